@@ -1,0 +1,24 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: where things are, and how missing tools are installed.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+cache=${POSTCLICK_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/postclick}
+export root cache
+
+say() { printf '%s\n' "$*" >&2; }
+fail() { say "error: $*"; exit 1; }
+have() { command -v "$1" >/dev/null 2>&1; }
+
+# Installs Debian packages where that needs no password, and otherwise names them and stops.
+install_packages() {
+  (($#)) || return 0
+  local as_root=()
+  have apt-get || fail "install your system's equivalent of these Debian packages, then run this again: $*"
+  if ((EUID != 0)); then
+    sudo -n true 2>/dev/null || fail "run this, then try again: sudo apt-get install $*"
+    as_root=(sudo)
+  fi
+  say "Installing $*"
+  "${as_root[@]}" apt-get update -qq >&2
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@" >/dev/null
+}
