@@ -1,0 +1,40 @@
+//! Adam (Kingma and Ba, 2015), one weight at a time.
+
+pub const BETA1: f32 = 0.9;
+pub const BETA2: f32 = 0.999;
+const EPSILON: f64 = 1e-8;
+
+/// Smaller moments are set to zero. They would only decay into denormal numbers, which are slow.
+const NEGLIGIBLE: f32 = 1e-30;
+
+/// The constants of one step, with the bias corrections folded in.
+#[derive(Clone, Copy, Debug)]
+pub struct Adam {
+    pub rate: f32,
+    pub epsilon: f32,
+}
+
+impl Adam {
+    /// Steps count from 1.
+    pub fn at(step: u64, rate: f32) -> Self {
+        let correction = |beta: f32| 1.0 - libm::pow(f64::from(beta), step as f64);
+        let root = correction(BETA2).sqrt();
+        Self { rate: (f64::from(rate) * root / correction(BETA1)) as f32, epsilon: (EPSILON * root) as f32 }
+    }
+
+    /// Updates the moments, and returns what to subtract from the weight.
+    #[inline(always)]
+    pub fn change(self, mean: &mut f32, square: &mut f32, gradient: f32) -> f32 {
+        let flushed = |moment: f32| if moment.abs() < NEGLIGIBLE { 0.0 } else { moment };
+        *mean = flushed(BETA1 * *mean + (1.0 - BETA1) * gradient);
+        *square = flushed(BETA2 * *square + (1.0 - BETA2) * gradient * gradient);
+        self.rate * *mean / (square.sqrt() + self.epsilon)
+    }
+}
+
+/// Whether these gradients leave an optimiser finite. Their squares must be, with room to add up; then no
+/// update is more than a small multiple of the learning rate.
+#[inline(always)]
+pub fn is_safe(gradients: &[f32]) -> bool {
+    gradients.iter().fold(true, |safe, gradient| safe & (gradient.abs() < 1e12))
+}

@@ -1,0 +1,150 @@
+//! Features in columnar form. Each distinct id of a batch appears once, so it is looked up once.
+
+use hashbrown::HashTable;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::config::Kind;
+use crate::event::Features;
+
+/// Numbers are placed on a signed logarithmic scale, with this many knots for each doubling.
+const KNOTS_PER_OCTAVE: f64 = 2.0;
+/// Below this size the scale is linear.
+const SMALLEST_NUMBER: f64 = 1.0 / 1024.0;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Distinct {
+    start: u32,
+    end: u32,
+    /// XXH3 of the id.
+    pub hash: u64,
+    /// How often samples, as opposed to corrections, have it.
+    pub sightings: u32,
+}
+
+/// A share of one id's embedding in one row.
+#[derive(Clone, Copy, Debug)]
+pub struct Item {
+    /// Its place among the column's distinct ids.
+    pub id: u32,
+    pub weight: f32,
+}
+
+/// One feature of a batch. The empty id is the missing one.
+#[derive(Clone, Debug, Default)]
+pub struct Column {
+    bytes: Vec<u8>,
+    pub distinct: Vec<Distinct>,
+    items: Vec<Item>,
+    /// Where each row's items end.
+    ends: Vec<u32>,
+}
+
+impl Column {
+    pub fn id(&self, distinct: &Distinct) -> &[u8] {
+        &self.bytes[distinct.start as usize..distinct.end as usize]
+    }
+
+    #[inline]
+    pub fn row(&self, row: usize) -> &[Item] {
+        &self.items
+            [row.checked_sub(1).map_or(0, |before| self.ends[before]) as usize..self.ends[row] as usize]
+    }
+}
+
+/// Turns rows into columns, and keeps its scratch space from batch to batch.
+pub struct Transposer {
+    kinds: Vec<Kind>,
+    places: HashTable<u32>,
+}
+
+impl Transposer {
+    /// `kinds` are the features' kinds, in order of their names.
+    pub fn new(kinds: impl IntoIterator<Item = Kind>) -> Self {
+        Self { kinds: kinds.into_iter().collect(), places: HashTable::new() }
+    }
+
+    /// Each row is the features of a body, and whether it is a sighting of its ids.
+    pub fn columns<'a>(&mut self, rows: impl Iterator<Item = (&'a [u8], bool)>) -> Vec<Column> {
+        let mut rows: Vec<_> = rows.map(|(features, sighting)| (Features(features), sighting)).collect();
+        let Self { kinds, places } = self;
+        let column = |kind: &Kind| {
+            places.clear();
+            let length = rows.len();
+            let mut column = Column {
+                bytes: Vec::with_capacity(8 * length),
+                distinct: Vec::with_capacity(length),
+                items: Vec::with_capacity(length),
+                ends: Vec::with_capacity(length),
+            };
+            for (features, sighting) in &mut rows {
+                let mut add = |id: &[u8], weight| column.add(places, id, weight, *sighting);
+                match kind {
+                    Kind::Id => add(features.id(), 1.0),
+                    Kind::Ids => {
+                        std::iter::from_fn(|| features.item()).for_each(|(id, weight)| add(id, weight))
+                    }
+                    Kind::Number => knots(features.number(), add),
+                }
+                column.ends.push(column.items.len() as u32);
+            }
+            column
+        };
+        kinds.iter().map(column).collect()
+    }
+}
+
+impl Column {
+    #[inline]
+    fn add(&mut self, places: &mut HashTable<u32>, id: &[u8], weight: f32, sighting: bool) {
+        let hash = xxh3_64(id);
+        let same = |place: &u32| {
+            let distinct = &self.distinct[*place as usize];
+            distinct.hash == hash && self.id(distinct) == id
+        };
+        let place = places.find(hash, same).copied().unwrap_or_else(|| {
+            let (place, start) = (self.distinct.len() as u32, self.bytes.len() as u32);
+            self.bytes.extend_from_slice(id);
+            self.distinct.push(Distinct { start, end: self.bytes.len() as u32, hash, sightings: 0 });
+            places.insert_unique(hash, place, |place| self.distinct[*place as usize].hash);
+            place
+        });
+        self.distinct[place as usize].sightings += u32::from(sighting);
+        self.items.push(Item { id: place, weight });
+    }
+}
+
+/// A number is a blend of the two knots around it, each of which is an id. That needs no statistics of the
+/// stream, is continuous, and keeps the towers' input small whatever the number's size.
+fn knots(number: f64, mut add: impl FnMut(&[u8], f32)) {
+    if number.is_nan() {
+        return add(b"", 1.0);
+    }
+    let octaves = libm::log2(1.0 + (number.abs() / SMALLEST_NUMBER).min(f64::MAX));
+    let place = (octaves * KNOTS_PER_OCTAVE).copysign(number);
+    let (below, share) = (place.floor() as i32, (place - place.floor()) as f32);
+    add(itoa::Buffer::new().format(below).as_bytes(), 1.0 - share);
+    if share > 0.0 {
+        add(itoa::Buffer::new().format(below + 1).as_bytes(), share);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn blend(number: f64) -> Vec<(String, f32)> {
+        let mut items = Vec::new();
+        knots(number, |id, weight| items.push((String::from_utf8_lossy(id).into_owned(), weight)));
+        items
+    }
+
+    #[test]
+    fn a_number_of_any_size_is_a_blend_whose_weights_sum_to_one() {
+        for number in [0.0, 1e-300, 0.3, -5.0, 1e38, f64::MAX, f64::NEG_INFINITY] {
+            let sum: f32 = blend(number).iter().map(|(_, weight)| weight).sum();
+            assert!((sum - 1.0).abs() < 1e-6, "{number}");
+        }
+        assert_eq!(blend(f64::NAN), [(String::new(), 1.0)]);
+        assert_ne!(blend(5.0)[0].0, blend(-5.0)[0].0);
+    }
+}

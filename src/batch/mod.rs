@@ -1,0 +1,170 @@
+//! Samples and corrections to columnar mini-batches.
+//!
+//! A batch ends when it is full, at a `max_wait` boundary of event time, or on a flush. Nothing else ends
+//! one, so where a run stops and resumes makes no difference to the model.
+
+mod columns;
+
+use serde::{Deserialize, Serialize};
+
+pub use columns::{Column, Transposer};
+
+use crate::config::Settings;
+use crate::counts::Counts;
+use crate::error::Result;
+use crate::event::{Body, Labels, Part};
+use crate::join::{Hold, Output, Sink};
+use crate::shelf::{Changes, Shelf, keys};
+use crate::time::{EventTime, Span};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Row {
+    /// `id` numbers the samples of all epochs. A `hold` may be followed by a correction.
+    Sample {
+        id: u64,
+        click: bool,
+        conversion: bool,
+        hold: Option<Hold>,
+    },
+    Correction {
+        hold: Hold,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub struct Batch {
+    pub rows: Vec<Row>,
+    /// In order of the features' names.
+    pub columns: Vec<Column>,
+    /// When its last row fell due.
+    pub time: EventTime,
+    /// After this batch, no correction comes for a hold below this.
+    pub expired: Hold,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Partial {
+    rows: Vec<Row>,
+    bodies: Vec<Body>,
+    /// How many of the rows are samples of a first epoch.
+    counted: u64,
+    time: EventTime,
+    /// The next `max_wait` boundary after its first row.
+    deadline: Option<EventTime>,
+    samples: u64,
+    expired: Hold,
+}
+
+pub struct Batcher<'a> {
+    partial: Partial,
+    size: usize,
+    max_wait: Option<Span>,
+    transposer: Transposer,
+    deliver: Box<dyn FnMut(Batch) -> Result<()> + 'a>,
+}
+
+impl<'a> Batcher<'a> {
+    /// Goes on with the partial batch on `shelf`, if there is one.
+    pub fn open(
+        settings: &Settings,
+        shelf: &(dyn Shelf + 'static),
+        deliver: impl FnMut(Batch) -> Result<()> + 'a,
+    ) -> Result<Self> {
+        Ok(Self {
+            partial: shelf.unpack(keys::BATCH)?.unwrap_or_default(),
+            size: settings.train.batch,
+            max_wait: settings.train.max_wait,
+            transposer: Transposer::new(settings.features.values().map(|feature| feature.kind)),
+            deliver: Box::new(deliver),
+        })
+    }
+
+    pub fn save(&self, changes: &mut Changes) -> Result<()> {
+        changes.pack(keys::BATCH, &self.partial)
+    }
+
+    /// Exposures that wait for the batch to end.
+    pub fn pending(&self) -> u64 {
+        self.partial.counted
+    }
+
+    /// Adds a row whose labels are final. Only a first epoch is counted.
+    pub fn push_joined(
+        &mut self,
+        time: EventTime,
+        body: Body,
+        first_epoch: bool,
+        counts: &mut Counts,
+    ) -> Result<()> {
+        let Labels { click, conversion } = Labels::of(body.bytes());
+        let row =
+            Row::Sample { id: self.partial.samples, click, conversion: click && conversion, hold: None };
+        self.push(time, row, body, first_epoch, counts)
+    }
+
+    /// Ends the batch if `time` is past its boundary.
+    pub fn advance(&mut self, time: EventTime, counts: &mut Counts) -> Result<()> {
+        if self.partial.deadline.is_some_and(|deadline| time >= deadline) { self.end(counts) } else { Ok(()) }
+    }
+
+    pub fn end(&mut self, counts: &mut Counts) -> Result<()> {
+        let partial = &mut self.partial;
+        if partial.rows.is_empty() {
+            return Ok(());
+        }
+        let rows = std::mem::replace(&mut partial.rows, Vec::with_capacity(self.size));
+        let sightings = rows.iter().map(|row| matches!(row, Row::Sample { .. }));
+        let columns = self
+            .transposer
+            .columns(partial.bodies.iter().map(|body| body.part(Part::Features)).zip(sightings));
+        partial.bodies.clear();
+        partial.deadline = None;
+        counts.exposures.used += std::mem::take(&mut partial.counted);
+        (self.deliver)(Batch { rows, columns, time: partial.time, expired: partial.expired })
+    }
+
+    fn push(
+        &mut self,
+        time: EventTime,
+        row: Row,
+        body: Body,
+        counted: bool,
+        counts: &mut Counts,
+    ) -> Result<()> {
+        self.advance(time, counts)?;
+        let partial = &mut self.partial;
+        if partial.rows.is_empty() && time > EventTime::MIN {
+            partial.deadline = self.max_wait.map(|wait| time - Span(time.0.rem_euclid(wait.0)) + wait);
+        }
+        partial.time = partial.time.max(time);
+        partial.samples += u64::from(matches!(row, Row::Sample { .. }));
+        partial.counted += u64::from(counted);
+        partial.rows.push(row);
+        partial.bodies.push(body);
+        if partial.rows.len() >= self.size { self.end(counts) } else { Ok(()) }
+    }
+}
+
+impl Sink for Batcher<'_> {
+    fn emit(&mut self, due: EventTime, output: Output, counts: &mut Counts) -> Result<()> {
+        match output {
+            Output::Sample { body, click, converted } => {
+                let hold = click.filter(|_| !converted);
+                let row = Row::Sample {
+                    id: self.partial.samples,
+                    click: click.is_some(),
+                    conversion: converted,
+                    hold,
+                };
+                self.push(due, row, body, true, counts)
+            }
+            Output::Correction { hold, body } => {
+                self.push(due, Row::Correction { hold }, body, false, counts)
+            }
+            Output::Expiry { hold, .. } => {
+                self.partial.expired = hold + 1;
+                Ok(())
+            }
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Finds and opens a whole checkpoint, without disturbing a trainer that is writing and pruning.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fs, io};
+
+use super::manifest::{self, Manifest};
+use super::rocks::Rocks;
+use crate::config::Settings;
+use crate::counts::Counts;
+use crate::error::{Doing, Error, Result};
+use crate::shelf::{Shelf, keys, unreadable};
+
+const PREFIX: &str = "ckpt-";
+
+pub fn name(sequence: u64) -> String {
+    format!("{PREFIX}{sequence:010}")
+}
+
+/// The checkpoints in a training directory with their sequence numbers, newest first.
+pub fn list(directory: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
+    let numbered =
+        |path: PathBuf| Some((path.file_name()?.to_str()?.strip_prefix(PREFIX)?.parse().ok()?, path));
+    let paths = fs::read_dir(directory)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    let mut checkpoints: Vec<_> = paths.into_iter().filter_map(numbered).collect();
+    checkpoints.sort_unstable_by(|a, b| b.cmp(a));
+    Ok(checkpoints)
+}
+
+/// Whether `path` is one checkpoint rather than a training directory.
+pub fn is_checkpoint(path: &Path) -> bool {
+    path.join(manifest::NAME).exists() || path.join("CURRENT").exists()
+}
+
+/// One checkpoint, verified and open for reading. It stays readable if it is pruned.
+pub struct Snapshot {
+    pub path: PathBuf,
+    pub settings: Settings,
+    pub shelf: Arc<dyn Shelf>,
+    pub(super) manifest: Manifest,
+}
+
+impl Snapshot {
+    /// Opens one checkpoint, or the newest whole one of a training directory.
+    pub fn open(path: &Path) -> Result<Self> {
+        if is_checkpoint(path) {
+            return Self::open_one(path);
+        }
+        let none = || {
+            Error::Storage(format!(
+                "{} holds no checkpoint; give the directory that training wrote to",
+                path.display()
+            ))
+        };
+        Self::newest(path)?.ok_or_else(none)
+    }
+
+    /// `None` if the directory has no checkpoint. If it has only damaged ones, that is an error.
+    pub(super) fn newest(directory: &Path) -> Result<Option<Self>> {
+        'listing: loop {
+            let mut damage = Vec::new();
+            for (_, path) in list(directory).at("read the checkpoints in", directory)? {
+                match Self::open_one(&path) {
+                    Ok(snapshot) => {
+                        damage.iter().for_each(|damage| {
+                            tracing::warn!("{damage}; falling back to {}", path.display())
+                        });
+                        return Ok(Some(snapshot));
+                    }
+                    // It was pruned meanwhile, so there is a newer one.
+                    Err(_) if path.symlink_metadata().is_err() => continue 'listing,
+                    Err(Error::Damaged(cause)) => damage.push(cause),
+                    Err(error) => return Err(error),
+                }
+            }
+            let advice = "and there is no whole one to fall back to; restore one from a backup, or train into a new directory";
+            return damage
+                .first()
+                .map_or(Ok(None), |cause| Err(Error::Damaged(format!("{cause}, {advice}"))));
+        }
+    }
+
+    fn open_one(path: &Path) -> Result<Self> {
+        let manifest = Manifest::verify(path)?;
+        let shelf: Arc<dyn Shelf> = Arc::new(Rocks::read_only(path)?);
+        // Pruning begins with a rename. If that has not happened yet, RocksDB found every file.
+        path.join(manifest::NAME).metadata().at("read", path)?;
+        let settings =
+            shelf.json(keys::SETTINGS)?.ok_or_else(|| unreadable(keys::SETTINGS, "it is missing"))?;
+        Ok(Self { path: path.into(), settings, shelf, manifest })
+    }
+
+    pub fn counts(&self) -> Result<Counts> {
+        Ok(self.shelf.json(keys::COUNTS)?.unwrap_or_default())
+    }
+
+    pub fn format(&self) -> u32 {
+        self.manifest.format
+    }
+
+    /// The size of its files, some of which it may share with other checkpoints.
+    pub fn bytes(&self) -> u64 {
+        self.manifest.bytes()
+    }
+}

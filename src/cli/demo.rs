@@ -1,0 +1,137 @@
+//! `demo`: `simulate`, `produce`, `train` twice and `predict`, in a temporary directory.
+
+use std::path::Path;
+
+use clap::Args;
+use indicatif::HumanCount;
+use rdkafka::mocking::MockCluster;
+use serde_json::{Map, json};
+
+use super::flags::Brokers;
+use super::print::{figure, table};
+use super::terminal::Terminal;
+use crate::checkpoint::Snapshot;
+use crate::config::{EstimatorName, Purpose, Scalar, Settings};
+use crate::error::{Doing, Error, Result};
+use crate::eval::{Scored, score};
+use crate::event::{Role, Stream};
+use crate::produce::produce;
+use crate::simulate::{CONFIG, Simulation, TEST, logs};
+use crate::source::{Bounds, kafka};
+use crate::train::{self, Input, Job};
+
+/// The embedded broker keeps 5 MiB per partition. Compressed, the shop fills about a third of these.
+const EMBEDDED_PARTITIONS: [i32; 3] = [32, 2, 1];
+
+#[derive(Args)]
+#[command(
+    after_help = "Without --brokers, an embedded broker is used. With it, three topics are created and then deleted."
+)]
+pub struct Demo {
+    #[command(flatten)]
+    brokers: Brokers,
+}
+
+impl Demo {
+    pub fn run(self, terminal: &Terminal) -> Result<()> {
+        let directory = tempfile::tempdir().doing("create a temporary directory")?;
+        let simulation = Simulation::DEFAULT;
+        tracing::info!(
+            "simulating {} exposures; half of the conversions come after their sample is trained",
+            HumanCount(simulation.exposures)
+        );
+        let truth = terminal
+            .watch("simulating", |_| {}, |_| simulation.write(directory.path()))?
+            .true_cvr
+            .unwrap_or(f64::NAN);
+
+        let unique = directory.path().file_name().unwrap_or_default().to_string_lossy().replace(".tmp", "");
+        let overrides = Stream::ALL
+            .map(|stream| format!("{}.topic=postclick-demo-{unique}-{}", stream.name(), stream.plural()));
+        let mut settings = Settings::load(&directory.path().join(CONFIG), &overrides, Purpose::Train)?;
+        let embedded = self.brokers.brokers.is_none().then(|| embedded_broker(&mut settings)).transpose()?;
+        self.brokers.apply(&mut settings);
+
+        let paths = logs(directory.path()).map(|path| vec![path]);
+        let produced =
+            terminal.watch("producing", |_| {}, |control| produce(&settings, &paths, None, control))?;
+        let learn = |estimator| {
+            Ok((
+                estimator,
+                mean_cvr(&settings, estimator, directory.path(), produced.exposures.used, terminal)?,
+            ))
+        };
+        let learned: Result<Vec<_>> =
+            [EstimatorName::Base, EstimatorName::MultiDr].into_iter().map(learn).collect();
+        if embedded.is_none() {
+            kafka::delete_topics(&settings, &Stream::ALL.map(|stream| stream.topic(&settings)))
+                .unwrap_or_else(|error| tracing::warn!("{error}"));
+        }
+        print(truth, &learned?, terminal)
+    }
+}
+
+fn embedded_broker(settings: &mut Settings) -> Result<impl Sized + use<>> {
+    let failed = |error| Error::Kafka(format!("cannot start the embedded broker: {error}"));
+    let cluster = MockCluster::new(1).map_err(failed)?;
+    for (stream, partitions) in Stream::ALL.into_iter().zip(EMBEDDED_PARTITIONS) {
+        cluster.create_topic(stream.topic(settings), partitions, 1).map_err(failed)?;
+    }
+    let options = [("bootstrap.servers", cluster.bootstrap_servers()), ("linger.ms", "200".into())];
+    settings.kafka.extend(options.map(|(key, value)| (key.to_owned(), Scalar(value))));
+    Ok(cluster)
+}
+
+/// Trains from the topics, and returns the mean predicted CVR over the test file.
+fn mean_cvr(
+    settings: &Settings,
+    estimator: EstimatorName,
+    directory: &Path,
+    exposures: u64,
+    terminal: &Terminal,
+) -> Result<f64> {
+    let mut settings = settings.clone();
+    (settings.model.estimator, settings.checkpoint.dir) = (estimator, directory.join(estimator.to_string()));
+    let job =
+        Job { input: Input::Kafka { stop_at_end: true }, bounds: Bounds::ALL, flush: true, warm_start: None };
+    tracing::info!("training {estimator} from Kafka");
+    let status = terminal.watch(
+        &estimator.to_string(),
+        |_| {},
+        |control| {
+            train::run(&settings, &job, control).and_then(|status| control.report(&status).map(|()| status))
+        },
+    )?;
+    if status.counts.exposures.used != exposures {
+        return Err(Error::Kafka(format!(
+            "the broker kept only {} of {exposures} exposures",
+            status.counts.exposures.read
+        )));
+    }
+    let (mut sum, mut rows) = (0.0, 0.0);
+    score(
+        &Snapshot::open(&settings.checkpoint.dir)?,
+        &settings,
+        &[directory.join(TEST)],
+        Role::Unlabelled,
+        |scored| {
+            if let Scored::Row(_, prediction) = scored {
+                (sum, rows) = (sum + f64::from(prediction.cvr), rows + 1.0);
+            }
+            Ok(())
+        },
+    )?;
+    Ok(sum / rows)
+}
+
+fn print(truth: f64, learned: &[(EstimatorName, f64)], terminal: &Terminal) -> Result<()> {
+    let mut json = Map::from_iter([("true_cvr".to_owned(), json!(truth))]);
+    let mut rows = vec![vec!["truth".to_owned(), figure(Some(truth)), String::new()]];
+    for (estimator, cvr) in learned {
+        let error = cvr / truth - 1.0;
+        json.insert(estimator.to_string(), json!({ "cvr": cvr, "error": error }));
+        rows.push(vec![estimator.to_string(), figure(Some(*cvr)), format!("{:+.1}%", 100.0 * error)]);
+    }
+    let table = table(["", "mean CVR", "error"], rows);
+    terminal.print(json, &format!("Conversion rate over all exposures, on held-out traffic:\n\n{table}\n`base` learns from clicked rows alone; `multi-dr` corrects for who clicks."))
+}

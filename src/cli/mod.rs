@@ -1,0 +1,89 @@
+//! Flags, progress and printing: a file per command. Results go to stdout, and all else to stderr.
+
+mod demo;
+mod evaluate;
+mod flags;
+mod inspect;
+mod join;
+mod predict;
+mod print;
+mod produce;
+mod simulate;
+mod terminal;
+mod train;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use self::terminal::{LogFormat, Terminal};
+use crate::error::{Error, Result};
+
+/// Learns debiased post-click conversion rates from exposures, clicks and conversions.
+#[derive(Parser)]
+#[command(name = "postclick", version, after_help = "Start with: postclick demo")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print the result as one JSON object
+    #[arg(long, global = true, help_heading = "Output")]
+    json: bool,
+    /// How logs on stderr are written
+    #[arg(long, global = true, value_enum, default_value_t, help_heading = "Output")]
+    log_format: LogFormat,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Stream a simulated shop through Kafka, and compare a biased and a debiased model with the truth
+    Demo(demo::Demo),
+    /// Train from Kafka topics
+    Train(train::Train),
+    /// Train from log files
+    Replay(train::Replay),
+    /// Write each exposure of three logs with its labels
+    Join(join::Join),
+    /// Load three logs into their Kafka topics
+    Produce(produce::Produce),
+    /// Measure a checkpoint on labelled rows
+    Evaluate(evaluate::Evaluate),
+    /// Score rows with a checkpoint
+    Predict(predict::Predict),
+    /// Show what a checkpoint holds
+    Inspect(inspect::Inspect),
+    /// Write the logs of a shop whose true rates are known
+    Simulate(simulate::Simulate),
+}
+
+/// Runs the command that the process's arguments name.
+///
+/// The exit code is 0 on success, 2 for wrong usage or settings, and 1 otherwise.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let terminal = Terminal::start(cli.log_format, cli.json);
+    match cli.command.run(&terminal) {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has what it wanted, as with `| head`.
+        Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(error) => {
+            terminal.fail(&error);
+            ExitCode::from(error.exit_code())
+        }
+    }
+}
+
+impl Command {
+    fn run(self, terminal: &Terminal) -> Result<()> {
+        match self {
+            Self::Demo(command) => command.run(terminal),
+            Self::Train(command) => command.run(terminal),
+            Self::Replay(command) => command.run(terminal),
+            Self::Join(command) => command.run(terminal),
+            Self::Produce(command) => command.run(terminal),
+            Self::Evaluate(command) => command.run(terminal),
+            Self::Predict(command) => command.run(),
+            Self::Inspect(command) => command.run(terminal),
+            Self::Simulate(command) => command.run(terminal),
+        }
+    }
+}

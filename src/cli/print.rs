@@ -1,0 +1,111 @@
+//! Results on stdout, as text or JSON.
+
+use std::io::Write;
+
+use comfy_table::{CellAlignment, Table, presets};
+use indicatif::HumanCount;
+use serde_json::{Map, Value};
+
+use super::terminal::Terminal;
+use crate::counts::Counts;
+use crate::error::{Doing, Result};
+use crate::event::Stream;
+
+impl Terminal {
+    pub fn print(&self, json: impl serde::Serialize, text: &str) -> Result<()> {
+        let json = || serde_json::to_string(&json).map_err(std::io::Error::from);
+        let output = if self.json { json() } else { Ok(text.trim_end().to_owned()) };
+        output.and_then(|output| writeln!(std::io::stdout(), "{output}")).doing("write to stdout")
+    }
+}
+
+/// The first column names the rows, and the others hold figures.
+pub fn table<'a>(
+    header: impl IntoIterator<Item = &'a str>,
+    rows: impl IntoIterator<Item = Vec<String>>,
+) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header.into_iter().collect::<Vec<_>>()).add_rows(rows);
+    for (at, column) in table.column_iter_mut().enumerate() {
+        column.set_padding((0, 2));
+        column.set_cell_alignment(if at == 0 { CellAlignment::Left } else { CellAlignment::Right });
+    }
+    table.trim_fmt() + "\n"
+}
+
+pub fn figure(value: Option<f64>) -> String {
+    value.map_or("-".into(), |value| format!("{value:.4}"))
+}
+
+/// The summary that `train`, `replay`, `join` and `inspect` share.
+pub struct Summary<'a> {
+    pub counts: &'a Counts,
+    pub steps: u64,
+    pub skipped_steps: u64,
+}
+
+impl Summary<'_> {
+    pub fn json(&self) -> Map<String, Value> {
+        let named = |stream| {
+            self.counts
+                .named(stream)
+                .into_iter()
+                .map(|(name, count)| (name.to_owned(), count.into()))
+                .collect()
+        };
+        let mut json: Map<_, _> = Stream::ALL
+            .into_iter()
+            .map(|stream| (stream.plural().to_owned(), Value::Object(named(stream))))
+            .collect();
+        let skipped = Stream::ALL.into_iter().map(|stream| self.counts[stream].skipped).sum();
+        json.extend(
+            [("steps", self.steps), ("skipped_steps", self.skipped_steps), ("skipped", skipped)]
+                .map(|(name, count)| (name.to_owned(), count.into())),
+        );
+        json
+    }
+
+    /// `used` heads the column of trained exposures and joined events.
+    pub fn text(&self, used: &str) -> String {
+        let row = |stream: Stream| {
+            let counts = self.counts[stream];
+            let figures = [
+                counts.read,
+                counts.used,
+                counts.duplicate,
+                counts.orphan,
+                counts.rejected,
+                self.counts.pending[stream as usize],
+                counts.late,
+                counts.skipped,
+            ];
+            [stream.plural().to_owned()]
+                .into_iter()
+                .chain(figures.map(|count| HumanCount(count).to_string()))
+                .collect()
+        };
+        let mut text = table(
+            ["", "read", used, "duplicate", "orphan", "rejected", "pending", "late", "skipped"],
+            Stream::ALL.map(row),
+        );
+        if self.steps + self.skipped_steps > 0 {
+            let skipped = if self.skipped_steps > 0 {
+                format!(" ({} more skipped as not finite)", self.skipped_steps)
+            } else {
+                String::new()
+            };
+            text += &format!(
+                "\n{} steps{skipped}, with {} corrections for late conversions.\n",
+                HumanCount(self.steps),
+                HumanCount(self.counts.corrections)
+            );
+        }
+        if self.counts.pending[0] > 0 {
+            text += &format!(
+                "{} exposures wait in the checkpoint for the next run; --flush trains them.\n",
+                HumanCount(self.counts.pending[0])
+            );
+        }
+        text
+    }
+}

@@ -1,0 +1,54 @@
+//! `produce`.
+
+use clap::Args;
+use indicatif::HumanCount;
+use serde_json::{Map, json};
+
+use super::flags::{Brokers, Config, Logs};
+use super::print::table;
+use super::terminal::Terminal;
+use crate::config::Purpose;
+use crate::error::Result;
+use crate::event::Stream;
+use crate::produce::produce;
+
+#[derive(Args)]
+#[command(
+    after_help = "Example: postclick produce --config shop.toml --exposures e.jsonl --clicks c.jsonl --conversions v.jsonl --partitions 4"
+)]
+pub struct Produce {
+    #[command(flatten)]
+    config: Config,
+    #[command(flatten)]
+    brokers: Brokers,
+    #[command(flatten)]
+    logs: Logs,
+    /// Partitions for a topic that has to be created [default: the broker's]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(i32).range(1..=10_000))]
+    partitions: Option<i32>,
+}
+
+impl Produce {
+    pub fn run(self, terminal: &Terminal) -> Result<()> {
+        let (paths, mut settings) = (self.logs.paths()?, self.config.load(Purpose::Join)?);
+        self.brokers.apply(&mut settings);
+        crate::source::kafka::check_settings(&settings)?;
+        let counts = terminal.watch(
+            "producing",
+            |_| {},
+            |control| produce(&settings, &paths, self.partitions, control),
+        )?;
+        let streams = Stream::ALL.map(|stream| (stream.plural(), stream.topic(&settings), counts[stream]));
+        let entries = streams.map(|(name, topic, counts)| {
+            (name.to_owned(), json!({ "topic": topic, "read": counts.read, "rejected": counts.rejected, "produced": counts.used }))
+        });
+        let rows = streams.map(|(_, topic, counts)| {
+            vec![
+                topic.to_owned(),
+                HumanCount(counts.used).to_string(),
+                HumanCount(counts.rejected).to_string(),
+            ]
+        });
+        terminal.print(Map::from_iter(entries), &table(["topic", "produced", "rejected"], rows))
+    }
+}

@@ -1,0 +1,78 @@
+//! `simulate`.
+
+use std::path::PathBuf;
+
+use clap::{Args, value_parser};
+use indicatif::HumanCount;
+
+use super::print::figure;
+use super::terminal::Terminal;
+use crate::error::Result;
+use crate::simulate::{CONFIG, FEATURES, Rates, Simulation, TEST, logs};
+
+const DEFAULT: Simulation = Simulation::DEFAULT;
+
+#[derive(Args)]
+#[command(after_help = "Example: postclick simulate --output shop --exposures 200000 --seed 7")]
+pub struct Simulate {
+    /// The directory for the three logs, postclick.toml and test.jsonl
+    #[arg(long, value_name = "DIR", default_value = "shop")]
+    output: PathBuf,
+    /// The same seed gives the same shop and the same files
+    #[arg(long, default_value_t = DEFAULT.seed)]
+    seed: u64,
+    /// Exposures in the logs, at twenty a second
+    #[arg(long, value_name = "N", default_value_t = DEFAULT.exposures, value_parser = value_parser!(u64).range(..=1_000_000_000))]
+    exposures: u64,
+    /// Rows in the test file
+    #[arg(long, value_name = "N", default_value_t = DEFAULT.test_rows, value_parser = value_parser!(u64).range(..=1_000_000_000))]
+    test_rows: u64,
+    /// Users and items together; their frequencies follow Zipf's law
+    #[arg(long, value_name = "N", default_value_t = DEFAULT.ids, value_parser = value_parser!(u64).range(2..=1 << 50))]
+    ids: u64,
+    /// Features of an exposure; those past ten are ids with weak effects
+    #[arg(long, value_name = "N", default_value_t = FEATURES as u16, value_parser = value_parser!(u16).range(FEATURES as i64..=1000))]
+    features: u16,
+    /// The mean click rate
+    #[arg(long, value_name = "RATE", default_value_t = DEFAULT.rates.ctr, value_parser = share)]
+    ctr: f64,
+    /// The mean conversion rate over all exposures
+    #[arg(long, value_name = "RATE", default_value_t = DEFAULT.rates.cvr, value_parser = share)]
+    cvr: f64,
+    /// The share of conversions that come after their exposure's window
+    #[arg(long, value_name = "SHARE", default_value_t = DEFAULT.late, value_parser = share)]
+    late: f64,
+}
+
+fn share(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("it must be a number from 0 to 1")
+}
+
+impl Simulate {
+    pub fn run(self, terminal: &Terminal) -> Result<()> {
+        let Self { output, seed, exposures, test_rows, ids, features, ctr, cvr, late } = self;
+        let written = Simulation {
+            seed,
+            exposures,
+            test_rows,
+            ids,
+            features: features.into(),
+            rates: Rates { ctr, cvr },
+            late,
+        }
+        .write(&output)?;
+        let [exposures, clicks, conversions] =
+            [written.exposures, written.clicks, written.conversions].map(HumanCount);
+        let ([e, c, v], config, test) = (logs(&output), output.join(CONFIG), output.join(TEST));
+        let [e, c, v, config, test] = [e, c, v, config, test].map(|path| path.display().to_string());
+        let text = format!(
+            "Wrote {exposures} exposures, {clicks} clicks and {conversions} conversions.\n\
+             In the test file, the true CTR is {} and the true CVR over all exposures {}. Next:\n\n  \
+             postclick replay --config {config} --exposures {e} --clicks {c} --conversions {v} --flush\n  \
+             postclick evaluate --checkpoint checkpoints/shop {test}",
+            figure(written.true_ctr),
+            figure(written.true_cvr)
+        );
+        terminal.print(written, &text)
+    }
+}

@@ -1,0 +1,183 @@
+//! Stderr and signals: logs, the live status line, and the request to stop.
+
+use std::io::{self, IsTerminal, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, Once};
+use std::time::{Duration, Instant};
+
+use indicatif::{HumanCount, ProgressBar, ProgressDrawTarget, ProgressStyle};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use crate::error::{Doing, Error, Result};
+use crate::train::{Control, Status};
+
+/// Without a terminal, the status is logged this often.
+const LOG_EVERY: Duration = Duration::from_secs(10);
+const BAR_STEPS: u64 = 10_000;
+
+static STOP: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum LogFormat {
+    #[default]
+    Plain,
+    /// One JSON object per line
+    Json,
+}
+
+pub struct Terminal {
+    /// Whether results are wanted as JSON.
+    pub json: bool,
+    format: LogFormat,
+    bar: ProgressBar,
+    /// The last phase shown, and when the status was last logged.
+    shown: Mutex<(String, Instant)>,
+}
+
+/// Writes log lines above the status line.
+struct AboveBar(ProgressBar);
+
+impl Write for AboveBar {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        // With nowhere to log, the work is still worth doing.
+        _ = self.0.suspend(|| io::stderr().write_all(line));
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Terminal {
+    pub fn start(format: LogFormat, json: bool) -> Self {
+        let live = io::stderr().is_terminal() && format == LogFormat::Plain;
+        let bar = ProgressBar::with_draw_target(
+            None,
+            if live { ProgressDrawTarget::stderr() } else { ProgressDrawTarget::hidden() },
+        );
+        let bar = bar.with_style(style(""));
+        let above = bar.clone();
+        let filter = EnvFilter::try_from_env("POSTCLICK_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
+        let logs = tracing_subscriber::fmt()
+            .with_env_filter(filter)
+            .with_target(false)
+            .with_ansi(live)
+            .with_writer(move || AboveBar(above.clone()));
+        match format {
+            LogFormat::Json => logs.json().flatten_event(true).init(),
+            LogFormat::Plain if live => logs.without_time().init(),
+            LogFormat::Plain => logs.init(),
+        }
+        Self { json, format, bar, shown: Mutex::new((String::new(), Instant::now())) }
+    }
+
+    pub fn fail(&self, error: &Error) {
+        match self.format {
+            LogFormat::Json => tracing::error!("{error}"),
+            LogFormat::Plain => _ = writeln!(io::stderr(), "error: {error}"),
+        }
+    }
+
+    /// Runs `work` with its progress shown as `doing`, and passed to `also`. SIGINT and SIGTERM ask it to stop.
+    pub fn watch<T>(
+        &self,
+        doing: &str,
+        also: impl Fn(&Status) + Sync,
+        work: impl FnOnce(&Control<'_>) -> Result<T>,
+    ) -> Result<T> {
+        listen_for_signals()?;
+        let observe = |status: &Status| {
+            also(status);
+            self.show(doing, status);
+        };
+        let result = work(&Control { stop: &STOP, observe: &observe });
+        self.bar.set_style(style(""));
+        self.bar.finish_and_clear();
+        result
+    }
+
+    fn show(&self, doing: &str, status: &Status) {
+        let Ok(mut shown) = self.shown.lock() else { return };
+        let (phase, done) =
+            status.reading.map_or((doing, status.backlog.done), |share| ("reading", Some(share)));
+        if shown.0 != phase {
+            shown.0 = phase.to_owned();
+            self.bar.reset();
+            self.bar.set_length(BAR_STEPS);
+            self.bar.set_prefix(phase.to_owned());
+            self.bar.set_style(style(if done.is_some() {
+                "{prefix} [{bar:16}] {percent}%, {eta} left  {wide_msg}"
+            } else {
+                "{spinner} {prefix}  {wide_msg}"
+            }));
+        }
+        if !self.bar.is_hidden() {
+            self.bar.set_position((done.unwrap_or(0.0) * BAR_STEPS as f64) as u64);
+            self.bar.set_message(line(status));
+            self.bar.tick();
+        } else if shown.1.elapsed() >= LOG_EVERY {
+            shown.1 = Instant::now();
+            tracing::info!(
+                "{phase}{}  {}",
+                done.map_or(String::new(), |done| format!(" {:.0}%", 100.0 * done)),
+                line(status)
+            );
+        }
+    }
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template)
+        .unwrap_or_else(|_| ProgressStyle::default_bar())
+        .progress_chars("=> ")
+}
+
+fn line(status: &Status) -> String {
+    let Status { counts, vitals, backlog, .. } = status;
+    let auc = |name, auc: Option<f64>| auc.map(|auc| format!("{name} AUC {auc:.3}"));
+    let recent = vitals.recent.as_ref();
+    let parts = [
+        backlog.disconnected.then(|| "waiting for Kafka".to_owned()),
+        status.reading.is_none().then(|| format!("{} exposures", HumanCount(counts.exposures.read))),
+        (vitals.steps > 0).then(|| format!("step {}", HumanCount(vitals.steps))),
+        recent.and_then(|recent| auc("CTR", recent.ctr.auc)),
+        recent.and_then(|recent| auc("CVR", recent.cvr.auc)),
+        (!backlog.lag.is_empty())
+            .then(|| format!("lag {}", HumanCount(backlog.lag.iter().map(|(.., lag)| *lag as u64).sum()))),
+        status.watermark.date().map(|date| format!("at {}", date.strftime("%F %TZ"))),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}
+
+/// The first signal asks for a checkpoint and an exit. A second one exits at once, which is safe too.
+fn listen_for_signals() -> Result<()> {
+    static LISTENING: Once = Once::new();
+    let listen = || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (mut interrupt, mut terminate) = runtime.block_on(async {
+            io::Result::Ok((signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?))
+        })?;
+        std::thread::spawn(move || {
+            let mut next = || {
+                runtime.block_on(async {
+                    tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+                })
+            };
+            next();
+            STOP.store(true, Ordering::Relaxed);
+            tracing::info!("stopping; signal again to exit at once");
+            // `timeout` and some supervisors signal both the process and its group.
+            let first = Instant::now();
+            while first.elapsed() < Duration::from_millis(500) {
+                next();
+            }
+            std::process::exit(1);
+        });
+        Ok(())
+    };
+    let mut result = Ok(());
+    LISTENING.call_once(|| result = listen());
+    result.doing("listen for signals")
+}

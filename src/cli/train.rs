@@ -1,0 +1,140 @@
+//! `train` and `replay`: one pipeline with two sources.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::flags::{Brokers, Config, Logs};
+use super::print::Summary;
+use super::terminal::Terminal;
+use crate::config::{Purpose, Settings};
+use crate::error::{Error, Result};
+use crate::event::Clock;
+use crate::health::Health;
+use crate::source::Bounds;
+use crate::time::EventTime;
+use crate::train::{self, Input, Job, Status};
+
+#[derive(Args)]
+#[command(
+    after_help = "Example: postclick train --config shop.toml --brokers localhost:9092 --metrics 127.0.0.1:9464"
+)]
+pub struct Train {
+    #[command(flatten)]
+    training: Training,
+    #[command(flatten)]
+    brokers: Brokers,
+    /// Stop at the offsets where the topics end now
+    #[arg(long)]
+    stop_at_end: bool,
+}
+
+#[derive(Args)]
+#[command(
+    after_help = "Example: postclick replay --config shop.toml --exposures e.jsonl --clicks c.jsonl --conversions v.jsonl --flush"
+)]
+pub struct Replay {
+    #[command(flatten)]
+    training: Training,
+    #[command(flatten)]
+    logs: Logs,
+    /// Rows that carry their labels, instead of three logs
+    #[arg(long, value_name = "FILE", num_args = 1.., conflicts_with = "logs", required_unless_present = "logs")]
+    joined: Vec<PathBuf>,
+}
+
+#[derive(Args)]
+struct Training {
+    #[command(flatten)]
+    config: Config,
+    /// Where checkpoints go, instead of checkpoint.dir. One that is there is resumed
+    #[arg(long, value_name = "DIR")]
+    checkpoint: Option<PathBuf>,
+    /// Start a new directory from this checkpoint's weights
+    #[arg(long, value_name = "DIR")]
+    warm_start: Option<PathBuf>,
+    /// Take events from this time on: ISO 8601, or an epoch time
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    from: Option<EventTime>,
+    /// Take events before this time
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    until: Option<EventTime>,
+    /// At the end of the input, train the open windows and the partial batch too
+    #[arg(long)]
+    flush: bool,
+    /// Serve /metrics, /healthz and /readyz here
+    #[arg(long, value_name = "HOST:PORT")]
+    metrics: Option<String>,
+}
+
+fn time(text: &str) -> Result<EventTime, String> {
+    let time = Clock::new(None, None)?.read(text, EventTime::MAX);
+    time.map_err(|_| "write it like 2025-01-31, 2025-01-31T12:00:00Z or 1738324800".into())
+}
+
+impl Train {
+    pub fn run(self, terminal: &Terminal) -> Result<()> {
+        let mut settings = self.training.config.load(Purpose::Train)?;
+        self.brokers.apply(&mut settings);
+        self.training.run(settings, Input::Kafka { stop_at_end: self.stop_at_end }, terminal)
+    }
+}
+
+impl Replay {
+    pub fn run(self, terminal: &Terminal) -> Result<()> {
+        let (input, purpose) = if self.joined.is_empty() {
+            (Input::Logs(self.logs.paths()?), Purpose::Replay)
+        } else {
+            (Input::Joined(self.joined), Purpose::ReplayJoined)
+        };
+        let settings = self.training.config.load(purpose)?;
+        self.training.run(settings, input, terminal)
+    }
+}
+
+impl Training {
+    fn run(self, mut settings: Settings, input: Input, terminal: &Terminal) -> Result<()> {
+        let bounds =
+            Bounds { from: self.from.unwrap_or(EventTime::MIN), until: self.until.unwrap_or(EventTime::MAX) };
+        if bounds.from >= bounds.until {
+            return Err(Error::Settings("--from must be before --until".into()));
+        }
+        settings.checkpoint.dir = self.checkpoint.unwrap_or(settings.checkpoint.dir);
+        let job = Job { input, bounds, flush: self.flush, warm_start: self.warm_start };
+        let health = self.metrics.as_deref().map(Health::serve).transpose()?;
+        let publish = |status: &Status| health.iter().for_each(|health| health.observe(status));
+        let status = match terminal.watch("training", publish, |control| train::run(&settings, &job, control))
+        {
+            Err(Error::Interrupted) => {
+                tracing::info!("stopped before training began; the checkpoint directory is as it was");
+                return Ok(());
+            }
+            result => result?,
+        };
+        print(&status, terminal)
+    }
+}
+
+fn print(status: &Status, terminal: &Terminal) -> Result<()> {
+    let summary = Summary {
+        counts: &status.counts,
+        steps: status.vitals.steps,
+        skipped_steps: status.vitals.skipped_steps,
+    };
+    let (mut json, mut text) = (summary.json(), summary.text("trained/joined"));
+    if let Some(recent) = &status.vitals.recent {
+        let (floored, effective, weight) = (recent.floored, recent.effective_share, recent.mean_weight);
+        json.insert("propensity".into(), serde_json::json!({ "floored": floored, "effective_sample_share": effective, "mean_weight": weight }));
+        if weight > 0.0 {
+            let (floored, effective) = (100.0 * floored, 100.0 * effective);
+            text += &format!(
+                "Recent propensities: {floored:.1}% floored, effective sample {effective:.0}% of the clicks, mean o/p {weight:.2}.\n"
+            );
+        }
+    }
+    if let Some(saved) = &status.saved {
+        json.insert("checkpoint".into(), saved.path.to_string_lossy().into());
+        text += &format!("Checkpoint: {}\n", saved.path.display());
+    }
+    terminal.print(json, &text)
+}

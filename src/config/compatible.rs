@@ -1,0 +1,52 @@
+//! Which settings a checkpoint's state depends on.
+
+use std::collections::BTreeSet;
+
+use super::Settings;
+
+impl Settings {
+    /// The differences that stored state cannot follow. A stored join also fixes the keys.
+    pub fn changes_from(&self, old: &Self, has_join: bool) -> impl Iterator<Item = String> + use<> {
+        let new = self;
+        let names: BTreeSet<&String> = old.features.keys().chain(new.features.keys()).collect();
+        let describe = |settings: &Settings| {
+            let mut facts = vec![
+                ("model.estimator".to_owned(), settings.model.estimator.to_string()),
+                ("model.hidden".to_owned(), format!("{:?}", settings.model.hidden)),
+                (
+                    "train.embedding_optimizer".to_owned(),
+                    format!("{:?}", settings.train.embedding_optimizer).to_lowercase(),
+                ),
+            ];
+            let inherits = |settings: &Settings, name: &String| {
+                settings.features.get(name).is_some_and(|feature| feature.dim.is_none())
+            };
+            if names.iter().any(|name| inherits(old, name) && inherits(new, name)) {
+                facts.push(("model.dim".to_owned(), settings.model.dim.to_string()));
+            }
+            for name in &names {
+                let feature = settings.features.get(*name).map_or("absent".into(), |feature| {
+                    let confounder = if feature.confounder { ", a confounder" } else { "" };
+                    format!("{:?} with dim {}{confounder}", feature.kind, settings.dim_of(feature))
+                        .to_lowercase()
+                });
+                facts.push((format!("features.{name}"), feature));
+            }
+            let keys = [
+                ("exposure.id", &settings.exposure.id),
+                ("click.key", &settings.click.key),
+                ("conversion.key", &settings.conversion.key),
+            ];
+            facts.extend(
+                keys.into_iter()
+                    .filter(|_| has_join)
+                    .map(|(key, names)| (key.to_owned(), format!("{:?}", names.0))),
+            );
+            facts
+        };
+        let pairs = describe(old).into_iter().zip(describe(new));
+        pairs
+            .filter(|((_, was), (_, is))| was != is)
+            .map(|((key, was), (_, is))| format!("{key} was {was}, and is now {is}"))
+    }
+}

@@ -1,0 +1,71 @@
+//! The `[features]` table.
+
+use std::fmt;
+
+use schemars::{JsonSchema, Schema, json_schema};
+use serde::de::value::{MapAccessDeserializer, StrDeserializer};
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    /// One category.
+    Id,
+    /// A list of categories, or a map from category to weight.
+    Ids,
+    /// A number of any size.
+    Number,
+}
+
+/// A field of the exposure that the model reads: its kind, or a table with options.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(remote = "Self", deny_unknown_fields)]
+#[schemars(!remote, transform = or_kind_alone)]
+pub struct Feature {
+    pub kind: Kind,
+    /// The width of its embedding, if not `model.dim`.
+    #[serde(default)]
+    pub dim: Option<usize>,
+    /// Explains who clicks, but is unknown when ranking: hidden from the CVR tower.
+    #[serde(default)]
+    pub confounder: bool,
+    /// What separates the ids of a list that is written as text. A comma by default.
+    #[serde(default)]
+    pub separator: Option<char>,
+}
+
+fn or_kind_alone(schema: &mut Schema) {
+    *schema = json_schema!({ "anyOf": [{ "$ref": "#/$defs/Kind" }, schema] });
+}
+
+impl Serialize for Feature {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Self::serialize(self, serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Feature {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(KindOrTable)
+    }
+}
+
+struct KindOrTable;
+
+impl<'de> Visitor<'de> for KindOrTable {
+    type Value = Feature;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("\"id\", \"ids\", \"number\" or a table like { kind = \"id\", dim = 32 }")
+    }
+
+    fn visit_str<E: serde::de::Error>(self, kind: &str) -> Result<Feature, E> {
+        let kind = Kind::deserialize(StrDeserializer::new(kind))?;
+        Ok(Feature { kind, dim: None, confounder: false, separator: None })
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Feature, A::Error> {
+        Feature::deserialize(MapAccessDeserializer::new(table))
+    }
+}

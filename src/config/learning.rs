@@ -1,0 +1,146 @@
+//! The settings of the model and its optimisers.
+
+use std::fmt;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::units::{Device, Size};
+use crate::time::Span;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum EstimatorName {
+    Base,
+    Esmm,
+    MultiIpw,
+    MultiDr,
+}
+
+impl EstimatorName {
+    /// Whether its CVR is the rate over all exposures, rather than among clicked ones.
+    pub fn debiases(self) -> bool {
+        matches!(self, Self::MultiIpw | Self::MultiDr)
+    }
+}
+
+impl fmt::Display for EstimatorName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// The towers and their loss.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Model {
+    pub estimator: EstimatorName,
+    /// The width of an embedding.
+    pub dim: usize,
+    /// The widths of each tower's hidden layers.
+    pub hidden: Vec<usize>,
+    /// τ is at least this share of the batch's mean propensity.
+    pub floor: f64,
+    /// τ is at least this share of the way from the batch's smallest propensity to its mean.
+    pub share: f64,
+    /// λ: the CVR and imputation towers see about this many rows per click.
+    pub lambda: f64,
+    /// Weight decay of the imputation tower.
+    pub imputation_l2: f32,
+}
+
+impl Default for Model {
+    fn default() -> Self {
+        Self {
+            estimator: EstimatorName::MultiDr,
+            dim: 16,
+            hidden: vec![128, 64],
+            floor: 0.1,
+            share: 0.0,
+            lambda: 1.5,
+            imputation_l2: 1e-4,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Optimizer {
+    Adagrad,
+    Adam,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Backend {
+    /// `fused` on the CPU, `candle` on a GPU.
+    Auto,
+    Fused,
+    Candle,
+}
+
+/// Batches, optimisers and hardware.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Train {
+    /// Samples and corrections per step.
+    pub batch: usize,
+    pub seed: u64,
+    /// Passes over joined files.
+    pub epochs: u32,
+    /// Adam's rate for the towers.
+    pub learning_rate: f32,
+    pub embedding_optimizer: Optimizer,
+    /// By default 0.1 for Adagrad, and `learning_rate` for Adam.
+    pub embedding_learning_rate: Option<f32>,
+    /// Also end a batch at each such boundary of event time.
+    pub max_wait: Option<Span>,
+    pub backend: Backend,
+    pub device: Device,
+    /// Threads for decoding and for the step. By default, one per core.
+    pub threads: Option<usize>,
+}
+
+impl Default for Train {
+    fn default() -> Self {
+        Self {
+            batch: 1024,
+            seed: 0,
+            epochs: 1,
+            learning_rate: 1e-3,
+            embedding_optimizer: Optimizer::Adagrad,
+            embedding_learning_rate: None,
+            max_wait: None,
+            backend: Backend::Auto,
+            device: Device::Auto,
+            threads: None,
+        }
+    }
+}
+
+impl Train {
+    pub fn embedding_rate(&self) -> f32 {
+        self.embedding_learning_rate.unwrap_or(match self.embedding_optimizer {
+            Optimizer::Adagrad => 0.1,
+            Optimizer::Adam => self.learning_rate,
+        })
+    }
+}
+
+/// Which ids have a row, and where the rows live.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Embedding {
+    /// An id gets its own row at this many sightings.
+    pub admit: u32,
+    /// An id that is not seen for this long, in event time, is forgotten.
+    pub ttl: Option<Span>,
+    /// Past this budget, the rows used longest ago live in RocksDB.
+    pub memory: Size,
+}
+
+impl Default for Embedding {
+    fn default() -> Self {
+        Self { admit: 1, ttl: None, memory: Size(4_000_000_000) }
+    }
+}

@@ -1,0 +1,189 @@
+//! From a file and `--set` flags to checked settings, with errors that name the line.
+
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use serde_json::{Map, Value};
+use toml::de::{DeTable, DeValue};
+
+use super::check::{Fault, Purpose};
+use super::{Backend, Device, Settings, environment};
+use crate::error::{Error, Result, nearest};
+
+const LARGEST_FILE: u64 = 1 << 20;
+
+/// Tables whose keys are users' names, in which a dot is part of the name.
+const DOTTED: [&str; 4] = ["kafka", "features", "where", "rename"];
+
+impl Settings {
+    pub fn load(path: &Path, overrides: &[String], purpose: Purpose) -> Result<Self> {
+        let name = path.display().to_string();
+        let mut text = String::new();
+        std::fs::File::open(path)
+            .and_then(|file| {
+                let decoded = DecodeReaderBytesBuilder::new().strip_bom(true).build(file);
+                decoded.take(LARGEST_FILE + 1).read_to_string(&mut text)
+            })
+            .map_err(|error| Error::Settings(format!("cannot read the settings in {name}: {error}")))?;
+        if text.len() as u64 > LARGEST_FILE {
+            return Err(Error::Settings(format!("{name} is over 1 MiB, too large for a settings file")));
+        }
+        Self::parse(&name, &text, overrides, purpose)
+    }
+
+    pub fn parse(name: &str, text: &str, overrides: &[String], purpose: Purpose) -> Result<Self> {
+        let at_line = |line, message: &str| Error::Settings(format!("{name}, line {line}: {message}"));
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let text = environment::expand(&text, |name| std::env::var(name).ok())
+            .map_err(|(line, message)| at_line(line, &message))?;
+        let line_at = |offset: usize| text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1;
+        // The parser's own rendering quotes the line, which may hold a password.
+        let tree = toml::from_str(&text)
+            .map_err(|error| at_line(line_at(error.span().map_or(0, |span| span.start)), error.message()))?;
+        build(tree, overrides, purpose, |fault| match offset_of(&text, &fault.key) {
+            Some(offset) => format!("{name}, line {}", line_at(offset)),
+            None => name.to_owned(),
+        })
+    }
+
+    /// A checkpoint's settings for a reader, with `--set` flags on top. The trainer's hardware is not the
+    /// reader's, so it is not carried over.
+    pub fn for_reading(&self, overrides: &[String]) -> Result<Self> {
+        let mut stored = self.clone();
+        (stored.train.backend, stored.train.device, stored.train.threads) =
+            (Backend::Auto, Device::Auto, None);
+        let tree = serde_json::to_value(stored).map_err(|error| Error::Settings(error.to_string()))?;
+        let settings = build(tree, overrides, Purpose::Score, |_| "the checkpoint's settings".into())?;
+        match settings.changes_from(self, false).next() {
+            Some(change) => Err(Error::Settings(format!("--set cannot change a trained model: {change}"))),
+            None => Ok(settings),
+        }
+    }
+}
+
+fn build(
+    mut tree: Value,
+    overrides: &[String],
+    purpose: Purpose,
+    place: impl Fn(&Fault) -> String,
+) -> Result<Settings> {
+    join_dotted_names(&mut tree);
+    let keys = overrides.iter().map(|flag| set(&mut tree, flag)).collect::<Result<Vec<_>>>()?;
+    let settings = serde_path_to_error::deserialize::<_, Settings>(tree).map_err(|error| explain(&error));
+    settings.and_then(|settings| settings.check(purpose).map(|()| settings)).map_err(|fault| {
+        let from_flag = keys.iter().any(|key| key.starts_with(&fault.key) || fault.key.starts_with(key));
+        let place = if from_flag { "--set".into() } else { place(&fault) };
+        Error::Settings(format!("{place}: {}: {}", fault.key, fault.message))
+    })
+}
+
+/// TOML reads an unquoted `bootstrap.servers` or `context.page` as nested tables. Users mean one name.
+fn join_dotted_names(tree: &mut Value) {
+    fn flatten(
+        name: String,
+        value: Value,
+        is_leaf: fn(&Map<String, Value>) -> bool,
+        out: &mut Map<String, Value>,
+    ) {
+        match value {
+            Value::Object(table) if !is_leaf(&table) => {
+                table
+                    .into_iter()
+                    .for_each(|(key, value)| flatten(format!("{name}.{key}"), value, is_leaf, out));
+            }
+            value => drop(out.insert(name, value)),
+        }
+    }
+    let is_feature = |table: &Map<String, Value>| {
+        table.is_empty()
+            || ["kind", "dim", "confounder", "separator"].iter().any(|key| table.contains_key(*key))
+    };
+    for (key, value) in tree.as_object_mut().into_iter().flatten() {
+        match value {
+            Value::Object(table) if DOTTED.contains(&key.as_str()) => {
+                let is_leaf = if key == "features" { is_feature } else { Map::is_empty };
+                std::mem::take(table)
+                    .into_iter()
+                    .for_each(|(name, value)| flatten(name, value, is_leaf, table));
+            }
+            value => join_dotted_names(value),
+        }
+    }
+}
+
+/// Applies one `key=value`, and returns the key.
+fn set(tree: &mut Value, flag: &str) -> Result<String> {
+    let (key, text) = flag
+        .split_once('=')
+        .ok_or_else(|| Error::Settings("--set takes key=value, like --set model.estimator=esmm".into()))?;
+    let key = key.trim().replace('"', "");
+    let mut path: Vec<String> = key.split('.').map(str::to_owned).collect();
+    if let Some(table) = path.iter().position(|part| DOTTED.contains(&part.as_str())) {
+        let is_option = |last: &String| ["kind", "dim", "confounder", "separator"].contains(&last.as_str());
+        let option =
+            usize::from(path[0] == "features" && path.len() > 2 && path.last().is_some_and(is_option));
+        let name = table + 1..path.len() - option;
+        if !name.is_empty() {
+            let joined = path[name.clone()].join(".");
+            path.splice(name, [joined]);
+        }
+    }
+    let value = match text.trim().parse::<toml::Value>() {
+        Ok(toml::Value::String(text)) => Value::String(text),
+        Ok(value) if path[0] != "kafka" && !value.is_datetime() && !is_path_or_topic(&key) => {
+            serde_json::to_value(value).unwrap_or_default()
+        }
+        _ => Value::String(text.to_owned()),
+    };
+    let mut node = tree;
+    for part in &path {
+        if !node.is_object() {
+            let kind =
+                node.as_str().filter(|_| path[0] == "features").map(|kind| ("kind".into(), kind.into()));
+            *node = Value::Object(kind.into_iter().collect());
+        }
+        node = &mut node[part];
+    }
+    *node = value;
+    Ok(key)
+}
+
+/// These are text even when they look like a number.
+fn is_path_or_topic(key: &str) -> bool {
+    [".dir", ".file", ".topic"].iter().any(|ending| key.ends_with(ending))
+}
+
+/// Serde lists what it expected between backticks, after the word that it did not know.
+fn explain(error: &serde_path_to_error::Error<serde_json::Error>) -> Fault {
+    let message = error.inner().to_string();
+    let mut words = message.split('`').skip(1).step_by(2);
+    let what = [("unknown field", "setting"), ("unknown variant", "value")];
+    let message = match (what.iter().find(|(start, _)| message.starts_with(start)), words.next()) {
+        (Some((_, what)), Some(word)) => match nearest(word, words.clone()) {
+            Some(near) => format!("unknown {what} `{word}`; did you mean `{near}`?"),
+            None => format!("unknown {what} `{word}`; use one of {}", words.collect::<Vec<_>>().join(", ")),
+        },
+        _ => message
+            .replace("usize", "a whole number")
+            .replace("u64", "a whole number")
+            .replace("u32", "a whole number"),
+    };
+    Fault { key: error.path().to_string(), message }
+}
+
+/// Where the file sets `key`, or else the nearest table above it.
+fn offset_of(text: &str, key: &str) -> Option<usize> {
+    fn search(table: &DeTable<'_>, key: &str) -> Option<usize> {
+        table.iter().find_map(|(name, value)| {
+            let rest = key.strip_prefix(name.get_ref().as_ref())?;
+            let deeper = match (value.get_ref(), rest.chars().next()) {
+                (DeValue::Table(table), Some('.')) => search(table, &rest[1..]),
+                (_, None | Some('.' | '[')) => None,
+                _ => return None,
+            };
+            Some(deeper.unwrap_or(name.span().start))
+        })
+    }
+    search(DeTable::parse(text).ok()?.get_ref(), key)
+}

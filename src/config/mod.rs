@@ -1,0 +1,135 @@
+//! Settings: their shape and defaults, how they are loaded, and what is checked before any work.
+
+mod check;
+mod compatible;
+mod environment;
+mod features;
+mod learning;
+mod load;
+mod sections;
+#[cfg(test)]
+mod tests;
+mod units;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+pub use check::Purpose;
+pub use features::{Feature, Kind};
+pub use learning::{Backend, Embedding, EstimatorName, Model, Optimizer, Train};
+pub use sections::{Format, Reading};
+pub use units::{Device, Scalar, Size};
+
+use crate::time::Span;
+
+/// The settings of postclick.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub exposure: sections::Exposure,
+    pub click: sections::Click,
+    pub conversion: sections::Conversion,
+    pub joined: sections::Joined,
+    pub join: Join,
+    /// Fields of the exposure. A dot reaches into a nested object.
+    pub features: BTreeMap<String, Feature>,
+    pub model: Model,
+    pub train: Train,
+    pub embedding: Embedding,
+    pub checkpoint: Checkpoint,
+    pub rejected: Rejected,
+    pub source: Source,
+    /// Passed to librdkafka as they are. They may hold passwords, so they are never stored.
+    #[serde(skip_serializing)]
+    #[schemars(!skip_serializing)]
+    pub kafka: BTreeMap<String, Scalar>,
+}
+
+/// The join's rules of time.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Join {
+    /// A click counts this long after its exposure; then the sample is trained.
+    pub window: Span,
+    /// A conversion counts this long after its click.
+    pub attribution: Span,
+    /// How far out of order a partition may be.
+    pub disorder: Span,
+    /// How far one producer's clock may be behind another's.
+    pub skew: Span,
+    /// Past this budget, the join's state lives in RocksDB.
+    pub memory: Size,
+}
+
+impl Default for Join {
+    fn default() -> Self {
+        Self {
+            window: Span::seconds(600),
+            attribution: Span::seconds(86_400),
+            disorder: Span::seconds(30),
+            skew: Span::seconds(5),
+            memory: Size(1_000_000_000),
+        }
+    }
+}
+
+/// Where and how often the trainer's state is saved.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Checkpoint {
+    pub dir: PathBuf,
+    /// Wall-clock time between checkpoints.
+    pub every: Span,
+    /// How many of the newest checkpoints are kept.
+    pub keep: usize,
+}
+
+impl Default for Checkpoint {
+    fn default() -> Self {
+        Self { dir: "checkpoints/default".into(), every: Span::seconds(60), keep: 3 }
+    }
+}
+
+/// Where rejected events are kept, byte for byte with their cause.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rejected {
+    /// A JSON Lines file to append to.
+    pub file: Option<PathBuf>,
+    /// A dead-letter topic.
+    pub topic: Option<String>,
+}
+
+/// What to make of silence, wrong clocks and lost data.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Source {
+    /// An event dated further than this ahead of the wall clock is rejected.
+    pub max_ahead: Span,
+    /// A partition that has been at its end this long no longer holds the watermark back.
+    pub idle: Span,
+    /// Once every partition has been idle this long, the watermark moves with the time that passes.
+    pub quiet: Span,
+    /// Go on when retention removed unread records, or a topic was created again.
+    pub allow_data_loss: bool,
+}
+
+impl Default for Source {
+    fn default() -> Self {
+        Self {
+            max_ahead: Span::seconds(86_400),
+            idle: Span::seconds(2),
+            quiet: Span::seconds(10),
+            allow_data_loss: false,
+        }
+    }
+}
+
+impl Settings {
+    pub fn dim_of(&self, feature: &Feature) -> usize {
+        feature.dim.unwrap_or(self.model.dim)
+    }
+}

@@ -1,0 +1,78 @@
+//! What became of every event. For each stream, `read` is the sum of the outcomes.
+
+use serde::{Deserialize, Serialize};
+
+use crate::event::Stream;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StreamCounts {
+    pub read: u64,
+    pub rejected: u64,
+    pub duplicate: u64,
+    pub orphan: u64,
+    /// Exposures that were trained; clicks and conversions that were joined.
+    pub used: u64,
+    /// Those of `read` that came later than the allowed disorder.
+    pub late: u64,
+    /// Events that an earlier run took. They are outside `read`.
+    pub skipped: u64,
+}
+
+/// Counts since the checkpoint directory was created.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Counts {
+    pub exposures: StreamCounts,
+    pub clicks: StreamCounts,
+    pub conversions: StreamCounts,
+    /// Joined conversions that came after their sample was emitted.
+    pub corrections: u64,
+    /// Events of each stream that wait in some stage. They are counted there, not derived.
+    pub pending: [u64; 3],
+}
+
+impl Counts {
+    pub fn reject(&mut self, stream: Stream, events: u64) {
+        self[stream].read += events;
+        self[stream].rejected += events;
+    }
+
+    /// The published counts of one stream, by name.
+    pub fn named(&self, stream: Stream) -> Vec<(&'static str, u64)> {
+        let counts = self[stream];
+        let mut named =
+            vec![("read", counts.read), ("rejected", counts.rejected), ("duplicate", counts.duplicate)];
+        match stream {
+            Stream::Exposure => named.push(("trained", counts.used)),
+            _ => named.extend([("orphan", counts.orphan), ("joined", counts.used)]),
+        }
+        named.extend([
+            ("pending", self.pending[stream as usize]),
+            ("late", counts.late),
+            ("skipped", counts.skipped),
+        ]);
+        if stream == Stream::Conversion {
+            named.push(("corrections", self.corrections));
+        }
+        named
+    }
+}
+
+impl std::ops::Index<Stream> for Counts {
+    type Output = StreamCounts;
+
+    fn index(&self, stream: Stream) -> &StreamCounts {
+        [&self.exposures, &self.clicks, &self.conversions][stream as usize]
+    }
+}
+
+impl std::ops::IndexMut<Stream> for Counts {
+    fn index_mut(&mut self, stream: Stream) -> &mut StreamCounts {
+        match stream {
+            Stream::Exposure => &mut self.exposures,
+            Stream::Click => &mut self.clicks,
+            Stream::Conversion => &mut self.conversions,
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! The collision-free embedding tables and their optimiser.
+//!
+//! Every id has a row of its own, keyed by its bytes. Missing, unseen, unadmitted and expired ids share one
+//! row per feature. Rows past the memory budget live on the shelf, which changes no result.
+
+mod chunked;
+mod lookup;
+mod optimizer;
+mod record;
+mod residence;
+mod rows;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use self::lookup::{Lookup, Visit};
+use self::optimizer::Update;
+pub use self::record::is_expired_record;
+use self::rows::Rows;
+use crate::adam::Adam;
+use crate::batch::Column;
+use crate::config::{self, Kind, Optimizer, Settings};
+use crate::error::Result;
+use crate::shelf::Shelf;
+use crate::time::EventTime;
+
+/// Rows of the input that one task pools.
+const POOLING_BLOCK: usize = 64;
+
+pub struct Embeddings {
+    shelf: Arc<dyn Shelf>,
+    rules: config::Embedding,
+    optimizer: Optimizer,
+    rate: f32,
+    /// One for each table and feature.
+    lookups: Vec<Lookup>,
+    /// The sum of the features' dims.
+    width: usize,
+    /// The newest event time that has been trained on.
+    clock: EventTime,
+    /// When expired rows were last cleared out.
+    swept: EventTime,
+    /// Counts batches, to tell which rows were used longest ago.
+    tick: u32,
+}
+
+impl Embeddings {
+    /// `offsets` are the features' first columns in the towers' input.
+    pub fn open(
+        settings: &Settings,
+        tables: u8,
+        offsets: &[usize],
+        clock: EventTime,
+        shelf: Arc<dyn Shelf>,
+    ) -> Result<Self> {
+        let copies = optimizer::copies(settings.train.embedding_optimizer);
+        let mut lookups = Vec::new();
+        for table in 0..tables {
+            for (column, (name, feature)) in settings.features.iter().enumerate() {
+                let rows = Rows::new(table, name, settings.dim_of(feature), copies, settings.train.seed);
+                lookups.push(Lookup::new(rows, column, offsets[column], feature.kind == Kind::Ids));
+            }
+        }
+        let mut embeddings = Self {
+            shelf,
+            rules: settings.embedding.clone(),
+            optimizer: settings.train.embedding_optimizer,
+            rate: settings.train.embedding_rate(),
+            lookups,
+            width: settings.features.values().map(|feature| settings.dim_of(feature)).sum(),
+            clock,
+            swept: clock,
+            tick: 0,
+        };
+        embeddings.preload()?;
+        Ok(embeddings)
+    }
+
+    pub fn clock(&self) -> EventTime {
+        self.clock
+    }
+
+    /// Rows last seen before this have expired.
+    pub fn horizon(&self) -> EventTime {
+        self.rules.ttl.map_or(EventTime::MIN, |ttl| self.clock - ttl)
+    }
+
+    /// Fills each table's input with the pooled embeddings of `rows` rows. With the time of a training
+    /// batch, its ids are counted and admitted; without, nothing that is stored changes.
+    pub fn gather(
+        &mut self,
+        columns: &[Column],
+        rows: usize,
+        training: Option<EventTime>,
+        inputs: &mut [Vec<f32>],
+    ) -> Result<()> {
+        self.clock = self.clock.max(training.unwrap_or_default());
+        self.tick = self.tick.wrapping_add(1);
+        self.make_room()?;
+        let visit = Visit {
+            horizon: self.horizon(),
+            tick: self.tick,
+            learning: training.map(|_| (self.clock, self.rules.admit)),
+        };
+        self.lookups
+            .par_iter_mut()
+            .try_for_each(|lookup| lookup.fetch(&columns[lookup.column], visit, &*self.shelf))?;
+        for (input, lookups) in inputs.iter_mut().zip(self.lookups.chunks(columns.len())) {
+            input.resize(rows * self.width, 0.0);
+            input.par_chunks_mut(POOLING_BLOCK * self.width).enumerate().for_each(|(block, input)| {
+                lookups.iter().for_each(|lookup| {
+                    lookup.pool(&columns[lookup.column], block * POOLING_BLOCK, input, self.width)
+                });
+            });
+        }
+        Ok(())
+    }
+
+    /// Takes the gradients of the last inputs gathered, and says whether they are safe to apply.
+    pub fn collect(&mut self, columns: &[Column], input_gradients: &[Vec<f32>]) -> bool {
+        let collect = |lookup: &mut Lookup| {
+            lookup.collect(
+                &columns[lookup.column],
+                &input_gradients[usize::from(lookup.rows.table)],
+                self.width,
+            )
+        };
+        self.lookups.par_iter_mut().all(collect)
+    }
+
+    /// Applies the gradients last collected. Steps count from 1.
+    pub fn update(&mut self, step: u64) {
+        let update = match self.optimizer {
+            Optimizer::Adagrad => Update::Adagrad { rate: self.rate },
+            Optimizer::Adam => Update::Adam(Adam::at(step, self.rate)),
+        };
+        self.lookups.par_iter_mut().for_each(|lookup| lookup.update(update));
+    }
+}

@@ -1,0 +1,162 @@
+//! Which rows are in memory, and their way to and from the shelf.
+
+use std::collections::BTreeMap;
+
+use super::record::{Key, Stored, is_expired, shard};
+use super::rows::Entry;
+use super::{Embeddings, optimizer};
+use crate::config::Settings;
+use crate::error::Result;
+use crate::shelf::{Changes, Shelf, keys, unreadable};
+use crate::time::{EventTime, Span};
+
+impl Embeddings {
+    /// Ids in memory.
+    pub fn resident(&self) -> usize {
+        self.lookups.iter().map(|lookup| lookup.rows.len()).sum()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.lookups.iter().map(|lookup| lookup.rows.bytes()).sum()
+    }
+
+    /// Writes the rows that changed since the last time, and no others.
+    pub fn save(&mut self) -> Result<()> {
+        let changed =
+            self.lookups.iter_mut().map(|lookup| std::mem::take(&mut lookup.rows.changed)).collect();
+        self.store(changed)
+    }
+
+    /// Brings in stored rows, up to most of the budget.
+    pub(super) fn preload(&mut self) -> Result<()> {
+        let (mut room, horizon) = (self.rules.memory.0 / 4 * 3, self.horizon());
+        let mut lookups: BTreeMap<_, _> = self
+            .lookups
+            .iter_mut()
+            .map(|lookup| ((lookup.rows.feature.clone().into_bytes(), lookup.rows.table), &mut lookup.rows))
+            .collect();
+        let mut wanted = (Vec::new(), 0);
+        visit_live(&*self.shelf, horizon, |bytes, key, value| {
+            wanted.0.clear();
+            wanted.0.extend_from_slice(key.feature);
+            wanted.1 = key.table;
+            let rows =
+                lookups.get_mut(&wanted).ok_or_else(|| unreadable(bytes, "the model has no such feature"))?;
+            let before = rows.bytes();
+            rows.load(bytes, key.id, value)?;
+            room = room.saturating_sub(rows.bytes() - before);
+            Ok(room > 0)
+        })?;
+        self.lookups.iter_mut().for_each(|lookup| lookup.rows.partial = room == 0);
+        Ok(())
+    }
+
+    /// Clears out expired rows from time to time, and the least recently used ones when over budget.
+    pub(super) fn make_room(&mut self) -> Result<()> {
+        if self.rules.ttl.is_some_and(|ttl| self.clock > self.swept + Span(ttl.0 / 4)) {
+            self.swept = self.clock;
+            let horizon = self.horizon();
+            self.remove(|entry| is_expired(&entry.id, entry.seen, horizon))?;
+        }
+        while self.bytes() > self.rules.memory.0 && self.resident() > 0 {
+            let tick = self.tick;
+            let age = move |entry: &Entry| tick.wrapping_sub(entry.used);
+            let stride = self.resident() / 4096 + 1;
+            let sample = self.lookups.iter().flat_map(|lookup| {
+                (0..lookup.rows.len() as u32).step_by(stride).map(|slot| age(lookup.rows.entry(slot)))
+            });
+            let mut ages: Vec<u32> = sample.collect();
+            let place = ages.len() * 3 / 4;
+            let old = *ages.select_nth_unstable(place).1;
+            self.remove(|entry| age(entry) >= old)?;
+            self.lookups.iter_mut().for_each(|lookup| lookup.rows.partial = true);
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, leaves: impl Fn(&Entry) -> bool + Copy) -> Result<()> {
+        let unsaved = self.lookups.iter().map(|lookup| lookup.rows.unsaved(self.horizon(), leaves)).collect();
+        self.store(unsaved)?;
+        self.lookups.iter_mut().for_each(|lookup| lookup.rows.remove(leaves));
+        Ok(())
+    }
+
+    /// Writes these slots of each lookup, shard by shard, so that the pieces of a large write do not overlap.
+    fn store(&mut self, slots: Vec<Vec<u32>>) -> Result<()> {
+        let mut shards = vec![Vec::new(); 256];
+        for ((at, lookup), slots) in (0u32..).zip(&self.lookups).zip(slots) {
+            slots
+                .into_iter()
+                .for_each(|slot| shards[usize::from(shard(&lookup.rows.entry(slot).id))].push((at, slot)));
+        }
+        let (mut changes, horizon) = (Changes::default(), self.horizon());
+        for shard in shards {
+            shard
+                .into_iter()
+                .for_each(|(at, slot)| self.lookups[at as usize].rows.store(slot, horizon, &mut changes));
+            changes.drain_if_large(&*self.shelf)?;
+        }
+        self.shelf.write(changes)
+    }
+
+    /// How many ids of each feature have a row on `shelf`.
+    pub fn census(shelf: &dyn Shelf, horizon: EventTime) -> Result<BTreeMap<String, u64>> {
+        let mut census: BTreeMap<Vec<u8>, u64> = BTreeMap::new();
+        visit_live(shelf, horizon, |_, key, value| {
+            if key.table == 0
+                && !key.id.is_empty()
+                && Stored::read(value).is_some_and(|stored| !stored.numbers.is_empty())
+            {
+                *census.entry(key.feature.to_vec()).or_default() += 1;
+            }
+            Ok(true)
+        })?;
+        Ok(census
+            .into_iter()
+            .map(|(feature, rows)| (String::from_utf8_lossy(&feature).into_owned(), rows))
+            .collect())
+    }
+
+    /// Copies the rows of the features that two models share. `tables` names, for each new table, the old
+    /// one that it starts from. An optimiser of the same kind keeps its state, which says how settled a row is.
+    pub fn transplant(
+        old: (&Settings, &dyn Shelf, EventTime),
+        new: (&Settings, &dyn Shelf),
+        tables: &[u8],
+    ) -> Result<()> {
+        let ((old, source, horizon), (new, target)) = (old, new);
+        let same_optimizer = old.train.embedding_optimizer == new.train.embedding_optimizer;
+        let copies = optimizer::copies(new.train.embedding_optimizer);
+        let mut changes = Changes::default();
+        visit_live(source, horizon, |_, key, value| {
+            let feature = std::str::from_utf8(key.feature).ok().and_then(|name| new.features.get(name));
+            let (Some(feature), Some(stored)) = (feature, Stored::read(value)) else { return Ok(true) };
+            let mut numbers = stored.numbers.to_vec();
+            if !same_optimizer && !numbers.is_empty() {
+                numbers.truncate(4 * new.dim_of(feature));
+                numbers.resize(4 * new.dim_of(feature) * copies, 0);
+            }
+            for (table, _) in (0..).zip(tables).filter(|(_, old)| **old == key.table) {
+                changes.put_with(
+                    |out| Key { table, ..key }.write(out),
+                    |out| Stored { numbers: &numbers, ..stored }.write(out),
+                );
+            }
+            changes.drain_if_large(target).map(|()| true)
+        })?;
+        target.write(changes)
+    }
+}
+
+/// Visits the stored rows that have not expired, each with its key as bytes and parsed.
+fn visit_live(
+    shelf: &dyn Shelf,
+    horizon: EventTime,
+    mut visit: impl FnMut(&[u8], Key<'_>, &[u8]) -> Result<bool>,
+) -> Result<()> {
+    shelf.scan(keys::EMBEDDINGS, &mut |bytes, value| match (Key::read(bytes), Stored::read(value)) {
+        (Some(key), Some(stored)) if is_expired(key.id, stored.seen, horizon) => Ok(true),
+        (Some(key), Some(_)) => visit(bytes, key, value),
+        _ => Err(unreadable(bytes, "it is not an embedding")),
+    })
+}

@@ -1,0 +1,259 @@
+//! What the settings want of an event: which fields, and what each becomes.
+
+use std::collections::BTreeSet;
+
+use super::body::{Writer, put_id};
+use super::clock::Clock;
+use super::feature::{self, Dialect};
+use super::value::Value;
+use super::{Cause, Stream};
+use crate::config::{Feature, Kind, Reading, Settings};
+use crate::error::{Error, Result};
+use crate::time::{EventTime, Span};
+
+/// The fields that `join` adds to an exposure.
+pub const ADDED_BY_JOIN: [&str; 4] = ["click", "conversion", "click_time", "conversion_time"];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role<'a> {
+    Event(Stream),
+    /// A joined row to train on.
+    Joined,
+    /// A joined row to evaluate on, with the field that groups it.
+    Labelled(Option<&'a str>),
+    /// A row to score.
+    Unlabelled,
+}
+
+/// Whether a body carries the whole event as JSON.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Keep {
+    Nothing,
+    /// As it came, to be read again with the same settings.
+    Original,
+    /// With `rename` and `null` applied, and without the fields that `join` adds.
+    Cleaned,
+}
+
+#[derive(Clone, Debug)]
+pub struct Field {
+    /// Its name in the settings.
+    pub name: String,
+    /// Its name in the events.
+    pub source: String,
+    /// The setting that makes it indispensable, if any.
+    pub needed_by: Option<String>,
+}
+
+#[derive(Debug)]
+pub struct Decoder {
+    pub reading: Reading,
+    pub keep: Keep,
+    pub fields: Vec<Field>,
+    pub section: &'static str,
+    clock: Clock,
+    max_ahead: Span,
+    time: Option<usize>,
+    only: Vec<(usize, Vec<String>)>,
+    /// The fields of the id, the click key and the conversion key, and whether each key may be absent.
+    keys: [(Vec<usize>, bool); 3],
+    features: Vec<(usize, Feature)>,
+    labels: Vec<usize>,
+    /// Fields that a cleaned event does not pass on as they are.
+    pub(super) replaced: Vec<usize>,
+}
+
+impl Decoder {
+    pub fn new(settings: &Settings, role: Role<'_>, keep: Keep) -> Result<Self> {
+        let (section, reading) = match role {
+            Role::Event(Stream::Exposure) => ("exposure", settings.exposure.reading()),
+            Role::Event(Stream::Click) => ("click", settings.click.reading()),
+            Role::Event(Stream::Conversion) => ("conversion", settings.conversion.reading()),
+            _ => ("joined", settings.joined.reading()),
+        };
+        let clock = Clock::new(reading.time_format.as_deref(), reading.timezone.as_deref())
+            .map_err(|fault| Error::Settings(format!("{section}.{fault}")))?;
+        let mut decoder = Self {
+            reading: reading.clone(),
+            keep,
+            fields: Vec::new(),
+            section,
+            clock,
+            max_ahead: settings.source.max_ahead,
+            time: None,
+            only: Vec::new(),
+            keys: Default::default(),
+            features: Vec::new(),
+            labels: Vec::new(),
+            replaced: Vec::new(),
+        };
+        decoder.plan(settings, role, &reading);
+        Ok(decoder)
+    }
+
+    fn plan(&mut self, settings: &Settings, role: Role<'_>, reading: &Reading) {
+        let section = self.section;
+        if matches!(role, Role::Event(_) | Role::Joined) {
+            self.time = reading.time.as_ref().map(|name| self.field(name, Some(&format!("{section}.time"))));
+        }
+        // Scores must line up with their rows, so no row is left out.
+        for (name, values) in reading.only.iter().filter(|_| role != Role::Unlabelled) {
+            let ids =
+                values.0.iter().filter_map(|text| Some(Value::Text(text).id().ok()?.into_owned())).collect();
+            let field = self.field(name, Some(&format!("{section}.where")));
+            self.only.push((field, ids));
+        }
+        let (click, conversion) = (&settings.click.key.0, &settings.conversion.key.0);
+        match role {
+            Role::Event(Stream::Exposure) => {
+                self.keys = [
+                    self.key(&settings.exposure.id.0, Some("exposure.id")),
+                    self.key(click, Some("click.key")),
+                    self.key(conversion, None),
+                ];
+            }
+            Role::Event(Stream::Click) => self.keys[1] = self.key(click, Some("click.key")),
+            Role::Event(Stream::Conversion) => self.keys[2] = self.key(conversion, Some("conversion.key")),
+            Role::Labelled(Some(group)) => self.keys[0] = self.key(&[group.to_owned()], None),
+            _ => {}
+        }
+        if !matches!(role, Role::Event(Stream::Click | Stream::Conversion)) {
+            self.features = settings
+                .features
+                .iter()
+                .map(|(name, feature)| (self.field(name, None), feature.clone()))
+                .collect();
+        }
+        if matches!(role, Role::Joined | Role::Labelled(_)) {
+            let joined = &settings.joined;
+            self.labels = vec![
+                self.field(&joined.click, Some("joined.click")),
+                self.field(&joined.conversion, Some("joined.conversion")),
+            ];
+        }
+        if self.keep == Keep::Cleaned {
+            let names = reading.rename.values().map(String::as_str).chain(ADDED_BY_JOIN);
+            self.replaced = names.map(|name| self.field(name, None)).collect();
+        }
+    }
+
+    fn key(&mut self, names: &[String], needed_by: Option<&str>) -> (Vec<usize>, bool) {
+        (names.iter().map(|name| self.field(name, needed_by)).collect(), needed_by.is_none())
+    }
+
+    fn field(&mut self, name: &str, needed_by: Option<&str>) -> usize {
+        let at = self.fields.iter().position(|field| field.name == name).unwrap_or_else(|| {
+            let renamed = self.reading.rename.iter().find(|(_, new)| *new == name);
+            let source = renamed.map_or(name, |(old, _)| old).to_owned();
+            self.fields.push(Field { name: name.to_owned(), source, needed_by: None });
+            self.fields.len() - 1
+        });
+        let field = &mut self.fields[at];
+        field.needed_by = field.needed_by.take().or(needed_by.map(str::to_owned));
+        at
+    }
+
+    pub fn is_timed(&self) -> bool {
+        self.time.is_some()
+    }
+
+    pub(super) fn reads_as_number(&self, source: &str) -> bool {
+        let numbers =
+            self.features.iter().filter(|(_, feature)| feature.kind == Kind::Number).map(|(field, _)| field);
+        numbers.chain(&self.labels).any(|field| self.fields[*field].source == source)
+    }
+
+    /// Whether an event with these values is of this decoder's kind.
+    pub(super) fn selects(&self, values: &[Value<'_>]) -> bool {
+        self.only
+            .iter()
+            .all(|(field, ids)| values[*field].id().is_ok_and(|id| ids.iter().any(|wanted| *wanted == id)))
+    }
+
+    /// Writes every part but the last, and returns the event's time.
+    pub(super) fn decode(
+        &self,
+        values: &[Value<'_>],
+        dialect: Dialect<'_>,
+        now: EventTime,
+        body: &mut Writer<'_>,
+    ) -> Result<EventTime, Cause> {
+        let blame = |field: usize| move |cause| format!("`{}`: {cause}", self.fields[field].source);
+        let time = match self.time {
+            Some(field) if values[field] == Value::Missing => return Err(self.missing(field)),
+            Some(field) => values[field]
+                .text()
+                .and_then(|text| self.clock.read(&text, now + self.max_ahead))
+                .map_err(blame(field))?,
+            None => EventTime::MIN,
+        };
+        for (fields, optional) in &self.keys {
+            let start = body.out.len();
+            for &field in fields {
+                let id = values[field].id().map_err(blame(field))?;
+                if id.is_empty() && *optional {
+                    body.out.truncate(start);
+                    break;
+                } else if id.is_empty() {
+                    return Err(self.missing(field));
+                }
+                // A time is one id however it is spelled.
+                let mut digits = itoa::Buffer::new();
+                put_id(
+                    body.out,
+                    if Some(field) == self.time { digits.format(time.0) } else { &id }.as_bytes(),
+                );
+            }
+            body.end_part();
+        }
+        for (field, feature) in &self.features {
+            feature::put(body.out, feature, values[*field], dialect).map_err(blame(*field))?;
+        }
+        for &field in &self.labels {
+            body.out.push(values[field].label().map_err(blame(field))?.into());
+        }
+        body.end_part();
+        Ok(time)
+    }
+
+    #[cold]
+    fn missing(&self, field: usize) -> Cause {
+        let Field { source, needed_by, .. } = &self.fields[field];
+        format!("`{source}` is missing, and {} needs it", needed_by.as_deref().unwrap_or("a setting"))
+    }
+
+    /// Reports the features and optional keys that no event had.
+    pub fn warn_of_unseen(&self, coverage: &Coverage) {
+        let features = self.features.iter().map(|(field, _)| field);
+        let used: BTreeSet<_> = features.chain(self.keys.iter().flat_map(|key| &key.0)).collect();
+        for field in used.into_iter().filter(|field| coverage.present.get(**field) == Some(&false)) {
+            let (name, events, section) = (&self.fields[*field].source, coverage.events, self.section);
+            tracing::warn!(
+                "`{name}` is missing from all {events} events; check its spelling, or map it in {section}.rename"
+            );
+        }
+    }
+}
+
+/// Which fields have had a value so far.
+#[derive(Clone, Debug, Default)]
+pub struct Coverage {
+    pub events: u64,
+    present: Vec<bool>,
+}
+
+impl Coverage {
+    pub(super) fn note(&mut self, values: &[Value<'_>]) {
+        self.add(1, values.iter().map(|value| !matches!(value, Value::Missing)));
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.add(other.events, other.present.iter().copied());
+    }
+
+    fn add(&mut self, events: u64, present: impl ExactSizeIterator<Item = bool>) {
+        self.events += events;
+        self.present.resize(self.present.len().max(present.len()), false);
+        self.present.iter_mut().zip(present).for_each(|(ever, now)| *ever |= now);
+    }
+}

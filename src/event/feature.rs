@@ -1,0 +1,115 @@
+//! Writes a feature's value into a body.
+
+use std::borrow::Cow;
+
+use super::body::put_id;
+use super::json::Scanner;
+use super::value::Value;
+use super::{Cause, LONGEST_LIST};
+use crate::config::{Feature, Kind};
+
+/// The weights of a list count as they are up to this size, and logarithmically beyond it.
+const PLAIN_WEIGHT: f64 = 100.0;
+
+/// How a source spells things.
+#[derive(Clone, Copy)]
+pub struct Dialect<'a> {
+    pub null: &'a [String],
+    pub decimal_comma: bool,
+}
+
+impl Dialect<'_> {
+    #[inline]
+    pub fn is_null(&self, value: Value<'_>) -> bool {
+        let spelled = || value.text().is_ok_and(|text| self.null.iter().any(|null| *null == text));
+        matches!(value, Value::Missing | Value::Text("")) || (!self.null.is_empty() && spelled())
+    }
+}
+
+#[inline]
+pub fn put(
+    out: &mut Vec<u8>,
+    feature: &Feature,
+    value: Value<'_>,
+    dialect: Dialect<'_>,
+) -> Result<(), Cause> {
+    match feature.kind {
+        Kind::Id => match value {
+            Value::List(_) | Value::Map(_) => {
+                return Err("it holds several values; make its kind \"ids\"".into());
+            }
+            _ => put_id(out, value.id()?.as_bytes()),
+        },
+        Kind::Number => out.extend_from_slice(&value.number(dialect.decimal_comma)?.to_be_bytes()),
+        Kind::Ids => {
+            List { out, dialect, length: 0 }.put(value, feature.separator.unwrap_or(','))?;
+            put_id(out, b"");
+        }
+    }
+    Ok(())
+}
+
+struct List<'a> {
+    out: &'a mut Vec<u8>,
+    dialect: Dialect<'a>,
+    length: usize,
+}
+
+impl List<'_> {
+    fn put(&mut self, value: Value<'_>, separator: char) -> Result<(), Cause> {
+        match value {
+            Value::List(json) => Scanner::new(json).list(|scanner| self.item(scanner.value()?, 1.0)),
+            Value::Map(json) => self.weighted(json),
+            Value::Text(_) | Value::Escaped(_) => self.in_text(value.text()?.trim(), separator),
+            _ => self.item(value, 1.0),
+        }
+    }
+
+    /// A list in one cell: as JSON, as Python prints it, or just separated.
+    fn in_text(&mut self, text: &str, separator: char) -> Result<(), Cause> {
+        if text.starts_with(['[', '{'])
+            && let Ok(value) = Scanner::whole(text)
+        {
+            return self.put(value, separator);
+        }
+        let bracketed = text.strip_prefix('[').and_then(|text| text.strip_suffix(']'));
+        bracketed.unwrap_or(text).split(separator).try_for_each(|id| {
+            let id = if bracketed.is_some() { id.trim().trim_matches('\'') } else { id.trim() };
+            self.item(Value::Text(id), 1.0)
+        })
+    }
+
+    /// A map has no order, so its ids are sorted.
+    fn weighted(&mut self, json: &str) -> Result<(), Cause> {
+        let mut items: Vec<(Cow<'_, str>, f64)> = Vec::new();
+        Scanner::new(json).object(|scanner| {
+            items.push((scanner.name()?.id()?, scanner.value()?.number(false)?));
+            Ok::<_, Cause>(())
+        })?;
+        items.sort_by(|a, b| a.0.cmp(&b.0));
+        let mut known = items.iter().filter(|(_, weight)| !weight.is_nan());
+        known.try_for_each(|(id, weight)| self.item(Value::Text(id), tamed(*weight)))
+    }
+
+    fn item(&mut self, value: Value<'_>, weight: f32) -> Result<(), Cause> {
+        self.length += 1;
+        if self.length > LONGEST_LIST {
+            return Err(format!("its list is longer than the limit of {LONGEST_LIST} ids"));
+        }
+        let id = value.id()?;
+        if !id.is_empty() && !self.dialect.is_null(value) {
+            put_id(self.out, id.as_bytes());
+            self.out.extend_from_slice(&weight.to_be_bytes());
+        }
+        Ok(())
+    }
+}
+
+fn tamed(weight: f64) -> f32 {
+    let excess = weight.abs().min(f64::MAX) / PLAIN_WEIGHT;
+    if excess <= 1.0 {
+        weight as f32
+    } else {
+        (PLAIN_WEIGHT * (1.0 + libm::log(excess))).copysign(weight) as f32
+    }
+}

@@ -1,0 +1,71 @@
+//! Bytes to typed events. Whatever the format, the same event decodes to the same bytes.
+
+mod body;
+mod clock;
+mod decoder;
+mod feature;
+mod json;
+mod reader;
+mod render;
+mod table;
+#[cfg(test)]
+mod tests;
+mod value;
+
+use serde::{Deserialize, Serialize};
+
+pub use body::{Body, Features, Labels, Part, describe_key};
+pub use clock::Clock;
+pub use decoder::{Coverage, Decoder, Keep, Role};
+pub use reader::Reader;
+pub use table::Table;
+
+use crate::time::EventTime;
+
+/// The most bytes in one event.
+pub const LARGEST_EVENT: usize = 1 << 20;
+/// The most levels of nesting in one event.
+pub const DEEPEST_NESTING: usize = 64;
+/// The most ids in one list.
+pub const LONGEST_LIST: usize = 20_000;
+
+/// Why an event was rejected, and what to do about it.
+pub type Cause = String;
+
+/// In the order in which events of one time are taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Stream {
+    Exposure,
+    Click,
+    Conversion,
+}
+
+impl Stream {
+    pub const ALL: [Self; 3] = [Self::Exposure, Self::Click, Self::Conversion];
+
+    /// Also the name of its section of the settings.
+    pub fn name(self) -> &'static str {
+        ["exposure", "click", "conversion"][self as usize]
+    }
+
+    pub fn plural(self) -> &'static str {
+        ["exposures", "clicks", "conversions"][self as usize]
+    }
+
+    /// The key by which its events meet their partners.
+    pub fn key(self) -> Part {
+        if self == Self::Conversion { Part::ConversionKey } else { Part::ClickKey }
+    }
+
+    pub fn topic(self, settings: &crate::config::Settings) -> &str {
+        [&settings.exposure.topic, &settings.click.topic, &settings.conversion.topic][self as usize]
+    }
+}
+
+/// Ordered as the join takes them: by time, then stream, then decoded values.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Event {
+    pub time: EventTime,
+    pub stream: Stream,
+    pub body: Body,
+}

@@ -1,0 +1,59 @@
+//! The terms that losses are sums of.
+
+use std::ops::{Add, Mul};
+
+use super::Tower;
+
+/// For each tower, its share of the loss and the gradient at its logit.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Loss {
+    pub value: [f64; 3],
+    pub gradient: [f64; 3],
+}
+
+pub fn sigmoid(z: f64) -> f64 {
+    1.0 / (1.0 + (-z).exp())
+}
+
+/// ln(1 + eᶻ), without overflow.
+pub fn softplus(z: f64) -> f64 {
+    z.max(0.0) + (-z.abs()).exp().ln_1p()
+}
+
+impl Loss {
+    pub fn term(tower: Tower, value: f64, gradient: f64) -> Self {
+        let mut loss = Self::default();
+        (loss.value[tower as usize], loss.gradient[tower as usize]) = (value, gradient);
+        loss
+    }
+
+    /// CE(target, σ(z)). It is linear in the target, which may lie outside [0, 1].
+    pub fn cross_entropy(tower: Tower, target: f64, z: f64) -> Self {
+        Self::term(tower, softplus(z) - target * z, sigmoid(z) - target)
+    }
+
+    /// CE(1, σ(z)) − CE(0, σ(z)), which is −z.
+    pub fn flip(tower: Tower, z: f64) -> Self {
+        Self::term(tower, -z, -1.0)
+    }
+}
+
+impl Add for Loss {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        let sum = |a: [f64; 3], b: [f64; 3]| std::array::from_fn(|tower| a[tower] + b[tower]);
+        Self { value: sum(self.value, other.value), gradient: sum(self.gradient, other.gradient) }
+    }
+}
+
+impl Mul<Loss> for f64 {
+    type Output = Loss;
+
+    fn mul(self, loss: Loss) -> Loss {
+        Loss {
+            value: loss.value.map(|value| self * value),
+            gradient: loss.gradient.map(|gradient| self * gradient),
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! Multi-DR: an imputed label for every exposure, mended by the propensity-weighted error on clicked ones.
+//!
+//! The paper's `ê + o·(e − ê)/p`, with `e = CE(r, q)` and `ê = CE(m, q)`, is a cross-entropy against `t`:
+//!
+//! ```text
+//! t    = m + (o/p)·(r − m)
+//! loss = CE(o, p) + CE(t, q) + o·CE(r, m)
+//! ```
+//!
+//! `t` may lie outside [0, 1], and the loss may be negative. Clamping either would bring the bias back.
+
+use super::Tower::{Ctr, Cvr, Imputation};
+use super::{Design, Estimator, Logits, Loss, Sample, Unclicked};
+
+pub struct MultiDr;
+
+impl Estimator for MultiDr {
+    fn design(&self) -> Design {
+        Design { tables: &[0, 0, 0], unclicked: Unclicked::Sampled, corrects_ctr: false }
+    }
+
+    fn sample(&self, Sample { o, r, p, m, kept }: Sample, z: Logits) -> Loss {
+        let t = m + (o / p) * (r - m);
+        Loss::cross_entropy(Ctr, o, z.ctr)
+            + kept * Loss::cross_entropy(Cvr, t, z.cvr)
+            + o * Loss::cross_entropy(Imputation, r, z.imputation)
+    }
+
+    fn correction(&self, w: f64, z: Logits) -> Loss {
+        w * Loss::flip(Cvr, z.cvr) + Loss::flip(Imputation, z.imputation)
+    }
+}

@@ -1,0 +1,24 @@
+//! Multi-IPW: each clicked row stands for the 1/p exposures like it.
+//!
+//! ```text
+//! loss = CE(o, p) + (o/p)·CE(r, q)
+//! ```
+
+use super::Tower::{Ctr, Cvr};
+use super::{Design, Estimator, Logits, Loss, Sample, Unclicked};
+
+pub struct MultiIpw;
+
+impl Estimator for MultiIpw {
+    fn design(&self) -> Design {
+        Design { tables: &[0, 0], unclicked: Unclicked::None, corrects_ctr: false }
+    }
+
+    fn sample(&self, Sample { o, r, p, .. }: Sample, z: Logits) -> Loss {
+        Loss::cross_entropy(Ctr, o, z.ctr) + (o / p) * Loss::cross_entropy(Cvr, r, z.cvr)
+    }
+
+    fn correction(&self, w: f64, z: Logits) -> Loss {
+        w * Loss::flip(Cvr, z.cvr)
+    }
+}

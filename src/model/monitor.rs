@@ -1,0 +1,90 @@
+//! How training is going, over the latest rows. Each was scored before it was trained on.
+
+use std::collections::VecDeque;
+
+use super::estimator::sigmoid;
+use super::objective::{Outcome, Scored};
+use crate::batch::Row;
+use crate::score::{Scores, Tally};
+
+/// About so many rows are looked back on.
+const WINDOW: usize = 50_000;
+
+#[derive(Clone, Debug, Default)]
+pub struct Vitals {
+    pub steps: u64,
+    pub skipped_steps: u64,
+    pub resident_ids: usize,
+    pub embedding_bytes: usize,
+    pub recent: Option<Recent>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Recent {
+    /// Per sample, for each tower.
+    pub loss: Vec<f64>,
+    /// The share of samples whose propensity was raised to τ.
+    pub floored: f64,
+    /// The effective sample size of the weights 1/p, as a share of the clicks.
+    pub effective_share: f64,
+    /// The mean of o/p, which is near 1 when the propensities are right.
+    pub mean_weight: f64,
+    pub ctr: Scores,
+    /// Over clicked rows. Corrections count toward the log loss and the observed rate, but not the AUC.
+    pub cvr: Scores,
+}
+
+struct Step {
+    rows: Vec<Row>,
+    scored: Vec<Scored>,
+    loss: [f64; 3],
+}
+
+#[derive(Default)]
+pub struct Monitor {
+    steps: VecDeque<Step>,
+    rows: usize,
+}
+
+impl Monitor {
+    pub fn note(&mut self, rows: &[Row], outcome: Outcome) {
+        while let Some(oldest) = self.steps.pop_front_if(|_| self.rows > WINDOW) {
+            self.rows -= oldest.rows.len();
+        }
+        self.rows += rows.len();
+        self.steps.push_back(Step { rows: rows.to_vec(), scored: outcome.scored, loss: outcome.loss });
+    }
+
+    pub fn recent(&self, towers: usize) -> Option<Recent> {
+        let (mut ctr, mut cvr) = (Tally::default(), Tally::default());
+        let (mut floored, mut weights, mut squares, mut corrections, mut corrected_loss) =
+            (0.0, 0.0, 0.0, 0.0, 0.0);
+        for (row, scored) in self.steps.iter().flat_map(|step| step.rows.iter().zip(&step.scored)) {
+            let Row::Sample { click, conversion, .. } = *row else {
+                (corrections, corrected_loss) = (corrections + 1.0, corrected_loss - scored.z.cvr);
+                continue;
+            };
+            ctr.add(sigmoid(scored.z.ctr) as f32, click, None);
+            floored += f64::from(scored.floored);
+            if click {
+                cvr.add(sigmoid(scored.z.cvr) as f32, conversion, None);
+                (weights, squares) =
+                    (weights + scored.propensity.recip(), squares + scored.propensity.powi(-2));
+            }
+        }
+        let (samples, clicks) = (ctr.len() as f64, cvr.len() as f64);
+        let mut cvr = cvr.scores(|_| 1.0);
+        cvr.observed = cvr.observed.map(|observed| observed + corrections / clicks);
+        cvr.logloss = cvr.logloss.map(|logloss| logloss + corrected_loss / clicks);
+        (samples > 0.0).then(|| Recent {
+            loss: (0..towers)
+                .map(|tower| self.steps.iter().map(|step| step.loss[tower]).sum::<f64>() / samples)
+                .collect(),
+            floored: floored / samples,
+            effective_share: weights * weights / squares / clicks,
+            mean_weight: weights / samples,
+            ctr: ctr.scores(|_| 1.0),
+            cvr,
+        })
+    }
+}

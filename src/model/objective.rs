@@ -1,0 +1,142 @@
+//! An estimator applied to a whole batch: which rows each tower sees (λ), the propensity floor (τ), and the
+//! gradients at the logits. All of it is pure.
+
+use super::estimator::{self, Estimator, Logits, Loss, Sample, Tower, Unclicked, sigmoid};
+use crate::batch::Row;
+use crate::config::Settings;
+use crate::draw::Draw;
+
+/// Keeps 1/p finite when the settings ask for no floor, or every propensity is zero.
+const SMALLEST_PROPENSITY: f64 = 1e-6;
+
+pub struct Objective {
+    pub estimator: &'static dyn Estimator,
+    floor: f64,
+    share: f64,
+    lambda: f64,
+    draw: Draw,
+}
+
+/// Who sees which rows of a batch.
+pub struct Selection {
+    /// For each tower, the rows that it sees, in order.
+    pub rows: Vec<Vec<u32>>,
+    /// For each row, [`Sample::kept`].
+    kept: Vec<f64>,
+}
+
+/// One row as the model saw it before the step.
+#[derive(Clone, Copy)]
+pub struct Scored {
+    pub z: Logits,
+    /// The propensity, floored at τ.
+    pub propensity: f64,
+    pub floored: bool,
+}
+
+pub struct Outcome {
+    /// For each tower, the gradient of the summed loss at the logits of its rows.
+    pub gradients: Vec<Vec<f32>>,
+    /// Summed over the batch.
+    pub loss: [f64; 3],
+    pub scored: Vec<Scored>,
+}
+
+impl Objective {
+    pub fn new(settings: &Settings) -> Self {
+        let model = &settings.model;
+        let draw = Draw::seeded(settings.train.seed).named("lambda");
+        Self {
+            estimator: estimator::named(model.estimator),
+            floor: model.floor,
+            share: model.share,
+            lambda: model.lambda,
+            draw,
+        }
+    }
+
+    pub fn select(&self, rows: &[Row]) -> Selection {
+        let design = self.estimator.design();
+        let count = |clicked| {
+            rows.iter().filter(|row| matches!(row, Row::Sample { click, .. } if *click == clicked)).count()
+                as f64
+        };
+        let chance = match design.unclicked {
+            Unclicked::None => 0.0,
+            Unclicked::Sampled => (((self.lambda - 1.0) * count(true)).max(1.0) / count(false)).min(1.0),
+            Unclicked::All => 1.0,
+        };
+        let weight = |row: &Row| match row {
+            Row::Sample { click: false, id, .. } if self.draw.at(*id).uniform() < chance => 1.0 / chance,
+            Row::Sample { click: false, .. } => 0.0,
+            _ => 1.0,
+        };
+        let kept: Vec<f64> = rows.iter().map(weight).collect();
+        let sees = |tower, at: usize| match tower {
+            Tower::Ctr => design.corrects_ctr || matches!(rows[at], Row::Sample { .. }),
+            _ => kept[at] > 0.0,
+        };
+        let rows_of =
+            |tower: &Tower| (0..rows.len() as u32).filter(|at| sees(*tower, *at as usize)).collect();
+        Selection { rows: Tower::ALL[..design.tables.len()].iter().map(rows_of).collect(), kept }
+    }
+
+    /// Puts each tower's logits back in their rows, and floors the propensities of the samples.
+    pub fn score(&self, rows: &[Row], selection: &Selection, logits: &[Vec<f32>]) -> Vec<Scored> {
+        let mut z = vec![[0.0; 3]; rows.len()];
+        for (tower, (seen, logits)) in selection.rows.iter().zip(logits).enumerate() {
+            seen.iter().zip(logits).for_each(|(row, logit)| z[*row as usize][tower] = f64::from(*logit));
+        }
+        let propensities: Vec<f64> = z.iter().map(|z| sigmoid(z[0])).collect();
+        let of_samples = || {
+            rows.iter()
+                .zip(&propensities)
+                .filter(|(row, _)| matches!(row, Row::Sample { .. }))
+                .map(|(_, p)| *p)
+        };
+        let (least, mean) = (
+            of_samples().fold(1.0, f64::min),
+            of_samples().sum::<f64>() / of_samples().count().max(1) as f64,
+        );
+        let tau = (self.floor * mean).max(least + self.share * (mean - least)).max(SMALLEST_PROPENSITY);
+        let scored = |([ctr, cvr, imputation], p): ([f64; 3], f64)| Scored {
+            z: Logits { ctr, cvr, imputation },
+            propensity: p.max(tau),
+            floored: p < tau,
+        };
+        z.into_iter().zip(propensities).map(scored).collect()
+    }
+
+    /// `stored` has, for each correction in order, the weight that its sample was trained with.
+    pub fn evaluate(
+        &self,
+        rows: &[Row],
+        selection: &Selection,
+        scored: Vec<Scored>,
+        stored: &[f32],
+    ) -> Outcome {
+        let mut stored = stored.iter().map(|weight| f64::from(*weight));
+        let loss = |((row, scored), kept): ((&Row, &Scored), &f64)| match *row {
+            Row::Sample { click, conversion, .. } => {
+                let m = if *kept > 0.0 { sigmoid(scored.z.imputation) } else { 0.0 };
+                let sample =
+                    Sample { o: click.into(), r: conversion.into(), p: scored.propensity, m, kept: *kept };
+                self.estimator.sample(sample, scored.z)
+            }
+            // A sample whose step was skipped has no weight, and nothing to correct.
+            Row::Correction { .. } => stored
+                .next()
+                .filter(|w| *w > 0.0)
+                .map_or(Loss::default(), |w| self.estimator.correction(w, scored.z)),
+        };
+        let losses: Vec<Loss> = rows.iter().zip(&scored).zip(&selection.kept).map(loss).collect();
+        let gradients = |(tower, seen): (usize, &Vec<u32>)| {
+            seen.iter().map(|row| losses[*row as usize].gradient[tower] as f32).collect()
+        };
+        Outcome {
+            gradients: selection.rows.iter().enumerate().map(gradients).collect(),
+            loss: losses.iter().fold(Loss::default(), |sum, loss| sum + *loss).value,
+            scored,
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Scores rows with a model's published weights.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::estimator::sigmoid;
+use super::layout::Layout;
+use super::stored::{self, Progress};
+use super::towers::{self, Parameters, Towers};
+use crate::batch::Transposer;
+use crate::config::Settings;
+use crate::embedding::Embeddings;
+use crate::error::Result;
+use crate::event::{Body, Part};
+use crate::shelf::Shelf;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Prediction {
+    pub ctr: f32,
+    pub cvr: f32,
+    pub ctcvr: f32,
+}
+
+pub struct Predictor {
+    transposer: Transposer,
+    embeddings: Embeddings,
+    /// The CTR and CVR towers.
+    towers: Box<dyn Towers>,
+    inputs: Vec<Vec<f32>>,
+}
+
+impl Predictor {
+    pub fn open(settings: &Settings, shelf: &Arc<dyn Shelf>) -> Result<Self> {
+        let layout = Layout::new(settings);
+        let trained = stored::read_or_draw(&**shelf, &layout, settings.train.seed)?;
+        let published = trained.into_iter().take(2).map(|tower| Parameters::new(tower.average)).collect();
+        Ok(Self {
+            transposer: Transposer::new(settings.features.values().map(|feature| feature.kind)),
+            embeddings: Embeddings::open(
+                settings,
+                layout.tables,
+                &layout.offsets,
+                Progress::read(shelf)?.clock,
+                shelf.clone(),
+            )?,
+            towers: towers::build(&settings.train, &layout.towers[..2], published)?,
+            inputs: vec![Vec::new(); layout.tables.into()],
+        })
+    }
+
+    pub fn predict(&mut self, rows: &[Body]) -> Result<Vec<Prediction>> {
+        if rows.is_empty() {
+            return Ok(Vec::new());
+        }
+        let columns = self.transposer.columns(rows.iter().map(|body| (body.part(Part::Features), false)));
+        self.embeddings.gather(&columns, rows.len(), None, &mut self.inputs)?;
+        let all: Vec<u32> = (0..rows.len() as u32).collect();
+        let logits = self.towers.forward(&self.inputs, &[all.clone(), all])?;
+        let rate = |logit: &f32| sigmoid(f64::from(*logit)) as f32;
+        Ok(logits[0]
+            .iter()
+            .map(rate)
+            .zip(logits[1].iter().map(rate))
+            .map(|(ctr, cvr)| Prediction { ctr, cvr, ctcvr: ctr * cvr })
+            .collect())
+    }
+}

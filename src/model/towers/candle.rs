@@ -1,0 +1,168 @@
+//! The towers on candle, with its automatic differentiation: the GPU backend, and the reference for `fused`.
+//!
+//! Weights and optimiser state stay on the device. Whatever the number of towers and layers, a step copies
+//! three buffers in (inputs, row numbers, logit gradients) and two out (logits, input gradients).
+
+use candle_core::{DType, Device, Tensor, Var};
+use candle_nn::{Linear, Module};
+
+use super::{Parameters, Shape, Towers, Update};
+use crate::adam::{BETA1, BETA2};
+use crate::config;
+use crate::error::{Error, Result};
+
+pub fn device(wanted: config::Device) -> Result<Device> {
+    let (device, feature, compiled) = match wanted {
+        config::Device::Cpu => return Ok(Device::Cpu),
+        config::Device::Auto => {
+            return Ok(Device::new_cuda(0).or_else(|_| Device::new_metal(0)).unwrap_or(Device::Cpu));
+        }
+        config::Device::Cuda(ordinal) => (Device::new_cuda(ordinal), "cuda", cfg!(feature = "cuda")),
+        config::Device::Metal => (Device::new_metal(0), "metal", cfg!(feature = "metal")),
+    };
+    device.map_err(|error| {
+        let cause = if compiled {
+            error.to_string()
+        } else {
+            format!("this binary was built without `--features {feature}`")
+        };
+        Error::Settings(format!("train.device: {wanted} is not available: {cause}"))
+    })
+}
+
+/// Each of a tower's four arrays is one flat tensor, so an update is a few large operations.
+struct Tower {
+    shape: Shape,
+    weights: Tensor,
+    average: Tensor,
+    mean: Tensor,
+    square: Tensor,
+    gradient: Tensor,
+}
+
+/// The graph of the last forward pass.
+struct Pass {
+    inputs: Var,
+    logits: Tensor,
+    /// For each tower, the matrix and biases of each layer. They are leaves of their own, because the
+    /// gradient of a slice would be padded to the size of the whole tower.
+    leaves: Vec<Vec<Var>>,
+}
+
+pub struct Candle {
+    device: Device,
+    towers: Vec<Tower>,
+    pass: Option<Pass>,
+}
+
+impl Candle {
+    pub fn new(device: Device, shapes: &[Shape], parameters: &[Parameters]) -> Result<Self> {
+        let upload = |values: &[f32]| Tensor::new(values, &device);
+        let tower = |(shape, parameters): (&Shape, &Parameters)| {
+            Ok(Tower {
+                shape: shape.clone(),
+                weights: upload(&parameters.weights)?,
+                average: upload(&parameters.average)?,
+                mean: upload(&parameters.mean)?,
+                square: upload(&parameters.square)?,
+                gradient: Tensor::zeros(shape.size(), DType::F32, &device)?,
+            })
+        };
+        let towers = shapes.iter().zip(parameters).map(tower).collect::<Result<_>>()?;
+        Ok(Self { device, towers, pass: None })
+    }
+}
+
+impl Tower {
+    fn forward(&self, mut values: Tensor, leaves: &mut Vec<Var>) -> Result<Tensor> {
+        let (layers, weights) = (self.shape.layers(), &self.weights);
+        let mut leaf = |range: &std::ops::Range<usize>| {
+            let leaf = Var::from_tensor(&weights.narrow(0, range.start, range.len())?)?;
+            leaves.push(leaf.clone());
+            Ok::<_, Error>(leaf.into_inner())
+        };
+        for (at, layer) in layers.iter().enumerate() {
+            values = if layer.inputs == 0 {
+                leaf(&layer.biases)?.unsqueeze(0)?.repeat((values.dim(0)?, 1))?
+            } else {
+                let matrix = leaf(&layer.matrix)?.reshape((layer.inputs, layer.outputs))?.t()?;
+                Linear::new(matrix, Some(leaf(&layer.biases)?))
+                    .forward(&values.narrow(1, 0, layer.inputs)?.contiguous()?)?
+            };
+            if at + 1 < layers.len() {
+                // candle's own ReLU passes a gradient at exactly zero.
+                values = values.gt(0.0)?.to_dtype(DType::F32)?.detach().mul(&values)?;
+            }
+        }
+        Ok(values.flatten_all()?)
+    }
+}
+
+impl Towers for Candle {
+    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
+        let stride = self.towers[0].shape.stride;
+        let height = inputs[0].len() / stride;
+        let all_inputs = Var::from_vec(inputs.concat(), (inputs.len() * height, stride), &self.device)?;
+        let in_all = |(tower, rows): (&Tower, &Vec<u32>)| {
+            rows.iter().map(|row| row + (tower.shape.table * height) as u32).collect::<Vec<_>>()
+        };
+        let numbers: Vec<u32> = self.towers.iter().zip(rows).flat_map(in_all).collect();
+        let numbers = Tensor::new(&numbers[..], &self.device)?;
+        let (mut logits, mut leaves, mut start) = (Vec::new(), vec![Vec::new(); rows.len()], 0);
+        for ((tower, rows), leaves) in
+            self.towers.iter().zip(rows).zip(&mut leaves).filter(|((_, rows), _)| !rows.is_empty())
+        {
+            logits.push(
+                tower.forward(all_inputs.index_select(&numbers.narrow(0, start, rows.len())?, 0)?, leaves)?,
+            );
+            start += rows.len();
+        }
+        let logits = Tensor::cat(&logits, 0)?;
+        let mut values = logits.to_vec1()?.into_iter();
+        self.pass = Some(Pass { inputs: all_inputs, logits, leaves });
+        Ok(rows.iter().map(|rows| values.by_ref().take(rows.len()).collect()).collect())
+    }
+
+    fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool> {
+        let Some(Pass { inputs, logits, leaves }) = self.pass.take() else { return Ok(false) };
+        // The gradient of this sum at each logit is the one given.
+        let store = (logits * Tensor::new(&gradients.concat()[..], &self.device)?)?.sum_all()?.backward()?;
+        let gradient = |leaf: &Var| {
+            store.get(leaf).map_or_else(|| leaf.zeros_like(), |found| Ok(found.detach()))?.flatten_all()
+        };
+        let mut outgoing = vec![gradient(&inputs)?];
+        for (tower, leaves) in self.towers.iter_mut().zip(&leaves) {
+            let pieces = leaves.iter().map(gradient).collect::<candle_core::Result<Vec<_>>>()?;
+            tower.gradient =
+                if pieces.is_empty() { tower.gradient.zeros_like()? } else { Tensor::cat(&pieces, 0)? };
+            outgoing.push(tower.gradient.sqr()?.sum_keepdim(0)?.sqrt()?);
+        }
+        let values: Vec<f32> = Tensor::cat(&outgoing, 0)?.to_vec1()?;
+        let (of_inputs, norms) = values.split_at(inputs.elem_count());
+        let tables = of_inputs.chunks(of_inputs.len() / input_gradients.len());
+        input_gradients.iter_mut().zip(tables).for_each(|(table, values)| table.copy_from_slice(values));
+        Ok(crate::adam::is_safe(norms))
+    }
+
+    fn update(&mut self, update: Update) -> Result<()> {
+        let times = |tensor: &Tensor, factor: f32| tensor.affine(factor.into(), 0.0);
+        for tower in &mut self.towers {
+            let gradient = (times(&tower.gradient, update.scale)? + times(&tower.weights, tower.shape.l2)?)?;
+            tower.mean = (times(&tower.mean, BETA1)? + times(&gradient, 1.0 - BETA1)?)?;
+            tower.square = (times(&tower.square, BETA2)? + times(&gradient.sqr()?, 1.0 - BETA2)?)?;
+            let change = (times(&tower.mean, update.adam.rate)?
+                / (tower.square.sqrt()? + f64::from(update.adam.epsilon))?)?;
+            tower.weights = (&tower.weights - change)?;
+            tower.average = (&tower.average + times(&(&tower.weights - &tower.average)?, update.averaging)?)?;
+        }
+        Ok(())
+    }
+
+    fn parameters(&self) -> Result<Vec<Parameters>> {
+        let download = |tower: &Tower| {
+            let (weights, average) = (tower.weights.to_vec1()?, tower.average.to_vec1()?);
+            Ok(Parameters { weights, average, mean: tower.mean.to_vec1()?, square: tower.square.to_vec1()? })
+        };
+        self.towers.iter().map(download).collect()
+    }
+}

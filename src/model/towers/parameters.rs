@@ -1,0 +1,81 @@
+//! A tower's numbers as flat arrays. This is how they are stored, and how they move between backends.
+
+use std::ops::Range;
+
+use crate::draw::Draw;
+
+#[derive(Clone, Debug)]
+pub struct Shape {
+    /// The table whose input it reads, and the length of that input's rows.
+    pub table: usize,
+    pub stride: usize,
+    /// The columns that it reads, each hidden layer, and 1.
+    pub widths: Vec<usize>,
+    pub l2: f32,
+}
+
+/// A layer's place in the flat arrays: an `inputs` × `outputs` matrix by rows, and then the biases.
+#[derive(Clone, Debug)]
+pub struct Layer {
+    pub inputs: usize,
+    pub outputs: usize,
+    pub matrix: Range<usize>,
+    pub biases: Range<usize>,
+}
+
+impl Shape {
+    pub fn layers(&self) -> Vec<Layer> {
+        let mut end = 0;
+        let layer = |pair: &[usize]| {
+            let (start, middle) = (end, end + pair[0] * pair[1]);
+            end = middle + pair[1];
+            Layer { inputs: pair[0], outputs: pair[1], matrix: start..middle, biases: middle..end }
+        };
+        self.widths.windows(2).map(layer).collect()
+    }
+
+    pub fn size(&self) -> usize {
+        self.widths.windows(2).map(|pair| (pair[0] + 1) * pair[1]).sum()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Parameters {
+    pub weights: Vec<f32>,
+    /// A moving average of the weights. This is what is published.
+    pub average: Vec<f32>,
+    /// Adam's moments.
+    pub mean: Vec<f32>,
+    pub square: Vec<f32>,
+}
+
+impl Parameters {
+    /// With a fresh optimiser.
+    pub fn new(weights: Vec<f32>) -> Self {
+        Self {
+            average: weights.clone(),
+            mean: vec![0.0; weights.len()],
+            square: vec![0.0; weights.len()],
+            weights,
+        }
+    }
+
+    /// He's uniform initialisation, with biases at zero.
+    pub fn initial(shape: &Shape, draw: Draw) -> Self {
+        let mut weights = vec![0.0; shape.size()];
+        for layer in shape.layers() {
+            let bound = (crate::tune("GAIN", 6.0) / layer.inputs as f32).sqrt();
+            layer.matrix.for_each(|at| weights[at] = draw.at(at as u64).within(bound));
+        }
+        Self::new(weights)
+    }
+
+    pub fn named_mut(&mut self) -> [(&'static str, &mut Vec<f32>); 4] {
+        [
+            ("weights", &mut self.weights),
+            ("average", &mut self.average),
+            ("mean", &mut self.mean),
+            ("square", &mut self.square),
+        ]
+    }
+}

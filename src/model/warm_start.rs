@@ -1,0 +1,75 @@
+//! Starts a model from another's published weights, though their features or estimators differ.
+
+use std::sync::Arc;
+
+use super::layout::Layout;
+use super::stored::{self, Progress};
+use super::towers::{Parameters, Shape};
+use crate::config::Settings;
+use crate::embedding::Embeddings;
+use crate::error::{Error, Result};
+use crate::shelf::{Changes, Shelf};
+
+/// Writes a model for the `new` settings to the empty shelf `target`.
+/// A feature that is added starts with no influence, so the predictions are at first the old model's.
+pub fn warm_start(old: &Settings, source: &Arc<dyn Shelf>, new: &Settings, target: &dyn Shelf) -> Result<()> {
+    check(old, new)?;
+    let (old_layout, new_layout) = (Layout::new(old), Layout::new(new));
+    let old_towers = stored::read_or_draw(&**source, &old_layout, old.train.seed)?;
+    let old_progress = Progress::read(source)?;
+    // An imputation tower that the old model lacks starts as a copy of its CVR tower.
+    let origin = |tower: usize| tower.min(old_towers.len() - 1);
+
+    let tower = |(at, shape): (usize, &Shape)| {
+        let (old_shape, old_weights) = (&old_layout.towers[origin(at)], &old_towers[origin(at)].average);
+        let outputs = shape.widths[1];
+        let mut weights = vec![0.0; shape.widths[0] * outputs];
+        for ((name, feature), to) in new.features.iter().zip(&new_layout.offsets) {
+            let from = old.features.keys().position(|old| old == name).map(|at| old_layout.offsets[at]);
+            if let Some(from) = from.filter(|from| *from < old_shape.widths[0] && *to < shape.widths[0]) {
+                let length = new.dim_of(feature) * outputs;
+                weights[to * outputs..][..length].copy_from_slice(&old_weights[from * outputs..][..length]);
+            }
+        }
+        weights.extend_from_slice(&old_weights[old_shape.widths[0] * outputs..]);
+        Parameters::new(weights)
+    };
+    let towers = new_layout.towers.iter().enumerate().map(tower).collect();
+    let mut changes = Changes::default();
+    stored::write(&Progress { primed: old_progress.primed, ..Progress::default() }, towers, &mut changes)?;
+    target.write(changes)?;
+
+    let first_reader =
+        |table: u8| new_layout.towers.iter().position(|shape| shape.table == usize::from(table)).unwrap_or(0);
+    let tables: Vec<u8> = (0..new_layout.tables)
+        .map(|table| old_layout.towers[origin(first_reader(table))].table as u8)
+        .collect();
+    if old_layout.tables > new_layout.tables {
+        tracing::warn!(
+            "{} has a table per tower, and only the CTR tower's is kept: the CVR tower must learn again",
+            old.model.estimator
+        );
+    }
+    Embeddings::transplant((old, &**source, old_progress.horizon(old)), (new, target), &tables)
+}
+
+fn check(old: &Settings, new: &Settings) -> Result<()> {
+    let refuse = |key: &str, was: String| {
+        Err(Error::Settings(format!("--warm-start: {key} must be as it was: {was}")))
+    };
+    if old.model.hidden != new.model.hidden {
+        return refuse("model.hidden", format!("{:?}", old.model.hidden));
+    }
+    let shared =
+        || new.features.iter().filter_map(|(name, feature)| Some((name, old.features.get(name)?, feature)));
+    match shared().find(|(_, was, is)| was.kind != is.kind || old.dim_of(was) != new.dim_of(is)) {
+        Some((name, was, _)) => refuse(
+            &format!("features.{name}"),
+            format!("{:?} with dim {}", was.kind, old.dim_of(was)).to_lowercase(),
+        ),
+        None if shared().next().is_none() => {
+            Err(Error::Settings("--warm-start: the two models have no feature in common".into()))
+        }
+        None => Ok(()),
+    }
+}

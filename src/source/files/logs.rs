@@ -1,0 +1,120 @@
+//! The three logs as a source. They are read and sorted whole first, so their order plays no part.
+
+use std::path::{Path, PathBuf};
+
+use super::scan::{Digests, Entry, Progress, Scanned, Scanner};
+use super::sort::{Cursor, Sorter};
+use crate::config::Settings;
+use crate::counts::Counts;
+use crate::error::{Error, Result};
+use crate::event::{Decoder, Keep, Role, Stream};
+use crate::shelf::{Changes, keys};
+use crate::source::{Arrival, Backlog, Bounds, Frontier, Overlap, Rejects, Source};
+use crate::time::EventTime;
+
+/// The files of each stream, and what to take from them.
+pub struct LogFiles<'a> {
+    pub paths: &'a [Vec<PathBuf>; 3],
+    pub bounds: Bounds,
+    pub keep: [Keep; 3],
+}
+
+pub struct Logs {
+    events: Cursor,
+    total: u64,
+    taken: u64,
+    scanned: Vec<(Stream, Scanned)>,
+    overlap: Overlap,
+    digests: Digests,
+}
+
+impl LogFiles<'_> {
+    /// Sorts in `scratch`. Fails if there are exposures and all of them are rejected.
+    pub fn read(
+        &self,
+        settings: &Settings,
+        scratch: &Path,
+        rejects: &mut Rejects,
+        progress: Progress<'_>,
+    ) -> Result<Logs> {
+        let scanner = Scanner::new(self.paths.iter().flatten(), progress)?;
+        let (mut sorter, mut scanned) = (Sorter::new(scratch), Vec::new());
+        for stream in Stream::ALL {
+            let decoder = Decoder::new(settings, Role::Event(stream), self.keep[stream as usize])?;
+            let mut usable = false;
+            let files = scanner.scan(&self.paths[stream as usize], decoder, |_, entry| match entry {
+                Entry::Event { time, body, .. } => {
+                    usable = true;
+                    if self.bounds.contains(time) { sorter.push(time, stream, body) } else { Ok(()) }
+                }
+                Entry::Rejected(rejected) => rejects.add(rejected),
+            })?;
+            if let (Stream::Exposure, false, Some(first)) = (stream, usable, rejects.first(stream.name())) {
+                return Err(Error::Input(format!(
+                    "no exposure could be used; the first was rejected at {first}"
+                )));
+            }
+            scanned.extend(files.into_iter().map(|file| (stream, file)));
+        }
+        let sorted = sorter.finish()?;
+        Ok(Logs {
+            events: sorted.cursor(),
+            total: sorted.len(),
+            taken: 0,
+            scanned,
+            overlap: Overlap::default(),
+            digests: Digests::new(),
+        })
+    }
+}
+
+impl Scanned {
+    /// Rejected events have no time to know them by, so they are counted the first time that their file is seen.
+    pub fn count_rejected(&self, stream: Stream, known: &Digests, counts: &mut Counts) {
+        if known.contains_key(&self.digest) {
+            counts[stream].skipped += self.rejected;
+        } else {
+            counts.reject(stream, self.rejected);
+        }
+    }
+}
+
+impl Logs {
+    /// Skips what earlier runs took.
+    pub fn after(self, overlap: Overlap, digests: Digests) -> Self {
+        Self { overlap, digests, ..self }
+    }
+}
+
+impl Source for Logs {
+    fn pull(
+        &mut self,
+        arrivals: &mut Vec<Arrival>,
+        counts: &mut Counts,
+        _: &mut Rejects,
+    ) -> Result<Frontier> {
+        self.scanned.iter().for_each(|(stream, file)| file.count_rejected(*stream, &self.digests, counts));
+        self.digests.extend(self.scanned.drain(..).map(|(_, file)| (file.digest, 0)));
+        let mut reached = EventTime::MIN;
+        for _ in 0..256 {
+            let Some(event) = self.events.pop()? else { return Ok(Frontier::Ended) };
+            (reached, self.taken) = (event.time, self.taken + 1);
+            if self.overlap.knows(&event) {
+                counts[event.stream].skipped += 1;
+            } else {
+                arrivals.push(Arrival { event, late: false });
+            }
+        }
+        Ok(Frontier::At(reached))
+    }
+
+    fn save(&self, changes: &mut Changes) -> Result<()> {
+        // Kafka may give these events again, so it will need a new filter.
+        changes.delete(keys::OVERLAP);
+        changes.json(keys::FILES, &self.digests)
+    }
+
+    fn backlog(&self) -> Backlog {
+        Backlog { done: Some(self.taken as f64 / self.total.max(1) as f64), ..Backlog::default() }
+    }
+}

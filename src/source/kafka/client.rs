@@ -1,0 +1,142 @@
+//! librdkafka's settings, logs and shutdown.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use rdkafka::ClientContext;
+use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
+use rdkafka::consumer::{BaseConsumer, ConsumerContext};
+use rdkafka::error::KafkaError;
+
+use crate::config::Settings;
+use crate::error::{Error, Result};
+
+/// How long a broker may take to answer when a command starts.
+pub const CONNECT: Duration = Duration::from_secs(15);
+
+const DEFAULTS: [(&str, &str); 4] = [
+    ("bootstrap.servers", "localhost:9092"),
+    ("client.id", "postclick"),
+    ("reconnect.backoff.max.ms", "1000"),
+    ("allow.auto.create.topics", "false"),
+];
+
+/// One fetch is in flight per broker, so a long wait for an empty partition would stall the busy ones.
+/// The queue limit is per partition.
+const CONSUMER_DEFAULTS: [(&str, &str); 4] = [
+    ("group.id", "postclick"),
+    ("fetch.wait.max.ms", "20"),
+    ("fetch.queue.backoff.ms", "10"),
+    ("queued.max.messages.kbytes", "4096"),
+];
+
+/// What exactly-once reading rests on.
+const FIXED: [(&str, &str); 4] = [
+    ("enable.auto.commit", "false"),
+    ("enable.partition.eof", "true"),
+    ("isolation.level", "read_committed"),
+    ("auto.offset.reset", "error"),
+];
+
+pub fn config(settings: &Settings, defaults: &[(&str, &str)]) -> ClientConfig {
+    let mut config = ClientConfig::new();
+    let given = settings.kafka.iter().map(|(key, value)| (key.as_str(), value.0.as_str()));
+    for (key, value) in DEFAULTS.iter().chain(defaults).copied().chain(given) {
+        config.set(if key == "metadata.broker.list" { "bootstrap.servers" } else { key }, value);
+    }
+    config.set_log_level(if settings.kafka.contains_key("debug") {
+        RDKafkaLogLevel::Debug
+    } else {
+        RDKafkaLogLevel::Warning
+    });
+    config
+}
+
+pub fn consumer(settings: &Settings) -> Result<BaseConsumer<Context>> {
+    let mut config = config(settings, &CONSUMER_DEFAULTS);
+    for (key, value) in FIXED {
+        config.set(key, value);
+    }
+    if settings.source.allow_data_loss {
+        config.set("auto.offset.reset", "earliest");
+    }
+    config.create_with_context(Context::default()).map_err(refusal)
+}
+
+/// Refuses what librdkafka would, before any work.
+pub fn check_settings(settings: &Settings) -> Result<()> {
+    for (key, value) in FIXED {
+        if settings.kafka.get(key).is_some_and(|given| given.0 != value) {
+            tracing::warn!(
+                "kafka.{key} is ignored: positions come from the checkpoint, and it must be {value}"
+            );
+        }
+    }
+    config(settings, &[]).create_native_config().map(drop).map_err(refusal)
+}
+
+/// rdkafka's own message would show the value, which may be a password.
+pub fn refusal(error: KafkaError) -> Error {
+    Error::Settings(match error {
+        KafkaError::ClientConfig(_, cause, key, _) => format!("kafka.{key}: {cause}"),
+        error => format!("[kafka]: {error}"),
+    })
+}
+
+pub fn unreachable(settings: &Settings, cause: &str) -> Error {
+    let config = config(settings, &[]);
+    let brokers = config.get("bootstrap.servers").unwrap_or_default();
+    Error::Kafka(format!(
+        "cannot reach Kafka at {brokers}: {cause}; check --brokers and the [kafka] settings"
+    ))
+}
+
+/// Keeps what librdkafka says of its connections, to explain a failure once instead of logging each retry.
+#[derive(Clone, Default)]
+pub struct Context {
+    trouble: Arc<Mutex<Option<String>>>,
+    recreated: Arc<Mutex<Option<String>>>,
+}
+
+impl Context {
+    pub fn explain(&self, error: &KafkaError) -> String {
+        self.trouble.lock().ok().and_then(|trouble| trouble.clone()).unwrap_or_else(|| error.to_string())
+    }
+
+    /// librdkafka's words, if it has seen a topic's id change since the last call.
+    pub fn take_recreated(&self) -> Option<String> {
+        self.recreated.lock().ok()?.take()
+    }
+}
+
+impl ClientContext for Context {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        match (level, facility, self.recreated.lock()) {
+            (RDKafkaLogLevel::Debug, ..) => tracing::info!("librdkafka: {facility}: {message}"),
+            (_, "TOPICID", Ok(mut recreated)) => *recreated = Some(message.to_owned()),
+            _ => tracing::debug!("librdkafka: {facility}: {message}"),
+        }
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        tracing::debug!("librdkafka: {error}: {reason}");
+        // "1/1 brokers are down" follows each failure, and says less.
+        if let (false, Ok(mut trouble)) =
+            (reason.contains("brokers are down") || reason.contains("reached end"), self.trouble.lock())
+        {
+            *trouble = Some(reason.to_owned());
+        }
+    }
+}
+
+impl ConsumerContext for Context {}
+
+/// Closing a client blocks for most of a minute while its broker is down, so it is left to a thread.
+pub fn close_within(limit: Duration, close: impl FnOnce() + Send + 'static) {
+    let (done, wait) = crossbeam_channel::bounded::<()>(0);
+    std::thread::spawn(move || {
+        close();
+        drop(done);
+    });
+    _ = wait.recv_timeout(limit);
+}

@@ -1,0 +1,234 @@
+//! The three topics as a source.
+//!
+//! Partitions are assigned by hand at the checkpoint's offsets, and each has a bounded queue of its own.
+//! The one that is furthest behind in event time is read next, so no topic can race ahead.
+
+mod assignment;
+mod records;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rdkafka::consumer::base_consumer::PartitionQueue;
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
+use rdkafka::{Offset, TopicPartitionList};
+
+use self::records::Topic;
+use super::client::{self, Context};
+use super::lane::{Lane, Position};
+use super::survey::Surveyor;
+use crate::config::{self, Settings};
+use crate::counts::Counts;
+use crate::error::Result;
+use crate::shelf::{Changes, Shelf, keys};
+use crate::source::files::Progress;
+use crate::source::{Arrival, Backlog, Bounds, Frontier, Overlap, Rejects, Source};
+use crate::time::{EventTime, Span};
+
+/// The longest that one pull waits, and how often idle partitions are looked at.
+const TICK: Duration = Duration::from_millis(10);
+/// An older survey no longer shows that the broker is up.
+const FRESH: Duration = Duration::from_secs(3);
+
+/// By topic and partition.
+type Positions = BTreeMap<String, BTreeMap<i32, Position>>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Plan {
+    pub bounds: Bounds,
+    pub stop_at_end: bool,
+}
+
+impl Plan {
+    pub fn has_end(self) -> bool {
+        self.stop_at_end || self.bounds.until < EventTime::MAX
+    }
+}
+
+pub struct Topics {
+    consumer: Arc<BaseConsumer<Context>>,
+    surveyor: Surveyor,
+    topics: Vec<Topic>,
+    lanes: Vec<Lane>,
+    queues: Vec<PartitionQueue<Context>>,
+    /// As the checkpoint had them, also for topics that this run does not read.
+    stored: Positions,
+    overlap: Overlap,
+    plan: Plan,
+    rules: config::Source,
+    disorder: Span,
+    tended: Instant,
+    /// When the last good survey began.
+    surveyed: Instant,
+    /// When the outage was last reported, while there is one.
+    outage: Option<Instant>,
+    all_idle_since: Option<Instant>,
+    /// The offsets of the last checkpoint.
+    committed: Option<TopicPartitionList>,
+}
+
+impl Topics {
+    /// Resumes at the positions on `shelf`. `taken` knows every event that has been taken so far.
+    pub fn connect(
+        settings: &Settings,
+        plan: Plan,
+        shelf: &Arc<dyn Shelf>,
+        taken: Overlap,
+        waiting: Progress<'_>,
+    ) -> Result<Self> {
+        let topics = Topic::all(settings)?;
+        let names = topics.iter().map(|topic| topic.name.clone()).collect();
+        let mut stored: Positions = shelf.json(keys::KAFKA)?.unwrap_or_default();
+        // A filter that is half used goes on. Any other would not know the latest events.
+        let half_used: Option<Option<Overlap>> = shelf.unpack(keys::OVERLAP)?;
+        if half_used.is_none() {
+            stored.values_mut().flat_map(BTreeMap::values_mut).for_each(|position| position.overlaps = true);
+        }
+        let same_topics = topics.iter().all(|topic| stored.contains_key(&topic.name));
+        let now = Instant::now();
+        let mut source = Self {
+            consumer: Arc::new(client::consumer(settings)?),
+            surveyor: Surveyor::start(client::consumer(settings)?, names),
+            topics,
+            lanes: Vec::new(),
+            queues: Vec::new(),
+            stored,
+            overlap: half_used.flatten().filter(|_| same_topics).unwrap_or(taken),
+            plan,
+            rules: settings.source.clone(),
+            disorder: settings.join.disorder,
+            tended: now,
+            surveyed: now,
+            outage: None,
+            all_idle_since: None,
+            committed: None,
+        };
+        let survey = source.first_survey(settings, waiting)?;
+        source.assign_all(&survey)?;
+        Ok(source)
+    }
+
+    /// The slow work: surveys, the client's own events, and a look at each idle partition.
+    fn tend(
+        &mut self,
+        arrivals: &mut Vec<Arrival>,
+        counts: &mut Counts,
+        rejects: &mut Rejects,
+    ) -> Result<()> {
+        let now = Instant::now();
+        self.tended = now;
+        self.poll_client()?;
+        match self.surveyor.reports.try_recv() {
+            Ok(Ok(survey)) => self.follow(&survey)?,
+            Ok(Err(cause)) => self.note_outage(&cause),
+            Err(_) => {}
+        }
+        let up = self.outage.is_none() && self.surveyed.elapsed() < FRESH;
+        for at in 0..self.lanes.len() {
+            if self.lanes[at].idle && !self.lanes[at].is_over() {
+                self.read(at, Duration::ZERO, arrivals, counts, rejects)?;
+            }
+            self.lanes[at].judge_idleness(up, now, self.rules.idle.duration());
+        }
+        Ok(())
+    }
+
+    fn frontier(&mut self) -> Frontier {
+        let active = self.lanes.iter().filter(|lane| lane.is_active());
+        if let Some(time) = active.map(|lane| lane.position.newest).min() {
+            self.all_idle_since = None;
+            return Frontier::At(time);
+        }
+        // Past `--until`, idle partitions are not waited for.
+        let deadline = self.plan.bounds.until + self.disorder;
+        if self.lanes.iter().all(Lane::is_over)
+            || self.lanes.iter().any(|lane| lane.finished)
+            || EventTime::now() > deadline
+        {
+            return Frontier::Ended;
+        }
+        let idle_for = self.all_idle_since.get_or_insert_with(Instant::now).elapsed();
+        Frontier::Quiet(idle_for.saturating_sub(self.rules.quiet.duration()).into())
+    }
+}
+
+impl Source for Topics {
+    fn pull(
+        &mut self,
+        arrivals: &mut Vec<Arrival>,
+        counts: &mut Counts,
+        rejects: &mut Rejects,
+    ) -> Result<Frontier> {
+        let active = self.lanes.iter().enumerate().filter(|(_, lane)| lane.is_active());
+        match active.min_by_key(|(_, lane)| (lane.position.newest, lane.position.next >= lane.end)) {
+            Some((at, _)) => self.read(at, TICK, arrivals, counts, rejects)?,
+            None => std::thread::sleep(TICK),
+        }
+        if self.tended.elapsed() >= TICK {
+            self.tend(arrivals, counts, rejects)?;
+        }
+        let frontier = self.frontier();
+        self.topics.iter_mut().for_each(|topic| topic.review(!matches!(frontier, Frontier::At(_))));
+        Ok(frontier)
+    }
+
+    fn save(&self, changes: &mut Changes) -> Result<()> {
+        let mut positions = self.stored.clone();
+        for lane in &self.lanes {
+            positions
+                .entry(self.topics[lane.topic].name.clone())
+                .or_default()
+                .insert(lane.partition, lane.saved_position());
+        }
+        let parked = self.lanes.iter().any(|lane| lane.parked.is_some());
+        let in_use = self.lanes.iter().any(|lane| lane.position.overlaps);
+        changes.pack(keys::OVERLAP, &(in_use && !parked).then_some(&self.overlap))?;
+        changes.json(keys::KAFKA, &positions)
+    }
+
+    /// Offsets are committed for lag monitors only, so a failure is of no consequence.
+    fn saved(&mut self) {
+        let mut offsets = TopicPartitionList::new();
+        for lane in &self.lanes {
+            _ = offsets.add_partition_offset(
+                &self.topics[lane.topic].name,
+                lane.partition,
+                Offset::Offset(lane.saved_position().next),
+            );
+        }
+        _ = self.consumer.commit(&offsets, CommitMode::Async);
+        self.committed = Some(offsets);
+    }
+
+    fn backlog(&self) -> Backlog {
+        let lag = |lane: &Lane| {
+            (self.topics[lane.topic].name.clone(), lane.partition, (lane.end - lane.position.next).max(0))
+        };
+        let sum = |offset: fn(&Lane) -> i64| {
+            self.lanes.iter().map(|lane| (offset(lane) - lane.start) as f64).sum::<f64>()
+        };
+        Backlog {
+            done: self
+                .plan
+                .stop_at_end
+                .then(|| (sum(|lane| lane.position.next) / sum(|lane| lane.stop).max(1.0)).min(1.0)),
+            lag: self.lanes.iter().map(lag).collect(),
+            disconnected: self.outage.is_some(),
+        }
+    }
+}
+
+impl Drop for Topics {
+    fn drop(&mut self) {
+        let (consumer, queues, offsets) =
+            (self.consumer.clone(), std::mem::take(&mut self.queues), self.committed.take());
+        // One reference is leaked, as the last one would close the client on this thread.
+        std::mem::forget(consumer.clone());
+        client::close_within(Duration::from_secs(2), move || {
+            offsets.inspect(|offsets| _ = consumer.commit(offsets, CommitMode::Sync));
+            _ = consumer.unassign();
+            drop(queues);
+        });
+    }
+}

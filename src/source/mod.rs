@@ -1,0 +1,79 @@
+//! Kafka and files, as events in order.
+//!
+//! A [`Source`] gives events roughly in order, and says how far it has got. [`Merge`] turns that into the
+//! one exact order and a watermark.
+
+pub mod files;
+pub mod kafka;
+mod merge;
+mod overlap;
+mod rejects;
+
+pub use merge::Merge;
+pub use overlap::{Overlap, Seen};
+pub use rejects::{Rejected, Rejects};
+
+use crate::counts::Counts;
+use crate::error::Result;
+use crate::event::Event;
+use crate::shelf::Changes;
+use crate::time::{EventTime, Span};
+
+/// How far a source has got.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Frontier {
+    /// Every partition that may still deliver has shown an event of this time or later.
+    At(EventTime),
+    /// Every partition is idle, and this much time has passed that should count as event time.
+    Quiet(Span),
+    Ended,
+}
+
+/// The range of event time that a run takes: `from` included, `until` not.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Bounds {
+    pub from: EventTime,
+    pub until: EventTime,
+}
+
+impl Bounds {
+    pub const ALL: Self = Self { from: EventTime::MIN, until: EventTime::MAX };
+
+    pub fn contains(self, time: EventTime) -> bool {
+        (self.from..self.until).contains(&time)
+    }
+}
+
+pub struct Arrival {
+    pub event: Event,
+    /// Its partition had already gone further than the allowed disorder.
+    pub late: bool,
+}
+
+/// What an operator wants to know of a source.
+#[derive(Clone, Debug, Default)]
+pub struct Backlog {
+    /// The share that has been taken, if the input has an end.
+    pub done: Option<f64>,
+    /// Records not yet read, by topic and partition.
+    pub lag: Vec<(String, i32, i64)>,
+    pub disconnected: bool,
+}
+
+pub trait Source {
+    /// Appends the next few events, after a short wait at most. Counts those that it rejects or skips.
+    fn pull(
+        &mut self,
+        arrivals: &mut Vec<Arrival>,
+        counts: &mut Counts,
+        rejects: &mut Rejects,
+    ) -> Result<Frontier>;
+
+    /// Adds the position after the last event pulled to a checkpoint.
+    fn save(&self, changes: &mut Changes) -> Result<()>;
+
+    /// The checkpoint that `save` was last called for is safe on disk.
+    fn saved(&mut self) {}
+
+    fn backlog(&self) -> Backlog;
+}

@@ -1,0 +1,114 @@
+//! Reports rejected events without flooding the log, and keeps them where the settings ask.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::json;
+
+use super::kafka::Publisher;
+use crate::config::Settings;
+use crate::error::{Doing, Result};
+use crate::event::Cause;
+
+/// So many are reported for each kind of event, and after that one in each interval.
+const BURST: u64 = 5;
+const INTERVAL: Duration = Duration::from_secs(10);
+
+pub struct Rejected {
+    /// The section of the settings that it was read by.
+    pub section: &'static str,
+    /// The file and line, or the topic, partition and offset.
+    pub place: String,
+    pub cause: Cause,
+    pub bytes: Vec<u8>,
+}
+
+struct Tally {
+    section: &'static str,
+    count: u64,
+    first: String,
+    reported: Instant,
+}
+
+#[derive(Default)]
+pub struct Rejects {
+    tallies: Vec<Tally>,
+    file: Option<(PathBuf, BufWriter<File>)>,
+    topic: Option<(String, Publisher)>,
+}
+
+impl Rejects {
+    pub fn open(settings: &Settings) -> Result<Self> {
+        let mut rejects = Self::default();
+        if let Some(path) = &settings.rejected.file {
+            let file =
+                File::options().create(true).append(true).open(path).at("append to rejected.file", path)?;
+            rejects.file = Some((path.clone(), BufWriter::new(file)));
+        }
+        if let Some(topic) = &settings.rejected.topic {
+            rejects.topic = Some((topic.clone(), Publisher::connect(settings, &[topic], None)?.lenient()));
+        }
+        Ok(rejects)
+    }
+
+    pub fn add(&mut self, rejected: &Rejected) -> Result<()> {
+        self.report(rejected);
+        let Rejected { section, place, cause, bytes } = rejected;
+        if let Some((path, file)) = &mut self.file {
+            let mut line = json!({ "stream": section, "place": place, "cause": cause });
+            match std::str::from_utf8(bytes) {
+                Ok(text) => line["event"] = text.into(),
+                Err(_) => line["event_base64"] = BASE64_STANDARD.encode(bytes).into(),
+            }
+            // One write for the whole line, so that a kill does not leave half of it.
+            file.write_all(format!("{line}\n").as_bytes()).at("write", path)?;
+        }
+        if let Some((topic, publisher)) = &self.topic {
+            publisher.send(topic, None, bytes, &[("stream", section), ("place", place), ("cause", cause)])?;
+        }
+        Ok(())
+    }
+
+    /// The place and cause of the first rejection by a section.
+    pub fn first(&self, section: &str) -> Option<&str> {
+        self.tallies.iter().find(|tally| tally.section == section).map(|tally| tally.first.as_str())
+    }
+
+    /// Makes what was added so far durable. A checkpoint waits for this, so each is kept at least once.
+    pub fn flush(&mut self, go_on: impl Fn() -> Result<()>) -> Result<()> {
+        if let Some((path, file)) = &mut self.file {
+            file.flush().at("write", path)?;
+            if file.get_ref().metadata().is_ok_and(|metadata| metadata.is_file()) {
+                file.get_ref().sync_data().at("write", path)?;
+            }
+        }
+        self.topic.iter().try_for_each(|(_, publisher)| publisher.flush(&go_on))
+    }
+
+    fn report(&mut self, Rejected { section, place, cause, .. }: &Rejected) {
+        let at = self.tallies.iter().position(|tally| tally.section == *section).unwrap_or_else(|| {
+            self.tallies.push(Tally {
+                section,
+                count: 0,
+                first: format!("{place}: {cause}"),
+                reported: Instant::now(),
+            });
+            self.tallies.len() - 1
+        });
+        let tally = &mut self.tallies[at];
+        tally.count += 1;
+        if tally.count <= BURST || tally.reported.elapsed() >= INTERVAL {
+            tally.reported = Instant::now();
+            let more = if tally.count >= BURST {
+                format!(" ({} so far; not all are shown)", tally.count)
+            } else {
+                String::new()
+            };
+            let what = if *section == "joined" { "row" } else { section };
+            tracing::warn!("{place}: {what} rejected: {cause}{more}");
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! What fills the batches: three streams through the join, or rows that are joined already.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::joined::Joined;
+use super::streams::Streams;
+use super::{Control, Job, Status};
+use crate::batch::Batcher;
+use crate::checkpoint::Store;
+use crate::config::Settings;
+use crate::counts::Counts;
+use crate::error::Result;
+use crate::event::{Decoder, Keep, Role, Stream};
+use crate::shelf::{Changes, Shelf, keys};
+use crate::source::files::{LogFiles, check_readable};
+use crate::source::kafka::{self, Plan, Topics};
+use crate::source::{Rejects, Source};
+
+pub enum Input {
+    Kafka {
+        stop_at_end: bool,
+    },
+    /// The files of each stream.
+    Logs([Vec<PathBuf>; 3]),
+    Joined(Vec<PathBuf>),
+}
+
+impl Input {
+    /// Refuses what can be refused before the checkpoint directory is touched.
+    pub(super) fn check(&self, settings: &Settings) -> Result<()> {
+        crate::model::check_device(&settings.train)?;
+        let roles = Stream::ALL.map(Role::Event).into_iter().chain([Role::Joined]);
+        roles.into_iter().try_for_each(|role| Decoder::new(settings, role, Keep::Nothing).map(drop))?;
+        match self {
+            Self::Kafka { .. } => kafka::check_settings(settings),
+            Self::Logs(paths) => paths.iter().flatten().try_for_each(|path| check_readable(path).map(drop)),
+            Self::Joined(paths) => paths.iter().try_for_each(|path| check_readable(path).map(drop)),
+        }
+    }
+}
+
+pub trait Feed {
+    /// Moves a few events on. Returns false at the end of the input.
+    fn pump(&mut self, batcher: &mut Batcher<'_>, counts: &mut Counts, rejects: &mut Rejects)
+    -> Result<bool>;
+
+    /// Passes on all that waits.
+    fn flush(&mut self, batcher: &mut Batcher<'_>, counts: &mut Counts) -> Result<()>;
+
+    fn save(&mut self, changes: &mut Changes) -> Result<()>;
+
+    /// The checkpoint is safe on disk.
+    fn saved(&mut self);
+
+    /// The events of each stream that wait in it.
+    fn pending(&self) -> [u64; 3];
+
+    fn describe(&self, status: &mut Status);
+
+    /// Warns of what looks wrong with the run as a whole.
+    fn review(&mut self, before: &Counts, after: &Counts);
+}
+
+pub fn open(
+    settings: &Settings,
+    job: &Job,
+    store: &Store,
+    rejects: &mut Rejects,
+    control: &Control<'_>,
+) -> Result<Box<dyn Feed>> {
+    let shelf: Arc<dyn Shelf> = store.rocks.clone();
+    let progress = |share| control.reading(share);
+    let streams = match &job.input {
+        Input::Joined(paths) => {
+            return Ok(Box::new(Joined::open(
+                settings,
+                paths,
+                job.bounds,
+                &shelf,
+                store.scratch(),
+                rejects,
+                &progress,
+            )?));
+        }
+        Input::Logs(paths) => Streams::open(settings, &shelf, !job.flush, |taken| {
+            let files = LogFiles { paths, bounds: job.bounds, keep: [Keep::Nothing; 3] };
+            let logs = files.read(settings, store.scratch(), rejects, &progress)?;
+            Ok(Box::new(logs.after(taken, shelf.json(keys::FILES)?.unwrap_or_default())) as Box<dyn Source>)
+        }),
+        Input::Kafka { stop_at_end } => {
+            let plan = Plan { bounds: job.bounds, stop_at_end: *stop_at_end };
+            let to_be_continued = !job.flush && plan.has_end();
+            Streams::open(settings, &shelf, to_be_continued, |taken| {
+                Ok(Box::new(Topics::connect(settings, plan, &shelf, taken, &progress)?))
+            })
+        }
+    };
+    Ok(Box::new(streams?))
+}
+
+/// A run on joined rows leaves the join of an earlier run as it is, with the events that wait there.
+pub fn pending_elsewhere(counts: &Counts, feed: &dyn Feed, batcher: &Batcher<'_>) -> [u64; 3] {
+    let mut here = feed.pending();
+    here[0] += batcher.pending();
+    std::array::from_fn(|stream| counts.pending[stream].saturating_sub(here[stream]))
+}
+
+impl Feed for Streams {
+    fn pump(
+        &mut self,
+        batcher: &mut Batcher<'_>,
+        counts: &mut Counts,
+        rejects: &mut Rejects,
+    ) -> Result<bool> {
+        let more = self.pump(batcher, counts, rejects)?;
+        batcher.advance(self.merge.watermark(), counts).map(|()| more)
+    }
+
+    fn flush(&mut self, batcher: &mut Batcher<'_>, counts: &mut Counts) -> Result<()> {
+        self.flush(batcher, counts)
+    }
+
+    fn save(&mut self, changes: &mut Changes) -> Result<()> {
+        self.source.save(changes)?;
+        changes.pack(keys::MERGE, &self.merge)?;
+        self.join.save(changes)
+    }
+
+    fn saved(&mut self) {
+        self.source.saved();
+    }
+
+    fn pending(&self) -> [u64; 3] {
+        let (held, joining) = (self.merge.held(), self.join.pending());
+        std::array::from_fn(|stream| held[stream] + joining[stream])
+    }
+
+    fn describe(&self, status: &mut Status) {
+        status.watermark = self.merge.watermark();
+        status.backlog = self.source.backlog();
+        (status.clicked, status.join_bytes) = (self.join.clicked(), self.join.bytes());
+    }
+
+    fn review(&mut self, before: &Counts, after: &Counts) {
+        self.review(before, after);
+    }
+}

@@ -1,0 +1,224 @@
+//! Rows that carry their labels, fed in time or file order, and then reshuffled for each later epoch.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::feed::Feed;
+use super::{Status, diagnosis};
+use crate::batch::Batcher;
+use crate::config::Settings;
+use crate::counts::Counts;
+use crate::draw::Draw;
+use crate::error::{Error, Result};
+use crate::event::{Decoder, Event, Keep, Labels, Role, Stream};
+use crate::shelf::{Changes, Shelf, keys};
+use crate::source::files::{Cursor, Digests, Entry, Progress, Scanned, Scanner, Sorted, Sorter};
+use crate::source::{Bounds, Overlap, Rejects, Seen};
+use crate::time::{EventTime, Span};
+
+/// Rows without times are sorted by their file's number and then their line, packed into one number.
+const LINE_BITS: u32 = 40;
+
+/// Knows the rows that other runs took: timed ones by their time, the others by their file and line.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Taken {
+    timed: Overlap,
+    lines: Vec<u64>,
+}
+
+/// How far the passes over one set of files have got.
+#[derive(Default, Serialize, Deserialize)]
+struct Job {
+    identity: String,
+    /// What had been taken before this job began. Its rows are the others.
+    before: Taken,
+    epoch: u32,
+    /// Rows of that epoch that have been fed.
+    fed: u64,
+    /// The timed rows of all jobs.
+    seen: Seen,
+}
+
+pub struct Joined {
+    job: Job,
+    sorted: Sorted,
+    files: Vec<Scanned>,
+    digests: Digests,
+    counted_rejected: bool,
+    timed: bool,
+    /// This run's place. It starts from the top, and passes over what the job has fed.
+    epoch: u32,
+    place: u64,
+    rows: Cursor,
+    taken: Taken,
+    read: u64,
+    epochs: u32,
+    shuffle: Draw,
+    scratch: PathBuf,
+}
+
+impl Joined {
+    pub fn open(
+        settings: &Settings,
+        paths: &[PathBuf],
+        bounds: Bounds,
+        shelf: &Arc<dyn Shelf>,
+        scratch: &Path,
+        rejects: &mut Rejects,
+        progress: Progress<'_>,
+    ) -> Result<Self> {
+        let decoder = Decoder::new(settings, Role::Joined, Keep::Nothing)?;
+        let (timed, mut usable, mut sorter) = (decoder.is_timed(), false, Sorter::new(scratch));
+        if !timed && bounds != Bounds::ALL {
+            return Err(Error::Settings(
+                "--from and --until need joined.time, the field that holds each row's time".into(),
+            ));
+        }
+        let files = Scanner::new(paths, progress)?.scan(paths, decoder, |file, entry| match entry {
+            Entry::Event { line, time, body } => {
+                usable = true;
+                let order = if timed { time } else { EventTime(((file as u64) << LINE_BITS | line) as i64) };
+                if bounds.contains(order) { sorter.push(order, Stream::Exposure, body) } else { Ok(()) }
+            }
+            Entry::Rejected(rejected) => rejects.add(rejected),
+        })?;
+        if let (false, Some(first)) = (usable, rejects.first("joined")) {
+            return Err(Error::Input(format!("no row could be used; the first was rejected at {first}")));
+        }
+        let digests: Digests = shelf.json(keys::FILES)?.unwrap_or_default();
+        let mut job: Job = shelf.unpack(keys::JOB)?.unwrap_or_default();
+        let names: Vec<_> = files.iter().map(|file| file.digest.as_str()).collect();
+        let identity = format!("{} {timed} {} {}", names.join(" "), bounds.from.0, bounds.until.0);
+        if job.identity != identity {
+            let lines = files.iter().map(|file| digests.get(&file.digest).copied().unwrap_or(0)).collect();
+            let before = Taken { timed: job.seen.overlap([].into_iter(), Span::ZERO), lines };
+            job = Job { identity, before, epoch: 0, fed: 0, seen: job.seen };
+        }
+        let sorted = sorter.finish()?;
+        Ok(Self {
+            taken: job.before.clone(),
+            rows: sorted.cursor(),
+            job,
+            sorted,
+            files,
+            digests,
+            counted_rejected: false,
+            timed,
+            epoch: 0,
+            place: 0,
+            read: 0,
+            epochs: settings.train.epochs,
+            shuffle: Draw::seeded(settings.train.seed).named("shuffle"),
+            scratch: scratch.into(),
+        })
+    }
+
+    fn feed(&mut self, row: Event, batcher: &mut Batcher<'_>, counts: &mut Counts) -> Result<()> {
+        let first_epoch = self.epoch == 0;
+        let foreign = first_epoch && self.taken.knows(&row, self.timed);
+        let fresh = !foreign && (self.epoch, self.place) >= (self.job.epoch, self.job.fed);
+        self.place += u64::from(!foreign);
+        if first_epoch {
+            count(Labels::of(row.body.bytes()), fresh, counts);
+        }
+        if !fresh {
+            return Ok(());
+        }
+        (self.job.epoch, self.job.fed) = (self.epoch, self.place);
+        if first_epoch && self.timed {
+            self.job.seen.note(&row, Span::ZERO);
+        } else if first_epoch {
+            let (file, line) = file_and_line(&row);
+            self.digests.get_mut(&self.files[file].digest).into_iter().for_each(|last| *last = line);
+        }
+        batcher.push_joined(
+            if first_epoch && self.timed { row.time } else { EventTime::MIN },
+            row.body,
+            first_epoch,
+            counts,
+        )
+    }
+
+    /// Sorts the job's rows by a hash of the seed, the epoch and their place.
+    fn reshuffle(&mut self) -> Result<()> {
+        let (mut sorter, mut rows, mut taken) =
+            (Sorter::new(&self.scratch), self.sorted.cursor(), self.job.before.clone());
+        let (draw, mut place) = (self.shuffle.at(self.epoch.into()), 0);
+        while let Some(row) = rows.pop()? {
+            if !taken.knows(&row, self.timed) {
+                sorter.push(EventTime(draw.at(place).bits() as i64), row.stream, row.body.bytes())?;
+                place += 1;
+            }
+        }
+        (self.rows, self.place, self.read) = (sorter.finish()?.cursor(), 0, 0);
+        Ok(())
+    }
+}
+
+fn file_and_line(row: &Event) -> (usize, u64) {
+    ((row.time.0 >> LINE_BITS) as usize, row.time.0 as u64 & ((1 << LINE_BITS) - 1))
+}
+
+impl Taken {
+    fn knows(&mut self, row: &Event, timed: bool) -> bool {
+        let (file, line) = file_and_line(row);
+        if timed { self.timed.knows(row) } else { line <= self.lines[file] }
+    }
+}
+
+/// A row stands for an exposure, and maybe a click and a conversion. A conversion with no click is an orphan.
+fn count(labels: Labels, fresh: bool, counts: &mut Counts) {
+    for (stream, _) in
+        Stream::ALL.into_iter().zip([true, labels.click, labels.conversion]).filter(|(_, happened)| *happened)
+    {
+        let counts = &mut counts[stream];
+        *if fresh { &mut counts.read } else { &mut counts.skipped } += 1;
+        if fresh && stream != Stream::Exposure {
+            *if labels.click { &mut counts.used } else { &mut counts.orphan } += 1;
+        }
+    }
+}
+
+impl Feed for Joined {
+    fn pump(&mut self, batcher: &mut Batcher<'_>, counts: &mut Counts, _: &mut Rejects) -> Result<bool> {
+        if !std::mem::replace(&mut self.counted_rejected, true) {
+            self.files.iter().for_each(|file| file.count_rejected(Stream::Exposure, &self.digests, counts));
+            self.files.iter().for_each(|file| _ = self.digests.entry(file.digest.clone()).or_default());
+        }
+        for _ in 0..256 {
+            let Some(row) = self.rows.pop()? else {
+                self.epoch = self.job.epoch.max(self.epoch + 1);
+                return if self.epoch < self.epochs { self.reshuffle().map(|()| true) } else { Ok(false) };
+            };
+            self.read += 1;
+            self.feed(row, batcher, counts)?;
+        }
+        Ok(true)
+    }
+
+    fn flush(&mut self, _: &mut Batcher<'_>, _: &mut Counts) -> Result<()> {
+        Ok(())
+    }
+
+    fn save(&mut self, changes: &mut Changes) -> Result<()> {
+        changes.json(keys::FILES, &self.digests)?;
+        changes.pack(keys::JOB, &self.job)
+    }
+
+    fn saved(&mut self) {}
+
+    fn pending(&self) -> [u64; 3] {
+        [0; 3]
+    }
+
+    fn describe(&self, status: &mut Status) {
+        let epochs = f64::from(self.epoch) + self.read as f64 / self.sorted.len().max(1) as f64;
+        status.backlog.done = Some((epochs / f64::from(self.epochs)).min(1.0));
+    }
+
+    fn review(&mut self, before: &Counts, after: &Counts) {
+        diagnosis::review(before, after);
+    }
+}
