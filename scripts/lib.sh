@@ -22,3 +22,17 @@ install_packages() {
   "${as_root[@]}" apt-get update -qq >&2
   "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@" >/dev/null
 }
+
+# Puts a cached Python environment with the packages of a requirements file first on the PATH.
+use_python() {
+  local requirements=$1 environment
+  environment=$cache/python-$(cksum <"$requirements" | cut -d' ' -f1)
+  if [[ ! -f $environment/ready ]]; then
+    python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv
+    say "Installing the Python packages of $requirements into $environment"
+    python3 -m venv "$environment"
+    "$environment/bin/pip" install --quiet --disable-pip-version-check -r "$requirements" >&2
+    touch "$environment/ready"
+  fi
+  PATH=$environment/bin:$PATH
+}

@@ -4,6 +4,7 @@
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-fn main() -> std::process::ExitCode {
-    postclick::main()
+fn main() {
+    // Not an ordinary exit: that would tear OpenSSL down under any Kafka client that is still closing.
+    signal_hook::low_level::exit(postclick::run().into());
 }

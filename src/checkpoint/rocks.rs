@@ -1,6 +1,7 @@
 //! The shelf on RocksDB.
 
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::symlink;
+use std::path::{self, Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 
@@ -68,7 +69,13 @@ impl Rocks {
 
     /// Opens a checkpoint, and writes nothing to it.
     pub fn read_only(path: &Path) -> Result<Self> {
-        let db = DB::open_for_read_only(&options(), path, false).map_err(|error| failure(path, &error))?;
+        // The crate creates the directory that it is given, which would bring back a checkpoint that was just
+        // pruned, empty. It cannot do that through a link.
+        let links = tempfile::tempdir().ok();
+        let link = links.as_ref().map(|links| links.path().join("checkpoint"));
+        let link = link.filter(|link| path::absolute(path).and_then(|path| symlink(path, link)).is_ok());
+        let db = DB::open_for_read_only(&options(), link.as_deref().unwrap_or(path), false)
+            .map_err(|error| failure(path, &error))?;
         Ok(Self { db, path: path.into(), horizon: Arc::default(), incoming: AtomicU64::new(0) })
     }
 

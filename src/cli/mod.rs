@@ -12,8 +12,6 @@ mod simulate;
 mod terminal;
 mod train;
 
-use std::process::ExitCode;
-
 use clap::{Parser, Subcommand};
 
 use self::terminal::{LogFormat, Terminal};
@@ -55,19 +53,19 @@ enum Command {
     Simulate(simulate::Simulate),
 }
 
-/// Runs the command that the process's arguments name.
-///
-/// The exit code is 0 on success, 2 for wrong usage or settings, and 1 otherwise.
-pub fn main() -> ExitCode {
+/// Runs the command that the process's arguments name, and returns its exit code:
+/// 0 on success, 2 for wrong usage or settings, and 1 otherwise.
+#[must_use]
+pub fn run() -> u8 {
     let cli = Cli::parse();
     let terminal = Terminal::start(cli.log_format, cli.json);
     match cli.command.run(&terminal) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(()) => 0,
         // The reader has what it wanted, as with `| head`.
-        Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => 0,
         Err(error) => {
             terminal.fail(&error);
-            ExitCode::from(error.exit_code())
+            error.exit_code()
         }
     }
 }

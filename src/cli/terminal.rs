@@ -173,7 +173,7 @@ fn listen_for_signals() -> Result<()> {
             while first.elapsed() < Duration::from_millis(500) {
                 next();
             }
-            std::process::exit(1);
+            signal_hook::low_level::exit(1);
         });
         Ok(())
     };

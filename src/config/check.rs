@@ -111,6 +111,7 @@ impl Settings {
         within("train.epochs", train.epochs, 1..=100_000)?;
         within("train.learning_rate", train.learning_rate, 0.0..=10.0)?;
         within("train.embedding_learning_rate", train.embedding_rate(), 0.0..=10.0)?;
+        within("train.averaging", train.averaging, 0.0..=1.0)?;
         within("train.threads", train.threads.unwrap_or(1), 1..=1024)?;
         let on_gpu = matches!(train.device, Device::Cuda(_) | Device::Metal);
         require(

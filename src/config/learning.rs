@@ -91,8 +91,10 @@ pub struct Train {
     /// Adam's rate for the towers.
     pub learning_rate: f32,
     pub embedding_optimizer: Optimizer,
-    /// By default 0.1 for Adagrad, and `learning_rate` for Adam.
+    /// By default 0.15 for Adagrad, and `learning_rate` for Adam.
     pub embedding_learning_rate: Option<f32>,
+    /// The least rate at which the published weights follow the live ones.
+    pub averaging: f32,
     /// Also end a batch at each such boundary of event time.
     pub max_wait: Option<Span>,
     pub backend: Backend,
@@ -110,6 +112,7 @@ impl Default for Train {
             learning_rate: 1e-3,
             embedding_optimizer: Optimizer::Adagrad,
             embedding_learning_rate: None,
+            averaging: 0.002,
             max_wait: None,
             backend: Backend::Auto,
             device: Device::Auto,
@@ -121,7 +124,7 @@ impl Default for Train {
 impl Train {
     pub fn embedding_rate(&self) -> f32 {
         self.embedding_learning_rate.unwrap_or(match self.embedding_optimizer {
-            Optimizer::Adagrad => 0.1,
+            Optimizer::Adagrad => 0.15,
             Optimizer::Adam => self.learning_rate,
         })
     }

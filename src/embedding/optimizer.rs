@@ -4,8 +4,8 @@ use crate::adam::Adam;
 use crate::config::Optimizer;
 
 /// Where Adagrad's sum of squared gradients starts. From zero, an id's first step would have full size
-/// however small its gradient, so the many negatives would outvote the few positives and bias rare rates.
-pub const PRIOR: f32 = 0.1;
+/// however small its gradient.
+const PRIOR: f32 = 0.05;
 
 #[derive(Clone, Copy)]
 pub enum Update {
@@ -28,10 +28,9 @@ impl Update {
         let (weights, state) = row.split_at_mut(gradient.len());
         match self {
             Self::Adagrad { rate } => {
-                let prior = crate::tune("PRIOR", PRIOR);
                 for ((weight, squares), gradient) in weights.iter_mut().zip(state).zip(gradient) {
                     *squares += gradient * gradient;
-                    *weight -= rate * gradient / (*squares + prior).sqrt();
+                    *weight -= rate * gradient / (*squares + PRIOR).sqrt();
                 }
             }
             // A row that took no part keeps its moments, as in a sparse Adam.

@@ -124,10 +124,10 @@ impl Rows {
         let id = &self.entries.get(slot)[0].id;
         if !id.is_empty() {
             let draw = self.draw.named(id);
-            let bound = crate::tune("INIT", INITIAL_BOUND);
+
             (0..)
                 .zip(&mut self.numbers.get_mut(row)[..self.dim])
-                .for_each(|(at, weight)| *weight = draw.at(at).within(bound));
+                .for_each(|(at, weight)| *weight = draw.at(at).within(INITIAL_BOUND));
         }
     }
 

@@ -130,9 +130,9 @@ fn strftime(pattern: &str) -> Result<String, String> {
         ("dd", "%d"),
         ("HH", "%H"),
         ("mm", "%M"),
-        ("ss", "%S"),
         ("SSSSSS", "%6f"),
         ("SSS", "%3f"),
+        ("ss", "%S"),
         ("XXX", "%:z"),
         ("'", ""),
     ];

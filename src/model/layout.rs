@@ -8,7 +8,7 @@ pub struct Layout {
     /// Each feature's first column, in order of names. Confounders come last, so the CVR tower's input is
     /// a prefix of the others'.
     pub offsets: Vec<usize>,
-    
+
     pub tables: u8,
     /// In the order of [`Tower::ALL`].
     pub towers: Vec<Shape>,

@@ -1,1 +1,164 @@
+use super::*;
+use crate::batch::Transposer;
+use crate::config::Kind;
+use crate::draw::Draw;
+use crate::event::Body;
+use crate::shelf::MemoryShelf;
 
+/// Two groups with CTR 0.5 and 0.05, and CVR 0.1 and 0.5. The CVR tower sees only a constant.
+struct TwoGroups {
+    settings: Settings,
+    shelf: Arc<dyn Shelf>,
+    model: Model,
+    samples: u64,
+    /// Corrections for the next batch.
+    late: Vec<(Row, u8)>,
+}
+
+fn features(group: u8) -> [u8; 4] {
+    [1, group, 1, b'x']
+}
+
+fn batch(rows: &[(Row, u8)]) -> Batch {
+    let bodies: Vec<_> = rows.iter().map(|(_, group)| features(*group)).collect();
+    let columns = Transposer::new([Kind::Id; 2]).columns(bodies.iter().map(|body| (&body[..], true)));
+    Batch { rows: rows.iter().map(|(row, _)| *row).collect(), columns, time: EventTime::MIN, expired: 0 }
+}
+
+impl TwoGroups {
+    fn new(overrides: &[&str]) -> Self {
+        let base = ["features.group={ kind = \"id\", confounder = true }", "model.dim=4", "model.hidden=[8]"];
+        let (settings, shelf) =
+            (Settings::with(&[&base, overrides].concat()), MemoryShelf::empty() as Arc<dyn Shelf>);
+        Self { model: Model::open(&settings, &shelf).unwrap(), settings, shelf, samples: 0, late: Vec::new() }
+    }
+
+    /// A share `late` of the conversions comes as corrections, a batch later.
+    fn train(&mut self, steps: usize, late: f64) -> &mut Self {
+        for _ in 0..steps {
+            let mut rows = std::mem::take(&mut self.late);
+            while rows.len() < 1024 {
+                let (id, draw) = (self.samples, Draw::seeded(self.samples));
+                let (group, (ctr, cvr)) = [(0, (0.5, 0.1)), (1, (0.05, 0.5))][id as usize % 2];
+                let click = draw.at(0).uniform() < ctr;
+                let (converts, delayed) = (click && draw.at(1).uniform() < cvr, draw.at(2).uniform() < late);
+                let hold = (converts && delayed).then_some(id);
+                self.late.extend(hold.map(|hold| (Row::Correction { hold }, group)));
+                rows.push((Row::Sample { id, click, conversion: converts && !delayed, hold }, group));
+                self.samples += 1;
+            }
+            self.model.step(&batch(&rows)).unwrap();
+        }
+        self
+    }
+
+    fn predict(&mut self) -> Vec<Prediction> {
+        let mut changes = Changes::default();
+        self.model.save(&mut changes).and_then(|()| self.shelf.write(changes)).unwrap();
+        let bodies = [0, 1].map(|group| Body::of([&[], &[], &[], &features(group)]));
+        Predictor::open(&self.settings, &self.shelf).unwrap().predict(&bodies).unwrap()
+    }
+}
+
+#[test]
+fn in_the_two_group_case_base_is_biased_and_the_multi_task_estimators_are_not() {
+    for (estimator, limit) in [("base", 0.136), ("multi-ipw", 0.3), ("multi-dr", 0.3)] {
+        for late in [0.0, 0.6] {
+            let predictions =
+                TwoGroups::new(&[&format!("model.estimator={estimator}")]).train(1500, late).predict();
+            assert!((predictions[0].cvr - limit).abs() < 0.012, "{estimator}, {late} late: {predictions:?}");
+            assert_eq!(predictions[0].cvr, predictions[1].cvr);
+            assert!(
+                (predictions[0].ctr - 0.5).abs() < 0.01 && (predictions[1].ctr - 0.05).abs() < 0.005,
+                "{predictions:?}"
+            );
+        }
+    }
+}
+
+/// A floor at the batch's mean is a wrong propensity for the rare group.
+#[test]
+fn with_a_wrong_propensity_multi_dr_stays_right_and_multi_ipw_does_not() {
+    let cvr = |estimator| TwoGroups::new(&[estimator, "model.floor=1"]).train(1500, 0.0).predict()[0].cvr;
+    assert!((cvr("model.estimator=multi-dr") - 0.3).abs() < 0.012);
+    assert!(cvr("model.estimator=multi-ipw") < 0.18);
+}
+
+#[test]
+fn sampling_the_unclicked_rows_leaves_the_mean_prediction_as_it_is() {
+    for lambda in ["model.lambda=1.05", "model.lambda=100"] {
+        let prediction = TwoGroups::new(&[lambda]).train(1500, 0.0).predict()[0];
+        assert!(
+            (prediction.cvr - 0.3).abs() < 0.015 && (prediction.ctr - 0.5).abs() < 0.01,
+            "{lambda}: {prediction:?}"
+        );
+    }
+}
+
+#[test]
+fn lambda_times_the_clicks_is_the_number_of_rows_that_the_cvr_tower_sees() {
+    let rows: Vec<_> = (0..100_000)
+        .map(|id| Row::Sample { id, click: id % 25 == 0, conversion: false, hold: None })
+        .collect();
+    let selection = Objective::new(&Settings::with(&[])).select(&rows);
+    assert_eq!(selection.rows[0].len(), 100_000);
+    assert!(selection.rows[1].len().abs_diff(6000) < 150 && selection.rows[1] == selection.rows[2]);
+}
+
+#[test]
+fn tau_is_the_larger_of_its_two_forms_and_ignores_corrections() {
+    let sample = Row::Sample { id: 0, click: true, conversion: false, hold: None };
+    let rows = [sample, sample, Row::Correction { hold: 0 }];
+    for (setting, tau) in [("model.floor=0.1", 0.1), ("model.floor=0.4", 0.2), ("model.share=0.5", 0.3)] {
+        let objective = Objective::new(&Settings::with(&[setting, "model.estimator=esmm"]));
+        let scored =
+            objective.score(&rows, &objective.select(&rows), &[vec![-(9f32.ln()), 9f32.ln(), -20.0]]);
+        assert!(
+            (scored[0].propensity - tau).abs() < 1e-6 && (scored[1].propensity - 0.9).abs() < 1e-6,
+            "{setting}"
+        );
+    }
+}
+
+#[test]
+fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
+    for estimator in ["base", "esmm", "multi-ipw", "multi-dr"] {
+        let mut run = TwoGroups::new(&[
+            &format!("model.estimator={estimator}"),
+            "model.floor=0",
+            "train.learning_rate=0.5",
+        ]);
+        // The propensities are driven to 0, and then to 1.
+        for click in (0..200).map(|step| step >= 100) {
+            let rows: Vec<_> =
+                (0..64).map(|id| (Row::Sample { id, click, conversion: click, hold: None }, 0)).collect();
+            run.model.step(&batch(&rows)).unwrap();
+        }
+        run.model.step(&batch(&[(Row::Correction { hold: 5 }, 0)])).unwrap();
+        assert_eq!(run.model.progress.steps, 201, "{estimator}");
+        assert!(
+            run.predict().iter().all(|prediction| (0.0..=1.0).contains(&prediction.ctcvr)),
+            "{estimator}"
+        );
+    }
+}
+
+#[test]
+fn a_step_that_would_not_be_finite_is_skipped_and_counted() {
+    let mut run = TwoGroups::new(&[]);
+    let before = run.train(5, 0.0).predict();
+    run.model.weights.set(7, f32::MAX).unwrap();
+    run.model.step(&batch(&[(Row::Correction { hold: 7 }, 0)])).unwrap();
+    assert_eq!((run.model.progress.steps, run.model.progress.skipped_steps), (5, 1));
+    assert_eq!(run.predict(), before);
+    assert!(run.train(5, 0.0).predict().iter().all(|prediction| prediction.cvr.is_finite()));
+}
+
+#[test]
+fn the_number_of_threads_changes_no_bit() {
+    let predictions = [1, 3].map(|threads| {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        pool.install(|| TwoGroups::new(&["model.hidden=[96, 70]"]).train(20, 0.5).predict())
+    });
+    assert_eq!(predictions[0], predictions[1]);
+}

@@ -1,13 +1,18 @@
 //! A shelf for tests.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use super::{Changes, Shelf, Visit};
 use crate::error::Result;
 
 #[derive(Default)]
-pub struct MemoryShelf(Mutex<BTreeMap<Vec<u8>, Vec<u8>>>);
+pub struct MemoryShelf {
+    records: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
+    reads: AtomicUsize,
+    writes: AtomicUsize,
+}
 
 impl MemoryShelf {
     pub fn empty() -> Arc<Self> {
@@ -16,23 +21,33 @@ impl MemoryShelf {
 
     /// What a restart would find, had a checkpoint been taken now.
     pub fn snapshot(&self) -> Arc<Self> {
-        let mut records = self.0.lock().unwrap().clone();
+        let mut records = self.records.lock().unwrap().clone();
         records.retain(|key, _| !key.starts_with(super::keys::SCRATCH));
-        Arc::new(Self(Mutex::new(records)))
+        Arc::new(Self { records: Mutex::new(records), ..Self::default() })
+    }
+
+    pub fn reads(&self) -> usize {
+        self.reads.load(Ordering::Relaxed)
+    }
+
+    /// Records put or deleted since the last call.
+    pub fn take_writes(&self) -> usize {
+        self.writes.swap(0, Ordering::Relaxed)
     }
 
     pub fn count(&self, prefix: &[u8]) -> usize {
-        self.0.lock().unwrap().keys().filter(|key| key.starts_with(prefix)).count()
+        self.records.lock().unwrap().keys().filter(|key| key.starts_with(prefix)).count()
     }
 }
 
 impl Shelf for MemoryShelf {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.0.lock().unwrap().get(key).cloned())
+        self.reads.fetch_add(1, Ordering::Relaxed);
+        Ok(self.records.lock().unwrap().get(key).cloned())
     }
 
     fn scan(&self, prefix: &[u8], visit: Visit<'_>) -> Result<()> {
-        let records = self.0.lock().unwrap().clone();
+        let records = self.records.lock().unwrap().clone();
         for (key, value) in records.iter().filter(|(key, _)| key.starts_with(prefix)) {
             if !visit(key, value)? {
                 break;
@@ -42,8 +57,9 @@ impl Shelf for MemoryShelf {
     }
 
     fn write(&self, mut changes: Changes) -> Result<()> {
-        let mut records = self.0.lock().unwrap();
+        let mut records = self.records.lock().unwrap();
         for (key, value) in changes.sorted() {
+            self.writes.fetch_add(1, Ordering::Relaxed);
             match value {
                 Some(value) => records.insert(key.to_vec(), value.to_vec()),
                 None => records.remove(key),

@@ -46,7 +46,7 @@ impl Simulation {
         test_rows: 100_000,
         ids: 50_000,
         features: FEATURES,
-        rates: Rates { ctr: 0.1, cvr: 0.15 },
+        rates: Rates { ctr: 0.15, cvr: 0.2 },
         late: 0.5,
     };
 }

@@ -27,8 +27,6 @@ impl Merge {
         self.watermark
     }
 
-    
-
     pub fn held(&self) -> [u64; 3] {
         self.held
     }

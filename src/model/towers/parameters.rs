@@ -64,7 +64,7 @@ impl Parameters {
     pub fn initial(shape: &Shape, draw: Draw) -> Self {
         let mut weights = vec![0.0; shape.size()];
         for layer in shape.layers() {
-            let bound = (crate::tune("GAIN", 6.0) / layer.inputs as f32).sqrt();
+            let bound = (6.0 / layer.inputs as f32).sqrt();
             layer.matrix.for_each(|at| weights[at] = draw.at(at as u64).within(bound));
         }
         Self::new(weights)

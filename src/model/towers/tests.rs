@@ -1,1 +1,133 @@
+use super::*;
+use crate::config::Device;
+use crate::draw::Draw;
 
+const ROWS: usize = 150;
+const STRIDE: usize = 70;
+
+/// Towers on two tables: one on a whole input, one on a prefix, and one on nothing.
+fn shapes() -> Vec<Shape> {
+    let shape = |table, inputs, l2| Shape { table, stride: STRIDE, widths: vec![inputs, 67, 9, 1], l2 };
+    vec![shape(0, STRIDE, 0.0), shape(1, 41, 0.0), shape(0, STRIDE, 1e-2), shape(1, 0, 0.0)]
+}
+
+fn numbers(name: &str, seed: usize, count: usize) -> Vec<f32> {
+    (0..count).map(|at| Draw::seeded(seed as u64).named(name).at(at as u64).within(1.0)).collect()
+}
+
+fn parameters() -> Vec<Parameters> {
+    let small = |(at, shape): (usize, &Shape)| {
+        Parameters::new(numbers("weights", at, shape.size()).iter().map(|weight| 0.3 * weight).collect())
+    };
+    shapes().iter().enumerate().map(small).collect()
+}
+
+/// `candle` runs on the GPU if this build and this machine have one.
+fn towers(backend: Backend, parameters: Vec<Parameters>) -> Box<dyn Towers> {
+    build(&Train { backend, device: Device::Auto, ..Train::default() }, &shapes(), parameters).unwrap()
+}
+
+struct Case {
+    inputs: Vec<Vec<f32>>,
+    rows: Vec<Vec<u32>>,
+    gradients: Vec<Vec<f32>>,
+}
+
+impl Case {
+    /// At every third step, the third tower sees no row.
+    fn at(step: usize) -> Self {
+        let every = |nth: usize| (0..ROWS as u32).step_by(nth).collect::<Vec<_>>();
+        let rows =
+            vec![every(1), every(2 + step), if step % 3 == 2 { Vec::new() } else { every(7) }, every(5)];
+        let gradients = rows.iter().map(|rows| numbers("gradients", step, rows.len())).collect();
+        Self {
+            inputs: vec![numbers("a", step, ROWS * STRIDE), numbers("b", step, ROWS * STRIDE)],
+            rows,
+            gradients,
+        }
+    }
+
+    /// The logits and the gradients of the inputs.
+    fn pass(&self, towers: &mut dyn Towers) -> (Vec<f32>, Vec<f32>) {
+        let logits = towers.forward(&self.inputs, &self.rows).unwrap();
+        let mut input_gradients = vec![vec![f32::NAN; ROWS * STRIDE]; 2];
+        assert!(towers.backward(&self.gradients, &mut input_gradients).unwrap());
+        (logits.concat(), input_gradients.concat())
+    }
+}
+
+#[track_caller]
+fn assert_close(a: &[f32], b: &[f32], tolerance: f32) {
+    assert_eq!(a.len(), b.len());
+    let largest = a.iter().fold(0.0f32, |largest, value| largest.max(value.abs()));
+    assert!(a.iter().zip(b).all(|(a, b)| (a - b).abs() <= tolerance * largest));
+}
+
+#[test]
+fn both_backends_give_the_same_outputs_and_updates() {
+    let (mut fused, mut candle) =
+        (towers(Backend::Fused, parameters()), towers(Backend::Candle, parameters()));
+    for step in 0..6 {
+        let case = Case::at(step);
+        let (ours, theirs) = (case.pass(&mut *fused), case.pass(&mut *candle));
+        assert_close(&ours.0, &theirs.0, 1e-4);
+        assert_close(&ours.1, &theirs.1, 1e-4);
+        let update = Update::at(step as u64 + 1, &Train::default());
+        fused.update(update).and_then(|()| candle.update(update)).unwrap();
+    }
+    for ((mut ours, mut theirs), before) in
+        fused.parameters().unwrap().into_iter().zip(candle.parameters().unwrap()).zip(parameters())
+    {
+        assert_ne!(ours.weights, before.weights);
+        ours.named_mut()
+            .into_iter()
+            .zip(theirs.named_mut())
+            .for_each(|((_, ours), (_, theirs))| assert_close(ours, theirs, 1e-4));
+    }
+}
+
+#[test]
+fn the_gradient_of_the_input_matches_finite_differences() {
+    let (case, mut fused) = (Case::at(0), towers(Backend::Fused, parameters()));
+    let (_, gradient) = case.pass(&mut *fused);
+    let mut objective = |by: f32| {
+        let mut moved = Case::at(0);
+        moved
+            .inputs
+            .iter_mut()
+            .flatten()
+            .zip(&gradient)
+            .for_each(|(input, gradient)| *input += by * gradient);
+        moved
+            .pass(&mut *fused)
+            .0
+            .iter()
+            .zip(case.gradients.concat())
+            .map(|(logit, weight)| f64::from(logit * weight))
+            .sum::<f64>()
+    };
+    let slope = (objective(1e-3) - objective(-1e-3)) / 2e-3;
+    let expected: f64 = gradient.iter().map(|gradient| f64::from(*gradient).powi(2)).sum();
+    assert!((slope / expected - 1.0).abs() < 1e-2, "{slope} against {expected}");
+}
+
+#[test]
+fn a_logit_does_not_depend_on_the_other_rows() {
+    let (case, mut fused) = (Case::at(0), towers(Backend::Fused, parameters()));
+    let together = fused.forward(&case.inputs, &case.rows).unwrap();
+    for (row, logit) in together[0].iter().enumerate() {
+        let alone =
+            fused.forward(&case.inputs, &[vec![row as u32], Vec::new(), Vec::new(), Vec::new()]).unwrap();
+        assert_eq!(alone[0], [*logit]);
+    }
+}
+
+#[test]
+fn gradients_that_are_not_finite_are_noticed() {
+    for backend in [Backend::Fused, Backend::Candle] {
+        let (mut case, mut towers) = (Case::at(0), towers(backend, parameters()));
+        case.gradients[1][3] = f32::INFINITY;
+        towers.forward(&case.inputs, &case.rows).unwrap();
+        assert!(!towers.backward(&case.gradients, &mut vec![vec![0.0; ROWS * STRIDE]; 2]).unwrap());
+    }
+}

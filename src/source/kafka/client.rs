@@ -3,10 +3,10 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use rdkafka::ClientContext;
 use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
-use rdkafka::consumer::{BaseConsumer, ConsumerContext};
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext};
 use rdkafka::error::KafkaError;
+use rdkafka::{ClientContext, TopicPartitionList};
 
 use crate::config::Settings;
 use crate::error::{Error, Result};
@@ -132,11 +132,22 @@ impl ClientContext for Context {
 impl ConsumerContext for Context {}
 
 /// Closing a client blocks for most of a minute while its broker is down, so it is left to a thread.
-pub fn close_within(limit: Duration, close: impl FnOnce() + Send + 'static) {
-    let (done, wait) = crossbeam_channel::bounded::<()>(0);
-    std::thread::spawn(move || {
-        close();
-        drop(done);
-    });
-    _ = wait.recv_timeout(limit);
+pub struct Closer {
+    pub consumer: Option<Arc<BaseConsumer<Context>>>,
+    /// To commit first.
+    pub offsets: Option<TopicPartitionList>,
+}
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        let (consumer, offsets) = (self.consumer.take(), self.offsets.take());
+        let (committed, wait) = crossbeam_channel::bounded::<()>(0);
+        std::thread::spawn(move || {
+            if let (Some(consumer), Some(offsets)) = (&consumer, offsets) {
+                _ = consumer.commit(&offsets, CommitMode::Sync);
+            }
+            drop(committed);
+        });
+        _ = wait.recv_timeout(Duration::from_secs(2));
+    }
 }

@@ -15,7 +15,7 @@ use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::{Offset, TopicPartitionList};
 
 use self::records::Topic;
-use super::client::{self, Context};
+use super::client::{self, Closer, Context};
 use super::lane::{Lane, Position};
 use super::survey::Surveyor;
 use crate::config::{self, Settings};
@@ -64,8 +64,8 @@ pub struct Topics {
     /// When the outage was last reported, while there is one.
     outage: Option<Instant>,
     all_idle_since: Option<Instant>,
-    /// The offsets of the last checkpoint.
-    committed: Option<TopicPartitionList>,
+    /// Last, so that it holds the last reference to the client.
+    closer: Closer,
 }
 
 impl Topics {
@@ -86,9 +86,9 @@ impl Topics {
             stored.values_mut().flat_map(BTreeMap::values_mut).for_each(|position| position.overlaps = true);
         }
         let same_topics = topics.iter().all(|topic| stored.contains_key(&topic.name));
-        let now = Instant::now();
+        let (consumer, now) = (Arc::new(client::consumer(settings)?), Instant::now());
         let mut source = Self {
-            consumer: Arc::new(client::consumer(settings)?),
+            consumer: consumer.clone(),
             surveyor: Surveyor::start(client::consumer(settings)?, names),
             topics,
             lanes: Vec::new(),
@@ -102,7 +102,7 @@ impl Topics {
             surveyed: now,
             outage: None,
             all_idle_since: None,
-            committed: None,
+            closer: Closer { consumer: Some(consumer), offsets: None },
         };
         let survey = source.first_survey(settings, waiting)?;
         source.assign_all(&survey)?;
@@ -198,7 +198,7 @@ impl Source for Topics {
             );
         }
         _ = self.consumer.commit(&offsets, CommitMode::Async);
-        self.committed = Some(offsets);
+        self.closer.offsets = Some(offsets);
     }
 
     fn backlog(&self) -> Backlog {
@@ -216,19 +216,5 @@ impl Source for Topics {
             lag: self.lanes.iter().map(lag).collect(),
             disconnected: self.outage.is_some(),
         }
-    }
-}
-
-impl Drop for Topics {
-    fn drop(&mut self) {
-        let (consumer, queues, offsets) =
-            (self.consumer.clone(), std::mem::take(&mut self.queues), self.committed.take());
-        // One reference is leaked, as the last one would close the client on this thread.
-        std::mem::forget(consumer.clone());
-        client::close_within(Duration::from_secs(2), move || {
-            offsets.inspect(|offsets| _ = consumer.commit(offsets, CommitMode::Sync));
-            _ = consumer.unassign();
-            drop(queues);
-        });
     }
 }

@@ -1,0 +1,101 @@
+"""Runs the release binary, and reports what it took."""
+
+import json
+import os
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+BINARY = Path(os.environ.get("POSTCLICK_BINARY", ROOT / "target/release/postclick"))
+STREAMS = ("exposures", "clicks", "conversions")
+
+Argument = str | int | float | Path
+
+
+@dataclass
+class Run:
+    seconds: float
+    peak_bytes: int
+    stdout: str
+    logs: list[dict[str, Any]]
+
+    @property
+    def summary(self) -> Any:
+        return json.loads(self.stdout)
+
+    @property
+    def rows(self) -> list[Any]:
+        return [json.loads(line) for line in self.stdout.splitlines()]
+
+
+def command(*arguments: Argument) -> list[str]:
+    return [str(BINARY), *map(str, arguments), "--json", "--log-format", "json"]
+
+
+def postclick(*arguments: Argument) -> Run:
+    """Runs one command to its end. GNU time measures it, so the peak is not this process's."""
+    with tempfile.NamedTemporaryFile("r") as peak, tempfile.TemporaryFile("w+") as stdout:
+        measured = ["/usr/bin/time", "--format=%M", f"--output={peak.name}", *command(*arguments)]
+        started = time.perf_counter()
+        done = subprocess.run(measured, stdout=stdout, stderr=subprocess.PIPE, text=True, check=False)
+        seconds = time.perf_counter() - started
+        if done.returncode != 0:
+            raise RuntimeError(done.stderr)
+        stdout.seek(0)
+        logs = [json.loads(line) for line in done.stderr.splitlines()]
+        return Run(seconds, 1024 * int(peak.read()), stdout.read(), logs)
+
+
+def config(shop: Path) -> list[Argument]:
+    return ["--config", shop / "postclick.toml"]
+
+
+def logs(shop: Path) -> list[Argument]:
+    """The flags that name a shop's settings and its three logs."""
+    return config(shop) + [part for name in STREAMS for part in (f"--{name}", f"{shop}/{name}.jsonl")]
+
+
+def overrides(*settings: str) -> list[Argument]:
+    return [part for setting in settings for part in ("--set", setting)]
+
+
+@dataclass
+class Broker:
+    environment: dict[str, str]
+
+    def script(self, action: str) -> str:
+        return subprocess.check_output([ROOT / "scripts/kafka", action], env=self.environment, text=True)
+
+    @property
+    def flags(self) -> list[Argument]:
+        return ["--brokers", f"127.0.0.1:{self.environment['POSTCLICK_KAFKA_PORT']}"]
+
+
+@contextmanager
+def kafka(directory: Path) -> Iterator[Broker]:
+    """A real broker on free ports, for as long as the block lasts."""
+    environment = os.environ | {"POSTCLICK_KAFKA_DIR": str(directory / "kafka")}
+    with ExitStack() as listeners:
+        for name in ("POSTCLICK_KAFKA_PORT", "POSTCLICK_KAFKA_CONTROLLER_PORT"):
+            listener = listeners.enter_context(socket.create_server(("127.0.0.1", 0)))
+            environment[name] = str(listener.getsockname()[1])
+    broker = Broker(environment)
+    broker.script("start")
+    try:
+        yield broker
+    finally:
+        broker.script("reset")
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Prints Markdown, ready for the docs."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(row) + " |")
+    print(flush=True)

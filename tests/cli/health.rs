@@ -1,0 +1,54 @@
+//! The metrics, and the files that name them.
+
+use std::collections::BTreeSet;
+
+use crate::kafka::{TRAIN, shop};
+use crate::support::{Broker, LOGS, STREAMS, assert_says, repository, wait_until};
+
+fn metric_names(text: &str) -> BTreeSet<String> {
+    let words = text.split(|c: char| !c.is_ascii_lowercase() && c != '_');
+    words.filter(|word| word.starts_with("postclick_")).map(str::to_owned).collect()
+}
+
+#[test]
+fn the_metrics_are_the_summary_and_the_ones_that_the_docs_dashboard_and_alerts_name() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "health", 20_000);
+    shop.ok(&format!("produce {LOGS}"));
+    let mut run = shop.spawn(&format!(
+        "{TRAIN} --metrics 127.0.0.1:0 --set checkpoint.every=1s --set source.quiet=1h --json"
+    ));
+    // Once every partition is idle, the watermark is `disorder` behind the last event.
+    let last =
+        STREAMS.map(|stream| shop.rows(&format!("{stream}.jsonl")).last().unwrap()["ts"].as_f64().unwrap());
+    let watermark = last.into_iter().fold(0.0, f64::max) / 1000.0 - 30.0;
+    wait_until("all is read", || run.metric("postclick_watermark_seconds") > Some(watermark - 0.001));
+    let checkpoints = run.stderr().matches("wrote").count();
+    wait_until("all is trained", || run.stderr().matches("wrote").count() > checkpoints + 1);
+
+    assert!(run.get("/healthz").contains("200") && run.get("/readyz").contains("200"));
+    assert!(run.metric("postclick_progressive_auc{task=\"ctr\"}") > Some(0.6));
+    for near_one in ["postclick_propensity_mean_weight", "postclick_progressive_calibration{task=\"ctr\"}"] {
+        assert!((run.metric(near_one).unwrap() - 1.0).abs() < 0.1, "{near_one}");
+    }
+    assert_eq!(run.metric("postclick_consumer_lag{topic=\"health.clicks\",partition=\"3\"}"), Some(0.0));
+    let page = run.get("/metrics");
+    let summary = run.signal("TERM").finish(0).json();
+    assert_says(&page, &[&format!("postclick_steps_total {}\n", summary["steps"])]);
+    for stream in STREAMS {
+        for (count, value) in summary[stream].as_object().unwrap() {
+            let suffix = if count == "pending" { "" } else { "_total" };
+            assert_says(
+                &page,
+                &[&format!("postclick_events_{count}{suffix}{{stream=\"{stream}\"}} {value}\n")],
+            );
+        }
+    }
+
+    let (served, named_in) =
+        (metric_names(&page), |file| metric_names(&std::fs::read_to_string(repository(file)).unwrap()));
+    assert_eq!(named_in("docs/operations.md"), served);
+    for named in ["deploy/dashboard.json", "deploy/alerts.yml"].map(named_in) {
+        assert!(named.len() > 10 && named.is_subset(&served), "{:?}", named.difference(&served));
+    }
+}

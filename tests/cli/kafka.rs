@@ -1,0 +1,214 @@
+//! Training from real Apache Kafka gives what a replay of the same events gives.
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::message::{Headers, Message};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use rdkafka::{Offset, TopicPartitionList};
+
+use crate::crashes::kill_until_done;
+use crate::support::{Broker, LOGS, STREAMS, Shop, TIMEOUT, assert_says, counts, tree};
+
+pub const TRAIN: &str = "train --config postclick.toml";
+pub const TO_END: &str = "train --config postclick.toml --stop-at-end --flush --checkpoint";
+
+/// A shop whose settings name topics of its own, and the model `whole` of a replay of its logs.
+pub fn shop(broker: &Broker, prefix: &str, exposures: u64) -> Shop {
+    let shop = Shop::with(exposures);
+    broker.serve(&shop, prefix);
+    shop.replay("whole", "");
+    shop
+}
+
+#[test]
+fn any_partition_count_and_codec_gives_the_model_of_the_files() {
+    let broker = Broker::shared();
+    for (partitions, codec) in [(1, "gzip"), (4, "snappy"), (7, "lz4"), (3, "zstd")] {
+        let shop = shop(&broker, codec, 10_000);
+        shop.ok(&format!("produce {LOGS} --partitions {partitions} --set kafka.compression.type={codec}"));
+        shop.ok(&format!("{TO_END} topics"));
+        shop.assert_same("whole", "topics");
+        shop.ok(&format!("{TRAIN} --stop-at-end --checkpoint open"));
+        shop.ok(&format!("replay {LOGS} --checkpoint open-files"));
+        shop.assert_same("open-files", "open");
+    }
+}
+
+#[test]
+fn training_that_is_killed_and_resumed_equals_an_unbroken_run() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "killed", 150_000);
+    shop.ok(&format!("produce {LOGS}"));
+    // The kills also come while the backfill's events are being skipped.
+    shop.ok(&format!("replay {} --checkpoint killed", shop.part("early", |_, time| time < 2500.0)));
+    kill_until_done(&shop, &format!("{TO_END} killed"));
+    shop.assert_same("whole", "killed");
+}
+
+#[test]
+fn a_backfill_and_then_topics_that_overlap_it_equal_one_replay() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "backfill", 20_000);
+    shop.ok(&format!("replay {} --checkpoint c", shop.part("old", |_, time| time < 400.0)));
+    shop.ok(&format!("produce {}", shop.part("live", |_, time| (250.0..600.0).contains(&time))));
+    assert_eq!(shop.json(&format!("{TRAIN} --stop-at-end --checkpoint c"))["exposures"]["skipped"], 150 * 20);
+    // And again, now that the checkpoint has positions in the topics.
+    shop.ok(&format!(
+        "replay {} --checkpoint c",
+        shop.part("newer", |_, time| (500.0..800.0).contains(&time))
+    ));
+    shop.ok(&format!("produce {}", shop.part("rest", |_, time| time >= 600.0)));
+    shop.ok(&format!("{TO_END} c"));
+    shop.assert_same("whole", "c");
+}
+
+#[test]
+fn from_and_until_bound_training_and_a_later_run_takes_the_rest() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "bounded", 20_000);
+    shop.ok(&format!("produce {LOGS}"));
+    let bounds = "--from 2025-01-01T00:02:00Z --until 2025-01-01T00:10:00Z";
+    shop.replay("files", bounds);
+    shop.ok(&format!("{TRAIN} --flush --checkpoint topics {bounds}"));
+    shop.assert_same("files", "topics");
+    shop.ok(&format!("{TRAIN} --checkpoint c --until 2025-01-01T00:05:00Z"));
+    shop.ok(&format!("{TRAIN} --checkpoint c --until 2025-01-01T00:05:10Z"));
+    shop.ok(&format!("{TO_END} c"));
+    shop.assert_same("whole", "c");
+}
+
+#[test]
+fn three_kinds_of_event_may_share_one_topic() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "shared", 3000);
+    let tag = |stream| {
+        shop.read(&format!("{stream}.jsonl")).replace("{\"ts\"", &format!("{{\"kind\":\"{stream}\",\"ts\""))
+    };
+    shop.write("all.jsonl", STREAMS.map(tag).concat());
+    let kinds = ["exposure", "click", "conversion"]
+        .map(|kind| format!(" --set {kind}.topic=one --set {kind}.where.kind={kind}s"))
+        .concat();
+    shop.ok(&format!("produce --config postclick.toml --exposures all.jsonl --clicks all.jsonl --conversions all.jsonl {kinds}"));
+    shop.ok(&format!("{TO_END} c {kinds}"));
+    shop.assert_same("whole", "c");
+}
+
+#[test]
+fn only_committed_transactions_are_read_and_their_gaps_hold_nothing_up() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "transactions", 2000);
+    let producer: BaseProducer = broker.config().set("transactional.id", "test").create().unwrap();
+    producer.init_transactions(TIMEOUT).unwrap();
+    for stream in STREAMS {
+        let (topic, events) = (format!("transactions.{stream}"), shop.read(&format!("{stream}.jsonl")));
+        broker.create(&topic, 1);
+        for commit in [false, true, false] {
+            producer.begin_transaction().unwrap();
+            events
+                .lines()
+                .for_each(|event| producer.send(BaseRecord::<(), str>::to(&topic).payload(event)).unwrap());
+            producer.flush(TIMEOUT).unwrap();
+            if commit { producer.commit_transaction(TIMEOUT) } else { producer.abort_transaction(TIMEOUT) }
+                .unwrap();
+        }
+    }
+    shop.ok(&format!("{TO_END} c"));
+    shop.ok(&format!("{TO_END} c"));
+    shop.assert_same("whole", "c");
+    // With no end to stop at, the partitions must be seen to be idle for the last windows to close.
+    let quick = "--set join.window=1s --set join.disorder=1s --set join.skew=0s --set source.quiet=0s --set train.batch=1";
+    shop.spawn(&format!("{TRAIN} --checkpoint live --metrics 127.0.0.1:0 {quick}")).wait_for_count(
+        "exposures",
+        "trained",
+        2000,
+    );
+}
+
+#[test]
+fn sasl_over_tls_works_and_the_password_stays_out_of_logs_and_checkpoints() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "secure", 1000);
+    let (address, certificate) = broker.tls();
+    let settings = "security.protocol = \"SASL_SSL\"\nsasl.mechanism = \"PLAIN\"\nsasl.username = \"tester\"\nsasl.password = \"${PASSWORD}\"";
+    shop.append("postclick.toml", &format!("{settings}\nssl.ca.location = {certificate:?}\n"));
+    let run = |password: &str, arguments: &str| {
+        let mut command = shop.command(&format!("{arguments} --brokers {address}"));
+        command.env("PASSWORD", password).env("POSTCLICK_LOG", "debug");
+        crate::support::Running::start(command)
+    };
+    let refused = run("wrong-secret", &format!("{TO_END} refused"));
+    let logs = [format!("produce {LOGS}"), format!("{TO_END} c")]
+        .map(|arguments| run("tester-secret", &arguments).finish(0).stderr)
+        .concat();
+    shop.assert_same("whole", "c");
+    let refusal = refused.finish(1).stderr;
+    assert_says(refusal.lines().last().unwrap(), &["cannot reach Kafka", "Invalid username or password"]);
+    let stored =
+        tree(&shop.path("c")).into_iter().map(|(_, bytes)| String::from_utf8_lossy(&bytes).into_owned());
+    assert!(
+        !stored
+            .chain([logs, refusal, shop.ok("inspect --checkpoint c --json").stdout])
+            .any(|text| text.contains("-secret"))
+    );
+}
+
+#[test]
+fn bad_records_are_placed_counted_and_sent_to_the_dead_letter_topic() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "bad", 1000);
+    STREAMS.iter().for_each(|stream| broker.create(&format!("bad.{stream}"), 2));
+    broker.create("bad.letters", 1);
+    let bad: [Option<&[u8]>; 4] = [
+        Some(b"\xff{"),
+        None,
+        Some(b"\0\0\0\0\x07avro"),
+        Some(br#"{"ts":"2099-01-01","request_id":1,"item_id":1}"#),
+    ];
+    broker.send("bad.clicks", 1, &bad);
+    shop.ok(&format!("produce {LOGS}"));
+    let run = shop.ok(&format!("{TO_END} c --set rejected.topic=bad.letters --json"));
+    assert_says(
+        &run.stderr,
+        &[
+            "bad.clicks, partition 1, offset 0",
+            "tombstone",
+            "Confluent's wire format (schema 7)",
+            "source.max_ahead",
+        ],
+    );
+    assert!(
+        counts(&run.json())["clicks"]["rejected"] == 4 && shop.predictions("c") == shop.predictions("whole")
+    );
+
+    let (consumer, mut letters): (BaseConsumer, _) =
+        (broker.config().create().unwrap(), TopicPartitionList::new());
+    letters
+        .add_partition_offset("bad.letters", 0, Offset::Beginning)
+        .and_then(|()| consumer.assign(&letters))
+        .unwrap();
+    for (offset, (payload, letter)) in bad.into_iter().zip(consumer.iter().flatten()).enumerate() {
+        assert_eq!(letter.payload().unwrap_or_default(), payload.unwrap_or_default());
+        assert_eq!(
+            letter.headers().unwrap().get(1).value.unwrap(),
+            format!("bad.clicks, partition 1, offset {offset}").as_bytes()
+        );
+    }
+}
+
+#[test]
+fn offsets_are_committed_for_lag_monitors_but_never_resumed_from() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "monitored", 1000);
+    shop.ok(&format!("produce {LOGS} --partitions 1"));
+    let mut run = shop.spawn(&format!("{TRAIN} --checkpoint first --set checkpoint.every=200ms"));
+    let (consumer, mut partitions): (BaseConsumer, _) =
+        (broker.config().create().unwrap(), TopicPartitionList::new());
+    partitions.add_partition("monitored.exposures", 0);
+    crate::support::wait_until("the offset is committed", || {
+        let committed = consumer.committed_offsets(partitions.clone(), TIMEOUT);
+        run.has_exited()
+            || committed.is_ok_and(|offsets| offsets.elements()[0].offset() == Offset::Offset(1000))
+    });
+    run.signal("TERM").finish(0);
+    shop.ok(&format!("{TO_END} second"));
+    shop.assert_same("whole", "second");
+}

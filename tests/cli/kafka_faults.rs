@@ -1,0 +1,134 @@
+//! Brokers and topics that change under a trainer.
+
+use std::time::Duration;
+
+use crate::kafka::{TO_END, TRAIN, shop};
+use crate::support::{Broker, LOGS, STREAMS, assert_says, counts, wait_until};
+
+const WATCHED: &str = "--checkpoint c --metrics 127.0.0.1:0";
+const ALLOW: &str = "--set source.allow_data_loss=true";
+
+#[test]
+fn training_waits_out_an_outage_says_so_and_loses_nothing() {
+    let broker = Broker::private();
+    let shop = shop(&broker, "outage", 10_000);
+    shop.ok(&format!("produce {}", shop.part("early", |_, time| time < 200.0)));
+    let mut run = shop.spawn(&format!("{TRAIN} {WATCHED} --set source.quiet=1h"));
+    let mut impatient =
+        shop.spawn(&format!("{TRAIN} --checkpoint other --metrics 127.0.0.1:0 --set source.quiet=0s"));
+    run.wait_for_count("exposures", "read", 4000);
+    impatient.wait_for_count("exposures", "read", 4000);
+
+    broker.script("stop");
+    run.wait_for_log("Kafka is unreachable");
+    impatient.wait_for_log("Kafka is unreachable");
+    wait_until("it is not ready", || run.get("/readyz").contains("503"));
+    assert_says(&run.get("/healthz"), &["200"]);
+    // An outage is not idleness, so it does not move the watermark.
+    let watermarks = [1, 3].map(|seconds| {
+        std::thread::sleep(Duration::from_secs(seconds));
+        impatient.metric("postclick_watermark_seconds").unwrap()
+    });
+    assert_eq!(watermarks[0], watermarks[1]);
+    // A stop needs no broker.
+    assert_eq!(impatient.signal("TERM").finish(0).stdout.matches("Checkpoint:").count(), 1);
+
+    broker.script("start");
+    run.wait_for_log("Kafka is back");
+    shop.ok(&format!("produce {}", shop.part("late", |_, time| time >= 200.0)));
+    wait_until("it reads on", || {
+        run.metric("postclick_events_read_total{stream=\"exposures\"}") > Some(9000.0)
+    });
+    run.signal("TERM").finish(0);
+    shop.ok(&format!("{TO_END} c"));
+    shop.assert_same("whole", "c");
+}
+
+#[test]
+fn empty_and_quiet_partitions_hold_nothing_up_and_new_ones_are_read() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "quiet", 0);
+    let quick = "--set join.window=2s --set join.disorder=1s --set join.skew=0s --set source.quiet=1s --set train.max_wait=1s";
+    let mut run = shop.spawn(&format!("{TRAIN} {WATCHED} {quick} --json"));
+    run.wait_for_log("the topic quiet.exposures does not exist; waiting");
+    STREAMS.iter().for_each(|stream| broker.create(&format!("quiet.{stream}"), 2));
+    broker.send("quiet.exposures", 0, &[Some(br#"{"ts":1700000000,"request_id":1,"item_id":1}"#)]);
+    run.wait_for_count("exposures", "trained", 1);
+    // The watermark moved by the time that passed, not to today.
+    assert!(run.metric("postclick_watermark_seconds").unwrap() < 1_700_000_200.0);
+
+    broker.grow("quiet.exposures", 3);
+    broker.send("quiet.exposures", 2, &[Some(br#"{"ts":1699999000,"request_id":2,"item_id":1}"#)]);
+    run.wait_for_count("exposures", "trained", 2);
+    assert_eq!(counts(&run.signal("INT").finish(0).json())["exposures"]["late"], 1);
+}
+
+#[test]
+fn one_topic_far_ahead_of_the_others_is_not_read_ahead() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "ahead", 50_000);
+    let mut clicks = shop.rows("exposures.jsonl");
+    clicks.iter_mut().for_each(|click| click["ts"] = (click["ts"].as_i64().unwrap() + 86_400_000).into());
+    shop.write_rows("clicks.jsonl", &clicks);
+    shop.ok(&format!("produce {LOGS} --partitions 2"));
+    shop.ok(&format!("{TO_END} c --set checkpoint.every=5ms --set checkpoint.keep=1000"));
+    let summaries = shop
+        .checkpoints("c")
+        .into_iter()
+        .map(|path| shop.json(&format!("inspect --checkpoint {}", path.display())));
+    let pending: Vec<_> = summaries.map(|summary| summary["clicks"]["pending"].as_u64().unwrap()).collect();
+    assert!(pending.len() > 1 && pending.iter().all(|pending| *pending < 2000), "{pending:?}");
+}
+
+#[test]
+fn records_lost_to_retention_are_named_with_the_setting_that_goes_on() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "retained", 2000);
+    shop.ok(&format!("produce {} --partitions 1", shop.part("early", |_, time| time < 50.0)));
+    shop.ok(&format!("{TO_END} c"));
+    shop.ok(&format!("produce {}", shop.part("late", |_, time| time >= 50.0)));
+    broker.remove_before("retained.exposures", 1300);
+    let loss = "retained.exposures, partition 0: retention removed offsets 1000 to 1299";
+    assert_says(&shop.fails(1, &format!("{TO_END} c")), &[loss, "source.allow_data_loss=true"]);
+    let run = shop.ok(&format!("{TO_END} c {ALLOW} --json"));
+    assert_says(&run.stderr, &[loss]);
+    assert_eq!(counts(&run.json())["exposures"]["trained"], 1700);
+}
+
+#[test]
+fn a_topic_that_was_created_again_is_detected_whatever_its_length() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "again", 3000);
+    shop.ok(&format!("produce {} --partitions 1", shop.part("early", |_, time| time < 50.0)));
+    shop.ok(&format!("{TO_END} c"));
+    for until in [60.0, 100.0, 150.0] {
+        broker.delete("again.exposures");
+        let flags = shop.part("late", |stream, time| stream == "exposures" && (50.0..until).contains(&time));
+        shop.ok(&format!("produce {flags} --partitions 1"));
+        assert_says(
+            &shop.fails(1, &format!("{TO_END} c")),
+            &["again.exposures, partition 0", "created again"],
+        );
+    }
+    assert_eq!(counts(&shop.json(&format!("{TO_END} c {ALLOW}")))["exposures"]["trained"], 3000);
+
+    let mut run = shop.spawn(&format!("{TRAIN} {WATCHED}"));
+    run.wait_for_count("exposures", "read", 3000);
+    broker.delete("again.exposures");
+    shop.ok(&format!("produce {LOGS} --partitions 1"));
+    assert_says(&run.finish(1).stderr, &["again.exposures", "created again"]);
+}
+
+#[test]
+fn a_missing_topic_or_unusable_exposures_fail_a_bounded_run() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "wrong", 100);
+    assert_says(&shop.fails(1, &format!("{TO_END} c")), &["the topic wrong.exposures does not exist"]);
+    shop.ok(&format!("produce {LOGS}"));
+    assert_says(
+        &shop.fails(1, &format!("{TO_END} c --set exposure.time=at")),
+        &["no exposure could be used", "wrong.exposures, partition"],
+    );
+    shop.ok(&format!("{TO_END} c"));
+    shop.assert_same("whole", "c");
+}

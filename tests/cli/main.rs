@@ -1,0 +1,16 @@
+//! Tests that drive the binary. They form one target, so that they link once.
+
+#![allow(clippy::unwrap_used)]
+
+mod bad_input;
+mod compatibility;
+mod crashes;
+mod files;
+mod health;
+mod kafka;
+mod kafka_faults;
+mod learning;
+mod readers;
+mod resuming;
+mod schemas;
+mod support;
