@@ -64,7 +64,7 @@ impl Rocks {
             scratch.delete(key);
             scratch.drain_if_large(&rocks).map(|()| true)
         })?;
-        rocks.write(scratch).map(|()| rocks)
+        rocks.write(&mut scratch).map(|()| rocks)
     }
 
     /// Opens a checkpoint, and writes nothing to it.
@@ -88,17 +88,15 @@ impl Rocks {
         self.checked(self.db.flush().and_then(|()| Checkpoint::new(&self.db)?.create_checkpoint(target)))
     }
 
-    fn ingest(&self, mut changes: Changes) -> Result<(), rocksdb::Error> {
+    fn ingest(&self, changes: &mut Changes) -> Result<(), rocksdb::Error> {
         let path = self.path.join(format!("incoming-{}", self.incoming.fetch_add(1, Ordering::Relaxed)));
         let options = options();
         let mut file = SstFileWriter::create(&options);
         file.open(&path)?;
-        for (key, value) in changes.sorted() {
-            match value {
-                Some(value) => file.put(key, value)?,
-                None => file.delete(key)?,
-            }
-        }
+        changes.drain(|key, value| match value {
+            Some(value) => file.put(key, value),
+            None => file.delete(key),
+        })?;
         file.finish()?;
         let mut moving = IngestExternalFileOptions::default();
         moving.set_move_files(true);
@@ -129,15 +127,18 @@ impl Shelf for Rocks {
         self.checked(records.status())
     }
 
-    fn write(&self, mut changes: Changes) -> Result<()> {
+    fn write(&self, changes: &mut Changes) -> Result<()> {
         if changes.size() >= LARGE_WRITE {
             return self.checked(self.ingest(changes));
         }
         let mut batch = WriteBatch::default();
-        changes.sorted().for_each(|(key, value)| match value {
-            Some(value) => batch.put(key, value),
-            None => batch.delete(key),
-        });
+        changes.drain(|key, value| {
+            match value {
+                Some(value) => batch.put(key, value),
+                None => batch.delete(key),
+            }
+            Ok::<_, Error>(())
+        })?;
         // A restart discards this database, so a write-ahead log would protect nothing.
         self.checked(self.db.write_without_wal(batch))
     }

@@ -3,7 +3,6 @@
 use std::io::Read;
 use std::path::Path;
 
-use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde_json::{Map, Value};
 use toml::de::{DeTable, DeValue};
 
@@ -19,15 +18,18 @@ const DOTTED: [&str; 4] = ["kafka", "features", "where", "rename"];
 impl Settings {
     pub fn load(path: &Path, overrides: &[String], purpose: Purpose) -> Result<Self> {
         let name = path.display().to_string();
-        let mut text = String::new();
+        let mut bytes = Vec::new();
         std::fs::File::open(path)
-            .and_then(|file| {
-                let decoded = DecodeReaderBytesBuilder::new().strip_bom(true).build(file);
-                decoded.take(LARGEST_FILE + 1).read_to_string(&mut text)
-            })
+            .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
             .map_err(|error| Error::Settings(format!("cannot read the settings in {name}: {error}")))?;
-        if text.len() as u64 > LARGEST_FILE {
+        if bytes.len() as u64 > LARGEST_FILE {
             return Err(Error::Settings(format!("{name} is over 1 MiB, too large for a settings file")));
+        }
+        // A byte-order mark overrides UTF-8.
+        let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+        if malformed {
+            let line = 1 + text.chars().take_while(|c| *c != '\u{fffd}').filter(|c| *c == '\n').count();
+            return Err(Error::Settings(format!("{name}, line {line}: it is not UTF-8; save it as UTF-8")));
         }
         Self::parse(&name, &text, overrides, purpose)
     }

@@ -81,22 +81,27 @@ impl Embeddings {
         Ok(())
     }
 
-    /// Writes these slots of each lookup, shard by shard, so that the pieces of a large write do not overlap.
+    /// Writes these slots of each lookup. They go in nearly the order of their keys, so that the pieces of a
+    /// large write do not overlap, and are cheap to sort.
     fn store(&mut self, slots: Vec<Vec<u32>>) -> Result<()> {
         let mut shards = vec![Vec::new(); 256];
         for ((at, lookup), slots) in (0u32..).zip(&self.lookups).zip(slots) {
-            slots
-                .into_iter()
-                .for_each(|slot| shards[usize::from(shard(&lookup.rows.entry(slot).id))].push((at, slot)));
+            for slot in slots {
+                shards[usize::from(shard(&lookup.rows.entry(slot).id))].push((at, slot));
+            }
         }
         let (mut changes, horizon) = (Changes::default(), self.horizon());
-        for shard in shards {
-            shard
-                .into_iter()
-                .for_each(|(at, slot)| self.lookups[at as usize].rows.store(slot, horizon, &mut changes));
+        for mut shard in shards {
+            shard.sort_by_cached_key(|(at, slot)| {
+                let id = &self.lookups[*at as usize].rows.entry(*slot).id;
+                (*at, u128::from_be_bytes(std::array::from_fn(|byte| id.get(byte).copied().unwrap_or(0))))
+            });
+            for (at, slot) in shard {
+                self.lookups[at as usize].rows.store(slot, horizon, &mut changes);
+            }
             changes.drain_if_large(&*self.shelf)?;
         }
-        self.shelf.write(changes)
+        self.shelf.write(&mut changes)
     }
 
     /// How many ids of each feature have a row on `shelf`.
@@ -144,7 +149,7 @@ impl Embeddings {
             }
             changes.drain_if_large(target).map(|()| true)
         })?;
-        target.write(changes)
+        target.write(&mut changes)
     }
 }
 

@@ -54,7 +54,7 @@ impl Index {
             for (hash, number) in self.recent.drain() {
                 changes.put(&key(self.tag, hash), &number.to_le_bytes());
             }
-            self.shelf.write(changes)?;
+            self.shelf.write(&mut changes)?;
             (self.spilled, self.spilled_below) = (true, number + 1);
         }
         Ok(previous)
@@ -75,7 +75,7 @@ impl Index {
         }
         self.spilled = number + 1 < self.spilled_below;
         if !self.spilled || self.obsolete.size() > 1 << 20 {
-            self.shelf.write(std::mem::take(&mut self.obsolete))?;
+            self.shelf.write(&mut self.obsolete)?;
         }
         Ok(())
     }

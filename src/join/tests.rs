@@ -57,7 +57,7 @@ fn run(rules: config::Join, events: &[Event], restarts: &[usize]) -> (Vec<(Event
         join.push(event.clone(), &mut counts, &mut outputs).unwrap();
         if restarts.contains(&at) {
             let mut changes = Changes::default();
-            join.save(&mut changes).and_then(|()| shelf.write(changes)).unwrap();
+            join.save(&mut changes).and_then(|()| shelf.write(&mut changes)).unwrap();
             shelf = shelf.snapshot();
             join = Join::open(rules, &(shelf.clone() as _)).unwrap();
         }

@@ -54,7 +54,7 @@ impl TwoGroups {
 
     fn predict(&mut self) -> Vec<Prediction> {
         let mut changes = Changes::default();
-        self.model.save(&mut changes).and_then(|()| self.shelf.write(changes)).unwrap();
+        self.model.save(&mut changes).and_then(|()| self.shelf.write(&mut changes)).unwrap();
         let bodies = [0, 1].map(|group| Body::of([&[], &[], &[], &features(group)]));
         Predictor::open(&self.settings, &self.shelf).unwrap().predict(&bodies).unwrap()
     }

@@ -37,7 +37,7 @@ pub fn warm_start(old: &Settings, source: &Arc<dyn Shelf>, new: &Settings, targe
     let towers = new_layout.towers.iter().enumerate().map(tower).collect();
     let mut changes = Changes::default();
     stored::write(&Progress { primed: old_progress.primed, ..Progress::default() }, towers, &mut changes)?;
-    target.write(changes)?;
+    target.write(&mut changes)?;
 
     let first_reader =
         |table: u8| new_layout.towers.iter().position(|shape| shape.table == usize::from(table)).unwrap_or(0);

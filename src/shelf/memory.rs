@@ -56,15 +56,15 @@ impl Shelf for MemoryShelf {
         Ok(())
     }
 
-    fn write(&self, mut changes: Changes) -> Result<()> {
+    fn write(&self, changes: &mut Changes) -> Result<()> {
         let mut records = self.records.lock().unwrap();
-        for (key, value) in changes.sorted() {
+        changes.drain(|key, value| {
             self.writes.fetch_add(1, Ordering::Relaxed);
             match value {
                 Some(value) => records.insert(key.to_vec(), value.to_vec()),
                 None => records.remove(key),
             };
-        }
-        Ok(())
+            Ok(())
+        })
     }
 }

@@ -26,7 +26,8 @@ pub trait Shelf: Send + Sync {
     /// Visits the records whose keys start with `prefix`, in key order.
     fn scan(&self, prefix: &[u8], visit: Visit<'_>) -> Result<()>;
 
-    fn write(&self, changes: Changes) -> Result<()>;
+    /// Leaves `changes` empty, to be filled again.
+    fn write(&self, changes: &mut Changes) -> Result<()>;
 }
 
 impl dyn Shelf {
@@ -95,16 +96,22 @@ impl Changes {
 
     /// Writes these changes out if they have grown large, so that saving a big table takes little memory.
     pub fn drain_if_large(&mut self, shelf: &dyn Shelf) -> Result<()> {
-        if self.size() > 48 << 20 { shelf.write(std::mem::take(self)) } else { Ok(()) }
+        if self.size() > 28 << 20 { shelf.write(self) } else { Ok(()) }
     }
 
-    /// The last change to each key, in key order.
-    pub fn sorted(&mut self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-        let bytes = &self.bytes;
-        let key = |change: &Change| &bytes[change.key..change.value];
+    /// Takes out the last change to each key, in key order. A value of `None` is a deletion.
+    pub fn drain<E>(
+        &mut self,
+        mut apply: impl FnMut(&[u8], Option<&[u8]>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let key = |change: &Change| &self.bytes[change.key..change.value];
         self.spans.sort_by(|a, b| key(a).cmp(key(b)));
-        let latest = self.spans.chunk_by(move |a, b| key(a) == key(b)).filter_map(<[_]>::last);
-        latest.map(move |change| (key(change), change.end.map(|end| &bytes[change.value..end])))
+        for change in self.spans.chunk_by(|a, b| key(a) == key(b)).filter_map(<[_]>::last) {
+            apply(key(change), change.end.map(|end| &self.bytes[change.value..end]))?;
+        }
+        self.bytes.clear();
+        self.spans.clear();
+        Ok(())
     }
 }
 

@@ -159,6 +159,6 @@ impl<T: Default + Weigh + Serialize + DeserializeOwned> Pages<T> {
             page.changed = false;
             self.stored.end = self.stored.end.max(number + 1);
         }
-        self.shelf.write(changes)
+        self.shelf.write(&mut changes)
     }
 }

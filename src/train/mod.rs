@@ -141,7 +141,7 @@ impl Run<'_> {
         self.batcher.save(&mut changes)?;
         changes.json(keys::COUNTS, &self.status.counts)?;
         changes.json(keys::SETTINGS, self.settings)?;
-        self.store.rocks.write(changes)?;
+        self.store.rocks.write(&mut changes)?;
         let path = self.store.commit()?;
         self.feed.saved();
         let (steps, pause) = (self.status.vitals.steps, started.elapsed());

@@ -123,7 +123,7 @@ fn incarnation(
             feed.save(&mut changes)?;
             batcher.save(&mut changes)?;
             changes.json(keys::COUNTS, &counts)?;
-            shelf.write(changes)?;
+            shelf.write(&mut changes)?;
             // The crash may come while the checkpoint is being written.
             if moment.at(1).uniform() < 3.0 * risk {
                 break;
