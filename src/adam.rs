@@ -4,8 +4,11 @@ pub const BETA1: f32 = 0.9;
 pub const BETA2: f32 = 0.999;
 const EPSILON: f64 = 1e-8;
 
-/// Smaller moments are set to zero. They would only decay into denormal numbers, which are slow.
-const NEGLIGIBLE: f32 = 1e-30;
+/// Sets a tiny number to zero. It would only decay into a denormal one, which is slow on many CPUs.
+#[inline(always)]
+pub fn flushed(number: f32) -> f32 {
+    if number.abs() < 1e-30 { 0.0 } else { number }
+}
 
 /// The constants of one step, with the bias corrections folded in.
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +28,6 @@ impl Adam {
     /// Updates the moments, and returns what to subtract from the weight.
     #[inline(always)]
     pub fn change(self, mean: &mut f32, square: &mut f32, gradient: f32) -> f32 {
-        let flushed = |moment: f32| if moment.abs() < NEGLIGIBLE { 0.0 } else { moment };
         *mean = flushed(BETA1 * *mean + (1.0 - BETA1) * gradient);
         *square = flushed(BETA2 * *square + (1.0 - BETA2) * gradient * gradient);
         self.rate * *mean / (square.sqrt() + self.epsilon)

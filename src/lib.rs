@@ -20,6 +20,7 @@ mod model;
 mod produce;
 mod score;
 mod shelf;
+mod simd;
 mod simulate;
 mod source;
 mod time;

@@ -79,6 +79,14 @@ pub enum Backend {
     Candle,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Precision {
+    F32,
+    /// The towers' products take bf16 operands. Sums, weights and optimiser state stay f32.
+    Bf16,
+}
+
 /// Batches, optimisers and hardware.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -97,6 +105,7 @@ pub struct Train {
     pub averaging: f32,
     /// Also end a batch at each such boundary of event time.
     pub max_wait: Option<Span>,
+    pub precision: Precision,
     pub backend: Backend,
     pub device: Device,
     /// Threads for decoding and for the step. By default, one per core.
@@ -114,6 +123,7 @@ impl Default for Train {
             embedding_learning_rate: None,
             averaging: 0.002,
             max_wait: None,
+            precision: Precision::F32,
             backend: Backend::Auto,
             device: Device::Auto,
             threads: None,

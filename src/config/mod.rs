@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 pub use check::Purpose;
 pub use features::{Feature, Kind};
-pub use learning::{Backend, Embedding, EstimatorName, Model, Optimizer, Train};
+pub use learning::{Backend, Embedding, EstimatorName, Model, Optimizer, Precision, Train};
 pub use sections::{Format, Reading};
 pub use units::{Device, Scalar, Size};
 

@@ -104,6 +104,7 @@ impl Lookup {
     }
 
     /// Writes the feature's columns of `input`, whose rows are `width` long and start with row `first`.
+    #[inline(always)]
     pub fn pool(&self, column: &Column, first: usize, input: &mut [f32], width: usize) {
         let dim = self.rows.dim;
         for (row, input) in (first..).zip(input.chunks_exact_mut(width)) {
@@ -120,6 +121,7 @@ impl Lookup {
     }
 
     /// Sums the input's gradient by id, and says whether the sums are safe to apply.
+    #[inline(always)]
     pub fn collect(&mut self, column: &Column, input_gradient: &[f32], width: usize) -> bool {
         let dim = self.rows.dim;
         self.gradients.clear();
@@ -133,6 +135,7 @@ impl Lookup {
         adam::is_safe(&self.gradients)
     }
 
+    #[inline(always)]
     pub fn update(&mut self, update: Update) {
         for (row, gradient) in
             self.fetched.iter().zip(self.gradients.chunks_exact(self.rows.dim)).filter(|(row, _)| **row != 0)

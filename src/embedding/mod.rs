@@ -25,6 +25,7 @@ use crate::batch::Column;
 use crate::config::{self, Kind, Optimizer, Settings};
 use crate::error::Result;
 use crate::shelf::Shelf;
+use crate::simd::widest;
 use crate::time::EventTime;
 
 /// Rows of the input that one task pools.
@@ -111,9 +112,12 @@ impl Embeddings {
         for (input, lookups) in inputs.iter_mut().zip(self.lookups.chunks(columns.len())) {
             input.resize(rows * self.width, 0.0);
             input.par_chunks_mut(POOLING_BLOCK * self.width).enumerate().for_each(|(block, input)| {
-                lookups.iter().for_each(|lookup| {
-                    lookup.pool(&columns[lookup.column], block * POOLING_BLOCK, input, self.width)
-                });
+                for lookup in lookups {
+                    widest(
+                        #[inline(always)]
+                        || lookup.pool(&columns[lookup.column], block * POOLING_BLOCK, input, self.width),
+                    );
+                }
             });
         }
         Ok(())
@@ -122,10 +126,11 @@ impl Embeddings {
     /// Takes the gradients of the last inputs gathered, and says whether they are safe to apply.
     pub fn collect(&mut self, columns: &[Column], input_gradients: &[Vec<f32>]) -> bool {
         let collect = |lookup: &mut Lookup| {
-            lookup.collect(
-                &columns[lookup.column],
-                &input_gradients[usize::from(lookup.rows.table)],
-                self.width,
+            let (column, gradient) =
+                (&columns[lookup.column], &input_gradients[usize::from(lookup.rows.table)]);
+            widest(
+                #[inline(always)]
+                || lookup.collect(column, gradient, self.width),
             )
         };
         self.lookups.par_iter_mut().all(collect)
@@ -137,6 +142,11 @@ impl Embeddings {
             Optimizer::Adagrad => Update::Adagrad { rate: self.rate },
             Optimizer::Adam => Update::Adam(Adam::at(step, self.rate)),
         };
-        self.lookups.par_iter_mut().for_each(|lookup| lookup.update(update));
+        self.lookups.par_iter_mut().for_each(|lookup| {
+            widest(
+                #[inline(always)]
+                || lookup.update(update),
+            )
+        });
     }
 }

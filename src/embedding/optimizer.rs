@@ -23,7 +23,7 @@ pub fn copies(optimizer: Optimizer) -> usize {
 
 impl Update {
     /// `gradient` is summed over the batch, not averaged, so its meaning does not change with the batch size.
-    #[inline]
+    #[inline(always)]
     pub fn apply(self, row: &mut [f32], gradient: &[f32]) {
         let (weights, state) = row.split_at_mut(gradient.len());
         match self {

@@ -58,7 +58,8 @@ impl Embeddings {
             let horizon = self.horizon();
             self.remove(|entry| is_expired(&entry.id, entry.seen, horizon))?;
         }
-        while self.bytes() > self.rules.memory.0 && self.resident() > 0 {
+        // The rest of the budget is for moving rows out.
+        while self.bytes() > self.rules.memory.0 / 8 * 7 && self.resident() > 0 {
             let tick = self.tick;
             let age = move |entry: &Entry| tick.wrapping_sub(entry.used);
             let stride = self.resident() / 4096 + 1;

@@ -2,6 +2,7 @@
 //!
 //! Weights and optimiser state stay on the device. Whatever the number of towers and layers, a step copies
 //! three buffers in (inputs, row numbers, logit gradients) and two out (logits, input gradients).
+//! An update copies nothing, so the device works on it while the CPU gathers the next batch's embeddings.
 
 use candle_core::{DType, Device, Tensor, Var};
 use candle_nn::{Linear, Module};
@@ -51,12 +52,13 @@ struct Pass {
 
 pub struct Candle {
     device: Device,
+    operands: DType,
     towers: Vec<Tower>,
     pass: Option<Pass>,
 }
 
 impl Candle {
-    pub fn new(device: Device, shapes: &[Shape], parameters: &[Parameters]) -> Result<Self> {
+    pub fn new(device: Device, operands: DType, shapes: &[Shape], parameters: &[Parameters]) -> Result<Self> {
         let upload = |values: &[f32]| Tensor::new(values, &device);
         let tower = |(shape, parameters): (&Shape, &Parameters)| {
             Ok(Tower {
@@ -69,12 +71,12 @@ impl Candle {
             })
         };
         let towers = shapes.iter().zip(parameters).map(tower).collect::<Result<_>>()?;
-        Ok(Self { device, towers, pass: None })
+        Ok(Self { device, operands, towers, pass: None })
     }
 }
 
 impl Tower {
-    fn forward(&self, mut values: Tensor, leaves: &mut Vec<Var>) -> Result<Tensor> {
+    fn forward(&self, mut values: Tensor, operands: DType, leaves: &mut Vec<Var>) -> Result<Tensor> {
         let (layers, weights) = (self.shape.layers(), &self.weights);
         let mut leaf = |range: &std::ops::Range<usize>| {
             let leaf = Var::from_tensor(&weights.narrow(0, range.start, range.len())?)?;
@@ -85,9 +87,11 @@ impl Tower {
             values = if layer.inputs == 0 {
                 leaf(&layer.biases)?.unsqueeze(0)?.repeat((values.dim(0)?, 1))?
             } else {
-                let matrix = leaf(&layer.matrix)?.reshape((layer.inputs, layer.outputs))?.t()?;
-                Linear::new(matrix, Some(leaf(&layer.biases)?))
-                    .forward(&values.narrow(1, 0, layer.inputs)?.contiguous()?)?
+                let matrix =
+                    leaf(&layer.matrix)?.reshape((layer.inputs, layer.outputs))?.to_dtype(operands)?;
+                let input = values.narrow(1, 0, layer.inputs)?.contiguous()?.to_dtype(operands)?;
+                let product = Linear::new(matrix.t()?, None).forward(&input)?.to_dtype(DType::F32)?;
+                product.broadcast_add(&leaf(&layer.biases)?)?
             };
             if at + 1 < layers.len() {
                 // candle's own ReLU passes a gradient at exactly zero.
@@ -112,9 +116,11 @@ impl Towers for Candle {
         for ((tower, rows), leaves) in
             self.towers.iter().zip(rows).zip(&mut leaves).filter(|((_, rows), _)| !rows.is_empty())
         {
-            logits.push(
-                tower.forward(all_inputs.index_select(&numbers.narrow(0, start, rows.len())?, 0)?, leaves)?,
-            );
+            logits.push(tower.forward(
+                all_inputs.index_select(&numbers.narrow(0, start, rows.len())?, 0)?,
+                self.operands,
+                leaves,
+            )?);
             start += rows.len();
         }
         let logits = Tensor::cat(&logits, 0)?;
@@ -158,7 +164,7 @@ impl Towers for Candle {
         Ok(())
     }
 
-    fn parameters(&self) -> Result<Vec<Parameters>> {
+    fn parameters(&mut self) -> Result<Vec<Parameters>> {
         let download = |tower: &Tower| {
             let (weights, average) = (tower.weights.to_vec1()?, tower.average.to_vec1()?);
             Ok(Parameters { weights, average, mean: tower.mean.to_vec1()?, square: tower.square.to_vec1()? })

@@ -6,10 +6,14 @@ mod parameters;
 #[cfg(test)]
 mod tests;
 
-pub use parameters::{Layer, Parameters, Shape};
+use candle_core::{DType, Device};
+
+use self::candle::Candle;
+use self::fused::{Fused, Kernel};
+pub use self::parameters::{Layer, Parameters, Shape};
 
 use crate::adam::Adam;
-use crate::config::{Backend, Train};
+use crate::config::{Backend, Precision, Train};
 use crate::error::Result;
 
 /// The constants of one update.
@@ -33,7 +37,7 @@ impl Update {
 
 /// All the towers of a model. Arguments and results have one entry per tower, or per table.
 pub trait Towers: Send {
-    /// The logits of each tower for its `rows` of its table's input.
+    /// The logits of each tower for its `rows` of its table's input, which are in ascending order.
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>>;
 
     /// From the gradients at the last logits, sets the gradients of the inputs, and keeps those of the
@@ -42,19 +46,42 @@ pub trait Towers: Send {
 
     fn update(&mut self, update: Update) -> Result<()>;
 
-    fn parameters(&self) -> Result<Vec<Parameters>>;
+    fn parameters(&mut self) -> Result<Vec<Parameters>>;
 }
 
 pub fn build(train: &Train, shapes: &[Shape], parameters: Vec<Parameters>) -> Result<Box<dyn Towers>> {
-    let device = candle::device(train.device)?;
-    Ok(match train.backend {
-        Backend::Fused => Box::new(fused::Fused::new(shapes, parameters)),
-        Backend::Auto if device.is_cpu() => Box::new(fused::Fused::new(shapes, parameters)),
-        Backend::Auto | Backend::Candle => Box::new(candle::Candle::new(device, shapes, &parameters)?),
+    Ok(match choose(train)? {
+        Engine::Fused(kernel) => Box::new(Fused::new(kernel, shapes, parameters)),
+        Engine::Candle(device, operands) => Box::new(Candle::new(device, operands, shapes, &parameters)?),
     })
 }
 
-/// Fails if the device that the settings ask for is absent.
+enum Engine {
+    Fused(Kernel),
+    /// With the type of its products' operands.
+    Candle(Device, DType),
+}
+
+fn choose(train: &Train) -> Result<Engine> {
+    let device = if train.backend == Backend::Fused { Device::Cpu } else { candle::device(train.device)? };
+    if device.is_cpu() && train.backend != Backend::Candle {
+        return Ok(Engine::Fused(Kernel::best(train.precision)));
+    }
+    let bf16 = train.precision == Precision::Bf16 && device.supports_bf16();
+    Ok(Engine::Candle(device, if bf16 { DType::BF16 } else { DType::F32 }))
+}
+
+/// Fails if the device that the settings ask for is absent, and warns if it lacks their precision.
 pub fn check_device(train: &Train) -> Result<()> {
-    candle::device(train.device).map(drop)
+    let (place, bf16) = match choose(train)? {
+        Engine::Fused(kernel) => ("this CPU", kernel.pack() == 2),
+        Engine::Candle(device, operands) => {
+            tracing::info!("the towers run on candle, on {:?}", device.location());
+            ("candle on this device", operands == DType::BF16)
+        }
+    };
+    if train.precision == Precision::Bf16 && !bf16 {
+        tracing::warn!("train.precision is bf16, but {place} has no bf16 products; using f32");
+    }
+    Ok(())
 }

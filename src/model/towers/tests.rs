@@ -1,5 +1,5 @@
 use super::*;
-use crate::config::Device;
+
 use crate::draw::Draw;
 
 const ROWS: usize = 150;
@@ -22,9 +22,17 @@ fn parameters() -> Vec<Parameters> {
     shapes().iter().enumerate().map(small).collect()
 }
 
-/// `candle` runs on the GPU if this build and this machine have one.
-fn towers(backend: Backend, parameters: Vec<Parameters>) -> Box<dyn Towers> {
-    build(&Train { backend, device: Device::Auto, ..Train::default() }, &shapes(), parameters).unwrap()
+/// It runs on the GPU if this build and this machine have one.
+fn candle() -> Box<dyn Towers> {
+    build(&Train { backend: Backend::Candle, ..Train::default() }, &shapes(), parameters()).unwrap()
+}
+
+fn fused(kernel: Kernel) -> Box<dyn Towers> {
+    Box::new(Fused::new(kernel, &shapes(), parameters()))
+}
+
+fn in_f32() -> impl Iterator<Item = Kernel> {
+    Kernel::available().into_iter().filter(|kernel| kernel.pack() == 1)
 }
 
 struct Case {
@@ -65,8 +73,30 @@ fn assert_close(a: &[f32], b: &[f32], tolerance: f32) {
 
 #[test]
 fn both_backends_give_the_same_outputs_and_updates() {
-    let (mut fused, mut candle) =
-        (towers(Backend::Fused, parameters()), towers(Backend::Candle, parameters()));
+    in_f32().for_each(|kernel| hold_together(fused(kernel), candle()));
+}
+
+/// On a CPU with no bf16, this holds the fallback to f32.
+#[test]
+fn bf16_is_close_to_f32_in_outputs_and_gradients() {
+    let [exact, rounded] = [Precision::F32, Precision::Bf16].map(|precision| {
+        let mut towers = build(&Train { precision, ..Train::default() }, &shapes(), parameters()).unwrap();
+        let (logits, input_gradients) = Case::at(0).pass(&mut *towers);
+        towers.update(Update::at(1, &Train::default())).unwrap();
+        [
+            logits,
+            input_gradients,
+            towers.parameters().unwrap().into_iter().flat_map(|tower| tower.mean).collect(),
+        ]
+    });
+    // Rounding switches a few ReLUs, which moves single gradients far. So the whole is compared.
+    for ((exact, rounded), tolerance) in exact.iter().zip(rounded).zip([0.01, 0.1, 0.1]) {
+        let error: f32 = exact.iter().zip(rounded).map(|(a, b)| (a - b).powi(2)).sum();
+        assert!((error / exact.iter().map(|a| a * a).sum::<f32>()).sqrt() < tolerance);
+    }
+}
+
+fn hold_together(mut fused: Box<dyn Towers>, mut candle: Box<dyn Towers>) {
     for step in 0..6 {
         let case = Case::at(step);
         let (ours, theirs) = (case.pass(&mut *fused), case.pass(&mut *candle));
@@ -88,7 +118,7 @@ fn both_backends_give_the_same_outputs_and_updates() {
 
 #[test]
 fn the_gradient_of_the_input_matches_finite_differences() {
-    let (case, mut fused) = (Case::at(0), towers(Backend::Fused, parameters()));
+    let (case, mut fused) = (Case::at(0), fused(Kernel::best(Precision::F32)));
     let (_, gradient) = case.pass(&mut *fused);
     let mut objective = |by: f32| {
         let mut moved = Case::at(0);
@@ -113,19 +143,21 @@ fn the_gradient_of_the_input_matches_finite_differences() {
 
 #[test]
 fn a_logit_does_not_depend_on_the_other_rows() {
-    let (case, mut fused) = (Case::at(0), towers(Backend::Fused, parameters()));
-    let together = fused.forward(&case.inputs, &case.rows).unwrap();
-    for (row, logit) in together[0].iter().enumerate() {
-        let alone =
-            fused.forward(&case.inputs, &[vec![row as u32], Vec::new(), Vec::new(), Vec::new()]).unwrap();
-        assert_eq!(alone[0], [*logit]);
+    for kernel in Kernel::available() {
+        let (case, mut fused) = (Case::at(0), fused(kernel));
+        let together = fused.forward(&case.inputs, &case.rows).unwrap();
+        for (row, logit) in together[0].iter().enumerate() {
+            let alone =
+                fused.forward(&case.inputs, &[vec![row as u32], Vec::new(), Vec::new(), Vec::new()]).unwrap();
+            assert_eq!(alone[0], [*logit]);
+        }
     }
 }
 
 #[test]
 fn gradients_that_are_not_finite_are_noticed() {
-    for backend in [Backend::Fused, Backend::Candle] {
-        let (mut case, mut towers) = (Case::at(0), towers(backend, parameters()));
+    for mut towers in Kernel::available().into_iter().map(fused).chain([candle()]) {
+        let mut case = Case::at(0);
         case.gradients[1][3] = f32::INFINITY;
         towers.forward(&case.inputs, &case.rows).unwrap();
         assert!(!towers.backward(&case.gradients, &mut vec![vec![0.0; ROWS * STRIDE]; 2]).unwrap());

@@ -1,43 +1,42 @@
-//! The CPU backend: a hand-written backward pass on `gemm`.
+//! The CPU backend: a hand-written backward pass, on our AVX-512 kernels or on `gemm`.
 //!
-//! Work is cut into blocks of a fixed size, and each sum is made by one task in one order. So results do not
-//! depend on the number of threads, and a row's logit does not depend on the rows around it.
+//! Rows go through a tower in blocks, and weights are differentiated and updated in slabs. Both have a
+//! fixed size, and each sum is made by one task in one order. So results do not depend on the number of
+//! threads, and a row's logit does not depend on the rows around it.
 
-mod product;
+mod block;
+mod dense;
+mod kernel;
+mod matrix;
+mod scratch;
 
 use rayon::prelude::*;
 
-use self::product::{View, product};
-use super::{Layer, Parameters, Shape, Towers, Update};
-use crate::adam;
+use self::block::{BLOCK, Block};
+use self::dense::Dense;
+pub use self::kernel::Kernel;
+use self::scratch::Scratch;
+use super::{Parameters, Shape, Towers, Update};
 use crate::error::Result;
-
-const BLOCK: usize = 64;
+use crate::simd::widest;
 
 pub struct Fused(Vec<Tower>);
 
 struct Tower {
+    kernel: Kernel,
     shape: Shape,
-    layers: Vec<Layer>,
-    parameters: Parameters,
-    gradient: Vec<f32>,
+    layers: Vec<Dense>,
+    /// The rows of the last forward pass. There may be more blocks than they need.
     rows: Vec<u32>,
-    /// The input and each layer's output, padded to whole blocks of rows.
-    activations: Vec<Vec<f32>>,
-    /// The gradient at each of those.
-    deltas: Vec<Vec<f32>>,
+    blocks: Vec<Block>,
 }
 
 impl Fused {
-    pub fn new(shapes: &[Shape], parameters: Vec<Parameters>) -> Self {
-        let tower = |(shape, parameters): (&Shape, Parameters)| Tower {
-            shape: shape.clone(),
-            layers: shape.layers(),
-            parameters,
-            gradient: Vec::new(),
-            rows: Vec::new(),
-            activations: vec![Vec::new(); shape.widths.len()],
-            deltas: vec![Vec::new(); shape.widths.len()],
+    pub fn new(kernel: Kernel, shapes: &[Shape], parameters: Vec<Parameters>) -> Self {
+        let tower = |(shape, mut parameters): (&Shape, Parameters)| {
+            let layers =
+                shape.layers().into_iter().map(|place| Dense::new(kernel, place, &mut parameters)).collect();
+            Tower { kernel, shape: shape.clone(), layers, rows: Vec::new(), blocks: Vec::new() }
         };
         Self(shapes.iter().zip(parameters).map(tower).collect())
     }
@@ -55,113 +54,88 @@ impl Towers for Fused {
 
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool> {
         let safe = self.0.par_iter_mut().zip(gradients).all(|(tower, gradients)| tower.backward(gradients));
-        input_gradients.iter_mut().for_each(|gradient| gradient.fill(0.0));
-        for tower in self.0.iter().filter(|tower| safe && tower.shape.widths[0] > 0) {
-            let Shape { table, stride, widths, .. } = &tower.shape;
-            for (row, delta) in tower.rows.iter().zip(tower.deltas[0].chunks_exact(widths[0])) {
-                input_gradients[*table][*row as usize * stride..]
-                    .iter_mut()
-                    .zip(delta)
-                    .for_each(|(sum, delta)| *sum += delta);
-            }
+        let stride = self.0[0].shape.stride;
+        for (table, gradient) in input_gradients.iter_mut().enumerate().filter(|_| safe) {
+            gradient.par_chunks_mut(BLOCK * stride).enumerate().for_each(|(at, sums)| {
+                sums.fill(0.0);
+                for tower in self.0.iter().filter(|tower| tower.shape.table == table) {
+                    widest(
+                        #[inline(always)]
+                        || tower.add_input_gradient(at * BLOCK, sums),
+                    );
+                }
+            });
         }
         Ok(safe)
     }
 
     fn update(&mut self, update: Update) -> Result<()> {
-        self.0.par_iter_mut().for_each(|Tower { parameters, gradient, shape, .. }| {
-            let Parameters { weights, average, mean, square } = parameters;
-            for ((((weight, average), mean), square), gradient) in
-                weights.iter_mut().zip(average).zip(mean).zip(square).zip(&*gradient)
-            {
-                *weight -= update.adam.change(mean, square, gradient * update.scale + shape.l2 * *weight);
-                *average += update.averaging * (*weight - *average);
-            }
+        self.0.par_iter_mut().for_each(|Tower { layers, shape, .. }| {
+            layers.par_iter_mut().for_each(|layer| layer.update(Some(update), shape.l2))
         });
         Ok(())
     }
 
-    fn parameters(&self) -> Result<Vec<Parameters>> {
-        Ok(self.0.iter().map(|tower| tower.parameters.clone()).collect())
+    fn parameters(&mut self) -> Result<Vec<Parameters>> {
+        let flat = |tower: &mut Tower| {
+            let mut parameters = Parameters::new(vec![0.0; tower.shape.size()]);
+            tower.layers.iter_mut().for_each(|layer| {
+                layer.exchange(&mut parameters, |ours, theirs| theirs.copy_from_slice(ours))
+            });
+            parameters
+        };
+        Ok(self.0.iter_mut().map(flat).collect())
     }
 }
 
 impl Tower {
     fn forward(&mut self, input: &[f32], rows: &[u32]) -> Vec<f32> {
-        let padded = rows.len().next_multiple_of(BLOCK);
-        self.rows = rows.to_vec();
-        self.activations[0].clear();
-        for row in rows {
-            self.activations[0]
-                .extend_from_slice(&input[*row as usize * self.shape.stride..][..self.shape.widths[0]]);
-        }
-        self.activations
-            .iter_mut()
-            .zip(&self.shape.widths)
-            .for_each(|(values, width)| values.resize(padded * width, 0.0));
-        for (at, Layer { inputs, outputs, matrix, biases }) in self.layers.iter().enumerate() {
-            let (before, after) = self.activations.split_at_mut(at + 1);
-            let matrix = View::new(&self.parameters.weights[matrix.clone()], *inputs, *outputs, *outputs);
-            let (biases, hidden) = (&self.parameters.weights[biases.clone()], after.len() > 1);
-            after[0].par_chunks_mut(BLOCK * outputs).enumerate().for_each(|(block, out)| {
-                product(
-                    out,
-                    View::new(&before[at][block * BLOCK * inputs..], BLOCK, *inputs, *inputs),
-                    matrix,
-                );
-                for row in out.chunks_exact_mut(*outputs) {
-                    for (value, bias) in row.iter_mut().zip(biases) {
-                        *value = if hidden && *value + bias < 0.0 { 0.0 } else { *value + bias };
-                    }
-                }
+        let Self { kernel, shape, layers, blocks, .. } = self;
+        blocks.resize_with(blocks.len().max(rows.len().div_ceil(BLOCK)), || Block::new(*kernel, layers));
+        let mut logits = vec![0.0; rows.len()];
+        blocks
+            .par_iter_mut()
+            .zip(rows.par_chunks(BLOCK))
+            .zip(logits.par_chunks_mut(BLOCK))
+            .with_max_len(1)
+            .for_each(|((block, rows), logits)| {
+                let inputs = rows.iter().map(|row| &input[*row as usize * shape.stride..][..shape.widths[0]]);
+                Scratch::with(|scratch| {
+                    widest(
+                        #[inline(always)]
+                        || block.forward(layers, inputs, logits, scratch),
+                    )
+                });
             });
-        }
-        self.activations[self.layers.len()][..rows.len()].to_vec()
+        self.rows = rows.to_vec();
+        logits
     }
 
     fn backward(&mut self, gradients: &[f32]) -> bool {
-        let (rows, last) = (self.rows.len(), self.layers.len());
-        self.gradient.resize(self.parameters.weights.len(), 0.0);
-        self.deltas
-            .iter_mut()
-            .zip(&self.shape.widths)
-            .for_each(|(deltas, width)| deltas.resize(rows * width, 0.0));
-        self.deltas[last].copy_from_slice(gradients);
-        for (at, Layer { inputs, outputs, matrix, biases }) in self.layers.iter().enumerate().rev() {
-            let (before, after) = self.deltas.split_at_mut(at + 1);
-            let (input, delta) = (&self.activations[at], &after[0]);
-            let sums = &mut self.gradient[biases.clone()];
-            sums.fill(0.0);
-            delta
-                .chunks_exact(*outputs)
-                .for_each(|row| sums.iter_mut().zip(row).for_each(|(sum, delta)| *sum += delta));
-            self.gradient[matrix.clone()].par_chunks_mut(BLOCK * outputs).enumerate().for_each(
-                |(block, out)| {
-                    let columns = View::new(
-                        input.get(block * BLOCK..).unwrap_or_default(),
-                        rows,
-                        out.len() / outputs,
-                        *inputs,
-                    );
-                    product(out, columns.transposed(), View::new(delta, rows, *outputs, *outputs));
-                },
-            );
-            let matrix =
-                View::new(&self.parameters.weights[matrix.clone()], *inputs, *outputs, *outputs).transposed();
-            before[at].par_chunks_mut(BLOCK * inputs.max(&1)).enumerate().for_each(|(block, out)| {
-                product(
-                    out,
-                    View::new(&delta[block * BLOCK * outputs..], out.len() / inputs, *outputs, *outputs),
-                    matrix,
-                );
-                if at > 0 {
-                    let active = &input[block * BLOCK * inputs..];
-                    out.iter_mut()
-                        .zip(active)
-                        .for_each(|(delta, value)| *delta = if *value > 0.0 { *delta } else { 0.0 });
-                }
-            });
+        let (layers, blocks) = (&mut self.layers, &mut self.blocks[..gradients.len().div_ceil(BLOCK)]);
+        blocks.par_iter_mut().zip(gradients.par_chunks(BLOCK)).with_max_len(1).for_each(
+            |(block, gradients)| {
+                Scratch::with(|scratch| {
+                    widest(
+                        #[inline(always)]
+                        || block.backward(layers, gradients, scratch),
+                    )
+                });
+            },
+        );
+        layers.par_iter_mut().enumerate().with_max_len(1).all(|(at, layer)| layer.differentiate(at, blocks))
+    }
+
+    /// `sums` are the rows of the input's gradient from `first` on.
+    #[inline(always)]
+    fn add_input_gradient(&self, first: usize, sums: &mut [f32]) {
+        let Shape { stride, widths, .. } = &self.shape;
+        let place = |row: usize| self.rows.partition_point(|seen| (*seen as usize) < row);
+        for at in place(first)..place(first + sums.len() / stride) {
+            let sums = &mut sums[(self.rows[at] as usize - first) * stride..][..widths[0]];
+            for (sum, part) in sums.iter_mut().zip(self.blocks[at / BLOCK].input_gradient(at % BLOCK)) {
+                *sum += part;
+            }
         }
-        adam::is_safe(&self.gradient)
     }
 }

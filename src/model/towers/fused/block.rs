@@ -1,0 +1,124 @@
+//! A block of rows on its way through a tower and back. One task takes it through all layers.
+
+use std::ops::Range;
+
+use super::dense::{Dense, SLAB};
+use super::kernel::Kernel;
+use super::matrix::{Buffer, View, stride};
+use super::scratch::Scratch;
+
+/// The most rows in a block. It is fixed, so that sums do not depend on the number of threads.
+pub const BLOCK: usize = 128;
+
+/// What a layer's weight gradient is computed from. Both matrices are packed across rows.
+struct Trace {
+    widths: [usize; 2],
+    inputs: Buffer,
+    deltas: Buffer,
+    bias_gradient: Vec<f32>,
+}
+
+pub struct Block {
+    kernel: Kernel,
+    /// With the padding, whose deltas are zero.
+    rows: usize,
+    traces: Vec<Trace>,
+    input_gradient: Buffer,
+}
+
+impl Block {
+    pub fn new(kernel: Kernel, layers: &[Dense]) -> Self {
+        let trace = |layer: &Dense| Trace {
+            widths: [layer.inputs, layer.outputs],
+            inputs: Buffer::default(),
+            deltas: Buffer::default(),
+            bias_gradient: vec![0.0; layer.outputs],
+        };
+        Self {
+            kernel,
+            rows: 0,
+            traces: layers.iter().map(trace).collect(),
+            input_gradient: Buffer::default(),
+        }
+    }
+
+    pub fn inputs(&self, layer: usize, columns: Range<usize>) -> View<'_> {
+        let Trace { inputs, widths, .. } = &self.traces[layer];
+        View::new(&inputs[columns.start..], self.rows / self.kernel.pack(), columns.len(), stride(widths[0]))
+    }
+
+    pub fn deltas(&self, layer: usize) -> View<'_> {
+        let Trace { deltas, widths, .. } = &self.traces[layer];
+        View::new(deltas, self.rows / self.kernel.pack(), widths[1], stride(widths[1]))
+    }
+
+    pub fn bias_gradient(&self, layer: usize) -> &[f32] {
+        &self.traces[layer].bias_gradient
+    }
+
+    pub fn input_gradient(&self, row: usize) -> &[f32] {
+        &self.input_gradient[row * stride(self.traces[0].widths[0])..]
+    }
+
+    #[inline(always)]
+    pub fn forward<'a>(
+        &mut self,
+        layers: &[Dense],
+        inputs: impl Iterator<Item = &'a [f32]>,
+        logits: &mut [f32],
+        scratch: &mut Scratch,
+    ) {
+        let (kernel, rows) = (self.kernel, logits.len().next_multiple_of(self.kernel.row_multiple()));
+        self.rows = rows;
+        let mut inputs = inputs.chain(std::iter::repeat(&[][..]));
+        for row in scratch.rows(rows, layers[0].inputs) {
+            let input = inputs.next().unwrap_or_default();
+            row[..input.len()].copy_from_slice(input);
+            row[input.len()..].fill(0.0);
+        }
+        for (at, (layer, trace)) in layers.iter().zip(&mut self.traces).enumerate() {
+            let (left, out) = scratch.stage(kernel, rows, layer.inputs, &mut trace.inputs, layer.outputs);
+            kernel.product(out, stride(layer.outputs), left, layer.matrix(), false);
+            // Written so that a NaN stays one.
+            let floor = if at + 1 < layers.len() { 0.0 } else { f32::NEG_INFINITY };
+            for row in scratch.rows(rows, layer.outputs) {
+                for (value, bias) in row.iter_mut().zip(layer.biases()) {
+                    *value = if *value + bias <= floor { floor } else { *value + bias };
+                }
+            }
+        }
+        logits.iter_mut().zip(scratch.rows(rows, 1)).for_each(|(logit, row)| *logit = row[0]);
+    }
+
+    #[inline(always)]
+    pub fn backward(&mut self, layers: &[Dense], gradients: &[f32], scratch: &mut Scratch) {
+        let (kernel, rows) = (self.kernel, self.rows);
+        for (at, row) in scratch.rows(rows, layers[layers.len() - 1].outputs).enumerate() {
+            row.fill(0.0);
+            row[0] = gradients.get(at).copied().unwrap_or(0.0);
+        }
+        for (at, (layer, trace)) in layers.iter().zip(&mut self.traces).enumerate().rev() {
+            trace.bias_gradient.fill(0.0);
+            for row in scratch.rows(rows, layer.outputs) {
+                for (sum, delta) in trace.bias_gradient.iter_mut().zip(row) {
+                    *sum += *delta;
+                }
+            }
+            let (left, out) = scratch.stage(kernel, rows, layer.outputs, &mut trace.deltas, layer.inputs);
+            let (stride, length) = (stride(layer.inputs), out.len());
+            let out = if at == 0 { self.input_gradient.ensure(length) } else { out };
+            for (slab, panel) in layer.transposed().enumerate() {
+                kernel.product(&mut out[slab * SLAB..], stride, left, panel, false);
+            }
+            // A ReLU passes the gradient where its output has any bit set.
+            for (number, row) in out.chunks_exact_mut(stride).enumerate().filter(|_| at > 0) {
+                let bits = if kernel.pack() == 2 { 0xffff << (16 * (number % 2)) } else { u32::MAX };
+                for (delta, word) in
+                    row[..layer.inputs].iter_mut().zip(&trace.inputs[number / kernel.pack() * stride..])
+                {
+                    *delta = if word.to_bits() & bits == 0 { 0.0 } else { *delta };
+                }
+            }
+        }
+    }
+}

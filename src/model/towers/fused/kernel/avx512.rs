@@ -1,0 +1,134 @@
+//! Products in tiles of 6 rows by 64 columns, which fill 24 of the 32 registers.
+//!
+//! One tile serves both precisions: its step is a multiply-add of f32s, or of pairs of bf16s into an f32.
+//! Unlike a general library, it repacks nothing: the towers keep their operands in the form that it reads.
+
+use std::arch::x86_64::*;
+use std::mem::transmute;
+
+use super::Product;
+use crate::model::towers::fused::matrix::{LINE, View};
+
+/// # Safety
+/// As for [`Product::with_gemm`]. `m` must be even, and `n` whole lines.
+#[target_feature(enable = "avx512f")]
+pub unsafe fn product_f32(product: Product) {
+    // SAFETY: the caller's promise is the one that `panels` needs.
+    unsafe { panels::<false>(product) }
+}
+
+/// # Safety
+/// As for [`product_f32`].
+#[target_feature(enable = "avx512f,avx512bf16")]
+pub unsafe fn product_bf16(product: Product) {
+    // SAFETY: the caller's promise is the one that `panels` needs.
+    unsafe { panels::<true>(product) }
+}
+
+/// A panel of `b` stays in the cache while all rows of `a` pass it.
+#[inline(always)]
+unsafe fn panels<const BF16: bool>(whole: Product) {
+    let n = whole.shape[2];
+    for first in (0..n).step_by(4 * LINE) {
+        // SAFETY: each panel is the next up to four lines of the `n` columns.
+        unsafe {
+            let panel = Product { out: whole.out.add(first), b: whole.b.add(first), ..whole };
+            match (n - first) / LINE {
+                1 => tiles::<BF16, 1>(panel),
+                2 => tiles::<BF16, 2>(panel),
+                3 => tiles::<BF16, 3>(panel),
+                _ => tiles::<BF16, 4>(panel),
+            }
+        }
+    }
+}
+
+#[inline(always)]
+unsafe fn tiles<const BF16: bool, const LINES: usize>(panel: Product) {
+    let m = panel.shape[0];
+    for first in (0..m).step_by(6) {
+        // SAFETY: each tile is the next up to six of the `m` rows, which are even in number.
+        unsafe {
+            let rows = Product {
+                out: panel.out.add(first * panel.stride),
+                a: panel.a.add(first * panel.a_strides[0]),
+                ..panel
+            };
+            match m - first {
+                2 => tile::<BF16, 2, LINES>(rows),
+                4 => tile::<BF16, 4, LINES>(rows),
+                _ => tile::<BF16, 6, LINES>(rows),
+            }
+        }
+    }
+}
+
+#[inline(always)]
+#[expect(clippy::needless_range_loop, reason = "the indices are the registers' places in the tile")]
+unsafe fn tile<const BF16: bool, const ROWS: usize, const LINES: usize>(product: Product) {
+    let Product { out, stride, a, a_strides: [a_row, a_step], b, b_stride, shape: [_, k, _], add } = product;
+    // SAFETY: it touches `ROWS` rows of `out` and `a`, and `LINES` lines of `out` and `b`, which the callers
+    // keep in bounds. The two register types are the same 512 bits.
+    unsafe {
+        let mut sums = [[_mm512_setzero_ps(); LINES]; ROWS];
+        for step in 0..k {
+            let mut right = [_mm512_setzero_ps(); LINES];
+            for line in 0..LINES {
+                right[line] = _mm512_loadu_ps(b.add(step * b_stride + line * LINE));
+            }
+            for row in 0..ROWS {
+                let left = _mm512_set1_ps(*a.add(row * a_row + step * a_step));
+                for line in 0..LINES {
+                    sums[row][line] = if BF16 {
+                        _mm512_dpbf16_ps(
+                            sums[row][line],
+                            transmute::<__m512, __m512bh>(left),
+                            transmute::<__m512, __m512bh>(right[line]),
+                        )
+                    } else {
+                        _mm512_fmadd_ps(left, right[line], sums[row][line])
+                    };
+                }
+            }
+        }
+        for row in 0..ROWS {
+            for line in 0..LINES {
+                let out = out.add(row * stride + line * LINE);
+                _mm512_storeu_ps(
+                    out,
+                    if add { _mm512_add_ps(sums[row][line], _mm512_loadu_ps(out)) } else { sums[row][line] },
+                );
+            }
+        }
+    }
+}
+
+/// # Safety
+/// `out` must hold the transpose of `words`, whose rows must be contiguous and whose sides whole lines.
+#[target_feature(enable = "avx512f")]
+pub unsafe fn transpose(out: *mut f32, stride: usize, words: View<'_>) {
+    let lower = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
+    let upper = _mm512_add_epi32(lower, _mm512_set1_epi32(8));
+    let ([rows, columns], [from, _]) = (words.shape(), words.strides());
+    for row in (0..rows).step_by(LINE) {
+        for column in (0..columns).step_by(LINE) {
+            let mut lines = [_mm512_setzero_ps(); LINE];
+            for (at, line) in lines.iter_mut().enumerate() {
+                // SAFETY: this square lies within `words`.
+                *line = unsafe { _mm512_loadu_ps(words.as_ptr().add((row + at) * from + column)) };
+            }
+            // Four perfect shuffles of sixteen lines transpose them.
+            for _ in 0..4 {
+                let before = lines;
+                for at in 0..LINE / 2 {
+                    lines[2 * at] = _mm512_permutex2var_ps(before[at], lower, before[at + LINE / 2]);
+                    lines[2 * at + 1] = _mm512_permutex2var_ps(before[at], upper, before[at + LINE / 2]);
+                }
+            }
+            for (at, line) in lines.into_iter().enumerate() {
+                // SAFETY: its mirror image lies within `out`.
+                unsafe { _mm512_storeu_ps(out.add((column + at) * stride + row), line) };
+            }
+        }
+    }
+}

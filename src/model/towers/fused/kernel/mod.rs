@@ -1,0 +1,157 @@
+//! Matrix products, with instructions chosen at run time. All of the crate's `unsafe` is in this folder.
+
+#![allow(unsafe_code)]
+
+#[cfg(target_arch = "x86_64")]
+mod avx512;
+#[cfg(test)]
+mod tests;
+
+use super::matrix::{LINE, View};
+use crate::config::Precision;
+
+/// `gemm` picks its method by the shape, so it is always given this many rows at a time.
+const GEMM_ROWS: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Instructions {
+    /// The `gemm` crate, which has AVX2, NEON and plain code.
+    Gemm,
+    #[cfg(target_arch = "x86_64")]
+    Avx512,
+    #[cfg(target_arch = "x86_64")]
+    Avx512Bf16,
+}
+
+/// Holding one proves that this CPU has its instructions.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Kernel(Instructions);
+
+impl Kernel {
+    /// The best last.
+    pub fn available() -> Vec<Self> {
+        #[cfg(target_arch = "x86_64")]
+        let special = [
+            is_x86_feature_detected!("avx512f").then_some(Instructions::Avx512),
+            is_x86_feature_detected!("avx512bf16").then_some(Instructions::Avx512Bf16),
+        ];
+        #[cfg(not(target_arch = "x86_64"))]
+        let special = [None];
+        [Instructions::Gemm].into_iter().chain(special.into_iter().flatten()).map(Self).collect()
+    }
+
+    /// The best for `precision`, or for f32 if this CPU has none for it.
+    pub fn best(precision: Precision) -> Self {
+        let allowed = |kernel: &Self| precision == Precision::Bf16 || kernel.pack() == 1;
+        Self::available().into_iter().rfind(allowed).unwrap_or(Self(Instructions::Gemm))
+    }
+
+    /// Numbers per word of the two sides of a product.
+    pub fn pack(self) -> usize {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Instructions::Avx512Bf16 => 2,
+            _ => 1,
+        }
+    }
+
+    /// With its rows padded to a multiple of this, each row of a product is the same whatever the others.
+    pub fn row_multiple(self) -> usize {
+        if self.0 == Instructions::Gemm { GEMM_ROWS } else { 2 }
+    }
+
+    /// Sets the matrix in `out` to `a·b`, or adds that to it. `a` must have an even number of rows, and
+    /// `b` contiguous rows of whole lines.
+    pub fn product(self, out: &mut [f32], stride: usize, a: View<'_>, b: View<'_>, add: bool) {
+        let ([m, k], [inner, n]) = (a.shape(), b.shape());
+        assert!(k == inner && k > 0 && m % 2 == 0 && n % LINE == 0 && n <= stride && b.strides()[1] == 1);
+        View::new(out, m, n, stride);
+        let product = Product {
+            out: out.as_mut_ptr(),
+            stride,
+            a: a.as_ptr(),
+            a_strides: a.strides(),
+            b: b.as_ptr(),
+            b_stride: b.strides()[0],
+            shape: [m, k, n],
+            add,
+        };
+        // SAFETY: the views show that each matrix lies within its slice, `out` is borrowed alone, the
+        // assertion covers the shape, and `available` made this kernel only if the CPU has its instructions.
+        unsafe {
+            match self.0 {
+                Instructions::Gemm => product.with_gemm(),
+                #[cfg(target_arch = "x86_64")]
+                Instructions::Avx512 => avx512::product_f32(product),
+                #[cfg(target_arch = "x86_64")]
+                Instructions::Avx512Bf16 => avx512::product_bf16(product),
+            }
+        }
+    }
+
+    /// Writes the transpose of `words`, whose sides must be whole lines.
+    pub fn transpose(self, out: &mut [f32], stride: usize, words: View<'_>) {
+        let [rows, columns] = words.shape();
+        assert!(rows % LINE == 0 && columns % LINE == 0 && rows <= stride && words.strides()[1] == 1);
+        View::new(out, columns, rows, stride);
+        #[cfg(target_arch = "x86_64")]
+        if self.0 != Instructions::Gemm {
+            // SAFETY: as in `product`.
+            return unsafe { avx512::transpose(out.as_mut_ptr(), stride, words) };
+        }
+        for (column, out) in out.chunks_mut(stride).take(columns).enumerate() {
+            out[..rows].iter_mut().enumerate().for_each(|(row, word)| *word = words.at(row, column));
+        }
+    }
+}
+
+/// `out` (m × n) from `a` (m × k) and `b` (k × n). Strides are in words.
+#[derive(Clone, Copy)]
+struct Product {
+    out: *mut f32,
+    stride: usize,
+    a: *const f32,
+    a_strides: [usize; 2],
+    b: *const f32,
+    b_stride: usize,
+    shape: [usize; 3],
+    add: bool,
+}
+
+impl Product {
+    /// # Safety
+    /// The three matrices must be in bounds, and `out` must overlap neither of the others.
+    unsafe fn with_gemm(self) {
+        let Self { out, stride, a, a_strides: [a_row, a_column], b, b_stride, shape: [m, k, n], add } = self;
+        let signed = usize::cast_signed;
+        for first in (0..m).step_by(GEMM_ROWS) {
+            // SAFETY: these rows are within the matrices that the caller vouches for.
+            unsafe {
+                let (out, a, rows) =
+                    (out.add(first * stride), a.add(first * a_row), GEMM_ROWS.min(m - first));
+                let ([a_row, a_column], serial) = ([a_row, a_column].map(signed), gemm::Parallelism::None);
+                gemm::gemm(
+                    rows,
+                    n,
+                    k,
+                    out,
+                    1,
+                    signed(stride),
+                    add,
+                    a,
+                    a_column,
+                    a_row,
+                    b,
+                    1,
+                    signed(b_stride),
+                    1.0,
+                    1.0,
+                    false,
+                    false,
+                    false,
+                    serial,
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,81 @@
+use super::super::matrix::{pair_across, pair_along};
+use super::*;
+use crate::draw::Draw;
+
+/// Small whole numbers, whose products and sums are exact in both precisions.
+fn numbers(name: &str, count: usize) -> Vec<f32> {
+    (0..count as u64).map(|at| Draw::seeded(at).named(name).below(17) as f32 - 8.0).collect()
+}
+
+#[test]
+fn every_kernel_gives_the_plain_product_and_writes_nothing_else() {
+    let shapes = [2, 4, 6, 8, 70].into_iter().flat_map(|m| [16, 32, 48, 64, 112].map(|n| (m, n)));
+    for (kernel, (m, n)) in
+        Kernel::available().into_iter().flat_map(|kernel| shapes.clone().map(move |shape| (kernel, shape)))
+    {
+        let (k, stride, pack) = (2 * m + 4, n + 3, kernel.pack());
+        let (a, b, before) = (numbers("a", m * k), numbers("b", k * n), numbers("out", (m + 1) * stride));
+        let (mut left, mut right) = (a.clone(), b.clone());
+        if pack == 2 {
+            pair_along(&mut left, &a);
+            right
+                .chunks_mut(n)
+                .zip(b.chunks(2 * n))
+                .for_each(|(words, rows)| pair_across(words, &rows[..n], &rows[n..]));
+        }
+        let by_rows = View::new(&left, m, k / pack, k / pack);
+        let columns: Vec<f32> = (0..m * k / pack).map(|at| by_rows.at(at % m, at / m)).collect();
+        for (left, add) in [(by_rows, false), (View::new(&columns, k / pack, m, m).transposed(), true)] {
+            let (mut found, mut expected) = (before.clone(), before.clone());
+            kernel.product(&mut found, stride, left, View::new(&right, k / pack, n, n), add);
+            for (row, column) in (0..m).flat_map(|row| (0..n).map(move |column| (row, column))) {
+                let sum: f32 = (0..k).map(|step| a[row * k + step] * b[step * n + column]).sum();
+                expected[row * stride + column] = sum + if add { before[row * stride + column] } else { 0.0 };
+            }
+            assert_eq!(found, expected, "{kernel:?}, {m} × {k} × {n}");
+        }
+    }
+}
+
+#[test]
+fn every_kernel_transposes() {
+    let words: Vec<f32> = (0..32 * 50).map(|at| at as f32).collect();
+    for kernel in Kernel::available() {
+        let mut out = vec![-1.0; 48 * 33];
+        kernel.transpose(&mut out, 33, View::new(&words, 32, 48, 50));
+        assert!(
+            out.iter()
+                .enumerate()
+                .all(|(at, word)| *word == if at % 33 == 32 { -1.0 } else { words[at % 33 * 50 + at / 33] })
+        );
+    }
+}
+
+#[test]
+fn numbers_are_rounded_to_the_nearest_bf16() {
+    let mut word = [0.0];
+    pair_along(&mut word, &[1.003, -1.005]);
+    assert_eq!(
+        [word[0].to_bits() << 16, word[0].to_bits() & 0xffff_0000].map(f32::from_bits),
+        [1.0, -1.007_812_5]
+    );
+}
+
+/// `scripts/bench` runs this for the machine's peak: the best kernels, on operands that stay in the cache.
+#[test]
+#[ignore = "a measurement, not a test"]
+fn measure_peak() {
+    let (m, k, n, rounds) = (48, 96, 64, 200_000);
+    for precision in [Precision::F32, Precision::Bf16] {
+        let (kernel, started) = (Kernel::best(precision), std::time::Instant::now());
+        let threads = rayon::broadcast(|_| {
+            let [a, b, mut out] = [m * k, k * n, m * n].map(super::super::matrix::Buffer::zeros);
+            (0..rounds).for_each(|_| {
+                kernel.product(&mut out, n, View::new(&a, m, k, k), View::new(&b, k, n, n), true)
+            });
+            assert!(out.iter().all(|sum| *sum == 0.0));
+        });
+        let operations = 2 * m * k * n * kernel.pack() * rounds * threads.len();
+        println!("peak {precision:?} {}", operations as f64 / started.elapsed().as_secs_f64());
+    }
+}

@@ -1,0 +1,106 @@
+//! Matrices laid out for the kernels.
+//!
+//! Their elements are *words* of 32 bits, kept as `f32`. A word is one number, or in bf16 a pair of them.
+
+/// Words in a cache line, and in an AVX-512 register. Widths are padded to whole lines.
+pub const LINE: usize = 16;
+
+/// An odd number of lines per row, so that a column does not crowd into a few sets of the cache.
+pub fn stride(columns: usize) -> usize {
+    columns.next_multiple_of(LINE) | LINE
+}
+
+/// Words that start on a cache line.
+#[derive(Default)]
+pub struct Buffer {
+    words: Vec<f32>,
+    start: usize,
+}
+
+impl Buffer {
+    pub fn zeros(length: usize) -> Self {
+        let mut words = vec![0.0f32; length + LINE];
+        let start = words.as_ptr().align_offset(4 * LINE).min(LINE);
+        words.truncate(start + length);
+        Self { words, start }
+    }
+
+    /// Makes sure of `length` words. What they hold is arbitrary.
+    pub fn ensure(&mut self, length: usize) -> &mut [f32] {
+        if self.len() < length {
+            *self = Self::zeros(length);
+        }
+        &mut self[..length]
+    }
+}
+
+impl std::ops::Deref for Buffer {
+    type Target = [f32];
+
+    fn deref(&self) -> &[f32] {
+        &self.words[self.start..]
+    }
+}
+
+impl std::ops::DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [f32] {
+        &mut self.words[self.start..]
+    }
+}
+
+/// A matrix in a slice. It is checked to lie within it when it is made.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    words: &'a [f32],
+    shape: [usize; 2],
+    strides: [usize; 2],
+}
+
+impl<'a> View<'a> {
+    pub fn new(words: &'a [f32], rows: usize, columns: usize, stride: usize) -> Self {
+        assert!(rows == 0 || columns == 0 || (rows - 1) * stride + columns <= words.len());
+        Self { words, shape: [rows, columns], strides: [stride, 1] }
+    }
+
+    pub fn transposed(self) -> Self {
+        Self { shape: [self.shape[1], self.shape[0]], strides: [self.strides[1], self.strides[0]], ..self }
+    }
+
+    pub fn shape(self) -> [usize; 2] {
+        self.shape
+    }
+
+    pub fn strides(self) -> [usize; 2] {
+        self.strides
+    }
+
+    pub fn as_ptr(self) -> *const f32 {
+        self.words.as_ptr()
+    }
+
+    pub fn at(self, row: usize, column: usize) -> f32 {
+        self.words[row * self.strides[0] + column * self.strides[1]]
+    }
+}
+
+/// The upper half of the word is the nearest bf16.
+#[inline(always)]
+fn rounded(number: f32) -> u32 {
+    number.to_bits().wrapping_add(0x8000)
+}
+
+/// Packs neighbours in a row into words. A product takes its left side so.
+#[inline(always)]
+pub fn pair_along(words: &mut [f32], row: &[f32]) {
+    for (half, number) in bytemuck::cast_slice_mut::<f32, u16>(words).iter_mut().zip(row) {
+        *half = (rounded(*number) >> 16) as u16;
+    }
+}
+
+/// Packs two rows into one of words. A product takes its right side so.
+#[inline(always)]
+pub fn pair_across(words: &mut [f32], first: &[f32], second: &[f32]) {
+    for ((word, first), second) in words.iter_mut().zip(first).zip(second) {
+        *word = f32::from_bits(rounded(*first) >> 16 | rounded(*second) & 0xffff_0000);
+    }
+}

@@ -1,0 +1,89 @@
+//! The values between two products. Each thread has one set, which stays in its cache.
+
+use std::cell::RefCell;
+
+use super::kernel::Kernel;
+use super::matrix::{Buffer, View, pair_across, pair_along, stride};
+
+#[derive(Default)]
+pub struct Scratch {
+    values: Buffer,
+    left: Buffer,
+}
+
+impl Scratch {
+    /// `work` must start no parallel task, as that could borrow this thread's scratch again.
+    pub fn with<T>(work: impl FnOnce(&mut Self) -> T) -> T {
+        thread_local!(static SCRATCH: RefCell<Scratch> = RefCell::default());
+        SCRATCH.with_borrow_mut(work)
+    }
+
+    /// The rows of the current values.
+    #[inline(always)]
+    pub fn rows(&mut self, rows: usize, width: usize) -> impl Iterator<Item = &mut [f32]> {
+        self.values
+            .ensure(rows * stride(width))
+            .chunks_exact_mut(stride(width))
+            .map(move |row| &mut row[..width])
+    }
+
+    /// Makes the current values the left side of a product, and keeps them in `kept`, packed across rows.
+    /// Also returns room for the next values.
+    #[inline(always)]
+    pub fn stage(
+        &mut self,
+        kernel: Kernel,
+        rows: usize,
+        width: usize,
+        kept: &mut Buffer,
+        next_width: usize,
+    ) -> (View<'_>, &mut [f32]) {
+        let (from, words) = (stride(width), width / kernel.pack());
+        let kept = kept.ensure(rows / kernel.pack() * from);
+        if kernel.pack() == 1 {
+            std::mem::swap(&mut self.values, &mut self.left);
+            kept.copy_from_slice(&self.left[..rows * from]);
+        } else {
+            pair(&self.values[..rows * from], from, width, &mut self.left, kept);
+        }
+        (View::new(&self.left, rows, words, stride(words)), self.values.ensure(rows * stride(next_width)))
+    }
+
+    /// Writes a slab of weights as the right sides of the forward product and of the backward one.
+    #[inline(always)]
+    pub fn pack_weights(
+        &mut self,
+        kernel: Kernel,
+        weights: &[f32],
+        width: usize,
+        packed: &mut [f32],
+        transposed: &mut [f32],
+    ) {
+        let (rows, words) = (weights.len() / width, width / kernel.pack());
+        let along = if kernel.pack() == 1 {
+            for (packed, row) in packed.chunks_exact_mut(stride(width)).zip(weights.chunks_exact(width)) {
+                packed[..width].copy_from_slice(row);
+            }
+            View::new(weights, rows, width, width)
+        } else {
+            pair(weights, width, width, &mut self.left, packed);
+            View::new(&self.left, rows, words.next_multiple_of(super::matrix::LINE), stride(words))
+        };
+        kernel.transpose(transposed, super::dense::SLAB, along);
+    }
+}
+
+/// Packs rows of `width` numbers, each `from` after the last, as bf16 in both ways.
+#[inline(always)]
+fn pair(values: &[f32], from: usize, width: usize, along: &mut Buffer, across: &mut [f32]) {
+    let to = stride(width / 2);
+    let along = along.ensure(values.len() / from * to).chunks_exact_mut(2 * to);
+    for ((rows, along), across) in
+        values.chunks_exact(2 * from).zip(along).zip(across.chunks_exact_mut(stride(width)))
+    {
+        let (first, second) = (&rows[..width], &rows[from..][..width]);
+        pair_along(along, first);
+        pair_along(&mut along[to..], second);
+        pair_across(across, first, second);
+    }
+}
