@@ -1,30 +1,29 @@
 """Runs the benchmarks that are named, each in a temporary directory. `scripts/bench` calls this."""
 
 import argparse
+import importlib
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
-import operations
-import quality
-
-BENCHMARKS: dict[str, Callable[[Path], None]] = {
-    "simulator": quality.simulator,
-    "kuairand": quality.kuairand,
-    "crashes": operations.crashes,
-    "memory": operations.memory,
-    "growth": operations.growth,
-    "pauses": operations.pauses,
+# Each benchmark is the function of its name in one of these modules. Only `speed` needs more than Python itself.
+MODULES = {
+    "speed": ["paper", "small", "join", "topics"],
+    "quality": ["simulator", "kuairand"],
+    "operations": ["crashes", "memory", "growth", "pauses"],
 }
 
 
 def main() -> None:
+    homes = {name: module for module, names in MODULES.items() for name in names}
     parser = argparse.ArgumentParser(prog="scripts/bench")
-    parser.add_argument("names", nargs="+", choices=BENCHMARKS)
-    for name in parser.parse_args().names:
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(homes)}; by default the first four")
+    names = parser.parse_args().names or MODULES["speed"]
+    if unknown := set(names) - set(homes):
+        parser.error(f"no such benchmark: {', '.join(unknown)}")
+    for name in names:
         print(f"## {name}\n", flush=True)
         with tempfile.TemporaryDirectory(prefix="postclick-bench-") as work:
-            BENCHMARKS[name](Path(work))
+            getattr(importlib.import_module(homes[name]), name)(Path(work))
 
 
 if __name__ == "__main__":

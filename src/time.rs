@@ -90,8 +90,11 @@ impl FromStr for Span {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let wrong =
-            || format!("{text:?} is not a duration; write it like \"500ms\", \"30s\", \"10m\" or \"7d\"");
+        let wrong = || {
+            format!(
+                "{text:?} is not a duration of up to 100 years; write it like \"500ms\", \"30s\", \"10m\" or \"7d\""
+            )
+        };
         let span: jiff::Span = text.trim().parse().map_err(|_| wrong())?;
         let exact = span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).map_err(|_| wrong())?;
         match i64::try_from(exact.as_micros()) {

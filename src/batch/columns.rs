@@ -51,6 +51,18 @@ impl Column {
     }
 }
 
+/// `a == b`, without a call to `memcmp` for the short ids that most are.
+#[inline(always)]
+pub fn same_id(a: &[u8], b: &[u8]) -> bool {
+    let length = a.len();
+    match length {
+        _ if b.len() != length => false,
+        1..=3 => [0, length / 2, length - 1].into_iter().all(|at| a[at] == b[at]),
+        4..=8 => a.first_chunk::<4>() == b.first_chunk() && a.last_chunk::<4>() == b.last_chunk(),
+        _ => a == b,
+    }
+}
+
 /// Turns rows into columns, and keeps its scratch space from batch to batch.
 pub struct Transposer {
     kinds: Vec<Kind>,
@@ -94,12 +106,12 @@ impl Transposer {
 }
 
 impl Column {
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, places: &mut HashTable<u32>, id: &[u8], weight: f32, sighting: bool) {
         let hash = xxh3_64(id);
         let same = |place: &u32| {
             let distinct = &self.distinct[*place as usize];
-            distinct.hash == hash && self.id(distinct) == id
+            distinct.hash == hash && same_id(self.id(distinct), id)
         };
         let place = places.find(hash, same).copied().unwrap_or_else(|| {
             let (place, start) = (self.distinct.len() as u32, self.bytes.len() as u32);
@@ -136,6 +148,19 @@ mod tests {
         let mut items = Vec::new();
         knots(number, |id, weight| items.push((String::from_utf8_lossy(id).into_owned(), weight)));
         items
+    }
+
+    #[test]
+    fn ids_that_differ_in_any_one_byte_are_not_the_same() {
+        for length in 0..12 {
+            let id = vec![7; length];
+            assert!(same_id(&id, &id.clone()) && !same_id(&id, &vec![7; length + 1]));
+            for at in 0..length {
+                let mut other = id.clone();
+                other[at] = 8;
+                assert!(!same_id(&id, &other));
+            }
+        }
     }
 
     #[test]

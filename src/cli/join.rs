@@ -1,11 +1,12 @@
 //! `join`: the join alone, with each exposure written once its labels are final.
 
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use clap::Args;
+use crossbeam_channel::{Receiver, Sender};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 
@@ -71,59 +72,91 @@ fn join(
     let logs = files.read(settings, scratch.path(), &mut rejects, &|share| control.reading(share))?;
     let mut streams = Streams::open(settings, &shelf, false, |_| Ok(Box::new(logs)))?;
     let mut status = Status::default();
-    let mut write = |out: &mut dyn Write| {
-        let mut rows = Rows {
-            out: BufWriter::with_capacity(256 << 10, out),
-            name: output.unwrap_or(Path::new("stdout")),
-        };
+    let out = Destination::open(output)?;
+    let (chunks, inbox) = crossbeam_channel::bounded(4);
+    let writer = std::thread::spawn(move || out.write_all(&inbox));
+    let mut rows = Rows { text: Vec::new(), chunks };
+    let joined = (|| {
         while streams.pump(&mut rows, &mut status.counts, &mut rejects)? {
             status.backlog.done = streams.done();
             control.report(&status)?;
         }
-        streams.drain(&mut rows, &mut status.counts)?;
-        rows.out.flush().at("write", rows.name)
-    };
-    match output.map(|path| File::create(path).at("create", path).map(|file| (path, file))).transpose()? {
-        None => write(&mut io::stdout().lock())?,
-        Some((path, file)) if path.extension().is_some_and(|extension| extension == "gz") => {
-            let mut packed = GzEncoder::new(file, Compression::fast());
-            write(&mut packed).and_then(|()| packed.try_finish().at("write", path))?;
-        }
-        Some((_, mut file)) => write(&mut file)?,
-    }
+        streams.drain(&mut rows, &mut status.counts).and_then(|()| rows.send())
+    })();
+    drop(rows);
+    let written = writer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    written.at("write", output.unwrap_or(Path::new("stdout"))).and(joined)?;
     streams.review(&Counts::default(), &status.counts);
     rejects.flush(control.grace()).map(|()| status.counts)
 }
 
-struct Rows<'a> {
-    out: BufWriter<&'a mut dyn Write>,
-    name: &'a Path,
+enum Destination {
+    Stdout,
+    Plain(File),
+    Gzip(File),
 }
 
-impl Sink for Rows<'_> {
-    fn emit(&mut self, _: EventTime, output: Output, counts: &mut Counts) -> Result<()> {
-        let (body, clicked) = match output {
-            Output::Sample { body, click: None, .. } => (body, None),
-            Output::Expiry { body, click, conversion, .. } => {
-                (body, Some((click.millis(), conversion.map(EventTime::millis))))
+impl Destination {
+    fn open(path: Option<&Path>) -> Result<Self> {
+        let Some(path) = path else { return Ok(Self::Stdout) };
+        let file = File::create(path).at("create", path)?;
+        Ok(if path.extension().is_some_and(|extension| extension == "gz") {
+            Self::Gzip(file)
+        } else {
+            Self::Plain(file)
+        })
+    }
+
+    fn write_all(self, chunks: &Receiver<Vec<u8>>) -> io::Result<()> {
+        let copy = |out: &mut dyn Write| chunks.iter().try_for_each(|chunk| out.write_all(&chunk));
+        match self {
+            Self::Stdout => copy(&mut io::stdout().lock()),
+            Self::Plain(mut file) => copy(&mut file),
+            Self::Gzip(file) => {
+                let mut packed = GzEncoder::new(file, Compression::fast());
+                copy(&mut packed).and_then(|()| packed.try_finish())
             }
+        }
+    }
+}
+
+/// Collects lines, and hands them to the writer's thread in chunks.
+struct Rows {
+    text: Vec<u8>,
+    chunks: Sender<Vec<u8>>,
+}
+
+impl Rows {
+    const CHUNK: usize = 256 << 10;
+
+    /// If the writer has gone, it has an error of its own to tell.
+    fn send(&mut self) -> Result<()> {
+        self.chunks
+            .send(std::mem::replace(&mut self.text, Vec::with_capacity(Self::CHUNK + 4096)))
+            .map_err(|_| Error::Interrupted)
+    }
+
+    fn add(&mut self, pieces: &[&str]) {
+        pieces.iter().for_each(|piece| self.text.extend_from_slice(piece.as_bytes()));
+    }
+}
+
+impl Sink for Rows {
+    fn emit(&mut self, _: EventTime, output: Output, counts: &mut Counts) -> Result<()> {
+        let (body, click, conversion) = match output {
+            Output::Sample { body, click: None, .. } => (body, None, None),
+            Output::Expiry { body, click, conversion, .. } => (body, Some(click), conversion),
             _ => return Ok(()),
         };
         counts.exposures.used += 1;
-        let fields = body.part(Part::Json).strip_suffix(b"}").unwrap_or_default();
-        let written = self.out.write_all(fields).and_then(|()| match clicked {
-            None => self
-                .out
-                .write_all(b",\"click\":0,\"conversion\":0,\"click_time\":null,\"conversion_time\":null}\n"),
-            Some((click, None)) => writeln!(
-                self.out,
-                r#","click":1,"conversion":0,"click_time":{click},"conversion_time":null}}"#
-            ),
-            Some((click, Some(conversion))) => writeln!(
-                self.out,
-                r#","click":1,"conversion":1,"click_time":{click},"conversion_time":{conversion}}}"#
-            ),
-        });
-        written.at("write", self.name)
+        self.text.extend_from_slice(body.part(Part::Json).strip_suffix(b"}").unwrap_or_default());
+        let label = |time: Option<EventTime>| if time.is_some() { "1" } else { "0" };
+        self.add(&[",\"click\":", label(click), ",\"conversion\":", label(conversion)]);
+        for (name, time) in [(",\"click_time\":", click), (",\"conversion_time\":", conversion)] {
+            let mut digits = itoa::Buffer::new();
+            self.add(&[name, time.map_or("null", |time| digits.format(time.millis()))]);
+        }
+        self.add(&["}\n"]);
+        if self.text.len() >= Self::CHUNK { self.send() } else { Ok(()) }
     }
 }

@@ -106,8 +106,8 @@ impl Training {
         let status = match terminal.watch("training", publish, |control| train::run(&settings, &job, control))
         {
             Err(Error::Interrupted) => {
-                tracing::info!("stopped before training began; the checkpoint directory is as it was");
-                return Ok(());
+                let text = "Stopped before training began; the checkpoints are as they were.";
+                return terminal.print(serde_json::json!({ "interrupted": true }), text);
             }
             result => result?,
         };

@@ -6,7 +6,7 @@ use super::optimizer::Update;
 use super::record::is_expired;
 use super::rows::Rows;
 use crate::adam;
-use crate::batch::Column;
+use crate::batch::{Column, Item};
 use crate::error::Result;
 use crate::shelf::Shelf;
 use crate::time::EventTime;
@@ -51,6 +51,7 @@ impl Lookup {
     }
 
     pub fn fetch(&mut self, column: &Column, visit: Visit, shelf: &dyn Shelf) -> Result<()> {
+        self.rows.prefetch(column.distinct.iter().map(|distinct| distinct.hash), &mut self.places);
         self.places.clear();
         self.fetched.clear();
         self.fetched.push(0);
@@ -75,7 +76,7 @@ impl Lookup {
     }
 
     /// Zero if the id has no row.
-    #[inline]
+    #[inline(always)]
     fn row_of(
         &mut self,
         id: &[u8],
@@ -109,13 +110,16 @@ impl Lookup {
         let dim = self.rows.dim;
         for (row, input) in (first..).zip(input.chunks_exact_mut(width)) {
             let sum = &mut input[self.offset..][..dim];
+            let weights = |item: &Item| &self.weights[self.places[item.id as usize] as usize * dim..][..dim];
+            if let [item] = column.row(row)
+                && item.weight == 1.0
+            {
+                sum.copy_from_slice(weights(item));
+                continue;
+            }
             sum.fill(0.0);
             for item in column.row(row) {
-                add_scaled(
-                    sum,
-                    &self.weights[self.places[item.id as usize] as usize * dim..][..dim],
-                    item.weight,
-                );
+                add_scaled(sum, weights(item), item.weight);
             }
         }
     }
@@ -145,7 +149,14 @@ impl Lookup {
     }
 }
 
+/// Embeddings are short, so the compiler's own vector loop would leave most of one to its scalar tail.
 #[inline(always)]
 fn add_scaled(sum: &mut [f32], values: &[f32], weight: f32) {
-    sum.iter_mut().zip(values).for_each(|(sum, value)| *sum += weight * value);
+    let ((sums, sum_tail), (chunks, tail)) = (sum.as_chunks_mut::<8>(), values.as_chunks::<8>());
+    for (sum, values) in sums.iter_mut().zip(chunks) {
+        *sum = std::array::from_fn(|at| sum[at] + weight * values[at]);
+    }
+    for (sum, value) in sum_tail.iter_mut().zip(tail) {
+        *sum += weight * value;
+    }
 }

@@ -1,11 +1,14 @@
 //! The resident rows of one feature in one table.
 
+use std::hint::black_box;
+
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::chunked::Chunked;
 use super::record::{Key, Stored, is_expired};
+use crate::batch::same_id;
 use crate::draw::Draw;
 use crate::error::Result;
 use crate::shelf::{Changes, Shelf, unreadable};
@@ -13,6 +16,9 @@ use crate::time::EventTime;
 
 /// New weights are uniform within this bound. Small ones keep a new id close to an unseen one.
 const INITIAL_BOUND: f32 = 0.01;
+
+/// Fewer bytes of rows than this are likely to be in the cache.
+const CACHED: usize = 64 << 10;
 
 #[derive(Clone, Default)]
 pub struct Entry {
@@ -96,18 +102,47 @@ impl Rows {
         entry
     }
 
+    /// Loads the entries and rows that these hashes probably have. Nothing here waits for anything else,
+    /// so the cache misses overlap, which they would not in [`find`](Self::find).
+    pub fn prefetch(&self, hashes: impl Iterator<Item = u64>, slots: &mut Vec<u32>) {
+        if self.bytes() < CACHED {
+            return;
+        }
+        slots.clear();
+        slots.extend(
+            hashes
+                .filter_map(|hash| self.index.find(spread(hash as u32), |(tag, _)| *tag == hash as u32))
+                .map(|(_, slot)| *slot),
+        );
+        for slot in slots.iter_mut() {
+            let entry = self.entry(*slot);
+            *slot = if entry.id.is_empty() { 0 } else { entry.row.map_or(0, u32::from) };
+        }
+        black_box(
+            slots
+                .iter()
+                .flat_map(|row| self.numbers.get(*row).iter().step_by(16))
+                .fold(0, |bits, number| bits ^ number.to_bits()),
+        );
+    }
+
     /// The id's entry, brought in from the shelf if it is there.
-    #[inline]
+    #[inline(always)]
     pub fn find(&mut self, id: &[u8], hash: u64, shelf: &dyn Shelf) -> Result<Option<u32>> {
         let tag = hash as u32;
-        match self.index.find(spread(tag), |(other, slot)| *other == tag && self.entry(*slot).id[..] == *id) {
+        match self
+            .index
+            .find(spread(tag), |(other, slot)| *other == tag && same_id(&self.entry(*slot).id, id))
+        {
             Some((_, slot)) => Ok(Some(*slot)),
-            None if self.partial => {
-                let key = self.key(id).bytes();
-                shelf.get(&key)?.map(|value| self.load(&key, id, &value)).transpose()
-            }
+            None if self.partial => self.recall(id, shelf),
             None => Ok(None),
         }
+    }
+
+    fn recall(&mut self, id: &[u8], shelf: &dyn Shelf) -> Result<Option<u32>> {
+        let key = self.key(id).bytes();
+        shelf.get(&key)?.map(|value| self.load(&key, id, &value)).transpose()
     }
 
     /// Adds an entry with no sightings and no row.

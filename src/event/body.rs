@@ -19,6 +19,7 @@ pub enum Part {
 const ENDS: usize = 4;
 
 /// A part of the body in `bytes`. An absent part is empty.
+#[inline]
 pub fn part(bytes: &[u8], part: Part) -> &[u8] {
     let Some((parts, ends)) = bytes.split_last_chunk::<{ ENDS * 4 }>() else { return &[] };
     let end =
@@ -33,6 +34,11 @@ pub struct Body(Box<[u8]>);
 impl Body {
     pub fn bytes(&self) -> &[u8] {
         &self.0
+    }
+
+    /// The parts before the JSON.
+    pub fn decoded(&self) -> &[u8] {
+        &self.0[..self.0.len().saturating_sub(4 * ENDS + self.part(Part::Json).len())]
     }
 
     pub fn part(&self, which: Part) -> &[u8] {
@@ -94,6 +100,7 @@ impl<'a> Writer<'a> {
 }
 
 /// Writes an id after its length. The empty id is the missing one.
+#[inline(always)]
 pub fn put_id(out: &mut Vec<u8>, id: &[u8]) {
     match u8::try_from(id.len()) {
         Ok(length) if length < u8::MAX => out.push(length),
@@ -116,6 +123,7 @@ impl<'a> Features<'a> {
     }
 
     /// Empty if missing.
+    #[inline]
     pub fn id(&mut self) -> &'a [u8] {
         let length = match self.take() {
             [u8::MAX] => u32::from_le_bytes(self.take()) as usize,

@@ -180,7 +180,7 @@ impl Decoder {
     ) -> Result<EventTime, Cause> {
         let blame = |field: usize| move |cause| format!("`{}`: {cause}", self.fields[field].source);
         let time = match self.time {
-            Some(field) if values[field] == Value::Missing => return Err(self.missing(field)),
+            Some(field) if matches!(values[field], Value::Missing) => return Err(self.missing(field)),
             Some(field) => values[field]
                 .text()
                 .and_then(|text| self.clock.read(&text, now + self.max_ahead))
@@ -190,7 +190,14 @@ impl Decoder {
         for (fields, optional) in &self.keys {
             let start = body.out.len();
             for &field in fields {
-                let id = values[field].id().map_err(blame(field))?;
+                let respelled;
+                let id = match values[field].plain_id() {
+                    Some(id) => id,
+                    None => {
+                        respelled = values[field].id().map_err(blame(field))?;
+                        &respelled
+                    }
+                };
                 if id.is_empty() && *optional {
                     body.out.truncate(start);
                     break;
@@ -201,7 +208,7 @@ impl Decoder {
                 let mut digits = itoa::Buffer::new();
                 put_id(
                     body.out,
-                    if Some(field) == self.time { digits.format(time.0) } else { &id }.as_bytes(),
+                    if Some(field) == self.time { digits.format(time.0) } else { id }.as_bytes(),
                 );
             }
             body.end_part();

@@ -21,12 +21,16 @@ pub struct Dialect<'a> {
 impl Dialect<'_> {
     #[inline]
     pub fn is_null(&self, value: Value<'_>) -> bool {
-        let spelled = || value.text().is_ok_and(|text| self.null.iter().any(|null| *null == text));
-        matches!(value, Value::Missing | Value::Text("")) || (!self.null.is_empty() && spelled())
+        matches!(value, Value::Missing | Value::Text(""))
+            || (!self.null.is_empty() && self.spells_null(value))
+    }
+
+    fn spells_null(&self, value: Value<'_>) -> bool {
+        value.text().is_ok_and(|text| self.null.iter().any(|null| *null == text))
     }
 }
 
-#[inline]
+#[inline(always)]
 pub fn put(
     out: &mut Vec<u8>,
     feature: &Feature,
@@ -34,6 +38,7 @@ pub fn put(
     dialect: Dialect<'_>,
 ) -> Result<(), Cause> {
     match feature.kind {
+        Kind::Id if let Some(id) = value.plain_id() => put_id(out, id.as_bytes()),
         Kind::Id => match value {
             Value::List(_) | Value::Map(_) => {
                 return Err("it holds several values; make its kind \"ids\"".into());
@@ -91,13 +96,20 @@ impl List<'_> {
         known.try_for_each(|(id, weight)| self.item(Value::Text(id), tamed(*weight)))
     }
 
+    #[inline]
     fn item(&mut self, value: Value<'_>, weight: f32) -> Result<(), Cause> {
         self.length += 1;
         if self.length > LONGEST_LIST {
             return Err(format!("its list is longer than the limit of {LONGEST_LIST} ids"));
         }
-        let id = value.id()?;
-        if !id.is_empty() && !self.dialect.is_null(value) {
+        if !self.dialect.is_null(value) {
+            let id = match value.plain_id() {
+                Some(id) => Cow::Borrowed(id),
+                None => value.id()?,
+            };
+            if id.is_empty() {
+                return Ok(());
+            }
             put_id(self.out, id.as_bytes());
             self.out.extend_from_slice(&weight.to_be_bytes());
         }

@@ -1,4 +1,4 @@
-//! Picks the wanted fields out of a JSON event, and checks the rest without building it.
+//! Checks JSON and finds its values, without building them.
 //!
 //! A general parser would round long numbers and allocate for every field. This one borrows each value's
 //! text. It also takes the `NaN` and `Infinity` that Python writes. A property test holds it to serde_json.
@@ -16,14 +16,16 @@ impl From<Syntax> for Cause {
 }
 
 pub struct Scanner<'a> {
-    text: &'a str,
-    at: usize,
+    pub text: &'a str,
+    pub at: usize,
     depth: usize,
+    /// Whether it has passed a null or a NaN.
+    pub saw_missing: bool,
 }
 
 impl<'a> Scanner<'a> {
     pub fn new(text: &'a str) -> Self {
-        Self { text, at: 0, depth: 0 }
+        Self { text, at: 0, depth: 0, saw_missing: false }
     }
 
     /// The value that is all of `text`.
@@ -43,7 +45,7 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline]
-    fn rest(&self) -> &'a [u8] {
+    pub fn rest(&self) -> &'a [u8] {
         self.text.as_bytes().get(self.at..).unwrap_or_default()
     }
 
@@ -67,24 +69,33 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline]
-    fn eat_text(&mut self, text: &str) -> bool {
+    pub fn eat_text(&mut self, text: &str) -> bool {
         let found = self.rest().starts_with(text.as_bytes());
         self.at += if found { text.len() } else { 0 };
         found
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value(&mut self) -> Result<Value<'a>, Syntax> {
         self.skip_space();
         match self.peek() {
             b'"' => self.string(),
-            b'0'..=b'9' => self.number(),
+            b'0'..=b'9' => {
+                let (start, rest) = (self.at, self.rest());
+                let count = leading(rest, |word| outside(word, b'0', b'9'));
+                if matches!(rest.get(count), Some(b'.' | b'e' | b'E')) || (count > 1 && rest[0] == b'0') {
+                    return self.number();
+                }
+                self.at += count;
+                Ok(Value::Digits(&self.text[start..self.at]))
+            }
             _ => self.rare_value(),
         }
     }
 
     fn rare_value(&mut self) -> Result<Value<'a>, Syntax> {
         let start = self.at;
+        self.saw_missing |= matches!(self.peek(), b'n' | b'N');
         match self.peek() {
             b'[' => self
                 .list(|scanner| scanner.value().map(drop))
@@ -111,14 +122,12 @@ impl<'a> Scanner<'a> {
         self.value().map(|value| (value, &self.text[start..self.at]))
     }
 
-    #[inline]
     fn digits(&mut self) -> Result<(), Syntax> {
         let count = self.rest().iter().take_while(|byte| byte.is_ascii_digit()).count();
         self.at += count;
         if count > 0 { Ok(()) } else { self.expected("a digit") }
     }
 
-    #[inline]
     fn number(&mut self) -> Result<Value<'a>, Syntax> {
         let start = self.at;
         self.eat(b'-');
@@ -135,13 +144,15 @@ impl<'a> Scanner<'a> {
         Ok(Value::Number(&self.text[start..self.at]))
     }
 
-    #[inline]
+    #[inline(always)]
     fn string(&mut self) -> Result<Value<'a>, Syntax> {
         let start = self.at;
         let mut escaped = false;
         self.at += 1;
         loop {
-            self.at += self.rest().iter().take_while(|byte| !matches!(byte, b'"' | b'\\' | ..0x20)).count();
+            self.at += leading(self.rest(), |word| {
+                !(outside(word, b'"', b'"') & outside(word, b'\\', b'\\') & outside(word, 0, 0x1f))
+            });
             if self.eat(b'"') {
                 let (quoted, inner) = (start..self.at, start + 1..self.at - 1);
                 return Ok(if escaped {
@@ -219,71 +230,30 @@ impl<'a> Scanner<'a> {
     }
 }
 
-/// What to do with a member of a known name.
-#[derive(Clone, Default)]
-struct Member {
-    /// Its name and colon, as they were last written.
-    written: String,
-    /// The fields that it is.
-    fields: Vec<usize>,
-    /// Picks the fields that lie inside it.
-    inner: Option<Picker>,
+const ONES: u64 = u64::from_le_bytes([1; 8]);
+
+/// Sets the top bit of each byte of `word` that is not from `low` to `high`, which are ASCII.
+#[inline(always)]
+fn outside(word: u64, low: u8, high: u8) -> u64 {
+    let ascii = word & (0x7f * ONES);
+    word | (ascii + u64::from(0x7f - high) * ONES) | !(ascii + u64::from(0x80 - low) * ONES)
 }
 
-/// Finds fields by path. `a.b` is the member `a.b`, or the member `b` of `a`.
-#[derive(Clone)]
-pub struct Picker {
-    wanted: Vec<(String, usize)>,
-    /// The members of the last event, in order. The next one nearly always has the same.
-    members: Vec<Member>,
-}
-
-impl Picker {
-    pub fn new(paths: impl IntoIterator<Item = String>) -> Self {
-        Self { wanted: paths.into_iter().zip(0..).collect(), members: Vec::new() }
-    }
-
-    /// Sets `values[i]` for each path `i` that the event has.
-    pub fn pick<'a>(&mut self, event: &'a str, values: &mut [Value<'a>]) -> Result<(), Cause> {
-        let mut scanner = Scanner::new(event);
-        let mut place = 0;
-        scanner.object(|scanner| {
-            if !self.members.get(place).is_some_and(|member| scanner.eat_text(&member.written)) {
-                self.learn(place, scanner)?;
-            }
-            let member = &mut self.members[place];
-            place += 1;
-            let value = scanner.value()?;
-            member.fields.iter().for_each(|field| values[*field] = value);
-            match (&mut member.inner, value) {
-                (Some(inner), Value::Map(object)) => inner.pick(object, values),
-                _ => Ok(()),
-            }
-        })?;
-        Ok(scanner.end()?)
-    }
-
-    /// Reads a name that was not expected at `place`, and makes it the expected one.
-    #[cold]
-    fn learn(&mut self, place: usize, scanner: &mut Scanner<'_>) -> Result<(), Cause> {
-        const REMEMBERED: usize = 256;
-        let start = scanner.at;
-        let name = scanner.name()?.text()?;
-        let written = &scanner.text[start..scanner.at];
-        if let Some(later) =
-            self.members.iter().skip(place).take(REMEMBERED).position(|member| member.written == written)
-        {
-            self.members.swap(place, place + later);
-            return Ok(());
+/// How many bytes come before the first whose top bit `stops` sets. It looks at eight at a time, so that
+/// the lengths of values cost no mispredicted branches. Past the end, it sees zeros.
+#[inline(always)]
+fn leading(bytes: &[u8], stops: impl Fn(u64) -> u64) -> usize {
+    let mut count = 0;
+    loop {
+        let rest = &bytes[count..];
+        let word = rest.first_chunk().map_or_else(
+            || rest.iter().rfold(0, |word, byte| word << 8 | u64::from(*byte)),
+            |chunk| u64::from_le_bytes(*chunk),
+        );
+        let stopped = stops(word) & (0x80 * ONES);
+        if stopped != 0 {
+            return count + stopped.trailing_zeros() as usize / 8;
         }
-        let fields = self.wanted.iter().filter(|(path, _)| *path == name).map(|(_, field)| *field).collect();
-        let below = |(path, field): &(String, usize)| {
-            Some((path.strip_prefix(&*name)?.strip_prefix('.')?.to_owned(), *field))
-        };
-        let wanted: Vec<_> = self.wanted.iter().filter_map(below).collect();
-        let inner = (!wanted.is_empty()).then(|| Self { wanted, members: Vec::new() });
-        self.members.truncate(place + REMEMBERED);
-        self.members.insert(place, Member { written: written.to_owned(), fields, inner });
-        Ok(())
+        count += 8;
     }
 }

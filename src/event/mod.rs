@@ -5,6 +5,7 @@ mod clock;
 mod decoder;
 mod feature;
 mod json;
+mod picker;
 mod reader;
 mod render;
 mod table;

@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
-use smallvec::{SmallVec, smallvec};
-
 use super::body::Writer;
 use super::decoder::{Coverage, Decoder, Keep};
 use super::feature::Dialect;
-use super::json::Picker;
+use super::picker::Picker;
 use super::table::{Cells, Table};
 use super::value::Value;
 use super::{Cause, LARGEST_EVENT, render};
@@ -61,10 +59,17 @@ impl Reader {
     ) -> Result<Option<EventTime>, Cause> {
         let decoder = &*self.decoder;
         let text = text_of(record)?;
-        let mut values: SmallVec<[Value<'_>; 32]> = smallvec![Value::Missing; decoder.fields.len()];
-        let values = &mut values[..];
+        let (mut few, mut many) = ([Value::Missing; 32], Vec::new());
+        let values = few.get_mut(..decoder.fields.len()).unwrap_or_else(|| {
+            many.resize(decoder.fields.len(), Value::Missing);
+            &mut many
+        });
+        let mut has_nulls = false;
         let row = match &mut self.syntax {
-            Syntax::Json(picker) => picker.pick(text, values).map(|()| None)?,
+            Syntax::Json(picker) => {
+                has_nulls = picker.pick(text, values)?;
+                None
+            }
             Syntax::Table(table, cells) => {
                 if !cells.split(text.as_bytes()) {
                     return Err("a quoted cell is never closed; double each quote inside a cell".into());
@@ -96,7 +101,7 @@ impl Reader {
         let time = decoder.decode(values, dialect, now, &mut body)?;
         match (decoder.keep, row) {
             (Keep::Nothing, _) => {}
-            (_, None) => render::json(decoder, text, values, dialect, body.out)?,
+            (_, None) => render::json(decoder, text, has_nulls, values, dialect, body.out)?,
             (_, Some((table, cells))) => render::row(decoder, table, cells, values, dialect, body.out)?,
         }
         body.finish();
@@ -115,7 +120,7 @@ fn text_of(record: &[u8]) -> Result<&str, Cause> {
             "it looks like Confluent's wire format (schema {schema}), but plain JSON was expected"
         ));
     }
-    match std::str::from_utf8(record) {
+    match simdutf8::compat::from_utf8(record) {
         Ok(text) => Ok(text.strip_prefix('\u{feff}').unwrap_or(text)),
         Err(error) => Err(format!("byte {} is not UTF-8; save it as UTF-8", error.valid_up_to() + 1)),
     }

@@ -10,15 +10,16 @@ use super::value::Value;
 pub fn json(
     decoder: &Decoder,
     event: &str,
+    has_nulls: bool,
     values: &[Value<'_>],
     dialect: Dialect<'_>,
     out: &mut Vec<u8>,
 ) -> Result<(), Cause> {
     let reading = &decoder.reading;
+    // A label that is null is missing from `values`.
     let untouched = || {
-        let may_have_labels =
-            decoder.replaced.iter().any(|field| values[*field] != Value::Missing) || event.contains("null");
-        reading.rename.is_empty() && reading.null.is_empty() && !may_have_labels && !event.contains("NaN")
+        let labelled = decoder.replaced.iter().any(|field| !matches!(values[*field], Value::Missing));
+        reading.rename.is_empty() && reading.null.is_empty() && !labelled && !has_nulls
     };
     if decoder.keep == Keep::Original || untouched() {
         out.extend_from_slice(event.trim().as_bytes());
@@ -44,7 +45,7 @@ pub fn row(
     out: &mut Vec<u8>,
 ) -> Result<(), Cause> {
     let mut object = Object::new(decoder, out);
-    object.numbers_with_comma = dialect.decimal_comma;
+    object.dialect = Some(dialect);
     for (name, cell) in table.names.iter().zip(cells.iter()) {
         let missing =
             cell.is_empty() || (decoder.keep == Keep::Cleaned && dialect.is_null(Value::Text(cell)));
@@ -58,13 +59,14 @@ struct Object<'a> {
     decoder: &'a Decoder,
     out: &'a mut Vec<u8>,
     empty: bool,
-    numbers_with_comma: bool,
+    /// Set for a row of a table, whose cells have no types.
+    dialect: Option<Dialect<'a>>,
 }
 
 impl<'a> Object<'a> {
     fn new(decoder: &'a Decoder, out: &'a mut Vec<u8>) -> Self {
         out.push(b'{');
-        Self { decoder, out, empty: true, numbers_with_comma: false }
+        Self { decoder, out, empty: true, dialect: None }
     }
 
     fn copy(&mut self, name: &str, json: &str) {
@@ -85,18 +87,28 @@ impl<'a> Object<'a> {
     fn text(&self, source: &str, value: Value<'_>) -> Result<String, Cause> {
         let cell = match value {
             Value::Missing | Value::Number("NaN") => return Ok("null".into()),
-            Value::Escaped(json) | Value::Number(json) | Value::List(json) | Value::Map(json) => {
+            Value::Escaped(json)
+            | Value::Digits(json)
+            | Value::Number(json)
+            | Value::List(json)
+            | Value::Map(json) => {
                 return Ok(json.into());
             }
             Value::Bool(truth) => return Ok(truth.to_string()),
-            Value::Text(cell) if self.numbers_with_comma && self.decoder.reads_as_number(source) => {
+            Value::Text(text) if self.dialect.is_none() => {
+                return Ok(serde_json::Value::from(text).to_string());
+            }
+            Value::Text(cell)
+                if self.dialect.is_some_and(|dialect| dialect.decimal_comma)
+                    && self.decoder.reads_as_number(source) =>
+            {
                 cell.replacen(',', ".", 1)
             }
             Value::Text(cell) => cell.to_owned(),
         };
         let finite = cell.ends_with(|last: char| last.is_ascii_digit());
         match Scanner::whole(&cell) {
-            Ok(number @ Value::Number(text))
+            Ok(number @ (Value::Digits(text) | Value::Number(text)))
                 if finite && text == cell && number.id()? == Value::Text(text).id()? =>
             {
                 Ok(cell)

@@ -59,7 +59,7 @@ fn an_id_has_one_spelling() {
 #[test]
 fn integers_above_two_to_the_53_keep_every_digit() {
     for id in ["9007199254740993", "340282366920938463463374607431768211457"] {
-        assert_eq!(Value::Number(id).id().unwrap(), id);
+        assert_eq!(Scanner::whole(id).ok().unwrap().id().unwrap(), id);
         assert_eq!(Value::Number(&format!("{id}.0")).id().unwrap(), id);
     }
 }

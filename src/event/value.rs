@@ -6,13 +6,16 @@ use super::Cause;
 use crate::error::quoted;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[repr(u64)] // With a tag of one word, it is copied by whole words.
 pub enum Value<'a> {
     #[default]
     Missing,
     Text(&'a str),
     /// A JSON string with escapes, quotes included.
     Escaped(&'a str),
-    /// A JSON number as it was written, so that no digit is lost.
+    /// A JSON number that is digits alone.
+    Digits(&'a str),
+    /// Any other JSON number as it was written, so that no digit is lost.
     Number(&'a str),
     Bool(bool),
     /// A JSON array, brackets included.
@@ -27,7 +30,7 @@ impl<'a> Value<'a> {
     pub fn text(self) -> Result<Cow<'a, str>, Cause> {
         match self {
             Self::Missing => Ok("".into()),
-            Self::Text(text) | Self::Number(text) => Ok(text.into()),
+            Self::Text(text) | Self::Digits(text) | Self::Number(text) => Ok(text.into()),
             Self::Bool(truth) => Ok(if truth { "true" } else { "false" }.into()),
             Self::Escaped(json) => match serde_json::from_str::<String>(json) {
                 Ok(text) => Ok(text.into()),
@@ -38,16 +41,28 @@ impl<'a> Value<'a> {
     }
 
     /// The one spelling of an id: `7`, `"7"`, `7.0` and `"7.0"` all give `7`. Empty if missing.
-    #[inline]
     pub fn id(self) -> Result<Cow<'a, str>, Cause> {
+        if let Some(id) = self.plain_id() {
+            return Ok(id.into());
+        }
         match self {
-            Self::Number(text) if text.bytes().all(|byte| byte.is_ascii_digit()) => Ok(text.into()),
             Self::Number("NaN") => Ok("".into()),
             Self::Number(text) => {
                 Ok(Decimal::parse(text).and_then(|number| number.plain()).map_or(text.into(), Cow::Owned))
             }
-            Self::Text(text) => Ok(without_point_zero(text).into()),
+
             _ => self.text().map(|text| without_point_zero(&text).to_owned().into()),
+        }
+    }
+
+    /// The id, if it is there to be borrowed, as nearly all are.
+    #[inline(always)]
+    pub fn plain_id(self) -> Option<&'a str> {
+        match self {
+            Self::Digits(text) => Some(text),
+            Self::Text(text) => Some(without_point_zero(text)),
+            Self::Missing => Some(""),
+            _ => None,
         }
     }
 

@@ -1,5 +1,6 @@
 //! From the hash of a key to the newest record that has it.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -45,32 +46,34 @@ impl Index {
         self.recent.get(&hash).map_or_else(|| self.shelved(hash), |number| Ok(Some(*number)))
     }
 
-    /// Returns what `get` would have. Records must be inserted in order.
-    pub fn insert(&mut self, hash: u64, number: u64) -> Result<Option<u64>> {
+    /// Indexes the record that comes after those `held`, and returns what `get` would have.
+    pub fn insert(&mut self, hash: u64, held: &Range<u64>) -> Result<Option<u64>> {
         let previous =
-            self.recent.insert(hash, number).map_or_else(|| self.shelved(hash), |old| Ok(Some(old)))?;
-        if self.recent.len() > self.capacity {
-            let mut changes = std::mem::take(&mut self.obsolete);
-            for (hash, number) in self.recent.drain() {
-                changes.put(&key(self.tag, hash), &number.to_le_bytes());
+            self.recent.insert(hash, held.end).map_or_else(|| self.shelved(hash), |old| Ok(Some(old)))?;
+        // Clearing out in bulk is much cheaper than a lookup for each record that leaves.
+        if self.recent.len() > self.capacity.min(2 * held.clone().count() + 1024) {
+            self.recent.retain(|_, number| *number >= held.start);
+            if self.recent.len() > self.capacity / 4 * 3 {
+                for (hash, number) in self.recent.drain() {
+                    self.obsolete.put(&key(self.tag, hash), &number.to_le_bytes());
+                }
+                self.shelf.write(&mut std::mem::take(&mut self.obsolete))?;
+                (self.spilled, self.spilled_below) = (true, held.end + 1);
             }
-            self.shelf.write(&mut changes)?;
-            (self.spilled, self.spilled_below) = (true, number + 1);
         }
         Ok(previous)
     }
 
-    /// Records must be removed in order.
-    pub fn remove(&mut self, hash: u64, number: u64) -> Result<()> {
-        if number >= self.spilled_below {
-            if let hashbrown::hash_map::Entry::Occupied(entry) = self.recent.entry(hash)
-                && *entry.get() == number
-            {
-                entry.remove();
-            }
-            return Ok(());
-        }
-        if self.shelved(hash)? == Some(number) {
+    /// Whether the first record that is held needs [`remove`](Self::remove) when it leaves.
+    pub fn is_spilled(&self) -> bool {
+        self.spilled
+    }
+
+    /// Records must be removed in order. A record with no key has no hash.
+    pub fn remove(&mut self, hash: Option<u64>, number: u64) -> Result<()> {
+        if let Some(hash) = hash
+            && self.shelved(hash)? == Some(number)
+        {
             self.obsolete.delete(&key(self.tag, hash));
         }
         self.spilled = number + 1 < self.spilled_below;

@@ -65,11 +65,11 @@ impl<T: Serialize + DeserializeOwned> Ledger<T> {
             first_time: EventTime::MAX,
             indexes: parts.iter().map(index).collect(),
         };
-        for number in held {
+        for number in held.clone() {
             let record = present(ledger.records.get(number)?.as_ref())?;
             for (part, index) in &mut ledger.indexes {
                 if let Some(hash) = hash(record.body.part(*part)) {
-                    index.insert(hash, number)?;
+                    index.insert(hash, &(held.start..number))?;
                 }
             }
         }
@@ -103,7 +103,7 @@ impl<T: Serialize + DeserializeOwned> Ledger<T> {
         for (at, (part, index)) in self.indexes.iter_mut().enumerate() {
             let Some(hash) = hash(body.part(*part)) else { continue };
             if let Some(previous) =
-                index.insert(hash, number)?.filter(|previous| self.held.contains(previous))
+                index.insert(hash, &self.held)?.filter(|previous| self.held.contains(previous))
             {
                 let record = present(self.records.get(previous)?.as_ref())?;
                 let newest = record.links[at].map_or(record.time, |link| link.newest.max(record.time));
@@ -122,10 +122,8 @@ impl<T: Serialize + DeserializeOwned> Ledger<T> {
     pub fn pop(&mut self) -> Result<(u64, Record<T>)> {
         let number = self.held.start;
         let record = present(self.records.get_mut(number)?.take())?;
-        for (part, index) in &mut self.indexes {
-            if let Some(hash) = hash(record.body.part(*part)) {
-                index.remove(hash, number)?;
-            }
+        for (part, index) in self.indexes.iter_mut().filter(|(_, index)| index.is_spilled()) {
+            index.remove(hash(record.body.part(*part)), number)?;
         }
         self.held.start += 1;
         self.records.trim(self.held.start);

@@ -117,8 +117,12 @@ impl Objective {
     ) -> Outcome {
         let mut stored = stored.iter().map(|weight| f64::from(*weight));
         let loss = |((row, scored), kept): ((&Row, &Scored), &f64)| match *row {
+            // Most rows are seen by the CTR tower alone.
+            Row::Sample { click, .. } if *kept == 0.0 => {
+                Loss::cross_entropy(Tower::Ctr, click.into(), scored.z.ctr)
+            }
             Row::Sample { click, conversion, .. } => {
-                let m = if *kept > 0.0 { sigmoid(scored.z.imputation) } else { 0.0 };
+                let m = sigmoid(scored.z.imputation);
                 let sample =
                     Sample { o: click.into(), r: conversion.into(), p: scored.propensity, m, kept: *kept };
                 self.estimator.sample(sample, scored.z)

@@ -56,7 +56,7 @@ impl Predictor {
         let columns = self.transposer.columns(rows.iter().map(|body| (body.part(Part::Features), false)));
         self.embeddings.gather(&columns, rows.len(), None, &mut self.inputs)?;
         let all: Vec<u32> = (0..rows.len() as u32).collect();
-        let logits = self.towers.forward(&self.inputs, &[all.clone(), all])?;
+        let logits = self.towers.predict(&self.inputs, &[all.clone(), all])?;
         let rate = |logit: &f32| sigmoid(f64::from(*logit)) as f32;
         Ok(logits[0]
             .iter()

@@ -5,9 +5,12 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Frontier, Overlap, Seen};
+use super::{Arrival, Frontier, Overlap, Seen};
 use crate::event::{Event, Stream};
 use crate::time::{EventTime, Span};
+
+/// The most clicks and conversions that are held for the exposures of a later run.
+const MOST_LEFT_OVER: u64 = 1_000_000;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Merge {
@@ -31,10 +34,12 @@ impl Merge {
         self.held
     }
 
-    pub fn push(&mut self, event: Event) {
+    pub fn push(&mut self, Arrival { event, believed, .. }: Arrival) {
         self.held[event.stream as usize] += 1;
-        self.newest = self.newest.max(event.time);
-        if event.stream == Stream::Exposure {
+        if believed {
+            self.newest = self.newest.max(event.time);
+        }
+        if believed && event.stream == Stream::Exposure {
             self.newest_exposure = self.newest_exposure.max(event.time);
         }
         if self.ordered.back().is_none_or(|last| *last <= event) {
@@ -46,10 +51,11 @@ impl Merge {
 
     /// Moves the watermark to `disorder` behind the frontier.
     ///
-    /// A day's clicks and conversions often run on past its last exposure, into the next day's. So, for up
-    /// to `patience`, the watermark stays behind the newest exposure and leaves them for the next run.
-    pub fn advance(&mut self, frontier: Frontier, disorder: Span, patience: Span) {
-        let limit = self.newest_exposure.max(self.newest - patience);
+    /// A day's clicks and conversions often run on past its last exposure, into the next day's. So in a run
+    /// that is `to_be_continued`, the watermark stays behind the newest exposure and leaves them for the next.
+    pub fn advance(&mut self, frontier: Frontier, disorder: Span, to_be_continued: bool) {
+        let patient = to_be_continued && self.held[1] + self.held[2] < MOST_LEFT_OVER;
+        let limit = if patient { self.newest_exposure } else { self.newest };
         let reached = match frontier {
             Frontier::At(time) => time.min(limit),
             Frontier::Quiet(passed) if limit > EventTime::MIN => limit + passed,
@@ -58,12 +64,7 @@ impl Merge {
         self.watermark = self.watermark.max(reached - disorder);
     }
 
-    /// Moves the watermark to the newest event.
-    pub fn flush(&mut self) {
-        self.watermark = self.watermark.max(self.newest);
-    }
-
-    /// The first event in order, if it is older than `before`.
+    /// The first event in order, if it is older than `before`. The watermark moves up to it, as in a flush.
     pub fn release(&mut self, before: EventTime, disorder: Span) -> Option<Event> {
         let event = match (self.ordered.front(), self.others.peek()) {
             (first, Some(Reverse(other))) if first.is_none_or(|first| other < first) => {
@@ -72,12 +73,17 @@ impl Merge {
             _ => self.ordered.pop_front_if(|event| event.time < before)?,
         };
         self.held[event.stream as usize] -= 1;
+        self.watermark = self.watermark.max(event.time);
         self.released.note(&event, disorder);
         Some(event)
     }
 
     /// A filter for all that has been pushed so far.
-    pub fn overlap(&self, disorder: Span) -> Overlap {
-        self.released.overlap(self.ordered.iter().chain(self.others.iter().map(|other| &other.0)), disorder)
+    pub fn overlap(&self) -> Overlap {
+        self.released.overlap(self.ordered.iter().chain(self.others.iter().map(|other| &other.0)))
+    }
+
+    pub fn newest_exposure(&self) -> EventTime {
+        self.newest_exposure
     }
 }

@@ -48,6 +48,14 @@ pub struct Arrival {
     pub event: Event,
     /// Its partition had already gone further than the allowed disorder.
     pub late: bool,
+    /// Whether its time may move the watermark.
+    pub believed: bool,
+}
+
+impl From<Event> for Arrival {
+    fn from(event: Event) -> Self {
+        Self { event, late: false, believed: true }
+    }
 }
 
 /// What an operator wants to know of a source.

@@ -6,33 +6,47 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::event::Event;
+use crate::event::{Event, Stream};
 use crate::time::{EventTime, Span};
 
 fn fingerprint(event: &Event) -> u64 {
-    xxh3_64_with_seed(event.body.bytes(), event.time.0.rotate_left(2) as u64 ^ event.stream as u64)
+    xxh3_64_with_seed(event.body.decoded(), event.time.0.rotate_left(2) as u64 ^ event.stream as u64)
 }
 
-/// Each stream's newest time, and the fingerprints of its events within the allowed disorder of that.
+/// The most fingerprints that are kept of a stream that runs ahead of the exposures.
+const MOST_AHEAD: usize = 1_000_000;
+
+/// For each stream, a floor at the allowed disorder behind its newest event, and the fingerprints above that.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Seen {
-    newest: [EventTime; 3],
+    floor: [EventTime; 3],
+    newest_exposure: EventTime,
     recent: [VecDeque<(EventTime, u64)>; 3],
 }
 
 impl Seen {
     pub fn note(&mut self, event: &Event, disorder: Span) {
-        let (newest, recent) =
-            (&mut self.newest[event.stream as usize], &mut self.recent[event.stream as usize]);
-        *newest = event.time.max(*newest);
+        if event.stream == Stream::Exposure {
+            self.newest_exposure = self.newest_exposure.max(event.time);
+        }
+        let (floor, recent) =
+            (&mut self.floor[event.stream as usize], &mut self.recent[event.stream as usize]);
         recent.push_back((event.time, fingerprint(event)));
-        while recent.pop_front_if(|(time, _)| *time < *newest - disorder).is_some() {}
+        // After the newest exposure, a later run may bring the clicks and conversions of others.
+        let complete = self
+            .newest_exposure
+            .max(recent.len().checked_sub(MOST_AHEAD).map_or(EventTime::MIN, |at| recent[at].0));
+        *floor = (*floor).max(event.time.min(complete) - disorder);
+        while recent.pop_front_if(|(time, _)| *time < *floor).is_some() {}
+    }
+
+    pub fn newest_exposure(&self) -> EventTime {
+        self.newest_exposure
     }
 
     /// `held` are events that were taken too, but not yet noted.
-    pub fn overlap<'a>(&self, held: impl Iterator<Item = &'a Event>, disorder: Span) -> Overlap {
-        let mut overlap =
-            Overlap { floor: self.newest.map(|newest| newest - disorder), ..Overlap::default() };
+    pub fn overlap<'a>(&self, held: impl Iterator<Item = &'a Event>) -> Overlap {
+        let mut overlap = Overlap { floor: self.floor, ..Overlap::default() };
         let recent = self.recent.iter().flatten().copied();
         for (time, fingerprint) in recent.chain(held.map(|event| (event.time, fingerprint(event)))) {
             overlap.newest = overlap.newest.max(time);
@@ -51,6 +65,15 @@ pub struct Overlap {
 }
 
 impl Overlap {
+    /// Also knows every event up to `time`. Joined rows and streams cannot be matched one by one.
+    pub fn and_all_until(self, time: EventTime) -> Self {
+        Self {
+            floor: self.floor.map(|floor| floor.max(time + Span(1))),
+            newest: self.newest.max(time),
+            ..self
+        }
+    }
+
     /// No event after this time has been taken.
     pub fn newest(&self) -> EventTime {
         self.newest

@@ -72,6 +72,10 @@ impl Rejects {
         Ok(())
     }
 
+    pub fn are_kept(&self) -> bool {
+        self.file.is_some() || self.topic.is_some()
+    }
+
     /// The place and cause of the first rejection by a section.
     pub fn first(&self, section: &str) -> Option<&str> {
         self.tallies.iter().find(|tally| tally.section == section).map(|tally| tally.first.as_str())

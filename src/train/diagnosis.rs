@@ -15,18 +15,41 @@ pub const MANY_WHILE_RUNNING: u64 = 2000;
 /// The first so many keys of each stream are kept as evidence.
 const EVIDENCE: [usize; 3] = [20_000, 2000, 2000];
 
-pub fn all_rejected(counts: &Counts) -> bool {
-    counts.exposures.rejected > 0 && counts.exposures.rejected == counts.exposures.read
+/// Whether this run has rejected every exposure, which points to wrong settings. No checkpoint is written
+/// then, so that the same events can be read again. A model that has run before is not held up by a few
+/// bad events, nor by any that are being kept.
+pub fn is_futile(before: &Counts, now: &Counts, rejects: &Rejects) -> bool {
+    let (before, now) = (before.exposures, now.exposures);
+    let rejected = now.rejected - before.rejected;
+    let all = rejected > 0 && rejected == now.read + now.skipped - before.read - before.skipped;
+    all && (before.read == 0 || (rejected >= MANY && !rejects.are_kept()))
 }
 
-/// Fails if every exposure so far was rejected, and the input has `ended` or there have been many.
-/// No checkpoint is written then, so the same events can be read again with better settings.
-pub fn check_usable(counts: &Counts, rejects: &Rejects, ended: bool) -> Result<()> {
+/// Fails if the run is futile, and the input has `ended` or there have been many exposures.
+pub fn check_usable(before: &Counts, now: &Counts, rejects: &Rejects, ended: bool) -> Result<()> {
+    let many = now.exposures.rejected - before.exposures.rejected >= MANY_WHILE_RUNNING;
     match rejects.first(Stream::Exposure.name()) {
-        Some(first) if all_rejected(counts) && (ended || counts.exposures.rejected >= MANY_WHILE_RUNNING) => {
-            Err(Error::Input(format!("no exposure could be used; the first was rejected at {first}")))
+        Some(first) if is_futile(before, now, rejects) && (ended || many) => {
+            let way_out =
+                if before.exposures.read > 0 { ". To pass over these events, set rejected.file" } else { "" };
+            Err(Error::Input(format!(
+                "no exposure could be used; the first was rejected at {first}{way_out}"
+            )))
         }
         _ => Ok(()),
+    }
+}
+
+pub fn review_lateness(before: &Counts, after: &Counts, watermark: EventTime) {
+    for stream in Stream::ALL {
+        let (late, read) =
+            (after[stream].late - before[stream].late, after[stream].read - before[stream].read);
+        if late >= MANY && late * 100 > read {
+            tracing::warn!(
+                "{late} of {read} {} were late, with the watermark at {watermark}; raise join.disorder, or look for an event with a wrong date",
+                stream.plural()
+            );
+        }
     }
 }
 
@@ -43,7 +66,7 @@ pub fn review(before: &Counts, after: &Counts) {
             "all {skipped} events were skipped: an earlier run already took them, or newer ones"
         ),
         (_, skipped) => {
-            tracing::info!("{skipped} events were skipped: an earlier run already took them, or newer ones")
+            tracing::warn!("{skipped} events were skipped: an earlier run already took them, or newer ones")
         }
     }
     for stream in Stream::ALL {

@@ -15,11 +15,14 @@ use crate::error::{Error, Result};
 use crate::event::{Decoder, Event, Keep, Labels, Role, Stream};
 use crate::shelf::{Changes, Shelf, keys};
 use crate::source::files::{Cursor, Digests, Entry, Progress, Scanned, Scanner, Sorted, Sorter};
-use crate::source::{Bounds, Overlap, Rejects, Seen};
+use crate::source::{Bounds, Merge, Overlap, Rejects, Seen};
 use crate::time::{EventTime, Span};
 
 /// Rows without times are sorted by their file's number and then their line, packed into one number.
 const LINE_BITS: u32 = 40;
+
+/// Stands for the last line of a file that has been taken to its end.
+const WHOLE: u64 = u64::MAX;
 
 /// Knows the rows that other runs took: timed ones by their time, the others by their file and line.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -41,6 +44,11 @@ struct Job {
     seen: Seen,
 }
 
+/// The time of the newest joined row that has been taken.
+pub fn newest(shelf: &Arc<dyn Shelf>) -> Result<EventTime> {
+    Ok(shelf.unpack::<Job>(keys::JOB)?.unwrap_or_default().seen.newest_exposure())
+}
+
 pub struct Joined {
     job: Job,
     sorted: Sorted,
@@ -48,6 +56,7 @@ pub struct Joined {
     digests: Digests,
     counted_rejected: bool,
     timed: bool,
+    bounds: Bounds,
     /// This run's place. It starts from the top, and passes over what the job has fed.
     epoch: u32,
     place: u64,
@@ -92,8 +101,11 @@ impl Joined {
         let names: Vec<_> = files.iter().map(|file| file.digest.as_str()).collect();
         let identity = format!("{} {timed} {} {}", names.join(" "), bounds.from.0, bounds.until.0);
         if job.identity != identity {
-            let lines = files.iter().map(|file| digests.get(&file.digest).copied().unwrap_or(0)).collect();
-            let before = Taken { timed: job.seen.overlap([].into_iter(), Span::ZERO), lines };
+            let lines: Vec<_> =
+                files.iter().map(|file| digests.get(&file.digest).copied().unwrap_or(0)).collect();
+            let streamed = shelf.unpack::<Merge>(keys::MERGE)?.unwrap_or_default().newest_exposure();
+            let until = if lines.iter().all(|line| *line == WHOLE) { EventTime::MAX } else { streamed };
+            let before = Taken { timed: job.seen.overlap([].into_iter()).and_all_until(until), lines };
             job = Job { identity, before, epoch: 0, fed: 0, seen: job.seen };
         }
         let sorted = sorter.finish()?;
@@ -106,6 +118,7 @@ impl Joined {
             digests,
             counted_rejected: false,
             timed,
+            bounds,
             epoch: 0,
             place: 0,
             read: 0,
@@ -189,6 +202,9 @@ impl Feed for Joined {
         }
         for _ in 0..256 {
             let Some(row) = self.rows.pop()? else {
+                if self.bounds == Bounds::ALL {
+                    self.digests.extend(self.files.iter().map(|file| (file.digest.clone(), WHOLE)));
+                }
                 self.epoch = self.job.epoch.max(self.epoch + 1);
                 return if self.epoch < self.epochs { self.reshuffle().map(|()| true) } else { Ok(false) };
             };

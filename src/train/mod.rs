@@ -97,24 +97,26 @@ impl Run<'_> {
                 break;
             }
             if reported.elapsed() >= REPORT_EVERY {
-                diagnosis::check_usable(&self.status.counts, &self.rejects, false)?;
+                diagnosis::check_usable(&self.before, &self.status.counts, &self.rejects, false)?;
                 self.report();
                 reported = Instant::now();
             }
-            if saved.elapsed() >= self.settings.checkpoint.every.duration()
-                && !diagnosis::all_rejected(&self.status.counts)
-            {
+            if saved.elapsed() >= self.settings.checkpoint.every.duration() && !self.is_futile() {
                 self.checkpoint()?;
                 saved = Instant::now();
             }
         }
-        diagnosis::check_usable(&self.status.counts, &self.rejects, !self.control.stopped())?;
-        if diagnosis::all_rejected(&self.status.counts) {
+        diagnosis::check_usable(&self.before, &self.status.counts, &self.rejects, !self.control.stopped())?;
+        if self.is_futile() {
             return Err(Error::Interrupted);
         }
         self.checkpoint()?;
         self.feed.review(&self.before, &self.status.counts);
         Ok(self.status)
+    }
+
+    fn is_futile(&self) -> bool {
+        diagnosis::is_futile(&self.before, &self.status.counts, &self.rejects)
     }
 
     fn report(&mut self) {

@@ -79,7 +79,7 @@ impl Source for Partitions {
         let lane = self.draw.below(self.logs.len() as u64) as usize;
         let events = self.logs[lane][self.offsets[lane]..].iter().take(self.draw.at(1).below(60) as usize);
         self.offsets[lane] += events.len();
-        arrivals.extend(events.map(|event| Arrival { event: event.clone(), late: false }));
+        arrivals.extend(events.map(|event| event.clone().into()));
         let unfinished = self.logs.iter().zip(&self.offsets).filter(|(log, offset)| **offset < log.len());
         let newest = unfinished
             .map(|(log, offset)| log[..*offset].iter().map(|event| event.time).max().unwrap_or_default());

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use super::diagnosis::{self, Witness};
+use super::joined;
 use crate::config::{self, Settings};
 use crate::counts::Counts;
 use crate::error::Result;
 use crate::join::{Join, Sink};
 use crate::shelf::{Shelf, keys};
 use crate::source::{Arrival, Frontier, Merge, Overlap, Rejects, Source};
-use crate::time::{EventTime, Span};
+use crate::time::EventTime;
 
 pub struct Streams {
     pub(super) source: Box<dyn Source>,
@@ -17,7 +18,7 @@ pub struct Streams {
     pub(super) join: Join,
     rules: config::Join,
     /// See [`Merge::advance`].
-    patience: Span,
+    to_be_continued: bool,
     witness: Witness,
     arrivals: Vec<Arrival>,
 }
@@ -34,15 +35,11 @@ impl Streams {
         let rules = settings.join;
         let merge: Merge = shelf.unpack(keys::MERGE)?.unwrap_or_default();
         Ok(Self {
-            source: source(merge.overlap(rules.disorder))?,
+            source: source(merge.overlap().and_all_until(joined::newest(shelf)?))?,
             merge,
             join: Join::open(rules, shelf)?,
             rules,
-            patience: if to_be_continued {
-                Span(rules.window.0 + rules.attribution.0 + rules.disorder.0)
-            } else {
-                Span::ZERO
-            },
+            to_be_continued,
             witness: Witness::default(),
             arrivals: Vec::new(),
         })
@@ -51,13 +48,14 @@ impl Streams {
     /// Moves a few events on. Returns false at the end of the input.
     pub fn pump(&mut self, sink: &mut impl Sink, counts: &mut Counts, rejects: &mut Rejects) -> Result<bool> {
         let frontier = self.source.pull(&mut self.arrivals, counts, rejects)?;
-        for Arrival { event, late } in self.arrivals.drain(..) {
+        for arrival in self.arrivals.drain(..) {
+            let Arrival { event, late, .. } = &arrival;
             counts[event.stream].read += 1;
-            counts[event.stream].late += u64::from(late || event.time < self.merge.watermark());
-            self.witness.note(&event);
-            self.merge.push(event);
+            counts[event.stream].late += u64::from(*late || event.time < self.merge.watermark());
+            self.witness.note(event);
+            self.merge.push(arrival);
         }
-        self.merge.advance(frontier, self.rules.disorder, self.patience);
+        self.merge.advance(frontier, self.rules.disorder, self.to_be_continued);
         self.release(self.merge.watermark(), sink, counts)?;
         self.witness.warn_if_unjoined(counts, self.rules, diagnosis::MANY_WHILE_RUNNING);
         Ok(frontier != Frontier::Ended)
@@ -65,7 +63,6 @@ impl Streams {
 
     /// Joins every event that is held, and closes every window.
     pub fn flush(&mut self, sink: &mut impl Sink, counts: &mut Counts) -> Result<()> {
-        self.merge.flush();
         self.release(EventTime::MAX, sink, counts)?;
         self.join.flush(counts, sink)
     }
@@ -79,6 +76,7 @@ impl Streams {
     pub fn review(&mut self, before: &Counts, after: &Counts) {
         self.witness.warn_if_unjoined(after, self.rules, diagnosis::MANY);
         diagnosis::review(before, after);
+        diagnosis::review_lateness(before, after, self.merge.watermark());
     }
 
     pub fn done(&self) -> Option<f64> {

@@ -132,3 +132,46 @@ fn a_missing_topic_or_unusable_exposures_fail_a_bounded_run() {
     shop.ok(&format!("{TO_END} c"));
     shop.assert_same("whole", "c");
 }
+
+#[test]
+fn wrong_settings_do_not_use_up_the_topics() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "mistyped", 2000);
+    shop.ok(&format!("produce {}", shop.part("early", |_, time| time < 50.0)));
+    shop.ok(&format!("{TRAIN} --stop-at-end --checkpoint c --set exposure.where.page=none"));
+    shop.ok(&format!("{TRAIN} --stop-at-end --checkpoint c"));
+    shop.ok(&format!("produce {}", shop.part("late", |_, time| time >= 50.0)));
+    assert_says(
+        &shop.fails(1, &format!("{TO_END} c --set exposure.time=at")),
+        &["no exposure could be used", "set rejected.file"],
+    );
+    shop.ok(&format!("{TO_END} c"));
+    shop.assert_same("whole", "c");
+}
+
+#[test]
+fn a_trickle_of_other_records_does_not_hold_the_watermark() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "trickle", 2000);
+    shop.ok(&format!("produce {LOGS} --partitions 1"));
+    let mut run = shop.spawn(&format!("{TRAIN} {WATCHED} --set conversion.where.kind=buy"));
+    wait_until("it trains", || {
+        broker.send("trickle.conversions", 0, &[Some(br#"{"kind":"view"}"#), None]);
+        run.metric("postclick_steps_total") > Some(0.0)
+    });
+}
+
+#[test]
+fn a_late_event_behind_the_until_is_not_taken_twice() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "parked", 0);
+    STREAMS.iter().for_each(|stream| broker.create(&format!("parked.{stream}"), 1));
+    let events = [900, 1025, 980, 1100]
+        .map(|second| format!(r#"{{"ts":170000{second:04},"request_id":{second},"item_id":1}}"#));
+    broker.send("parked.exposures", 0, &events.each_ref().map(|event| Some(event.as_bytes())));
+    assert_eq!(
+        shop.json(&format!("{TRAIN} --stop-at-end --checkpoint c --until 1700001000"))["exposures"]["read"],
+        2
+    );
+    assert_eq!(shop.json(&format!("{TO_END} c"))["exposures"]["read"], 4);
+}

@@ -135,3 +135,54 @@ fn a_warm_start_may_change_the_estimator_and_the_optimizer() {
     shop.ok(&format!("replay {none} --checkpoint warm --warm-start whole --set model.estimator=base --set train.embedding_optimizer=adam"));
     assert!(shop.predictions("warm") == shop.predictions("whole"));
 }
+
+#[test]
+fn raising_the_disorder_between_runs_trains_nothing_twice() {
+    let shop = shop();
+    assert_eq!(
+        counts(&shop.json("inspect --checkpoint whole")),
+        counts(&shop.replay("whole", "--set join.disorder=20m"))
+    );
+}
+
+#[test]
+fn a_conversion_dated_far_ahead_does_not_make_the_next_day_late() {
+    let shop = shop();
+    let first = shop.part("1", |_, time| time < 400.0);
+    shop.append("conversions.1", "{\"ts\":\"2025-02-01\",\"request_id\":1,\"item_id\":0}\n");
+    shop.ok(&format!("replay {first} --checkpoint c"));
+    shop.ok(&format!("replay {} --checkpoint c --flush", shop.part("2", |_, time| time >= 400.0)));
+    assert!(shop.predictions("c") == shop.predictions("whole"));
+}
+
+#[test]
+fn flushed_days_lose_no_conversion_that_runs_into_the_next() {
+    let shop = shop();
+    for day in [0, 1] {
+        for stream in STREAMS {
+            let rows = shop.rows(&format!("{stream}.jsonl"));
+            shop.write_rows(
+                &format!("{stream}.day"),
+                rows.iter().filter(|row| row["request_id"].as_u64().unwrap() / 10_000 == day),
+            );
+        }
+        shop.ok(&format!("replay {} --checkpoint c --flush", LOGS.replace("jsonl", "day")));
+    }
+    let (days, whole) = (shop.json("inspect --checkpoint c"), shop.json("inspect --checkpoint whole"));
+    assert!(days["skipped"] == 0 && days["conversions"]["read"] == whole["conversions"]["read"], "{days}");
+}
+
+#[test]
+fn timed_joined_rows_and_logs_of_the_same_time_are_not_both_trained() {
+    let shop = Shop::with(1000);
+    shop.ok(&format!("join {LOGS} --output joined.jsonl"));
+    let untimed = "--config postclick.toml --joined joined.jsonl";
+    let timed = &format!("{untimed} --set joined.time=ts");
+    for (at, runs) in [[LOGS, timed], [timed, LOGS], [timed, untimed], [untimed, timed]].iter().enumerate() {
+        let summaries = runs.map(|input| shop.json(&format!("replay {input} --flush --checkpoint c{at}")));
+        assert!(
+            summaries[1]["exposures"]["trained"] == 1000 && summaries[1]["exposures"]["skipped"] == 1000,
+            "{runs:?}"
+        );
+    }
+}

@@ -46,7 +46,7 @@ pub struct Sample {
     /// The propensity, floored at τ.
     pub p: f64,
     pub m: f64,
-    /// The inverse of the chance that the CVR tower saw this row, or zero if it did not.
+    /// The inverse of the chance that the CVR tower saw this row. Other rows have the CTR loss alone.
     pub kept: f64,
 }
 

@@ -40,6 +40,11 @@ pub trait Towers: Send {
     /// The logits of each tower for its `rows` of its table's input, which are in ascending order.
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>>;
 
+    /// The same logits, when no backward pass follows.
+    fn predict(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
+        self.forward(inputs, rows)
+    }
+
     /// From the gradients at the last logits, sets the gradients of the inputs, and keeps those of the
     /// weights. Returns whether these are safe to apply.
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool>;

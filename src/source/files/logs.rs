@@ -2,8 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
+use crossbeam_channel::Receiver;
+
 use super::scan::{Digests, Entry, Progress, Scanned, Scanner};
-use super::sort::{Cursor, Sorter};
+use super::sort::{Group, Sorter};
 use crate::config::Settings;
 use crate::counts::Counts;
 use crate::error::{Error, Result};
@@ -20,7 +22,7 @@ pub struct LogFiles<'a> {
 }
 
 pub struct Logs {
-    events: Cursor,
+    events: Receiver<Result<Group>>,
     total: u64,
     taken: u64,
     scanned: Vec<(Stream, Scanned)>,
@@ -29,7 +31,7 @@ pub struct Logs {
 }
 
 impl LogFiles<'_> {
-    /// Sorts in `scratch`. Fails if there are exposures and all of them are rejected.
+    /// Sorts in `scratch`. Fails if all the exposures are rejected, or all of ten or more clicks or conversions.
     pub fn read(
         &self,
         settings: &Settings,
@@ -49,16 +51,19 @@ impl LogFiles<'_> {
                 }
                 Entry::Rejected(rejected) => rejects.add(rejected),
             })?;
-            if let (Stream::Exposure, false, Some(first)) = (stream, usable, rejects.first(stream.name())) {
+            let needed =
+                stream == Stream::Exposure || files.iter().map(|file| file.rejected).sum::<u64>() >= 10;
+            if let Some(first) = rejects.first(stream.name()).filter(|_| needed && !usable) {
                 return Err(Error::Input(format!(
-                    "no exposure could be used; the first was rejected at {first}"
+                    "no {} could be used; the first was rejected at {first}",
+                    stream.name()
                 )));
             }
             scanned.extend(files.into_iter().map(|file| (stream, file)));
         }
         let sorted = sorter.finish()?;
         Ok(Logs {
-            events: sorted.cursor(),
+            events: sorted.cursor().read_ahead(),
             total: sorted.len(),
             taken: 0,
             scanned,
@@ -96,13 +101,13 @@ impl Source for Logs {
         self.scanned.iter().for_each(|(stream, file)| file.count_rejected(*stream, &self.digests, counts));
         self.digests.extend(self.scanned.drain(..).map(|(_, file)| (file.digest, 0)));
         let mut reached = EventTime::MIN;
-        for _ in 0..256 {
-            let Some(event) = self.events.pop()? else { return Ok(Frontier::Ended) };
+        let Ok(events) = self.events.recv() else { return Ok(Frontier::Ended) };
+        for event in events?.events() {
             (reached, self.taken) = (event.time, self.taken + 1);
             if self.overlap.knows(&event) {
                 counts[event.stream].skipped += 1;
             } else {
-                arrivals.push(Arrival { event, late: false });
+                arrivals.push(event.into());
             }
         }
         Ok(Frontier::At(reached))

@@ -29,6 +29,7 @@ pub enum Entry<'a> {
 pub struct Scanned {
     /// A key of [`Digests`].
     pub digest: String,
+    events: u64,
     pub rejected: u64,
 }
 
@@ -74,7 +75,17 @@ impl<'a> Scanner<'a> {
             .iter()
             .enumerate()
             .map(|(file, path)| self.scan_file(path, &decoder, &mut coverage, |entry| each(file, entry)));
-        let scanned = files.collect::<Result<_>>()?;
+        let scanned: Vec<Scanned> = files.collect::<Result<_>>()?;
+        let mut first_with = BTreeMap::new();
+        for (path, file) in paths.iter().zip(&scanned).filter(|(_, file)| file.events > 0) {
+            if let Some(twin) = first_with.insert(&file.digest, path) {
+                tracing::warn!(
+                    "{} has the same contents as {}, and both are read",
+                    path.display(),
+                    twin.display()
+                );
+            }
+        }
         decoder.warn_of_unseen(&coverage);
         Ok(scanned)
     }
@@ -88,7 +99,7 @@ impl<'a> Scanner<'a> {
     ) -> Result<Scanned> {
         let mut records = Records::new(open(path, self.read.clone())?);
         let layout = Layout::detect(path, decoder, &mut records)?;
-        let (mut rejected, mut short, mut first_short) = (0, 0, None);
+        let (mut rejected, mut short, mut first_short, before) = (0, 0, None, coverage.events);
         let mut consume = |decoded: Decoded| {
             coverage.merge(&decoded.coverage);
             short += decoded.short.len();
@@ -119,7 +130,11 @@ impl<'a> Scanner<'a> {
                 path.display()
             );
         }
-        Ok(Scanned { digest: format!("{}:{:032x}", decoder.section, records.digest()), rejected })
+        Ok(Scanned {
+            digest: format!("{}:{:032x}", decoder.section, records.digest()),
+            events: coverage.events - before,
+            rejected,
+        })
     }
 }
 

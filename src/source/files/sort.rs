@@ -10,6 +10,8 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crossbeam_channel::Receiver;
+
 use crate::error::{Doing, Result};
 use crate::event::{Body, Event, Stream};
 use crate::time::EventTime;
@@ -17,6 +19,7 @@ use crate::time::EventTime;
 const RUN_BYTES: usize = 24 << 20;
 /// For the read buffers of all runs together.
 const MERGE_BYTES: usize = 32 << 20;
+const GROUP_BYTES: usize = 96 << 10;
 /// The time, the stream and the body's length.
 const HEADER: usize = 13;
 
@@ -24,6 +27,39 @@ struct Slot {
     time: EventTime,
     stream: Stream,
     body: Range<u32>,
+}
+
+/// Events side by side, as a run has them on disk.
+#[derive(Default)]
+pub struct Group {
+    /// Each body after its header.
+    bytes: Vec<u8>,
+    slots: Vec<Slot>,
+}
+
+impl Group {
+    fn push(&mut self, time: EventTime, stream: Stream, body: &[u8]) {
+        self.bytes.extend_from_slice(&time.0.to_le_bytes());
+        self.bytes.push(stream as u8);
+        self.bytes.extend_from_slice(&(body.len() as u32).to_le_bytes());
+        let start = self.bytes.len() as u32;
+        self.bytes.extend_from_slice(body);
+        self.slots.push(Slot { time, stream, body: start..self.bytes.len() as u32 });
+    }
+
+    pub fn events(&self) -> impl Iterator<Item = Event> {
+        self.slots.iter().map(|slot| Event {
+            time: slot.time,
+            stream: slot.stream,
+            body: slot.body(&self.bytes).into(),
+        })
+    }
+}
+
+impl Slot {
+    fn body<'a>(&self, bytes: &'a [u8]) -> &'a [u8] {
+        &bytes[self.body.start as usize..self.body.end as usize]
+    }
 }
 
 #[derive(Clone)]
@@ -35,8 +71,7 @@ struct Run {
 pub struct Sorter {
     directory: PathBuf,
     run_bytes: usize,
-    bodies: Vec<u8>,
-    slots: Vec<Slot>,
+    unsorted: Group,
     file: Option<File>,
     runs: Vec<Run>,
     len: u64,
@@ -48,8 +83,7 @@ impl Sorter {
         Self {
             directory: directory.into(),
             run_bytes: RUN_BYTES,
-            bodies: Vec::new(),
-            slots: Vec::new(),
+            unsorted: Group::default(),
             file: None,
             runs: Vec::new(),
             len: 0,
@@ -57,11 +91,9 @@ impl Sorter {
     }
 
     pub fn push(&mut self, time: EventTime, stream: Stream, body: &[u8]) -> Result<()> {
-        let start = self.bodies.len() as u32;
-        self.bodies.extend_from_slice(body);
-        self.slots.push(Slot { time, stream, body: start..self.bodies.len() as u32 });
+        self.unsorted.push(time, stream, body);
         self.len += 1;
-        if self.bodies.len() + self.slots.len() * size_of::<Slot>() >= self.run_bytes {
+        if self.unsorted.bytes.len() + self.unsorted.slots.len() * size_of::<Slot>() >= self.run_bytes {
             self.spill()
         } else {
             Ok(())
@@ -79,29 +111,27 @@ impl Sorter {
     }
 
     fn write_run(&mut self) -> io::Result<()> {
-        let body = |slot: &Slot| &self.bodies[slot.body.start as usize..slot.body.end as usize];
-        self.slots
-            .sort_by(|a, b| (a.time, a.stream).cmp(&(b.time, b.stream)).then_with(|| body(a).cmp(body(b))));
-        let Some(first) = self.slots.first().map(|slot| slot.time) else { return Ok(()) };
+        let Group { bytes, slots } = &mut self.unsorted;
+        slots.sort_by(|a, b| {
+            (a.time, a.stream).cmp(&(b.time, b.stream)).then_with(|| a.body(bytes).cmp(b.body(bytes)))
+        });
+        let Some(first) = slots.first().map(|slot| slot.time) else { return Ok(()) };
         let file = match &mut self.file {
             Some(file) => file,
             none => none.insert(tempfile::tempfile_in(&self.directory)?),
         };
         let mut out = BufWriter::with_capacity(256 << 10, file);
-        for slot in &self.slots {
-            out.write_all(&slot.time.0.to_le_bytes())?;
-            out.write_all(&[slot.stream as u8])?;
-            out.write_all(&(slot.body.end - slot.body.start).to_le_bytes())?;
-            out.write_all(body(slot))?;
+        // Logs are mostly in order, and a long stretch of neighbours is written without a copy.
+        for stretch in slots.chunk_by(|a, b| a.body.end as usize + HEADER == b.body.start as usize) {
+            out.write_all(
+                &bytes[stretch[0].body.start as usize - HEADER..stretch[stretch.len() - 1].body.end as usize],
+            )?;
         }
         out.flush()?;
         let start = self.runs.last().map_or(0, |run| run.bytes.end);
-        self.runs.push(Run {
-            first,
-            bytes: start..start + (self.bodies.len() + self.slots.len() * HEADER) as u64,
-        });
-        self.bodies.clear();
-        self.slots.clear();
+        self.runs.push(Run { first, bytes: start..start + bytes.len() as u64 });
+        bytes.clear();
+        slots.clear();
         Ok(())
     }
 }
@@ -137,6 +167,25 @@ pub struct Cursor {
 impl Cursor {
     pub fn pop(&mut self) -> Result<Option<Event>> {
         self.merge().doing("read the sorted events back")
+    }
+
+    /// Merges on a thread of its own, a few groups of events ahead. It ends when the receiver is dropped.
+    pub fn read_ahead(mut self) -> Receiver<Result<Group>> {
+        let (sender, groups) = crossbeam_channel::bounded(8);
+        std::thread::spawn(move || {
+            let mut next = || {
+                let mut group = Group::default();
+                group.bytes.reserve(2 * GROUP_BYTES);
+                while group.bytes.len() < GROUP_BYTES
+                    && let Some(event) = self.pop()?
+                {
+                    group.push(event.time, event.stream, event.body.bytes());
+                }
+                Ok((!group.slots.is_empty()).then_some(group))
+            };
+            std::iter::from_fn(|| next().transpose()).try_for_each(|group| sender.send(group))
+        });
+        groups
     }
 
     fn merge(&mut self) -> io::Result<Option<Event>> {

@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::time::EventTime;
 
+const CONVINCING: u32 = 100;
+
 /// Where reading goes on after a restart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Position {
@@ -17,6 +19,8 @@ pub struct Position {
     pub newest: EventTime,
     /// Its next records may hold events that were already taken.
     pub overlaps: bool,
+    /// An earlier run read up to this offset, and then came back for events past its `--until`.
+    pub reread: i64,
 }
 
 #[derive(Debug, PartialEq)]
@@ -55,8 +59,10 @@ pub struct Lane {
     /// It has gone so far past `--until` that nothing earlier is to come.
     pub finished: bool,
     pub idle: bool,
-    /// When it last delivered.
+    /// When it last delivered an event. Other records say nothing of event time.
     pub heard: Instant,
+    /// How many of its last events in a row were dated ahead of the wall clock.
+    pub ahead: u32,
 }
 
 impl Lane {
@@ -75,7 +81,21 @@ impl Lane {
     }
 
     pub fn saved_position(&self) -> Position {
-        self.parked.unwrap_or(self.position)
+        self.parked.map_or(self.position, |parked| Position {
+            reread: self.position.next.max(parked.reread),
+            ..parked
+        })
+    }
+
+    /// Notes an event's time, and returns whether to believe that the partition has got that far.
+    /// One device with its clock ahead must not close everyone's windows, so that takes a long run of them.
+    pub fn reach(&mut self, time: EventTime, wall_clock: EventTime) -> bool {
+        self.ahead = if time > wall_clock { self.ahead.saturating_add(1) } else { 0 };
+        let believed = !(1..CONVINCING).contains(&self.ahead);
+        if believed {
+            self.position.newest = self.position.newest.max(time);
+        }
+        believed
     }
 }
 
@@ -83,25 +103,39 @@ impl Lane {
 mod tests {
     use super::*;
 
+    fn lane(next: i64) -> Lane {
+        Lane {
+            topic: 0,
+            partition: 0,
+            position: Position { next, ..Position::default() },
+            parked: None,
+            start: 0,
+            end: 9,
+            stop: 99,
+            unverified: false,
+            finished: false,
+            idle: false,
+            heard: Instant::now(),
+            ahead: 0,
+        }
+    }
+
+    #[test]
+    fn times_ahead_of_the_wall_clock_are_believed_only_in_a_long_run() {
+        let (mut lane, now) = (lane(0), EventTime(1000));
+        for time in [5000, 900].repeat(200) {
+            assert_eq!(lane.reach(EventTime(time), now), time == 900);
+        }
+        assert_eq!(lane.position.newest, EventTime(900));
+        assert_eq!((0..200).position(|_| lane.reach(EventTime(5000), now)), Some(99));
+    }
+
     #[test]
     fn a_partition_is_idle_only_at_its_end_after_a_wait_with_the_broker_up() {
-        let (heard, second) = (Instant::now(), Duration::from_secs(1));
+        let second = Duration::from_secs(1);
         let idle = |next, broker_up, waited| {
-            let position = Position { next, ..Position::default() };
-            let mut lane = Lane {
-                topic: 0,
-                partition: 0,
-                position,
-                parked: None,
-                start: 0,
-                end: 9,
-                stop: 99,
-                unverified: false,
-                finished: false,
-                idle: false,
-                heard,
-            };
-            lane.judge_idleness(broker_up, heard + waited, second);
+            let mut lane = lane(next);
+            lane.judge_idleness(broker_up, lane.heard + waited, second);
             lane.idle
         };
         assert!(idle(9, true, second));

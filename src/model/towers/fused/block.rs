@@ -60,12 +60,14 @@ impl Block {
         &self.input_gradient[row * stride(self.traces[0].widths[0])..]
     }
 
+    /// Only a pass that is `traced` can be followed by a backward one.
     #[inline(always)]
     pub fn forward<'a>(
         &mut self,
         layers: &[Dense],
         inputs: impl Iterator<Item = &'a [f32]>,
         logits: &mut [f32],
+        traced: bool,
         scratch: &mut Scratch,
     ) {
         let (kernel, rows) = (self.kernel, logits.len().next_multiple_of(self.kernel.row_multiple()));
@@ -77,7 +79,8 @@ impl Block {
             row[input.len()..].fill(0.0);
         }
         for (at, (layer, trace)) in layers.iter().zip(&mut self.traces).enumerate() {
-            let (left, out) = scratch.stage(kernel, rows, layer.inputs, &mut trace.inputs, layer.outputs);
+            let (left, out) =
+                scratch.stage(kernel, rows, layer.inputs, traced.then_some(&mut trace.inputs), layer.outputs);
             kernel.product(out, stride(layer.outputs), left, layer.matrix(), false);
             // Written so that a NaN stays one.
             let floor = if at + 1 < layers.len() { 0.0 } else { f32::NEG_INFINITY };
@@ -104,7 +107,8 @@ impl Block {
                     *sum += *delta;
                 }
             }
-            let (left, out) = scratch.stage(kernel, rows, layer.outputs, &mut trace.deltas, layer.inputs);
+            let (left, out) =
+                scratch.stage(kernel, rows, layer.outputs, Some(&mut trace.deltas), layer.inputs);
             let (stride, length) = (stride(layer.inputs), out.len());
             let out = if at == 0 { self.input_gradient.ensure(length) } else { out };
             for (slab, panel) in layer.transposed().enumerate() {

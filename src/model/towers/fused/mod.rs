@@ -40,16 +40,23 @@ impl Fused {
         };
         Self(shapes.iter().zip(parameters).map(tower).collect())
     }
+
+    fn logits(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], traced: bool) -> Vec<Vec<f32>> {
+        self.0
+            .par_iter_mut()
+            .zip(rows)
+            .map(|(tower, rows)| tower.forward(&inputs[tower.shape.table], rows, traced))
+            .collect()
+    }
 }
 
 impl Towers for Fused {
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
-        Ok(self
-            .0
-            .par_iter_mut()
-            .zip(rows)
-            .map(|(tower, rows)| tower.forward(&inputs[tower.shape.table], rows))
-            .collect())
+        Ok(self.logits(inputs, rows, true))
+    }
+
+    fn predict(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
+        Ok(self.logits(inputs, rows, false))
     }
 
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool> {
@@ -89,7 +96,7 @@ impl Towers for Fused {
 }
 
 impl Tower {
-    fn forward(&mut self, input: &[f32], rows: &[u32]) -> Vec<f32> {
+    fn forward(&mut self, input: &[f32], rows: &[u32], traced: bool) -> Vec<f32> {
         let Self { kernel, shape, layers, blocks, .. } = self;
         blocks.resize_with(blocks.len().max(rows.len().div_ceil(BLOCK)), || Block::new(*kernel, layers));
         let mut logits = vec![0.0; rows.len()];
@@ -103,7 +110,7 @@ impl Tower {
                 Scratch::with(|scratch| {
                     widest(
                         #[inline(always)]
-                        || block.forward(layers, inputs, logits, scratch),
+                        || block.forward(layers, inputs, logits, traced, scratch),
                     )
                 });
             });

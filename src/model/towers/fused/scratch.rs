@@ -35,14 +35,14 @@ impl Scratch {
         kernel: Kernel,
         rows: usize,
         width: usize,
-        kept: &mut Buffer,
+        kept: Option<&mut Buffer>,
         next_width: usize,
     ) -> (View<'_>, &mut [f32]) {
         let (from, words) = (stride(width), width / kernel.pack());
-        let kept = kept.ensure(rows / kernel.pack() * from);
+        let kept = kept.map_or(&mut [][..], |kept| kept.ensure(rows / kernel.pack() * from));
         if kernel.pack() == 1 {
             std::mem::swap(&mut self.values, &mut self.left);
-            kept.copy_from_slice(&self.left[..rows * from]);
+            kept.copy_from_slice(&self.left[..kept.len()]);
         } else {
             pair(&self.values[..rows * from], from, width, &mut self.left, kept);
         }
@@ -78,12 +78,11 @@ impl Scratch {
 fn pair(values: &[f32], from: usize, width: usize, along: &mut Buffer, across: &mut [f32]) {
     let to = stride(width / 2);
     let along = along.ensure(values.len() / from * to).chunks_exact_mut(2 * to);
-    for ((rows, along), across) in
-        values.chunks_exact(2 * from).zip(along).zip(across.chunks_exact_mut(stride(width)))
-    {
+    let mut across = across.chunks_exact_mut(stride(width));
+    for (rows, along) in values.chunks_exact(2 * from).zip(along) {
         let (first, second) = (&rows[..width], &rows[from..][..width]);
         pair_along(along, first);
         pair_along(&mut along[to..], second);
-        pair_across(across, first, second);
+        pair_across(across.next().unwrap_or_default(), first, second);
     }
 }

@@ -107,6 +107,7 @@ impl Topics {
             finished: false,
             idle: false,
             heard: Instant::now(),
+            ahead: 0,
         });
         Ok(())
     }

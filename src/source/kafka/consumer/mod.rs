@@ -21,6 +21,7 @@ use super::survey::Surveyor;
 use crate::config::{self, Settings};
 use crate::counts::Counts;
 use crate::error::Result;
+use crate::event::Stream;
 use crate::shelf::{Changes, Shelf, keys};
 use crate::source::files::Progress;
 use crate::source::{Arrival, Backlog, Bounds, Frontier, Overlap, Rejects, Source};
@@ -64,6 +65,8 @@ pub struct Topics {
     /// When the outage was last reported, while there is one.
     outage: Option<Instant>,
     all_idle_since: Option<Instant>,
+    /// Until there has been an exposure the settings may be wrong, so no position is saved.
+    has_exposures: bool,
     /// Last, so that it holds the last reference to the client.
     closer: Closer,
 }
@@ -102,6 +105,7 @@ impl Topics {
             surveyed: now,
             outage: None,
             all_idle_since: None,
+            has_exposures: false,
             closer: Closer { consumer: Some(consumer), offsets: None },
         };
         let survey = source.first_survey(settings, waiting)?;
@@ -168,12 +172,17 @@ impl Source for Topics {
         if self.tended.elapsed() >= TICK {
             self.tend(arrivals, counts, rejects)?;
         }
+        self.has_exposures |= counts.exposures.read > 0
+            || arrivals.iter().any(|arrival| arrival.event.stream == Stream::Exposure);
         let frontier = self.frontier();
         self.topics.iter_mut().for_each(|topic| topic.review(!matches!(frontier, Frontier::At(_))));
         Ok(frontier)
     }
 
     fn save(&self, changes: &mut Changes) -> Result<()> {
+        if !self.has_exposures {
+            return Ok(());
+        }
         let mut positions = self.stored.clone();
         for lane in &self.lanes {
             positions

@@ -114,7 +114,7 @@ impl Topics {
             }
             let before = lane.position;
             (lane.position.next, lane.position.last) = (offset + 1, Some((offset, hash)));
-            (lane.idle, lane.heard) = (false, lane.heard.max(instant));
+
             let topic = &mut self.topics[lane.topic];
             let mut refused = Vec::new();
             for (stream, decoded) in topic.decode(payload, now) {
@@ -125,19 +125,21 @@ impl Topics {
                         continue;
                     }
                 };
+                (lane.idle, lane.heard) = (false, lane.heard.max(instant));
+                let late = event.time < lane.position.newest - self.disorder;
+                let believed = lane.reach(event.time, now + self.disorder);
                 let position = &mut lane.position;
-                let late = event.time < position.newest - self.disorder;
-                position.newest = position.newest.max(event.time);
-                position.overlaps &= position.newest <= self.overlap.newest() + self.disorder;
+                position.overlaps &=
+                    offset < position.reread || position.newest <= self.overlap.newest() + self.disorder;
                 if event.time >= self.plan.bounds.until {
                     lane.parked.get_or_insert(Position { overlaps: true, ..before });
-                    lane.finished |= event.time >= self.plan.bounds.until + self.disorder;
+                    lane.finished |= believed && event.time >= self.plan.bounds.until + self.disorder;
                 } else if event.time < self.plan.bounds.from {
                     continue;
                 } else if position.overlaps && self.overlap.knows(&event) {
                     counts[stream].skipped += 1;
                 } else {
-                    arrivals.push(Arrival { event, late });
+                    arrivals.push(Arrival { event, late, believed });
                 }
             }
             // Behind a parked position, the next run will come to them.

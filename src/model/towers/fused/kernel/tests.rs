@@ -60,22 +60,3 @@ fn numbers_are_rounded_to_the_nearest_bf16() {
         [1.0, -1.007_812_5]
     );
 }
-
-/// `scripts/bench` runs this for the machine's peak: the best kernels, on operands that stay in the cache.
-#[test]
-#[ignore = "a measurement, not a test"]
-fn measure_peak() {
-    let (m, k, n, rounds) = (48, 96, 64, 200_000);
-    for precision in [Precision::F32, Precision::Bf16] {
-        let (kernel, started) = (Kernel::best(precision), std::time::Instant::now());
-        let threads = rayon::broadcast(|_| {
-            let [a, b, mut out] = [m * k, k * n, m * n].map(super::super::matrix::Buffer::zeros);
-            (0..rounds).for_each(|_| {
-                kernel.product(&mut out, n, View::new(&a, m, k, k), View::new(&b, k, n, n), true)
-            });
-            assert!(out.iter().all(|sum| *sum == 0.0));
-        });
-        let operations = 2 * m * k * n * kernel.pack() * rounds * threads.len();
-        println!("peak {precision:?} {}", operations as f64 / started.elapsed().as_secs_f64());
-    }
-}
