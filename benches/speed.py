@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy
 import torch
@@ -70,7 +71,7 @@ def peak(precision: str) -> float:
     matrix = torch.randn(2048, 2048)
     operands = [matrix.bfloat16()] if precision == "bf16" else [matrix, matrix.to_mkldnn(), numpy.asarray(matrix)]
 
-    def seconds(operand: object) -> float:
+    def seconds(operand: Any) -> float:
         multiply = numpy.matmul if isinstance(operand, numpy.ndarray) else torch.nn.functional.linear
         started = time.perf_counter()
         multiply(operand, operand)

@@ -114,9 +114,12 @@ fn a_topic_that_was_created_again_is_detected_whatever_its_length() {
 
     let mut run = shop.spawn(&format!("{TRAIN} {WATCHED}"));
     run.wait_for_count("exposures", "read", 3000);
+    std::thread::sleep(Duration::from_secs(1));
+    // It sleeps through the change, and wakes to a topic that is longer than the old one.
+    let run = run.signal("STOP");
     broker.delete("again.exposures");
     shop.ok(&format!("produce {LOGS} --partitions 1"));
-    assert_says(&run.finish(1).stderr, &["again.exposures", "created again"]);
+    assert_says(&run.signal("CONT").finish(1).stderr, &["again.exposures", "created again"]);
 }
 
 #[test]

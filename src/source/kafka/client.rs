@@ -14,6 +14,8 @@ use crate::error::{Error, Result};
 /// How long a broker may take to answer when a command starts.
 pub const CONNECT: Duration = Duration::from_secs(15);
 
+const ZERO_ID: &str = "AAAAAAAAAAAAAAAAAAAAAA";
+
 const DEFAULTS: [(&str, &str); 4] = [
     ("bootstrap.servers", "localhost:9092"),
     ("client.id", "postclick"),
@@ -44,11 +46,7 @@ pub fn config(settings: &Settings, defaults: &[(&str, &str)]) -> ClientConfig {
     for (key, value) in DEFAULTS.iter().chain(defaults).copied().chain(given) {
         config.set(if key == "metadata.broker.list" { "bootstrap.servers" } else { key }, value);
     }
-    config.set_log_level(if settings.kafka.contains_key("debug") {
-        RDKafkaLogLevel::Debug
-    } else {
-        RDKafkaLogLevel::Warning
-    });
+    config.set_log_level(RDKafkaLogLevel::Debug);
     config
 }
 
@@ -57,6 +55,9 @@ pub fn consumer(settings: &Settings) -> Result<BaseConsumer<Context>> {
     for (key, value) in FIXED {
         config.set(key, value);
     }
+    // librdkafka follows a topic that was created again from the old offsets, and says so only in this log.
+    let debug = config.get("debug").map_or("topic".into(), |given| format!("{given},topic"));
+    config.set("debug", debug);
     if settings.source.allow_data_loss {
         config.set("auto.offset.reset", "earliest");
     }
@@ -103,7 +104,7 @@ impl Context {
         self.trouble.lock().ok().and_then(|trouble| trouble.clone()).unwrap_or_else(|| error.to_string())
     }
 
-    /// librdkafka's words, if it has seen a topic's id change since the last call.
+    /// A topic whose id has changed since the last call.
     pub fn take_recreated(&self) -> Option<String> {
         self.recreated.lock().ok()?.take()
     }
@@ -111,11 +112,14 @@ impl Context {
 
 impl ClientContext for Context {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
-        match (level, facility, self.recreated.lock()) {
-            (RDKafkaLogLevel::Debug, ..) => tracing::info!("librdkafka: {facility}: {message}"),
-            (_, "TOPICID", Ok(mut recreated)) => *recreated = Some(message.to_owned()),
-            _ => tracing::debug!("librdkafka: {facility}: {message}"),
+        // The first id that it learns replaces the zero one.
+        let changed = message
+            .split_once("Topic ")
+            .filter(|(_, rest)| rest.contains(" changed id from ") && !rest.contains(ZERO_ID));
+        if let (Some((_, rest)), Ok(mut recreated)) = (changed, self.recreated.lock()) {
+            *recreated = rest.split(' ').next().map(str::to_owned);
         }
+        tracing::debug!("librdkafka: {level:?}: {facility}: {message}");
     }
 
     fn error(&self, error: KafkaError, reason: &str) {

@@ -165,7 +165,7 @@ impl Topics {
     pub(super) fn lose(&self, topic: usize, partition: Option<i32>, loss: &Loss) -> Result<()> {
         let name = &self.topics[topic].name;
         let place = partition.map_or(name.clone(), |partition| format!("{name}, partition {partition}"));
-        self.lose_because(&match loss {
+        let what = match loss {
             Loss::Removed(offsets) => {
                 format!(
                     "{place}: retention removed offsets {} to {} before they were read",
@@ -176,10 +176,7 @@ impl Topics {
             Loss::Recreated => format!(
                 "{place} no longer holds what was read from it: the topic was deleted, or created again"
             ),
-        })
-    }
-
-    fn lose_because(&self, what: &str) -> Result<()> {
+        };
         if !self.rules.allow_data_loss {
             return Err(Error::Kafka(format!(
                 "{what}. To go on from what is there now, use --set source.allow_data_loss=true"
@@ -212,8 +209,7 @@ impl Topics {
             }
         }
         let recreated = self.consumer.context().take_recreated();
-        recreated.map_or(Ok(()), |words| {
-            self.lose_because(&format!("a topic was deleted and created again ({words})"))
-        })
+        let topic = self.topics.iter().position(|topic| Some(&topic.name) == recreated.as_ref());
+        topic.map_or(Ok(()), |topic| self.lose(topic, None, &Loss::Recreated))
     }
 }
