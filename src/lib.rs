@@ -4,9 +4,11 @@
 //! with the doubly robust Multi-DR loss. `ARCHITECTURE.md` is the map of this crate.
 
 mod adam;
+mod ali_ccp;
 mod batch;
 mod checkpoint;
 mod cli;
+mod compare;
 mod config;
 mod counts;
 mod draw;
@@ -18,6 +20,7 @@ mod health;
 mod join;
 mod model;
 mod produce;
+mod report;
 mod score;
 mod shelf;
 mod simd;

@@ -7,7 +7,7 @@ use crate::config::Settings;
 use crate::counts::Counts;
 use crate::error::Result;
 use crate::event::{Decoder, Keep, Part, Reader, Role, Stream};
-use crate::source::files::LogFiles;
+use crate::source::files::{LogFiles, Logs};
 use crate::source::kafka::Publisher;
 use crate::source::{Arrival, Bounds, Frontier, Rejects, Source};
 use crate::time::EventTime;
@@ -23,8 +23,9 @@ pub fn produce(
     let topics = Stream::ALL.map(|stream| stream.topic(settings));
     let mut rejects = Rejects::open(settings)?;
     let files = LogFiles { paths, bounds: Bounds::ALL, keep: [Keep::Original; 3] };
-    let mut logs =
-        files.read(settings, &std::env::temp_dir(), &mut rejects, &|share| control.reading(share))?;
+    let mut logs = Logs::from(
+        files.read(settings, &std::env::temp_dir(), &mut rejects, &|share| control.reading(share))?,
+    );
     let publisher = Publisher::connect(settings, &topics, partitions)?;
     let mut twins = Twins::new(settings, paths)?;
     let (mut status, mut arrivals, mut frontier) =

@@ -43,10 +43,7 @@ impl Tally {
         let mean = |value: fn(&Point) -> f64| {
             (!points.is_empty()).then(|| points.iter().map(value).sum::<f64>() / points.len() as f64)
         };
-        let logloss = mean(|point| {
-            let prediction = f64::from(point.prediction);
-            -if point.label { prediction } else { 1.0 - prediction }.max(CLIP).ln()
-        });
+        let logloss = mean(|point| cross_entropy(point.label.into(), point.prediction));
         let (mean, observed) = (mean(|point| point.prediction.into()), mean(|point| point.label.into()));
         points.sort_unstable_by(|a, b| a.prediction.total_cmp(&b.prediction));
         let overall = auc(&points);
@@ -61,16 +58,29 @@ impl Tally {
     }
 }
 
-/// Of points in order of prediction. A tie counts half.
+/// The target may be any number.
+pub fn cross_entropy(target: f64, prediction: f32) -> f64 {
+    let prediction = f64::from(prediction);
+    -target * prediction.max(CLIP).ln() - (1.0 - target) * (1.0 - prediction).max(CLIP).ln()
+}
+
 fn auc(points: &[Point]) -> Option<f64> {
-    let (mut negatives, mut positives, mut half_wins) = (0u128, 0u128, 0u128);
-    for tie in points.chunk_by(|a, b| a.prediction == b.prediction) {
-        let positive = tie.iter().filter(|point| point.label).count() as u128;
-        let negative = tie.len() as u128 - positive;
-        half_wins += positive * (2 * negatives + negative);
-        (negatives, positives) = (negatives + negative, positives + positive);
+    weighted_auc(points.iter().map(|point| (point.prediction, point.label, 1)))
+}
+
+/// Each point is a prediction, a label, and how often it counts. They must be in order of prediction.
+/// A tie counts half.
+pub fn weighted_auc(points: impl Iterator<Item = (f32, bool, u8)>) -> Option<f64> {
+    // Negatives and positives: before the current tie, and in it.
+    let (mut below, mut tied, mut level, mut half_wins) = ([0u64; 2], [0u64; 2], f32::NAN, 0u128);
+    for (prediction, label, times) in points.chain([(f32::NAN, false, 0)]) {
+        if prediction != level {
+            half_wins += u128::from(tied[1]) * u128::from(2 * below[0] + tied[0]);
+            (below, tied, level) = ([below[0] + tied[0], below[1] + tied[1]], [0; 2], prediction);
+        }
+        tied = [tied[0] + u64::from(times * u8::from(!label)), tied[1] + u64::from(times * u8::from(label))];
     }
-    (negatives > 0 && positives > 0).then(|| half_wins as f64 / (2 * negatives * positives) as f64)
+    (!below.contains(&0)).then(|| half_wins as f64 / (2 * u128::from(below[0]) * u128::from(below[1])) as f64)
 }
 
 #[cfg(test)]

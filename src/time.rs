@@ -69,7 +69,7 @@ const UNITS: [(&str, i64); 6] = [
 
 impl Span {
     pub const ZERO: Self = Self(0);
-    const LONGEST: Self = Self::seconds(100 * 365 * 86_400);
+    pub const LONGEST: Self = Self::seconds(100 * 365 * 86_400);
 
     pub const fn seconds(seconds: i64) -> Self {
         Self(seconds * 1_000_000)

@@ -59,6 +59,7 @@ pub struct Batcher<'a> {
     partial: Partial,
     size: usize,
     max_wait: Option<Span>,
+    corrections: bool,
     transposer: Transposer,
     deliver: Box<dyn FnMut(Batch) -> Result<()> + 'a>,
 }
@@ -74,6 +75,7 @@ impl<'a> Batcher<'a> {
             partial: shelf.unpack(keys::BATCH)?.unwrap_or_default(),
             size: settings.train.batch,
             max_wait: settings.train.max_wait,
+            corrections: settings.model.corrections,
             transposer: Transposer::new(settings.features.values().map(|feature| feature.kind)),
             deliver: Box::new(deliver),
         })
@@ -158,6 +160,7 @@ impl Sink for Batcher<'_> {
                 };
                 self.push(due, row, body, true, counts)
             }
+            Output::Correction { .. } if !self.corrections => Ok(()),
             Output::Correction { hold, body } => {
                 self.push(due, Row::Correction { hold }, body, false, counts)
             }

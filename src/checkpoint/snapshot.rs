@@ -55,6 +55,11 @@ impl Snapshot {
         Self::newest(path)?.ok_or_else(none)
     }
 
+    /// The path of the newest checkpoint in a training directory, without a look inside it.
+    pub fn latest(directory: &Path) -> Option<PathBuf> {
+        list(directory).ok()?.into_iter().next().map(|(_, path)| path)
+    }
+
     /// `None` if the directory has no checkpoint. If it has only damaged ones, that is an error.
     pub(super) fn newest(directory: &Path) -> Result<Option<Self>> {
         'listing: loop {

@@ -13,7 +13,7 @@ use super::terminal::Terminal;
 use crate::checkpoint::Snapshot;
 use crate::config::{EstimatorName, Purpose, Scalar, Settings};
 use crate::error::{Doing, Error, Result};
-use crate::eval::{Scored, score};
+use crate::eval::{Rows, Scored, score};
 use crate::event::{Role, Stream};
 use crate::produce::produce;
 use crate::simulate::{CONFIG, Simulation, TEST, logs};
@@ -112,10 +112,10 @@ fn mean_cvr(
     score(
         &Snapshot::open(&settings.checkpoint.dir)?,
         &settings,
-        &[directory.join(TEST)],
+        &Rows::Files(vec![directory.join(TEST)]),
         Role::Unlabelled,
         |scored| {
-            if let Scored::Row(_, prediction) = scored {
+            if let Scored::Row { prediction, .. } = scored {
                 (sum, rows) = (sum + f64::from(prediction.cvr), rows + 1.0);
             }
             Ok(())

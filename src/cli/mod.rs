@@ -1,10 +1,13 @@
 //! Flags, progress and printing: a file per command. Results go to stdout, and all else to stderr.
 
+mod compare;
 mod demo;
 mod evaluate;
 mod flags;
+mod import;
 mod inspect;
 mod join;
+mod lines;
 mod predict;
 mod print;
 mod produce;
@@ -49,6 +52,11 @@ enum Command {
     Predict(predict::Predict),
     /// Show what a checkpoint holds
     Inspect(inspect::Inspect),
+    /// Train several estimators or settings on the same logs, and tabulate them
+    Compare(compare::Compare),
+    /// Convert a public data set to joined rows
+    #[command(subcommand)]
+    Import(import::Import),
     /// Write the logs of a shop whose true rates are known
     Simulate(simulate::Simulate),
 }
@@ -58,7 +66,11 @@ enum Command {
 #[must_use]
 pub fn run() -> u8 {
     let cli = Cli::parse();
-    let terminal = Terminal::start(cli.log_format, cli.json);
+    let terminal = Terminal::start(
+        cli.log_format,
+        cli.json,
+        matches!(cli.command, Command::Demo(_) | Command::Compare(_)),
+    );
     match cli.command.run(&terminal) {
         Ok(()) => 0,
         // The reader has what it wanted, as with `| head`.
@@ -81,6 +93,8 @@ impl Command {
             Self::Evaluate(command) => command.run(terminal),
             Self::Predict(command) => command.run(),
             Self::Inspect(command) => command.run(terminal),
+            Self::Compare(command) => command.run(terminal),
+            Self::Import(command) => command.run(terminal),
             Self::Simulate(command) => command.run(terminal),
         }
     }

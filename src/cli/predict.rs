@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::flags::Checkpoint;
 use crate::error::{Doing, Result};
-use crate::eval::{Scored, score};
+use crate::eval::{Rows, Scored, score};
 use crate::event::Role;
 
 #[derive(Args)]
@@ -26,9 +26,9 @@ impl Predict {
     pub fn run(self) -> Result<()> {
         let (snapshot, settings) = self.checkpoint.open()?;
         let mut out = BufWriter::with_capacity(64 << 10, io::stdout());
-        score(&snapshot, &settings, &[self.file], Role::Unlabelled, |scored| {
+        score(&snapshot, &settings, &Rows::Files(vec![self.file]), Role::Unlabelled, |scored| {
             let written = match scored {
-                Scored::Row(_, prediction) => serde_json::to_writer(&mut out, &prediction),
+                Scored::Row { prediction, .. } => serde_json::to_writer(&mut out, &prediction),
                 Scored::Rejected(row) => {
                     let error = format!("{}: {}", row.place, row.cause);
                     serde_json::to_writer(

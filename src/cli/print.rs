@@ -2,7 +2,6 @@
 
 use std::io::Write;
 
-use comfy_table::{CellAlignment, Table, presets};
 use indicatif::HumanCount;
 use serde_json::{Map, Value};
 
@@ -10,6 +9,7 @@ use super::terminal::Terminal;
 use crate::counts::Counts;
 use crate::error::{Doing, Result};
 use crate::event::Stream;
+pub use crate::report::{figure, table};
 
 impl Terminal {
     pub fn print(&self, json: impl serde::Serialize, text: &str) -> Result<()> {
@@ -17,24 +17,6 @@ impl Terminal {
         let output = if self.json { json() } else { Ok(text.trim_end().to_owned()) };
         output.and_then(|output| writeln!(std::io::stdout(), "{output}")).doing("write to stdout")
     }
-}
-
-/// The first column names the rows, and the others hold figures.
-pub fn table<'a>(
-    header: impl IntoIterator<Item = &'a str>,
-    rows: impl IntoIterator<Item = Vec<String>>,
-) -> String {
-    let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(header.into_iter().collect::<Vec<_>>()).add_rows(rows);
-    for (at, column) in table.column_iter_mut().enumerate() {
-        column.set_padding((0, 2));
-        column.set_cell_alignment(if at == 0 { CellAlignment::Left } else { CellAlignment::Right });
-    }
-    table.trim_fmt() + "\n"
-}
-
-pub fn figure(value: Option<f64>) -> String {
-    value.map_or("-".into(), |value| format!("{value:.4}"))
 }
 
 /// The summary that `train`, `replay`, `join` and `inspect` share.

@@ -9,6 +9,7 @@ use super::print::figure;
 use super::terminal::Terminal;
 use crate::error::Result;
 use crate::simulate::{CONFIG, FEATURES, Rates, Simulation, TEST, logs};
+use crate::time::Span;
 
 const DEFAULT: Simulation = Simulation::DEFAULT;
 
@@ -42,6 +43,18 @@ pub struct Simulate {
     /// The share of conversions that come after their exposure's window
     #[arg(long, value_name = "SHARE", default_value_t = DEFAULT.late, value_parser = share)]
     late: f64,
+    /// The longest that a conversion takes
+    #[arg(long, value_name = "DURATION", default_value_t = DEFAULT.attribution, value_parser = over_a_minute)]
+    attribution: Span,
+    /// Let tastes drift, so that after this long they are wholly new
+    #[arg(long, value_name = "DURATION", value_parser = over_a_minute)]
+    drift: Option<Span>,
+}
+
+fn over_a_minute(text: &str) -> Result<Span, String> {
+    text.parse().and_then(|span| {
+        if span > Span::seconds(60) { Ok(span) } else { Err("it must be over a minute".into()) }
+    })
 }
 
 fn share(text: &str) -> Result<f64, &'static str> {
@@ -50,7 +63,8 @@ fn share(text: &str) -> Result<f64, &'static str> {
 
 impl Simulate {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
-        let Self { output, seed, exposures, test_rows, ids, features, ctr, cvr, late } = self;
+        let Self { output, seed, exposures, test_rows, ids, features, ctr, cvr, late, attribution, drift } =
+            self;
         let written = Simulation {
             seed,
             exposures,
@@ -59,6 +73,8 @@ impl Simulate {
             features: features.into(),
             rates: Rates { ctr, cvr },
             late,
+            attribution,
+            drift,
         }
         .write(&output)?;
         let [exposures, clicks, conversions] =

@@ -51,7 +51,8 @@ impl Write for AboveBar {
 }
 
 impl Terminal {
-    pub fn start(format: LogFormat, json: bool) -> Self {
+    /// `throwaway` says that the checkpoints are temporary, and not worth a line each.
+    pub fn start(format: LogFormat, json: bool, throwaway: bool) -> Self {
         let live = io::stderr().is_terminal() && format == LogFormat::Plain;
         let bar = ProgressBar::with_draw_target(
             None,
@@ -59,7 +60,8 @@ impl Terminal {
         );
         let bar = bar.with_style(style(""));
         let above = bar.clone();
-        let filter = EnvFilter::try_from_env("POSTCLICK_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
+        let filter = EnvFilter::try_from_env("POSTCLICK_LOG")
+            .unwrap_or_else(|_| EnvFilter::new(if throwaway { "info,checkpoint=warn" } else { "info" }));
         let logs = tracing_subscriber::fmt()
             .with_env_filter(filter)
             .with_target(false)
@@ -95,6 +97,7 @@ impl Terminal {
         let result = work(&Control { stop: &STOP, observe: &observe });
         self.bar.set_style(style(""));
         self.bar.finish_and_clear();
+        self.shown.lock().into_iter().for_each(|mut shown| shown.0.clear());
         result
     }
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::flags::{Brokers, Config, Logs};
+use super::flags::{Brokers, Config, Files};
 use super::print::Summary;
 use super::terminal::Terminal;
 use crate::config::{Purpose, Settings};
@@ -37,10 +37,7 @@ pub struct Replay {
     #[command(flatten)]
     training: Training,
     #[command(flatten)]
-    logs: Logs,
-    /// Rows that carry their labels, instead of three logs
-    #[arg(long, value_name = "FILE", num_args = 1.., conflicts_with = "logs", required_unless_present = "logs")]
-    joined: Vec<PathBuf>,
+    files: Files,
 }
 
 #[derive(Args)]
@@ -82,11 +79,7 @@ impl Train {
 
 impl Replay {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
-        let (input, purpose) = if self.joined.is_empty() {
-            (Input::Logs(self.logs.paths()?), Purpose::Replay)
-        } else {
-            (Input::Joined(self.joined), Purpose::ReplayJoined)
-        };
+        let (input, purpose) = self.files.input()?;
         let settings = self.training.config.load(purpose)?;
         self.training.run(settings, input, terminal)
     }

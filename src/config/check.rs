@@ -105,6 +105,7 @@ impl Settings {
         require(inputs <= 65_536, "features", "their embeddings are wider than 65,536 in all")?;
         within("model.floor", model.floor, 0.0..=1.0)?;
         within("model.share", model.share, 0.0..=1.0)?;
+        within("model.eta", model.eta, 0.0..=1.0)?;
         within("model.lambda", model.lambda, 1.0..=1e9)?;
         within("model.imputation_l2", model.imputation_l2, 0.0..=1.0)?;
         within("train.batch", train.batch, 1..=262_144)?;

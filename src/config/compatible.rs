@@ -5,6 +5,20 @@ use std::collections::BTreeSet;
 use super::Settings;
 
 impl Settings {
+    /// Whether events decode to the same bodies under both.
+    pub fn decodes_like(&self, other: &Self) -> bool {
+        let features = |settings: &Self| {
+            settings
+                .features
+                .iter()
+                .map(|(name, feature)| (name.clone(), feature.kind, feature.separator))
+                .collect::<Vec<_>>()
+        };
+        (&self.exposure, &self.click, &self.conversion, &self.joined, self.source.max_ahead)
+            == (&other.exposure, &other.click, &other.conversion, &other.joined, other.source.max_ahead)
+            && features(self) == features(other)
+    }
+
     /// The differences that stored state cannot follow. A stored join also fixes the keys.
     pub fn changes_from(&self, old: &Self, has_join: bool) -> impl Iterator<Item = String> + use<> {
         let new = self;

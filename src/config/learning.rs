@@ -8,20 +8,21 @@ use serde::{Deserialize, Serialize};
 use super::units::{Device, Size};
 use crate::time::Span;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+/// In the order of the paper's table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::VariantArray)]
 #[serde(rename_all = "kebab-case")]
 pub enum EstimatorName {
     Base,
+    Oversampling,
+    EsmmNs,
     Esmm,
+    NaiveImputation,
+    NaiveIpw,
+    JointDr,
+    HeuristicDr,
     MultiIpw,
     MultiDr,
-}
-
-impl EstimatorName {
-    /// Whether its CVR is the rate over all exposures, rather than among clicked ones.
-    pub fn debiases(self) -> bool {
-        matches!(self, Self::MultiIpw | Self::MultiDr)
-    }
+    MultiDrError,
 }
 
 impl fmt::Display for EstimatorName {
@@ -45,6 +46,10 @@ pub struct Model {
     pub share: f64,
     /// λ: the CVR and imputation towers see about this many rows per click.
     pub lambda: f64,
+    /// η: the rate that `heuristic-dr` imputes.
+    pub eta: f64,
+    /// Whether conversions that come after their sample was trained are learned from.
+    pub corrections: bool,
     /// Weight decay of the imputation tower.
     pub imputation_l2: f32,
 }
@@ -58,6 +63,8 @@ impl Default for Model {
             floor: 0.1,
             share: 0.0,
             lambda: 1.5,
+            eta: 0.005,
+            corrections: true,
             imputation_l2: 1e-4,
         }
     }

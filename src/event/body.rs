@@ -45,7 +45,6 @@ impl Body {
         part(&self.0, which)
     }
 
-    #[cfg(test)]
     pub fn of(parts: [&[u8]; ENDS]) -> Self {
         let mut bytes = Vec::new();
         let mut writer = Writer::new(&mut bytes);
@@ -154,6 +153,12 @@ pub struct Labels {
 }
 
 impl Labels {
+    /// An exposure's features, as a joined row with these labels.
+    pub fn attach(self, exposure: &Body) -> Body {
+        let features = [exposure.part(Part::Features), &[self.click.into(), self.conversion.into()]].concat();
+        Body::of([&[], &[], &[], &features])
+    }
+
     pub fn of(body: &[u8]) -> Self {
         let [click, conversion] = part(body, Part::Features).last_chunk().copied().unwrap_or_default();
         Self { click: click == 1, conversion: conversion == 1 }

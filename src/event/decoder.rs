@@ -19,8 +19,12 @@ pub enum Role<'a> {
     Event(Stream),
     /// A joined row to train on.
     Joined,
-    /// A joined row to evaluate on, with the field that groups it.
-    Labelled(Option<&'a str>),
+    /// A joined row to evaluate on. Its id is the field `group`, and its click key the field `slice`. Its
+    /// conversion key is its `true_cvr`, its time and its `conversion_time`, as text, each if it has one.
+    Labelled {
+        group: Option<&'a str>,
+        slice: Option<&'a str>,
+    },
     /// A row to score.
     Unlabelled,
 }
@@ -59,6 +63,8 @@ pub struct Decoder {
     keys: [(Vec<usize>, bool); 3],
     features: Vec<(usize, Feature)>,
     labels: Vec<usize>,
+    /// Fields that follow the last key, and are no fault whatever they hold.
+    remarks: Vec<usize>,
     /// Fields that a cleaned event does not pass on as they are.
     pub(super) replaced: Vec<usize>,
 }
@@ -85,6 +91,7 @@ impl Decoder {
             keys: Default::default(),
             features: Vec::new(),
             labels: Vec::new(),
+            remarks: Vec::new(),
             replaced: Vec::new(),
         };
         decoder.plan(settings, role, &reading);
@@ -114,7 +121,15 @@ impl Decoder {
             }
             Role::Event(Stream::Click) => self.keys[1] = self.key(click, Some("click.key")),
             Role::Event(Stream::Conversion) => self.keys[2] = self.key(conversion, Some("conversion.key")),
-            Role::Labelled(Some(group)) => self.keys[0] = self.key(&[group.to_owned()], None),
+            Role::Labelled { group, slice } => {
+                for (at, name) in [group, slice].into_iter().enumerate() {
+                    self.keys[at] = self.key(name.map(str::to_owned).as_slice(), None);
+                }
+                let time =
+                    reading.time.as_deref().or(settings.exposure.time.as_deref()).unwrap_or("click_time");
+                self.remarks =
+                    ["true_cvr", time, "conversion_time"].map(|name| self.field(name, None)).into();
+            }
             _ => {}
         }
         if !matches!(role, Role::Event(Stream::Click | Stream::Conversion)) {
@@ -124,7 +139,7 @@ impl Decoder {
                 .map(|(name, feature)| (self.field(name, None), feature.clone()))
                 .collect();
         }
-        if matches!(role, Role::Joined | Role::Labelled(_)) {
+        if matches!(role, Role::Joined | Role::Labelled { .. }) {
             let joined = &settings.joined;
             self.labels = vec![
                 self.field(&joined.click, Some("joined.click")),
@@ -187,7 +202,7 @@ impl Decoder {
                 .map_err(blame(field))?,
             None => EventTime::MIN,
         };
-        for (fields, optional) in &self.keys {
+        for (at, (fields, optional)) in self.keys.iter().enumerate() {
             let start = body.out.len();
             for &field in fields {
                 let respelled;
@@ -210,6 +225,9 @@ impl Decoder {
                     body.out,
                     if Some(field) == self.time { digits.format(time.0) } else { id }.as_bytes(),
                 );
+            }
+            for field in self.remarks.iter().filter(|_| at + 1 == self.keys.len()) {
+                put_id(body.out, values[*field].text().unwrap_or_default().as_bytes());
             }
             body.end_part();
         }

@@ -7,6 +7,7 @@
 //! It takes effect `skew` later, when that is decided. Conversions follow `skew` behind too, and treat
 //! clicks as clicks treat exposures. So each event needs only the newest record of its key.
 
+mod delays;
 mod index;
 mod ledger;
 mod lobby;
@@ -18,6 +19,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::delays::Delays;
 use self::ledger::Ledger;
 use self::lobby::{Guest, Lobby};
 use crate::config;
@@ -54,6 +56,7 @@ struct Open {
 #[derive(Serialize, Deserialize)]
 struct Clicked {
     sample: u64,
+    exposed: EventTime,
     conversion: Option<EventTime>,
 }
 
@@ -78,6 +81,7 @@ pub struct Join {
     waiting: Lobby,
     /// Conversions that found no earlier click, and wait for a later one.
     early: Lobby,
+    delays: Delays,
 }
 
 impl Join {
@@ -92,6 +96,7 @@ impl Join {
             clicked: Ledger::open(shelf, keys::CLICKED_PAGES, &[Part::ConversionKey], half, saved.clicked)?,
             waiting: saved.waiting.into_iter().collect(),
             early: saved.early.into_iter().collect(),
+            delays: shelf.json(keys::DELAYS)?.unwrap_or_default(),
         })
     }
 
@@ -102,6 +107,7 @@ impl Join {
             (self.waiting.guests().cloned().collect(), self.early.guests().cloned().collect());
         let saved =
             Saved { clock: self.clock, open: self.open.held(), clicked: self.clicked.held(), waiting, early };
+        changes.json(keys::DELAYS, &self.delays)?;
         changes.pack(keys::JOIN, &saved)
     }
 
@@ -242,10 +248,10 @@ impl Join {
         }
         counts.clicks.used += 1;
         exposure.state.click = Some(hold);
-        let body = exposure.body.clone();
+        let (body, exposed) = (exposure.body.clone(), exposure.time);
         let fit = reaches(click.time, self.rules.skew, self.rules.attribution);
         let conversions = self.early.claim(body.part(Part::ConversionKey), hold, fit);
-        self.clicked.push(click.time, body, Clicked { sample, conversion: None })?;
+        self.clicked.push(click.time, body, Clicked { sample, exposed, conversion: None })?;
         conversions.into_iter().try_for_each(|time| self.convert(hold, time, due, counts, sink))
     }
 
@@ -264,6 +270,7 @@ impl Join {
         }
         counts.conversions.used += 1;
         clicked.state.conversion = Some(time);
+        self.delays.note(clicked.state.exposed, time, self.rules.window);
         if self.open.held().contains(&clicked.state.sample) {
             self.open.get_mut(clicked.state.sample)?.state.converted = true;
             return Ok(());

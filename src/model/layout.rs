@@ -1,6 +1,6 @@
 //! Where each feature lies in the towers' input, and the shape of each tower.
 
-use super::estimator::{self, Tower};
+use super::estimator::{self, Design, Tower};
 use super::towers::Shape;
 use crate::config::Settings;
 
@@ -12,6 +12,10 @@ pub struct Layout {
     pub tables: u8,
     /// In the order of [`Tower::ALL`].
     pub towers: Vec<Shape>,
+}
+
+pub fn design(settings: &Settings) -> Design {
+    estimator::named(settings.model.estimator).design()
 }
 
 impl Layout {
@@ -29,12 +33,13 @@ impl Layout {
             ends[usize::from(confounders)] = width;
         }
         let [visible, width] = ends;
-        let tables = estimator::named(settings.model.estimator).design().tables;
+        let Design { tables, logistic_ctr, .. } = design(settings);
+        let hidden =
+            |tower| if logistic_ctr && tower == Tower::Ctr { &[] } else { &settings.model.hidden[..] };
         let shape = |(tower, table): (Tower, &u8)| Shape {
             table: usize::from(*table),
             stride: width,
-            widths: [&[if tower == Tower::Cvr { visible } else { width }], &settings.model.hidden[..], &[1]]
-                .concat(),
+            widths: [&[if tower == Tower::Cvr { visible } else { width }], hidden(tower), &[1]].concat(),
             l2: if tower == Tower::Imputation { settings.model.imputation_l2 } else { 0.0 },
         };
         let towers = Tower::ALL.into_iter().zip(tables).map(shape).collect();

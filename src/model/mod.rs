@@ -1,5 +1,6 @@
 //! The model: shared embeddings, towers over them, and the estimator that trains them.
 
+mod curve;
 mod estimator;
 mod layout;
 mod monitor;
@@ -13,8 +14,10 @@ mod warm_start;
 
 use std::sync::Arc;
 
+pub use self::curve::Curve;
 pub use self::estimator::Tower;
 use self::layout::Layout;
+pub use self::layout::design;
 use self::monitor::Monitor;
 pub use self::monitor::Vitals;
 use self::objective::{Objective, Scored};
@@ -97,6 +100,7 @@ impl Model {
             self.progress.steps += 1;
             self.towers.update(Update::at(self.progress.steps, &self.train))?;
             self.embeddings.update(self.progress.steps);
+            self.progress.curve.note(&batch.rows, &outcome);
             self.monitor.note(&batch.rows, outcome);
         } else {
             self.skip(&batch.rows)?;

@@ -14,6 +14,7 @@ pub struct Objective {
     floor: f64,
     share: f64,
     lambda: f64,
+    eta: f64,
     draw: Draw,
 }
 
@@ -51,6 +52,7 @@ impl Objective {
             floor: model.floor,
             share: model.share,
             lambda: model.lambda,
+            eta: model.eta,
             draw,
         }
     }
@@ -116,22 +118,26 @@ impl Objective {
         stored: &[f32],
     ) -> Outcome {
         let mut stored = stored.iter().map(|weight| f64::from(*weight));
+        let imputes = self.estimator.design().imputes_label();
+        let sample = |Scored { z, propensity, .. }: &Scored, click: bool, conversion: bool, kept: f64| {
+            let m = if imputes { sigmoid(z.imputation) } else { self.eta };
+            Sample { o: click.into(), r: conversion.into(), p: *propensity, m, cvr: z.cvr, kept }
+        };
         let loss = |((row, scored), kept): ((&Row, &Scored), &f64)| match *row {
             // Most rows are seen by the CTR tower alone.
             Row::Sample { click, .. } if *kept == 0.0 => {
                 Loss::cross_entropy(Tower::Ctr, click.into(), scored.z.ctr)
             }
             Row::Sample { click, conversion, .. } => {
-                let m = sigmoid(scored.z.imputation);
-                let sample =
-                    Sample { o: click.into(), r: conversion.into(), p: scored.propensity, m, kept: *kept };
-                self.estimator.sample(sample, scored.z)
+                self.estimator.loss(sample(scored, click, conversion, *kept), scored.z)
             }
             // A sample whose step was skipped has no weight, and nothing to correct.
-            Row::Correction { .. } => stored
-                .next()
-                .filter(|w| *w > 0.0)
-                .map_or(Loss::default(), |w| self.estimator.correction(w, scored.z)),
+            Row::Correction { .. } => {
+                stored.next().filter(|weight| *weight > 0.0).map_or(Loss::default(), |weight| {
+                    self.estimator
+                        .correction(Sample { p: weight.recip(), ..sample(scored, true, true, 1.0) }, scored.z)
+                })
+            }
         };
         let losses: Vec<Loss> = rows.iter().zip(&scored).zip(&selection.kept).map(loss).collect();
         let gradients = |(tower, seen): (usize, &Vec<u32>)| {

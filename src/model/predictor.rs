@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::estimator::sigmoid;
-use super::layout::Layout;
+use super::layout::{Layout, design};
 use super::stored::{self, Progress};
 use super::towers::{self, Parameters, Towers};
 use crate::batch::Transposer;
@@ -20,21 +20,26 @@ pub struct Prediction {
     pub ctr: f32,
     pub cvr: f32,
     pub ctcvr: f32,
+    /// The imputed label, if it was asked for and the model has one.
+    #[serde(skip)]
+    pub imputed: Option<f32>,
 }
 
 pub struct Predictor {
     transposer: Transposer,
     embeddings: Embeddings,
-    /// The CTR and CVR towers.
     towers: Box<dyn Towers>,
+    /// How many of the towers are run.
+    count: usize,
     inputs: Vec<Vec<f32>>,
 }
 
 impl Predictor {
-    pub fn open(settings: &Settings, shelf: &Arc<dyn Shelf>) -> Result<Self> {
+    pub fn open(settings: &Settings, shelf: &Arc<dyn Shelf>, with_imputation: bool) -> Result<Self> {
+        let count = 2 + usize::from(with_imputation && design(settings).imputes_label());
         let layout = Layout::new(settings);
         let trained = stored::read_or_draw(&**shelf, &layout, settings.train.seed)?;
-        let published = trained.into_iter().take(2).map(|tower| Parameters::new(tower.average)).collect();
+        let published = trained.into_iter().take(count).map(|tower| Parameters::new(tower.average)).collect();
         Ok(Self {
             transposer: Transposer::new(settings.features.values().map(|feature| feature.kind)),
             embeddings: Embeddings::open(
@@ -44,7 +49,8 @@ impl Predictor {
                 Progress::read(shelf)?.clock,
                 shelf.clone(),
             )?,
-            towers: towers::build(&settings.train, &layout.towers[..2], published)?,
+            towers: towers::build(&settings.train, &layout.towers[..count], published)?,
+            count,
             inputs: vec![Vec::new(); layout.tables.into()],
         })
     }
@@ -56,13 +62,12 @@ impl Predictor {
         let columns = self.transposer.columns(rows.iter().map(|body| (body.part(Part::Features), false)));
         self.embeddings.gather(&columns, rows.len(), None, &mut self.inputs)?;
         let all: Vec<u32> = (0..rows.len() as u32).collect();
-        let logits = self.towers.predict(&self.inputs, &[all.clone(), all])?;
-        let rate = |logit: &f32| sigmoid(f64::from(*logit)) as f32;
-        Ok(logits[0]
-            .iter()
-            .map(rate)
-            .zip(logits[1].iter().map(rate))
-            .map(|(ctr, cvr)| Prediction { ctr, cvr, ctcvr: ctr * cvr })
-            .collect())
+        let logits = self.towers.predict(&self.inputs, &vec![all; self.count])?;
+        let prediction = |row: usize| {
+            let rate = |logits: &Vec<f32>| sigmoid(f64::from(logits[row])) as f32;
+            let (ctr, cvr) = (rate(&logits[0]), rate(&logits[1]));
+            Prediction { ctr, cvr, ctcvr: ctr * cvr, imputed: logits.get(2).map(rate) }
+        };
+        Ok((0..rows.len()).map(prediction).collect())
     }
 }

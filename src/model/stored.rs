@@ -1,10 +1,12 @@
 //! The dense part of a model on the shelf.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::Curve;
 use super::estimator::Tower;
 use super::layout::Layout;
 use super::towers::{Parameters, Shape};
@@ -26,6 +28,7 @@ pub struct Progress {
     pub skipped_steps: u64,
     /// The newest event time that was trained on.
     pub clock: EventTime,
+    pub curve: Curve,
     /// Whether the output biases have had their first values.
     pub(super) primed: bool,
     /// The holds whose weights are kept.
@@ -40,6 +43,15 @@ impl Progress {
     /// Embeddings last seen before this have expired.
     pub fn horizon(&self, settings: &Settings) -> EventTime {
         settings.embedding.ttl.map_or(EventTime::MIN, |ttl| self.clock - ttl)
+    }
+
+    /// How many weights the embeddings have, given how many ids each feature has.
+    pub fn embedding_parameters(settings: &Settings, census: &BTreeMap<String, u64>) -> u64 {
+        let weights = settings
+            .features
+            .iter()
+            .map(|(name, feature)| census.get(name).unwrap_or(&0) * settings.dim_of(feature) as u64);
+        weights.sum::<u64>() * u64::from(Layout::new(settings).tables)
     }
 
     /// How many weights the towers have.

@@ -1,6 +1,8 @@
+use strum::VariantArray;
+
 use super::*;
 use crate::batch::Transposer;
-use crate::config::Kind;
+use crate::config::{EstimatorName, Kind};
 use crate::draw::Draw;
 use crate::event::Body;
 use crate::shelf::MemoryShelf;
@@ -56,21 +58,34 @@ impl TwoGroups {
         let mut changes = Changes::default();
         self.model.save(&mut changes).and_then(|()| self.shelf.write(&mut changes)).unwrap();
         let bodies = [0, 1].map(|group| Body::of([&[], &[], &[], &features(group)]));
-        Predictor::open(&self.settings, &self.shelf).unwrap().predict(&bodies).unwrap()
+        Predictor::open(&self.settings, &self.shelf, false).unwrap().predict(&bodies).unwrap()
     }
 }
 
 #[test]
-fn in_the_two_group_case_base_is_biased_and_the_multi_task_estimators_are_not() {
-    for (estimator, limit) in [("base", 0.136), ("multi-ipw", 0.3), ("multi-dr", 0.3)] {
+fn every_estimator_converges_to_its_value_in_the_two_group_case() {
+    use crate::config::EstimatorName::*;
+    for name in EstimatorName::VARIANTS {
+        let limit = match name {
+            // The rate among clicked rows: 0.0375 conversions for 0.275 clicks.
+            Base => 0.136,
+            Oversampling => 5.0 * 0.136 / (5.0 * 0.136 + 0.864),
+            // The root of Σ p·(cvr − q) / (1 − p·q).
+            Esmm | EsmmNs => 0.134,
+            NaiveImputation => 0.0375,
+            NaiveIpw | JointDr | HeuristicDr | MultiIpw | MultiDr | MultiDrError => 0.3,
+        };
         for late in [0.0, 0.6] {
-            let predictions =
-                TwoGroups::new(&[&format!("model.estimator={estimator}")]).train(1500, late).predict();
-            assert!((predictions[0].cvr - limit).abs() < 0.012, "{estimator}, {late} late: {predictions:?}");
-            assert_eq!(predictions[0].cvr, predictions[1].cvr);
+            let mut run = TwoGroups::new(&[&format!("model.estimator={name}")]);
+            let predictions = run.train(1500, late).predict();
+            assert!((predictions[0].cvr / limit - 1.0).abs() < 0.04, "{name}, {late} late: {predictions:?}");
+            assert_eq!(
+                (predictions[0].cvr, design(&run.settings).debiases),
+                (predictions[1].cvr, limit == 0.3)
+            );
             assert!(
                 (predictions[0].ctr - 0.5).abs() < 0.01 && (predictions[1].ctr - 0.05).abs() < 0.005,
-                "{predictions:?}"
+                "{name}: {predictions:?}"
             );
         }
     }
@@ -122,7 +137,7 @@ fn tau_is_the_larger_of_its_two_forms_and_ignores_corrections() {
 
 #[test]
 fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
-    for estimator in ["base", "esmm", "multi-ipw", "multi-dr"] {
+    for estimator in EstimatorName::VARIANTS {
         let mut run = TwoGroups::new(&[
             &format!("model.estimator={estimator}"),
             "model.floor=0",

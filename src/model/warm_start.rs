@@ -20,6 +20,12 @@ pub fn warm_start(old: &Settings, source: &Arc<dyn Shelf>, new: &Settings, targe
     // An imputation tower that the old model lacks starts as a copy of its CVR tower.
     let origin = |tower: usize| tower.min(old_towers.len() - 1);
 
+    if new_layout.towers[0].widths.len() != old_layout.towers[0].widths.len() {
+        return Err(Error::Settings(format!(
+            "--warm-start: the CTR towers of {} and {} differ in shape",
+            old.model.estimator, new.model.estimator
+        )));
+    }
     let tower = |(at, shape): (usize, &Shape)| {
         let (old_shape, old_weights) = (&old_layout.towers[origin(at)], &old_towers[origin(at)].average);
         let outputs = shape.widths[1];
@@ -46,7 +52,7 @@ pub fn warm_start(old: &Settings, source: &Arc<dyn Shelf>, new: &Settings, targe
         .collect();
     if old_layout.tables > new_layout.tables {
         tracing::warn!(
-            "{} has a table per tower, and only the CTR tower's is kept: the CVR tower must learn again",
+            "{} has more embedding tables than the new model, so some towers must learn again",
             old.model.estimator
         );
     }

@@ -3,6 +3,7 @@
 pub const SETTINGS: &[u8] = b"m/settings";
 pub const COUNTS: &[u8] = b"m/counts";
 pub const MODEL: &[u8] = b"m/model";
+pub const DELAYS: &[u8] = b"m/delays";
 pub const FILES: &[u8] = b"m/files";
 pub const KAFKA: &[u8] = b"m/kafka";
 

@@ -15,11 +15,12 @@ pub use self::shop::{FEATURES, Rates};
 use crate::draw::Draw;
 use crate::error::{Doing, Result};
 use crate::event::Stream;
+use crate::time::Span;
 
 /// 2025-01-01, in milliseconds like all times here.
 const START: u64 = 1_735_689_600_000;
 const WINDOW: u64 = 60_000;
-const ATTRIBUTION: u64 = 1_800_000;
+
 /// Twenty exposures a second.
 const INTERVAL: u64 = 50;
 
@@ -37,6 +38,10 @@ pub struct Simulation {
     pub rates: Rates,
     /// The share of conversions that come after their exposure's window.
     pub late: f64,
+    /// The longest that a conversion takes.
+    pub attribution: Span,
+    /// In this time every effect of an id turns into an independent one.
+    pub drift: Option<Span>,
 }
 
 impl Simulation {
@@ -48,6 +53,8 @@ impl Simulation {
         features: FEATURES,
         rates: Rates { ctr: 0.15, cvr: 0.2 },
         late: 0.5,
+        attribution: Span::seconds(1800),
+        drift: None,
     };
 }
 
@@ -86,7 +93,7 @@ impl Simulation {
             (exposures?, Delayed::new(clicks?), Delayed::new(conversions?));
         for request in 0..self.exposures {
             let (draw, time) = (Draw::seeded(self.seed).named("log").at(request), START + request * INTERVAL);
-            let exposure = shop.exposure(draw.named("exposure"));
+            let exposure = shop.exposure(draw.named("exposure"), self.turn(request));
             write_fields(&mut exposures, time, request, &exposure)?;
             exposures.write_all(b"}\n")?;
             let (click, conversion) = outcome(draw, shop.rates(&exposure));
@@ -96,7 +103,11 @@ impl Simulation {
             }
             if conversion {
                 // Late ones thin out toward the end of the attribution window.
-                let late = WINDOW + 1 + (draw.at(4).uniform().powi(3) * (ATTRIBUTION - WINDOW) as f64) as u64;
+                let late = WINDOW
+                    + 1
+                    + (draw.at(4).uniform().powi(3)
+                        * (self.attribution.0 as u64 / 1000).saturating_sub(WINDOW + 1) as f64)
+                        as u64;
                 let delay = if draw.at(3).uniform() < self.late {
                     late
                 } else {
@@ -118,7 +129,7 @@ impl Simulation {
         let (mut ctrs, mut cvrs) = (0.0, 0.0);
         for row in 0..self.test_rows {
             let (draw, request) = (Draw::seeded(self.seed).named("test").at(row), self.exposures + row);
-            let exposure = shop.exposure(draw.named("exposure"));
+            let exposure = shop.exposure(draw.named("exposure"), self.turn(request));
             let rates @ Rates { ctr, cvr } = shop.rates(&exposure);
             let (click, conversion) = outcome(draw, rates);
             write_fields(&mut out, START + request * INTERVAL, request, &exposure)?;
@@ -135,10 +146,16 @@ impl Simulation {
         out.flush()
     }
 
+    fn turn(&self, request: u64) -> f64 {
+        self.drift.map_or(0.0, |drift| {
+            std::f64::consts::FRAC_PI_2 * (request * INTERVAL * 1000) as f64 / drift.0 as f64
+        })
+    }
+
     fn config(&self) -> String {
         let extras: String =
             (FEATURES..self.features).map(|extra| format!("extra_{} = \"id\"\n", extra - FEATURES)).collect();
-        include_str!("settings.toml").to_owned() + &extras
+        include_str!("settings.toml").replace("30m", &self.attribution.to_string()) + &extras
     }
 }
 

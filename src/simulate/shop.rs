@@ -25,6 +25,8 @@ pub struct Exposure {
     pub position: u64,
     pub page: usize,
     pub extras: Vec<u64>,
+    /// How far tastes have turned, in radians. It is not logged.
+    pub turn: f64,
 }
 
 #[derive(Clone, Copy)]
@@ -53,8 +55,9 @@ impl Shop {
             extras: features - FEATURES,
             intercepts: [0.0; 2],
         };
-        let logits: Vec<_> =
-            (0..20_000).map(|at| shop.logits(&shop.exposure(draw.named("calibration").at(at)))).collect();
+        let logits: Vec<_> = (0..20_000)
+            .map(|at| shop.logits(&shop.exposure(draw.named("calibration").at(at), 0.0)))
+            .collect();
         for (which, target) in [rates.ctr, rates.cvr].into_iter().enumerate() {
             let (mut low, mut high) = (-30.0, 30.0);
             for _ in 0..30 {
@@ -68,10 +71,11 @@ impl Shop {
         shop
     }
 
-    pub fn exposure(&self, draw: Draw) -> Exposure {
+    pub fn exposure(&self, draw: Draw, turn: f64) -> Exposure {
         let (user, item) = (zipf(draw.at(0), self.users), zipf(draw.at(1), self.items));
         let (of_user, of_item) = (self.draw.named("user").at(user), self.draw.named("item").at(item));
         Exposure {
+            turn,
             user,
             item,
             segment: of_user.at(0).below(12),
@@ -111,10 +115,11 @@ impl Shop {
         let dearness = exposure.price.max(0.01).ln() - 3.0;
         let mut logits =
             [1.8 * slot + 1.4 * intent - 0.1 * dearness, 1.4 * slot + 1.3 * intent - 0.3 * dearness];
+        let (sin, cos) = exposure.turn.sin_cos();
         for (feature, (id, size)) in (0..).zip(effects.into_iter().chain(extras)) {
             // Uniform with unit variance. What draws clicks tends to sell too.
-            let [shared, own] =
-                [0, 1].map(|which| f64::from(self.draw.at(feature).at(id).at(which).within(1.732)));
+            let effect = |which| f64::from(self.draw.at(feature).at(id).at(which).within(1.732));
+            let [shared, own] = [0, 1].map(|which| cos * effect(which) + sin * effect(2 + which));
             logits = [logits[0] + size * shared, logits[1] + size * (0.5 * shared + 0.866 * own)];
         }
         logits

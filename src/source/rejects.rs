@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::kafka::Publisher;
 use crate::config::Settings;
-use crate::error::{Doing, Result};
+use crate::error::{Doing, Error, Result};
 use crate::event::Cause;
 
 /// So many are reported for each kind of event, and after that one in each interval.
@@ -76,9 +76,15 @@ impl Rejects {
         self.file.is_some() || self.topic.is_some()
     }
 
-    /// The place and cause of the first rejection by a section.
-    pub fn first(&self, section: &str) -> Option<&str> {
-        self.tallies.iter().find(|tally| tally.section == section).map(|tally| tally.first.as_str())
+    /// Fails with the first rejection by a section, if there is one and nothing was `usable`.
+    pub fn require(&self, section: &str, usable: bool) -> Result<()> {
+        match self.tallies.iter().find(|tally| tally.section == section).filter(|_| !usable) {
+            Some(Tally { first, .. }) => Err(Error::Input(format!(
+                "no {} could be used; the first was rejected at {first}",
+                noun(section)
+            ))),
+            None => Ok(()),
+        }
     }
 
     /// Makes what was added so far durable. A checkpoint waits for this, so each is kept at least once.
@@ -111,8 +117,12 @@ impl Rejects {
             } else {
                 String::new()
             };
-            let what = if *section == "joined" { "row" } else { section };
+            let what = noun(section);
             tracing::warn!("{place}: {what} rejected: {cause}{more}");
         }
     }
+}
+
+fn noun(section: &str) -> &str {
+    if section == "joined" { "row" } else { section }
 }

@@ -28,16 +28,12 @@ pub fn is_futile(before: &Counts, now: &Counts, rejects: &Rejects) -> bool {
 /// Fails if the run is futile, and the input has `ended` or there have been many exposures.
 pub fn check_usable(before: &Counts, now: &Counts, rejects: &Rejects, ended: bool) -> Result<()> {
     let many = now.exposures.rejected - before.exposures.rejected >= MANY_WHILE_RUNNING;
-    match rejects.first(Stream::Exposure.name()) {
-        Some(first) if is_futile(before, now, rejects) && (ended || many) => {
-            let way_out =
-                if before.exposures.read > 0 { ". To pass over these events, set rejected.file" } else { "" };
-            Err(Error::Input(format!(
-                "no exposure could be used; the first was rejected at {first}{way_out}"
-            )))
-        }
-        _ => Ok(()),
-    }
+    let way_out =
+        if before.exposures.read > 0 { ". To pass over these events, set rejected.file" } else { "" };
+    let usable = !(is_futile(before, now, rejects) && (ended || many));
+    rejects
+        .require(Stream::Exposure.name(), usable)
+        .map_err(|error| Error::Input(format!("{error}{way_out}")))
 }
 
 pub fn review_lateness(before: &Counts, after: &Counts, watermark: EventTime) {

@@ -1,6 +1,6 @@
 //! What fills the batches: three streams through the join, or rows that are joined already.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::joined::Joined;
@@ -10,13 +10,14 @@ use crate::batch::Batcher;
 use crate::checkpoint::Store;
 use crate::config::Settings;
 use crate::counts::Counts;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::event::{Decoder, Keep, Role, Stream};
 use crate::shelf::{Changes, Shelf, keys};
-use crate::source::files::{LogFiles, check_readable};
+use crate::source::files::{Decoded, LogFiles, Logs, Progress, check_readable, read_joined};
 use crate::source::kafka::{self, Plan, Topics};
-use crate::source::{Rejects, Source};
+use crate::source::{Bounds, Rejects, Source};
 
+#[derive(Clone)]
 pub enum Input {
     Kafka {
         stop_at_end: bool,
@@ -24,15 +25,43 @@ pub enum Input {
     /// The files of each stream.
     Logs([Vec<PathBuf>; 3]),
     Joined(Vec<PathBuf>),
+    /// Files that were read before, with these settings.
+    Decoded {
+        files: Decoded,
+        joined: bool,
+    },
 }
 
 impl Input {
+    pub fn is_joined(&self) -> bool {
+        matches!(self, Self::Joined(_) | Self::Decoded { joined: true, .. })
+    }
+
+    /// Decodes and sorts the files. Kafka has none.
+    pub fn decode(
+        &self,
+        settings: &Settings,
+        bounds: Bounds,
+        scratch: &Path,
+        rejects: &mut Rejects,
+        progress: Progress<'_>,
+    ) -> Result<Decoded> {
+        match self {
+            Self::Kafka { .. } => Err(Error::Settings("this needs files, not topics".into())),
+            Self::Logs(paths) => LogFiles { paths, bounds, keep: [Keep::Nothing; 3] }
+                .read(settings, scratch, rejects, progress),
+            Self::Joined(paths) => read_joined(settings, paths, bounds, scratch, rejects, progress),
+            Self::Decoded { files, .. } => Ok(files.clone()),
+        }
+    }
+
     /// Refuses what can be refused before the checkpoint directory is touched.
     pub(super) fn check(&self, settings: &Settings) -> Result<()> {
         crate::model::check_device(&settings.train)?;
         let roles = Stream::ALL.map(Role::Event).into_iter().chain([Role::Joined]);
         roles.into_iter().try_for_each(|role| Decoder::new(settings, role, Keep::Nothing).map(drop))?;
         match self {
+            Self::Decoded { .. } => Ok(()),
             Self::Kafka { .. } => kafka::check_settings(settings),
             Self::Logs(paths) => paths.iter().flatten().try_for_each(|path| check_readable(path).map(drop)),
             Self::Joined(paths) => paths.iter().try_for_each(|path| check_readable(path).map(drop)),
@@ -71,32 +100,21 @@ pub fn open(
 ) -> Result<Box<dyn Feed>> {
     let shelf: Arc<dyn Shelf> = store.rocks.clone();
     let progress = |share| control.reading(share);
-    let streams = match &job.input {
-        Input::Joined(paths) => {
-            return Ok(Box::new(Joined::open(
-                settings,
-                paths,
-                job.bounds,
-                &shelf,
-                store.scratch(),
-                rejects,
-                &progress,
-            )?));
-        }
-        Input::Logs(paths) => Streams::open(settings, &shelf, !job.flush, |taken| {
-            let files = LogFiles { paths, bounds: job.bounds, keep: [Keep::Nothing; 3] };
-            let logs = files.read(settings, store.scratch(), rejects, &progress)?;
-            Ok(Box::new(logs.after(taken, shelf.json(keys::FILES)?.unwrap_or_default())) as Box<dyn Source>)
-        }),
-        Input::Kafka { stop_at_end } => {
-            let plan = Plan { bounds: job.bounds, stop_at_end: *stop_at_end };
-            let to_be_continued = !job.flush && plan.has_end();
-            Streams::open(settings, &shelf, to_be_continued, |taken| {
-                Ok(Box::new(Topics::connect(settings, plan, &shelf, taken, &progress)?))
-            })
-        }
-    };
-    Ok(Box::new(streams?))
+    if let Input::Kafka { stop_at_end } = job.input {
+        let plan = Plan { bounds: job.bounds, stop_at_end };
+        let topics = |taken| {
+            Ok(Box::new(Topics::connect(settings, plan, &shelf, taken, &progress)?) as Box<dyn Source>)
+        };
+        return Ok(Box::new(Streams::open(settings, &shelf, !job.flush && plan.has_end(), topics)?));
+    }
+    let files = job.input.decode(settings, job.bounds, store.scratch(), rejects, &progress)?;
+    if job.input.is_joined() {
+        return Ok(Box::new(Joined::open(settings, files, job.bounds, &shelf, store.scratch())?));
+    }
+    let digests = shelf.json(keys::FILES)?.unwrap_or_default();
+    Ok(Box::new(Streams::open(settings, &shelf, !job.flush, |taken| {
+        Ok(Box::new(Logs::from(files).after(taken, digests)))
+    })?))
 }
 
 /// A run on joined rows leaves the join of an earlier run as it is, with the events that wait there.

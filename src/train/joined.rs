@@ -11,15 +11,12 @@ use crate::batch::Batcher;
 use crate::config::Settings;
 use crate::counts::Counts;
 use crate::draw::Draw;
-use crate::error::{Error, Result};
-use crate::event::{Decoder, Event, Keep, Labels, Role, Stream};
+use crate::error::Result;
+use crate::event::{Event, Labels, Stream};
 use crate::shelf::{Changes, Shelf, keys};
-use crate::source::files::{Cursor, Digests, Entry, Progress, Scanned, Scanner, Sorted, Sorter};
+use crate::source::files::{Cursor, Decoded, Digests, Scanned, Sorted, Sorter, file_and_line};
 use crate::source::{Bounds, Merge, Overlap, Rejects, Seen};
 use crate::time::{EventTime, Span};
-
-/// Rows without times are sorted by their file's number and then their line, packed into one number.
-const LINE_BITS: u32 = 40;
 
 /// Stands for the last line of a file that has been taken to its end.
 const WHOLE: u64 = u64::MAX;
@@ -71,31 +68,13 @@ pub struct Joined {
 impl Joined {
     pub fn open(
         settings: &Settings,
-        paths: &[PathBuf],
+        decoded: Decoded,
         bounds: Bounds,
         shelf: &Arc<dyn Shelf>,
         scratch: &Path,
-        rejects: &mut Rejects,
-        progress: Progress<'_>,
     ) -> Result<Self> {
-        let decoder = Decoder::new(settings, Role::Joined, Keep::Nothing)?;
-        let (timed, mut usable, mut sorter) = (decoder.is_timed(), false, Sorter::new(scratch));
-        if !timed && bounds != Bounds::ALL {
-            return Err(Error::Settings(
-                "--from and --until need joined.time, the field that holds each row's time".into(),
-            ));
-        }
-        let files = Scanner::new(paths, progress)?.scan(paths, decoder, |file, entry| match entry {
-            Entry::Event { line, time, body } => {
-                usable = true;
-                let order = if timed { time } else { EventTime(((file as u64) << LINE_BITS | line) as i64) };
-                if bounds.contains(order) { sorter.push(order, Stream::Exposure, body) } else { Ok(()) }
-            }
-            Entry::Rejected(rejected) => rejects.add(rejected),
-        })?;
-        if let (false, Some(first)) = (usable, rejects.first("joined")) {
-            return Err(Error::Input(format!("no row could be used; the first was rejected at {first}")));
-        }
+        let (timed, Decoded { sorted, scanned }) = (settings.joined.time.is_some(), decoded);
+        let files: Vec<_> = scanned.into_iter().map(|(_, file)| file).collect();
         let digests: Digests = shelf.json(keys::FILES)?.unwrap_or_default();
         let mut job: Job = shelf.unpack(keys::JOB)?.unwrap_or_default();
         let names: Vec<_> = files.iter().map(|file| file.digest.as_str()).collect();
@@ -108,7 +87,7 @@ impl Joined {
             let before = Taken { timed: job.seen.overlap([].into_iter()).and_all_until(until), lines };
             job = Job { identity, before, epoch: 0, fed: 0, seen: job.seen };
         }
-        let sorted = sorter.finish()?;
+
         Ok(Self {
             taken: job.before.clone(),
             rows: sorted.cursor(),
@@ -168,10 +147,6 @@ impl Joined {
         (self.rows, self.place, self.read) = (sorter.finish()?.cursor(), 0, 0);
         Ok(())
     }
-}
-
-fn file_and_line(row: &Event) -> (usize, u64) {
-    ((row.time.0 >> LINE_BITS) as usize, row.time.0 as u64 & ((1 << LINE_BITS) - 1))
 }
 
 impl Taken {

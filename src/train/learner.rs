@@ -1,118 +1,89 @@
-//! The thread that takes the steps, while the next batches are decoded and joined.
+//! Takes a step on the thread pool while the next batch is joined and built.
+//!
+//! The caller is a thread of the same pool, and helps with the step when it has to wait for it. A thread of
+//! its own would compete with the pool for the cores, and stall each step by pre-empting one of its tasks.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread::JoinHandle;
+use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use crossbeam_channel::{Receiver, RecvTimeoutError};
 
 use crate::batch::Batch;
 use crate::error::{Error, Result};
 use crate::model::{Model, Vitals};
 
-/// Batches that may wait for the learner.
-const QUEUE: usize = 8;
 const SCORE_EVERY: Duration = Duration::from_secs(1);
+/// How long to sleep when there is nothing to help with.
+const NAP: Duration = Duration::from_micros(20);
 
-enum Message {
-    Batch(Batch),
-    /// Answered when all before it are done.
-    Barrier(Sender<()>),
-}
-
-struct Shared {
-    model: Mutex<Model>,
-    vitals: Mutex<Vitals>,
-    failure: Mutex<Option<Error>>,
-}
+/// The model is always in this channel, or on its way there from a step.
+type Slot = Receiver<Result<Box<Model>>>;
 
 pub struct Learner {
-    shared: Arc<Shared>,
-    running: Option<(Sender<Message>, JoinHandle<()>)>,
-}
-
-/// A panic on the other thread is reported as its failure, so a poisoned lock says nothing new.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+    slot: RefCell<Slot>,
+    /// The last vitals that had scores, and when they were taken.
+    scored: RefCell<(Vitals, Instant)>,
 }
 
 impl Learner {
-    pub fn start(model: Model) -> Self {
-        let shared = Arc::new(Shared {
-            vitals: Mutex::new(model.vitals(false)),
-            model: Mutex::new(model),
-            failure: Mutex::default(),
-        });
-        let (messages, inbox) = crossbeam_channel::bounded(QUEUE);
-        let theirs = shared.clone();
-        let thread = std::thread::spawn(move || *lock(&theirs.failure) = theirs.learn(&inbox).err());
-        Self { shared, running: Some((messages, thread)) }
+    pub fn new(model: Model) -> Self {
+        Self {
+            slot: RefCell::new(holding(Box::new(model))),
+            scored: RefCell::new((Vitals::default(), Instant::now())),
+        }
     }
 
+    /// Waits for the last step, and starts the next.
     pub fn send(&self, batch: Batch) -> Result<()> {
-        self.post(Message::Batch(batch))
+        let (mut model, (done, slot)) = (self.take()?, crossbeam_channel::bounded(1));
+        self.slot.replace(slot);
+        rayon::spawn(move || _ = done.send(model.step(&batch).map(|()| model)));
+        Ok(())
     }
 
-    /// Waits until every batch sent has been trained, and then lends out the model.
-    pub fn pause<T>(&self, visit: impl FnOnce(&mut Model) -> Result<T>) -> Result<T> {
-        let (answer, answered) = crossbeam_channel::bounded(1);
-        self.post(Message::Barrier(answer))?;
-        answered.recv().map_err(|_| self.failure())?;
-        visit(&mut lock(&self.shared.model))
+    /// Waits for the last step, and lends out the model.
+    pub fn pause<T>(&self, visit: impl FnOnce(&mut Model) -> T) -> Result<T> {
+        let mut model = self.take()?;
+        let result = visit(&mut model);
+        self.slot.replace(holding(model));
+        Ok(result)
     }
 
-    pub fn vitals(&self) -> Vitals {
-        lock(&self.shared.vitals).clone()
+    /// The scores in them take a few milliseconds, so they may be a second old unless they must be `fresh`.
+    pub fn vitals(&self, fresh: bool) -> Result<Vitals> {
+        let (last, taken) = &mut *self.scored.borrow_mut();
+        self.pause(|model| {
+            let vitals = model.vitals(false);
+            if vitals.steps != last.steps && (fresh || taken.elapsed() >= SCORE_EVERY) {
+                (*last, *taken) = (model.vitals(true), Instant::now());
+            }
+            Vitals { recent: last.recent.clone(), ..vitals }
+        })
     }
 
-    fn post(&self, message: Message) -> Result<()> {
-        self.running
-            .as_ref()
-            .and_then(|(messages, _)| messages.send(message).ok())
-            .ok_or_else(|| self.failure())
-    }
-
-    fn failure(&self) -> Error {
-        lock(&self.shared.failure)
-            .take()
-            .unwrap_or_else(|| Error::Storage("the learner stopped unexpectedly".into()))
+    fn take(&self) -> Result<Box<Model>> {
+        loop {
+            let helped = rayon::yield_now() == Some(rayon::Yield::Executed);
+            match self.slot.borrow().recv_timeout(if helped { Duration::ZERO } else { NAP }) {
+                Ok(model) => return model,
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => {
+                    return Err(Error::Storage("an earlier step failed".into()));
+                }
+            }
+        }
     }
 }
 
-impl Shared {
-    fn learn(&self, inbox: &Receiver<Message>) -> Result<()> {
-        let (mut scored, mut stale) = (Instant::now(), false);
-        loop {
-            let message = inbox.recv_timeout(SCORE_EVERY);
-            let model = &mut *lock(&self.model);
-            let barrier = match message {
-                Ok(Message::Batch(batch)) => {
-                    // On a thread of the pool, the step's parallel parts start without a hand-over.
-                    rayon::scope(|_| model.step(&batch))?;
-                    stale = true;
-                    None
-                }
-                Ok(Message::Barrier(answer)) => Some(answer),
-                Err(RecvTimeoutError::Timeout) => None,
-                Err(RecvTimeoutError::Disconnected) => return Ok(()),
-            };
-            let score = stale && (barrier.is_some() || scored.elapsed() >= SCORE_EVERY);
-            if score {
-                (scored, stale) = (Instant::now(), false);
-            }
-            let fresh = model.vitals(score);
-            let mut vitals = lock(&self.vitals);
-            *vitals = Vitals { recent: fresh.recent.or(vitals.recent.take()), ..fresh };
-            barrier.inspect(|answer| _ = answer.send(()));
-        }
-    }
+fn holding(model: Box<Model>) -> Slot {
+    let (done, slot) = crossbeam_channel::bounded(1);
+    _ = done.send(Ok(model));
+    slot
 }
 
 impl Drop for Learner {
+    /// No step outlives the run.
     fn drop(&mut self) {
-        if let Some((messages, thread)) = self.running.take() {
-            drop(messages);
-            _ = thread.join();
-        }
+        _ = self.take();
     }
 }

@@ -1,11 +1,12 @@
 //! The loop that wires source, join, batches, model and checkpoints together.
 //!
-//! This thread feeds batches to a learner thread. A checkpoint is a barrier: the feed stops, the learner
-//! finishes what it was sent, and both write their state before either goes on.
+//! One batch is trained while the next is built. A checkpoint is a barrier: the feed stops, the step in
+//! flight ends, and every stage writes its state before any goes on.
 
 mod diagnosis;
 mod feed;
 mod joined;
+mod label;
 mod learner;
 mod resume;
 #[cfg(test)]
@@ -19,9 +20,9 @@ use std::time::{Duration, Instant};
 
 use self::feed::Feed;
 pub use self::feed::Input;
+pub use self::label::{Labelled, label};
 use self::learner::Learner;
 pub use self::status::{Control, Saved, Status};
-pub use self::streams::Streams;
 use crate::batch::Batcher;
 use crate::checkpoint::Store;
 use crate::config::Settings;
@@ -43,12 +44,16 @@ pub struct Job {
 
 /// Trains until the input ends or `control` says stop, and returns the status at the last checkpoint.
 pub fn run(settings: &Settings, job: &Job, control: &Control<'_>) -> Result<Status> {
+    rayon::scope(|_| run_in_pool(settings, job, control))
+}
+
+fn run_in_pool(settings: &Settings, job: &Job, control: &Control<'_>) -> Result<Status> {
     job.input.check(settings)?;
     let mut rejects = Rejects::open(settings)?;
     let (store, settings) = resume::open(settings, job)?;
     let shelf: Arc<dyn Shelf> = store.rocks.clone();
     let counts: Counts = shelf.json(keys::COUNTS)?.unwrap_or_default();
-    let learner = Learner::start(Model::open(&settings, &shelf)?);
+    let learner = Learner::new(Model::open(&settings, &shelf)?);
     let batcher = Batcher::open(&settings, &*shelf, |batch| learner.send(batch))?;
     let feed = feed::open(&settings, job, &store, &mut rejects, control)?;
     let pending_elsewhere = feed::pending_elsewhere(&counts, &*feed, &batcher);
@@ -86,7 +91,7 @@ struct Run<'a> {
 impl Run<'_> {
     fn finish(mut self, flush: bool) -> Result<Status> {
         let (mut reported, mut saved) = (Instant::now(), Instant::now());
-        self.report();
+        self.report(false)?;
         while !self.control.stopped() {
             let more = self.feed.pump(&mut self.batcher, &mut self.status.counts, &mut self.rejects)?;
             if !more {
@@ -98,7 +103,7 @@ impl Run<'_> {
             }
             if reported.elapsed() >= REPORT_EVERY {
                 diagnosis::check_usable(&self.before, &self.status.counts, &self.rejects, false)?;
-                self.report();
+                self.report(false)?;
                 reported = Instant::now();
             }
             if saved.elapsed() >= self.settings.checkpoint.every.duration() && !self.is_futile() {
@@ -119,26 +124,26 @@ impl Run<'_> {
         diagnosis::is_futile(&self.before, &self.status.counts, &self.rejects)
     }
 
-    fn report(&mut self) {
+    fn report(&mut self, fresh: bool) -> Result<()> {
         let mut pending = self.feed.pending();
         pending[0] += self.batcher.pending();
         self.status.counts.pending =
             std::array::from_fn(|stream| pending[stream] + self.pending_elsewhere[stream]);
-        self.status.vitals = self.learner.vitals();
+        self.status.vitals = self.learner.vitals(fresh)?;
         self.feed.describe(&mut self.status);
         (self.control.observe)(&self.status);
+        Ok(())
     }
 
     fn checkpoint(&mut self) -> Result<()> {
         // A stop must not wait out an outage of the dead-letter topic for ever.
         self.rejects.flush(self.control.grace())?;
-        let mut changes = Changes::default();
-        let started = self.learner.pause(|model| {
-            let started = Instant::now();
+        self.report(true)?;
+        let (mut changes, started) = (Changes::default(), Instant::now());
+        self.learner.pause(|model| {
             self.store.rocks.expire_before(model.horizon());
-            model.save(&mut changes).map(|()| started)
-        })?;
-        self.report();
+            model.save(&mut changes)
+        })??;
         self.feed.save(&mut changes)?;
         self.batcher.save(&mut changes)?;
         changes.json(keys::COUNTS, &self.status.counts)?;
@@ -147,9 +152,8 @@ impl Run<'_> {
         let path = self.store.commit()?;
         self.feed.saved();
         let (steps, pause) = (self.status.vitals.steps, started.elapsed());
-        tracing::info!(steps, pause_ms = pause.as_millis() as u64, "wrote {}", path.display());
+        tracing::info!(target: "checkpoint", steps, pause_ms = pause.as_millis() as u64, "wrote {}", path.display());
         self.status.saved = Some(Saved { path, at: Instant::now(), pause });
-        self.report();
-        Ok(())
+        self.report(false)
     }
 }

@@ -1,6 +1,6 @@
 //! Opens a training directory: resumed, warm-started or new.
 
-use super::{Input, Job};
+use super::Job;
 use crate::checkpoint::{Directory, Snapshot, Store};
 use crate::config::Settings;
 use crate::error::{Error, Result};
@@ -21,7 +21,7 @@ pub fn open(settings: &Settings, job: &Job) -> Result<(Store, Settings)> {
         return Ok((store, settings));
     };
     let has_join = base.shelf.get(keys::JOIN)?.is_some();
-    if has_join && matches!(job.input, Input::Joined(_)) {
+    if has_join && job.input.is_joined() {
         // The stored join stays as it is, and so must the settings that describe it.
         let stored = base.settings.clone();
         (settings.exposure, settings.click, settings.conversion) =

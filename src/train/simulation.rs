@@ -5,10 +5,12 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use strum::VariantArray;
+
 use super::feed::Feed;
 use super::streams::Streams;
 use crate::batch::Batcher;
-use crate::config::Settings;
+use crate::config::{EstimatorName, Settings};
 use crate::counts::Counts;
 use crate::draw::Draw;
 use crate::error::Result;
@@ -162,26 +164,23 @@ fn run(overrides: &[&str], seed: u64, risk: f64) -> ((Vec<Prediction>, Counts), 
         disk as Arc<dyn Shelf>,
         (0..ITEMS).map(|item| Body::of([&[], &[], &[], &features(item)])).collect::<Vec<_>>(),
     );
-    let predictions = Predictor::open(&settings, &shelf).unwrap().predict(&rows).unwrap();
+    let predictions = Predictor::open(&settings, &shelf, false).unwrap().predict(&rows).unwrap();
     ((predictions, shelf.json(keys::COUNTS).unwrap().unwrap()), crashes)
 }
 
 #[test]
 fn crashes_at_any_moment_give_the_model_of_an_unbroken_run() {
     let mut crashes = 0;
-    for variant in [
-        "model.estimator=multi-dr",
-        "model.estimator=esmm",
-        "model.estimator=base",
-        "train.embedding_optimizer=adam",
-    ] {
+    let estimators = EstimatorName::VARIANTS.iter().map(|name| format!("model.estimator={name}"));
+    for variant in estimators.chain(["train.embedding_optimizer=adam".into()]) {
+        let variant = variant.as_str();
         let (unbroken, _) = run(&[variant], 0, 0.0);
         let counts = unbroken.1;
         assert!(
             counts.corrections > 50 && counts.exposures.duplicate > 0 && counts.exposures.used > 2900,
             "{counts:?}"
         );
-        for seed in 1..=12 {
+        for seed in 1..=6 {
             let budgets: &[&str] =
                 if seed % 2 == 0 { &["join.memory=1kB", "embedding.memory=5kB"] } else { &[] };
             let (broken, lives) = run(&[&[variant], budgets].concat(), seed, 0.05);

@@ -67,20 +67,10 @@ impl Streams {
         self.join.flush(counts, sink)
     }
 
-    /// Flushes, and lets the clicked exposures go too. No event can follow.
-    pub fn drain(&mut self, sink: &mut impl Sink, counts: &mut Counts) -> Result<()> {
-        self.flush(sink, counts)?;
-        self.join.advance(EventTime::MAX, counts, sink)
-    }
-
     pub fn review(&mut self, before: &Counts, after: &Counts) {
         self.witness.warn_if_unjoined(after, self.rules, diagnosis::MANY);
         diagnosis::review(before, after);
         diagnosis::review_lateness(before, after, self.merge.watermark());
-    }
-
-    pub fn done(&self) -> Option<f64> {
-        self.source.backlog().done
     }
 
     fn release(&mut self, before: EventTime, sink: &mut impl Sink, counts: &mut Counts) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{LOGS, Shop, lines};
+use crate::support::{ESTIMATORS, LOGS, Shop, lines};
 
 /// The demo's shop has a million exposures, and half of its conversions come after the window.
 #[test]
@@ -36,15 +36,15 @@ fn the_simulator_is_seeded_and_has_the_rates_and_delays_asked_for() {
 
 #[test]
 fn every_estimator_learns_to_rank_alike_on_both_backends() {
-    let shop = Shop::with(30_000);
+    let shop = Shop::with(40_000);
     shop.ok("simulate --output more --exposures 0 --test-rows 10000 --ctr 0.3 --cvr 0.3 --ids 5000");
-    for estimator in ["base", "esmm", "multi-ipw", "multi-dr"] {
+    for estimator in ESTIMATORS {
         let [fused, candle] = ["fused", "candle"].map(|backend| {
             shop.replay(
                 &format!("{estimator}-{backend}"),
                 &format!("--set model.estimator={estimator} --set train.backend={backend}"),
             );
-            shop.json(&format!("evaluate --checkpoint {estimator}-{backend} more/test.jsonl"))
+            shop.json(&format!("evaluate --checkpoint {estimator}-{backend} more/test.jsonl --bootstrap 0"))
         });
         for task in ["ctr", "cvr", "ctcvr"] {
             let [fused, candle] =

@@ -3,14 +3,17 @@
 #![allow(clippy::unwrap_used)]
 
 mod bad_input;
+mod comparing;
 mod compatibility;
 mod crashes;
 mod files;
 mod health;
+mod importing;
 mod kafka;
 mod kafka_faults;
 mod learning;
 mod readers;
+mod reports;
 mod resuming;
 mod schemas;
 mod support;

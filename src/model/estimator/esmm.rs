@@ -12,26 +12,21 @@ pub struct Esmm;
 
 impl Estimator for Esmm {
     fn design(&self) -> Design {
-        Design { tables: &[0, 0], unclicked: Unclicked::All, corrects_ctr: true }
+        Design { unclicked: Unclicked::All, corrects_ctr: true, ..Design::SHARED }
     }
 
-    fn sample(&self, Sample { o, r, .. }: Sample, z: Logits) -> Loss {
-        Loss::cross_entropy(Ctr, o, z.ctr)
-            + through_product(z, |joint| Loss::cross_entropy(Cvr, o * r, joint))
-    }
-
-    fn correction(&self, _: f64, z: Logits) -> Loss {
-        through_product(z, |joint| Loss::flip(Cvr, joint))
+    fn loss(&self, Sample { o, r, .. }: Sample, z: Logits) -> Loss {
+        Loss::cross_entropy(Ctr, o, z.ctr) + product_entropy(o * r, z)
     }
 }
 
-/// A loss on logit(p·q), carried back to both towers.
+/// CE(target, p·q), with its gradient at both towers.
 ///
 /// With `a` and `b` their logits, logit(p·q) = −ln(e⁻ᵃ + e⁻ᵇ + e⁻ᵃ⁻ᵇ), which stays exact near 0 and 1.
-fn through_product(Logits { ctr: a, cvr: b, .. }: Logits, loss: impl Fn(f64) -> Loss) -> Loss {
+fn product_entropy(target: f64, Logits { ctr: a, cvr: b, .. }: Logits) -> Loss {
     // The sum is e⁻ᵇ + e⁻ᵃ·(1 + e⁻ᵇ), and `a` is in the second term alone.
     let odds = |a: f64, b: f64| b - a + softplus(-b);
-    let joint = loss(b - softplus(odds(a, b)));
+    let joint = Loss::cross_entropy(Cvr, target, b - softplus(odds(a, b)));
     let (value, gradient) = (joint.value[Cvr as usize], joint.gradient[Cvr as usize]);
     Loss::term(Ctr, 0.0, gradient * sigmoid(odds(a, b)))
         + Loss::term(Cvr, value, gradient * sigmoid(odds(b, a)))

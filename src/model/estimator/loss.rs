@@ -31,11 +31,6 @@ impl Loss {
     pub fn cross_entropy(tower: Tower, target: f64, z: f64) -> Self {
         Self::term(tower, softplus(z) - target * z, sigmoid(z) - target)
     }
-
-    /// CE(1, σ(z)) − CE(0, σ(z)), which is −z.
-    pub fn flip(tower: Tower, z: f64) -> Self {
-        Self::term(tower, -z, -1.0)
-    }
 }
 
 impl Add for Loss {

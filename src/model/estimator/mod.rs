@@ -5,13 +5,20 @@
 
 mod base;
 mod esmm;
+mod esmm_ns;
+mod heuristic_dr;
+mod joint_dr;
 mod loss;
 mod multi_dr;
+mod multi_dr_error;
 mod multi_ipw;
+mod naive_imputation;
+mod naive_ipw;
+mod oversampling;
 #[cfg(test)]
 mod tests;
 
-pub use loss::{Loss, sigmoid};
+pub use loss::{Loss, sigmoid, softplus};
 
 use crate::config::EstimatorName;
 
@@ -45,7 +52,10 @@ pub struct Sample {
     pub r: f64,
     /// The propensity, floored at τ.
     pub p: f64,
+    /// The imputed label.
     pub m: f64,
+    /// The CVR tower's logit.
+    pub cvr: f64,
     /// The inverse of the chance that the CVR tower saw this row. Other rows have the CTR loss alone.
     pub kept: f64,
 }
@@ -67,23 +77,54 @@ pub struct Design {
     pub unclicked: Unclicked,
     /// Whether a correction reaches the CTR tower.
     pub corrects_ctr: bool,
+    /// Whether the CTR tower has no hidden layers.
+    pub logistic_ctr: bool,
+    /// Whether the imputation tower predicts the error rather than the label.
+    pub imputes_error: bool,
+    /// Whether `q` is the rate over all exposures rather than among clicked ones.
+    pub debiases: bool,
+}
+
+impl Design {
+    const SHARED: Self = Self {
+        tables: &[0, 0],
+        unclicked: Unclicked::None,
+        corrects_ctr: false,
+        logistic_ctr: false,
+        imputes_error: false,
+        debiases: false,
+    };
+    const SEPARATE: Self = Self { tables: &[0, 1], ..Self::SHARED };
+
+    pub fn imputes_label(self) -> bool {
+        self.tables.len() > Tower::Imputation as usize && !self.imputes_error
+    }
 }
 
 pub trait Estimator: Sync {
     fn design(&self) -> Design;
 
-    fn sample(&self, sample: Sample, z: Logits) -> Loss;
+    fn loss(&self, sample: Sample, z: Logits) -> Loss;
 
-    /// The loss of a clicked sample with `r` = 1, less its loss with `r` = 0.
-    /// `w` is 1/p as it was when the sample was trained.
-    fn correction(&self, w: f64, z: Logits) -> Loss;
+    /// What a late conversion adds to a clicked sample that was trained as unconverted: the difference of the
+    /// two losses. `sample.p` must be the propensity that it was trained with.
+    fn correction(&self, sample: Sample, z: Logits) -> Loss {
+        self.loss(Sample { r: 1.0, ..sample }, z) + -1.0 * self.loss(Sample { r: 0.0, ..sample }, z)
+    }
 }
 
 pub fn named(name: EstimatorName) -> &'static dyn Estimator {
     match name {
         EstimatorName::Base => &base::Base,
+        EstimatorName::Oversampling => &oversampling::Oversampling,
+        EstimatorName::EsmmNs => &esmm_ns::EsmmNs,
         EstimatorName::Esmm => &esmm::Esmm,
+        EstimatorName::NaiveImputation => &naive_imputation::NaiveImputation,
+        EstimatorName::NaiveIpw => &naive_ipw::NaiveIpw,
+        EstimatorName::JointDr => &joint_dr::JointDr,
+        EstimatorName::HeuristicDr => &heuristic_dr::HeuristicDr,
         EstimatorName::MultiIpw => &multi_ipw::MultiIpw,
         EstimatorName::MultiDr => &multi_dr::MultiDr,
+        EstimatorName::MultiDrError => &multi_dr_error::MultiDrError,
     }
 }

@@ -16,17 +16,13 @@ pub struct MultiDr;
 
 impl Estimator for MultiDr {
     fn design(&self) -> Design {
-        Design { tables: &[0, 0, 0], unclicked: Unclicked::Sampled, corrects_ctr: false }
+        Design { tables: &[0, 0, 0], unclicked: Unclicked::Sampled, debiases: true, ..Design::SHARED }
     }
 
-    fn sample(&self, Sample { o, r, p, m, kept }: Sample, z: Logits) -> Loss {
+    fn loss(&self, Sample { o, r, p, m, kept, .. }: Sample, z: Logits) -> Loss {
         let t = m + (o / p) * (r - m);
         Loss::cross_entropy(Ctr, o, z.ctr)
             + kept * Loss::cross_entropy(Cvr, t, z.cvr)
             + o * Loss::cross_entropy(Imputation, r, z.imputation)
-    }
-
-    fn correction(&self, w: f64, z: Logits) -> Loss {
-        w * Loss::flip(Cvr, z.cvr) + Loss::flip(Imputation, z.imputation)
     }
 }

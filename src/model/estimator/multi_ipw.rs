@@ -5,20 +5,16 @@
 //! ```
 
 use super::Tower::{Ctr, Cvr};
-use super::{Design, Estimator, Logits, Loss, Sample, Unclicked};
+use super::{Design, Estimator, Logits, Loss, Sample};
 
 pub struct MultiIpw;
 
 impl Estimator for MultiIpw {
     fn design(&self) -> Design {
-        Design { tables: &[0, 0], unclicked: Unclicked::None, corrects_ctr: false }
+        Design { debiases: true, ..Design::SHARED }
     }
 
-    fn sample(&self, Sample { o, r, p, .. }: Sample, z: Logits) -> Loss {
+    fn loss(&self, Sample { o, r, p, .. }: Sample, z: Logits) -> Loss {
         Loss::cross_entropy(Ctr, o, z.ctr) + (o / p) * Loss::cross_entropy(Cvr, r, z.cvr)
-    }
-
-    fn correction(&self, w: f64, z: Logits) -> Loss {
-        w * Loss::flip(Cvr, z.cvr)
     }
 }

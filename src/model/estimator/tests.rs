@@ -1,10 +1,12 @@
 use proptest::prelude::*;
 
+use strum::VariantArray;
+
 use super::*;
+use crate::config::EstimatorName::*;
 use crate::seeded;
 
-const ALL: [EstimatorName; 4] =
-    [EstimatorName::Base, EstimatorName::Esmm, EstimatorName::MultiIpw, EstimatorName::MultiDr];
+const ALL: &[EstimatorName] = EstimatorName::VARIANTS;
 
 fn logits([ctr, cvr, imputation]: [f64; 3]) -> Logits {
     Logits { ctr, cvr, imputation }
@@ -15,11 +17,12 @@ fn total(loss: Loss) -> f64 {
 }
 
 fn any_sample() -> impl Strategy<Value = Sample> {
-    (0..3, 0.01..1.0, 0.0..1.0, 1.0..20.0).prop_map(|(outcome, p, m, kept)| Sample {
+    (0..3, 0.01..1.0, 0.0..1.0, -3.0..3.0, 1.0..20.0).prop_map(|(outcome, p, m, cvr, kept)| Sample {
         o: f64::from(outcome > 0),
         r: f64::from(outcome > 1),
         p,
         m,
+        cvr,
         kept: if outcome > 0 { 1.0 } else { kept },
     })
 }
@@ -29,9 +32,9 @@ proptest! {
 
     #[test]
     fn every_gradient_matches_finite_differences(sample in any_sample(), z in prop::array::uniform3(-8.0..8.0f64)) {
-        for (name, tower) in ALL.into_iter().flat_map(|name| (0..3).map(move |tower| (name, tower))) {
+        for (name, tower) in ALL.iter().copied().flat_map(|name| (0..3).map(move |tower| (name, tower))) {
             let losses: [&dyn Fn([f64; 3]) -> Loss; 2] =
-                [&|z| named(name).sample(sample, logits(z)), &|z| named(name).correction(1.0 / sample.p, logits(z))];
+                [&|z| named(name).loss(sample, logits(z)), &|z| named(name).correction(Sample { o: 1.0, kept: 1.0, ..sample }, logits(z))];
             for loss in losses {
                 let moved = |by: f64| total(loss(std::array::from_fn(|at| z[at] + if at == tower { by } else { 0.0 })));
                 let slope = (moved(1e-5) - moved(-1e-5)) / 2e-5;
@@ -41,16 +44,21 @@ proptest! {
     }
 
     #[test]
-    fn a_correction_is_the_difference_of_the_two_losses(sample in any_sample(), z in prop::array::uniform3(-8.0..8.0f64)) {
-        for name in ALL {
-            let loss = |r| total(named(name).sample(Sample { o: 1.0, r, kept: 1.0, ..sample }, logits(z)));
-            prop_assert!((loss(1.0) - loss(0.0) - total(named(name).correction(1.0 / sample.p, logits(z)))).abs() < 1e-9, "{name}");
+    fn corrections_have_their_closed_forms(sample in any_sample(), z in prop::array::uniform3(-8.0..8.0f64)) {
+        let (w, product) = (1.0 / sample.p, sigmoid(z[0]) * sigmoid(z[1]));
+        let expected = [(Base, -z[1]), (MultiIpw, -w * z[1]), (MultiDr, -w * z[1] - z[2]), (Esmm, -(product / (1.0 - product)).ln())];
+        for (name, expected) in expected {
+            prop_assert!((total(named(name).correction(Sample { o: 1.0, kept: 1.0, ..sample }, logits(z))) - expected).abs() < 1e-9, "{name}");
+        }
+        for name in ALL.iter().copied() {
+            let reaches_ctr = named(name).correction(Sample { o: 1.0, kept: 1.0, ..sample }, logits(z)).gradient[0] != 0.0;
+            prop_assert_eq!(reaches_ctr, named(name).design().corrects_ctr);
         }
     }
 
     #[test]
     fn extreme_logits_give_a_finite_loss(sample in any_sample(), z in prop::array::uniform3(prop::sample::select(vec![-1e4, 0.0, 1e4]))) {
-        for loss in ALL.into_iter().flat_map(|name| [named(name).sample(sample, logits(z)), named(name).correction(9.0, logits(z))]) {
+        for loss in ALL.iter().copied().flat_map(|name| [named(name).loss(sample, logits(z)), named(name).correction(Sample { o: 1.0, ..sample }, logits(z))]) {
             prop_assert!(loss.value.iter().chain(&loss.gradient).all(|number| number.is_finite()));
         }
     }
@@ -58,16 +66,27 @@ proptest! {
 
 #[test]
 fn the_losses_are_the_papers_formulas() {
-    let (z, sample) = ([0.3, -1.2, -0.4], Sample { o: 1.0, r: 1.0, p: 0.25, m: 0.4, kept: 1.0 });
+    let (z, sample) = ([0.3, -1.2, -0.4], Sample { o: 1.0, r: 1.0, p: 0.25, m: 0.4, cvr: -1.2, kept: 1.0 });
     let [p, q, m] = z.map(sigmoid);
     let ce = |t: f64, q: f64| -t * q.ln() - (1.0 - t) * (1.0 - q).ln();
     let (e, imputed) = (ce(1.0, q), ce(0.4, q));
-    let expected = [e, ce(1.0, p * q), e / 0.25, imputed + (e - imputed) / 0.25 + ce(1.0, m)];
-    for (name, expected) in ALL.into_iter().zip(expected) {
-        assert!(
-            (total(named(name).sample(sample, logits(z))) - ce(1.0, p) - expected).abs() < 1e-12,
-            "{name}"
-        );
+    let (dr, error) = (imputed + (e - imputed) / 0.25, (1.0 + z[2].exp()).ln());
+    let expected = [
+        (Base, e),
+        (Oversampling, 5.0 * e),
+        (EsmmNs, ce(1.0, p * q)),
+        (Esmm, ce(1.0, p * q)),
+        (NaiveImputation, e),
+        (NaiveIpw, e / 0.25),
+        (JointDr, dr + ce(1.0, m) / 0.25),
+        (HeuristicDr, dr),
+        (MultiIpw, e / 0.25),
+        (MultiDr, dr + ce(1.0, m)),
+        (MultiDrError, (e + (e - error).powi(2)) / 0.25),
+    ];
+    assert_eq!(expected.map(|(name, _)| name), ALL);
+    for (name, expected) in expected {
+        assert!((total(named(name).loss(sample, logits(z))) - ce(1.0, p) - expected).abs() < 1e-12, "{name}");
     }
 }
 
@@ -81,7 +100,7 @@ fn two_group_limit(name: EstimatorName, p: [f64; 2], m: [f64; 2]) -> f64 {
             outcomes
                 .iter()
                 .map(|&(o, r, chance)| {
-                    chance * named(name).sample(Sample { o, r, p, m, kept: 1.0 }, z).gradient[1]
+                    chance * named(name).loss(Sample { o, r, p, m, cvr, kept: 1.0 }, z).gradient[1]
                 })
                 .sum()
         };
@@ -94,13 +113,13 @@ fn two_group_limit(name: EstimatorName, p: [f64; 2], m: [f64; 2]) -> f64 {
 fn multi_dr_is_right_if_the_propensity_or_the_imputation_is() {
     let (right_p, wrong_p, right_m, wrong_m) = ([0.5, 0.05], [0.275; 2], [0.1, 0.5], [0.136; 2]);
     let limits = [
-        (EstimatorName::Base, right_p, right_m, 0.136),
-        (EstimatorName::MultiIpw, right_p, wrong_m, 0.3),
-        (EstimatorName::MultiIpw, wrong_p, right_m, 0.136),
-        (EstimatorName::MultiDr, right_p, right_m, 0.3),
-        (EstimatorName::MultiDr, wrong_p, right_m, 0.3),
-        (EstimatorName::MultiDr, right_p, wrong_m, 0.3),
-        (EstimatorName::MultiDr, wrong_p, wrong_m, 0.136),
+        (Base, right_p, right_m, 0.136),
+        (MultiIpw, right_p, wrong_m, 0.3),
+        (MultiIpw, wrong_p, right_m, 0.136),
+        (MultiDr, right_p, right_m, 0.3),
+        (MultiDr, wrong_p, right_m, 0.3),
+        (MultiDr, right_p, wrong_m, 0.3),
+        (MultiDr, wrong_p, wrong_m, 0.136),
     ];
     for (name, p, m, limit) in limits {
         assert!((two_group_limit(name, p, m) - limit).abs() < 1e-3, "{name} with p {p:?} and m {m:?}");

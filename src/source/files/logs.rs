@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use crossbeam_channel::Receiver;
 
 use super::scan::{Digests, Entry, Progress, Scanned, Scanner};
-use super::sort::{Group, Sorter};
+use super::sort::{Group, Sorted, Sorter};
 use crate::config::Settings;
 use crate::counts::Counts;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::event::{Decoder, Keep, Role, Stream};
 use crate::shelf::{Changes, keys};
 use crate::source::{Arrival, Backlog, Bounds, Frontier, Overlap, Rejects, Source};
@@ -19,6 +19,13 @@ pub struct LogFiles<'a> {
     pub paths: &'a [Vec<PathBuf>; 3],
     pub bounds: Bounds,
     pub keep: [Keep; 3],
+}
+
+/// Files that have been decoded and sorted. They can be trained on any number of times.
+#[derive(Clone)]
+pub struct Decoded {
+    pub sorted: Sorted,
+    pub scanned: Vec<(Stream, Scanned)>,
 }
 
 pub struct Logs {
@@ -38,7 +45,7 @@ impl LogFiles<'_> {
         scratch: &Path,
         rejects: &mut Rejects,
         progress: Progress<'_>,
-    ) -> Result<Logs> {
+    ) -> Result<Decoded> {
         let scanner = Scanner::new(self.paths.iter().flatten(), progress)?;
         let (mut sorter, mut scanned) = (Sorter::new(scratch), Vec::new());
         for stream in Stream::ALL {
@@ -53,23 +60,10 @@ impl LogFiles<'_> {
             })?;
             let needed =
                 stream == Stream::Exposure || files.iter().map(|file| file.rejected).sum::<u64>() >= 10;
-            if let Some(first) = rejects.first(stream.name()).filter(|_| needed && !usable) {
-                return Err(Error::Input(format!(
-                    "no {} could be used; the first was rejected at {first}",
-                    stream.name()
-                )));
-            }
+            rejects.require(stream.name(), usable || !needed)?;
             scanned.extend(files.into_iter().map(|file| (stream, file)));
         }
-        let sorted = sorter.finish()?;
-        Ok(Logs {
-            events: sorted.cursor().read_ahead(),
-            total: sorted.len(),
-            taken: 0,
-            scanned,
-            overlap: Overlap::default(),
-            digests: Digests::new(),
-        })
+        Ok(Decoded { sorted: sorter.finish()?, scanned })
     }
 }
 
@@ -80,6 +74,20 @@ impl Scanned {
             counts[stream].skipped += self.rejected;
         } else {
             counts.reject(stream, self.rejected);
+        }
+    }
+}
+
+impl From<Decoded> for Logs {
+    fn from(Decoded { sorted, scanned }: Decoded) -> Self {
+        let events = sorted.cursor().read_ahead();
+        Self {
+            events,
+            total: sorted.len(),
+            taken: 0,
+            scanned,
+            overlap: Overlap::default(),
+            digests: Digests::new(),
         }
     }
 }

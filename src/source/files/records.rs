@@ -2,11 +2,14 @@
 
 use std::io::{self, Read};
 use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
 
 use memchr::memchr;
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::open::Text;
+use super::open::{Text, open};
+use crate::error::{Doing, Result};
 use crate::event::LARGEST_EVENT;
 
 const BLOCK: usize = 512 << 10;
@@ -154,6 +157,15 @@ impl Records {
         }
         Err(io::Error::other("the line is longer than 256 MiB; write one event per line"))
     }
+}
+
+/// Calls `each` with the number and the bytes of every line that is not blank.
+pub fn for_each_line(path: &Path, mut each: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<()> {
+    let mut records = Records::new(open(path, Arc::default())?);
+    while let Some(block) = records.next_block().at("read", path)? {
+        block.records.iter().try_for_each(|record| each(record.line, &block.text[record.bytes.clone()]))?;
+    }
+    Ok(())
 }
 
 /// A quote opens a cell only at its start; a doubled one closes it and opens it again.

@@ -26,6 +26,7 @@ pub enum Entry<'a> {
 }
 
 /// What reading one file came to.
+#[derive(Clone)]
 pub struct Scanned {
     /// A key of [`Digests`].
     pub digest: String,
@@ -48,7 +49,7 @@ enum Outcome {
 }
 
 #[derive(Default)]
-struct Decoded {
+struct Harvest {
     bodies: Vec<u8>,
     outcomes: Vec<Outcome>,
     /// Lines that lack their last cells.
@@ -100,7 +101,7 @@ impl<'a> Scanner<'a> {
         let mut records = Records::new(open(path, self.read.clone())?);
         let layout = Layout::detect(path, decoder, &mut records)?;
         let (mut rejected, mut short, mut first_short, before) = (0, 0, None, coverage.events);
-        let mut consume = |decoded: Decoded| {
+        let mut consume = |decoded: Harvest| {
             coverage.merge(&decoded.coverage);
             short += decoded.short.len();
             first_short = first_short.or(decoded.short.first().copied());
@@ -195,12 +196,12 @@ impl<'a> Layout<'a> {
         Ok(Self { path, decoder, table: None, header: 0 })
     }
 
-    fn decode(&self, block: &Block) -> Decoded {
+    fn decode(&self, block: &Block) -> Harvest {
         let mut reader = Reader::new(self.decoder.clone(), self.table.clone());
-        let mut decoded = Decoded {
+        let mut decoded = Harvest {
             bodies: Vec::with_capacity(block.text.len()),
             outcomes: Vec::with_capacity(block.records.len()),
-            ..Decoded::default()
+            ..Harvest::default()
         };
         let now = EventTime::now();
         for record in block.records.iter().filter(|record| record.line > self.header) {
@@ -225,6 +226,6 @@ impl<'a> Layout<'a> {
                 bytes: bytes.to_vec(),
             })));
         }
-        Decoded { coverage: reader.coverage, ..decoded }
+        Harvest { coverage: reader.coverage, ..decoded }
     }
 }

@@ -13,6 +13,19 @@ use serde_json::Value;
 
 pub const LOGS: &str = "--config postclick.toml --exposures exposures.jsonl --clicks clicks.jsonl --conversions conversions.jsonl";
 pub const STREAMS: [&str; 3] = ["exposures", "clicks", "conversions"];
+pub const ESTIMATORS: [&str; 11] = [
+    "base",
+    "oversampling",
+    "esmm-ns",
+    "esmm",
+    "naive-imputation",
+    "naive-ipw",
+    "joint-dr",
+    "heuristic-dr",
+    "multi-ipw",
+    "multi-dr",
+    "multi-dr-error",
+];
 /// When the simulated shop opens, in milliseconds.
 pub const START: i64 = 1_735_689_600_000;
 

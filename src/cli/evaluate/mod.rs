@@ -1,0 +1,161 @@
+//! `evaluate`: one checkpoint, several on the same rows, or each new one as it is written.
+
+mod tables;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::flags::{Reading, ReportFile};
+use super::terminal::Terminal;
+use crate::checkpoint::Snapshot;
+use crate::error::{Error, Result};
+use crate::eval::{Reference, Rows, Sheet, measure};
+use crate::model::{Progress, design};
+use crate::report::{Block, History, Model, Report};
+use crate::source::files::check_readable;
+
+#[derive(Args)]
+#[command(
+    after_help = "Example: postclick evaluate --checkpoint checkpoints/shop test.jsonl --slice-by device --report shop.html"
+)]
+pub struct Evaluate {
+    /// A training directory, meaning its newest checkpoint, or one checkpoint in it. Repeat it to compare
+    #[arg(long, value_name = "DIR", required = true)]
+    checkpoint: Vec<PathBuf>,
+    #[command(flatten)]
+    reading: Reading,
+    /// Rows with their labels, as `join` writes them: JSON Lines or CSV, plain or gzip
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+    /// The field whose values are the groups of the GAUC, and are resampled whole
+    #[arg(long, value_name = "FIELD")]
+    group_by: Option<String>,
+    /// Also give the figures for each value of this field
+    #[arg(long, value_name = "FIELD")]
+    slice_by: Option<String>,
+    /// Resamples for the 95% intervals; 0 for none
+    #[arg(long, value_name = "N", default_value_t = 200, value_parser = clap::value_parser!(u32).range(..=100_000))]
+    bootstrap: u32,
+    /// Go on, and evaluate each new checkpoint: a line for each, until interrupted
+    #[arg(long)]
+    follow: bool,
+    #[command(flatten)]
+    report: ReportFile,
+}
+
+struct Evaluated {
+    model: Model,
+    path: PathBuf,
+    steps: u64,
+    /// Whether its CVR is meant to differ from the rate among clicked rows.
+    confounded: bool,
+}
+
+impl Evaluate {
+    pub fn run(self, terminal: &Terminal) -> Result<()> {
+        self.report.check()?;
+        self.files.iter().try_for_each(|path| check_readable(path).map(drop))?;
+        if (self.follow || self.checkpoint.len() > 1) && !self.files.iter().all(|path| path.is_file()) {
+            return Err(Error::Settings(
+                "the rows are read once for each checkpoint, so give files and not a pipe".into(),
+            ));
+        }
+        if self.follow {
+            let [directory] = &self.checkpoint[..] else {
+                return Err(Error::Settings("--follow takes one --checkpoint".into()));
+            };
+            return self.follow(directory, terminal);
+        }
+        let evaluated = self.evaluate(&self.checkpoint)?;
+        let blocks = tables::blocks(&evaluated, self.slice_by.as_deref());
+        let text = blocks.iter().map(Block::text).collect::<Vec<_>>().join("\n");
+        let json = match &evaluated[..] {
+            [one] => one.json(),
+            all => {
+                let compared = |one: &Evaluated| {
+                    let mut json = one.json();
+                    json["difference"] = json!(one.model.evaluation.less(&all[0].model.evaluation));
+                    json
+                };
+                json!({ "checkpoints": all.iter().map(compared).collect::<Vec<_>>() })
+            }
+        };
+        self.write_report(evaluated)?;
+        terminal.print(json, &text)
+    }
+
+    fn evaluate(&self, paths: &[PathBuf]) -> Result<Vec<Evaluated>> {
+        let opened = paths.iter().map(|path| self.reading.open(path)).collect::<Result<Vec<_>>>()?;
+        let (rows, group, slice) =
+            (Rows::Files(self.files.clone()), self.group_by.as_deref(), self.slice_by.as_deref());
+        let mut sheets = opened
+            .iter()
+            .map(|(snapshot, settings)| Sheet::fill(snapshot, settings, &rows, group, slice))
+            .collect::<Result<Vec<_>>>()?;
+        Sheet::align(&mut sheets);
+        let imputer = opened.iter().position(|(_, settings)| design(settings).imputes_label());
+        let reference = Reference::from(&sheets[imputer.unwrap_or(0)]);
+        let evaluated = |(((snapshot, settings), sheet), path): ((&(Snapshot, _), &Sheet), &PathBuf)| {
+            let name = format!("{} ({})", path.display(), snapshot.settings.model.estimator);
+            Ok(Evaluated {
+                model: Model {
+                    name,
+                    evaluation: measure(sheet, &reference, self.bootstrap),
+                    history: History::of(snapshot, sheet)?,
+                },
+                path: snapshot.path.clone(),
+                steps: Progress::read(&snapshot.shelf)?.steps,
+                confounded: design(settings).debiases
+                    && settings.features.values().any(|feature| feature.confounder),
+            })
+        };
+        opened.iter().zip(&sheets).zip(paths).map(evaluated).collect()
+    }
+
+    /// If checkpoints come faster than they can be evaluated, it goes on with the newest.
+    fn follow(&self, directory: &Path, terminal: &Terminal) -> Result<()> {
+        if Snapshot::latest(directory).is_none() {
+            tracing::info!("waiting for a checkpoint in {}", directory.display());
+        }
+        let (mut noticed, mut last) = (None, None);
+        terminal.watch(
+            "following",
+            |_| {},
+            |control| {
+                while !control.stopped() {
+                    let latest = Snapshot::latest(directory);
+                    if latest.is_none() || std::mem::replace(&mut noticed, latest.clone()) == latest {
+                        std::thread::sleep(Duration::from_millis(100));
+                        continue;
+                    }
+                    let evaluated = self.evaluate(&[directory.into()])?;
+                    if last.replace(evaluated[0].path.clone()).as_ref() != Some(&evaluated[0].path) {
+                        let (json, line) = (evaluated[0].json(), tables::line(&evaluated[0]));
+                        self.write_report(evaluated).and_then(|()| terminal.print(json, &line))?;
+                    }
+                }
+                Ok(())
+            },
+        )
+    }
+
+    fn write_report(&self, evaluated: Vec<Evaluated>) -> Result<()> {
+        self.report.write(|| Report {
+            title: "postclick evaluation",
+            blocks: tables::blocks(&evaluated, self.slice_by.as_deref()),
+            sweeps: Vec::new(),
+            models: evaluated.into_iter().map(|evaluated| evaluated.model).collect(),
+        })
+    }
+}
+
+impl Evaluated {
+    fn json(&self) -> Value {
+        let mut json = json!(self.model.evaluation);
+        (json["checkpoint"], json["steps"]) = (self.path.to_string_lossy().into(), self.steps.into());
+        json
+    }
+}

@@ -1,0 +1,132 @@
+//! An evaluation as tables, for the terminal and the report alike.
+
+use indicatif::HumanCount;
+
+use super::Evaluated;
+use crate::eval::Evaluation;
+use crate::report::{Block, Table, figure};
+
+const CONFOUNDED: &str = "\
+With confounders, a debiased CVR is the rate over all exposures, so it rightly differs from the rate among
+clicked rows. CTCVR is then a ranking score, not the calibrated chance of a conversion in a given slot.";
+
+fn interval(interval: Option<[f64; 2]>) -> String {
+    interval.map_or(figure(None), |[low, high]| format!("{low:.4} to {high:.4}"))
+}
+
+fn block(caption: impl Into<String>, table: Table) -> Block {
+    Block { caption: caption.into(), table }
+}
+
+pub fn blocks(all: &[Evaluated], slice_by: Option<&str>) -> Vec<Block> {
+    let first = &all[0].model.evaluation;
+    let [rows, clicks, conversions, rejected] =
+        [first.figures.rows, first.figures.clicks, first.figures.conversions, first.rejected].map(HumanCount);
+    let mut blocks = vec![block(
+        format!("{rows} rows, {clicks} clicks, {conversions} conversions; {rejected} rows rejected."),
+        Table::default(),
+    )];
+    for Evaluated { model, .. } in all {
+        blocks.push(block(model.name.escape_debug().to_string(), tasks(&model.evaluation)));
+        if let Some(field) = slice_by {
+            let omitted = Some(model.evaluation.slices_omitted).filter(|omitted| *omitted > 0);
+            let caption = omitted
+                .map_or("By slice:".into(), |omitted| format!("By slice, without the {omitted} smallest:"));
+            blocks.push(block(caption, slices(&model.evaluation, field)));
+        }
+    }
+    blocks.push(block(
+        "Clicked rows are a biased sample. These estimate the CVR figures over all exposures:",
+        debiased(all),
+    ));
+    if let Some(weight) =
+        first.debiased.mean_weight.filter(|weight| *weight > 0.0 && (weight - 1.0).abs() > 0.2)
+    {
+        blocks.push(block(format!("The mean of o/p is {weight:.2}, not near 1. The propensities do not fit these rows, so distrust those estimates."), Table::default()));
+    }
+    if all.len() > 1 {
+        blocks.push(block("95% intervals of each model's figure less the first one's. One that holds zero shows no difference:", differences(all)));
+    }
+    blocks.extend(all.iter().any(|one| one.confounded).then(|| block(CONFOUNDED, Table::default())));
+    blocks
+}
+
+fn tasks(Evaluation { figures, intervals, .. }: &Evaluation) -> Table {
+    let tasks = [
+        ("CTR", figures.ctr, intervals.ctr),
+        ("CVR (clicked rows)", figures.cvr, intervals.cvr),
+        ("CTCVR", figures.ctcvr, intervals.ctcvr),
+    ];
+    let rows = tasks.map(|(name, scores, intervals)| {
+        let [auc, gauc, logloss, mean, observed] =
+            [scores.auc, scores.gauc, scores.logloss, scores.mean, scores.observed].map(figure);
+        vec![
+            name.into(),
+            auc,
+            interval(intervals.auc),
+            gauc,
+            logloss,
+            interval(intervals.logloss),
+            mean,
+            observed,
+        ]
+    });
+    Table::new(["", "AUC", "95% interval", "GAUC", "log loss", "95% interval", "mean", "observed"], rows)
+        .without_empty_columns()
+}
+
+fn slices(evaluation: &Evaluation, field: &str) -> Table {
+    let rows = evaluation.slices.iter().map(|slice| {
+        let (ctr, cvr) = (slice.figures.ctr, slice.figures.cvr);
+        let name =
+            [slice.value.clone().unwrap_or("(missing)".into()), HumanCount(slice.figures.rows).to_string()];
+        name.into_iter()
+            .chain([ctr.auc, ctr.mean, ctr.observed, cvr.auc, cvr.mean, cvr.observed].map(figure))
+            .collect()
+    });
+    Table::new([field, "rows", "CTR AUC", "mean", "observed", "CVR AUC", "mean", "observed"], rows)
+}
+
+fn debiased(all: &[Evaluated]) -> Table {
+    let rows = all.iter().map(|Evaluated { model, .. }| {
+        let Evaluation { debiased, intervals, truth, .. } = &model.evaluation;
+        let [ipw, dr, mean, observed] =
+            [debiased.ipw_logloss, debiased.dr_logloss, debiased.mean, debiased.dr_observed].map(figure);
+        vec![
+            model.name.clone(),
+            ipw,
+            dr,
+            interval(intervals.dr_logloss),
+            mean,
+            observed,
+            figure(truth.map(|truth| truth.logloss)),
+        ]
+    });
+    Table::new(
+        ["", "IPW log loss", "DR log loss", "95% interval", "mean CVR", "DR estimate", "true log loss"],
+        rows,
+    )
+    .without_empty_columns()
+}
+
+fn differences(all: &[Evaluated]) -> Table {
+    let rows = all[1..].iter().map(|Evaluated { model, .. }| {
+        let less = model.evaluation.less(&all[0].model.evaluation);
+        [model.name.clone()]
+            .into_iter()
+            .chain([less.ctr.auc, less.cvr.auc, less.ctcvr.auc, less.dr_logloss].map(interval))
+            .collect()
+    });
+    Table::new(["", "CTR AUC", "CVR AUC", "CTCVR AUC", "DR log loss"], rows)
+}
+
+/// For `--follow`.
+pub fn line(Evaluated { model, path, steps, .. }: &Evaluated) -> String {
+    let Evaluation { figures, debiased, .. } = &model.evaluation;
+    let [ctr, cvr, ctcvr, dr] =
+        [figures.ctr.auc, figures.cvr.auc, figures.ctcvr.auc, debiased.dr_logloss].map(figure);
+    format!(
+        "{}  step {steps}  CTR AUC {ctr}  CVR AUC {cvr}  CTCVR AUC {ctcvr}  DR log loss {dr}",
+        path.display()
+    )
+}

@@ -1,0 +1,72 @@
+//! `import`.
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+use indicatif::HumanCount;
+
+use super::lines::{Lines, destination};
+use super::terminal::Terminal;
+use crate::ali_ccp;
+use crate::error::{Error, Result};
+use crate::source::files::check_readable;
+
+#[derive(Subcommand)]
+pub enum Import {
+    /// One half of Ali-CCP, the paper's data set
+    #[command(
+        after_help = "Example: postclick import ali-ccp --skeleton sample_skeleton_train.csv --common common_features_train.csv --output train.jsonl.gz"
+    )]
+    AliCcp {
+        /// The samples, plain or gzip
+        #[arg(long, value_name = "FILE")]
+        skeleton: PathBuf,
+        /// The features that samples share
+        #[arg(long, value_name = "FILE")]
+        common: PathBuf,
+        /// Write the rows here, with gzip if it ends in .gz, and the summary to stdout
+        #[arg(long, value_name = "FILE")]
+        output: Option<PathBuf>,
+    },
+}
+
+impl Import {
+    pub fn run(self, terminal: &Terminal) -> Result<()> {
+        let Self::AliCcp { skeleton, common, output } = self;
+        check_readable(&skeleton).and(check_readable(&common))?;
+        let output = destination(output.as_deref(), [&skeleton, &common].into_iter())?;
+        let mut lines = Lines::create(output)?;
+        let imported = terminal.watch(
+            "importing",
+            |_| {},
+            |control| {
+                ali_ccp::import(
+                    &skeleton,
+                    &common,
+                    || if control.stopped() { Err(Error::Interrupted) } else { Ok(()) },
+                    |pieces| {
+                        lines.add(pieces);
+                        lines.end_line()
+                    },
+                )
+            },
+        )?;
+        lines.finish()?;
+        let [rows, clicks, conversions, stray, rejected] = [
+            imported.rows,
+            imported.clicks,
+            imported.conversions,
+            imported.conversions_without_click,
+            imported.rejected,
+        ]
+        .map(HumanCount);
+        let text = format!(
+            "Wrote {rows} rows, with {clicks} clicks and {conversions} conversions ({stray} without a click); {rejected} lines rejected."
+        );
+        if output.is_none() {
+            tracing::info!("{text}");
+            return Ok(());
+        }
+        terminal.print(imported, &text)
+    }
+}

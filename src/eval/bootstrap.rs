@@ -1,0 +1,105 @@
+//! Intervals by the Poisson bootstrap: in each resample, every row or group is drawn about once.
+//!
+//! The draws depend only on the row, so sheets with the same rows get the same resamples, and the interval
+//! of a difference between models is a paired one.
+
+use rayon::prelude::*;
+use serde::Serialize;
+
+use super::debias::Terms;
+use super::measure::Task;
+use super::sheet::Sheet;
+use crate::draw::Draw;
+use crate::score::{cross_entropy, weighted_auc};
+
+/// The AUC and log loss of each task, and then the IPW and DR log losses. NaN where undefined.
+pub type Resample = [f64; 8];
+
+/// From the 2.5th to the 97.5th percentile.
+pub type Interval = Option<[f64; 2]>;
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct TaskIntervals {
+    pub auc: Interval,
+    pub logloss: Interval,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Intervals {
+    pub ctr: TaskIntervals,
+    pub cvr: TaskIntervals,
+    pub ctcvr: TaskIntervals,
+    pub ipw_logloss: Interval,
+    pub dr_logloss: Interval,
+}
+
+impl Intervals {
+    /// A figure that is undefined in more than a few resamples has no interval.
+    pub fn of(resamples: &[Resample]) -> Self {
+        let interval = |figure: usize| {
+            let mut values: Vec<f64> =
+                resamples.iter().map(|resample| resample[figure]).filter(|value| value.is_finite()).collect();
+            values.sort_unstable_by(f64::total_cmp);
+            let tail = values.len() / 40;
+            (!values.is_empty() && values.len() >= resamples.len() - resamples.len() / 40)
+                .then(|| [values[tail], values[values.len() - 1 - tail]])
+        };
+        let [ctr, cvr, ctcvr] =
+            [0, 2, 4].map(|at| TaskIntervals { auc: interval(at), logloss: interval(at + 1) });
+        Self { ctr, cvr, ctcvr, ipw_logloss: interval(6), dr_logloss: interval(7) }
+    }
+}
+
+struct Ranked {
+    row: u32,
+    prediction: f32,
+    label: bool,
+    loss: f32,
+}
+
+pub fn resample(sheet: &Sheet, terms: &[Terms], count: u32) -> Vec<Resample> {
+    let ranked = Task::ALL.map(|task| {
+        let point = |(row, line)| {
+            task.point(line).map(|(prediction, label)| Ranked {
+                row,
+                prediction,
+                label,
+                loss: cross_entropy(label.into(), prediction) as f32,
+            })
+        };
+        let mut points: Vec<_> = (0..).zip(&sheet.lines).filter(|_| count > 0).filter_map(point).collect();
+        points.sort_unstable_by(|a, b| a.prediction.total_cmp(&b.prediction));
+        points
+    });
+    let one = |number: u32| {
+        let draw = Draw::seeded(number.into());
+        let unit = |row: u64, group: Option<u32>| group.map_or(2 * row, |group| 2 * u64::from(group) + 1);
+        let draws: Vec<u8> =
+            (0..).zip(&sheet.lines).map(|(row, line)| poisson(draw.at(unit(row, line.group)))).collect();
+        let mut figures = [f64::NAN; 8];
+        for (figures, points) in figures.chunks_mut(2).zip(&ranked) {
+            let times = |point: &Ranked| draws[point.row as usize];
+            let (rows, loss) = points.iter().fold((0.0, 0.0), |(rows, loss), point| {
+                (rows + f64::from(times(point)), loss + f64::from(times(point)) * f64::from(point.loss))
+            });
+            let auc = weighted_auc(points.iter().map(|point| (point.prediction, point.label, times(point))));
+            figures.copy_from_slice(&[auc.unwrap_or(f64::NAN), loss / rows]);
+        }
+        let mut sums = [0.0; 4];
+        for (times, [weight, ipw, dr, _]) in draws.iter().map(|times| f64::from(*times)).zip(terms) {
+            sums = [sums[0] + times, sums[1] + times * weight, sums[2] + times * ipw, sums[3] + times * dr];
+        }
+        (figures[6], figures[7]) =
+            (sums[2] / sums[1], if sums[1] > 0.0 { sums[3] / sums[0] } else { f64::NAN });
+        figures
+    };
+    (0..count).into_par_iter().map(one).collect()
+}
+
+/// With mean 1.
+fn poisson(draw: Draw) -> u8 {
+    const CUMULATIVE: [f64; 8] =
+        [0.367_879, 0.735_759, 0.919_699, 0.981_012, 0.996_340, 0.999_406, 0.999_917, 0.999_990];
+    let uniform = draw.uniform();
+    CUMULATIVE.iter().map(|limit| u8::from(uniform >= *limit)).sum()
+}

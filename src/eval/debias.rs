@@ -1,0 +1,74 @@
+//! Estimates, from clicked rows, of what the CVR model would score on all exposures.
+
+use serde::Serialize;
+
+use super::sheet::{Line, Sheet};
+use crate::score::cross_entropy;
+
+/// Propensities are floored at this share of their mean. It is lower than in training, as an estimate
+/// suffers more from bias than a gradient does.
+const FLOOR: f64 = 0.02;
+
+/// The propensities and imputed labels that the estimates rest on. Models that are compared share them.
+pub struct Reference {
+    /// For each row, o/p and the imputed label.
+    rows: Vec<(f64, f64)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Debiased {
+    /// The self-normalised IPW estimate of the CVR log loss over all exposures.
+    pub ipw_logloss: Option<f64>,
+    /// The doubly robust estimate of the same.
+    pub dr_logloss: Option<f64>,
+    /// The mean predicted CVR over all exposures, and the doubly robust estimate of the true one.
+    pub mean: Option<f64>,
+    pub dr_observed: Option<f64>,
+    /// The mean of o/p. Far from 1, the propensities do not fit these rows.
+    pub mean_weight: Option<f64>,
+}
+
+/// One row's part in each estimate: o/p, o·e/p, and the doubly robust loss and label.
+pub type Terms = [f64; 4];
+
+impl Reference {
+    /// A model with no imputation tower imputes its own CVR. Rows that are all clicked were not selected
+    /// by their clicks, so each stands for itself.
+    pub fn from(sheet: &Sheet) -> Self {
+        let all_clicked = sheet.lines.iter().all(|line| line.click);
+        let mean = sheet.lines.iter().map(|line| f64::from(line.prediction.ctr)).sum::<f64>()
+            / sheet.lines.len() as f64;
+        let row = |Line { click, prediction, .. }: &Line| {
+            let propensity =
+                if all_clicked { 1.0 } else { f64::from(prediction.ctr).max(FLOOR * mean).max(1e-6) };
+            (f64::from(*click) / propensity, prediction.imputed.unwrap_or(prediction.cvr).into())
+        };
+        Self { rows: sheet.lines.iter().map(row).collect() }
+    }
+
+    /// The sheet must have the rows of the one that this was made from.
+    pub fn terms(&self, sheet: &Sheet) -> Vec<Terms> {
+        let terms = |(line, (weight, m)): (&Line, &(f64, f64))| {
+            let (r, q) = (f64::from(line.conversion), line.prediction.cvr);
+            let label = m + weight * (r - m);
+            [*weight, weight * cross_entropy(r, q), cross_entropy(label, q), label]
+        };
+        sheet.lines.iter().zip(&self.rows).map(terms).collect()
+    }
+}
+
+impl Debiased {
+    pub fn of(sheet: &Sheet, terms: &[Terms]) -> Self {
+        let [weight, ipw, dr, label] =
+            std::array::from_fn(|at| terms.iter().map(|terms| terms[at]).sum::<f64>());
+        let mean = |sum: f64| (!terms.is_empty()).then(|| sum / terms.len() as f64);
+        let estimate = |sum: f64| mean(sum).filter(|_| weight > 0.0);
+        Self {
+            ipw_logloss: (weight > 0.0).then(|| ipw / weight),
+            dr_logloss: estimate(dr),
+            mean: mean(sheet.lines.iter().map(|line| f64::from(line.prediction.cvr)).sum()),
+            dr_observed: estimate(label),
+            mean_weight: mean(weight),
+        }
+    }
+}

@@ -1,0 +1,34 @@
+//! How long after their exposures conversions come.
+
+use serde::{Deserialize, Serialize};
+
+use crate::time::{EventTime, Span};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Delays {
+    /// Bucket `i` counts the delays up to 2^(i/4) seconds that are not in the one before.
+    buckets: Vec<u64>,
+    pub in_window: u64,
+}
+
+impl Delays {
+    pub fn note(&mut self, exposure: EventTime, conversion: EventTime, window: Span) {
+        let bucket = (4.0 * (conversion.seconds() - exposure.seconds()).max(1.0).log2()).ceil() as usize;
+        self.buckets.resize(self.buckets.len().max(bucket + 1), 0);
+        self.buckets[bucket] += 1;
+        self.in_window += u64::from(conversion <= exposure + window);
+    }
+
+    pub fn total(&self) -> u64 {
+        self.buckets.iter().sum()
+    }
+
+    /// Seconds, and the conversions that came within them.
+    pub fn cumulative(&self) -> impl Iterator<Item = (f64, u64)> {
+        (0..).zip(&self.buckets).scan(0, |sum, (bucket, count)| {
+            *sum += count;
+            Some(((f64::from(bucket) / 4.0).exp2(), *sum))
+        })
+    }
+}

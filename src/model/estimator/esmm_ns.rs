@@ -1,0 +1,16 @@
+//! ESMM-NS: the loss of `esmm`, with embeddings that are not shared.
+
+use super::esmm::Esmm;
+use super::{Design, Estimator, Logits, Loss, Sample};
+
+pub struct EsmmNs;
+
+impl Estimator for EsmmNs {
+    fn design(&self) -> Design {
+        Design { tables: Design::SEPARATE.tables, ..Esmm.design() }
+    }
+
+    fn loss(&self, sample: Sample, z: Logits) -> Loss {
+        Esmm.loss(sample, z)
+    }
+}

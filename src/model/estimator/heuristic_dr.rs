@@ -1,0 +1,22 @@
+//! DR with no imputation tower: every exposure is imputed the constant η, which is given here as `m`.
+//!
+//! ```text
+//! t    = η + (o/p)·(r − η)
+//! loss = CE(o, p) + CE(t, q)
+//! ```
+
+use super::Tower::{Ctr, Cvr};
+use super::{Design, Estimator, Logits, Loss, Sample, Unclicked};
+
+pub struct HeuristicDr;
+
+impl Estimator for HeuristicDr {
+    fn design(&self) -> Design {
+        Design { unclicked: Unclicked::Sampled, debiases: true, ..Design::SEPARATE }
+    }
+
+    fn loss(&self, Sample { o, r, p, m, kept, .. }: Sample, z: Logits) -> Loss {
+        let t = m + (o / p) * (r - m);
+        Loss::cross_entropy(Ctr, o, z.ctr) + kept * Loss::cross_entropy(Cvr, t, z.cvr)
+    }
+}

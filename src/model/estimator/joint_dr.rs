@@ -1,0 +1,27 @@
+//! Joint-learning DR (Wang et al., 2019): three networks that share nothing, with a propensity-weighted imputation.
+//!
+//! ```text
+//! t    = m + (o/p)·(r − m)
+//! loss = CE(o, p) + CE(t, q) + (o/p)·CE(r, m)
+//! ```
+//!
+//! On each batch the prediction network takes its turn, with `m` fixed, and then the imputation network.
+//! The second turn reads nothing that the first one changes, so one pass computes both.
+
+use super::Tower::{Ctr, Cvr, Imputation};
+use super::{Design, Estimator, Logits, Loss, Sample, Unclicked};
+
+pub struct JointDr;
+
+impl Estimator for JointDr {
+    fn design(&self) -> Design {
+        Design { tables: &[0, 1, 2], unclicked: Unclicked::Sampled, debiases: true, ..Design::SEPARATE }
+    }
+
+    fn loss(&self, Sample { o, r, p, m, kept, .. }: Sample, z: Logits) -> Loss {
+        let t = m + (o / p) * (r - m);
+        Loss::cross_entropy(Ctr, o, z.ctr)
+            + kept * Loss::cross_entropy(Cvr, t, z.cvr)
+            + (o / p) * Loss::cross_entropy(Imputation, r, z.imputation)
+    }
+}

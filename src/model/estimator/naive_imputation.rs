@@ -1,0 +1,20 @@
+//! Every exposure trains the CVR network, the unclicked ones as negatives. So `q` learns CTR × CVR.
+//!
+//! ```text
+//! loss = CE(o, p) + CE(o·r, q)
+//! ```
+
+use super::Tower::{Ctr, Cvr};
+use super::{Design, Estimator, Logits, Loss, Sample, Unclicked};
+
+pub struct NaiveImputation;
+
+impl Estimator for NaiveImputation {
+    fn design(&self) -> Design {
+        Design { unclicked: Unclicked::All, ..Design::SEPARATE }
+    }
+
+    fn loss(&self, Sample { o, r, .. }: Sample, z: Logits) -> Loss {
+        Loss::cross_entropy(Ctr, o, z.ctr) + Loss::cross_entropy(Cvr, o * r, z.cvr)
+    }
+}

@@ -1,0 +1,20 @@
+//! IPW with an independent propensity model, which is a logistic regression.
+//!
+//! ```text
+//! loss = CE(o, p) + (o/p)·CE(r, q)
+//! ```
+
+use super::Tower::{Ctr, Cvr};
+use super::{Design, Estimator, Logits, Loss, Sample};
+
+pub struct NaiveIpw;
+
+impl Estimator for NaiveIpw {
+    fn design(&self) -> Design {
+        Design { logistic_ctr: true, debiases: true, ..Design::SEPARATE }
+    }
+
+    fn loss(&self, Sample { o, r, p, .. }: Sample, z: Logits) -> Loss {
+        Loss::cross_entropy(Ctr, o, z.ctr) + (o / p) * Loss::cross_entropy(Cvr, r, z.cvr)
+    }
+}
