@@ -8,7 +8,7 @@ from pathlib import Path
 # Each benchmark is the function of its name in one of these modules. Only `speed` needs more than Python itself.
 MODULES = {
     "speed": ["paper", "small", "join", "topics"],
-    "quality": ["simulator", "kuairand"],
+    "quality": ["simulator", "sweeps", "theorems", "delay", "kuairand", "coat"],
     "operations": ["crashes", "memory", "growth", "pauses"],
 }
 

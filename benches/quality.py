@@ -1,46 +1,154 @@
-"""What the default settings learn, over several seeds."""
+"""The experiments of docs/estimators.md, each over five seeds."""
 
+import json
+import math
 import os
 import statistics
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-from harness import STREAMS, config, logs, overrides, postclick, table
+from harness import ROOT, STREAMS, Argument, config, logs, overrides, postclick, table
 
 SEEDS = range(5)
 
+Figure = Callable[[Any], float]
+"""Takes one run of `compare`, or the result of `evaluate`."""
 
-def spread(values: Sequence[float]) -> str:
-    return f"{statistics.fmean(values):.3f} ± {statistics.stdev(values):.3f}"
+AUCS: dict[str, Figure] = {
+    "CTR AUC": lambda run: run["ctr"]["auc"],
+    "CVR AUC": lambda run: run["cvr"]["auc"],
+    "CTCVR AUC": lambda run: run["ctcvr"]["auc"],
+}
+BIAS: dict[str, Figure] = {"Mean CVR / truth": lambda run: run["truth"]["ratio"]}
+CALIBRATION: dict[str, Figure] = {
+    "CTR mean / observed": lambda run: run["ctr"]["mean"] / run["ctr"]["observed"],
+    "CVR mean / observed": lambda run: run["cvr"]["mean"] / run["cvr"]["observed"],
+}
 
 
-def simulator(work: Path) -> None:
-    """Each seed is another shop."""
-    ratios: dict[str, list[float]] = {name: [] for name in ("base", "esmm", "multi-ipw", "multi-dr")}
+def spread(values: Iterable[float], decimals: int = 3) -> str:
+    values = list(values)
+    return f"{statistics.fmean(values):.{decimals}f} ± {statistics.stdev(values):.{decimals}f}"
+
+
+def tabulate(runs: Mapping[str, Sequence[Any]], figures: Mapping[str, Figure]) -> None:
+    rows = [
+        [f"`{name}`", *(spread(map(figure, of_name), 4 if "loss" in title else 3) for title, figure in figures.items())]
+        for name, of_name in runs.items()
+    ]
+    table(["", *figures], rows)
+
+
+def compare(*arguments: Argument) -> dict[str, list[Any]]:
+    return {variant["name"]: variant["runs"] for variant in postclick("compare", *arguments).summary["variants"]}
+
+
+def entropy(target: float, prediction: float) -> float:
+    return -target * math.log(prediction) - (1 - target) * math.log(1 - prediction)
+
+
+def shop_rows(shop: Path) -> list[Any]:
+    return [json.loads(line) for line in (shop / "test.jsonl").read_text().splitlines()]
+
+
+def on_shops(shop: Path, *arguments: Argument) -> dict[str, list[Any]]:
+    """Each seed is another shop. A run's `excess` is its true log loss above that of the true rates."""
+    runs = defaultdict(list)
     for seed in SEEDS:
-        shop = work / "shop"
-        truth = postclick("simulate", "--output", shop, "--seed", seed).summary["true_cvr"]
-        for estimator, of_estimator in ratios.items():
-            model = work / f"{estimator}-{seed}"
-            postclick("replay", *logs(shop), "--flush", "--checkpoint", model, "--set", f"model.estimator={estimator}")
-            scores = postclick("predict", "--checkpoint", model, shop / "test.jsonl").rows
-            of_estimator.append(statistics.fmean(row["cvr"] for row in scores) / truth)
-    rows = [[f"`{name}`", spread(values), f"{min(values):.3f} to {max(values):.3f}"] for name, values in ratios.items()]
-    table(["Estimator", "Mean CVR / truth", "Range"], rows)
+        postclick("simulate", "--output", shop, "--seed", seed)
+        best = statistics.fmean(entropy(row["true_cvr"], row["true_cvr"]) for row in shop_rows(shop))
+        once: list[Argument] = ["--test", shop / "test.jsonl", "--seeds", 1, *overrides(f"train.seed={seed}")]
+        for name, (run,) in compare(*logs(shop), *once, *arguments).items():
+            runs[name].append(run | {"excess": run["truth"]["logloss"] - best})
+    return runs
 
 
-def kuairand(work: Path) -> None:
+AGAINST_TRUTH = BIAS | {"Excess log loss": lambda run: run["excess"], "CVR AUC": AUCS["CVR AUC"]}
+
+
+def simulator(shop: Path) -> None:
+    runs = on_shops(shop, "--estimators", "all")
+    tabulate(runs, AGAINST_TRUTH)
+    estimates: dict[str, Figure] = {
+        "Log loss among clicked rows, less the true one": lambda run: run["cvr"]["logloss"] - run["truth"]["logloss"],
+        "IPW log loss, less it": lambda run: run["debiased"]["ipw_logloss"] - run["truth"]["logloss"],
+        "DR log loss, less it": lambda run: run["debiased"]["dr_logloss"] - run["truth"]["logloss"],
+    }
+    tabulate({name: runs[name] for name in ("base", "multi-dr")}, estimates)
+
+
+def sweeps(shop: Path) -> None:
+    tabulate(on_shops(shop, "--estimators", "multi-ipw,multi-dr", "--sweep", "model.share=0,0.5,0.9"), AGAINST_TRUTH)
+    tabulate(on_shops(shop, "--sweep", "model.lambda=1,1.5,3,7"), AGAINST_TRUTH)
+
+
+def theorems(shop: Path) -> None:
+    """Estimates the loss of a fixed predictor from the clicks, with true rates or with constants in their place."""
+    ratios = defaultdict(list)
+    for seed in SEEDS:
+        postclick("simulate", "--output", shop, "--seed", seed, "--exposures", 0, "--test-rows", 300_000)
+        rows = shop_rows(shop)
+        clicks = sum(row["click"] for row in rows)
+        p_wrong, m_wrong, q = clicks / len(rows), sum(row["conversion"] for row in rows) / clicks, 0.1
+        truth = statistics.fmean(entropy(row["true_cvr"], q) for row in rows)
+        for propensity in ("right", "wrong"):
+            weights = [row["click"] / (row["true_ctr"] if propensity == "right" else p_wrong) for row in rows]
+            errors = [entropy(row["conversion"], q) for row in rows]
+            imputations = {
+                "none (IPW)": [0.0] * len(rows),
+                "right": [entropy(row["true_cvr"], q) for row in rows],
+                "wrong": [entropy(m_wrong, q)] * len(rows),
+            }
+            for imputation, imputed in imputations.items():
+                terms = (guess + weight * (e - guess) for weight, e, guess in zip(weights, errors, imputed, strict=True))
+                ratios[propensity, imputation].append(statistics.fmean(terms) / truth)
+    table(["Propensity", "Imputation", "Estimate / true loss"], [[*case, spread(ratios[case])] for case in ratios])
+
+
+def delay(work: Path) -> None:
+    """The oracle's shop has the same outcomes, with every conversion inside the window."""
+    runs = defaultdict(list)
+    for seed in SEEDS:
+        drifting: list[Argument] = ["--seed", seed, "--drift", "2d", "--attribution", "6h", "--test-rows", 20_000]
+        postclick("simulate", "--output", work / "late", *drifting, "--late", 0.8)
+        postclick("simulate", "--output", work / "prompt", *drifting, "--late", 0)
+        # A flush would train the open windows with their conversions still to come.
+        ways: dict[str, list[Argument]] = {
+            "ignore them": [*logs(work / "late"), *overrides("model.corrections=false")],
+            "wait them out": [*logs(work / "late"), *overrides("join.window=6h")],
+            "corrections": logs(work / "late"),
+            "oracle": logs(work / "prompt"),
+        }
+        for name, arguments in ways.items():
+            model: list[Argument] = ["--checkpoint", work / f"{name}-{seed}"]
+            postclick("replay", *arguments, *model, *overrides(f"train.seed={seed}"))
+            runs[name].append(postclick("evaluate", *model, work / "late/test.jsonl", "--bootstrap", 0).summary)
+        worst, best = (runs[name][seed]["truth"]["logloss"] for name in ("ignore them", "oracle"))
+        for name in ways:
+            loss = runs[name][seed]["truth"]["logloss"]
+            runs[name][seed] |= {"above": loss - best, "closed": (worst - loss) / (worst - best)}
+    gap: dict[str, Figure] = {"Log loss above the oracle": lambda run: run["above"], "Gap closed": lambda run: run["closed"]}
+    tabulate(runs, BIAS | gap | {"CTR AUC": AUCS["CTR AUC"]})
+
+
+def public(name: str) -> Path:
     if "POSTCLICK_DATA" not in os.environ:
-        raise SystemExit("set POSTCLICK_DATA to the folder that holds kuairand/; see docs/benchmarks.md")
-    data, figures = Path(os.environ["POSTCLICK_DATA"]) / "kuairand", []
+        raise SystemExit(f"set POSTCLICK_DATA to the folder that holds {name}/; see docs/estimators.md")
+    return Path(os.environ["POSTCLICK_DATA"]) / name
+
+
+EVERY: list[Argument] = ["--estimators", "all", "--seeds", len(SEEDS)]
+
+
+def kuairand(_: Path) -> None:
+    data = public("kuairand")
     files = [part for name in STREAMS for part in (f"--{name}", f"{data}/{name}.jsonl.gz")]
-    for seed in SEEDS:
-        model = work / str(seed)
-        postclick("replay", *config(data), *files, "--flush", "--checkpoint", model, *overrides(f"train.seed={seed}"))
-        scores = postclick("evaluate", "--checkpoint", model, data / "test.jsonl.gz").summary
-        aucs = [scores[task]["auc"] for task in ("ctr", "cvr", "ctcvr")]
-        figures.append([*aucs, scores["cvr"]["mean"] / scores["cvr"]["observed"]])
-    table(
-        ["", "CTR AUC", "CVR AUC", "CTCVR AUC", "CVR mean / observed"],
-        [["`multi-dr`", *map(spread, zip(*figures, strict=True))], ["seed 0", *(f"{x:.4f}" for x in figures[0])]],
-    )
+    tabulate(compare(*config(data), *files, "--test", data / "test.jsonl.gz", *EVERY), AUCS | CALIBRATION)
+
+
+def coat(_: Path) -> None:
+    files: list[Argument] = ["--joined", public("coat") / "train.csv.gz", "--test", public("coat") / "test.csv.gz"]
+    runs = compare("--config", ROOT / "examples/coat.toml", *files, *EVERY)
+    tabulate(runs, {name: figure for name, figure in (AUCS | CALIBRATION).items() if name.startswith("CVR")})

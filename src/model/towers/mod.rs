@@ -29,8 +29,8 @@ pub struct Update {
 impl Update {
     /// Steps count from 1.
     pub fn at(step: u64, train: &Train) -> Self {
-        // At first the average looks back over about a quarter of the steps so far.
-        let averaging = (3.0 / (3.0 + step as f32)).max(train.averaging);
+        // At first the average looks back over about a tenth of the steps so far.
+        let averaging = (10.0 / (10.0 + step as f32)).max(train.averaging);
         Self { adam: Adam::at(step, train.learning_rate), scale: 1.0 / train.batch as f32, averaging }
     }
 }
