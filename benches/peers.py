@@ -108,7 +108,7 @@ class MultiDr:
 
     def adam(self, **options: Any) -> torch.optim.Adam:
         decays = zip(self.towers, (0, 0, 1e-4 * BATCH), strict=True)
-        return torch.optim.Adam([{"params": t.parameters(), "weight_decay": l2} for t, l2 in decays], 1e-3, **options)
+        return torch.optim.Adam([{"params": t.parameters(), "weight_decay": l2} for t, l2 in decays], 2e-3, **options)
 
     def inputs(self, rows: Rows) -> Tensor:
         embedded = self.table(rows.ids)

@@ -102,7 +102,9 @@ def theorems(shop: Path) -> None:
                 "wrong": [entropy(m_wrong, q)] * len(rows),
             }
             for imputation, imputed in imputations.items():
-                terms = (guess + weight * (e - guess) for weight, e, guess in zip(weights, errors, imputed, strict=True))
+                terms = (
+                    guess + weight * (e - guess) for weight, e, guess in zip(weights, errors, imputed, strict=True)
+                )
                 ratios[propensity, imputation].append(statistics.fmean(terms) / truth)
     table(["Propensity", "Imputation", "Estimate / true loss"], [[*case, spread(ratios[case])] for case in ratios])
 
@@ -129,7 +131,10 @@ def delay(work: Path) -> None:
         for name in ways:
             loss = runs[name][seed]["truth"]["logloss"]
             runs[name][seed] |= {"above": loss - best, "closed": (worst - loss) / (worst - best)}
-    gap: dict[str, Figure] = {"Log loss above the oracle": lambda run: run["above"], "Gap closed": lambda run: run["closed"]}
+    gap: dict[str, Figure] = {
+        "Log loss above the oracle": lambda run: run["above"],
+        "Gap closed": lambda run: run["closed"],
+    }
     tabulate(runs, BIAS | gap | {"CTR AUC": AUCS["CTR AUC"]})
 
 

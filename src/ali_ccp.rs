@@ -3,11 +3,12 @@
 //! A skeleton line is `sample_id,click,conversion,common_index,count,features`, and shares the features of
 //! the common line `common_index,count,features`. Features are joined by byte 1, each `field 2 id 3 value`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
 use serde::Serialize;
 use serde_json::{Map, Value};
+use xxhash_rust::xxh3::xxh3_128;
 
 use crate::checkpoint::Rocks;
 use crate::error::{Doing, Error, Result, quoted};
@@ -54,10 +55,14 @@ pub fn import(
             bytes: Vec::new(),
         })
     };
+    let mut indexes = HashSet::new();
     for_each_line(common, |line, bytes| {
         let parsed = cells(bytes)
             .and_then(|[index, count, features]| parse(count, features).map(|_| (index, features)));
         match parsed {
+            Ok((index, _)) if !indexes.insert(xxh3_128(index.as_bytes())) => {
+                return reject(common, line, format!("an earlier line has the index {} too", quoted(index)));
+            }
             Ok((index, features)) => changes.put(index.as_bytes(), features.as_bytes()),
             Err(cause) => return reject(common, line, cause),
         }
@@ -161,7 +166,7 @@ fn add<'a>(text: &'a str, mut features: Features<'a>) -> Result<(Features<'a>, u
         let parts =
             feature.split_once('\u{2}').and_then(|(field, rest)| Some((field, rest.split_once('\u{3}')?)));
         let parts = parts.and_then(|(field, (id, value))| {
-            Some((field, id, value.parse::<f64>().ok().filter(|value| value.is_finite())?))
+            Some((field, id, value.parse::<f64>().ok().filter(|value| value.abs() < 1e300)?))
         });
         let is_field = |field: &str| field.starts_with(|first: char| first.is_ascii_digit());
         let (field, id, value) = parts

@@ -92,7 +92,8 @@ impl FromStr for Span {
     fn from_str(text: &str) -> Result<Self, String> {
         let wrong = || {
             format!(
-                "{text:?} is not a duration of up to 100 years; write it like \"500ms\", \"30s\", \"10m\" or \"7d\""
+                "{text:?} is not a duration of up to 100 years; write it like \"500ms\", \"30s\", \
+                 \"10m\" or \"7d\""
             )
         };
         let span: jiff::Span = text.trim().parse().map_err(|_| wrong())?;

@@ -10,5 +10,5 @@ mod snapshot;
 mod store;
 
 pub use rocks::Rocks;
-pub use snapshot::Snapshot;
+pub use snapshot::{Snapshot, is_checkpoint};
 pub use store::{Directory, Store};

@@ -78,7 +78,8 @@ impl Snapshot {
                     Err(error) => return Err(error),
                 }
             }
-            let advice = "and there is no whole one to fall back to; restore one from a backup, or train into a new directory";
+            let advice = "and there is no whole one to fall back to; \
+                restore one from a backup, or train into a new directory";
             return damage
                 .first()
                 .map_or(Ok(None), |cause| Err(Error::Damaged(format!("{cause}, {advice}"))));

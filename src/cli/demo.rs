@@ -25,7 +25,8 @@ const EMBEDDED_PARTITIONS: [i32; 3] = [32, 2, 1];
 
 #[derive(Args)]
 #[command(
-    after_help = "Without --brokers, an embedded broker is used. With it, three topics are created and then deleted."
+    after_help = "Without --brokers, an embedded broker is used. With it, three topics are created and \
+     then deleted."
 )]
 pub struct Demo {
     #[command(flatten)]
@@ -133,5 +134,9 @@ fn print(truth: f64, learned: &[(EstimatorName, f64)], terminal: &Terminal) -> R
         rows.push(vec![estimator.to_string(), figure(Some(*cvr)), format!("{:+.1}%", 100.0 * error)]);
     }
     let table = table(["", "mean CVR", "error"], rows);
-    terminal.print(json, &format!("Conversion rate over all exposures, on held-out traffic:\n\n{table}\n`base` learns from clicked rows alone; `multi-dr` corrects for who clicks."))
+    let text = format!(
+        "Conversion rate over all exposures, on held-out traffic:\n\n{table}\n\
+         `base` learns from clicked rows alone; `multi-dr` corrects for who clicks."
+    );
+    terminal.print(json, &text)
 }

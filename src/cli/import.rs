@@ -15,7 +15,8 @@ use crate::source::files::check_readable;
 pub enum Import {
     /// One half of Ali-CCP, the paper's data set
     #[command(
-        after_help = "Example: postclick import ali-ccp --skeleton sample_skeleton_train.csv --common common_features_train.csv --output train.jsonl.gz"
+        after_help = "Example: postclick import ali-ccp --skeleton sample_skeleton_train.csv --common \
+         common_features_train.csv --output train.jsonl.gz"
     )]
     AliCcp {
         /// The samples, plain or gzip
@@ -61,7 +62,8 @@ impl Import {
         ]
         .map(HumanCount);
         let text = format!(
-            "Wrote {rows} rows, with {clicks} clicks and {conversions} conversions ({stray} without a click); {rejected} lines rejected."
+            "Wrote {rows} rows, with {clicks} clicks and {conversions} conversions ({stray} without a \
+             click); {rejected} lines rejected."
         );
         if output.is_none() {
             tracing::info!("{text}");

@@ -18,9 +18,8 @@ use crate::time::EventTime;
 use crate::train::{Control, Labelled, label};
 
 #[derive(Args)]
-#[command(
-    after_help = "Example: postclick join --config shop.toml --exposures e.jsonl --clicks c.jsonl --conversions v.jsonl --output joined.jsonl"
-)]
+#[command(after_help = "Example: postclick join --config shop.toml --exposures e.jsonl --clicks c.jsonl \
+     --conversions v.jsonl --output joined.jsonl")]
 pub struct Join {
     #[command(flatten)]
     config: Config,

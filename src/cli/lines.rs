@@ -37,11 +37,22 @@ pub struct Lines {
 impl Lines {
     /// A path that ends in `.gz` gets gzip.
     pub fn create(path: Option<&Path>) -> Result<Self> {
-        let file = path.map(|path| File::create(path).at("create", path)).transpose()?;
+        let open =
+            |path| File::options().create(true).write(true).truncate(false).open(path).at("create", path);
+        let file = path.map(open).transpose()?;
         let gzip = path.and_then(Path::extension).is_some_and(|extension| extension == "gz");
         let (sender, chunks) = crossbeam_channel::bounded::<Vec<u8>>(4);
         let thread = std::thread::spawn(move || {
-            let copy = |out: &mut dyn Write| chunks.iter().try_for_each(|chunk| out.write_all(&chunk));
+            // A command that fails before it has a line leaves the file as it was.
+            let Ok(first) = chunks.recv() else { return Ok(()) };
+            if let Some(file) = &file
+                && file.metadata()?.is_file()
+            {
+                file.set_len(0)?;
+            }
+            let copy = |out: &mut dyn Write| {
+                [first].into_iter().chain(&chunks).try_for_each(|chunk| out.write_all(&chunk))
+            };
             match file {
                 None => copy(&mut io::stdout().lock()),
                 Some(file) if gzip => {

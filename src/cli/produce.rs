@@ -8,14 +8,14 @@ use super::flags::{Brokers, Config, Logs};
 use super::print::table;
 use super::terminal::Terminal;
 use crate::config::Purpose;
+use crate::counts::StreamCounts;
 use crate::error::Result;
 use crate::event::Stream;
 use crate::produce::produce;
 
 #[derive(Args)]
-#[command(
-    after_help = "Example: postclick produce --config shop.toml --exposures e.jsonl --clicks c.jsonl --conversions v.jsonl --partitions 4"
-)]
+#[command(after_help = "Example: postclick produce --config shop.toml --exposures e.jsonl --clicks c.jsonl \
+     --conversions v.jsonl --partitions 4")]
 pub struct Produce {
     #[command(flatten)]
     config: Config,
@@ -40,7 +40,8 @@ impl Produce {
         )?;
         let streams = Stream::ALL.map(|stream| (stream.plural(), stream.topic(&settings), counts[stream]));
         let entries = streams.map(|(name, topic, counts)| {
-            (name.to_owned(), json!({ "topic": topic, "read": counts.read, "rejected": counts.rejected, "produced": counts.used }))
+            let StreamCounts { read, rejected, used, .. } = counts;
+            (name.to_owned(), json!({ "topic": topic, "read": read, "rejected": rejected, "produced": used }))
         });
         let rows = streams.map(|(_, topic, counts)| {
             vec![

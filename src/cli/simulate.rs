@@ -23,16 +23,20 @@ pub struct Simulate {
     #[arg(long, default_value_t = DEFAULT.seed)]
     seed: u64,
     /// Exposures in the logs, at twenty a second
-    #[arg(long, value_name = "N", default_value_t = DEFAULT.exposures, value_parser = value_parser!(u64).range(..=1_000_000_000))]
+    #[arg(long, value_name = "N", default_value_t = DEFAULT.exposures)]
+    #[arg(value_parser = value_parser!(u64).range(..=1_000_000_000))]
     exposures: u64,
     /// Rows in the test file
-    #[arg(long, value_name = "N", default_value_t = DEFAULT.test_rows, value_parser = value_parser!(u64).range(..=1_000_000_000))]
+    #[arg(long, value_name = "N", default_value_t = DEFAULT.test_rows)]
+    #[arg(value_parser = value_parser!(u64).range(..=1_000_000_000))]
     test_rows: u64,
     /// Users and items together; their frequencies follow Zipf's law
-    #[arg(long, value_name = "N", default_value_t = DEFAULT.ids, value_parser = value_parser!(u64).range(2..=1 << 50))]
+    #[arg(long, value_name = "N", default_value_t = DEFAULT.ids)]
+    #[arg(value_parser = value_parser!(u64).range(2..=1 << 50))]
     ids: u64,
     /// Features of an exposure; those past ten are ids with weak effects
-    #[arg(long, value_name = "N", default_value_t = FEATURES as u16, value_parser = value_parser!(u16).range(FEATURES as i64..=1000))]
+    #[arg(long, value_name = "N", default_value_t = FEATURES as u16)]
+    #[arg(value_parser = value_parser!(u16).range(FEATURES as i64..=1000))]
     features: u16,
     /// The mean click rate
     #[arg(long, value_name = "RATE", default_value_t = DEFAULT.rates.ctr, value_parser = share)]

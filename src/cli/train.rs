@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
+use serde_json::json;
 
 use super::flags::{Brokers, Config, Files};
 use super::print::Summary;
@@ -30,9 +31,8 @@ pub struct Train {
 }
 
 #[derive(Args)]
-#[command(
-    after_help = "Example: postclick replay --config shop.toml --exposures e.jsonl --clicks c.jsonl --conversions v.jsonl --flush"
-)]
+#[command(after_help = "Example: postclick replay --config shop.toml --exposures e.jsonl --clicks c.jsonl \
+     --conversions v.jsonl --flush")]
 pub struct Replay {
     #[command(flatten)]
     training: Training,
@@ -100,7 +100,7 @@ impl Training {
         {
             Err(Error::Interrupted) => {
                 let text = "Stopped before training began; the checkpoints are as they were.";
-                return terminal.print(serde_json::json!({ "interrupted": true }), text);
+                return terminal.print(json!({ "interrupted": true }), text);
             }
             result => result?,
         };
@@ -117,11 +117,14 @@ fn print(status: &Status, terminal: &Terminal) -> Result<()> {
     let (mut json, mut text) = (summary.json(), summary.text("trained/joined"));
     if let Some(recent) = &status.vitals.recent {
         let (floored, effective, weight) = (recent.floored, recent.effective_share, recent.mean_weight);
-        json.insert("propensity".into(), serde_json::json!({ "floored": floored, "effective_sample_share": effective, "mean_weight": weight }));
+        let figures =
+            json!({ "floored": floored, "effective_sample_share": effective, "mean_weight": weight });
+        json.insert("propensity".into(), figures);
         if weight > 0.0 {
             let (floored, effective) = (100.0 * floored, 100.0 * effective);
             text += &format!(
-                "Recent propensities: {floored:.1}% floored, effective sample {effective:.0}% of the clicks, mean o/p {weight:.2}.\n"
+                "Recent propensities: {floored:.1}% floored, effective sample {effective:.0}% of the \
+                 clicks, mean o/p {weight:.2}.\n"
             );
         }
     }

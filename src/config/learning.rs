@@ -125,7 +125,7 @@ impl Default for Train {
             batch: 1024,
             seed: 0,
             epochs: 1,
-            learning_rate: 1e-3,
+            learning_rate: 2e-3,
             embedding_optimizer: Optimizer::Adagrad,
             embedding_learning_rate: None,
             averaging: 0.002,

@@ -58,6 +58,14 @@ impl Reference {
 }
 
 impl Debiased {
+    /// A warning, if the propensities do not fit the rows.
+    pub fn doubt(&self) -> Option<String> {
+        let weight = self.mean_weight.filter(|weight| *weight > 0.0 && (weight - 1.0).abs() > 0.2)?;
+        Some(format!(
+            "Distrust the estimates over all exposures: the mean of o/p is {weight:.2}, not near 1."
+        ))
+    }
+
     pub fn of(sheet: &Sheet, terms: &[Terms]) -> Self {
         let [weight, ipw, dr, label] =
             std::array::from_fn(|at| terms.iter().map(|terms| terms[at]).sum::<f64>());

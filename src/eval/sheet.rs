@@ -85,6 +85,9 @@ impl Sheet {
             });
             Ok(())
         })?;
+        if sheet.lines.is_empty() {
+            tracing::warn!("there are no rows to evaluate on");
+        }
         sheet.slices = vec![String::new(); slices.len()];
         slices.into_iter().for_each(|(value, number)| {
             sheet.slices[number as usize] = String::from_utf8_lossy(&value).into_owned()

@@ -103,7 +103,8 @@ impl Clock {
             }
             (Spelling::Pattern(pattern), ..) => format!("{shown} does not match time_format {pattern:?}"),
             _ => format!(
-                "{shown} is not an epoch time or ISO 8601 from 1970 on; set time_format, like \"%d/%m/%Y %H:%M:%S\""
+                "{shown} is not an epoch time or ISO 8601 from 1970 on; set time_format, like \
+                 \"%d/%m/%Y %H:%M:%S\""
             ),
         }
     }

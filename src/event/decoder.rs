@@ -254,7 +254,8 @@ impl Decoder {
         for field in used.into_iter().filter(|field| coverage.present.get(**field) == Some(&false)) {
             let (name, events, section) = (&self.fields[*field].source, coverage.events, self.section);
             tracing::warn!(
-                "`{name}` is missing from all {events} events; check its spelling, or map it in {section}.rename"
+                "`{name}` is missing from all {events} events; check its spelling, or map it in \
+                 {section}.rename"
             );
         }
     }

@@ -39,7 +39,8 @@ pub enum Output {
     /// A conversion for a sample that was emitted as unconverted.
     Correction { hold: Hold, body: Body },
     /// A clicked exposure's labels are final. Expiries come in the order of their holds.
-    Expiry { hold: Hold, body: Body, click: EventTime, conversion: Option<EventTime> },
+    /// `sample` is the number of samples before its own.
+    Expiry { hold: Hold, sample: u64, body: Body, click: EventTime, conversion: Option<EventTime> },
 }
 
 /// Takes the join's outputs, each with the event time at which it fell due.
@@ -178,8 +179,9 @@ impl Join {
             let expire = self.clicked.first_time() + attribution + skew;
             if expire < due.min(expire_until) && self.first_hold_was_emitted()? {
                 let (hold, record) = self.clicked.pop()?;
-                let (body, click, conversion) = (record.body, record.time, record.state.conversion);
-                sink.emit(expire, Output::Expiry { hold, body, click, conversion }, counts)?;
+                let (body, click, Clicked { sample, conversion, .. }) =
+                    (record.body, record.time, record.state);
+                sink.emit(expire, Output::Expiry { hold, sample, body, click, conversion }, counts)?;
             } else if due >= until {
                 return Ok(());
             } else if due == settle {

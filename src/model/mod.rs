@@ -177,7 +177,8 @@ impl Model {
         let skipped = self.progress.skipped_steps;
         if skipped.is_power_of_two() {
             tracing::warn!(
-                "a step was skipped, as its gradients were not finite ({skipped} so far); if this goes on, lower train.learning_rate"
+                "a step was skipped, as its gradients were not finite ({skipped} so far); if this goes \
+                 on, lower train.learning_rate"
             );
         }
         rows.iter().try_for_each(|row| match row {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::layout::Layout;
+use super::layout::{Layout, design};
 use super::stored::{self, Progress};
 use super::towers::{Parameters, Shape};
 use crate::config::Settings;
@@ -17,8 +17,9 @@ pub fn warm_start(old: &Settings, source: &Arc<dyn Shelf>, new: &Settings, targe
     let (old_layout, new_layout) = (Layout::new(old), Layout::new(new));
     let old_towers = stored::read_or_draw(&**source, &old_layout, old.train.seed)?;
     let old_progress = Progress::read(source)?;
-    // An imputation tower that the old model lacks starts as a copy of its CVR tower.
-    let origin = |tower: usize| tower.min(old_towers.len() - 1);
+    // An imputation tower that the old model lacks, or has of the other kind, starts as a copy of its CVR tower.
+    let usable = if design(old).imputes_error == design(new).imputes_error { old_towers.len() } else { 2 };
+    let origin = |tower: usize| tower.min(usable - 1);
 
     if new_layout.towers[0].widths.len() != old_layout.towers[0].widths.len() {
         return Err(Error::Settings(format!(

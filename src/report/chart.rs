@@ -37,7 +37,7 @@ pub struct Chart {
     /// Draw the line of perfect calibration, on equal axes.
     pub diagonal: bool,
     pub dots: bool,
-    /// Upright lines with their labels.
+    /// At most two upright lines, with their labels.
     pub marks: Vec<(f64, String)>,
 }
 
@@ -135,10 +135,11 @@ impl Chart {
             label("middle", -(top + bottom) / 2.0, 11.0, self.y)
         );
         svg.extend(self.diagonal.then(|| line("guide", [left, bottom, right, top])));
-        for (row, (value, text)) in (1..).zip(&self.marks) {
-            let (anchor, gap) = if x(*value) < (left + right) / 2.0 { ("start", 5.0) } else { ("end", -5.0) };
+        // A rising curve leaves room at the top for the first mark's label, and at the bottom for the second's.
+        for ((value, text), height) in self.marks.iter().zip([top + 14.0, bottom - 8.0]) {
+            let (anchor, gap) = if x(*value) < left + 120.0 { ("start", 5.0) } else { ("end", -5.0) };
             svg += &(line("guide", [x(*value), top, x(*value), bottom])
-                + &label(anchor, x(*value) + gap, bottom - 15.0 * f64::from(row) + 6.0, text));
+                + &label(anchor, x(*value) + gap, height, text));
         }
         for Series { colour, points } in &self.series {
             let path: String =

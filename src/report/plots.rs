@@ -9,6 +9,11 @@ use crate::join::Delays;
 use crate::model::{Curve, Progress};
 use crate::shelf::keys;
 
+const CALIBRATION: &str = "Rows in ten bins by prediction. Trust a CVR model that lies on the diagonal over all \
+    exposures, as those are what it must rank. With confounders, it then lies off it among clicked rows.";
+const LEARNING: &str = "Each sample is scored before it is trained on. A late conversion counts when it comes, \
+    so the CVR loss starts too low.";
+
 /// What a checkpoint remembers of its training.
 #[derive(Clone)]
 pub struct History {
@@ -32,7 +37,7 @@ impl History {
     }
 }
 
-pub fn sections(models: &[Model]) -> [String; 4] {
+pub fn sections(models: &[Model]) -> [String; 3] {
     let series = |points: &dyn Fn(&Model) -> Vec<[f64; 3]>| {
         models
             .iter()
@@ -83,23 +88,17 @@ pub fn sections(models: &[Model]) -> [String; 4] {
         ..Chart::default()
     };
     let (delay, captured) = models.first().map(|model| delays(&model.history)).unwrap_or_default();
+    let weights =
+        "A clicked row stands for 1/p exposures, so a long tail of small propensities makes debiasing noisy.";
+    let curves = ["CTR", "CVR among clicked rows"].into_iter().enumerate().map(learning).collect();
     [
+        section("Calibration", CALIBRATION, calibrations),
         section(
-            "Calibration",
-            "Rows in ten bins by prediction. Trust a CVR model that lies on the diagonal over all exposures, as those are what it must rank. With confounders, no model can lie on it there and among clicked rows too.",
-            calibrations,
+            "Propensities and conversion delay",
+            &format!("{weights} {captured}"),
+            vec![histogram, delay],
         ),
-        section(
-            "Propensities",
-            "A clicked row stands for 1/p exposures, so a long tail to the left makes the debiasing noisy.",
-            vec![histogram],
-        ),
-        section("Conversion delay", &captured, vec![delay]),
-        section(
-            "Learning curves",
-            "Each sample is scored before it is trained on.",
-            ["CTR", "CVR among clicked rows"].into_iter().enumerate().map(learning).collect(),
-        ),
+        section("Learning curves", LEARNING, curves),
     ]
 }
 
@@ -116,12 +115,14 @@ fn delays(History { rules, delays, orphans, .. }: &History) -> (Chart, String) {
             "Neither the training data nor the test rows have conversions with their times.".into()
         }
         None => format!(
-            "Of the test rows' conversions, the window captures {window}. They were joined already, so none beyond the attribution can be seen."
+            "Of the test rows' conversions, the window captures {window}. They were joined already, so \
+             none beyond the attribution can be seen."
         ),
         Some(_) => {
             marks.push(mark("attribution", rules.attribution, &attribution));
             format!(
-                "Of the conversions in training, the window captures {window} and the attribution {attribution}. Those between are corrections. The rest came later still, or had no click."
+                "Of the conversions in training, the window captures {window} and the attribution \
+                 {attribution}. Those between are corrections. The rest came later still, or had no click."
             )
         }
     };

@@ -17,6 +17,9 @@ pub const OPEN_PAGES: &[u8] = b"p/open/";
 pub const CLICKED_PAGES: &[u8] = b"p/clicked/";
 pub const WEIGHT_PAGES: &[u8] = b"p/weights/";
 
+/// Rows of `join` that wait for an earlier one. They are never in a checkpoint.
+pub const LABELLED_PAGES: &[u8] = b"p/labelled/";
+
 pub const TOWERS: &str = "t/";
 pub const EMBEDDINGS: &[u8] = b"e/";
 

@@ -42,7 +42,8 @@ pub fn review_lateness(before: &Counts, after: &Counts, watermark: EventTime) {
             (after[stream].late - before[stream].late, after[stream].read - before[stream].read);
         if late >= MANY && late * 100 > read {
             tracing::warn!(
-                "{late} of {read} {} were late, with the watermark at {watermark}; raise join.disorder, or look for an event with a wrong date",
+                "{late} of {read} {} were late, with the watermark at {watermark}; raise join.disorder, \
+                 or look for an event with a wrong date",
                 stream.plural()
             );
         }
@@ -147,7 +148,8 @@ fn likely_cause(
             first.map_or("none".into(), |(key, time)| format!("{} at {time}", describe_key(key)))
         };
         return format!(
-            "their keys match no exposure's. The first {name} has {}, and the first exposure {}; check {name}.key, and that the logs cover the same time",
+            "their keys match no exposure's. The first {name} has {}, and the first exposure {}; check \
+             {name}.key, and that the logs cover the same time",
             first(own),
             first(exposures)
         );

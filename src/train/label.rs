@@ -1,7 +1,10 @@
-//! The join alone, to its end: each exposure once, with its final labels.
+//! The join alone, to its end: each exposure once, in order, with its final labels.
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
 
 use super::streams::Streams;
 use super::{Control, Status};
@@ -11,30 +14,56 @@ use crate::counts::Counts;
 use crate::error::Result;
 use crate::event::Body;
 use crate::join::{Output, Sink};
-use crate::shelf::Shelf;
+use crate::shelf::{Pages, Shelf, Weigh, keys};
 use crate::source::Rejects;
 use crate::source::files::{Decoded, Logs};
 use crate::time::EventTime;
 
+#[derive(Serialize, Deserialize)]
 pub struct Labelled {
     pub body: Body,
     pub click: Option<EventTime>,
     pub conversion: Option<EventTime>,
 }
 
-struct Final<F>(F);
+impl Weigh for Labelled {
+    fn heap(&self) -> usize {
+        self.body.bytes().len()
+    }
+}
 
-impl<F: FnMut(Labelled) -> Result<()>> Sink for Final<F> {
+/// A clicked row is final only when it expires, and the rows behind it wait. Written as they became final,
+/// the last ones would all be clicks, and bias a model that is trained in file order.
+struct InOrder<F> {
+    waiting: Pages<Option<Labelled>>,
+    /// From the next row to pass on, to the next sample to come.
+    rows: Range<u64>,
+    each: F,
+}
+
+impl<F: FnMut(Labelled) -> Result<()>> Sink for InOrder<F> {
     fn emit(&mut self, _: EventTime, output: Output, counts: &mut Counts) -> Result<()> {
-        let row = match output {
-            Output::Sample { body, click: None, .. } => Labelled { body, click: None, conversion: None },
-            Output::Expiry { body, click, conversion, .. } => {
-                Labelled { body, click: Some(click), conversion }
+        let next = self.rows.end;
+        self.rows.end += u64::from(matches!(output, Output::Sample { .. }));
+        let (number, row) = match output {
+            Output::Sample { body, click: None, .. } => {
+                (next, Labelled { body, click: None, conversion: None })
+            }
+            Output::Expiry { sample, body, click, conversion, .. } => {
+                (sample, Labelled { body, click: Some(click), conversion })
             }
             _ => return Ok(()),
         };
-        counts.exposures.used += 1;
-        self.0(row)
+        self.waiting.set(number, Some(row))?;
+        if number == self.rows.start {
+            while let Some(row) = self.waiting.get_mut(self.rows.start)?.take() {
+                (self.each)(row)?;
+                counts.exposures.used += 1;
+                self.rows.start += 1;
+                self.waiting.trim(self.rows.start);
+            }
+        }
+        Ok(())
     }
 }
 
@@ -48,7 +77,8 @@ pub fn label(
 ) -> Result<Counts> {
     let shelf: Arc<dyn Shelf> = Arc::new(Rocks::writable(&scratch.join("join"))?);
     let mut streams = Streams::open(settings, &shelf, false, |_| Ok(Box::new(Logs::from(logs))))?;
-    let (mut sink, mut status) = (Final(each), Status::default());
+    let waiting = Pages::open(shelf, keys::LABELLED_PAGES, settings.join.memory.0, 0..0);
+    let (mut sink, mut status) = (InOrder { waiting, rows: 0..0, each }, Status::default());
     while streams.pump(&mut sink, &mut status.counts, &mut Rejects::default())? {
         status.backlog = streams.source.backlog();
         control.report(&status)?;

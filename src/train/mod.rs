@@ -152,7 +152,8 @@ impl Run<'_> {
         let path = self.store.commit()?;
         self.feed.saved();
         let (steps, pause) = (self.status.vitals.steps, started.elapsed());
-        tracing::info!(target: "checkpoint", steps, pause_ms = pause.as_millis() as u64, "wrote {}", path.display());
+        let pause_ms = pause.as_millis() as u64;
+        tracing::info!(target: "checkpoint", steps, pause_ms, "wrote {}", path.display());
         self.status.saved = Some(Saved { path, at: Instant::now(), pause });
         self.report(false)
     }

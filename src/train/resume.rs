@@ -29,7 +29,8 @@ pub fn open(settings: &Settings, job: &Job) -> Result<(Store, Settings)> {
     }
     if let Some(change) = settings.changes_from(&base.settings, has_join).next() {
         return Err(Error::Settings(format!(
-            "cannot resume {}: {change}. Restore the setting, or train into a new --checkpoint directory with --warm-start {}",
+            "cannot resume {}: {change}. Restore the setting, or train into a new --checkpoint \
+             directory with --warm-start {}",
             base.path.display(),
             settings.checkpoint.dir.display()
         )));
@@ -45,7 +46,8 @@ pub fn reassure(error: Error, settings: &Settings) -> Error {
     let directory = settings.checkpoint.dir.display();
     match error {
         Error::Storage(_) | Error::Io { .. } => Error::Storage(format!(
-            "{error}. If the disk is full, free some space. The same command resumes from the last whole checkpoint in {directory}, and loses nothing"
+            "{error}. If the disk is full, free some space. The same command resumes from the last \
+             whole checkpoint in {directory}, and loses nothing"
         )),
         error => error,
     }

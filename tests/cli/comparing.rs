@@ -135,12 +135,18 @@ fn compare_reads_the_logs_once_and_gives_what_replay_and_evaluate_give() {
 #[test]
 fn any_setting_can_be_swept_on_rows_that_are_held_out() {
     let shop = Shop::with(5000);
-    let sweeps = "--sweep model.hidden=[4],[8,4] --sweep join.window=5s,1m --sweep features.price=id";
+    let sweeps = "--sweep model.hidden=[4],[8,4] --sweep join.window=5s,1m --sweep features.price.dim=2";
     let variants = shop.json(&format!("compare {LOGS} --seeds 1 {sweeps}"))["variants"].take();
     let names: Vec<_> = variants.as_array().unwrap().iter().map(|variant| &variant["name"]).collect();
     assert_eq!(
         names,
-        ["model.hidden=[4]", "model.hidden=[8,4]", "join.window=5s", "join.window=1m", "features.price=id"]
+        [
+            "model.hidden=[4]",
+            "model.hidden=[8,4]",
+            "join.window=5s",
+            "join.window=1m",
+            "features.price.dim=2"
+        ]
     );
     let clicks =
         shop.rows("clicks.jsonl").iter().filter(|click| number(click, "/request_id") >= 4000.0).count();
@@ -151,6 +157,12 @@ fn any_setting_can_be_swept_on_rows_that_are_held_out() {
 
     let text = shop.ok("compare --config postclick.toml --joined test.jsonl --holdout 0.5").stdout;
     assert_says(&text, &["over 3 seeds, on 150 rows", "multi-ipw", " ± ", "seconds", "parameters"]);
+    let decoded_anew = format!("compare {LOGS} --seeds 1 --sweep features.price=id,number");
+    assert_says(&shop.fails(2, &decoded_anew), &["give --test"]);
+    let variants = shop.json(&format!("{decoded_anew} --test test.jsonl"));
+    assert!(
+        number(&variants, "/variants/0/parameters/mean") > number(&variants, "/variants/1/parameters/mean")
+    );
     assert_says(&shop.fails(2, &format!("compare {LOGS} --sweep model.lambda=2,0")), &["model.lambda"]);
     assert_says(&shop.fails(2, &format!("compare {LOGS} --estimators esm")), &["did you mean `esmm`?"]);
 }
@@ -163,4 +175,16 @@ fn without_corrections_late_conversions_are_not_learned() {
     let share =
         number(&variants, "/variants/1/true_ratio/mean") / number(&variants, "/variants/0/true_ratio/mean");
     assert!((0.4..0.65).contains(&share), "{share}");
+}
+
+#[test]
+fn estimates_whose_propensities_do_not_fit_the_rows_are_flagged() {
+    let shop = Shop::with(3000);
+    shop.replay("c", "");
+    shop.ok("simulate --output other --exposures 0 --test-rows 1000 --ctr 0.8");
+    for command in
+        ["evaluate --checkpoint c".into(), format!("compare {LOGS} --seeds 1 --estimators base --test")]
+    {
+        assert_says(&shop.ok(&format!("{command} other/test.jsonl")).stdout, &["Distrust the estimates"]);
+    }
 }

@@ -111,8 +111,7 @@ fn join_writes_each_exposure_with_its_fields_and_final_labels() {
         }
         row
     };
-    let mut rows = lines(&shop.ok(&format!("join {LOGS}")).stdout);
-    rows.sort_by_key(|row| row["request_id"].as_u64());
+    let rows = lines(&shop.ok(&format!("join {LOGS}")).stdout);
     assert_eq!(
         rows,
         [
@@ -130,6 +129,16 @@ fn join_writes_each_exposure_with_its_fields_and_final_labels() {
         "/conversions/corrections",
     ];
     assert_eq!(figures.map(|figure| summary.pointer(figure).unwrap().as_u64().unwrap()), [1; 5]);
+}
+
+#[test]
+fn join_writes_in_exposure_order_whatever_its_budget() {
+    let shop = Shop::with(10_000);
+    let [roomy, tight] =
+        ["1GB", "100kB"].map(|memory| shop.ok(&format!("join {LOGS} --set join.memory={memory}")).stdout);
+    assert!(
+        roomy == tight && lines(&roomy).iter().map(|row| row["request_id"].as_u64().unwrap()).eq(0..10_000)
+    );
 }
 
 #[test]

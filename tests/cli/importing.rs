@@ -56,7 +56,14 @@ fn a_row_has_its_own_features_and_the_shared_ones_with_their_weights() {
             "4 lines rejected",
         ],
     );
-    assert_says(&shop.fails(1, "import ali-ccp --skeleton common.csv --common skeleton.csv"), &["swapped"]);
+    shop.write("rows.jsonl", "kept");
+    assert_says(
+        &shop.fails(1, "import ali-ccp --skeleton common.csv --common skeleton.csv --output rows.jsonl"),
+        &["swapped"],
+    );
+    assert_eq!(shop.read("rows.jsonl"), "kept");
+    shop.append("common.csv", "u2,0,\n");
+    assert_says(&shop.ok(IMPORT).stderr, &["common.csv, line 3", "an earlier line has the index"]);
 }
 
 #[test]

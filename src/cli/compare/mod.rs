@@ -57,6 +57,14 @@ impl Compare {
         if !(holdout > 0.0 && holdout < 1.0) {
             return Err(Error::Settings("--holdout must be above 0 and below 1".into()));
         }
+        if let Some((variant, _)) =
+            planned.iter().find(|(_, settings)| test.is_empty() && !settings.decodes_like(&base))
+        {
+            return Err(Error::Settings(format!(
+                "{} changes how events are read, and so which are held out; give --test",
+                variant.name
+            )));
+        }
         report.check()?;
         test.iter().try_for_each(|path| check_readable(path).map(drop))?;
         let test = if test.is_empty() { Test::Holdout(holdout) } else { Test::Files(test) };
@@ -115,10 +123,9 @@ fn plan(
             Some(swept) if estimators.len() > 1 => format!("{estimator}, {swept}"),
             swept => swept.unwrap_or(estimator.clone()),
         };
-        Ok((
-            Variant { name, estimator: estimator.clone(), point: point.clone(), trials: Vec::new() },
-            config.load_with(&overrides, purpose)?,
-        ))
+        let settings = config.load_with(&overrides, purpose)?;
+        let estimator = settings.model.estimator.to_string();
+        Ok((Variant { name, estimator, point: point.clone(), trials: Vec::new() }, settings))
     };
     points
         .iter()

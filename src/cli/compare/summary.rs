@@ -46,7 +46,12 @@ const COLUMNS: [Column; 10] = [
         key: "dr_ratio",
         title: "CVR / DR estimate",
         decimals: 3,
-        of: |trial| Some(trial.evaluation.debiased.mean? / trial.evaluation.debiased.dr_observed?),
+        of: |trial| {
+            Some(
+                trial.evaluation.debiased.mean?
+                    / trial.evaluation.debiased.dr_observed.filter(|rate| *rate > 0.0)?,
+            )
+        },
     },
     Column {
         key: "true_logloss",
@@ -84,7 +89,13 @@ impl Variant {
 
     pub fn json(&self) -> Value {
         let (setting, value) = self.point.clone().unzip();
-        let mut json = json!({ "name": self.name, "estimator": self.estimator, "setting": setting, "value": value, "runs": self.trials });
+        let mut json = json!({
+            "name": self.name,
+            "estimator": self.estimator,
+            "setting": setting,
+            "value": value,
+            "runs": self.trials,
+        });
         for column in &COLUMNS {
             json[column.key] = json!(
                 self.spread(column).map(|(mean, deviation)| json!({ "mean": mean, "deviation": deviation }))
@@ -109,10 +120,14 @@ pub fn block(variants: &[Variant]) -> Block {
     let (seeds, figures) = (variants[0].trials.len(), &variants[0].trials[0].evaluation.figures);
     let [rows_tested, clicks, conversions] =
         [figures.rows, figures.clicks, figures.conversions].map(HumanCount);
+    let doubt =
+        variants[0].trials[0].evaluation.debiased.doubt().map_or(String::new(), |doubt| format!("\n{doubt}"));
     Block {
         caption: format!(
-            "Mean ± deviation over {seeds} seeds, on {rows_tested} rows with {clicks} clicks and {conversions} conversions.\n\
-             CVR AUC is over clicked rows. The DR columns estimate CVR over all exposures: trust a low log loss, and a ratio near 1."
+            "Mean ± deviation over {seeds} seeds, on {rows_tested} rows \
+             with {clicks} clicks and {conversions} conversions.\n\
+             CVR AUC is over clicked rows. The DR columns estimate CVR over all exposures: \
+             trust a low log loss, and a ratio near 1.{doubt}"
         ),
         table: Table::new([""].into_iter().chain(COLUMNS.iter().map(|column| column.title)), rows)
             .without_empty_columns(),

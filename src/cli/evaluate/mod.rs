@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::flags::{Reading, ReportFile};
 use super::terminal::Terminal;
-use crate::checkpoint::Snapshot;
+use crate::checkpoint::{Snapshot, is_checkpoint};
 use crate::error::{Error, Result};
 use crate::eval::{Reference, Rows, Sheet, measure};
 use crate::model::{Progress, design};
@@ -18,9 +18,8 @@ use crate::report::{Block, History, Model, Report};
 use crate::source::files::check_readable;
 
 #[derive(Args)]
-#[command(
-    after_help = "Example: postclick evaluate --checkpoint checkpoints/shop test.jsonl --slice-by device --report shop.html"
-)]
+#[command(after_help = "Example: postclick evaluate --checkpoint checkpoints/shop test.jsonl --slice-by \
+     device --report shop.html")]
 pub struct Evaluate {
     /// A training directory, meaning its newest checkpoint, or one checkpoint in it. Repeat it to compare
     #[arg(long, value_name = "DIR", required = true)]
@@ -37,13 +36,22 @@ pub struct Evaluate {
     #[arg(long, value_name = "FIELD")]
     slice_by: Option<String>,
     /// Resamples for the 95% intervals; 0 for none
-    #[arg(long, value_name = "N", default_value_t = 200, value_parser = clap::value_parser!(u32).range(..=100_000))]
+    #[arg(long, value_name = "N", default_value_t = 200)]
+    #[arg(value_parser = resamples)]
     bootstrap: u32,
     /// Go on, and evaluate each new checkpoint: a line for each, until interrupted
     #[arg(long)]
     follow: bool,
     #[command(flatten)]
     report: ReportFile,
+}
+
+/// With fewer, there is nothing in the tails to cut.
+fn resamples(text: &str) -> Result<u32, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|count| matches!(count, 0 | 40..=100_000))
+        .ok_or("it must be 0, or from 40 to 100000")
 }
 
 struct Evaluated {
@@ -64,10 +72,10 @@ impl Evaluate {
             ));
         }
         if self.follow {
-            let [directory] = &self.checkpoint[..] else {
-                return Err(Error::Settings("--follow takes one --checkpoint".into()));
+            return match &self.checkpoint[..] {
+                [directory] if !is_checkpoint(directory) => self.follow(directory, terminal),
+                _ => Err(Error::Settings("--follow takes one training directory".into())),
             };
-            return self.follow(directory, terminal);
         }
         let evaluated = self.evaluate(&self.checkpoint)?;
         let blocks = tables::blocks(&evaluated, self.slice_by.as_deref());

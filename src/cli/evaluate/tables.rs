@@ -39,13 +39,10 @@ pub fn blocks(all: &[Evaluated], slice_by: Option<&str>) -> Vec<Block> {
         "Clicked rows are a biased sample. These estimate the CVR figures over all exposures:",
         debiased(all),
     ));
-    if let Some(weight) =
-        first.debiased.mean_weight.filter(|weight| *weight > 0.0 && (weight - 1.0).abs() > 0.2)
-    {
-        blocks.push(block(format!("The mean of o/p is {weight:.2}, not near 1. The propensities do not fit these rows, so distrust those estimates."), Table::default()));
-    }
+    blocks.extend(first.debiased.doubt().map(|doubt| block(doubt, Table::default())));
     if all.len() > 1 {
-        blocks.push(block("95% intervals of each model's figure less the first one's. One that holds zero shows no difference:", differences(all)));
+        let caption = "Each model less the first, as 95% intervals. One that holds zero shows no difference:";
+        blocks.push(block(caption, differences(all)));
     }
     blocks.extend(all.iter().any(|one| one.confounded).then(|| block(CONFOUNDED, Table::default())));
     blocks
@@ -125,8 +122,9 @@ pub fn line(Evaluated { model, path, steps, .. }: &Evaluated) -> String {
     let Evaluation { figures, debiased, .. } = &model.evaluation;
     let [ctr, cvr, ctcvr, dr] =
         [figures.ctr.auc, figures.cvr.auc, figures.ctcvr.auc, debiased.dr_logloss].map(figure);
+    let doubt = debiased.doubt().map_or(String::new(), |doubt| format!("  {doubt}"));
     format!(
-        "{}  step {steps}  CTR AUC {ctr}  CVR AUC {cvr}  CTCVR AUC {ctcvr}  DR log loss {dr}",
+        "{}  step {steps}  CTR AUC {ctr}  CVR AUC {cvr}  CTCVR AUC {ctcvr}  DR log loss {dr}{doubt}",
         path.display()
     )
 }
