@@ -35,12 +35,12 @@ pub struct Imported {
 /// By field, then by id.
 type Features<'a> = BTreeMap<&'a str, BTreeMap<&'a str, f64>>;
 
-/// Calls `write` with the pieces of each row. The common file is held on disk, under the temporary directory.
+/// Calls `write` with each row as JSON. The common file is held on disk, under the temporary directory.
 pub fn import(
     skeleton: &Path,
     common: &Path,
     go_on: impl Fn() -> Result<()>,
-    mut write: impl FnMut(&[&[u8]]) -> Result<()>,
+    mut write: impl FnMut(String) -> Result<()>,
 ) -> Result<Imported> {
     let scratch = tempfile::tempdir().doing("create a temporary directory")?;
     let shelf = Rocks::writable(scratch.path())?;
@@ -97,7 +97,7 @@ pub fn import(
         imported.conversions_without_click += u64::from((click, conversion) == ("0", "1"));
         let labels =
             format!(r#"{{"sample_id":{},"click":{click},"conversion":{conversion}"#, Value::from(id));
-        write(&[&labels, &own, common, "}"].map(str::as_bytes)).and_then(|()| go_on())
+        write([&labels, &own, common, "}"].concat()).and_then(|()| go_on())
     })?;
     if imported.rows == 0 && imported.rejected == 0 {
         return Err(Error::Input(format!("{} has no rows", skeleton.display())));

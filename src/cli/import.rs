@@ -36,7 +36,7 @@ impl Import {
         let Self::AliCcp { skeleton, common, output } = self;
         check_readable(&skeleton).and(check_readable(&common))?;
         let output = destination(output.as_deref(), [&skeleton, &common].into_iter())?;
-        let mut lines = Lines::create(output)?;
+        let mut lines = Lines::create(output, |row: &String, out| out.extend_from_slice(row.as_bytes()))?;
         let imported = terminal.watch(
             "importing",
             |_| {},
@@ -45,10 +45,7 @@ impl Import {
                     &skeleton,
                     &common,
                     || if control.stopped() { Err(Error::Interrupted) } else { Ok(()) },
-                    |pieces| {
-                        lines.add(pieces);
-                        lines.end_line()
-                    },
+                    |row| lines.push(row),
                 )
             },
         )?;

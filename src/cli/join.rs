@@ -14,7 +14,7 @@ use crate::error::{Doing, Result};
 use crate::event::{Keep, Part};
 use crate::source::files::LogFiles;
 use crate::source::{Bounds, Rejects};
-use crate::time::EventTime;
+
 use crate::train::{Control, Labelled, label};
 
 #[derive(Args)]
@@ -56,24 +56,22 @@ fn join(
     let mut rejects = Rejects::open(settings)?;
     let files = LogFiles { paths, bounds: Bounds::ALL, keep: [Keep::Cleaned, Keep::Nothing, Keep::Nothing] };
     let logs = files.read(settings, scratch.path(), &mut rejects, &|share| control.reading(share))?;
-    let mut rows = Rows(Lines::create(output)?);
-    let counts = label(settings, logs, scratch.path(), control, |row| rows.write(&row))?;
-    rows.0.finish()?;
+    let mut rows = Lines::create(output, render)?;
+    let counts = label(settings, logs, scratch.path(), control, |row| rows.push(row))?;
+    rows.finish()?;
     rejects.flush(control.grace()).map(|()| counts)
 }
 
-struct Rows(Lines);
-
-impl Rows {
-    fn write(&mut self, Labelled { body, click, conversion }: &Labelled) -> Result<()> {
-        let label = |time: &Option<EventTime>| if time.is_some() { b"1" } else { b"0" };
-        let fields = body.part(Part::Json).strip_suffix(b"}").unwrap_or_default();
-        self.0.add(&[fields, b",\"click\":", label(click), b",\"conversion\":", label(conversion)]);
-        for (name, time) in [(&b",\"click_time\":"[..], click), (b",\"conversion_time\":", conversion)] {
-            let mut digits = itoa::Buffer::new();
-            self.0.add(&[name, time.map_or("null", |time| digits.format(time.millis())).as_bytes()]);
-        }
-        self.0.add(&[b"}"]);
-        self.0.end_line()
-    }
+fn render(Labelled { body, click, conversion }: &Labelled, out: &mut Vec<u8>) {
+    out.extend_from_slice(body.part(Part::Json).strip_suffix(b"}").unwrap_or_default());
+    let Some(click) = click else {
+        return out
+            .extend_from_slice(br#","click":0,"conversion":0,"click_time":null,"conversion_time":null}"#);
+    };
+    let (label, time) = conversion.map_or((0, "null".into()), |time| (1, time.millis().to_string()));
+    let labels = format!(
+        r#","click":1,"conversion":{label},"click_time":{},"conversion_time":{time}}}"#,
+        click.millis()
+    );
+    out.extend_from_slice(labels.as_bytes());
 }

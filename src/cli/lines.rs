@@ -1,4 +1,4 @@
-//! Lines of output, to stdout or a file, written and packed on a thread of their own.
+//! Lines of output, to stdout or a file, rendered, packed and written on a thread of their own.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -10,6 +10,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 
 use crate::error::{Doing, Error, Result};
+use crate::shelf::Weigh;
 
 const CHUNK: usize = 256 << 10;
 
@@ -26,58 +27,60 @@ pub fn destination<'a, 'b>(
     Ok(output)
 }
 
-type Writer = (Sender<Vec<u8>>, JoinHandle<io::Result<()>>);
+type Writer<T> = (Sender<Vec<T>>, JoinHandle<io::Result<()>>);
 
-pub struct Lines {
+pub struct Lines<T> {
     name: PathBuf,
-    text: Vec<u8>,
-    writer: Option<Writer>,
+    rows: Vec<T>,
+    bytes: usize,
+    writer: Option<Writer<T>>,
 }
 
-impl Lines {
-    /// A path that ends in `.gz` gets gzip.
-    pub fn create(path: Option<&Path>) -> Result<Self> {
+impl<T: Weigh + Send + 'static> Lines<T> {
+    /// `render` appends a row's line, without the newline. A path that ends in `.gz` gets gzip.
+    pub fn create(path: Option<&Path>, render: fn(&T, &mut Vec<u8>)) -> Result<Self> {
         let open =
             |path| File::options().create(true).write(true).truncate(false).open(path).at("create", path);
         let file = path.map(open).transpose()?;
         let gzip = path.and_then(Path::extension).is_some_and(|extension| extension == "gz");
-        let (sender, chunks) = crossbeam_channel::bounded::<Vec<u8>>(4);
+        let (sender, chunks) = crossbeam_channel::bounded::<Vec<T>>(4);
         let thread = std::thread::spawn(move || {
             // A command that fails before it has a line leaves the file as it was.
             let Ok(first) = chunks.recv() else { return Ok(()) };
-            if let Some(file) = &file
-                && file.metadata()?.is_file()
-            {
+            let mut text = Vec::new();
+            let copy = |out: &mut dyn Write| {
+                [first].into_iter().chain(&chunks).try_for_each(|rows| {
+                    text.clear();
+                    for row in &rows {
+                        render(row, &mut text);
+                        text.push(b'\n');
+                    }
+                    out.write_all(&text)
+                })
+            };
+            let Some(mut file) = file else { return copy(&mut io::stdout().lock()) };
+            if file.metadata()?.len() > 0 {
                 file.set_len(0)?;
             }
-            let copy = |out: &mut dyn Write| {
-                [first].into_iter().chain(&chunks).try_for_each(|chunk| out.write_all(&chunk))
-            };
-            match file {
-                None => copy(&mut io::stdout().lock()),
-                Some(file) if gzip => {
-                    let mut packed = GzEncoder::new(file, Compression::fast());
-                    copy(&mut packed).and_then(|()| packed.try_finish())
-                }
-                Some(mut file) => copy(&mut file),
+            if !gzip {
+                return copy(&mut file);
             }
+            let mut packed = GzEncoder::new(file, Compression::fast());
+            copy(&mut packed).and_then(|()| packed.try_finish())
         });
         Ok(Self {
             name: path.unwrap_or(Path::new("stdout")).into(),
-            text: Vec::new(),
+            rows: Vec::new(),
+            bytes: 0,
             writer: Some((sender, thread)),
         })
     }
 
-    #[inline]
-    pub fn add(&mut self, pieces: &[&[u8]]) {
-        pieces.iter().for_each(|piece| self.text.extend_from_slice(piece));
-    }
-
-    pub fn end_line(&mut self) -> Result<()> {
-        self.text.push(b'\n');
+    pub fn push(&mut self, row: T) -> Result<()> {
+        self.bytes += row.heap();
+        self.rows.push(row);
         // A writer that takes no more has an error to tell.
-        if self.text.len() < CHUNK || self.send() { Ok(()) } else { self.finish() }
+        if self.bytes < CHUNK || self.send() { Ok(()) } else { self.finish() }
     }
 
     pub fn finish(&mut self) -> Result<()> {
@@ -88,7 +91,10 @@ impl Lines {
     }
 
     fn send(&mut self) -> bool {
-        let chunk = std::mem::replace(&mut self.text, Vec::with_capacity(CHUNK + 4096));
-        self.writer.as_ref().is_some_and(|(sender, _)| sender.send(chunk).is_ok())
+        let room = Vec::with_capacity(self.rows.len());
+        self.bytes = 0;
+        self.writer
+            .as_ref()
+            .is_some_and(|(sender, _)| sender.send(std::mem::replace(&mut self.rows, room)).is_ok())
     }
 }

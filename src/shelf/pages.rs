@@ -18,6 +18,12 @@ pub trait Weigh {
     fn heap(&self) -> usize;
 }
 
+impl Weigh for String {
+    fn heap(&self) -> usize {
+        self.len()
+    }
+}
+
 impl Weigh for f32 {
     fn heap(&self) -> usize {
         0

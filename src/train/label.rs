@@ -6,17 +6,17 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::streams::Streams;
+use super::diagnosis::{self, Witness};
 use super::{Control, Status};
 use crate::checkpoint::Rocks;
 use crate::config::Settings;
 use crate::counts::Counts;
 use crate::error::Result;
 use crate::event::Body;
-use crate::join::{Output, Sink};
+use crate::join::{Join, Output, Sink};
 use crate::shelf::{Pages, Shelf, Weigh, keys};
-use crate::source::Rejects;
 use crate::source::files::{Decoded, Logs};
+use crate::source::{Arrival, Frontier, Rejects, Source};
 use crate::time::EventTime;
 
 #[derive(Serialize, Deserialize)]
@@ -76,15 +76,23 @@ pub fn label(
     each: impl FnMut(Labelled) -> Result<()>,
 ) -> Result<Counts> {
     let shelf: Arc<dyn Shelf> = Arc::new(Rocks::writable(&scratch.join("join"))?);
-    let mut streams = Streams::open(settings, &shelf, false, |_| Ok(Box::new(Logs::from(logs))))?;
+    let (mut join, mut logs, mut witness) =
+        (Join::open(settings.join, &shelf)?, Logs::from(logs), Witness::default());
     let waiting = Pages::open(shelf, keys::LABELLED_PAGES, settings.join.memory.0, 0..0);
-    let (mut sink, mut status) = (InOrder { waiting, rows: 0..0, each }, Status::default());
-    while streams.pump(&mut sink, &mut status.counts, &mut Rejects::default())? {
-        status.backlog = streams.source.backlog();
+    let (mut sink, mut status, mut arrivals) =
+        (InOrder { waiting, rows: 0..0, each }, Status::default(), Vec::new());
+    // Files are sorted already and nothing is resumed, so the events need no reorder buffer.
+    while logs.pull(&mut arrivals, &mut status.counts, &mut Rejects::default())? != Frontier::Ended {
+        for Arrival { event, .. } in arrivals.drain(..) {
+            status.counts[event.stream].read += 1;
+            witness.note(&event);
+            join.push(event, &mut status.counts, &mut sink)?;
+        }
+        status.backlog = logs.backlog();
         control.report(&status)?;
     }
-    streams.flush(&mut sink, &mut status.counts)?;
-    streams.join.advance(EventTime::MAX, &mut status.counts, &mut sink)?;
-    streams.review(&Counts::default(), &status.counts);
+    join.advance(EventTime::MAX, &mut status.counts, &mut sink)?;
+    witness.warn_if_unjoined(&status.counts, settings.join, diagnosis::MANY);
+    diagnosis::review(&Counts::default(), &status.counts);
     Ok(status.counts)
 }
