@@ -18,11 +18,7 @@ pub fn split(
     scratch: &Path,
     control: &Control<'_>,
 ) -> Result<(Decoded, Sorted)> {
-    let events = || {
-        let mut cursor = files.sorted.cursor();
-        std::iter::from_fn(move || cursor.pop().transpose())
-    };
-    let exposures = events().try_fold(0u64, |count, event| {
+    let exposures = files.sorted.cursor().try_fold(0u64, |count, event| {
         event.map(|event| count + u64::from(event.stream == Stream::Exposure))
     })?;
     let kept = exposures - (exposures as f64 * share).round() as u64;
@@ -32,7 +28,7 @@ pub fn split(
         )));
     }
     let (mut sorters, mut seen) = ([Sorter::new(scratch), Sorter::new(scratch)], 0);
-    for event in events() {
+    for event in files.sorted.cursor() {
         let event = event?;
         seen += u64::from(event.stream == Stream::Exposure);
         sorters[usize::from(seen > kept)].push(event.time, event.stream, event.body.bytes())?;

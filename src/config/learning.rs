@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::units::{Device, Size};
-use crate::time::Span;
+use crate::time::{EventTime, Span};
 
 /// In the order of the paper's table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::VariantArray)]
@@ -157,6 +157,13 @@ pub struct Embedding {
     pub ttl: Option<Span>,
     /// Past this budget, the rows used longest ago live in RocksDB.
     pub memory: Size,
+}
+
+impl Embedding {
+    /// Rows last seen before this have expired, once training has reached `clock`.
+    pub fn horizon(&self, clock: EventTime) -> EventTime {
+        self.ttl.map_or(EventTime::MIN, |ttl| clock - ttl)
+    }
 }
 
 impl Default for Embedding {

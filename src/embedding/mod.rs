@@ -86,7 +86,7 @@ impl Embeddings {
 
     /// Rows last seen before this have expired.
     pub fn horizon(&self) -> EventTime {
-        self.rules.ttl.map_or(EventTime::MIN, |ttl| self.clock - ttl)
+        self.rules.horizon(self.clock)
     }
 
     /// Fills each table's input with the pooled embeddings of `rows` rows. With the time of a training

@@ -75,9 +75,7 @@ pub fn score(
     let mut queue = Queue { predictor, each, places: Vec::new(), bodies: Vec::new(), rejected: Vec::new() };
     match rows {
         Rows::Held(sorted) => {
-            let mut cursor = sorted.cursor();
-            let rows = std::iter::from_fn(|| cursor.pop().transpose());
-            (0..).zip(rows).try_for_each(|(line, row)| queue.push((0, line), row?.body))?;
+            (0..).zip(sorted.cursor()).try_for_each(|(line, row)| queue.push((0, line), row?.body))?;
         }
         Rows::Files(paths) => {
             let (mut rejects, mut usable) = (Rejects::default(), false);

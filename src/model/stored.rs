@@ -42,7 +42,7 @@ impl Progress {
 
     /// Embeddings last seen before this have expired.
     pub fn horizon(&self, settings: &Settings) -> EventTime {
-        settings.embedding.ttl.map_or(EventTime::MIN, |ttl| self.clock - ttl)
+        settings.embedding.horizon(self.clock)
     }
 
     /// How many weights the embeddings have, given how many ids each feature has.

@@ -117,50 +117,9 @@ pub fn open(
     })?))
 }
 
-/// A run on joined rows leaves the join of an earlier run as it is, with the events that wait there.
-pub fn pending_elsewhere(counts: &Counts, feed: &dyn Feed, batcher: &Batcher<'_>) -> [u64; 3] {
-    let mut here = feed.pending();
-    here[0] += batcher.pending();
-    std::array::from_fn(|stream| counts.pending[stream].saturating_sub(here[stream]))
-}
-
-impl Feed for Streams {
-    fn pump(
-        &mut self,
-        batcher: &mut Batcher<'_>,
-        counts: &mut Counts,
-        rejects: &mut Rejects,
-    ) -> Result<bool> {
-        let more = self.pump(batcher, counts, rejects)?;
-        batcher.advance(self.merge.watermark(), counts).map(|()| more)
-    }
-
-    fn flush(&mut self, batcher: &mut Batcher<'_>, counts: &mut Counts) -> Result<()> {
-        self.flush(batcher, counts)
-    }
-
-    fn save(&mut self, changes: &mut Changes) -> Result<()> {
-        self.source.save(changes)?;
-        changes.pack(keys::MERGE, &self.merge)?;
-        self.join.save(changes)
-    }
-
-    fn saved(&mut self) {
-        self.source.saved();
-    }
-
-    fn pending(&self) -> [u64; 3] {
-        let (held, joining) = (self.merge.held(), self.join.pending());
-        std::array::from_fn(|stream| held[stream] + joining[stream])
-    }
-
-    fn describe(&self, status: &mut Status) {
-        status.watermark = self.merge.watermark();
-        status.backlog = self.source.backlog();
-        (status.clicked, status.join_bytes) = (self.join.clicked(), self.join.bytes());
-    }
-
-    fn review(&mut self, before: &Counts, after: &Counts) {
-        self.review(before, after);
-    }
+/// The events of each stream that wait in the stages of this run.
+pub fn pending(feed: &dyn Feed, batcher: &Batcher<'_>) -> [u64; 3] {
+    let mut pending = feed.pending();
+    pending[0] += batcher.pending();
+    pending
 }

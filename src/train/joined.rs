@@ -138,7 +138,7 @@ impl Joined {
         let (mut sorter, mut rows, mut taken) =
             (Sorter::new(&self.scratch), self.sorted.cursor(), self.job.before.clone());
         let (draw, mut place) = (self.shuffle.at(self.epoch.into()), 0);
-        while let Some(row) = rows.pop()? {
+        while let Some(row) = rows.next().transpose()? {
             if !taken.knows(&row, self.timed) {
                 sorter.push(EventTime(draw.at(place).bits() as i64), row.stream, row.body.bytes())?;
                 place += 1;
@@ -176,7 +176,7 @@ impl Feed for Joined {
             self.files.iter().for_each(|file| _ = self.digests.entry(file.digest.clone()).or_default());
         }
         for _ in 0..256 {
-            let Some(row) = self.rows.pop()? else {
+            let Some(row) = self.rows.next().transpose()? else {
                 if self.bounds == Bounds::ALL {
                     self.digests.extend(self.files.iter().map(|file| (file.digest.clone(), WHOLE)));
                 }

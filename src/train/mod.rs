@@ -56,7 +56,9 @@ fn run_in_pool(settings: &Settings, job: &Job, control: &Control<'_>) -> Result<
     let learner = Learner::new(Model::open(&settings, &shelf)?);
     let batcher = Batcher::open(&settings, &*shelf, |batch| learner.send(batch))?;
     let feed = feed::open(&settings, job, &store, &mut rejects, control)?;
-    let pending_elsewhere = feed::pending_elsewhere(&counts, &*feed, &batcher);
+    let pending = feed::pending(&*feed, &batcher);
+    let pending_elsewhere =
+        std::array::from_fn(|stream| counts.pending[stream].saturating_sub(pending[stream]));
     let status = Status { counts, ..Status::default() };
     let run = Run {
         settings: &settings,
@@ -84,7 +86,7 @@ struct Run<'a> {
     status: Status,
     /// The counts at the start of this run.
     before: Counts,
-    /// Events that wait in a stage that this run does not use.
+    /// A run on joined rows leaves the join of an earlier run as it is, with the events that wait there.
     pending_elsewhere: [u64; 3],
 }
 
@@ -125,8 +127,7 @@ impl Run<'_> {
     }
 
     fn report(&mut self, fresh: bool) -> Result<()> {
-        let mut pending = self.feed.pending();
-        pending[0] += self.batcher.pending();
+        let pending = feed::pending(&*self.feed, &self.batcher);
         self.status.counts.pending =
             std::array::from_fn(|stream| pending[stream] + self.pending_elsewhere[stream]);
         self.status.vitals = self.learner.vitals(fresh)?;

@@ -115,7 +115,7 @@ fn incarnation(
         Ok(Box::new(Partitions { logs: logs.clone(), offsets, draw }))
     })?;
     for moment in (0..).map(|moment| draw.named("moment").at(moment)) {
-        let more = Feed::pump(&mut feed, &mut batcher, &mut counts, &mut Rejects::default())?;
+        let more = feed.pump(&mut batcher, &mut counts, &mut Rejects::default())?;
         if !more {
             feed.flush(&mut batcher, &mut counts).and_then(|()| batcher.end(&mut counts))?;
         }

@@ -3,19 +3,21 @@
 use std::sync::Arc;
 
 use super::diagnosis::{self, Witness};
-use super::joined;
+use super::feed::Feed;
+use super::{Status, joined};
+use crate::batch::Batcher;
 use crate::config::{self, Settings};
 use crate::counts::Counts;
 use crate::error::Result;
-use crate::join::{Join, Sink};
-use crate::shelf::{Shelf, keys};
+use crate::join::Join;
+use crate::shelf::{Changes, Shelf, keys};
 use crate::source::{Arrival, Frontier, Merge, Overlap, Rejects, Source};
 use crate::time::EventTime;
 
 pub struct Streams {
-    pub(super) source: Box<dyn Source>,
-    pub(super) merge: Merge,
-    pub(super) join: Join,
+    source: Box<dyn Source>,
+    merge: Merge,
+    join: Join,
     rules: config::Join,
     /// See [`Merge::advance`].
     to_be_continued: bool,
@@ -45,8 +47,21 @@ impl Streams {
         })
     }
 
-    /// Moves a few events on. Returns false at the end of the input.
-    pub fn pump(&mut self, sink: &mut impl Sink, counts: &mut Counts, rejects: &mut Rejects) -> Result<bool> {
+    fn release(&mut self, before: EventTime, batcher: &mut Batcher<'_>, counts: &mut Counts) -> Result<()> {
+        while let Some(event) = self.merge.release(before, self.rules.disorder) {
+            self.join.push(event, counts, batcher)?;
+        }
+        self.join.advance(self.merge.watermark(), counts, batcher)
+    }
+}
+
+impl Feed for Streams {
+    fn pump(
+        &mut self,
+        batcher: &mut Batcher<'_>,
+        counts: &mut Counts,
+        rejects: &mut Rejects,
+    ) -> Result<bool> {
         let frontier = self.source.pull(&mut self.arrivals, counts, rejects)?;
         for arrival in self.arrivals.drain(..) {
             let Arrival { event, late, .. } = &arrival;
@@ -56,27 +71,41 @@ impl Streams {
             self.merge.push(arrival);
         }
         self.merge.advance(frontier, self.rules.disorder, self.to_be_continued);
-        self.release(self.merge.watermark(), sink, counts)?;
+        self.release(self.merge.watermark(), batcher, counts)?;
         self.witness.warn_if_unjoined(counts, self.rules, diagnosis::MANY_WHILE_RUNNING);
+        batcher.advance(self.merge.watermark(), counts)?;
         Ok(frontier != Frontier::Ended)
     }
 
-    /// Joins every event that is held, and closes every window.
-    pub fn flush(&mut self, sink: &mut impl Sink, counts: &mut Counts) -> Result<()> {
-        self.release(EventTime::MAX, sink, counts)?;
-        self.join.flush(counts, sink)
+    fn flush(&mut self, batcher: &mut Batcher<'_>, counts: &mut Counts) -> Result<()> {
+        self.release(EventTime::MAX, batcher, counts)?;
+        self.join.flush(counts, batcher)
     }
 
-    pub fn review(&mut self, before: &Counts, after: &Counts) {
+    fn save(&mut self, changes: &mut Changes) -> Result<()> {
+        self.source.save(changes)?;
+        changes.pack(keys::MERGE, &self.merge)?;
+        self.join.save(changes)
+    }
+
+    fn saved(&mut self) {
+        self.source.saved();
+    }
+
+    fn pending(&self) -> [u64; 3] {
+        let (held, joining) = (self.merge.held(), self.join.pending());
+        std::array::from_fn(|stream| held[stream] + joining[stream])
+    }
+
+    fn describe(&self, status: &mut Status) {
+        status.watermark = self.merge.watermark();
+        status.backlog = self.source.backlog();
+        (status.clicked, status.join_bytes) = (self.join.clicked(), self.join.bytes());
+    }
+
+    fn review(&mut self, before: &Counts, after: &Counts) {
         self.witness.warn_if_unjoined(after, self.rules, diagnosis::MANY);
         diagnosis::review(before, after);
         diagnosis::review_lateness(before, after, self.merge.watermark());
-    }
-
-    fn release(&mut self, before: EventTime, sink: &mut impl Sink, counts: &mut Counts) -> Result<()> {
-        while let Some(event) = self.merge.release(before, self.rules.disorder) {
-            self.join.push(event, counts, sink)?;
-        }
-        self.join.advance(self.merge.watermark(), counts, sink)
     }
 }

@@ -164,11 +164,15 @@ pub struct Cursor {
     heads: BinaryHeap<Reverse<(Event, usize)>>,
 }
 
-impl Cursor {
-    pub fn pop(&mut self) -> Result<Option<Event>> {
-        self.merge().doing("read the sorted events back")
-    }
+impl Iterator for Cursor {
+    type Item = Result<Event>;
 
+    fn next(&mut self) -> Option<Result<Event>> {
+        self.merge().doing("read the sorted events back").transpose()
+    }
+}
+
+impl Cursor {
     /// Merges on a thread of its own, a few groups of events ahead. It ends when the receiver is dropped.
     pub fn read_ahead(mut self) -> Receiver<Result<Group>> {
         let (sender, groups) = crossbeam_channel::bounded(8);
@@ -177,7 +181,7 @@ impl Cursor {
                 let mut group = Group::default();
                 group.bytes.reserve(2 * GROUP_BYTES);
                 while group.bytes.len() < GROUP_BYTES
-                    && let Some(event) = self.pop()?
+                    && let Some(event) = self.next().transpose()?
                 {
                     group.push(event.time, event.stream, event.body.bytes());
                 }
@@ -264,7 +268,6 @@ mod tests {
         let sorted = sorter.finish().unwrap();
         assert!(sorted.runs.len() > 10);
         events.sort();
-        let mut cursor = sorted.cursor();
-        assert!(std::iter::from_fn(|| cursor.pop().unwrap()).eq(events));
+        assert!(sorted.cursor().map(Result::unwrap).eq(events));
     }
 }

@@ -93,10 +93,10 @@ pub fn unreachable(settings: &Settings, cause: &str) -> Error {
 }
 
 /// Keeps what librdkafka says of its connections, to explain a failure once instead of logging each retry.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Context {
-    trouble: Arc<Mutex<Option<String>>>,
-    recreated: Arc<Mutex<Option<String>>>,
+    trouble: Mutex<Option<String>>,
+    recreated: Mutex<Option<String>>,
 }
 
 impl Context {

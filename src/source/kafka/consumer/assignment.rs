@@ -129,9 +129,10 @@ impl Topics {
                 offsets => self.restart(at, offsets.map_or(0, |offsets| offsets.end))?,
             }
         }
-        for (topic, partitions) in
-            survey.topics.iter().enumerate().filter(|_| !self.plan.stop_at_end).collect::<Vec<_>>()
-        {
+        if self.plan.stop_at_end {
+            return Ok(());
+        }
+        for (topic, partitions) in survey.topics.iter().enumerate() {
             let known = self.lanes.iter().filter(|lane| lane.topic == topic).count();
             for (partition, offsets) in (0..).zip(partitions).skip(known) {
                 tracing::info!(
