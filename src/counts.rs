@@ -38,6 +38,11 @@ impl Counts {
         self[stream].rejected += events;
     }
 
+    /// Where clicks are read as exposures, what was rejected as an exposure was a click too.
+    pub fn reject_as_clicks(&mut self) {
+        self.reject(Stream::Click, self.exposures.rejected.saturating_sub(self.clicks.rejected));
+    }
+
     /// The published counts of one stream, by name.
     pub fn named(&self, stream: Stream) -> Vec<(&'static str, u64)> {
         let counts = self[stream];

@@ -8,6 +8,7 @@ use crate::checkpoint::Snapshot;
 use crate::config::{Purpose, Scalar, Settings};
 use crate::error::{Doing, Error, Result};
 use crate::report::Report;
+use crate::source::files::expand;
 use crate::train::Input;
 
 #[derive(Args)]
@@ -52,11 +53,11 @@ impl Brokers {
     }
 }
 
-/// Each is JSON Lines or CSV, plain or gzip, in any order.
+/// Each is a file in any format, a directory, a glob, or - for stdin.
 #[derive(Args)]
 #[group(id = "logs", multiple = true)]
 pub struct Logs {
-    /// Logs of exposures: JSON Lines or CSV, plain or gzip, in any order
+    /// Logs of exposures: files, directories or globs of JSON, CSV, Parquet or Avro, in any order
     #[arg(long, value_name = "FILE", num_args = 1..)]
     exposures: Vec<PathBuf>,
     /// Logs of clicks
@@ -68,19 +69,28 @@ pub struct Logs {
 }
 
 impl Logs {
-    /// A log that is left out would silently make every label negative, so all three are required.
-    pub fn paths(self) -> Result<[Vec<PathBuf>; 3]> {
-        let paths = [self.exposures, self.clicks, self.conversions];
-        match ["--exposures", "--clicks", "--conversions"]
-            .into_iter()
-            .zip(&paths)
-            .find(|(_, paths)| paths.is_empty())
-        {
-            Some((flag, _)) => Err(Error::Settings(format!(
-                "{flag} is missing; give all three logs, and /dev/null for one that is empty"
-            ))),
-            None => Ok(paths),
+    pub fn given(self) -> [Vec<PathBuf>; 3] {
+        [self.exposures, self.clicks, self.conversions]
+    }
+
+    /// The files of each stream, and the settings for them. Without exposures, `[exposure]` does not apply.
+    pub fn open(self, config: &mut Config, purpose: Purpose) -> Result<([Vec<PathBuf>; 3], Settings)> {
+        // A log that is left out would silently make every label negative.
+        let logs = [("--clicks", &self.clicks), ("--conversions", &self.conversions)];
+        if let Some((flag, _)) = logs.iter().find(|(_, paths)| paths.is_empty()) {
+            return Err(Error::Settings(format!("{flag} is missing; give /dev/null for a log that is empty")));
         }
+        config.set.extend(self.exposures.is_empty().then(|| "exposure={}".into()));
+        let settings = config.load(purpose)?;
+        if !self.exposures.is_empty() && !settings.has_exposures() {
+            let message = "exposure.time: name the field that holds the event's time, or leave out --exposures";
+            return Err(Error::Settings(message.into()));
+        }
+        let paths = self.given();
+        if paths.iter().flatten().filter(|path| *path == Path::new("-")).count() > 1 {
+            return Err(Error::Settings("stdin can be read only once; save it to a file".into()));
+        }
+        Ok(([expand(&paths[0])?, expand(&paths[1])?, expand(&paths[2])?], settings))
     }
 }
 
@@ -95,12 +105,17 @@ pub struct Files {
 }
 
 impl Files {
-    pub fn input(self) -> Result<(Input, Purpose)> {
-        Ok(if self.joined.is_empty() {
-            (Input::Logs(self.logs.paths()?), Purpose::Replay)
-        } else {
-            (Input::Joined(self.joined), Purpose::ReplayJoined)
-        })
+    pub fn purpose(&self) -> Purpose {
+        if self.joined.is_empty() { Purpose::Replay } else { Purpose::ReplayJoined }
+    }
+
+    pub fn open(self, config: &mut Config) -> Result<(Input, Settings)> {
+        let purpose = self.purpose();
+        if self.joined.is_empty() {
+            return self.logs.open(config, purpose).map(|(paths, settings)| (Input::Logs(paths), settings));
+        }
+        let settings = config.load(purpose)?;
+        Ok((Input::Joined(expand(&self.joined)?), settings))
     }
 }
 

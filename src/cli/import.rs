@@ -5,9 +5,11 @@ use std::path::PathBuf;
 use clap::Subcommand;
 use indicatif::HumanCount;
 
-use super::lines::{Lines, destination};
+use super::lines::Lines;
+use super::output::Output;
 use super::terminal::Terminal;
 use crate::ali_ccp;
+use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::source::files::check_readable;
 
@@ -25,9 +27,8 @@ pub enum Import {
         /// The features that samples share
         #[arg(long, value_name = "FILE")]
         common: PathBuf,
-        /// Write the rows here, with gzip if it ends in .gz, and the summary to stdout
-        #[arg(long, value_name = "FILE")]
-        output: Option<PathBuf>,
+        #[command(flatten)]
+        output: Output,
     },
 }
 
@@ -35,8 +36,8 @@ impl Import {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let Self::AliCcp { skeleton, common, output } = self;
         check_readable(&skeleton).and(check_readable(&common))?;
-        let output = destination(output.as_deref(), [&skeleton, &common].into_iter())?;
-        let mut lines = Lines::create(output, |row: &String, out| out.extend_from_slice(row.as_bytes()))?;
+        let destination = output.open([&skeleton, &common].into_iter(), &Settings::default(), &["click", "conversion"])?;
+        let mut lines = Lines::create(destination, |row: &String, out| out.extend_from_slice(row.as_bytes()));
         let imported = terminal.watch(
             "importing",
             |_| {},
@@ -62,7 +63,7 @@ impl Import {
             "Wrote {rows} rows, with {clicks} clicks and {conversions} conversions ({stray} without a \
              click); {rejected} lines rejected."
         );
-        if output.is_none() {
+        if output.path().is_none() {
             tracing::info!("{text}");
             return Ok(());
         }

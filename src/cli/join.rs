@@ -1,20 +1,20 @@
 //! `join`: the join alone, with each exposure written once its labels are final.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::Args;
 
 use super::flags::{Config, Logs};
-use super::lines::{Lines, destination};
+use super::lines::Lines;
+use super::output::Output;
 use super::print::Summary;
 use super::terminal::Terminal;
 use crate::config::{Purpose, Settings};
 use crate::counts::Counts;
 use crate::error::{Doing, Result};
-use crate::event::{Keep, Part};
+use crate::event::{ADDED_BY_JOIN, Keep};
 use crate::source::files::LogFiles;
 use crate::source::{Bounds, Rejects};
-
 use crate::train::{Control, Labelled, label};
 
 #[derive(Args)]
@@ -25,18 +25,17 @@ pub struct Join {
     config: Config,
     #[command(flatten)]
     logs: Logs,
-    /// Write the rows here, with gzip if it ends in .gz, and the summary to stdout
-    #[arg(long, value_name = "FILE")]
-    output: Option<PathBuf>,
+    #[command(flatten)]
+    output: Output,
 }
 
 impl Join {
-    pub fn run(self, terminal: &Terminal) -> Result<()> {
-        let (paths, settings) = (self.logs.paths()?, self.config.load(Purpose::Join)?);
-        let output = destination(self.output.as_deref(), paths.iter().flatten())?;
+    pub fn run(mut self, terminal: &Terminal) -> Result<()> {
+        let (paths, settings) = self.logs.open(&mut self.config, Purpose::Join)?;
+        let output = &self.output;
         let counts = terminal.watch("joining", |_| {}, |control| join(&settings, &paths, output, control))?;
         let summary = Summary { counts: &counts, steps: 0, skipped_steps: 0 };
-        if output.is_some() {
+        if output.path().is_some() {
             return terminal.print(summary.json(), &summary.text("written/joined"));
         }
         let (rows, clicks, conversions) =
@@ -49,29 +48,15 @@ impl Join {
 fn join(
     settings: &Settings,
     paths: &[Vec<PathBuf>; 3],
-    output: Option<&Path>,
+    output: &Output,
     control: &Control<'_>,
 ) -> Result<Counts> {
+    let mut rows = Lines::create(output.open(paths.iter().flatten(), settings, &ADDED_BY_JOIN)?, Labelled::write);
     let scratch = tempfile::tempdir().doing("create a temporary directory")?;
     let mut rejects = Rejects::open(settings)?;
     let files = LogFiles { paths, bounds: Bounds::ALL, keep: [Keep::Cleaned, Keep::Nothing, Keep::Nothing] };
     let logs = files.read(settings, scratch.path(), &mut rejects, &|share| control.reading(share))?;
-    let mut rows = Lines::create(output, render)?;
     let counts = label(settings, logs, scratch.path(), control, |row| rows.push(row))?;
     rows.finish()?;
     rejects.flush(control.grace()).map(|()| counts)
-}
-
-fn render(Labelled { body, click, conversion }: &Labelled, out: &mut Vec<u8>) {
-    out.extend_from_slice(body.part(Part::Json).strip_suffix(b"}").unwrap_or_default());
-    let Some(click) = click else {
-        return out
-            .extend_from_slice(br#","click":0,"conversion":0,"click_time":null,"conversion_time":null}"#);
-    };
-    let (label, time) = conversion.map_or((0, "null".into()), |time| (1, time.millis().to_string()));
-    let labels = format!(
-        r#","click":1,"conversion":{label},"click_time":{},"conversion_time":{time}}}"#,
-        click.millis()
-    );
-    out.extend_from_slice(labels.as_bytes());
 }

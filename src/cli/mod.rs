@@ -5,9 +5,11 @@ mod demo;
 mod evaluate;
 mod flags;
 mod import;
+mod init;
 mod inspect;
 mod join;
 mod lines;
+mod output;
 mod predict;
 mod print;
 mod produce;
@@ -38,6 +40,8 @@ struct Cli {
 enum Command {
     /// Stream a simulated shop through Kafka, and compare a biased and a debiased model with the truth
     Demo(demo::Demo),
+    /// Sample logs or topics, and write settings for them
+    Init(init::Init),
     /// Train from Kafka topics
     Train(train::Train),
     /// Train from log files
@@ -86,6 +90,7 @@ impl Command {
     fn run(self, terminal: &Terminal) -> Result<()> {
         match self {
             Self::Demo(command) => command.run(terminal),
+            Self::Init(command) => command.run(terminal),
             Self::Train(command) => command.run(terminal),
             Self::Replay(command) => command.run(terminal),
             Self::Join(command) => command.run(terminal),

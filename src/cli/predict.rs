@@ -1,44 +1,62 @@
 //! `predict`.
 
-use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
 
 use clap::Args;
 use serde_json::json;
 
 use super::flags::Checkpoint;
-use crate::error::{Doing, Result};
+use super::lines::Lines;
+use super::output::Output;
+use crate::error::Result;
 use crate::eval::{Rows, Scored, score};
 use crate::event::Role;
+use crate::model::Prediction;
+use crate::shelf::Weigh;
+use crate::source::files::expand;
 
 #[derive(Args)]
-#[command(after_help = "Example: postclick predict --checkpoint checkpoints/shop rows.jsonl > scores.jsonl")]
+#[command(after_help = "Example: postclick predict --checkpoint checkpoints/shop rows.parquet --output scores.csv")]
 pub struct Predict {
     #[command(flatten)]
     checkpoint: Checkpoint,
-    /// Rows to score: JSON Lines or CSV, plain or gzip; - is stdin
-    #[arg(value_name = "FILE")]
-    file: PathBuf,
+    /// Rows to score: files, directories or globs of JSON, CSV, Parquet or Avro; - is stdin
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    output: Output,
+}
+
+/// A rejected row gets a line too, so that line N is always row N's.
+enum Line {
+    Scored(Prediction),
+    Rejected(String),
+}
+
+impl Weigh for Line {
+    fn heap(&self) -> usize {
+        if let Self::Rejected(error) = self { error.len() } else { 0 }
+    }
 }
 
 impl Predict {
-    /// A rejected row gets a line too, so that line N is always row N's.
     pub fn run(self) -> Result<()> {
-        let (snapshot, settings) = self.checkpoint.open()?;
-        let mut out = BufWriter::with_capacity(64 << 10, io::stdout());
-        score(&snapshot, &settings, &Rows::Files(vec![self.file]), Role::Unlabelled, |scored| {
-            let written = match scored {
-                Scored::Row { prediction, .. } => serde_json::to_writer(&mut out, &prediction),
-                Scored::Rejected(row) => {
-                    let error = format!("{}: {}", row.place, row.cause);
-                    serde_json::to_writer(
-                        &mut out,
-                        &json!({ "ctr": null, "cvr": null, "ctcvr": null, "error": error }),
-                    )
-                }
-            };
-            written.map_err(io::Error::from).and_then(|()| out.write_all(b"\n")).doing("write to stdout")
-        })?;
-        out.flush().doing("write to stdout")
+        let ((snapshot, settings), files) = (self.checkpoint.open()?, expand(&self.files)?);
+        let mut lines = Lines::create(self.output.open(files.iter(), &settings, &["ctr", "cvr", "ctcvr"])?, render);
+        let scored = score(&snapshot, &settings, &Rows::Files(files), Role::Unlabelled, |scored| {
+            lines.push(match scored {
+                Scored::Row { prediction, .. } => Line::Scored(prediction),
+                Scored::Rejected(row) => Line::Rejected(format!("{}: {}", row.place, row.cause)),
+            })
+        });
+        scored.and_then(|()| lines.finish())
     }
+}
+
+fn render(line: &Line, out: &mut Vec<u8>) {
+    // Writing numbers and text to a vector cannot fail.
+    _ = match line {
+        Line::Scored(prediction) => serde_json::to_writer(out, prediction),
+        Line::Rejected(error) => serde_json::to_writer(out, &json!({ "ctr": null, "cvr": null, "ctcvr": null, "error": error })),
+    };
 }

@@ -29,8 +29,8 @@ pub struct Produce {
 }
 
 impl Produce {
-    pub fn run(self, terminal: &Terminal) -> Result<()> {
-        let (paths, mut settings) = (self.logs.paths()?, self.config.load(Purpose::Join)?);
+    pub fn run(mut self, terminal: &Terminal) -> Result<()> {
+        let (paths, mut settings) = self.logs.open(&mut self.config, Purpose::Join)?;
         self.brokers.apply(&mut settings);
         crate::source::kafka::check_settings(&settings)?;
         let counts = terminal.watch(
@@ -38,12 +38,12 @@ impl Produce {
             |_| {},
             |control| produce(&settings, &paths, self.partitions, control),
         )?;
-        let streams = Stream::ALL.map(|stream| (stream.plural(), stream.topic(&settings), counts[stream]));
-        let entries = streams.map(|(name, topic, counts)| {
+        let streams = || Stream::all_read(&settings).map(|(stream, origin)| (origin.plural(), origin.topic(&settings), counts[stream]));
+        let entries = streams().map(|(name, topic, counts)| {
             let StreamCounts { read, rejected, used, .. } = counts;
             (name.to_owned(), json!({ "topic": topic, "read": read, "rejected": rejected, "produced": used }))
         });
-        let rows = streams.map(|(_, topic, counts)| {
+        let rows = streams().map(|(_, topic, counts)| {
             vec![
                 topic.to_owned(),
                 HumanCount(counts.used).to_string(),

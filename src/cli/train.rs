@@ -78,9 +78,8 @@ impl Train {
 }
 
 impl Replay {
-    pub fn run(self, terminal: &Terminal) -> Result<()> {
-        let (input, purpose) = self.files.input()?;
-        let settings = self.training.config.load(purpose)?;
+    pub fn run(mut self, terminal: &Terminal) -> Result<()> {
+        let (input, settings) = self.files.open(&mut self.training.config)?;
         self.training.run(settings, input, terminal)
     }
 }
@@ -93,6 +92,11 @@ impl Training {
             return Err(Error::Settings("--from must be before --until".into()));
         }
         settings.checkpoint.dir = self.checkpoint.unwrap_or(settings.checkpoint.dir);
+        if !settings.has_exposures() {
+            tracing::warn!(
+                "there are no exposures, so nothing can be debiased: only the CVR of clicks is trained, by `base`"
+            );
+        }
         let job = Job { input, bounds, flush: self.flush, warm_start: self.warm_start };
         let health = self.metrics.as_deref().map(Health::serve).transpose()?;
         let publish = |status: &Status| health.iter().for_each(|health| health.observe(status));

@@ -65,7 +65,7 @@ impl Comparison {
     pub fn trial(&mut self, settings: &Settings, control: &Control<'_>) -> Result<Trial> {
         if self.reference.is_none() {
             let mut base = self.base.clone();
-            base.model.estimator = EstimatorName::MultiDr;
+            if base.has_exposures() { base.model.estimator = EstimatorName::MultiDr; }
             let (sheet, trial) = self.run(&base, control)?;
             self.reference = Some((base, sheet, trial));
         }

@@ -19,6 +19,8 @@ pub enum Purpose {
     ReplayJoined,
     /// Read a checkpoint.
     Score,
+    /// Sample events of which nothing is known yet.
+    Sample,
 }
 
 pub struct Fault {
@@ -42,13 +44,16 @@ fn within<T: PartialOrd + Display>(key: impl Display, value: T, range: RangeIncl
 
 impl Settings {
     pub(super) fn check(&self, purpose: Purpose) -> Checked {
-        if matches!(purpose, Purpose::Train | Purpose::Replay | Purpose::Join) {
+        if !matches!(purpose, Purpose::ReplayJoined | Purpose::Score | Purpose::Sample) {
             self.check_join(purpose)?;
         }
-        if purpose != Purpose::Join {
+        if !matches!(purpose, Purpose::Join | Purpose::Sample) {
             require(!self.features.is_empty(), "features", "name at least one, like item_id = \"id\"")?;
         }
         check_reading("joined", &self.joined.reading())?;
+        let is_http = |url: &String| url.starts_with("http://") || url.starts_with("https://");
+        let message = "write it like \"https://registry.example.com:8081\"";
+        require(self.registry.url.iter().all(is_http), "registry.url", message)?;
         self.check_features()?;
         self.check_ranges()
     }
@@ -59,26 +64,46 @@ impl Settings {
             ("click", self.click.reading(), &self.click.topic),
             ("conversion", self.conversion.reading(), &self.conversion.topic),
         ];
-        for (at, (name, reading, topic)) in sections.iter().enumerate() {
+        let sections = &sections[usize::from(!self.has_exposures())..];
+        for (at, (name, reading, topics)) in sections.iter().enumerate() {
             let message = "name the field that holds the event's time, like time = \"ts\"";
             require(reading.time.is_some(), format_args!("{name}.time"), message)?;
             check_reading(name, reading)?;
-            check_topic(format_args!("{name}.topic"), topic)?;
-            let message = "is also read for events; choose a topic of its own";
-            require(self.rejected.topic.as_ref() != Some(topic), "rejected.topic", message)?;
-            if purpose == Purpose::Train {
-                let twin =
-                    sections[..at].iter().any(|other| other.2 == *topic && other.1.only == reading.only);
-                let message = "another kind of event has the same topic; tell them apart with `where`";
-                require(!twin, format_args!("{name}.topic"), message)?;
+            require(!topics.is_empty(), format_args!("{name}.topic"), "name at least one")?;
+            for (place, topic) in topics.iter().enumerate() {
+                check_topic(format_args!("{name}.topic"), topic)?;
+                require(!topics[..place].contains(topic), format_args!("{name}.topic"), "lists a topic twice")?;
+                let message = "is also read for events; choose a topic of its own";
+                require(self.rejected.topic.as_ref() != Some(topic), "rejected.topic", message)?;
+                let sharing = sections[..at].iter().filter(|other| other.2.contains(topic));
+                for (_, other, _) in sharing.filter(|_| purpose == Purpose::Train) {
+                    self.check_shared_topic(name, reading, other)?;
+                }
             }
         }
-        for (name, key) in [("click", &self.click.key), ("conversion", &self.conversion.key)] {
+        let keys = [("click", &self.click.key), ("conversion", &self.conversion.key)];
+        for (name, key) in &keys[3 - sections.len()..] {
             let message =
                 "name the fields that it shares with its exposure, like key = [\"user_id\", \"item_id\"]";
-            require(!key.0.is_empty(), format_args!("{name}.key"), message)?;
+            require(!key.is_empty(), format_args!("{name}.key"), message)?;
         }
+        let mut fields = self.features.keys().chain(keys.iter().flat_map(|(_, key)| key.iter()));
+        let (name, reading, _) = &sections[0];
+        let inside = |field: &String| {
+            let item = reading.unroll.iter().find_map(|list| field.strip_prefix(list)?.strip_prefix('.'))?;
+            Some(format!("an item's fields become the event's own, so write `{item}` for `{field}`"))
+        };
+        fields.find_map(inside).map_or(Ok(()), |fix| require(false, format_args!("{name}.unroll"), fix))?;
         require(self.train.epochs == 1, "train.epochs", "more than one epoch needs `replay --joined`")
+    }
+
+    fn check_shared_topic(&self, name: &str, one: &Reading, other: &Reading) -> Checked {
+        let message = "another kind of event has the same topic; tell them apart with `where`";
+        require(one.only != other.only, format_args!("{name}.topic"), message)?;
+        let ours = one.schema.is_none() && matches!(one.format, Format::Avro | Format::Protobuf);
+        let alike = (&one.schema, &one.message, one.framing) == (&other.schema, &other.message, other.framing);
+        let message = "kinds that share a topic need registry.url, or the same `schema`, `message` and `framing`";
+        require(self.registry.url.is_some() || (alike && !ours), format_args!("{name}.schema"), message)
     }
 
     fn check_features(&self) -> Checked {
@@ -141,6 +166,9 @@ fn check_reading(section: &str, reading: &Reading) -> Checked {
         format_args!("{section}.columns"),
         message,
     )?;
+    let is_known = |name: &String| encoding_rs::Encoding::for_label_no_replacement(name.as_bytes()).is_some();
+    let message = "write it like \"utf-8\", \"windows-1252\", \"gbk\" or \"shift_jis\"";
+    require(reading.encoding.iter().all(is_known), format_args!("{section}.encoding"), message)?;
     let targets: std::collections::BTreeSet<_> = reading.rename.values().collect();
     let message = "gives two fields the same name";
     require(targets.len() == reading.rename.len(), format_args!("{section}.rename"), message)

@@ -25,6 +25,7 @@ impl Settings {
         let names: BTreeSet<&String> = old.features.keys().chain(new.features.keys()).collect();
         let describe = |settings: &Settings| {
             let mut facts = vec![
+                ("[exposure]".to_owned(), if settings.has_exposures() { "given" } else { "absent" }.into()),
                 ("model.estimator".to_owned(), settings.model.estimator.to_string()),
                 ("model.hidden".to_owned(), format!("{:?}", settings.model.hidden)),
                 (

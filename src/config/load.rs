@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use toml::de::{DeTable, DeValue};
 
 use super::check::{Fault, Purpose};
-use super::{Backend, Device, Settings, environment};
+use super::{Backend, Device, EstimatorName, Settings, environment};
 use crate::error::{Error, Result, nearest};
 
 const LARGEST_FILE: u64 = 1 << 20;
@@ -17,23 +17,34 @@ const DOTTED: [&str; 4] = ["kafka", "features", "where", "rename"];
 
 const FEATURE_OPTIONS: [&str; 4] = ["kind", "dim", "confounder", "separator"];
 
+/// A small file of text that a person wrote. `what` it holds is for messages.
+pub fn read_text(path: &Path, what: &str) -> Result<String> {
+    let name = path.display();
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
+        .map_err(|error| Error::Settings(format!("cannot read the {what} in {name}: {error}")))?;
+    if bytes.len() as u64 > LARGEST_FILE {
+        return Err(Error::Settings(format!("{name} is over 1 MiB, too large for a {what} file")));
+    }
+    let encoding = match bytes[..] {
+        [1..=127, 0, ..] => encoding_rs::UTF_16LE,
+        [0, 1..=127, ..] => encoding_rs::UTF_16BE,
+        _ => encoding_rs::UTF_8,
+    };
+    // A byte-order mark overrides that.
+    let (text, _, malformed) = encoding.decode(&bytes);
+    // An accent in a comment does no harm, whatever its code page.
+    let is_garbled = |line: &str| line.contains('\u{fffd}') && !line.trim_start().starts_with(['#', '/']);
+    match text.lines().position(is_garbled).filter(|_| malformed) {
+        Some(at) => Err(Error::Settings(format!("{name}, line {}: it is not UTF-8; save it as UTF-8", at + 1))),
+        None => Ok(text.into_owned()),
+    }
+}
+
 impl Settings {
     pub fn load(path: &Path, overrides: &[String], purpose: Purpose) -> Result<Self> {
-        let name = path.display().to_string();
-        let mut bytes = Vec::new();
-        std::fs::File::open(path)
-            .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
-            .map_err(|error| Error::Settings(format!("cannot read the settings in {name}: {error}")))?;
-        if bytes.len() as u64 > LARGEST_FILE {
-            return Err(Error::Settings(format!("{name} is over 1 MiB, too large for a settings file")));
-        }
-        // A byte-order mark overrides UTF-8.
-        let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
-        if malformed {
-            let line = 1 + text.chars().take_while(|c| *c != '\u{fffd}').filter(|c| *c == '\n').count();
-            return Err(Error::Settings(format!("{name}, line {line}: it is not UTF-8; save it as UTF-8")));
-        }
-        Self::parse(&name, &text, overrides, purpose)
+        Self::parse(&path.display().to_string(), &read_text(path, "settings")?, overrides, purpose)
     }
 
     pub fn parse(name: &str, text: &str, overrides: &[String], purpose: Purpose) -> Result<Self> {
@@ -75,7 +86,13 @@ fn build(
     join_dotted_names(&mut tree);
     let keys = overrides.iter().map(|flag| set(&mut tree, flag)).collect::<Result<Vec<_>>>()?;
     let settings = serde_path_to_error::deserialize::<_, Settings>(tree).map_err(|error| explain(&error));
-    settings.and_then(|settings| settings.check(purpose).map(|()| settings)).map_err(|fault| {
+    let checked = settings.and_then(|mut settings| {
+        if !settings.has_exposures() {
+            settings.model.estimator = EstimatorName::Base;
+        }
+        settings.check(purpose).map(|()| settings)
+    });
+    checked.map_err(|fault| {
         let from_flag = keys.iter().any(|key| key.starts_with(&fault.key) || fault.key.starts_with(key));
         let place = if from_flag { "--set".into() } else { place(&fault) };
         Error::Settings(format!("{place}: {}: {}", fault.key, fault.message))
@@ -134,7 +151,7 @@ fn set(tree: &mut Value, flag: &str) -> Result<String> {
     }
     let value = match text.trim().parse::<toml::Value>() {
         Ok(toml::Value::String(text)) => Value::String(text),
-        Ok(value) if path[0] != "kafka" && !value.is_datetime() && !is_path_or_topic(&key) => {
+        Ok(value) if !value.is_datetime() && (!is_text(&key) || (value.is_array() && key.ends_with(".topic"))) => {
             serde_json::to_value(value).unwrap_or_default()
         }
         _ => Value::String(text.to_owned()),
@@ -153,8 +170,9 @@ fn set(tree: &mut Value, flag: &str) -> Result<String> {
 }
 
 /// These are text even when they look like a number.
-fn is_path_or_topic(key: &str) -> bool {
-    [".dir", ".file", ".topic"].iter().any(|ending| key.ends_with(ending))
+fn is_text(key: &str) -> bool {
+    ["kafka.", "registry."].iter().any(|section| key.starts_with(section))
+        || [".dir", ".file", ".topic", ".schema", ".encoding"].iter().any(|ending| key.ends_with(ending))
 }
 
 /// Serde lists what it expected between backticks, after the word that it did not know.

@@ -20,8 +20,9 @@ use serde::{Deserialize, Serialize};
 pub use check::Purpose;
 pub use features::{Feature, Kind};
 pub use learning::{Backend, Embedding, EstimatorName, Model, Optimizer, Precision, Train};
-pub use sections::{Format, Reading};
-pub use units::{Device, Scalar, Size};
+pub use load::read_text;
+pub use sections::{DecimalMark, Format, Framing, Reading};
+pub use units::{Device, Names, Scalar, Size};
 
 use crate::time::Span;
 
@@ -46,6 +47,21 @@ pub struct Settings {
     #[serde(skip_serializing)]
     #[schemars(!skip_serializing)]
     pub kafka: BTreeMap<String, Scalar>,
+    #[serde(skip_serializing)]
+    #[schemars(!skip_serializing)]
+    pub registry: Registry,
+}
+
+/// A schema registry with Confluent's API. It may hold a password, so it is never stored.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Registry {
+    pub url: Option<String>,
+    /// For basic authentication.
+    pub username: Option<Scalar>,
+    pub password: Option<Scalar>,
+    /// Certificates to trust, in PEM, instead of the system's.
+    pub ca_file: Option<PathBuf>,
 }
 
 /// The join's rules of time.
@@ -129,6 +145,11 @@ impl Default for Source {
 }
 
 impl Settings {
+    /// Without them, each click stands for its own exposure, and only CVR is learned.
+    pub fn has_exposures(&self) -> bool {
+        self.click.time.is_none() || self.exposure != sections::Exposure::default()
+    }
+
     pub fn dim_of(&self, feature: &Feature) -> usize {
         feature.dim.unwrap_or(self.model.dim)
     }

@@ -1,6 +1,7 @@
 //! The settings that say how each kind of event is read.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -10,107 +11,130 @@ use super::units::Names;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Format {
-    /// Told from the first bytes of each file. Kafka records are JSON.
+    /// Told from the first bytes of each file or record.
     #[default]
     Auto,
     #[serde(alias = "jsonl", alias = "ndjson")]
     Json,
     Csv,
     Tsv,
+    Parquet,
+    Avro,
+    #[serde(alias = "proto")]
+    Protobuf,
 }
 
-/// What the four sections have in common.
-#[derive(Clone, Debug, Default)]
-pub struct Reading {
-    pub time: Option<String>,
-    pub format: Format,
-    pub columns: Vec<String>,
-    pub only: BTreeMap<String, Names>,
-    pub rename: BTreeMap<String, String>,
-    pub time_format: Option<String>,
-    pub timezone: Option<String>,
-    pub null: Vec<String>,
+/// Whether Kafka records start with a schema's id.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Framing {
+    #[default]
+    Auto,
+    Confluent,
+    None,
 }
 
-/// Declares a section with the reading options. Serde's `flatten` would do, but cannot refuse unknown keys.
-macro_rules! section {
-    ($(#[$about:meta])* $name:ident { $($(#[$meta:meta])* $field:ident: $kind:ty = $default:expr,)* }) => {
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum DecimalMark {
+    #[serde(rename = ".")]
+    Point,
+    #[serde(rename = ",")]
+    Comma,
+}
+
+/// Declares `Reading`, and sections that have its fields beside their own. Serde's `flatten` would do, but
+/// cannot refuse unknown keys.
+macro_rules! sections {
+    (Reading $options:tt $($(#[$about:meta])* $name:ident $own:tt)*) => {
+        sections!(@reading $options);
+        $(sections!(@section $(#[$about])* $name $own $options);)*
+    };
+    (@reading { $($(#[$meta:meta])* $option:ident: $kind:ty,)* }) => {
+        /// What the four sections have in common.
+        #[derive(Clone, Debug, Default, Serialize)]
+        pub struct Reading { $($(#[$meta])* pub $option: $kind,)* }
+    };
+    (@section $(#[$about:meta])* $name:ident
+        { $($(#[$own_meta:meta])* $own:ident: $own_kind:ty = $default:expr,)* }
+        { $($(#[$meta:meta])* $option:ident: $kind:ty,)* }
+    ) => {
         $(#[$about])*
         #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
         #[serde(default, deny_unknown_fields)]
         pub struct $name {
-            $($(#[$meta])* pub $field: $kind,)*
-            /// The field that holds the event's time.
-            pub time: Option<String>,
-            pub format: Format,
-            /// Names for the columns of a file with no header.
-            pub columns: Names,
-            /// Only events whose fields have these values are of this kind.
-            #[serde(rename = "where")]
-            pub only: BTreeMap<String, Names>,
-            /// From a field's name in the events to its name in these settings.
-            pub rename: BTreeMap<String, String>,
-            /// A strftime pattern, or the unit of an epoch time: "s", "ms", "us" or "ns".
-            pub time_format: Option<String>,
-            /// The zone of times that name none. UTC by default.
-            pub timezone: Option<String>,
-            /// Spellings of a missing value, beside JSON's null and empty text.
-            pub null: Names,
+            $($(#[$own_meta])* pub $own: $own_kind,)*
+            $($(#[$meta])* pub $option: $kind,)*
         }
 
         impl Default for $name {
             fn default() -> Self {
-                Self {
-                    $($field: $default,)*
-                    time: None,
-                    format: Format::Auto,
-                    columns: Names::default(),
-                    only: BTreeMap::new(),
-                    rename: BTreeMap::new(),
-                    time_format: None,
-                    timezone: None,
-                    null: Names::default(),
-                }
+                Self { $($own: $default,)* $($option: Default::default(),)* }
             }
         }
 
         impl $name {
             pub fn reading(&self) -> Reading {
-                let Self { time, format, columns, only, rename, time_format, timezone, null, .. } = self.clone();
-                Reading { time, format, columns: columns.0, only, rename, time_format, timezone, null: null.0 }
+                Reading { $($option: self.$option.clone(),)* }
             }
         }
     };
 }
 
-section! {
-    /// How exposures are read.
+sections! {
+    Reading {
+        /// The field that holds the event's time.
+        time: Option<String>,
+        format: Format,
+        /// Names for the columns of a file with no header.
+        columns: Names,
+        /// Only events whose fields have these values are of this kind.
+        #[serde(rename = "where")]
+        only: BTreeMap<String, Names>,
+        /// From a field's name in the events to its name in these settings.
+        rename: BTreeMap<String, String>,
+        /// A strftime pattern, or the unit of an epoch time: "s", "ms", "us" or "ns".
+        time_format: Option<String>,
+        /// The zone of times that name none. UTC by default.
+        timezone: Option<String>,
+        /// Spellings of a missing value, beside JSON's null and empty text.
+        null: Names,
+        /// Fields that hold a list with an event for each item.
+        unroll: Names,
+        /// The encoding of text files, like "windows-1252". By default it is detected.
+        encoding: Option<String>,
+        /// The decimal mark of numbers that are written as text. By default it is detected.
+        decimal: Option<DecimalMark>,
+        /// An `.avsc` or `.proto` file, for Kafka records whose schema is in no registry.
+        schema: Option<PathBuf>,
+        /// Which message of the `.proto` file is meant, if not the first.
+        message: Option<String>,
+        framing: Framing,
+    }
+
+    /// How exposures are read. Leave it out if there are only clicks and conversions.
     Exposure {
-        topic: String = "exposures".into(),
+        /// One topic, or several.
+        topic: Names = "exposures".into(),
         /// Fields that identify an exposure. The same id again within the window is a duplicate.
         id: Names = Names::default(),
     }
-}
 
-section! {
     /// How clicks are read.
     Click {
-        topic: String = "clicks".into(),
+        /// One topic, or several.
+        topic: Names = "clicks".into(),
         /// Fields that a click shares with its exposure.
         key: Names = Names::default(),
     }
-}
 
-section! {
     /// How conversions are read.
     Conversion {
-        topic: String = "conversions".into(),
+        /// One topic, or several.
+        topic: Names = "conversions".into(),
         /// Fields that a conversion shares with its exposure.
         key: Names = Names::default(),
     }
-}
 
-section! {
     /// How rows that already carry their labels are read.
     Joined {
         /// The field that says whether the row was clicked.

@@ -135,6 +135,20 @@ impl<'de> Deserialize<'de> for Scalar {
 ))]
 pub struct Names(pub Vec<String>);
 
+impl From<&str> for Names {
+    fn from(name: &str) -> Self {
+        Self(vec![name.into()])
+    }
+}
+
+impl std::ops::Deref for Names {
+    type Target = [String];
+
+    fn deref(&self) -> &[String] {
+        &self.0
+    }
+}
+
 impl<'de> Deserialize<'de> for Names {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let values = match Deserialize::deserialize(deserializer)? {

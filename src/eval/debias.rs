@@ -33,7 +33,7 @@ pub type Terms = [f64; 4];
 
 impl Reference {
     /// A model with no imputation tower imputes its own CVR. Rows that are all clicked were not selected
-    /// by their clicks, so each stands for itself.
+    /// by their clicks, so each stands for itself. Without a CTR, no row has a weight and nothing is estimated.
     pub fn from(sheet: &Sheet) -> Self {
         let all_clicked = sheet.lines.iter().all(|line| line.click);
         let mean = sheet.lines.iter().map(|line| f64::from(line.prediction.ctr)).sum::<f64>()
@@ -41,7 +41,8 @@ impl Reference {
         let row = |Line { click, prediction, .. }: &Line| {
             let propensity =
                 if all_clicked { 1.0 } else { f64::from(prediction.ctr).max(FLOOR * mean).max(1e-6) };
-            (f64::from(*click) / propensity, prediction.imputed.unwrap_or(prediction.cvr).into())
+            let known = !prediction.ctr.is_nan();
+            (f64::from(*click && known) / propensity, prediction.imputed.unwrap_or(prediction.cvr).into())
         };
         Self { rows: sheet.lines.iter().map(row).collect() }
     }

@@ -23,11 +23,12 @@ impl Task {
 
     /// The prediction and the label, if the line counts toward this task.
     pub fn point(self, line: &Line) -> Option<(f32, bool)> {
-        match self {
+        let point = match self {
             Self::Ctr => Some((line.prediction.ctr, line.click)),
             Self::Cvr => line.click.then_some((line.prediction.cvr, line.conversion)),
             Self::Ctcvr => Some((line.prediction.ctcvr, line.conversion)),
-        }
+        };
+        point.filter(|(prediction, _)| !prediction.is_nan())
     }
 }
 
@@ -107,7 +108,7 @@ pub fn measure(sheet: &Sheet, reference: &Reference, resamples: u32) -> Evaluati
         figures: figures(lines.iter().copied()),
     };
     let mut propensities = vec![0.0; 20];
-    for line in &sheet.lines {
+    for line in sheet.lines.iter().filter(|line| !line.prediction.ctr.is_nan()) {
         propensities[((5.0 * (line.prediction.ctr.log10() + 4.0)) as usize).min(19)] +=
             1.0 / sheet.lines.len() as f64;
     }

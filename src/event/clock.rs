@@ -25,6 +25,12 @@ pub struct Clock {
     zone: TimeZone,
 }
 
+impl Default for Clock {
+    fn default() -> Self {
+        Self { spelling: Spelling::Detected, zone: TimeZone::UTC }
+    }
+}
+
 impl Clock {
     /// The error names the setting at fault.
     pub fn new(format: Option<&str>, zone: Option<&str>) -> Result<Self, String> {
@@ -60,22 +66,38 @@ impl Clock {
                 // As epoch times these fall in the 1970s, where nothing else would give them away.
                 Some(_) if matches!(text.len(), 8 | 12) && packed_date(text).is_some() => None,
                 Some(number) => epoch(&number, [6, 3, 0, -3][((number.point - 9) / 3).clamp(0, 3) as usize]),
-                None => self.iso(text),
+                None => self.iso(text).or_else(|| self.spelled_out(text)),
             },
             Spelling::Unit(power) => Decimal::parse(text).and_then(|number| epoch(&number, *power)),
             Spelling::Pattern(pattern) => self.patterned(pattern, text),
         };
+        // Typed formats give ISO 8601, whatever the pattern of the same events in text.
+        let time = time.or_else(|| text.contains('T').then(|| self.iso(text))?);
         time.filter(|time| *time <= latest).ok_or_else(|| self.complaint(text, time))
     }
 
     fn iso(&self, text: &str) -> Option<EventTime> {
         if let Some(text) = text.strip_suffix(" UTC") {
-            return Self { spelling: Spelling::Detected, zone: TimeZone::UTC }.iso(text);
+            return Self::default().iso(text);
         }
         let pieces = Pieces::parse(text).ok()?;
         let civil = DateTime::from_parts(pieces.date(), pieces.time().unwrap_or_default());
         let zone = pieces.to_numeric_offset().map(TimeZone::fixed).or(pieces.to_time_zone().ok()?);
         self.place(civil, zone)
+    }
+
+    /// A date whose order of day and month is in no doubt.
+    fn spelled_out(&self, text: &str) -> Option<EventTime> {
+        if let Ok(time) = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text) {
+            return Some(EventTime(time.as_microsecond()));
+        }
+        self.patterned(&pattern_of(text, &PLAIN_DATES)?, text)
+    }
+
+    /// The `time_format`s that `text` may have, if it needs one.
+    pub fn patterns(text: &str) -> Vec<String> {
+        let fitting = DOUBTFUL_DATES.iter().filter_map(|date| pattern_of(text, &[date]));
+        fitting.chain(packed_date(text).map(str::to_owned)).collect()
     }
 
     fn patterned(&self, pattern: &str, text: &str) -> Option<EventTime> {
@@ -98,6 +120,9 @@ impl Clock {
             (Spelling::Detected, Some(pattern), _) => {
                 format!("{shown} looks like a date without separators; set time_format = \"{pattern}\"")
             }
+            (Spelling::Detected, _, None) if let patterns @ [_, ..] = &Self::patterns(text)[..] => {
+                format!("{shown} may have the day or the month first; set time_format = \"{}\"", patterns.join("\" or \""))
+            }
             (_, _, Some(time)) => {
                 format!("{shown} is {time}, further ahead of the clock than source.max_ahead")
             }
@@ -108,6 +133,24 @@ impl Clock {
             ),
         }
     }
+}
+
+const PLAIN_DATES: [&str; 11] = [
+    "%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d/%b/%Y", "%b %d, %Y",
+    "%B %d, %Y", "%b %d %Y",
+];
+const DOUBTFUL_DATES: [&str; 6] = ["%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y"];
+
+/// The first pattern that fits, of one of these dates with any usual time of day.
+fn pattern_of(text: &str, dates: &[&str]) -> Option<String> {
+    const TIMES: [&str; 8] = [
+        " %H:%M:%S%.f", " %H:%M", " %I:%M:%S%.f %p", " %I:%M %p", " %H:%M:%S%.f %z", ":%H:%M:%S %z", ", %H:%M:%S%.f", "",
+    ];
+    let mut patterns = dates.iter().flat_map(|date| TIMES.map(|time| format!("{date}{time}")));
+    patterns.find(|pattern| {
+        let parts = BrokenDownTime::parse(pattern, text);
+        parts.and_then(|parts| parts.to_datetime()).is_ok_and(|civil| civil.year() >= 1970)
+    })
 }
 
 fn epoch(number: &Decimal, power: i32) -> Option<EventTime> {

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::body::{Writer, put_id};
 use super::clock::Clock;
 use super::feature::{self, Dialect};
+use super::table::loose;
 use super::value::Value;
 use super::{Cause, Stream};
 use crate::config::{Feature, Kind, Reading, Settings};
@@ -27,6 +28,8 @@ pub enum Role<'a> {
     },
     /// A row to score.
     Unlabelled,
+    /// A row of which nothing is known yet.
+    Sampled,
 }
 
 /// Whether a body carries the whole event as JSON.
@@ -72,9 +75,10 @@ pub struct Decoder {
 impl Decoder {
     pub fn new(settings: &Settings, role: Role<'_>, keep: Keep) -> Result<Self> {
         let (section, reading) = match role {
-            Role::Event(Stream::Exposure) => ("exposure", settings.exposure.reading()),
-            Role::Event(Stream::Click) => ("click", settings.click.reading()),
-            Role::Event(Stream::Conversion) => ("conversion", settings.conversion.reading()),
+            Role::Event(stream) => {
+                let origin = stream.origin(settings).unwrap_or(stream);
+                (origin.name(), origin.reading(settings))
+            }
             _ => ("joined", settings.joined.reading()),
         };
         let clock = Clock::new(reading.time_format.as_deref(), reading.timezone.as_deref())
@@ -110,8 +114,12 @@ impl Decoder {
             let field = self.field(name, Some(&format!("{section}.where")));
             self.only.push((field, ids));
         }
+        reading.unroll.iter().for_each(|name| _ = self.field(name, None));
         let (click, conversion) = (&settings.click.key.0, &settings.conversion.key.0);
         match role {
+            Role::Event(Stream::Exposure) if !settings.has_exposures() => {
+                self.keys = [self.key(click, Some("click.key")), Default::default(), self.key(conversion, None)];
+            }
             Role::Event(Stream::Exposure) => {
                 self.keys = [
                     self.key(&settings.exposure.id.0, Some("exposure.id")),
@@ -132,7 +140,7 @@ impl Decoder {
             }
             _ => {}
         }
-        if !matches!(role, Role::Event(Stream::Click | Stream::Conversion)) {
+        if !matches!(role, Role::Event(Stream::Click | Stream::Conversion) | Role::Sampled) {
             self.features = settings
                 .features
                 .iter()
@@ -170,6 +178,24 @@ impl Decoder {
 
     pub fn is_timed(&self) -> bool {
         self.time.is_some()
+    }
+
+    /// Whether anything is made of a top-level field with this name.
+    pub fn wants(&self, name: &str) -> bool {
+        let is_or_holds = |source: &str| source.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
+        self.keep != Keep::Nothing || self.fields.iter().any(|field| is_or_holds(&field.source))
+    }
+
+    /// Gives columns the spelling of the settings, where they differ only in letter case or spaces.
+    pub fn respell(&self, names: &mut [String]) {
+        let is_field = |name: &String| self.fields.iter().any(|field| field.source == *name);
+        for field in &self.fields {
+            if !names.contains(&field.source)
+                && let Some(name) = names.iter_mut().find(|name| !is_field(name) && loose(name) == loose(&field.source))
+            {
+                name.clone_from(&field.source);
+            }
+        }
     }
 
     pub(super) fn reads_as_number(&self, source: &str) -> bool {

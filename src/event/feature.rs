@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use super::body::put_id;
 use super::json::Scanner;
-use super::value::Value;
+use super::number::Marks;
+use super::value::{Value, separated};
 use super::{Cause, LONGEST_LIST};
 use crate::config::{Feature, Kind};
 
@@ -15,7 +16,7 @@ const PLAIN_WEIGHT: f64 = 100.0;
 #[derive(Clone, Copy)]
 pub struct Dialect<'a> {
     pub null: &'a [String],
-    pub decimal_comma: bool,
+    pub marks: Marks,
 }
 
 impl Dialect<'_> {
@@ -45,7 +46,7 @@ pub fn put(
             }
             _ => put_id(out, value.id()?.as_bytes()),
         },
-        Kind::Number => out.extend_from_slice(&value.number(dialect.decimal_comma)?.to_be_bytes()),
+        Kind::Number => out.extend_from_slice(&value.number_with(dialect.marks)?.to_be_bytes()),
         Kind::Ids => {
             List { out, dialect, length: 0 }.put(value, feature.separator.unwrap_or(','))?;
             put_id(out, b"");
@@ -77,18 +78,14 @@ impl List<'_> {
         {
             return self.put(value, separator);
         }
-        let bracketed = text.strip_prefix('[').and_then(|text| text.strip_suffix(']'));
-        bracketed.unwrap_or(text).split(separator).try_for_each(|id| {
-            let id = if bracketed.is_some() { id.trim().trim_matches('\'') } else { id.trim() };
-            self.item(Value::Text(id), 1.0)
-        })
+        separated(text, separator).try_for_each(|id| self.item(Value::Text(id), 1.0))
     }
 
     /// A map has no order, so its ids are sorted.
     fn weighted(&mut self, json: &str) -> Result<(), Cause> {
         let mut items: Vec<(Cow<'_, str>, f64)> = Vec::new();
         Scanner::new(json).object(|scanner| {
-            items.push((scanner.name()?.id()?, scanner.value()?.number(false)?));
+            items.push((scanner.name()?.id()?, scanner.value()?.number()?));
             Ok::<_, Cause>(())
         })?;
         items.sort_by(|a, b| a.0.cmp(&b.0));

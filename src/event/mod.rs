@@ -1,26 +1,34 @@
 //! Bytes to typed events. Whatever the format, the same event decodes to the same bytes.
 
 mod body;
+mod cells;
 mod clock;
 mod decoder;
 mod feature;
 mod json;
+mod members;
+mod number;
 mod picker;
 mod reader;
 mod render;
 mod table;
 #[cfg(test)]
 mod tests;
+mod unroll;
 mod value;
 
 use serde::{Deserialize, Serialize};
 
 pub use body::{Body, Features, Labels, Part, describe_key};
 pub use clock::Clock;
-pub use decoder::{Coverage, Decoder, Keep, Role};
+pub use decoder::{ADDED_BY_JOIN, Coverage, Decoder, Keep, Role};
+pub use members::Members;
 pub use reader::Reader;
 pub use table::Table;
+pub use unroll::{POSITION, unroll};
+pub use value::{Decimal, Value};
 
+use crate::config::{Reading, Settings};
 use crate::time::EventTime;
 
 /// The most bytes in one event.
@@ -58,8 +66,36 @@ impl Stream {
         if self == Self::Conversion { Part::ConversionKey } else { Part::ClickKey }
     }
 
-    pub fn topic(self, settings: &crate::config::Settings) -> &str {
+    /// The stream whose section and logs its events come from. Where there are no exposures, the clicks are
+    /// read as exposures, and the join adds their clicks.
+    pub fn origin(self, settings: &Settings) -> Option<Self> {
+        match self {
+            Self::Exposure if !settings.has_exposures() => Some(Self::Click),
+            Self::Click if !settings.has_exposures() => None,
+            _ => Some(self),
+        }
+    }
+
+    /// Each stream that is read, with its origin.
+    pub fn all_read(settings: &Settings) -> impl Iterator<Item = (Self, Self)> {
+        Self::ALL.into_iter().filter_map(|stream| Some((stream, stream.origin(settings)?)))
+    }
+
+    pub fn topics(self, settings: &Settings) -> &[String] {
         [&settings.exposure.topic, &settings.click.topic, &settings.conversion.topic][self as usize]
+    }
+
+    /// The topic that its events are written to.
+    pub fn topic(self, settings: &Settings) -> &str {
+        self.topics(settings).first().map_or("", String::as_str)
+    }
+
+    pub fn reading(self, settings: &Settings) -> Reading {
+        match self {
+            Self::Exposure => settings.exposure.reading(),
+            Self::Click => settings.click.reading(),
+            Self::Conversion => settings.conversion.reading(),
+        }
     }
 }
 

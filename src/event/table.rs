@@ -1,127 +1,103 @@
-//! Rows of CSV and TSV: their cells, and which column is which field.
+//! The layout of a CSV or TSV file: its header, which column is which field, and how its cells are spelled.
 
-use csv_core::ReadRecordResult;
-
+use super::cells::Cells;
 use super::decoder::Decoder;
+use super::members::Members;
+use super::number::Marks;
 use super::value::Value;
-use crate::config::Format;
+use super::Cause;
+use crate::config::{DecimalMark, Format};
 use crate::error::{nearest, quoted};
 
-/// Splits one record into cells.
-pub struct Cells {
-    parser: csv_core::Reader,
-    text: Vec<u8>,
-    ends: Vec<usize>,
-    count: usize,
+/// The header is among so many first lines.
+const TALLEST_TITLE: usize = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Usage {
+    None,
+    /// An id or a time, of which every digit counts.
+    Exact,
+    Number,
+    /// It holds a JSON object that the settings reach into.
+    Object,
 }
 
-impl Cells {
-    pub fn new(delimiter: u8) -> Self {
-        let parser = csv_core::ReaderBuilder::new()
-            .delimiter(delimiter)
-            .terminator(csv_core::Terminator::Any(b'\n'))
-            .build();
-        Self { parser, text: Vec::new(), ends: vec![0; 64], count: 0 }
-    }
-
-    /// Returns false if the record ends inside a quoted cell.
-    pub fn split(&mut self, record: &[u8]) -> bool {
-        self.parser.reset();
-        self.text.resize(self.text.len().max(record.len() + 2), 0);
-        self.count = 0;
-        let mut written = 0;
-        for mut input in [record, b"\n"] {
-            while !input.is_empty() {
-                let (result, read, wrote, ended) =
-                    self.parser.read_record(input, &mut self.text[written..], &mut self.ends[self.count..]);
-                (input, written, self.count) = (&input[read..], written + wrote, self.count + ended);
-                match result {
-                    ReadRecordResult::OutputEndsFull => self.ends.resize(self.ends.len() * 2, 0),
-                    ReadRecordResult::InputEmpty => {}
-                    _ => return true,
-                }
-            }
-        }
-        record.is_empty()
-    }
-
-    pub fn len(&self) -> usize {
-        self.count
-    }
-
-    /// Without the spaces around it. Empty past the last cell.
-    pub fn get(&self, column: usize) -> &str {
-        if column >= self.count {
-            return "";
-        }
-        let start = column.checked_sub(1).map_or(0, |before| self.ends[before]);
-        std::str::from_utf8(&self.text[start..self.ends[column]]).unwrap_or_default().trim()
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &str> {
-        (0..self.count).map(|column| self.get(column))
-    }
-}
-
-/// The layout of one file.
 #[derive(Clone, Debug)]
 pub struct Table {
     pub delimiter: u8,
+    pub(super) marks: Marks,
     /// The columns' names, spelled as in the settings where the settings name them.
-    pub(super) names: Vec<String>,
+    names: Vec<String>,
+    usages: Vec<Usage>,
     /// The column of each of the decoder's fields.
     columns: Vec<Option<usize>>,
 }
 
+fn split(delimiter: u8, line: &[u8]) -> Vec<String> {
+    let mut cells = Cells::new(delimiter);
+    cells.split(line);
+    cells.iter().map(str::to_owned).collect()
+}
+
 impl Table {
-    /// Finds the layout from a file's first lines, and says how many of them come before the rows.
-    /// The header is the first line that names the most fields, so a title may stand above it.
-    pub fn detect(decoder: &Decoder, lines: &[&[u8]]) -> Result<(Self, usize), String> {
+    /// Finds the layout from a file's first lines, and says how many of them come before the rows. The header
+    /// is the first line that names the most fields, so a title may stand above it. The fields `elsewhere` need
+    /// no column.
+    pub fn detect(decoder: &Decoder, lines: &[&[u8]], elsewhere: &[&str]) -> Result<(Self, usize), String> {
         let delimiters: &[u8] = if decoder.reading.format == Format::Tsv { b"\t" } else { b",\t;|" };
-        let split = |delimiter: u8, line: &[u8]| {
-            let mut cells = Cells::new(delimiter);
-            cells.split(line);
-            cells.iter().map(str::to_owned).collect::<Vec<_>>()
+        let top = &lines[..lines.len().min(TALLEST_TITLE)];
+        let layouts = top.iter().enumerate().flat_map(|(at, line)| {
+            delimiters.iter().map(move |delimiter| (at, *delimiter, split(*delimiter, line)))
+        });
+        let usual_width = |delimiter: u8| {
+            let mut widths: Vec<_> = top.iter().map(|line| split(delimiter, line).len()).collect();
+            widths.sort_unstable();
+            widths[widths.len() / 2]
         };
         let given = &decoder.reading.columns;
-        let layouts = lines
-            .iter()
-            .enumerate()
-            .flat_map(|(at, line)| delimiters.iter().map(move |delimiter| (at, *delimiter, *line)));
         let best = if given.is_empty() {
-            let tables = layouts
-                .map(|(at, delimiter, line)| (Self::new(decoder, delimiter, split(delimiter, line)), at + 1));
+            let tables = layouts.map(|(at, delimiter, names)| (Self::new(decoder, delimiter, names), at + 1));
             tables.rev().max_by_key(|(table, before)| {
-                (table.columns.iter().flatten().count(), *before == 1, table.names.len().min(2))
+                // pandas gives its index no name.
+                let named = table.names.iter().skip(1).filter(|name| !name.is_empty()).count() + 1;
+                let width = usual_width(table.delimiter);
+                let fits = table.names.len() >= width && 3 * named > 2 * width;
+                (table.columns.iter().flatten().count(), if fits { width } else { 0 }, *before == 1)
             })
         } else {
-            let fit = |(_, delimiter, line): &(usize, u8, &[u8])| {
-                split(*delimiter, line).len().abs_diff(given.len())
-            };
-            layouts.min_by_key(fit).map(|(_, delimiter, _)| (Self::new(decoder, delimiter, given.clone()), 0))
+            let fitting = layouts.min_by_key(|(.., cells)| cells.len().abs_diff(given.len()));
+            fitting.map(|(_, delimiter, _)| (Self::new(decoder, delimiter, given.to_vec()), 0))
         };
-        let (table, before) = best.ok_or("it has no header")?;
-        table.check(decoder).map(|()| (table, before))
+        let (mut table, before) = best.ok_or("it has no header")?;
+        table.check(decoder, elsewhere)?;
+        table.marks = table.find_marks(decoder, &lines[before..]);
+        Ok((table, before))
     }
 
     fn new(decoder: &Decoder, delimiter: u8, mut names: Vec<String>) -> Self {
-        let loose = |name: &str| name.to_lowercase().replace([' ', '-', '\u{a0}'], "_");
-        let exact: Vec<_> =
-            decoder.fields.iter().map(|field| names.iter().position(|name| *name == field.source)).collect();
-        let mut columns = exact.clone();
-        for (column, field) in columns.iter_mut().zip(&decoder.fields).filter(|(column, _)| column.is_none())
-        {
-            *column = (0..names.len())
-                .find(|at| !exact.contains(&Some(*at)) && loose(&names[*at]) == loose(&field.source));
-            column.inspect(|column| names[*column].clone_from(&field.source));
-        }
-        Self { delimiter, names, columns }
+        decoder.respell(&mut names);
+        let columns = decoder.fields.iter().map(|field| names.iter().position(|name| *name == field.source));
+        let columns: Vec<_> = columns.collect();
+        let usage = |name: &String| {
+            let inside = |source: &str| source.strip_prefix(name).is_some_and(|rest| rest.starts_with('.'));
+            let mut fields = decoder.fields.iter().zip(&columns);
+            if fields.any(|(field, column)| column.is_none() && inside(&field.source)) {
+                Usage::Object
+            } else if decoder.reads_as_number(name) {
+                Usage::Number
+            } else if decoder.fields.iter().any(|field| field.source == *name) {
+                Usage::Exact
+            } else {
+                Usage::None
+            }
+        };
+        Self { delimiter, marks: Marks::Plain, usages: names.iter().map(usage).collect(), names, columns }
     }
 
-    fn check(&self, decoder: &Decoder) -> Result<(), String> {
+    fn check(&self, decoder: &Decoder, elsewhere: &[&str]) -> Result<(), String> {
         let section = decoder.section;
         let shown = || quoted(&self.names.join(", "));
-        if self.columns.iter().all(Option::is_none) {
+        if self.usages.iter().all(|usage| *usage == Usage::None) && !decoder.fields.is_empty() {
             let fields: Vec<_> = decoder.fields.iter().map(|field| field.source.as_str()).collect();
             return Err(format!(
                 "it is neither JSON Lines nor a table with any of the columns {}; it starts with {}. \
@@ -135,7 +111,10 @@ impl Table {
             if self.names.iter().filter(|name| *name == source).count() > 1 {
                 return Err(format!("two columns are named `{source}`; rename one of them"));
             }
-            if let (None, Some(setting)) = (column, &field.needed_by) {
+            let may_be_inside = !self.is_flat() || !decoder.reading.unroll.is_empty();
+            if let (None, Some(setting), false) = (column, &field.needed_by, may_be_inside)
+                && !elsewhere.contains(&source.as_str())
+            {
                 let near = nearest(source, self.names.iter().map(String::as_str));
                 let hint = near.map_or(format!("its columns are {}", shown()), |near| {
                     format!("did you mean {}?", quoted(near))
@@ -146,26 +125,98 @@ impl Table {
         Ok(())
     }
 
+    /// Where commas do not separate cells, spreadsheets often use them for the decimal mark.
+    fn find_marks(&self, decoder: &Decoder, rows: &[&[u8]]) -> Marks {
+        let has_numbers = self.usages.contains(&Usage::Number);
+        let telling = |usage: Usage| usage == Usage::Number || (!has_numbers && self.delimiter == b';');
+        let cells = rows.iter().flat_map(|row| split(self.delimiter, row).into_iter().zip(&self.usages));
+        let numbers: Vec<_> = cells.filter(|(_, usage)| telling(**usage)).map(|(cell, _)| cell).collect();
+        let known = decoder.reading.decimal.or_else(|| Marks::shown_by(numbers.iter().map(String::as_str)));
+        known.map_or(if self.delimiter == b';' { Marks::Unsure } else { Marks::Plain }, Marks::Known)
+    }
+
+    pub(super) fn is_flat(&self) -> bool {
+        !self.usages.contains(&Usage::Object)
+    }
+
+    /// Returns how many cells the row lacks, or `None` if it is no row.
+    pub(super) fn split(&self, row: &str, cells: &mut Cells) -> Result<Option<usize>, Cause> {
+        if !cells.split(row.as_bytes()) {
+            return Err("a quoted cell is never closed; double each quote inside a cell".into());
+        }
+        let columns = self.names.len();
+        if cells.iter().skip(columns).any(|cell| !cell.is_empty()) {
+            let cells = cells.len();
+            return Err(format!("it has {cells} cells for {columns} columns; quote cells that hold the delimiter"));
+        }
+        Ok((!self.is_filler(cells)).then(|| columns.saturating_sub(cells.len())))
+    }
+
     /// A row of empty cells, or the header again, as where files were concatenated.
-    pub(super) fn is_filler(&self, cells: &Cells) -> bool {
-        let named = |(cell, name): (&str, &String)| {
-            cell.trim_start_matches('\u{feff}')
-                .replace([' ', '-'], "_")
-                .eq_ignore_ascii_case(&name.replace([' ', '-'], "_"))
-        };
+    fn is_filler(&self, cells: &Cells) -> bool {
+        let named = |(cell, name): (&str, &String)| loose(cell) == loose(name);
         let could_be_header = cells.len() == self.names.len()
-            && cells.get(0).trim_start_matches('\u{feff}').len() == self.names[0].len();
+            && cells.get(0).len().abs_diff(self.names[0].len()) < 4
+            && !cells.get(cells.len() - 1).starts_with(|c: char| c.is_ascii_digit());
         cells.iter().all(str::is_empty) || (could_be_header && cells.iter().zip(&self.names).all(named))
     }
 
-    pub(super) fn pick<'a>(&self, cells: &'a Cells, values: &mut [Value<'a>]) {
+    pub(super) fn pick<'a>(&self, cells: &'a Cells, values: &mut [Value<'a>]) -> Result<(), Cause> {
         for (value, column) in values.iter_mut().zip(&self.columns) {
-            *value = column.map_or(Value::Missing, |column| Value::Text(cells.get(column)));
+            *value = column.map_or(Ok(Value::Missing), |column| self.cell(cells, column).map(Value::Text))?;
         }
+        Ok(())
     }
 
-    /// Where commas do not separate cells, spreadsheets use them for the decimal point.
-    pub(super) fn decimal_comma(&self) -> bool {
-        self.delimiter == b';'
+    /// The row as an object. Text becomes a number only if it is the same id either way.
+    pub(super) fn members<'a>(&'a self, cells: &'a Cells) -> Result<Members<'a>, Cause> {
+        let mut members = Members::default();
+        for (column, (name, usage)) in self.names.iter().zip(&self.usages).enumerate().take(cells.len()) {
+            let cell = self.cell(cells, column)?;
+            let number = (*usage == Usage::Number).then(|| self.marks.respell(cell).ok()).flatten();
+            let json = match Value::parse(number.as_deref().unwrap_or(cell)) {
+                _ if cell.is_empty() => Value::Missing.json(),
+                Ok(Value::Map(_)) if *usage == Usage::Object => cell.into(),
+                Ok(value @ (Value::Digits(text) | Value::Number(text)))
+                    if text.ends_with(|last: char| last.is_ascii_digit())
+                        && (number.is_some() || value.id()? == Value::Text(text).id()?) =>
+                {
+                    number.unwrap_or(cell.into())
+                }
+                _ => Value::Text(cell).json(),
+            };
+            members.push(name.as_str(), json);
+        }
+        Ok(members)
     }
+
+    /// A cell, without what spreadsheets and data frames do to it.
+    #[inline]
+    fn cell<'a>(&self, cells: &'a Cells, column: usize) -> Result<&'a str, Cause> {
+        let cell = cells.get(column);
+        Ok(match cell.as_bytes() {
+            [b'\'', b'=' | b'+' | b'-' | b'@' | b'\'' | b'\t' | b'\r', ..] => &cell[1..],
+            [b'=', b'"', .., b'"'] => &cell[2..cell.len() - 1],
+            [whole @ .., b',', b'0']
+                if self.marks == Marks::Known(DecimalMark::Comma) && whole.iter().all(u8::is_ascii_digit) =>
+            {
+                &cell[..whole.len()]
+            }
+            [b'1'..=b'9', b'.' | b',', digits @ .., b'E' | b'e', b'+', b'1'..=b'9', b'0'..=b'9']
+                if self.usages[column] == Usage::Exact && digits.len() < 12 =>
+            {
+                return Err(format!(
+                    "`{}`: a spreadsheet has rounded it to {}; export the column as text",
+                    self.names[column],
+                    quoted(cell)
+                ));
+            }
+            _ => cell,
+        })
+    }
+}
+
+/// A name without its letter case, and with one kind of space.
+pub(super) fn loose(name: &str) -> String {
+    name.trim_start_matches('\u{feff}').trim().to_lowercase().replace([' ', '-', '\u{a0}'], "_")
 }

@@ -25,8 +25,10 @@ fn decoder(overrides: &[&str], keep: Keep) -> Arc<Decoder> {
 
 fn read_with(mut reader: Reader, record: &[u8]) -> Result<Option<Event>, Cause> {
     let mut body = Vec::new();
-    let time = reader.read(record, NOW, &mut body)?;
-    Ok(time.map(|time| Event { time, stream: Stream::Exposure, body: body[..].into() }))
+    let mut reads = Vec::new();
+    reader.read(record, NOW, &mut body, |read| reads.push(read));
+    assert!(reads.len() <= 1);
+    Ok(reads.pop().transpose()?.map(|(time, at)| Event { time, stream: Stream::Exposure, body: body[at].into() }))
 }
 
 fn read(fields: &str) -> Result<Event, Cause> {
@@ -36,7 +38,7 @@ fn read(fields: &str) -> Result<Event, Cause> {
 
 fn read_row(overrides: &[&str], keep: Keep, header: &str, row: &str) -> Result<Option<Event>, Cause> {
     let decoder = decoder(overrides, keep);
-    let (table, _) = Table::detect(&decoder, &[header.as_bytes(), row.as_bytes()])?;
+    let (table, _) = Table::detect(&decoder, &[header.as_bytes(), row.as_bytes()], &[])?;
     read_with(Reader::new(decoder, Some(Arc::new(table))), row.as_bytes())
 }
 
@@ -184,8 +186,6 @@ fn a_rejection_names_the_field_and_the_cause() {
     for (fields, cause) in faults {
         assert!(read(fields).unwrap_err().contains(cause), "{cause}");
     }
-    let framed = read_with(Reader::new(decoder(&[], Keep::Nothing), None), b"\0\0\0\0\x2a{}");
-    assert!(framed.unwrap_err().contains("Confluent's wire format (schema 42)"));
 }
 
 /// Fragments that often make JSON, and more often just miss.
@@ -252,8 +252,8 @@ proptest! {
     ) {
         let mut reader = Reader::new(decoder(&[], Keep::Nothing), None);
         let (mut body, record) = (Vec::new(), |members: &[&str]| format!("{{{}}}", members.join(",")));
-        _ = reader.read(record(&orders[0][..length]).as_bytes(), NOW, &mut Vec::new());
-        reader.read(record(&orders[1]).as_bytes(), NOW, &mut body).unwrap();
+        reader.read(record(&orders[0][..length]).as_bytes(), NOW, &mut Vec::new(), drop);
+        reader.read(record(&orders[1]).as_bytes(), NOW, &mut body, |read| _ = read.unwrap());
         let fresh = read_with(Reader::new(decoder(&[], Keep::Nothing), None), record(&orders[2]).as_bytes()).unwrap().unwrap();
         prop_assert_eq!(body, fresh.body.bytes());
     }

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 
 use super::Cause;
+use super::json::Scanner;
+use super::number::Marks;
 use crate::error::quoted;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -25,6 +27,50 @@ pub enum Value<'a> {
 }
 
 impl<'a> Value<'a> {
+    pub fn parse(json: &'a str) -> Result<Self, Cause> {
+        Ok(Scanner::whole(json)?)
+    }
+
+    pub fn json(self) -> Cow<'a, str> {
+        match self {
+            Self::Missing | Self::Number("NaN") => "null".into(),
+            Self::Text(text) => serde_json::Value::from(text).to_string().into(),
+            Self::Bool(truth) => truth.to_string().into(),
+            Self::Escaped(json) | Self::Digits(json) | Self::Number(json) | Self::List(json) | Self::Map(json) => {
+                json.into()
+            }
+        }
+    }
+
+    /// For a message.
+    pub fn shown(self) -> String {
+        quoted(&self.text().unwrap_or_else(|_| self.json()))
+    }
+
+    /// The items of a list, as JSON. In text, it may be JSON, as Python prints it, or just separated.
+    pub fn items(self, separator: char) -> Result<Vec<String>, Cause> {
+        let mut items = Vec::new();
+        match self {
+            Self::Missing => {}
+            Self::List(json) => {
+                Scanner::new(json).list(|scanner| scanner.raw_value().map(|(_, item)| items.push(item.into())))?
+            }
+            Self::Text(_) | Self::Escaped(_) => {
+                let text = self.text()?;
+                return match Scanner::whole(text.trim()) {
+                    Ok(nested @ (Value::List(_) | Value::Map(_))) => nested.items(separator),
+                    _ => Ok(separated(text.trim(), separator).map(|item| Value::Text(item).json().into()).collect()),
+                };
+            }
+            _ => items.push(self.json().into()),
+        }
+        Ok(items)
+    }
+
+    pub fn integer<T: std::str::FromStr>(self) -> Option<T> {
+        self.id().ok()?.trim().parse().ok()
+    }
+
     /// Empty if missing.
     #[inline]
     pub fn text(self) -> Result<Cow<'a, str>, Cause> {
@@ -51,7 +97,7 @@ impl<'a> Value<'a> {
                 Ok(Decimal::parse(text).and_then(|number| number.plain()).map_or(text.into(), Cow::Owned))
             }
 
-            _ => self.text().map(|text| without_point_zero(&text).to_owned().into()),
+            _ => self.text().map(|text| respelled(&text).to_owned().into()),
         }
     }
 
@@ -60,49 +106,59 @@ impl<'a> Value<'a> {
     pub fn plain_id(self) -> Option<&'a str> {
         match self {
             Self::Digits(text) => Some(text),
-            Self::Text(text) => Some(without_point_zero(text)),
+            Self::Text(text) => Some(respelled(text)),
             Self::Missing => Some(""),
             _ => None,
         }
     }
 
-    /// NaN if missing. With `decimal_comma`, `1,5` is one and a half.
-    pub fn number(self, decimal_comma: bool) -> Result<f64, Cause> {
-        let text = self.text()?;
-        let text = text.trim();
-        if let Ok(number) = fast_float2::parse::<f64, _>(text) {
-            // Adding zero makes −0 and 0 one value.
-            return Ok(if number.is_nan() { f64::NAN } else { number + 0.0 });
-        }
-        match text.to_ascii_lowercase().as_str() {
-            "" => Ok(f64::NAN),
-            "true" => Ok(1.0),
-            "false" => Ok(0.0),
-            _ if decimal_comma && text.contains(',') => {
-                Value::Text(&text.replacen(',', ".", 1)).number(false)
-            }
-            _ => Err(format!(
-                "{} is not a number; write it like 1234.5, or list it under `null` if it means a missing value",
-                quoted(text)
-            )),
-        }
+    /// NaN if missing.
+    pub fn number(self) -> Result<f64, Cause> {
+        self.number_with(Marks::Plain)
+    }
+
+    /// `marks` are those of a number that is written as text.
+    pub(super) fn number_with(self, marks: Marks) -> Result<f64, Cause> {
+        let marks = if matches!(self, Self::Text(_) | Self::Escaped(_)) { marks } else { Marks::Plain };
+        marks.read(self.text()?.trim())
     }
 
     pub fn label(self) -> Result<bool, Cause> {
-        match self.number(true) {
+        let is = |word| self.text().is_ok_and(|text| text.trim().eq_ignore_ascii_case(word));
+        match self.number_with(Marks::Unsure) {
             Ok(0.0) => Ok(false),
             Ok(1.0) => Ok(true),
+            _ if is("yes") || is("no") => Ok(is("yes")),
             _ if self == Self::Missing => Err("it is missing; name the label fields under [joined]".into()),
-            _ => Err(format!("{} is not a label; write 0, 1, true or false", quoted(&self.text()?))),
+            _ => Err(format!("{} is not a label; write 0, 1, true or false", self.shown())),
         }
     }
 }
 
-/// Data frames write whole numbers as `7.0` once a column has a gap.
+/// The items of `a, b` or `['a', 'b']`. NumPy prints no commas between them.
+pub(super) fn separated(text: &str, separator: char) -> impl Iterator<Item = &str> {
+    let bracketed = text.strip_prefix('[').and_then(|text| text.strip_suffix(']'));
+    let spaced = bracketed.filter(|inner| !inner.contains(separator));
+    let by_quotes = spaced.is_some_and(|inner| inner.starts_with('\''));
+    let ends_item = move |c: char| match spaced {
+        Some(_) if by_quotes => c == '\'',
+        Some(_) => c.is_whitespace(),
+        None => c == separator,
+    };
+    let items = bracketed.unwrap_or(text).split(ends_item).map(str::trim);
+    items
+        .map(move |item| if bracketed.is_some() { item.trim_matches('\'') } else { item })
+        .filter(move |item| spaced.is_none() || !item.is_empty())
+}
+
+/// Data frames write `True`, and whole numbers as `7.0` once a column has a gap.
 #[inline]
-fn without_point_zero(text: &str) -> &str {
-    if !text.ends_with('0') {
-        return text;
+fn respelled(text: &str) -> &str {
+    match text.as_bytes() {
+        [.., b'0'] => {}
+        b"True" | b"TRUE" => return "true",
+        b"False" | b"FALSE" => return "false",
+        _ => return text,
     }
     let is_integer = |whole: &&str| {
         let digits = whole.strip_prefix('-').unwrap_or(whole);
@@ -112,6 +168,7 @@ fn without_point_zero(text: &str) -> &str {
 }
 
 /// A decimal number, exactly: `0.digits × 10^point`.
+#[derive(PartialEq)]
 pub struct Decimal {
     pub negative: bool,
     /// With no zero at either end.

@@ -83,6 +83,8 @@ pub struct Join {
     /// Conversions that found no earlier click, and wait for a later one.
     early: Lobby,
     delays: Delays,
+    /// Whether each exposure is a click, because no others are logged.
+    all_clicked: bool,
 }
 
 impl Join {
@@ -98,7 +100,13 @@ impl Join {
             waiting: saved.waiting.into_iter().collect(),
             early: saved.early.into_iter().collect(),
             delays: shelf.json(keys::DELAYS)?.unwrap_or_default(),
+            all_clicked: false,
         })
+    }
+
+    /// With `all_clicked`, every exposure brings its own click.
+    pub fn with_all_clicked(self, all_clicked: bool) -> Self {
+        Self { all_clicked, ..self }
     }
 
     pub fn save(&mut self, changes: &mut Changes) -> Result<()> {
@@ -115,6 +123,9 @@ impl Join {
     /// Takes the next event. One that is older than the clock is late, and joined with what is still held.
     pub fn push(&mut self, event: Event, counts: &mut Counts, sink: &mut impl Sink) -> Result<()> {
         self.advance(event.time, counts, sink)?;
+        if self.all_clicked {
+            counts.reject_as_clicks();
+        }
         let Event { time, stream, body } = event;
         let config::Join { window, skew, .. } = self.rules;
         let key = body.part(stream.key());
@@ -202,7 +213,13 @@ impl Join {
 
     fn expose(&mut self, time: EventTime, body: Body, counts: &mut Counts) -> Result<()> {
         let config::Join { window, skew, .. } = self.rules;
-        if self.open.find(Part::Id, body.part(Part::Id), time, window, window)?.is_some() {
+        let repeated = self.open.find(Part::Id, body.part(Part::Id), time, window, window)?;
+        if self.all_clicked {
+            let partner = repeated.or(Some(self.open.held().end));
+            self.waiting.push(Guest { stream: Stream::Click, time, key: Vec::new(), partner, claimable: false });
+            counts.clicks.read += 1;
+        }
+        if repeated.is_some() {
             counts.exposures.duplicate += 1;
             return Ok(());
         }

@@ -9,6 +9,9 @@ use crate::draw::Draw;
 /// Keeps 1/p finite when the settings ask for no floor, or every propensity is zero.
 const SMALLEST_PROPENSITY: f64 = 1e-6;
 
+/// A logit whose sigmoid is 1.
+const CERTAIN: f64 = 40.0;
+
 pub struct Objective {
     pub estimator: &'static dyn Estimator,
     floor: f64,
@@ -16,6 +19,8 @@ pub struct Objective {
     lambda: f64,
     eta: f64,
     draw: Draw,
+    /// Without exposures there is no CTR to learn, and every propensity is 1.
+    learns_ctr: bool,
 }
 
 /// Who sees which rows of a batch.
@@ -54,6 +59,7 @@ impl Objective {
             lambda: model.lambda,
             eta: model.eta,
             draw,
+            learns_ctr: settings.has_exposures(),
         }
     }
 
@@ -75,7 +81,7 @@ impl Objective {
         };
         let kept: Vec<f64> = rows.iter().map(weight).collect();
         let sees = |tower, at: usize| match tower {
-            Tower::Ctr => design.corrects_ctr || matches!(rows[at], Row::Sample { .. }),
+            Tower::Ctr => self.learns_ctr && (design.corrects_ctr || matches!(rows[at], Row::Sample { .. })),
             _ => kept[at] > 0.0,
         };
         let rows_of =
@@ -85,7 +91,7 @@ impl Objective {
 
     /// Puts each tower's logits back in their rows, and floors the propensities of the samples.
     pub fn score(&self, rows: &[Row], selection: &Selection, logits: &[Vec<f32>]) -> Vec<Scored> {
-        let mut z = vec![[0.0; 3]; rows.len()];
+        let mut z = vec![[if self.learns_ctr { 0.0 } else { CERTAIN }, 0.0, 0.0]; rows.len()];
         for (tower, (seen, logits)) in selection.rows.iter().zip(logits).enumerate() {
             seen.iter().zip(logits).for_each(|(row, logit)| z[*row as usize][tower] = f64::from(*logit));
         }

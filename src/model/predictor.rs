@@ -17,6 +17,7 @@ use crate::shelf::Shelf;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Prediction {
+    /// This and `ctcvr` are NaN for a model that has seen no exposures.
     pub ctr: f32,
     pub cvr: f32,
     pub ctcvr: f32,
@@ -31,6 +32,7 @@ pub struct Predictor {
     towers: Box<dyn Towers>,
     /// How many of the towers are run.
     count: usize,
+    has_ctr: bool,
     inputs: Vec<Vec<f32>>,
 }
 
@@ -51,6 +53,7 @@ impl Predictor {
             )?,
             towers: towers::build(&settings.train, &layout.towers[..count], published)?,
             count,
+            has_ctr: settings.has_exposures(),
             inputs: vec![Vec::new(); layout.tables.into()],
         })
     }
@@ -65,7 +68,7 @@ impl Predictor {
         let logits = self.towers.predict(&self.inputs, &vec![all; self.count])?;
         let prediction = |row: usize| {
             let rate = |logits: &Vec<f32>| sigmoid(f64::from(logits[row])) as f32;
-            let (ctr, cvr) = (rate(&logits[0]), rate(&logits[1]));
+            let (ctr, cvr) = (if self.has_ctr { rate(&logits[0]) } else { f32::NAN }, rate(&logits[1]));
             Prediction { ctr, cvr, ctcvr: ctr * cvr, imputed: logits.get(2).map(rate) }
         };
         Ok((0..rows.len()).map(prediction).collect())

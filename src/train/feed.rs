@@ -13,7 +13,7 @@ use crate::counts::Counts;
 use crate::error::{Error, Result};
 use crate::event::{Decoder, Keep, Role, Stream};
 use crate::shelf::{Changes, Shelf, keys};
-use crate::source::files::{Decoded, LogFiles, Logs, Progress, check_readable, read_joined};
+use crate::source::files::{Decoded, LogFiles, Logs, Progress, read_joined};
 use crate::source::kafka::{self, Plan, Topics};
 use crate::source::{Bounds, Rejects, Source};
 
@@ -60,12 +60,7 @@ impl Input {
         crate::model::check_device(&settings.train)?;
         let roles = Stream::ALL.map(Role::Event).into_iter().chain([Role::Joined]);
         roles.into_iter().try_for_each(|role| Decoder::new(settings, role, Keep::Nothing).map(drop))?;
-        match self {
-            Self::Decoded { .. } => Ok(()),
-            Self::Kafka { .. } => kafka::check_settings(settings),
-            Self::Logs(paths) => paths.iter().flatten().try_for_each(|path| check_readable(path).map(drop)),
-            Self::Joined(paths) => paths.iter().try_for_each(|path| check_readable(path).map(drop)),
-        }
+        if matches!(self, Self::Kafka { .. }) { kafka::check_settings(settings) } else { Ok(()) }
     }
 }
 

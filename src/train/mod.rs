@@ -13,6 +13,7 @@ mod resume;
 mod simulation;
 mod status;
 mod streams;
+mod witness;
 
 use std::path::PathBuf;
 use std::sync::Arc;

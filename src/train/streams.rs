@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::diagnosis::{self, Witness};
+use super::diagnosis;
+use super::witness::Witness;
 use super::feed::Feed;
 use super::{Status, joined};
 use crate::batch::Batcher;
@@ -39,7 +40,7 @@ impl Streams {
         Ok(Self {
             source: source(merge.overlap().and_all_until(joined::newest(shelf)?))?,
             merge,
-            join: Join::open(rules, shelf)?,
+            join: Join::open(rules, shelf)?.with_all_clicked(!settings.has_exposures()),
             rules,
             to_be_continued,
             witness: Witness::default(),

@@ -69,14 +69,17 @@ fn a_run_that_can_use_no_exposure_fails_and_writes_no_checkpoint() {
 fn a_run_that_joins_no_click_names_the_likely_cause() {
     let shop = Shop::with(1000);
     let clicks = shop.rows("clicks.jsonl");
-    let changes = [
-        ("request_id", 5000, "check click.key"),
-        ("ts", 3_600_000, "raise join.window from 1m"),
-        ("ts", -3_600_000, "check click.timezone"),
+    type Change = fn(i64) -> serde_json::Value;
+    let changes: [(&str, Change, &str); 5] = [
+        ("request_id", |id| json!(id + 5000), "their keys match no exposure's"),
+        ("request_id", |id| json!(format!("req-{id}")), "differ from the exposures' in a prefix or suffix, like [\"req-"),
+        ("ts", |ms| json!(ms + 420_000), "the window is too short; raise join.window from 1m"),
+        ("ts", |ms| json!(ms - 3_600_000), "a time zone offset of 1h: check click.timezone"),
+        ("ts", |ms| json!(ms / 100), "time units seem to differ; set click.time_format"),
     ];
-    for (at, (field, by, cause)) in changes.into_iter().enumerate() {
+    for (at, (field, change, cause)) in changes.into_iter().enumerate() {
         let mut clicks = clicks.clone();
-        clicks.iter_mut().for_each(|click| click[field] = json!(click[field].as_i64().unwrap() + by));
+        clicks.iter_mut().for_each(|click| click[field] = change(click[field].as_i64().unwrap()));
         shop.write_rows("clicks.jsonl", &clicks);
         let warning = format!("none of {} clicks were joined", clicks.len());
         assert_says(
@@ -128,8 +131,8 @@ fn a_file_that_cannot_be_read_whole_stops_the_run_with_its_name() {
         packed.write_all(shop.read("clicks.jsonl").as_bytes()).and_then(|()| packed.finish()).unwrap();
     let files: [(&[u8], &str); 5] = [
         (&packed[..packed.len() / 2], "cut off or damaged"),
-        (b"PAR1....", "is Parquet"),
-        (b"[\n{\"ts\": 1}\n]", "one JSON array"),
+        (b"PAR1....", "cut off or damaged"),
+        (b"PK\x03\x04", "a zip archive or a workbook"),
         (
             b"ts,request,item_id\n1,2,3\n",
             "no column `request_id`, which click.key needs; did you mean \"request\"?",

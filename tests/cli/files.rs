@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::support::{LOGS, STREAMS, Shop, assert_says, counts, lines};
 
-fn csv(rows: &[Value], delimiter: &str) -> String {
+pub fn csv(rows: &[Value], delimiter: &str) -> String {
     let names: Vec<_> = rows[0].as_object().unwrap().keys().cloned().collect();
     let cell = |value: &Value| match value {
         Value::String(text) => text.clone(),
@@ -19,7 +19,7 @@ fn csv(rows: &[Value], delimiter: &str) -> String {
     [names.join(delimiter)].into_iter().chain(rows).map(|line| line + "\n").collect()
 }
 
-fn gzip(bytes: &[u8]) -> Vec<u8> {
+pub fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     packed.write_all(bytes).and_then(|()| packed.finish()).unwrap()
 }
@@ -33,7 +33,10 @@ fn any_order_format_and_packing_gives_the_model_of_the_clean_files() {
         rows.chunks(rows.len() / 2 + 1).flat_map(write).collect::<Vec<u8>>()
     };
     type Writer<'a> = &'a dyn Fn(&[Value]) -> Vec<u8>;
-    let variants: [(&str, Writer<'_>); 9] = [
+    let variants: [(&str, Writer<'_>); 12] = [
+        ("array", &|rows| serde_json::to_vec(rows).unwrap()),
+        ("indented", &|rows| serde_json::to_vec_pretty(rows).unwrap()),
+        ("zstd-frames", &|rows| halves(rows, &|rows| zstd::encode_all(jsonl(rows).as_bytes(), 1).unwrap())),
         ("reversed", &|rows| jsonl(&rows.iter().rev().cloned().collect::<Vec<_>>()).into()),
         ("gzip-members", &|rows| halves(rows, &|rows| gzip(jsonl(rows).as_bytes()))),
         ("windows", &|rows| format!("\u{feff}{}", jsonl(rows).replace('\n', "\r\n\r\n").trim_end()).into()),

@@ -14,7 +14,7 @@ use super::terminal::Terminal;
 use crate::compare::{Comparison, Test};
 use crate::config::{EstimatorName, Purpose, Settings};
 use crate::error::{Error, Result};
-use crate::source::files::check_readable;
+use crate::source::files::expand;
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -50,9 +50,12 @@ pub struct Compare {
 
 impl Compare {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
-        let Self { config, files, test, holdout, estimators, sweep, seeds, group_by, report } = self;
-        let (input, purpose) = files.input()?;
-        let base = config.load(purpose)?;
+        let Self { mut config, files, test, holdout, estimators, sweep, seeds, group_by, report } = self;
+        let purpose = files.purpose();
+        let (input, base) = files.open(&mut config)?;
+        if !base.has_exposures() && (sweep.is_empty() || !estimators.is_empty()) {
+            return Err(Error::Settings("without exposures, `base` is the only estimator; use --sweep alone".into()));
+        }
         let planned = plan(&config, purpose, &base, &estimators, &sweep)?;
         if !(holdout > 0.0 && holdout < 1.0) {
             return Err(Error::Settings("--holdout must be above 0 and below 1".into()));
@@ -66,8 +69,7 @@ impl Compare {
             )));
         }
         report.check()?;
-        test.iter().try_for_each(|path| check_readable(path).map(drop))?;
-        let test = if test.is_empty() { Test::Holdout(holdout) } else { Test::Files(test) };
+        let test = if test.is_empty() { Test::Holdout(holdout) } else { Test::Files(expand(&test)?) };
 
         let (mut comparison, total) = (Comparison::new(base, input, test, group_by)?, planned.len());
         let mut variants = Vec::new();

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::eval::{Reference, Rows, Sheet, measure};
 use crate::model::{Progress, design};
 use crate::report::{Block, History, Model, Report};
-use crate::source::files::check_readable;
+use crate::source::files::expand;
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick evaluate --checkpoint checkpoints/shop test.jsonl --slice-by \
@@ -26,7 +26,7 @@ pub struct Evaluate {
     checkpoint: Vec<PathBuf>,
     #[command(flatten)]
     reading: Reading,
-    /// Rows with their labels, as `join` writes them: JSON Lines or CSV, plain or gzip
+    /// Rows with their labels, as `join` writes them: files, directories or globs
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
     /// The field whose values are the groups of the GAUC, and are resampled whole
@@ -63,9 +63,9 @@ struct Evaluated {
 }
 
 impl Evaluate {
-    pub fn run(self, terminal: &Terminal) -> Result<()> {
+    pub fn run(mut self, terminal: &Terminal) -> Result<()> {
         self.report.check()?;
-        self.files.iter().try_for_each(|path| check_readable(path).map(drop))?;
+        self.files = expand(&self.files)?;
         if (self.follow || self.checkpoint.len() > 1) && !self.files.iter().all(|path| path.is_file()) {
             return Err(Error::Settings(
                 "the rows are read once for each checkpoint, so give files and not a pipe".into(),

@@ -32,9 +32,13 @@ pub fn read_joined(
             "--from and --until need joined.time, the field that holds each row's time".into(),
         ));
     }
+    let (unrolls, mut last) = (!settings.joined.unroll.is_empty(), (0, 0));
     let files = Scanner::new(paths, progress)?.scan(paths, decoder, |file, entry| match entry {
         Entry::Event { line, time, body } => {
             usable = true;
+            // The items of a list share a line, so they are counted instead.
+            last = (file, if last.0 == file { last.1 + 1 } else { 1 });
+            let line = if unrolls { last.1 } else { line };
             let order = if timed { time } else { EventTime(((file as u64) << LINE_BITS | line) as i64) };
             if bounds.contains(order) { sorter.push(order, Stream::Exposure, body) } else { Ok(()) }
         }

@@ -48,10 +48,10 @@ impl LogFiles<'_> {
     ) -> Result<Decoded> {
         let scanner = Scanner::new(self.paths.iter().flatten(), progress)?;
         let (mut sorter, mut scanned) = (Sorter::new(scratch), Vec::new());
-        for stream in Stream::ALL {
+        for (stream, origin) in Stream::all_read(settings) {
             let decoder = Decoder::new(settings, Role::Event(stream), self.keep[stream as usize])?;
             let mut usable = false;
-            let files = scanner.scan(&self.paths[stream as usize], decoder, |_, entry| match entry {
+            let files = scanner.scan(&self.paths[origin as usize], decoder, |_, entry| match entry {
                 Entry::Event { time, body, .. } => {
                     usable = true;
                     if self.bounds.contains(time) { sorter.push(time, stream, body) } else { Ok(()) }
@@ -60,7 +60,7 @@ impl LogFiles<'_> {
             })?;
             let needed =
                 stream == Stream::Exposure || files.iter().map(|file| file.rejected).sum::<u64>() >= 10;
-            rejects.require(stream.name(), usable || !needed)?;
+            rejects.require(origin.name(), usable || !needed)?;
             scanned.extend(files.into_iter().map(|file| (stream, file)));
         }
         Ok(Decoded { sorted: sorter.finish()?, scanned })

@@ -8,11 +8,14 @@ use std::sync::Arc;
 use memchr::memchr;
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::open::{Text, open};
-use crate::error::{Doing, Result};
+use super::objects;
+use super::open::{Bytes, Contents, open};
+use crate::error::{Doing, Error, Result};
 use crate::event::LARGEST_EVENT;
 
 const BLOCK: usize = 512 << 10;
+/// Each record of a block may become a rejection, which is larger than a short record.
+const MOST_RECORDS: usize = 8192;
 /// A longer line is no oversized event but the wrong kind of file, and reading stops.
 const LONGEST_LINE: usize = 256 << 20;
 /// The most lines in one quoted cell. Past it, the opening quote is taken for a stray one.
@@ -32,53 +35,91 @@ pub struct Block {
     pub records: Vec<Record>,
 }
 
+impl Block {
+    pub fn is_full(&self) -> bool {
+        self.text.len() >= BLOCK || self.records.len() >= MOST_RECORDS
+    }
+
+    /// Adds the record that `write` appends.
+    pub fn push(&mut self, line: u64, write: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.text.len();
+        write(&mut self.text);
+        self.records.push(Record { bytes: start..self.text.len(), line, unterminated: false });
+    }
+}
+
+/// A file as blocks of records: its own text, or JSON for the rows of a typed format.
+pub trait Blocks: Send {
+    /// `None` at the end of the file.
+    fn next_block(&mut self) -> io::Result<Option<Block>>;
+
+    /// The number of the next line or row.
+    fn place(&self) -> u64;
+
+    /// Of the contents, once they have been read.
+    fn digest(&self) -> u128;
+}
+
+/// What ends a record.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Cut {
+    Lines,
+    /// Lines, outside the quoted cells of a table with this delimiter.
+    Rows(u8),
+    /// JSON objects, however they are laid out, in an array or not.
+    Objects { in_array: bool },
+}
+
 pub struct Records {
-    input: Text,
+    input: Bytes,
     /// Read, but not yet handed out.
     buffer: Vec<u8>,
     ended: bool,
     /// The number of the line that `buffer` starts with.
-    pub line: u64,
-    /// Set for a table, in which a quoted cell may span lines.
-    pub delimiter: Option<u8>,
+    line: u64,
+    pub cut: Cut,
+    /// The last block was ended for its number of records, so the buffer has more.
+    has_records: bool,
     /// Whether lines end in a lone carriage return, once known.
     carriage_returns: Option<bool>,
     digest: Xxh3Default,
 }
 
 impl Records {
-    pub fn new(input: Text) -> Self {
+    pub fn new(input: Bytes) -> Self {
         Self {
             input,
             buffer: Vec::new(),
             ended: false,
             line: 1,
-            delimiter: None,
+            cut: Cut::Lines,
+has_records: false,
             carriage_returns: None,
             digest: Xxh3Default::new(),
         }
-    }
-
-    /// Of the text read so far.
-    pub fn digest(&self) -> u128 {
-        self.digest.digest128()
     }
 
     /// The first lines that are not blank, each with its number. They stay unread.
     pub fn head(&mut self) -> io::Result<Vec<(u64, &[u8])>> {
         self.fill()?;
         let lines = (1..).zip(self.buffer.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii_end));
-        Ok(lines.filter(|(_, line)| !line.is_empty()).take(20).collect())
+        Ok(lines.filter(|(_, line)| !line.is_empty()).take(1000).collect())
     }
 
-    /// `None` at the end of the file.
-    pub fn next_block(&mut self) -> io::Result<Option<Block>> {
-        self.fill()?;
-        if self.buffer.is_empty() {
-            return Ok(None);
+    fn next_objects(&mut self, in_array: bool) -> io::Result<Block> {
+        let mut cursor = objects::Cursor { at: 0, line: self.line, in_array };
+        let records: Vec<_> = std::iter::from_fn(|| cursor.next(&self.buffer, self.ended)).take(MOST_RECORDS).collect();
+        (self.line, self.cut) = (cursor.line, Cut::Objects { in_array: cursor.in_array });
+        let rest = self.buffer[cursor.at..].to_vec();
+        if records.is_empty() && rest.len() > LARGEST_EVENT {
+            return Err(io::Error::other("an object is larger than 1 MiB; write an array of events, or one per line"));
         }
+        Ok(Block { text: std::mem::replace(&mut self.buffer, rest), records })
+    }
+
+    fn next_lines(&mut self) -> io::Result<Block> {
         let (mut records, mut start) = (Vec::new(), 0);
-        while let Some((end, lines)) = self.record_end(start) {
+        while records.len() < MOST_RECORDS && let Some((end, lines)) = self.record_end(start) {
             let record = &self.buffer[start..end];
             if !record.trim_ascii().is_empty() && record != b"\x1a" {
                 let length = record.strip_suffix(b"\r").unwrap_or(record).len().min(LARGEST_EVENT + 1);
@@ -101,7 +142,7 @@ impl Records {
             });
             self.skip_line()?;
         }
-        Ok(Some(Block { text, records }))
+        Ok(Block { text, records })
     }
 
     fn fill(&mut self) -> io::Result<()> {
@@ -128,7 +169,7 @@ impl Records {
     /// Where the record at `start` ends and how many lines it has, if the buffer holds all of it.
     fn record_end(&self, start: usize) -> Option<(usize, u64)> {
         let first = self.line_end(start)?;
-        let Some(delimiter) = self.delimiter else { return Some((first, 1)) };
+        let Cut::Rows(delimiter) = self.cut else { return Some((first, 1)) };
         let (mut end, mut lines) = (first, 1);
         let mut open = ends_in_quotes(&self.buffer[start..end], false, delimiter);
         while open {
@@ -159,9 +200,38 @@ impl Records {
     }
 }
 
+impl Blocks for Records {
+    fn next_block(&mut self) -> io::Result<Option<Block>> {
+        if !self.has_records || self.buffer.is_empty() {
+            self.fill()?;
+        }
+        let block = match self.cut {
+            Cut::Objects { in_array: true } if self.buffer.is_empty() => {
+                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "its JSON array is never closed"));
+            }
+            _ if self.buffer.is_empty() => return Ok(None),
+            Cut::Objects { in_array } => self.next_objects(in_array)?,
+            _ => self.next_lines()?,
+        };
+        self.has_records = block.records.len() >= MOST_RECORDS;
+        Ok(Some(block))
+    }
+
+    fn place(&self) -> u64 {
+        self.line
+    }
+
+    fn digest(&self) -> u128 {
+        self.digest.digest128()
+    }
+}
+
 /// Calls `each` with the number and the bytes of every line that is not blank.
 pub fn for_each_line(path: &Path, mut each: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<()> {
-    let mut records = Records::new(open(path, Arc::default())?);
+    let Contents::Text(text) = open(path, Some("utf-8"), Arc::default())? else {
+        return Err(Error::Input(format!("{} is not text", path.display())));
+    };
+    let mut records = Records::new(text);
     while let Some(block) = records.next_block().at("read", path)? {
         block.records.iter().try_for_each(|record| each(record.line, &block.text[record.bytes.clone()]))?;
     }

@@ -1,21 +1,23 @@
 //! Decodes a file on all cores, and hands on its events in file order.
 
 use std::collections::BTreeMap;
-use std::io;
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rayon::prelude::*;
+use xxhash_rust::xxh3::xxh3_128;
 
-use super::open::{check_readable, open};
-use super::records::{Block, Records};
-use crate::config::Format;
+use super::find::check_readable;
+use super::layout::{Harvest, Layout, Outcome};
+use super::records::{Block, Blocks};
 use crate::error::{Error, Result};
-use crate::event::{Coverage, Decoder, Reader, Table};
+use crate::event::{Coverage, Decoder};
 use crate::source::Rejected;
 use crate::time::EventTime;
+
+/// A file that starts with so many rejections is of another kind, or a bomb, and reading stops.
+const HOPELESS: u64 = 100_000;
 
 /// The files that a checkpoint has taken, by section and digest, each with the last line that was taken.
 pub type Digests = BTreeMap<String, u64>;
@@ -43,25 +45,16 @@ pub struct Scanner<'a> {
     progress: Progress<'a>,
 }
 
-enum Outcome {
-    Event { line: u64, time: EventTime, body: Range<usize> },
-    Rejected(Box<Rejected>),
-}
-
-#[derive(Default)]
-struct Harvest {
-    bodies: Vec<u8>,
-    outcomes: Vec<Outcome>,
-    /// Lines that lack their last cells.
-    short: Vec<u64>,
-    coverage: Coverage,
-}
-
 impl<'a> Scanner<'a> {
     /// Checks that all the files are there, before any is read.
     pub fn new<'p>(paths: impl IntoIterator<Item = &'p PathBuf>, progress: Progress<'a>) -> Result<Self> {
         let total = paths.into_iter().map(|path| check_readable(path)).sum::<Result<u64>>()?;
         Ok(Self { total, read: Arc::default(), progress })
+    }
+
+    /// Of all the files, what has been read.
+    pub fn share(&self) -> f64 {
+        (self.read.load(Ordering::Relaxed) as f64 / self.total.max(1) as f64).min(1.0)
     }
 
     /// Calls `each` with the number of the file, for every event and rejection in it.
@@ -98,8 +91,8 @@ impl<'a> Scanner<'a> {
         coverage: &mut Coverage,
         mut each: impl FnMut(Entry<'_>) -> Result<()> + Send,
     ) -> Result<Scanned> {
-        let mut records = Records::new(open(path, self.read.clone())?);
-        let layout = Layout::detect(path, decoder, &mut records)?;
+        let (layout, mut records) = Layout::open(path, decoder, self.read.clone())?;
+        let mut read_group = || read_group(&layout, &mut *records);
         let (mut rejected, mut short, mut first_short, before) = (0, 0, None, coverage.events);
         let mut consume = |decoded: Harvest| {
             coverage.merge(&decoded.coverage);
@@ -109,6 +102,10 @@ impl<'a> Scanner<'a> {
                 Outcome::Event { line, time, body } => {
                     each(Entry::Event { line: *line, time: *time, body: &decoded.bodies[body.clone()] })
                 }
+                Outcome::Rejected(event) if rejected == HOPELESS && coverage.events == before => {
+                    let Rejected { place, cause, .. } = &**event;
+                    Err(Error::Input(format!("{place}: {cause}; so were all {HOPELESS} before it, and reading stops")))
+                }
                 Outcome::Rejected(event) => {
                     rejected += 1;
                     each(Entry::Rejected(event))
@@ -116,14 +113,14 @@ impl<'a> Scanner<'a> {
             })
         };
         // While one group of blocks is decoded, the last is handed on and the next is read.
-        let (mut blocks, mut decoded) = (read_group(path, &mut records)?, Vec::new());
+        let (mut blocks, mut decoded) = (read_group()?, Vec::new());
         while !blocks.is_empty() || !decoded.is_empty() {
             let (next, fresh) = rayon::join(
-                || decoded.drain(..).try_for_each(&mut consume).and_then(|()| read_group(path, &mut records)),
+                || decoded.drain(..).try_for_each(&mut consume).and_then(|()| read_group()),
                 || blocks.par_iter().map(|block| layout.decode(block)).collect(),
             );
             (blocks, decoded) = (next?, fresh);
-            (self.progress)((self.read.load(Ordering::Relaxed) as f64 / self.total.max(1) as f64).min(1.0))?;
+            (self.progress)(self.share())?;
         }
         if let Some(line) = first_short {
             tracing::warn!(
@@ -131,101 +128,17 @@ impl<'a> Scanner<'a> {
                 path.display()
             );
         }
+        let in_use = layout.constants.iter().filter(|(name, _)| decoder.wants(name));
+        let digest = in_use.fold(records.digest(), |sum, (name, value)| sum ^ xxh3_128(format!("{name}={value}").as_bytes()));
         Ok(Scanned {
-            digest: format!("{}:{:032x}", decoder.section, records.digest()),
+            digest: format!("{}:{digest:032x}", decoder.section),
             events: coverage.events - before,
             rejected,
         })
     }
 }
 
-fn read_group(path: &Path, records: &mut Records) -> Result<Vec<Block>> {
-    let blocks = std::iter::from_fn(|| records.next_block().transpose())
-        .take(4 * rayon::current_num_threads().min(16));
-    blocks.collect::<io::Result<_>>().map_err(|error| unreadable(path, records.line, &error))
-}
-
-fn unreadable(path: &Path, line: u64, error: &io::Error) -> Error {
-    let advice = match error.kind() {
-        io::ErrorKind::UnexpectedEof | io::ErrorKind::InvalidInput => {
-            "; the gzip stream is cut off or damaged, so copy the file again"
-        }
-        _ => "",
-    };
-    Error::Input(format!("cannot read {} past line {line}: {error}{advice}", path.display()))
-}
-
-/// How the records of one file are decoded.
-struct Layout<'a> {
-    path: &'a Path,
-    decoder: &'a Arc<Decoder>,
-    table: Option<Arc<Table>>,
-    /// The last line of the title and header.
-    header: u64,
-}
-
-impl<'a> Layout<'a> {
-    fn detect(path: &'a Path, decoder: &'a Arc<Decoder>, records: &mut Records) -> Result<Self> {
-        let wrong = |cause: &str| Error::Input(format!("cannot read {}: {cause}", path.display()));
-        let (numbers, lines): (Vec<u64>, Vec<&[u8]>) =
-            records.head().map_err(|error| unreadable(path, 1, &error))?.into_iter().unzip();
-        let first = lines.first().map_or(&b"{"[..], |line| line.trim_ascii_start());
-        let named =
-            |ending: &str| path.file_name().is_some_and(|name| name.to_string_lossy().contains(ending));
-        let is_json = match decoder.reading.format {
-            Format::Auto if decoder.reading.columns.is_empty() => {
-                let some_object = lines.iter().any(|line| line.starts_with(b"{\"") && line.ends_with(b"}"));
-                first.starts_with(b"{")
-                    || first.starts_with(b"[{")
-                    || first == b"["
-                    || named(".json")
-                    || (some_object && !named("sv"))
-            }
-            Format::Auto => first.starts_with(b"{") && (first.ends_with(b"}") || lines.is_empty()),
-            format => format == Format::Json || lines.is_empty(),
-        };
-        if !is_json {
-            let (table, before) = Table::detect(decoder, &lines).map_err(|cause| wrong(&cause))?;
-            records.delimiter = Some(table.delimiter);
-            let header = before.checked_sub(1).map_or(0, |last| numbers[last]);
-            return Ok(Self { path, decoder, table: Some(Arc::new(table)), header });
-        }
-        if first == b"[" || (first.starts_with(b"[{") && !lines.iter().any(|line| line.ends_with(b"}"))) {
-            return Err(wrong("it is one JSON array; write one object per line, as `jq -c '.[]'` does"));
-        }
-        Ok(Self { path, decoder, table: None, header: 0 })
-    }
-
-    fn decode(&self, block: &Block) -> Harvest {
-        let mut reader = Reader::new(self.decoder.clone(), self.table.clone());
-        let mut decoded = Harvest {
-            bodies: Vec::with_capacity(block.text.len()),
-            outcomes: Vec::with_capacity(block.records.len()),
-            ..Harvest::default()
-        };
-        let now = EventTime::now();
-        for record in block.records.iter().filter(|record| record.line > self.header) {
-            let (bytes, line, start) = (&block.text[record.bytes.clone()], record.line, decoded.bodies.len());
-            let cause = match reader.read(bytes, now, &mut decoded.bodies) {
-                Ok(None) => continue,
-                Ok(Some(_)) if reader.short_by > 0 && record.unterminated => {
-                    "the file ends in the middle of it".into()
-                }
-                Ok(Some(time)) => {
-                    decoded.short.extend((reader.short_by > 0).then_some(line));
-                    decoded.outcomes.push(Outcome::Event { line, time, body: start..decoded.bodies.len() });
-                    continue;
-                }
-                Err(cause) => cause,
-            };
-            let place = format!("{}, line {line}", self.path.display());
-            decoded.outcomes.push(Outcome::Rejected(Box::new(Rejected {
-                section: self.decoder.section,
-                place,
-                cause,
-                bytes: bytes.to_vec(),
-            })));
-        }
-        Harvest { coverage: reader.coverage, ..decoded }
-    }
+fn read_group(layout: &Layout<'_>, records: &mut dyn Blocks) -> Result<Vec<Block>> {
+    let blocks = std::iter::from_fn(|| records.next_block().transpose()).take(4 * rayon::current_num_threads().min(16));
+    blocks.collect::<std::io::Result<_>>().map_err(|error| layout.unreadable(records.place(), &error))
 }

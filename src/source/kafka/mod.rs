@@ -3,9 +3,14 @@
 mod client;
 mod consumer;
 mod lane;
+mod payload;
 mod publisher;
+mod registry;
+mod sample;
 mod survey;
 
 pub use client::check_settings;
 pub use consumer::{Plan, Topics};
 pub use publisher::{Publisher, delete_topics};
+pub use registry::Registry;
+pub use sample::sample;

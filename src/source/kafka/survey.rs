@@ -56,7 +56,7 @@ fn survey(client: &BaseConsumer<Context>, topics: &[String]) -> KafkaResult<Surv
     Ok(Survey { started, topics })
 }
 
-fn offsets(client: &BaseConsumer<Context>, topic: &str) -> KafkaResult<Vec<Range<i64>>> {
+pub fn offsets(client: &BaseConsumer<Context>, topic: &str) -> KafkaResult<Vec<Range<i64>>> {
     let metadata = client.fetch_metadata(Some(topic), TIMEOUT)?;
     let partitions = match metadata.topics().first().map(|topic| (topic.error(), topic.partitions().len())) {
         None | Some((Some(RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART) | None, 0)) => {

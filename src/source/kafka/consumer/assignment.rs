@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use rdkafka::consumer::Consumer;
 use rdkafka::error::KafkaError;
+use rdkafka::message::OwnedMessage;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::Topics;
@@ -94,7 +95,7 @@ impl Topics {
             .add_partition_offset(name, partition, Offset::Offset(witness.unwrap_or(position.next)))
             .and_then(|()| self.consumer.incremental_assign(&assignment))
             .map_err(|error| failed(&error))?;
-        self.queues.push(queue);
+        self.queues.push(queue.into());
         self.lanes.push(Lane {
             topic,
             partition,
@@ -154,6 +155,7 @@ impl Topics {
     pub(super) fn restart(&mut self, at: usize, end: i64) -> Result<()> {
         let Lane { topic, partition, .. } = self.lanes[at];
         self.lose(topic, Some(partition), &Loss::Recreated)?;
+        self.held.remove(&at);
         let lane = &mut self.lanes[at];
         (lane.position, lane.start, lane.end) = (Position { overlaps: true, ..Position::default() }, 0, end);
         lane.stop = if self.plan.stop_at_end { lane.stop.min(end) } else { lane.stop };
@@ -191,6 +193,16 @@ impl Topics {
         if self.outage.is_none_or(|reported| reported.elapsed() > REMINDER) {
             tracing::warn!("Kafka is unreachable ({cause}); waiting for it, and nothing is lost");
             self.outage = Some(Instant::now());
+        }
+    }
+
+    /// Keeps a record whose schema cannot be fetched. Its lane holds the watermark until it can be.
+    pub(super) fn hold(&mut self, at: usize, record: OwnedMessage, cause: &str) {
+        self.held.insert(at, record);
+        self.lanes[at].idle = false;
+        if self.registry_outage.is_none_or(|reported| reported.elapsed() > REMINDER) {
+            tracing::warn!("{cause}; waiting for it, and nothing is lost");
+            self.registry_outage = Some(Instant::now());
         }
     }
 

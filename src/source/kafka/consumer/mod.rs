@@ -5,16 +5,21 @@
 
 mod assignment;
 mod records;
+mod topic;
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rdkafka::consumer::base_consumer::PartitionQueue;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
+use rdkafka::message::OwnedMessage;
 use rdkafka::{Offset, TopicPartitionList};
 
-use self::records::Topic;
+use self::records::Intake;
+use self::topic::{Outcome, Topic};
+use super::Registry;
 use super::client::{self, Closer, Context};
 use super::lane::{Lane, Position};
 use super::survey::Surveyor;
@@ -52,7 +57,11 @@ pub struct Topics {
     surveyor: Surveyor,
     topics: Vec<Topic>,
     lanes: Vec<Lane>,
-    queues: Vec<PartitionQueue<Context>>,
+    queues: Vec<Rc<PartitionQueue<Context>>>,
+    registry: Option<Registry>,
+    /// By lane, a record that waits for the registry.
+    held: BTreeMap<usize, OwnedMessage>,
+    outcomes: Vec<Outcome>,
     /// As the checkpoint had them, also for topics that this run does not read.
     stored: Positions,
     overlap: Overlap,
@@ -64,6 +73,7 @@ pub struct Topics {
     surveyed: Instant,
     /// When the outage was last reported, while there is one.
     outage: Option<Instant>,
+    registry_outage: Option<Instant>,
     all_idle_since: Option<Instant>,
     /// Until there has been an exposure the settings may be wrong, so no position is saved.
     has_exposures: bool,
@@ -96,6 +106,9 @@ impl Topics {
             topics,
             lanes: Vec::new(),
             queues: Vec::new(),
+registry: Registry::new(&settings.registry)?,
+held: BTreeMap::new(),
+outcomes: Vec::new(),
             stored,
             overlap: half_used.flatten().filter(|_| same_topics).unwrap_or(taken),
             plan,
@@ -104,6 +117,7 @@ impl Topics {
             tended: now,
             surveyed: now,
             outage: None,
+registry_outage: None,
             all_idle_since: None,
             has_exposures: false,
             closer: Closer { consumer: Some(consumer), offsets: None },
@@ -114,12 +128,7 @@ impl Topics {
     }
 
     /// The slow work: surveys, the client's own events, and a look at each idle partition.
-    fn tend(
-        &mut self,
-        arrivals: &mut Vec<Arrival>,
-        counts: &mut Counts,
-        rejects: &mut Rejects,
-    ) -> Result<()> {
+    fn tend(&mut self, intake: &mut Intake<'_>) -> Result<()> {
         let now = Instant::now();
         self.tended = now;
         self.poll_client()?;
@@ -131,9 +140,9 @@ impl Topics {
         let up = self.outage.is_none() && self.surveyed.elapsed() < FRESH;
         for at in 0..self.lanes.len() {
             if self.lanes[at].idle && !self.lanes[at].is_over() {
-                self.read(at, Duration::ZERO, arrivals, counts, rejects)?;
+                self.read(at, Duration::ZERO, intake)?;
             }
-            self.lanes[at].judge_idleness(up, now, self.rules.idle.duration());
+            self.lanes[at].judge_idleness(up && !self.held.contains_key(&at), now, self.rules.idle.duration());
         }
         Ok(())
     }
@@ -164,13 +173,14 @@ impl Source for Topics {
         counts: &mut Counts,
         rejects: &mut Rejects,
     ) -> Result<Frontier> {
+        let mut intake = Intake { arrivals, counts, rejects, now: EventTime::now(), instant: Instant::now() };
         let active = self.lanes.iter().enumerate().filter(|(_, lane)| lane.is_active());
         match active.min_by_key(|(_, lane)| (lane.position.newest, lane.position.next >= lane.end)) {
-            Some((at, _)) => self.read(at, TICK, arrivals, counts, rejects)?,
+            Some((at, _)) => self.read(at, TICK, &mut intake)?,
             None => std::thread::sleep(TICK),
         }
         if self.tended.elapsed() >= TICK {
-            self.tend(arrivals, counts, rejects)?;
+            self.tend(&mut intake)?;
         }
         self.has_exposures |= counts.exposures.read > 0
             || arrivals.iter().any(|arrival| arrival.event.stream == Stream::Exposure);
@@ -223,7 +233,7 @@ impl Source for Topics {
                 .stop_at_end
                 .then(|| (sum(|lane| lane.position.next) / sum(|lane| lane.stop).max(1.0)).min(1.0)),
             lag: self.lanes.iter().map(lag).collect(),
-            disconnected: self.outage.is_some(),
+            disconnected: self.outage.or(self.registry_outage).is_some(),
         }
     }
 }

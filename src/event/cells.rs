@@ -1,0 +1,59 @@
+//! Splits a row of CSV or TSV.
+
+use csv_core::ReadRecordResult;
+
+pub struct Cells {
+    parser: csv_core::Reader,
+    text: Vec<u8>,
+    ends: Vec<usize>,
+    count: usize,
+}
+
+impl Cells {
+    pub fn new(delimiter: u8) -> Self {
+        let parser = csv_core::ReaderBuilder::new()
+            .delimiter(delimiter)
+            .terminator(csv_core::Terminator::Any(b'\n'))
+            .build();
+        Self { parser, text: Vec::new(), ends: vec![0; 64], count: 0 }
+    }
+
+    /// Returns false if the record ends inside a quoted cell.
+    pub fn split(&mut self, record: &[u8]) -> bool {
+        self.parser.reset();
+        self.text.resize(self.text.len().max(record.len() + 2), 0);
+        self.count = 0;
+        let mut written = 0;
+        for mut input in [record, b"\n"] {
+            while !input.is_empty() {
+                let (result, read, wrote, ended) =
+                    self.parser.read_record(input, &mut self.text[written..], &mut self.ends[self.count..]);
+                (input, written, self.count) = (&input[read..], written + wrote, self.count + ended);
+                match result {
+                    ReadRecordResult::OutputEndsFull => self.ends.resize(self.ends.len() * 2, 0),
+                    ReadRecordResult::InputEmpty => {}
+                    _ => return true,
+                }
+            }
+        }
+        record.is_empty()
+    }
+
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    /// Without the spaces around it. Empty past the last cell.
+    pub fn get(&self, column: usize) -> &str {
+        if column >= self.count {
+            return "";
+        }
+        let start = column.checked_sub(1).map_or(0, |before| self.ends[before]);
+        std::str::from_utf8(&self.text[start..self.ends[column]]).unwrap_or_default().trim()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        (0..self.count).map(|column| self.get(column))
+    }
+}
+
