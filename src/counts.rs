@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use serde_json::{Map, Value};
+
 use crate::event::Stream;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -41,6 +43,15 @@ impl Counts {
     /// Where clicks are read as exposures, what was rejected as an exposure was a click too.
     pub fn reject_as_clicks(&mut self) {
         self.reject(Stream::Click, self.exposures.rejected.saturating_sub(self.clicks.rejected));
+    }
+
+    /// The summary that `train`, `replay`, `join` and `inspect` share.
+    pub fn json(&self, steps: u64, skipped_steps: u64) -> Map<String, Value> {
+        let skipped = Stream::ALL.into_iter().map(|stream| self[stream].skipped).sum();
+        let streams = Stream::ALL.map(|stream| (stream.plural(), Value::from_iter(self.named(stream))));
+        let totals = [("steps", steps), ("skipped_steps", skipped_steps), ("skipped", skipped)];
+        let totals = totals.map(|(name, count)| (name, count.into()));
+        streams.into_iter().chain(totals).map(|(name, value)| (name.to_owned(), value)).collect()
     }
 
     /// The published counts of one stream, by name.

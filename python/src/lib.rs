@@ -1,1 +1,122 @@
-//! x
+//! `postclick._native`: the Rust reader, with plain arguments and results. `postclick/__init__.py` gives it its
+//! Python shape. The interpreter runs on while it works.
+
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
+
+use arrow_array::RecordBatch;
+use arrow_pyarrow::PyArrowType;
+use postclick::Rows;
+use pyo3::exceptions::{PyOSError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::PyByteArray;
+
+/// What the reader has warned of, and Python has not yet been told.
+static WARNINGS: Mutex<Vec<u8>> = Mutex::new(Vec::new());
+
+struct Warnings;
+
+impl std::io::Write for Warnings {
+    fn write(&mut self, text: &[u8]) -> std::io::Result<usize> {
+        WARNINGS.lock().unwrap_or_else(PoisonError::into_inner).write(text)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Runs `work` without the interpreter's lock, and passes its warnings and its error on.
+fn call<T: Send>(py: Python<'_>, work: impl FnOnce() -> Result<T, postclick::Error> + Send) -> PyResult<T> {
+    let result = py.detach(work);
+    let warnings = std::mem::take(&mut *WARNINGS.lock().unwrap_or_else(PoisonError::into_inner));
+    for warning in String::from_utf8_lossy(&warnings).lines() {
+        py.import("warnings")?.call_method1("warn", (warning.trim(), py.None(), 2))?;
+    }
+    result.map_err(|error| {
+        if error.is_bad_input() { PyValueError::new_err(error.to_string()) } else { PyOSError::new_err(error.to_string()) }
+    })
+}
+
+fn floats(py: Python<'_>, values: impl IntoIterator<Item = f32>) -> Bound<'_, PyByteArray> {
+    PyByteArray::new(py, &values.into_iter().flat_map(f32::to_ne_bytes).collect::<Vec<_>>())
+}
+
+type Batches = PyArrowType<Vec<RecordBatch>>;
+
+#[pyclass(frozen)]
+struct Checkpoint(postclick::Checkpoint);
+
+#[pymethods]
+impl Checkpoint {
+    #[new]
+    fn new(py: Python<'_>, path: PathBuf, overrides: Vec<String>) -> PyResult<Self> {
+        call(py, || postclick::Checkpoint::open(path)?.with(&overrides).map(Self))
+    }
+
+    fn path(&self) -> PathBuf {
+        self.0.path().into()
+    }
+
+    fn step(&self) -> u64 {
+        self.0.step()
+    }
+
+    fn inspect(&self, py: Python<'_>) -> PyResult<String> {
+        call(py, || self.0.inspect().map(|json| json.to_string()))
+    }
+
+    fn reads(&self, py: Python<'_>, columns: Vec<String>, group_by: Option<&str>) -> PyResult<Vec<bool>> {
+        call(py, || self.0.reads(columns, group_by))
+    }
+
+    fn predict<'py>(&self, py: Python<'py>, batches: Batches) -> PyResult<Bound<'py, PyByteArray>> {
+        let predictions = call(py, || self.0.predict(&Rows::arrow(batches.0)))?;
+        Ok(floats(py, predictions.iter().flat_map(|row| [row.ctr, row.cvr, row.ctcvr])))
+    }
+
+    fn evaluate(&self, py: Python<'_>, batches: Batches, group_by: Option<&str>) -> PyResult<String> {
+        call(py, || self.0.evaluate(&Rows::arrow(batches.0), group_by).map(|json| json.to_string()))
+    }
+
+    fn embeddings<'py>(
+        &self,
+        py: Python<'py>,
+        feature: &str,
+        ids: Option<Vec<String>>,
+        table: u8,
+    ) -> PyResult<(Vec<String>, Vec<bool>, usize, Bound<'py, PyByteArray>)> {
+        let found = call(py, || self.0.embeddings(feature, ids.as_deref(), table))?;
+        Ok((found.ids, found.known, found.dim, floats(py, found.vectors)))
+    }
+}
+
+#[pyclass]
+struct Follow(postclick::Follow, Vec<String>);
+
+#[pymethods]
+impl Follow {
+    #[new]
+    fn new(directory: PathBuf, overrides: Vec<String>) -> Self {
+        Self(postclick::Checkpoint::follow(directory), overrides)
+    }
+
+    fn try_next(&mut self, py: Python<'_>) -> PyResult<Option<Checkpoint>> {
+        call(py, || self.0.try_next().map(|checkpoint| checkpoint?.with(&self.1).map(Checkpoint)).transpose())
+    }
+}
+
+#[pyfunction]
+fn checkpoints(py: Python<'_>, directory: PathBuf) -> PyResult<Vec<PathBuf>> {
+    call(py, || postclick::Checkpoint::list(directory))
+}
+
+#[pymodule]
+fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    let warnings = tracing_subscriber::fmt().with_max_level(tracing_subscriber::filter::LevelFilter::WARN);
+    // It fails only if the module is imported a second time.
+    _ = warnings.with_ansi(false).without_time().with_level(false).with_target(false).with_writer(|| Warnings).try_init();
+    module.add_class::<Checkpoint>()?;
+    module.add_class::<Follow>()?;
+    module.add_function(wrap_pyfunction!(checkpoints, module)?)
+}

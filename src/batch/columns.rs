@@ -7,9 +7,9 @@ use crate::config::Kind;
 use crate::event::Features;
 
 /// Numbers are placed on a signed logarithmic scale, with this many knots for each doubling.
-const KNOTS_PER_OCTAVE: f64 = 2.0;
+pub const KNOTS_PER_OCTAVE: f64 = 2.0;
 /// Below this size the scale is linear.
-const SMALLEST_NUMBER: f64 = 1.0 / 1024.0;
+pub const SMALLEST_NUMBER: f64 = 1.0 / 1024.0;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Distinct {

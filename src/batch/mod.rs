@@ -7,7 +7,7 @@ mod columns;
 
 use serde::{Deserialize, Serialize};
 
-pub use columns::{Column, Item, Transposer, same_id};
+pub use columns::{Column, Item, KNOTS_PER_OCTAVE, SMALLEST_NUMBER, Transposer, same_id};
 
 use crate::config::Settings;
 use crate::counts::Counts;

@@ -8,7 +8,9 @@ mod manifest;
 mod rocks;
 mod snapshot;
 mod store;
+mod watch;
 
 pub use rocks::Rocks;
-pub use snapshot::{Snapshot, is_checkpoint};
+pub use snapshot::{Snapshot, is_checkpoint, list};
 pub use store::{Directory, Store};
+pub use watch::Watch;

@@ -55,13 +55,8 @@ impl Snapshot {
         Self::newest(path)?.ok_or_else(none)
     }
 
-    /// The path of the newest checkpoint in a training directory, without a look inside it.
-    pub fn latest(directory: &Path) -> Option<PathBuf> {
-        list(directory).ok()?.into_iter().next().map(|(_, path)| path)
-    }
-
     /// `None` if the directory has no checkpoint. If it has only damaged ones, that is an error.
-    pub(super) fn newest(directory: &Path) -> Result<Option<Self>> {
+    pub fn newest(directory: &Path) -> Result<Option<Self>> {
         'listing: loop {
             let mut damage = Vec::new();
             for (_, path) in list(directory).at("read the checkpoints in", directory)? {
@@ -86,7 +81,7 @@ impl Snapshot {
         }
     }
 
-    fn open_one(path: &Path) -> Result<Self> {
+    pub fn open_one(path: &Path) -> Result<Self> {
         let manifest = Manifest::verify(path)?;
         let shelf: Arc<dyn Shelf> = Arc::new(Rocks::read_only(path)?);
         // Pruning begins with a rename. If that has not happened yet, RocksDB found every file.

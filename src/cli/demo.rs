@@ -26,7 +26,7 @@ const EMBEDDED_PARTITIONS: [i32; 3] = [32, 2, 1];
 #[derive(Args)]
 #[command(
     after_help = "Without --brokers, an embedded broker is used. With it, three topics are created and \
-     then deleted."
+     then deleted.\n\nExample: postclick demo --brokers localhost:9092"
 )]
 pub struct Demo {
     #[command(flatten)]

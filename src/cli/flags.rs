@@ -123,9 +123,9 @@ impl Files {
 pub struct Checkpoint {
     /// A training directory, meaning its newest checkpoint, or one checkpoint in it
     #[arg(long, value_name = "DIR")]
-    checkpoint: PathBuf,
-    #[command(flatten)]
-    reading: Reading,
+    pub checkpoint: PathBuf,
+#[command(flatten)]
+pub reading: Reading,
 }
 
 impl Checkpoint {
@@ -138,13 +138,16 @@ impl Checkpoint {
 pub struct Reading {
     /// Override a stored setting that says how rows are read, like joined.click=clicked
     #[arg(long, value_name = "KEY=VALUE")]
-    set: Vec<String>,
+    pub set: Vec<String>,
 }
 
 impl Reading {
     /// The snapshot, and its settings as this command should use them.
     pub fn open(&self, path: &Path) -> Result<(Snapshot, Settings)> {
-        let snapshot = Snapshot::open(path)?;
+        self.apply(Snapshot::open(path)?)
+}
+
+pub fn apply(&self, snapshot: Snapshot) -> Result<(Snapshot, Settings)> {
         let settings = snapshot.settings.for_reading(&self.set).inspect(start_threads)?;
         Ok((snapshot, settings))
     }

@@ -13,14 +13,14 @@ use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::source::files::check_readable;
 
+pub const EXAMPLE: &str = "Example: postclick import ali-ccp --skeleton sample_skeleton_train.csv --common \
+                           common_features_train.csv --output train.jsonl.gz";
+
 #[derive(Subcommand)]
 pub enum Import {
     /// One half of Ali-CCP, the paper's data set
-    #[command(
-        after_help = "Example: postclick import ali-ccp --skeleton sample_skeleton_train.csv --common \
-         common_features_train.csv --output train.jsonl.gz"
-    )]
-    AliCcp {
+    #[command(after_help = EXAMPLE)]
+AliCcp {
         /// The samples, plain or gzip
         #[arg(long, value_name = "FILE")]
         skeleton: PathBuf,

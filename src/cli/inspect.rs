@@ -2,15 +2,13 @@
 
 use clap::Args;
 use indicatif::{DecimalBytes, HumanCount};
-use serde_json::json;
 
 use super::flags::Checkpoint;
 use super::print::{Summary, table};
 use super::terminal::Terminal;
-use crate::embedding::Embeddings;
 use crate::error::Result;
 use crate::model::Progress;
-use crate::shelf::keys;
+use crate::inspection::Inspection;
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick inspect --checkpoint checkpoints/shop --json")]
@@ -22,27 +20,9 @@ pub struct Inspect {
 impl Inspect {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let (snapshot, _) = self.checkpoint.open()?;
-        let (settings, counts, progress) =
-            (&snapshot.settings, snapshot.counts()?, Progress::read(&snapshot.shelf)?);
-        let mut census = Embeddings::census(&*snapshot.shelf, progress.horizon(settings))?;
-        settings.features.keys().for_each(|name| _ = census.entry(name.clone()).or_default());
-        let summary =
-            Summary { counts: &counts, steps: progress.steps, skipped_steps: progress.skipped_steps };
-        let dense = Progress::dense_parameters(settings);
-
-        let mut json = summary.json();
-        let details = [
-            ("checkpoint", json!(snapshot.path.to_string_lossy())),
-            ("format", json!(snapshot.format())),
-            ("bytes", json!(snapshot.bytes())),
-            ("trained_until", json!(progress.clock.date().map(|_| progress.clock.millis()))),
-            ("dense_parameters", json!(dense)),
-            ("embeddings", json!(census)),
-            ("kafka_positions", snapshot.shelf.json(keys::KAFKA)?.unwrap_or_default()),
-            ("settings", json!(settings)),
-        ];
-        json.extend(details.map(|(key, value)| (key.to_owned(), value)));
-
+        let Inspection { counts, progress, census, json } = Inspection::of(&snapshot)?;
+        let (settings, dense) = (&snapshot.settings, Progress::dense_parameters(&snapshot.settings));
+        let summary = Summary { counts: &counts, steps: progress.steps, skipped_steps: progress.skipped_steps };
         let features = settings.features.iter().map(|(name, feature)| {
             let kind = format!("{:?}{}", feature.kind, if feature.confounder { ", confounder" } else { "" })
                 .to_lowercase();

@@ -46,7 +46,7 @@ impl Predict {
         let scored = score(&snapshot, &settings, &Rows::Files(files), Role::Unlabelled, |scored| {
             lines.push(match scored {
                 Scored::Row { prediction, .. } => Line::Scored(prediction),
-                Scored::Rejected(row) => Line::Rejected(format!("{}: {}", row.place, row.cause)),
+                Scored::Rejected(row) => Line::Rejected(row.to_string()),
             })
         });
         scored.and_then(|()| lines.finish())

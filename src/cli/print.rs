@@ -28,26 +28,10 @@ pub struct Summary<'a> {
 
 impl Summary<'_> {
     pub fn json(&self) -> Map<String, Value> {
-        let named = |stream| {
-            self.counts
-                .named(stream)
-                .into_iter()
-                .map(|(name, count)| (name.to_owned(), count.into()))
-                .collect()
-        };
-        let mut json: Map<_, _> = Stream::ALL
-            .into_iter()
-            .map(|stream| (stream.plural().to_owned(), Value::Object(named(stream))))
-            .collect();
-        let skipped = Stream::ALL.into_iter().map(|stream| self.counts[stream].skipped).sum();
-        json.extend(
-            [("steps", self.steps), ("skipped_steps", self.skipped_steps), ("skipped", skipped)]
-                .map(|(name, count)| (name.to_owned(), count.into())),
-        );
-        json
-    }
+self.counts.json(self.steps, self.skipped_steps)
+}
 
-    /// `used` heads the column of trained exposures and joined events.
+/// `used` heads the column of trained exposures and joined events.
     pub fn text(&self, used: &str) -> String {
         let row = |stream: Stream| {
             let counts = self.counts[stream];

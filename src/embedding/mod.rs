@@ -9,6 +9,7 @@ mod optimizer;
 mod record;
 mod residence;
 mod rows;
+mod shelved;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +21,7 @@ use self::lookup::{Lookup, Visit};
 use self::optimizer::Update;
 pub use self::record::is_expired_record;
 use self::rows::Rows;
+pub use self::shelved::Shelved;
 use crate::adam::Adam;
 use crate::batch::Column;
 use crate::config::{self, Kind, Optimizer, Settings};
@@ -55,8 +57,7 @@ impl Embeddings {
         tables: u8,
         offsets: &[usize],
         clock: EventTime,
-        shelf: Arc<dyn Shelf>,
-    ) -> Result<Self> {
+        shelf: Arc<dyn Shelf>) -> Self {
         let copies = optimizer::copies(settings.train.embedding_optimizer);
         let mut lookups = Vec::new();
         for table in 0..tables {
@@ -65,7 +66,7 @@ impl Embeddings {
                 lookups.push(Lookup::new(rows, column, offsets[column], feature.kind == Kind::Ids));
             }
         }
-        let mut embeddings = Self {
+        Self {
             shelf,
             rules: settings.embedding.clone(),
             optimizer: settings.train.embedding_optimizer,
@@ -75,9 +76,7 @@ impl Embeddings {
             clock,
             swept: clock,
             tick: 0,
-        };
-        embeddings.preload()?;
-        Ok(embeddings)
+        }
     }
 
     pub fn clock(&self) -> EventTime {

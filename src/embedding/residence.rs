@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::record::{Key, Stored, is_expired, shard};
+use super::record::{is_expired, shard};
+use super::shelved::visit_live;
 use super::rows::Entry;
-use super::{Embeddings, optimizer};
-use crate::config::Settings;
+use super::Embeddings;
 use crate::error::Result;
-use crate::shelf::{Changes, Shelf, keys, unreadable};
-use crate::time::{EventTime, Span};
+use crate::shelf::{Changes, unreadable};
+use crate::time::Span;
 
 impl Embeddings {
     /// Ids in memory.
@@ -27,8 +27,9 @@ impl Embeddings {
         self.store(changed)
     }
 
-    /// Brings in stored rows, up to most of the budget.
-    pub(super) fn preload(&mut self) -> Result<()> {
+    /// Brings in stored rows, up to most of the budget, which is faster than one by one as they are needed.
+    /// It must come before any row is used.
+    pub fn preload(&mut self) -> Result<()> {
         let (mut room, horizon) = (self.rules.memory.0 / 4 * 3, self.horizon());
         let mut lookups: BTreeMap<_, _> = self
             .lookups
@@ -104,65 +105,4 @@ impl Embeddings {
         }
         self.shelf.write(&mut changes)
     }
-
-    /// How many ids of each feature have a row on `shelf`.
-    pub fn census(shelf: &dyn Shelf, horizon: EventTime) -> Result<BTreeMap<String, u64>> {
-        let mut census: BTreeMap<Vec<u8>, u64> = BTreeMap::new();
-        visit_live(shelf, horizon, |_, key, value| {
-            if key.table == 0
-                && !key.id.is_empty()
-                && Stored::read(value).is_some_and(|stored| !stored.numbers.is_empty())
-            {
-                *census.entry(key.feature.to_vec()).or_default() += 1;
-            }
-            Ok(true)
-        })?;
-        Ok(census
-            .into_iter()
-            .map(|(feature, rows)| (String::from_utf8_lossy(&feature).into_owned(), rows))
-            .collect())
-    }
-
-    /// Copies the rows of the features that two models share. `tables` names, for each new table, the old
-    /// one that it starts from. An optimiser of the same kind keeps its state, which says how settled a row is.
-    pub fn transplant(
-        old: (&Settings, &dyn Shelf, EventTime),
-        new: (&Settings, &dyn Shelf),
-        tables: &[u8],
-    ) -> Result<()> {
-        let ((old, source, horizon), (new, target)) = (old, new);
-        let same_optimizer = old.train.embedding_optimizer == new.train.embedding_optimizer;
-        let copies = optimizer::copies(new.train.embedding_optimizer);
-        let mut changes = Changes::default();
-        visit_live(source, horizon, |_, key, value| {
-            let feature = std::str::from_utf8(key.feature).ok().and_then(|name| new.features.get(name));
-            let (Some(feature), Some(stored)) = (feature, Stored::read(value)) else { return Ok(true) };
-            let mut numbers = stored.numbers.to_vec();
-            if !same_optimizer && !numbers.is_empty() {
-                numbers.truncate(4 * new.dim_of(feature));
-                numbers.resize(4 * new.dim_of(feature) * copies, 0);
-            }
-            for (table, _) in (0..).zip(tables).filter(|(_, old)| **old == key.table) {
-                changes.put_with(
-                    |out| Key { table, ..key }.write(out),
-                    |out| Stored { numbers: &numbers, ..stored }.write(out),
-                );
-            }
-            changes.drain_if_large(target).map(|()| true)
-        })?;
-        target.write(&mut changes)
-    }
-}
-
-/// Visits the stored rows that have not expired, each with its key as bytes and parsed.
-fn visit_live(
-    shelf: &dyn Shelf,
-    horizon: EventTime,
-    mut visit: impl FnMut(&[u8], Key<'_>, &[u8]) -> Result<bool>,
-) -> Result<()> {
-    shelf.scan(keys::EMBEDDINGS, &mut |bytes, value| match (Key::read(bytes), Stored::read(value)) {
-        (Some(key), Some(stored)) if is_expired(key.id, stored.seen, horizon) => Ok(true),
-        (Some(key), Some(_)) => visit(bytes, key, value),
-        _ => Err(unreadable(bytes, "it is not an embedding")),
-    })
 }

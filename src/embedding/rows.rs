@@ -70,7 +70,7 @@ impl Rows {
             numbers,
             changed: Vec::new(),
             long_id_bytes: 0,
-            partial: false,
+            partial: true,
         }
     }
 

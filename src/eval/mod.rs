@@ -10,3 +10,6 @@ pub use debias::Reference;
 pub use measure::{Bin, Evaluation, measure};
 pub use scoring::{Rows, Scored, score};
 pub use sheet::Sheet;
+
+/// How many resamples the intervals rest on, unless the user says otherwise.
+pub const RESAMPLES: u32 = 200;

@@ -10,7 +10,7 @@ use super::{Cause, LONGEST_LIST};
 use crate::config::{Feature, Kind};
 
 /// The weights of a list count as they are up to this size, and logarithmically beyond it.
-const PLAIN_WEIGHT: f64 = 100.0;
+pub const PLAIN_WEIGHT: f64 = 100.0;
 
 /// How a source spells things.
 #[derive(Clone, Copy)]

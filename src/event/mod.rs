@@ -22,6 +22,8 @@ use serde::{Deserialize, Serialize};
 pub use body::{Body, Features, Labels, Part, describe_key};
 pub use clock::Clock;
 pub use decoder::{ADDED_BY_JOIN, Coverage, Decoder, Keep, Role};
+pub use feature::PLAIN_WEIGHT;
+pub use json::Scanner;
 pub use members::Members;
 pub use reader::Reader;
 pub use table::Table;

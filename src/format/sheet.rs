@@ -77,7 +77,7 @@ pub struct Sheet<'a> {
 }
 
 impl<'a> Sheet<'a> {
-    /// The columns `last` are there even if no row is, and come after the others.
+    /// The columns `last` are there even if no row is, and come after the others, apart from `error`.
     pub fn new(lines: File, paths: &'a [String], last: &[&str]) -> io::Result<Self> {
         let mut sheet = Self { lines, paths, columns: Vec::new(), places: HashMap::new() };
         let (mut columns, mut places) = (Vec::<(String, Kind)>::new(), HashMap::<String, usize>::new());
@@ -92,7 +92,7 @@ impl<'a> Sheet<'a> {
             }
         }
         columns.extend(last.iter().filter(|name| !places.contains_key(**name)).map(|name| ((*name).into(), Kind::Unknown)));
-        columns.sort_by_key(|(name, _)| last.iter().position(|other| other == name));
+        columns.sort_by_key(|(name, _)| last.iter().chain(&["error"]).position(|other| other == name));
         sheet.places = columns.iter().map(|(name, _)| name.clone()).zip(0..).collect();
         Ok(Self { columns, ..sheet })
     }

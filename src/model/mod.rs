@@ -6,6 +6,7 @@ mod layout;
 mod monitor;
 mod objective;
 mod predictor;
+mod published;
 mod stored;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,7 @@ use self::monitor::Monitor;
 pub use self::monitor::Vitals;
 use self::objective::{Objective, Scored};
 pub use self::predictor::{Prediction, Predictor};
+pub use self::published::{Linear, Published};
 pub use self::stored::Progress;
 pub use self::towers::check_device;
 use self::towers::{Towers, Update};
@@ -55,17 +57,12 @@ impl Model {
         let layout = Layout::new(settings);
         let progress = Progress::read(shelf)?;
         let parameters = stored::read_or_draw(&**shelf, &layout, settings.train.seed)?;
-        Ok(Self {
-            train: settings.train.clone(),
+        let mut embeddings = Embeddings::open(settings, layout.tables, &layout.offsets, progress.clock, shelf.clone());
+embeddings.preload()?;
+Ok(Self { train: settings.train.clone(),
             objective: Objective::new(settings),
-            embeddings: Embeddings::open(
-                settings,
-                layout.tables,
-                &layout.offsets,
-                progress.clock,
-                shelf.clone(),
-            )?,
-            towers: towers::build(&settings.train, &layout.towers, parameters)?,
+            embeddings,
+towers: towers::build(&settings.train, &layout.towers, parameters)?,
             weights: Pages::open(
                 shelf.clone(),
                 keys::WEIGHT_PAGES,

@@ -15,15 +15,18 @@ use crate::error::Result;
 use crate::event::{Body, Part};
 use crate::shelf::Shelf;
 
+/// What a model expects of one exposure.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Prediction {
-    /// This and `ctcvr` are NaN for a model that has seen no exposures.
+    /// The chance of a click. It is NaN for a model that was trained without exposures.
     pub ctr: f32,
+    /// The chance of a conversion, given a click.
     pub cvr: f32,
+    /// The product of the two.
     pub ctcvr: f32,
     /// The imputed label, if it was asked for and the model has one.
     #[serde(skip)]
-    pub imputed: Option<f32>,
+    pub(crate) imputed: Option<f32>,
 }
 
 pub struct Predictor {
@@ -49,13 +52,17 @@ impl Predictor {
                 layout.tables,
                 &layout.offsets,
                 Progress::read(shelf)?.clock,
-                shelf.clone(),
-            )?,
+                shelf.clone()),
             towers: towers::build(&settings.train, &layout.towers[..count], published)?,
             count,
             has_ctr: settings.has_exposures(),
             inputs: vec![Vec::new(); layout.tables.into()],
         })
+    }
+
+    /// For many rows, it is faster to read the embeddings in one sweep than as they are needed.
+    pub fn preload(&mut self) -> Result<()> {
+        self.embeddings.preload()
     }
 
     pub fn predict(&mut self, rows: &[Body]) -> Result<Vec<Prediction>> {

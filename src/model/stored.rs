@@ -12,6 +12,7 @@ use super::layout::Layout;
 use super::towers::{Parameters, Shape};
 use crate::config::Settings;
 use crate::draw::Draw;
+use crate::embedding::Shelved;
 use crate::error::Result;
 use crate::join::Hold;
 use crate::shelf::{Changes, Shelf, keys, unreadable};
@@ -40,9 +41,14 @@ impl Progress {
         Ok(shelf.json(keys::MODEL)?.unwrap_or_default())
     }
 
-    /// Embeddings last seen before this have expired.
-    pub fn horizon(&self, settings: &Settings) -> EventTime {
-        settings.embedding.horizon(self.clock)
+    /// The clock in epoch milliseconds, if the events had times.
+    pub fn trained_until(&self) -> Option<i64> {
+        self.clock.date().map(|_| self.clock.millis())
+    }
+
+    /// The embeddings of the model that has got this far.
+    pub fn embeddings<'a>(&self, settings: &'a Settings, shelf: &'a dyn Shelf) -> Shelved<'a> {
+        Shelved { settings, shelf, horizon: settings.embedding.horizon(self.clock) }
     }
 
     /// How many weights the embeddings have, given how many ids each feature has.

@@ -6,7 +6,6 @@ use super::layout::{Layout, design};
 use super::stored::{self, Progress};
 use super::towers::{Parameters, Shape};
 use crate::config::Settings;
-use crate::embedding::Embeddings;
 use crate::error::{Error, Result};
 use crate::shelf::{Changes, Shelf};
 
@@ -57,7 +56,7 @@ pub fn warm_start(old: &Settings, source: &Arc<dyn Shelf>, new: &Settings, targe
             old.model.estimator
         );
     }
-    Embeddings::transplant((old, &**source, old_progress.horizon(old)), (new, target), &tables)
+    old_progress.embeddings(old, &**source).transplant(new, target, &tables)
 }
 
 fn check(old: &Settings, new: &Settings) -> Result<()> {

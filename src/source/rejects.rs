@@ -26,6 +26,12 @@ pub struct Rejected {
     pub bytes: Vec<u8>,
 }
 
+impl std::fmt::Display for Rejected {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}: {}", self.place, self.cause)
+    }
+}
+
 struct Tally {
     section: &'static str,
     count: u64,

@@ -3,16 +3,17 @@
 mod tables;
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use clap::Args;
 use serde_json::{Value, json};
 
 use super::flags::{Reading, ReportFile};
 use super::terminal::Terminal;
-use crate::checkpoint::{Snapshot, is_checkpoint};
+use crate::checkpoint::{Snapshot, Watch, is_checkpoint, list};
+use crate::config::Settings;
+use crate::train::Control;
 use crate::error::{Error, Result};
-use crate::eval::{Reference, Rows, Sheet, measure};
+use crate::eval::{RESAMPLES, Reference, Rows, Sheet, measure};
 use crate::model::{Progress, design};
 use crate::report::{Block, History, Model, Report};
 use crate::source::files::expand;
@@ -36,7 +37,7 @@ pub struct Evaluate {
     #[arg(long, value_name = "FIELD")]
     slice_by: Option<String>,
     /// Resamples for the 95% intervals; 0 for none
-    #[arg(long, value_name = "N", default_value_t = 200)]
+    #[arg(long, value_name = "N", default_value_t = RESAMPLES)]
     #[arg(value_parser = resamples)]
     bootstrap: u32,
     /// Go on, and evaluate each new checkpoint: a line for each, until interrupted
@@ -77,7 +78,8 @@ impl Evaluate {
                 _ => Err(Error::Settings("--follow takes one training directory".into())),
             };
         }
-        let evaluated = self.evaluate(&self.checkpoint)?;
+        let opened = self.checkpoint.iter().map(|path| self.reading.open(path));
+let evaluated = self.evaluate(opened.collect::<Result<_>>()?)?;
         let blocks = tables::blocks(&evaluated, self.slice_by.as_deref());
         let text = blocks.iter().map(Block::text).collect::<Vec<_>>().join("\n");
         let json = match &evaluated[..] {
@@ -95,9 +97,8 @@ impl Evaluate {
         terminal.print(json, &text)
     }
 
-    fn evaluate(&self, paths: &[PathBuf]) -> Result<Vec<Evaluated>> {
-        let opened = paths.iter().map(|path| self.reading.open(path)).collect::<Result<Vec<_>>>()?;
-        let (rows, group, slice) =
+    fn evaluate(&self, opened: Vec<(Snapshot, Settings)>) -> Result<Vec<Evaluated>> {
+let (rows, group, slice) =
             (Rows::Files(self.files.clone()), self.group_by.as_deref(), self.slice_by.as_deref());
         let mut sheets = opened
             .iter()
@@ -120,34 +121,30 @@ impl Evaluate {
                     && settings.features.values().any(|feature| feature.confounder),
             })
         };
-        opened.iter().zip(&sheets).zip(paths).map(evaluated).collect()
+        opened.iter().zip(&sheets).zip(&self.checkpoint).map(evaluated).collect()
     }
 
     /// If checkpoints come faster than they can be evaluated, it goes on with the newest.
     fn follow(&self, directory: &Path, terminal: &Terminal) -> Result<()> {
-        if Snapshot::latest(directory).is_none() {
+        if list(directory).unwrap_or_default().is_empty() {
             tracing::info!("waiting for a checkpoint in {}", directory.display());
         }
-        let (mut noticed, mut last) = (None, None);
-        terminal.watch(
-            "following",
-            |_| {},
-            |control| {
-                while !control.stopped() {
-                    let latest = Snapshot::latest(directory);
-                    if latest.is_none() || std::mem::replace(&mut noticed, latest.clone()) == latest {
-                        std::thread::sleep(Duration::from_millis(100));
-                        continue;
-                    }
-                    let evaluated = self.evaluate(&[directory.into()])?;
-                    if last.replace(evaluated[0].path.clone()).as_ref() != Some(&evaluated[0].path) {
+        let mut watch = Watch::new(directory);
+        let follow = |control: &Control<'_>| {
+            while !control.stopped() {
+                match watch.look() {
+                    None => std::thread::sleep(Watch::INTERVAL),
+                    Some(Err(error @ Error::Damaged(_))) => tracing::warn!("{error}; waiting for the next"),
+                    Some(snapshot) => {
+                        let evaluated = self.evaluate(vec![self.reading.apply(snapshot?)?])?;
                         let (json, line) = (evaluated[0].json(), tables::line(&evaluated[0]));
                         self.write_report(evaluated).and_then(|()| terminal.print(json, &line))?;
                     }
                 }
-                Ok(())
-            },
-        )
+            }
+            Ok(())
+        };
+        terminal.watch("following", |_| {}, follow)
     }
 
     fn write_report(&self, evaluated: Vec<Evaluated>) -> Result<()> {

@@ -1,0 +1,221 @@
+//! The public reader of checkpoints. The Python package wraps it.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+
+use crate::checkpoint::{self, Snapshot, Watch};
+use crate::config::Settings;
+use crate::error::{self, Doing, nearest, quoted};
+use crate::eval::{self, Reference, Scored, Sheet, measure, score};
+use crate::event::{self, Decoder, Keep, Role};
+use crate::inspection::Inspection;
+use crate::model::{Prediction, Progress, design};
+use crate::source::files::expand;
+
+type Result<T> = std::result::Result<T, Error>;
+
+/// A failure. Its message names the place, the cause and the fix.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Error(#[from] error::Error);
+
+impl Error {
+    /// Whether the rows or the arguments are at fault, rather than the checkpoint or its disk.
+    #[must_use]
+    pub fn is_bad_input(&self) -> bool {
+        matches!(self.0, error::Error::Input(_) | error::Error::Settings(_))
+    }
+}
+
+/// Rows to score or evaluate on. They are read as the checkpoint's `[joined]` settings say.
+pub struct Rows(eval::Rows);
+
+impl Rows {
+    /// Files, directories or globs, in any format that the commands read.
+    pub fn files(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Result<Self> {
+        let paths: Vec<_> = paths.into_iter().map(Into::into).collect();
+        Ok(Self(eval::Rows::Files(expand(&paths)?)))
+    }
+
+    /// A JSON object for each row.
+    pub fn json(objects: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self(eval::Rows::Json(objects.into_iter().map(Into::into).collect()))
+    }
+
+    /// For the Python package alone: it ties the caller to our version of Arrow.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn arrow(batches: Vec<arrow_array::RecordBatch>) -> Self {
+        Self(eval::Rows::Arrow(batches))
+    }
+}
+
+/// The embeddings of some ids of one feature.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Embeddings {
+    /// The length of a vector.
+    pub dim: usize,
+    /// In their one spelling: `7.0` is `7`.
+    pub ids: Vec<String>,
+    /// Whether each id has a vector of its own. The others have what the model uses for an unknown id.
+    pub known: Vec<bool>,
+    /// `dim` numbers for each id.
+    pub vectors: Vec<f32>,
+}
+
+/// One checkpoint, verified and open for reading. It stays readable after the trainer has pruned it.
+///
+/// ```
+/// use postclick::{Checkpoint, Rows};
+///
+/// let checkpoint = Checkpoint::open("tests/fixtures/format-1/checkpoint")?;
+/// let predictions = checkpoint.predict(&Rows::json([r#"{"user_id": 7, "item_id": 3}"#]))?;
+/// assert_eq!(predictions[0].ctcvr, predictions[0].ctr * predictions[0].cvr);
+/// # Ok::<(), postclick::Error>(())
+/// ```
+pub struct Checkpoint {
+    snapshot: Snapshot,
+    settings: Settings,
+    progress: Progress,
+}
+
+impl Checkpoint {
+    /// Opens one checkpoint, or the newest whole one of a training directory.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::of(Snapshot::open(path.as_ref())?)
+    }
+
+    /// The checkpoints of a training directory, oldest first.
+    pub fn list(directory: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
+        let found = checkpoint::list(directory.as_ref()).at("read the checkpoints in", directory.as_ref())?;
+        Ok(found.into_iter().rev().map(|(_, path)| path).collect())
+    }
+
+    /// The newest checkpoint of a training directory, and then each new one.
+    pub fn follow(directory: impl AsRef<Path>) -> Follow {
+        Follow(Watch::new(directory.as_ref()))
+    }
+
+    fn of(snapshot: Snapshot) -> Result<Self> {
+        Ok(Self { settings: snapshot.settings.for_reading(&[])?, progress: Progress::read(&snapshot.shelf)?, snapshot })
+    }
+
+    /// Overrides settings that say how rows are read, as `--set` does: `joined.click=clicked`.
+    pub fn with(self, overrides: &[String]) -> Result<Self> {
+        Ok(Self { settings: self.settings.for_reading(overrides)?, ..self })
+    }
+
+    /// Its own directory.
+    #[must_use]
+    pub fn path(&self) -> &Path {
+        &self.snapshot.path
+    }
+
+    /// The steps that the model has been trained for.
+    #[must_use]
+    pub fn step(&self) -> u64 {
+        self.progress.steps
+    }
+
+    /// What `postclick inspect --json` prints.
+    pub fn inspect(&self) -> Result<Value> {
+        Ok(Inspection::of(&self.snapshot)?.json)
+    }
+
+    /// A prediction for each row, in order. A row that cannot be read is an error.
+    pub fn predict(&self, rows: &Rows) -> Result<Vec<Prediction>> {
+        let mut predictions = Vec::new();
+        score(&self.snapshot, &self.settings, &rows.0, Role::Unlabelled, |scored| match scored {
+            Scored::Row { prediction, .. } => {
+                predictions.push(prediction);
+                Ok(())
+            }
+            Scored::Rejected(row) => Err(error::Error::Input(row.to_string())),
+        })?;
+        Ok(predictions)
+    }
+
+    /// What `postclick evaluate --json` prints for labelled rows. `group_by` is the field of the GAUC.
+    /// A row that cannot be read is an error.
+    pub fn evaluate(&self, rows: &Rows, group_by: Option<&str>) -> Result<Value> {
+        let sheet = Sheet::fill(&self.snapshot, &self.settings, &rows.0, group_by, None)?;
+        if let Some(rejection) = sheet.first_rejection {
+            return Err(error::Error::Input(rejection).into());
+        }
+        let mut json = json!(measure(&sheet, &Reference::from(&sheet), eval::RESAMPLES));
+        (json["checkpoint"], json["steps"]) = (self.path().to_string_lossy().into(), self.step().into());
+        Ok(json)
+    }
+
+    /// The embeddings of these ids of a feature, or of all that have one. `table` is 0, unless the estimator's
+    /// towers share no embeddings; then the CVR tower's is 1.
+    pub fn embeddings(&self, feature: &str, ids: Option<&[String]>, table: u8) -> Result<Embeddings> {
+        let Some(described) = self.settings.features.get(feature) else {
+            let near = nearest(feature, self.settings.features.keys().map(String::as_str));
+            let hint = near.map_or(String::new(), |near| format!("; did you mean `{near}`?"));
+            return Err(error::Error::Input(format!("the model has no feature {}{hint}", quoted(feature))).into());
+        };
+        if !design(&self.settings).tables.contains(&table) {
+            return Err(error::Error::Input(format!("{} has no table {table}", self.settings.model.estimator)).into());
+        }
+        let shelved = self.progress.embeddings(&self.settings, &*self.snapshot.shelf);
+        let mut found = Embeddings { dim: self.settings.dim_of(described), ..Embeddings::default() };
+        let Some(ids) = ids else {
+            shelved.visit(|row| {
+                if (row.feature, row.table) == (feature, table) && !row.id.is_empty() {
+                    found.push(row.id, true, row.weights());
+                }
+                Ok(())
+            })?;
+            return Ok(found);
+        };
+        let shared = shelved.find(table, feature, "")?.unwrap_or_else(|| vec![0.0; found.dim]);
+        for id in ids.iter().filter_map(|id| event::Value::Text(id).plain_id()) {
+            let own = shelved.find(table, feature, id)?.filter(|_| !id.is_empty());
+            found.push(id, own.is_some(), own.as_ref().unwrap_or(&shared).iter().copied());
+        }
+        Ok(found)
+    }
+
+    /// For the Python package alone: which of a table's columns `predict` or `evaluate` would look at.
+    #[doc(hidden)]
+    pub fn reads(&self, mut columns: Vec<String>, group: Option<&str>) -> Result<Vec<bool>> {
+        let decoder = Decoder::new(&self.settings, Role::Labelled { group, slice: None }, Keep::Nothing)?;
+        decoder.respell(&mut columns);
+        Ok(columns.iter().map(|column| decoder.wants(column)).collect())
+    }
+}
+
+impl Embeddings {
+    fn push(&mut self, id: &str, known: bool, vector: impl Iterator<Item = f32>) {
+        self.ids.push(id.into());
+        self.known.push(known);
+        self.vectors.extend(vector);
+    }
+}
+
+/// An endless iterator that waits for each new checkpoint. If they come faster than they are taken, it skips
+/// to the newest. A damaged one is an error, after which it goes on.
+pub struct Follow(Watch);
+
+impl Follow {
+    /// The next checkpoint, if there is one already.
+    pub fn try_next(&mut self) -> Option<Result<Checkpoint>> {
+        self.0.look().map(|snapshot| Checkpoint::of(snapshot?))
+    }
+}
+
+impl Iterator for Follow {
+    type Item = Result<Checkpoint>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            match self.try_next() {
+                None => std::thread::sleep(Watch::INTERVAL),
+                next => return next,
+            }
+        }
+    }
+}

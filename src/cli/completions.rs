@@ -1,0 +1,23 @@
+//! `completions`.
+
+use std::io::Write;
+
+use clap::{Args, CommandFactory};
+use clap_complete::Shell;
+
+use crate::error::{Doing, Result};
+
+#[derive(Args)]
+#[command(after_help = "Example: postclick completions bash > ~/.local/share/bash-completion/completions/postclick")]
+pub struct Completions {
+    /// The shell to write a script for
+    shell: Shell,
+}
+
+impl Completions {
+    pub fn run(self) -> Result<()> {
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut super::Cli::command(), "postclick", &mut script);
+        std::io::stdout().write_all(&script).doing("write to stdout")
+    }
+}

@@ -1,0 +1,30 @@
+//! `export`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::flags::Checkpoint;
+use super::terminal::Terminal;
+use crate::error::Result;
+use crate::export::{FILES, export};
+
+#[derive(Args)]
+#[command(after_help = "Example: postclick export --checkpoint checkpoints/shop --output exported")]
+pub struct Export {
+    #[command(flatten)]
+    checkpoint: Checkpoint,
+    /// The directory to write to. An earlier export there is replaced
+    #[arg(long, value_name = "DIR")]
+    output: PathBuf,
+}
+
+impl Export {
+    pub fn run(self, terminal: &Terminal) -> Result<()> {
+        let (snapshot, settings) = self.checkpoint.open()?;
+        let manifest = export(&snapshot, &settings, &self.output)?;
+        let (step, embeddings, output) = (&manifest["step"], &manifest["embeddings"], self.output.display());
+        let text = format!("Wrote step {step}, with {embeddings} embeddings, to {output}: {}.", FILES.join(", "));
+        terminal.print(&manifest, &text)
+    }
+}

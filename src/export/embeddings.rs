@@ -1,0 +1,64 @@
+//! The embeddings as Parquet, streamed, so that a table need not fit in memory.
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow_array::builder::{ArrayBuilder, Float32Builder, Int32Builder, ListBuilder, StringBuilder};
+use arrow_array::{ArrayRef, RecordBatch};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::Compression;
+use parquet::file::properties::WriterProperties;
+
+use crate::embedding::Shelved;
+use crate::error::{Doing, Result};
+
+/// The numbers in a row group.
+const GROUP: usize = 4 << 20;
+
+#[derive(Default)]
+struct Columns {
+    feature: StringBuilder,
+    table: Int32Builder,
+    id: StringBuilder,
+    embedding: ListBuilder<Float32Builder>,
+}
+
+impl Columns {
+    /// Leaves them empty.
+    fn take(&mut self) -> io::Result<RecordBatch> {
+        let columns: [(_, ArrayRef); 4] = [
+            ("feature", Arc::new(self.feature.finish())),
+            ("table", Arc::new(self.table.finish())),
+            ("id", Arc::new(self.id.finish())),
+            ("embedding", Arc::new(self.embedding.finish())),
+        ];
+        RecordBatch::try_from_iter(columns).map_err(io::Error::other)
+    }
+
+    fn write(&mut self, writer: &mut ArrowWriter<File>) -> io::Result<()> {
+        writer.write(&self.take()?)?;
+        Ok(writer.flush()?)
+    }
+}
+
+/// Returns how many rows these tables have.
+pub fn write(shelved: &Shelved<'_>, tables: &[u8], path: &Path) -> Result<u64> {
+    let (mut columns, mut rows) = (Columns::default(), 0);
+    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
+    let start = |file| Ok(ArrowWriter::try_new(file, columns.take()?.schema(), Some(properties))?);
+    let mut writer = File::create(path).and_then(start).at("write", path)?;
+    shelved.visit(|row| {
+        if tables.contains(&row.table) {
+            columns.feature.append_value(row.feature);
+            columns.table.append_value(row.table.into());
+            columns.id.append_value(row.id);
+            columns.embedding.append_value(row.weights().map(Some));
+            rows += 1;
+        }
+        let size = columns.embedding.values().len() + columns.id.values_slice().len();
+        if size < GROUP { Ok(()) } else { columns.write(&mut writer).at("write", path) }
+    })?;
+    columns.write(&mut writer).and_then(|()| Ok(writer.close()?)).at("write", path).map(|_| rows)
+}

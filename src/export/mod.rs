@@ -1,0 +1,90 @@
+//! A checkpoint's model as files that other programs read. `docs/export.md` describes them.
+
+mod embeddings;
+mod onnx;
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::Path;
+
+use safetensors::Dtype;
+use safetensors::tensor::TensorView;
+use serde_json::{Value, json};
+
+use crate::batch::{KNOTS_PER_OCTAVE, SMALLEST_NUMBER};
+use crate::checkpoint::{Snapshot, is_checkpoint};
+use crate::config::Settings;
+use crate::error::{Doing, Error, Result};
+use crate::event::PLAIN_WEIGHT;
+use crate::model::{Progress, Published};
+
+/// The manifest is last, so that whoever waits for it finds the others.
+pub const FILES: [&str; 4] = ["towers.safetensors", "towers.onnx", "embeddings.parquet", "manifest.json"];
+
+/// Writes [`FILES`] into `directory`, and returns the manifest. A failure leaves an earlier export as it was.
+pub fn export(snapshot: &Snapshot, settings: &Settings, directory: &Path) -> Result<Value> {
+    if is_checkpoint(directory) {
+        return Err(Error::Settings("--output is a checkpoint, which must not change; choose another directory".into()));
+    }
+    let (progress, model) = (Progress::read(&snapshot.shelf)?, Published::read(settings, &*snapshot.shelf)?);
+    let staged = fs::create_dir_all(directory).and_then(|()| tempfile::tempdir_in(directory)).at("write to", directory)?;
+    let [weights, graph, table, summary] = FILES.map(|name| staged.path().join(name));
+
+    safetensors(&model).and_then(|bytes| fs::write(&weights, bytes)).at("write", &weights)?;
+    fs::write(&graph, onnx::encode(&model)).at("write", &graph)?;
+    let rows = embeddings::write(&progress.embeddings(settings, &*snapshot.shelf), &model.tables(), &table)?;
+    let manifest = manifest(settings, &progress, &model, rows);
+    fs::File::create(&summary).and_then(|mut file| writeln!(file, "{manifest:#}")).at("write", &summary)?;
+
+    let publish = |name| fs::rename(staged.path().join(name), directory.join(name));
+    FILES.into_iter().try_for_each(publish).at("write to", directory).map(|()| manifest)
+}
+
+fn safetensors(model: &Published) -> io::Result<Vec<u8>> {
+    let mut tensors = Vec::new();
+    for tower in &model.towers {
+        for (at, layer) in tower.layers.iter().enumerate() {
+            let outputs = layer.biases.len();
+            let arrays = [("weight", vec![outputs, layer.inputs], &layer.weights), ("bias", vec![outputs], &layer.biases)];
+            for (array, shape, values) in arrays {
+                let view = TensorView::new(Dtype::F32, shape, bytemuck::cast_slice(values)).map_err(io::Error::other)?;
+                tensors.push((format!("{}.{at}.{array}", tower.name), view));
+            }
+        }
+    }
+    safetensors::serialize(tensors, None).map_err(io::Error::other)
+}
+
+fn manifest(settings: &Settings, progress: &Progress, model: &Published, embeddings: u64) -> Value {
+    let reading = settings.joined.reading();
+    let features = settings.features.iter().zip(&model.offsets).map(|((name, feature), offset)| {
+        json!({
+            "name": name,
+            "field": reading.rename.iter().find(|(_, new)| *new == name).map_or(name, |(old, _)| old),
+            "kind": feature.kind,
+            "dim": settings.dim_of(feature),
+            "offset": offset,
+            "confounder": feature.confounder,
+            "separator": feature.separator.unwrap_or(','),
+        })
+    });
+    let towers = model.towers.iter().map(|tower| {
+        let widths: Vec<_> = tower.layers.iter().map(|layer| layer.inputs).chain([1]).collect();
+        (tower.name, json!({ "table": tower.table, "widths": widths }))
+    });
+    let inputs = model.tables().into_iter().map(|table| json!({ "name": onnx::input(table), "table": table }));
+    json!({
+        "format": 1,
+        "step": progress.steps,
+        "trained_until": progress.trained_until(),
+        "estimator": settings.model.estimator,
+        "features": Value::from_iter(features),
+        "null": reading.null,
+        "numbers": { "knots_per_octave": KNOTS_PER_OCTAVE, "smallest": SMALLEST_NUMBER },
+        "plain_weight": PLAIN_WEIGHT,
+        "width": model.width,
+        "inputs": Value::from_iter(inputs),
+        "towers": Value::from_iter(towers),
+        "embeddings": embeddings,
+    })
+}

@@ -1,0 +1,72 @@
+//! Every reply that is not a success.
+
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+
+use super::Limits;
+
+#[derive(Debug, Serialize)]
+pub struct Refusal {
+    #[serde(skip)]
+    pub status: StatusCode,
+    error: String,
+    /// Counted from 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    row: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    field: Option<String>,
+}
+
+impl Refusal {
+    pub fn new(status: StatusCode, error: impl Into<String>) -> Self {
+        Self { status, error: error.into(), row: None, field: None }
+    }
+
+    pub fn malformed(error: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, error)
+    }
+
+    /// A cause that concerns one field begins with its name in backticks.
+    pub fn of_row(row: usize, cause: &str) -> Self {
+        let field = cause.strip_prefix('`').and_then(|rest| rest.split_once('`')).map(|(field, _)| field.into());
+        Self { row: Some(row), field, ..Self::malformed(format!("row {row}: {cause}")) }
+    }
+
+    pub fn too_large(what: &str, limit: usize, flag: &str) -> Self {
+        let error = format!("the request has more than {limit} {what}; split it, or raise {flag}");
+        Self::new(StatusCode::PAYLOAD_TOO_LARGE, error)
+    }
+
+    pub fn too_many_rows(limits: Limits) -> Self {
+        Self::too_large("rows", limits.rows, "--max-rows")
+    }
+
+    pub fn no_model() -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "there is no checkpoint to serve yet")
+    }
+
+    /// The cause is the operator's business, and may name paths.
+    pub fn fault(cause: impl std::fmt::Display) -> Self {
+        tracing::error!("a request failed: {cause}");
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "the server failed; its log has the cause")
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let advice = match self.status {
+            StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => Some((header::RETRY_AFTER, "1")),
+            StatusCode::REQUEST_TIMEOUT => Some((header::CONNECTION, "close")),
+            _ => None,
+        };
+        let mut response = (self.status, json(serde_json::to_vec(&self).unwrap_or_default())).into_response();
+        response.headers_mut().extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        response
+    }
+}
+
+pub fn json(body: impl Into<axum::body::Body>) -> Response {
+    ([(header::CONTENT_TYPE, "application/json")], body.into()).into_response()
+}

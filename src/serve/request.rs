@@ -1,0 +1,101 @@
+//! The body of `POST /v1/predict`, split into rows without a copy.
+
+use super::Limits;
+use super::refusal::Refusal;
+use crate::error::quoted;
+use crate::event::{Cause, Scanner, Value};
+
+/// The context is read again for each row. All those copies may be so many times the largest body.
+const CONTEXT_COPIES: usize = 8;
+const SHAPE: &str = r#"send {"rows": [{…}, …]}, and optionally "context": {…}"#;
+
+pub struct Request<'a> {
+    /// The members of the context, without their braces.
+    context: &'a str,
+    rows: Vec<&'a str>,
+}
+
+impl<'a> Request<'a> {
+    pub fn parse(body: &'a [u8], limits: Limits) -> Result<Self, Refusal> {
+        let text = simdutf8::basic::from_utf8(body).map_err(|_| Refusal::malformed("the body is not UTF-8"))?;
+        let mut scanner = Scanner::new(text.strip_prefix('\u{feff}').unwrap_or(text));
+        let (mut context, mut rows) = (None, None::<Vec<_>>);
+        let scanned = scanner.object(|scanner| match &*scanner.name()?.text()? {
+            "rows" if rows.is_none() => {
+                let rows = rows.insert(Vec::new());
+                scanner.list(|scanner| {
+                    rows.push(scanner.value()?);
+                    if rows.len() > limits.rows { Err(Cause::new()) } else { Ok(()) }
+                })
+            }
+            "context" if context.is_none() => Ok(scanner.value().map(|value| context = Some(value))?),
+            other => Err(format!("{} is unknown, or repeated", quoted(other))),
+        });
+        if rows.as_ref().is_some_and(|rows| rows.len() > limits.rows) {
+            return Err(Refusal::too_many_rows(limits));
+        }
+        let malformed = |cause: &str| Refusal::malformed(format!("the body cannot be read: {cause}; {SHAPE}"));
+        scanned.and_then(|()| Ok(scanner.end()?)).map_err(|cause| malformed(&cause))?;
+        let context = match context.unwrap_or_default() {
+            Value::Missing => "",
+            Value::Map(object) => members(object),
+            _ => return Err(malformed("the context is not an object")),
+        };
+        let object = |(at, row)| match row {
+            Value::Map(object) => Ok(object),
+            _ => Err(Refusal::of_row(at, "it is not an object")),
+        };
+        let rows = rows.ok_or_else(|| malformed("it has no rows"))?;
+        let most = limits.body.saturating_mul(CONTEXT_COPIES);
+        if context.len().saturating_mul(rows.len()) > most {
+            return Err(Refusal::too_large("bytes of context, counted for each row", most, "--max-body"));
+        }
+        Ok(Self { context, rows: rows.into_iter().enumerate().map(object).collect::<Result<_, _>>()? })
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// A row with the context. The row's members come later, and so they are the ones that count.
+    pub fn row<'b>(&'b self, at: usize, merged: &'b mut String) -> &'b str {
+        if self.context.is_empty() {
+            return self.rows[at];
+        }
+        let own = members(self.rows[at]);
+        merged.clear();
+        merged.extend(["{", self.context, if own.is_empty() { "" } else { "," }, own, "}"]);
+        merged
+    }
+}
+
+fn members(object: &str) -> &str {
+    object[1..object.len() - 1].trim()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const LIMITS: Limits = Limits { body: 100, rows: 3, requests: 1, timeout: std::time::Duration::ZERO };
+
+    proptest! {
+        #![proptest_config(crate::seeded(3000))]
+        #[test]
+        fn a_body_is_refused_or_each_of_its_rows_is_an_object(
+            pieces in prop::collection::vec(prop::sample::select(&["{}", "{ }", r#"{"é":1}"#, "null", "[", "]", ",", "}"][..]), 1..4),
+            context in prop::sample::select(&["{}", "{\n}", r#"{"a":[1]}"#, "null", "7"][..]),
+        ) {
+            let body = format!(r#"{{"context":{context},"rows":[{}]}}"#, pieces.join(","));
+            let sound = context != "7" && pieces.iter().all(|piece| piece.starts_with('{'));
+            let request = Request::parse(body.as_bytes(), LIMITS);
+            prop_assert_eq!(request.is_ok(), sound);
+            for (request, at) in request.iter().flat_map(|request| (0..request.len()).map(move |at| (request, at))) {
+                let row: serde_json::Value = serde_json::from_str(request.row(at, &mut String::new())).unwrap();
+                prop_assert_eq!(row.get("a").is_some(), context.contains('a'));
+            }
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Each route, and what is checked before a body is read.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::Router;
+use axum::body::{Body, HttpBody};
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use bytes::Bytes;
+use subtle::ConstantTimeEq;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::timeout;
+
+use super::Server;
+use super::refusal::{Refusal, json};
+
+pub fn all(server: Arc<Server>) -> Router {
+    let unknown = async || Refusal::new(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json");
+    let misused = async || Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "the route takes another method; see /openapi.json");
+    Router::new()
+        .route("/v1/predict", post(predict))
+        .route("/v1/model", get(model))
+        .route("/healthz", get(health))
+        .route("/metrics", get(metrics))
+        .route("/openapi.json", get(async || json(include_str!("../../schemas/openapi.json"))))
+        .fallback(unknown)
+        .method_not_allowed_fallback(misused)
+        .with_state(server)
+}
+
+async fn predict(State(server): State<Arc<Server>>, request: Request) -> Result<Response, Refusal> {
+    let (started, (head, mut body)) = (Instant::now(), request.into_parts());
+    let answer = async {
+        let permit = server.admit(&head.headers, &body)?;
+        let stalled = |_| Refusal::new(StatusCode::REQUEST_TIMEOUT, "the body did not come in time; see --timeout");
+        let bytes = timeout(server.limits.timeout, server.receive(&mut body)).await.map_err(stalled)??;
+        server.scorers.answer(bytes, permit).await
+    };
+    let (reply, rows) = answer.await.inspect_err(|refusal| {
+        server.meters.refused(refusal.status);
+        // Many clients read nothing until they have sent it all, and would see a reset instead of the reason.
+        if refusal.status != StatusCode::REQUEST_TIMEOUT && !head.headers.contains_key(header::EXPECT) {
+            tokio::spawn(timeout(server.limits.timeout, async move { while let Some(Ok(_)) = next(&mut body).await {} }));
+        }
+    })?;
+    server.meters.answered(rows, started.elapsed());
+    Ok(json(reply))
+}
+
+async fn model(State(server): State<Arc<Server>>, headers: HeaderMap) -> Result<Response, Refusal> {
+    server.authorise(&headers)?;
+    Ok(json(server.current.get().ok_or_else(Refusal::no_model)?.description.to_string()))
+}
+
+async fn health(State(server): State<Arc<Server>>) -> Result<&'static str, Refusal> {
+    server.current.get().map(|_| "ok\n").ok_or_else(Refusal::no_model)
+}
+
+async fn metrics(State(server): State<Arc<Server>>) -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], server.meters.render())
+}
+
+async fn next(body: &mut Body) -> Option<Result<Bytes, axum::Error>> {
+    let frame = std::future::poll_fn(|context| std::pin::Pin::new(&mut *body).poll_frame(context)).await?;
+    Some(frame.map(|frame| frame.into_data().unwrap_or_default()))
+}
+
+impl Server {
+    fn authorise(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+        let Some(token) = &self.token else { return Ok(()) };
+        let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+        let right = |(scheme, given): (&str, &str)| {
+            scheme.eq_ignore_ascii_case("bearer") && bool::from(given.trim().as_bytes().ct_eq(token.as_bytes()))
+        };
+        let refusal = || Refusal::new(StatusCode::UNAUTHORIZED, "send the server's token, as `Authorization: Bearer …`");
+        given.is_some_and(right).then_some(()).ok_or_else(refusal)
+    }
+
+    fn admit(&self, headers: &HeaderMap, body: &Body) -> Result<OwnedSemaphorePermit, Refusal> {
+        self.authorise(headers)?;
+        if headers.get(header::CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
+            return Err(Refusal::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "send the body without compression"));
+        }
+        self.check_size(usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX))?;
+        self.admission.clone().try_acquire_owned().map_err(|_| {
+            let error = format!("{} requests are under way; try again, or raise --max-requests", self.limits.requests);
+            Refusal::new(StatusCode::TOO_MANY_REQUESTS, error)
+        })
+    }
+
+    fn check_size(&self, bytes: usize) -> Result<(), Refusal> {
+        (bytes <= self.limits.body).then_some(()).ok_or_else(|| Refusal::too_large("bytes", self.limits.body, "--max-body"))
+    }
+
+    async fn receive(&self, body: &mut Body) -> Result<Bytes, Refusal> {
+        let mut bytes = Vec::new();
+        while let Some(piece) = next(body).await {
+            let piece = piece.map_err(|error| Refusal::malformed(format!("the body broke off: {error}")))?;
+            self.check_size(bytes.len() + piece.len())?;
+            bytes.extend_from_slice(&piece);
+        }
+        Ok(bytes.into())
+    }
+}
