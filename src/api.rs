@@ -99,7 +99,11 @@ impl Checkpoint {
     }
 
     fn of(snapshot: Snapshot) -> Result<Self> {
-        Ok(Self { settings: snapshot.settings.for_reading(&[])?, progress: Progress::read(&snapshot.shelf)?, snapshot })
+        Ok(Self {
+            settings: snapshot.settings.for_reading(&[])?,
+            progress: Progress::read(&snapshot.shelf)?,
+            snapshot,
+        })
     }
 
     /// Overrides settings that say how rows are read, as `--set` does: `joined.click=clicked`.
@@ -155,10 +159,16 @@ impl Checkpoint {
         let Some(described) = self.settings.features.get(feature) else {
             let near = nearest(feature, self.settings.features.keys().map(String::as_str));
             let hint = near.map_or(String::new(), |near| format!("; did you mean `{near}`?"));
-            return Err(error::Error::Input(format!("the model has no feature {}{hint}", quoted(feature))).into());
+            return Err(
+                error::Error::Input(format!("the model has no feature {}{hint}", quoted(feature))).into()
+            );
         };
         if !design(&self.settings).tables.contains(&table) {
-            return Err(error::Error::Input(format!("{} has no table {table}", self.settings.model.estimator)).into());
+            return Err(error::Error::Input(format!(
+                "{} has no table {table}",
+                self.settings.model.estimator
+            ))
+            .into());
         }
         let shelved = self.progress.embeddings(&self.settings, &*self.snapshot.shelf);
         let mut found = Embeddings { dim: self.settings.dim_of(described), ..Embeddings::default() };

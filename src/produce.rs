@@ -23,12 +23,15 @@ pub fn produce(
 ) -> Result<Counts> {
     let mut rejects = Rejects::open(settings)?;
     let files = LogFiles { paths, bounds: Bounds::ALL, keep: [Keep::Original; 3] };
-    let mut logs = Logs::from(files.read(settings, &std::env::temp_dir(), &mut rejects, &|share| control.reading(share))?);
+    let mut logs = Logs::from(
+        files.read(settings, &std::env::temp_dir(), &mut rejects, &|share| control.reading(share))?,
+    );
     let outlet = |(stream, origin)| Outlet::new(settings, paths, stream, origin);
     let mut outlets = Stream::all_read(settings).map(outlet).collect::<Result<Vec<_>>>()?;
     let topics: Vec<_> = outlets.iter().map(|outlet| outlet.topic).collect();
     let publisher = Publisher::connect(settings, &topics, partitions)?;
-    let (mut status, mut arrivals, mut frontier) = (Status::default(), Vec::new(), Frontier::At(EventTime::MIN));
+    let (mut status, mut arrivals, mut frontier) =
+        (Status::default(), Vec::new(), Frontier::At(EventTime::MIN));
     while frontier != Frontier::Ended {
         frontier = logs.pull(&mut arrivals, &mut status.counts, &mut rejects)?;
         for Arrival { event, .. } in arrivals.drain(..) {
@@ -56,11 +59,22 @@ struct Outlet<'a> {
 }
 
 impl<'a> Outlet<'a> {
-    fn new(settings: &'a Settings, paths: &[Vec<PathBuf>; 3], stream: Stream, origin: Stream) -> Result<Self> {
+    fn new(
+        settings: &'a Settings,
+        paths: &[Vec<PathBuf>; 3],
+        stream: Stream,
+        origin: Stream,
+    ) -> Result<Self> {
         let (topic, reading) = (origin.topic(settings), origin.reading(settings));
-        let sharing = || Stream::all_read(settings).filter(|(other, origin)| *other != stream && origin.topic(settings) == topic);
-        let reader = |stream| Ok(Reader::new(Arc::new(Decoder::new(settings, Role::Event(stream), Keep::Nothing)?), None));
-        let twins = sharing().filter(|(other, its)| *other < stream && paths[*its as usize] == paths[origin as usize]);
+        let sharing = || {
+            Stream::all_read(settings)
+                .filter(|(other, origin)| *other != stream && origin.topic(settings) == topic)
+        };
+        let reader = |stream| {
+            Ok(Reader::new(Arc::new(Decoder::new(settings, Role::Event(stream), Keep::Nothing)?), None))
+        };
+        let twins = sharing()
+            .filter(|(other, its)| *other < stream && paths[*its as usize] == paths[origin as usize]);
         let twins = twins.map(|(other, _)| reader(other)).collect::<Result<_>>()?;
         let register = |source: format::Source| {
             let schema = source.compile_for(origin.name())?;
@@ -70,7 +84,10 @@ impl<'a> Outlet<'a> {
                 (_, Framing::None) | (None, Framing::Auto) => None,
                 (Some(registry), _) => Some(registry.register(&subject, &source)?),
                 (None, Framing::Confluent) => {
-                    return Err(Error::Settings(format!("{}.framing: a schema's id needs registry.url", origin.name())));
+                    return Err(Error::Settings(format!(
+                        "{}.framing: a schema's id needs registry.url",
+                        origin.name()
+                    )));
                 }
             };
             Ok((schema, id))
@@ -104,8 +121,13 @@ impl<'a> Outlet<'a> {
             None => schema.decode(&record, &mut json)?,
         };
         match read(&mut self.reader, event.stream, &json) {
-            Some(back) if back.time == event.time && back.body.decoded() == event.body.decoded() => Ok(Some(record)),
-            _ => Err(format!("a field that the settings use would be lost or changed, leaving {}", String::from_utf8_lossy(&json))),
+            Some(back) if back.time == event.time && back.body.decoded() == event.body.decoded() => {
+                Ok(Some(record))
+            }
+            _ => Err(format!(
+                "a field that the settings use would be lost or changed, leaving {}",
+                String::from_utf8_lossy(&json)
+            )),
         }
     }
 }

@@ -34,7 +34,11 @@ fn call<T: Send>(py: Python<'_>, work: impl FnOnce() -> Result<T, postclick::Err
         py.import("warnings")?.call_method1("warn", (warning.trim(), py.None(), 2))?;
     }
     result.map_err(|error| {
-        if error.is_bad_input() { PyValueError::new_err(error.to_string()) } else { PyOSError::new_err(error.to_string()) }
+        if error.is_bad_input() {
+            PyValueError::new_err(error.to_string())
+        } else {
+            PyOSError::new_err(error.to_string())
+        }
     })
 }
 
@@ -115,7 +119,13 @@ fn checkpoints(py: Python<'_>, directory: PathBuf) -> PyResult<Vec<PathBuf>> {
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     let warnings = tracing_subscriber::fmt().with_max_level(tracing_subscriber::filter::LevelFilter::WARN);
     // It fails only if the module is imported a second time.
-    _ = warnings.with_ansi(false).without_time().with_level(false).with_target(false).with_writer(|| Warnings).try_init();
+    _ = warnings
+        .with_ansi(false)
+        .without_time()
+        .with_level(false)
+        .with_target(false)
+        .with_writer(|| Warnings)
+        .try_init();
     module.add_class::<Checkpoint>()?;
     module.add_class::<Follow>()?;
     module.add_function(wrap_pyfunction!(checkpoints, module)?)

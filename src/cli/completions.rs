@@ -8,7 +8,9 @@ use clap_complete::Shell;
 use crate::error::{Doing, Result};
 
 #[derive(Args)]
-#[command(after_help = "Example: postclick completions bash > ~/.local/share/bash-completion/completions/postclick")]
+#[command(
+    after_help = "Example: postclick completions bash > ~/.local/share/bash-completion/completions/postclick"
+)]
 pub struct Completions {
     /// The shell to write a script for
     shell: Shell,

@@ -24,7 +24,8 @@ impl Export {
         let (snapshot, settings) = self.checkpoint.open()?;
         let manifest = export(&snapshot, &settings, &self.output)?;
         let (step, embeddings, output) = (&manifest["step"], &manifest["embeddings"], self.output.display());
-        let text = format!("Wrote step {step}, with {embeddings} embeddings, to {output}: {}.", FILES.join(", "));
+        let text =
+            format!("Wrote step {step}, with {embeddings} embeddings, to {output}: {}.", FILES.join(", "));
         terminal.print(&manifest, &text)
     }
 }

@@ -78,12 +78,15 @@ impl Logs {
         // A log that is left out would silently make every label negative.
         let logs = [("--clicks", &self.clicks), ("--conversions", &self.conversions)];
         if let Some((flag, _)) = logs.iter().find(|(_, paths)| paths.is_empty()) {
-            return Err(Error::Settings(format!("{flag} is missing; give /dev/null for a log that is empty")));
+            return Err(Error::Settings(format!(
+                "{flag} is missing; give /dev/null for a log that is empty"
+            )));
         }
         config.set.extend(self.exposures.is_empty().then(|| "exposure={}".into()));
         let settings = config.load(purpose)?;
         if !self.exposures.is_empty() && !settings.has_exposures() {
-            let message = "exposure.time: name the field that holds the event's time, or leave out --exposures";
+            let message =
+                "exposure.time: name the field that holds the event's time, or leave out --exposures";
             return Err(Error::Settings(message.into()));
         }
         let paths = self.given();
@@ -124,8 +127,8 @@ pub struct Checkpoint {
     /// A training directory, meaning its newest checkpoint, or one checkpoint in it
     #[arg(long, value_name = "DIR")]
     pub checkpoint: PathBuf,
-#[command(flatten)]
-pub reading: Reading,
+    #[command(flatten)]
+    pub reading: Reading,
 }
 
 impl Checkpoint {
@@ -145,9 +148,9 @@ impl Reading {
     /// The snapshot, and its settings as this command should use them.
     pub fn open(&self, path: &Path) -> Result<(Snapshot, Settings)> {
         self.apply(Snapshot::open(path)?)
-}
+    }
 
-pub fn apply(&self, snapshot: Snapshot) -> Result<(Snapshot, Settings)> {
+    pub fn apply(&self, snapshot: Snapshot) -> Result<(Snapshot, Settings)> {
         let settings = snapshot.settings.for_reading(&self.set).inspect(start_threads)?;
         Ok((snapshot, settings))
     }

@@ -20,7 +20,7 @@ pub const EXAMPLE: &str = "Example: postclick import ali-ccp --skeleton sample_s
 pub enum Import {
     /// One half of Ali-CCP, the paper's data set
     #[command(after_help = EXAMPLE)]
-AliCcp {
+    AliCcp {
         /// The samples, plain or gzip
         #[arg(long, value_name = "FILE")]
         skeleton: PathBuf,
@@ -36,7 +36,8 @@ impl Import {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let Self::AliCcp { skeleton, common, output } = self;
         check_readable(&skeleton).and(check_readable(&common))?;
-        let destination = output.open([&skeleton, &common].into_iter(), &Settings::default(), &["click", "conversion"])?;
+        let destination =
+            output.open([&skeleton, &common].into_iter(), &Settings::default(), &["click", "conversion"])?;
         let mut lines = Lines::create(destination, |row: &String, out| out.extend_from_slice(row.as_bytes()));
         let imported = terminal.watch(
             "importing",

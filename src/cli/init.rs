@@ -37,11 +37,19 @@ pub struct Init {
 
 impl Init {
     pub fn run(mut self, terminal: &Terminal) -> Result<()> {
-        if let Some(path) = self.output.as_ref().filter(|path| path.metadata().is_ok_and(|file| file.len() > 0)) {
-            return Err(Error::Settings(format!("--output: {} exists; remove it, or choose another", path.display())));
+        if let Some(path) =
+            self.output.as_ref().filter(|path| path.metadata().is_ok_and(|file| file.len() > 0))
+        {
+            return Err(Error::Settings(format!(
+                "--output: {} exists; remove it, or choose another",
+                path.display()
+            )));
         }
         let sources = if self.topics.is_empty() && self.brokers.brokers.is_none() {
-            let said = Stream::ALL.into_iter().zip(self.logs.given()).flat_map(|(stream, paths)| paths.into_iter().map(move |path| (Some(stream), path)));
+            let said = Stream::ALL
+                .into_iter()
+                .zip(self.logs.given())
+                .flat_map(|(stream, paths)| paths.into_iter().map(move |path| (Some(stream), path)));
             Sources::Files(said.chain(self.files.into_iter().map(|path| (None, path))).collect())
         } else {
             self.topics.extend(self.files.iter().map(|name| name.to_string_lossy().into_owned()));
@@ -51,11 +59,17 @@ impl Init {
         let guess = terminal.watch("sampling", |_| {}, |control| guess(&sources, &self.set, control))?;
         let name = self.output.as_ref().map_or("postclick.toml".into(), |path| path.display().to_string());
         let words = [&guess.command[..1], &["--config".into(), name.clone()], &guess.command[1..]].concat();
-        let next = format!("postclick {}", words.iter().map(|word| for_shell(word)).collect::<Vec<_>>().join(" "));
+        let next =
+            format!("postclick {}", words.iter().map(|word| for_shell(word)).collect::<Vec<_>>().join(" "));
         if let Some(path) = &self.output {
-            std::fs::File::create(path).and_then(|mut file| file.write_all(guess.config.as_bytes())).at("write", path)?;
+            std::fs::File::create(path)
+                .and_then(|mut file| file.write_all(guess.config.as_bytes()))
+                .at("write", path)?;
             let notes: String = guess.notes.iter().map(|note| format!("{note}\n")).collect();
-            return terminal.print(&guess, &format!("{notes}Wrote {name}, which says what else was guessed. Next:\n\n  {next}"));
+            return terminal.print(
+                &guess,
+                &format!("{notes}Wrote {name}, which says what else was guessed. Next:\n\n  {next}"),
+            );
         }
         guess.notes.iter().for_each(|note| tracing::info!("{note}"));
         tracing::info!("save the settings as {name}, and run: {next}");

@@ -7,8 +7,8 @@ use super::flags::Checkpoint;
 use super::print::{Summary, table};
 use super::terminal::Terminal;
 use crate::error::Result;
-use crate::model::Progress;
 use crate::inspection::Inspection;
+use crate::model::Progress;
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick inspect --checkpoint checkpoints/shop --json")]
@@ -22,7 +22,8 @@ impl Inspect {
         let (snapshot, _) = self.checkpoint.open()?;
         let Inspection { counts, progress, census, json } = Inspection::of(&snapshot)?;
         let (settings, dense) = (&snapshot.settings, Progress::dense_parameters(&snapshot.settings));
-        let summary = Summary { counts: &counts, steps: progress.steps, skipped_steps: progress.skipped_steps };
+        let summary =
+            Summary { counts: &counts, steps: progress.steps, skipped_steps: progress.skipped_steps };
         let features = settings.features.iter().map(|(name, feature)| {
             let kind = format!("{:?}{}", feature.kind, if feature.confounder { ", confounder" } else { "" })
                 .to_lowercase();

@@ -51,7 +51,8 @@ fn join(
     output: &Output,
     control: &Control<'_>,
 ) -> Result<Counts> {
-    let mut rows = Lines::create(output.open(paths.iter().flatten(), settings, &ADDED_BY_JOIN)?, Labelled::write);
+    let mut rows =
+        Lines::create(output.open(paths.iter().flatten(), settings, &ADDED_BY_JOIN)?, Labelled::write);
     let scratch = tempfile::tempdir().doing("create a temporary directory")?;
     let mut rejects = Rejects::open(settings)?;
     let files = LogFiles { paths, bounds: Bounds::ALL, keep: [Keep::Cleaned, Keep::Nothing, Keep::Nothing] };

@@ -59,10 +59,10 @@ enum Command {
     Predict(predict::Predict),
     /// Show what a checkpoint holds
     Inspect(inspect::Inspect),
-/// Answer HTTP requests with the newest checkpoint
-Serve(serve::Serve),
-/// Write a model as safetensors, ONNX and Parquet
-Export(export::Export),
+    /// Answer HTTP requests with the newest checkpoint
+    Serve(serve::Serve),
+    /// Write a model as safetensors, ONNX and Parquet
+    Export(export::Export),
     /// Train several estimators or settings on the same logs, and tabulate them
     Compare(compare::Compare),
     /// Convert a public data set to joined rows
@@ -70,8 +70,8 @@ Export(export::Export),
     Import(import::Import),
     /// Write the logs of a shop whose true rates are known
     Simulate(simulate::Simulate),
-/// Print a script that completes commands and flags in a shell
-Completions(completions::Completions),
+    /// Print a script that completes commands and flags in a shell
+    Completions(completions::Completions),
 }
 
 /// Runs the command that the process's arguments name, and returns its exit code:
@@ -108,9 +108,9 @@ impl Command {
             Self::Predict(command) => command.run(),
             Self::Inspect(command) => command.run(terminal),
             Self::Serve(command) => command.run(terminal),
-Self::Export(command) => command.run(terminal),
-Self::Completions(command) => command.run(),
-Self::Compare(command) => command.run(terminal),
+            Self::Export(command) => command.run(terminal),
+            Self::Completions(command) => command.run(),
+            Self::Compare(command) => command.run(terminal),
             Self::Import(command) => command.run(terminal),
             Self::Simulate(command) => command.run(terminal),
         }
@@ -126,7 +126,8 @@ mod tests {
     #[test]
     fn each_command_has_an_example_that_parses() {
         for command in Cli::command().get_subcommands() {
-            let (name, help) = (command.get_name(), command.get_after_help().map(ToString::to_string).unwrap_or_default());
+            let (name, help) =
+                (command.get_name(), command.get_after_help().map(ToString::to_string).unwrap_or_default());
             let example = help.split_once("Example: ").unwrap_or_else(|| panic!("{name} has no example")).1;
             let words = example.lines().next().unwrap().split_whitespace().take_while(|word| *word != ">");
             assert_eq!(Cli::command().try_get_matches_from(words).unwrap().subcommand_name(), Some(name));

@@ -61,9 +61,11 @@ impl Output {
         }
         let name = self.path().unwrap_or(Path::new("stdout"));
         let endings = name.file_name().unwrap_or_default().to_string_lossy();
-        let named = endings.split('.').skip(1).filter_map(|ending| Format::from_str(ending, true).ok()).last();
+        let named =
+            endings.split('.').skip(1).filter_map(|ending| Format::from_str(ending, true).ok()).last();
         let format = self.format.or(named).unwrap_or(Format::Jsonl);
-        let open = |path| File::options().create(true).write(true).truncate(false).open(path).at("create", path);
+        let open =
+            |path| File::options().create(true).write(true).truncate(false).open(path).at("create", path);
         let paths = settings.features.keys().chain(settings.exposure.time.iter()).cloned().collect();
         Ok(Destination { name: name.into(), file: self.path().map(open).transpose()?, format, paths, last })
     }
@@ -75,7 +77,12 @@ impl Destination {
         if file.metadata()?.len() > 0 {
             file.set_len(0)?;
         }
-        match self.name.extension().filter(|_| self.format != Format::Parquet).and_then(|ending| ending.to_str()) {
+        match self
+            .name
+            .extension()
+            .filter(|_| self.format != Format::Parquet)
+            .and_then(|ending| ending.to_str())
+        {
             Some("gz") => {
                 let mut packed = GzEncoder::new(file, flate2::Compression::fast());
                 self.convert(lines, &mut packed).and_then(|()| packed.try_finish())

@@ -16,7 +16,9 @@ use crate::shelf::Weigh;
 use crate::source::files::expand;
 
 #[derive(Args)]
-#[command(after_help = "Example: postclick predict --checkpoint checkpoints/shop rows.parquet --output scores.csv")]
+#[command(
+    after_help = "Example: postclick predict --checkpoint checkpoints/shop rows.parquet --output scores.csv"
+)]
 pub struct Predict {
     #[command(flatten)]
     checkpoint: Checkpoint,
@@ -42,7 +44,8 @@ impl Weigh for Line {
 impl Predict {
     pub fn run(self) -> Result<()> {
         let ((snapshot, settings), files) = (self.checkpoint.open()?, expand(&self.files)?);
-        let mut lines = Lines::create(self.output.open(files.iter(), &settings, &["ctr", "cvr", "ctcvr"])?, render);
+        let mut lines =
+            Lines::create(self.output.open(files.iter(), &settings, &["ctr", "cvr", "ctcvr"])?, render);
         let scored = score(&snapshot, &settings, &Rows::Files(files), Role::Unlabelled, |scored| {
             lines.push(match scored {
                 Scored::Row { prediction, .. } => Line::Scored(prediction),
@@ -57,6 +60,8 @@ fn render(line: &Line, out: &mut Vec<u8>) {
     // Writing numbers and text to a vector cannot fail.
     _ = match line {
         Line::Scored(prediction) => serde_json::to_writer(out, prediction),
-        Line::Rejected(error) => serde_json::to_writer(out, &json!({ "ctr": null, "cvr": null, "ctcvr": null, "error": error })),
+        Line::Rejected(error) => {
+            serde_json::to_writer(out, &json!({ "ctr": null, "cvr": null, "ctcvr": null, "error": error }))
+        }
     };
 }

@@ -28,10 +28,10 @@ pub struct Summary<'a> {
 
 impl Summary<'_> {
     pub fn json(&self) -> Map<String, Value> {
-self.counts.json(self.steps, self.skipped_steps)
-}
+        self.counts.json(self.steps, self.skipped_steps)
+    }
 
-/// `used` heads the column of trained exposures and joined events.
+    /// `used` heads the column of trained exposures and joined events.
     pub fn text(&self, used: &str) -> String {
         let row = |stream: Stream| {
             let counts = self.counts[stream];

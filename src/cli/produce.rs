@@ -38,7 +38,10 @@ impl Produce {
             |_| {},
             |control| produce(&settings, &paths, self.partitions, control),
         )?;
-        let streams = || Stream::all_read(&settings).map(|(stream, origin)| (origin.plural(), origin.topic(&settings), counts[stream]));
+        let streams = || {
+            Stream::all_read(&settings)
+                .map(|(stream, origin)| (origin.plural(), origin.topic(&settings), counts[stream]))
+        };
         let entries = streams().map(|(name, topic, counts)| {
             let StreamCounts { read, rejected, used, .. } = counts;
             (name.to_owned(), json!({ "topic": topic, "read": read, "rejected": rejected, "produced": used }))

@@ -52,12 +52,17 @@ impl Serve {
         }
         let (token, listener) = (self.token()?, listen("--listen", &self.listen)?);
         if token.is_none() && listener.local_addr().is_ok_and(|address| !address.ip().is_loopback()) {
-            tracing::warn!("anyone who can reach {} gets predictions; --token-file asks them for a token", self.listen);
+            tracing::warn!(
+                "anyone who can reach {} gets predictions; --token-file asks them for a token",
+                self.listen
+            );
         }
         let options = Options {
             checkpoint: self.checkpoint.checkpoint,
             overrides: self.checkpoint.reading.set,
-            threads: self.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
+            threads: self
+                .threads
+                .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
             token,
             limits: Limits {
                 body: self.max_body.0,
@@ -72,14 +77,14 @@ impl Serve {
     /// A token that is empty by mistake must not open the server to all.
     fn token(&self) -> Result<Option<String>> {
         let token = match &self.token_file {
-            Some(path) => Some(read_text(path)?),
+            Some(path) => Some(read_text(path, "token")?),
             None => std::env::var_os("POSTCLICK_TOKEN").map(|token| token.to_string_lossy().into_owned()),
         };
         let usable = |token: &str| !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
         match token.as_deref().map(str::trim) {
-            Some(token) if !usable(token) => {
-                Err(Error::Settings("the token must be one word of printable ASCII; check --token-file or POSTCLICK_TOKEN".into()))
-            }
+            Some(token) if !usable(token) => Err(Error::Settings(
+                "the token must be one word of printable ASCII; check --token-file or POSTCLICK_TOKEN".into(),
+            )),
             token => Ok(token.map(str::to_owned)),
         }
     }

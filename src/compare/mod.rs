@@ -10,7 +10,6 @@ use tempfile::TempDir;
 
 use crate::checkpoint::Snapshot;
 use crate::config::{EstimatorName, Settings};
-use crate::embedding::Embeddings;
 use crate::error::{Doing, Result};
 use crate::eval::{Evaluation, Reference, Rows, Sheet, measure};
 use crate::model::Progress;
@@ -65,7 +64,9 @@ impl Comparison {
     pub fn trial(&mut self, settings: &Settings, control: &Control<'_>) -> Result<Trial> {
         if self.reference.is_none() {
             let mut base = self.base.clone();
-            if base.has_exposures() { base.model.estimator = EstimatorName::MultiDr; }
+            if base.has_exposures() {
+                base.model.estimator = EstimatorName::MultiDr;
+            }
             let (sheet, trial) = self.run(&base, control)?;
             self.reference = Some((base, sheet, trial));
         }
@@ -99,8 +100,7 @@ impl Comparison {
             [self.reference.as_ref().map_or(&sheet, |(_, reference, _)| reference).clone(), sheet];
         Sheet::align(&mut sheets);
         let [reference, sheet] = sheets;
-        let census =
-            Embeddings::census(&*snapshot.shelf, Progress::read(&snapshot.shelf)?.horizon(&settings))?;
+        let census = Progress::read(&snapshot.shelf)?.embeddings(&settings, &*snapshot.shelf).census()?;
         let trial = Trial {
             seed: settings.train.seed,
             seconds,

@@ -72,7 +72,11 @@ impl Settings {
             require(!topics.is_empty(), format_args!("{name}.topic"), "name at least one")?;
             for (place, topic) in topics.iter().enumerate() {
                 check_topic(format_args!("{name}.topic"), topic)?;
-                require(!topics[..place].contains(topic), format_args!("{name}.topic"), "lists a topic twice")?;
+                require(
+                    !topics[..place].contains(topic),
+                    format_args!("{name}.topic"),
+                    "lists a topic twice",
+                )?;
                 let message = "is also read for events; choose a topic of its own";
                 require(self.rejected.topic.as_ref() != Some(topic), "rejected.topic", message)?;
                 let sharing = sections[..at].iter().filter(|other| other.2.contains(topic));
@@ -101,8 +105,10 @@ impl Settings {
         let message = "another kind of event has the same topic; tell them apart with `where`";
         require(one.only != other.only, format_args!("{name}.topic"), message)?;
         let ours = one.schema.is_none() && matches!(one.format, Format::Avro | Format::Protobuf);
-        let alike = (&one.schema, &one.message, one.framing) == (&other.schema, &other.message, other.framing);
-        let message = "kinds that share a topic need registry.url, or the same `schema`, `message` and `framing`";
+        let alike =
+            (&one.schema, &one.message, one.framing) == (&other.schema, &other.message, other.framing);
+        let message =
+            "kinds that share a topic need registry.url, or the same `schema`, `message` and `framing`";
         require(self.registry.url.is_some() || (alike && !ours), format_args!("{name}.schema"), message)
     }
 

@@ -37,7 +37,9 @@ pub fn read_text(path: &Path, what: &str) -> Result<String> {
     // An accent in a comment does no harm, whatever its code page.
     let is_garbled = |line: &str| line.contains('\u{fffd}') && !line.trim_start().starts_with(['#', '/']);
     match text.lines().position(is_garbled).filter(|_| malformed) {
-        Some(at) => Err(Error::Settings(format!("{name}, line {}: it is not UTF-8; save it as UTF-8", at + 1))),
+        Some(at) => {
+            Err(Error::Settings(format!("{name}, line {}: it is not UTF-8; save it as UTF-8", at + 1)))
+        }
         None => Ok(text.into_owned()),
     }
 }
@@ -151,7 +153,9 @@ fn set(tree: &mut Value, flag: &str) -> Result<String> {
     }
     let value = match text.trim().parse::<toml::Value>() {
         Ok(toml::Value::String(text)) => Value::String(text),
-        Ok(value) if !value.is_datetime() && (!is_text(&key) || (value.is_array() && key.ends_with(".topic"))) => {
+        Ok(value)
+            if !value.is_datetime() && (!is_text(&key) || (value.is_array() && key.ends_with(".topic"))) =>
+        {
             serde_json::to_value(value).unwrap_or_default()
         }
         _ => Value::String(text.to_owned()),

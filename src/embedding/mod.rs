@@ -57,7 +57,8 @@ impl Embeddings {
         tables: u8,
         offsets: &[usize],
         clock: EventTime,
-        shelf: Arc<dyn Shelf>) -> Self {
+        shelf: Arc<dyn Shelf>,
+    ) -> Self {
         let copies = optimizer::copies(settings.train.embedding_optimizer);
         let mut lookups = Vec::new();
         for table in 0..tables {

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::record::{is_expired, shard};
-use super::shelved::visit_live;
-use super::rows::Entry;
 use super::Embeddings;
+use super::record::{is_expired, shard};
+use super::rows::Entry;
+use super::shelved::visit_live;
 use crate::error::Result;
 use crate::shelf::{Changes, unreadable};
 use crate::time::Span;

@@ -46,7 +46,8 @@ impl Shelved<'_> {
 
     /// How many ids of each feature have a row.
     pub fn census(&self) -> Result<BTreeMap<String, u64>> {
-        let mut census: BTreeMap<_, _> = self.settings.features.keys().map(|name| (name.clone(), 0)).collect();
+        let mut census: BTreeMap<_, _> =
+            self.settings.features.keys().map(|name| (name.clone(), 0)).collect();
         self.visit(|row| {
             let counts = u64::from(row.table == 0 && !row.id.is_empty());
             census.get_mut(row.feature).into_iter().for_each(|count| *count += counts);
@@ -62,7 +63,8 @@ impl Shelved<'_> {
                 return Some(None);
             }
             let (feature, id) = (str::from_utf8(feature).ok()?, str::from_utf8(id).ok()?);
-            let weights = stored.numbers.get(..4 * self.settings.dim_of(self.settings.features.get(feature)?))?;
+            let weights =
+                stored.numbers.get(..4 * self.settings.dim_of(self.settings.features.get(feature)?))?;
             Some(Some(Embedding { feature, table, id, weights }))
         };
         read().ok_or_else(|| unreadable(key, "it is no embedding of this model"))
@@ -71,7 +73,7 @@ impl Shelved<'_> {
     /// Copies the rows of the features that two models share. `tables` names, for each new table, the old
     /// one that it starts from. An optimiser of the same kind keeps its state, which says how settled a row is.
     pub fn transplant(&self, new: &Settings, target: &dyn Shelf, tables: &[u8]) -> Result<()> {
-let same_optimizer = self.settings.train.embedding_optimizer == new.train.embedding_optimizer;
+        let same_optimizer = self.settings.train.embedding_optimizer == new.train.embedding_optimizer;
         let copies = optimizer::copies(new.train.embedding_optimizer);
         let mut changes = Changes::default();
         visit_live(self.shelf, self.horizon, |_, key, value| {

@@ -20,11 +20,7 @@ impl Table {
     }
 
     fn open(settings: Settings, shelf: Arc<MemoryShelf>, clock: EventTime) -> Self {
-        Self {
-            embeddings: Embeddings::open(&settings, 1, &[0], clock, shelf.clone()).unwrap(),
-            settings,
-            shelf,
-        }
+        Self { embeddings: Embeddings::open(&settings, 1, &[0], clock, shelf.clone()), settings, shelf }
     }
 
     fn restarted(mut self) -> Self {

@@ -10,10 +10,10 @@ use crate::config::Settings;
 use crate::error::Result;
 use crate::event::{Body, Decoder, Keep, Reader, Role};
 use crate::format::arrow;
-use crate::time::EventTime;
 use crate::model::{Prediction, Predictor};
 use crate::source::files::{Entry, Scanner, Sorted};
 use crate::source::{Rejected, Rejects};
+use crate::time::EventTime;
 
 /// Rows that are scored together.
 const BATCH: usize = 2048;
@@ -26,10 +26,10 @@ pub enum Rows {
     Files(Vec<PathBuf>),
     /// Joined rows that are decoded already.
     Held(Sorted),
-/// An object each.
-Json(Vec<String>),
-/// The pieces of a data frame.
-Arrow(Vec<RecordBatch>),
+    /// An object each.
+    Json(Vec<String>),
+    /// The pieces of a data frame.
+    Arrow(Vec<RecordBatch>),
 }
 
 pub enum Scored<'a> {
@@ -67,9 +67,12 @@ impl<F: FnMut(Scored<'_>) -> Result<()>> Queue<F> {
             reader.read(row.as_ref(), EventTime::MAX, &mut bytes, |read| reads.push(read));
             reads.drain(..).try_for_each(|read| match read {
                 Ok((_, body)) => self.push((0, number), bytes[body].into()),
-                Err(cause) => {
-                    self.reject(&Rejected { section: "joined", place: format!("row {number}"), cause, bytes: Vec::new() })
-                }
+                Err(cause) => self.reject(&Rejected {
+                    section: "joined",
+                    place: format!("row {number}"),
+                    cause,
+                    bytes: Vec::new(),
+                }),
             })?;
         }
         decoder.warn_of_unseen(reader.coverage());
@@ -120,16 +123,14 @@ pub fn score(
         }
         Rows::Files(paths) => {
             let (mut rejects, mut usable) = (Rejects::default(), false);
-            Scanner::new(paths, &|_| Ok(()))?.scan(
-                paths, decoder,
-                |file, entry| match entry {
-                    Entry::Event { line, body, .. } => {
-                        usable = true;
-                        queue.push((file as u32, line), body.into())
-                    }
-                    Entry::Rejected(row) => rejects.add(row).and_then(|()| queue.reject(row)),
-})?;
-rejects.require("joined", usable)?;
+            Scanner::new(paths, &|_| Ok(()))?.scan(paths, decoder, |file, entry| match entry {
+                Entry::Event { line, body, .. } => {
+                    usable = true;
+                    queue.push((file as u32, line), body.into())
+                }
+                Entry::Rejected(row) => rejects.add(row).and_then(|()| queue.reject(row)),
+            })?;
+            rejects.require("joined", usable)?;
         }
     }
     queue.drain_from(0)

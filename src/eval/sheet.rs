@@ -30,8 +30,8 @@ pub struct Sheet {
     /// In order of their places.
     pub lines: Vec<Line>,
     pub rejected: u64,
-/// The place and the cause of the first of them.
-pub first_rejection: Option<String>,
+    /// The place and the cause of the first of them.
+    pub first_rejection: Option<String>,
     /// The values of the slicing field, if there is one. The empty one is missing.
     pub slices: Vec<String>,
     /// Of the rows that have their times.
@@ -61,9 +61,13 @@ impl Sheet {
         let clock = Clock::new(reading.time_format.as_deref(), reading.timezone.as_deref()).ok();
         score(snapshot, settings, rows, Role::Labelled { group, slice }, |scored| {
             let (place, body, prediction) = match scored {
-Scored::Row { place, body, prediction } => (place, body, prediction),
-Scored::Rejected(row) => { sheet.rejected += 1; sheet.first_rejection.get_or_insert_with(|| row.to_string()); return Ok(()); }
-};
+                Scored::Row { place, body, prediction } => (place, body, prediction),
+                Scored::Rejected(row) => {
+                    sheet.rejected += 1;
+                    sheet.first_rejection.get_or_insert_with(|| row.to_string());
+                    return Ok(());
+                }
+            };
             let Labels { click, conversion } = Labels::of(body.bytes());
             let mut remarks = Features(body.part(Part::ConversionKey));
             let [truth, exposed, converted] =

@@ -56,4 +56,3 @@ impl Cells {
         (0..self.count).map(|column| self.get(column))
     }
 }
-

@@ -121,7 +121,10 @@ impl Clock {
                 format!("{shown} looks like a date without separators; set time_format = \"{pattern}\"")
             }
             (Spelling::Detected, _, None) if let patterns @ [_, ..] = &Self::patterns(text)[..] => {
-                format!("{shown} may have the day or the month first; set time_format = \"{}\"", patterns.join("\" or \""))
+                format!(
+                    "{shown} may have the day or the month first; set time_format = \"{}\"",
+                    patterns.join("\" or \"")
+                )
             }
             (_, _, Some(time)) => {
                 format!("{shown} is {time}, further ahead of the clock than source.max_ahead")
@@ -136,15 +139,31 @@ impl Clock {
 }
 
 const PLAIN_DATES: [&str; 11] = [
-    "%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d/%b/%Y", "%b %d, %Y",
-    "%B %d, %Y", "%b %d %Y",
+    "%Y/%m/%d",
+    "%Y.%m.%d",
+    "%Y-%m-%d",
+    "%d.%m.%Y",
+    "%d %b %Y",
+    "%d %B %Y",
+    "%d-%b-%Y",
+    "%d/%b/%Y",
+    "%b %d, %Y",
+    "%B %d, %Y",
+    "%b %d %Y",
 ];
 const DOUBTFUL_DATES: [&str; 6] = ["%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y"];
 
 /// The first pattern that fits, of one of these dates with any usual time of day.
 fn pattern_of(text: &str, dates: &[&str]) -> Option<String> {
     const TIMES: [&str; 8] = [
-        " %H:%M:%S%.f", " %H:%M", " %I:%M:%S%.f %p", " %I:%M %p", " %H:%M:%S%.f %z", ":%H:%M:%S %z", ", %H:%M:%S%.f", "",
+        " %H:%M:%S%.f",
+        " %H:%M",
+        " %I:%M:%S%.f %p",
+        " %I:%M %p",
+        " %H:%M:%S%.f %z",
+        ":%H:%M:%S %z",
+        ", %H:%M:%S%.f",
+        "",
     ];
     let mut patterns = dates.iter().flat_map(|date| TIMES.map(|time| format!("{date}{time}")));
     patterns.find(|pattern| {

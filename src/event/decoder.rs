@@ -118,7 +118,8 @@ impl Decoder {
         let (click, conversion) = (&settings.click.key.0, &settings.conversion.key.0);
         match role {
             Role::Event(Stream::Exposure) if !settings.has_exposures() => {
-                self.keys = [self.key(click, Some("click.key")), Default::default(), self.key(conversion, None)];
+                self.keys =
+                    [self.key(click, Some("click.key")), Default::default(), self.key(conversion, None)];
             }
             Role::Event(Stream::Exposure) => {
                 self.keys = [
@@ -182,7 +183,9 @@ impl Decoder {
 
     /// Whether anything is made of a top-level field with this name.
     pub fn wants(&self, name: &str) -> bool {
-        let is_or_holds = |source: &str| source.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'));
+        let is_or_holds = |source: &str| {
+            source.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+        };
         self.keep != Keep::Nothing || self.fields.iter().any(|field| is_or_holds(&field.source))
     }
 
@@ -191,7 +194,8 @@ impl Decoder {
         let is_field = |name: &String| self.fields.iter().any(|field| field.source == *name);
         for field in &self.fields {
             if !names.contains(&field.source)
-                && let Some(name) = names.iter_mut().find(|name| !is_field(name) && loose(name) == loose(&field.source))
+                && let Some(name) =
+                    names.iter_mut().find(|name| !is_field(name) && loose(name) == loose(&field.source))
             {
                 name.clone_from(&field.source);
             }

@@ -69,9 +69,11 @@ fn not_a_number(text: &str) -> Cause {
 
 /// The plain spelling if the mark is a point, and if it is a comma.
 fn readings(text: &str) -> [Option<String>; 2] {
-    let (sign, size) = text.strip_prefix(['-', '−']).map_or(("", text.trim_start_matches('+')), |size| ("-", size));
+    let (sign, size) =
+        text.strip_prefix(['-', '−']).map_or(("", text.trim_start_matches('+')), |size| ("-", size));
     [('.', ','), (',', '.')].map(|(mark, separator)| {
-        let (whole, fraction) = size.split_once(mark).map_or((size, None), |(whole, rest)| (whole, Some(rest)));
+        let (whole, fraction) =
+            size.split_once(mark).map_or((size, None), |(whole, rest)| (whole, Some(rest)));
         let groups: Vec<_> = whole.split([separator, ' ', '\u{a0}', '\u{202f}', '\'', '’']).collect();
         let grouped = match &groups[..] {
             // Indian numbers have groups of two before the last.
@@ -83,7 +85,8 @@ fn readings(text: &str) -> [Option<String>; 2] {
             }
             _ => true,
         };
-        let plain = format!("{sign}{}{}{}", groups.concat(), fraction.map_or("", |_| "."), fraction.unwrap_or(""));
+        let plain =
+            format!("{sign}{}{}{}", groups.concat(), fraction.map_or("", |_| "."), fraction.unwrap_or(""));
         (grouped && super::Decimal::parse(&plain).is_some()).then_some(plain)
     })
 }

@@ -4,12 +4,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::body::Writer;
+use super::cells::Cells;
 use super::decoder::{Coverage, Decoder, Keep};
 use super::feature::Dialect;
 use super::members::Members;
 use super::number::Marks;
 use super::picker::Picker;
-use super::cells::Cells;
 use super::table::Table;
 use super::unroll::unroll;
 use super::value::Value;
@@ -74,18 +74,27 @@ impl Reader {
         }
     }
 
-    fn split(&mut self, record: &[u8], now: EventTime, out: &mut Vec<u8>, each: &mut dyn FnMut(Read)) -> Result<(), Cause> {
+    fn split(
+        &mut self,
+        record: &[u8],
+        now: EventTime,
+        out: &mut Vec<u8>,
+        each: &mut dyn FnMut(Read),
+    ) -> Result<(), Cause> {
         let (text, bodies) = (text_of(record)?, &mut self.bodies);
-        let mut tell = |read: Option<Read>| read.into_iter().for_each(&mut *each);
+        let mut tell = |read: Option<Read>| {
+            read.into_iter().for_each(&mut *each);
+            Ok(())
+        };
         let as_it_is = self.constants.is_empty() && bodies.decoder.reading.unroll.is_empty();
         let mut event = match &mut self.table {
-            None if as_it_is => return Ok(tell(bodies.of_json(text, now, out))),
+            None if as_it_is => return tell(bodies.of_json(text, now, out)),
             None => Members::parse(text)?,
             Some((table, cells)) => {
                 let Some(short_by) = table.split(text, cells)? else { return Ok(()) };
                 self.short_by = short_by;
                 if as_it_is && bodies.decoder.keep == Keep::Nothing && table.is_flat() {
-                    return Ok(tell(bodies.of_row(table, cells, now, out)));
+                    return tell(bodies.of_row(table, cells, now, out));
                 }
                 table.members(cells)?
             }
@@ -93,7 +102,9 @@ impl Reader {
         self.constants.iter().for_each(|(name, json)| event.or_insert(name, json.as_str()));
         let decoder = bodies.decoder.clone();
         let mut read = |json: &[u8]| {
-            tell(text_of(json).map_or_else(|cause| Some(Err(cause)), |json| bodies.of_json(json, now, out)));
+            _ = tell(
+                text_of(json).map_or_else(|cause| Some(Err(cause)), |json| bodies.of_json(json, now, out)),
+            );
         };
         if !decoder.reading.unroll.is_empty() {
             return unroll(&event, &decoder.reading.unroll, read);
@@ -134,7 +145,10 @@ impl Bodies {
         }
         let dialect = Dialect { null: &decoder.reading.null, marks: self.marks };
         let time = picked.and_then(|(json, has_nulls)| {
-            values.iter_mut().filter(|value| dialect.is_null(**value)).for_each(|value| *value = Value::Missing);
+            values
+                .iter_mut()
+                .filter(|value| dialect.is_null(**value))
+                .for_each(|value| *value = Value::Missing);
             let mut body = Writer::new(out);
             let time = decoder.decode(values, dialect, now, &mut body)?;
             if decoder.keep != Keep::Nothing {

@@ -1,11 +1,11 @@
 //! The layout of a CSV or TSV file: its header, which column is which field, and how its cells are spelled.
 
+use super::Cause;
 use super::cells::Cells;
 use super::decoder::Decoder;
 use super::members::Members;
 use super::number::Marks;
 use super::value::Value;
-use super::Cause;
 use crate::config::{DecimalMark, Format};
 use crate::error::{nearest, quoted};
 
@@ -147,7 +147,9 @@ impl Table {
         let columns = self.names.len();
         if cells.iter().skip(columns).any(|cell| !cell.is_empty()) {
             let cells = cells.len();
-            return Err(format!("it has {cells} cells for {columns} columns; quote cells that hold the delimiter"));
+            return Err(format!(
+                "it has {cells} cells for {columns} columns; quote cells that hold the delimiter"
+            ));
         }
         Ok((!self.is_filler(cells)).then(|| columns.saturating_sub(cells.len())))
     }

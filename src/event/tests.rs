@@ -28,7 +28,11 @@ fn read_with(mut reader: Reader, record: &[u8]) -> Result<Option<Event>, Cause> 
     let mut reads = Vec::new();
     reader.read(record, NOW, &mut body, |read| reads.push(read));
     assert!(reads.len() <= 1);
-    Ok(reads.pop().transpose()?.map(|(time, at)| Event { time, stream: Stream::Exposure, body: body[at].into() }))
+    Ok(reads.pop().transpose()?.map(|(time, at)| Event {
+        time,
+        stream: Stream::Exposure,
+        body: body[at].into(),
+    }))
 }
 
 fn read(fields: &str) -> Result<Event, Cause> {

@@ -30,7 +30,9 @@ pub fn unroll(event: &Members<'_>, names: &[String], mut each: impl FnMut(&[u8])
     shared.retain(|name| !is_listed || name != POSITION);
     shared.write(&mut json);
     if length > LONGEST_LIST || length * json.len() > LARGEST_UNROLLED {
-        return Err(format!("its {length} items are past the limit of {LONGEST_LIST}, or of 64 MiB when unrolled"));
+        return Err(format!(
+            "its {length} items are past the limit of {LONGEST_LIST}, or of 64 MiB when unrolled"
+        ));
     }
     for at in 0..length {
         let mut item = shared.clone();

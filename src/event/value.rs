@@ -36,9 +36,11 @@ impl<'a> Value<'a> {
             Self::Missing | Self::Number("NaN") => "null".into(),
             Self::Text(text) => serde_json::Value::from(text).to_string().into(),
             Self::Bool(truth) => truth.to_string().into(),
-            Self::Escaped(json) | Self::Digits(json) | Self::Number(json) | Self::List(json) | Self::Map(json) => {
-                json.into()
-            }
+            Self::Escaped(json)
+            | Self::Digits(json)
+            | Self::Number(json)
+            | Self::List(json)
+            | Self::Map(json) => json.into(),
         }
     }
 
@@ -52,14 +54,15 @@ impl<'a> Value<'a> {
         let mut items = Vec::new();
         match self {
             Self::Missing => {}
-            Self::List(json) => {
-                Scanner::new(json).list(|scanner| scanner.raw_value().map(|(_, item)| items.push(item.into())))?
-            }
+            Self::List(json) => Scanner::new(json)
+                .list(|scanner| scanner.raw_value().map(|(_, item)| items.push(item.into())))?,
             Self::Text(_) | Self::Escaped(_) => {
                 let text = self.text()?;
                 return match Scanner::whole(text.trim()) {
                     Ok(nested @ (Value::List(_) | Value::Map(_))) => nested.items(separator),
-                    _ => Ok(separated(text.trim(), separator).map(|item| Value::Text(item).json().into()).collect()),
+                    _ => Ok(separated(text.trim(), separator)
+                        .map(|item| Value::Text(item).json().into())
+                        .collect()),
                 };
             }
             _ => items.push(self.json().into()),

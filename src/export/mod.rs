@@ -24,10 +24,14 @@ pub const FILES: [&str; 4] = ["towers.safetensors", "towers.onnx", "embeddings.p
 /// Writes [`FILES`] into `directory`, and returns the manifest. A failure leaves an earlier export as it was.
 pub fn export(snapshot: &Snapshot, settings: &Settings, directory: &Path) -> Result<Value> {
     if is_checkpoint(directory) {
-        return Err(Error::Settings("--output is a checkpoint, which must not change; choose another directory".into()));
+        return Err(Error::Settings(
+            "--output is a checkpoint, which must not change; choose another directory".into(),
+        ));
     }
     let (progress, model) = (Progress::read(&snapshot.shelf)?, Published::read(settings, &*snapshot.shelf)?);
-    let staged = fs::create_dir_all(directory).and_then(|()| tempfile::tempdir_in(directory)).at("write to", directory)?;
+    let staged = fs::create_dir_all(directory)
+        .and_then(|()| tempfile::tempdir_in(directory))
+        .at("write to", directory)?;
     let [weights, graph, table, summary] = FILES.map(|name| staged.path().join(name));
 
     safetensors(&model).and_then(|bytes| fs::write(&weights, bytes)).at("write", &weights)?;
@@ -45,9 +49,13 @@ fn safetensors(model: &Published) -> io::Result<Vec<u8>> {
     for tower in &model.towers {
         for (at, layer) in tower.layers.iter().enumerate() {
             let outputs = layer.biases.len();
-            let arrays = [("weight", vec![outputs, layer.inputs], &layer.weights), ("bias", vec![outputs], &layer.biases)];
+            let arrays = [
+                ("weight", vec![outputs, layer.inputs], &layer.weights),
+                ("bias", vec![outputs], &layer.biases),
+            ];
             for (array, shape, values) in arrays {
-                let view = TensorView::new(Dtype::F32, shape, bytemuck::cast_slice(values)).map_err(io::Error::other)?;
+                let view = TensorView::new(Dtype::F32, shape, bytemuck::cast_slice(values))
+                    .map_err(io::Error::other)?;
                 tensors.push((format!("{}.{at}.{array}", tower.name), view));
             }
         }
@@ -72,7 +80,8 @@ fn manifest(settings: &Settings, progress: &Progress, model: &Published, embeddi
         let widths: Vec<_> = tower.layers.iter().map(|layer| layer.inputs).chain([1]).collect();
         (tower.name, json!({ "table": tower.table, "widths": widths }))
     });
-    let inputs = model.tables().into_iter().map(|table| json!({ "name": onnx::input(table), "table": table }));
+    let inputs =
+        model.tables().into_iter().map(|table| json!({ "name": onnx::input(table), "table": table }));
     json!({
         "format": 1,
         "step": progress.steps,

@@ -20,8 +20,14 @@ pub fn input(table: u8) -> String {
 /// Each input is rows × width. The outputs `ctr`, `cvr` and `ctcvr` have a rate for each row.
 pub fn encode(model: &Published) -> Vec<u8> {
     let mut graph = Graph { name: "postclick".into(), ..Graph::default() };
-    graph.input = model.tables().into_iter().map(|table| described(input(table), Some(model.width))).collect();
-    graph.initializer.push(Tensor { dims: vec![1], data_type: INT64, name: "flat".into(), raw_data: (-1i64).to_le_bytes().into() });
+    graph.input =
+        model.tables().into_iter().map(|table| described(input(table), Some(model.width))).collect();
+    graph.initializer.push(Tensor {
+        dims: vec![1],
+        data_type: INT64,
+        name: "flat".into(),
+        raw_data: (-1i64).to_le_bytes().into(),
+    });
     for tower in &model.towers {
         let mut values = input(tower.table);
         for (at, layer) in tower.layers.iter().enumerate() {
@@ -44,7 +50,8 @@ pub fn encode(model: &Published) -> Vec<u8> {
         graph.output.push(described("ctcvr".into(), None));
     }
     let opset_import = vec![Opset { version: OPSET }];
-    Model { ir_version: IR_VERSION, producer_name: "postclick".into(), graph: Some(graph), opset_import }.encode_to_vec()
+    Model { ir_version: IR_VERSION, producer_name: "postclick".into(), graph: Some(graph), opset_import }
+        .encode_to_vec()
 }
 
 fn widened(layer: &Linear, inputs: usize) -> Vec<f32> {
@@ -66,7 +73,12 @@ fn described(name: String, width: Option<usize>) -> ValueInfo {
 impl Graph {
     fn constant(&mut self, name: String, dims: &[usize], values: &[f32]) {
         let dims = dims.iter().map(|dim| *dim as i64).collect();
-        self.initializer.push(Tensor { dims, data_type: FLOAT, name, raw_data: bytemuck::cast_slice(values).into() });
+        self.initializer.push(Tensor {
+            dims,
+            data_type: FLOAT,
+            name,
+            raw_data: bytemuck::cast_slice(values).into(),
+        });
     }
 
     fn apply(&mut self, operator: &str, input: Vec<String>, output: String, attribute: Option<Attribute>) {

@@ -1,7 +1,7 @@
 //! Avro values as JSON, and JSON events as Avro.
 
 use apache_avro::reader::datum::GenericDatumReader;
-use apache_avro::schema::{NamesRef, ResolvedOwnedSchema};
+use apache_avro::schema::{Names, ResolvedSchema};
 use apache_avro::types::Value as Datum;
 use apache_avro::writer::datum::GenericDatumWriter;
 use apache_avro::{Schema, util};
@@ -13,7 +13,11 @@ use crate::time::EventTime;
 /// The most bytes that a block of a file may unpack to.
 const LARGEST_BLOCK: usize = 128 << 20;
 
-pub struct Avro(ResolvedOwnedSchema);
+pub struct Avro {
+    schema: Schema,
+    /// The types that it refers to by name.
+    names: Names,
+}
 
 /// Must come before the first decoding, which would fix the crate's own limits.
 pub fn set_limits() {
@@ -24,7 +28,10 @@ pub fn set_limits() {
 impl Avro {
     pub fn new(schema: Schema) -> Result<Self, Cause> {
         set_limits();
-        ResolvedOwnedSchema::new(schema).map(Self).map_err(|error| error.to_string())
+        let resolved = ResolvedSchema::new(&schema).map_err(|error| error.to_string())?;
+        let names =
+            resolved.get_names().iter().map(|(name, schema)| (name.clone(), (*schema).clone())).collect();
+        Ok(Self { schema, names })
     }
 
     /// `imports` define the names that `text` refers to.
@@ -37,13 +44,14 @@ impl Avro {
     }
 
     pub fn name(&self) -> String {
-        self.0.get_root_schema().name().map(ToString::to_string).unwrap_or_default()
+        self.schema.name().map(ToString::to_string).unwrap_or_default()
     }
 
     /// Appends the datum that is all of `bytes`, and returns the name of its type.
     pub fn decode(&self, mut bytes: &[u8], out: &mut Vec<u8>) -> Result<String, Cause> {
-        let schema = self.0.get_root_schema();
-        let datum = GenericDatumReader::builder(schema).build().and_then(|reader| reader.read_value(&mut bytes));
+        let schema = &self.schema;
+        let datum =
+            GenericDatumReader::builder(schema).build().and_then(|reader| reader.read_value(&mut bytes));
         let datum = datum.map_err(|error| format!("it does not fit its Avro schema: {error}"))?;
         if !bytes.is_empty() {
             return Err(format!("it is {} bytes longer than its Avro schema says", bytes.len()));
@@ -57,25 +65,26 @@ impl Avro {
     }
 
     pub fn spell(&self, datum: &Datum, out: &mut Vec<u8>) {
-        spell(datum, self.0.get_root_schema(), self.0.get_names(), &mut Json::new(out));
+        spell(datum, &self.schema, &self.names, &mut Json::new(out));
     }
 
     pub fn encode(&self, event: &str, out: &mut Vec<u8>) -> Result<(), Cause> {
-        let schema = self.0.get_root_schema();
-        let datum = datum(Value::Map(event), schema, self.0.get_names())?;
-        let written = GenericDatumWriter::builder(schema).build().and_then(|writer| writer.write_value(out, datum));
+        let schema = &self.schema;
+        let datum = datum(Value::Map(event), schema, &self.names)?;
+        let written =
+            GenericDatumWriter::builder(schema).build().and_then(|writer| writer.write_value(out, datum));
         written.map(drop).map_err(|error| error.to_string())
     }
 }
 
-fn resolved<'a>(schema: &'a Schema, names: &NamesRef<'a>) -> &'a Schema {
+fn resolved<'a>(schema: &'a Schema, names: &'a Names) -> &'a Schema {
     match schema {
-        Schema::Ref { name } => names.get(name).copied().unwrap_or(schema),
+        Schema::Ref { name } => names.get(name).unwrap_or(schema),
         _ => schema,
     }
 }
 
-fn spell(datum: &Datum, schema: &Schema, names: &NamesRef<'_>, json: &mut Json<'_>) {
+fn spell(datum: &Datum, schema: &Schema, names: &Names, json: &mut Json<'_>) {
     match (datum, resolved(schema, names)) {
         (Datum::Boolean(truth), _) => json.boolean(*truth),
         (Datum::Int(number) | Datum::TimeMillis(number), _) => json.integer(*number),
@@ -123,7 +132,7 @@ fn spell(datum: &Datum, schema: &Schema, names: &NamesRef<'_>, json: &mut Json<'
     }
 }
 
-fn datum(value: Value<'_>, schema: &Schema, names: &NamesRef<'_>) -> Result<Datum, Cause> {
+fn datum(value: Value<'_>, schema: &Schema, names: &Names) -> Result<Datum, Cause> {
     let unfit = || format!("{} does not fit its type", value.shown());
     let time = || Clock::default().read(&value.text()?, EventTime::MAX);
     Ok(match (resolved(schema, names), value) {
@@ -136,7 +145,9 @@ fn datum(value: Value<'_>, schema: &Schema, names: &NamesRef<'_>) -> Result<Datu
             let members = Members::parse(object)?;
             let field = |field: &apache_avro::schema::RecordField| {
                 let datum = match (members.get(&field.name), &field.default) {
-                    (Value::Missing, Some(default)) => datum(Value::parse(&default.to_string())?, &field.schema, names),
+                    (Value::Missing, Some(default)) => {
+                        datum(Value::parse(&default.to_string())?, &field.schema, names)
+                    }
                     (value, _) => datum(value, &field.schema, names),
                 };
                 Ok((field.name.clone(), datum.map_err(|cause| format!("`{}`: {cause}", field.name))?))
@@ -145,7 +156,8 @@ fn datum(value: Value<'_>, schema: &Schema, names: &NamesRef<'_>) -> Result<Datu
         }
         (Schema::Map(map), Value::Map(object)) => {
             let members = Members::parse(object)?;
-            let entries = members.iter().map(|(key, value)| Ok((key.to_owned(), datum(value, &map.types, names)?)));
+            let entries =
+                members.iter().map(|(key, value)| Ok((key.to_owned(), datum(value, &map.types, names)?)));
             Datum::Map(entries.collect::<Result<_, Cause>>()?)
         }
         (Schema::Array(array), _) => {
@@ -166,7 +178,8 @@ fn datum(value: Value<'_>, schema: &Schema, names: &NamesRef<'_>) -> Result<Datu
         (Schema::Decimal(schema), _) => {
             let number = Decimal::parse(&value.text()?).ok_or_else(unfit)?;
             let size = number.scaled(schema.scale as i32).ok_or_else(unfit)?;
-            Datum::Decimal((if number.negative { -size } else { size }).to_be_bytes().into())
+            let bytes = (if number.negative { -size } else { size }).to_be_bytes();
+            Datum::Decimal(apache_avro::Decimal::new(bytes).map_err(|_| unfit())?)
         }
         (schema, _) => Datum::String(value.id()?.into_owned()).resolve(schema).map_err(|_| unfit())?,
     })

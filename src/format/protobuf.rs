@@ -35,7 +35,11 @@ const IMPLIED: [(&str, &str, &str); 4] = [
         "confluent.type",
         "message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }",
     ),
-    ("google/type/date.proto", "google.type", "message Date { int32 year = 1; int32 month = 2; int32 day = 3; }"),
+    (
+        "google/type/date.proto",
+        "google.type",
+        "message Date { int32 year = 1; int32 month = 2; int32 day = 3; }",
+    ),
     (
         "google/type/timeofday.proto",
         "google.type",
@@ -65,19 +69,28 @@ impl Protobuf {
         directory: Option<&Path>,
         message: Option<&str>,
     ) -> Result<Self, Cause> {
-        let implied = IMPLIED
-            .map(|(name, package, body)| (name.into(), format!("syntax = \"proto3\"; package {package}; {body}")));
+        let implied = IMPLIED.map(|(name, package, body)| {
+            (name.into(), format!("syntax = \"proto3\"; package {package}; {body}"))
+        });
         let mut resolver = ChainFileResolver::new();
         resolver.add(Texts(imports.clone().into_iter().chain([(ROOT.into(), text.into())]).collect()));
         directory.inspect(|directory| resolver.add(IncludeFileResolver::new(directory.into())));
         resolver.add(GoogleFileResolver::new());
         resolver.add(Texts(implied.into()));
         let mut compiler = protox::Compiler::with_file_resolver(resolver);
-        guarded(|| compiler.open_file(ROOT).map(drop).map_err(|error| format!("{error:?}").replace(ROOT, "line")))?;
+        guarded(|| {
+            compiler.open_file(ROOT).map(drop).map_err(|error| format!("{error:?}").replace(ROOT, "line"))
+        })?;
         let file = compiler.descriptor_pool().get_file_by_name(ROOT).ok_or("it is empty")?;
-        let named = |found: &MessageDescriptor| message.is_none_or(|name| [found.name(), found.full_name()].contains(&name));
-        let found = file.messages().chain(file.parent_pool().all_messages().filter(|_| message.is_some())).find(named);
-        let message = found.ok_or_else(|| format!("it defines no message {}", message.unwrap_or("at all")))?;
+        let named = |found: &MessageDescriptor| {
+            message.is_none_or(|name| [found.name(), found.full_name()].contains(&name))
+        };
+        let found = file
+            .messages()
+            .chain(file.parent_pool().all_messages().filter(|_| message.is_some()))
+            .find(named);
+        let message =
+            found.ok_or_else(|| format!("it defines no message {}", message.unwrap_or("at all")))?;
         Ok(Self { file, message })
     }
 
@@ -87,7 +100,8 @@ impl Protobuf {
 
     /// Confluent's wire format says which message of the file a record is, by its place at each level.
     pub fn take_indexes(&self, bytes: &mut &[u8]) -> Option<MessageDescriptor> {
-        let mut zigzag = || prost::encoding::decode_varint(bytes).ok().filter(|n| n % 2 == 0).map(|n| n as usize / 2);
+        let mut zigzag =
+            || prost::encoding::decode_varint(bytes).ok().filter(|n| n % 2 == 0).map(|n| n as usize / 2);
         let Some(nested) = zigzag()?.checked_sub(1) else { return self.file.messages().next() };
         let outermost = self.file.messages().nth(zigzag()?)?;
         (0..nested).try_fold(outermost, |outer, _| outer.child_messages().nth(zigzag()?))
@@ -95,13 +109,19 @@ impl Protobuf {
 
     pub fn put_indexes(&self, out: &mut Vec<u8>) {
         // A descriptor's path has a field number before each place.
-        let places: Vec<u64> = self.message.path().iter().skip(1).step_by(2).map(|place| *place as u64).collect();
+        let places: Vec<u64> =
+            self.message.path().iter().skip(1).step_by(2).map(|place| *place as u64).collect();
         let numbers = if places == [0] { vec![0] } else { [&[places.len() as u64], &places[..]].concat() };
         numbers.into_iter().for_each(|number| prost::encoding::encode_varint(2 * number, out));
     }
 
     /// Appends the message that is all of `bytes`, and returns the name of its type.
-    pub fn decode(&self, kind: Option<MessageDescriptor>, bytes: &[u8], out: &mut Vec<u8>) -> Result<String, Cause> {
+    pub fn decode(
+        &self,
+        kind: Option<MessageDescriptor>,
+        bytes: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<String, Cause> {
         let message = DynamicMessage::decode(kind.unwrap_or_else(|| self.message.clone()), bytes)
             .map_err(|error| format!("it does not fit its Protobuf schema: {error}"))?;
         spell_message(&message, &mut Json::new(out));
@@ -120,7 +140,8 @@ fn is_wrapper(kind: &MessageDescriptor) -> bool {
 
 fn spell_message(message: &DynamicMessage, json: &mut Json<'_>) {
     let (kind, part) = (message.descriptor(), |number| message.get_field_by_number(number));
-    let integer = |number| part(number).and_then(|part| part.as_i64().or(part.as_i32().map(i64::from))).unwrap_or(0);
+    let integer =
+        |number| part(number).and_then(|part| part.as_i64().or(part.as_i32().map(i64::from))).unwrap_or(0);
     // A field that cannot be told from its default has that value: position 0 is not a missing position.
     let mut fields = kind.fields().filter(|field| message.has_field(field) || !field.supports_presence());
     let nanoseconds = || i128::from(integer(1)) * 1_000_000_000 + i128::from(integer(2));
@@ -129,7 +150,10 @@ fn spell_message(message: &DynamicMessage, json: &mut Json<'_>) {
         "google.protobuf.Duration" => json.decimal(nanoseconds(), 9),
         "google.type.Date" => json.text(&format!("{:04}-{:02}-{:02}", integer(1), integer(2), integer(3))),
         "confluent.type.Decimal" => {
-            json.packed_decimal(&part(1).and_then(|part| part.as_bytes().cloned()).unwrap_or_default(), integer(3));
+            json.packed_decimal(
+                &part(1).and_then(|part| part.as_bytes().cloned()).unwrap_or_default(),
+                integer(3),
+            );
         }
         _ if is_wrapper(&kind) => match fields.find(|field| field.name() != "null_value") {
             Some(field) => spell(&message.get_field(&field), &field, json),
@@ -161,7 +185,8 @@ fn spell(datum: &Datum, field: &FieldDescriptor, json: &mut Json<'_>) {
         Datum::Message(message) => spell_message(message, json),
         Datum::List(items) => json.list(items, |json, item| spell(item, field, json)),
         Datum::Map(entries) => {
-            let values = field.kind().as_message().map_or(field.clone(), MessageDescriptor::map_entry_value_field);
+            let values =
+                field.kind().as_message().map_or(field.clone(), MessageDescriptor::map_entry_value_field);
             let name = |key: &MapKey| match key {
                 MapKey::Bool(key) => key.to_string(),
                 MapKey::I32(key) => key.to_string(),

@@ -104,7 +104,11 @@ impl Schema {
         }
     }
 
-    pub fn decode_framed(&self, Frame { mut rest, .. }: Frame<'_>, out: &mut Vec<u8>) -> Result<String, Cause> {
+    pub fn decode_framed(
+        &self,
+        Frame { mut rest, .. }: Frame<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<String, Cause> {
         let Self::Protobuf(schema) = self else { return self.decode(rest, out) };
         let kind = schema.take_indexes(&mut rest).ok_or("its message indexes are not in its schema")?;
         schema.decode(Some(kind), rest, out)

@@ -24,9 +24,13 @@ enum Kind {
     Unknown,
     Boolean,
     /// `small` ones are exact as floats too.
-    Integer { small: bool },
+    Integer {
+        small: bool,
+    },
     Float,
-    List { of_integers: bool },
+    List {
+        of_integers: bool,
+    },
     Text,
 }
 
@@ -36,7 +40,9 @@ impl Kind {
         match value {
             Value::Missing | Value::Number("NaN") => Self::Unknown,
             Value::Bool(_) => Self::Boolean,
-            Value::Digits(text) | Value::Number(text) if is_integer(value) => Self::Integer { small: text.len() < 16 },
+            Value::Digits(text) | Value::Number(text) if is_integer(value) => {
+                Self::Integer { small: text.len() < 16 }
+            }
             Value::Digits(text) | Value::Number(text) => {
                 let exact = |float: f64| Decimal::parse(&float.to_string()) == Decimal::parse(text);
                 if text.parse().is_ok_and(exact) { Self::Float } else { Self::Text }
@@ -50,8 +56,12 @@ impl Kind {
         match (self, other) {
             (Self::Unknown, kind) | (kind, Self::Unknown) => kind,
             (Self::Integer { small: a }, Self::Integer { small: b }) => Self::Integer { small: a && b },
-            (Self::List { of_integers: a }, Self::List { of_integers: b }) => Self::List { of_integers: a && b },
-            (Self::Integer { small: true }, Self::Float) | (Self::Float, Self::Integer { small: true }) => Self::Float,
+            (Self::List { of_integers: a }, Self::List { of_integers: b }) => {
+                Self::List { of_integers: a && b }
+            }
+            (Self::Integer { small: true }, Self::Float) | (Self::Float, Self::Integer { small: true }) => {
+                Self::Float
+            }
             _ if self == other => self,
             _ => Self::Text,
         }
@@ -59,7 +69,11 @@ impl Kind {
 }
 
 fn items<T>(list: Value<'_>, each: impl Fn(Value<'_>) -> T) -> Vec<T> {
-    list.items(',').unwrap_or_default().iter().map(|item| each(Value::parse(item).unwrap_or_default())).collect()
+    list.items(',')
+        .unwrap_or_default()
+        .iter()
+        .map(|item| each(Value::parse(item).unwrap_or_default()))
+        .collect()
 }
 
 /// `None` if missing. Lists and objects are JSON.
@@ -88,10 +102,16 @@ impl<'a> Sheet<'a> {
                 columns[at].1 = columns[at].1.and(Kind::of(value));
             })?;
             if columns.len() > MOST_COLUMNS {
-                return Err(io::Error::other("the rows have over 10,000 fields between them; write JSON Lines"));
+                return Err(io::Error::other(
+                    "the rows have over 10,000 fields between them; write JSON Lines",
+                ));
             }
         }
-        columns.extend(last.iter().filter(|name| !places.contains_key(**name)).map(|name| ((*name).into(), Kind::Unknown)));
+        columns.extend(
+            last.iter()
+                .filter(|name| !places.contains_key(**name))
+                .map(|name| ((*name).into(), Kind::Unknown)),
+        );
         columns.sort_by_key(|(name, _)| last.iter().chain(&["error"]).position(|other| other == name));
         sheet.places = columns.iter().map(|(name, _)| name.clone()).zip(0..).collect();
         Ok(Self { columns, ..sheet })
@@ -106,7 +126,9 @@ impl<'a> Sheet<'a> {
             let name = format!("{prefix}{name}");
             let reached = |path: &String| path.strip_prefix(&name).is_some_and(|rest| rest.starts_with('.'));
             match value {
-                Value::Map(inner) if self.paths.iter().any(reached) => self.cells(inner, &format!("{name}."), each)?,
+                Value::Map(inner) if self.paths.iter().any(reached) => {
+                    self.cells(inner, &format!("{name}."), each)?
+                }
                 _ => each(&name, value),
             }
         }
@@ -123,10 +145,16 @@ impl<'a> Sheet<'a> {
         let cell = |value: Value<'_>| {
             let mut text = text(value).unwrap_or_default();
             // A spreadsheet would run it as a formula. Our reader takes the apostrophe off again.
-            if text.starts_with(['=', '+', '-', '@', '\'', '\t', '\r']) && !(text.starts_with('-') && text.parse::<f64>().is_ok()) {
+            if text.starts_with(['=', '+', '-', '@', '\'', '\t', '\r'])
+                && !(text.starts_with('-') && text.parse::<f64>().is_ok())
+            {
                 text.insert(0, '\'');
             }
-            if text.contains([delimiter, '"', '\n', '\r']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
+            if text.contains([delimiter, '"', '\n', '\r']) {
+                format!("\"{}\"", text.replace('"', "\"\""))
+            } else {
+                text
+            }
         };
         let (mut out, delimiter) = (io::BufWriter::new(out), delimiter.to_string());
         let header: Vec<_> = self.columns.iter().map(|(name, _)| cell(Value::Text(name))).collect();
@@ -160,11 +188,16 @@ impl<'a> Sheet<'a> {
     /// Each row has the JSON of each column.
     fn batch(&self, rows: &[Vec<String>]) -> io::Result<RecordBatch> {
         let column = |(at, (name, kind)): (usize, &(String, Kind))| {
-            let values = rows.iter().map(|row| Value::parse(&row[at]).ok().filter(|value| *value != Value::Missing));
+            let values =
+                rows.iter().map(|row| Value::parse(&row[at]).ok().filter(|value| *value != Value::Missing));
             let array: ArrayRef = match kind {
                 Kind::Boolean => Arc::new(values.map(|value| value?.label().ok()).collect::<BooleanArray>()),
-                Kind::Integer { .. } => Arc::new(values.map(|value| value?.integer()).collect::<Int64Array>()),
-                Kind::Float | Kind::Unknown => Arc::new(values.map(|value| value?.number().ok()).collect::<Float64Array>()),
+                Kind::Integer { .. } => {
+                    Arc::new(values.map(|value| value?.integer()).collect::<Int64Array>())
+                }
+                Kind::Float | Kind::Unknown => {
+                    Arc::new(values.map(|value| value?.number().ok()).collect::<Float64Array>())
+                }
                 Kind::Text => Arc::new(values.map(|value| text(value?)).collect::<StringArray>()),
                 Kind::List { of_integers: true } => {
                     let mut lists = ListBuilder::new(Int64Builder::new());
@@ -179,6 +212,7 @@ impl<'a> Sheet<'a> {
             };
             (name.clone(), array, true)
         };
-        RecordBatch::try_from_iter_with_nullable(self.columns.iter().enumerate().map(column)).map_err(io::Error::other)
+        RecordBatch::try_from_iter_with_nullable(self.columns.iter().enumerate().map(column))
+            .map_err(io::Error::other)
     }
 }

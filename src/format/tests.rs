@@ -23,7 +23,10 @@ fn a_framed_record_reads_back_as_its_event() {
     for schema in [Format::Avro, Format::Protobuf].map(ours) {
         let (record, mut json) = (encoded(&schema), Vec::new());
         assert_eq!(record[..5], [0, 0, 0, 1, 2]);
-        assert_eq!(schema.decode_framed(Frame::of(&record).unwrap(), &mut json).unwrap(), "postclick.Exposure");
+        assert_eq!(
+            schema.decode_framed(Frame::of(&record).unwrap(), &mut json).unwrap(),
+            "postclick.Exposure"
+        );
         let event: serde_json::Value = serde_json::from_slice(&json).unwrap();
         let fields = ["request_id", "item_id", "tags", "price"].map(|name| event[name].to_string());
         assert_eq!(fields, [r#""7""#, r#""é""#, r#"["1","2"]"#, "0.25"]);

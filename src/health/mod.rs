@@ -29,7 +29,9 @@ pub struct Health {
 /// Binds the address that a flag gave.
 pub fn listen(flag: &str, address: &str) -> Result<TcpListener> {
     TcpListener::bind(address).map_err(|error| match error.kind() {
-        std::io::ErrorKind::InvalidInput => Error::Settings(format!("{flag}: {address:?} is not like 127.0.0.1:9464")),
+        std::io::ErrorKind::InvalidInput => {
+            Error::Settings(format!("{flag}: {address:?} is not like 127.0.0.1:9464"))
+        }
         _ => Error::Io { action: format!("listen for {flag} on {address}"), source: error },
     })
 }
@@ -38,7 +40,7 @@ impl Health {
     /// Serves `/metrics`, `/healthz` and `/readyz` from a thread of its own, until the process ends.
     pub fn serve(address: &str) -> Result<Arc<Self>> {
         let listener = listen("--metrics", address)?;
-let start = || {
+        let start = || {
             tracing::info!("serving metrics on http://{}/metrics", listener.local_addr()?);
             listener.set_nonblocking(true)?;
             tokio::runtime::Builder::new_current_thread().enable_all().build()

@@ -28,7 +28,11 @@ impl Draft {
 
     fn line(&mut self, key: &str, value: &str, why: &str) {
         let setting = format!("{} = {value}", quoted_key(key).replace("${", "$${"));
-        _ = if why.is_empty() { writeln!(self.text, "{setting}") } else { writeln!(self.text, "{setting:<31} # {}", one_line(why)) };
+        _ = if why.is_empty() {
+            writeln!(self.text, "{setting}")
+        } else {
+            writeln!(self.text, "{setting:<31} # {}", one_line(why))
+        };
     }
 
     pub fn comment(&mut self, text: &str) {
@@ -43,12 +47,17 @@ impl Draft {
     /// Adds keys like `kafka.security.protocol`. Secrets are left to the environment.
     pub fn connection(&mut self, settings: &[(String, String)]) {
         for section in ["kafka", "registry"] {
-            let own = settings.iter().filter_map(|(key, value)| Some((key.strip_prefix(section)?.strip_prefix('.')?, value)));
+            let own = settings
+                .iter()
+                .filter_map(|(key, value)| Some((key.strip_prefix(section)?.strip_prefix('.')?, value)));
             for (at, (key, value)) in own.enumerate() {
                 if at == 0 {
                     self.section(section, "");
                 }
-                if has(key, "password secret pem jaas token") || key.ends_with("oauthbearer.config") || (key == "url" && value.contains('@')) {
+                if has(key, "password secret pem jaas token")
+                    || key.ends_with("oauthbearer.config")
+                    || (key == "url" && value.contains('@'))
+                {
                     let variable = format!("{section}_{key}").to_uppercase().replace('.', "_");
                     self.note(&format!("Set the environment variable {variable} before training."));
                     self.line(key, &format!("\"${{{variable}}}\""), "");
@@ -60,7 +69,10 @@ impl Draft {
     }
 
     pub fn toml(&self) -> String {
-        format!("# Guessed by `postclick init` from a sample. Check it; docs/settings.md explains each setting.\n{}", self.text)
+        format!(
+            "# Guessed by `postclick init` from a sample. Check it; docs/settings.md explains each setting.\n{}",
+            self.text
+        )
     }
 }
 
@@ -75,7 +87,9 @@ fn quoted_key(key: &str) -> String {
 
 fn inline(value: &Value) -> String {
     match value {
-        Value::String(text) => serde_json::Value::from(text.as_str()).to_string().replace('\u{7f}', "\\u007f"),
+        Value::String(text) => {
+            serde_json::Value::from(text.as_str()).to_string().replace('\u{7f}', "\\u007f")
+        }
         Value::Array(items) => format!("[{}]", items.iter().map(inline).collect::<Vec<_>>().join(", ")),
         Value::Table(table) => {
             let entries = table.iter().map(|(key, value)| format!("{} = {}", quoted_key(key), inline(value)));

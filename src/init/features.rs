@@ -33,13 +33,25 @@ enum Kind {
 pub fn choose(rows: &Sample, labels: &[String; 2], timing: Option<&Timing>, draft: &mut Draft) -> Result<()> {
     let truths = labels.each_ref().map(|name| {
         let column = rows.column(name);
-        let truth = |row: usize| column.is_some_and(|column| Value::Text(&column.values[column.rows[row] as usize]).label() == Ok(true));
+        let truth = |row: usize| {
+            column.is_some_and(|column| {
+                Value::Text(&column.values[column.rows[row] as usize]).label() == Ok(true)
+            })
+        };
         (0..rows.rows).map(truth).collect::<Vec<_>>()
     });
-    let is_ours = |name: &String| labels.contains(name) || ADDED_BY_JOIN.contains(&name.as_str()) || timing.is_some_and(|timing| timing.field == *name);
+    let is_ours = |name: &String| {
+        labels.contains(name)
+            || ADDED_BY_JOIN.contains(&name.as_str())
+            || timing.is_some_and(|timing| timing.field == *name)
+    };
     let mut left_out = Vec::new();
     draft.section("features", "");
-    let columns: Vec<_> = rows.columns.iter().filter(|column| !is_ours(&column.name) && !column.name.starts_with('$')).collect();
+    let columns: Vec<_> = rows
+        .columns
+        .iter()
+        .filter(|column| !is_ours(&column.name) && !column.name.starts_with('$'))
+        .collect();
     for column in &columns {
         let kind = kind(column);
         match objection(column, &kind, &truths, timing) {
@@ -55,17 +67,31 @@ pub fn choose(rows: &Sample, labels: &[String; 2], timing: Option<&Timing>, draf
 }
 
 fn write(column: &Column, kind: &Kind, draft: &mut Draft) {
-    let example = crate::error::quoted(&column.texts().next().unwrap_or_default().chars().take(24).collect::<String>());
+    let example =
+        crate::error::quoted(&column.texts().next().unwrap_or_default().chars().take(24).collect::<String>());
     let (name, why) = (&column.name, format!("{} values, like {example}", column.distinct()));
-    let table = |entries: [(&str, toml::Value); 2]| toml::Table::from_iter(entries.map(|(key, value)| (key.to_owned(), value)));
+    let table = |entries: [(&str, toml::Value); 2]| {
+        toml::Table::from_iter(entries.map(|(key, value)| (key.to_owned(), value)))
+    };
     let last_word = words::words(name).pop().unwrap_or_default();
     match kind {
-        Kind::Id if [POSITION, "pos", "rank", "slot"].contains(&last_word.as_str()) && column.distinct() <= 200 => {
-            draft.set(name, table([("kind", "id".into()), ("confounder", true.into())]), "it sways clicks, but is not known when ranking")
+        Kind::Id
+            if [POSITION, "pos", "rank", "slot"].contains(&last_word.as_str())
+                && column.distinct() <= 200 =>
+        {
+            draft.set(
+                name,
+                table([("kind", "id".into()), ("confounder", true.into())]),
+                "it sways clicks, but is not known when ranking",
+            )
         }
         Kind::Id => draft.set(name, "id", &why),
         Kind::Ids(',') => draft.set(name, "ids", &why),
-        Kind::Ids(separator) => draft.set(name, table([("kind", "ids".into()), ("separator", separator.to_string().into())]), &why),
+        Kind::Ids(separator) => draft.set(
+            name,
+            table([("kind", "ids".into()), ("separator", separator.to_string().into())]),
+            &why,
+        ),
         Kind::Number => draft.set(name, "number", &why),
     }
 }
@@ -77,15 +103,21 @@ fn number(text: &str) -> Option<f64> {
 fn kind(column: &Column) -> Kind {
     let is_plural = words::words(&column.name).pop().is_some_and(|word| word.ends_with('s'));
     let is_list = |separator: &char| {
-        let is_item = |item: &str| !item.is_empty() && item.trim().chars().all(|c| c.is_alphanumeric() || "_-:".contains(c));
+        let is_item = |item: &str| {
+            !item.is_empty() && item.trim().chars().all(|c| c.is_alphanumeric() || "_-:".contains(c))
+        };
         let items: HashSet<_> = column.texts().take(3000).flat_map(|text| text.split(*separator)).collect();
         column.share(|text| text.contains(*separator)) > 0.3
             && column.share(|text| text.split(*separator).all(is_item)) > 0.95
             && (is_plural || items.len() < column.distinct().min(3000))
     };
     let numeric = column.share(|text| number(text).is_some()) == 1.0;
-    let measured = column.share(|text| text.contains(['.', ',', '-'])) > 0.2 || (has(&column.name, QUANTITIES) && column.distinct() > 8);
-    if column.shape != Shape::Scalar || column.share(|text| text.starts_with('[') && text.ends_with(']') && !text.contains(['(', '-'])) == 1.0 {
+    let measured = column.share(|text| text.contains(['.', ',', '-'])) > 0.2
+        || (has(&column.name, QUANTITIES) && column.distinct() > 8);
+    if column.shape != Shape::Scalar
+        || column.share(|text| text.starts_with('[') && text.ends_with(']') && !text.contains(['(', '-']))
+            == 1.0
+    {
         Kind::Ids(',')
     } else if numeric && measured && !has(&column.name, IDS) {
         Kind::Number
@@ -94,34 +126,60 @@ fn kind(column: &Column) -> Kind {
     }
 }
 
-fn objection(column: &Column, kind: &Kind, [clicks, conversions]: &[Vec<bool>; 2], timing: Option<&Timing>) -> Option<String> {
+fn objection(
+    column: &Column,
+    kind: &Kind,
+    [clicks, conversions]: &[Vec<bool>; 2],
+    timing: Option<&Timing>,
+) -> Option<String> {
     let (name, present, is_id) = (&column.name, column.present(), matches!(kind, Kind::Id));
     let all = || (0..clicks.len()).map(|row| (row, clicks[row]));
     let clicked = || all().filter(|(_, click)| *click).map(|(row, _)| (row, conversions[row]));
     Some(match () {
-        () if name.is_empty() || name.starts_with("Unnamed: ") || name.starts_with("__index") => "it numbers the rows".into(),
+        () if name.is_empty() || name.starts_with("Unnamed: ") || name.starts_with("__index") => {
+            "it numbers the rows".into()
+        }
         () if column.shape == Shape::Objects => "it is a list of objects".into(),
         () if column.distinct() == 1 && present == column.rows.len() => "it never changes".into(),
         () if gives_away(column, kind, all().collect()) => "it gives the click away".into(),
         () if gives_away(column, kind, clicked().collect()) => "it gives the conversion away".into(),
-        () if words::label(name).is_some() || has(name, AFTERWARDS) || (has(name, "play watch stay") && is_named_like_time(name)) => {
+        () if words::label(name).is_some()
+            || has(name, AFTERWARDS)
+            || (has(name, "play watch stay") && is_named_like_time(name)) =>
+        {
             "by its name it is known only afterwards, and would leak the label".into()
         }
-        () if is_id && present >= 20 && 100 * column.distinct() > 95 * present => "it is unique to each event".into(),
-        () if is_id && 100 * column.distinct() > present && (is_fleeting(column, timing) || (has(name, PER_EVENT) && has(name, "id uuid guid"))) => {
+        () if is_id && present >= 20 && 100 * column.distinct() > 95 * present => {
+            "it is unique to each event".into()
+        }
+        () if is_id
+            && 100 * column.distinct() > present
+            && (is_fleeting(column, timing) || (has(name, PER_EVENT) && has(name, "id uuid guid"))) =>
+        {
             "each value belongs to one request or visit".into()
         }
-        () if is_id && column.distinct() > 31 && is_named_like_time(name) && column.texts().all(|text| text.len() >= 8) && Timing::of(column, &Reading::default()).is_some() => "it is a time".into(),
+        () if is_id
+            && column.distinct() > 31
+            && is_named_like_time(name)
+            && column.texts().all(|text| text.len() >= 8)
+            && Timing::of(column, &Reading::default()).is_some() =>
+        {
+            "it is a time".into()
+        }
         () => return None,
     })
 }
 
 /// Whether each value is gone a minute after it is first seen.
 fn is_fleeting(column: &Column, timing: Option<&Timing>) -> bool {
-    let Some(timing) = timing.filter(|timing| timing.span().1 > timing.span().0 + Span::seconds(600)) else { return false };
+    let Some(timing) = timing.filter(|timing| timing.span().1 > timing.span().0 + Span::seconds(600)) else {
+        return false;
+    };
     let mut first = HashMap::new();
     let times = column.rows.iter().zip(&timing.times).filter_map(|(place, time)| Some((*place, (*time)?)));
-    let lasting = times.filter(|(place, time)| *place > 0 && first.entry(*place).or_insert(*time).0.abs_diff(time.0) > 60_000_000);
+    let lasting = times.filter(|(place, time)| {
+        *place > 0 && first.entry(*place).or_insert(*time).0.abs_diff(time.0) > 60_000_000
+    });
     100 * lasting.count() < column.present() - column.distinct()
 }
 
@@ -136,7 +194,8 @@ fn gives_away(column: &Column, kind: &Kind, rows: Vec<(usize, bool)>) -> bool {
     rows.iter().for_each(|(row, _)| counts[column.rows[*row] as usize] += 1);
     let bucket = |row: usize| match (column.rows[row] as usize, kind) {
         (0, _) => i64::MIN,
-        (place, Kind::Number) => number(&column.values[place]).map_or(0, |x| (4.0 * (1e3 * x.abs()).ln_1p()).copysign(x).ceil() as i64),
+        (place, Kind::Number) => number(&column.values[place])
+            .map_or(0, |x| (4.0 * (1e3 * x.abs()).ln_1p()).copysign(x).ceil() as i64),
         (place, _) if counts[place] < 3 => 0,
         (place, _) => place as i64,
     };

@@ -28,7 +28,9 @@ pub enum Sources {
 /// Settings with the reading options under `[joined]`, and the options that are for connections.
 pub fn settings(options: &[String]) -> Result<(Settings, Vec<(String, String)>)> {
     let is_connection = |option: &&String| option.starts_with("kafka.") || option.starts_with("registry.");
-    let placed = options.iter().map(|option| if is_connection(&option) { option.clone() } else { format!("joined.{option}") });
+    let placed = options
+        .iter()
+        .map(|option| if is_connection(&option) { option.clone() } else { format!("joined.{option}") });
     let settings = Settings::parse("init", "", &placed.collect::<Vec<_>>(), Purpose::Sample)?;
     let connection = options.iter().filter(is_connection).filter_map(|option| option.split_once('='));
     let connection: BTreeMap<_, _> = connection.map(|(key, value)| (key.into(), value.into())).collect();
@@ -38,7 +40,9 @@ pub fn settings(options: &[String]) -> Result<(Settings, Vec<(String, String)>)>
 pub fn gather(sources: &Sources, settings: &Settings, control: &Control<'_>) -> Result<Vec<Log>> {
     match sources {
         Sources::Topics(topics) => topics.iter().map(|topic| sample_topic(topic, settings)).collect(),
-        Sources::Files(paths) => group(paths)?.into_iter().map(|log| sample_files(log, settings, control)).collect(),
+        Sources::Files(paths) => {
+            group(paths)?.into_iter().map(|log| sample_files(log, settings, control)).collect()
+        }
     }
 }
 
@@ -47,11 +51,20 @@ fn group(paths: &[(Option<Stream>, PathBuf)]) -> Result<Vec<Log>> {
     let mut groups: BTreeMap<(Option<Stream>, Vec<String>), Log> = BTreeMap::new();
     for (said, path) in paths {
         let files = expand(std::slice::from_ref(path))?;
-        let is_log = |file: &&PathBuf| !words::has(&file.extension().or(file.file_name()).unwrap_or_default().to_string_lossy(), NOT_LOGS);
+        let is_log = |file: &&PathBuf| {
+            !words::has(
+                &file.extension().or(file.file_name()).unwrap_or_default().to_string_lossy(),
+                NOT_LOGS,
+            )
+        };
         let keyed: Vec<_> = files.iter().filter(is_log).map(|file| (kin(*said, path, file), file)).collect();
         let is_one_log = keyed.len() == files.len() && keyed.iter().all(|(key, _)| *key == keyed[0].0);
         for (key, file) in keyed {
-            let log = groups.entry(key.clone()).or_insert_with(|| Log { stream: key.0, is_said: said.is_some(), ..Log::default() });
+            let log = groups.entry(key.clone()).or_insert_with(|| Log {
+                stream: key.0,
+                is_said: said.is_some(),
+                ..Log::default()
+            });
             let argument = if is_one_log { path } else { file };
             log.arguments.extend((log.arguments.last() != Some(argument)).then(|| argument.clone()));
             log.files.push(file.clone());
@@ -70,7 +83,10 @@ fn kin(said: Option<Stream>, given: &Path, file: &Path) -> (Option<Stream>, Vec<
         stream => {
             // Spark's and Hadoop's file names are made up.
             let telling = names.iter().filter(|name| !name.starts_with("part") && !name.contains('='));
-            (stream, telling.flat_map(|name| words::words(name.split('.').next().unwrap_or_default())).collect())
+            (
+                stream,
+                telling.flat_map(|name| words::words(name.split('.').next().unwrap_or_default())).collect(),
+            )
         }
     }
 }
@@ -94,8 +110,14 @@ impl Events {
 fn sample_topic(topic: &str, settings: &Settings) -> Result<Log> {
     let mut events = Events::default();
     let total = kafka::sample(settings, topic, MOST_EVENTS - 1000, |json| _ = events.push(json))?;
-    let mut log = Log { name: format!("the topic {topic}"), stream: words::stream(topic), topics: vec![topic.into()], ..Log::default() };
-    (log.share, log.reading) = ((events.json.len() as f64 / total as f64).min(1.0), settings.joined.reading());
+    let mut log = Log {
+        name: format!("the topic {topic}"),
+        stream: words::stream(topic),
+        topics: vec![topic.into()],
+        ..Log::default()
+    };
+    (log.share, log.reading) =
+        ((events.json.len() as f64 / total as f64).min(1.0), settings.joined.reading());
     Ok(log.with_events(events.json))
 }
 
@@ -104,12 +126,19 @@ fn sample_files(mut log: Log, settings: &Settings, control: &Control<'_>) -> Res
     log.name = format!("{}{more}", log.files[0].display());
     let (mut events, mut complaint, mut settings) = (Events::default(), None, settings.clone());
     let mut scan = |settings: &Settings, events: &mut Events, most: usize| {
-        let (decoder, progress) = (Decoder::new(settings, Role::Sampled, Keep::Original)?, |share| control.reading(share));
+        let (decoder, progress) =
+            (Decoder::new(settings, Role::Sampled, Keep::Original)?, |share| control.reading(share));
         let scanner = Scanner::new(&log.files, &progress)?;
         let scanned = scanner.scan(&log.files, decoder, |_, entry| match entry {
-            Entry::Event { body, .. } if events.json.len() < most && events.push(Body::from(body).part(Part::Json)) => Ok(()),
+            Entry::Event { body, .. }
+                if events.json.len() < most && events.push(Body::from(body).part(Part::Json)) =>
+            {
+                Ok(())
+            }
             Entry::Event { .. } => Err(Error::Interrupted),
-            Entry::Rejected(row) => Ok(_ = complaint.get_or_insert_with(|| format!("{}: {}", row.place, row.cause))),
+            Entry::Rejected(row) => {
+                Ok(_ = complaint.get_or_insert_with(|| format!("{}: {}", row.place, row.cause)))
+            }
         });
         match scanned {
             Err(Error::Interrupted) if !control.stopped() => Ok(scanner.share().min(0.999)),
@@ -120,7 +149,14 @@ fn sample_files(mut log: Log, settings: &Settings, control: &Control<'_>) -> Res
     if log.files.iter().all(|file| check_readable(file).is_ok_and(|size| size > 0)) {
         let mut first = Events::default();
         scan(&settings, &mut first, 1)?;
-        settings.joined.columns.0.extend(first.json.first().into_iter().flat_map(|row| made_up_columns(row, &settings.joined.reading())).collect::<Vec<_>>());
+        settings.joined.columns.0.extend(
+            first
+                .json
+                .first()
+                .into_iter()
+                .flat_map(|row| made_up_columns(row, &settings.joined.reading()))
+                .collect::<Vec<_>>(),
+        );
     }
     log.share = scan(&settings, &mut events, MOST_EVENTS)?;
     if events.json.is_empty() {
@@ -133,7 +169,8 @@ fn sample_files(mut log: Log, settings: &Settings, control: &Control<'_>) -> Res
 /// Names for the columns of a table whose first row looks like data.
 fn made_up_columns(row: &str, reading: &Reading) -> Vec<String> {
     let members = Members::parse(row).unwrap_or_default();
-    let (names, numbers) = (members.iter().count(), members.iter().filter(|(name, _)| name.parse::<f64>().is_ok()).count());
+    let (names, numbers) =
+        (members.iter().count(), members.iter().filter(|(name, _)| name.parse::<f64>().is_ok()).count());
     let headless = reading.columns.is_empty() && numbers > 0 && 4 * numbers >= names;
     (1..=names).filter(|_| headless).map(|at| format!("column_{at}")).collect()
 }

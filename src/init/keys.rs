@@ -18,7 +18,8 @@ const MOST_PAIRS: usize = 12;
 /// A field is added to a key only if it raises the evidence by this factor.
 const WORTHWHILE: f64 = 1.005;
 /// Windows are one of these many seconds.
-const ROUND: [i64; 15] = [5, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21_600, 86_400, 259_200, 604_800, 1_209_600, 2_592_000];
+const ROUND: [i64; 15] =
+    [5, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21_600, 86_400, 259_200, 604_800, 1_209_600, 2_592_000];
 
 type Side<'a> = (&'a Log, &'a Timing);
 
@@ -44,16 +45,30 @@ pub struct Link {
 pub fn unroll_lists(logs: &mut [(Stream, Log)]) {
     for (at, other) in (1..logs.len()).flat_map(|partner| [(0, partner), (partner, 0)]) {
         let (sample, others) = (&logs[at].1.sample, &logs[other].1.sample);
-        let is_matched = |wanted: &Column| sample.scalars().any(|own| own.name == wanted.name || (wanted.share(|id| own.places.contains_key(id)) > 0.5 && alike(own, wanted)));
-        let holds_unmatched = |list: &&Column| {
-            let items = list.texts().take(20_000).flat_map(|json| Value::Text(json).items(',').unwrap_or_default());
-            let items: HashSet<String> = items.filter_map(|item| Some(Value::parse(&item).ok()?.id().ok()?.into())).collect();
-            others.scalars().filter(|wanted| wanted.distinct() >= 5 && alike(list, wanted) && !is_matched(wanted)).any(|wanted| {
-                wanted.share(|id| items.contains(id)) > 0.5 || 2 * items.iter().filter(|id| wanted.places.contains_key(*id)).count() > items.len()
+        let is_matched = |wanted: &Column| {
+            sample.scalars().any(|own| {
+                own.name == wanted.name
+                    || (wanted.share(|id| own.places.contains_key(id)) > 0.5 && alike(own, wanted))
             })
         };
-        let list = sample.columns.iter().filter(|column| column.shape == Shape::Several).find(holds_unmatched);
-        if let Some(name) = list.filter(|_| logs[at].1.reading.unroll.is_empty()).map(|list| list.name.clone()) {
+        let holds_unmatched = |list: &&Column| {
+            let items =
+                list.texts().take(20_000).flat_map(|json| Value::Text(json).items(',').unwrap_or_default());
+            let items: HashSet<String> =
+                items.filter_map(|item| Some(Value::parse(&item).ok()?.id().ok()?.into())).collect();
+            others
+                .scalars()
+                .filter(|wanted| wanted.distinct() >= 5 && alike(list, wanted) && !is_matched(wanted))
+                .any(|wanted| {
+                    wanted.share(|id| items.contains(id)) > 0.5
+                        || 2 * items.iter().filter(|id| wanted.places.contains_key(*id)).count() > items.len()
+                })
+        };
+        let list =
+            sample.columns.iter().filter(|column| column.shape == Shape::Several).find(holds_unmatched);
+        if let Some(name) =
+            list.filter(|_| logs[at].1.reading.unroll.is_empty()).map(|list| list.name.clone())
+        {
             logs[at].1.unroll(name);
         }
     }
@@ -63,7 +78,14 @@ pub fn unroll_lists(logs: &mut [(Stream, Log)]) {
 fn alike(one: &Column, other: &Column) -> bool {
     let stems = |column: &Column| {
         let stems = words(&column.name).into_iter().map(|word| word.trim_end_matches('s').to_owned());
-        stems.filter(|stem| stem != "id").map(|stem| if ["product", "sku", "result", "ad"].contains(&&*stem) { "item".into() } else { stem }).collect::<Vec<_>>()
+        stems
+            .filter(|stem| stem != "id")
+            .map(
+                |stem| {
+                    if ["product", "sku", "result", "ad"].contains(&&*stem) { "item".into() } else { stem }
+                },
+            )
+            .collect::<Vec<_>>()
     };
     stems(one).iter().any(|stem| stems(other).contains(stem))
 }
@@ -74,20 +96,29 @@ impl Link {
     pub fn find(ours: Side<'_>, theirs: Side<'_>) -> Result<Self> {
         let (first, last) = ours.1.span();
         let rows = || (0..theirs.0.sample.rows).filter_map(|row| Some((row, theirs.1.times[row]?)));
-        let mut probes: Vec<_> = rows().filter(|(_, time)| ours.0.is_whole() || (first..=last).contains(time)).collect();
+        let mut probes: Vec<_> =
+            rows().filter(|(_, time)| ours.0.is_whole() || (first..=last).contains(time)).collect();
         probes = if probes.is_empty() { rows().collect() } else { probes };
         let probes: Vec<_> = probes.iter().copied().step_by(probes.len() / PROBES + 1).collect();
         let pairs = pairs(ours, theirs, &probes);
         let judge = |key: Vec<Pair<'_>>| Self::judge(&key, ours.1, &probes);
         let chosen = |key: &[usize]| key.iter().map(|at| pairs[*at]).collect::<Vec<_>>();
         let extensions = |key: Vec<usize>| {
-            let is_new = |pair: &Pair<'_>| chosen(&key).iter().all(|used| used.ours.name != pair.ours.name && used.theirs.name != pair.theirs.name);
-            (0..pairs.len()).filter(|at| is_new(&pairs[*at])).map(|at| [&key[..], &[at]].concat()).collect::<Vec<_>>()
+            let is_new = |pair: &Pair<'_>| {
+                chosen(&key)
+                    .iter()
+                    .all(|used| used.ours.name != pair.ours.name && used.theirs.name != pair.theirs.name)
+            };
+            (0..pairs.len())
+                .filter(|at| is_new(&pairs[*at]))
+                .map(|at| [&key[..], &[at]].concat())
+                .collect::<Vec<_>>()
         };
         // A key of two fields may be good though each is poor alone, so every such key is tried.
         let singles = extensions(Vec::new());
         let doubles = singles.iter().cloned().flat_map(extensions).filter(|key| key[0] < key[1]);
-        let (mut keys, mut best) = (singles.iter().cloned().chain(doubles).collect::<Vec<_>>(), None::<(f64, Self, Vec<usize>)>);
+        let (mut keys, mut best) =
+            (singles.iter().cloned().chain(doubles).collect::<Vec<_>>(), None::<(f64, Self, Vec<usize>)>);
         while !keys.is_empty() {
             let before = best.as_ref().map(|best| best.2.clone());
             for key in keys {
@@ -96,7 +127,11 @@ impl Link {
                     best = Some((evidence, link, key));
                 }
             }
-            keys = best.iter().filter(|best| before.as_ref() != Some(&best.2)).flat_map(|best| extensions(best.2.clone())).collect();
+            keys = best
+                .iter()
+                .filter(|best| before.as_ref() != Some(&best.2))
+                .flat_map(|best| extensions(best.2.clone()))
+                .collect();
         }
         best.map(|(_, link, _)| link).ok_or_else(|| {
             let [one, other] = [ours.0, theirs.0].map(|log| format!("{} has {}", log.name, log.sample.describe()));
@@ -109,19 +144,32 @@ impl Link {
             let mut places = places.map(|place| place.filter(|place| *place > 0));
             places.try_fold(Draw::seeded(0), |draw, place| Some(draw.at(place?.into()))).map(Draw::bits)
         };
-        let probe = |row: usize| hash(&mut key.iter().map(|pair| pair.ours.places.get(&pair.theirs.values[pair.theirs.rows[row] as usize]).copied()));
-        let mut exposures: HashMap<u64, Vec<EventTime>> = probes.iter().filter_map(|(row, _)| Some((probe(*row)?, Vec::new()))).collect();
+        let probe = |row: usize| {
+            hash(&mut key.iter().map(|pair| {
+                pair.ours.places.get(&pair.theirs.values[pair.theirs.rows[row] as usize]).copied()
+            }))
+        };
+        let mut exposures: HashMap<u64, Vec<EventTime>> =
+            probes.iter().filter_map(|(row, _)| Some((probe(*row)?, Vec::new()))).collect();
         for (row, time) in timing.times.iter().enumerate() {
-            let times = hash(&mut key.iter().map(|pair| Some(pair.ours.rows[row]))).and_then(|hash| exposures.get_mut(&hash));
+            let times = hash(&mut key.iter().map(|pair| Some(pair.ours.rows[row])))
+                .and_then(|hash| exposures.get_mut(&hash));
             times.into_iter().for_each(|times| times.extend(time));
         }
         exposures.values_mut().for_each(|times| times.sort_unstable());
         let (covered, mut evidence, mut delays) = (timing.span().1.0 - timing.span().0.0, 0.0, Vec::new());
         for (row, time) in probes {
-            let Some(times) = probe(*row).map(|hash| &exposures[&hash]).filter(|times| !times.is_empty()) else { continue };
-            let delay = time.0 - times[times.partition_point(|exposed| *exposed <= *time + Span::seconds(5)).saturating_sub(1)].0;
+            let Some(times) = probe(*row).map(|hash| &exposures[&hash]).filter(|times| !times.is_empty())
+            else {
+                continue;
+            };
+            let delay = time.0
+                - times
+                    [times.partition_point(|exposed| *exposed <= *time + Span::seconds(5)).saturating_sub(1)]
+                .0;
             let (count, gap) = (times.len() as f64, delay.abs() as f64 + 1e6);
-            evidence += (timing.times.len() as f64 / count).ln() + (covered as f64 / count / gap).ln().max(0.0) / 2.0;
+            evidence +=
+                (timing.times.len() as f64 / count).ln() + (covered as f64 / count / gap).ln().max(0.0) / 2.0;
             delays.push(delay);
         }
         delays.sort_unstable();
@@ -140,7 +188,8 @@ impl Link {
     pub fn write_key(&self, draft: &mut Draft) {
         draft.set("key", self.key(), &format!("{:.0}% have an exposure's", 100.0 * self.matched));
         let renamed = self.fields.iter().filter(|(ours, theirs)| ours != theirs);
-        let renamed: toml::Table = renamed.map(|(ours, theirs)| (theirs.clone(), ours.as_str().into())).collect();
+        let renamed: toml::Table =
+            renamed.map(|(ours, theirs)| (theirs.clone(), ours.as_str().into())).collect();
         if !renamed.is_empty() {
             draft.set("rename", renamed, "the same ids under another name");
         }
@@ -151,7 +200,9 @@ impl Link {
         let id = [self.key(), vec![timing.field.clone()]].concat();
         let distinct = |wanted: &dyn Fn(&String) -> bool| {
             let columns: Vec<_> = log.sample.columns.iter().filter(|column| wanted(&column.name)).collect();
-            let hash = |row: usize| columns.iter().fold(Draw::seeded(0), |draw, column| draw.at(column.rows[row].into())).bits();
+            let hash = |row: usize| {
+                columns.iter().fold(Draw::seeded(0), |draw, column| draw.at(column.rows[row].into())).bits()
+            };
             (0..log.sample.rows).map(hash).collect::<HashSet<_>>().len()
         };
         let ids = distinct(&|name| id.contains(name));
@@ -165,14 +216,20 @@ impl Link {
         let (early, usual, longest) = (self.delay(0.05), self.delay(0.5), self.delay(0.99));
         if usual < -Span::seconds(60).0 || (stream == Stream::Click && early > Span::seconds(1500).0) {
             let side = if usual < 0 { "before" } else { "after" };
-            draft.note(&format!("{} come about {} {side} their exposures. That looks like a time zone: set {name}.timezone.", stream.plural(), rounded(usual)));
+            draft.note(&format!(
+                "{} come about {} {side} their exposures. That looks like a time zone: set {name}.timezone.",
+                stream.plural(),
+                rounded(usual)
+            ));
         }
         let seen = format!("half come within {}, and 99% within {}", rounded(usual), rounded(longest));
         match stream {
             Stream::Click => draft.set("window", round_up(longest + longest / 2, 60), &seen),
-            _ if 4 * longest > self.covered => {
-                draft.set("attribution", round_up(2 * longest, 86_400), &format!("{seen}; the sample is too short to show later ones"))
-            }
+            _ if 4 * longest > self.covered => draft.set(
+                "attribution",
+                round_up(2 * longest, 86_400),
+                &format!("{seen}; the sample is too short to show later ones"),
+            ),
             _ => draft.set("attribution", round_up(2 * longest, 3600), &seen),
         }
     }
@@ -186,24 +243,37 @@ pub fn write_skew(links: &[Link], draft: &mut Draft) {
 }
 
 fn round_up(micros: i64, least_seconds: i64) -> String {
-    let seconds = ROUND.into_iter().find(|seconds| *seconds >= least_seconds && Span::seconds(*seconds).0 >= micros);
+    let seconds =
+        ROUND.into_iter().find(|seconds| *seconds >= least_seconds && Span::seconds(*seconds).0 >= micros);
     Span::seconds(seconds.unwrap_or(ROUND[ROUND.len() - 1])).to_string()
 }
 
 /// The likeliest first: those with the same name, and then those with the most values.
 fn pairs<'a>(ours: Side<'a>, theirs: Side<'a>, probes: &[(usize, EventTime)]) -> Vec<Pair<'a>> {
     let fields = |(log, timing): Side<'a>| {
-        log.sample.scalars().filter(move |column| column.name != timing.field && column.name != "$timestamp" && !log.reading.only.contains_key(&column.name))
+        log.sample.scalars().filter(move |column| {
+            column.name != timing.field
+                && column.name != "$timestamp"
+                && !log.reading.only.contains_key(&column.name)
+        })
     };
     let is_shared = |Pair { ours, theirs }: &Pair<'_>| {
-        let found = probes.iter().filter(|(row, _)| ours.places.contains_key(&theirs.values[theirs.rows[*row] as usize]));
-        ours.distinct() >= if ours.name == theirs.name || alike(ours, theirs) { 2 } else { 10 } && 5 * found.count() >= probes.len()
+        let found = probes
+            .iter()
+            .filter(|(row, _)| ours.places.contains_key(&theirs.values[theirs.rows[*row] as usize]));
+        ours.distinct() >= if ours.name == theirs.name || alike(ours, theirs) { 2 } else { 10 }
+            && 5 * found.count() >= probes.len()
     };
     let all = fields(ours).flat_map(|ours| fields(theirs).map(move |theirs| Pair { ours, theirs }));
     let mut pairs: Vec<_> = all.filter(is_shared).collect();
     pairs.sort_by_key(|Pair { ours, theirs }| {
         let enveloped = ours.name.starts_with('$') || theirs.name.starts_with('$');
-        (enveloped, ours.name != theirs.name, !alike(ours, theirs), std::cmp::Reverse(theirs.distinct().min(ours.distinct())))
+        (
+            enveloped,
+            ours.name != theirs.name,
+            !alike(ours, theirs),
+            std::cmp::Reverse(theirs.distinct().min(ours.distinct())),
+        )
     });
     pairs.truncate(MOST_PAIRS);
     pairs

@@ -80,7 +80,9 @@ fn guess_streams(mut logs: Vec<(Stream, Log)>, draft: &mut Draft, control: &Cont
     keys::unroll_lists(&mut logs);
     let timing = |(_, log): &(Stream, Log)| {
         let advice = "name its pattern with --set time_format=…";
-        let missing = || format!("no field of {} looks like a time; {advice}. It has {}", log.name, log.sample.describe());
+        let missing = || {
+            format!("no field of {} looks like a time; {advice}. It has {}", log.name, log.sample.describe())
+        };
         Timing::find(&log.sample, &log.reading).ok_or_else(|| Error::Input(missing()))
     };
     let timings = logs.iter().map(timing).collect::<Result<Vec<_>>>()?;
@@ -96,7 +98,9 @@ fn guess_streams(mut logs: Vec<(Stream, Log)>, draft: &mut Draft, control: &Cont
         match at.checked_sub(1) {
             Some(at) => links[at].write_key(draft),
             None if *stream == Stream::Exposure => links[0].write_id(first, draft),
-            None => draft.note("There are no exposures, so only CVR is trained, and nothing can be debiased."),
+            None => {
+                draft.note("There are no exposures, so only CVR is trained, and nothing can be debiased.")
+            }
         }
         log.write_options(draft);
     }
@@ -111,13 +115,19 @@ fn guess_streams(mut logs: Vec<(Stream, Log)>, draft: &mut Draft, control: &Cont
     keys::write_skew(&links, draft);
     let trial = trial::run(&logs, &timings[0], &draft.toml(), control)?;
     for (name, rate) in [("clicks", trial.rates.clicks), ("conversions", trial.rates.conversions)] {
-        rate.inspect(|rate| draft.note(&format!("Expect about {:.0}% of the {name} to be joined, as in the sample.", 100.0 * rate)));
+        rate.inspect(|rate| {
+            draft.note(&format!(
+                "Expect about {:.0}% of the {name} to be joined, as in the sample.",
+                100.0 * rate
+            ))
+        });
     }
     if !logs[0].1.sample.nulls.is_empty() {
         draft.section("joined", "How `evaluate` and `predict` read rows.");
         draft.set("null", logs[0].1.sample.nulls.clone(), "");
     }
-    let timing = trial.rows.column(&timings[0].field).and_then(|column| Timing::of(column, &logs[0].1.reading));
+    let timing =
+        trial.rows.column(&timings[0].field).and_then(|column| Timing::of(column, &logs[0].1.reading));
     features::choose(&trial.rows, &["click".into(), "conversion".into()], timing.as_ref(), draft)?;
     Settings::parse("the guessed settings", &draft.toml(), &[], Purpose::Replay)?;
     Ok(trial.rates)

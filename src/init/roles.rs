@@ -55,7 +55,9 @@ impl Log {
     pub fn unroll(&mut self, field: String) {
         let (names, mut items) = (std::slice::from_ref(&field), Vec::new());
         let mut events = self.events.iter().filter_map(|event| Members::parse(event).ok());
-        while items.len() < 500_000 && let Some(event) = events.next() {
+        while items.len() < 500_000
+            && let Some(event) = events.next()
+        {
             _ = unroll(&event, names, |item| items.push(String::from_utf8_lossy(item).into_owned()));
         }
         self.share *= 1.0 - events.count() as f64 / self.events.len() as f64;
@@ -65,7 +67,8 @@ impl Log {
 
     fn unroll_objects(&mut self) {
         let lists = self.sample.columns.iter().filter(|column| column.shape == Shape::Objects);
-        let items = lists.max_by_key(|column| (words::has(&column.name, "item product result ad line"), column.present()));
+        let items = lists
+            .max_by_key(|column| (words::has(&column.name, "item product result ad line"), column.present()));
         if let Some(field) = items.map(|column| column.name.clone()) {
             self.unroll(field);
         }
@@ -77,7 +80,9 @@ impl Log {
         reading.null.0.extend(self.sample.nulls.iter().cloned());
         let as_table = |reading: &Reading| toml::Table::try_from(reading).unwrap_or_default();
         let defaults = as_table(&Reading::default());
-        for (key, value) in as_table(&reading).into_iter().filter(|(key, value)| defaults.get(key) != Some(value)) {
+        for (key, value) in
+            as_table(&reading).into_iter().filter(|(key, value)| defaults.get(key) != Some(value))
+        {
             let why = match key.as_str() {
                 "unroll" => "each item of this list is an event",
                 "columns" => "there is no header",
@@ -91,29 +96,55 @@ impl Log {
         let label = |stream| {
             let named = self.sample.scalars().filter(|column| words::label(&column.name) == Some(stream));
             let binary = named.filter(|column| column.share(|text| Value::Text(text).label().is_ok()) == 1.0);
-            binary.min_by_key(|column| !column.name.contains(&stream.name()[..4])).map(|column| column.name.clone())
+            binary
+                .min_by_key(|column| !column.name.contains(&stream.name()[..4]))
+                .map(|column| column.name.clone())
         };
         Some([label(Stream::Click)?, label(Stream::Conversion)?])
     }
 
     /// A log for each kind of event, if a field's values name several.
     fn split(self) -> Vec<Self> {
-        let kinds = |column: &Column| Stream::ALL.map(|stream| {
-            column.texts().filter(|text| words::stream(text) == Some(stream)).map(str::to_owned).collect::<Vec<_>>()
-        });
+        let kinds = |column: &Column| {
+            Stream::ALL.map(|stream| {
+                column
+                    .texts()
+                    .filter(|text| words::stream(text) == Some(stream))
+                    .map(str::to_owned)
+                    .collect::<Vec<_>>()
+            })
+        };
         let count = |column: &&Column| kinds(column).iter().filter(|values| !values.is_empty()).count();
-        let field = self.sample.scalars().filter(|column| column.distinct() <= 32 && count(column) > 1).max_by_key(count);
+        let field = self
+            .sample
+            .scalars()
+            .filter(|column| column.distinct() <= 32 && count(column) > 1)
+            .max_by_key(count);
         let Some(field) = field.filter(|_| self.stream.is_none() || self.is_said) else { return vec![self] };
         let parts = Stream::ALL.into_iter().zip(kinds(field)).filter(|(_, values)| !values.is_empty());
         let part = |(stream, values): (Stream, Vec<String>)| {
-            let rows = self.events.iter().zip(&field.rows).filter(|(_, place)| values.contains(&field.values[**place as usize]));
+            let rows = self
+                .events
+                .iter()
+                .zip(&field.rows)
+                .filter(|(_, place)| values.contains(&field.values[**place as usize]));
             let events = rows.map(|(event, _)| event.clone()).collect();
             let mut reading = self.reading.clone();
             reading.only.insert(field.name.clone(), Names(values));
             let (name, arguments, topics) = (self.name.clone(), self.arguments.clone(), self.topics.clone());
-            Self { name, stream: Some(stream), arguments, topics, reading, share: self.share, ..Self::default() }.with_events(events)
+            Self {
+                name,
+                stream: Some(stream),
+                arguments,
+                topics,
+                reading,
+                share: self.share,
+                ..Self::default()
+            }
+            .with_events(events)
         };
-        let parts: Vec<_> = parts.filter(|(stream, _)| self.stream.is_none_or(|said| said == *stream)).map(part).collect();
+        let parts: Vec<_> =
+            parts.filter(|(stream, _)| self.stream.is_none_or(|said| said == *stream)).map(part).collect();
         if parts.is_empty() { vec![self] } else { parts }
     }
 
@@ -129,10 +160,16 @@ impl Log {
 
 pub fn assign(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Logs> {
     let named = logs.iter().filter(|log| log.stream.is_some()).count();
-    let is_joined = |log: &Log| log.topics.is_empty() && (log.stream.is_none() || named == 1) && log.labels().is_some();
+    let is_joined =
+        |log: &Log| log.topics.is_empty() && (log.stream.is_none() || named == 1) && log.labels().is_some();
     let mut joined: Vec<_> = logs.extract_if(.., |log| is_joined(log)).collect();
     let mut logs: Vec<_> = logs.into_iter().flat_map(Log::split).collect();
-    let is_test = |log: &Log| words::has(&log.files[0].file_name().unwrap_or_default().to_string_lossy(), "test valid validation val dev holdout eval");
+    let is_test = |log: &Log| {
+        words::has(
+            &log.files[0].file_name().unwrap_or_default().to_string_lossy(),
+            "test valid validation val dev holdout eval",
+        )
+    };
     joined.sort_by_key(|log| (is_test(log), std::cmp::Reverse(log.sample.rows)));
     let chosen = (logs.len() < 2 && !joined.is_empty()).then(|| joined.remove(0));
     let unused = joined.iter().chain(logs.iter().filter(|_| chosen.is_some()));
@@ -148,11 +185,25 @@ pub fn assign(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Logs> {
 fn by_stream(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Vec<(Stream, Log)>> {
     let advice = "Say which is which with --exposures, --clicks and --conversions, or give rows with the labels `click` and `conversion`";
     if let [log] = &logs[..] {
-        let fields = log.sample.columns.iter().take(30).map(|column| shown(&column.name)).collect::<Vec<_>>().join(", ");
+        let fields = log
+            .sample
+            .columns
+            .iter()
+            .take(30)
+            .map(|column| shown(&column.name))
+            .collect::<Vec<_>>()
+            .join(", ");
         return Err(Error::Input(format!("{} has one kind of event, with {fields}. {advice}", log.name)));
     }
-    logs.sort_by(|a, b| (a.stream.is_none(), b.sample.rows as f64 / b.share).partial_cmp(&(b.stream.is_none(), a.sample.rows as f64 / a.share)).unwrap_or(std::cmp::Ordering::Equal));
-    let (mut slots, skip) = ([None::<Log>, None, None], usize::from(logs.len() == 2 && logs.iter().all(|log| log.stream != Some(Stream::Exposure))));
+    logs.sort_by(|a, b| {
+        (a.stream.is_none(), b.sample.rows as f64 / b.share)
+            .partial_cmp(&(b.stream.is_none(), a.sample.rows as f64 / a.share))
+            .unwrap_or(std::cmp::Ordering::Equal)
+    });
+    let (mut slots, skip) = (
+        [None::<Log>, None, None],
+        usize::from(logs.len() == 2 && logs.iter().all(|log| log.stream != Some(Stream::Exposure))),
+    );
     for log in logs {
         let free = || (skip..3).find(|at| slots[*at].is_none()).map(|at| Stream::ALL[at]);
         let Some(stream) = log.stream.or_else(free) else {
@@ -171,21 +222,35 @@ fn by_stream(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Vec<(Stream, Log)>
     if slots[1].is_none() {
         slots.swap(0, 1);
     }
-    let logs: Vec<_> = Stream::ALL.into_iter().zip(slots).filter_map(|(stream, log)| Some((stream, log?))).collect();
-    if logs.len() < 2 { Err(Error::Input(format!("there is only one kind of event. {advice}"))) } else { Ok(logs) }
+    let logs: Vec<_> =
+        Stream::ALL.into_iter().zip(slots).filter_map(|(stream, log)| Some((stream, log?))).collect();
+    if logs.len() < 2 {
+        Err(Error::Input(format!("there is only one kind of event. {advice}")))
+    } else {
+        Ok(logs)
+    }
 }
 
 impl Logs {
     pub fn command(&self, sources: &Sources) -> Vec<String> {
         let flagged = |flag: &str, log: &Log| {
-            [format!("--{flag}")].into_iter().chain(log.arguments.iter().map(|path| path.display().to_string())).collect::<Vec<_>>()
+            [format!("--{flag}")]
+                .into_iter()
+                .chain(log.arguments.iter().map(|path| path.display().to_string()))
+                .collect::<Vec<_>>()
         };
         let files: Vec<String> = match (self, sources) {
             (_, Sources::Topics(_)) => return vec!["train".into()],
             (Self::Joined(log, _), _) => flagged("joined", log),
             (Self::Streams(logs), _) => {
-                let none = logs.iter().all(|(stream, _)| *stream != Stream::Conversion).then(|| ["--conversions", "/dev/null"].map(String::from));
-                logs.iter().flat_map(|(stream, log)| flagged(stream.plural(), log)).chain(none.into_iter().flatten()).collect()
+                let none = logs
+                    .iter()
+                    .all(|(stream, _)| *stream != Stream::Conversion)
+                    .then(|| ["--conversions", "/dev/null"].map(String::from));
+                logs.iter()
+                    .flat_map(|(stream, log)| flagged(stream.plural(), log))
+                    .chain(none.into_iter().flatten())
+                    .collect()
             }
         };
         [vec!["replay".into()], files, vec!["--flush".into()]].concat()

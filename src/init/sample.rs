@@ -50,7 +50,8 @@ impl Column {
 
     /// The share of its distinct values that pass, of the first few thousand.
     pub fn share(&self, test: impl Fn(&str) -> bool) -> f64 {
-        self.texts().take(3000).filter(|text| test(text)).count() as f64 / self.distinct().clamp(1, 3000) as f64
+        self.texts().take(3000).filter(|text| test(text)).count() as f64
+            / self.distinct().clamp(1, 3000) as f64
     }
 
     fn push(&mut self, row: usize, value: Value<'_>) {
@@ -72,7 +73,8 @@ impl Column {
     /// Takes out the spellings of a missing value, and returns them.
     fn take_nulls(&mut self) -> Vec<String> {
         let is_null = |text: &str| NULLS.contains(&text) || NULLS_AMONG_NUMBERS.contains(&text);
-        let numeric = self.distinct() > 2 && self.share(|text| is_null(text) || text.replace(',', ".").parse::<f64>().is_ok()) == 1.0;
+        let numeric = self.distinct() > 2
+            && self.share(|text| is_null(text) || text.replace(',', ".").parse::<f64>().is_ok()) == 1.0;
         let spellings = NULLS.iter().chain(NULLS_AMONG_NUMBERS.iter().filter(|_| numeric));
         let nulls: Vec<_> = spellings.filter_map(|null| self.places.remove_entry(*null)).collect();
         for (_, place) in &nulls {
@@ -93,13 +95,18 @@ pub struct Sample {
 
 impl Sample {
     pub fn of(events: &[String]) -> Self {
-        let (maps, mut columns, mut places) = (weight_maps(events), Vec::<Column>::new(), HashMap::<String, usize>::new());
+        let (maps, mut columns, mut places) =
+            (weight_maps(events), Vec::<Column>::new(), HashMap::<String, usize>::new());
         for (row, event) in events.iter().enumerate() {
             visit(event, "", &mut |name, value| {
                 let descends = matches!(value, Value::Map(_)) && !maps.contains(name);
                 if !descends && (columns.len() < MOST_COLUMNS || places.contains_key(name)) {
                     let at = *places.entry_ref(name).or_insert(columns.len());
-                    columns.extend((at == columns.len()).then(|| Column { name: name.into(), values: vec![String::new()], ..Column::default() }));
+                    columns.extend((at == columns.len()).then(|| Column {
+                        name: name.into(),
+                        values: vec![String::new()],
+                        ..Column::default()
+                    }));
                     columns[at].push(row, value);
                 }
                 descends
@@ -122,7 +129,11 @@ impl Sample {
     /// Its first fields, each with a value.
     pub fn describe(&self) -> String {
         let example = |column: &Column| {
-            format!("{} = {}", shown(&column.name), crate::error::quoted(column.texts().next().unwrap_or_default()))
+            format!(
+                "{} = {}",
+                shown(&column.name),
+                crate::error::quoted(column.texts().next().unwrap_or_default())
+            )
         };
         self.columns.iter().take(12).map(example).collect::<Vec<_>>().join(", ")
     }
@@ -131,7 +142,8 @@ impl Sample {
 /// `each` says whether to go into an object.
 fn visit(object: &str, prefix: &str, each: &mut dyn FnMut(&str, Value<'_>) -> bool) {
     for (name, value) in Members::parse(object).unwrap_or_default().iter() {
-        let path = if prefix.is_empty() { std::borrow::Cow::from(name) } else { format!("{prefix}.{name}").into() };
+        let path =
+            if prefix.is_empty() { std::borrow::Cow::from(name) } else { format!("{prefix}.{name}").into() };
         if let (true, Value::Map(inner)) = (each(&path, value), value) {
             visit(inner, &path, each);
         }
@@ -147,11 +159,16 @@ fn weight_maps(events: &[String]) -> BTreeSet<String> {
                 let (names, most, numeric) = objects.entry(path.into()).or_insert((BTreeSet::new(), 0, true));
                 let members = Members::parse(object).unwrap_or_default();
                 *most = members.iter().count().max(*most);
-                *numeric &= members.iter().all(|(_, value)| matches!(value, Value::Digits(_) | Value::Number(_)));
+                *numeric &=
+                    members.iter().all(|(_, value)| matches!(value, Value::Digits(_) | Value::Number(_)));
                 names.extend(members.iter().map(|(name, _)| name.to_owned()));
             }
             true
         });
     }
-    objects.into_iter().filter(|(_, (names, most, numeric))| *numeric && names.len() > 2 * most).map(|(path, _)| path).collect()
+    objects
+        .into_iter()
+        .filter(|(_, (names, most, numeric))| *numeric && names.len() > 2 * most)
+        .map(|(path, _)| path)
+        .collect()
 }

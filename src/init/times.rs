@@ -25,9 +25,14 @@ pub fn is_named_like_time(name: &str) -> bool {
 
 impl Timing {
     pub fn find(sample: &Sample, reading: &Reading) -> Option<Self> {
-        let candidates = sample.scalars().filter(|column| 10 * column.present() >= 9 * sample.rows && !has(&column.name, "id"));
+        let candidates = sample
+            .scalars()
+            .filter(|column| 10 * column.present() >= 9 * sample.rows && !has(&column.name, "id"));
         let rank = |column: &Column| {
-            let of_something_else = has(&column.name, "signup register registered birth upload publish published ingest ingested received updated");
+            let of_something_else = has(
+                &column.name,
+                "signup register registered birth upload publish published ingest ingested received updated",
+            );
             let named = is_named_like_time(&column.name) && !of_something_else;
             (named && !column.name.starts_with('$') && column.distinct() > 31, named, column.distinct())
         };
@@ -39,11 +44,19 @@ impl Timing {
     /// `None` if the column does not hold times.
     pub fn of(column: &Column, reading: &Reading) -> Option<Self> {
         let example = column.texts().next()?;
-        let (oldest, latest) = (if is_named_like_time(&column.name) { EventTime(0) } else { OLDEST }, EventTime::now() + Span::seconds(86_400));
+        let (oldest, latest) = (
+            if is_named_like_time(&column.name) { EventTime(0) } else { OLDEST },
+            EventTime::now() + Span::seconds(86_400),
+        );
         let read = |pattern: Option<String>| {
-            let clock = Clock::new(pattern.as_deref().or(reading.time_format.as_deref()), reading.timezone.as_deref()).ok()?;
+            let clock = Clock::new(
+                pattern.as_deref().or(reading.time_format.as_deref()),
+                reading.timezone.as_deref(),
+            )
+            .ok()?;
             let time = |text: &str| clock.read(text, latest).ok().filter(|time| *time >= oldest);
-            let values = (column.share(|text| time(text).is_some()) > 0.98).then(|| column.values.iter().map(|text| time(text)))?;
+            let values = (column.share(|text| time(text).is_some()) > 0.98)
+                .then(|| column.values.iter().map(|text| time(text)))?;
             let values: Vec<_> = values.collect();
             Some((pattern, column.rows.iter().map(|place| values[*place as usize]).collect::<Vec<_>>()))
         };
@@ -52,8 +65,15 @@ impl Timing {
         readings.extend(readings.is_empty().then(|| read(None)).flatten());
         // With day and month swapped, a few days would look like months.
         let doubtful = readings.len() > 1;
-        let (pattern, times) = readings.into_iter().min_by_key(|(_, times)| span(times).map(|(first, last)| last.0 - first.0))?;
-        Some(Self { field: column.name.clone(), pattern: pattern.map(|pattern| (pattern, doubtful)), example: example.into(), times })
+        let (pattern, times) = readings
+            .into_iter()
+            .min_by_key(|(_, times)| span(times).map(|(first, last)| last.0 - first.0))?;
+        Some(Self {
+            field: column.name.clone(),
+            pattern: pattern.map(|pattern| (pattern, doubtful)),
+            example: example.into(),
+            times,
+        })
     }
 
     /// The first time and the last.
@@ -62,16 +82,29 @@ impl Timing {
     }
 
     pub fn write(&self, draft: &mut Draft) {
-        let unit = match self.example.split('.').next().filter(|whole| self.pattern.is_none() && whole.parse::<u64>().is_ok()) {
-            Some(whole) => format!("epoch {}", ["seconds", "milliseconds", "microseconds", "nanoseconds"][(whole.len().saturating_sub(9) / 3).min(3)]),
+        let unit = match self
+            .example
+            .split('.')
+            .next()
+            .filter(|whole| self.pattern.is_none() && whole.parse::<u64>().is_ok())
+        {
+            Some(whole) => format!(
+                "epoch {}",
+                ["seconds", "milliseconds", "microseconds", "nanoseconds"]
+                    [(whole.len().saturating_sub(9) / 3).min(3)]
+            ),
             None => format!("like {}", self.example),
         };
         let (first, last) = self.span();
-        let day = |time: EventTime| time.date().map_or(String::new(), |date| date.strftime("%F %R").to_string());
+        let day =
+            |time: EventTime| time.date().map_or(String::new(), |date| date.strftime("%F %R").to_string());
         draft.set("time", self.field.as_str(), &format!("{unit}, from {} to {} UTC", day(first), day(last)));
         if let Some((pattern, doubtful)) = &self.pattern {
             if *doubtful {
-                draft.note(&format!("Check time_format: {} could have its day or its month first.", self.example));
+                draft.note(&format!(
+                    "Check time_format: {} could have its day or its month first.",
+                    self.example
+                ));
             }
             draft.set("time_format", pattern.as_str(), "");
         }

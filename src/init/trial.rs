@@ -28,7 +28,8 @@ pub fn run(logs: &[(Stream, Log)], timing: &Timing, toml: &str, control: &Contro
     if settings.has_exposures() {
         (settings.exposure.format, settings.exposure.encoding) = (Format::Json, None);
     }
-    let (scratch, mut paths) = (tempfile::tempdir().doing("create a temporary directory")?, [const { Vec::new() }; 3]);
+    let (scratch, mut paths) =
+        (tempfile::tempdir().doing("create a temporary directory")?, [const { Vec::new() }; 3]);
     for (stream, log) in logs {
         let path = scratch.path().join(format!("sampled-{}", stream.plural()));
         std::fs::write(&path, log.events.join("\n")).at("write", &path)?;
@@ -37,7 +38,8 @@ pub fn run(logs: &[(Stream, Log)], timing: &Timing, toml: &str, control: &Contro
     let (from, last) = timing.span();
     let bounds = if logs[0].1.is_whole() { Bounds::ALL } else { Bounds { from, until: last + Span(1) } };
     let files = LogFiles { paths: &paths, bounds, keep: [Keep::Cleaned, Keep::Nothing, Keep::Nothing] };
-    let files = files.read(&settings, scratch.path(), &mut Rejects::default(), &|share| control.reading(share))?;
+    let files =
+        files.read(&settings, scratch.path(), &mut Rejects::default(), &|share| control.reading(share))?;
     let mut rows = Vec::new();
     let counts = label(&settings, files, scratch.path(), control, |row| {
         let mut json = Vec::new();
@@ -45,7 +47,12 @@ pub fn run(logs: &[(Stream, Log)], timing: &Timing, toml: &str, control: &Contro
         rows.push(String::from_utf8_lossy(&json).into_owned());
         Ok(())
     })?;
-    let rate = |counts: StreamCounts| (counts.read > counts.duplicate).then(|| counts.used as f64 / (counts.read - counts.duplicate) as f64);
-    let rates = JoinRate { clicks: rate(counts.clicks).filter(|_| settings.has_exposures()), conversions: rate(counts.conversions) };
+    let rate = |counts: StreamCounts| {
+        (counts.read > counts.duplicate).then(|| counts.used as f64 / (counts.read - counts.duplicate) as f64)
+    };
+    let rates = JoinRate {
+        clicks: rate(counts.clicks).filter(|_| settings.has_exposures()),
+        conversions: rate(counts.conversions),
+    };
     Ok(Trial { rates, rows: Sample::of(&rows) })
 }

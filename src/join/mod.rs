@@ -216,7 +216,13 @@ impl Join {
         let repeated = self.open.find(Part::Id, body.part(Part::Id), time, window, window)?;
         if self.all_clicked {
             let partner = repeated.or(Some(self.open.held().end));
-            self.waiting.push(Guest { stream: Stream::Click, time, key: Vec::new(), partner, claimable: false });
+            self.waiting.push(Guest {
+                stream: Stream::Click,
+                time,
+                key: Vec::new(),
+                partner,
+                claimable: false,
+            });
             counts.clicks.read += 1;
         }
         if repeated.is_some() {

@@ -57,12 +57,14 @@ impl Model {
         let layout = Layout::new(settings);
         let progress = Progress::read(shelf)?;
         let parameters = stored::read_or_draw(&**shelf, &layout, settings.train.seed)?;
-        let mut embeddings = Embeddings::open(settings, layout.tables, &layout.offsets, progress.clock, shelf.clone());
-embeddings.preload()?;
-Ok(Self { train: settings.train.clone(),
+        let mut embeddings =
+            Embeddings::open(settings, layout.tables, &layout.offsets, progress.clock, shelf.clone());
+        embeddings.preload()?;
+        Ok(Self {
+            train: settings.train.clone(),
             objective: Objective::new(settings),
             embeddings,
-towers: towers::build(&settings.train, &layout.towers, parameters)?,
+            towers: towers::build(&settings.train, &layout.towers, parameters)?,
             weights: Pages::open(
                 shelf.clone(),
                 keys::WEIGHT_PAGES,

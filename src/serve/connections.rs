@@ -29,7 +29,8 @@ pub async fn accept(
     listener.set_nonblocking(true)?;
     let listener = TcpListener::from_std(listener)?;
     tracing::info!("listening on http://{}/v1/predict", listener.local_addr()?);
-    let (open, room, mut http) = (GracefulShutdown::new(), Arc::new(Semaphore::new(MOST_CONNECTIONS)), http1::Builder::new());
+    let (open, room, mut http) =
+        (GracefulShutdown::new(), Arc::new(Semaphore::new(MOST_CONNECTIONS)), http1::Builder::new());
     http.timer(TokioTimer::new()).header_read_timeout(patience).max_buf_size(BUFFER).half_close(true);
     let mut failing = false;
     while !stopped() {
@@ -38,7 +39,9 @@ pub async fn accept(
             Err(_) => {}
             Ok((_, Err(error))) => {
                 if !std::mem::replace(&mut failing, true) {
-                    tracing::warn!("cannot accept a connection: {error}; if files have run out, raise `ulimit -n`");
+                    tracing::warn!(
+                        "cannot accept a connection: {error}; if files have run out, raise `ulimit -n`"
+                    );
                 }
                 sleep(TICK).await;
             }
@@ -48,7 +51,9 @@ pub async fn accept(
                 stream.set_write_timeout(Some(patience));
                 let service = TowerToHyperService::new(routes.clone());
                 let connection = open.watch(http.serve_connection(TokioIo::new(Box::pin(stream)), service));
-                tokio::spawn(async move { (connection.await, place).0.unwrap_or_else(|error| tracing::debug!("{error}")) });
+                tokio::spawn(async move {
+                    (connection.await, place).0.unwrap_or_else(|error| tracing::debug!("{error}"))
+                });
             }
         }
     }

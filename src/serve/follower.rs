@@ -44,7 +44,8 @@ pub fn start(options: Options, meters: Arc<Meters>) -> Result<Arc<Current>> {
     let followed = Arc::downgrade(&current);
     std::thread::spawn(move || {
         while let Some(current) = followed.upgrade() {
-            if let Some(Err(error)) = watch.look().map(|snapshot| current.swap(&snapshot?, &options, &meters)) {
+            if let Some(Err(error)) = watch.look().map(|snapshot| current.swap(&snapshot?, &options, &meters))
+            {
                 tracing::error!("{error}; the model that is served stays");
                 meters.swap_failed();
             }

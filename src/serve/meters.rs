@@ -3,12 +3,15 @@
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram, with_local_recorder};
+use metrics::{
+    counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram, with_local_recorder,
+};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use crate::model::Progress;
 
-const SECONDS: [f64; 13] = [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0];
+const SECONDS: [f64; 13] =
+    [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0];
 
 pub struct Meters(PrometheusRecorder);
 
@@ -17,12 +20,18 @@ impl Meters {
         let recorder = PrometheusBuilder::new().set_buckets(&SECONDS).unwrap_or_default().build_recorder();
         with_local_recorder(&recorder, || {
             describe_counter!("postclick_serve_requests_total", "Requests for predictions, by status");
-            describe_histogram!("postclick_serve_request_seconds", "From a request's head to its predictions");
+            describe_histogram!(
+                "postclick_serve_request_seconds",
+                "From a request's head to its predictions"
+            );
             describe_counter!("postclick_serve_rows_total", "Rows scored");
             describe_counter!("postclick_serve_swaps_total", "Checkpoints taken into service");
             describe_counter!("postclick_serve_swap_failures_total", "Checkpoints that could not be served");
             describe_gauge!("postclick_serve_step", "The step of the model that is served");
-            describe_gauge!("postclick_serve_trained_until_seconds", "The newest event time that it has learned");
+            describe_gauge!(
+                "postclick_serve_trained_until_seconds",
+                "The newest event time that it has learned"
+            );
             counter!("postclick_serve_swap_failures_total").absolute(0);
         });
         Self(recorder)
@@ -30,7 +39,9 @@ impl Meters {
 
     pub fn refused(&self, status: StatusCode) {
         let status = status.as_str().to_owned();
-        with_local_recorder(&self.0, || counter!("postclick_serve_requests_total", "status" => status).increment(1));
+        with_local_recorder(&self.0, || {
+            counter!("postclick_serve_requests_total", "status" => status).increment(1)
+        });
     }
 
     pub fn answered(&self, rows: usize, took: Duration) {

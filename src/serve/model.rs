@@ -49,10 +49,13 @@ impl Model {
     pub fn answer(&self, thread: usize, request: &Request<'_>, limits: Limits) -> Result<Reply, Refusal> {
         let mut scorer = self.scorers[thread].lock().map_err(Refusal::fault)?;
         let (reader, predictor) = &mut *scorer;
-        let (mut bodies, mut bytes, mut merged, mut reads) = (Vec::new(), Vec::new(), String::new(), Vec::new());
+        let (mut bodies, mut bytes, mut merged, mut reads) =
+            (Vec::new(), Vec::new(), String::new(), Vec::new());
         for row in 0..request.len() {
             bytes.clear();
-            reader.read(request.row(row, &mut merged).as_bytes(), EventTime::MAX, &mut bytes, |read| reads.push(read));
+            reader.read(request.row(row, &mut merged).as_bytes(), EventTime::MAX, &mut bytes, |read| {
+                reads.push(read)
+            });
             for read in reads.drain(..) {
                 bodies.push(Body::from(&bytes[read.map_err(|cause| Refusal::of_row(row, &cause))?.1]));
             }
@@ -61,7 +64,10 @@ impl Model {
                 return Err(Refusal::too_many_rows(limits));
             }
         }
-        Ok(Reply { step: self.progress.steps, predictions: predictor.predict(&bodies).map_err(Refusal::fault)? })
+        Ok(Reply {
+            step: self.progress.steps,
+            predictions: predictor.predict(&bodies).map_err(Refusal::fault)?,
+        })
     }
 }
 

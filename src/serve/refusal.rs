@@ -29,7 +29,8 @@ impl Refusal {
 
     /// A cause that concerns one field begins with its name in backticks.
     pub fn of_row(row: usize, cause: &str) -> Self {
-        let field = cause.strip_prefix('`').and_then(|rest| rest.split_once('`')).map(|(field, _)| field.into());
+        let field =
+            cause.strip_prefix('`').and_then(|rest| rest.split_once('`')).map(|(field, _)| field.into());
         Self { row: Some(row), field, ..Self::malformed(format!("row {row}: {cause}")) }
     }
 
@@ -57,7 +58,9 @@ impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let advice = match self.status {
             StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => Some((header::RETRY_AFTER, "1")),
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+                Some((header::RETRY_AFTER, "1"))
+            }
             StatusCode::REQUEST_TIMEOUT => Some((header::CONNECTION, "close")),
             _ => None,
         };

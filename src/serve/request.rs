@@ -17,7 +17,8 @@ pub struct Request<'a> {
 
 impl<'a> Request<'a> {
     pub fn parse(body: &'a [u8], limits: Limits) -> Result<Self, Refusal> {
-        let text = simdutf8::basic::from_utf8(body).map_err(|_| Refusal::malformed("the body is not UTF-8"))?;
+        let text =
+            simdutf8::basic::from_utf8(body).map_err(|_| Refusal::malformed("the body is not UTF-8"))?;
         let mut scanner = Scanner::new(text.strip_prefix('\u{feff}').unwrap_or(text));
         let (mut context, mut rows) = (None, None::<Vec<_>>);
         let scanned = scanner.object(|scanner| match &*scanner.name()?.text()? {
@@ -34,7 +35,8 @@ impl<'a> Request<'a> {
         if rows.as_ref().is_some_and(|rows| rows.len() > limits.rows) {
             return Err(Refusal::too_many_rows(limits));
         }
-        let malformed = |cause: &str| Refusal::malformed(format!("the body cannot be read: {cause}; {SHAPE}"));
+        let malformed =
+            |cause: &str| Refusal::malformed(format!("the body cannot be read: {cause}; {SHAPE}"));
         scanned.and_then(|()| Ok(scanner.end()?)).map_err(|cause| malformed(&cause))?;
         let context = match context.unwrap_or_default() {
             Value::Missing => "",

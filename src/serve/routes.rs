@@ -19,7 +19,9 @@ use super::refusal::{Refusal, json};
 
 pub fn all(server: Arc<Server>) -> Router {
     let unknown = async || Refusal::new(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json");
-    let misused = async || Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "the route takes another method; see /openapi.json");
+    let misused = async || {
+        Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "the route takes another method; see /openapi.json")
+    };
     Router::new()
         .route("/v1/predict", post(predict))
         .route("/v1/model", get(model))
@@ -35,7 +37,8 @@ async fn predict(State(server): State<Arc<Server>>, request: Request) -> Result<
     let (started, (head, mut body)) = (Instant::now(), request.into_parts());
     let answer = async {
         let permit = server.admit(&head.headers, &body)?;
-        let stalled = |_| Refusal::new(StatusCode::REQUEST_TIMEOUT, "the body did not come in time; see --timeout");
+        let stalled =
+            |_| Refusal::new(StatusCode::REQUEST_TIMEOUT, "the body did not come in time; see --timeout");
         let bytes = timeout(server.limits.timeout, server.receive(&mut body)).await.map_err(stalled)??;
         server.scorers.answer(bytes, permit).await
     };
@@ -43,7 +46,9 @@ async fn predict(State(server): State<Arc<Server>>, request: Request) -> Result<
         server.meters.refused(refusal.status);
         // Many clients read nothing until they have sent it all, and would see a reset instead of the reason.
         if refusal.status != StatusCode::REQUEST_TIMEOUT && !head.headers.contains_key(header::EXPECT) {
-            tokio::spawn(timeout(server.limits.timeout, async move { while let Some(Ok(_)) = next(&mut body).await {} }));
+            tokio::spawn(timeout(server.limits.timeout, async move {
+                while let Some(Ok(_)) = next(&mut body).await {}
+            }));
         }
     })?;
     server.meters.answered(rows, started.elapsed());
@@ -73,26 +78,37 @@ impl Server {
         let Some(token) = &self.token else { return Ok(()) };
         let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         let right = |(scheme, given): (&str, &str)| {
-            scheme.eq_ignore_ascii_case("bearer") && bool::from(given.trim().as_bytes().ct_eq(token.as_bytes()))
+            scheme.eq_ignore_ascii_case("bearer")
+                && bool::from(given.trim().as_bytes().ct_eq(token.as_bytes()))
         };
-        let refusal = || Refusal::new(StatusCode::UNAUTHORIZED, "send the server's token, as `Authorization: Bearer …`");
+        let refusal = || {
+            Refusal::new(StatusCode::UNAUTHORIZED, "send the server's token, as `Authorization: Bearer …`")
+        };
         given.is_some_and(right).then_some(()).ok_or_else(refusal)
     }
 
     fn admit(&self, headers: &HeaderMap, body: &Body) -> Result<OwnedSemaphorePermit, Refusal> {
         self.authorise(headers)?;
         if headers.get(header::CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
-            return Err(Refusal::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "send the body without compression"));
+            return Err(Refusal::new(
+                StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                "send the body without compression",
+            ));
         }
         self.check_size(usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX))?;
         self.admission.clone().try_acquire_owned().map_err(|_| {
-            let error = format!("{} requests are under way; try again, or raise --max-requests", self.limits.requests);
+            let error = format!(
+                "{} requests are under way; try again, or raise --max-requests",
+                self.limits.requests
+            );
             Refusal::new(StatusCode::TOO_MANY_REQUESTS, error)
         })
     }
 
     fn check_size(&self, bytes: usize) -> Result<(), Refusal> {
-        (bytes <= self.limits.body).then_some(()).ok_or_else(|| Refusal::too_large("bytes", self.limits.body, "--max-body"))
+        (bytes <= self.limits.body)
+            .then_some(())
+            .ok_or_else(|| Refusal::too_large("bytes", self.limits.body, "--max-body"))
     }
 
     async fn receive(&self, body: &mut Body) -> Result<Bytes, Refusal> {

@@ -27,7 +27,9 @@ pub fn check_usable(before: &Counts, now: &Counts, rejects: &Rejects, ended: boo
         if before.exposures.read > 0 { ". To pass over these events, set rejected.file" } else { "" };
     let usable = !(is_futile(before, now, rejects) && (ended || many));
     // Without exposures, the clicks are read as such.
-    let required = [Stream::Exposure, Stream::Click].iter().try_for_each(|stream| rejects.require(stream.name(), usable));
+    let required = [Stream::Exposure, Stream::Click]
+        .iter()
+        .try_for_each(|stream| rejects.require(stream.name(), usable));
     required.map_err(|error| Error::Input(format!("{error}{way_out}")))
 }
 

@@ -28,21 +28,22 @@ pub struct Labelled {
 }
 
 impl Labelled {
-/// Appends the exposure's JSON, with its labels.
-pub fn write(&self, out: &mut Vec<u8>) {
-let Self { body, click, conversion } = self;
-    out.extend_from_slice(body.part(Part::Json).strip_suffix(b"}").unwrap_or_default());
-    let Some(click) = click else {
-        return out
-            .extend_from_slice(br#","click":0,"conversion":0,"click_time":null,"conversion_time":null}"#);
-    };
-    let (label, time) = conversion.map_or((0, "null".into()), |time| (1, time.millis().to_string()));
-    let labels = format!(
-        r#","click":1,"conversion":{label},"click_time":{},"conversion_time":{time}}}"#,
-        click.millis()
-    );
-    out.extend_from_slice(labels.as_bytes());
-}
+    /// Appends the exposure's JSON, with its labels.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        let Self { body, click, conversion } = self;
+        out.extend_from_slice(body.part(Part::Json).strip_suffix(b"}").unwrap_or_default());
+        let Some(click) = click else {
+            return out.extend_from_slice(
+                br#","click":0,"conversion":0,"click_time":null,"conversion_time":null}"#,
+            );
+        };
+        let (label, time) = conversion.map_or((0, "null".into()), |time| (1, time.millis().to_string()));
+        let labels = format!(
+            r#","click":1,"conversion":{label},"click_time":{},"conversion_time":{time}}}"#,
+            click.millis()
+        );
+        out.extend_from_slice(labels.as_bytes());
+    }
 }
 
 impl Weigh for Labelled {
@@ -95,8 +96,11 @@ pub fn label(
     each: impl FnMut(Labelled) -> Result<()>,
 ) -> Result<Counts> {
     let shelf: Arc<dyn Shelf> = Arc::new(Rocks::writable(&scratch.join("join"))?);
-    let (mut join, mut logs, mut witness) =
-        (Join::open(settings.join, &shelf)?.with_all_clicked(!settings.has_exposures()), Logs::from(logs), Witness::default());
+    let (mut join, mut logs, mut witness) = (
+        Join::open(settings.join, &shelf)?.with_all_clicked(!settings.has_exposures()),
+        Logs::from(logs),
+        Witness::default(),
+    );
     let waiting = Pages::open(shelf, keys::LABELLED_PAGES, settings.join.memory.0, 0..0);
     let (mut sink, mut status, mut arrivals) =
         (InOrder { waiting, rows: 0..0, each }, Status::default(), Vec::new());

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::diagnosis;
-use super::witness::Witness;
 use super::feed::Feed;
+use super::witness::Witness;
 use super::{Status, joined};
 use crate::batch::Batcher;
 use crate::config::{self, Settings};

@@ -61,18 +61,24 @@ impl Witness {
 
 fn likely_cause(stream: Stream, [exposures, own]: &[Keys; 2], rules: config::Join) -> String {
     let name = stream.name();
-    let mut delays: Vec<_> = own.iter().filter_map(|(key, time)| Some((time.0 - exposures.get(key)?.0, key))).collect();
+    let mut delays: Vec<_> =
+        own.iter().filter_map(|(key, time)| Some((time.0 - exposures.get(key)?.0, key))).collect();
     delays.sort_unstable();
     let Some(&(delay, key)) = delays.get(delays.len() / 2) else { return unlike_keys(name, exposures, own) };
-    let (setting, reach) =
-        if stream == Stream::Click { ("join.window", rules.window) } else { ("join.attribution", rules.attribution) };
+    let (setting, reach) = if stream == Stream::Click {
+        ("join.window", rules.window)
+    } else {
+        ("join.attribution", rules.attribution)
+    };
     let (size, side) = (Span(delay.abs() / 1000 * 1000), if delay < 0 { "before" } else { "after" });
     // Zones differ by whole half hours, and the shortest true delays are short.
     let (half_hour, shortest) = (Span::seconds(1800).0, delays[delays.len() / 10].0);
     let offset = (shortest + Span::seconds(10).0).div_euclid(half_hour) * half_hour;
     let is_offset = offset != 0 && offset.abs() <= 48 * half_hour && shortest - offset < Span::seconds(180).0;
     let advice = match size {
-        _ if size > Span::seconds(365 * 86_400) => format!("the two logs' time units seem to differ; set {name}.time_format"),
+        _ if size > Span::seconds(365 * 86_400) => {
+            format!("the two logs' time units seem to differ; set {name}.time_format")
+        }
         _ if is_offset => format!(
             "that looks like a time zone offset of {}: check {name}.timezone and exposure.timezone, or raise {setting} from {reach}",
             Span(offset.abs())
@@ -90,22 +96,32 @@ fn likely_cause(stream: Stream, [exposures, own]: &[Keys; 2], rules: config::Joi
 }
 
 fn unlike_keys(name: &str, exposures: &Keys, own: &Keys) -> String {
-    let likenesses: [(&str, fn(&str) -> String); 4] = [
+    type Bare = fn(&str) -> String;
+    let likenesses: [(&str, Bare); 4] = [
         ("letter case or spaces", |id| id.trim().to_lowercase()),
         ("leading zeros", |id| id.trim_start_matches('0').into()),
         ("punctuation", |id| id.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")),
-        ("a prefix or suffix", |id| id.trim_matches(|c: char| !c.is_ascii_digit()).trim_start_matches('0').into()),
+        ("a prefix or suffix", |id| {
+            id.trim_matches(|c: char| !c.is_ascii_digit()).trim_start_matches('0').into()
+        }),
     ];
     for (difference, bare) in likenesses {
         let bare = |key: &[u8]| {
             let mut ids = Features(key);
-            std::iter::from_fn(|| (!ids.0.is_empty()).then(|| bare(&String::from_utf8_lossy(ids.id())))).collect::<Vec<_>>()
+            std::iter::from_fn(|| (!ids.0.is_empty()).then(|| bare(&String::from_utf8_lossy(ids.id()))))
+                .collect::<Vec<_>>()
         };
-        let known: HashMap<_, _> = exposures.keys().map(|key| (bare(key), key)).filter(|(ids, _)| !ids.contains(&String::new())).collect();
+        let known: HashMap<_, _> = exposures
+            .keys()
+            .map(|key| (bare(key), key))
+            .filter(|(ids, _)| !ids.contains(&String::new()))
+            .collect();
         let pairs: Vec<_> = own.keys().filter_map(|key| Some((key, *known.get(&bare(key))?))).collect();
         if let Some((ours, theirs)) = pairs.iter().min().filter(|_| 4 * pairs.len() > own.len()) {
             let (ours, theirs) = (describe_key(ours), describe_key(theirs));
-            return format!("their ids differ from the exposures' in {difference}, like {ours} and {theirs}; check {name}.key");
+            return format!(
+                "their ids differ from the exposures' in {difference}, like {ours} and {theirs}; check {name}.key"
+            );
         }
     }
     let first = |keys: &Keys| {

@@ -72,7 +72,11 @@ fn a_run_that_joins_no_click_names_the_likely_cause() {
     type Change = fn(i64) -> serde_json::Value;
     let changes: [(&str, Change, &str); 5] = [
         ("request_id", |id| json!(id + 5000), "their keys match no exposure's"),
-        ("request_id", |id| json!(format!("req-{id}")), "differ from the exposures' in a prefix or suffix, like [\"req-"),
+        (
+            "request_id",
+            |id| json!(format!("req-{id}")),
+            "differ from the exposures' in a prefix or suffix, like [\"req-",
+        ),
         ("ts", |ms| json!(ms + 420_000), "the window is too short; raise join.window from 1m"),
         ("ts", |ms| json!(ms - 3_600_000), "a time zone offset of 1h: check click.timezone"),
         ("ts", |ms| json!(ms / 100), "time units seem to differ; set click.time_format"),

@@ -9,8 +9,10 @@ use crate::support::{Broker, LOGS, Shop, assert_says, lines};
 /// Runs `init`, and then the command that it suggests. Returns the guess, the settings and the summary.
 fn guess_and_train(shop: &Shop, sources: &str, more: &str) -> (Value, Value, Value) {
     let guess = shop.json(&format!("init {sources} --output guessed.toml"));
-    let command: Vec<_> = guess["command"].as_array().unwrap().iter().map(|word| word.as_str().unwrap()).collect();
-    let summary = shop.json(&format!("{} --config guessed.toml --checkpoint guessed {more}", command.join(" ")));
+    let command: Vec<_> =
+        guess["command"].as_array().unwrap().iter().map(|word| word.as_str().unwrap()).collect();
+    let summary =
+        shop.json(&format!("{} --config guessed.toml --checkpoint guessed {more}", command.join(" ")));
     (guess, shop.json("inspect --checkpoint guessed")["settings"].take(), summary)
 }
 
@@ -30,13 +32,23 @@ fn init_finds_the_roles_times_keys_and_features_of_logs_with_other_names() {
     shop.write("c.json", shop.read("conversions.jsonl").replace("\"ts\"", "\"paid_at\""));
 
     let (guess, settings, summary) = guess_and_train(&shop, "c.json a.json b.csv", "");
-    assert_eq!((&settings["conversion"]["time"], &settings["click"]["rename"]), (&json!("paid_at"), &json!({ "req": "request_id" })));
-    let kinds = ["user_id", "tags", "price", "scrolled", "nonce", "request_id"].map(|name| &settings["features"][name]["kind"]);
+    assert_eq!(
+        (&settings["conversion"]["time"], &settings["click"]["rename"]),
+        (&json!("paid_at"), &json!({ "req": "request_id" }))
+    );
+    let kinds = ["user_id", "tags", "price", "scrolled", "nonce", "request_id"]
+        .map(|name| &settings["features"][name]["kind"]);
     assert_eq!(json!(kinds), json!(["id", "ids", "number", null, null, null]));
-    assert_says(&shop.read("guessed.toml"), &["epoch milliseconds", "gives the click away", "unique to each event", "Expect about"]);
+    assert_says(
+        &shop.read("guessed.toml"),
+        &["epoch milliseconds", "gives the click away", "unique to each event", "Expect about"],
+    );
     for stream in ["clicks", "conversions"] {
         let joined = |summary: &Value| summary[stream]["joined"].as_f64().unwrap();
-        assert!(joined(&summary) >= 0.99 * joined(&known) && guess["join_rate"][stream].as_f64() > Some(0.95), "{guess}");
+        assert!(
+            joined(&summary) >= 0.99 * joined(&known) && guess["join_rate"][stream].as_f64() > Some(0.95),
+            "{guess}"
+        );
     }
     assert_says(&shop.fails(2, "init a.json b.csv --output guessed.toml"), &["exists"]);
 }
@@ -53,8 +65,13 @@ fn init_knows_rows_that_carry_their_labels() {
 #[test]
 fn init_tells_the_kinds_of_event_in_one_file_apart() {
     let shop = Shop::with(5000);
-    let tagged = |(stream, kind): (&str, &str)| shop.read(&format!("{stream}.jsonl")).replace("{\"ts\"", &format!("{{\"event\":\"{kind}\",\"ts\""));
-    shop.write("events.jsonl", [("exposures", "impression"), ("clicks", "click"), ("conversions", "purchase")].map(tagged).concat());
+    let tagged = |(stream, kind): (&str, &str)| {
+        shop.read(&format!("{stream}.jsonl")).replace("{\"ts\"", &format!("{{\"event\":\"{kind}\",\"ts\""))
+    };
+    shop.write(
+        "events.jsonl",
+        [("exposures", "impression"), ("clicks", "click"), ("conversions", "purchase")].map(tagged).concat(),
+    );
     let (_, settings, summary) = guess_and_train(&shop, "events.jsonl", "");
     assert_eq!(settings["conversion"]["where"], json!({ "event": ["purchase"] }));
     assert!(summary["exposures"]["trained"] == 5000 && summary["conversions"]["joined"].as_u64() > Some(100));
@@ -65,7 +82,8 @@ fn init_samples_topics() {
     let broker = Broker::shared();
     let shop = shop(&broker, "init", 5000);
     shop.ok(&format!("produce {LOGS}"));
-    let topics = format!("--brokers {} --topics init.clicks,init.exposures,init.conversions", broker.address());
+    let topics =
+        format!("--brokers {} --topics init.clicks,init.exposures,init.conversions", broker.address());
     let (_, _, summary) = guess_and_train(&shop, &topics, "--stop-at-end --flush");
     assert!(summary["exposures"]["trained"] == 5000 && summary["clicks"]["joined"].as_u64() > Some(1000));
 }

@@ -21,7 +21,10 @@ fn directories_and_globs_are_read_with_their_partitions_and_without_their_marker
     }
     ["lake/_SUCCESS", "lake/.part-0.crc"].iter().for_each(|marker| shop.write(marker, "junk"));
     for (checkpoint, path) in [("directory", "lake"), ("glob", "lake/*/part-?"), ("deep", "lake/**/*")] {
-        shop.ok(&format!("replay {} --flush --checkpoint {checkpoint}", LOGS.replace("exposures.jsonl", path)));
+        shop.ok(&format!(
+            "replay {} --flush --checkpoint {checkpoint}",
+            LOGS.replace("exposures.jsonl", path)
+        ));
         shop.assert_same("clean", checkpoint);
     }
     assert_says(&shop.fails(1, &format!("replay {LOGS} lake/*.csv")), &["lake/*.csv has no files"]);
@@ -32,12 +35,17 @@ fn what_join_and_predict_write_in_any_format_reads_back_the_same() {
     let shop = Shop::with(2000);
     for ending in ["jsonl", "parquet", "csv", "tsv.gz", "jsonl.zst"] {
         shop.ok(&format!("join {LOGS} --output joined.{ending}"));
-        shop.ok(&format!("replay --config postclick.toml --joined joined.{ending} --flush --checkpoint {ending}"));
+        shop.ok(&format!(
+            "replay --config postclick.toml --joined joined.{ending} --flush --checkpoint {ending}"
+        ));
         shop.assert_same("jsonl", ending);
     }
     let table = shop.ok("predict --checkpoint csv test.jsonl --format csv").stdout;
     let row = |row: &Value| format!("{},{},{}\n", row["ctr"], row["cvr"], row["ctcvr"]);
-    assert_eq!(table, format!("ctr,cvr,ctcvr\n{}", lines(&shop.predictions("csv")).iter().map(row).collect::<String>()));
+    assert_eq!(
+        table,
+        format!("ctr,cvr,ctcvr\n{}", lines(&shop.predictions("csv")).iter().map(row).collect::<String>())
+    );
 }
 
 #[test]
@@ -52,7 +60,10 @@ fn text_that_a_spreadsheet_would_run_is_written_as_text() {
 fn with_logs(settings: &str, logs: [Value; 3]) -> Shop {
     let shop = Shop::empty();
     shop.write("postclick.toml", settings);
-    STREAMS.iter().zip(logs).for_each(|(stream, rows)| shop.write(&format!("{stream}.jsonl"), rows.to_string()));
+    STREAMS
+        .iter()
+        .zip(logs)
+        .for_each(|(stream, rows)| shop.write(&format!("{stream}.jsonl"), rows.to_string()));
     shop
 }
 
@@ -69,7 +80,10 @@ fn a_result_page_and_an_order_are_unrolled_with_their_positions() {
         ],
     );
     let rows = lines(&shop.ok(&format!("join {LOGS}")).stdout);
-    let rows: Vec<_> = rows.iter().map(|row| json!([row["item"], row["position"], row["click"], row["conversion"]])).collect();
+    let rows: Vec<_> = rows
+        .iter()
+        .map(|row| json!([row["item"], row["position"], row["click"], row["conversion"]]))
+        .collect();
     assert_eq!(json!(rows), json!([["a", 1, 1, 0], ["b", 2, 0, 0], ["c", 3, 1, 1]]));
 }
 
@@ -82,7 +96,8 @@ fn clicks_and_conversions_alone_train_cvr_and_say_that_nothing_is_debiased() {
     let run = shop.ok("replay --config postclick.toml --clicks rich.jsonl --conversions conversions.jsonl --flush --checkpoint c --json");
     assert_says(&run.stderr, &["nothing can be debiased"]);
     assert_eq!(counts(&run.json())["clicks"]["joined"], clicks.len());
-    let (prediction, figures) = (&lines(&shop.predictions("c"))[0], shop.json("evaluate --checkpoint c rich.jsonl"));
+    let (prediction, figures) =
+        (&lines(&shop.predictions("c"))[0], shop.json("evaluate --checkpoint c rich.jsonl"));
     assert!(prediction["ctr"].is_null() && prediction["ctcvr"].is_null() && figures["ctr"]["auc"].is_null());
     assert!(figures["cvr"]["auc"].as_f64() > Some(0.65), "{figures}");
 }
@@ -93,8 +108,11 @@ fn a_bidders_logs_are_read_by_settings_alone() {
     let section = r#"time = "time", columns = ["bid", "time", "user", "tags"], null = "null""#;
     let shop = Shop::empty();
     let settings = |more: &str| {
-        let [exposure, keyed] = [format!("{{ {section}{more} }}"), format!("{{ {section}{more}, key = \"bid\" }}")];
-        format!("exposure = {exposure}\nclick = {keyed}\nconversion = {keyed}\nfeatures = {{ user = \"id\", tags = \"ids\" }}")
+        let [exposure, keyed] =
+            [format!("{{ {section}{more} }}"), format!("{{ {section}{more}, key = \"bid\" }}")];
+        format!(
+            "exposure = {exposure}\nclick = {keyed}\nconversion = {keyed}\nfeatures = {{ user = \"id\", tags = \"ids\" }}"
+        )
     };
     let shown = "a\t20130606000110312\tnull\t1,2,3\nb\t20130606000111000\tu\n";
     shop.write("exposures.jsonl", shown.repeat(2));
@@ -146,7 +164,13 @@ fn a_bomb_or_an_endless_line_is_refused_under_a_memory_cap() {
     shop.write("array.zst", bomb(&zstd, "[{\"tags\":[", "1,"));
     shop.write("cell.zst", bomb(&zstd, "brand,price\n1,\"", "a"));
     shop.write("junk.zst", bomb(&zstd, "{\"price\":\"x\"}\n", "{\"\n"));
-    let refusals = [("line.gz", "256 MiB"), ("array.zst", "256 MiB"), ("cell.zst", "256 MiB"), ("junk.zst", "reading stops"), ("/dev/zero", "256 MiB")];
+    let refusals = [
+        ("line.gz", "256 MiB"),
+        ("array.zst", "256 MiB"),
+        ("cell.zst", "256 MiB"),
+        ("junk.zst", "reading stops"),
+        ("/dev/zero", "256 MiB"),
+    ];
     for (file, refusal) in refusals {
         let mut capped = Command::new("bash");
         capped.args(["-c", &format!("ulimit -d 1500000; exec \"$0\" predict --checkpoint c {file} --output /dev/null --set train.threads=2")]);

@@ -54,7 +54,9 @@ impl Compare {
         let purpose = files.purpose();
         let (input, base) = files.open(&mut config)?;
         if !base.has_exposures() && (sweep.is_empty() || !estimators.is_empty()) {
-            return Err(Error::Settings("without exposures, `base` is the only estimator; use --sweep alone".into()));
+            return Err(Error::Settings(
+                "without exposures, `base` is the only estimator; use --sweep alone".into(),
+            ));
         }
         let planned = plan(&config, purpose, &base, &estimators, &sweep)?;
         if !(holdout > 0.0 && holdout < 1.0) {

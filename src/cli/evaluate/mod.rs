@@ -11,12 +11,12 @@ use super::flags::{Reading, ReportFile};
 use super::terminal::Terminal;
 use crate::checkpoint::{Snapshot, Watch, is_checkpoint, list};
 use crate::config::Settings;
-use crate::train::Control;
 use crate::error::{Error, Result};
 use crate::eval::{RESAMPLES, Reference, Rows, Sheet, measure};
 use crate::model::{Progress, design};
 use crate::report::{Block, History, Model, Report};
 use crate::source::files::expand;
+use crate::train::Control;
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick evaluate --checkpoint checkpoints/shop test.jsonl --slice-by \
@@ -79,7 +79,7 @@ impl Evaluate {
             };
         }
         let opened = self.checkpoint.iter().map(|path| self.reading.open(path));
-let evaluated = self.evaluate(opened.collect::<Result<_>>()?)?;
+        let evaluated = self.evaluate(opened.collect::<Result<_>>()?)?;
         let blocks = tables::blocks(&evaluated, self.slice_by.as_deref());
         let text = blocks.iter().map(Block::text).collect::<Vec<_>>().join("\n");
         let json = match &evaluated[..] {
@@ -98,7 +98,7 @@ let evaluated = self.evaluate(opened.collect::<Result<_>>()?)?;
     }
 
     fn evaluate(&self, opened: Vec<(Snapshot, Settings)>) -> Result<Vec<Evaluated>> {
-let (rows, group, slice) =
+        let (rows, group, slice) =
             (Rows::Files(self.files.clone()), self.group_by.as_deref(), self.slice_by.as_deref());
         let mut sheets = opened
             .iter()

@@ -52,7 +52,8 @@ impl Container {
         set_limits();
         let progress = Arc::<Progress>::default();
         let input = Watched(BufReader::new(bytes), progress.clone());
-        let reader = guarded(|| apache_avro::Reader::new(input).map_err(|error| error.to_string())).map_err(damaged)?;
+        let reader = guarded(|| apache_avro::Reader::new(input).map_err(|error| error.to_string()))
+            .map_err(damaged)?;
         let schema = Avro::new(reader.writer_schema().clone()).map_err(damaged)?;
         Ok(Self { reader, progress, schema, row: 1, digest: Xxh3Default::new() })
     }

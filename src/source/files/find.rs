@@ -28,7 +28,9 @@ pub fn expand(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
         }
         if files.len() == before {
             let path = path.display();
-            return Err(Error::Input(format!("{path} has no files, apart from any whose names start with . or _")));
+            return Err(Error::Input(format!(
+                "{path} has no files, apart from any whose names start with . or _"
+            )));
         }
     }
     files.iter().try_for_each(|path| check_readable(path).map(drop))?;
@@ -54,10 +56,16 @@ fn walk(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()> {
         return Ok(());
     }
     if depth == DEEPEST {
-        return Err(Error::Input(format!("{} is over {DEEPEST} directories deep; is a link looping?", path.display())));
+        return Err(Error::Input(format!(
+            "{} is over {DEEPEST} directories deep; is a link looping?",
+            path.display()
+        )));
     }
     if path.join("_delta_log").exists() {
-        tracing::warn!("{} is a Delta table, but its log is not read: rows that it deleted count too", path.display());
+        tracing::warn!(
+            "{} is a Delta table, but its log is not read: rows that it deleted count too",
+            path.display()
+        );
     }
     let entries = fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
     let mut entries: Vec<PathBuf> = entries.at("read", path)?;
@@ -76,9 +84,12 @@ fn is_hidden(path: &Path) -> bool {
 
 /// What Spark, Hadoop and file browsers leave beside the data.
 fn is_marker(path: &Path) -> bool {
-    const STARTS: [&str; 7] = ["_SUCCESS", "_committed_", "_started_", "_temporary", "_metadata", "_common_metadata", "Thumbs.db"];
+    const STARTS: [&str; 7] =
+        ["_SUCCESS", "_committed_", "_started_", "_temporary", "_metadata", "_common_metadata", "Thumbs.db"];
     let name = name(path);
-    STARTS.iter().any(|start| name.starts_with(start)) || name.ends_with(".crc") || name.ends_with("_$folder$")
+    STARTS.iter().any(|start| name.starts_with(start))
+        || name.ends_with(".crc")
+        || name.ends_with("_$folder$")
 }
 
 /// The fields that Hive-style directories like `date=2025-01-31` give to the rows below them.

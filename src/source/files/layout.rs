@@ -44,17 +44,23 @@ pub struct Layout<'a> {
 
 impl<'a> Layout<'a> {
     /// A file's first bytes count for more than its name, or the `format` setting.
-    pub fn open(path: &'a Path, decoder: &'a Arc<Decoder>, progress: Arc<AtomicU64>) -> Result<(Self, Box<dyn Blocks>)> {
-        let mut layout = Self { path, decoder, table: None, header: 0, unit: "row", constants: partitions(path) };
-        let blocks: std::io::Result<Box<dyn Blocks>> = match open(path, decoder.reading.encoding.as_deref(), progress)? {
-            Contents::Avro(bytes) => Container::new(bytes).map(|blocks| Box::new(blocks) as _),
-            Contents::Parquet(file) => Parquet::new(file, decoder).map(|blocks| Box::new(blocks) as _),
-            Contents::Text(text) => {
-                let mut records = Records::new(text);
-                (layout.unit, records.cut) = ("line", layout.detect(&mut records)?);
-                Ok(Box::new(records))
-            }
-        };
+    pub fn open(
+        path: &'a Path,
+        decoder: &'a Arc<Decoder>,
+        progress: Arc<AtomicU64>,
+    ) -> Result<(Self, Box<dyn Blocks>)> {
+        let mut layout =
+            Self { path, decoder, table: None, header: 0, unit: "row", constants: partitions(path) };
+        let blocks: std::io::Result<Box<dyn Blocks>> =
+            match open(path, decoder.reading.encoding.as_deref(), progress)? {
+                Contents::Avro(bytes) => Container::new(bytes).map(|blocks| Box::new(blocks) as _),
+                Contents::Parquet(file) => Parquet::new(file, decoder).map(|blocks| Box::new(blocks) as _),
+                Contents::Text(text) => {
+                    let mut records = Records::new(text);
+                    (layout.unit, records.cut) = ("line", layout.detect(&mut records)?);
+                    Ok(Box::new(records))
+                }
+            };
         let blocks = blocks.map_err(|error| layout.unreadable(1, &error))?;
         Ok((layout, blocks))
     }
@@ -78,26 +84,40 @@ impl<'a> Layout<'a> {
 
     fn is_json(&self, lines: &[&[u8]]) -> bool {
         let Some(first) = lines.first().map(|line| line.trim_ascii_start()) else { return true };
-        let named = |ending: &str| self.path.file_name().is_some_and(|name| name.to_string_lossy().contains(ending));
-        let some_object = || lines.iter().take(20).any(|line| line.starts_with(b"{\"") && line.ends_with(b"}"));
+        let named =
+            |ending: &str| self.path.file_name().is_some_and(|name| name.to_string_lossy().contains(ending));
+        let some_object =
+            || lines.iter().take(20).any(|line| line.starts_with(b"{\"") && line.ends_with(b"}"));
         match self.decoder.reading.format {
             Format::Json => true,
             _ if first.starts_with(b"{\"") && first.ends_with(b"}") => true,
             Format::Csv | Format::Tsv => false,
             _ if !self.decoder.reading.columns.is_empty() => first.starts_with(b"{") && first.ends_with(b"}"),
-            _ => first.starts_with(b"{") || spans_lines(lines) || named(".json") || (some_object() && !named("sv")),
+            _ => {
+                first.starts_with(b"{")
+                    || spans_lines(lines)
+                    || named(".json")
+                    || (some_object() && !named("sv"))
+            }
         }
     }
 
     pub fn decode(&self, block: &Block) -> Harvest {
-        let mut reader = Reader::new(self.decoder.clone(), self.table.clone()).with_constants(&self.constants);
-        let (mut bodies, mut outcomes) = (Vec::with_capacity(block.text.len()), Vec::with_capacity(block.records.len()));
+        let mut reader =
+            Reader::new(self.decoder.clone(), self.table.clone()).with_constants(&self.constants);
+        let (mut bodies, mut outcomes) =
+            (Vec::with_capacity(block.text.len()), Vec::with_capacity(block.records.len()));
         let (now, mut short) = (EventTime::now(), Vec::new());
         for record in block.records.iter().filter(|record| record.line > self.header) {
             let (bytes, line, before) = (&block.text[record.bytes.clone()], record.line, outcomes.len());
             let reject = |cause| {
                 let place = format!("{}, {} {line}", self.path.display(), self.unit);
-                Outcome::Rejected(Box::new(Rejected { section: self.decoder.section, place, cause, bytes: bytes.to_vec() }))
+                Outcome::Rejected(Box::new(Rejected {
+                    section: self.decoder.section,
+                    place,
+                    cause,
+                    bytes: bytes.to_vec(),
+                }))
             };
             reader.read(bytes, now, &mut bodies, |read| {
                 outcomes.push(read.map_or_else(reject, |(time, body)| Outcome::Event { line, time, body }));

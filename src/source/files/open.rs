@@ -40,8 +40,11 @@ const OTHER_FORMATS: [(&[u8], &str); 8] = [
 
 /// `-` is standard input. The bytes that are read from the file are added to `progress`.
 pub fn open(path: &Path, encoding: Option<&str>, progress: Arc<AtomicU64>) -> Result<Contents> {
-    let file: Bytes =
-        if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path).at("read", path)?) };
+    let file: Bytes = if path == Path::new("-") {
+        Box::new(io::stdin())
+    } else {
+        Box::new(File::open(path).at("read", path)?)
+    };
     let (mut start, mut bytes) = peek(Box::new(Counted(file, progress.clone())), 8).at("read", path)?;
     if start.starts_with(b"PAR1") && path.is_file() {
         progress.fetch_add(super::check_readable(path)?, Ordering::Relaxed);
@@ -60,19 +63,25 @@ pub fn open(path: &Path, encoding: Option<&str>, progress: Arc<AtomicU64>) -> Re
     }
     if let Some((_, format)) = OTHER_FORMATS.iter().find(|(magic, _)| start.starts_with(magic)) {
         let path = path.display();
-        return Err(Error::Input(format!("{path} is {format}; convert it to JSON Lines, CSV or Parquet, in UTF-8")));
+        return Err(Error::Input(format!(
+            "{path} is {format}; convert it to JSON Lines, CSV or Parquet, in UTF-8"
+        )));
     }
     match start[..] {
         [b'O', b'b', b'j', 1, ..] => Ok(Contents::Avro(bytes)),
         [b'P', b'A', b'R', b'1', ..] => spool(bytes).map(Contents::Parquet).at("copy", path),
-        _ => text(path, bytes, encoding).map(Contents::Text).map_err(|error| unreadable(path, "line", 1, &error)),
+        _ => text(path, bytes, encoding)
+            .map(Contents::Text)
+            .map_err(|error| unreadable(path, "line", 1, &error)),
     }
 }
 
 /// The `unit` of the place is lines or rows.
 pub fn unreadable(path: &Path, unit: &str, place: u64, error: &io::Error) -> Error {
     let advice = match error.kind() {
-        io::ErrorKind::UnexpectedEof | io::ErrorKind::InvalidInput => "; it is cut off or damaged, so copy the file again",
+        io::ErrorKind::UnexpectedEof | io::ErrorKind::InvalidInput => {
+            "; it is cut off or damaged, so copy the file again"
+        }
         _ => "",
     };
     Error::Input(format!("cannot read {} past {unit} {place}: {error}{advice}", path.display()))
@@ -87,11 +96,15 @@ fn text(path: &Path, bytes: Bytes, given: Option<&str>) -> io::Result<Bytes> {
         _ if given.is_some() => given.and_then(|name| Encoding::for_label(name.as_bytes())),
         _ => code_page(&start).inspect(|guess| {
             let (path, guess) = (path.display(), guess.name());
-            tracing::warn!("{path} is not UTF-8, and is read as {guess}; set `encoding` to confirm that or correct it");
+            tracing::warn!(
+                "{path} is not UTF-8, and is read as {guess}; set `encoding` to confirm that or correct it"
+            );
         }),
     };
     Ok(match encoding.filter(|encoding| *encoding != encoding_rs::UTF_8) {
-        Some(encoding) => Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(bytes)),
+        Some(encoding) => {
+            Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(bytes))
+        }
         None => bytes,
     })
 }
@@ -102,8 +115,10 @@ fn code_page(start: &[u8]) -> Option<&'static Encoding> {
     let is_whole = |line: &&[u8]| {
         (!is_json || line.starts_with(b"{")) && !line.iter().any(|byte| matches!(byte, 0..=8 | 14..=25))
     };
-    let is_utf8 = |line: &&[u8]| std::str::from_utf8(line).map_or_else(|error| error.error_len().is_none(), |_| true);
-    let lines = start.split(|byte| matches!(byte, b'\n' | b'\r')).filter(|line| !line.is_ascii()).filter(is_whole);
+    let is_utf8 =
+        |line: &&[u8]| std::str::from_utf8(line).map_or_else(|error| error.error_len().is_none(), |_| true);
+    let lines =
+        start.split(|byte| matches!(byte, b'\n' | b'\r')).filter(|line| !line.is_ascii()).filter(is_whole);
     let (valid, invalid): (Vec<_>, Vec<_>) = lines.partition(is_utf8);
     (invalid.len() > valid.len()).then(|| {
         let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
@@ -115,7 +130,9 @@ fn code_page(start: &[u8]) -> Option<&'static Encoding> {
 fn spool(bytes: Bytes) -> io::Result<File> {
     let mut file = tempfile::tempfile()?;
     if io::copy(&mut bytes.take(LARGEST_SPOOL), &mut file)? == LARGEST_SPOOL {
-        return Err(io::Error::other("it is over 4 GiB; give a Parquet file of that size by name, and unpacked"));
+        return Err(io::Error::other(
+            "it is over 4 GiB; give a Parquet file of that size by name, and unpacked",
+        ));
     }
     file.rewind().map(|()| file)
 }

@@ -34,7 +34,8 @@ pub struct Parquet {
 }
 
 fn checked<T>(read: impl FnOnce() -> Result<T, ParquetError>) -> io::Result<T> {
-    guarded(|| read().map_err(|error| error.to_string())).map_err(|cause| io::Error::new(io::ErrorKind::InvalidInput, cause))
+    guarded(|| read().map_err(|error| error.to_string()))
+        .map_err(|cause| io::Error::new(io::ErrorKind::InvalidInput, cause))
 }
 
 impl Parquet {
@@ -46,12 +47,14 @@ impl Parquet {
         let plain = checked(|| ArrowReaderMetadata::load(&file, options.clone()))?;
         let mut names: Vec<_> = plain.schema().fields().iter().map(|field| field.name().clone()).collect();
         decoder.respell(&mut names);
-        let (wanted, names): (Vec<_>, Vec<_>) = names.into_iter().enumerate().filter(|(_, name)| decoder.wants(name)).unzip();
+        let (wanted, names): (Vec<_>, Vec<_>) =
+            names.into_iter().enumerate().filter(|(_, name)| decoder.wants(name)).unzip();
         let mask = ProjectionMask::roots(plain.parquet_schema(), wanted);
         let rows = batch_rows(plain.metadata(), &mask)?;
         let batches = checked(|| {
             let shared = Schema::new(plain.schema().fields().iter().map(with_views).collect::<Vec<_>>());
-            let hinted = ArrowReaderMetadata::try_new(plain.metadata().clone(), options.with_schema(shared.into()));
+            let hinted =
+                ArrowReaderMetadata::try_new(plain.metadata().clone(), options.with_schema(shared.into()));
             let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, hinted.unwrap_or(plain));
             builder.with_projection(mask).with_batch_size(rows).build()
         })?;
@@ -77,7 +80,10 @@ fn batch_rows(metadata: &ParquetMetaData, mask: &ProjectionMask) -> io::Result<u
         for (_, column) in group.columns().iter().enumerate().filter(|(at, _)| mask.leaf_included(*at)) {
             let listed = column.num_values().saturating_sub(group.num_rows()).saturating_mul(8);
             let unpacked = column.uncompressed_size().max(listed);
-            let most = column.compressed_size().saturating_mul(TIGHTEST_PACKING).min(group.num_rows().saturating_mul(4 << 20));
+            let most = column
+                .compressed_size()
+                .saturating_mul(TIGHTEST_PACKING)
+                .min(group.num_rows().saturating_mul(4 << 20));
             if unpacked > LARGEST_UNPACKED.max(most) {
                 return Err(io::Error::other(format!(
                     "its column {} unpacks from {} to {unpacked} bytes, past the limit; write smaller row groups",

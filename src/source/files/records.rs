@@ -67,7 +67,9 @@ pub enum Cut {
     /// Lines, outside the quoted cells of a table with this delimiter.
     Rows(u8),
     /// JSON objects, however they are laid out, in an array or not.
-    Objects { in_array: bool },
+    Objects {
+        in_array: bool,
+    },
 }
 
 pub struct Records {
@@ -93,7 +95,7 @@ impl Records {
             ended: false,
             line: 1,
             cut: Cut::Lines,
-has_records: false,
+            has_records: false,
             carriage_returns: None,
             digest: Xxh3Default::new(),
         }
@@ -108,18 +110,23 @@ has_records: false,
 
     fn next_objects(&mut self, in_array: bool) -> io::Result<Block> {
         let mut cursor = objects::Cursor { at: 0, line: self.line, in_array };
-        let records: Vec<_> = std::iter::from_fn(|| cursor.next(&self.buffer, self.ended)).take(MOST_RECORDS).collect();
+        let records: Vec<_> =
+            std::iter::from_fn(|| cursor.next(&self.buffer, self.ended)).take(MOST_RECORDS).collect();
         (self.line, self.cut) = (cursor.line, Cut::Objects { in_array: cursor.in_array });
         let rest = self.buffer[cursor.at..].to_vec();
         if records.is_empty() && rest.len() > LARGEST_EVENT {
-            return Err(io::Error::other("an object is larger than 1 MiB; write an array of events, or one per line"));
+            return Err(io::Error::other(
+                "an object is larger than 1 MiB; write an array of events, or one per line",
+            ));
         }
         Ok(Block { text: std::mem::replace(&mut self.buffer, rest), records })
     }
 
     fn next_lines(&mut self) -> io::Result<Block> {
         let (mut records, mut start) = (Vec::new(), 0);
-        while records.len() < MOST_RECORDS && let Some((end, lines)) = self.record_end(start) {
+        while records.len() < MOST_RECORDS
+            && let Some((end, lines)) = self.record_end(start)
+        {
             let record = &self.buffer[start..end];
             if !record.trim_ascii().is_empty() && record != b"\x1a" {
                 let length = record.strip_suffix(b"\r").unwrap_or(record).len().min(LARGEST_EVENT + 1);

@@ -104,7 +104,9 @@ impl<'a> Scanner<'a> {
                 }
                 Outcome::Rejected(event) if rejected == HOPELESS && coverage.events == before => {
                     let Rejected { place, cause, .. } = &**event;
-                    Err(Error::Input(format!("{place}: {cause}; so were all {HOPELESS} before it, and reading stops")))
+                    Err(Error::Input(format!(
+                        "{place}: {cause}; so were all {HOPELESS} before it, and reading stops"
+                    )))
                 }
                 Outcome::Rejected(event) => {
                     rejected += 1;
@@ -129,7 +131,9 @@ impl<'a> Scanner<'a> {
             );
         }
         let in_use = layout.constants.iter().filter(|(name, _)| decoder.wants(name));
-        let digest = in_use.fold(records.digest(), |sum, (name, value)| sum ^ xxh3_128(format!("{name}={value}").as_bytes()));
+        let digest = in_use.fold(records.digest(), |sum, (name, value)| {
+            sum ^ xxh3_128(format!("{name}={value}").as_bytes())
+        });
         Ok(Scanned {
             digest: format!("{}:{digest:032x}", decoder.section),
             events: coverage.events - before,
@@ -139,6 +143,7 @@ impl<'a> Scanner<'a> {
 }
 
 fn read_group(layout: &Layout<'_>, records: &mut dyn Blocks) -> Result<Vec<Block>> {
-    let blocks = std::iter::from_fn(|| records.next_block().transpose()).take(4 * rayon::current_num_threads().min(16));
+    let blocks = std::iter::from_fn(|| records.next_block().transpose())
+        .take(4 * rayon::current_num_threads().min(16));
     blocks.collect::<std::io::Result<_>>().map_err(|error| layout.unreadable(records.place(), &error))
 }

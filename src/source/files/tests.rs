@@ -30,7 +30,8 @@ static FILES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
 });
 
 fn avro() -> Vec<u8> {
-    let fields = r#"[{"name":"item","type":"long"},{"name":"tags","type":{"type":"array","items":"string"}}]"#;
+    let fields =
+        r#"[{"name":"item","type":"long"},{"name":"tags","type":{"type":"array","items":"string"}}]"#;
     let schema = format!(r#"{{"type":"record","name":"Row","fields":{fields}}}"#);
     let schema = apache_avro::Schema::parse_str(&schema).unwrap();
     let mut writer = apache_avro::Writer::new(&schema, Vec::new()).unwrap();
@@ -65,14 +66,22 @@ fn every_format_gives_the_same_bodies() {
 fn a_packed_or_typed_file_that_is_cut_off_anywhere_is_an_error() {
     for file in [&FILES[1]].into_iter().chain(&FILES[4..]) {
         // An Avro file that ends with its header is whole, and empty.
-        let is_noticed = |length: &usize| read(&file[..*length]).map_or(true, |rows| rows.is_empty() || rows.contains(&None));
-        assert_eq!((9..file.len()).step_by(3).find(|length| !is_noticed(length)), None, "{}", file.escape_ascii());
+        let is_noticed = |length: &usize| {
+            read(&file[..*length]).map_or(true, |rows| rows.is_empty() || rows.contains(&None))
+        };
+        assert_eq!(
+            (9..file.len()).step_by(3).find(|length| !is_noticed(length)),
+            None,
+            "{}",
+            file.escape_ascii()
+        );
     }
 }
 
 #[test]
 fn hive_directories_are_fields() {
-    let fields = find::partitions(Path::new("logs/day=2025-01-31/page=a%2Fb/x=__HIVE_DEFAULT_PARTITION__/k=v.csv"));
+    let fields =
+        find::partitions(Path::new("logs/day=2025-01-31/page=a%2Fb/x=__HIVE_DEFAULT_PARTITION__/k=v.csv"));
     assert_eq!(fields, [("page".into(), "a/b".into()), ("day".into(), "2025-01-31".into())]);
 }
 

@@ -25,7 +25,9 @@ impl Payloads {
     /// `wants` picks among the fields of the [`ENVELOPE`].
     pub fn new(stream: Stream, reading: &Reading, wants: impl Fn(&str) -> bool) -> Result<Self> {
         Ok(Self {
-            local: Source::of(stream, reading)?.map(|source| source.compile_for(stream.name())).transpose()?,
+            local: Source::of(stream, reading)?
+                .map(|source| source.compile_for(stream.name()))
+                .transpose()?,
             framing: reading.framing,
             envelope: ENVELOPE.into_iter().filter(|name| wants(name)).collect(),
             decoded: Vec::new(),
@@ -33,8 +35,13 @@ impl Payloads {
         })
     }
 
-    pub fn json<'a>(&'a mut self, record: &'a impl Message, registry: &mut Option<Registry>) -> Result<&'a [u8], Trouble> {
-        let payload = record.payload().ok_or_else(|| Trouble::Rejected("it is a tombstone, with no payload".into()))?;
+    pub fn json<'a>(
+        &'a mut self,
+        record: &'a impl Message,
+        registry: &mut Option<Registry>,
+    ) -> Result<&'a [u8], Trouble> {
+        let payload =
+            record.payload().ok_or_else(|| Trouble::Rejected("it is a tombstone, with no payload".into()))?;
         let frame = Frame::of(payload).filter(|_| self.framing != Framing::None);
         let (json, kind) = if frame.is_none() && self.local.is_none() && self.framing != Framing::Confluent {
             (payload, String::new())
@@ -44,7 +51,8 @@ impl Payloads {
             (&self.decoded[..], kind)
         };
         // What is no object is left for the reader to reject.
-        let members = (!self.envelope.is_empty()).then(|| Members::parse(std::str::from_utf8(json).ok()?).ok());
+        let members =
+            (!self.envelope.is_empty()).then(|| Members::parse(std::str::from_utf8(json).ok()?).ok());
         let Some(mut members) = members.flatten() else { return Ok(json) };
         for name in &self.envelope {
             let mut value = Vec::new();
@@ -54,8 +62,12 @@ impl Payloads {
                 ("$key", _, Some(key), _) => key_json(key, registry, &mut value)?,
                 ("$headers", .., Some(headers)) => {
                     // The client would panic at a name that is not UTF-8.
-                    let all = crate::format::guarded(|| Ok(headers.iter().collect::<Vec<_>>())).map_err(Trouble::Rejected)?;
-                    json.object(all.iter().map(|header| (header.key, header.value.unwrap_or_default())), scalar);
+                    let all = crate::format::guarded(|| Ok(headers.iter().collect::<Vec<_>>()))
+                        .map_err(Trouble::Rejected)?;
+                    json.object(
+                        all.iter().map(|header| (header.key, header.value.unwrap_or_default())),
+                        scalar,
+                    );
                 }
                 ("$topic", ..) => json.text(record.topic()),
                 ("$type", ..) => json.text(&kind),
@@ -69,7 +81,12 @@ impl Payloads {
     }
 
     /// Returns the name of the record's type.
-    fn decode(&mut self, payload: &[u8], frame: Option<Frame<'_>>, registry: &mut Option<Registry>) -> Result<String, Trouble> {
+    fn decode(
+        &mut self,
+        payload: &[u8],
+        frame: Option<Frame<'_>>,
+        registry: &mut Option<Registry>,
+    ) -> Result<String, Trouble> {
         let out = &mut self.decoded;
         let decoded = match (frame, registry, &self.local) {
             (Some(frame), Some(registry), _) => registry.schema(frame.id)?.decode_framed(frame, out),
@@ -86,10 +103,12 @@ impl Payloads {
                 }
             }
             (Some(frame), None, Some(schema)) => schema.decode_framed(frame, out),
-            (Some(frame), None, None) if payload[5..].starts_with(b"{") => Schema::Json.decode_framed(frame, out),
-            (Some(Frame { id, .. }), None, None) => {
-                Err(format!("it is in Confluent's wire format (schema {id}); set registry.url, or name a `schema` file"))
+            (Some(frame), None, None) if payload[5..].starts_with(b"{") => {
+                Schema::Json.decode_framed(frame, out)
             }
+            (Some(Frame { id, .. }), None, None) => Err(format!(
+                "it is in Confluent's wire format (schema {id}); set registry.url, or name a `schema` file"
+            )),
             (None, _, Some(schema)) if self.framing != Framing::Confluent => schema.decode(payload, out),
             (None, ..) => Err("it does not start with a schema's id, as `framing` says".into()),
         };
@@ -100,7 +119,10 @@ impl Payloads {
 fn key_json(key: &[u8], registry: &mut Option<Registry>, out: &mut Vec<u8>) -> Result<(), Trouble> {
     // A long as Java writes it mostly starts with zeros, and no schema has the id 0.
     if let (Some(frame), Some(registry)) = (Frame::of(key).filter(|frame| frame.id > 0), registry) {
-        match registry.schema(frame.id).and_then(|schema| schema.decode_framed(frame, out).map_err(Trouble::Rejected)) {
+        match registry
+            .schema(frame.id)
+            .and_then(|schema| schema.decode_framed(frame, out).map_err(Trouble::Rejected))
+        {
             Err(Trouble::Rejected(_)) if key.len() == 8 => out.clear(),
             decoded => return decoded.map(drop),
         }
@@ -111,7 +133,9 @@ fn key_json(key: &[u8], registry: &mut Option<Registry>, out: &mut Vec<u8>) -> R
 
 /// Text, JSON, or an integer as Kafka's own serialisers write it.
 fn scalar(json: &mut Json<'_>, bytes: &[u8]) {
-    let text = std::str::from_utf8(bytes).ok().filter(|text| !text.contains(|c: char| c.is_control() && !c.is_whitespace()));
+    let text = std::str::from_utf8(bytes)
+        .ok()
+        .filter(|text| !text.contains(|c: char| c.is_control() && !c.is_whitespace()));
     match (text, bytes.try_into(), bytes.try_into()) {
         (Some(text), ..) if text.starts_with(['{', '"']) && Value::parse(text).is_ok() => json.raw(text),
         (None, Ok(long), _) => json.integer(i64::from_be_bytes(long)),

@@ -71,17 +71,22 @@ pub struct Registry {
 impl Registry {
     /// `None` if the settings name none. Nothing is asked of it yet.
     pub fn new(settings: &config::Registry) -> Result<Option<Self>> {
-        let Some((scheme, rest)) = settings.url.as_ref().and_then(|url| url.split_once("://")) else { return Ok(None) };
-        let (in_url, address) = rest.rsplit_once('@').map_or((None, rest), |(user, address)| (Some(user), address));
+        let Some((scheme, rest)) = settings.url.as_ref().and_then(|url| url.split_once("://")) else {
+            return Ok(None);
+        };
+        let (in_url, address) =
+            rest.rsplit_once('@').map_or((None, rest), |(user, address)| (Some(user), address));
         let password = settings.password.as_ref().map_or("", |password| &password.0);
         let credentials = settings.username.as_ref().map(|user| format!("{}:{password}", user.0));
-        let credentials = credentials.or(in_url.map(|user| percent_decode_str(user).decode_utf8_lossy().into()));
+        let credentials =
+            credentials.or(in_url.map(|user| percent_decode_str(user).decode_utf8_lossy().into()));
         let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(roots(settings)?);
         let agent = ureq::Agent::config_builder().http_status_as_error(false).timeout_global(Some(TIMEOUT));
         Ok(Some(Self {
             agent: agent.tls_config(tls.build()).build().into(),
             url: format!("{scheme}://{}", address.trim_end_matches('/')),
-            authorization: credentials.map(|credentials| format!("Basic {}", BASE64_STANDARD.encode(credentials))),
+            authorization: credentials
+                .map(|credentials| format!("Basic {}", BASE64_STANDARD.encode(credentials))),
             schemas: HashMap::new(),
             unknown: HashMap::new(),
             outage: None,
@@ -98,7 +103,11 @@ impl Registry {
             _ if self.unknown.contains_key(&id) => Ok(None),
             _ => self.fetch(id),
         };
-        self.outage = if let Err(Trouble::Outage(cause)) = &fetched { Some((Instant::now(), cause.clone())) } else { None };
+        self.outage = if let Err(Trouble::Outage(cause)) = &fetched {
+            Some((Instant::now(), cause.clone()))
+        } else {
+            None
+        };
         let Some(schema) = fetched? else {
             self.unknown.entry(id).or_insert_with(Instant::now);
             return Err(Trouble::Rejected(format!("its schema {id} is not in the registry at {}", self.url)));
@@ -124,17 +133,22 @@ impl Registry {
     }
 
     fn fetch(&self, id: u32) -> Result<Option<Schema>, Trouble> {
-        let unusable = |cause: &str| Trouble::Fatal(Error::Kafka(format!("schema {id} at {} cannot be used: {cause}", self.url)));
+        let unusable = |cause: &str| {
+            Trouble::Fatal(Error::Kafka(format!("schema {id} at {} cannot be used: {cause}", self.url)))
+        };
         // The registry's ids are signed.
-        let found = if i32::try_from(id).is_ok() { self.ask(&format!("schemas/ids/{id}"), None)? } else { None };
+        let found =
+            if i32::try_from(id).is_ok() { self.ask(&format!("schemas/ids/{id}"), None)? } else { None };
         let Some(Registered { schema: text, schema_type, references }) = found else { return Ok(None) };
         let (mut imports, mut wanted) = (BTreeMap::new(), references.unwrap_or_default());
         while let Some(Reference { name, subject, version }) = wanted.pop() {
             if imports.len() == MOST_REFERENCES {
                 return Err(unusable("it has over 1000 references"));
             } else if !imports.contains_key(&name) {
-                let import: Option<Registered> = self.ask(&format!("subjects/{}/versions/{version}", escaped(&subject)), None)?;
-                let import = import.ok_or_else(|| unusable(&format!("its reference {} is gone", quoted(&name))))?;
+                let import: Option<Registered> =
+                    self.ask(&format!("subjects/{}/versions/{version}", escaped(&subject)), None)?;
+                let import =
+                    import.ok_or_else(|| unusable(&format!("its reference {} is gone", quoted(&name))))?;
                 wanted.extend(import.references.unwrap_or_default());
                 imports.insert(name, import.schema);
             }
@@ -144,12 +158,17 @@ impl Registry {
             Some("PROTOBUF") => Format::Protobuf,
             _ => Format::Json,
         };
-        Source { format, text, imports, ..Source::default() }.compile().map(Some).map_err(|cause| unusable(&cause))
+        Source { format, text, imports, ..Source::default() }
+            .compile()
+            .map(Some)
+            .map_err(|cause| unusable(&cause))
     }
 
     /// A GET, or with a `body` a POST. `None` if the registry itself says that it has no such schema.
     fn ask<T: DeserializeOwned>(&self, path: &str, body: Option<&str>) -> Result<Option<T>, Trouble> {
-        let outage = |cause: &dyn std::fmt::Display| Trouble::Outage(format!("the schema registry at {} is unreachable ({cause})", self.url));
+        let outage = |cause: &dyn std::fmt::Display| {
+            Trouble::Outage(format!("the schema registry at {} is unreachable ({cause})", self.url))
+        };
         let mut request = ureq::http::Request::builder().uri(format!("{}/{path}", self.url));
         if let Some(authorization) = &self.authorization {
             request = request.header("Authorization", authorization);
@@ -158,15 +177,24 @@ impl Registry {
         let reply = match body {
             None => self.agent.run(request.body(()).map_err(wrong_url)?),
             Some(body) => {
-                let request = request.method("POST").header("Content-Type", "application/vnd.schemaregistry.v1+json");
+                let request =
+                    request.method("POST").header("Content-Type", "application/vnd.schemaregistry.v1+json");
                 self.agent.run(request.body(body).map_err(wrong_url)?)
             }
         };
         let mut reply = reply.map_err(|error| outage(&error))?;
         let text = reply.body_mut().read_to_string().map_err(|error| outage(&error))?;
-        let refused = |advice: &str| Trouble::Fatal(Error::Kafka(format!("the schema registry at {} answered {}; {advice}", self.url, reply.status())));
+        let refused = |advice: &str| {
+            Trouble::Fatal(Error::Kafka(format!(
+                "the schema registry at {} answered {}; {advice}",
+                self.url,
+                reply.status()
+            )))
+        };
         match (reply.status().as_u16(), serde_json::from_str(&text).unwrap_or_default()) {
-            (200, _) => serde_json::from_str(&text).map(Some).map_err(|_| outage(&"its answer is not a schema")),
+            (200, _) => {
+                serde_json::from_str(&text).map(Some).map_err(|_| outage(&"its answer is not a schema"))
+            }
             (404, Refusal { error_code: NO_SUCH_SCHEMA, .. }) => Ok(None),
             (401 | 403, _) => Err(refused("check registry.username and registry.password")),
             (404 | 409 | 422, Refusal { error_code: 1000.., message }) | (409, Refusal { message, .. }) => {
@@ -185,7 +213,8 @@ fn escaped(subject: &str) -> String {
 fn roots(settings: &config::Registry) -> Result<RootCerts> {
     let Some(path) = &settings.ca_file else { return Ok(RootCerts::PlatformVerifier) };
     let pem = config::read_text(path, "certificate")?;
-    let certificate = |item| if let Ok(PemItem::Certificate(certificate)) = item { Some(certificate) } else { None };
+    let certificate =
+        |item| if let Ok(PemItem::Certificate(certificate)) = item { Some(certificate) } else { None };
     match &ureq::tls::parse_pem(pem.as_bytes()).filter_map(certificate).collect::<Vec<_>>()[..] {
         [] => Err(Error::Settings(format!("registry.ca_file: {} has no certificate in PEM", path.display()))),
         certificates => Ok(RootCerts::new_with_certs(certificates)),

@@ -31,8 +31,11 @@ pub fn sample(settings: &Settings, topic: &str, most: usize, mut each: impl FnMu
     let (mut assignment, mut unread) = (TopicPartitionList::new(), Vec::new());
     for (partition, offsets) in (0..).zip(&partitions).filter(|(_, offsets)| !offsets.is_empty()) {
         // The same share of each partition covers about the same time.
-        let share = ((offsets.end - offsets.start) as f64 * (most as f64 / total as f64).min(1.0)).ceil() as i64;
-        assignment.add_partition_offset(topic, partition, Offset::Offset(offsets.end - share)).map_err(failed)?;
+        let share =
+            ((offsets.end - offsets.start) as f64 * (most as f64 / total as f64).min(1.0)).ceil() as i64;
+        assignment
+            .add_partition_offset(topic, partition, Offset::Offset(offsets.end - share))
+            .map_err(failed)?;
         unread.push(partition);
     }
     consumer.assign(&assignment).map_err(failed)?;

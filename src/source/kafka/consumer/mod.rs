@@ -106,9 +106,9 @@ impl Topics {
             topics,
             lanes: Vec::new(),
             queues: Vec::new(),
-registry: Registry::new(&settings.registry)?,
-held: BTreeMap::new(),
-outcomes: Vec::new(),
+            registry: Registry::new(&settings.registry)?,
+            held: BTreeMap::new(),
+            outcomes: Vec::new(),
             stored,
             overlap: half_used.flatten().filter(|_| same_topics).unwrap_or(taken),
             plan,
@@ -117,7 +117,7 @@ outcomes: Vec::new(),
             tended: now,
             surveyed: now,
             outage: None,
-registry_outage: None,
+            registry_outage: None,
             all_idle_since: None,
             has_exposures: false,
             closer: Closer { consumer: Some(consumer), offsets: None },
@@ -142,7 +142,11 @@ registry_outage: None,
             if self.lanes[at].idle && !self.lanes[at].is_over() {
                 self.read(at, Duration::ZERO, intake)?;
             }
-            self.lanes[at].judge_idleness(up && !self.held.contains_key(&at), now, self.rules.idle.duration());
+            self.lanes[at].judge_idleness(
+                up && !self.held.contains_key(&at),
+                now,
+                self.rules.idle.duration(),
+            );
         }
         Ok(())
     }

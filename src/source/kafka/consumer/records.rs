@@ -67,11 +67,13 @@ impl Topics {
     }
 
     fn take(&mut self, at: usize, record: &impl Message, intake: &mut Intake<'_>) -> Result<Taken> {
-        let (lane, offset, payload) = (&mut self.lanes[at], record.offset(), record.payload().unwrap_or_default());
+        let (lane, offset, payload) =
+            (&mut self.lanes[at], record.offset(), record.payload().unwrap_or_default());
         let hash = xxh3_64_with_seed(payload, record.timestamp().to_millis().unwrap_or(0) as u64);
         lane.unverified = false;
         if offset < lane.position.next {
-            let (replaced, end) = (lane.position.last.is_some_and(|last| last.0 == offset && last.1 != hash), lane.end);
+            let (replaced, end) =
+                (lane.position.last.is_some_and(|last| last.0 == offset && last.1 != hash), lane.end);
             return if replaced { self.restart(at, end).map(|()| Taken::Stop) } else { Ok(Taken::GoOn) };
         }
         if offset >= lane.stop {
@@ -79,20 +81,24 @@ impl Topics {
             return Ok(Taken::Stop);
         }
         let mut outcomes = std::mem::take(&mut self.outcomes);
-        if let Some(cause) = self.topics[lane.topic].decode(record, &mut self.registry, intake.now, &mut outcomes)? {
+        if let Some(cause) =
+            self.topics[lane.topic].decode(record, &mut self.registry, intake.now, &mut outcomes)?
+        {
             return Ok(Taken::Later(cause));
         }
         let before = lane.position;
         (lane.position.next, lane.position.last) = (offset + 1, Some((offset, hash)));
         let mut refused = Vec::new();
         for outcome in outcomes.drain(..) {
-            outcome.map_or_else(|refusal| refused.push(refusal), |event| self.arrive(at, event, before, intake));
+            outcome
+                .map_or_else(|refusal| refused.push(refusal), |event| self.arrive(at, event, before, intake));
         }
         self.outcomes = outcomes;
         let lane = &self.lanes[at];
         // Behind a parked position, the next run will come to them.
         for (stream, section, cause) in refused.into_iter().filter(|_| lane.parked.is_none()) {
-            let place = format!("{}, partition {}, offset {offset}", self.topics[lane.topic].name, lane.partition);
+            let place =
+                format!("{}, partition {}, offset {offset}", self.topics[lane.topic].name, lane.partition);
             intake.rejects.add(&Rejected { section, place, cause, bytes: payload.to_vec() })?;
             intake.counts.reject(stream, 1);
         }
@@ -106,7 +112,8 @@ impl Topics {
         let late = event.time < lane.position.newest - self.disorder;
         let believed = lane.reach(event.time, intake.now + self.disorder);
         let position = &mut lane.position;
-        position.overlaps &= position.next <= position.reread || position.newest <= self.overlap.newest() + self.disorder;
+        position.overlaps &=
+            position.next <= position.reread || position.newest <= self.overlap.newest() + self.disorder;
         if event.time >= self.plan.bounds.until {
             lane.parked.get_or_insert(Position { overlaps: true, ..before });
             lane.finished |= believed && event.time >= self.plan.bounds.until + self.disorder;

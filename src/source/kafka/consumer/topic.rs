@@ -37,9 +37,13 @@ impl Topic {
     }
 
     fn new(settings: &Settings, name: &String) -> Result<Self> {
-        let held: Vec<_> = Stream::all_read(settings).filter(|(_, origin)| origin.topics(settings).contains(name)).collect();
+        let held: Vec<_> =
+            Stream::all_read(settings).filter(|(_, origin)| origin.topics(settings).contains(name)).collect();
         let reader = |(stream, _): &(Stream, Stream)| {
-            Ok((*stream, Reader::new(Arc::new(Decoder::new(settings, Role::Event(*stream), Keep::Nothing)?), None)))
+            Ok((
+                *stream,
+                Reader::new(Arc::new(Decoder::new(settings, Role::Event(*stream), Keep::Nothing)?), None),
+            ))
         };
         let readers = held.iter().map(reader).collect::<Result<Vec<_>>>()?;
         let wants = |field: &str| readers.iter().any(|(_, reader)| reader.decoder().wants(field));
