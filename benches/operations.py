@@ -41,7 +41,7 @@ def kill_repeatedly(arguments: list[Argument], checkpoint: Path, draw: random.Ra
             process.kill()
             if process.wait() != -signal.SIGKILL:
                 raise RuntimeError("the input ended before the last kill")
-        interrupted += any((checkpoint / ".work").glob("staged*"))
+        interrupted += any((checkpoint / ".work").glob("*/*/staged*"))
     postclick(*arguments)
     return interrupted
 

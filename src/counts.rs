@@ -34,7 +34,32 @@ pub struct Counts {
     pub pending: [u64; 3],
 }
 
+impl StreamCounts {
+    fn and(self, other: Self) -> Self {
+        Self {
+            read: self.read + other.read,
+            rejected: self.rejected + other.rejected,
+            duplicate: self.duplicate + other.duplicate,
+            orphan: self.orphan + other.orphan,
+            used: self.used + other.used,
+            late: self.late + other.late,
+            skipped: self.skipped + other.skipped,
+        }
+    }
+}
+
 impl Counts {
+    /// Those of two workers together.
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            exposures: self.exposures.and(other.exposures),
+            clicks: self.clicks.and(other.clicks),
+            conversions: self.conversions.and(other.conversions),
+            corrections: self.corrections + other.corrections,
+            pending: std::array::from_fn(|stream| self.pending[stream] + other.pending[stream]),
+        }
+    }
+
     pub fn reject(&mut self, stream: Stream, events: u64) {
         self[stream].read += events;
         self[stream].rejected += events;

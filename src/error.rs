@@ -20,6 +20,9 @@ pub enum Error {
     /// The checkpoint directory or its disk needs attention.
     #[error("{0}")]
     Storage(String),
+    /// The job of several workers needs attention.
+    #[error("{0}")]
+    Workers(String),
     /// Stored bytes are not what was written.
     #[error("{0}")]
     Damaged(String),

@@ -28,6 +28,7 @@ impl Inspection {
         let details = [
             ("checkpoint", json!(path.to_string_lossy())),
             ("format", json!(snapshot.format())),
+            ("parts", json!(snapshot.parts.len())),
             ("bytes", json!(snapshot.bytes())),
             ("trained_until", json!(progress.trained_until())),
             ("dense_parameters", json!(Progress::dense_parameters(settings))),

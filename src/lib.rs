@@ -14,6 +14,7 @@ mod cli;
 mod compare;
 mod config;
 mod counts;
+mod crew;
 mod draw;
 mod embedding;
 mod error;

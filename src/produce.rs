@@ -10,7 +10,7 @@ use crate::event::{Cause, Decoder, Event, Keep, Part, Reader, Role, Stream, desc
 use crate::format::{self, Frame, Schema};
 use crate::source::files::{LogFiles, Logs};
 use crate::source::kafka::{Publisher, Registry};
-use crate::source::{Arrival, Bounds, Frontier, Rejects, Source};
+use crate::source::{Bounds, Rejects, Source};
 use crate::time::EventTime;
 use crate::train::{Control, Status};
 
@@ -30,11 +30,9 @@ pub fn produce(
     let mut outlets = Stream::all_read(settings).map(outlet).collect::<Result<Vec<_>>>()?;
     let topics: Vec<_> = outlets.iter().map(|outlet| outlet.topic).collect();
     let publisher = Publisher::connect(settings, &topics, partitions)?;
-    let (mut status, mut arrivals, mut frontier) =
-        (Status::default(), Vec::new(), Frontier::At(EventTime::MIN));
-    while frontier != Frontier::Ended {
-        frontier = logs.pull(&mut arrivals, &mut status.counts, &mut rejects)?;
-        for Arrival { event, .. } in arrivals.drain(..) {
+    let mut status = Status::default();
+    while let Some(events) = logs.next_events(&mut status.counts)? {
+        for event in events {
             let outlet = outlets.iter_mut().find(|outlet| outlet.stream == event.stream);
             outlet.map_or(Ok(()), |outlet| outlet.send(&event, &publisher))?;
             status.counts[event.stream].read += 1;

@@ -51,6 +51,29 @@ impl Column {
     }
 }
 
+/// Builds a column that has one id in each row.
+#[derive(Default)]
+pub struct IdColumn {
+    pub column: Column,
+    places: HashTable<u32>,
+}
+
+impl IdColumn {
+    pub fn clear(&mut self) {
+        let Column { bytes, distinct, items, ends } = &mut self.column;
+        bytes.clear();
+        distinct.clear();
+        items.clear();
+        ends.clear();
+        self.places.clear();
+    }
+
+    pub fn push(&mut self, id: &[u8], sightings: u32) {
+        self.column.add(&mut self.places, id, 1.0, sightings);
+        self.column.ends.push(self.column.items.len() as u32);
+    }
+}
+
 /// `a == b`, without a call to `memcmp` for the short ids that most are.
 #[inline(always)]
 pub fn same_id(a: &[u8], b: &[u8]) -> bool {
@@ -89,7 +112,7 @@ impl Transposer {
                 ends: Vec::with_capacity(length),
             };
             for (features, sighting) in &mut rows {
-                let mut add = |id: &[u8], weight| column.add(places, id, weight, *sighting);
+                let mut add = |id: &[u8], weight| column.add(places, id, weight, (*sighting).into());
                 match kind {
                     Kind::Id => add(features.id(), 1.0),
                     Kind::Ids => {
@@ -107,7 +130,7 @@ impl Transposer {
 
 impl Column {
     #[inline(always)]
-    fn add(&mut self, places: &mut HashTable<u32>, id: &[u8], weight: f32, sighting: bool) {
+    fn add(&mut self, places: &mut HashTable<u32>, id: &[u8], weight: f32, sightings: u32) {
         let hash = xxh3_64(id);
         let same = |place: &u32| {
             let distinct = &self.distinct[*place as usize];
@@ -120,7 +143,7 @@ impl Column {
             places.insert_unique(hash, place, |place| self.distinct[*place as usize].hash);
             place
         });
-        self.distinct[place as usize].sightings += u32::from(sighting);
+        self.distinct[place as usize].sightings += sightings;
         self.items.push(Item { id: place, weight });
     }
 }

@@ -5,12 +5,15 @@
 
 mod columns;
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-pub use columns::{Column, Item, KNOTS_PER_OCTAVE, SMALLEST_NUMBER, Transposer, same_id};
+pub use columns::{Column, IdColumn, Item, KNOTS_PER_OCTAVE, SMALLEST_NUMBER, Transposer, same_id};
 
 use crate::config::Settings;
 use crate::counts::Counts;
+use crate::crew::Crew;
 use crate::error::Result;
 use crate::event::{Body, Labels, Part};
 use crate::join::{Hold, Output, Sink};
@@ -33,8 +36,11 @@ pub enum Row {
 
 #[derive(Clone, Debug)]
 pub struct Batch {
+    /// Those of all workers.
     pub rows: Vec<Row>,
-    /// In order of the features' names.
+    /// The places of this worker's rows.
+    pub own: Vec<u32>,
+    /// The features of its own rows, in order of their names.
     pub columns: Vec<Column>,
     /// When its last row fell due.
     pub time: EventTime,
@@ -45,7 +51,8 @@ pub struct Batch {
 #[derive(Default, Serialize, Deserialize)]
 struct Partial {
     rows: Vec<Row>,
-    bodies: Vec<Body>,
+    /// For the rows that are this worker's.
+    bodies: Vec<Option<Body>>,
     /// How many of the rows are samples of a first epoch.
     counted: u64,
     time: EventTime,
@@ -60,6 +67,7 @@ pub struct Batcher<'a> {
     size: usize,
     max_wait: Option<Span>,
     corrections: bool,
+    crew: Crew,
     transposer: Transposer,
     deliver: Box<dyn FnMut(Batch) -> Result<()> + 'a>,
 }
@@ -69,6 +77,7 @@ impl<'a> Batcher<'a> {
     pub fn open(
         settings: &Settings,
         shelf: &(dyn Shelf + 'static),
+        crew: &Crew,
         deliver: impl FnMut(Batch) -> Result<()> + 'a,
     ) -> Result<Self> {
         Ok(Self {
@@ -76,6 +85,7 @@ impl<'a> Batcher<'a> {
             size: settings.train.batch,
             max_wait: settings.train.max_wait,
             corrections: settings.model.corrections,
+            crew: crew.clone(),
             transposer: Transposer::new(settings.features.values().map(|feature| feature.kind)),
             deliver: Box::new(deliver),
         })
@@ -85,9 +95,14 @@ impl<'a> Batcher<'a> {
         changes.pack(keys::BATCH, &self.partial)
     }
 
-    /// Exposures that wait for the batch to end.
+    /// Exposures that wait for the batch to end. Every worker sees them all, so only the first counts them.
     pub fn pending(&self) -> u64 {
-        self.partial.counted
+        if self.crew.is_first() { self.partial.counted } else { 0 }
+    }
+
+    /// No correction will come for a hold below this.
+    pub fn expire_before(&mut self, hold: Hold) {
+        self.partial.expired = hold;
     }
 
     /// Adds a row whose labels are final. Only a first epoch is counted.
@@ -101,7 +116,8 @@ impl<'a> Batcher<'a> {
         let Labels { click, conversion } = Labels::of(body.bytes());
         let row =
             Row::Sample { id: self.partial.samples, click, conversion: click && conversion, hold: None };
-        self.push(time, row, body, first_epoch, counts)
+        let own = self.crew.has_turn(self.partial.samples);
+        self.push(time, row, own.then_some(body), first_epoch, counts)
     }
 
     /// Ends the batch if `time` is past its boundary.
@@ -110,26 +126,27 @@ impl<'a> Batcher<'a> {
     }
 
     pub fn end(&mut self, counts: &mut Counts) -> Result<()> {
+        counts.exposures.used += self.pending();
         let partial = &mut self.partial;
         if partial.rows.is_empty() {
             return Ok(());
         }
         let rows = std::mem::replace(&mut partial.rows, Vec::with_capacity(self.size));
-        let sightings = rows.iter().map(|row| matches!(row, Row::Sample { .. }));
-        let columns = self
-            .transposer
-            .columns(partial.bodies.iter().map(|body| body.part(Part::Features)).zip(sightings));
+        let own = || (0u32..).zip(&partial.bodies).filter_map(|(at, body)| Some((at, body.as_ref()?)));
+        let sighting = |at: u32| matches!(rows[at as usize], Row::Sample { .. });
+        let columns =
+            self.transposer.columns(own().map(|(at, body)| (body.part(Part::Features), sighting(at))));
+        let own = own().map(|(at, _)| at).collect();
         partial.bodies.clear();
-        partial.deadline = None;
-        counts.exposures.used += std::mem::take(&mut partial.counted);
-        (self.deliver)(Batch { rows, columns, time: partial.time, expired: partial.expired })
+        (partial.deadline, partial.counted) = (None, 0);
+        (self.deliver)(Batch { rows, own, columns, time: partial.time, expired: partial.expired })
     }
 
     fn push(
         &mut self,
         time: EventTime,
         row: Row,
-        body: Body,
+        body: Option<Body>,
         counted: bool,
         counts: &mut Counts,
     ) -> Result<()> {
@@ -164,10 +181,22 @@ impl Sink for Batcher<'_> {
             Output::Correction { hold, body } => {
                 self.push(due, Row::Correction { hold }, body, false, counts)
             }
-            Output::Expiry { hold, .. } => {
-                self.partial.expired = hold + 1;
-                Ok(())
-            }
+            Output::Expiry { .. } => Ok(()),
         }
     }
+}
+
+/// Takes one worker's share of the partial batch that another number of workers saved.
+pub fn redeal(parts: &[Arc<dyn Shelf>], crew: &Crew, changes: &mut Changes) -> Result<()> {
+    let mut whole = Partial::default();
+    for part in parts {
+        let earlier = std::mem::replace(&mut whole, part.unpack(keys::BATCH)?.unwrap_or_default());
+        whole
+            .bodies
+            .iter_mut()
+            .zip(earlier.bodies)
+            .for_each(|(body, earlier)| *body = body.take().or(earlier));
+    }
+    (0..).zip(&mut whole.bodies).filter(|(at, _)| !crew.has_turn(*at)).for_each(|(_, body)| *body = None);
+    changes.pack(keys::BATCH, &whole)
 }

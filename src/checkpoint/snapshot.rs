@@ -6,6 +6,7 @@ use std::{fs, io};
 
 use super::manifest::{self, Manifest};
 use super::rocks::Rocks;
+use super::whole::Whole;
 use crate::config::Settings;
 use crate::counts::Counts;
 use crate::error::{Doing, Error, Result};
@@ -37,7 +38,9 @@ pub struct Snapshot {
     pub path: PathBuf,
     pub settings: Settings,
     pub shelf: Arc<dyn Shelf>,
-    pub(super) manifest: Manifest,
+    /// What each of the workers that wrote it had.
+    pub parts: Vec<Arc<dyn Shelf>>,
+    pub(super) manifests: Vec<Manifest>,
 }
 
 impl Snapshot {
@@ -82,13 +85,23 @@ impl Snapshot {
     }
 
     pub fn open_one(path: &Path) -> Result<Self> {
-        let manifest = Manifest::verify(path)?;
-        let shelf: Arc<dyn Shelf> = Arc::new(Rocks::read_only(path)?);
+        Self::open_listed(path, Manifest::read_all(path, true)?)
+    }
+
+    /// Opens one that another worker has just verified.
+    pub(super) fn open_verified(path: &Path) -> Result<Self> {
+        Self::open_listed(path, Manifest::read_all(path, false)?)
+    }
+
+    fn open_listed(path: &Path, manifests: Vec<Manifest>) -> Result<Self> {
+        let open = |worker| Ok(Arc::new(Rocks::read_only(&manifest::part(path, worker))?) as Arc<dyn Shelf>);
+        let parts = (0..manifests.len()).map(open).collect::<Result<Vec<_>>>()?;
+        let shelf: Arc<dyn Shelf> = Arc::new(Whole(parts.clone()));
         // Pruning begins with a rename. If that has not happened yet, RocksDB found every file.
         path.join(manifest::NAME).metadata().at("read", path)?;
         let settings =
             shelf.json(keys::SETTINGS)?.ok_or_else(|| unreadable(keys::SETTINGS, "it is missing"))?;
-        Ok(Self { path: path.into(), settings, shelf, manifest })
+        Ok(Self { path: path.into(), settings, shelf, parts, manifests })
     }
 
     pub fn counts(&self) -> Result<Counts> {
@@ -96,11 +109,11 @@ impl Snapshot {
     }
 
     pub fn format(&self) -> u32 {
-        self.manifest.format
+        self.manifests[0].format
     }
 
     /// The size of its files, some of which it may share with other checkpoints.
     pub fn bytes(&self) -> u64 {
-        self.manifest.bytes()
+        self.manifests.iter().map(Manifest::bytes).sum()
     }
 }

@@ -17,7 +17,7 @@ use crate::eval::{Rows, Scored, score};
 use crate::event::{Role, Stream};
 use crate::produce::produce;
 use crate::simulate::{CONFIG, Simulation, TEST, logs};
-use crate::source::{Bounds, kafka};
+use crate::source::kafka;
 use crate::train::{self, Input, Job};
 
 /// The embedded broker keeps 5 MiB per partition. Compressed, the shop fills about a third of these.
@@ -93,8 +93,7 @@ fn mean_cvr(
 ) -> Result<f64> {
     let mut settings = settings.clone();
     (settings.model.estimator, settings.checkpoint.dir) = (estimator, directory.join(estimator.to_string()));
-    let job =
-        Job { input: Input::Kafka { stop_at_end: true }, bounds: Bounds::ALL, flush: true, warm_start: None };
+    let job = Job::whole(Input::Kafka { stop_at_end: true });
     tracing::info!("training {estimator} from Kafka");
     let status = terminal.watch(
         &estimator.to_string(),

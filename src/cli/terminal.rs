@@ -7,9 +7,11 @@ use std::time::{Duration, Instant};
 
 use indicatif::{HumanCount, ProgressBar, ProgressDrawTarget, ProgressStyle};
 use tokio::signal::unix::{SignalKind, signal};
+use tracing::Level;
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::writer::MakeWriterExt;
 
-use crate::error::{Doing, Error, Result};
+use crate::error::{Doing, Result};
 use crate::train::{Control, Status};
 
 /// Without a terminal, the status is logged this often.
@@ -17,6 +19,7 @@ const LOG_EVERY: Duration = Duration::from_secs(10);
 const BAR_STEPS: u64 = 10_000;
 
 static STOP: AtomicBool = AtomicBool::new(false);
+static HUSHED: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 pub enum LogFormat {
@@ -60,13 +63,13 @@ impl Terminal {
         );
         let bar = bar.with_style(style(""));
         let above = bar.clone();
+        let writer = move || AboveBar(above.clone());
         let filter = EnvFilter::try_from_env("POSTCLICK_LOG")
             .unwrap_or_else(|_| EnvFilter::new(if throwaway { "info,checkpoint=warn" } else { "info" }));
-        let logs = tracing_subscriber::fmt()
-            .with_env_filter(filter)
-            .with_target(false)
-            .with_ansi(live)
-            .with_writer(move || AboveBar(above.clone()));
+        let logs =
+            tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_ansi(live).with_writer(
+                writer.with_filter(|line| !HUSHED.load(Ordering::Relaxed) || *line.level() != Level::INFO),
+            );
         match format {
             LogFormat::Json => logs.json().flatten_event(true).init(),
             LogFormat::Plain if live => logs.without_time().init(),
@@ -75,7 +78,13 @@ impl Terminal {
         Self { json, format, bar, shown: Mutex::new((String::new(), Instant::now())) }
     }
 
-    pub fn fail(&self, error: &Error) {
+    /// Leaves it to another worker to say how things are going. Warnings are still shown.
+    pub fn hush(&self) {
+        HUSHED.store(true, Ordering::Relaxed);
+        self.bar.set_draw_target(ProgressDrawTarget::hidden());
+    }
+
+    pub fn fail(&self, error: impl std::fmt::Display) {
         match self.format {
             LogFormat::Json => tracing::error!("{error}"),
             LogFormat::Plain => _ = writeln!(io::stderr(), "error: {error}"),

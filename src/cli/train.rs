@@ -9,6 +9,7 @@ use super::flags::{Brokers, Config, Files};
 use super::print::Summary;
 use super::terminal::Terminal;
 use crate::config::{Purpose, Settings};
+use crate::crew::launch;
 use crate::error::{Error, Result};
 use crate::event::Clock;
 use crate::health::Health;
@@ -62,6 +63,9 @@ struct Training {
     /// Serve /metrics, /healthz and /readyz here
     #[arg(long, value_name = "HOST:PORT")]
     metrics: Option<String>,
+    /// How many processes mpirun starts for this job [default: 1]
+    #[arg(long, value_name = "N")]
+    workers: Option<usize>,
 }
 
 fn time(text: &str) -> Result<EventTime, String> {
@@ -92,23 +96,38 @@ impl Training {
             return Err(Error::Settings("--from must be before --until".into()));
         }
         settings.checkpoint.dir = self.checkpoint.unwrap_or(settings.checkpoint.dir);
-        if !settings.has_exposures() {
-            tracing::warn!(
-                "there are no exposures, so nothing can be debiased: only the CVR of clicks is trained, by `base`"
-            );
+        let crew = launch(self.workers)?;
+        let job = Job { input, bounds, flush: self.flush, warm_start: self.warm_start, crew: crew.clone() };
+        if !crew.is_first() {
+            terminal.hush();
         }
-        let job = Job { input, bounds, flush: self.flush, warm_start: self.warm_start };
-        let health = self.metrics.as_deref().map(Health::serve).transpose()?;
-        let publish = |status: &Status| health.iter().for_each(|health| health.observe(status));
-        let status = match terminal.watch("training", publish, |control| train::run(&settings, &job, control))
-        {
-            Err(Error::Interrupted) => {
-                let text = "Stopped before training began; the checkpoints are as they were.";
-                return terminal.print(json!({ "interrupted": true }), text);
-            }
-            result => result?,
-        };
-        print(&status, terminal)
+        let result = train(&settings, &job, self.metrics.as_deref(), terminal);
+        if let (Err(error), false) = (&result, crew.is_alone()) {
+            // The job ends with this worker, before its caller could say why.
+            terminal.fail(format_args!("worker {}: {error}", crew.rank()));
+        }
+        crew.leave(result.as_ref().map_or_else(Error::exit_code, |()| 0));
+        result
+    }
+}
+
+/// Only the first worker prints, and serves metrics.
+fn train(settings: &Settings, job: &Job, metrics: Option<&str>, terminal: &Terminal) -> Result<()> {
+    let first = job.crew.is_first();
+    if first && !settings.has_exposures() {
+        tracing::warn!(
+            "there are no exposures, so nothing can be debiased: only the CVR of clicks is trained, by `base`"
+        );
+    }
+    let health = metrics.filter(|_| first).map(Health::serve).transpose()?;
+    let publish = |status: &Status| health.iter().for_each(|health| health.observe(status));
+    match terminal.watch("training", publish, |control| train::run(settings, job, control)) {
+        Err(Error::Interrupted) if job.crew.is_alone() => {
+            let text = "Stopped before training began; the checkpoints are as they were.";
+            terminal.print(json!({ "interrupted": true }), text)
+        }
+        Ok(status) if first => print(&status, terminal),
+        result => result.map(drop),
     }
 }
 
@@ -132,6 +151,7 @@ fn print(status: &Status, terminal: &Terminal) -> Result<()> {
             );
         }
     }
+    json.insert("workers".into(), json!(status.workers));
     if let Some(saved) = &status.saved {
         json.insert("checkpoint".into(), saved.path.to_string_lossy().into());
         text += &format!("Checkpoint: {}\n", saved.path.display());

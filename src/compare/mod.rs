@@ -10,6 +10,7 @@ use tempfile::TempDir;
 
 use crate::checkpoint::Snapshot;
 use crate::config::{EstimatorName, Settings};
+use crate::crew::Crew;
 use crate::error::{Doing, Result};
 use crate::eval::{Evaluation, Reference, Rows, Sheet, measure};
 use crate::model::Progress;
@@ -84,8 +85,7 @@ impl Comparison {
             (directory.path().into(), crate::time::Span::LONGEST);
         settings.rejected = Default::default();
 
-        let job =
-            Job { input: self.data[at].training.clone(), bounds: Bounds::ALL, flush: true, warm_start: None };
+        let job = Job::whole(self.data[at].training.clone());
         let started = Instant::now();
         let status = train::run(&settings, &job, control)?;
         let seconds = started
@@ -119,9 +119,14 @@ impl Comparison {
         }
         let (scratch, joined) = (self.scratch.path(), self.input.is_joined());
         let mut rejects = Rejects::open(settings)?;
-        let files = self
-            .input
-            .decode(settings, Bounds::ALL, scratch, &mut rejects, &|share| control.reading(share))?;
+        let files = self.input.decode(
+            settings,
+            Bounds::ALL,
+            scratch,
+            &mut rejects,
+            &|share| control.reading(share),
+            &Crew::default(),
+        )?;
         rejects.flush(control.grace())?;
         let (files, test) = match &self.test {
             Test::Files(paths) => (files, Rows::Files(paths.clone())),

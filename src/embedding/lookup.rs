@@ -1,12 +1,12 @@
-//! One feature's part in one batch: its rows are fetched, pooled into the towers' input, and updated.
+//! One feature's part in one batch: its rows are fetched, and then updated.
 
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::optimizer::Update;
+use super::pool::Pool;
 use super::record::is_expired;
 use super::rows::Rows;
-use crate::adam;
-use crate::batch::{Column, Item};
+use crate::batch::Column;
 use crate::error::Result;
 use crate::shelf::Shelf;
 use crate::time::EventTime;
@@ -23,36 +23,23 @@ pub struct Visit {
 
 pub struct Lookup {
     pub rows: Rows,
-    /// The feature's column in a batch, and its first column in the towers' input.
-    pub column: usize,
-    pub offset: usize,
+    /// Its place 0 is for the ids without a row.
+    pub pool: Pool,
     /// In a list, an id without a row adds nothing. Elsewhere it takes the shared row.
     is_list: bool,
-    /// For each distinct id of the batch, its place in `fetched`. Place 0 is for those without a row.
-    places: Vec<u32>,
-    /// The numbers of the rows in use. Row 0 is all zeros, and is never updated.
+    /// The row at each place of the pool. Row 0 is all zeros, and is never updated.
     fetched: Vec<u32>,
-    weights: Vec<f32>,
-    gradients: Vec<f32>,
 }
 
 impl Lookup {
     pub fn new(rows: Rows, column: usize, offset: usize, is_list: bool) -> Self {
-        Self {
-            rows,
-            column,
-            offset,
-            is_list,
-            places: Vec::new(),
-            fetched: Vec::new(),
-            weights: Vec::new(),
-            gradients: Vec::new(),
-        }
+        let pool = Pool { table: rows.table, column, offset, dim: rows.dim, ..Pool::default() };
+        Self { rows, pool, is_list, fetched: Vec::new() }
     }
 
     pub fn fetch(&mut self, column: &Column, visit: Visit, shelf: &dyn Shelf) -> Result<()> {
-        self.rows.prefetch(column.distinct.iter().map(|distinct| distinct.hash), &mut self.places);
-        self.places.clear();
+        self.rows.prefetch(column.distinct.iter().map(|distinct| distinct.hash), &mut self.pool.places);
+        self.pool.places.clear();
         self.fetched.clear();
         self.fetched.push(0);
         for distinct in &column.distinct {
@@ -62,15 +49,15 @@ impl Lookup {
             } else {
                 self.row_of(id, distinct.hash, distinct.sightings, visit, shelf)?
             };
-            self.places.push(if row == 0 { 0 } else { self.fetched.len() as u32 });
+            self.pool.places.push(if row == 0 { 0 } else { self.fetched.len() as u32 });
             self.fetched.extend((row != 0).then_some(row));
         }
-        if !self.is_list && self.places.contains(&0) {
+        if !self.is_list {
             self.fetched[0] = self.row_of(b"", xxh3_64(b""), u32::MAX, visit, shelf)?;
         }
-        self.weights.clear();
+        self.pool.weights.clear();
         for row in &self.fetched {
-            self.weights.extend_from_slice(&self.rows.numbers.get(*row)[..self.rows.dim]);
+            self.pool.weights.extend_from_slice(&self.rows.numbers.get(*row)[..self.rows.dim]);
         }
         Ok(())
     }
@@ -104,59 +91,11 @@ impl Lookup {
         Ok(self.rows.entry(slot).row.map_or(0, u32::from))
     }
 
-    /// Writes the feature's columns of `input`, whose rows are `width` long and start with row `first`.
-    #[inline(always)]
-    pub fn pool(&self, column: &Column, first: usize, input: &mut [f32], width: usize) {
-        let dim = self.rows.dim;
-        for (row, input) in (first..).zip(input.chunks_exact_mut(width)) {
-            let sum = &mut input[self.offset..][..dim];
-            let weights = |item: &Item| &self.weights[self.places[item.id as usize] as usize * dim..][..dim];
-            if let [item] = column.row(row)
-                && item.weight == 1.0
-            {
-                sum.copy_from_slice(weights(item));
-                continue;
-            }
-            sum.fill(0.0);
-            for item in column.row(row) {
-                add_scaled(sum, weights(item), item.weight);
-            }
-        }
-    }
-
-    /// Sums the input's gradient by id, and says whether the sums are safe to apply.
-    #[inline(always)]
-    pub fn collect(&mut self, column: &Column, input_gradient: &[f32], width: usize) -> bool {
-        let dim = self.rows.dim;
-        self.gradients.clear();
-        self.gradients.resize(self.weights.len(), 0.0);
-        for (row, gradient) in input_gradient.chunks_exact(width).enumerate() {
-            for item in column.row(row) {
-                let sum = &mut self.gradients[self.places[item.id as usize] as usize * dim..][..dim];
-                add_scaled(sum, &gradient[self.offset..][..dim], item.weight);
-            }
-        }
-        adam::is_safe(&self.gradients)
-    }
-
     #[inline(always)]
     pub fn update(&mut self, update: Update) {
-        for (row, gradient) in
-            self.fetched.iter().zip(self.gradients.chunks_exact(self.rows.dim)).filter(|(row, _)| **row != 0)
-        {
+        let gradients = self.pool.gradients.chunks_exact(self.rows.dim);
+        for (row, gradient) in self.fetched.iter().zip(gradients).filter(|(row, _)| **row != 0) {
             update.apply(self.rows.numbers.get_mut(*row), gradient);
         }
-    }
-}
-
-/// Embeddings are short, so the compiler's own vector loop would leave most of one to its scalar tail.
-#[inline(always)]
-fn add_scaled(sum: &mut [f32], values: &[f32], weight: f32) {
-    let ((sums, sum_tail), (chunks, tail)) = (sum.as_chunks_mut::<8>(), values.as_chunks::<8>());
-    for (sum, values) in sums.iter_mut().zip(chunks) {
-        *sum = std::array::from_fn(|at| sum[at] + weight * values[at]);
-    }
-    for (sum, value) in sum_tail.iter_mut().zip(tail) {
-        *sum += weight * value;
     }
 }

@@ -6,7 +6,9 @@
 mod chunked;
 mod lookup;
 mod optimizer;
+mod pool;
 mod record;
+mod remote;
 mod residence;
 mod rows;
 mod shelved;
@@ -19,12 +21,15 @@ use rayon::prelude::*;
 
 use self::lookup::{Lookup, Visit};
 use self::optimizer::Update;
-pub use self::record::is_expired_record;
+use self::pool::Pool;
+pub use self::record::{is_expired_record, shard_of_record};
+use self::remote::Remote;
 use self::rows::Rows;
 pub use self::shelved::Shelved;
 use crate::adam::Adam;
 use crate::batch::Column;
 use crate::config::{self, Kind, Optimizer, Settings};
+use crate::crew::Crew;
 use crate::error::Result;
 use crate::shelf::Shelf;
 use crate::simd::widest;
@@ -40,6 +45,8 @@ pub struct Embeddings {
     rate: f32,
     /// One for each table and feature.
     lookups: Vec<Lookup>,
+    /// If other workers own some of the ids.
+    remote: Option<Remote>,
     /// The sum of the features' dims.
     width: usize,
     /// The newest event time that has been trained on.
@@ -73,11 +80,19 @@ impl Embeddings {
             optimizer: settings.train.embedding_optimizer,
             rate: settings.train.embedding_rate(),
             lookups,
+            remote: None,
             width: settings.features.values().map(|feature| settings.dim_of(feature)).sum(),
             clock,
             swept: clock,
             tick: 0,
         }
+    }
+
+    /// Holds only the ids of this worker's shards, and gets the others from their owners. That makes `gather`
+    /// and `update` collective.
+    pub fn shared_by(self, crew: &Crew) -> Self {
+        let features = self.lookups.iter().filter(|lookup| lookup.pool.table == 0).count();
+        Self { remote: (!crew.is_alone()).then(|| Remote::new(crew, &self.lookups, features)), ..self }
     }
 
     pub fn clock(&self) -> EventTime {
@@ -106,16 +121,21 @@ impl Embeddings {
             tick: self.tick,
             learning: training.map(|_| (self.clock, self.rules.admit)),
         };
+        self.remote.iter_mut().try_for_each(|remote| remote.ask(columns))?;
+        let wanted = |feature| self.remote.as_ref().map_or(&columns[feature], |remote| remote.asked(feature));
         self.lookups
             .par_iter_mut()
-            .try_for_each(|lookup| lookup.fetch(&columns[lookup.column], visit, &*self.shelf))?;
-        for (input, lookups) in inputs.iter_mut().zip(self.lookups.chunks(columns.len())) {
-            input.resize(rows * self.width, 0.0);
-            input.par_chunks_mut(POOLING_BLOCK * self.width).enumerate().for_each(|(block, input)| {
-                for lookup in lookups {
+            .try_for_each(|lookup| lookup.fetch(wanted(lookup.pool.column), visit, &*self.shelf))?;
+        self.remote.iter_mut().try_for_each(|remote| remote.lend(&self.lookups))?;
+
+        let width = self.width;
+        for (input, pools) in inputs.iter_mut().zip(self.pools().chunks(columns.len())) {
+            input.resize(rows * width, 0.0);
+            input.par_chunks_mut(POOLING_BLOCK * width).enumerate().for_each(|(block, input)| {
+                for pool in pools {
                     widest(
                         #[inline(always)]
-                        || lookup.pool(&columns[lookup.column], block * POOLING_BLOCK, input, self.width),
+                        || pool.fill(&columns[pool.column], block * POOLING_BLOCK, input, width),
                     );
                 }
             });
@@ -125,19 +145,19 @@ impl Embeddings {
 
     /// Takes the gradients of the last inputs gathered, and says whether they are safe to apply.
     pub fn collect(&mut self, columns: &[Column], input_gradients: &[Vec<f32>]) -> bool {
-        let collect = |lookup: &mut Lookup| {
-            let (column, gradient) =
-                (&columns[lookup.column], &input_gradients[usize::from(lookup.rows.table)]);
+        let width = self.width;
+        self.pools().into_par_iter().all(|pool| {
+            let (column, gradient) = (&columns[pool.column], &input_gradients[usize::from(pool.table)]);
             widest(
                 #[inline(always)]
-                || lookup.collect(column, gradient, self.width),
+                || pool.collect(column, gradient, width),
             )
-        };
-        self.lookups.par_iter_mut().all(collect)
+        })
     }
 
     /// Applies the gradients last collected. Steps count from 1.
-    pub fn update(&mut self, step: u64) {
+    pub fn update(&mut self, step: u64) -> Result<()> {
+        self.remote.iter().try_for_each(|remote| remote.repay(&mut self.lookups))?;
         let update = match self.optimizer {
             Optimizer::Adagrad => Update::Adagrad { rate: self.rate },
             Optimizer::Adam => Update::Adam(Adam::at(step, self.rate)),
@@ -148,5 +168,14 @@ impl Embeddings {
                 || lookup.update(update),
             )
         });
+        Ok(())
+    }
+
+    /// Those that face the towers.
+    fn pools(&mut self) -> Vec<&mut Pool> {
+        match &mut self.remote {
+            Some(remote) => remote.pools.iter_mut().collect(),
+            None => self.lookups.iter_mut().map(|lookup| &mut lookup.pool).collect(),
+        }
     }
 }

@@ -1,14 +1,8 @@
 //! An embedding as it is stored. `docs/checkpoints.md` describes the layout.
 
-use xxhash_rust::xxh3::xxh3_64;
-
+use crate::crew::shard;
 use crate::shelf::keys;
 use crate::time::EventTime;
-
-/// The virtual shard of an id: the unit that is handed to a worker.
-pub fn shard(id: &[u8]) -> u8 {
-    (xxh3_64(id) >> 56) as u8
-}
 
 pub struct Key<'a> {
     pub table: u8,
@@ -71,4 +65,9 @@ pub fn is_expired_record(key: &[u8], value: &[u8], horizon: EventTime) -> bool {
     Key::read(key)
         .zip(Stored::read(value))
         .is_some_and(|(key, stored)| is_expired(key.id, stored.seen, horizon))
+}
+
+/// The shard of a stored record, if it is an embedding.
+pub fn shard_of_record(key: &[u8]) -> Option<u8> {
+    key.strip_prefix(keys::EMBEDDINGS)?.first().copied()
 }

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::Embeddings;
-use super::record::{is_expired, shard};
+use super::record::is_expired;
 use super::rows::Entry;
 use super::shelved::visit_live;
+use crate::crew::{SHARDS, shard};
 use crate::error::Result;
 use crate::shelf::{Changes, unreadable};
 use crate::time::Span;
@@ -86,7 +87,7 @@ impl Embeddings {
     /// Writes these slots of each lookup. They go in nearly the order of their keys, so that the pieces of a
     /// large write do not overlap, and are cheap to sort.
     fn store(&mut self, slots: Vec<Vec<u32>>) -> Result<()> {
-        let mut shards = vec![Vec::new(); 256];
+        let mut shards = vec![Vec::new(); SHARDS];
         for ((at, lookup), slots) in (0u32..).zip(&self.lookups).zip(slots) {
             for slot in slots {
                 shards[usize::from(shard(&lookup.rows.entry(slot).id))].push((at, slot));

@@ -5,9 +5,13 @@ use std::collections::BTreeMap;
 use super::optimizer;
 use super::record::{Key, Stored, is_expired};
 use crate::config::Settings;
+use crate::crew::Crew;
 use crate::error::Result;
 use crate::shelf::{Changes, Shelf, keys, unreadable};
 use crate::time::EventTime;
+
+/// Each tower may have its own.
+const MOST_TABLES: u8 = 3;
 
 /// The rows on a shelf that are admitted and have not expired.
 pub struct Shelved<'a> {
@@ -70,13 +74,34 @@ impl Shelved<'_> {
         read().ok_or_else(|| unreadable(key, "it is no embedding of this model"))
     }
 
+    /// Copies the records of one worker's shards, and the shared rows, as they are.
+    pub fn redeal(&self, target: &dyn Shelf, crew: &Crew) -> Result<()> {
+        let mut changes = Changes::default();
+        for shard in crew.shards() {
+            self.shelf.scan(&[keys::EMBEDDINGS, &[shard]].concat(), &mut |key, value| {
+                changes.put(key, value);
+                changes.drain_if_large(target).map(|()| true)
+            })?;
+        }
+        for (table, feature) in
+            (0..MOST_TABLES).flat_map(|table| self.settings.features.keys().map(move |name| (table, name)))
+        {
+            let key = Key { table, feature: feature.as_bytes(), id: b"" }.bytes();
+            self.shelf.get(&key)?.inspect(|value| changes.put(&key, value));
+        }
+        target.write(&mut changes)
+    }
+
     /// Copies the rows of the features that two models share. `tables` names, for each new table, the old
     /// one that it starts from. An optimiser of the same kind keeps its state, which says how settled a row is.
-    pub fn transplant(&self, new: &Settings, target: &dyn Shelf, tables: &[u8]) -> Result<()> {
+    pub fn transplant(&self, new: &Settings, target: &dyn Shelf, tables: &[u8], crew: &Crew) -> Result<()> {
         let same_optimizer = self.settings.train.embedding_optimizer == new.train.embedding_optimizer;
         let copies = optimizer::copies(new.train.embedding_optimizer);
         let mut changes = Changes::default();
         visit_live(self.shelf, self.horizon, |_, key, value| {
+            if !key.id.is_empty() && !crew.owns(key.id) {
+                return Ok(true);
+            }
             let feature = std::str::from_utf8(key.feature).ok().and_then(|name| new.features.get(name));
             let (Some(feature), Some(stored)) = (feature, Stored::read(value)) else { return Ok(true) };
             let mut numbers = stored.numbers.to_vec();

@@ -47,7 +47,7 @@ impl Table {
     fn train(&mut self, ids: &[impl AsRef<str>], second: i64) {
         let (columns, input) = self.gather(ids, Some(second));
         assert!(self.embeddings.collect(&columns, &[input.iter().map(|value| value + 1.0).collect()]));
-        self.embeddings.update(second as u64 + 1);
+        self.embeddings.update(second as u64 + 1).unwrap();
     }
 
     fn get(&mut self, id: &str) -> Vec<f32> {

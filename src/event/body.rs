@@ -41,6 +41,12 @@ impl Body {
         &self.0[..self.0.len().saturating_sub(4 * ENDS + self.part(Part::Json).len())]
     }
 
+    /// The id and the two keys. Exposures of one time that differ in them are ordered by them.
+    pub fn keys(&self) -> &[u8] {
+        let length = [Part::Id, Part::ClickKey, Part::ConversionKey].map(|which| self.part(which).len());
+        &self.0[..length.iter().sum()]
+    }
+
     pub fn part(&self, which: Part) -> &[u8] {
         part(&self.0, which)
     }
@@ -115,7 +121,7 @@ pub fn put_id(out: &mut Vec<u8>, id: &[u8]) {
 pub struct Features<'a>(pub &'a [u8]);
 
 impl<'a> Features<'a> {
-    fn take<const N: usize>(&mut self) -> [u8; N] {
+    pub fn take<const N: usize>(&mut self) -> [u8; N] {
         let (first, rest) = self.0.split_first_chunk().unwrap_or((&[0; N], &[]));
         self.0 = rest;
         *first

@@ -292,7 +292,7 @@ impl Decoder {
 }
 
 /// Which fields have had a value so far.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Coverage {
     pub events: u64,
     present: Vec<bool>,

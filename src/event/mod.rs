@@ -19,7 +19,7 @@ mod value;
 
 use serde::{Deserialize, Serialize};
 
-pub use body::{Body, Features, Labels, Part, describe_key};
+pub use body::{Body, Features, Labels, Part, describe_key, put_id};
 pub use clock::Clock;
 pub use decoder::{ADDED_BY_JOIN, Coverage, Decoder, Keep, Role};
 pub use feature::PLAIN_WEIGHT;

@@ -79,9 +79,12 @@ pub fn record(status: &Status, started: Instant) {
         "postclick_resident_ids",
         "Ids whose embeddings are in memory",
         &[],
-        status.vitals.resident_ids as f64,
+        status.total(|worker| worker.resident_ids) as f64,
     );
-    for (state, bytes) in [("join", status.join_bytes), ("embeddings", status.vitals.embedding_bytes)] {
+    for (state, bytes) in [
+        ("join", status.total(|worker| worker.join_bytes)),
+        ("embeddings", status.total(|worker| worker.embedding_bytes)),
+    ] {
         set(
             "postclick_state_bytes",
             "Memory that counts against a budget",

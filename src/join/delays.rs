@@ -20,6 +20,13 @@ impl Delays {
         self.in_window += u64::from(conversion <= exposure + window);
     }
 
+    /// Those of two workers together.
+    pub fn and(mut self, other: Self) -> Self {
+        self.buckets.resize(self.buckets.len().max(other.buckets.len()), 0);
+        self.buckets.iter_mut().zip(other.buckets).for_each(|(sum, count)| *sum += count);
+        Self { in_window: self.in_window + other.in_window, ..self }
+    }
+
     pub fn total(&self) -> u64 {
         self.buckets.iter().sum()
     }

@@ -65,7 +65,7 @@ impl<T: Serialize + DeserializeOwned> Ledger<T> {
             first_time: EventTime::MAX,
             indexes: parts.iter().map(index).collect(),
         };
-        for number in held.clone() {
+        for number in held.clone().filter(|_| !parts.is_empty()) {
             let record = present(ledger.records.get(number)?.as_ref())?;
             for (part, index) in &mut ledger.indexes {
                 if let Some(hash) = hash(record.body.part(*part)) {
@@ -75,6 +75,11 @@ impl<T: Serialize + DeserializeOwned> Ledger<T> {
         }
         ledger.note_first()?;
         Ok(ledger)
+    }
+
+    /// For reading a stored ledger once, from its front. Pages leave as they are read, so it needs no budget.
+    pub fn unindexed(shelf: &Arc<dyn Shelf>, prefix: &'static [u8], held: Range<u64>) -> Result<Self> {
+        Self::open(shelf, prefix, &[], usize::MAX, held)
     }
 
     pub fn held(&self) -> Range<u64> {
@@ -119,7 +124,7 @@ impl<T: Serialize + DeserializeOwned> Ledger<T> {
     }
 
     /// Removes the first record, which must exist.
-    pub fn pop(&mut self) -> Result<(u64, Record<T>)> {
+    pub fn pop(&mut self) -> Result<Record<T>> {
         let number = self.held.start;
         let record = present(self.records.get_mut(number)?.take())?;
         for (part, index) in self.indexes.iter_mut().filter(|(_, index)| index.is_spilled()) {
@@ -128,7 +133,7 @@ impl<T: Serialize + DeserializeOwned> Ledger<T> {
         self.held.start += 1;
         self.records.trim(self.held.start);
         self.note_first()?;
-        Ok((number, record))
+        Ok(record)
     }
 
     /// The latest record of `key` that is at most `older` before `time`, or failing that the earliest one

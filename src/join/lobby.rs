@@ -5,12 +5,10 @@ use std::collections::VecDeque;
 use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
-use crate::event::Stream;
 use crate::time::EventTime;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Guest {
-    pub stream: Stream,
     pub time: EventTime,
     pub key: Vec<u8>,
     /// The ledger record that it belongs to, once known.

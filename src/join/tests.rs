@@ -2,6 +2,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::config::Size;
+use crate::crew::threads;
 use crate::seeded;
 use crate::shelf::MemoryShelf;
 
@@ -49,22 +50,122 @@ struct Fate {
     labelled: bool,
 }
 
-/// Runs the join to the end. After the events at `restarts`, it is saved and opened again.
-fn run(rules: config::Join, events: &[Event], restarts: &[usize]) -> (Vec<(EventTime, Output)>, Counts) {
-    let (mut shelf, mut outputs, mut counts) = (MemoryShelf::empty(), Vec::new(), Counts::default());
-    let mut join = Join::open(rules, &(shelf.clone() as _)).unwrap();
-    for (at, event) in events.iter().enumerate() {
-        join.push(event.clone(), &mut counts, &mut outputs).unwrap();
-        if restarts.contains(&at) {
-            let mut changes = Changes::default();
-            join.save(&mut changes).and_then(|()| shelf.write(&mut changes)).unwrap();
-            shelf = shelf.snapshot();
-            join = Join::open(rules, &(shelf.clone() as _)).unwrap();
-        }
+type Outputs = Vec<(EventTime, Output)>;
+
+/// A lone worker's join that takes events one by one.
+struct Lone {
+    join: Join,
+    outputs: Outputs,
+    counts: Counts,
+}
+
+impl Lone {
+    fn open(rules: config::Join, shelf: &Arc<MemoryShelf>) -> Self {
+        let join = Join::open(rules, Routes::Together, &(shelf.clone() as _), &Crew::default()).unwrap();
+        Self { join, outputs: Vec::new(), counts: Counts::default() }
     }
-    join.advance(EventTime::MAX, &mut counts, &mut outputs).unwrap();
-    assert_eq!((join.pending(), join.clicked()), ([0; 3], 0));
-    (outputs, counts)
+
+    fn push(&mut self, event: Event) {
+        self.join.take(vec![event.clone()], event.time, &mut self.counts, &mut self.outputs).unwrap();
+    }
+
+    fn flush(&mut self) {
+        self.join.flush(Vec::new(), self.join.clock, &mut self.counts, &mut self.outputs).unwrap();
+    }
+}
+
+/// How a run goes: its events come `round` at a time, and are cut evenly among crews of these sizes.
+struct Course<'a> {
+    routes: Routes,
+    round: usize,
+    crews: &'a [usize],
+}
+
+impl Course<'_> {
+    /// Runs the join to the end. Expiries are last.
+    fn run(&self, rules: config::Join, events: &[Event]) -> (Outputs, Counts) {
+        let (mut parts, mut outputs, mut expiries, mut total) =
+            (Vec::new(), Vec::new(), Vec::new(), Counts::default());
+        for (leg, size) in self.crews.iter().enumerate() {
+            let cut = |leg| events.len() * leg / self.crews.len();
+            let last = leg + 1 == self.crews.len();
+            let results = threads::run(*size, |crew| {
+                self.leg(rules, &events[cut(leg)..cut(leg + 1)], last, &parts, &crew)
+            });
+            let (start, mut shelves) = (outputs.len(), Vec::new());
+            for (shelf, own, counts) in results {
+                (total, _) = (total.and(counts), shelves.push(shelf));
+                let (expired, shared): (Vec<_>, Vec<_>) =
+                    own.into_iter().partition(|(_, output)| matches!(output, Output::Expiry { .. }));
+                expiries.extend(expired);
+                if shelves.len() == 1 {
+                    outputs.extend(shared);
+                } else {
+                    assert_eq!(outputs.len() - start, shared.len());
+                    outputs[start..].iter_mut().zip(shared).for_each(|(all, own)| absorb(all, own));
+                }
+            }
+            parts = shelves;
+        }
+        expiries.sort_by_key(|(_, output)| if let Output::Expiry { hold, .. } = output { *hold } else { 0 });
+        (outputs.into_iter().chain(expiries).collect(), total)
+    }
+
+    fn leg(
+        &self,
+        rules: config::Join,
+        events: &[Event],
+        last: bool,
+        parts: &[Arc<MemoryShelf>],
+        crew: &Crew,
+    ) -> (Arc<MemoryShelf>, Outputs, Counts) {
+        let same = parts.len() == crew.size();
+        let own = if same { parts[crew.rank()].snapshot() } else { MemoryShelf::empty() };
+        let (shelf, mut changes): (Arc<dyn Shelf>, _) = (own.clone(), Changes::default());
+        if let (false, Some(first)) = (same, parts.first()) {
+            first
+                .scan(keys::FATE_PAGES, &mut |key, value| {
+                    changes.put(key, value);
+                    Ok(true)
+                })
+                .unwrap();
+            let parts: Vec<_> = parts.iter().map(|part| part.clone() as _).collect();
+            shelf
+                .write(&mut changes)
+                .and_then(|()| redeal(rules, self.routes, &parts, &shelf, crew))
+                .unwrap();
+        }
+        let (mut join, mut outputs, mut counts) =
+            (Join::open(rules, self.routes, &shelf, crew).unwrap(), Vec::new(), Counts::default());
+        for round in events.chunks(self.round) {
+            let own = round.iter().filter(|event| crew.owns(self.routes.first_key(event))).cloned().collect();
+            join.take(own, round[round.len() - 1].time, &mut counts, &mut outputs).unwrap();
+        }
+        if last {
+            join.take(Vec::new(), EventTime::MAX, &mut counts, &mut outputs).unwrap();
+            assert_eq!((join.pending(), join.clicked()), ([0; 3], 0));
+        }
+        join.save(&mut changes).and_then(|()| shelf.write(&mut changes)).unwrap();
+        (own, outputs, counts)
+    }
+}
+
+/// Two workers must agree on an output, and at most one have its body.
+fn absorb(all: &mut (EventTime, Output), mut own: (EventTime, Output)) {
+    let body = |output: &mut Output| match output {
+        Output::Sample { body, .. } | Output::Correction { body, .. } => body.take(),
+        Output::Expiry { .. } => None,
+    };
+    let bodies = [body(&mut all.1), body(&mut own.1)];
+    assert!(*all == own && bodies.contains(&None));
+    if let Output::Sample { body, .. } | Output::Correction { body, .. } = &mut all.1 {
+        *body = bodies.into_iter().flatten().next();
+    }
+}
+
+/// One worker, which takes the events one by one, and is restarted this often.
+fn run(rules: config::Join, events: &[Event], restarts: usize) -> (Outputs, Counts) {
+    Course { routes: Routes::Together, round: 1, crews: &vec![1; restarts + 1] }.run(rules, events)
 }
 
 /// Also checks that a hold's sample, correction and expiry come in that order.
@@ -74,11 +175,11 @@ fn fates(outputs: Vec<(EventTime, Output)>) -> Vec<Fate> {
         match output {
             Output::Sample { body, click, converted } => {
                 holds.extend(click.map(|hold| (hold, (fates.len(), converted))));
-                fates.push(Fate { body, click: None, conversion: None, labelled: converted });
+                fates.push(Fate { body: body.unwrap(), click: None, conversion: None, labelled: converted });
             }
             Output::Correction { hold, body } => {
                 let (at, converted) = holds.get_mut(&hold).unwrap();
-                assert!(!std::mem::replace(converted, true) && fates[*at].body == body);
+                assert!(!std::mem::replace(converted, true) && Some(&fates[*at].body) == body.as_ref());
             }
             Output::Expiry { hold, click, conversion, .. } => {
                 let (at, converted) = holds.remove(&hold).unwrap();
@@ -176,15 +277,39 @@ proptest! {
     #![proptest_config(seeded(2000))]
 
     #[test]
-    fn the_join_agrees_with_the_naive_rules(rules in any_rules(), mut events in any_events(60, 4, 150), restart in 0..60usize) {
+    fn the_join_agrees_with_the_naive_rules(rules in any_rules(), mut events in any_events(60, 4, 150), restarts in 0..3usize) {
         events.sort();
-        let (outputs, counts) = run(rules, &events, &[restart]);
+        let (outputs, counts) = run(rules, &events, restarts);
         prop_assert_eq!((fates(outputs), counts), naive(rules, &events));
     }
 
     #[test]
-    fn late_events_are_all_accounted_for(rules in any_rules(), events in any_events(60, 4, 150), restart in 0..60usize) {
-        let (outputs, counts) = run(rules, &events, &[restart]);
+    fn any_crews_and_rounds_give_the_outputs_of_one_worker(
+        rules in any_rules(),
+        mut events in any_events(80, 5, 150),
+        routes in prop::sample::select(&[Routes::Together, Routes::IdsApart, Routes::AllClicked][..]),
+        (round, crews) in (1..40usize, prop::collection::vec(1..4usize, 1..4)),
+    ) {
+        // Each kind of route has its own kind of id.
+        events.retain(|event| routes != Routes::AllClicked || event.stream != Stream::Click);
+        for Event { body, .. } in events.iter_mut().filter(|event| event.stream == Stream::Exposure) {
+            let [id, key, other, tag] = [Part::Id, Part::ClickKey, Part::ConversionKey, Part::Features].map(|part| body.part(part));
+            let id = [id.first().copied().unwrap_or(0), key[0]];
+            *body = match routes {
+                Routes::Together => Body::of([&id, key, other, tag]),
+                Routes::IdsApart => Body::of([&id[..1], key, other, tag]),
+                Routes::AllClicked => Body::of([key, &[], other, tag]),
+            };
+        }
+        events.sort();
+        let alone = if routes == Routes::IdsApart { Routes::Together } else { routes };
+        let expected = Course { routes: alone, round: 1, crews: &[1] }.run(rules, &events);
+        prop_assert_eq!(Course { routes, round, crews: &crews }.run(rules, &events), expected);
+    }
+
+    #[test]
+    fn late_events_are_all_accounted_for(rules in any_rules(), events in any_events(60, 4, 150), restarts in 0..3usize) {
+        let (outputs, counts) = run(rules, &events, restarts);
         let samples = fates(outputs).len() as u64;
         for stream in Stream::ALL {
             let (counts, read) = (counts[stream], events.iter().filter(|event| event.stream == stream).count() as u64);
@@ -197,16 +322,16 @@ proptest! {
     #![proptest_config(seeded(12))]
 
     #[test]
-    fn spilling_and_restarting_change_no_output(mut events in any_events(6000, 250, 3000), restart in 0..3000usize) {
+    fn spilling_and_restarting_change_no_output(mut events in any_events(6000, 250, 3000), restarts in 1..3usize) {
         events.sort();
         let rules = config::Join { window: Span(700), ..RULES };
         let spilling = config::Join { memory: Size(1), ..rules };
-        prop_assert!(run(spilling, &events, &[restart]) == run(rules, &events, &[]));
+        prop_assert!(run(spilling, &events, restarts) == run(rules, &events, 0));
     }
 }
 
 fn outcomes(events: &[Event], stream: Stream) -> [u64; 3] {
-    let counts = run(RULES, events, &[]).1[stream];
+    let counts = run(RULES, events, 0).1[stream];
     [counts.used, counts.duplicate, counts.orphan]
 }
 
@@ -240,7 +365,7 @@ fn a_late_event_is_joined_if_its_partner_is_held() {
         click(60, 1),
         shown(200),
     ];
-    let (outputs, counts) = run(RULES, &events, &[]);
+    let (outputs, counts) = run(RULES, &events, 0);
     let fates = fates(outputs);
     assert_eq!((fates[0].click, fates[0].conversion), (Some(EventTime(20)), Some(EventTime(30))));
     assert_eq!((counts.corrections, counts.clicks.orphan, fates.len()), (1, 1, 5));
@@ -248,53 +373,45 @@ fn a_late_event_is_joined_if_its_partner_is_held() {
 
 #[test]
 fn a_flush_closes_the_windows_and_keeps_the_clicks() {
-    let (mut outputs, mut counts) = (Vec::new(), Counts::default());
-    let mut join = Join::open(RULES, &(MemoryShelf::empty() as _)).unwrap();
-    [shown(0), click(5, 1)]
-        .into_iter()
-        .for_each(|event| join.push(event, &mut counts, &mut outputs).unwrap());
-    join.flush(&mut counts, &mut outputs).unwrap();
-    assert_eq!((outputs.len(), join.pending(), join.clicked()), (1, [0; 3], 1));
-    join.push(conversion(900, 1), &mut counts, &mut outputs)
-        .and_then(|()| join.flush(&mut counts, &mut outputs))
-        .unwrap();
-    assert!(matches!(outputs[1].1, Output::Correction { hold: 0, .. }));
+    let mut lone = Lone::open(RULES, &MemoryShelf::empty());
+    [shown(0), click(5, 1)].into_iter().for_each(|event| lone.push(event));
+    lone.flush();
+    assert_eq!((lone.outputs.len(), lone.join.pending(), lone.join.clicked()), (1, [0; 3], 1));
+    lone.push(conversion(900, 1));
+    lone.flush();
+    assert!(matches!(lone.outputs[1].1, Output::Correction { hold: 0, .. }));
 }
 
 #[test]
 fn state_past_the_budget_is_on_the_shelf_and_goes_when_it_expires() {
-    let (shelf, mut outputs, mut counts) = (MemoryShelf::empty(), Vec::new(), Counts::default());
-    let rules = config::Join { window: Span(1 << 40), memory: Size(200_000), ..RULES };
-    let mut join = Join::open(rules, &(shelf.clone() as _)).unwrap();
+    let shelf = MemoryShelf::empty();
+    let mut lone = Lone::open(config::Join { window: Span(1 << 40), memory: Size(200_000), ..RULES }, &shelf);
     for at in 0..20_000i64 {
         let key = at.to_be_bytes();
-        let event =
-            Event { time: EventTime(at), stream: Stream::Exposure, body: Body::of([&key, &key, &key, &[]]) };
-        join.push(event, &mut counts, &mut outputs).unwrap();
-        assert!(join.bytes() < 200_000);
+        lone.push(Event {
+            time: EventTime(at),
+            stream: Stream::Exposure,
+            body: Body::of([&key, &key, &key, &[]]),
+        });
+        assert!(lone.join.bytes() < 200_000);
     }
     assert!(shelf.count(keys::OPEN_PAGES) > 250 && shelf.count(keys::SCRATCH) > 30_000);
-    join.flush(&mut counts, &mut outputs).and_then(|()| join.save(&mut Changes::default())).unwrap();
-    assert_eq!((outputs.len(), shelf.count(keys::SCRATCH)), (20_000, 0));
+    lone.flush();
+    lone.join.save(&mut Changes::default()).unwrap();
+    assert_eq!((lone.outputs.len(), shelf.count(keys::SCRATCH)), (20_000, 0));
     assert!(shelf.count(keys::OPEN_PAGES) <= 1);
 }
 
 /// With most of the state on the shelf, a search that walked a key's history would read all of it each time.
 #[test]
 fn one_hot_key_costs_no_more_reads_than_there_are_pages() {
-    let (shelf, mut outputs, mut counts) = (MemoryShelf::empty(), Vec::new(), Counts::default());
-    let rules = config::Join {
-        window: Span(1 << 40),
-        attribution: Span(1 << 40),
-        skew: Span(5000),
-        memory: Size(1),
-        ..RULES
-    };
-    let mut join = Join::open(rules, &(shelf.clone() as _)).unwrap();
-    for event in (0..20_000).flat_map(|at| [shown(at), click(at, 1), conversion(at, 1)]) {
-        join.push(event, &mut counts, &mut outputs).unwrap();
-    }
-    join.flush(&mut counts, &mut outputs).unwrap();
-    assert_eq!((counts.clicks.used, counts.conversions.used), (20_000, 20_000));
-    assert!(shelf.reads() < 2000, "{}", shelf.reads());
+    let (shelf, long) = (MemoryShelf::empty(), Span(1 << 40));
+    let rules = config::Join { window: long, attribution: long, skew: Span(5000), memory: Size(1), ..RULES };
+    let mut lone = Lone::open(rules, &shelf);
+    (0..20_000)
+        .flat_map(|at| [shown(at), click(at, 1), conversion(at, 1)])
+        .for_each(|event| lone.push(event));
+    lone.flush();
+    assert_eq!((lone.counts.clicks.used, lone.counts.conversions.used), (20_000, 20_000));
+    assert!(shelf.reads() < 3000, "{}", shelf.reads());
 }

@@ -7,6 +7,7 @@ mod monitor;
 mod objective;
 mod predictor;
 mod published;
+mod share;
 mod stored;
 #[cfg(test)]
 mod tests;
@@ -24,12 +25,14 @@ pub use self::monitor::Vitals;
 use self::objective::{Objective, Scored};
 pub use self::predictor::{Prediction, Predictor};
 pub use self::published::{Linear, Published};
+use self::share::Share;
 pub use self::stored::Progress;
 pub use self::towers::check_device;
 use self::towers::{Towers, Update};
 pub use self::warm_start::warm_start;
 use crate::batch::{Batch, Row};
 use crate::config::{self, Settings};
+use crate::crew::Crew;
 use crate::embedding::Embeddings;
 use crate::error::Result;
 use crate::shelf::{Changes, Pages, Shelf, keys};
@@ -37,6 +40,7 @@ use crate::time::EventTime;
 
 /// A model in training.
 pub struct Model {
+    crew: Crew,
     train: config::Train,
     layout: Layout,
     objective: Objective,
@@ -53,7 +57,7 @@ pub struct Model {
 
 impl Model {
     /// The model that `shelf` holds, or a new one.
-    pub fn open(settings: &Settings, shelf: &Arc<dyn Shelf>) -> Result<Self> {
+    pub fn open(settings: &Settings, shelf: &Arc<dyn Shelf>, crew: &Crew) -> Result<Self> {
         let layout = Layout::new(settings);
         let progress = Progress::read(shelf)?;
         let parameters = stored::read_or_draw(&**shelf, &layout, settings.train.seed)?;
@@ -61,9 +65,10 @@ impl Model {
             Embeddings::open(settings, layout.tables, &layout.offsets, progress.clock, shelf.clone());
         embeddings.preload()?;
         Ok(Self {
+            crew: crew.clone(),
             train: settings.train.clone(),
             objective: Objective::new(settings),
-            embeddings,
+            embeddings: embeddings.shared_by(crew),
             towers: towers::build(&settings.train, &layout.towers, parameters)?,
             weights: Pages::open(
                 shelf.clone(),
@@ -80,25 +85,29 @@ impl Model {
     }
 
     /// Trains on one batch. A step that would make a weight non-finite is skipped and counted.
+    ///
+    /// Each worker runs its own rows through the towers, but all apply the estimator to all the logits. So τ, λ and
+    /// the step itself are those of one process.
     pub fn step(&mut self, batch: &Batch) -> Result<()> {
         if !self.progress.primed {
             self.prime(&batch.rows)?;
         }
-        self.embeddings.gather(&batch.columns, batch.rows.len(), Some(batch.time), &mut self.inputs)?;
+        self.embeddings.gather(&batch.columns, batch.own.len(), Some(batch.time), &mut self.inputs)?;
         let selection = self.objective.select(&batch.rows);
-        let logits = self.towers.forward(&self.inputs, &selection.rows)?;
+        let share = Share::of(&selection.rows, &batch.own);
+        let logits = share.gather(self.towers.forward(&self.inputs, &share.rows)?, &self.crew)?;
         let scored = self.objective.score(&batch.rows, &selection, &logits);
         let stored = self.exchange_weights(&batch.rows, &scored)?;
         let outcome = self.objective.evaluate(&batch.rows, &selection, scored, &stored);
 
         self.input_gradients.iter_mut().for_each(|gradient| gradient.resize(self.inputs[0].len(), 0.0));
         let safe = outcome.loss.iter().all(|loss| loss.is_finite())
-            && self.towers.backward(&outcome.gradients, &mut self.input_gradients)?
+            && self.towers.backward(&share.pick(&outcome.gradients), &mut self.input_gradients)?
             && self.embeddings.collect(&batch.columns, &self.input_gradients);
-        if safe {
+        if !self.crew.any(!safe)? {
             self.progress.steps += 1;
-            self.towers.update(Update::at(self.progress.steps, &self.train))?;
-            self.embeddings.update(self.progress.steps);
+            self.towers.update(Update::at(self.progress.steps, &self.train), &self.crew)?;
+            self.embeddings.update(self.progress.steps)?;
             self.progress.curve.note(&batch.rows, &outcome);
             self.monitor.note(&batch.rows, outcome);
         } else {
@@ -174,7 +183,7 @@ impl Model {
     fn skip(&mut self, rows: &[Row]) -> Result<()> {
         self.progress.skipped_steps += 1;
         let skipped = self.progress.skipped_steps;
-        if skipped.is_power_of_two() {
+        if skipped.is_power_of_two() && self.crew.is_first() {
             tracing::warn!(
                 "a step was skipped, as its gradients were not finite ({skipped} so far); if this goes \
                  on, lower train.learning_rate"

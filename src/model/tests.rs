@@ -24,7 +24,13 @@ fn features(group: u8) -> [u8; 4] {
 fn batch(rows: &[(Row, u8)]) -> Batch {
     let bodies: Vec<_> = rows.iter().map(|(_, group)| features(*group)).collect();
     let columns = Transposer::new([Kind::Id; 2]).columns(bodies.iter().map(|body| (&body[..], true)));
-    Batch { rows: rows.iter().map(|(row, _)| *row).collect(), columns, time: EventTime::MIN, expired: 0 }
+    Batch {
+        own: (0..rows.len() as u32).collect(),
+        rows: rows.iter().map(|(row, _)| *row).collect(),
+        columns,
+        time: EventTime::MIN,
+        expired: 0,
+    }
 }
 
 impl TwoGroups {
@@ -32,7 +38,13 @@ impl TwoGroups {
         let base = ["features.group={ kind = \"id\", confounder = true }", "model.dim=4", "model.hidden=[8]"];
         let (settings, shelf) =
             (Settings::with(&[&base, overrides].concat()), MemoryShelf::empty() as Arc<dyn Shelf>);
-        Self { model: Model::open(&settings, &shelf).unwrap(), settings, shelf, samples: 0, late: Vec::new() }
+        Self {
+            model: Model::open(&settings, &shelf, &Crew::default()).unwrap(),
+            settings,
+            shelf,
+            samples: 0,
+            late: Vec::new(),
+        }
     }
 
     /// A share `late` of the conversions comes as corrections, a batch later.

@@ -6,12 +6,19 @@ use super::layout::{Layout, design};
 use super::stored::{self, Progress};
 use super::towers::{Parameters, Shape};
 use crate::config::Settings;
+use crate::crew::Crew;
 use crate::error::{Error, Result};
 use crate::shelf::{Changes, Shelf};
 
 /// Writes a model for the `new` settings to the empty shelf `target`.
 /// A feature that is added starts with no influence, so the predictions are at first the old model's.
-pub fn warm_start(old: &Settings, source: &Arc<dyn Shelf>, new: &Settings, target: &dyn Shelf) -> Result<()> {
+pub fn warm_start(
+    old: &Settings,
+    source: &Arc<dyn Shelf>,
+    new: &Settings,
+    target: &dyn Shelf,
+    crew: &Crew,
+) -> Result<()> {
     check(old, new)?;
     let (old_layout, new_layout) = (Layout::new(old), Layout::new(new));
     let old_towers = stored::read_or_draw(&**source, &old_layout, old.train.seed)?;
@@ -56,7 +63,7 @@ pub fn warm_start(old: &Settings, source: &Arc<dyn Shelf>, new: &Settings, targe
             old.model.estimator
         );
     }
-    old_progress.embeddings(old, &**source).transplant(new, target, &tables)
+    old_progress.embeddings(old, &**source).transplant(new, target, &tables, crew)
 }
 
 fn check(old: &Settings, new: &Settings) -> Result<()> {

@@ -17,11 +17,17 @@ pub const OPEN_PAGES: &[u8] = b"p/open/";
 pub const CLICKED_PAGES: &[u8] = b"p/clicked/";
 pub const WEIGHT_PAGES: &[u8] = b"p/weights/";
 
-/// Rows of `join` that wait for an earlier one. They are never in a checkpoint.
-pub const LABELLED_PAGES: &[u8] = b"p/labelled/";
+pub const FATE_PAGES: &[u8] = b"p/fates/";
 
 pub const TOWERS: &str = "t/";
 pub const EMBEDDINGS: &[u8] = b"e/";
 
-/// Spilled indexes. They are rebuilt on resuming, and mean nothing in a checkpoint.
+/// Spilled state that is rebuilt on resuming, and means nothing in a checkpoint.
 pub const SCRATCH: &[u8] = b"x/";
+pub const ID_PAGES: &[u8] = b"x/ids/";
+/// Rows of `join` that wait for an earlier one, and the row of each hold.
+pub const LABELLED_PAGES: &[u8] = b"x/labelled/";
+pub const ROW_PAGES: &[u8] = b"x/rows/";
+
+/// What every worker has a copy of.
+pub const REPLICATED: [&[u8]; 6] = [b"m/", TOWERS.as_bytes(), WEIGHT_PAGES, FATE_PAGES, OVERLAP, JOB];

@@ -30,6 +30,12 @@ impl Weigh for f32 {
     }
 }
 
+impl Weigh for u64 {
+    fn heap(&self) -> usize {
+        0
+    }
+}
+
 impl<T: Weigh> Weigh for Option<T> {
     fn heap(&self) -> usize {
         self.as_ref().map_or(0, T::heap)

@@ -6,6 +6,8 @@ use std::collections::{BinaryHeap, VecDeque};
 use serde::{Deserialize, Serialize};
 
 use super::{Arrival, Frontier, Overlap, Seen};
+use crate::crew::Crew;
+use crate::error::Result;
 use crate::event::{Event, Stream};
 use crate::time::{EventTime, Span};
 
@@ -49,23 +51,63 @@ impl Merge {
         }
     }
 
-    /// Moves the watermark to `disorder` behind the frontier.
+    /// Moves the watermark, which all workers share, to `disorder` behind the frontier.
     ///
     /// A day's clicks and conversions often run on past its last exposure, into the next day's. So in a run
     /// that is `to_be_continued`, the watermark stays behind the newest exposure and leaves them for the next.
-    pub fn advance(&mut self, frontier: Frontier, disorder: Span, to_be_continued: bool) {
-        let patient = to_be_continued && self.held[1] + self.held[2] < MOST_LEFT_OVER;
-        let limit = if patient { self.newest_exposure } else { self.newest };
+    pub fn advance(
+        &mut self,
+        frontier: Frontier,
+        disorder: Span,
+        to_be_continued: bool,
+        crew: &Crew,
+    ) -> Result<()> {
+        let own = (self.newest, self.newest_exposure, self.held[1] + self.held[2]);
+        let (newest, newest_exposure, left_over) =
+            crew.combine(own, |a, b| (a.0.max(b.0), a.1.max(b.1), a.2 + b.2))?;
+        (self.newest, self.newest_exposure) = (newest, newest_exposure);
+        let limit = if to_be_continued && left_over < MOST_LEFT_OVER { newest_exposure } else { newest };
         let reached = match frontier {
             Frontier::At(time) => time.min(limit),
-            Frontier::Quiet(passed) if limit > EventTime::MIN => limit + passed,
+            Frontier::Quiet(passed) if limit > EventTime::MIN => limit + passed.into(),
             Frontier::Quiet(_) | Frontier::Ended => limit,
         };
         self.watermark = self.watermark.max(reached - disorder);
+        Ok(())
     }
 
-    /// The first event in order, if it is older than `before`. The watermark moves up to it, as in a flush.
-    pub fn release(&mut self, before: EventTime, disorder: Span) -> Option<Event> {
+    /// The events before the watermark, in order.
+    pub fn release(&mut self, disorder: Span) -> Vec<Event> {
+        std::iter::from_fn(|| self.pop(self.watermark, disorder)).collect()
+    }
+
+    /// All events, in order. The watermark moves up to the crew's last one.
+    pub fn flush(&mut self, disorder: Span, crew: &Crew) -> Result<Vec<Event>> {
+        let events: Vec<_> = std::iter::from_fn(|| self.pop(EventTime::MAX, disorder)).collect();
+        let last = events.last().map_or(EventTime::MIN, |event| event.time);
+        self.watermark = crew.combine(self.watermark.max(last), EventTime::max)?;
+        Ok(events)
+    }
+
+    /// One worker's share of what another number of workers held.
+    pub fn redeal(parts: Vec<Self>, crew: &Crew, key: impl Fn(&Event) -> &[u8]) -> Self {
+        let mut own = Self::default();
+        for part in parts {
+            (own.watermark, own.newest, own.newest_exposure) =
+                (part.watermark, part.newest, part.newest_exposure);
+            let events = part.ordered.into_iter().chain(part.others.into_iter().map(|other| other.0));
+            events
+                .filter(|event| crew.owns(key(event)))
+                .for_each(|event| own.push(Arrival { event, late: false, believed: false }));
+            if crew.is_first() {
+                own.released.absorb(part.released);
+            }
+        }
+        own
+    }
+
+    /// The first event in order, if it is older than `before`.
+    fn pop(&mut self, before: EventTime, disorder: Span) -> Option<Event> {
         let event = match (self.ordered.front(), self.others.peek()) {
             (first, Some(Reverse(other))) if first.is_none_or(|first| other < first) => {
                 if other.time < before { self.others.pop()?.0 } else { return None }
@@ -73,7 +115,6 @@ impl Merge {
             _ => self.ordered.pop_front_if(|event| event.time < before)?,
         };
         self.held[event.stream as usize] -= 1;
-        self.watermark = self.watermark.max(event.time);
         self.released.note(&event, disorder);
         Some(event)
     }

@@ -4,29 +4,47 @@
 //! one exact order and a watermark.
 
 pub mod files;
+mod intake;
 pub mod kafka;
 mod merge;
 mod overlap;
 mod rejects;
 
+pub use intake::Intake;
 pub use merge::Merge;
 pub use overlap::{Overlap, Seen};
 pub use rejects::{Rejected, Rejects};
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 use crate::counts::Counts;
 use crate::error::Result;
 use crate::event::Event;
 use crate::shelf::Changes;
-use crate::time::{EventTime, Span};
+use crate::time::EventTime;
 
 /// How far a source has got.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Frontier {
     /// Every partition that may still deliver has shown an event of this time or later.
     At(EventTime),
     /// Every partition is idle, and this much time has passed that should count as event time.
-    Quiet(Span),
+    Quiet(Duration),
     Ended,
+}
+
+impl Frontier {
+    /// That of two workers' partitions together. Once one has ended, those that are idle are not waited for.
+    pub fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::At(a), Self::At(b)) => Self::At(a.min(b)),
+            (Self::Quiet(a), Self::Quiet(b)) => Self::Quiet(a.min(b)),
+            (Self::At(time), _) | (_, Self::At(time)) => Self::At(time),
+            _ => Self::Ended,
+        }
+    }
 }
 
 /// The range of event time that a run takes: `from` included, `until` not.
@@ -44,6 +62,7 @@ impl Bounds {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Arrival {
     pub event: Event,
     /// Its partition had already gone further than the allowed disorder.
@@ -59,7 +78,7 @@ impl From<Event> for Arrival {
 }
 
 /// What an operator wants to know of a source.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Backlog {
     /// The share that has been taken, if the input has an end.
     pub done: Option<f64>,
@@ -68,16 +87,31 @@ pub struct Backlog {
     pub disconnected: bool,
 }
 
+impl Backlog {
+    /// That of two workers together.
+    pub fn and(self, other: Self) -> Self {
+        let done = self.done.into_iter().chain(other.done).reduce(f64::min);
+        Self {
+            done,
+            lag: [self.lag, other.lag].concat(),
+            disconnected: self.disconnected || other.disconnected,
+        }
+    }
+}
+
+/// One worker's share of the input.
 pub trait Source {
-    /// Appends the next few events, after a short wait at most. Counts those that it rejects or skips.
+    /// Appends the next few events, after a short wait at most, and only if it may `wait`. Counts those that it
+    /// rejects or skips.
     fn pull(
         &mut self,
+        wait: bool,
         arrivals: &mut Vec<Arrival>,
         counts: &mut Counts,
         rejects: &mut Rejects,
     ) -> Result<Frontier>;
 
-    /// Adds the position after the last event pulled to a checkpoint.
+    /// Adds the position after the last event pulled to a checkpoint. It is collective.
     fn save(&self, changes: &mut Changes) -> Result<()>;
 
     /// The checkpoint that `save` was last called for is safe on disk.

@@ -40,6 +40,16 @@ impl Seen {
         while recent.pop_front_if(|(time, _)| *time < *floor).is_some() {}
     }
 
+    /// Adds what another worker has seen.
+    pub fn absorb(&mut self, other: Self) {
+        self.newest_exposure = self.newest_exposure.max(other.newest_exposure);
+        for (stream, recent) in other.recent.into_iter().enumerate() {
+            self.floor[stream] = self.floor[stream].max(other.floor[stream]);
+            self.recent[stream].extend(recent);
+            self.recent[stream].make_contiguous().sort_unstable();
+        }
+    }
+
     pub fn newest_exposure(&self) -> EventTime {
         self.newest_exposure
     }
@@ -72,6 +82,16 @@ impl Overlap {
             newest: self.newest.max(time),
             ..self
         }
+    }
+
+    /// Knows what either of two workers has taken.
+    pub fn and(mut self, other: Self) -> Self {
+        other
+            .fingerprints
+            .into_iter()
+            .for_each(|(fingerprint, count)| *self.fingerprints.entry(fingerprint).or_default() += count);
+        let floor = std::array::from_fn(|stream| self.floor[stream].max(other.floor[stream]));
+        Self { floor, newest: self.newest.max(other.newest), ..self }
     }
 
     /// No event after this time has been taken.

@@ -4,18 +4,20 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::joined::Joined;
+use super::status::Share;
 use super::streams::Streams;
-use super::{Control, Job, Status};
+use super::{Control, Job};
 use crate::batch::Batcher;
 use crate::checkpoint::Store;
 use crate::config::Settings;
 use crate::counts::Counts;
+use crate::crew::Crew;
 use crate::error::{Error, Result};
 use crate::event::{Decoder, Keep, Role, Stream};
 use crate::shelf::{Changes, Shelf, keys};
 use crate::source::files::{Decoded, LogFiles, Logs, Progress, read_joined};
 use crate::source::kafka::{self, Plan, Topics};
-use crate::source::{Bounds, Rejects, Source};
+use crate::source::{Bounds, Rejects};
 
 #[derive(Clone)]
 pub enum Input {
@@ -37,7 +39,7 @@ impl Input {
         matches!(self, Self::Joined(_) | Self::Decoded { joined: true, .. })
     }
 
-    /// Decodes and sorts the files. Kafka has none.
+    /// Decodes and sorts one worker's share of the files. Kafka has none.
     pub fn decode(
         &self,
         settings: &Settings,
@@ -45,12 +47,13 @@ impl Input {
         scratch: &Path,
         rejects: &mut Rejects,
         progress: Progress<'_>,
+        crew: &Crew,
     ) -> Result<Decoded> {
         match self {
             Self::Kafka { .. } => Err(Error::Settings("this needs files, not topics".into())),
             Self::Logs(paths) => LogFiles { paths, bounds, keep: [Keep::Nothing; 3] }
-                .read(settings, scratch, rejects, progress),
-            Self::Joined(paths) => read_joined(settings, paths, bounds, scratch, rejects, progress),
+                .read_share(settings, scratch, rejects, progress, crew),
+            Self::Joined(paths) => read_joined(settings, paths, bounds, scratch, rejects, progress, crew),
             Self::Decoded { files, .. } => Ok(files.clone()),
         }
     }
@@ -64,6 +67,7 @@ impl Input {
     }
 }
 
+/// Workers call its methods together.
 pub trait Feed {
     /// Moves a few events on. Returns false at the end of the input.
     fn pump(&mut self, batcher: &mut Batcher<'_>, counts: &mut Counts, rejects: &mut Rejects)
@@ -77,13 +81,12 @@ pub trait Feed {
     /// The checkpoint is safe on disk.
     fn saved(&mut self);
 
-    /// The events of each stream that wait in it.
-    fn pending(&self) -> [u64; 3];
-
-    fn describe(&self, status: &mut Status);
-
-    /// Warns of what looks wrong with the run as a whole.
-    fn review(&mut self, before: &Counts, after: &Counts);
+    /// Fills in what is this worker's, with the events that wait here. It is not collective.
+    fn describe(&self, share: &mut Share);
+    /// Warns of what looks wrong in the counts of the whole crew.
+    fn review(&mut self, _before: &Counts, _now: &Counts, _ended: bool) -> Result<()> {
+        Ok(())
+    }
 }
 
 pub fn open(
@@ -93,28 +96,25 @@ pub fn open(
     rejects: &mut Rejects,
     control: &Control<'_>,
 ) -> Result<Box<dyn Feed>> {
-    let shelf: Arc<dyn Shelf> = store.rocks.clone();
+    let (shelf, crew): (Arc<dyn Shelf>, _) = (store.rocks.clone(), &job.crew);
     let progress = |share| control.reading(share);
     if let Input::Kafka { stop_at_end } = job.input {
         let plan = Plan { bounds: job.bounds, stop_at_end };
-        let topics = |taken| {
-            Ok(Box::new(Topics::connect(settings, plan, &shelf, taken, &progress)?) as Box<dyn Source>)
-        };
-        return Ok(Box::new(Streams::open(settings, &shelf, !job.flush && plan.has_end(), topics)?));
+        return Ok(Box::new(Streams::open(settings, &shelf, crew, !job.flush && plan.has_end(), |taken| {
+            Ok(Box::new(Topics::connect(
+                settings,
+                plan,
+                &shelf,
+                taken.take().unwrap_or_default(),
+                &progress,
+                crew,
+            )?))
+        })?));
     }
-    let files = job.input.decode(settings, job.bounds, store.scratch(), rejects, &progress)?;
+    let files = job.input.decode(settings, job.bounds, store.scratch(), rejects, &progress, crew)?;
     if job.input.is_joined() {
-        return Ok(Box::new(Joined::open(settings, files, job.bounds, &shelf, store.scratch())?));
+        return Ok(Box::new(Joined::open(settings, files, job.bounds, &shelf, store.scratch(), crew)?));
     }
-    let digests = shelf.json(keys::FILES)?.unwrap_or_default();
-    Ok(Box::new(Streams::open(settings, &shelf, !job.flush, |taken| {
-        Ok(Box::new(Logs::from(files).after(taken, digests)))
-    })?))
-}
-
-/// The events of each stream that wait in the stages of this run.
-pub fn pending(feed: &dyn Feed, batcher: &Batcher<'_>) -> [u64; 3] {
-    let mut pending = feed.pending();
-    pending[0] += batcher.pending();
-    pending
+    let logs = Logs::from(files).after(shelf.json(keys::FILES)?.unwrap_or_default());
+    Ok(Box::new(Streams::open(settings, &shelf, crew, !job.flush, |_| Ok(Box::new(logs)))?))
 }

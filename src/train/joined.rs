@@ -1,4 +1,6 @@
 //! Rows that carry their labels, fed in time or file order, and then reshuffled for each later epoch.
+//!
+//! Each worker decodes its share of the files, but all see every row, and so agree on which are new.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -6,10 +8,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::feed::Feed;
-use super::{Status, diagnosis};
+use super::status::Share;
 use crate::batch::Batcher;
 use crate::config::Settings;
 use crate::counts::Counts;
+use crate::crew::{Crew, Interleaving};
 use crate::draw::Draw;
 use crate::error::Result;
 use crate::event::{Event, Labels, Stream};
@@ -46,7 +49,21 @@ pub fn newest(shelf: &Arc<dyn Shelf>) -> Result<EventTime> {
     Ok(shelf.unpack::<Job>(keys::JOB)?.unwrap_or_default().seen.newest_exposure())
 }
 
+/// The rows of all workers, or this worker's own copy of them.
+struct Rows(Cursor, Interleaving<Event>);
+
+impl Rows {
+    fn new(sorted: &Sorted, crew: &Crew) -> Self {
+        Self(sorted.cursor(), Interleaving::new(crew))
+    }
+
+    fn next(&mut self) -> Result<Option<Event>> {
+        Ok(self.1.next(|| self.0.next().transpose())?.map(|(row, _)| row))
+    }
+}
+
 pub struct Joined {
+    crew: Crew,
     job: Job,
     sorted: Sorted,
     files: Vec<Scanned>,
@@ -57,9 +74,10 @@ pub struct Joined {
     /// This run's place. It starts from the top, and passes over what the job has fed.
     epoch: u32,
     place: u64,
-    rows: Cursor,
+    rows: Rows,
     taken: Taken,
     read: u64,
+    total: u64,
     epochs: u32,
     shuffle: Draw,
     scratch: PathBuf,
@@ -72,6 +90,7 @@ impl Joined {
         bounds: Bounds,
         shelf: &Arc<dyn Shelf>,
         scratch: &Path,
+        crew: &Crew,
     ) -> Result<Self> {
         let (timed, Decoded { sorted, scanned }) = (settings.joined.time.is_some(), decoded);
         let files: Vec<_> = scanned.into_iter().map(|(_, file)| file).collect();
@@ -90,7 +109,9 @@ impl Joined {
 
         Ok(Self {
             taken: job.before.clone(),
-            rows: sorted.cursor(),
+            crew: crew.clone(),
+            rows: Rows::new(&sorted, crew),
+            total: crew.combine(sorted.len(), |a, b| a + b)?,
             job,
             sorted,
             files,
@@ -112,7 +133,7 @@ impl Joined {
         let foreign = first_epoch && self.taken.knows(&row, self.timed);
         let fresh = !foreign && (self.epoch, self.place) >= (self.job.epoch, self.job.fed);
         self.place += u64::from(!foreign);
-        if first_epoch {
+        if first_epoch && self.crew.is_first() {
             count(Labels::of(row.body.bytes()), fresh, counts);
         }
         if !fresh {
@@ -136,15 +157,15 @@ impl Joined {
     /// Sorts the job's rows by a hash of the seed, the epoch and their place.
     fn reshuffle(&mut self) -> Result<()> {
         let (mut sorter, mut rows, mut taken) =
-            (Sorter::new(&self.scratch), self.sorted.cursor(), self.job.before.clone());
+            (Sorter::new(&self.scratch), Rows::new(&self.sorted, &self.crew), self.job.before.clone());
         let (draw, mut place) = (self.shuffle.at(self.epoch.into()), 0);
-        while let Some(row) = rows.next().transpose()? {
+        while let Some(row) = rows.next()? {
             if !taken.knows(&row, self.timed) {
                 sorter.push(EventTime(draw.at(place).bits() as i64), row.stream, row.body.bytes())?;
                 place += 1;
             }
         }
-        (self.rows, self.place, self.read) = (sorter.finish()?.cursor(), 0, 0);
+        (self.rows, self.place, self.read) = (Rows::new(&sorter.finish()?, &Crew::default()), 0, 0);
         Ok(())
     }
 }
@@ -176,7 +197,7 @@ impl Feed for Joined {
             self.files.iter().for_each(|file| _ = self.digests.entry(file.digest.clone()).or_default());
         }
         for _ in 0..256 {
-            let Some(row) = self.rows.next().transpose()? else {
+            let Some(row) = self.rows.next()? else {
                 if self.bounds == Bounds::ALL {
                     self.digests.extend(self.files.iter().map(|file| (file.digest.clone(), WHOLE)));
                 }
@@ -200,16 +221,8 @@ impl Feed for Joined {
 
     fn saved(&mut self) {}
 
-    fn pending(&self) -> [u64; 3] {
-        [0; 3]
-    }
-
-    fn describe(&self, status: &mut Status) {
-        let epochs = f64::from(self.epoch) + self.read as f64 / self.sorted.len().max(1) as f64;
-        status.backlog.done = Some((epochs / f64::from(self.epochs)).min(1.0));
-    }
-
-    fn review(&mut self, before: &Counts, after: &Counts) {
-        diagnosis::review(before, after);
+    fn describe(&self, share: &mut Share) {
+        let epochs = f64::from(self.epoch) + self.read as f64 / self.total.max(1) as f64;
+        share.backlog.done = Some((epochs / f64::from(self.epochs)).min(1.0));
     }
 }

@@ -12,12 +12,13 @@ use super::{Control, Status};
 use crate::checkpoint::Rocks;
 use crate::config::Settings;
 use crate::counts::Counts;
+use crate::crew::Crew;
 use crate::error::Result;
 use crate::event::{Body, Part};
-use crate::join::{Join, Output, Sink};
+use crate::join::{Join, Output, Routes, Sink};
 use crate::shelf::{Pages, Shelf, Weigh, keys};
+use crate::source::Source;
 use crate::source::files::{Decoded, Logs};
-use crate::source::{Arrival, Frontier, Rejects, Source};
 use crate::time::EventTime;
 
 #[derive(Serialize, Deserialize)]
@@ -58,6 +59,8 @@ struct InOrder<F> {
     waiting: Pages<Option<Labelled>>,
     /// From the next row to pass on, to the next sample to come.
     rows: Range<u64>,
+    /// The row of each hold that has been emitted.
+    places: Pages<u64>,
     each: F,
 }
 
@@ -66,11 +69,14 @@ impl<F: FnMut(Labelled) -> Result<()>> Sink for InOrder<F> {
         let next = self.rows.end;
         self.rows.end += u64::from(matches!(output, Output::Sample { .. }));
         let (number, row) = match output {
-            Output::Sample { body, click: None, .. } => {
+            Output::Sample { click: Some(hold), .. } => return self.places.set(hold, next),
+            Output::Sample { body: Some(body), .. } => {
                 (next, Labelled { body, click: None, conversion: None })
             }
-            Output::Expiry { sample, body, click, conversion, .. } => {
-                (sample, Labelled { body, click: Some(click), conversion })
+            Output::Expiry { hold, body, click, conversion } => {
+                let number = *self.places.get(hold)?;
+                self.places.trim(hold);
+                (number, Labelled { body, click: Some(click), conversion })
             }
             _ => return Ok(()),
         };
@@ -96,26 +102,25 @@ pub fn label(
     each: impl FnMut(Labelled) -> Result<()>,
 ) -> Result<Counts> {
     let shelf: Arc<dyn Shelf> = Arc::new(Rocks::writable(&scratch.join("join"))?);
-    let (mut join, mut logs, mut witness) = (
-        Join::open(settings.join, &shelf)?.with_all_clicked(!settings.has_exposures()),
-        Logs::from(logs),
-        Witness::default(),
-    );
-    let waiting = Pages::open(shelf, keys::LABELLED_PAGES, settings.join.memory.0, 0..0);
-    let (mut sink, mut status, mut arrivals) =
-        (InOrder { waiting, rows: 0..0, each }, Status::default(), Vec::new());
+    let (alone, budget) = (Crew::default(), settings.join.memory.0);
+    let mut join = Join::open(settings.join, Routes::of(settings), &shelf, &alone)?;
+    let waiting = Pages::open(shelf.clone(), keys::LABELLED_PAGES, budget, 0..0);
+    let mut sink =
+        InOrder { waiting, rows: 0..0, places: Pages::open(shelf, keys::ROW_PAGES, budget / 16, 0..0), each };
+    let (mut logs, mut witness, mut status) = (Logs::from(logs), Witness::default(), Status::default());
     // Files are sorted already and nothing is resumed, so the events need no reorder buffer.
-    while logs.pull(&mut arrivals, &mut status.counts, &mut Rejects::default())? != Frontier::Ended {
-        for Arrival { event, .. } in arrivals.drain(..) {
+    while let Some(events) = logs.next_events(&mut status.counts)? {
+        for event in &events {
             status.counts[event.stream].read += 1;
-            witness.note(&event);
-            join.push(event, &mut status.counts, &mut sink)?;
+            witness.note(event);
         }
+        let watermark = events.last().map_or(EventTime::MIN, |event| event.time);
+        join.take(events, watermark, &mut status.counts, &mut sink)?;
         status.backlog = logs.backlog();
         control.report(&status)?;
     }
-    join.advance(EventTime::MAX, &mut status.counts, &mut sink)?;
-    witness.warn_if_unjoined(&status.counts, settings.join, diagnosis::MANY);
+    join.take(Vec::new(), EventTime::MAX, &mut status.counts, &mut sink)?;
+    witness.warn_if_unjoined(&status.counts, settings.join, diagnosis::MANY, &alone)?;
     diagnosis::review(&Counts::default(), &status.counts);
     Ok(status.counts)
 }

@@ -3,12 +3,13 @@
 //! The caller is a thread of the same pool, and helps with the step when it has to wait for it. A thread of
 //! its own would compete with the pool for the cores, and stall each step by pre-empting one of its tasks.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 
 use crate::batch::Batch;
+use crate::crew::Crew;
 use crate::error::{Error, Result};
 use crate::model::{Model, Vitals};
 
@@ -20,21 +21,33 @@ const NAP: Duration = Duration::from_micros(20);
 type Slot = Receiver<Result<Box<Model>>>;
 
 pub struct Learner {
+    crew: Crew,
+    /// Bytes that this worker has sent by all-to-all in its steps.
+    pub sent: Cell<u64>,
     slot: RefCell<Slot>,
     /// The last vitals that had scores, and when they were taken.
     scored: RefCell<(Vitals, Instant)>,
 }
 
 impl Learner {
-    pub fn new(model: Model) -> Self {
+    pub fn new(model: Model, crew: &Crew) -> Self {
         Self {
+            crew: crew.clone(),
+            sent: Cell::new(0),
             slot: RefCell::new(holding(Box::new(model))),
             scored: RefCell::new((Vitals::default(), Instant::now())),
         }
     }
 
-    /// Waits for the last step, and starts the next.
+    /// Waits for the last step, and starts the next. In a crew it also ends it, because the collectives of steps and
+    /// of the join must come in one order.
     pub fn send(&self, batch: Batch) -> Result<()> {
+        if !self.crew.is_alone() {
+            let before = self.crew.traffic()[0];
+            return self
+                .pause(|model| model.step(&batch))?
+                .map(|()| self.sent.update(|sent| sent + self.crew.traffic()[0] - before));
+        }
         let (mut model, (done, slot)) = (self.take()?, crossbeam_channel::bounded(1));
         self.slot.replace(slot);
         rayon::spawn(move || _ = done.send(model.step(&batch).map(|()| model)));
@@ -54,7 +67,8 @@ impl Learner {
         let (last, taken) = &mut *self.scored.borrow_mut();
         self.pause(|model| {
             let vitals = model.vitals(false);
-            if vitals.steps != last.steps && (fresh || taken.elapsed() >= SCORE_EVERY) {
+            if self.crew.is_first() && vitals.steps != last.steps && (fresh || taken.elapsed() >= SCORE_EVERY)
+            {
                 (*last, *taken) = (model.vitals(true), Instant::now());
             }
             Vitals { recent: last.recent.clone(), ..vitals }

@@ -1,7 +1,7 @@
 //! The loop that wires source, join, batches, model and checkpoints together.
 //!
 //! One batch is trained while the next is built. A checkpoint is a barrier: the feed stops, the step in
-//! flight ends, and every stage writes its state before any goes on.
+//! flight ends, and every stage writes its state before any goes on. Every worker of a crew runs this same loop.
 
 mod diagnosis;
 mod feed;
@@ -23,11 +23,13 @@ use self::feed::Feed;
 pub use self::feed::Input;
 pub use self::label::{Labelled, label};
 use self::learner::Learner;
-pub use self::status::{Control, Saved, Status};
+use self::status::Share;
+pub use self::status::{Control, Saved, Status, Worker};
 use crate::batch::Batcher;
 use crate::checkpoint::Store;
 use crate::config::Settings;
 use crate::counts::Counts;
+use crate::crew::Crew;
 use crate::error::{Error, Result};
 use crate::model::Model;
 use crate::shelf::{Changes, Shelf, keys};
@@ -41,6 +43,14 @@ pub struct Job {
     /// At the end of the input, train the open windows and the partial batch too.
     pub flush: bool,
     pub warm_start: Option<PathBuf>,
+    pub crew: Crew,
+}
+
+impl Job {
+    /// All of the input, to its end, in this process alone.
+    pub fn whole(input: Input) -> Self {
+        Self { input, bounds: Bounds::ALL, flush: true, warm_start: None, crew: Crew::default() }
+    }
 }
 
 /// Trains until the input ends or `control` says stop, and returns the status at the last checkpoint.
@@ -52,26 +62,22 @@ fn run_in_pool(settings: &Settings, job: &Job, control: &Control<'_>) -> Result<
     job.input.check(settings)?;
     let mut rejects = Rejects::open(settings)?;
     let (store, settings) = resume::open(settings, job)?;
-    let shelf: Arc<dyn Shelf> = store.rocks.clone();
-    let counts: Counts = shelf.json(keys::COUNTS)?.unwrap_or_default();
-    let learner = Learner::new(Model::open(&settings, &shelf)?);
-    let batcher = Batcher::open(&settings, &*shelf, |batch| learner.send(batch))?;
-    let feed = feed::open(&settings, job, &store, &mut rejects, control)?;
-    let pending = feed::pending(&*feed, &batcher);
-    let pending_elsewhere =
-        std::array::from_fn(|stream| counts.pending[stream].saturating_sub(pending[stream]));
-    let status = Status { counts, ..Status::default() };
+    let (shelf, crew): (Arc<dyn Shelf>, _) = (store.rocks.clone(), &job.crew);
+    let before: Counts = shelf.json(keys::COUNTS)?.unwrap_or_default();
+    let learner = Learner::new(Model::open(&settings, &shelf, crew)?, crew);
     let run = Run {
+        batcher: Batcher::open(&settings, &*shelf, crew, |batch| learner.send(batch))?,
+        feed: feed::open(&settings, job, &store, &mut rejects, control)?,
         settings: &settings,
         control,
-        feed,
-        batcher,
+        crew,
         rejects,
         learner: &learner,
         store,
-        status,
-        before: counts,
-        pending_elsewhere,
+        counts: if crew.is_first() { before } else { Counts::default() },
+        status: Status::default(),
+        before,
+        pending_elsewhere: [0; 3],
     };
     run.finish(job.flush).map_err(|error| resume::reassure(error, &settings))
 }
@@ -79,13 +85,17 @@ fn run_in_pool(settings: &Settings, job: &Job, control: &Control<'_>) -> Result<
 struct Run<'a> {
     settings: &'a Settings,
     control: &'a Control<'a>,
+    crew: &'a Crew,
     feed: Box<dyn Feed>,
     batcher: Batcher<'a>,
     rejects: Rejects,
     learner: &'a Learner,
     store: Store,
+    /// This worker's. The first has those of earlier runs too.
+    counts: Counts,
+    /// The whole crew's, at the last report.
     status: Status,
-    /// The counts at the start of this run.
+    /// The crew's counts at the start of this run.
     before: Counts,
     /// A run on joined rows leaves the join of an earlier run as it is, with the events that wait there.
     pending_elsewhere: [u64; 3],
@@ -93,34 +103,55 @@ struct Run<'a> {
 
 impl Run<'_> {
     fn finish(mut self, flush: bool) -> Result<Status> {
-        let (mut reported, mut saved) = (Instant::now(), Instant::now());
-        self.report(false)?;
-        while !self.control.stopped() {
-            let more = self.feed.pump(&mut self.batcher, &mut self.status.counts, &mut self.rejects)?;
-            if !more {
-                if flush {
-                    self.feed.flush(&mut self.batcher, &mut self.status.counts)?;
-                    self.batcher.end(&mut self.status.counts)?;
-                }
-                break;
-            }
-            if reported.elapsed() >= REPORT_EVERY {
-                diagnosis::check_usable(&self.before, &self.status.counts, &self.rejects, false)?;
-                self.report(false)?;
+        self.begin()?;
+        let (mut reported, mut saved, mut stop) =
+            (Instant::now(), Instant::now(), self.crew.any(self.control.stopped())?);
+        while !stop && self.feed.pump(&mut self.batcher, &mut self.counts, &mut self.rejects)? {
+            let every = self.settings.checkpoint.every.duration();
+            let due = [self.control.stopped(), reported.elapsed() >= REPORT_EVERY, saved.elapsed() >= every];
+            let (report, save);
+            [stop, report, save] = self.crew.combine(due, |a, b| std::array::from_fn(|at| a[at] || b[at]))?;
+            if report || save {
+                self.review(false)?;
                 reported = Instant::now();
             }
-            if saved.elapsed() >= self.settings.checkpoint.every.duration() && !self.is_futile() {
+            if save && !self.is_futile() {
                 self.checkpoint()?;
                 saved = Instant::now();
             }
         }
-        diagnosis::check_usable(&self.before, &self.status.counts, &self.rejects, !self.control.stopped())?;
+        if flush && !stop {
+            self.feed.flush(&mut self.batcher, &mut self.counts)?;
+            self.batcher.end(&mut self.counts)?;
+        }
+        self.end(!stop)
+    }
+
+    fn begin(&mut self) -> Result<()> {
+        let here = self.gather(false)?.counts.pending;
+        self.pending_elsewhere =
+            std::array::from_fn(|stream| self.before.pending[stream].saturating_sub(here[stream]));
+        self.report(false)
+    }
+
+    fn end(mut self, exhausted: bool) -> Result<Status> {
+        self.review(exhausted)?;
         if self.is_futile() {
-            return Err(Error::Interrupted);
+            // The worker that knows the cause may be about to tell it.
+            return self.crew.meet().and(Err(Error::Interrupted));
         }
         self.checkpoint()?;
-        self.feed.review(&self.before, &self.status.counts);
+        self.feed.review(&self.before, &self.status.counts, true)?;
+        if self.crew.is_first() {
+            diagnosis::review(&self.before, &self.status.counts);
+        }
         Ok(self.status)
+    }
+
+    fn review(&mut self, exhausted: bool) -> Result<()> {
+        self.report(false)?;
+        diagnosis::check_usable(&self.before, &self.status.counts, &self.rejects, exhausted)?;
+        self.feed.review(&self.before, &self.status.counts, false)
     }
 
     fn is_futile(&self) -> bool {
@@ -128,13 +159,33 @@ impl Run<'_> {
     }
 
     fn report(&mut self, fresh: bool) -> Result<()> {
-        let pending = feed::pending(&*self.feed, &self.batcher);
-        self.status.counts.pending =
-            std::array::from_fn(|stream| pending[stream] + self.pending_elsewhere[stream]);
-        self.status.vitals = self.learner.vitals(fresh)?;
-        self.feed.describe(&mut self.status);
+        self.status = Status { saved: self.status.saved.take(), ..self.gather(fresh)? };
+        self.status
+            .counts
+            .pending
+            .iter_mut()
+            .zip(self.pending_elsewhere)
+            .for_each(|(sum, more)| *sum += more);
         (self.control.observe)(&self.status);
         Ok(())
+    }
+
+    fn gather(&self, fresh: bool) -> Result<Status> {
+        let (vitals, [exchanged, summed], sent_for_steps) =
+            (self.learner.vitals(fresh)?, self.crew.traffic(), self.learner.sent.get());
+        let worker = Worker {
+            resident_ids: vitals.resident_ids,
+            embedding_bytes: vitals.embedding_bytes,
+            join_bytes: 0,
+            sent_for_join: exchanged - sent_for_steps,
+            sent_for_steps,
+            summed,
+        };
+        let mut share =
+            Share { counts: Counts { pending: [0; 3], ..self.counts }, worker, ..Share::default() };
+        self.feed.describe(&mut share);
+        share.counts.pending[0] += self.batcher.pending();
+        Ok(self.crew.gather(share)?.into_iter().fold(Status { vitals, ..Status::default() }, Status::add))
     }
 
     fn checkpoint(&mut self) -> Result<()> {
@@ -153,6 +204,7 @@ impl Run<'_> {
         self.store.rocks.write(&mut changes)?;
         let path = self.store.commit()?;
         self.feed.saved();
+
         let (steps, pause) = (self.status.vitals.steps, started.elapsed());
         let pause_ms = pause.as_millis() as u64;
         tracing::info!(target: "checkpoint", steps, pause_ms, "wrote {}", path.display());

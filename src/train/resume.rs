@@ -1,21 +1,27 @@
 //! Opens a training directory: resumed, warm-started or new.
 
+use std::sync::Arc;
+
 use super::Job;
+use crate::batch;
 use crate::checkpoint::{Directory, Snapshot, Store};
 use crate::config::Settings;
+use crate::crew::Crew;
 use crate::error::{Error, Result};
-use crate::model::warm_start;
-use crate::shelf::{Shelf, keys};
+use crate::join::{self, Routes};
+use crate::model::{Progress, warm_start};
+use crate::shelf::{Changes, Shelf, keys};
+use crate::source::Merge;
 
 /// Also returns the settings to store. A refusal leaves the directory as it was.
 pub fn open(settings: &Settings, job: &Job) -> Result<(Store, Settings)> {
-    let directory = Directory::lock(&settings.checkpoint.dir)?;
+    let directory = Directory::lock(&settings.checkpoint.dir, &job.crew)?;
     let mut settings = settings.clone();
     let Some(base) = directory.newest()? else {
         let source = job.warm_start.as_deref().map(Snapshot::open).transpose()?;
-        let store = directory.start(None, settings.checkpoint.keep)?;
+        let store = Store::start(directory, None, settings.checkpoint.keep)?;
         if let Some(source) = source {
-            warm_start(&source.settings, &source.shelf, &settings, &*store.rocks as &dyn Shelf)?;
+            warm_start(&source.settings, &source.shelf, &settings, &*store.rocks as &dyn Shelf, &job.crew)?;
             tracing::info!("starting from the weights of {}", source.path.display());
         }
         return Ok((store, settings));
@@ -38,7 +44,36 @@ pub fn open(settings: &Settings, job: &Job) -> Result<(Store, Settings)> {
     let ignored =
         if job.warm_start.is_some() { "; --warm-start applies only to a new directory" } else { "" };
     tracing::info!("resuming from {}{ignored}", base.path.display());
-    Ok((directory.start(Some(base), settings.checkpoint.keep)?, settings))
+    let store = Store::start(directory, Some(&base), settings.checkpoint.keep)?;
+    if base.parts.len() != job.crew.size() {
+        tracing::info!("dealing the state of {} workers to {}", base.parts.len(), job.crew.size());
+        redeal(&base.settings, &base.shelf, &base.parts, &(store.rocks.clone() as _), &job.crew)?;
+    }
+    Ok((store, settings))
+}
+
+/// Fills one worker's empty shelf from the `parts` of another number of workers, which `whole` shows as one.
+pub fn redeal(
+    settings: &Settings,
+    whole: &Arc<dyn Shelf>,
+    parts: &[Arc<dyn Shelf>],
+    target: &Arc<dyn Shelf>,
+    crew: &Crew,
+) -> Result<()> {
+    let (mut changes, routes) = (Changes::default(), Routes::of(settings));
+    for prefix in keys::REPLICATED {
+        whole.scan(prefix, &mut |key, value| {
+            changes.put(key, value);
+            changes.drain_if_large(&**target).map(|()| true)
+        })?;
+    }
+    let merges =
+        parts.iter().filter_map(|part| part.unpack(keys::MERGE).transpose()).collect::<Result<_>>()?;
+    changes.pack(keys::MERGE, &Merge::redeal(merges, crew, |event| routes.first_key(event)))?;
+    batch::redeal(parts, crew, &mut changes)?;
+    join::redeal(settings.join, routes, parts, target, crew)?;
+    Progress::read(whole)?.embeddings(settings, &**whole).redeal(&**target, crew)?;
+    target.write(&mut changes)
 }
 
 /// Says what a failure of the disk means for the work so far.

@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
+
 use crate::counts::Counts;
 use crate::error::{Error, Result};
 use crate::model::Vitals;
@@ -21,8 +23,50 @@ pub struct Status {
     pub backlog: Backlog,
     /// Clicked exposures that wait for a conversion.
     pub clicked: u64,
-    pub join_bytes: usize,
+    pub workers: Vec<Worker>,
     pub saved: Option<Saved>,
+}
+
+/// What one worker holds in memory, and the bytes that it has sent in this run.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Worker {
+    pub resident_ids: usize,
+    pub embedding_bytes: usize,
+    pub join_bytes: usize,
+    /// By all-to-all, between steps: events, and the join's bookkeeping.
+    pub sent_for_join: u64,
+    /// By all-to-all, in steps: ids, embeddings and their gradients, and logits.
+    pub sent_for_steps: u64,
+    /// Dense gradients that it put into all-reduces.
+    pub summed: u64,
+}
+
+/// One worker's part of the status.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Share {
+    pub counts: Counts,
+    pub watermark: EventTime,
+    pub backlog: Backlog,
+    pub clicked: u64,
+    pub worker: Worker,
+}
+
+impl Status {
+    pub(super) fn add(mut self, share: Share) -> Self {
+        self.workers.push(share.worker);
+        Self {
+            counts: self.counts.and(share.counts),
+            watermark: share.watermark,
+            backlog: self.backlog.and(share.backlog),
+            clicked: self.clicked + share.clicked,
+            ..self
+        }
+    }
+
+    /// A figure's sum over the workers.
+    pub fn total(&self, figure: fn(&Worker) -> usize) -> usize {
+        self.workers.iter().map(figure).sum()
+    }
 }
 
 /// The last checkpoint of this run.

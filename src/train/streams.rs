@@ -1,58 +1,60 @@
-//! Source, merge and join, one behind the other.
+//! Source, merge and join, one behind the other. Events change hands between the first two.
 
 use std::sync::Arc;
 
-use super::diagnosis;
 use super::feed::Feed;
+use super::status::Share;
 use super::witness::Witness;
-use super::{Status, joined};
+use super::{diagnosis, joined};
 use crate::batch::Batcher;
 use crate::config::{self, Settings};
 use crate::counts::Counts;
+use crate::crew::Crew;
 use crate::error::Result;
-use crate::join::Join;
+use crate::join::{Join, Routes};
 use crate::shelf::{Changes, Shelf, keys};
-use crate::source::{Arrival, Frontier, Merge, Overlap, Rejects, Source};
-use crate::time::EventTime;
+use crate::source::{Arrival, Frontier, Intake, Merge, Overlap, Rejects, Source};
 
 pub struct Streams {
-    source: Box<dyn Source>,
+    crew: Crew,
+    intake: Intake,
+    /// What earlier runs took, unless the source skips that itself.
+    taken: Option<Overlap>,
     merge: Merge,
     join: Join,
     rules: config::Join,
+    routes: Routes,
     /// See [`Merge::advance`].
     to_be_continued: bool,
     witness: Witness,
-    arrivals: Vec<Arrival>,
 }
 
 impl Streams {
-    /// Resumes from `shelf`. `source` is given a filter for the events that were taken so far.
-    /// A run that is `to_be_continued` has an end, past which another run may bring more exposures.
+    /// Resumes from `shelf`. `source` may take the filter for the events that were taken so far, and apply it
+    /// where it has no position. A run that is `to_be_continued` has an end, past which another run may bring
+    /// more exposures.
     pub fn open(
         settings: &Settings,
         shelf: &Arc<dyn Shelf>,
+        crew: &Crew,
         to_be_continued: bool,
-        source: impl FnOnce(Overlap) -> Result<Box<dyn Source>>,
+        source: impl FnOnce(&mut Option<Overlap>) -> Result<Box<dyn Source>>,
     ) -> Result<Self> {
-        let rules = settings.join;
+        let (rules, routes) = (settings.join, Routes::of(settings));
         let merge: Merge = shelf.unpack(keys::MERGE)?.unwrap_or_default();
+        let mut taken =
+            Some(crew.combine(merge.overlap(), Overlap::and)?.and_all_until(joined::newest(shelf)?));
         Ok(Self {
-            source: source(merge.overlap().and_all_until(joined::newest(shelf)?))?,
+            crew: crew.clone(),
+            intake: Intake::new(source(&mut taken)?, crew),
+            taken,
             merge,
-            join: Join::open(rules, shelf)?.with_all_clicked(!settings.has_exposures()),
+            join: Join::open(rules, routes, shelf, crew)?,
             rules,
+            routes,
             to_be_continued,
             witness: Witness::default(),
-            arrivals: Vec::new(),
         })
-    }
-
-    fn release(&mut self, before: EventTime, batcher: &mut Batcher<'_>, counts: &mut Counts) -> Result<()> {
-        while let Some(event) = self.merge.release(before, self.rules.disorder) {
-            self.join.push(event, counts, batcher)?;
-        }
-        self.join.advance(self.merge.watermark(), counts, batcher)
     }
 }
 
@@ -63,50 +65,52 @@ impl Feed for Streams {
         counts: &mut Counts,
         rejects: &mut Rejects,
     ) -> Result<bool> {
-        let frontier = self.source.pull(&mut self.arrivals, counts, rejects)?;
-        for arrival in self.arrivals.drain(..) {
+        let (arrivals, frontier) = self.intake.round(&self.crew, counts, rejects)?;
+        for arrival in self.crew.deal(arrivals, |arrival| self.routes.first_key(&arrival.event))? {
             let Arrival { event, late, .. } = &arrival;
+            if self.taken.as_mut().is_some_and(|taken| taken.knows(event)) {
+                counts[event.stream].skipped += 1;
+                continue;
+            }
             counts[event.stream].read += 1;
             counts[event.stream].late += u64::from(*late || event.time < self.merge.watermark());
             self.witness.note(event);
             self.merge.push(arrival);
         }
-        self.merge.advance(frontier, self.rules.disorder, self.to_be_continued);
-        self.release(self.merge.watermark(), batcher, counts)?;
-        self.witness.warn_if_unjoined(counts, self.rules, diagnosis::MANY_WHILE_RUNNING);
+        self.merge.advance(frontier, self.rules.disorder, self.to_be_continued, &self.crew)?;
+        self.join.take(self.merge.release(self.rules.disorder), self.merge.watermark(), counts, batcher)?;
+        batcher.expire_before(self.join.expired());
         batcher.advance(self.merge.watermark(), counts)?;
         Ok(frontier != Frontier::Ended)
     }
 
     fn flush(&mut self, batcher: &mut Batcher<'_>, counts: &mut Counts) -> Result<()> {
-        self.release(EventTime::MAX, batcher, counts)?;
-        self.join.flush(counts, batcher)
+        let events = self.merge.flush(self.rules.disorder, &self.crew)?;
+        self.join.flush(events, self.merge.watermark(), counts, batcher)
     }
 
     fn save(&mut self, changes: &mut Changes) -> Result<()> {
-        self.source.save(changes)?;
+        self.intake.source.save(changes)?;
         changes.pack(keys::MERGE, &self.merge)?;
         self.join.save(changes)
     }
 
     fn saved(&mut self) {
-        self.source.saved();
+        self.intake.source.saved();
     }
 
-    fn pending(&self) -> [u64; 3] {
+    fn describe(&self, share: &mut Share) {
         let (held, joining) = (self.merge.held(), self.join.pending());
-        std::array::from_fn(|stream| held[stream] + joining[stream])
+        share.counts.pending = std::array::from_fn(|stream| held[stream] + joining[stream]);
+        (share.watermark, share.backlog) = (self.merge.watermark(), self.intake.source.backlog());
+        (share.clicked, share.worker.join_bytes) = (self.join.clicked(), self.join.bytes());
     }
 
-    fn describe(&self, status: &mut Status) {
-        status.watermark = self.merge.watermark();
-        status.backlog = self.source.backlog();
-        (status.clicked, status.join_bytes) = (self.join.clicked(), self.join.bytes());
-    }
-
-    fn review(&mut self, before: &Counts, after: &Counts) {
-        self.witness.warn_if_unjoined(after, self.rules, diagnosis::MANY);
-        diagnosis::review(before, after);
-        diagnosis::review_lateness(before, after, self.merge.watermark());
+    fn review(&mut self, before: &Counts, now: &Counts, ended: bool) -> Result<()> {
+        let many = if ended { diagnosis::MANY } else { diagnosis::MANY_WHILE_RUNNING };
+        if ended && self.crew.is_first() {
+            diagnosis::review_lateness(before, now, self.merge.watermark());
+        }
+        self.witness.warn_if_unjoined(now, self.rules, many, &self.crew)
     }
 }

@@ -4,6 +4,8 @@ use hashbrown::HashMap;
 
 use crate::config;
 use crate::counts::Counts;
+use crate::crew::Crew;
+use crate::error::Result;
 use crate::event::{Event, Features, Stream, describe_key};
 use crate::time::{EventTime, Span};
 
@@ -36,8 +38,15 @@ impl Witness {
         }
     }
 
-    /// Warns once of each stream that has `many` orphans and joined under one in a hundred.
-    pub fn warn_if_unjoined(&mut self, counts: &Counts, rules: config::Join, many: u64) {
+    /// Warns once of each stream that has `many` orphans and joined under one in a hundred. `counts` are
+    /// those of the whole crew.
+    pub fn warn_if_unjoined(
+        &mut self,
+        counts: &Counts,
+        rules: config::Join,
+        many: u64,
+        crew: &Crew,
+    ) -> Result<()> {
         for (at, stream) in [Stream::Click, Stream::Conversion].into_iter().enumerate() {
             let (joined, orphans) = (counts[stream].used, counts[stream].orphan);
             // With no clicks joined, orphaned conversions are no news.
@@ -47,7 +56,14 @@ impl Witness {
                 && !explained
                 && !std::mem::replace(&mut self.warned[at], true)
             {
-                let cause = likely_cause(stream, &self.keys[at], rules);
+                let evidence = crew.combine(std::mem::take(&mut self.keys[at]), |mut all, more| {
+                    all.iter_mut().zip(more).for_each(|(all, more)| all.extend(more));
+                    all
+                })?;
+                if !crew.is_first() {
+                    continue;
+                }
+                let cause = likely_cause(stream, &evidence, rules);
                 let joined = if joined == 0 { "none".into() } else { format!("only {joined}") };
                 tracing::warn!(
                     "{joined} of {} {} were joined, and {orphans} are orphans: {cause}",
@@ -56,6 +72,7 @@ impl Witness {
                 );
             }
         }
+        Ok(())
     }
 }
 

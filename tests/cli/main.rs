@@ -17,5 +17,7 @@ mod readers;
 mod reports;
 mod resuming;
 mod schemas;
+mod serving;
 mod shapes;
 mod support;
+mod workers;

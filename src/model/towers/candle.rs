@@ -2,7 +2,7 @@
 //!
 //! Weights and optimiser state stay on the device. Whatever the number of towers and layers, a step copies
 //! three buffers in (inputs, row numbers, logit gradients) and two out (logits, input gradients).
-//! An update copies nothing, so the device works on it while the CPU gathers the next batch's embeddings.
+//! A lone worker's update copies nothing, so the device works on it while the CPU gathers the next batch's embeddings.
 
 use candle_core::{DType, Device, Tensor, Var};
 use candle_nn::{Linear, Module};
@@ -10,6 +10,7 @@ use candle_nn::{Linear, Module};
 use super::{Parameters, Shape, Towers, Update};
 use crate::adam::{BETA1, BETA2};
 use crate::config;
+use crate::crew::Crew;
 use crate::error::{Error, Result};
 
 pub fn device(wanted: config::Device) -> Result<Device> {
@@ -41,7 +42,7 @@ struct Tower {
     gradient: Tensor,
 }
 
-/// The graph of the last forward pass.
+/// The graph of the last forward pass, if it had rows.
 struct Pass {
     inputs: Var,
     logits: Tensor,
@@ -104,6 +105,10 @@ impl Tower {
 
 impl Towers for Candle {
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
+        if rows.iter().all(Vec::is_empty) {
+            self.pass = None;
+            return Ok(vec![Vec::new(); rows.len()]);
+        }
         let stride = self.towers[0].shape.stride;
         let height = inputs[0].len() / stride;
         let all_inputs = Var::from_vec(inputs.concat(), (inputs.len() * height, stride), &self.device)?;
@@ -130,7 +135,11 @@ impl Towers for Candle {
     }
 
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool> {
-        let Some(Pass { inputs, logits, leaves }) = self.pass.take() else { return Ok(false) };
+        let Some(Pass { inputs, logits, leaves }) = self.pass.take() else {
+            input_gradients.iter_mut().for_each(|table| table.fill(0.0));
+            let clear = |tower: &mut Tower| tower.gradient.zeros_like().map(|zeros| tower.gradient = zeros);
+            return Ok(self.towers.iter_mut().try_for_each(clear).map(|()| true)?);
+        };
         // The gradient of this sum at each logit is the one given.
         let store = (logits * Tensor::new(&gradients.concat()[..], &self.device)?)?.sum_all()?.backward()?;
         let gradient = |leaf: &Var| {
@@ -150,9 +159,14 @@ impl Towers for Candle {
         Ok(crate::adam::is_safe(norms))
     }
 
-    fn update(&mut self, update: Update) -> Result<()> {
+    fn update(&mut self, update: Update, crew: &Crew) -> Result<()> {
         let times = |tensor: &Tensor, factor: f32| tensor.affine(factor.into(), 0.0);
         for tower in &mut self.towers {
+            if !crew.is_alone() {
+                let mut sums = tower.gradient.to_vec1()?;
+                crew.sum(&mut sums);
+                tower.gradient = Tensor::new(&sums[..], &self.device)?;
+            }
             let gradient = (times(&tower.gradient, update.scale)? + times(&tower.weights, tower.shape.l2)?)?;
             tower.mean = (times(&tower.mean, BETA1)? + times(&gradient, 1.0 - BETA1)?)?;
             tower.square = (times(&tower.square, BETA2)? + times(&gradient.sqr()?, 1.0 - BETA2)?)?;

@@ -14,6 +14,7 @@ pub use self::parameters::{Layer, Parameters, Shape};
 
 use crate::adam::Adam;
 use crate::config::{Backend, Precision, Train};
+use crate::crew::Crew;
 use crate::error::Result;
 
 /// The constants of one update.
@@ -49,7 +50,8 @@ pub trait Towers: Send {
     /// weights. Returns whether these are safe to apply.
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool>;
 
-    fn update(&mut self, update: Update) -> Result<()>;
+    /// Applies the sum of the crew's gradients.
+    fn update(&mut self, update: Update, crew: &Crew) -> Result<()>;
 
     fn parameters(&mut self) -> Result<Vec<Parameters>>;
 }

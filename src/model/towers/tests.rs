@@ -82,7 +82,7 @@ fn bf16_is_close_to_f32_in_outputs_and_gradients() {
     let [exact, rounded] = [Precision::F32, Precision::Bf16].map(|precision| {
         let mut towers = build(&Train { precision, ..Train::default() }, &shapes(), parameters()).unwrap();
         let (logits, input_gradients) = Case::at(0).pass(&mut *towers);
-        towers.update(Update::at(1, &Train::default())).unwrap();
+        towers.update(Update::at(1, &Train::default()), &Crew::default()).unwrap();
         [
             logits,
             input_gradients,
@@ -103,7 +103,10 @@ fn hold_together(mut fused: Box<dyn Towers>, mut candle: Box<dyn Towers>) {
         assert_close(&ours.0, &theirs.0, 1e-4);
         assert_close(&ours.1, &theirs.1, 1e-4);
         let update = Update::at(step as u64 + 1, &Train::default());
-        fused.update(update).and_then(|()| candle.update(update)).unwrap();
+        fused
+            .update(update, &Crew::default())
+            .and_then(|()| candle.update(update, &Crew::default()))
+            .unwrap();
     }
     for ((mut ours, mut theirs), before) in
         fused.parameters().unwrap().into_iter().zip(candle.parameters().unwrap()).zip(parameters())

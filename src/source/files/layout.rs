@@ -102,13 +102,13 @@ impl<'a> Layout<'a> {
         }
     }
 
-    pub fn decode(&self, block: &Block) -> Harvest {
+    pub fn decode(&self, block: &Block, is_own: &dyn Fn(u64) -> bool) -> Harvest {
         let mut reader =
             Reader::new(self.decoder.clone(), self.table.clone()).with_constants(&self.constants);
         let (mut bodies, mut outcomes) =
             (Vec::with_capacity(block.text.len()), Vec::with_capacity(block.records.len()));
         let (now, mut short) = (EventTime::now(), Vec::new());
-        for record in block.records.iter().filter(|record| record.line > self.header) {
+        for record in block.records.iter().filter(|record| record.line > self.header && is_own(record.line)) {
             let (bytes, line, before) = (&block.text[record.bytes.clone()], record.line, outcomes.len());
             let reject = |cause| {
                 let place = format!("{}, {} {line}", self.path.display(), self.unit);

@@ -8,10 +8,11 @@ use super::scan::{Digests, Entry, Progress, Scanned, Scanner};
 use super::sort::{Group, Sorted, Sorter};
 use crate::config::Settings;
 use crate::counts::Counts;
+use crate::crew::Crew;
 use crate::error::Result;
-use crate::event::{Decoder, Keep, Role, Stream};
+use crate::event::{Decoder, Event, Keep, Role, Stream};
 use crate::shelf::{Changes, keys};
-use crate::source::{Arrival, Backlog, Bounds, Frontier, Overlap, Rejects, Source};
+use crate::source::{Arrival, Backlog, Bounds, Frontier, Rejects, Source};
 use crate::time::EventTime;
 
 /// The files of each stream, and what to take from them.
@@ -33,7 +34,6 @@ pub struct Logs {
     total: u64,
     taken: u64,
     scanned: Vec<(Stream, Scanned)>,
-    overlap: Overlap,
     digests: Digests,
 }
 
@@ -46,21 +46,36 @@ impl LogFiles<'_> {
         rejects: &mut Rejects,
         progress: Progress<'_>,
     ) -> Result<Decoded> {
-        let scanner = Scanner::new(self.paths.iter().flatten(), progress)?;
+        self.read_share(settings, scratch, rejects, progress, &Crew::default())
+    }
+
+    /// Reads one worker's share.
+    pub fn read_share(
+        &self,
+        settings: &Settings,
+        scratch: &Path,
+        rejects: &mut Rejects,
+        progress: Progress<'_>,
+        crew: &Crew,
+    ) -> Result<Decoded> {
+        let scanner = Scanner::new(self.paths.iter().flatten(), progress)?.shared_by(crew);
         let (mut sorter, mut scanned) = (Sorter::new(scratch), Vec::new());
         for (stream, origin) in Stream::all_read(settings) {
             let decoder = Decoder::new(settings, Role::Event(stream), self.keep[stream as usize])?;
-            let mut usable = false;
+
             let files = scanner.scan(&self.paths[origin as usize], decoder, |_, entry| match entry {
                 Entry::Event { time, body, .. } => {
-                    usable = true;
-                    if self.bounds.contains(time) { sorter.push(time, stream, body) } else { Ok(()) }
+                    if self.bounds.contains(time) {
+                        sorter.push(time, stream, body)
+                    } else {
+                        Ok(())
+                    }
                 }
                 Entry::Rejected(rejected) => rejects.add(rejected),
             })?;
             let needed =
                 stream == Stream::Exposure || files.iter().map(|file| file.rejected).sum::<u64>() >= 10;
-            rejects.require(origin.name(), usable || !needed)?;
+            rejects.require(origin.name(), files.iter().any(|file| file.events > 0) || !needed)?;
             scanned.extend(files.into_iter().map(|file| (stream, file)));
         }
         Ok(Decoded { sorted: sorter.finish()?, scanned })
@@ -71,9 +86,9 @@ impl Scanned {
     /// Rejected events have no time to know them by, so they are counted the first time that their file is seen.
     pub fn count_rejected(&self, stream: Stream, known: &Digests, counts: &mut Counts) {
         if known.contains_key(&self.digest) {
-            counts[stream].skipped += self.rejected;
+            counts[stream].skipped += self.rejected_here;
         } else {
-            counts.reject(stream, self.rejected);
+            counts.reject(stream, self.rejected_here);
         }
     }
 }
@@ -81,43 +96,37 @@ impl Scanned {
 impl From<Decoded> for Logs {
     fn from(Decoded { sorted, scanned }: Decoded) -> Self {
         let events = sorted.cursor().read_ahead();
-        Self {
-            events,
-            total: sorted.len(),
-            taken: 0,
-            scanned,
-            overlap: Overlap::default(),
-            digests: Digests::new(),
-        }
+        Self { events, total: sorted.len(), taken: 0, scanned, digests: Digests::new() }
     }
 }
 
 impl Logs {
-    /// Skips what earlier runs took.
-    pub fn after(self, overlap: Overlap, digests: Digests) -> Self {
-        Self { overlap, digests, ..self }
+    /// Knows the files that earlier runs took.
+    pub fn after(self, digests: Digests) -> Self {
+        Self { digests, ..self }
+    }
+
+    /// The next few events, until there are none. The first call counts those that were rejected.
+    pub fn next_events(&mut self, counts: &mut Counts) -> Result<Option<Vec<Event>>> {
+        self.scanned.iter().for_each(|(stream, file)| file.count_rejected(*stream, &self.digests, counts));
+        self.digests.extend(self.scanned.drain(..).map(|(_, file)| (file.digest, 0)));
+        let events = self.events.recv().ok().transpose()?.map(|group| group.events().collect::<Vec<_>>());
+        self.taken += events.as_ref().map_or(0, Vec::len) as u64;
+        Ok(events)
     }
 }
 
 impl Source for Logs {
     fn pull(
         &mut self,
+        _: bool,
         arrivals: &mut Vec<Arrival>,
         counts: &mut Counts,
         _: &mut Rejects,
     ) -> Result<Frontier> {
-        self.scanned.iter().for_each(|(stream, file)| file.count_rejected(*stream, &self.digests, counts));
-        self.digests.extend(self.scanned.drain(..).map(|(_, file)| (file.digest, 0)));
-        let mut reached = EventTime::MIN;
-        let Ok(events) = self.events.recv() else { return Ok(Frontier::Ended) };
-        for event in events?.events() {
-            (reached, self.taken) = (event.time, self.taken + 1);
-            if self.overlap.knows(&event) {
-                counts[event.stream].skipped += 1;
-            } else {
-                arrivals.push(event.into());
-            }
-        }
+        let Some(events) = self.next_events(counts)? else { return Ok(Frontier::Ended) };
+        let reached = events.last().map_or(EventTime::MIN, |event| event.time);
+        arrivals.extend(events.into_iter().map(Arrival::from));
         Ok(Frontier::At(reached))
     }
 
@@ -128,6 +137,9 @@ impl Source for Logs {
     }
 
     fn backlog(&self) -> Backlog {
-        Backlog { done: Some(self.taken as f64 / self.total.max(1) as f64), ..Backlog::default() }
+        Backlog {
+            done: (self.total > 0).then(|| self.taken as f64 / self.total as f64),
+            ..Backlog::default()
+        }
     }
 }

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::find::check_readable;
 use super::layout::{Harvest, Layout, Outcome};
 use super::records::{Block, Blocks};
+use crate::crew::Crew;
 use crate::error::{Error, Result};
 use crate::event::{Coverage, Decoder};
 use crate::source::Rejected;
@@ -18,6 +20,9 @@ use crate::time::EventTime;
 
 /// A file that starts with so many rejections is of another kind, or a bomb, and reading stops.
 const HOPELESS: u64 = 100_000;
+
+/// Workers that share a file take turns at so many lines.
+const STRETCH: u64 = 64;
 
 /// The files that a checkpoint has taken, by section and digest, each with the last line that was taken.
 pub type Digests = BTreeMap<String, u64>;
@@ -27,13 +32,15 @@ pub enum Entry<'a> {
     Rejected(&'a Rejected),
 }
 
-/// What reading one file came to.
-#[derive(Clone)]
+/// What reading one file came to, for all workers together.
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Scanned {
     /// A key of [`Digests`].
     pub digest: String,
-    events: u64,
+    pub events: u64,
     pub rejected: u64,
+    /// Those of `rejected` that this worker came upon.
+    pub rejected_here: u64,
 }
 
 /// Hears the share of the input that has been read, and may stop the reading with an error.
@@ -43,13 +50,20 @@ pub struct Scanner<'a> {
     total: u64,
     read: Arc<AtomicU64>,
     progress: Progress<'a>,
+    crew: Crew,
 }
 
 impl<'a> Scanner<'a> {
     /// Checks that all the files are there, before any is read.
     pub fn new<'p>(paths: impl IntoIterator<Item = &'p PathBuf>, progress: Progress<'a>) -> Result<Self> {
         let total = paths.into_iter().map(|path| check_readable(path)).sum::<Result<u64>>()?;
-        Ok(Self { total, read: Arc::default(), progress })
+        Ok(Self { total, read: Arc::default(), progress, crew: Crew::default() })
+    }
+
+    /// Each worker then gets the events of its own files. If there are too few to go round, it gets its own
+    /// stretches of each.
+    pub fn shared_by(self, crew: &Crew) -> Self {
+        Self { crew: crew.clone(), ..self }
     }
 
     /// Of all the files, what has been read.
@@ -65,11 +79,44 @@ impl<'a> Scanner<'a> {
         mut each: impl FnMut(usize, Entry<'_>) -> Result<()> + Send,
     ) -> Result<Vec<Scanned>> {
         let (decoder, mut coverage) = (Arc::new(decoder), Coverage::default());
-        let files = paths
+        if let Some(pipe) = paths
             .iter()
-            .enumerate()
-            .map(|(file, path)| self.scan_file(path, &decoder, &mut coverage, |entry| each(file, entry)));
-        let scanned: Vec<Scanned> = files.collect::<Result<_>>()?;
+            .find(|path| !self.crew.is_alone() && !path.is_file() && *path != Path::new("/dev/null"))
+        {
+            return Err(Error::Settings(format!(
+                "{} is a pipe, which workers cannot share; save it to a file",
+                pipe.display()
+            )));
+        }
+        let whole_files = paths.len() >= self.crew.size();
+        let mut scanned = vec![Scanned::default(); paths.len()];
+        for (file, path) in paths.iter().enumerate() {
+            if whole_files && !self.crew.has_turn(file as u64) {
+                self.read.fetch_add(check_readable(path)?, Ordering::Relaxed);
+                continue;
+            }
+            let is_own = |line: u64| whole_files || self.crew.has_turn(line / STRETCH);
+            scanned[file] =
+                self.scan_file(path, &decoder, &is_own, &mut coverage, |entry| each(file, entry))?;
+        }
+        let all = self.crew.gather((scanned.clone(), std::mem::take(&mut coverage)))?;
+        all.iter().for_each(|(_, theirs)| coverage.merge(theirs));
+        for (file, sum) in scanned.iter_mut().enumerate() {
+            let shares = || all.iter().filter_map(|(files, _)| files.get(file));
+            sum.digest = shares().map(|share| &share.digest).max().cloned().unwrap_or_default();
+            (sum.events, sum.rejected) =
+                (shares().map(|share| share.events).sum(), shares().map(|share| share.rejected).sum());
+            let differs = shares().any(|share| !share.digest.is_empty() && share.digest != sum.digest);
+            if differs || shares().count() < all.len() {
+                return Err(Error::Input(format!(
+                    "{} is not the same for all workers; put the files on a disk that they share",
+                    paths[file].display()
+                )));
+            }
+        }
+        if !self.crew.is_first() {
+            return Ok(scanned);
+        }
         let mut first_with = BTreeMap::new();
         for (path, file) in paths.iter().zip(&scanned).filter(|(_, file)| file.events > 0) {
             if let Some(twin) = first_with.insert(&file.digest, path) {
@@ -88,6 +135,7 @@ impl<'a> Scanner<'a> {
         &self,
         path: &Path,
         decoder: &Arc<Decoder>,
+        is_own: &(dyn Fn(u64) -> bool + Sync),
         coverage: &mut Coverage,
         mut each: impl FnMut(Entry<'_>) -> Result<()> + Send,
     ) -> Result<Scanned> {
@@ -119,7 +167,7 @@ impl<'a> Scanner<'a> {
         while !blocks.is_empty() || !decoded.is_empty() {
             let (next, fresh) = rayon::join(
                 || decoded.drain(..).try_for_each(&mut consume).and_then(|()| read_group()),
-                || blocks.par_iter().map(|block| layout.decode(block)).collect(),
+                || blocks.par_iter().map(|block| layout.decode(block, is_own)).collect(),
             );
             (blocks, decoded) = (next?, fresh);
             (self.progress)(self.share())?;
@@ -138,6 +186,7 @@ impl<'a> Scanner<'a> {
             digest: format!("{}:{digest:032x}", decoder.section),
             events: coverage.events - before,
             rejected,
+            rejected_here: rejected,
         })
     }
 }

@@ -1,6 +1,7 @@
 //! A client of a schema registry with Confluent's API.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -144,13 +145,13 @@ impl Registry {
         while let Some(Reference { name, subject, version }) = wanted.pop() {
             if imports.len() == MOST_REFERENCES {
                 return Err(unusable("it has over 1000 references"));
-            } else if !imports.contains_key(&name) {
+            } else if let Entry::Vacant(place) = imports.entry(name.clone()) {
                 let import: Option<Registered> =
                     self.ask(&format!("subjects/{}/versions/{version}", escaped(&subject)), None)?;
                 let import =
                     import.ok_or_else(|| unusable(&format!("its reference {} is gone", quoted(&name))))?;
                 wanted.extend(import.references.unwrap_or_default());
-                imports.insert(name, import.schema);
+                place.insert(import.schema);
             }
         }
         let format = match schema_type.as_deref() {

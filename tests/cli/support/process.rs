@@ -58,6 +58,11 @@ impl Running {
         fs::read_to_string(&self.stdout).unwrap()
     }
 
+    #[cfg(feature = "mpi")]
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn has_exited(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }
@@ -88,14 +93,23 @@ impl Running {
         Finished { stdout: fs::read_to_string(&self.stdout).unwrap(), stderr }
     }
 
-    /// The whole reply of its `--metrics` server.
+    /// A connection to the server whose address it has logged.
+    #[track_caller]
+    pub fn connect(&mut self) -> TcpStream {
+        TcpStream::connect(self.address()).unwrap()
+    }
+
+    #[track_caller]
+    pub fn address(&mut self) -> String {
+        self.wait_for_log("http://");
+        assert!(!self.has_exited(), "{}", self.stderr());
+        self.stderr().split_once("http://").unwrap().1.split_once('/').unwrap().0.to_owned()
+    }
+
+    /// The whole reply of its server.
     #[track_caller]
     pub fn get(&mut self, route: &str) -> String {
-        self.wait_for_log("/metrics");
-        assert!(!self.has_exited(), "{}", self.stderr());
-        let stderr = self.stderr();
-        let address = stderr.split_once("http://").unwrap().1.split_once('/').unwrap().0;
-        let (mut stream, mut reply) = (TcpStream::connect(address).unwrap(), String::new());
+        let (mut stream, mut reply) = (self.connect(), String::new());
         write!(stream, "GET {route} HTTP/1.0\r\n\r\n")
             .and_then(|()| stream.read_to_string(&mut reply))
             .unwrap();

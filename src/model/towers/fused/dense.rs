@@ -143,6 +143,11 @@ impl Dense {
             && self.slabs.par_iter_mut().enumerate().with_max_len(1).all(slab)
     }
 
+    pub fn gradients(&mut self) -> impl Iterator<Item = &mut [f32]> {
+        let trained = self.slabs.iter_mut().map(|slab| &mut slab.trained).chain([&mut self.biases]);
+        trained.map(|trained| &mut trained.gradient[..])
+    }
+
     /// Applies the gradient, if there is an update, and packs each slab while it is in the cache.
     pub fn update(&mut self, update: Option<Update>, l2: f32) {
         let (kernel, outputs, stride) = (self.kernel, self.outputs, stride(self.outputs));

@@ -17,6 +17,7 @@ use self::dense::Dense;
 pub use self::kernel::Kernel;
 use self::scratch::Scratch;
 use super::{Parameters, Shape, Towers, Update};
+use crate::crew::Crew;
 use crate::error::Result;
 use crate::simd::widest;
 
@@ -76,7 +77,14 @@ impl Towers for Fused {
         Ok(safe)
     }
 
-    fn update(&mut self, update: Update) -> Result<()> {
+    fn update(&mut self, update: Update, crew: &Crew) -> Result<()> {
+        if !crew.is_alone() {
+            self.0
+                .iter_mut()
+                .flat_map(|tower| &mut tower.layers)
+                .flat_map(Dense::gradients)
+                .for_each(|gradient| crew.sum(gradient));
+        }
         self.0.par_iter_mut().for_each(|Tower { layers, shape, .. }| {
             layers.par_iter_mut().for_each(|layer| layer.update(Some(update), shape.l2))
         });

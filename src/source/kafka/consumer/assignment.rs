@@ -54,7 +54,7 @@ impl Topics {
                 self.lose(topic, None, &Loss::Recreated)?;
                 stored = None;
             }
-            for (partition, offsets) in (0..).zip(partitions) {
+            for (partition, offsets) in self.share(topic, partitions) {
                 let fresh = Position { next: offsets.start, overlaps: true, ..Position::default() };
                 let position = match stored.as_ref().map(|stored| stored.get(&partition)) {
                     None => fresh,
@@ -73,6 +73,14 @@ impl Topics {
         }
         self.surveyed = survey.started;
         Ok(())
+    }
+
+    /// The partitions of a topic that this worker reads.
+    fn share<'a>(&self, topic: usize, partitions: &'a [Range<i64>]) -> Vec<(i32, &'a Range<i64>)> {
+        (0..)
+            .zip(partitions)
+            .filter(|(partition, _)| self.crew.has_turn(topic as u64 + *partition as u64))
+            .collect()
     }
 
     fn assign(
@@ -135,7 +143,7 @@ impl Topics {
         }
         for (topic, partitions) in survey.topics.iter().enumerate() {
             let known = self.lanes.iter().filter(|lane| lane.topic == topic).count();
-            for (partition, offsets) in (0..).zip(partitions).skip(known) {
+            for (partition, offsets) in self.share(topic, partitions).into_iter().skip(known) {
                 tracing::info!(
                     "{} has a new partition {partition}; reading it from its start",
                     self.topics[topic].name

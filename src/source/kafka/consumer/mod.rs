@@ -25,6 +25,7 @@ use super::lane::{Lane, Position};
 use super::survey::Surveyor;
 use crate::config::{self, Settings};
 use crate::counts::Counts;
+use crate::crew::Crew;
 use crate::error::Result;
 use crate::event::Stream;
 use crate::shelf::{Changes, Shelf, keys};
@@ -56,6 +57,8 @@ pub struct Topics {
     consumer: Arc<BaseConsumer<Context>>,
     surveyor: Surveyor,
     topics: Vec<Topic>,
+    crew: Crew,
+    /// The partitions that this worker reads.
     lanes: Vec<Lane>,
     queues: Vec<Rc<PartitionQueue<Context>>>,
     registry: Option<Registry>,
@@ -89,6 +92,7 @@ impl Topics {
         shelf: &Arc<dyn Shelf>,
         taken: Overlap,
         waiting: Progress<'_>,
+        crew: &Crew,
     ) -> Result<Self> {
         let topics = Topic::all(settings)?;
         let names = topics.iter().map(|topic| topic.name.clone()).collect();
@@ -104,6 +108,7 @@ impl Topics {
             consumer: consumer.clone(),
             surveyor: Surveyor::start(client::consumer(settings)?, names),
             topics,
+            crew: crew.clone(),
             lanes: Vec::new(),
             queues: Vec::new(),
             registry: Registry::new(&settings.registry)?,
@@ -152,6 +157,9 @@ impl Topics {
     }
 
     fn frontier(&mut self) -> Frontier {
+        if self.lanes.is_empty() {
+            return Frontier::Quiet(Duration::MAX);
+        }
         let active = self.lanes.iter().filter(|lane| lane.is_active());
         if let Some(time) = active.map(|lane| lane.position.newest).min() {
             self.all_idle_since = None;
@@ -166,22 +174,24 @@ impl Topics {
             return Frontier::Ended;
         }
         let idle_for = self.all_idle_since.get_or_insert_with(Instant::now).elapsed();
-        Frontier::Quiet(idle_for.saturating_sub(self.rules.quiet.duration()).into())
+        Frontier::Quiet(idle_for.saturating_sub(self.rules.quiet.duration()))
     }
 }
 
 impl Source for Topics {
     fn pull(
         &mut self,
+        wait: bool,
         arrivals: &mut Vec<Arrival>,
         counts: &mut Counts,
         rejects: &mut Rejects,
     ) -> Result<Frontier> {
         let mut intake = Intake { arrivals, counts, rejects, now: EventTime::now(), instant: Instant::now() };
+        let wait = if wait { TICK } else { Duration::ZERO };
         let active = self.lanes.iter().enumerate().filter(|(_, lane)| lane.is_active());
         match active.min_by_key(|(_, lane)| (lane.position.newest, lane.position.next >= lane.end)) {
-            Some((at, _)) => self.read(at, TICK, &mut intake)?,
-            None => std::thread::sleep(TICK),
+            Some((at, _)) => self.read(at, wait, &mut intake)?,
+            None => std::thread::sleep(wait),
         }
         if self.tended.elapsed() >= TICK {
             self.tend(&mut intake)?;
@@ -194,18 +204,17 @@ impl Source for Topics {
     }
 
     fn save(&self, changes: &mut Changes) -> Result<()> {
-        if !self.has_exposures {
+        if !self.crew.any(self.has_exposures)? {
             return Ok(());
         }
-        let mut positions = self.stored.clone();
-        for lane in &self.lanes {
-            positions
-                .entry(self.topics[lane.topic].name.clone())
-                .or_default()
-                .insert(lane.partition, lane.saved_position());
+        let (mut positions, mut in_use, mut parked) = (self.stored.clone(), false, false);
+        let place = |lane: &Lane| (lane.topic, lane.partition, lane.saved_position(), lane.parked.is_some());
+        for (topic, partition, position, is_parked) in
+            self.crew.gather(self.lanes.iter().map(place).collect::<Vec<_>>())?.concat()
+        {
+            positions.entry(self.topics[topic].name.clone()).or_default().insert(partition, position);
+            (in_use, parked) = (in_use || position.overlaps, parked || is_parked);
         }
-        let parked = self.lanes.iter().any(|lane| lane.parked.is_some());
-        let in_use = self.lanes.iter().any(|lane| lane.position.overlaps);
         changes.pack(keys::OVERLAP, &(in_use && !parked).then_some(&self.overlap))?;
         changes.json(keys::KAFKA, &positions)
     }
@@ -232,9 +241,7 @@ impl Source for Topics {
             self.lanes.iter().map(|lane| (offset(lane) - lane.start) as f64).sum::<f64>()
         };
         Backlog {
-            done: self
-                .plan
-                .stop_at_end
+            done: (self.plan.stop_at_end && sum(|lane| lane.stop) > 0.0)
                 .then(|| (sum(|lane| lane.position.next) / sum(|lane| lane.stop).max(1.0)).min(1.0)),
             lag: self.lanes.iter().map(lag).collect(),
             disconnected: self.outage.or(self.registry_outage).is_some(),

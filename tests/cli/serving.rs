@@ -1,0 +1,245 @@
+//! `serve`, over real connections.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use serde_json::{Value, json};
+
+use crate::support::{LOGS, Running, START, Shop, assert_says, lines, repository, tree, wait_until};
+
+const SERVE: &str = "serve --listen 127.0.0.1:0 --checkpoint c";
+
+fn served(flags: &str) -> (Shop, Running) {
+    let shop = Shop::with(3000);
+    shop.replay("c", "");
+    let server = shop.spawn(&format!("{SERVE} {flags}"));
+    (shop, server)
+}
+
+fn head(length: usize, more: &str) -> String {
+    format!(
+        "POST /v1/predict HTTP/1.1\r\nHost: shop\r\nConnection: close\r\nContent-Length: {length}\r\n{more}\r\n"
+    )
+}
+
+fn send(address: &str, request: &str) -> TcpStream {
+    let mut stream = TcpStream::connect(address).unwrap();
+    stream.write_all(request.as_bytes()).unwrap();
+    stream
+}
+
+fn reply(mut stream: TcpStream) -> (u16, Value) {
+    let mut text = String::new();
+    stream.read_to_string(&mut text).unwrap();
+    (text[9..12].parse().unwrap(), serde_json::from_str(text.split_once("\r\n\r\n").unwrap().1).unwrap())
+}
+
+fn post(address: &str, body: &str) -> (u16, Value) {
+    reply(send(address, &(head(body.len(), "") + body)))
+}
+
+fn test_rows(shop: &Shop) -> String {
+    json!({ "rows": shop.rows("test.jsonl") }).to_string()
+}
+
+#[test]
+fn replies_equal_predict_whatever_the_memory_budget() {
+    let (shop, mut server) = served("");
+    let expected = json!({ "step": shop.json("inspect --checkpoint c")["steps"], "predictions": lines(&shop.predictions("c")) });
+    assert_eq!(post(&server.address(), &test_rows(&shop)), (200, expected.clone()));
+    assert_eq!(post(&server.address(), r#"{"rows": []}"#).1["predictions"], json!([]));
+
+    let mut small = shop.spawn(&format!("{SERVE} --threads 1 --set embedding.memory=1kB"));
+    (0..3).for_each(|_| assert_eq!(post(&small.address(), &test_rows(&shop)).1, expected));
+}
+
+#[test]
+fn the_context_is_in_every_row_unless_the_row_says_otherwise() {
+    let (shop, mut server) = served("");
+    let (rows, address) = (shop.rows("exposures.jsonl"), server.address());
+    let (one, other) = (&rows[0]["user_id"], &rows[900]["user_id"]);
+    let shared =
+        json!({ "rows": [{}, { "item_id": 1 }, { "user_id": other }], "context": { "user_id": one } });
+    let plain =
+        json!({ "rows": [{ "user_id": one }, { "user_id": one, "item_id": 1 }, { "user_id": other }] });
+    let (_, found) = post(&address, &shared.to_string());
+    assert_eq!(found, post(&address, &plain.to_string()).1);
+    assert_ne!(found["predictions"][0], found["predictions"][2]);
+}
+
+#[test]
+fn errors_are_json_and_name_the_row_and_field() {
+    let (_shop, mut server) = served("");
+    let address = server.address();
+    let (status, error) = post(&address, r#"{"rows": [{}, {"user_id": [1, 2]}]}"#);
+    assert_eq!((status, &error["row"], &error["field"]), (400, &json!(1), &json!("user_id")));
+    assert_eq!(post(&address, r#"{"rows": [{}, {}, 7]}"#).1["row"], 2);
+    let deep = format!(r#"{{"rows": [{{"a": {}}}]}}"#, "[".repeat(100_000));
+    for body in [
+        "",
+        "[]",
+        "{}",
+        r#"{"row": []}"#,
+        r#"{"rows": {}}"#,
+        r#"{"rows": [], "context": 1}"#,
+        r#"{"rows": []} x"#,
+        &deep,
+    ] {
+        let (status, error) = post(&address, body);
+        assert!(status == 400 && error["error"].as_str().unwrap().contains("send {"), "{error}");
+    }
+    assert_eq!(reply(send(&address, "GET /v1/predict HTTP/1.0\r\n\r\n")).0, 405);
+    assert_eq!(reply(send(&address, "GET /predict HTTP/1.0\r\n\r\n")).0, 404);
+    assert_eq!(reply(send(&address, &head(0, "Content-Encoding: gzip\r\n"))).0, 415);
+}
+
+#[test]
+fn requests_past_a_limit_are_refused_before_they_are_read() {
+    let (_shop, mut server) = served("--max-body 1kB --max-rows 20 --max-requests 1");
+    let (address, rows) = (server.address(), |count| json!(vec![json!({}); count]));
+    assert_eq!(reply(send(&address, &head(1 << 40, "Expect: 100-continue\r\n"))).0, 413);
+    assert_eq!(post(&address, &" ".repeat(5_000_000)).0, 413);
+    let chunked = "POST /v1/predict HTTP/1.1\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n\r\n";
+    assert_eq!(reply(send(&address, &format!("{chunked}800\r\n{}\r\n0\r\n\r\n", " ".repeat(0x800)))).0, 413);
+    assert_eq!(
+        [20, 21].map(|count| post(&address, &json!({ "rows": rows(count) }).to_string()).0),
+        [200, 413]
+    );
+    assert_eq!(
+        post(&address, &json!({ "rows": rows(20), "context": { "a": "x".repeat(800) } }).to_string()).0,
+        413
+    );
+
+    let mut slow = begun(&address);
+    assert_eq!(post(&address, EMPTY).0, 429);
+    slow.write_all(EMPTY.as_bytes()).unwrap();
+    assert_eq!((reply(slow).0, post(&address, EMPTY).0), (200, 200));
+}
+
+const EMPTY: &str = r#"{"rows":[]}"#;
+
+/// A request that the server has admitted, and whose body it waits for.
+fn begun(address: &str) -> TcpStream {
+    let (mut stream, mut go_on) = (send(address, &head(EMPTY.len(), "Expect: 100-continue\r\n")), [0; 25]);
+    stream.read_exact(&mut go_on).unwrap();
+    assert_eq!(&go_on, b"HTTP/1.1 100 Continue\r\n\r\n");
+    stream
+}
+
+#[test]
+fn a_client_that_stalls_is_dropped() {
+    let (_shop, mut server) = served("--timeout 300ms");
+    assert_eq!(reply(send(&server.address(), &(head(20, "") + "{"))).0, 408);
+    assert_eq!(send(&server.address(), "POST /v1/pre").read_to_end(&mut Vec::new()).unwrap(), 0);
+}
+
+#[test]
+fn a_shutdown_finishes_the_requests_that_have_begun() {
+    let (_shop, mut server) = served("");
+    let address = server.address();
+    let (mut slow, _idle) = (begun(&address), server.connect());
+    let server = server.signal("TERM");
+    wait_until("it stops listening", || TcpStream::connect(&address).is_err());
+    slow.write_all(EMPTY.as_bytes()).unwrap();
+    assert_eq!(reply(slow).0, 200);
+    server.finish(0);
+}
+
+#[test]
+fn a_token_guards_the_model_and_not_the_health_checks() {
+    let (shop, _) = served("");
+    shop.write("token", "\u{feff}s3cret\r\n");
+    let mut server = shop.spawn(&format!("{SERVE} --token-file token"));
+    let address = server.address();
+    let status = |header: &str| reply(send(&address, &(head(EMPTY.len(), header) + EMPTY))).0;
+    assert_eq!(
+        ["", "Authorization: Bearer s3cre\r\n", "authorization: bearer s3cret\r\n"].map(status),
+        [401, 401, 200]
+    );
+    assert_says(&server.get("/v1/model"), &["401", "www-authenticate: Bearer"]);
+    assert_says(&server.get("/healthz"), &["200 OK"]);
+    assert!(!server.stderr().contains("s3cret"));
+    shop.write("token", "\n");
+    assert_says(&shop.fails(2, &format!("{SERVE} --token-file token")), &["token must be"]);
+}
+
+#[test]
+fn each_reply_comes_from_one_checkpoint_while_they_are_swapped_and_pruned() {
+    let shop = Shop::with(4000);
+    fs::create_dir(shop.path("c")).unwrap();
+    let mut server = shop.spawn(SERVE);
+    let (address, body, done) = (server.address(), test_rows(&shop), AtomicBool::new(false));
+    assert_eq!(post(&address, &body).0, 503);
+
+    let mut expected = BTreeMap::new();
+    let mut train = |seconds: i64| {
+        let flags = format!(
+            "--checkpoint c --set checkpoint.keep=1 --set join.window=5s --until {}",
+            START + 1000 * seconds
+        );
+        let step = shop.json(&format!("replay {LOGS} {flags}"))["steps"].as_u64().unwrap();
+        expected.insert(step, json!(lines(&shop.predictions("c"))));
+        wait_until("it is served", || post(&address, EMPTY).1["step"] == step);
+    };
+    train(60);
+    let replies = std::thread::scope(|scope| {
+        let ask = || (!done.load(Ordering::Relaxed)).then(|| post(&address, &body));
+        let client = scope.spawn(move || std::iter::from_fn(ask).collect::<Vec<_>>());
+        let trained = scope.spawn(|| (4..10).for_each(|round| train(20 * round))).join();
+        done.store(true, Ordering::Relaxed);
+        trained.and(client.join()).unwrap()
+    });
+    assert!(expected.len() == 7 && replies[0].1["step"] != replies[replies.len() - 1].1["step"]);
+    for (status, reply) in replies {
+        assert!(status == 200 && reply["predictions"] == expected[&reply["step"].as_u64().unwrap()]);
+    }
+}
+
+#[test]
+fn a_damaged_checkpoint_is_reported_and_the_old_model_stays() {
+    let (shop, mut server) = served("");
+    let before = post(&server.address(), &test_rows(&shop));
+    shop.replay("other", "--set train.batch=50");
+    let (whole, newer) = (shop.checkpoints("other").remove(0), shop.path("c/ckpt-0000000007"));
+    let (table, bytes) = tree(&whole)
+        .into_iter()
+        .find(|(path, _)| path.extension().is_some_and(|ending| ending == "sst"))
+        .unwrap();
+    fs::write(&table, &bytes[1..]).and_then(|()| fs::rename(&whole, &newer)).unwrap();
+    server.wait_for_log("is damaged");
+    wait_until("it is counted", || server.metric("postclick_serve_swap_failures_total") == Some(1.0));
+    assert_eq!(post(&server.address(), &test_rows(&shop)), before);
+
+    // It was only being copied.
+    fs::write(newer.join(table.file_name().unwrap()), bytes).unwrap();
+    wait_until("it is served", || post(&server.address(), EMPTY).1["step"] != before.1["step"]);
+}
+
+#[test]
+fn the_manual_and_the_openapi_description_match_the_server() {
+    let (shop, mut server) = served("");
+    let address = server.address();
+    let get = |route: &str| reply(send(&address, &format!("GET {route} HTTP/1.0\r\n\r\n"))).1;
+    let (description, refused) = (get("/openapi.json"), post(&address, r#"{"rows": [{"user_id": []}]}"#).1);
+    for (name, instance) in
+        [("Reply", post(&address, &test_rows(&shop)).1), ("Model", get("/v1/model")), ("Error", refused)]
+    {
+        let schema = &description["components"]["schemas"][name];
+        assert!(jsonschema::is_valid(schema, &instance), "{name}");
+        assert!(
+            instance.as_object().unwrap().keys().all(|key| schema["properties"].get(key).is_some()),
+            "{name}"
+        );
+    }
+    let (metrics, manual) =
+        (server.get("/metrics"), fs::read_to_string(repository("docs/serving.md")).unwrap());
+    let mut served: Vec<_> =
+        metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
+    let mut listed: Vec<_> = manual.split('`').filter(|word| word.starts_with("postclick_serve_")).collect();
+    served.sort_unstable();
+    listed.sort_unstable();
+    assert_eq!(served, listed);
+}
