@@ -39,10 +39,17 @@ def command(*arguments: Argument) -> list[str]:
     return [str(BINARY), *map(str, arguments), "--json", "--log-format", "json"]
 
 
-def postclick(*arguments: Argument) -> Run:
+def launcher(workers: int) -> list[str]:
+    """`mpirun`, on this machine alone."""
+    local = "--oversubscribe --bind-to none --allow-run-as-root --mca btl self,vader --mca oob_tcp_if_include lo"
+    return ["mpirun", *local.split(), "-n", str(workers)]
+
+
+def postclick(*arguments: Argument, workers: int | None = None) -> Run:
     """Runs one command to its end. GNU time measures it, so the peak is not this process's."""
     with tempfile.NamedTemporaryFile("r") as peak, tempfile.TemporaryFile("w+") as stdout:
-        measured = ["/usr/bin/time", "--format=%M", f"--output={peak.name}", *command(*arguments)]
+        launched = [*launcher(workers), *command(*arguments, "--workers", workers)] if workers else command(*arguments)
+        measured = ["/usr/bin/time", "--format=%M", f"--output={peak.name}", *launched]
         started = time.perf_counter()
         done = subprocess.run(measured, stdout=stdout, stderr=subprocess.PIPE, text=True, check=False)
         seconds = time.perf_counter() - started

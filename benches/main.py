@@ -5,11 +5,13 @@ import importlib
 import tempfile
 from pathlib import Path
 
-# Each benchmark is the function of its name in one of these modules. Only `speed` needs more than Python itself.
+# Each benchmark is the function of its name in one of these modules.
 MODULES = {
     "speed": ["paper", "small", "join", "topics"],
     "quality": ["simulator", "sweeps", "theorems", "delay", "kuairand", "coat"],
     "operations": ["crashes", "memory", "growth", "pauses"],
+    "serving": ["serving", "swaps", "freshness"],
+    "scaling": ["workers", "crews"],
 }
 
 

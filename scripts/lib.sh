@@ -36,3 +36,8 @@ use_python() {
   fi
   PATH=$environment/bin:$PATH
 }
+
+# What the `mpi` feature is built and run with.
+need_mpi() {
+  { have mpicc && have mpirun; } || install_packages libopenmpi-dev openmpi-bin
+}

@@ -13,9 +13,8 @@ use crate::init::{Sources, guess};
 
 #[derive(Args)]
 #[command(after_help = "\
-Examples:
-  postclick init logs/ --output shop.toml
-  postclick init --brokers localhost:9092 --topics views,clicks,orders --set registry.url=http://localhost:8081")]
+Example: postclick init logs/ --output shop.toml
+Example: postclick init --brokers localhost:9092 --topics views,clicks,orders --set registry.url=http://localhost:8081")]
 pub struct Init {
     /// Logs, or rows with their labels: files, directories or globs. Their names and sizes tell which is which
     #[arg(value_name = "FILE", required_unless_present_any = ["logs", "topics"])]

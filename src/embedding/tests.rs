@@ -20,7 +20,9 @@ impl Table {
     }
 
     fn open(settings: Settings, shelf: Arc<MemoryShelf>, clock: EventTime) -> Self {
-        Self { embeddings: Embeddings::open(&settings, 1, &[0], clock, shelf.clone()), settings, shelf }
+        let mut embeddings = Embeddings::open(&settings, 1, &[0], clock, shelf.clone());
+        embeddings.preload().unwrap();
+        Self { embeddings, settings, shelf }
     }
 
     fn restarted(mut self) -> Self {
@@ -108,7 +110,8 @@ fn an_id_expires_in_event_time_and_then_starts_anew() {
     assert_eq!(table.get("a"), table.get(""));
     assert_eq!(table.gather(&["a"], Some(102)).1, initial);
     table.train(&["b"], 150);
-    assert_eq!(table.restarted().shelf.count(keys::EMBEDDINGS), 2);
+    // The third is the shared row.
+assert_eq!(table.restarted().shelf.count(keys::EMBEDDINGS), 3);
 }
 
 #[test]

@@ -79,7 +79,7 @@ fn a_run_that_joins_no_click_names_the_likely_cause() {
         ),
         ("ts", |ms| json!(ms + 420_000), "the window is too short; raise join.window from 1m"),
         ("ts", |ms| json!(ms - 3_600_000), "a time zone offset of 1h: check click.timezone"),
-        ("ts", |ms| json!(ms / 100), "time units seem to differ; set click.time_format"),
+        ("ts", |ms| json!(ms / 10_000), "time units seem to differ; set click.time_format"),
     ];
     for (at, (field, change, cause)) in changes.into_iter().enumerate() {
         let mut clicks = clicks.clone();

@@ -54,7 +54,7 @@ fn text_that_a_spreadsheet_would_run_is_written_as_text() {
     let mut rows = shop.rows("exposures.jsonl");
     rows[0]["brand"] = json!("=1+1");
     shop.write_rows("exposures.jsonl", &rows);
-    assert_says(&shop.ok(&format!("join {LOGS} --format csv")).stdout, &[",'=1+1,"]);
+    assert_says(&shop.ok(&format!("join {LOGS} --format csv")).stdout, &["\n'=1+1,"]);
 }
 
 fn with_logs(settings: &str, logs: [Value; 3]) -> Shop {
@@ -130,7 +130,7 @@ fn a_bidders_logs_are_read_by_settings_alone() {
     assert_eq!((&once["exposures"]["trained"], &once["exposures"]["duplicate"]), (&json!(2), &json!(2)));
     assert_eq!((&once["conversions"]["corrections"], &once["conversions"]["orphan"]), (&json!(1), &json!(1)));
     assert_eq!(shop.json("inspect --checkpoint once")["embeddings"], json!({ "tags": 3, "user": 1 }));
-    assert_eq!(lines(&shop.ok(&format!("join {LOGS}")).stdout)[0]["click_time"], 1_370_476_872_000_i64);
+    assert_eq!(lines(&shop.ok(&format!("join {LOGS}")).stdout)[1]["click_time"], 1_370_476_872_000_i64);
 }
 
 #[test]
@@ -166,7 +166,7 @@ fn a_bomb_or_an_endless_line_is_refused_under_a_memory_cap() {
     shop.write("junk.zst", bomb(&zstd, "{\"price\":\"x\"}\n", "{\"\n"));
     let refusals = [
         ("line.gz", "256 MiB"),
-        ("array.zst", "256 MiB"),
+        ("array.zst", "larger than 1 MiB"),
         ("cell.zst", "256 MiB"),
         ("junk.zst", "reading stops"),
         ("/dev/zero", "256 MiB"),

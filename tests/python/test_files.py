@@ -56,7 +56,9 @@ def test_times_in_seconds_and_nulls_read_as_they_do_in_json(shop, tmp_path):
 
     first = shop.rows("exposures")[0]
     second = first["ts"] // 1000 + 1
-    click = pyarrow.table({"ts": pyarrow.array([second], "timestamp[s]")} | {k: [first[k]] for k in first if "_id" in k})
+    click = pyarrow.table(
+        {"ts": pyarrow.array([second], "timestamp[s]")} | {k: [first[k]] for k in first if "_id" in k}
+    )
     pyarrow.parquet.write_table(click, tmp_path / "click")
     logs = ["--exposures", "exposures.jsonl", "--clicks", tmp_path / "click", "--conversions", "/dev/null"]
     assert f'"click_time":{second}000' in shop.run("join", "--config", "postclick.toml", *logs)
@@ -96,7 +98,9 @@ def with_dates(rows):
         lambda rows, path: with_dates(rows).to_csv(path, sep=";", decimal=",", index=False, encoding="utf-16"),
         lambda rows, path: with_dates(rows).to_json(path, orient="records", date_format="iso", indent=2),
         lambda rows, path: polars.DataFrame(rows).write_parquet(path),
-        lambda rows, path: pyarrow.parquet.write_to_dataset(pyarrow.Table.from_pylist(rows), path, ["page"] * ("page" in rows[0])),
+        lambda rows, path: pyarrow.parquet.write_to_dataset(
+            pyarrow.Table.from_pylist(rows), path, ["page"] * ("page" in rows[0])
+        ),
     ],
 )
 def test_what_data_frames_write(shop, tmp_path, write):

@@ -1,0 +1,58 @@
+"""Several workers on one machine: their speed, memory and traffic, and what they learn."""
+
+import shutil
+import statistics
+from pathlib import Path
+
+from harness import STREAMS, Argument, Run, logs, overrides, postclick, table
+from quality import public
+from workloads import PAPER
+
+ROUNDS = 3
+
+
+def workers(shop: Path) -> None:
+    PAPER.simulate(shop)
+
+    def train(count: int, precision: str, batch: int) -> Run:
+        shutil.rmtree(shop / "model", ignore_errors=True)
+        settings = [*PAPER.settings(precision), *overrides("train.threads=1", f"train.batch={batch}")]
+        return postclick("replay", *logs(shop), "--flush", "--checkpoint", shop / "model", *settings, workers=count)
+
+    rows = []
+    for precision, batch in (("f32", 1024), ("bf16", 1024), ("f32", 4096)):
+        pairs = [[PAPER.exposures / train(count, precision, batch).seconds for count in (1, 2)] for _ in range(ROUNDS)]
+        one, two = (statistics.median(speeds) for speeds in zip(*pairs, strict=True))
+        ratios = sorted(b / a for a, b in pairs)
+        speeds = [f"{speed / 1e3:.0f}k" for speed in (one, two)]
+        rows.append([precision, f"{batch:,}", *speeds, f"{two / one:.2f}×", f"{ratios[0]:.2f}–{ratios[-1]:.2f}"])
+    table(["Precision", "Batch", "One worker, rows/s", "Two", "Ratio", "Range"], rows)
+
+    rows, alone = [], 0
+    for count in (1, 2, 3):
+        summary = train(count, "f32", 1024).summary
+        crew, samples, steps = summary["workers"], summary["exposures"]["trained"], summary["steps"]
+        alone = alone or crew[0]["embedding_bytes"]
+        shares = ", ".join(f"{worker['embedding_bytes'] / alone:.3f}" for worker in crew)
+        sent = [f"{sum(worker[key] for worker in crew) / samples:,.0f}" for key in ("sent_for_join", "sent_for_steps")]
+        per_id = sum(worker["embedding_bytes"] for worker in crew) / sum(worker["resident_ids"] for worker in crew)
+        rows.append([str(count), shares, f"{per_id:.0f}", *sent, f"{crew[0]['summed'] / steps / 1e6:.2f} MB"])
+    header = ["Workers", "Table memory of each", "Bytes per id", "Sent per row: join", "embeddings and logits"]
+    table([*header, "All-reduced per step"], rows)
+
+
+def crews(work: Path) -> None:
+    """KuaiRand on 1, 2 and 3 workers, beside three seeds of one process."""
+    data, rows = public("kuairand"), []
+    files: list[Argument] = [part for name in STREAMS for part in (f"--{name}", data / f"{name}.jsonl.gz")]
+    for count, seed in ((1, 0), (2, 0), (3, 0), (1, 1), (1, 2)):
+        model = ["--checkpoint", str(work / f"{count}-{seed}")]
+        settings = ["--config", data / "postclick.toml", *overrides(f"train.seed={seed}", "train.threads=1")]
+        summary = postclick("replay", *settings, *files, "--flush", *model, workers=count).summary
+        figures = postclick("evaluate", *model, data / "test.jsonl.gz", "--bootstrap", 0).summary
+        used = [summary["exposures"]["trained"], *(summary[stream]["joined"] for stream in STREAMS[1:])]
+        counts = " / ".join(f"{figure:,}" for figure in (*used, summary["conversions"]["corrections"]))
+        rows.append(
+            [str(count), str(seed), counts, *(f"{figures[task]['auc']:.4f}" for task in ("ctr", "cvr", "ctcvr"))]
+        )
+    table(["Workers", "Seed", "Samples / clicks / conversions / corrections", "CTR AUC", "CVR AUC", "CTCVR AUC"], rows)

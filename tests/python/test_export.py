@@ -1,0 +1,77 @@
+"""What other programs make of an export and of a checkpoint, going by the docs."""
+
+import json
+import re
+import shutil
+import struct
+
+import numpy as np
+import onnx
+import openapi_spec_validator
+import pyarrow.parquet
+import pytest
+import rocksdict
+import safetensors.numpy
+import xxhash
+
+from harness import ROOT
+
+ODD_ROWS = [{}, {"user_id": "unseen", "price": -1e30, "tags": []}, {"price": 0, "tags": {"11": 0.5, "20": -700}}]
+
+
+def recipe(page):
+    """Runs the Python in a page of the docs, and returns what it defines."""
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)[1], names)
+    return names
+
+
+def exported(shop, tmp_path, model):
+    rows = shop.rows("test") + ODD_ROWS
+    (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    shop.run("export", "--checkpoint", model, "--output", tmp_path)
+    return rows, shop.predictions(model, tmp_path / "rows.jsonl")
+
+
+@pytest.mark.parametrize("estimator", ["multi-dr", "base", "naive-ipw", "joint-dr"])
+def test_onnxruntime_reproduces_predict(shop, tmp_path, estimator):
+    shop.replay(f"export-{estimator}", f"model.estimator={estimator}", "embedding.admit=2", "embedding.ttl=2m")
+    rows, expected = exported(shop, tmp_path, f"export-{estimator}")
+    onnx.checker.check_model(tmp_path / "towers.onnx", full_check=True)
+    found = recipe("export.md")["Model"](tmp_path).predict(rows)
+    for task in ("ctr", "cvr", "ctcvr"):
+        np.testing.assert_allclose(found[task], [row[task] for row in expected], rtol=0, atol=1e-5)
+
+
+def test_the_safetensors_are_the_same_towers(shop, tmp_path):
+    rows, expected = exported(shop, tmp_path, "model")
+    model, tensors = (
+        recipe("export.md")["Model"](tmp_path),
+        safetensors.numpy.load_file(tmp_path / "towers.safetensors"),
+    )
+    for name, tower in model.manifest["towers"].items():
+        values = np.stack([model.encode(row, tower["table"]) for row in rows])[:, : tower["widths"][0]]
+        for layer in range(len(tower["widths"]) - 1):
+            values = (np.maximum(values, 0) if layer else values) @ tensors[f"{name}.{layer}.weight"].T
+            values += tensors[f"{name}.{layer}.bias"]
+        np.testing.assert_allclose(1 / (1 + np.exp(-values[:, 0])), [row[name] for row in expected], rtol=0, atol=1e-5)
+
+
+def test_embeddings_have_the_users_own_ids_and_rocksdict_reads_them(shop, tmp_path):
+    exported(shop, tmp_path, "model")
+    table = pyarrow.parquet.read_table(tmp_path / "embeddings.parquet").to_pylist()
+    items = {row["id"]: row["embedding"] for row in table if row["feature"] == "item_id"}
+    assert items.keys() - {""} == {str(row["item_id"]) for row in shop.rows("exposures")}
+
+    copy = shutil.copytree(max((shop.path / "model").glob("ckpt-*")), tmp_path / "copy")
+    database = rocksdict.Rdict(
+        str(copy), rocksdict.Options(raw_mode=True), access_type=rocksdict.AccessType.read_only()
+    )
+    dim = json.loads(database[b"m/settings"])["model"]["dim"]
+    for item, embedding in items.items():
+        key = b"e/" + bytes([xxhash.xxh3_64_intdigest(item.encode()) >> 56, 0]) + b"item_id\0" + item.encode()
+        assert list(struct.unpack_from(f"<{dim}f", database[key], 12)) == embedding
+
+
+def test_the_openapi_description_is_valid():
+    openapi_spec_validator.validate(json.loads((ROOT / "schemas/openapi.json").read_text()))
