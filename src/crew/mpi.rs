@@ -37,11 +37,14 @@ pub fn connect() -> Result<Crew> {
 }
 
 impl Collectives for Mpi {
-    fn exchange(&self, outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
+    fn exchange(&self, mut outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
         let lengths: Vec<u64> = outgoing.iter().map(|message| message.len() as u64).collect();
         let announced = announce(&lengths);
         let ((sent, from), (expected, to)) = (layout(&lengths)?, layout(&announced)?);
-        let (outgoing, mut incoming) = (outgoing.concat(), vec![0u8; announced.iter().sum::<u64>() as usize]);
+        // Neither buffer may be empty: the address of an empty vector is 1, which is Open MPI's MPI_IN_PLACE.
+        outgoing.push(vec![0]);
+        let (outgoing, mut incoming) =
+            (outgoing.concat(), vec![0u8; announced.iter().sum::<u64>() as usize + 1]);
         SimpleCommunicator::world().all_to_all_varcount_into(
             &Partition::new(&outgoing[..], sent, from),
             &mut PartitionMut::new(&mut incoming[..], &expected[..], &to[..]),

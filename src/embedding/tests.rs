@@ -84,7 +84,8 @@ fn no_two_ids_share_a_row() {
         ids.iter().map(|id| xxhash_rust::xxh3::xxh3_64(id.as_bytes()) as u32).collect();
     assert!(tags.len() < ids.len());
     ids.chunks(5000).for_each(|ids| table.train(ids, 0));
-    assert_eq!(table.embeddings.resident(), ids.len());
+    // There is the shared row too.
+    assert_eq!(table.embeddings.resident(), ids.len() + 1);
 }
 
 #[test]
@@ -111,7 +112,7 @@ fn an_id_expires_in_event_time_and_then_starts_anew() {
     assert_eq!(table.gather(&["a"], Some(102)).1, initial);
     table.train(&["b"], 150);
     // The third is the shared row.
-assert_eq!(table.restarted().shelf.count(keys::EMBEDDINGS), 3);
+    assert_eq!(table.restarted().shelf.count(keys::EMBEDDINGS), 3);
 }
 
 #[test]
@@ -137,9 +138,12 @@ fn results_do_not_depend_on_the_budget() {
 #[test]
 fn saving_writes_only_the_rows_that_changed() {
     let mut table = Table::new(&[]);
-    for (ids, writes) in [(0..1000, 1000), (0..10, 10), (0..0, 0)] {
+    for (ids, writes) in [(0..1000, 1001), (0..10, 11)] {
+        // Every step touches the shared row.
         table.train(&ids.map(|id| id.to_string()).collect::<Vec<_>>(), 0);
         table.embeddings.save().unwrap();
         assert_eq!(table.shelf.take_writes(), writes);
     }
+    table.embeddings.save().unwrap();
+    assert_eq!(table.shelf.take_writes(), 0);
 }

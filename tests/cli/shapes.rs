@@ -169,7 +169,7 @@ fn a_bomb_or_an_endless_line_is_refused_under_a_memory_cap() {
         ("array.zst", "larger than 1 MiB"),
         ("cell.zst", "256 MiB"),
         ("junk.zst", "reading stops"),
-        ("/dev/zero", "256 MiB"),
+        ("/dev/zero", "neither JSON Lines nor a table"),
     ];
     for (file, refusal) in refusals {
         let mut capped = Command::new("bash");

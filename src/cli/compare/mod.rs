@@ -18,9 +18,8 @@ use crate::source::files::expand;
 
 #[derive(Args)]
 #[command(after_help = "\
-Examples:
-  postclick compare --config shop.toml --joined train.jsonl --test test.jsonl --estimators all --report shop.html
-  postclick compare --config shop.toml --joined train.jsonl --sweep model.lambda=1,1.5,3")]
+Example: postclick compare --config shop.toml --joined train.jsonl --test test.jsonl --estimators all --report shop.html
+Example: postclick compare --config shop.toml --joined train.jsonl --sweep model.lambda=1,1.5,3")]
 pub struct Compare {
     #[command(flatten)]
     config: Config,
