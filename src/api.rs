@@ -182,9 +182,10 @@ impl Checkpoint {
             return Ok(found);
         };
         let shared = shelved.find(table, feature, "")?.unwrap_or_else(|| vec![0.0; found.dim]);
-        for id in ids.iter().filter_map(|id| event::Value::Text(id).plain_id()) {
-            let own = shelved.find(table, feature, id)?.filter(|_| !id.is_empty());
-            found.push(id, own.is_some(), own.as_ref().unwrap_or(&shared).iter().copied());
+        for id in ids {
+            let id = event::Value::Text(id).id().map_err(error::Error::Input)?;
+            let own = shelved.find(table, feature, &id)?.filter(|_| !id.is_empty());
+            found.push(&id, own.is_some(), own.as_ref().unwrap_or(&shared).iter().copied());
         }
         Ok(found)
     }

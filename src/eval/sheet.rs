@@ -91,7 +91,7 @@ impl Sheet {
             });
             Ok(())
         })?;
-        if sheet.lines.is_empty() {
+        if sheet.lines.is_empty() && sheet.rejected == 0 {
             tracing::warn!("there are no rows to evaluate on");
         }
         sheet.slices = vec![String::new(); slices.len()];

@@ -27,7 +27,7 @@ impl Dialect<'_> {
     }
 
     fn spells_null(&self, value: Value<'_>) -> bool {
-        value.text().is_ok_and(|text| self.null.iter().any(|null| *null == text))
+        value.text().is_ok_and(|text| self.null.iter().any(|null| null == text.trim()))
     }
 }
 

@@ -52,7 +52,9 @@ fn time(text: &str, format: Option<&str>, zone: Option<&str>) -> Result<i64, Cau
 
 #[test]
 fn an_id_has_one_spelling() {
-    for spelling in ["7", r#""7""#, "7.0", r#""7.0""#, "7e0", "0.7E+1", r#""\u0037""#] {
+    for spelling in
+        ["7", r#""7""#, "7.0", r#""7.0""#, "7e0", "0.7E+1", r#""\u0037""#, r#"" 7.0\t""#, "\"7\u{a0}\""]
+    {
         assert_eq!(Scanner::whole(spelling).ok().unwrap().id().unwrap(), "7", "{spelling}");
     }
     for (spelling, id) in
@@ -60,6 +62,14 @@ fn an_id_has_one_spelling() {
     {
         assert_eq!(Scanner::whole(spelling).ok().unwrap().id().unwrap(), id);
     }
+}
+
+#[test]
+fn accents_are_one_id_however_they_are_composed_and_letter_case_counts() {
+    let page = |id: &str| read(&format!(r#","context":{{"page":"{id}"}},"tags":["{id}"]"#)).unwrap();
+    assert_eq!(page("caf\u{e9}"), page(" cafe\u{301}"));
+    assert_eq!(page("caf\u{e9}"), page(r"cafe\u0301"));
+    assert_ne!(page("caf\u{e9}"), page("Caf\u{e9}"));
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::Cause;
 use super::json::Scanner;
 use super::number::Marks;
@@ -71,7 +73,7 @@ impl<'a> Value<'a> {
     }
 
     pub fn integer<T: std::str::FromStr>(self) -> Option<T> {
-        self.id().ok()?.trim().parse().ok()
+        self.id().ok()?.parse().ok()
     }
 
     /// Empty if missing.
@@ -89,7 +91,8 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// The one spelling of an id: `7`, `"7"`, `7.0` and `"7.0"` all give `7`. Empty if missing.
+    /// The one spelling of an id: `7`, `"7"`, `7.0` and `"7.0"` all give `7`. Spaces around it and the way
+    /// that its accents are composed make no difference either. Empty if missing.
     pub fn id(self) -> Result<Cow<'a, str>, Cause> {
         if let Some(id) = self.plain_id() {
             return Ok(id.into());
@@ -99,17 +102,16 @@ impl<'a> Value<'a> {
             Self::Number(text) => {
                 Ok(Decimal::parse(text).and_then(|number| number.plain()).map_or(text.into(), Cow::Owned))
             }
-
-            _ => self.text().map(|text| respelled(&text).to_owned().into()),
+            _ => self.text().map(|text| respelled(text.trim()).nfc().collect()),
         }
     }
 
     /// The id, if it is there to be borrowed, as nearly all are.
     #[inline(always)]
-    pub fn plain_id(self) -> Option<&'a str> {
+    pub(super) fn plain_id(self) -> Option<&'a str> {
         match self {
             Self::Digits(text) => Some(text),
-            Self::Text(text) => Some(respelled(text)),
+            Self::Text(text) if text.is_ascii() => Some(respelled(trimmed(text))),
             Self::Missing => Some(""),
             _ => None,
         }
@@ -152,6 +154,13 @@ pub(super) fn separated(text: &str, separator: char) -> impl Iterator<Item = &st
     items
         .map(move |item| if bracketed.is_some() { item.trim_matches('\'') } else { item })
         .filter(move |item| spaced.is_none() || !item.is_empty())
+}
+
+/// `trim`, which is slow to find that there is nothing to do.
+#[inline(always)]
+fn trimmed(text: &str) -> &str {
+    let is_visible = |end: Option<&u8>| end.is_some_and(u8::is_ascii_graphic);
+    if is_visible(text.as_bytes().first()) && is_visible(text.as_bytes().last()) { text } else { text.trim() }
 }
 
 /// Data frames write `True`, and whole numbers as `7.0` once a column has a gap.

@@ -187,12 +187,12 @@ impl Link {
 
     pub fn write_key(&self, draft: &mut Draft) {
         draft.set("key", self.key(), &format!("{:.0}% have an exposure's", 100.0 * self.matched));
+    }
+
+    /// From the partners' names for the key's fields to the exposures', where they differ.
+    pub fn renames(&self) -> impl Iterator<Item = (String, String)> {
         let renamed = self.fields.iter().filter(|(ours, theirs)| ours != theirs);
-        let renamed: toml::Table =
-            renamed.map(|(ours, theirs)| (theirs.clone(), ours.as_str().into())).collect();
-        if !renamed.is_empty() {
-            draft.set("rename", renamed, "the same ids under another name");
-        }
+        renamed.map(|(ours, theirs)| (theirs.clone(), ours.clone()))
     }
 
     /// The key and the time identify an exposure, if those that share them are copies of each other.

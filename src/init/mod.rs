@@ -65,7 +65,7 @@ fn guess_joined(log: &Log, labels: &[String; 2], draft: &mut Draft) -> Result<()
         Some(timing) => timing.write(draft),
         None => draft.comment("No field looks like a time, so the rows are trained in file order."),
     }
-    log.write_options(draft);
+    log.write_options(None, draft);
     features::choose(&log.sample, labels, timing.as_ref(), draft)?;
     if log.is_whole() && log.sample.rows < 200_000 {
         draft.section("train", "");
@@ -95,14 +95,15 @@ fn guess_streams(mut logs: Vec<(Stream, Log)>, draft: &mut Draft, control: &Cont
             draft.set("topic", log.topics.clone(), "");
         }
         timing.write(draft);
-        match at.checked_sub(1) {
-            Some(at) => links[at].write_key(draft),
+        let link = at.checked_sub(1).map(|at| &links[at]);
+        match link {
+            Some(link) => link.write_key(draft),
             None if *stream == Stream::Exposure => links[0].write_id(first, draft),
             None => {
                 draft.note("There are no exposures, so only CVR is trained, and nothing can be debiased.")
             }
         }
-        log.write_options(draft);
+        log.write_options(link, draft);
     }
     if logs.iter().all(|(stream, _)| *stream != Stream::Conversion) {
         draft.section("conversion", "");

@@ -6,6 +6,7 @@ use indicatif::HumanCount;
 
 use super::draft::Draft;
 use super::gather::Sources;
+use super::keys::Link;
 use super::sample::{Column, Sample, Shape};
 use super::words::{self, shown};
 use crate::config::{Names, Reading};
@@ -75,8 +76,9 @@ impl Log {
     }
 
     /// Writes the reading options that are not the defaults, apart from the time.
-    pub fn write_options(&self, draft: &mut Draft) {
+    pub fn write_options(&self, link: Option<&Link>, draft: &mut Draft) {
         let mut reading = self.reading.clone();
+        reading.rename.extend(link.into_iter().flat_map(Link::renames));
         reading.null.0.extend(self.sample.nulls.iter().cloned());
         let as_table = |reading: &Reading| toml::Table::try_from(reading).unwrap_or_default();
         let defaults = as_table(&Reading::default());
@@ -85,6 +87,7 @@ impl Log {
         {
             let why = match key.as_str() {
                 "unroll" => "each item of this list is an event",
+                "rename" => "the same field under another name",
                 "columns" => "there is no header",
                 _ => "",
             };

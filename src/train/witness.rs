@@ -115,7 +115,7 @@ fn likely_cause(stream: Stream, [exposures, own]: &[Keys; 2], rules: config::Joi
 fn unlike_keys(name: &str, exposures: &Keys, own: &Keys) -> String {
     type Bare = fn(&str) -> String;
     let likenesses: [(&str, Bare); 4] = [
-        ("letter case or spaces", |id| id.trim().to_lowercase()),
+        ("letter case", |id| id.to_lowercase()),
         ("leading zeros", |id| id.trim_start_matches('0').into()),
         ("punctuation", |id| id.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")),
         ("a prefix or suffix", |id| {

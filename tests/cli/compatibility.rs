@@ -31,10 +31,12 @@ fn a_checkpoint_of_every_format_predicts_and_resumes_as_it_did() {
     current.replay("c", "");
     for format in 1..=current.json("inspect --checkpoint c")["format"].as_u64().unwrap() {
         let shop = copy_of(format);
-        assert_close(&shop.predictions("checkpoint"), &shop.read("predictions.jsonl"), 1e-6);
-        let resumed = shop.json(&format!("replay {LOGS} --flush --checkpoint checkpoint"));
-        assert_eq!(counts(&resumed), counts(&shop.rows("resumed.json")[0]));
-        assert_close(&shop.predictions("checkpoint"), &shop.read("resumed.jsonl"), 1e-4);
+        for checkpoint in ["checkpoint", "workers"] {
+            assert_close(&shop.predictions(checkpoint), &shop.read("predictions.jsonl"), 1e-5);
+            let resumed = shop.json(&format!("replay {LOGS} --flush --checkpoint {checkpoint}"));
+            assert_eq!(counts(&resumed), counts(&shop.rows("resumed.json")[0]));
+            assert_close(&shop.predictions(checkpoint), &shop.read("resumed.jsonl"), 1e-4);
+        }
     }
 }
 

@@ -50,6 +50,8 @@ fn init_finds_the_roles_times_keys_and_features_of_logs_with_other_names() {
             "{guess}"
         );
     }
+    let both = shop.ok(r#"init a.json b.csv c.json --set rename={price="cost"}"#).stdout;
+    assert_says(&both, &[r#"rename = { price = "cost", req = "request_id" }"#, r#"cost = "number""#]);
     assert_says(&shop.fails(2, "init a.json b.csv --output guessed.toml"), &["exists"]);
 }
 

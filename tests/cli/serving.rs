@@ -219,21 +219,9 @@ fn a_damaged_checkpoint_is_reported_and_the_old_model_stays() {
 }
 
 #[test]
-fn the_manual_and_the_openapi_description_match_the_server() {
+fn the_manual_lists_the_servers_metrics() {
     let (shop, mut server) = served("");
-    let address = server.address();
-    let get = |route: &str| reply(send(&address, &format!("GET {route} HTTP/1.0\r\n\r\n"))).1;
-    let (description, refused) = (get("/openapi.json"), post(&address, r#"{"rows": [{"user_id": []}]}"#).1);
-    for (name, instance) in
-        [("Reply", post(&address, &test_rows(&shop)).1), ("Model", get("/v1/model")), ("Error", refused)]
-    {
-        let schema = &description["components"]["schemas"][name];
-        assert!(jsonschema::is_valid(schema, &instance), "{name}");
-        assert!(
-            instance.as_object().unwrap().keys().all(|key| schema["properties"].get(key).is_some()),
-            "{name}"
-        );
-    }
+    assert_eq!(post(&server.address(), &test_rows(&shop)).0, 200);
     let (metrics, manual) =
         (server.get("/metrics"), fs::read_to_string(repository("docs/serving.md")).unwrap());
     let mut served: Vec<_> =

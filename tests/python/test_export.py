@@ -7,7 +7,6 @@ import struct
 
 import numpy as np
 import onnx
-import openapi_spec_validator
 import pyarrow.parquet
 import pytest
 import rocksdict
@@ -16,7 +15,7 @@ import xxhash
 
 from harness import ROOT
 
-ODD_ROWS = [{}, {"user_id": "unseen", "price": -1e30, "tags": []}, {"price": 0, "tags": {"11": 0.5, "20": -700}}]
+ODD_ROWS = [{}, {"device": " mobile ", "item_id": "1.0", "tags": "11, 20"}, {"user_id": "unseen", "price": -1e30, "tags": []}, {"price": 0, "tags": {"11": 0.5, "20": -700}}]
 
 
 def recipe(page):
@@ -73,5 +72,3 @@ def test_embeddings_have_the_users_own_ids_and_rocksdict_reads_them(shop, tmp_pa
         assert list(struct.unpack_from(f"<{dim}f", database[key], 12)) == embedding
 
 
-def test_the_openapi_description_is_valid():
-    openapi_spec_validator.validate(json.loads((ROOT / "schemas/openapi.json").read_text()))

@@ -75,7 +75,7 @@ def test_embeddings_are_those_of_the_export(shop, checkpoint, tmp_path):
     assert dict(zip(everything.ids, everything.vectors.tolist(), strict=True)) == exported
 
     item = everything.ids[0]
-    some = checkpoint.embeddings("item_id", [float(item), "unseen", None])
+    some = checkpoint.embeddings("item_id", [float(item), "inconnue é", None])
     assert some.vectors.tolist() == [exported[item], shared, shared] and some.known.tolist() == [True, False, False]
 
 
