@@ -7,12 +7,13 @@ mod interleave;
 mod launch;
 #[cfg(feature = "mpi")]
 mod mpi;
+mod parts;
 #[cfg(test)]
 pub mod threads;
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -43,6 +44,15 @@ pub fn owner(shard: u8, workers: usize) -> usize {
 trait Collectives: Send + Sync {
     /// All-to-all: sends a message to each worker, and returns one from each.
     fn exchange(&self, outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>>;
+    /// All-to-all of stretches whose lengths both sides know. There is one `from` and one `to` for each worker.
+    fn transfer(
+        &self,
+        outgoing: &[f32],
+        from: &[Range<usize>],
+        incoming: &mut [f32],
+        to: &[Range<usize>],
+    ) -> Result<()>;
+
     /// All-reduce: every worker ends with the same sums.
     fn sum(&self, values: &mut [f32]);
     /// Leaves the job. With an exit code other than 0, that ends every worker.
@@ -53,6 +63,7 @@ struct Link {
     collectives: Box<dyn Collectives>,
     exchanged: AtomicU64,
     summed: AtomicU64,
+    scratch: Mutex<Vec<f32>>,
 }
 
 /// One worker's view of its crew. The default is a worker alone, for which every collective is a plain move.
@@ -66,7 +77,12 @@ pub struct Crew {
 impl Crew {
     #[cfg(any(test, feature = "mpi"))]
     fn linked(rank: usize, size: usize, collectives: impl Collectives + 'static) -> Self {
-        let link = Link { collectives: Box::new(collectives), exchanged: 0.into(), summed: 0.into() };
+        let link = Link {
+            collectives: Box::new(collectives),
+            exchanged: 0.into(),
+            summed: 0.into(),
+            scratch: Mutex::default(),
+        };
         Self { rank, others: size - 1, link: Some(Arc::new(link)) }
     }
 

@@ -1,5 +1,7 @@
 //! A crew of threads, for tests.
 
+use std::ops::Range;
+
 use crossbeam_channel::{Receiver, Sender};
 
 use super::{Collectives, Crew, garbled};
@@ -12,6 +14,21 @@ impl Collectives for Channels {
     fn exchange(&self, outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
         self.0.iter().zip(outgoing).try_for_each(|(to, message)| to.send(message).map_err(garbled))?;
         self.1.iter().map(|from| from.recv().map_err(garbled)).collect()
+    }
+
+    fn transfer(
+        &self,
+        outgoing: &[f32],
+        from: &[Range<usize>],
+        incoming: &mut [f32],
+        to: &[Range<usize>],
+    ) -> Result<()> {
+        let messages =
+            from.iter().map(|from| bytemuck::cast_slice(&outgoing[from.clone()]).to_vec()).collect();
+        for (message, to) in self.exchange(messages)?.iter().zip(to) {
+            bytemuck::cast_slice_mut(&mut incoming[to.clone()]).copy_from_slice(message);
+        }
+        Ok(())
     }
 
     fn sum(&self, values: &mut [f32]) {

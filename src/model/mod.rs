@@ -123,7 +123,7 @@ impl Model {
         self.embeddings.save()?;
         self.weights.save()?;
         self.progress.clock = self.embeddings.clock();
-        stored::write(&self.progress, self.towers.parameters()?, changes)
+        stored::write(&self.progress, self.towers.parameters(&self.crew)?, changes)
     }
 
     /// Embeddings last seen before this will never be used again.
@@ -149,7 +149,7 @@ impl Model {
         let clicks = count(|row| matches!(row, Row::Sample { click: true, .. }));
         let conversions = count(|row| matches!(row, Row::Sample { conversion: true, .. }));
         let logit = |hits: f64, trials: f64| libm::log((hits + 1.0) / (trials - hits + 1.0)) as f32;
-        let mut parameters = self.towers.parameters()?;
+        let mut parameters = self.towers.parameters(&self.crew)?;
         for (tower, parameters) in Tower::ALL.into_iter().zip(&mut parameters) {
             let bias = parameters.weights.len() - 1;
             parameters.weights[bias] = if tower == Tower::Ctr {

@@ -178,7 +178,7 @@ impl Towers for Candle {
         Ok(())
     }
 
-    fn parameters(&mut self) -> Result<Vec<Parameters>> {
+    fn parameters(&mut self, _: &Crew) -> Result<Vec<Parameters>> {
         let download = |tower: &Tower| {
             let (weights, average) = (tower.weights.to_vec1()?, tower.average.to_vec1()?);
             Ok(Parameters { weights, average, mean: tower.mean.to_vec1()?, square: tower.square.to_vec1()? })

@@ -53,7 +53,8 @@ pub trait Towers: Send {
     /// Applies the sum of the crew's gradients.
     fn update(&mut self, update: Update, crew: &Crew) -> Result<()>;
 
-    fn parameters(&mut self) -> Result<Vec<Parameters>>;
+    /// It is collective: each worker may have kept only its part of the optimiser's state.
+    fn parameters(&mut self, crew: &Crew) -> Result<Vec<Parameters>>;
 }
 
 pub fn build(train: &Train, shapes: &[Shape], parameters: Vec<Parameters>) -> Result<Box<dyn Towers>> {

@@ -76,23 +76,24 @@ fn both_backends_give_the_same_outputs_and_updates() {
     in_f32().for_each(|kernel| hold_together(fused(kernel), candle()));
 }
 
-/// On a CPU with no bf16, this holds the fallback to f32.
 #[test]
 fn bf16_is_close_to_f32_in_outputs_and_gradients() {
-    let [exact, rounded] = [Precision::F32, Precision::Bf16].map(|precision| {
-        let mut towers = build(&Train { precision, ..Train::default() }, &shapes(), parameters()).unwrap();
+    let results = |kernel| {
+        let mut towers = fused(kernel);
         let (logits, input_gradients) = Case::at(0).pass(&mut *towers);
         towers.update(Update::at(1, &Train::default()), &Crew::default()).unwrap();
-        [
-            logits,
-            input_gradients,
-            towers.parameters().unwrap().into_iter().flat_map(|tower| tower.mean).collect(),
-        ]
-    });
-    // Rounding switches a few ReLUs, which moves single gradients far. So the whole is compared.
-    for ((exact, rounded), tolerance) in exact.iter().zip(rounded).zip([0.01, 0.1, 0.1]) {
-        let error: f32 = exact.iter().zip(rounded).map(|(a, b)| (a - b).powi(2)).sum();
-        assert!((error / exact.iter().map(|a| a * a).sum::<f32>()).sqrt() < tolerance);
+        let means =
+            towers.parameters(&Crew::default()).unwrap().into_iter().flat_map(|tower| tower.mean).collect();
+        [logits, input_gradients, means, Case::at(0).pass(&mut *towers).0]
+    };
+    let exact = results(Kernel::best(Precision::F32));
+    for kernel in Kernel::available().into_iter().filter(|kernel| kernel.pack() == 2) {
+        // Rounding switches a few ReLUs, which moves single gradients far. So the whole is compared.
+        for ((exact, rounded), tolerance) in exact.iter().zip(results(kernel)).zip([0.01, 0.1, 0.1, 0.02]) {
+            let error: f32 = exact.iter().zip(rounded).map(|(a, b)| (a - b).powi(2)).sum();
+            let error = (error / exact.iter().map(|a| a * a).sum::<f32>()).sqrt();
+            assert!(error < tolerance, "{kernel:?}: {error}");
+        }
     }
 }
 
@@ -108,8 +109,12 @@ fn hold_together(mut fused: Box<dyn Towers>, mut candle: Box<dyn Towers>) {
             .and_then(|()| candle.update(update, &Crew::default()))
             .unwrap();
     }
-    for ((mut ours, mut theirs), before) in
-        fused.parameters().unwrap().into_iter().zip(candle.parameters().unwrap()).zip(parameters())
+    for ((mut ours, mut theirs), before) in fused
+        .parameters(&Crew::default())
+        .unwrap()
+        .into_iter()
+        .zip(candle.parameters(&Crew::default()).unwrap())
+        .zip(parameters())
     {
         assert_ne!(ours.weights, before.weights);
         ours.named_mut()

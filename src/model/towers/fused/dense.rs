@@ -6,48 +6,15 @@ use super::block::Block;
 use super::kernel::Kernel;
 use super::matrix::{Buffer, LINE, View, stride};
 use super::scratch::Scratch;
-use crate::adam::{self, flushed};
+use super::trained::{Piece, Trained};
+use crate::adam;
+use crate::crew::Crew;
+use crate::error::Result;
 use crate::model::towers::{Layer, Parameters, Update};
 use crate::simd::widest;
 
 /// Rows of a weight matrix that one task works on.
 pub const SLAB: usize = 64;
-
-/// Weights, with all that belongs to each. Padding is zero, and its gradient keeps it so.
-struct Trained {
-    /// In the order of [`Parameters::named_mut`].
-    arrays: [Buffer; 4],
-    gradient: Buffer,
-}
-
-impl Trained {
-    fn zeros(length: usize) -> Self {
-        Self { arrays: [length; 4].map(Buffer::zeros), gradient: Buffer::zeros(length) }
-    }
-
-    #[inline(always)]
-    fn update(&mut self, update: Update, l2: f32) {
-        let [weights, average, mean, square] = &mut self.arrays;
-        let length = self.gradient.len();
-        let (weights, average, mean, square) =
-            (&mut weights[..length], &mut average[..length], &mut mean[..length], &mut square[..length]);
-        for (at, gradient) in self.gradient.iter().enumerate() {
-            let change = update.adam.change(
-                &mut mean[at],
-                &mut square[at],
-                gradient * update.scale + l2 * weights[at],
-            );
-            weights[at] = flushed(weights[at] - change);
-            average[at] = flushed(average[at] + update.averaging * (weights[at] - average[at]));
-        }
-    }
-}
-
-struct Slab {
-    trained: Trained,
-    /// The right side of the backward product.
-    transposed: Buffer,
-}
 
 pub struct Dense {
     kernel: Kernel,
@@ -55,80 +22,78 @@ pub struct Dense {
     /// Padded to whole lines.
     pub inputs: usize,
     pub outputs: usize,
-    slabs: Vec<Slab>,
-    biases: Trained,
-    /// The right side of the forward product.
-    packed: Buffer,
+    /// Between two rows of `trained` or of `paired`.
+    stride: usize,
+    /// The matrix by rows, and the biases as one more row.
+    pub trained: Trained,
+    /// In bf16, the right side of the forward product. In f32 the weights are that themselves.
+    paired: Buffer,
+    /// For each slab, the right side of the backward product.
+    transposed: Vec<Buffer>,
 }
 
 impl Dense {
     pub fn new(kernel: Kernel, place: Layer, parameters: &mut Parameters) -> Self {
         let (inputs, outputs) =
             (place.inputs.max(1).next_multiple_of(LINE), place.outputs.next_multiple_of(LINE));
-        let slab = |first| Slab {
-            trained: Trained::zeros(SLAB.min(inputs - first) * outputs),
-            transposed: Buffer::zeros(outputs * SLAB),
+        let stride = stride(outputs);
+        let mut dense = Self {
+            kernel,
+            place,
+            inputs,
+            outputs,
+            stride,
+            trained: Trained::zeros((inputs + 1) * stride),
+            paired: Buffer::zeros(inputs / 2 * stride),
+            transposed: (0..inputs).step_by(SLAB).map(|_| Buffer::zeros(outputs * SLAB)).collect(),
         };
-        let slabs = (0..inputs).step_by(SLAB).map(slab).collect();
-        let packed = Buffer::zeros(inputs / kernel.pack() * stride(outputs));
-        let mut dense =
-            Self { kernel, place, inputs, outputs, slabs, biases: Trained::zeros(outputs), packed };
         dense.exchange(parameters, |ours, theirs| ours.copy_from_slice(theirs));
-        dense.update(None, 0.0);
+        dense.pack(|_| {});
         dense
     }
 
     /// Calls `each` with every row of every array, as it is here and in `parameters`.
     pub fn exchange(&mut self, parameters: &mut Parameters, each: impl Fn(&mut [f32], &mut [f32])) {
         let Layer { outputs, matrix, biases, .. } = &self.place;
-        for (array, (_, flat)) in parameters.named_mut().into_iter().enumerate() {
-            let rows =
-                self.slabs.iter_mut().flat_map(|slab| slab.trained.arrays[array].chunks_mut(self.outputs));
-            rows.zip(flat[matrix.clone()].chunks_mut(*outputs))
-                .for_each(|(ours, theirs)| each(&mut ours[..*outputs], theirs));
-            each(&mut self.biases.arrays[array][..*outputs], &mut flat[biases.clone()]);
+        for (array, (_, flat)) in self.trained.arrays.iter_mut().zip(parameters.named_mut()) {
+            let rows = array.chunks_mut(self.stride).zip(flat[matrix.clone()].chunks_mut(*outputs));
+            rows.for_each(|(ours, theirs)| each(&mut ours[..*outputs], theirs));
+            each(&mut array[self.inputs * self.stride..][..*outputs], &mut flat[biases.clone()]);
         }
     }
 
     pub fn matrix(&self) -> View<'_> {
-        View::new(&self.packed, self.inputs / self.kernel.pack(), self.outputs, stride(self.outputs))
+        let words = if self.kernel.pack() == 1 { &self.trained.arrays[0] } else { &self.paired };
+        View::new(words, self.inputs / self.kernel.pack(), self.outputs, self.stride)
     }
 
     pub fn biases(&self) -> &[f32] {
-        &self.biases.arrays[0]
+        &self.trained.arrays[0][self.inputs * self.stride..]
     }
 
     /// The transposed matrix, in panels of [`SLAB`] columns.
     pub fn transposed(&self) -> impl Iterator<Item = View<'_>> {
-        self.slabs.iter().map(|slab| {
-            View::new(
-                &slab.transposed,
-                self.outputs / self.kernel.pack(),
-                slab.trained.gradient.len() / self.outputs,
-                SLAB,
-            )
+        self.transposed.iter().enumerate().map(|(at, panel)| {
+            View::new(panel, self.outputs / self.kernel.pack(), SLAB.min(self.inputs - at * SLAB), SLAB)
         })
     }
 
     /// Sums the gradient over the blocks, in their order, and says whether it is safe to apply.
     pub fn differentiate(&mut self, layer: usize, blocks: &[Block]) -> bool {
-        self.biases.gradient.fill(0.0);
+        let (matrix, biases) = self.trained.gradient.split_at_mut(self.inputs * self.stride);
+        biases.fill(0.0);
         for block in blocks {
-            self.biases
-                .gradient
-                .iter_mut()
-                .zip(block.bias_gradient(layer))
-                .for_each(|(sum, part)| *sum += part);
+            biases.iter_mut().zip(block.bias_gradient(layer)).for_each(|(sum, part)| *sum += part);
         }
-        let slab = |(at, Slab { trained: Trained { gradient, .. }, .. }): (usize, &mut Slab)| {
-            let columns = at * SLAB..at * SLAB + gradient.len() / self.outputs;
+        let slab = |(at, gradient): (usize, &mut [f32])| {
+            let columns = at * SLAB..at * SLAB + gradient.len() / self.stride;
             if blocks.is_empty() {
                 gradient.fill(0.0);
             }
             for (number, block) in blocks.iter().enumerate() {
                 self.kernel.product(
                     gradient,
-                    self.outputs,
+                    self.stride,
                     block.inputs(layer, columns.clone()).transposed(),
                     block.deltas(layer),
                     number > 0,
@@ -139,33 +104,36 @@ impl Dense {
                 || adam::is_safe(gradient),
             )
         };
-        adam::is_safe(&self.biases.gradient)
-            && self.slabs.par_iter_mut().enumerate().with_max_len(1).all(slab)
+        adam::is_safe(biases)
+            && matrix.par_chunks_mut(SLAB * self.stride).enumerate().with_max_len(1).all(slab)
     }
 
-    pub fn gradients(&mut self) -> impl Iterator<Item = &mut [f32]> {
-        let trained = self.slabs.iter_mut().map(|slab| &mut slab.trained).chain([&mut self.biases]);
-        trained.map(|trained| &mut trained.gradient[..])
+    /// Applies this process's gradient.
+    pub fn update(&mut self, update: Update, l2: f32) {
+        self.trained.update(self.inputs * self.stride..self.trained.gradient.len(), update, l2);
+        self.pack(|slab| slab.update(update, l2));
     }
 
-    /// Applies the gradient, if there is an update, and packs each slab while it is in the cache.
-    pub fn update(&mut self, update: Option<Update>, l2: f32) {
-        let (kernel, outputs, stride) = (self.kernel, self.outputs, stride(self.outputs));
-        update.inspect(|update| self.biases.update(*update, l2));
-        let pieces = self.slabs.par_iter_mut().zip(self.packed.par_chunks_mut(SLAB / kernel.pack() * stride));
-        pieces.with_max_len(1).for_each(|(Slab { trained, transposed }, packed)| {
-            if let Some(update) = update {
-                widest(
-                    #[inline(always)]
-                    || trained.update(update, l2),
-                );
-            }
-            Scratch::with(|scratch| {
-                widest(
-                    #[inline(always)]
-                    || scratch.pack_weights(kernel, &trained.arrays[0], outputs, packed, transposed),
-                )
-            });
-        });
+    /// Applies the sum of the crew's gradients.
+    pub fn update_with(&mut self, crew: &Crew, update: Update, l2: f32) -> Result<()> {
+        self.trained.update_with(crew, update, l2).map(|()| self.pack(|_| {}))
+    }
+
+    /// Packs each slab right after its `change`, while it is in the cache.
+    fn pack(&mut self, change: impl Fn(&mut Piece<'_>) + Sync) {
+        let Self { kernel, outputs, stride, .. } = *self;
+        let slabs = self.trained.pieces(0..self.inputs * stride, SLAB * stride);
+        let paired = self.paired.par_chunks_mut(SLAB / 2 * stride);
+        slabs.zip(paired).zip(&mut self.transposed).with_max_len(1).for_each(
+            |((mut slab, paired), transposed)| {
+                change(&mut slab);
+                Scratch::with(|scratch| {
+                    widest(
+                        #[inline(always)]
+                        || scratch.pack_weights(kernel, slab.arrays[0], outputs, paired, transposed),
+                    )
+                });
+            },
+        );
     }
 }

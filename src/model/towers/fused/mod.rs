@@ -9,6 +9,7 @@ mod dense;
 mod kernel;
 mod matrix;
 mod scratch;
+mod trained;
 
 use rayon::prelude::*;
 
@@ -78,28 +79,29 @@ impl Towers for Fused {
     }
 
     fn update(&mut self, update: Update, crew: &Crew) -> Result<()> {
-        if !crew.is_alone() {
-            self.0
-                .iter_mut()
-                .flat_map(|tower| &mut tower.layers)
-                .flat_map(Dense::gradients)
-                .for_each(|gradient| crew.sum(gradient));
+        let mut layers: Vec<_> = self
+            .0
+            .iter_mut()
+            .flat_map(|Tower { layers, shape, .. }| layers.iter_mut().map(|layer| (layer, shape.l2)))
+            .collect();
+        if crew.is_alone() {
+            layers.par_iter_mut().with_max_len(1).for_each(|(layer, l2)| layer.update(update, *l2));
+            return Ok(());
         }
-        self.0.par_iter_mut().for_each(|Tower { layers, shape, .. }| {
-            layers.par_iter_mut().for_each(|layer| layer.update(Some(update), shape.l2))
-        });
-        Ok(())
+        layers.into_iter().try_for_each(|(layer, l2)| layer.update_with(crew, update, l2))
     }
 
-    fn parameters(&mut self) -> Result<Vec<Parameters>> {
+    fn parameters(&mut self, crew: &Crew) -> Result<Vec<Parameters>> {
+        crew.meet()?;
         let flat = |tower: &mut Tower| {
             let mut parameters = Parameters::new(vec![0.0; tower.shape.size()]);
-            tower.layers.iter_mut().for_each(|layer| {
-                layer.exchange(&mut parameters, |ours, theirs| theirs.copy_from_slice(ours))
-            });
-            parameters
+            for layer in &mut tower.layers {
+                layer.trained.complete(crew)?;
+                layer.exchange(&mut parameters, |ours, theirs| theirs.copy_from_slice(ours));
+            }
+            Ok(parameters)
         };
-        Ok(self.0.iter_mut().map(flat).collect())
+        self.0.iter_mut().map(flat).collect()
     }
 }
 

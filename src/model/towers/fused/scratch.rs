@@ -44,41 +44,38 @@ impl Scratch {
             std::mem::swap(&mut self.values, &mut self.left);
             kept.copy_from_slice(&self.left[..kept.len()]);
         } else {
-            pair(&self.values[..rows * from], from, width, &mut self.left, kept);
+            pair(&self.values[..rows * from], width, &mut self.left, kept);
         }
         (View::new(&self.left, rows, words, stride(words)), self.values.ensure(rows * stride(next_width)))
     }
 
-    /// Writes a slab of weights as the right sides of the forward product and of the backward one.
+    /// Writes a slab of weights as the right side of the backward product, and in bf16 of the forward one.
     #[inline(always)]
     pub fn pack_weights(
         &mut self,
         kernel: Kernel,
         weights: &[f32],
         width: usize,
-        packed: &mut [f32],
+        paired: &mut [f32],
         transposed: &mut [f32],
     ) {
-        let (rows, words) = (weights.len() / width, width / kernel.pack());
+        let (rows, words) = (weights.len() / stride(width), width / kernel.pack());
         let along = if kernel.pack() == 1 {
-            for (packed, row) in packed.chunks_exact_mut(stride(width)).zip(weights.chunks_exact(width)) {
-                packed[..width].copy_from_slice(row);
-            }
-            View::new(weights, rows, width, width)
+            View::new(weights, rows, width, stride(width))
         } else {
-            pair(weights, width, width, &mut self.left, packed);
+            pair(weights, width, &mut self.left, paired);
             View::new(&self.left, rows, words.next_multiple_of(super::matrix::LINE), stride(words))
         };
         kernel.transpose(transposed, super::dense::SLAB, along);
     }
 }
 
-/// Packs rows of `width` numbers, each `from` after the last, as bf16 in both ways.
+/// Packs rows of `width` numbers as bf16 in both ways.
 #[inline(always)]
-fn pair(values: &[f32], from: usize, width: usize, along: &mut Buffer, across: &mut [f32]) {
-    let to = stride(width / 2);
+fn pair(values: &[f32], width: usize, along: &mut Buffer, across: &mut [f32]) {
+    let (from, to) = (stride(width), stride(width / 2));
     let along = along.ensure(values.len() / from * to).chunks_exact_mut(2 * to);
-    let mut across = across.chunks_exact_mut(stride(width));
+    let mut across = across.chunks_exact_mut(from);
     for (rows, along) in values.chunks_exact(2 * from).zip(along) {
         let (first, second) = (&rows[..width], &rows[from..][..width]);
         pair_along(along, first);

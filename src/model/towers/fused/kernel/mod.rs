@@ -15,6 +15,9 @@ const GEMM_ROWS: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Instructions {
+    /// So that the towers' bf16 layout is tested on any CPU.
+    #[cfg(test)]
+    PlainBf16,
     /// The `gemm` crate, which has AVX2, NEON and plain code.
     Gemm,
     #[cfg(target_arch = "x86_64")]
@@ -37,7 +40,12 @@ impl Kernel {
         ];
         #[cfg(not(target_arch = "x86_64"))]
         let special = [None];
-        [Instructions::Gemm].into_iter().chain(special.into_iter().flatten()).map(Self).collect()
+        let plain = [
+            #[cfg(test)]
+            Instructions::PlainBf16,
+            Instructions::Gemm,
+        ];
+        plain.into_iter().chain(special.into_iter().flatten()).map(Self).collect()
     }
 
     /// The best for `precision`, or for f32 if this CPU has none for it.
@@ -51,6 +59,8 @@ impl Kernel {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
             Instructions::Avx512Bf16 => 2,
+            #[cfg(test)]
+            Instructions::PlainBf16 => 2,
             _ => 1,
         }
     }
@@ -80,6 +90,8 @@ impl Kernel {
         // assertion covers the shape, and `available` made this kernel only if the CPU has its instructions.
         unsafe {
             match self.0 {
+                #[cfg(test)]
+                Instructions::PlainBf16 => tests::plain_bf16(out, stride, a, b, add),
                 Instructions::Gemm => product.with_gemm(),
                 #[cfg(target_arch = "x86_64")]
                 Instructions::Avx512 => avx512::product_f32(product),
@@ -95,7 +107,7 @@ impl Kernel {
         assert!(rows % LINE == 0 && columns % LINE == 0 && rows <= stride && words.strides()[1] == 1);
         View::new(out, columns, rows, stride);
         #[cfg(target_arch = "x86_64")]
-        if self.0 != Instructions::Gemm {
+        if matches!(self.0, Instructions::Avx512 | Instructions::Avx512Bf16) {
             // SAFETY: as in `product`.
             return unsafe { avx512::transpose(out.as_mut_ptr(), stride, words) };
         }

@@ -2,6 +2,20 @@ use super::super::matrix::{pair_across, pair_along};
 use super::*;
 use crate::draw::Draw;
 
+pub fn plain_bf16(out: &mut [f32], stride: usize, a: View<'_>, b: View<'_>, add: bool) {
+    let ([m, k], n) = (a.shape(), b.shape()[1]);
+    for (row, column) in (0..m).flat_map(|row| (0..n).map(move |column| (row, column))) {
+        let pairs =
+            (0..k).flat_map(|step| halves(a.at(row, step)).into_iter().zip(halves(b.at(step, column))));
+        let place = &mut out[row * stride + column];
+        *place = pairs.map(|(a, b)| a * b).sum::<f32>() + if add { *place } else { 0.0 };
+    }
+}
+
+fn halves(word: f32) -> [f32; 2] {
+    [word.to_bits() << 16, word.to_bits() & 0xffff_0000].map(f32::from_bits)
+}
+
 /// Small whole numbers, whose products and sums are exact in both precisions.
 fn numbers(name: &str, count: usize) -> Vec<f32> {
     (0..count as u64).map(|at| Draw::seeded(at).named(name).below(17) as f32 - 8.0).collect()
@@ -55,8 +69,5 @@ fn every_kernel_transposes() {
 fn numbers_are_rounded_to_the_nearest_bf16() {
     let mut word = [0.0];
     pair_along(&mut word, &[1.003, -1.005]);
-    assert_eq!(
-        [word[0].to_bits() << 16, word[0].to_bits() & 0xffff_0000].map(f32::from_bits),
-        [1.0, -1.007_812_5]
-    );
+    assert_eq!(halves(word[0]), [1.0, -1.007_812_5]);
 }
