@@ -35,6 +35,11 @@ class Run:
         return [json.loads(line) for line in self.stdout.splitlines()]
 
 
+def precisions() -> tuple[str, ...]:
+    """On a CPU without it, bf16 would be f32 under another name."""
+    return ("f32", "bf16") if "avx512_bf16" in Path("/proc/cpuinfo").read_text() else ("f32",)
+
+
 def command(*arguments: Argument) -> list[str]:
     return [str(BINARY), *map(str, arguments), "--json", "--log-format", "json"]
 

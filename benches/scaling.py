@@ -1,14 +1,15 @@
 """Several workers on one machine: their speed, memory and traffic, and what they learn."""
 
+import itertools
 import shutil
 import statistics
 from pathlib import Path
 
-from harness import STREAMS, Argument, Run, logs, overrides, postclick, table
+from harness import STREAMS, Argument, Run, logs, overrides, postclick, precisions, table
 from quality import public
 from workloads import PAPER
 
-ROUNDS = 3
+ROUNDS = 5
 
 
 def workers(shop: Path) -> None:
@@ -20,7 +21,7 @@ def workers(shop: Path) -> None:
         return postclick("replay", *logs(shop), "--flush", "--checkpoint", shop / "model", *settings, workers=count)
 
     rows = []
-    for precision, batch in (("f32", 1024), ("bf16", 1024), ("f32", 4096)):
+    for precision, batch in itertools.product(precisions(), (1024, 4096)):
         pairs = [[PAPER.exposures / train(count, precision, batch).seconds for count in (1, 2)] for _ in range(ROUNDS)]
         one, two = (statistics.median(speeds) for speeds in zip(*pairs, strict=True))
         ratios = sorted(b / a for a, b in pairs)
@@ -42,10 +43,10 @@ def workers(shop: Path) -> None:
 
 
 def crews(work: Path) -> None:
-    """KuaiRand on 1, 2 and 3 workers, beside three seeds of one process."""
+    """KuaiRand on 1, 2 and 3 workers, beside five seeds of one process."""
     data, rows = public("kuairand"), []
     files: list[Argument] = [part for name in STREAMS for part in (f"--{name}", data / f"{name}.jsonl.gz")]
-    for count, seed in ((1, 0), (2, 0), (3, 0), (1, 1), (1, 2)):
+    for count, seed in ((1, 0), (2, 0), (3, 0), (1, 1), (1, 2), (1, 3), (1, 4)):
         model = ["--checkpoint", str(work / f"{count}-{seed}")]
         settings = ["--config", data / "postclick.toml", *overrides(f"train.seed={seed}", "train.threads=1")]
         summary = postclick("replay", *settings, *files, "--flush", *model, workers=count).summary

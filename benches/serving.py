@@ -18,7 +18,7 @@ from typing import Any
 
 import confluent_kafka
 
-from harness import ROOT, Argument, command, config, kafka, logs, overrides, postclick, table
+from harness import ROOT, Argument, command, config, kafka, logs, overrides, postclick, precisions, table
 from workloads import PAPER
 
 ROWS, CONNECTIONS, SECONDS, ROUNDS, SWAPS = 100, 4, 8, 3, 20
@@ -89,7 +89,7 @@ def serving(shop: Path) -> None:
         urls = {
             f"postclick {precision}": stack.enter_context(server(shop / "model", f"train.precision={precision}"))
             + "/v1/predict"
-            for precision in ("f32", "bf16")
+            for precision in precisions()
         }
         uvicorn = f"-m uvicorn torch_server:app --port {port} --workers {os.cpu_count()} --no-access-log".split()
         stack.enter_context(running([sys.executable, *uvicorn, "--app-dir", ROOT / "benches"], EXPORT=f"{shop}/export"))
@@ -189,6 +189,7 @@ def freshness(shop: Path) -> None:
                 time.sleep(every * probe / probes)
                 delays.append(delay(f"probe-{probe}"))
         done.set()
+        producer.flush(10)
     seconds = [f"{figure:.2f} s" for figure in (min(delays), statistics.median(delays), max(delays))]
     table(
         ["Probes", "Least", "Median", "Most", "Most, in intervals"],

@@ -4,6 +4,7 @@
 //! one, so where a run stops and resumes makes no difference to the model.
 
 mod columns;
+mod deal;
 
 use std::sync::Arc;
 
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use columns::{Column, IdColumn, Item, KNOTS_PER_OCTAVE, SMALLEST_NUMBER, Transposer, same_id};
 
+use self::deal::Hand;
 use crate::config::Settings;
 use crate::counts::Counts;
 use crate::crew::Crew;
@@ -51,7 +53,7 @@ pub struct Batch {
 #[derive(Default, Serialize, Deserialize)]
 struct Partial {
     rows: Vec<Row>,
-    /// For the rows that are this worker's.
+    /// For the rows that this worker holds until the batch ends.
     bodies: Vec<Option<Body>>,
     /// How many of the rows are samples of a first epoch.
     counted: u64,
@@ -132,11 +134,19 @@ impl<'a> Batcher<'a> {
             return Ok(());
         }
         let rows = std::mem::replace(&mut partial.rows, Vec::with_capacity(self.size));
-        let own = || (0u32..).zip(&partial.bodies).filter_map(|(at, body)| Some((at, body.as_ref()?)));
+        let held = (0..)
+            .zip(&partial.bodies)
+            .filter_map(|(at, body)| Some((at, body.as_ref()?.part(Part::Features))));
+        let hand;
+        let own = if self.crew.is_alone() {
+            held.collect()
+        } else {
+            hand = Hand::deal(&rows, held, &self.crew)?;
+            hand.rows()
+        };
         let sighting = |at: u32| matches!(rows[at as usize], Row::Sample { .. });
-        let columns =
-            self.transposer.columns(own().map(|(at, body)| (body.part(Part::Features), sighting(at))));
-        let own = own().map(|(at, _)| at).collect();
+        let columns = self.transposer.columns(own.iter().map(|(at, features)| (*features, sighting(*at))));
+        let own = own.iter().map(|(at, _)| *at).collect();
         partial.bodies.clear();
         (partial.deadline, partial.counted) = (None, 0);
         (self.deliver)(Batch { rows, own, columns, time: partial.time, expired: partial.expired })

@@ -1,6 +1,6 @@
 //! The one order of all workers' clicks, samples and corrections. Every worker keeps the same copy.
 //!
-//! Only times, keys and numbers are told to the others. Features stay where they are, and are trained there.
+//! Only times, keys and numbers are told to the others. Features stay where they are until their batch ends.
 
 use std::cmp::Ordering;
 use std::ops::Range;

@@ -15,7 +15,12 @@ import xxhash
 
 from harness import ROOT
 
-ODD_ROWS = [{}, {"device": " mobile ", "item_id": "1.0", "tags": "11, 20"}, {"user_id": "unseen", "price": -1e30, "tags": []}, {"price": 0, "tags": {"11": 0.5, "20": -700}}]
+ODD_ROWS = [
+    {},
+    {"device": " mobile ", "item_id": "1.0", "tags": "11, 20"},
+    {"user_id": "unseen", "price": -1e30, "tags": []},
+    {"price": 0, "tags": {"11": 0.5, "20": -700}},
+]
 
 
 def recipe(page):
@@ -70,5 +75,3 @@ def test_embeddings_have_the_users_own_ids_and_rocksdict_reads_them(shop, tmp_pa
     for item, embedding in items.items():
         key = b"e/" + bytes([xxhash.xxh3_64_intdigest(item.encode()) >> 56, 0]) + b"item_id\0" + item.encode()
         assert list(struct.unpack_from(f"<{dim}f", database[key], 12)) == embedding
-
-
