@@ -3,6 +3,7 @@
 //! One batch is trained while the next is built. A checkpoint is a barrier: the feed stops, the step in
 //! flight ends, and every stage writes its state before any goes on. Every worker of a crew runs this same loop.
 
+mod agreement;
 mod diagnosis;
 mod feed;
 mod joined;
@@ -60,6 +61,7 @@ pub fn run(settings: &Settings, job: &Job, control: &Control<'_>) -> Result<Stat
 
 fn run_in_pool(settings: &Settings, job: &Job, control: &Control<'_>) -> Result<Status> {
     job.input.check(settings)?;
+    agreement::check(settings, job)?;
     let mut rejects = Rejects::open(settings)?;
     let (store, settings) = resume::open(settings, job)?;
     let (shelf, crew): (Arc<dyn Shelf>, _) = (store.rocks.clone(), &job.crew);

@@ -135,3 +135,12 @@ fn a_worker_that_fails_ends_the_job_with_its_cause() {
     assert_says(&job.0.finish(1).stderr, &["worker 1: ", "cut.jsonl.gz"]);
     assert!(shop.checkpoints("c").is_empty());
 }
+
+#[test]
+fn workers_with_different_settings_are_refused() {
+    let shop = Shop::with(300);
+    shop.append("postclick.toml", "seed = ${OMPI_COMM_WORLD_RANK}\n");
+    let job = shop.launch(2, &format!("replay {LOGS} --checkpoint c"));
+    assert_says(&job.0.finish(2).stderr, &["train.seed is 1 on worker 1, but 0 on worker 0"]);
+    assert!(!shop.path("c").exists());
+}

@@ -1,0 +1,51 @@
+//! Workers that were started with different settings would wait for each other, or train on nonsense.
+
+use std::collections::BTreeMap;
+
+use serde_json::json;
+
+use super::{Input, Job};
+use crate::config::Settings;
+use crate::error::{Error, Result};
+
+/// These are each worker's own business.
+const LOCAL: [&str; 6] =
+    ["checkpoint.dir", "embedding.memory", "join.memory", "rejected.file", "train.device", "train.threads"];
+
+/// Fails on every worker, with the first thing that differs. It is collective.
+pub fn check(settings: &Settings, job: &Job) -> Result<()> {
+    let all = job.crew.gather(facts(settings, job))?;
+    for (worker, own) in all.iter().enumerate() {
+        if let Some(name) = own.keys().chain(all[0].keys()).find(|name| own.get(*name) != all[0].get(*name)) {
+            let [own, first] = [own, &all[0]].map(|facts| facts.get(name).map_or("absent", String::as_str));
+            return Err(Error::Settings(format!(
+                "{name} is {own} on worker {worker}, but {first} on worker 0; start all workers alike"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn facts(settings: &Settings, job: &Job) -> BTreeMap<String, String> {
+    let input = match &job.input {
+        Input::Kafka { stop_at_end: true } => "topics, to their end".into(),
+        Input::Kafka { .. } => "topics".into(),
+        Input::Logs(paths) => format!("{:?} logs", paths.each_ref().map(Vec::len)),
+        Input::Joined(paths) => format!("{} joined files", paths.len()),
+        Input::Decoded { .. } => "decoded files".into(),
+    };
+    let command = [
+        ("the version", env!("CARGO_PKG_VERSION").into()),
+        ("the input", input),
+        ("--from and --until", format!("{} and {} µs", job.bounds.from.0, job.bounds.until.0)),
+        ("--flush", job.flush.to_string()),
+        ("--warm-start", job.warm_start.is_some().to_string()),
+    ];
+    let mut facts = BTreeMap::from(command.map(|(name, value)| (name.to_owned(), value)));
+    for (section, keys) in json!(settings).as_object().into_iter().flatten() {
+        let keys = keys.as_object().into_iter().flatten();
+        facts.extend(keys.map(|(key, value)| (format!("{section}.{key}"), value.to_string())));
+    }
+    facts.retain(|name, _| !LOCAL.contains(&name.as_str()));
+    facts
+}
