@@ -47,6 +47,8 @@ fn floats(py: Python<'_>, values: impl IntoIterator<Item = f32>) -> Bound<'_, Py
 }
 
 type Batches = PyArrowType<Vec<RecordBatch>>;
+/// The ids, whether each is known, the dim, and the vectors.
+type Embeddings<'py> = (Vec<String>, Vec<bool>, usize, Bound<'py, PyByteArray>);
 
 #[pyclass(frozen)]
 struct Checkpoint(postclick::Checkpoint);
@@ -89,7 +91,7 @@ impl Checkpoint {
         feature: &str,
         ids: Option<Vec<String>>,
         table: u8,
-    ) -> PyResult<(Vec<String>, Vec<bool>, usize, Bound<'py, PyByteArray>)> {
+    ) -> PyResult<Embeddings<'py>> {
         let found = call(py, || self.0.embeddings(feature, ids.as_deref(), table))?;
         Ok((found.ids, found.known, found.dim, floats(py, found.vectors)))
     }

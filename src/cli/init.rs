@@ -26,7 +26,7 @@ pub struct Init {
     /// Topics to sample instead of files
     #[arg(long, alias = "topic", value_name = "NAMES", num_args = 1.., value_delimiter = ',', conflicts_with_all = ["files", "logs"])]
     topics: Vec<String>,
-    /// A reading option like columns=["ts","user"] or schema=event.avsc, or a key of [kafka] or [registry]
+    /// A reading option like columns=["ts","user"] or click.timezone=+08:00, or a key of [kafka] or [registry]
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
     /// Write the settings to this new file instead of to stdout

@@ -4,6 +4,7 @@ mod compare;
 mod completions;
 mod demo;
 mod evaluate;
+mod examples;
 mod export;
 mod flags;
 mod import;
@@ -20,7 +21,7 @@ mod simulate;
 mod terminal;
 mod train;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::terminal::{LogFormat, Terminal};
 use crate::error::{Error, Result};
@@ -78,7 +79,8 @@ enum Command {
 /// 0 on success, 2 for wrong usage or settings, and 1 otherwise.
 #[must_use]
 pub fn run() -> u8 {
-    let cli = Cli::parse();
+    let matches = examples::continued(Cli::command()).get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let terminal = Terminal::start(
         cli.log_format,
         cli.json,
@@ -113,24 +115,6 @@ impl Command {
             Self::Compare(command) => command.run(terminal),
             Self::Import(command) => command.run(terminal),
             Self::Simulate(command) => command.run(terminal),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use clap::CommandFactory;
-
-    use super::*;
-
-    #[test]
-    fn each_command_has_an_example_that_parses() {
-        for command in Cli::command().get_subcommands() {
-            let (name, help) =
-                (command.get_name(), command.get_after_help().map(ToString::to_string).unwrap_or_default());
-            let example = help.split_once("Example: ").unwrap_or_else(|| panic!("{name} has no example")).1;
-            let words = example.lines().next().unwrap().split_whitespace().take_while(|word| *word != ">");
-            assert_eq!(Cli::command().try_get_matches_from(words).unwrap().subcommand_name(), Some(name));
         }
     }
 }

@@ -92,7 +92,7 @@ sections! {
         only: BTreeMap<String, Names>,
         /// From a field's name in the events to its name in these settings.
         rename: BTreeMap<String, String>,
-        /// A strftime pattern, or the unit of an epoch time: "s", "ms", "us" or "ns".
+        /// A strftime pattern, the unit of an epoch time ("s", "ms", "us" or "ns"), or "excel".
         time_format: Option<String>,
         /// The zone of times that name none. UTC by default.
         timezone: Option<String>,
@@ -141,5 +141,12 @@ sections! {
         click: String = "click".into(),
         /// The field that says whether the row converted.
         conversion: String = "conversion".into(),
+    }
+}
+
+impl Reading {
+    /// What the events call the field that the settings know by this name.
+    pub fn source_of<'a>(&'a self, name: &'a str) -> &'a str {
+        self.rename.iter().find(|(_, new)| *new == name).map_or(name, |(old, _)| old)
     }
 }

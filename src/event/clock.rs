@@ -10,12 +10,17 @@ use super::value::Decimal;
 use crate::error::quoted;
 use crate::time::EventTime;
 
+/// The `time_format` of spreadsheets' serial dates.
+pub const EXCEL: &str = "excel";
+
 #[derive(Clone, Debug)]
 enum Spelling {
     /// An epoch time whose size tells its unit, or ISO 8601.
     Detected,
     /// An epoch time that gives microseconds when multiplied by ten to this power.
     Unit(i32),
+    /// Days since 30 December 1899, in local time.
+    Serial,
     Pattern(String),
 }
 
@@ -40,6 +45,7 @@ impl Clock {
             Some("ms") => Spelling::Unit(3),
             Some("us" | "µs") => Spelling::Unit(0),
             Some("ns") => Spelling::Unit(-3),
+            Some(EXCEL) => Spelling::Serial,
             Some(pattern) => Spelling::Pattern(strftime(pattern)?),
         };
         let zone = match zone {
@@ -69,11 +75,19 @@ impl Clock {
                 None => self.iso(text).or_else(|| self.spelled_out(text)),
             },
             Spelling::Unit(power) => Decimal::parse(text).and_then(|number| epoch(&number, *power)),
+            Spelling::Serial => self.serial(text),
             Spelling::Pattern(pattern) => self.patterned(pattern, text),
         };
         // Typed formats give ISO 8601, whatever the pattern of the same events in text.
         let time = time.or_else(|| text.contains('T').then(|| self.iso(text))?);
         time.filter(|time| *time <= latest).ok_or_else(|| self.complaint(text, time))
+    }
+
+    /// Spreadsheets keep milliseconds.
+    fn serial(&self, text: &str) -> Option<EventTime> {
+        let days = text.replace(',', ".").parse::<f64>().ok().filter(|days| days.is_finite())?;
+        let since = jiff::SignedDuration::from_millis((days * 86_400_000.0).round() as i64);
+        self.place(jiff::civil::datetime(1899, 12, 30, 0, 0, 0, 0).checked_add(since).ok()?, None)
     }
 
     fn iso(&self, text: &str) -> Option<EventTime> {

@@ -167,8 +167,7 @@ impl Decoder {
 
     fn field(&mut self, name: &str, needed_by: Option<&str>) -> usize {
         let at = self.fields.iter().position(|field| field.name == name).unwrap_or_else(|| {
-            let renamed = self.reading.rename.iter().find(|(_, new)| *new == name);
-            let source = renamed.map_or(name, |(old, _)| old).to_owned();
+            let source = self.reading.source_of(name).to_owned();
             self.fields.push(Field { name: name.to_owned(), source, needed_by: None });
             self.fields.len() - 1
         });

@@ -42,7 +42,7 @@ pub fn put(
         Kind::Id if let Some(id) = value.plain_id() => put_id(out, id.as_bytes()),
         Kind::Id => match value {
             Value::List(_) | Value::Map(_) => {
-                return Err("it holds several values; make its kind \"ids\"".into());
+                return Err("it holds several values; make its kind \"ids\", or `unroll` it".into());
             }
             _ => put_id(out, value.id()?.as_bytes()),
         },

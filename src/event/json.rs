@@ -6,12 +6,14 @@
 use super::value::Value;
 use super::{Cause, DEEPEST_NESTING};
 
+pub const NOT_JSON: &str = "it is not valid JSON: ";
+
 /// What was expected, and at which byte.
 pub struct Syntax(&'static str, usize);
 
 impl From<Syntax> for Cause {
     fn from(Syntax(expected, at): Syntax) -> Self {
-        format!("it is not valid JSON: expected {expected} at byte {}", at + 1)
+        format!("{NOT_JSON}expected {expected} at byte {}", at + 1)
     }
 }
 

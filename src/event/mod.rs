@@ -20,14 +20,15 @@ mod value;
 use serde::{Deserialize, Serialize};
 
 pub use body::{Body, Features, Labels, Part, describe_key, put_id};
-pub use clock::Clock;
+pub use clock::{Clock, EXCEL};
 pub use decoder::{ADDED_BY_JOIN, Coverage, Decoder, Keep, Role};
 pub use feature::PLAIN_WEIGHT;
-pub use json::Scanner;
+pub use json::{NOT_JSON, Scanner};
 pub use members::Members;
+pub use number::Marks;
 pub use reader::Reader;
 pub use table::Table;
-pub use unroll::{POSITION, unroll};
+pub use unroll::unroll;
 pub use value::{Decimal, Value};
 
 use crate::config::{Reading, Settings};

@@ -103,6 +103,14 @@ fn times_are_told_apart_by_size_or_read_as_iso_8601() {
 }
 
 #[test]
+fn a_spreadsheets_count_of_days_is_a_local_time() {
+    for days in ["45726.25", "45726,2500000001"] {
+        assert_eq!(time(days, Some("excel"), Some("+02:00")), time("2025-03-10T04:00:00Z", None, None));
+    }
+    assert!(["1e300", "NaN", "-1"].iter().all(|days| time(days, Some("excel"), None).is_err()));
+}
+
+#[test]
 fn a_packed_date_needs_a_format_and_the_error_suggests_it() {
     for format in ["%Y%m%d%H%M%S%3f", "yyyyMMddHHmmssSSS"] {
         assert_eq!(time("20130606000110312", Some(format), None), Ok(1_370_476_870_312_000));

@@ -5,7 +5,7 @@ use super::value::Value;
 use super::{Cause, LARGEST_EVENT, LONGEST_LIST};
 
 /// The field that an item's place is written to, counting from 1.
-pub const POSITION: &str = "position";
+const POSITION: &str = "position";
 
 /// The most bytes in the events of one list together.
 const LARGEST_UNROLLED: usize = 64 * LARGEST_EVENT;

@@ -28,6 +28,14 @@ pub fn export(snapshot: &Snapshot, settings: &Settings, directory: &Path) -> Res
             "--output is a checkpoint, which must not change; choose another directory".into(),
         ));
     }
+    let is_ours =
+        |bytes: &[u8]| serde_json::from_slice::<Value>(bytes).is_ok_and(|json| json["towers"].is_object());
+    if fs::read(directory.join(FILES[3])).is_ok_and(|bytes| !is_ours(&bytes)) {
+        return Err(Error::Settings(format!(
+            "--output has a {} that is not an export's; choose another directory",
+            FILES[3]
+        )));
+    }
     let (progress, model) = (Progress::read(&snapshot.shelf)?, Published::read(settings, &*snapshot.shelf)?);
     let staged = fs::create_dir_all(directory)
         .and_then(|()| tempfile::tempdir_in(directory))
@@ -68,7 +76,7 @@ fn manifest(settings: &Settings, progress: &Progress, model: &Published, embeddi
     let features = settings.features.iter().zip(&model.offsets).map(|((name, feature), offset)| {
         json!({
             "name": name,
-            "field": reading.rename.iter().find(|(_, new)| *new == name).map_or(name, |(old, _)| old),
+            "field": reading.source_of(name),
             "kind": feature.kind,
             "dim": settings.dim_of(feature),
             "offset": offset,

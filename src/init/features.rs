@@ -5,11 +5,11 @@ use hashbrown::{HashMap, HashSet};
 use super::draft::Draft;
 use super::sample::{Column, Sample, Shape};
 use super::times::{Timing, is_named_like_time};
-use super::words::{self, has, shown};
-use crate::config::Reading;
+use super::words::{self, PER_EVENT, has, shown};
+use crate::config::{DecimalMark, Reading};
 use crate::draw::Draw;
 use crate::error::{Error, Result};
-use crate::event::{ADDED_BY_JOIN, POSITION, Value};
+use crate::event::{ADDED_BY_JOIN, Marks, Value};
 use crate::score::Tally;
 use crate::time::Span;
 
@@ -18,8 +18,7 @@ const ENOUGH: usize = 10;
 /// No honest field alone ranks this well.
 const TOO_GOOD: f64 = 0.97;
 
-const AFTERWARDS: &str = "dwell revenue gmv label true refund";
-const PER_EVENT: &str = "request req session event trace uuid guid impression bid auction";
+const AFTERWARDS: &str = "dwell revenue gmv true refund";
 const IDS: &str = "id code type category cat zip key sku uid";
 const QUANTITIES: &str = "price cost count cnt num duration age amount score rate ratio ms second day length size total weight distance budget discount";
 
@@ -73,18 +72,13 @@ fn write(column: &Column, kind: &Kind, draft: &mut Draft) {
     let table = |entries: [(&str, toml::Value); 2]| {
         toml::Table::from_iter(entries.map(|(key, value)| (key.to_owned(), value)))
     };
-    let last_word = words::words(name).pop().unwrap_or_default();
+
     match kind {
-        Kind::Id
-            if [POSITION, "pos", "rank", "slot"].contains(&last_word.as_str())
-                && column.distinct() <= 200 =>
-        {
-            draft.set(
-                name,
-                table([("kind", "id".into()), ("confounder", true.into())]),
-                "it sways clicks, but is not known when ranking",
-            )
-        }
+        Kind::Id if words::is_position(name) && column.distinct() <= 200 => draft.set(
+            name,
+            table([("kind", "id".into()), ("confounder", true.into())]),
+            "it sways clicks, but is not known when ranking",
+        ),
         Kind::Id => draft.set(name, "id", &why),
         Kind::Ids(',') => draft.set(name, "ids", &why),
         Kind::Ids(separator) => draft.set(
@@ -97,7 +91,7 @@ fn write(column: &Column, kind: &Kind, draft: &mut Draft) {
 }
 
 fn number(text: &str) -> Option<f64> {
-    text.replacen(',', ".", 1).parse().ok()
+    [DecimalMark::Point, DecimalMark::Comma].into_iter().find_map(|mark| Marks::Known(mark).read(text).ok())
 }
 
 fn kind(column: &Column) -> Kind {
@@ -111,7 +105,10 @@ fn kind(column: &Column) -> Kind {
             && column.share(|text| text.split(*separator).all(is_item)) > 0.95
             && (is_plural || items.len() < column.distinct().min(3000))
     };
-    let numeric = column.share(|text| number(text).is_some()) == 1.0;
+    // `101,202,303` is a number too, but in a field like `tags` it is three ids.
+    let may_group = !is_plural || has(&column.name, QUANTITIES);
+    let numeric =
+        column.share(|text| number(text).is_some() && (may_group || text.matches(',').count() < 2)) == 1.0;
     let measured = column.share(|text| text.contains(['.', ',', '-'])) > 0.2
         || (has(&column.name, QUANTITIES) && column.distinct() > 8);
     if column.shape != Shape::Scalar
@@ -145,6 +142,7 @@ fn objection(
         () if gives_away(column, kind, clicked().collect()) => "it gives the conversion away".into(),
         () if words::label(name).is_some()
             || has(name, AFTERWARDS)
+            || (has(name, "label") && column.distinct() <= 5)
             || (has(name, "play watch stay") && is_named_like_time(name)) =>
         {
             "by its name it is known only afterwards, and would leak the label".into()
@@ -154,12 +152,12 @@ fn objection(
         }
         () if is_id
             && 100 * column.distinct() > present
-            && (is_fleeting(column, timing) || (has(name, PER_EVENT) && has(name, "id uuid guid"))) =>
+            && (is_fleeting(column, timing)
+                || ((has(name, PER_EVENT) || has(name, "session")) && has(name, "id uuid guid"))) =>
         {
             "each value belongs to one request or visit".into()
         }
         () if is_id
-            && column.distinct() > 31
             && is_named_like_time(name)
             && column.texts().all(|text| text.len() >= 8)
             && Timing::of(column, &Reading::default()).is_some() =>

@@ -25,24 +25,61 @@ pub enum Sources {
     Topics(Vec<String>),
 }
 
-/// Settings with the reading options under `[joined]`, and the options that are for connections.
-pub fn settings(options: &[String]) -> Result<(Settings, Vec<(String, String)>)> {
-    let is_connection = |option: &&String| option.starts_with("kafka.") || option.starts_with("registry.");
-    let placed = options
-        .iter()
-        .map(|option| if is_connection(&option) { option.clone() } else { format!("joined.{option}") });
-    let settings = Settings::parse("init", "", &placed.collect::<Vec<_>>(), Purpose::Sample)?;
-    let connection = options.iter().filter(is_connection).filter_map(|option| option.split_once('='));
-    let connection: BTreeMap<_, _> = connection.map(|(key, value)| (key.into(), value.into())).collect();
-    Ok((settings, connection.into_iter().collect()))
+/// The options of `--set`: those of connections, and reading options for all logs or for one kind.
+pub struct Options<'a>(pub &'a [String]);
+
+impl Options<'_> {
+    fn is_connection(option: &str) -> bool {
+        option.starts_with("kafka.") || option.starts_with("registry.")
+    }
+
+    pub fn connection(&self) -> Vec<(String, String)> {
+        let pairs = self
+            .0
+            .iter()
+            .filter(|option| Self::is_connection(option))
+            .filter_map(|option| option.split_once('='));
+        pairs.map(|(key, value)| (key.into(), value.into())).collect::<BTreeMap<_, _>>().into_iter().collect()
+    }
+
+    /// The kind of event that an option is for, if it names one, and the rest of it.
+    fn aim(option: &str) -> (Option<Stream>, &str) {
+        let aimed =
+            |stream: Stream| Some((Some(stream), option.strip_prefix(stream.name())?.strip_prefix('.')?));
+        Stream::ALL.into_iter().find_map(aimed).unwrap_or((None, option))
+    }
+
+    /// Settings that have the reading options of a log under `[joined]`.
+    fn settings(&self, stream: Option<Stream>) -> Result<Settings> {
+        let own =
+            self.0.iter().map(|option| Self::aim(option)).filter(|(aim, _)| aim.is_none() || *aim == stream);
+        let placed =
+            own.map(
+                |(_, option)| {
+                    if Self::is_connection(option) { option.into() } else { format!("joined.{option}") }
+                },
+            );
+        Settings::parse("init", "", &placed.collect::<Vec<_>>(), Purpose::Sample)
+    }
 }
 
-pub fn gather(sources: &Sources, settings: &Settings, control: &Control<'_>) -> Result<Vec<Log>> {
-    match sources {
-        Sources::Topics(topics) => topics.iter().map(|topic| sample_topic(topic, settings)).collect(),
-        Sources::Files(paths) => {
-            group(paths)?.into_iter().map(|log| sample_files(log, settings, control)).collect()
+pub fn gather(sources: &Sources, options: &Options<'_>, control: &Control<'_>) -> Result<Vec<Log>> {
+    let logs: Vec<Log> = match sources {
+        Sources::Topics(topics) => {
+            topics.iter().map(|topic| sample_topic(topic, options)).collect::<Result<_>>()?
         }
+        Sources::Files(paths) => {
+            group(paths)?.into_iter().map(|log| sample_files(log, options, control)).collect::<Result<_>>()?
+        }
+    };
+    let mut aims = options.0.iter().filter_map(|option| Options::aim(option).0);
+    match aims.find(|aim| logs.iter().all(|log| log.stream != Some(*aim))) {
+        Some(aim) => Err(Error::Settings(format!(
+            "--set {}.…: no log is known by its name to be the {1}; say which is with --{1}",
+            aim.name(),
+            aim.plural()
+        ))),
+        None => Ok(logs),
     }
 }
 
@@ -57,16 +94,27 @@ fn group(paths: &[(Option<Stream>, PathBuf)]) -> Result<Vec<Log>> {
                 NOT_LOGS,
             )
         };
-        let keyed: Vec<_> = files.iter().filter(is_log).map(|file| (kin(*said, path, file), file)).collect();
-        let is_one_log = keyed.len() == files.len() && keyed.iter().all(|(key, _)| *key == keyed[0].0);
-        for (key, file) in keyed {
+        let keyed: Vec<_> =
+            files.iter().map(|file| (is_log(&file).then(|| kin(*said, path, file)), file)).collect();
+        // A directory stands for its files, if they are all of one log.
+        let mut directories = BTreeMap::new();
+        for (key, file) in &keyed {
+            for above in file.ancestors().take_while(|above| above.starts_with(path)).chain([path.as_path()])
+            {
+                let sole = directories.entry(above).or_insert(key);
+                *sole = if *sole == key { key } else { &None };
+            }
+        }
+        for (key, file) in keyed.iter().filter_map(|(key, file)| Some((key.as_ref()?, *file))) {
             let log = groups.entry(key.clone()).or_insert_with(|| Log {
                 stream: key.0,
                 is_said: said.is_some(),
                 ..Log::default()
             });
-            let argument = if is_one_log { path } else { file };
-            log.arguments.extend((log.arguments.last() != Some(argument)).then(|| argument.clone()));
+            let is_whole = |above: &&Path| directories.get(above).is_some_and(|sole| sole.is_some());
+            let argument =
+                file.ancestors().chain([path.as_path()]).filter(is_whole).last().unwrap_or(file).to_owned();
+            log.arguments.extend((log.arguments.last() != Some(&argument)).then_some(argument));
             log.files.push(file.clone());
         }
     }
@@ -107,7 +155,8 @@ impl Events {
     }
 }
 
-fn sample_topic(topic: &str, settings: &Settings) -> Result<Log> {
+fn sample_topic(topic: &str, options: &Options<'_>) -> Result<Log> {
+    let settings = &options.settings(words::stream(topic))?;
     let mut events = Events::default();
     let total = kafka::sample(settings, topic, MOST_EVENTS - 1000, |json| _ = events.push(json))?;
     let mut log = Log {
@@ -121,10 +170,10 @@ fn sample_topic(topic: &str, settings: &Settings) -> Result<Log> {
     Ok(log.with_events(events.json))
 }
 
-fn sample_files(mut log: Log, settings: &Settings, control: &Control<'_>) -> Result<Log> {
+fn sample_files(mut log: Log, options: &Options<'_>, control: &Control<'_>) -> Result<Log> {
     let more = if log.files.len() > 1 { format!(" and {} more", log.files.len() - 1) } else { String::new() };
     log.name = format!("{}{more}", log.files[0].display());
-    let (mut events, mut complaint, mut settings) = (Events::default(), None, settings.clone());
+    let (mut events, mut complaint, mut settings) = (Events::default(), None, options.settings(log.stream)?);
     let mut scan = |settings: &Settings, events: &mut Events, most: usize| {
         let (decoder, progress) =
             (Decoder::new(settings, Role::Sampled, Keep::Original)?, |share| control.reading(share));

@@ -1,15 +1,15 @@
-//! Which fields tie a click or a conversion to its exposure, and how long after it they come.
+//! Which fields tie a click or a conversion to its exposure.
 
 use hashbrown::{HashMap, HashSet};
 
 use super::draft::Draft;
 use super::roles::Log;
-use super::sample::{Column, Shape};
+use super::sample::Column;
 use super::times::Timing;
-use super::words::words;
+use super::windows::Delays;
+use super::words::{ITEMS, PER_EVENT, USERS, alike, has, is_position, shown, words};
 use crate::draw::Draw;
-use crate::error::{Error, Result};
-use crate::event::{Stream, Value};
+use crate::error::{Error, Result, quoted};
 use crate::time::{EventTime, Span};
 
 /// So many clicks or conversions are looked up, and so many pairs of fields are tried.
@@ -17,9 +17,6 @@ const PROBES: usize = 3000;
 const MOST_PAIRS: usize = 12;
 /// A field is added to a key only if it raises the evidence by this factor.
 const WORTHWHILE: f64 = 1.005;
-/// Windows are one of these many seconds.
-const ROUND: [i64; 15] =
-    [5, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21_600, 86_400, 259_200, 604_800, 1_209_600, 2_592_000];
 
 type Side<'a> = (&'a Log, &'a Timing);
 
@@ -35,59 +32,9 @@ pub struct Link {
     fields: Vec<(String, String)>,
     /// The share of the partners that have an exposure's key.
     matched: f64,
-    /// In µs, sorted.
-    delays: Vec<i64>,
-    /// The time that the exposures cover.
-    covered: i64,
-}
-
-/// Unrolls a list of ids that another log has one by one, as a result page's items are clicked.
-pub fn unroll_lists(logs: &mut [(Stream, Log)]) {
-    for (at, other) in (1..logs.len()).flat_map(|partner| [(0, partner), (partner, 0)]) {
-        let (sample, others) = (&logs[at].1.sample, &logs[other].1.sample);
-        let is_matched = |wanted: &Column| {
-            sample.scalars().any(|own| {
-                own.name == wanted.name
-                    || (wanted.share(|id| own.places.contains_key(id)) > 0.5 && alike(own, wanted))
-            })
-        };
-        let holds_unmatched = |list: &&Column| {
-            let items =
-                list.texts().take(20_000).flat_map(|json| Value::Text(json).items(',').unwrap_or_default());
-            let items: HashSet<String> =
-                items.filter_map(|item| Some(Value::parse(&item).ok()?.id().ok()?.into())).collect();
-            others
-                .scalars()
-                .filter(|wanted| wanted.distinct() >= 5 && alike(list, wanted) && !is_matched(wanted))
-                .any(|wanted| {
-                    wanted.share(|id| items.contains(id)) > 0.5
-                        || 2 * items.iter().filter(|id| wanted.places.contains_key(*id)).count() > items.len()
-                })
-        };
-        let list =
-            sample.columns.iter().filter(|column| column.shape == Shape::Several).find(holds_unmatched);
-        if let Some(name) =
-            list.filter(|_| logs[at].1.reading.unroll.is_empty()).map(|list| list.name.clone())
-        {
-            logs[at].1.unroll(name);
-        }
-    }
-}
-
-/// Whether the names have a telling word in common, like `items` and `item_id`.
-fn alike(one: &Column, other: &Column) -> bool {
-    let stems = |column: &Column| {
-        let stems = words(&column.name).into_iter().map(|word| word.trim_end_matches('s').to_owned());
-        stems
-            .filter(|stem| stem != "id")
-            .map(
-                |stem| {
-                    if ["product", "sku", "result", "ad"].contains(&&*stem) { "item".into() } else { stem }
-                },
-            )
-            .collect::<Vec<_>>()
-    };
-    stems(one).iter().any(|stem| stems(other).contains(stem))
+    pub delays: Delays,
+    /// Ids that both logs have, but with other values.
+    strangers: Vec<String>,
 }
 
 impl Link {
@@ -115,13 +62,16 @@ impl Link {
                 .collect::<Vec<_>>()
         };
         // A key of two fields may be good though each is poor alone, so every such key is tried.
-        let singles = extensions(Vec::new());
-        let doubles = singles.iter().cloned().flat_map(extensions).filter(|key| key[0] < key[1]);
+        let required = required(&pairs);
+        let singles = if required.is_empty() { extensions(Vec::new()) } else { vec![required] };
+        let doubles =
+            singles.iter().cloned().flat_map(extensions).filter(|key| singles.len() == 1 || key[0] < key[1]);
         let (mut keys, mut best) =
             (singles.iter().cloned().chain(doubles).collect::<Vec<_>>(), None::<(f64, Self, Vec<usize>)>);
         while !keys.is_empty() {
             let before = best.as_ref().map(|best| best.2.clone());
-            for key in keys {
+            for mut key in keys {
+                key.sort_unstable();
                 let (evidence, link) = judge(chosen(&key));
                 if evidence > best.as_ref().map_or(0.0, |best| best.0 * WORTHWHILE) {
                     best = Some((evidence, link, key));
@@ -133,7 +83,7 @@ impl Link {
                 .flat_map(|best| extensions(best.2.clone()))
                 .collect();
         }
-        best.map(|(_, link, _)| link).ok_or_else(|| {
+        best.map(|(_, link, _)| Self { strangers: strangers(ours.0, theirs.0), ..link }).ok_or_else(|| {
             let [one, other] = [ours.0, theirs.0].map(|log| format!("{} has {}", log.name, log.sample.describe()));
             Error::Input(format!("no ids are in both logs; check that they cover the same time, and spell ids alike. {one}; {other}"))
         })
@@ -174,19 +124,20 @@ impl Link {
         }
         delays.sort_unstable();
         let fields = key.iter().map(|pair| (pair.ours.name.clone(), pair.theirs.name.clone())).collect();
-        (evidence, Self { fields, matched: delays.len() as f64 / probes.len() as f64, delays, covered })
+        let matched = delays.len() as f64 / probes.len() as f64;
+        (
+            evidence,
+            Self { fields, matched, delays: Delays { sorted: delays, covered }, strangers: Vec::new() },
+        )
     }
 
-    fn delay(&self, quantile: f64) -> i64 {
-        self.delays[((self.delays.len() - 1) as f64 * quantile).round() as usize]
-    }
-
-    fn key(&self) -> Vec<String> {
+    pub fn key(&self) -> Vec<String> {
         self.fields.iter().map(|(ours, _)| ours.clone()).collect()
     }
 
     pub fn write_key(&self, draft: &mut Draft) {
         draft.set("key", self.key(), &format!("{:.0}% have an exposure's", 100.0 * self.matched));
+        self.strangers.iter().for_each(|note| draft.note(note));
     }
 
     /// From the partners' names for the key's fields to the exposures', where they differ.
@@ -195,9 +146,9 @@ impl Link {
         renamed.map(|(ours, theirs)| (theirs.clone(), ours.clone()))
     }
 
-    /// The key and the time identify an exposure, if those that share them are copies of each other.
+    /// The key and the time identify an exposure, if those that share them are copies of each other. A key that names
+    /// one request does so alone, and then also knows an exposure that was sent again later.
     pub fn write_id(&self, (log, timing): Side<'_>, draft: &mut Draft) {
-        let id = [self.key(), vec![timing.field.clone()]].concat();
         let distinct = |wanted: &dyn Fn(&String) -> bool| {
             let columns: Vec<_> = log.sample.columns.iter().filter(|column| wanted(&column.name)).collect();
             let hash = |row: usize| {
@@ -205,47 +156,57 @@ impl Link {
             };
             (0..log.sample.rows).map(hash).collect::<HashSet<_>>().len()
         };
-        let ids = distinct(&|name| id.contains(name));
-        if 1000 * ids >= 995 * distinct(&|name| !name.starts_with('$') || id.contains(name)) {
-            draft.set("id", id, &format!("{} in the sample are repeats", log.sample.rows - ids));
-        }
-    }
-
-    pub fn write_window(&self, stream: Stream, draft: &mut Draft) {
-        let (name, rounded) = (stream.name(), |micros: i64| Span(micros.abs() / 1_000_000 * 1_000_000));
-        let (early, usual, longest) = (self.delay(0.05), self.delay(0.5), self.delay(0.99));
-        if usual < -Span::seconds(60).0 || (stream == Stream::Click && early > Span::seconds(1500).0) {
-            let side = if usual < 0 { "before" } else { "after" };
-            draft.note(&format!(
-                "{} come about {} {side} their exposures. That looks like a time zone: set {name}.timezone.",
-                stream.plural(),
-                rounded(usual)
-            ));
-        }
-        let seen = format!("half come within {}, and 99% within {}", rounded(usual), rounded(longest));
-        match stream {
-            Stream::Click => draft.set("window", round_up(longest + longest / 2, 60), &seen),
-            _ if 4 * longest > self.covered => draft.set(
-                "attribution",
-                round_up(2 * longest, 86_400),
-                &format!("{seen}; the sample is too short to show later ones"),
-            ),
-            _ => draft.set("attribution", round_up(2 * longest, 3600), &seen),
+        let timed = [self.key(), vec![timing.field.clone()]].concat();
+        let alone = self.key().iter().any(|name| has(name, PER_EVENT)).then(|| self.key());
+        for id in alone.into_iter().chain([timed]) {
+            let ids = distinct(&|name| id.contains(name));
+            let events =
+                distinct(&|name| id.contains(name) || !(name.starts_with('$') || *name == timing.field));
+            if 1000 * ids >= 995 * events {
+                return draft.set("id", id, &format!("{} in the sample are repeats", log.sample.rows - ids));
+            }
         }
     }
 }
 
-pub fn write_skew(links: &[Link], draft: &mut Draft) {
-    let early = -links[0].delay(0.02);
-    if (Span::seconds(5).0..Span::seconds(300).0).contains(&early) {
-        draft.set("skew", round_up(early + early / 2, 5), "some events are dated before their exposures");
-    }
+/// The item is always part of a key, and so is the user unless a request is. Without them more partners would find
+/// an exposure, such as an order's other items, but not their own.
+fn required(pairs: &[Pair<'_>]) -> Vec<usize> {
+    let find = |kind: &str| {
+        let is_named = |column: &&Column| {
+            has(&column.name, kind) && (has(&column.name, "id sku") || words(&column.name).len() == 1)
+        };
+        let is_full = |column: &&Column| 100 * column.present() >= 99 * column.rows.len();
+        pairs.iter().position(|pair| {
+            [pair.ours, pair.theirs].iter().all(|column| is_named(column) && is_full(column))
+        })
+    };
+    let mut required: Vec<_> =
+        [find(ITEMS), find(USERS).filter(|_| find(PER_EVENT).is_none())].into_iter().flatten().collect();
+    required.dedup();
+    required
 }
 
-fn round_up(micros: i64, least_seconds: i64) -> String {
-    let seconds =
-        ROUND.into_iter().find(|seconds| *seconds >= least_seconds && Span::seconds(*seconds).0 >= micros);
-    Span::seconds(seconds.unwrap_or(ROUND[ROUND.len() - 1])).to_string()
+/// A note for each id of a user that the partners have too, but with other values.
+fn strangers(ours: &Log, theirs: &Log) -> Vec<String> {
+    let note = |own: &Column| {
+        let other = theirs
+            .sample
+            .column(&own.name)
+            .filter(|other| other.share(|id| own.places.contains_key(id)) < 0.02)?;
+        let [one, other] = [own, other].map(|column| quoted(column.texts().min().unwrap_or_default()));
+        Some(format!(
+            "{} is not in the key, though it may have to be: its values are like {one} in {}, and like {other} in {}.",
+            shown(&own.name),
+            ours.name,
+            theirs.name
+        ))
+    };
+    ours.sample
+        .scalars()
+        .filter(|own| has(&own.name, USERS) && own.distinct() >= 10)
+        .filter_map(note)
+        .collect()
 }
 
 /// The likeliest first: those with the same name, and then those with the most values.
@@ -261,17 +222,20 @@ fn pairs<'a>(ours: Side<'a>, theirs: Side<'a>, probes: &[(usize, EventTime)]) ->
         let found = probes
             .iter()
             .filter(|(row, _)| ours.places.contains_key(&theirs.values[theirs.rows[*row] as usize]));
-        ours.distinct() >= if ours.name == theirs.name || alike(ours, theirs) { 2 } else { 10 }
+        ours.distinct() >= if ours.name == theirs.name || alike(&ours.name, &theirs.name) { 2 } else { 10 }
             && 5 * found.count() >= probes.len()
     };
-    let all = fields(ours).flat_map(|ours| fields(theirs).map(move |theirs| Pair { ours, theirs }));
+    // An item's place in an order says nothing of where it was shown.
+    let is_key = |column: &&Column| theirs.0.reading.unroll.is_empty() || !is_position(&column.name);
+    let all =
+        fields(ours).flat_map(|ours| fields(theirs).filter(is_key).map(move |theirs| Pair { ours, theirs }));
     let mut pairs: Vec<_> = all.filter(is_shared).collect();
     pairs.sort_by_key(|Pair { ours, theirs }| {
         let enveloped = ours.name.starts_with('$') || theirs.name.starts_with('$');
         (
             enveloped,
             ours.name != theirs.name,
-            !alike(ours, theirs),
+            !alike(&ours.name, &theirs.name),
             std::cmp::Reverse(theirs.distinct().min(ours.distinct())),
         )
     });

@@ -7,15 +7,18 @@ mod draft;
 mod features;
 mod gather;
 mod keys;
+mod lists;
 mod roles;
 mod sample;
 mod times;
 mod trial;
+mod windows;
 mod words;
 
 use serde::Serialize;
 
 use self::draft::Draft;
+use self::gather::Options;
 pub use self::gather::Sources;
 use self::keys::Link;
 use self::roles::{Log, Logs};
@@ -45,14 +48,14 @@ pub struct JoinRate {
 /// `options` say how to read the samples. They are reading options, or keys of `[kafka]` and `[registry]`.
 pub fn guess(sources: &Sources, options: &[String], control: &Control<'_>) -> Result<Guess> {
     let mut draft = Draft::default();
-    let (settings, connection) = gather::settings(options)?;
-    let logs = roles::assign(gather::gather(sources, &settings, control)?, &mut draft)?;
+    let options = Options(options);
+    let logs = roles::assign(gather::gather(sources, &options, control)?, &mut draft)?;
     let command = logs.command(sources);
     let join_rate = match logs {
         Logs::Joined(log, labels) => guess_joined(&log, &labels, &mut draft).map(|()| JoinRate::default())?,
         Logs::Streams(logs) => guess_streams(logs, &mut draft, control)?,
     };
-    draft.connection(&connection);
+    draft.connection(&options.connection());
     let config = draft.toml();
     Ok(Guess { config, command, join_rate, notes: draft.notes })
 }
@@ -77,7 +80,7 @@ fn guess_joined(log: &Log, labels: &[String; 2], draft: &mut Draft) -> Result<()
 
 /// The first of the logs has the features.
 fn guess_streams(mut logs: Vec<(Stream, Log)>, draft: &mut Draft, control: &Control<'_>) -> Result<JoinRate> {
-    keys::unroll_lists(&mut logs);
+    lists::unroll_ids(&mut logs);
     let timing = |(_, log): &(Stream, Log)| {
         let advice = "name its pattern with --set time_format=…";
         let missing = || {
@@ -112,9 +115,14 @@ fn guess_streams(mut logs: Vec<(Stream, Log)>, draft: &mut Draft, control: &Cont
         links[0].write_key(draft);
     }
     draft.section("join", "");
-    logs.iter().skip(1).zip(&links).for_each(|((stream, _), link)| link.write_window(*stream, draft));
-    keys::write_skew(&links, draft);
+    for (((stream, _), timing), link) in logs.iter().zip(&timings).skip(1).zip(&links) {
+        link.delays.check_clocks([(logs[0].0, &timings[0]), (*stream, timing)], draft);
+        link.delays.write_window(*stream, draft);
+    }
+    links[0].delays.write_skew(draft);
+
     let trial = trial::run(&logs, &timings[0], &draft.toml(), control)?;
+    trial.rejections.iter().for_each(|rejection| draft.note(&format!("In the sample, {rejection}.")));
     for (name, rate) in [("clicks", trial.rates.clicks), ("conversions", trial.rates.conversions)] {
         rate.inspect(|rate| {
             draft.note(&format!(

@@ -1,16 +1,16 @@
 //! Which log holds which kind of event.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use indicatif::HumanCount;
 
 use super::draft::Draft;
 use super::gather::Sources;
 use super::keys::Link;
-use super::sample::{Column, Sample, Shape};
+use super::sample::{Column, Sample};
 use super::words::{self, shown};
 use crate::config::{Names, Reading};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, quoted};
 use crate::event::{Members, Stream, Value, unroll};
 
 /// Files or topics that hold the same kind of event, and a sample of them.
@@ -53,31 +53,22 @@ impl Log {
         format!("From {which} {} events of {}.", HumanCount(self.sample.rows as u64), self.name)
     }
 
-    pub fn unroll(&mut self, field: String) {
-        let (names, mut items) = (std::slice::from_ref(&field), Vec::new());
+    pub fn unroll(&mut self, names: Vec<String>) {
+        let mut items = Vec::new();
         let mut events = self.events.iter().filter_map(|event| Members::parse(event).ok());
         while items.len() < 500_000
             && let Some(event) = events.next()
         {
-            _ = unroll(&event, names, |item| items.push(String::from_utf8_lossy(item).into_owned()));
+            _ = unroll(&event, &names, |item| items.push(String::from_utf8_lossy(item).into_owned()));
         }
         self.share *= 1.0 - events.count() as f64 / self.events.len() as f64;
-        self.reading.unroll.0.push(field);
+        self.reading.unroll.0.extend(names);
         *self = std::mem::take(self).with_events(items);
-    }
-
-    fn unroll_objects(&mut self) {
-        let lists = self.sample.columns.iter().filter(|column| column.shape == Shape::Objects);
-        let items = lists
-            .max_by_key(|column| (words::has(&column.name, "item product result ad line"), column.present()));
-        if let Some(field) = items.map(|column| column.name.clone()) {
-            self.unroll(field);
-        }
     }
 
     /// Writes the reading options that are not the defaults, apart from the time.
     pub fn write_options(&self, link: Option<&Link>, draft: &mut Draft) {
-        let mut reading = self.reading.clone();
+        let mut reading = Reading { time: None, ..self.reading.clone() };
         reading.rename.extend(link.into_iter().flat_map(Link::renames));
         reading.null.0.extend(self.sample.nulls.iter().cloned());
         let as_table = |reading: &Reading| toml::Table::try_from(reading).unwrap_or_default();
@@ -107,15 +98,18 @@ impl Log {
     }
 
     /// A log for each kind of event, if a field's values name several.
-    fn split(self) -> Vec<Self> {
+    fn split(self, draft: &mut Draft) -> Vec<Self> {
         let kinds = |column: &Column| {
-            Stream::ALL.map(|stream| {
-                column
-                    .texts()
-                    .filter(|text| words::stream(text) == Some(stream))
-                    .map(str::to_owned)
-                    .collect::<Vec<_>>()
-            })
+            let mut kinds = Stream::ALL.map(|stream| {
+                let named = column.texts().filter(|text| words::stream(text) == Some(stream));
+                named.map(str::to_owned).collect::<Vec<_>>()
+            });
+            // Beside `view_item_list`, `view_item` is the item's own page.
+            let is_listing = |value: &String| words::has(value, "list impression");
+            if kinds[0].iter().any(is_listing) {
+                kinds[0].retain(is_listing);
+            }
+            kinds
         };
         let count = |column: &&Column| kinds(column).iter().filter(|values| !values.is_empty()).count();
         let field = self
@@ -124,6 +118,16 @@ impl Log {
             .filter(|column| column.distinct() <= 32 && count(column) > 1)
             .max_by_key(count);
         let Some(field) = field.filter(|_| self.stream.is_none() || self.is_said) else { return vec![self] };
+        let named = kinds(field).concat();
+        let others: Vec<_> =
+            field.texts().filter(|text| !named.iter().any(|named| named == text)).map(quoted).collect();
+        if !others.is_empty() && self.stream.is_none() {
+            draft.note(&format!(
+                "Events whose {} is {} are left out of training.",
+                shown(&field.name),
+                others.join(" or ")
+            ));
+        }
         let parts = Stream::ALL.into_iter().zip(kinds(field)).filter(|(_, values)| !values.is_empty());
         let part = |(stream, values): (Stream, Vec<String>)| {
             let rows = self
@@ -166,7 +170,7 @@ pub fn assign(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Logs> {
     let is_joined =
         |log: &Log| log.topics.is_empty() && (log.stream.is_none() || named == 1) && log.labels().is_some();
     let mut joined: Vec<_> = logs.extract_if(.., |log| is_joined(log)).collect();
-    let mut logs: Vec<_> = logs.into_iter().flat_map(Log::split).collect();
+    let mut logs: Vec<_> = logs.into_iter().flat_map(|log| log.split(draft)).collect();
     let is_test = |log: &Log| {
         words::has(
             &log.files[0].file_name().unwrap_or_default().to_string_lossy(),
@@ -180,8 +184,29 @@ pub fn assign(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Logs> {
     if let Some((labels, log)) = chosen.and_then(|log| Some((log.labels()?, log))) {
         return Ok(Logs::Joined(log.into(), labels));
     }
-    logs.iter_mut().for_each(Log::unroll_objects);
-    by_stream(logs, draft).map(Logs::Streams)
+    logs.iter_mut().for_each(super::lists::unroll_objects);
+    let logs = by_stream(logs, draft)?;
+    note_sources(&logs, draft);
+    Ok(Logs::Streams(logs))
+}
+
+fn note_sources(logs: &[(Stream, Log)], draft: &mut Draft) {
+    for (stream, log) in logs.iter().filter(|(_, log)| log.reading.only.is_empty()) {
+        let is_shared = |(other, theirs): &(Stream, Log)| {
+            other != stream && (&theirs.arguments, &theirs.topics) == (&log.arguments, &log.topics)
+        };
+        if logs.iter().any(is_shared) {
+            let (name, events, section) = (&log.name, stream.plural(), stream.name());
+            draft.note(&format!(
+                "Every event of {name} is taken for one of the {events}. If only some are, add --set '{section}.where={{FIELD=\"VALUE\"}}'."
+            ));
+        }
+    }
+    if logs.iter().any(|(_, log)| log.arguments.iter().any(|path| path == Path::new("-"))) {
+        draft.note(
+            "Standard input cannot be read again. Save the events to a file, and give that in place of `-`.",
+        );
+    }
 }
 
 /// Logs whose names say nothing get the streams that are left, by size.

@@ -4,17 +4,22 @@ use super::draft::Draft;
 use super::sample::{Column, Sample};
 use super::words::has;
 use crate::config::Reading;
-use crate::event::Clock;
+use crate::event::{Clock, EXCEL};
 use crate::time::{EventTime, Span};
 
 /// No log is older than the year 2000. Smaller numbers are ids, unless the field's name says otherwise.
 const OLDEST: EventTime = EventTime::from_millis(946_684_800_000);
+
+/// The days that spreadsheets count for the years 2000 to 2099.
+const SERIALS: std::ops::Range<f64> = 36_526.0..73_051.0;
 
 pub struct Timing {
     pub field: String,
     /// One that had to be guessed, and whether another fits too.
     pattern: Option<(String, bool)>,
     example: String,
+    /// They name no zone, and the options name none either.
+    pub is_local: bool,
     /// For each row.
     pub times: Vec<Option<EventTime>>,
 }
@@ -25,6 +30,9 @@ pub fn is_named_like_time(name: &str) -> bool {
 
 impl Timing {
     pub fn find(sample: &Sample, reading: &Reading) -> Option<Self> {
+        if let Some(name) = &reading.time {
+            return Self::of(sample.column(name)?, reading);
+        }
         let candidates = sample
             .scalars()
             .filter(|column| 10 * column.present() >= 9 * sample.rows && !has(&column.name, "id"));
@@ -60,7 +68,12 @@ impl Timing {
             let values: Vec<_> = values.collect();
             Some((pattern, column.rows.iter().map(|place| values[*place as usize]).collect::<Vec<_>>()))
         };
-        let patterns = if reading.time_format.is_some() { Vec::new() } else { Clock::patterns(example) };
+        let is_serial = |text: &str| text.replace(',', ".").parse().is_ok_and(|days| SERIALS.contains(&days));
+        let patterns = match reading.time_format {
+            Some(_) => Vec::new(),
+            None if is_named_like_time(&column.name) && column.share(is_serial) == 1.0 => vec![EXCEL.into()],
+            None => Clock::patterns(example),
+        };
         let mut readings: Vec<_> = patterns.into_iter().map(Some).filter_map(read).collect();
         readings.extend(readings.is_empty().then(|| read(None)).flatten());
         // With day and month swapped, a few days would look like months.
@@ -68,12 +81,19 @@ impl Timing {
         let (pattern, times) = readings
             .into_iter()
             .min_by_key(|(_, times)| span(times).map(|(first, last)| last.0 - first.0))?;
+        let format = pattern.as_deref().or(reading.time_format.as_deref());
+        let in_zone = |zone| Clock::new(format, Some(zone)).ok()?.read(example, EventTime::MAX).ok();
         Some(Self {
+            is_local: reading.timezone.is_none() && in_zone("UTC") != in_zone("-01:00"),
             field: column.name.clone(),
             pattern: pattern.map(|pattern| (pattern, doubtful)),
             example: example.into(),
             times,
         })
+    }
+
+    pub fn are_dates(&self) -> bool {
+        self.is_local && self.times.iter().flatten().all(|time| time.0 % Span::seconds(86_400).0 == 0)
     }
 
     /// The first time and the last.
@@ -82,12 +102,8 @@ impl Timing {
     }
 
     pub fn write(&self, draft: &mut Draft) {
-        let unit = match self
-            .example
-            .split('.')
-            .next()
-            .filter(|whole| self.pattern.is_none() && whole.parse::<u64>().is_ok())
-        {
+        let is_epoch = !self.is_local && self.pattern.is_none() && self.example.parse::<f64>().is_ok();
+        let unit = match self.example.split('.').next().filter(|_| is_epoch) {
             Some(whole) => format!(
                 "epoch {}",
                 ["seconds", "milliseconds", "microseconds", "nanoseconds"]
@@ -103,6 +119,12 @@ impl Timing {
             if *doubtful {
                 draft.note(&format!(
                     "Check time_format: {} could have its day or its month first.",
+                    self.example
+                ));
+            }
+            if pattern == EXCEL {
+                draft.note(&format!(
+                    "Check time_format: {} is taken for a spreadsheet's count of days.",
                     self.example
                 ));
             }

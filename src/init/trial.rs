@@ -17,6 +17,7 @@ pub struct Trial {
     pub rates: JoinRate,
     /// The exposures, with their labels.
     pub rows: Sample,
+    pub rejections: Vec<String>,
 }
 
 /// `timing` is that of the first log.
@@ -38,8 +39,8 @@ pub fn run(logs: &[(Stream, Log)], timing: &Timing, toml: &str, control: &Contro
     let (from, last) = timing.span();
     let bounds = if logs[0].1.is_whole() { Bounds::ALL } else { Bounds { from, until: last + Span(1) } };
     let files = LogFiles { paths: &paths, bounds, keep: [Keep::Cleaned, Keep::Nothing, Keep::Nothing] };
-    let files =
-        files.read(&settings, scratch.path(), &mut Rejects::default(), &|share| control.reading(share))?;
+    let mut rejects = Rejects::unlogged();
+    let files = files.read(&settings, scratch.path(), &mut rejects, &|share| control.reading(share))?;
     let mut rows = Vec::new();
     let counts = label(&settings, files, scratch.path(), control, |row| {
         let mut json = Vec::new();
@@ -54,5 +55,5 @@ pub fn run(logs: &[(Stream, Log)], timing: &Timing, toml: &str, control: &Contro
         clicks: rate(counts.clicks).filter(|_| settings.has_exposures()),
         conversions: rate(counts.conversions),
     };
-    Ok(Trial { rates, rows: Sample::of(&rows) })
+    Ok(Trial { rates, rows: Sample::of(&rows), rejections: rejects.summary() })
 }

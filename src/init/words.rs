@@ -22,9 +22,31 @@ fn is(word: &str, any: &str) -> bool {
     any.split_whitespace().any(|known| known == word || word.strip_suffix('s') == Some(known))
 }
 
+/// What is shown, to whom, and what happens only once.
+pub const USERS: &str = "user uid customer visitor member account";
+pub const ITEMS: &str = "item product sku result ad video article listing";
+pub const PER_EVENT: &str = "request req event trace uuid guid impression bid auction";
+
+/// Whether the names have a telling word in common, like `items` and `product_id`.
+pub fn alike(one: &str, other: &str) -> bool {
+    let stems = |name: &str| {
+        let stem = |word: String| {
+            if is(&word, ITEMS) { "item".into() } else { word.trim_end_matches('s').to_owned() }
+        };
+        words(name).into_iter().map(stem).filter(|stem| stem != "id").collect::<Vec<_>>()
+    };
+    stems(one).iter().any(|stem| stems(other).contains(stem))
+}
+
+/// Whether a field says where in a list an item was shown.
+pub fn is_position(name: &str) -> bool {
+    let last = words(name).pop().unwrap_or_default();
+    is(&last, "position pos rank slot") || (is(&last, "index idx") && has(name, "list item result slot"))
+}
+
 const KINDS: [&str; 3] = [
     "exposure exposed expose expo impression imp impr view viewed pageview pv show shown display served",
-    "click clicked clk tap tapped",
+    "click clicked clk tap tapped select selected",
     "conversion converted convert conv cv order ordered purchase purchased buy bought like liked sale checkout \
      install transaction booking signup pay payment",
 ];

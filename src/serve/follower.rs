@@ -26,6 +26,9 @@ impl Current {
         // Closing its database takes a while, and no request should wait for that.
         drop(old);
         tracing::info!(step, "serving {}", snapshot.path.display());
+        if step == 0 {
+            tracing::warn!("that model has not been trained yet, so its predictions mean nothing");
+        }
         Ok(())
     }
 }

@@ -72,8 +72,10 @@ impl Model {
 }
 
 fn describe(snapshot: &Snapshot, settings: &Settings, progress: &Progress, limits: Limits) -> Value {
+    let reading = settings.joined.reading();
     let features = settings.features.iter().map(|(name, feature)| {
-        (name, json!({ "kind": feature.kind, "dim": settings.dim_of(feature), "confounder": feature.confounder }))
+        let (field, dim) = (reading.source_of(name), settings.dim_of(feature));
+        (name, json!({ "field": field, "kind": feature.kind, "dim": dim, "confounder": feature.confounder }))
     });
     json!({
         "step": progress.steps,

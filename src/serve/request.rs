@@ -3,7 +3,7 @@
 use super::Limits;
 use super::refusal::Refusal;
 use crate::error::quoted;
-use crate::event::{Cause, Scanner, Value};
+use crate::event::{Cause, NOT_JSON, Scanner, Value};
 
 /// The context is read again for each row. All those copies may be so many times the largest body.
 const CONTEXT_COPIES: usize = 8;
@@ -37,7 +37,10 @@ impl<'a> Request<'a> {
         }
         let malformed =
             |cause: &str| Refusal::malformed(format!("the body cannot be read: {cause}; {SHAPE}"));
-        scanned.and_then(|()| Ok(scanner.end()?)).map_err(|cause| malformed(&cause))?;
+        scanned.and_then(|()| Ok(scanner.end()?)).map_err(|cause| match Value::parse(scanner.text) {
+            Ok(_) => malformed(cause.trim_start_matches(NOT_JSON)),
+            Err(_) => malformed(&cause),
+        })?;
         let context = match context.unwrap_or_default() {
             Value::Missing => "",
             Value::Map(object) => members(object),

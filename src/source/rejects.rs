@@ -35,13 +35,15 @@ impl std::fmt::Display for Rejected {
 struct Tally {
     section: &'static str,
     count: u64,
-    first: String,
+    /// The place and the cause of the first.
+    first: (String, Cause),
     reported: Instant,
 }
 
 #[derive(Default)]
 pub struct Rejects {
     tallies: Vec<Tally>,
+    unlogged: bool,
     file: Option<(PathBuf, BufWriter<File>)>,
     topic: Option<(String, Publisher)>,
 }
@@ -58,6 +60,18 @@ impl Rejects {
             rejects.topic = Some((topic.clone(), Publisher::connect(settings, &[topic], None)?.lenient()));
         }
         Ok(rejects)
+    }
+
+    pub fn unlogged() -> Self {
+        Self { unlogged: true, ..Self::default() }
+    }
+
+    /// How many of each kind there were, and why.
+    pub fn summary(&self) -> Vec<String> {
+        let line = |Tally { section, count, first: (_, cause), .. }: &Tally| {
+            format!("{count} {}s are rejected, the first because {cause}", noun(section))
+        };
+        self.tallies.iter().map(line).collect()
     }
 
     pub fn add(&mut self, rejected: &Rejected) -> Result<()> {
@@ -85,8 +99,8 @@ impl Rejects {
     /// Fails with the first rejection by a section, if there is one and nothing was `usable`.
     pub fn require(&self, section: &str, usable: bool) -> Result<()> {
         match self.tallies.iter().find(|tally| tally.section == section).filter(|_| !usable) {
-            Some(Tally { first, .. }) => Err(Error::Input(format!(
-                "no {} could be used; the first was rejected at {first}",
+            Some(Tally { first: (place, cause), .. }) => Err(Error::Input(format!(
+                "no {} could be used; the first was rejected at {place}: {cause}",
                 noun(section)
             ))),
             None => Ok(()),
@@ -109,14 +123,14 @@ impl Rejects {
             self.tallies.push(Tally {
                 section,
                 count: 0,
-                first: format!("{place}: {cause}"),
+                first: (place.clone(), cause.clone()),
                 reported: Instant::now(),
             });
             self.tallies.len() - 1
         });
         let tally = &mut self.tallies[at];
         tally.count += 1;
-        if tally.count <= BURST || tally.reported.elapsed() >= INTERVAL {
+        if !self.unlogged && (tally.count <= BURST || tally.reported.elapsed() >= INTERVAL) {
             tally.reported = Instant::now();
             let more = if tally.count >= BURST {
                 format!(" ({} so far; not all are shown)", tally.count)

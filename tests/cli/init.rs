@@ -72,11 +72,66 @@ fn init_tells_the_kinds_of_event_in_one_file_apart() {
     };
     shop.write(
         "events.jsonl",
-        [("exposures", "impression"), ("clicks", "click"), ("conversions", "purchase")].map(tagged).concat(),
+        [("exposures", "view_item_list"), ("clicks", "select_item"), ("conversions", "purchase")]
+            .map(tagged)
+            .concat(),
     );
     let (_, settings, summary) = guess_and_train(&shop, "events.jsonl", "");
     assert_eq!(settings["conversion"]["where"], json!({ "event": ["purchase"] }));
     assert!(summary["exposures"]["trained"] == 5000 && summary["conversions"]["joined"].as_u64() > Some(100));
+}
+
+/// Changes each event of a log, given its number.
+fn rewrite(shop: &Shop, log: &str, change: impl Fn(usize, &Value) -> Value) {
+    let rows: Vec<_> = shop.rows(log).iter().enumerate().map(|(at, row)| change(at, row)).collect();
+    shop.write_rows(log, &rows);
+}
+
+const FILES: &str = "exposures.jsonl clicks.jsonl conversions.jsonl";
+
+#[test]
+fn init_joins_the_lines_of_an_order_by_their_items_and_knows_resent_exposures() {
+    let shop = Shop::with(5000);
+    let (known, exposures) = (shop.replay("known", ""), shop.rows("exposures.jsonl"));
+    rewrite(&shop, "conversions.jsonl", |at, row| {
+        let items = json!([{ "item_id": format!("other-{at}") }, { "item_id": row["item_id"] }]);
+        json!({ "ts": row["ts"], "request_id": row["request_id"], "items": items })
+    });
+    for mut again in exposures.into_iter().take(500) {
+        again["ts"] = json!(again["ts"].as_u64().unwrap() + 1000);
+        shop.append("exposures.jsonl", &format!("{again}\n"));
+    }
+    let (_, settings, summary) = guess_and_train(&shop, FILES, "");
+    assert_eq!(settings["conversion"]["key"], json!(["item_id", "request_id"]));
+    assert_eq!(summary["conversions"]["joined"], known["conversions"]["joined"]);
+    assert_eq!(summary["exposures"]["duplicate"], 500);
+}
+
+#[test]
+fn init_says_what_is_doubtful_and_takes_options_for_one_log() {
+    let shop = Shop::with(5000);
+    let exposures = shop.rows("exposures.jsonl");
+    rewrite(&shop, "conversions.jsonl", |_, row| {
+        let user = &exposures[row["request_id"].as_u64().unwrap() as usize]["user_id"];
+        let days = 25_569.0 + (row["ts"].as_f64().unwrap() + 8.0 * 3.6e6) / 8.64e7;
+        json!({ "ts": days, "user_id": format!("U{user}"), "item_id": row["item_id"] })
+    });
+    rewrite(&shop, "exposures.jsonl", |at, row| {
+        let mut row = row.clone();
+        (row["price"], row["dt"]) =
+            (json!(format!("1,{:03}.55", at % 300)), json!(format!("2025-01-0{}", 1 + at / 3000)));
+        row
+    });
+    let guessed = shop.ok(&format!("init {FILES}")).stdout;
+    assert_says(
+        &guessed,
+        &["`user_id` is not in the key", "time_format = \"excel\"", "--set conversion.timezone="],
+    );
+    assert_says(&guessed, &["price = \"number\"", "`dt` is left out"]);
+    let zoned = shop.ok(&format!("init {FILES} --set conversion.timezone=+08:00 --set time=ts")).stdout;
+    assert_eq!(zoned.matches("timezone").count(), 1, "{zoned}");
+    let twice = shop.ok("init --exposures exposures.jsonl --clicks exposures.jsonl").stdout;
+    assert_says(&twice, &["--set 'click.where="]);
 }
 
 #[test]

@@ -18,6 +18,7 @@ from harness import ROOT
 ODD_ROWS = [
     {},
     {"device": " mobile ", "item_id": "1.0", "tags": "11, 20"},
+    {"tags": "[11, 20]", "item_id": 1e0, "segment": -0.0},
     {"user_id": "unseen", "price": -1e30, "tags": []},
     {"price": 0, "tags": {"11": 0.5, "20": -700}},
 ]
@@ -75,3 +76,11 @@ def test_embeddings_have_the_users_own_ids_and_rocksdict_reads_them(shop, tmp_pa
     for item, embedding in items.items():
         key = b"e/" + bytes([xxhash.xxh3_64_intdigest(item.encode()) >> 56, 0]) + b"item_id\0" + item.encode()
         assert list(struct.unpack_from(f"<{dim}f", database[key], 12)) == embedding
+
+
+def test_an_export_replaces_an_earlier_one_but_no_other_manifest(shop, tmp_path):
+    for _ in range(2):
+        shop.run("export", "--checkpoint", "model", "--output", tmp_path)
+    (tmp_path / "manifest.json").write_text("{}")
+    assert "not an export's" in shop.run("export", "--checkpoint", "model", "--output", tmp_path, code=2)
+    assert (tmp_path / "manifest.json").read_text() == "{}"

@@ -44,6 +44,9 @@ impl Read for Watched {
 }
 
 fn damaged(cause: Cause) -> io::Error {
+    if cause.starts_with("Codec ") {
+        return io::Error::other(format!("Avro: {cause}; write the file with deflate, snappy or zstandard"));
+    }
     io::Error::new(io::ErrorKind::InvalidInput, format!("Avro: {cause}"))
 }
 
