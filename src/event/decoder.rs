@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::body::{Writer, put_id};
 use super::clock::Clock;
+use super::coverage::Coverage;
 use super::feature::{self, Dialect};
 use super::table::loose;
 use super::value::Value;
@@ -280,35 +281,12 @@ impl Decoder {
     pub fn warn_of_unseen(&self, coverage: &Coverage) {
         let features = self.features.iter().map(|(field, _)| field);
         let used: BTreeSet<_> = features.chain(self.keys.iter().flat_map(|key| &key.0)).collect();
-        for field in used.into_iter().filter(|field| coverage.present.get(**field) == Some(&false)) {
+        for field in used.into_iter().filter(|field| coverage.lacks(**field)) {
             let (name, events, section) = (&self.fields[*field].source, coverage.events, self.section);
             tracing::warn!(
                 "`{name}` is missing from all {events} events; check its spelling, or map it in \
                  {section}.rename"
             );
         }
-    }
-}
-
-/// Which fields have had a value so far.
-#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
-pub struct Coverage {
-    pub events: u64,
-    present: Vec<bool>,
-}
-
-impl Coverage {
-    pub(super) fn note(&mut self, values: &[Value<'_>]) {
-        self.add(1, values.iter().map(|value| !matches!(value, Value::Missing)));
-    }
-
-    pub fn merge(&mut self, other: &Self) {
-        self.add(other.events, other.present.iter().copied());
-    }
-
-    fn add(&mut self, events: u64, present: impl ExactSizeIterator<Item = bool>) {
-        self.events += events;
-        self.present.resize(self.present.len().max(present.len()), false);
-        self.present.iter_mut().zip(present).for_each(|(ever, now)| *ever |= now);
     }
 }

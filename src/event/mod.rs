@@ -3,6 +3,7 @@
 mod body;
 mod cells;
 mod clock;
+mod coverage;
 mod decoder;
 mod feature;
 mod json;
@@ -21,7 +22,8 @@ use serde::{Deserialize, Serialize};
 
 pub use body::{Body, Features, Labels, Part, describe_key, put_id};
 pub use clock::{Clock, EXCEL};
-pub use decoder::{ADDED_BY_JOIN, Coverage, Decoder, Keep, Role};
+pub use coverage::Coverage;
+pub use decoder::{ADDED_BY_JOIN, Decoder, Keep, Role};
 pub use feature::PLAIN_WEIGHT;
 pub use json::{NOT_JSON, Scanner};
 pub use members::Members;

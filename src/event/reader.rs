@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::body::Writer;
 use super::cells::Cells;
-use super::decoder::{Coverage, Decoder, Keep};
+use super::coverage::Coverage;
+use super::decoder::{Decoder, Keep};
 use super::feature::Dialect;
 use super::members::Members;
 use super::number::Marks;

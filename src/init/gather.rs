@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use super::roles::Log;
+use super::log::Log;
 use super::words;
 use crate::config::{Purpose, Reading, Settings};
 use crate::error::{Error, Result};

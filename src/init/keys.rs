@@ -3,7 +3,7 @@
 use hashbrown::{HashMap, HashSet};
 
 use super::draft::Draft;
-use super::roles::Log;
+use super::log::Log;
 use super::sample::Column;
 use super::times::Timing;
 use super::windows::Delays;

@@ -2,7 +2,7 @@
 
 use hashbrown::HashSet;
 
-use super::roles::Log;
+use super::log::Log;
 use super::sample::{Column, Sample, Shape};
 use super::words::{alike, has};
 use crate::event::{Stream, Value};

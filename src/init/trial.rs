@@ -1,7 +1,7 @@
 //! Joins the samples with the guessed settings.
 
 use super::JoinRate;
-use super::roles::Log;
+use super::log::Log;
 use super::sample::Sample;
 use super::times::Timing;
 use crate::config::{Format, Purpose, Settings};

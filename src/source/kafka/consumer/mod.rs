@@ -17,7 +17,7 @@ use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::message::OwnedMessage;
 use rdkafka::{Offset, TopicPartitionList};
 
-use self::records::Intake;
+use self::records::Pull;
 use self::topic::{Outcome, Topic};
 use super::Registry;
 use super::client::{self, Closer, Context};
@@ -133,7 +133,7 @@ impl Topics {
     }
 
     /// The slow work: surveys, the client's own events, and a look at each idle partition.
-    fn tend(&mut self, intake: &mut Intake<'_>) -> Result<()> {
+    fn tend(&mut self, pull: &mut Pull<'_>) -> Result<()> {
         let now = Instant::now();
         self.tended = now;
         self.poll_client()?;
@@ -145,7 +145,7 @@ impl Topics {
         let up = self.outage.is_none() && self.surveyed.elapsed() < FRESH;
         for at in 0..self.lanes.len() {
             if self.lanes[at].idle && !self.lanes[at].is_over() {
-                self.read(at, Duration::ZERO, intake)?;
+                self.read(at, Duration::ZERO, pull)?;
             }
             self.lanes[at].judge_idleness(
                 up && !self.held.contains_key(&at),
@@ -186,15 +186,15 @@ impl Source for Topics {
         counts: &mut Counts,
         rejects: &mut Rejects,
     ) -> Result<Frontier> {
-        let mut intake = Intake { arrivals, counts, rejects, now: EventTime::now(), instant: Instant::now() };
+        let mut pull = Pull { arrivals, counts, rejects, now: EventTime::now(), instant: Instant::now() };
         let wait = if wait { TICK } else { Duration::ZERO };
         let active = self.lanes.iter().enumerate().filter(|(_, lane)| lane.is_active());
         match active.min_by_key(|(_, lane)| (lane.position.newest, lane.position.next >= lane.end)) {
-            Some((at, _)) => self.read(at, wait, &mut intake)?,
+            Some((at, _)) => self.read(at, wait, &mut pull)?,
             None => std::thread::sleep(wait),
         }
         if self.tended.elapsed() >= TICK {
-            self.tend(&mut intake)?;
+            self.tend(&mut pull)?;
         }
         self.has_exposures |= counts.exposures.read > 0
             || arrivals.iter().any(|arrival| arrival.event.stream == Stream::Exposure);

@@ -21,7 +21,7 @@ use crate::time::EventTime;
 const BURST: usize = 128;
 
 /// Where the events of a pull go, and when it began.
-pub struct Intake<'a> {
+pub struct Pull<'a> {
     pub arrivals: &'a mut Vec<Arrival>,
     pub counts: &'a mut Counts,
     pub rejects: &'a mut Rejects,
@@ -38,9 +38,9 @@ enum Taken {
 
 impl Topics {
     /// Takes a few records from a lane, waiting at most `wait` for the first.
-    pub(super) fn read(&mut self, at: usize, mut wait: Duration, intake: &mut Intake<'_>) -> Result<()> {
+    pub(super) fn read(&mut self, at: usize, mut wait: Duration, pull: &mut Pull<'_>) -> Result<()> {
         if let Some(record) = self.held.remove(&at) {
-            if let Taken::Later(cause) = self.take(at, &record, intake)? {
+            if let Taken::Later(cause) = self.take(at, &record, pull)? {
                 self.hold(at, record, &cause);
                 std::thread::sleep(wait);
             } else if self.held.is_empty() && self.registry_outage.take().is_some() {
@@ -53,7 +53,7 @@ impl Topics {
             match queue.poll(std::mem::take(&mut wait)) {
                 None => break,
                 Some(Err(error)) => return self.on_error(at, &error),
-                Some(Ok(record)) => match self.take(at, &record, intake)? {
+                Some(Ok(record)) => match self.take(at, &record, pull)? {
                     Taken::GoOn => {}
                     Taken::Stop => break,
                     Taken::Later(cause) => {
@@ -66,7 +66,7 @@ impl Topics {
         Ok(())
     }
 
-    fn take(&mut self, at: usize, record: &impl Message, intake: &mut Intake<'_>) -> Result<Taken> {
+    fn take(&mut self, at: usize, record: &impl Message, pull: &mut Pull<'_>) -> Result<Taken> {
         let (lane, offset, payload) =
             (&mut self.lanes[at], record.offset(), record.payload().unwrap_or_default());
         let hash = xxh3_64_with_seed(payload, record.timestamp().to_millis().unwrap_or(0) as u64);
@@ -82,7 +82,7 @@ impl Topics {
         }
         let mut outcomes = std::mem::take(&mut self.outcomes);
         if let Some(cause) =
-            self.topics[lane.topic].decode(record, &mut self.registry, intake.now, &mut outcomes)?
+            self.topics[lane.topic].decode(record, &mut self.registry, pull.now, &mut outcomes)?
         {
             return Ok(Taken::Later(cause));
         }
@@ -91,7 +91,7 @@ impl Topics {
         let mut refused = Vec::new();
         for outcome in outcomes.drain(..) {
             outcome
-                .map_or_else(|refusal| refused.push(refusal), |event| self.arrive(at, event, before, intake));
+                .map_or_else(|refusal| refused.push(refusal), |event| self.arrive(at, event, before, pull));
         }
         self.outcomes = outcomes;
         let lane = &self.lanes[at];
@@ -99,18 +99,18 @@ impl Topics {
         for (stream, section, cause) in refused.into_iter().filter(|_| lane.parked.is_none()) {
             let place =
                 format!("{}, partition {}, offset {offset}", self.topics[lane.topic].name, lane.partition);
-            intake.rejects.add(&Rejected { section, place, cause, bytes: payload.to_vec() })?;
-            intake.counts.reject(stream, 1);
+            pull.rejects.add(&Rejected { section, place, cause, bytes: payload.to_vec() })?;
+            pull.counts.reject(stream, 1);
         }
         Ok(if lane.is_over() { Taken::Stop } else { Taken::GoOn })
     }
 
     /// `before` is the lane's position before the event's record.
-    fn arrive(&mut self, at: usize, event: Event, before: Position, intake: &mut Intake<'_>) {
+    fn arrive(&mut self, at: usize, event: Event, before: Position, pull: &mut Pull<'_>) {
         let lane = &mut self.lanes[at];
-        (lane.idle, lane.heard) = (false, lane.heard.max(intake.instant));
+        (lane.idle, lane.heard) = (false, lane.heard.max(pull.instant));
         let late = event.time < lane.position.newest - self.disorder;
-        let believed = lane.reach(event.time, intake.now + self.disorder);
+        let believed = lane.reach(event.time, pull.now + self.disorder);
         let position = &mut lane.position;
         position.overlaps &=
             position.next <= position.reread || position.newest <= self.overlap.newest() + self.disorder;
@@ -119,9 +119,9 @@ impl Topics {
             lane.finished |= believed && event.time >= self.plan.bounds.until + self.disorder;
         } else if event.time >= self.plan.bounds.from {
             if position.overlaps && self.overlap.knows(&event) {
-                intake.counts[event.stream].skipped += 1;
+                pull.counts[event.stream].skipped += 1;
             } else {
-                intake.arrivals.push(Arrival { event, late, believed });
+                pull.arrivals.push(Arrival { event, late, believed });
             }
         }
     }
