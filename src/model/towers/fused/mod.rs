@@ -1,4 +1,4 @@
-//! The CPU backend: a hand-written backward pass, on our AVX-512 kernels or on `gemm`.
+//! The CPU backend: a hand-written backward pass, on our AVX kernels or on `gemm`.
 //!
 //! Rows go through a tower in blocks, and weights are differentiated and updated in slabs. Both have a
 //! fixed size, and each sum is made by one task in one order. So results do not depend on the number of

@@ -3,6 +3,8 @@
 #![allow(unsafe_code)]
 
 #[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
 mod avx512;
 #[cfg(test)]
 mod tests;
@@ -18,8 +20,10 @@ enum Instructions {
     /// So that the towers' bf16 layout is tested on any CPU.
     #[cfg(test)]
     PlainBf16,
-    /// The `gemm` crate, which has AVX2, NEON and plain code.
+    /// The `gemm` crate, which has NEON and plain code.
     Gemm,
+    #[cfg(target_arch = "x86_64")]
+    Avx2,
     #[cfg(target_arch = "x86_64")]
     Avx512,
     #[cfg(target_arch = "x86_64")]
@@ -35,6 +39,8 @@ impl Kernel {
     pub fn available() -> Vec<Self> {
         #[cfg(target_arch = "x86_64")]
         let special = [
+            (is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma"))
+                .then_some(Instructions::Avx2),
             is_x86_feature_detected!("avx512f").then_some(Instructions::Avx512),
             is_x86_feature_detected!("avx512bf16").then_some(Instructions::Avx512Bf16),
         ];
@@ -93,6 +99,8 @@ impl Kernel {
                 #[cfg(test)]
                 Instructions::PlainBf16 => tests::plain_bf16(out, stride, a, b, add),
                 Instructions::Gemm => product.with_gemm(),
+                #[cfg(target_arch = "x86_64")]
+                Instructions::Avx2 => avx2::product(product),
                 #[cfg(target_arch = "x86_64")]
                 Instructions::Avx512 => avx512::product_f32(product),
                 #[cfg(target_arch = "x86_64")]
