@@ -16,12 +16,7 @@ pub unsafe fn product(whole: Product) {
         for row in (0..m).step_by(6) {
             // SAFETY: each tile is one line of the next up to six of the `m` rows, which are even in number.
             unsafe {
-                let part = Product {
-                    out: whole.out.add(row * whole.stride + column),
-                    a: whole.a.add(row * whole.a_strides[0]),
-                    b: whole.b.add(column),
-                    ..whole
-                };
+                let part = whole.starting_at(row, column);
                 match m - row {
                     2 => tile::<2>(part),
                     4 => tile::<4>(part),

@@ -32,7 +32,7 @@ unsafe fn panels<const BF16: bool>(whole: Product) {
     for first in (0..n).step_by(4 * LINE) {
         // SAFETY: each panel is the next up to four lines of the `n` columns.
         unsafe {
-            let panel = Product { out: whole.out.add(first), b: whole.b.add(first), ..whole };
+            let panel = whole.starting_at(0, first);
             match (n - first) / LINE {
                 1 => tiles::<BF16, 1>(panel),
                 2 => tiles::<BF16, 2>(panel),
@@ -49,11 +49,7 @@ unsafe fn tiles<const BF16: bool, const LINES: usize>(panel: Product) {
     for first in (0..m).step_by(6) {
         // SAFETY: each tile is the next up to six of the `m` rows, which are even in number.
         unsafe {
-            let rows = Product {
-                out: panel.out.add(first * panel.stride),
-                a: panel.a.add(first * panel.a_strides[0]),
-                ..panel
-            };
+            let rows = panel.starting_at(first, 0);
             match m - first {
                 2 => tile::<BF16, 2, LINES>(rows),
                 4 => tile::<BF16, 4, LINES>(rows),

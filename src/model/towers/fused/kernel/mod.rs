@@ -139,17 +139,33 @@ struct Product {
 }
 
 impl Product {
+    /// Moves the pointers to this place of `out`. `shape` stays that of the whole.
+    ///
+    /// # Safety
+    /// The place must be within `out`.
+    #[inline(always)]
+    unsafe fn starting_at(self, row: usize, column: usize) -> Self {
+        // SAFETY: `a` has each row of `out`, and `b` each column.
+        unsafe {
+            Self {
+                out: self.out.add(row * self.stride + column),
+                a: self.a.add(row * self.a_strides[0]),
+                b: self.b.add(column),
+                ..self
+            }
+        }
+    }
+
     /// # Safety
     /// The three matrices must be in bounds, and `out` must overlap neither of the others.
     unsafe fn with_gemm(self) {
-        let Self { out, stride, a, a_strides: [a_row, a_column], b, b_stride, shape: [m, k, n], add } = self;
+        let Self { stride, a_strides, b_stride, shape: [m, k, n], add, .. } = self;
         let signed = usize::cast_signed;
         for first in (0..m).step_by(GEMM_ROWS) {
             // SAFETY: these rows are within the matrices that the caller vouches for.
             unsafe {
-                let (out, a, rows) =
-                    (out.add(first * stride), a.add(first * a_row), GEMM_ROWS.min(m - first));
-                let ([a_row, a_column], serial) = ([a_row, a_column].map(signed), gemm::Parallelism::None);
+                let (Self { out, a, b, .. }, rows) = (self.starting_at(first, 0), GEMM_ROWS.min(m - first));
+                let ([a_row, a_column], serial) = (a_strides.map(signed), gemm::Parallelism::None);
                 gemm::gemm(
                     rows,
                     n,
