@@ -16,19 +16,21 @@ pub unsafe fn product(whole: Product) {
         for row in (0..m).step_by(6) {
             // SAFETY: each tile is one line of the next up to six of the `m` rows, which are even in number.
             unsafe {
-                let part = whole.starting_at(row, column);
+                let (part, prefetch) = (whole.starting_at(row, column), row == 0);
                 match m - row {
-                    2 => tile::<2>(part),
-                    4 => tile::<4>(part),
-                    _ => tile::<6>(part),
+                    2 => tile::<2>(part, prefetch),
+                    4 => tile::<4>(part, prefetch),
+                    _ => tile::<6>(part, prefetch),
                 }
             }
         }
     }
 }
 
+/// The rows of `b` are too far apart for the CPU to fetch ahead by itself. So the first tile of a column is
+/// told to `prefetch` the next column's lines, which the tiles below it would only ask for again.
 #[inline(always)]
-unsafe fn tile<const ROWS: usize>(part: Product) {
+unsafe fn tile<const ROWS: usize>(part: Product, prefetch: bool) {
     let ([a_row, a_step], halves) = (part.a_strides, [0, LINE / 2]);
     // SAFETY: it touches `ROWS` rows of `out` and `a`, and one line of `out` and `b`, which the caller keeps in
     // bounds. A prefetch may be given any address.
@@ -36,8 +38,9 @@ unsafe fn tile<const ROWS: usize>(part: Product) {
         let mut sums = [[_mm256_setzero_ps(); 2]; ROWS];
         for step in 0..part.shape[1] {
             let line = part.b.add(step * part.b_stride);
-            // The rows of `b` are too far apart for the CPU to fetch ahead by itself.
-            _mm_prefetch::<_MM_HINT_T1>(line.wrapping_add(LINE).cast());
+            if prefetch {
+                _mm_prefetch::<_MM_HINT_T1>(line.wrapping_add(LINE).cast());
+            }
             let right = [_mm256_loadu_ps(line), _mm256_loadu_ps(line.add(LINE / 2))];
             for (row, [low, high]) in sums.iter_mut().enumerate() {
                 let left = _mm256_set1_ps(*part.a.add(row * a_row + step * a_step));
