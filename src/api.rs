@@ -4,27 +4,27 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use crate::checkpoint::{self, Snapshot, Watch};
 use crate::config::Settings;
-use crate::error::{self, Doing, nearest, quoted};
 use crate::eval::{self, Reference, Scored, Sheet, measure, score};
-use crate::event::{self, Decoder, Keep, Role};
-use crate::inspection::Inspection;
+use crate::export::Inspection;
+use crate::ingest::files::expand;
+use crate::ingest::{Decoder, Keep, Role};
 use crate::model::{Prediction, Progress, design};
-use crate::source::files::expand;
+use crate::state::{Snapshot, Watch, list};
+use crate::types::{Doing, nearest, quoted};
 
 type Result<T> = std::result::Result<T, Error>;
 
 /// A failure. Its message names the place, the cause and the fix.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
-pub struct Error(#[from] error::Error);
+pub struct Error(#[from] crate::types::Error);
 
 impl Error {
     /// Whether the rows or the arguments are at fault, rather than the checkpoint or its disk.
     #[must_use]
     pub fn is_bad_input(&self) -> bool {
-        matches!(self.0, error::Error::Input(_) | error::Error::Settings(_))
+        matches!(self.0, crate::types::Error::Input(_) | crate::types::Error::Settings(_))
     }
 }
 
@@ -89,7 +89,7 @@ impl Checkpoint {
 
     /// The checkpoints of a training directory, oldest first.
     pub fn list(directory: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
-        let found = checkpoint::list(directory.as_ref()).at("read the checkpoints in", directory.as_ref())?;
+        let found = list(directory.as_ref()).at("read the checkpoints in", directory.as_ref())?;
         Ok(found.into_iter().rev().map(|(_, path)| path).collect())
     }
 
@@ -136,7 +136,7 @@ impl Checkpoint {
                 predictions.push(prediction);
                 Ok(())
             }
-            Scored::Rejected(row) => Err(error::Error::Input(row.to_string())),
+            Scored::Rejected(row) => Err(crate::types::Error::Input(row.to_string())),
         })?;
         Ok(predictions)
     }
@@ -146,7 +146,7 @@ impl Checkpoint {
     pub fn evaluate(&self, rows: &Rows, group_by: Option<&str>) -> Result<Value> {
         let sheet = Sheet::fill(&self.snapshot, &self.settings, &rows.0, group_by, None)?;
         if let Some(rejection) = sheet.first_rejection {
-            return Err(error::Error::Input(rejection).into());
+            return Err(crate::types::Error::Input(rejection).into());
         }
         let mut json = json!(measure(&sheet, &Reference::from(&sheet), eval::RESAMPLES));
         (json["checkpoint"], json["steps"]) = (self.path().to_string_lossy().into(), self.step().into());
@@ -159,12 +159,14 @@ impl Checkpoint {
         let Some(described) = self.settings.features.get(feature) else {
             let near = nearest(feature, self.settings.features.keys().map(String::as_str));
             let hint = near.map_or(String::new(), |near| format!("; did you mean `{near}`?"));
-            return Err(
-                error::Error::Input(format!("the model has no feature {}{hint}", quoted(feature))).into()
-            );
+            return Err(crate::types::Error::Input(format!(
+                "the model has no feature {}{hint}",
+                quoted(feature)
+            ))
+            .into());
         };
         if !design(&self.settings).tables.contains(&table) {
-            return Err(error::Error::Input(format!(
+            return Err(crate::types::Error::Input(format!(
                 "{} has no table {table}",
                 self.settings.model.estimator
             ))
@@ -183,7 +185,7 @@ impl Checkpoint {
         };
         let shared = shelved.find(table, feature, "")?.unwrap_or_else(|| vec![0.0; found.dim]);
         for id in ids {
-            let id = event::Value::Text(id).id().map_err(error::Error::Input)?;
+            let id = crate::types::Value::Text(id).id().map_err(crate::types::Error::Input)?;
             let own = shelved.find(table, feature, &id)?.filter(|_| !id.is_empty());
             found.push(&id, own.is_some(), own.as_ref().unwrap_or(&shared).iter().copied());
         }

@@ -5,38 +5,21 @@
 //!
 //! Training is done by the command. This library reads what it writes: start with [`Checkpoint`].
 
-mod adam;
-mod ali_ccp;
 mod api;
-mod batch;
-mod checkpoint;
 mod cli;
-mod compare;
+mod comm;
 mod config;
-mod counts;
-mod crew;
-mod draw;
-mod embedding;
-mod error;
 mod eval;
-mod event;
 mod export;
-mod format;
-mod health;
-mod init;
-mod inspection;
+mod features;
+mod ingest;
 mod join;
 mod model;
-mod produce;
-mod report;
-mod score;
 mod serve;
-mod shelf;
-mod simd;
-mod simulate;
-mod source;
-mod time;
+mod state;
+mod tools;
 mod train;
+mod types;
 
 pub use api::{Checkpoint, Embeddings, Error, Follow, Rows};
 pub use cli::run;

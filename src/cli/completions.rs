@@ -5,7 +5,7 @@ use std::io::Write;
 use clap::{Args, CommandFactory};
 use clap_complete::Shell;
 
-use crate::error::{Doing, Result};
+use crate::types::{Doing, Result};
 
 #[derive(Args)]
 #[command(

@@ -8,17 +8,16 @@ use rdkafka::mocking::MockCluster;
 use serde_json::{Map, json};
 
 use super::flags::Brokers;
-use super::print::{figure, table};
 use super::terminal::Terminal;
-use crate::checkpoint::Snapshot;
 use crate::config::{EstimatorName, Purpose, Scalar, Settings};
-use crate::error::{Doing, Error, Result};
+use crate::eval::report::{figure, table};
 use crate::eval::{Rows, Scored, score};
-use crate::event::{Role, Stream};
-use crate::produce::produce;
-use crate::simulate::{CONFIG, Simulation, TEST, logs};
-use crate::source::kafka;
+use crate::ingest::{Role, kafka};
+use crate::state::Snapshot;
+use crate::tools::produce::produce;
+use crate::tools::simulate::{CONFIG, Simulation, TEST, logs};
 use crate::train::{self, Input, Job};
+use crate::types::{Doing, Error, Result, Stream};
 
 /// The embedded broker keeps 5 MiB per partition. Compressed, the shop fills about a third of these.
 const EMBEDDED_PARTITIONS: [i32; 3] = [32, 2, 1];

@@ -6,8 +6,8 @@ use clap::Args;
 
 use super::flags::Checkpoint;
 use super::terminal::Terminal;
-use crate::error::Result;
 use crate::export::{FILES, export};
+use crate::types::Result;
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick export --checkpoint checkpoints/shop --output exported")]

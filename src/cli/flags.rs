@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
-use crate::checkpoint::Snapshot;
 use crate::config::{Purpose, Scalar, Settings};
-use crate::error::{Doing, Error, Result};
-use crate::report::Report;
-use crate::source::files::expand;
+use crate::eval::report::Report;
+use crate::ingest::files::expand;
+use crate::state::Snapshot;
 use crate::train::Input;
+use crate::types::{Doing, Error, Result};
 
 #[derive(Args)]
 pub struct Config {

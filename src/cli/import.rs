@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use clap::Subcommand;
 use indicatif::HumanCount;
 
-use super::lines::Lines;
 use super::output::Output;
+use super::row_writer::Lines;
 use super::terminal::Terminal;
-use crate::ali_ccp;
 use crate::config::Settings;
-use crate::error::{Error, Result};
-use crate::source::files::check_readable;
+use crate::ingest::files::check_readable;
+use crate::tools::ali_ccp;
+use crate::types::{Error, Result};
 
 pub const EXAMPLE: &str = "Example: postclick import ali-ccp --skeleton sample_skeleton_train.csv --common \
                            common_features_train.csv --output train.jsonl.gz";

@@ -7,9 +7,8 @@ use clap::Args;
 
 use super::flags::{Brokers, Logs};
 use super::terminal::Terminal;
-use crate::error::{Doing, Error, Result};
-use crate::event::Stream;
-use crate::init::{Sources, guess};
+use crate::tools::init::{Sources, guess};
+use crate::types::{Doing, Error, Result, Stream};
 
 #[derive(Args)]
 #[command(after_help = "\

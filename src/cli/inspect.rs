@@ -4,11 +4,12 @@ use clap::Args;
 use indicatif::{DecimalBytes, HumanCount};
 
 use super::flags::Checkpoint;
-use super::print::{Summary, table};
+use super::print::Summary;
 use super::terminal::Terminal;
-use crate::error::Result;
-use crate::inspection::Inspection;
+use crate::eval::report::table;
+use crate::export::Inspection;
 use crate::model::Progress;
+use crate::types::Result;
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick inspect --checkpoint checkpoints/shop --json")]

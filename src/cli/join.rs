@@ -5,17 +5,15 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::flags::{Config, Logs};
-use super::lines::Lines;
 use super::output::Output;
 use super::print::Summary;
+use super::row_writer::Lines;
 use super::terminal::Terminal;
 use crate::config::{Purpose, Settings};
-use crate::counts::Counts;
-use crate::error::{Doing, Result};
-use crate::event::{ADDED_BY_JOIN, Keep};
-use crate::source::files::LogFiles;
-use crate::source::{Bounds, Rejects};
+use crate::ingest::files::LogFiles;
+use crate::ingest::{ADDED_BY_JOIN, Bounds, Keep, Rejects};
 use crate::train::{Control, Labelled, label};
+use crate::types::{Counts, Doing, Result};
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick join --config shop.toml --exposures e.jsonl --clicks c.jsonl \

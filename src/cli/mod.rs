@@ -11,11 +11,12 @@ mod import;
 mod init;
 mod inspect;
 mod join;
-mod lines;
+mod listener;
 mod output;
 mod predict;
 mod print;
 mod produce;
+mod row_writer;
 mod serve;
 mod simulate;
 mod terminal;
@@ -24,7 +25,7 @@ mod train;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::terminal::{LogFormat, Terminal};
-use crate::error::{Error, Result};
+use crate::types::{Error, Result};
 
 /// Learns debiased post-click conversion rates from exposures, clicks and conversions.
 #[derive(Parser)]

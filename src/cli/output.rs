@@ -8,8 +8,8 @@ use clap::{Args, ValueEnum};
 use flate2::write::GzEncoder;
 
 use crate::config::Settings;
-use crate::error::{Doing, Error, Result};
-use crate::format::sheet::Sheet;
+use crate::ingest::format::Sheet;
+use crate::types::{Doing, Error, Result};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Format {

@@ -6,14 +6,14 @@ use clap::Args;
 use serde_json::json;
 
 use super::flags::Checkpoint;
-use super::lines::Lines;
 use super::output::Output;
-use crate::error::Result;
+use super::row_writer::Lines;
 use crate::eval::{Rows, Scored, score};
-use crate::event::Role;
+use crate::ingest::Role;
+use crate::ingest::files::expand;
 use crate::model::Prediction;
-use crate::shelf::Weigh;
-use crate::source::files::expand;
+use crate::state::Weigh;
+use crate::types::Result;
 
 #[derive(Args)]
 #[command(

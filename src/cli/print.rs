@@ -6,10 +6,8 @@ use indicatif::HumanCount;
 use serde_json::{Map, Value};
 
 use super::terminal::Terminal;
-use crate::counts::Counts;
-use crate::error::{Doing, Result};
-use crate::event::Stream;
-pub use crate::report::{figure, table};
+use crate::eval::report::table;
+use crate::types::{Counts, Doing, Result, Stream};
 
 impl Terminal {
     pub fn print(&self, json: impl serde::Serialize, text: &str) -> Result<()> {

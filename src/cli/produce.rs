@@ -5,13 +5,11 @@ use indicatif::HumanCount;
 use serde_json::{Map, json};
 
 use super::flags::{Brokers, Config, Logs};
-use super::print::table;
 use super::terminal::Terminal;
 use crate::config::Purpose;
-use crate::counts::StreamCounts;
-use crate::error::Result;
-use crate::event::Stream;
-use crate::produce::produce;
+use crate::eval::report::table;
+use crate::tools::produce::produce;
+use crate::types::{Result, Stream, StreamCounts};
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick produce --config shop.toml --exposures e.jsonl --clicks c.jsonl \
@@ -32,7 +30,7 @@ impl Produce {
     pub fn run(mut self, terminal: &Terminal) -> Result<()> {
         let (paths, mut settings) = self.logs.open(&mut self.config, Purpose::Join)?;
         self.brokers.apply(&mut settings);
-        crate::source::kafka::check_settings(&settings)?;
+        crate::ingest::kafka::check_settings(&settings)?;
         let counts = terminal.watch(
             "producing",
             |_| {},

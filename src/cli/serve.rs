@@ -6,12 +6,11 @@ use clap::Args;
 use clap::builder::RangedU64ValueParser;
 
 use super::flags::Checkpoint;
+use super::listener::listen;
 use super::terminal::Terminal;
 use crate::config::{Size, read_text};
-use crate::error::{Error, Result};
-use crate::health::listen;
 use crate::serve::{Limits, Options, serve};
-use crate::time::Span;
+use crate::types::{Error, Result, Span};
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick serve --checkpoint checkpoints/shop --listen 127.0.0.1:8080")]

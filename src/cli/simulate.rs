@@ -5,11 +5,10 @@ use std::path::PathBuf;
 use clap::{Args, value_parser};
 use indicatif::HumanCount;
 
-use super::print::figure;
 use super::terminal::Terminal;
-use crate::error::Result;
-use crate::simulate::{CONFIG, FEATURES, Rates, Simulation, TEST, logs};
-use crate::time::Span;
+use crate::eval::report::figure;
+use crate::tools::simulate::{CONFIG, FEATURES, Rates, Simulation, TEST, logs};
+use crate::types::{Result, Span};
 
 const DEFAULT: Simulation = Simulation::DEFAULT;
 

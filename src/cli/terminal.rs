@@ -11,8 +11,8 @@ use tracing::Level;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::writer::MakeWriterExt;
 
-use crate::error::{Doing, Result};
 use crate::train::{Control, Status};
+use crate::types::{Doing, Result};
 
 /// Without a terminal, the status is logged this often.
 const LOG_EVERY: Duration = Duration::from_secs(10);

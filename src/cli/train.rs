@@ -6,16 +6,14 @@ use clap::Args;
 use serde_json::json;
 
 use super::flags::{Brokers, Config, Files};
+use super::listener::listen;
 use super::print::Summary;
 use super::terminal::Terminal;
+use crate::comm::launch;
 use crate::config::{Purpose, Settings};
-use crate::crew::launch;
-use crate::error::{Error, Result};
-use crate::event::Clock;
-use crate::health::Health;
-use crate::source::Bounds;
-use crate::time::EventTime;
-use crate::train::{self, Input, Job, Status};
+use crate::ingest::{Bounds, Clock};
+use crate::train::{Health, Input, Job, Status};
+use crate::types::{Error, EventTime, Result};
 
 #[derive(Args)]
 #[command(
@@ -119,9 +117,10 @@ fn train(settings: &Settings, job: &Job, metrics: Option<&str>, terminal: &Termi
             "there are no exposures, so nothing can be debiased: only the CVR of clicks is trained, by `base`"
         );
     }
-    let health = metrics.filter(|_| first).map(Health::serve).transpose()?;
+    let health =
+        metrics.filter(|_| first).map(|address| Health::serve(listen("--metrics", address)?)).transpose()?;
     let publish = |status: &Status| health.iter().for_each(|health| health.observe(status));
-    match terminal.watch("training", publish, |control| train::run(settings, job, control)) {
+    match terminal.watch("training", publish, |control| crate::train::run(settings, job, control)) {
         Err(Error::Interrupted) if job.crew.is_alone() => {
             let text = "Stopped before training began; the checkpoints are as they were.";
             terminal.print(json!({ "interrupted": true }), text)

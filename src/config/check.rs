@@ -3,8 +3,12 @@
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
-use super::{Backend, Device, Format, Kind, Reading, Settings};
-use crate::time::Span;
+use super::Settings;
+use super::learning::Backend;
+use super::sections::{Format, Reading};
+use super::units::Device;
+use crate::features::Kind;
+use crate::types::Span;
 
 /// What the settings are about to be used for, which decides what must be set.
 #[derive(Clone, Copy, Debug, PartialEq)]

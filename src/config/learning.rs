@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::units::{Device, Size};
-use crate::time::{EventTime, Span};
+use crate::types::{EventTime, Span};
 
 /// In the order of the paper's table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::VariantArray)]

@@ -7,8 +7,10 @@ use serde_json::{Map, Value};
 use toml::de::{DeTable, DeValue};
 
 use super::check::{Fault, Purpose};
-use super::{Backend, Device, EstimatorName, Settings, environment};
-use crate::error::{Error, Result, nearest};
+use super::learning::{Backend, EstimatorName};
+use super::units::Device;
+use super::{Settings, environment};
+use crate::types::{Error, Result, nearest};
 
 const LARGEST_FILE: u64 = 1 << 20;
 

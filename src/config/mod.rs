@@ -3,10 +3,10 @@
 mod check;
 mod compatible;
 mod environment;
-mod features;
 mod learning;
 mod load;
 mod sections;
+mod streams;
 #[cfg(test)]
 mod tests;
 mod units;
@@ -17,14 +17,14 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use check::Purpose;
-pub use features::{Feature, Kind};
-pub use learning::{Backend, Embedding, EstimatorName, Model, Optimizer, Precision, Train};
-pub use load::read_text;
-pub use sections::{DecimalMark, Format, Framing, Reading};
-pub use units::{Device, Names, Scalar, Size};
-
-use crate::time::Span;
+pub use self::check::Purpose;
+use self::learning::Model;
+pub use self::learning::{Backend, Embedding, EstimatorName, Optimizer, Precision, Train};
+pub use self::load::read_text;
+pub use self::sections::{Format, Framing, Reading};
+pub use self::units::{Device, Names, Scalar, Size};
+use crate::features::Feature;
+use crate::types::Span;
 
 /// The settings of postclick.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -1,3 +1,4 @@
+use super::check::Purpose;
 use super::*;
 
 const JOINED: &str = "[features]\nitem = \"id\"\n";

@@ -8,7 +8,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::time::Span;
+use crate::types::Span;
 
 /// An amount of memory, written like `512MB` or `2GiB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

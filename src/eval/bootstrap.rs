@@ -7,10 +7,10 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use super::debias::Terms;
+use super::eval_set::Sheet;
 use super::measure::Task;
-use super::sheet::Sheet;
-use crate::draw::Draw;
-use crate::score::{cross_entropy, weighted_auc};
+use crate::model::{cross_entropy, weighted_auc};
+use crate::types::Draw;
 
 /// The AUC and log loss of each task, and then the IPW and DR log losses. NaN where undefined.
 pub type Resample = [f64; 8];

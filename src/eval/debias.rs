@@ -2,8 +2,8 @@
 
 use serde::Serialize;
 
-use super::sheet::{Line, Sheet};
-use crate::score::cross_entropy;
+use super::eval_set::{Line, Sheet};
+use crate::model::cross_entropy;
 
 /// Propensities are floored at this share of their mean. It is lower than in training, as an estimate
 /// suffers more from bias than a gradient does.

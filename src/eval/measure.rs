@@ -4,8 +4,8 @@ use serde::Serialize;
 
 use super::bootstrap::{Intervals, Resample, resample};
 use super::debias::{Debiased, Reference, Terms};
-use super::sheet::{Line, Sheet};
-use crate::score::{Scores, Tally, cross_entropy};
+use super::eval_set::{Line, Sheet};
+use crate::model::{Scores, Tally, cross_entropy};
 
 const BINS: usize = 10;
 /// Slices past these, the largest, are only counted.

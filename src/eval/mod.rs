@@ -2,14 +2,15 @@
 
 mod bootstrap;
 mod debias;
+mod eval_set;
 mod measure;
+pub mod report;
 mod scoring;
-mod sheet;
 
-pub use debias::Reference;
-pub use measure::{Bin, Evaluation, measure};
-pub use scoring::{Rows, Scored, score};
-pub use sheet::Sheet;
+pub use self::debias::Reference;
+pub use self::eval_set::Sheet;
+pub use self::measure::{Evaluation, measure};
+pub use self::scoring::{Rows, Scored, score};
 
 /// How many resamples the intervals rest on, unless the user says otherwise.
 pub const RESAMPLES: u32 = 200;

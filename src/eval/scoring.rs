@@ -5,15 +5,13 @@ use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 
-use crate::checkpoint::Snapshot;
 use crate::config::Settings;
-use crate::error::Result;
-use crate::event::{Body, Decoder, Keep, Reader, Role};
-use crate::format::arrow;
+use crate::ingest::files::{Entry, Scanner, Sorted};
+use crate::ingest::format::arrow;
+use crate::ingest::{Decoder, Keep, Reader, Rejected, Rejects, Role};
 use crate::model::{Prediction, Predictor};
-use crate::source::files::{Entry, Scanner, Sorted};
-use crate::source::{Rejected, Rejects};
-use crate::time::EventTime;
+use crate::state::Snapshot;
+use crate::types::{Body, EventTime, Result};
 
 /// Rows that are scored together.
 const BATCH: usize = 2048;

@@ -11,8 +11,8 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
-use crate::embedding::Shelved;
-use crate::error::{Doing, Result};
+use crate::model::Shelved;
+use crate::types::{Doing, Result};
 
 /// The numbers in a row group.
 const GROUP: usize = 4 << 20;

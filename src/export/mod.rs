@@ -1,6 +1,7 @@
 //! A checkpoint's model as files that other programs read. `docs/export.md` describes them.
 
 mod embeddings;
+mod inspection;
 mod onnx;
 
 use std::fs;
@@ -11,12 +12,12 @@ use safetensors::Dtype;
 use safetensors::tensor::TensorView;
 use serde_json::{Value, json};
 
-use crate::batch::{KNOTS_PER_OCTAVE, SMALLEST_NUMBER};
-use crate::checkpoint::{Snapshot, is_checkpoint};
+pub use self::inspection::Inspection;
 use crate::config::Settings;
-use crate::error::{Doing, Error, Result};
-use crate::event::PLAIN_WEIGHT;
+use crate::features::{KNOTS_PER_OCTAVE, PLAIN_WEIGHT, SMALLEST_NUMBER};
 use crate::model::{Progress, Published};
+use crate::state::{Snapshot, is_checkpoint};
+use crate::types::{Doing, Error, Result};
 
 /// The manifest is last, so that whoever waits for it finds the others.
 pub const FILES: [&str; 4] = ["towers.safetensors", "towers.onnx", "embeddings.parquet", "manifest.json"];

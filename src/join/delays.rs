@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::time::{EventTime, Span};
+use crate::types::{EventTime, Span};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]

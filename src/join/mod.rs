@@ -8,39 +8,36 @@
 //! [`Ids`] drops repeated exposures, [`Windows`] gives clicks their exposures, and [`Attribution`] gives
 //! conversions their clicks. [`Sequence`] is the same on every worker, and puts all their results in one order.
 
-mod attribution;
+mod clicks;
+mod conversions;
 mod delays;
-mod ids;
-mod index;
-mod ledger;
-mod lobby;
-mod redeal;
-mod routes;
-mod sequence;
+mod exposure_ids;
+mod indexed_queue;
+mod key_index;
+mod reshard;
+mod routing;
+mod sequencer;
+mod skew_buffer;
 #[cfg(test)]
 mod tests;
-mod windows;
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use self::attribution::Attribution;
+use self::clicks::Windows;
+use self::conversions::Attribution;
 pub use self::delays::Delays;
-use self::ids::Ids;
-use self::lobby::Guest;
-pub use self::redeal::redeal;
-pub use self::routes::Routes;
-use self::sequence::Sequence;
-use self::windows::Windows;
+use self::exposure_ids::Ids;
+pub use self::reshard::redeal;
+pub use self::routing::Routes;
+use self::sequencer::Sequence;
+use self::skew_buffer::Guest;
+use crate::comm::Crew;
 use crate::config;
-use crate::counts::Counts;
-use crate::crew::Crew;
-use crate::error::Result;
-use crate::event::{Body, Event, Part, Stream};
-use crate::shelf::{Changes, Shelf, keys};
-use crate::time::{EventTime, Span};
+use crate::state::{Changes, Shelf, keys};
+use crate::types::{Body, Counts, Event, EventTime, Part, Result, Span, Stream};
 
 /// A clicked exposure's number, in order of clicks. It ties a sample to its correction or expiry.
 pub type Hold = u64;

@@ -1,10 +1,11 @@
 use proptest::prelude::*;
 
+use super::reshard::redeal;
 use super::*;
+use crate::comm::threads;
 use crate::config::Size;
-use crate::crew::threads;
 use crate::seeded;
-use crate::shelf::MemoryShelf;
+use crate::state::MemoryShelf;
 
 const RULES: config::Join = config::Join {
     window: Span(100),

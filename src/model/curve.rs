@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::batch::Row;
 use super::estimator::softplus;
 use super::objective::Outcome;
-use crate::batch::Row;
 
 const MOST_POINTS: usize = 48;
 

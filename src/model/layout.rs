@@ -1,6 +1,7 @@
 //! Where each feature lies in the towers' input, and the shape of each tower.
 
-use super::estimator::{self, Design, Tower};
+use super::estimator;
+use super::estimator::{Design, Tower};
 use super::towers::Shape;
 use crate::config::Settings;
 

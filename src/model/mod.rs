@@ -1,13 +1,17 @@
 //! The model: shared embeddings, towers over them, and the estimator that trains them.
 
+mod adam;
+mod batch;
 mod curve;
+mod embedding;
 mod estimator;
 mod layout;
+mod local_rows;
+mod metrics;
 mod monitor;
 mod objective;
 mod predictor;
 mod published;
-mod share;
 mod stored;
 #[cfg(test)]
 mod tests;
@@ -16,27 +20,28 @@ mod warm_start;
 
 use std::sync::Arc;
 
+pub use self::batch::{Batch, Row};
 pub use self::curve::Curve;
+use self::embedding::Embeddings;
+pub use self::embedding::Shelved;
 pub use self::estimator::Tower;
 use self::layout::Layout;
 pub use self::layout::design;
+use self::local_rows::Share;
+pub use self::metrics::{Scores, Tally, cross_entropy, weighted_auc};
 use self::monitor::Monitor;
 pub use self::monitor::Vitals;
 use self::objective::{Objective, Scored};
 pub use self::predictor::{Prediction, Predictor};
 pub use self::published::{Linear, Published};
-use self::share::Share;
 pub use self::stored::Progress;
 pub use self::towers::check_device;
 use self::towers::{Towers, Update};
 pub use self::warm_start::warm_start;
-use crate::batch::{Batch, Row};
+use crate::comm::Crew;
 use crate::config::{self, Settings};
-use crate::crew::Crew;
-use crate::embedding::Embeddings;
-use crate::error::Result;
-use crate::shelf::{Changes, Pages, Shelf, keys};
-use crate::time::EventTime;
+use crate::state::{Changes, Pages, Shelf, keys};
+use crate::types::{EventTime, Result};
 
 /// A model in training.
 pub struct Model {

@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 
+use super::batch::Row;
 use super::estimator::sigmoid;
+use super::metrics::{Scores, Tally};
 use super::objective::{Outcome, Scored};
-use crate::batch::Row;
-use crate::score::{Scores, Tally};
 
 /// About so many rows are looked back on.
 const WINDOW: usize = 50_000;

@@ -1,10 +1,11 @@
 //! An estimator applied to a whole batch: which rows each tower sees (λ), the propensity floor (τ), and the
 //! gradients at the logits. All of it is pure.
 
-use super::estimator::{self, Estimator, Logits, Loss, Sample, Tower, Unclicked, sigmoid};
-use crate::batch::Row;
+use super::batch::Row;
+use super::estimator;
+use super::estimator::{Estimator, Logits, Loss, Sample, Tower, Unclicked, sigmoid};
 use crate::config::Settings;
-use crate::draw::Draw;
+use crate::types::Draw;
 
 /// Keeps 1/p finite when the settings ask for no floor, or every propensity is zero.
 const SMALLEST_PROPENSITY: f64 = 1e-6;

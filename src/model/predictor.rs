@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use super::embedding::Embeddings;
 use super::estimator::sigmoid;
 use super::layout::{Layout, design};
-use super::stored::{self, Progress};
-use super::towers::{self, Parameters, Towers};
-use crate::batch::Transposer;
+use super::stored::Progress;
+use super::towers::{Parameters, Towers};
+use super::{stored, towers};
 use crate::config::Settings;
-use crate::embedding::Embeddings;
-use crate::error::Result;
-use crate::event::{Body, Part};
-use crate::shelf::Shelf;
+use crate::features::Transposer;
+use crate::state::Shelf;
+use crate::types::{Body, Part, Result};
 
 /// What a model expects of one exposure.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]

@@ -5,8 +5,8 @@ use super::layout::Layout;
 use super::stored;
 use super::towers::{Layer, Parameters, Shape};
 use crate::config::Settings;
-use crate::error::Result;
-use crate::shelf::Shelf;
+use crate::state::Shelf;
+use crate::types::Result;
 
 pub struct Published {
     /// Each feature's first column in an input, in order of their names.

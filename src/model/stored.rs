@@ -6,17 +6,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Curve;
+use super::curve::Curve;
+use super::embedding::Shelved;
 use super::estimator::Tower;
 use super::layout::Layout;
 use super::towers::{Parameters, Shape};
 use crate::config::Settings;
-use crate::draw::Draw;
-use crate::embedding::Shelved;
-use crate::error::Result;
 use crate::join::Hold;
-use crate::shelf::{Changes, Shelf, keys, unreadable};
-use crate::time::EventTime;
+use crate::state::{Changes, Shelf, keys, unreadable};
+use crate::types::{Draw, EventTime, Result};
 
 // Arrays of numbers are stored as they lie in memory.
 const _: () = assert!(cfg!(target_endian = "little"));

@@ -1,11 +1,12 @@
 use strum::VariantArray;
 
+use super::layout::design;
+use super::predictor::{Prediction, Predictor};
 use super::*;
-use crate::batch::Transposer;
-use crate::config::{EstimatorName, Kind};
-use crate::draw::Draw;
-use crate::event::Body;
-use crate::shelf::MemoryShelf;
+use crate::config::EstimatorName;
+use crate::features::{Kind, Transposer};
+use crate::state::MemoryShelf;
+use crate::types::{Body, Draw};
 
 /// Two groups with CTR 0.5 and 0.05, and CVR 0.1 and 0.5. The CVR tower sees only a constant.
 struct TwoGroups {

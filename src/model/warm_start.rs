@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use super::layout::{Layout, design};
-use super::stored::{self, Progress};
+use super::stored;
+use super::stored::Progress;
 use super::towers::{Parameters, Shape};
+use crate::comm::Crew;
 use crate::config::Settings;
-use crate::crew::Crew;
-use crate::error::{Error, Result};
-use crate::shelf::{Changes, Shelf};
+use crate::state::{Changes, Shelf};
+use crate::types::{Error, Result};
 
 /// Writes a model for the `new` settings to the empty shelf `target`.
 /// A feature that is added starts with no influence, so the predictions are at first the old model's.

@@ -3,10 +3,10 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::Options;
-use super::meters::Meters;
+use super::metrics::Meters;
 use super::model::Model;
-use crate::checkpoint::{Snapshot, Watch, is_checkpoint};
-use crate::error::Result;
+use crate::state::{Snapshot, Watch, is_checkpoint};
+use crate::types::Result;
 
 /// A model that is swapped out lives until its last request is answered.
 #[derive(Default)]

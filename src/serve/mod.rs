@@ -4,13 +4,13 @@
 //! model that was current when that thread took it up. Another thread readies each new model, and swaps it in.
 
 mod connections;
+mod error_response;
 mod follower;
-mod meters;
+mod metrics;
 mod model;
-mod refusal;
 mod request;
 mod routes;
-mod scorers;
+mod scoring_pool;
 
 use std::net::TcpListener;
 use std::path::PathBuf;
@@ -20,9 +20,9 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 use self::follower::Current;
-use self::meters::Meters;
-use self::scorers::Scorers;
-use crate::error::{Doing, Result};
+use self::metrics::Meters;
+use self::scoring_pool::Scorers;
+use crate::types::{Doing, Result};
 
 pub struct Options {
     pub checkpoint: PathBuf,

@@ -5,15 +5,14 @@ use std::sync::{Arc, Mutex};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::refusal::Refusal;
+use super::error_response::Refusal;
 use super::request::Request;
 use super::{Limits, Options};
-use crate::checkpoint::Snapshot;
 use crate::config::Settings;
-use crate::error::Result;
-use crate::event::{Body, Decoder, Keep, Reader, Role};
+use crate::ingest::{Decoder, Keep, Reader, Role};
 use crate::model::{Prediction, Predictor, Progress};
-use crate::time::EventTime;
+use crate::state::Snapshot;
+use crate::types::{Body, EventTime, Result};
 
 pub struct Model {
     pub progress: Progress,

@@ -1,9 +1,8 @@
 //! The body of `POST /v1/predict`, split into rows without a copy.
 
 use super::Limits;
-use super::refusal::Refusal;
-use crate::error::quoted;
-use crate::event::{Cause, NOT_JSON, Scanner, Value};
+use super::error_response::Refusal;
+use crate::types::{Cause, NOT_JSON, Scanner, Value, quoted};
 
 /// The context is read again for each row. All those copies may be so many times the largest body.
 const CONTEXT_COPIES: usize = 8;

@@ -15,7 +15,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
 use super::Server;
-use super::refusal::{Refusal, json};
+use super::error_response::{Refusal, json};
 
 pub fn all(server: Arc<Server>) -> Router {
     let unknown = async || Refusal::new(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json");

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use serde_json::json;
 
-use super::{Input, Job};
+use super::Job;
+use super::feed::Input;
 use crate::config::Settings;
-use crate::error::{Error, Result};
+use crate::types::{Error, Result};
 
 /// These are each worker's own business.
 const LOCAL: [&str; 6] =

@@ -1,10 +1,7 @@
 //! Notices from its counts a run that is learning nothing.
 
-use crate::counts::Counts;
-use crate::error::{Error, Result};
-use crate::event::Stream;
-use crate::source::Rejects;
-use crate::time::EventTime;
+use crate::ingest::Rejects;
+use crate::types::{Counts, Error, EventTime, Result, Stream};
 
 /// So many orphans, with next to nothing joined, are worth a warning: at the end, and before it.
 pub const MANY: u64 = 10;
@@ -49,7 +46,7 @@ pub fn review_lateness(before: &Counts, after: &Counts, watermark: EventTime) {
 
 /// Warns of what the counts of a finished run give away.
 pub fn review(before: &Counts, after: &Counts) {
-    let new = |count: fn(&crate::counts::StreamCounts) -> u64| {
+    let new = |count: fn(&crate::types::StreamCounts) -> u64| {
         Stream::ALL.map(|stream| count(&after[stream]) - count(&before[stream]))
     };
     let (read, skipped, rejected) =

@@ -3,21 +3,18 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::Job;
+use super::batcher::Batcher;
 use super::joined::Joined;
-use super::status::Share;
+use super::status::{Control, Share};
 use super::streams::Streams;
-use super::{Control, Job};
-use crate::batch::Batcher;
-use crate::checkpoint::Store;
+use crate::comm::Crew;
 use crate::config::Settings;
-use crate::counts::Counts;
-use crate::crew::Crew;
-use crate::error::{Error, Result};
-use crate::event::{Decoder, Keep, Role, Stream};
-use crate::shelf::{Changes, Shelf, keys};
-use crate::source::files::{Decoded, LogFiles, Logs, Progress, read_joined};
-use crate::source::kafka::{self, Plan, Topics};
-use crate::source::{Bounds, Rejects};
+use crate::ingest::files::{Decoded, LogFiles, Logs, Progress, read_joined};
+use crate::ingest::kafka::{self, Plan, Topics};
+use crate::ingest::{Bounds, Decoder, Keep, Rejects, Role};
+use crate::state::{Changes, Shelf, Store, keys};
+use crate::types::{Counts, Error, Result, Stream};
 
 #[derive(Clone)]
 pub enum Input {

@@ -7,19 +7,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::batcher::Batcher;
 use super::feed::Feed;
 use super::status::Share;
-use crate::batch::Batcher;
+use crate::comm::{Crew, Interleaving};
 use crate::config::Settings;
-use crate::counts::Counts;
-use crate::crew::{Crew, Interleaving};
-use crate::draw::Draw;
-use crate::error::Result;
-use crate::event::{Event, Labels, Stream};
-use crate::shelf::{Changes, Shelf, keys};
-use crate::source::files::{Cursor, Decoded, Digests, Scanned, Sorted, Sorter, file_and_line};
-use crate::source::{Bounds, Merge, Overlap, Rejects, Seen};
-use crate::time::{EventTime, Span};
+use crate::ingest::files::{Cursor, Decoded, Digests, Scanned, Sorted, Sorter, file_and_line};
+use crate::ingest::{Bounds, Merge, Overlap, Rejects, Seen};
+use crate::state::{Changes, Shelf, keys};
+use crate::types::{Counts, Draw, Event, EventTime, Labels, Result, Span, Stream};
 
 /// Stands for the last line of a file that has been taken to its end.
 const WHOLE: u64 = u64::MAX;

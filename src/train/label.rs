@@ -7,19 +7,15 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::diagnosis;
-use super::witness::Witness;
-use super::{Control, Status};
-use crate::checkpoint::Rocks;
+use super::join_diagnostics::Witness;
+use super::status::{Control, Status};
+use crate::comm::Crew;
 use crate::config::Settings;
-use crate::counts::Counts;
-use crate::crew::Crew;
-use crate::error::Result;
-use crate::event::{Body, Part};
+use crate::ingest::Source;
+use crate::ingest::files::{Decoded, Logs};
 use crate::join::{Join, Output, Routes, Sink};
-use crate::shelf::{Pages, Shelf, Weigh, keys};
-use crate::source::Source;
-use crate::source::files::{Decoded, Logs};
-use crate::time::EventTime;
+use crate::state::{Pages, Rocks, Shelf, Weigh, keys};
+use crate::types::{Body, Counts, EventTime, Part, Result};
 
 #[derive(Serialize, Deserialize)]
 pub struct Labelled {

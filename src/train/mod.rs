@@ -4,37 +4,40 @@
 //! flight ends, and every stage writes its state before any goes on. Every worker of a crew runs this same loop.
 
 mod agreement;
+mod batcher;
+#[cfg(test)]
+mod crash_simulation;
 mod diagnosis;
 mod feed;
+mod join_diagnostics;
 mod joined;
 mod label;
-mod learner;
+mod metrics;
+mod pacer;
+mod rebalance;
 mod resume;
-#[cfg(test)]
-mod simulation;
 mod status;
+mod step_runner;
 mod streams;
-mod witness;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use self::batcher::Batcher;
 use self::feed::Feed;
 pub use self::feed::Input;
 pub use self::label::{Labelled, label};
-use self::learner::Learner;
-use self::status::Share;
-pub use self::status::{Control, Saved, Status, Worker};
-use crate::batch::Batcher;
-use crate::checkpoint::Store;
+pub use self::metrics::Health;
+pub use self::status::{Control, Status};
+use self::status::{Saved, Share, Worker};
+use self::step_runner::Learner;
+use crate::comm::Crew;
 use crate::config::Settings;
-use crate::counts::Counts;
-use crate::crew::Crew;
-use crate::error::{Error, Result};
+use crate::ingest::{Bounds, Rejects};
 use crate::model::Model;
-use crate::shelf::{Changes, Shelf, keys};
-use crate::source::{Bounds, Rejects};
+use crate::state::{Changes, Shelf, Store, keys};
+use crate::types::{Counts, Error, Result};
 
 const REPORT_EVERY: Duration = Duration::from_millis(200);
 

@@ -3,15 +3,13 @@
 use std::sync::Arc;
 
 use super::Job;
-use crate::batch;
-use crate::checkpoint::{Directory, Snapshot, Store};
+use crate::comm::Crew;
 use crate::config::Settings;
-use crate::crew::Crew;
-use crate::error::{Error, Result};
+use crate::ingest::Merge;
 use crate::join::{self, Routes};
 use crate::model::{Progress, warm_start};
-use crate::shelf::{Changes, Shelf, keys};
-use crate::source::Merge;
+use crate::state::{Changes, Directory, Shelf, Snapshot, Store, keys};
+use crate::types::{Error, Result};
 
 /// Also returns the settings to store. A refusal leaves the directory as it was.
 pub fn open(settings: &Settings, job: &Job) -> Result<(Store, Settings)> {
@@ -70,7 +68,7 @@ pub fn redeal(
     let merges =
         parts.iter().filter_map(|part| part.unpack(keys::MERGE).transpose()).collect::<Result<_>>()?;
     changes.pack(keys::MERGE, &Merge::redeal(merges, crew, |event| routes.first_key(event)))?;
-    batch::redeal(parts, crew, &mut changes)?;
+    super::batcher::reshard_batch(parts, crew, &mut changes)?;
     join::redeal(settings.join, routes, parts, target, crew)?;
     Progress::read(whole)?.embeddings(settings, &**whole).redeal(&**target, crew)?;
     target.write(&mut changes)

@@ -7,11 +7,9 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::counts::Counts;
-use crate::error::{Error, Result};
+use crate::ingest::Backlog;
 use crate::model::Vitals;
-use crate::source::Backlog;
-use crate::time::EventTime;
+use crate::types::{Counts, Error, EventTime, Result};
 
 #[derive(Clone, Debug, Default)]
 pub struct Status {

@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
+use super::batcher::Batcher;
 use super::feed::Feed;
+use super::join_diagnostics::Witness;
+use super::pacer::Intake;
 use super::status::Share;
-use super::witness::Witness;
 use super::{diagnosis, joined};
-use crate::batch::Batcher;
+use crate::comm::Crew;
 use crate::config::{self, Settings};
-use crate::counts::Counts;
-use crate::crew::Crew;
-use crate::error::Result;
+use crate::ingest::{Arrival, Frontier, Merge, Overlap, Rejects, Source};
 use crate::join::{Join, Routes};
-use crate::shelf::{Changes, Shelf, keys};
-use crate::source::{Arrival, Frontier, Intake, Merge, Overlap, Rejects, Source};
+use crate::state::{Changes, Shelf, keys};
+use crate::types::{Counts, Result};
 
 pub struct Streams {
     crew: Crew,

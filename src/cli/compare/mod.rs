@@ -11,10 +11,10 @@ use strum::VariantArray;
 use self::summary::Variant;
 use super::flags::{Config, Files, ReportFile};
 use super::terminal::Terminal;
-use crate::compare::{Comparison, Test};
 use crate::config::{EstimatorName, Purpose, Settings};
-use crate::error::{Error, Result};
-use crate::source::files::expand;
+use crate::ingest::files::expand;
+use crate::tools::compare::{Comparison, Test};
+use crate::types::{Error, Result};
 
 #[derive(Args)]
 #[command(after_help = "\

@@ -3,8 +3,8 @@
 use indicatif::HumanCount;
 use serde_json::{Value, json};
 
-use crate::compare::Trial;
-use crate::report::{Block, Chart, Model, Report, Scale, Series, Sweep, Table, figure};
+use crate::eval::report::{Block, Chart, Model, Report, Scale, Series, Sweep, Table, figure};
+use crate::tools::compare::Trial;
 
 pub struct Variant {
     pub name: String,

@@ -9,14 +9,14 @@ use serde_json::{Value, json};
 
 use super::flags::{Reading, ReportFile};
 use super::terminal::Terminal;
-use crate::checkpoint::{Snapshot, Watch, is_checkpoint, list};
 use crate::config::Settings;
-use crate::error::{Error, Result};
+use crate::eval::report::{Block, History, Model, Report};
 use crate::eval::{RESAMPLES, Reference, Rows, Sheet, measure};
+use crate::ingest::files::expand;
 use crate::model::{Progress, design};
-use crate::report::{Block, History, Model, Report};
-use crate::source::files::expand;
+use crate::state::{Snapshot, Watch, is_checkpoint, list};
 use crate::train::Control;
+use crate::types::{Error, Result};
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick evaluate --checkpoint checkpoints/shop test.jsonl --slice-by \

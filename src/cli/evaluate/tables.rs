@@ -4,7 +4,7 @@ use indicatif::HumanCount;
 
 use super::Evaluated;
 use crate::eval::Evaluation;
-use crate::report::{Block, Table, figure};
+use crate::eval::report::{Block, Table, figure};
 
 const CONFOUNDED: &str = "\
 With confounders, a debiased CVR is the rate over all exposures, so it rightly differs from the rate among

@@ -5,8 +5,8 @@
 //! ```
 
 use super::Tower::{Ctr, Cvr};
-use super::loss::{sigmoid, softplus};
-use super::{Design, Estimator, Logits, Loss, Sample, Unclicked};
+use super::loss::{Loss, sigmoid, softplus};
+use super::{Design, Estimator, Logits, Sample, Unclicked};
 
 pub struct Esmm;
 

@@ -1,7 +1,8 @@
 //! ESMM-NS: the loss of `esmm`, with embeddings that are not shared.
 
 use super::esmm::Esmm;
-use super::{Design, Estimator, Logits, Loss, Sample};
+use super::loss::Loss;
+use super::{Design, Estimator, Logits, Sample};
 
 pub struct EsmmNs;
 

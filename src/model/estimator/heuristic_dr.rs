@@ -6,7 +6,8 @@
 //! ```
 
 use super::Tower::{Ctr, Cvr};
-use super::{Design, Estimator, Logits, Loss, Sample, Unclicked};
+use super::loss::Loss;
+use super::{Design, Estimator, Logits, Sample, Unclicked};
 
 pub struct HeuristicDr;
 

@@ -9,7 +9,8 @@
 //! The second turn reads nothing that the first one changes, so one pass computes both.
 
 use super::Tower::{Ctr, Cvr, Imputation};
-use super::{Design, Estimator, Logits, Loss, Sample, Unclicked};
+use super::loss::Loss;
+use super::{Design, Estimator, Logits, Sample, Unclicked};
 
 pub struct JointDr;
 

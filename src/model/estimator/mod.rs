@@ -18,8 +18,7 @@ mod oversampling;
 #[cfg(test)]
 mod tests;
 
-pub use loss::{Loss, sigmoid, softplus};
-
+pub use self::loss::{Loss, sigmoid, softplus};
 use crate::config::EstimatorName;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,7 +10,8 @@
 //! `t` may lie outside [0, 1], and the loss may be negative. Clamping either would bring the bias back.
 
 use super::Tower::{Ctr, Cvr, Imputation};
-use super::{Design, Estimator, Logits, Loss, Sample, Unclicked};
+use super::loss::Loss;
+use super::{Design, Estimator, Logits, Sample, Unclicked};
 
 pub struct MultiDr;
 

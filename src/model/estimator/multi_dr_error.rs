@@ -9,8 +9,8 @@
 //! constant part is left out. The imputation reaches `q` only through the shared embeddings.
 
 use super::Tower::{Ctr, Cvr, Imputation};
-use super::loss::{sigmoid, softplus};
-use super::{Design, Estimator, Logits, Loss, Sample};
+use super::loss::{Loss, sigmoid, softplus};
+use super::{Design, Estimator, Logits, Sample};
 
 pub struct MultiDrError;
 

@@ -5,7 +5,8 @@
 //! ```
 
 use super::Tower::{Ctr, Cvr};
-use super::{Design, Estimator, Logits, Loss, Sample};
+use super::loss::Loss;
+use super::{Design, Estimator, Logits, Sample};
 
 pub struct MultiIpw;
 

@@ -2,6 +2,7 @@ use proptest::prelude::*;
 
 use strum::VariantArray;
 
+use super::loss::sigmoid;
 use super::*;
 use crate::config::EstimatorName::*;
 use crate::seeded;

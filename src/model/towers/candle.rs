@@ -7,11 +7,12 @@
 use candle_core::{DType, Device, Tensor, Var};
 use candle_nn::{Linear, Module};
 
-use super::{Parameters, Shape, Towers, Update};
-use crate::adam::{BETA1, BETA2};
+use super::parameters::{Parameters, Shape};
+use super::{Towers, Update};
+use crate::comm::Crew;
 use crate::config;
-use crate::crew::Crew;
-use crate::error::{Error, Result};
+use crate::model::adam::{BETA1, BETA2};
+use crate::types::{Error, Result};
 
 pub fn device(wanted: config::Device) -> Result<Device> {
     let (device, feature, compiled) = match wanted {
@@ -156,7 +157,7 @@ impl Towers for Candle {
         let (of_inputs, norms) = values.split_at(inputs.elem_count());
         let tables = of_inputs.chunks(of_inputs.len() / input_gradients.len());
         input_gradients.iter_mut().zip(tables).for_each(|(table, values)| table.copy_from_slice(values));
-        Ok(crate::adam::is_safe(norms))
+        Ok(crate::model::adam::is_safe(norms))
     }
 
     fn update(&mut self, update: Update, crew: &Crew) -> Result<()> {

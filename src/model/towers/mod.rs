@@ -11,11 +11,10 @@ use candle_core::{DType, Device};
 use self::candle::Candle;
 use self::fused::{Fused, Kernel};
 pub use self::parameters::{Layer, Parameters, Shape};
-
-use crate::adam::Adam;
+use super::adam::Adam;
+use crate::comm::Crew;
 use crate::config::{Backend, Precision, Train};
-use crate::crew::Crew;
-use crate::error::Result;
+use crate::types::Result;
 
 /// The constants of one update.
 #[derive(Clone, Copy, Debug)]

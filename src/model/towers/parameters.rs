@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::draw::Draw;
+use crate::types::Draw;
 
 #[derive(Clone, Debug)]
 pub struct Shape {

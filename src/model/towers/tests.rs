@@ -1,6 +1,5 @@
 use super::*;
-
-use crate::draw::Draw;
+use crate::types::Draw;
 
 const ROWS: usize = 150;
 const STRIDE: usize = 70;

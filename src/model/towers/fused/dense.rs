@@ -4,14 +4,14 @@ use rayon::prelude::*;
 
 use super::block::Block;
 use super::kernel::Kernel;
+use super::layer_state::{Piece, Trained};
 use super::matrix::{Buffer, LINE, View, stride};
 use super::scratch::Scratch;
-use super::trained::{Piece, Trained};
-use crate::adam;
-use crate::crew::Crew;
-use crate::error::Result;
-use crate::model::towers::{Layer, Parameters, Update};
-use crate::simd::widest;
+use crate::comm::Crew;
+use crate::model::adam;
+use crate::model::towers::Update;
+use crate::model::towers::parameters::{Layer, Parameters};
+use crate::types::{Result, widest};
 
 /// Rows of a weight matrix that one task works on.
 pub const SLAB: usize = 64;

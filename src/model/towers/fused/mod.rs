@@ -7,9 +7,9 @@
 mod block;
 mod dense;
 mod kernel;
+mod layer_state;
 mod matrix;
 mod scratch;
-mod trained;
 
 use rayon::prelude::*;
 
@@ -17,10 +17,10 @@ use self::block::{BLOCK, Block};
 use self::dense::Dense;
 pub use self::kernel::Kernel;
 use self::scratch::Scratch;
-use super::{Parameters, Shape, Towers, Update};
-use crate::crew::Crew;
-use crate::error::Result;
-use crate::simd::widest;
+use super::parameters::{Parameters, Shape};
+use super::{Towers, Update};
+use crate::comm::Crew;
+use crate::types::{Result, widest};
 
 pub struct Fused(Vec<Tower>);
 

@@ -1,6 +1,6 @@
-use super::super::matrix::{pair_across, pair_along};
 use super::*;
-use crate::draw::Draw;
+use crate::model::towers::fused::matrix::{pair_across, pair_along};
+use crate::types::Draw;
 
 pub fn plain_bf16(out: &mut [f32], stride: usize, a: View<'_>, b: View<'_>, add: bool) {
     let ([m, k], n) = (a.shape(), b.shape()[1]);

@@ -1,0 +1,67 @@
+//! Rows of output, rendered and written on a thread of their own.
+
+use std::io;
+use std::path::PathBuf;
+use std::thread::JoinHandle;
+
+use crossbeam_channel::Sender;
+
+use super::output::Destination;
+use crate::state::Weigh;
+use crate::types::{Doing, Result};
+
+const CHUNK: usize = 256 << 10;
+
+type Writer<T> = (Sender<Vec<T>>, JoinHandle<io::Result<()>>);
+
+pub struct Lines<T> {
+    name: PathBuf,
+    rows: Vec<T>,
+    bytes: usize,
+    writer: Option<Writer<T>>,
+}
+
+impl<T: Weigh + Send + 'static> Lines<T> {
+    /// `render` appends a row as JSON, without a newline.
+    pub fn create(destination: Destination, render: fn(&T, &mut Vec<u8>)) -> Self {
+        let (name, (sender, chunks)) = (destination.name.clone(), crossbeam_channel::bounded::<Vec<T>>(4));
+        let thread = std::thread::spawn(move || {
+            // A command that fails before it has a line leaves the file as it was.
+            let Ok(first) = chunks.recv() else { return Ok(()) };
+            let (mut chunks, mut text) = ([first].into_iter().chain(&chunks), Vec::new());
+            destination.write(&mut |out| {
+                chunks.try_for_each(|rows| {
+                    text.clear();
+                    for row in &rows {
+                        render(row, &mut text);
+                        text.push(b'\n');
+                    }
+                    out.write_all(&text)
+                })
+            })
+        });
+        Self { name, rows: Vec::new(), bytes: 0, writer: Some((sender, thread)) }
+    }
+
+    pub fn push(&mut self, row: T) -> Result<()> {
+        self.bytes += size_of::<T>() + row.heap();
+        self.rows.push(row);
+        // A writer that takes no more has an error to tell.
+        if self.bytes < CHUNK || self.send() { Ok(()) } else { self.finish() }
+    }
+
+    pub fn finish(&mut self) -> Result<()> {
+        self.send();
+        let Some((sender, thread)) = self.writer.take() else { return Ok(()) };
+        drop(sender);
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).at("write", &self.name)
+    }
+
+    fn send(&mut self) -> bool {
+        let room = Vec::with_capacity(self.rows.len());
+        self.bytes = 0;
+        self.writer
+            .as_ref()
+            .is_some_and(|(sender, _)| sender.send(std::mem::replace(&mut self.rows, room)).is_ok())
+    }
+}

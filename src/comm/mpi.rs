@@ -1,0 +1,115 @@
+//! The collectives on MPI. A worker that dies is the launcher's business: it ends the others.
+
+use std::mem::ManuallyDrop;
+use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use mpi::collective::SystemOperation;
+use mpi::datatype::{Partition, PartitionMut};
+use mpi::environment::Universe;
+use mpi::topology::SimpleCommunicator;
+use mpi::traits::{Communicator, CommunicatorCollectives, Equivalence};
+use mpi::{Count, Threading};
+
+use super::{Collectives, Crew};
+use crate::types::{Error, Result};
+
+/// Workers that keep step meet within this time. Past it, one that waits sleeps between its looks.
+const SPIN: Duration = Duration::from_micros(500);
+const LONGEST_NAP: Duration = Duration::from_millis(2);
+
+struct Mpi {
+    /// Dropping it waits for all the others, which a worker that fails must not do.
+    universe: Mutex<Option<ManuallyDrop<Universe>>>,
+}
+
+pub fn connect() -> Result<Crew> {
+    // Calls come from the main thread and from one of the pool, but never at once.
+    let (universe, _) = mpi::initialize_with_threading(Threading::Serialized)
+        .filter(|(_, granted)| *granted >= Threading::Serialized)
+        .ok_or_else(|| Error::Workers("this MPI does not allow threads; use Open MPI 4 or newer".into()))?;
+    let world = universe.world();
+    let mpi = Mpi { universe: Mutex::new(Some(ManuallyDrop::new(universe))) };
+    Ok(Crew::linked(world.rank() as usize, world.size() as usize, mpi))
+}
+
+impl Collectives for Mpi {
+    fn exchange(&self, mut outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
+        let lengths: Vec<u64> = outgoing.iter().map(|message| message.len() as u64).collect();
+        let announced = announce(&lengths);
+        let (from, to) = (side_by_side(&lengths), side_by_side(&announced));
+        // Neither buffer may be empty: the address of an empty vector is 1, which is Open MPI's MPI_IN_PLACE.
+        outgoing.push(vec![0]);
+        let mut incoming = vec![0u8; announced.iter().sum::<u64>() as usize + 1];
+        all_to_all(&outgoing.concat(), &from, &mut incoming, &to)?;
+        Ok(to.into_iter().map(|message| incoming[message].to_vec()).collect())
+    }
+
+    fn transfer(
+        &self,
+        outgoing: &[f32],
+        from: &[Range<usize>],
+        incoming: &mut [f32],
+        to: &[Range<usize>],
+    ) -> Result<()> {
+        all_to_all(outgoing, from, incoming, to)
+    }
+
+    fn sum(&self, values: &mut [f32]) {
+        let terms = values.to_vec();
+        SimpleCommunicator::world().all_reduce_into(&terms[..], values, SystemOperation::sum());
+    }
+
+    fn leave(&self, code: u8) {
+        if code != 0 {
+            SimpleCommunicator::world().abort(code.into());
+        }
+        let universe = self.universe.lock().unwrap_or_else(PoisonError::into_inner).take();
+        drop(universe.map(ManuallyDrop::into_inner));
+    }
+}
+
+/// Tells each worker how much it will get. All waiting is done here, because MPI's own waits spin.
+fn announce(lengths: &[u64]) -> Vec<u64> {
+    let (mut announced, started) = (vec![0; lengths.len()], Instant::now());
+    mpi::request::scope(|scope| {
+        let mut request =
+            SimpleCommunicator::world().immediate_all_to_all_into(scope, lengths, &mut announced[..]);
+        while let Err(unfinished) = request.test() {
+            request = unfinished;
+            match started.elapsed() {
+                waited if waited < SPIN => std::thread::yield_now(),
+                waited => std::thread::sleep((waited / 8).min(LONGEST_NAP)),
+            }
+        }
+    });
+    announced
+}
+
+fn side_by_side(lengths: &[u64]) -> Vec<Range<usize>> {
+    let next = |end: &mut usize, length: &u64| Some(std::mem::replace(end, *end + *length as usize)..*end);
+    lengths.iter().scan(0, next).collect()
+}
+
+fn all_to_all<T: Equivalence>(
+    outgoing: &[T],
+    from: &[Range<usize>],
+    incoming: &mut [T],
+    to: &[Range<usize>],
+) -> Result<()> {
+    if Count::try_from(outgoing.len().max(incoming.len())).is_err() {
+        return Err(Error::Workers(
+            "one exchange would be over MPI's limit of 2 GB; lower train.batch".into(),
+        ));
+    }
+    let layout = |stretches: &[Range<usize>]| -> (Vec<_>, Vec<_>) {
+        stretches.iter().map(|stretch| (stretch.len() as Count, stretch.start as Count)).unzip()
+    };
+    let ((sent, from), (expected, to)) = (layout(from), layout(to));
+    SimpleCommunicator::world().all_to_all_varcount_into(
+        &Partition::new(outgoing, sent, from),
+        &mut PartitionMut::new(incoming, expected, to),
+    );
+    Ok(())
+}

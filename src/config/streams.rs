@@ -1,0 +1,39 @@
+//! What the settings say of each stream.
+
+use super::Settings;
+use super::sections::Reading;
+use crate::types::Stream;
+
+impl Stream {
+    /// The stream whose section and logs its events come from. Where there are no exposures, the clicks are
+    /// read as exposures, and the join adds their clicks.
+    pub fn origin(self, settings: &Settings) -> Option<Self> {
+        match self {
+            Self::Exposure if !settings.has_exposures() => Some(Self::Click),
+            Self::Click if !settings.has_exposures() => None,
+            _ => Some(self),
+        }
+    }
+
+    /// Each stream that is read, with its origin.
+    pub fn all_read(settings: &Settings) -> impl Iterator<Item = (Self, Self)> {
+        Self::ALL.into_iter().filter_map(|stream| Some((stream, stream.origin(settings)?)))
+    }
+
+    pub fn topics(self, settings: &Settings) -> &[String] {
+        [&settings.exposure.topic, &settings.click.topic, &settings.conversion.topic][self as usize]
+    }
+
+    /// The topic that its events are written to.
+    pub fn topic(self, settings: &Settings) -> &str {
+        self.topics(settings).first().map_or("", String::as_str)
+    }
+
+    pub fn reading(self, settings: &Settings) -> Reading {
+        match self {
+            Self::Exposure => settings.exposure.reading(),
+            Self::Click => settings.click.reading(),
+            Self::Conversion => settings.conversion.reading(),
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! One self-contained page of tables and plots. It has no script, and loads nothing.
+
+mod chart;
+mod plots;
+mod table;
+
+use std::fmt;
+
+pub use self::chart::{Chart, Scale, Series};
+pub use self::plots::History;
+pub use self::table::{Table, figure, table};
+use super::measure::Evaluation;
+
+/// Text that stays text in HTML, also inside an attribute.
+struct Text<'a>(&'a str);
+
+impl fmt::Display for Text<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.chars().try_for_each(|c| match c {
+            '&' | '<' | '>' | '"' | '\'' => write!(f, "&#{};", u32::from(c)),
+            _ if c.is_control() => write!(f, "{}", c.escape_default()),
+            _ => write!(f, "{c}"),
+        })
+    }
+}
+
+/// The class of the `at`th colour.
+fn colour(at: usize) -> String {
+    format!("c{}", at % 12)
+}
+
+fn legend<'a>(names: impl Iterator<Item = &'a String>) -> String {
+    let entries: String = names
+        .enumerate()
+        .map(|(at, name)| format!("<span><i class=\"{}\"></i>{}</span>", colour(at), Text(name)))
+        .collect();
+    format!("<div class=\"legend\">{entries}</div>\n")
+}
+
+fn section(title: &str, explanation: &str, charts: Vec<Chart>) -> String {
+    let charts: String = charts.into_iter().map(Chart::html).collect();
+    format!(
+        "<h2>{}</h2>\n<p>{}</p>\n<div class=\"charts\">\n{charts}</div>\n",
+        Text(title),
+        Text(explanation)
+    )
+}
+
+pub struct Model {
+    pub name: String,
+    pub evaluation: Evaluation,
+    pub history: History,
+}
+
+/// A table, with what to say before it.
+pub struct Block {
+    pub caption: String,
+    pub table: Table,
+}
+
+/// Figures against the values of a setting, with a line for each of `lines`.
+pub struct Sweep {
+    pub setting: String,
+    pub lines: Vec<String>,
+    pub charts: Vec<Chart>,
+}
+
+pub struct Report {
+    pub title: &'static str,
+    pub blocks: Vec<Block>,
+    pub sweeps: Vec<Sweep>,
+    pub models: Vec<Model>,
+}
+
+impl Block {
+    pub fn text(&self) -> String {
+        if self.table.rows.is_empty() {
+            format!("{}\n", self.caption)
+        } else {
+            format!("{}\n\n{}", self.caption, self.table.text())
+        }
+    }
+
+    fn html(&self) -> String {
+        let table = if self.table.rows.is_empty() { String::new() } else { self.table.html() };
+        format!("<p>{}</p>\n{table}", Text(&self.caption.replace('\n', " ")))
+    }
+}
+
+impl Report {
+    pub fn html(self) -> String {
+        let mut page = format!(
+            "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
+             <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
+             <meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
+             <title>{0}</title>\n<style>\n{1}</style>\n<h1>{0}</h1>\n",
+            self.title,
+            include_str!("style.css")
+        );
+        page.extend(self.blocks.iter().map(Block::html));
+        for Sweep { setting, lines, charts } in self.sweeps {
+            let charts = section(
+                &format!("Sweep of {setting}"),
+                "Means over the seeds. The bars are one standard deviation.",
+                charts,
+            );
+            page += &format!("<section>\n{charts}{}</section>\n", legend(lines.iter()));
+        }
+        let names = legend(self.models.iter().map(|model| &model.name));
+        page + &format!("<section>\n{names}{}</section>\n</html>\n", plots::sections(&self.models).concat())
+    }
+}

@@ -1,0 +1,145 @@
+//! The plots that every report has.
+
+use super::chart::{Chart, Scale, Series};
+use super::{Model, section};
+use crate::config;
+use crate::eval::eval_set::Sheet;
+use crate::eval::measure::{Bin, Evaluation};
+use crate::join::Delays;
+use crate::model::{Curve, Progress};
+use crate::state::{Snapshot, keys};
+use crate::types::Result;
+
+const CALIBRATION: &str = "Rows in ten bins by prediction. Trust a CVR model that lies on the diagonal over all \
+    exposures, as those are what it must rank. With confounders, it then lies off it among clicked rows.";
+const LEARNING: &str = "Each sample is scored before it is trained on. A late conversion counts when it comes, \
+    so the CVR loss starts too low.";
+
+/// What a checkpoint remembers of its training.
+#[derive(Clone)]
+pub struct History {
+    curve: Curve,
+    rules: config::Join,
+    delays: Delays,
+    /// Conversions that found no click. `None` if the delays are those of the test rows.
+    orphans: Option<u64>,
+}
+
+impl History {
+    /// A model of joined rows saw no delays, so those of the sheet stand in.
+    pub fn of(snapshot: &Snapshot, sheet: &Sheet) -> Result<Self> {
+        let seen = snapshot.shelf.json::<Delays>(keys::DELAYS)?.filter(|delays| delays.total() > 0);
+        Ok(Self {
+            curve: Progress::read(&snapshot.shelf)?.curve,
+            rules: snapshot.settings.join,
+            orphans: seen.is_some().then_some(snapshot.counts()?.conversions.orphan),
+            delays: seen.unwrap_or_else(|| sheet.delays.clone()),
+        })
+    }
+}
+
+pub fn sections(models: &[Model]) -> [String; 3] {
+    let series = |points: &dyn Fn(&Model) -> Vec<[f64; 3]>| {
+        models
+            .iter()
+            .enumerate()
+            .map(|(at, model)| Series { colour: Some(at), points: points(model) })
+            .collect()
+    };
+    let calibration = |title: &str, bins: fn(&Evaluation) -> &[Bin]| Chart {
+        title: title.into(),
+        x: "predicted".into(),
+        y: "observed",
+        series: series(&|model| {
+            bins(&model.evaluation).iter().map(|bin| [bin.mean, bin.observed, 0.0]).collect()
+        }),
+        diagonal: true,
+        dots: true,
+        ..Chart::default()
+    };
+    let calibrations = vec![
+        calibration("CVR over all exposures (weighted by 1/p)", |evaluation| &evaluation.calibration.cvr_ipw),
+        calibration("CVR among clicked rows", |evaluation| &evaluation.calibration.cvr),
+        calibration("CTR", |evaluation| &evaluation.calibration.ctr),
+    ];
+    let bars = |model: &Model| {
+        let bar =
+            |(at, share): (i32, &f64)| [at, at + 1].map(|edge| [f64::from(edge) / 5.0 - 4.0, *share, 0.0]);
+        (0..)
+            .zip(&model.evaluation.propensities)
+            .skip_while(|(_, share)| **share == 0.0)
+            .flat_map(bar)
+            .collect()
+    };
+    let histogram = Chart {
+        title: "Propensities".into(),
+        x: "predicted CTR".into(),
+        y: "share of rows",
+        scale: Scale::Decades,
+        series: series(&bars),
+        ..Chart::default()
+    };
+    let learning = |(task, title): (usize, &str)| Chart {
+        title: title.into(),
+        x: "samples trained".into(),
+        y: "log loss",
+        series: series(&|model| {
+            model.history.curve.points().map(|(samples, losses)| [samples, losses[task], 0.0]).collect()
+        }),
+        ..Chart::default()
+    };
+    let (delay, captured) = models.first().map(|model| delays(&model.history)).unwrap_or_default();
+    let weights =
+        "A clicked row stands for 1/p exposures, so a long tail of small propensities makes debiasing noisy.";
+    let curves = ["CTR", "CVR among clicked rows"].into_iter().enumerate().map(learning).collect();
+    [
+        section("Calibration", CALIBRATION, calibrations),
+        section(
+            "Propensities and conversion delay",
+            &format!("{weights} {captured}"),
+            vec![histogram, delay],
+        ),
+        section("Learning curves", LEARNING, curves),
+    ]
+}
+
+fn delays(History { rules, delays, orphans, .. }: &History) -> (Chart, String) {
+    let all = (delays.total() + orphans.unwrap_or(0)) as f64;
+    let share = |count: u64| format!("{:.0}%", 100.0 * count as f64 / all);
+    let (window, attribution) = (share(delays.in_window), share(delays.total()));
+    let mark = |name, span: crate::types::Span, share| {
+        (span.duration().as_secs_f64().max(1.0).log10(), format!("{name} {span}: {share}"))
+    };
+    let mut marks = vec![mark("window", rules.window, &window)];
+    let explanation = match orphans {
+        _ if delays.total() == 0 => {
+            "Neither the training data nor the test rows have conversions with their times.".into()
+        }
+        None => format!(
+            "Of the test rows' conversions, the window captures {window}. They were joined already, so \
+             none beyond the attribution can be seen."
+        ),
+        Some(_) => {
+            marks.push(mark("attribution", rules.attribution, &attribution));
+            format!(
+                "Of the conversions in training, the window captures {window} and the attribution \
+                 {attribution}. Those between are corrections. The rest came later still, or had no click."
+            )
+        }
+    };
+    let points =
+        delays.cumulative().map(|(seconds, count)| [seconds.log10(), count as f64 / all, 0.0]).collect();
+    let series = vec![Series { colour: None, points }];
+    (
+        Chart {
+            title: "Conversions so far".into(),
+            x: "time since the exposure".into(),
+            y: "share of conversions",
+            scale: Scale::Durations,
+            series,
+            marks,
+            ..Chart::default()
+        },
+        explanation,
+    )
+}

@@ -1,0 +1,96 @@
+//! Picks the wanted fields out of a JSON event.
+
+use smallvec::SmallVec;
+
+use crate::types::{Cause, Scanner, Value};
+
+/// What to do with a member of a known name.
+#[derive(Clone, Default)]
+struct Member {
+    /// Its name and colon, as they were last written.
+    written: String,
+    /// Its first sixteen bytes as a number, and a mask for as many as it has.
+    start: (u128, u128),
+    /// The fields that it is.
+    fields: SmallVec<[usize; 2]>,
+    /// Picks the fields that lie inside it.
+    inner: Option<Picker>,
+}
+
+impl Member {
+    /// Passes over its name and colon, if they come next.
+    #[inline(always)]
+    fn is_next(&self, scanner: &mut Scanner<'_>) -> bool {
+        match scanner.rest().first_chunk() {
+            Some(next) if self.written.len() <= 16 => {
+                let found = u128::from_le_bytes(*next) & self.start.1 == self.start.0;
+                scanner.at += if found { self.written.len() } else { 0 };
+                found
+            }
+            _ => scanner.eat_text(&self.written),
+        }
+    }
+}
+
+/// Finds fields by path. `a.b` is the member `a.b`, or the member `b` of `a`.
+#[derive(Clone)]
+pub struct Picker {
+    wanted: Vec<(String, usize)>,
+    /// The members of the last event, in order. The next one nearly always has the same.
+    members: Vec<Member>,
+}
+
+impl Picker {
+    pub fn new(paths: impl IntoIterator<Item = String>) -> Self {
+        Self { wanted: paths.into_iter().zip(0..).collect(), members: Vec::new() }
+    }
+
+    /// Sets `values[i]` for each path `i` that the event has. Returns whether it has a null or NaN anywhere.
+    pub fn pick<'a>(&mut self, event: &'a str, values: &mut [Value<'a>]) -> Result<bool, Cause> {
+        let mut scanner = Scanner::new(event);
+        let mut place = 0;
+        scanner.object(|scanner| {
+            if !self.members.get(place).is_some_and(|member| member.is_next(scanner)) {
+                self.learn(place, scanner)?;
+            }
+            let member = &mut self.members[place];
+            place += 1;
+            let value = scanner.value()?;
+            member.fields.iter().for_each(|field| values[*field] = value);
+            match (&mut member.inner, value) {
+                (Some(inner), Value::Map(object)) => inner.pick(object, values).map(drop),
+                _ => Ok(()),
+            }
+        })?;
+        scanner.end()?;
+        Ok(scanner.saw_missing)
+    }
+
+    /// Reads a name that was not expected at `place`, and makes it the expected one.
+    #[cold]
+    fn learn(&mut self, place: usize, scanner: &mut Scanner<'_>) -> Result<(), Cause> {
+        const REMEMBERED: usize = 256;
+        let start = scanner.at;
+        let name = scanner.name()?.text()?;
+        let written = &scanner.text[start..scanner.at];
+        if let Some(later) =
+            self.members.iter().skip(place).take(REMEMBERED).position(|member| member.written == written)
+        {
+            self.members.swap(place, place + later);
+            return Ok(());
+        }
+        let fields = self.wanted.iter().filter(|(path, _)| *path == name).map(|(_, field)| *field).collect();
+        let below = |(path, field): &(String, usize)| {
+            Some((path.strip_prefix(&*name)?.strip_prefix('.')?.to_owned(), *field))
+        };
+        let wanted: Vec<_> = self.wanted.iter().filter_map(below).collect();
+        let inner = (!wanted.is_empty()).then(|| Self { wanted, members: Vec::new() });
+        self.members.truncate(place + REMEMBERED);
+        let start = written
+            .bytes()
+            .take(16)
+            .rfold((0, 0), |(bytes, mask), byte| (bytes << 8 | u128::from(byte), mask << 8 | 0xff));
+        self.members.insert(place, Member { written: written.to_owned(), start, fields, inner });
+        Ok(())
+    }
+}

@@ -1,0 +1,43 @@
+//! Writes a whole event as a JSON object, for `join` and `produce` to pass on.
+
+use super::decoder::{ADDED_BY_JOIN, Decoder, Keep};
+use crate::features::Dialect;
+use crate::types::{Cause, Members, Value};
+
+/// `values` are those of the decoder's fields.
+pub fn json(
+    decoder: &Decoder,
+    event: &str,
+    has_nulls: bool,
+    values: &[Value<'_>],
+    dialect: Dialect<'_>,
+    out: &mut Vec<u8>,
+) -> Result<(), Cause> {
+    let reading = &decoder.reading;
+    let replaced = || decoder.replaced.iter().map(|at| (&decoder.fields[*at], values[*at]));
+    // A label that is null is missing from `values`.
+    let untouched = || {
+        let labelled = replaced().any(|(_, value)| value != Value::Missing);
+        let one_line = memchr::memchr(b'\n', event.as_bytes()).is_none();
+        reading.rename.is_empty() && reading.null.is_empty() && !labelled && !has_nulls && one_line
+    };
+    if decoder.keep == Keep::Original || untouched() {
+        out.extend_from_slice(event.trim().as_bytes());
+        return Ok(());
+    }
+    let (members, mut cleaned) = (Members::parse(event)?, Members::default());
+    for (name, value) in members.iter() {
+        if !replaced().any(|(field, _)| field.name == name || field.source == name) {
+            let missing = value != Value::Text("") && dialect.is_null(value);
+            cleaned.push(name, if missing { Value::Missing } else { value }.json());
+        }
+    }
+    for (field, value) in replaced().filter(|(field, _)| !ADDED_BY_JOIN.contains(&field.name.as_str())) {
+        cleaned.push(field.name.as_str(), value.json());
+    }
+    let start = out.len();
+    cleaned.write(out);
+    // In JSON, a line break can only be space between tokens.
+    out[start..].iter_mut().filter(|byte| matches!(byte, b'\n' | b'\r')).for_each(|byte| *byte = b' ');
+    Ok(())
+}

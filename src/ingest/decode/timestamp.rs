@@ -1,0 +1,226 @@
+//! Times as logs write them.
+
+use jiff::civil::{Date, DateTime};
+use jiff::fmt::strtime::BrokenDownTime;
+use jiff::fmt::temporal::Pieces;
+use jiff::tz::TimeZone;
+
+use crate::types::{Cause, Decimal, EventTime, quoted};
+
+/// The `time_format` of spreadsheets' serial dates.
+pub const EXCEL: &str = "excel";
+
+#[derive(Clone, Debug)]
+enum Spelling {
+    /// An epoch time whose size tells its unit, or ISO 8601.
+    Detected,
+    /// An epoch time that gives microseconds when multiplied by ten to this power.
+    Unit(i32),
+    /// Days since 30 December 1899, in local time.
+    Serial,
+    Pattern(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Clock {
+    spelling: Spelling,
+    zone: TimeZone,
+}
+
+impl Default for Clock {
+    fn default() -> Self {
+        Self { spelling: Spelling::Detected, zone: TimeZone::UTC }
+    }
+}
+
+impl Clock {
+    /// The error names the setting at fault.
+    pub fn new(format: Option<&str>, zone: Option<&str>) -> Result<Self, String> {
+        let spelling = match format {
+            None => Spelling::Detected,
+            Some("s") => Spelling::Unit(6),
+            Some("ms") => Spelling::Unit(3),
+            Some("us" | "µs") => Spelling::Unit(0),
+            Some("ns") => Spelling::Unit(-3),
+            Some(EXCEL) => Spelling::Serial,
+            Some(pattern) => Spelling::Pattern(strftime(pattern)?),
+        };
+        let zone = match zone {
+            None | Some("UTC" | "Z") => TimeZone::UTC,
+            Some(name) => jiff::fmt::temporal::DateTimeParser::new().parse_time_zone(name).map_err(|_| {
+                format!("timezone: {name:?} is not a zone; write it like \"Asia/Shanghai\" or \"+08:00\"")
+            })?,
+        };
+        Ok(Self { spelling, zone })
+    }
+
+    /// Reads a time that is no later than `latest`.
+    pub fn read(&self, text: &str, latest: EventTime) -> Result<EventTime, Cause> {
+        let text = text.trim();
+        let time = match &self.spelling {
+            // Milliseconds since 2001, by far the most common.
+            Spelling::Detected
+                if text.len() == 13
+                    && let Ok(millis @ 1_000_000_000_000..) = text.parse() =>
+            {
+                Some(EventTime::from_millis(millis))
+            }
+            Spelling::Detected => match Decimal::parse(text) {
+                // As epoch times these fall in the 1970s, where nothing else would give them away.
+                Some(_) if matches!(text.len(), 8 | 12) && packed_date(text).is_some() => None,
+                Some(number) => epoch(&number, [6, 3, 0, -3][((number.point - 9) / 3).clamp(0, 3) as usize]),
+                None => self.iso(text).or_else(|| self.spelled_out(text)),
+            },
+            Spelling::Unit(power) => Decimal::parse(text).and_then(|number| epoch(&number, *power)),
+            Spelling::Serial => self.serial(text),
+            Spelling::Pattern(pattern) => self.patterned(pattern, text),
+        };
+        // Typed formats give ISO 8601, whatever the pattern of the same events in text.
+        let time = time.or_else(|| text.contains('T').then(|| self.iso(text))?);
+        time.filter(|time| *time <= latest).ok_or_else(|| self.complaint(text, time))
+    }
+
+    /// Spreadsheets keep milliseconds.
+    fn serial(&self, text: &str) -> Option<EventTime> {
+        let days = text.replace(',', ".").parse::<f64>().ok().filter(|days| days.is_finite())?;
+        let since = jiff::SignedDuration::from_millis((days * 86_400_000.0).round() as i64);
+        self.place(jiff::civil::datetime(1899, 12, 30, 0, 0, 0, 0).checked_add(since).ok()?, None)
+    }
+
+    fn iso(&self, text: &str) -> Option<EventTime> {
+        if let Some(text) = text.strip_suffix(" UTC") {
+            return Self::default().iso(text);
+        }
+        let pieces = Pieces::parse(text).ok()?;
+        let civil = DateTime::from_parts(pieces.date(), pieces.time().unwrap_or_default());
+        let zone = pieces.to_numeric_offset().map(TimeZone::fixed).or(pieces.to_time_zone().ok()?);
+        self.place(civil, zone)
+    }
+
+    /// A date whose order of day and month is in no doubt.
+    fn spelled_out(&self, text: &str) -> Option<EventTime> {
+        if let Ok(time) = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text) {
+            return Some(EventTime(time.as_microsecond()));
+        }
+        self.patterned(&pattern_of(text, &PLAIN_DATES)?, text)
+    }
+
+    /// The `time_format`s that `text` may have, if it needs one.
+    pub fn patterns(text: &str) -> Vec<String> {
+        let fitting = DOUBTFUL_DATES.iter().filter_map(|date| pattern_of(text, &[date]));
+        fitting.chain(packed_date(text).map(str::to_owned)).collect()
+    }
+
+    fn patterned(&self, pattern: &str, text: &str) -> Option<EventTime> {
+        let parts = BrokenDownTime::parse(pattern, text).ok()?;
+        match parts.to_timestamp() {
+            Ok(instant) => Some(EventTime(instant.as_microsecond())),
+            Err(_) => self.place(parts.to_datetime().ok()?, None),
+        }
+    }
+
+    fn place(&self, civil: DateTime, zone: Option<TimeZone>) -> Option<EventTime> {
+        let instant = zone.as_ref().unwrap_or(&self.zone).to_timestamp(civil).ok()?;
+        Some(EventTime(instant.as_microsecond())).filter(|time| time.0 >= 0)
+    }
+
+    #[cold]
+    fn complaint(&self, text: &str, time: Option<EventTime>) -> Cause {
+        let shown = quoted(text);
+        match (&self.spelling, packed_date(text), time) {
+            (Spelling::Detected, Some(pattern), _) => {
+                format!("{shown} looks like a date without separators; set time_format = \"{pattern}\"")
+            }
+            (Spelling::Detected, _, None) if let patterns @ [_, ..] = &Self::patterns(text)[..] => {
+                format!(
+                    "{shown} may have the day or the month first; set time_format = \"{}\"",
+                    patterns.join("\" or \"")
+                )
+            }
+            (_, _, Some(time)) => {
+                format!("{shown} is {time}, further ahead of the clock than source.max_ahead")
+            }
+            (Spelling::Pattern(pattern), ..) => format!("{shown} does not match time_format {pattern:?}"),
+            _ => format!(
+                "{shown} is not an epoch time or ISO 8601 from 1970 on; set time_format, like \
+                 \"%d/%m/%Y %H:%M:%S\""
+            ),
+        }
+    }
+}
+
+const PLAIN_DATES: [&str; 11] = [
+    "%Y/%m/%d",
+    "%Y.%m.%d",
+    "%Y-%m-%d",
+    "%d.%m.%Y",
+    "%d %b %Y",
+    "%d %B %Y",
+    "%d-%b-%Y",
+    "%d/%b/%Y",
+    "%b %d, %Y",
+    "%B %d, %Y",
+    "%b %d %Y",
+];
+const DOUBTFUL_DATES: [&str; 6] = ["%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y"];
+
+/// The first pattern that fits, of one of these dates with any usual time of day.
+fn pattern_of(text: &str, dates: &[&str]) -> Option<String> {
+    const TIMES: [&str; 8] = [
+        " %H:%M:%S%.f",
+        " %H:%M",
+        " %I:%M:%S%.f %p",
+        " %I:%M %p",
+        " %H:%M:%S%.f %z",
+        ":%H:%M:%S %z",
+        ", %H:%M:%S%.f",
+        "",
+    ];
+    let mut patterns = dates.iter().flat_map(|date| TIMES.map(|time| format!("{date}{time}")));
+    patterns.find(|pattern| {
+        let parts = BrokenDownTime::parse(pattern, text);
+        parts.and_then(|parts| parts.to_datetime()).is_ok_and(|civil| civil.year() >= 1970)
+    })
+}
+
+fn epoch(number: &Decimal, power: i32) -> Option<EventTime> {
+    number.scaled(power).filter(|_| !number.negative).map(EventTime)
+}
+
+/// The pattern of digits like `20130606000110312`.
+fn packed_date(text: &str) -> Option<&'static str> {
+    let date = Date::strptime("%Y%m%d", text.get(..8)?).ok()?;
+    let patterns =
+        [(8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S"), (17, "%Y%m%d%H%M%S%3f")];
+    let plausible = (1990..2100).contains(&date.year()) && text.bytes().all(|byte| byte.is_ascii_digit());
+    patterns.into_iter().find(|(length, _)| plausible && *length == text.len()).map(|(_, pattern)| pattern)
+}
+
+/// Checks a strftime pattern, or translates one written the way Java and Spark do.
+fn strftime(pattern: &str) -> Result<String, String> {
+    const JAVA: [(&str, &str); 10] = [
+        ("yyyy", "%Y"),
+        ("MM", "%m"),
+        ("dd", "%d"),
+        ("HH", "%H"),
+        ("mm", "%M"),
+        ("SSSSSS", "%6f"),
+        ("SSS", "%3f"),
+        ("ss", "%S"),
+        ("XXX", "%:z"),
+        ("'", ""),
+    ];
+    let translated = if pattern.contains('%') {
+        pattern.to_owned()
+    } else {
+        JAVA.iter().fold(pattern.to_owned(), |pattern, (java, strftime)| pattern.replace(java, strftime))
+    };
+    let example = jiff::Timestamp::constant(1_700_000_000, 123_000_000).to_zoned_datetime(TimeZone::UTC);
+    let written = jiff::fmt::strtime::format(&translated, &example);
+    match written.and_then(|text| BrokenDownTime::parse(&translated, text)) {
+        Ok(parts) if parts.to_datetime().is_ok() || parts.to_timestamp().is_ok() => Ok(translated),
+        _ => Err(format!(
+            "time_format: {pattern:?} does not give a date; write it like \"%Y-%m-%d %H:%M:%S\" or \"ms\""
+        )),
+    }
+}

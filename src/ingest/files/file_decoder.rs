@@ -1,0 +1,145 @@
+//! Tells what kind of file it is, and decodes its blocks accordingly.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use super::avro::Container;
+use super::find::partitions;
+use super::open::{Contents, open, unreadable};
+use super::parquet::Parquet;
+use super::records::{Block, Blocks, Cut, Records};
+use crate::config::Format;
+use crate::ingest::decode::{Coverage, Decoder, Reader, Table};
+use crate::ingest::rejections::Rejected;
+use crate::types::{Error, EventTime, Result};
+
+pub enum Outcome {
+    Event { line: u64, time: EventTime, body: Range<usize> },
+    Rejected(Box<Rejected>),
+}
+
+/// What a block decodes to.
+#[derive(Default)]
+pub struct Harvest {
+    pub bodies: Vec<u8>,
+    pub outcomes: Vec<Outcome>,
+    /// Lines that lack their last cells.
+    pub short: Vec<u64>,
+    pub coverage: Coverage,
+}
+
+pub struct Layout<'a> {
+    path: &'a Path,
+    decoder: &'a Arc<Decoder>,
+    table: Option<Arc<Table>>,
+    /// The last line of the title and header.
+    header: u64,
+    /// What a record is called.
+    unit: &'static str,
+    pub constants: Vec<(String, String)>,
+}
+
+impl<'a> Layout<'a> {
+    /// A file's first bytes count for more than its name, or the `format` setting.
+    pub fn open(
+        path: &'a Path,
+        decoder: &'a Arc<Decoder>,
+        progress: Arc<AtomicU64>,
+    ) -> Result<(Self, Box<dyn Blocks>)> {
+        let mut layout =
+            Self { path, decoder, table: None, header: 0, unit: "row", constants: partitions(path) };
+        let blocks: std::io::Result<Box<dyn Blocks>> =
+            match open(path, decoder.reading.encoding.as_deref(), progress)? {
+                Contents::Avro(bytes) => Container::new(bytes).map(|blocks| Box::new(blocks) as _),
+                Contents::Parquet(file) => Parquet::new(file, decoder).map(|blocks| Box::new(blocks) as _),
+                Contents::Text(text) => {
+                    let mut records = Records::new(text);
+                    (layout.unit, records.cut) = ("line", layout.detect(&mut records)?);
+                    Ok(Box::new(records))
+                }
+            };
+        let blocks = blocks.map_err(|error| layout.unreadable(1, &error))?;
+        Ok((layout, blocks))
+    }
+
+    pub fn unreadable(&self, place: u64, error: &std::io::Error) -> Error {
+        unreadable(self.path, self.unit, place, error)
+    }
+
+    fn detect(&mut self, records: &mut Records) -> Result<Cut> {
+        let (numbers, lines): (Vec<u64>, Vec<&[u8]>) =
+            records.head().map_err(|error| unreadable(self.path, "line", 1, &error))?.into_iter().unzip();
+        if self.is_json(&lines) {
+            return Ok(if spans_lines(&lines) { Cut::Objects { in_array: false } } else { Cut::Lines });
+        }
+        let constants: Vec<_> = self.constants.iter().map(|(name, _)| name.as_str()).collect();
+        let (table, before) = Table::detect(self.decoder, &lines, &constants)
+            .map_err(|cause| Error::Input(format!("cannot read {}: {cause}", self.path.display())))?;
+        self.header = before.checked_sub(1).map_or(0, |last| numbers[last]);
+        Ok(Cut::Rows(self.table.insert(Arc::new(table)).delimiter))
+    }
+
+    fn is_json(&self, lines: &[&[u8]]) -> bool {
+        let Some(first) = lines.first().map(|line| line.trim_ascii_start()) else { return true };
+        let named =
+            |ending: &str| self.path.file_name().is_some_and(|name| name.to_string_lossy().contains(ending));
+        let some_object =
+            || lines.iter().take(20).any(|line| line.starts_with(b"{\"") && line.ends_with(b"}"));
+        match self.decoder.reading.format {
+            Format::Json => true,
+            _ if first.starts_with(b"{\"") && first.ends_with(b"}") => true,
+            Format::Csv | Format::Tsv => false,
+            _ if !self.decoder.reading.columns.is_empty() => first.starts_with(b"{") && first.ends_with(b"}"),
+            _ => {
+                first.starts_with(b"{")
+                    || spans_lines(lines)
+                    || named(".json")
+                    || (some_object() && !named("sv"))
+            }
+        }
+    }
+
+    pub fn decode(&self, block: &Block, is_own: &dyn Fn(u64) -> bool) -> Harvest {
+        let mut reader =
+            Reader::new(self.decoder.clone(), self.table.clone()).with_constants(&self.constants);
+        let (mut bodies, mut outcomes) =
+            (Vec::with_capacity(block.text.len()), Vec::with_capacity(block.records.len()));
+        let (now, mut short) = (EventTime::now(), Vec::new());
+        for record in block.records.iter().filter(|record| record.line > self.header && is_own(record.line)) {
+            let (bytes, line, before) = (&block.text[record.bytes.clone()], record.line, outcomes.len());
+            let reject = |cause| {
+                let place = format!("{}, {} {line}", self.path.display(), self.unit);
+                Outcome::Rejected(Box::new(Rejected {
+                    section: self.decoder.section,
+                    place,
+                    cause,
+                    bytes: bytes.to_vec(),
+                }))
+            };
+            reader.read(bytes, now, &mut bodies, |read| {
+                outcomes.push(read.map_or_else(reject, |(time, body)| Outcome::Event { line, time, body }));
+            });
+            if reader.short_by > 0 && matches!(outcomes.get(before), Some(Outcome::Event { .. })) {
+                if record.unterminated {
+                    outcomes.splice(before.., [reject("the file ends in the middle of it".into())]);
+                } else {
+                    short.push(line);
+                }
+            }
+        }
+        Harvest { bodies, outcomes, short, coverage: reader.coverage().clone() }
+    }
+}
+
+/// Whether the JSON is an array, or has objects that are spread over lines.
+fn spans_lines(lines: &[&[u8]]) -> bool {
+    let mut tokens = lines.iter().flat_map(|line| line.iter()).filter(|byte| !byte.is_ascii_whitespace());
+    let continued = |next: &&[u8]| next.trim_ascii_start().starts_with(b"\"");
+    match (tokens.next(), tokens.next()) {
+        (Some(b'['), Some(b'{' | b']')) => true,
+        (Some(b'{'), _) => !lines[0].ends_with(b"}") && lines.get(1).is_some_and(continued),
+        _ => false,
+    }
+}

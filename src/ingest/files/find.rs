@@ -1,0 +1,104 @@
+//! From the paths that users give to files: directories, globs, and the partitions in their names.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use percent_encoding::percent_decode_str;
+
+use crate::types::{Doing, Error, Result};
+
+/// A link back to a directory above would otherwise be followed for ever.
+const DEEPEST: usize = 32;
+
+/// Fails if the path is not there to be read, and otherwise returns its size, where it has one.
+pub fn check_readable(path: &Path) -> Result<u64> {
+    if path == Path::new("-") { Ok(0) } else { Ok(path.metadata().at("read", path)?.len()) }
+}
+
+/// Replaces each directory and glob by its files, in order of their names.
+pub fn expand(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for path in paths {
+        let before = files.len();
+        match path.to_str().filter(|text| text.contains(['*', '?', '[']) && !path.exists()) {
+            Some(pattern) => matches(pattern)?.iter().try_for_each(|path| walk(path, 0, &mut files))?,
+            // The shell's `dir/*` brings the markers too.
+            None if paths.len() > 1 && is_marker(path) => continue,
+            None => walk(path, 0, &mut files)?,
+        }
+        if files.len() == before {
+            let path = path.display();
+            return Err(Error::Input(format!(
+                "{path} has no files, apart from any whose names start with . or _"
+            )));
+        }
+    }
+    files.iter().try_for_each(|path| check_readable(path).map(drop))?;
+    Ok(files)
+}
+
+fn matches(pattern: &str) -> Result<Vec<PathBuf>> {
+    let wrong = |cause: &dyn std::fmt::Display| Error::Input(format!("cannot read {pattern}: {cause}"));
+    let found = glob::glob(pattern).map_err(|error| wrong(&error))?;
+    let mut found = found.collect::<Result<Vec<_>, _>>().map_err(|error| wrong(&error))?;
+    // What the pattern spells out is meant, hidden or not.
+    let named: Vec<_> = Path::new(pattern).iter().collect();
+    found.retain(|path| path.iter().all(|part| named.contains(&part) || !is_hidden(Path::new(part))));
+    // `**` gives a directory and then what is in it.
+    found.sort();
+    found.dedup_by(|inner, outer| inner.starts_with(outer));
+    Ok(found)
+}
+
+fn walk(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()> {
+    if !path.is_dir() {
+        files.push(path.into());
+        return Ok(());
+    }
+    if depth == DEEPEST {
+        return Err(Error::Input(format!(
+            "{} is over {DEEPEST} directories deep; is a link looping?",
+            path.display()
+        )));
+    }
+    if path.join("_delta_log").exists() {
+        tracing::warn!(
+            "{} is a Delta table, but its log is not read: rows that it deleted count too",
+            path.display()
+        );
+    }
+    let entries = fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let mut entries: Vec<PathBuf> = entries.at("read", path)?;
+    entries.sort();
+    entries.iter().filter(|entry| !is_hidden(entry)).try_for_each(|entry| walk(entry, depth + 1, files))
+}
+
+fn name(path: &Path) -> std::borrow::Cow<'_, str> {
+    path.file_name().unwrap_or_default().to_string_lossy()
+}
+
+fn is_hidden(path: &Path) -> bool {
+    let name = name(path);
+    name.starts_with('.') || (name.starts_with('_') && !name.contains('=')) || is_marker(path)
+}
+
+/// What Spark, Hadoop and file browsers leave beside the data.
+fn is_marker(path: &Path) -> bool {
+    const STARTS: [&str; 7] =
+        ["_SUCCESS", "_committed_", "_started_", "_temporary", "_metadata", "_common_metadata", "Thumbs.db"];
+    let name = name(path);
+    STARTS.iter().any(|start| name.starts_with(start))
+        || name.ends_with(".crc")
+        || name.ends_with("_$folder$")
+}
+
+/// The fields that Hive-style directories like `date=2025-01-31` give to the rows below them.
+pub fn partitions(path: &Path) -> Vec<(String, String)> {
+    let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let directories = path.parent().into_iter().flat_map(|parent| parent.iter().rev());
+    directories
+        .filter_map(|directory| directory.to_str()?.split_once('='))
+        .filter(|(name, value)| !name.is_empty() && *value != "__HIVE_DEFAULT_PARTITION__")
+        .map(|(name, value)| (decoded(name), decoded(value)))
+        .collect()
+}

@@ -1,0 +1,61 @@
+//! Joined rows, in time order, or without times in the order of their files.
+
+use std::path::{Path, PathBuf};
+
+use super::logs::Decoded;
+use super::scan::{Entry, Progress, Scanner};
+use super::sort::Sorter;
+use crate::comm::Crew;
+use crate::config::Settings;
+use crate::ingest::decode::{Decoder, Keep, Role};
+use crate::ingest::rejections::Rejects;
+use crate::ingest::source::Bounds;
+use crate::types::{Error, Event, EventTime, LONGEST_LIST, Result, Stream};
+
+/// A row without a time has its file's number and its line in the time's place.
+const LINE_BITS: u32 = 46;
+/// The items of a list share a line, and so the low bits count them.
+const ITEM_BITS: u32 = LONGEST_LIST.ilog2() + 1;
+
+pub fn file_and_line(row: &Event) -> (usize, u64) {
+    ((row.time.0 >> LINE_BITS) as usize, row.time.0 as u64 & ((1 << LINE_BITS) - 1))
+}
+
+/// Sorts one worker's share in `scratch`. Fails if there are rows and all of them are rejected.
+pub fn read_joined(
+    settings: &Settings,
+    paths: &[PathBuf],
+    bounds: Bounds,
+    scratch: &Path,
+    rejects: &mut Rejects,
+    progress: Progress<'_>,
+    crew: &Crew,
+) -> Result<Decoded> {
+    let decoder = Decoder::new(settings, Role::Joined, Keep::Nothing)?;
+    let (timed, mut sorter) = (decoder.is_timed(), Sorter::new(scratch));
+    if !timed && bounds != Bounds::ALL {
+        return Err(Error::Settings(
+            "--from and --until need joined.time, the field that holds each row's time".into(),
+        ));
+    }
+    if !timed && paths.len() >> (63 - LINE_BITS) > 0 {
+        return Err(Error::Settings("there are over 131,071 files; merge some, or set joined.time".into()));
+    }
+    let mut last = (usize::MAX, 0, 0);
+    let item_bits = if settings.joined.unroll.is_empty() { 0 } else { ITEM_BITS };
+    let files =
+        Scanner::new(paths, progress)?.shared_by(crew).scan(paths, decoder, |file, entry| match entry {
+            Entry::Event { line, time, body } => {
+                last = (file, line, if (last.0, last.1) == (file, line) { last.2 + 1 } else { 0 });
+                let place = (file as u64) << LINE_BITS | line << item_bits | last.2;
+                let order = if timed { time } else { EventTime(place as i64) };
+                if bounds.contains(order) { sorter.push(order, Stream::Exposure, body) } else { Ok(()) }
+            }
+            Entry::Rejected(rejected) => rejects.add(rejected),
+        })?;
+    rejects.require("joined", files.iter().any(|file| file.events > 0))?;
+    Ok(Decoded {
+        sorted: sorter.finish()?,
+        scanned: files.into_iter().map(|file| (Stream::Exposure, file)).collect(),
+    })
+}

@@ -1,0 +1,22 @@
+//! Log files: found, opened whatever their packing, split into records, decoded on all cores, and sorted.
+
+mod avro;
+mod file_decoder;
+mod find;
+mod joined;
+mod logs;
+mod objects;
+mod open;
+mod parquet;
+mod records;
+mod scan;
+mod sort;
+#[cfg(test)]
+mod tests;
+
+pub use self::find::{check_readable, expand};
+pub use self::joined::{file_and_line, read_joined};
+pub use self::logs::{Decoded, LogFiles, Logs};
+pub use self::records::for_each_line;
+pub use self::scan::{Digests, Entry, Progress, Scanned, Scanner};
+pub use self::sort::{Cursor, Sorted, Sorter};

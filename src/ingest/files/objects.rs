@@ -1,0 +1,54 @@
+//! Finds the objects of a JSON array, or of pretty-printed JSON, without parsing them.
+
+use super::records::Record;
+use crate::types::LARGEST_EVENT;
+
+pub struct Cursor {
+    pub at: usize,
+    pub line: u64,
+    pub in_array: bool,
+}
+
+impl Cursor {
+    /// The next value, if `text` holds all of it or the file has `ended`.
+    pub fn next(&mut self, text: &[u8], ended: bool) -> Option<Record> {
+        loop {
+            match text.get(self.at)? {
+                b'\n' => self.line += 1,
+                b'[' if !self.in_array => self.in_array = true,
+                b']' => self.in_array = false,
+                b',' | b' ' | b'\t' | b'\r' | 0x1a | 0x1e => {}
+                _ => break,
+            }
+            self.at += 1;
+        }
+        let rest = &text[self.at..];
+        let length = value_length(rest).or(ended.then_some(rest.len()))?;
+        let bytes = self.at..self.at + length.min(LARGEST_EVENT + 1);
+        let record = Record { bytes, line: self.line, unterminated: false };
+        self.line += memchr::memchr_iter(b'\n', &rest[..length]).count() as u64;
+        self.at += length;
+        Some(record)
+    }
+}
+
+/// At least 1. What is no object or list runs to the next separator, and is rejected later.
+fn value_length(text: &[u8]) -> Option<usize> {
+    let (mut depth, mut in_string, mut escaped) = (0, false, false);
+    for (at, byte) in text.iter().enumerate() {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' if in_string => escaped = true,
+            b'"' => in_string = !in_string,
+            // No string spans lines, so one stray quote costs one event.
+            b'\n' if in_string => in_string = false,
+            _ if in_string => {}
+            b'{' | b'[' => depth += 1,
+            b'}' | b']' if depth == 1 => return Some(at + 1),
+            b',' | b'\n' | b']' | b'}' if depth == 0 => return Some(at.max(1)),
+            b'}' | b']' => depth -= 1,
+            _ => {}
+        }
+    }
+    None
+}

@@ -1,0 +1,153 @@
+//! From a path to what it holds, through compression and text encodings.
+
+use std::fs::File;
+use std::io::{self, Cursor, Read, Seek};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::Encoding;
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use flate2::read::MultiGzDecoder;
+
+use crate::types::{Doing, Error, Result};
+
+pub type Bytes = Box<dyn Read + Send>;
+
+pub enum Contents {
+    /// In UTF-8.
+    Text(Bytes),
+    Avro(Bytes),
+    Parquet(File),
+}
+
+/// A code page is guessed from so many first bytes.
+const EVIDENCE: u64 = 1 << 20;
+/// Parquet is read from its end, so a pipe or a packed file is copied first, up to this size.
+const LARGEST_SPOOL: u64 = 4 << 30;
+
+const OTHER_FORMATS: [(&[u8], &str); 8] = [
+    (b"PK\x03\x04", "a zip archive or a workbook"),
+    (b"\xd0\xcf\x11\xe0", "a workbook"),
+    (b"BZh91AY", "bzip2"),
+    (b"\xfd7zXZ", "xz"),
+    (b"\x04\x22\x4d\x18", "LZ4"),
+    (b"ARROW1", "Arrow IPC"),
+    (b"\xff\xfe\0\0", "UTF-32"),
+    (b"\0\0\xfe\xff", "UTF-32"),
+];
+
+/// `-` is standard input. The bytes that are read from the file are added to `progress`.
+pub fn open(path: &Path, encoding: Option<&str>, progress: Arc<AtomicU64>) -> Result<Contents> {
+    let file: Bytes = if path == Path::new("-") {
+        Box::new(io::stdin())
+    } else {
+        Box::new(File::open(path).at("read", path)?)
+    };
+    let (mut start, mut bytes) = peek(Box::new(Counted(file, progress.clone())), 8).at("read", path)?;
+    if start.starts_with(b"PAR1") && path.is_file() {
+        progress.fetch_add(super::find::check_readable(path)?, Ordering::Relaxed);
+        return File::open(path).map(Contents::Parquet).at("read", path);
+    }
+    // Downloads are sometimes packed twice.
+    for _ in 0..2 {
+        let unpacked: Bytes = match start[..] {
+            [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(bytes)),
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+                Box::new(zstd::Decoder::new(bytes).at("unpack", path)?)
+            }
+            _ => break,
+        };
+        (start, bytes) = peek(unpacked, 8).map_err(|error| unreadable(path, "line", 1, &error))?;
+    }
+    if let Some((_, format)) = OTHER_FORMATS.iter().find(|(magic, _)| start.starts_with(magic)) {
+        let path = path.display();
+        return Err(Error::Input(format!(
+            "{path} is {format}; convert it to JSON Lines, CSV or Parquet, in UTF-8"
+        )));
+    }
+    match start[..] {
+        [b'O', b'b', b'j', 1, ..] => Ok(Contents::Avro(bytes)),
+        [b'P', b'A', b'R', b'1', ..] => spool(bytes).map(Contents::Parquet).at("copy", path),
+        _ => text(path, bytes, encoding)
+            .map(Contents::Text)
+            .map_err(|error| unreadable(path, "line", 1, &error)),
+    }
+}
+
+/// The `unit` of the place is lines or rows.
+pub fn unreadable(path: &Path, unit: &str, place: u64, error: &io::Error) -> Error {
+    let advice = match error.kind() {
+        io::ErrorKind::UnexpectedEof | io::ErrorKind::InvalidInput => {
+            "; it is cut off or damaged, so copy the file again"
+        }
+        _ => "",
+    };
+    Error::Input(format!("cannot read {} past {unit} {place}: {error}{advice}", path.display()))
+}
+
+fn text(path: &Path, bytes: Bytes, given: Option<&str>) -> io::Result<Bytes> {
+    let (start, mut bytes) = peek(bytes, EVIDENCE)?;
+    let encoding = match start[..] {
+        [0xef, 0xbb, 0xbf, ..] => return bytes.read_exact(&mut [0; 3]).map(|()| bytes),
+        [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => Some(encoding_rs::UTF_16LE),
+        [0xfe, 0xff, ..] | [0, 1..=255, 0, 1..=255, ..] => Some(encoding_rs::UTF_16BE),
+        _ if given.is_some() => given.and_then(|name| Encoding::for_label(name.as_bytes())),
+        _ => code_page(&start).inspect(|guess| {
+            let (path, guess) = (path.display(), guess.name());
+            tracing::warn!(
+                "{path} is not UTF-8, and is read as {guess}; set `encoding` to confirm that or correct it"
+            );
+        }),
+    };
+    Ok(match encoding.filter(|encoding| *encoding != encoding_rs::UTF_8) {
+        Some(encoding) => {
+            Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(bytes))
+        }
+        None => bytes,
+    })
+}
+
+/// A guess, if the lines that are not ASCII are mostly not UTF-8 either. Damaged lines say nothing.
+fn code_page(start: &[u8]) -> Option<&'static Encoding> {
+    let is_json = start.trim_ascii_start().starts_with(b"{\"");
+    let is_whole = |line: &&[u8]| {
+        (!is_json || line.starts_with(b"{")) && !line.iter().any(|byte| matches!(byte, 0..=8 | 14..=25))
+    };
+    let is_utf8 =
+        |line: &&[u8]| std::str::from_utf8(line).map_or_else(|error| error.error_len().is_none(), |_| true);
+    let lines =
+        start.split(|byte| matches!(byte, b'\n' | b'\r')).filter(|line| !line.is_ascii()).filter(is_whole);
+    let (valid, invalid): (Vec<_>, Vec<_>) = lines.partition(is_utf8);
+    (invalid.len() > valid.len()).then(|| {
+        let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+        detector.feed(&invalid[..invalid.len().min(1000)].join(&b'\n'), false);
+        detector.guess(None, Utf8Detection::Deny)
+    })
+}
+
+fn spool(bytes: Bytes) -> io::Result<File> {
+    let mut file = tempfile::tempfile()?;
+    if io::copy(&mut bytes.take(LARGEST_SPOOL), &mut file)? == LARGEST_SPOOL {
+        return Err(io::Error::other(
+            "it is over 4 GiB; give a Parquet file of that size by name, and unpacked",
+        ));
+    }
+    file.rewind().map(|()| file)
+}
+
+/// The first bytes, and a reader that still has them.
+fn peek(mut reader: Bytes, length: u64) -> io::Result<(Vec<u8>, Bytes)> {
+    let mut start = Vec::new();
+    reader.by_ref().take(length).read_to_end(&mut start)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(reader))))
+}
+
+struct Counted(Bytes, Arc<AtomicU64>);
+
+impl Read for Counted {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|read| _ = self.1.fetch_add(*read as u64, Ordering::Relaxed))
+    }
+}

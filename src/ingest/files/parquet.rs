@@ -1,0 +1,143 @@
+//! A Parquet file, as JSON.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader};
+use std::sync::Arc;
+
+use arrow_array::RecordBatch;
+use arrow_schema::{DataType, Field, FieldRef, Schema};
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
+};
+use parquet::errors::ParquetError;
+use parquet::file::metadata::ParquetMetaData;
+use xxhash_rust::xxh3::Xxh3Default;
+
+use super::records::{Block, Blocks};
+use crate::ingest::decode::Decoder;
+use crate::ingest::format::{arrow, guarded};
+use crate::types::Result;
+
+/// About so many bytes are unpacked at a time.
+const BATCH_BYTES: i64 = 8 << 20;
+/// A column of a row group may be larger than this, but not by being packed beyond belief.
+const LARGEST_UNPACKED: i64 = 64 << 20;
+const TIGHTEST_PACKING: i64 = 500;
+
+pub struct Parquet {
+    batches: ParquetRecordBatchReader,
+    names: Vec<String>,
+    /// The batch that is being read, and its next row.
+    batch: Option<(RecordBatch, usize)>,
+    row: u64,
+    digest: u128,
+}
+
+fn checked<T>(read: impl FnOnce() -> Result<T, ParquetError>) -> io::Result<T> {
+    guarded(|| read().map_err(|error| error.to_string()))
+        .map_err(|cause| io::Error::new(io::ErrorKind::InvalidInput, cause))
+}
+
+impl Parquet {
+    /// Reads only the columns that `decoder` wants.
+    pub fn new(file: File, decoder: &Decoder) -> io::Result<Self> {
+        let digest = digest(&file)?;
+        // The types that the writer had in memory make no difference to the values.
+        let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+        let plain = checked(|| ArrowReaderMetadata::load(&file, options.clone()))?;
+        let mut names: Vec<_> = plain.schema().fields().iter().map(|field| field.name().clone()).collect();
+        decoder.respell(&mut names);
+        let (wanted, names): (Vec<_>, Vec<_>) =
+            names.into_iter().enumerate().filter(|(_, name)| decoder.wants(name)).unzip();
+        let mask = ProjectionMask::roots(plain.parquet_schema(), wanted);
+        let rows = batch_rows(plain.metadata(), &mask)?;
+        let batches = checked(|| {
+            let shared = Schema::new(plain.schema().fields().iter().map(with_views).collect::<Vec<_>>());
+            let hinted =
+                ArrowReaderMetadata::try_new(plain.metadata().clone(), options.with_schema(shared.into()));
+            let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, hinted.unwrap_or(plain));
+            builder.with_projection(mask).with_batch_size(rows).build()
+        })?;
+        Ok(Self { batches, names, batch: None, row: 1, digest })
+    }
+}
+
+fn digest(file: &File) -> io::Result<u128> {
+    let (mut reader, mut digest) = (BufReader::with_capacity(256 << 10, file), Xxh3Default::new());
+    while let bytes @ [_, ..] = reader.fill_buf()? {
+        digest.update(bytes);
+        let length = bytes.len();
+        reader.consume(length);
+    }
+    Ok(digest.digest128())
+}
+
+/// How many rows to unpack at a time. Refuses a file that would unpack to more than any log does.
+fn batch_rows(metadata: &ParquetMetaData, mask: &ProjectionMask) -> io::Result<usize> {
+    let mut widest = 1;
+    for group in metadata.row_groups() {
+        let mut bytes = 0i64;
+        for (_, column) in group.columns().iter().enumerate().filter(|(at, _)| mask.leaf_included(*at)) {
+            let listed = column.num_values().saturating_sub(group.num_rows()).saturating_mul(8);
+            let unpacked = column.uncompressed_size().max(listed);
+            let most = column
+                .compressed_size()
+                .saturating_mul(TIGHTEST_PACKING)
+                .min(group.num_rows().saturating_mul(4 << 20));
+            if unpacked > LARGEST_UNPACKED.max(most) {
+                return Err(io::Error::other(format!(
+                    "its column {} unpacks from {} to {unpacked} bytes, past the limit; write smaller row groups",
+                    column.column_path(),
+                    column.compressed_size()
+                )));
+            }
+            bytes = bytes.saturating_add(unpacked);
+        }
+        widest = widest.max(bytes / group.num_rows().max(1));
+    }
+    Ok((BATCH_BYTES / widest).clamp(1, 2048) as usize)
+}
+
+/// As views, the rows that have one long value from a dictionary share its memory.
+fn with_views(field: &FieldRef) -> FieldRef {
+    let kind = match field.data_type() {
+        DataType::Utf8 => DataType::Utf8View,
+        DataType::Binary => DataType::BinaryView,
+        DataType::List(item) => DataType::List(with_views(item)),
+        DataType::Map(entries, sorted) => DataType::Map(with_views(entries), *sorted),
+        DataType::Struct(fields) => DataType::Struct(fields.iter().map(with_views).collect()),
+        other => other.clone(),
+    };
+    Arc::new(Field::clone(field).with_data_type(kind))
+}
+
+impl Blocks for Parquet {
+    fn next_block(&mut self) -> io::Result<Option<Block>> {
+        let mut block = Block::default();
+        checked(|| {
+            while !block.is_full() {
+                match &mut self.batch {
+                    Some((batch, at)) if *at < batch.num_rows() => {
+                        block.push(self.row, |out| arrow::row(batch, &self.names, *at, out));
+                        (*at, self.row) = (*at + 1, self.row + 1);
+                    }
+                    _ => match self.batches.next().transpose()? {
+                        Some(batch) => self.batch = Some((batch, 0)),
+                        None => break,
+                    },
+                }
+            }
+            Ok(())
+        })?;
+        Ok((!block.records.is_empty()).then_some(block))
+    }
+
+    fn place(&self) -> u64 {
+        self.row
+    }
+
+    fn digest(&self) -> u128 {
+        self.digest
+    }
+}

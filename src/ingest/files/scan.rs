@@ -1,0 +1,197 @@
+//! Decodes a file on all cores, and hands on its events in file order.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::file_decoder::{Harvest, Layout, Outcome};
+use super::find::check_readable;
+use super::records::{Block, Blocks};
+use crate::comm::Crew;
+use crate::ingest::decode::{Coverage, Decoder};
+use crate::ingest::rejections::Rejected;
+use crate::types::{Error, EventTime, Result};
+
+/// A file that starts with so many rejections is of another kind, or a bomb, and reading stops.
+const HOPELESS: u64 = 100_000;
+
+/// Workers that share a file take turns at so many lines.
+const STRETCH: u64 = 64;
+
+/// The files that a checkpoint has taken, by section and digest, each with the last line that was taken.
+pub type Digests = BTreeMap<String, u64>;
+
+pub enum Entry<'a> {
+    Event { line: u64, time: EventTime, body: &'a [u8] },
+    Rejected(&'a Rejected),
+}
+
+/// What reading one file came to, for all workers together.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Scanned {
+    /// A key of [`Digests`].
+    pub digest: String,
+    pub events: u64,
+    pub rejected: u64,
+    /// Those of `rejected` that this worker came upon.
+    pub rejected_here: u64,
+}
+
+/// Hears the share of the input that has been read, and may stop the reading with an error.
+pub type Progress<'a> = &'a (dyn Fn(f64) -> Result<()> + Sync);
+
+pub struct Scanner<'a> {
+    total: u64,
+    read: Arc<AtomicU64>,
+    progress: Progress<'a>,
+    crew: Crew,
+}
+
+impl<'a> Scanner<'a> {
+    /// Checks that all the files are there, before any is read.
+    pub fn new<'p>(paths: impl IntoIterator<Item = &'p PathBuf>, progress: Progress<'a>) -> Result<Self> {
+        let total = paths.into_iter().map(|path| check_readable(path)).sum::<Result<u64>>()?;
+        Ok(Self { total, read: Arc::default(), progress, crew: Crew::default() })
+    }
+
+    /// Each worker then gets the events of its own files. If there are too few to go round, it gets its own
+    /// stretches of each.
+    pub fn shared_by(self, crew: &Crew) -> Self {
+        Self { crew: crew.clone(), ..self }
+    }
+
+    /// Of all the files, what has been read.
+    pub fn share(&self) -> f64 {
+        (self.read.load(Ordering::Relaxed) as f64 / self.total.max(1) as f64).min(1.0)
+    }
+
+    /// Calls `each` with the number of the file, for every event and rejection in it.
+    pub fn scan(
+        &self,
+        paths: &[PathBuf],
+        decoder: Decoder,
+        mut each: impl FnMut(usize, Entry<'_>) -> Result<()> + Send,
+    ) -> Result<Vec<Scanned>> {
+        let (decoder, mut coverage) = (Arc::new(decoder), Coverage::default());
+        if let Some(pipe) = paths
+            .iter()
+            .find(|path| !self.crew.is_alone() && !path.is_file() && *path != Path::new("/dev/null"))
+        {
+            return Err(Error::Settings(format!(
+                "{} is a pipe, which workers cannot share; save it to a file",
+                pipe.display()
+            )));
+        }
+        let whole_files = paths.len() >= self.crew.size();
+        let mut scanned = vec![Scanned::default(); paths.len()];
+        for (file, path) in paths.iter().enumerate() {
+            if whole_files && !self.crew.has_turn(file as u64) {
+                self.read.fetch_add(check_readable(path)?, Ordering::Relaxed);
+                continue;
+            }
+            let is_own = |line: u64| whole_files || self.crew.has_turn(line / STRETCH);
+            scanned[file] =
+                self.scan_file(path, &decoder, &is_own, &mut coverage, |entry| each(file, entry))?;
+        }
+        let all = self.crew.gather((scanned.clone(), std::mem::take(&mut coverage)))?;
+        all.iter().for_each(|(_, theirs)| coverage.merge(theirs));
+        for (file, sum) in scanned.iter_mut().enumerate() {
+            let shares = || all.iter().filter_map(|(files, _)| files.get(file));
+            sum.digest = shares().map(|share| &share.digest).max().cloned().unwrap_or_default();
+            (sum.events, sum.rejected) =
+                (shares().map(|share| share.events).sum(), shares().map(|share| share.rejected).sum());
+            let differs = shares().any(|share| !share.digest.is_empty() && share.digest != sum.digest);
+            if differs || shares().count() < all.len() {
+                return Err(Error::Input(format!(
+                    "{} is not the same for all workers; put the files on a disk that they share",
+                    paths[file].display()
+                )));
+            }
+        }
+        if !self.crew.is_first() {
+            return Ok(scanned);
+        }
+        let mut first_with = BTreeMap::new();
+        for (path, file) in paths.iter().zip(&scanned).filter(|(_, file)| file.events > 0) {
+            if let Some(twin) = first_with.insert(&file.digest, path) {
+                tracing::warn!(
+                    "{} has the same contents as {}, and both are read",
+                    path.display(),
+                    twin.display()
+                );
+            }
+        }
+        decoder.warn_of_unseen(&coverage);
+        Ok(scanned)
+    }
+
+    fn scan_file(
+        &self,
+        path: &Path,
+        decoder: &Arc<Decoder>,
+        is_own: &(dyn Fn(u64) -> bool + Sync),
+        coverage: &mut Coverage,
+        mut each: impl FnMut(Entry<'_>) -> Result<()> + Send,
+    ) -> Result<Scanned> {
+        let (layout, mut records) = Layout::open(path, decoder, self.read.clone())?;
+        let mut read_group = || read_group(&layout, &mut *records);
+        let (mut rejected, mut short, mut first_short, before) = (0, 0, None, coverage.events);
+        let mut consume = |decoded: Harvest| {
+            coverage.merge(&decoded.coverage);
+            short += decoded.short.len();
+            first_short = first_short.or(decoded.short.first().copied());
+            decoded.outcomes.iter().try_for_each(|outcome| match outcome {
+                Outcome::Event { line, time, body } => {
+                    each(Entry::Event { line: *line, time: *time, body: &decoded.bodies[body.clone()] })
+                }
+                Outcome::Rejected(event) if rejected == HOPELESS && coverage.events == before => {
+                    let Rejected { place, cause, .. } = &**event;
+                    Err(Error::Input(format!(
+                        "{place}: {cause}; so were all {HOPELESS} before it, and reading stops"
+                    )))
+                }
+                Outcome::Rejected(event) => {
+                    rejected += 1;
+                    each(Entry::Rejected(event))
+                }
+            })
+        };
+        // While one group of blocks is decoded, the last is handed on and the next is read.
+        let (mut blocks, mut decoded) = (read_group()?, Vec::new());
+        while !blocks.is_empty() || !decoded.is_empty() {
+            let (next, fresh) = rayon::join(
+                || decoded.drain(..).try_for_each(&mut consume).and_then(|()| read_group()),
+                || blocks.par_iter().map(|block| layout.decode(block, is_own)).collect(),
+            );
+            (blocks, decoded) = (next?, fresh);
+            (self.progress)(self.share())?;
+        }
+        if let Some(line) = first_short {
+            tracing::warn!(
+                "{}, line {line}: the row lacks its last cells, which are read as missing ({short} such rows)",
+                path.display()
+            );
+        }
+        let in_use = layout.constants.iter().filter(|(name, _)| decoder.wants(name));
+        let digest = in_use.fold(records.digest(), |sum, (name, value)| {
+            sum ^ xxh3_128(format!("{name}={value}").as_bytes())
+        });
+        Ok(Scanned {
+            digest: format!("{}:{digest:032x}", decoder.section),
+            events: coverage.events - before,
+            rejected,
+            rejected_here: rejected,
+        })
+    }
+}
+
+fn read_group(layout: &Layout<'_>, records: &mut dyn Blocks) -> Result<Vec<Block>> {
+    let blocks = std::iter::from_fn(|| records.next_block().transpose())
+        .take(4 * rayon::current_num_threads().min(16));
+    blocks.collect::<std::io::Result<_>>().map_err(|error| layout.unreadable(records.place(), &error))
+}

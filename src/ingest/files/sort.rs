@@ -1,0 +1,272 @@
+//! An external merge sort of events: runs that fit in memory go to a nameless file, and are merged on reading.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::collections::binary_heap::PeekMut;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crossbeam_channel::Receiver;
+
+use crate::types::{Body, Doing, Event, EventTime, Result, Stream};
+
+const RUN_BYTES: usize = 24 << 20;
+/// For the read buffers of all runs together.
+const MERGE_BYTES: usize = 32 << 20;
+const GROUP_BYTES: usize = 96 << 10;
+/// The time, the stream and the body's length.
+const HEADER: usize = 13;
+
+struct Slot {
+    time: EventTime,
+    stream: Stream,
+    body: Range<u32>,
+}
+
+/// Events side by side, as a run has them on disk.
+#[derive(Default)]
+pub struct Group {
+    /// Each body after its header.
+    bytes: Vec<u8>,
+    slots: Vec<Slot>,
+}
+
+impl Group {
+    fn push(&mut self, time: EventTime, stream: Stream, body: &[u8]) {
+        self.bytes.extend_from_slice(&time.0.to_le_bytes());
+        self.bytes.push(stream as u8);
+        self.bytes.extend_from_slice(&(body.len() as u32).to_le_bytes());
+        let start = self.bytes.len() as u32;
+        self.bytes.extend_from_slice(body);
+        self.slots.push(Slot { time, stream, body: start..self.bytes.len() as u32 });
+    }
+
+    pub fn events(&self) -> impl Iterator<Item = Event> {
+        self.slots.iter().map(|slot| Event {
+            time: slot.time,
+            stream: slot.stream,
+            body: slot.body(&self.bytes).into(),
+        })
+    }
+}
+
+impl Slot {
+    fn body<'a>(&self, bytes: &'a [u8]) -> &'a [u8] {
+        &bytes[self.body.start as usize..self.body.end as usize]
+    }
+}
+
+#[derive(Clone)]
+struct Run {
+    first: EventTime,
+    bytes: Range<u64>,
+}
+
+pub struct Sorter {
+    directory: PathBuf,
+    run_bytes: usize,
+    unsorted: Group,
+    file: Option<File>,
+    runs: Vec<Run>,
+    len: u64,
+}
+
+impl Sorter {
+    /// Spills into `directory`.
+    pub fn new(directory: &Path) -> Self {
+        Self {
+            directory: directory.into(),
+            run_bytes: RUN_BYTES,
+            unsorted: Group::default(),
+            file: None,
+            runs: Vec::new(),
+            len: 0,
+        }
+    }
+
+    pub fn push(&mut self, time: EventTime, stream: Stream, body: &[u8]) -> Result<()> {
+        self.unsorted.push(time, stream, body);
+        self.len += 1;
+        if self.unsorted.bytes.len() + self.unsorted.slots.len() * size_of::<Slot>() >= self.run_bytes {
+            self.spill()
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn finish(mut self) -> Result<Sorted> {
+        self.spill()?;
+        self.runs.sort_by_key(|run| Reverse(run.first));
+        Ok(Sorted { file: self.file.map(Arc::new), runs: self.runs, len: self.len })
+    }
+
+    fn spill(&mut self) -> Result<()> {
+        self.write_run().at("sort the events in a temporary file under", &self.directory)
+    }
+
+    fn write_run(&mut self) -> io::Result<()> {
+        let Group { bytes, slots } = &mut self.unsorted;
+        slots.sort_by(|a, b| {
+            (a.time, a.stream).cmp(&(b.time, b.stream)).then_with(|| a.body(bytes).cmp(b.body(bytes)))
+        });
+        let Some(first) = slots.first().map(|slot| slot.time) else { return Ok(()) };
+        let file = match &mut self.file {
+            Some(file) => file,
+            none => none.insert(tempfile::tempfile_in(&self.directory)?),
+        };
+        let mut out = BufWriter::with_capacity(256 << 10, file);
+        // Logs are mostly in order, and a long stretch of neighbours is written without a copy.
+        for stretch in slots.chunk_by(|a, b| a.body.end as usize + HEADER == b.body.start as usize) {
+            out.write_all(
+                &bytes[stretch[0].body.start as usize - HEADER..stretch[stretch.len() - 1].body.end as usize],
+            )?;
+        }
+        out.flush()?;
+        let start = self.runs.last().map_or(0, |run| run.bytes.end);
+        self.runs.push(Run { first, bytes: start..start + bytes.len() as u64 });
+        bytes.clear();
+        slots.clear();
+        Ok(())
+    }
+}
+
+/// Events that can be read in order, any number of times.
+#[derive(Clone)]
+pub struct Sorted {
+    file: Option<Arc<File>>,
+    /// The run that starts last comes first.
+    runs: Vec<Run>,
+    len: u64,
+}
+
+impl Sorted {
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    pub fn cursor(&self) -> Cursor {
+        let buffer = (MERGE_BYTES / self.runs.len().max(1)).clamp(4 << 10, 128 << 10);
+        Cursor { unopened: self.clone(), buffer, readers: Vec::new(), heads: BinaryHeap::new() }
+    }
+}
+
+pub struct Cursor {
+    /// A run is opened when the merge reaches it, so sorted logs keep few open.
+    unopened: Sorted,
+    buffer: usize,
+    readers: Vec<Option<BufReader<Slice>>>,
+    heads: BinaryHeap<Reverse<(Event, usize)>>,
+}
+
+impl Iterator for Cursor {
+    type Item = Result<Event>;
+
+    fn next(&mut self) -> Option<Result<Event>> {
+        self.merge().doing("read the sorted events back").transpose()
+    }
+}
+
+impl Cursor {
+    /// Merges on a thread of its own, a few groups of events ahead. It ends when the receiver is dropped.
+    pub fn read_ahead(mut self) -> Receiver<Result<Group>> {
+        let (sender, groups) = crossbeam_channel::bounded(8);
+        std::thread::spawn(move || {
+            let mut next = || {
+                let mut group = Group::default();
+                group.bytes.reserve(2 * GROUP_BYTES);
+                while group.bytes.len() < GROUP_BYTES
+                    && let Some(event) = self.next().transpose()?
+                {
+                    group.push(event.time, event.stream, event.body.bytes());
+                }
+                Ok((!group.slots.is_empty()).then_some(group))
+            };
+            std::iter::from_fn(|| next().transpose()).try_for_each(|group| sender.send(group))
+        });
+        groups
+    }
+
+    fn merge(&mut self) -> io::Result<Option<Event>> {
+        while let Some(run) =
+            self.unopened.runs.pop_if(|run| self.heads.peek().is_none_or(|head| run.first <= head.0.0.time))
+            && let Some(file) = self.unopened.file.clone()
+        {
+            let mut reader = Some(BufReader::with_capacity(self.buffer, Slice { file, bytes: run.bytes }));
+            self.heads.extend(read_event(&mut reader)?.map(|event| Reverse((event, self.readers.len()))));
+            self.readers.push(reader);
+        }
+        let Some(mut head) = self.heads.peek_mut() else { return Ok(None) };
+        Ok(Some(match read_event(&mut self.readers[head.0.1])? {
+            Some(next) => std::mem::replace(&mut head.0.0, next),
+            None => PeekMut::pop(head).0.0,
+        }))
+    }
+}
+
+/// Closes the run at its end.
+fn read_event(run: &mut Option<BufReader<Slice>>) -> io::Result<Option<Event>> {
+    let Some(reader) = run else { return Ok(None) };
+    if reader.fill_buf()?.is_empty() {
+        *run = None;
+        return Ok(None);
+    }
+    let mut header = [0; HEADER];
+    reader.read_exact(&mut header)?;
+    let [time @ .., stream, a, b, c, d] = header;
+    let length = u32::from_le_bytes([a, b, c, d]) as usize;
+    let body = if let Some(body) = reader.buffer().get(..length).map(Body::from) {
+        reader.consume(length);
+        body
+    } else {
+        let mut body = vec![0; length];
+        reader.read_exact(&mut body)?;
+        Body::from(&body[..])
+    };
+    Ok(Some(Event {
+        time: EventTime(i64::from_le_bytes(time)),
+        stream: Stream::ALL[usize::from(stream) % 3],
+        body,
+    }))
+}
+
+/// A range of a file that others read too.
+struct Slice {
+    file: Arc<File>,
+    bytes: Range<u64>,
+}
+
+impl Read for Slice {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = (self.bytes.end - self.bytes.start).min(buffer.len() as u64) as usize;
+        self.file
+            .read_at(&mut buffer[..length], self.bytes.start)
+            .inspect(|read| self.bytes.start += *read as u64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::types::Draw;
+
+    #[test]
+    fn many_runs_on_disk_merge_into_the_order_of_a_sort_in_memory() {
+        let event = |draw: Draw| Event {
+            time: EventTime(draw.at(0).below(300) as i64),
+            stream: Stream::ALL[draw.at(1).below(3) as usize],
+            body: Body::from(&vec![draw.at(2).below(3) as u8; draw.at(3).below(40).pow(2) as usize][..]),
+        };
+        let mut events: Vec<_> = (0..5000).map(|at| event(Draw::seeded(at))).collect();
+        let mut sorter = Sorter { run_bytes: 200_000, ..Sorter::new(&std::env::temp_dir()) };
+        events.iter().for_each(|event| sorter.push(event.time, event.stream, event.body.bytes()).unwrap());
+        let sorted = sorter.finish().unwrap();
+        assert!(sorted.runs.len() > 10);
+        events.sort();
+        assert!(sorted.cursor().map(Result::unwrap).eq(events));
+    }
+}

@@ -1,0 +1,187 @@
+//! Avro values as JSON, and JSON events as Avro.
+
+use apache_avro::reader::datum::GenericDatumReader;
+use apache_avro::schema::{Names, ResolvedSchema};
+use apache_avro::types::Value as Datum;
+use apache_avro::writer::datum::GenericDatumWriter;
+use apache_avro::{Schema, util};
+
+use super::guarded;
+use super::json_writer::Json;
+use crate::ingest::decode::Clock;
+use crate::types::{Cause, Decimal, EventTime, Members, Value};
+
+/// The most bytes that a block of a file may unpack to.
+const LARGEST_BLOCK: usize = 128 << 20;
+
+pub struct Avro {
+    schema: Schema,
+    /// The types that it refers to by name.
+    names: Names,
+}
+
+/// Must come before the first decoding, which would fix the crate's own limits.
+pub fn set_limits() {
+    util::max_allocation_bytes(LARGEST_BLOCK);
+    util::max_decode_recursion_depth(crate::types::DEEPEST_NESTING);
+}
+
+impl Avro {
+    pub fn new(schema: Schema) -> Result<Self, Cause> {
+        set_limits();
+        let resolved = ResolvedSchema::new(&schema).map_err(|error| error.to_string())?;
+        let names =
+            resolved.get_names().iter().map(|(name, schema)| (name.clone(), (*schema).clone())).collect();
+        Ok(Self { schema, names })
+    }
+
+    /// `imports` define the names that `text` refers to.
+    pub fn parse<'a>(text: &str, imports: impl Iterator<Item = &'a String>) -> Result<Self, Cause> {
+        let parse = || {
+            let (mut schema, imported) = Schema::parse_str_with_list(text, imports)?;
+            if imported.is_empty() { Ok(schema) } else { schema.denormalize(&imported).map(|()| schema) }
+        };
+        guarded(|| parse().map_err(|error| error.to_string())).and_then(Self::new)
+    }
+
+    pub fn name(&self) -> String {
+        self.schema.name().map(ToString::to_string).unwrap_or_default()
+    }
+
+    /// Appends the datum that is all of `bytes`, and returns the name of its type.
+    pub fn decode(&self, mut bytes: &[u8], out: &mut Vec<u8>) -> Result<String, Cause> {
+        let schema = &self.schema;
+        let datum =
+            GenericDatumReader::builder(schema).build().and_then(|reader| reader.read_value(&mut bytes));
+        let datum = datum.map_err(|error| format!("it does not fit its Avro schema: {error}"))?;
+        if !bytes.is_empty() {
+            return Err(format!("it is {} bytes longer than its Avro schema says", bytes.len()));
+        }
+        self.spell(&datum, out);
+        let chosen = match (&datum, schema) {
+            (Datum::Union(index, _), Schema::Union(union)) => union.variants().get(*index as usize),
+            _ => Some(schema),
+        };
+        Ok(chosen.and_then(Schema::name).map(ToString::to_string).unwrap_or_default())
+    }
+
+    pub fn spell(&self, datum: &Datum, out: &mut Vec<u8>) {
+        spell(datum, &self.schema, &self.names, &mut Json::new(out));
+    }
+
+    pub fn encode(&self, event: &str, out: &mut Vec<u8>) -> Result<(), Cause> {
+        let schema = &self.schema;
+        let datum = datum(Value::Map(event), schema, &self.names)?;
+        let written =
+            GenericDatumWriter::builder(schema).build().and_then(|writer| writer.write_value(out, datum));
+        written.map(drop).map_err(|error| error.to_string())
+    }
+}
+
+fn resolved<'a>(schema: &'a Schema, names: &'a Names) -> &'a Schema {
+    match schema {
+        Schema::Ref { name } => names.get(name).unwrap_or(schema),
+        _ => schema,
+    }
+}
+
+fn spell(datum: &Datum, schema: &Schema, names: &Names, json: &mut Json<'_>) {
+    match (datum, resolved(schema, names)) {
+        (Datum::Boolean(truth), _) => json.boolean(*truth),
+        (Datum::Int(number) | Datum::TimeMillis(number), _) => json.integer(*number),
+        (Datum::Long(number) | Datum::TimeMicros(number), _) => json.integer(*number),
+        (Datum::Float(number), _) => json.float(*number),
+        (Datum::Double(number), _) => json.float(*number),
+        (Datum::String(text) | Datum::Enum(_, text), _) => json.text(text),
+        (Datum::Bytes(bytes), _) => json.bytes(bytes),
+        (Datum::Fixed(_, bytes), _) => json.fixed(bytes),
+        (Datum::Uuid(uuid), _) => json.fixed(uuid.as_bytes()),
+        (Datum::Duration(duration), _) => json.bytes(&<[u8; 12]>::from(*duration)),
+        (Datum::Date(days), _) => json.date((*days).into()),
+        (Datum::TimestampMillis(time), _) => json.time(i128::from(*time) * 1_000_000, true),
+        (Datum::TimestampMicros(time), _) => json.time(i128::from(*time) * 1000, true),
+        (Datum::TimestampNanos(time), _) => json.time((*time).into(), true),
+        (Datum::LocalTimestampMillis(time), _) => json.time(i128::from(*time) * 1_000_000, false),
+        (Datum::LocalTimestampMicros(time), _) => json.time(i128::from(*time) * 1000, false),
+        (Datum::LocalTimestampNanos(time), _) => json.time((*time).into(), false),
+        (Datum::Decimal(decimal), Schema::Decimal(schema)) => {
+            json.packed_decimal(&Vec::try_from(decimal).unwrap_or_default(), schema.scale as i64);
+        }
+        (Datum::BigDecimal(decimal), _) => {
+            let (unscaled, scale) = decimal.as_bigint_and_exponent();
+            json.packed_decimal(&unscaled.to_signed_bytes_be(), scale);
+        }
+        (Datum::Union(index, inner), Schema::Union(union)) => {
+            spell(inner, union.get_variant(*index as usize).unwrap_or(&Schema::Null), names, json);
+        }
+        (Datum::Array(items), Schema::Array(array)) => {
+            json.list(items, |json, item| spell(item, &array.items, names, json));
+        }
+        (Datum::Map(entries), Schema::Map(map)) => {
+            let mut entries: Vec<_> = entries.iter().collect();
+            entries.sort_by_key(|(key, _)| *key);
+            json.object(entries, |json, value| spell(value, &map.types, names, json));
+        }
+        // A field that was renamed goes on under its aliases too, so old and new records read alike.
+        (Datum::Record(values), Schema::Record(record)) => {
+            let members = record.fields.iter().zip(values).flat_map(|(field, (name, value))| {
+                field.aliases.iter().chain([name]).map(move |name| (name, (value, &field.schema)))
+            });
+            json.object(members, |json, (value, schema)| spell(value, schema, names, json));
+        }
+        _ => json.null(),
+    }
+}
+
+fn datum(value: Value<'_>, schema: &Schema, names: &Names) -> Result<Datum, Cause> {
+    let unfit = || format!("{} does not fit its type", value.shown());
+    let time = || Clock::default().read(&value.text()?, EventTime::MAX);
+    Ok(match (resolved(schema, names), value) {
+        (Schema::Union(union), _) => {
+            let fits = |(index, schema)| Some(Datum::Union(index, datum(value, schema, names).ok()?.into()));
+            return (0..).zip(union.variants()).find_map(fits).ok_or_else(unfit);
+        }
+        (Schema::Null, Value::Missing) => Datum::Null,
+        (Schema::Record(record), Value::Map(object)) => {
+            let members = Members::parse(object)?;
+            let field = |field: &apache_avro::schema::RecordField| {
+                let datum = match (members.get(&field.name), &field.default) {
+                    (Value::Missing, Some(default)) => {
+                        datum(Value::parse(&default.to_string())?, &field.schema, names)
+                    }
+                    (value, _) => datum(value, &field.schema, names),
+                };
+                Ok((field.name.clone(), datum.map_err(|cause| format!("`{}`: {cause}", field.name))?))
+            };
+            Datum::Record(record.fields.iter().map(field).collect::<Result<_, Cause>>()?)
+        }
+        (Schema::Map(map), Value::Map(object)) => {
+            let members = Members::parse(object)?;
+            let entries =
+                members.iter().map(|(key, value)| Ok((key.to_owned(), datum(value, &map.types, names)?)));
+            Datum::Map(entries.collect::<Result<_, Cause>>()?)
+        }
+        (Schema::Array(array), _) => {
+            let items = value.items(',')?;
+            let items = items.iter().map(|item| datum(Value::parse(item)?, &array.items, names));
+            Datum::Array(items.collect::<Result<_, _>>()?)
+        }
+        (_, Value::Missing) => return Err("it is missing".into()),
+        (Schema::Boolean, _) => Datum::Boolean(value.label()?),
+        (Schema::Int, _) => Datum::Int(value.integer().ok_or_else(unfit)?),
+        (Schema::Long, _) => Datum::Long(value.integer().ok_or_else(unfit)?),
+        (Schema::Float, _) => Datum::Float(value.number()? as f32),
+        (Schema::Double, _) => Datum::Double(value.number()?),
+        (Schema::Bytes, _) => Datum::Bytes(value.id()?.into_owned().into()),
+        (Schema::TimestampMillis, _) => Datum::TimestampMillis(time()?.millis()),
+        (Schema::TimestampMicros, _) => Datum::TimestampMicros(time()?.0),
+        (Schema::TimestampNanos, _) => Datum::TimestampNanos(time()?.0.saturating_mul(1000)),
+        (Schema::Decimal(schema), _) => {
+            let number = Decimal::parse(&value.text()?).ok_or_else(unfit)?;
+            let size = number.scaled(schema.scale as i32).ok_or_else(unfit)?;
+            let bytes = (if number.negative { -size } else { size }).to_be_bytes();
+            Datum::Decimal(apache_avro::Decimal::new(bytes).map_err(|_| unfit())?)
+        }
+        (schema, _) => Datum::String(value.id()?.into_owned()).resolve(schema).map_err(|_| unfit())?,
+    })
+}

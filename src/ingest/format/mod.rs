@@ -1,0 +1,40 @@
+//! Arrow, Avro and Protobuf, to and from JSON text.
+//!
+//! Every typed format is spelled as JSON and then takes the one path through `event`. That is why the same
+//! events give the same model in any of them.
+
+pub mod arrow;
+pub mod avro;
+mod json_writer;
+mod protobuf;
+mod schema;
+mod table_writer;
+#[cfg(test)]
+mod tests;
+
+use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Once;
+
+pub use self::json_writer::Json;
+pub use self::schema::{Frame, Schema, Source};
+pub use self::table_writer::Sheet;
+use crate::types::Cause;
+
+/// Runs another crate's decoder, and turns its panic on damaged bytes into an error.
+pub fn guarded<T>(decode: impl FnOnce() -> Result<T, Cause>) -> Result<T, Cause> {
+    thread_local!(static GUARDED: Cell<bool> = const { Cell::new(false) });
+    static QUIET: Once = Once::new();
+    QUIET.call_once(|| {
+        let report = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if !GUARDED.get() {
+                report(info);
+            }
+        }));
+    });
+    let outer = GUARDED.replace(true);
+    let result = panic::catch_unwind(AssertUnwindSafe(decode));
+    GUARDED.set(outer);
+    result.unwrap_or_else(|_| Err("its structure is inconsistent".into()))
+}

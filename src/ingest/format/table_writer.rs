@@ -1,0 +1,218 @@
+//! JSON lines as CSV or Parquet. They are read twice: to find the columns and their types, and to write them.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Seek, Write};
+use std::sync::Arc;
+
+use arrow_array::builder::{Int64Builder, ListBuilder, StringBuilder};
+use arrow_array::{ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray};
+use hashbrown::HashMap;
+use parquet::arrow::ArrowWriter;
+use parquet::basic::Compression;
+use parquet::file::properties::WriterProperties;
+
+use crate::types::{Decimal, Members, Value};
+
+const MOST_COLUMNS: usize = 10_000;
+/// Parquet is written in batches of about so many bytes, and row groups of about so many.
+const BATCH_BYTES: usize = 4 << 20;
+const GROUP_BYTES: usize = 64 << 20;
+
+/// The narrowest type that holds every value of a column exactly.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Unknown,
+    Boolean,
+    /// `small` ones are exact as floats too.
+    Integer {
+        small: bool,
+    },
+    Float,
+    List {
+        of_integers: bool,
+    },
+    Text,
+}
+
+impl Kind {
+    fn of(value: Value<'_>) -> Self {
+        let is_integer = |value: Value<'_>| matches!(value, Value::Digits(text) | Value::Number(text) if text.parse::<i64>().is_ok());
+        match value {
+            Value::Missing | Value::Number("NaN") => Self::Unknown,
+            Value::Bool(_) => Self::Boolean,
+            Value::Digits(text) | Value::Number(text) if is_integer(value) => {
+                Self::Integer { small: text.len() < 16 }
+            }
+            Value::Digits(text) | Value::Number(text) => {
+                let exact = |float: f64| Decimal::parse(&float.to_string()) == Decimal::parse(text);
+                if text.parse().is_ok_and(exact) { Self::Float } else { Self::Text }
+            }
+            Value::List(_) => Self::List { of_integers: items(value, is_integer).iter().all(|is| *is) },
+            _ => Self::Text,
+        }
+    }
+
+    fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Unknown, kind) | (kind, Self::Unknown) => kind,
+            (Self::Integer { small: a }, Self::Integer { small: b }) => Self::Integer { small: a && b },
+            (Self::List { of_integers: a }, Self::List { of_integers: b }) => {
+                Self::List { of_integers: a && b }
+            }
+            (Self::Integer { small: true }, Self::Float) | (Self::Float, Self::Integer { small: true }) => {
+                Self::Float
+            }
+            _ if self == other => self,
+            _ => Self::Text,
+        }
+    }
+}
+
+fn items<T>(list: Value<'_>, each: impl Fn(Value<'_>) -> T) -> Vec<T> {
+    list.items(',')
+        .unwrap_or_default()
+        .iter()
+        .map(|item| each(Value::parse(item).unwrap_or_default()))
+        .collect()
+}
+
+/// `None` if missing. Lists and objects are JSON.
+fn text(value: Value<'_>) -> Option<String> {
+    let text = if let Value::Number(_) = value { value.id() } else { value.text() };
+    (Kind::of(value) != Kind::Unknown).then(|| text.unwrap_or_else(|_| value.json()).into())
+}
+
+pub struct Sheet<'a> {
+    lines: File,
+    /// Paths like `context.page`. The objects that they reach into become a column for each member.
+    paths: &'a [String],
+    columns: Vec<(String, Kind)>,
+    places: HashMap<String, usize>,
+}
+
+impl<'a> Sheet<'a> {
+    /// The columns `last` are there even if no row is, and come after the others, apart from `error`.
+    pub fn new(lines: File, paths: &'a [String], last: &[&str]) -> io::Result<Self> {
+        let mut sheet = Self { lines, paths, columns: Vec::new(), places: HashMap::new() };
+        let (mut columns, mut places) = (Vec::<(String, Kind)>::new(), HashMap::<String, usize>::new());
+        for line in sheet.lines()? {
+            sheet.cells(&line?, "", &mut |name, value| {
+                let at = *places.entry_ref(name).or_insert(columns.len());
+                columns.extend((at == columns.len()).then(|| (name.into(), Kind::Unknown)));
+                columns[at].1 = columns[at].1.and(Kind::of(value));
+            })?;
+            if columns.len() > MOST_COLUMNS {
+                return Err(io::Error::other(
+                    "the rows have over 10,000 fields between them; write JSON Lines",
+                ));
+            }
+        }
+        columns.extend(
+            last.iter()
+                .filter(|name| !places.contains_key(**name))
+                .map(|name| ((*name).into(), Kind::Unknown)),
+        );
+        columns.sort_by_key(|(name, _)| last.iter().chain(&["error"]).position(|other| other == name));
+        sheet.places = columns.iter().map(|(name, _)| name.clone()).zip(0..).collect();
+        Ok(Self { columns, ..sheet })
+    }
+
+    fn lines(&self) -> io::Result<impl Iterator<Item = io::Result<String>>> {
+        (&self.lines).rewind().map(|()| BufReader::new(&self.lines).lines())
+    }
+
+    fn cells(&self, object: &str, prefix: &str, each: &mut dyn FnMut(&str, Value<'_>)) -> io::Result<()> {
+        for (name, value) in Members::parse(object).map_err(io::Error::other)?.iter() {
+            let name = format!("{prefix}{name}");
+            let reached = |path: &String| path.strip_prefix(&name).is_some_and(|rest| rest.starts_with('.'));
+            match value {
+                Value::Map(inner) if self.paths.iter().any(reached) => {
+                    self.cells(inner, &format!("{name}."), each)?
+                }
+                _ => each(&name, value),
+            }
+        }
+        Ok(())
+    }
+
+    /// What `cell` makes of the value in each column.
+    fn row<T: Clone + Default>(&self, line: &str, cell: impl Fn(Value<'_>) -> T) -> io::Result<Vec<T>> {
+        let mut row = vec![T::default(); self.columns.len()];
+        self.cells(line, "", &mut |name, value| row[self.places[name]] = cell(value)).map(|()| row)
+    }
+
+    pub fn write_table(&self, delimiter: char, out: &mut dyn Write) -> io::Result<()> {
+        let cell = |value: Value<'_>| {
+            let mut text = text(value).unwrap_or_default();
+            // A spreadsheet would run it as a formula. Our reader takes the apostrophe off again.
+            if text.starts_with(['=', '+', '-', '@', '\'', '\t', '\r'])
+                && !(text.starts_with('-') && text.parse::<f64>().is_ok())
+            {
+                text.insert(0, '\'');
+            }
+            if text.contains([delimiter, '"', '\n', '\r']) {
+                format!("\"{}\"", text.replace('"', "\"\""))
+            } else {
+                text
+            }
+        };
+        let (mut out, delimiter) = (io::BufWriter::new(out), delimiter.to_string());
+        let header: Vec<_> = self.columns.iter().map(|(name, _)| cell(Value::Text(name))).collect();
+        writeln!(out, "{}", header.join(&delimiter))?;
+        for line in self.lines()? {
+            writeln!(out, "{}", self.row(&line?, cell)?.join(&delimiter))?;
+        }
+        out.flush()
+    }
+
+    pub fn write_parquet(&self, out: &mut (dyn Write + Send)) -> io::Result<()> {
+        let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
+        let mut writer = ArrowWriter::try_new(out, self.batch(&[])?.schema(), Some(properties))?;
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        for line in self.lines()? {
+            let line = line?;
+            rows.push(self.row(&line, |value| value.json().into_owned())?);
+            bytes += line.len() + self.columns.len() * size_of::<String>();
+            if bytes >= BATCH_BYTES {
+                writer.write(&self.batch(&rows)?)?;
+                (rows, bytes) = (Vec::new(), 0);
+            }
+            if bytes == 0 && writer.in_progress_size() >= GROUP_BYTES {
+                writer.flush()?;
+            }
+        }
+        writer.write(&self.batch(&rows)?)?;
+        Ok(writer.close().map(drop)?)
+    }
+
+    /// Each row has the JSON of each column.
+    fn batch(&self, rows: &[Vec<String>]) -> io::Result<RecordBatch> {
+        let column = |(at, (name, kind)): (usize, &(String, Kind))| {
+            let values =
+                rows.iter().map(|row| Value::parse(&row[at]).ok().filter(|value| *value != Value::Missing));
+            let array: ArrayRef = match kind {
+                Kind::Boolean => Arc::new(values.map(|value| value?.label().ok()).collect::<BooleanArray>()),
+                Kind::Integer { .. } => {
+                    Arc::new(values.map(|value| value?.integer()).collect::<Int64Array>())
+                }
+                Kind::Float | Kind::Unknown => {
+                    Arc::new(values.map(|value| value?.number().ok()).collect::<Float64Array>())
+                }
+                Kind::Text => Arc::new(values.map(|value| text(value?)).collect::<StringArray>()),
+                Kind::List { of_integers: true } => {
+                    let mut lists = ListBuilder::new(Int64Builder::new());
+                    lists.extend(values.map(|list| Some(items(list?, |item| item.integer()))));
+                    Arc::new(lists.finish())
+                }
+                Kind::List { of_integers: false } => {
+                    let mut lists = ListBuilder::new(StringBuilder::new());
+                    lists.extend(values.map(|list| Some(items(list?, text))));
+                    Arc::new(lists.finish())
+                }
+            };
+            (name.clone(), array, true)
+        };
+        RecordBatch::try_from_iter_with_nullable(self.columns.iter().enumerate().map(column))
+            .map_err(io::Error::other)
+    }
+}

@@ -1,0 +1,157 @@
+//! librdkafka's settings, logs and shutdown.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext};
+use rdkafka::error::KafkaError;
+use rdkafka::{ClientContext, TopicPartitionList};
+
+use crate::config::Settings;
+use crate::types::{Error, Result};
+
+/// How long a broker may take to answer when a command starts.
+pub const CONNECT: Duration = Duration::from_secs(15);
+
+const ZERO_ID: &str = "AAAAAAAAAAAAAAAAAAAAAA";
+
+const DEFAULTS: [(&str, &str); 4] = [
+    ("bootstrap.servers", "localhost:9092"),
+    ("client.id", "postclick"),
+    ("reconnect.backoff.max.ms", "1000"),
+    ("allow.auto.create.topics", "false"),
+];
+
+/// One fetch is in flight per broker, so a long wait for an empty partition would stall the busy ones.
+/// The queue limit is per partition.
+const CONSUMER_DEFAULTS: [(&str, &str); 4] = [
+    ("group.id", "postclick"),
+    ("fetch.wait.max.ms", "20"),
+    ("fetch.queue.backoff.ms", "10"),
+    ("queued.max.messages.kbytes", "4096"),
+];
+
+/// What exactly-once reading rests on.
+const FIXED: [(&str, &str); 4] = [
+    ("enable.auto.commit", "false"),
+    ("enable.partition.eof", "true"),
+    ("isolation.level", "read_committed"),
+    ("auto.offset.reset", "error"),
+];
+
+pub fn config(settings: &Settings, defaults: &[(&str, &str)]) -> ClientConfig {
+    let mut config = ClientConfig::new();
+    let given = settings.kafka.iter().map(|(key, value)| (key.as_str(), value.0.as_str()));
+    for (key, value) in DEFAULTS.iter().chain(defaults).copied().chain(given) {
+        config.set(if key == "metadata.broker.list" { "bootstrap.servers" } else { key }, value);
+    }
+    config.set_log_level(RDKafkaLogLevel::Debug);
+    config
+}
+
+pub fn consumer(settings: &Settings) -> Result<BaseConsumer<Context>> {
+    let mut config = config(settings, &CONSUMER_DEFAULTS);
+    for (key, value) in FIXED {
+        config.set(key, value);
+    }
+    // librdkafka follows a topic that was created again from the old offsets, and says so only in this log.
+    let debug = config.get("debug").map_or("topic".into(), |given| format!("{given},topic"));
+    config.set("debug", debug);
+    if settings.source.allow_data_loss {
+        config.set("auto.offset.reset", "earliest");
+    }
+    config.create_with_context(Context::default()).map_err(refusal)
+}
+
+/// Refuses what librdkafka would, before any work.
+pub fn check_settings(settings: &Settings) -> Result<()> {
+    for (key, value) in FIXED {
+        if settings.kafka.get(key).is_some_and(|given| given.0 != value) {
+            tracing::warn!(
+                "kafka.{key} is ignored: positions come from the checkpoint, and it must be {value}"
+            );
+        }
+    }
+    config(settings, &[]).create_native_config().map(drop).map_err(refusal)
+}
+
+/// rdkafka's own message would show the value, which may be a password.
+pub fn refusal(error: KafkaError) -> Error {
+    Error::Settings(match error {
+        KafkaError::ClientConfig(_, cause, key, _) => format!("kafka.{key}: {cause}"),
+        error => format!("[kafka]: {error}"),
+    })
+}
+
+pub fn unreachable(settings: &Settings, cause: &str) -> Error {
+    let config = config(settings, &[]);
+    let brokers = config.get("bootstrap.servers").unwrap_or_default();
+    Error::Kafka(format!(
+        "cannot reach Kafka at {brokers}: {cause}; check --brokers and the [kafka] settings"
+    ))
+}
+
+/// Keeps what librdkafka says of its connections, to explain a failure once instead of logging each retry.
+#[derive(Default)]
+pub struct Context {
+    trouble: Mutex<Option<String>>,
+    recreated: Mutex<Option<String>>,
+}
+
+impl Context {
+    pub fn explain(&self, error: &KafkaError) -> String {
+        self.trouble.lock().ok().and_then(|trouble| trouble.clone()).unwrap_or_else(|| error.to_string())
+    }
+
+    /// A topic whose id has changed since the last call.
+    pub fn take_recreated(&self) -> Option<String> {
+        self.recreated.lock().ok()?.take()
+    }
+}
+
+impl ClientContext for Context {
+    fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        // The first id that it learns replaces the zero one.
+        let changed = message
+            .split_once("Topic ")
+            .filter(|(_, rest)| rest.contains(" changed id from ") && !rest.contains(ZERO_ID));
+        if let (Some((_, rest)), Ok(mut recreated)) = (changed, self.recreated.lock()) {
+            *recreated = rest.split(' ').next().map(str::to_owned);
+        }
+        tracing::debug!("librdkafka: {level:?}: {facility}: {message}");
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        tracing::debug!("librdkafka: {error}: {reason}");
+        // "1/1 brokers are down" follows each failure, and says less.
+        if let (false, Ok(mut trouble)) =
+            (reason.contains("brokers are down") || reason.contains("reached end"), self.trouble.lock())
+        {
+            *trouble = Some(reason.to_owned());
+        }
+    }
+}
+
+impl ConsumerContext for Context {}
+
+/// Closing a client blocks for most of a minute while its broker is down, so it is left to a thread.
+pub struct Closer {
+    pub consumer: Option<Arc<BaseConsumer<Context>>>,
+    /// To commit first.
+    pub offsets: Option<TopicPartitionList>,
+}
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        let (consumer, offsets) = (self.consumer.take(), self.offsets.take());
+        let (committed, wait) = crossbeam_channel::bounded::<()>(0);
+        std::thread::spawn(move || {
+            if let (Some(consumer), Some(offsets)) = (&consumer, offsets) {
+                _ = consumer.commit(&offsets, CommitMode::Sync);
+            }
+            drop(committed);
+        });
+        _ = wait.recv_timeout(Duration::from_secs(2));
+    }
+}

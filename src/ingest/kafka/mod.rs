@@ -1,0 +1,16 @@
+//! Kafka: three topics as a source, and a producer for `produce` and dead letters.
+
+mod client;
+mod consumer;
+mod offsets;
+mod partition;
+mod payload;
+mod producer;
+mod registry;
+mod sample;
+
+pub use self::client::check_settings;
+pub use self::consumer::{Plan, Topics};
+pub use self::producer::{Publisher, delete_topics};
+pub use self::registry::Registry;
+pub use self::sample::sample_records;

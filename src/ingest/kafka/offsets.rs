@@ -1,0 +1,87 @@
+//! Asks the brokers, from a thread of its own, which partitions there are and where they end.
+//!
+//! A consumer that hears nothing cannot tell a quiet topic from an outage. A fresh survey can.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::{KafkaError, KafkaResult};
+use rdkafka::types::RDKafkaRespErr;
+use rdkafka::{Offset, TopicPartitionList};
+
+use super::client::Context;
+use crate::types::Result;
+
+const INTERVAL: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+pub struct Survey {
+    pub started: Instant,
+    /// For each topic, the offsets of each partition. A topic that does not exist has none.
+    pub topics: Vec<Vec<Range<i64>>>,
+}
+
+/// A survey, or why there is none.
+pub type Report = Result<Survey, String>;
+
+pub struct Surveyor {
+    pub reports: Receiver<Report>,
+    /// Dropping this ends the thread.
+    _running: Sender<()>,
+}
+
+impl Surveyor {
+    pub fn start(client: BaseConsumer<Context>, topics: Vec<String>) -> Self {
+        let (running, stopped) = crossbeam_channel::bounded(0);
+        let (report, reports) = crossbeam_channel::bounded(1);
+        std::thread::spawn(move || {
+            loop {
+                let survey = survey(&client, &topics);
+                // Errors reach the context only while the client is polled.
+                while client.poll(Duration::from_millis(1)).is_some() {}
+                let sent = report.send(survey.map_err(|error| client.context().explain(&error)));
+                if sent.is_err() || stopped.recv_timeout(INTERVAL) != Err(RecvTimeoutError::Timeout) {
+                    break;
+                }
+            }
+        });
+        Self { reports, _running: running }
+    }
+}
+
+fn survey(client: &BaseConsumer<Context>, topics: &[String]) -> KafkaResult<Survey> {
+    let started = Instant::now();
+    let topics = topics.iter().map(|topic| offsets(client, topic)).collect::<KafkaResult<_>>()?;
+    Ok(Survey { started, topics })
+}
+
+pub fn offsets(client: &BaseConsumer<Context>, topic: &str) -> KafkaResult<Vec<Range<i64>>> {
+    let metadata = client.fetch_metadata(Some(topic), TIMEOUT)?;
+    let partitions = match metadata.topics().first().map(|topic| (topic.error(), topic.partitions().len())) {
+        None | Some((Some(RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART) | None, 0)) => {
+            return Ok(Vec::new());
+        }
+        Some((Some(error), _)) => return Err(KafkaError::MetadataFetch(error.into())),
+        Some((None, partitions)) => partitions as i32,
+    };
+    // Under read_committed, the end is the last stable offset.
+    let [starts, ends] = [Offset::Beginning, Offset::End].map(|edge| {
+        let mut request = TopicPartitionList::new();
+        (0..partitions).try_for_each(|partition| request.add_partition_offset(topic, partition, edge))?;
+        let answer = client.offsets_for_times(request, TIMEOUT)?;
+        let offset = |partition| match answer
+            .find_partition(topic, partition)
+            .map(|found| (found.error(), found.offset()))
+        {
+            Some((Ok(()), Offset::Offset(offset))) => Ok(offset),
+            Some((Err(error), _)) => Err(error),
+            _ => {
+                Err(KafkaError::MetadataFetch(RDKafkaRespErr::RD_KAFKA_RESP_ERR_OFFSET_NOT_AVAILABLE.into()))
+            }
+        };
+        (0..partitions).map(offset).collect::<KafkaResult<Vec<i64>>>()
+    });
+    Ok(starts?.into_iter().zip(ends?).map(|(start, end)| start..end).collect())
+}

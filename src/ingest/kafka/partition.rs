@@ -1,0 +1,155 @@
+//! What is known of one partition, and what follows from it. No I/O happens here.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use crate::types::EventTime;
+
+const CONVINCING: u32 = 100;
+
+/// Where reading goes on after a restart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Position {
+    /// No record below this offset is unread. Offsets have gaps, so there may be none at it.
+    pub next: i64,
+    /// The offset and hash of the last record. It is read again, to see that this is still the same log.
+    pub last: Option<(i64, u64)>,
+    pub newest: EventTime,
+    /// Its next records may hold events that were already taken.
+    pub overlaps: bool,
+    /// An earlier run read up to this offset, and then came back for events past its `--until`.
+    pub reread: i64,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Loss {
+    /// Retention removed these offsets before they were read.
+    Removed(Range<i64>),
+    Recreated,
+}
+
+impl Position {
+    /// What has been lost, if the partition now holds `offsets`.
+    pub fn loss(&self, offsets: &Range<i64>) -> Option<Loss> {
+        if offsets.end < self.next {
+            Some(Loss::Recreated)
+        } else {
+            (offsets.start > self.next).then_some(Loss::Removed(self.next..offsets.start))
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Lane {
+    pub topic: usize,
+    pub partition: i32,
+    pub position: Position,
+    /// The position at the first event past `--until`, from which the next run must read.
+    pub parked: Option<Position>,
+    /// The offset at which this run began.
+    pub start: i64,
+    /// The end offset in the last survey.
+    pub end: i64,
+    /// Records from this offset on are left for another run.
+    pub stop: i64,
+    /// The record of `position.last` is yet to be read again.
+    pub unverified: bool,
+    /// It has gone so far past `--until` that nothing earlier is to come.
+    pub finished: bool,
+    pub idle: bool,
+    /// When it last delivered an event. Other records say nothing of event time.
+    pub heard: Instant,
+    /// How many of its last events in a row were dated ahead of the wall clock.
+    pub ahead: u32,
+}
+
+impl Lane {
+    pub fn is_over(&self) -> bool {
+        self.finished || (self.position.next >= self.stop && !self.unverified)
+    }
+
+    /// Whether the watermark has to wait for it.
+    pub fn is_active(&self) -> bool {
+        !self.idle && !self.is_over()
+    }
+
+    /// A partition is idle only at its end, with the broker known to be up.
+    pub fn judge_idleness(&mut self, broker_up: bool, now: Instant, patience: Duration) {
+        self.idle = broker_up && self.position.next >= self.end && now >= self.heard + patience;
+    }
+
+    pub fn saved_position(&self) -> Position {
+        self.parked.map_or(self.position, |parked| Position {
+            reread: self.position.next.max(parked.reread),
+            ..parked
+        })
+    }
+
+    /// Notes an event's time, and returns whether to believe that the partition has got that far.
+    /// One device with its clock ahead must not close everyone's windows, so that takes a long run of them.
+    pub fn reach(&mut self, time: EventTime, wall_clock: EventTime) -> bool {
+        self.ahead = if time > wall_clock { self.ahead.saturating_add(1) } else { 0 };
+        let believed = !(1..CONVINCING).contains(&self.ahead);
+        if believed {
+            self.position.newest = self.position.newest.max(time);
+        }
+        believed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    fn lane(next: i64) -> Lane {
+        Lane {
+            topic: 0,
+            partition: 0,
+            position: Position { next, ..Position::default() },
+            parked: None,
+            start: 0,
+            end: 9,
+            stop: 99,
+            unverified: false,
+            finished: false,
+            idle: false,
+            heard: Instant::now(),
+            ahead: 0,
+        }
+    }
+
+    #[test]
+    fn times_ahead_of_the_wall_clock_are_believed_only_in_a_long_run() {
+        let (mut lane, now) = (lane(0), EventTime(1000));
+        for time in [5000, 900].repeat(200) {
+            assert_eq!(lane.reach(EventTime(time), now), time == 900);
+        }
+        assert_eq!(lane.position.newest, EventTime(900));
+        assert_eq!((0..200).position(|_| lane.reach(EventTime(5000), now)), Some(99));
+    }
+
+    #[test]
+    fn a_partition_is_idle_only_at_its_end_after_a_wait_with_the_broker_up() {
+        let second = Duration::from_secs(1);
+        let idle = |next, broker_up, waited| {
+            let mut lane = lane(next);
+            lane.judge_idleness(broker_up, lane.heard + waited, second);
+            lane.idle
+        };
+        assert!(idle(9, true, second));
+        assert!(!idle(8, true, second * 60));
+        assert!(!idle(9, false, second * 60));
+        assert!(!idle(9, true, second / 2));
+    }
+
+    #[test]
+    fn a_position_outside_the_log_is_a_loss() {
+        let position = Position { next: 10, ..Position::default() };
+        assert_eq!(position.loss(&(10..10)), None);
+        assert_eq!(position.loss(&(14..20)), Some(Loss::Removed(10..14)));
+        assert_eq!(position.loss(&(0..9)), Some(Loss::Recreated));
+    }
+}

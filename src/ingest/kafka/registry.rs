@@ -1,0 +1,222 @@
+//! A client of a schema registry with Confluent's API.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use hashbrown::HashMap;
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider};
+
+use crate::config::{self, Format};
+use crate::ingest::format::{Schema, Source};
+use crate::types::{Cause, Error, Result, quoted};
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+/// The wait before a registry that failed is asked again, and before an unknown id is.
+const RETRY: Duration = Duration::from_millis(500);
+const RETRY_UNKNOWN: Duration = Duration::from_secs(10);
+const MOST_REFERENCES: usize = 1000;
+/// The registry's own code for an id that it does not have.
+const NO_SUCH_SCHEMA: u32 = 40403;
+
+/// Why a record cannot be read.
+#[derive(Debug)]
+pub enum Trouble {
+    /// The record is at fault.
+    Rejected(Cause),
+    /// It may be readable later.
+    Outage(String),
+    Fatal(Error),
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Registered {
+    schema: String,
+    schema_type: Option<String>,
+    references: Option<Vec<Reference>>,
+}
+
+#[derive(Deserialize)]
+struct Reference {
+    name: String,
+    subject: String,
+    version: i64,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Refusal {
+    error_code: u32,
+    message: String,
+}
+
+pub struct Registry {
+    agent: ureq::Agent,
+    /// Without credentials, so that it can be shown.
+    url: String,
+    authorization: Option<String>,
+    /// A schema never changes, so it is kept for good.
+    schemas: HashMap<u32, Arc<Schema>>,
+    unknown: HashMap<u32, Instant>,
+    outage: Option<(Instant, String)>,
+}
+
+impl Registry {
+    /// `None` if the settings name none. Nothing is asked of it yet.
+    pub fn new(settings: &config::Registry) -> Result<Option<Self>> {
+        let Some((scheme, rest)) = settings.url.as_ref().and_then(|url| url.split_once("://")) else {
+            return Ok(None);
+        };
+        let (in_url, address) =
+            rest.rsplit_once('@').map_or((None, rest), |(user, address)| (Some(user), address));
+        let password = settings.password.as_ref().map_or("", |password| &password.0);
+        let credentials = settings.username.as_ref().map(|user| format!("{}:{password}", user.0));
+        let credentials =
+            credentials.or(in_url.map(|user| percent_decode_str(user).decode_utf8_lossy().into()));
+        let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(roots(settings)?);
+        let agent = ureq::Agent::config_builder().http_status_as_error(false).timeout_global(Some(TIMEOUT));
+        Ok(Some(Self {
+            agent: agent.tls_config(tls.build()).build().into(),
+            url: format!("{scheme}://{}", address.trim_end_matches('/')),
+            authorization: credentials
+                .map(|credentials| format!("Basic {}", BASE64_STANDARD.encode(credentials))),
+            schemas: HashMap::new(),
+            unknown: HashMap::new(),
+            outage: None,
+        }))
+    }
+
+    pub fn schema(&mut self, id: u32) -> Result<Arc<Schema>, Trouble> {
+        if let Some(schema) = self.schemas.get(&id) {
+            return Ok(schema.clone());
+        }
+        self.unknown.retain(|_, asked| asked.elapsed() < RETRY_UNKNOWN);
+        let fetched = match &self.outage {
+            Some((asked, cause)) if asked.elapsed() < RETRY => return Err(Trouble::Outage(cause.clone())),
+            _ if self.unknown.contains_key(&id) => Ok(None),
+            _ => self.fetch(id),
+        };
+        self.outage = if let Err(Trouble::Outage(cause)) = &fetched {
+            Some((Instant::now(), cause.clone()))
+        } else {
+            None
+        };
+        let Some(schema) = fetched? else {
+            self.unknown.entry(id).or_insert_with(Instant::now);
+            return Err(Trouble::Rejected(format!("its schema {id} is not in the registry at {}", self.url)));
+        };
+        Ok(self.schemas.entry(id).or_insert(Arc::new(schema)).clone())
+    }
+
+    /// Returns the schema's id. One that is there already keeps its own.
+    pub fn register(&self, subject: &str, source: &Source) -> Result<u32> {
+        #[derive(Deserialize)]
+        struct Id {
+            id: u32,
+        }
+        let kind = if source.format == Format::Avro { "AVRO" } else { "PROTOBUF" };
+        let request = json!({ "schema": source.text, "schemaType": kind }).to_string();
+        let cause = match self.ask(&format!("subjects/{}/versions", escaped(subject)), Some(&request)) {
+            Ok(Some(Id { id })) => return Ok(id),
+            Ok(None) => "the registry did not keep it".into(),
+            Err(Trouble::Fatal(error)) => error.to_string(),
+            Err(Trouble::Outage(cause) | Trouble::Rejected(cause)) => cause,
+        };
+        Err(Error::Kafka(format!("cannot register the schema of {subject}: {cause}")))
+    }
+
+    fn fetch(&self, id: u32) -> Result<Option<Schema>, Trouble> {
+        let unusable = |cause: &str| {
+            Trouble::Fatal(Error::Kafka(format!("schema {id} at {} cannot be used: {cause}", self.url)))
+        };
+        // The registry's ids are signed.
+        let found =
+            if i32::try_from(id).is_ok() { self.ask(&format!("schemas/ids/{id}"), None)? } else { None };
+        let Some(Registered { schema: text, schema_type, references }) = found else { return Ok(None) };
+        let (mut imports, mut wanted) = (BTreeMap::new(), references.unwrap_or_default());
+        while let Some(Reference { name, subject, version }) = wanted.pop() {
+            if imports.len() == MOST_REFERENCES {
+                return Err(unusable("it has over 1000 references"));
+            } else if let Entry::Vacant(place) = imports.entry(name.clone()) {
+                let import: Option<Registered> =
+                    self.ask(&format!("subjects/{}/versions/{version}", escaped(&subject)), None)?;
+                let import =
+                    import.ok_or_else(|| unusable(&format!("its reference {} is gone", quoted(&name))))?;
+                wanted.extend(import.references.unwrap_or_default());
+                place.insert(import.schema);
+            }
+        }
+        let format = match schema_type.as_deref() {
+            None | Some("AVRO") => Format::Avro,
+            Some("PROTOBUF") => Format::Protobuf,
+            _ => Format::Json,
+        };
+        Source { format, text, imports, ..Source::default() }
+            .compile()
+            .map(Some)
+            .map_err(|cause| unusable(&cause))
+    }
+
+    /// A GET, or with a `body` a POST. `None` if the registry itself says that it has no such schema.
+    fn ask<T: DeserializeOwned>(&self, path: &str, body: Option<&str>) -> Result<Option<T>, Trouble> {
+        let outage = |cause: &dyn std::fmt::Display| {
+            Trouble::Outage(format!("the schema registry at {} is unreachable ({cause})", self.url))
+        };
+        let mut request = ureq::http::Request::builder().uri(format!("{}/{path}", self.url));
+        if let Some(authorization) = &self.authorization {
+            request = request.header("Authorization", authorization);
+        }
+        let wrong_url = |error| Trouble::Fatal(Error::Settings(format!("registry.url: {error}")));
+        let reply = match body {
+            None => self.agent.run(request.body(()).map_err(wrong_url)?),
+            Some(body) => {
+                let request =
+                    request.method("POST").header("Content-Type", "application/vnd.schemaregistry.v1+json");
+                self.agent.run(request.body(body).map_err(wrong_url)?)
+            }
+        };
+        let mut reply = reply.map_err(|error| outage(&error))?;
+        let text = reply.body_mut().read_to_string().map_err(|error| outage(&error))?;
+        let refused = |advice: &str| {
+            Trouble::Fatal(Error::Kafka(format!(
+                "the schema registry at {} answered {}; {advice}",
+                self.url,
+                reply.status()
+            )))
+        };
+        match (reply.status().as_u16(), serde_json::from_str(&text).unwrap_or_default()) {
+            (200, _) => {
+                serde_json::from_str(&text).map(Some).map_err(|_| outage(&"its answer is not a schema"))
+            }
+            (404, Refusal { error_code: NO_SUCH_SCHEMA, .. }) => Ok(None),
+            (401 | 403, _) => Err(refused("check registry.username and registry.password")),
+            (404 | 409 | 422, Refusal { error_code: 1000.., message }) | (409, Refusal { message, .. }) => {
+                Err(refused(&format!("it says {}", message.escape_debug())))
+            }
+            _ => Err(outage(&reply.status())),
+        }
+    }
+}
+
+fn escaped(subject: &str) -> String {
+    const UNSAFE: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
+    utf8_percent_encode(subject, UNSAFE).to_string()
+}
+
+fn roots(settings: &config::Registry) -> Result<RootCerts> {
+    let Some(path) = &settings.ca_file else { return Ok(RootCerts::PlatformVerifier) };
+    let pem = config::read_text(path, "certificate")?;
+    let certificate =
+        |item| if let Ok(PemItem::Certificate(certificate)) = item { Some(certificate) } else { None };
+    match &ureq::tls::parse_pem(pem.as_bytes()).filter_map(certificate).collect::<Vec<_>>()[..] {
+        [] => Err(Error::Settings(format!("registry.ca_file: {} has no certificate in PEM", path.display()))),
+        certificates => Ok(RootCerts::new_with_certs(certificates)),
+    }
+}

@@ -1,0 +1,107 @@
+//! Kafka and files, as events in order.
+//!
+//! A [`Source`] gives events roughly in order, and says how far it has got. [`Merge`] turns that into the
+//! one exact order and a watermark.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::rejections::Rejects;
+use crate::state::Changes;
+use crate::types::{Counts, Event, EventTime, Result};
+
+/// How far a source has got.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Frontier {
+    /// Every partition that may still deliver has shown an event of this time or later.
+    At(EventTime),
+    /// Every partition is idle, and this much time has passed that should count as event time.
+    Quiet(Duration),
+    Ended,
+}
+
+impl Frontier {
+    /// That of two workers' partitions together. Once one has ended, those that are idle are not waited for.
+    pub fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::At(a), Self::At(b)) => Self::At(a.min(b)),
+            (Self::Quiet(a), Self::Quiet(b)) => Self::Quiet(a.min(b)),
+            (Self::At(time), _) | (_, Self::At(time)) => Self::At(time),
+            _ => Self::Ended,
+        }
+    }
+}
+
+/// The range of event time that a run takes: `from` included, `until` not.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Bounds {
+    pub from: EventTime,
+    pub until: EventTime,
+}
+
+impl Bounds {
+    pub const ALL: Self = Self { from: EventTime::MIN, until: EventTime::MAX };
+
+    pub fn contains(self, time: EventTime) -> bool {
+        (self.from..self.until).contains(&time)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Arrival {
+    pub event: Event,
+    /// Its partition had already gone further than the allowed disorder.
+    pub late: bool,
+    /// Whether its time may move the watermark.
+    pub believed: bool,
+}
+
+impl From<Event> for Arrival {
+    fn from(event: Event) -> Self {
+        Self { event, late: false, believed: true }
+    }
+}
+
+/// What an operator wants to know of a source.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Backlog {
+    /// The share that has been taken, if the input has an end.
+    pub done: Option<f64>,
+    /// Records not yet read, by topic and partition.
+    pub lag: Vec<(String, i32, i64)>,
+    pub disconnected: bool,
+}
+
+impl Backlog {
+    /// That of two workers together.
+    pub fn and(self, other: Self) -> Self {
+        let done = self.done.into_iter().chain(other.done).reduce(f64::min);
+        Self {
+            done,
+            lag: [self.lag, other.lag].concat(),
+            disconnected: self.disconnected || other.disconnected,
+        }
+    }
+}
+
+/// One worker's share of the input.
+pub trait Source {
+    /// Appends the next few events, after a short wait at most, and only if it may `wait`. Counts those that it
+    /// rejects or skips.
+    fn pull(
+        &mut self,
+        wait: bool,
+        arrivals: &mut Vec<Arrival>,
+        counts: &mut Counts,
+        rejects: &mut Rejects,
+    ) -> Result<Frontier>;
+
+    /// Adds the position after the last event pulled to a checkpoint. It is collective.
+    fn save(&self, changes: &mut Changes) -> Result<()>;
+
+    /// The checkpoint that `save` was last called for is safe on disk.
+    fn saved(&mut self) {}
+
+    fn backlog(&self) -> Backlog;
+}

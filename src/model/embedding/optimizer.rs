@@ -1,0 +1,48 @@
+//! The update of one embedding. A row holds its weights, and then its optimiser's state.
+
+use crate::config::Optimizer;
+use crate::model::adam::Adam;
+
+/// Where Adagrad's sum of squared gradients starts. From zero, an id's first step would have full size
+/// however small its gradient.
+const PRIOR: f32 = 0.05;
+
+#[derive(Clone, Copy)]
+pub enum Update {
+    Adagrad { rate: f32 },
+    Adam(Adam),
+}
+
+/// Numbers per weight in a row.
+pub fn copies(optimizer: Optimizer) -> usize {
+    match optimizer {
+        Optimizer::Adagrad => 2,
+        Optimizer::Adam => 3,
+    }
+}
+
+impl Update {
+    /// `gradient` is summed over the batch, not averaged, so its meaning does not change with the batch size.
+    #[inline(always)]
+    pub fn apply(self, row: &mut [f32], gradient: &[f32]) {
+        let (weights, state) = row.split_at_mut(gradient.len());
+        match self {
+            Self::Adagrad { rate } => {
+                for ((weight, squares), gradient) in weights.iter_mut().zip(state).zip(gradient) {
+                    *squares += gradient * gradient;
+                    *weight -= rate * gradient / (*squares + PRIOR).sqrt();
+                }
+            }
+            // A row that took no part keeps its moments, as in a sparse Adam.
+            Self::Adam(_) if gradient.iter().all(|gradient| *gradient == 0.0) => {}
+            Self::Adam(adam) => {
+                let (means, squares) = state.split_at_mut(gradient.len());
+                for (((weight, mean), square), gradient) in
+                    weights.iter_mut().zip(means).zip(squares).zip(gradient)
+                {
+                    *weight -= adam.change(mean, square, *gradient);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! The resident rows of one feature in one table.
+
+use std::hint::black_box;
+
+use hashbrown::HashTable;
+use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::chunked::Chunked;
+use crate::features::same_id;
+use crate::state::{Changes, Key, Shelf, Stored, is_expired, unreadable};
+use crate::types::{Draw, EventTime, Result};
+
+/// New weights are uniform within this bound. Small ones keep a new id close to an unseen one.
+const INITIAL_BOUND: f32 = 0.01;
+
+/// Fewer bytes of rows than this are likely to be in the cache.
+const CACHED: usize = 64 << 10;
+
+#[derive(Clone, Default)]
+pub struct Entry {
+    pub id: SmallVec<[u8; 16]>,
+    pub seen: EventTime,
+    pub sightings: u32,
+    /// The batch that last used it.
+    pub used: u32,
+    /// Its weights, once it is admitted.
+    pub row: Option<std::num::NonZeroU32>,
+    changed: bool,
+}
+
+pub struct Rows {
+    pub table: u8,
+    pub feature: String,
+    pub dim: usize,
+    /// Numbers per row.
+    pub width: usize,
+    draw: Draw,
+    /// The low half of an id's hash, and its entry. Ids themselves are compared, so none collide.
+    index: HashTable<(u32, u32)>,
+    entries: Chunked<Entry>,
+    /// Row 0 is all zeros, and belongs to no id.
+    pub numbers: Chunked<f32>,
+    /// Entries that differ from the shelf.
+    pub changed: Vec<u32>,
+    long_id_bytes: usize,
+    /// The shelf may have ids that are not here.
+    pub partial: bool,
+}
+
+fn spread(tag: u32) -> u64 {
+    u64::from(tag).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+impl Rows {
+    pub fn new(table: u8, feature: &str, dim: usize, copies: usize, seed: u64) -> Self {
+        let mut numbers = Chunked::new(dim * copies);
+        numbers.push();
+        Self {
+            table,
+            feature: feature.to_owned(),
+            dim,
+            width: dim * copies,
+            draw: Draw::seeded(seed).named("embedding").at(table.into()).named(feature),
+            index: HashTable::new(),
+            entries: Chunked::new(1),
+            numbers,
+            changed: Vec::new(),
+            long_id_bytes: 0,
+            partial: true,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Counts the index at its emptiest, so that it can grow without passing the budget.
+    pub fn bytes(&self) -> usize {
+        self.entries.bytes() + self.numbers.bytes() + self.long_id_bytes + self.len() * 24
+    }
+
+    #[inline]
+    pub fn entry(&self, slot: u32) -> &Entry {
+        &self.entries.get(slot)[0]
+    }
+
+    #[inline]
+    pub fn entry_mut(&mut self, slot: u32) -> &mut Entry {
+        &mut self.entries.get_mut(slot)[0]
+    }
+
+    #[inline]
+    pub fn change(&mut self, slot: u32) -> &mut Entry {
+        let entry = &mut self.entries.get_mut(slot)[0];
+        if !std::mem::replace(&mut entry.changed, true) {
+            self.changed.push(slot);
+        }
+        entry
+    }
+
+    /// Loads the entries and rows that these hashes probably have. Nothing here waits for anything else,
+    /// so the cache misses overlap, which they would not in [`find`](Self::find).
+    pub fn prefetch(&self, hashes: impl Iterator<Item = u64>, slots: &mut Vec<u32>) {
+        if self.bytes() < CACHED {
+            return;
+        }
+        slots.clear();
+        slots.extend(
+            hashes
+                .filter_map(|hash| self.index.find(spread(hash as u32), |(tag, _)| *tag == hash as u32))
+                .map(|(_, slot)| *slot),
+        );
+        for slot in slots.iter_mut() {
+            let entry = self.entry(*slot);
+            *slot = if entry.id.is_empty() { 0 } else { entry.row.map_or(0, u32::from) };
+        }
+        black_box(
+            slots
+                .iter()
+                .flat_map(|row| self.numbers.get(*row).iter().step_by(16))
+                .fold(0, |bits, number| bits ^ number.to_bits()),
+        );
+    }
+
+    /// The id's entry, brought in from the shelf if it is there.
+    #[inline(always)]
+    pub fn find(&mut self, id: &[u8], hash: u64, shelf: &dyn Shelf) -> Result<Option<u32>> {
+        let tag = hash as u32;
+        match self
+            .index
+            .find(spread(tag), |(other, slot)| *other == tag && same_id(&self.entry(*slot).id, id))
+        {
+            Some((_, slot)) => Ok(Some(*slot)),
+            None if self.partial => self.recall(id, shelf),
+            None => Ok(None),
+        }
+    }
+
+    fn recall(&mut self, id: &[u8], shelf: &dyn Shelf) -> Result<Option<u32>> {
+        let key = self.key(id).bytes();
+        shelf.get(&key)?.map(|value| self.load(&key, id, &value)).transpose()
+    }
+
+    /// Adds an entry with no sightings and no row.
+    pub fn insert(&mut self, id: &[u8], hash: u64) -> u32 {
+        let slot = self.entries.push();
+        self.entry_mut(slot).id = id.into();
+        self.enlist(slot, hash);
+        slot
+    }
+
+    /// Gives an entry its own row. The shared one, of the empty id, starts at zero.
+    pub fn admit(&mut self, slot: u32) {
+        let row = self.add_row(slot);
+        let id = &self.entries.get(slot)[0].id;
+        if !id.is_empty() {
+            let draw = self.draw.named(id);
+
+            (0..)
+                .zip(&mut self.numbers.get_mut(row)[..self.dim])
+                .for_each(|(at, weight)| *weight = draw.at(at).within(INITIAL_BOUND));
+        }
+    }
+
+    /// Adds a stored record.
+    pub fn load(&mut self, key: &[u8], id: &[u8], value: &[u8]) -> Result<u32> {
+        let fits = |stored: &Stored<'_>| [0, 4 * self.width].contains(&stored.numbers.len());
+        let stored =
+            Stored::read(value).filter(fits).ok_or_else(|| unreadable(key, "it has the wrong length"))?;
+        let slot = self.insert(id, xxh3_64(id));
+        let entry = self.entry_mut(slot);
+        (entry.seen, entry.sightings) = (stored.seen, stored.sightings);
+        if !stored.numbers.is_empty() {
+            let row = self.add_row(slot);
+            bytemuck::cast_slice_mut(self.numbers.get_mut(row)).copy_from_slice(stored.numbers);
+        }
+        Ok(slot)
+    }
+
+    /// Adds an entry to `changes`: as a record, or as a deletion if it expired before `horizon`.
+    pub fn store(&mut self, slot: u32, horizon: EventTime, changes: &mut Changes) {
+        self.entry_mut(slot).changed = false;
+        let Entry { id, seen, sightings, row, .. } = self.entry(slot);
+        if is_expired(id, *seen, horizon) {
+            return changes.delete(&self.key(id).bytes());
+        }
+        let numbers = bytemuck::cast_slice(row.map_or(&[][..], |row| self.numbers.get(row.get())));
+        changes.put_with(
+            |out| self.key(id).write(out),
+            |out| Stored { seen: *seen, sightings: *sightings, numbers }.write(out),
+        );
+    }
+
+    /// The entries that `leaves` picks and that the shelf must hear of: changed or expired ones.
+    pub fn unsaved(&self, horizon: EventTime, leaves: impl Fn(&Entry) -> bool) -> Vec<u32> {
+        let unsaved =
+            |entry: &Entry| leaves(entry) && (entry.changed || is_expired(&entry.id, entry.seen, horizon));
+        (0..self.len() as u32).filter(|slot| unsaved(self.entry(*slot))).collect()
+    }
+
+    /// Forgets the entries that `leaves` picks, and gives their memory back. Slots and rows are renumbered.
+    pub fn remove(&mut self, leaves: impl Fn(&Entry) -> bool) {
+        let stays: Vec<bool> = (0..self.len() as u32).map(|slot| !leaves(self.entry(slot))).collect();
+        let slots = self.entries.retain(&stays);
+        let mut rows_in_use = vec![false; self.numbers.len()];
+        rows_in_use[0] = true;
+        (0..self.len() as u32)
+            .filter_map(|slot| self.entry(slot).row)
+            .for_each(|row| rows_in_use[row.get() as usize] = true);
+        let rows = self.numbers.retain(&rows_in_use);
+        self.index.retain(|(_, slot)| {
+            let old = std::mem::replace(slot, slots[*slot as usize]);
+            stays[old as usize]
+        });
+        self.index.shrink_to(2 * self.index.len(), |(tag, _)| spread(*tag));
+        self.changed.clear();
+        self.long_id_bytes = 0;
+        for slot in 0..self.len() as u32 {
+            let entry = &mut self.entries.get_mut(slot)[0];
+            entry.row = entry.row.and_then(|row| rows[row.get() as usize].try_into().ok());
+            self.changed.extend(entry.changed.then_some(slot));
+            self.long_id_bytes += if entry.id.spilled() { entry.id.len() } else { 0 };
+        }
+    }
+
+    fn key<'a>(&'a self, id: &'a [u8]) -> Key<'a> {
+        Key { table: self.table, feature: self.feature.as_bytes(), id }
+    }
+
+    fn enlist(&mut self, slot: u32, hash: u64) {
+        let id = &self.entries.get(slot)[0].id;
+        self.long_id_bytes += if id.spilled() { id.len() } else { 0 };
+        self.index.insert_unique(spread(hash as u32), (hash as u32, slot), |(tag, _)| spread(*tag));
+    }
+
+    fn add_row(&mut self, slot: u32) -> u32 {
+        let row = self.numbers.push();
+        self.entry_mut(slot).row = row.try_into().ok();
+        row
+    }
+}

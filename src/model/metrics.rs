@@ -1,0 +1,137 @@
+//! AUC, GAUC, log loss and calibration, computed exactly.
+
+use serde::Serialize;
+
+/// A prediction of exactly 0 or 1 is moved this far inward, so that one miss is not an infinite loss.
+const CLIP: f64 = 1e-15;
+
+/// A figure that is not defined is `None`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct Scores {
+    pub auc: Option<f64>,
+    pub logloss: Option<f64>,
+    /// The mean prediction.
+    pub mean: Option<f64>,
+    /// The mean label.
+    pub observed: Option<f64>,
+    /// The mean AUC of the groups that hold both classes, weighted by their exposures.
+    pub gauc: Option<f64>,
+}
+
+#[derive(Clone, Copy)]
+struct Point {
+    prediction: f32,
+    label: bool,
+    group: Option<u32>,
+}
+
+#[derive(Default)]
+pub struct Tally(Vec<Point>);
+
+impl Tally {
+    pub fn add(&mut self, prediction: f32, label: bool, group: Option<u32>) {
+        self.0.push(Point { prediction, label, group });
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// `weight` gives a group's weight in the GAUC.
+    pub fn scores(self, weight: impl Fn(u32) -> f64) -> Scores {
+        let mut points = self.0;
+        let mean = |value: fn(&Point) -> f64| {
+            (!points.is_empty()).then(|| points.iter().map(value).sum::<f64>() / points.len() as f64)
+        };
+        let logloss = mean(|point| cross_entropy(point.label.into(), point.prediction));
+        let (mean, observed) = (mean(|point| point.prediction.into()), mean(|point| point.label.into()));
+        points.sort_unstable_by(|a, b| a.prediction.total_cmp(&b.prediction));
+        let overall = auc(&points);
+        points.retain(|point| point.group.is_some());
+        points.sort_by_key(|point| point.group);
+        let groups = points
+            .chunk_by(|a, b| a.group == b.group)
+            .filter_map(|group| Some((auc(group)?, weight(group[0].group?))));
+        let (sum, weights) =
+            groups.fold((0.0, 0.0), |(sum, weights), (auc, weight)| (sum + auc * weight, weights + weight));
+        Scores { auc: overall, logloss, mean, observed, gauc: (weights > 0.0).then(|| sum / weights) }
+    }
+}
+
+/// The target may be any number.
+pub fn cross_entropy(target: f64, prediction: f32) -> f64 {
+    let prediction = f64::from(prediction);
+    -target * prediction.max(CLIP).ln() - (1.0 - target) * (1.0 - prediction).max(CLIP).ln()
+}
+
+fn auc(points: &[Point]) -> Option<f64> {
+    weighted_auc(points.iter().map(|point| (point.prediction, point.label, 1)))
+}
+
+/// Each point is a prediction, a label, and how often it counts. They must be in order of prediction.
+/// A tie counts half.
+pub fn weighted_auc(points: impl Iterator<Item = (f32, bool, u8)>) -> Option<f64> {
+    // Negatives and positives: before the current tie, and in it.
+    let (mut below, mut tied, mut level, mut half_wins) = ([0u64; 2], [0u64; 2], f32::NAN, 0u128);
+    for (prediction, label, times) in points.chain([(f32::NAN, false, 0)]) {
+        if prediction != level {
+            half_wins += u128::from(tied[1]) * u128::from(2 * below[0] + tied[0]);
+            (below, tied, level) = ([below[0] + tied[0], below[1] + tied[1]], [0; 2], prediction);
+        }
+        tied = [tied[0] + u64::from(times * u8::from(!label)), tied[1] + u64::from(times * u8::from(label))];
+    }
+    (!below.contains(&0)).then(|| half_wins as f64 / (2 * u128::from(below[0]) * u128::from(below[1])) as f64)
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    fn scores(points: &[(f32, u8, u32)]) -> Scores {
+        let mut tally = Tally::default();
+        points
+            .iter()
+            .for_each(|(prediction, label, group)| tally.add(*prediction, *label == 1, Some(*group)));
+        tally.scores(|group| points.iter().filter(|point| point.2 == group).count() as f64)
+    }
+
+    #[test]
+    fn one_class_has_no_auc_but_the_other_figures() {
+        let scores = scores(&[(0.25, 0, 0), (0.75, 0, 0)]);
+        assert_eq!(
+            (scores.auc, scores.gauc, scores.mean, scores.observed),
+            (None, None, Some(0.5), Some(0.0))
+        );
+        assert!((scores.logloss.unwrap() - -(0.75f64 * 0.25).ln() / 2.0).abs() < 1e-12);
+    }
+
+    #[test]
+    fn no_rows_have_no_figures() {
+        assert_eq!(scores(&[]), Scores::default());
+    }
+
+    #[test]
+    fn scores_that_differ_by_1e_10_are_told_apart() {
+        assert_eq!(scores(&[(1e-10, 0, 0), (2e-10, 1, 0), (3e-10, 0, 0), (4e-10, 1, 0)]).auc, Some(0.75));
+    }
+
+    #[test]
+    fn ties_count_half() {
+        assert_eq!(scores(&[(0.5, 0, 0), (0.5, 1, 0), (0.5, 1, 0), (0.5, 0, 0)]).auc, Some(0.5));
+        assert_eq!(scores(&[(0.1, 0, 0), (0.5, 0, 0), (0.5, 1, 0), (0.9, 1, 0)]).auc, Some(0.875));
+    }
+
+    #[test]
+    fn groups_with_one_class_have_no_weight_in_the_gauc() {
+        let right = [(0.1, 0, 0), (0.2, 0, 0), (0.9, 1, 0)];
+        let (wrong, all_negative, single) =
+            ([(0.9, 0, 1), (0.1, 1, 1)], [(0.3, 0, 2), (0.4, 0, 2)], [(0.5, 1, 3)]);
+        assert_eq!(scores(&[&right[..], &wrong, &all_negative, &single].concat()).gauc, Some(0.6));
+    }
+
+    #[test]
+    fn a_certain_miss_has_a_finite_loss() {
+        assert!(scores(&[(0.0, 1, 0), (1.0, 0, 0)]).logloss.unwrap().is_finite());
+    }
+}

@@ -1,0 +1,111 @@
+//! A training directory as its trainer has it: locked, tidied, and pruned. Of a crew, only the first worker
+//! changes it, and the others must see the same one.
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::snapshot;
+use super::snapshot::Snapshot;
+use crate::comm::Crew;
+use crate::types::{Doing, Error, Result};
+
+/// Holds all that is not a whole checkpoint, so that a restart has one thing to remove.
+const WORK: &str = ".work";
+
+pub struct Directory {
+    pub(super) path: PathBuf,
+    pub(super) crew: Crew,
+    _lock: Option<File>,
+}
+
+impl Directory {
+    pub fn lock(path: &Path, crew: &Crew) -> Result<Self> {
+        Ok(Self {
+            path: path.into(),
+            crew: crew.clone(),
+            _lock: crew.is_first().then(|| lock(path)).transpose()?,
+        })
+    }
+
+    /// The newest whole checkpoint. Nothing is changed.
+    pub fn newest(&self) -> Result<Option<Snapshot>> {
+        let verified = if self.crew.is_first() { Snapshot::newest(&self.path)? } else { None };
+        match self.announce(verified.as_ref().map(|snapshot| &*snapshot.path))? {
+            Some(name) if verified.is_none() => {
+                Snapshot::open_verified(&self.shared(self.path.join(name))?).map(Some)
+            }
+            _ => Ok(verified),
+        }
+    }
+
+    /// Removes what a killed run left, and sets aside the checkpoints after `base`, which are damaged. Returns the
+    /// highest number that a checkpoint has had, and a directory for this run's work.
+    pub(super) fn tidy(&self, base: Option<&Snapshot>) -> Result<(u64, PathBuf)> {
+        let work = self.path.join(WORK);
+        let tidy = || {
+            let checkpoints = snapshot::list(&self.path)?;
+            for (number, path) in
+                checkpoints.iter().take_while(|(_, path)| base.is_some_and(|base| *path != base.path))
+            {
+                let aside = self.path.join(format!("damaged-{}", snapshot::name(*number)));
+                remove(&aside).and_then(|()| fs::rename(path, aside))?;
+            }
+            remove(&work).and_then(|()| fs::create_dir(&work))?;
+            // A worker of a killed job may outlive it for a moment, and must not write among this run's files.
+            let run = tempfile::Builder::new().prefix("run-").tempdir_in(&work)?.keep();
+            Ok((checkpoints.first().map_or(0, |(newest, _)| *newest), run))
+        };
+        let tidied =
+            self.crew.is_first().then(tidy).transpose().at("prepare the working database in", &work)?;
+        let run = self.announce(tidied.as_ref().map(|(_, run)| &**run))?.unwrap_or_default();
+        let sequence = self.crew.combine(tidied.map_or(0, |(sequence, _)| sequence), u64::max)?;
+        Ok((sequence, self.shared(work.join(run))?))
+    }
+
+    /// A checkpoint is renamed to `bin` before it is removed, so a reader never finds half of one.
+    pub(super) fn prune(&self, keep: usize, bin: &Path) -> io::Result<()> {
+        let old = snapshot::list(&self.path)?.into_iter().skip(keep);
+        old.into_iter().try_for_each(|(_, path)| fs::rename(path, bin).and_then(|()| remove(bin)))
+    }
+
+    /// The last part of the first worker's path. The others may have the directory under another name.
+    fn announce(&self, path: Option<&Path>) -> Result<Option<String>> {
+        let name = path.and_then(Path::file_name).map(|name| name.to_string_lossy().into_owned());
+        self.crew.combine(name, |first, _| first)
+    }
+
+    fn shared(&self, path: PathBuf) -> Result<PathBuf> {
+        if path.exists() {
+            return Ok(path);
+        }
+        let (worker, path) = (self.crew.rank(), path.display());
+        Err(Error::Workers(format!(
+            "worker {worker} cannot see {path}; put the checkpoints on a disk that all workers share"
+        )))
+    }
+}
+
+fn lock(path: &Path) -> Result<File> {
+    if snapshot::is_checkpoint(path) {
+        let path = path.display();
+        return Err(Error::Settings(format!(
+            "{path} is one checkpoint; give the directory above it, or use it with --warm-start"
+        )));
+    }
+    fs::create_dir_all(path).at("create the checkpoint directory", path)?;
+    let lock = File::options().create(true).append(true).open(path.join(".lock")).at("write to", path)?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::Error(error)) => Err(error).at("lock", path),
+        Err(TryLockError::WouldBlock) => Err(Error::Storage(format!(
+            "another trainer is using {}, and holds its lock; stop it, or choose another --checkpoint",
+            path.display()
+        ))),
+    }
+}
+
+pub(super) fn remove(directory: &Path) -> io::Result<()> {
+    fs::remove_dir_all(directory)
+        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}

@@ -1,0 +1,19 @@
+//! Atomic snapshots in RocksDB, and their reader. `docs/checkpoints.md` describes the layout.
+//!
+//! The trainer writes to a working database that no one else opens and a restart discards. A checkpoint is
+//! an immutable set of hard links to its files, which counts from the moment that its directory is renamed
+//! into place.
+
+mod directory;
+mod manifest;
+mod merged;
+mod snapshot;
+mod watcher;
+mod writer;
+
+pub use self::directory::Directory;
+#[cfg(test)]
+pub use self::merged::Whole;
+pub use self::snapshot::{Snapshot, is_checkpoint, list};
+pub use self::watcher::Watch;
+pub use self::writer::Store;

@@ -1,0 +1,120 @@
+//! Finds and opens a whole checkpoint, without disturbing a trainer that is writing and pruning.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fs, io};
+
+use super::manifest;
+use super::manifest::Manifest;
+use super::merged::Whole;
+use crate::config::Settings;
+use crate::state::keys;
+use crate::state::rocks::Rocks;
+use crate::state::store::{Shelf, unreadable};
+use crate::types::{Counts, Doing, Error, Result};
+
+const PREFIX: &str = "ckpt-";
+
+pub fn name(sequence: u64) -> String {
+    format!("{PREFIX}{sequence:010}")
+}
+
+/// The checkpoints in a training directory with their sequence numbers, newest first.
+pub fn list(directory: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
+    let numbered =
+        |path: PathBuf| Some((path.file_name()?.to_str()?.strip_prefix(PREFIX)?.parse().ok()?, path));
+    let paths = fs::read_dir(directory)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    let mut checkpoints: Vec<_> = paths.into_iter().filter_map(numbered).collect();
+    checkpoints.sort_unstable_by(|a, b| b.cmp(a));
+    Ok(checkpoints)
+}
+
+/// Whether `path` is one checkpoint rather than a training directory.
+pub fn is_checkpoint(path: &Path) -> bool {
+    path.join(manifest::NAME).exists() || path.join("CURRENT").exists()
+}
+
+/// One checkpoint, verified and open for reading. It stays readable if it is pruned.
+pub struct Snapshot {
+    pub path: PathBuf,
+    pub settings: Settings,
+    pub shelf: Arc<dyn Shelf>,
+    /// What each of the workers that wrote it had.
+    pub parts: Vec<Arc<dyn Shelf>>,
+    pub(super) manifests: Vec<Manifest>,
+}
+
+impl Snapshot {
+    /// Opens one checkpoint, or the newest whole one of a training directory.
+    pub fn open(path: &Path) -> Result<Self> {
+        if is_checkpoint(path) {
+            return Self::open_one(path);
+        }
+        let none = || {
+            Error::Storage(format!(
+                "{} holds no checkpoint; give the directory that training wrote to",
+                path.display()
+            ))
+        };
+        Self::newest(path)?.ok_or_else(none)
+    }
+
+    /// `None` if the directory has no checkpoint. If it has only damaged ones, that is an error.
+    pub fn newest(directory: &Path) -> Result<Option<Self>> {
+        'listing: loop {
+            let mut damage = Vec::new();
+            for (_, path) in list(directory).at("read the checkpoints in", directory)? {
+                match Self::open_one(&path) {
+                    Ok(snapshot) => {
+                        damage.iter().for_each(|damage| {
+                            tracing::warn!("{damage}; falling back to {}", path.display())
+                        });
+                        return Ok(Some(snapshot));
+                    }
+                    // It was pruned meanwhile, so there is a newer one.
+                    Err(_) if path.symlink_metadata().is_err() => continue 'listing,
+                    Err(Error::Damaged(cause)) => damage.push(cause),
+                    Err(error) => return Err(error),
+                }
+            }
+            let advice = "and there is no whole one to fall back to; \
+                restore one from a backup, or train into a new directory";
+            return damage
+                .first()
+                .map_or(Ok(None), |cause| Err(Error::Damaged(format!("{cause}, {advice}"))));
+        }
+    }
+
+    pub fn open_one(path: &Path) -> Result<Self> {
+        Self::open_listed(path, Manifest::read_all(path, true)?)
+    }
+
+    /// Opens one that another worker has just verified.
+    pub(super) fn open_verified(path: &Path) -> Result<Self> {
+        Self::open_listed(path, Manifest::read_all(path, false)?)
+    }
+
+    fn open_listed(path: &Path, manifests: Vec<Manifest>) -> Result<Self> {
+        let open = |worker| Ok(Arc::new(Rocks::read_only(&manifest::part(path, worker))?) as Arc<dyn Shelf>);
+        let parts = (0..manifests.len()).map(open).collect::<Result<Vec<_>>>()?;
+        let shelf: Arc<dyn Shelf> = Arc::new(Whole(parts.clone()));
+        // Pruning begins with a rename. If that has not happened yet, RocksDB found every file.
+        path.join(manifest::NAME).metadata().at("read", path)?;
+        let settings =
+            shelf.json(keys::SETTINGS)?.ok_or_else(|| unreadable(keys::SETTINGS, "it is missing"))?;
+        Ok(Self { path: path.into(), settings, shelf, parts, manifests })
+    }
+
+    pub fn counts(&self) -> Result<Counts> {
+        Ok(self.shelf.json(keys::COUNTS)?.unwrap_or_default())
+    }
+
+    pub fn format(&self) -> u32 {
+        self.manifests[0].format
+    }
+
+    /// The size of its files, some of which it may share with other checkpoints.
+    pub fn bytes(&self) -> u64 {
+        self.manifests.iter().map(Manifest::bytes).sum()
+    }
+}

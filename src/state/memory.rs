@@ -1,0 +1,70 @@
+//! A shelf for tests.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use super::store::{Changes, Shelf, Visit};
+use crate::types::Result;
+
+#[derive(Default)]
+pub struct MemoryShelf {
+    records: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
+    reads: AtomicUsize,
+    writes: AtomicUsize,
+}
+
+impl MemoryShelf {
+    pub fn empty() -> Arc<Self> {
+        Arc::default()
+    }
+
+    /// What a restart would find, had a checkpoint been taken now.
+    pub fn snapshot(&self) -> Arc<Self> {
+        let mut records = self.records.lock().unwrap().clone();
+        records.retain(|key, _| !key.starts_with(super::keys::SCRATCH));
+        Arc::new(Self { records: Mutex::new(records), ..Self::default() })
+    }
+
+    pub fn reads(&self) -> usize {
+        self.reads.load(Ordering::Relaxed)
+    }
+
+    /// Records put or deleted since the last call.
+    pub fn take_writes(&self) -> usize {
+        self.writes.swap(0, Ordering::Relaxed)
+    }
+
+    pub fn count(&self, prefix: &[u8]) -> usize {
+        self.records.lock().unwrap().keys().filter(|key| key.starts_with(prefix)).count()
+    }
+}
+
+impl Shelf for MemoryShelf {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.reads.fetch_add(1, Ordering::Relaxed);
+        Ok(self.records.lock().unwrap().get(key).cloned())
+    }
+
+    fn scan(&self, prefix: &[u8], visit: Visit<'_>) -> Result<()> {
+        let records = self.records.lock().unwrap().clone();
+        for (key, value) in records.iter().filter(|(key, _)| key.starts_with(prefix)) {
+            if !visit(key, value)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn write(&self, changes: &mut Changes) -> Result<()> {
+        let mut records = self.records.lock().unwrap();
+        changes.drain(|key, value| {
+            self.writes.fetch_add(1, Ordering::Relaxed);
+            match value {
+                Some(value) => records.insert(key.to_vec(), value.to_vec()),
+                None => records.remove(key),
+            };
+            Ok(())
+        })
+    }
+}

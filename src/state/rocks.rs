@@ -1,0 +1,150 @@
+//! The shelf on RocksDB.
+
+use std::os::unix::fs::symlink;
+use std::path::{self, Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
+
+use rocksdb::checkpoint::Checkpoint;
+use rocksdb::compaction_filter::Decision;
+use rocksdb::{
+    BlockBasedOptions, Cache, DB, DBCompressionType, ErrorKind, IngestExternalFileOptions, LogLevel, Options,
+    ReadOptions, SstFileWriter, WriteBatch,
+};
+
+use super::embedding_record::is_expired_record;
+use super::keys;
+use super::store::{Changes, Shelf, Visit};
+use crate::types::{Error, EventTime, Result};
+
+/// Larger writes go in as sorted files, which is several times faster than through the memtable.
+const LARGE_WRITE: usize = 1 << 20;
+
+pub struct Rocks {
+    db: DB,
+    path: PathBuf,
+    /// Compactions drop the embeddings last seen before this.
+    horizon: Arc<AtomicI64>,
+    incoming: AtomicU64,
+}
+
+fn options() -> Options {
+    let mut table = BlockBasedOptions::default();
+    // The newest that old RocksDB clients can open.
+    table.set_format_version(5);
+    table.set_bloom_filter(10.0, false);
+    table.set_block_cache(&Cache::new_lru_cache(16 << 20));
+    let mut options = Options::default();
+    options.set_block_based_table_factory(&table);
+    options.set_compression_type(DBCompressionType::None);
+    options.set_write_buffer_size(16 << 20);
+    options.set_log_level(LogLevel::Warn);
+    // Every file is opened at once and stays open, so a reader outlives the pruning of its checkpoint.
+    options.set_max_open_files(-1);
+    options.set_max_file_opening_threads(2);
+    options
+}
+
+impl Rocks {
+    /// Opens a working database, or creates it.
+    pub fn writable(path: &Path) -> Result<Self> {
+        let horizon = Arc::new(AtomicI64::new(i64::MIN));
+        let mut options = options();
+        options.create_if_missing(true);
+
+        let expiry = horizon.clone();
+        options.set_compaction_filter("postclick.expiry", move |_, key: &[u8], value: &[u8]| {
+            let expired = is_expired_record(key, value, EventTime(expiry.load(Ordering::Relaxed)));
+            if expired { Decision::Remove } else { Decision::Keep }
+        });
+        let db = DB::open(&options, path).map_err(|error| failure(path, &error))?;
+        let rocks = Self { db, path: path.into(), horizon, incoming: AtomicU64::new(0) };
+        let mut scratch = Changes::default();
+        rocks.scan(keys::SCRATCH, &mut |key, _| {
+            scratch.delete(key);
+            scratch.drain_if_large(&rocks).map(|()| true)
+        })?;
+        rocks.write(&mut scratch).map(|()| rocks)
+    }
+
+    /// Opens a checkpoint, and writes nothing to it.
+    pub fn read_only(path: &Path) -> Result<Self> {
+        // The crate creates the directory that it is given, which would bring back a checkpoint that was just
+        // pruned, empty. It cannot do that through a link.
+        let links = tempfile::tempdir().ok();
+        let link = links.as_ref().map(|links| links.path().join("checkpoint"));
+        let link = link.filter(|link| path::absolute(path).and_then(|path| symlink(path, link)).is_ok());
+        let db = DB::open_for_read_only(&options(), link.as_deref().unwrap_or(path), false)
+            .map_err(|error| failure(path, &error))?;
+        Ok(Self { db, path: path.into(), horizon: Arc::default(), incoming: AtomicU64::new(0) })
+    }
+
+    pub fn expire_before(&self, horizon: EventTime) {
+        self.horizon.store(horizon.0, Ordering::Relaxed);
+    }
+
+    /// Makes `target` a database of all that has been written.
+    pub fn snapshot(&self, target: &Path) -> Result<()> {
+        self.checked(self.db.flush().and_then(|()| Checkpoint::new(&self.db)?.create_checkpoint(target)))
+    }
+
+    fn ingest(&self, changes: &mut Changes) -> Result<(), rocksdb::Error> {
+        let path = self.path.join(format!("incoming-{}", self.incoming.fetch_add(1, Ordering::Relaxed)));
+        let options = options();
+        let mut file = SstFileWriter::create(&options);
+        file.open(&path)?;
+        changes.drain(|key, value| match value {
+            Some(value) => file.put(key, value),
+            None => file.delete(key),
+        })?;
+        file.finish()?;
+        let mut moving = IngestExternalFileOptions::default();
+        moving.set_move_files(true);
+        self.db.ingest_external_file_opts(&moving, vec![path])
+    }
+
+    fn checked<T>(&self, result: Result<T, rocksdb::Error>) -> Result<T> {
+        result.map_err(|error| failure(&self.path, &error))
+    }
+}
+
+impl Shelf for Rocks {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.checked(self.db.get(key))
+    }
+
+    fn scan(&self, prefix: &[u8], visit: Visit<'_>) -> Result<()> {
+        let mut options = ReadOptions::default();
+        options.fill_cache(false);
+        options.set_iterate_range(rocksdb::PrefixRange(prefix));
+        let mut records = self.db.raw_iterator_opt(options);
+        records.seek(prefix);
+        while let Some((key, value)) = records.item()
+            && visit(key, value)?
+        {
+            records.next();
+        }
+        self.checked(records.status())
+    }
+
+    fn write(&self, changes: &mut Changes) -> Result<()> {
+        if changes.size() >= LARGE_WRITE {
+            return self.checked(self.ingest(changes));
+        }
+        let mut batch = WriteBatch::default();
+        changes.drain(|key, value| {
+            match value {
+                Some(value) => batch.put(key, value),
+                None => batch.delete(key),
+            }
+            Ok::<_, Error>(())
+        })?;
+        // A restart discards this database, so a write-ahead log would protect nothing.
+        self.checked(self.db.write_without_wal(batch))
+    }
+}
+
+fn failure(path: &Path, error: &rocksdb::Error) -> Error {
+    let message = format!("RocksDB failed in {}: {error}", path.display());
+    if error.kind() == ErrorKind::Corruption { Error::Damaged(message) } else { Error::Storage(message) }
+}

@@ -1,0 +1,111 @@
+//! Where state goes when it is saved or does not fit in memory.
+//!
+//! The join and the embedding table see only the [`Shelf`] trait, so they know nothing of RocksDB and
+//! can be tested against a map.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::types::{Error, Result};
+
+/// Called with a key and its value. Returns whether to go on.
+pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
+
+pub trait Shelf: Send + Sync {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
+
+    /// Visits the records whose keys start with `prefix`, in key order.
+    fn scan(&self, prefix: &[u8], visit: Visit<'_>) -> Result<()>;
+
+    /// Leaves `changes` empty, to be filled again.
+    fn write(&self, changes: &mut Changes) -> Result<()>;
+}
+
+impl dyn Shelf {
+    /// A record that [`Changes::pack`] wrote.
+    pub fn unpack<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        let record = self.get(key)?;
+        record.map(|bytes| postcard::from_bytes(&bytes).map_err(|error| unreadable(key, error))).transpose()
+    }
+
+    /// A record that [`Changes::json`] wrote.
+    pub fn json<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        let record = self.get(key)?;
+        record.map(|bytes| serde_json::from_slice(&bytes).map_err(|error| unreadable(key, error))).transpose()
+    }
+}
+
+pub fn unreadable(key: &[u8], cause: impl std::fmt::Display) -> Error {
+    Error::Damaged(format!("the stored record `{}` is unreadable: {cause}", key.escape_ascii()))
+}
+
+/// Puts and deletes, in one allocation. Of two changes to a key, the later one counts.
+#[derive(Default)]
+pub struct Changes {
+    bytes: Vec<u8>,
+    spans: Vec<Change>,
+}
+
+struct Change {
+    key: usize,
+    value: usize,
+    /// `None` deletes the key.
+    end: Option<usize>,
+}
+
+impl Changes {
+    /// Adds a record whose key and value are written in place.
+    pub fn put_with(&mut self, key: impl FnOnce(&mut Vec<u8>), value: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.bytes.len();
+        key(&mut self.bytes);
+        let middle = self.bytes.len();
+        value(&mut self.bytes);
+        self.spans.push(Change { key: start, value: middle, end: Some(self.bytes.len()) });
+    }
+
+    pub fn put(&mut self, key: &[u8], value: &[u8]) {
+        self.put_with(|out| out.extend_from_slice(key), |out| out.extend_from_slice(value));
+    }
+
+    pub fn delete(&mut self, key: &[u8]) {
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(key);
+        self.spans.push(Change { key: start, value: self.bytes.len(), end: None });
+    }
+
+    pub fn pack(&mut self, key: &[u8], value: &impl Serialize) -> Result<()> {
+        postcard::to_stdvec(value).map(|bytes| self.put(key, &bytes)).map_err(|error| unwritable(key, error))
+    }
+
+    pub fn json(&mut self, key: &[u8], value: &impl Serialize) -> Result<()> {
+        serde_json::to_vec(value).map(|bytes| self.put(key, &bytes)).map_err(|error| unwritable(key, error))
+    }
+
+    pub fn size(&self) -> usize {
+        self.bytes.len() + self.spans.len() * size_of::<Change>()
+    }
+
+    /// Writes these changes out if they have grown large, so that saving a big table takes little memory.
+    pub fn drain_if_large(&mut self, shelf: &dyn Shelf) -> Result<()> {
+        if self.size() > 28 << 20 { shelf.write(self) } else { Ok(()) }
+    }
+
+    /// Takes out the last change to each key, in key order. A value of `None` is a deletion.
+    pub fn drain<E>(
+        &mut self,
+        mut apply: impl FnMut(&[u8], Option<&[u8]>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let key = |change: &Change| &self.bytes[change.key..change.value];
+        self.spans.sort_by(|a, b| key(a).cmp(key(b)));
+        for change in self.spans.chunk_by(|a, b| key(a) == key(b)).filter_map(<[_]>::last) {
+            apply(key(change), change.end.map(|end| &self.bytes[change.value..end]))?;
+        }
+        self.bytes.clear();
+        self.spans.clear();
+        Ok(())
+    }
+}
+
+fn unwritable(key: &[u8], cause: impl std::fmt::Display) -> Error {
+    Error::Storage(format!("cannot encode the record `{}`: {cause}", key.escape_ascii()))
+}

@@ -1,0 +1,48 @@
+//! Holds the end of the input out of training, to test on.
+
+use std::path::Path;
+
+use crate::config::Settings;
+use crate::ingest::files::{Decoded, Sorted, Sorter};
+use crate::train::{Control, label};
+use crate::types::{Doing, Error, EventTime, Labels, Result, Stream};
+
+/// The events before the last `share` of the exposures, and those last ones as joined rows.
+pub fn split(
+    settings: &Settings,
+    files: Decoded,
+    joined: bool,
+    share: f64,
+    scratch: &Path,
+    control: &Control<'_>,
+) -> Result<(Decoded, Sorted)> {
+    let exposures = files.sorted.cursor().try_fold(0u64, |count, event| {
+        event.map(|event| count + u64::from(event.stream == Stream::Exposure))
+    })?;
+    let kept = exposures - (exposures as f64 * share).round() as u64;
+    if kept == 0 || kept == exposures {
+        return Err(Error::Input(format!(
+            "{exposures} exposures are too few to hold a share of {share} out; give --test"
+        )));
+    }
+    let (mut sorters, mut seen) = ([Sorter::new(scratch), Sorter::new(scratch)], 0);
+    for event in files.sorted.cursor() {
+        let event = event?;
+        seen += u64::from(event.stream == Stream::Exposure);
+        sorters[usize::from(seen > kept)].push(event.time, event.stream, event.body.bytes())?;
+    }
+    let [training, held] = sorters.map(Sorter::finish);
+    let training = Decoded { sorted: training?, scanned: files.scanned.clone() };
+    if joined {
+        return Ok((training, held?));
+    }
+    let (mut rows, directory) =
+        (Sorter::new(scratch), tempfile::tempdir_in(scratch).at("write to", scratch)?);
+    let mut place = 0;
+    label(settings, Decoded { sorted: held?, scanned: Vec::new() }, directory.path(), control, |row| {
+        place += 1;
+        let labels = Labels { click: row.click.is_some(), conversion: row.conversion.is_some() };
+        rows.push(EventTime(place), Stream::Exposure, labels.attach(&row.body).bytes())
+    })?;
+    Ok((training, rows.finish()?))
+}

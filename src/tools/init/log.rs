@@ -1,0 +1,88 @@
+//! One kind of event as the user has it, with a sample.
+
+use std::path::PathBuf;
+
+use indicatif::HumanCount;
+
+use super::draft::Draft;
+use super::keys::Link;
+use super::sample::Sample;
+use crate::config::Reading;
+use crate::ingest::unroll;
+use crate::types::{Members, Stream};
+
+/// Files or topics that hold the same kind of event, and a sample of them.
+#[derive(Default)]
+pub struct Log {
+    pub name: String,
+    /// As its name suggests, or as the user said.
+    pub stream: Option<Stream>,
+    pub is_said: bool,
+    pub files: Vec<PathBuf>,
+    /// The files, as a command would name them.
+    pub arguments: Vec<PathBuf>,
+    pub topics: Vec<String>,
+    pub reading: Reading,
+    /// The share of it that the sample has.
+    pub share: f64,
+    /// As JSON, unrolled.
+    pub events: Vec<String>,
+    pub sample: Sample,
+}
+
+impl Log {
+    pub fn with_events(self, events: Vec<String>) -> Self {
+        Self { sample: Sample::of(&events), events, ..self }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.share == 1.0
+    }
+
+    pub fn describe(&self) -> String {
+        let which = if self.is_whole() { "all" } else { "a sample of" };
+        format!("From {which} {} events of {}.", HumanCount(self.sample.rows as u64), self.name)
+    }
+
+    pub fn unroll(&mut self, names: Vec<String>) {
+        let mut items = Vec::new();
+        let mut events = self.events.iter().filter_map(|event| Members::parse(event).ok());
+        while items.len() < 500_000
+            && let Some(event) = events.next()
+        {
+            _ = unroll(&event, &names, |item| items.push(String::from_utf8_lossy(item).into_owned()));
+        }
+        self.share *= 1.0 - events.count() as f64 / self.events.len() as f64;
+        self.reading.unroll.0.extend(names);
+        *self = std::mem::take(self).with_events(items);
+    }
+
+    /// Writes the reading options that are not the defaults, apart from the time.
+    pub fn write_options(&self, link: Option<&Link>, draft: &mut Draft) {
+        let mut reading = Reading { time: None, ..self.reading.clone() };
+        reading.rename.extend(link.into_iter().flat_map(Link::renames));
+        reading.null.0.extend(self.sample.nulls.iter().cloned());
+        let as_table = |reading: &Reading| toml::Table::try_from(reading).unwrap_or_default();
+        let defaults = as_table(&Reading::default());
+        for (key, value) in
+            as_table(&reading).into_iter().filter(|(key, value)| defaults.get(key) != Some(value))
+        {
+            let why = match key.as_str() {
+                "unroll" => "each item of this list is an event",
+                "rename" => "the same field under another name",
+                "columns" => "there is no header",
+                _ => "",
+            };
+            draft.set(&key, value, why);
+        }
+    }
+
+    pub fn absorb(&mut self, other: Self) {
+        self.name = format!("{} and {}", self.name, other.name);
+        self.arguments.extend(other.arguments);
+        self.topics.extend(other.topics);
+        self.share = self.share.min(other.share);
+        let events = [std::mem::take(&mut self.events), other.events].concat();
+        *self = std::mem::take(self).with_events(events);
+    }
+}

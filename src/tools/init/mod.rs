@@ -1,0 +1,144 @@
+//! Samples logs of which nothing is known, and guesses settings for them.
+//!
+//! The guesses are tried on the sample with the real join. That gives the join rates to expect, and the labels
+//! by which fields that leak them are found.
+
+mod draft;
+mod features;
+mod keys;
+mod lists;
+mod log;
+mod roles;
+mod sample;
+mod sampling;
+mod times;
+mod trial;
+mod windows;
+mod words;
+
+use serde::Serialize;
+
+use self::draft::Draft;
+use self::keys::Link;
+use self::log::Log;
+use self::roles::Logs;
+use self::sampling::Options;
+pub use self::sampling::Sources;
+use self::times::Timing;
+use crate::config::{Purpose, Settings};
+use crate::train::Control;
+use crate::types::{Error, Result, Stream};
+
+#[derive(Serialize)]
+pub struct Guess {
+    /// The settings, in TOML.
+    pub config: String,
+    /// The command to train with, without its `--config`.
+    pub command: Vec<String>,
+    /// The shares of the sampled clicks and conversions that were joined.
+    pub join_rate: JoinRate,
+    pub notes: Vec<String>,
+}
+
+#[derive(Default, Serialize)]
+pub struct JoinRate {
+    clicks: Option<f64>,
+    conversions: Option<f64>,
+}
+
+/// `options` say how to read the samples. They are reading options, or keys of `[kafka]` and `[registry]`.
+pub fn guess(sources: &Sources, options: &[String], control: &Control<'_>) -> Result<Guess> {
+    let mut draft = Draft::default();
+    let options = Options(options);
+    let logs = roles::assign(sampling::gather(sources, &options, control)?, &mut draft)?;
+    let command = logs.command(sources);
+    let join_rate = match logs {
+        Logs::Joined(log, labels) => guess_joined(&log, &labels, &mut draft).map(|()| JoinRate::default())?,
+        Logs::Streams(logs) => guess_streams(logs, &mut draft, control)?,
+    };
+    draft.connection(&options.connection());
+    let config = draft.toml();
+    Ok(Guess { config, command, join_rate, notes: draft.notes })
+}
+
+fn guess_joined(log: &Log, labels: &[String; 2], draft: &mut Draft) -> Result<()> {
+    draft.section("joined", &log.describe());
+    ["click", "conversion"].iter().zip(labels).for_each(|(key, name)| draft.set(key, name.as_str(), ""));
+    let timing = Timing::find(&log.sample, &log.reading);
+    match &timing {
+        Some(timing) => timing.write(draft),
+        None => draft.comment("No field looks like a time, so the rows are trained in file order."),
+    }
+    log.write_options(None, draft);
+    features::choose(&log.sample, labels, timing.as_ref(), draft)?;
+    if log.is_whole() && log.sample.rows < 200_000 {
+        draft.section("train", "");
+        draft.set("epochs", 3, "so few rows need more than one pass");
+        draft.set("batch", 256, "");
+    }
+    Settings::parse("the guessed settings", &draft.toml(), &[], Purpose::ReplayJoined).map(drop)
+}
+
+/// The first of the logs has the features.
+fn guess_streams(mut logs: Vec<(Stream, Log)>, draft: &mut Draft, control: &Control<'_>) -> Result<JoinRate> {
+    lists::unroll_ids(&mut logs);
+    let timing = |(_, log): &(Stream, Log)| {
+        let advice = "name its pattern with --set time_format=…";
+        let missing = || {
+            format!("no field of {} looks like a time; {advice}. It has {}", log.name, log.sample.describe())
+        };
+        Timing::find(&log.sample, &log.reading).ok_or_else(|| Error::Input(missing()))
+    };
+    let timings = logs.iter().map(timing).collect::<Result<Vec<_>>>()?;
+    let first = (&logs[0].1, &timings[0]);
+    let link = |((_, log), timing): (&(Stream, Log), &Timing)| Link::find(first, (log, timing));
+    let links = logs.iter().zip(&timings).skip(1).map(link).collect::<Result<Vec<_>>>()?;
+    for (at, ((stream, log), timing)) in logs.iter().zip(&timings).enumerate() {
+        draft.section(stream.name(), &log.describe());
+        if !log.topics.is_empty() {
+            draft.set("topic", log.topics.clone(), "");
+        }
+        timing.write(draft);
+        let link = at.checked_sub(1).map(|at| &links[at]);
+        match link {
+            Some(link) => link.write_key(draft),
+            None if *stream == Stream::Exposure => links[0].write_id(first, draft),
+            None => {
+                draft.note("There are no exposures, so only CVR is trained, and nothing can be debiased.")
+            }
+        }
+        log.write_options(link, draft);
+    }
+    if logs.iter().all(|(stream, _)| *stream != Stream::Conversion) {
+        draft.section("conversion", "");
+        draft.note("There are no conversions, so CVR cannot be learned. Describe them under [conversion] once there are.");
+        timings[1].write(draft);
+        links[0].write_key(draft);
+    }
+    draft.section("join", "");
+    for (((stream, _), timing), link) in logs.iter().zip(&timings).skip(1).zip(&links) {
+        link.delays.check_clocks([(logs[0].0, &timings[0]), (*stream, timing)], draft);
+        link.delays.write_window(*stream, draft);
+    }
+    links[0].delays.write_skew(draft);
+
+    let trial = trial::run(&logs, &timings[0], &draft.toml(), control)?;
+    trial.rejections.iter().for_each(|rejection| draft.note(&format!("In the sample, {rejection}.")));
+    for (name, rate) in [("clicks", trial.rates.clicks), ("conversions", trial.rates.conversions)] {
+        rate.inspect(|rate| {
+            draft.note(&format!(
+                "Expect about {:.0}% of the {name} to be joined, as in the sample.",
+                100.0 * rate
+            ))
+        });
+    }
+    if !logs[0].1.sample.nulls.is_empty() {
+        draft.section("joined", "How `evaluate` and `predict` read rows.");
+        draft.set("null", logs[0].1.sample.nulls.clone(), "");
+    }
+    let timing =
+        trial.rows.column(&timings[0].field).and_then(|column| Timing::of(column, &logs[0].1.reading));
+    features::choose(&trial.rows, &["click".into(), "conversion".into()], timing.as_ref(), draft)?;
+    Settings::parse("the guessed settings", &draft.toml(), &[], Purpose::Replay)?;
+    Ok(trial.rates)
+}

@@ -1,0 +1,210 @@
+//! Which log holds which kind of event.
+
+use std::path::Path;
+
+use super::draft::Draft;
+use super::log::Log;
+use super::sample::Column;
+use super::sampling::Sources;
+use super::words;
+use super::words::shown;
+use crate::config::Names;
+use crate::types::{Error, Result, Stream, Value, quoted};
+
+pub enum Logs {
+    /// With the fields of its click and its conversion.
+    Joined(Box<Log>, [String; 2]),
+    /// Two or three, in order.
+    Streams(Vec<(Stream, Log)>),
+}
+
+impl Log {
+    fn labels(&self) -> Option<[String; 2]> {
+        let label = |stream| {
+            let named = self.sample.scalars().filter(|column| words::label(&column.name) == Some(stream));
+            let binary = named.filter(|column| column.share(|text| Value::Text(text).label().is_ok()) == 1.0);
+            binary
+                .min_by_key(|column| !column.name.contains(&stream.name()[..4]))
+                .map(|column| column.name.clone())
+        };
+        Some([label(Stream::Click)?, label(Stream::Conversion)?])
+    }
+
+    /// A log for each kind of event, if a field's values name several.
+    fn split(self, draft: &mut Draft) -> Vec<Self> {
+        let kinds = |column: &Column| {
+            let mut kinds = Stream::ALL.map(|stream| {
+                let named = column.texts().filter(|text| words::stream(text) == Some(stream));
+                named.map(str::to_owned).collect::<Vec<_>>()
+            });
+            // Beside `view_item_list`, `view_item` is the item's own page.
+            let is_listing = |value: &String| words::has(value, "list impression");
+            if kinds[0].iter().any(is_listing) {
+                kinds[0].retain(is_listing);
+            }
+            kinds
+        };
+        let count = |column: &&Column| kinds(column).iter().filter(|values| !values.is_empty()).count();
+        let field = self
+            .sample
+            .scalars()
+            .filter(|column| column.distinct() <= 32 && count(column) > 1)
+            .max_by_key(count);
+        let Some(field) = field.filter(|_| self.stream.is_none() || self.is_said) else { return vec![self] };
+        let named = kinds(field).concat();
+        let others: Vec<_> =
+            field.texts().filter(|text| !named.iter().any(|named| named == text)).map(quoted).collect();
+        if !others.is_empty() && self.stream.is_none() {
+            draft.note(&format!(
+                "Events whose {} is {} are left out of training.",
+                shown(&field.name),
+                others.join(" or ")
+            ));
+        }
+        let parts = Stream::ALL.into_iter().zip(kinds(field)).filter(|(_, values)| !values.is_empty());
+        let part = |(stream, values): (Stream, Vec<String>)| {
+            let rows = self
+                .events
+                .iter()
+                .zip(&field.rows)
+                .filter(|(_, place)| values.contains(&field.values[**place as usize]));
+            let events = rows.map(|(event, _)| event.clone()).collect();
+            let mut reading = self.reading.clone();
+            reading.only.insert(field.name.clone(), Names(values));
+            let (name, arguments, topics) = (self.name.clone(), self.arguments.clone(), self.topics.clone());
+            Self {
+                name,
+                stream: Some(stream),
+                arguments,
+                topics,
+                reading,
+                share: self.share,
+                ..Self::default()
+            }
+            .with_events(events)
+        };
+        let parts: Vec<_> =
+            parts.filter(|(stream, _)| self.stream.is_none_or(|said| said == *stream)).map(part).collect();
+        if parts.is_empty() { vec![self] } else { parts }
+    }
+}
+
+pub fn assign(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Logs> {
+    let named = logs.iter().filter(|log| log.stream.is_some()).count();
+    let is_joined =
+        |log: &Log| log.topics.is_empty() && (log.stream.is_none() || named == 1) && log.labels().is_some();
+    let mut joined: Vec<_> = logs.extract_if(.., |log| is_joined(log)).collect();
+    let mut logs: Vec<_> = logs.into_iter().flat_map(|log| log.split(draft)).collect();
+    let is_test = |log: &Log| {
+        words::has(
+            &log.files[0].file_name().unwrap_or_default().to_string_lossy(),
+            "test valid validation val dev holdout eval",
+        )
+    };
+    joined.sort_by_key(|log| (is_test(log), std::cmp::Reverse(log.sample.rows)));
+    let chosen = (logs.len() < 2 && !joined.is_empty()).then(|| joined.remove(0));
+    let unused = joined.iter().chain(logs.iter().filter(|_| chosen.is_some()));
+    unused.for_each(|log| draft.note(&format!("{} is left out of training.", log.name)));
+    if let Some((labels, log)) = chosen.and_then(|log| Some((log.labels()?, log))) {
+        return Ok(Logs::Joined(log.into(), labels));
+    }
+    logs.iter_mut().for_each(super::lists::unroll_objects);
+    let logs = by_stream(logs, draft)?;
+    note_sources(&logs, draft);
+    Ok(Logs::Streams(logs))
+}
+
+fn note_sources(logs: &[(Stream, Log)], draft: &mut Draft) {
+    for (stream, log) in logs.iter().filter(|(_, log)| log.reading.only.is_empty()) {
+        let is_shared = |(other, theirs): &(Stream, Log)| {
+            other != stream && (&theirs.arguments, &theirs.topics) == (&log.arguments, &log.topics)
+        };
+        if logs.iter().any(is_shared) {
+            let (name, events, section) = (&log.name, stream.plural(), stream.name());
+            draft.note(&format!(
+                "Every event of {name} is taken for one of the {events}. If only some are, add --set '{section}.where={{FIELD=\"VALUE\"}}'."
+            ));
+        }
+    }
+    if logs.iter().any(|(_, log)| log.arguments.iter().any(|path| path == Path::new("-"))) {
+        draft.note(
+            "Standard input cannot be read again. Save the events to a file, and give that in place of `-`.",
+        );
+    }
+}
+
+/// Logs whose names say nothing get the streams that are left, by size.
+fn by_stream(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Vec<(Stream, Log)>> {
+    let advice = "Say which is which with --exposures, --clicks and --conversions, or give rows with the labels `click` and `conversion`";
+    if let [log] = &logs[..] {
+        let fields = log
+            .sample
+            .columns
+            .iter()
+            .take(30)
+            .map(|column| shown(&column.name))
+            .collect::<Vec<_>>()
+            .join(", ");
+        return Err(Error::Input(format!("{} has one kind of event, with {fields}. {advice}", log.name)));
+    }
+    logs.sort_by(|a, b| {
+        (a.stream.is_none(), b.sample.rows as f64 / b.share)
+            .partial_cmp(&(b.stream.is_none(), a.sample.rows as f64 / a.share))
+            .unwrap_or(std::cmp::Ordering::Equal)
+    });
+    let (mut slots, skip) = (
+        [None::<Log>, None, None],
+        usize::from(logs.len() == 2 && logs.iter().all(|log| log.stream != Some(Stream::Exposure))),
+    );
+    for log in logs {
+        let free = || (skip..3).find(|at| slots[*at].is_none()).map(|at| Stream::ALL[at]);
+        let Some(stream) = log.stream.or_else(free) else {
+            draft.note(&format!("{} is left out of training.", log.name));
+            continue;
+        };
+        if log.stream.is_none() {
+            draft.note(&format!("By its size, {} is taken for the {}.", log.name, stream.plural()));
+        }
+        match &mut slots[stream as usize] {
+            Some(first) => first.absorb(log),
+            empty => *empty = Some(log),
+        }
+    }
+    // Views and purchases alone: a product's page is viewed after a click.
+    if slots[1].is_none() {
+        slots.swap(0, 1);
+    }
+    let logs: Vec<_> =
+        Stream::ALL.into_iter().zip(slots).filter_map(|(stream, log)| Some((stream, log?))).collect();
+    if logs.len() < 2 {
+        Err(Error::Input(format!("there is only one kind of event. {advice}")))
+    } else {
+        Ok(logs)
+    }
+}
+
+impl Logs {
+    pub fn command(&self, sources: &Sources) -> Vec<String> {
+        let flagged = |flag: &str, log: &Log| {
+            [format!("--{flag}")]
+                .into_iter()
+                .chain(log.arguments.iter().map(|path| path.display().to_string()))
+                .collect::<Vec<_>>()
+        };
+        let files: Vec<String> = match (self, sources) {
+            (_, Sources::Topics(_)) => return vec!["train".into()],
+            (Self::Joined(log, _), _) => flagged("joined", log),
+            (Self::Streams(logs), _) => {
+                let none = logs
+                    .iter()
+                    .all(|(stream, _)| *stream != Stream::Conversion)
+                    .then(|| ["--conversions", "/dev/null"].map(String::from));
+                logs.iter()
+                    .flat_map(|(stream, log)| flagged(stream.plural(), log))
+                    .chain(none.into_iter().flatten())
+                    .collect()
+            }
+        };
+        [vec!["replay".into()], files, vec!["--flush".into()]].concat()
+    }
+}

@@ -1,0 +1,7 @@
+//! The commands that work around training: `init`, `simulate`, `compare`, `produce` and `import`.
+
+pub mod ali_ccp;
+pub mod compare;
+pub mod init;
+pub mod produce;
+pub mod simulate;

@@ -1,0 +1,174 @@
+//! Every metric, by name. `docs/operations.md` lists them, and a test holds the two together.
+
+use std::time::Instant;
+
+use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
+
+use crate::model::{Tower, Vitals};
+use crate::train::status::Status;
+use crate::types::{EventTime, Stream};
+
+fn count(name: String, help: String, labels: Vec<Label>, value: u64) {
+    describe_counter!(name.clone(), help);
+    counter!(name, labels).absolute(value);
+}
+
+/// A figure that is not defined is NaN, so that no stale value stands in for it.
+fn set(
+    name: &'static str,
+    help: &'static str,
+    labels: &[(&'static str, &str)],
+    value: impl Into<Option<f64>>,
+) {
+    let labels: Vec<_> = labels.iter().map(|(key, value)| Label::new(*key, (*value).to_owned())).collect();
+    describe_gauge!(name, help);
+    gauge!(name, labels).set(value.into().unwrap_or(f64::NAN));
+}
+
+/// `started` stands in for the last checkpoint until there is one.
+pub fn record(status: &Status, started: Instant) {
+    set(
+        "postclick_ready",
+        "1 once training has begun, while the source is reachable",
+        &[],
+        f64::from(status.reading.is_none() && !status.backlog.disconnected),
+    );
+    let saved = status.saved.as_ref();
+    set(
+        "postclick_checkpoint_age_seconds",
+        "Time since the last checkpoint",
+        &[],
+        saved.map_or(started, |saved| saved.at).elapsed().as_secs_f64(),
+    );
+    // The counts are not known yet, and zeros would look like a reset.
+    if status.reading.is_some() {
+        return;
+    }
+    set(
+        "postclick_checkpoint_duration_seconds",
+        "How long the last checkpoint paused training",
+        &[],
+        saved.map(|saved| saved.pause.as_secs_f64()),
+    );
+    events(status);
+    learning(&status.vitals);
+    for (topic, partition, lag) in &status.backlog.lag {
+        set(
+            "postclick_consumer_lag",
+            "Offsets not yet read",
+            &[("topic", topic), ("partition", &partition.to_string())],
+            *lag as f64,
+        );
+    }
+    let watermark = status.watermark.date().map(|_| status.watermark.seconds());
+    set("postclick_watermark_seconds", "The watermark, as a Unix time", &[], watermark);
+    set(
+        "postclick_watermark_delay_seconds",
+        "How far the watermark is behind the wall clock",
+        &[],
+        watermark.map(|watermark| EventTime::now().seconds() - watermark),
+    );
+    set(
+        "postclick_clicked_exposures",
+        "Clicked exposures held for their conversions",
+        &[],
+        status.clicked as f64,
+    );
+    set(
+        "postclick_resident_ids",
+        "Ids whose embeddings are in memory",
+        &[],
+        status.total(|worker| worker.resident_ids) as f64,
+    );
+    for (state, bytes) in [
+        ("join", status.total(|worker| worker.join_bytes)),
+        ("embeddings", status.total(|worker| worker.embedding_bytes)),
+    ] {
+        set(
+            "postclick_state_bytes",
+            "Memory that counts against a budget",
+            &[("state", state)],
+            bytes as f64,
+        );
+    }
+}
+
+fn events(status: &Status) {
+    for stream in Stream::ALL {
+        for (outcome, value) in status.counts.named(stream) {
+            if outcome == "pending" {
+                set(
+                    "postclick_events_pending",
+                    "Events whose outcome is open",
+                    &[("stream", stream.plural())],
+                    value as f64,
+                );
+            } else {
+                let help =
+                    format!("The summary's count `{outcome}`, since the checkpoint directory was created");
+                count(
+                    format!("postclick_events_{outcome}_total"),
+                    help,
+                    vec![Label::new("stream", stream.plural())],
+                    value,
+                );
+            }
+        }
+    }
+}
+
+fn learning(vitals: &Vitals) {
+    count("postclick_steps_total".into(), "Training steps taken".into(), Vec::new(), vitals.steps);
+    count(
+        "postclick_skipped_steps_total".into(),
+        "Steps skipped as not finite".into(),
+        Vec::new(),
+        vitals.skipped_steps,
+    );
+    let Some(recent) = &vitals.recent else { return };
+    for (tower, loss) in Tower::ALL.into_iter().zip(&recent.loss) {
+        set("postclick_loss", "Recent loss per sample", &[("tower", tower.name())], *loss);
+    }
+    set(
+        "postclick_propensity_floored_ratio",
+        "Share of recent propensities raised to the floor",
+        &[],
+        recent.floored,
+    );
+    set(
+        "postclick_propensity_effective_sample_ratio",
+        "Effective sample size of the weights 1/p, over the clicks",
+        &[],
+        recent.effective_share,
+    );
+    set(
+        "postclick_propensity_mean_weight",
+        "Recent mean of o/p; near 1 when propensities are right",
+        &[],
+        recent.mean_weight,
+    );
+    for (task, scores) in [("ctr", recent.ctr), ("cvr", recent.cvr)] {
+        let calibration = scores
+            .mean
+            .zip(scores.observed.filter(|observed| *observed > 0.0))
+            .map(|(mean, observed)| mean / observed);
+        set(
+            "postclick_progressive_auc",
+            "AUC of recent samples, scored before training",
+            &[("task", task)],
+            scores.auc,
+        );
+        set(
+            "postclick_progressive_logloss",
+            "Log loss of recent samples, scored before training",
+            &[("task", task)],
+            scores.logloss,
+        );
+        set(
+            "postclick_progressive_calibration",
+            "Mean prediction over mean label of recent samples",
+            &[("task", task)],
+            calibration,
+        );
+    }
+}

@@ -1,0 +1,91 @@
+//! Prometheus metrics and health checks over HTTP.
+
+mod gauges;
+
+use std::net::TcpListener;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use axum::routing::get;
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+
+use super::status::Status;
+use crate::types::{Doing, Result};
+
+/// A training loop that has not reported for this long is taken to be stuck.
+const STUCK: Duration = Duration::from_secs(600);
+
+pub struct Health {
+    recorder: PrometheusRecorder,
+    started: Instant,
+    /// The last status and when it came.
+    latest: Mutex<(Status, Instant)>,
+}
+
+impl Health {
+    /// Serves `/metrics`, `/healthz` and `/readyz` from a thread of its own, until the process ends.
+    pub fn serve(listener: TcpListener) -> Result<Arc<Self>> {
+        let start = || {
+            tracing::info!("serving metrics on http://{}/metrics", listener.local_addr()?);
+            listener.set_nonblocking(true)?;
+            tokio::runtime::Builder::new_current_thread().enable_all().build()
+        };
+        let runtime = start().doing("start the metrics server")?;
+        let starting = Status { reading: Some(0.0), ..Status::default() };
+        let health = Arc::new(Self {
+            recorder: PrometheusBuilder::new().build_recorder(),
+            started: Instant::now(),
+            latest: Mutex::new((starting, Instant::now())),
+        });
+        let routes = Router::new()
+            .route("/metrics", get(metrics))
+            .route("/healthz", get(alive))
+            .route("/readyz", get(ready))
+            .with_state(health.clone());
+        std::thread::spawn(move || {
+            if let Err(error) = runtime
+                .block_on(async { axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await })
+            {
+                tracing::error!("the metrics server stopped: {error}");
+            }
+        });
+        Ok(health)
+    }
+
+    pub fn observe(&self, status: &Status) {
+        if let Ok(mut latest) = self.latest.lock() {
+            *latest = (status.clone(), Instant::now());
+        }
+    }
+
+    fn latest(&self) -> (Status, Instant) {
+        self.latest.lock().unwrap_or_else(std::sync::PoisonError::into_inner).clone()
+    }
+}
+
+async fn metrics(State(health): State<Arc<Health>>) -> impl IntoResponse {
+    metrics::with_local_recorder(&health.recorder, || gauges::record(&health.latest().0, health.started));
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], health.recorder.handle().render())
+}
+
+async fn alive(State(health): State<Arc<Health>>) -> (StatusCode, &'static str) {
+    if health.latest().1.elapsed() < STUCK {
+        (StatusCode::OK, "ok\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "the training loop is stuck\n")
+    }
+}
+
+async fn ready(State(health): State<Arc<Health>>) -> (StatusCode, &'static str) {
+    match health.latest().0 {
+        Status { reading: Some(_), .. } => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
+        Status { backlog, .. } if backlog.disconnected => {
+            (StatusCode::SERVICE_UNAVAILABLE, "Kafka is unreachable\n")
+        }
+        _ => (StatusCode::OK, "ok\n"),
+    }
+}

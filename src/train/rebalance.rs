@@ -1,0 +1,73 @@
+//! Shares a batch's rows out evenly. The join leaves each with the owner of its key, and a step would wait for the
+//! worker that has the most.
+
+use crate::comm::Crew;
+use crate::model::Row;
+use crate::types::{Features, Result, put_id};
+
+/// A row's place in the batch, and its features.
+pub type Placed<'a> = (u32, &'a [u8]);
+
+/// What each worker has sent to this one.
+pub struct Hand(Vec<Vec<u8>>);
+
+impl Hand {
+    /// Gives away the rows that this worker `holds`, and takes those that it is to train on.
+    pub fn deal<'a>(rows: &[Row], holds: impl Iterator<Item = Placed<'a>>, crew: &Crew) -> Result<Self> {
+        let (trainers, mut hands) = (trainers(rows, crew.size()), vec![Vec::new(); crew.size()]);
+        for (place, features) in holds {
+            let hand = &mut hands[trainers[place as usize]];
+            hand.extend_from_slice(&place.to_le_bytes());
+            put_id(hand, features);
+        }
+        crew.exchange(hands).map(Self)
+    }
+
+    /// In the batch's order.
+    pub fn rows(&self) -> Vec<Placed<'_>> {
+        let mut rows = Vec::new();
+        for mut message in self.0.iter().map(|message| Features(message)) {
+            while !message.0.is_empty() {
+                rows.push((u32::from_le_bytes(message.take()), message.id()));
+            }
+        }
+        rows.sort_by_key(|(place, _)| *place);
+        rows
+    }
+}
+
+/// The worker of each row. Clicked rows go through more towers, so they go round first.
+fn trainers(rows: &[Row], workers: usize) -> Vec<usize> {
+    let is_light = |row: &Row| matches!(row, Row::Sample { click: false, .. });
+    let mut turns = [0, rows.iter().filter(|row| !is_light(row)).count()];
+    let next = |row| {
+        let turn = &mut turns[usize::from(is_light(row))];
+        std::mem::replace(turn, *turn + 1) % workers
+    };
+    rows.iter().map(next).collect()
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::comm::threads;
+
+    #[test]
+    fn workers_get_equal_shares_of_the_rows_and_of_the_clicks_though_one_holds_them_all() {
+        let row = |id| Row::Sample { id, click: id % 3 == 0, conversion: false, hold: None };
+        let (rows, features) =
+            ((0..90).map(row).collect::<Vec<_>>(), (0..90).map(|at| vec![7; 5 * at]).collect::<Vec<_>>());
+        let shares = threads::run(3, |crew| {
+            let holds = (0..).zip(features.iter().map(Vec::as_slice)).filter(|_| crew.rank() == 1);
+            let hand = Hand::deal(&rows, holds, &crew).unwrap();
+            assert!(hand.rows().iter().all(|(place, own)| *own == features[*place as usize]));
+            hand.rows().iter().map(|(place, _)| *place).collect::<Vec<_>>()
+        });
+        for share in &shares {
+            assert!(share.is_sorted());
+            assert_eq!((share.len(), share.iter().filter(|place| *place % 3 == 0).count()), (30, 10));
+        }
+        assert!((0..90).all(|place| shares.concat().contains(&place)));
+    }
+}

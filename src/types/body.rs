@@ -1,0 +1,179 @@
+//! The decoded fields of an event, as one run of bytes that can be compared, hashed and stored.
+//!
+//! A body is its parts one after another, and then where each part but the last ends, as `u32`s.
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    /// The exposure's id. For a joined row, the group that it is evaluated in.
+    Id,
+    ClickKey,
+    ConversionKey,
+    /// The features in order of their names; for a joined row, followed by its labels.
+    Features,
+    /// The whole event as JSON, for the commands that pass it on.
+    Json,
+}
+
+const ENDS: usize = 4;
+
+/// A part of the body in `bytes`. An absent part is empty.
+#[inline]
+pub fn part(bytes: &[u8], part: Part) -> &[u8] {
+    let Some((parts, ends)) = bytes.split_last_chunk::<{ ENDS * 4 }>() else { return &[] };
+    let end =
+        |at: usize| ends.as_chunks().0.get(at).map_or(parts.len(), |end| u32::from_le_bytes(*end) as usize);
+    let start = (part as usize).checked_sub(1).map_or(0, end);
+    parts.get(start..end(part as usize)).unwrap_or_default()
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Body(Box<[u8]>);
+
+impl Body {
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// The parts before the JSON.
+    pub fn decoded(&self) -> &[u8] {
+        &self.0[..self.0.len().saturating_sub(4 * ENDS + self.part(Part::Json).len())]
+    }
+
+    /// The id and the two keys. Exposures of one time that differ in them are ordered by them.
+    pub fn keys(&self) -> &[u8] {
+        let length = [Part::Id, Part::ClickKey, Part::ConversionKey].map(|which| self.part(which).len());
+        &self.0[..length.iter().sum()]
+    }
+
+    pub fn part(&self, which: Part) -> &[u8] {
+        part(&self.0, which)
+    }
+
+    pub fn of(parts: [&[u8]; ENDS]) -> Self {
+        let mut bytes = Vec::new();
+        let mut writer = Writer::new(&mut bytes);
+        for part in parts {
+            writer.out.extend_from_slice(part);
+            writer.end_part();
+        }
+        writer.finish();
+        Self(bytes.into())
+    }
+}
+
+impl From<&[u8]> for Body {
+    fn from(bytes: &[u8]) -> Self {
+        Self(bytes.into())
+    }
+}
+
+impl Serialize for Body {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Body {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        <&[u8]>::deserialize(deserializer).map(Self::from)
+    }
+}
+
+/// Appends a body to a buffer, part by part.
+pub struct Writer<'a> {
+    pub out: &'a mut Vec<u8>,
+    start: usize,
+    ends: [[u8; 4]; ENDS],
+    ended: usize,
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(out: &'a mut Vec<u8>) -> Self {
+        Self { start: out.len(), out, ends: [[0; 4]; ENDS], ended: 0 }
+    }
+
+    pub fn end_part(&mut self) {
+        self.ends[self.ended] = ((self.out.len() - self.start) as u32).to_le_bytes();
+        self.ended += 1;
+    }
+
+    pub fn finish(self) {
+        self.out.extend_from_slice(self.ends.as_flattened());
+    }
+}
+
+/// Writes an id after its length. The empty id is the missing one.
+#[inline(always)]
+pub fn put_id(out: &mut Vec<u8>, id: &[u8]) {
+    match u8::try_from(id.len()) {
+        Ok(length) if length < u8::MAX => out.push(length),
+        _ => {
+            out.push(u8::MAX);
+            out.extend_from_slice(&(id.len() as u32).to_le_bytes());
+        }
+    }
+    out.extend_from_slice(id);
+}
+
+/// Reads the values of a part, in the order and with the kinds that they were written.
+pub struct Features<'a>(pub &'a [u8]);
+
+impl<'a> Features<'a> {
+    pub fn take<const N: usize>(&mut self) -> [u8; N] {
+        let (first, rest) = self.0.split_first_chunk().unwrap_or((&[0; N], &[]));
+        self.0 = rest;
+        *first
+    }
+
+    /// Empty if missing.
+    #[inline]
+    pub fn id(&mut self) -> &'a [u8] {
+        let length = match self.take() {
+            [u8::MAX] => u32::from_le_bytes(self.take()) as usize,
+            [length] => usize::from(length),
+        };
+        let (id, rest) = self.0.split_at_checked(length).unwrap_or_default();
+        self.0 = rest;
+        id
+    }
+
+    /// NaN if missing.
+    pub fn number(&mut self) -> f64 {
+        f64::from_be_bytes(self.take())
+    }
+
+    /// The next id of a list and its weight, or `None` at the list's end.
+    pub fn item(&mut self) -> Option<(&'a [u8], f32)> {
+        let id = self.id();
+        (!id.is_empty()).then(|| (id, f32::from_be_bytes(self.take())))
+    }
+}
+
+/// What a joined row says happened.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Labels {
+    pub click: bool,
+    pub conversion: bool,
+}
+
+impl Labels {
+    /// An exposure's features, as a joined row with these labels.
+    pub fn attach(self, exposure: &Body) -> Body {
+        let features = [exposure.part(Part::Features), &[self.click.into(), self.conversion.into()]].concat();
+        Body::of([&[], &[], &[], &features])
+    }
+
+    pub fn of(body: &[u8]) -> Self {
+        let [click, conversion] = part(body, Part::Features).last_chunk().copied().unwrap_or_default();
+        Self { click: click == 1, conversion: conversion == 1 }
+    }
+}
+
+/// A key's ids, for a message.
+pub fn describe_key(key: &[u8]) -> String {
+    let mut ids = Features(key);
+    let next = || (!ids.0.is_empty()).then(|| super::error::quoted(&String::from_utf8_lossy(ids.id())));
+    format!("[{}]", std::iter::from_fn(next).collect::<Vec<_>>().join(", "))
+}
