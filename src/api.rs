@@ -5,49 +5,47 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 
 use crate::config::Settings;
-use crate::eval::{self, Reference, Scored, Sheet, measure, score};
-use crate::export::Inspection;
+use crate::eval::{self, DebiasReference, EvalSet, ScoredRow, measure, score};
+use crate::export::CheckpointSummary;
 use crate::ingest::files::expand;
-use crate::ingest::{Decoder, Keep, Role};
-use crate::model::{Prediction, Progress, design};
-use crate::state::{Snapshot, Watch, list};
-use crate::types::{Doing, nearest, quoted};
-
-type Result<T> = std::result::Result<T, Error>;
+use crate::ingest::{EventDecoder, KeepJson, RecordRole};
+use crate::model::{ModelProgress, Prediction, design};
+use crate::state::{CheckpointWatcher, Snapshot, list_checkpoints};
+use crate::types::{Error, IoContext, Result, nearest, quoted};
 
 /// A failure. Its message names the place, the cause and the fix.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
-pub struct Error(#[from] crate::types::Error);
+pub struct ApiError(#[from] Error);
 
-impl Error {
+impl ApiError {
     /// Whether the rows or the arguments are at fault, rather than the checkpoint or its disk.
     #[must_use]
     pub fn is_bad_input(&self) -> bool {
-        matches!(self.0, crate::types::Error::Input(_) | crate::types::Error::Settings(_))
+        matches!(self.0, Error::Input(_) | Error::Settings(_))
     }
 }
 
 /// Rows to score or evaluate on. They are read as the checkpoint's `[joined]` settings say.
-pub struct Rows(eval::Rows);
+pub struct Rows(eval::RowSource);
 
 impl Rows {
     /// Files, directories or globs, in any format that the commands read.
-    pub fn files(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Result<Self> {
+    pub fn files(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Result<Self, ApiError> {
         let paths: Vec<_> = paths.into_iter().map(Into::into).collect();
-        Ok(Self(eval::Rows::Files(expand(&paths)?)))
+        Ok(Self(eval::RowSource::Files(expand(&paths)?)))
     }
 
     /// A JSON object for each row.
     pub fn json(objects: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self(eval::Rows::Json(objects.into_iter().map(Into::into).collect()))
+        Self(eval::RowSource::Json(objects.into_iter().map(Into::into).collect()))
     }
 
     /// For the Python package alone: it ties the caller to our version of Arrow.
     #[doc(hidden)]
     #[must_use]
     pub fn arrow(batches: Vec<arrow_array::RecordBatch>) -> Self {
-        Self(eval::Rows::Arrow(batches))
+        Self(eval::RowSource::Arrow(batches))
     }
 }
 
@@ -78,36 +76,36 @@ pub struct Embeddings {
 pub struct Checkpoint {
     snapshot: Snapshot,
     settings: Settings,
-    progress: Progress,
+    progress: ModelProgress,
 }
 
 impl Checkpoint {
     /// Opens one checkpoint, or the newest whole one of a training directory.
-    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+    pub fn open(path: impl AsRef<Path>) -> Result<Self, ApiError> {
         Self::of(Snapshot::open(path.as_ref())?)
     }
 
     /// The checkpoints of a training directory, oldest first.
-    pub fn list(directory: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
-        let found = list(directory.as_ref()).at("read the checkpoints in", directory.as_ref())?;
+    pub fn list(directory: impl AsRef<Path>) -> Result<Vec<PathBuf>, ApiError> {
+        let found = list_checkpoints(directory.as_ref()).at("read the checkpoints in", directory.as_ref())?;
         Ok(found.into_iter().rev().map(|(_, path)| path).collect())
     }
 
     /// The newest checkpoint of a training directory, and then each new one.
     pub fn follow(directory: impl AsRef<Path>) -> Follow {
-        Follow(Watch::new(directory.as_ref()))
+        Follow(CheckpointWatcher::new(directory.as_ref()))
     }
 
-    fn of(snapshot: Snapshot) -> Result<Self> {
+    fn of(snapshot: Snapshot) -> Result<Self, ApiError> {
         Ok(Self {
             settings: snapshot.settings.for_reading(&[])?,
-            progress: Progress::read(&snapshot.shelf)?,
+            progress: ModelProgress::read(&snapshot.store)?,
             snapshot,
         })
     }
 
     /// Overrides settings that say how rows are read, as `--set` does: `joined.click=clicked`.
-    pub fn with(self, overrides: &[String]) -> Result<Self> {
+    pub fn with(self, overrides: &[String]) -> Result<Self, ApiError> {
         Ok(Self { settings: self.settings.for_reading(overrides)?, ..self })
     }
 
@@ -124,58 +122,57 @@ impl Checkpoint {
     }
 
     /// What `postclick inspect --json` prints.
-    pub fn inspect(&self) -> Result<Value> {
-        Ok(Inspection::of(&self.snapshot)?.json)
+    pub fn inspect(&self) -> Result<Value, ApiError> {
+        Ok(CheckpointSummary::of(&self.snapshot)?.json)
     }
 
     /// A prediction for each row, in order. A row that cannot be read is an error.
-    pub fn predict(&self, rows: &Rows) -> Result<Vec<Prediction>> {
+    pub fn predict(&self, rows: &Rows) -> Result<Vec<Prediction>, ApiError> {
         let mut predictions = Vec::new();
-        score(&self.snapshot, &self.settings, &rows.0, Role::Unlabelled, |scored| match scored {
-            Scored::Row { prediction, .. } => {
+        score(&self.snapshot, &self.settings, &rows.0, RecordRole::Unlabelled, |scored| match scored {
+            ScoredRow::Row { prediction, .. } => {
                 predictions.push(prediction);
                 Ok(())
             }
-            Scored::Rejected(row) => Err(crate::types::Error::Input(row.to_string())),
+            ScoredRow::Rejected(row) => Err(Error::Input(row.to_string())),
         })?;
         Ok(predictions)
     }
 
     /// What `postclick evaluate --json` prints for labelled rows. `group_by` is the field of the GAUC.
     /// A row that cannot be read is an error.
-    pub fn evaluate(&self, rows: &Rows, group_by: Option<&str>) -> Result<Value> {
-        let sheet = Sheet::fill(&self.snapshot, &self.settings, &rows.0, group_by, None)?;
-        if let Some(rejection) = sheet.first_rejection {
-            return Err(crate::types::Error::Input(rejection).into());
+    pub fn evaluate(&self, rows: &Rows, group_by: Option<&str>) -> Result<Value, ApiError> {
+        let eval_set = EvalSet::score(&self.snapshot, &self.settings, &rows.0, group_by, None)?;
+        if let Some(rejection) = eval_set.first_rejection {
+            return Err(Error::Input(rejection).into());
         }
-        let mut json = json!(measure(&sheet, &Reference::from(&sheet), eval::RESAMPLES));
+        let mut json = json!(measure(&eval_set, &DebiasReference::from(&eval_set), eval::RESAMPLES));
         (json["checkpoint"], json["steps"]) = (self.path().to_string_lossy().into(), self.step().into());
         Ok(json)
     }
 
     /// The embeddings of these ids of a feature, or of all that have one. `table` is 0, unless the estimator's
     /// towers share no embeddings; then the CVR tower's is 1.
-    pub fn embeddings(&self, feature: &str, ids: Option<&[String]>, table: u8) -> Result<Embeddings> {
+    pub fn embeddings(
+        &self,
+        feature: &str,
+        ids: Option<&[String]>,
+        table: u8,
+    ) -> Result<Embeddings, ApiError> {
         let Some(described) = self.settings.features.get(feature) else {
             let near = nearest(feature, self.settings.features.keys().map(String::as_str));
             let hint = near.map_or(String::new(), |near| format!("; did you mean `{near}`?"));
-            return Err(crate::types::Error::Input(format!(
-                "the model has no feature {}{hint}",
-                quoted(feature)
-            ))
-            .into());
+            return Err(Error::Input(format!("the model has no feature {}{hint}", quoted(feature))).into());
         };
         if !design(&self.settings).tables.contains(&table) {
-            return Err(crate::types::Error::Input(format!(
-                "{} has no table {table}",
-                self.settings.model.estimator
-            ))
-            .into());
+            return Err(
+                Error::Input(format!("{} has no table {table}", self.settings.model.estimator)).into()
+            );
         }
-        let shelved = self.progress.embeddings(&self.settings, &*self.snapshot.shelf);
+        let stored_embeddings = self.progress.embeddings(&self.settings, &*self.snapshot.store);
         let mut found = Embeddings { dim: self.settings.dim_of(described), ..Embeddings::default() };
         let Some(ids) = ids else {
-            shelved.visit(|row| {
+            stored_embeddings.visit(|row| {
                 if (row.feature, row.table) == (feature, table) && !row.id.is_empty() {
                     found.push(row.id, true, row.weights());
                 }
@@ -183,10 +180,10 @@ impl Checkpoint {
             })?;
             return Ok(found);
         };
-        let shared = shelved.find(table, feature, "")?.unwrap_or_else(|| vec![0.0; found.dim]);
+        let shared = stored_embeddings.find(table, feature, "")?.unwrap_or_else(|| vec![0.0; found.dim]);
         for id in ids {
-            let id = crate::types::Value::Text(id).id().map_err(crate::types::Error::Input)?;
-            let own = shelved.find(table, feature, &id)?.filter(|_| !id.is_empty());
+            let id = crate::types::FieldValue::Text(id).id().map_err(Error::Input)?;
+            let own = stored_embeddings.find(table, feature, &id)?.filter(|_| !id.is_empty());
             found.push(&id, own.is_some(), own.as_ref().unwrap_or(&shared).iter().copied());
         }
         Ok(found)
@@ -194,9 +191,13 @@ impl Checkpoint {
 
     /// For the Python package alone: which of a table's columns `predict` or `evaluate` would look at.
     #[doc(hidden)]
-    pub fn reads(&self, mut columns: Vec<String>, group: Option<&str>) -> Result<Vec<bool>> {
-        let decoder = Decoder::new(&self.settings, Role::Labelled { group, slice: None }, Keep::Nothing)?;
-        decoder.respell(&mut columns);
+    pub fn reads(&self, mut columns: Vec<String>, group: Option<&str>) -> Result<Vec<bool>, ApiError> {
+        let decoder = EventDecoder::new(
+            &self.settings,
+            RecordRole::Labelled { group, slice: None },
+            KeepJson::Nothing,
+        )?;
+        decoder.match_column_names(&mut columns);
         Ok(columns.iter().map(|column| decoder.wants(column)).collect())
     }
 }
@@ -211,22 +212,22 @@ impl Embeddings {
 
 /// An endless iterator that waits for each new checkpoint. If they come faster than they are taken, it skips
 /// to the newest. A damaged one is an error, after which it goes on.
-pub struct Follow(Watch);
+pub struct Follow(CheckpointWatcher);
 
 impl Follow {
     /// The next checkpoint, if there is one already.
-    pub fn try_next(&mut self) -> Option<Result<Checkpoint>> {
-        self.0.look().map(|snapshot| Checkpoint::of(snapshot?))
+    pub fn try_next(&mut self) -> Option<Result<Checkpoint, ApiError>> {
+        self.0.poll().map(|snapshot| Checkpoint::of(snapshot?))
     }
 }
 
 impl Iterator for Follow {
-    type Item = Result<Checkpoint>;
+    type Item = Result<Checkpoint, ApiError>;
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
             match self.try_next() {
-                None => std::thread::sleep(Watch::INTERVAL),
+                None => std::thread::sleep(CheckpointWatcher::INTERVAL),
                 next => return next,
             }
         }

@@ -21,7 +21,7 @@ mod tools;
 mod train;
 mod types;
 
-pub use api::{Checkpoint, Embeddings, Error, Follow, Rows};
+pub use api::{ApiError as Error, Checkpoint, Embeddings, Follow, Rows};
 pub use cli::run;
 pub use model::Prediction;
 

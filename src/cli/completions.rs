@@ -5,21 +5,21 @@ use std::io::Write;
 use clap::{Args, CommandFactory};
 use clap_complete::Shell;
 
-use crate::types::{Doing, Result};
+use crate::types::{IoContext, Result};
 
 #[derive(Args)]
 #[command(
     after_help = "Example: postclick completions bash > ~/.local/share/bash-completion/completions/postclick"
 )]
-pub struct Completions {
+pub struct CompletionsCommand {
     /// The shell to write a script for
     shell: Shell,
 }
 
-impl Completions {
+impl CompletionsCommand {
     pub fn run(self) -> Result<()> {
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut super::Cli::command(), "postclick", &mut script);
-        std::io::stdout().write_all(&script).doing("write to stdout")
+        std::io::stdout().write_all(&script).context("write to stdout")
     }
 }

@@ -7,17 +7,17 @@ use indicatif::HumanCount;
 use rdkafka::mocking::MockCluster;
 use serde_json::{Map, json};
 
-use super::flags::Brokers;
+use super::flags::BrokerFlags;
 use super::terminal::Terminal;
-use crate::config::{EstimatorName, Purpose, Scalar, Settings};
+use crate::config::{EstimatorName, ScalarText, Settings, SettingsPurpose};
 use crate::eval::report::{figure, table};
-use crate::eval::{Rows, Scored, score};
-use crate::ingest::{Role, kafka};
+use crate::eval::{RowSource, ScoredRow, score};
+use crate::ingest::{RecordRole, kafka};
 use crate::state::Snapshot;
 use crate::tools::produce::produce;
 use crate::tools::simulate::{CONFIG, Simulation, TEST, logs};
-use crate::train::{self, Input, Job};
-use crate::types::{Doing, Error, Result, Stream};
+use crate::train::{self, TrainInput, TrainJob};
+use crate::types::{Error, IoContext, Result, Stream};
 
 /// The embedded broker keeps 5 MiB per partition. Compressed, the shop fills about a third of these.
 const EMBEDDED_PARTITIONS: [i32; 3] = [32, 2, 1];
@@ -27,34 +27,38 @@ const EMBEDDED_PARTITIONS: [i32; 3] = [32, 2, 1];
     after_help = "Without --brokers, an embedded broker is used. With it, three topics are created and \
      then deleted.\n\nExample: postclick demo --brokers localhost:9092"
 )]
-pub struct Demo {
+pub struct DemoCommand {
     #[command(flatten)]
-    brokers: Brokers,
+    brokers: BrokerFlags,
 }
 
-impl Demo {
+impl DemoCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
-        let directory = tempfile::tempdir().doing("create a temporary directory")?;
+        let directory = tempfile::tempdir().context("create a temporary directory")?;
         let simulation = Simulation::DEFAULT;
         tracing::info!(
             "simulating {} exposures; half of the conversions come after their sample is trained",
             HumanCount(simulation.exposures)
         );
         let truth = terminal
-            .watch("simulating", |_| {}, |_| simulation.write(directory.path()))?
+            .with_progress("simulating", |_| {}, |_| simulation.write(directory.path()))?
             .true_cvr
             .unwrap_or(f64::NAN);
 
         let unique = directory.path().file_name().unwrap_or_default().to_string_lossy().replace(".tmp", "");
         let overrides = Stream::ALL
             .map(|stream| format!("{}.topic=postclick-demo-{unique}-{}", stream.name(), stream.plural()));
-        let mut settings = Settings::load(&directory.path().join(CONFIG), &overrides, Purpose::Train)?;
+        let mut settings =
+            Settings::load(&directory.path().join(CONFIG), &overrides, SettingsPurpose::Train)?;
         let embedded = self.brokers.brokers.is_none().then(|| embedded_broker(&mut settings)).transpose()?;
         self.brokers.apply(&mut settings);
 
         let paths = logs(directory.path()).map(|path| vec![path]);
-        let produced =
-            terminal.watch("producing", |_| {}, |control| produce(&settings, &paths, None, control))?;
+        let produced = terminal.with_progress(
+            "producing",
+            |_| {},
+            |control| produce(&settings, &paths, None, control),
+        )?;
         let learn = |estimator| {
             Ok((
                 estimator,
@@ -78,7 +82,7 @@ fn embedded_broker(settings: &mut Settings) -> Result<impl Sized + use<>> {
         cluster.create_topic(stream.topic(settings), partitions, 1).map_err(failed)?;
     }
     let options = [("bootstrap.servers", cluster.bootstrap_servers()), ("linger.ms", "200".into())];
-    settings.kafka.extend(options.map(|(key, value)| (key.to_owned(), Scalar(value))));
+    settings.kafka.extend(options.map(|(key, value)| (key.to_owned(), ScalarText(value))));
     Ok(cluster)
 }
 
@@ -92,9 +96,9 @@ fn mean_cvr(
 ) -> Result<f64> {
     let mut settings = settings.clone();
     (settings.model.estimator, settings.checkpoint.dir) = (estimator, directory.join(estimator.to_string()));
-    let job = Job::whole(Input::Kafka { stop_at_end: true });
+    let job = TrainJob::whole(TrainInput::Kafka { stop_at_end: true });
     tracing::info!("training {estimator} from Kafka");
-    let status = terminal.watch(
+    let status = terminal.with_progress(
         &estimator.to_string(),
         |_| {},
         |control| {
@@ -111,10 +115,10 @@ fn mean_cvr(
     score(
         &Snapshot::open(&settings.checkpoint.dir)?,
         &settings,
-        &Rows::Files(vec![directory.join(TEST)]),
-        Role::Unlabelled,
+        &RowSource::Files(vec![directory.join(TEST)]),
+        RecordRole::Unlabelled,
         |scored| {
-            if let Scored::Row { prediction, .. } = scored {
+            if let ScoredRow::Row { prediction, .. } = scored {
                 (sum, rows) = (sum + f64::from(prediction.cvr), rows + 1.0);
             }
             Ok(())

@@ -5,19 +5,19 @@ use clap::Command;
 const WIDTH: usize = 76;
 
 /// Breaks each long example before a flag, as a shell allows.
-pub fn continued(command: Command) -> Command {
+pub fn wrap_examples(command: Command) -> Command {
     let help = command.get_after_help().map(ToString::to_string);
-    let command = command.mut_subcommands(continued);
+    let command = command.mut_subcommands(wrap_examples);
     let Some(help) = help else { return command };
     let lines =
-        help.lines().map(|line| if line.starts_with("Example: ") { broken(line) } else { line.into() });
+        help.lines().map(|line| if line.starts_with("Example: ") { wrap_example(line) } else { line.into() });
     command.after_help(lines.collect::<Vec<_>>().join("\n"))
 }
 
-fn broken(example: &str) -> String {
+fn wrap_example(example: &str) -> String {
     match example.get(..WIDTH).and_then(|start| start.rfind(" --").or(start.rfind(" >"))).filter(|at| *at > 4)
     {
-        Some(at) => format!("{} \\\n{}", &example[..at], broken(&format!("   {}", &example[at..]))),
+        Some(at) => format!("{} \\\n{}", &example[..at], wrap_example(&format!("   {}", &example[at..]))),
         None => example.into(),
     }
 }
@@ -31,7 +31,7 @@ mod tests {
 
     #[test]
     fn each_command_has_an_example_that_can_be_pasted_from_a_narrow_terminal() {
-        for command in continued(Cli::command()).get_subcommands() {
+        for command in wrap_examples(Cli::command()).get_subcommands() {
             let (name, help) =
                 (command.get_name(), command.clone().term_width(80).render_long_help().to_string());
             let example = help.split_once("Example: ").unwrap_or_else(|| panic!("{name} has no example")).1;

@@ -4,22 +4,22 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::flags::Checkpoint;
+use super::flags::CheckpointFlags;
 use super::terminal::Terminal;
 use crate::export::{FILES, export};
 use crate::types::Result;
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick export --checkpoint checkpoints/shop --output exported")]
-pub struct Export {
+pub struct ExportCommand {
     #[command(flatten)]
-    checkpoint: Checkpoint,
+    checkpoint: CheckpointFlags,
     /// The directory to write to. An earlier export there is replaced
     #[arg(long, value_name = "DIR")]
     output: PathBuf,
 }
 
-impl Export {
+impl ExportCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let (snapshot, settings) = self.checkpoint.open()?;
         let manifest = export(&snapshot, &settings, &self.output)?;

@@ -4,15 +4,15 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 
-use crate::config::{Purpose, Scalar, Settings};
+use crate::config::{ScalarText, Settings, SettingsPurpose};
 use crate::eval::report::Report;
 use crate::ingest::files::expand;
 use crate::state::Snapshot;
-use crate::train::Input;
-use crate::types::{Doing, Error, Result};
+use crate::train::TrainInput;
+use crate::types::{Error, IoContext, Result};
 
 #[derive(Args)]
-pub struct Config {
+pub struct ConfigFlags {
     /// The settings, in TOML
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
@@ -21,13 +21,13 @@ pub struct Config {
     set: Vec<String>,
 }
 
-impl Config {
-    pub fn load(&self, purpose: Purpose) -> Result<Settings> {
+impl ConfigFlags {
+    pub fn load(&self, purpose: SettingsPurpose) -> Result<Settings> {
         self.load_with(&[], purpose)
     }
 
     /// With `more` overrides after those of the flags.
-    pub fn load_with(&self, more: &[String], purpose: Purpose) -> Result<Settings> {
+    pub fn load_with(&self, more: &[String], purpose: SettingsPurpose) -> Result<Settings> {
         Settings::load(&self.config, &[&self.set, more].concat(), purpose).inspect(start_threads)
     }
 }
@@ -38,17 +38,17 @@ fn start_threads(settings: &Settings) {
 }
 
 #[derive(Args)]
-pub struct Brokers {
+pub struct BrokerFlags {
     /// Kafka's bootstrap servers, instead of kafka.bootstrap.servers
     #[arg(long, value_name = "HOST:PORT")]
     pub brokers: Option<String>,
 }
 
-impl Brokers {
+impl BrokerFlags {
     pub fn apply(&self, settings: &mut Settings) {
         if let Some(brokers) = &self.brokers {
             settings.kafka.remove("metadata.broker.list");
-            settings.kafka.insert("bootstrap.servers".into(), Scalar(brokers.clone()));
+            settings.kafka.insert("bootstrap.servers".into(), ScalarText(brokers.clone()));
         }
     }
 }
@@ -56,7 +56,7 @@ impl Brokers {
 /// Each is a file in any format, a directory, a glob, or - for stdin.
 #[derive(Args)]
 #[group(id = "logs", multiple = true)]
-pub struct Logs {
+pub struct LogFlags {
     /// Logs of exposures: files, directories or globs of JSON, CSV, Parquet or Avro, in any order
     #[arg(long, value_name = "FILE", num_args = 1..)]
     exposures: Vec<PathBuf>,
@@ -68,13 +68,17 @@ pub struct Logs {
     conversions: Vec<PathBuf>,
 }
 
-impl Logs {
+impl LogFlags {
     pub fn given(self) -> [Vec<PathBuf>; 3] {
         [self.exposures, self.clicks, self.conversions]
     }
 
     /// The files of each stream, and the settings for them. Without exposures, `[exposure]` does not apply.
-    pub fn open(self, config: &mut Config, purpose: Purpose) -> Result<([Vec<PathBuf>; 3], Settings)> {
+    pub fn open(
+        self,
+        config: &mut ConfigFlags,
+        purpose: SettingsPurpose,
+    ) -> Result<([Vec<PathBuf>; 3], Settings)> {
         // A log that is left out would silently make every label negative.
         let logs = [("--clicks", &self.clicks), ("--conversions", &self.conversions)];
         if let Some((flag, _)) = logs.iter().find(|(_, paths)| paths.is_empty()) {
@@ -99,52 +103,55 @@ impl Logs {
 
 /// Three logs, or rows that are joined already.
 #[derive(Args)]
-pub struct Files {
+pub struct InputFlags {
     #[command(flatten)]
-    logs: Logs,
+    logs: LogFlags,
     /// Rows that carry their labels, instead of three logs
     #[arg(long, value_name = "FILE", num_args = 1.., conflicts_with = "logs", required_unless_present = "logs")]
     joined: Vec<PathBuf>,
 }
 
-impl Files {
-    pub fn purpose(&self) -> Purpose {
-        if self.joined.is_empty() { Purpose::Replay } else { Purpose::ReplayJoined }
+impl InputFlags {
+    pub fn purpose(&self) -> SettingsPurpose {
+        if self.joined.is_empty() { SettingsPurpose::Replay } else { SettingsPurpose::ReplayJoined }
     }
 
-    pub fn open(self, config: &mut Config) -> Result<(Input, Settings)> {
+    pub fn open(self, config: &mut ConfigFlags) -> Result<(TrainInput, Settings)> {
         let purpose = self.purpose();
         if self.joined.is_empty() {
-            return self.logs.open(config, purpose).map(|(paths, settings)| (Input::Logs(paths), settings));
+            return self
+                .logs
+                .open(config, purpose)
+                .map(|(paths, settings)| (TrainInput::Logs(paths), settings));
         }
         let settings = config.load(purpose)?;
-        Ok((Input::Joined(expand(&self.joined)?), settings))
+        Ok((TrainInput::Joined(expand(&self.joined)?), settings))
     }
 }
 
 #[derive(Args)]
-pub struct Checkpoint {
+pub struct CheckpointFlags {
     /// A training directory, meaning its newest checkpoint, or one checkpoint in it
     #[arg(long, value_name = "DIR")]
     pub checkpoint: PathBuf,
     #[command(flatten)]
-    pub reading: Reading,
+    pub reading: OverrideFlags,
 }
 
-impl Checkpoint {
+impl CheckpointFlags {
     pub fn open(&self) -> Result<(Snapshot, Settings)> {
         self.reading.open(&self.checkpoint)
     }
 }
 
 #[derive(Args)]
-pub struct Reading {
+pub struct OverrideFlags {
     /// Override a stored setting that says how rows are read, like joined.click=clicked
     #[arg(long, value_name = "KEY=VALUE")]
     pub set: Vec<String>,
 }
 
-impl Reading {
+impl OverrideFlags {
     /// The snapshot, and its settings as this command should use them.
     pub fn open(&self, path: &Path) -> Result<(Snapshot, Settings)> {
         self.apply(Snapshot::open(path)?)
@@ -158,13 +165,13 @@ impl Reading {
 
 /// Where a report goes. It is tried before the work that it reports on.
 #[derive(Args)]
-pub struct ReportFile {
+pub struct ReportFlags {
     /// Also write a self-contained page with tables and plots
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
 }
 
-impl ReportFile {
+impl ReportFlags {
     pub fn check(&self) -> Result<()> {
         self.report.iter().try_for_each(|path| {
             if !path

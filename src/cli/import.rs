@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use clap::Subcommand;
 use indicatif::HumanCount;
 
-use super::output::Output;
-use super::row_writer::Lines;
+use super::output::OutputFlags;
+use super::row_writer::RowWriter;
 use super::terminal::Terminal;
 use crate::config::Settings;
 use crate::ingest::files::check_readable;
@@ -17,7 +17,7 @@ pub const EXAMPLE: &str = "Example: postclick import ali-ccp --skeleton sample_s
                            common_features_train.csv --output train.jsonl.gz";
 
 #[derive(Subcommand)]
-pub enum Import {
+pub enum ImportCommand {
     /// One half of Ali-CCP, the paper's data set
     #[command(after_help = EXAMPLE)]
     AliCcp {
@@ -28,18 +28,19 @@ pub enum Import {
         #[arg(long, value_name = "FILE")]
         common: PathBuf,
         #[command(flatten)]
-        output: Output,
+        output: OutputFlags,
     },
 }
 
-impl Import {
+impl ImportCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let Self::AliCcp { skeleton, common, output } = self;
         check_readable(&skeleton).and(check_readable(&common))?;
         let destination =
             output.open([&skeleton, &common].into_iter(), &Settings::default(), &["click", "conversion"])?;
-        let mut lines = Lines::create(destination, |row: &String, out| out.extend_from_slice(row.as_bytes()));
-        let imported = terminal.watch(
+        let mut lines =
+            RowWriter::create(destination, |row: &String, out| out.extend_from_slice(row.as_bytes()));
+        let imported = terminal.with_progress(
             "importing",
             |_| {},
             |control| {

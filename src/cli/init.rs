@@ -5,23 +5,23 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::flags::{Brokers, Logs};
+use super::flags::{BrokerFlags, LogFlags};
 use super::terminal::Terminal;
-use crate::tools::init::{Sources, guess};
-use crate::types::{Doing, Error, Result, Stream};
+use crate::tools::init::{SampleSources, guess};
+use crate::types::{Error, IoContext, Result, Stream};
 
 #[derive(Args)]
 #[command(after_help = "\
 Example: postclick init logs/ --output shop.toml
 Example: postclick init --brokers localhost:9092 --topics views,clicks,orders --set registry.url=http://localhost:8081")]
-pub struct Init {
+pub struct InitCommand {
     /// Logs, or rows with their labels: files, directories or globs. Their names and sizes tell which is which
     #[arg(value_name = "FILE", required_unless_present_any = ["logs", "topics"])]
     files: Vec<PathBuf>,
     #[command(flatten)]
-    logs: Logs,
+    logs: LogFlags,
     #[command(flatten)]
-    brokers: Brokers,
+    brokers: BrokerFlags,
     /// Topics to sample instead of files
     #[arg(long, alias = "topic", value_name = "NAMES", num_args = 1.., value_delimiter = ',', conflicts_with_all = ["files", "logs"])]
     topics: Vec<String>,
@@ -33,7 +33,7 @@ pub struct Init {
     output: Option<PathBuf>,
 }
 
-impl Init {
+impl InitCommand {
     pub fn run(mut self, terminal: &Terminal) -> Result<()> {
         if let Some(path) =
             self.output.as_ref().filter(|path| path.metadata().is_ok_and(|file| file.len() > 0))
@@ -48,13 +48,14 @@ impl Init {
                 .into_iter()
                 .zip(self.logs.given())
                 .flat_map(|(stream, paths)| paths.into_iter().map(move |path| (Some(stream), path)));
-            Sources::Files(said.chain(self.files.into_iter().map(|path| (None, path))).collect())
+            SampleSources::Files(said.chain(self.files.into_iter().map(|path| (None, path))).collect())
         } else {
             self.topics.extend(self.files.iter().map(|name| name.to_string_lossy().into_owned()));
-            Sources::Topics(self.topics)
+            SampleSources::Topics(self.topics)
         };
         self.set.extend(self.brokers.brokers.map(|brokers| format!("kafka.bootstrap.servers={brokers}")));
-        let guess = terminal.watch("sampling", |_| {}, |control| guess(&sources, &self.set, control))?;
+        let guess =
+            terminal.with_progress("sampling", |_| {}, |control| guess(&sources, &self.set, control))?;
         let name = self.output.as_ref().map_or("postclick.toml".into(), |path| path.display().to_string());
         let words = [&guess.command[..1], &["--config".into(), name.clone()], &guess.command[1..]].concat();
         let next =

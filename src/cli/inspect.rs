@@ -3,28 +3,28 @@
 use clap::Args;
 use indicatif::{DecimalBytes, HumanCount};
 
-use super::flags::Checkpoint;
-use super::print::Summary;
+use super::flags::CheckpointFlags;
+use super::print::RunSummary;
 use super::terminal::Terminal;
 use crate::eval::report::table;
-use crate::export::Inspection;
-use crate::model::Progress;
+use crate::export::CheckpointSummary;
+use crate::model::ModelProgress;
 use crate::types::Result;
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick inspect --checkpoint checkpoints/shop --json")]
-pub struct Inspect {
+pub struct InspectCommand {
     #[command(flatten)]
-    checkpoint: Checkpoint,
+    checkpoint: CheckpointFlags,
 }
 
-impl Inspect {
+impl InspectCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let (snapshot, _) = self.checkpoint.open()?;
-        let Inspection { counts, progress, census, json } = Inspection::of(&snapshot)?;
-        let (settings, dense) = (&snapshot.settings, Progress::dense_parameters(&snapshot.settings));
+        let CheckpointSummary { counts, progress, ids_per_feature, json } = CheckpointSummary::of(&snapshot)?;
+        let (settings, dense) = (&snapshot.settings, ModelProgress::dense_parameters(&snapshot.settings));
         let summary =
-            Summary { counts: &counts, steps: progress.steps, skipped_steps: progress.skipped_steps };
+            RunSummary { counts: &counts, steps: progress.steps, skipped_steps: progress.skipped_steps };
         let features = settings.features.iter().map(|(name, feature)| {
             let kind = format!("{:?}{}", feature.kind, if feature.confounder { ", confounder" } else { "" })
                 .to_lowercase();
@@ -32,7 +32,7 @@ impl Inspect {
                 name.escape_debug().to_string(),
                 kind,
                 settings.dim_of(feature).to_string(),
-                HumanCount(census[name]).to_string(),
+                HumanCount(ids_per_feature[name]).to_string(),
             ]
         });
         let text = [

@@ -4,35 +4,36 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::flags::{Config, Logs};
-use super::output::Output;
-use super::print::Summary;
-use super::row_writer::Lines;
+use super::flags::{ConfigFlags, LogFlags};
+use super::output::OutputFlags;
+use super::print::RunSummary;
+use super::row_writer::RowWriter;
 use super::terminal::Terminal;
-use crate::config::{Purpose, Settings};
+use crate::config::{Settings, SettingsPurpose};
 use crate::ingest::files::LogFiles;
-use crate::ingest::{ADDED_BY_JOIN, Bounds, Keep, Rejects};
-use crate::train::{Control, Labelled, label};
-use crate::types::{Counts, Doing, Result};
+use crate::ingest::{ADDED_BY_JOIN, KeepJson, RejectionLog, TimeRange};
+use crate::train::{LabelledExposure, RunControl, label};
+use crate::types::{EventCounts, IoContext, Result};
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick join --config shop.toml --exposures e.jsonl --clicks c.jsonl \
      --conversions v.jsonl --output joined.jsonl")]
-pub struct Join {
+pub struct JoinCommand {
     #[command(flatten)]
-    config: Config,
+    config: ConfigFlags,
     #[command(flatten)]
-    logs: Logs,
+    logs: LogFlags,
     #[command(flatten)]
-    output: Output,
+    output: OutputFlags,
 }
 
-impl Join {
+impl JoinCommand {
     pub fn run(mut self, terminal: &Terminal) -> Result<()> {
-        let (paths, settings) = self.logs.open(&mut self.config, Purpose::Join)?;
+        let (paths, settings) = self.logs.open(&mut self.config, SettingsPurpose::Join)?;
         let output = &self.output;
-        let counts = terminal.watch("joining", |_| {}, |control| join(&settings, &paths, output, control))?;
-        let summary = Summary { counts: &counts, steps: 0, skipped_steps: 0 };
+        let counts =
+            terminal.with_progress("joining", |_| {}, |control| join(&settings, &paths, output, control))?;
+        let summary = RunSummary { counts: &counts, steps: 0, skipped_steps: 0 };
         if output.path().is_some() {
             return terminal.print(summary.json(), &summary.text("written/joined"));
         }
@@ -46,16 +47,22 @@ impl Join {
 fn join(
     settings: &Settings,
     paths: &[Vec<PathBuf>; 3],
-    output: &Output,
-    control: &Control<'_>,
-) -> Result<Counts> {
-    let mut rows =
-        Lines::create(output.open(paths.iter().flatten(), settings, &ADDED_BY_JOIN)?, Labelled::write);
-    let scratch = tempfile::tempdir().doing("create a temporary directory")?;
-    let mut rejects = Rejects::open(settings)?;
-    let files = LogFiles { paths, bounds: Bounds::ALL, keep: [Keep::Cleaned, Keep::Nothing, Keep::Nothing] };
-    let logs = files.read(settings, scratch.path(), &mut rejects, &|share| control.reading(share))?;
+    output: &OutputFlags,
+    control: &RunControl<'_>,
+) -> Result<EventCounts> {
+    let mut rows = RowWriter::create(
+        output.open(paths.iter().flatten(), settings, &ADDED_BY_JOIN)?,
+        LabelledExposure::write,
+    );
+    let scratch = tempfile::tempdir().context("create a temporary directory")?;
+    let mut rejections = RejectionLog::open(settings)?;
+    let files = LogFiles {
+        paths,
+        bounds: TimeRange::ALL,
+        keep: [KeepJson::Cleaned, KeepJson::Nothing, KeepJson::Nothing],
+    };
+    let logs = files.read(settings, scratch.path(), &mut rejections, &|share| control.reading(share))?;
     let counts = label(settings, logs, scratch.path(), control, |row| rows.push(row))?;
     rows.finish()?;
-    rejects.flush(control.grace()).map(|()| counts)
+    rejections.flush(control.grace_period()).map(|()| counts)
 }

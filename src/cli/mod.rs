@@ -44,43 +44,43 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Stream a simulated shop through Kafka, and compare a biased and a debiased model with the truth
-    Demo(demo::Demo),
+    Demo(demo::DemoCommand),
     /// Sample logs or topics, and write settings for them
-    Init(init::Init),
+    Init(init::InitCommand),
     /// Train from Kafka topics
-    Train(train::Train),
+    Train(train::TrainCommand),
     /// Train from log files
-    Replay(train::Replay),
+    Replay(train::ReplayCommand),
     /// Write each exposure of three logs with its labels
-    Join(join::Join),
+    Join(join::JoinCommand),
     /// Load three logs into their Kafka topics
-    Produce(produce::Produce),
+    Produce(produce::ProduceCommand),
     /// Measure a checkpoint on labelled rows
-    Evaluate(evaluate::Evaluate),
+    Evaluate(evaluate::EvaluateCommand),
     /// Score rows with a checkpoint
-    Predict(predict::Predict),
+    Predict(predict::PredictCommand),
     /// Show what a checkpoint holds
-    Inspect(inspect::Inspect),
+    Inspect(inspect::InspectCommand),
     /// Answer HTTP requests with the newest checkpoint
-    Serve(serve::Serve),
+    Serve(serve::ServeCommand),
     /// Write a model as safetensors, ONNX and Parquet
-    Export(export::Export),
+    Export(export::ExportCommand),
     /// Train several estimators or settings on the same logs, and tabulate them
-    Compare(compare::Compare),
+    Compare(compare::CompareCommand),
     /// Convert a public data set to joined rows
     #[command(subcommand, after_help = import::EXAMPLE)]
-    Import(import::Import),
+    Import(import::ImportCommand),
     /// Write the logs of a shop whose true rates are known
-    Simulate(simulate::Simulate),
+    Simulate(simulate::SimulateCommand),
     /// Print a script that completes commands and flags in a shell
-    Completions(completions::Completions),
+    Completions(completions::CompletionsCommand),
 }
 
 /// Runs the command that the process's arguments name, and returns its exit code:
 /// 0 on success, 2 for wrong usage or settings, and 1 otherwise.
 #[must_use]
 pub fn run() -> u8 {
-    let matches = examples::continued(Cli::command()).get_matches();
+    let matches = examples::wrap_examples(Cli::command()).get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let terminal = Terminal::start(
         cli.log_format,

@@ -8,11 +8,11 @@ use clap::{Args, ValueEnum};
 use flate2::write::GzEncoder;
 
 use crate::config::Settings;
-use crate::ingest::format::Sheet;
-use crate::types::{Doing, Error, Result};
+use crate::ingest::format::TableWriter;
+use crate::types::{Error, IoContext, Result};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Format {
+enum OutputFormat {
     #[value(alias = "json", alias = "ndjson")]
     Jsonl,
     Csv,
@@ -22,28 +22,28 @@ enum Format {
 }
 
 #[derive(Args)]
-pub struct Output {
+pub struct OutputFlags {
     /// Write the rows here instead of to stdout. Its ending gives the format, and then .gz or .zst
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// The format, whatever the file's ending [default: jsonl]
     #[arg(long, value_enum)]
-    format: Option<Format>,
+    format: Option<OutputFormat>,
 }
 
 /// Hands over JSON lines.
-pub type Lines<'a> = &'a mut dyn FnMut(&mut dyn Write) -> io::Result<()>;
+pub type JsonLinesCallback<'a> = &'a mut dyn FnMut(&mut dyn Write) -> io::Result<()>;
 
-pub struct Destination {
+pub struct OutputFile {
     pub name: PathBuf,
     file: Option<File>,
-    format: Format,
+    format: OutputFormat,
     /// For [`Sheet`].
     paths: Vec<String>,
     last: &'static [&'static str],
 }
 
-impl Output {
+impl OutputFlags {
     pub fn path(&self) -> Option<&Path> {
         self.output.as_deref().filter(|path| *path != Path::new("-"))
     }
@@ -54,7 +54,7 @@ impl Output {
         mut inputs: impl Iterator<Item = &'a PathBuf>,
         settings: &Settings,
         last: &'static [&'static str],
-    ) -> Result<Destination> {
+    ) -> Result<OutputFile> {
         let real = self.path().and_then(|path| path.canonicalize().ok());
         if real.is_some() && inputs.any(|path| path.canonicalize().ok() == real) {
             return Err(Error::Settings("--output is one of the inputs; choose another file".into()));
@@ -62,17 +62,17 @@ impl Output {
         let name = self.path().unwrap_or(Path::new("stdout"));
         let endings = name.file_name().unwrap_or_default().to_string_lossy();
         let named =
-            endings.split('.').skip(1).filter_map(|ending| Format::from_str(ending, true).ok()).last();
-        let format = self.format.or(named).unwrap_or(Format::Jsonl);
+            endings.split('.').skip(1).filter_map(|ending| OutputFormat::from_str(ending, true).ok()).last();
+        let format = self.format.or(named).unwrap_or(OutputFormat::Jsonl);
         let open =
             |path| File::options().create(true).write(true).truncate(false).open(path).at("create", path);
         let paths = settings.features.keys().chain(settings.exposure.time.iter()).cloned().collect();
-        Ok(Destination { name: name.into(), file: self.path().map(open).transpose()?, format, paths, last })
+        Ok(OutputFile { name: name.into(), file: self.path().map(open).transpose()?, format, paths, last })
     }
 }
 
-impl Destination {
-    pub fn write(mut self, lines: Lines<'_>) -> io::Result<()> {
+impl OutputFile {
+    pub fn write(mut self, lines: JsonLinesCallback<'_>) -> io::Result<()> {
         let Some(mut file) = self.file.take() else { return self.convert(lines, &mut io::stdout()) };
         if file.metadata()?.len() > 0 {
             file.set_len(0)?;
@@ -80,7 +80,7 @@ impl Destination {
         match self
             .name
             .extension()
-            .filter(|_| self.format != Format::Parquet)
+            .filter(|_| self.format != OutputFormat::Parquet)
             .and_then(|ending| ending.to_str())
         {
             Some("gz") => {
@@ -95,16 +95,16 @@ impl Destination {
         }
     }
 
-    fn convert(&self, lines: Lines<'_>, out: &mut (dyn Write + Send)) -> io::Result<()> {
-        if self.format == Format::Jsonl {
+    fn convert(&self, lines: JsonLinesCallback<'_>, out: &mut (dyn Write + Send)) -> io::Result<()> {
+        if self.format == OutputFormat::Jsonl {
             return lines(out);
         }
         let mut spool = BufWriter::new(tempfile::tempfile()?);
         lines(&mut spool)?;
-        let sheet = Sheet::new(spool.into_inner()?, &self.paths, self.last)?;
+        let table = TableWriter::new(spool.into_inner()?, &self.paths, self.last)?;
         match self.format {
-            Format::Parquet => sheet.write_parquet(out).and_then(|()| out.flush()),
-            format => sheet.write_table(if format == Format::Tsv { '\t' } else { ',' }, out),
+            OutputFormat::Parquet => table.write_parquet(out).and_then(|()| out.flush()),
+            format => table.write_table(if format == OutputFormat::Tsv { '\t' } else { ',' }, out),
         }
     }
 }

@@ -7,24 +7,24 @@ use serde_json::{Map, Value};
 
 use super::terminal::Terminal;
 use crate::eval::report::table;
-use crate::types::{Counts, Doing, Result, Stream};
+use crate::types::{EventCounts, IoContext, Result, Stream};
 
 impl Terminal {
     pub fn print(&self, json: impl serde::Serialize, text: &str) -> Result<()> {
         let json = || serde_json::to_string(&json).map_err(std::io::Error::from);
         let output = if self.json { json() } else { Ok(text.trim_end().to_owned()) };
-        output.and_then(|output| writeln!(std::io::stdout(), "{output}")).doing("write to stdout")
+        output.and_then(|output| writeln!(std::io::stdout(), "{output}")).context("write to stdout")
     }
 }
 
 /// The summary that `train`, `replay`, `join` and `inspect` share.
-pub struct Summary<'a> {
-    pub counts: &'a Counts,
+pub struct RunSummary<'a> {
+    pub counts: &'a EventCounts,
     pub steps: u64,
     pub skipped_steps: u64,
 }
 
-impl Summary<'_> {
+impl RunSummary<'_> {
     pub fn json(&self) -> Map<String, Value> {
         self.counts.json(self.steps, self.skipped_steps)
     }

@@ -4,9 +4,9 @@ use clap::Args;
 use indicatif::HumanCount;
 use serde_json::{Map, json};
 
-use super::flags::{Brokers, Config, Logs};
+use super::flags::{BrokerFlags, ConfigFlags, LogFlags};
 use super::terminal::Terminal;
-use crate::config::Purpose;
+use crate::config::SettingsPurpose;
 use crate::eval::report::table;
 use crate::tools::produce::produce;
 use crate::types::{Result, Stream, StreamCounts};
@@ -14,24 +14,24 @@ use crate::types::{Result, Stream, StreamCounts};
 #[derive(Args)]
 #[command(after_help = "Example: postclick produce --config shop.toml --exposures e.jsonl --clicks c.jsonl \
      --conversions v.jsonl --partitions 4")]
-pub struct Produce {
+pub struct ProduceCommand {
     #[command(flatten)]
-    config: Config,
+    config: ConfigFlags,
     #[command(flatten)]
-    brokers: Brokers,
+    brokers: BrokerFlags,
     #[command(flatten)]
-    logs: Logs,
+    logs: LogFlags,
     /// Partitions for a topic that has to be created [default: the broker's]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(i32).range(1..=10_000))]
     partitions: Option<i32>,
 }
 
-impl Produce {
+impl ProduceCommand {
     pub fn run(mut self, terminal: &Terminal) -> Result<()> {
-        let (paths, mut settings) = self.logs.open(&mut self.config, Purpose::Join)?;
+        let (paths, mut settings) = self.logs.open(&mut self.config, SettingsPurpose::Join)?;
         self.brokers.apply(&mut settings);
         crate::ingest::kafka::check_settings(&settings)?;
-        let counts = terminal.watch(
+        let counts = terminal.with_progress(
             "producing",
             |_| {},
             |control| produce(&settings, &paths, self.partitions, control),

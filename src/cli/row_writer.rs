@@ -6,24 +6,24 @@ use std::thread::JoinHandle;
 
 use crossbeam_channel::Sender;
 
-use super::output::Destination;
-use crate::state::Weigh;
-use crate::types::{Doing, Result};
+use super::output::OutputFile;
+use crate::state::HeapSize;
+use crate::types::{IoContext, Result};
 
 const CHUNK: usize = 256 << 10;
 
-type Writer<T> = (Sender<Vec<T>>, JoinHandle<io::Result<()>>);
+type WriterThread<T> = (Sender<Vec<T>>, JoinHandle<io::Result<()>>);
 
-pub struct Lines<T> {
+pub struct RowWriter<T> {
     name: PathBuf,
     rows: Vec<T>,
     bytes: usize,
-    writer: Option<Writer<T>>,
+    writer: Option<WriterThread<T>>,
 }
 
-impl<T: Weigh + Send + 'static> Lines<T> {
+impl<T: HeapSize + Send + 'static> RowWriter<T> {
     /// `render` appends a row as JSON, without a newline.
-    pub fn create(destination: Destination, render: fn(&T, &mut Vec<u8>)) -> Self {
+    pub fn create(destination: OutputFile, render: fn(&T, &mut Vec<u8>)) -> Self {
         let (name, (sender, chunks)) = (destination.name.clone(), crossbeam_channel::bounded::<Vec<T>>(4));
         let thread = std::thread::spawn(move || {
             // A command that fails before it has a line leaves the file as it was.
@@ -44,7 +44,7 @@ impl<T: Weigh + Send + 'static> Lines<T> {
     }
 
     pub fn push(&mut self, row: T) -> Result<()> {
-        self.bytes += size_of::<T>() + row.heap();
+        self.bytes += size_of::<T>() + row.heap_size();
         self.rows.push(row);
         // A writer that takes no more has an error to tell.
         if self.bytes < CHUNK || self.send() { Ok(()) } else { self.finish() }

@@ -5,18 +5,18 @@ use std::path::PathBuf;
 use clap::Args;
 use clap::builder::RangedU64ValueParser;
 
-use super::flags::Checkpoint;
+use super::flags::CheckpointFlags;
 use super::listener::listen;
 use super::terminal::Terminal;
-use crate::config::{Size, read_text};
-use crate::serve::{Limits, Options, serve};
+use crate::config::{ByteSize, read_text};
+use crate::serve::{RequestLimits, ServeOptions, serve};
 use crate::types::{Error, Result, Span};
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick serve --checkpoint checkpoints/shop --listen 127.0.0.1:8080")]
-pub struct Serve {
+pub struct ServeCommand {
     #[command(flatten)]
-    checkpoint: Checkpoint,
+    checkpoint: CheckpointFlags,
     /// The address to listen on
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:8080")]
     listen: String,
@@ -28,7 +28,7 @@ pub struct Serve {
     threads: Option<usize>,
     /// A larger request gets 413
     #[arg(long, value_name = "SIZE", default_value = "8MB", help_heading = "Limits")]
-    max_body: Size,
+    max_body: ByteSize,
     /// A request with more rows gets 413
     #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = up_to(1_000_000), help_heading = "Limits")]
     max_rows: usize,
@@ -44,7 +44,7 @@ fn up_to(most: u64) -> RangedU64ValueParser<usize> {
     (1..=most).into()
 }
 
-impl Serve {
+impl ServeCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         if self.timeout == Span::ZERO || self.max_body.0 == 0 {
             return Err(Error::Settings("--timeout and --max-body must be more than zero".into()));
@@ -56,21 +56,21 @@ impl Serve {
                 self.listen
             );
         }
-        let options = Options {
+        let options = ServeOptions {
             checkpoint: self.checkpoint.checkpoint,
             overrides: self.checkpoint.reading.set,
             threads: self
                 .threads
                 .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from)),
             token,
-            limits: Limits {
+            limits: RequestLimits {
                 body: self.max_body.0,
                 rows: self.max_rows,
                 requests: self.max_requests,
                 timeout: self.timeout.duration(),
             },
         };
-        terminal.watch("serving", |_| {}, |control| serve(listener, options, || control.stopped()))
+        terminal.with_progress("serving", |_| {}, |control| serve(listener, options, || control.stopped()))
     }
 
     /// A token that is empty by mistake must not open the server to all.

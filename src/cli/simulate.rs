@@ -7,14 +7,14 @@ use indicatif::HumanCount;
 
 use super::terminal::Terminal;
 use crate::eval::report::figure;
-use crate::tools::simulate::{CONFIG, FEATURES, Rates, Simulation, TEST, logs};
+use crate::tools::simulate::{CONFIG, FEATURES, Simulation, TEST, TrueRates, logs};
 use crate::types::{Result, Span};
 
 const DEFAULT: Simulation = Simulation::DEFAULT;
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick simulate --output shop --exposures 200000 --seed 7")]
-pub struct Simulate {
+pub struct SimulateCommand {
     /// The directory for the three logs, postclick.toml and test.jsonl
     #[arg(long, value_name = "DIR", default_value = "shop")]
     output: PathBuf,
@@ -64,7 +64,7 @@ fn share(text: &str) -> Result<f64, &'static str> {
     text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("it must be a number from 0 to 1")
 }
 
-impl Simulate {
+impl SimulateCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let Self { output, seed, exposures, test_rows, ids, features, ctr, cvr, late, attribution, drift } =
             self;
@@ -74,7 +74,7 @@ impl Simulate {
             test_rows,
             ids,
             features: features.into(),
-            rates: Rates { ctr, cvr },
+            rates: TrueRates { ctr, cvr },
             late,
             attribution,
             drift,

@@ -11,15 +11,15 @@ use tracing::Level;
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::writer::MakeWriterExt;
 
-use crate::train::{Control, Status};
-use crate::types::{Doing, Result};
+use crate::train::{RunControl, TrainStatus};
+use crate::types::{IoContext, Result};
 
 /// Without a terminal, the status is logged this often.
 const LOG_EVERY: Duration = Duration::from_secs(10);
 const BAR_STEPS: u64 = 10_000;
 
 static STOP: AtomicBool = AtomicBool::new(false);
-static HUSHED: AtomicBool = AtomicBool::new(false);
+static PROGRESS_SILENCED: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 pub enum LogFormat {
@@ -39,9 +39,9 @@ pub struct Terminal {
 }
 
 /// Writes log lines above the status line.
-struct AboveBar(ProgressBar);
+struct LogWriter(ProgressBar);
 
-impl Write for AboveBar {
+impl Write for LogWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         // With nowhere to log, the work is still worth doing.
         _ = self.0.suspend(|| io::stderr().write_all(line));
@@ -63,12 +63,14 @@ impl Terminal {
         );
         let bar = bar.with_style(style(""));
         let above = bar.clone();
-        let writer = move || AboveBar(above.clone());
+        let writer = move || LogWriter(above.clone());
         let filter = EnvFilter::try_from_env("POSTCLICK_LOG")
             .unwrap_or_else(|_| EnvFilter::new(if throwaway { "info,checkpoint=warn" } else { "info" }));
         let logs =
             tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_ansi(live).with_writer(
-                writer.with_filter(|line| !HUSHED.load(Ordering::Relaxed) || *line.level() != Level::INFO),
+                writer.with_filter(|line| {
+                    !PROGRESS_SILENCED.load(Ordering::Relaxed) || *line.level() != Level::INFO
+                }),
             );
         match format {
             LogFormat::Json => logs.json().flatten_event(true).init(),
@@ -79,8 +81,8 @@ impl Terminal {
     }
 
     /// Leaves it to another worker to say how things are going. Warnings are still shown.
-    pub fn hush(&self) {
-        HUSHED.store(true, Ordering::Relaxed);
+    pub fn silence_progress(&self) {
+        PROGRESS_SILENCED.store(true, Ordering::Relaxed);
         self.bar.set_draw_target(ProgressDrawTarget::hidden());
     }
 
@@ -92,25 +94,25 @@ impl Terminal {
     }
 
     /// Runs `work` with its progress shown as `doing`, and passed to `also`. SIGINT and SIGTERM ask it to stop.
-    pub fn watch<T>(
+    pub fn with_progress<T>(
         &self,
         doing: &str,
-        also: impl Fn(&Status) + Sync,
-        work: impl FnOnce(&Control<'_>) -> Result<T>,
+        also: impl Fn(&TrainStatus) + Sync,
+        work: impl FnOnce(&RunControl<'_>) -> Result<T>,
     ) -> Result<T> {
         listen_for_signals()?;
-        let observe = |status: &Status| {
+        let observe = |status: &TrainStatus| {
             also(status);
             self.show(doing, status);
         };
-        let result = work(&Control { stop: &STOP, observe: &observe });
+        let result = work(&RunControl { stop: &STOP, observe: &observe });
         self.bar.set_style(style(""));
         self.bar.finish_and_clear();
         self.shown.lock().into_iter().for_each(|mut shown| shown.0.clear());
         result
     }
 
-    fn show(&self, doing: &str, status: &Status) {
+    fn show(&self, doing: &str, status: &TrainStatus) {
         let Ok(mut shown) = self.shown.lock() else { return };
         let (phase, done) =
             status.reading.map_or((doing, status.backlog.done), |share| ("reading", Some(share)));
@@ -146,14 +148,14 @@ fn style(template: &str) -> ProgressStyle {
         .progress_chars("=> ")
 }
 
-fn line(status: &Status) -> String {
-    let Status { counts, vitals, backlog, .. } = status;
+fn line(status: &TrainStatus) -> String {
+    let TrainStatus { counts, metrics, backlog, .. } = status;
     let auc = |name, auc: Option<f64>| auc.map(|auc| format!("{name} AUC {auc:.3}"));
-    let recent = vitals.recent.as_ref();
+    let recent = metrics.recent.as_ref();
     let parts = [
         backlog.disconnected.then(|| "waiting for Kafka".to_owned()),
         status.reading.is_none().then(|| format!("{} exposures", HumanCount(counts.exposures.read))),
-        (vitals.steps > 0).then(|| format!("step {}", HumanCount(vitals.steps))),
+        (metrics.steps > 0).then(|| format!("step {}", HumanCount(metrics.steps))),
         recent.and_then(|recent| auc("CTR", recent.ctr.auc)),
         recent.and_then(|recent| auc("CVR", recent.cvr.auc)),
         (!backlog.lag.is_empty())
@@ -191,5 +193,5 @@ fn listen_for_signals() -> Result<()> {
     };
     let mut result = Ok(());
     LISTENING.call_once(|| result = listen());
-    result.doing("listen for signals")
+    result.context("listen for signals")
 }

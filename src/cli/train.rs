@@ -5,25 +5,25 @@ use std::path::PathBuf;
 use clap::Args;
 use serde_json::json;
 
-use super::flags::{Brokers, Config, Files};
+use super::flags::{BrokerFlags, ConfigFlags, InputFlags};
 use super::listener::listen;
-use super::print::Summary;
+use super::print::RunSummary;
 use super::terminal::Terminal;
 use crate::comm::launch;
-use crate::config::{Purpose, Settings};
-use crate::ingest::{Bounds, Clock};
-use crate::train::{Health, Input, Job, Status};
+use crate::config::{Settings, SettingsPurpose};
+use crate::ingest::{TimeParser, TimeRange};
+use crate::train::{MetricsServer, TrainInput, TrainJob, TrainStatus};
 use crate::types::{Error, EventTime, Result};
 
 #[derive(Args)]
 #[command(
     after_help = "Example: postclick train --config shop.toml --brokers localhost:9092 --metrics 127.0.0.1:9464"
 )]
-pub struct Train {
+pub struct TrainCommand {
     #[command(flatten)]
-    training: Training,
+    training: TrainingFlags,
     #[command(flatten)]
-    brokers: Brokers,
+    brokers: BrokerFlags,
     /// Stop at the offsets where the topics end now
     #[arg(long)]
     stop_at_end: bool,
@@ -32,17 +32,17 @@ pub struct Train {
 #[derive(Args)]
 #[command(after_help = "Example: postclick replay --config shop.toml --exposures e.jsonl --clicks c.jsonl \
      --conversions v.jsonl --flush")]
-pub struct Replay {
+pub struct ReplayCommand {
     #[command(flatten)]
-    training: Training,
+    training: TrainingFlags,
     #[command(flatten)]
-    files: Files,
+    files: InputFlags,
 }
 
 #[derive(Args)]
-struct Training {
+struct TrainingFlags {
     #[command(flatten)]
-    config: Config,
+    config: ConfigFlags,
     /// Where checkpoints go, instead of checkpoint.dir. One that is there is resumed
     #[arg(long, value_name = "DIR")]
     checkpoint: Option<PathBuf>,
@@ -67,61 +67,66 @@ struct Training {
 }
 
 fn time(text: &str) -> Result<EventTime, String> {
-    let time = Clock::new(None, None)?.read(text, EventTime::MAX);
+    let time = TimeParser::new(None, None)?.read(text, EventTime::MAX);
     time.map_err(|_| "write it like 2025-01-31, 2025-01-31T12:00:00Z or 1738324800".into())
 }
 
-impl Train {
+impl TrainCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
-        let mut settings = self.training.config.load(Purpose::Train)?;
+        let mut settings = self.training.config.load(SettingsPurpose::Train)?;
         self.brokers.apply(&mut settings);
-        self.training.run(settings, Input::Kafka { stop_at_end: self.stop_at_end }, terminal)
+        self.training.run(settings, TrainInput::Kafka { stop_at_end: self.stop_at_end }, terminal)
     }
 }
 
-impl Replay {
+impl ReplayCommand {
     pub fn run(mut self, terminal: &Terminal) -> Result<()> {
         let (input, settings) = self.files.open(&mut self.training.config)?;
         self.training.run(settings, input, terminal)
     }
 }
 
-impl Training {
-    fn run(self, mut settings: Settings, input: Input, terminal: &Terminal) -> Result<()> {
-        let bounds =
-            Bounds { from: self.from.unwrap_or(EventTime::MIN), until: self.until.unwrap_or(EventTime::MAX) };
+impl TrainingFlags {
+    fn run(self, mut settings: Settings, input: TrainInput, terminal: &Terminal) -> Result<()> {
+        let bounds = TimeRange {
+            from: self.from.unwrap_or(EventTime::MIN),
+            until: self.until.unwrap_or(EventTime::MAX),
+        };
         if bounds.from >= bounds.until {
             return Err(Error::Settings("--from must be before --until".into()));
         }
         settings.checkpoint.dir = self.checkpoint.unwrap_or(settings.checkpoint.dir);
-        let crew = launch(self.workers)?;
-        let job = Job { input, bounds, flush: self.flush, warm_start: self.warm_start, crew: crew.clone() };
-        if !crew.is_first() {
-            terminal.hush();
+        let comm = launch(self.workers)?;
+        let job =
+            TrainJob { input, bounds, flush: self.flush, warm_start: self.warm_start, comm: comm.clone() };
+        if !comm.is_root() {
+            terminal.silence_progress();
         }
         let result = train(&settings, &job, self.metrics.as_deref(), terminal);
-        if let (Err(error), false) = (&result, crew.is_alone()) {
+        if let (Err(error), false) = (&result, comm.is_single()) {
             // The job ends with this worker, before its caller could say why.
-            terminal.fail(format_args!("worker {}: {error}", crew.rank()));
+            terminal.fail(format_args!("worker {}: {error}", comm.rank()));
         }
-        crew.leave(result.as_ref().map_or_else(Error::exit_code, |()| 0));
+        comm.finalize(result.as_ref().map_or_else(Error::exit_code, |()| 0));
         result
     }
 }
 
 /// Only the first worker prints, and serves metrics.
-fn train(settings: &Settings, job: &Job, metrics: Option<&str>, terminal: &Terminal) -> Result<()> {
-    let first = job.crew.is_first();
+fn train(settings: &Settings, job: &TrainJob, metrics: Option<&str>, terminal: &Terminal) -> Result<()> {
+    let first = job.comm.is_root();
     if first && !settings.has_exposures() {
         tracing::warn!(
             "there are no exposures, so nothing can be debiased: only the CVR of clicks is trained, by `base`"
         );
     }
-    let health =
-        metrics.filter(|_| first).map(|address| Health::serve(listen("--metrics", address)?)).transpose()?;
-    let publish = |status: &Status| health.iter().for_each(|health| health.observe(status));
-    match terminal.watch("training", publish, |control| crate::train::run(settings, job, control)) {
-        Err(Error::Interrupted) if job.crew.is_alone() => {
+    let health = metrics
+        .filter(|_| first)
+        .map(|address| MetricsServer::serve(listen("--metrics", address)?))
+        .transpose()?;
+    let publish = |status: &TrainStatus| health.iter().for_each(|health| health.observe(status));
+    match terminal.with_progress("training", publish, |control| crate::train::run(settings, job, control)) {
+        Err(Error::Interrupted) if job.comm.is_single() => {
             let text = "Stopped before training began; the checkpoints are as they were.";
             terminal.print(json!({ "interrupted": true }), text)
         }
@@ -130,14 +135,14 @@ fn train(settings: &Settings, job: &Job, metrics: Option<&str>, terminal: &Termi
     }
 }
 
-fn print(status: &Status, terminal: &Terminal) -> Result<()> {
-    let summary = Summary {
+fn print(status: &TrainStatus, terminal: &Terminal) -> Result<()> {
+    let summary = RunSummary {
         counts: &status.counts,
-        steps: status.vitals.steps,
-        skipped_steps: status.vitals.skipped_steps,
+        steps: status.metrics.steps,
+        skipped_steps: status.metrics.skipped_steps,
     };
     let (mut json, mut text) = (summary.json(), summary.text("trained/joined"));
-    if let Some(recent) = &status.vitals.recent {
+    if let Some(recent) = &status.metrics.recent {
         let (floored, effective, weight) = (recent.floored, recent.effective_share, recent.mean_weight);
         let figures =
             json!({ "floored": floored, "effective_sample_share": effective, "mean_weight": weight });
@@ -151,7 +156,7 @@ fn print(status: &Status, terminal: &Terminal) -> Result<()> {
         }
     }
     json.insert("workers".into(), json!(status.workers));
-    if let Some(saved) = &status.saved {
+    if let Some(saved) = &status.last_checkpoint {
         json.insert("checkpoint".into(), saved.path.to_string_lossy().into());
         text += &format!("Checkpoint: {}\n", saved.path.display());
     }

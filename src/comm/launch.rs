@@ -1,28 +1,28 @@
 //! Joins the crew that a launcher started, if it is the one that the command expects.
 
-use super::{Crew, SHARDS};
+use super::{Communicator, SHARDS};
 use crate::types::{Error, Result};
 
 /// Where Open MPI, other MPIs and `srun` say how many processes they started.
 const SIZES: [&str; 3] = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"];
 
 /// `workers` is the flag. A crew that is returned must be left.
-pub fn launch(workers: Option<usize>) -> Result<Crew> {
+pub fn launch(workers: Option<usize>) -> Result<Communicator> {
     let started = SIZES.iter().find_map(|name| std::env::var(name).ok()?.parse::<usize>().ok());
     match (workers, started) {
-        (None | Some(1), None | Some(1)) => Ok(Crew::default()),
+        (None | Some(1), None | Some(1)) => Ok(Communicator::default()),
         (None, Some(started)) => Err(Error::Settings(format!(
             "{started} processes were started, and each would train alone; add --workers {started}"
         ))),
         (Some(workers), _) if !(1..=SHARDS).contains(&workers) => {
             Err(Error::Settings(format!("--workers must be from 1 to {SHARDS}")))
         }
-        (Some(workers), Some(started)) if workers != started => Err(miscounted(workers, started)),
+        (Some(workers), Some(started)) if workers != started => Err(wrong_worker_count(workers, started)),
         (Some(workers), _) => connect(workers),
     }
 }
 
-fn miscounted(workers: usize, started: usize) -> Error {
+fn wrong_worker_count(workers: usize, started: usize) -> Error {
     Error::Settings(format!(
         "--workers is {workers}, but the job has {started}; start it with `mpirun -n {workers} postclick …`"
     ))
@@ -30,16 +30,16 @@ fn miscounted(workers: usize, started: usize) -> Error {
 
 /// MPI has the last word: under a launcher that it does not know, each process finds itself alone.
 #[cfg(feature = "mpi")]
-fn connect(workers: usize) -> Result<Crew> {
-    let crew = super::mpi::connect()?;
-    if crew.size() == workers {
-        return Ok(crew);
+fn connect(workers: usize) -> Result<Communicator> {
+    let comm = super::mpi::connect()?;
+    if comm.size() == workers {
+        return Ok(comm);
     }
-    crew.leave(0);
-    Err(miscounted(workers, crew.size()))
+    comm.finalize(0);
+    Err(wrong_worker_count(workers, comm.size()))
 }
 
 #[cfg(not(feature = "mpi"))]
-fn connect(_: usize) -> Result<Crew> {
+fn connect(_: usize) -> Result<Communicator> {
     Err(Error::Settings("--workers needs a binary that was built with `--features mpi`".into()))
 }

@@ -20,7 +20,7 @@ use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::launch::launch;
-pub use self::sorted_merge::Interleaving;
+pub use self::sorted_merge::SortedMerge;
 use crate::types::{Error, Result};
 
 /// All keyed state is split into so many virtual shards, however many workers there are.
@@ -41,11 +41,11 @@ pub fn owner(shard: u8, workers: usize) -> usize {
 }
 
 /// What an engine has to provide.
-trait Collectives: Send + Sync {
+trait Transport: Send + Sync {
     /// All-to-all: sends a message to each worker, and returns one from each.
-    fn exchange(&self, outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>>;
+    fn all_to_all(&self, outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>>;
     /// All-to-all of stretches whose lengths both sides know. There is one `from` and one `to` for each worker.
-    fn transfer(
+    fn all_to_all_ranges(
         &self,
         outgoing: &[f32],
         from: &[Range<usize>],
@@ -54,13 +54,13 @@ trait Collectives: Send + Sync {
     ) -> Result<()>;
 
     /// All-reduce: every worker ends with the same sums.
-    fn sum(&self, values: &mut [f32]);
+    fn all_reduce_sum(&self, values: &mut [f32]);
     /// Leaves the job. With an exit code other than 0, that ends every worker.
-    fn leave(&self, code: u8);
+    fn finalize(&self, code: u8);
 }
 
-struct Link {
-    collectives: Box<dyn Collectives>,
+struct Connection {
+    transport: Box<dyn Transport>,
     exchanged: AtomicU64,
     summed: AtomicU64,
     scratch: Mutex<Vec<f32>>,
@@ -68,22 +68,22 @@ struct Link {
 
 /// One worker's view of its crew. The default is a worker alone, for which every collective is a plain move.
 #[derive(Clone, Default)]
-pub struct Crew {
+pub struct Communicator {
     rank: usize,
     others: usize,
-    link: Option<Arc<Link>>,
+    connection: Option<Arc<Connection>>,
 }
 
-impl Crew {
+impl Communicator {
     #[cfg(any(test, feature = "mpi"))]
-    fn linked(rank: usize, size: usize, collectives: impl Collectives + 'static) -> Self {
-        let link = Link {
-            collectives: Box::new(collectives),
+    fn connected(rank: usize, size: usize, collectives: impl Transport + 'static) -> Self {
+        let connection = Connection {
+            transport: Box::new(collectives),
             exchanged: 0.into(),
             summed: 0.into(),
             scratch: Mutex::default(),
         };
-        Self { rank, others: size - 1, link: Some(Arc::new(link)) }
+        Self { rank, others: size - 1, connection: Some(Arc::new(connection)) }
     }
 
     pub fn rank(&self) -> usize {
@@ -94,18 +94,18 @@ impl Crew {
         self.others + 1
     }
 
-    pub fn is_alone(&self) -> bool {
+    pub fn is_single(&self) -> bool {
         self.others == 0
     }
 
     /// The first worker speaks for all, and keeps what is counted only once.
-    pub fn is_first(&self) -> bool {
+    pub fn is_root(&self) -> bool {
         self.rank == 0
     }
 
     #[inline]
     pub fn owner_of(&self, key: &[u8]) -> usize {
-        if self.is_alone() { 0 } else { owner(shard(key), self.size()) }
+        if self.is_single() { 0 } else { owner(shard(key), self.size()) }
     }
 
     pub fn owns(&self, key: &[u8]) -> bool {
@@ -117,7 +117,7 @@ impl Crew {
     }
 
     /// For things that have a number and no key, and go round.
-    pub fn has_turn(&self, number: u64) -> bool {
+    pub fn owns_index(&self, number: u64) -> bool {
         number % self.size() as u64 == self.rank as u64
     }
 
@@ -127,97 +127,99 @@ impl Crew {
 
     /// The bytes that this worker has sent to others by all-to-all, and has put into all-reduces.
     pub fn traffic(&self) -> [u64; 2] {
-        let load =
-            |link: &Arc<Link>| [&link.exchanged, &link.summed].map(|bytes| bytes.load(Ordering::Relaxed));
-        self.link.as_ref().map_or([0; 2], load)
+        let load = |connection: &Arc<Connection>| {
+            [&connection.exchanged, &connection.summed].map(|bytes| bytes.load(Ordering::Relaxed))
+        };
+        self.connection.as_ref().map_or([0; 2], load)
     }
 
     /// Sends a message to each worker, and returns one from each.
-    pub fn exchange(&self, mut outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
-        let Some(link) = self.busy_link() else { return Ok(outgoing) };
+    pub fn all_to_all(&self, mut outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
+        let Some(connection) = self.connection_to_others() else { return Ok(outgoing) };
         let own = std::mem::take(&mut outgoing[self.rank]);
-        link.exchanged
+        connection
+            .exchanged
             .fetch_add(outgoing.iter().map(|message| message.len() as u64).sum(), Ordering::Relaxed);
-        let mut incoming = link.collectives.exchange(outgoing)?;
+        let mut incoming = connection.transport.all_to_all(outgoing)?;
         incoming[self.rank] = own;
         Ok(incoming)
     }
 
     /// Sends each item to the owner of its key. Those that arrive are in order of their senders.
-    pub fn deal<T: Serialize + DeserializeOwned>(
+    pub fn shuffle<T: Serialize + DeserializeOwned>(
         &self,
         items: Vec<T>,
         key: impl Fn(&T) -> &[u8],
     ) -> Result<Vec<T>> {
-        if self.is_alone() {
+        if self.is_single() {
             return Ok(items);
         }
-        let mut hands: Vec<Vec<T>> = self.ranks().map(|_| Vec::new()).collect();
-        items.into_iter().for_each(|item| hands[self.owner_of(key(&item))].push(item));
-        let own = std::mem::take(&mut hands[self.rank]);
-        let hands = self.trade(hands.iter().map(pack).collect::<Result<_>>()?, own)?;
-        Ok(hands.into_iter().flatten().collect())
+        let mut messages: Vec<Vec<T>> = self.ranks().map(|_| Vec::new()).collect();
+        items.into_iter().for_each(|item| messages[self.owner_of(key(&item))].push(item));
+        let own = std::mem::take(&mut messages[self.rank]);
+        let messages = self.all_to_all_values(messages.iter().map(serialize).collect::<Result<_>>()?, own)?;
+        Ok(messages.into_iter().flatten().collect())
     }
 
     /// Every worker's value, in order of rank.
-    pub fn gather<T: Serialize + DeserializeOwned>(&self, value: T) -> Result<Vec<T>> {
-        if self.is_alone() {
+    pub fn all_gather<T: Serialize + DeserializeOwned>(&self, value: T) -> Result<Vec<T>> {
+        if self.is_single() {
             return Ok(vec![value]);
         }
-        self.trade(vec![pack(&value)?; self.size()], value)
+        self.all_to_all_values(vec![serialize(&value)?; self.size()], value)
     }
 
     /// Folds every worker's value into the first's.
-    pub fn combine<T: Serialize + DeserializeOwned>(
+    pub fn all_reduce<T: Serialize + DeserializeOwned>(
         &self,
         value: T,
         fold: impl FnMut(T, T) -> T,
     ) -> Result<T> {
-        self.gather(value)?.into_iter().reduce(fold).ok_or_else(|| garbled("no worker answered"))
+        self.all_gather(value)?.into_iter().reduce(fold).ok_or_else(|| protocol_error("no worker answered"))
     }
 
     pub fn any(&self, truth: bool) -> Result<bool> {
-        self.combine(truth, |a, b| a || b)
+        self.all_reduce(truth, |a, b| a || b)
     }
 
     /// Returns once every worker has got here.
-    pub fn meet(&self) -> Result<()> {
+    pub fn barrier(&self) -> Result<()> {
         self.any(true).map(drop)
     }
 
     /// Replaces each value by its sum over the workers. It spins while it waits, so they should just have met.
-    pub fn sum(&self, values: &mut [f32]) {
-        if let Some(link) = self.busy_link() {
-            link.summed.fetch_add(size_of_val(values) as u64, Ordering::Relaxed);
-            link.collectives.sum(values);
+    pub fn all_reduce_sum(&self, values: &mut [f32]) {
+        if let Some(connection) = self.connection_to_others() {
+            connection.summed.fetch_add(size_of_val(values) as u64, Ordering::Relaxed);
+            connection.transport.all_reduce_sum(values);
         }
     }
 
     /// Leaves the job. With an exit code other than 0, that ends every worker.
-    pub fn leave(&self, code: u8) {
-        self.link.iter().for_each(|link| link.collectives.leave(code));
+    pub fn finalize(&self, code: u8) {
+        self.connection.iter().for_each(|connection| connection.transport.finalize(code));
     }
 
-    fn busy_link(&self) -> Option<&Link> {
-        self.link.as_deref().filter(|_| !self.is_alone())
+    fn connection_to_others(&self) -> Option<&Connection> {
+        self.connection.as_deref().filter(|_| !self.is_single())
     }
 
     /// Exchanges packed values. This worker's own takes no detour.
-    fn trade<T: DeserializeOwned>(&self, outgoing: Vec<Vec<u8>>, own: T) -> Result<Vec<T>> {
-        let mut incoming = self.exchange(outgoing)?;
+    fn all_to_all_values<T: DeserializeOwned>(&self, outgoing: Vec<Vec<u8>>, own: T) -> Result<Vec<T>> {
+        let mut incoming = self.all_to_all(outgoing)?;
         incoming.remove(self.rank);
-        let unpack = |message: &Vec<u8>| postcard::from_bytes(message).map_err(garbled);
+        let unpack = |message: &Vec<u8>| postcard::from_bytes(message).map_err(protocol_error);
         let mut values = incoming.iter().map(unpack).collect::<Result<Vec<T>>>()?;
         values.insert(self.rank, own);
         Ok(values)
     }
 }
 
-fn pack(value: &impl Serialize) -> Result<Vec<u8>> {
-    postcard::to_stdvec(value).map_err(garbled)
+fn serialize(value: &impl Serialize) -> Result<Vec<u8>> {
+    postcard::to_stdvec(value).map_err(protocol_error)
 }
 
-pub fn garbled(cause: impl std::fmt::Display) -> Error {
+pub fn protocol_error(cause: impl std::fmt::Display) -> Error {
     Error::Workers(format!(
         "the workers do not understand each other ({cause}); start the same command on all"
     ))

@@ -9,36 +9,36 @@ use mpi::collective::SystemOperation;
 use mpi::datatype::{Partition, PartitionMut};
 use mpi::environment::Universe;
 use mpi::topology::SimpleCommunicator;
-use mpi::traits::{Communicator, CommunicatorCollectives, Equivalence};
+use mpi::traits::{Communicator as _, CommunicatorCollectives, Equivalence};
 use mpi::{Count, Threading};
 
-use super::{Collectives, Crew};
+use super::{Communicator, Transport};
 use crate::types::{Error, Result};
 
 /// Workers that keep step meet within this time. Past it, one that waits sleeps between its looks.
 const SPIN: Duration = Duration::from_micros(500);
-const LONGEST_NAP: Duration = Duration::from_millis(2);
+const MAX_SLEEP: Duration = Duration::from_millis(2);
 
-struct Mpi {
+struct MpiTransport {
     /// Dropping it waits for all the others, which a worker that fails must not do.
     universe: Mutex<Option<ManuallyDrop<Universe>>>,
 }
 
-pub fn connect() -> Result<Crew> {
+pub fn connect() -> Result<Communicator> {
     // Calls come from the main thread and from one of the pool, but never at once.
     let (universe, _) = mpi::initialize_with_threading(Threading::Serialized)
         .filter(|(_, granted)| *granted >= Threading::Serialized)
         .ok_or_else(|| Error::Workers("this MPI does not allow threads; use Open MPI 4 or newer".into()))?;
     let world = universe.world();
-    let mpi = Mpi { universe: Mutex::new(Some(ManuallyDrop::new(universe))) };
-    Ok(Crew::linked(world.rank() as usize, world.size() as usize, mpi))
+    let mpi = MpiTransport { universe: Mutex::new(Some(ManuallyDrop::new(universe))) };
+    Ok(Communicator::connected(world.rank() as usize, world.size() as usize, mpi))
 }
 
-impl Collectives for Mpi {
-    fn exchange(&self, mut outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
+impl Transport for MpiTransport {
+    fn all_to_all(&self, mut outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
         let lengths: Vec<u64> = outgoing.iter().map(|message| message.len() as u64).collect();
-        let announced = announce(&lengths);
-        let (from, to) = (side_by_side(&lengths), side_by_side(&announced));
+        let announced = exchange_lengths(&lengths);
+        let (from, to) = (consecutive_ranges(&lengths), consecutive_ranges(&announced));
         // Neither buffer may be empty: the address of an empty vector is 1, which is Open MPI's MPI_IN_PLACE.
         outgoing.push(vec![0]);
         let mut incoming = vec![0u8; announced.iter().sum::<u64>() as usize + 1];
@@ -46,7 +46,7 @@ impl Collectives for Mpi {
         Ok(to.into_iter().map(|message| incoming[message].to_vec()).collect())
     }
 
-    fn transfer(
+    fn all_to_all_ranges(
         &self,
         outgoing: &[f32],
         from: &[Range<usize>],
@@ -56,12 +56,12 @@ impl Collectives for Mpi {
         all_to_all(outgoing, from, incoming, to)
     }
 
-    fn sum(&self, values: &mut [f32]) {
+    fn all_reduce_sum(&self, values: &mut [f32]) {
         let terms = values.to_vec();
         SimpleCommunicator::world().all_reduce_into(&terms[..], values, SystemOperation::sum());
     }
 
-    fn leave(&self, code: u8) {
+    fn finalize(&self, code: u8) {
         if code != 0 {
             SimpleCommunicator::world().abort(code.into());
         }
@@ -71,7 +71,7 @@ impl Collectives for Mpi {
 }
 
 /// Tells each worker how much it will get. All waiting is done here, because MPI's own waits spin.
-fn announce(lengths: &[u64]) -> Vec<u64> {
+fn exchange_lengths(lengths: &[u64]) -> Vec<u64> {
     let (mut announced, started) = (vec![0; lengths.len()], Instant::now());
     mpi::request::scope(|scope| {
         let mut request =
@@ -80,14 +80,14 @@ fn announce(lengths: &[u64]) -> Vec<u64> {
             request = unfinished;
             match started.elapsed() {
                 waited if waited < SPIN => std::thread::yield_now(),
-                waited => std::thread::sleep((waited / 8).min(LONGEST_NAP)),
+                waited => std::thread::sleep((waited / 8).min(MAX_SLEEP)),
             }
         }
     });
     announced
 }
 
-fn side_by_side(lengths: &[u64]) -> Vec<Range<usize>> {
+fn consecutive_ranges(lengths: &[u64]) -> Vec<Range<usize>> {
     let next = |end: &mut usize, length: &u64| Some(std::mem::replace(end, *end + *length as usize)..*end);
     lengths.iter().scan(0, next).collect()
 }

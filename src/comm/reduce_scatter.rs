@@ -4,23 +4,23 @@ use std::ops::Range;
 use std::sync::PoisonError;
 use std::sync::atomic::Ordering;
 
-use super::Crew;
+use super::Communicator;
 use crate::types::Result;
 
-impl Crew {
+impl Communicator {
     /// Reduce-scatter: replaces this worker's part of the values by its sum over the workers, and returns where it
     /// is. It spins while it waits, so they should just have met.
-    pub fn sum_part(&self, values: &mut [f32]) -> Result<Range<usize>> {
+    pub fn reduce_scatter(&self, values: &mut [f32]) -> Result<Range<usize>> {
         let (own, theirs) = self.parts(values.len());
-        let Some(link) = self.busy_link() else { return Ok(own) };
-        link.summed.fetch_add(size_of_val(values) as u64, Ordering::Relaxed);
-        let mut scratch = link.scratch.lock().unwrap_or_else(PoisonError::into_inner);
-        let terms = room(&mut scratch, self.others * own.len());
+        let Some(connection) = self.connection_to_others() else { return Ok(own) };
+        connection.summed.fetch_add(size_of_val(values) as u64, Ordering::Relaxed);
+        let mut scratch = connection.scratch.lock().unwrap_or_else(PoisonError::into_inner);
+        let terms = prefix_of(&mut scratch, self.others * own.len());
         let places = self.for_others(|worker| {
             let start = (worker - usize::from(worker > self.rank)) * own.len();
             start..start + own.len()
         });
-        link.collectives.transfer(values, &theirs, terms, &places)?;
+        connection.transport.all_to_all_ranges(values, &theirs, terms, &places)?;
         for place in places {
             values[own.clone()].iter_mut().zip(&terms[place]).for_each(|(sum, term)| *sum += term);
         }
@@ -28,13 +28,13 @@ impl Crew {
     }
 
     /// All-gather: fills the other workers' parts with the values that they have there. It spins too.
-    pub fn spread_parts(&self, values: &mut [f32]) -> Result<()> {
-        let Some(link) = self.busy_link() else { return Ok(()) };
+    pub fn all_gather_parts(&self, values: &mut [f32]) -> Result<()> {
+        let Some(connection) = self.connection_to_others() else { return Ok(()) };
         let (own, theirs) = self.parts(values.len());
-        let mut scratch = link.scratch.lock().unwrap_or_else(PoisonError::into_inner);
-        let copy = room(&mut scratch, own.len());
+        let mut scratch = connection.scratch.lock().unwrap_or_else(PoisonError::into_inner);
+        let copy = prefix_of(&mut scratch, own.len());
         copy.copy_from_slice(&values[own.clone()]);
-        link.collectives.transfer(copy, &self.for_others(|_| 0..own.len()), values, &theirs)
+        connection.transport.all_to_all_ranges(copy, &self.for_others(|_| 0..own.len()), values, &theirs)
     }
 
     /// This worker's, and those of the others.
@@ -49,7 +49,7 @@ impl Crew {
     }
 }
 
-fn room(scratch: &mut Vec<f32>, length: usize) -> &mut [f32] {
+fn prefix_of(scratch: &mut Vec<f32>, length: usize) -> &mut [f32] {
     scratch.resize(scratch.len().max(length), 0.0);
     &mut scratch[..length]
 }
@@ -62,10 +62,10 @@ mod tests {
     #[test]
     fn the_two_halves_make_an_all_reduce_of_any_length() {
         for (workers, length) in [(1, 5), (2, 0), (3, 2), (3, 100), (4, 101)] {
-            threads::run(workers, |crew| {
-                let mut values: Vec<f32> = (0..length).map(|at| (at << crew.rank()) as f32).collect();
-                crew.sum_part(&mut values).unwrap();
-                crew.spread_parts(&mut values).unwrap();
+            threads::run(workers, |comm| {
+                let mut values: Vec<f32> = (0..length).map(|at| (at << comm.rank()) as f32).collect();
+                comm.reduce_scatter(&mut values).unwrap();
+                comm.all_gather_parts(&mut values).unwrap();
                 assert!(values.into_iter().eq((0..length).map(|at| (at * ((1 << workers) - 1)) as f32)));
             });
         }

@@ -6,14 +6,14 @@ use std::collections::{BinaryHeap, VecDeque};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Crew;
+use super::Communicator;
 use crate::types::Result;
 
 /// The most items of one worker that are waiting at a time.
-const AHEAD: usize = 4096;
+const MAX_BUFFERED: usize = 4096;
 
-pub struct Interleaving<T> {
-    crew: Crew,
+pub struct SortedMerge<T> {
+    comm: Communicator,
     /// For each worker: its next items, and whether they are its last.
     queues: Vec<(VecDeque<T>, bool)>,
     heads: BinaryHeap<Reverse<(T, usize)>>,
@@ -21,17 +21,17 @@ pub struct Interleaving<T> {
     missing: Vec<usize>,
 }
 
-impl<T: Ord + Serialize + DeserializeOwned> Interleaving<T> {
-    pub fn new(crew: &Crew) -> Self {
-        let queues = crew.ranks().map(|_| (VecDeque::new(), false)).collect();
-        Self { crew: crew.clone(), queues, heads: BinaryHeap::new(), missing: crew.ranks().collect() }
+impl<T: Ord + Serialize + DeserializeOwned> SortedMerge<T> {
+    pub fn new(comm: &Communicator) -> Self {
+        let queues = comm.ranks().map(|_| (VecDeque::new(), false)).collect();
+        Self { comm: comm.clone(), queues, heads: BinaryHeap::new(), missing: comm.ranks().collect() }
     }
 
     /// The least of the workers' next items, and whether it is this worker's. `own` gives this worker's, and may be
     /// called ahead of need. It is collective.
     #[inline]
     pub fn next(&mut self, mut own: impl FnMut() -> Result<Option<T>>) -> Result<Option<(T, bool)>> {
-        if self.crew.is_alone() {
+        if self.comm.is_single() {
             return Ok(own()?.map(|item| (item, true)));
         }
         while let Some(&worker) = self.missing.last() {
@@ -45,15 +45,15 @@ impl<T: Ord + Serialize + DeserializeOwned> Interleaving<T> {
         }
         let Some(Reverse((item, worker))) = self.heads.pop() else { return Ok(None) };
         self.missing.push(worker);
-        Ok(Some((item, worker == self.crew.rank())))
+        Ok(Some((item, worker == self.comm.rank())))
     }
 
     fn refill(&mut self, own: &mut impl FnMut() -> Result<Option<T>>) -> Result<()> {
-        let (queue, ended) = &self.queues[self.crew.rank()];
-        let room = if *ended { 0 } else { AHEAD - queue.len() };
+        let (queue, ended) = &self.queues[self.comm.rank()];
+        let room = if *ended { 0 } else { MAX_BUFFERED - queue.len() };
         let items = std::iter::from_fn(|| own().transpose()).take(room).collect::<Result<Vec<T>>>()?;
         let ended = *ended || items.len() < room;
-        for (queue, (items, ended)) in self.queues.iter_mut().zip(self.crew.gather((items, ended))?) {
+        for (queue, (items, ended)) in self.queues.iter_mut().zip(self.comm.all_gather((items, ended))?) {
             queue.0.extend(items);
             queue.1 = ended;
         }
@@ -71,11 +71,11 @@ mod tests {
     fn every_worker_sees_all_items_in_order_however_unevenly_they_are_spread() {
         // The last worker has none, and the second has long runs.
         let owner = |item: u32| usize::from(item / 10_000 % 2 == 1 || item.is_multiple_of(7));
-        threads::run(3, |crew| {
+        threads::run(3, |comm| {
             let (mut own, mut all) =
-                ((0..40_000).filter(|item| owner(*item) == crew.rank()), Interleaving::new(&crew));
+                ((0..40_000).filter(|item| owner(*item) == comm.rank()), SortedMerge::new(&comm));
             let merged = std::iter::from_fn(|| all.next(|| Ok(own.next())).unwrap());
-            assert!(merged.eq((0..40_000).map(|item| (item, owner(item) == crew.rank()))));
+            assert!(merged.eq((0..40_000).map(|item| (item, owner(item) == comm.rank()))));
         });
     }
 }

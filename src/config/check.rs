@@ -5,14 +5,14 @@ use std::ops::RangeInclusive;
 
 use super::Settings;
 use super::learning::Backend;
-use super::sections::{Format, Reading};
-use super::units::Device;
-use crate::features::Kind;
+use super::sections::{InputFormat, ReadOptions};
+use super::units::DeviceSetting;
+use crate::features::FeatureKind;
 use crate::types::Span;
 
 /// What the settings are about to be used for, which decides what must be set.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Purpose {
+pub enum SettingsPurpose {
     /// Train from Kafka.
     Train,
     /// Train from three logs.
@@ -27,18 +27,18 @@ pub enum Purpose {
     Sample,
 }
 
-pub struct Fault {
+pub struct InvalidSetting {
     pub key: String,
     pub message: String,
 }
 
-type Checked = Result<(), Fault>;
+type CheckResult = Result<(), InvalidSetting>;
 
-fn require(holds: bool, key: impl Display, message: impl Display) -> Checked {
-    if holds { Ok(()) } else { Err(Fault { key: key.to_string(), message: message.to_string() }) }
+fn require(holds: bool, key: impl Display, message: impl Display) -> CheckResult {
+    if holds { Ok(()) } else { Err(InvalidSetting { key: key.to_string(), message: message.to_string() }) }
 }
 
-fn within<T: PartialOrd + Display>(key: impl Display, value: T, range: RangeInclusive<T>) -> Checked {
+fn within<T: PartialOrd + Display>(key: impl Display, value: T, range: RangeInclusive<T>) -> CheckResult {
     require(
         range.contains(&value),
         key,
@@ -47,14 +47,17 @@ fn within<T: PartialOrd + Display>(key: impl Display, value: T, range: RangeIncl
 }
 
 impl Settings {
-    pub(super) fn check(&self, purpose: Purpose) -> Checked {
-        if !matches!(purpose, Purpose::ReplayJoined | Purpose::Score | Purpose::Sample) {
+    pub(super) fn check(&self, purpose: SettingsPurpose) -> CheckResult {
+        if !matches!(
+            purpose,
+            SettingsPurpose::ReplayJoined | SettingsPurpose::Score | SettingsPurpose::Sample
+        ) {
             self.check_join(purpose)?;
         }
-        if !matches!(purpose, Purpose::Join | Purpose::Sample) {
+        if !matches!(purpose, SettingsPurpose::Join | SettingsPurpose::Sample) {
             require(!self.features.is_empty(), "features", "name at least one, like item_id = \"id\"")?;
         }
-        check_reading("joined", &self.joined.reading())?;
+        check_reading("joined", &self.joined.read_options())?;
         let is_http = |url: &String| url.starts_with("http://") || url.starts_with("https://");
         let message = "write it like \"https://registry.example.com:8081\"";
         require(self.registry.url.iter().all(is_http), "registry.url", message)?;
@@ -62,11 +65,11 @@ impl Settings {
         self.check_ranges()
     }
 
-    fn check_join(&self, purpose: Purpose) -> Checked {
+    fn check_join(&self, purpose: SettingsPurpose) -> CheckResult {
         let sections = [
-            ("exposure", self.exposure.reading(), &self.exposure.topic),
-            ("click", self.click.reading(), &self.click.topic),
-            ("conversion", self.conversion.reading(), &self.conversion.topic),
+            ("exposure", self.exposure.read_options(), &self.exposure.topic),
+            ("click", self.click.read_options(), &self.click.topic),
+            ("conversion", self.conversion.read_options(), &self.conversion.topic),
         ];
         let sections = &sections[usize::from(!self.has_exposures())..];
         for (at, (name, reading, topics)) in sections.iter().enumerate() {
@@ -84,7 +87,7 @@ impl Settings {
                 let message = "is also read for events; choose a topic of its own";
                 require(self.rejected.topic.as_ref() != Some(topic), "rejected.topic", message)?;
                 let sharing = sections[..at].iter().filter(|other| other.2.contains(topic));
-                for (_, other, _) in sharing.filter(|_| purpose == Purpose::Train) {
+                for (_, other, _) in sharing.filter(|_| purpose == SettingsPurpose::Train) {
                     self.check_shared_topic(name, reading, other)?;
                 }
             }
@@ -105,10 +108,10 @@ impl Settings {
         require(self.train.epochs == 1, "train.epochs", "more than one epoch needs `replay --joined`")
     }
 
-    fn check_shared_topic(&self, name: &str, one: &Reading, other: &Reading) -> Checked {
+    fn check_shared_topic(&self, name: &str, one: &ReadOptions, other: &ReadOptions) -> CheckResult {
         let message = "another kind of event has the same topic; tell them apart with `where`";
         require(one.only != other.only, format_args!("{name}.topic"), message)?;
-        let ours = one.schema.is_none() && matches!(one.format, Format::Avro | Format::Protobuf);
+        let ours = one.schema.is_none() && matches!(one.format, InputFormat::Avro | InputFormat::Protobuf);
         let alike =
             (&one.schema, &one.message, one.framing) == (&other.schema, &other.message, other.framing);
         let message =
@@ -116,7 +119,7 @@ impl Settings {
         require(self.registry.url.is_some() || (alike && !ours), format_args!("{name}.schema"), message)
     }
 
-    fn check_features(&self) -> Checked {
+    fn check_features(&self) -> CheckResult {
         let labels = [&self.joined.click, &self.joined.conversion, "click_time", "conversion_time"];
         require(labels[0] != labels[1], "joined.conversion", "is the same field as joined.click")?;
         for (name, feature) in &self.features {
@@ -125,13 +128,13 @@ impl Settings {
             require(!labels.contains(&name.as_str()), &key, message)?;
             require(!name.is_empty() && !name.contains('\0'), &key, "is not a usable field name")?;
             within(format_args!("{key}.dim"), feature.dim.unwrap_or(1), 1..=1024)?;
-            let fits = feature.separator.is_none() || feature.kind == Kind::Ids;
+            let fits = feature.separator.is_none() || feature.kind == FeatureKind::Ids;
             require(fits, format_args!("{key}.separator"), "applies only to kind \"ids\"")?;
         }
         Ok(())
     }
 
-    fn check_ranges(&self) -> Checked {
+    fn check_ranges(&self) -> CheckResult {
         let Self { model, train, .. } = self;
         within("model.dim", model.dim, 1..=1024)?;
         require(model.hidden.len() <= 16, "model.hidden", "has more than 16 layers")?;
@@ -149,7 +152,7 @@ impl Settings {
         within("train.embedding_learning_rate", train.embedding_rate(), 0.0..=10.0)?;
         within("train.averaging", train.averaging, 0.0..=1.0)?;
         within("train.threads", train.threads.unwrap_or(1), 1..=1024)?;
-        let on_gpu = matches!(train.device, Device::Cuda(_) | Device::Metal);
+        let on_gpu = matches!(train.device, DeviceSetting::Cuda(_) | DeviceSetting::Metal);
         require(
             !(on_gpu && train.backend == Backend::Fused),
             "train.backend",
@@ -169,10 +172,10 @@ impl Settings {
     }
 }
 
-fn check_reading(section: &str, reading: &Reading) -> Checked {
+fn check_reading(section: &str, reading: &ReadOptions) -> CheckResult {
     let message = "names the columns of CSV or TSV, but `format` is \"json\"";
     require(
-        reading.columns.is_empty() || reading.format != Format::Json,
+        reading.columns.is_empty() || reading.format != InputFormat::Json,
         format_args!("{section}.columns"),
         message,
     )?;
@@ -184,7 +187,7 @@ fn check_reading(section: &str, reading: &Reading) -> Checked {
     require(targets.len() == reading.rename.len(), format_args!("{section}.rename"), message)
 }
 
-fn check_topic(key: impl Display, topic: &str) -> Checked {
+fn check_topic(key: impl Display, topic: &str) -> CheckResult {
     let legal = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
     let message = "a topic's name has 1 to 249 letters, digits, dots, underscores and hyphens";
     require((1..=249).contains(&topic.len()) && topic.chars().all(legal), key, message)

@@ -5,7 +5,7 @@ use std::fmt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::units::{Device, Size};
+use super::units::{ByteSize, DeviceSetting};
 use crate::types::{EventTime, Span};
 
 /// In the order of the paper's table.
@@ -34,7 +34,8 @@ impl fmt::Display for EstimatorName {
 /// The towers and their loss.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Model {
+#[schemars(rename = "Model")]
+pub struct ModelSettings {
     pub estimator: EstimatorName,
     /// The width of an embedding.
     pub dim: usize,
@@ -54,7 +55,7 @@ pub struct Model {
     pub imputation_l2: f32,
 }
 
-impl Default for Model {
+impl Default for ModelSettings {
     fn default() -> Self {
         Self {
             estimator: EstimatorName::MultiDr,
@@ -72,7 +73,8 @@ impl Default for Model {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Optimizer {
+#[schemars(rename = "Optimizer")]
+pub enum EmbeddingOptimizer {
     Adagrad,
     Adam,
 }
@@ -97,7 +99,8 @@ pub enum Precision {
 /// Batches, optimisers and hardware.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Train {
+#[schemars(rename = "Train")]
+pub struct TrainSettings {
     /// Samples and corrections per step.
     pub batch: usize,
     pub seed: u64,
@@ -105,7 +108,7 @@ pub struct Train {
     pub epochs: u32,
     /// Adam's rate for the towers.
     pub learning_rate: f32,
-    pub embedding_optimizer: Optimizer,
+    pub embedding_optimizer: EmbeddingOptimizer,
     /// By default 0.15 for Adagrad, and `learning_rate` for Adam.
     pub embedding_learning_rate: Option<f32>,
     /// The least rate at which the published weights follow the live ones.
@@ -114,35 +117,35 @@ pub struct Train {
     pub max_wait: Option<Span>,
     pub precision: Precision,
     pub backend: Backend,
-    pub device: Device,
+    pub device: DeviceSetting,
     /// Threads for decoding and for the step. By default, one per core.
     pub threads: Option<usize>,
 }
 
-impl Default for Train {
+impl Default for TrainSettings {
     fn default() -> Self {
         Self {
             batch: 1024,
             seed: 0,
             epochs: 1,
             learning_rate: 2e-3,
-            embedding_optimizer: Optimizer::Adagrad,
+            embedding_optimizer: EmbeddingOptimizer::Adagrad,
             embedding_learning_rate: None,
             averaging: 0.002,
             max_wait: None,
             precision: Precision::F32,
             backend: Backend::Auto,
-            device: Device::Auto,
+            device: DeviceSetting::Auto,
             threads: None,
         }
     }
 }
 
-impl Train {
+impl TrainSettings {
     pub fn embedding_rate(&self) -> f32 {
         self.embedding_learning_rate.unwrap_or(match self.embedding_optimizer {
-            Optimizer::Adagrad => 0.15,
-            Optimizer::Adam => self.learning_rate,
+            EmbeddingOptimizer::Adagrad => 0.15,
+            EmbeddingOptimizer::Adam => self.learning_rate,
         })
     }
 }
@@ -150,24 +153,25 @@ impl Train {
 /// Which ids have a row, and where the rows live.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Embedding {
+#[schemars(rename = "Embedding")]
+pub struct EmbeddingSettings {
     /// An id gets its own row at this many sightings.
     pub admit: u32,
     /// An id that is not seen for this long, in event time, is forgotten.
     pub ttl: Option<Span>,
     /// Past this budget, the rows used longest ago live in RocksDB.
-    pub memory: Size,
+    pub memory: ByteSize,
 }
 
-impl Embedding {
+impl EmbeddingSettings {
     /// Rows last seen before this have expired, once training has reached `clock`.
-    pub fn horizon(&self, clock: EventTime) -> EventTime {
+    pub fn expiry_cutoff(&self, clock: EventTime) -> EventTime {
         self.ttl.map_or(EventTime::MIN, |ttl| clock - ttl)
     }
 }
 
-impl Default for Embedding {
+impl Default for EmbeddingSettings {
     fn default() -> Self {
-        Self { admit: 1, ttl: None, memory: Size(4_000_000_000) }
+        Self { admit: 1, ttl: None, memory: ByteSize(4_000_000_000) }
     }
 }

@@ -6,13 +6,13 @@ use std::path::Path;
 use serde_json::{Map, Value};
 use toml::de::{DeTable, DeValue};
 
-use super::check::{Fault, Purpose};
+use super::check::{InvalidSetting, SettingsPurpose};
 use super::learning::{Backend, EstimatorName};
-use super::units::Device;
+use super::units::DeviceSetting;
 use super::{Settings, environment};
 use crate::types::{Error, Result, nearest};
 
-const LARGEST_FILE: u64 = 1 << 20;
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// Tables whose keys are users' names, in which a dot is part of the name.
 const DOTTED: [&str; 4] = ["kafka", "features", "where", "rename"];
@@ -24,9 +24,9 @@ pub fn read_text(path: &Path, what: &str) -> Result<String> {
     let name = path.display();
     let mut bytes = Vec::new();
     std::fs::File::open(path)
-        .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
         .map_err(|error| Error::Settings(format!("cannot read the {what} in {name}: {error}")))?;
-    if bytes.len() as u64 > LARGEST_FILE {
+    if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(Error::Settings(format!("{name} is over 1 MiB, too large for a {what} file")));
     }
     let encoding = match bytes[..] {
@@ -47,11 +47,11 @@ pub fn read_text(path: &Path, what: &str) -> Result<String> {
 }
 
 impl Settings {
-    pub fn load(path: &Path, overrides: &[String], purpose: Purpose) -> Result<Self> {
+    pub fn load(path: &Path, overrides: &[String], purpose: SettingsPurpose) -> Result<Self> {
         Self::parse(&path.display().to_string(), &read_text(path, "settings")?, overrides, purpose)
     }
 
-    pub fn parse(name: &str, text: &str, overrides: &[String], purpose: Purpose) -> Result<Self> {
+    pub fn parse(name: &str, text: &str, overrides: &[String], purpose: SettingsPurpose) -> Result<Self> {
         let at_line = |line, message: &str| Error::Settings(format!("{name}, line {line}: {message}"));
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let text = environment::expand(&text, |name| std::env::var(name).ok())
@@ -71,9 +71,10 @@ impl Settings {
     pub fn for_reading(&self, overrides: &[String]) -> Result<Self> {
         let mut stored = self.clone();
         (stored.train.backend, stored.train.device, stored.train.threads) =
-            (Backend::Auto, Device::Auto, None);
+            (Backend::Auto, DeviceSetting::Auto, None);
         let tree = serde_json::to_value(stored).map_err(|error| Error::Settings(error.to_string()))?;
-        let settings = build(tree, overrides, Purpose::Score, |_| "the checkpoint's settings".into())?;
+        let settings =
+            build(tree, overrides, SettingsPurpose::Score, |_| "the checkpoint's settings".into())?;
         match settings.changes_from(self, false).next() {
             Some(change) => Err(Error::Settings(format!("--set cannot change a trained model: {change}"))),
             None => Ok(settings),
@@ -84,8 +85,8 @@ impl Settings {
 fn build(
     mut tree: Value,
     overrides: &[String],
-    purpose: Purpose,
-    place: impl Fn(&Fault) -> String,
+    purpose: SettingsPurpose,
+    place: impl Fn(&InvalidSetting) -> String,
 ) -> Result<Settings> {
     join_dotted_names(&mut tree);
     let keys = overrides.iter().map(|flag| set(&mut tree, flag)).collect::<Result<Vec<_>>>()?;
@@ -182,7 +183,7 @@ fn is_text(key: &str) -> bool {
 }
 
 /// Serde lists what it expected between backticks, after the word that it did not know.
-fn explain(error: &serde_path_to_error::Error<serde_json::Error>) -> Fault {
+fn explain(error: &serde_path_to_error::Error<serde_json::Error>) -> InvalidSetting {
     let message = error.inner().to_string();
     let mut words = message.split('`').skip(1).step_by(2);
     let what = [("unknown field", "setting"), ("unknown variant", "value")];
@@ -196,7 +197,7 @@ fn explain(error: &serde_path_to_error::Error<serde_json::Error>) -> Fault {
             .replace("u64", "a whole number")
             .replace("u32", "a whole number"),
     };
-    Fault { key: error.path().to_string(), message }
+    InvalidSetting { key: error.path().to_string(), message }
 }
 
 /// Where the file sets `key`, or else the nearest table above it.

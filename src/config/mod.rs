@@ -17,49 +17,53 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use self::check::Purpose;
-use self::learning::Model;
-pub use self::learning::{Backend, Embedding, EstimatorName, Optimizer, Precision, Train};
+pub use self::check::SettingsPurpose;
+use self::learning::ModelSettings;
+pub use self::learning::{
+    Backend, EmbeddingOptimizer, EmbeddingSettings, EstimatorName, Precision, TrainSettings,
+};
 pub use self::load::read_text;
-pub use self::sections::{Format, Framing, Reading};
-pub use self::units::{Device, Names, Scalar, Size};
-use crate::features::Feature;
+use self::sections::{ClickSettings, ConversionSettings, ExposureSettings, JoinedSettings};
+pub use self::sections::{Framing, InputFormat, ReadOptions};
+pub use self::units::{ByteSize, DeviceSetting, NameList, ScalarText};
+use crate::features::FeatureSettings;
 use crate::types::Span;
 
 /// The settings of postclick.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
-    pub exposure: sections::Exposure,
-    pub click: sections::Click,
-    pub conversion: sections::Conversion,
-    pub joined: sections::Joined,
-    pub join: Join,
+    pub exposure: ExposureSettings,
+    pub click: ClickSettings,
+    pub conversion: ConversionSettings,
+    pub joined: JoinedSettings,
+    pub join: JoinSettings,
     /// Fields of the exposure. A dot reaches into a nested object.
-    pub features: BTreeMap<String, Feature>,
-    pub model: Model,
-    pub train: Train,
-    pub embedding: Embedding,
-    pub checkpoint: Checkpoint,
-    pub rejected: Rejected,
-    pub source: Source,
+    pub features: BTreeMap<String, FeatureSettings>,
+    pub model: ModelSettings,
+    pub train: TrainSettings,
+    pub embedding: EmbeddingSettings,
+    pub checkpoint: CheckpointSettings,
+    pub rejected: RejectedSettings,
+    pub source: SourceSettings,
     /// Passed to librdkafka as they are. They may hold passwords, so they are never stored.
     #[serde(skip_serializing)]
     #[schemars(!skip_serializing)]
-    pub kafka: BTreeMap<String, Scalar>,
+    pub kafka: BTreeMap<String, ScalarText>,
     #[serde(skip_serializing)]
     #[schemars(!skip_serializing)]
-    pub registry: Registry,
+    pub registry: RegistrySettings,
 }
 
 /// A schema registry with Confluent's API. It may hold a password, so it is never stored.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Registry {
+#[schemars(rename = "Registry")]
+pub struct RegistrySettings {
     pub url: Option<String>,
     /// For basic authentication.
-    pub username: Option<Scalar>,
-    pub password: Option<Scalar>,
+    pub username: Option<ScalarText>,
+    pub password: Option<ScalarText>,
     /// Certificates to trust, in PEM, instead of the system's.
     pub ca_file: Option<PathBuf>,
 }
@@ -67,7 +71,8 @@ pub struct Registry {
 /// The join's rules of time.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Join {
+#[schemars(rename = "Join")]
+pub struct JoinSettings {
     /// A click counts this long after its exposure; then the sample is trained.
     pub window: Span,
     /// A conversion counts this long after its click.
@@ -77,17 +82,17 @@ pub struct Join {
     /// How far one producer's clock may be behind another's.
     pub skew: Span,
     /// Past this budget, the join's state lives in RocksDB.
-    pub memory: Size,
+    pub memory: ByteSize,
 }
 
-impl Default for Join {
+impl Default for JoinSettings {
     fn default() -> Self {
         Self {
             window: Span::seconds(600),
             attribution: Span::seconds(86_400),
             disorder: Span::seconds(30),
             skew: Span::seconds(5),
-            memory: Size(1_000_000_000),
+            memory: ByteSize(1_000_000_000),
         }
     }
 }
@@ -95,7 +100,8 @@ impl Default for Join {
 /// Where and how often the trainer's state is saved.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Checkpoint {
+#[schemars(rename = "Checkpoint")]
+pub struct CheckpointSettings {
     pub dir: PathBuf,
     /// Wall-clock time between checkpoints.
     pub every: Span,
@@ -103,7 +109,7 @@ pub struct Checkpoint {
     pub keep: usize,
 }
 
-impl Default for Checkpoint {
+impl Default for CheckpointSettings {
     fn default() -> Self {
         Self { dir: "checkpoints/default".into(), every: Span::seconds(60), keep: 3 }
     }
@@ -112,7 +118,8 @@ impl Default for Checkpoint {
 /// Where rejected events are kept, byte for byte with their cause.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Rejected {
+#[schemars(rename = "Rejected")]
+pub struct RejectedSettings {
     /// A JSON Lines file to append to.
     pub file: Option<PathBuf>,
     /// A dead-letter topic.
@@ -122,7 +129,8 @@ pub struct Rejected {
 /// What to make of silence, wrong clocks and lost data.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct Source {
+#[schemars(rename = "Source")]
+pub struct SourceSettings {
     /// An event dated further than this ahead of the wall clock is rejected.
     pub max_ahead: Span,
     /// A partition that has been at its end this long no longer holds the watermark back.
@@ -133,7 +141,7 @@ pub struct Source {
     pub allow_data_loss: bool,
 }
 
-impl Default for Source {
+impl Default for SourceSettings {
     fn default() -> Self {
         Self {
             max_ahead: Span::seconds(86_400),
@@ -147,10 +155,10 @@ impl Default for Source {
 impl Settings {
     /// Without them, each click stands for its own exposure, and only CVR is learned.
     pub fn has_exposures(&self) -> bool {
-        self.click.time.is_none() || self.exposure != sections::Exposure::default()
+        self.click.time.is_none() || self.exposure != ExposureSettings::default()
     }
 
-    pub fn dim_of(&self, feature: &Feature) -> usize {
+    pub fn dim_of(&self, feature: &FeatureSettings) -> usize {
         feature.dim.unwrap_or(self.model.dim)
     }
 }

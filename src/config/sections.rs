@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::units::Names;
+use super::units::NameList;
 use crate::types::DecimalMark;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Format {
+#[schemars(rename = "Format")]
+pub enum InputFormat {
     /// Told from the first bytes of each file or record.
     #[default]
     Auto,
@@ -35,24 +36,24 @@ pub enum Framing {
     None,
 }
 
-/// Declares `Reading`, and sections that have its fields beside their own. Serde's `flatten` would do, but
+/// Declares `ReadOptions`, and sections that have its fields beside their own. Serde's `flatten` would do, but
 /// cannot refuse unknown keys.
 macro_rules! sections {
-    (Reading $options:tt $($(#[$about:meta])* $name:ident $own:tt)*) => {
+    (ReadOptions $options:tt $($(#[$about:meta])* $name:ident $own:tt)*) => {
         sections!(@reading $options);
         $(sections!(@section $(#[$about])* $name $own $options);)*
     };
     (@reading { $($(#[$meta:meta])* $option:ident: $kind:ty,)* }) => {
         /// What the four sections have in common.
         #[derive(Clone, Debug, Default, Serialize)]
-        pub struct Reading { $($(#[$meta])* pub $option: $kind,)* }
+        pub struct ReadOptions { $($(#[$meta])* pub $option: $kind,)* }
     };
     (@section $(#[$about:meta])* $name:ident
         { $($(#[$own_meta:meta])* $own:ident: $own_kind:ty = $default:expr,)* }
         { $($(#[$meta:meta])* $option:ident: $kind:ty,)* }
     ) => {
-        $(#[$about])*
         #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+        $(#[$about])*
         #[serde(default, deny_unknown_fields)]
         pub struct $name {
             $($(#[$own_meta])* pub $own: $own_kind,)*
@@ -66,23 +67,23 @@ macro_rules! sections {
         }
 
         impl $name {
-            pub fn reading(&self) -> Reading {
-                Reading { $($option: self.$option.clone(),)* }
+            pub fn read_options(&self) -> ReadOptions {
+                ReadOptions { $($option: self.$option.clone(),)* }
             }
         }
     };
 }
 
 sections! {
-    Reading {
+    ReadOptions {
         /// The field that holds the event's time.
         time: Option<String>,
-        format: Format,
+        format: InputFormat,
         /// Names for the columns of a file with no header.
-        columns: Names,
+        columns: NameList,
         /// Only events whose fields have these values are of this kind.
         #[serde(rename = "where")]
-        only: BTreeMap<String, Names>,
+        only: BTreeMap<String, NameList>,
         /// From a field's name in the events to its name in these settings.
         rename: BTreeMap<String, String>,
         /// A strftime pattern, the unit of an epoch time ("s", "ms", "us" or "ns"), or "excel".
@@ -90,9 +91,9 @@ sections! {
         /// The zone of times that name none. UTC by default.
         timezone: Option<String>,
         /// Spellings of a missing value, beside JSON's null and empty text.
-        null: Names,
+        null: NameList,
         /// Fields that hold a list with an event for each item.
-        unroll: Names,
+        unroll: NameList,
         /// The encoding of text files, like "windows-1252". By default it is detected.
         encoding: Option<String>,
         /// The decimal mark of numbers that are written as text. By default it is detected.
@@ -105,31 +106,35 @@ sections! {
     }
 
     /// How exposures are read. Leave it out if there are only clicks and conversions.
-    Exposure {
+    #[schemars(rename = "Exposure")]
+    ExposureSettings {
         /// One topic, or several.
-        topic: Names = "exposures".into(),
+        topic: NameList = "exposures".into(),
         /// Fields that identify an exposure. The same id again within the window is a duplicate.
-        id: Names = Names::default(),
+        id: NameList = NameList::default(),
     }
 
     /// How clicks are read.
-    Click {
+    #[schemars(rename = "Click")]
+    ClickSettings {
         /// One topic, or several.
-        topic: Names = "clicks".into(),
+        topic: NameList = "clicks".into(),
         /// Fields that a click shares with its exposure.
-        key: Names = Names::default(),
+        key: NameList = NameList::default(),
     }
 
     /// How conversions are read.
-    Conversion {
+    #[schemars(rename = "Conversion")]
+    ConversionSettings {
         /// One topic, or several.
-        topic: Names = "conversions".into(),
+        topic: NameList = "conversions".into(),
         /// Fields that a conversion shares with its exposure.
-        key: Names = Names::default(),
+        key: NameList = NameList::default(),
     }
 
     /// How rows that already carry their labels are read.
-    Joined {
+    #[schemars(rename = "Joined")]
+    JoinedSettings {
         /// The field that says whether the row was clicked.
         click: String = "click".into(),
         /// The field that says whether the row converted.
@@ -137,7 +142,7 @@ sections! {
     }
 }
 
-impl Reading {
+impl ReadOptions {
     /// What the events call the field that the settings know by this name.
     pub fn source_of<'a>(&'a self, name: &'a str) -> &'a str {
         self.rename.iter().find(|(_, new)| *new == name).map_or(name, |(old, _)| old)

@@ -1,7 +1,7 @@
 //! What the settings say of each stream.
 
 use super::Settings;
-use super::sections::Reading;
+use super::sections::ReadOptions;
 use crate::types::Stream;
 
 impl Stream {
@@ -29,11 +29,11 @@ impl Stream {
         self.topics(settings).first().map_or("", String::as_str)
     }
 
-    pub fn reading(self, settings: &Settings) -> Reading {
+    pub fn read_options(self, settings: &Settings) -> ReadOptions {
         match self {
-            Self::Exposure => settings.exposure.reading(),
-            Self::Click => settings.click.reading(),
-            Self::Conversion => settings.conversion.reading(),
+            Self::Exposure => settings.exposure.read_options(),
+            Self::Click => settings.click.read_options(),
+            Self::Conversion => settings.conversion.read_options(),
         }
     }
 }

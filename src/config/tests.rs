@@ -1,4 +1,4 @@
-use super::check::Purpose;
+use super::check::SettingsPurpose;
 use super::*;
 
 const JOINED: &str = "[features]\nitem = \"id\"\n";
@@ -12,7 +12,8 @@ impl Settings {
 
 fn parse(text: &str, overrides: &[&str]) -> Result<Settings, String> {
     let overrides: Vec<_> = overrides.iter().map(|flag| flag.to_string()).collect();
-    Settings::parse("shop.toml", text, &overrides, Purpose::ReplayJoined).map_err(|error| error.to_string())
+    Settings::parse("shop.toml", text, &overrides, SettingsPurpose::ReplayJoined)
+        .map_err(|error| error.to_string())
 }
 
 #[test]

@@ -12,9 +12,9 @@ use crate::types::Span;
 
 /// An amount of memory, written like `512MB` or `2GiB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Size(pub usize);
+pub struct ByteSize(pub usize);
 
-impl FromStr for Size {
+impl FromStr for ByteSize {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -31,7 +31,7 @@ impl FromStr for Size {
     }
 }
 
-impl fmt::Display for Size {
+impl fmt::Display for ByteSize {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let units = [("GB", 1_000_000_000), ("MB", 1_000_000), ("kB", 1000)];
         let (unit, size) =
@@ -42,14 +42,14 @@ impl fmt::Display for Size {
 
 /// Where the towers run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Device {
+pub enum DeviceSetting {
     Auto,
     Cpu,
     Cuda(usize),
     Metal,
 }
 
-impl FromStr for Device {
+impl FromStr for DeviceSetting {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -64,7 +64,7 @@ impl FromStr for Device {
     }
 }
 
-impl fmt::Display for Device {
+impl fmt::Display for DeviceSetting {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Auto => f.write_str("auto"),
@@ -77,7 +77,7 @@ impl fmt::Display for Device {
 
 /// Stores a type as the text that its `Display` writes and its `FromStr` reads.
 macro_rules! written_as_text {
-    ($name:ident, $pattern:literal) => {
+    ($name:ident, $schema_name:literal, $pattern:literal) => {
         impl Serialize for $name {
             fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
@@ -86,13 +86,13 @@ macro_rules! written_as_text {
 
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                Scalar::deserialize(deserializer)?.0.parse().map_err(D::Error::custom)
+                ScalarText::deserialize(deserializer)?.0.parse().map_err(D::Error::custom)
             }
         }
 
         impl JsonSchema for $name {
             fn schema_name() -> Cow<'static, str> {
-                stringify!($name).into()
+                $schema_name.into()
             }
 
             fn json_schema(_: &mut SchemaGenerator) -> Schema {
@@ -102,16 +102,17 @@ macro_rules! written_as_text {
     };
 }
 
-written_as_text!(Span, r"^([0-9.]+ ?[a-z]+ ?)+$");
-written_as_text!(Size, r"^[0-9.]+ ?[A-Za-z]+$");
-written_as_text!(Device, r"^(auto|cpu|metal|cuda(:[0-9]+)?)$");
+written_as_text!(Span, "Span", r"^([0-9.]+ ?[a-z]+ ?)+$");
+written_as_text!(ByteSize, "Size", r"^[0-9.]+ ?[A-Za-z]+$");
+written_as_text!(DeviceSetting, "Device", r"^(auto|cpu|metal|cuda(:[0-9]+)?)$");
 
 /// A string, number or boolean, kept as its text.
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 #[schemars(extend("type" = ["string", "number", "boolean"]))]
-pub struct Scalar(pub String);
+#[schemars(rename = "Scalar")]
+pub struct ScalarText(pub String);
 
-impl Scalar {
+impl ScalarText {
     fn of(value: serde_json::Value) -> Result<Self, &'static str> {
         match value {
             serde_json::Value::String(text) => Ok(Self(text)),
@@ -121,7 +122,7 @@ impl Scalar {
     }
 }
 
-impl<'de> Deserialize<'de> for Scalar {
+impl<'de> Deserialize<'de> for ScalarText {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Self::of(Deserialize::deserialize(deserializer)?).map_err(D::Error::custom)
     }
@@ -133,15 +134,16 @@ impl<'de> Deserialize<'de> for Scalar {
     "type" = ["array", "string", "number", "boolean"],
     "items" = { "type": ["string", "number", "boolean"] }
 ))]
-pub struct Names(pub Vec<String>);
+#[schemars(rename = "Names")]
+pub struct NameList(pub Vec<String>);
 
-impl From<&str> for Names {
+impl From<&str> for NameList {
     fn from(name: &str) -> Self {
         Self(vec![name.into()])
     }
 }
 
-impl std::ops::Deref for Names {
+impl std::ops::Deref for NameList {
     type Target = [String];
 
     fn deref(&self) -> &[String] {
@@ -149,13 +151,13 @@ impl std::ops::Deref for Names {
     }
 }
 
-impl<'de> Deserialize<'de> for Names {
+impl<'de> Deserialize<'de> for NameList {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let values = match Deserialize::deserialize(deserializer)? {
             serde_json::Value::Array(values) => values,
             value => vec![value],
         };
-        let names = values.into_iter().map(|value| Scalar::of(value).map(|scalar| scalar.0));
+        let names = values.into_iter().map(|value| ScalarText::of(value).map(|scalar| scalar.0));
         names.collect::<Result<_, _>>().map(Self).map_err(D::Error::custom)
     }
 }

@@ -6,14 +6,14 @@
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::debias::Terms;
-use super::eval_set::Sheet;
+use super::debias::DebiasTerms;
+use super::eval_set::EvalSet;
 use super::measure::Task;
 use crate::model::{cross_entropy, weighted_auc};
-use crate::types::Draw;
+use crate::types::RngKey;
 
 /// The AUC and log loss of each task, and then the IPW and DR log losses. NaN where undefined.
-pub type Resample = [f64; 8];
+pub type BootstrapSample = [f64; 8];
 
 /// From the 2.5th to the 97.5th percentile.
 pub type Interval = Option<[f64; 2]>;
@@ -25,7 +25,7 @@ pub struct TaskIntervals {
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
-pub struct Intervals {
+pub struct ConfidenceIntervals {
     pub ctr: TaskIntervals,
     pub cvr: TaskIntervals,
     pub ctcvr: TaskIntervals,
@@ -33,9 +33,9 @@ pub struct Intervals {
     pub dr_logloss: Interval,
 }
 
-impl Intervals {
+impl ConfidenceIntervals {
     /// A figure that is undefined in more than a few resamples has no interval.
-    pub fn of(resamples: &[Resample]) -> Self {
+    pub fn of(resamples: &[BootstrapSample]) -> Self {
         let interval = |figure: usize| {
             let mut values: Vec<f64> =
                 resamples.iter().map(|resample| resample[figure]).filter(|value| value.is_finite()).collect();
@@ -50,35 +50,35 @@ impl Intervals {
     }
 }
 
-struct Ranked {
+struct RankedPrediction {
     row: u32,
     prediction: f32,
     label: bool,
     loss: f32,
 }
 
-pub fn resample(sheet: &Sheet, terms: &[Terms], count: u32) -> Vec<Resample> {
+pub fn resample(eval_set: &EvalSet, terms: &[DebiasTerms], count: u32) -> Vec<BootstrapSample> {
     let ranked = Task::ALL.map(|task| {
         let point = |(row, line)| {
-            task.point(line).map(|(prediction, label)| Ranked {
+            task.point(line).map(|(prediction, label)| RankedPrediction {
                 row,
                 prediction,
                 label,
                 loss: cross_entropy(label.into(), prediction) as f32,
             })
         };
-        let mut points: Vec<_> = (0..).zip(&sheet.lines).filter(|_| count > 0).filter_map(point).collect();
+        let mut points: Vec<_> = (0..).zip(&eval_set.rows).filter(|_| count > 0).filter_map(point).collect();
         points.sort_unstable_by(|a, b| a.prediction.total_cmp(&b.prediction));
         points
     });
     let one = |number: u32| {
-        let draw = Draw::seeded(number.into());
+        let rng = RngKey::seeded(number.into());
         let unit = |row: u64, group: Option<u32>| group.map_or(2 * row, |group| 2 * u64::from(group) + 1);
         let draws: Vec<u8> =
-            (0..).zip(&sheet.lines).map(|(row, line)| poisson(draw.at(unit(row, line.group)))).collect();
+            (0..).zip(&eval_set.rows).map(|(row, line)| poisson(rng.at(unit(row, line.group)))).collect();
         let mut figures = [f64::NAN; 8];
         for (figures, points) in figures.chunks_mut(2).zip(&ranked) {
-            let times = |point: &Ranked| draws[point.row as usize];
+            let times = |point: &RankedPrediction| draws[point.row as usize];
             let (rows, loss) = points.iter().fold((0.0, 0.0), |(rows, loss), point| {
                 (rows + f64::from(times(point)), loss + f64::from(times(point)) * f64::from(point.loss))
             });
@@ -97,9 +97,9 @@ pub fn resample(sheet: &Sheet, terms: &[Terms], count: u32) -> Vec<Resample> {
 }
 
 /// With mean 1.
-fn poisson(draw: Draw) -> u8 {
+fn poisson(rng: RngKey) -> u8 {
     const CUMULATIVE: [f64; 8] =
         [0.367_879, 0.735_759, 0.919_699, 0.981_012, 0.996_340, 0.999_406, 0.999_917, 0.999_990];
-    let uniform = draw.uniform();
+    let uniform = rng.uniform();
     CUMULATIVE.iter().map(|limit| u8::from(uniform >= *limit)).sum()
 }

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::eval_set::{Line, Sheet};
+use super::eval_set::{EvalRow, EvalSet};
 use crate::model::cross_entropy;
 
 /// Propensities are floored at this share of their mean. It is lower than in training, as an estimate
@@ -10,13 +10,13 @@ use crate::model::cross_entropy;
 const FLOOR: f64 = 0.02;
 
 /// The propensities and imputed labels that the estimates rest on. Models that are compared share them.
-pub struct Reference {
+pub struct DebiasReference {
     /// For each row, o/p and the imputed label.
     rows: Vec<(f64, f64)>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
-pub struct Debiased {
+pub struct DebiasedMetrics {
     /// The self-normalised IPW estimate of the CVR log loss over all exposures.
     pub ipw_logloss: Option<f64>,
     /// The doubly robust estimate of the same.
@@ -29,45 +29,45 @@ pub struct Debiased {
 }
 
 /// One row's part in each estimate: o/p, o·e/p, and the doubly robust loss and label.
-pub type Terms = [f64; 4];
+pub type DebiasTerms = [f64; 4];
 
-impl Reference {
+impl DebiasReference {
     /// A model with no imputation tower imputes its own CVR. Rows that are all clicked were not selected
     /// by their clicks, so each stands for itself. Without a CTR, no row has a weight and nothing is estimated.
-    pub fn from(sheet: &Sheet) -> Self {
-        let all_clicked = sheet.lines.iter().all(|line| line.click);
-        let mean = sheet.lines.iter().map(|line| f64::from(line.prediction.ctr)).sum::<f64>()
-            / sheet.lines.len() as f64;
-        let row = |Line { click, prediction, .. }: &Line| {
+    pub fn from(eval_set: &EvalSet) -> Self {
+        let all_clicked = eval_set.rows.iter().all(|line| line.click);
+        let mean = eval_set.rows.iter().map(|line| f64::from(line.prediction.ctr)).sum::<f64>()
+            / eval_set.rows.len() as f64;
+        let row = |EvalRow { click, prediction, .. }: &EvalRow| {
             let propensity =
                 if all_clicked { 1.0 } else { f64::from(prediction.ctr).max(FLOOR * mean).max(1e-6) };
             let known = !prediction.ctr.is_nan();
             (f64::from(*click && known) / propensity, prediction.imputed.unwrap_or(prediction.cvr).into())
         };
-        Self { rows: sheet.lines.iter().map(row).collect() }
+        Self { rows: eval_set.rows.iter().map(row).collect() }
     }
 
     /// The sheet must have the rows of the one that this was made from.
-    pub fn terms(&self, sheet: &Sheet) -> Vec<Terms> {
-        let terms = |(line, (weight, m)): (&Line, &(f64, f64))| {
+    pub fn terms(&self, eval_set: &EvalSet) -> Vec<DebiasTerms> {
+        let terms = |(line, (weight, m)): (&EvalRow, &(f64, f64))| {
             let (r, q) = (f64::from(line.conversion), line.prediction.cvr);
             let label = m + weight * (r - m);
             [*weight, weight * cross_entropy(r, q), cross_entropy(label, q), label]
         };
-        sheet.lines.iter().zip(&self.rows).map(terms).collect()
+        eval_set.rows.iter().zip(&self.rows).map(terms).collect()
     }
 }
 
-impl Debiased {
+impl DebiasedMetrics {
     /// A warning, if the propensities do not fit the rows.
-    pub fn doubt(&self) -> Option<String> {
+    pub fn warning(&self) -> Option<String> {
         let weight = self.mean_weight.filter(|weight| *weight > 0.0 && (weight - 1.0).abs() > 0.2)?;
         Some(format!(
             "Distrust the estimates over all exposures: the mean of o/p is {weight:.2}, not near 1."
         ))
     }
 
-    pub fn of(sheet: &Sheet, terms: &[Terms]) -> Self {
+    pub fn of(eval_set: &EvalSet, terms: &[DebiasTerms]) -> Self {
         let [weight, ipw, dr, label] =
             std::array::from_fn(|at| terms.iter().map(|terms| terms[at]).sum::<f64>());
         let mean = |sum: f64| (!terms.is_empty()).then(|| sum / terms.len() as f64);
@@ -75,7 +75,7 @@ impl Debiased {
         Self {
             ipw_logloss: (weight > 0.0).then(|| ipw / weight),
             dr_logloss: estimate(dr),
-            mean: mean(sheet.lines.iter().map(|line| f64::from(line.prediction.cvr)).sum()),
+            mean: mean(eval_set.rows.iter().map(|line| f64::from(line.prediction.cvr)).sum()),
             dr_observed: estimate(label),
             mean_weight: mean(weight),
         }

@@ -7,10 +7,10 @@ mod measure;
 pub mod report;
 mod scoring;
 
-pub use self::debias::Reference;
-pub use self::eval_set::Sheet;
+pub use self::debias::DebiasReference;
+pub use self::eval_set::EvalSet;
 pub use self::measure::{Evaluation, measure};
-pub use self::scoring::{Rows, Scored, score};
+pub use self::scoring::{RowSource, ScoredRow, score};
 
 /// How many resamples the intervals rest on, unless the user says otherwise.
 pub const RESAMPLES: u32 = 200;

@@ -6,66 +6,71 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 
 use crate::config::Settings;
-use crate::ingest::files::{Entry, Scanner, Sorted};
+use crate::ingest::files::{FileScanner, ScannedRecord, SortedEvents};
 use crate::ingest::format::arrow;
-use crate::ingest::{Decoder, Keep, Reader, Rejected, Rejects, Role};
+use crate::ingest::{EventDecoder, KeepJson, RecordReader, RecordRole, RejectedRecord, RejectionLog};
 use crate::model::{Prediction, Predictor};
 use crate::state::Snapshot;
-use crate::types::{Body, EventTime, Result};
+use crate::types::{EventBody, EventTime, Result};
 
 /// Rows that are scored together.
 const BATCH: usize = 2048;
 
 /// A row's file and line.
-pub type Place = (u32, u64);
+pub type RowLocation = (u32, u64);
 
 #[derive(Clone)]
-pub enum Rows {
+pub enum RowSource {
     Files(Vec<PathBuf>),
     /// Joined rows that are decoded already.
-    Held(Sorted),
+    Decoded(SortedEvents),
     /// An object each.
     Json(Vec<String>),
     /// The pieces of a data frame.
     Arrow(Vec<RecordBatch>),
 }
 
-pub enum Scored<'a> {
-    Row { place: Place, body: &'a Body, prediction: Prediction },
-    Rejected(&'a Rejected),
+pub enum ScoredRow<'a> {
+    Row { location: RowLocation, body: &'a EventBody, prediction: Prediction },
+    Rejected(&'a RejectedRecord),
 }
 
-struct Queue<F> {
+struct ScoringQueue<F> {
     predictor: Predictor,
     each: F,
-    places: Vec<Place>,
-    bodies: Vec<Body>,
+    locations: Vec<RowLocation>,
+    bodies: Vec<EventBody>,
     /// Rejected rows wait their turn too, each with the number of good rows before it.
-    rejected: Vec<(usize, Rejected)>,
+    rejected: Vec<(usize, RejectedRecord)>,
 }
 
-impl<F: FnMut(Scored<'_>) -> Result<()>> Queue<F> {
-    fn push(&mut self, place: Place, body: Body) -> Result<()> {
-        self.places.push(place);
+impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
+    fn push(&mut self, place: RowLocation, body: EventBody) -> Result<()> {
+        self.locations.push(place);
         self.bodies.push(body);
         self.drain_from(BATCH)
     }
 
-    fn reject(&mut self, row: &Rejected) -> Result<()> {
+    fn reject(&mut self, row: &RejectedRecord) -> Result<()> {
         let (place, cause) = (row.place.clone(), row.cause.clone());
-        self.rejected.push((self.bodies.len(), Rejected { bytes: Vec::new(), place, cause, ..*row }));
+        self.rejected.push((self.bodies.len(), RejectedRecord { bytes: Vec::new(), place, cause, ..*row }));
         self.drain_from(BATCH)
     }
 
     /// Rows in memory are numbered from 0, as their owner numbers them.
-    fn read(&mut self, decoder: &Arc<Decoder>, rows: impl Iterator<Item = impl AsRef<[u8]>>) -> Result<()> {
-        let (mut reader, mut bytes, mut reads) = (Reader::new(decoder.clone(), None), Vec::new(), Vec::new());
+    fn read(
+        &mut self,
+        decoder: &Arc<EventDecoder>,
+        rows: impl Iterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<()> {
+        let (mut reader, mut bytes, mut reads) =
+            (RecordReader::new(decoder.clone(), None), Vec::new(), Vec::new());
         for (number, row) in (0..).zip(rows) {
             bytes.clear();
             reader.read(row.as_ref(), EventTime::MAX, &mut bytes, |read| reads.push(read));
             reads.drain(..).try_for_each(|read| match read {
                 Ok((_, body)) => self.push((0, number), bytes[body].into()),
-                Err(cause) => self.reject(&Rejected {
+                Err(cause) => self.reject(&RejectedRecord {
                     section: "joined",
                     place: format!("row {number}"),
                     cause,
@@ -84,14 +89,14 @@ impl<F: FnMut(Scored<'_>) -> Result<()>> Queue<F> {
         let predictions = self.predictor.predict(&self.bodies)?;
         let mut rejected = self.rejected.drain(..).peekable();
         for (at, ((place, body), prediction)) in
-            self.places.drain(..).zip(self.bodies.drain(..)).zip(predictions).enumerate()
+            self.locations.drain(..).zip(self.bodies.drain(..)).zip(predictions).enumerate()
         {
             while let Some((_, rejected)) = rejected.next_if(|(before, _)| *before == at) {
-                (self.each)(Scored::Rejected(&rejected))?;
+                (self.each)(ScoredRow::Rejected(&rejected))?;
             }
-            (self.each)(Scored::Row { place, body: &body, prediction })?;
+            (self.each)(ScoredRow::Row { location: place, body: &body, prediction })?;
         }
-        rejected.try_for_each(|(_, rejected)| (self.each)(Scored::Rejected(&rejected)))
+        rejected.try_for_each(|(_, rejected)| (self.each)(ScoredRow::Rejected(&rejected)))
     }
 }
 
@@ -100,43 +105,44 @@ impl<F: FnMut(Scored<'_>) -> Result<()>> Queue<F> {
 pub fn score(
     snapshot: &Snapshot,
     settings: &Settings,
-    rows: &Rows,
-    role: Role<'_>,
-    each: impl FnMut(Scored<'_>) -> Result<()> + Send,
+    rows: &RowSource,
+    role: RecordRole<'_>,
+    each: impl FnMut(ScoredRow<'_>) -> Result<()> + Send,
 ) -> Result<()> {
-    let mut predictor = Predictor::open(settings, &snapshot.shelf, role != Role::Unlabelled)?;
-    if matches!(rows, Rows::Files(_) | Rows::Held(_)) {
+    let mut predictor = Predictor::open(settings, &snapshot.store, role != RecordRole::Unlabelled)?;
+    if matches!(rows, RowSource::Files(_) | RowSource::Decoded(_)) {
         predictor.preload()?;
     }
-    let decoder = Decoder::new(settings, role, Keep::Nothing)?;
-    let mut queue = Queue { predictor, each, places: Vec::new(), bodies: Vec::new(), rejected: Vec::new() };
+    let decoder = EventDecoder::new(settings, role, KeepJson::Nothing)?;
+    let mut queue =
+        ScoringQueue { predictor, each, locations: Vec::new(), bodies: Vec::new(), rejected: Vec::new() };
     match rows {
-        Rows::Json(objects) => queue.read(&Arc::new(decoder), objects.iter())?,
-        Rows::Arrow(batches) => {
+        RowSource::Json(objects) => queue.read(&Arc::new(decoder), objects.iter())?,
+        RowSource::Arrow(batches) => {
             let decoder = Arc::new(decoder);
             queue.read(&decoder, batches.iter().flat_map(|batch| objects(batch, &decoder)))?;
         }
-        Rows::Held(sorted) => {
+        RowSource::Decoded(sorted) => {
             (0..).zip(sorted.cursor()).try_for_each(|(line, row)| queue.push((0, line), row?.body))?;
         }
-        Rows::Files(paths) => {
-            let (mut rejects, mut usable) = (Rejects::default(), false);
-            Scanner::new(paths, &|_| Ok(()))?.scan(paths, decoder, |file, entry| match entry {
-                Entry::Event { line, body, .. } => {
+        RowSource::Files(paths) => {
+            let (mut rejections, mut usable) = (RejectionLog::default(), false);
+            FileScanner::new(paths, &|_| Ok(()))?.scan(paths, decoder, |file, entry| match entry {
+                ScannedRecord::Event { line, body, .. } => {
                     usable = true;
                     queue.push((file as u32, line), body.into())
                 }
-                Entry::Rejected(row) => rejects.add(row).and_then(|()| queue.reject(row)),
+                ScannedRecord::Rejected(row) => rejections.add(row).and_then(|()| queue.reject(row)),
             })?;
-            rejects.require("joined", usable)?;
+            rejections.require("joined", usable)?;
         }
     }
     queue.drain_from(0)
 }
 
-fn objects<'a>(batch: &'a RecordBatch, decoder: &Decoder) -> impl Iterator<Item = Vec<u8>> + use<'a> {
+fn objects<'a>(batch: &'a RecordBatch, decoder: &EventDecoder) -> impl Iterator<Item = Vec<u8>> + use<'a> {
     let mut names: Vec<_> = batch.schema().fields().iter().map(|field| field.name().clone()).collect();
-    decoder.respell(&mut names);
+    decoder.match_column_names(&mut names);
     (0..batch.num_rows()).map(move |row| {
         let mut object = Vec::with_capacity(32 * names.len());
         arrow::row(batch, &names, row, &mut object);

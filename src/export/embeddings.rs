@@ -11,21 +11,21 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
-use crate::model::Shelved;
-use crate::types::{Doing, Result};
+use crate::model::StoredEmbeddings;
+use crate::types::{IoContext, Result};
 
 /// The numbers in a row group.
 const GROUP: usize = 4 << 20;
 
 #[derive(Default)]
-struct Columns {
+struct EmbeddingColumns {
     feature: StringBuilder,
     table: Int32Builder,
     id: StringBuilder,
     embedding: ListBuilder<Float32Builder>,
 }
 
-impl Columns {
+impl EmbeddingColumns {
     /// Leaves them empty.
     fn take(&mut self) -> io::Result<RecordBatch> {
         let columns: [(_, ArrayRef); 4] = [
@@ -44,12 +44,12 @@ impl Columns {
 }
 
 /// Returns how many rows these tables have.
-pub fn write(shelved: &Shelved<'_>, tables: &[u8], path: &Path) -> Result<u64> {
-    let (mut columns, mut rows) = (Columns::default(), 0);
+pub fn write(stored_embeddings: &StoredEmbeddings<'_>, tables: &[u8], path: &Path) -> Result<u64> {
+    let (mut columns, mut rows) = (EmbeddingColumns::default(), 0);
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
     let start = |file| Ok(ArrowWriter::try_new(file, columns.take()?.schema(), Some(properties))?);
     let mut writer = File::create(path).and_then(start).at("write", path)?;
-    shelved.visit(|row| {
+    stored_embeddings.visit(|row| {
         if tables.contains(&row.table) {
             columns.feature.append_value(row.feature);
             columns.table.append_value(row.table.into());

@@ -4,24 +4,24 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use crate::model::Progress;
+use crate::model::ModelProgress;
 use crate::state::{Snapshot, keys};
-use crate::types::{Counts, Result};
+use crate::types::{EventCounts, Result};
 
-pub struct Inspection {
-    pub counts: Counts,
-    pub progress: Progress,
+pub struct CheckpointSummary {
+    pub counts: EventCounts,
+    pub progress: ModelProgress,
     /// How many ids of each feature have an embedding.
-    pub census: BTreeMap<String, u64>,
+    pub ids_per_feature: BTreeMap<String, u64>,
     /// All of it, as `inspect --json` prints it.
     pub json: Value,
 }
 
-impl Inspection {
+impl CheckpointSummary {
     pub fn of(snapshot: &Snapshot) -> Result<Self> {
-        let Snapshot { path, settings, shelf, .. } = snapshot;
-        let (counts, progress) = (snapshot.counts()?, Progress::read(shelf)?);
-        let census = progress.embeddings(settings, &**shelf).census()?;
+        let Snapshot { path, settings, store, .. } = snapshot;
+        let (counts, progress) = (snapshot.counts()?, ModelProgress::read(store)?);
+        let ids_per_feature = progress.embeddings(settings, &**store).count_ids()?;
         let mut json = counts.json(progress.steps, progress.skipped_steps);
         let details = [
             ("checkpoint", json!(path.to_string_lossy())),
@@ -29,12 +29,12 @@ impl Inspection {
             ("parts", json!(snapshot.parts.len())),
             ("bytes", json!(snapshot.bytes())),
             ("trained_until", json!(progress.trained_until())),
-            ("dense_parameters", json!(Progress::dense_parameters(settings))),
-            ("embeddings", json!(census)),
-            ("kafka_positions", shelf.json(keys::KAFKA)?.unwrap_or_default()),
+            ("dense_parameters", json!(ModelProgress::dense_parameters(settings))),
+            ("embeddings", json!(ids_per_feature)),
+            ("kafka_positions", store.json(keys::KAFKA)?.unwrap_or_default()),
             ("settings", json!(settings)),
         ];
         json.extend(details.map(|(key, value)| (key.to_owned(), value)));
-        Ok(Self { counts, progress, census, json: json.into() })
+        Ok(Self { counts, progress, ids_per_feature, json: json.into() })
     }
 }

@@ -12,12 +12,12 @@ use safetensors::Dtype;
 use safetensors::tensor::TensorView;
 use serde_json::{Value, json};
 
-pub use self::inspection::Inspection;
+pub use self::inspection::CheckpointSummary;
 use crate::config::Settings;
 use crate::features::{KNOTS_PER_OCTAVE, PLAIN_WEIGHT, SMALLEST_NUMBER};
-use crate::model::{Progress, Published};
+use crate::model::{ModelProgress, PublishedModel};
 use crate::state::{Snapshot, is_checkpoint};
-use crate::types::{Doing, Error, Result};
+use crate::types::{Error, IoContext, Result};
 
 /// The manifest is last, so that whoever waits for it finds the others.
 pub const FILES: [&str; 4] = ["towers.safetensors", "towers.onnx", "embeddings.parquet", "manifest.json"];
@@ -37,7 +37,8 @@ pub fn export(snapshot: &Snapshot, settings: &Settings, directory: &Path) -> Res
             FILES[3]
         )));
     }
-    let (progress, model) = (Progress::read(&snapshot.shelf)?, Published::read(settings, &*snapshot.shelf)?);
+    let (progress, model) =
+        (ModelProgress::read(&snapshot.store)?, PublishedModel::read(settings, &*snapshot.store)?);
     let staged = fs::create_dir_all(directory)
         .and_then(|()| tempfile::tempdir_in(directory))
         .at("write to", directory)?;
@@ -45,7 +46,7 @@ pub fn export(snapshot: &Snapshot, settings: &Settings, directory: &Path) -> Res
 
     safetensors(&model).and_then(|bytes| fs::write(&weights, bytes)).at("write", &weights)?;
     fs::write(&graph, onnx::encode(&model)).at("write", &graph)?;
-    let rows = embeddings::write(&progress.embeddings(settings, &*snapshot.shelf), &model.tables(), &table)?;
+    let rows = embeddings::write(&progress.embeddings(settings, &*snapshot.store), &model.tables(), &table)?;
     let manifest = manifest(settings, &progress, &model, rows);
     fs::File::create(&summary).and_then(|mut file| writeln!(file, "{manifest:#}")).at("write", &summary)?;
 
@@ -53,7 +54,7 @@ pub fn export(snapshot: &Snapshot, settings: &Settings, directory: &Path) -> Res
     FILES.into_iter().try_for_each(publish).at("write to", directory).map(|()| manifest)
 }
 
-fn safetensors(model: &Published) -> io::Result<Vec<u8>> {
+fn safetensors(model: &PublishedModel) -> io::Result<Vec<u8>> {
     let mut tensors = Vec::new();
     for tower in &model.towers {
         for (at, layer) in tower.layers.iter().enumerate() {
@@ -72,8 +73,8 @@ fn safetensors(model: &Published) -> io::Result<Vec<u8>> {
     safetensors::serialize(tensors, None).map_err(io::Error::other)
 }
 
-fn manifest(settings: &Settings, progress: &Progress, model: &Published, embeddings: u64) -> Value {
-    let reading = settings.joined.reading();
+fn manifest(settings: &Settings, progress: &ModelProgress, model: &PublishedModel, embeddings: u64) -> Value {
+    let reading = settings.joined.read_options();
     let features = settings.features.iter().zip(&model.offsets).map(|((name, feature), offset)| {
         json!({
             "name": name,

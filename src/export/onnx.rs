@@ -2,7 +2,7 @@
 
 use prost::Message;
 
-use crate::model::{Linear, Published};
+use crate::model::{LinearLayer, PublishedModel};
 
 /// The versions of ONNX 1.8, which any runtime in use reads.
 const IR_VERSION: i64 = 7;
@@ -18,11 +18,11 @@ pub fn input(table: u8) -> String {
 }
 
 /// Each input is rows × width. The outputs `ctr`, `cvr` and `ctcvr` have a rate for each row.
-pub fn encode(model: &Published) -> Vec<u8> {
-    let mut graph = Graph { name: "postclick".into(), ..Graph::default() };
+pub fn encode(model: &PublishedModel) -> Vec<u8> {
+    let mut graph = GraphProto { name: "postclick".into(), ..GraphProto::default() };
     graph.input =
-        model.tables().into_iter().map(|table| described(input(table), Some(model.width))).collect();
-    graph.initializer.push(Tensor {
+        model.tables().into_iter().map(|table| value_info(input(table), Some(model.width))).collect();
+    graph.initializer.push(TensorProto {
         dims: vec![1],
         data_type: INT64,
         name: "flat".into(),
@@ -36,25 +36,25 @@ pub fn encode(model: &Published) -> Vec<u8> {
             let inputs = if at == 0 { model.width } else { layer.inputs };
             graph.constant(name("weight"), &[layer.biases.len(), inputs], &widened(layer, inputs));
             graph.constant(name("bias"), &[layer.biases.len()], &layer.biases);
-            let transposed = Attribute { name: "transB".into(), i: 1, kind: INT };
+            let transposed = AttributeProto { name: "transB".into(), i: 1, kind: INT };
             graph.apply("Gemm", vec![values, name("weight"), name("bias")], name("sum"), Some(transposed));
             values = name("out");
             let activation = if at + 1 < tower.layers.len() { "Relu" } else { "Sigmoid" };
             graph.apply(activation, vec![name("sum")], values.clone(), None);
         }
         graph.apply("Reshape", vec![values, "flat".into()], tower.name.into(), None);
-        graph.output.push(described(tower.name.into(), None));
+        graph.output.push(value_info(tower.name.into(), None));
     }
     if let [ctr, cvr] = &model.towers[..] {
         graph.apply("Mul", vec![ctr.name.into(), cvr.name.into()], "ctcvr".into(), None);
-        graph.output.push(described("ctcvr".into(), None));
+        graph.output.push(value_info("ctcvr".into(), None));
     }
-    let opset_import = vec![Opset { version: OPSET }];
-    Model { ir_version: IR_VERSION, producer_name: "postclick".into(), graph: Some(graph), opset_import }
+    let opset_import = vec![OperatorSetIdProto { version: OPSET }];
+    ModelProto { ir_version: IR_VERSION, producer_name: "postclick".into(), graph: Some(graph), opset_import }
         .encode_to_vec()
 }
 
-fn widened(layer: &Linear, inputs: usize) -> Vec<f32> {
+fn widened(layer: &LinearLayer, inputs: usize) -> Vec<f32> {
     let mut weights = vec![0.0; layer.biases.len() * inputs];
     for (output, row) in weights.chunks_mut(inputs).enumerate() {
         row[..layer.inputs].copy_from_slice(&layer.weights[output * layer.inputs..][..layer.inputs]);
@@ -63,17 +63,20 @@ fn widened(layer: &Linear, inputs: usize) -> Vec<f32> {
 }
 
 /// Any number of rows, each one number or `width` of them.
-fn described(name: String, width: Option<usize>) -> ValueInfo {
-    let rows = Dimension { value: None, name: Some("rows".into()) };
-    let columns = width.map(|width| Dimension { value: Some(width as i64), name: None });
-    let shape = Some(Shape { dim: [rows].into_iter().chain(columns).collect() });
-    ValueInfo { name, kind: Some(Type { tensor_type: Some(TensorType { elem_type: FLOAT, shape }) }) }
+fn value_info(name: String, width: Option<usize>) -> ValueInfoProto {
+    let rows = DimensionProto { value: None, name: Some("rows".into()) };
+    let columns = width.map(|width| DimensionProto { value: Some(width as i64), name: None });
+    let shape = Some(TensorShapeProto { dim: [rows].into_iter().chain(columns).collect() });
+    ValueInfoProto {
+        name,
+        kind: Some(TypeProto { tensor_type: Some(TensorTypeProto { elem_type: FLOAT, shape }) }),
+    }
 }
 
-impl Graph {
+impl GraphProto {
     fn constant(&mut self, name: String, dims: &[usize], values: &[f32]) {
         let dims = dims.iter().map(|dim| *dim as i64).collect();
-        self.initializer.push(Tensor {
+        self.initializer.push(TensorProto {
             dims,
             data_type: FLOAT,
             name,
@@ -81,45 +84,51 @@ impl Graph {
         });
     }
 
-    fn apply(&mut self, operator: &str, input: Vec<String>, output: String, attribute: Option<Attribute>) {
-        self.node.push(Node { input, output, op_type: operator.into(), attribute });
+    fn apply(
+        &mut self,
+        operator: &str,
+        input: Vec<String>,
+        output: String,
+        attribute: Option<AttributeProto>,
+    ) {
+        self.node.push(NodeProto { input, output, op_type: operator.into(), attribute });
     }
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Model {
+struct ModelProto {
     #[prost(int64, tag = "1")]
     ir_version: i64,
     #[prost(string, tag = "2")]
     producer_name: String,
     #[prost(message, tag = "7")]
-    graph: Option<Graph>,
+    graph: Option<GraphProto>,
     #[prost(message, repeated, tag = "8")]
-    opset_import: Vec<Opset>,
+    opset_import: Vec<OperatorSetIdProto>,
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Opset {
+struct OperatorSetIdProto {
     #[prost(int64, tag = "2")]
     version: i64,
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Graph {
+struct GraphProto {
     #[prost(message, repeated, tag = "1")]
-    node: Vec<Node>,
+    node: Vec<NodeProto>,
     #[prost(string, tag = "2")]
     name: String,
     #[prost(message, repeated, tag = "5")]
-    initializer: Vec<Tensor>,
+    initializer: Vec<TensorProto>,
     #[prost(message, repeated, tag = "11")]
-    input: Vec<ValueInfo>,
+    input: Vec<ValueInfoProto>,
     #[prost(message, repeated, tag = "12")]
-    output: Vec<ValueInfo>,
+    output: Vec<ValueInfoProto>,
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Node {
+struct NodeProto {
     #[prost(string, repeated, tag = "1")]
     input: Vec<String>,
     #[prost(string, tag = "2")]
@@ -127,11 +136,11 @@ struct Node {
     #[prost(string, tag = "4")]
     op_type: String,
     #[prost(message, tag = "5")]
-    attribute: Option<Attribute>,
+    attribute: Option<AttributeProto>,
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Attribute {
+struct AttributeProto {
     #[prost(string, tag = "1")]
     name: String,
     #[prost(int64, tag = "3")]
@@ -141,7 +150,7 @@ struct Attribute {
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Tensor {
+struct TensorProto {
     #[prost(int64, repeated, tag = "1")]
     dims: Vec<i64>,
     #[prost(int32, tag = "2")]
@@ -153,35 +162,35 @@ struct Tensor {
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct ValueInfo {
+struct ValueInfoProto {
     #[prost(string, tag = "1")]
     name: String,
     #[prost(message, tag = "2")]
-    kind: Option<Type>,
+    kind: Option<TypeProto>,
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Type {
+struct TypeProto {
     #[prost(message, tag = "1")]
-    tensor_type: Option<TensorType>,
+    tensor_type: Option<TensorTypeProto>,
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct TensorType {
+struct TensorTypeProto {
     #[prost(int32, tag = "1")]
     elem_type: i32,
     #[prost(message, tag = "2")]
-    shape: Option<Shape>,
+    shape: Option<TensorShapeProto>,
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Shape {
+struct TensorShapeProto {
     #[prost(message, repeated, tag = "1")]
-    dim: Vec<Dimension>,
+    dim: Vec<DimensionProto>,
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Dimension {
+struct DimensionProto {
     #[prost(int64, optional, tag = "1")]
     value: Option<i64>,
     #[prost(string, optional, tag = "2")]

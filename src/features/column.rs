@@ -3,8 +3,8 @@
 use hashbrown::HashTable;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::settings::Kind;
-use crate::types::Features;
+use super::settings::FeatureKind;
+use crate::types::FieldReader;
 
 /// Numbers are placed on a signed logarithmic scale, with this many knots for each doubling.
 pub const KNOTS_PER_OCTAVE: f64 = 2.0;
@@ -12,18 +12,18 @@ pub const KNOTS_PER_OCTAVE: f64 = 2.0;
 pub const SMALLEST_NUMBER: f64 = 1.0 / 1024.0;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Distinct {
+pub struct DistinctId {
     start: u32,
     end: u32,
     /// XXH3 of the id.
     pub hash: u64,
     /// How often samples, as opposed to corrections, have it.
-    pub sightings: u32,
+    pub occurrences: u32,
 }
 
 /// A share of one id's embedding in one row.
 #[derive(Clone, Copy, Debug)]
-pub struct Item {
+pub struct WeightedId {
     /// Its place among the column's distinct ids.
     pub id: u32,
     pub weight: f32,
@@ -31,21 +31,21 @@ pub struct Item {
 
 /// One feature of a batch. The empty id is the missing one.
 #[derive(Clone, Debug, Default)]
-pub struct Column {
+pub struct FeatureColumn {
     bytes: Vec<u8>,
-    pub distinct: Vec<Distinct>,
-    items: Vec<Item>,
+    pub distinct: Vec<DistinctId>,
+    items: Vec<WeightedId>,
     /// Where each row's items end.
     ends: Vec<u32>,
 }
 
-impl Column {
-    pub fn id(&self, distinct: &Distinct) -> &[u8] {
+impl FeatureColumn {
+    pub fn id(&self, distinct: &DistinctId) -> &[u8] {
         &self.bytes[distinct.start as usize..distinct.end as usize]
     }
 
     #[inline]
-    pub fn row(&self, row: usize) -> &[Item] {
+    pub fn row(&self, row: usize) -> &[WeightedId] {
         &self.items
             [row.checked_sub(1).map_or(0, |before| self.ends[before]) as usize..self.ends[row] as usize]
     }
@@ -53,23 +53,23 @@ impl Column {
 
 /// Builds a column that has one id in each row.
 #[derive(Default)]
-pub struct IdColumn {
-    pub column: Column,
-    places: HashTable<u32>,
+pub struct IdColumnBuilder {
+    pub column: FeatureColumn,
+    index: HashTable<u32>,
 }
 
-impl IdColumn {
+impl IdColumnBuilder {
     pub fn clear(&mut self) {
-        let Column { bytes, distinct, items, ends } = &mut self.column;
+        let FeatureColumn { bytes, distinct, items, ends } = &mut self.column;
         bytes.clear();
         distinct.clear();
         items.clear();
         ends.clear();
-        self.places.clear();
+        self.index.clear();
     }
 
-    pub fn push(&mut self, id: &[u8], sightings: u32) {
-        self.column.add(&mut self.places, id, 1.0, sightings);
+    pub fn push(&mut self, id: &[u8], occurrences: u32) {
+        self.column.add(&mut self.index, id, 1.0, occurrences);
         self.column.ends.push(self.column.items.len() as u32);
     }
 }
@@ -87,38 +87,39 @@ pub fn same_id(a: &[u8], b: &[u8]) -> bool {
 }
 
 /// Turns rows into columns, and keeps its scratch space from batch to batch.
-pub struct Transposer {
-    kinds: Vec<Kind>,
-    places: HashTable<u32>,
+pub struct ColumnEncoder {
+    kinds: Vec<FeatureKind>,
+    index: HashTable<u32>,
 }
 
-impl Transposer {
+impl ColumnEncoder {
     /// `kinds` are the features' kinds, in order of their names.
-    pub fn new(kinds: impl IntoIterator<Item = Kind>) -> Self {
-        Self { kinds: kinds.into_iter().collect(), places: HashTable::new() }
+    pub fn new(kinds: impl IntoIterator<Item = FeatureKind>) -> Self {
+        Self { kinds: kinds.into_iter().collect(), index: HashTable::new() }
     }
 
     /// Each row is the features of a body, and whether it is a sighting of its ids.
-    pub fn columns<'a>(&mut self, rows: impl Iterator<Item = (&'a [u8], bool)>) -> Vec<Column> {
-        let mut rows: Vec<_> = rows.map(|(features, sighting)| (Features(features), sighting)).collect();
-        let Self { kinds, places } = self;
-        let column = |kind: &Kind| {
+    pub fn encode<'a>(&mut self, rows: impl Iterator<Item = (&'a [u8], bool)>) -> Vec<FeatureColumn> {
+        let mut rows: Vec<_> =
+            rows.map(|(features, is_occurrence)| (FieldReader(features), is_occurrence)).collect();
+        let Self { kinds, index: places } = self;
+        let column = |kind: &FeatureKind| {
             places.clear();
             let length = rows.len();
-            let mut column = Column {
+            let mut column = FeatureColumn {
                 bytes: Vec::with_capacity(8 * length),
                 distinct: Vec::with_capacity(length),
                 items: Vec::with_capacity(length),
                 ends: Vec::with_capacity(length),
             };
-            for (features, sighting) in &mut rows {
-                let mut add = |id: &[u8], weight| column.add(places, id, weight, (*sighting).into());
+            for (features, is_occurrence) in &mut rows {
+                let mut add = |id: &[u8], weight| column.add(places, id, weight, (*is_occurrence).into());
                 match kind {
-                    Kind::Id => add(features.id(), 1.0),
-                    Kind::Ids => {
+                    FeatureKind::Id => add(features.id(), 1.0),
+                    FeatureKind::Ids => {
                         std::iter::from_fn(|| features.item()).for_each(|(id, weight)| add(id, weight))
                     }
-                    Kind::Number => knots(features.number(), add),
+                    FeatureKind::Number => knots(features.number(), add),
                 }
                 column.ends.push(column.items.len() as u32);
             }
@@ -128,9 +129,9 @@ impl Transposer {
     }
 }
 
-impl Column {
+impl FeatureColumn {
     #[inline(always)]
-    fn add(&mut self, places: &mut HashTable<u32>, id: &[u8], weight: f32, sightings: u32) {
+    fn add(&mut self, places: &mut HashTable<u32>, id: &[u8], weight: f32, occurrences: u32) {
         let hash = xxh3_64(id);
         let same = |place: &u32| {
             let distinct = &self.distinct[*place as usize];
@@ -139,12 +140,12 @@ impl Column {
         let place = places.find(hash, same).copied().unwrap_or_else(|| {
             let (place, start) = (self.distinct.len() as u32, self.bytes.len() as u32);
             self.bytes.extend_from_slice(id);
-            self.distinct.push(Distinct { start, end: self.bytes.len() as u32, hash, sightings: 0 });
+            self.distinct.push(DistinctId { start, end: self.bytes.len() as u32, hash, occurrences: 0 });
             places.insert_unique(hash, place, |place| self.distinct[*place as usize].hash);
             place
         });
-        self.distinct[place as usize].sightings += sightings;
-        self.items.push(Item { id: place, weight });
+        self.distinct[place as usize].occurrences += occurrences;
+        self.items.push(WeightedId { id: place, weight });
     }
 }
 

@@ -5,7 +5,9 @@ mod parse;
 mod pooling;
 mod settings;
 
-pub use self::column::{Column, IdColumn, KNOTS_PER_OCTAVE, SMALLEST_NUMBER, Transposer, same_id};
-pub use self::parse::{Dialect, PLAIN_WEIGHT, put};
-pub use self::pooling::{Pool, add_scaled};
-pub use self::settings::{Feature, Kind};
+pub use self::column::{
+    ColumnEncoder, FeatureColumn, IdColumnBuilder, KNOTS_PER_OCTAVE, SMALLEST_NUMBER, same_id,
+};
+pub use self::parse::{PLAIN_WEIGHT, ValueDialect, put};
+pub use self::pooling::{BatchEmbeddings, add_scaled};
+pub use self::settings::{FeatureKind, FeatureSettings};

@@ -2,27 +2,27 @@
 
 use std::borrow::Cow;
 
-use super::settings::{Feature, Kind};
-use crate::types::{Cause, LONGEST_LIST, Marks, Scanner, Value, put_id, separated};
+use super::settings::{FeatureKind, FeatureSettings};
+use crate::types::{Cause, DecimalConvention, FieldValue, JsonScanner, MAX_LIST_ITEMS, put_id, separated};
 
 /// The weights of a list count as they are up to this size, and logarithmically beyond it.
 pub const PLAIN_WEIGHT: f64 = 100.0;
 
 /// How a source spells things.
 #[derive(Clone, Copy)]
-pub struct Dialect<'a> {
+pub struct ValueDialect<'a> {
     pub null: &'a [String],
-    pub marks: Marks,
+    pub marks: DecimalConvention,
 }
 
-impl Dialect<'_> {
+impl ValueDialect<'_> {
     #[inline]
-    pub fn is_null(&self, value: Value<'_>) -> bool {
-        matches!(value, Value::Missing | Value::Text(""))
+    pub fn is_null(&self, value: FieldValue<'_>) -> bool {
+        matches!(value, FieldValue::Missing | FieldValue::Text(""))
             || (!self.null.is_empty() && self.spells_null(value))
     }
 
-    fn spells_null(&self, value: Value<'_>) -> bool {
+    fn spells_null(&self, value: FieldValue<'_>) -> bool {
         value.text().is_ok_and(|text| self.null.iter().any(|null| null == text.trim()))
     }
 }
@@ -30,39 +30,39 @@ impl Dialect<'_> {
 #[inline(always)]
 pub fn put(
     out: &mut Vec<u8>,
-    feature: &Feature,
-    value: Value<'_>,
-    dialect: Dialect<'_>,
+    feature: &FeatureSettings,
+    value: FieldValue<'_>,
+    dialect: ValueDialect<'_>,
 ) -> Result<(), Cause> {
     match feature.kind {
-        Kind::Id if let Some(id) = value.plain_id() => put_id(out, id.as_bytes()),
-        Kind::Id => match value {
-            Value::List(_) | Value::Map(_) => {
+        FeatureKind::Id if let Some(id) = value.plain_id() => put_id(out, id.as_bytes()),
+        FeatureKind::Id => match value {
+            FieldValue::List(_) | FieldValue::Map(_) => {
                 return Err("it holds several values; make its kind \"ids\", or `unroll` it".into());
             }
             _ => put_id(out, value.id()?.as_bytes()),
         },
-        Kind::Number => out.extend_from_slice(&value.number_with(dialect.marks)?.to_be_bytes()),
-        Kind::Ids => {
-            List { out, dialect, length: 0 }.put(value, feature.separator.unwrap_or(','))?;
+        FeatureKind::Number => out.extend_from_slice(&value.number_with(dialect.marks)?.to_be_bytes()),
+        FeatureKind::Ids => {
+            IdListWriter { out, dialect, length: 0 }.put(value, feature.separator.unwrap_or(','))?;
             put_id(out, b"");
         }
     }
     Ok(())
 }
 
-struct List<'a> {
+struct IdListWriter<'a> {
     out: &'a mut Vec<u8>,
-    dialect: Dialect<'a>,
+    dialect: ValueDialect<'a>,
     length: usize,
 }
 
-impl List<'_> {
-    fn put(&mut self, value: Value<'_>, separator: char) -> Result<(), Cause> {
+impl IdListWriter<'_> {
+    fn put(&mut self, value: FieldValue<'_>, separator: char) -> Result<(), Cause> {
         match value {
-            Value::List(json) => Scanner::new(json).list(|scanner| self.item(scanner.value()?, 1.0)),
-            Value::Map(json) => self.weighted(json),
-            Value::Text(_) | Value::Escaped(_) => self.in_text(value.text()?.trim(), separator),
+            FieldValue::List(json) => JsonScanner::new(json).list(|scanner| self.item(scanner.value()?, 1.0)),
+            FieldValue::Map(json) => self.weighted(json),
+            FieldValue::Text(_) | FieldValue::Escaped(_) => self.in_text(value.text()?.trim(), separator),
             _ => self.item(value, 1.0),
         }
     }
@@ -70,30 +70,30 @@ impl List<'_> {
     /// A list in one cell: as JSON, as Python prints it, or just separated.
     fn in_text(&mut self, text: &str, separator: char) -> Result<(), Cause> {
         if text.starts_with(['[', '{'])
-            && let Ok(value) = Scanner::whole(text)
+            && let Ok(value) = JsonScanner::parse_all(text)
         {
             return self.put(value, separator);
         }
-        separated(text, separator).try_for_each(|id| self.item(Value::Text(id), 1.0))
+        separated(text, separator).try_for_each(|id| self.item(FieldValue::Text(id), 1.0))
     }
 
     /// A map has no order, so its ids are sorted.
     fn weighted(&mut self, json: &str) -> Result<(), Cause> {
         let mut items: Vec<(Cow<'_, str>, f64)> = Vec::new();
-        Scanner::new(json).object(|scanner| {
+        JsonScanner::new(json).object(|scanner| {
             items.push((scanner.name()?.id()?, scanner.value()?.number()?));
             Ok::<_, Cause>(())
         })?;
         items.sort_by(|a, b| a.0.cmp(&b.0));
         let mut known = items.iter().filter(|(_, weight)| !weight.is_nan());
-        known.try_for_each(|(id, weight)| self.item(Value::Text(id), tamed(*weight)))
+        known.try_for_each(|(id, weight)| self.item(FieldValue::Text(id), compress_weight(*weight)))
     }
 
     #[inline]
-    fn item(&mut self, value: Value<'_>, weight: f32) -> Result<(), Cause> {
+    fn item(&mut self, value: FieldValue<'_>, weight: f32) -> Result<(), Cause> {
         self.length += 1;
-        if self.length > LONGEST_LIST {
-            return Err(format!("its list is longer than the limit of {LONGEST_LIST} ids"));
+        if self.length > MAX_LIST_ITEMS {
+            return Err(format!("its list is longer than the limit of {MAX_LIST_ITEMS} ids"));
         }
         if !self.dialect.is_null(value) {
             let id = match value.plain_id() {
@@ -110,7 +110,7 @@ impl List<'_> {
     }
 }
 
-fn tamed(weight: f64) -> f32 {
+fn compress_weight(weight: f64) -> f32 {
     let excess = weight.abs().min(f64::MAX) / PLAIN_WEIGHT;
     if excess <= 1.0 {
         weight as f32

@@ -1,28 +1,29 @@
 //! One feature's embeddings in one batch: pooled into the towers' input, and their gradients collected from it.
 
-use super::column::{Column, Item};
+use super::column::{FeatureColumn, WeightedId};
 
 #[derive(Clone, Default)]
-pub struct Pool {
+pub struct BatchEmbeddings {
     pub table: u8,
     /// The feature's column in a batch, and its first column in the towers' input.
     pub column: usize,
     pub offset: usize,
     pub dim: usize,
     /// For each distinct id of the batch, its place in `weights` and `gradients`, which have `dim` numbers for each.
-    pub places: Vec<u32>,
+    pub slots: Vec<u32>,
     pub weights: Vec<f32>,
     pub gradients: Vec<f32>,
 }
 
-impl Pool {
+impl BatchEmbeddings {
     /// Writes the feature's columns of `input`, whose rows are `width` long and start with row `first`.
     #[inline(always)]
-    pub fn fill(&self, column: &Column, first: usize, input: &mut [f32], width: usize) {
+    pub fn fill(&self, column: &FeatureColumn, first: usize, input: &mut [f32], width: usize) {
         let dim = self.dim;
         for (row, input) in (first..).zip(input.chunks_exact_mut(width)) {
             let sum = &mut input[self.offset..][..dim];
-            let weights = |item: &Item| &self.weights[self.places[item.id as usize] as usize * dim..][..dim];
+            let weights =
+                |item: &WeightedId| &self.weights[self.slots[item.id as usize] as usize * dim..][..dim];
             if let [item] = column.row(row)
                 && item.weight == 1.0
             {
@@ -38,13 +39,13 @@ impl Pool {
 
     /// Sums the input's gradient by id, and says whether the sums are safe to apply.
     #[inline(always)]
-    pub fn collect(&mut self, column: &Column, input_gradient: &[f32], width: usize) {
+    pub fn collect(&mut self, column: &FeatureColumn, input_gradient: &[f32], width: usize) {
         let dim = self.dim;
         self.gradients.clear();
         self.gradients.resize(self.weights.len(), 0.0);
         for (row, gradient) in input_gradient.chunks_exact(width).enumerate() {
             for item in column.row(row) {
-                let sum = &mut self.gradients[self.places[item.id as usize] as usize * dim..][..dim];
+                let sum = &mut self.gradients[self.slots[item.id as usize] as usize * dim..][..dim];
                 add_scaled(sum, &gradient[self.offset..][..dim], item.weight);
             }
         }

@@ -9,7 +9,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
-pub enum Kind {
+#[schemars(rename = "Kind")]
+pub enum FeatureKind {
     /// One category.
     Id,
     /// A list of categories, or a map from category to weight.
@@ -22,8 +23,9 @@ pub enum Kind {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(remote = "Self", deny_unknown_fields)]
 #[schemars(!remote, transform = or_kind_alone)]
-pub struct Feature {
-    pub kind: Kind,
+#[schemars(rename = "Feature")]
+pub struct FeatureSettings {
+    pub kind: FeatureKind,
     /// The width of its embedding, if not `model.dim`.
     #[serde(default)]
     pub dim: Option<usize>,
@@ -39,33 +41,33 @@ fn or_kind_alone(schema: &mut Schema) {
     *schema = json_schema!({ "anyOf": [{ "$ref": "#/$defs/Kind" }, schema] });
 }
 
-impl Serialize for Feature {
+impl Serialize for FeatureSettings {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         Self::serialize(self, serializer)
     }
 }
 
-impl<'de> Deserialize<'de> for Feature {
+impl<'de> Deserialize<'de> for FeatureSettings {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(KindOrTable)
+        deserializer.deserialize_any(FeatureVisitor)
     }
 }
 
-struct KindOrTable;
+struct FeatureVisitor;
 
-impl<'de> Visitor<'de> for KindOrTable {
-    type Value = Feature;
+impl<'de> Visitor<'de> for FeatureVisitor {
+    type Value = FeatureSettings;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("\"id\", \"ids\", \"number\" or a table like { kind = \"id\", dim = 32 }")
     }
 
-    fn visit_str<E: serde::de::Error>(self, kind: &str) -> Result<Feature, E> {
-        let kind = Kind::deserialize(StrDeserializer::new(kind))?;
-        Ok(Feature { kind, dim: None, confounder: false, separator: None })
+    fn visit_str<E: serde::de::Error>(self, kind: &str) -> Result<FeatureSettings, E> {
+        let kind = FeatureKind::deserialize(StrDeserializer::new(kind))?;
+        Ok(FeatureSettings { kind, dim: None, confounder: false, separator: None })
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Feature, A::Error> {
-        Feature::deserialize(MapAccessDeserializer::new(table))
+    fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<FeatureSettings, A::Error> {
+        FeatureSettings::deserialize(MapAccessDeserializer::new(table))
     }
 }

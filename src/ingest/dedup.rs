@@ -13,18 +13,18 @@ fn fingerprint(event: &Event) -> u64 {
 }
 
 /// The most fingerprints that are kept of a stream that runs ahead of the exposures.
-const MOST_AHEAD: usize = 1_000_000;
+const MAX_AHEAD: usize = 1_000_000;
 
 /// For each stream, a floor at the allowed disorder behind its newest event, and the fingerprints above that.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Seen {
+pub struct RecentEvents {
     floor: [EventTime; 3],
     newest_exposure: EventTime,
     recent: [VecDeque<(EventTime, u64)>; 3],
 }
 
-impl Seen {
-    pub fn note(&mut self, event: &Event, disorder: Span) {
+impl RecentEvents {
+    pub fn record(&mut self, event: &Event, disorder: Span) {
         if event.stream == Stream::Exposure {
             self.newest_exposure = self.newest_exposure.max(event.time);
         }
@@ -34,13 +34,13 @@ impl Seen {
         // After the newest exposure, a later run may bring the clicks and conversions of others.
         let complete = self
             .newest_exposure
-            .max(recent.len().checked_sub(MOST_AHEAD).map_or(EventTime::MIN, |at| recent[at].0));
+            .max(recent.len().checked_sub(MAX_AHEAD).map_or(EventTime::MIN, |at| recent[at].0));
         *floor = (*floor).max(event.time.min(complete) - disorder);
         while recent.pop_front_if(|(time, _)| *time < *floor).is_some() {}
     }
 
     /// Adds what another worker has seen.
-    pub fn absorb(&mut self, other: Self) {
+    pub fn merge(&mut self, other: Self) {
         self.newest_exposure = self.newest_exposure.max(other.newest_exposure);
         for (stream, recent) in other.recent.into_iter().enumerate() {
             self.floor[stream] = self.floor[stream].max(other.floor[stream]);
@@ -54,28 +54,28 @@ impl Seen {
     }
 
     /// `held` are events that were taken too, but not yet noted.
-    pub fn overlap<'a>(&self, held: impl Iterator<Item = &'a Event>) -> Overlap {
-        let mut overlap = Overlap { floor: self.floor, ..Overlap::default() };
+    pub fn dedup_filter<'a>(&self, held: impl Iterator<Item = &'a Event>) -> DedupFilter {
+        let mut filter = DedupFilter { floor: self.floor, ..DedupFilter::default() };
         let recent = self.recent.iter().flatten().copied();
         for (time, fingerprint) in recent.chain(held.map(|event| (event.time, fingerprint(event)))) {
-            overlap.newest = overlap.newest.max(time);
-            *overlap.fingerprints.entry(fingerprint).or_default() += 1;
+            filter.newest = filter.newest.max(time);
+            *filter.fingerprints.entry(fingerprint).or_default() += 1;
         }
-        overlap
+        filter
     }
 }
 
 /// A filter for a source that may repeat what was seen.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Overlap {
+pub struct DedupFilter {
     floor: [EventTime; 3],
     newest: EventTime,
     fingerprints: HashMap<u64, u32>,
 }
 
-impl Overlap {
+impl DedupFilter {
     /// Also knows every event up to `time`. Joined rows and streams cannot be matched one by one.
-    pub fn and_all_until(self, time: EventTime) -> Self {
+    pub fn with_all_until(self, time: EventTime) -> Self {
         Self {
             floor: self.floor.map(|floor| floor.max(time + Span(1))),
             newest: self.newest.max(time),
@@ -84,7 +84,7 @@ impl Overlap {
     }
 
     /// Knows what either of two workers has taken.
-    pub fn and(mut self, other: Self) -> Self {
+    pub fn merged(mut self, other: Self) -> Self {
         other
             .fingerprints
             .into_iter()
@@ -99,7 +99,7 @@ impl Overlap {
     }
 
     /// Whether the event was taken before. Of identical events, as many are known as were taken.
-    pub fn knows(&mut self, event: &Event) -> bool {
+    pub fn is_duplicate(&mut self, event: &Event) -> bool {
         if event.time > self.newest {
             return false;
         }

@@ -12,8 +12,10 @@ mod rejections;
 mod reorder;
 mod source;
 
-pub use self::decode::{ADDED_BY_JOIN, Clock, Decoder, EXCEL, Keep, Reader, Role, unroll};
-pub use self::dedup::{Overlap, Seen};
-pub use self::rejections::{Rejected, Rejects};
-pub use self::reorder::Merge;
-pub use self::source::{Arrival, Backlog, Bounds, Frontier, Source};
+pub use self::decode::{
+    ADDED_BY_JOIN, EXCEL, EventDecoder, KeepJson, RecordReader, RecordRole, TimeParser, unroll,
+};
+pub use self::dedup::{DedupFilter, RecentEvents};
+pub use self::rejections::{RejectedRecord, RejectionLog};
+pub use self::reorder::ReorderBuffer;
+pub use self::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRange};

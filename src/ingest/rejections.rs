@@ -8,15 +8,15 @@ use std::time::{Duration, Instant};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
 
-use super::kafka::Publisher;
+use super::kafka::KafkaProducer;
 use crate::config::Settings;
-use crate::types::{Cause, Doing, Error, Result};
+use crate::types::{Cause, Error, IoContext, Result};
 
 /// So many are reported for each kind of event, and after that one in each interval.
 const BURST: u64 = 5;
 const INTERVAL: Duration = Duration::from_secs(10);
 
-pub struct Rejected {
+pub struct RejectedRecord {
     /// The section of the settings that it was read by.
     pub section: &'static str,
     /// The file and line, or the topic, partition and offset.
@@ -25,13 +25,13 @@ pub struct Rejected {
     pub bytes: Vec<u8>,
 }
 
-impl std::fmt::Display for Rejected {
+impl std::fmt::Display for RejectedRecord {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}: {}", self.place, self.cause)
     }
 }
 
-struct Tally {
+struct RejectionCount {
     section: &'static str,
     count: u64,
     /// The place and the cause of the first.
@@ -40,25 +40,26 @@ struct Tally {
 }
 
 #[derive(Default)]
-pub struct Rejects {
-    tallies: Vec<Tally>,
+pub struct RejectionLog {
+    counts: Vec<RejectionCount>,
     unlogged: bool,
     file: Option<(PathBuf, BufWriter<File>)>,
-    topic: Option<(String, Publisher)>,
+    topic: Option<(String, KafkaProducer)>,
 }
 
-impl Rejects {
+impl RejectionLog {
     pub fn open(settings: &Settings) -> Result<Self> {
-        let mut rejects = Self::default();
+        let mut rejections = Self::default();
         if let Some(path) = &settings.rejected.file {
             let file =
                 File::options().create(true).append(true).open(path).at("append to rejected.file", path)?;
-            rejects.file = Some((path.clone(), BufWriter::new(file)));
+            rejections.file = Some((path.clone(), BufWriter::new(file)));
         }
         if let Some(topic) = &settings.rejected.topic {
-            rejects.topic = Some((topic.clone(), Publisher::connect(settings, &[topic], None)?.lenient()));
+            rejections.topic =
+                Some((topic.clone(), KafkaProducer::connect(settings, &[topic], None)?.lenient()));
         }
-        Ok(rejects)
+        Ok(rejections)
     }
 
     pub fn unlogged() -> Self {
@@ -67,15 +68,15 @@ impl Rejects {
 
     /// How many of each kind there were, and why.
     pub fn summary(&self) -> Vec<String> {
-        let line = |Tally { section, count, first: (_, cause), .. }: &Tally| {
+        let line = |RejectionCount { section, count, first: (_, cause), .. }: &RejectionCount| {
             format!("{count} {}s are rejected, the first because {cause}", noun(section))
         };
-        self.tallies.iter().map(line).collect()
+        self.counts.iter().map(line).collect()
     }
 
-    pub fn add(&mut self, rejected: &Rejected) -> Result<()> {
+    pub fn add(&mut self, rejected: &RejectedRecord) -> Result<()> {
         self.report(rejected);
-        let Rejected { section, place, cause, bytes } = rejected;
+        let RejectedRecord { section, place, cause, bytes } = rejected;
         if let Some((path, file)) = &mut self.file {
             let mut line = json!({ "stream": section, "place": place, "cause": cause });
             match std::str::from_utf8(bytes) {
@@ -85,8 +86,8 @@ impl Rejects {
             // One write for the whole line, so that a kill does not leave half of it.
             file.write_all(format!("{line}\n").as_bytes()).at("write", path)?;
         }
-        if let Some((topic, publisher)) = &self.topic {
-            publisher.send(topic, None, bytes, &[("stream", section), ("place", place), ("cause", cause)])?;
+        if let Some((topic, producer)) = &self.topic {
+            producer.send(topic, None, bytes, &[("stream", section), ("place", place), ("cause", cause)])?;
         }
         Ok(())
     }
@@ -97,8 +98,8 @@ impl Rejects {
 
     /// Fails with the first rejection by a section, if there is one and nothing was `usable`.
     pub fn require(&self, section: &str, usable: bool) -> Result<()> {
-        match self.tallies.iter().find(|tally| tally.section == section).filter(|_| !usable) {
-            Some(Tally { first: (place, cause), .. }) => Err(Error::Input(format!(
+        match self.counts.iter().find(|tally| tally.section == section).filter(|_| !usable) {
+            Some(RejectionCount { first: (place, cause), .. }) => Err(Error::Input(format!(
                 "no {} could be used; the first was rejected at {place}: {cause}",
                 noun(section)
             ))),
@@ -114,20 +115,20 @@ impl Rejects {
                 file.get_ref().sync_data().at("write", path)?;
             }
         }
-        self.topic.iter().try_for_each(|(_, publisher)| publisher.flush(&go_on))
+        self.topic.iter().try_for_each(|(_, producer)| producer.flush(&go_on))
     }
 
-    fn report(&mut self, Rejected { section, place, cause, .. }: &Rejected) {
-        let at = self.tallies.iter().position(|tally| tally.section == *section).unwrap_or_else(|| {
-            self.tallies.push(Tally {
+    fn report(&mut self, RejectedRecord { section, place, cause, .. }: &RejectedRecord) {
+        let at = self.counts.iter().position(|tally| tally.section == *section).unwrap_or_else(|| {
+            self.counts.push(RejectionCount {
                 section,
                 count: 0,
                 first: (place.clone(), cause.clone()),
                 reported: Instant::now(),
             });
-            self.tallies.len() - 1
+            self.counts.len() - 1
         });
-        let tally = &mut self.tallies[at];
+        let tally = &mut self.counts[at];
         tally.count += 1;
         if !self.unlogged && (tally.count <= BURST || tally.reported.elapsed() >= INTERVAL) {
             tally.reported = Instant::now();

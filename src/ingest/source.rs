@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::rejections::Rejects;
-use crate::state::Changes;
-use crate::types::{Counts, Event, EventTime, Result};
+use super::rejections::RejectionLog;
+use crate::state::WriteBatch;
+use crate::types::{Event, EventCounts, EventTime, Result};
 
 /// How far a source has got.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -23,7 +23,7 @@ pub enum Frontier {
 
 impl Frontier {
     /// That of two workers' partitions together. Once one has ended, those that are idle are not waited for.
-    pub fn and(self, other: Self) -> Self {
+    pub fn merged(self, other: Self) -> Self {
         match (self, other) {
             (Self::At(a), Self::At(b)) => Self::At(a.min(b)),
             (Self::Quiet(a), Self::Quiet(b)) => Self::Quiet(a.min(b)),
@@ -35,12 +35,12 @@ impl Frontier {
 
 /// The range of event time that a run takes: `from` included, `until` not.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Bounds {
+pub struct TimeRange {
     pub from: EventTime,
     pub until: EventTime,
 }
 
-impl Bounds {
+impl TimeRange {
     pub const ALL: Self = Self { from: EventTime::MIN, until: EventTime::MAX };
 
     pub fn contains(self, time: EventTime) -> bool {
@@ -49,23 +49,23 @@ impl Bounds {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Arrival {
+pub struct SourceEvent {
     pub event: Event,
     /// Its partition had already gone further than the allowed disorder.
     pub late: bool,
     /// Whether its time may move the watermark.
-    pub believed: bool,
+    pub trusted: bool,
 }
 
-impl From<Event> for Arrival {
+impl From<Event> for SourceEvent {
     fn from(event: Event) -> Self {
-        Self { event, late: false, believed: true }
+        Self { event, late: false, trusted: true }
     }
 }
 
 /// What an operator wants to know of a source.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Backlog {
+pub struct SourceBacklog {
     /// The share that has been taken, if the input has an end.
     pub done: Option<f64>,
     /// Records not yet read, by topic and partition.
@@ -73,9 +73,9 @@ pub struct Backlog {
     pub disconnected: bool,
 }
 
-impl Backlog {
+impl SourceBacklog {
     /// That of two workers together.
-    pub fn and(self, other: Self) -> Self {
+    pub fn merged(self, other: Self) -> Self {
         let done = self.done.into_iter().chain(other.done).reduce(f64::min);
         Self {
             done,
@@ -89,19 +89,19 @@ impl Backlog {
 pub trait Source {
     /// Appends the next few events, after a short wait at most, and only if it may `wait`. Counts those that it
     /// rejects or skips.
-    fn pull(
+    fn poll(
         &mut self,
         wait: bool,
-        arrivals: &mut Vec<Arrival>,
-        counts: &mut Counts,
-        rejects: &mut Rejects,
+        arrivals: &mut Vec<SourceEvent>,
+        counts: &mut EventCounts,
+        rejections: &mut RejectionLog,
     ) -> Result<Frontier>;
 
     /// Adds the position after the last event pulled to a checkpoint. It is collective.
-    fn save(&self, changes: &mut Changes) -> Result<()>;
+    fn save(&self, writes: &mut WriteBatch) -> Result<()>;
 
     /// The checkpoint that `save` was last called for is safe on disk.
-    fn saved(&mut self) {}
+    fn on_checkpoint_complete(&mut self) {}
 
-    fn backlog(&self) -> Backlog;
+    fn backlog(&self) -> SourceBacklog;
 }

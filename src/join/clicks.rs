@@ -8,154 +8,161 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::conversions::Clicked;
-use super::indexed_queue::Ledger;
-use super::routing::Routes;
-use super::sequencer::Closed;
-use super::skew_buffer::{Guest, Lobby};
-use super::{Hold, Saved, reaches};
-use crate::config;
-use crate::state::{Shelf, keys};
-use crate::types::{Body, Counts, Event, EventTime, Part, Result, Stream};
+use super::conversions::ClickedExposure;
+use super::indexed_queue::IndexedQueue;
+use super::routing::Routing;
+use super::sequencer::ClosedWindow;
+use super::skew_buffer::{PendingEvent, SkewBuffer};
+use super::{ClickId, Saved, within_range};
+use crate::config::JoinSettings;
+use crate::state::{StateStore, keys};
+use crate::types::{BodyPart, Event, EventBody, EventCounts, EventTime, Result, Stream};
 
 #[derive(Serialize, Deserialize)]
-pub struct Open {
-    click: Option<Hold>,
+pub struct WindowState {
+    click: Option<ClickId>,
 }
 
 /// Stands for a hold until the workers have numbered their clicks.
-const UNNUMBERED: Hold = Hold::MAX;
+const UNNUMBERED: ClickId = ClickId::MAX;
 
 /// The first click on an exposure.
-pub struct Click {
+pub struct MatchedClick {
     pub time: EventTime,
     pub key: Vec<u8>,
-    pub hold: Hold,
+    pub click_id: ClickId,
     exposure: u64,
 }
 
-pub struct Windows {
-    rules: config::Join,
-    routes: Routes,
+pub struct ClickMatcher {
+    settings: JoinSettings,
+    routing: Routing,
     /// By exposure time.
-    pub open: Ledger<Open>,
+    pub open: IndexedQueue<WindowState>,
     /// The clicks of the last `skew`.
-    waiting: Lobby,
+    waiting: SkewBuffer,
 }
 
-impl Windows {
+impl ClickMatcher {
     pub fn open(
-        rules: config::Join,
-        routes: Routes,
-        shelf: &Arc<dyn Shelf>,
-        held: Range<u64>,
-        waiting: Vec<Guest>,
+        settings: JoinSettings,
+        routing: Routing,
+        store: &Arc<dyn StateStore>,
+        live: Range<u64>,
+        waiting: Vec<PendingEvent>,
     ) -> Result<Self> {
         // The rest of the join's budget is for the ids, the clicked exposures and their fates.
-        let budget = rules.memory.0 / 8 * if routes == Routes::IdsApart { 3 } else { 4 };
-        let open = Ledger::open(shelf, keys::OPEN_PAGES, routes.indexed(), budget, held)?;
-        Ok(Self { rules, routes, open, waiting: waiting.into_iter().collect() })
+        let budget = settings.memory.0 / 8 * if routing == Routing::ByIdThenClickKey { 3 } else { 4 };
+        let open = IndexedQueue::open(store, keys::OPEN_PAGES, routing.indexed(), budget, live)?;
+        Ok(Self { settings, routing, open, waiting: waiting.into_iter().collect() })
     }
 
     pub fn save(&mut self, saved: &mut Saved) -> Result<()> {
-        (saved.open, saved.clicks) = (self.open.held(), self.waiting.guests().cloned().collect());
+        (saved.open, saved.clicks) = (self.open.live(), self.waiting.events().cloned().collect());
         self.open.save()
     }
 
     /// Takes exposures and clicks, and returns the clicks that take effect before `until`. Events before `clock` are late.
-    pub fn take(
+    pub fn process(
         &mut self,
         events: Vec<Event>,
         clock: EventTime,
         until: EventTime,
-        counts: &mut Counts,
-    ) -> Result<Vec<Click>> {
-        let config::Join { window, skew, .. } = self.rules;
+        counts: &mut EventCounts,
+    ) -> Result<Vec<MatchedClick>> {
+        let JoinSettings { window, skew, .. } = self.settings;
         let mut clicks = Vec::new();
         for Event { time, stream, body } in events {
-            self.settle_before(time, &mut clicks, counts)?;
+            self.apply_clicks_before(time, &mut clicks, counts)?;
             if stream == Stream::Exposure {
-                self.expose(time, body, counts)?;
+                self.open_window(time, body, counts)?;
                 continue;
             }
-            let key = body.part(Part::ClickKey);
-            let partner = self.open.find(Part::ClickKey, key, time, window, skew)?;
-            let guest = Guest { time, key: key.to_vec(), partner, claimable: partner.is_none() };
+            let key = body.part(BodyPart::ClickKey);
+            let partner = self.open.find(BodyPart::ClickKey, key, time, window, skew)?;
+            let pending = PendingEvent { time, key: key.to_vec(), partner, claimable: partner.is_none() };
             // Behind newer clicks, a late one might see its window close.
             if time < clock && partner.is_some() {
-                clicks.extend(self.settle(guest, counts)?);
+                clicks.extend(self.apply_click(pending, counts)?);
             } else {
-                self.waiting.push(guest);
+                self.waiting.push(pending);
             }
         }
-        if self.routes == Routes::AllClicked {
+        if self.routing == Routing::ClicksOnly {
             counts.reject_as_clicks();
         }
-        self.settle_before(until, &mut clicks, counts).map(|()| clicks)
+        self.apply_clicks_before(until, &mut clicks, counts).map(|()| clicks)
     }
 
     /// Notes a click's number, and returns what a conversion needs of its exposure.
-    pub fn hold(&mut self, Click { time, hold, exposure, .. }: Click) -> Result<Clicked> {
+    pub fn assign_click_id(
+        &mut self,
+        MatchedClick { time, click_id, exposure, .. }: MatchedClick,
+    ) -> Result<ClickedExposure> {
         let exposure = self.open.get_mut(exposure)?;
-        exposure.state.click = Some(hold);
-        Ok(Clicked { hold, time, exposed: exposure.time, body: exposure.body.clone() })
+        exposure.state.click = Some(click_id);
+        Ok(ClickedExposure { click_id, time, exposed: exposure.time, body: exposure.body.clone() })
     }
 
     /// The first window, if it closes before `until`.
     #[inline]
-    pub fn close(&mut self, until: EventTime) -> Result<Option<Closed>> {
-        let due = self.open.first_time() + self.rules.window + self.rules.skew;
+    pub fn close(&mut self, until: EventTime) -> Result<Option<ClosedWindow>> {
+        let due = self.open.first_time() + self.settings.window + self.settings.skew;
         let closed = (due < until).then(|| self.open.pop()).transpose()?;
-        Ok(closed.map(|exposure| Closed { due, body: exposure.body, click: exposure.state.click }))
+        Ok(closed.map(|exposure| ClosedWindow { due, body: exposure.body, click: exposure.state.click }))
     }
 
     /// Exposures and clicks.
     pub fn pending(&self) -> [u64; 2] {
-        [self.open.held().count() as u64, self.waiting.guests().count() as u64]
+        [self.open.live().count() as u64, self.waiting.events().count() as u64]
     }
 
     pub fn bytes(&self) -> usize {
         self.open.bytes()
     }
 
-    fn expose(&mut self, time: EventTime, body: Body, counts: &mut Counts) -> Result<()> {
-        let config::Join { window, skew, .. } = self.rules;
-        let repeated = self.open.find(Part::Id, body.part(Part::Id), time, window, window)?;
-        if self.routes == Routes::AllClicked {
+    fn open_window(&mut self, time: EventTime, body: EventBody, counts: &mut EventCounts) -> Result<()> {
+        let JoinSettings { window, skew, .. } = self.settings;
+        let repeated = self.open.find(BodyPart::Id, body.part(BodyPart::Id), time, window, window)?;
+        if self.routing == Routing::ClicksOnly {
             let (key, partner) =
-                (self.routes.window_key(&body).to_vec(), repeated.or(Some(self.open.held().end)));
-            self.waiting.push(Guest { time, key, partner, claimable: false });
+                (self.routing.window_key(&body).to_vec(), repeated.or(Some(self.open.live().end)));
+            self.waiting.push(PendingEvent { time, key, partner, claimable: false });
             counts.clicks.read += 1;
         }
         if repeated.is_some() {
             counts.exposures.duplicate += 1;
             return Ok(());
         }
-        self.waiting.claim(body.part(Part::ClickKey), self.open.held().end, reaches(time, skew, window));
-        self.open.push(time, body, Open { click: None }).map(drop)
+        self.waiting.claim(
+            body.part(BodyPart::ClickKey),
+            self.open.live().end,
+            within_range(time, skew, window),
+        );
+        self.open.push(time, body, WindowState { click: None }).map(drop)
     }
 
     #[inline]
-    fn settle_before(
+    fn apply_clicks_before(
         &mut self,
         until: EventTime,
-        clicks: &mut Vec<Click>,
-        counts: &mut Counts,
+        clicks: &mut Vec<MatchedClick>,
+        counts: &mut EventCounts,
     ) -> Result<()> {
-        while self.waiting.first_time() + self.rules.skew < until
-            && let Some(guest) = self.waiting.pop()
+        while self.waiting.first_time() + self.settings.skew < until
+            && let Some(pending) = self.waiting.pop()
         {
-            clicks.extend(self.settle(guest, counts)?);
+            clicks.extend(self.apply_click(pending, counts)?);
         }
         Ok(())
     }
 
-    fn settle(
+    fn apply_click(
         &mut self,
-        Guest { time, key, partner, .. }: Guest,
-        counts: &mut Counts,
-    ) -> Result<Option<Click>> {
-        let Some(exposure) = partner.filter(|exposure| self.open.held().contains(exposure)) else {
+        PendingEvent { time, key, partner, .. }: PendingEvent,
+        counts: &mut EventCounts,
+    ) -> Result<Option<MatchedClick>> {
+        let Some(exposure) = partner.filter(|exposure| self.open.live().contains(exposure)) else {
             counts.clicks.orphan += 1;
             return Ok(None);
         };
@@ -165,6 +172,6 @@ impl Windows {
             return Ok(None);
         }
         (*click, counts.clicks.used) = (Some(UNNUMBERED), counts.clicks.used + 1);
-        Ok(Some(Click { time, key, hold: UNNUMBERED, exposure }))
+        Ok(Some(MatchedClick { time, key, click_id: UNNUMBERED, exposure }))
     }
 }

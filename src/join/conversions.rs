@@ -10,64 +10,64 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::delays::Delays;
-use super::indexed_queue::Ledger;
-use super::sequencer::Converted;
-use super::skew_buffer::{Guest, Lobby};
-use super::{EventKey, Hold, Output, Saved, reaches};
-use crate::config;
-use crate::state::{Shelf, keys};
-use crate::types::{Body, Counts, Event, EventTime, Part, Result};
+use super::delays::DelayHistogram;
+use super::indexed_queue::IndexedQueue;
+use super::sequencer::MatchedConversion;
+use super::skew_buffer::{PendingEvent, SkewBuffer};
+use super::{ClickId, JoinOutput, Saved, TimedKey, within_range};
+use crate::config::JoinSettings;
+use crate::state::{StateStore, keys};
+use crate::types::{BodyPart, Event, EventBody, EventCounts, EventTime, Result};
 
 /// A clicked exposure on its way here.
 #[derive(Serialize, Deserialize)]
-pub struct Clicked {
-    pub hold: Hold,
+pub struct ClickedExposure {
+    pub click_id: ClickId,
     pub time: EventTime,
     pub exposed: EventTime,
-    pub body: Body,
+    pub body: EventBody,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Held {
-    pub hold: Hold,
+pub struct AttributionState {
+    pub click_id: ClickId,
     exposed: EventTime,
     conversion: Option<EventTime>,
 }
 
-pub struct Attribution {
-    rules: config::Join,
+pub struct ConversionMatcher {
+    settings: JoinSettings,
     /// By hold, and so by click time.
-    clicked: Ledger<Held>,
+    clicked: IndexedQueue<AttributionState>,
     /// The conversions of the last `skew`.
-    waiting: BinaryHeap<Reverse<EventKey>>,
+    waiting: BinaryHeap<Reverse<TimedKey>>,
     /// Those that found no earlier click.
-    early: Lobby,
-    pub delays: Delays,
+    unmatched: SkewBuffer,
+    pub delays: DelayHistogram,
     /// In this round.
-    converted: Vec<Converted>,
+    converted: Vec<MatchedConversion>,
 }
 
-impl Attribution {
+impl ConversionMatcher {
     pub fn open(
-        rules: config::Join,
-        shelf: &Arc<dyn Shelf>,
-        held: Range<u64>,
-        waiting: Vec<EventKey>,
-        early: Vec<Guest>,
-        delays: Delays,
+        settings: JoinSettings,
+        store: &Arc<dyn StateStore>,
+        live: Range<u64>,
+        waiting: Vec<TimedKey>,
+        early: Vec<PendingEvent>,
+        delays: DelayHistogram,
     ) -> Result<Self> {
         Ok(Self {
-            rules,
-            clicked: Ledger::open(
-                shelf,
+            settings,
+            clicked: IndexedQueue::open(
+                store,
                 keys::CLICKED_PAGES,
-                &[Part::ConversionKey],
-                rules.memory.0 / 32 * 15,
-                held,
+                &[BodyPart::ConversionKey],
+                settings.memory.0 / 32 * 15,
+                live,
             )?,
             waiting: waiting.into_iter().map(Reverse).collect(),
-            early: early.into_iter().collect(),
+            unmatched: early.into_iter().collect(),
             delays,
             converted: Vec::new(),
         })
@@ -75,57 +75,57 @@ impl Attribution {
 
     pub fn save(&mut self, saved: &mut Saved) -> Result<()> {
         saved.conversions = self.waiting.iter().map(|conversion| conversion.0.clone()).collect();
-        (saved.clicked, saved.early) = (self.clicked.held(), self.early.guests().cloned().collect());
+        (saved.clicked, saved.early) = (self.clicked.live(), self.unmatched.events().cloned().collect());
         self.clicked.save()
     }
 
     /// Returns the conversions that are joined before `until`.
-    pub fn take(
+    pub fn process(
         &mut self,
-        mut clicks: Vec<Clicked>,
+        mut clicks: Vec<ClickedExposure>,
         conversions: Vec<Event>,
         until: EventTime,
-        counts: &mut Counts,
-    ) -> Result<Vec<Converted>> {
-        let keyed = |event: Event| Reverse((event.time, event.body.part(Part::ConversionKey).to_vec()));
+        counts: &mut EventCounts,
+    ) -> Result<Vec<MatchedConversion>> {
+        let keyed = |event: Event| Reverse((event.time, event.body.part(BodyPart::ConversionKey).to_vec()));
         self.waiting.extend(conversions.into_iter().map(keyed));
-        clicks.sort_by_key(|click| click.hold);
-        for Clicked { hold, time, exposed, body } in clicks {
-            let due = time + self.rules.skew;
+        clicks.sort_by_key(|click| click.click_id);
+        for ClickedExposure { click_id, time, exposed, body } in clicks {
+            let due = time + self.settings.skew;
             self.decide_before(due.min(until), counts)?;
             let (number, fit) =
-                (self.clicked.held().end, reaches(time, self.rules.skew, self.rules.attribution));
-            let claimed = self.early.claim(body.part(Part::ConversionKey), number, fit);
-            self.clicked.push(time, body, Held { hold, exposed, conversion: None })?;
+                (self.clicked.live().end, within_range(time, self.settings.skew, self.settings.attribution));
+            let claimed = self.unmatched.claim(body.part(BodyPart::ConversionKey), number, fit);
+            self.clicked.push(time, body, AttributionState { click_id, exposed, conversion: None })?;
             claimed.into_iter().try_for_each(|time| self.convert(number, time, due, counts))?;
         }
         self.decide_before(until, counts)?;
         Ok(std::mem::take(&mut self.converted))
     }
 
-    pub fn first_hold(&mut self) -> Result<Option<Hold>> {
-        self.clicked.held().next().map(|first| Ok(self.clicked.get(first)?.state.hold)).transpose()
+    pub fn oldest_click(&mut self) -> Result<Option<ClickId>> {
+        self.clicked.live().next().map(|first| Ok(self.clicked.get(first)?.state.click_id)).transpose()
     }
 
     /// The first hold, if no conversion from `watermark` on can be its.
-    pub fn first_expired(&mut self, watermark: EventTime) -> Result<Option<Hold>> {
-        if self.first_due() < watermark { self.first_hold() } else { Ok(None) }
+    pub fn first_expired(&mut self, watermark: EventTime) -> Result<Option<ClickId>> {
+        if self.first_due() < watermark { self.oldest_click() } else { Ok(None) }
     }
 
     /// Gives up the first hold, which must exist.
-    pub fn expire(&mut self) -> Result<(EventTime, Output)> {
+    pub fn expire(&mut self) -> Result<(EventTime, JoinOutput)> {
         let (due, record) = (self.first_due(), self.clicked.pop()?);
-        let Held { hold, conversion, .. } = record.state;
-        Ok((due, Output::Expiry { hold, body: record.body, click: record.time, conversion }))
+        let AttributionState { click_id, conversion, .. } = record.state;
+        Ok((due, JoinOutput::Expiry { click_id, body: record.body, click: record.time, conversion }))
     }
 
     /// Conversions.
     pub fn pending(&self) -> u64 {
-        (self.waiting.len() + self.early.guests().filter(|guest| guest.claimable).count()) as u64
+        (self.waiting.len() + self.unmatched.events().filter(|pending| pending.claimable).count()) as u64
     }
 
     pub fn clicked(&self) -> u64 {
-        self.clicked.held().count() as u64
+        self.clicked.live().count() as u64
     }
 
     pub fn bytes(&self) -> usize {
@@ -133,26 +133,33 @@ impl Attribution {
     }
 
     fn first_due(&self) -> EventTime {
-        self.clicked.first_time() + self.rules.attribution + self.rules.skew
+        self.clicked.first_time() + self.settings.attribution + self.settings.skew
     }
 
-    fn decide_before(&mut self, until: EventTime, counts: &mut Counts) -> Result<()> {
-        let config::Join { attribution, skew, .. } = self.rules;
+    fn decide_before(&mut self, until: EventTime, counts: &mut EventCounts) -> Result<()> {
+        let JoinSettings { attribution, skew, .. } = self.settings;
         while self.waiting.peek().is_some_and(|Reverse((time, _))| *time + skew < until)
             && let Some(Reverse((time, key))) = self.waiting.pop()
         {
-            match self.clicked.find(Part::ConversionKey, &key, time, attribution, skew)? {
+            match self.clicked.find(BodyPart::ConversionKey, &key, time, attribution, skew)? {
                 Some(number) => self.convert(number, time, time + skew, counts)?,
-                None => self.early.push(Guest { time, key, partner: None, claimable: true }),
+                None => self.unmatched.push(PendingEvent { time, key, partner: None, claimable: true }),
             }
         }
-        while self.early.first_time() + skew + skew < until {
-            counts.conversions.orphan += u64::from(self.early.pop().is_some_and(|guest| guest.claimable));
+        while self.unmatched.first_time() + skew + skew < until {
+            counts.conversions.orphan +=
+                u64::from(self.unmatched.pop().is_some_and(|pending| pending.claimable));
         }
         Ok(())
     }
 
-    fn convert(&mut self, number: u64, time: EventTime, due: EventTime, counts: &mut Counts) -> Result<()> {
+    fn convert(
+        &mut self,
+        number: u64,
+        time: EventTime,
+        due: EventTime,
+        counts: &mut EventCounts,
+    ) -> Result<()> {
         let clicked = self.clicked.get_mut(number)?;
         if clicked.state.conversion.is_some() {
             counts.conversions.duplicate += 1;
@@ -160,8 +167,12 @@ impl Attribution {
         }
         counts.conversions.used += 1;
         clicked.state.conversion = Some(time);
-        self.delays.note(clicked.state.exposed, time, self.rules.window);
-        self.converted.push(Converted { due, hold: clicked.state.hold, body: Some(clicked.body.clone()) });
+        self.delays.record(clicked.state.exposed, time, self.settings.window);
+        self.converted.push(MatchedConversion {
+            due,
+            click_id: clicked.state.click_id,
+            body: Some(clicked.body.clone()),
+        });
         Ok(())
     }
 }

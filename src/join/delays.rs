@@ -6,14 +6,14 @@ use crate::types::{EventTime, Span};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Delays {
+pub struct DelayHistogram {
     /// Bucket `i` counts the delays up to 2^(i/4) seconds that are not in the one before.
     buckets: Vec<u64>,
     pub in_window: u64,
 }
 
-impl Delays {
-    pub fn note(&mut self, exposure: EventTime, conversion: EventTime, window: Span) {
+impl DelayHistogram {
+    pub fn record(&mut self, exposure: EventTime, conversion: EventTime, window: Span) {
         let bucket = (4.0 * (conversion.seconds() - exposure.seconds()).max(1.0).log2()).ceil() as usize;
         self.buckets.resize(self.buckets.len().max(bucket + 1), 0);
         self.buckets[bucket] += 1;
@@ -21,7 +21,7 @@ impl Delays {
     }
 
     /// Those of two workers together.
-    pub fn and(mut self, other: Self) -> Self {
+    pub fn merged(mut self, other: Self) -> Self {
         self.buckets.resize(self.buckets.len().max(other.buckets.len()), 0);
         self.buckets.iter_mut().zip(other.buckets).for_each(|(sum, count)| *sum += count);
         Self { in_window: self.in_window + other.in_window, ..self }

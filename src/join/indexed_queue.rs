@@ -7,81 +7,81 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::key_index::Index;
-use crate::state::{Pages, Shelf, Weigh};
-use crate::types::{Body, Error, EventTime, Part, Result, Span};
+use super::key_index::KeyIndex;
+use crate::state::{HeapSize, PagedArray, StateStore};
+use crate::types::{BodyPart, Error, EventBody, EventTime, Result, Span};
 
 /// An event in order finds its partner in one step. A late one has to walk back through the newer
 /// records of its key; this bound keeps a hot key linear.
-const LONGEST_WALK: usize = 4096;
+const MAX_CHAIN_STEPS: usize = 4096;
 
 /// The record before this one whose key has the same hash.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Link {
+struct ChainLink {
     number: u64,
     /// No record from there back is newer than this.
     newest: EventTime,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Record<T> {
+pub struct QueueEntry<T> {
     pub time: EventTime,
-    pub body: Body,
+    pub body: EventBody,
     pub state: T,
-    links: [Option<Link>; 2],
+    links: [Option<ChainLink>; 2],
 }
 
-impl<T> Weigh for Record<T> {
-    fn heap(&self) -> usize {
+impl<T> HeapSize for QueueEntry<T> {
+    fn heap_size(&self) -> usize {
         self.body.bytes().len().next_multiple_of(16)
     }
 }
 
 /// Records are numbered as they are pushed, and leave in that order.
-pub struct Ledger<T> {
-    records: Pages<Option<Record<T>>>,
-    held: Range<u64>,
+pub struct IndexedQueue<T> {
+    entries: PagedArray<Option<QueueEntry<T>>>,
+    live: Range<u64>,
     /// The time of the first record, or the end of time.
     first_time: EventTime,
     /// At most two.
-    indexes: Vec<(Part, Index)>,
+    indexes: Vec<(BodyPart, KeyIndex)>,
 }
 
-impl<T: Serialize + DeserializeOwned> Ledger<T> {
+impl<T: Serialize + DeserializeOwned> IndexedQueue<T> {
     /// `held` is what [`held`](Self::held) returned at the last save.
     pub fn open(
-        shelf: &Arc<dyn Shelf>,
+        store: &Arc<dyn StateStore>,
         prefix: &'static [u8],
-        parts: &[Part],
+        parts: &[BodyPart],
         budget: usize,
-        held: Range<u64>,
+        live: Range<u64>,
     ) -> Result<Self> {
-        let index = |part: &Part| (*part, Index::new(shelf.clone(), *part as u8, budget / 8));
-        let mut ledger = Self {
-            records: Pages::open(shelf.clone(), prefix, budget / 4 * 3, held.clone()),
-            held: held.clone(),
+        let index = |part: &BodyPart| (*part, KeyIndex::new(store.clone(), *part as u8, budget / 8));
+        let mut queue = Self {
+            entries: PagedArray::open(store.clone(), prefix, budget / 4 * 3, live.clone()),
+            live: live.clone(),
             first_time: EventTime::MAX,
             indexes: parts.iter().map(index).collect(),
         };
-        for number in held.clone().filter(|_| !parts.is_empty()) {
-            let record = present(ledger.records.get(number)?.as_ref())?;
-            for (part, index) in &mut ledger.indexes {
+        for number in live.clone().filter(|_| !parts.is_empty()) {
+            let record = present(queue.entries.get(number)?.as_ref())?;
+            for (part, index) in &mut queue.indexes {
                 if let Some(hash) = hash(record.body.part(*part)) {
-                    index.insert(hash, &(held.start..number))?;
+                    index.insert(hash, &(live.start..number))?;
                 }
             }
         }
-        ledger.note_first()?;
-        Ok(ledger)
+        queue.refresh_first_time()?;
+        Ok(queue)
     }
 
     /// For reading a stored ledger once, from its front. Pages leave as they are read, so it needs no budget.
-    pub fn unindexed(shelf: &Arc<dyn Shelf>, prefix: &'static [u8], held: Range<u64>) -> Result<Self> {
-        Self::open(shelf, prefix, &[], usize::MAX, held)
+    pub fn unindexed(store: &Arc<dyn StateStore>, prefix: &'static [u8], live: Range<u64>) -> Result<Self> {
+        Self::open(store, prefix, &[], usize::MAX, live)
     }
 
-    pub fn held(&self) -> Range<u64> {
-        self.held.clone()
+    pub fn live(&self) -> Range<u64> {
+        self.live.clone()
     }
 
     pub fn first_time(&self) -> EventTime {
@@ -89,48 +89,48 @@ impl<T: Serialize + DeserializeOwned> Ledger<T> {
     }
 
     pub fn bytes(&self) -> usize {
-        self.records.bytes() + self.indexes.iter().map(|(_, index)| index.bytes()).sum::<usize>()
+        self.entries.bytes() + self.indexes.iter().map(|(_, index)| index.bytes()).sum::<usize>()
     }
 
-    pub fn get(&mut self, number: u64) -> Result<&Record<T>> {
-        present(self.records.get(number)?.as_ref())
+    pub fn get(&mut self, number: u64) -> Result<&QueueEntry<T>> {
+        present(self.entries.get(number)?.as_ref())
     }
 
-    pub fn get_mut(&mut self, number: u64) -> Result<&mut Record<T>> {
-        present(self.records.get_mut(number)?.as_mut())
+    pub fn get_mut(&mut self, number: u64) -> Result<&mut QueueEntry<T>> {
+        present(self.entries.get_mut(number)?.as_mut())
     }
 
-    pub fn push(&mut self, time: EventTime, body: Body, state: T) -> Result<u64> {
-        let number = self.held.end;
+    pub fn push(&mut self, time: EventTime, body: EventBody, state: T) -> Result<u64> {
+        let number = self.live.end;
         let mut links = [None; 2];
         for (at, (part, index)) in self.indexes.iter_mut().enumerate() {
             let Some(hash) = hash(body.part(*part)) else { continue };
             if let Some(previous) =
-                index.insert(hash, &self.held)?.filter(|previous| self.held.contains(previous))
+                index.insert(hash, &self.live)?.filter(|previous| self.live.contains(previous))
             {
-                let record = present(self.records.get(previous)?.as_ref())?;
+                let record = present(self.entries.get(previous)?.as_ref())?;
                 let newest = record.links[at].map_or(record.time, |link| link.newest.max(record.time));
-                links[at] = Some(Link { number: previous, newest });
+                links[at] = Some(ChainLink { number: previous, newest });
             }
         }
-        self.records.set(number, Some(Record { time, body, state, links }))?;
-        if self.held.is_empty() {
+        self.entries.set(number, Some(QueueEntry { time, body, state, links }))?;
+        if self.live.is_empty() {
             self.first_time = time;
         }
-        self.held.end += 1;
+        self.live.end += 1;
         Ok(number)
     }
 
     /// Removes the first record, which must exist.
-    pub fn pop(&mut self) -> Result<Record<T>> {
-        let number = self.held.start;
-        let record = present(self.records.get_mut(number)?.take())?;
+    pub fn pop(&mut self) -> Result<QueueEntry<T>> {
+        let number = self.live.start;
+        let record = present(self.entries.get_mut(number)?.take())?;
         for (part, index) in self.indexes.iter_mut().filter(|(_, index)| index.is_spilled()) {
             index.remove(hash(record.body.part(*part)), number)?;
         }
-        self.held.start += 1;
-        self.records.trim(self.held.start);
-        self.note_first()?;
+        self.live.start += 1;
+        self.entries.trim(self.live.start);
+        self.refresh_first_time()?;
         Ok(record)
     }
 
@@ -138,7 +138,7 @@ impl<T: Serialize + DeserializeOwned> Ledger<T> {
     /// that is at most `newer` after it.
     pub fn find(
         &mut self,
-        part: Part,
+        part: BodyPart,
         key: &[u8],
         time: EventTime,
         older: Span,
@@ -153,8 +153,8 @@ impl<T: Serialize + DeserializeOwned> Ledger<T> {
         let (mut before, mut after) = (None, None);
         // A record must be in this range to beat the ones found so far.
         let (mut from, mut to) = (time - older, time + newer);
-        for _ in 0..LONGEST_WALK {
-            let Some(number) = next.filter(|number| self.held.contains(number)) else { break };
+        for _ in 0..MAX_CHAIN_STEPS {
+            let Some(number) = next.filter(|number| self.live.contains(number)) else { break };
             let record = self.get(number)?;
             if (from..=to).contains(&record.time) && record.body.part(part) == key {
                 if record.time <= time {
@@ -169,11 +169,11 @@ impl<T: Serialize + DeserializeOwned> Ledger<T> {
     }
 
     pub fn save(&mut self) -> Result<()> {
-        self.records.save()
+        self.entries.save()
     }
 
-    fn note_first(&mut self) -> Result<()> {
-        self.first_time = if self.held.is_empty() { EventTime::MAX } else { self.get(self.held.start)?.time };
+    fn refresh_first_time(&mut self) -> Result<()> {
+        self.first_time = if self.live.is_empty() { EventTime::MAX } else { self.get(self.live.start)?.time };
         Ok(())
     }
 }

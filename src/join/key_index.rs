@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use crate::state::{Changes, Shelf, keys, unreadable};
+use crate::state::{StateStore, WriteBatch, keys, unreadable};
 use crate::types::Result;
 
 /// An entry's share of a hash table that is between half and seven eighths full.
 const ENTRY_BYTES: usize = 34;
 
-pub struct Index {
-    shelf: Arc<dyn Shelf>,
+pub struct KeyIndex {
+    store: Arc<dyn StateStore>,
     tag: u8,
     capacity: usize,
     recent: HashMap<u64, u64>,
@@ -20,20 +20,20 @@ pub struct Index {
     spilled_below: u64,
     /// Whether any such record is still held.
     spilled: bool,
-    obsolete: Changes,
+    obsolete: WriteBatch,
 }
 
-impl Index {
-    pub fn new(shelf: Arc<dyn Shelf>, tag: u8, budget: usize) -> Self {
+impl KeyIndex {
+    pub fn new(store: Arc<dyn StateStore>, tag: u8, budget: usize) -> Self {
         let capacity = (budget / ENTRY_BYTES).max(16);
         Self {
-            shelf,
+            store,
             tag,
             capacity,
             recent: HashMap::new(),
             spilled_below: 0,
             spilled: false,
-            obsolete: Changes::default(),
+            obsolete: WriteBatch::default(),
         }
     }
 
@@ -43,22 +43,22 @@ impl Index {
 
     /// May name a record that has since been removed.
     pub fn get(&self, hash: u64) -> Result<Option<u64>> {
-        self.recent.get(&hash).map_or_else(|| self.shelved(hash), |number| Ok(Some(*number)))
+        self.recent.get(&hash).map_or_else(|| self.get_spilled(hash), |number| Ok(Some(*number)))
     }
 
     /// Indexes the record that comes after those `held`, and returns what `get` would have.
-    pub fn insert(&mut self, hash: u64, held: &Range<u64>) -> Result<Option<u64>> {
+    pub fn insert(&mut self, hash: u64, live: &Range<u64>) -> Result<Option<u64>> {
         let previous =
-            self.recent.insert(hash, held.end).map_or_else(|| self.shelved(hash), |old| Ok(Some(old)))?;
+            self.recent.insert(hash, live.end).map_or_else(|| self.get_spilled(hash), |old| Ok(Some(old)))?;
         // Clearing out in bulk is much cheaper than a lookup for each record that leaves.
-        if self.recent.len() > self.capacity.min(2 * held.clone().count() + 1024) {
-            self.recent.retain(|_, number| *number >= held.start);
+        if self.recent.len() > self.capacity.min(2 * live.clone().count() + 1024) {
+            self.recent.retain(|_, number| *number >= live.start);
             if self.recent.len() > self.capacity / 4 * 3 {
                 for (hash, number) in self.recent.drain() {
                     self.obsolete.put(&key(self.tag, hash), &number.to_le_bytes());
                 }
-                self.shelf.write(&mut std::mem::take(&mut self.obsolete))?;
-                (self.spilled, self.spilled_below) = (true, held.end + 1);
+                self.store.write(&mut std::mem::take(&mut self.obsolete))?;
+                (self.spilled, self.spilled_below) = (true, live.end + 1);
             }
         }
         Ok(previous)
@@ -72,25 +72,25 @@ impl Index {
     /// Records must be removed in order. A record with no key has no hash.
     pub fn remove(&mut self, hash: Option<u64>, number: u64) -> Result<()> {
         if let Some(hash) = hash
-            && self.shelved(hash)? == Some(number)
+            && self.get_spilled(hash)? == Some(number)
         {
             self.obsolete.delete(&key(self.tag, hash));
         }
         self.spilled = number + 1 < self.spilled_below;
         if !self.spilled || self.obsolete.size() > 1 << 20 {
-            self.shelf.write(&mut self.obsolete)?;
+            self.store.write(&mut self.obsolete)?;
         }
         Ok(())
     }
 
-    fn shelved(&self, hash: u64) -> Result<Option<u64>> {
+    fn get_spilled(&self, hash: u64) -> Result<Option<u64>> {
         if !self.spilled {
             return Ok(None);
         }
         let key = key(self.tag, hash);
         let number =
             |bytes: Vec<u8>| bytes.try_into().map_err(|_| unreadable(&key, "it is not 8 bytes long"));
-        self.shelf.get(&key)?.map(|bytes| number(bytes).map(u64::from_le_bytes)).transpose()
+        self.store.get(&key)?.map(|bytes| number(bytes).map(u64::from_le_bytes)).transpose()
     }
 }
 

@@ -26,96 +26,104 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use self::clicks::Windows;
-use self::conversions::Attribution;
-pub use self::delays::Delays;
-use self::exposure_ids::Ids;
-pub use self::reshard::redeal;
-pub use self::routing::Routes;
-use self::sequencer::Sequence;
-use self::skew_buffer::Guest;
-use crate::comm::Crew;
-use crate::config;
-use crate::state::{Changes, Shelf, keys};
-use crate::types::{Body, Counts, Event, EventTime, Part, Result, Span, Stream};
+use self::clicks::ClickMatcher;
+use self::conversions::ConversionMatcher;
+pub use self::delays::DelayHistogram;
+use self::exposure_ids::ExposureIdFilter;
+pub use self::reshard::reshard_join;
+pub use self::routing::Routing;
+use self::sequencer::Sequencer;
+use self::skew_buffer::PendingEvent;
+use crate::comm::Communicator;
+use crate::config::JoinSettings;
+use crate::state::{StateStore, WriteBatch, keys};
+use crate::types::{BodyPart, Event, EventBody, EventCounts, EventTime, Result, Span, Stream};
 
 /// A clicked exposure's number, in order of clicks. It ties a sample to its correction or expiry.
-pub type Hold = u64;
+pub type ClickId = u64;
 
 /// Every worker gets every sample and correction, but only one of them its `body`.
 #[derive(Debug, PartialEq)]
-pub enum Output {
+pub enum JoinOutput {
     /// An exposure whose window has closed.
-    Sample { body: Option<Body>, click: Option<Hold>, converted: bool },
+    Sample { body: Option<EventBody>, click: Option<ClickId>, converted: bool },
     /// A conversion for a sample that was emitted as unconverted.
-    Correction { hold: Hold, body: Option<Body> },
+    Correction { click_id: ClickId, body: Option<EventBody> },
     /// The labels of a clicked exposure that this worker held are final. Expiries come in the order of their holds.
-    Expiry { hold: Hold, body: Body, click: EventTime, conversion: Option<EventTime> },
+    Expiry { click_id: ClickId, body: EventBody, click: EventTime, conversion: Option<EventTime> },
 }
 
 /// Takes the join's outputs, each with the event time at which it fell due.
-pub trait Sink {
-    fn emit(&mut self, due: EventTime, output: Output, counts: &mut Counts) -> Result<()>;
+pub trait JoinSink {
+    fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()>;
 }
 
 #[derive(Default, Serialize, Deserialize)]
 struct Saved {
     clock: EventTime,
-    holds: Range<Hold>,
+    click_ids: Range<ClickId>,
     open: Range<u64>,
     clicked: Range<u64>,
-    clicks: Vec<Guest>,
-    conversions: Vec<EventKey>,
-    early: Vec<Guest>,
+    clicks: Vec<PendingEvent>,
+    conversions: Vec<TimedKey>,
+    early: Vec<PendingEvent>,
 }
 
 /// All that matters of a click or a conversion.
-type EventKey = (EventTime, Vec<u8>);
+type TimedKey = (EventTime, Vec<u8>);
 
 pub struct Join {
-    routes: Routes,
-    crew: Crew,
+    routing: Routing,
+    comm: Communicator,
     /// Everything due before this has been done.
     clock: EventTime,
     /// Only if the exposures that share an id may have different click keys. Otherwise the windows know them.
-    ids: Option<Ids>,
-    windows: Windows,
-    attribution: Attribution,
-    sequence: Sequence,
+    ids: Option<ExposureIdFilter>,
+    clicks: ClickMatcher,
+    conversions: ConversionMatcher,
+    sequencer: Sequencer,
 }
 
 impl Join {
     /// The join that `shelf` holds, or an empty one.
-    pub fn open(rules: config::Join, routes: Routes, shelf: &Arc<dyn Shelf>, crew: &Crew) -> Result<Self> {
-        let saved: Saved = shelf.unpack(keys::JOIN)?.unwrap_or_default();
-        let delays = shelf.json(keys::DELAYS)?.filter(|_| crew.is_first()).unwrap_or_default();
-        let mut windows = Windows::open(rules, routes, shelf, saved.open, saved.clicks)?;
+    pub fn open(
+        settings: JoinSettings,
+        routing: Routing,
+        store: &Arc<dyn StateStore>,
+        comm: &Communicator,
+    ) -> Result<Self> {
+        let saved: Saved = store.unpack(keys::JOIN)?.unwrap_or_default();
+        let delays = store.json(keys::DELAYS)?.filter(|_| comm.is_root()).unwrap_or_default();
+        let mut windows = ClickMatcher::open(settings, routing, store, saved.open, saved.clicks)?;
         Ok(Self {
-            routes,
-            crew: crew.clone(),
+            routing,
+            comm: comm.clone(),
             clock: saved.clock,
-            ids: (routes == Routes::IdsApart)
-                .then(|| Ids::of(rules, &mut windows, shelf, crew))
+            ids: (routing == Routing::ByIdThenClickKey)
+                .then(|| ExposureIdFilter::of(settings, &mut windows, store, comm))
                 .transpose()?,
-            windows,
-            attribution: Attribution::open(
-                rules,
-                shelf,
+            clicks: windows,
+            conversions: ConversionMatcher::open(
+                settings,
+                store,
                 saved.clicked,
                 saved.conversions,
                 saved.early,
                 delays,
             )?,
-            sequence: Sequence::open(rules, shelf, saved.holds, crew),
+            sequencer: Sequencer::open(settings, store, saved.click_ids, comm),
         })
     }
 
-    pub fn save(&mut self, changes: &mut Changes) -> Result<()> {
-        let mut saved = Saved { clock: self.clock, holds: self.sequence.save()?, ..Saved::default() };
-        self.windows.save(&mut saved)?;
-        self.attribution.save(&mut saved)?;
-        changes.json(keys::DELAYS, &self.crew.combine(self.attribution.delays.clone(), Delays::and)?)?;
-        changes.pack(keys::JOIN, &saved)
+    pub fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
+        let mut saved = Saved { clock: self.clock, click_ids: self.sequencer.save()?, ..Saved::default() };
+        self.clicks.save(&mut saved)?;
+        self.conversions.save(&mut saved)?;
+        writes.json(
+            keys::DELAYS,
+            &self.comm.all_reduce(self.conversions.delays.clone(), DelayHistogram::merged)?,
+        )?;
+        writes.pack(keys::JOIN, &saved)
     }
 
     /// Takes this worker's next events, in order, and does all that is due before `watermark`, below which no
@@ -124,8 +132,8 @@ impl Join {
         &mut self,
         events: Vec<Event>,
         watermark: EventTime,
-        counts: &mut Counts,
-        sink: &mut impl Sink,
+        counts: &mut EventCounts,
+        sink: &mut impl JoinSink,
     ) -> Result<()> {
         self.round(events, watermark, counts, sink)?;
         self.expire(watermark, counts, sink)
@@ -137,8 +145,8 @@ impl Join {
         &mut self,
         events: Vec<Event>,
         watermark: EventTime,
-        counts: &mut Counts,
-        sink: &mut impl Sink,
+        counts: &mut EventCounts,
+        sink: &mut impl JoinSink,
     ) -> Result<()> {
         self.round(events, EventTime::MAX, counts, sink)?;
         self.expire(watermark, counts, sink)
@@ -148,58 +156,73 @@ impl Join {
         &mut self,
         mut events: Vec<Event>,
         until: EventTime,
-        counts: &mut Counts,
-        sink: &mut impl Sink,
+        counts: &mut EventCounts,
+        sink: &mut impl JoinSink,
     ) -> Result<()> {
-        let Self { routes, crew, clock, ids, windows, attribution, sequence } = self;
+        let Self {
+            routing,
+            comm,
+            clock,
+            ids,
+            clicks: windows,
+            conversions: attribution,
+            sequencer: sequence,
+        } = self;
         let conversions: Vec<_> = events.extract_if(.., |event| event.stream == Stream::Conversion).collect();
         if let Some(ids) = ids {
-            events = crew.deal(ids.sift(events, until, counts)?, |event| routes.window_key(&event.body))?;
+            events = comm.shuffle(ids.drop_duplicates(events, until, counts)?, |event| {
+                routing.window_key(&event.body)
+            })?;
             events.sort();
         }
-        let mut clicks = windows.take(events, *clock, until, counts)?;
+        let mut clicks = windows.process(events, *clock, until, counts)?;
         sequence.number(&mut clicks)?;
-        let clicks = clicks.into_iter().map(|click| windows.hold(click)).collect::<Result<_>>()?;
-        let clicks = crew.deal(clicks, |click| click.body.part(Part::ConversionKey))?;
-        let converted = attribution.take(clicks, conversions, until, counts)?;
+        let clicks = clicks.into_iter().map(|click| windows.assign_click_id(click)).collect::<Result<_>>()?;
+        let clicks = comm.shuffle(clicks, |click| click.body.part(BodyPart::ConversionKey))?;
+        let converted = attribution.process(clicks, conversions, until, counts)?;
         sequence.emit(|| windows.close(until), converted, counts, sink)
     }
 
-    fn expire(&mut self, watermark: EventTime, counts: &mut Counts, sink: &mut impl Sink) -> Result<()> {
+    fn expire(
+        &mut self,
+        watermark: EventTime,
+        counts: &mut EventCounts,
+        sink: &mut impl JoinSink,
+    ) -> Result<()> {
         self.clock = self.clock.max(watermark);
-        while let Some(hold) = self.attribution.first_expired(self.clock)?
-            && self.sequence.was_emitted(hold)?
+        while let Some(click_id) = self.conversions.first_expired(self.clock)?
+            && self.sequencer.was_emitted(click_id)?
         {
-            let (due, expiry) = self.attribution.expire()?;
+            let (due, expiry) = self.conversions.expire()?;
             sink.emit(due, expiry, counts)?;
         }
-        self.sequence.forget_before(self.attribution.first_hold()?)
+        self.sequencer.forget_before(self.conversions.oldest_click()?)
     }
 
     /// No correction will come for a hold below this.
-    pub fn expired(&self) -> Hold {
-        self.sequence.holds().start
+    pub fn oldest_open_click(&self) -> ClickId {
+        self.sequencer.click_ids().start
     }
 
     /// This worker's events of each stream whose outcome is open.
     pub fn pending(&self) -> [u64; 3] {
-        let [exposures, clicks] = self.windows.pending();
-        [exposures, clicks, self.attribution.pending()]
+        let [exposures, clicks] = self.clicks.pending();
+        [exposures, clicks, self.conversions.pending()]
     }
 
     pub fn clicked(&self) -> u64 {
-        self.attribution.clicked()
+        self.conversions.clicked()
     }
 
     pub fn bytes(&self) -> usize {
-        self.ids.as_ref().map_or(0, Ids::bytes)
-            + self.windows.bytes()
-            + self.attribution.bytes()
-            + self.sequence.bytes()
+        self.ids.as_ref().map_or(0, ExposureIdFilter::bytes)
+            + self.clicks.bytes()
+            + self.conversions.bytes()
+            + self.sequencer.bytes()
     }
 }
 
 /// Whether a time is at most `before` earlier and at most `after` later than `time`.
-fn reaches(time: EventTime, before: Span, after: Span) -> impl Fn(EventTime) -> bool {
+fn within_range(time: EventTime, before: Span, after: Span) -> impl Fn(EventTime) -> bool {
     move |other| (time - before..=time + after).contains(&other)
 }

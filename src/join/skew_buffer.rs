@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::types::EventTime;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Guest {
+pub struct PendingEvent {
     pub time: EventTime,
     pub key: Vec<u8>,
     /// The ledger record that it belongs to, once known.
@@ -19,66 +19,66 @@ pub struct Guest {
 
 /// A queue in which the guests that lack a partner can be found by key.
 #[derive(Default)]
-pub struct Lobby {
-    guests: VecDeque<Guest>,
+pub struct SkewBuffer {
+    events: VecDeque<PendingEvent>,
     /// How many have left. A guest's ticket is this plus its place in the queue.
-    left: usize,
+    popped: usize,
     unclaimed: HashMap<Vec<u8>, VecDeque<usize>>,
 }
 
-impl Lobby {
-    pub fn guests(&self) -> impl Iterator<Item = &Guest> {
-        self.guests.iter()
+impl SkewBuffer {
+    pub fn events(&self) -> impl Iterator<Item = &PendingEvent> {
+        self.events.iter()
     }
 
     pub fn first_time(&self) -> EventTime {
-        self.guests.front().map_or(EventTime::MAX, |guest| guest.time)
+        self.events.front().map_or(EventTime::MAX, |pending| pending.time)
     }
 
-    pub fn push(&mut self, guest: Guest) {
-        if guest.claimable {
-            self.unclaimed.entry(guest.key.clone()).or_default().push_back(self.left + self.guests.len());
+    pub fn push(&mut self, pending: PendingEvent) {
+        if pending.claimable {
+            self.unclaimed.entry(pending.key.clone()).or_default().push_back(self.popped + self.events.len());
         }
-        self.guests.push_back(guest);
+        self.events.push_back(pending);
     }
 
-    pub fn pop(&mut self) -> Option<Guest> {
-        let guest = self.guests.pop_front()?;
-        self.left += 1;
-        if guest.claimable
-            && let Some(tickets) = self.unclaimed.get_mut(&guest.key)
+    pub fn pop(&mut self) -> Option<PendingEvent> {
+        let pending = self.events.pop_front()?;
+        self.popped += 1;
+        if pending.claimable
+            && let Some(numbers) = self.unclaimed.get_mut(&pending.key)
         {
-            tickets.pop_front();
-            if tickets.is_empty() {
-                self.unclaimed.remove(&guest.key);
+            numbers.pop_front();
+            if numbers.is_empty() {
+                self.unclaimed.remove(&pending.key);
             }
         }
-        Some(guest)
+        Some(pending)
     }
 
     /// Gives `partner` to the unclaimed guests of `key` whose times `fit`, and returns those times in order.
     pub fn claim(&mut self, key: &[u8], partner: u64, fit: impl Fn(EventTime) -> bool) -> Vec<EventTime> {
         let mut claimed = Vec::new();
-        let Some(tickets) = self.unclaimed.get_mut(key) else { return claimed };
-        tickets.retain(|ticket| {
-            let guest = &mut self.guests[ticket - self.left];
-            if fit(guest.time) {
-                (guest.partner, guest.claimable) = (Some(partner), false);
-                claimed.push(guest.time);
+        let Some(numbers) = self.unclaimed.get_mut(key) else { return claimed };
+        numbers.retain(|number| {
+            let pending = &mut self.events[number - self.popped];
+            if fit(pending.time) {
+                (pending.partner, pending.claimable) = (Some(partner), false);
+                claimed.push(pending.time);
             }
-            guest.claimable
+            pending.claimable
         });
-        if tickets.is_empty() {
+        if numbers.is_empty() {
             self.unclaimed.remove(key);
         }
         claimed
     }
 }
 
-impl FromIterator<Guest> for Lobby {
-    fn from_iter<I: IntoIterator<Item = Guest>>(guests: I) -> Self {
-        let mut lobby = Self::default();
-        guests.into_iter().for_each(|guest| lobby.push(guest));
-        lobby
+impl FromIterator<PendingEvent> for SkewBuffer {
+    fn from_iter<I: IntoIterator<Item = PendingEvent>>(pending_events: I) -> Self {
+        let mut buffer = Self::default();
+        pending_events.into_iter().for_each(|pending| buffer.push(pending));
+        buffer
     }
 }

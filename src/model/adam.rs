@@ -6,7 +6,7 @@ const EPSILON: f64 = 1e-8;
 
 /// Sets a tiny number to zero. It would only decay into a denormal one, which is slow on many CPUs.
 #[inline(always)]
-pub fn flushed(number: f32) -> f32 {
+pub fn flush_denormal(number: f32) -> f32 {
     if number.abs() < 1e-30 { 0.0 } else { number }
 }
 
@@ -28,8 +28,8 @@ impl Adam {
     /// Updates the moments, and returns what to subtract from the weight.
     #[inline(always)]
     pub fn change(self, mean: &mut f32, square: &mut f32, gradient: f32) -> f32 {
-        *mean = flushed(BETA1 * *mean + (1.0 - BETA1) * gradient);
-        *square = flushed(BETA2 * *square + (1.0 - BETA2) * gradient * gradient);
+        *mean = flush_denormal(BETA1 * *mean + (1.0 - BETA1) * gradient);
+        *square = flush_denormal(BETA2 * *square + (1.0 - BETA2) * gradient * gradient);
         self.rate * *mean / (square.sqrt() + self.epsilon)
     }
 }

@@ -2,34 +2,34 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::features::Column;
-use crate::join::Hold;
+use crate::features::FeatureColumn;
+use crate::join::ClickId;
 use crate::types::EventTime;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Row {
+pub enum BatchRow {
     /// `id` numbers the samples of all epochs. A `hold` may be followed by a correction.
     Sample {
         id: u64,
         click: bool,
         conversion: bool,
-        hold: Option<Hold>,
+        click_id: Option<ClickId>,
     },
     Correction {
-        hold: Hold,
+        click_id: ClickId,
     },
 }
 
 #[derive(Clone, Debug)]
 pub struct Batch {
     /// Those of all workers.
-    pub rows: Vec<Row>,
+    pub rows: Vec<BatchRow>,
     /// The places of this worker's rows.
-    pub own: Vec<u32>,
+    pub local_rows: Vec<u32>,
     /// The features of its own rows, in order of their names.
-    pub columns: Vec<Column>,
+    pub columns: Vec<FeatureColumn>,
     /// When its last row fell due.
     pub time: EventTime,
     /// After this batch, no correction comes for a hold below this.
-    pub expired: Hold,
+    pub oldest_open_click: ClickId,
 }

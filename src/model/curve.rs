@@ -2,37 +2,37 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::batch::Row;
+use super::batch::BatchRow;
 use super::estimator::softplus;
-use super::objective::Outcome;
+use super::objective::BatchLoss;
 
-const MOST_POINTS: usize = 48;
+const MAX_POINTS: usize = 48;
 
 /// Steps, samples, clicks, and the summed log losses of CTR and of CVR on clicked rows.
-type Sums = [f64; 5];
+type CurvePoint = [f64; 5];
 
 /// Each row counts as it was scored before it was trained on.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Curve(Vec<Sums>);
+pub struct LearningCurve(Vec<CurvePoint>);
 
-impl Curve {
-    pub(super) fn note(&mut self, rows: &[Row], outcome: &Outcome) {
+impl LearningCurve {
+    pub(super) fn record(&mut self, rows: &[BatchRow], outcome: &BatchLoss) {
         let mut sums = [1.0, 0.0, 0.0, outcome.loss[0], 0.0];
         for (row, scored) in rows.iter().zip(&outcome.scored) {
             let (click, conversion) = match *row {
-                Row::Sample { click, conversion, .. } => (click, conversion),
-                Row::Correction { .. } => (false, true),
+                BatchRow::Sample { click, conversion, .. } => (click, conversion),
+                BatchRow::Correction { .. } => (false, true),
             };
-            sums[1] += f64::from(matches!(row, Row::Sample { .. }));
+            sums[1] += f64::from(matches!(row, BatchRow::Sample { .. }));
             sums[2] += f64::from(click);
             sums[4] +=
                 if click { softplus(scored.z.cvr) } else { 0.0 } - f64::from(conversion) * scored.z.cvr;
         }
-        let add = |a: &Sums, b: &Sums| std::array::from_fn(|at| a[at] + b[at]);
+        let add = |a: &CurvePoint, b: &CurvePoint| std::array::from_fn(|at| a[at] + b[at]);
         // Every point but the last has as many steps as the first.
         match &mut self.0[..] {
             [first, .., last] if last[0] < first[0] => *last = add(last, &sums),
-            points if points.len() == MOST_POINTS => {
+            points if points.len() == MAX_POINTS => {
                 self.0 = points.chunks(2).map(|pair| add(&pair[0], &pair[1])).chain([sums]).collect()
             }
             _ => self.0.push(sums),

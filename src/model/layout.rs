@@ -1,25 +1,25 @@
 //! Where each feature lies in the towers' input, and the shape of each tower.
 
 use super::estimator;
-use super::estimator::{Design, Tower};
-use super::towers::Shape;
+use super::estimator::{EstimatorDesign, Tower};
+use super::towers::TowerShape;
 use crate::config::Settings;
 
-pub struct Layout {
+pub struct ModelLayout {
     /// Each feature's first column, in order of names. Confounders come last, so the CVR tower's input is
     /// a prefix of the others'.
     pub offsets: Vec<usize>,
 
     pub tables: u8,
     /// In the order of [`Tower::ALL`].
-    pub towers: Vec<Shape>,
+    pub towers: Vec<TowerShape>,
 }
 
-pub fn design(settings: &Settings) -> Design {
+pub fn design(settings: &Settings) -> EstimatorDesign {
     estimator::named(settings.model.estimator).design()
 }
 
-impl Layout {
+impl ModelLayout {
     pub fn new(settings: &Settings) -> Self {
         let mut offsets = vec![0; settings.features.len()];
         let mut ends = [0; 2];
@@ -34,10 +34,10 @@ impl Layout {
             ends[usize::from(confounders)] = width;
         }
         let [visible, width] = ends;
-        let Design { tables, logistic_ctr, .. } = design(settings);
+        let EstimatorDesign { tables, logistic_ctr, .. } = design(settings);
         let hidden =
             |tower| if logistic_ctr && tower == Tower::Ctr { &[] } else { &settings.model.hidden[..] };
-        let shape = |(tower, table): (Tower, &u8)| Shape {
+        let shape = |(tower, table): (Tower, &u8)| TowerShape {
             table: usize::from(*table),
             stride: width,
             widths: [&[if tower == Tower::Cvr { visible } else { width }], hidden(tower), &[1]].concat(),

@@ -7,7 +7,7 @@ const CLIP: f64 = 1e-15;
 
 /// A figure that is not defined is `None`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
-pub struct Scores {
+pub struct BinaryMetrics {
     pub auc: Option<f64>,
     pub logloss: Option<f64>,
     /// The mean prediction.
@@ -19,18 +19,18 @@ pub struct Scores {
 }
 
 #[derive(Clone, Copy)]
-struct Point {
+struct LabelledPrediction {
     prediction: f32,
     label: bool,
     group: Option<u32>,
 }
 
 #[derive(Default)]
-pub struct Tally(Vec<Point>);
+pub struct MetricAccumulator(Vec<LabelledPrediction>);
 
-impl Tally {
+impl MetricAccumulator {
     pub fn add(&mut self, prediction: f32, label: bool, group: Option<u32>) {
-        self.0.push(Point { prediction, label, group });
+        self.0.push(LabelledPrediction { prediction, label, group });
     }
 
     pub fn len(&self) -> usize {
@@ -38,9 +38,9 @@ impl Tally {
     }
 
     /// `weight` gives a group's weight in the GAUC.
-    pub fn scores(self, weight: impl Fn(u32) -> f64) -> Scores {
+    pub fn finish(self, weight: impl Fn(u32) -> f64) -> BinaryMetrics {
         let mut points = self.0;
-        let mean = |value: fn(&Point) -> f64| {
+        let mean = |value: fn(&LabelledPrediction) -> f64| {
             (!points.is_empty()).then(|| points.iter().map(value).sum::<f64>() / points.len() as f64)
         };
         let logloss = mean(|point| cross_entropy(point.label.into(), point.prediction));
@@ -54,7 +54,7 @@ impl Tally {
             .filter_map(|group| Some((auc(group)?, weight(group[0].group?))));
         let (sum, weights) =
             groups.fold((0.0, 0.0), |(sum, weights), (auc, weight)| (sum + auc * weight, weights + weight));
-        Scores { auc: overall, logloss, mean, observed, gauc: (weights > 0.0).then(|| sum / weights) }
+        BinaryMetrics { auc: overall, logloss, mean, observed, gauc: (weights > 0.0).then(|| sum / weights) }
     }
 }
 
@@ -64,7 +64,7 @@ pub fn cross_entropy(target: f64, prediction: f32) -> f64 {
     -target * prediction.max(CLIP).ln() - (1.0 - target) * (1.0 - prediction).max(CLIP).ln()
 }
 
-fn auc(points: &[Point]) -> Option<f64> {
+fn auc(points: &[LabelledPrediction]) -> Option<f64> {
     weighted_auc(points.iter().map(|point| (point.prediction, point.label, 1)))
 }
 
@@ -88,17 +88,17 @@ mod tests {
 
     use super::*;
 
-    fn scores(points: &[(f32, u8, u32)]) -> Scores {
-        let mut tally = Tally::default();
+    fn finish(points: &[(f32, u8, u32)]) -> BinaryMetrics {
+        let mut tally = MetricAccumulator::default();
         points
             .iter()
             .for_each(|(prediction, label, group)| tally.add(*prediction, *label == 1, Some(*group)));
-        tally.scores(|group| points.iter().filter(|point| point.2 == group).count() as f64)
+        tally.finish(|group| points.iter().filter(|point| point.2 == group).count() as f64)
     }
 
     #[test]
     fn one_class_has_no_auc_but_the_other_figures() {
-        let scores = scores(&[(0.25, 0, 0), (0.75, 0, 0)]);
+        let scores = finish(&[(0.25, 0, 0), (0.75, 0, 0)]);
         assert_eq!(
             (scores.auc, scores.gauc, scores.mean, scores.observed),
             (None, None, Some(0.5), Some(0.0))
@@ -108,18 +108,18 @@ mod tests {
 
     #[test]
     fn no_rows_have_no_figures() {
-        assert_eq!(scores(&[]), Scores::default());
+        assert_eq!(finish(&[]), BinaryMetrics::default());
     }
 
     #[test]
     fn scores_that_differ_by_1e_10_are_told_apart() {
-        assert_eq!(scores(&[(1e-10, 0, 0), (2e-10, 1, 0), (3e-10, 0, 0), (4e-10, 1, 0)]).auc, Some(0.75));
+        assert_eq!(finish(&[(1e-10, 0, 0), (2e-10, 1, 0), (3e-10, 0, 0), (4e-10, 1, 0)]).auc, Some(0.75));
     }
 
     #[test]
     fn ties_count_half() {
-        assert_eq!(scores(&[(0.5, 0, 0), (0.5, 1, 0), (0.5, 1, 0), (0.5, 0, 0)]).auc, Some(0.5));
-        assert_eq!(scores(&[(0.1, 0, 0), (0.5, 0, 0), (0.5, 1, 0), (0.9, 1, 0)]).auc, Some(0.875));
+        assert_eq!(finish(&[(0.5, 0, 0), (0.5, 1, 0), (0.5, 1, 0), (0.5, 0, 0)]).auc, Some(0.5));
+        assert_eq!(finish(&[(0.1, 0, 0), (0.5, 0, 0), (0.5, 1, 0), (0.9, 1, 0)]).auc, Some(0.875));
     }
 
     #[test]
@@ -127,11 +127,11 @@ mod tests {
         let right = [(0.1, 0, 0), (0.2, 0, 0), (0.9, 1, 0)];
         let (wrong, all_negative, single) =
             ([(0.9, 0, 1), (0.1, 1, 1)], [(0.3, 0, 2), (0.4, 0, 2)], [(0.5, 1, 3)]);
-        assert_eq!(scores(&[&right[..], &wrong, &all_negative, &single].concat()).gauc, Some(0.6));
+        assert_eq!(finish(&[&right[..], &wrong, &all_negative, &single].concat()).gauc, Some(0.6));
     }
 
     #[test]
     fn a_certain_miss_has_a_finite_loss() {
-        assert!(scores(&[(0.0, 1, 0), (1.0, 0, 0)]).logloss.unwrap().is_finite());
+        assert!(finish(&[(0.0, 1, 0), (1.0, 0, 0)]).logloss.unwrap().is_finite());
     }
 }

@@ -20,41 +20,41 @@ mod warm_start;
 
 use std::sync::Arc;
 
-pub use self::batch::{Batch, Row};
-pub use self::curve::Curve;
-use self::embedding::Embeddings;
-pub use self::embedding::Shelved;
+pub use self::batch::{Batch, BatchRow};
+pub use self::curve::LearningCurve;
+use self::embedding::EmbeddingTables;
+pub use self::embedding::StoredEmbeddings;
 pub use self::estimator::Tower;
-use self::layout::Layout;
+use self::layout::ModelLayout;
 pub use self::layout::design;
-use self::local_rows::Share;
-pub use self::metrics::{Scores, Tally, cross_entropy, weighted_auc};
-use self::monitor::Monitor;
-pub use self::monitor::Vitals;
-use self::objective::{Objective, Scored};
+use self::local_rows::LocalRows;
+pub use self::metrics::{BinaryMetrics, MetricAccumulator, cross_entropy, weighted_auc};
+use self::monitor::ProgressiveMonitor;
+pub use self::monitor::TrainMetrics;
+use self::objective::{Objective, RowScores};
 pub use self::predictor::{Prediction, Predictor};
-pub use self::published::{Linear, Published};
-pub use self::stored::Progress;
+pub use self::published::{LinearLayer, PublishedModel};
+pub use self::stored::ModelProgress;
 pub use self::towers::check_device;
-use self::towers::{Towers, Update};
+use self::towers::{TowerBackend, TowerUpdate};
 pub use self::warm_start::warm_start;
-use crate::comm::Crew;
-use crate::config::{self, Settings};
-use crate::state::{Changes, Pages, Shelf, keys};
+use crate::comm::Communicator;
+use crate::config::{Settings, TrainSettings};
+use crate::state::{PagedArray, StateStore, WriteBatch, keys};
 use crate::types::{EventTime, Result};
 
 /// A model in training.
 pub struct Model {
-    crew: Crew,
-    train: config::Train,
-    layout: Layout,
+    comm: Communicator,
+    train: TrainSettings,
+    layout: ModelLayout,
     objective: Objective,
-    embeddings: Embeddings,
-    towers: Box<dyn Towers>,
+    embeddings: EmbeddingTables,
+    towers: Box<dyn TowerBackend>,
     /// 1/p of each sample that may yet be corrected, by its hold.
-    weights: Pages<f32>,
-    progress: Progress,
-    monitor: Monitor,
+    propensity_weights: PagedArray<f32>,
+    progress: ModelProgress,
+    monitor: ProgressiveMonitor,
     /// For each table, the towers' input and its gradient.
     inputs: Vec<Vec<f32>>,
     input_gradients: Vec<Vec<f32>>,
@@ -62,27 +62,27 @@ pub struct Model {
 
 impl Model {
     /// The model that `shelf` holds, or a new one.
-    pub fn open(settings: &Settings, shelf: &Arc<dyn Shelf>, crew: &Crew) -> Result<Self> {
-        let layout = Layout::new(settings);
-        let progress = Progress::read(shelf)?;
-        let parameters = stored::read_or_draw(&**shelf, &layout, settings.train.seed)?;
+    pub fn open(settings: &Settings, store: &Arc<dyn StateStore>, comm: &Communicator) -> Result<Self> {
+        let layout = ModelLayout::new(settings);
+        let progress = ModelProgress::read(store)?;
+        let parameters = stored::read_or_init(&**store, &layout, settings.train.seed)?;
         let mut embeddings =
-            Embeddings::open(settings, layout.tables, &layout.offsets, progress.clock, shelf.clone());
+            EmbeddingTables::open(settings, layout.tables, &layout.offsets, progress.clock, store.clone());
         embeddings.preload()?;
         Ok(Self {
-            crew: crew.clone(),
+            comm: comm.clone(),
             train: settings.train.clone(),
             objective: Objective::new(settings),
-            embeddings: embeddings.shared_by(crew),
+            embeddings: embeddings.sharded(comm),
             towers: towers::build(&settings.train, &layout.towers, parameters)?,
-            weights: Pages::open(
-                shelf.clone(),
+            propensity_weights: PagedArray::open(
+                store.clone(),
                 keys::WEIGHT_PAGES,
                 settings.join.memory.0 / 16,
                 progress.holds.clone(),
             ),
             progress,
-            monitor: Monitor::default(),
+            monitor: ProgressiveMonitor::default(),
             inputs: vec![Vec::new(); layout.tables.into()],
             input_gradients: vec![Vec::new(); layout.tables.into()],
             layout,
@@ -95,50 +95,55 @@ impl Model {
     /// the step itself are those of one process.
     pub fn step(&mut self, batch: &Batch) -> Result<()> {
         if !self.progress.primed {
-            self.prime(&batch.rows)?;
+            self.init_output_biases(&batch.rows)?;
         }
-        self.embeddings.gather(&batch.columns, batch.own.len(), Some(batch.time), &mut self.inputs)?;
+        self.embeddings.forward(
+            &batch.columns,
+            batch.local_rows.len(),
+            Some(batch.time),
+            &mut self.inputs,
+        )?;
         let selection = self.objective.select(&batch.rows);
-        let share = Share::of(&selection.rows, &batch.own);
-        let logits = share.gather(self.towers.forward(&self.inputs, &share.rows)?, &self.crew)?;
+        let share = LocalRows::of(&selection.rows, &batch.local_rows);
+        let logits = share.gather(self.towers.forward(&self.inputs, &share.rows)?, &self.comm)?;
         let scored = self.objective.score(&batch.rows, &selection, &logits);
-        let stored = self.exchange_weights(&batch.rows, &scored)?;
+        let stored = self.store_and_fetch_weights(&batch.rows, &scored)?;
         let outcome = self.objective.evaluate(&batch.rows, &selection, scored, &stored);
 
         self.input_gradients.iter_mut().for_each(|gradient| gradient.resize(self.inputs[0].len(), 0.0));
         let safe = outcome.loss.iter().all(|loss| loss.is_finite())
-            && self.towers.backward(&share.pick(&outcome.gradients), &mut self.input_gradients)?
-            && self.embeddings.collect(&batch.columns, &self.input_gradients);
-        if !self.crew.any(!safe)? {
+            && self.towers.backward(&share.select_local(&outcome.gradients), &mut self.input_gradients)?
+            && self.embeddings.backward(&batch.columns, &self.input_gradients);
+        if !self.comm.any(!safe)? {
             self.progress.steps += 1;
-            self.towers.update(Update::at(self.progress.steps, &self.train), &self.crew)?;
+            self.towers.update(TowerUpdate::at(self.progress.steps, &self.train), &self.comm)?;
             self.embeddings.update(self.progress.steps)?;
-            self.progress.curve.note(&batch.rows, &outcome);
-            self.monitor.note(&batch.rows, outcome);
+            self.progress.curve.record(&batch.rows, &outcome);
+            self.monitor.record(&batch.rows, outcome);
         } else {
-            self.skip(&batch.rows)?;
+            self.skip_step(&batch.rows)?;
         }
-        self.progress.holds = batch.expired..self.progress.holds.end.max(batch.expired);
-        self.weights.trim(batch.expired);
+        self.progress.holds = batch.oldest_open_click..self.progress.holds.end.max(batch.oldest_open_click);
+        self.propensity_weights.trim(batch.oldest_open_click);
         Ok(())
     }
 
     /// Writes what has changed: large state to the shelf, and the rest to `changes`.
-    pub fn save(&mut self, changes: &mut Changes) -> Result<()> {
+    pub fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
         self.embeddings.save()?;
-        self.weights.save()?;
+        self.propensity_weights.save()?;
         self.progress.clock = self.embeddings.clock();
-        stored::write(&self.progress, self.towers.parameters(&self.crew)?, changes)
+        stored::write(&self.progress, self.towers.parameters(&self.comm)?, writes)
     }
 
     /// Embeddings last seen before this will never be used again.
-    pub fn horizon(&self) -> EventTime {
-        self.embeddings.horizon()
+    pub fn expiry_cutoff(&self) -> EventTime {
+        self.embeddings.expiry_cutoff()
     }
 
     /// `with_scores` adds the figures that take a few milliseconds.
-    pub fn vitals(&self, with_scores: bool) -> Vitals {
-        Vitals {
+    pub fn metrics(&self, with_scores: bool) -> TrainMetrics {
+        TrainMetrics {
             steps: self.progress.steps,
             skipped_steps: self.progress.skipped_steps,
             resident_ids: self.embeddings.resident(),
@@ -149,12 +154,12 @@ impl Model {
 
     /// Starts each tower's output at the first batch's rate. From one half, the first steps would spend
     /// every embedding that they touch on learning that rates are low.
-    fn prime(&mut self, rows: &[Row]) -> Result<()> {
-        let count = |test: fn(&Row) -> bool| rows.iter().filter(|row| test(row)).count() as f64;
-        let clicks = count(|row| matches!(row, Row::Sample { click: true, .. }));
-        let conversions = count(|row| matches!(row, Row::Sample { conversion: true, .. }));
+    fn init_output_biases(&mut self, rows: &[BatchRow]) -> Result<()> {
+        let count = |test: fn(&BatchRow) -> bool| rows.iter().filter(|row| test(row)).count() as f64;
+        let clicks = count(|row| matches!(row, BatchRow::Sample { click: true, .. }));
+        let conversions = count(|row| matches!(row, BatchRow::Sample { conversion: true, .. }));
         let logit = |hits: f64, trials: f64| libm::log((hits + 1.0) / (trials - hits + 1.0)) as f32;
-        let mut parameters = self.towers.parameters(&self.crew)?;
+        let mut parameters = self.towers.parameters(&self.comm)?;
         for (tower, parameters) in Tower::ALL.into_iter().zip(&mut parameters) {
             let bias = parameters.weights.len() - 1;
             parameters.weights[bias] = if tower == Tower::Ctr {
@@ -170,32 +175,32 @@ impl Model {
     }
 
     /// Stores the weights of the samples that may be corrected, and fetches those of the corrections.
-    fn exchange_weights(&mut self, rows: &[Row], scored: &[Scored]) -> Result<Vec<f32>> {
+    fn store_and_fetch_weights(&mut self, rows: &[BatchRow], scored: &[RowScores]) -> Result<Vec<f32>> {
         let mut stored = Vec::new();
         for (row, scored) in rows.iter().zip(scored) {
             match *row {
-                Row::Sample { hold: Some(hold), .. } => {
-                    self.weights.set(hold, (1.0 / scored.propensity) as f32)?;
-                    self.progress.holds.end = self.progress.holds.end.max(hold + 1);
+                BatchRow::Sample { click_id: Some(click_id), .. } => {
+                    self.propensity_weights.set(click_id, (1.0 / scored.propensity) as f32)?;
+                    self.progress.holds.end = self.progress.holds.end.max(click_id + 1);
                 }
-                Row::Sample { .. } => {}
-                Row::Correction { hold } => stored.push(*self.weights.get(hold)?),
+                BatchRow::Sample { .. } => {}
+                BatchRow::Correction { click_id } => stored.push(*self.propensity_weights.get(click_id)?),
             }
         }
         Ok(stored)
     }
 
-    fn skip(&mut self, rows: &[Row]) -> Result<()> {
+    fn skip_step(&mut self, rows: &[BatchRow]) -> Result<()> {
         self.progress.skipped_steps += 1;
         let skipped = self.progress.skipped_steps;
-        if skipped.is_power_of_two() && self.crew.is_first() {
+        if skipped.is_power_of_two() && self.comm.is_root() {
             tracing::warn!(
                 "a step was skipped, as its gradients were not finite ({skipped} so far); if this goes \
                  on, lower train.learning_rate"
             );
         }
         rows.iter().try_for_each(|row| match row {
-            Row::Sample { hold: Some(hold), .. } => self.weights.set(*hold, 0.0),
+            BatchRow::Sample { click_id: Some(click_id), .. } => self.propensity_weights.set(*click_id, 0.0),
             _ => Ok(()),
         })
     }

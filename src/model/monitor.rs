@@ -2,25 +2,25 @@
 
 use std::collections::VecDeque;
 
-use super::batch::Row;
+use super::batch::BatchRow;
 use super::estimator::sigmoid;
-use super::metrics::{Scores, Tally};
-use super::objective::{Outcome, Scored};
+use super::metrics::{BinaryMetrics, MetricAccumulator};
+use super::objective::{BatchLoss, RowScores};
 
 /// About so many rows are looked back on.
 const WINDOW: usize = 50_000;
 
 #[derive(Clone, Debug, Default)]
-pub struct Vitals {
+pub struct TrainMetrics {
     pub steps: u64,
     pub skipped_steps: u64,
     pub resident_ids: usize,
     pub embedding_bytes: usize,
-    pub recent: Option<Recent>,
+    pub recent: Option<ProgressiveMetrics>,
 }
 
 #[derive(Clone, Debug)]
-pub struct Recent {
+pub struct ProgressiveMetrics {
     /// Per sample, for each tower.
     pub loss: Vec<f64>,
     /// The share of samples whose propensity was raised to τ.
@@ -29,38 +29,38 @@ pub struct Recent {
     pub effective_share: f64,
     /// The mean of o/p, which is near 1 when the propensities are right.
     pub mean_weight: f64,
-    pub ctr: Scores,
+    pub ctr: BinaryMetrics,
     /// Over clicked rows. Corrections count toward the log loss and the observed rate, but not the AUC.
-    pub cvr: Scores,
+    pub cvr: BinaryMetrics,
 }
 
-struct Step {
-    rows: Vec<Row>,
-    scored: Vec<Scored>,
+struct StepScores {
+    rows: Vec<BatchRow>,
+    scored: Vec<RowScores>,
     loss: [f64; 3],
 }
 
 #[derive(Default)]
-pub struct Monitor {
-    steps: VecDeque<Step>,
+pub struct ProgressiveMonitor {
+    steps: VecDeque<StepScores>,
     rows: usize,
 }
 
-impl Monitor {
-    pub fn note(&mut self, rows: &[Row], outcome: Outcome) {
+impl ProgressiveMonitor {
+    pub fn record(&mut self, rows: &[BatchRow], outcome: BatchLoss) {
         while let Some(oldest) = self.steps.pop_front_if(|_| self.rows > WINDOW) {
             self.rows -= oldest.rows.len();
         }
         self.rows += rows.len();
-        self.steps.push_back(Step { rows: rows.to_vec(), scored: outcome.scored, loss: outcome.loss });
+        self.steps.push_back(StepScores { rows: rows.to_vec(), scored: outcome.scored, loss: outcome.loss });
     }
 
-    pub fn recent(&self, towers: usize) -> Option<Recent> {
-        let (mut ctr, mut cvr) = (Tally::default(), Tally::default());
+    pub fn recent(&self, towers: usize) -> Option<ProgressiveMetrics> {
+        let (mut ctr, mut cvr) = (MetricAccumulator::default(), MetricAccumulator::default());
         let (mut floored, mut weights, mut squares, mut corrections, mut corrected_loss) =
             (0.0, 0.0, 0.0, 0.0, 0.0);
         for (row, scored) in self.steps.iter().flat_map(|step| step.rows.iter().zip(&step.scored)) {
-            let Row::Sample { click, conversion, .. } = *row else {
+            let BatchRow::Sample { click, conversion, .. } = *row else {
                 (corrections, corrected_loss) = (corrections + 1.0, corrected_loss - scored.z.cvr);
                 continue;
             };
@@ -73,17 +73,17 @@ impl Monitor {
             }
         }
         let (samples, clicks) = (ctr.len() as f64, cvr.len() as f64);
-        let mut cvr = cvr.scores(|_| 1.0);
+        let mut cvr = cvr.finish(|_| 1.0);
         cvr.observed = cvr.observed.map(|observed| observed + corrections / clicks);
         cvr.logloss = cvr.logloss.map(|logloss| logloss + corrected_loss / clicks);
-        (samples > 0.0).then(|| Recent {
+        (samples > 0.0).then(|| ProgressiveMetrics {
             loss: (0..towers)
                 .map(|tower| self.steps.iter().map(|step| step.loss[tower]).sum::<f64>() / samples)
                 .collect(),
             floored: floored / samples,
             effective_share: weights * weights / squares / clicks,
             mean_weight: weights / samples,
-            ctr: ctr.scores(|_| 1.0),
+            ctr: ctr.finish(|_| 1.0),
             cvr,
         })
     }

@@ -1,17 +1,17 @@
 //! An estimator applied to a whole batch: which rows each tower sees (λ), the propensity floor (τ), and the
 //! gradients at the logits. All of it is pure.
 
-use super::batch::Row;
+use super::batch::BatchRow;
 use super::estimator;
-use super::estimator::{Estimator, Logits, Loss, Sample, Tower, Unclicked, sigmoid};
+use super::estimator::{Estimator, Logits, Loss, Sample, Tower, UnclickedRows, sigmoid};
 use crate::config::Settings;
-use crate::types::Draw;
+use crate::types::RngKey;
 
 /// Keeps 1/p finite when the settings ask for no floor, or every propensity is zero.
-const SMALLEST_PROPENSITY: f64 = 1e-6;
+const MIN_PROPENSITY: f64 = 1e-6;
 
 /// A logit whose sigmoid is 1.
-const CERTAIN: f64 = 40.0;
+const CERTAIN_LOGIT: f64 = 40.0;
 
 pub struct Objective {
     pub estimator: &'static dyn Estimator,
@@ -19,13 +19,13 @@ pub struct Objective {
     share: f64,
     lambda: f64,
     eta: f64,
-    draw: Draw,
+    rng: RngKey,
     /// Without exposures there is no CTR to learn, and every propensity is 1.
     learns_ctr: bool,
 }
 
 /// Who sees which rows of a batch.
-pub struct Selection {
+pub struct RowSelection {
     /// For each tower, the rows that it sees, in order.
     pub rows: Vec<Vec<u32>>,
     /// For each row, [`Sample::kept`].
@@ -34,65 +34,68 @@ pub struct Selection {
 
 /// One row as the model saw it before the step.
 #[derive(Clone, Copy)]
-pub struct Scored {
+pub struct RowScores {
     pub z: Logits,
     /// The propensity, floored at τ.
     pub propensity: f64,
     pub floored: bool,
 }
 
-pub struct Outcome {
+pub struct BatchLoss {
     /// For each tower, the gradient of the summed loss at the logits of its rows.
     pub gradients: Vec<Vec<f32>>,
     /// Summed over the batch.
     pub loss: [f64; 3],
-    pub scored: Vec<Scored>,
+    pub scored: Vec<RowScores>,
 }
 
 impl Objective {
     pub fn new(settings: &Settings) -> Self {
         let model = &settings.model;
-        let draw = Draw::seeded(settings.train.seed).named("lambda");
+        let rng = RngKey::seeded(settings.train.seed).named("lambda");
         Self {
             estimator: estimator::named(model.estimator),
             floor: model.floor,
             share: model.share,
             lambda: model.lambda,
             eta: model.eta,
-            draw,
+            rng,
             learns_ctr: settings.has_exposures(),
         }
     }
 
-    pub fn select(&self, rows: &[Row]) -> Selection {
+    pub fn select(&self, rows: &[BatchRow]) -> RowSelection {
         let design = self.estimator.design();
         let count = |clicked| {
-            rows.iter().filter(|row| matches!(row, Row::Sample { click, .. } if *click == clicked)).count()
-                as f64
+            rows.iter()
+                .filter(|row| matches!(row, BatchRow::Sample { click, .. } if *click == clicked))
+                .count() as f64
         };
         let chance = match design.unclicked {
-            Unclicked::None => 0.0,
-            Unclicked::Sampled => (((self.lambda - 1.0) * count(true)).max(1.0) / count(false)).min(1.0),
-            Unclicked::All => 1.0,
+            UnclickedRows::None => 0.0,
+            UnclickedRows::Sampled => (((self.lambda - 1.0) * count(true)).max(1.0) / count(false)).min(1.0),
+            UnclickedRows::All => 1.0,
         };
-        let weight = |row: &Row| match row {
-            Row::Sample { click: false, id, .. } if self.draw.at(*id).uniform() < chance => 1.0 / chance,
-            Row::Sample { click: false, .. } => 0.0,
+        let weight = |row: &BatchRow| match row {
+            BatchRow::Sample { click: false, id, .. } if self.rng.at(*id).uniform() < chance => 1.0 / chance,
+            BatchRow::Sample { click: false, .. } => 0.0,
             _ => 1.0,
         };
         let kept: Vec<f64> = rows.iter().map(weight).collect();
         let sees = |tower, at: usize| match tower {
-            Tower::Ctr => self.learns_ctr && (design.corrects_ctr || matches!(rows[at], Row::Sample { .. })),
+            Tower::Ctr => {
+                self.learns_ctr && (design.corrects_ctr || matches!(rows[at], BatchRow::Sample { .. }))
+            }
             _ => kept[at] > 0.0,
         };
         let rows_of =
             |tower: &Tower| (0..rows.len() as u32).filter(|at| sees(*tower, *at as usize)).collect();
-        Selection { rows: Tower::ALL[..design.tables.len()].iter().map(rows_of).collect(), kept }
+        RowSelection { rows: Tower::ALL[..design.tables.len()].iter().map(rows_of).collect(), kept }
     }
 
     /// Puts each tower's logits back in their rows, and floors the propensities of the samples.
-    pub fn score(&self, rows: &[Row], selection: &Selection, logits: &[Vec<f32>]) -> Vec<Scored> {
-        let mut z = vec![[if self.learns_ctr { 0.0 } else { CERTAIN }, 0.0, 0.0]; rows.len()];
+    pub fn score(&self, rows: &[BatchRow], selection: &RowSelection, logits: &[Vec<f32>]) -> Vec<RowScores> {
+        let mut z = vec![[if self.learns_ctr { 0.0 } else { CERTAIN_LOGIT }, 0.0, 0.0]; rows.len()];
         for (tower, (seen, logits)) in selection.rows.iter().zip(logits).enumerate() {
             seen.iter().zip(logits).for_each(|(row, logit)| z[*row as usize][tower] = f64::from(*logit));
         }
@@ -100,15 +103,15 @@ impl Objective {
         let of_samples = || {
             rows.iter()
                 .zip(&propensities)
-                .filter(|(row, _)| matches!(row, Row::Sample { .. }))
+                .filter(|(row, _)| matches!(row, BatchRow::Sample { .. }))
                 .map(|(_, p)| *p)
         };
         let (least, mean) = (
             of_samples().fold(1.0, f64::min),
             of_samples().sum::<f64>() / of_samples().count().max(1) as f64,
         );
-        let tau = (self.floor * mean).max(least + self.share * (mean - least)).max(SMALLEST_PROPENSITY);
-        let scored = |([ctr, cvr, imputation], p): ([f64; 3], f64)| Scored {
+        let tau = (self.floor * mean).max(least + self.share * (mean - least)).max(MIN_PROPENSITY);
+        let scored = |([ctr, cvr, imputation], p): ([f64; 3], f64)| RowScores {
             z: Logits { ctr, cvr, imputation },
             propensity: p.max(tau),
             floored: p < tau,
@@ -119,27 +122,28 @@ impl Objective {
     /// `stored` has, for each correction in order, the weight that its sample was trained with.
     pub fn evaluate(
         &self,
-        rows: &[Row],
-        selection: &Selection,
-        scored: Vec<Scored>,
+        rows: &[BatchRow],
+        selection: &RowSelection,
+        scored: Vec<RowScores>,
         stored: &[f32],
-    ) -> Outcome {
+    ) -> BatchLoss {
         let mut stored = stored.iter().map(|weight| f64::from(*weight));
         let imputes = self.estimator.design().imputes_label();
-        let sample = |Scored { z, propensity, .. }: &Scored, click: bool, conversion: bool, kept: f64| {
-            let m = if imputes { sigmoid(z.imputation) } else { self.eta };
-            Sample { o: click.into(), r: conversion.into(), p: *propensity, m, cvr: z.cvr, kept }
-        };
-        let loss = |((row, scored), kept): ((&Row, &Scored), &f64)| match *row {
+        let sample =
+            |RowScores { z, propensity, .. }: &RowScores, click: bool, conversion: bool, kept: f64| {
+                let m = if imputes { sigmoid(z.imputation) } else { self.eta };
+                Sample { o: click.into(), r: conversion.into(), p: *propensity, m, cvr: z.cvr, kept }
+            };
+        let loss = |((row, scored), kept): ((&BatchRow, &RowScores), &f64)| match *row {
             // Most rows are seen by the CTR tower alone.
-            Row::Sample { click, .. } if *kept == 0.0 => {
+            BatchRow::Sample { click, .. } if *kept == 0.0 => {
                 Loss::cross_entropy(Tower::Ctr, click.into(), scored.z.ctr)
             }
-            Row::Sample { click, conversion, .. } => {
+            BatchRow::Sample { click, conversion, .. } => {
                 self.estimator.loss(sample(scored, click, conversion, *kept), scored.z)
             }
             // A sample whose step was skipped has no weight, and nothing to correct.
-            Row::Correction { .. } => {
+            BatchRow::Correction { .. } => {
                 stored.next().filter(|weight| *weight > 0.0).map_or(Loss::default(), |weight| {
                     self.estimator
                         .correction(Sample { p: weight.recip(), ..sample(scored, true, true, 1.0) }, scored.z)
@@ -150,7 +154,7 @@ impl Objective {
         let gradients = |(tower, seen): (usize, &Vec<u32>)| {
             seen.iter().map(|row| losses[*row as usize].gradient[tower] as f32).collect()
         };
-        Outcome {
+        BatchLoss {
             gradients: selection.rows.iter().enumerate().map(gradients).collect(),
             loss: losses.iter().fold(Loss::default(), |sum, loss| sum + *loss).value,
             scored,

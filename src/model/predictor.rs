@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::embedding::Embeddings;
+use super::embedding::EmbeddingTables;
 use super::estimator::sigmoid;
-use super::layout::{Layout, design};
-use super::stored::Progress;
-use super::towers::{Parameters, Towers};
+use super::layout::{ModelLayout, design};
+use super::stored::ModelProgress;
+use super::towers::{TowerBackend, TowerParameters};
 use super::{stored, towers};
 use crate::config::Settings;
-use crate::features::Transposer;
-use crate::state::Shelf;
-use crate::types::{Body, Part, Result};
+use crate::features::ColumnEncoder;
+use crate::state::StateStore;
+use crate::types::{BodyPart, EventBody, Result};
 
 /// What a model expects of one exposure.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -30,9 +30,9 @@ pub struct Prediction {
 }
 
 pub struct Predictor {
-    transposer: Transposer,
-    embeddings: Embeddings,
-    towers: Box<dyn Towers>,
+    encoder: ColumnEncoder,
+    embeddings: EmbeddingTables,
+    towers: Box<dyn TowerBackend>,
     /// How many of the towers are run.
     count: usize,
     has_ctr: bool,
@@ -40,19 +40,20 @@ pub struct Predictor {
 }
 
 impl Predictor {
-    pub fn open(settings: &Settings, shelf: &Arc<dyn Shelf>, with_imputation: bool) -> Result<Self> {
+    pub fn open(settings: &Settings, store: &Arc<dyn StateStore>, with_imputation: bool) -> Result<Self> {
         let count = 2 + usize::from(with_imputation && design(settings).imputes_label());
-        let layout = Layout::new(settings);
-        let trained = stored::read_or_draw(&**shelf, &layout, settings.train.seed)?;
-        let published = trained.into_iter().take(count).map(|tower| Parameters::new(tower.average)).collect();
+        let layout = ModelLayout::new(settings);
+        let trained = stored::read_or_init(&**store, &layout, settings.train.seed)?;
+        let published =
+            trained.into_iter().take(count).map(|tower| TowerParameters::new(tower.average)).collect();
         Ok(Self {
-            transposer: Transposer::new(settings.features.values().map(|feature| feature.kind)),
-            embeddings: Embeddings::open(
+            encoder: ColumnEncoder::new(settings.features.values().map(|feature| feature.kind)),
+            embeddings: EmbeddingTables::open(
                 settings,
                 layout.tables,
                 &layout.offsets,
-                Progress::read(shelf)?.clock,
-                shelf.clone(),
+                ModelProgress::read(store)?.clock,
+                store.clone(),
             ),
             towers: towers::build(&settings.train, &layout.towers[..count], published)?,
             count,
@@ -66,12 +67,12 @@ impl Predictor {
         self.embeddings.preload()
     }
 
-    pub fn predict(&mut self, rows: &[Body]) -> Result<Vec<Prediction>> {
+    pub fn predict(&mut self, rows: &[EventBody]) -> Result<Vec<Prediction>> {
         if rows.is_empty() {
             return Ok(Vec::new());
         }
-        let columns = self.transposer.columns(rows.iter().map(|body| (body.part(Part::Features), false)));
-        self.embeddings.gather(&columns, rows.len(), None, &mut self.inputs)?;
+        let columns = self.encoder.encode(rows.iter().map(|body| (body.part(BodyPart::Features), false)));
+        self.embeddings.forward(&columns, rows.len(), None, &mut self.inputs)?;
         let all: Vec<u32> = (0..rows.len() as u32).collect();
         let logits = self.towers.predict(&self.inputs, &vec![all; self.count])?;
         let prediction = |row: usize| {

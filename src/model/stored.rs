@@ -6,15 +6,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::curve::Curve;
-use super::embedding::Shelved;
+use super::curve::LearningCurve;
+use super::embedding::StoredEmbeddings;
 use super::estimator::Tower;
-use super::layout::Layout;
-use super::towers::{Parameters, Shape};
+use super::layout::ModelLayout;
+use super::towers::{TowerParameters, TowerShape};
 use crate::config::Settings;
-use crate::join::Hold;
-use crate::state::{Changes, Shelf, keys, unreadable};
-use crate::types::{Draw, EventTime, Result};
+use crate::join::ClickId;
+use crate::state::{StateStore, WriteBatch, keys, unreadable};
+use crate::types::{EventTime, Result, RngKey};
 
 // Arrays of numbers are stored as they lie in memory.
 const _: () = assert!(cfg!(target_endian = "little"));
@@ -22,21 +22,21 @@ const _: () = assert!(cfg!(target_endian = "little"));
 /// How far a model has been trained.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Progress {
+pub struct ModelProgress {
     pub steps: u64,
     pub skipped_steps: u64,
     /// The newest event time that was trained on.
     pub clock: EventTime,
-    pub curve: Curve,
+    pub curve: LearningCurve,
     /// Whether the output biases have had their first values.
     pub(super) primed: bool,
     /// The holds whose weights are kept.
-    pub(super) holds: Range<Hold>,
+    pub(super) holds: Range<ClickId>,
 }
 
-impl Progress {
-    pub fn read(shelf: &Arc<dyn Shelf>) -> Result<Self> {
-        Ok(shelf.json(keys::MODEL)?.unwrap_or_default())
+impl ModelProgress {
+    pub fn read(store: &Arc<dyn StateStore>) -> Result<Self> {
+        Ok(store.json(keys::MODEL)?.unwrap_or_default())
     }
 
     /// The clock in epoch milliseconds, if the events had times.
@@ -45,22 +45,22 @@ impl Progress {
     }
 
     /// The embeddings of the model that has got this far.
-    pub fn embeddings<'a>(&self, settings: &'a Settings, shelf: &'a dyn Shelf) -> Shelved<'a> {
-        Shelved { settings, shelf, horizon: settings.embedding.horizon(self.clock) }
+    pub fn embeddings<'a>(&self, settings: &'a Settings, store: &'a dyn StateStore) -> StoredEmbeddings<'a> {
+        StoredEmbeddings { settings, store, expiry_cutoff: settings.embedding.expiry_cutoff(self.clock) }
     }
 
     /// How many weights the embeddings have, given how many ids each feature has.
-    pub fn embedding_parameters(settings: &Settings, census: &BTreeMap<String, u64>) -> u64 {
+    pub fn embedding_parameters(settings: &Settings, ids_per_feature: &BTreeMap<String, u64>) -> u64 {
         let weights = settings
             .features
             .iter()
-            .map(|(name, feature)| census.get(name).unwrap_or(&0) * settings.dim_of(feature) as u64);
-        weights.sum::<u64>() * u64::from(Layout::new(settings).tables)
+            .map(|(name, feature)| ids_per_feature.get(name).unwrap_or(&0) * settings.dim_of(feature) as u64);
+        weights.sum::<u64>() * u64::from(ModelLayout::new(settings).tables)
     }
 
     /// How many weights the towers have.
     pub fn dense_parameters(settings: &Settings) -> usize {
-        Layout::new(settings).towers.iter().map(Shape::size).sum()
+        ModelLayout::new(settings).towers.iter().map(TowerShape::size).sum()
     }
 }
 
@@ -68,23 +68,23 @@ fn key(tower: Tower, array: &str) -> Vec<u8> {
     format!("{}{}/{array}", keys::TOWERS, tower.name()).into_bytes()
 }
 
-pub fn write(progress: &Progress, towers: Vec<Parameters>, changes: &mut Changes) -> Result<()> {
+pub fn write(progress: &ModelProgress, towers: Vec<TowerParameters>, writes: &mut WriteBatch) -> Result<()> {
     for (tower, mut parameters) in Tower::ALL.into_iter().zip(towers) {
         for (array, values) in parameters.named_mut() {
-            changes.put(&key(tower, array), bytemuck::cast_slice(values));
+            writes.put(&key(tower, array), bytemuck::cast_slice(values));
         }
     }
-    changes.json(keys::MODEL, progress)
+    writes.json(keys::MODEL, progress)
 }
 
 /// The towers on the shelf, or new ones if it holds no model.
-pub fn read_or_draw(shelf: &dyn Shelf, layout: &Layout, seed: u64) -> Result<Vec<Parameters>> {
-    let stored = shelf.get(keys::MODEL)?.is_some();
-    let read = |(tower, shape): (Tower, &Shape)| {
-        let mut parameters = Parameters::initial(shape, Draw::seeded(seed).named(tower.name()));
+pub fn read_or_init(store: &dyn StateStore, layout: &ModelLayout, seed: u64) -> Result<Vec<TowerParameters>> {
+    let stored = store.get(keys::MODEL)?.is_some();
+    let read = |(tower, shape): (Tower, &TowerShape)| {
+        let mut parameters = TowerParameters::initial(shape, RngKey::seeded(seed).named(tower.name()));
         for (array, values) in parameters.named_mut().into_iter().filter(|_| stored) {
             let key = key(tower, array);
-            let bytes = shelf.get(&key)?.filter(|bytes| bytes.len() == 4 * values.len());
+            let bytes = store.get(&key)?.filter(|bytes| bytes.len() == 4 * values.len());
             bytemuck::cast_slice_mut(values).copy_from_slice(
                 &bytes.ok_or_else(|| unreadable(&key, "it does not fit the model's shape"))?,
             );

@@ -4,45 +4,46 @@ use super::layout::design;
 use super::predictor::{Prediction, Predictor};
 use super::*;
 use crate::config::EstimatorName;
-use crate::features::{Kind, Transposer};
-use crate::state::MemoryShelf;
-use crate::types::{Body, Draw};
+use crate::features::{ColumnEncoder, FeatureKind};
+use crate::state::MemoryStore;
+use crate::types::{EventBody, RngKey};
 
 /// Two groups with CTR 0.5 and 0.05, and CVR 0.1 and 0.5. The CVR tower sees only a constant.
 struct TwoGroups {
     settings: Settings,
-    shelf: Arc<dyn Shelf>,
+    store: Arc<dyn StateStore>,
     model: Model,
     samples: u64,
     /// Corrections for the next batch.
-    late: Vec<(Row, u8)>,
+    late: Vec<(BatchRow, u8)>,
 }
 
 fn features(group: u8) -> [u8; 4] {
     [1, group, 1, b'x']
 }
 
-fn batch(rows: &[(Row, u8)]) -> Batch {
+fn batch(rows: &[(BatchRow, u8)]) -> Batch {
     let bodies: Vec<_> = rows.iter().map(|(_, group)| features(*group)).collect();
-    let columns = Transposer::new([Kind::Id; 2]).columns(bodies.iter().map(|body| (&body[..], true)));
+    let columns =
+        ColumnEncoder::new([FeatureKind::Id; 2]).encode(bodies.iter().map(|body| (&body[..], true)));
     Batch {
-        own: (0..rows.len() as u32).collect(),
+        local_rows: (0..rows.len() as u32).collect(),
         rows: rows.iter().map(|(row, _)| *row).collect(),
         columns,
         time: EventTime::MIN,
-        expired: 0,
+        oldest_open_click: 0,
     }
 }
 
 impl TwoGroups {
     fn new(overrides: &[&str]) -> Self {
         let base = ["features.group={ kind = \"id\", confounder = true }", "model.dim=4", "model.hidden=[8]"];
-        let (settings, shelf) =
-            (Settings::with(&[&base, overrides].concat()), MemoryShelf::empty() as Arc<dyn Shelf>);
+        let (settings, store) =
+            (Settings::with(&[&base, overrides].concat()), MemoryStore::empty() as Arc<dyn StateStore>);
         Self {
-            model: Model::open(&settings, &shelf, &Crew::default()).unwrap(),
+            model: Model::open(&settings, &store, &Communicator::default()).unwrap(),
             settings,
-            shelf,
+            store,
             samples: 0,
             late: Vec::new(),
         }
@@ -53,13 +54,16 @@ impl TwoGroups {
         for _ in 0..steps {
             let mut rows = std::mem::take(&mut self.late);
             while rows.len() < 1024 {
-                let (id, draw) = (self.samples, Draw::seeded(self.samples));
+                let (id, rng) = (self.samples, RngKey::seeded(self.samples));
                 let (group, (ctr, cvr)) = [(0, (0.5, 0.1)), (1, (0.05, 0.5))][id as usize % 2];
-                let click = draw.at(0).uniform() < ctr;
-                let (converts, delayed) = (click && draw.at(1).uniform() < cvr, draw.at(2).uniform() < late);
-                let hold = (converts && delayed).then_some(id);
-                self.late.extend(hold.map(|hold| (Row::Correction { hold }, group)));
-                rows.push((Row::Sample { id, click, conversion: converts && !delayed, hold }, group));
+                let click = rng.at(0).uniform() < ctr;
+                let (converts, delayed) = (click && rng.at(1).uniform() < cvr, rng.at(2).uniform() < late);
+                let click_id = (converts && delayed).then_some(id);
+                self.late.extend(click_id.map(|click_id| (BatchRow::Correction { click_id }, group)));
+                rows.push((
+                    BatchRow::Sample { id, click, conversion: converts && !delayed, click_id },
+                    group,
+                ));
                 self.samples += 1;
             }
             self.model.step(&batch(&rows)).unwrap();
@@ -68,10 +72,10 @@ impl TwoGroups {
     }
 
     fn predict(&mut self) -> Vec<Prediction> {
-        let mut changes = Changes::default();
-        self.model.save(&mut changes).and_then(|()| self.shelf.write(&mut changes)).unwrap();
-        let bodies = [0, 1].map(|group| Body::of([&[], &[], &[], &features(group)]));
-        Predictor::open(&self.settings, &self.shelf, false).unwrap().predict(&bodies).unwrap()
+        let mut writes = WriteBatch::default();
+        self.model.save(&mut writes).and_then(|()| self.store.write(&mut writes)).unwrap();
+        let bodies = [0, 1].map(|group| EventBody::of([&[], &[], &[], &features(group)]));
+        Predictor::open(&self.settings, &self.store, false).unwrap().predict(&bodies).unwrap()
     }
 }
 
@@ -128,7 +132,7 @@ fn sampling_the_unclicked_rows_leaves_the_mean_prediction_as_it_is() {
 #[test]
 fn lambda_times_the_clicks_is_the_number_of_rows_that_the_cvr_tower_sees() {
     let rows: Vec<_> = (0..100_000)
-        .map(|id| Row::Sample { id, click: id % 25 == 0, conversion: false, hold: None })
+        .map(|id| BatchRow::Sample { id, click: id % 25 == 0, conversion: false, click_id: None })
         .collect();
     let selection = Objective::new(&Settings::with(&[])).select(&rows);
     assert_eq!(selection.rows[0].len(), 100_000);
@@ -137,8 +141,8 @@ fn lambda_times_the_clicks_is_the_number_of_rows_that_the_cvr_tower_sees() {
 
 #[test]
 fn tau_is_the_larger_of_its_two_forms_and_ignores_corrections() {
-    let sample = Row::Sample { id: 0, click: true, conversion: false, hold: None };
-    let rows = [sample, sample, Row::Correction { hold: 0 }];
+    let sample = BatchRow::Sample { id: 0, click: true, conversion: false, click_id: None };
+    let rows = [sample, sample, BatchRow::Correction { click_id: 0 }];
     for (setting, tau) in [("model.floor=0.1", 0.1), ("model.floor=0.4", 0.2), ("model.share=0.5", 0.3)] {
         let objective = Objective::new(&Settings::with(&[setting, "model.estimator=esmm"]));
         let scored =
@@ -160,11 +164,12 @@ fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
         ]);
         // The propensities are driven to 0, and then to 1.
         for click in (0..200).map(|step| step >= 100) {
-            let rows: Vec<_> =
-                (0..64).map(|id| (Row::Sample { id, click, conversion: click, hold: None }, 0)).collect();
+            let rows: Vec<_> = (0..64)
+                .map(|id| (BatchRow::Sample { id, click, conversion: click, click_id: None }, 0))
+                .collect();
             run.model.step(&batch(&rows)).unwrap();
         }
-        run.model.step(&batch(&[(Row::Correction { hold: 5 }, 0)])).unwrap();
+        run.model.step(&batch(&[(BatchRow::Correction { click_id: 5 }, 0)])).unwrap();
         assert_eq!(run.model.progress.steps, 201, "{estimator}");
         assert!(
             run.predict().iter().all(|prediction| (0.0..=1.0).contains(&prediction.ctcvr)),
@@ -177,8 +182,8 @@ fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
 fn a_step_that_would_not_be_finite_is_skipped_and_counted() {
     let mut run = TwoGroups::new(&[]);
     let before = run.train(5, 0.0).predict();
-    run.model.weights.set(7, f32::MAX).unwrap();
-    run.model.step(&batch(&[(Row::Correction { hold: 7 }, 0)])).unwrap();
+    run.model.propensity_weights.set(7, f32::MAX).unwrap();
+    run.model.step(&batch(&[(BatchRow::Correction { click_id: 7 }, 0)])).unwrap();
     assert_eq!((run.model.progress.steps, run.model.progress.skipped_steps), (5, 1));
     assert_eq!(run.predict(), before);
     assert!(run.train(5, 0.0).predict().iter().all(|prediction| prediction.cvr.is_finite()));

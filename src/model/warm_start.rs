@@ -2,28 +2,28 @@
 
 use std::sync::Arc;
 
-use super::layout::{Layout, design};
+use super::layout::{ModelLayout, design};
 use super::stored;
-use super::stored::Progress;
-use super::towers::{Parameters, Shape};
-use crate::comm::Crew;
+use super::stored::ModelProgress;
+use super::towers::{TowerParameters, TowerShape};
+use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::state::{Changes, Shelf};
+use crate::state::{StateStore, WriteBatch};
 use crate::types::{Error, Result};
 
 /// Writes a model for the `new` settings to the empty shelf `target`.
 /// A feature that is added starts with no influence, so the predictions are at first the old model's.
 pub fn warm_start(
     old: &Settings,
-    source: &Arc<dyn Shelf>,
+    source: &Arc<dyn StateStore>,
     new: &Settings,
-    target: &dyn Shelf,
-    crew: &Crew,
+    target: &dyn StateStore,
+    comm: &Communicator,
 ) -> Result<()> {
     check(old, new)?;
-    let (old_layout, new_layout) = (Layout::new(old), Layout::new(new));
-    let old_towers = stored::read_or_draw(&**source, &old_layout, old.train.seed)?;
-    let old_progress = Progress::read(source)?;
+    let (old_layout, new_layout) = (ModelLayout::new(old), ModelLayout::new(new));
+    let old_towers = stored::read_or_init(&**source, &old_layout, old.train.seed)?;
+    let old_progress = ModelProgress::read(source)?;
     // An imputation tower that the old model lacks, or has of the other kind, starts as a copy of its CVR tower.
     let usable = if design(old).imputes_error == design(new).imputes_error { old_towers.len() } else { 2 };
     let origin = |tower: usize| tower.min(usable - 1);
@@ -34,7 +34,7 @@ pub fn warm_start(
             old.model.estimator, new.model.estimator
         )));
     }
-    let tower = |(at, shape): (usize, &Shape)| {
+    let tower = |(at, shape): (usize, &TowerShape)| {
         let (old_shape, old_weights) = (&old_layout.towers[origin(at)], &old_towers[origin(at)].average);
         let outputs = shape.widths[1];
         let mut weights = vec![0.0; shape.widths[0] * outputs];
@@ -46,12 +46,16 @@ pub fn warm_start(
             }
         }
         weights.extend_from_slice(&old_weights[old_shape.widths[0] * outputs..]);
-        Parameters::new(weights)
+        TowerParameters::new(weights)
     };
     let towers = new_layout.towers.iter().enumerate().map(tower).collect();
-    let mut changes = Changes::default();
-    stored::write(&Progress { primed: old_progress.primed, ..Progress::default() }, towers, &mut changes)?;
-    target.write(&mut changes)?;
+    let mut writes = WriteBatch::default();
+    stored::write(
+        &ModelProgress { primed: old_progress.primed, ..ModelProgress::default() },
+        towers,
+        &mut writes,
+    )?;
+    target.write(&mut writes)?;
 
     let first_reader =
         |table: u8| new_layout.towers.iter().position(|shape| shape.table == usize::from(table)).unwrap_or(0);
@@ -64,7 +68,7 @@ pub fn warm_start(
             old.model.estimator
         );
     }
-    old_progress.embeddings(old, &**source).transplant(new, target, &tables, crew)
+    old_progress.embeddings(old, &**source).copy_for_warm_start(new, target, &tables, comm)
 }
 
 fn check(old: &Settings, new: &Settings) -> Result<()> {

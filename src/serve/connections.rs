@@ -15,7 +15,7 @@ use tokio::time::{sleep, timeout};
 use tokio_io_timeout::TimeoutStream;
 
 /// Further clients wait in the listener's backlog.
-const MOST_CONNECTIONS: usize = 4096;
+const MAX_CONNECTIONS: usize = 4096;
 /// A connection's buffer, and so the most that a request's head may be.
 const BUFFER: usize = 128 << 10;
 const TICK: Duration = Duration::from_millis(50);
@@ -30,7 +30,7 @@ pub async fn accept(
     let listener = TcpListener::from_std(listener)?;
     tracing::info!("listening on http://{}/v1/predict", listener.local_addr()?);
     let (open, room, mut http) =
-        (GracefulShutdown::new(), Arc::new(Semaphore::new(MOST_CONNECTIONS)), http1::Builder::new());
+        (GracefulShutdown::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)), http1::Builder::new());
     http.timer(TokioTimer::new()).header_read_timeout(patience).max_buf_size(BUFFER).half_close(true);
     let mut failing = false;
     while !stopped() {

@@ -4,10 +4,10 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
-use super::Limits;
+use super::RequestLimits;
 
 #[derive(Debug, Serialize)]
-pub struct Refusal {
+pub struct ErrorResponse {
     #[serde(skip)]
     pub status: StatusCode,
     error: String,
@@ -18,7 +18,7 @@ pub struct Refusal {
     field: Option<String>,
 }
 
-impl Refusal {
+impl ErrorResponse {
     pub fn new(status: StatusCode, error: impl Into<String>) -> Self {
         Self { status, error: error.into(), row: None, field: None }
     }
@@ -39,7 +39,7 @@ impl Refusal {
         Self::new(StatusCode::PAYLOAD_TOO_LARGE, error)
     }
 
-    pub fn too_many_rows(limits: Limits) -> Self {
+    pub fn too_many_rows(limits: RequestLimits) -> Self {
         Self::too_large("rows", limits.rows, "--max-rows")
     }
 
@@ -48,13 +48,13 @@ impl Refusal {
     }
 
     /// The cause is the operator's business, and may name paths.
-    pub fn fault(cause: impl std::fmt::Display) -> Self {
+    pub fn internal(cause: impl std::fmt::Display) -> Self {
         tracing::error!("a request failed: {cause}");
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, "the server failed; its log has the cause")
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ErrorResponse {
     fn into_response(self) -> Response {
         let advice = match self.status {
             StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),

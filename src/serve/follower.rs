@@ -2,26 +2,26 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::Options;
-use super::metrics::Meters;
-use super::model::Model;
-use crate::state::{Snapshot, Watch, is_checkpoint};
+use super::ServeOptions;
+use super::metrics::ServeMetrics;
+use super::model::ServedModel;
+use crate::state::{CheckpointWatcher, Snapshot, is_checkpoint};
 use crate::types::Result;
 
 /// A model that is swapped out lives until its last request is answered.
 #[derive(Default)]
-pub struct Current(Mutex<Option<Arc<Model>>>);
+pub struct CurrentModel(Mutex<Option<Arc<ServedModel>>>);
 
-impl Current {
+impl CurrentModel {
     /// `None` until the first checkpoint is written.
-    pub fn get(&self) -> Option<Arc<Model>> {
+    pub fn get(&self) -> Option<Arc<ServedModel>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    fn swap(&self, snapshot: &Snapshot, options: &Options, meters: &Meters) -> Result<()> {
-        let model = Arc::new(Model::open(snapshot, options)?);
+    fn swap(&self, snapshot: &Snapshot, options: &ServeOptions, metrics: &ServeMetrics) -> Result<()> {
+        let model = Arc::new(ServedModel::open(snapshot, options)?);
         let step = model.progress.steps;
-        meters.swapped(&model.progress);
+        metrics.swapped(&model.progress);
         let old = self.0.lock().unwrap_or_else(PoisonError::into_inner).replace(model);
         // Closing its database takes a while, and no request should wait for that.
         drop(old);
@@ -34,12 +34,12 @@ impl Current {
 }
 
 /// Opens the checkpoint that is there, if any, and follows the directory until the result is dropped.
-pub fn start(options: Options, meters: Arc<Meters>) -> Result<Arc<Current>> {
-    let (current, path) = (Arc::new(Current::default()), &options.checkpoint);
-    let mut watch = Watch::new(path);
+pub fn start(options: ServeOptions, metrics: Arc<ServeMetrics>) -> Result<Arc<CurrentModel>> {
+    let (current, path) = (Arc::new(CurrentModel::default()), &options.checkpoint);
+    let mut watch = CheckpointWatcher::new(path);
     match if is_checkpoint(path) { Some(Snapshot::open(path)?) } else { Snapshot::newest(path)? } {
         Some(first) => {
-            current.swap(&first, &options, &meters)?;
+            current.swap(&first, &options, &metrics)?;
             watch = watch.after(&first.path);
         }
         None => tracing::warn!("{} holds no checkpoint yet; answering 503 until it does", path.display()),
@@ -47,13 +47,14 @@ pub fn start(options: Options, meters: Arc<Meters>) -> Result<Arc<Current>> {
     let followed = Arc::downgrade(&current);
     std::thread::spawn(move || {
         while let Some(current) = followed.upgrade() {
-            if let Some(Err(error)) = watch.look().map(|snapshot| current.swap(&snapshot?, &options, &meters))
+            if let Some(Err(error)) =
+                watch.poll().map(|snapshot| current.swap(&snapshot?, &options, &metrics))
             {
                 tracing::error!("{error}; the model that is served stays");
-                meters.swap_failed();
+                metrics.swap_failed();
             }
-            meters.upkeep();
-            std::thread::sleep(Watch::INTERVAL);
+            metrics.upkeep();
+            std::thread::sleep(CheckpointWatcher::INTERVAL);
         }
     });
     Ok(current)

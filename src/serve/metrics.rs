@@ -8,14 +8,14 @@ use metrics::{
 };
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-use crate::model::Progress;
+use crate::model::ModelProgress;
 
 const SECONDS: [f64; 13] =
     [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0];
 
-pub struct Meters(PrometheusRecorder);
+pub struct ServeMetrics(PrometheusRecorder);
 
-impl Meters {
+impl ServeMetrics {
     pub fn new() -> Self {
         let recorder = PrometheusBuilder::new().set_buckets(&SECONDS).unwrap_or_default().build_recorder();
         with_local_recorder(&recorder, || {
@@ -52,7 +52,7 @@ impl Meters {
         });
     }
 
-    pub fn swapped(&self, progress: &Progress) {
+    pub fn swapped(&self, progress: &ModelProgress) {
         with_local_recorder(&self.0, || {
             counter!("postclick_serve_swaps_total").increment(1);
             gauge!("postclick_serve_step").set(progress.steps as f64);

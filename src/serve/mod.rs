@@ -19,22 +19,22 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
-use self::follower::Current;
-use self::metrics::Meters;
-use self::scoring_pool::Scorers;
-use crate::types::{Doing, Result};
+use self::follower::CurrentModel;
+use self::metrics::ServeMetrics;
+use self::scoring_pool::ScoringPool;
+use crate::types::{IoContext, Result};
 
-pub struct Options {
+pub struct ServeOptions {
     pub checkpoint: PathBuf,
     /// Of the checkpoint's settings.
     pub overrides: Vec<String>,
     pub threads: usize,
     pub token: Option<String>,
-    pub limits: Limits,
+    pub limits: RequestLimits,
 }
 
 #[derive(Clone, Copy)]
-pub struct Limits {
+pub struct RequestLimits {
     /// Bytes in a body, and rows in it.
     pub body: usize,
     pub rows: usize,
@@ -45,26 +45,33 @@ pub struct Limits {
 }
 
 /// What every request needs.
-struct Server {
-    current: Arc<Current>,
-    scorers: Scorers,
-    meters: Arc<Meters>,
+struct ServerState {
+    current: Arc<CurrentModel>,
+    scoring_pool: ScoringPool,
+    metrics: Arc<ServeMetrics>,
     admission: Arc<Semaphore>,
     token: Option<String>,
-    limits: Limits,
+    limits: RequestLimits,
 }
 
 /// Serves until `stopped` says so, and then finishes the requests that have begun.
-pub fn serve(listener: TcpListener, options: Options, stopped: impl Fn() -> bool) -> Result<()> {
+pub fn serve(listener: TcpListener, options: ServeOptions, stopped: impl Fn() -> bool) -> Result<()> {
     let (limits, token, threads) = (options.limits, options.token.clone(), options.threads);
-    let meters = Arc::new(Meters::new());
-    let current = follower::start(options, meters.clone())?;
+    let metrics = Arc::new(ServeMetrics::new());
+    let current = follower::start(options, metrics.clone())?;
     let run = || {
-        let scorers = Scorers::start(threads, &current, limits)?;
+        let scorers = ScoringPool::start(threads, &current, limits)?;
         let admission = Arc::new(Semaphore::new(limits.requests));
-        let routes = routes::all(Arc::new(Server { current, scorers, meters, admission, token, limits }));
+        let routes = routes::all(Arc::new(ServerState {
+            current,
+            scoring_pool: scorers,
+            metrics,
+            admission,
+            token,
+            limits,
+        }));
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         runtime.block_on(connections::accept(listener, routes, limits.timeout, stopped))
     };
-    run().doing("serve")
+    run().context("serve")
 }

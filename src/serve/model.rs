@@ -5,39 +5,39 @@ use std::sync::{Arc, Mutex};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::error_response::Refusal;
-use super::request::Request;
-use super::{Limits, Options};
+use super::error_response::ErrorResponse;
+use super::request::PredictRequest;
+use super::{RequestLimits, ServeOptions};
 use crate::config::Settings;
-use crate::ingest::{Decoder, Keep, Reader, Role};
-use crate::model::{Prediction, Predictor, Progress};
+use crate::ingest::{EventDecoder, KeepJson, RecordReader, RecordRole};
+use crate::model::{ModelProgress, Prediction, Predictor};
 use crate::state::Snapshot;
-use crate::types::{Body, EventTime, Result};
+use crate::types::{EventBody, EventTime, Result};
 
-pub struct Model {
-    pub progress: Progress,
+pub struct ServedModel {
+    pub progress: ModelProgress,
     /// The reply of `/v1/model`.
     pub description: Value,
     /// One for each scoring thread. Each keeps the embeddings that it has used, within its share of the budget.
-    scorers: Vec<Mutex<(Reader, Predictor)>>,
+    scorers: Vec<Mutex<(RecordReader, Predictor)>>,
 }
 
 #[derive(Serialize)]
-pub struct Reply {
+pub struct PredictResponse {
     step: u64,
     pub predictions: Vec<Prediction>,
 }
 
-impl Model {
-    pub fn open(snapshot: &Snapshot, options: &Options) -> Result<Self> {
+impl ServedModel {
+    pub fn open(snapshot: &Snapshot, options: &ServeOptions) -> Result<Self> {
         let mut settings = snapshot.settings.for_reading(&options.overrides)?;
         settings.embedding.memory.0 /= options.threads;
-        let decoder = Arc::new(Decoder::new(&settings, Role::Unlabelled, Keep::Nothing)?);
+        let decoder = Arc::new(EventDecoder::new(&settings, RecordRole::Unlabelled, KeepJson::Nothing)?);
         let scorer = |_| {
-            let predictor = Predictor::open(&settings, &snapshot.shelf, false)?;
-            Ok(Mutex::new((Reader::new(decoder.clone(), None), predictor)))
+            let predictor = Predictor::open(&settings, &snapshot.store, false)?;
+            Ok(Mutex::new((RecordReader::new(decoder.clone(), None), predictor)))
         };
-        let progress = Progress::read(&snapshot.shelf)?;
+        let progress = ModelProgress::read(&snapshot.store)?;
         Ok(Self {
             description: describe(snapshot, &settings, &progress, options.limits),
             scorers: (0..options.threads).map(scorer).collect::<Result<_>>()?,
@@ -45,8 +45,13 @@ impl Model {
         })
     }
 
-    pub fn answer(&self, thread: usize, request: &Request<'_>, limits: Limits) -> Result<Reply, Refusal> {
-        let mut scorer = self.scorers[thread].lock().map_err(Refusal::fault)?;
+    pub fn answer(
+        &self,
+        thread: usize,
+        request: &PredictRequest<'_>,
+        limits: RequestLimits,
+    ) -> Result<PredictResponse, ErrorResponse> {
+        let mut scorer = self.scorers[thread].lock().map_err(ErrorResponse::internal)?;
         let (reader, predictor) = &mut *scorer;
         let (mut bodies, mut bytes, mut merged, mut reads) =
             (Vec::new(), Vec::new(), String::new(), Vec::new());
@@ -56,22 +61,29 @@ impl Model {
                 reads.push(read)
             });
             for read in reads.drain(..) {
-                bodies.push(Body::from(&bytes[read.map_err(|cause| Refusal::of_row(row, &cause))?.1]));
+                bodies.push(EventBody::from(
+                    &bytes[read.map_err(|cause| ErrorResponse::of_row(row, &cause))?.1],
+                ));
             }
             // A row that is unrolled counts once for each of its items.
             if bodies.len() > limits.rows {
-                return Err(Refusal::too_many_rows(limits));
+                return Err(ErrorResponse::too_many_rows(limits));
             }
         }
-        Ok(Reply {
+        Ok(PredictResponse {
             step: self.progress.steps,
-            predictions: predictor.predict(&bodies).map_err(Refusal::fault)?,
+            predictions: predictor.predict(&bodies).map_err(ErrorResponse::internal)?,
         })
     }
 }
 
-fn describe(snapshot: &Snapshot, settings: &Settings, progress: &Progress, limits: Limits) -> Value {
-    let reading = settings.joined.reading();
+fn describe(
+    snapshot: &Snapshot,
+    settings: &Settings,
+    progress: &ModelProgress,
+    limits: RequestLimits,
+) -> Value {
+    let reading = settings.joined.read_options();
     let features = settings.features.iter().map(|(name, feature)| {
         let (field, dim) = (reading.source_of(name), settings.dim_of(feature));
         (name, json!({ "field": field, "kind": feature.kind, "dim": dim, "confounder": feature.confounder }))

@@ -1,24 +1,24 @@
 //! The body of `POST /v1/predict`, split into rows without a copy.
 
-use super::Limits;
-use super::error_response::Refusal;
-use crate::types::{Cause, NOT_JSON, Scanner, Value, quoted};
+use super::RequestLimits;
+use super::error_response::ErrorResponse;
+use crate::types::{Cause, FieldValue, JsonScanner, NOT_JSON, quoted};
 
 /// The context is read again for each row. All those copies may be so many times the largest body.
 const CONTEXT_COPIES: usize = 8;
 const SHAPE: &str = r#"send {"rows": [{…}, …]}, and optionally "context": {…}"#;
 
-pub struct Request<'a> {
+pub struct PredictRequest<'a> {
     /// The members of the context, without their braces.
     context: &'a str,
     rows: Vec<&'a str>,
 }
 
-impl<'a> Request<'a> {
-    pub fn parse(body: &'a [u8], limits: Limits) -> Result<Self, Refusal> {
-        let text =
-            simdutf8::basic::from_utf8(body).map_err(|_| Refusal::malformed("the body is not UTF-8"))?;
-        let mut scanner = Scanner::new(text.strip_prefix('\u{feff}').unwrap_or(text));
+impl<'a> PredictRequest<'a> {
+    pub fn parse(body: &'a [u8], limits: RequestLimits) -> Result<Self, ErrorResponse> {
+        let text = simdutf8::basic::from_utf8(body)
+            .map_err(|_| ErrorResponse::malformed("the body is not UTF-8"))?;
+        let mut scanner = JsonScanner::new(text.strip_prefix('\u{feff}').unwrap_or(text));
         let (mut context, mut rows) = (None, None::<Vec<_>>);
         let scanned = scanner.object(|scanner| match &*scanner.name()?.text()? {
             "rows" if rows.is_none() => {
@@ -32,27 +32,31 @@ impl<'a> Request<'a> {
             other => Err(format!("{} is unknown, or repeated", quoted(other))),
         });
         if rows.as_ref().is_some_and(|rows| rows.len() > limits.rows) {
-            return Err(Refusal::too_many_rows(limits));
+            return Err(ErrorResponse::too_many_rows(limits));
         }
         let malformed =
-            |cause: &str| Refusal::malformed(format!("the body cannot be read: {cause}; {SHAPE}"));
-        scanned.and_then(|()| Ok(scanner.end()?)).map_err(|cause| match Value::parse(scanner.text) {
+            |cause: &str| ErrorResponse::malformed(format!("the body cannot be read: {cause}; {SHAPE}"));
+        scanned.and_then(|()| Ok(scanner.end()?)).map_err(|cause| match FieldValue::parse(scanner.text) {
             Ok(_) => malformed(cause.trim_start_matches(NOT_JSON)),
             Err(_) => malformed(&cause),
         })?;
         let context = match context.unwrap_or_default() {
-            Value::Missing => "",
-            Value::Map(object) => members(object),
+            FieldValue::Missing => "",
+            FieldValue::Map(object) => members(object),
             _ => return Err(malformed("the context is not an object")),
         };
         let object = |(at, row)| match row {
-            Value::Map(object) => Ok(object),
-            _ => Err(Refusal::of_row(at, "it is not an object")),
+            FieldValue::Map(object) => Ok(object),
+            _ => Err(ErrorResponse::of_row(at, "it is not an object")),
         };
         let rows = rows.ok_or_else(|| malformed("it has no rows"))?;
         let most = limits.body.saturating_mul(CONTEXT_COPIES);
         if context.len().saturating_mul(rows.len()) > most {
-            return Err(Refusal::too_large("bytes of context, counted for each row", most, "--max-body"));
+            return Err(ErrorResponse::too_large(
+                "bytes of context, counted for each row",
+                most,
+                "--max-body",
+            ));
         }
         Ok(Self { context, rows: rows.into_iter().enumerate().map(object).collect::<Result<_, _>>()? })
     }
@@ -83,7 +87,8 @@ mod tests {
 
     use super::*;
 
-    const LIMITS: Limits = Limits { body: 100, rows: 3, requests: 1, timeout: std::time::Duration::ZERO };
+    const LIMITS: RequestLimits =
+        RequestLimits { body: 100, rows: 3, requests: 1, timeout: std::time::Duration::ZERO };
 
     proptest! {
         #![proptest_config(crate::seeded(3000))]
@@ -94,7 +99,7 @@ mod tests {
         ) {
             let body = format!(r#"{{"context":{context},"rows":[{}]}}"#, pieces.join(","));
             let sound = context != "7" && pieces.iter().all(|piece| piece.starts_with('{'));
-            let request = Request::parse(body.as_bytes(), LIMITS);
+            let request = PredictRequest::parse(body.as_bytes(), LIMITS);
             prop_assert_eq!(request.is_ok(), sound);
             for (request, at) in request.iter().flat_map(|request| (0..request.len()).map(move |at| (request, at))) {
                 let row: serde_json::Value = serde_json::from_str(request.row(at, &mut String::new())).unwrap();

@@ -14,13 +14,17 @@ use subtle::ConstantTimeEq;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
-use super::Server;
-use super::error_response::{Refusal, json};
+use super::ServerState;
+use super::error_response::{ErrorResponse, json};
 
-pub fn all(server: Arc<Server>) -> Router {
-    let unknown = async || Refusal::new(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json");
+pub fn all(server: Arc<ServerState>) -> Router {
+    let unknown =
+        async || ErrorResponse::new(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json");
     let misused = async || {
-        Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "the route takes another method; see /openapi.json")
+        ErrorResponse::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "the route takes another method; see /openapi.json",
+        )
     };
     Router::new()
         .route("/v1/predict", post(predict))
@@ -33,39 +37,46 @@ pub fn all(server: Arc<Server>) -> Router {
         .with_state(server)
 }
 
-async fn predict(State(server): State<Arc<Server>>, request: Request) -> Result<Response, Refusal> {
+async fn predict(
+    State(server): State<Arc<ServerState>>,
+    request: Request,
+) -> Result<Response, ErrorResponse> {
     let (started, (head, mut body)) = (Instant::now(), request.into_parts());
     let answer = async {
         let permit = server.admit(&head.headers, &body)?;
-        let stalled =
-            |_| Refusal::new(StatusCode::REQUEST_TIMEOUT, "the body did not come in time; see --timeout");
+        let stalled = |_| {
+            ErrorResponse::new(StatusCode::REQUEST_TIMEOUT, "the body did not come in time; see --timeout")
+        };
         let bytes = timeout(server.limits.timeout, server.receive(&mut body)).await.map_err(stalled)??;
-        server.scorers.answer(bytes, permit).await
+        server.scoring_pool.answer(bytes, permit).await
     };
-    let (reply, rows) = answer.await.inspect_err(|refusal| {
-        server.meters.refused(refusal.status);
+    let (reply, rows) = answer.await.inspect_err(|rejection| {
+        server.metrics.refused(rejection.status);
         // Many clients read nothing until they have sent it all, and would see a reset instead of the reason.
-        if refusal.status != StatusCode::REQUEST_TIMEOUT && !head.headers.contains_key(header::EXPECT) {
+        if rejection.status != StatusCode::REQUEST_TIMEOUT && !head.headers.contains_key(header::EXPECT) {
             tokio::spawn(timeout(server.limits.timeout, async move {
                 while let Some(Ok(_)) = next(&mut body).await {}
             }));
         }
     })?;
-    server.meters.answered(rows, started.elapsed());
+    server.metrics.answered(rows, started.elapsed());
     Ok(json(reply))
 }
 
-async fn model(State(server): State<Arc<Server>>, headers: HeaderMap) -> Result<Response, Refusal> {
+async fn model(
+    State(server): State<Arc<ServerState>>,
+    headers: HeaderMap,
+) -> Result<Response, ErrorResponse> {
     server.authorise(&headers)?;
-    Ok(json(server.current.get().ok_or_else(Refusal::no_model)?.description.to_string()))
+    Ok(json(server.current.get().ok_or_else(ErrorResponse::no_model)?.description.to_string()))
 }
 
-async fn health(State(server): State<Arc<Server>>) -> Result<&'static str, Refusal> {
-    server.current.get().map(|_| "ok\n").ok_or_else(Refusal::no_model)
+async fn health(State(server): State<Arc<ServerState>>) -> Result<&'static str, ErrorResponse> {
+    server.current.get().map(|_| "ok\n").ok_or_else(ErrorResponse::no_model)
 }
 
-async fn metrics(State(server): State<Arc<Server>>) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], server.meters.render())
+async fn metrics(State(server): State<Arc<ServerState>>) -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], server.metrics.render())
 }
 
 async fn next(body: &mut Body) -> Option<Result<Bytes, axum::Error>> {
@@ -73,24 +84,27 @@ async fn next(body: &mut Body) -> Option<Result<Bytes, axum::Error>> {
     Some(frame.map(|frame| frame.into_data().unwrap_or_default()))
 }
 
-impl Server {
-    fn authorise(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+impl ServerState {
+    fn authorise(&self, headers: &HeaderMap) -> Result<(), ErrorResponse> {
         let Some(token) = &self.token else { return Ok(()) };
         let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         let right = |(scheme, given): (&str, &str)| {
             scheme.eq_ignore_ascii_case("bearer")
                 && bool::from(given.trim().as_bytes().ct_eq(token.as_bytes()))
         };
-        let refusal = || {
-            Refusal::new(StatusCode::UNAUTHORIZED, "send the server's token, as `Authorization: Bearer …`")
+        let rejection = || {
+            ErrorResponse::new(
+                StatusCode::UNAUTHORIZED,
+                "send the server's token, as `Authorization: Bearer …`",
+            )
         };
-        given.is_some_and(right).then_some(()).ok_or_else(refusal)
+        given.is_some_and(right).then_some(()).ok_or_else(rejection)
     }
 
-    fn admit(&self, headers: &HeaderMap, body: &Body) -> Result<OwnedSemaphorePermit, Refusal> {
+    fn admit(&self, headers: &HeaderMap, body: &Body) -> Result<OwnedSemaphorePermit, ErrorResponse> {
         self.authorise(headers)?;
         if headers.get(header::CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
-            return Err(Refusal::new(
+            return Err(ErrorResponse::new(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
                 "send the body without compression",
             ));
@@ -101,20 +115,21 @@ impl Server {
                 "{} requests are under way; try again, or raise --max-requests",
                 self.limits.requests
             );
-            Refusal::new(StatusCode::TOO_MANY_REQUESTS, error)
+            ErrorResponse::new(StatusCode::TOO_MANY_REQUESTS, error)
         })
     }
 
-    fn check_size(&self, bytes: usize) -> Result<(), Refusal> {
+    fn check_size(&self, bytes: usize) -> Result<(), ErrorResponse> {
         (bytes <= self.limits.body)
             .then_some(())
-            .ok_or_else(|| Refusal::too_large("bytes", self.limits.body, "--max-body"))
+            .ok_or_else(|| ErrorResponse::too_large("bytes", self.limits.body, "--max-body"))
     }
 
-    async fn receive(&self, body: &mut Body) -> Result<Bytes, Refusal> {
+    async fn receive(&self, body: &mut Body) -> Result<Bytes, ErrorResponse> {
         let mut bytes = Vec::new();
         while let Some(piece) = next(body).await {
-            let piece = piece.map_err(|error| Refusal::malformed(format!("the body broke off: {error}")))?;
+            let piece =
+                piece.map_err(|error| ErrorResponse::malformed(format!("the body broke off: {error}")))?;
             self.check_size(bytes.len() + piece.len())?;
             bytes.extend_from_slice(&piece);
         }

@@ -7,20 +7,20 @@ use bytes::Bytes;
 use crossbeam_channel::Sender;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use super::Limits;
-use super::error_response::Refusal;
-use super::follower::Current;
-use super::request::Request;
+use super::RequestLimits;
+use super::error_response::ErrorResponse;
+use super::follower::CurrentModel;
+use super::request::PredictRequest;
 use crate::types::Result;
 
 /// The reply's JSON, and its number of rows.
-type Answer = Result<(Vec<u8>, usize), Refusal>;
+type ScoringResult = Result<(Vec<u8>, usize), ErrorResponse>;
 
 /// The permit stays with the body, so that clients who hang up cannot make the queue grow.
-pub struct Scorers(Sender<(Bytes, OwnedSemaphorePermit, oneshot::Sender<Answer>)>);
+pub struct ScoringPool(Sender<(Bytes, OwnedSemaphorePermit, oneshot::Sender<ScoringResult>)>);
 
-impl Scorers {
-    pub fn start(threads: usize, current: &Arc<Current>, limits: Limits) -> io::Result<Self> {
+impl ScoringPool {
+    pub fn start(threads: usize, current: &Arc<CurrentModel>, limits: RequestLimits) -> io::Result<Self> {
         let (sender, queue) = crossbeam_channel::unbounded();
         for thread in 0..threads {
             let (queue, current) = (queue.clone(), current.clone());
@@ -40,15 +40,15 @@ impl Scorers {
         Ok(Self(sender))
     }
 
-    pub async fn answer(&self, body: Bytes, permit: OwnedSemaphorePermit) -> Answer {
+    pub async fn answer(&self, body: Bytes, permit: OwnedSemaphorePermit) -> ScoringResult {
         let (reply, answer) = oneshot::channel();
-        self.0.send((body, permit, reply)).map_err(Refusal::fault)?;
-        answer.await.map_err(Refusal::fault)?
+        self.0.send((body, permit, reply)).map_err(ErrorResponse::internal)?;
+        answer.await.map_err(ErrorResponse::internal)?
     }
 }
 
-fn answer(current: &Current, thread: usize, body: &[u8], limits: Limits) -> Answer {
-    let request = Request::parse(body, limits)?;
-    let reply = current.get().ok_or_else(Refusal::no_model)?.answer(thread, &request, limits)?;
-    Ok((serde_json::to_vec(&reply).map_err(Refusal::fault)?, reply.predictions.len()))
+fn answer(current: &CurrentModel, thread: usize, body: &[u8], limits: RequestLimits) -> ScoringResult {
+    let request = PredictRequest::parse(body, limits)?;
+    let reply = current.get().ok_or_else(ErrorResponse::no_model)?.answer(thread, &request, limits)?;
+    Ok((serde_json::to_vec(&reply).map_err(ErrorResponse::internal)?, reply.predictions.len()))
 }

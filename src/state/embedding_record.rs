@@ -4,13 +4,13 @@ use super::keys;
 use crate::comm::shard;
 use crate::types::EventTime;
 
-pub struct Key<'a> {
+pub struct EmbeddingKey<'a> {
     pub table: u8,
     pub feature: &'a [u8],
     pub id: &'a [u8],
 }
 
-impl<'a> Key<'a> {
+impl<'a> EmbeddingKey<'a> {
     pub fn write(&self, out: &mut Vec<u8>) {
         for piece in [keys::EMBEDDINGS, &[shard(self.id), self.table], self.feature, &[0], self.id] {
             out.extend_from_slice(piece);
@@ -30,41 +30,41 @@ impl<'a> Key<'a> {
     }
 }
 
-pub struct Stored<'a> {
-    pub seen: EventTime,
-    pub sightings: u32,
+pub struct EmbeddingValue<'a> {
+    pub last_seen: EventTime,
+    pub occurrences: u32,
     /// Little-endian `f32`s: the weights, then the optimiser's state. None for an id not yet admitted.
     pub numbers: &'a [u8],
 }
 
-impl<'a> Stored<'a> {
+impl<'a> EmbeddingValue<'a> {
     pub fn write(&self, out: &mut Vec<u8>) {
-        out.extend_from_slice(&self.seen.0.to_le_bytes());
-        out.extend_from_slice(&self.sightings.to_le_bytes());
+        out.extend_from_slice(&self.last_seen.0.to_le_bytes());
+        out.extend_from_slice(&self.occurrences.to_le_bytes());
         out.extend_from_slice(self.numbers);
     }
 
     pub fn read(bytes: &'a [u8]) -> Option<Self> {
         let (seen, rest) = bytes.split_first_chunk()?;
-        let (sightings, numbers) = rest.split_first_chunk()?;
+        let (occurrences, numbers) = rest.split_first_chunk()?;
         Some(Self {
-            seen: EventTime(i64::from_le_bytes(*seen)),
-            sightings: u32::from_le_bytes(*sightings),
+            last_seen: EventTime(i64::from_le_bytes(*seen)),
+            occurrences: u32::from_le_bytes(*occurrences),
             numbers,
         })
     }
 }
 
 /// The shared row never expires, nor does a row that was trained without times.
-pub fn is_expired(id: &[u8], seen: EventTime, horizon: EventTime) -> bool {
-    seen < horizon && seen > EventTime::MIN && !id.is_empty()
+pub fn is_expired(id: &[u8], seen: EventTime, cutoff: EventTime) -> bool {
+    seen < cutoff && seen > EventTime::MIN && !id.is_empty()
 }
 
 /// Whether a stored record is an embedding that was last seen before `horizon`.
-pub fn is_expired_record(key: &[u8], value: &[u8], horizon: EventTime) -> bool {
-    Key::read(key)
-        .zip(Stored::read(value))
-        .is_some_and(|(key, stored)| is_expired(key.id, stored.seen, horizon))
+pub fn is_expired_record(key: &[u8], value: &[u8], cutoff: EventTime) -> bool {
+    EmbeddingKey::read(key)
+        .zip(EmbeddingValue::read(value))
+        .is_some_and(|(key, stored)| is_expired(key.id, stored.last_seen, cutoff))
 }
 
 /// The shard of a stored record, if it is an embedding.

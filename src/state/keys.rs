@@ -7,17 +7,17 @@ pub const DELAYS: &[u8] = b"m/delays";
 pub const FILES: &[u8] = b"m/files";
 pub const KAFKA: &[u8] = b"m/kafka";
 
-pub const OVERLAP: &[u8] = b"s/overlap";
-pub const MERGE: &[u8] = b"s/merge";
+pub const DEDUP: &[u8] = b"s/overlap";
+pub const REORDER: &[u8] = b"s/merge";
 pub const JOIN: &[u8] = b"s/join";
 pub const BATCH: &[u8] = b"s/batch";
-pub const JOB: &[u8] = b"s/job";
+pub const EPOCH: &[u8] = b"s/job";
 
 pub const OPEN_PAGES: &[u8] = b"p/open/";
 pub const CLICKED_PAGES: &[u8] = b"p/clicked/";
 pub const WEIGHT_PAGES: &[u8] = b"p/weights/";
 
-pub const FATE_PAGES: &[u8] = b"p/fates/";
+pub const LABEL_STATE_PAGES: &[u8] = b"p/fates/";
 
 pub const TOWERS: &str = "t/";
 pub const EMBEDDINGS: &[u8] = b"e/";
@@ -30,4 +30,4 @@ pub const LABELLED_PAGES: &[u8] = b"x/labelled/";
 pub const ROW_PAGES: &[u8] = b"x/rows/";
 
 /// What every worker has a copy of.
-pub const REPLICATED: [&[u8]; 6] = [b"m/", TOWERS.as_bytes(), WEIGHT_PAGES, FATE_PAGES, OVERLAP, JOB];
+pub const REPLICATED: [&[u8]; 6] = [b"m/", TOWERS.as_bytes(), WEIGHT_PAGES, LABEL_STATE_PAGES, DEDUP, EPOCH];

@@ -4,17 +4,17 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
-use super::store::{Changes, Shelf, Visit};
+use super::store::{ScanVisitor, StateStore, WriteBatch};
 use crate::types::Result;
 
 #[derive(Default)]
-pub struct MemoryShelf {
+pub struct MemoryStore {
     records: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
     reads: AtomicUsize,
     writes: AtomicUsize,
 }
 
-impl MemoryShelf {
+impl MemoryStore {
     pub fn empty() -> Arc<Self> {
         Arc::default()
     }
@@ -40,13 +40,13 @@ impl MemoryShelf {
     }
 }
 
-impl Shelf for MemoryShelf {
+impl StateStore for MemoryStore {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         self.reads.fetch_add(1, Ordering::Relaxed);
         Ok(self.records.lock().unwrap().get(key).cloned())
     }
 
-    fn scan(&self, prefix: &[u8], visit: Visit<'_>) -> Result<()> {
+    fn scan(&self, prefix: &[u8], visit: ScanVisitor<'_>) -> Result<()> {
         let records = self.records.lock().unwrap().clone();
         for (key, value) in records.iter().filter(|(key, _)| key.starts_with(prefix)) {
             if !visit(key, value)? {
@@ -56,9 +56,9 @@ impl Shelf for MemoryShelf {
         Ok(())
     }
 
-    fn write(&self, changes: &mut Changes) -> Result<()> {
+    fn write(&self, writes: &mut WriteBatch) -> Result<()> {
         let mut records = self.records.lock().unwrap();
-        changes.drain(|key, value| {
+        writes.drain(|key, value| {
             self.writes.fetch_add(1, Ordering::Relaxed);
             match value {
                 Some(value) => records.insert(key.to_vec(), value.to_vec()),

@@ -12,11 +12,13 @@ mod rocks;
 mod store;
 
 #[cfg(test)]
-pub use self::checkpoint::Whole;
-pub use self::checkpoint::{Directory, Snapshot, Store, Watch, is_checkpoint, list};
-pub use self::embedding_record::{Key, Stored, is_expired};
+pub use self::checkpoint::MergedStore;
+pub use self::checkpoint::{
+    CheckpointDirectory, CheckpointWatcher, CheckpointWriter, Snapshot, is_checkpoint, list_checkpoints,
+};
+pub use self::embedding_record::{EmbeddingKey, EmbeddingValue, is_expired};
 #[cfg(test)]
-pub use self::memory::MemoryShelf;
-pub use self::pages::{Pages, Weigh};
-pub use self::rocks::Rocks;
-pub use self::store::{Changes, Shelf, unreadable};
+pub use self::memory::MemoryStore;
+pub use self::pages::{HeapSize, PagedArray};
+pub use self::rocks::RocksStore;
+pub use self::store::{StateStore, WriteBatch, unreadable};

@@ -9,23 +9,23 @@ use rocksdb::checkpoint::Checkpoint;
 use rocksdb::compaction_filter::Decision;
 use rocksdb::{
     BlockBasedOptions, Cache, DB, DBCompressionType, ErrorKind, IngestExternalFileOptions, LogLevel, Options,
-    ReadOptions, SstFileWriter, WriteBatch,
+    ReadOptions, SstFileWriter,
 };
 
 use super::embedding_record::is_expired_record;
 use super::keys;
-use super::store::{Changes, Shelf, Visit};
+use super::store::{ScanVisitor, StateStore, WriteBatch};
 use crate::types::{Error, EventTime, Result};
 
 /// Larger writes go in as sorted files, which is several times faster than through the memtable.
 const LARGE_WRITE: usize = 1 << 20;
 
-pub struct Rocks {
+pub struct RocksStore {
     db: DB,
     path: PathBuf,
     /// Compactions drop the embeddings last seen before this.
-    horizon: Arc<AtomicI64>,
-    incoming: AtomicU64,
+    expiry_cutoff: Arc<AtomicI64>,
+    ingested_files: AtomicU64,
 }
 
 fn options() -> Options {
@@ -45,24 +45,24 @@ fn options() -> Options {
     options
 }
 
-impl Rocks {
+impl RocksStore {
     /// Opens a working database, or creates it.
     pub fn writable(path: &Path) -> Result<Self> {
-        let horizon = Arc::new(AtomicI64::new(i64::MIN));
+        let cutoff = Arc::new(AtomicI64::new(i64::MIN));
         let mut options = options();
         options.create_if_missing(true);
 
-        let expiry = horizon.clone();
+        let expiry = cutoff.clone();
         options.set_compaction_filter("postclick.expiry", move |_, key: &[u8], value: &[u8]| {
             let expired = is_expired_record(key, value, EventTime(expiry.load(Ordering::Relaxed)));
             if expired { Decision::Remove } else { Decision::Keep }
         });
         let db = DB::open(&options, path).map_err(|error| failure(path, &error))?;
-        let rocks = Self { db, path: path.into(), horizon, incoming: AtomicU64::new(0) };
-        let mut scratch = Changes::default();
+        let rocks = Self { db, path: path.into(), expiry_cutoff: cutoff, ingested_files: AtomicU64::new(0) };
+        let mut scratch = WriteBatch::default();
         rocks.scan(keys::SCRATCH, &mut |key, _| {
             scratch.delete(key);
-            scratch.drain_if_large(&rocks).map(|()| true)
+            scratch.write_if_large(&rocks).map(|()| true)
         })?;
         rocks.write(&mut scratch).map(|()| rocks)
     }
@@ -76,11 +76,11 @@ impl Rocks {
         let link = link.filter(|link| path::absolute(path).and_then(|path| symlink(path, link)).is_ok());
         let db = DB::open_for_read_only(&options(), link.as_deref().unwrap_or(path), false)
             .map_err(|error| failure(path, &error))?;
-        Ok(Self { db, path: path.into(), horizon: Arc::default(), incoming: AtomicU64::new(0) })
+        Ok(Self { db, path: path.into(), expiry_cutoff: Arc::default(), ingested_files: AtomicU64::new(0) })
     }
 
-    pub fn expire_before(&self, horizon: EventTime) {
-        self.horizon.store(horizon.0, Ordering::Relaxed);
+    pub fn expire_before(&self, cutoff: EventTime) {
+        self.expiry_cutoff.store(cutoff.0, Ordering::Relaxed);
     }
 
     /// Makes `target` a database of all that has been written.
@@ -88,12 +88,13 @@ impl Rocks {
         self.checked(self.db.flush().and_then(|()| Checkpoint::new(&self.db)?.create_checkpoint(target)))
     }
 
-    fn ingest(&self, changes: &mut Changes) -> Result<(), rocksdb::Error> {
-        let path = self.path.join(format!("incoming-{}", self.incoming.fetch_add(1, Ordering::Relaxed)));
+    fn ingest(&self, writes: &mut WriteBatch) -> Result<(), rocksdb::Error> {
+        let path =
+            self.path.join(format!("incoming-{}", self.ingested_files.fetch_add(1, Ordering::Relaxed)));
         let options = options();
         let mut file = SstFileWriter::create(&options);
         file.open(&path)?;
-        changes.drain(|key, value| match value {
+        writes.drain(|key, value| match value {
             Some(value) => file.put(key, value),
             None => file.delete(key),
         })?;
@@ -108,12 +109,12 @@ impl Rocks {
     }
 }
 
-impl Shelf for Rocks {
+impl StateStore for RocksStore {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         self.checked(self.db.get(key))
     }
 
-    fn scan(&self, prefix: &[u8], visit: Visit<'_>) -> Result<()> {
+    fn scan(&self, prefix: &[u8], visit: ScanVisitor<'_>) -> Result<()> {
         let mut options = ReadOptions::default();
         options.fill_cache(false);
         options.set_iterate_range(rocksdb::PrefixRange(prefix));
@@ -127,12 +128,12 @@ impl Shelf for Rocks {
         self.checked(records.status())
     }
 
-    fn write(&self, changes: &mut Changes) -> Result<()> {
-        if changes.size() >= LARGE_WRITE {
-            return self.checked(self.ingest(changes));
+    fn write(&self, writes: &mut WriteBatch) -> Result<()> {
+        if writes.size() >= LARGE_WRITE {
+            return self.checked(self.ingest(writes));
         }
-        let mut batch = WriteBatch::default();
-        changes.drain(|key, value| {
+        let mut batch = rocksdb::WriteBatch::default();
+        writes.drain(|key, value| {
             match value {
                 Some(value) => batch.put(key, value),
                 None => batch.delete(key),

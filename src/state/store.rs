@@ -9,19 +9,19 @@ use serde::de::DeserializeOwned;
 use crate::types::{Error, Result};
 
 /// Called with a key and its value. Returns whether to go on.
-pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
+pub type ScanVisitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
 
-pub trait Shelf: Send + Sync {
+pub trait StateStore: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
 
     /// Visits the records whose keys start with `prefix`, in key order.
-    fn scan(&self, prefix: &[u8], visit: Visit<'_>) -> Result<()>;
+    fn scan(&self, prefix: &[u8], visit: ScanVisitor<'_>) -> Result<()>;
 
     /// Leaves `changes` empty, to be filled again.
-    fn write(&self, changes: &mut Changes) -> Result<()>;
+    fn write(&self, writes: &mut WriteBatch) -> Result<()>;
 }
 
-impl dyn Shelf {
+impl dyn StateStore {
     /// A record that [`Changes::pack`] wrote.
     pub fn unpack<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
         let record = self.get(key)?;
@@ -41,26 +41,26 @@ pub fn unreadable(key: &[u8], cause: impl std::fmt::Display) -> Error {
 
 /// Puts and deletes, in one allocation. Of two changes to a key, the later one counts.
 #[derive(Default)]
-pub struct Changes {
+pub struct WriteBatch {
     bytes: Vec<u8>,
-    spans: Vec<Change>,
+    entries: Vec<BatchEntry>,
 }
 
-struct Change {
+struct BatchEntry {
     key: usize,
     value: usize,
     /// `None` deletes the key.
     end: Option<usize>,
 }
 
-impl Changes {
+impl WriteBatch {
     /// Adds a record whose key and value are written in place.
     pub fn put_with(&mut self, key: impl FnOnce(&mut Vec<u8>), value: impl FnOnce(&mut Vec<u8>)) {
         let start = self.bytes.len();
         key(&mut self.bytes);
         let middle = self.bytes.len();
         value(&mut self.bytes);
-        self.spans.push(Change { key: start, value: middle, end: Some(self.bytes.len()) });
+        self.entries.push(BatchEntry { key: start, value: middle, end: Some(self.bytes.len()) });
     }
 
     pub fn put(&mut self, key: &[u8], value: &[u8]) {
@@ -70,7 +70,7 @@ impl Changes {
     pub fn delete(&mut self, key: &[u8]) {
         let start = self.bytes.len();
         self.bytes.extend_from_slice(key);
-        self.spans.push(Change { key: start, value: self.bytes.len(), end: None });
+        self.entries.push(BatchEntry { key: start, value: self.bytes.len(), end: None });
     }
 
     pub fn pack(&mut self, key: &[u8], value: &impl Serialize) -> Result<()> {
@@ -82,12 +82,12 @@ impl Changes {
     }
 
     pub fn size(&self) -> usize {
-        self.bytes.len() + self.spans.len() * size_of::<Change>()
+        self.bytes.len() + self.entries.len() * size_of::<BatchEntry>()
     }
 
     /// Writes these changes out if they have grown large, so that saving a big table takes little memory.
-    pub fn drain_if_large(&mut self, shelf: &dyn Shelf) -> Result<()> {
-        if self.size() > 28 << 20 { shelf.write(self) } else { Ok(()) }
+    pub fn write_if_large(&mut self, store: &dyn StateStore) -> Result<()> {
+        if self.size() > 28 << 20 { store.write(self) } else { Ok(()) }
     }
 
     /// Takes out the last change to each key, in key order. A value of `None` is a deletion.
@@ -95,13 +95,13 @@ impl Changes {
         &mut self,
         mut apply: impl FnMut(&[u8], Option<&[u8]>) -> Result<(), E>,
     ) -> Result<(), E> {
-        let key = |change: &Change| &self.bytes[change.key..change.value];
-        self.spans.sort_by(|a, b| key(a).cmp(key(b)));
-        for change in self.spans.chunk_by(|a, b| key(a) == key(b)).filter_map(<[_]>::last) {
+        let key = |change: &BatchEntry| &self.bytes[change.key..change.value];
+        self.entries.sort_by(|a, b| key(a).cmp(key(b)));
+        for change in self.entries.chunk_by(|a, b| key(a) == key(b)).filter_map(<[_]>::last) {
             apply(key(change), change.end.map(|end| &self.bytes[change.value..end]))?;
         }
         self.bytes.clear();
-        self.spans.clear();
+        self.entries.clear();
         Ok(())
     }
 }

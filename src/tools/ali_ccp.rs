@@ -11,15 +11,15 @@ use serde_json::{Map, Value};
 use xxhash_rust::xxh3::xxh3_128;
 
 use crate::ingest::files::for_each_line;
-use crate::ingest::{Rejected, Rejects};
-use crate::state::{Changes, Rocks, Shelf};
-use crate::types::{Cause, Doing, Error, LARGEST_EVENT, Result, quoted};
+use crate::ingest::{RejectedRecord, RejectionLog};
+use crate::state::{RocksStore, StateStore, WriteBatch};
+use crate::types::{Cause, Error, IoContext, MAX_EVENT_BYTES, Result, quoted};
 
 /// These are always written as maps from id to weight. Others are too, if they are repeated or weighted.
 const LISTS: [&str; 6] = ["109_14", "110_14", "127_14", "150_14", "210", "853"];
 
 #[derive(Debug, Default, Serialize)]
-pub struct Imported {
+pub struct ImportSummary {
     pub rows: u64,
     pub clicks: u64,
     pub conversions: u64,
@@ -31,7 +31,7 @@ pub struct Imported {
 }
 
 /// By field, then by id.
-type Features<'a> = BTreeMap<&'a str, BTreeMap<&'a str, f64>>;
+type AliCcpFeatures<'a> = BTreeMap<&'a str, BTreeMap<&'a str, f64>>;
 
 /// Calls `write` with each row as JSON. The common file is held on disk, under the temporary directory.
 pub fn import(
@@ -39,14 +39,14 @@ pub fn import(
     common: &Path,
     go_on: impl Fn() -> Result<()>,
     mut write: impl FnMut(String) -> Result<()>,
-) -> Result<Imported> {
-    let scratch = tempfile::tempdir().doing("create a temporary directory")?;
-    let shelf = Rocks::writable(scratch.path())?;
-    let (mut imported, mut rejects, mut changes) =
-        (Imported::default(), Rejects::default(), Changes::default());
+) -> Result<ImportSummary> {
+    let scratch = tempfile::tempdir().context("create a temporary directory")?;
+    let store = RocksStore::writable(scratch.path())?;
+    let (mut imported, mut rejections, mut writes) =
+        (ImportSummary::default(), RejectionLog::default(), WriteBatch::default());
     let mut reject = |path: &Path, line: u64, cause: Cause| {
         imported.rejected += 1;
-        rejects.add(&Rejected {
+        rejections.add(&RejectedRecord {
             section: "joined",
             place: format!("{}, line {line}", path.display()),
             cause,
@@ -61,21 +61,21 @@ pub fn import(
             Ok((index, _)) if !indexes.insert(xxh3_128(index.as_bytes())) => {
                 return reject(common, line, format!("an earlier line has the index {} too", quoted(index)));
             }
-            Ok((index, features)) => changes.put(index.as_bytes(), features.as_bytes()),
+            Ok((index, features)) => writes.put(index.as_bytes(), features.as_bytes()),
             Err(cause) => return reject(common, line, cause),
         }
         imported.common_rows += 1;
-        changes.drain_if_large(&shelf).and_then(|()| go_on())
+        writes.write_if_large(&store).and_then(|()| go_on())
     })?;
-    shelf.write(&mut changes)?;
+    store.write(&mut writes)?;
 
-    let mut shared = Shared::default();
+    let mut shared = CommonLine::default();
     for_each_line(skeleton, |line, bytes| {
         let [id, click, conversion, index, count, features] = match cells(bytes) {
             Ok(cells) => cells,
             Err(cause) => return reject(skeleton, line, cause),
         };
-        let row = match shared.fetch(index, &shelf)? {
+        let row = match shared.fetch(index, &store)? {
             false => Err(format!(
                 "the common file has no usable line {}; give the one of the same half",
                 quoted(index)
@@ -100,25 +100,25 @@ pub fn import(
     if imported.rows == 0 && imported.rejected == 0 {
         return Err(Error::Input(format!("{} has no rows", skeleton.display())));
     }
-    rejects.require("joined", imported.rows > 0).map(|()| imported)
+    rejections.require("joined", imported.rows > 0).map(|()| imported)
 }
 
 /// The common line of the last sample. Samples that share one are neighbours.
 #[derive(Default)]
-struct Shared {
+struct CommonLine {
     index: Option<String>,
     features: String,
     fields: Vec<String>,
     members: String,
 }
 
-impl Shared {
+impl CommonLine {
     /// Returns whether there is such a line.
-    fn fetch(&mut self, index: &str, shelf: &dyn Shelf) -> Result<bool> {
+    fn fetch(&mut self, index: &str, store: &dyn StateStore) -> Result<bool> {
         if self.index.as_deref() != Some(index) {
-            let Some(bytes) = shelf.get(index.as_bytes())? else { return Ok(false) };
+            let Some(bytes) = store.get(index.as_bytes())? else { return Ok(false) };
             let features = String::from_utf8_lossy(&bytes).into_owned();
-            let parsed = add(&features, Features::new()).map_err(Error::Damaged)?.0;
+            let parsed = add(&features, AliCcpFeatures::new()).map_err(Error::Damaged)?.0;
             let (fields, members) =
                 (parsed.keys().map(|field| (*field).to_owned()).collect(), members(&parsed));
             *self = Self { index: Some(index.to_owned()), fields, members, features };
@@ -139,7 +139,7 @@ impl Shared {
 fn cells<const N: usize>(line: &[u8]) -> Result<[&str; N], Cause> {
     let text = std::str::from_utf8(line)
         .ok()
-        .filter(|_| line.len() <= LARGEST_EVENT)
+        .filter(|_| line.len() <= MAX_EVENT_BYTES)
         .ok_or("it is not text of at most 1 MiB")?;
     let cells: Vec<_> = text.split(',').map(|cell| cell.trim_matches(' ')).collect();
     cells.try_into().map_err(|cells: Vec<_>| {
@@ -148,8 +148,8 @@ fn cells<const N: usize>(line: &[u8]) -> Result<[&str; N], Cause> {
 }
 
 /// The count shows up a line that was cut off.
-fn parse<'a>(count: &str, text: &'a str) -> Result<Features<'a>, Cause> {
-    let (features, found) = add(text, Features::new())?;
+fn parse<'a>(count: &str, text: &'a str) -> Result<AliCcpFeatures<'a>, Cause> {
+    let (features, found) = add(text, AliCcpFeatures::new())?;
     if count.parse() == Ok(found) {
         Ok(features)
     } else {
@@ -158,7 +158,7 @@ fn parse<'a>(count: &str, text: &'a str) -> Result<Features<'a>, Cause> {
 }
 
 /// Also returns how many were added. The weights of a repeated id add up.
-fn add<'a>(text: &'a str, mut features: Features<'a>) -> Result<(Features<'a>, usize), Cause> {
+fn add<'a>(text: &'a str, mut features: AliCcpFeatures<'a>) -> Result<(AliCcpFeatures<'a>, usize), Cause> {
     let mut found = 0;
     for feature in text.split('\u{1}').filter(|feature| !feature.is_empty()) {
         let parts =
@@ -177,7 +177,7 @@ fn add<'a>(text: &'a str, mut features: Features<'a>) -> Result<(Features<'a>, u
 }
 
 /// Each with a comma before it.
-fn members(features: &Features<'_>) -> String {
+fn members(features: &AliCcpFeatures<'_>) -> String {
     let member = |(field, ids): (&&str, &BTreeMap<&str, f64>)| {
         let value = match ids.first_key_value() {
             Some((id, 1.0)) if ids.len() == 1 && !LISTS.contains(field) => Value::from(*id),

@@ -4,78 +4,83 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::config::{Framing, Settings};
-use crate::ingest::files::{LogFiles, Logs};
-use crate::ingest::format::{self, Frame, Schema};
-use crate::ingest::kafka::{Publisher, Registry};
-use crate::ingest::{Bounds, Decoder, Keep, Reader, Rejects, Role, Source};
-use crate::train::{Control, Status};
-use crate::types::{Cause, Counts, Error, Event, EventTime, Part, Result, Stream, describe_key};
+use crate::ingest::files::{FileSource, LogFiles};
+use crate::ingest::format::{self, ConfluentFrame, RecordSchema};
+use crate::ingest::kafka::{KafkaProducer, RegistryClient};
+use crate::ingest::{EventDecoder, KeepJson, RecordReader, RecordRole, RejectionLog, Source, TimeRange};
+use crate::train::{RunControl, TrainStatus};
+use crate::types::{BodyPart, Cause, Error, Event, EventCounts, EventTime, Result, Stream, describe_key};
 
 /// Records are keyed by their join key. In the counts, `used` is what was written.
 pub fn produce(
     settings: &Settings,
     paths: &[Vec<PathBuf>; 3],
     partitions: Option<i32>,
-    control: &Control<'_>,
-) -> Result<Counts> {
-    let mut rejects = Rejects::open(settings)?;
-    let files = LogFiles { paths, bounds: Bounds::ALL, keep: [Keep::Original; 3] };
-    let mut logs = Logs::from(
-        files.read(settings, &std::env::temp_dir(), &mut rejects, &|share| control.reading(share))?,
-    );
-    let outlet = |(stream, origin)| Outlet::new(settings, paths, stream, origin);
-    let mut outlets = Stream::all_read(settings).map(outlet).collect::<Result<Vec<_>>>()?;
-    let topics: Vec<_> = outlets.iter().map(|outlet| outlet.topic).collect();
-    let publisher = Publisher::connect(settings, &topics, partitions)?;
-    let mut status = Status::default();
+    control: &RunControl<'_>,
+) -> Result<EventCounts> {
+    let mut rejections = RejectionLog::open(settings)?;
+    let files = LogFiles { paths, bounds: TimeRange::ALL, keep: [KeepJson::Original; 3] };
+    let mut logs =
+        FileSource::from(
+            files.read(settings, &std::env::temp_dir(), &mut rejections, &|share| control.reading(share))?,
+        );
+    let stream_producer = |(stream, origin)| StreamProducer::new(settings, paths, stream, origin);
+    let mut stream_producers = Stream::all_read(settings).map(stream_producer).collect::<Result<Vec<_>>>()?;
+    let topics: Vec<_> = stream_producers.iter().map(|stream_producer| stream_producer.topic).collect();
+    let producer = KafkaProducer::connect(settings, &topics, partitions)?;
+    let mut status = TrainStatus::default();
     while let Some(events) = logs.next_events(&mut status.counts)? {
         for event in events {
-            let outlet = outlets.iter_mut().find(|outlet| outlet.stream == event.stream);
-            outlet.map_or(Ok(()), |outlet| outlet.send(&event, &publisher))?;
+            let stream_producer =
+                stream_producers.iter_mut().find(|stream_producer| stream_producer.stream == event.stream);
+            stream_producer.map_or(Ok(()), |stream_producer| stream_producer.send(&event, &producer))?;
             status.counts[event.stream].read += 1;
             status.counts[event.stream].used += 1;
         }
         status.backlog = logs.backlog();
         control.report(&status)?;
     }
-    publisher.flush(control.grace())?;
-    rejects.flush(control.grace()).map(|()| status.counts)
+    producer.flush(control.grace_period())?;
+    rejections.flush(control.grace_period()).map(|()| status.counts)
 }
 
 /// How the events of one stream are written.
-struct Outlet<'a> {
+struct StreamProducer<'a> {
     stream: Stream,
     topic: &'a str,
     /// With its id, if records are framed.
-    schema: Option<(Schema, Option<u32>)>,
-    reader: Reader,
+    schema: Option<(RecordSchema, Option<u32>)>,
+    reader: RecordReader,
     /// The readers of earlier streams that have the same files and topic. A line of both is written once.
-    twins: Vec<Reader>,
+    earlier_readers: Vec<RecordReader>,
 }
 
-impl<'a> Outlet<'a> {
+impl<'a> StreamProducer<'a> {
     fn new(
         settings: &'a Settings,
         paths: &[Vec<PathBuf>; 3],
         stream: Stream,
         origin: Stream,
     ) -> Result<Self> {
-        let (topic, reading) = (origin.topic(settings), origin.reading(settings));
+        let (topic, reading) = (origin.topic(settings), origin.read_options(settings));
         let sharing = || {
             Stream::all_read(settings)
                 .filter(|(other, origin)| *other != stream && origin.topic(settings) == topic)
         };
         let reader = |stream| {
-            Ok(Reader::new(Arc::new(Decoder::new(settings, Role::Event(stream), Keep::Nothing)?), None))
+            Ok(RecordReader::new(
+                Arc::new(EventDecoder::new(settings, RecordRole::Event(stream), KeepJson::Nothing)?),
+                None,
+            ))
         };
-        let twins = sharing()
+        let earlier_readers = sharing()
             .filter(|(other, its)| *other < stream && paths[*its as usize] == paths[origin as usize]);
-        let twins = twins.map(|(other, _)| reader(other)).collect::<Result<_>>()?;
-        let register = |source: format::Source| {
+        let earlier_readers = earlier_readers.map(|(other, _)| reader(other)).collect::<Result<_>>()?;
+        let register = |source: format::SchemaText| {
             let schema = source.compile_for(origin.name())?;
             // These are the subjects that Confluent's serialisers use: by topic, or by topic and record.
             let subject = format!("{topic}-{}", sharing().next().map_or("value".into(), |_| schema.name()));
-            let id = match (Registry::new(&settings.registry)?, reading.framing) {
+            let id = match (RegistryClient::new(&settings.registry)?, reading.framing) {
                 (_, Framing::None) | (None, Framing::Auto) => None,
                 (Some(registry), _) => Some(registry.register(&subject, &source)?),
                 (None, Framing::Confluent) => {
@@ -87,31 +92,31 @@ impl<'a> Outlet<'a> {
             };
             Ok((schema, id))
         };
-        let schema = format::Source::of(origin, &reading)?.map(register).transpose()?;
-        Ok(Self { stream, topic, schema, reader: reader(stream)?, twins })
+        let schema = format::SchemaText::of(origin, &reading)?.map(register).transpose()?;
+        Ok(Self { stream, topic, schema, reader: reader(stream)?, earlier_readers })
     }
 
-    fn send(&mut self, event: &Event, publisher: &Publisher) -> Result<()> {
-        let json = event.body.part(Part::Json);
-        if self.twins.iter_mut().any(|twin| read(twin, event.stream, json).is_some()) {
+    fn send(&mut self, event: &Event, producer: &KafkaProducer) -> Result<()> {
+        let json = event.body.part(BodyPart::Json);
+        if self.earlier_readers.iter_mut().any(|reader| read(reader, event.stream, json).is_some()) {
             return Ok(());
         }
-        let keys = [event.stream.key(), Part::ConversionKey].map(|part| event.body.part(part));
+        let keys = [event.stream.key(), BodyPart::ConversionKey].map(|part| event.body.part(part));
         let key = keys.into_iter().find(|key| !key.is_empty());
         let record = self.encode(event).map_err(|cause| {
             let (key, topic) = (describe_key(key.unwrap_or_default()), self.topic);
             let section = self.reader.decoder().section;
             Error::Input(format!("cannot write the {section} {key} at {} to {topic}: {cause}; name a schema that fits in {section}.schema", event.time))
         })?;
-        publisher.send(self.topic, key, record.as_deref().unwrap_or(json), &[])
+        producer.send(self.topic, key, record.as_deref().unwrap_or(json), &[])
     }
 
     /// `None` for JSON. The record is read back, so that a schema cannot silently lose what the settings use.
     fn encode(&mut self, event: &Event) -> Result<Option<Vec<u8>>, Cause> {
         let Some((schema, id)) = &self.schema else { return Ok(None) };
         let (mut record, mut json) = (Vec::new(), Vec::new());
-        schema.encode(&String::from_utf8_lossy(event.body.part(Part::Json)), *id, &mut record)?;
-        match Frame::of(&record).filter(|_| id.is_some()) {
+        schema.encode(&String::from_utf8_lossy(event.body.part(BodyPart::Json)), *id, &mut record)?;
+        match ConfluentFrame::of(&record).filter(|_| id.is_some()) {
             Some(frame) => schema.decode_framed(frame, &mut json)?,
             None => schema.decode(&record, &mut json)?,
         };
@@ -127,7 +132,7 @@ impl<'a> Outlet<'a> {
     }
 }
 
-fn read(reader: &mut Reader, stream: Stream, json: &[u8]) -> Option<Event> {
+fn read(reader: &mut RecordReader, stream: Stream, json: &[u8]) -> Option<Event> {
     let (mut bodies, mut first) = (Vec::new(), None);
     reader.read(json, EventTime::MAX, &mut bodies, |read| first = first.take().or(read.ok()));
     first.map(|(time, body)| Event { time, stream, body: bodies[body].into() })

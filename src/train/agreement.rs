@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde_json::json;
 
-use super::Job;
-use super::feed::Input;
+use super::TrainJob;
+use super::feed::TrainInput;
 use crate::config::Settings;
 use crate::types::{Error, Result};
 
@@ -14,8 +14,8 @@ const LOCAL: [&str; 6] =
     ["checkpoint.dir", "embedding.memory", "join.memory", "rejected.file", "train.device", "train.threads"];
 
 /// Fails on every worker, with the first thing that differs. It is collective.
-pub fn check(settings: &Settings, job: &Job) -> Result<()> {
-    let all = job.crew.gather(facts(settings, job))?;
+pub fn check(settings: &Settings, job: &TrainJob) -> Result<()> {
+    let all = job.comm.all_gather(launch_options(settings, job))?;
     for (worker, own) in all.iter().enumerate() {
         if let Some(name) = own.keys().chain(all[0].keys()).find(|name| own.get(*name) != all[0].get(*name)) {
             let [own, first] = [own, &all[0]].map(|facts| facts.get(name).map_or("absent", String::as_str));
@@ -27,13 +27,13 @@ pub fn check(settings: &Settings, job: &Job) -> Result<()> {
     Ok(())
 }
 
-fn facts(settings: &Settings, job: &Job) -> BTreeMap<String, String> {
+fn launch_options(settings: &Settings, job: &TrainJob) -> BTreeMap<String, String> {
     let input = match &job.input {
-        Input::Kafka { stop_at_end: true } => "topics, to their end".into(),
-        Input::Kafka { .. } => "topics".into(),
-        Input::Logs(paths) => format!("{:?} logs", paths.each_ref().map(Vec::len)),
-        Input::Joined(paths) => format!("{} joined files", paths.len()),
-        Input::Decoded { .. } => "decoded files".into(),
+        TrainInput::Kafka { stop_at_end: true } => "topics, to their end".into(),
+        TrainInput::Kafka { .. } => "topics".into(),
+        TrainInput::Logs(paths) => format!("{:?} logs", paths.each_ref().map(Vec::len)),
+        TrainInput::Joined(paths) => format!("{} joined files", paths.len()),
+        TrainInput::Decoded { .. } => "decoded files".into(),
     };
     let command = [
         ("the version", env!("CARGO_PKG_VERSION").into()),

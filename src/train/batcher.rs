@@ -7,36 +7,36 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::rebalance::Hand;
-use crate::comm::Crew;
+use super::rebalance::RebalancedRows;
+use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::features::Transposer;
-use crate::join::{Hold, Output, Sink};
-use crate::model::{Batch, Row};
-use crate::state::{Changes, Shelf, keys};
-use crate::types::{Body, Counts, EventTime, Labels, Part, Result, Span};
+use crate::features::ColumnEncoder;
+use crate::join::{ClickId, JoinOutput, JoinSink};
+use crate::model::{Batch, BatchRow};
+use crate::state::{StateStore, WriteBatch, keys};
+use crate::types::{BodyPart, EventBody, EventCounts, EventTime, Labels, Result, Span};
 
 #[derive(Default, Serialize, Deserialize)]
-struct Partial {
-    rows: Vec<Row>,
+struct PartialBatch {
+    rows: Vec<BatchRow>,
     /// For the rows that this worker holds until the batch ends.
-    bodies: Vec<Option<Body>>,
+    bodies: Vec<Option<EventBody>>,
     /// How many of the rows are samples of a first epoch.
     counted: u64,
     time: EventTime,
     /// The next `max_wait` boundary after its first row.
     deadline: Option<EventTime>,
     samples: u64,
-    expired: Hold,
+    oldest_open_click: ClickId,
 }
 
 pub struct Batcher<'a> {
-    partial: Partial,
+    partial: PartialBatch,
     size: usize,
     max_wait: Option<Span>,
     corrections: bool,
-    crew: Crew,
-    transposer: Transposer,
+    comm: Communicator,
+    encoder: ColumnEncoder,
     deliver: Box<dyn FnMut(Batch) -> Result<()> + 'a>,
 }
 
@@ -44,56 +44,60 @@ impl<'a> Batcher<'a> {
     /// Goes on with the partial batch on `shelf`, if there is one.
     pub fn open(
         settings: &Settings,
-        shelf: &(dyn Shelf + 'static),
-        crew: &Crew,
+        store: &(dyn StateStore + 'static),
+        comm: &Communicator,
         deliver: impl FnMut(Batch) -> Result<()> + 'a,
     ) -> Result<Self> {
         Ok(Self {
-            partial: shelf.unpack(keys::BATCH)?.unwrap_or_default(),
+            partial: store.unpack(keys::BATCH)?.unwrap_or_default(),
             size: settings.train.batch,
             max_wait: settings.train.max_wait,
             corrections: settings.model.corrections,
-            crew: crew.clone(),
-            transposer: Transposer::new(settings.features.values().map(|feature| feature.kind)),
+            comm: comm.clone(),
+            encoder: ColumnEncoder::new(settings.features.values().map(|feature| feature.kind)),
             deliver: Box::new(deliver),
         })
     }
 
-    pub fn save(&self, changes: &mut Changes) -> Result<()> {
-        changes.pack(keys::BATCH, &self.partial)
+    pub fn save(&self, writes: &mut WriteBatch) -> Result<()> {
+        writes.pack(keys::BATCH, &self.partial)
     }
 
     /// Exposures that wait for the batch to end. Every worker sees them all, so only the first counts them.
     pub fn pending(&self) -> u64 {
-        if self.crew.is_first() { self.partial.counted } else { 0 }
+        if self.comm.is_root() { self.partial.counted } else { 0 }
     }
 
     /// No correction will come for a hold below this.
-    pub fn expire_before(&mut self, hold: Hold) {
-        self.partial.expired = hold;
+    pub fn expire_before(&mut self, click_id: ClickId) {
+        self.partial.oldest_open_click = click_id;
     }
 
     /// Adds a row whose labels are final. Only a first epoch is counted.
     pub fn push_joined(
         &mut self,
         time: EventTime,
-        body: Body,
+        body: EventBody,
         first_epoch: bool,
-        counts: &mut Counts,
+        counts: &mut EventCounts,
     ) -> Result<()> {
         let Labels { click, conversion } = Labels::of(body.bytes());
-        let row =
-            Row::Sample { id: self.partial.samples, click, conversion: click && conversion, hold: None };
-        let own = self.crew.has_turn(self.partial.samples);
+        let row = BatchRow::Sample {
+            id: self.partial.samples,
+            click,
+            conversion: click && conversion,
+            click_id: None,
+        };
+        let own = self.comm.owns_index(self.partial.samples);
         self.push(time, row, own.then_some(body), first_epoch, counts)
     }
 
     /// Ends the batch if `time` is past its boundary.
-    pub fn advance(&mut self, time: EventTime, counts: &mut Counts) -> Result<()> {
+    pub fn advance(&mut self, time: EventTime, counts: &mut EventCounts) -> Result<()> {
         if self.partial.deadline.is_some_and(|deadline| time >= deadline) { self.end(counts) } else { Ok(()) }
     }
 
-    pub fn end(&mut self, counts: &mut Counts) -> Result<()> {
+    pub fn end(&mut self, counts: &mut EventCounts) -> Result<()> {
         counts.exposures.used += self.pending();
         let partial = &mut self.partial;
         if partial.rows.is_empty() {
@@ -102,29 +106,35 @@ impl<'a> Batcher<'a> {
         let rows = std::mem::replace(&mut partial.rows, Vec::with_capacity(self.size));
         let held = (0..)
             .zip(&partial.bodies)
-            .filter_map(|(at, body)| Some((at, body.as_ref()?.part(Part::Features))));
-        let hand;
-        let own = if self.crew.is_alone() {
+            .filter_map(|(at, body)| Some((at, body.as_ref()?.part(BodyPart::Features))));
+        let received;
+        let own = if self.comm.is_single() {
             held.collect()
         } else {
-            hand = Hand::deal(&rows, held, &self.crew)?;
-            hand.rows()
+            received = RebalancedRows::exchange(&rows, held, &self.comm)?;
+            received.rows()
         };
-        let sighting = |at: u32| matches!(rows[at as usize], Row::Sample { .. });
-        let columns = self.transposer.columns(own.iter().map(|(at, features)| (*features, sighting(*at))));
+        let is_occurrence = |at: u32| matches!(rows[at as usize], BatchRow::Sample { .. });
+        let columns = self.encoder.encode(own.iter().map(|(at, features)| (*features, is_occurrence(*at))));
         let own = own.iter().map(|(at, _)| *at).collect();
         partial.bodies.clear();
         (partial.deadline, partial.counted) = (None, 0);
-        (self.deliver)(Batch { rows, own, columns, time: partial.time, expired: partial.expired })
+        (self.deliver)(Batch {
+            rows,
+            local_rows: own,
+            columns,
+            time: partial.time,
+            oldest_open_click: partial.oldest_open_click,
+        })
     }
 
     fn push(
         &mut self,
         time: EventTime,
-        row: Row,
-        body: Option<Body>,
+        row: BatchRow,
+        body: Option<EventBody>,
         counted: bool,
-        counts: &mut Counts,
+        counts: &mut EventCounts,
     ) -> Result<()> {
         self.advance(time, counts)?;
         let partial = &mut self.partial;
@@ -132,7 +142,7 @@ impl<'a> Batcher<'a> {
             partial.deadline = self.max_wait.map(|wait| time - Span(time.0.rem_euclid(wait.0)) + wait);
         }
         partial.time = partial.time.max(time);
-        partial.samples += u64::from(matches!(row, Row::Sample { .. }));
+        partial.samples += u64::from(matches!(row, BatchRow::Sample { .. }));
         partial.counted += u64::from(counted);
         partial.rows.push(row);
         partial.bodies.push(body);
@@ -140,31 +150,35 @@ impl<'a> Batcher<'a> {
     }
 }
 
-impl Sink for Batcher<'_> {
-    fn emit(&mut self, due: EventTime, output: Output, counts: &mut Counts) -> Result<()> {
+impl JoinSink for Batcher<'_> {
+    fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
         match output {
-            Output::Sample { body, click, converted } => {
-                let hold = click.filter(|_| !converted);
-                let row = Row::Sample {
+            JoinOutput::Sample { body, click, converted } => {
+                let click_id = click.filter(|_| !converted);
+                let row = BatchRow::Sample {
                     id: self.partial.samples,
                     click: click.is_some(),
                     conversion: converted,
-                    hold,
+                    click_id,
                 };
                 self.push(due, row, body, true, counts)
             }
-            Output::Correction { .. } if !self.corrections => Ok(()),
-            Output::Correction { hold, body } => {
-                self.push(due, Row::Correction { hold }, body, false, counts)
+            JoinOutput::Correction { .. } if !self.corrections => Ok(()),
+            JoinOutput::Correction { click_id, body } => {
+                self.push(due, BatchRow::Correction { click_id }, body, false, counts)
             }
-            Output::Expiry { .. } => Ok(()),
+            JoinOutput::Expiry { .. } => Ok(()),
         }
     }
 }
 
 /// Takes one worker's share of the partial batch that another number of workers saved.
-pub fn reshard_batch(parts: &[Arc<dyn Shelf>], crew: &Crew, changes: &mut Changes) -> Result<()> {
-    let mut whole = Partial::default();
+pub fn reshard_batch(
+    parts: &[Arc<dyn StateStore>],
+    comm: &Communicator,
+    writes: &mut WriteBatch,
+) -> Result<()> {
+    let mut whole = PartialBatch::default();
     for part in parts {
         let earlier = std::mem::replace(&mut whole, part.unpack(keys::BATCH)?.unwrap_or_default());
         whole
@@ -173,6 +187,6 @@ pub fn reshard_batch(parts: &[Arc<dyn Shelf>], crew: &Crew, changes: &mut Change
             .zip(earlier.bodies)
             .for_each(|(body, earlier)| *body = body.take().or(earlier));
     }
-    (0..).zip(&mut whole.bodies).filter(|(at, _)| !crew.has_turn(*at)).for_each(|(_, body)| *body = None);
-    changes.pack(keys::BATCH, &whole)
+    (0..).zip(&mut whole.bodies).filter(|(at, _)| !comm.owns_index(*at)).for_each(|(_, body)| *body = None);
+    writes.pack(keys::BATCH, &whole)
 }

@@ -8,15 +8,15 @@ use std::sync::Arc;
 use strum::VariantArray;
 
 use super::batcher::Batcher;
-use super::feed::Feed;
-use super::resume::redeal;
-use super::streams::Streams;
-use crate::comm::{Crew, threads};
+use super::feed::SampleFeed;
+use super::resume::reshard;
+use super::streams::StreamFeed;
+use crate::comm::{Communicator, threads};
 use crate::config::{EstimatorName, Settings};
-use crate::ingest::{Arrival, Backlog, Frontier, Rejects, Source};
+use crate::ingest::{Frontier, RejectionLog, Source, SourceBacklog, SourceEvent};
 use crate::model::{Model, Prediction, Predictor};
-use crate::state::{Changes, MemoryShelf, Shelf, Whole, keys};
-use crate::types::{Body, Counts, Draw, Event, EventTime, Result, Span, Stream};
+use crate::state::{MemoryStore, MergedStore, StateStore, WriteBatch, keys};
+use crate::types::{Event, EventBody, EventCounts, EventTime, Result, RngKey, Span, Stream};
 
 const ITEMS: u64 = 200;
 
@@ -27,23 +27,23 @@ fn features(item: u64) -> [u8; 2] {
 fn events() -> Vec<Event> {
     let mut events = Vec::new();
     for request in 0..3000 {
-        let (draw, time) = (Draw::seeded(request), EventTime::from_millis(request as i64 / 2 * 200));
-        let (id, item) = ((request - request % 50 / 49).to_be_bytes(), features(draw.at(0).below(ITEMS)));
+        let (rng, time) = (RngKey::seeded(request), EventTime::from_millis(request as i64 / 2 * 200));
+        let (id, item) = ((request - request % 50 / 49).to_be_bytes(), features(rng.at(0).below(ITEMS)));
         let after =
-            |at, seconds: u64| time + Span(draw.at(at).below(seconds * 1_000_000) as i64) - Span::seconds(2);
-        events.push(Event { time, stream: Stream::Exposure, body: Body::of([&id, &id, &item, &item]) });
-        if draw.at(1).uniform() < 0.4 {
+            |at, seconds: u64| time + Span(rng.at(at).below(seconds * 1_000_000) as i64) - Span::seconds(2);
+        events.push(Event { time, stream: Stream::Exposure, body: EventBody::of([&id, &id, &item, &item]) });
+        if rng.at(1).uniform() < 0.4 {
             events.push(Event {
                 time: after(2, 30),
                 stream: Stream::Click,
-                body: Body::of([&[], &id, &[], &[]]),
+                body: EventBody::of([&[], &id, &[], &[]]),
             });
         }
-        if draw.at(3).uniform() < 0.15 {
+        if rng.at(3).uniform() < 0.15 {
             events.push(Event {
                 time: after(4, 90),
                 stream: Stream::Conversion,
-                body: Body::of([&[], &[], &item, &[]]),
+                body: EventBody::of([&[], &[], &item, &[]]),
             });
         }
     }
@@ -51,41 +51,41 @@ fn events() -> Vec<Event> {
 }
 
 /// Partitions that are out of order by less than the allowed disorder.
-struct Partitions {
+struct SimulatedPartitions {
     logs: Arc<Vec<Vec<Event>>>,
     offsets: Vec<usize>,
-    draw: Draw,
-    crew: Crew,
+    rng: RngKey,
+    comm: Communicator,
 }
 
-impl Partitions {
-    fn spread(events: &[Event], draw: Draw) -> Vec<Vec<Event>> {
-        let count = 1 + draw.below(4);
+impl SimulatedPartitions {
+    fn spread(events: &[Event], rng: RngKey) -> Vec<Vec<Event>> {
+        let count = 1 + rng.below(4);
         let mut jittered: Vec<_> = (0..)
             .zip(events)
-            .map(|(at, event)| (event.time + Span(draw.at(at).below(10_000_000) as i64), at, event))
+            .map(|(at, event)| (event.time + Span(rng.at(at).below(10_000_000) as i64), at, event))
             .collect();
         jittered.sort();
         let mut logs = vec![Vec::new(); 3 * count as usize];
         for (_, at, event) in jittered {
-            logs[3 * draw.at(at).at(0).below(count) as usize + event.stream as usize].push(event.clone());
+            logs[3 * rng.at(at).at(0).below(count) as usize + event.stream as usize].push(event.clone());
         }
         logs
     }
 }
 
-impl Source for Partitions {
-    fn pull(
+impl Source for SimulatedPartitions {
+    fn poll(
         &mut self,
         _: bool,
-        arrivals: &mut Vec<Arrival>,
-        _: &mut Counts,
-        _: &mut Rejects,
+        arrivals: &mut Vec<SourceEvent>,
+        _: &mut EventCounts,
+        _: &mut RejectionLog,
     ) -> Result<Frontier> {
-        self.draw = self.draw.at(0);
-        let own: Vec<_> = (0..self.logs.len()).filter(|lane| self.crew.has_turn(*lane as u64)).collect();
-        let lane = own[self.draw.below(own.len() as u64) as usize];
-        let events = self.logs[lane][self.offsets[lane]..].iter().take(self.draw.at(1).below(60) as usize);
+        self.rng = self.rng.at(0);
+        let own: Vec<_> = (0..self.logs.len()).filter(|lane| self.comm.owns_index(*lane as u64)).collect();
+        let lane = own[self.rng.below(own.len() as u64) as usize];
+        let events = self.logs[lane][self.offsets[lane]..].iter().take(self.rng.at(1).below(60) as usize);
         self.offsets[lane] += events.len();
         arrivals.extend(events.map(|event| event.clone().into()));
         let unfinished = own
@@ -97,22 +97,22 @@ impl Source for Partitions {
         Ok(newest.min().map_or(Frontier::Ended, Frontier::At))
     }
 
-    fn save(&self, changes: &mut Changes) -> Result<()> {
+    fn save(&self, writes: &mut WriteBatch) -> Result<()> {
         let furthest = |a: Vec<usize>, b| a.into_iter().zip(b).map(|(a, b)| usize::max(a, b)).collect();
-        changes.json(keys::KAFKA, &self.crew.combine(self.offsets.clone(), furthest)?)
+        writes.json(keys::KAFKA, &self.comm.all_reduce(self.offsets.clone(), furthest)?)
     }
 
-    fn backlog(&self) -> Backlog {
-        Backlog::default()
+    fn backlog(&self) -> SourceBacklog {
+        SourceBacklog::default()
     }
 }
 
 /// A part for each worker.
-type Disk = Vec<Arc<MemoryShelf>>;
+type Disk = Vec<Arc<MemoryStore>>;
 
-fn whole(disk: &Disk) -> (Arc<dyn Shelf>, Vec<Arc<dyn Shelf>>) {
+fn whole(disk: &Disk) -> (Arc<dyn StateStore>, Vec<Arc<dyn StateStore>>) {
     let parts: Vec<_> = disk.iter().map(|part| part.clone() as _).collect();
-    (Arc::new(Whole(parts.clone())), parts)
+    (Arc::new(MergedStore(parts.clone())), parts)
 }
 
 /// Runs one worker from the checkpoint on `disk`. Returns its part of the last checkpoint, if it wrote one, and
@@ -121,36 +121,36 @@ fn incarnation(
     settings: &Settings,
     logs: &Arc<Vec<Vec<Event>>>,
     disk: &Disk,
-    crew: &Crew,
-    (draw, risk): (Draw, f64),
-) -> Result<(Option<Arc<MemoryShelf>>, bool)> {
-    let working = if disk.len() == crew.size() { disk[crew.rank()].snapshot() } else { MemoryShelf::empty() };
-    let (shelf, (whole, parts)): (Arc<dyn Shelf>, _) = (working.clone(), whole(disk));
-    if disk.len() != crew.size() {
-        redeal(settings, &whole, &parts, &shelf, crew)?;
+    comm: &Communicator,
+    (rng, risk): (RngKey, f64),
+) -> Result<(Option<Arc<MemoryStore>>, bool)> {
+    let working = if disk.len() == comm.size() { disk[comm.rank()].snapshot() } else { MemoryStore::empty() };
+    let (store, (whole, parts)): (Arc<dyn StateStore>, _) = (working.clone(), whole(disk));
+    if disk.len() != comm.size() {
+        reshard(settings, &whole, &parts, &store, comm)?;
     }
-    let mut counts: Counts = shelf.json(keys::COUNTS)?.filter(|_| crew.is_first()).unwrap_or_default();
-    let model = RefCell::new(Model::open(settings, &shelf, crew)?);
-    let mut batcher = Batcher::open(settings, &*shelf, crew, |batch| model.borrow_mut().step(&batch))?;
-    let offsets = shelf.json(keys::KAFKA)?.unwrap_or(vec![0; logs.len()]);
-    let source = Partitions { logs: logs.clone(), offsets, draw, crew: crew.clone() };
-    let mut feed = Streams::open(settings, &shelf, crew, false, |taken| {
+    let mut counts: EventCounts = store.json(keys::COUNTS)?.filter(|_| comm.is_root()).unwrap_or_default();
+    let model = RefCell::new(Model::open(settings, &store, comm)?);
+    let mut batcher = Batcher::open(settings, &*store, comm, |batch| model.borrow_mut().step(&batch))?;
+    let offsets = store.json(keys::KAFKA)?.unwrap_or(vec![0; logs.len()]);
+    let source = SimulatedPartitions { logs: logs.clone(), offsets, rng, comm: comm.clone() };
+    let mut feed = StreamFeed::open(settings, &store, comm, false, |taken| {
         *taken = None;
         Ok(Box::new(source))
     })?;
     let mut saved = None;
-    for moment in (0..).map(|moment| draw.named("moment").at(moment)) {
-        let more = feed.pump(&mut batcher, &mut counts, &mut Rejects::default())?;
+    for moment in (0..).map(|moment| rng.named("moment").at(moment)) {
+        let more = feed.advance(&mut batcher, &mut counts, &mut RejectionLog::default())?;
         if !more {
             feed.flush(&mut batcher, &mut counts).and_then(|()| batcher.end(&mut counts))?;
         }
         if !more || moment.at(0).uniform() < 3.0 * risk {
-            let mut changes = Changes::default();
-            model.borrow_mut().save(&mut changes)?;
-            feed.save(&mut changes)?;
-            batcher.save(&mut changes)?;
-            changes.json(keys::COUNTS, &crew.combine(counts, Counts::and)?)?;
-            shelf.write(&mut changes)?;
+            let mut writes = WriteBatch::default();
+            model.borrow_mut().save(&mut writes)?;
+            feed.save(&mut writes)?;
+            batcher.save(&mut writes)?;
+            writes.json(keys::COUNTS, &comm.all_reduce(counts, EventCounts::merged)?)?;
+            store.write(&mut writes)?;
             // The crash may come while the checkpoint is being written.
             if moment.at(1).uniform() < 3.0 * risk {
                 break;
@@ -165,7 +165,7 @@ fn incarnation(
 }
 
 /// The predictions and counts at the end, and how many crashes it took to get there with up to `most` workers.
-fn run(overrides: &[&str], seed: u64, risk: f64, most: u64) -> ((Vec<Prediction>, Counts), u64) {
+fn run(overrides: &[&str], seed: u64, risk: f64, most: u64) -> ((Vec<Prediction>, EventCounts), u64) {
     let base = [
         "exposure.id=r",
         "click.key=r",
@@ -181,21 +181,21 @@ fn run(overrides: &[&str], seed: u64, risk: f64, most: u64) -> ((Vec<Prediction>
     ];
     let settings = Settings::with(&[&base, overrides].concat());
     let (logs, mut disk) =
-        (Arc::new(Partitions::spread(&events(), Draw::seeded(seed))), vec![MemoryShelf::empty()]);
+        (Arc::new(SimulatedPartitions::spread(&events(), RngKey::seeded(seed))), vec![MemoryStore::empty()]);
     let ends = |life: &u64| {
-        let draw = Draw::seeded(seed).at(*life);
-        let size = 1 + draw.named("workers").below(most) as usize;
+        let rng = RngKey::seeded(seed).at(*life);
+        let size = 1 + rng.named("workers").below(most) as usize;
         let (parts, ended): (Vec<_>, Vec<_>) =
-            threads::run(size, |crew| incarnation(&settings, &logs, &disk, &crew, (draw, risk)).unwrap())
+            threads::run(size, |comm| incarnation(&settings, &logs, &disk, &comm, (rng, risk)).unwrap())
                 .into_iter()
                 .unzip();
         disk = parts.into_iter().collect::<Option<_>>().unwrap_or(disk.clone());
         ended[0]
     };
-    let (crashes, (shelf, _)) = ((0..).find(ends).unwrap(), whole(&disk));
-    let rows: Vec<_> = (0..ITEMS).map(|item| Body::of([&[], &[], &[], &features(item)])).collect();
-    let predictions = Predictor::open(&settings, &shelf, false).unwrap().predict(&rows).unwrap();
-    ((predictions, shelf.json(keys::COUNTS).unwrap().unwrap()), crashes)
+    let (crashes, (store, _)) = ((0..).find(ends).unwrap(), whole(&disk));
+    let rows: Vec<_> = (0..ITEMS).map(|item| EventBody::of([&[], &[], &[], &features(item)])).collect();
+    let predictions = Predictor::open(&settings, &store, false).unwrap().predict(&rows).unwrap();
+    ((predictions, store.json(keys::COUNTS).unwrap().unwrap()), crashes)
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Notices from its counts a run that is learning nothing.
 
-use crate::ingest::Rejects;
-use crate::types::{Counts, Error, EventTime, Result, Stream};
+use crate::ingest::RejectionLog;
+use crate::types::{Error, EventCounts, EventTime, Result, Stream};
 
 /// So many orphans, with next to nothing joined, are worth a warning: at the end, and before it.
 pub const MANY: u64 = 10;
@@ -10,27 +10,32 @@ pub const MANY_WHILE_RUNNING: u64 = 2000;
 /// Whether this run has rejected every exposure, which points to wrong settings. No checkpoint is written
 /// then, so that the same events can be read again. A model that has run before is not held up by a few
 /// bad events, nor by any that are being kept.
-pub fn is_futile(before: &Counts, now: &Counts, rejects: &Rejects) -> bool {
+pub fn rejected_everything(before: &EventCounts, now: &EventCounts, rejections: &RejectionLog) -> bool {
     let (before, now) = (before.exposures, now.exposures);
     let rejected = now.rejected - before.rejected;
     let all = rejected > 0 && rejected == now.read + now.skipped - before.read - before.skipped;
-    all && (before.read == 0 || (rejected >= MANY && !rejects.are_kept()))
+    all && (before.read == 0 || (rejected >= MANY && !rejections.are_kept()))
 }
 
 /// Fails if the run is futile, and the input has `ended` or there have been many exposures.
-pub fn check_usable(before: &Counts, now: &Counts, rejects: &Rejects, ended: bool) -> Result<()> {
+pub fn check_usable(
+    before: &EventCounts,
+    now: &EventCounts,
+    rejections: &RejectionLog,
+    ended: bool,
+) -> Result<()> {
     let many = now.exposures.rejected - before.exposures.rejected >= MANY_WHILE_RUNNING;
     let way_out =
         if before.exposures.read > 0 { ". To pass over these events, set rejected.file" } else { "" };
-    let usable = !(is_futile(before, now, rejects) && (ended || many));
+    let usable = !(rejected_everything(before, now, rejections) && (ended || many));
     // Without exposures, the clicks are read as such.
     let required = [Stream::Exposure, Stream::Click]
         .iter()
-        .try_for_each(|stream| rejects.require(stream.name(), usable));
+        .try_for_each(|stream| rejections.require(stream.name(), usable));
     required.map_err(|error| Error::Input(format!("{error}{way_out}")))
 }
 
-pub fn review_lateness(before: &Counts, after: &Counts, watermark: EventTime) {
+pub fn warn_if_late(before: &EventCounts, after: &EventCounts, watermark: EventTime) {
     for stream in Stream::ALL {
         let (late, read) =
             (after[stream].late - before[stream].late, after[stream].read - before[stream].read);
@@ -45,7 +50,7 @@ pub fn review_lateness(before: &Counts, after: &Counts, watermark: EventTime) {
 }
 
 /// Warns of what the counts of a finished run give away.
-pub fn review(before: &Counts, after: &Counts) {
+pub fn warn_of_counts(before: &EventCounts, after: &EventCounts) {
     let new = |count: fn(&crate::types::StreamCounts) -> u64| {
         Stream::ALL.map(|stream| count(&after[stream]) - count(&before[stream]))
     };

@@ -3,21 +3,21 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Job;
+use super::TrainJob;
 use super::batcher::Batcher;
-use super::joined::Joined;
-use super::status::{Control, Share};
-use super::streams::Streams;
-use crate::comm::Crew;
+use super::joined::JoinedFeed;
+use super::status::{RunControl, WorkerStatus};
+use super::streams::StreamFeed;
+use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::ingest::files::{Decoded, LogFiles, Logs, Progress, read_joined};
-use crate::ingest::kafka::{self, Plan, Topics};
-use crate::ingest::{Bounds, Decoder, Keep, Rejects, Role};
-use crate::state::{Changes, Shelf, Store, keys};
-use crate::types::{Counts, Error, Result, Stream};
+use crate::ingest::files::{DecodedFiles, FileSource, LogFiles, ProgressCallback, read_joined};
+use crate::ingest::kafka::{self, KafkaSource, ReadPlan};
+use crate::ingest::{EventDecoder, KeepJson, RecordRole, RejectionLog, TimeRange};
+use crate::state::{CheckpointWriter, StateStore, WriteBatch, keys};
+use crate::types::{Error, EventCounts, Result, Stream};
 
 #[derive(Clone)]
-pub enum Input {
+pub enum TrainInput {
     Kafka {
         stop_at_end: bool,
     },
@@ -26,12 +26,12 @@ pub enum Input {
     Joined(Vec<PathBuf>),
     /// Files that were read before, with these settings.
     Decoded {
-        files: Decoded,
+        files: DecodedFiles,
         joined: bool,
     },
 }
 
-impl Input {
+impl TrainInput {
     pub fn is_joined(&self) -> bool {
         matches!(self, Self::Joined(_) | Self::Decoded { joined: true, .. })
     }
@@ -40,17 +40,17 @@ impl Input {
     pub fn decode(
         &self,
         settings: &Settings,
-        bounds: Bounds,
+        bounds: TimeRange,
         scratch: &Path,
-        rejects: &mut Rejects,
-        progress: Progress<'_>,
-        crew: &Crew,
-    ) -> Result<Decoded> {
+        rejections: &mut RejectionLog,
+        progress: ProgressCallback<'_>,
+        comm: &Communicator,
+    ) -> Result<DecodedFiles> {
         match self {
             Self::Kafka { .. } => Err(Error::Settings("this needs files, not topics".into())),
-            Self::Logs(paths) => LogFiles { paths, bounds, keep: [Keep::Nothing; 3] }
-                .read_share(settings, scratch, rejects, progress, crew),
-            Self::Joined(paths) => read_joined(settings, paths, bounds, scratch, rejects, progress, crew),
+            Self::Logs(paths) => LogFiles { paths, bounds, keep: [KeepJson::Nothing; 3] }
+                .read_share(settings, scratch, rejections, progress, comm),
+            Self::Joined(paths) => read_joined(settings, paths, bounds, scratch, rejections, progress, comm),
             Self::Decoded { files, .. } => Ok(files.clone()),
         }
     }
@@ -58,60 +58,79 @@ impl Input {
     /// Refuses what can be refused before the checkpoint directory is touched.
     pub(super) fn check(&self, settings: &Settings) -> Result<()> {
         crate::model::check_device(&settings.train)?;
-        let roles = Stream::ALL.map(Role::Event).into_iter().chain([Role::Joined]);
-        roles.into_iter().try_for_each(|role| Decoder::new(settings, role, Keep::Nothing).map(drop))?;
+        let roles = Stream::ALL.map(RecordRole::Event).into_iter().chain([RecordRole::Joined]);
+        roles
+            .into_iter()
+            .try_for_each(|role| EventDecoder::new(settings, role, KeepJson::Nothing).map(drop))?;
         if matches!(self, Self::Kafka { .. }) { kafka::check_settings(settings) } else { Ok(()) }
     }
 }
 
 /// Workers call its methods together.
-pub trait Feed {
+pub trait SampleFeed {
     /// Moves a few events on. Returns false at the end of the input.
-    fn pump(&mut self, batcher: &mut Batcher<'_>, counts: &mut Counts, rejects: &mut Rejects)
-    -> Result<bool>;
+    fn advance(
+        &mut self,
+        batcher: &mut Batcher<'_>,
+        counts: &mut EventCounts,
+        rejections: &mut RejectionLog,
+    ) -> Result<bool>;
 
     /// Passes on all that waits.
-    fn flush(&mut self, batcher: &mut Batcher<'_>, counts: &mut Counts) -> Result<()>;
+    fn flush(&mut self, batcher: &mut Batcher<'_>, counts: &mut EventCounts) -> Result<()>;
 
-    fn save(&mut self, changes: &mut Changes) -> Result<()>;
+    fn save(&mut self, writes: &mut WriteBatch) -> Result<()>;
 
     /// The checkpoint is safe on disk.
-    fn saved(&mut self);
+    fn on_checkpoint_complete(&mut self);
 
     /// Fills in what is this worker's, with the events that wait here. It is not collective.
-    fn describe(&self, share: &mut Share);
+    fn describe(&self, share: &mut WorkerStatus);
     /// Warns of what looks wrong in the counts of the whole crew.
-    fn review(&mut self, _before: &Counts, _now: &Counts, _ended: bool) -> Result<()> {
+    fn diagnose(&mut self, _before: &EventCounts, _now: &EventCounts, _ended: bool) -> Result<()> {
         Ok(())
     }
 }
 
 pub fn open(
     settings: &Settings,
-    job: &Job,
-    store: &Store,
-    rejects: &mut Rejects,
-    control: &Control<'_>,
-) -> Result<Box<dyn Feed>> {
-    let (shelf, crew): (Arc<dyn Shelf>, _) = (store.rocks.clone(), &job.crew);
+    job: &TrainJob,
+    checkpoints: &CheckpointWriter,
+    rejections: &mut RejectionLog,
+    control: &RunControl<'_>,
+) -> Result<Box<dyn SampleFeed>> {
+    let (store, comm): (Arc<dyn StateStore>, _) = (checkpoints.store.clone(), &job.comm);
     let progress = |share| control.reading(share);
-    if let Input::Kafka { stop_at_end } = job.input {
-        let plan = Plan { bounds: job.bounds, stop_at_end };
-        return Ok(Box::new(Streams::open(settings, &shelf, crew, !job.flush && plan.has_end(), |taken| {
-            Ok(Box::new(Topics::connect(
-                settings,
-                plan,
-                &shelf,
-                taken.take().unwrap_or_default(),
-                &progress,
-                crew,
-            )?))
-        })?));
+    if let TrainInput::Kafka { stop_at_end } = job.input {
+        let plan = ReadPlan { bounds: job.bounds, stop_at_end };
+        return Ok(Box::new(StreamFeed::open(
+            settings,
+            &store,
+            comm,
+            !job.flush && plan.has_end(),
+            |taken| {
+                Ok(Box::new(KafkaSource::connect(
+                    settings,
+                    plan,
+                    &store,
+                    taken.take().unwrap_or_default(),
+                    &progress,
+                    comm,
+                )?))
+            },
+        )?));
     }
-    let files = job.input.decode(settings, job.bounds, store.scratch(), rejects, &progress, crew)?;
+    let files = job.input.decode(settings, job.bounds, checkpoints.scratch(), rejections, &progress, comm)?;
     if job.input.is_joined() {
-        return Ok(Box::new(Joined::open(settings, files, job.bounds, &shelf, store.scratch(), crew)?));
+        return Ok(Box::new(JoinedFeed::open(
+            settings,
+            files,
+            job.bounds,
+            &store,
+            checkpoints.scratch(),
+            comm,
+        )?));
     }
-    let logs = Logs::from(files).after(shelf.json(keys::FILES)?.unwrap_or_default());
-    Ok(Box::new(Streams::open(settings, &shelf, crew, !job.flush, |_| Ok(Box::new(logs)))?))
+    let logs = FileSource::from(files).after(store.json(keys::FILES)?.unwrap_or_default());
+    Ok(Box::new(StreamFeed::open(settings, &store, comm, !job.flush, |_| Ok(Box::new(logs)))?))
 }

@@ -2,30 +2,30 @@
 
 use hashbrown::HashMap;
 
-use crate::comm::Crew;
-use crate::config;
-use crate::types::{Counts, Event, EventTime, Features, Result, Span, Stream, describe_key};
+use crate::comm::Communicator;
+use crate::config::JoinSettings;
+use crate::types::{Event, EventCounts, EventTime, FieldReader, Result, Span, Stream, describe_key};
 
 /// The first so many keys of each stream are kept as evidence.
-const EVIDENCE: [usize; 3] = [20_000, 2000, 2000];
+const SAMPLE_SIZE: [usize; 3] = [20_000, 2000, 2000];
 
-type Keys = HashMap<Vec<u8>, EventTime>;
+type FirstSeenKeys = HashMap<Vec<u8>, EventTime>;
 
 /// The first keys of each stream, each with its time. For conversions, exposures are keyed a second time.
 #[derive(Default)]
-pub struct Witness {
+pub struct JoinDiagnostics {
     /// For clicks and for conversions: the exposures' keys, and their own.
-    keys: [[Keys; 2]; 2],
-    noted: [usize; 3],
+    keys: [[FirstSeenKeys; 2]; 2],
+    sampled: [usize; 3],
     warned: [bool; 2],
 }
 
-impl Witness {
+impl JoinDiagnostics {
     #[inline]
-    pub fn note(&mut self, event: &Event) {
+    pub fn record(&mut self, event: &Event) {
         let stream = event.stream as usize;
-        if self.noted[stream] < EVIDENCE[stream] {
-            self.noted[stream] += 1;
+        if self.sampled[stream] < SAMPLE_SIZE[stream] {
+            self.sampled[stream] += 1;
             for (keys, partner) in self.keys.iter_mut().zip([Stream::Click, Stream::Conversion]) {
                 let key = event.body.part(partner.key());
                 if !key.is_empty() {
@@ -39,10 +39,10 @@ impl Witness {
     /// those of the whole crew.
     pub fn warn_if_unjoined(
         &mut self,
-        counts: &Counts,
-        rules: config::Join,
+        counts: &EventCounts,
+        join_settings: JoinSettings,
         many: u64,
-        crew: &Crew,
+        comm: &Communicator,
     ) -> Result<()> {
         for (at, stream) in [Stream::Click, Stream::Conversion].into_iter().enumerate() {
             let (joined, orphans) = (counts[stream].used, counts[stream].orphan);
@@ -53,14 +53,14 @@ impl Witness {
                 && !explained
                 && !std::mem::replace(&mut self.warned[at], true)
             {
-                let evidence = crew.combine(std::mem::take(&mut self.keys[at]), |mut all, more| {
+                let evidence = comm.all_reduce(std::mem::take(&mut self.keys[at]), |mut all, more| {
                     all.iter_mut().zip(more).for_each(|(all, more)| all.extend(more));
                     all
                 })?;
-                if !crew.is_first() {
+                if !comm.is_root() {
                     continue;
                 }
-                let cause = likely_cause(stream, &evidence, rules);
+                let cause = likely_cause(stream, &evidence, join_settings);
                 let joined = if joined == 0 { "none".into() } else { format!("only {joined}") };
                 tracing::warn!(
                     "{joined} of {} {} were joined, and {orphans} are orphans: {cause}",
@@ -73,16 +73,22 @@ impl Witness {
     }
 }
 
-fn likely_cause(stream: Stream, [exposures, own]: &[Keys; 2], rules: config::Join) -> String {
+fn likely_cause(
+    stream: Stream,
+    [exposures, own]: &[FirstSeenKeys; 2],
+    join_settings: JoinSettings,
+) -> String {
     let name = stream.name();
     let mut delays: Vec<_> =
         own.iter().filter_map(|(key, time)| Some((time.0 - exposures.get(key)?.0, key))).collect();
     delays.sort_unstable();
-    let Some(&(delay, key)) = delays.get(delays.len() / 2) else { return unlike_keys(name, exposures, own) };
+    let Some(&(delay, key)) = delays.get(delays.len() / 2) else {
+        return explain_key_mismatch(name, exposures, own);
+    };
     let (setting, reach) = if stream == Stream::Click {
-        ("join.window", rules.window)
+        ("join.window", join_settings.window)
     } else {
-        ("join.attribution", rules.attribution)
+        ("join.attribution", join_settings.attribution)
     };
     let (size, side) = (Span(delay.abs() / 1000 * 1000), if delay < 0 { "before" } else { "after" });
     // Zones differ by whole half hours, and the shortest true delays are short.
@@ -109,9 +115,9 @@ fn likely_cause(stream: Stream, [exposures, own]: &[Keys; 2], rules: config::Joi
     )
 }
 
-fn unlike_keys(name: &str, exposures: &Keys, own: &Keys) -> String {
-    type Bare = fn(&str) -> String;
-    let likenesses: [(&str, Bare); 4] = [
+fn explain_key_mismatch(name: &str, exposures: &FirstSeenKeys, own: &FirstSeenKeys) -> String {
+    type IdNormalizer = fn(&str) -> String;
+    let likenesses: [(&str, IdNormalizer); 4] = [
         ("letter case", |id| id.to_lowercase()),
         ("leading zeros", |id| id.trim_start_matches('0').into()),
         ("punctuation", |id| id.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")),
@@ -121,7 +127,7 @@ fn unlike_keys(name: &str, exposures: &Keys, own: &Keys) -> String {
     ];
     for (difference, bare) in likenesses {
         let bare = |key: &[u8]| {
-            let mut ids = Features(key);
+            let mut ids = FieldReader(key);
             std::iter::from_fn(|| (!ids.0.is_empty()).then(|| bare(&String::from_utf8_lossy(ids.id()))))
                 .collect::<Vec<_>>()
         };
@@ -138,7 +144,7 @@ fn unlike_keys(name: &str, exposures: &Keys, own: &Keys) -> String {
             );
         }
     }
-    let first = |keys: &Keys| {
+    let first = |keys: &FirstSeenKeys| {
         let first = keys.iter().min_by_key(|(key, time)| (**time, *key));
         first.map_or("none".into(), |(key, time)| format!("{} at {time}", describe_key(key)))
     };

@@ -8,49 +8,51 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::batcher::Batcher;
-use super::feed::Feed;
-use super::status::Share;
-use crate::comm::{Crew, Interleaving};
+use super::feed::SampleFeed;
+use super::status::WorkerStatus;
+use crate::comm::{Communicator, SortedMerge};
 use crate::config::Settings;
-use crate::ingest::files::{Cursor, Decoded, Digests, Scanned, Sorted, Sorter, file_and_line};
-use crate::ingest::{Bounds, Merge, Overlap, Rejects, Seen};
-use crate::state::{Changes, Shelf, keys};
-use crate::types::{Counts, Draw, Event, EventTime, Labels, Result, Span, Stream};
+use crate::ingest::files::{
+    DecodedFiles, ExternalSorter, FileDigests, FileSummary, MergeCursor, SortedEvents, file_and_line,
+};
+use crate::ingest::{DedupFilter, RecentEvents, RejectionLog, ReorderBuffer, TimeRange};
+use crate::state::{StateStore, WriteBatch, keys};
+use crate::types::{Event, EventCounts, EventTime, Labels, Result, RngKey, Span, Stream};
 
 /// Stands for the last line of a file that has been taken to its end.
 const WHOLE: u64 = u64::MAX;
 
 /// Knows the rows that other runs took: timed ones by their time, the others by their file and line.
 #[derive(Clone, Default, Serialize, Deserialize)]
-struct Taken {
-    timed: Overlap,
+struct ConsumedRows {
+    timed: DedupFilter,
     lines: Vec<u64>,
 }
 
 /// How far the passes over one set of files have got.
 #[derive(Default, Serialize, Deserialize)]
-struct Job {
+struct EpochProgress {
     identity: String,
     /// What had been taken before this job began. Its rows are the others.
-    before: Taken,
+    before: ConsumedRows,
     epoch: u32,
     /// Rows of that epoch that have been fed.
     fed: u64,
     /// The timed rows of all jobs.
-    seen: Seen,
+    seen: RecentEvents,
 }
 
 /// The time of the newest joined row that has been taken.
-pub fn newest(shelf: &Arc<dyn Shelf>) -> Result<EventTime> {
-    Ok(shelf.unpack::<Job>(keys::JOB)?.unwrap_or_default().seen.newest_exposure())
+pub fn newest(store: &Arc<dyn StateStore>) -> Result<EventTime> {
+    Ok(store.unpack::<EpochProgress>(keys::EPOCH)?.unwrap_or_default().seen.newest_exposure())
 }
 
 /// The rows of all workers, or this worker's own copy of them.
-struct Rows(Cursor, Interleaving<Event>);
+struct MergedRows(MergeCursor, SortedMerge<Event>);
 
-impl Rows {
-    fn new(sorted: &Sorted, crew: &Crew) -> Self {
-        Self(sorted.cursor(), Interleaving::new(crew))
+impl MergedRows {
+    fn new(sorted: &SortedEvents, comm: &Communicator) -> Self {
+        Self(sorted.cursor(), SortedMerge::new(comm))
     }
 
     fn next(&mut self) -> Result<Option<Event>> {
@@ -58,57 +60,59 @@ impl Rows {
     }
 }
 
-pub struct Joined {
-    crew: Crew,
-    job: Job,
-    sorted: Sorted,
-    files: Vec<Scanned>,
-    digests: Digests,
+pub struct JoinedFeed {
+    comm: Communicator,
+    progress: EpochProgress,
+    sorted: SortedEvents,
+    files: Vec<FileSummary>,
+    digests: FileDigests,
     counted_rejected: bool,
     timed: bool,
-    bounds: Bounds,
+    bounds: TimeRange,
     /// This run's place. It starts from the top, and passes over what the job has fed.
     epoch: u32,
     place: u64,
-    rows: Rows,
-    taken: Taken,
+    rows: MergedRows,
+    consumed: ConsumedRows,
     read: u64,
     total: u64,
     epochs: u32,
-    shuffle: Draw,
+    shuffle: RngKey,
     scratch: PathBuf,
 }
 
-impl Joined {
+impl JoinedFeed {
     pub fn open(
         settings: &Settings,
-        decoded: Decoded,
-        bounds: Bounds,
-        shelf: &Arc<dyn Shelf>,
+        decoded: DecodedFiles,
+        bounds: TimeRange,
+        store: &Arc<dyn StateStore>,
         scratch: &Path,
-        crew: &Crew,
+        comm: &Communicator,
     ) -> Result<Self> {
-        let (timed, Decoded { sorted, scanned }) = (settings.joined.time.is_some(), decoded);
+        let (timed, DecodedFiles { sorted, summaries: scanned }) = (settings.joined.time.is_some(), decoded);
         let files: Vec<_> = scanned.into_iter().map(|(_, file)| file).collect();
-        let digests: Digests = shelf.json(keys::FILES)?.unwrap_or_default();
-        let mut job: Job = shelf.unpack(keys::JOB)?.unwrap_or_default();
+        let digests: FileDigests = store.json(keys::FILES)?.unwrap_or_default();
+        let mut job: EpochProgress = store.unpack(keys::EPOCH)?.unwrap_or_default();
         let names: Vec<_> = files.iter().map(|file| file.digest.as_str()).collect();
         let identity = format!("{} {timed} {} {}", names.join(" "), bounds.from.0, bounds.until.0);
         if job.identity != identity {
             let lines: Vec<_> =
                 files.iter().map(|file| digests.get(&file.digest).copied().unwrap_or(0)).collect();
-            let streamed = shelf.unpack::<Merge>(keys::MERGE)?.unwrap_or_default().newest_exposure();
+            let streamed =
+                store.unpack::<ReorderBuffer>(keys::REORDER)?.unwrap_or_default().newest_exposure();
             let until = if lines.iter().all(|line| *line == WHOLE) { EventTime::MAX } else { streamed };
-            let before = Taken { timed: job.seen.overlap([].into_iter()).and_all_until(until), lines };
-            job = Job { identity, before, epoch: 0, fed: 0, seen: job.seen };
+            let before =
+                ConsumedRows { timed: job.seen.dedup_filter([].into_iter()).with_all_until(until), lines };
+            job = EpochProgress { identity, before, epoch: 0, fed: 0, seen: job.seen };
         }
 
         Ok(Self {
-            taken: job.before.clone(),
-            crew: crew.clone(),
-            rows: Rows::new(&sorted, crew),
-            total: crew.combine(sorted.len(), |a, b| a + b)?,
-            job,
+            consumed: job.before.clone(),
+            comm: comm.clone(),
+            rows: MergedRows::new(&sorted, comm),
+            total: comm.all_reduce(sorted.len(), |a, b| a + b)?,
+            progress: job,
             sorted,
             files,
             digests,
@@ -119,25 +123,25 @@ impl Joined {
             place: 0,
             read: 0,
             epochs: settings.train.epochs,
-            shuffle: Draw::seeded(settings.train.seed).named("shuffle"),
+            shuffle: RngKey::seeded(settings.train.seed).named("shuffle"),
             scratch: scratch.into(),
         })
     }
 
-    fn feed(&mut self, row: Event, batcher: &mut Batcher<'_>, counts: &mut Counts) -> Result<()> {
+    fn feed(&mut self, row: Event, batcher: &mut Batcher<'_>, counts: &mut EventCounts) -> Result<()> {
         let first_epoch = self.epoch == 0;
-        let foreign = first_epoch && self.taken.knows(&row, self.timed);
-        let fresh = !foreign && (self.epoch, self.place) >= (self.job.epoch, self.job.fed);
+        let foreign = first_epoch && self.consumed.contains(&row, self.timed);
+        let fresh = !foreign && (self.epoch, self.place) >= (self.progress.epoch, self.progress.fed);
         self.place += u64::from(!foreign);
-        if first_epoch && self.crew.is_first() {
+        if first_epoch && self.comm.is_root() {
             count(Labels::of(row.body.bytes()), fresh, counts);
         }
         if !fresh {
             return Ok(());
         }
-        (self.job.epoch, self.job.fed) = (self.epoch, self.place);
+        (self.progress.epoch, self.progress.fed) = (self.epoch, self.place);
         if first_epoch && self.timed {
-            self.job.seen.note(&row, Span::ZERO);
+            self.progress.seen.record(&row, Span::ZERO);
         } else if first_epoch {
             let (file, line) = file_and_line(&row);
             self.digests.get_mut(&self.files[file].digest).into_iter().for_each(|last| *last = line);
@@ -152,29 +156,33 @@ impl Joined {
 
     /// Sorts the job's rows by a hash of the seed, the epoch and their place.
     fn reshuffle(&mut self) -> Result<()> {
-        let (mut sorter, mut rows, mut taken) =
-            (Sorter::new(&self.scratch), Rows::new(&self.sorted, &self.crew), self.job.before.clone());
-        let (draw, mut place) = (self.shuffle.at(self.epoch.into()), 0);
+        let (mut sorter, mut rows, mut taken) = (
+            ExternalSorter::new(&self.scratch),
+            MergedRows::new(&self.sorted, &self.comm),
+            self.progress.before.clone(),
+        );
+        let (rng, mut place) = (self.shuffle.at(self.epoch.into()), 0);
         while let Some(row) = rows.next()? {
-            if !taken.knows(&row, self.timed) {
-                sorter.push(EventTime(draw.at(place).bits() as i64), row.stream, row.body.bytes())?;
+            if !taken.contains(&row, self.timed) {
+                sorter.push(EventTime(rng.at(place).bits() as i64), row.stream, row.body.bytes())?;
                 place += 1;
             }
         }
-        (self.rows, self.place, self.read) = (Rows::new(&sorter.finish()?, &Crew::default()), 0, 0);
+        (self.rows, self.place, self.read) =
+            (MergedRows::new(&sorter.finish()?, &Communicator::default()), 0, 0);
         Ok(())
     }
 }
 
-impl Taken {
-    fn knows(&mut self, row: &Event, timed: bool) -> bool {
+impl ConsumedRows {
+    fn contains(&mut self, row: &Event, timed: bool) -> bool {
         let (file, line) = file_and_line(row);
-        if timed { self.timed.knows(row) } else { line <= self.lines[file] }
+        if timed { self.timed.is_duplicate(row) } else { line <= self.lines[file] }
     }
 }
 
 /// A row stands for an exposure, and maybe a click and a conversion. A conversion with no click is an orphan.
-fn count(labels: Labels, fresh: bool, counts: &mut Counts) {
+fn count(labels: Labels, fresh: bool, counts: &mut EventCounts) {
     for (stream, _) in
         Stream::ALL.into_iter().zip([true, labels.click, labels.conversion]).filter(|(_, happened)| *happened)
     {
@@ -186,18 +194,23 @@ fn count(labels: Labels, fresh: bool, counts: &mut Counts) {
     }
 }
 
-impl Feed for Joined {
-    fn pump(&mut self, batcher: &mut Batcher<'_>, counts: &mut Counts, _: &mut Rejects) -> Result<bool> {
+impl SampleFeed for JoinedFeed {
+    fn advance(
+        &mut self,
+        batcher: &mut Batcher<'_>,
+        counts: &mut EventCounts,
+        _: &mut RejectionLog,
+    ) -> Result<bool> {
         if !std::mem::replace(&mut self.counted_rejected, true) {
             self.files.iter().for_each(|file| file.count_rejected(Stream::Exposure, &self.digests, counts));
             self.files.iter().for_each(|file| _ = self.digests.entry(file.digest.clone()).or_default());
         }
         for _ in 0..256 {
             let Some(row) = self.rows.next()? else {
-                if self.bounds == Bounds::ALL {
+                if self.bounds == TimeRange::ALL {
                     self.digests.extend(self.files.iter().map(|file| (file.digest.clone(), WHOLE)));
                 }
-                self.epoch = self.job.epoch.max(self.epoch + 1);
+                self.epoch = self.progress.epoch.max(self.epoch + 1);
                 return if self.epoch < self.epochs { self.reshuffle().map(|()| true) } else { Ok(false) };
             };
             self.read += 1;
@@ -206,18 +219,18 @@ impl Feed for Joined {
         Ok(true)
     }
 
-    fn flush(&mut self, _: &mut Batcher<'_>, _: &mut Counts) -> Result<()> {
+    fn flush(&mut self, _: &mut Batcher<'_>, _: &mut EventCounts) -> Result<()> {
         Ok(())
     }
 
-    fn save(&mut self, changes: &mut Changes) -> Result<()> {
-        changes.json(keys::FILES, &self.digests)?;
-        changes.pack(keys::JOB, &self.job)
+    fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
+        writes.json(keys::FILES, &self.digests)?;
+        writes.pack(keys::EPOCH, &self.progress)
     }
 
-    fn saved(&mut self) {}
+    fn on_checkpoint_complete(&mut self) {}
 
-    fn describe(&self, share: &mut Share) {
+    fn describe(&self, share: &mut WorkerStatus) {
         let epochs = f64::from(self.epoch) + self.read as f64 / self.total.max(1) as f64;
         share.backlog.done = Some((epochs / f64::from(self.epochs)).min(1.0));
     }

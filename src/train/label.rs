@@ -7,28 +7,28 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::diagnosis;
-use super::join_diagnostics::Witness;
-use super::status::{Control, Status};
-use crate::comm::Crew;
+use super::join_diagnostics::JoinDiagnostics;
+use super::status::{RunControl, TrainStatus};
+use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::ingest::Source;
-use crate::ingest::files::{Decoded, Logs};
-use crate::join::{Join, Output, Routes, Sink};
-use crate::state::{Pages, Rocks, Shelf, Weigh, keys};
-use crate::types::{Body, Counts, EventTime, Part, Result};
+use crate::ingest::files::{DecodedFiles, FileSource};
+use crate::join::{Join, JoinOutput, JoinSink, Routing};
+use crate::state::{HeapSize, PagedArray, RocksStore, StateStore, keys};
+use crate::types::{BodyPart, EventBody, EventCounts, EventTime, Result};
 
 #[derive(Serialize, Deserialize)]
-pub struct Labelled {
-    pub body: Body,
+pub struct LabelledExposure {
+    pub body: EventBody,
     pub click: Option<EventTime>,
     pub conversion: Option<EventTime>,
 }
 
-impl Labelled {
+impl LabelledExposure {
     /// Appends the exposure's JSON, with its labels.
     pub fn write(&self, out: &mut Vec<u8>) {
         let Self { body, click, conversion } = self;
-        out.extend_from_slice(body.part(Part::Json).strip_suffix(b"}").unwrap_or_default());
+        out.extend_from_slice(body.part(BodyPart::Json).strip_suffix(b"}").unwrap_or_default());
         let Some(click) = click else {
             return out.extend_from_slice(
                 br#","click":0,"conversion":0,"click_time":null,"conversion_time":null}"#,
@@ -43,36 +43,36 @@ impl Labelled {
     }
 }
 
-impl Weigh for Labelled {
-    fn heap(&self) -> usize {
+impl HeapSize for LabelledExposure {
+    fn heap_size(&self) -> usize {
         self.body.bytes().len()
     }
 }
 
 /// A clicked row is final only when it expires, and the rows behind it wait. Written as they became final,
 /// the last ones would all be clicks, and bias a model that is trained in file order.
-struct InOrder<F> {
-    waiting: Pages<Option<Labelled>>,
+struct ExposureOrderSink<F> {
+    waiting: PagedArray<Option<LabelledExposure>>,
     /// From the next row to pass on, to the next sample to come.
     rows: Range<u64>,
     /// The row of each hold that has been emitted.
-    places: Pages<u64>,
+    row_of_click: PagedArray<u64>,
     each: F,
 }
 
-impl<F: FnMut(Labelled) -> Result<()>> Sink for InOrder<F> {
-    fn emit(&mut self, _: EventTime, output: Output, counts: &mut Counts) -> Result<()> {
+impl<F: FnMut(LabelledExposure) -> Result<()>> JoinSink for ExposureOrderSink<F> {
+    fn emit(&mut self, _: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
         let next = self.rows.end;
-        self.rows.end += u64::from(matches!(output, Output::Sample { .. }));
+        self.rows.end += u64::from(matches!(output, JoinOutput::Sample { .. }));
         let (number, row) = match output {
-            Output::Sample { click: Some(hold), .. } => return self.places.set(hold, next),
-            Output::Sample { body: Some(body), .. } => {
-                (next, Labelled { body, click: None, conversion: None })
+            JoinOutput::Sample { click: Some(click_id), .. } => return self.row_of_click.set(click_id, next),
+            JoinOutput::Sample { body: Some(body), .. } => {
+                (next, LabelledExposure { body, click: None, conversion: None })
             }
-            Output::Expiry { hold, body, click, conversion } => {
-                let number = *self.places.get(hold)?;
-                self.places.trim(hold);
-                (number, Labelled { body, click: Some(click), conversion })
+            JoinOutput::Expiry { click_id, body, click, conversion } => {
+                let number = *self.row_of_click.get(click_id)?;
+                self.row_of_click.trim(click_id);
+                (number, LabelledExposure { body, click: Some(click), conversion })
             }
             _ => return Ok(()),
         };
@@ -92,23 +92,28 @@ impl<F: FnMut(Labelled) -> Result<()>> Sink for InOrder<F> {
 /// State past the memory budget goes to `scratch`.
 pub fn label(
     settings: &Settings,
-    logs: Decoded,
+    logs: DecodedFiles,
     scratch: &Path,
-    control: &Control<'_>,
-    each: impl FnMut(Labelled) -> Result<()>,
-) -> Result<Counts> {
-    let shelf: Arc<dyn Shelf> = Arc::new(Rocks::writable(&scratch.join("join"))?);
-    let (alone, budget) = (Crew::default(), settings.join.memory.0);
-    let mut join = Join::open(settings.join, Routes::of(settings), &shelf, &alone)?;
-    let waiting = Pages::open(shelf.clone(), keys::LABELLED_PAGES, budget, 0..0);
-    let mut sink =
-        InOrder { waiting, rows: 0..0, places: Pages::open(shelf, keys::ROW_PAGES, budget / 16, 0..0), each };
-    let (mut logs, mut witness, mut status) = (Logs::from(logs), Witness::default(), Status::default());
+    control: &RunControl<'_>,
+    each: impl FnMut(LabelledExposure) -> Result<()>,
+) -> Result<EventCounts> {
+    let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(&scratch.join("join"))?);
+    let (alone, budget) = (Communicator::default(), settings.join.memory.0);
+    let mut join = Join::open(settings.join, Routing::of(settings), &store, &alone)?;
+    let waiting = PagedArray::open(store.clone(), keys::LABELLED_PAGES, budget, 0..0);
+    let mut sink = ExposureOrderSink {
+        waiting,
+        rows: 0..0,
+        row_of_click: PagedArray::open(store, keys::ROW_PAGES, budget / 16, 0..0),
+        each,
+    };
+    let (mut logs, mut diagnostics, mut status) =
+        (FileSource::from(logs), JoinDiagnostics::default(), TrainStatus::default());
     // Files are sorted already and nothing is resumed, so the events need no reorder buffer.
     while let Some(events) = logs.next_events(&mut status.counts)? {
         for event in &events {
             status.counts[event.stream].read += 1;
-            witness.note(event);
+            diagnostics.record(event);
         }
         let watermark = events.last().map_or(EventTime::MIN, |event| event.time);
         join.take(events, watermark, &mut status.counts, &mut sink)?;
@@ -116,7 +121,7 @@ pub fn label(
         control.report(&status)?;
     }
     join.take(Vec::new(), EventTime::MAX, &mut status.counts, &mut sink)?;
-    witness.warn_if_unjoined(&status.counts, settings.join, diagnosis::MANY, &alone)?;
-    diagnosis::review(&Counts::default(), &status.counts);
+    diagnostics.warn_if_unjoined(&status.counts, settings.join, diagnosis::MANY, &alone)?;
+    diagnosis::warn_of_counts(&EventCounts::default(), &status.counts);
     Ok(status.counts)
 }

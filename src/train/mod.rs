@@ -25,97 +25,98 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use self::batcher::Batcher;
-use self::feed::Feed;
-pub use self::feed::Input;
-pub use self::label::{Labelled, label};
-pub use self::metrics::Health;
-pub use self::status::{Control, Status};
-use self::status::{Saved, Share, Worker};
-use self::step_runner::Learner;
-use crate::comm::Crew;
+use self::feed::SampleFeed;
+pub use self::feed::TrainInput;
+pub use self::label::{LabelledExposure, label};
+pub use self::metrics::MetricsServer;
+use self::status::{LastCheckpoint, WorkerStats, WorkerStatus};
+pub use self::status::{RunControl, TrainStatus};
+use self::step_runner::StepRunner;
+use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::ingest::{Bounds, Rejects};
+use crate::ingest::{RejectionLog, TimeRange};
 use crate::model::Model;
-use crate::state::{Changes, Shelf, Store, keys};
-use crate::types::{Counts, Error, Result};
+use crate::state::{CheckpointWriter, StateStore, WriteBatch, keys};
+use crate::types::{Error, EventCounts, Result};
 
 const REPORT_EVERY: Duration = Duration::from_millis(200);
 
-pub struct Job {
-    pub input: Input,
-    pub bounds: Bounds,
+pub struct TrainJob {
+    pub input: TrainInput,
+    pub bounds: TimeRange,
     /// At the end of the input, train the open windows and the partial batch too.
     pub flush: bool,
     pub warm_start: Option<PathBuf>,
-    pub crew: Crew,
+    pub comm: Communicator,
 }
 
-impl Job {
+impl TrainJob {
     /// All of the input, to its end, in this process alone.
-    pub fn whole(input: Input) -> Self {
-        Self { input, bounds: Bounds::ALL, flush: true, warm_start: None, crew: Crew::default() }
+    pub fn whole(input: TrainInput) -> Self {
+        Self { input, bounds: TimeRange::ALL, flush: true, warm_start: None, comm: Communicator::default() }
     }
 }
 
 /// Trains until the input ends or `control` says stop, and returns the status at the last checkpoint.
-pub fn run(settings: &Settings, job: &Job, control: &Control<'_>) -> Result<Status> {
+pub fn run(settings: &Settings, job: &TrainJob, control: &RunControl<'_>) -> Result<TrainStatus> {
     rayon::scope(|_| run_in_pool(settings, job, control))
 }
 
-fn run_in_pool(settings: &Settings, job: &Job, control: &Control<'_>) -> Result<Status> {
+fn run_in_pool(settings: &Settings, job: &TrainJob, control: &RunControl<'_>) -> Result<TrainStatus> {
     job.input.check(settings)?;
     agreement::check(settings, job)?;
-    let mut rejects = Rejects::open(settings)?;
-    let (store, settings) = resume::open(settings, job)?;
-    let (shelf, crew): (Arc<dyn Shelf>, _) = (store.rocks.clone(), &job.crew);
-    let before: Counts = shelf.json(keys::COUNTS)?.unwrap_or_default();
-    let learner = Learner::new(Model::open(&settings, &shelf, crew)?, crew);
-    let run = Run {
-        batcher: Batcher::open(&settings, &*shelf, crew, |batch| learner.send(batch))?,
-        feed: feed::open(&settings, job, &store, &mut rejects, control)?,
+    let mut rejections = RejectionLog::open(settings)?;
+    let (checkpoints, settings) = resume::open(settings, job)?;
+    let (store, comm): (Arc<dyn StateStore>, _) = (checkpoints.store.clone(), &job.comm);
+    let before: EventCounts = store.json(keys::COUNTS)?.unwrap_or_default();
+    let step_runner = StepRunner::new(Model::open(&settings, &store, comm)?, comm);
+    let run = TrainLoop {
+        batcher: Batcher::open(&settings, &*store, comm, |batch| step_runner.submit(batch))?,
+        feed: feed::open(&settings, job, &checkpoints, &mut rejections, control)?,
         settings: &settings,
         control,
-        crew,
-        rejects,
-        learner: &learner,
-        store,
-        counts: if crew.is_first() { before } else { Counts::default() },
-        status: Status::default(),
+        comm,
+        rejections,
+        step_runner: &step_runner,
+        checkpoints,
+        counts: if comm.is_root() { before } else { EventCounts::default() },
+        status: TrainStatus::default(),
         before,
         pending_elsewhere: [0; 3],
     };
-    run.finish(job.flush).map_err(|error| resume::reassure(error, &settings))
+    run.finish(job.flush).map_err(|error| resume::add_recovery_advice(error, &settings))
 }
 
-struct Run<'a> {
+struct TrainLoop<'a> {
     settings: &'a Settings,
-    control: &'a Control<'a>,
-    crew: &'a Crew,
-    feed: Box<dyn Feed>,
+    control: &'a RunControl<'a>,
+    comm: &'a Communicator,
+    feed: Box<dyn SampleFeed>,
     batcher: Batcher<'a>,
-    rejects: Rejects,
-    learner: &'a Learner,
-    store: Store,
+    rejections: RejectionLog,
+    step_runner: &'a StepRunner,
+    checkpoints: CheckpointWriter,
     /// This worker's. The first has those of earlier runs too.
-    counts: Counts,
+    counts: EventCounts,
     /// The whole crew's, at the last report.
-    status: Status,
+    status: TrainStatus,
     /// The crew's counts at the start of this run.
-    before: Counts,
+    before: EventCounts,
     /// A run on joined rows leaves the join of an earlier run as it is, with the events that wait there.
     pending_elsewhere: [u64; 3],
 }
 
-impl Run<'_> {
-    fn finish(mut self, flush: bool) -> Result<Status> {
+impl TrainLoop<'_> {
+    fn finish(mut self, flush: bool) -> Result<TrainStatus> {
         self.begin()?;
         let (mut reported, mut saved, mut stop) =
-            (Instant::now(), Instant::now(), self.crew.any(self.control.stopped())?);
-        while !stop && self.feed.pump(&mut self.batcher, &mut self.counts, &mut self.rejects)? {
+            (Instant::now(), Instant::now(), self.comm.any(self.control.stopped())?);
+        while !stop && self.feed.advance(&mut self.batcher, &mut self.counts, &mut self.rejections)? {
             let every = self.settings.checkpoint.every.duration();
             let due = [self.control.stopped(), reported.elapsed() >= REPORT_EVERY, saved.elapsed() >= every];
             let (report, save);
-            [stop, report, save] = self.crew.combine(due, |a, b| std::array::from_fn(|at| a[at] || b[at]))?;
+            [stop, report, save] =
+                self.comm.all_reduce(due, |a, b| std::array::from_fn(|at| a[at] || b[at]))?;
             if report || save {
                 self.review(false)?;
                 reported = Instant::now();
@@ -139,32 +140,33 @@ impl Run<'_> {
         self.report(false)
     }
 
-    fn end(mut self, exhausted: bool) -> Result<Status> {
+    fn end(mut self, exhausted: bool) -> Result<TrainStatus> {
         self.review(exhausted)?;
         if self.is_futile() {
             // The worker that knows the cause may be about to tell it.
-            return self.crew.meet().and(Err(Error::Interrupted));
+            return self.comm.barrier().and(Err(Error::Interrupted));
         }
         self.checkpoint()?;
-        self.feed.review(&self.before, &self.status.counts, true)?;
-        if self.crew.is_first() {
-            diagnosis::review(&self.before, &self.status.counts);
+        self.feed.diagnose(&self.before, &self.status.counts, true)?;
+        if self.comm.is_root() {
+            diagnosis::warn_of_counts(&self.before, &self.status.counts);
         }
         Ok(self.status)
     }
 
     fn review(&mut self, exhausted: bool) -> Result<()> {
         self.report(false)?;
-        diagnosis::check_usable(&self.before, &self.status.counts, &self.rejects, exhausted)?;
-        self.feed.review(&self.before, &self.status.counts, false)
+        diagnosis::check_usable(&self.before, &self.status.counts, &self.rejections, exhausted)?;
+        self.feed.diagnose(&self.before, &self.status.counts, false)
     }
 
     fn is_futile(&self) -> bool {
-        diagnosis::is_futile(&self.before, &self.status.counts, &self.rejects)
+        diagnosis::rejected_everything(&self.before, &self.status.counts, &self.rejections)
     }
 
     fn report(&mut self, fresh: bool) -> Result<()> {
-        self.status = Status { saved: self.status.saved.take(), ..self.gather(fresh)? };
+        self.status =
+            TrainStatus { last_checkpoint: self.status.last_checkpoint.take(), ..self.gather(fresh)? };
         self.status
             .counts
             .pending
@@ -175,45 +177,52 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn gather(&self, fresh: bool) -> Result<Status> {
-        let (vitals, [exchanged, summed], sent_for_steps) =
-            (self.learner.vitals(fresh)?, self.crew.traffic(), self.learner.sent.get());
-        let worker = Worker {
-            resident_ids: vitals.resident_ids,
-            embedding_bytes: vitals.embedding_bytes,
+    fn gather(&self, fresh: bool) -> Result<TrainStatus> {
+        let (metrics, [exchanged, summed], sent_for_steps) =
+            (self.step_runner.metrics(fresh)?, self.comm.traffic(), self.step_runner.sent.get());
+        let worker = WorkerStats {
+            resident_ids: metrics.resident_ids,
+            embedding_bytes: metrics.embedding_bytes,
             join_bytes: 0,
             sent_for_join: exchanged - sent_for_steps,
             sent_for_steps,
             summed,
         };
-        let mut share =
-            Share { counts: Counts { pending: [0; 3], ..self.counts }, worker, ..Share::default() };
+        let mut share = WorkerStatus {
+            counts: EventCounts { pending: [0; 3], ..self.counts },
+            worker,
+            ..WorkerStatus::default()
+        };
         self.feed.describe(&mut share);
         share.counts.pending[0] += self.batcher.pending();
-        Ok(self.crew.gather(share)?.into_iter().fold(Status { vitals, ..Status::default() }, Status::add))
+        Ok(self
+            .comm
+            .all_gather(share)?
+            .into_iter()
+            .fold(TrainStatus { metrics, ..TrainStatus::default() }, TrainStatus::add))
     }
 
     fn checkpoint(&mut self) -> Result<()> {
         // A stop must not wait out an outage of the dead-letter topic for ever.
-        self.rejects.flush(self.control.grace())?;
+        self.rejections.flush(self.control.grace_period())?;
         self.report(true)?;
-        let (mut changes, started) = (Changes::default(), Instant::now());
-        self.learner.pause(|model| {
-            self.store.rocks.expire_before(model.horizon());
-            model.save(&mut changes)
+        let (mut writes, started) = (WriteBatch::default(), Instant::now());
+        self.step_runner.with_model(|model| {
+            self.checkpoints.store.expire_before(model.expiry_cutoff());
+            model.save(&mut writes)
         })??;
-        self.feed.save(&mut changes)?;
-        self.batcher.save(&mut changes)?;
-        changes.json(keys::COUNTS, &self.status.counts)?;
-        changes.json(keys::SETTINGS, self.settings)?;
-        self.store.rocks.write(&mut changes)?;
-        let path = self.store.commit()?;
-        self.feed.saved();
+        self.feed.save(&mut writes)?;
+        self.batcher.save(&mut writes)?;
+        writes.json(keys::COUNTS, &self.status.counts)?;
+        writes.json(keys::SETTINGS, self.settings)?;
+        self.checkpoints.store.write(&mut writes)?;
+        let path = self.checkpoints.commit()?;
+        self.feed.on_checkpoint_complete();
 
-        let (steps, pause) = (self.status.vitals.steps, started.elapsed());
+        let (steps, pause) = (self.status.metrics.steps, started.elapsed());
         let pause_ms = pause.as_millis() as u64;
         tracing::info!(target: "checkpoint", steps, pause_ms, "wrote {}", path.display());
-        self.status.saved = Some(Saved { path, at: Instant::now(), pause });
+        self.status.last_checkpoint = Some(LastCheckpoint { path, at: Instant::now(), pause });
         self.report(false)
     }
 }

@@ -2,16 +2,16 @@
 
 use std::collections::VecDeque;
 
-use crate::comm::Crew;
-use crate::ingest::{Arrival, Frontier, Rejects, Source};
-use crate::types::{Counts, EventTime, Result};
+use crate::comm::Communicator;
+use crate::ingest::{Frontier, RejectionLog, Source, SourceEvent};
+use crate::types::{EventCounts, EventTime, Result};
 
 /// Events that a worker reads between two exchanges, if it has others to exchange them with.
 const ROUND: usize = 4096;
 /// The rounds by which a worker may be ahead of the slowest. Their events wait in memory.
-const LEAD: usize = 4;
+const MAX_ROUNDS_AHEAD: usize = 4;
 
-pub struct Intake {
+pub struct SourcePacer {
     pub source: Box<dyn Source>,
     round: usize,
     /// This worker's.
@@ -22,23 +22,24 @@ pub struct Intake {
     starved: bool,
 }
 
-impl Intake {
-    pub fn new(source: Box<dyn Source>, crew: &Crew) -> Self {
-        let round = if crew.is_alone() { 1 } else { ROUND };
+impl SourcePacer {
+    pub fn new(source: Box<dyn Source>, comm: &Communicator) -> Self {
+        let round = if comm.is_single() { 1 } else { ROUND };
         Self { source, round, frontier: Frontier::At(EventTime::MIN), ahead: VecDeque::new(), starved: false }
     }
 
     /// This worker's next events, and how far all have got. It is collective.
     pub fn round(
         &mut self,
-        crew: &Crew,
-        counts: &mut Counts,
-        rejects: &mut Rejects,
-    ) -> Result<(Vec<Arrival>, Frontier)> {
+        comm: &Communicator,
+        counts: &mut EventCounts,
+        rejections: &mut RejectionLog,
+    ) -> Result<(Vec<SourceEvent>, Frontier)> {
         let mut arrivals = Vec::new();
-        while self.ahead.len() < LEAD && arrivals.len() < self.round {
+        while self.ahead.len() < MAX_ROUNDS_AHEAD && arrivals.len() < self.round {
             let before = arrivals.len();
-            self.frontier = self.source.pull(self.starved && before == 0, &mut arrivals, counts, rejects)?;
+            self.frontier =
+                self.source.poll(self.starved && before == 0, &mut arrivals, counts, rejections)?;
             if arrivals.len() == before {
                 break;
             }
@@ -46,8 +47,10 @@ impl Intake {
         if let (Frontier::At(time), false) = (self.frontier, arrivals.is_empty()) {
             self.ahead.push_back(time);
         }
-        let (frontier, starved) = crew
-            .combine((self.frontier, arrivals.is_empty()), |(a, one), (b, other)| (a.and(b), one && other))?;
+        let (frontier, starved) = comm
+            .all_reduce((self.frontier, arrivals.is_empty()), |(a, one), (b, other)| {
+                (a.merged(b), one && other)
+            })?;
         self.starved = starved;
         // A worker that is itself the slowest always reads on, even if its frontier has gone back.
         match frontier {

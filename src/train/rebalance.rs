@@ -1,32 +1,36 @@
 //! Shares a batch's rows out evenly. The join leaves each with the owner of its key, and a step would wait for the
 //! worker that has the most.
 
-use crate::comm::Crew;
-use crate::model::Row;
-use crate::types::{Features, Result, put_id};
+use crate::comm::Communicator;
+use crate::model::BatchRow;
+use crate::types::{FieldReader, Result, put_id};
 
 /// A row's place in the batch, and its features.
-pub type Placed<'a> = (u32, &'a [u8]);
+pub type IndexedRow<'a> = (u32, &'a [u8]);
 
 /// What each worker has sent to this one.
-pub struct Hand(Vec<Vec<u8>>);
+pub struct RebalancedRows(Vec<Vec<u8>>);
 
-impl Hand {
+impl RebalancedRows {
     /// Gives away the rows that this worker `holds`, and takes those that it is to train on.
-    pub fn deal<'a>(rows: &[Row], holds: impl Iterator<Item = Placed<'a>>, crew: &Crew) -> Result<Self> {
-        let (trainers, mut hands) = (trainers(rows, crew.size()), vec![Vec::new(); crew.size()]);
+    pub fn exchange<'a>(
+        rows: &[BatchRow],
+        holds: impl Iterator<Item = IndexedRow<'a>>,
+        comm: &Communicator,
+    ) -> Result<Self> {
+        let (trainers, mut messages) = (assign_workers(rows, comm.size()), vec![Vec::new(); comm.size()]);
         for (place, features) in holds {
-            let hand = &mut hands[trainers[place as usize]];
-            hand.extend_from_slice(&place.to_le_bytes());
-            put_id(hand, features);
+            let received = &mut messages[trainers[place as usize]];
+            received.extend_from_slice(&place.to_le_bytes());
+            put_id(received, features);
         }
-        crew.exchange(hands).map(Self)
+        comm.all_to_all(messages).map(Self)
     }
 
     /// In the batch's order.
-    pub fn rows(&self) -> Vec<Placed<'_>> {
+    pub fn rows(&self) -> Vec<IndexedRow<'_>> {
         let mut rows = Vec::new();
-        for mut message in self.0.iter().map(|message| Features(message)) {
+        for mut message in self.0.iter().map(|message| FieldReader(message)) {
             while !message.0.is_empty() {
                 rows.push((u32::from_le_bytes(message.take()), message.id()));
             }
@@ -37,8 +41,8 @@ impl Hand {
 }
 
 /// The worker of each row. Clicked rows go through more towers, so they go round first.
-fn trainers(rows: &[Row], workers: usize) -> Vec<usize> {
-    let is_light = |row: &Row| matches!(row, Row::Sample { click: false, .. });
+fn assign_workers(rows: &[BatchRow], workers: usize) -> Vec<usize> {
+    let is_light = |row: &BatchRow| matches!(row, BatchRow::Sample { click: false, .. });
     let mut turns = [0, rows.iter().filter(|row| !is_light(row)).count()];
     let next = |row| {
         let turn = &mut turns[usize::from(is_light(row))];
@@ -55,14 +59,14 @@ mod tests {
 
     #[test]
     fn workers_get_equal_shares_of_the_rows_and_of_the_clicks_though_one_holds_them_all() {
-        let row = |id| Row::Sample { id, click: id % 3 == 0, conversion: false, hold: None };
+        let row = |id| BatchRow::Sample { id, click: id % 3 == 0, conversion: false, click_id: None };
         let (rows, features) =
             ((0..90).map(row).collect::<Vec<_>>(), (0..90).map(|at| vec![7; 5 * at]).collect::<Vec<_>>());
-        let shares = threads::run(3, |crew| {
-            let holds = (0..).zip(features.iter().map(Vec::as_slice)).filter(|_| crew.rank() == 1);
-            let hand = Hand::deal(&rows, holds, &crew).unwrap();
-            assert!(hand.rows().iter().all(|(place, own)| *own == features[*place as usize]));
-            hand.rows().iter().map(|(place, _)| *place).collect::<Vec<_>>()
+        let shares = threads::run(3, |comm| {
+            let holds = (0..).zip(features.iter().map(Vec::as_slice)).filter(|_| comm.rank() == 1);
+            let received = RebalancedRows::exchange(&rows, holds, &comm).unwrap();
+            assert!(received.rows().iter().all(|(place, own)| *own == features[*place as usize]));
+            received.rows().iter().map(|(place, _)| *place).collect::<Vec<_>>()
         });
         for share in &shares {
             assert!(share.is_sorted());

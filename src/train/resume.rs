@@ -2,29 +2,35 @@
 
 use std::sync::Arc;
 
-use super::Job;
-use crate::comm::Crew;
+use super::TrainJob;
+use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::ingest::Merge;
-use crate::join::{self, Routes};
-use crate::model::{Progress, warm_start};
-use crate::state::{Changes, Directory, Shelf, Snapshot, Store, keys};
+use crate::ingest::ReorderBuffer;
+use crate::join::{self, Routing};
+use crate::model::{ModelProgress, warm_start};
+use crate::state::{CheckpointDirectory, CheckpointWriter, Snapshot, StateStore, WriteBatch, keys};
 use crate::types::{Error, Result};
 
 /// Also returns the settings to store. A refusal leaves the directory as it was.
-pub fn open(settings: &Settings, job: &Job) -> Result<(Store, Settings)> {
-    let directory = Directory::lock(&settings.checkpoint.dir, &job.crew)?;
+pub fn open(settings: &Settings, job: &TrainJob) -> Result<(CheckpointWriter, Settings)> {
+    let directory = CheckpointDirectory::lock(&settings.checkpoint.dir, &job.comm)?;
     let mut settings = settings.clone();
     let Some(base) = directory.newest()? else {
         let source = job.warm_start.as_deref().map(Snapshot::open).transpose()?;
-        let store = Store::start(directory, None, settings.checkpoint.keep)?;
+        let checkpoints = CheckpointWriter::start(directory, None, settings.checkpoint.keep)?;
         if let Some(source) = source {
-            warm_start(&source.settings, &source.shelf, &settings, &*store.rocks as &dyn Shelf, &job.crew)?;
+            warm_start(
+                &source.settings,
+                &source.store,
+                &settings,
+                &*checkpoints.store as &dyn StateStore,
+                &job.comm,
+            )?;
             tracing::info!("starting from the weights of {}", source.path.display());
         }
-        return Ok((store, settings));
+        return Ok((checkpoints, settings));
     };
-    let has_join = base.shelf.get(keys::JOIN)?.is_some();
+    let has_join = base.store.get(keys::JOIN)?.is_some();
     if has_join && job.input.is_joined() {
         // The stored join stays as it is, and so must the settings that describe it.
         let stored = base.settings.clone();
@@ -42,40 +48,40 @@ pub fn open(settings: &Settings, job: &Job) -> Result<(Store, Settings)> {
     let ignored =
         if job.warm_start.is_some() { "; --warm-start applies only to a new directory" } else { "" };
     tracing::info!("resuming from {}{ignored}", base.path.display());
-    let store = Store::start(directory, Some(&base), settings.checkpoint.keep)?;
-    if base.parts.len() != job.crew.size() {
-        tracing::info!("dealing the state of {} workers to {}", base.parts.len(), job.crew.size());
-        redeal(&base.settings, &base.shelf, &base.parts, &(store.rocks.clone() as _), &job.crew)?;
+    let checkpoints = CheckpointWriter::start(directory, Some(&base), settings.checkpoint.keep)?;
+    if base.parts.len() != job.comm.size() {
+        tracing::info!("dealing the state of {} workers to {}", base.parts.len(), job.comm.size());
+        reshard(&base.settings, &base.store, &base.parts, &(checkpoints.store.clone() as _), &job.comm)?;
     }
-    Ok((store, settings))
+    Ok((checkpoints, settings))
 }
 
 /// Fills one worker's empty shelf from the `parts` of another number of workers, which `whole` shows as one.
-pub fn redeal(
+pub fn reshard(
     settings: &Settings,
-    whole: &Arc<dyn Shelf>,
-    parts: &[Arc<dyn Shelf>],
-    target: &Arc<dyn Shelf>,
-    crew: &Crew,
+    whole: &Arc<dyn StateStore>,
+    parts: &[Arc<dyn StateStore>],
+    target: &Arc<dyn StateStore>,
+    comm: &Communicator,
 ) -> Result<()> {
-    let (mut changes, routes) = (Changes::default(), Routes::of(settings));
+    let (mut writes, routing) = (WriteBatch::default(), Routing::of(settings));
     for prefix in keys::REPLICATED {
         whole.scan(prefix, &mut |key, value| {
-            changes.put(key, value);
-            changes.drain_if_large(&**target).map(|()| true)
+            writes.put(key, value);
+            writes.write_if_large(&**target).map(|()| true)
         })?;
     }
-    let merges =
-        parts.iter().filter_map(|part| part.unpack(keys::MERGE).transpose()).collect::<Result<_>>()?;
-    changes.pack(keys::MERGE, &Merge::redeal(merges, crew, |event| routes.first_key(event)))?;
-    super::batcher::reshard_batch(parts, crew, &mut changes)?;
-    join::redeal(settings.join, routes, parts, target, crew)?;
-    Progress::read(whole)?.embeddings(settings, &**whole).redeal(&**target, crew)?;
-    target.write(&mut changes)
+    let buffers =
+        parts.iter().filter_map(|part| part.unpack(keys::REORDER).transpose()).collect::<Result<_>>()?;
+    writes.pack(keys::REORDER, &ReorderBuffer::reshard(buffers, comm, |event| routing.first_key(event)))?;
+    super::batcher::reshard_batch(parts, comm, &mut writes)?;
+    join::reshard_join(settings.join, routing, parts, target, comm)?;
+    ModelProgress::read(whole)?.embeddings(settings, &**whole).reshard(&**target, comm)?;
+    target.write(&mut writes)
 }
 
 /// Says what a failure of the disk means for the work so far.
-pub fn reassure(error: Error, settings: &Settings) -> Error {
+pub fn add_recovery_advice(error: Error, settings: &Settings) -> Error {
     let directory = settings.checkpoint.dir.display();
     match error {
         Error::Storage(_) | Error::Io { .. } => Error::Storage(format!(

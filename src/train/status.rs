@@ -7,27 +7,27 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::ingest::Backlog;
-use crate::model::Vitals;
-use crate::types::{Counts, Error, EventTime, Result};
+use crate::ingest::SourceBacklog;
+use crate::model::TrainMetrics;
+use crate::types::{Error, EventCounts, EventTime, Result};
 
 #[derive(Clone, Debug, Default)]
-pub struct Status {
+pub struct TrainStatus {
     /// Before training begins: the share of the files that has been read.
     pub reading: Option<f64>,
-    pub counts: Counts,
-    pub vitals: Vitals,
+    pub counts: EventCounts,
+    pub metrics: TrainMetrics,
     pub watermark: EventTime,
-    pub backlog: Backlog,
+    pub backlog: SourceBacklog,
     /// Clicked exposures that wait for a conversion.
     pub clicked: u64,
-    pub workers: Vec<Worker>,
-    pub saved: Option<Saved>,
+    pub workers: Vec<WorkerStats>,
+    pub last_checkpoint: Option<LastCheckpoint>,
 }
 
 /// What one worker holds in memory, and the bytes that it has sent in this run.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Worker {
+pub struct WorkerStats {
     pub resident_ids: usize,
     pub embedding_bytes: usize,
     pub join_bytes: usize,
@@ -41,65 +41,65 @@ pub struct Worker {
 
 /// One worker's part of the status.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Share {
-    pub counts: Counts,
+pub struct WorkerStatus {
+    pub counts: EventCounts,
     pub watermark: EventTime,
-    pub backlog: Backlog,
+    pub backlog: SourceBacklog,
     pub clicked: u64,
-    pub worker: Worker,
+    pub worker: WorkerStats,
 }
 
-impl Status {
-    pub(super) fn add(mut self, share: Share) -> Self {
+impl TrainStatus {
+    pub(super) fn add(mut self, share: WorkerStatus) -> Self {
         self.workers.push(share.worker);
         Self {
-            counts: self.counts.and(share.counts),
+            counts: self.counts.merged(share.counts),
             watermark: share.watermark,
-            backlog: self.backlog.and(share.backlog),
+            backlog: self.backlog.merged(share.backlog),
             clicked: self.clicked + share.clicked,
             ..self
         }
     }
 
     /// A figure's sum over the workers.
-    pub fn total(&self, figure: fn(&Worker) -> usize) -> usize {
+    pub fn total(&self, figure: fn(&WorkerStats) -> usize) -> usize {
         self.workers.iter().map(figure).sum()
     }
 }
 
 /// The last checkpoint of this run.
 #[derive(Clone, Debug)]
-pub struct Saved {
+pub struct LastCheckpoint {
     pub path: PathBuf,
     pub at: Instant,
     /// How long training stood still for it.
     pub pause: Duration,
 }
 
-pub struct Control<'a> {
+pub struct RunControl<'a> {
     /// Set this to have the run write a checkpoint and return.
     pub stop: &'a AtomicBool,
     /// Called a few times a second.
-    pub observe: &'a (dyn Fn(&Status) + Sync),
+    pub observe: &'a (dyn Fn(&TrainStatus) + Sync),
 }
 
-impl Control<'_> {
+impl RunControl<'_> {
     pub fn stopped(&self) -> bool {
         self.stop.load(Ordering::Relaxed)
     }
 
     pub fn reading(&self, share: f64) -> Result<()> {
-        self.report(&Status { reading: Some(share), ..Status::default() })
+        self.report(&TrainStatus { reading: Some(share), ..TrainStatus::default() })
     }
 
     /// Reports on work that has nothing to save, so that a stop just gives up.
-    pub fn report(&self, status: &Status) -> Result<()> {
+    pub fn report(&self, status: &TrainStatus) -> Result<()> {
         (self.observe)(status);
         if self.stopped() { Err(Error::Interrupted) } else { Ok(()) }
     }
 
     /// A check for a wait that may go on for a few seconds after a stop.
-    pub fn grace(&self) -> impl Fn() -> Result<()> {
+    pub fn grace_period(&self) -> impl Fn() -> Result<()> {
         let noticed = OnceCell::new();
         move || {
             let overdue =

@@ -8,44 +8,44 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 
-use crate::comm::Crew;
-use crate::model::{Batch, Model, Vitals};
+use crate::comm::Communicator;
+use crate::model::{Batch, Model, TrainMetrics};
 use crate::types::{Error, Result};
 
 const SCORE_EVERY: Duration = Duration::from_secs(1);
 /// How long to sleep when there is nothing to help with.
-const NAP: Duration = Duration::from_micros(20);
+const IDLE_SLEEP: Duration = Duration::from_micros(20);
 
 /// The model is always in this channel, or on its way there from a step.
-type Slot = Receiver<Result<Box<Model>>>;
+type ModelSlot = Receiver<Result<Box<Model>>>;
 
-pub struct Learner {
-    crew: Crew,
+pub struct StepRunner {
+    comm: Communicator,
     /// Bytes that this worker has sent by all-to-all in its steps.
     pub sent: Cell<u64>,
-    slot: RefCell<Slot>,
+    slot: RefCell<ModelSlot>,
     /// The last vitals that had scores, and when they were taken.
-    scored: RefCell<(Vitals, Instant)>,
+    scored: RefCell<(TrainMetrics, Instant)>,
 }
 
-impl Learner {
-    pub fn new(model: Model, crew: &Crew) -> Self {
+impl StepRunner {
+    pub fn new(model: Model, comm: &Communicator) -> Self {
         Self {
-            crew: crew.clone(),
+            comm: comm.clone(),
             sent: Cell::new(0),
             slot: RefCell::new(holding(Box::new(model))),
-            scored: RefCell::new((Vitals::default(), Instant::now())),
+            scored: RefCell::new((TrainMetrics::default(), Instant::now())),
         }
     }
 
     /// Waits for the last step, and starts the next. In a crew it also ends it, because the collectives of steps and
     /// of the join must come in one order.
-    pub fn send(&self, batch: Batch) -> Result<()> {
-        if !self.crew.is_alone() {
-            let before = self.crew.traffic()[0];
+    pub fn submit(&self, batch: Batch) -> Result<()> {
+        if !self.comm.is_single() {
+            let before = self.comm.traffic()[0];
             return self
-                .pause(|model| model.step(&batch))?
-                .map(|()| self.sent.update(|sent| sent + self.crew.traffic()[0] - before));
+                .with_model(|model| model.step(&batch))?
+                .map(|()| self.sent.update(|sent| sent + self.comm.traffic()[0] - before));
         }
         let (mut model, (done, slot)) = (self.take()?, crossbeam_channel::bounded(1));
         self.slot.replace(slot);
@@ -54,7 +54,7 @@ impl Learner {
     }
 
     /// Waits for the last step, and lends out the model.
-    pub fn pause<T>(&self, visit: impl FnOnce(&mut Model) -> T) -> Result<T> {
+    pub fn with_model<T>(&self, visit: impl FnOnce(&mut Model) -> T) -> Result<T> {
         let mut model = self.take()?;
         let result = visit(&mut model);
         self.slot.replace(holding(model));
@@ -62,22 +62,22 @@ impl Learner {
     }
 
     /// The scores in them take a few milliseconds, so they may be a second old unless they must be `fresh`.
-    pub fn vitals(&self, fresh: bool) -> Result<Vitals> {
+    pub fn metrics(&self, fresh: bool) -> Result<TrainMetrics> {
         let (last, taken) = &mut *self.scored.borrow_mut();
-        self.pause(|model| {
-            let vitals = model.vitals(false);
-            if self.crew.is_first() && vitals.steps != last.steps && (fresh || taken.elapsed() >= SCORE_EVERY)
+        self.with_model(|model| {
+            let metrics = model.metrics(false);
+            if self.comm.is_root() && metrics.steps != last.steps && (fresh || taken.elapsed() >= SCORE_EVERY)
             {
-                (*last, *taken) = (model.vitals(true), Instant::now());
+                (*last, *taken) = (model.metrics(true), Instant::now());
             }
-            Vitals { recent: last.recent.clone(), ..vitals }
+            TrainMetrics { recent: last.recent.clone(), ..metrics }
         })
     }
 
     fn take(&self) -> Result<Box<Model>> {
         loop {
             let helped = rayon::yield_now() == Some(rayon::Yield::Executed);
-            match self.slot.borrow().recv_timeout(if helped { Duration::ZERO } else { NAP }) {
+            match self.slot.borrow().recv_timeout(if helped { Duration::ZERO } else { IDLE_SLEEP }) {
                 Ok(model) => return model,
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => {
@@ -88,13 +88,13 @@ impl Learner {
     }
 }
 
-fn holding(model: Box<Model>) -> Slot {
+fn holding(model: Box<Model>) -> ModelSlot {
     let (done, slot) = crossbeam_channel::bounded(1);
     _ = done.send(Ok(model));
     slot
 }
 
-impl Drop for Learner {
+impl Drop for StepRunner {
     /// No step outlives the run.
     fn drop(&mut self) {
         _ = self.take();

@@ -5,7 +5,7 @@
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Part {
+pub enum BodyPart {
     /// The exposure's id. For a joined row, the group that it is evaluated in.
     Id,
     ClickKey,
@@ -20,7 +20,7 @@ const ENDS: usize = 4;
 
 /// A part of the body in `bytes`. An absent part is empty.
 #[inline]
-pub fn part(bytes: &[u8], part: Part) -> &[u8] {
+pub fn part(bytes: &[u8], part: BodyPart) -> &[u8] {
     let Some((parts, ends)) = bytes.split_last_chunk::<{ ENDS * 4 }>() else { return &[] };
     let end =
         |at: usize| ends.as_chunks().0.get(at).map_or(parts.len(), |end| u32::from_le_bytes(*end) as usize);
@@ -29,31 +29,32 @@ pub fn part(bytes: &[u8], part: Part) -> &[u8] {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Body(Box<[u8]>);
+pub struct EventBody(Box<[u8]>);
 
-impl Body {
+impl EventBody {
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }
 
     /// The parts before the JSON.
     pub fn decoded(&self) -> &[u8] {
-        &self.0[..self.0.len().saturating_sub(4 * ENDS + self.part(Part::Json).len())]
+        &self.0[..self.0.len().saturating_sub(4 * ENDS + self.part(BodyPart::Json).len())]
     }
 
     /// The id and the two keys. Exposures of one time that differ in them are ordered by them.
     pub fn keys(&self) -> &[u8] {
-        let length = [Part::Id, Part::ClickKey, Part::ConversionKey].map(|which| self.part(which).len());
+        let length =
+            [BodyPart::Id, BodyPart::ClickKey, BodyPart::ConversionKey].map(|which| self.part(which).len());
         &self.0[..length.iter().sum()]
     }
 
-    pub fn part(&self, which: Part) -> &[u8] {
+    pub fn part(&self, which: BodyPart) -> &[u8] {
         part(&self.0, which)
     }
 
     pub fn of(parts: [&[u8]; ENDS]) -> Self {
         let mut bytes = Vec::new();
-        let mut writer = Writer::new(&mut bytes);
+        let mut writer = BodyWriter::new(&mut bytes);
         for part in parts {
             writer.out.extend_from_slice(part);
             writer.end_part();
@@ -63,33 +64,33 @@ impl Body {
     }
 }
 
-impl From<&[u8]> for Body {
+impl From<&[u8]> for EventBody {
     fn from(bytes: &[u8]) -> Self {
         Self(bytes.into())
     }
 }
 
-impl Serialize for Body {
+impl Serialize for EventBody {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_bytes(&self.0)
     }
 }
 
-impl<'de> Deserialize<'de> for Body {
+impl<'de> Deserialize<'de> for EventBody {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         <&[u8]>::deserialize(deserializer).map(Self::from)
     }
 }
 
 /// Appends a body to a buffer, part by part.
-pub struct Writer<'a> {
+pub struct BodyWriter<'a> {
     pub out: &'a mut Vec<u8>,
     start: usize,
     ends: [[u8; 4]; ENDS],
     ended: usize,
 }
 
-impl<'a> Writer<'a> {
+impl<'a> BodyWriter<'a> {
     pub fn new(out: &'a mut Vec<u8>) -> Self {
         Self { start: out.len(), out, ends: [[0; 4]; ENDS], ended: 0 }
     }
@@ -118,9 +119,9 @@ pub fn put_id(out: &mut Vec<u8>, id: &[u8]) {
 }
 
 /// Reads the values of a part, in the order and with the kinds that they were written.
-pub struct Features<'a>(pub &'a [u8]);
+pub struct FieldReader<'a>(pub &'a [u8]);
 
-impl<'a> Features<'a> {
+impl<'a> FieldReader<'a> {
     pub fn take<const N: usize>(&mut self) -> [u8; N] {
         let (first, rest) = self.0.split_first_chunk().unwrap_or((&[0; N], &[]));
         self.0 = rest;
@@ -160,20 +161,21 @@ pub struct Labels {
 
 impl Labels {
     /// An exposure's features, as a joined row with these labels.
-    pub fn attach(self, exposure: &Body) -> Body {
-        let features = [exposure.part(Part::Features), &[self.click.into(), self.conversion.into()]].concat();
-        Body::of([&[], &[], &[], &features])
+    pub fn attach(self, exposure: &EventBody) -> EventBody {
+        let features =
+            [exposure.part(BodyPart::Features), &[self.click.into(), self.conversion.into()]].concat();
+        EventBody::of([&[], &[], &[], &features])
     }
 
     pub fn of(body: &[u8]) -> Self {
-        let [click, conversion] = part(body, Part::Features).last_chunk().copied().unwrap_or_default();
+        let [click, conversion] = part(body, BodyPart::Features).last_chunk().copied().unwrap_or_default();
         Self { click: click == 1, conversion: conversion == 1 }
     }
 }
 
 /// A key's ids, for a message.
 pub fn describe_key(key: &[u8]) -> String {
-    let mut ids = Features(key);
+    let mut ids = FieldReader(key);
     let next = || (!ids.0.is_empty()).then(|| super::error::quoted(&String::from_utf8_lossy(ids.id())));
     format!("[{}]", std::iter::from_fn(next).collect::<Vec<_>>().join(", "))
 }

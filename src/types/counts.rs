@@ -24,7 +24,7 @@ pub struct StreamCounts {
 /// Counts since the checkpoint directory was created.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Counts {
+pub struct EventCounts {
     pub exposures: StreamCounts,
     pub clicks: StreamCounts,
     pub conversions: StreamCounts,
@@ -35,7 +35,7 @@ pub struct Counts {
 }
 
 impl StreamCounts {
-    fn and(self, other: Self) -> Self {
+    fn merged(self, other: Self) -> Self {
         Self {
             read: self.read + other.read,
             rejected: self.rejected + other.rejected,
@@ -48,13 +48,13 @@ impl StreamCounts {
     }
 }
 
-impl Counts {
+impl EventCounts {
     /// Those of two workers together.
-    pub fn and(self, other: Self) -> Self {
+    pub fn merged(self, other: Self) -> Self {
         Self {
-            exposures: self.exposures.and(other.exposures),
-            clicks: self.clicks.and(other.clicks),
-            conversions: self.conversions.and(other.conversions),
+            exposures: self.exposures.merged(other.exposures),
+            clicks: self.clicks.merged(other.clicks),
+            conversions: self.conversions.merged(other.conversions),
             corrections: self.corrections + other.corrections,
             pending: std::array::from_fn(|stream| self.pending[stream] + other.pending[stream]),
         }
@@ -100,7 +100,7 @@ impl Counts {
     }
 }
 
-impl std::ops::Index<Stream> for Counts {
+impl std::ops::Index<Stream> for EventCounts {
     type Output = StreamCounts;
 
     fn index(&self, stream: Stream) -> &StreamCounts {
@@ -108,7 +108,7 @@ impl std::ops::Index<Stream> for Counts {
     }
 }
 
-impl std::ops::IndexMut<Stream> for Counts {
+impl std::ops::IndexMut<Stream> for EventCounts {
     fn index_mut(&mut self, stream: Stream) -> &mut StreamCounts {
         match stream {
             Stream::Exposure => &mut self.exposures,

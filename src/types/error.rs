@@ -42,16 +42,16 @@ impl Error {
 }
 
 /// Says what was being done when an I/O error came.
-pub trait Doing<T>: Sized {
-    fn doing(self, action: impl Display) -> Result<T>;
+pub trait IoContext<T>: Sized {
+    fn context(self, action: impl Display) -> Result<T>;
 
     fn at(self, verb: &str, path: &Path) -> Result<T> {
-        self.doing(format_args!("{verb} {}", path.display()))
+        self.context(format_args!("{verb} {}", path.display()))
     }
 }
 
-impl<T> Doing<T> for io::Result<T> {
-    fn doing(self, action: impl Display) -> Result<T> {
+impl<T> IoContext<T> for io::Result<T> {
+    fn context(self, action: impl Display) -> Result<T> {
         self.map_err(|source| Error::Io { action: action.to_string(), source })
     }
 }

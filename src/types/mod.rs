@@ -10,12 +10,14 @@ mod stream;
 mod time;
 mod value;
 
-pub use self::body::{Body, Features, Labels, Part, Writer, describe_key, put_id};
-pub use self::counts::{Counts, StreamCounts};
-pub use self::error::{Cause, Doing, Error, Result, nearest, quoted};
-pub use self::event::{DEEPEST_NESTING, Event, LARGEST_EVENT, LONGEST_LIST};
-pub use self::rng::Draw;
-pub use self::simd::widest;
+pub use self::body::{BodyPart, BodyWriter, EventBody, FieldReader, Labels, describe_key, put_id};
+pub use self::counts::{EventCounts, StreamCounts};
+pub use self::error::{Cause, Error, IoContext, Result, nearest, quoted};
+pub use self::event::{Event, MAX_EVENT_BYTES, MAX_LIST_ITEMS, MAX_NESTING};
+pub use self::rng::RngKey;
+pub use self::simd::with_widest_simd;
 pub use self::stream::Stream;
 pub use self::time::{EventTime, Span};
-pub use self::value::{Decimal, DecimalMark, Marks, Members, NOT_JSON, Scanner, Value, separated};
+pub use self::value::{
+    DecimalConvention, DecimalMark, ExactDecimal, FieldValue, JsonObject, JsonScanner, NOT_JSON, separated,
+};

@@ -4,9 +4,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// A point in a tree of independent random values.
 #[derive(Clone, Copy, Debug)]
-pub struct Draw(u64);
+pub struct RngKey(u64);
 
-impl Draw {
+impl RngKey {
     pub fn seeded(seed: u64) -> Self {
         Self(0).at(seed)
     }
@@ -34,7 +34,7 @@ impl Draw {
     }
 
     /// Uniform on [−bound, bound].
-    pub fn within(self, bound: f32) -> f32 {
+    pub fn uniform_within(self, bound: f32) -> f32 {
         (2.0 * self.uniform() - 1.0) as f32 * bound
     }
 

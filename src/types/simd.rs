@@ -4,6 +4,6 @@
 
 /// `work` and what it calls must be `#[inline(always)]`, or they are compiled for the baseline alone.
 #[inline(always)]
-pub fn widest<T>(work: impl FnOnce() -> T) -> T {
+pub fn with_widest_simd<T>(work: impl FnOnce() -> T) -> T {
     pulp::Arch::new().dispatch(work)
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::body::Part;
+use super::body::BodyPart;
 
 /// In the order in which events of one time are taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -25,7 +25,7 @@ impl Stream {
     }
 
     /// The key by which its events meet their partners.
-    pub fn key(self) -> Part {
-        if self == Self::Conversion { Part::ConversionKey } else { Part::ClickKey }
+    pub fn key(self) -> BodyPart {
+        if self == Self::Conversion { BodyPart::ConversionKey } else { BodyPart::ClickKey }
     }
 }

@@ -8,23 +8,23 @@ use clap::Args;
 use serde_json::json;
 use strum::VariantArray;
 
-use self::summary::Variant;
-use super::flags::{Config, Files, ReportFile};
+use self::summary::ComparedVariant;
+use super::flags::{ConfigFlags, InputFlags, ReportFlags};
 use super::terminal::Terminal;
-use crate::config::{EstimatorName, Purpose, Settings};
+use crate::config::{EstimatorName, Settings, SettingsPurpose};
 use crate::ingest::files::expand;
-use crate::tools::compare::{Comparison, Test};
+use crate::tools::compare::{Comparison, TestSet};
 use crate::types::{Error, Result};
 
 #[derive(Args)]
 #[command(after_help = "\
 Example: postclick compare --config shop.toml --joined train.jsonl --test test.jsonl --estimators all --report shop.html
 Example: postclick compare --config shop.toml --joined train.jsonl --sweep model.lambda=1,1.5,3")]
-pub struct Compare {
+pub struct CompareCommand {
     #[command(flatten)]
-    config: Config,
+    config: ConfigFlags,
     #[command(flatten)]
-    files: Files,
+    files: InputFlags,
     /// Joined rows to test on
     #[arg(long, value_name = "FILE", num_args = 1..)]
     test: Vec<PathBuf>,
@@ -44,10 +44,10 @@ pub struct Compare {
     #[arg(long, value_name = "FIELD", requires = "test")]
     group_by: Option<String>,
     #[command(flatten)]
-    report: ReportFile,
+    report: ReportFlags,
 }
 
-impl Compare {
+impl CompareCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let Self { mut config, files, test, holdout, estimators, sweep, seeds, group_by, report } = self;
         let purpose = files.purpose();
@@ -70,14 +70,14 @@ impl Compare {
             )));
         }
         report.check()?;
-        let test = if test.is_empty() { Test::Holdout(holdout) } else { Test::Files(expand(&test)?) };
+        let test = if test.is_empty() { TestSet::Holdout(holdout) } else { TestSet::Files(expand(&test)?) };
 
         let (mut comparison, total) = (Comparison::new(base, input, test, group_by)?, planned.len());
         let mut variants = Vec::new();
         for (at, (mut variant, mut settings)) in planned.into_iter().enumerate() {
             for seed in 1..=seeds {
                 let doing = format!("{} ({} of {total}), seed {seed} of {seeds}", variant.name, at + 1);
-                variant.trials.push(terminal.watch(
+                variant.trials.push(terminal.with_progress(
                     &doing,
                     |_| {},
                     |control| comparison.trial(&settings, control),
@@ -87,7 +87,7 @@ impl Compare {
             variants.push(variant);
         }
         let (json, text) = (
-            json!({ "variants": variants.iter().map(Variant::json).collect::<Vec<_>>() }),
+            json!({ "variants": variants.iter().map(ComparedVariant::json).collect::<Vec<_>>() }),
             summary::block(&variants).text(),
         );
         report.write(|| summary::report(variants))?;
@@ -97,12 +97,12 @@ impl Compare {
 
 /// Every variant with its settings, so that a wrong one is refused before any is trained.
 fn plan(
-    config: &Config,
-    purpose: Purpose,
+    config: &ConfigFlags,
+    purpose: SettingsPurpose,
     base: &Settings,
     estimators: &[String],
     sweeps: &[String],
-) -> Result<Vec<(Variant, Settings)>> {
+) -> Result<Vec<(ComparedVariant, Settings)>> {
     let estimators: Vec<String> = match estimators {
         [all] if all == "all" => EstimatorName::VARIANTS.iter().map(ToString::to_string).collect(),
         [] if sweeps.is_empty() => ["base", "esmm", "multi-ipw", "multi-dr"].map(String::from).into(),
@@ -128,7 +128,7 @@ fn plan(
         };
         let settings = config.load_with(&overrides, purpose)?;
         let estimator = settings.model.estimator.to_string();
-        Ok((Variant { name, estimator, point: point.clone(), trials: Vec::new() }, settings))
+        Ok((ComparedVariant { name, estimator, point: point.clone(), trials: Vec::new() }, settings))
     };
     points
         .iter()

@@ -3,46 +3,58 @@
 use indicatif::HumanCount;
 use serde_json::{Value, json};
 
-use crate::eval::report::{Block, Chart, Model, Report, Scale, Series, Sweep, Table, figure};
-use crate::tools::compare::Trial;
+use crate::eval::report::{
+    AxisScale, CaptionedTable, Chart, ChartSeries, Report, ReportTable, ReportedModel, SweepCharts, figure,
+};
+use crate::tools::compare::ComparisonTrial;
 
-pub struct Variant {
+pub struct ComparedVariant {
     pub name: String,
     pub estimator: String,
     /// The setting that is swept, and its value here.
     pub point: Option<(String, String)>,
-    pub trials: Vec<Trial>,
+    pub trials: Vec<ComparisonTrial>,
 }
 
-struct Column {
+struct SummaryColumn {
     key: &'static str,
     title: &'static str,
     decimals: usize,
-    of: fn(&Trial) -> Option<f64>,
+    of: fn(&ComparisonTrial) -> Option<f64>,
 }
 
-const COLUMNS: [Column; 10] = [
-    Column { key: "ctr_auc", title: "CTR AUC", decimals: 4, of: |trial| trial.evaluation.figures.ctr.auc },
-    Column { key: "cvr_auc", title: "CVR AUC", decimals: 4, of: |trial| trial.evaluation.figures.cvr.auc },
-    Column {
+const COLUMNS: [SummaryColumn; 10] = [
+    SummaryColumn {
+        key: "ctr_auc",
+        title: "CTR AUC",
+        decimals: 4,
+        of: |trial| trial.evaluation.metrics.ctr.auc,
+    },
+    SummaryColumn {
+        key: "cvr_auc",
+        title: "CVR AUC",
+        decimals: 4,
+        of: |trial| trial.evaluation.metrics.cvr.auc,
+    },
+    SummaryColumn {
         key: "ctcvr_auc",
         title: "CTCVR AUC",
         decimals: 4,
-        of: |trial| trial.evaluation.figures.ctcvr.auc,
+        of: |trial| trial.evaluation.metrics.ctcvr.auc,
     },
-    Column {
+    SummaryColumn {
         key: "ctcvr_gauc",
         title: "CTCVR GAUC",
         decimals: 4,
-        of: |trial| trial.evaluation.figures.ctcvr.gauc,
+        of: |trial| trial.evaluation.metrics.ctcvr.gauc,
     },
-    Column {
+    SummaryColumn {
         key: "dr_logloss",
         title: "DR log loss",
         decimals: 4,
         of: |trial| trial.evaluation.debiased.dr_logloss,
     },
-    Column {
+    SummaryColumn {
         key: "dr_ratio",
         title: "CVR / DR estimate",
         decimals: 3,
@@ -53,20 +65,20 @@ const COLUMNS: [Column; 10] = [
             )
         },
     },
-    Column {
+    SummaryColumn {
         key: "true_logloss",
         title: "true log loss",
         decimals: 4,
         of: |trial| Some(trial.evaluation.truth?.logloss),
     },
-    Column {
+    SummaryColumn {
         key: "true_ratio",
         title: "CVR / truth",
         decimals: 3,
         of: |trial| Some(trial.evaluation.truth?.ratio),
     },
-    Column { key: "seconds", title: "seconds", decimals: 1, of: |trial| Some(trial.seconds) },
-    Column {
+    SummaryColumn { key: "seconds", title: "seconds", decimals: 1, of: |trial| Some(trial.seconds) },
+    SummaryColumn {
         key: "parameters",
         title: "parameters",
         decimals: 0,
@@ -74,9 +86,9 @@ const COLUMNS: [Column; 10] = [
     },
 ];
 
-impl Variant {
+impl ComparedVariant {
     /// The mean and, with more than one seed, the standard deviation.
-    fn spread(&self, column: &Column) -> Option<(f64, Option<f64>)> {
+    fn mean_and_deviation(&self, column: &SummaryColumn) -> Option<(f64, Option<f64>)> {
         let values: Vec<f64> = self
             .trials
             .iter()
@@ -98,15 +110,19 @@ impl Variant {
         });
         for column in &COLUMNS {
             json[column.key] = json!(
-                self.spread(column).map(|(mean, deviation)| json!({ "mean": mean, "deviation": deviation }))
+                self.mean_and_deviation(column)
+                    .map(|(mean, deviation)| json!({ "mean": mean, "deviation": deviation }))
             );
         }
         json
     }
 }
 
-pub fn block(variants: &[Variant]) -> Block {
-    let cell = |variant: &Variant, column: &Column| match (variant.spread(column), column.decimals) {
+pub fn block(variants: &[ComparedVariant]) -> CaptionedTable {
+    let cell = |variant: &ComparedVariant, column: &SummaryColumn| match (
+        variant.mean_and_deviation(column),
+        column.decimals,
+    ) {
         (None, _) => figure(None),
         (Some((mean, _)), 0) => HumanCount(mean as u64).to_string(),
         (Some((mean, Some(deviation))), decimals @ 2..) => {
@@ -117,32 +133,39 @@ pub fn block(variants: &[Variant]) -> Block {
     let rows = variants.iter().map(|variant| {
         [variant.name.clone()].into_iter().chain(COLUMNS.iter().map(|column| cell(variant, column))).collect()
     });
-    let (seeds, figures) = (variants[0].trials.len(), &variants[0].trials[0].evaluation.figures);
+    let (seeds, figures) = (variants[0].trials.len(), &variants[0].trials[0].evaluation.metrics);
     let [rows_tested, clicks, conversions] =
         [figures.rows, figures.clicks, figures.conversions].map(HumanCount);
-    let doubt =
-        variants[0].trials[0].evaluation.debiased.doubt().map_or(String::new(), |doubt| format!("\n{doubt}"));
-    Block {
+    let warning = variants[0].trials[0]
+        .evaluation
+        .debiased
+        .warning()
+        .map_or(String::new(), |warning| format!("\n{warning}"));
+    CaptionedTable {
         caption: format!(
             "Mean ± deviation over {seeds} seeds, on {rows_tested} rows \
              with {clicks} clicks and {conversions} conversions.\n\
              CVR AUC is over clicked rows. The DR columns estimate CVR over all exposures: \
-             trust a low log loss, and a ratio near 1.{doubt}"
+             trust a low log loss, and a ratio near 1.{warning}"
         ),
-        table: Table::new([""].into_iter().chain(COLUMNS.iter().map(|column| column.title)), rows)
+        table: ReportTable::new([""].into_iter().chain(COLUMNS.iter().map(|column| column.title)), rows)
             .without_empty_columns(),
     }
 }
 
 /// The plots of each variant are those of its first seed.
-pub fn report(variants: Vec<Variant>) -> Report {
-    let same_setting = |a: &Variant, b: &Variant| {
+pub fn report(variants: Vec<ComparedVariant>) -> Report {
+    let same_setting = |a: &ComparedVariant, b: &ComparedVariant| {
         a.point.as_ref().map(|point| &point.0) == b.point.as_ref().map(|point| &point.0)
     };
     let (blocks, sweeps) =
         (vec![block(&variants)], variants.chunk_by(same_setting).filter_map(sweep).collect());
-    let model = |Variant { name, trials, .. }| {
-        trials.into_iter().next().map(|Trial { evaluation, history, .. }| Model { name, evaluation, history })
+    let model = |ComparedVariant { name, trials, .. }| {
+        trials.into_iter().next().map(|ComparisonTrial { evaluation, history, .. }| ReportedModel {
+            name,
+            evaluation,
+            history,
+        })
     };
     Report {
         title: "postclick comparison",
@@ -153,15 +176,17 @@ pub fn report(variants: Vec<Variant>) -> Report {
 }
 
 /// The variants come value by value, each with every estimator.
-fn sweep(variants: &[Variant]) -> Option<Sweep> {
+fn sweep(variants: &[ComparedVariant]) -> Option<SweepCharts> {
     let values: Vec<_> = variants.chunk_by(|a, b| a.point == b.point).collect();
     let setting = variants[0].point.clone()?.0;
     let names: Vec<_> = values.iter().filter_map(|value| Some(value[0].point.clone()?.1)).collect();
-    let chart = |column: &Column| {
-        let point = |at: i32, variant: Option<&Variant>| {
-            variant?.spread(column).map(|(mean, deviation)| [at.into(), mean, deviation.unwrap_or(0.0)])
+    let chart = |column: &SummaryColumn| {
+        let point = |at: i32, variant: Option<&ComparedVariant>| {
+            variant?
+                .mean_and_deviation(column)
+                .map(|(mean, deviation)| [at.into(), mean, deviation.unwrap_or(0.0)])
         };
-        let line = |line| Series {
+        let line = |line| ChartSeries {
             colour: Some(line),
             points: (0..).zip(&values).filter_map(|(at, value)| point(at, value.get(line))).collect(),
         };
@@ -169,7 +194,7 @@ fn sweep(variants: &[Variant]) -> Option<Sweep> {
         Chart {
             title: column.title.into(),
             x: setting.clone(),
-            scale: Scale::Names(names.clone()),
+            scale: AxisScale::Names(names.clone()),
             series,
             dots: true,
             ..Chart::default()
@@ -180,7 +205,7 @@ fn sweep(variants: &[Variant]) -> Option<Sweep> {
         .filter(|column| ["cvr_auc", "dr_logloss", "dr_ratio"].contains(&column.key))
         .map(chart)
         .collect();
-    Some(Sweep {
+    Some(SweepCharts {
         lines: values[0].iter().map(|variant| variant.estimator.clone()).collect(),
         setting,
         charts,

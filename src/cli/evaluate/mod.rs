@@ -7,26 +7,26 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::flags::{Reading, ReportFile};
+use super::flags::{OverrideFlags, ReportFlags};
 use super::terminal::Terminal;
 use crate::config::Settings;
-use crate::eval::report::{Block, History, Model, Report};
-use crate::eval::{RESAMPLES, Reference, Rows, Sheet, measure};
+use crate::eval::report::{CaptionedTable, Report, ReportedModel, TrainingHistory};
+use crate::eval::{DebiasReference, EvalSet, RESAMPLES, RowSource, measure};
 use crate::ingest::files::expand;
-use crate::model::{Progress, design};
-use crate::state::{Snapshot, Watch, is_checkpoint, list};
-use crate::train::Control;
+use crate::model::{ModelProgress, design};
+use crate::state::{CheckpointWatcher, Snapshot, is_checkpoint, list_checkpoints};
+use crate::train::RunControl;
 use crate::types::{Error, Result};
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick evaluate --checkpoint checkpoints/shop test.jsonl --slice-by \
      device --report shop.html")]
-pub struct Evaluate {
+pub struct EvaluateCommand {
     /// A training directory, meaning its newest checkpoint, or one checkpoint in it. Repeat it to compare
     #[arg(long, value_name = "DIR", required = true)]
     checkpoint: Vec<PathBuf>,
     #[command(flatten)]
-    reading: Reading,
+    reading: OverrideFlags,
     /// Rows with their labels, as `join` writes them: files, directories or globs
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
@@ -44,7 +44,7 @@ pub struct Evaluate {
     #[arg(long)]
     follow: bool,
     #[command(flatten)]
-    report: ReportFile,
+    report: ReportFlags,
 }
 
 /// With fewer, there is nothing in the tails to cut.
@@ -55,15 +55,15 @@ fn resamples(text: &str) -> Result<u32, &'static str> {
         .ok_or("it must be 0, or from 40 to 100000")
 }
 
-struct Evaluated {
-    model: Model,
+struct EvaluatedCheckpoint {
+    model: ReportedModel,
     path: PathBuf,
     steps: u64,
     /// Whether its CVR is meant to differ from the rate among clicked rows.
     confounded: bool,
 }
 
-impl Evaluate {
+impl EvaluateCommand {
     pub fn run(mut self, terminal: &Terminal) -> Result<()> {
         self.report.check()?;
         self.files = expand(&self.files)?;
@@ -81,13 +81,14 @@ impl Evaluate {
         let opened = self.checkpoint.iter().map(|path| self.reading.open(path));
         let evaluated = self.evaluate(opened.collect::<Result<_>>()?)?;
         let blocks = tables::blocks(&evaluated, self.slice_by.as_deref());
-        let text = blocks.iter().map(Block::text).collect::<Vec<_>>().join("\n");
+        let text = blocks.iter().map(CaptionedTable::text).collect::<Vec<_>>().join("\n");
         let json = match &evaluated[..] {
             [one] => one.json(),
             all => {
-                let compared = |one: &Evaluated| {
+                let compared = |one: &EvaluatedCheckpoint| {
                     let mut json = one.json();
-                    json["difference"] = json!(one.model.evaluation.less(&all[0].model.evaluation));
+                    json["difference"] =
+                        json!(one.model.evaluation.difference_from(&all[0].model.evaluation));
                     json
                 };
                 json!({ "checkpoints": all.iter().map(compared).collect::<Vec<_>>() })
@@ -97,43 +98,43 @@ impl Evaluate {
         terminal.print(json, &text)
     }
 
-    fn evaluate(&self, opened: Vec<(Snapshot, Settings)>) -> Result<Vec<Evaluated>> {
+    fn evaluate(&self, opened: Vec<(Snapshot, Settings)>) -> Result<Vec<EvaluatedCheckpoint>> {
         let (rows, group, slice) =
-            (Rows::Files(self.files.clone()), self.group_by.as_deref(), self.slice_by.as_deref());
-        let mut sheets = opened
+            (RowSource::Files(self.files.clone()), self.group_by.as_deref(), self.slice_by.as_deref());
+        let mut eval_sets = opened
             .iter()
-            .map(|(snapshot, settings)| Sheet::fill(snapshot, settings, &rows, group, slice))
+            .map(|(snapshot, settings)| EvalSet::score(snapshot, settings, &rows, group, slice))
             .collect::<Result<Vec<_>>>()?;
-        Sheet::align(&mut sheets);
+        EvalSet::align(&mut eval_sets);
         let imputer = opened.iter().position(|(_, settings)| design(settings).imputes_label());
-        let reference = Reference::from(&sheets[imputer.unwrap_or(0)]);
-        let evaluated = |(((snapshot, settings), sheet), path): ((&(Snapshot, _), &Sheet), &PathBuf)| {
+        let reference = DebiasReference::from(&eval_sets[imputer.unwrap_or(0)]);
+        let evaluated = |(((snapshot, settings), eval_set), path): ((&(Snapshot, _), &EvalSet), &PathBuf)| {
             let name = format!("{} ({})", path.display(), snapshot.settings.model.estimator);
-            Ok(Evaluated {
-                model: Model {
+            Ok(EvaluatedCheckpoint {
+                model: ReportedModel {
                     name,
-                    evaluation: measure(sheet, &reference, self.bootstrap),
-                    history: History::of(snapshot, sheet)?,
+                    evaluation: measure(eval_set, &reference, self.bootstrap),
+                    history: TrainingHistory::of(snapshot, eval_set)?,
                 },
                 path: snapshot.path.clone(),
-                steps: Progress::read(&snapshot.shelf)?.steps,
+                steps: ModelProgress::read(&snapshot.store)?.steps,
                 confounded: design(settings).debiases
                     && settings.features.values().any(|feature| feature.confounder),
             })
         };
-        opened.iter().zip(&sheets).zip(&self.checkpoint).map(evaluated).collect()
+        opened.iter().zip(&eval_sets).zip(&self.checkpoint).map(evaluated).collect()
     }
 
     /// If checkpoints come faster than they can be evaluated, it goes on with the newest.
     fn follow(&self, directory: &Path, terminal: &Terminal) -> Result<()> {
-        if list(directory).unwrap_or_default().is_empty() {
+        if list_checkpoints(directory).unwrap_or_default().is_empty() {
             tracing::info!("waiting for a checkpoint in {}", directory.display());
         }
-        let mut watch = Watch::new(directory);
-        let follow = |control: &Control<'_>| {
+        let mut watch = CheckpointWatcher::new(directory);
+        let follow = |control: &RunControl<'_>| {
             while !control.stopped() {
-                match watch.look() {
-                    None => std::thread::sleep(Watch::INTERVAL),
+                match watch.poll() {
+                    None => std::thread::sleep(CheckpointWatcher::INTERVAL),
                     Some(Err(error @ Error::Damaged(_))) => tracing::warn!("{error}; waiting for the next"),
                     Some(snapshot) => {
                         let evaluated = self.evaluate(vec![self.reading.apply(snapshot?)?])?;
@@ -144,10 +145,10 @@ impl Evaluate {
             }
             Ok(())
         };
-        terminal.watch("following", |_| {}, follow)
+        terminal.with_progress("following", |_| {}, follow)
     }
 
-    fn write_report(&self, evaluated: Vec<Evaluated>) -> Result<()> {
+    fn write_report(&self, evaluated: Vec<EvaluatedCheckpoint>) -> Result<()> {
         self.report.write(|| Report {
             title: "postclick evaluation",
             blocks: tables::blocks(&evaluated, self.slice_by.as_deref()),
@@ -157,7 +158,7 @@ impl Evaluate {
     }
 }
 
-impl Evaluated {
+impl EvaluatedCheckpoint {
     fn json(&self) -> Value {
         let mut json = json!(self.model.evaluation);
         (json["checkpoint"], json["steps"]) = (self.path.to_string_lossy().into(), self.steps.into());

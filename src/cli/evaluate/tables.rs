@@ -2,9 +2,9 @@
 
 use indicatif::HumanCount;
 
-use super::Evaluated;
+use super::EvaluatedCheckpoint;
 use crate::eval::Evaluation;
-use crate::eval::report::{Block, Table, figure};
+use crate::eval::report::{CaptionedTable, ReportTable, figure};
 
 const CONFOUNDED: &str = "\
 With confounders, a debiased CVR is the rate over all exposures, so it rightly differs from the rate among
@@ -14,19 +14,19 @@ fn interval(interval: Option<[f64; 2]>) -> String {
     interval.map_or(figure(None), |[low, high]| format!("{low:.4} to {high:.4}"))
 }
 
-fn block(caption: impl Into<String>, table: Table) -> Block {
-    Block { caption: caption.into(), table }
+fn block(caption: impl Into<String>, table: ReportTable) -> CaptionedTable {
+    CaptionedTable { caption: caption.into(), table }
 }
 
-pub fn blocks(all: &[Evaluated], slice_by: Option<&str>) -> Vec<Block> {
+pub fn blocks(all: &[EvaluatedCheckpoint], slice_by: Option<&str>) -> Vec<CaptionedTable> {
     let first = &all[0].model.evaluation;
     let [rows, clicks, conversions, rejected] =
-        [first.figures.rows, first.figures.clicks, first.figures.conversions, first.rejected].map(HumanCount);
+        [first.metrics.rows, first.metrics.clicks, first.metrics.conversions, first.rejected].map(HumanCount);
     let mut blocks = vec![block(
         format!("{rows} rows, {clicks} clicks, {conversions} conversions; {rejected} rows rejected."),
-        Table::default(),
+        ReportTable::default(),
     )];
-    for Evaluated { model, .. } in all {
+    for EvaluatedCheckpoint { model, .. } in all {
         blocks.push(block(model.name.escape_debug().to_string(), tasks(&model.evaluation)));
         if let Some(field) = slice_by {
             let omitted = Some(model.evaluation.slices_omitted).filter(|omitted| *omitted > 0);
@@ -39,16 +39,16 @@ pub fn blocks(all: &[Evaluated], slice_by: Option<&str>) -> Vec<Block> {
         "Clicked rows are a biased sample. These estimate the CVR figures over all exposures:",
         debiased(all),
     ));
-    blocks.extend(first.debiased.doubt().map(|doubt| block(doubt, Table::default())));
+    blocks.extend(first.debiased.warning().map(|warning| block(warning, ReportTable::default())));
     if all.len() > 1 {
         let caption = "Each model less the first, as 95% intervals. One that holds zero shows no difference:";
         blocks.push(block(caption, differences(all)));
     }
-    blocks.extend(all.iter().any(|one| one.confounded).then(|| block(CONFOUNDED, Table::default())));
+    blocks.extend(all.iter().any(|one| one.confounded).then(|| block(CONFOUNDED, ReportTable::default())));
     blocks
 }
 
-fn tasks(Evaluation { figures, intervals, .. }: &Evaluation) -> Table {
+fn tasks(Evaluation { metrics: figures, intervals, .. }: &Evaluation) -> ReportTable {
     let tasks = [
         ("CTR", figures.ctr, intervals.ctr),
         ("CVR (clicked rows)", figures.cvr, intervals.cvr),
@@ -68,24 +68,27 @@ fn tasks(Evaluation { figures, intervals, .. }: &Evaluation) -> Table {
             observed,
         ]
     });
-    Table::new(["", "AUC", "95% interval", "GAUC", "log loss", "95% interval", "mean", "observed"], rows)
-        .without_empty_columns()
+    ReportTable::new(
+        ["", "AUC", "95% interval", "GAUC", "log loss", "95% interval", "mean", "observed"],
+        rows,
+    )
+    .without_empty_columns()
 }
 
-fn slices(evaluation: &Evaluation, field: &str) -> Table {
+fn slices(evaluation: &Evaluation, field: &str) -> ReportTable {
     let rows = evaluation.slices.iter().map(|slice| {
-        let (ctr, cvr) = (slice.figures.ctr, slice.figures.cvr);
+        let (ctr, cvr) = (slice.metrics.ctr, slice.metrics.cvr);
         let name =
-            [slice.value.clone().unwrap_or("(missing)".into()), HumanCount(slice.figures.rows).to_string()];
+            [slice.value.clone().unwrap_or("(missing)".into()), HumanCount(slice.metrics.rows).to_string()];
         name.into_iter()
             .chain([ctr.auc, ctr.mean, ctr.observed, cvr.auc, cvr.mean, cvr.observed].map(figure))
             .collect()
     });
-    Table::new([field, "rows", "CTR AUC", "mean", "observed", "CVR AUC", "mean", "observed"], rows)
+    ReportTable::new([field, "rows", "CTR AUC", "mean", "observed", "CVR AUC", "mean", "observed"], rows)
 }
 
-fn debiased(all: &[Evaluated]) -> Table {
-    let rows = all.iter().map(|Evaluated { model, .. }| {
+fn debiased(all: &[EvaluatedCheckpoint]) -> ReportTable {
+    let rows = all.iter().map(|EvaluatedCheckpoint { model, .. }| {
         let Evaluation { debiased, intervals, truth, .. } = &model.evaluation;
         let [ipw, dr, mean, observed] =
             [debiased.ipw_logloss, debiased.dr_logloss, debiased.mean, debiased.dr_observed].map(figure);
@@ -99,32 +102,32 @@ fn debiased(all: &[Evaluated]) -> Table {
             figure(truth.map(|truth| truth.logloss)),
         ]
     });
-    Table::new(
+    ReportTable::new(
         ["", "IPW log loss", "DR log loss", "95% interval", "mean CVR", "DR estimate", "true log loss"],
         rows,
     )
     .without_empty_columns()
 }
 
-fn differences(all: &[Evaluated]) -> Table {
-    let rows = all[1..].iter().map(|Evaluated { model, .. }| {
-        let less = model.evaluation.less(&all[0].model.evaluation);
+fn differences(all: &[EvaluatedCheckpoint]) -> ReportTable {
+    let rows = all[1..].iter().map(|EvaluatedCheckpoint { model, .. }| {
+        let less = model.evaluation.difference_from(&all[0].model.evaluation);
         [model.name.clone()]
             .into_iter()
             .chain([less.ctr.auc, less.cvr.auc, less.ctcvr.auc, less.dr_logloss].map(interval))
             .collect()
     });
-    Table::new(["", "CTR AUC", "CVR AUC", "CTCVR AUC", "DR log loss"], rows)
+    ReportTable::new(["", "CTR AUC", "CVR AUC", "CTCVR AUC", "DR log loss"], rows)
 }
 
 /// For `--follow`.
-pub fn line(Evaluated { model, path, steps, .. }: &Evaluated) -> String {
-    let Evaluation { figures, debiased, .. } = &model.evaluation;
+pub fn line(EvaluatedCheckpoint { model, path, steps, .. }: &EvaluatedCheckpoint) -> String {
+    let Evaluation { metrics: figures, debiased, .. } = &model.evaluation;
     let [ctr, cvr, ctcvr, dr] =
         [figures.ctr.auc, figures.cvr.auc, figures.ctcvr.auc, debiased.dr_logloss].map(figure);
-    let doubt = debiased.doubt().map_or(String::new(), |doubt| format!("  {doubt}"));
+    let warning = debiased.warning().map_or(String::new(), |warning| format!("  {warning}"));
     format!(
-        "{}  step {steps}  CTR AUC {ctr}  CVR AUC {cvr}  CTCVR AUC {ctcvr}  DR log loss {dr}{doubt}",
+        "{}  step {steps}  CTR AUC {ctr}  CVR AUC {cvr}  CTCVR AUC {ctcvr}  DR log loss {dr}{warning}",
         path.display()
     )
 }

@@ -1,6 +1,6 @@
 //! Line charts, as inline SVG.
 
-use super::Text;
+use super::HtmlEscaped;
 use crate::types::Span;
 
 const WIDTH: f64 = 400.0;
@@ -9,7 +9,7 @@ const HEIGHT: f64 = 280.0;
 const FRAME: [f64; 4] = [56.0, WIDTH - 18.0, 10.0, HEIGHT - 44.0];
 
 #[derive(Clone, Default)]
-pub enum Scale {
+pub enum AxisScale {
     #[default]
     Linear,
     /// The values are powers of ten.
@@ -20,7 +20,7 @@ pub enum Scale {
     Names(Vec<String>),
 }
 
-pub struct Series {
+pub struct ChartSeries {
     /// Its place in the page's legend, or none for the page's own colour.
     pub colour: Option<usize>,
     /// x, y, and the half-height of an error bar.
@@ -32,8 +32,8 @@ pub struct Chart {
     pub title: String,
     pub x: String,
     pub y: &'static str,
-    pub scale: Scale,
-    pub series: Vec<Series>,
+    pub scale: AxisScale,
+    pub series: Vec<ChartSeries>,
     /// Draw the line of perfect calibration, on equal axes.
     pub diagonal: bool,
     pub dots: bool,
@@ -61,7 +61,7 @@ fn round_ticks(low: f64, high: f64) -> Vec<(f64, String)> {
         .collect()
 }
 
-impl Scale {
+impl AxisScale {
     fn ticks(&self, low: f64, high: f64) -> Vec<(f64, String)> {
         match self {
             Self::Linear => round_ticks(low, high),
@@ -97,7 +97,7 @@ impl Chart {
             .for_each(|series| series.points.retain(|point| point.iter().all(|value| value.is_finite())));
         let empty = self.series.iter().all(|series| series.points.is_empty());
         let plot = if empty { "<p class=\"none\">Nothing to plot.</p>".into() } else { self.svg() };
-        format!("<figure><figcaption>{}</figcaption>{plot}</figure>\n", Text(&self.title))
+        format!("<figure><figcaption>{}</figcaption>{plot}</figure>\n", HtmlEscaped(&self.title))
     }
 
     fn svg(&self) -> String {
@@ -116,11 +116,13 @@ impl Chart {
             format!(r#"<line class="{class}" x1="{x1:.1}" y1="{y1:.1}" x2="{x2:.1}" y2="{y2:.1}"/>"#)
         };
         let label = |anchor: &str, x: f64, y: f64, text: &str| {
-            format!(r#"<text text-anchor="{anchor}" x="{x:.1}" y="{y:.1}">{}</text>"#, Text(text))
+            format!(r#"<text text-anchor="{anchor}" x="{x:.1}" y="{y:.1}">{}</text>"#, HtmlEscaped(text))
         };
 
-        let mut svg =
-            format!(r#"<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{}">"#, Text(&self.title));
+        let mut svg = format!(
+            r#"<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{}">"#,
+            HtmlEscaped(&self.title)
+        );
         for (value, text) in &x_ticks {
             svg += &(line("grid", [x(*value), top, x(*value), bottom])
                 + &label("middle", x(*value), bottom + 16.0, text));
@@ -141,7 +143,7 @@ impl Chart {
             svg += &(line("guide", [x(*value), top, x(*value), bottom])
                 + &label(anchor, x(*value) + gap, height, text));
         }
-        for Series { colour, points } in &self.series {
+        for ChartSeries { colour, points } in &self.series {
             let path: String =
                 points.iter().map(|point| format!("{:.1},{:.1} ", x(point[0]), y(point[1]))).collect();
             svg += &format!(

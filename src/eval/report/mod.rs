@@ -6,15 +6,15 @@ mod table;
 
 use std::fmt;
 
-pub use self::chart::{Chart, Scale, Series};
-pub use self::plots::History;
-pub use self::table::{Table, figure, table};
+pub use self::chart::{AxisScale, Chart, ChartSeries};
+pub use self::plots::TrainingHistory;
+pub use self::table::{ReportTable, figure, table};
 use super::measure::Evaluation;
 
 /// Text that stays text in HTML, also inside an attribute.
-struct Text<'a>(&'a str);
+struct HtmlEscaped<'a>(&'a str);
 
-impl fmt::Display for Text<'_> {
+impl fmt::Display for HtmlEscaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.chars().try_for_each(|c| match c {
             '&' | '<' | '>' | '"' | '\'' => write!(f, "&#{};", u32::from(c)),
@@ -32,7 +32,7 @@ fn colour(at: usize) -> String {
 fn legend<'a>(names: impl Iterator<Item = &'a String>) -> String {
     let entries: String = names
         .enumerate()
-        .map(|(at, name)| format!("<span><i class=\"{}\"></i>{}</span>", colour(at), Text(name)))
+        .map(|(at, name)| format!("<span><i class=\"{}\"></i>{}</span>", colour(at), HtmlEscaped(name)))
         .collect();
     format!("<div class=\"legend\">{entries}</div>\n")
 }
@@ -41,25 +41,25 @@ fn section(title: &str, explanation: &str, charts: Vec<Chart>) -> String {
     let charts: String = charts.into_iter().map(Chart::html).collect();
     format!(
         "<h2>{}</h2>\n<p>{}</p>\n<div class=\"charts\">\n{charts}</div>\n",
-        Text(title),
-        Text(explanation)
+        HtmlEscaped(title),
+        HtmlEscaped(explanation)
     )
 }
 
-pub struct Model {
+pub struct ReportedModel {
     pub name: String,
     pub evaluation: Evaluation,
-    pub history: History,
+    pub history: TrainingHistory,
 }
 
 /// A table, with what to say before it.
-pub struct Block {
+pub struct CaptionedTable {
     pub caption: String,
-    pub table: Table,
+    pub table: ReportTable,
 }
 
 /// Figures against the values of a setting, with a line for each of `lines`.
-pub struct Sweep {
+pub struct SweepCharts {
     pub setting: String,
     pub lines: Vec<String>,
     pub charts: Vec<Chart>,
@@ -67,12 +67,12 @@ pub struct Sweep {
 
 pub struct Report {
     pub title: &'static str,
-    pub blocks: Vec<Block>,
-    pub sweeps: Vec<Sweep>,
-    pub models: Vec<Model>,
+    pub blocks: Vec<CaptionedTable>,
+    pub sweeps: Vec<SweepCharts>,
+    pub models: Vec<ReportedModel>,
 }
 
-impl Block {
+impl CaptionedTable {
     pub fn text(&self) -> String {
         if self.table.rows.is_empty() {
             format!("{}\n", self.caption)
@@ -83,7 +83,7 @@ impl Block {
 
     fn html(&self) -> String {
         let table = if self.table.rows.is_empty() { String::new() } else { self.table.html() };
-        format!("<p>{}</p>\n{table}", Text(&self.caption.replace('\n', " ")))
+        format!("<p>{}</p>\n{table}", HtmlEscaped(&self.caption.replace('\n', " ")))
     }
 }
 
@@ -97,8 +97,8 @@ impl Report {
             self.title,
             include_str!("style.css")
         );
-        page.extend(self.blocks.iter().map(Block::html));
-        for Sweep { setting, lines, charts } in self.sweeps {
+        page.extend(self.blocks.iter().map(CaptionedTable::html));
+        for SweepCharts { setting, lines, charts } in self.sweeps {
             let charts = section(
                 &format!("Sweep of {setting}"),
                 "Means over the seeds. The bars are one standard deviation.",

@@ -1,12 +1,12 @@
 //! The plots that every report has.
 
-use super::chart::{Chart, Scale, Series};
-use super::{Model, section};
-use crate::config;
-use crate::eval::eval_set::Sheet;
-use crate::eval::measure::{Bin, Evaluation};
-use crate::join::Delays;
-use crate::model::{Curve, Progress};
+use super::chart::{AxisScale, Chart, ChartSeries};
+use super::{ReportedModel, section};
+use crate::config::JoinSettings;
+use crate::eval::eval_set::EvalSet;
+use crate::eval::measure::{CalibrationBin, Evaluation};
+use crate::join::DelayHistogram;
+use crate::model::{LearningCurve, ModelProgress};
 use crate::state::{Snapshot, keys};
 use crate::types::Result;
 
@@ -17,36 +17,36 @@ const LEARNING: &str = "Each sample is scored before it is trained on. A late co
 
 /// What a checkpoint remembers of its training.
 #[derive(Clone)]
-pub struct History {
-    curve: Curve,
-    rules: config::Join,
-    delays: Delays,
+pub struct TrainingHistory {
+    curve: LearningCurve,
+    settings: JoinSettings,
+    delays: DelayHistogram,
     /// Conversions that found no click. `None` if the delays are those of the test rows.
     orphans: Option<u64>,
 }
 
-impl History {
+impl TrainingHistory {
     /// A model of joined rows saw no delays, so those of the sheet stand in.
-    pub fn of(snapshot: &Snapshot, sheet: &Sheet) -> Result<Self> {
-        let seen = snapshot.shelf.json::<Delays>(keys::DELAYS)?.filter(|delays| delays.total() > 0);
+    pub fn of(snapshot: &Snapshot, eval_set: &EvalSet) -> Result<Self> {
+        let seen = snapshot.store.json::<DelayHistogram>(keys::DELAYS)?.filter(|delays| delays.total() > 0);
         Ok(Self {
-            curve: Progress::read(&snapshot.shelf)?.curve,
-            rules: snapshot.settings.join,
+            curve: ModelProgress::read(&snapshot.store)?.curve,
+            settings: snapshot.settings.join,
             orphans: seen.is_some().then_some(snapshot.counts()?.conversions.orphan),
-            delays: seen.unwrap_or_else(|| sheet.delays.clone()),
+            delays: seen.unwrap_or_else(|| eval_set.delays.clone()),
         })
     }
 }
 
-pub fn sections(models: &[Model]) -> [String; 3] {
-    let series = |points: &dyn Fn(&Model) -> Vec<[f64; 3]>| {
+pub fn sections(models: &[ReportedModel]) -> [String; 3] {
+    let series = |points: &dyn Fn(&ReportedModel) -> Vec<[f64; 3]>| {
         models
             .iter()
             .enumerate()
-            .map(|(at, model)| Series { colour: Some(at), points: points(model) })
+            .map(|(at, model)| ChartSeries { colour: Some(at), points: points(model) })
             .collect()
     };
-    let calibration = |title: &str, bins: fn(&Evaluation) -> &[Bin]| Chart {
+    let calibration = |title: &str, bins: fn(&Evaluation) -> &[CalibrationBin]| Chart {
         title: title.into(),
         x: "predicted".into(),
         y: "observed",
@@ -62,7 +62,7 @@ pub fn sections(models: &[Model]) -> [String; 3] {
         calibration("CVR among clicked rows", |evaluation| &evaluation.calibration.cvr),
         calibration("CTR", |evaluation| &evaluation.calibration.ctr),
     ];
-    let bars = |model: &Model| {
+    let bars = |model: &ReportedModel| {
         let bar =
             |(at, share): (i32, &f64)| [at, at + 1].map(|edge| [f64::from(edge) / 5.0 - 4.0, *share, 0.0]);
         (0..)
@@ -75,7 +75,7 @@ pub fn sections(models: &[Model]) -> [String; 3] {
         title: "Propensities".into(),
         x: "predicted CTR".into(),
         y: "share of rows",
-        scale: Scale::Decades,
+        scale: AxisScale::Decades,
         series: series(&bars),
         ..Chart::default()
     };
@@ -103,7 +103,7 @@ pub fn sections(models: &[Model]) -> [String; 3] {
     ]
 }
 
-fn delays(History { rules, delays, orphans, .. }: &History) -> (Chart, String) {
+fn delays(TrainingHistory { settings: rules, delays, orphans, .. }: &TrainingHistory) -> (Chart, String) {
     let all = (delays.total() + orphans.unwrap_or(0)) as f64;
     let share = |count: u64| format!("{:.0}%", 100.0 * count as f64 / all);
     let (window, attribution) = (share(delays.in_window), share(delays.total()));
@@ -129,13 +129,13 @@ fn delays(History { rules, delays, orphans, .. }: &History) -> (Chart, String) {
     };
     let points =
         delays.cumulative().map(|(seconds, count)| [seconds.log10(), count as f64 / all, 0.0]).collect();
-    let series = vec![Series { colour: None, points }];
+    let series = vec![ChartSeries { colour: None, points }];
     (
         Chart {
             title: "Conversions so far".into(),
             x: "time since the exposure".into(),
             y: "share of conversions",
-            scale: Scale::Durations,
+            scale: AxisScale::Durations,
             series,
             marks,
             ..Chart::default()

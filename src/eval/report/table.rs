@@ -2,16 +2,16 @@
 
 use comfy_table::{CellAlignment, presets};
 
-use super::Text;
+use super::HtmlEscaped;
 
 /// The first column names the rows, and the others hold figures.
 #[derive(Clone, Default)]
-pub struct Table {
+pub struct ReportTable {
     pub header: Vec<String>,
     pub rows: Vec<Vec<String>>,
 }
 
-impl Table {
+impl ReportTable {
     pub fn new<'a>(
         header: impl IntoIterator<Item = &'a str>,
         rows: impl IntoIterator<Item = Vec<String>>,
@@ -55,7 +55,7 @@ impl Table {
         let row = |tag: &str, cells: &[String]| {
             format!(
                 "<tr>{}</tr>\n",
-                cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", Text(cell))).collect::<String>()
+                cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", HtmlEscaped(cell))).collect::<String>()
             )
         };
         format!(
@@ -72,7 +72,7 @@ pub fn table<'a>(
     header: impl IntoIterator<Item = &'a str>,
     rows: impl IntoIterator<Item = Vec<String>>,
 ) -> String {
-    Table::new(header, rows).text()
+    ReportTable::new(header, rows).text()
 }
 
 pub fn figure(value: Option<f64>) -> String {

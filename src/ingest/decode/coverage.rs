@@ -1,16 +1,16 @@
 //! Which fields have had a value so far.
 
-use crate::types::Value;
+use crate::types::FieldValue;
 
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
-pub struct Coverage {
+pub struct FieldCoverage {
     pub events: u64,
     present: Vec<bool>,
 }
 
-impl Coverage {
-    pub(super) fn note(&mut self, values: &[Value<'_>]) {
-        self.add(1, values.iter().map(|value| !matches!(value, Value::Missing)));
+impl FieldCoverage {
+    pub(super) fn record(&mut self, values: &[FieldValue<'_>]) {
+        self.add(1, values.iter().map(|value| !matches!(value, FieldValue::Missing)));
     }
 
     /// Whether there have been events, and none had this field.

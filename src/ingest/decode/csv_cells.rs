@@ -2,14 +2,14 @@
 
 use csv_core::ReadRecordResult;
 
-pub struct Cells {
+pub struct CsvCells {
     parser: csv_core::Reader,
     text: Vec<u8>,
     ends: Vec<usize>,
     count: usize,
 }
 
-impl Cells {
+impl CsvCells {
     pub fn new(delimiter: u8) -> Self {
         let parser = csv_core::ReaderBuilder::new()
             .delimiter(delimiter)

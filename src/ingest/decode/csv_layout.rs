@@ -1,15 +1,15 @@
 //! The layout of a CSV or TSV file: its header, which column is which field, and how its cells are spelled.
 
-use super::csv_cells::Cells;
-use super::decoder::Decoder;
-use crate::config::Format;
-use crate::types::{Cause, DecimalMark, Marks, Members, Result, Value, nearest, quoted};
+use super::csv_cells::CsvCells;
+use super::decoder::EventDecoder;
+use crate::config::InputFormat;
+use crate::types::{Cause, DecimalConvention, DecimalMark, FieldValue, JsonObject, Result, nearest, quoted};
 
 /// The header is among so many first lines.
-const TALLEST_TITLE: usize = 20;
+const MAX_TITLE_LINES: usize = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Usage {
+enum ColumnUsage {
     None,
     /// An id or a time, of which every digit counts.
     Exact,
@@ -19,29 +19,33 @@ enum Usage {
 }
 
 #[derive(Clone, Debug)]
-pub struct Table {
+pub struct CsvLayout {
     pub delimiter: u8,
-    pub(super) marks: Marks,
+    pub(super) decimals: DecimalConvention,
     /// The columns' names, spelled as in the settings where the settings name them.
     names: Vec<String>,
-    usages: Vec<Usage>,
+    usages: Vec<ColumnUsage>,
     /// The column of each of the decoder's fields.
     columns: Vec<Option<usize>>,
 }
 
 fn split(delimiter: u8, line: &[u8]) -> Vec<String> {
-    let mut cells = Cells::new(delimiter);
+    let mut cells = CsvCells::new(delimiter);
     cells.split(line);
     cells.iter().map(str::to_owned).collect()
 }
 
-impl Table {
+impl CsvLayout {
     /// Finds the layout from a file's first lines, and says how many of them come before the rows. The header
     /// is the first line that names the most fields, so a title may stand above it. The fields `elsewhere` need
     /// no column.
-    pub fn detect(decoder: &Decoder, lines: &[&[u8]], elsewhere: &[&str]) -> Result<(Self, usize), String> {
-        let delimiters: &[u8] = if decoder.reading.format == Format::Tsv { b"\t" } else { b",\t;|" };
-        let top = &lines[..lines.len().min(TALLEST_TITLE)];
+    pub fn detect(
+        decoder: &EventDecoder,
+        lines: &[&[u8]],
+        elsewhere: &[&str],
+    ) -> Result<(Self, usize), String> {
+        let delimiters: &[u8] = if decoder.options.format == InputFormat::Tsv { b"\t" } else { b",\t;|" };
+        let top = &lines[..lines.len().min(MAX_TITLE_LINES)];
         let layouts = top.iter().enumerate().flat_map(|(at, line)| {
             delimiters.iter().map(move |delimiter| (at, *delimiter, split(*delimiter, line)))
         });
@@ -50,7 +54,7 @@ impl Table {
             widths.sort_unstable();
             widths[widths.len() / 2]
         };
-        let given = &decoder.reading.columns;
+        let given = &decoder.options.columns;
         let best = if given.is_empty() {
             let tables = layouts.map(|(at, delimiter, names)| (Self::new(decoder, delimiter, names), at + 1));
             tables.rev().max_by_key(|(table, before)| {
@@ -66,34 +70,40 @@ impl Table {
         };
         let (mut table, before) = best.ok_or("it has no header")?;
         table.check(decoder, elsewhere)?;
-        table.marks = table.find_marks(decoder, &lines[before..]);
+        table.decimals = table.infer_decimals(decoder, &lines[before..]);
         Ok((table, before))
     }
 
-    fn new(decoder: &Decoder, delimiter: u8, mut names: Vec<String>) -> Self {
-        decoder.respell(&mut names);
+    fn new(decoder: &EventDecoder, delimiter: u8, mut names: Vec<String>) -> Self {
+        decoder.match_column_names(&mut names);
         let columns = decoder.fields.iter().map(|field| names.iter().position(|name| *name == field.source));
         let columns: Vec<_> = columns.collect();
         let usage = |name: &String| {
             let inside = |source: &str| source.strip_prefix(name).is_some_and(|rest| rest.starts_with('.'));
             let mut fields = decoder.fields.iter().zip(&columns);
             if fields.any(|(field, column)| column.is_none() && inside(&field.source)) {
-                Usage::Object
+                ColumnUsage::Object
             } else if decoder.reads_as_number(name) {
-                Usage::Number
+                ColumnUsage::Number
             } else if decoder.fields.iter().any(|field| field.source == *name) {
-                Usage::Exact
+                ColumnUsage::Exact
             } else {
-                Usage::None
+                ColumnUsage::None
             }
         };
-        Self { delimiter, marks: Marks::Plain, usages: names.iter().map(usage).collect(), names, columns }
+        Self {
+            delimiter,
+            decimals: DecimalConvention::Plain,
+            usages: names.iter().map(usage).collect(),
+            names,
+            columns,
+        }
     }
 
-    fn check(&self, decoder: &Decoder, elsewhere: &[&str]) -> Result<(), String> {
+    fn check(&self, decoder: &EventDecoder, elsewhere: &[&str]) -> Result<(), String> {
         let section = decoder.section;
         let shown = || quoted(&self.names.join(", "));
-        if self.usages.iter().all(|usage| *usage == Usage::None) && !decoder.fields.is_empty() {
+        if self.usages.iter().all(|usage| *usage == ColumnUsage::None) && !decoder.fields.is_empty() {
             let fields: Vec<_> = decoder.fields.iter().map(|field| field.source.as_str()).collect();
             return Err(format!(
                 "it is neither JSON Lines nor a table with any of the columns {}; it starts with {}. \
@@ -107,7 +117,7 @@ impl Table {
             if self.names.iter().filter(|name| *name == source).count() > 1 {
                 return Err(format!("two columns are named `{source}`; rename one of them"));
             }
-            let may_be_inside = !self.is_flat() || !decoder.reading.unroll.is_empty();
+            let may_be_inside = !self.is_flat() || !decoder.options.unroll.is_empty();
             if let (None, Some(setting), false) = (column, &field.needed_by, may_be_inside)
                 && !elsewhere.contains(&source.as_str())
             {
@@ -122,21 +132,28 @@ impl Table {
     }
 
     /// Where commas do not separate cells, spreadsheets often use them for the decimal mark.
-    fn find_marks(&self, decoder: &Decoder, rows: &[&[u8]]) -> Marks {
-        let has_numbers = self.usages.contains(&Usage::Number);
-        let telling = |usage: Usage| usage == Usage::Number || (!has_numbers && self.delimiter == b';');
+    fn infer_decimals(&self, decoder: &EventDecoder, rows: &[&[u8]]) -> DecimalConvention {
+        let has_numbers = self.usages.contains(&ColumnUsage::Number);
+        let telling =
+            |usage: ColumnUsage| usage == ColumnUsage::Number || (!has_numbers && self.delimiter == b';');
         let cells = rows.iter().flat_map(|row| split(self.delimiter, row).into_iter().zip(&self.usages));
         let numbers: Vec<_> = cells.filter(|(_, usage)| telling(**usage)).map(|(cell, _)| cell).collect();
-        let known = decoder.reading.decimal.or_else(|| Marks::shown_by(numbers.iter().map(String::as_str)));
-        known.map_or(if self.delimiter == b';' { Marks::Unsure } else { Marks::Plain }, Marks::Known)
+        let known = decoder
+            .options
+            .decimal
+            .or_else(|| DecimalConvention::inferred_from(numbers.iter().map(String::as_str)));
+        known.map_or(
+            if self.delimiter == b';' { DecimalConvention::Unsure } else { DecimalConvention::Plain },
+            DecimalConvention::Known,
+        )
     }
 
     pub(super) fn is_flat(&self) -> bool {
-        !self.usages.contains(&Usage::Object)
+        !self.usages.contains(&ColumnUsage::Object)
     }
 
     /// Returns how many cells the row lacks, or `None` if it is no row.
-    pub(super) fn split(&self, row: &str, cells: &mut Cells) -> Result<Option<usize>, Cause> {
+    pub(super) fn split(&self, row: &str, cells: &mut CsvCells) -> Result<Option<usize>, Cause> {
         if !cells.split(row.as_bytes()) {
             return Err("a quoted cell is never closed; double each quote inside a cell".into());
         }
@@ -151,37 +168,39 @@ impl Table {
     }
 
     /// A row of empty cells, or the header again, as where files were concatenated.
-    fn is_filler(&self, cells: &Cells) -> bool {
-        let named = |(cell, name): (&str, &String)| loose(cell) == loose(name);
+    fn is_filler(&self, cells: &CsvCells) -> bool {
+        let named = |(cell, name): (&str, &String)| normalize_name(cell) == normalize_name(name);
         let could_be_header = cells.len() == self.names.len()
             && cells.get(0).len().abs_diff(self.names[0].len()) < 4
             && !cells.get(cells.len() - 1).starts_with(|c: char| c.is_ascii_digit());
         cells.iter().all(str::is_empty) || (could_be_header && cells.iter().zip(&self.names).all(named))
     }
 
-    pub(super) fn pick<'a>(&self, cells: &'a Cells, values: &mut [Value<'a>]) -> Result<(), Cause> {
+    pub(super) fn pick<'a>(&self, cells: &'a CsvCells, values: &mut [FieldValue<'a>]) -> Result<(), Cause> {
         for (value, column) in values.iter_mut().zip(&self.columns) {
-            *value = column.map_or(Ok(Value::Missing), |column| self.cell(cells, column).map(Value::Text))?;
+            *value = column
+                .map_or(Ok(FieldValue::Missing), |column| self.cell(cells, column).map(FieldValue::Text))?;
         }
         Ok(())
     }
 
     /// The row as an object. Text becomes a number only if it is the same id either way.
-    pub(super) fn members<'a>(&'a self, cells: &'a Cells) -> Result<Members<'a>, Cause> {
-        let mut members = Members::default();
+    pub(super) fn to_object<'a>(&'a self, cells: &'a CsvCells) -> Result<JsonObject<'a>, Cause> {
+        let mut members = JsonObject::default();
         for (column, (name, usage)) in self.names.iter().zip(&self.usages).enumerate().take(cells.len()) {
             let cell = self.cell(cells, column)?;
-            let number = (*usage == Usage::Number).then(|| self.marks.respell(cell).ok()).flatten();
-            let json = match Value::parse(number.as_deref().unwrap_or(cell)) {
-                _ if cell.is_empty() => Value::Missing.json(),
-                Ok(Value::Map(_)) if *usage == Usage::Object => cell.into(),
-                Ok(value @ (Value::Digits(text) | Value::Number(text)))
+            let number =
+                (*usage == ColumnUsage::Number).then(|| self.decimals.normalize(cell).ok()).flatten();
+            let json = match FieldValue::parse(number.as_deref().unwrap_or(cell)) {
+                _ if cell.is_empty() => FieldValue::Missing.json(),
+                Ok(FieldValue::Map(_)) if *usage == ColumnUsage::Object => cell.into(),
+                Ok(value @ (FieldValue::Digits(text) | FieldValue::Number(text)))
                     if text.ends_with(|last: char| last.is_ascii_digit())
-                        && (number.is_some() || value.id()? == Value::Text(text).id()?) =>
+                        && (number.is_some() || value.id()? == FieldValue::Text(text).id()?) =>
                 {
                     number.unwrap_or(cell.into())
                 }
-                _ => Value::Text(cell).json(),
+                _ => FieldValue::Text(cell).json(),
             };
             members.push(name.as_str(), json);
         }
@@ -190,18 +209,19 @@ impl Table {
 
     /// A cell, without what spreadsheets and data frames do to it.
     #[inline]
-    fn cell<'a>(&self, cells: &'a Cells, column: usize) -> Result<&'a str, Cause> {
+    fn cell<'a>(&self, cells: &'a CsvCells, column: usize) -> Result<&'a str, Cause> {
         let cell = cells.get(column);
         Ok(match cell.as_bytes() {
             [b'\'', b'=' | b'+' | b'-' | b'@' | b'\'' | b'\t' | b'\r', ..] => &cell[1..],
             [b'=', b'"', .., b'"'] => &cell[2..cell.len() - 1],
             [whole @ .., b',', b'0']
-                if self.marks == Marks::Known(DecimalMark::Comma) && whole.iter().all(u8::is_ascii_digit) =>
+                if self.decimals == DecimalConvention::Known(DecimalMark::Comma)
+                    && whole.iter().all(u8::is_ascii_digit) =>
             {
                 &cell[..whole.len()]
             }
             [b'1'..=b'9', b'.' | b',', digits @ .., b'E' | b'e', b'+', b'1'..=b'9', b'0'..=b'9']
-                if self.usages[column] == Usage::Exact && digits.len() < 12 =>
+                if self.usages[column] == ColumnUsage::Exact && digits.len() < 12 =>
             {
                 return Err(format!(
                     "`{}`: a spreadsheet has rounded it to {}; export the column as text",
@@ -215,6 +235,6 @@ impl Table {
 }
 
 /// A name without its letter case, and with one kind of space.
-pub(super) fn loose(name: &str) -> String {
+pub(super) fn normalize_name(name: &str) -> String {
     name.trim_start_matches('\u{feff}').trim().to_lowercase().replace([' ', '-', '\u{a0}'], "_")
 }

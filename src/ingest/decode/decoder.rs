@@ -2,18 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use super::coverage::Coverage;
-use super::csv_layout::loose;
-use super::timestamp::Clock;
-use crate::config::{Reading, Settings};
-use crate::features::{Dialect, Feature, Kind};
-use crate::types::{Cause, Error, EventTime, Result, Span, Stream, Value, Writer, put_id};
+use super::coverage::FieldCoverage;
+use super::csv_layout::normalize_name;
+use super::timestamp::TimeParser;
+use crate::config::{ReadOptions, Settings};
+use crate::features::{FeatureKind, FeatureSettings, ValueDialect};
+use crate::types::{BodyWriter, Cause, Error, EventTime, FieldValue, Result, Span, Stream, put_id};
 
 /// The fields that `join` adds to an exposure.
 pub const ADDED_BY_JOIN: [&str; 4] = ["click", "conversion", "click_time", "conversion_time"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Role<'a> {
+pub enum RecordRole<'a> {
     Event(Stream),
     /// A joined row to train on.
     Joined,
@@ -31,7 +31,7 @@ pub enum Role<'a> {
 
 /// Whether a body carries the whole event as JSON.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Keep {
+pub enum KeepJson {
     Nothing,
     /// As it came, to be read again with the same settings.
     Original,
@@ -40,7 +40,7 @@ pub enum Keep {
 }
 
 #[derive(Clone, Debug)]
-pub struct Field {
+pub struct WantedField {
     /// Its name in the settings.
     pub name: String,
     /// Its name in the events.
@@ -50,18 +50,18 @@ pub struct Field {
 }
 
 #[derive(Debug)]
-pub struct Decoder {
-    pub reading: Reading,
-    pub keep: Keep,
-    pub fields: Vec<Field>,
+pub struct EventDecoder {
+    pub options: ReadOptions,
+    pub keep: KeepJson,
+    pub fields: Vec<WantedField>,
     pub section: &'static str,
-    clock: Clock,
+    time_parser: TimeParser,
     max_ahead: Span,
     time: Option<usize>,
-    only: Vec<(usize, Vec<String>)>,
+    filters: Vec<(usize, Vec<String>)>,
     /// The fields of the id, the click key and the conversion key, and whether each key may be absent.
     keys: [(Vec<usize>, bool); 3],
-    features: Vec<(usize, Feature)>,
+    features: Vec<(usize, FeatureSettings)>,
     labels: Vec<usize>,
     /// Fields that follow the last key, and are no fault whatever they hold.
     remarks: Vec<usize>,
@@ -69,26 +69,26 @@ pub struct Decoder {
     pub(super) replaced: Vec<usize>,
 }
 
-impl Decoder {
-    pub fn new(settings: &Settings, role: Role<'_>, keep: Keep) -> Result<Self> {
+impl EventDecoder {
+    pub fn new(settings: &Settings, role: RecordRole<'_>, keep: KeepJson) -> Result<Self> {
         let (section, reading) = match role {
-            Role::Event(stream) => {
+            RecordRole::Event(stream) => {
                 let origin = stream.origin(settings).unwrap_or(stream);
-                (origin.name(), origin.reading(settings))
+                (origin.name(), origin.read_options(settings))
             }
-            _ => ("joined", settings.joined.reading()),
+            _ => ("joined", settings.joined.read_options()),
         };
-        let clock = Clock::new(reading.time_format.as_deref(), reading.timezone.as_deref())
+        let clock = TimeParser::new(reading.time_format.as_deref(), reading.timezone.as_deref())
             .map_err(|fault| Error::Settings(format!("{section}.{fault}")))?;
         let mut decoder = Self {
-            reading: reading.clone(),
+            options: reading.clone(),
             keep,
             fields: Vec::new(),
             section,
-            clock,
+            time_parser: clock,
             max_ahead: settings.source.max_ahead,
             time: None,
-            only: Vec::new(),
+            filters: Vec::new(),
             keys: Default::default(),
             features: Vec::new(),
             labels: Vec::new(),
@@ -99,35 +99,40 @@ impl Decoder {
         Ok(decoder)
     }
 
-    fn plan(&mut self, settings: &Settings, role: Role<'_>, reading: &Reading) {
+    fn plan(&mut self, settings: &Settings, role: RecordRole<'_>, reading: &ReadOptions) {
         let section = self.section;
-        if matches!(role, Role::Event(_) | Role::Joined) {
+        if matches!(role, RecordRole::Event(_) | RecordRole::Joined) {
             self.time = reading.time.as_ref().map(|name| self.field(name, Some(&format!("{section}.time"))));
         }
         // Scores must line up with their rows, so no row is left out.
-        for (name, values) in reading.only.iter().filter(|_| role != Role::Unlabelled) {
-            let ids =
-                values.0.iter().filter_map(|text| Some(Value::Text(text).id().ok()?.into_owned())).collect();
+        for (name, values) in reading.only.iter().filter(|_| role != RecordRole::Unlabelled) {
+            let ids = values
+                .0
+                .iter()
+                .filter_map(|text| Some(FieldValue::Text(text).id().ok()?.into_owned()))
+                .collect();
             let field = self.field(name, Some(&format!("{section}.where")));
-            self.only.push((field, ids));
+            self.filters.push((field, ids));
         }
         reading.unroll.iter().for_each(|name| _ = self.field(name, None));
         let (click, conversion) = (&settings.click.key.0, &settings.conversion.key.0);
         match role {
-            Role::Event(Stream::Exposure) if !settings.has_exposures() => {
+            RecordRole::Event(Stream::Exposure) if !settings.has_exposures() => {
                 self.keys =
                     [self.key(click, Some("click.key")), Default::default(), self.key(conversion, None)];
             }
-            Role::Event(Stream::Exposure) => {
+            RecordRole::Event(Stream::Exposure) => {
                 self.keys = [
                     self.key(&settings.exposure.id.0, Some("exposure.id")),
                     self.key(click, Some("click.key")),
                     self.key(conversion, None),
                 ];
             }
-            Role::Event(Stream::Click) => self.keys[1] = self.key(click, Some("click.key")),
-            Role::Event(Stream::Conversion) => self.keys[2] = self.key(conversion, Some("conversion.key")),
-            Role::Labelled { group, slice } => {
+            RecordRole::Event(Stream::Click) => self.keys[1] = self.key(click, Some("click.key")),
+            RecordRole::Event(Stream::Conversion) => {
+                self.keys[2] = self.key(conversion, Some("conversion.key"))
+            }
+            RecordRole::Labelled { group, slice } => {
                 for (at, name) in [group, slice].into_iter().enumerate() {
                     self.keys[at] = self.key(name.map(str::to_owned).as_slice(), None);
                 }
@@ -138,21 +143,21 @@ impl Decoder {
             }
             _ => {}
         }
-        if !matches!(role, Role::Event(Stream::Click | Stream::Conversion) | Role::Sampled) {
+        if !matches!(role, RecordRole::Event(Stream::Click | Stream::Conversion) | RecordRole::Sampled) {
             self.features = settings
                 .features
                 .iter()
                 .map(|(name, feature)| (self.field(name, None), feature.clone()))
                 .collect();
         }
-        if matches!(role, Role::Joined | Role::Labelled { .. }) {
+        if matches!(role, RecordRole::Joined | RecordRole::Labelled { .. }) {
             let joined = &settings.joined;
             self.labels = vec![
                 self.field(&joined.click, Some("joined.click")),
                 self.field(&joined.conversion, Some("joined.conversion")),
             ];
         }
-        if self.keep == Keep::Cleaned {
+        if self.keep == KeepJson::Cleaned {
             let names = reading.rename.values().map(String::as_str).chain(ADDED_BY_JOIN);
             self.replaced = names.map(|name| self.field(name, None)).collect();
         }
@@ -164,8 +169,8 @@ impl Decoder {
 
     fn field(&mut self, name: &str, needed_by: Option<&str>) -> usize {
         let at = self.fields.iter().position(|field| field.name == name).unwrap_or_else(|| {
-            let source = self.reading.source_of(name).to_owned();
-            self.fields.push(Field { name: name.to_owned(), source, needed_by: None });
+            let source = self.options.source_of(name).to_owned();
+            self.fields.push(WantedField { name: name.to_owned(), source, needed_by: None });
             self.fields.len() - 1
         });
         let field = &mut self.fields[at];
@@ -182,16 +187,17 @@ impl Decoder {
         let is_or_holds = |source: &str| {
             source.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
         };
-        self.keep != Keep::Nothing || self.fields.iter().any(|field| is_or_holds(&field.source))
+        self.keep != KeepJson::Nothing || self.fields.iter().any(|field| is_or_holds(&field.source))
     }
 
     /// Gives columns the spelling of the settings, where they differ only in letter case or spaces.
-    pub fn respell(&self, names: &mut [String]) {
+    pub fn match_column_names(&self, names: &mut [String]) {
         let is_field = |name: &String| self.fields.iter().any(|field| field.source == *name);
         for field in &self.fields {
             if !names.contains(&field.source)
-                && let Some(name) =
-                    names.iter_mut().find(|name| !is_field(name) && loose(name) == loose(&field.source))
+                && let Some(name) = names
+                    .iter_mut()
+                    .find(|name| !is_field(name) && normalize_name(name) == normalize_name(&field.source))
             {
                 name.clone_from(&field.source);
             }
@@ -199,14 +205,17 @@ impl Decoder {
     }
 
     pub(super) fn reads_as_number(&self, source: &str) -> bool {
-        let numbers =
-            self.features.iter().filter(|(_, feature)| feature.kind == Kind::Number).map(|(field, _)| field);
+        let numbers = self
+            .features
+            .iter()
+            .filter(|(_, feature)| feature.kind == FeatureKind::Number)
+            .map(|(field, _)| field);
         numbers.chain(&self.labels).any(|field| self.fields[*field].source == source)
     }
 
     /// Whether an event with these values is of this decoder's kind.
-    pub(super) fn selects(&self, values: &[Value<'_>]) -> bool {
-        self.only
+    pub(super) fn selects(&self, values: &[FieldValue<'_>]) -> bool {
+        self.filters
             .iter()
             .all(|(field, ids)| values[*field].id().is_ok_and(|id| ids.iter().any(|wanted| *wanted == id)))
     }
@@ -214,17 +223,17 @@ impl Decoder {
     /// Writes every part but the last, and returns the event's time.
     pub(super) fn decode(
         &self,
-        values: &[Value<'_>],
-        dialect: Dialect<'_>,
+        values: &[FieldValue<'_>],
+        dialect: ValueDialect<'_>,
         now: EventTime,
-        body: &mut Writer<'_>,
+        body: &mut BodyWriter<'_>,
     ) -> Result<EventTime, Cause> {
         let blame = |field: usize| move |cause| format!("`{}`: {cause}", self.fields[field].source);
         let time = match self.time {
-            Some(field) if matches!(values[field], Value::Missing) => return Err(self.missing(field)),
+            Some(field) if matches!(values[field], FieldValue::Missing) => return Err(self.missing(field)),
             Some(field) => values[field]
                 .text()
-                .and_then(|text| self.clock.read(&text, now + self.max_ahead))
+                .and_then(|text| self.time_parser.read(&text, now + self.max_ahead))
                 .map_err(blame(field))?,
             None => EventTime::MIN,
         };
@@ -269,12 +278,12 @@ impl Decoder {
 
     #[cold]
     fn missing(&self, field: usize) -> Cause {
-        let Field { source, needed_by, .. } = &self.fields[field];
+        let WantedField { source, needed_by, .. } = &self.fields[field];
         format!("`{source}` is missing, and {} needs it", needed_by.as_deref().unwrap_or("a setting"))
     }
 
     /// Reports the features and optional keys that no event had.
-    pub fn warn_of_unseen(&self, coverage: &Coverage) {
+    pub fn warn_of_unseen(&self, coverage: &FieldCoverage) {
         let features = self.features.iter().map(|(field, _)| field);
         let used: BTreeSet<_> = features.chain(self.keys.iter().flat_map(|key| &key.0)).collect();
         for field in used.into_iter().filter(|field| coverage.lacks(**field)) {

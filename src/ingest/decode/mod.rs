@@ -12,9 +12,9 @@ mod tests;
 mod timestamp;
 mod unroll;
 
-pub use self::coverage::Coverage;
-pub use self::csv_layout::Table;
-pub use self::decoder::{ADDED_BY_JOIN, Decoder, Keep, Role};
-pub use self::reader::Reader;
-pub use self::timestamp::{Clock, EXCEL};
+pub use self::coverage::FieldCoverage;
+pub use self::csv_layout::CsvLayout;
+pub use self::decoder::{ADDED_BY_JOIN, EventDecoder, KeepJson, RecordRole};
+pub use self::reader::RecordReader;
+pub use self::timestamp::{EXCEL, TimeParser};
 pub use self::unroll::unroll;

@@ -2,11 +2,11 @@
 
 use smallvec::SmallVec;
 
-use crate::types::{Cause, Scanner, Value};
+use crate::types::{Cause, FieldValue, JsonScanner};
 
 /// What to do with a member of a known name.
 #[derive(Clone, Default)]
-struct Member {
+struct KnownMember {
     /// Its name and colon, as they were last written.
     written: String,
     /// Its first sixteen bytes as a number, and a mask for as many as it has.
@@ -14,13 +14,13 @@ struct Member {
     /// The fields that it is.
     fields: SmallVec<[usize; 2]>,
     /// Picks the fields that lie inside it.
-    inner: Option<Picker>,
+    inner: Option<FieldPicker>,
 }
 
-impl Member {
+impl KnownMember {
     /// Passes over its name and colon, if they come next.
     #[inline(always)]
-    fn is_next(&self, scanner: &mut Scanner<'_>) -> bool {
+    fn is_next(&self, scanner: &mut JsonScanner<'_>) -> bool {
         match scanner.rest().first_chunk() {
             Some(next) if self.written.len() <= 16 => {
                 let found = u128::from_le_bytes(*next) & self.start.1 == self.start.0;
@@ -34,20 +34,20 @@ impl Member {
 
 /// Finds fields by path. `a.b` is the member `a.b`, or the member `b` of `a`.
 #[derive(Clone)]
-pub struct Picker {
+pub struct FieldPicker {
     wanted: Vec<(String, usize)>,
     /// The members of the last event, in order. The next one nearly always has the same.
-    members: Vec<Member>,
+    members: Vec<KnownMember>,
 }
 
-impl Picker {
+impl FieldPicker {
     pub fn new(paths: impl IntoIterator<Item = String>) -> Self {
         Self { wanted: paths.into_iter().zip(0..).collect(), members: Vec::new() }
     }
 
     /// Sets `values[i]` for each path `i` that the event has. Returns whether it has a null or NaN anywhere.
-    pub fn pick<'a>(&mut self, event: &'a str, values: &mut [Value<'a>]) -> Result<bool, Cause> {
-        let mut scanner = Scanner::new(event);
+    pub fn pick<'a>(&mut self, event: &'a str, values: &mut [FieldValue<'a>]) -> Result<bool, Cause> {
+        let mut scanner = JsonScanner::new(event);
         let mut place = 0;
         scanner.object(|scanner| {
             if !self.members.get(place).is_some_and(|member| member.is_next(scanner)) {
@@ -58,7 +58,7 @@ impl Picker {
             let value = scanner.value()?;
             member.fields.iter().for_each(|field| values[*field] = value);
             match (&mut member.inner, value) {
-                (Some(inner), Value::Map(object)) => inner.pick(object, values).map(drop),
+                (Some(inner), FieldValue::Map(object)) => inner.pick(object, values).map(drop),
                 _ => Ok(()),
             }
         })?;
@@ -68,7 +68,7 @@ impl Picker {
 
     /// Reads a name that was not expected at `place`, and makes it the expected one.
     #[cold]
-    fn learn(&mut self, place: usize, scanner: &mut Scanner<'_>) -> Result<(), Cause> {
+    fn learn(&mut self, place: usize, scanner: &mut JsonScanner<'_>) -> Result<(), Cause> {
         const REMEMBERED: usize = 256;
         let start = scanner.at;
         let name = scanner.name()?.text()?;
@@ -90,7 +90,7 @@ impl Picker {
             .bytes()
             .take(16)
             .rfold((0, 0), |(bytes, mask), byte| (bytes << 8 | u128::from(byte), mask << 8 | 0xff));
-        self.members.insert(place, Member { written: written.to_owned(), start, fields, inner });
+        self.members.insert(place, KnownMember { written: written.to_owned(), start, fields, inner });
         Ok(())
     }
 }

@@ -3,69 +3,78 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::coverage::Coverage;
-use super::csv_cells::Cells;
-use super::csv_layout::Table;
-use super::decoder::{Decoder, Keep};
-use super::picker::Picker;
+use super::coverage::FieldCoverage;
+use super::csv_cells::CsvCells;
+use super::csv_layout::CsvLayout;
+use super::decoder::{EventDecoder, KeepJson};
+use super::picker::FieldPicker;
 use super::render;
 use super::unroll::unroll;
-use crate::features::Dialect;
-use crate::types::{Cause, EventTime, LARGEST_EVENT, Marks, Members, Value, Writer};
+use crate::features::ValueDialect;
+use crate::types::{
+    BodyWriter, Cause, DecimalConvention, EventTime, FieldValue, JsonObject, MAX_EVENT_BYTES,
+};
 
 /// An event's time, and where its body was written.
-pub type Read = Result<(EventTime, Range<usize>), Cause>;
+pub type DecodeResult = Result<(EventTime, Range<usize>), Cause>;
 
 /// A decoder with the scratch space of one thread.
-pub struct Reader {
-    table: Option<(Arc<Table>, Cells)>,
+pub struct RecordReader {
+    table: Option<(Arc<CsvLayout>, CsvCells)>,
     /// Fields, as JSON, that every event has unless it says otherwise.
     constants: Vec<(String, String)>,
-    bodies: Bodies,
+    bodies: BodyBuilder,
     /// How many cells the last row lacked. They were read as missing.
-    pub short_by: usize,
+    pub missing_cells: usize,
 }
 
-struct Bodies {
-    decoder: Arc<Decoder>,
-    picker: Picker,
-    marks: Marks,
-    coverage: Coverage,
+struct BodyBuilder {
+    decoder: Arc<EventDecoder>,
+    picker: FieldPicker,
+    decimals: DecimalConvention,
+    coverage: FieldCoverage,
 }
 
-impl Reader {
+impl RecordReader {
     /// Reads rows of `table`, or JSON if there is none.
-    pub fn new(decoder: Arc<Decoder>, table: Option<Arc<Table>>) -> Self {
-        let marks = decoder.reading.decimal.map_or(Marks::Plain, Marks::Known);
-        let bodies = Bodies {
-            picker: Picker::new(decoder.fields.iter().map(|field| field.source.clone())),
-            marks: table.as_ref().map_or(marks, |table| table.marks),
-            coverage: Coverage::default(),
+    pub fn new(decoder: Arc<EventDecoder>, table: Option<Arc<CsvLayout>>) -> Self {
+        let marks = decoder.options.decimal.map_or(DecimalConvention::Plain, DecimalConvention::Known);
+        let bodies = BodyBuilder {
+            picker: FieldPicker::new(decoder.fields.iter().map(|field| field.source.clone())),
+            decimals: table.as_ref().map_or(marks, |table| table.decimals),
+            coverage: FieldCoverage::default(),
             decoder,
         };
-        let table = table.map(|table| (table.clone(), Cells::new(table.delimiter)));
-        Self { table, constants: Vec::new(), bodies, short_by: 0 }
+        let table = table.map(|table| (table.clone(), CsvCells::new(table.delimiter)));
+        Self { table, constants: Vec::new(), bodies, missing_cells: 0 }
     }
 
     /// Gives every event these fields, as a partitioned directory does.
     pub fn with_constants(mut self, constants: &[(String, String)]) -> Self {
         let used = constants.iter().filter(|(name, _)| self.decoder().wants(name));
-        self.constants = used.map(|(name, text)| (name.clone(), Value::Text(text).json().into())).collect();
+        self.constants =
+            used.map(|(name, text)| (name.clone(), FieldValue::Text(text).json().into())).collect();
         self
     }
 
-    pub fn decoder(&self) -> &Decoder {
+    pub fn decoder(&self) -> &EventDecoder {
         &self.bodies.decoder
     }
 
-    pub fn coverage(&self) -> &Coverage {
+    pub fn coverage(&self) -> &FieldCoverage {
         &self.bodies.coverage
     }
 
     /// Appends the body of each of the record's events to `out`, and tells `each`. A record that is no event of
     /// this kind has none. `now` is the wall clock.
     #[inline]
-    pub fn read(&mut self, record: &[u8], now: EventTime, out: &mut Vec<u8>, mut each: impl FnMut(Read)) {
+    pub fn read(
+        &mut self,
+        record: &[u8],
+        now: EventTime,
+        out: &mut Vec<u8>,
+        mut each: impl FnMut(DecodeResult),
+    ) {
         if let Err(cause) = self.split(record, now, out, &mut each) {
             each(Err(cause));
         }
@@ -76,24 +85,24 @@ impl Reader {
         record: &[u8],
         now: EventTime,
         out: &mut Vec<u8>,
-        each: &mut dyn FnMut(Read),
+        each: &mut dyn FnMut(DecodeResult),
     ) -> Result<(), Cause> {
         let (text, bodies) = (text_of(record)?, &mut self.bodies);
-        let mut tell = |read: Option<Read>| {
+        let mut tell = |read: Option<DecodeResult>| {
             read.into_iter().for_each(&mut *each);
             Ok(())
         };
-        let as_it_is = self.constants.is_empty() && bodies.decoder.reading.unroll.is_empty();
+        let as_it_is = self.constants.is_empty() && bodies.decoder.options.unroll.is_empty();
         let mut event = match &mut self.table {
             None if as_it_is => return tell(bodies.of_json(text, now, out)),
-            None => Members::parse(text)?,
+            None => JsonObject::parse(text)?,
             Some((table, cells)) => {
                 let Some(short_by) = table.split(text, cells)? else { return Ok(()) };
-                self.short_by = short_by;
-                if as_it_is && bodies.decoder.keep == Keep::Nothing && table.is_flat() {
+                self.missing_cells = short_by;
+                if as_it_is && bodies.decoder.keep == KeepJson::Nothing && table.is_flat() {
                     return tell(bodies.of_row(table, cells, now, out));
                 }
-                table.members(cells)?
+                table.to_object(cells)?
             }
         };
         self.constants.iter().for_each(|(name, json)| event.or_insert(name, json.as_str()));
@@ -103,8 +112,8 @@ impl Reader {
                 text_of(json).map_or_else(|cause| Some(Err(cause)), |json| bodies.of_json(json, now, out)),
             );
         };
-        if !decoder.reading.unroll.is_empty() {
-            return unroll(&event, &decoder.reading.unroll, read);
+        if !decoder.options.unroll.is_empty() {
+            return unroll(&event, &decoder.options.unroll, read);
         }
         let mut json = Vec::with_capacity(2 * text.len());
         event.write(&mut json);
@@ -113,12 +122,18 @@ impl Reader {
     }
 }
 
-impl Bodies {
-    fn of_json(&mut self, text: &str, now: EventTime, out: &mut Vec<u8>) -> Option<Read> {
+impl BodyBuilder {
+    fn of_json(&mut self, text: &str, now: EventTime, out: &mut Vec<u8>) -> Option<DecodeResult> {
         self.decode(now, out, |picker, values| picker.pick(text, values).map(|has_nulls| (text, has_nulls)))
     }
 
-    fn of_row(&mut self, table: &Table, cells: &Cells, now: EventTime, out: &mut Vec<u8>) -> Option<Read> {
+    fn of_row(
+        &mut self,
+        table: &CsvLayout,
+        cells: &CsvCells,
+        now: EventTime,
+        out: &mut Vec<u8>,
+    ) -> Option<DecodeResult> {
         self.decode(now, out, |_, values| table.pick(cells, values).map(|()| ("", false)))
     }
 
@@ -128,31 +143,31 @@ impl Bodies {
         &mut self,
         now: EventTime,
         out: &mut Vec<u8>,
-        pick: impl FnOnce(&mut Picker, &mut [Value<'a>]) -> Result<(&'a str, bool), Cause>,
-    ) -> Option<Read> {
+        pick: impl FnOnce(&mut FieldPicker, &mut [FieldValue<'a>]) -> Result<(&'a str, bool), Cause>,
+    ) -> Option<DecodeResult> {
         let (decoder, start) = (&*self.decoder, out.len());
-        let (mut few, mut many) = ([Value::Missing; 32], Vec::new());
+        let (mut few, mut many) = ([FieldValue::Missing; 32], Vec::new());
         let values = few.get_mut(..decoder.fields.len()).unwrap_or_else(|| {
-            many.resize(decoder.fields.len(), Value::Missing);
+            many.resize(decoder.fields.len(), FieldValue::Missing);
             &mut many
         });
         let picked = pick(&mut self.picker, values);
         if picked.is_ok() && !decoder.selects(values) {
             return None;
         }
-        let dialect = Dialect { null: &decoder.reading.null, marks: self.marks };
+        let dialect = ValueDialect { null: &decoder.options.null, marks: self.decimals };
         let time = picked.and_then(|(json, has_nulls)| {
             values
                 .iter_mut()
                 .filter(|value| dialect.is_null(**value))
-                .for_each(|value| *value = Value::Missing);
-            let mut body = Writer::new(out);
+                .for_each(|value| *value = FieldValue::Missing);
+            let mut body = BodyWriter::new(out);
             let time = decoder.decode(values, dialect, now, &mut body)?;
-            if decoder.keep != Keep::Nothing {
+            if decoder.keep != KeepJson::Nothing {
                 render::json(decoder, json, has_nulls, values, dialect, body.out)?;
             }
             body.finish();
-            self.coverage.note(values);
+            self.coverage.record(values);
             Ok(time)
         });
         Some(time.map(|time| (time, start..out.len())).inspect_err(|_| out.truncate(start)))
@@ -160,7 +175,7 @@ impl Bodies {
 }
 
 fn text_of(record: &[u8]) -> Result<&str, Cause> {
-    if record.len() > LARGEST_EVENT {
+    if record.len() > MAX_EVENT_BYTES {
         return Err("it is larger than the limit of 1 MiB for one event".into());
     }
     match simdutf8::compat::from_utf8(record) {

@@ -1,35 +1,35 @@
 //! Writes a whole event as a JSON object, for `join` and `produce` to pass on.
 
-use super::decoder::{ADDED_BY_JOIN, Decoder, Keep};
-use crate::features::Dialect;
-use crate::types::{Cause, Members, Value};
+use super::decoder::{ADDED_BY_JOIN, EventDecoder, KeepJson};
+use crate::features::ValueDialect;
+use crate::types::{Cause, FieldValue, JsonObject};
 
 /// `values` are those of the decoder's fields.
 pub fn json(
-    decoder: &Decoder,
+    decoder: &EventDecoder,
     event: &str,
     has_nulls: bool,
-    values: &[Value<'_>],
-    dialect: Dialect<'_>,
+    values: &[FieldValue<'_>],
+    dialect: ValueDialect<'_>,
     out: &mut Vec<u8>,
 ) -> Result<(), Cause> {
-    let reading = &decoder.reading;
+    let reading = &decoder.options;
     let replaced = || decoder.replaced.iter().map(|at| (&decoder.fields[*at], values[*at]));
     // A label that is null is missing from `values`.
     let untouched = || {
-        let labelled = replaced().any(|(_, value)| value != Value::Missing);
+        let labelled = replaced().any(|(_, value)| value != FieldValue::Missing);
         let one_line = memchr::memchr(b'\n', event.as_bytes()).is_none();
         reading.rename.is_empty() && reading.null.is_empty() && !labelled && !has_nulls && one_line
     };
-    if decoder.keep == Keep::Original || untouched() {
+    if decoder.keep == KeepJson::Original || untouched() {
         out.extend_from_slice(event.trim().as_bytes());
         return Ok(());
     }
-    let (members, mut cleaned) = (Members::parse(event)?, Members::default());
+    let (members, mut cleaned) = (JsonObject::parse(event)?, JsonObject::default());
     for (name, value) in members.iter() {
         if !replaced().any(|(field, _)| field.name == name || field.source == name) {
-            let missing = value != Value::Text("") && dialect.is_null(value);
-            cleaned.push(name, if missing { Value::Missing } else { value }.json());
+            let missing = value != FieldValue::Text("") && dialect.is_null(value);
+            cleaned.push(name, if missing { FieldValue::Missing } else { value }.json());
         }
     }
     for (field, value) in replaced().filter(|(field, _)| !ADDED_BY_JOIN.contains(&field.name.as_str())) {

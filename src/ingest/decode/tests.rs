@@ -3,19 +3,20 @@ use std::sync::Arc;
 use proptest::prelude::*;
 use serde_json::json;
 
-use super::decoder::{Decoder, Keep, Role};
-use super::reader::Reader;
-use super::timestamp::Clock;
-use super::*;
+use super::csv_layout::CsvLayout;
+use super::decoder::{EventDecoder, KeepJson, RecordRole};
+use super::reader::RecordReader;
+use super::timestamp::TimeParser;
 use crate::config::Settings;
 use crate::seeded;
 use crate::types::{
-    Cause, Event, EventTime, LARGEST_EVENT, LONGEST_LIST, Part, Result, Scanner, Stream, Value,
+    BodyPart, Cause, Event, EventTime, FieldValue, JsonScanner, MAX_EVENT_BYTES, MAX_LIST_ITEMS, Result,
+    Stream,
 };
 
 const NOW: EventTime = EventTime::from_millis(1_800_000_000_000);
 
-fn decoder(overrides: &[&str], keep: Keep) -> Arc<Decoder> {
+fn decoder(overrides: &[&str], keep: KeepJson) -> Arc<EventDecoder> {
     let base = [
         "features.tags=ids",
         "features.price=number",
@@ -24,10 +25,10 @@ fn decoder(overrides: &[&str], keep: Keep) -> Arc<Decoder> {
         "click.key=item",
     ];
     let settings = Settings::with(&[&base, overrides].concat());
-    Arc::new(Decoder::new(&settings, Role::Event(Stream::Exposure), keep).unwrap())
+    Arc::new(EventDecoder::new(&settings, RecordRole::Event(Stream::Exposure), keep).unwrap())
 }
 
-fn read_with(mut reader: Reader, record: &[u8]) -> Result<Option<Event>, Cause> {
+fn read_with(mut reader: RecordReader, record: &[u8]) -> Result<Option<Event>, Cause> {
     let mut body = Vec::new();
     let mut reads = Vec::new();
     reader.read(record, NOW, &mut body, |read| reads.push(read));
@@ -41,17 +42,17 @@ fn read_with(mut reader: Reader, record: &[u8]) -> Result<Option<Event>, Cause> 
 
 fn read(fields: &str) -> Result<Event, Cause> {
     let record = format!(r#"{{"ts":1700000000,"item":1{fields}}}"#);
-    read_with(Reader::new(decoder(&[], Keep::Nothing), None), record.as_bytes()).map(Option::unwrap)
+    read_with(RecordReader::new(decoder(&[], KeepJson::Nothing), None), record.as_bytes()).map(Option::unwrap)
 }
 
-fn read_row(overrides: &[&str], keep: Keep, header: &str, row: &str) -> Result<Option<Event>, Cause> {
+fn read_row(overrides: &[&str], keep: KeepJson, header: &str, row: &str) -> Result<Option<Event>, Cause> {
     let decoder = decoder(overrides, keep);
-    let (table, _) = Table::detect(&decoder, &[header.as_bytes(), row.as_bytes()], &[])?;
-    read_with(Reader::new(decoder, Some(Arc::new(table))), row.as_bytes())
+    let (table, _) = CsvLayout::detect(&decoder, &[header.as_bytes(), row.as_bytes()], &[])?;
+    read_with(RecordReader::new(decoder, Some(Arc::new(table))), row.as_bytes())
 }
 
 fn time(text: &str, format: Option<&str>, zone: Option<&str>) -> Result<i64, Cause> {
-    Clock::new(format, zone)?.read(text, NOW).map(|time| time.0)
+    TimeParser::new(format, zone)?.read(text, NOW).map(|time| time.0)
 }
 
 #[test]
@@ -59,12 +60,12 @@ fn an_id_has_one_spelling() {
     for spelling in
         ["7", r#""7""#, "7.0", r#""7.0""#, "7e0", "0.7E+1", r#""\u0037""#, r#"" 7.0\t""#, "\"7\u{a0}\""]
     {
-        assert_eq!(Scanner::whole(spelling).ok().unwrap().id().unwrap(), "7", "{spelling}");
+        assert_eq!(JsonScanner::parse_all(spelling).ok().unwrap().id().unwrap(), "7", "{spelling}");
     }
     for (spelling, id) in
         [("-0.50", "-0.5"), ("1e3", "1000"), (r#""1e3""#, "1e3"), (r#""007""#, "007"), ("70", "70")]
     {
-        assert_eq!(Scanner::whole(spelling).ok().unwrap().id().unwrap(), id);
+        assert_eq!(JsonScanner::parse_all(spelling).ok().unwrap().id().unwrap(), id);
     }
 }
 
@@ -79,8 +80,8 @@ fn accents_are_one_id_however_they_are_composed_and_letter_case_counts() {
 #[test]
 fn integers_above_two_to_the_53_keep_every_digit() {
     for id in ["9007199254740993", "340282366920938463463374607431768211457"] {
-        assert_eq!(Scanner::whole(id).ok().unwrap().id().unwrap(), id);
-        assert_eq!(Value::Number(&format!("{id}.0")).id().unwrap(), id);
+        assert_eq!(JsonScanner::parse_all(id).ok().unwrap().id().unwrap(), id);
+        assert_eq!(FieldValue::Number(&format!("{id}.0")).id().unwrap(), id);
     }
 }
 
@@ -166,14 +167,14 @@ fn a_row_of_a_table_decodes_like_its_json() {
         ("ts\titem\ttags\tprice\tcontext.page", "1700000000000\t1\ta,b\t15e-1\tx \"y\""),
     ];
     for (header, row) in tables {
-        assert_eq!(read_row(&[], Keep::Nothing, header, row), Ok(json.clone()), "{row}");
+        assert_eq!(read_row(&[], KeepJson::Nothing, header, row), Ok(json.clone()), "{row}");
     }
 }
 
 #[test]
 fn reading_options_select_rename_and_blank() {
     let options = ["exposure.where.kind=[\"view\", 3]", "exposure.rename.sku=item", "exposure.null=NA"];
-    let row = |row| read_row(&options, Keep::Nothing, "kind,ts,sku,price", row);
+    let row = |row| read_row(&options, KeepJson::Nothing, "kind,ts,sku,price", row);
     assert_eq!(row("view,1700000000,1,NA"), Ok(read("").ok()));
     assert_eq!(row("3.0,1700000000,1,"), Ok(read("").ok()));
     assert_eq!(row("buy,nonsense,,"), Ok(None));
@@ -182,12 +183,16 @@ fn reading_options_select_rename_and_blank() {
 #[test]
 fn a_cleaned_event_has_its_new_names_and_no_old_labels() {
     let options = ["exposure.rename.sku=item", "exposure.null=NA"];
-    let row =
-        read_row(&options, Keep::Cleaned, "ts,sku,click,zip,price,note", r#"1700000000,7,1,007,NA,"a""b""#);
+    let row = read_row(
+        &options,
+        KeepJson::Cleaned,
+        "ts,sku,click,zip,price,note",
+        r#"1700000000,7,1,007,NA,"a""b""#,
+    );
     let event = br#"{"ts":1700000000,"sku":7,"click":1,"zip":"007","price":"NA","note":"a\"b"}"#;
-    for event in [row, read_with(Reader::new(decoder(&options, Keep::Cleaned), None), event)] {
+    for event in [row, read_with(RecordReader::new(decoder(&options, KeepJson::Cleaned), None), event)] {
         let json: serde_json::Value =
-            serde_json::from_slice(event.unwrap().unwrap().body.part(Part::Json)).unwrap();
+            serde_json::from_slice(event.unwrap().unwrap().body.part(BodyPart::Json)).unwrap();
         assert_eq!(
             json,
             json!({ "ts": 1_700_000_000, "item": 7, "zip": "007", "price": null, "note": "a\"b" })
@@ -198,8 +203,8 @@ fn a_cleaned_event_has_its_new_names_and_no_old_labels() {
 #[test]
 fn a_rejection_names_the_field_and_the_cause() {
     let deep = format!(",\"x\":{}{}", "[".repeat(64), "]".repeat(64));
-    let long = format!(",\"tags\":[{}0]", "0,".repeat(LONGEST_LIST));
-    let large = format!(",\"x\":\"{}\"", "a".repeat(LARGEST_EVENT));
+    let long = format!(",\"tags\":[{}0]", "0,".repeat(MAX_LIST_ITEMS));
+    let large = format!(",\"x\":\"{}\"", "a".repeat(MAX_EVENT_BYTES));
     let faults = [
         (r#","price":"cheap""#, "`price`: \"cheap\" is not a number"),
         (r#","context":{"page":[1]}"#, "`context.page`: it holds several values"),
@@ -254,7 +259,7 @@ proptest! {
 
     #[test]
     fn the_scanner_takes_what_serde_json_takes(text in almost_json()) {
-        prop_assert_eq!(Scanner::whole(&text).is_ok(), serde_json::from_str::<serde::de::IgnoredAny>(&text).is_ok());
+        prop_assert_eq!(JsonScanner::parse_all(&text).is_ok(), serde_json::from_str::<serde::de::IgnoredAny>(&text).is_ok());
     }
 }
 
@@ -265,9 +270,9 @@ proptest! {
     fn no_bytes_make_a_reader_panic(value in almost_json(), bytes: Vec<u8>, field in prop::sample::select(vec!["ts", "item", "tags", "price"])) {
         let event = format!(r#"{{"ts":1,"item":1,"{field}":{value}}}"#);
         for record in [event.as_bytes(), &bytes] {
-            _ = read_with(Reader::new(decoder(&[], Keep::Cleaned), None), record);
+            _ = read_with(RecordReader::new(decoder(&[], KeepJson::Cleaned), None), record);
         }
-        _ = read_row(&[], Keep::Cleaned, "ts,item,tags,price", &format!("1,1,{value},{}", String::from_utf8_lossy(&bytes)));
+        _ = read_row(&[], KeepJson::Cleaned, "ts,item,tags,price", &format!("1,1,{value},{}", String::from_utf8_lossy(&bytes)));
     }
 
     /// The reader remembers the order of the last event's members.
@@ -276,11 +281,11 @@ proptest! {
         orders in prop::collection::vec(Just(vec![r#""ts":9"#, r#""item":1"#, r#""tags":[2]"#, r#""x":0"#, r#""price" : 3"#]).prop_shuffle(), 3),
         length in 0..5usize,
     ) {
-        let mut reader = Reader::new(decoder(&[], Keep::Nothing), None);
+        let mut reader = RecordReader::new(decoder(&[], KeepJson::Nothing), None);
         let (mut body, record) = (Vec::new(), |members: &[&str]| format!("{{{}}}", members.join(",")));
         reader.read(record(&orders[0][..length]).as_bytes(), NOW, &mut Vec::new(), drop);
         reader.read(record(&orders[1]).as_bytes(), NOW, &mut body, |read| _ = read.unwrap());
-        let fresh = read_with(Reader::new(decoder(&[], Keep::Nothing), None), record(&orders[2]).as_bytes()).unwrap().unwrap();
+        let fresh = read_with(RecordReader::new(decoder(&[], KeepJson::Nothing), None), record(&orders[2]).as_bytes()).unwrap().unwrap();
         prop_assert_eq!(body, fresh.body.bytes());
     }
 }

@@ -5,13 +5,13 @@ use jiff::fmt::strtime::BrokenDownTime;
 use jiff::fmt::temporal::Pieces;
 use jiff::tz::TimeZone;
 
-use crate::types::{Cause, Decimal, EventTime, quoted};
+use crate::types::{Cause, EventTime, ExactDecimal, quoted};
 
 /// The `time_format` of spreadsheets' serial dates.
 pub const EXCEL: &str = "excel";
 
 #[derive(Clone, Debug)]
-enum Spelling {
+enum TimeFormat {
     /// An epoch time whose size tells its unit, or ISO 8601.
     Detected,
     /// An epoch time that gives microseconds when multiplied by ten to this power.
@@ -22,28 +22,28 @@ enum Spelling {
 }
 
 #[derive(Clone, Debug)]
-pub struct Clock {
-    spelling: Spelling,
+pub struct TimeParser {
+    format: TimeFormat,
     zone: TimeZone,
 }
 
-impl Default for Clock {
+impl Default for TimeParser {
     fn default() -> Self {
-        Self { spelling: Spelling::Detected, zone: TimeZone::UTC }
+        Self { format: TimeFormat::Detected, zone: TimeZone::UTC }
     }
 }
 
-impl Clock {
+impl TimeParser {
     /// The error names the setting at fault.
     pub fn new(format: Option<&str>, zone: Option<&str>) -> Result<Self, String> {
         let spelling = match format {
-            None => Spelling::Detected,
-            Some("s") => Spelling::Unit(6),
-            Some("ms") => Spelling::Unit(3),
-            Some("us" | "µs") => Spelling::Unit(0),
-            Some("ns") => Spelling::Unit(-3),
-            Some(EXCEL) => Spelling::Serial,
-            Some(pattern) => Spelling::Pattern(strftime(pattern)?),
+            None => TimeFormat::Detected,
+            Some("s") => TimeFormat::Unit(6),
+            Some("ms") => TimeFormat::Unit(3),
+            Some("us" | "µs") => TimeFormat::Unit(0),
+            Some("ns") => TimeFormat::Unit(-3),
+            Some(EXCEL) => TimeFormat::Serial,
+            Some(pattern) => TimeFormat::Pattern(strftime(pattern)?),
         };
         let zone = match zone {
             None | Some("UTC" | "Z") => TimeZone::UTC,
@@ -51,40 +51,40 @@ impl Clock {
                 format!("timezone: {name:?} is not a zone; write it like \"Asia/Shanghai\" or \"+08:00\"")
             })?,
         };
-        Ok(Self { spelling, zone })
+        Ok(Self { format: spelling, zone })
     }
 
     /// Reads a time that is no later than `latest`.
     pub fn read(&self, text: &str, latest: EventTime) -> Result<EventTime, Cause> {
         let text = text.trim();
-        let time = match &self.spelling {
+        let time = match &self.format {
             // Milliseconds since 2001, by far the most common.
-            Spelling::Detected
+            TimeFormat::Detected
                 if text.len() == 13
                     && let Ok(millis @ 1_000_000_000_000..) = text.parse() =>
             {
                 Some(EventTime::from_millis(millis))
             }
-            Spelling::Detected => match Decimal::parse(text) {
+            TimeFormat::Detected => match ExactDecimal::parse(text) {
                 // As epoch times these fall in the 1970s, where nothing else would give them away.
                 Some(_) if matches!(text.len(), 8 | 12) && packed_date(text).is_some() => None,
                 Some(number) => epoch(&number, [6, 3, 0, -3][((number.point - 9) / 3).clamp(0, 3) as usize]),
                 None => self.iso(text).or_else(|| self.spelled_out(text)),
             },
-            Spelling::Unit(power) => Decimal::parse(text).and_then(|number| epoch(&number, *power)),
-            Spelling::Serial => self.serial(text),
-            Spelling::Pattern(pattern) => self.patterned(pattern, text),
+            TimeFormat::Unit(power) => ExactDecimal::parse(text).and_then(|number| epoch(&number, *power)),
+            TimeFormat::Serial => self.serial(text),
+            TimeFormat::Pattern(pattern) => self.patterned(pattern, text),
         };
         // Typed formats give ISO 8601, whatever the pattern of the same events in text.
         let time = time.or_else(|| text.contains('T').then(|| self.iso(text))?);
-        time.filter(|time| *time <= latest).ok_or_else(|| self.complaint(text, time))
+        time.filter(|time| *time <= latest).ok_or_else(|| self.rejection_cause(text, time))
     }
 
     /// Spreadsheets keep milliseconds.
     fn serial(&self, text: &str) -> Option<EventTime> {
         let days = text.replace(',', ".").parse::<f64>().ok().filter(|days| days.is_finite())?;
         let since = jiff::SignedDuration::from_millis((days * 86_400_000.0).round() as i64);
-        self.place(jiff::civil::datetime(1899, 12, 30, 0, 0, 0, 0).checked_add(since).ok()?, None)
+        self.in_zone(jiff::civil::datetime(1899, 12, 30, 0, 0, 0, 0).checked_add(since).ok()?, None)
     }
 
     fn iso(&self, text: &str) -> Option<EventTime> {
@@ -94,7 +94,7 @@ impl Clock {
         let pieces = Pieces::parse(text).ok()?;
         let civil = DateTime::from_parts(pieces.date(), pieces.time().unwrap_or_default());
         let zone = pieces.to_numeric_offset().map(TimeZone::fixed).or(pieces.to_time_zone().ok()?);
-        self.place(civil, zone)
+        self.in_zone(civil, zone)
     }
 
     /// A date whose order of day and month is in no doubt.
@@ -102,12 +102,12 @@ impl Clock {
         if let Ok(time) = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text) {
             return Some(EventTime(time.as_microsecond()));
         }
-        self.patterned(&pattern_of(text, &PLAIN_DATES)?, text)
+        self.patterned(&pattern_of(text, &UNAMBIGUOUS_DATES)?, text)
     }
 
     /// The `time_format`s that `text` may have, if it needs one.
     pub fn patterns(text: &str) -> Vec<String> {
-        let fitting = DOUBTFUL_DATES.iter().filter_map(|date| pattern_of(text, &[date]));
+        let fitting = AMBIGUOUS_DATES.iter().filter_map(|date| pattern_of(text, &[date]));
         fitting.chain(packed_date(text).map(str::to_owned)).collect()
     }
 
@@ -115,23 +115,23 @@ impl Clock {
         let parts = BrokenDownTime::parse(pattern, text).ok()?;
         match parts.to_timestamp() {
             Ok(instant) => Some(EventTime(instant.as_microsecond())),
-            Err(_) => self.place(parts.to_datetime().ok()?, None),
+            Err(_) => self.in_zone(parts.to_datetime().ok()?, None),
         }
     }
 
-    fn place(&self, civil: DateTime, zone: Option<TimeZone>) -> Option<EventTime> {
+    fn in_zone(&self, civil: DateTime, zone: Option<TimeZone>) -> Option<EventTime> {
         let instant = zone.as_ref().unwrap_or(&self.zone).to_timestamp(civil).ok()?;
         Some(EventTime(instant.as_microsecond())).filter(|time| time.0 >= 0)
     }
 
     #[cold]
-    fn complaint(&self, text: &str, time: Option<EventTime>) -> Cause {
+    fn rejection_cause(&self, text: &str, time: Option<EventTime>) -> Cause {
         let shown = quoted(text);
-        match (&self.spelling, packed_date(text), time) {
-            (Spelling::Detected, Some(pattern), _) => {
+        match (&self.format, packed_date(text), time) {
+            (TimeFormat::Detected, Some(pattern), _) => {
                 format!("{shown} looks like a date without separators; set time_format = \"{pattern}\"")
             }
-            (Spelling::Detected, _, None) if let patterns @ [_, ..] = &Self::patterns(text)[..] => {
+            (TimeFormat::Detected, _, None) if let patterns @ [_, ..] = &Self::patterns(text)[..] => {
                 format!(
                     "{shown} may have the day or the month first; set time_format = \"{}\"",
                     patterns.join("\" or \"")
@@ -140,7 +140,7 @@ impl Clock {
             (_, _, Some(time)) => {
                 format!("{shown} is {time}, further ahead of the clock than source.max_ahead")
             }
-            (Spelling::Pattern(pattern), ..) => format!("{shown} does not match time_format {pattern:?}"),
+            (TimeFormat::Pattern(pattern), ..) => format!("{shown} does not match time_format {pattern:?}"),
             _ => format!(
                 "{shown} is not an epoch time or ISO 8601 from 1970 on; set time_format, like \
                  \"%d/%m/%Y %H:%M:%S\""
@@ -149,7 +149,7 @@ impl Clock {
     }
 }
 
-const PLAIN_DATES: [&str; 11] = [
+const UNAMBIGUOUS_DATES: [&str; 11] = [
     "%Y/%m/%d",
     "%Y.%m.%d",
     "%Y-%m-%d",
@@ -162,7 +162,7 @@ const PLAIN_DATES: [&str; 11] = [
     "%B %d, %Y",
     "%b %d %Y",
 ];
-const DOUBTFUL_DATES: [&str; 6] = ["%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y"];
+const AMBIGUOUS_DATES: [&str; 6] = ["%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y"];
 
 /// The first pattern that fits, of one of these dates with any usual time of day.
 fn pattern_of(text: &str, dates: &[&str]) -> Option<String> {
@@ -183,7 +183,7 @@ fn pattern_of(text: &str, dates: &[&str]) -> Option<String> {
     })
 }
 
-fn epoch(number: &Decimal, power: i32) -> Option<EventTime> {
+fn epoch(number: &ExactDecimal, power: i32) -> Option<EventTime> {
     number.scaled(power).filter(|_| !number.negative).map(EventTime)
 }
 

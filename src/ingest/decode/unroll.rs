@@ -1,23 +1,23 @@
 //! One event with a list of items, to an event for each item.
 
-use crate::types::{Cause, LARGEST_EVENT, LONGEST_LIST, Members, Value};
+use crate::types::{Cause, FieldValue, JsonObject, MAX_EVENT_BYTES, MAX_LIST_ITEMS};
 
 /// The field that an item's place is written to, counting from 1.
 const POSITION: &str = "position";
 
 /// The most bytes in the events of one list together.
-const LARGEST_UNROLLED: usize = 64 * LARGEST_EVENT;
+const MAX_UNROLLED_BYTES: usize = 64 * MAX_EVENT_BYTES;
 
 /// Calls `each` with the event of every item. An item that is an object adds its fields to the event's, and
 /// any other takes the place of its list. Several lists are walked side by side.
 ///
 /// An event without its list passes as one item, so unrolling twice changes nothing.
-pub fn unroll(event: &Members<'_>, names: &[String], mut each: impl FnMut(&[u8])) -> Result<(), Cause> {
+pub fn unroll(event: &JsonObject<'_>, names: &[String], mut each: impl FnMut(&[u8])) -> Result<(), Cause> {
     let (mut shared, mut lists, mut json) = (event.clone(), Vec::new(), Vec::new());
     for name in names {
         let value = take(&mut shared, name)?;
         if value != "null" {
-            lists.push((name, Value::parse(&value)?.items(',')?, value.starts_with('[')));
+            lists.push((name, FieldValue::parse(&value)?.items(',')?, value.starts_with('[')));
         }
     }
     let length = lists.first().map_or(1, |(_, items, _)| items.len());
@@ -27,16 +27,16 @@ pub fn unroll(event: &Members<'_>, names: &[String], mut each: impl FnMut(&[u8])
     let is_listed = length > 1 || lists.iter().any(|(.., bracketed)| *bracketed);
     shared.retain(|name| !is_listed || name != POSITION);
     shared.write(&mut json);
-    if length > LONGEST_LIST || length * json.len() > LARGEST_UNROLLED {
+    if length > MAX_LIST_ITEMS || length * json.len() > MAX_UNROLLED_BYTES {
         return Err(format!(
-            "its {length} items are past the limit of {LONGEST_LIST}, or of 64 MiB when unrolled"
+            "its {length} items are past the limit of {MAX_LIST_ITEMS}, or of 64 MiB when unrolled"
         ));
     }
     for at in 0..length {
         let mut item = shared.clone();
         for (name, items, _) in &lists {
-            match Value::parse(&items[at])? {
-                Value::Map(object) => item.overlay(Members::parse(object)?),
+            match FieldValue::parse(&items[at])? {
+                FieldValue::Map(object) => item.overlay(JsonObject::parse(object)?),
                 _ => item.push(name.as_str(), items[at].as_str()),
             }
         }
@@ -49,11 +49,11 @@ pub fn unroll(event: &Members<'_>, names: &[String], mut each: impl FnMut(&[u8])
 }
 
 /// Removes the value at a path, and returns it as JSON.
-fn take(event: &mut Members<'_>, path: &str) -> Result<String, Cause> {
-    if let (Value::Missing, Some((outer, inner))) = (event.get(path), path.split_once('.'))
-        && let Value::Map(object) = event.get(outer)
+fn take(event: &mut JsonObject<'_>, path: &str) -> Result<String, Cause> {
+    if let (FieldValue::Missing, Some((outer, inner))) = (event.get(path), path.split_once('.'))
+        && let FieldValue::Map(object) = event.get(outer)
     {
-        let (mut members, mut rest) = (Members::parse(object)?, Vec::new());
+        let (mut members, mut rest) = (JsonObject::parse(object)?, Vec::new());
         let value = take(&mut members, inner)?;
         members.write(&mut rest);
         event.retain(|name| name != outer);

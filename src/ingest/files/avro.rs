@@ -6,33 +6,33 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::open::Bytes;
-use super::records::{Block, Blocks};
-use crate::ingest::format::avro::{Avro, set_limits};
-use crate::ingest::format::guarded;
+use super::open::ByteStream;
+use super::records::{BlockReader, RecordBlock};
+use crate::ingest::format::avro::{AvroSchema, set_limits};
+use crate::ingest::format::catch_panic;
 use crate::types::{Cause, Result};
 
 /// The header and each block end with a marker of this length.
 const MARKER: usize = 16;
 
-pub struct Container {
-    reader: apache_avro::Reader<'static, Watched>,
-    progress: Arc<Progress>,
-    schema: Avro,
+pub struct AvroFile {
+    reader: apache_avro::Reader<'static, EofTrackingReader>,
+    progress: Arc<EofState>,
+    schema: AvroSchema,
     row: u64,
     digest: Xxh3Default,
 }
 
 /// The crate's reader ends quietly at an empty block, and where a file is cut off in a block's header.
 #[derive(Default)]
-struct Progress {
+struct EofState {
     ended: AtomicBool,
     last_read: AtomicUsize,
 }
 
-struct Watched(BufReader<Bytes>, Arc<Progress>);
+struct EofTrackingReader(BufReader<ByteStream>, Arc<EofState>);
 
-impl Read for Watched {
+impl Read for EofTrackingReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let read = self.0.read_exact(buffer);
         match read {
@@ -50,21 +50,21 @@ fn damaged(cause: Cause) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidInput, format!("Avro: {cause}"))
 }
 
-impl Container {
-    pub fn new(bytes: Bytes) -> io::Result<Self> {
+impl AvroFile {
+    pub fn new(bytes: ByteStream) -> io::Result<Self> {
         set_limits();
-        let progress = Arc::<Progress>::default();
-        let input = Watched(BufReader::new(bytes), progress.clone());
-        let reader = guarded(|| apache_avro::Reader::new(input).map_err(|error| error.to_string()))
+        let progress = Arc::<EofState>::default();
+        let input = EofTrackingReader(BufReader::new(bytes), progress.clone());
+        let reader = catch_panic(|| apache_avro::Reader::new(input).map_err(|error| error.to_string()))
             .map_err(damaged)?;
-        let schema = Avro::new(reader.writer_schema().clone()).map_err(damaged)?;
+        let schema = AvroSchema::new(reader.writer_schema().clone()).map_err(damaged)?;
         Ok(Self { reader, progress, schema, row: 1, digest: Xxh3Default::new() })
     }
 
-    fn fill(&mut self, block: &mut Block) -> Result<(), Cause> {
+    fn fill(&mut self, block: &mut RecordBlock) -> Result<(), Cause> {
         while !block.is_full() {
             match self.reader.next().transpose().map_err(|error| error.to_string())? {
-                Some(datum) => block.push(self.row, |out| self.schema.spell(&datum, out)),
+                Some(datum) => block.push(self.row, |out| self.schema.write_json(&datum, out)),
                 None if !self.progress.ended.load(Ordering::Relaxed) => continue,
                 None if self.progress.last_read.load(Ordering::Relaxed) == MARKER => break,
                 None => return Err("it ends inside a block".into()),
@@ -75,15 +75,15 @@ impl Container {
     }
 }
 
-impl Blocks for Container {
-    fn next_block(&mut self) -> io::Result<Option<Block>> {
-        let mut block = Block::default();
-        guarded(|| self.fill(&mut block)).map_err(damaged)?;
+impl BlockReader for AvroFile {
+    fn next_block(&mut self) -> io::Result<Option<RecordBlock>> {
+        let mut block = RecordBlock::default();
+        catch_panic(|| self.fill(&mut block)).map_err(damaged)?;
         self.digest.update(&block.text);
         Ok((!block.records.is_empty()).then_some(block))
     }
 
-    fn place(&self) -> u64 {
+    fn position(&self) -> u64 {
         self.row
     }
 

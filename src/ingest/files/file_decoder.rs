@@ -5,35 +5,35 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use super::avro::Container;
+use super::avro::AvroFile;
 use super::find::partitions;
-use super::open::{Contents, open, unreadable};
-use super::parquet::Parquet;
-use super::records::{Block, Blocks, Cut, Records};
-use crate::config::Format;
-use crate::ingest::decode::{Coverage, Decoder, Reader, Table};
-use crate::ingest::rejections::Rejected;
+use super::open::{FileContents, open, read_error};
+use super::parquet::ParquetFile;
+use super::records::{BlockReader, RecordBlock, RecordBoundary, TextFile};
+use crate::config::InputFormat;
+use crate::ingest::decode::{CsvLayout, EventDecoder, FieldCoverage, RecordReader};
+use crate::ingest::rejections::RejectedRecord;
 use crate::types::{Error, EventTime, Result};
 
-pub enum Outcome {
+pub enum RecordOutcome {
     Event { line: u64, time: EventTime, body: Range<usize> },
-    Rejected(Box<Rejected>),
+    Rejected(Box<RejectedRecord>),
 }
 
 /// What a block decodes to.
 #[derive(Default)]
-pub struct Harvest {
+pub struct DecodedBlock {
     pub bodies: Vec<u8>,
-    pub outcomes: Vec<Outcome>,
+    pub outcomes: Vec<RecordOutcome>,
     /// Lines that lack their last cells.
     pub short: Vec<u64>,
-    pub coverage: Coverage,
+    pub coverage: FieldCoverage,
 }
 
-pub struct Layout<'a> {
+pub struct FileDecoder<'a> {
     path: &'a Path,
-    decoder: &'a Arc<Decoder>,
-    table: Option<Arc<Table>>,
+    decoder: &'a Arc<EventDecoder>,
+    table: Option<Arc<CsvLayout>>,
     /// The last line of the title and header.
     header: u64,
     /// What a record is called.
@@ -41,22 +41,24 @@ pub struct Layout<'a> {
     pub constants: Vec<(String, String)>,
 }
 
-impl<'a> Layout<'a> {
+impl<'a> FileDecoder<'a> {
     /// A file's first bytes count for more than its name, or the `format` setting.
     pub fn open(
         path: &'a Path,
-        decoder: &'a Arc<Decoder>,
+        decoder: &'a Arc<EventDecoder>,
         progress: Arc<AtomicU64>,
-    ) -> Result<(Self, Box<dyn Blocks>)> {
+    ) -> Result<(Self, Box<dyn BlockReader>)> {
         let mut layout =
             Self { path, decoder, table: None, header: 0, unit: "row", constants: partitions(path) };
-        let blocks: std::io::Result<Box<dyn Blocks>> =
-            match open(path, decoder.reading.encoding.as_deref(), progress)? {
-                Contents::Avro(bytes) => Container::new(bytes).map(|blocks| Box::new(blocks) as _),
-                Contents::Parquet(file) => Parquet::new(file, decoder).map(|blocks| Box::new(blocks) as _),
-                Contents::Text(text) => {
-                    let mut records = Records::new(text);
-                    (layout.unit, records.cut) = ("line", layout.detect(&mut records)?);
+        let blocks: std::io::Result<Box<dyn BlockReader>> =
+            match open(path, decoder.options.encoding.as_deref(), progress)? {
+                FileContents::Avro(bytes) => AvroFile::new(bytes).map(|blocks| Box::new(blocks) as _),
+                FileContents::Parquet(file) => {
+                    ParquetFile::new(file, decoder).map(|blocks| Box::new(blocks) as _)
+                }
+                FileContents::Text(text) => {
+                    let mut records = TextFile::new(text);
+                    (layout.unit, records.boundary) = ("line", layout.detect(&mut records)?);
                     Ok(Box::new(records))
                 }
             };
@@ -65,20 +67,24 @@ impl<'a> Layout<'a> {
     }
 
     pub fn unreadable(&self, place: u64, error: &std::io::Error) -> Error {
-        unreadable(self.path, self.unit, place, error)
+        read_error(self.path, self.unit, place, error)
     }
 
-    fn detect(&mut self, records: &mut Records) -> Result<Cut> {
+    fn detect(&mut self, records: &mut TextFile) -> Result<RecordBoundary> {
         let (numbers, lines): (Vec<u64>, Vec<&[u8]>) =
-            records.head().map_err(|error| unreadable(self.path, "line", 1, &error))?.into_iter().unzip();
+            records.head().map_err(|error| read_error(self.path, "line", 1, &error))?.into_iter().unzip();
         if self.is_json(&lines) {
-            return Ok(if spans_lines(&lines) { Cut::Objects { in_array: false } } else { Cut::Lines });
+            return Ok(if spans_lines(&lines) {
+                RecordBoundary::Objects { in_array: false }
+            } else {
+                RecordBoundary::Lines
+            });
         }
         let constants: Vec<_> = self.constants.iter().map(|(name, _)| name.as_str()).collect();
-        let (table, before) = Table::detect(self.decoder, &lines, &constants)
+        let (table, before) = CsvLayout::detect(self.decoder, &lines, &constants)
             .map_err(|cause| Error::Input(format!("cannot read {}: {cause}", self.path.display())))?;
         self.header = before.checked_sub(1).map_or(0, |last| numbers[last]);
-        Ok(Cut::Rows(self.table.insert(Arc::new(table)).delimiter))
+        Ok(RecordBoundary::Rows(self.table.insert(Arc::new(table)).delimiter))
     }
 
     fn is_json(&self, lines: &[&[u8]]) -> bool {
@@ -87,11 +93,11 @@ impl<'a> Layout<'a> {
             |ending: &str| self.path.file_name().is_some_and(|name| name.to_string_lossy().contains(ending));
         let some_object =
             || lines.iter().take(20).any(|line| line.starts_with(b"{\"") && line.ends_with(b"}"));
-        match self.decoder.reading.format {
-            Format::Json => true,
+        match self.decoder.options.format {
+            InputFormat::Json => true,
             _ if first.starts_with(b"{\"") && first.ends_with(b"}") => true,
-            Format::Csv | Format::Tsv => false,
-            _ if !self.decoder.reading.columns.is_empty() => first.starts_with(b"{") && first.ends_with(b"}"),
+            InputFormat::Csv | InputFormat::Tsv => false,
+            _ if !self.decoder.options.columns.is_empty() => first.starts_with(b"{") && first.ends_with(b"}"),
             _ => {
                 first.starts_with(b"{")
                     || spans_lines(lines)
@@ -101,9 +107,9 @@ impl<'a> Layout<'a> {
         }
     }
 
-    pub fn decode(&self, block: &Block, is_own: &dyn Fn(u64) -> bool) -> Harvest {
+    pub fn decode(&self, block: &RecordBlock, is_own: &dyn Fn(u64) -> bool) -> DecodedBlock {
         let mut reader =
-            Reader::new(self.decoder.clone(), self.table.clone()).with_constants(&self.constants);
+            RecordReader::new(self.decoder.clone(), self.table.clone()).with_constants(&self.constants);
         let (mut bodies, mut outcomes) =
             (Vec::with_capacity(block.text.len()), Vec::with_capacity(block.records.len()));
         let (now, mut short) = (EventTime::now(), Vec::new());
@@ -111,7 +117,7 @@ impl<'a> Layout<'a> {
             let (bytes, line, before) = (&block.text[record.bytes.clone()], record.line, outcomes.len());
             let reject = |cause| {
                 let place = format!("{}, {} {line}", self.path.display(), self.unit);
-                Outcome::Rejected(Box::new(Rejected {
+                RecordOutcome::Rejected(Box::new(RejectedRecord {
                     section: self.decoder.section,
                     place,
                     cause,
@@ -119,9 +125,13 @@ impl<'a> Layout<'a> {
                 }))
             };
             reader.read(bytes, now, &mut bodies, |read| {
-                outcomes.push(read.map_or_else(reject, |(time, body)| Outcome::Event { line, time, body }));
+                outcomes.push(read.map_or_else(reject, |(time, body)| RecordOutcome::Event {
+                    line,
+                    time,
+                    body,
+                }));
             });
-            if reader.short_by > 0 && matches!(outcomes.get(before), Some(Outcome::Event { .. })) {
+            if reader.missing_cells > 0 && matches!(outcomes.get(before), Some(RecordOutcome::Event { .. })) {
                 if record.unterminated {
                     outcomes.splice(before.., [reject("the file ends in the middle of it".into())]);
                 } else {
@@ -129,7 +139,7 @@ impl<'a> Layout<'a> {
                 }
             }
         }
-        Harvest { bodies, outcomes, short, coverage: reader.coverage().clone() }
+        DecodedBlock { bodies, outcomes, short, coverage: reader.coverage().clone() }
     }
 }
 

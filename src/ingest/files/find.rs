@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 
 use percent_encoding::percent_decode_str;
 
-use crate::types::{Doing, Error, Result};
+use crate::types::{Error, IoContext, Result};
 
 /// A link back to a directory above would otherwise be followed for ever.
-const DEEPEST: usize = 32;
+const MAX_DEPTH: usize = 32;
 
 /// Fails if the path is not there to be read, and otherwise returns its size, where it has one.
 pub fn check_readable(path: &Path) -> Result<u64> {
@@ -55,9 +55,9 @@ fn walk(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()> {
         files.push(path.into());
         return Ok(());
     }
-    if depth == DEEPEST {
+    if depth == MAX_DEPTH {
         return Err(Error::Input(format!(
-            "{} is over {DEEPEST} directories deep; is a link looping?",
+            "{} is over {MAX_DEPTH} directories deep; is a link looping?",
             path.display()
         )));
     }

@@ -2,20 +2,20 @@
 
 use std::path::{Path, PathBuf};
 
-use super::logs::Decoded;
-use super::scan::{Entry, Progress, Scanner};
-use super::sort::Sorter;
-use crate::comm::Crew;
+use super::logs::DecodedFiles;
+use super::scan::{FileScanner, ProgressCallback, ScannedRecord};
+use super::sort::ExternalSorter;
+use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::ingest::decode::{Decoder, Keep, Role};
-use crate::ingest::rejections::Rejects;
-use crate::ingest::source::Bounds;
-use crate::types::{Error, Event, EventTime, LONGEST_LIST, Result, Stream};
+use crate::ingest::decode::{EventDecoder, KeepJson, RecordRole};
+use crate::ingest::rejections::RejectionLog;
+use crate::ingest::source::TimeRange;
+use crate::types::{Error, Event, EventTime, MAX_LIST_ITEMS, Result, Stream};
 
 /// A row without a time has its file's number and its line in the time's place.
 const LINE_BITS: u32 = 46;
 /// The items of a list share a line, and so the low bits count them.
-const ITEM_BITS: u32 = LONGEST_LIST.ilog2() + 1;
+const ITEM_BITS: u32 = MAX_LIST_ITEMS.ilog2() + 1;
 
 pub fn file_and_line(row: &Event) -> (usize, u64) {
     ((row.time.0 >> LINE_BITS) as usize, row.time.0 as u64 & ((1 << LINE_BITS) - 1))
@@ -25,15 +25,15 @@ pub fn file_and_line(row: &Event) -> (usize, u64) {
 pub fn read_joined(
     settings: &Settings,
     paths: &[PathBuf],
-    bounds: Bounds,
+    bounds: TimeRange,
     scratch: &Path,
-    rejects: &mut Rejects,
-    progress: Progress<'_>,
-    crew: &Crew,
-) -> Result<Decoded> {
-    let decoder = Decoder::new(settings, Role::Joined, Keep::Nothing)?;
-    let (timed, mut sorter) = (decoder.is_timed(), Sorter::new(scratch));
-    if !timed && bounds != Bounds::ALL {
+    rejections: &mut RejectionLog,
+    progress: ProgressCallback<'_>,
+    comm: &Communicator,
+) -> Result<DecodedFiles> {
+    let decoder = EventDecoder::new(settings, RecordRole::Joined, KeepJson::Nothing)?;
+    let (timed, mut sorter) = (decoder.is_timed(), ExternalSorter::new(scratch));
+    if !timed && bounds != TimeRange::ALL {
         return Err(Error::Settings(
             "--from and --until need joined.time, the field that holds each row's time".into(),
         ));
@@ -44,18 +44,22 @@ pub fn read_joined(
     let mut last = (usize::MAX, 0, 0);
     let item_bits = if settings.joined.unroll.is_empty() { 0 } else { ITEM_BITS };
     let files =
-        Scanner::new(paths, progress)?.shared_by(crew).scan(paths, decoder, |file, entry| match entry {
-            Entry::Event { line, time, body } => {
-                last = (file, line, if (last.0, last.1) == (file, line) { last.2 + 1 } else { 0 });
-                let place = (file as u64) << LINE_BITS | line << item_bits | last.2;
-                let order = if timed { time } else { EventTime(place as i64) };
-                if bounds.contains(order) { sorter.push(order, Stream::Exposure, body) } else { Ok(()) }
-            }
-            Entry::Rejected(rejected) => rejects.add(rejected),
-        })?;
-    rejects.require("joined", files.iter().any(|file| file.events > 0))?;
-    Ok(Decoded {
+        FileScanner::new(paths, progress)?.shared_by(comm).scan(
+            paths,
+            decoder,
+            |file, entry| match entry {
+                ScannedRecord::Event { line, time, body } => {
+                    last = (file, line, if (last.0, last.1) == (file, line) { last.2 + 1 } else { 0 });
+                    let place = (file as u64) << LINE_BITS | line << item_bits | last.2;
+                    let order = if timed { time } else { EventTime(place as i64) };
+                    if bounds.contains(order) { sorter.push(order, Stream::Exposure, body) } else { Ok(()) }
+                }
+                ScannedRecord::Rejected(rejected) => rejections.add(rejected),
+            },
+        )?;
+    rejections.require("joined", files.iter().any(|file| file.events > 0))?;
+    Ok(DecodedFiles {
         sorted: sorter.finish()?,
-        scanned: files.into_iter().map(|file| (Stream::Exposure, file)).collect(),
+        summaries: files.into_iter().map(|file| (Stream::Exposure, file)).collect(),
     })
 }

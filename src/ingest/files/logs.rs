@@ -4,36 +4,36 @@ use std::path::{Path, PathBuf};
 
 use crossbeam_channel::Receiver;
 
-use super::scan::{Digests, Entry, Progress, Scanned, Scanner};
-use super::sort::{Group, Sorted, Sorter};
-use crate::comm::Crew;
+use super::scan::{FileDigests, FileScanner, FileSummary, ProgressCallback, ScannedRecord};
+use super::sort::{EventGroup, ExternalSorter, SortedEvents};
+use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::ingest::decode::{Decoder, Keep, Role};
-use crate::ingest::rejections::Rejects;
-use crate::ingest::source::{Arrival, Backlog, Bounds, Frontier, Source};
-use crate::state::{Changes, keys};
-use crate::types::{Counts, Event, EventTime, Result, Stream};
+use crate::ingest::decode::{EventDecoder, KeepJson, RecordRole};
+use crate::ingest::rejections::RejectionLog;
+use crate::ingest::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRange};
+use crate::state::{WriteBatch, keys};
+use crate::types::{Event, EventCounts, EventTime, Result, Stream};
 
 /// The files of each stream, and what to take from them.
 pub struct LogFiles<'a> {
     pub paths: &'a [Vec<PathBuf>; 3],
-    pub bounds: Bounds,
-    pub keep: [Keep; 3],
+    pub bounds: TimeRange,
+    pub keep: [KeepJson; 3],
 }
 
 /// Files that have been decoded and sorted. They can be trained on any number of times.
 #[derive(Clone)]
-pub struct Decoded {
-    pub sorted: Sorted,
-    pub scanned: Vec<(Stream, Scanned)>,
+pub struct DecodedFiles {
+    pub sorted: SortedEvents,
+    pub summaries: Vec<(Stream, FileSummary)>,
 }
 
-pub struct Logs {
-    events: Receiver<Result<Group>>,
+pub struct FileSource {
+    events: Receiver<Result<EventGroup>>,
     total: u64,
     taken: u64,
-    scanned: Vec<(Stream, Scanned)>,
-    digests: Digests,
+    summaries: Vec<(Stream, FileSummary)>,
+    digests: FileDigests,
 }
 
 impl LogFiles<'_> {
@@ -42,10 +42,10 @@ impl LogFiles<'_> {
         &self,
         settings: &Settings,
         scratch: &Path,
-        rejects: &mut Rejects,
-        progress: Progress<'_>,
-    ) -> Result<Decoded> {
-        self.read_share(settings, scratch, rejects, progress, &Crew::default())
+        rejections: &mut RejectionLog,
+        progress: ProgressCallback<'_>,
+    ) -> Result<DecodedFiles> {
+        self.read_share(settings, scratch, rejections, progress, &Communicator::default())
     }
 
     /// Reads one worker's share.
@@ -53,37 +53,37 @@ impl LogFiles<'_> {
         &self,
         settings: &Settings,
         scratch: &Path,
-        rejects: &mut Rejects,
-        progress: Progress<'_>,
-        crew: &Crew,
-    ) -> Result<Decoded> {
-        let scanner = Scanner::new(self.paths.iter().flatten(), progress)?.shared_by(crew);
-        let (mut sorter, mut scanned) = (Sorter::new(scratch), Vec::new());
+        rejections: &mut RejectionLog,
+        progress: ProgressCallback<'_>,
+        comm: &Communicator,
+    ) -> Result<DecodedFiles> {
+        let scanner = FileScanner::new(self.paths.iter().flatten(), progress)?.shared_by(comm);
+        let (mut sorter, mut scanned) = (ExternalSorter::new(scratch), Vec::new());
         for (stream, origin) in Stream::all_read(settings) {
-            let decoder = Decoder::new(settings, Role::Event(stream), self.keep[stream as usize])?;
+            let decoder = EventDecoder::new(settings, RecordRole::Event(stream), self.keep[stream as usize])?;
 
             let files = scanner.scan(&self.paths[origin as usize], decoder, |_, entry| match entry {
-                Entry::Event { time, body, .. } => {
+                ScannedRecord::Event { time, body, .. } => {
                     if self.bounds.contains(time) {
                         sorter.push(time, stream, body)
                     } else {
                         Ok(())
                     }
                 }
-                Entry::Rejected(rejected) => rejects.add(rejected),
+                ScannedRecord::Rejected(rejected) => rejections.add(rejected),
             })?;
             let needed =
                 stream == Stream::Exposure || files.iter().map(|file| file.rejected).sum::<u64>() >= 10;
-            rejects.require(origin.name(), files.iter().any(|file| file.events > 0) || !needed)?;
+            rejections.require(origin.name(), files.iter().any(|file| file.events > 0) || !needed)?;
             scanned.extend(files.into_iter().map(|file| (stream, file)));
         }
-        Ok(Decoded { sorted: sorter.finish()?, scanned })
+        Ok(DecodedFiles { sorted: sorter.finish()?, summaries: scanned })
     }
 }
 
-impl Scanned {
+impl FileSummary {
     /// Rejected events have no time to know them by, so they are counted the first time that their file is seen.
-    pub fn count_rejected(&self, stream: Stream, known: &Digests, counts: &mut Counts) {
+    pub fn count_rejected(&self, stream: Stream, known: &FileDigests, counts: &mut EventCounts) {
         if known.contains_key(&self.digest) {
             counts[stream].skipped += self.rejected_here;
         } else {
@@ -92,53 +92,53 @@ impl Scanned {
     }
 }
 
-impl From<Decoded> for Logs {
-    fn from(Decoded { sorted, scanned }: Decoded) -> Self {
+impl From<DecodedFiles> for FileSource {
+    fn from(DecodedFiles { sorted, summaries: scanned }: DecodedFiles) -> Self {
         let events = sorted.cursor().read_ahead();
-        Self { events, total: sorted.len(), taken: 0, scanned, digests: Digests::new() }
+        Self { events, total: sorted.len(), taken: 0, summaries: scanned, digests: FileDigests::new() }
     }
 }
 
-impl Logs {
+impl FileSource {
     /// Knows the files that earlier runs took.
-    pub fn after(self, digests: Digests) -> Self {
+    pub fn after(self, digests: FileDigests) -> Self {
         Self { digests, ..self }
     }
 
     /// The next few events, until there are none. The first call counts those that were rejected.
-    pub fn next_events(&mut self, counts: &mut Counts) -> Result<Option<Vec<Event>>> {
-        self.scanned.iter().for_each(|(stream, file)| file.count_rejected(*stream, &self.digests, counts));
-        self.digests.extend(self.scanned.drain(..).map(|(_, file)| (file.digest, 0)));
+    pub fn next_events(&mut self, counts: &mut EventCounts) -> Result<Option<Vec<Event>>> {
+        self.summaries.iter().for_each(|(stream, file)| file.count_rejected(*stream, &self.digests, counts));
+        self.digests.extend(self.summaries.drain(..).map(|(_, file)| (file.digest, 0)));
         let events = self.events.recv().ok().transpose()?.map(|group| group.events().collect::<Vec<_>>());
         self.taken += events.as_ref().map_or(0, Vec::len) as u64;
         Ok(events)
     }
 }
 
-impl Source for Logs {
-    fn pull(
+impl Source for FileSource {
+    fn poll(
         &mut self,
         _: bool,
-        arrivals: &mut Vec<Arrival>,
-        counts: &mut Counts,
-        _: &mut Rejects,
+        arrivals: &mut Vec<SourceEvent>,
+        counts: &mut EventCounts,
+        _: &mut RejectionLog,
     ) -> Result<Frontier> {
         let Some(events) = self.next_events(counts)? else { return Ok(Frontier::Ended) };
         let reached = events.last().map_or(EventTime::MIN, |event| event.time);
-        arrivals.extend(events.into_iter().map(Arrival::from));
+        arrivals.extend(events.into_iter().map(SourceEvent::from));
         Ok(Frontier::At(reached))
     }
 
-    fn save(&self, changes: &mut Changes) -> Result<()> {
+    fn save(&self, writes: &mut WriteBatch) -> Result<()> {
         // Kafka may give these events again, so it will need a new filter.
-        changes.delete(keys::OVERLAP);
-        changes.json(keys::FILES, &self.digests)
+        writes.delete(keys::DEDUP);
+        writes.json(keys::FILES, &self.digests)
     }
 
-    fn backlog(&self) -> Backlog {
-        Backlog {
+    fn backlog(&self) -> SourceBacklog {
+        SourceBacklog {
             done: (self.total > 0).then(|| self.taken as f64 / self.total as f64),
-            ..Backlog::default()
+            ..SourceBacklog::default()
         }
     }
 }

@@ -1,17 +1,17 @@
 //! Finds the objects of a JSON array, or of pretty-printed JSON, without parsing them.
 
-use super::records::Record;
-use crate::types::LARGEST_EVENT;
+use super::records::RecordSpan;
+use crate::types::MAX_EVENT_BYTES;
 
-pub struct Cursor {
+pub struct ObjectSplitter {
     pub at: usize,
     pub line: u64,
     pub in_array: bool,
 }
 
-impl Cursor {
+impl ObjectSplitter {
     /// The next value, if `text` holds all of it or the file has `ended`.
-    pub fn next(&mut self, text: &[u8], ended: bool) -> Option<Record> {
+    pub fn next(&mut self, text: &[u8], ended: bool) -> Option<RecordSpan> {
         loop {
             match text.get(self.at)? {
                 b'\n' => self.line += 1,
@@ -24,8 +24,8 @@ impl Cursor {
         }
         let rest = &text[self.at..];
         let length = value_length(rest).or(ended.then_some(rest.len()))?;
-        let bytes = self.at..self.at + length.min(LARGEST_EVENT + 1);
-        let record = Record { bytes, line: self.line, unterminated: false };
+        let bytes = self.at..self.at + length.min(MAX_EVENT_BYTES + 1);
+        let record = RecordSpan { bytes, line: self.line, unterminated: false };
         self.line += memchr::memchr_iter(b'\n', &rest[..length]).count() as u64;
         self.at += length;
         Some(record)

@@ -11,21 +11,21 @@ use encoding_rs::Encoding;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
-use crate::types::{Doing, Error, Result};
+use crate::types::{Error, IoContext, Result};
 
-pub type Bytes = Box<dyn Read + Send>;
+pub type ByteStream = Box<dyn Read + Send>;
 
-pub enum Contents {
+pub enum FileContents {
     /// In UTF-8.
-    Text(Bytes),
-    Avro(Bytes),
+    Text(ByteStream),
+    Avro(ByteStream),
     Parquet(File),
 }
 
 /// A code page is guessed from so many first bytes.
-const EVIDENCE: u64 = 1 << 20;
+const ENCODING_SAMPLE_BYTES: u64 = 1 << 20;
 /// Parquet is read from its end, so a pipe or a packed file is copied first, up to this size.
-const LARGEST_SPOOL: u64 = 4 << 30;
+const MAX_SPOOL_BYTES: u64 = 4 << 30;
 
 const OTHER_FORMATS: [(&[u8], &str); 8] = [
     (b"PK\x03\x04", "a zip archive or a workbook"),
@@ -39,27 +39,28 @@ const OTHER_FORMATS: [(&[u8], &str); 8] = [
 ];
 
 /// `-` is standard input. The bytes that are read from the file are added to `progress`.
-pub fn open(path: &Path, encoding: Option<&str>, progress: Arc<AtomicU64>) -> Result<Contents> {
-    let file: Bytes = if path == Path::new("-") {
+pub fn open(path: &Path, encoding: Option<&str>, progress: Arc<AtomicU64>) -> Result<FileContents> {
+    let file: ByteStream = if path == Path::new("-") {
         Box::new(io::stdin())
     } else {
         Box::new(File::open(path).at("read", path)?)
     };
-    let (mut start, mut bytes) = peek(Box::new(Counted(file, progress.clone())), 8).at("read", path)?;
+    let (mut start, mut bytes) =
+        peek(Box::new(CountingReader(file, progress.clone())), 8).at("read", path)?;
     if start.starts_with(b"PAR1") && path.is_file() {
         progress.fetch_add(super::find::check_readable(path)?, Ordering::Relaxed);
-        return File::open(path).map(Contents::Parquet).at("read", path);
+        return File::open(path).map(FileContents::Parquet).at("read", path);
     }
     // Downloads are sometimes packed twice.
     for _ in 0..2 {
-        let unpacked: Bytes = match start[..] {
+        let unpacked: ByteStream = match start[..] {
             [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(bytes)),
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
                 Box::new(zstd::Decoder::new(bytes).at("unpack", path)?)
             }
             _ => break,
         };
-        (start, bytes) = peek(unpacked, 8).map_err(|error| unreadable(path, "line", 1, &error))?;
+        (start, bytes) = peek(unpacked, 8).map_err(|error| read_error(path, "line", 1, &error))?;
     }
     if let Some((_, format)) = OTHER_FORMATS.iter().find(|(magic, _)| start.starts_with(magic)) {
         let path = path.display();
@@ -68,16 +69,16 @@ pub fn open(path: &Path, encoding: Option<&str>, progress: Arc<AtomicU64>) -> Re
         )));
     }
     match start[..] {
-        [b'O', b'b', b'j', 1, ..] => Ok(Contents::Avro(bytes)),
-        [b'P', b'A', b'R', b'1', ..] => spool(bytes).map(Contents::Parquet).at("copy", path),
+        [b'O', b'b', b'j', 1, ..] => Ok(FileContents::Avro(bytes)),
+        [b'P', b'A', b'R', b'1', ..] => spool(bytes).map(FileContents::Parquet).at("copy", path),
         _ => text(path, bytes, encoding)
-            .map(Contents::Text)
-            .map_err(|error| unreadable(path, "line", 1, &error)),
+            .map(FileContents::Text)
+            .map_err(|error| read_error(path, "line", 1, &error)),
     }
 }
 
 /// The `unit` of the place is lines or rows.
-pub fn unreadable(path: &Path, unit: &str, place: u64, error: &io::Error) -> Error {
+pub fn read_error(path: &Path, unit: &str, place: u64, error: &io::Error) -> Error {
     let advice = match error.kind() {
         io::ErrorKind::UnexpectedEof | io::ErrorKind::InvalidInput => {
             "; it is cut off or damaged, so copy the file again"
@@ -87,8 +88,8 @@ pub fn unreadable(path: &Path, unit: &str, place: u64, error: &io::Error) -> Err
     Error::Input(format!("cannot read {} past {unit} {place}: {error}{advice}", path.display()))
 }
 
-fn text(path: &Path, bytes: Bytes, given: Option<&str>) -> io::Result<Bytes> {
-    let (start, mut bytes) = peek(bytes, EVIDENCE)?;
+fn text(path: &Path, bytes: ByteStream, given: Option<&str>) -> io::Result<ByteStream> {
+    let (start, mut bytes) = peek(bytes, ENCODING_SAMPLE_BYTES)?;
     let encoding = match start[..] {
         [0xef, 0xbb, 0xbf, ..] => return bytes.read_exact(&mut [0; 3]).map(|()| bytes),
         [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => Some(encoding_rs::UTF_16LE),
@@ -127,9 +128,9 @@ fn code_page(start: &[u8]) -> Option<&'static Encoding> {
     })
 }
 
-fn spool(bytes: Bytes) -> io::Result<File> {
+fn spool(bytes: ByteStream) -> io::Result<File> {
     let mut file = tempfile::tempfile()?;
-    if io::copy(&mut bytes.take(LARGEST_SPOOL), &mut file)? == LARGEST_SPOOL {
+    if io::copy(&mut bytes.take(MAX_SPOOL_BYTES), &mut file)? == MAX_SPOOL_BYTES {
         return Err(io::Error::other(
             "it is over 4 GiB; give a Parquet file of that size by name, and unpacked",
         ));
@@ -138,15 +139,15 @@ fn spool(bytes: Bytes) -> io::Result<File> {
 }
 
 /// The first bytes, and a reader that still has them.
-fn peek(mut reader: Bytes, length: u64) -> io::Result<(Vec<u8>, Bytes)> {
+fn peek(mut reader: ByteStream, length: u64) -> io::Result<(Vec<u8>, ByteStream)> {
     let mut start = Vec::new();
     reader.by_ref().take(length).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(reader))))
 }
 
-struct Counted(Bytes, Arc<AtomicU64>);
+struct CountingReader(ByteStream, Arc<AtomicU64>);
 
-impl Read for Counted {
+impl Read for CountingReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.0.read(buffer).inspect(|read| _ = self.1.fetch_add(*read as u64, Ordering::Relaxed))
     }

@@ -14,18 +14,18 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::ParquetMetaData;
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::records::{Block, Blocks};
-use crate::ingest::decode::Decoder;
-use crate::ingest::format::{arrow, guarded};
+use super::records::{BlockReader, RecordBlock};
+use crate::ingest::decode::EventDecoder;
+use crate::ingest::format::{arrow, catch_panic};
 use crate::types::Result;
 
 /// About so many bytes are unpacked at a time.
 const BATCH_BYTES: i64 = 8 << 20;
 /// A column of a row group may be larger than this, but not by being packed beyond belief.
-const LARGEST_UNPACKED: i64 = 64 << 20;
-const TIGHTEST_PACKING: i64 = 500;
+const MAX_UNPACKED_BYTES: i64 = 64 << 20;
+const MAX_COMPRESSION_RATIO: i64 = 500;
 
-pub struct Parquet {
+pub struct ParquetFile {
     batches: ParquetRecordBatchReader,
     names: Vec<String>,
     /// The batch that is being read, and its next row.
@@ -35,19 +35,19 @@ pub struct Parquet {
 }
 
 fn checked<T>(read: impl FnOnce() -> Result<T, ParquetError>) -> io::Result<T> {
-    guarded(|| read().map_err(|error| error.to_string()))
+    catch_panic(|| read().map_err(|error| error.to_string()))
         .map_err(|cause| io::Error::new(io::ErrorKind::InvalidInput, cause))
 }
 
-impl Parquet {
+impl ParquetFile {
     /// Reads only the columns that `decoder` wants.
-    pub fn new(file: File, decoder: &Decoder) -> io::Result<Self> {
+    pub fn new(file: File, decoder: &EventDecoder) -> io::Result<Self> {
         let digest = digest(&file)?;
         // The types that the writer had in memory make no difference to the values.
         let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
         let plain = checked(|| ArrowReaderMetadata::load(&file, options.clone()))?;
         let mut names: Vec<_> = plain.schema().fields().iter().map(|field| field.name().clone()).collect();
-        decoder.respell(&mut names);
+        decoder.match_column_names(&mut names);
         let (wanted, names): (Vec<_>, Vec<_>) =
             names.into_iter().enumerate().filter(|(_, name)| decoder.wants(name)).unzip();
         let mask = ProjectionMask::roots(plain.parquet_schema(), wanted);
@@ -83,9 +83,9 @@ fn batch_rows(metadata: &ParquetMetaData, mask: &ProjectionMask) -> io::Result<u
             let unpacked = column.uncompressed_size().max(listed);
             let most = column
                 .compressed_size()
-                .saturating_mul(TIGHTEST_PACKING)
+                .saturating_mul(MAX_COMPRESSION_RATIO)
                 .min(group.num_rows().saturating_mul(4 << 20));
-            if unpacked > LARGEST_UNPACKED.max(most) {
+            if unpacked > MAX_UNPACKED_BYTES.max(most) {
                 return Err(io::Error::other(format!(
                     "its column {} unpacks from {} to {unpacked} bytes, past the limit; write smaller row groups",
                     column.column_path(),
@@ -112,9 +112,9 @@ fn with_views(field: &FieldRef) -> FieldRef {
     Arc::new(Field::clone(field).with_data_type(kind))
 }
 
-impl Blocks for Parquet {
-    fn next_block(&mut self) -> io::Result<Option<Block>> {
-        let mut block = Block::default();
+impl BlockReader for ParquetFile {
+    fn next_block(&mut self) -> io::Result<Option<RecordBlock>> {
+        let mut block = RecordBlock::default();
         checked(|| {
             while !block.is_full() {
                 match &mut self.batch {
@@ -133,7 +133,7 @@ impl Blocks for Parquet {
         Ok((!block.records.is_empty()).then_some(block))
     }
 
-    fn place(&self) -> u64 {
+    fn position(&self) -> u64 {
         self.row
     }
 

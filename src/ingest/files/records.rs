@@ -9,18 +9,18 @@ use memchr::memchr;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::objects;
-use super::open::{Bytes, Contents, open};
-use crate::types::{Doing, Error, LARGEST_EVENT, Result};
+use super::open::{ByteStream, FileContents, open};
+use crate::types::{Error, IoContext, MAX_EVENT_BYTES, Result};
 
-const BLOCK: usize = 512 << 10;
+const BLOCK_BYTES: usize = 512 << 10;
 /// Each record of a block may become a rejection, which is larger than a short record.
-const MOST_RECORDS: usize = 8192;
+const MAX_RECORDS: usize = 8192;
 /// A longer line is no oversized event but the wrong kind of file, and reading stops.
-const LONGEST_LINE: usize = 256 << 20;
+const MAX_LINE_BYTES: usize = 256 << 20;
 /// The most lines in one quoted cell. Past it, the opening quote is taken for a stray one.
-const TALLEST_CELL: u64 = 1000;
+const MAX_CELL_LINES: u64 = 1000;
 
-pub struct Record {
+pub struct RecordSpan {
     /// Without its line ending. An oversized record is cut just past the limit.
     pub bytes: Range<usize>,
     pub line: u64,
@@ -29,31 +29,31 @@ pub struct Record {
 }
 
 #[derive(Default)]
-pub struct Block {
+pub struct RecordBlock {
     pub text: Vec<u8>,
-    pub records: Vec<Record>,
+    pub records: Vec<RecordSpan>,
 }
 
-impl Block {
+impl RecordBlock {
     pub fn is_full(&self) -> bool {
-        self.text.len() >= BLOCK || self.records.len() >= MOST_RECORDS
+        self.text.len() >= BLOCK_BYTES || self.records.len() >= MAX_RECORDS
     }
 
     /// Adds the record that `write` appends.
     pub fn push(&mut self, line: u64, write: impl FnOnce(&mut Vec<u8>)) {
         let start = self.text.len();
         write(&mut self.text);
-        self.records.push(Record { bytes: start..self.text.len(), line, unterminated: false });
+        self.records.push(RecordSpan { bytes: start..self.text.len(), line, unterminated: false });
     }
 }
 
 /// A file as blocks of records: its own text, or JSON for the rows of a typed format.
-pub trait Blocks: Send {
+pub trait BlockReader: Send {
     /// `None` at the end of the file.
-    fn next_block(&mut self) -> io::Result<Option<Block>>;
+    fn next_block(&mut self) -> io::Result<Option<RecordBlock>>;
 
     /// The number of the next line or row.
-    fn place(&self) -> u64;
+    fn position(&self) -> u64;
 
     /// Of the contents, once they have been read.
     fn digest(&self) -> u128;
@@ -61,7 +61,7 @@ pub trait Blocks: Send {
 
 /// What ends a record.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Cut {
+pub enum RecordBoundary {
     Lines,
     /// Lines, outside the quoted cells of a table with this delimiter.
     Rows(u8),
@@ -71,14 +71,14 @@ pub enum Cut {
     },
 }
 
-pub struct Records {
-    input: Bytes,
+pub struct TextFile {
+    input: ByteStream,
     /// Read, but not yet handed out.
     buffer: Vec<u8>,
     ended: bool,
     /// The number of the line that `buffer` starts with.
     line: u64,
-    pub cut: Cut,
+    pub boundary: RecordBoundary,
     /// The last block was ended for its number of records, so the buffer has more.
     has_records: bool,
     /// Whether lines end in a lone carriage return, once known.
@@ -86,14 +86,14 @@ pub struct Records {
     digest: Xxh3Default,
 }
 
-impl Records {
-    pub fn new(input: Bytes) -> Self {
+impl TextFile {
+    pub fn new(input: ByteStream) -> Self {
         Self {
             input,
             buffer: Vec::new(),
             ended: false,
             line: 1,
-            cut: Cut::Lines,
+            boundary: RecordBoundary::Lines,
             has_records: false,
             carriage_returns: None,
             digest: Xxh3Default::new(),
@@ -107,29 +107,29 @@ impl Records {
         Ok(lines.filter(|(_, line)| !line.is_empty()).take(1000).collect())
     }
 
-    fn next_objects(&mut self, in_array: bool) -> io::Result<Block> {
-        let mut cursor = objects::Cursor { at: 0, line: self.line, in_array };
+    fn next_objects(&mut self, in_array: bool) -> io::Result<RecordBlock> {
+        let mut cursor = objects::ObjectSplitter { at: 0, line: self.line, in_array };
         let records: Vec<_> =
-            std::iter::from_fn(|| cursor.next(&self.buffer, self.ended)).take(MOST_RECORDS).collect();
-        (self.line, self.cut) = (cursor.line, Cut::Objects { in_array: cursor.in_array });
+            std::iter::from_fn(|| cursor.next(&self.buffer, self.ended)).take(MAX_RECORDS).collect();
+        (self.line, self.boundary) = (cursor.line, RecordBoundary::Objects { in_array: cursor.in_array });
         let rest = self.buffer[cursor.at..].to_vec();
-        if records.is_empty() && rest.len() > LARGEST_EVENT {
+        if records.is_empty() && rest.len() > MAX_EVENT_BYTES {
             return Err(io::Error::other(
                 "an object is larger than 1 MiB; write an array of events, or one per line",
             ));
         }
-        Ok(Block { text: std::mem::replace(&mut self.buffer, rest), records })
+        Ok(RecordBlock { text: std::mem::replace(&mut self.buffer, rest), records })
     }
 
-    fn next_lines(&mut self) -> io::Result<Block> {
+    fn next_lines(&mut self) -> io::Result<RecordBlock> {
         let (mut records, mut start) = (Vec::new(), 0);
-        while records.len() < MOST_RECORDS
+        while records.len() < MAX_RECORDS
             && let Some((end, lines)) = self.record_end(start)
         {
             let record = &self.buffer[start..end];
             if !record.trim_ascii().is_empty() && record != b"\x1a" {
-                let length = record.strip_suffix(b"\r").unwrap_or(record).len().min(LARGEST_EVENT + 1);
-                records.push(Record {
+                let length = record.strip_suffix(b"\r").unwrap_or(record).len().min(MAX_EVENT_BYTES + 1);
+                records.push(RecordSpan {
                     bytes: start..start + length,
                     line: self.line,
                     unterminated: end == self.buffer.len(),
@@ -140,22 +140,22 @@ impl Records {
         }
         let rest = self.buffer[start..].to_vec();
         let text = std::mem::replace(&mut self.buffer, rest);
-        if self.buffer.len() > LARGEST_EVENT + 1 && memchr(b'\n', &self.buffer).is_none() {
-            records.push(Record {
-                bytes: start..start + LARGEST_EVENT + 1,
+        if self.buffer.len() > MAX_EVENT_BYTES + 1 && memchr(b'\n', &self.buffer).is_none() {
+            records.push(RecordSpan {
+                bytes: start..start + MAX_EVENT_BYTES + 1,
                 line: self.line,
                 unterminated: false,
             });
             self.skip_line()?;
         }
-        Ok(Block { text, records })
+        Ok(RecordBlock { text, records })
     }
 
     fn fill(&mut self) -> io::Result<()> {
         let start = self.buffer.len();
-        self.buffer.reserve(BLOCK);
-        self.ended =
-            self.ended || self.input.by_ref().take(BLOCK as u64).read_to_end(&mut self.buffer)? < BLOCK;
+        self.buffer.reserve(BLOCK_BYTES);
+        self.ended = self.ended
+            || self.input.by_ref().take(BLOCK_BYTES as u64).read_to_end(&mut self.buffer)? < BLOCK_BYTES;
         let new = &mut self.buffer[start..];
         self.digest.update(new);
         if *self
@@ -175,16 +175,16 @@ impl Records {
     /// Where the record at `start` ends and how many lines it has, if the buffer holds all of it.
     fn record_end(&self, start: usize) -> Option<(usize, u64)> {
         let first = self.line_end(start)?;
-        let Cut::Rows(delimiter) = self.cut else { return Some((first, 1)) };
+        let RecordBoundary::Rows(delimiter) = self.boundary else { return Some((first, 1)) };
         let (mut end, mut lines) = (first, 1);
         let mut open = ends_in_quotes(&self.buffer[start..end], false, delimiter);
         while open {
             match self.line_end(end + 1) {
-                Some(next) if lines < TALLEST_CELL => {
+                Some(next) if lines < MAX_CELL_LINES => {
                     open = ends_in_quotes(&self.buffer[end + 1..next], true, delimiter);
                     (end, lines) = (next, lines + 1);
                 }
-                None if !self.ended && self.buffer.len() - start <= LARGEST_EVENT => return None,
+                None if !self.ended && self.buffer.len() - start <= MAX_EVENT_BYTES => return None,
                 _ => return Some((first, 1)),
             }
         }
@@ -193,7 +193,7 @@ impl Records {
 
     fn skip_line(&mut self) -> io::Result<()> {
         let mut skipped = 0;
-        while skipped < LONGEST_LINE {
+        while skipped < MAX_LINE_BYTES {
             let newline = memchr(b'\n', &self.buffer);
             skipped += self.buffer.drain(..newline.map_or(self.buffer.len(), |at| at + 1)).len();
             if newline.is_some() || self.ended {
@@ -206,24 +206,24 @@ impl Records {
     }
 }
 
-impl Blocks for Records {
-    fn next_block(&mut self) -> io::Result<Option<Block>> {
+impl BlockReader for TextFile {
+    fn next_block(&mut self) -> io::Result<Option<RecordBlock>> {
         if !self.has_records || self.buffer.is_empty() {
             self.fill()?;
         }
-        let block = match self.cut {
-            Cut::Objects { in_array: true } if self.buffer.is_empty() => {
+        let block = match self.boundary {
+            RecordBoundary::Objects { in_array: true } if self.buffer.is_empty() => {
                 return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "its JSON array is never closed"));
             }
             _ if self.buffer.is_empty() => return Ok(None),
-            Cut::Objects { in_array } => self.next_objects(in_array)?,
+            RecordBoundary::Objects { in_array } => self.next_objects(in_array)?,
             _ => self.next_lines()?,
         };
-        self.has_records = block.records.len() >= MOST_RECORDS;
+        self.has_records = block.records.len() >= MAX_RECORDS;
         Ok(Some(block))
     }
 
-    fn place(&self) -> u64 {
+    fn position(&self) -> u64 {
         self.line
     }
 
@@ -234,10 +234,10 @@ impl Blocks for Records {
 
 /// Calls `each` with the number and the bytes of every line that is not blank.
 pub fn for_each_line(path: &Path, mut each: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<()> {
-    let Contents::Text(text) = open(path, Some("utf-8"), Arc::default())? else {
+    let FileContents::Text(text) = open(path, Some("utf-8"), Arc::default())? else {
         return Err(Error::Input(format!("{} is not text", path.display())));
     };
-    let mut records = Records::new(text);
+    let mut records = TextFile::new(text);
     while let Some(block) = records.next_block().at("read", path)? {
         block.records.iter().try_for_each(|record| each(record.line, &block.text[record.bytes.clone()]))?;
     }

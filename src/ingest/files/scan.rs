@@ -9,31 +9,31 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::file_decoder::{Harvest, Layout, Outcome};
+use super::file_decoder::{DecodedBlock, FileDecoder, RecordOutcome};
 use super::find::check_readable;
-use super::records::{Block, Blocks};
-use crate::comm::Crew;
-use crate::ingest::decode::{Coverage, Decoder};
-use crate::ingest::rejections::Rejected;
+use super::records::{BlockReader, RecordBlock};
+use crate::comm::Communicator;
+use crate::ingest::decode::{EventDecoder, FieldCoverage};
+use crate::ingest::rejections::RejectedRecord;
 use crate::types::{Error, EventTime, Result};
 
 /// A file that starts with so many rejections is of another kind, or a bomb, and reading stops.
-const HOPELESS: u64 = 100_000;
+const MAX_LEADING_REJECTIONS: u64 = 100_000;
 
 /// Workers that share a file take turns at so many lines.
-const STRETCH: u64 = 64;
+const LINES_PER_TURN: u64 = 64;
 
 /// The files that a checkpoint has taken, by section and digest, each with the last line that was taken.
-pub type Digests = BTreeMap<String, u64>;
+pub type FileDigests = BTreeMap<String, u64>;
 
-pub enum Entry<'a> {
+pub enum ScannedRecord<'a> {
     Event { line: u64, time: EventTime, body: &'a [u8] },
-    Rejected(&'a Rejected),
+    Rejected(&'a RejectedRecord),
 }
 
 /// What reading one file came to, for all workers together.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Scanned {
+pub struct FileSummary {
     /// A key of [`Digests`].
     pub digest: String,
     pub events: u64,
@@ -43,30 +43,33 @@ pub struct Scanned {
 }
 
 /// Hears the share of the input that has been read, and may stop the reading with an error.
-pub type Progress<'a> = &'a (dyn Fn(f64) -> Result<()> + Sync);
+pub type ProgressCallback<'a> = &'a (dyn Fn(f64) -> Result<()> + Sync);
 
-pub struct Scanner<'a> {
+pub struct FileScanner<'a> {
     total: u64,
     read: Arc<AtomicU64>,
-    progress: Progress<'a>,
-    crew: Crew,
+    progress: ProgressCallback<'a>,
+    comm: Communicator,
 }
 
-impl<'a> Scanner<'a> {
+impl<'a> FileScanner<'a> {
     /// Checks that all the files are there, before any is read.
-    pub fn new<'p>(paths: impl IntoIterator<Item = &'p PathBuf>, progress: Progress<'a>) -> Result<Self> {
+    pub fn new<'p>(
+        paths: impl IntoIterator<Item = &'p PathBuf>,
+        progress: ProgressCallback<'a>,
+    ) -> Result<Self> {
         let total = paths.into_iter().map(|path| check_readable(path)).sum::<Result<u64>>()?;
-        Ok(Self { total, read: Arc::default(), progress, crew: Crew::default() })
+        Ok(Self { total, read: Arc::default(), progress, comm: Communicator::default() })
     }
 
     /// Each worker then gets the events of its own files. If there are too few to go round, it gets its own
     /// stretches of each.
-    pub fn shared_by(self, crew: &Crew) -> Self {
-        Self { crew: crew.clone(), ..self }
+    pub fn shared_by(self, comm: &Communicator) -> Self {
+        Self { comm: comm.clone(), ..self }
     }
 
     /// Of all the files, what has been read.
-    pub fn share(&self) -> f64 {
+    pub fn fraction_read(&self) -> f64 {
         (self.read.load(Ordering::Relaxed) as f64 / self.total.max(1) as f64).min(1.0)
     }
 
@@ -74,31 +77,31 @@ impl<'a> Scanner<'a> {
     pub fn scan(
         &self,
         paths: &[PathBuf],
-        decoder: Decoder,
-        mut each: impl FnMut(usize, Entry<'_>) -> Result<()> + Send,
-    ) -> Result<Vec<Scanned>> {
-        let (decoder, mut coverage) = (Arc::new(decoder), Coverage::default());
+        decoder: EventDecoder,
+        mut each: impl FnMut(usize, ScannedRecord<'_>) -> Result<()> + Send,
+    ) -> Result<Vec<FileSummary>> {
+        let (decoder, mut coverage) = (Arc::new(decoder), FieldCoverage::default());
         if let Some(pipe) = paths
             .iter()
-            .find(|path| !self.crew.is_alone() && !path.is_file() && *path != Path::new("/dev/null"))
+            .find(|path| !self.comm.is_single() && !path.is_file() && *path != Path::new("/dev/null"))
         {
             return Err(Error::Settings(format!(
                 "{} is a pipe, which workers cannot share; save it to a file",
                 pipe.display()
             )));
         }
-        let whole_files = paths.len() >= self.crew.size();
-        let mut scanned = vec![Scanned::default(); paths.len()];
+        let whole_files = paths.len() >= self.comm.size();
+        let mut scanned = vec![FileSummary::default(); paths.len()];
         for (file, path) in paths.iter().enumerate() {
-            if whole_files && !self.crew.has_turn(file as u64) {
+            if whole_files && !self.comm.owns_index(file as u64) {
                 self.read.fetch_add(check_readable(path)?, Ordering::Relaxed);
                 continue;
             }
-            let is_own = |line: u64| whole_files || self.crew.has_turn(line / STRETCH);
+            let is_own = |line: u64| whole_files || self.comm.owns_index(line / LINES_PER_TURN);
             scanned[file] =
                 self.scan_file(path, &decoder, &is_own, &mut coverage, |entry| each(file, entry))?;
         }
-        let all = self.crew.gather((scanned.clone(), std::mem::take(&mut coverage)))?;
+        let all = self.comm.all_gather((scanned.clone(), std::mem::take(&mut coverage)))?;
         all.iter().for_each(|(_, theirs)| coverage.merge(theirs));
         for (file, sum) in scanned.iter_mut().enumerate() {
             let shares = || all.iter().filter_map(|(files, _)| files.get(file));
@@ -113,7 +116,7 @@ impl<'a> Scanner<'a> {
                 )));
             }
         }
-        if !self.crew.is_first() {
+        if !self.comm.is_root() {
             return Ok(scanned);
         }
         let mut first_with = BTreeMap::new();
@@ -133,31 +136,35 @@ impl<'a> Scanner<'a> {
     fn scan_file(
         &self,
         path: &Path,
-        decoder: &Arc<Decoder>,
+        decoder: &Arc<EventDecoder>,
         is_own: &(dyn Fn(u64) -> bool + Sync),
-        coverage: &mut Coverage,
-        mut each: impl FnMut(Entry<'_>) -> Result<()> + Send,
-    ) -> Result<Scanned> {
-        let (layout, mut records) = Layout::open(path, decoder, self.read.clone())?;
+        coverage: &mut FieldCoverage,
+        mut each: impl FnMut(ScannedRecord<'_>) -> Result<()> + Send,
+    ) -> Result<FileSummary> {
+        let (layout, mut records) = FileDecoder::open(path, decoder, self.read.clone())?;
         let mut read_group = || read_group(&layout, &mut *records);
         let (mut rejected, mut short, mut first_short, before) = (0, 0, None, coverage.events);
-        let mut consume = |decoded: Harvest| {
+        let mut consume = |decoded: DecodedBlock| {
             coverage.merge(&decoded.coverage);
             short += decoded.short.len();
             first_short = first_short.or(decoded.short.first().copied());
             decoded.outcomes.iter().try_for_each(|outcome| match outcome {
-                Outcome::Event { line, time, body } => {
-                    each(Entry::Event { line: *line, time: *time, body: &decoded.bodies[body.clone()] })
-                }
-                Outcome::Rejected(event) if rejected == HOPELESS && coverage.events == before => {
-                    let Rejected { place, cause, .. } = &**event;
+                RecordOutcome::Event { line, time, body } => each(ScannedRecord::Event {
+                    line: *line,
+                    time: *time,
+                    body: &decoded.bodies[body.clone()],
+                }),
+                RecordOutcome::Rejected(event)
+                    if rejected == MAX_LEADING_REJECTIONS && coverage.events == before =>
+                {
+                    let RejectedRecord { place, cause, .. } = &**event;
                     Err(Error::Input(format!(
-                        "{place}: {cause}; so were all {HOPELESS} before it, and reading stops"
+                        "{place}: {cause}; so were all {MAX_LEADING_REJECTIONS} before it, and reading stops"
                     )))
                 }
-                Outcome::Rejected(event) => {
+                RecordOutcome::Rejected(event) => {
                     rejected += 1;
-                    each(Entry::Rejected(event))
+                    each(ScannedRecord::Rejected(event))
                 }
             })
         };
@@ -169,7 +176,7 @@ impl<'a> Scanner<'a> {
                 || blocks.par_iter().map(|block| layout.decode(block, is_own)).collect(),
             );
             (blocks, decoded) = (next?, fresh);
-            (self.progress)(self.share())?;
+            (self.progress)(self.fraction_read())?;
         }
         if let Some(line) = first_short {
             tracing::warn!(
@@ -181,7 +188,7 @@ impl<'a> Scanner<'a> {
         let digest = in_use.fold(records.digest(), |sum, (name, value)| {
             sum ^ xxh3_128(format!("{name}={value}").as_bytes())
         });
-        Ok(Scanned {
+        Ok(FileSummary {
             digest: format!("{}:{digest:032x}", decoder.section),
             events: coverage.events - before,
             rejected,
@@ -190,8 +197,8 @@ impl<'a> Scanner<'a> {
     }
 }
 
-fn read_group(layout: &Layout<'_>, records: &mut dyn Blocks) -> Result<Vec<Block>> {
+fn read_group(layout: &FileDecoder<'_>, records: &mut dyn BlockReader) -> Result<Vec<RecordBlock>> {
     let blocks = std::iter::from_fn(|| records.next_block().transpose())
         .take(4 * rayon::current_num_threads().min(16));
-    blocks.collect::<std::io::Result<_>>().map_err(|error| layout.unreadable(records.place(), &error))
+    blocks.collect::<std::io::Result<_>>().map_err(|error| layout.unreadable(records.position(), &error))
 }

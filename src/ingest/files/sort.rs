@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use crossbeam_channel::Receiver;
 
-use crate::types::{Body, Doing, Event, EventTime, Result, Stream};
+use crate::types::{Event, EventBody, EventTime, IoContext, Result, Stream};
 
 const RUN_BYTES: usize = 24 << 20;
 /// For the read buffers of all runs together.
@@ -21,7 +21,7 @@ const GROUP_BYTES: usize = 96 << 10;
 /// The time, the stream and the body's length.
 const HEADER: usize = 13;
 
-struct Slot {
+struct EventSlot {
     time: EventTime,
     stream: Stream,
     body: Range<u32>,
@@ -29,20 +29,20 @@ struct Slot {
 
 /// Events side by side, as a run has them on disk.
 #[derive(Default)]
-pub struct Group {
+pub struct EventGroup {
     /// Each body after its header.
     bytes: Vec<u8>,
-    slots: Vec<Slot>,
+    slots: Vec<EventSlot>,
 }
 
-impl Group {
+impl EventGroup {
     fn push(&mut self, time: EventTime, stream: Stream, body: &[u8]) {
         self.bytes.extend_from_slice(&time.0.to_le_bytes());
         self.bytes.push(stream as u8);
         self.bytes.extend_from_slice(&(body.len() as u32).to_le_bytes());
         let start = self.bytes.len() as u32;
         self.bytes.extend_from_slice(body);
-        self.slots.push(Slot { time, stream, body: start..self.bytes.len() as u32 });
+        self.slots.push(EventSlot { time, stream, body: start..self.bytes.len() as u32 });
     }
 
     pub fn events(&self) -> impl Iterator<Item = Event> {
@@ -54,34 +54,34 @@ impl Group {
     }
 }
 
-impl Slot {
+impl EventSlot {
     fn body<'a>(&self, bytes: &'a [u8]) -> &'a [u8] {
         &bytes[self.body.start as usize..self.body.end as usize]
     }
 }
 
 #[derive(Clone)]
-struct Run {
+struct SortedRun {
     first: EventTime,
     bytes: Range<u64>,
 }
 
-pub struct Sorter {
+pub struct ExternalSorter {
     directory: PathBuf,
     run_bytes: usize,
-    unsorted: Group,
+    unsorted: EventGroup,
     file: Option<File>,
-    runs: Vec<Run>,
+    runs: Vec<SortedRun>,
     len: u64,
 }
 
-impl Sorter {
+impl ExternalSorter {
     /// Spills into `directory`.
     pub fn new(directory: &Path) -> Self {
         Self {
             directory: directory.into(),
             run_bytes: RUN_BYTES,
-            unsorted: Group::default(),
+            unsorted: EventGroup::default(),
             file: None,
             runs: Vec::new(),
             len: 0,
@@ -91,17 +91,17 @@ impl Sorter {
     pub fn push(&mut self, time: EventTime, stream: Stream, body: &[u8]) -> Result<()> {
         self.unsorted.push(time, stream, body);
         self.len += 1;
-        if self.unsorted.bytes.len() + self.unsorted.slots.len() * size_of::<Slot>() >= self.run_bytes {
+        if self.unsorted.bytes.len() + self.unsorted.slots.len() * size_of::<EventSlot>() >= self.run_bytes {
             self.spill()
         } else {
             Ok(())
         }
     }
 
-    pub fn finish(mut self) -> Result<Sorted> {
+    pub fn finish(mut self) -> Result<SortedEvents> {
         self.spill()?;
         self.runs.sort_by_key(|run| Reverse(run.first));
-        Ok(Sorted { file: self.file.map(Arc::new), runs: self.runs, len: self.len })
+        Ok(SortedEvents { file: self.file.map(Arc::new), runs: self.runs, len: self.len })
     }
 
     fn spill(&mut self) -> Result<()> {
@@ -109,7 +109,7 @@ impl Sorter {
     }
 
     fn write_run(&mut self) -> io::Result<()> {
-        let Group { bytes, slots } = &mut self.unsorted;
+        let EventGroup { bytes, slots } = &mut self.unsorted;
         slots.sort_by(|a, b| {
             (a.time, a.stream).cmp(&(b.time, b.stream)).then_with(|| a.body(bytes).cmp(b.body(bytes)))
         });
@@ -127,7 +127,7 @@ impl Sorter {
         }
         out.flush()?;
         let start = self.runs.last().map_or(0, |run| run.bytes.end);
-        self.runs.push(Run { first, bytes: start..start + bytes.len() as u64 });
+        self.runs.push(SortedRun { first, bytes: start..start + bytes.len() as u64 });
         bytes.clear();
         slots.clear();
         Ok(())
@@ -136,47 +136,47 @@ impl Sorter {
 
 /// Events that can be read in order, any number of times.
 #[derive(Clone)]
-pub struct Sorted {
+pub struct SortedEvents {
     file: Option<Arc<File>>,
     /// The run that starts last comes first.
-    runs: Vec<Run>,
+    runs: Vec<SortedRun>,
     len: u64,
 }
 
-impl Sorted {
+impl SortedEvents {
     pub fn len(&self) -> u64 {
         self.len
     }
 
-    pub fn cursor(&self) -> Cursor {
+    pub fn cursor(&self) -> MergeCursor {
         let buffer = (MERGE_BYTES / self.runs.len().max(1)).clamp(4 << 10, 128 << 10);
-        Cursor { unopened: self.clone(), buffer, readers: Vec::new(), heads: BinaryHeap::new() }
+        MergeCursor { unopened: self.clone(), buffer, readers: Vec::new(), heads: BinaryHeap::new() }
     }
 }
 
-pub struct Cursor {
+pub struct MergeCursor {
     /// A run is opened when the merge reaches it, so sorted logs keep few open.
-    unopened: Sorted,
+    unopened: SortedEvents,
     buffer: usize,
-    readers: Vec<Option<BufReader<Slice>>>,
+    readers: Vec<Option<BufReader<FileSlice>>>,
     heads: BinaryHeap<Reverse<(Event, usize)>>,
 }
 
-impl Iterator for Cursor {
+impl Iterator for MergeCursor {
     type Item = Result<Event>;
 
     fn next(&mut self) -> Option<Result<Event>> {
-        self.merge().doing("read the sorted events back").transpose()
+        self.merge().context("read the sorted events back").transpose()
     }
 }
 
-impl Cursor {
+impl MergeCursor {
     /// Merges on a thread of its own, a few groups of events ahead. It ends when the receiver is dropped.
-    pub fn read_ahead(mut self) -> Receiver<Result<Group>> {
+    pub fn read_ahead(mut self) -> Receiver<Result<EventGroup>> {
         let (sender, groups) = crossbeam_channel::bounded(8);
         std::thread::spawn(move || {
             let mut next = || {
-                let mut group = Group::default();
+                let mut group = EventGroup::default();
                 group.bytes.reserve(2 * GROUP_BYTES);
                 while group.bytes.len() < GROUP_BYTES
                     && let Some(event) = self.next().transpose()?
@@ -195,7 +195,8 @@ impl Cursor {
             self.unopened.runs.pop_if(|run| self.heads.peek().is_none_or(|head| run.first <= head.0.0.time))
             && let Some(file) = self.unopened.file.clone()
         {
-            let mut reader = Some(BufReader::with_capacity(self.buffer, Slice { file, bytes: run.bytes }));
+            let mut reader =
+                Some(BufReader::with_capacity(self.buffer, FileSlice { file, bytes: run.bytes }));
             self.heads.extend(read_event(&mut reader)?.map(|event| Reverse((event, self.readers.len()))));
             self.readers.push(reader);
         }
@@ -208,7 +209,7 @@ impl Cursor {
 }
 
 /// Closes the run at its end.
-fn read_event(run: &mut Option<BufReader<Slice>>) -> io::Result<Option<Event>> {
+fn read_event(run: &mut Option<BufReader<FileSlice>>) -> io::Result<Option<Event>> {
     let Some(reader) = run else { return Ok(None) };
     if reader.fill_buf()?.is_empty() {
         *run = None;
@@ -218,13 +219,13 @@ fn read_event(run: &mut Option<BufReader<Slice>>) -> io::Result<Option<Event>> {
     reader.read_exact(&mut header)?;
     let [time @ .., stream, a, b, c, d] = header;
     let length = u32::from_le_bytes([a, b, c, d]) as usize;
-    let body = if let Some(body) = reader.buffer().get(..length).map(Body::from) {
+    let body = if let Some(body) = reader.buffer().get(..length).map(EventBody::from) {
         reader.consume(length);
         body
     } else {
         let mut body = vec![0; length];
         reader.read_exact(&mut body)?;
-        Body::from(&body[..])
+        EventBody::from(&body[..])
     };
     Ok(Some(Event {
         time: EventTime(i64::from_le_bytes(time)),
@@ -234,12 +235,12 @@ fn read_event(run: &mut Option<BufReader<Slice>>) -> io::Result<Option<Event>> {
 }
 
 /// A range of a file that others read too.
-struct Slice {
+struct FileSlice {
     file: Arc<File>,
     bytes: Range<u64>,
 }
 
-impl Read for Slice {
+impl Read for FileSlice {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = (self.bytes.end - self.bytes.start).min(buffer.len() as u64) as usize;
         self.file
@@ -252,17 +253,17 @@ impl Read for Slice {
 mod tests {
 
     use super::*;
-    use crate::types::Draw;
+    use crate::types::RngKey;
 
     #[test]
     fn many_runs_on_disk_merge_into_the_order_of_a_sort_in_memory() {
-        let event = |draw: Draw| Event {
-            time: EventTime(draw.at(0).below(300) as i64),
-            stream: Stream::ALL[draw.at(1).below(3) as usize],
-            body: Body::from(&vec![draw.at(2).below(3) as u8; draw.at(3).below(40).pow(2) as usize][..]),
+        let event = |rng: RngKey| Event {
+            time: EventTime(rng.at(0).below(300) as i64),
+            stream: Stream::ALL[rng.at(1).below(3) as usize],
+            body: EventBody::from(&vec![rng.at(2).below(3) as u8; rng.at(3).below(40).pow(2) as usize][..]),
         };
-        let mut events: Vec<_> = (0..5000).map(|at| event(Draw::seeded(at))).collect();
-        let mut sorter = Sorter { run_bytes: 200_000, ..Sorter::new(&std::env::temp_dir()) };
+        let mut events: Vec<_> = (0..5000).map(|at| event(RngKey::seeded(at))).collect();
+        let mut sorter = ExternalSorter { run_bytes: 200_000, ..ExternalSorter::new(&std::env::temp_dir()) };
         events.iter().for_each(|event| sorter.push(event.time, event.stream, event.body.bytes()).unwrap());
         let sorted = sorter.finish().unwrap();
         assert!(sorted.runs.len() > 10);

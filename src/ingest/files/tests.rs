@@ -6,10 +6,11 @@ use apache_avro::types::Value as Datum;
 use proptest::prelude::*;
 use proptest::sample::Index;
 
+use super::scan::{FileScanner, ScannedRecord};
 use super::*;
 use crate::config::Settings;
-use crate::ingest::decode::{Decoder, Keep, Role};
-use crate::ingest::format::Sheet;
+use crate::ingest::decode::{EventDecoder, KeepJson, RecordRole};
+use crate::ingest::format::TableWriter;
 use crate::seeded;
 use crate::types::Result;
 
@@ -20,8 +21,8 @@ static FILES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let rows: Vec<_> = (0..ROWS).map(|row| format!(r#"{{"item":{row},"tags":["a","b{row}"]}}"#)).collect();
     let (lines, mut spool) = (rows.join("\n"), tempfile::tempfile().unwrap());
     spool.write_all(lines.as_bytes()).unwrap();
-    let (sheet, mut csv, mut parquet) = (Sheet::new(spool, &[], &[]).unwrap(), Vec::new(), Vec::new());
-    sheet.write_table(',', &mut csv).and_then(|()| sheet.write_parquet(&mut parquet)).unwrap();
+    let (table, mut csv, mut parquet) = (TableWriter::new(spool, &[], &[]).unwrap(), Vec::new(), Vec::new());
+    table.write_table(',', &mut csv).and_then(|()| table.write_parquet(&mut parquet)).unwrap();
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     gzip.write_all(&csv).unwrap();
     let utf16 = format!("\u{feff}{lines}").encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -46,10 +47,14 @@ fn avro() -> Vec<u8> {
 fn read(bytes: &[u8]) -> Result<Vec<Option<Vec<u8>>>> {
     let (file, mut rows) = (tempfile::NamedTempFile::new().unwrap(), Vec::new());
     std::fs::write(&file, bytes).unwrap();
-    let decoder = Decoder::new(&Settings::with(&["features.tags=ids"]), Role::Unlabelled, Keep::Nothing)?;
+    let decoder = EventDecoder::new(
+        &Settings::with(&["features.tags=ids"]),
+        RecordRole::Unlabelled,
+        KeepJson::Nothing,
+    )?;
     let paths = [file.path().to_owned()];
-    Scanner::new(&paths, &|_| Ok(()))?.scan(&paths, decoder, |_, entry| {
-        rows.push(if let Entry::Event { body, .. } = entry { Some(body.to_vec()) } else { None });
+    FileScanner::new(&paths, &|_| Ok(()))?.scan(&paths, decoder, |_, entry| {
+        rows.push(if let ScannedRecord::Event { body, .. } = entry { Some(body.to_vec()) } else { None });
         Ok(())
     })?;
     Ok(rows)
@@ -91,11 +96,11 @@ proptest! {
     #[test]
     fn no_bytes_make_a_file_reader_panic(
         file: Index,
-        changes in prop::collection::vec((any::<Index>(), any::<u8>()), 1..5),
+        writes in prop::collection::vec((any::<Index>(), any::<u8>()), 1..5),
         cut in prop::option::weighted(0.2, any::<(Index, Vec<u8>)>()),
     ) {
         let mut bytes = file.get(&FILES).clone();
-        changes.iter().for_each(|(at, byte)| *at.get_mut(&mut bytes) = *byte);
+        writes.iter().for_each(|(at, byte)| *at.get_mut(&mut bytes) = *byte);
         if let Some((at, noise)) = cut {
             bytes.splice(at.index(bytes.len()).., noise);
         }

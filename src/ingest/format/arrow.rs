@@ -7,14 +7,14 @@ use arrow_array::types::*;
 use arrow_array::{Array, RecordBatch, downcast_dictionary_array, downcast_run_array};
 use arrow_schema::{DataType, TimeUnit};
 
-use super::json_writer::Json;
+use super::json_writer::JsonWriter;
 
 /// Appends one row as an object whose members have these `names`.
 pub fn row(batch: &RecordBatch, names: &[String], row: usize, out: &mut Vec<u8>) {
-    Json::new(out).object(names.iter().zip(batch.columns()), |json, column| value(column, row, json));
+    JsonWriter::new(out).object(names.iter().zip(batch.columns()), |json, column| value(column, row, json));
 }
 
-fn value(array: &dyn Array, at: usize, json: &mut Json<'_>) {
+fn value(array: &dyn Array, at: usize, json: &mut JsonWriter<'_>) {
     macro_rules! get {
         ($kind:ty) => {
             array.as_primitive::<$kind>().value(at)
@@ -93,13 +93,13 @@ fn value(array: &dyn Array, at: usize, json: &mut Json<'_>) {
     }
 }
 
-fn list(items: &dyn Array, json: &mut Json<'_>) {
+fn list(items: &dyn Array, json: &mut JsonWriter<'_>) {
     json.list(0..items.len(), |json, at| value(items, at, json));
 }
 
 /// A map's key, of any type, as a member's name.
 fn name(keys: &dyn Array, at: usize) -> String {
     let mut key = Vec::new();
-    value(keys, at, &mut Json::new(&mut key));
+    value(keys, at, &mut JsonWriter::new(&mut key));
     serde_json::from_slice(&key).unwrap_or_else(|_| String::from_utf8_lossy(&key).into_owned())
 }

@@ -6,15 +6,15 @@ use apache_avro::types::Value as Datum;
 use apache_avro::writer::datum::GenericDatumWriter;
 use apache_avro::{Schema, util};
 
-use super::guarded;
-use super::json_writer::Json;
-use crate::ingest::decode::Clock;
-use crate::types::{Cause, Decimal, EventTime, Members, Value};
+use super::catch_panic;
+use super::json_writer::JsonWriter;
+use crate::ingest::decode::TimeParser;
+use crate::types::{Cause, EventTime, ExactDecimal, FieldValue, JsonObject};
 
 /// The most bytes that a block of a file may unpack to.
-const LARGEST_BLOCK: usize = 128 << 20;
+const MAX_BLOCK_BYTES: usize = 128 << 20;
 
-pub struct Avro {
+pub struct AvroSchema {
     schema: Schema,
     /// The types that it refers to by name.
     names: Names,
@@ -22,11 +22,11 @@ pub struct Avro {
 
 /// Must come before the first decoding, which would fix the crate's own limits.
 pub fn set_limits() {
-    util::max_allocation_bytes(LARGEST_BLOCK);
-    util::max_decode_recursion_depth(crate::types::DEEPEST_NESTING);
+    util::max_allocation_bytes(MAX_BLOCK_BYTES);
+    util::max_decode_recursion_depth(crate::types::MAX_NESTING);
 }
 
-impl Avro {
+impl AvroSchema {
     pub fn new(schema: Schema) -> Result<Self, Cause> {
         set_limits();
         let resolved = ResolvedSchema::new(&schema).map_err(|error| error.to_string())?;
@@ -41,7 +41,7 @@ impl Avro {
             let (mut schema, imported) = Schema::parse_str_with_list(text, imports)?;
             if imported.is_empty() { Ok(schema) } else { schema.denormalize(&imported).map(|()| schema) }
         };
-        guarded(|| parse().map_err(|error| error.to_string())).and_then(Self::new)
+        catch_panic(|| parse().map_err(|error| error.to_string())).and_then(Self::new)
     }
 
     pub fn name(&self) -> String {
@@ -57,7 +57,7 @@ impl Avro {
         if !bytes.is_empty() {
             return Err(format!("it is {} bytes longer than its Avro schema says", bytes.len()));
         }
-        self.spell(&datum, out);
+        self.write_json(&datum, out);
         let chosen = match (&datum, schema) {
             (Datum::Union(index, _), Schema::Union(union)) => union.variants().get(*index as usize),
             _ => Some(schema),
@@ -65,13 +65,13 @@ impl Avro {
         Ok(chosen.and_then(Schema::name).map(ToString::to_string).unwrap_or_default())
     }
 
-    pub fn spell(&self, datum: &Datum, out: &mut Vec<u8>) {
-        spell(datum, &self.schema, &self.names, &mut Json::new(out));
+    pub fn write_json(&self, datum: &Datum, out: &mut Vec<u8>) {
+        write_json(datum, &self.schema, &self.names, &mut JsonWriter::new(out));
     }
 
     pub fn encode(&self, event: &str, out: &mut Vec<u8>) -> Result<(), Cause> {
         let schema = &self.schema;
-        let datum = datum(Value::Map(event), schema, &self.names)?;
+        let datum = datum(FieldValue::Map(event), schema, &self.names)?;
         let written =
             GenericDatumWriter::builder(schema).build().and_then(|writer| writer.write_value(out, datum));
         written.map(drop).map_err(|error| error.to_string())
@@ -85,7 +85,7 @@ fn resolved<'a>(schema: &'a Schema, names: &'a Names) -> &'a Schema {
     }
 }
 
-fn spell(datum: &Datum, schema: &Schema, names: &Names, json: &mut Json<'_>) {
+fn write_json(datum: &Datum, schema: &Schema, names: &Names, json: &mut JsonWriter<'_>) {
     match (datum, resolved(schema, names)) {
         (Datum::Boolean(truth), _) => json.boolean(*truth),
         (Datum::Int(number) | Datum::TimeMillis(number), _) => json.integer(*number),
@@ -112,42 +112,42 @@ fn spell(datum: &Datum, schema: &Schema, names: &Names, json: &mut Json<'_>) {
             json.packed_decimal(&unscaled.to_signed_bytes_be(), scale);
         }
         (Datum::Union(index, inner), Schema::Union(union)) => {
-            spell(inner, union.get_variant(*index as usize).unwrap_or(&Schema::Null), names, json);
+            write_json(inner, union.get_variant(*index as usize).unwrap_or(&Schema::Null), names, json);
         }
         (Datum::Array(items), Schema::Array(array)) => {
-            json.list(items, |json, item| spell(item, &array.items, names, json));
+            json.list(items, |json, item| write_json(item, &array.items, names, json));
         }
         (Datum::Map(entries), Schema::Map(map)) => {
             let mut entries: Vec<_> = entries.iter().collect();
             entries.sort_by_key(|(key, _)| *key);
-            json.object(entries, |json, value| spell(value, &map.types, names, json));
+            json.object(entries, |json, value| write_json(value, &map.types, names, json));
         }
         // A field that was renamed goes on under its aliases too, so old and new records read alike.
         (Datum::Record(values), Schema::Record(record)) => {
             let members = record.fields.iter().zip(values).flat_map(|(field, (name, value))| {
                 field.aliases.iter().chain([name]).map(move |name| (name, (value, &field.schema)))
             });
-            json.object(members, |json, (value, schema)| spell(value, schema, names, json));
+            json.object(members, |json, (value, schema)| write_json(value, schema, names, json));
         }
         _ => json.null(),
     }
 }
 
-fn datum(value: Value<'_>, schema: &Schema, names: &Names) -> Result<Datum, Cause> {
-    let unfit = || format!("{} does not fit its type", value.shown());
-    let time = || Clock::default().read(&value.text()?, EventTime::MAX);
+fn datum(value: FieldValue<'_>, schema: &Schema, names: &Names) -> Result<Datum, Cause> {
+    let unfit = || format!("{} does not fit its type", value.quoted());
+    let time = || TimeParser::default().read(&value.text()?, EventTime::MAX);
     Ok(match (resolved(schema, names), value) {
         (Schema::Union(union), _) => {
             let fits = |(index, schema)| Some(Datum::Union(index, datum(value, schema, names).ok()?.into()));
             return (0..).zip(union.variants()).find_map(fits).ok_or_else(unfit);
         }
-        (Schema::Null, Value::Missing) => Datum::Null,
-        (Schema::Record(record), Value::Map(object)) => {
-            let members = Members::parse(object)?;
+        (Schema::Null, FieldValue::Missing) => Datum::Null,
+        (Schema::Record(record), FieldValue::Map(object)) => {
+            let members = JsonObject::parse(object)?;
             let field = |field: &apache_avro::schema::RecordField| {
                 let datum = match (members.get(&field.name), &field.default) {
-                    (Value::Missing, Some(default)) => {
-                        datum(Value::parse(&default.to_string())?, &field.schema, names)
+                    (FieldValue::Missing, Some(default)) => {
+                        datum(FieldValue::parse(&default.to_string())?, &field.schema, names)
                     }
                     (value, _) => datum(value, &field.schema, names),
                 };
@@ -155,18 +155,18 @@ fn datum(value: Value<'_>, schema: &Schema, names: &Names) -> Result<Datum, Caus
             };
             Datum::Record(record.fields.iter().map(field).collect::<Result<_, Cause>>()?)
         }
-        (Schema::Map(map), Value::Map(object)) => {
-            let members = Members::parse(object)?;
+        (Schema::Map(map), FieldValue::Map(object)) => {
+            let members = JsonObject::parse(object)?;
             let entries =
                 members.iter().map(|(key, value)| Ok((key.to_owned(), datum(value, &map.types, names)?)));
             Datum::Map(entries.collect::<Result<_, Cause>>()?)
         }
         (Schema::Array(array), _) => {
             let items = value.items(',')?;
-            let items = items.iter().map(|item| datum(Value::parse(item)?, &array.items, names));
+            let items = items.iter().map(|item| datum(FieldValue::parse(item)?, &array.items, names));
             Datum::Array(items.collect::<Result<_, _>>()?)
         }
-        (_, Value::Missing) => return Err("it is missing".into()),
+        (_, FieldValue::Missing) => return Err("it is missing".into()),
         (Schema::Boolean, _) => Datum::Boolean(value.label()?),
         (Schema::Int, _) => Datum::Int(value.integer().ok_or_else(unfit)?),
         (Schema::Long, _) => Datum::Long(value.integer().ok_or_else(unfit)?),
@@ -177,7 +177,7 @@ fn datum(value: Value<'_>, schema: &Schema, names: &Names) -> Result<Datum, Caus
         (Schema::TimestampMicros, _) => Datum::TimestampMicros(time()?.0),
         (Schema::TimestampNanos, _) => Datum::TimestampNanos(time()?.0.saturating_mul(1000)),
         (Schema::Decimal(schema), _) => {
-            let number = Decimal::parse(&value.text()?).ok_or_else(unfit)?;
+            let number = ExactDecimal::parse(&value.text()?).ok_or_else(unfit)?;
             let size = number.scaled(schema.scale as i32).ok_or_else(unfit)?;
             let bytes = (if number.negative { -size } else { size }).to_be_bytes();
             Datum::Decimal(apache_avro::Decimal::new(bytes).map_err(|_| unfit())?)

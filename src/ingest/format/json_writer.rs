@@ -4,18 +4,18 @@ use std::fmt::{Display, Write};
 
 use jiff::Timestamp;
 
-use crate::types::LARGEST_EVENT;
+use crate::types::MAX_EVENT_BYTES;
 
 /// Appends one event to a buffer. It stops growing just past the limit of an event, which the reader then
 /// rejects, so a value that expands without end costs no more than that.
-pub struct Json<'a> {
+pub struct JsonWriter<'a> {
     out: &'a mut Vec<u8>,
     end: usize,
 }
 
-impl<'a> Json<'a> {
+impl<'a> JsonWriter<'a> {
     pub fn new(out: &'a mut Vec<u8>) -> Self {
-        Self { end: out.len() + LARGEST_EVENT + 1, out }
+        Self { end: out.len() + MAX_EVENT_BYTES + 1, out }
     }
 
     pub fn raw(&mut self, json: &str) {
@@ -44,12 +44,12 @@ impl<'a> Json<'a> {
     }
 
     pub fn text(&mut self, text: &str) {
-        self.serialized(&text[..text.ceil_char_boundary(LARGEST_EVENT)]);
+        self.serialized(&text[..text.ceil_char_boundary(MAX_EVENT_BYTES)]);
     }
 
     /// As text if they are UTF-8, and else in hexadecimal.
     pub fn bytes(&mut self, bytes: &[u8]) {
-        let bytes = &bytes[..bytes.len().min(LARGEST_EVENT)];
+        let bytes = &bytes[..bytes.len().min(MAX_EVENT_BYTES)];
         match std::str::from_utf8(bytes) {
             Ok(text) => self.text(text),
             Err(_) => self.text(&hexadecimal(bytes)),

@@ -16,13 +16,13 @@ use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Once;
 
-pub use self::json_writer::Json;
-pub use self::schema::{Frame, Schema, Source};
-pub use self::table_writer::Sheet;
+pub use self::json_writer::JsonWriter;
+pub use self::schema::{ConfluentFrame, RecordSchema, SchemaText};
+pub use self::table_writer::TableWriter;
 use crate::types::Cause;
 
 /// Runs another crate's decoder, and turns its panic on damaged bytes into an error.
-pub fn guarded<T>(decode: impl FnOnce() -> Result<T, Cause>) -> Result<T, Cause> {
+pub fn catch_panic<T>(decode: impl FnOnce() -> Result<T, Cause>) -> Result<T, Cause> {
     thread_local!(static GUARDED: Cell<bool> = const { Cell::new(false) });
     static QUIET: Once = Once::new();
     QUIET.call_once(|| {

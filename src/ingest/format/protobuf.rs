@@ -10,16 +10,16 @@ use prost_reflect::{
 };
 use protox::file::{ChainFileResolver, File, FileResolver, GoogleFileResolver, IncludeFileResolver};
 
-use super::guarded;
-use super::json_writer::Json;
-use crate::ingest::decode::Clock;
-use crate::types::{Cause, EventTime, Members, Value};
+use super::catch_panic;
+use super::json_writer::JsonWriter;
+use crate::ingest::decode::TimeParser;
+use crate::types::{Cause, EventTime, FieldValue, JsonObject};
 
 const ROOT: &str = "the-schema.proto";
 const TIMESTAMP: &str = "google.protobuf.Timestamp";
 
 /// Imports that a registry knows by heart, and so does not list: each file's package, and its definitions.
-const IMPLIED: [(&str, &str, &str); 4] = [
+const BUILT_IN_IMPORTS: [(&str, &str, &str); 4] = [
     (
         "confluent/meta.proto",
         "confluent",
@@ -48,21 +48,21 @@ const IMPLIED: [(&str, &str, &str); 4] = [
     ),
 ];
 
-struct Texts(BTreeMap<String, String>);
+struct InMemoryFiles(BTreeMap<String, String>);
 
-impl FileResolver for Texts {
+impl FileResolver for InMemoryFiles {
     fn open_file(&self, name: &str) -> Result<File, protox::Error> {
         File::from_source(name, self.0.get(name).ok_or_else(|| protox::Error::file_not_found(name))?)
     }
 }
 
-pub struct Protobuf {
+pub struct ProtobufSchema {
     file: FileDescriptor,
     /// The message of records that do not say which they are.
     message: MessageDescriptor,
 }
 
-impl Protobuf {
+impl ProtobufSchema {
     /// Imports are looked for among `imports`, and then in `directory`.
     pub fn parse(
         text: &str,
@@ -70,16 +70,17 @@ impl Protobuf {
         directory: Option<&Path>,
         message: Option<&str>,
     ) -> Result<Self, Cause> {
-        let implied = IMPLIED.map(|(name, package, body)| {
+        let implied = BUILT_IN_IMPORTS.map(|(name, package, body)| {
             (name.into(), format!("syntax = \"proto3\"; package {package}; {body}"))
         });
         let mut resolver = ChainFileResolver::new();
-        resolver.add(Texts(imports.clone().into_iter().chain([(ROOT.into(), text.into())]).collect()));
+        resolver
+            .add(InMemoryFiles(imports.clone().into_iter().chain([(ROOT.into(), text.into())]).collect()));
         directory.inspect(|directory| resolver.add(IncludeFileResolver::new(directory.into())));
         resolver.add(GoogleFileResolver::new());
-        resolver.add(Texts(implied.into()));
+        resolver.add(InMemoryFiles(implied.into()));
         let mut compiler = protox::Compiler::with_file_resolver(resolver);
-        guarded(|| {
+        catch_panic(|| {
             compiler.open_file(ROOT).map(drop).map_err(|error| format!("{error:?}").replace(ROOT, "line"))
         })?;
         let file = compiler.descriptor_pool().get_file_by_name(ROOT).ok_or("it is empty")?;
@@ -125,12 +126,12 @@ impl Protobuf {
     ) -> Result<String, Cause> {
         let message = DynamicMessage::decode(kind.unwrap_or_else(|| self.message.clone()), bytes)
             .map_err(|error| format!("it does not fit its Protobuf schema: {error}"))?;
-        spell_message(&message, &mut Json::new(out));
+        write_message_json(&message, &mut JsonWriter::new(out));
         Ok(message.descriptor().full_name().into())
     }
 
     pub fn encode(&self, event: &str, out: &mut Vec<u8>) -> Result<(), Cause> {
-        message(Value::Map(event), self.message.clone())?.encode(out).map_err(|error| error.to_string())
+        message(FieldValue::Map(event), self.message.clone())?.encode(out).map_err(|error| error.to_string())
     }
 }
 
@@ -139,7 +140,7 @@ fn is_wrapper(kind: &MessageDescriptor) -> bool {
     kind.package_name() == "google.protobuf" && (kind.name().ends_with("Value") || kind.name() == "Struct")
 }
 
-fn spell_message(message: &DynamicMessage, json: &mut Json<'_>) {
+fn write_message_json(message: &DynamicMessage, json: &mut JsonWriter<'_>) {
     let (kind, part) = (message.descriptor(), |number| message.get_field_by_number(number));
     let integer =
         |number| part(number).and_then(|part| part.as_i64().or(part.as_i32().map(i64::from))).unwrap_or(0);
@@ -157,18 +158,18 @@ fn spell_message(message: &DynamicMessage, json: &mut Json<'_>) {
             );
         }
         _ if is_wrapper(&kind) => match fields.find(|field| field.name() != "null_value") {
-            Some(field) => spell(&message.get_field(&field), &field, json),
+            Some(field) => write_json(&message.get_field(&field), &field, json),
             None => json.null(),
         },
         _ => {
             let fields: Vec<_> = fields.collect();
             let members = fields.iter().map(|field| (field.name(), field));
-            json.object(members, |json, field| spell(&message.get_field(field), field, json));
+            json.object(members, |json, field| write_json(&message.get_field(field), field, json));
         }
     }
 }
 
-fn spell(datum: &Datum, field: &FieldDescriptor, json: &mut Json<'_>) {
+fn write_json(datum: &Datum, field: &FieldDescriptor, json: &mut JsonWriter<'_>) {
     match datum {
         Datum::Bool(truth) => json.boolean(*truth),
         Datum::I32(number) => json.integer(*number),
@@ -183,8 +184,8 @@ fn spell(datum: &Datum, field: &FieldDescriptor, json: &mut Json<'_>) {
             Some(symbol) => json.text(symbol.name()),
             None => json.integer(*number),
         },
-        Datum::Message(message) => spell_message(message, json),
-        Datum::List(items) => json.list(items, |json, item| spell(item, field, json)),
+        Datum::Message(message) => write_message_json(message, json),
+        Datum::List(items) => json.list(items, |json, item| write_json(item, field, json)),
         Datum::Map(entries) => {
             let values =
                 field.kind().as_message().map_or(field.clone(), MessageDescriptor::map_entry_value_field);
@@ -197,26 +198,26 @@ fn spell(datum: &Datum, field: &FieldDescriptor, json: &mut Json<'_>) {
                 MapKey::String(key) => key.clone(),
             };
             let entries: BTreeMap<_, _> = entries.iter().map(|(key, value)| (name(key), value)).collect();
-            json.object(entries, |json, value| spell(value, &values, json));
+            json.object(entries, |json, value| write_json(value, &values, json));
         }
     }
 }
 
-fn message(value: Value<'_>, kind: MessageDescriptor) -> Result<DynamicMessage, Cause> {
+fn message(value: FieldValue<'_>, kind: MessageDescriptor) -> Result<DynamicMessage, Cause> {
     let mut message = DynamicMessage::new(kind.clone());
     let parts = match value {
         _ if kind.full_name() == TIMESTAMP => {
-            let time = Clock::default().read(&value.text()?, EventTime::MAX)?.0;
+            let time = TimeParser::default().read(&value.text()?, EventTime::MAX)?.0;
             format!(r#"{{"seconds":{},"nanos":{}}}"#, time / 1_000_000, time % 1_000_000 * 1000)
         }
         _ if is_wrapper(&kind) => format!(r#"{{"value":{}}}"#, value.json()),
-        Value::Map(object) => object.into(),
-        _ => return Err(format!("{} is not an object", value.shown())),
+        FieldValue::Map(object) => object.into(),
+        _ => return Err(format!("{} is not an object", value.quoted())),
     };
-    let members = Members::parse(&parts)?;
+    let members = JsonObject::parse(&parts)?;
     for field in kind.fields() {
         let value = members.get(field.name());
-        if value != Value::Missing {
+        if value != FieldValue::Missing {
             let datum = field_datum(value, &field).map_err(|cause| format!("`{}`: {cause}", field.name()))?;
             message.try_set_field(&field, datum).map_err(|error| error.to_string())?;
         }
@@ -224,26 +225,26 @@ fn message(value: Value<'_>, kind: MessageDescriptor) -> Result<DynamicMessage, 
     Ok(message)
 }
 
-fn field_datum(value: Value<'_>, field: &FieldDescriptor) -> Result<Datum, Cause> {
+fn field_datum(value: FieldValue<'_>, field: &FieldDescriptor) -> Result<Datum, Cause> {
     match (field.kind(), value) {
-        (Kind::Message(entry), Value::Map(object)) if field.is_map() => {
+        (Kind::Message(entry), FieldValue::Map(object)) if field.is_map() => {
             let entry = |(key, value)| {
-                let key = datum(Value::Text(key), entry.map_entry_key_field().kind())?.into_map_key();
+                let key = datum(FieldValue::Text(key), entry.map_entry_key_field().kind())?.into_map_key();
                 Ok((key.ok_or("it has no usable key")?, datum(value, entry.map_entry_value_field().kind())?))
             };
-            Members::parse(object)?.iter().map(entry).collect::<Result<_, Cause>>().map(Datum::Map)
+            JsonObject::parse(object)?.iter().map(entry).collect::<Result<_, Cause>>().map(Datum::Map)
         }
         (kind, _) if field.is_list() => {
             let items = value.items(',')?;
-            let items = items.iter().map(|item| datum(Value::parse(item)?, kind.clone()));
+            let items = items.iter().map(|item| datum(FieldValue::parse(item)?, kind.clone()));
             items.collect::<Result<_, _>>().map(Datum::List)
         }
         (kind, _) => datum(value, kind),
     }
 }
 
-fn datum(value: Value<'_>, kind: Kind) -> Result<Datum, Cause> {
-    let unfit = || format!("{} does not fit its type", value.shown());
+fn datum(value: FieldValue<'_>, kind: Kind) -> Result<Datum, Cause> {
+    let unfit = || format!("{} does not fit its type", value.quoted());
     Ok(match kind {
         Kind::Bool => Datum::Bool(value.label()?),
         Kind::Int32 | Kind::Sint32 | Kind::Sfixed32 => Datum::I32(value.integer().ok_or_else(unfit)?),

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use super::avro::Avro;
-use super::protobuf::Protobuf;
-use crate::config::{Format, Reading};
+use super::avro::AvroSchema;
+use super::protobuf::ProtobufSchema;
+use crate::config::{InputFormat, ReadOptions};
 use crate::types::{Cause, Error, Result, Stream};
 
-const OURS: [[&str; 2]; 3] = [
+const BUILT_IN_SCHEMAS: [[&str; 2]; 3] = [
     [include_str!("../../../schemas/exposure.avsc"), include_str!("../../../schemas/exposure.proto")],
     [include_str!("../../../schemas/click.avsc"), include_str!("../../../schemas/click.proto")],
     [include_str!("../../../schemas/conversion.avsc"), include_str!("../../../schemas/conversion.proto")],
@@ -16,8 +16,8 @@ const OURS: [[&str; 2]; 3] = [
 
 /// A schema as it is written.
 #[derive(Default)]
-pub struct Source {
-    pub format: Format,
+pub struct SchemaText {
+    pub format: InputFormat,
     pub text: String,
     /// The texts that it refers to, by name.
     pub imports: BTreeMap<String, String>,
@@ -27,61 +27,66 @@ pub struct Source {
     pub message: Option<String>,
 }
 
-impl Source {
+impl SchemaText {
     /// The file that a section names, or else our own schema in its format, if that has one.
-    pub fn of(stream: Stream, reading: &Reading) -> Result<Option<Self>> {
+    pub fn of(stream: Stream, reading: &ReadOptions) -> Result<Option<Self>> {
         let (format, text) = match (&reading.schema, reading.format) {
             (Some(path), _) => {
                 let text = crate::config::read_text(path, "schema")?;
                 let is_avro = text.trim_start().starts_with(['{', '[', '"']);
-                (if is_avro { Format::Avro } else { Format::Protobuf }, text)
+                (if is_avro { InputFormat::Avro } else { InputFormat::Protobuf }, text)
             }
-            (None, Format::Avro) => (Format::Avro, OURS[stream as usize][0].into()),
-            (None, Format::Protobuf) => (Format::Protobuf, OURS[stream as usize][1].into()),
+            (None, InputFormat::Avro) => (InputFormat::Avro, BUILT_IN_SCHEMAS[stream as usize][0].into()),
+            (None, InputFormat::Protobuf) => {
+                (InputFormat::Protobuf, BUILT_IN_SCHEMAS[stream as usize][1].into())
+            }
             _ => return Ok(None),
         };
         let directory = reading.schema.as_ref().map(|path| path.with_file_name("."));
         Ok(Some(Self { format, text, directory, message: reading.message.clone(), ..Self::default() }))
     }
 
-    pub fn compile(&self) -> Result<Schema, Cause> {
+    pub fn compile(&self) -> Result<RecordSchema, Cause> {
         match self.format {
-            Format::Avro => Avro::parse(&self.text, self.imports.values()).map(Schema::Avro),
-            Format::Protobuf => {
-                Protobuf::parse(&self.text, &self.imports, self.directory.as_deref(), self.message.as_deref())
-                    .map(Schema::Protobuf)
-            }
-            _ => Ok(Schema::Json),
+            InputFormat::Avro => AvroSchema::parse(&self.text, self.imports.values()).map(RecordSchema::Avro),
+            InputFormat::Protobuf => ProtobufSchema::parse(
+                &self.text,
+                &self.imports,
+                self.directory.as_deref(),
+                self.message.as_deref(),
+            )
+            .map(RecordSchema::Protobuf),
+            _ => Ok(RecordSchema::Json),
         }
     }
 
     /// Compiles the schema of a section of the settings.
-    pub fn compile_for(&self, section: &str) -> Result<Schema> {
+    pub fn compile_for(&self, section: &str) -> Result<RecordSchema> {
         self.compile().map_err(|cause| Error::Settings(format!("{section}.schema cannot be used: {cause}")))
     }
 }
 
 /// A record in Confluent's wire format: a zero, the schema's id, and the rest.
 #[derive(Clone, Copy)]
-pub struct Frame<'a> {
+pub struct ConfluentFrame<'a> {
     pub id: u32,
     rest: &'a [u8],
 }
 
-impl<'a> Frame<'a> {
+impl<'a> ConfluentFrame<'a> {
     pub fn of(record: &'a [u8]) -> Option<Self> {
         let [0, a, b, c, d, rest @ ..] = record else { return None };
         Some(Self { id: u32::from_be_bytes([*a, *b, *c, *d]), rest })
     }
 }
 
-pub enum Schema {
+pub enum RecordSchema {
     Json,
-    Avro(Avro),
-    Protobuf(Protobuf),
+    Avro(AvroSchema),
+    Protobuf(ProtobufSchema),
 }
 
-impl Schema {
+impl RecordSchema {
     /// The full name of its record or message.
     pub fn name(&self) -> String {
         match self {
@@ -105,7 +110,7 @@ impl Schema {
 
     pub fn decode_framed(
         &self,
-        Frame { mut rest, .. }: Frame<'_>,
+        ConfluentFrame { mut rest, .. }: ConfluentFrame<'_>,
         out: &mut Vec<u8>,
     ) -> Result<String, Cause> {
         let Self::Protobuf(schema) = self else { return self.decode(rest, out) };

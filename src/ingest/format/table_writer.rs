@@ -11,16 +11,16 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
-use crate::types::{Decimal, Members, Value};
+use crate::types::{ExactDecimal, FieldValue, JsonObject};
 
-const MOST_COLUMNS: usize = 10_000;
+const MAX_COLUMNS: usize = 10_000;
 /// Parquet is written in batches of about so many bytes, and row groups of about so many.
 const BATCH_BYTES: usize = 4 << 20;
 const GROUP_BYTES: usize = 64 << 20;
 
 /// The narrowest type that holds every value of a column exactly.
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum ColumnType {
     Unknown,
     Boolean,
     /// `small` ones are exact as floats too.
@@ -34,25 +34,25 @@ enum Kind {
     Text,
 }
 
-impl Kind {
-    fn of(value: Value<'_>) -> Self {
-        let is_integer = |value: Value<'_>| matches!(value, Value::Digits(text) | Value::Number(text) if text.parse::<i64>().is_ok());
+impl ColumnType {
+    fn of(value: FieldValue<'_>) -> Self {
+        let is_integer = |value: FieldValue<'_>| matches!(value, FieldValue::Digits(text) | FieldValue::Number(text) if text.parse::<i64>().is_ok());
         match value {
-            Value::Missing | Value::Number("NaN") => Self::Unknown,
-            Value::Bool(_) => Self::Boolean,
-            Value::Digits(text) | Value::Number(text) if is_integer(value) => {
+            FieldValue::Missing | FieldValue::Number("NaN") => Self::Unknown,
+            FieldValue::Bool(_) => Self::Boolean,
+            FieldValue::Digits(text) | FieldValue::Number(text) if is_integer(value) => {
                 Self::Integer { small: text.len() < 16 }
             }
-            Value::Digits(text) | Value::Number(text) => {
-                let exact = |float: f64| Decimal::parse(&float.to_string()) == Decimal::parse(text);
+            FieldValue::Digits(text) | FieldValue::Number(text) => {
+                let exact = |float: f64| ExactDecimal::parse(&float.to_string()) == ExactDecimal::parse(text);
                 if text.parse().is_ok_and(exact) { Self::Float } else { Self::Text }
             }
-            Value::List(_) => Self::List { of_integers: items(value, is_integer).iter().all(|is| *is) },
+            FieldValue::List(_) => Self::List { of_integers: items(value, is_integer).iter().all(|is| *is) },
             _ => Self::Text,
         }
     }
 
-    fn and(self, other: Self) -> Self {
+    fn widened(self, other: Self) -> Self {
         match (self, other) {
             (Self::Unknown, kind) | (kind, Self::Unknown) => kind,
             (Self::Integer { small: a }, Self::Integer { small: b }) => Self::Integer { small: a && b },
@@ -68,40 +68,40 @@ impl Kind {
     }
 }
 
-fn items<T>(list: Value<'_>, each: impl Fn(Value<'_>) -> T) -> Vec<T> {
+fn items<T>(list: FieldValue<'_>, each: impl Fn(FieldValue<'_>) -> T) -> Vec<T> {
     list.items(',')
         .unwrap_or_default()
         .iter()
-        .map(|item| each(Value::parse(item).unwrap_or_default()))
+        .map(|item| each(FieldValue::parse(item).unwrap_or_default()))
         .collect()
 }
 
 /// `None` if missing. Lists and objects are JSON.
-fn text(value: Value<'_>) -> Option<String> {
-    let text = if let Value::Number(_) = value { value.id() } else { value.text() };
-    (Kind::of(value) != Kind::Unknown).then(|| text.unwrap_or_else(|_| value.json()).into())
+fn text(value: FieldValue<'_>) -> Option<String> {
+    let text = if let FieldValue::Number(_) = value { value.id() } else { value.text() };
+    (ColumnType::of(value) != ColumnType::Unknown).then(|| text.unwrap_or_else(|_| value.json()).into())
 }
 
-pub struct Sheet<'a> {
+pub struct TableWriter<'a> {
     lines: File,
     /// Paths like `context.page`. The objects that they reach into become a column for each member.
     paths: &'a [String],
-    columns: Vec<(String, Kind)>,
-    places: HashMap<String, usize>,
+    columns: Vec<(String, ColumnType)>,
+    column_index: HashMap<String, usize>,
 }
 
-impl<'a> Sheet<'a> {
+impl<'a> TableWriter<'a> {
     /// The columns `last` are there even if no row is, and come after the others, apart from `error`.
     pub fn new(lines: File, paths: &'a [String], last: &[&str]) -> io::Result<Self> {
-        let mut sheet = Self { lines, paths, columns: Vec::new(), places: HashMap::new() };
-        let (mut columns, mut places) = (Vec::<(String, Kind)>::new(), HashMap::<String, usize>::new());
-        for line in sheet.lines()? {
-            sheet.cells(&line?, "", &mut |name, value| {
+        let mut table = Self { lines, paths, columns: Vec::new(), column_index: HashMap::new() };
+        let (mut columns, mut places) = (Vec::<(String, ColumnType)>::new(), HashMap::<String, usize>::new());
+        for line in table.lines()? {
+            table.cells(&line?, "", &mut |name, value| {
                 let at = *places.entry_ref(name).or_insert(columns.len());
-                columns.extend((at == columns.len()).then(|| (name.into(), Kind::Unknown)));
-                columns[at].1 = columns[at].1.and(Kind::of(value));
+                columns.extend((at == columns.len()).then(|| (name.into(), ColumnType::Unknown)));
+                columns[at].1 = columns[at].1.widened(ColumnType::of(value));
             })?;
-            if columns.len() > MOST_COLUMNS {
+            if columns.len() > MAX_COLUMNS {
                 return Err(io::Error::other(
                     "the rows have over 10,000 fields between them; write JSON Lines",
                 ));
@@ -110,23 +110,28 @@ impl<'a> Sheet<'a> {
         columns.extend(
             last.iter()
                 .filter(|name| !places.contains_key(**name))
-                .map(|name| ((*name).into(), Kind::Unknown)),
+                .map(|name| ((*name).into(), ColumnType::Unknown)),
         );
         columns.sort_by_key(|(name, _)| last.iter().chain(&["error"]).position(|other| other == name));
-        sheet.places = columns.iter().map(|(name, _)| name.clone()).zip(0..).collect();
-        Ok(Self { columns, ..sheet })
+        table.column_index = columns.iter().map(|(name, _)| name.clone()).zip(0..).collect();
+        Ok(Self { columns, ..table })
     }
 
     fn lines(&self) -> io::Result<impl Iterator<Item = io::Result<String>>> {
         (&self.lines).rewind().map(|()| BufReader::new(&self.lines).lines())
     }
 
-    fn cells(&self, object: &str, prefix: &str, each: &mut dyn FnMut(&str, Value<'_>)) -> io::Result<()> {
-        for (name, value) in Members::parse(object).map_err(io::Error::other)?.iter() {
+    fn cells(
+        &self,
+        object: &str,
+        prefix: &str,
+        each: &mut dyn FnMut(&str, FieldValue<'_>),
+    ) -> io::Result<()> {
+        for (name, value) in JsonObject::parse(object).map_err(io::Error::other)?.iter() {
             let name = format!("{prefix}{name}");
             let reached = |path: &String| path.strip_prefix(&name).is_some_and(|rest| rest.starts_with('.'));
             match value {
-                Value::Map(inner) if self.paths.iter().any(reached) => {
+                FieldValue::Map(inner) if self.paths.iter().any(reached) => {
                     self.cells(inner, &format!("{name}."), each)?
                 }
                 _ => each(&name, value),
@@ -136,13 +141,13 @@ impl<'a> Sheet<'a> {
     }
 
     /// What `cell` makes of the value in each column.
-    fn row<T: Clone + Default>(&self, line: &str, cell: impl Fn(Value<'_>) -> T) -> io::Result<Vec<T>> {
+    fn row<T: Clone + Default>(&self, line: &str, cell: impl Fn(FieldValue<'_>) -> T) -> io::Result<Vec<T>> {
         let mut row = vec![T::default(); self.columns.len()];
-        self.cells(line, "", &mut |name, value| row[self.places[name]] = cell(value)).map(|()| row)
+        self.cells(line, "", &mut |name, value| row[self.column_index[name]] = cell(value)).map(|()| row)
     }
 
     pub fn write_table(&self, delimiter: char, out: &mut dyn Write) -> io::Result<()> {
-        let cell = |value: Value<'_>| {
+        let cell = |value: FieldValue<'_>| {
             let mut text = text(value).unwrap_or_default();
             // A spreadsheet would run it as a formula. Our reader takes the apostrophe off again.
             if text.starts_with(['=', '+', '-', '@', '\'', '\t', '\r'])
@@ -157,7 +162,7 @@ impl<'a> Sheet<'a> {
             }
         };
         let (mut out, delimiter) = (io::BufWriter::new(out), delimiter.to_string());
-        let header: Vec<_> = self.columns.iter().map(|(name, _)| cell(Value::Text(name))).collect();
+        let header: Vec<_> = self.columns.iter().map(|(name, _)| cell(FieldValue::Text(name))).collect();
         writeln!(out, "{}", header.join(&delimiter))?;
         for line in self.lines()? {
             writeln!(out, "{}", self.row(&line?, cell)?.join(&delimiter))?;
@@ -187,24 +192,27 @@ impl<'a> Sheet<'a> {
 
     /// Each row has the JSON of each column.
     fn batch(&self, rows: &[Vec<String>]) -> io::Result<RecordBatch> {
-        let column = |(at, (name, kind)): (usize, &(String, Kind))| {
-            let values =
-                rows.iter().map(|row| Value::parse(&row[at]).ok().filter(|value| *value != Value::Missing));
+        let column = |(at, (name, kind)): (usize, &(String, ColumnType))| {
+            let values = rows
+                .iter()
+                .map(|row| FieldValue::parse(&row[at]).ok().filter(|value| *value != FieldValue::Missing));
             let array: ArrayRef = match kind {
-                Kind::Boolean => Arc::new(values.map(|value| value?.label().ok()).collect::<BooleanArray>()),
-                Kind::Integer { .. } => {
+                ColumnType::Boolean => {
+                    Arc::new(values.map(|value| value?.label().ok()).collect::<BooleanArray>())
+                }
+                ColumnType::Integer { .. } => {
                     Arc::new(values.map(|value| value?.integer()).collect::<Int64Array>())
                 }
-                Kind::Float | Kind::Unknown => {
+                ColumnType::Float | ColumnType::Unknown => {
                     Arc::new(values.map(|value| value?.number().ok()).collect::<Float64Array>())
                 }
-                Kind::Text => Arc::new(values.map(|value| text(value?)).collect::<StringArray>()),
-                Kind::List { of_integers: true } => {
+                ColumnType::Text => Arc::new(values.map(|value| text(value?)).collect::<StringArray>()),
+                ColumnType::List { of_integers: true } => {
                     let mut lists = ListBuilder::new(Int64Builder::new());
                     lists.extend(values.map(|list| Some(items(list?, |item| item.integer()))));
                     Arc::new(lists.finish())
                 }
-                Kind::List { of_integers: false } => {
+                ColumnType::List { of_integers: false } => {
                     let mut lists = ListBuilder::new(StringBuilder::new());
                     lists.extend(values.map(|list| Some(items(list?, text))));
                     Arc::new(lists.finish())

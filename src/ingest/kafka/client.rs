@@ -12,7 +12,7 @@ use crate::config::Settings;
 use crate::types::{Error, Result};
 
 /// How long a broker may take to answer when a command starts.
-pub const CONNECT: Duration = Duration::from_secs(15);
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 
 const ZERO_ID: &str = "AAAAAAAAAAAAAAAAAAAAAA";
 
@@ -50,7 +50,7 @@ pub fn config(settings: &Settings, defaults: &[(&str, &str)]) -> ClientConfig {
     config
 }
 
-pub fn consumer(settings: &Settings) -> Result<BaseConsumer<Context>> {
+pub fn consumer(settings: &Settings) -> Result<BaseConsumer<KafkaContext>> {
     let mut config = config(settings, &CONSUMER_DEFAULTS);
     for (key, value) in FIXED {
         config.set(key, value);
@@ -61,7 +61,7 @@ pub fn consumer(settings: &Settings) -> Result<BaseConsumer<Context>> {
     if settings.source.allow_data_loss {
         config.set("auto.offset.reset", "earliest");
     }
-    config.create_with_context(Context::default()).map_err(refusal)
+    config.create_with_context(KafkaContext::default()).map_err(config_error)
 }
 
 /// Refuses what librdkafka would, before any work.
@@ -73,11 +73,11 @@ pub fn check_settings(settings: &Settings) -> Result<()> {
             );
         }
     }
-    config(settings, &[]).create_native_config().map(drop).map_err(refusal)
+    config(settings, &[]).create_native_config().map(drop).map_err(config_error)
 }
 
 /// rdkafka's own message would show the value, which may be a password.
-pub fn refusal(error: KafkaError) -> Error {
+pub fn config_error(error: KafkaError) -> Error {
     Error::Settings(match error {
         KafkaError::ClientConfig(_, cause, key, _) => format!("kafka.{key}: {cause}"),
         error => format!("[kafka]: {error}"),
@@ -94,14 +94,18 @@ pub fn unreachable(settings: &Settings, cause: &str) -> Error {
 
 /// Keeps what librdkafka says of its connections, to explain a failure once instead of logging each retry.
 #[derive(Default)]
-pub struct Context {
-    trouble: Mutex<Option<String>>,
+pub struct KafkaContext {
+    last_error: Mutex<Option<String>>,
     recreated: Mutex<Option<String>>,
 }
 
-impl Context {
+impl KafkaContext {
     pub fn explain(&self, error: &KafkaError) -> String {
-        self.trouble.lock().ok().and_then(|trouble| trouble.clone()).unwrap_or_else(|| error.to_string())
+        self.last_error
+            .lock()
+            .ok()
+            .and_then(|last_error| last_error.clone())
+            .unwrap_or_else(|| error.to_string())
     }
 
     /// A topic whose id has changed since the last call.
@@ -110,7 +114,7 @@ impl Context {
     }
 }
 
-impl ClientContext for Context {
+impl ClientContext for KafkaContext {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         // The first id that it learns replaces the zero one.
         let changed = message
@@ -125,24 +129,24 @@ impl ClientContext for Context {
     fn error(&self, error: KafkaError, reason: &str) {
         tracing::debug!("librdkafka: {error}: {reason}");
         // "1/1 brokers are down" follows each failure, and says less.
-        if let (false, Ok(mut trouble)) =
-            (reason.contains("brokers are down") || reason.contains("reached end"), self.trouble.lock())
+        if let (false, Ok(mut last_error)) =
+            (reason.contains("brokers are down") || reason.contains("reached end"), self.last_error.lock())
         {
-            *trouble = Some(reason.to_owned());
+            *last_error = Some(reason.to_owned());
         }
     }
 }
 
-impl ConsumerContext for Context {}
+impl ConsumerContext for KafkaContext {}
 
 /// Closing a client blocks for most of a minute while its broker is down, so it is left to a thread.
-pub struct Closer {
-    pub consumer: Option<Arc<BaseConsumer<Context>>>,
+pub struct ConsumerCloser {
+    pub consumer: Option<Arc<BaseConsumer<KafkaContext>>>,
     /// To commit first.
     pub offsets: Option<TopicPartitionList>,
 }
 
-impl Drop for Closer {
+impl Drop for ConsumerCloser {
     fn drop(&mut self) {
         let (consumer, offsets) = (self.consumer.take(), self.offsets.take());
         let (committed, wait) = crossbeam_channel::bounded::<()>(0);

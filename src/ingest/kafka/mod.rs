@@ -10,7 +10,7 @@ mod registry;
 mod sample;
 
 pub use self::client::check_settings;
-pub use self::consumer::{Plan, Topics};
-pub use self::producer::{Publisher, delete_topics};
-pub use self::registry::Registry;
+pub use self::consumer::{KafkaSource, ReadPlan};
+pub use self::producer::{KafkaProducer, delete_topics};
+pub use self::registry::RegistryClient;
 pub use self::sample::sample_records;

@@ -11,37 +11,37 @@ use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::client::Context;
+use super::client::KafkaContext;
 use crate::types::Result;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const TIMEOUT: Duration = Duration::from_secs(3);
 
-pub struct Survey {
+pub struct TopicOffsets {
     pub started: Instant,
     /// For each topic, the offsets of each partition. A topic that does not exist has none.
     pub topics: Vec<Vec<Range<i64>>>,
 }
 
 /// A survey, or why there is none.
-pub type Report = Result<Survey, String>;
+pub type OffsetsResult = Result<TopicOffsets, String>;
 
-pub struct Surveyor {
-    pub reports: Receiver<Report>,
+pub struct OffsetPoller {
+    pub reports: Receiver<OffsetsResult>,
     /// Dropping this ends the thread.
     _running: Sender<()>,
 }
 
-impl Surveyor {
-    pub fn start(client: BaseConsumer<Context>, topics: Vec<String>) -> Self {
+impl OffsetPoller {
+    pub fn start(client: BaseConsumer<KafkaContext>, topics: Vec<String>) -> Self {
         let (running, stopped) = crossbeam_channel::bounded(0);
         let (report, reports) = crossbeam_channel::bounded(1);
         std::thread::spawn(move || {
             loop {
-                let survey = survey(&client, &topics);
+                let latest = fetch_all(&client, &topics);
                 // Errors reach the context only while the client is polled.
                 while client.poll(Duration::from_millis(1)).is_some() {}
-                let sent = report.send(survey.map_err(|error| client.context().explain(&error)));
+                let sent = report.send(latest.map_err(|error| client.context().explain(&error)));
                 if sent.is_err() || stopped.recv_timeout(INTERVAL) != Err(RecvTimeoutError::Timeout) {
                     break;
                 }
@@ -51,13 +51,13 @@ impl Surveyor {
     }
 }
 
-fn survey(client: &BaseConsumer<Context>, topics: &[String]) -> KafkaResult<Survey> {
+fn fetch_all(client: &BaseConsumer<KafkaContext>, topics: &[String]) -> KafkaResult<TopicOffsets> {
     let started = Instant::now();
     let topics = topics.iter().map(|topic| offsets(client, topic)).collect::<KafkaResult<_>>()?;
-    Ok(Survey { started, topics })
+    Ok(TopicOffsets { started, topics })
 }
 
-pub fn offsets(client: &BaseConsumer<Context>, topic: &str) -> KafkaResult<Vec<Range<i64>>> {
+pub fn offsets(client: &BaseConsumer<KafkaContext>, topic: &str) -> KafkaResult<Vec<Range<i64>>> {
     let metadata = client.fetch_metadata(Some(topic), TIMEOUT)?;
     let partitions = match metadata.topics().first().map(|topic| (topic.error(), topic.partitions().len())) {
         None | Some((Some(RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART) | None, 0)) => {

@@ -7,11 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::types::EventTime;
 
-const CONVINCING: u32 = 100;
+const FUTURE_EVENTS_TO_TRUST: u32 = 100;
 
 /// Where reading goes on after a restart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Position {
+pub struct PartitionPosition {
     /// No record below this offset is unread. Offsets have gaps, so there may be none at it.
     pub next: i64,
     /// The offset and hash of the last record. It is read again, to see that this is still the same log.
@@ -24,30 +24,30 @@ pub struct Position {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Loss {
+pub enum DataLoss {
     /// Retention removed these offsets before they were read.
     Removed(Range<i64>),
     Recreated,
 }
 
-impl Position {
+impl PartitionPosition {
     /// What has been lost, if the partition now holds `offsets`.
-    pub fn loss(&self, offsets: &Range<i64>) -> Option<Loss> {
+    pub fn loss(&self, offsets: &Range<i64>) -> Option<DataLoss> {
         if offsets.end < self.next {
-            Some(Loss::Recreated)
+            Some(DataLoss::Recreated)
         } else {
-            (offsets.start > self.next).then_some(Loss::Removed(self.next..offsets.start))
+            (offsets.start > self.next).then_some(DataLoss::Removed(self.next..offsets.start))
         }
     }
 }
 
 #[derive(Debug)]
-pub struct Lane {
+pub struct PartitionState {
     pub topic: usize,
     pub partition: i32,
-    pub position: Position,
+    pub position: PartitionPosition,
     /// The position at the first event past `--until`, from which the next run must read.
-    pub parked: Option<Position>,
+    pub resume_at: Option<PartitionPosition>,
     /// The offset at which this run began.
     pub start: i64,
     /// The end offset in the last survey.
@@ -60,12 +60,12 @@ pub struct Lane {
     pub finished: bool,
     pub idle: bool,
     /// When it last delivered an event. Other records say nothing of event time.
-    pub heard: Instant,
+    pub last_event_at: Instant,
     /// How many of its last events in a row were dated ahead of the wall clock.
     pub ahead: u32,
 }
 
-impl Lane {
+impl PartitionState {
     pub fn is_over(&self) -> bool {
         self.finished || (self.position.next >= self.stop && !self.unverified)
     }
@@ -76,12 +76,12 @@ impl Lane {
     }
 
     /// A partition is idle only at its end, with the broker known to be up.
-    pub fn judge_idleness(&mut self, broker_up: bool, now: Instant, patience: Duration) {
-        self.idle = broker_up && self.position.next >= self.end && now >= self.heard + patience;
+    pub fn update_idleness(&mut self, broker_up: bool, now: Instant, patience: Duration) {
+        self.idle = broker_up && self.position.next >= self.end && now >= self.last_event_at + patience;
     }
 
-    pub fn saved_position(&self) -> Position {
-        self.parked.map_or(self.position, |parked| Position {
+    pub fn saved_position(&self) -> PartitionPosition {
+        self.resume_at.map_or(self.position, |parked| PartitionPosition {
             reread: self.position.next.max(parked.reread),
             ..parked
         })
@@ -89,13 +89,13 @@ impl Lane {
 
     /// Notes an event's time, and returns whether to believe that the partition has got that far.
     /// One device with its clock ahead must not close everyone's windows, so that takes a long run of them.
-    pub fn reach(&mut self, time: EventTime, wall_clock: EventTime) -> bool {
+    pub fn observe_time(&mut self, time: EventTime, wall_clock: EventTime) -> bool {
         self.ahead = if time > wall_clock { self.ahead.saturating_add(1) } else { 0 };
-        let believed = !(1..CONVINCING).contains(&self.ahead);
-        if believed {
+        let trusted = !(1..FUTURE_EVENTS_TO_TRUST).contains(&self.ahead);
+        if trusted {
             self.position.newest = self.position.newest.max(time);
         }
-        believed
+        trusted
     }
 }
 
@@ -104,40 +104,40 @@ mod tests {
 
     use super::*;
 
-    fn lane(next: i64) -> Lane {
-        Lane {
+    fn state(next: i64) -> PartitionState {
+        PartitionState {
             topic: 0,
             partition: 0,
-            position: Position { next, ..Position::default() },
-            parked: None,
+            position: PartitionPosition { next, ..PartitionPosition::default() },
+            resume_at: None,
             start: 0,
             end: 9,
             stop: 99,
             unverified: false,
             finished: false,
             idle: false,
-            heard: Instant::now(),
+            last_event_at: Instant::now(),
             ahead: 0,
         }
     }
 
     #[test]
     fn times_ahead_of_the_wall_clock_are_believed_only_in_a_long_run() {
-        let (mut lane, now) = (lane(0), EventTime(1000));
+        let (mut state, now) = (state(0), EventTime(1000));
         for time in [5000, 900].repeat(200) {
-            assert_eq!(lane.reach(EventTime(time), now), time == 900);
+            assert_eq!(state.observe_time(EventTime(time), now), time == 900);
         }
-        assert_eq!(lane.position.newest, EventTime(900));
-        assert_eq!((0..200).position(|_| lane.reach(EventTime(5000), now)), Some(99));
+        assert_eq!(state.position.newest, EventTime(900));
+        assert_eq!((0..200).position(|_| state.observe_time(EventTime(5000), now)), Some(99));
     }
 
     #[test]
     fn a_partition_is_idle_only_at_its_end_after_a_wait_with_the_broker_up() {
         let second = Duration::from_secs(1);
         let idle = |next, broker_up, waited| {
-            let mut lane = lane(next);
-            lane.judge_idleness(broker_up, lane.heard + waited, second);
-            lane.idle
+            let mut state = state(next);
+            state.update_idleness(broker_up, state.last_event_at + waited, second);
+            state.idle
         };
         assert!(idle(9, true, second));
         assert!(!idle(8, true, second * 60));
@@ -147,9 +147,9 @@ mod tests {
 
     #[test]
     fn a_position_outside_the_log_is_a_loss() {
-        let position = Position { next: 10, ..Position::default() };
+        let position = PartitionPosition { next: 10, ..PartitionPosition::default() };
         assert_eq!(position.loss(&(10..10)), None);
-        assert_eq!(position.loss(&(14..20)), Some(Loss::Removed(10..14)));
-        assert_eq!(position.loss(&(0..9)), Some(Loss::Recreated));
+        assert_eq!(position.loss(&(14..20)), Some(DataLoss::Removed(10..14)));
+        assert_eq!(position.loss(&(0..9)), Some(DataLoss::Recreated));
     }
 }

@@ -11,9 +11,9 @@ use rdkafka::message::{DeliveryResult, Header, Message, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer, ProducerContext};
 
 use super::client;
-use super::client::{CONNECT, Context};
+use super::client::{CONNECT_TIMEOUT, KafkaContext};
 use crate::config::Settings;
-use crate::types::{Doing, Error, Result};
+use crate::types::{Error, IoContext, Result};
 
 /// Idempotence keeps each partition in order through retries.
 const DEFAULTS: [(&str, &str); 4] = [
@@ -26,12 +26,12 @@ const DEFAULTS: [(&str, &str); 4] = [
 const POLL: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
-struct Deliveries {
-    connection: Context,
+struct DeliveryContext {
+    connection: KafkaContext,
     failures: Mutex<Vec<(String, KafkaError)>>,
 }
 
-impl ClientContext for Deliveries {
+impl ClientContext for DeliveryContext {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         self.connection.log(level, facility, message);
     }
@@ -41,7 +41,7 @@ impl ClientContext for Deliveries {
     }
 }
 
-impl ProducerContext for Deliveries {
+impl ProducerContext for DeliveryContext {
     type DeliveryOpaque = ();
 
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
@@ -51,36 +51,40 @@ impl ProducerContext for Deliveries {
     }
 }
 
-pub struct Publisher {
-    producer: BaseProducer<Deliveries>,
+pub struct KafkaProducer {
+    producer: BaseProducer<DeliveryContext>,
     /// Whether a record that is too large for its topic is only warned of.
     lenient: bool,
 }
 
-impl Publisher {
+impl KafkaProducer {
     /// Topics that are missing are created with `partitions`, or else the broker's default.
     pub fn connect(settings: &Settings, topics: &[&str], partitions: Option<i32>) -> Result<Self> {
         let producer = client::config(settings, &DEFAULTS)
-            .create_with_context(Deliveries::default())
-            .map_err(client::refusal)?;
-        let publisher = Self { producer, lenient: false };
-        let exists = |topic: &str| match publisher.producer.client().fetch_metadata(Some(topic), CONNECT) {
+            .create_with_context(DeliveryContext::default())
+            .map_err(client::config_error)?;
+        let producer = Self { producer, lenient: false };
+        let exists = |topic: &str| match producer
+            .producer
+            .client()
+            .fetch_metadata(Some(topic), CONNECT_TIMEOUT)
+        {
             Ok(metadata) => Ok(metadata.topics().iter().any(|topic| !topic.partitions().is_empty())),
             Err(error) => {
-                publisher.producer.poll(POLL);
-                Err(client::unreachable(settings, &publisher.producer.context().connection.explain(&error)))
+                producer.producer.poll(POLL);
+                Err(client::unreachable(settings, &producer.producer.context().connection.explain(&error)))
             }
         };
         for topic in topics {
             if !exists(topic)? {
                 create_topic(settings, topic, partitions)?;
                 let started = Instant::now();
-                while !exists(topic)? && started.elapsed() < CONNECT {
+                while !exists(topic)? && started.elapsed() < CONNECT_TIMEOUT {
                     std::thread::sleep(POLL);
                 }
             }
         }
-        Ok(publisher)
+        Ok(producer)
     }
 
     /// For dead letters: one that the topic will never take must not stop training for good.
@@ -107,7 +111,7 @@ impl Publisher {
             match self.producer.send(record) {
                 Ok(()) => return Ok(()),
                 Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), unsent)) => record = unsent,
-                Err((error, _)) => return self.judge(topic, &error),
+                Err((error, _)) => return self.check_failure(topic, &error),
             }
             self.poll()?;
         }
@@ -119,21 +123,21 @@ impl Publisher {
             go_on()?;
             self.poll()?;
         }
-        self.judge_deliveries()
+        self.check_deliveries()
     }
 
     fn poll(&self) -> Result<()> {
         self.producer.poll(POLL);
-        self.judge_deliveries()
+        self.check_deliveries()
     }
 
-    fn judge_deliveries(&self) -> Result<()> {
+    fn check_deliveries(&self) -> Result<()> {
         let failures =
             self.producer.context().failures.lock().map(|mut failures| std::mem::take(&mut *failures));
-        failures.unwrap_or_default().iter().try_for_each(|(topic, error)| self.judge(topic, error))
+        failures.unwrap_or_default().iter().try_for_each(|(topic, error)| self.check_failure(topic, error))
     }
 
-    fn judge(&self, topic: &str, error: &KafkaError) -> Result<()> {
+    fn check_failure(&self, topic: &str, error: &KafkaError) -> Result<()> {
         let too_large = error.rdkafka_error_code() == Some(RDKafkaErrorCode::MessageSizeTooLarge);
         let advice =
             if too_large { "; raise kafka.message.max.bytes and the topic's max.message.bytes" } else { "" };
@@ -169,10 +173,13 @@ pub fn delete_topics(settings: &Settings, topics: &[&str]) -> Result<()> {
     outcomes.into_iter().try_for_each(|outcome| outcome.map(drop).map_err(|(_, code)| failed(&code)))
 }
 
-fn admin(settings: &Settings) -> Result<AdminClient<Context>> {
-    client::config(settings, &[]).create_with_context(Context::default()).map_err(client::refusal)
+fn admin(settings: &Settings) -> Result<AdminClient<KafkaContext>> {
+    client::config(settings, &[]).create_with_context(KafkaContext::default()).map_err(client::config_error)
 }
 
 fn block_on<T>(future: impl Future<Output = T>) -> Result<T> {
-    Ok(tokio::runtime::Builder::new_current_thread().build().doing("start the I/O runtime")?.block_on(future))
+    Ok(tokio::runtime::Builder::new_current_thread()
+        .build()
+        .context("start the I/O runtime")?
+        .block_on(future))
 }

@@ -13,21 +13,21 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider};
 
-use crate::config::{self, Format};
-use crate::ingest::format::{Schema, Source};
+use crate::config::{self, InputFormat, RegistrySettings};
+use crate::ingest::format::{RecordSchema, SchemaText};
 use crate::types::{Cause, Error, Result, quoted};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// The wait before a registry that failed is asked again, and before an unknown id is.
 const RETRY: Duration = Duration::from_millis(500);
 const RETRY_UNKNOWN: Duration = Duration::from_secs(10);
-const MOST_REFERENCES: usize = 1000;
+const MAX_REFERENCES: usize = 1000;
 /// The registry's own code for an id that it does not have.
 const NO_SUCH_SCHEMA: u32 = 40403;
 
 /// Why a record cannot be read.
 #[derive(Debug)]
-pub enum Trouble {
+pub enum RecordError {
     /// The record is at fault.
     Rejected(Cause),
     /// It may be readable later.
@@ -37,14 +37,14 @@ pub enum Trouble {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Registered {
+struct RegisteredSchema {
     schema: String,
     schema_type: Option<String>,
-    references: Option<Vec<Reference>>,
+    references: Option<Vec<SchemaReference>>,
 }
 
 #[derive(Deserialize)]
-struct Reference {
+struct SchemaReference {
     name: String,
     subject: String,
     version: i64,
@@ -52,25 +52,25 @@ struct Reference {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Refusal {
+struct RegistryErrorBody {
     error_code: u32,
     message: String,
 }
 
-pub struct Registry {
+pub struct RegistryClient {
     agent: ureq::Agent,
     /// Without credentials, so that it can be shown.
     url: String,
     authorization: Option<String>,
     /// A schema never changes, so it is kept for good.
-    schemas: HashMap<u32, Arc<Schema>>,
+    schemas: HashMap<u32, Arc<RecordSchema>>,
     unknown: HashMap<u32, Instant>,
     outage: Option<(Instant, String)>,
 }
 
-impl Registry {
+impl RegistryClient {
     /// `None` if the settings name none. Nothing is asked of it yet.
-    pub fn new(settings: &config::Registry) -> Result<Option<Self>> {
+    pub fn new(settings: &RegistrySettings) -> Result<Option<Self>> {
         let Some((scheme, rest)) = settings.url.as_ref().and_then(|url| url.split_once("://")) else {
             return Ok(None);
         };
@@ -93,60 +93,65 @@ impl Registry {
         }))
     }
 
-    pub fn schema(&mut self, id: u32) -> Result<Arc<Schema>, Trouble> {
+    pub fn schema(&mut self, id: u32) -> Result<Arc<RecordSchema>, RecordError> {
         if let Some(schema) = self.schemas.get(&id) {
             return Ok(schema.clone());
         }
         self.unknown.retain(|_, asked| asked.elapsed() < RETRY_UNKNOWN);
         let fetched = match &self.outage {
-            Some((asked, cause)) if asked.elapsed() < RETRY => return Err(Trouble::Outage(cause.clone())),
+            Some((asked, cause)) if asked.elapsed() < RETRY => {
+                return Err(RecordError::Outage(cause.clone()));
+            }
             _ if self.unknown.contains_key(&id) => Ok(None),
             _ => self.fetch(id),
         };
-        self.outage = if let Err(Trouble::Outage(cause)) = &fetched {
+        self.outage = if let Err(RecordError::Outage(cause)) = &fetched {
             Some((Instant::now(), cause.clone()))
         } else {
             None
         };
         let Some(schema) = fetched? else {
             self.unknown.entry(id).or_insert_with(Instant::now);
-            return Err(Trouble::Rejected(format!("its schema {id} is not in the registry at {}", self.url)));
+            return Err(RecordError::Rejected(format!(
+                "its schema {id} is not in the registry at {}",
+                self.url
+            )));
         };
         Ok(self.schemas.entry(id).or_insert(Arc::new(schema)).clone())
     }
 
     /// Returns the schema's id. One that is there already keeps its own.
-    pub fn register(&self, subject: &str, source: &Source) -> Result<u32> {
+    pub fn register(&self, subject: &str, source: &SchemaText) -> Result<u32> {
         #[derive(Deserialize)]
-        struct Id {
+        struct SchemaIdBody {
             id: u32,
         }
-        let kind = if source.format == Format::Avro { "AVRO" } else { "PROTOBUF" };
+        let kind = if source.format == InputFormat::Avro { "AVRO" } else { "PROTOBUF" };
         let request = json!({ "schema": source.text, "schemaType": kind }).to_string();
-        let cause = match self.ask(&format!("subjects/{}/versions", escaped(subject)), Some(&request)) {
-            Ok(Some(Id { id })) => return Ok(id),
+        let cause = match self.request(&format!("subjects/{}/versions", escaped(subject)), Some(&request)) {
+            Ok(Some(SchemaIdBody { id })) => return Ok(id),
             Ok(None) => "the registry did not keep it".into(),
-            Err(Trouble::Fatal(error)) => error.to_string(),
-            Err(Trouble::Outage(cause) | Trouble::Rejected(cause)) => cause,
+            Err(RecordError::Fatal(error)) => error.to_string(),
+            Err(RecordError::Outage(cause) | RecordError::Rejected(cause)) => cause,
         };
         Err(Error::Kafka(format!("cannot register the schema of {subject}: {cause}")))
     }
 
-    fn fetch(&self, id: u32) -> Result<Option<Schema>, Trouble> {
+    fn fetch(&self, id: u32) -> Result<Option<RecordSchema>, RecordError> {
         let unusable = |cause: &str| {
-            Trouble::Fatal(Error::Kafka(format!("schema {id} at {} cannot be used: {cause}", self.url)))
+            RecordError::Fatal(Error::Kafka(format!("schema {id} at {} cannot be used: {cause}", self.url)))
         };
         // The registry's ids are signed.
         let found =
-            if i32::try_from(id).is_ok() { self.ask(&format!("schemas/ids/{id}"), None)? } else { None };
-        let Some(Registered { schema: text, schema_type, references }) = found else { return Ok(None) };
+            if i32::try_from(id).is_ok() { self.request(&format!("schemas/ids/{id}"), None)? } else { None };
+        let Some(RegisteredSchema { schema: text, schema_type, references }) = found else { return Ok(None) };
         let (mut imports, mut wanted) = (BTreeMap::new(), references.unwrap_or_default());
-        while let Some(Reference { name, subject, version }) = wanted.pop() {
-            if imports.len() == MOST_REFERENCES {
+        while let Some(SchemaReference { name, subject, version }) = wanted.pop() {
+            if imports.len() == MAX_REFERENCES {
                 return Err(unusable("it has over 1000 references"));
             } else if let Entry::Vacant(place) = imports.entry(name.clone()) {
-                let import: Option<Registered> =
-                    self.ask(&format!("subjects/{}/versions/{version}", escaped(&subject)), None)?;
+                let import: Option<RegisteredSchema> =
+                    self.request(&format!("subjects/{}/versions/{version}", escaped(&subject)), None)?;
                 let import =
                     import.ok_or_else(|| unusable(&format!("its reference {} is gone", quoted(&name))))?;
                 wanted.extend(import.references.unwrap_or_default());
@@ -154,26 +159,26 @@ impl Registry {
             }
         }
         let format = match schema_type.as_deref() {
-            None | Some("AVRO") => Format::Avro,
-            Some("PROTOBUF") => Format::Protobuf,
-            _ => Format::Json,
+            None | Some("AVRO") => InputFormat::Avro,
+            Some("PROTOBUF") => InputFormat::Protobuf,
+            _ => InputFormat::Json,
         };
-        Source { format, text, imports, ..Source::default() }
+        SchemaText { format, text, imports, ..SchemaText::default() }
             .compile()
             .map(Some)
             .map_err(|cause| unusable(&cause))
     }
 
     /// A GET, or with a `body` a POST. `None` if the registry itself says that it has no such schema.
-    fn ask<T: DeserializeOwned>(&self, path: &str, body: Option<&str>) -> Result<Option<T>, Trouble> {
+    fn request<T: DeserializeOwned>(&self, path: &str, body: Option<&str>) -> Result<Option<T>, RecordError> {
         let outage = |cause: &dyn std::fmt::Display| {
-            Trouble::Outage(format!("the schema registry at {} is unreachable ({cause})", self.url))
+            RecordError::Outage(format!("the schema registry at {} is unreachable ({cause})", self.url))
         };
         let mut request = ureq::http::Request::builder().uri(format!("{}/{path}", self.url));
         if let Some(authorization) = &self.authorization {
             request = request.header("Authorization", authorization);
         }
-        let wrong_url = |error| Trouble::Fatal(Error::Settings(format!("registry.url: {error}")));
+        let wrong_url = |error| RecordError::Fatal(Error::Settings(format!("registry.url: {error}")));
         let reply = match body {
             None => self.agent.run(request.body(()).map_err(wrong_url)?),
             Some(body) => {
@@ -185,7 +190,7 @@ impl Registry {
         let mut reply = reply.map_err(|error| outage(&error))?;
         let text = reply.body_mut().read_to_string().map_err(|error| outage(&error))?;
         let refused = |advice: &str| {
-            Trouble::Fatal(Error::Kafka(format!(
+            RecordError::Fatal(Error::Kafka(format!(
                 "the schema registry at {} answered {}; {advice}",
                 self.url,
                 reply.status()
@@ -195,9 +200,10 @@ impl Registry {
             (200, _) => {
                 serde_json::from_str(&text).map(Some).map_err(|_| outage(&"its answer is not a schema"))
             }
-            (404, Refusal { error_code: NO_SUCH_SCHEMA, .. }) => Ok(None),
+            (404, RegistryErrorBody { error_code: NO_SUCH_SCHEMA, .. }) => Ok(None),
             (401 | 403, _) => Err(refused("check registry.username and registry.password")),
-            (404 | 409 | 422, Refusal { error_code: 1000.., message }) | (409, Refusal { message, .. }) => {
+            (404 | 409 | 422, RegistryErrorBody { error_code: 1000.., message })
+            | (409, RegistryErrorBody { message, .. }) => {
                 Err(refused(&format!("it says {}", message.escape_debug())))
             }
             _ => Err(outage(&reply.status())),
@@ -210,7 +216,7 @@ fn escaped(subject: &str) -> String {
     utf8_percent_encode(subject, UNSAFE).to_string()
 }
 
-fn roots(settings: &config::Registry) -> Result<RootCerts> {
+fn roots(settings: &RegistrySettings) -> Result<RootCerts> {
     let Some(path) = &settings.ca_file else { return Ok(RootCerts::PlatformVerifier) };
     let pem = config::read_text(path, "certificate")?;
     let certificate =

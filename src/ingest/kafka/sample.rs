@@ -8,10 +8,10 @@ use rdkafka::message::Message;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::client;
-use super::client::CONNECT;
+use super::client::CONNECT_TIMEOUT;
 use super::offsets::offsets;
-use super::payload::Payloads;
-use super::registry::{Registry, Trouble};
+use super::payload::PayloadDecoder;
+use super::registry::{RecordError, RegistryClient};
 use crate::config::Settings;
 use crate::types::{Error, Result, Stream};
 
@@ -44,10 +44,11 @@ pub fn sample_records(
         unread.push(partition);
     }
     consumer.assign(&assignment).map_err(failed)?;
-    let mut payloads = Payloads::new(Stream::Exposure, &settings.joined.reading(), |name| name != "$topic")?;
-    let (mut registry, mut heard) = (Registry::new(&settings.registry)?, Instant::now());
+    let mut payloads =
+        PayloadDecoder::new(Stream::Exposure, &settings.joined.read_options(), |name| name != "$topic")?;
+    let (mut registry, mut heard) = (RegistryClient::new(&settings.registry)?, Instant::now());
     let (mut usable, mut complaint) = (false, None);
-    while !unread.is_empty() && heard.elapsed() < CONNECT {
+    while !unread.is_empty() && heard.elapsed() < CONNECT_TIMEOUT {
         let record = match consumer.poll(Duration::from_millis(100)) {
             Some(Ok(record)) => record,
             Some(Err(KafkaError::PartitionEOF(ended))) => {
@@ -66,9 +67,9 @@ pub fn sample_records(
                 continue;
             }
             Ok(_) => "it is not JSON; for Avro or Protobuf, use --set schema=FILE".into(),
-            Err(Trouble::Rejected(cause)) => cause,
-            Err(Trouble::Outage(cause)) => return Err(Error::Kafka(cause)),
-            Err(Trouble::Fatal(error)) => return Err(error),
+            Err(RecordError::Rejected(cause)) => cause,
+            Err(RecordError::Outage(cause)) => return Err(Error::Kafka(cause)),
+            Err(RecordError::Fatal(error)) => return Err(error),
         };
         complaint.get_or_insert_with(|| format!("{topic}, partition {partition}, offset {offset}: {cause}"));
     }

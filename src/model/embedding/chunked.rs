@@ -2,13 +2,13 @@
 
 const CHUNK: usize = 4096;
 
-pub struct Chunked<T> {
+pub struct ChunkedRows<T> {
     chunks: Vec<Vec<T>>,
     width: usize,
     len: usize,
 }
 
-impl<T: Clone + Default> Chunked<T> {
+impl<T: Clone + Default> ChunkedRows<T> {
     pub fn new(width: usize) -> Self {
         Self { chunks: Vec::new(), width, len: 0 }
     }

@@ -2,41 +2,52 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::optimizer::Update;
-use super::table::Rows;
-use crate::features::{Column, Pool};
-use crate::state::{Shelf, is_expired};
+use super::optimizer::EmbeddingUpdate;
+use super::table::FeatureTable;
+use crate::features::{BatchEmbeddings, FeatureColumn};
+use crate::state::{StateStore, is_expired};
 use crate::types::{EventTime, Result};
 
 /// What a batch does to the ids that it has.
 #[derive(Clone, Copy)]
-pub struct Visit {
+pub struct LookupContext {
     /// Ids last seen before this have expired.
-    pub horizon: EventTime,
+    pub expiry_cutoff: EventTime,
     pub tick: u32,
     /// In training: the time of the batch, and the sightings that admit an id.
     pub learning: Option<(EventTime, u32)>,
 }
 
-pub struct Lookup {
-    pub rows: Rows,
+pub struct FeatureLookup {
+    pub table: FeatureTable,
     /// Its place 0 is for the ids without a row.
-    pub pool: Pool,
+    pub batch: BatchEmbeddings,
     /// In a list, an id without a row adds nothing. Elsewhere it takes the shared row.
     is_list: bool,
     /// The row at each place of the pool. Row 0 is all zeros, and is never updated.
     fetched: Vec<u32>,
 }
 
-impl Lookup {
-    pub fn new(rows: Rows, column: usize, offset: usize, is_list: bool) -> Self {
-        let pool = Pool { table: rows.table, column, offset, dim: rows.dim, ..Pool::default() };
-        Self { rows, pool, is_list, fetched: Vec::new() }
+impl FeatureLookup {
+    pub fn new(rows: FeatureTable, column: usize, offset: usize, is_list: bool) -> Self {
+        let pool = BatchEmbeddings {
+            table: rows.table,
+            column,
+            offset,
+            dim: rows.dim,
+            ..BatchEmbeddings::default()
+        };
+        Self { table: rows, batch: pool, is_list, fetched: Vec::new() }
     }
 
-    pub fn fetch(&mut self, column: &Column, visit: Visit, shelf: &dyn Shelf) -> Result<()> {
-        self.rows.prefetch(column.distinct.iter().map(|distinct| distinct.hash), &mut self.pool.places);
-        self.pool.places.clear();
+    pub fn fetch(
+        &mut self,
+        column: &FeatureColumn,
+        visit: LookupContext,
+        store: &dyn StateStore,
+    ) -> Result<()> {
+        self.table.prefetch(column.distinct.iter().map(|distinct| distinct.hash), &mut self.batch.slots);
+        self.batch.slots.clear();
         self.fetched.clear();
         self.fetched.push(0);
         for distinct in &column.distinct {
@@ -44,17 +55,17 @@ impl Lookup {
             let row = if id.is_empty() {
                 0
             } else {
-                self.row_of(id, distinct.hash, distinct.sightings, visit, shelf)?
+                self.row_of(id, distinct.hash, distinct.occurrences, visit, store)?
             };
-            self.pool.places.push(if row == 0 { 0 } else { self.fetched.len() as u32 });
+            self.batch.slots.push(if row == 0 { 0 } else { self.fetched.len() as u32 });
             self.fetched.extend((row != 0).then_some(row));
         }
         if !self.is_list {
-            self.fetched[0] = self.row_of(b"", xxh3_64(b""), u32::MAX, visit, shelf)?;
+            self.fetched[0] = self.row_of(b"", xxh3_64(b""), u32::MAX, visit, store)?;
         }
-        self.pool.weights.clear();
+        self.batch.weights.clear();
         for row in &self.fetched {
-            self.pool.weights.extend_from_slice(&self.rows.numbers.get(*row)[..self.rows.dim]);
+            self.batch.weights.extend_from_slice(&self.table.numbers.get(*row)[..self.table.dim]);
         }
         Ok(())
     }
@@ -65,34 +76,37 @@ impl Lookup {
         &mut self,
         id: &[u8],
         hash: u64,
-        sightings: u32,
-        visit: Visit,
-        shelf: &dyn Shelf,
+        occurrences: u32,
+        visit: LookupContext,
+        store: &dyn StateStore,
     ) -> Result<u32> {
-        let found = self.rows.find(id, hash, shelf)?;
+        let found = self.table.find(id, hash, store)?;
         let Some((time, admission)) = visit.learning else {
-            let Some(entry) = found.map(|slot| self.rows.entry_mut(slot)) else { return Ok(0) };
-            entry.used = visit.tick;
-            return Ok(entry.row.filter(|_| !is_expired(id, entry.seen, visit.horizon)).map_or(0, u32::from));
+            let Some(entry) = found.map(|slot| self.table.entry_mut(slot)) else { return Ok(0) };
+            entry.last_used = visit.tick;
+            return Ok(entry
+                .row
+                .filter(|_| !is_expired(id, entry.last_seen, visit.expiry_cutoff))
+                .map_or(0, u32::from));
         };
-        let slot = found.unwrap_or_else(|| self.rows.insert(id, hash));
-        let entry = self.rows.change(slot);
-        if is_expired(id, entry.seen, visit.horizon) {
-            (entry.sightings, entry.row) = (0, None);
+        let slot = found.unwrap_or_else(|| self.table.insert(id, hash));
+        let entry = self.table.mark_dirty(slot);
+        if is_expired(id, entry.last_seen, visit.expiry_cutoff) {
+            (entry.occurrences, entry.row) = (0, None);
         }
-        (entry.seen, entry.used, entry.sightings) =
-            (time, visit.tick, entry.sightings.saturating_add(sightings));
-        if entry.row.is_none() && entry.sightings >= admission {
-            self.rows.admit(slot);
+        (entry.last_seen, entry.last_used, entry.occurrences) =
+            (time, visit.tick, entry.occurrences.saturating_add(occurrences));
+        if entry.row.is_none() && entry.occurrences >= admission {
+            self.table.admit(slot);
         }
-        Ok(self.rows.entry(slot).row.map_or(0, u32::from))
+        Ok(self.table.entry(slot).row.map_or(0, u32::from))
     }
 
     #[inline(always)]
-    pub fn update(&mut self, update: Update) {
-        let gradients = self.pool.gradients.chunks_exact(self.rows.dim);
+    pub fn update(&mut self, update: EmbeddingUpdate) {
+        let gradients = self.batch.gradients.chunks_exact(self.table.dim);
         for (row, gradient) in self.fetched.iter().zip(gradients).filter(|(row, _)| **row != 0) {
-            update.apply(self.rows.numbers.get_mut(*row), gradient);
+            update.apply(self.table.numbers.get_mut(*row), gradient);
         }
     }
 }

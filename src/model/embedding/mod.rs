@@ -17,30 +17,30 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use self::lookup::{Lookup, Visit};
-use self::optimizer::Update;
-use self::remote::Remote;
-pub use self::stored::Shelved;
-use self::table::Rows;
+use self::lookup::{FeatureLookup, LookupContext};
+use self::optimizer::EmbeddingUpdate;
+use self::remote::RemoteLookup;
+pub use self::stored::StoredEmbeddings;
+use self::table::FeatureTable;
 use super::adam::{Adam, is_safe};
-use crate::comm::Crew;
-use crate::config::{self, Optimizer, Settings};
-use crate::features::{Column, Kind, Pool};
-use crate::state::Shelf;
-use crate::types::{EventTime, Result, widest};
+use crate::comm::Communicator;
+use crate::config::{EmbeddingOptimizer, EmbeddingSettings, Settings};
+use crate::features::{BatchEmbeddings, FeatureColumn, FeatureKind};
+use crate::state::StateStore;
+use crate::types::{EventTime, Result, with_widest_simd};
 
 /// Rows of the input that one task pools.
 const POOLING_BLOCK: usize = 64;
 
-pub struct Embeddings {
-    shelf: Arc<dyn Shelf>,
-    rules: config::Embedding,
-    optimizer: Optimizer,
+pub struct EmbeddingTables {
+    store: Arc<dyn StateStore>,
+    settings: EmbeddingSettings,
+    optimizer: EmbeddingOptimizer,
     rate: f32,
     /// One for each table and feature.
-    lookups: Vec<Lookup>,
+    lookups: Vec<FeatureLookup>,
     /// If other workers own some of the ids.
-    remote: Option<Remote>,
+    remote: Option<RemoteLookup>,
     /// The sum of the features' dims.
     width: usize,
     /// The newest event time that has been trained on.
@@ -51,26 +51,32 @@ pub struct Embeddings {
     tick: u32,
 }
 
-impl Embeddings {
+impl EmbeddingTables {
     /// `offsets` are the features' first columns in the towers' input.
     pub fn open(
         settings: &Settings,
         tables: u8,
         offsets: &[usize],
         clock: EventTime,
-        shelf: Arc<dyn Shelf>,
+        store: Arc<dyn StateStore>,
     ) -> Self {
-        let copies = optimizer::copies(settings.train.embedding_optimizer);
+        let copies = optimizer::floats_per_weight(settings.train.embedding_optimizer);
         let mut lookups = Vec::new();
         for table in 0..tables {
             for (column, (name, feature)) in settings.features.iter().enumerate() {
-                let rows = Rows::new(table, name, settings.dim_of(feature), copies, settings.train.seed);
-                lookups.push(Lookup::new(rows, column, offsets[column], feature.kind == Kind::Ids));
+                let rows =
+                    FeatureTable::new(table, name, settings.dim_of(feature), copies, settings.train.seed);
+                lookups.push(FeatureLookup::new(
+                    rows,
+                    column,
+                    offsets[column],
+                    feature.kind == FeatureKind::Ids,
+                ));
             }
         }
         Self {
-            shelf,
-            rules: settings.embedding.clone(),
+            store,
+            settings: settings.embedding.clone(),
             optimizer: settings.train.embedding_optimizer,
             rate: settings.train.embedding_rate(),
             lookups,
@@ -84,9 +90,9 @@ impl Embeddings {
 
     /// Holds only the ids of this worker's shards, and gets the others from their owners. That makes `gather`
     /// and `update` collective.
-    pub fn shared_by(self, crew: &Crew) -> Self {
-        let features = self.lookups.iter().filter(|lookup| lookup.pool.table == 0).count();
-        Self { remote: (!crew.is_alone()).then(|| Remote::new(crew, &self.lookups, features)), ..self }
+    pub fn sharded(self, comm: &Communicator) -> Self {
+        let features = self.lookups.iter().filter(|lookup| lookup.batch.table == 0).count();
+        Self { remote: (!comm.is_single()).then(|| RemoteLookup::new(comm, &self.lookups, features)), ..self }
     }
 
     pub fn clock(&self) -> EventTime {
@@ -94,40 +100,41 @@ impl Embeddings {
     }
 
     /// Rows last seen before this have expired.
-    pub fn horizon(&self) -> EventTime {
-        self.rules.horizon(self.clock)
+    pub fn expiry_cutoff(&self) -> EventTime {
+        self.settings.expiry_cutoff(self.clock)
     }
 
     /// Fills each table's input with the pooled embeddings of `rows` rows. With the time of a training
     /// batch, its ids are counted and admitted; without, nothing that is stored changes.
-    pub fn gather(
+    pub fn forward(
         &mut self,
-        columns: &[Column],
+        columns: &[FeatureColumn],
         rows: usize,
         training: Option<EventTime>,
         inputs: &mut [Vec<f32>],
     ) -> Result<()> {
         self.clock = self.clock.max(training.unwrap_or_default());
         self.tick = self.tick.wrapping_add(1);
-        self.make_room()?;
-        let visit = Visit {
-            horizon: self.horizon(),
+        self.evict_if_needed()?;
+        let visit = LookupContext {
+            expiry_cutoff: self.expiry_cutoff(),
             tick: self.tick,
-            learning: training.map(|_| (self.clock, self.rules.admit)),
+            learning: training.map(|_| (self.clock, self.settings.admit)),
         };
-        self.remote.iter_mut().try_for_each(|remote| remote.ask(columns))?;
-        let wanted = |feature| self.remote.as_ref().map_or(&columns[feature], |remote| remote.asked(feature));
+        self.remote.iter_mut().try_for_each(|remote| remote.request_rows(columns))?;
+        let wanted =
+            |feature| self.remote.as_ref().map_or(&columns[feature], |remote| remote.requested(feature));
         self.lookups
             .par_iter_mut()
-            .try_for_each(|lookup| lookup.fetch(wanted(lookup.pool.column), visit, &*self.shelf))?;
-        self.remote.iter_mut().try_for_each(|remote| remote.lend(&self.lookups))?;
+            .try_for_each(|lookup| lookup.fetch(wanted(lookup.batch.column), visit, &*self.store))?;
+        self.remote.iter_mut().try_for_each(|remote| remote.send_rows(&self.lookups))?;
 
         let width = self.width;
-        for (input, pools) in inputs.iter_mut().zip(self.pools().chunks(columns.len())) {
+        for (input, pools) in inputs.iter_mut().zip(self.tower_facing().chunks(columns.len())) {
             input.resize(rows * width, 0.0);
             input.par_chunks_mut(POOLING_BLOCK * width).enumerate().for_each(|(block, input)| {
                 for pool in pools {
-                    widest(
+                    with_widest_simd(
                         #[inline(always)]
                         || pool.fill(&columns[pool.column], block * POOLING_BLOCK, input, width),
                     );
@@ -138,11 +145,11 @@ impl Embeddings {
     }
 
     /// Takes the gradients of the last inputs gathered, and says whether they are safe to apply.
-    pub fn collect(&mut self, columns: &[Column], input_gradients: &[Vec<f32>]) -> bool {
+    pub fn backward(&mut self, columns: &[FeatureColumn], input_gradients: &[Vec<f32>]) -> bool {
         let width = self.width;
-        self.pools().into_par_iter().all(|pool| {
+        self.tower_facing().into_par_iter().all(|pool| {
             let (column, gradient) = (&columns[pool.column], &input_gradients[usize::from(pool.table)]);
-            widest(
+            with_widest_simd(
                 #[inline(always)]
                 || {
                     pool.collect(column, gradient, width);
@@ -154,13 +161,13 @@ impl Embeddings {
 
     /// Applies the gradients last collected. Steps count from 1.
     pub fn update(&mut self, step: u64) -> Result<()> {
-        self.remote.iter().try_for_each(|remote| remote.repay(&mut self.lookups))?;
+        self.remote.iter().try_for_each(|remote| remote.push_gradients(&mut self.lookups))?;
         let update = match self.optimizer {
-            Optimizer::Adagrad => Update::Adagrad { rate: self.rate },
-            Optimizer::Adam => Update::Adam(Adam::at(step, self.rate)),
+            EmbeddingOptimizer::Adagrad => EmbeddingUpdate::Adagrad { rate: self.rate },
+            EmbeddingOptimizer::Adam => EmbeddingUpdate::Adam(Adam::at(step, self.rate)),
         };
         self.lookups.par_iter_mut().for_each(|lookup| {
-            widest(
+            with_widest_simd(
                 #[inline(always)]
                 || lookup.update(update),
             )
@@ -169,10 +176,10 @@ impl Embeddings {
     }
 
     /// Those that face the towers.
-    fn pools(&mut self) -> Vec<&mut Pool> {
+    fn tower_facing(&mut self) -> Vec<&mut BatchEmbeddings> {
         match &mut self.remote {
-            Some(remote) => remote.pools.iter_mut().collect(),
-            None => self.lookups.iter_mut().map(|lookup| &mut lookup.pool).collect(),
+            Some(remote) => remote.batches.iter_mut().collect(),
+            None => self.lookups.iter_mut().map(|lookup| &mut lookup.batch).collect(),
         }
     }
 }

@@ -1,27 +1,27 @@
 //! The update of one embedding. A row holds its weights, and then its optimiser's state.
 
-use crate::config::Optimizer;
+use crate::config::EmbeddingOptimizer;
 use crate::model::adam::Adam;
 
 /// Where Adagrad's sum of squared gradients starts. From zero, an id's first step would have full size
 /// however small its gradient.
-const PRIOR: f32 = 0.05;
+const INITIAL_ACCUMULATOR: f32 = 0.05;
 
 #[derive(Clone, Copy)]
-pub enum Update {
+pub enum EmbeddingUpdate {
     Adagrad { rate: f32 },
     Adam(Adam),
 }
 
 /// Numbers per weight in a row.
-pub fn copies(optimizer: Optimizer) -> usize {
+pub fn floats_per_weight(optimizer: EmbeddingOptimizer) -> usize {
     match optimizer {
-        Optimizer::Adagrad => 2,
-        Optimizer::Adam => 3,
+        EmbeddingOptimizer::Adagrad => 2,
+        EmbeddingOptimizer::Adam => 3,
     }
 }
 
-impl Update {
+impl EmbeddingUpdate {
     /// `gradient` is summed over the batch, not averaged, so its meaning does not change with the batch size.
     #[inline(always)]
     pub fn apply(self, row: &mut [f32], gradient: &[f32]) {
@@ -30,7 +30,7 @@ impl Update {
             Self::Adagrad { rate } => {
                 for ((weight, squares), gradient) in weights.iter_mut().zip(state).zip(gradient) {
                     *squares += gradient * gradient;
-                    *weight -= rate * gradient / (*squares + PRIOR).sqrt();
+                    *weight -= rate * gradient / (*squares + INITIAL_ACCUMULATOR).sqrt();
                 }
             }
             // A row that took no part keeps its moments, as in a sparse Adam.

@@ -4,102 +4,104 @@
 //! An owner looks up all that it is asked for as if that were a batch of its own. The shared rows are on every
 //! worker, and are kept alike by summing their gradients.
 
-use super::lookup::Lookup;
-use crate::comm::{Crew, owner, shard_of};
-use crate::features::{Column, IdColumn, Pool, add_scaled};
-use crate::types::{Features, Result, put_id};
+use super::lookup::FeatureLookup;
+use crate::comm::{Communicator, owner, shard_of};
+use crate::features::{BatchEmbeddings, FeatureColumn, IdColumnBuilder, add_scaled};
+use crate::types::{FieldReader, Result, put_id};
 
-pub struct Remote {
-    crew: Crew,
+pub struct RemoteLookup {
+    comm: Communicator,
     /// For each lookup, the rows as this worker's part of the batch needs them, in order of their owners.
-    pub pools: Vec<Pool>,
+    pub batches: Vec<BatchEmbeddings>,
     /// For each feature, what all have asked this worker for, in order of who asked.
-    asked: Vec<IdColumn>,
+    requested: Vec<IdColumnBuilder>,
     /// For each feature, where each worker's ids end: in this worker's pools, and among those that it was asked for.
-    borrowed: Vec<Vec<usize>>,
-    lent: Vec<Vec<usize>>,
+    received_ends: Vec<Vec<usize>>,
+    served_ends: Vec<Vec<usize>>,
 }
 
 /// The stretch of `worker`, given where each one's ends.
-fn stretch(ends: &[usize], worker: usize) -> std::ops::Range<usize> {
+fn range_of(ends: &[usize], worker: usize) -> std::ops::Range<usize> {
     worker.checked_sub(1).map_or(0, |before| ends[before])..ends[worker]
 }
 
-impl Remote {
-    pub fn new(crew: &Crew, lookups: &[Lookup], features: usize) -> Self {
+impl RemoteLookup {
+    pub fn new(comm: &Communicator, lookups: &[FeatureLookup], features: usize) -> Self {
         Self {
-            crew: crew.clone(),
-            pools: lookups.iter().map(|lookup| lookup.pool.clone()).collect(),
-            asked: (0..features).map(|_| IdColumn::default()).collect(),
-            borrowed: vec![Vec::new(); features],
-            lent: vec![Vec::new(); features],
+            comm: comm.clone(),
+            batches: lookups.iter().map(|lookup| lookup.batch.clone()).collect(),
+            requested: (0..features).map(|_| IdColumnBuilder::default()).collect(),
+            received_ends: vec![Vec::new(); features],
+            served_ends: vec![Vec::new(); features],
         }
     }
 
-    pub fn asked(&self, feature: usize) -> &Column {
-        &self.asked[feature].column
+    pub fn requested(&self, feature: usize) -> &FeatureColumn {
+        &self.requested[feature].column
     }
 
     /// Tells the owners which ids these columns have, and how often.
-    pub fn ask(&mut self, columns: &[Column]) -> Result<()> {
-        let (mut requests, size) = (vec![Vec::new(); self.crew.size()], self.crew.size());
+    pub fn request_rows(&mut self, columns: &[FeatureColumn]) -> Result<()> {
+        let (mut requests, size) = (vec![Vec::new(); self.comm.size()], self.comm.size());
         let mut by_owner = vec![Vec::new(); size];
         for (feature, column) in columns.iter().enumerate() {
             for (at, distinct) in column.distinct.iter().enumerate() {
                 by_owner[owner(shard_of(distinct.hash), size)].push(at);
             }
             let (mut places, mut next) = (vec![0; column.distinct.len()], 0);
-            self.borrowed[feature].clear();
+            self.received_ends[feature].clear();
             for (request, ids) in requests.iter_mut().zip(&mut by_owner) {
                 request.extend_from_slice(&(ids.len() as u32).to_le_bytes());
                 for at in ids.drain(..) {
                     put_id(request, column.id(&column.distinct[at]));
-                    request.extend_from_slice(&column.distinct[at].sightings.to_le_bytes());
+                    request.extend_from_slice(&column.distinct[at].occurrences.to_le_bytes());
                     (places[at], next) = (next, next + 1);
                 }
-                self.borrowed[feature].push(next as usize);
+                self.received_ends[feature].push(next as usize);
             }
-            self.pools
+            self.batches
                 .iter_mut()
                 .filter(|pool| pool.column == feature)
-                .for_each(|pool| pool.places.clone_from(&places));
+                .for_each(|pool| pool.slots.clone_from(&places));
         }
-        let requests = self.crew.exchange(requests)?;
-        let mut requests: Vec<_> = requests.iter().map(|request| Features(request)).collect();
-        for (asked, lent) in self.asked.iter_mut().zip(&mut self.lent) {
-            asked.clear();
-            lent.clear();
+        let requests = self.comm.all_to_all(requests)?;
+        let mut requests: Vec<_> = requests.iter().map(|request| FieldReader(request)).collect();
+        for (requested, served_ends) in self.requested.iter_mut().zip(&mut self.served_ends) {
+            requested.clear();
+            served_ends.clear();
             for request in &mut requests {
                 let count = u32::from_le_bytes(request.take());
-                (0..count).for_each(|_| asked.push(request.id(), u32::from_le_bytes(request.take())));
-                lent.push(lent.last().unwrap_or(&0) + count as usize);
+                (0..count).for_each(|_| requested.push(request.id(), u32::from_le_bytes(request.take())));
+                served_ends.push(served_ends.last().unwrap_or(&0) + count as usize);
             }
         }
         Ok(())
     }
 
     /// Answers with the rows that `lookups` have fetched, and fills this worker's pools with the others' answers.
-    pub fn lend(&mut self, lookups: &[Lookup]) -> Result<()> {
+    pub fn send_rows(&mut self, lookups: &[FeatureLookup]) -> Result<()> {
         let answer = |worker| {
             let mut answer = Vec::with_capacity(
                 lookups
                     .iter()
-                    .map(|Lookup { pool, .. }| 4 * pool.dim * stretch(&self.lent[pool.column], worker).len())
+                    .map(|FeatureLookup { batch: pool, .. }| {
+                        4 * pool.dim * range_of(&self.served_ends[pool.column], worker).len()
+                    })
                     .sum(),
             );
-            for Lookup { pool, .. } in lookups {
-                for place in self.places(pool, worker) {
+            for FeatureLookup { batch: pool, .. } in lookups {
+                for place in self.served_offsets(pool, worker) {
                     answer.extend_from_slice(bytemuck::cast_slice(&pool.weights[place..][..pool.dim]));
                 }
             }
             answer
         };
-        let answers = self.crew.exchange(self.crew.ranks().map(answer).collect())?;
+        let answers = self.comm.all_to_all(self.comm.ranks().map(answer).collect())?;
         let mut answers: Vec<_> = answers.iter().map(Vec::as_slice).collect();
-        for pool in &mut self.pools {
-            pool.weights.resize(pool.places.len() * pool.dim, 0.0);
+        for pool in &mut self.batches {
+            pool.weights.resize(pool.slots.len() * pool.dim, 0.0);
             for (worker, answer) in answers.iter_mut().enumerate() {
-                let ids = stretch(&self.borrowed[pool.column], worker);
+                let ids = range_of(&self.received_ends[pool.column], worker);
                 read_floats(answer, &mut pool.weights[ids.start * pool.dim..ids.end * pool.dim]);
             }
         }
@@ -107,47 +109,57 @@ impl Remote {
     }
 
     /// Sends the gradients in this worker's pools to the owners, and sums those that come into `lookups`.
-    pub fn repay(&self, lookups: &mut [Lookup]) -> Result<()> {
-        let owed = |worker| {
-            let of_pool = |pool: &Pool| {
-                let ids = stretch(&self.borrowed[pool.column], worker);
+    pub fn push_gradients(&self, lookups: &mut [FeatureLookup]) -> Result<()> {
+        let gradients_for = |worker| {
+            let of_pool = |pool: &BatchEmbeddings| {
+                let ids = range_of(&self.received_ends[pool.column], worker);
                 ids.start * pool.dim..ids.end * pool.dim
             };
-            self.pools
+            self.batches
                 .iter()
                 .map(|pool| bytemuck::cast_slice(&pool.gradients[of_pool(pool)]))
                 .collect::<Vec<&[u8]>>()
                 .concat()
         };
-        let payments = self.crew.exchange(self.crew.ranks().map(owed).collect())?;
-        let (mut payments, mut gradients) =
-            (payments.iter().map(Vec::as_slice).collect::<Vec<_>>(), Vec::new());
-        for Lookup { pool, .. } in lookups.iter_mut() {
+        let messages = self.comm.all_to_all(self.comm.ranks().map(gradients_for).collect())?;
+        let (mut messages, mut gradients) =
+            (messages.iter().map(Vec::as_slice).collect::<Vec<_>>(), Vec::new());
+        for FeatureLookup { batch: pool, .. } in lookups.iter_mut() {
             let mut sums = std::mem::take(&mut pool.gradients);
             sums.clear();
             sums.resize(pool.weights.len(), 0.0);
-            for (worker, payment) in payments.iter_mut().enumerate() {
-                gradients.resize(stretch(&self.lent[pool.column], worker).len() * pool.dim, 0.0);
-                read_floats(payment, &mut gradients);
-                for (place, gradient) in self.places(pool, worker).zip(gradients.chunks_exact(pool.dim)) {
+            for (worker, message) in messages.iter_mut().enumerate() {
+                gradients.resize(range_of(&self.served_ends[pool.column], worker).len() * pool.dim, 0.0);
+                read_floats(message, &mut gradients);
+                for (place, gradient) in
+                    self.served_offsets(pool, worker).zip(gradients.chunks_exact(pool.dim))
+                {
                     add_scaled(&mut sums[place..][..pool.dim], gradient, 1.0);
                 }
             }
             pool.gradients = sums;
         }
-        let mut shared: Vec<f32> =
-            lookups.iter().flat_map(|Lookup { pool, .. }| &pool.gradients[..pool.dim]).copied().collect();
-        self.crew.sum(&mut shared);
-        let places = lookups.iter_mut().flat_map(|Lookup { pool, .. }| &mut pool.gradients[..pool.dim]);
+        let mut shared: Vec<f32> = lookups
+            .iter()
+            .flat_map(|FeatureLookup { batch: pool, .. }| &pool.gradients[..pool.dim])
+            .copied()
+            .collect();
+        self.comm.all_reduce_sum(&mut shared);
+        let places =
+            lookups.iter_mut().flat_map(|FeatureLookup { batch: pool, .. }| &mut pool.gradients[..pool.dim]);
         places.zip(shared).for_each(|(gradient, sum)| *gradient = sum);
         Ok(())
     }
 
     /// Where in an owner's pool the numbers start of each id that `worker` asked for.
-    fn places<'a>(&'a self, pool: &'a Pool, worker: usize) -> impl Iterator<Item = usize> + 'a {
-        let asked = self.asked(pool.column);
-        stretch(&self.lent[pool.column], worker)
-            .map(|row| pool.places[asked.row(row)[0].id as usize] as usize * pool.dim)
+    fn served_offsets<'a>(
+        &'a self,
+        pool: &'a BatchEmbeddings,
+        worker: usize,
+    ) -> impl Iterator<Item = usize> + 'a {
+        let requested = self.requested(pool.column);
+        range_of(&self.served_ends[pool.column], worker)
+            .map(|row| pool.slots[requested.row(row)[0].id as usize] as usize * pool.dim)
     }
 }
 

@@ -6,10 +6,10 @@ use hashbrown::HashTable;
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::chunked::Chunked;
+use super::chunked::ChunkedRows;
 use crate::features::same_id;
-use crate::state::{Changes, Key, Shelf, Stored, is_expired, unreadable};
-use crate::types::{Draw, EventTime, Result};
+use crate::state::{EmbeddingKey, EmbeddingValue, StateStore, WriteBatch, is_expired, unreadable};
+use crate::types::{EventTime, Result, RngKey};
 
 /// New weights are uniform within this bound. Small ones keep a new id close to an unseen one.
 const INITIAL_BOUND: f32 = 0.01;
@@ -18,56 +18,56 @@ const INITIAL_BOUND: f32 = 0.01;
 const CACHED: usize = 64 << 10;
 
 #[derive(Clone, Default)]
-pub struct Entry {
+pub struct IdEntry {
     pub id: SmallVec<[u8; 16]>,
-    pub seen: EventTime,
-    pub sightings: u32,
+    pub last_seen: EventTime,
+    pub occurrences: u32,
     /// The batch that last used it.
-    pub used: u32,
+    pub last_used: u32,
     /// Its weights, once it is admitted.
     pub row: Option<std::num::NonZeroU32>,
-    changed: bool,
+    dirty: bool,
 }
 
-pub struct Rows {
+pub struct FeatureTable {
     pub table: u8,
     pub feature: String,
     pub dim: usize,
     /// Numbers per row.
     pub width: usize,
-    draw: Draw,
+    rng: RngKey,
     /// The low half of an id's hash, and its entry. Ids themselves are compared, so none collide.
     index: HashTable<(u32, u32)>,
-    entries: Chunked<Entry>,
+    entries: ChunkedRows<IdEntry>,
     /// Row 0 is all zeros, and belongs to no id.
-    pub numbers: Chunked<f32>,
+    pub numbers: ChunkedRows<f32>,
     /// Entries that differ from the shelf.
-    pub changed: Vec<u32>,
+    pub dirty: Vec<u32>,
     long_id_bytes: usize,
     /// The shelf may have ids that are not here.
-    pub partial: bool,
+    pub has_spilled: bool,
 }
 
 fn spread(tag: u32) -> u64 {
     u64::from(tag).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
-impl Rows {
+impl FeatureTable {
     pub fn new(table: u8, feature: &str, dim: usize, copies: usize, seed: u64) -> Self {
-        let mut numbers = Chunked::new(dim * copies);
+        let mut numbers = ChunkedRows::new(dim * copies);
         numbers.push();
         Self {
             table,
             feature: feature.to_owned(),
             dim,
             width: dim * copies,
-            draw: Draw::seeded(seed).named("embedding").at(table.into()).named(feature),
+            rng: RngKey::seeded(seed).named("embedding").at(table.into()).named(feature),
             index: HashTable::new(),
-            entries: Chunked::new(1),
+            entries: ChunkedRows::new(1),
             numbers,
-            changed: Vec::new(),
+            dirty: Vec::new(),
             long_id_bytes: 0,
-            partial: true,
+            has_spilled: true,
         }
     }
 
@@ -81,20 +81,20 @@ impl Rows {
     }
 
     #[inline]
-    pub fn entry(&self, slot: u32) -> &Entry {
+    pub fn entry(&self, slot: u32) -> &IdEntry {
         &self.entries.get(slot)[0]
     }
 
     #[inline]
-    pub fn entry_mut(&mut self, slot: u32) -> &mut Entry {
+    pub fn entry_mut(&mut self, slot: u32) -> &mut IdEntry {
         &mut self.entries.get_mut(slot)[0]
     }
 
     #[inline]
-    pub fn change(&mut self, slot: u32) -> &mut Entry {
+    pub fn mark_dirty(&mut self, slot: u32) -> &mut IdEntry {
         let entry = &mut self.entries.get_mut(slot)[0];
-        if !std::mem::replace(&mut entry.changed, true) {
-            self.changed.push(slot);
+        if !std::mem::replace(&mut entry.dirty, true) {
+            self.dirty.push(slot);
         }
         entry
     }
@@ -125,28 +125,28 @@ impl Rows {
 
     /// The id's entry, brought in from the shelf if it is there.
     #[inline(always)]
-    pub fn find(&mut self, id: &[u8], hash: u64, shelf: &dyn Shelf) -> Result<Option<u32>> {
+    pub fn find(&mut self, id: &[u8], hash: u64, store: &dyn StateStore) -> Result<Option<u32>> {
         let tag = hash as u32;
         match self
             .index
             .find(spread(tag), |(other, slot)| *other == tag && same_id(&self.entry(*slot).id, id))
         {
             Some((_, slot)) => Ok(Some(*slot)),
-            None if self.partial => self.recall(id, shelf),
+            None if self.has_spilled => self.load_spilled(id, store),
             None => Ok(None),
         }
     }
 
-    fn recall(&mut self, id: &[u8], shelf: &dyn Shelf) -> Result<Option<u32>> {
+    fn load_spilled(&mut self, id: &[u8], store: &dyn StateStore) -> Result<Option<u32>> {
         let key = self.key(id).bytes();
-        shelf.get(&key)?.map(|value| self.load(&key, id, &value)).transpose()
+        store.get(&key)?.map(|value| self.load(&key, id, &value)).transpose()
     }
 
     /// Adds an entry with no sightings and no row.
     pub fn insert(&mut self, id: &[u8], hash: u64) -> u32 {
         let slot = self.entries.push();
         self.entry_mut(slot).id = id.into();
-        self.enlist(slot, hash);
+        self.add_to_index(slot, hash);
         slot
     }
 
@@ -155,22 +155,23 @@ impl Rows {
         let row = self.add_row(slot);
         let id = &self.entries.get(slot)[0].id;
         if !id.is_empty() {
-            let draw = self.draw.named(id);
+            let rng = self.rng.named(id);
 
             (0..)
                 .zip(&mut self.numbers.get_mut(row)[..self.dim])
-                .for_each(|(at, weight)| *weight = draw.at(at).within(INITIAL_BOUND));
+                .for_each(|(at, weight)| *weight = rng.at(at).uniform_within(INITIAL_BOUND));
         }
     }
 
     /// Adds a stored record.
     pub fn load(&mut self, key: &[u8], id: &[u8], value: &[u8]) -> Result<u32> {
-        let fits = |stored: &Stored<'_>| [0, 4 * self.width].contains(&stored.numbers.len());
-        let stored =
-            Stored::read(value).filter(fits).ok_or_else(|| unreadable(key, "it has the wrong length"))?;
+        let fits = |stored: &EmbeddingValue<'_>| [0, 4 * self.width].contains(&stored.numbers.len());
+        let stored = EmbeddingValue::read(value)
+            .filter(fits)
+            .ok_or_else(|| unreadable(key, "it has the wrong length"))?;
         let slot = self.insert(id, xxh3_64(id));
         let entry = self.entry_mut(slot);
-        (entry.seen, entry.sightings) = (stored.seen, stored.sightings);
+        (entry.last_seen, entry.occurrences) = (stored.last_seen, stored.occurrences);
         if !stored.numbers.is_empty() {
             let row = self.add_row(slot);
             bytemuck::cast_slice_mut(self.numbers.get_mut(row)).copy_from_slice(stored.numbers);
@@ -179,29 +180,30 @@ impl Rows {
     }
 
     /// Adds an entry to `changes`: as a record, or as a deletion if it expired before `horizon`.
-    pub fn store(&mut self, slot: u32, horizon: EventTime, changes: &mut Changes) {
-        self.entry_mut(slot).changed = false;
-        let Entry { id, seen, sightings, row, .. } = self.entry(slot);
-        if is_expired(id, *seen, horizon) {
-            return changes.delete(&self.key(id).bytes());
+    pub fn write_entry(&mut self, slot: u32, cutoff: EventTime, writes: &mut WriteBatch) {
+        self.entry_mut(slot).dirty = false;
+        let IdEntry { id, last_seen: seen, occurrences, row, .. } = self.entry(slot);
+        if is_expired(id, *seen, cutoff) {
+            return writes.delete(&self.key(id).bytes());
         }
         let numbers = bytemuck::cast_slice(row.map_or(&[][..], |row| self.numbers.get(row.get())));
-        changes.put_with(
+        writes.put_with(
             |out| self.key(id).write(out),
-            |out| Stored { seen: *seen, sightings: *sightings, numbers }.write(out),
+            |out| EmbeddingValue { last_seen: *seen, occurrences: *occurrences, numbers }.write(out),
         );
     }
 
     /// The entries that `leaves` picks and that the shelf must hear of: changed or expired ones.
-    pub fn unsaved(&self, horizon: EventTime, leaves: impl Fn(&Entry) -> bool) -> Vec<u32> {
-        let unsaved =
-            |entry: &Entry| leaves(entry) && (entry.changed || is_expired(&entry.id, entry.seen, horizon));
+    pub fn unsaved(&self, cutoff: EventTime, should_evict: impl Fn(&IdEntry) -> bool) -> Vec<u32> {
+        let unsaved = |entry: &IdEntry| {
+            should_evict(entry) && (entry.dirty || is_expired(&entry.id, entry.last_seen, cutoff))
+        };
         (0..self.len() as u32).filter(|slot| unsaved(self.entry(*slot))).collect()
     }
 
     /// Forgets the entries that `leaves` picks, and gives their memory back. Slots and rows are renumbered.
-    pub fn remove(&mut self, leaves: impl Fn(&Entry) -> bool) {
-        let stays: Vec<bool> = (0..self.len() as u32).map(|slot| !leaves(self.entry(slot))).collect();
+    pub fn remove(&mut self, should_evict: impl Fn(&IdEntry) -> bool) {
+        let stays: Vec<bool> = (0..self.len() as u32).map(|slot| !should_evict(self.entry(slot))).collect();
         let slots = self.entries.retain(&stays);
         let mut rows_in_use = vec![false; self.numbers.len()];
         rows_in_use[0] = true;
@@ -214,21 +216,21 @@ impl Rows {
             stays[old as usize]
         });
         self.index.shrink_to(2 * self.index.len(), |(tag, _)| spread(*tag));
-        self.changed.clear();
+        self.dirty.clear();
         self.long_id_bytes = 0;
         for slot in 0..self.len() as u32 {
             let entry = &mut self.entries.get_mut(slot)[0];
             entry.row = entry.row.and_then(|row| rows[row.get() as usize].try_into().ok());
-            self.changed.extend(entry.changed.then_some(slot));
+            self.dirty.extend(entry.dirty.then_some(slot));
             self.long_id_bytes += if entry.id.spilled() { entry.id.len() } else { 0 };
         }
     }
 
-    fn key<'a>(&'a self, id: &'a [u8]) -> Key<'a> {
-        Key { table: self.table, feature: self.feature.as_bytes(), id }
+    fn key<'a>(&'a self, id: &'a [u8]) -> EmbeddingKey<'a> {
+        EmbeddingKey { table: self.table, feature: self.feature.as_bytes(), id }
     }
 
-    fn enlist(&mut self, slot: u32, hash: u64) {
+    fn add_to_index(&mut self, slot: u32, hash: u64) {
         let id = &self.entries.get(slot)[0].id;
         self.long_id_bytes += if id.spilled() { id.len() } else { 0 };
         self.index.insert_unique(spread(hash as u32), (hash as u32, slot), |(tag, _)| spread(*tag));

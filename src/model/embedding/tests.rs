@@ -1,42 +1,44 @@
 use super::*;
-use crate::features::Transposer;
-use crate::state::{MemoryShelf, keys};
-use crate::types::Draw;
+use crate::features::ColumnEncoder;
+use crate::state::{MemoryStore, keys};
+use crate::types::RngKey;
 
 /// One `id` feature of dim 2.
-struct Table {
+struct TestTable {
     settings: Settings,
-    shelf: Arc<MemoryShelf>,
-    embeddings: Embeddings,
+    store: Arc<MemoryStore>,
+    embeddings: EmbeddingTables,
 }
 
-impl Table {
+impl TestTable {
     fn new(overrides: &[&str]) -> Self {
         Self::open(
             Settings::with(&[&["model.dim=2"], overrides].concat()),
-            MemoryShelf::empty(),
+            MemoryStore::empty(),
             EventTime::MIN,
         )
     }
 
-    fn open(settings: Settings, shelf: Arc<MemoryShelf>, clock: EventTime) -> Self {
-        let mut embeddings = Embeddings::open(&settings, 1, &[0], clock, shelf.clone());
+    fn open(settings: Settings, store: Arc<MemoryStore>, clock: EventTime) -> Self {
+        let mut embeddings = EmbeddingTables::open(&settings, 1, &[0], clock, store.clone());
         embeddings.preload().unwrap();
-        Self { embeddings, settings, shelf }
+        Self { embeddings, settings, store }
     }
 
     fn restarted(mut self) -> Self {
         self.embeddings.save().unwrap();
-        Self::open(self.settings, self.shelf.snapshot(), self.embeddings.clock())
+        Self::open(self.settings, self.store.snapshot(), self.embeddings.clock())
     }
 
-    fn gather(&mut self, ids: &[impl AsRef<str>], second: Option<i64>) -> (Vec<Column>, Vec<f32>) {
+    fn gather(&mut self, ids: &[impl AsRef<str>], second: Option<i64>) -> (Vec<FeatureColumn>, Vec<f32>) {
         let rows: Vec<_> =
             ids.iter().map(|id| [&[id.as_ref().len() as u8], id.as_ref().as_bytes()].concat()).collect();
-        let (columns, mut inputs) =
-            (Transposer::new([Kind::Id]).columns(rows.iter().map(|row| (&row[..], true))), [Vec::new()]);
+        let (columns, mut inputs) = (
+            ColumnEncoder::new([FeatureKind::Id]).encode(rows.iter().map(|row| (&row[..], true))),
+            [Vec::new()],
+        );
         self.embeddings
-            .gather(
+            .forward(
                 &columns,
                 ids.len(),
                 second.map(|second| EventTime::from_millis(1000 * second)),
@@ -48,7 +50,7 @@ impl Table {
 
     fn train(&mut self, ids: &[impl AsRef<str>], second: i64) {
         let (columns, input) = self.gather(ids, Some(second));
-        assert!(self.embeddings.collect(&columns, &[input.iter().map(|value| value + 1.0).collect()]));
+        assert!(self.embeddings.backward(&columns, &[input.iter().map(|value| value + 1.0).collect()]));
         self.embeddings.update(second as u64 + 1).unwrap();
     }
 
@@ -59,7 +61,7 @@ impl Table {
 
 #[test]
 fn unseen_and_missing_ids_share_a_row_that_starts_at_zero() {
-    let mut table = Table::new(&[]);
+    let mut table = TestTable::new(&[]);
     table.train(&["a"], 0);
     assert_eq!(table.get("b"), [0.0; 2]);
     table.train(&[""], 1);
@@ -70,7 +72,8 @@ fn unseen_and_missing_ids_share_a_row_that_starts_at_zero() {
 
 #[test]
 fn a_new_row_depends_on_the_seed_and_the_id_alone() {
-    let first = |seed, ids: &[&str]| Table::new(&[seed]).gather(ids, Some(0)).1.split_off(2 * ids.len() - 2);
+    let first =
+        |seed, ids: &[&str]| TestTable::new(&[seed]).gather(ids, Some(0)).1.split_off(2 * ids.len() - 2);
     assert_eq!(first("train.seed=1", &["a"]), first("train.seed=1", &["b", "c", "a"]));
     assert_ne!(first("train.seed=1", &["a"]), first("train.seed=2", &["a"]));
     assert_ne!(first("train.seed=1", &["a"]), first("train.seed=1", &["b"]));
@@ -79,7 +82,7 @@ fn a_new_row_depends_on_the_seed_and_the_id_alone() {
 /// So many ids are sure to have pairs with the same 32-bit tag in the index.
 #[test]
 fn no_two_ids_share_a_row() {
-    let (mut table, ids) = (Table::new(&[]), (0..300_000).map(|id| id.to_string()).collect::<Vec<_>>());
+    let (mut table, ids) = (TestTable::new(&[]), (0..300_000).map(|id| id.to_string()).collect::<Vec<_>>());
     let tags: std::collections::HashSet<_> =
         ids.iter().map(|id| xxhash_rust::xxh3::xxh3_64(id.as_bytes()) as u32).collect();
     assert!(tags.len() < ids.len());
@@ -90,7 +93,7 @@ fn no_two_ids_share_a_row() {
 
 #[test]
 fn an_id_is_admitted_at_its_nth_sighting_across_restarts() {
-    let mut table = Table::new(&["embedding.admit=3"]);
+    let mut table = TestTable::new(&["embedding.admit=3"]);
     table.train(&["a", "a"], 0);
     assert_eq!(table.get("a"), table.get(""));
     let mut table = table.restarted();
@@ -101,7 +104,7 @@ fn an_id_is_admitted_at_its_nth_sighting_across_restarts() {
 
 #[test]
 fn an_id_expires_in_event_time_and_then_starts_anew() {
-    let mut table = Table::new(&["embedding.ttl=100s"]);
+    let mut table = TestTable::new(&["embedding.ttl=100s"]);
     let initial = table.gather(&["a"], Some(0)).1;
     table.train(&["a", "c"], 0);
     table.train(&["b"], 100);
@@ -112,24 +115,24 @@ fn an_id_expires_in_event_time_and_then_starts_anew() {
     assert_eq!(table.gather(&["a"], Some(102)).1, initial);
     table.train(&["b"], 150);
     // The third is the shared row.
-    assert_eq!(table.restarted().shelf.count(keys::EMBEDDINGS), 3);
+    assert_eq!(table.restarted().store.count(keys::EMBEDDINGS), 3);
 }
 
 #[test]
 fn results_do_not_depend_on_the_budget() {
-    let id = |draw: Draw| format!("{:x>1$}", draw.below(3000), 1 + draw.below(3000) as usize % 30);
+    let id = |rng: RngKey| format!("{:x>1$}", rng.below(3000), 1 + rng.below(3000) as usize % 30);
     for optimizer in ["train.embedding_optimizer=adagrad", "train.embedding_optimizer=adam"] {
         let rows = ["embedding.memory=1GB", "embedding.memory=40kB"].map(|memory| {
-            let mut table = Table::new(&[memory, optimizer, "embedding.admit=2", "embedding.ttl=60s"]);
+            let mut table = TestTable::new(&[memory, optimizer, "embedding.admit=2", "embedding.ttl=60s"]);
             for step in 0..200 {
                 table.train(
-                    &(0..100).map(|at| id(Draw::seeded(step).at(at))).collect::<Vec<_>>(),
+                    &(0..100).map(|at| id(RngKey::seeded(step).at(at))).collect::<Vec<_>>(),
                     step as i64,
                 );
                 assert!(table.embeddings.bytes() < table.settings.embedding.memory.0 + 15_000);
                 table = if step % 70 == 69 { table.restarted() } else { table };
             }
-            (0..5000).flat_map(|at| table.get(&id(Draw::seeded(at)))).collect::<Vec<_>>()
+            (0..5000).flat_map(|at| table.get(&id(RngKey::seeded(at)))).collect::<Vec<_>>()
         });
         assert!(rows[0] == rows[1]);
     }
@@ -137,13 +140,13 @@ fn results_do_not_depend_on_the_budget() {
 
 #[test]
 fn saving_writes_only_the_rows_that_changed() {
-    let mut table = Table::new(&[]);
+    let mut table = TestTable::new(&[]);
     for (ids, writes) in [(0..1000, 1001), (0..10, 11)] {
         // Every step touches the shared row.
         table.train(&ids.map(|id| id.to_string()).collect::<Vec<_>>(), 0);
         table.embeddings.save().unwrap();
-        assert_eq!(table.shelf.take_writes(), writes);
+        assert_eq!(table.store.take_writes(), writes);
     }
     table.embeddings.save().unwrap();
-    assert_eq!(table.shelf.take_writes(), 0);
+    assert_eq!(table.store.take_writes(), 0);
 }

@@ -6,13 +6,13 @@
 
 use super::Tower::{Ctr, Cvr};
 use super::loss::Loss;
-use super::{Design, Estimator, Logits, Sample};
+use super::{Estimator, EstimatorDesign, Logits, Sample};
 
 pub struct Base;
 
 impl Estimator for Base {
-    fn design(&self) -> Design {
-        Design::SEPARATE
+    fn design(&self) -> EstimatorDesign {
+        EstimatorDesign::SEPARATE
     }
 
     fn loss(&self, Sample { o, r, .. }: Sample, z: Logits) -> Loss {

@@ -6,13 +6,13 @@
 
 use super::Tower::{Ctr, Cvr};
 use super::loss::{Loss, sigmoid, softplus};
-use super::{Design, Estimator, Logits, Sample, Unclicked};
+use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
 
 pub struct Esmm;
 
 impl Estimator for Esmm {
-    fn design(&self) -> Design {
-        Design { unclicked: Unclicked::All, corrects_ctr: true, ..Design::SHARED }
+    fn design(&self) -> EstimatorDesign {
+        EstimatorDesign { unclicked: UnclickedRows::All, corrects_ctr: true, ..EstimatorDesign::SHARED }
     }
 
     fn loss(&self, Sample { o, r, .. }: Sample, z: Logits) -> Loss {

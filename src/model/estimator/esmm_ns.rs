@@ -2,13 +2,13 @@
 
 use super::esmm::Esmm;
 use super::loss::Loss;
-use super::{Design, Estimator, Logits, Sample};
+use super::{Estimator, EstimatorDesign, Logits, Sample};
 
 pub struct EsmmNs;
 
 impl Estimator for EsmmNs {
-    fn design(&self) -> Design {
-        Design { tables: Design::SEPARATE.tables, ..Esmm.design() }
+    fn design(&self) -> EstimatorDesign {
+        EstimatorDesign { tables: EstimatorDesign::SEPARATE.tables, ..Esmm.design() }
     }
 
     fn loss(&self, sample: Sample, z: Logits) -> Loss {

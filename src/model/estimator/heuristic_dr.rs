@@ -7,13 +7,13 @@
 
 use super::Tower::{Ctr, Cvr};
 use super::loss::Loss;
-use super::{Design, Estimator, Logits, Sample, Unclicked};
+use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
 
 pub struct HeuristicDr;
 
 impl Estimator for HeuristicDr {
-    fn design(&self) -> Design {
-        Design { unclicked: Unclicked::Sampled, debiases: true, ..Design::SEPARATE }
+    fn design(&self) -> EstimatorDesign {
+        EstimatorDesign { unclicked: UnclickedRows::Sampled, debiases: true, ..EstimatorDesign::SEPARATE }
     }
 
     fn loss(&self, Sample { o, r, p, m, kept, .. }: Sample, z: Logits) -> Loss {

@@ -10,13 +10,18 @@
 
 use super::Tower::{Ctr, Cvr, Imputation};
 use super::loss::Loss;
-use super::{Design, Estimator, Logits, Sample, Unclicked};
+use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
 
 pub struct JointDr;
 
 impl Estimator for JointDr {
-    fn design(&self) -> Design {
-        Design { tables: &[0, 1, 2], unclicked: Unclicked::Sampled, debiases: true, ..Design::SEPARATE }
+    fn design(&self) -> EstimatorDesign {
+        EstimatorDesign {
+            tables: &[0, 1, 2],
+            unclicked: UnclickedRows::Sampled,
+            debiases: true,
+            ..EstimatorDesign::SEPARATE
+        }
     }
 
     fn loss(&self, Sample { o, r, p, m, kept, .. }: Sample, z: Logits) -> Loss {

@@ -61,7 +61,7 @@ pub struct Sample {
 
 /// Which unclicked rows the CVR and imputation towers see.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Unclicked {
+pub enum UnclickedRows {
     None,
     /// As many as λ allows.
     Sampled,
@@ -70,10 +70,10 @@ pub enum Unclicked {
 
 /// What an estimator needs of the model.
 #[derive(Clone, Copy, Debug)]
-pub struct Design {
+pub struct EstimatorDesign {
     /// For each tower that it has, in the order of [`Tower::ALL`], the embedding table that it reads.
     pub tables: &'static [u8],
-    pub unclicked: Unclicked,
+    pub unclicked: UnclickedRows,
     /// Whether a correction reaches the CTR tower.
     pub corrects_ctr: bool,
     /// Whether the CTR tower has no hidden layers.
@@ -84,10 +84,10 @@ pub struct Design {
     pub debiases: bool,
 }
 
-impl Design {
+impl EstimatorDesign {
     const SHARED: Self = Self {
         tables: &[0, 0],
-        unclicked: Unclicked::None,
+        unclicked: UnclickedRows::None,
         corrects_ctr: false,
         logistic_ctr: false,
         imputes_error: false,
@@ -101,7 +101,7 @@ impl Design {
 }
 
 pub trait Estimator: Sync {
-    fn design(&self) -> Design;
+    fn design(&self) -> EstimatorDesign;
 
     fn loss(&self, sample: Sample, z: Logits) -> Loss;
 

@@ -11,13 +11,18 @@
 
 use super::Tower::{Ctr, Cvr, Imputation};
 use super::loss::Loss;
-use super::{Design, Estimator, Logits, Sample, Unclicked};
+use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
 
 pub struct MultiDr;
 
 impl Estimator for MultiDr {
-    fn design(&self) -> Design {
-        Design { tables: &[0, 0, 0], unclicked: Unclicked::Sampled, debiases: true, ..Design::SHARED }
+    fn design(&self) -> EstimatorDesign {
+        EstimatorDesign {
+            tables: &[0, 0, 0],
+            unclicked: UnclickedRows::Sampled,
+            debiases: true,
+            ..EstimatorDesign::SHARED
+        }
     }
 
     fn loss(&self, Sample { o, r, p, m, kept, .. }: Sample, z: Logits) -> Loss {

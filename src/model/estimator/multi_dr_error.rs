@@ -10,13 +10,13 @@
 
 use super::Tower::{Ctr, Cvr, Imputation};
 use super::loss::{Loss, sigmoid, softplus};
-use super::{Design, Estimator, Logits, Sample};
+use super::{Estimator, EstimatorDesign, Logits, Sample};
 
 pub struct MultiDrError;
 
 impl Estimator for MultiDrError {
-    fn design(&self) -> Design {
-        Design { tables: &[0, 0, 0], imputes_error: true, debiases: true, ..Design::SHARED }
+    fn design(&self) -> EstimatorDesign {
+        EstimatorDesign { tables: &[0, 0, 0], imputes_error: true, debiases: true, ..EstimatorDesign::SHARED }
     }
 
     fn loss(&self, Sample { o, r, p, cvr, .. }: Sample, z: Logits) -> Loss {

@@ -6,13 +6,13 @@
 
 use super::Tower::{Ctr, Cvr};
 use super::loss::Loss;
-use super::{Design, Estimator, Logits, Sample};
+use super::{Estimator, EstimatorDesign, Logits, Sample};
 
 pub struct MultiIpw;
 
 impl Estimator for MultiIpw {
-    fn design(&self) -> Design {
-        Design { debiases: true, ..Design::SHARED }
+    fn design(&self) -> EstimatorDesign {
+        EstimatorDesign { debiases: true, ..EstimatorDesign::SHARED }
     }
 
     fn loss(&self, Sample { o, r, p, .. }: Sample, z: Logits) -> Loss {

@@ -6,13 +6,13 @@
 
 use super::Tower::{Ctr, Cvr};
 use super::loss::Loss;
-use super::{Design, Estimator, Logits, Sample, Unclicked};
+use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
 
 pub struct NaiveImputation;
 
 impl Estimator for NaiveImputation {
-    fn design(&self) -> Design {
-        Design { unclicked: Unclicked::All, ..Design::SEPARATE }
+    fn design(&self) -> EstimatorDesign {
+        EstimatorDesign { unclicked: UnclickedRows::All, ..EstimatorDesign::SEPARATE }
     }
 
     fn loss(&self, Sample { o, r, .. }: Sample, z: Logits) -> Loss {

@@ -6,13 +6,13 @@
 
 use super::Tower::{Ctr, Cvr};
 use super::loss::Loss;
-use super::{Design, Estimator, Logits, Sample};
+use super::{Estimator, EstimatorDesign, Logits, Sample};
 
 pub struct NaiveIpw;
 
 impl Estimator for NaiveIpw {
-    fn design(&self) -> Design {
-        Design { logistic_ctr: true, debiases: true, ..Design::SEPARATE }
+    fn design(&self) -> EstimatorDesign {
+        EstimatorDesign { logistic_ctr: true, debiases: true, ..EstimatorDesign::SEPARATE }
     }
 
     fn loss(&self, Sample { o, r, p, .. }: Sample, z: Logits) -> Loss {

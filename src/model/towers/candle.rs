@@ -7,21 +7,21 @@
 use candle_core::{DType, Device, Tensor, Var};
 use candle_nn::{Linear, Module};
 
-use super::parameters::{Parameters, Shape};
-use super::{Towers, Update};
-use crate::comm::Crew;
-use crate::config;
+use super::parameters::{TowerParameters, TowerShape};
+use super::{TowerBackend, TowerUpdate};
+use crate::comm::Communicator;
+use crate::config::DeviceSetting;
 use crate::model::adam::{BETA1, BETA2};
 use crate::types::{Error, Result};
 
-pub fn device(wanted: config::Device) -> Result<Device> {
+pub fn device(wanted: DeviceSetting) -> Result<Device> {
     let (device, feature, compiled) = match wanted {
-        config::Device::Cpu => return Ok(Device::Cpu),
-        config::Device::Auto => {
+        DeviceSetting::Cpu => return Ok(Device::Cpu),
+        DeviceSetting::Auto => {
             return Ok(Device::new_cuda(0).or_else(|_| Device::new_metal(0)).unwrap_or(Device::Cpu));
         }
-        config::Device::Cuda(ordinal) => (Device::new_cuda(ordinal), "cuda", cfg!(feature = "cuda")),
-        config::Device::Metal => (Device::new_metal(0), "metal", cfg!(feature = "metal")),
+        DeviceSetting::Cuda(ordinal) => (Device::new_cuda(ordinal), "cuda", cfg!(feature = "cuda")),
+        DeviceSetting::Metal => (Device::new_metal(0), "metal", cfg!(feature = "metal")),
     };
     device.map_err(|error| {
         let cause = if compiled {
@@ -34,8 +34,8 @@ pub fn device(wanted: config::Device) -> Result<Device> {
 }
 
 /// Each of a tower's four arrays is one flat tensor, so an update is a few large operations.
-struct Tower {
-    shape: Shape,
+struct CandleTower {
+    shape: TowerShape,
     weights: Tensor,
     average: Tensor,
     mean: Tensor,
@@ -44,7 +44,7 @@ struct Tower {
 }
 
 /// The graph of the last forward pass, if it had rows.
-struct Pass {
+struct ForwardPass {
     inputs: Var,
     logits: Tensor,
     /// For each tower, the matrix and biases of each layer. They are leaves of their own, because the
@@ -52,18 +52,23 @@ struct Pass {
     leaves: Vec<Vec<Var>>,
 }
 
-pub struct Candle {
+pub struct CandleBackend {
     device: Device,
     operands: DType,
-    towers: Vec<Tower>,
-    pass: Option<Pass>,
+    towers: Vec<CandleTower>,
+    pass: Option<ForwardPass>,
 }
 
-impl Candle {
-    pub fn new(device: Device, operands: DType, shapes: &[Shape], parameters: &[Parameters]) -> Result<Self> {
+impl CandleBackend {
+    pub fn new(
+        device: Device,
+        operands: DType,
+        shapes: &[TowerShape],
+        parameters: &[TowerParameters],
+    ) -> Result<Self> {
         let upload = |values: &[f32]| Tensor::new(values, &device);
-        let tower = |(shape, parameters): (&Shape, &Parameters)| {
-            Ok(Tower {
+        let tower = |(shape, parameters): (&TowerShape, &TowerParameters)| {
+            Ok(CandleTower {
                 shape: shape.clone(),
                 weights: upload(&parameters.weights)?,
                 average: upload(&parameters.average)?,
@@ -77,7 +82,7 @@ impl Candle {
     }
 }
 
-impl Tower {
+impl CandleTower {
     fn forward(&self, mut values: Tensor, operands: DType, leaves: &mut Vec<Var>) -> Result<Tensor> {
         let (layers, weights) = (self.shape.layers(), &self.weights);
         let mut leaf = |range: &std::ops::Range<usize>| {
@@ -104,7 +109,7 @@ impl Tower {
     }
 }
 
-impl Towers for Candle {
+impl TowerBackend for CandleBackend {
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
         if rows.iter().all(Vec::is_empty) {
             self.pass = None;
@@ -113,7 +118,7 @@ impl Towers for Candle {
         let stride = self.towers[0].shape.stride;
         let height = inputs[0].len() / stride;
         let all_inputs = Var::from_vec(inputs.concat(), (inputs.len() * height, stride), &self.device)?;
-        let in_all = |(tower, rows): (&Tower, &Vec<u32>)| {
+        let in_all = |(tower, rows): (&CandleTower, &Vec<u32>)| {
             rows.iter().map(|row| row + (tower.shape.table * height) as u32).collect::<Vec<_>>()
         };
         let numbers: Vec<u32> = self.towers.iter().zip(rows).flat_map(in_all).collect();
@@ -131,14 +136,15 @@ impl Towers for Candle {
         }
         let logits = Tensor::cat(&logits, 0)?;
         let mut values = logits.to_vec1()?.into_iter();
-        self.pass = Some(Pass { inputs: all_inputs, logits, leaves });
+        self.pass = Some(ForwardPass { inputs: all_inputs, logits, leaves });
         Ok(rows.iter().map(|rows| values.by_ref().take(rows.len()).collect()).collect())
     }
 
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool> {
-        let Some(Pass { inputs, logits, leaves }) = self.pass.take() else {
+        let Some(ForwardPass { inputs, logits, leaves }) = self.pass.take() else {
             input_gradients.iter_mut().for_each(|table| table.fill(0.0));
-            let clear = |tower: &mut Tower| tower.gradient.zeros_like().map(|zeros| tower.gradient = zeros);
+            let clear =
+                |tower: &mut CandleTower| tower.gradient.zeros_like().map(|zeros| tower.gradient = zeros);
             return Ok(self.towers.iter_mut().try_for_each(clear).map(|()| true)?);
         };
         // The gradient of this sum at each logit is the one given.
@@ -160,12 +166,12 @@ impl Towers for Candle {
         Ok(crate::model::adam::is_safe(norms))
     }
 
-    fn update(&mut self, update: Update, crew: &Crew) -> Result<()> {
+    fn update(&mut self, update: TowerUpdate, comm: &Communicator) -> Result<()> {
         let times = |tensor: &Tensor, factor: f32| tensor.affine(factor.into(), 0.0);
         for tower in &mut self.towers {
-            if !crew.is_alone() {
+            if !comm.is_single() {
                 let mut sums = tower.gradient.to_vec1()?;
-                crew.sum(&mut sums);
+                comm.all_reduce_sum(&mut sums);
                 tower.gradient = Tensor::new(&sums[..], &self.device)?;
             }
             let gradient = (times(&tower.gradient, update.scale)? + times(&tower.weights, tower.shape.l2)?)?;
@@ -179,10 +185,15 @@ impl Towers for Candle {
         Ok(())
     }
 
-    fn parameters(&mut self, _: &Crew) -> Result<Vec<Parameters>> {
-        let download = |tower: &Tower| {
+    fn parameters(&mut self, _: &Communicator) -> Result<Vec<TowerParameters>> {
+        let download = |tower: &CandleTower| {
             let (weights, average) = (tower.weights.to_vec1()?, tower.average.to_vec1()?);
-            Ok(Parameters { weights, average, mean: tower.mean.to_vec1()?, square: tower.square.to_vec1()? })
+            Ok(TowerParameters {
+                weights,
+                average,
+                mean: tower.mean.to_vec1()?,
+                square: tower.square.to_vec1()?,
+            })
         };
         self.towers.iter().map(download).collect()
     }

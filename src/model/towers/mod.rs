@@ -8,17 +8,17 @@ mod tests;
 
 use candle_core::{DType, Device};
 
-use self::candle::Candle;
-use self::fused::{Fused, Kernel};
-pub use self::parameters::{Layer, Parameters, Shape};
+use self::candle::CandleBackend;
+use self::fused::{FusedBackend, Kernel};
+pub use self::parameters::{LayerLayout, TowerParameters, TowerShape};
 use super::adam::Adam;
-use crate::comm::Crew;
-use crate::config::{Backend, Precision, Train};
+use crate::comm::Communicator;
+use crate::config::{Backend, Precision, TrainSettings};
 use crate::types::Result;
 
 /// The constants of one update.
 #[derive(Clone, Copy, Debug)]
-pub struct Update {
+pub struct TowerUpdate {
     pub adam: Adam,
     /// Turns the gradient of a summed loss into that of a mean.
     pub scale: f32,
@@ -26,9 +26,9 @@ pub struct Update {
     pub averaging: f32,
 }
 
-impl Update {
+impl TowerUpdate {
     /// Steps count from 1.
-    pub fn at(step: u64, train: &Train) -> Self {
+    pub fn at(step: u64, train: &TrainSettings) -> Self {
         // At first the average looks back over about a tenth of the steps so far.
         let averaging = (10.0 / (10.0 + step as f32)).max(train.averaging);
         Self { adam: Adam::at(step, train.learning_rate), scale: 1.0 / train.batch as f32, averaging }
@@ -36,7 +36,7 @@ impl Update {
 }
 
 /// All the towers of a model. Arguments and results have one entry per tower, or per table.
-pub trait Towers: Send {
+pub trait TowerBackend: Send {
     /// The logits of each tower for its `rows` of its table's input, which are in ascending order.
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>>;
 
@@ -50,39 +50,45 @@ pub trait Towers: Send {
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool>;
 
     /// Applies the sum of the crew's gradients.
-    fn update(&mut self, update: Update, crew: &Crew) -> Result<()>;
+    fn update(&mut self, update: TowerUpdate, comm: &Communicator) -> Result<()>;
 
     /// It is collective: each worker may have kept only its part of the optimiser's state.
-    fn parameters(&mut self, crew: &Crew) -> Result<Vec<Parameters>>;
+    fn parameters(&mut self, comm: &Communicator) -> Result<Vec<TowerParameters>>;
 }
 
-pub fn build(train: &Train, shapes: &[Shape], parameters: Vec<Parameters>) -> Result<Box<dyn Towers>> {
+pub fn build(
+    train: &TrainSettings,
+    shapes: &[TowerShape],
+    parameters: Vec<TowerParameters>,
+) -> Result<Box<dyn TowerBackend>> {
     Ok(match choose(train)? {
-        Engine::Fused(kernel) => Box::new(Fused::new(kernel, shapes, parameters)),
-        Engine::Candle(device, operands) => Box::new(Candle::new(device, operands, shapes, &parameters)?),
+        BackendChoice::Fused(kernel) => Box::new(FusedBackend::new(kernel, shapes, parameters)),
+        BackendChoice::Candle(device, operands) => {
+            Box::new(CandleBackend::new(device, operands, shapes, &parameters)?)
+        }
     })
 }
 
-enum Engine {
+enum BackendChoice {
     Fused(Kernel),
     /// With the type of its products' operands.
     Candle(Device, DType),
 }
 
-fn choose(train: &Train) -> Result<Engine> {
+fn choose(train: &TrainSettings) -> Result<BackendChoice> {
     let device = if train.backend == Backend::Fused { Device::Cpu } else { candle::device(train.device)? };
     if device.is_cpu() && train.backend != Backend::Candle {
-        return Ok(Engine::Fused(Kernel::best(train.precision)));
+        return Ok(BackendChoice::Fused(Kernel::best(train.precision)));
     }
     let bf16 = train.precision == Precision::Bf16 && device.supports_bf16();
-    Ok(Engine::Candle(device, if bf16 { DType::BF16 } else { DType::F32 }))
+    Ok(BackendChoice::Candle(device, if bf16 { DType::BF16 } else { DType::F32 }))
 }
 
 /// Fails if the device that the settings ask for is absent, and warns if it lacks their precision.
-pub fn check_device(train: &Train) -> Result<()> {
+pub fn check_device(train: &TrainSettings) -> Result<()> {
     let (place, bf16) = match choose(train)? {
-        Engine::Fused(kernel) => ("this CPU", kernel.pack() == 2),
-        Engine::Candle(device, operands) => {
+        BackendChoice::Fused(kernel) => ("this CPU", kernel.pack() == 2),
+        BackendChoice::Candle(device, operands) => {
             tracing::info!("the towers run on candle, on {:?}", device.location());
             ("candle on this device", operands == DType::BF16)
         }

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use crate::types::Draw;
+use crate::types::RngKey;
 
 #[derive(Clone, Debug)]
-pub struct Shape {
+pub struct TowerShape {
     /// The table whose input it reads, and the length of that input's rows.
     pub table: usize,
     pub stride: usize,
@@ -16,20 +16,20 @@ pub struct Shape {
 
 /// A layer's place in the flat arrays: an `inputs` × `outputs` matrix by rows, and then the biases.
 #[derive(Clone, Debug)]
-pub struct Layer {
+pub struct LayerLayout {
     pub inputs: usize,
     pub outputs: usize,
     pub matrix: Range<usize>,
     pub biases: Range<usize>,
 }
 
-impl Shape {
-    pub fn layers(&self) -> Vec<Layer> {
+impl TowerShape {
+    pub fn layers(&self) -> Vec<LayerLayout> {
         let mut end = 0;
         let layer = |pair: &[usize]| {
             let (start, middle) = (end, end + pair[0] * pair[1]);
             end = middle + pair[1];
-            Layer { inputs: pair[0], outputs: pair[1], matrix: start..middle, biases: middle..end }
+            LayerLayout { inputs: pair[0], outputs: pair[1], matrix: start..middle, biases: middle..end }
         };
         self.widths.windows(2).map(layer).collect()
     }
@@ -40,7 +40,7 @@ impl Shape {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Parameters {
+pub struct TowerParameters {
     pub weights: Vec<f32>,
     /// A moving average of the weights. This is what is published.
     pub average: Vec<f32>,
@@ -49,7 +49,7 @@ pub struct Parameters {
     pub square: Vec<f32>,
 }
 
-impl Parameters {
+impl TowerParameters {
     /// With a fresh optimiser.
     pub fn new(weights: Vec<f32>) -> Self {
         Self {
@@ -61,11 +61,11 @@ impl Parameters {
     }
 
     /// He's uniform initialisation, with biases at zero.
-    pub fn initial(shape: &Shape, draw: Draw) -> Self {
+    pub fn initial(shape: &TowerShape, rng: RngKey) -> Self {
         let mut weights = vec![0.0; shape.size()];
         for layer in shape.layers() {
             let bound = (6.0 / layer.inputs as f32).sqrt();
-            layer.matrix.for_each(|at| weights[at] = draw.at(at as u64).within(bound));
+            layer.matrix.for_each(|at| weights[at] = rng.at(at as u64).uniform_within(bound));
         }
         Self::new(weights)
     }

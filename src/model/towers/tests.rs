@@ -1,46 +1,47 @@
 use super::*;
-use crate::types::Draw;
+use crate::types::RngKey;
 
 const ROWS: usize = 150;
 const STRIDE: usize = 70;
 
 /// Towers on two tables: one on a whole input, one on a prefix, and one on nothing.
-fn shapes() -> Vec<Shape> {
-    let shape = |table, inputs, l2| Shape { table, stride: STRIDE, widths: vec![inputs, 67, 9, 1], l2 };
+fn shapes() -> Vec<TowerShape> {
+    let shape = |table, inputs, l2| TowerShape { table, stride: STRIDE, widths: vec![inputs, 67, 9, 1], l2 };
     vec![shape(0, STRIDE, 0.0), shape(1, 41, 0.0), shape(0, STRIDE, 1e-2), shape(1, 0, 0.0)]
 }
 
 fn numbers(name: &str, seed: usize, count: usize) -> Vec<f32> {
-    (0..count).map(|at| Draw::seeded(seed as u64).named(name).at(at as u64).within(1.0)).collect()
+    (0..count).map(|at| RngKey::seeded(seed as u64).named(name).at(at as u64).uniform_within(1.0)).collect()
 }
 
-fn parameters() -> Vec<Parameters> {
-    let small = |(at, shape): (usize, &Shape)| {
-        Parameters::new(numbers("weights", at, shape.size()).iter().map(|weight| 0.3 * weight).collect())
+fn parameters() -> Vec<TowerParameters> {
+    let small = |(at, shape): (usize, &TowerShape)| {
+        TowerParameters::new(numbers("weights", at, shape.size()).iter().map(|weight| 0.3 * weight).collect())
     };
     shapes().iter().enumerate().map(small).collect()
 }
 
 /// It runs on the GPU if this build and this machine have one.
-fn candle() -> Box<dyn Towers> {
-    build(&Train { backend: Backend::Candle, ..Train::default() }, &shapes(), parameters()).unwrap()
+fn candle() -> Box<dyn TowerBackend> {
+    build(&TrainSettings { backend: Backend::Candle, ..TrainSettings::default() }, &shapes(), parameters())
+        .unwrap()
 }
 
-fn fused(kernel: Kernel) -> Box<dyn Towers> {
-    Box::new(Fused::new(kernel, &shapes(), parameters()))
+fn fused(kernel: Kernel) -> Box<dyn TowerBackend> {
+    Box::new(FusedBackend::new(kernel, &shapes(), parameters()))
 }
 
 fn in_f32() -> impl Iterator<Item = Kernel> {
     Kernel::available().into_iter().filter(|kernel| kernel.pack() == 1)
 }
 
-struct Case {
+struct PassInputs {
     inputs: Vec<Vec<f32>>,
     rows: Vec<Vec<u32>>,
     gradients: Vec<Vec<f32>>,
 }
 
-impl Case {
+impl PassInputs {
     /// At every third step, the third tower sees no row.
     fn at(step: usize) -> Self {
         let every = |nth: usize| (0..ROWS as u32).step_by(nth).collect::<Vec<_>>();
@@ -55,7 +56,7 @@ impl Case {
     }
 
     /// The logits and the gradients of the inputs.
-    fn pass(&self, towers: &mut dyn Towers) -> (Vec<f32>, Vec<f32>) {
+    fn pass(&self, towers: &mut dyn TowerBackend) -> (Vec<f32>, Vec<f32>) {
         let logits = towers.forward(&self.inputs, &self.rows).unwrap();
         let mut input_gradients = vec![vec![f32::NAN; ROWS * STRIDE]; 2];
         assert!(towers.backward(&self.gradients, &mut input_gradients).unwrap());
@@ -72,18 +73,22 @@ fn assert_close(a: &[f32], b: &[f32], tolerance: f32) {
 
 #[test]
 fn both_backends_give_the_same_outputs_and_updates() {
-    in_f32().for_each(|kernel| hold_together(fused(kernel), candle()));
+    in_f32().for_each(|kernel| assert_backends_agree(fused(kernel), candle()));
 }
 
 #[test]
 fn bf16_is_close_to_f32_in_outputs_and_gradients() {
     let results = |kernel| {
         let mut towers = fused(kernel);
-        let (logits, input_gradients) = Case::at(0).pass(&mut *towers);
-        towers.update(Update::at(1, &Train::default()), &Crew::default()).unwrap();
-        let means =
-            towers.parameters(&Crew::default()).unwrap().into_iter().flat_map(|tower| tower.mean).collect();
-        [logits, input_gradients, means, Case::at(0).pass(&mut *towers).0]
+        let (logits, input_gradients) = PassInputs::at(0).pass(&mut *towers);
+        towers.update(TowerUpdate::at(1, &TrainSettings::default()), &Communicator::default()).unwrap();
+        let means = towers
+            .parameters(&Communicator::default())
+            .unwrap()
+            .into_iter()
+            .flat_map(|tower| tower.mean)
+            .collect();
+        [logits, input_gradients, means, PassInputs::at(0).pass(&mut *towers).0]
     };
     let exact = results(Kernel::best(Precision::F32));
     for kernel in Kernel::available().into_iter().filter(|kernel| kernel.pack() == 2) {
@@ -96,23 +101,23 @@ fn bf16_is_close_to_f32_in_outputs_and_gradients() {
     }
 }
 
-fn hold_together(mut fused: Box<dyn Towers>, mut candle: Box<dyn Towers>) {
+fn assert_backends_agree(mut fused: Box<dyn TowerBackend>, mut candle: Box<dyn TowerBackend>) {
     for step in 0..6 {
-        let case = Case::at(step);
+        let case = PassInputs::at(step);
         let (ours, theirs) = (case.pass(&mut *fused), case.pass(&mut *candle));
         assert_close(&ours.0, &theirs.0, 1e-4);
         assert_close(&ours.1, &theirs.1, 1e-4);
-        let update = Update::at(step as u64 + 1, &Train::default());
+        let update = TowerUpdate::at(step as u64 + 1, &TrainSettings::default());
         fused
-            .update(update, &Crew::default())
-            .and_then(|()| candle.update(update, &Crew::default()))
+            .update(update, &Communicator::default())
+            .and_then(|()| candle.update(update, &Communicator::default()))
             .unwrap();
     }
     for ((mut ours, mut theirs), before) in fused
-        .parameters(&Crew::default())
+        .parameters(&Communicator::default())
         .unwrap()
         .into_iter()
-        .zip(candle.parameters(&Crew::default()).unwrap())
+        .zip(candle.parameters(&Communicator::default()).unwrap())
         .zip(parameters())
     {
         assert_ne!(ours.weights, before.weights);
@@ -125,10 +130,10 @@ fn hold_together(mut fused: Box<dyn Towers>, mut candle: Box<dyn Towers>) {
 
 #[test]
 fn the_gradient_of_the_input_matches_finite_differences() {
-    let (case, mut fused) = (Case::at(0), fused(Kernel::best(Precision::F32)));
+    let (case, mut fused) = (PassInputs::at(0), fused(Kernel::best(Precision::F32)));
     let (_, gradient) = case.pass(&mut *fused);
     let mut objective = |by: f32| {
-        let mut moved = Case::at(0);
+        let mut moved = PassInputs::at(0);
         moved
             .inputs
             .iter_mut()
@@ -151,7 +156,7 @@ fn the_gradient_of_the_input_matches_finite_differences() {
 #[test]
 fn a_logit_does_not_depend_on_the_other_rows() {
     for kernel in Kernel::available() {
-        let (case, mut fused) = (Case::at(0), fused(kernel));
+        let (case, mut fused) = (PassInputs::at(0), fused(kernel));
         let together = fused.forward(&case.inputs, &case.rows).unwrap();
         for (row, logit) in together[0].iter().enumerate() {
             let alone =
@@ -164,7 +169,7 @@ fn a_logit_does_not_depend_on_the_other_rows() {
 #[test]
 fn gradients_that_are_not_finite_are_noticed() {
     for mut towers in Kernel::available().into_iter().map(fused).chain([candle()]) {
-        let mut case = Case::at(0);
+        let mut case = PassInputs::at(0);
         case.gradients[1][3] = f32::INFINITY;
         towers.forward(&case.inputs, &case.rows).unwrap();
         assert!(!towers.backward(&case.gradients, &mut vec![vec![0.0; ROWS * STRIDE]; 2]).unwrap());

@@ -7,33 +7,33 @@ use std::path::{Path, PathBuf};
 
 use super::snapshot;
 use super::snapshot::Snapshot;
-use crate::comm::Crew;
-use crate::types::{Doing, Error, Result};
+use crate::comm::Communicator;
+use crate::types::{Error, IoContext, Result};
 
 /// Holds all that is not a whole checkpoint, so that a restart has one thing to remove.
 const WORK: &str = ".work";
 
-pub struct Directory {
+pub struct CheckpointDirectory {
     pub(super) path: PathBuf,
-    pub(super) crew: Crew,
+    pub(super) comm: Communicator,
     _lock: Option<File>,
 }
 
-impl Directory {
-    pub fn lock(path: &Path, crew: &Crew) -> Result<Self> {
+impl CheckpointDirectory {
+    pub fn lock(path: &Path, comm: &Communicator) -> Result<Self> {
         Ok(Self {
             path: path.into(),
-            crew: crew.clone(),
-            _lock: crew.is_first().then(|| lock(path)).transpose()?,
+            comm: comm.clone(),
+            _lock: comm.is_root().then(|| lock(path)).transpose()?,
         })
     }
 
     /// The newest whole checkpoint. Nothing is changed.
     pub fn newest(&self) -> Result<Option<Snapshot>> {
-        let verified = if self.crew.is_first() { Snapshot::newest(&self.path)? } else { None };
-        match self.announce(verified.as_ref().map(|snapshot| &*snapshot.path))? {
+        let verified = if self.comm.is_root() { Snapshot::newest(&self.path)? } else { None };
+        match self.broadcast_file_name(verified.as_ref().map(|snapshot| &*snapshot.path))? {
             Some(name) if verified.is_none() => {
-                Snapshot::open_verified(&self.shared(self.path.join(name))?).map(Some)
+                Snapshot::open_verified(&self.require_visible(self.path.join(name))?).map(Some)
             }
             _ => Ok(verified),
         }
@@ -41,14 +41,14 @@ impl Directory {
 
     /// Removes what a killed run left, and sets aside the checkpoints after `base`, which are damaged. Returns the
     /// highest number that a checkpoint has had, and a directory for this run's work.
-    pub(super) fn tidy(&self, base: Option<&Snapshot>) -> Result<(u64, PathBuf)> {
+    pub(super) fn clean_up(&self, base: Option<&Snapshot>) -> Result<(u64, PathBuf)> {
         let work = self.path.join(WORK);
         let tidy = || {
-            let checkpoints = snapshot::list(&self.path)?;
+            let checkpoints = snapshot::list_checkpoints(&self.path)?;
             for (number, path) in
                 checkpoints.iter().take_while(|(_, path)| base.is_some_and(|base| *path != base.path))
             {
-                let aside = self.path.join(format!("damaged-{}", snapshot::name(*number)));
+                let aside = self.path.join(format!("damaged-{}", snapshot::checkpoint_name(*number)));
                 remove(&aside).and_then(|()| fs::rename(path, aside))?;
             }
             remove(&work).and_then(|()| fs::create_dir(&work))?;
@@ -57,29 +57,29 @@ impl Directory {
             Ok((checkpoints.first().map_or(0, |(newest, _)| *newest), run))
         };
         let tidied =
-            self.crew.is_first().then(tidy).transpose().at("prepare the working database in", &work)?;
-        let run = self.announce(tidied.as_ref().map(|(_, run)| &**run))?.unwrap_or_default();
-        let sequence = self.crew.combine(tidied.map_or(0, |(sequence, _)| sequence), u64::max)?;
-        Ok((sequence, self.shared(work.join(run))?))
+            self.comm.is_root().then(tidy).transpose().at("prepare the working database in", &work)?;
+        let run = self.broadcast_file_name(tidied.as_ref().map(|(_, run)| &**run))?.unwrap_or_default();
+        let sequence = self.comm.all_reduce(tidied.map_or(0, |(sequence, _)| sequence), u64::max)?;
+        Ok((sequence, self.require_visible(work.join(run))?))
     }
 
     /// A checkpoint is renamed to `bin` before it is removed, so a reader never finds half of one.
     pub(super) fn prune(&self, keep: usize, bin: &Path) -> io::Result<()> {
-        let old = snapshot::list(&self.path)?.into_iter().skip(keep);
+        let old = snapshot::list_checkpoints(&self.path)?.into_iter().skip(keep);
         old.into_iter().try_for_each(|(_, path)| fs::rename(path, bin).and_then(|()| remove(bin)))
     }
 
     /// The last part of the first worker's path. The others may have the directory under another name.
-    fn announce(&self, path: Option<&Path>) -> Result<Option<String>> {
+    fn broadcast_file_name(&self, path: Option<&Path>) -> Result<Option<String>> {
         let name = path.and_then(Path::file_name).map(|name| name.to_string_lossy().into_owned());
-        self.crew.combine(name, |first, _| first)
+        self.comm.all_reduce(name, |first, _| first)
     }
 
-    fn shared(&self, path: PathBuf) -> Result<PathBuf> {
+    fn require_visible(&self, path: PathBuf) -> Result<PathBuf> {
         if path.exists() {
             return Ok(path);
         }
-        let (worker, path) = (self.crew.rank(), path.display());
+        let (worker, path) = (self.comm.rank(), path.display());
         Err(Error::Workers(format!(
             "worker {worker} cannot see {path}; put the checkpoints on a disk that all workers share"
         )))

@@ -8,14 +8,14 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3Default;
 
-use crate::types::{Doing, Error, Result};
+use crate::types::{Error, IoContext, Result};
 
 pub const NAME: &str = "postclick.json";
 /// The version of the whole layout: directories, keys and values.
 pub const FORMAT: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Fingerprint {
+pub struct FileChecksum {
     pub bytes: u64,
     xxh3: String,
 }
@@ -26,10 +26,10 @@ pub struct Manifest {
     /// Whose part of the checkpoint this is.
     #[serde(default)]
     pub worker: usize,
-    pub files: BTreeMap<String, Fingerprint>,
+    pub files: BTreeMap<String, FileChecksum>,
     /// The first worker's lists the manifests of the others, which ties the parts together.
     #[serde(default)]
-    pub others: Vec<Fingerprint>,
+    pub others: Vec<FileChecksum>,
 }
 
 /// The first worker's part is the checkpoint's own directory, and the others are in it.
@@ -49,17 +49,17 @@ impl Manifest {
         for entry in fs::read_dir(directory)? {
             let name = entry?.file_name().to_string_lossy().into_owned();
             let known = earlier.files.get(&name).filter(|_| is_table(&name)).cloned();
-            files.insert(name.clone(), known.map_or_else(|| fingerprint(&directory.join(name)), Ok)?);
+            files.insert(name.clone(), known.map_or_else(|| checksum(&directory.join(name)), Ok)?);
         }
         Ok(Self { format: FORMAT, worker, files, others: Vec::new() })
     }
 
     /// Writes the list into `directory`, makes that durable, and returns the list's own fingerprint.
-    pub fn write(&self, directory: &Path) -> io::Result<Fingerprint> {
+    pub fn write(&self, directory: &Path) -> io::Result<FileChecksum> {
         let mut file = File::create(directory.join(NAME))?;
         file.write_all(&serde_json::to_vec_pretty(self)?)?;
         file.sync_all().and_then(|()| File::open(directory)?.sync_all())?;
-        fingerprint(&directory.join(NAME))
+        checksum(&directory.join(NAME))
     }
 
     /// The manifest of each part of a checkpoint. Only if it is to `verify` them does it read the files that they list.
@@ -86,12 +86,12 @@ impl Manifest {
 
     fn read(directory: &Path) -> Result<Self> {
         #[derive(Deserialize)]
-        struct Version {
+        struct ManifestVersion {
             format: u32,
         }
         let text = present(fs::read(directory.join(NAME)), directory, NAME)?;
         let unreadable = |_| damaged(directory, NAME, "is unreadable");
-        let Version { format } = serde_json::from_slice(&text).map_err(unreadable)?;
+        let ManifestVersion { format } = serde_json::from_slice(&text).map_err(unreadable)?;
         if format > FORMAT {
             let path = directory.display();
             return Err(Error::Storage(format!(
@@ -121,17 +121,17 @@ fn present<T>(read: io::Result<T>, directory: &Path, name: &str) -> Result<T> {
     }
 }
 
-fn check(directory: &Path, name: &str, expected: &Fingerprint) -> Result<()> {
-    let found = present(fingerprint(&directory.join(name)), directory, name)?;
+fn check(directory: &Path, name: &str, expected: &FileChecksum) -> Result<()> {
+    let found = present(checksum(&directory.join(name)), directory, name)?;
     if found == *expected { Ok(()) } else { Err(damaged(directory, name, "does not match its checksum")) }
 }
 
-fn fingerprint(path: &Path) -> io::Result<Fingerprint> {
+fn checksum(path: &Path) -> io::Result<FileChecksum> {
     let (mut file, mut hasher, mut bytes, mut buffer) =
         (File::open(path)?, Xxh3Default::new(), 0, vec![0; 256 << 10]);
     loop {
         match file.read(&mut buffer)? {
-            0 => return Ok(Fingerprint { bytes, xxh3: format!("{:016x}", hasher.digest()) }),
+            0 => return Ok(FileChecksum { bytes, xxh3: format!("{:016x}", hasher.digest()) }),
             read => {
                 hasher.update(&buffer[..read]);
                 bytes += read as u64;

@@ -11,9 +11,9 @@ mod snapshot;
 mod watcher;
 mod writer;
 
-pub use self::directory::Directory;
+pub use self::directory::CheckpointDirectory;
 #[cfg(test)]
-pub use self::merged::Whole;
-pub use self::snapshot::{Snapshot, is_checkpoint, list};
-pub use self::watcher::Watch;
-pub use self::writer::Store;
+pub use self::merged::MergedStore;
+pub use self::snapshot::{Snapshot, is_checkpoint, list_checkpoints};
+pub use self::watcher::CheckpointWatcher;
+pub use self::writer::CheckpointWriter;

@@ -6,21 +6,21 @@ use std::{fs, io};
 
 use super::manifest;
 use super::manifest::Manifest;
-use super::merged::Whole;
+use super::merged::MergedStore;
 use crate::config::Settings;
 use crate::state::keys;
-use crate::state::rocks::Rocks;
-use crate::state::store::{Shelf, unreadable};
-use crate::types::{Counts, Doing, Error, Result};
+use crate::state::rocks::RocksStore;
+use crate::state::store::{StateStore, unreadable};
+use crate::types::{Error, EventCounts, IoContext, Result};
 
 const PREFIX: &str = "ckpt-";
 
-pub fn name(sequence: u64) -> String {
+pub fn checkpoint_name(sequence: u64) -> String {
     format!("{PREFIX}{sequence:010}")
 }
 
 /// The checkpoints in a training directory with their sequence numbers, newest first.
-pub fn list(directory: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
+pub fn list_checkpoints(directory: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
     let numbered =
         |path: PathBuf| Some((path.file_name()?.to_str()?.strip_prefix(PREFIX)?.parse().ok()?, path));
     let paths = fs::read_dir(directory)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
@@ -38,9 +38,9 @@ pub fn is_checkpoint(path: &Path) -> bool {
 pub struct Snapshot {
     pub path: PathBuf,
     pub settings: Settings,
-    pub shelf: Arc<dyn Shelf>,
+    pub store: Arc<dyn StateStore>,
     /// What each of the workers that wrote it had.
-    pub parts: Vec<Arc<dyn Shelf>>,
+    pub parts: Vec<Arc<dyn StateStore>>,
     pub(super) manifests: Vec<Manifest>,
 }
 
@@ -63,7 +63,7 @@ impl Snapshot {
     pub fn newest(directory: &Path) -> Result<Option<Self>> {
         'listing: loop {
             let mut damage = Vec::new();
-            for (_, path) in list(directory).at("read the checkpoints in", directory)? {
+            for (_, path) in list_checkpoints(directory).at("read the checkpoints in", directory)? {
                 match Self::open_one(&path) {
                     Ok(snapshot) => {
                         damage.iter().for_each(|damage| {
@@ -95,18 +95,20 @@ impl Snapshot {
     }
 
     fn open_listed(path: &Path, manifests: Vec<Manifest>) -> Result<Self> {
-        let open = |worker| Ok(Arc::new(Rocks::read_only(&manifest::part(path, worker))?) as Arc<dyn Shelf>);
+        let open = |worker| {
+            Ok(Arc::new(RocksStore::read_only(&manifest::part(path, worker))?) as Arc<dyn StateStore>)
+        };
         let parts = (0..manifests.len()).map(open).collect::<Result<Vec<_>>>()?;
-        let shelf: Arc<dyn Shelf> = Arc::new(Whole(parts.clone()));
+        let store: Arc<dyn StateStore> = Arc::new(MergedStore(parts.clone()));
         // Pruning begins with a rename. If that has not happened yet, RocksDB found every file.
         path.join(manifest::NAME).metadata().at("read", path)?;
         let settings =
-            shelf.json(keys::SETTINGS)?.ok_or_else(|| unreadable(keys::SETTINGS, "it is missing"))?;
-        Ok(Self { path: path.into(), settings, shelf, parts, manifests })
+            store.json(keys::SETTINGS)?.ok_or_else(|| unreadable(keys::SETTINGS, "it is missing"))?;
+        Ok(Self { path: path.into(), settings, store, parts, manifests })
     }
 
-    pub fn counts(&self) -> Result<Counts> {
-        Ok(self.shelf.json(keys::COUNTS)?.unwrap_or_default())
+    pub fn counts(&self) -> Result<EventCounts> {
+        Ok(self.store.json(keys::COUNTS)?.unwrap_or_default())
     }
 
     pub fn format(&self) -> u32 {

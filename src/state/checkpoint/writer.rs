@@ -5,34 +5,34 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::directory::{Directory, remove};
+use super::directory::{CheckpointDirectory, remove};
 use super::manifest::{Manifest, is_table};
 use super::snapshot::Snapshot;
 use super::{manifest, snapshot};
-use crate::state::rocks::Rocks;
-use crate::types::{Doing, Result};
+use crate::state::rocks::RocksStore;
+use crate::types::{IoContext, Result};
 
 /// A checkpoint up to this size gets copies instead of links, so that damage to it spares the older ones.
 const SMALL: u64 = 16 << 20;
 
 /// Fields are dropped in this order: the database closes, its files go, and then the lock is released.
-pub struct Store {
-    pub rocks: Arc<Rocks>,
-    work: Work,
-    directory: Directory,
+pub struct CheckpointWriter {
+    pub store: Arc<RocksStore>,
+    work: WorkDirectory,
+    directory: CheckpointDirectory,
     sequence: u64,
     /// Of this worker's part of the last checkpoint.
     manifest: Manifest,
     keep: usize,
 }
 
-impl Store {
+impl CheckpointWriter {
     /// The database starts as this worker's part of `base`, if as many workers wrote that. Otherwise it is empty.
-    pub fn start(directory: Directory, base: Option<&Snapshot>, keep: usize) -> Result<Self> {
-        let ((sequence, run), rank) = (directory.tidy(base)?, directory.crew.rank());
-        let work = Work(run.join(rank.to_string()));
+    pub fn start(directory: CheckpointDirectory, base: Option<&Snapshot>, keep: usize) -> Result<Self> {
+        let ((sequence, run), rank) = (directory.clean_up(base)?, directory.comm.rank());
+        let work = WorkDirectory(run.join(rank.to_string()));
         let (database, base) =
-            (work.0.join("db"), base.filter(|base| base.parts.len() == directory.crew.size()));
+            (work.0.join("db"), base.filter(|base| base.parts.len() == directory.comm.size()));
         let manifest = base.map(|base| base.manifests[rank].clone()).unwrap_or_default();
         let prepare = || {
             fs::create_dir_all(&database)?;
@@ -47,7 +47,14 @@ impl Store {
             })
         };
         prepare().at("prepare the working database in", &work.0)?;
-        Ok(Self { rocks: Arc::new(Rocks::writable(&database)?), work, directory, sequence, manifest, keep })
+        Ok(Self {
+            store: Arc::new(RocksStore::writable(&database)?),
+            work,
+            directory,
+            sequence,
+            manifest,
+            keep,
+        })
     }
 
     /// A place for temporary files, on the same disk.
@@ -58,20 +65,22 @@ impl Store {
     /// Makes a checkpoint of all working databases, prunes old ones, and returns its path. Each worker stages its
     /// part, and only when all have does the first put them together and rename them into place.
     pub fn commit(&mut self) -> Result<PathBuf> {
-        let Directory { path: directory, crew, .. } = &self.directory;
+        let CheckpointDirectory { path: directory, comm, .. } = &self.directory;
         let staged_by = |worker: usize| self.work.0.with_file_name(worker.to_string()).join("staged");
-        let (staged, path) = (staged_by(crew.rank()), directory.join(snapshot::name(self.sequence + 1)));
-        self.rocks.snapshot(&staged)?;
+        let (staged, path) =
+            (staged_by(comm.rank()), directory.join(snapshot::checkpoint_name(self.sequence + 1)));
+        self.store.snapshot(&staged)?;
         let stage = || {
             unshare_if_small(&staged)?;
-            let manifest = Manifest::list(&staged, crew.rank(), &self.manifest)?;
-            Ok(((!crew.is_first()).then(|| manifest.write(&staged)).transpose()?, manifest))
+            let manifest = Manifest::list(&staged, comm.rank(), &self.manifest)?;
+            Ok(((!comm.is_root()).then(|| manifest.write(&staged)).transpose()?, manifest))
         };
         let (written, manifest) = stage().at("write the checkpoint", &path)?;
-        let manifest = Manifest { others: crew.gather(written)?.into_iter().flatten().collect(), ..manifest };
-        if crew.is_first() {
+        let manifest =
+            Manifest { others: comm.all_gather(written)?.into_iter().flatten().collect(), ..manifest };
+        if comm.is_root() {
             let publish = || {
-                crew.ranks()
+                comm.ranks()
                     .skip(1)
                     .try_for_each(|worker| fs::rename(staged_by(worker), manifest::part(&staged, worker)))?;
                 manifest.write(&staged).and_then(|_| fs::rename(&staged, &path))?;
@@ -82,15 +91,15 @@ impl Store {
                 .prune(self.keep, &self.work.0.join("pruned"))
                 .at("remove old checkpoints from", directory)?;
         }
-        crew.meet()?;
+        comm.barrier()?;
         (self.manifest, self.sequence) = (manifest, self.sequence + 1);
         Ok(path)
     }
 }
 
-struct Work(PathBuf);
+struct WorkDirectory(PathBuf);
 
-impl Drop for Work {
+impl Drop for WorkDirectory {
     /// The last worker to leave finds the run's directory empty. What cannot be removed now goes at the next start.
     fn drop(&mut self) {
         _ = remove(&self.0).and_then(|()| self.0.ancestors().skip(1).take(2).try_for_each(fs::remove_dir));

@@ -8,17 +8,17 @@ use std::time::Instant;
 use serde::Serialize;
 use tempfile::TempDir;
 
-use crate::comm::Crew;
+use crate::comm::Communicator;
 use crate::config::{EstimatorName, Settings};
-use crate::eval::report::History;
-use crate::eval::{Evaluation, Reference, Rows, Sheet, measure};
-use crate::ingest::{Bounds, Rejects};
-use crate::model::Progress;
+use crate::eval::report::TrainingHistory;
+use crate::eval::{DebiasReference, EvalSet, Evaluation, RowSource, measure};
+use crate::ingest::{RejectionLog, TimeRange};
+use crate::model::ModelProgress;
 use crate::state::Snapshot;
-use crate::train::{self, Control, Input, Job};
-use crate::types::{Doing, Result};
+use crate::train::{self, RunControl, TrainInput, TrainJob};
+use crate::types::{IoContext, Result};
 
-pub enum Test {
+pub enum TestSet {
     Files(Vec<PathBuf>),
     /// This share of the input, at its end.
     Holdout(f64),
@@ -26,7 +26,7 @@ pub enum Test {
 
 /// One model, trained and measured.
 #[derive(Clone, Serialize)]
-pub struct Trial {
+pub struct ComparisonTrial {
     pub seed: u64,
     /// Of training alone: without reading the files or writing the checkpoint.
     pub seconds: f64,
@@ -35,41 +35,41 @@ pub struct Trial {
     #[serde(flatten)]
     pub evaluation: Evaluation,
     #[serde(skip)]
-    pub history: History,
+    pub history: TrainingHistory,
 }
 
 /// The input, as some settings decode it.
-struct Data {
+struct DecodedInput {
     settings: Settings,
-    training: Input,
-    test: Rows,
+    training: TrainInput,
+    test: RowSource,
 }
 
 pub struct Comparison {
     base: Settings,
-    input: Input,
-    test: Test,
+    input: TrainInput,
+    test: TestSet,
     group_by: Option<String>,
     scratch: TempDir,
-    data: Vec<Data>,
+    data: Vec<DecodedInput>,
     /// The predictions of Multi-DR with the base settings. All estimates over all exposures rest on them.
-    reference: Option<(Settings, Sheet, Trial)>,
+    reference: Option<(Settings, EvalSet, ComparisonTrial)>,
 }
 
 impl Comparison {
-    pub fn new(base: Settings, input: Input, test: Test, group_by: Option<String>) -> Result<Self> {
-        let scratch = tempfile::tempdir().doing("create a temporary directory")?;
+    pub fn new(base: Settings, input: TrainInput, test: TestSet, group_by: Option<String>) -> Result<Self> {
+        let scratch = tempfile::tempdir().context("create a temporary directory")?;
         Ok(Self { base, input, test, group_by, scratch, data: Vec::new(), reference: None })
     }
 
-    pub fn trial(&mut self, settings: &Settings, control: &Control<'_>) -> Result<Trial> {
+    pub fn trial(&mut self, settings: &Settings, control: &RunControl<'_>) -> Result<ComparisonTrial> {
         if self.reference.is_none() {
             let mut base = self.base.clone();
             if base.has_exposures() {
                 base.model.estimator = EstimatorName::MultiDr;
             }
-            let (sheet, trial) = self.run(&base, control)?;
-            self.reference = Some((base, sheet, trial));
+            let (eval_set, trial) = self.run(&base, control)?;
+            self.reference = Some((base, eval_set, trial));
         }
         match &self.reference {
             Some((base, _, trial)) if base == settings => Ok(trial.clone()),
@@ -77,7 +77,7 @@ impl Comparison {
         }
     }
 
-    fn run(&mut self, settings: &Settings, control: &Control<'_>) -> Result<(Sheet, Trial)> {
+    fn run(&mut self, settings: &Settings, control: &RunControl<'_>) -> Result<(EvalSet, ComparisonTrial)> {
         let at = self.data_for(settings, control)?;
         let directory = tempfile::tempdir_in(&self.scratch).at("write to", self.scratch.path())?;
         let mut settings = settings.clone();
@@ -85,56 +85,62 @@ impl Comparison {
             (directory.path().into(), crate::types::Span::LONGEST);
         settings.rejected = Default::default();
 
-        let job = Job::whole(self.data[at].training.clone());
+        let job = TrainJob::whole(self.data[at].training.clone());
         let started = Instant::now();
         let status = train::run(&settings, &job, control)?;
         let seconds = started
             .elapsed()
-            .saturating_sub(status.saved.as_ref().map(|saved| saved.pause).unwrap_or_default())
+            .saturating_sub(status.last_checkpoint.as_ref().map(|saved| saved.pause).unwrap_or_default())
             .as_secs_f64();
         control.report(&status)?;
 
         let snapshot = Snapshot::open(directory.path())?;
-        let sheet = Sheet::fill(&snapshot, &settings, &self.data[at].test, self.group_by.as_deref(), None)?;
-        let mut sheets =
-            [self.reference.as_ref().map_or(&sheet, |(_, reference, _)| reference).clone(), sheet];
-        Sheet::align(&mut sheets);
-        let [reference, sheet] = sheets;
-        let census = Progress::read(&snapshot.shelf)?.embeddings(&settings, &*snapshot.shelf).census()?;
-        let trial = Trial {
+        let eval_set =
+            EvalSet::score(&snapshot, &settings, &self.data[at].test, self.group_by.as_deref(), None)?;
+        let mut eval_sets =
+            [self.reference.as_ref().map_or(&eval_set, |(_, reference, _)| reference).clone(), eval_set];
+        EvalSet::align(&mut eval_sets);
+        let [reference, eval_set] = eval_sets;
+        let ids_per_feature =
+            ModelProgress::read(&snapshot.store)?.embeddings(&settings, &*snapshot.store).count_ids()?;
+        let trial = ComparisonTrial {
             seed: settings.train.seed,
             seconds,
-            dense_parameters: Progress::dense_parameters(&settings) as u64,
-            embedding_parameters: Progress::embedding_parameters(&settings, &census),
-            evaluation: measure(&sheet, &Reference::from(&reference), 0),
-            history: History::of(&snapshot, &sheet)?,
+            dense_parameters: ModelProgress::dense_parameters(&settings) as u64,
+            embedding_parameters: ModelProgress::embedding_parameters(&settings, &ids_per_feature),
+            evaluation: measure(&eval_set, &DebiasReference::from(&reference), 0),
+            history: TrainingHistory::of(&snapshot, &eval_set)?,
         };
-        Ok((sheet, trial))
+        Ok((eval_set, trial))
     }
 
     /// The files are read again only for settings that read them differently.
-    fn data_for(&mut self, settings: &Settings, control: &Control<'_>) -> Result<usize> {
+    fn data_for(&mut self, settings: &Settings, control: &RunControl<'_>) -> Result<usize> {
         if let Some(at) = self.data.iter().position(|data| data.settings.decodes_like(settings)) {
             return Ok(at);
         }
         let (scratch, joined) = (self.scratch.path(), self.input.is_joined());
-        let mut rejects = Rejects::open(settings)?;
+        let mut rejections = RejectionLog::open(settings)?;
         let files = self.input.decode(
             settings,
-            Bounds::ALL,
+            TimeRange::ALL,
             scratch,
-            &mut rejects,
+            &mut rejections,
             &|share| control.reading(share),
-            &Crew::default(),
+            &Communicator::default(),
         )?;
-        rejects.flush(control.grace())?;
+        rejections.flush(control.grace_period())?;
         let (files, test) = match &self.test {
-            Test::Files(paths) => (files, Rows::Files(paths.clone())),
+            TestSet::Files(paths) => (files, RowSource::Files(paths.clone())),
             // Whatever the join of a variant, the test labels are those of the base settings.
-            Test::Holdout(share) => split::split(&self.base, files, joined, *share, scratch, control)
-                .map(|(files, held)| (files, Rows::Held(held)))?,
+            TestSet::Holdout(share) => split::split(&self.base, files, joined, *share, scratch, control)
+                .map(|(files, held)| (files, RowSource::Decoded(held)))?,
         };
-        self.data.push(Data { settings: settings.clone(), training: Input::Decoded { files, joined }, test });
+        self.data.push(DecodedInput {
+            settings: settings.clone(),
+            training: TrainInput::Decoded { files, joined },
+            test,
+        });
         Ok(self.data.len() - 1)
     }
 }

@@ -3,19 +3,19 @@
 use std::path::Path;
 
 use crate::config::Settings;
-use crate::ingest::files::{Decoded, Sorted, Sorter};
-use crate::train::{Control, label};
-use crate::types::{Doing, Error, EventTime, Labels, Result, Stream};
+use crate::ingest::files::{DecodedFiles, ExternalSorter, SortedEvents};
+use crate::train::{RunControl, label};
+use crate::types::{Error, EventTime, IoContext, Labels, Result, Stream};
 
 /// The events before the last `share` of the exposures, and those last ones as joined rows.
 pub fn split(
     settings: &Settings,
-    files: Decoded,
+    files: DecodedFiles,
     joined: bool,
     share: f64,
     scratch: &Path,
-    control: &Control<'_>,
-) -> Result<(Decoded, Sorted)> {
+    control: &RunControl<'_>,
+) -> Result<(DecodedFiles, SortedEvents)> {
     let exposures = files.sorted.cursor().try_fold(0u64, |count, event| {
         event.map(|event| count + u64::from(event.stream == Stream::Exposure))
     })?;
@@ -25,24 +25,30 @@ pub fn split(
             "{exposures} exposures are too few to hold a share of {share} out; give --test"
         )));
     }
-    let (mut sorters, mut seen) = ([Sorter::new(scratch), Sorter::new(scratch)], 0);
+    let (mut sorters, mut seen) = ([ExternalSorter::new(scratch), ExternalSorter::new(scratch)], 0);
     for event in files.sorted.cursor() {
         let event = event?;
         seen += u64::from(event.stream == Stream::Exposure);
         sorters[usize::from(seen > kept)].push(event.time, event.stream, event.body.bytes())?;
     }
-    let [training, held] = sorters.map(Sorter::finish);
-    let training = Decoded { sorted: training?, scanned: files.scanned.clone() };
+    let [training, held] = sorters.map(ExternalSorter::finish);
+    let training = DecodedFiles { sorted: training?, summaries: files.summaries.clone() };
     if joined {
         return Ok((training, held?));
     }
     let (mut rows, directory) =
-        (Sorter::new(scratch), tempfile::tempdir_in(scratch).at("write to", scratch)?);
+        (ExternalSorter::new(scratch), tempfile::tempdir_in(scratch).at("write to", scratch)?);
     let mut place = 0;
-    label(settings, Decoded { sorted: held?, scanned: Vec::new() }, directory.path(), control, |row| {
-        place += 1;
-        let labels = Labels { click: row.click.is_some(), conversion: row.conversion.is_some() };
-        rows.push(EventTime(place), Stream::Exposure, labels.attach(&row.body).bytes())
-    })?;
+    label(
+        settings,
+        DecodedFiles { sorted: held?, summaries: Vec::new() },
+        directory.path(),
+        control,
+        |row| {
+            place += 1;
+            let labels = Labels { click: row.click.is_some(), conversion: row.conversion.is_some() };
+            rows.push(EventTime(place), Stream::Exposure, labels.attach(&row.body).bytes())
+        },
+    )?;
     Ok((training, rows.finish()?))
 }

@@ -7,13 +7,13 @@ use toml::Value;
 use super::words::has;
 
 #[derive(Default)]
-pub struct Draft {
+pub struct SettingsDraft {
     text: String,
     /// What the user should know without reading the file.
     pub notes: Vec<String>,
 }
 
-impl Draft {
+impl SettingsDraft {
     pub fn section(&mut self, name: &str, about: &str) {
         self.text.push('\n');
         if !about.is_empty() {

@@ -2,43 +2,43 @@
 
 use hashbrown::{HashMap, HashSet};
 
-use super::draft::Draft;
-use super::log::Log;
-use super::sample::Column;
-use super::times::Timing;
-use super::windows::Delays;
+use super::draft::SettingsDraft;
+use super::log::SampledLog;
+use super::sample::SampleColumn;
+use super::times::TimeField;
+use super::windows::SampledDelays;
 use super::words::{ITEMS, PER_EVENT, USERS, alike, has, is_position, shown, words};
-use crate::types::{Draw, Error, EventTime, Result, Span, quoted};
+use crate::types::{Error, EventTime, Result, RngKey, Span, quoted};
 
 /// So many clicks or conversions are looked up, and so many pairs of fields are tried.
 const PROBES: usize = 3000;
-const MOST_PAIRS: usize = 12;
+const MAX_PAIRS: usize = 12;
 /// A field is added to a key only if it raises the evidence by this factor.
-const WORTHWHILE: f64 = 1.005;
+const MIN_EVIDENCE_GAIN: f64 = 1.005;
 
-type Side<'a> = (&'a Log, &'a Timing);
+type TimedLog<'a> = (&'a SampledLog, &'a TimeField);
 
 /// A field of the exposures, and one of their partners that has its values.
 #[derive(Clone, Copy)]
-struct Pair<'a> {
-    ours: &'a Column,
-    theirs: &'a Column,
+struct FieldPair<'a> {
+    exposure: &'a SampleColumn,
+    partner: &'a SampleColumn,
 }
 
-pub struct Link {
+pub struct KeyGuess {
     /// The key's fields, as the exposures and as the partners name them.
     fields: Vec<(String, String)>,
     /// The share of the partners that have an exposure's key.
     matched: f64,
-    pub delays: Delays,
+    pub delays: SampledDelays,
     /// Ids that both logs have, but with other values.
-    strangers: Vec<String>,
+    mismatch_notes: Vec<String>,
 }
 
-impl Link {
+impl KeyGuess {
     /// Of the keys that match, takes the one whose matches are least likely to be chance: it points to few
     /// exposures, and to ones that are near in time.
-    pub fn find(ours: Side<'_>, theirs: Side<'_>) -> Result<Self> {
+    pub fn find(ours: TimedLog<'_>, theirs: TimedLog<'_>) -> Result<Self> {
         let (first, last) = ours.1.span();
         let rows = || (0..theirs.0.sample.rows).filter_map(|row| Some((row, theirs.1.times[row]?)));
         let mut probes: Vec<_> =
@@ -46,13 +46,13 @@ impl Link {
         probes = if probes.is_empty() { rows().collect() } else { probes };
         let probes: Vec<_> = probes.iter().copied().step_by(probes.len() / PROBES + 1).collect();
         let pairs = pairs(ours, theirs, &probes);
-        let judge = |key: Vec<Pair<'_>>| Self::judge(&key, ours.1, &probes);
+        let judge = |key: Vec<FieldPair<'_>>| Self::score_key(&key, ours.1, &probes);
         let chosen = |key: &[usize]| key.iter().map(|at| pairs[*at]).collect::<Vec<_>>();
         let extensions = |key: Vec<usize>| {
-            let is_new = |pair: &Pair<'_>| {
-                chosen(&key)
-                    .iter()
-                    .all(|used| used.ours.name != pair.ours.name && used.theirs.name != pair.theirs.name)
+            let is_new = |pair: &FieldPair<'_>| {
+                chosen(&key).iter().all(|used| {
+                    used.exposure.name != pair.exposure.name && used.partner.name != pair.partner.name
+                })
             };
             (0..pairs.len())
                 .filter(|at| is_new(&pairs[*at]))
@@ -71,7 +71,7 @@ impl Link {
             for mut key in keys {
                 key.sort_unstable();
                 let (evidence, link) = judge(chosen(&key));
-                if evidence > best.as_ref().map_or(0.0, |best| best.0 * WORTHWHILE) {
+                if evidence > best.as_ref().map_or(0.0, |best| best.0 * MIN_EVIDENCE_GAIN) {
                     best = Some((evidence, link, key));
                 }
             }
@@ -81,26 +81,26 @@ impl Link {
                 .flat_map(|best| extensions(best.2.clone()))
                 .collect();
         }
-        best.map(|(_, link, _)| Self { strangers: strangers(ours.0, theirs.0), ..link }).ok_or_else(|| {
+        best.map(|(_, link, _)| Self { mismatch_notes: mismatch_notes(ours.0, theirs.0), ..link }).ok_or_else(|| {
             let [one, other] = [ours.0, theirs.0].map(|log| format!("{} has {}", log.name, log.sample.describe()));
             Error::Input(format!("no ids are in both logs; check that they cover the same time, and spell ids alike. {one}; {other}"))
         })
     }
 
-    fn judge(key: &[Pair<'_>], timing: &Timing, probes: &[(usize, EventTime)]) -> (f64, Self) {
+    fn score_key(key: &[FieldPair<'_>], timing: &TimeField, probes: &[(usize, EventTime)]) -> (f64, Self) {
         let hash = |places: &mut dyn Iterator<Item = Option<u32>>| {
             let mut places = places.map(|place| place.filter(|place| *place > 0));
-            places.try_fold(Draw::seeded(0), |draw, place| Some(draw.at(place?.into()))).map(Draw::bits)
+            places.try_fold(RngKey::seeded(0), |rng, place| Some(rng.at(place?.into()))).map(RngKey::bits)
         };
         let probe = |row: usize| {
             hash(&mut key.iter().map(|pair| {
-                pair.ours.places.get(&pair.theirs.values[pair.theirs.rows[row] as usize]).copied()
+                pair.exposure.index.get(&pair.partner.values[pair.partner.rows[row] as usize]).copied()
             }))
         };
         let mut exposures: HashMap<u64, Vec<EventTime>> =
             probes.iter().filter_map(|(row, _)| Some((probe(*row)?, Vec::new()))).collect();
         for (row, time) in timing.times.iter().enumerate() {
-            let times = hash(&mut key.iter().map(|pair| Some(pair.ours.rows[row])))
+            let times = hash(&mut key.iter().map(|pair| Some(pair.exposure.rows[row])))
                 .and_then(|hash| exposures.get_mut(&hash));
             times.into_iter().for_each(|times| times.extend(time));
         }
@@ -121,11 +121,16 @@ impl Link {
             delays.push(delay);
         }
         delays.sort_unstable();
-        let fields = key.iter().map(|pair| (pair.ours.name.clone(), pair.theirs.name.clone())).collect();
+        let fields = key.iter().map(|pair| (pair.exposure.name.clone(), pair.partner.name.clone())).collect();
         let matched = delays.len() as f64 / probes.len() as f64;
         (
             evidence,
-            Self { fields, matched, delays: Delays { sorted: delays, covered }, strangers: Vec::new() },
+            Self {
+                fields,
+                matched,
+                delays: SampledDelays { sorted: delays, covered },
+                mismatch_notes: Vec::new(),
+            },
         )
     }
 
@@ -133,9 +138,9 @@ impl Link {
         self.fields.iter().map(|(ours, _)| ours.clone()).collect()
     }
 
-    pub fn write_key(&self, draft: &mut Draft) {
+    pub fn write_key(&self, draft: &mut SettingsDraft) {
         draft.set("key", self.key(), &format!("{:.0}% have an exposure's", 100.0 * self.matched));
-        self.strangers.iter().for_each(|note| draft.note(note));
+        self.mismatch_notes.iter().for_each(|note| draft.note(note));
     }
 
     /// From the partners' names for the key's fields to the exposures', where they differ.
@@ -146,11 +151,11 @@ impl Link {
 
     /// The key and the time identify an exposure, if those that share them are copies of each other. A key that names
     /// one request does so alone, and then also knows an exposure that was sent again later.
-    pub fn write_id(&self, (log, timing): Side<'_>, draft: &mut Draft) {
+    pub fn write_id(&self, (log, timing): TimedLog<'_>, draft: &mut SettingsDraft) {
         let distinct = |wanted: &dyn Fn(&String) -> bool| {
             let columns: Vec<_> = log.sample.columns.iter().filter(|column| wanted(&column.name)).collect();
             let hash = |row: usize| {
-                columns.iter().fold(Draw::seeded(0), |draw, column| draw.at(column.rows[row].into())).bits()
+                columns.iter().fold(RngKey::seeded(0), |rng, column| rng.at(column.rows[row].into())).bits()
             };
             (0..log.sample.rows).map(hash).collect::<HashSet<_>>().len()
         };
@@ -169,14 +174,14 @@ impl Link {
 
 /// The item is always part of a key, and so is the user unless a request is. Without them more partners would find
 /// an exposure, such as an order's other items, but not their own.
-fn required(pairs: &[Pair<'_>]) -> Vec<usize> {
+fn required(pairs: &[FieldPair<'_>]) -> Vec<usize> {
     let find = |kind: &str| {
-        let is_named = |column: &&Column| {
+        let is_named = |column: &&SampleColumn| {
             has(&column.name, kind) && (has(&column.name, "id sku") || words(&column.name).len() == 1)
         };
-        let is_full = |column: &&Column| 100 * column.present() >= 99 * column.rows.len();
+        let is_full = |column: &&SampleColumn| 100 * column.present() >= 99 * column.rows.len();
         pairs.iter().position(|pair| {
-            [pair.ours, pair.theirs].iter().all(|column| is_named(column) && is_full(column))
+            [pair.exposure, pair.partner].iter().all(|column| is_named(column) && is_full(column))
         })
     };
     let mut required: Vec<_> =
@@ -186,12 +191,12 @@ fn required(pairs: &[Pair<'_>]) -> Vec<usize> {
 }
 
 /// A note for each id of a user that the partners have too, but with other values.
-fn strangers(ours: &Log, theirs: &Log) -> Vec<String> {
-    let note = |own: &Column| {
+fn mismatch_notes(ours: &SampledLog, theirs: &SampledLog) -> Vec<String> {
+    let note = |own: &SampleColumn| {
         let other = theirs
             .sample
             .column(&own.name)
-            .filter(|other| other.share(|id| own.places.contains_key(id)) < 0.02)?;
+            .filter(|other| other.fraction(|id| own.index.contains_key(id)) < 0.02)?;
         let [one, other] = [own, other].map(|column| quoted(column.texts().min().unwrap_or_default()));
         Some(format!(
             "{} is not in the key, though it may have to be: its values are like {one} in {}, and like {other} in {}.",
@@ -208,27 +213,28 @@ fn strangers(ours: &Log, theirs: &Log) -> Vec<String> {
 }
 
 /// The likeliest first: those with the same name, and then those with the most values.
-fn pairs<'a>(ours: Side<'a>, theirs: Side<'a>, probes: &[(usize, EventTime)]) -> Vec<Pair<'a>> {
-    let fields = |(log, timing): Side<'a>| {
+fn pairs<'a>(ours: TimedLog<'a>, theirs: TimedLog<'a>, probes: &[(usize, EventTime)]) -> Vec<FieldPair<'a>> {
+    let fields = |(log, timing): TimedLog<'a>| {
         log.sample.scalars().filter(move |column| {
             column.name != timing.field
                 && column.name != "$timestamp"
-                && !log.reading.only.contains_key(&column.name)
+                && !log.options.only.contains_key(&column.name)
         })
     };
-    let is_shared = |Pair { ours, theirs }: &Pair<'_>| {
+    let is_shared = |FieldPair { exposure: ours, partner: theirs }: &FieldPair<'_>| {
         let found = probes
             .iter()
-            .filter(|(row, _)| ours.places.contains_key(&theirs.values[theirs.rows[*row] as usize]));
+            .filter(|(row, _)| ours.index.contains_key(&theirs.values[theirs.rows[*row] as usize]));
         ours.distinct() >= if ours.name == theirs.name || alike(&ours.name, &theirs.name) { 2 } else { 10 }
             && 5 * found.count() >= probes.len()
     };
     // An item's place in an order says nothing of where it was shown.
-    let is_key = |column: &&Column| theirs.0.reading.unroll.is_empty() || !is_position(&column.name);
-    let all =
-        fields(ours).flat_map(|ours| fields(theirs).filter(is_key).map(move |theirs| Pair { ours, theirs }));
+    let is_key = |column: &&SampleColumn| theirs.0.options.unroll.is_empty() || !is_position(&column.name);
+    let all = fields(ours).flat_map(|ours| {
+        fields(theirs).filter(is_key).map(move |theirs| FieldPair { exposure: ours, partner: theirs })
+    });
     let mut pairs: Vec<_> = all.filter(is_shared).collect();
-    pairs.sort_by_key(|Pair { ours, theirs }| {
+    pairs.sort_by_key(|FieldPair { exposure: ours, partner: theirs }| {
         let enveloped = ours.name.starts_with('$') || theirs.name.starts_with('$');
         (
             enveloped,
@@ -237,6 +243,6 @@ fn pairs<'a>(ours: Side<'a>, theirs: Side<'a>, probes: &[(usize, EventTime)]) ->
             std::cmp::Reverse(theirs.distinct().min(ours.distinct())),
         )
     });
-    pairs.truncate(MOST_PAIRS);
+    pairs.truncate(MAX_PAIRS);
     pairs
 }

@@ -2,17 +2,17 @@
 
 use hashbrown::HashSet;
 
-use super::log::Log;
-use super::sample::{Column, Sample, Shape};
+use super::log::SampledLog;
+use super::sample::{ColumnarSample, SampleColumn, ValueShape};
 use super::words::{alike, has};
-use crate::types::{Stream, Value};
+use crate::types::{FieldValue, Stream};
 
 /// Unrolls a list of ids that another log has one by one, as a result page's items are clicked.
-pub fn unroll_ids(logs: &mut [(Stream, Log)]) {
+pub fn unroll_ids(logs: &mut [(Stream, SampledLog)]) {
     for (at, other) in (1..logs.len()).flat_map(|partner| [(0, partner), (partner, 0)]) {
         let (sample, others) = (&logs[at].1.sample, &logs[other].1.sample);
-        let lists = || sample.columns.iter().filter(|column| column.shape == Shape::Several);
-        if logs[at].1.reading.unroll.is_empty()
+        let lists = || sample.columns.iter().filter(|column| column.shape == ValueShape::Several);
+        if logs[at].1.options.unroll.is_empty()
             && let Some(ids) = lists().find(|list| holds_unmatched(list, sample, others))
         {
             let beside = lists().filter(|list| list.name != ids.name && lengths(list).eq(lengths(ids)));
@@ -23,8 +23,8 @@ pub fn unroll_ids(logs: &mut [(Stream, Log)]) {
 }
 
 /// Unrolls the list of objects that is likeliest to be the items.
-pub fn unroll_objects(log: &mut Log) {
-    let lists = log.sample.columns.iter().filter(|column| column.shape == Shape::Objects);
+pub fn unroll_objects(log: &mut SampledLog) {
+    let lists = log.sample.columns.iter().filter(|column| column.shape == ValueShape::Objects);
     let items =
         lists.max_by_key(|column| (has(&column.name, "item product result ad line"), column.present()));
     if let Some(field) = items.map(|column| column.name.clone()) {
@@ -33,29 +33,29 @@ pub fn unroll_objects(log: &mut Log) {
 }
 
 fn items(json: &str) -> Vec<String> {
-    Value::Text(json).items(',').unwrap_or_default()
+    FieldValue::Text(json).items(',').unwrap_or_default()
 }
 
-fn lengths(list: &Column) -> impl Iterator<Item = usize> {
+fn lengths(list: &SampleColumn) -> impl Iterator<Item = usize> {
     list.rows.iter().map(|place| items(&list.values[*place as usize]).len())
 }
 
 /// Whether a list of `sample` has the values of a field of `others` that matches nothing else there.
-fn holds_unmatched(list: &Column, sample: &Sample, others: &Sample) -> bool {
-    let is_matched = |wanted: &Column| {
-        let has_values = |own: &Column| wanted.share(|id| own.places.contains_key(id)) > 0.5;
+fn holds_unmatched(list: &SampleColumn, sample: &ColumnarSample, others: &ColumnarSample) -> bool {
+    let is_matched = |wanted: &SampleColumn| {
+        let has_values = |own: &SampleColumn| wanted.fraction(|id| own.index.contains_key(id)) > 0.5;
         sample
             .scalars()
             .any(|own| own.name == wanted.name || (has_values(own) && alike(&own.name, &wanted.name)))
     };
     let ids = list.texts().take(20_000).flat_map(items);
     let ids: HashSet<String> =
-        ids.filter_map(|item| Some(Value::parse(&item).ok()?.id().ok()?.into())).collect();
+        ids.filter_map(|item| Some(FieldValue::parse(&item).ok()?.id().ok()?.into())).collect();
     others
         .scalars()
         .filter(|wanted| wanted.distinct() >= 5 && alike(&list.name, &wanted.name) && !is_matched(wanted))
         .any(|wanted| {
-            wanted.share(|id| ids.contains(id)) > 0.5
-                || 2 * ids.iter().filter(|id| wanted.places.contains_key(*id)).count() > ids.len()
+            wanted.fraction(|id| ids.contains(id)) > 0.5
+                || 2 * ids.iter().filter(|id| wanted.index.contains_key(*id)).count() > ids.len()
         })
 }

@@ -4,35 +4,35 @@ use std::path::PathBuf;
 
 use indicatif::HumanCount;
 
-use super::draft::Draft;
-use super::keys::Link;
-use super::sample::Sample;
-use crate::config::Reading;
+use super::draft::SettingsDraft;
+use super::keys::KeyGuess;
+use super::sample::ColumnarSample;
+use crate::config::ReadOptions;
 use crate::ingest::unroll;
-use crate::types::{Members, Stream};
+use crate::types::{JsonObject, Stream};
 
 /// Files or topics that hold the same kind of event, and a sample of them.
 #[derive(Default)]
-pub struct Log {
+pub struct SampledLog {
     pub name: String,
     /// As its name suggests, or as the user said.
     pub stream: Option<Stream>,
-    pub is_said: bool,
+    pub stream_is_explicit: bool,
     pub files: Vec<PathBuf>,
     /// The files, as a command would name them.
     pub arguments: Vec<PathBuf>,
     pub topics: Vec<String>,
-    pub reading: Reading,
+    pub options: ReadOptions,
     /// The share of it that the sample has.
     pub share: f64,
     /// As JSON, unrolled.
     pub events: Vec<String>,
-    pub sample: Sample,
+    pub sample: ColumnarSample,
 }
 
-impl Log {
+impl SampledLog {
     pub fn with_events(self, events: Vec<String>) -> Self {
-        Self { sample: Sample::of(&events), events, ..self }
+        Self { sample: ColumnarSample::of(&events), events, ..self }
     }
 
     pub fn is_whole(&self) -> bool {
@@ -46,24 +46,24 @@ impl Log {
 
     pub fn unroll(&mut self, names: Vec<String>) {
         let mut items = Vec::new();
-        let mut events = self.events.iter().filter_map(|event| Members::parse(event).ok());
+        let mut events = self.events.iter().filter_map(|event| JsonObject::parse(event).ok());
         while items.len() < 500_000
             && let Some(event) = events.next()
         {
             _ = unroll(&event, &names, |item| items.push(String::from_utf8_lossy(item).into_owned()));
         }
         self.share *= 1.0 - events.count() as f64 / self.events.len() as f64;
-        self.reading.unroll.0.extend(names);
+        self.options.unroll.0.extend(names);
         *self = std::mem::take(self).with_events(items);
     }
 
     /// Writes the reading options that are not the defaults, apart from the time.
-    pub fn write_options(&self, link: Option<&Link>, draft: &mut Draft) {
-        let mut reading = Reading { time: None, ..self.reading.clone() };
-        reading.rename.extend(link.into_iter().flat_map(Link::renames));
+    pub fn write_options(&self, link: Option<&KeyGuess>, draft: &mut SettingsDraft) {
+        let mut reading = ReadOptions { time: None, ..self.options.clone() };
+        reading.rename.extend(link.into_iter().flat_map(KeyGuess::renames));
         reading.null.0.extend(self.sample.nulls.iter().cloned());
-        let as_table = |reading: &Reading| toml::Table::try_from(reading).unwrap_or_default();
-        let defaults = as_table(&Reading::default());
+        let as_table = |reading: &ReadOptions| toml::Table::try_from(reading).unwrap_or_default();
+        let defaults = as_table(&ReadOptions::default());
         for (key, value) in
             as_table(&reading).into_iter().filter(|(key, value)| defaults.get(key) != Some(value))
         {
@@ -77,7 +77,7 @@ impl Log {
         }
     }
 
-    pub fn absorb(&mut self, other: Self) {
+    pub fn merge(&mut self, other: Self) {
         self.name = format!("{} and {}", self.name, other.name);
         self.arguments.extend(other.arguments);
         self.topics.extend(other.topics);

@@ -18,19 +18,19 @@ mod words;
 
 use serde::Serialize;
 
-use self::draft::Draft;
-use self::keys::Link;
-use self::log::Log;
-use self::roles::Logs;
-use self::sampling::Options;
-pub use self::sampling::Sources;
-use self::times::Timing;
-use crate::config::{Purpose, Settings};
-use crate::train::Control;
+use self::draft::SettingsDraft;
+use self::keys::KeyGuess;
+use self::log::SampledLog;
+use self::roles::AssignedLogs;
+use self::sampling::InitOptions;
+pub use self::sampling::SampleSources;
+use self::times::TimeField;
+use crate::config::{Settings, SettingsPurpose};
+use crate::train::RunControl;
 use crate::types::{Error, Result, Stream};
 
 #[derive(Serialize)]
-pub struct Guess {
+pub struct GuessedSettings {
     /// The settings, in TOML.
     pub config: String,
     /// The command to train with, without its `--config`.
@@ -47,24 +47,30 @@ pub struct JoinRate {
 }
 
 /// `options` say how to read the samples. They are reading options, or keys of `[kafka]` and `[registry]`.
-pub fn guess(sources: &Sources, options: &[String], control: &Control<'_>) -> Result<Guess> {
-    let mut draft = Draft::default();
-    let options = Options(options);
-    let logs = roles::assign(sampling::gather(sources, &options, control)?, &mut draft)?;
+pub fn guess(
+    sources: &SampleSources,
+    options: &[String],
+    control: &RunControl<'_>,
+) -> Result<GuessedSettings> {
+    let mut draft = SettingsDraft::default();
+    let options = InitOptions(options);
+    let logs = roles::assign(sampling::sample_logs(sources, &options, control)?, &mut draft)?;
     let command = logs.command(sources);
     let join_rate = match logs {
-        Logs::Joined(log, labels) => guess_joined(&log, &labels, &mut draft).map(|()| JoinRate::default())?,
-        Logs::Streams(logs) => guess_streams(logs, &mut draft, control)?,
+        AssignedLogs::Joined(log, labels) => {
+            guess_joined(&log, &labels, &mut draft).map(|()| JoinRate::default())?
+        }
+        AssignedLogs::Streams(logs) => guess_streams(logs, &mut draft, control)?,
     };
     draft.connection(&options.connection());
     let config = draft.toml();
-    Ok(Guess { config, command, join_rate, notes: draft.notes })
+    Ok(GuessedSettings { config, command, join_rate, notes: draft.notes })
 }
 
-fn guess_joined(log: &Log, labels: &[String; 2], draft: &mut Draft) -> Result<()> {
+fn guess_joined(log: &SampledLog, labels: &[String; 2], draft: &mut SettingsDraft) -> Result<()> {
     draft.section("joined", &log.describe());
     ["click", "conversion"].iter().zip(labels).for_each(|(key, name)| draft.set(key, name.as_str(), ""));
-    let timing = Timing::find(&log.sample, &log.reading);
+    let timing = TimeField::find(&log.sample, &log.options);
     match &timing {
         Some(timing) => timing.write(draft),
         None => draft.comment("No field looks like a time, so the rows are trained in file order."),
@@ -76,22 +82,26 @@ fn guess_joined(log: &Log, labels: &[String; 2], draft: &mut Draft) -> Result<()
         draft.set("epochs", 3, "so few rows need more than one pass");
         draft.set("batch", 256, "");
     }
-    Settings::parse("the guessed settings", &draft.toml(), &[], Purpose::ReplayJoined).map(drop)
+    Settings::parse("the guessed settings", &draft.toml(), &[], SettingsPurpose::ReplayJoined).map(drop)
 }
 
 /// The first of the logs has the features.
-fn guess_streams(mut logs: Vec<(Stream, Log)>, draft: &mut Draft, control: &Control<'_>) -> Result<JoinRate> {
+fn guess_streams(
+    mut logs: Vec<(Stream, SampledLog)>,
+    draft: &mut SettingsDraft,
+    control: &RunControl<'_>,
+) -> Result<JoinRate> {
     lists::unroll_ids(&mut logs);
-    let timing = |(_, log): &(Stream, Log)| {
+    let timing = |(_, log): &(Stream, SampledLog)| {
         let advice = "name its pattern with --set time_format=…";
         let missing = || {
             format!("no field of {} looks like a time; {advice}. It has {}", log.name, log.sample.describe())
         };
-        Timing::find(&log.sample, &log.reading).ok_or_else(|| Error::Input(missing()))
+        TimeField::find(&log.sample, &log.options).ok_or_else(|| Error::Input(missing()))
     };
     let timings = logs.iter().map(timing).collect::<Result<Vec<_>>>()?;
     let first = (&logs[0].1, &timings[0]);
-    let link = |((_, log), timing): (&(Stream, Log), &Timing)| Link::find(first, (log, timing));
+    let link = |((_, log), timing): (&(Stream, SampledLog), &TimeField)| KeyGuess::find(first, (log, timing));
     let links = logs.iter().zip(&timings).skip(1).map(link).collect::<Result<Vec<_>>>()?;
     for (at, ((stream, log), timing)) in logs.iter().zip(&timings).enumerate() {
         draft.section(stream.name(), &log.describe());
@@ -137,8 +147,8 @@ fn guess_streams(mut logs: Vec<(Stream, Log)>, draft: &mut Draft, control: &Cont
         draft.set("null", logs[0].1.sample.nulls.clone(), "");
     }
     let timing =
-        trial.rows.column(&timings[0].field).and_then(|column| Timing::of(column, &logs[0].1.reading));
+        trial.rows.column(&timings[0].field).and_then(|column| TimeField::of(column, &logs[0].1.options));
     features::choose(&trial.rows, &["click".into(), "conversion".into()], timing.as_ref(), draft)?;
-    Settings::parse("the guessed settings", &draft.toml(), &[], Purpose::Replay)?;
+    Settings::parse("the guessed settings", &draft.toml(), &[], SettingsPurpose::Replay)?;
     Ok(trial.rates)
 }

@@ -2,27 +2,28 @@
 
 use std::path::Path;
 
-use super::draft::Draft;
-use super::log::Log;
-use super::sample::Column;
-use super::sampling::Sources;
+use super::draft::SettingsDraft;
+use super::log::SampledLog;
+use super::sample::SampleColumn;
+use super::sampling::SampleSources;
 use super::words;
 use super::words::shown;
-use crate::config::Names;
-use crate::types::{Error, Result, Stream, Value, quoted};
+use crate::config::NameList;
+use crate::types::{Error, FieldValue, Result, Stream, quoted};
 
-pub enum Logs {
+pub enum AssignedLogs {
     /// With the fields of its click and its conversion.
-    Joined(Box<Log>, [String; 2]),
+    Joined(Box<SampledLog>, [String; 2]),
     /// Two or three, in order.
-    Streams(Vec<(Stream, Log)>),
+    Streams(Vec<(Stream, SampledLog)>),
 }
 
-impl Log {
+impl SampledLog {
     fn labels(&self) -> Option<[String; 2]> {
         let label = |stream| {
             let named = self.sample.scalars().filter(|column| words::label(&column.name) == Some(stream));
-            let binary = named.filter(|column| column.share(|text| Value::Text(text).label().is_ok()) == 1.0);
+            let binary =
+                named.filter(|column| column.fraction(|text| FieldValue::Text(text).label().is_ok()) == 1.0);
             binary
                 .min_by_key(|column| !column.name.contains(&stream.name()[..4]))
                 .map(|column| column.name.clone())
@@ -31,8 +32,8 @@ impl Log {
     }
 
     /// A log for each kind of event, if a field's values name several.
-    fn split(self, draft: &mut Draft) -> Vec<Self> {
-        let kinds = |column: &Column| {
+    fn split(self, draft: &mut SettingsDraft) -> Vec<Self> {
+        let kinds = |column: &SampleColumn| {
             let mut kinds = Stream::ALL.map(|stream| {
                 let named = column.texts().filter(|text| words::stream(text) == Some(stream));
                 named.map(str::to_owned).collect::<Vec<_>>()
@@ -44,13 +45,15 @@ impl Log {
             }
             kinds
         };
-        let count = |column: &&Column| kinds(column).iter().filter(|values| !values.is_empty()).count();
+        let count = |column: &&SampleColumn| kinds(column).iter().filter(|values| !values.is_empty()).count();
         let field = self
             .sample
             .scalars()
             .filter(|column| column.distinct() <= 32 && count(column) > 1)
             .max_by_key(count);
-        let Some(field) = field.filter(|_| self.stream.is_none() || self.is_said) else { return vec![self] };
+        let Some(field) = field.filter(|_| self.stream.is_none() || self.stream_is_explicit) else {
+            return vec![self];
+        };
         let named = kinds(field).concat();
         let others: Vec<_> =
             field.texts().filter(|text| !named.iter().any(|named| named == text)).map(quoted).collect();
@@ -69,33 +72,36 @@ impl Log {
                 .zip(&field.rows)
                 .filter(|(_, place)| values.contains(&field.values[**place as usize]));
             let events = rows.map(|(event, _)| event.clone()).collect();
-            let mut reading = self.reading.clone();
-            reading.only.insert(field.name.clone(), Names(values));
+            let mut reading = self.options.clone();
+            reading.only.insert(field.name.clone(), NameList(values));
             let (name, arguments, topics) = (self.name.clone(), self.arguments.clone(), self.topics.clone());
             Self {
                 name,
                 stream: Some(stream),
                 arguments,
                 topics,
-                reading,
+                options: reading,
                 share: self.share,
                 ..Self::default()
             }
             .with_events(events)
         };
-        let parts: Vec<_> =
-            parts.filter(|(stream, _)| self.stream.is_none_or(|said| said == *stream)).map(part).collect();
+        let parts: Vec<_> = parts
+            .filter(|(stream, _)| self.stream.is_none_or(|explicit_stream| explicit_stream == *stream))
+            .map(part)
+            .collect();
         if parts.is_empty() { vec![self] } else { parts }
     }
 }
 
-pub fn assign(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Logs> {
+pub fn assign(mut logs: Vec<SampledLog>, draft: &mut SettingsDraft) -> Result<AssignedLogs> {
     let named = logs.iter().filter(|log| log.stream.is_some()).count();
-    let is_joined =
-        |log: &Log| log.topics.is_empty() && (log.stream.is_none() || named == 1) && log.labels().is_some();
+    let is_joined = |log: &SampledLog| {
+        log.topics.is_empty() && (log.stream.is_none() || named == 1) && log.labels().is_some()
+    };
     let mut joined: Vec<_> = logs.extract_if(.., |log| is_joined(log)).collect();
     let mut logs: Vec<_> = logs.into_iter().flat_map(|log| log.split(draft)).collect();
-    let is_test = |log: &Log| {
+    let is_test = |log: &SampledLog| {
         words::has(
             &log.files[0].file_name().unwrap_or_default().to_string_lossy(),
             "test valid validation val dev holdout eval",
@@ -106,17 +112,17 @@ pub fn assign(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Logs> {
     let unused = joined.iter().chain(logs.iter().filter(|_| chosen.is_some()));
     unused.for_each(|log| draft.note(&format!("{} is left out of training.", log.name)));
     if let Some((labels, log)) = chosen.and_then(|log| Some((log.labels()?, log))) {
-        return Ok(Logs::Joined(log.into(), labels));
+        return Ok(AssignedLogs::Joined(log.into(), labels));
     }
     logs.iter_mut().for_each(super::lists::unroll_objects);
     let logs = by_stream(logs, draft)?;
     note_sources(&logs, draft);
-    Ok(Logs::Streams(logs))
+    Ok(AssignedLogs::Streams(logs))
 }
 
-fn note_sources(logs: &[(Stream, Log)], draft: &mut Draft) {
-    for (stream, log) in logs.iter().filter(|(_, log)| log.reading.only.is_empty()) {
-        let is_shared = |(other, theirs): &(Stream, Log)| {
+fn note_sources(logs: &[(Stream, SampledLog)], draft: &mut SettingsDraft) {
+    for (stream, log) in logs.iter().filter(|(_, log)| log.options.only.is_empty()) {
+        let is_shared = |(other, theirs): &(Stream, SampledLog)| {
             other != stream && (&theirs.arguments, &theirs.topics) == (&log.arguments, &log.topics)
         };
         if logs.iter().any(is_shared) {
@@ -134,7 +140,7 @@ fn note_sources(logs: &[(Stream, Log)], draft: &mut Draft) {
 }
 
 /// Logs whose names say nothing get the streams that are left, by size.
-fn by_stream(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Vec<(Stream, Log)>> {
+fn by_stream(mut logs: Vec<SampledLog>, draft: &mut SettingsDraft) -> Result<Vec<(Stream, SampledLog)>> {
     let advice = "Say which is which with --exposures, --clicks and --conversions, or give rows with the labels `click` and `conversion`";
     if let [log] = &logs[..] {
         let fields = log
@@ -153,7 +159,7 @@ fn by_stream(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Vec<(Stream, Log)>
             .unwrap_or(std::cmp::Ordering::Equal)
     });
     let (mut slots, skip) = (
-        [None::<Log>, None, None],
+        [None::<SampledLog>, None, None],
         usize::from(logs.len() == 2 && logs.iter().all(|log| log.stream != Some(Stream::Exposure))),
     );
     for log in logs {
@@ -166,7 +172,7 @@ fn by_stream(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Vec<(Stream, Log)>
             draft.note(&format!("By its size, {} is taken for the {}.", log.name, stream.plural()));
         }
         match &mut slots[stream as usize] {
-            Some(first) => first.absorb(log),
+            Some(first) => first.merge(log),
             empty => *empty = Some(log),
         }
     }
@@ -183,16 +189,16 @@ fn by_stream(mut logs: Vec<Log>, draft: &mut Draft) -> Result<Vec<(Stream, Log)>
     }
 }
 
-impl Logs {
-    pub fn command(&self, sources: &Sources) -> Vec<String> {
-        let flagged = |flag: &str, log: &Log| {
+impl AssignedLogs {
+    pub fn command(&self, sources: &SampleSources) -> Vec<String> {
+        let flagged = |flag: &str, log: &SampledLog| {
             [format!("--{flag}")]
                 .into_iter()
                 .chain(log.arguments.iter().map(|path| path.display().to_string()))
                 .collect::<Vec<_>>()
         };
         let files: Vec<String> = match (self, sources) {
-            (_, Sources::Topics(_)) => return vec!["train".into()],
+            (_, SampleSources::Topics(_)) => return vec!["train".into()],
             (Self::Joined(log, _), _) => flagged("joined", log),
             (Self::Streams(logs), _) => {
                 let none = logs

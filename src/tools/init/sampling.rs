@@ -3,32 +3,32 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use super::log::Log;
+use super::log::SampledLog;
 use super::words;
-use crate::config::{Purpose, Reading, Settings};
-use crate::ingest::files::{Entry, Scanner, check_readable, expand};
+use crate::config::{ReadOptions, Settings, SettingsPurpose};
+use crate::ingest::files::{FileScanner, ScannedRecord, check_readable, expand};
 use crate::ingest::kafka::sample_records;
-use crate::ingest::{Decoder, Keep, Role};
-use crate::train::Control;
-use crate::types::{Body, Error, Members, Part, Result, Stream};
+use crate::ingest::{EventDecoder, KeepJson, RecordRole};
+use crate::train::RunControl;
+use crate::types::{BodyPart, Error, EventBody, JsonObject, Result, Stream};
 
 /// A sample ends at so many events, or bytes.
-const MOST_EVENTS: usize = 300_000;
-const MOST_BYTES: usize = 128 << 20;
+const MAX_EVENTS: usize = 300_000;
+const MAX_BYTES: usize = 128 << 20;
 
 /// What lies beside logs, and is none.
 const NOT_LOGS: &str = "toml md html png pdf py sh yml yaml avsc proto license readme";
 
-pub enum Sources {
+pub enum SampleSources {
     /// Each path with its stream, if the user said which.
     Files(Vec<(Option<Stream>, PathBuf)>),
     Topics(Vec<String>),
 }
 
 /// The options of `--set`: those of connections, and reading options for all logs or for one kind.
-pub struct Options<'a>(pub &'a [String]);
+pub struct InitOptions<'a>(pub &'a [String]);
 
-impl Options<'_> {
+impl InitOptions<'_> {
     fn is_connection(option: &str) -> bool {
         option.starts_with("kafka.") || option.starts_with("registry.")
     }
@@ -43,7 +43,7 @@ impl Options<'_> {
     }
 
     /// The kind of event that an option is for, if it names one, and the rest of it.
-    fn aim(option: &str) -> (Option<Stream>, &str) {
+    fn target_stream(option: &str) -> (Option<Stream>, &str) {
         let aimed =
             |stream: Stream| Some((Some(stream), option.strip_prefix(stream.name())?.strip_prefix('.')?));
         Stream::ALL.into_iter().find_map(aimed).unwrap_or((None, option))
@@ -51,42 +51,49 @@ impl Options<'_> {
 
     /// Settings that have the reading options of a log under `[joined]`.
     fn settings(&self, stream: Option<Stream>) -> Result<Settings> {
-        let own =
-            self.0.iter().map(|option| Self::aim(option)).filter(|(aim, _)| aim.is_none() || *aim == stream);
+        let own = self
+            .0
+            .iter()
+            .map(|option| Self::target_stream(option))
+            .filter(|(target, _)| target.is_none() || *target == stream);
         let placed =
             own.map(
                 |(_, option)| {
                     if Self::is_connection(option) { option.into() } else { format!("joined.{option}") }
                 },
             );
-        Settings::parse("init", "", &placed.collect::<Vec<_>>(), Purpose::Sample)
+        Settings::parse("init", "", &placed.collect::<Vec<_>>(), SettingsPurpose::Sample)
     }
 }
 
-pub fn gather(sources: &Sources, options: &Options<'_>, control: &Control<'_>) -> Result<Vec<Log>> {
-    let logs: Vec<Log> = match sources {
-        Sources::Topics(topics) => {
+pub fn sample_logs(
+    sources: &SampleSources,
+    options: &InitOptions<'_>,
+    control: &RunControl<'_>,
+) -> Result<Vec<SampledLog>> {
+    let logs: Vec<SampledLog> = match sources {
+        SampleSources::Topics(topics) => {
             topics.iter().map(|topic| sample_topic(topic, options)).collect::<Result<_>>()?
         }
-        Sources::Files(paths) => {
+        SampleSources::Files(paths) => {
             group(paths)?.into_iter().map(|log| sample_files(log, options, control)).collect::<Result<_>>()?
         }
     };
-    let mut aims = options.0.iter().filter_map(|option| Options::aim(option).0);
-    match aims.find(|aim| logs.iter().all(|log| log.stream != Some(*aim))) {
-        Some(aim) => Err(Error::Settings(format!(
+    let mut targets = options.0.iter().filter_map(|option| InitOptions::target_stream(option).0);
+    match targets.find(|target| logs.iter().all(|log| log.stream != Some(*target))) {
+        Some(target) => Err(Error::Settings(format!(
             "--set {}.…: no log is known by its name to be the {1}; say which is with --{1}",
-            aim.name(),
-            aim.plural()
+            target.name(),
+            target.plural()
         ))),
         None => Ok(logs),
     }
 }
 
 /// Files belong together if their names speak of the same kind of event, or differ only in their digits.
-fn group(paths: &[(Option<Stream>, PathBuf)]) -> Result<Vec<Log>> {
-    let mut groups: BTreeMap<(Option<Stream>, Vec<String>), Log> = BTreeMap::new();
-    for (said, path) in paths {
+fn group(paths: &[(Option<Stream>, PathBuf)]) -> Result<Vec<SampledLog>> {
+    let mut groups: BTreeMap<(Option<Stream>, Vec<String>), SampledLog> = BTreeMap::new();
+    for (explicit_stream, path) in paths {
         let files = expand(std::slice::from_ref(path))?;
         let is_log = |file: &&PathBuf| {
             !words::has(
@@ -94,8 +101,10 @@ fn group(paths: &[(Option<Stream>, PathBuf)]) -> Result<Vec<Log>> {
                 NOT_LOGS,
             )
         };
-        let keyed: Vec<_> =
-            files.iter().map(|file| (is_log(&file).then(|| kin(*said, path, file)), file)).collect();
+        let keyed: Vec<_> = files
+            .iter()
+            .map(|file| (is_log(&file).then(|| group_key(*explicit_stream, path, file)), file))
+            .collect();
         // A directory stands for its files, if they are all of one log.
         let mut directories = BTreeMap::new();
         for (key, file) in &keyed {
@@ -106,10 +115,10 @@ fn group(paths: &[(Option<Stream>, PathBuf)]) -> Result<Vec<Log>> {
             }
         }
         for (key, file) in keyed.iter().filter_map(|(key, file)| Some((key.as_ref()?, *file))) {
-            let log = groups.entry(key.clone()).or_insert_with(|| Log {
+            let log = groups.entry(key.clone()).or_insert_with(|| SampledLog {
                 stream: key.0,
-                is_said: said.is_some(),
-                ..Log::default()
+                stream_is_explicit: explicit_stream.is_some(),
+                ..SampledLog::default()
             });
             let is_whole = |above: &&Path| directories.get(above).is_some_and(|sole| sole.is_some());
             let argument =
@@ -121,13 +130,15 @@ fn group(paths: &[(Option<Stream>, PathBuf)]) -> Result<Vec<Log>> {
     Ok(groups.into_values().collect())
 }
 
-fn kin(said: Option<Stream>, given: &Path, file: &Path) -> (Option<Stream>, Vec<String>) {
+fn group_key(explicit_stream: Option<Stream>, given: &Path, file: &Path) -> (Option<Stream>, Vec<String>) {
     // Of the directories above what the user gave, only the nearest is likely to be about the logs.
     let depth = (file.iter().count() + 2).saturating_sub(given.iter().count());
     let names: Vec<_> = file.iter().rev().take(depth).map(|name| name.to_string_lossy()).collect();
     let is_split = words::has(&names[0], "test valid validation val dev holdout eval train joined");
-    match said.or(names.iter().take(if is_split { 1 } else { depth }).find_map(|name| words::stream(name))) {
-        Some(stream) if said.is_some() || !is_split => (Some(stream), Vec::new()),
+    match explicit_stream
+        .or(names.iter().take(if is_split { 1 } else { depth }).find_map(|name| words::stream(name)))
+    {
+        Some(stream) if explicit_stream.is_some() || !is_split => (Some(stream), Vec::new()),
         stream => {
             // Spark's and Hadoop's file names are made up.
             let telling = names.iter().filter(|name| !name.starts_with("part") && !name.contains('='));
@@ -140,84 +151,93 @@ fn kin(said: Option<Stream>, given: &Path, file: &Path) -> (Option<Stream>, Vec<
 }
 
 #[derive(Default)]
-struct Events {
+struct SampledEvents {
     json: Vec<String>,
     bytes: usize,
 }
 
-impl Events {
+impl SampledEvents {
     /// Returns whether there was room.
     fn push(&mut self, json: &[u8]) -> bool {
         self.bytes += json.len();
-        let room = self.json.len() < MOST_EVENTS && self.bytes < MOST_BYTES;
+        let room = self.json.len() < MAX_EVENTS && self.bytes < MAX_BYTES;
         self.json.extend(room.then(|| String::from_utf8_lossy(json).into_owned()));
         room
     }
 }
 
-fn sample_topic(topic: &str, options: &Options<'_>) -> Result<Log> {
+fn sample_topic(topic: &str, options: &InitOptions<'_>) -> Result<SampledLog> {
     let settings = &options.settings(words::stream(topic))?;
-    let mut events = Events::default();
-    let total = sample_records(settings, topic, MOST_EVENTS - 1000, |json| _ = events.push(json))?;
-    let mut log = Log {
+    let mut events = SampledEvents::default();
+    let total = sample_records(settings, topic, MAX_EVENTS - 1000, |json| _ = events.push(json))?;
+    let mut log = SampledLog {
         name: format!("the topic {topic}"),
         stream: words::stream(topic),
         topics: vec![topic.into()],
-        ..Log::default()
+        ..SampledLog::default()
     };
-    (log.share, log.reading) =
-        ((events.json.len() as f64 / total as f64).min(1.0), settings.joined.reading());
+    (log.share, log.options) =
+        ((events.json.len() as f64 / total as f64).min(1.0), settings.joined.read_options());
     Ok(log.with_events(events.json))
 }
 
-fn sample_files(mut log: Log, options: &Options<'_>, control: &Control<'_>) -> Result<Log> {
+fn sample_files(
+    mut log: SampledLog,
+    options: &InitOptions<'_>,
+    control: &RunControl<'_>,
+) -> Result<SampledLog> {
     let more = if log.files.len() > 1 { format!(" and {} more", log.files.len() - 1) } else { String::new() };
     log.name = format!("{}{more}", log.files[0].display());
-    let (mut events, mut complaint, mut settings) = (Events::default(), None, options.settings(log.stream)?);
-    let mut scan = |settings: &Settings, events: &mut Events, most: usize| {
+    let (mut events, mut first_rejection, mut settings) =
+        (SampledEvents::default(), None, options.settings(log.stream)?);
+    let mut scan = |settings: &Settings, events: &mut SampledEvents, most: usize| {
         let (decoder, progress) =
-            (Decoder::new(settings, Role::Sampled, Keep::Original)?, |share| control.reading(share));
-        let scanner = Scanner::new(&log.files, &progress)?;
+            (EventDecoder::new(settings, RecordRole::Sampled, KeepJson::Original)?, |share| {
+                control.reading(share)
+            });
+        let scanner = FileScanner::new(&log.files, &progress)?;
         let scanned = scanner.scan(&log.files, decoder, |_, entry| match entry {
-            Entry::Event { body, .. }
-                if events.json.len() < most && events.push(Body::from(body).part(Part::Json)) =>
+            ScannedRecord::Event { body, .. }
+                if events.json.len() < most && events.push(EventBody::from(body).part(BodyPart::Json)) =>
             {
                 Ok(())
             }
-            Entry::Event { .. } => Err(Error::Interrupted),
-            Entry::Rejected(row) => {
-                Ok(_ = complaint.get_or_insert_with(|| format!("{}: {}", row.place, row.cause)))
+            ScannedRecord::Event { .. } => Err(Error::Interrupted),
+            ScannedRecord::Rejected(row) => {
+                Ok(_ = first_rejection.get_or_insert_with(|| format!("{}: {}", row.place, row.cause)))
             }
         });
         match scanned {
-            Err(Error::Interrupted) if !control.stopped() => Ok(scanner.share().min(0.999)),
+            Err(Error::Interrupted) if !control.stopped() => Ok(scanner.fraction_read().min(0.999)),
             scanned => scanned.map(|_| 1.0),
         }
     };
     // A pipe cannot be read twice.
     if log.files.iter().all(|file| check_readable(file).is_ok_and(|size| size > 0)) {
-        let mut first = Events::default();
+        let mut first = SampledEvents::default();
         scan(&settings, &mut first, 1)?;
         settings.joined.columns.0.extend(
             first
                 .json
                 .first()
                 .into_iter()
-                .flat_map(|row| made_up_columns(row, &settings.joined.reading()))
+                .flat_map(|row| made_up_columns(row, &settings.joined.read_options()))
                 .collect::<Vec<_>>(),
         );
     }
-    log.share = scan(&settings, &mut events, MOST_EVENTS)?;
+    log.share = scan(&settings, &mut events, MAX_EVENTS)?;
     if events.json.is_empty() {
-        return Err(Error::Input(complaint.unwrap_or(format!("{} has no events to learn from", log.name))));
+        return Err(Error::Input(
+            first_rejection.unwrap_or(format!("{} has no events to learn from", log.name)),
+        ));
     }
-    log.reading = settings.joined.reading();
+    log.options = settings.joined.read_options();
     Ok(log.with_events(events.json))
 }
 
 /// Names for the columns of a table whose first row looks like data.
-fn made_up_columns(row: &str, reading: &Reading) -> Vec<String> {
-    let members = Members::parse(row).unwrap_or_default();
+fn made_up_columns(row: &str, reading: &ReadOptions) -> Vec<String> {
+    let members = JsonObject::parse(row).unwrap_or_default();
     let (names, numbers) =
         (members.iter().count(), members.iter().filter(|(name, _)| name.parse::<f64>().is_ok()).count());
     let headless = reading.columns.is_empty() && numbers > 0 && 4 * numbers >= names;

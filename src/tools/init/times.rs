@@ -1,10 +1,10 @@
 //! Which field is the time, and how it is written.
 
-use super::draft::Draft;
-use super::sample::{Column, Sample};
+use super::draft::SettingsDraft;
+use super::sample::{ColumnarSample, SampleColumn};
 use super::words::has;
-use crate::config::Reading;
-use crate::ingest::{Clock, EXCEL};
+use crate::config::ReadOptions;
+use crate::ingest::{EXCEL, TimeParser};
 use crate::types::{EventTime, Span};
 
 /// No log is older than the year 2000. Smaller numbers are ids, unless the field's name says otherwise.
@@ -13,7 +13,7 @@ const OLDEST: EventTime = EventTime::from_millis(946_684_800_000);
 /// The days that spreadsheets count for the years 2000 to 2099.
 const SERIALS: std::ops::Range<f64> = 36_526.0..73_051.0;
 
-pub struct Timing {
+pub struct TimeField {
     pub field: String,
     /// One that had to be guessed, and whether another fits too.
     pattern: Option<(String, bool)>,
@@ -28,15 +28,15 @@ pub fn is_named_like_time(name: &str) -> bool {
     has(name, "ts time timestamp date datetime dt at epoch when tstamp stamp millis")
 }
 
-impl Timing {
-    pub fn find(sample: &Sample, reading: &Reading) -> Option<Self> {
+impl TimeField {
+    pub fn find(sample: &ColumnarSample, reading: &ReadOptions) -> Option<Self> {
         if let Some(name) = &reading.time {
             return Self::of(sample.column(name)?, reading);
         }
         let candidates = sample
             .scalars()
             .filter(|column| 10 * column.present() >= 9 * sample.rows && !has(&column.name, "id"));
-        let rank = |column: &Column| {
+        let rank = |column: &SampleColumn| {
             let of_something_else = has(
                 &column.name,
                 "signup register registered birth upload publish published ingest ingested received updated",
@@ -50,20 +50,20 @@ impl Timing {
     }
 
     /// `None` if the column does not hold times.
-    pub fn of(column: &Column, reading: &Reading) -> Option<Self> {
+    pub fn of(column: &SampleColumn, reading: &ReadOptions) -> Option<Self> {
         let example = column.texts().next()?;
         let (oldest, latest) = (
             if is_named_like_time(&column.name) { EventTime(0) } else { OLDEST },
             EventTime::now() + Span::seconds(86_400),
         );
         let read = |pattern: Option<String>| {
-            let clock = Clock::new(
+            let clock = TimeParser::new(
                 pattern.as_deref().or(reading.time_format.as_deref()),
                 reading.timezone.as_deref(),
             )
             .ok()?;
             let time = |text: &str| clock.read(text, latest).ok().filter(|time| *time >= oldest);
-            let values = (column.share(|text| time(text).is_some()) > 0.98)
+            let values = (column.fraction(|text| time(text).is_some()) > 0.98)
                 .then(|| column.values.iter().map(|text| time(text)))?;
             let values: Vec<_> = values.collect();
             Some((pattern, column.rows.iter().map(|place| values[*place as usize]).collect::<Vec<_>>()))
@@ -71,8 +71,10 @@ impl Timing {
         let is_serial = |text: &str| text.replace(',', ".").parse().is_ok_and(|days| SERIALS.contains(&days));
         let patterns = match reading.time_format {
             Some(_) => Vec::new(),
-            None if is_named_like_time(&column.name) && column.share(is_serial) == 1.0 => vec![EXCEL.into()],
-            None => Clock::patterns(example),
+            None if is_named_like_time(&column.name) && column.fraction(is_serial) == 1.0 => {
+                vec![EXCEL.into()]
+            }
+            None => TimeParser::patterns(example),
         };
         let mut readings: Vec<_> = patterns.into_iter().map(Some).filter_map(read).collect();
         readings.extend(readings.is_empty().then(|| read(None)).flatten());
@@ -82,7 +84,7 @@ impl Timing {
             .into_iter()
             .min_by_key(|(_, times)| span(times).map(|(first, last)| last.0 - first.0))?;
         let format = pattern.as_deref().or(reading.time_format.as_deref());
-        let in_zone = |zone| Clock::new(format, Some(zone)).ok()?.read(example, EventTime::MAX).ok();
+        let in_zone = |zone| TimeParser::new(format, Some(zone)).ok()?.read(example, EventTime::MAX).ok();
         Some(Self {
             is_local: reading.timezone.is_none() && in_zone("UTC") != in_zone("-01:00"),
             field: column.name.clone(),
@@ -101,7 +103,7 @@ impl Timing {
         span(&self.times).unwrap_or((EventTime(0), EventTime(0)))
     }
 
-    pub fn write(&self, draft: &mut Draft) {
+    pub fn write(&self, draft: &mut SettingsDraft) {
         let is_epoch = !self.is_local && self.pattern.is_none() && self.example.parse::<f64>().is_ok();
         let unit = match self.example.split('.').next().filter(|_| is_epoch) {
             Some(whole) => format!(

@@ -1,43 +1,50 @@
 //! Joins the samples with the guessed settings.
 
 use super::JoinRate;
-use super::log::Log;
-use super::sample::Sample;
-use super::times::Timing;
-use crate::config::{Format, Purpose, Settings};
+use super::log::SampledLog;
+use super::sample::ColumnarSample;
+use super::times::TimeField;
+use crate::config::{InputFormat, Settings, SettingsPurpose};
 use crate::ingest::files::LogFiles;
-use crate::ingest::{Bounds, Keep, Rejects};
-use crate::train::{Control, label};
-use crate::types::{Doing, Result, Span, Stream, StreamCounts};
+use crate::ingest::{KeepJson, RejectionLog, TimeRange};
+use crate::train::{RunControl, label};
+use crate::types::{IoContext, Result, Span, Stream, StreamCounts};
 
-pub struct Trial {
+pub struct TrialJoin {
     pub rates: JoinRate,
     /// The exposures, with their labels.
-    pub rows: Sample,
+    pub rows: ColumnarSample,
     pub rejections: Vec<String>,
 }
 
 /// `timing` is that of the first log.
-pub fn run(logs: &[(Stream, Log)], timing: &Timing, toml: &str, control: &Control<'_>) -> Result<Trial> {
-    let mut settings = Settings::parse("the guessed settings", toml, &[], Purpose::Join)?;
+pub fn run(
+    logs: &[(Stream, SampledLog)],
+    timing: &TimeField,
+    toml: &str,
+    control: &RunControl<'_>,
+) -> Result<TrialJoin> {
+    let mut settings = Settings::parse("the guessed settings", toml, &[], SettingsPurpose::Join)?;
     // The samples are JSON in UTF-8, whatever they came from.
-    (settings.click.format, settings.click.encoding) = (Format::Json, None);
-    (settings.conversion.format, settings.conversion.encoding) = (Format::Json, None);
+    (settings.click.format, settings.click.encoding) = (InputFormat::Json, None);
+    (settings.conversion.format, settings.conversion.encoding) = (InputFormat::Json, None);
     if settings.has_exposures() {
-        (settings.exposure.format, settings.exposure.encoding) = (Format::Json, None);
+        (settings.exposure.format, settings.exposure.encoding) = (InputFormat::Json, None);
     }
     let (scratch, mut paths) =
-        (tempfile::tempdir().doing("create a temporary directory")?, [const { Vec::new() }; 3]);
+        (tempfile::tempdir().context("create a temporary directory")?, [const { Vec::new() }; 3]);
     for (stream, log) in logs {
         let path = scratch.path().join(format!("sampled-{}", stream.plural()));
         std::fs::write(&path, log.events.join("\n")).at("write", &path)?;
         paths[*stream as usize].push(path);
     }
     let (from, last) = timing.span();
-    let bounds = if logs[0].1.is_whole() { Bounds::ALL } else { Bounds { from, until: last + Span(1) } };
-    let files = LogFiles { paths: &paths, bounds, keep: [Keep::Cleaned, Keep::Nothing, Keep::Nothing] };
-    let mut rejects = Rejects::unlogged();
-    let files = files.read(&settings, scratch.path(), &mut rejects, &|share| control.reading(share))?;
+    let bounds =
+        if logs[0].1.is_whole() { TimeRange::ALL } else { TimeRange { from, until: last + Span(1) } };
+    let files =
+        LogFiles { paths: &paths, bounds, keep: [KeepJson::Cleaned, KeepJson::Nothing, KeepJson::Nothing] };
+    let mut rejections = RejectionLog::unlogged();
+    let files = files.read(&settings, scratch.path(), &mut rejections, &|share| control.reading(share))?;
     let mut rows = Vec::new();
     let counts = label(&settings, files, scratch.path(), control, |row| {
         let mut json = Vec::new();
@@ -52,5 +59,5 @@ pub fn run(logs: &[(Stream, Log)], timing: &Timing, toml: &str, control: &Contro
         clicks: rate(counts.clicks).filter(|_| settings.has_exposures()),
         conversions: rate(counts.conversions),
     };
-    Ok(Trial { rates, rows: Sample::of(&rows), rejections: rejects.summary() })
+    Ok(TrialJoin { rates, rows: ColumnarSample::of(&rows), rejections: rejections.summary() })
 }

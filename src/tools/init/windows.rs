@@ -1,7 +1,7 @@
 //! The join's windows, from the delays that were seen.
 
-use super::draft::Draft;
-use super::times::Timing;
+use super::draft::SettingsDraft;
+use super::times::TimeField;
 use crate::types::{Span, Stream};
 
 /// Windows are one of these many seconds.
@@ -9,21 +9,21 @@ const ROUND: [i64; 15] =
     [5, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21_600, 86_400, 259_200, 604_800, 1_209_600, 2_592_000];
 
 /// How long after their exposures the clicks or conversions came.
-pub struct Delays {
+pub struct SampledDelays {
     /// In µs, sorted, and never empty.
     pub sorted: Vec<i64>,
     /// The time that the exposures cover.
     pub covered: i64,
 }
 
-impl Delays {
-    fn at(&self, quantile: f64) -> i64 {
+impl SampledDelays {
+    fn quantile(&self, quantile: f64) -> i64 {
         self.sorted[((self.sorted.len() - 1) as f64 * quantile).round() as usize]
     }
 
     /// Notes why the times of the exposures' log and of the partners' may not be comparable.
-    pub fn check_clocks(&self, clocks: [(Stream, &Timing); 2], draft: &mut Draft) {
-        let ([(first, ours), (partner, theirs)], usual) = (clocks, self.at(0.5));
+    pub fn check_clocks(&self, clocks: [(Stream, &TimeField); 2], draft: &mut SettingsDraft) {
+        let ([(first, ours), (partner, theirs)], usual) = (clocks, self.quantile(0.5));
         if let Some((stream, _)) = clocks.iter().find(|(_, timing)| timing.are_dates()) {
             return draft.note(&format!(
                 "The {} have a date but no time of day, so few will find their partners.",
@@ -31,7 +31,8 @@ impl Delays {
             ));
         }
         let suspect = if ours.is_local && !theirs.is_local { first } else { partner };
-        if usual < -Span::seconds(60).0 || (partner == Stream::Click && self.at(0.05) > Span::seconds(1500).0)
+        if usual < -Span::seconds(60).0
+            || (partner == Stream::Click && self.quantile(0.05) > Span::seconds(1500).0)
         {
             let side = if usual < 0 { "before" } else { "after" };
             draft.note(&format!(
@@ -50,9 +51,10 @@ impl Delays {
         }
     }
 
-    pub fn write_window(&self, stream: Stream, draft: &mut Draft) {
-        let longest = self.at(0.99);
-        let seen = format!("half come within {}, and 99% within {}", seconds(self.at(0.5)), seconds(longest));
+    pub fn write_window(&self, stream: Stream, draft: &mut SettingsDraft) {
+        let longest = self.quantile(0.99);
+        let seen =
+            format!("half come within {}, and 99% within {}", seconds(self.quantile(0.5)), seconds(longest));
         match stream {
             Stream::Click => draft.set("window", round_up(longest + longest / 2, 60), &seen),
             _ if 4 * longest > self.covered => draft.set(
@@ -64,8 +66,8 @@ impl Delays {
         }
     }
 
-    pub fn write_skew(&self, draft: &mut Draft) {
-        let early = -self.at(0.02);
+    pub fn write_skew(&self, draft: &mut SettingsDraft) {
+        let early = -self.quantile(0.02);
         if (Span::seconds(5).0..Span::seconds(300).0).contains(&early) {
             draft.set("skew", round_up(early + early / 2, 5), "some events are dated before their exposures");
         }

@@ -10,9 +10,9 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use self::shop::{DEVICES, Exposure, PAGES, Shop};
-pub use self::shop::{FEATURES, Rates};
-use crate::types::{Doing, Draw, Result, Span, Stream};
+use self::shop::{DEVICES, PAGES, SimulatedExposure, SimulatedShop};
+pub use self::shop::{FEATURES, TrueRates};
+use crate::types::{IoContext, Result, RngKey, Span, Stream};
 
 /// 2025-01-01, in milliseconds like all times here.
 const START: u64 = 1_735_689_600_000;
@@ -32,7 +32,7 @@ pub struct Simulation {
     /// Users and items together.
     pub ids: u64,
     pub features: usize,
-    pub rates: Rates,
+    pub rates: TrueRates,
     /// The share of conversions that come after their exposure's window.
     pub late: f64,
     /// The longest that a conversion takes.
@@ -48,7 +48,7 @@ impl Simulation {
         test_rows: 100_000,
         ids: 50_000,
         features: FEATURES,
-        rates: Rates { ctr: 0.15, cvr: 0.2 },
+        rates: TrueRates { ctr: 0.15, cvr: 0.2 },
         late: 0.5,
         attribution: Span::seconds(1800),
         drift: None,
@@ -56,7 +56,7 @@ impl Simulation {
 }
 
 #[derive(Debug, Default, Serialize)]
-pub struct Written {
+pub struct SimulationSummary {
     pub exposures: u64,
     pub clicks: u64,
     pub conversions: u64,
@@ -71,9 +71,9 @@ pub fn logs(directory: &Path) -> [PathBuf; 3] {
 }
 
 impl Simulation {
-    pub fn write(&self, directory: &Path) -> Result<Written> {
-        let shop = Shop::new(self.seed, self.ids, self.features, self.rates);
-        let mut written = Written::default();
+    pub fn write(&self, directory: &Path) -> Result<SimulationSummary> {
+        let shop = SimulatedShop::new(self.seed, self.ids, self.features, self.rates);
+        let mut written = SimulationSummary::default();
         fs::create_dir_all(directory)
             .and_then(|()| fs::write(directory.join(CONFIG), self.config()))
             .and_then(|()| self.write_logs(&shop, directory, &mut written))
@@ -83,18 +83,24 @@ impl Simulation {
     }
 
     /// Each log is in time order. Like real logs they end at one moment, so the last conversions are not in them.
-    fn write_logs(&self, shop: &Shop, directory: &Path, written: &mut Written) -> io::Result<()> {
+    fn write_logs(
+        &self,
+        shop: &SimulatedShop,
+        directory: &Path,
+        written: &mut SimulationSummary,
+    ) -> io::Result<()> {
         let [exposures, clicks, conversions] =
             logs(directory).map(|path| File::create(path).map(BufWriter::new));
         let (mut exposures, mut clicks, mut conversions) =
-            (exposures?, Delayed::new(clicks?), Delayed::new(conversions?));
+            (exposures?, DelayedLog::new(clicks?), DelayedLog::new(conversions?));
         for request in 0..self.exposures {
-            let (draw, time) = (Draw::seeded(self.seed).named("log").at(request), START + request * INTERVAL);
-            let exposure = shop.exposure(draw.named("exposure"), self.turn(request));
+            let (rng, time) =
+                (RngKey::seeded(self.seed).named("log").at(request), START + request * INTERVAL);
+            let exposure = shop.exposure(rng.named("exposure"), self.drift_angle(request));
             write_fields(&mut exposures, time, request, &exposure)?;
             exposures.write_all(b"}\n")?;
-            let (click, conversion) = outcome(draw, shop.rates(&exposure));
-            let click_delay = 1 + draw.at(2).below(WINDOW / 3);
+            let (click, conversion) = outcome(rng, shop.rates(&exposure));
+            let click_delay = 1 + rng.at(2).below(WINDOW / 3);
             if click {
                 clicks.push(time + click_delay, request, exposure.item);
             }
@@ -102,13 +108,13 @@ impl Simulation {
                 // Late ones thin out toward the end of the attribution window.
                 let late = WINDOW
                     + 1
-                    + (draw.at(4).uniform().powi(3)
+                    + (rng.at(4).uniform().powi(3)
                         * (self.attribution.0 as u64 / 1000).saturating_sub(WINDOW + 1) as f64)
                         as u64;
-                let delay = if draw.at(3).uniform() < self.late {
+                let delay = if rng.at(3).uniform() < self.late {
                     late
                 } else {
-                    click_delay + draw.at(4).below(WINDOW - click_delay)
+                    click_delay + rng.at(4).below(WINDOW - click_delay)
                 };
                 conversions.push(time + delay, request, exposure.item);
             }
@@ -121,14 +127,19 @@ impl Simulation {
         exposures.flush()
     }
 
-    fn write_test(&self, shop: &Shop, directory: &Path, written: &mut Written) -> io::Result<()> {
+    fn write_test(
+        &self,
+        shop: &SimulatedShop,
+        directory: &Path,
+        written: &mut SimulationSummary,
+    ) -> io::Result<()> {
         let mut out = BufWriter::new(File::create(directory.join(TEST))?);
         let (mut ctrs, mut cvrs) = (0.0, 0.0);
         for row in 0..self.test_rows {
-            let (draw, request) = (Draw::seeded(self.seed).named("test").at(row), self.exposures + row);
-            let exposure = shop.exposure(draw.named("exposure"), self.turn(request));
-            let rates @ Rates { ctr, cvr } = shop.rates(&exposure);
-            let (click, conversion) = outcome(draw, rates);
+            let (rng, request) = (RngKey::seeded(self.seed).named("test").at(row), self.exposures + row);
+            let exposure = shop.exposure(rng.named("exposure"), self.drift_angle(request));
+            let rates @ TrueRates { ctr, cvr } = shop.rates(&exposure);
+            let (click, conversion) = outcome(rng, rates);
             write_fields(&mut out, START + request * INTERVAL, request, &exposure)?;
             let (click, conversion) = (u8::from(click), u8::from(conversion));
             writeln!(
@@ -143,7 +154,7 @@ impl Simulation {
         out.flush()
     }
 
-    fn turn(&self, request: u64) -> f64 {
+    fn drift_angle(&self, request: u64) -> f64 {
         self.drift.map_or(0.0, |drift| {
             std::f64::consts::FRAC_PI_2 * (request * INTERVAL * 1000) as f64 / drift.0 as f64
         })
@@ -156,15 +167,29 @@ impl Simulation {
     }
 }
 
-fn outcome(draw: Draw, rates: Rates) -> (bool, bool) {
-    let click = draw.at(0).uniform() < rates.ctr;
-    (click, click && draw.at(1).uniform() < rates.cvr)
+fn outcome(rng: RngKey, rates: TrueRates) -> (bool, bool) {
+    let click = rng.at(0).uniform() < rates.ctr;
+    (click, click && rng.at(1).uniform() < rates.cvr)
 }
 
 /// All of an exposure but its closing brace.
-fn write_fields(out: &mut impl Write, time: u64, request: u64, exposure: &Exposure) -> io::Result<()> {
-    let Exposure { user, item, segment, category, brand, tags: [first, second], price, position, .. } =
-        exposure;
+fn write_fields(
+    out: &mut impl Write,
+    time: u64,
+    request: u64,
+    exposure: &SimulatedExposure,
+) -> io::Result<()> {
+    let SimulatedExposure {
+        user,
+        item,
+        segment,
+        category,
+        brand,
+        tags: [first, second],
+        price,
+        position,
+        ..
+    } = exposure;
     let (device, page) = (DEVICES[exposure.device], PAGES[exposure.page]);
     write!(
         out,
@@ -178,13 +203,13 @@ fn write_fields(out: &mut impl Write, time: u64, request: u64, exposure: &Exposu
 }
 
 /// A log of events that happen some time after their exposure.
-struct Delayed {
+struct DelayedLog {
     out: BufWriter<File>,
     due: BinaryHeap<Reverse<(u64, u64, u64)>>,
     written: u64,
 }
 
-impl Delayed {
+impl DelayedLog {
     fn new(out: BufWriter<File>) -> Self {
         Self { out, due: BinaryHeap::new(), written: 0 }
     }

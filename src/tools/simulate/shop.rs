@@ -4,7 +4,7 @@
 //! item is shown, and on which page. Good slots draw clicks that also convert well, so the rate among
 //! clicked rows is well above the rate over all exposures.
 
-use crate::types::Draw;
+use crate::types::RngKey;
 
 const POSITIONS: u64 = 10;
 pub const PAGES: [&str; 4] = ["home", "category", "search", "cart"];
@@ -13,7 +13,7 @@ pub const DEVICES: [&str; 3] = ["phone", "tablet", "desktop"];
 pub const FEATURES: usize = 10;
 
 /// What is logged of one exposure.
-pub struct Exposure {
+pub struct SimulatedExposure {
     pub user: u64,
     pub item: u64,
     pub segment: u64,
@@ -26,17 +26,17 @@ pub struct Exposure {
     pub page: usize,
     pub extras: Vec<u64>,
     /// How far tastes have turned, in radians. It is not logged.
-    pub turn: f64,
+    pub drift_angle: f64,
 }
 
 #[derive(Clone, Copy)]
-pub struct Rates {
+pub struct TrueRates {
     pub ctr: f64,
     pub cvr: f64,
 }
 
-pub struct Shop {
-    draw: Draw,
+pub struct SimulatedShop {
+    rng: RngKey,
     users: u64,
     items: u64,
     extras: usize,
@@ -44,20 +44,19 @@ pub struct Shop {
     intercepts: [f64; 2],
 }
 
-impl Shop {
+impl SimulatedShop {
     /// `ids` is the number of users and items together. The mean rates over exposures are close to `rates`.
-    pub fn new(seed: u64, ids: u64, features: usize, rates: Rates) -> Self {
-        let draw = Draw::seeded(seed).named("shop");
+    pub fn new(seed: u64, ids: u64, features: usize, rates: TrueRates) -> Self {
+        let rng = RngKey::seeded(seed).named("shop");
         let mut shop = Self {
-            draw,
+            rng,
             users: (ids - ids / 5).max(1),
             items: (ids / 5).max(1),
             extras: features - FEATURES,
             intercepts: [0.0; 2],
         };
-        let logits: Vec<_> = (0..20_000)
-            .map(|at| shop.logits(&shop.exposure(draw.named("calibration").at(at), 0.0)))
-            .collect();
+        let logits: Vec<_> =
+            (0..20_000).map(|at| shop.logits(&shop.exposure(rng.named("calibration").at(at), 0.0))).collect();
         for (which, target) in [rates.ctr, rates.cvr].into_iter().enumerate() {
             let (mut low, mut high) = (-30.0, 30.0);
             for _ in 0..30 {
@@ -71,11 +70,11 @@ impl Shop {
         shop
     }
 
-    pub fn exposure(&self, draw: Draw, turn: f64) -> Exposure {
-        let (user, item) = (zipf(draw.at(0), self.users), zipf(draw.at(1), self.items));
-        let (of_user, of_item) = (self.draw.named("user").at(user), self.draw.named("item").at(item));
-        Exposure {
-            turn,
+    pub fn exposure(&self, rng: RngKey, turn: f64) -> SimulatedExposure {
+        let (user, item) = (zipf(rng.at(0), self.users), zipf(rng.at(1), self.items));
+        let (of_user, of_item) = (self.rng.named("user").at(user), self.rng.named("item").at(item));
+        SimulatedExposure {
+            drift_angle: turn,
             user,
             item,
             segment: of_user.at(0).below(12),
@@ -84,20 +83,20 @@ impl Shop {
             brand: zipf(of_item.at(1), 200),
             tags: [of_item.at(2).below(20), 20 + of_item.at(3).below(20)],
             price: ((3.0 + of_item.at(4).normal()).exp() * 100.0).round() / 100.0,
-            position: 1 + draw.at(2).below(POSITIONS),
-            page: draw.at(3).below(PAGES.len() as u64) as usize,
+            position: 1 + rng.at(2).below(POSITIONS),
+            page: rng.at(3).below(PAGES.len() as u64) as usize,
             extras: (0..self.extras as u64)
-                .map(|extra| zipf(draw.at(4 + extra), 10u64.pow(1 + extra as u32 % 4)))
+                .map(|extra| zipf(rng.at(4 + extra), 10u64.pow(1 + extra as u32 % 4)))
                 .collect(),
         }
     }
 
-    pub fn rates(&self, exposure: &Exposure) -> Rates {
+    pub fn rates(&self, exposure: &SimulatedExposure) -> TrueRates {
         let [ctr, cvr] = self.logits(exposure);
-        Rates { ctr: sigmoid(ctr + self.intercepts[0]), cvr: sigmoid(cvr + self.intercepts[1]) }
+        TrueRates { ctr: sigmoid(ctr + self.intercepts[0]), cvr: sigmoid(cvr + self.intercepts[1]) }
     }
 
-    fn logits(&self, exposure: &Exposure) -> [f64; 2] {
+    fn logits(&self, exposure: &SimulatedExposure) -> [f64; 2] {
         let effects = [
             (exposure.user, 0.25),
             (exposure.item, 0.3),
@@ -115,10 +114,10 @@ impl Shop {
         let dearness = exposure.price.max(0.01).ln() - 3.0;
         let mut logits =
             [1.8 * slot + 1.4 * intent - 0.1 * dearness, 1.4 * slot + 1.3 * intent - 0.3 * dearness];
-        let (sin, cos) = exposure.turn.sin_cos();
+        let (sin, cos) = exposure.drift_angle.sin_cos();
         for (feature, (id, size)) in (0..).zip(effects.into_iter().chain(extras)) {
             // Uniform with unit variance. What draws clicks tends to sell too.
-            let effect = |which| f64::from(self.draw.at(feature).at(id).at(which).within(1.732));
+            let effect = |which| f64::from(self.rng.at(feature).at(id).at(which).uniform_within(1.732));
             let [shared, own] = [0, 1].map(|which| cos * effect(which) + sin * effect(2 + which));
             logits = [logits[0] + size * shared, logits[1] + size * (0.5 * shared + 0.866 * own)];
         }
@@ -131,6 +130,6 @@ fn sigmoid(z: f64) -> f64 {
 }
 
 /// From 1 to `count`, with a chance close to inversely proportional to the number.
-fn zipf(draw: Draw, count: u64) -> u64 {
-    (((count + 1) as f64).powf(draw.uniform()) as u64).clamp(1, count)
+fn zipf(rng: RngKey, count: u64) -> u64 {
+    (((count + 1) as f64).powf(rng.uniform()) as u64).clamp(1, count)
 }

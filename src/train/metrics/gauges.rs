@@ -4,8 +4,8 @@ use std::time::Instant;
 
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 
-use crate::model::{Tower, Vitals};
-use crate::train::status::Status;
+use crate::model::{Tower, TrainMetrics};
+use crate::train::status::TrainStatus;
 use crate::types::{EventTime, Stream};
 
 fn count(name: String, help: String, labels: Vec<Label>, value: u64) {
@@ -26,14 +26,14 @@ fn set(
 }
 
 /// `started` stands in for the last checkpoint until there is one.
-pub fn record(status: &Status, started: Instant) {
+pub fn record(status: &TrainStatus, started: Instant) {
     set(
         "postclick_ready",
         "1 once training has begun, while the source is reachable",
         &[],
         f64::from(status.reading.is_none() && !status.backlog.disconnected),
     );
-    let saved = status.saved.as_ref();
+    let saved = status.last_checkpoint.as_ref();
     set(
         "postclick_checkpoint_age_seconds",
         "Time since the last checkpoint",
@@ -51,7 +51,7 @@ pub fn record(status: &Status, started: Instant) {
         saved.map(|saved| saved.pause.as_secs_f64()),
     );
     events(status);
-    learning(&status.vitals);
+    learning(&status.metrics);
     for (topic, partition, lag) in &status.backlog.lag {
         set(
             "postclick_consumer_lag",
@@ -93,7 +93,7 @@ pub fn record(status: &Status, started: Instant) {
     }
 }
 
-fn events(status: &Status) {
+fn events(status: &TrainStatus) {
     for stream in Stream::ALL {
         for (outcome, value) in status.counts.named(stream) {
             if outcome == "pending" {
@@ -117,15 +117,15 @@ fn events(status: &Status) {
     }
 }
 
-fn learning(vitals: &Vitals) {
-    count("postclick_steps_total".into(), "Training steps taken".into(), Vec::new(), vitals.steps);
+fn learning(metrics: &TrainMetrics) {
+    count("postclick_steps_total".into(), "Training steps taken".into(), Vec::new(), metrics.steps);
     count(
         "postclick_skipped_steps_total".into(),
         "Steps skipped as not finite".into(),
         Vec::new(),
-        vitals.skipped_steps,
+        metrics.skipped_steps,
     );
-    let Some(recent) = &vitals.recent else { return };
+    let Some(recent) = &metrics.recent else { return };
     for (tower, loss) in Tower::ALL.into_iter().zip(&recent.loss) {
         set("postclick_loss", "Recent loss per sample", &[("tower", tower.name())], *loss);
     }

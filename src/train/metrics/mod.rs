@@ -13,20 +13,20 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
-use super::status::Status;
-use crate::types::{Doing, Result};
+use super::status::TrainStatus;
+use crate::types::{IoContext, Result};
 
 /// A training loop that has not reported for this long is taken to be stuck.
 const STUCK: Duration = Duration::from_secs(600);
 
-pub struct Health {
+pub struct MetricsServer {
     recorder: PrometheusRecorder,
     started: Instant,
     /// The last status and when it came.
-    latest: Mutex<(Status, Instant)>,
+    latest: Mutex<(TrainStatus, Instant)>,
 }
 
-impl Health {
+impl MetricsServer {
     /// Serves `/metrics`, `/healthz` and `/readyz` from a thread of its own, until the process ends.
     pub fn serve(listener: TcpListener) -> Result<Arc<Self>> {
         let start = || {
@@ -34,8 +34,8 @@ impl Health {
             listener.set_nonblocking(true)?;
             tokio::runtime::Builder::new_current_thread().enable_all().build()
         };
-        let runtime = start().doing("start the metrics server")?;
-        let starting = Status { reading: Some(0.0), ..Status::default() };
+        let runtime = start().context("start the metrics server")?;
+        let starting = TrainStatus { reading: Some(0.0), ..TrainStatus::default() };
         let health = Arc::new(Self {
             recorder: PrometheusBuilder::new().build_recorder(),
             started: Instant::now(),
@@ -56,23 +56,23 @@ impl Health {
         Ok(health)
     }
 
-    pub fn observe(&self, status: &Status) {
+    pub fn observe(&self, status: &TrainStatus) {
         if let Ok(mut latest) = self.latest.lock() {
             *latest = (status.clone(), Instant::now());
         }
     }
 
-    fn latest(&self) -> (Status, Instant) {
+    fn latest(&self) -> (TrainStatus, Instant) {
         self.latest.lock().unwrap_or_else(std::sync::PoisonError::into_inner).clone()
     }
 }
 
-async fn metrics(State(health): State<Arc<Health>>) -> impl IntoResponse {
+async fn metrics(State(health): State<Arc<MetricsServer>>) -> impl IntoResponse {
     metrics::with_local_recorder(&health.recorder, || gauges::record(&health.latest().0, health.started));
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], health.recorder.handle().render())
 }
 
-async fn alive(State(health): State<Arc<Health>>) -> (StatusCode, &'static str) {
+async fn alive(State(health): State<Arc<MetricsServer>>) -> (StatusCode, &'static str) {
     if health.latest().1.elapsed() < STUCK {
         (StatusCode::OK, "ok\n")
     } else {
@@ -80,10 +80,10 @@ async fn alive(State(health): State<Arc<Health>>) -> (StatusCode, &'static str) 
     }
 }
 
-async fn ready(State(health): State<Arc<Health>>) -> (StatusCode, &'static str) {
+async fn ready(State(health): State<Arc<MetricsServer>>) -> (StatusCode, &'static str) {
     match health.latest().0 {
-        Status { reading: Some(_), .. } => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
-        Status { backlog, .. } if backlog.disconnected => {
+        TrainStatus { reading: Some(_), .. } => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
+        TrainStatus { backlog, .. } if backlog.disconnected => {
             (StatusCode::SERVICE_UNAVAILABLE, "Kafka is unreachable\n")
         }
         _ => (StatusCode::OK, "ok\n"),

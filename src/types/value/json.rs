@@ -3,22 +3,22 @@
 //! A general parser would round long numbers and allocate for every field. This one borrows each value's
 //! text. It also takes the `NaN` and `Infinity` that Python writes. A property test holds it to serde_json.
 
-use super::Value;
+use super::FieldValue;
 use crate::types::error::{Cause, Result};
-use crate::types::event::DEEPEST_NESTING;
+use crate::types::event::MAX_NESTING;
 
 pub const NOT_JSON: &str = "it is not valid JSON: ";
 
 /// What was expected, and at which byte.
-pub struct Syntax(&'static str, usize);
+pub struct JsonSyntaxError(&'static str, usize);
 
-impl From<Syntax> for Cause {
-    fn from(Syntax(expected, at): Syntax) -> Self {
+impl From<JsonSyntaxError> for Cause {
+    fn from(JsonSyntaxError(expected, at): JsonSyntaxError) -> Self {
         format!("{NOT_JSON}expected {expected} at byte {}", at + 1)
     }
 }
 
-pub struct Scanner<'a> {
+pub struct JsonScanner<'a> {
     pub text: &'a str,
     pub at: usize,
     depth: usize,
@@ -26,25 +26,25 @@ pub struct Scanner<'a> {
     pub saw_missing: bool,
 }
 
-impl<'a> Scanner<'a> {
+impl<'a> JsonScanner<'a> {
     pub fn new(text: &'a str) -> Self {
         Self { text, at: 0, depth: 0, saw_missing: false }
     }
 
     /// The value that is all of `text`.
-    pub fn whole(text: &'a str) -> Result<Value<'a>, Syntax> {
+    pub fn parse_all(text: &'a str) -> Result<FieldValue<'a>, JsonSyntaxError> {
         let mut scanner = Self::new(text);
         let value = scanner.value()?;
         scanner.end().map(|()| value)
     }
 
-    pub fn end(&mut self) -> Result<(), Syntax> {
+    pub fn end(&mut self) -> Result<(), JsonSyntaxError> {
         self.skip_space();
         if self.at == self.text.len() { Ok(()) } else { self.expected("the end of the event") }
     }
 
-    fn expected<T>(&self, what: &'static str) -> Result<T, Syntax> {
-        Err(Syntax(what, self.at))
+    fn expected<T>(&self, what: &'static str) -> Result<T, JsonSyntaxError> {
+        Err(JsonSyntaxError(what, self.at))
     }
 
     #[inline]
@@ -79,7 +79,7 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline(always)]
-    pub fn value(&mut self) -> Result<Value<'a>, Syntax> {
+    pub fn value(&mut self) -> Result<FieldValue<'a>, JsonSyntaxError> {
         self.skip_space();
         match self.peek() {
             b'"' => self.string(),
@@ -90,28 +90,28 @@ impl<'a> Scanner<'a> {
                     return self.number();
                 }
                 self.at += count;
-                Ok(Value::Digits(&self.text[start..self.at]))
+                Ok(FieldValue::Digits(&self.text[start..self.at]))
             }
             _ => self.rare_value(),
         }
     }
 
-    fn rare_value(&mut self) -> Result<Value<'a>, Syntax> {
+    fn rare_value(&mut self) -> Result<FieldValue<'a>, JsonSyntaxError> {
         let start = self.at;
         self.saw_missing |= matches!(self.peek(), b'n' | b'N');
         match self.peek() {
             b'[' => self
                 .list(|scanner| scanner.value().map(drop))
-                .map(|()| Value::List(&self.text[start..self.at])),
+                .map(|()| FieldValue::List(&self.text[start..self.at])),
             b'{' => {
                 self.object(|scanner| scanner.name().and_then(|_| scanner.value()).map(drop))?;
-                Ok(Value::Map(&self.text[start..self.at]))
+                Ok(FieldValue::Map(&self.text[start..self.at]))
             }
-            _ if self.eat_text("null") => Ok(Value::Missing),
-            _ if self.eat_text("true") => Ok(Value::Bool(true)),
-            _ if self.eat_text("false") => Ok(Value::Bool(false)),
+            _ if self.eat_text("null") => Ok(FieldValue::Missing),
+            _ if self.eat_text("true") => Ok(FieldValue::Bool(true)),
+            _ if self.eat_text("false") => Ok(FieldValue::Bool(false)),
             _ if ["NaN", "Infinity", "-Infinity"].iter().any(|word| self.eat_text(word)) => {
-                Ok(Value::Number(&self.text[start..self.at]))
+                Ok(FieldValue::Number(&self.text[start..self.at]))
             }
             b'-' => self.number(),
             _ => self.expected("a value"),
@@ -119,19 +119,19 @@ impl<'a> Scanner<'a> {
     }
 
     /// A value and its text.
-    pub fn raw_value(&mut self) -> Result<(Value<'a>, &'a str), Syntax> {
+    pub fn raw_value(&mut self) -> Result<(FieldValue<'a>, &'a str), JsonSyntaxError> {
         self.skip_space();
         let start = self.at;
         self.value().map(|value| (value, &self.text[start..self.at]))
     }
 
-    fn digits(&mut self) -> Result<(), Syntax> {
+    fn digits(&mut self) -> Result<(), JsonSyntaxError> {
         let count = self.rest().iter().take_while(|byte| byte.is_ascii_digit()).count();
         self.at += count;
         if count > 0 { Ok(()) } else { self.expected("a digit") }
     }
 
-    fn number(&mut self) -> Result<Value<'a>, Syntax> {
+    fn number(&mut self) -> Result<FieldValue<'a>, JsonSyntaxError> {
         let start = self.at;
         self.eat(b'-');
         if !self.eat(b'0') {
@@ -144,11 +144,11 @@ impl<'a> Scanner<'a> {
             let _signed = self.eat(b'+') || self.eat(b'-');
             self.digits()?;
         }
-        Ok(Value::Number(&self.text[start..self.at]))
+        Ok(FieldValue::Number(&self.text[start..self.at]))
     }
 
     #[inline(always)]
-    fn string(&mut self) -> Result<Value<'a>, Syntax> {
+    fn string(&mut self) -> Result<FieldValue<'a>, JsonSyntaxError> {
         let start = self.at;
         let mut escaped = false;
         self.at += 1;
@@ -159,9 +159,9 @@ impl<'a> Scanner<'a> {
             if self.eat(b'"') {
                 let (quoted, inner) = (start..self.at, start + 1..self.at - 1);
                 return Ok(if escaped {
-                    Value::Escaped(&self.text[quoted])
+                    FieldValue::Escaped(&self.text[quoted])
                 } else {
-                    Value::Text(&self.text[inner])
+                    FieldValue::Text(&self.text[inner])
                 });
             }
             escaped = true;
@@ -179,7 +179,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// A member's name and the colon after it.
-    pub fn name(&mut self) -> Result<Value<'a>, Syntax> {
+    pub fn name(&mut self) -> Result<FieldValue<'a>, JsonSyntaxError> {
         let name = if self.peek() == b'"' {
             self.string()?
         } else {
@@ -190,12 +190,15 @@ impl<'a> Scanner<'a> {
     }
 
     /// Calls `item` at the start of each element, which it must consume.
-    pub fn list<E: From<Syntax>>(&mut self, item: impl FnMut(&mut Self) -> Result<(), E>) -> Result<(), E> {
+    pub fn list<E: From<JsonSyntaxError>>(
+        &mut self,
+        item: impl FnMut(&mut Self) -> Result<(), E>,
+    ) -> Result<(), E> {
         self.sequence(*b"[]", "a list", item)
     }
 
     /// Calls `member` at the start of each member, which it must consume.
-    pub fn object<E: From<Syntax>>(
+    pub fn object<E: From<JsonSyntaxError>>(
         &mut self,
         member: impl FnMut(&mut Self) -> Result<(), E>,
     ) -> Result<(), E> {
@@ -203,7 +206,7 @@ impl<'a> Scanner<'a> {
     }
 
     #[inline]
-    fn sequence<E: From<Syntax>>(
+    fn sequence<E: From<JsonSyntaxError>>(
         &mut self,
         [open, close]: [u8; 2],
         what: &'static str,
@@ -214,7 +217,7 @@ impl<'a> Scanner<'a> {
             return Ok(self.expected(what)?);
         }
         self.depth += 1;
-        if self.depth > DEEPEST_NESTING {
+        if self.depth > MAX_NESTING {
             return Ok(self.expected("no more than 64 levels of nesting")?);
         }
         self.skip_space();

@@ -8,14 +8,14 @@ use std::borrow::Cow;
 
 use unicode_normalization::UnicodeNormalization;
 
-pub use self::json::{NOT_JSON, Scanner};
-pub use self::number::{DecimalMark, Marks};
-pub use self::object::Members;
+pub use self::json::{JsonScanner, NOT_JSON};
+pub use self::number::{DecimalConvention, DecimalMark};
+pub use self::object::JsonObject;
 use super::error::{Cause, Result, quoted};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[repr(u64)] // With a tag of one word, it is copied by whole words.
-pub enum Value<'a> {
+pub enum FieldValue<'a> {
     #[default]
     Missing,
     Text(&'a str),
@@ -32,9 +32,9 @@ pub enum Value<'a> {
     Map(&'a str),
 }
 
-impl<'a> Value<'a> {
+impl<'a> FieldValue<'a> {
     pub fn parse(json: &'a str) -> Result<Self, Cause> {
-        Ok(Scanner::whole(json)?)
+        Ok(JsonScanner::parse_all(json)?)
     }
 
     pub fn json(self) -> Cow<'a, str> {
@@ -51,7 +51,7 @@ impl<'a> Value<'a> {
     }
 
     /// For a message.
-    pub fn shown(self) -> String {
+    pub fn quoted(self) -> String {
         quoted(&self.text().unwrap_or_else(|_| self.json()))
     }
 
@@ -60,14 +60,14 @@ impl<'a> Value<'a> {
         let mut items = Vec::new();
         match self {
             Self::Missing => {}
-            Self::List(json) => Scanner::new(json)
+            Self::List(json) => JsonScanner::new(json)
                 .list(|scanner| scanner.raw_value().map(|(_, item)| items.push(item.into())))?,
             Self::Text(_) | Self::Escaped(_) => {
                 let text = self.text()?;
-                return match Scanner::whole(text.trim()) {
-                    Ok(nested @ (Value::List(_) | Value::Map(_))) => nested.items(separator),
+                return match JsonScanner::parse_all(text.trim()) {
+                    Ok(nested @ (FieldValue::List(_) | FieldValue::Map(_))) => nested.items(separator),
                     _ => Ok(separated(text.trim(), separator)
-                        .map(|item| Value::Text(item).json().into())
+                        .map(|item| FieldValue::Text(item).json().into())
                         .collect()),
                 };
             }
@@ -103,10 +103,10 @@ impl<'a> Value<'a> {
         }
         match self {
             Self::Number("NaN") => Ok("".into()),
-            Self::Number(text) => {
-                Ok(Decimal::parse(text).and_then(|number| number.plain()).map_or(text.into(), Cow::Owned))
-            }
-            _ => self.text().map(|text| respelled(text.trim()).nfc().collect()),
+            Self::Number(text) => Ok(ExactDecimal::parse(text)
+                .and_then(|number| number.plain())
+                .map_or(text.into(), Cow::Owned)),
+            _ => self.text().map(|text| canonical_spelling(text.trim()).nfc().collect()),
         }
     }
 
@@ -115,7 +115,7 @@ impl<'a> Value<'a> {
     pub fn plain_id(self) -> Option<&'a str> {
         match self {
             Self::Digits(text) => Some(text),
-            Self::Text(text) if text.is_ascii() => Some(respelled(trimmed(text))),
+            Self::Text(text) if text.is_ascii() => Some(canonical_spelling(trimmed(text))),
             Self::Missing => Some(""),
             _ => None,
         }
@@ -123,23 +123,24 @@ impl<'a> Value<'a> {
 
     /// NaN if missing.
     pub fn number(self) -> Result<f64, Cause> {
-        self.number_with(Marks::Plain)
+        self.number_with(DecimalConvention::Plain)
     }
 
     /// `marks` are those of a number that is written as text.
-    pub fn number_with(self, marks: Marks) -> Result<f64, Cause> {
-        let marks = if matches!(self, Self::Text(_) | Self::Escaped(_)) { marks } else { Marks::Plain };
+    pub fn number_with(self, marks: DecimalConvention) -> Result<f64, Cause> {
+        let marks =
+            if matches!(self, Self::Text(_) | Self::Escaped(_)) { marks } else { DecimalConvention::Plain };
         marks.read(self.text()?.trim())
     }
 
     pub fn label(self) -> Result<bool, Cause> {
         let is = |word| self.text().is_ok_and(|text| text.trim().eq_ignore_ascii_case(word));
-        match self.number_with(Marks::Unsure) {
+        match self.number_with(DecimalConvention::Unsure) {
             Ok(0.0) => Ok(false),
             Ok(1.0) => Ok(true),
             _ if is("yes") || is("no") => Ok(is("yes")),
             _ if self == Self::Missing => Err("it is missing; name the label fields under [joined]".into()),
-            _ => Err(format!("{} is not a label; write 0, 1, true or false", self.shown())),
+            _ => Err(format!("{} is not a label; write 0, 1, true or false", self.quoted())),
         }
     }
 }
@@ -169,7 +170,7 @@ fn trimmed(text: &str) -> &str {
 
 /// Data frames write `True`, and whole numbers as `7.0` once a column has a gap.
 #[inline]
-fn respelled(text: &str) -> &str {
+fn canonical_spelling(text: &str) -> &str {
     match text.as_bytes() {
         [.., b'0'] => {}
         b"True" | b"TRUE" => return "true",
@@ -185,14 +186,14 @@ fn respelled(text: &str) -> &str {
 
 /// A decimal number, exactly: `0.digits × 10^point`.
 #[derive(PartialEq)]
-pub struct Decimal {
+pub struct ExactDecimal {
     pub negative: bool,
     /// With no zero at either end.
     digits: String,
     pub point: i32,
 }
 
-impl Decimal {
+impl ExactDecimal {
     pub fn parse(text: &str) -> Option<Self> {
         let (negative, text) = text.strip_prefix('-').map_or((false, text), |rest| (true, rest));
         let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));

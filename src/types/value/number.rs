@@ -9,7 +9,7 @@ use crate::types::error::{Cause, quoted};
 
 /// What is known of a source's decimal mark.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Marks {
+pub enum DecimalConvention {
     /// Nothing suggests a comma, so a point is the mark, and a lone comma is refused.
     Plain,
     /// It may be either, as in a table with semicolons.
@@ -17,10 +17,10 @@ pub enum Marks {
     Known(DecimalMark),
 }
 
-impl Marks {
+impl DecimalConvention {
     /// The mark that these numbers agree on, if any of them gives it away.
-    pub fn shown_by<'a>(numbers: impl Iterator<Item = &'a str>) -> Option<DecimalMark> {
-        let mut marks = numbers.filter_map(|text| match readings(text) {
+    pub fn inferred_from<'a>(numbers: impl Iterator<Item = &'a str>) -> Option<DecimalMark> {
+        let mut marks = numbers.filter_map(|text| match interpretations(text) {
             [Some(_), None] => Some(DecimalMark::Point),
             [None, Some(_)] => Some(DecimalMark::Comma),
             _ => None,
@@ -37,18 +37,18 @@ impl Marks {
             _ if text.is_empty() => f64::NAN,
             _ if text.eq_ignore_ascii_case("true") => 1.0,
             _ if text.eq_ignore_ascii_case("false") => 0.0,
-            _ => fast_float2::parse(&*self.respell(text)?).map_err(|_| not_a_number(text))?,
+            _ => fast_float2::parse(&*self.normalize(text)?).map_err(|_| not_a_number(text))?,
         };
         // Adding zero makes −0 and 0 one value.
         Ok(if number.is_nan() { f64::NAN } else { number + 0.0 })
     }
 
     /// With a point for its mark, and no separators.
-    pub fn respell(self, text: &str) -> Result<Cow<'_, str>, Cause> {
+    pub fn normalize(self, text: &str) -> Result<Cow<'_, str>, Cause> {
         let ambiguous = || {
             format!("{} could have a decimal point or comma; set `decimal` to \".\" or \",\"", quoted(text))
         };
-        match (readings(text), self) {
+        match (interpretations(text), self) {
             ([None, None], _) => Err(not_a_number(text)),
             ([Some(plain), _], Self::Plain) if !text.contains(',') => Ok(plain.into()),
             ([Some(plain), _], Self::Known(DecimalMark::Point))
@@ -69,7 +69,7 @@ fn not_a_number(text: &str) -> Cause {
 }
 
 /// The plain spelling if the mark is a point, and if it is a comma.
-fn readings(text: &str) -> [Option<String>; 2] {
+fn interpretations(text: &str) -> [Option<String>; 2] {
     let (sign, size) =
         text.strip_prefix(['-', '−']).map_or(("", text.trim_start_matches('+')), |size| ("-", size));
     [('.', ','), (',', '.')].map(|(mark, separator)| {
@@ -88,7 +88,7 @@ fn readings(text: &str) -> [Option<String>; 2] {
         };
         let plain =
             format!("{sign}{}{}{}", groups.concat(), fraction.map_or("", |_| "."), fraction.unwrap_or(""));
-        (grouped && super::Decimal::parse(&plain).is_some()).then_some(plain)
+        (grouped && super::ExactDecimal::parse(&plain).is_some()).then_some(plain)
     })
 }
 

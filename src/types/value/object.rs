@@ -2,17 +2,17 @@
 
 use std::borrow::Cow;
 
-use super::Value;
-use super::json::Scanner;
+use super::FieldValue;
+use super::json::JsonScanner;
 use crate::types::error::Cause;
 
 /// Names, and values as JSON, in their order.
 #[derive(Clone, Default)]
-pub struct Members<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
+pub struct JsonObject<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
-impl<'a> Members<'a> {
+impl<'a> JsonObject<'a> {
     pub fn parse(object: &'a str) -> Result<Self, Cause> {
-        let (mut members, mut scanner) = (Vec::new(), Scanner::new(object));
+        let (mut members, mut scanner) = (Vec::new(), JsonScanner::new(object));
         scanner.object(|scanner| {
             members.push((scanner.name()?.text()?, scanner.raw_value()?.1.into()));
             Ok::<_, Cause>(())
@@ -21,14 +21,14 @@ impl<'a> Members<'a> {
         Ok(Self(members))
     }
 
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&str, Value<'_>)> {
-        self.0.iter().map(|(name, json)| (&**name, Value::parse(json).unwrap_or_default()))
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&str, FieldValue<'_>)> {
+        self.0.iter().map(|(name, json)| (&**name, FieldValue::parse(json).unwrap_or_default()))
     }
 
     /// Of two members with one name, the later counts.
-    pub fn get(&self, name: &str) -> Value<'_> {
+    pub fn get(&self, name: &str) -> FieldValue<'_> {
         let found = self.0.iter().rfind(|(other, _)| other == name);
-        found.and_then(|(_, json)| Value::parse(json).ok()).unwrap_or_default()
+        found.and_then(|(_, json)| FieldValue::parse(json).ok()).unwrap_or_default()
     }
 
     pub fn push(&mut self, name: impl Into<Cow<'a, str>>, json: impl Into<Cow<'a, str>>) {
@@ -41,7 +41,7 @@ impl<'a> Members<'a> {
 
     /// Adds a member, unless one of its name has a value.
     pub fn or_insert(&mut self, name: &'a str, json: impl Into<Cow<'a, str>>) {
-        if self.get(name) == Value::Missing {
+        if self.get(name) == FieldValue::Missing {
             self.retain(|other| other != name);
             self.push(name, json);
         }

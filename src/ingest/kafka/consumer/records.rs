@@ -8,40 +8,40 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::Message;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::Topics;
-use crate::ingest::kafka::client::CONNECT;
-use crate::ingest::kafka::partition::{Lane, Loss, Position};
-use crate::ingest::rejections::{Rejected, Rejects};
-use crate::ingest::source::Arrival;
-use crate::types::{Counts, Error, Event, EventTime, Result};
+use super::KafkaSource;
+use crate::ingest::kafka::client::CONNECT_TIMEOUT;
+use crate::ingest::kafka::partition::{DataLoss, PartitionPosition, PartitionState};
+use crate::ingest::rejections::{RejectedRecord, RejectionLog};
+use crate::ingest::source::SourceEvent;
+use crate::types::{Error, Event, EventCounts, EventTime, Result};
 
 /// Records taken from one partition before the next is chosen.
 const BURST: usize = 128;
 
 /// Where the events of a pull go, and when it began.
-pub struct Pull<'a> {
-    pub arrivals: &'a mut Vec<Arrival>,
-    pub counts: &'a mut Counts,
-    pub rejects: &'a mut Rejects,
+pub struct PollContext<'a> {
+    pub arrivals: &'a mut Vec<SourceEvent>,
+    pub counts: &'a mut EventCounts,
+    pub rejections: &'a mut RejectionLog,
     pub now: EventTime,
     pub instant: Instant,
 }
 
-enum Taken {
+enum AfterRecord {
     GoOn,
     Stop,
     /// The record cannot be read until the registry is back.
     Later(String),
 }
 
-impl Topics {
+impl KafkaSource {
     /// Takes a few records from a lane, waiting at most `wait` for the first.
-    pub(super) fn read(&mut self, at: usize, mut wait: Duration, pull: &mut Pull<'_>) -> Result<()> {
-        if let Some(record) = self.held.remove(&at) {
-            if let Taken::Later(cause) = self.take(at, &record, pull)? {
-                self.hold(at, record, &cause);
+    pub(super) fn read(&mut self, at: usize, mut wait: Duration, pull: &mut PollContext<'_>) -> Result<()> {
+        if let Some(record) = self.awaiting_schema.remove(&at) {
+            if let AfterRecord::Later(cause) = self.consume(at, &record, pull)? {
+                self.wait_for_schema(at, record, &cause);
                 std::thread::sleep(wait);
-            } else if self.held.is_empty() && self.registry_outage.take().is_some() {
+            } else if self.awaiting_schema.is_empty() && self.registry_outage.take().is_some() {
                 tracing::info!("the schema registry is back; training goes on");
             }
             return Ok(());
@@ -51,11 +51,11 @@ impl Topics {
             match queue.poll(std::mem::take(&mut wait)) {
                 None => break,
                 Some(Err(error)) => return self.on_error(at, &error),
-                Some(Ok(record)) => match self.take(at, &record, pull)? {
-                    Taken::GoOn => {}
-                    Taken::Stop => break,
-                    Taken::Later(cause) => {
-                        self.hold(at, record.detach(), &cause);
+                Some(Ok(record)) => match self.consume(at, &record, pull)? {
+                    AfterRecord::GoOn => {}
+                    AfterRecord::Stop => break,
+                    AfterRecord::Later(cause) => {
+                        self.wait_for_schema(at, record.detach(), &cause);
                         break;
                     }
                 },
@@ -64,82 +64,100 @@ impl Topics {
         Ok(())
     }
 
-    fn take(&mut self, at: usize, record: &impl Message, pull: &mut Pull<'_>) -> Result<Taken> {
-        let (lane, offset, payload) =
-            (&mut self.lanes[at], record.offset(), record.payload().unwrap_or_default());
+    fn consume(
+        &mut self,
+        at: usize,
+        record: &impl Message,
+        pull: &mut PollContext<'_>,
+    ) -> Result<AfterRecord> {
+        let (state, offset, payload) =
+            (&mut self.partitions[at], record.offset(), record.payload().unwrap_or_default());
         let hash = xxh3_64_with_seed(payload, record.timestamp().to_millis().unwrap_or(0) as u64);
-        lane.unverified = false;
-        if offset < lane.position.next {
+        state.unverified = false;
+        if offset < state.position.next {
             let (replaced, end) =
-                (lane.position.last.is_some_and(|last| last.0 == offset && last.1 != hash), lane.end);
-            return if replaced { self.restart(at, end).map(|()| Taken::Stop) } else { Ok(Taken::GoOn) };
+                (state.position.last.is_some_and(|last| last.0 == offset && last.1 != hash), state.end);
+            return if replaced {
+                self.restart(at, end).map(|()| AfterRecord::Stop)
+            } else {
+                Ok(AfterRecord::GoOn)
+            };
         }
-        if offset >= lane.stop {
-            lane.position.next = lane.position.next.max(lane.stop);
-            return Ok(Taken::Stop);
+        if offset >= state.stop {
+            state.position.next = state.position.next.max(state.stop);
+            return Ok(AfterRecord::Stop);
         }
         let mut outcomes = std::mem::take(&mut self.outcomes);
         if let Some(cause) =
-            self.topics[lane.topic].decode(record, &mut self.registry, pull.now, &mut outcomes)?
+            self.topics[state.topic].decode(record, &mut self.registry, pull.now, &mut outcomes)?
         {
-            return Ok(Taken::Later(cause));
+            return Ok(AfterRecord::Later(cause));
         }
-        let before = lane.position;
-        (lane.position.next, lane.position.last) = (offset + 1, Some((offset, hash)));
+        let before = state.position;
+        (state.position.next, state.position.last) = (offset + 1, Some((offset, hash)));
         let mut refused = Vec::new();
         for outcome in outcomes.drain(..) {
-            outcome
-                .map_or_else(|refusal| refused.push(refusal), |event| self.arrive(at, event, before, pull));
+            outcome.map_or_else(
+                |refusal| refused.push(refusal),
+                |event| self.accept_event(at, event, before, pull),
+            );
         }
         self.outcomes = outcomes;
-        let lane = &self.lanes[at];
+        let state = &self.partitions[at];
         // Behind a parked position, the next run will come to them.
-        for (stream, section, cause) in refused.into_iter().filter(|_| lane.parked.is_none()) {
+        for (stream, section, cause) in refused.into_iter().filter(|_| state.resume_at.is_none()) {
             let place =
-                format!("{}, partition {}, offset {offset}", self.topics[lane.topic].name, lane.partition);
-            pull.rejects.add(&Rejected { section, place, cause, bytes: payload.to_vec() })?;
+                format!("{}, partition {}, offset {offset}", self.topics[state.topic].name, state.partition);
+            pull.rejections.add(&RejectedRecord { section, place, cause, bytes: payload.to_vec() })?;
             pull.counts.reject(stream, 1);
         }
-        Ok(if lane.is_over() { Taken::Stop } else { Taken::GoOn })
+        Ok(if state.is_over() { AfterRecord::Stop } else { AfterRecord::GoOn })
     }
 
     /// `before` is the lane's position before the event's record.
-    fn arrive(&mut self, at: usize, event: Event, before: Position, pull: &mut Pull<'_>) {
-        let lane = &mut self.lanes[at];
-        (lane.idle, lane.heard) = (false, lane.heard.max(pull.instant));
-        let late = event.time < lane.position.newest - self.disorder;
-        let believed = lane.reach(event.time, pull.now + self.disorder);
-        let position = &mut lane.position;
+    fn accept_event(
+        &mut self,
+        at: usize,
+        event: Event,
+        before: PartitionPosition,
+        pull: &mut PollContext<'_>,
+    ) {
+        let state = &mut self.partitions[at];
+        (state.idle, state.last_event_at) = (false, state.last_event_at.max(pull.instant));
+        let late = event.time < state.position.newest - self.disorder;
+        let trusted = state.observe_time(event.time, pull.now + self.disorder);
+        let position = &mut state.position;
         position.overlaps &=
-            position.next <= position.reread || position.newest <= self.overlap.newest() + self.disorder;
+            position.next <= position.reread || position.newest <= self.dedup.newest() + self.disorder;
         if event.time >= self.plan.bounds.until {
-            lane.parked.get_or_insert(Position { overlaps: true, ..before });
-            lane.finished |= believed && event.time >= self.plan.bounds.until + self.disorder;
+            state.resume_at.get_or_insert(PartitionPosition { overlaps: true, ..before });
+            state.finished |= trusted && event.time >= self.plan.bounds.until + self.disorder;
         } else if event.time >= self.plan.bounds.from {
-            if position.overlaps && self.overlap.knows(&event) {
+            if position.overlaps && self.dedup.is_duplicate(&event) {
                 pull.counts[event.stream].skipped += 1;
             } else {
-                pull.arrivals.push(Arrival { event, late, believed });
+                pull.arrivals.push(SourceEvent { event, late, trusted });
             }
         }
     }
 
     fn on_error(&mut self, at: usize, error: &KafkaError) -> Result<()> {
-        let Lane { topic, partition, position, .. } = self.lanes[at];
+        let PartitionState { topic, partition, position, .. } = self.partitions[at];
         let name = &self.topics[topic].name;
         match (error, error.rdkafka_error_code()) {
             // The client's position is also past transaction markers and aborted records.
             (KafkaError::PartitionEOF(_), _) => {
                 let positions = self.consumer.position().map_err(|error| Error::Kafka(error.to_string()))?;
-                let lane = &mut self.lanes[at];
+                let state = &mut self.partitions[at];
                 if let Some(Offset::Offset(next)) =
                     positions.find_partition(name, partition).map(|found| found.offset())
                 {
-                    lane.position.next = lane.position.next.max(next);
+                    state.position.next = state.position.next.max(next);
                 }
-                lane.unverified = false;
+                state.unverified = false;
                 // The end that a bounded run noted at its start is not after this one.
-                lane.stop = if self.plan.stop_at_end { lane.stop.min(lane.position.next) } else { lane.stop };
+                state.stop =
+                    if self.plan.stop_at_end { state.stop.min(state.position.next) } else { state.stop };
                 Ok(())
             }
             (
@@ -150,9 +168,9 @@ impl Topics {
                     | RDKafkaErrorCode::LogTruncation,
                 ),
             ) => {
-                let offsets = self.consumer.fetch_watermarks(name, partition, CONNECT).ok();
+                let offsets = self.consumer.fetch_watermarks(name, partition, CONNECT_TIMEOUT).ok();
                 let loss = offsets.and_then(|(start, end)| position.loss(&(start..end)));
-                self.lose(topic, Some(partition), &loss.unwrap_or(Loss::Recreated))
+                self.report_data_loss(topic, Some(partition), &loss.unwrap_or(DataLoss::Recreated))
             }
             (
                 _,

@@ -5,26 +5,26 @@ use std::sync::Arc;
 use rdkafka::message::Message;
 
 use crate::config::Settings;
-use crate::ingest::decode::{Decoder, Keep, Reader, Role};
-use crate::ingest::kafka::payload::Payloads;
-use crate::ingest::kafka::registry::{Registry, Trouble};
+use crate::ingest::decode::{EventDecoder, KeepJson, RecordReader, RecordRole};
+use crate::ingest::kafka::payload::PayloadDecoder;
+use crate::ingest::kafka::registry::{RecordError, RegistryClient};
 use crate::types::{Cause, Event, EventTime, Result, Stream};
 
 /// Fields that so many events lacked are reported, without waiting for the end.
-const ENOUGH_TO_JUDGE: u64 = 10_000;
+const EVENTS_BEFORE_WARNING: u64 = 10_000;
 
 /// What a record is to one kind of event: an event, or a rejection by a section of the settings.
-pub type Outcome = Result<Event, (Stream, &'static str, Cause)>;
+pub type DecodeOutcome = Result<Event, (Stream, &'static str, Cause)>;
 
-pub struct Topic {
+pub struct TopicDecoder {
     pub name: String,
-    payloads: Payloads,
-    readers: Vec<(Stream, Reader)>,
-    reviewed: bool,
+    payloads: PayloadDecoder,
+    readers: Vec<(Stream, RecordReader)>,
+    warned: bool,
     body: Vec<u8>,
 }
 
-impl Topic {
+impl TopicDecoder {
     pub fn all(settings: &Settings) -> Result<Vec<Self>> {
         let mut topics: Vec<Self> = Vec::new();
         for name in Stream::all_read(settings).flat_map(|(_, origin)| origin.topics(settings)) {
@@ -41,20 +41,23 @@ impl Topic {
         let reader = |(stream, _): &(Stream, Stream)| {
             Ok((
                 *stream,
-                Reader::new(Arc::new(Decoder::new(settings, Role::Event(*stream), Keep::Nothing)?), None),
+                RecordReader::new(
+                    Arc::new(EventDecoder::new(settings, RecordRole::Event(*stream), KeepJson::Nothing)?),
+                    None,
+                ),
             ))
         };
         let readers = held.iter().map(reader).collect::<Result<Vec<_>>>()?;
         let wants = |field: &str| readers.iter().any(|(_, reader)| reader.decoder().wants(field));
-        let payloads = Payloads::new(held[0].1, &held[0].1.reading(settings), wants)?;
-        Ok(Self { name: name.clone(), payloads, readers, reviewed: false, body: Vec::new() })
+        let payloads = PayloadDecoder::new(held[0].1, &held[0].1.read_options(settings), wants)?;
+        Ok(Self { name: name.clone(), payloads, readers, warned: false, body: Vec::new() })
     }
 
     /// Reports, once, the features that no event has had.
-    pub fn review(&mut self, caught_up: bool) {
+    pub fn warn_of_unseen_fields(&mut self, caught_up: bool) {
         let reader = &self.readers[0].1;
-        if !self.reviewed && reader.coverage().events >= if caught_up { 1 } else { ENOUGH_TO_JUDGE } {
-            self.reviewed = true;
+        if !self.warned && reader.coverage().events >= if caught_up { 1 } else { EVENTS_BEFORE_WARNING } {
+            self.warned = true;
             reader.decoder().warn_of_unseen(reader.coverage());
         }
     }
@@ -63,15 +66,15 @@ impl Topic {
     pub fn decode(
         &mut self,
         record: &impl Message,
-        registry: &mut Option<Registry>,
+        registry: &mut Option<RegistryClient>,
         now: EventTime,
-        outcomes: &mut Vec<Outcome>,
+        outcomes: &mut Vec<DecodeOutcome>,
     ) -> Result<Option<String>> {
         let json = match self.payloads.json(record, registry) {
             Ok(json) => Ok(json),
-            Err(Trouble::Rejected(cause)) => Err(cause),
-            Err(Trouble::Outage(cause)) => return Ok(Some(cause)),
-            Err(Trouble::Fatal(error)) => return Err(error),
+            Err(RecordError::Rejected(cause)) => Err(cause),
+            Err(RecordError::Outage(cause)) => return Ok(Some(cause)),
+            Err(RecordError::Fatal(error)) => return Err(error),
         };
         for (stream, reader) in &mut self.readers {
             let (mut reads, section) = (smallvec::SmallVec::<[_; 1]>::new(), reader.decoder().section);

@@ -2,73 +2,78 @@
 
 use std::ops::Range;
 
-use super::dense::{Dense, SLAB};
+use super::dense::{DenseLayer, SLAB};
 use super::kernel::Kernel;
-use super::matrix::{Buffer, View, stride};
-use super::scratch::Scratch;
+use super::matrix::{AlignedBuffer, MatrixView, stride};
+use super::scratch::ThreadScratch;
 
 /// The most rows in a block. It is fixed, so that sums do not depend on the number of threads.
-pub const BLOCK: usize = 128;
+pub const BLOCK_ROWS: usize = 128;
 
 /// What a layer's weight gradient is computed from. Both matrices are packed across rows.
-struct Trace {
+struct LayerActivations {
     widths: [usize; 2],
-    inputs: Buffer,
-    deltas: Buffer,
+    inputs: AlignedBuffer,
+    deltas: AlignedBuffer,
     bias_gradient: Vec<f32>,
 }
 
-pub struct Block {
+pub struct RowBlock {
     kernel: Kernel,
     /// With the padding, whose deltas are zero.
     rows: usize,
-    traces: Vec<Trace>,
-    input_gradient: Buffer,
+    activations: Vec<LayerActivations>,
+    input_gradient: AlignedBuffer,
 }
 
-impl Block {
-    pub fn new(kernel: Kernel, layers: &[Dense]) -> Self {
-        let trace = |layer: &Dense| Trace {
+impl RowBlock {
+    pub fn new(kernel: Kernel, layers: &[DenseLayer]) -> Self {
+        let trace = |layer: &DenseLayer| LayerActivations {
             widths: [layer.inputs, layer.outputs],
-            inputs: Buffer::default(),
-            deltas: Buffer::default(),
+            inputs: AlignedBuffer::default(),
+            deltas: AlignedBuffer::default(),
             bias_gradient: vec![0.0; layer.outputs],
         };
         Self {
             kernel,
             rows: 0,
-            traces: layers.iter().map(trace).collect(),
-            input_gradient: Buffer::default(),
+            activations: layers.iter().map(trace).collect(),
+            input_gradient: AlignedBuffer::default(),
         }
     }
 
-    pub fn inputs(&self, layer: usize, columns: Range<usize>) -> View<'_> {
-        let Trace { inputs, widths, .. } = &self.traces[layer];
-        View::new(&inputs[columns.start..], self.rows / self.kernel.pack(), columns.len(), stride(widths[0]))
+    pub fn inputs(&self, layer: usize, columns: Range<usize>) -> MatrixView<'_> {
+        let LayerActivations { inputs, widths, .. } = &self.activations[layer];
+        MatrixView::new(
+            &inputs[columns.start..],
+            self.rows / self.kernel.pack(),
+            columns.len(),
+            stride(widths[0]),
+        )
     }
 
-    pub fn deltas(&self, layer: usize) -> View<'_> {
-        let Trace { deltas, widths, .. } = &self.traces[layer];
-        View::new(deltas, self.rows / self.kernel.pack(), widths[1], stride(widths[1]))
+    pub fn deltas(&self, layer: usize) -> MatrixView<'_> {
+        let LayerActivations { deltas, widths, .. } = &self.activations[layer];
+        MatrixView::new(deltas, self.rows / self.kernel.pack(), widths[1], stride(widths[1]))
     }
 
     pub fn bias_gradient(&self, layer: usize) -> &[f32] {
-        &self.traces[layer].bias_gradient
+        &self.activations[layer].bias_gradient
     }
 
     pub fn input_gradient(&self, row: usize) -> &[f32] {
-        &self.input_gradient[row * stride(self.traces[0].widths[0])..]
+        &self.input_gradient[row * stride(self.activations[0].widths[0])..]
     }
 
     /// Only a pass that is `traced` can be followed by a backward one.
     #[inline(always)]
     pub fn forward<'a>(
         &mut self,
-        layers: &[Dense],
+        layers: &[DenseLayer],
         inputs: impl Iterator<Item = &'a [f32]>,
         logits: &mut [f32],
         traced: bool,
-        scratch: &mut Scratch,
+        scratch: &mut ThreadScratch,
     ) {
         let (kernel, rows) = (self.kernel, logits.len().next_multiple_of(self.kernel.row_multiple()));
         self.rows = rows;
@@ -78,7 +83,7 @@ impl Block {
             row[..input.len()].copy_from_slice(input);
             row[input.len()..].fill(0.0);
         }
-        for (at, (layer, trace)) in layers.iter().zip(&mut self.traces).enumerate() {
+        for (at, (layer, trace)) in layers.iter().zip(&mut self.activations).enumerate() {
             let (left, out) =
                 scratch.stage(kernel, rows, layer.inputs, traced.then_some(&mut trace.inputs), layer.outputs);
             kernel.product(out, stride(layer.outputs), left, layer.matrix(), false);
@@ -94,13 +99,13 @@ impl Block {
     }
 
     #[inline(always)]
-    pub fn backward(&mut self, layers: &[Dense], gradients: &[f32], scratch: &mut Scratch) {
+    pub fn backward(&mut self, layers: &[DenseLayer], gradients: &[f32], scratch: &mut ThreadScratch) {
         let (kernel, rows) = (self.kernel, self.rows);
         for (at, row) in scratch.rows(rows, layers[layers.len() - 1].outputs).enumerate() {
             row.fill(0.0);
             row[0] = gradients.get(at).copied().unwrap_or(0.0);
         }
-        for (at, (layer, trace)) in layers.iter().zip(&mut self.traces).enumerate().rev() {
+        for (at, (layer, trace)) in layers.iter().zip(&mut self.activations).enumerate().rev() {
             trace.bias_gradient.fill(0.0);
             for row in scratch.rows(rows, layer.outputs) {
                 for (sum, delta) in trace.bias_gradient.iter_mut().zip(row) {

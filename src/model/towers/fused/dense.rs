@@ -2,85 +2,85 @@
 
 use rayon::prelude::*;
 
-use super::block::Block;
+use super::block::RowBlock;
 use super::kernel::Kernel;
-use super::layer_state::{Piece, Trained};
-use super::matrix::{Buffer, LINE, View, stride};
-use super::scratch::Scratch;
-use crate::comm::Crew;
+use super::layer_state::{LayerState, LayerStateChunk};
+use super::matrix::{AlignedBuffer, LINE, MatrixView, stride};
+use super::scratch::ThreadScratch;
+use crate::comm::Communicator;
 use crate::model::adam;
-use crate::model::towers::Update;
-use crate::model::towers::parameters::{Layer, Parameters};
-use crate::types::{Result, widest};
+use crate::model::towers::TowerUpdate;
+use crate::model::towers::parameters::{LayerLayout, TowerParameters};
+use crate::types::{Result, with_widest_simd};
 
 /// Rows of a weight matrix that one task works on.
 pub const SLAB: usize = 64;
 
-pub struct Dense {
+pub struct DenseLayer {
     kernel: Kernel,
-    place: Layer,
+    layout: LayerLayout,
     /// Padded to whole lines.
     pub inputs: usize,
     pub outputs: usize,
     /// Between two rows of `trained` or of `paired`.
     stride: usize,
     /// The matrix by rows, and the biases as one more row.
-    pub trained: Trained,
+    pub state: LayerState,
     /// In bf16, the right side of the forward product. In f32 the weights are that themselves.
-    paired: Buffer,
+    paired: AlignedBuffer,
     /// For each slab, the right side of the backward product.
-    transposed: Vec<Buffer>,
+    transposed: Vec<AlignedBuffer>,
 }
 
-impl Dense {
-    pub fn new(kernel: Kernel, place: Layer, parameters: &mut Parameters) -> Self {
+impl DenseLayer {
+    pub fn new(kernel: Kernel, place: LayerLayout, parameters: &mut TowerParameters) -> Self {
         let (inputs, outputs) =
             (place.inputs.max(1).next_multiple_of(LINE), place.outputs.next_multiple_of(LINE));
         let stride = stride(outputs);
         let mut dense = Self {
             kernel,
-            place,
+            layout: place,
             inputs,
             outputs,
             stride,
-            trained: Trained::zeros((inputs + 1) * stride),
-            paired: Buffer::zeros(inputs / 2 * stride),
-            transposed: (0..inputs).step_by(SLAB).map(|_| Buffer::zeros(outputs * SLAB)).collect(),
+            state: LayerState::zeros((inputs + 1) * stride),
+            paired: AlignedBuffer::zeros(inputs / 2 * stride),
+            transposed: (0..inputs).step_by(SLAB).map(|_| AlignedBuffer::zeros(outputs * SLAB)).collect(),
         };
-        dense.exchange(parameters, |ours, theirs| ours.copy_from_slice(theirs));
+        dense.zip_rows(parameters, |ours, theirs| ours.copy_from_slice(theirs));
         dense.pack(|_| {});
         dense
     }
 
     /// Calls `each` with every row of every array, as it is here and in `parameters`.
-    pub fn exchange(&mut self, parameters: &mut Parameters, each: impl Fn(&mut [f32], &mut [f32])) {
-        let Layer { outputs, matrix, biases, .. } = &self.place;
-        for (array, (_, flat)) in self.trained.arrays.iter_mut().zip(parameters.named_mut()) {
+    pub fn zip_rows(&mut self, parameters: &mut TowerParameters, each: impl Fn(&mut [f32], &mut [f32])) {
+        let LayerLayout { outputs, matrix, biases, .. } = &self.layout;
+        for (array, (_, flat)) in self.state.arrays.iter_mut().zip(parameters.named_mut()) {
             let rows = array.chunks_mut(self.stride).zip(flat[matrix.clone()].chunks_mut(*outputs));
             rows.for_each(|(ours, theirs)| each(&mut ours[..*outputs], theirs));
             each(&mut array[self.inputs * self.stride..][..*outputs], &mut flat[biases.clone()]);
         }
     }
 
-    pub fn matrix(&self) -> View<'_> {
-        let words = if self.kernel.pack() == 1 { &self.trained.arrays[0] } else { &self.paired };
-        View::new(words, self.inputs / self.kernel.pack(), self.outputs, self.stride)
+    pub fn matrix(&self) -> MatrixView<'_> {
+        let words = if self.kernel.pack() == 1 { &self.state.arrays[0] } else { &self.paired };
+        MatrixView::new(words, self.inputs / self.kernel.pack(), self.outputs, self.stride)
     }
 
     pub fn biases(&self) -> &[f32] {
-        &self.trained.arrays[0][self.inputs * self.stride..]
+        &self.state.arrays[0][self.inputs * self.stride..]
     }
 
     /// The transposed matrix, in panels of [`SLAB`] columns.
-    pub fn transposed(&self) -> impl Iterator<Item = View<'_>> {
+    pub fn transposed(&self) -> impl Iterator<Item = MatrixView<'_>> {
         self.transposed.iter().enumerate().map(|(at, panel)| {
-            View::new(panel, self.outputs / self.kernel.pack(), SLAB.min(self.inputs - at * SLAB), SLAB)
+            MatrixView::new(panel, self.outputs / self.kernel.pack(), SLAB.min(self.inputs - at * SLAB), SLAB)
         })
     }
 
     /// Sums the gradient over the blocks, in their order, and says whether it is safe to apply.
-    pub fn differentiate(&mut self, layer: usize, blocks: &[Block]) -> bool {
-        let (matrix, biases) = self.trained.gradient.split_at_mut(self.inputs * self.stride);
+    pub fn compute_gradient(&mut self, layer: usize, blocks: &[RowBlock]) -> bool {
+        let (matrix, biases) = self.state.gradient.split_at_mut(self.inputs * self.stride);
         biases.fill(0.0);
         for block in blocks {
             biases.iter_mut().zip(block.bias_gradient(layer)).for_each(|(sum, part)| *sum += part);
@@ -99,7 +99,7 @@ impl Dense {
                     number > 0,
                 );
             }
-            widest(
+            with_widest_simd(
                 #[inline(always)]
                 || adam::is_safe(gradient),
             )
@@ -109,26 +109,26 @@ impl Dense {
     }
 
     /// Applies this process's gradient.
-    pub fn update(&mut self, update: Update, l2: f32) {
-        self.trained.update(self.inputs * self.stride..self.trained.gradient.len(), update, l2);
+    pub fn update(&mut self, update: TowerUpdate, l2: f32) {
+        self.state.update(self.inputs * self.stride..self.state.gradient.len(), update, l2);
         self.pack(|slab| slab.update(update, l2));
     }
 
     /// Applies the sum of the crew's gradients.
-    pub fn update_with(&mut self, crew: &Crew, update: Update, l2: f32) -> Result<()> {
-        self.trained.update_with(crew, update, l2).map(|()| self.pack(|_| {}))
+    pub fn update_with(&mut self, comm: &Communicator, update: TowerUpdate, l2: f32) -> Result<()> {
+        self.state.update_with(comm, update, l2).map(|()| self.pack(|_| {}))
     }
 
     /// Packs each slab right after its `change`, while it is in the cache.
-    fn pack(&mut self, change: impl Fn(&mut Piece<'_>) + Sync) {
+    fn pack(&mut self, change: impl Fn(&mut LayerStateChunk<'_>) + Sync) {
         let Self { kernel, outputs, stride, .. } = *self;
-        let slabs = self.trained.pieces(0..self.inputs * stride, SLAB * stride);
+        let slabs = self.state.chunks(0..self.inputs * stride, SLAB * stride);
         let paired = self.paired.par_chunks_mut(SLAB / 2 * stride);
         slabs.zip(paired).zip(&mut self.transposed).with_max_len(1).for_each(
             |((mut slab, paired), transposed)| {
                 change(&mut slab);
-                Scratch::with(|scratch| {
-                    widest(
+                ThreadScratch::with(|scratch| {
+                    with_widest_simd(
                         #[inline(always)]
                         || scratch.pack_weights(kernel, slab.arrays[0], outputs, paired, transposed),
                     )

@@ -12,12 +12,12 @@ pub fn stride(columns: usize) -> usize {
 
 /// Words that start on a cache line.
 #[derive(Default)]
-pub struct Buffer {
+pub struct AlignedBuffer {
     words: Vec<f32>,
     start: usize,
 }
 
-impl Buffer {
+impl AlignedBuffer {
     pub fn zeros(length: usize) -> Self {
         let mut words = vec![0.0f32; length + LINE];
         let start = words.as_ptr().align_offset(4 * LINE).min(LINE);
@@ -34,7 +34,7 @@ impl Buffer {
     }
 }
 
-impl std::ops::Deref for Buffer {
+impl std::ops::Deref for AlignedBuffer {
     type Target = [f32];
 
     fn deref(&self) -> &[f32] {
@@ -42,7 +42,7 @@ impl std::ops::Deref for Buffer {
     }
 }
 
-impl std::ops::DerefMut for Buffer {
+impl std::ops::DerefMut for AlignedBuffer {
     fn deref_mut(&mut self) -> &mut [f32] {
         &mut self.words[self.start..]
     }
@@ -50,13 +50,13 @@ impl std::ops::DerefMut for Buffer {
 
 /// A matrix in a slice. It is checked to lie within it when it is made.
 #[derive(Clone, Copy)]
-pub struct View<'a> {
+pub struct MatrixView<'a> {
     words: &'a [f32],
     shape: [usize; 2],
     strides: [usize; 2],
 }
 
-impl<'a> View<'a> {
+impl<'a> MatrixView<'a> {
     pub fn new(words: &'a [f32], rows: usize, columns: usize, stride: usize) -> Self {
         assert!(rows == 0 || columns == 0 || (rows - 1) * stride + columns <= words.len());
         Self { words, shape: [rows, columns], strides: [stride, 1] }

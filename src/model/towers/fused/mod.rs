@@ -13,32 +13,35 @@ mod scratch;
 
 use rayon::prelude::*;
 
-use self::block::{BLOCK, Block};
-use self::dense::Dense;
+use self::block::{BLOCK_ROWS, RowBlock};
+use self::dense::DenseLayer;
 pub use self::kernel::Kernel;
-use self::scratch::Scratch;
-use super::parameters::{Parameters, Shape};
-use super::{Towers, Update};
-use crate::comm::Crew;
-use crate::types::{Result, widest};
+use self::scratch::ThreadScratch;
+use super::parameters::{TowerParameters, TowerShape};
+use super::{TowerBackend, TowerUpdate};
+use crate::comm::Communicator;
+use crate::types::{Result, with_widest_simd};
 
-pub struct Fused(Vec<Tower>);
+pub struct FusedBackend(Vec<FusedTower>);
 
-struct Tower {
+struct FusedTower {
     kernel: Kernel,
-    shape: Shape,
-    layers: Vec<Dense>,
+    shape: TowerShape,
+    layers: Vec<DenseLayer>,
     /// The rows of the last forward pass. There may be more blocks than they need.
     rows: Vec<u32>,
-    blocks: Vec<Block>,
+    blocks: Vec<RowBlock>,
 }
 
-impl Fused {
-    pub fn new(kernel: Kernel, shapes: &[Shape], parameters: Vec<Parameters>) -> Self {
-        let tower = |(shape, mut parameters): (&Shape, Parameters)| {
-            let layers =
-                shape.layers().into_iter().map(|place| Dense::new(kernel, place, &mut parameters)).collect();
-            Tower { kernel, shape: shape.clone(), layers, rows: Vec::new(), blocks: Vec::new() }
+impl FusedBackend {
+    pub fn new(kernel: Kernel, shapes: &[TowerShape], parameters: Vec<TowerParameters>) -> Self {
+        let tower = |(shape, mut parameters): (&TowerShape, TowerParameters)| {
+            let layers = shape
+                .layers()
+                .into_iter()
+                .map(|place| DenseLayer::new(kernel, place, &mut parameters))
+                .collect();
+            FusedTower { kernel, shape: shape.clone(), layers, rows: Vec::new(), blocks: Vec::new() }
         };
         Self(shapes.iter().zip(parameters).map(tower).collect())
     }
@@ -52,7 +55,7 @@ impl Fused {
     }
 }
 
-impl Towers for Fused {
+impl TowerBackend for FusedBackend {
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
         Ok(self.logits(inputs, rows, true))
     }
@@ -65,12 +68,12 @@ impl Towers for Fused {
         let safe = self.0.par_iter_mut().zip(gradients).all(|(tower, gradients)| tower.backward(gradients));
         let stride = self.0[0].shape.stride;
         for (table, gradient) in input_gradients.iter_mut().enumerate().filter(|_| safe) {
-            gradient.par_chunks_mut(BLOCK * stride).enumerate().for_each(|(at, sums)| {
+            gradient.par_chunks_mut(BLOCK_ROWS * stride).enumerate().for_each(|(at, sums)| {
                 sums.fill(0.0);
                 for tower in self.0.iter().filter(|tower| tower.shape.table == table) {
-                    widest(
+                    with_widest_simd(
                         #[inline(always)]
-                        || tower.add_input_gradient(at * BLOCK, sums),
+                        || tower.add_input_gradient(at * BLOCK_ROWS, sums),
                     );
                 }
             });
@@ -78,26 +81,26 @@ impl Towers for Fused {
         Ok(safe)
     }
 
-    fn update(&mut self, update: Update, crew: &Crew) -> Result<()> {
+    fn update(&mut self, update: TowerUpdate, comm: &Communicator) -> Result<()> {
         let mut layers: Vec<_> = self
             .0
             .iter_mut()
-            .flat_map(|Tower { layers, shape, .. }| layers.iter_mut().map(|layer| (layer, shape.l2)))
+            .flat_map(|FusedTower { layers, shape, .. }| layers.iter_mut().map(|layer| (layer, shape.l2)))
             .collect();
-        if crew.is_alone() {
+        if comm.is_single() {
             layers.par_iter_mut().with_max_len(1).for_each(|(layer, l2)| layer.update(update, *l2));
             return Ok(());
         }
-        layers.into_iter().try_for_each(|(layer, l2)| layer.update_with(crew, update, l2))
+        layers.into_iter().try_for_each(|(layer, l2)| layer.update_with(comm, update, l2))
     }
 
-    fn parameters(&mut self, crew: &Crew) -> Result<Vec<Parameters>> {
-        crew.meet()?;
-        let flat = |tower: &mut Tower| {
-            let mut parameters = Parameters::new(vec![0.0; tower.shape.size()]);
+    fn parameters(&mut self, comm: &Communicator) -> Result<Vec<TowerParameters>> {
+        comm.barrier()?;
+        let flat = |tower: &mut FusedTower| {
+            let mut parameters = TowerParameters::new(vec![0.0; tower.shape.size()]);
             for layer in &mut tower.layers {
-                layer.trained.complete(crew)?;
-                layer.exchange(&mut parameters, |ours, theirs| theirs.copy_from_slice(ours));
+                layer.state.complete(comm)?;
+                layer.zip_rows(&mut parameters, |ours, theirs| theirs.copy_from_slice(ours));
             }
             Ok(parameters)
         };
@@ -105,20 +108,22 @@ impl Towers for Fused {
     }
 }
 
-impl Tower {
+impl FusedTower {
     fn forward(&mut self, input: &[f32], rows: &[u32], traced: bool) -> Vec<f32> {
         let Self { kernel, shape, layers, blocks, .. } = self;
-        blocks.resize_with(blocks.len().max(rows.len().div_ceil(BLOCK)), || Block::new(*kernel, layers));
+        blocks.resize_with(blocks.len().max(rows.len().div_ceil(BLOCK_ROWS)), || {
+            RowBlock::new(*kernel, layers)
+        });
         let mut logits = vec![0.0; rows.len()];
         blocks
             .par_iter_mut()
-            .zip(rows.par_chunks(BLOCK))
-            .zip(logits.par_chunks_mut(BLOCK))
+            .zip(rows.par_chunks(BLOCK_ROWS))
+            .zip(logits.par_chunks_mut(BLOCK_ROWS))
             .with_max_len(1)
             .for_each(|((block, rows), logits)| {
                 let inputs = rows.iter().map(|row| &input[*row as usize * shape.stride..][..shape.widths[0]]);
-                Scratch::with(|scratch| {
-                    widest(
+                ThreadScratch::with(|scratch| {
+                    with_widest_simd(
                         #[inline(always)]
                         || block.forward(layers, inputs, logits, traced, scratch),
                     )
@@ -129,28 +134,34 @@ impl Tower {
     }
 
     fn backward(&mut self, gradients: &[f32]) -> bool {
-        let (layers, blocks) = (&mut self.layers, &mut self.blocks[..gradients.len().div_ceil(BLOCK)]);
-        blocks.par_iter_mut().zip(gradients.par_chunks(BLOCK)).with_max_len(1).for_each(
+        let (layers, blocks) = (&mut self.layers, &mut self.blocks[..gradients.len().div_ceil(BLOCK_ROWS)]);
+        blocks.par_iter_mut().zip(gradients.par_chunks(BLOCK_ROWS)).with_max_len(1).for_each(
             |(block, gradients)| {
-                Scratch::with(|scratch| {
-                    widest(
+                ThreadScratch::with(|scratch| {
+                    with_widest_simd(
                         #[inline(always)]
                         || block.backward(layers, gradients, scratch),
                     )
                 });
             },
         );
-        layers.par_iter_mut().enumerate().with_max_len(1).all(|(at, layer)| layer.differentiate(at, blocks))
+        layers
+            .par_iter_mut()
+            .enumerate()
+            .with_max_len(1)
+            .all(|(at, layer)| layer.compute_gradient(at, blocks))
     }
 
     /// `sums` are the rows of the input's gradient from `first` on.
     #[inline(always)]
     fn add_input_gradient(&self, first: usize, sums: &mut [f32]) {
-        let Shape { stride, widths, .. } = &self.shape;
+        let TowerShape { stride, widths, .. } = &self.shape;
         let place = |row: usize| self.rows.partition_point(|seen| (*seen as usize) < row);
         for at in place(first)..place(first + sums.len() / stride) {
             let sums = &mut sums[(self.rows[at] as usize - first) * stride..][..widths[0]];
-            for (sum, part) in sums.iter_mut().zip(self.blocks[at / BLOCK].input_gradient(at % BLOCK)) {
+            for (sum, part) in
+                sums.iter_mut().zip(self.blocks[at / BLOCK_ROWS].input_gradient(at % BLOCK_ROWS))
+            {
                 *sum += part;
             }
         }

@@ -3,18 +3,18 @@
 use std::cell::RefCell;
 
 use super::kernel::Kernel;
-use super::matrix::{Buffer, View, pair_across, pair_along, stride};
+use super::matrix::{AlignedBuffer, MatrixView, pair_across, pair_along, stride};
 
 #[derive(Default)]
-pub struct Scratch {
-    values: Buffer,
-    left: Buffer,
+pub struct ThreadScratch {
+    values: AlignedBuffer,
+    left: AlignedBuffer,
 }
 
-impl Scratch {
+impl ThreadScratch {
     /// `work` must start no parallel task, as that could borrow this thread's scratch again.
     pub fn with<T>(work: impl FnOnce(&mut Self) -> T) -> T {
-        thread_local!(static SCRATCH: RefCell<Scratch> = RefCell::default());
+        thread_local!(static SCRATCH: RefCell<ThreadScratch> = RefCell::default());
         SCRATCH.with_borrow_mut(work)
     }
 
@@ -35,9 +35,9 @@ impl Scratch {
         kernel: Kernel,
         rows: usize,
         width: usize,
-        kept: Option<&mut Buffer>,
+        kept: Option<&mut AlignedBuffer>,
         next_width: usize,
-    ) -> (View<'_>, &mut [f32]) {
+    ) -> (MatrixView<'_>, &mut [f32]) {
         let (from, words) = (stride(width), width / kernel.pack());
         let kept = kept.map_or(&mut [][..], |kept| kept.ensure(rows / kernel.pack() * from));
         if kernel.pack() == 1 {
@@ -46,7 +46,10 @@ impl Scratch {
         } else {
             pair(&self.values[..rows * from], width, &mut self.left, kept);
         }
-        (View::new(&self.left, rows, words, stride(words)), self.values.ensure(rows * stride(next_width)))
+        (
+            MatrixView::new(&self.left, rows, words, stride(words)),
+            self.values.ensure(rows * stride(next_width)),
+        )
     }
 
     /// Writes a slab of weights as the right side of the backward product, and in bf16 of the forward one.
@@ -61,10 +64,10 @@ impl Scratch {
     ) {
         let (rows, words) = (weights.len() / stride(width), width / kernel.pack());
         let along = if kernel.pack() == 1 {
-            View::new(weights, rows, width, stride(width))
+            MatrixView::new(weights, rows, width, stride(width))
         } else {
             pair(weights, width, &mut self.left, paired);
-            View::new(&self.left, rows, words.next_multiple_of(super::matrix::LINE), stride(words))
+            MatrixView::new(&self.left, rows, words.next_multiple_of(super::matrix::LINE), stride(words))
         };
         kernel.transpose(transposed, super::dense::SLAB, along);
     }
@@ -72,7 +75,7 @@ impl Scratch {
 
 /// Packs rows of `width` numbers as bf16 in both ways.
 #[inline(always)]
-fn pair(values: &[f32], width: usize, along: &mut Buffer, across: &mut [f32]) {
+fn pair(values: &[f32], width: usize, along: &mut AlignedBuffer, across: &mut [f32]) {
     let (from, to) = (stride(width), stride(width / 2));
     let along = along.ensure(values.len() / from * to).chunks_exact_mut(2 * to);
     let mut across = across.chunks_exact_mut(from);

@@ -4,13 +4,13 @@
 
 use std::arch::x86_64::*;
 
-use super::Product;
+use super::MatMul;
 use crate::model::towers::fused::matrix::LINE;
 
 /// # Safety
 /// As for [`Product::with_gemm`]. `m` must be even, and `n` whole lines.
 #[target_feature(enable = "avx2,fma")]
-pub unsafe fn product(whole: Product) {
+pub unsafe fn product(whole: MatMul) {
     let [m, _, n] = whole.shape;
     for column in (0..n).step_by(LINE) {
         for row in (0..m).step_by(6) {
@@ -30,7 +30,7 @@ pub unsafe fn product(whole: Product) {
 /// The rows of `b` are too far apart for the CPU to fetch ahead by itself. So the first tile of a column is
 /// told to `prefetch` the next column's lines, which the tiles below it would only ask for again.
 #[inline(always)]
-unsafe fn tile<const ROWS: usize>(part: Product, prefetch: bool) {
+unsafe fn tile<const ROWS: usize>(part: MatMul, prefetch: bool) {
     let ([a_row, a_step], halves) = (part.a_strides, [0, LINE / 2]);
     // SAFETY: it touches `ROWS` rows of `out` and `a`, and one line of `out` and `b`, which the caller keeps in
     // bounds. A prefetch may be given any address.

@@ -6,13 +6,13 @@
 use std::arch::x86_64::*;
 use std::mem::transmute;
 
-use super::Product;
-use crate::model::towers::fused::matrix::{LINE, View};
+use super::MatMul;
+use crate::model::towers::fused::matrix::{LINE, MatrixView};
 
 /// # Safety
 /// As for [`Product::with_gemm`]. `m` must be even, and `n` whole lines.
 #[target_feature(enable = "avx512f")]
-pub unsafe fn product_f32(product: Product) {
+pub unsafe fn product_f32(product: MatMul) {
     // SAFETY: the caller's promise is the one that `panels` needs.
     unsafe { panels::<false>(product) }
 }
@@ -20,14 +20,14 @@ pub unsafe fn product_f32(product: Product) {
 /// # Safety
 /// As for [`product_f32`].
 #[target_feature(enable = "avx512f,avx512bf16")]
-pub unsafe fn product_bf16(product: Product) {
+pub unsafe fn product_bf16(product: MatMul) {
     // SAFETY: the caller's promise is the one that `panels` needs.
     unsafe { panels::<true>(product) }
 }
 
 /// A panel of `b` stays in the cache while all rows of `a` pass it.
 #[inline(always)]
-unsafe fn panels<const BF16: bool>(whole: Product) {
+unsafe fn panels<const BF16: bool>(whole: MatMul) {
     let n = whole.shape[2];
     for first in (0..n).step_by(4 * LINE) {
         // SAFETY: each panel is the next up to four lines of the `n` columns.
@@ -44,7 +44,7 @@ unsafe fn panels<const BF16: bool>(whole: Product) {
 }
 
 #[inline(always)]
-unsafe fn tiles<const BF16: bool, const LINES: usize>(panel: Product) {
+unsafe fn tiles<const BF16: bool, const LINES: usize>(panel: MatMul) {
     let m = panel.shape[0];
     for first in (0..m).step_by(6) {
         // SAFETY: each tile is the next up to six of the `m` rows, which are even in number.
@@ -61,8 +61,8 @@ unsafe fn tiles<const BF16: bool, const LINES: usize>(panel: Product) {
 
 #[inline(always)]
 #[expect(clippy::needless_range_loop, reason = "the indices are the registers' places in the tile")]
-unsafe fn tile<const BF16: bool, const ROWS: usize, const LINES: usize>(product: Product) {
-    let Product { out, stride, a, a_strides: [a_row, a_step], b, b_stride, shape: [_, k, _], add } = product;
+unsafe fn tile<const BF16: bool, const ROWS: usize, const LINES: usize>(product: MatMul) {
+    let MatMul { out, stride, a, a_strides: [a_row, a_step], b, b_stride, shape: [_, k, _], add } = product;
     // SAFETY: it touches `ROWS` rows of `out` and `a`, and `LINES` lines of `out` and `b`, which the callers
     // keep in bounds. The two register types are the same 512 bits.
     unsafe {
@@ -102,7 +102,7 @@ unsafe fn tile<const BF16: bool, const ROWS: usize, const LINES: usize>(product:
 /// # Safety
 /// `out` must hold the transpose of `words`, whose rows must be contiguous and whose sides whole lines.
 #[target_feature(enable = "avx512f")]
-pub unsafe fn transpose(out: *mut f32, stride: usize, words: View<'_>) {
+pub unsafe fn transpose(out: *mut f32, stride: usize, words: MatrixView<'_>) {
     let lower = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
     let upper = _mm512_add_epi32(lower, _mm512_set1_epi32(8));
     let ([rows, columns], [from, _]) = (words.shape(), words.strides());

@@ -9,14 +9,14 @@ mod avx512;
 #[cfg(test)]
 mod tests;
 
-use super::matrix::{LINE, View};
+use super::matrix::{LINE, MatrixView};
 use crate::config::Precision;
 
 /// `gemm` picks its method by the shape, so it is always given this many rows at a time.
 const GEMM_ROWS: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Instructions {
+enum InstructionSet {
     /// So that the towers' bf16 layout is tested on any CPU.
     #[cfg(test)]
     PlainBf16,
@@ -32,7 +32,7 @@ enum Instructions {
 
 /// Holding one proves that this CPU has its instructions.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Kernel(Instructions);
+pub struct Kernel(InstructionSet);
 
 impl Kernel {
     /// The best last.
@@ -40,16 +40,16 @@ impl Kernel {
         #[cfg(target_arch = "x86_64")]
         let special = [
             (is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma"))
-                .then_some(Instructions::Avx2),
-            is_x86_feature_detected!("avx512f").then_some(Instructions::Avx512),
-            is_x86_feature_detected!("avx512bf16").then_some(Instructions::Avx512Bf16),
+                .then_some(InstructionSet::Avx2),
+            is_x86_feature_detected!("avx512f").then_some(InstructionSet::Avx512),
+            is_x86_feature_detected!("avx512bf16").then_some(InstructionSet::Avx512Bf16),
         ];
         #[cfg(not(target_arch = "x86_64"))]
         let special = [None];
         let plain = [
             #[cfg(test)]
-            Instructions::PlainBf16,
-            Instructions::Gemm,
+            InstructionSet::PlainBf16,
+            InstructionSet::Gemm,
         ];
         plain.into_iter().chain(special.into_iter().flatten()).map(Self).collect()
     }
@@ -57,32 +57,32 @@ impl Kernel {
     /// The best for `precision`, or for f32 if this CPU has none for it.
     pub fn best(precision: Precision) -> Self {
         let allowed = |kernel: &Self| precision == Precision::Bf16 || kernel.pack() == 1;
-        Self::available().into_iter().rfind(allowed).unwrap_or(Self(Instructions::Gemm))
+        Self::available().into_iter().rfind(allowed).unwrap_or(Self(InstructionSet::Gemm))
     }
 
     /// Numbers per word of the two sides of a product.
     pub fn pack(self) -> usize {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
-            Instructions::Avx512Bf16 => 2,
+            InstructionSet::Avx512Bf16 => 2,
             #[cfg(test)]
-            Instructions::PlainBf16 => 2,
+            InstructionSet::PlainBf16 => 2,
             _ => 1,
         }
     }
 
     /// With its rows padded to a multiple of this, each row of a product is the same whatever the others.
     pub fn row_multiple(self) -> usize {
-        if self.0 == Instructions::Gemm { GEMM_ROWS } else { 2 }
+        if self.0 == InstructionSet::Gemm { GEMM_ROWS } else { 2 }
     }
 
     /// Sets the matrix in `out` to `a·b`, or adds that to it. `a` must have an even number of rows, and
     /// `b` contiguous rows of whole lines.
-    pub fn product(self, out: &mut [f32], stride: usize, a: View<'_>, b: View<'_>, add: bool) {
+    pub fn product(self, out: &mut [f32], stride: usize, a: MatrixView<'_>, b: MatrixView<'_>, add: bool) {
         let ([m, k], [inner, n]) = (a.shape(), b.shape());
         assert!(k == inner && k > 0 && m % 2 == 0 && n % LINE == 0 && n <= stride && b.strides()[1] == 1);
-        View::new(out, m, n, stride);
-        let product = Product {
+        MatrixView::new(out, m, n, stride);
+        let product = MatMul {
             out: out.as_mut_ptr(),
             stride,
             a: a.as_ptr(),
@@ -97,25 +97,25 @@ impl Kernel {
         unsafe {
             match self.0 {
                 #[cfg(test)]
-                Instructions::PlainBf16 => tests::plain_bf16(out, stride, a, b, add),
-                Instructions::Gemm => product.with_gemm(),
+                InstructionSet::PlainBf16 => tests::plain_bf16(out, stride, a, b, add),
+                InstructionSet::Gemm => product.with_gemm(),
                 #[cfg(target_arch = "x86_64")]
-                Instructions::Avx2 => avx2::product(product),
+                InstructionSet::Avx2 => avx2::product(product),
                 #[cfg(target_arch = "x86_64")]
-                Instructions::Avx512 => avx512::product_f32(product),
+                InstructionSet::Avx512 => avx512::product_f32(product),
                 #[cfg(target_arch = "x86_64")]
-                Instructions::Avx512Bf16 => avx512::product_bf16(product),
+                InstructionSet::Avx512Bf16 => avx512::product_bf16(product),
             }
         }
     }
 
     /// Writes the transpose of `words`, whose sides must be whole lines.
-    pub fn transpose(self, out: &mut [f32], stride: usize, words: View<'_>) {
+    pub fn transpose(self, out: &mut [f32], stride: usize, words: MatrixView<'_>) {
         let [rows, columns] = words.shape();
         assert!(rows % LINE == 0 && columns % LINE == 0 && rows <= stride && words.strides()[1] == 1);
-        View::new(out, columns, rows, stride);
+        MatrixView::new(out, columns, rows, stride);
         #[cfg(target_arch = "x86_64")]
-        if matches!(self.0, Instructions::Avx512 | Instructions::Avx512Bf16) {
+        if matches!(self.0, InstructionSet::Avx512 | InstructionSet::Avx512Bf16) {
             // SAFETY: as in `product`.
             return unsafe { avx512::transpose(out.as_mut_ptr(), stride, words) };
         }
@@ -127,7 +127,7 @@ impl Kernel {
 
 /// `out` (m × n) from `a` (m × k) and `b` (k × n). Strides are in words.
 #[derive(Clone, Copy)]
-struct Product {
+struct MatMul {
     out: *mut f32,
     stride: usize,
     a: *const f32,
@@ -138,7 +138,7 @@ struct Product {
     add: bool,
 }
 
-impl Product {
+impl MatMul {
     /// Moves the pointers to this place of `out`. `shape` stays that of the whole.
     ///
     /// # Safety

@@ -1,8 +1,8 @@
 use super::*;
 use crate::model::towers::fused::matrix::{pair_across, pair_along};
-use crate::types::Draw;
+use crate::types::RngKey;
 
-pub fn plain_bf16(out: &mut [f32], stride: usize, a: View<'_>, b: View<'_>, add: bool) {
+pub fn plain_bf16(out: &mut [f32], stride: usize, a: MatrixView<'_>, b: MatrixView<'_>, add: bool) {
     let ([m, k], n) = (a.shape(), b.shape()[1]);
     for (row, column) in (0..m).flat_map(|row| (0..n).map(move |column| (row, column))) {
         let pairs =
@@ -18,7 +18,7 @@ fn halves(word: f32) -> [f32; 2] {
 
 /// Small whole numbers, whose products and sums are exact in both precisions.
 fn numbers(name: &str, count: usize) -> Vec<f32> {
-    (0..count as u64).map(|at| Draw::seeded(at).named(name).below(17) as f32 - 8.0).collect()
+    (0..count as u64).map(|at| RngKey::seeded(at).named(name).below(17) as f32 - 8.0).collect()
 }
 
 #[test]
@@ -37,11 +37,12 @@ fn every_kernel_gives_the_plain_product_and_writes_nothing_else() {
                 .zip(b.chunks(2 * n))
                 .for_each(|(words, rows)| pair_across(words, &rows[..n], &rows[n..]));
         }
-        let by_rows = View::new(&left, m, k / pack, k / pack);
+        let by_rows = MatrixView::new(&left, m, k / pack, k / pack);
         let columns: Vec<f32> = (0..m * k / pack).map(|at| by_rows.at(at % m, at / m)).collect();
-        for (left, add) in [(by_rows, false), (View::new(&columns, k / pack, m, m).transposed(), true)] {
+        for (left, add) in [(by_rows, false), (MatrixView::new(&columns, k / pack, m, m).transposed(), true)]
+        {
             let (mut found, mut expected) = (before.clone(), before.clone());
-            kernel.product(&mut found, stride, left, View::new(&right, k / pack, n, n), add);
+            kernel.product(&mut found, stride, left, MatrixView::new(&right, k / pack, n, n), add);
             for (row, column) in (0..m).flat_map(|row| (0..n).map(move |column| (row, column))) {
                 let sum: f32 = (0..k).map(|step| a[row * k + step] * b[step * n + column]).sum();
                 expected[row * stride + column] = sum + if add { before[row * stride + column] } else { 0.0 };
@@ -56,7 +57,7 @@ fn every_kernel_transposes() {
     let words: Vec<f32> = (0..32 * 50).map(|at| at as f32).collect();
     for kernel in Kernel::available() {
         let mut out = vec![-1.0; 48 * 33];
-        kernel.transpose(&mut out, 33, View::new(&words, 32, 48, 50));
+        kernel.transpose(&mut out, 33, MatrixView::new(&words, 32, 48, 50));
         assert!(
             out.iter()
                 .enumerate()
