@@ -7,7 +7,6 @@ use super::Settings;
 use super::learning::Backend;
 use super::sections::{InputFormat, ReadOptions};
 use super::units::DeviceSetting;
-use crate::features::FeatureKind;
 use crate::types::Span;
 
 /// What the settings are about to be used for, which decides what must be set.
@@ -128,7 +127,7 @@ impl Settings {
             require(!labels.contains(&name.as_str()), &key, message)?;
             require(!name.is_empty() && !name.contains('\0'), &key, "is not a usable field name")?;
             within(format_args!("{key}.dim"), feature.dim.unwrap_or(1), 1..=1024)?;
-            let fits = feature.separator.is_none() || feature.kind == FeatureKind::Ids;
+            let fits = feature.separator.is_none() || feature.kind.ops().takes_separator();
             require(fits, format_args!("{key}.separator"), "applies only to kind \"ids\"")?;
         }
         Ok(())

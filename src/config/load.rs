@@ -10,14 +10,13 @@ use super::check::{InvalidSetting, SettingsPurpose};
 use super::learning::{Backend, EstimatorName};
 use super::units::DeviceSetting;
 use super::{Settings, environment};
+use crate::features::FeatureSettings;
 use crate::types::{Error, Result, nearest};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// Tables whose keys are users' names, in which a dot is part of the name.
 const DOTTED: [&str; 4] = ["kafka", "features", "where", "rename"];
-
-const FEATURE_OPTIONS: [&str; 4] = ["kind", "dim", "confounder", "separator"];
 
 /// A small file of text that a person wrote. `what` it holds is for messages.
 pub fn read_text(path: &Path, what: &str) -> Result<String> {
@@ -122,7 +121,7 @@ fn join_dotted_names(tree: &mut Value) {
         }
     }
     let is_feature = |table: &Map<String, Value>| {
-        table.is_empty() || FEATURE_OPTIONS.iter().any(|key| table.contains_key(*key))
+        table.is_empty() || FeatureSettings::OPTIONS.iter().any(|key| table.contains_key(*key))
     };
     for (key, value) in tree.as_object_mut().into_iter().flatten() {
         match value {
@@ -145,7 +144,7 @@ fn set(tree: &mut Value, flag: &str) -> Result<String> {
     let key = key.trim().replace('"', "");
     let mut path: Vec<String> = key.split('.').map(str::to_owned).collect();
     if let Some(table) = path.iter().position(|part| DOTTED.contains(&part.as_str())) {
-        let is_option = |last: &String| FEATURE_OPTIONS.contains(&last.as_str());
+        let is_option = |last: &String| FeatureSettings::OPTIONS.contains(&last.as_str());
         let option =
             usize::from(path[0] == "features" && path.len() > 2 && path.last().is_some_and(is_option));
         let name = table + 1..path.len() - option;

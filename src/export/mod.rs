@@ -11,10 +11,11 @@ use std::path::Path;
 use safetensors::Dtype;
 use safetensors::tensor::TensorView;
 use serde_json::{Value, json};
+use strum::VariantArray;
 
 pub use self::inspection::CheckpointSummary;
 use crate::config::Settings;
-use crate::features::{KNOTS_PER_OCTAVE, PLAIN_WEIGHT, SMALLEST_NUMBER};
+use crate::features::FeatureKind;
 use crate::model::{ModelProgress, PublishedModel};
 use crate::state::{Snapshot, is_checkpoint};
 use crate::types::{Error, IoContext, Result};
@@ -92,18 +93,19 @@ fn manifest(settings: &Settings, progress: &ModelProgress, model: &PublishedMode
     });
     let inputs =
         model.tables().into_iter().map(|table| json!({ "name": onnx::input(table), "table": table }));
-    json!({
-        "format": 1,
+    let mut manifest = json!({ "format": 1,
         "step": progress.steps,
         "trained_until": progress.trained_until(),
         "estimator": settings.model.estimator,
         "features": Value::from_iter(features),
         "null": reading.null,
-        "numbers": { "knots_per_octave": KNOTS_PER_OCTAVE, "smallest": SMALLEST_NUMBER },
-        "plain_weight": PLAIN_WEIGHT,
+        
         "width": model.width,
         "inputs": Value::from_iter(inputs),
         "towers": Value::from_iter(towers),
-        "embeddings": embeddings,
-    })
+        "embeddings": embeddings, });
+    for (key, constants) in FeatureKind::VARIANTS.iter().flat_map(|kind| kind.ops().export()) {
+        manifest[key] = constants;
+    }
+    manifest
 }

@@ -1,35 +1,31 @@
-//! Features in columnar form. Each distinct id of a batch appears once, so it is looked up once.
+//! The features of a batch in columnar form. Each distinct id appears once in its column, so it is looked up once.
 
 use hashbrown::HashTable;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::settings::FeatureKind;
+use super::FeatureKind;
 use crate::types::FieldReader;
 
-/// Numbers are placed on a signed logarithmic scale, with this many knots for each doubling.
-pub const KNOTS_PER_OCTAVE: f64 = 2.0;
-/// Below this size the scale is linear.
-pub const SMALLEST_NUMBER: f64 = 1.0 / 1024.0;
-
+/// An id that one or more rows of a column have.
 #[derive(Clone, Copy, Debug)]
 pub struct DistinctId {
     start: u32,
     end: u32,
     /// XXH3 of the id.
     pub hash: u64,
-    /// How often samples, as opposed to corrections, have it.
+    /// How often the batch's samples have the id. Corrections do not count, as they repeat an earlier sample.
     pub occurrences: u32,
 }
 
-/// A share of one id's embedding in one row.
+/// One term of a row's pooled embedding.
 #[derive(Clone, Copy, Debug)]
 pub struct WeightedId {
-    /// Its place among the column's distinct ids.
+    /// An index into [`FeatureColumn::distinct`].
     pub id: u32,
     pub weight: f32,
 }
 
-/// One feature of a batch. The empty id is the missing one.
+/// One feature's weighted ids for every row of a batch. The empty id stands for a missing value.
 #[derive(Clone, Debug, Default)]
 pub struct FeatureColumn {
     bytes: Vec<u8>,
@@ -51,26 +47,60 @@ impl FeatureColumn {
     }
 }
 
-/// Builds a column that has one id in each row.
+/// Builds a column row by row, and finds the ids that repeat.
 #[derive(Default)]
-pub struct IdColumnBuilder {
+pub struct ColumnBuilder {
     pub column: FeatureColumn,
+    /// From an id's hash to its index in `column.distinct`.
     index: HashTable<u32>,
 }
 
-impl IdColumnBuilder {
-    pub fn clear(&mut self) {
+impl ColumnBuilder {
+    /// Starts an empty column, with room for about `rows` rows.
+    pub fn start(&mut self, rows: usize) {
         let FeatureColumn { bytes, distinct, items, ends } = &mut self.column;
-        bytes.clear();
-        distinct.clear();
-        items.clear();
-        ends.clear();
+        fn reset<T>(values: &mut Vec<T>, capacity: usize) {
+            values.clear();
+            values.reserve(capacity);
+        }
+        reset(bytes, 8 * rows);
+        reset(distinct, rows);
+        reset(items, rows);
+        reset(ends, rows);
         self.index.clear();
     }
 
-    pub fn push(&mut self, id: &[u8], occurrences: u32) {
-        self.column.add(&mut self.index, id, 1.0, occurrences);
+    /// Adds a row with the ids that `fill` gives it. Each of them counts as this many `occurrences`.
+    #[inline(always)]
+    pub fn push_row(&mut self, occurrences: u32, fill: impl FnOnce(&mut RowBuilder<'_>)) {
+        fill(&mut RowBuilder { builder: self, occurrences });
         self.column.ends.push(self.column.items.len() as u32);
+    }
+}
+
+/// Takes the ids of the row that a [`ColumnBuilder`] is adding.
+pub struct RowBuilder<'a> {
+    builder: &'a mut ColumnBuilder,
+    occurrences: u32,
+}
+
+impl RowBuilder<'_> {
+    #[inline(always)]
+    pub fn add(&mut self, id: &[u8], weight: f32) {
+        let (ColumnBuilder { column, index }, hash) = (&mut *self.builder, xxh3_64(id));
+        let same = |slot: &u32| {
+            let distinct = &column.distinct[*slot as usize];
+            distinct.hash == hash && same_id(column.id(distinct), id)
+        };
+        let slot = index.find(hash, same).copied().unwrap_or_else(|| {
+            let (slot, start) = (column.distinct.len() as u32, column.bytes.len() as u32);
+            column.bytes.extend_from_slice(id);
+            column.distinct.push(DistinctId { start, end: column.bytes.len() as u32, hash, occurrences: 0 });
+            index.insert_unique(hash, slot, |slot| column.distinct[*slot as usize].hash);
+            slot
+        });
+        column.distinct[slot as usize].occurrences += self.occurrences;
+        column.items.push(WeightedId { id: slot, weight });
     }
 }
 
@@ -86,81 +116,39 @@ pub fn same_id(a: &[u8], b: &[u8]) -> bool {
     }
 }
 
-/// Turns rows into columns, and keeps its scratch space from batch to batch.
+/// A row on its way into columns.
+pub struct RowToEncode<'a> {
+    /// The features that have not been encoded yet.
+    pub features: FieldReader<'a>,
+    /// What each of the row's ids adds to [`DistinctId::occurrences`].
+    pub occurrences: u32,
+}
+
+/// Turns the rows of a batch into a column for each feature.
 pub struct ColumnEncoder {
     kinds: Vec<FeatureKind>,
-    index: HashTable<u32>,
+    builder: ColumnBuilder,
 }
 
 impl ColumnEncoder {
-    /// `kinds` are the features' kinds, in order of their names.
+    /// `kinds` are the features' kinds, in order of the features' names.
     pub fn new(kinds: impl IntoIterator<Item = FeatureKind>) -> Self {
-        Self { kinds: kinds.into_iter().collect(), index: HashTable::new() }
+        Self { kinds: kinds.into_iter().collect(), builder: ColumnBuilder::default() }
     }
 
-    /// Each row is the features of a body, and whether it is a sighting of its ids.
+    /// Each row is the features part of a body, and whether its ids count toward `embedding.admit`.
     pub fn encode<'a>(&mut self, rows: impl Iterator<Item = (&'a [u8], bool)>) -> Vec<FeatureColumn> {
-        let mut rows: Vec<_> =
-            rows.map(|(features, is_occurrence)| (FieldReader(features), is_occurrence)).collect();
-        let Self { kinds, index: places } = self;
+        let row = |(features, counts): (_, bool)| RowToEncode {
+            features: FieldReader(features),
+            occurrences: counts.into(),
+        };
+        let mut rows: Vec<_> = rows.map(row).collect();
         let column = |kind: &FeatureKind| {
-            places.clear();
-            let length = rows.len();
-            let mut column = FeatureColumn {
-                bytes: Vec::with_capacity(8 * length),
-                distinct: Vec::with_capacity(length),
-                items: Vec::with_capacity(length),
-                ends: Vec::with_capacity(length),
-            };
-            for (features, is_occurrence) in &mut rows {
-                let mut add = |id: &[u8], weight| column.add(places, id, weight, (*is_occurrence).into());
-                match kind {
-                    FeatureKind::Id => add(features.id(), 1.0),
-                    FeatureKind::Ids => {
-                        std::iter::from_fn(|| features.item()).for_each(|(id, weight)| add(id, weight))
-                    }
-                    FeatureKind::Number => knots(features.number(), add),
-                }
-                column.ends.push(column.items.len() as u32);
-            }
-            column
+            self.builder.start(rows.len());
+            kind.ops().encode_column(&mut rows, &mut self.builder);
+            std::mem::take(&mut self.builder.column)
         };
-        kinds.iter().map(column).collect()
-    }
-}
-
-impl FeatureColumn {
-    #[inline(always)]
-    fn add(&mut self, places: &mut HashTable<u32>, id: &[u8], weight: f32, occurrences: u32) {
-        let hash = xxh3_64(id);
-        let same = |place: &u32| {
-            let distinct = &self.distinct[*place as usize];
-            distinct.hash == hash && same_id(self.id(distinct), id)
-        };
-        let place = places.find(hash, same).copied().unwrap_or_else(|| {
-            let (place, start) = (self.distinct.len() as u32, self.bytes.len() as u32);
-            self.bytes.extend_from_slice(id);
-            self.distinct.push(DistinctId { start, end: self.bytes.len() as u32, hash, occurrences: 0 });
-            places.insert_unique(hash, place, |place| self.distinct[*place as usize].hash);
-            place
-        });
-        self.distinct[place as usize].occurrences += occurrences;
-        self.items.push(WeightedId { id: place, weight });
-    }
-}
-
-/// A number is a blend of the two knots around it, each of which is an id. That needs no statistics of the
-/// stream, is continuous, and keeps the towers' input small whatever the number's size.
-fn knots(number: f64, mut add: impl FnMut(&[u8], f32)) {
-    if number.is_nan() {
-        return add(b"", 1.0);
-    }
-    let octaves = libm::log2(1.0 + (number.abs() / SMALLEST_NUMBER).min(f64::MAX));
-    let place = (octaves * KNOTS_PER_OCTAVE).copysign(number);
-    let (below, share) = (place.floor() as i32, (place - place.floor()) as f32);
-    add(itoa::Buffer::new().format(below).as_bytes(), 1.0 - share);
-    if share > 0.0 {
-        add(itoa::Buffer::new().format(below + 1).as_bytes(), share);
+        self.kinds.iter().map(column).collect()
     }
 }
 
@@ -168,12 +156,6 @@ fn knots(number: f64, mut add: impl FnMut(&[u8], f32)) {
 mod tests {
 
     use super::*;
-
-    fn blend(number: f64) -> Vec<(String, f32)> {
-        let mut items = Vec::new();
-        knots(number, |id, weight| items.push((String::from_utf8_lossy(id).into_owned(), weight)));
-        items
-    }
 
     #[test]
     fn ids_that_differ_in_any_one_byte_are_not_the_same() {
@@ -186,15 +168,5 @@ mod tests {
                 assert!(!same_id(&id, &other));
             }
         }
-    }
-
-    #[test]
-    fn a_number_of_any_size_is_a_blend_whose_weights_sum_to_one() {
-        for number in [0.0, 1e-300, 0.3, -5.0, 1e38, f64::MAX, f64::NEG_INFINITY] {
-            let sum: f32 = blend(number).iter().map(|(_, weight)| weight).sum();
-            assert!((sum - 1.0).abs() < 1e-6, "{number}");
-        }
-        assert_eq!(blend(f64::NAN), [(String::new(), 1.0)]);
-        assert_ne!(blend(5.0)[0].0, blend(-5.0)[0].0);
     }
 }

@@ -1,13 +1,59 @@
-//! Feature kinds: how a field's value is parsed, encoded, pooled and exported.
+//! Feature kinds. Each kind has one file that says how its values are parsed, encoded, pooled, differentiated and
+//! exported, by implementing [`FeatureOps`]. The list at the end of this file names them all.
 
 mod column;
-mod parse;
+mod id;
+mod ids;
+mod number;
+mod ops;
 mod pooling;
 mod settings;
 
-pub use self::column::{
-    ColumnEncoder, FeatureColumn, IdColumnBuilder, KNOTS_PER_OCTAVE, SMALLEST_NUMBER, same_id,
-};
-pub use self::parse::{PLAIN_WEIGHT, ValueDialect, put};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+pub use self::column::{ColumnBuilder, ColumnEncoder, FeatureColumn, same_id};
+use self::ops::FeatureOps;
 pub use self::pooling::{BatchEmbeddings, add_scaled};
-pub use self::settings::{FeatureKind, FeatureSettings};
+pub use self::settings::FeatureSettings;
+use crate::types::{Cause, FieldValue, ValueDialect};
+
+/// Declares [`FeatureKind`], with a variant for each `Variant => implementation` in the list.
+macro_rules! feature_kinds {
+    ($($(#[$doc:meta])* $variant:ident => $ops:expr,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::VariantArray)]
+        #[serde(rename_all = "lowercase")]
+        #[schemars(rename = "Kind")]
+        pub enum FeatureKind {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl FeatureKind {
+            /// The implementation of this kind.
+            pub fn ops(self) -> &'static dyn FeatureOps {
+                match self {
+                    $(Self::$variant => &$ops,)*
+                }
+            }
+        }
+
+        impl FeatureSettings {
+            /// Calls [`FeatureOps::parse`]. It runs for every field of every event, so it avoids a virtual call.
+            #[inline(always)]
+            pub fn parse(&self, value: FieldValue<'_>, dialect: ValueDialect<'_>, out: &mut Vec<u8>) -> Result<(), Cause> {
+                match self.kind {
+                    $(FeatureKind::$variant => $ops.parse(self, value, dialect, out),)*
+                }
+            }
+        }
+    };
+}
+
+feature_kinds! {
+    /// One category.
+    Id => id::IdFeature,
+    /// A list of categories, or a map from category to weight.
+    Ids => ids::IdListFeature,
+    /// A number of any size.
+    Number => number::NumberFeature,
+}

@@ -1,55 +1,87 @@
-//! One feature's embeddings in one batch: pooled into the towers' input, and their gradients collected from it.
+//! Pooling as a weighted sum of embeddings, and its gradient.
 
+use super::FeatureKind;
 use super::column::{FeatureColumn, WeightedId};
+use crate::types::with_widest_simd;
 
-#[derive(Clone, Default)]
+/// The embeddings that one feature of one table has in one batch, with room for their gradients.
+#[derive(Clone)]
 pub struct BatchEmbeddings {
+    pub kind: FeatureKind,
     pub table: u8,
-    /// The feature's column in a batch, and its first column in the towers' input.
+    /// The index of the feature's column in a batch.
     pub column: usize,
+    /// The feature fills `dim` numbers from `offset` on in each row of the towers' input, which is `width` long.
     pub offset: usize,
     pub dim: usize,
-    /// For each distinct id of the batch, its place in `weights` and `gradients`, which have `dim` numbers for each.
+    pub width: usize,
+    /// For each distinct id of the batch, its slot in `weights` and `gradients`. A slot has `dim` numbers.
     pub slots: Vec<u32>,
     pub weights: Vec<f32>,
     pub gradients: Vec<f32>,
 }
 
 impl BatchEmbeddings {
-    /// Writes the feature's columns of `input`, whose rows are `width` long and start with row `first`.
+    /// Where the slot of an id starts in `weights` and `gradients`.
     #[inline(always)]
-    pub fn fill(&self, column: &FeatureColumn, first: usize, input: &mut [f32], width: usize) {
-        let dim = self.dim;
-        for (row, input) in (first..).zip(input.chunks_exact_mut(width)) {
-            let sum = &mut input[self.offset..][..dim];
-            let weights =
-                |item: &WeightedId| &self.weights[self.slots[item.id as usize] as usize * dim..][..dim];
-            if let [item] = column.row(row)
-                && item.weight == 1.0
-            {
-                sum.copy_from_slice(weights(item));
-                continue;
-            }
-            sum.fill(0.0);
-            for item in column.row(row) {
-                add_scaled(sum, weights(item), item.weight);
-            }
-        }
+    fn start_of(&self, item: &WeightedId) -> usize {
+        self.slots[item.id as usize] as usize * self.dim
     }
+}
 
-    /// Sums the input's gradient by id, and says whether the sums are safe to apply.
-    #[inline(always)]
-    pub fn collect(&mut self, column: &FeatureColumn, input_gradient: &[f32], width: usize) {
-        let dim = self.dim;
-        self.gradients.clear();
-        self.gradients.resize(self.weights.len(), 0.0);
-        for (row, gradient) in input_gradient.chunks_exact(width).enumerate() {
-            for item in column.row(row) {
-                let sum = &mut self.gradients[self.slots[item.id as usize] as usize * dim..][..dim];
-                add_scaled(sum, &gradient[self.offset..][..dim], item.weight);
+/// Writes each row's weighted sum of embeddings into `input`, which holds the rows from `first_row` on.
+pub fn weighted_sum(
+    embeddings: &BatchEmbeddings,
+    column: &FeatureColumn,
+    first_row: usize,
+    input: &mut [f32],
+) {
+    let BatchEmbeddings { offset, dim, width, .. } = *embeddings;
+    with_widest_simd(
+        #[inline(always)]
+        || {
+            for (row, input) in (first_row..).zip(input.chunks_exact_mut(width)) {
+                let sum = &mut input[offset..][..dim];
+                let weights = |item: &WeightedId| &embeddings.weights[embeddings.start_of(item)..][..dim];
+                if let [item] = column.row(row)
+                    && item.weight == 1.0
+                {
+                    sum.copy_from_slice(weights(item));
+                    continue;
+                }
+                sum.fill(0.0);
+                for item in column.row(row) {
+                    add_scaled(sum, weights(item), item.weight);
+                }
             }
-        }
-    }
+        },
+    );
+}
+
+/// Sets each id's gradient to the weighted sum of the input's gradient over the rows that have the id.
+pub fn weighted_sum_gradient(
+    embeddings: &mut BatchEmbeddings,
+    column: &FeatureColumn,
+    input_gradient: &[f32],
+) {
+    let BatchEmbeddings { offset, dim, width, .. } = *embeddings;
+    embeddings.gradients.clear();
+    embeddings.gradients.resize(embeddings.weights.len(), 0.0);
+    with_widest_simd(
+        #[inline(always)]
+        || {
+            for (row, gradient) in input_gradient.chunks_exact(width).enumerate() {
+                for item in column.row(row) {
+                    let start = embeddings.start_of(item);
+                    add_scaled(
+                        &mut embeddings.gradients[start..][..dim],
+                        &gradient[offset..][..dim],
+                        item.weight,
+                    );
+                }
+            }
+        },
+    );
 }
 
 /// Embeddings are short, so the compiler's own vector loop would leave most of one to its scalar tail.

@@ -6,18 +6,9 @@ use schemars::{JsonSchema, Schema, json_schema};
 use serde::de::value::{MapAccessDeserializer, StrDeserializer};
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use strum::VariantArray;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-#[schemars(rename = "Kind")]
-pub enum FeatureKind {
-    /// One category.
-    Id,
-    /// A list of categories, or a map from category to weight.
-    Ids,
-    /// A number of any size.
-    Number,
-}
+use super::FeatureKind;
 
 /// A field of the exposure that the model reads: its kind, or a table with options.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -35,6 +26,11 @@ pub struct FeatureSettings {
     /// What separates the ids of a list that is written as text. A comma by default.
     #[serde(default)]
     pub separator: Option<char>,
+}
+
+impl FeatureSettings {
+    /// The names of the fields above. A TOML table with any of them is a feature, and not part of a dotted name.
+    pub const OPTIONS: &[&str] = &["kind", "dim", "confounder", "separator"];
 }
 
 fn or_kind_alone(schema: &mut Schema) {
@@ -59,7 +55,8 @@ impl<'de> Visitor<'de> for FeatureVisitor {
     type Value = FeatureSettings;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("\"id\", \"ids\", \"number\" or a table like { kind = \"id\", dim = 32 }")
+        let names = FeatureKind::VARIANTS.iter().map(|kind| serde_json::json!(kind).to_string());
+        write!(f, "{} or a table like {{ kind = \"id\", dim = 32 }}", names.collect::<Vec<_>>().join(", "))
     }
 
     fn visit_str<E: serde::de::Error>(self, kind: &str) -> Result<FeatureSettings, E> {

@@ -139,17 +139,6 @@ impl<'a> FieldReader<'a> {
         self.0 = rest;
         id
     }
-
-    /// NaN if missing.
-    pub fn number(&mut self) -> f64 {
-        f64::from_be_bytes(self.take())
-    }
-
-    /// The next id of a list and its weight, or `None` at the list's end.
-    pub fn item(&mut self) -> Option<(&'a [u8], f32)> {
-        let id = self.id();
-        (!id.is_empty()).then(|| (id, f32::from_be_bytes(self.take())))
-    }
 }
 
 /// What a joined row says happened.

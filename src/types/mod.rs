@@ -19,5 +19,6 @@ pub use self::simd::with_widest_simd;
 pub use self::stream::Stream;
 pub use self::time::{EventTime, Span};
 pub use self::value::{
-    DecimalConvention, DecimalMark, ExactDecimal, FieldValue, JsonObject, JsonScanner, NOT_JSON, separated,
+    DecimalConvention, DecimalMark, ExactDecimal, FieldValue, JsonObject, JsonScanner, NOT_JSON,
+    ValueDialect, separated,
 };

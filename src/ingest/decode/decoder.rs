@@ -6,8 +6,10 @@ use super::coverage::FieldCoverage;
 use super::csv_layout::normalize_name;
 use super::timestamp::TimeParser;
 use crate::config::{ReadOptions, Settings};
-use crate::features::{FeatureKind, FeatureSettings, ValueDialect};
-use crate::types::{BodyWriter, Cause, Error, EventTime, FieldValue, Result, Span, Stream, put_id};
+use crate::features::FeatureSettings;
+use crate::types::{
+    BodyWriter, Cause, Error, EventTime, FieldValue, Result, Span, Stream, ValueDialect, put_id,
+};
 
 /// The fields that `join` adds to an exposure.
 pub const ADDED_BY_JOIN: [&str; 4] = ["click", "conversion", "click_time", "conversion_time"];
@@ -208,7 +210,7 @@ impl EventDecoder {
         let numbers = self
             .features
             .iter()
-            .filter(|(_, feature)| feature.kind == FeatureKind::Number)
+            .filter(|(_, feature)| feature.kind.ops().is_numeric())
             .map(|(field, _)| field);
         numbers.chain(&self.labels).any(|field| self.fields[*field].source == source)
     }
@@ -267,7 +269,7 @@ impl EventDecoder {
             body.end_part();
         }
         for (field, feature) in &self.features {
-            crate::features::put(body.out, feature, values[*field], dialect).map_err(blame(*field))?;
+            feature.parse(values[*field], dialect, body.out).map_err(blame(*field))?;
         }
         for &field in &self.labels {
             body.out.push(values[field].label().map_err(blame(field))?.into());

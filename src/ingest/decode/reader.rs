@@ -10,9 +10,8 @@ use super::decoder::{EventDecoder, KeepJson};
 use super::picker::FieldPicker;
 use super::render;
 use super::unroll::unroll;
-use crate::features::ValueDialect;
 use crate::types::{
-    BodyWriter, Cause, DecimalConvention, EventTime, FieldValue, JsonObject, MAX_EVENT_BYTES,
+    BodyWriter, Cause, DecimalConvention, EventTime, FieldValue, JsonObject, MAX_EVENT_BYTES, ValueDialect,
 };
 
 /// An event's time, and where its body was written.
@@ -155,7 +154,7 @@ impl BodyBuilder {
         if picked.is_ok() && !decoder.selects(values) {
             return None;
         }
-        let dialect = ValueDialect { null: &decoder.options.null, marks: self.decimals };
+        let dialect = ValueDialect { null: &decoder.options.null, decimals: self.decimals };
         let time = picked.and_then(|(json, has_nulls)| {
             values
                 .iter_mut()

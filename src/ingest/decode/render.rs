@@ -1,8 +1,7 @@
 //! Writes a whole event as a JSON object, for `join` and `produce` to pass on.
 
 use super::decoder::{ADDED_BY_JOIN, EventDecoder, KeepJson};
-use crate::features::ValueDialect;
-use crate::types::{Cause, FieldValue, JsonObject};
+use crate::types::{Cause, FieldValue, JsonObject, ValueDialect};
 
 /// `values` are those of the decoder's fields.
 pub fn json(

@@ -22,28 +22,19 @@ pub struct FeatureLookup {
     pub table: FeatureTable,
     /// Its place 0 is for the ids without a row.
     pub batch: BatchEmbeddings,
-    /// In a list, an id without a row adds nothing. Elsewhere it takes the shared row.
-    is_list: bool,
     /// The row at each place of the pool. Row 0 is all zeros, and is never updated.
     fetched: Vec<u32>,
 }
 
 impl FeatureLookup {
-    pub fn new(rows: FeatureTable, column: usize, offset: usize, is_list: bool) -> Self {
-        let pool = BatchEmbeddings {
-            table: rows.table,
-            column,
-            offset,
-            dim: rows.dim,
-            ..BatchEmbeddings::default()
-        };
-        Self { table: rows, batch: pool, is_list, fetched: Vec::new() }
+    pub fn new(table: FeatureTable, batch: BatchEmbeddings) -> Self {
+        Self { table, batch, fetched: Vec::new() }
     }
 
     pub fn fetch(
         &mut self,
         column: &FeatureColumn,
-        visit: LookupContext,
+        context: LookupContext,
         store: &dyn StateStore,
     ) -> Result<()> {
         self.table.prefetch(column.distinct.iter().map(|distinct| distinct.hash), &mut self.batch.slots);
@@ -55,13 +46,13 @@ impl FeatureLookup {
             let row = if id.is_empty() {
                 0
             } else {
-                self.row_of(id, distinct.hash, distinct.occurrences, visit, store)?
+                self.row_of(id, distinct.hash, distinct.occurrences, context, store)?
             };
             self.batch.slots.push(if row == 0 { 0 } else { self.fetched.len() as u32 });
             self.fetched.extend((row != 0).then_some(row));
         }
-        if !self.is_list {
-            self.fetched[0] = self.row_of(b"", xxh3_64(b""), u32::MAX, visit, store)?;
+        if self.batch.kind.ops().has_shared_row() {
+            self.fetched[0] = self.row_of(b"", xxh3_64(b""), u32::MAX, context, store)?;
         }
         self.batch.weights.clear();
         for row in &self.fetched {
@@ -77,25 +68,25 @@ impl FeatureLookup {
         id: &[u8],
         hash: u64,
         occurrences: u32,
-        visit: LookupContext,
+        context: LookupContext,
         store: &dyn StateStore,
     ) -> Result<u32> {
         let found = self.table.find(id, hash, store)?;
-        let Some((time, admission)) = visit.learning else {
+        let Some((time, admission)) = context.learning else {
             let Some(entry) = found.map(|slot| self.table.entry_mut(slot)) else { return Ok(0) };
-            entry.last_used = visit.tick;
+            entry.last_used = context.tick;
             return Ok(entry
                 .row
-                .filter(|_| !is_expired(id, entry.last_seen, visit.expiry_cutoff))
+                .filter(|_| !is_expired(id, entry.last_seen, context.expiry_cutoff))
                 .map_or(0, u32::from));
         };
         let slot = found.unwrap_or_else(|| self.table.insert(id, hash));
         let entry = self.table.mark_dirty(slot);
-        if is_expired(id, entry.last_seen, visit.expiry_cutoff) {
+        if is_expired(id, entry.last_seen, context.expiry_cutoff) {
             (entry.occurrences, entry.row) = (0, None);
         }
         (entry.last_seen, entry.last_used, entry.occurrences) =
-            (time, visit.tick, entry.occurrences.saturating_add(occurrences));
+            (time, context.tick, entry.occurrences.saturating_add(occurrences));
         if entry.row.is_none() && entry.occurrences >= admission {
             self.table.admit(slot);
         }

@@ -25,7 +25,7 @@ use self::table::FeatureTable;
 use super::adam::{Adam, is_safe};
 use crate::comm::Communicator;
 use crate::config::{EmbeddingOptimizer, EmbeddingSettings, Settings};
-use crate::features::{BatchEmbeddings, FeatureColumn, FeatureKind};
+use crate::features::{BatchEmbeddings, FeatureColumn};
 use crate::state::StateStore;
 use crate::types::{EventTime, Result, with_widest_simd};
 
@@ -61,16 +61,25 @@ impl EmbeddingTables {
         store: Arc<dyn StateStore>,
     ) -> Self {
         let copies = optimizer::floats_per_weight(settings.train.embedding_optimizer);
+        let width = settings.features.values().map(|feature| settings.dim_of(feature)).sum();
         let mut lookups = Vec::new();
         for table in 0..tables {
             for (column, (name, feature)) in settings.features.iter().enumerate() {
-                let rows =
-                    FeatureTable::new(table, name, settings.dim_of(feature), copies, settings.train.seed);
-                lookups.push(FeatureLookup::new(
-                    rows,
+                let dim = settings.dim_of(feature);
+                let batch = BatchEmbeddings {
+                    kind: feature.kind,
+                    table,
                     column,
-                    offsets[column],
-                    feature.kind == FeatureKind::Ids,
+                    offset: offsets[column],
+                    dim,
+                    width,
+                    slots: Vec::new(),
+                    weights: Vec::new(),
+                    gradients: Vec::new(),
+                };
+                lookups.push(FeatureLookup::new(
+                    FeatureTable::new(table, name, dim, copies, settings.train.seed),
+                    batch,
                 ));
             }
         }
@@ -81,7 +90,7 @@ impl EmbeddingTables {
             rate: settings.train.embedding_rate(),
             lookups,
             remote: None,
-            width: settings.features.values().map(|feature| settings.dim_of(feature)).sum(),
+            width,
             clock,
             swept: clock,
             tick: 0,
@@ -130,14 +139,11 @@ impl EmbeddingTables {
         self.remote.iter_mut().try_for_each(|remote| remote.send_rows(&self.lookups))?;
 
         let width = self.width;
-        for (input, pools) in inputs.iter_mut().zip(self.tower_facing().chunks(columns.len())) {
+        for (input, batches) in inputs.iter_mut().zip(self.tower_facing().chunks(columns.len())) {
             input.resize(rows * width, 0.0);
             input.par_chunks_mut(POOLING_BLOCK * width).enumerate().for_each(|(block, input)| {
-                for pool in pools {
-                    with_widest_simd(
-                        #[inline(always)]
-                        || pool.fill(&columns[pool.column], block * POOLING_BLOCK, input, width),
-                    );
+                for batch in batches {
+                    batch.kind.ops().pool(batch, &columns[batch.column], block * POOLING_BLOCK, input);
                 }
             });
         }
@@ -146,15 +152,15 @@ impl EmbeddingTables {
 
     /// Takes the gradients of the last inputs gathered, and says whether they are safe to apply.
     pub fn backward(&mut self, columns: &[FeatureColumn], input_gradients: &[Vec<f32>]) -> bool {
-        let width = self.width;
-        self.tower_facing().into_par_iter().all(|pool| {
-            let (column, gradient) = (&columns[pool.column], &input_gradients[usize::from(pool.table)]);
+        self.tower_facing().into_par_iter().all(|batch| {
+            batch.kind.ops().gradient(
+                batch,
+                &columns[batch.column],
+                &input_gradients[usize::from(batch.table)],
+            );
             with_widest_simd(
                 #[inline(always)]
-                || {
-                    pool.collect(column, gradient, width);
-                    is_safe(&pool.gradients)
-                },
+                || is_safe(&batch.gradients),
             )
         })
     }

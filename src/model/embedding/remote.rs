@@ -6,7 +6,7 @@
 
 use super::lookup::FeatureLookup;
 use crate::comm::{Communicator, owner, shard_of};
-use crate::features::{BatchEmbeddings, FeatureColumn, IdColumnBuilder, add_scaled};
+use crate::features::{BatchEmbeddings, ColumnBuilder, FeatureColumn, add_scaled};
 use crate::types::{FieldReader, Result, put_id};
 
 pub struct RemoteLookup {
@@ -14,7 +14,7 @@ pub struct RemoteLookup {
     /// For each lookup, the rows as this worker's part of the batch needs them, in order of their owners.
     pub batches: Vec<BatchEmbeddings>,
     /// For each feature, what all have asked this worker for, in order of who asked.
-    requested: Vec<IdColumnBuilder>,
+    requested: Vec<ColumnBuilder>,
     /// For each feature, where each worker's ids end: in this worker's pools, and among those that it was asked for.
     received_ends: Vec<Vec<usize>>,
     served_ends: Vec<Vec<usize>>,
@@ -30,7 +30,7 @@ impl RemoteLookup {
         Self {
             comm: comm.clone(),
             batches: lookups.iter().map(|lookup| lookup.batch.clone()).collect(),
-            requested: (0..features).map(|_| IdColumnBuilder::default()).collect(),
+            requested: (0..features).map(|_| ColumnBuilder::default()).collect(),
             received_ends: vec![Vec::new(); features],
             served_ends: vec![Vec::new(); features],
         }
@@ -61,17 +61,20 @@ impl RemoteLookup {
             }
             self.batches
                 .iter_mut()
-                .filter(|pool| pool.column == feature)
-                .for_each(|pool| pool.slots.clone_from(&places));
+                .filter(|batch| batch.column == feature)
+                .for_each(|batch| batch.slots.clone_from(&places));
         }
         let requests = self.comm.all_to_all(requests)?;
         let mut requests: Vec<_> = requests.iter().map(|request| FieldReader(request)).collect();
         for (requested, served_ends) in self.requested.iter_mut().zip(&mut self.served_ends) {
-            requested.clear();
+            requested.start(0);
             served_ends.clear();
             for request in &mut requests {
                 let count = u32::from_le_bytes(request.take());
-                (0..count).for_each(|_| requested.push(request.id(), u32::from_le_bytes(request.take())));
+                for _ in 0..count {
+                    let id = request.id();
+                    requested.push_row(u32::from_le_bytes(request.take()), |row| row.add(id, 1.0));
+                }
                 served_ends.push(served_ends.last().unwrap_or(&0) + count as usize);
             }
         }
@@ -84,25 +87,25 @@ impl RemoteLookup {
             let mut answer = Vec::with_capacity(
                 lookups
                     .iter()
-                    .map(|FeatureLookup { batch: pool, .. }| {
-                        4 * pool.dim * range_of(&self.served_ends[pool.column], worker).len()
+                    .map(|FeatureLookup { batch, .. }| {
+                        4 * batch.dim * range_of(&self.served_ends[batch.column], worker).len()
                     })
                     .sum(),
             );
-            for FeatureLookup { batch: pool, .. } in lookups {
-                for place in self.served_offsets(pool, worker) {
-                    answer.extend_from_slice(bytemuck::cast_slice(&pool.weights[place..][..pool.dim]));
+            for FeatureLookup { batch, .. } in lookups {
+                for place in self.served_offsets(batch, worker) {
+                    answer.extend_from_slice(bytemuck::cast_slice(&batch.weights[place..][..batch.dim]));
                 }
             }
             answer
         };
         let answers = self.comm.all_to_all(self.comm.ranks().map(answer).collect())?;
         let mut answers: Vec<_> = answers.iter().map(Vec::as_slice).collect();
-        for pool in &mut self.batches {
-            pool.weights.resize(pool.slots.len() * pool.dim, 0.0);
+        for batch in &mut self.batches {
+            batch.weights.resize(batch.slots.len() * batch.dim, 0.0);
             for (worker, answer) in answers.iter_mut().enumerate() {
-                let ids = range_of(&self.received_ends[pool.column], worker);
-                read_floats(answer, &mut pool.weights[ids.start * pool.dim..ids.end * pool.dim]);
+                let ids = range_of(&self.received_ends[batch.column], worker);
+                read_floats(answer, &mut batch.weights[ids.start * batch.dim..ids.end * batch.dim]);
             }
         }
         Ok(())
@@ -111,55 +114,55 @@ impl RemoteLookup {
     /// Sends the gradients in this worker's pools to the owners, and sums those that come into `lookups`.
     pub fn push_gradients(&self, lookups: &mut [FeatureLookup]) -> Result<()> {
         let gradients_for = |worker| {
-            let of_pool = |pool: &BatchEmbeddings| {
-                let ids = range_of(&self.received_ends[pool.column], worker);
-                ids.start * pool.dim..ids.end * pool.dim
+            let of_batch = |batch: &BatchEmbeddings| {
+                let ids = range_of(&self.received_ends[batch.column], worker);
+                ids.start * batch.dim..ids.end * batch.dim
             };
             self.batches
                 .iter()
-                .map(|pool| bytemuck::cast_slice(&pool.gradients[of_pool(pool)]))
+                .map(|batch| bytemuck::cast_slice(&batch.gradients[of_batch(batch)]))
                 .collect::<Vec<&[u8]>>()
                 .concat()
         };
         let messages = self.comm.all_to_all(self.comm.ranks().map(gradients_for).collect())?;
         let (mut messages, mut gradients) =
             (messages.iter().map(Vec::as_slice).collect::<Vec<_>>(), Vec::new());
-        for FeatureLookup { batch: pool, .. } in lookups.iter_mut() {
-            let mut sums = std::mem::take(&mut pool.gradients);
+        for FeatureLookup { batch, .. } in lookups.iter_mut() {
+            let mut sums = std::mem::take(&mut batch.gradients);
             sums.clear();
-            sums.resize(pool.weights.len(), 0.0);
+            sums.resize(batch.weights.len(), 0.0);
             for (worker, message) in messages.iter_mut().enumerate() {
-                gradients.resize(range_of(&self.served_ends[pool.column], worker).len() * pool.dim, 0.0);
+                gradients.resize(range_of(&self.served_ends[batch.column], worker).len() * batch.dim, 0.0);
                 read_floats(message, &mut gradients);
                 for (place, gradient) in
-                    self.served_offsets(pool, worker).zip(gradients.chunks_exact(pool.dim))
+                    self.served_offsets(batch, worker).zip(gradients.chunks_exact(batch.dim))
                 {
-                    add_scaled(&mut sums[place..][..pool.dim], gradient, 1.0);
+                    add_scaled(&mut sums[place..][..batch.dim], gradient, 1.0);
                 }
             }
-            pool.gradients = sums;
+            batch.gradients = sums;
         }
         let mut shared: Vec<f32> = lookups
             .iter()
-            .flat_map(|FeatureLookup { batch: pool, .. }| &pool.gradients[..pool.dim])
+            .flat_map(|FeatureLookup { batch, .. }| &batch.gradients[..batch.dim])
             .copied()
             .collect();
         self.comm.all_reduce_sum(&mut shared);
         let places =
-            lookups.iter_mut().flat_map(|FeatureLookup { batch: pool, .. }| &mut pool.gradients[..pool.dim]);
+            lookups.iter_mut().flat_map(|FeatureLookup { batch, .. }| &mut batch.gradients[..batch.dim]);
         places.zip(shared).for_each(|(gradient, sum)| *gradient = sum);
         Ok(())
     }
 
-    /// Where in an owner's pool the numbers start of each id that `worker` asked for.
+    /// Where in an owner's batch the numbers start of each id that `worker` asked for.
     fn served_offsets<'a>(
         &'a self,
-        pool: &'a BatchEmbeddings,
+        batch: &'a BatchEmbeddings,
         worker: usize,
     ) -> impl Iterator<Item = usize> + 'a {
-        let requested = self.requested(pool.column);
-        range_of(&self.served_ends[pool.column], worker)
-            .map(|row| pool.slots[requested.row(row)[0].id as usize] as usize * pool.dim)
+        let requested = self.requested(batch.column);
+        range_of(&self.served_ends[batch.column], worker)
+            .map(|row| batch.slots[requested.row(row)[0].id as usize] as usize * batch.dim)
     }
 }
 

@@ -1,5 +1,5 @@
 use super::*;
-use crate::features::ColumnEncoder;
+use crate::features::{ColumnEncoder, FeatureKind};
 use crate::state::{MemoryStore, keys};
 use crate::types::RngKey;
 

@@ -1,5 +1,6 @@
 //! One field's value as a format gave it, and its meaning as an id, a number or a label.
 
+mod dialect;
 mod json;
 mod number;
 mod object;
@@ -8,6 +9,7 @@ use std::borrow::Cow;
 
 use unicode_normalization::UnicodeNormalization;
 
+pub use self::dialect::ValueDialect;
 pub use self::json::{JsonScanner, NOT_JSON};
 pub use self::number::{DecimalConvention, DecimalMark};
 pub use self::object::JsonObject;

@@ -1,54 +1,56 @@
-//! Writes a feature's value into a body.
+//! The `ids` kind: a list of categories, or a map from category to weight.
+//!
+//! A body holds each id followed by its weight as a big-endian `f32`, and then an empty id. The towers get the
+//! weighted sum of the ids' embeddings, to which an id without an embedding adds nothing.
 
 use std::borrow::Cow;
 
-use super::settings::{FeatureKind, FeatureSettings};
-use crate::types::{Cause, DecimalConvention, FieldValue, JsonScanner, MAX_LIST_ITEMS, put_id, separated};
+use serde_json::{Value, json};
 
-/// The weights of a list count as they are up to this size, and logarithmically beyond it.
-pub const PLAIN_WEIGHT: f64 = 100.0;
+use super::column::RowBuilder;
+use super::ops::FeatureOps;
+use super::settings::FeatureSettings;
+use crate::types::{
+    Cause, FieldReader, FieldValue, JsonScanner, MAX_LIST_ITEMS, ValueDialect, put_id, separated,
+};
 
-/// How a source spells things.
-#[derive(Clone, Copy)]
-pub struct ValueDialect<'a> {
-    pub null: &'a [String],
-    pub marks: DecimalConvention,
-}
+/// A weight counts as it is up to this size, and logarithmically beyond it.
+const PLAIN_WEIGHT: f64 = 100.0;
 
-impl ValueDialect<'_> {
-    #[inline]
-    pub fn is_null(&self, value: FieldValue<'_>) -> bool {
-        matches!(value, FieldValue::Missing | FieldValue::Text(""))
-            || (!self.null.is_empty() && self.spells_null(value))
+pub struct IdListFeature;
+
+impl FeatureOps for IdListFeature {
+    #[inline(always)]
+    fn parse(
+        &self,
+        feature: &FeatureSettings,
+        value: FieldValue<'_>,
+        dialect: ValueDialect<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Cause> {
+        IdListWriter { out, dialect, length: 0 }.put(value, feature.separator.unwrap_or(','))?;
+        put_id(out, b"");
+        Ok(())
     }
 
-    fn spells_null(&self, value: FieldValue<'_>) -> bool {
-        value.text().is_ok_and(|text| self.null.iter().any(|null| null == text.trim()))
-    }
-}
-
-#[inline(always)]
-pub fn put(
-    out: &mut Vec<u8>,
-    feature: &FeatureSettings,
-    value: FieldValue<'_>,
-    dialect: ValueDialect<'_>,
-) -> Result<(), Cause> {
-    match feature.kind {
-        FeatureKind::Id if let Some(id) = value.plain_id() => put_id(out, id.as_bytes()),
-        FeatureKind::Id => match value {
-            FieldValue::List(_) | FieldValue::Map(_) => {
-                return Err("it holds several values; make its kind \"ids\", or `unroll` it".into());
-            }
-            _ => put_id(out, value.id()?.as_bytes()),
-        },
-        FeatureKind::Number => out.extend_from_slice(&value.number_with(dialect.marks)?.to_be_bytes()),
-        FeatureKind::Ids => {
-            IdListWriter { out, dialect, length: 0 }.put(value, feature.separator.unwrap_or(','))?;
-            put_id(out, b"");
+    #[inline(always)]
+    fn encode(&self, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
+        while let id @ [_, ..] = bytes.id() {
+            row.add(id, f32::from_be_bytes(bytes.take()));
         }
     }
-    Ok(())
+
+    fn export(&self) -> Vec<(&'static str, Value)> {
+        vec![("plain_weight", json!(PLAIN_WEIGHT))]
+    }
+
+    fn has_shared_row(&self) -> bool {
+        false
+    }
+
+    fn takes_separator(&self) -> bool {
+        true
+    }
 }
 
 struct IdListWriter<'a> {

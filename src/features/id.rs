@@ -1,0 +1,35 @@
+//! The `id` kind: one category, such as a user or an item.
+//!
+//! A body holds the id after its length. The towers get the id's embedding, or the shared row if it has none.
+
+use super::column::RowBuilder;
+use super::ops::FeatureOps;
+use super::settings::FeatureSettings;
+use crate::types::{Cause, FieldReader, FieldValue, ValueDialect, put_id};
+
+pub struct IdFeature;
+
+impl FeatureOps for IdFeature {
+    #[inline(always)]
+    fn parse(
+        &self,
+        _: &FeatureSettings,
+        value: FieldValue<'_>,
+        _: ValueDialect<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Cause> {
+        match value {
+            _ if let Some(id) = value.plain_id() => put_id(out, id.as_bytes()),
+            FieldValue::List(_) | FieldValue::Map(_) => {
+                return Err("it holds several values; make its kind \"ids\", or `unroll` it".into());
+            }
+            _ => put_id(out, value.id()?.as_bytes()),
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn encode(&self, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
+        row.add(bytes.id(), 1.0);
+    }
+}

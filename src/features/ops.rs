@@ -1,0 +1,69 @@
+//! What a feature kind must define.
+
+use serde_json::Value;
+
+use super::column::{ColumnBuilder, FeatureColumn, RowBuilder, RowToEncode};
+use super::pooling::{BatchEmbeddings, weighted_sum, weighted_sum_gradient};
+use super::settings::FeatureSettings;
+use crate::types::{Cause, FieldReader, FieldValue, ValueDialect};
+
+/// The steps from a field of an event to the towers' input, and back for the gradient. No other folder looks at
+/// which kind a feature has.
+pub trait FeatureOps: Sync {
+    /// Appends the value to an event's body, or says why the event must be rejected. Equal values must give equal
+    /// bytes whatever format they came in. Checkpoints store these bytes, so their layout must never change.
+    fn parse(
+        &self,
+        feature: &FeatureSettings,
+        value: FieldValue<'_>,
+        dialect: ValueDialect<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Cause>;
+
+    /// Reads what [`parse`](Self::parse) wrote for one row, and adds the row's weighted ids to the batch's column.
+    fn encode(&self, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>);
+
+    /// Encodes this feature of every row. Each kind gets its own copy of this loop, with `encode` inlined.
+    fn encode_column(&self, rows: &mut [RowToEncode<'_>], column: &mut ColumnBuilder) {
+        for row in rows {
+            column.push_row(row.occurrences, |builder| self.encode(&mut row.features, builder));
+        }
+    }
+
+    /// Pools the embeddings of each row's ids into the feature's columns of `input`, which holds the rows from
+    /// `first_row` on. By default the pooling is a weighted sum.
+    fn pool(
+        &self,
+        embeddings: &BatchEmbeddings,
+        column: &FeatureColumn,
+        first_row: usize,
+        input: &mut [f32],
+    ) {
+        weighted_sum(embeddings, column, first_row, input);
+    }
+
+    /// The backward pass of [`pool`](Self::pool): sets the gradient of each id from that of the towers' input.
+    fn gradient(&self, embeddings: &mut BatchEmbeddings, column: &FeatureColumn, input_gradient: &[f32]) {
+        weighted_sum_gradient(embeddings, column, input_gradient);
+    }
+
+    /// The constants that another program needs to encode this kind, as entries of an export's manifest.
+    fn export(&self) -> Vec<(&'static str, Value)> {
+        Vec::new()
+    }
+
+    /// Whether an id that has no embedding takes the feature's shared row. Otherwise such an id adds nothing.
+    fn has_shared_row(&self) -> bool {
+        true
+    }
+
+    /// Whether the field holds numbers, so that a CSV file's decimal mark applies to it.
+    fn is_numeric(&self) -> bool {
+        false
+    }
+
+    /// Whether the `separator` setting applies.
+    fn takes_separator(&self) -> bool {
+        false
+    }
+}
