@@ -164,7 +164,7 @@ impl Checkpoint {
             let hint = near.map_or(String::new(), |near| format!("; did you mean `{near}`?"));
             return Err(Error::Input(format!("the model has no feature {}{hint}", quoted(feature))).into());
         };
-        if !design(&self.settings).tables.contains(&table) {
+        if table >= design(&self.settings).tables() {
             return Err(
                 Error::Input(format!("{} has no table {table}", self.settings.model.estimator)).into()
             );

@@ -21,7 +21,20 @@ impl Stream {
     }
 
     pub fn topics(self, settings: &Settings) -> &[String] {
-        [&settings.exposure.topic, &settings.click.topic, &settings.conversion.topic][self as usize]
+        match self {
+            Self::Exposure => &settings.exposure.topic,
+            Self::Click => &settings.click.topic,
+            Self::Conversion => &settings.conversion.topic,
+        }
+    }
+
+    /// The fields that the stream's events share with their exposure. For exposures, those of `exposure.id`.
+    pub fn key_fields(self, settings: &Settings) -> &[String] {
+        match self {
+            Self::Exposure => &settings.exposure.id,
+            Self::Click => &settings.click.key,
+            Self::Conversion => &settings.conversion.key,
+        }
     }
 
     /// The topic that its events are written to.

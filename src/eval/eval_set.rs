@@ -4,11 +4,11 @@ use hashbrown::HashMap;
 
 use super::scoring::{RowLocation, RowSource, ScoredRow, score};
 use crate::config::Settings;
-use crate::ingest::{RecordRole, TimeParser};
+use crate::ingest::{EvalFields, RecordRole, TimeParser};
 use crate::join::DelayHistogram;
 use crate::model::Prediction;
 use crate::state::Snapshot;
-use crate::types::{BodyPart, EventTime, FieldReader, Labels, Result};
+use crate::types::{EventTime, Labels, Result};
 
 #[derive(Clone, Copy)]
 pub struct EvalRow {
@@ -38,7 +38,7 @@ pub struct EvalSet {
 }
 
 /// Numbers values in the order in which they are first seen.
-fn intern(numbers: &mut HashMap<Vec<u8>, u32>, value: &[u8]) -> u32 {
+fn intern(numbers: &mut HashMap<String, u32>, value: &str) -> u32 {
     let next = numbers.len() as u32;
     *numbers.entry_ref(value).or_insert(next)
 }
@@ -52,15 +52,15 @@ impl EvalSet {
         slice: Option<&str>,
     ) -> Result<Self> {
         let (mut eval_set, mut groups, mut slices) = (Self::default(), HashMap::new(), HashMap::new());
-        let reading = if settings.joined.time.is_some() {
+        let options = if settings.joined.time.is_some() {
             settings.joined.read_options()
         } else {
             settings.exposure.read_options()
         };
-        let clock = TimeParser::new(reading.time_format.as_deref(), reading.timezone.as_deref()).ok();
+        let time_parser = TimeParser::new(options.time_format.as_deref(), options.timezone.as_deref()).ok();
         score(snapshot, settings, rows, RecordRole::Labelled { group, slice }, |scored| {
-            let (place, body, prediction) = match scored {
-                ScoredRow::Row { location: place, body, prediction } => (place, body, prediction),
+            let (location, body, prediction) = match scored {
+                ScoredRow::Row { location, body, prediction } => (location, body, prediction),
                 ScoredRow::Rejected(row) => {
                     eval_set.rejected += 1;
                     eval_set.first_rejection.get_or_insert_with(|| row.to_string());
@@ -68,12 +68,10 @@ impl EvalSet {
                 }
             };
             let Labels { click, conversion } = Labels::of(body.bytes());
-            let mut remarks = FieldReader(body.part(BodyPart::ConversionKey));
-            let [truth, exposed, converted] =
-                [(); 3].map(|()| std::str::from_utf8(remarks.id()).unwrap_or_default());
-            if let (true, Some(clock), Ok(converted)) =
-                (click && conversion, &clock, converted.parse::<f64>())
-                && let Ok(exposed) = clock.read(exposed, EventTime::MAX)
+            let fields = EvalFields::of(body);
+            if let (true, Some(time_parser), Ok(converted)) =
+                (click && conversion, &time_parser, fields.conversion_time.parse::<f64>())
+                && let Ok(exposed) = time_parser.read(fields.exposure_time, EventTime::MAX)
             {
                 eval_set.delays.record(
                     exposed,
@@ -82,16 +80,13 @@ impl EvalSet {
                 );
             }
             eval_set.rows.push(EvalRow {
-                location: place,
+                location,
                 click,
                 conversion: click && conversion,
                 prediction,
-                group: Some(body.part(BodyPart::Id))
-                    .filter(|key| !key.is_empty())
-                    .map(|key| intern(&mut groups, key)),
-                slice: slice
-                    .map_or(0, |_| intern(&mut slices, FieldReader(body.part(BodyPart::ClickKey)).id())),
-                true_cvr: truth.parse().ok().filter(|truth| (0.0..=1.0).contains(truth)),
+                group: (!fields.group.is_empty()).then(|| intern(&mut groups, fields.group)),
+                slice: slice.map_or(0, |_| intern(&mut slices, fields.slice)),
+                true_cvr: fields.true_cvr.parse().ok().filter(|rate| (0.0..=1.0).contains(rate)),
             });
             Ok(())
         })?;
@@ -99,9 +94,7 @@ impl EvalSet {
             tracing::warn!("there are no rows to evaluate on");
         }
         eval_set.slices = vec![String::new(); slices.len()];
-        slices.into_iter().for_each(|(value, number)| {
-            eval_set.slices[number as usize] = String::from_utf8_lossy(&value).into_owned()
-        });
+        slices.into_iter().for_each(|(value, number)| eval_set.slices[number as usize] = value);
         Ok(eval_set)
     }
 
@@ -115,7 +108,7 @@ impl EvalSet {
     fn keep_rows_of(&mut self, other: &Self) {
         let before = self.rows.len();
         self.rows
-            .retain(|line| other.rows.binary_search_by_key(&line.location, |other| other.location).is_ok());
+            .retain(|row| other.rows.binary_search_by_key(&row.location, |other| other.location).is_ok());
         self.rejected += (before - self.rows.len()) as u64;
     }
 }

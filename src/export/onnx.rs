@@ -2,7 +2,7 @@
 
 use prost::Message;
 
-use crate::model::{LinearLayer, PublishedModel};
+use crate::model::{LinearLayer, PublishedModel, Tower};
 
 /// The versions of ONNX 1.8, which any runtime in use reads.
 const IR_VERSION: i64 = 7;
@@ -45,7 +45,8 @@ pub fn encode(model: &PublishedModel) -> Vec<u8> {
         graph.apply("Reshape", vec![values, "flat".into()], tower.name.into(), None);
         graph.output.push(value_info(tower.name.into(), None));
     }
-    if let [ctr, cvr] = &model.towers[..] {
+    let named = |tower: Tower| model.towers.iter().find(|published| published.name == tower.name());
+    if let (Some(ctr), Some(cvr)) = (named(Tower::Ctr), named(Tower::Cvr)) {
         graph.apply("Mul", vec![ctr.name.into(), cvr.name.into()], "ctcvr".into(), None);
         graph.output.push(value_info("ctcvr".into(), None));
     }

@@ -13,7 +13,7 @@ mod reorder;
 mod source;
 
 pub use self::decode::{
-    ADDED_BY_JOIN, EXCEL, EventDecoder, KeepJson, RecordReader, RecordRole, TimeParser, unroll,
+    ADDED_BY_JOIN, EXCEL, EvalFields, EventDecoder, KeepJson, RecordReader, RecordRole, TimeParser, unroll,
 };
 pub use self::dedup::{DedupFilter, RecentEvents};
 pub use self::rejections::{RejectedRecord, RejectionLog};

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::batch::BatchRow;
 use super::estimator::softplus;
 use super::objective::BatchLoss;
+use super::tower::Tower;
 
 const MAX_POINTS: usize = 48;
 
@@ -17,7 +18,7 @@ pub struct LearningCurve(Vec<CurvePoint>);
 
 impl LearningCurve {
     pub(super) fn record(&mut self, rows: &[BatchRow], outcome: &BatchLoss) {
-        let mut sums = [1.0, 0.0, 0.0, outcome.loss[0], 0.0];
+        let mut sums = [1.0, 0.0, 0.0, outcome.loss[Tower::Ctr], 0.0];
         for (row, scored) in rows.iter().zip(&outcome.scored) {
             let (click, conversion) = match *row {
                 BatchRow::Sample { click, conversion, .. } => (click, conversion),
@@ -25,8 +26,8 @@ impl LearningCurve {
             };
             sums[1] += f64::from(matches!(row, BatchRow::Sample { .. }));
             sums[2] += f64::from(click);
-            sums[4] +=
-                if click { softplus(scored.z.cvr) } else { 0.0 } - f64::from(conversion) * scored.z.cvr;
+            sums[4] += if click { softplus(scored.z[Tower::Cvr]) } else { 0.0 }
+                - f64::from(conversion) * scored.z[Tower::Cvr];
         }
         let add = |a: &CurvePoint, b: &CurvePoint| std::array::from_fn(|at| a[at] + b[at]);
         // Every point but the last has as many steps as the first.

@@ -1,49 +1,74 @@
 //! Where each feature lies in the towers' input, and the shape of each tower.
 
 use super::estimator;
-use super::estimator::{EstimatorDesign, Tower};
+use super::estimator::EstimatorDesign;
+use super::tower::Tower;
 use super::towers::TowerShape;
 use crate::config::Settings;
 
+/// The dimensions of a model, which follow from its settings alone.
 pub struct ModelLayout {
-    /// Each feature's first column, in order of names. Confounders come last, so the CVR tower's input is
-    /// a prefix of the others'.
+    /// Each feature's first column, in order of the features' names. Confounders come last, so a tower that does not
+    /// see them reads a prefix of the input.
     pub offsets: Vec<usize>,
-
+    /// The length of one row of the input.
+    pub width: usize,
+    /// How many embedding tables there are.
     pub tables: u8,
-    /// In the order of [`Tower::ALL`].
-    pub towers: Vec<TowerShape>,
+    /// The estimator's towers, and the shape of each.
+    pub towers: Vec<Tower>,
+    pub shapes: Vec<TowerShape>,
 }
 
+/// What the estimator that the settings name needs of the model.
 pub fn design(settings: &Settings) -> EstimatorDesign {
     estimator::named(settings.model.estimator).design()
 }
 
 impl ModelLayout {
     pub fn new(settings: &Settings) -> Self {
-        let mut offsets = vec![0; settings.features.len()];
-        let mut ends = [0; 2];
-        for confounders in [false, true] {
-            let mut width = ends[0];
+        let (mut offsets, mut width) = (vec![0; settings.features.len()], 0);
+        let mut append = |confounders: bool| {
             for (offset, feature) in offsets.iter_mut().zip(settings.features.values()) {
                 if feature.confounder == confounders {
                     *offset = width;
                     width += settings.dim_of(feature);
                 }
             }
-            ends[usize::from(confounders)] = width;
-        }
-        let [visible, width] = ends;
-        let EstimatorDesign { tables, logistic_ctr, .. } = design(settings);
-        let hidden =
-            |tower| if logistic_ctr && tower == Tower::Ctr { &[] } else { &settings.model.hidden[..] };
-        let shape = |(tower, table): (Tower, &u8)| TowerShape {
-            table: usize::from(*table),
-            stride: width,
-            widths: [&[if tower == Tower::Cvr { visible } else { width }], hidden(tower), &[1]].concat(),
-            l2: if tower == Tower::Imputation { settings.model.imputation_l2 } else { 0.0 },
+            width
         };
-        let towers = Tower::ALL.into_iter().zip(tables).map(shape).collect();
-        Self { offsets, tables: tables.iter().max().map_or(0, |last| last + 1), towers }
+        let (without_confounders, width) = (append(false), append(true));
+        let design = design(settings);
+        let shape = |&(tower, table): &(Tower, u8)| {
+            let inputs = if tower.spec().sees_confounders { width } else { without_confounders };
+            let hidden =
+                if design.logistic_ctr && tower == Tower::Ctr { &[] } else { &settings.model.hidden[..] };
+            let shape = TowerShape {
+                table: usize::from(table),
+                stride: width,
+                widths: [&[inputs], hidden, &[1]].concat(),
+                l2: if tower.spec().has_weight_decay { settings.model.imputation_l2 } else { 0.0 },
+            };
+            (tower, shape)
+        };
+        let (towers, shapes) = design.towers.iter().map(shape).unzip();
+        Self { offsets, width, tables: design.tables(), towers, shapes }
+    }
+
+    /// The same layout with only the towers that are `wanted`.
+    pub fn keeping(self, wanted: impl Fn(Tower) -> bool) -> Self {
+        let (towers, shapes) =
+            self.towers.into_iter().zip(self.shapes).filter(|(tower, _)| wanted(*tower)).unzip();
+        Self { towers, shapes, ..self }
+    }
+
+    /// Each tower with its shape.
+    pub fn iter(&self) -> impl Iterator<Item = (Tower, &TowerShape)> {
+        self.towers.iter().copied().zip(&self.shapes)
+    }
+
+    /// The index of a tower in `towers` and `shapes`, if the model has it.
+    pub fn index_of(&self, tower: Tower) -> Option<usize> {
+        self.towers.iter().position(|other| *other == tower)
     }
 }

@@ -15,6 +15,7 @@ mod published;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod tower;
 mod towers;
 mod warm_start;
 
@@ -24,7 +25,6 @@ pub use self::batch::{Batch, BatchRow};
 pub use self::curve::LearningCurve;
 use self::embedding::EmbeddingTables;
 pub use self::embedding::StoredEmbeddings;
-pub use self::estimator::Tower;
 use self::layout::ModelLayout;
 pub use self::layout::design;
 use self::local_rows::LocalRows;
@@ -35,6 +35,7 @@ use self::objective::{Objective, RowScores};
 pub use self::predictor::{Prediction, Predictor};
 pub use self::published::{LinearLayer, PublishedModel};
 pub use self::stored::ModelProgress;
+pub use self::tower::Tower;
 pub use self::towers::check_device;
 use self::towers::{TowerBackend, TowerUpdate};
 pub use self::warm_start::warm_start;
@@ -74,7 +75,7 @@ impl Model {
             train: settings.train.clone(),
             objective: Objective::new(settings),
             embeddings: embeddings.sharded(comm),
-            towers: towers::build(&settings.train, &layout.towers, parameters)?,
+            towers: towers::build(&settings.train, &layout.shapes, parameters)?,
             propensity_weights: PagedArray::open(
                 store.clone(),
                 keys::WEIGHT_PAGES,
@@ -111,7 +112,7 @@ impl Model {
         let outcome = self.objective.evaluate(&batch.rows, &selection, scored, &stored);
 
         self.input_gradients.iter_mut().for_each(|gradient| gradient.resize(self.inputs[0].len(), 0.0));
-        let safe = outcome.loss.iter().all(|loss| loss.is_finite())
+        let safe = outcome.loss.values().all(|loss| loss.is_finite())
             && self.towers.backward(&share.select_local(&outcome.gradients), &mut self.input_gradients)?
             && self.embeddings.backward(&batch.columns, &self.input_gradients);
         if !self.comm.any(!safe)? {
@@ -133,7 +134,7 @@ impl Model {
         self.embeddings.save()?;
         self.propensity_weights.save()?;
         self.progress.clock = self.embeddings.clock();
-        stored::write(&self.progress, self.towers.parameters(&self.comm)?, writes)
+        stored::write(&self.progress, &self.layout, self.towers.parameters(&self.comm)?, writes)
     }
 
     /// Embeddings last seen before this will never be used again.
@@ -148,7 +149,7 @@ impl Model {
             skipped_steps: self.progress.skipped_steps,
             resident_ids: self.embeddings.resident(),
             embedding_bytes: self.embeddings.bytes(),
-            recent: with_scores.then(|| self.monitor.recent(self.layout.towers.len())).flatten(),
+            recent: with_scores.then(|| self.monitor.recent(&self.layout.towers)).flatten(),
         }
     }
 
@@ -160,7 +161,7 @@ impl Model {
         let conversions = count(|row| matches!(row, BatchRow::Sample { conversion: true, .. }));
         let logit = |hits: f64, trials: f64| libm::log((hits + 1.0) / (trials - hits + 1.0)) as f32;
         let mut parameters = self.towers.parameters(&self.comm)?;
-        for (tower, parameters) in Tower::ALL.into_iter().zip(&mut parameters) {
+        for (tower, parameters) in self.layout.towers.iter().copied().zip(&mut parameters) {
             let bias = parameters.weights.len() - 1;
             parameters.weights[bias] = if tower == Tower::Ctr {
                 logit(clicks, rows.len() as f64)
@@ -169,7 +170,7 @@ impl Model {
             };
             parameters.average[bias] = parameters.weights[bias];
         }
-        self.towers = towers::build(&self.train, &self.layout.towers, parameters)?;
+        self.towers = towers::build(&self.train, &self.layout.shapes, parameters)?;
         self.progress.primed = true;
         Ok(())
     }

@@ -6,6 +6,7 @@ use super::batch::BatchRow;
 use super::estimator::sigmoid;
 use super::metrics::{BinaryMetrics, MetricAccumulator};
 use super::objective::{BatchLoss, RowScores};
+use super::tower::{PerTower, Tower};
 
 /// About so many rows are looked back on.
 const WINDOW: usize = 50_000;
@@ -22,7 +23,7 @@ pub struct TrainMetrics {
 #[derive(Clone, Debug)]
 pub struct ProgressiveMetrics {
     /// Per sample, for each tower.
-    pub loss: Vec<f64>,
+    pub loss: Vec<(Tower, f64)>,
     /// The share of samples whose propensity was raised to τ.
     pub floored: f64,
     /// The effective sample size of the weights 1/p, as a share of the clicks.
@@ -37,7 +38,7 @@ pub struct ProgressiveMetrics {
 struct StepScores {
     rows: Vec<BatchRow>,
     scored: Vec<RowScores>,
-    loss: [f64; 3],
+    loss: PerTower<f64>,
 }
 
 #[derive(Default)]
@@ -55,19 +56,19 @@ impl ProgressiveMonitor {
         self.steps.push_back(StepScores { rows: rows.to_vec(), scored: outcome.scored, loss: outcome.loss });
     }
 
-    pub fn recent(&self, towers: usize) -> Option<ProgressiveMetrics> {
+    pub fn recent(&self, towers: &[Tower]) -> Option<ProgressiveMetrics> {
         let (mut ctr, mut cvr) = (MetricAccumulator::default(), MetricAccumulator::default());
         let (mut floored, mut weights, mut squares, mut corrections, mut corrected_loss) =
             (0.0, 0.0, 0.0, 0.0, 0.0);
         for (row, scored) in self.steps.iter().flat_map(|step| step.rows.iter().zip(&step.scored)) {
             let BatchRow::Sample { click, conversion, .. } = *row else {
-                (corrections, corrected_loss) = (corrections + 1.0, corrected_loss - scored.z.cvr);
+                (corrections, corrected_loss) = (corrections + 1.0, corrected_loss - scored.z[Tower::Cvr]);
                 continue;
             };
-            ctr.add(sigmoid(scored.z.ctr) as f32, click, None);
+            ctr.add(sigmoid(scored.z[Tower::Ctr]) as f32, click, None);
             floored += f64::from(scored.floored);
             if click {
-                cvr.add(sigmoid(scored.z.cvr) as f32, conversion, None);
+                cvr.add(sigmoid(scored.z[Tower::Cvr]) as f32, conversion, None);
                 (weights, squares) =
                     (weights + scored.propensity.recip(), squares + scored.propensity.powi(-2));
             }
@@ -77,8 +78,9 @@ impl ProgressiveMonitor {
         cvr.observed = cvr.observed.map(|observed| observed + corrections / clicks);
         cvr.logloss = cvr.logloss.map(|logloss| logloss + corrected_loss / clicks);
         (samples > 0.0).then(|| ProgressiveMetrics {
-            loss: (0..towers)
-                .map(|tower| self.steps.iter().map(|step| step.loss[tower]).sum::<f64>() / samples)
+            loss: towers
+                .iter()
+                .map(|tower| (*tower, self.steps.iter().map(|step| step.loss[*tower]).sum::<f64>() / samples))
                 .collect(),
             floored: floored / samples,
             effective_share: weights * weights / squares / clicks,

@@ -3,7 +3,8 @@
 
 use super::batch::BatchRow;
 use super::estimator;
-use super::estimator::{Estimator, Logits, Loss, Sample, Tower, UnclickedRows, sigmoid};
+use super::estimator::{Estimator, Logits, Loss, Sample, UnclickedRows, sigmoid};
+use super::tower::{PerTower, Tower};
 use crate::config::Settings;
 use crate::types::RngKey;
 
@@ -45,7 +46,7 @@ pub struct BatchLoss {
     /// For each tower, the gradient of the summed loss at the logits of its rows.
     pub gradients: Vec<Vec<f32>>,
     /// Summed over the batch.
-    pub loss: [f64; 3],
+    pub loss: PerTower<f64>,
     pub scored: Vec<RowScores>,
 }
 
@@ -62,6 +63,11 @@ impl Objective {
             rng,
             learns_ctr: settings.has_exposures(),
         }
+    }
+
+    /// The estimator's towers. Lists with an entry for each tower are in this order.
+    fn towers(&self) -> impl Iterator<Item = Tower> {
+        self.estimator.design().towers.iter().map(|(tower, _)| *tower)
     }
 
     pub fn select(&self, rows: &[BatchRow]) -> RowSelection {
@@ -88,18 +94,19 @@ impl Objective {
             }
             _ => kept[at] > 0.0,
         };
-        let rows_of =
-            |tower: &Tower| (0..rows.len() as u32).filter(|at| sees(*tower, *at as usize)).collect();
-        RowSelection { rows: Tower::ALL[..design.tables.len()].iter().map(rows_of).collect(), kept }
+        let rows_of = |tower: Tower| (0..rows.len() as u32).filter(|at| sees(tower, *at as usize)).collect();
+        RowSelection { rows: self.towers().map(rows_of).collect(), kept }
     }
 
     /// Puts each tower's logits back in their rows, and floors the propensities of the samples.
     pub fn score(&self, rows: &[BatchRow], selection: &RowSelection, logits: &[Vec<f32>]) -> Vec<RowScores> {
-        let mut z = vec![[if self.learns_ctr { 0.0 } else { CERTAIN_LOGIT }, 0.0, 0.0]; rows.len()];
-        for (tower, (seen, logits)) in selection.rows.iter().zip(logits).enumerate() {
+        let mut unseen = Logits::default();
+        unseen[Tower::Ctr] = if self.learns_ctr { 0.0 } else { CERTAIN_LOGIT };
+        let mut z = vec![unseen; rows.len()];
+        for (tower, (seen, logits)) in self.towers().zip(selection.rows.iter().zip(logits)) {
             seen.iter().zip(logits).for_each(|(row, logit)| z[*row as usize][tower] = f64::from(*logit));
         }
-        let propensities: Vec<f64> = z.iter().map(|z| sigmoid(z[0])).collect();
+        let propensities: Vec<f64> = z.iter().map(|z| sigmoid(z[Tower::Ctr])).collect();
         let of_samples = || {
             rows.iter()
                 .zip(&propensities)
@@ -111,11 +118,7 @@ impl Objective {
             of_samples().sum::<f64>() / of_samples().count().max(1) as f64,
         );
         let tau = (self.floor * mean).max(least + self.share * (mean - least)).max(MIN_PROPENSITY);
-        let scored = |([ctr, cvr, imputation], p): ([f64; 3], f64)| RowScores {
-            z: Logits { ctr, cvr, imputation },
-            propensity: p.max(tau),
-            floored: p < tau,
-        };
+        let scored = |(z, p): (Logits, f64)| RowScores { z, propensity: p.max(tau), floored: p < tau };
         z.into_iter().zip(propensities).map(scored).collect()
     }
 
@@ -131,13 +134,13 @@ impl Objective {
         let imputes = self.estimator.design().imputes_label();
         let sample =
             |RowScores { z, propensity, .. }: &RowScores, click: bool, conversion: bool, kept: f64| {
-                let m = if imputes { sigmoid(z.imputation) } else { self.eta };
-                Sample { o: click.into(), r: conversion.into(), p: *propensity, m, cvr: z.cvr, kept }
+                let m = if imputes { sigmoid(z[Tower::Imputation]) } else { self.eta };
+                Sample { o: click.into(), r: conversion.into(), p: *propensity, m, cvr: z[Tower::Cvr], kept }
             };
         let loss = |((row, scored), kept): ((&BatchRow, &RowScores), &f64)| match *row {
             // Most rows are seen by the CTR tower alone.
             BatchRow::Sample { click, .. } if *kept == 0.0 => {
-                Loss::cross_entropy(Tower::Ctr, click.into(), scored.z.ctr)
+                Loss::cross_entropy(Tower::Ctr, click.into(), scored.z[Tower::Ctr])
             }
             BatchRow::Sample { click, conversion, .. } => {
                 self.estimator.loss(sample(scored, click, conversion, *kept), scored.z)
@@ -151,11 +154,11 @@ impl Objective {
             }
         };
         let losses: Vec<Loss> = rows.iter().zip(&scored).zip(&selection.kept).map(loss).collect();
-        let gradients = |(tower, seen): (usize, &Vec<u32>)| {
+        let gradients = |(tower, seen): (Tower, &Vec<u32>)| {
             seen.iter().map(|row| losses[*row as usize].gradient[tower] as f32).collect()
         };
         BatchLoss {
-            gradients: selection.rows.iter().enumerate().map(gradients).collect(),
+            gradients: self.towers().zip(&selection.rows).map(gradients).collect(),
             loss: losses.iter().fold(Loss::default(), |sum, loss| sum + *loss).value,
             scored,
         }

@@ -8,6 +8,7 @@ use super::embedding::EmbeddingTables;
 use super::estimator::sigmoid;
 use super::layout::{ModelLayout, design};
 use super::stored::ModelProgress;
+use super::tower::{PerTower, Tower};
 use super::towers::{TowerBackend, TowerParameters};
 use super::{stored, towers};
 use crate::config::Settings;
@@ -33,19 +34,19 @@ pub struct Predictor {
     encoder: ColumnEncoder,
     embeddings: EmbeddingTables,
     towers: Box<dyn TowerBackend>,
-    /// How many of the towers are run.
-    count: usize,
+    /// Has only the towers that are run.
+    layout: ModelLayout,
     has_ctr: bool,
     inputs: Vec<Vec<f32>>,
 }
 
 impl Predictor {
     pub fn open(settings: &Settings, store: &Arc<dyn StateStore>, with_imputation: bool) -> Result<Self> {
-        let count = 2 + usize::from(with_imputation && design(settings).imputes_label());
-        let layout = ModelLayout::new(settings);
+        let imputes = with_imputation && design(settings).imputes_label();
+        let layout = ModelLayout::new(settings)
+            .keeping(|tower| tower.spec().is_published || (imputes && tower == Tower::Imputation));
         let trained = stored::read_or_init(&**store, &layout, settings.train.seed)?;
-        let published =
-            trained.into_iter().take(count).map(|tower| TowerParameters::new(tower.average)).collect();
+        let published = trained.into_iter().map(|tower| TowerParameters::new(tower.average)).collect();
         Ok(Self {
             encoder: ColumnEncoder::new(settings.features.values().map(|feature| feature.kind)),
             embeddings: EmbeddingTables::open(
@@ -55,10 +56,10 @@ impl Predictor {
                 ModelProgress::read(store)?.clock,
                 store.clone(),
             ),
-            towers: towers::build(&settings.train, &layout.towers[..count], published)?,
-            count,
+            towers: towers::build(&settings.train, &layout.shapes, published)?,
             has_ctr: settings.has_exposures(),
             inputs: vec![Vec::new(); layout.tables.into()],
+            layout,
         })
     }
 
@@ -74,11 +75,13 @@ impl Predictor {
         let columns = self.encoder.encode(rows.iter().map(|body| (body.part(BodyPart::Features), false)));
         self.embeddings.forward(&columns, rows.len(), None, &mut self.inputs)?;
         let all: Vec<u32> = (0..rows.len() as u32).collect();
-        let logits = self.towers.predict(&self.inputs, &vec![all; self.count])?;
+        let logits = self.towers.predict(&self.inputs, &vec![all; self.layout.towers.len()])?;
+        let logits = PerTower::from_fn(|tower| self.layout.index_of(tower).map(|at| &logits[at]));
         let prediction = |row: usize| {
-            let rate = |logits: &Vec<f32>| sigmoid(f64::from(logits[row])) as f32;
-            let (ctr, cvr) = (if self.has_ctr { rate(&logits[0]) } else { f32::NAN }, rate(&logits[1]));
-            Prediction { ctr, cvr, ctcvr: ctr * cvr, imputed: logits.get(2).map(rate) }
+            let rate = |tower: Tower| logits[tower].map(|logits| sigmoid(f64::from(logits[row])) as f32);
+            let ctr = rate(Tower::Ctr).filter(|_| self.has_ctr).unwrap_or(f32::NAN);
+            let cvr = rate(Tower::Cvr).unwrap_or(f32::NAN);
+            Prediction { ctr, cvr, ctcvr: ctr * cvr, imputed: rate(Tower::Imputation) }
         };
         Ok((0..rows.len()).map(prediction).collect())
     }

@@ -1,8 +1,8 @@
 //! The towers that predictions come from, laid out for other programs.
 
-use super::estimator::Tower;
 use super::layout::ModelLayout;
 use super::stored;
+use super::tower::Tower;
 use super::towers::{LayerLayout, TowerParameters, TowerShape};
 use crate::config::Settings;
 use crate::state::StateStore;
@@ -34,7 +34,9 @@ pub struct LinearLayer {
 
 impl PublishedModel {
     pub fn read(settings: &Settings, store: &dyn StateStore) -> Result<Self> {
-        let layout = ModelLayout::new(settings);
+        let is_trained = |tower| tower != Tower::Ctr || settings.has_exposures();
+        let layout =
+            ModelLayout::new(settings).keeping(|tower| tower.spec().is_published && is_trained(tower));
         let network =
             |((tower, shape), parameters): ((Tower, &TowerShape), TowerParameters)| PublishedTower {
                 name: tower.name(),
@@ -42,9 +44,8 @@ impl PublishedModel {
                 layers: shape.layers().into_iter().map(|layer| linear(layer, &parameters.average)).collect(),
             };
         let parameters = stored::read_or_init(store, &layout, settings.train.seed)?;
-        let towers = [Tower::Ctr, Tower::Cvr].into_iter().zip(&layout.towers).zip(parameters);
-        let towers = towers.skip((!settings.has_exposures()).into()).map(network).collect();
-        Ok(Self { width: layout.towers[0].stride, offsets: layout.offsets, towers })
+        let towers = layout.iter().zip(parameters).map(network).collect();
+        Ok(Self { width: layout.width, offsets: layout.offsets, towers })
     }
 
     /// The embedding tables that the towers read.

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::curve::LearningCurve;
 use super::embedding::StoredEmbeddings;
-use super::estimator::Tower;
 use super::layout::ModelLayout;
+use super::tower::Tower;
 use super::towers::{TowerParameters, TowerShape};
 use crate::config::Settings;
 use crate::join::ClickId;
@@ -60,7 +60,7 @@ impl ModelProgress {
 
     /// How many weights the towers have.
     pub fn dense_parameters(settings: &Settings) -> usize {
-        ModelLayout::new(settings).towers.iter().map(TowerShape::size).sum()
+        ModelLayout::new(settings).shapes.iter().map(TowerShape::size).sum()
     }
 }
 
@@ -68,8 +68,13 @@ fn key(tower: Tower, array: &str) -> Vec<u8> {
     format!("{}{}/{array}", keys::TOWERS, tower.name()).into_bytes()
 }
 
-pub fn write(progress: &ModelProgress, towers: Vec<TowerParameters>, writes: &mut WriteBatch) -> Result<()> {
-    for (tower, mut parameters) in Tower::ALL.into_iter().zip(towers) {
+pub fn write(
+    progress: &ModelProgress,
+    layout: &ModelLayout,
+    towers: Vec<TowerParameters>,
+    writes: &mut WriteBatch,
+) -> Result<()> {
+    for (tower, mut parameters) in layout.towers.iter().copied().zip(towers) {
         for (array, values) in parameters.named_mut() {
             writes.put(&key(tower, array), bytemuck::cast_slice(values));
         }
@@ -91,5 +96,5 @@ pub fn read_or_init(store: &dyn StateStore, layout: &ModelLayout, seed: u64) -> 
         }
         Ok(parameters)
     };
-    Tower::ALL.into_iter().zip(&layout.towers).map(read).collect()
+    layout.iter().map(read).collect()
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::layout::{ModelLayout, design};
 use super::stored;
 use super::stored::ModelProgress;
+use super::tower::Tower;
 use super::towers::{TowerParameters, TowerShape};
 use crate::comm::Communicator;
 use crate::config::Settings;
@@ -25,17 +26,21 @@ pub fn warm_start(
     let old_towers = stored::read_or_init(&**source, &old_layout, old.train.seed)?;
     let old_progress = ModelProgress::read(source)?;
     // An imputation tower that the old model lacks, or has of the other kind, starts as a copy of its CVR tower.
-    let usable = if design(old).imputes_error == design(new).imputes_error { old_towers.len() } else { 2 };
-    let origin = |tower: usize| tower.min(usable - 1);
+    let same_imputation = design(old).imputes_error == design(new).imputes_error;
+    let origin = |tower: Tower| {
+        let same = old_layout.index_of(tower).filter(|_| tower != Tower::Imputation || same_imputation);
+        same.or(old_layout.index_of(Tower::Cvr)).unwrap_or(0)
+    };
 
-    if new_layout.towers[0].widths.len() != old_layout.towers[0].widths.len() {
+    if design(old).logistic_ctr != design(new).logistic_ctr && !new.model.hidden.is_empty() {
         return Err(Error::Settings(format!(
             "--warm-start: the CTR towers of {} and {} differ in shape",
             old.model.estimator, new.model.estimator
         )));
     }
-    let tower = |(at, shape): (usize, &TowerShape)| {
-        let (old_shape, old_weights) = (&old_layout.towers[origin(at)], &old_towers[origin(at)].average);
+    let tower = |(tower, shape): (Tower, &TowerShape)| {
+        let (old_shape, old_weights) =
+            (&old_layout.shapes[origin(tower)], &old_towers[origin(tower)].average);
         let outputs = shape.widths[1];
         let mut weights = vec![0.0; shape.widths[0] * outputs];
         for ((name, feature), to) in new.features.iter().zip(&new_layout.offsets) {
@@ -48,19 +53,21 @@ pub fn warm_start(
         weights.extend_from_slice(&old_weights[old_shape.widths[0] * outputs..]);
         TowerParameters::new(weights)
     };
-    let towers = new_layout.towers.iter().enumerate().map(tower).collect();
+    let towers = new_layout.iter().map(tower).collect();
     let mut writes = WriteBatch::default();
     stored::write(
         &ModelProgress { primed: old_progress.primed, ..ModelProgress::default() },
+        &new_layout,
         towers,
         &mut writes,
     )?;
     target.write(&mut writes)?;
 
-    let first_reader =
-        |table: u8| new_layout.towers.iter().position(|shape| shape.table == usize::from(table)).unwrap_or(0);
+    // Each new table starts from the old table of the first tower that reads it.
+    let first_reader = |table: u8| new_layout.iter().find(|(_, shape)| shape.table == usize::from(table));
     let tables: Vec<u8> = (0..new_layout.tables)
-        .map(|table| old_layout.towers[origin(first_reader(table))].table as u8)
+        .filter_map(first_reader)
+        .map(|(tower, _)| old_layout.shapes[origin(tower)].table as u8)
         .collect();
     if old_layout.tables > new_layout.tables {
         tracing::warn!(

@@ -6,17 +6,27 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BodyPart {
-    /// The exposure's id. For a joined row, the group that it is evaluated in.
+    /// The fields of `exposure.id`.
     Id,
+    /// The fields of `click.key`.
     ClickKey,
+    /// The fields of `conversion.key`.
     ConversionKey,
     /// The features in order of their names; for a joined row, followed by its labels.
     Features,
+    /// The `EvalFields` of a row that is evaluated on. It is empty in training.
+    Evaluation,
     /// The whole event as JSON, for the commands that pass it on.
     Json,
 }
 
-const ENDS: usize = 4;
+impl BodyPart {
+    /// The parts that events are matched by, which come first in a body.
+    pub const KEYS: &[Self] = &[Self::Id, Self::ClickKey, Self::ConversionKey];
+}
+
+/// How many parts have their end recorded: all but the last.
+const ENDS: usize = BodyPart::Json as usize;
 
 /// A part of the body in `bytes`. An absent part is empty.
 #[inline]
@@ -43,19 +53,19 @@ impl EventBody {
 
     /// The id and the two keys. Exposures of one time that differ in them are ordered by them.
     pub fn keys(&self) -> &[u8] {
-        let length =
-            [BodyPart::Id, BodyPart::ClickKey, BodyPart::ConversionKey].map(|which| self.part(which).len());
-        &self.0[..length.iter().sum()]
+        &self.0[..BodyPart::KEYS.iter().map(|key| self.part(*key).len()).sum()]
     }
 
     pub fn part(&self, which: BodyPart) -> &[u8] {
         part(&self.0, which)
     }
 
-    pub fn of(parts: [&[u8]; ENDS]) -> Self {
-        let mut bytes = Vec::new();
+    /// The body with these first parts, in the order of [`BodyPart`]. The other parts are empty.
+    pub fn of<const N: usize>(parts: [&[u8]; N]) -> Self {
+        const { assert!(N <= ENDS) };
+        let mut bytes = Vec::with_capacity(parts.iter().map(|part| part.len()).sum::<usize>() + 4 * ENDS);
         let mut writer = BodyWriter::new(&mut bytes);
-        for part in parts {
+        for part in parts.into_iter().chain(std::iter::repeat_n(&[][..], ENDS - N)) {
             writer.out.extend_from_slice(part);
             writer.end_part();
         }

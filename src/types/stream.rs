@@ -1,31 +1,58 @@
-//! The kinds of event.
+//! The streams of events. This file is the one list of them: all other code loops over it, or indexes a [`PerStream`].
 
+use enum_map::{Enum, EnumMap, enum_len};
 use serde::{Deserialize, Serialize};
 
 use super::body::BodyPart;
 
-/// In the order in which events of one time are taken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+/// A kind of event. Events with the same time are processed in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, Enum)]
 pub enum Stream {
     Exposure,
     Click,
     Conversion,
 }
 
+/// A value for each stream.
+pub type PerStream<T> = EnumMap<Stream, T>;
+
+/// What tells one stream from another, whatever the settings.
+struct StreamSpec {
+    name: &'static str,
+    plural: &'static str,
+    key: BodyPart,
+}
+
 impl Stream {
-    pub const ALL: [Self; 3] = [Self::Exposure, Self::Click, Self::Conversion];
+    pub const ALL: [Self; enum_len::<Self>()] = [Self::Exposure, Self::Click, Self::Conversion];
 
-    /// Also the name of its section of the settings.
+    const fn spec(self) -> StreamSpec {
+        match self {
+            Self::Exposure => StreamSpec { name: "exposure", plural: "exposures", key: BodyPart::ClickKey },
+            Self::Click => StreamSpec { name: "click", plural: "clicks", key: BodyPart::ClickKey },
+            Self::Conversion => {
+                StreamSpec { name: "conversion", plural: "conversions", key: BodyPart::ConversionKey }
+            }
+        }
+    }
+
+    /// The stream's name, which is also that of its section in the settings.
     pub fn name(self) -> &'static str {
-        ["exposure", "click", "conversion"][self as usize]
+        self.spec().name
     }
 
+    /// The stream's name in flags, summaries and metrics.
     pub fn plural(self) -> &'static str {
-        ["exposures", "clicks", "conversions"][self as usize]
+        self.spec().plural
     }
 
-    /// The key by which its events meet their partners.
+    /// The key by which the stream's events are matched with those of the stream before or after it.
     pub fn key(self) -> BodyPart {
-        if self == Self::Conversion { BodyPart::ConversionKey } else { BodyPart::ClickKey }
+        self.spec().key
+    }
+
+    /// Whether the stream's events are attributed to clicks.
+    pub fn is_conversion(self) -> bool {
+        self > Self::Click
     }
 }

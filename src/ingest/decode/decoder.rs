@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 
 use super::coverage::FieldCoverage;
 use super::csv_layout::normalize_name;
+use super::eval_fields::EvalFields;
 use super::timestamp::TimeParser;
 use crate::config::{ReadOptions, Settings};
 use crate::features::FeatureSettings;
 use crate::types::{
-    BodyWriter, Cause, Error, EventTime, FieldValue, Result, Span, Stream, ValueDialect, put_id,
+    BodyPart, BodyWriter, Cause, Error, EventTime, FieldValue, Result, Span, Stream, ValueDialect, put_id,
 };
 
 /// The fields that `join` adds to an exposure.
@@ -19,8 +20,7 @@ pub enum RecordRole<'a> {
     Event(Stream),
     /// A joined row to train on.
     Joined,
-    /// A joined row to evaluate on. Its id is the field `group`, and its click key the field `slice`. Its
-    /// conversion key is its `true_cvr`, its time and its `conversion_time`, as text, each if it has one.
+    /// A joined row to evaluate on. Its body has [`EvalFields`], with the fields that are named here.
     Labelled {
         group: Option<&'a str>,
         slice: Option<&'a str>,
@@ -51,6 +51,14 @@ pub struct WantedField {
     pub needed_by: Option<String>,
 }
 
+/// The fields that make up one key of an event.
+#[derive(Debug, Default)]
+struct KeyFields {
+    fields: Vec<usize>,
+    /// Whether an event that lacks one of the fields gets an empty key. Otherwise the event is rejected.
+    optional: bool,
+}
+
 #[derive(Debug)]
 pub struct EventDecoder {
     pub options: ReadOptions,
@@ -61,53 +69,53 @@ pub struct EventDecoder {
     max_ahead: Span,
     time: Option<usize>,
     filters: Vec<(usize, Vec<String>)>,
-    /// The fields of the id, the click key and the conversion key, and whether each key may be absent.
-    keys: [(Vec<usize>, bool); 3],
+    /// In the order of [`BodyPart::KEYS`].
+    keys: [KeyFields; BodyPart::KEYS.len()],
     features: Vec<(usize, FeatureSettings)>,
     labels: Vec<usize>,
-    /// Fields that follow the last key, and are no fault whatever they hold.
-    remarks: Vec<usize>,
+    /// Set only for rows that are evaluated on.
+    eval_fields: Option<EvalFields<Option<usize>>>,
     /// Fields that a cleaned event does not pass on as they are.
     pub(super) replaced: Vec<usize>,
 }
 
 impl EventDecoder {
     pub fn new(settings: &Settings, role: RecordRole<'_>, keep: KeepJson) -> Result<Self> {
-        let (section, reading) = match role {
+        let (section, options) = match role {
             RecordRole::Event(stream) => {
                 let origin = stream.origin(settings).unwrap_or(stream);
                 (origin.name(), origin.read_options(settings))
             }
             _ => ("joined", settings.joined.read_options()),
         };
-        let clock = TimeParser::new(reading.time_format.as_deref(), reading.timezone.as_deref())
+        let time_parser = TimeParser::new(options.time_format.as_deref(), options.timezone.as_deref())
             .map_err(|fault| Error::Settings(format!("{section}.{fault}")))?;
         let mut decoder = Self {
-            options: reading.clone(),
+            options: options.clone(),
             keep,
             fields: Vec::new(),
             section,
-            time_parser: clock,
+            time_parser,
             max_ahead: settings.source.max_ahead,
             time: None,
             filters: Vec::new(),
             keys: Default::default(),
             features: Vec::new(),
             labels: Vec::new(),
-            remarks: Vec::new(),
+            eval_fields: None,
             replaced: Vec::new(),
         };
-        decoder.plan(settings, role, &reading);
+        decoder.plan(settings, role, &options);
         Ok(decoder)
     }
 
-    fn plan(&mut self, settings: &Settings, role: RecordRole<'_>, reading: &ReadOptions) {
+    fn plan(&mut self, settings: &Settings, role: RecordRole<'_>, options: &ReadOptions) {
         let section = self.section;
         if matches!(role, RecordRole::Event(_) | RecordRole::Joined) {
-            self.time = reading.time.as_ref().map(|name| self.field(name, Some(&format!("{section}.time"))));
+            self.time = options.time.as_ref().map(|name| self.field(name, Some(&format!("{section}.time"))));
         }
         // Scores must line up with their rows, so no row is left out.
-        for (name, values) in reading.only.iter().filter(|_| role != RecordRole::Unlabelled) {
+        for (name, values) in options.only.iter().filter(|_| role != RecordRole::Unlabelled) {
             let ids = values
                 .0
                 .iter()
@@ -116,36 +124,35 @@ impl EventDecoder {
             let field = self.field(name, Some(&format!("{section}.where")));
             self.filters.push((field, ids));
         }
-        reading.unroll.iter().for_each(|name| _ = self.field(name, None));
-        let (click, conversion) = (&settings.click.key.0, &settings.conversion.key.0);
+        options.unroll.iter().for_each(|name| _ = self.field(name, None));
         match role {
-            RecordRole::Event(Stream::Exposure) if !settings.has_exposures() => {
-                self.keys =
-                    [self.key(click, Some("click.key")), Default::default(), self.key(conversion, None)];
-            }
-            RecordRole::Event(Stream::Exposure) => {
-                self.keys = [
-                    self.key(&settings.exposure.id.0, Some("exposure.id")),
-                    self.key(click, Some("click.key")),
-                    self.key(conversion, None),
-                ];
-            }
-            RecordRole::Event(Stream::Click) => self.keys[1] = self.key(click, Some("click.key")),
-            RecordRole::Event(Stream::Conversion) => {
-                self.keys[2] = self.key(conversion, Some("conversion.key"))
+            RecordRole::Event(Stream::Exposure) => self.plan_exposure_keys(settings),
+            RecordRole::Event(stream) => {
+                self.plan_key(
+                    stream.key(),
+                    stream.key_fields(settings),
+                    Some(&format!("{}.key", stream.name())),
+                );
             }
             RecordRole::Labelled { group, slice } => {
-                for (at, name) in [group, slice].into_iter().enumerate() {
-                    self.keys[at] = self.key(name.map(str::to_owned).as_slice(), None);
-                }
                 let time =
-                    reading.time.as_deref().or(settings.exposure.time.as_deref()).unwrap_or("click_time");
-                self.remarks =
-                    ["true_cvr", time, "conversion_time"].map(|name| self.field(name, None)).into();
+                    options.time.as_deref().or(settings.exposure.time.as_deref()).unwrap_or("click_time");
+                let mut field = |name: Option<&str>| name.map(|name| self.field(name, None));
+                self.eval_fields = Some(EvalFields {
+                    group: field(group),
+                    slice: field(slice),
+                    true_cvr: field(Some("true_cvr")),
+                    exposure_time: field(Some(time)),
+                    conversion_time: field(Some("conversion_time")),
+                });
             }
             _ => {}
         }
-        if !matches!(role, RecordRole::Event(Stream::Click | Stream::Conversion) | RecordRole::Sampled) {
+        let has_features = match role {
+            RecordRole::Event(stream) => stream == Stream::Exposure,
+            role => role != RecordRole::Sampled,
+        };
+        if has_features {
             self.features = settings
                 .features
                 .iter()
@@ -160,13 +167,28 @@ impl EventDecoder {
             ];
         }
         if self.keep == KeepJson::Cleaned {
-            let names = reading.rename.values().map(String::as_str).chain(ADDED_BY_JOIN);
+            let names = options.rename.values().map(String::as_str).chain(ADDED_BY_JOIN);
             self.replaced = names.map(|name| self.field(name, None)).collect();
         }
     }
 
-    fn key(&mut self, names: &[String], needed_by: Option<&str>) -> (Vec<usize>, bool) {
-        (names.iter().map(|name| self.field(name, needed_by)).collect(), needed_by.is_none())
+    /// An exposure has its own id and the key of every other stream. Of those keys, only the click's is required.
+    fn plan_exposure_keys(&mut self, settings: &Settings) {
+        if settings.has_exposures() {
+            self.plan_key(BodyPart::Id, &settings.exposure.id, Some("exposure.id"));
+            self.plan_key(BodyPart::ClickKey, &settings.click.key, Some("click.key"));
+        } else {
+            // Clicks are read as exposures, so the click key is what identifies one.
+            self.plan_key(BodyPart::Id, &settings.click.key, Some("click.key"));
+        }
+        for stream in Stream::ALL.into_iter().filter(|stream| stream.is_conversion()) {
+            self.plan_key(stream.key(), stream.key_fields(settings), None);
+        }
+    }
+
+    fn plan_key(&mut self, key: BodyPart, names: &[String], needed_by: Option<&str>) {
+        let fields = names.iter().map(|name| self.field(name, needed_by)).collect();
+        self.keys[key as usize] = KeyFields { fields, optional: needed_by.is_none() };
     }
 
     fn field(&mut self, name: &str, needed_by: Option<&str>) -> usize {
@@ -239,7 +261,7 @@ impl EventDecoder {
                 .map_err(blame(field))?,
             None => EventTime::MIN,
         };
-        for (at, (fields, optional)) in self.keys.iter().enumerate() {
+        for KeyFields { fields, optional } in &self.keys {
             let start = body.out.len();
             for &field in fields {
                 let respelled;
@@ -263,9 +285,7 @@ impl EventDecoder {
                     if Some(field) == self.time { digits.format(time.0) } else { id }.as_bytes(),
                 );
             }
-            for field in self.remarks.iter().filter(|_| at + 1 == self.keys.len()) {
-                put_id(body.out, values[*field].text().unwrap_or_default().as_bytes());
-            }
+
             body.end_part();
         }
         for (field, feature) in &self.features {
@@ -273,6 +293,23 @@ impl EventDecoder {
         }
         for &field in &self.labels {
             body.out.push(values[field].label().map_err(blame(field))?.into());
+        }
+        body.end_part();
+        if let Some(fields) = &self.eval_fields {
+            let id = |field: Option<usize>| {
+                field.map_or(Ok("".into()), |field| values[field].id().map_err(blame(field)))
+            };
+            // A row is not rejected for what these hold, as they only add to the report.
+            let text =
+                |field: Option<usize>| field.and_then(|field| values[field].text().ok()).unwrap_or_default();
+            let found = EvalFields {
+                group: id(fields.group)?,
+                slice: id(fields.slice)?,
+                true_cvr: text(fields.true_cvr),
+                exposure_time: text(fields.exposure_time),
+                conversion_time: text(fields.conversion_time),
+            };
+            found.write(body.out);
         }
         body.end_part();
         Ok(time)
@@ -287,7 +324,9 @@ impl EventDecoder {
     /// Reports the features and optional keys that no event had.
     pub fn warn_of_unseen(&self, coverage: &FieldCoverage) {
         let features = self.features.iter().map(|(field, _)| field);
-        let used: BTreeSet<_> = features.chain(self.keys.iter().flat_map(|key| &key.0)).collect();
+        let keys = self.keys.iter().flat_map(|key| &key.fields);
+        let grouping = self.eval_fields.iter().flat_map(|fields| fields.group.iter().chain(&fields.slice));
+        let used: BTreeSet<_> = features.chain(keys).chain(grouping).collect();
         for field in used.into_iter().filter(|field| coverage.lacks(**field)) {
             let (name, events, section) = (&self.fields[*field].source, coverage.events, self.section);
             tracing::warn!(

@@ -5,11 +5,9 @@ use std::collections::BTreeMap;
 use super::optimizer;
 use crate::comm::Communicator;
 use crate::config::Settings;
+use crate::model::layout::design;
 use crate::state::{EmbeddingKey, EmbeddingValue, StateStore, WriteBatch, is_expired, keys, unreadable};
 use crate::types::{EventTime, Result};
-
-/// Each tower may have its own.
-const MAX_TABLES: u8 = 3;
 
 /// The rows on a shelf that are admitted and have not expired.
 pub struct StoredEmbeddings<'a> {
@@ -82,8 +80,8 @@ impl StoredEmbeddings<'_> {
                 writes.write_if_large(target).map(|()| true)
             })?;
         }
-        for (table, feature) in
-            (0..MAX_TABLES).flat_map(|table| self.settings.features.keys().map(move |name| (table, name)))
+        for (table, feature) in (0..design(self.settings).tables())
+            .flat_map(|table| self.settings.features.keys().map(move |name| (table, name)))
         {
             let key = EmbeddingKey { table, feature: feature.as_bytes(), id: b"" }.bytes();
             self.store.get(&key)?.inspect(|value| writes.put(&key, value));

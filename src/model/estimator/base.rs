@@ -4,9 +4,9 @@
 //! loss = CE(o, p) + o·CE(r, q)
 //! ```
 
-use super::Tower::{Ctr, Cvr};
 use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample};
+use crate::model::tower::Tower::{Ctr, Cvr};
 
 pub struct Base;
 
@@ -16,6 +16,6 @@ impl Estimator for Base {
     }
 
     fn loss(&self, Sample { o, r, .. }: Sample, z: Logits) -> Loss {
-        Loss::cross_entropy(Ctr, o, z.ctr) + o * Loss::cross_entropy(Cvr, r, z.cvr)
+        Loss::cross_entropy(Ctr, o, z[Ctr]) + o * Loss::cross_entropy(Cvr, r, z[Cvr])
     }
 }

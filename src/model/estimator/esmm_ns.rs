@@ -8,7 +8,7 @@ pub struct EsmmNs;
 
 impl Estimator for EsmmNs {
     fn design(&self) -> EstimatorDesign {
-        EstimatorDesign { tables: EstimatorDesign::SEPARATE.tables, ..Esmm.design() }
+        EstimatorDesign { towers: EstimatorDesign::SEPARATE.towers, ..Esmm.design() }
     }
 
     fn loss(&self, sample: Sample, z: Logits) -> Loss {

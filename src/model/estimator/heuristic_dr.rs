@@ -5,9 +5,9 @@
 //! loss = CE(o, p) + CE(t, q)
 //! ```
 
-use super::Tower::{Ctr, Cvr};
 use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
+use crate::model::tower::Tower::{Ctr, Cvr};
 
 pub struct HeuristicDr;
 
@@ -18,6 +18,6 @@ impl Estimator for HeuristicDr {
 
     fn loss(&self, Sample { o, r, p, m, kept, .. }: Sample, z: Logits) -> Loss {
         let t = m + (o / p) * (r - m);
-        Loss::cross_entropy(Ctr, o, z.ctr) + kept * Loss::cross_entropy(Cvr, t, z.cvr)
+        Loss::cross_entropy(Ctr, o, z[Ctr]) + kept * Loss::cross_entropy(Cvr, t, z[Cvr])
     }
 }

@@ -8,16 +8,16 @@
 //! On each batch the prediction network takes its turn, with `m` fixed, and then the imputation network.
 //! The second turn reads nothing that the first one changes, so one pass computes both.
 
-use super::Tower::{Ctr, Cvr, Imputation};
 use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
+use crate::model::tower::Tower::{Ctr, Cvr, Imputation};
 
 pub struct JointDr;
 
 impl Estimator for JointDr {
     fn design(&self) -> EstimatorDesign {
         EstimatorDesign {
-            tables: &[0, 1, 2],
+            towers: &[(Ctr, 0), (Cvr, 1), (Imputation, 2)],
             unclicked: UnclickedRows::Sampled,
             debiases: true,
             ..EstimatorDesign::SEPARATE
@@ -26,8 +26,8 @@ impl Estimator for JointDr {
 
     fn loss(&self, Sample { o, r, p, m, kept, .. }: Sample, z: Logits) -> Loss {
         let t = m + (o / p) * (r - m);
-        Loss::cross_entropy(Ctr, o, z.ctr)
-            + kept * Loss::cross_entropy(Cvr, t, z.cvr)
-            + (o / p) * Loss::cross_entropy(Imputation, r, z.imputation)
+        Loss::cross_entropy(Ctr, o, z[Ctr])
+            + kept * Loss::cross_entropy(Cvr, t, z[Cvr])
+            + (o / p) * Loss::cross_entropy(Imputation, r, z[Imputation])
     }
 }

@@ -2,13 +2,13 @@
 
 use std::ops::{Add, Mul};
 
-use super::Tower;
+use crate::model::tower::{PerTower, Tower};
 
 /// For each tower, its share of the loss and the gradient at its logit.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Loss {
-    pub value: [f64; 3],
-    pub gradient: [f64; 3],
+    pub value: PerTower<f64>,
+    pub gradient: PerTower<f64>,
 }
 
 pub fn sigmoid(z: f64) -> f64 {
@@ -23,7 +23,7 @@ pub fn softplus(z: f64) -> f64 {
 impl Loss {
     pub fn term(tower: Tower, value: f64, gradient: f64) -> Self {
         let mut loss = Self::default();
-        (loss.value[tower as usize], loss.gradient[tower as usize]) = (value, gradient);
+        (loss.value[tower], loss.gradient[tower]) = (value, gradient);
         loss
     }
 
@@ -37,7 +37,7 @@ impl Add for Loss {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
-        let sum = |a: [f64; 3], b: [f64; 3]| std::array::from_fn(|tower| a[tower] + b[tower]);
+        let sum = |a: PerTower<f64>, b: PerTower<f64>| PerTower::from_fn(|tower| a[tower] + b[tower]);
         Self { value: sum(self.value, other.value), gradient: sum(self.gradient, other.gradient) }
     }
 }
@@ -47,8 +47,8 @@ impl Mul<Loss> for f64 {
 
     fn mul(self, loss: Loss) -> Loss {
         Loss {
-            value: loss.value.map(|value| self * value),
-            gradient: loss.gradient.map(|gradient| self * gradient),
+            value: loss.value.map(|_, value| self * value),
+            gradient: loss.gradient.map(|_, gradient| self * gradient),
         }
     }
 }

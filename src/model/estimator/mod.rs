@@ -19,30 +19,11 @@ mod oversampling;
 mod tests;
 
 pub use self::loss::{Loss, sigmoid, softplus};
+use super::tower::{PerTower, Tower};
 use crate::config::EstimatorName;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Tower {
-    Ctr,
-    Cvr,
-    Imputation,
-}
-
-impl Tower {
-    pub const ALL: [Self; 3] = [Self::Ctr, Self::Cvr, Self::Imputation];
-
-    pub fn name(self) -> &'static str {
-        ["ctr", "cvr", "imputation"][self as usize]
-    }
-}
-
-/// One row's logit from each tower. Zero where a tower did not see the row.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Logits {
-    pub ctr: f64,
-    pub cvr: f64,
-    pub imputation: f64,
-}
+/// One row's logit from each tower. It is zero where the tower did not see the row.
+pub type Logits = PerTower<f64>;
 
 /// One exposure's labels, and the quantities that its loss holds constant.
 #[derive(Clone, Copy, Debug)]
@@ -71,8 +52,8 @@ pub enum UnclickedRows {
 /// What an estimator needs of the model.
 #[derive(Clone, Copy, Debug)]
 pub struct EstimatorDesign {
-    /// For each tower that it has, in the order of [`Tower::ALL`], the embedding table that it reads.
-    pub tables: &'static [u8],
+    /// The towers that the estimator trains, each with the embedding table that it reads.
+    pub towers: &'static [(Tower, u8)],
     pub unclicked: UnclickedRows,
     /// Whether a correction reaches the CTR tower.
     pub corrects_ctr: bool,
@@ -86,17 +67,23 @@ pub struct EstimatorDesign {
 
 impl EstimatorDesign {
     const SHARED: Self = Self {
-        tables: &[0, 0],
+        towers: &[(Tower::Ctr, 0), (Tower::Cvr, 0)],
         unclicked: UnclickedRows::None,
         corrects_ctr: false,
         logistic_ctr: false,
         imputes_error: false,
         debiases: false,
     };
-    const SEPARATE: Self = Self { tables: &[0, 1], ..Self::SHARED };
+    const SEPARATE: Self = Self { towers: &[(Tower::Ctr, 0), (Tower::Cvr, 1)], ..Self::SHARED };
 
+    /// How many embedding tables the towers read between them.
+    pub fn tables(self) -> u8 {
+        self.towers.iter().map(|(_, table)| table + 1).max().unwrap_or(0)
+    }
+
+    /// Whether an imputation tower gives `m`.
     pub fn imputes_label(self) -> bool {
-        self.tables.len() > Tower::Imputation as usize && !self.imputes_error
+        self.towers.iter().any(|(tower, _)| *tower == Tower::Imputation) && !self.imputes_error
     }
 }
 

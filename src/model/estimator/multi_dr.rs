@@ -9,16 +9,16 @@
 //!
 //! `t` may lie outside [0, 1], and the loss may be negative. Clamping either would bring the bias back.
 
-use super::Tower::{Ctr, Cvr, Imputation};
 use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
+use crate::model::tower::Tower::{Ctr, Cvr, Imputation};
 
 pub struct MultiDr;
 
 impl Estimator for MultiDr {
     fn design(&self) -> EstimatorDesign {
         EstimatorDesign {
-            tables: &[0, 0, 0],
+            towers: &[(Ctr, 0), (Cvr, 0), (Imputation, 0)],
             unclicked: UnclickedRows::Sampled,
             debiases: true,
             ..EstimatorDesign::SHARED
@@ -27,8 +27,8 @@ impl Estimator for MultiDr {
 
     fn loss(&self, Sample { o, r, p, m, kept, .. }: Sample, z: Logits) -> Loss {
         let t = m + (o / p) * (r - m);
-        Loss::cross_entropy(Ctr, o, z.ctr)
-            + kept * Loss::cross_entropy(Cvr, t, z.cvr)
-            + o * Loss::cross_entropy(Imputation, r, z.imputation)
+        Loss::cross_entropy(Ctr, o, z[Ctr])
+            + kept * Loss::cross_entropy(Cvr, t, z[Cvr])
+            + o * Loss::cross_entropy(Imputation, r, z[Imputation])
     }
 }

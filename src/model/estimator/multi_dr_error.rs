@@ -8,20 +8,25 @@
 //! `ê` is held constant in the bracket, and `e` in the square. So the bracket has IPW's gradient, and its
 //! constant part is left out. The imputation reaches `q` only through the shared embeddings.
 
-use super::Tower::{Ctr, Cvr, Imputation};
 use super::loss::{Loss, sigmoid, softplus};
 use super::{Estimator, EstimatorDesign, Logits, Sample};
+use crate::model::tower::Tower::{Ctr, Cvr, Imputation};
 
 pub struct MultiDrError;
 
 impl Estimator for MultiDrError {
     fn design(&self) -> EstimatorDesign {
-        EstimatorDesign { tables: &[0, 0, 0], imputes_error: true, debiases: true, ..EstimatorDesign::SHARED }
+        EstimatorDesign {
+            towers: &[(Ctr, 0), (Cvr, 0), (Imputation, 0)],
+            imputes_error: true,
+            debiases: true,
+            ..EstimatorDesign::SHARED
+        }
     }
 
     fn loss(&self, Sample { o, r, p, cvr, .. }: Sample, z: Logits) -> Loss {
-        let miss = softplus(z.imputation) - (softplus(cvr) - r * cvr);
-        let squared_error = Loss::term(Imputation, miss * miss, 2.0 * miss * sigmoid(z.imputation));
-        Loss::cross_entropy(Ctr, o, z.ctr) + (o / p) * (Loss::cross_entropy(Cvr, r, z.cvr) + squared_error)
+        let miss = softplus(z[Imputation]) - (softplus(cvr) - r * cvr);
+        let squared_error = Loss::term(Imputation, miss * miss, 2.0 * miss * sigmoid(z[Imputation]));
+        Loss::cross_entropy(Ctr, o, z[Ctr]) + (o / p) * (Loss::cross_entropy(Cvr, r, z[Cvr]) + squared_error)
     }
 }

@@ -4,9 +4,9 @@
 //! loss = CE(o, p) + CE(o·r, q)
 //! ```
 
-use super::Tower::{Ctr, Cvr};
 use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
+use crate::model::tower::Tower::{Ctr, Cvr};
 
 pub struct NaiveImputation;
 
@@ -16,6 +16,6 @@ impl Estimator for NaiveImputation {
     }
 
     fn loss(&self, Sample { o, r, .. }: Sample, z: Logits) -> Loss {
-        Loss::cross_entropy(Ctr, o, z.ctr) + Loss::cross_entropy(Cvr, o * r, z.cvr)
+        Loss::cross_entropy(Ctr, o, z[Ctr]) + Loss::cross_entropy(Cvr, o * r, z[Cvr])
     }
 }

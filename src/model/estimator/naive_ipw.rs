@@ -4,9 +4,9 @@
 //! loss = CE(o, p) + (o/p)·CE(r, q)
 //! ```
 
-use super::Tower::{Ctr, Cvr};
 use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample};
+use crate::model::tower::Tower::{Ctr, Cvr};
 
 pub struct NaiveIpw;
 
@@ -16,6 +16,6 @@ impl Estimator for NaiveIpw {
     }
 
     fn loss(&self, Sample { o, r, p, .. }: Sample, z: Logits) -> Loss {
-        Loss::cross_entropy(Ctr, o, z.ctr) + (o / p) * Loss::cross_entropy(Cvr, r, z.cvr)
+        Loss::cross_entropy(Ctr, o, z[Ctr]) + (o / p) * Loss::cross_entropy(Cvr, r, z[Cvr])
     }
 }

@@ -4,9 +4,9 @@
 //! loss = CE(o, p) + o·(1 + 4r)·CE(r, q)
 //! ```
 
-use super::Tower::{Ctr, Cvr};
 use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample};
+use crate::model::tower::Tower::{Ctr, Cvr};
 
 pub struct Oversampling;
 
@@ -16,6 +16,6 @@ impl Estimator for Oversampling {
     }
 
     fn loss(&self, Sample { o, r, .. }: Sample, z: Logits) -> Loss {
-        Loss::cross_entropy(Ctr, o, z.ctr) + o * (1.0 + 4.0 * r) * Loss::cross_entropy(Cvr, r, z.cvr)
+        Loss::cross_entropy(Ctr, o, z[Ctr]) + o * (1.0 + 4.0 * r) * Loss::cross_entropy(Cvr, r, z[Cvr])
     }
 }

@@ -9,12 +9,12 @@ use crate::seeded;
 
 const ALL: &[EstimatorName] = EstimatorName::VARIANTS;
 
-fn logits([ctr, cvr, imputation]: [f64; 3]) -> Logits {
-    Logits { ctr, cvr, imputation }
+fn logits(z: [f64; 3]) -> Logits {
+    Logits::from_array(z)
 }
 
 fn total(loss: Loss) -> f64 {
-    loss.value.iter().sum()
+    loss.value.values().sum()
 }
 
 fn any_sample() -> impl Strategy<Value = Sample> {
@@ -39,7 +39,7 @@ proptest! {
             for loss in losses {
                 let moved = |by: f64| total(loss(std::array::from_fn(|at| z[at] + if at == tower { by } else { 0.0 })));
                 let slope = (moved(1e-5) - moved(-1e-5)) / 2e-5;
-                prop_assert!((slope - loss(z).gradient[tower]).abs() < 1e-6, "{name}, tower {tower}");
+                prop_assert!((slope - loss(z).gradient.as_slice()[tower]).abs() < 1e-6, "{name}, tower {tower}");
             }
         }
     }
@@ -52,7 +52,7 @@ proptest! {
             prop_assert!((total(named(name).correction(Sample { o: 1.0, kept: 1.0, ..sample }, logits(z))) - expected).abs() < 1e-9, "{name}");
         }
         for name in ALL.iter().copied() {
-            let reaches_ctr = named(name).correction(Sample { o: 1.0, kept: 1.0, ..sample }, logits(z)).gradient[0] != 0.0;
+            let reaches_ctr = named(name).correction(Sample { o: 1.0, kept: 1.0, ..sample }, logits(z)).gradient[Tower::Ctr] != 0.0;
             prop_assert_eq!(reaches_ctr, named(name).design().corrects_ctr);
         }
     }
@@ -60,7 +60,7 @@ proptest! {
     #[test]
     fn extreme_logits_give_a_finite_loss(sample in any_sample(), z in prop::array::uniform3(prop::sample::select(vec![-1e4, 0.0, 1e4]))) {
         for loss in ALL.iter().copied().flat_map(|name| [named(name).loss(sample, logits(z)), named(name).correction(Sample { o: 1.0, ..sample }, logits(z))]) {
-            prop_assert!(loss.value.iter().chain(&loss.gradient).all(|number| number.is_finite()));
+            prop_assert!(loss.value.values().chain(loss.gradient.values()).all(|number| number.is_finite()));
         }
     }
 }
@@ -97,11 +97,11 @@ fn two_group_limit(name: EstimatorName, p: [f64; 2], m: [f64; 2]) -> f64 {
     let gradient = |cvr: f64| -> f64 {
         let group = |((ctr, rate), (p, m)): ((f64, f64), (f64, f64))| -> f64 {
             let outcomes = [(0.0, 0.0, 1.0 - ctr), (1.0, 0.0, ctr * (1.0 - rate)), (1.0, 1.0, ctr * rate)];
-            let z = Logits { ctr: (p / (1.0 - p)).ln(), cvr, imputation: 0.0 };
+            let z = logits([(p / (1.0 - p)).ln(), cvr, 0.0]);
             outcomes
                 .iter()
                 .map(|&(o, r, chance)| {
-                    chance * named(name).loss(Sample { o, r, p, m, cvr, kept: 1.0 }, z).gradient[1]
+                    chance * named(name).loss(Sample { o, r, p, m, cvr, kept: 1.0 }, z).gradient[Tower::Cvr]
                 })
                 .sum()
         };

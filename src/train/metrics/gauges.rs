@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 
-use crate::model::{Tower, TrainMetrics};
+use crate::model::TrainMetrics;
 use crate::train::status::TrainStatus;
 use crate::types::{EventTime, Stream};
 
@@ -126,7 +126,7 @@ fn learning(metrics: &TrainMetrics) {
         metrics.skipped_steps,
     );
     let Some(recent) = &metrics.recent else { return };
-    for (tower, loss) in Tower::ALL.into_iter().zip(&recent.loss) {
+    for (tower, loss) in &recent.loss {
         set("postclick_loss", "Recent loss per sample", &[("tower", tower.name())], *loss);
     }
     set(
