@@ -27,7 +27,10 @@ impl std::io::Write for Warnings {
 }
 
 /// Runs `work` without the interpreter's lock, and passes its warnings and its error on.
-fn call<T: Send>(py: Python<'_>, work: impl FnOnce() -> Result<T, postclick::Error> + Send) -> PyResult<T> {
+fn call<T: Send>(
+    py: Python<'_>,
+    work: impl FnOnce() -> Result<T, postclick::ApiError> + Send,
+) -> PyResult<T> {
     let result = py.detach(work);
     let warnings = std::mem::take(&mut *WARNINGS.lock().unwrap_or_else(PoisonError::into_inner));
     for warning in String::from_utf8_lossy(&warnings).lines() {

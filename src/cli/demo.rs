@@ -19,9 +19,6 @@ use crate::tools::simulate::{CONFIG, Simulation, TEST, logs};
 use crate::train::{self, TrainInput, TrainJob};
 use crate::types::{Error, IoContext, Result, Stream};
 
-/// The embedded broker keeps 5 MiB per partition. Compressed, the shop fills about a third of these.
-const EMBEDDED_PARTITIONS: [i32; 3] = [32, 2, 1];
-
 #[derive(Args)]
 #[command(
     after_help = "Without --brokers, an embedded broker is used. With it, three topics are created and \
@@ -53,7 +50,7 @@ impl DemoCommand {
         let embedded = self.brokers.brokers.is_none().then(|| embedded_broker(&mut settings)).transpose()?;
         self.brokers.apply(&mut settings);
 
-        let paths = logs(directory.path()).map(|path| vec![path]);
+        let paths = logs(directory.path()).map(|_, path| vec![path]);
         let produced = terminal.with_progress(
             "producing",
             |_| {},
@@ -62,7 +59,7 @@ impl DemoCommand {
         let learn = |estimator| {
             Ok((
                 estimator,
-                mean_cvr(&settings, estimator, directory.path(), produced.exposures.used, terminal)?,
+                mean_cvr(&settings, estimator, directory.path(), produced[Stream::Exposure].used, terminal)?,
             ))
         };
         let learned: Result<Vec<_>> =
@@ -78,7 +75,13 @@ impl DemoCommand {
 fn embedded_broker(settings: &mut Settings) -> Result<impl Sized + use<>> {
     let failed = |error| Error::Kafka(format!("cannot start the embedded broker: {error}"));
     let cluster = MockCluster::new(1).map_err(failed)?;
-    for (stream, partitions) in Stream::ALL.into_iter().zip(EMBEDDED_PARTITIONS) {
+    for stream in Stream::ALL {
+        // The embedded broker keeps 5 MiB per partition. Compressed, the shop's events fill about a third of that.
+        let partitions = match stream {
+            Stream::Exposure => 32,
+            Stream::Click => 2,
+            _ => 1,
+        };
         cluster.create_topic(stream.topic(settings), partitions, 1).map_err(failed)?;
     }
     let options = [("bootstrap.servers", cluster.bootstrap_servers()), ("linger.ms", "200".into())];
@@ -105,10 +108,10 @@ fn mean_cvr(
             train::run(&settings, &job, control).and_then(|status| control.report(&status).map(|()| status))
         },
     )?;
-    if status.counts.exposures.used != exposures {
+    if status.counts[Stream::Exposure].used != exposures {
         return Err(Error::Kafka(format!(
             "the broker kept only {} of {exposures} exposures",
-            status.counts.exposures.read
+            status.counts[Stream::Exposure].read
         )));
     }
     let (mut sum, mut rows) = (0.0, 0.0);

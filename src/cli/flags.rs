@@ -6,10 +6,10 @@ use clap::Args;
 
 use crate::config::{ScalarText, Settings, SettingsPurpose};
 use crate::eval::report::Report;
-use crate::ingest::files::expand;
+use crate::ingest::files::{LogPaths, expand};
 use crate::state::Snapshot;
 use crate::train::TrainInput;
-use crate::types::{Error, IoContext, Result};
+use crate::types::{Error, IoContext, Result, Stream};
 
 #[derive(Args)]
 pub struct ConfigFlags {
@@ -69,16 +69,12 @@ pub struct LogFlags {
 }
 
 impl LogFlags {
-    pub fn given(self) -> [Vec<PathBuf>; 3] {
-        [self.exposures, self.clicks, self.conversions]
+    pub fn given(&self) -> LogPaths {
+        enum_map::enum_map! { Stream::Exposure => self.exposures.clone(), Stream::Click => self.clicks.clone(), Stream::Conversion => self.conversions.clone() }
     }
 
     /// The files of each stream, and the settings for them. Without exposures, `[exposure]` does not apply.
-    pub fn open(
-        self,
-        config: &mut ConfigFlags,
-        purpose: SettingsPurpose,
-    ) -> Result<([Vec<PathBuf>; 3], Settings)> {
+    pub fn open(self, config: &mut ConfigFlags, purpose: SettingsPurpose) -> Result<(LogPaths, Settings)> {
         // A log that is left out would silently make every label negative.
         let logs = [("--clicks", &self.clicks), ("--conversions", &self.conversions)];
         if let Some((flag, _)) = logs.iter().find(|(_, paths)| paths.is_empty()) {
@@ -94,10 +90,10 @@ impl LogFlags {
             return Err(Error::Settings(message.into()));
         }
         let paths = self.given();
-        if paths.iter().flatten().filter(|path| *path == Path::new("-")).count() > 1 {
+        if paths.values().flatten().filter(|path| *path == Path::new("-")).count() > 1 {
             return Err(Error::Settings("stdin can be read only once; save it to a file".into()));
         }
-        Ok(([expand(&paths[0])?, expand(&paths[1])?, expand(&paths[2])?], settings))
+        Ok((paths.try_map(|_, paths| expand(&paths))?, settings))
     }
 }
 

@@ -8,7 +8,7 @@ use clap::Args;
 use super::flags::{BrokerFlags, LogFlags};
 use super::terminal::Terminal;
 use crate::tools::init::{SampleSources, guess};
-use crate::types::{Error, IoContext, Result, Stream};
+use crate::types::{Error, IoContext, Result};
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -44,9 +44,10 @@ impl InitCommand {
             )));
         }
         let sources = if self.topics.is_empty() && self.brokers.brokers.is_none() {
-            let said = Stream::ALL
+            let said = self
+                .logs
+                .given()
                 .into_iter()
-                .zip(self.logs.given())
                 .flat_map(|(stream, paths)| paths.into_iter().map(move |path| (Some(stream), path)));
             SampleSources::Files(said.chain(self.files.into_iter().map(|path| (None, path))).collect())
         } else {

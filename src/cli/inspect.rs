@@ -48,7 +48,7 @@ impl InspectCommand {
                 settings.model.hidden,
                 HumanCount(dense as u64)
             ),
-            progress.clock.date().map_or(String::new(), |date| format!("trained until {date}\n")),
+            progress.trained_until().map_or(String::new(), |date| format!("trained until {date}\n")),
             table(["feature", "kind", "dim", "embeddings"], features),
             summary.text("trained/joined"),
         ];

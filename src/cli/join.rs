@@ -1,7 +1,5 @@
 //! `join`: the join alone, with each exposure written once its labels are final.
 
-use std::path::PathBuf;
-
 use clap::Args;
 
 use super::flags::{ConfigFlags, LogFlags};
@@ -10,10 +8,10 @@ use super::print::RunSummary;
 use super::row_writer::RowWriter;
 use super::terminal::Terminal;
 use crate::config::{Settings, SettingsPurpose};
-use crate::ingest::files::LogFiles;
+use crate::ingest::files::{LogFiles, LogPaths};
 use crate::ingest::{ADDED_BY_JOIN, KeepJson, RejectionLog, TimeRange};
 use crate::train::{LabelledExposure, RunControl, label};
-use crate::types::{EventCounts, IoContext, Result};
+use crate::types::{EventCounts, IoContext, Result, Stream};
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick join --config shop.toml --exposures e.jsonl --clicks c.jsonl \
@@ -38,7 +36,7 @@ impl JoinCommand {
             return terminal.print(summary.json(), &summary.text("written/joined"));
         }
         let (rows, clicks, conversions) =
-            (counts.exposures.used, counts.clicks.used, counts.conversions.used);
+            (counts[Stream::Exposure].used, counts[Stream::Click].used, counts[Stream::Conversion].used);
         tracing::info!("wrote {rows} rows, with {clicks} clicks and {conversions} conversions");
         Ok(())
     }
@@ -46,21 +44,17 @@ impl JoinCommand {
 
 fn join(
     settings: &Settings,
-    paths: &[Vec<PathBuf>; 3],
+    paths: &LogPaths,
     output: &OutputFlags,
     control: &RunControl<'_>,
 ) -> Result<EventCounts> {
     let mut rows = RowWriter::create(
-        output.open(paths.iter().flatten(), settings, &ADDED_BY_JOIN)?,
+        output.open(paths.values().flatten(), settings, &ADDED_BY_JOIN)?,
         LabelledExposure::write,
     );
     let scratch = tempfile::tempdir().context("create a temporary directory")?;
     let mut rejections = RejectionLog::open(settings)?;
-    let files = LogFiles {
-        paths,
-        bounds: TimeRange::ALL,
-        keep: [KeepJson::Cleaned, KeepJson::Nothing, KeepJson::Nothing],
-    };
+    let files = LogFiles { paths, bounds: TimeRange::ALL, keep: KeepJson::for_labelling };
     let logs = files.read(settings, scratch.path(), &mut rejections, &|share| control.reading(share))?;
     let counts = label(settings, logs, scratch.path(), control, |row| rows.push(row))?;
     rows.finish()?;

@@ -39,7 +39,7 @@ impl RunSummary<'_> {
                 counts.duplicate,
                 counts.orphan,
                 counts.rejected,
-                self.counts.pending[stream as usize],
+                counts.pending,
                 counts.late,
                 counts.skipped,
             ];
@@ -61,13 +61,13 @@ impl RunSummary<'_> {
             text += &format!(
                 "\n{} steps{skipped}, with {} corrections for late conversions.\n",
                 HumanCount(self.steps),
-                HumanCount(self.counts.corrections)
+                HumanCount(self.counts.total(|counts| counts.corrections))
             );
         }
-        if self.counts.pending[0] > 0 {
+        if self.counts[Stream::Exposure].pending > 0 {
             text += &format!(
                 "{} exposures wait in the checkpoint for the next run; --flush trains them.\n",
-                HumanCount(self.counts.pending[0])
+                HumanCount(self.counts[Stream::Exposure].pending)
             );
         }
         text

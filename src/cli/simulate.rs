@@ -82,12 +82,15 @@ impl SimulateCommand {
         .write(&output)?;
         let [exposures, clicks, conversions] =
             [written.exposures, written.clicks, written.conversions].map(HumanCount);
-        let ([e, c, v], config, test) = (logs(&output), output.join(CONFIG), output.join(TEST));
-        let [e, c, v, config, test] = [e, c, v, config, test].map(|path| path.display().to_string());
+        let logs = logs(&output)
+            .map(|stream, path| format!("--{} {}", stream.plural(), path.display()))
+            .as_slice()
+            .join(" ");
+        let [config, test] = [CONFIG, TEST].map(|name| output.join(name).display().to_string());
         let text = format!(
             "Wrote {exposures} exposures, {clicks} clicks and {conversions} conversions.\n\
              In the test file, the true CTR is {} and the true CVR over all exposures {}. Next:\n\n  \
-             postclick replay --config {config} --exposures {e} --clicks {c} --conversions {v} --flush\n  \
+             postclick replay --config {config} {logs} --flush\n  \
              postclick evaluate --checkpoint checkpoints/shop {test}",
             figure(written.true_ctr),
             figure(written.true_cvr)

@@ -12,7 +12,7 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::writer::MakeWriterExt;
 
 use crate::train::{RunControl, TrainStatus};
-use crate::types::{IoContext, Result};
+use crate::types::{IoContext, Result, Stream};
 
 /// Without a terminal, the status is logged this often.
 const LOG_EVERY: Duration = Duration::from_secs(10);
@@ -154,7 +154,7 @@ fn line(status: &TrainStatus) -> String {
     let recent = metrics.recent.as_ref();
     let parts = [
         backlog.disconnected.then(|| "waiting for Kafka".to_owned()),
-        status.reading.is_none().then(|| format!("{} exposures", HumanCount(counts.exposures.read))),
+        status.reading.is_none().then(|| format!("{} exposures", HumanCount(counts[Stream::Exposure].read))),
         (metrics.steps > 0).then(|| format!("step {}", HumanCount(metrics.steps))),
         recent.and_then(|recent| auc("CTR", recent.ctr.auc)),
         recent.and_then(|recent| auc("CVR", recent.cvr.auc)),

@@ -1,7 +1,7 @@
 //! Joins the crew that a launcher started, if it is the one that the command expects.
 
-use super::{Communicator, SHARDS};
-use crate::types::{Error, Result};
+use super::Communicator;
+use crate::types::{Error, Result, SHARDS};
 
 /// Where Open MPI, other MPIs and `srun` say how many processes they started.
 const SIZES: [&str; 3] = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"];
@@ -10,7 +10,7 @@ const SIZES: [&str; 3] = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TA
 pub fn launch(workers: Option<usize>) -> Result<Communicator> {
     let started = SIZES.iter().find_map(|name| std::env::var(name).ok()?.parse::<usize>().ok());
     match (workers, started) {
-        (None | Some(1), None | Some(1)) => Ok(Communicator::default()),
+        (None | Some(1), None | Some(1)) => Ok(Communicator::SINGLE),
         (None, Some(started)) => Err(Error::Settings(format!(
             "{started} processes were started, and each would train alone; add --workers {started}"
         ))),

@@ -17,28 +17,10 @@ use std::sync::{Arc, Mutex};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::launch::launch;
 pub use self::sorted_merge::SortedMerge;
-use crate::types::{Error, Result};
-
-/// All keyed state is split into so many virtual shards, however many workers there are.
-pub const SHARDS: usize = 256;
-
-pub fn shard(key: &[u8]) -> u8 {
-    shard_of(xxh3_64(key))
-}
-
-/// From the key's XXH3.
-pub fn shard_of(hash: u64) -> u8 {
-    (hash >> 56) as u8
-}
-
-/// Each of `workers` owns a run of neighbouring shards.
-pub fn owner(shard: u8, workers: usize) -> usize {
-    usize::from(shard) * workers / SHARDS
-}
+use crate::types::{Error, Result, Worker};
 
 /// What an engine has to provide.
 trait Transport: Send + Sync {
@@ -67,14 +49,25 @@ struct Connection {
 }
 
 /// One worker's view of its crew. The default is a worker alone, for which every collective is a plain move.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Communicator {
-    rank: usize,
-    others: usize,
+    pub worker: Worker,
     connection: Option<Arc<Connection>>,
 }
 
+/// A communicator answers all that its [`Worker`] does, such as `rank` and `is_root`.
+impl std::ops::Deref for Communicator {
+    type Target = Worker;
+
+    fn deref(&self) -> &Worker {
+        &self.worker
+    }
+}
+
 impl Communicator {
+    /// The communicator of a process that trains alone. Each of its collectives just returns what it is given.
+    pub const SINGLE: Self = Self { worker: Worker::SINGLE, connection: None };
+
     #[cfg(any(test, feature = "mpi"))]
     fn connected(rank: usize, size: usize, collectives: impl Transport + 'static) -> Self {
         let connection = Connection {
@@ -83,46 +76,7 @@ impl Communicator {
             summed: 0.into(),
             scratch: Mutex::default(),
         };
-        Self { rank, others: size - 1, connection: Some(Arc::new(connection)) }
-    }
-
-    pub fn rank(&self) -> usize {
-        self.rank
-    }
-
-    pub fn size(&self) -> usize {
-        self.others + 1
-    }
-
-    pub fn is_single(&self) -> bool {
-        self.others == 0
-    }
-
-    /// The first worker speaks for all, and keeps what is counted only once.
-    pub fn is_root(&self) -> bool {
-        self.rank == 0
-    }
-
-    #[inline]
-    pub fn owner_of(&self, key: &[u8]) -> usize {
-        if self.is_single() { 0 } else { owner(shard(key), self.size()) }
-    }
-
-    pub fn owns(&self, key: &[u8]) -> bool {
-        self.owner_of(key) == self.rank
-    }
-
-    pub fn shards(&self) -> impl Iterator<Item = u8> {
-        (0..=u8::MAX).filter(|shard| owner(*shard, self.size()) == self.rank)
-    }
-
-    /// For things that have a number and no key, and go round.
-    pub fn owns_index(&self, number: u64) -> bool {
-        number % self.size() as u64 == self.rank as u64
-    }
-
-    pub fn ranks(&self) -> Range<usize> {
-        0..self.size()
+        Self { worker: Worker::new(rank, size), connection: Some(Arc::new(connection)) }
     }
 
     /// The bytes that this worker has sent to others by all-to-all, and has put into all-reduces.
@@ -136,12 +90,12 @@ impl Communicator {
     /// Sends a message to each worker, and returns one from each.
     pub fn all_to_all(&self, mut outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
         let Some(connection) = self.connection_to_others() else { return Ok(outgoing) };
-        let own = std::mem::take(&mut outgoing[self.rank]);
+        let own = std::mem::take(&mut outgoing[self.rank()]);
         connection
             .exchanged
             .fetch_add(outgoing.iter().map(|message| message.len() as u64).sum(), Ordering::Relaxed);
         let mut incoming = connection.transport.all_to_all(outgoing)?;
-        incoming[self.rank] = own;
+        incoming[self.rank()] = own;
         Ok(incoming)
     }
 
@@ -156,7 +110,7 @@ impl Communicator {
         }
         let mut messages: Vec<Vec<T>> = self.ranks().map(|_| Vec::new()).collect();
         items.into_iter().for_each(|item| messages[self.owner_of(key(&item))].push(item));
-        let own = std::mem::take(&mut messages[self.rank]);
+        let own = std::mem::take(&mut messages[self.rank()]);
         let messages = self.all_to_all_values(messages.iter().map(serialize).collect::<Result<_>>()?, own)?;
         Ok(messages.into_iter().flatten().collect())
     }
@@ -207,10 +161,10 @@ impl Communicator {
     /// Exchanges packed values. This worker's own takes no detour.
     fn all_to_all_values<T: DeserializeOwned>(&self, outgoing: Vec<Vec<u8>>, own: T) -> Result<Vec<T>> {
         let mut incoming = self.all_to_all(outgoing)?;
-        incoming.remove(self.rank);
+        incoming.remove(self.rank());
         let unpack = |message: &Vec<u8>| postcard::from_bytes(message).map_err(protocol_error);
         let mut values = incoming.iter().map(unpack).collect::<Result<Vec<T>>>()?;
-        values.insert(self.rank, own);
+        values.insert(self.rank(), own);
         Ok(values)
     }
 }

@@ -15,9 +15,9 @@ impl Communicator {
         let Some(connection) = self.connection_to_others() else { return Ok(own) };
         connection.summed.fetch_add(size_of_val(values) as u64, Ordering::Relaxed);
         let mut scratch = connection.scratch.lock().unwrap_or_else(PoisonError::into_inner);
-        let terms = prefix_of(&mut scratch, self.others * own.len());
+        let terms = prefix_of(&mut scratch, (self.size() - 1) * own.len());
         let places = self.for_others(|worker| {
-            let start = (worker - usize::from(worker > self.rank)) * own.len();
+            let start = (worker - usize::from(worker > self.rank())) * own.len();
             start..start + own.len()
         });
         connection.transport.all_to_all_ranges(values, &theirs, terms, &places)?;
@@ -40,12 +40,12 @@ impl Communicator {
     /// This worker's, and those of the others.
     fn parts(&self, length: usize) -> (Range<usize>, Vec<Range<usize>>) {
         let part = |worker: usize| length * worker / self.size()..length * (worker + 1) / self.size();
-        (part(self.rank), self.for_others(part))
+        (part(self.rank()), self.for_others(part))
     }
 
     /// A stretch for each worker, which is empty for this one.
     fn for_others(&self, stretch: impl Fn(usize) -> Range<usize>) -> Vec<Range<usize>> {
-        self.ranks().map(|worker| if worker == self.rank { 0..0 } else { stretch(worker) }).collect()
+        self.ranks().map(|worker| if worker == self.rank() { 0..0 } else { stretch(worker) }).collect()
     }
 }
 

@@ -7,7 +7,7 @@ use super::Settings;
 use super::learning::Backend;
 use super::sections::{InputFormat, ReadOptions};
 use super::units::DeviceSetting;
-use crate::types::Span;
+use crate::types::{Span, Stream};
 
 /// What the settings are about to be used for, which decides what must be set.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -65,12 +65,9 @@ impl Settings {
     }
 
     fn check_join(&self, purpose: SettingsPurpose) -> CheckResult {
-        let sections = [
-            ("exposure", self.exposure.read_options(), &self.exposure.topic),
-            ("click", self.click.read_options(), &self.click.topic),
-            ("conversion", self.conversion.read_options(), &self.conversion.topic),
-        ];
-        let sections = &sections[usize::from(!self.has_exposures())..];
+        let section =
+            |(_, origin): (Stream, Stream)| (origin.name(), origin.read_options(self), origin.topics(self));
+        let sections: Vec<_> = Stream::all_read(self).map(section).collect();
         for (at, (name, reading, topics)) in sections.iter().enumerate() {
             let message = "name the field that holds the event's time, like time = \"ts\"";
             require(reading.time.is_some(), format_args!("{name}.time"), message)?;
@@ -91,13 +88,17 @@ impl Settings {
                 }
             }
         }
-        let keys = [("click", &self.click.key), ("conversion", &self.conversion.key)];
-        for (name, key) in &keys[3 - sections.len()..] {
+        for (stream, _) in Stream::all_read(self).filter(|(stream, _)| *stream != Stream::Exposure) {
+            let (name, key) = (stream.name(), stream.key_fields(self));
             let message =
                 "name the fields that it shares with its exposure, like key = [\"user_id\", \"item_id\"]";
             require(!key.is_empty(), format_args!("{name}.key"), message)?;
         }
-        let mut fields = self.features.keys().chain(keys.iter().flat_map(|(_, key)| key.iter()));
+        let keys = Stream::ALL
+            .into_iter()
+            .filter(|stream| *stream != Stream::Exposure)
+            .flat_map(|stream| stream.key_fields(self));
+        let mut fields = self.features.keys().chain(keys);
         let (name, reading, _) = &sections[0];
         let inside = |field: &String| {
             let item = reading.unroll.iter().find_map(|list| field.strip_prefix(list)?.strip_prefix('.'))?;

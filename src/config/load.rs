@@ -65,6 +65,15 @@ impl Settings {
         })
     }
 
+    /// Reads the settings that a checkpoint holds. The error is the key of a setting that this release does not
+    /// know, or whose value it does not allow.
+    pub fn from_stored(stored: Value) -> Result<Self, String> {
+        let settings: Self =
+            serde_path_to_error::deserialize(stored).map_err(|error| error.path().to_string())?;
+        settings.check(SettingsPurpose::Score).map_err(|invalid| invalid.key)?;
+        Ok(settings)
+    }
+
     /// A checkpoint's settings for a reader, with `--set` flags on top. The trainer's hardware is not the
     /// reader's, so it is not carried over.
     pub fn for_reading(&self, overrides: &[String]) -> Result<Self> {

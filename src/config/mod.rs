@@ -1,5 +1,6 @@
 //! Settings: their shape and defaults, how they are loaded, and what is checked before any work.
 
+mod budget;
 mod check;
 mod compatible;
 mod environment;
@@ -17,6 +18,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use self::budget::JoinBudget;
 pub use self::check::SettingsPurpose;
 use self::learning::ModelSettings;
 pub use self::learning::{

@@ -87,14 +87,3 @@ fn a_syntax_error_names_its_line_without_quoting_it() {
     let error = parse("[kafka]\n\"sasl.password\" = hunter2", &[]).unwrap_err();
     assert!(error.starts_with("shop.toml, line 2: ") && !error.contains("hunter2"), "{error}");
 }
-
-/// `UPDATE_SCHEMA=1 scripts/test` rewrites the file.
-#[test]
-fn the_published_schema_is_the_one_of_the_code() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/schemas/settings.schema.json");
-    let generated = serde_json::to_string_pretty(&schemars::schema_for!(Settings)).unwrap() + "\n";
-    if std::env::var_os("UPDATE_SCHEMA").is_some() {
-        std::fs::write(path, &generated).unwrap();
-    }
-    assert!(std::fs::read_to_string(path).unwrap() == generated, "run UPDATE_SCHEMA=1 scripts/test");
-}

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::model::ModelProgress;
 use crate::state::{Snapshot, keys};
-use crate::types::{EventCounts, Result};
+use crate::types::{EventCounts, EventTime, Result};
 
 pub struct CheckpointSummary {
     pub counts: EventCounts,
@@ -28,7 +28,7 @@ impl CheckpointSummary {
             ("format", json!(snapshot.format())),
             ("parts", json!(snapshot.parts.len())),
             ("bytes", json!(snapshot.bytes())),
-            ("trained_until", json!(progress.trained_until())),
+            ("trained_until", json!(progress.trained_until().map(EventTime::millis))),
             ("dense_parameters", json!(ModelProgress::dense_parameters(settings))),
             ("embeddings", json!(ids_per_feature)),
             ("kafka_positions", store.json(keys::KAFKA)?.unwrap_or_default()),

@@ -18,7 +18,7 @@ use crate::config::Settings;
 use crate::features::FeatureKind;
 use crate::model::{ModelProgress, PublishedModel};
 use crate::state::{Snapshot, is_checkpoint};
-use crate::types::{Error, IoContext, Result};
+use crate::types::{Error, EventTime, IoContext, Result};
 
 /// The manifest is last, so that whoever waits for it finds the others.
 pub const FILES: [&str; 4] = ["towers.safetensors", "towers.onnx", "embeddings.parquet", "manifest.json"];
@@ -95,7 +95,7 @@ fn manifest(settings: &Settings, progress: &ModelProgress, model: &PublishedMode
         model.tables().into_iter().map(|table| json!({ "name": onnx::input(table), "table": table }));
     let mut manifest = json!({ "format": 1,
         "step": progress.steps,
-        "trained_until": progress.trained_until(),
+        "trained_until": progress.trained_until().map(EventTime::millis),
         "estimator": settings.model.estimator,
         "features": Value::from_iter(features),
         "null": reading.null,

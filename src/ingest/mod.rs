@@ -8,6 +8,7 @@ mod dedup;
 pub mod files;
 pub mod format;
 pub mod kafka;
+mod position;
 mod rejections;
 mod reorder;
 mod source;
@@ -16,6 +17,11 @@ pub use self::decode::{
     ADDED_BY_JOIN, EXCEL, EvalFields, EventDecoder, KeepJson, RecordReader, RecordRole, TimeParser, unroll,
 };
 pub use self::dedup::{DedupFilter, RecentEvents};
+#[cfg(test)]
+pub use self::position::KafkaPositions;
+#[cfg(test)]
+pub use self::position::PartitionPosition;
+pub use self::position::SourceProgress;
 pub use self::rejections::{RejectedRecord, RejectionLog};
-pub use self::reorder::ReorderBuffer;
+pub use self::reorder::{BufferExtent, ReorderBuffer};
 pub use self::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRange};

@@ -1,4 +1,4 @@
-//! The reorder buffer: holds events until the watermark has passed them, and releases them in order.
+//! The reorder buffer: keeps events until the watermark has passed them, and releases them in order.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -7,123 +7,180 @@ use serde::{Deserialize, Serialize};
 
 use super::dedup::{DedupFilter, RecentEvents};
 use super::source::{Frontier, SourceEvent};
-use crate::comm::Communicator;
-use crate::types::{Event, EventTime, Result, Span, Stream};
+use crate::state::schema::{Persist, ReorderBufferRecord};
+use crate::types::{Event, EventTime, PerStream, Span, Stream, Worker};
 
-/// The most clicks and conversions that are held for the exposures of a later run.
+/// The most clicks and conversions that are kept for the exposures of a later run.
 const MAX_CARRIED_OVER: u64 = 1_000_000;
 
-#[derive(Default, Serialize, Deserialize)]
+/// What the watermark depends on of a reorder buffer's contents. Workers merge theirs, so all get one watermark.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct BufferExtent {
+    newest: EventTime,
+    newest_exposure: EventTime,
+    /// How many clicks and conversions are buffered.
+    outcomes: u64,
+}
+
+impl BufferExtent {
+    pub fn merged(self, other: Self) -> Self {
+        Self {
+            newest: self.newest.max(other.newest),
+            newest_exposure: self.newest_exposure.max(other.newest_exposure),
+            outcomes: self.outcomes + other.outcomes,
+        }
+    }
+}
+
+/// Turns events that come roughly in order into the one exact order, and keeps the watermark.
+#[derive(Default)]
 pub struct ReorderBuffer {
-    /// Events that came in order, which is nearly free.
-    ordered: VecDeque<Event>,
+    /// Most events come in order, and a queue of those costs less than the heap does.
+    in_order: VecDeque<Event>,
     out_of_order: BinaryHeap<Reverse<Event>>,
-    buffered: [u64; 3],
+    buffered: PerStream<u64>,
     watermark: EventTime,
+    /// The newest trusted time of any event, and of any exposure.
     newest: EventTime,
     newest_exposure: EventTime,
     released: RecentEvents,
 }
 
 impl ReorderBuffer {
-    /// Events older than this are late.
+    /// No more events are expected before this time. Any that come are late.
     pub fn watermark(&self) -> EventTime {
         self.watermark
     }
 
-    pub fn buffered(&self) -> [u64; 3] {
+    pub fn newest(&self) -> EventTime {
+        self.newest
+    }
+
+    pub fn newest_exposure(&self) -> EventTime {
+        self.newest_exposure
+    }
+
+    pub fn buffered(&self) -> PerStream<u64> {
         self.buffered
     }
 
+    pub fn extent(&self) -> BufferExtent {
+        let outcomes = self.buffered.values().sum::<u64>() - self.buffered[Stream::Exposure];
+        BufferExtent { newest: self.newest, newest_exposure: self.newest_exposure, outcomes }
+    }
+
     pub fn push(&mut self, SourceEvent { event, trusted, .. }: SourceEvent) {
-        self.buffered[event.stream as usize] += 1;
         if trusted {
             self.newest = self.newest.max(event.time);
         }
         if trusted && event.stream == Stream::Exposure {
             self.newest_exposure = self.newest_exposure.max(event.time);
         }
-        if self.ordered.back().is_none_or(|last| *last <= event) {
-            self.ordered.push_back(event);
-        } else {
-            self.out_of_order.push(Reverse(event));
-        }
+        self.insert(event);
     }
 
-    /// Moves the watermark, which all workers share, to `disorder` behind the frontier.
+    /// Moves the watermark to `disorder` behind the frontier. `frontier` and `extent` are those of all workers.
     ///
     /// A day's clicks and conversions often run on past its last exposure, into the next day's. So in a run
-    /// that is `to_be_continued`, the watermark stays behind the newest exposure and leaves them for the next.
+    /// that is `to_be_continued`, the watermark stays behind the newest exposure and leaves them for the next run.
     pub fn advance(
         &mut self,
         frontier: Frontier,
+        extent: BufferExtent,
         disorder: Span,
         to_be_continued: bool,
-        comm: &Communicator,
-    ) -> Result<()> {
-        let own = (self.newest, self.newest_exposure, self.buffered[1] + self.buffered[2]);
-        let (newest, newest_exposure, left_over) =
-            comm.all_reduce(own, |a, b| (a.0.max(b.0), a.1.max(b.1), a.2 + b.2))?;
-        (self.newest, self.newest_exposure) = (newest, newest_exposure);
-        let limit = if to_be_continued && left_over < MAX_CARRIED_OVER { newest_exposure } else { newest };
+    ) {
+        (self.newest, self.newest_exposure) = (extent.newest, extent.newest_exposure);
+        let carries_over = to_be_continued && extent.outcomes < MAX_CARRIED_OVER;
+        let limit = if carries_over { self.newest_exposure } else { self.newest };
         let reached = match frontier {
             Frontier::At(time) => time.min(limit),
             Frontier::Quiet(passed) if limit > EventTime::MIN => limit + passed.into(),
             Frontier::Quiet(_) | Frontier::Ended => limit,
         };
-        self.watermark = self.watermark.max(reached - disorder);
-        Ok(())
+        self.advance_to(reached - disorder);
     }
 
-    /// The events before the watermark, in order.
-    pub fn release(&mut self, disorder: Span) -> Vec<Event> {
-        std::iter::from_fn(|| self.pop(self.watermark, disorder)).collect()
+    /// Moves the watermark to `time`, unless it is there already. It never goes back.
+    pub fn advance_to(&mut self, time: EventTime) {
+        self.watermark = self.watermark.max(time);
     }
 
-    /// All events, in order. The watermark moves up to the crew's last one.
-    pub fn flush(&mut self, disorder: Span, comm: &Communicator) -> Result<Vec<Event>> {
-        let events: Vec<_> = std::iter::from_fn(|| self.pop(EventTime::MAX, disorder)).collect();
-        let last = events.last().map_or(EventTime::MIN, |event| event.time);
-        self.watermark = comm.all_reduce(self.watermark.max(last), EventTime::max)?;
-        Ok(events)
+    /// Takes out the events before `time`, in order.
+    pub fn release_before(&mut self, time: EventTime, disorder: Span) -> Vec<Event> {
+        std::iter::from_fn(|| self.pop(time, disorder)).collect()
     }
 
-    /// One worker's share of what another number of workers held.
-    pub fn reshard(parts: Vec<Self>, comm: &Communicator, key: impl Fn(&Event) -> &[u8]) -> Self {
+    /// A filter for all events that have been pushed so far.
+    pub fn dedup_filter(&self) -> DedupFilter {
+        self.released.dedup_filter(self.events())
+    }
+
+    /// One worker's share of the buffers that another number of workers saved. `key` says who owns an event.
+    pub fn reshard(parts: Vec<Self>, worker: Worker, key: impl Fn(&Event) -> &[u8]) -> Self {
         let mut own = Self::default();
         for part in parts {
             (own.watermark, own.newest, own.newest_exposure) =
                 (part.watermark, part.newest, part.newest_exposure);
-            let events = part.ordered.into_iter().chain(part.out_of_order.into_iter().map(|other| other.0));
-            events
-                .filter(|event| comm.owns(key(event)))
-                .for_each(|event| own.push(SourceEvent { event, late: false, trusted: false }));
-            if comm.is_root() {
+            part.events().filter(|event| worker.owns(key(event))).for_each(|event| own.insert(event.clone()));
+            if worker.is_root() {
                 own.released.merge(part.released);
             }
         }
         own
     }
 
-    /// The first event in order, if it is older than `before`.
+    fn events(&self) -> impl Iterator<Item = &Event> {
+        self.in_order.iter().chain(self.out_of_order.iter().map(|Reverse(event)| event))
+    }
+
+    fn insert(&mut self, event: Event) {
+        self.buffered[event.stream] += 1;
+        if self.in_order.back().is_none_or(|last| *last <= event) {
+            self.in_order.push_back(event);
+        } else {
+            self.out_of_order.push(Reverse(event));
+        }
+    }
+
+    /// Takes out the first event in order, if it is older than `before`.
     fn pop(&mut self, before: EventTime, disorder: Span) -> Option<Event> {
-        let event = match (self.ordered.front(), self.out_of_order.peek()) {
+        let event = match (self.in_order.front(), self.out_of_order.peek()) {
             (first, Some(Reverse(other))) if first.is_none_or(|first| other < first) => {
                 if other.time < before { self.out_of_order.pop()?.0 } else { return None }
             }
-            _ => self.ordered.pop_front_if(|event| event.time < before)?,
+            _ => self.in_order.pop_front_if(|event| event.time < before)?,
         };
-        self.buffered[event.stream as usize] -= 1;
+        self.buffered[event.stream] -= 1;
         self.released.record(&event, disorder);
         Some(event)
     }
+}
 
-    /// A filter for all that has been pushed so far.
-    pub fn dedup_filter(&self) -> DedupFilter {
-        self.released.dedup_filter(self.ordered.iter().chain(self.out_of_order.iter().map(|other| &other.0)))
+impl Persist for ReorderBuffer {
+    type Record = ReorderBufferRecord;
+
+    fn to_record(&self) -> ReorderBufferRecord {
+        ReorderBufferRecord {
+            events: self.events().map(Event::to_record).collect(),
+            watermark: self.watermark.0,
+            newest: self.newest.0,
+            newest_exposure: self.newest_exposure.0,
+            released: Some(self.released.to_record()),
+        }
     }
 
-    pub fn newest_exposure(&self) -> EventTime {
-        self.newest_exposure
+    fn from_record(record: ReorderBufferRecord) -> Option<Self> {
+        let mut buffer = Self {
+            watermark: EventTime(record.watermark),
+            newest: EventTime(record.newest),
+            newest_exposure: EventTime(record.newest_exposure),
+            released: RecentEvents::from_field(record.released)?,
+            ..Self::default()
+        };
+        for event in record.events {
+            buffer.insert(Event::from_record(event)?);
+        }
+        Some(buffer)
     }
 }

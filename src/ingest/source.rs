@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::position::SourceProgress;
 use super::rejections::RejectionLog;
 use crate::state::WriteBatch;
 use crate::types::{Event, EventCounts, EventTime, Result};
@@ -97,8 +98,13 @@ pub trait Source {
         rejections: &mut RejectionLog,
     ) -> Result<Frontier>;
 
-    /// Adds the position after the last event pulled to a checkpoint. It is collective.
-    fn save(&self, writes: &mut WriteBatch) -> Result<()>;
+    /// How far this worker has read, up to the last event that was polled. Files have no positions.
+    fn progress(&self) -> SourceProgress {
+        SourceProgress::default()
+    }
+
+    /// Adds to a checkpoint what the next run needs to go on from the `progress` of all workers.
+    fn save(&self, progress: SourceProgress, writes: &mut WriteBatch) -> Result<()>;
 
     /// The checkpoint that `save` was last called for is safe on disk.
     fn on_checkpoint_complete(&mut self) {}

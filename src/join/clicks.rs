@@ -3,41 +3,60 @@
 //! A click looks for its exposure on arrival; if there is none, the next exposure of its key claims it. It takes
 //! effect `skew` later, when that is decided. So each click needs only the newest exposure of its key.
 
-use std::ops::Range;
 use std::sync::Arc;
-
-use serde::{Deserialize, Serialize};
 
 use super::conversions::ClickedExposure;
 use super::indexed_queue::IndexedQueue;
+use super::queue_entry::EntryState;
 use super::routing::Routing;
 use super::sequencer::ClosedWindow;
 use super::skew_buffer::{PendingEvent, SkewBuffer};
-use super::{ClickId, Saved, within_range};
-use crate::config::JoinSettings;
+use super::stored::{StoredJoin, TimedKey};
+use super::within_range;
+use crate::config::{JoinBudget, JoinSettings};
+use crate::state::schema::{QueueEntryRecord, WindowRecord};
 use crate::state::{StateStore, keys};
-use crate::types::{BodyPart, Event, EventBody, EventCounts, EventTime, Result, Stream};
+use crate::types::{BodyPart, ClickId, Event, EventBody, EventCounts, EventTime, Result, Stream};
 
-#[derive(Serialize, Deserialize)]
+/// What is known of an exposure whose window is open.
 pub struct WindowState {
     click: Option<ClickId>,
 }
 
-/// Stands for a hold until the workers have numbered their clicks.
+impl EntryState for WindowState {
+    fn write(&self, record: &mut QueueEntryRecord) {
+        record.window = Some(WindowRecord { click_id: self.click });
+    }
+
+    fn read(record: &QueueEntryRecord) -> Option<Self> {
+        Some(Self { click: record.window.unwrap_or_default().click_id })
+    }
+}
+
+/// The id of a click from when it is matched until the round's clicks are numbered.
 const UNNUMBERED: ClickId = ClickId::MAX;
 
 /// The first click on an exposure.
 pub struct MatchedClick {
-    pub time: EventTime,
-    pub key: Vec<u8>,
+    time: EventTime,
+    key: Vec<u8>,
     pub click_id: ClickId,
+    /// The number of its exposure among the open windows.
     exposure: u64,
 }
 
+impl MatchedClick {
+    /// Takes out what the clicks of all workers are ordered by.
+    pub fn take_sort_keys(clicks: &mut [Self]) -> Vec<TimedKey> {
+        clicks.iter_mut().map(|click| (click.time, std::mem::take(&mut click.key))).collect()
+    }
+}
+
+/// Keeps each exposure for `join.window`, and matches clicks with them.
 pub struct ClickMatcher {
     settings: JoinSettings,
     routing: Routing,
-    /// By exposure time.
+    /// The exposures whose windows are open, in order of time.
     pub open: IndexedQueue<WindowState>,
     /// The clicks of the last `skew`.
     waiting: SkewBuffer,
@@ -48,17 +67,23 @@ impl ClickMatcher {
         settings: JoinSettings,
         routing: Routing,
         store: &Arc<dyn StateStore>,
-        live: Range<u64>,
-        waiting: Vec<PendingEvent>,
+        stored: &StoredJoin,
     ) -> Result<Self> {
-        // The rest of the join's budget is for the ids, the clicked exposures and their fates.
-        let budget = settings.memory.0 / 8 * if routing == Routing::ByIdThenClickKey { 3 } else { 4 };
-        let open = IndexedQueue::open(store, keys::OPEN_PAGES, routing.indexed(), budget, live)?;
-        Ok(Self { settings, routing, open, waiting: waiting.into_iter().collect() })
+        let JoinBudget { open_windows, exposure_ids, .. } = settings.budget();
+        let budget = open_windows + if routing == Routing::ByIdThenClickKey { 0 } else { exposure_ids };
+        let open = IndexedQueue::open(
+            store,
+            keys::OPEN_PAGES,
+            routing.indexed(),
+            budget,
+            stored.open_windows.clone(),
+        )?;
+        Ok(Self { settings, routing, open, waiting: stored.waiting_clicks.iter().cloned().collect() })
     }
 
-    pub fn save(&mut self, saved: &mut Saved) -> Result<()> {
-        (saved.open, saved.clicks) = (self.open.live(), self.waiting.events().cloned().collect());
+    pub fn save(&mut self, stored: &mut StoredJoin) -> Result<()> {
+        stored.open_windows = self.open.live();
+        stored.waiting_clicks = self.waiting.events().cloned().collect();
         self.open.save()
     }
 
@@ -81,7 +106,7 @@ impl ClickMatcher {
             let key = body.part(BodyPart::ClickKey);
             let partner = self.open.find(BodyPart::ClickKey, key, time, window, skew)?;
             let pending = PendingEvent { time, key: key.to_vec(), partner, claimable: partner.is_none() };
-            // Behind newer clicks, a late one might see its window close.
+            // A late click takes effect at once: if it queued behind newer ones, its window could close first.
             if time < clock && partner.is_some() {
                 clicks.extend(self.apply_click(pending, counts)?);
             } else {
@@ -94,7 +119,7 @@ impl ClickMatcher {
         self.apply_clicks_before(until, &mut clicks, counts).map(|()| clicks)
     }
 
-    /// Notes a click's number, and returns what a conversion needs of its exposure.
+    /// Stores a click's id with its exposure, and returns the copy of that exposure that conversions are matched with.
     pub fn assign_click_id(
         &mut self,
         MatchedClick { time, click_id, exposure, .. }: MatchedClick,
@@ -104,7 +129,7 @@ impl ClickMatcher {
         Ok(ClickedExposure { click_id, time, exposed: exposure.time, body: exposure.body.clone() })
     }
 
-    /// The first window, if it closes before `until`.
+    /// Closes the oldest window, if that falls due before `until`.
     #[inline]
     pub fn close(&mut self, until: EventTime) -> Result<Option<ClosedWindow>> {
         let due = self.open.first_time() + self.settings.window + self.settings.skew;
@@ -112,9 +137,12 @@ impl ClickMatcher {
         Ok(closed.map(|exposure| ClosedWindow { due, body: exposure.body, click: exposure.state.click }))
     }
 
-    /// Exposures and clicks.
-    pub fn pending(&self) -> [u64; 2] {
-        [self.open.live().count() as u64, self.waiting.events().count() as u64]
+    pub fn open_windows(&self) -> u64 {
+        self.open.live().count() as u64
+    }
+
+    pub fn waiting_clicks(&self) -> u64 {
+        self.waiting.events().count() as u64
     }
 
     pub fn bytes(&self) -> usize {
@@ -128,10 +156,10 @@ impl ClickMatcher {
             let (key, partner) =
                 (self.routing.window_key(&body).to_vec(), repeated.or(Some(self.open.live().end)));
             self.waiting.push(PendingEvent { time, key, partner, claimable: false });
-            counts.clicks.read += 1;
+            counts[Stream::Click].read += 1;
         }
         if repeated.is_some() {
-            counts.exposures.duplicate += 1;
+            counts[Stream::Exposure].duplicate += 1;
             return Ok(());
         }
         self.waiting.claim(
@@ -163,15 +191,15 @@ impl ClickMatcher {
         counts: &mut EventCounts,
     ) -> Result<Option<MatchedClick>> {
         let Some(exposure) = partner.filter(|exposure| self.open.live().contains(exposure)) else {
-            counts.clicks.orphan += 1;
+            counts[Stream::Click].orphan += 1;
             return Ok(None);
         };
         let click = &mut self.open.get_mut(exposure)?.state.click;
         if click.is_some() {
-            counts.clicks.duplicate += 1;
+            counts[Stream::Click].duplicate += 1;
             return Ok(None);
         }
-        (*click, counts.clicks.used) = (Some(UNNUMBERED), counts.clicks.used + 1);
+        (*click, counts[Stream::Click].used) = (Some(UNNUMBERED), counts[Stream::Click].used + 1);
         Ok(Some(MatchedClick { time, key, click_id: UNNUMBERED, exposure }))
     }
 }

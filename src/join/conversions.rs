@@ -5,77 +5,93 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::ops::Range;
+
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::delays::DelayHistogram;
 use super::indexed_queue::IndexedQueue;
+use super::queue_entry::EntryState;
 use super::sequencer::MatchedConversion;
 use super::skew_buffer::{PendingEvent, SkewBuffer};
-use super::{ClickId, JoinOutput, Saved, TimedKey, within_range};
+use super::stored::{StoredJoin, TimedKey};
+use super::{JoinOutput, within_range};
 use crate::config::JoinSettings;
+use crate::state::schema::{AttributionRecord, QueueEntryRecord};
 use crate::state::{StateStore, keys};
-use crate::types::{BodyPart, Event, EventBody, EventCounts, EventTime, Result};
+use crate::types::{BodyPart, ClickId, Event, EventBody, EventCounts, EventTime, Result, Stream};
 
-/// A clicked exposure on its way here.
+/// A clicked exposure, as it is passed to the worker that owns its conversion key.
 #[derive(Serialize, Deserialize)]
 pub struct ClickedExposure {
     pub click_id: ClickId,
+    /// The time of the click.
     pub time: EventTime,
+    /// The time of the exposure.
     pub exposed: EventTime,
     pub body: EventBody,
 }
 
-#[derive(Serialize, Deserialize)]
+/// What is known of a clicked exposure that can still convert.
 pub struct AttributionState {
     pub click_id: ClickId,
     exposed: EventTime,
     conversion: Option<EventTime>,
 }
 
+impl EntryState for AttributionState {
+    fn write(&self, record: &mut QueueEntryRecord) {
+        let conversion_time = self.conversion.map(|time| time.0);
+        record.attribution = Some(AttributionRecord {
+            click_id: self.click_id,
+            exposure_time: self.exposed.0,
+            conversion_time,
+        });
+    }
+
+    fn read(record: &QueueEntryRecord) -> Option<Self> {
+        let AttributionRecord { click_id, exposure_time, conversion_time } = record.attribution?;
+        Some(Self { click_id, exposed: EventTime(exposure_time), conversion: conversion_time.map(EventTime) })
+    }
+}
+
+/// Keeps each clicked exposure for `join.attribution`, and matches conversions with them.
 pub struct ConversionMatcher {
     settings: JoinSettings,
-    /// By hold, and so by click time.
+    /// The clicked exposures, in order of click id and so of click time.
     clicked: IndexedQueue<AttributionState>,
     /// The conversions of the last `skew`.
     waiting: BinaryHeap<Reverse<TimedKey>>,
-    /// Those that found no earlier click.
+    /// The conversions that found no earlier click.
     unmatched: SkewBuffer,
     pub delays: DelayHistogram,
-    /// In this round.
+    /// The conversions that have been matched in this round.
     converted: Vec<MatchedConversion>,
 }
 
 impl ConversionMatcher {
-    pub fn open(
-        settings: JoinSettings,
-        store: &Arc<dyn StateStore>,
-        live: Range<u64>,
-        waiting: Vec<TimedKey>,
-        early: Vec<PendingEvent>,
-        delays: DelayHistogram,
-    ) -> Result<Self> {
+    pub fn open(settings: JoinSettings, store: &Arc<dyn StateStore>, stored: &StoredJoin) -> Result<Self> {
         Ok(Self {
             settings,
             clicked: IndexedQueue::open(
                 store,
                 keys::CLICKED_PAGES,
                 &[BodyPart::ConversionKey],
-                settings.memory.0 / 32 * 15,
-                live,
+                settings.budget().clicked_exposures,
+                stored.clicked_exposures.clone(),
             )?,
-            waiting: waiting.into_iter().map(Reverse).collect(),
-            unmatched: early.into_iter().collect(),
-            delays,
+            waiting: stored.waiting_conversions.iter().cloned().map(Reverse).collect(),
+            unmatched: stored.unmatched_conversions.iter().cloned().collect(),
+            delays: DelayHistogram::default(),
             converted: Vec::new(),
         })
     }
 
-    pub fn save(&mut self, saved: &mut Saved) -> Result<()> {
-        saved.conversions = self.waiting.iter().map(|conversion| conversion.0.clone()).collect();
-        (saved.clicked, saved.early) = (self.clicked.live(), self.unmatched.events().cloned().collect());
+    pub fn save(&mut self, stored: &mut StoredJoin) -> Result<()> {
+        stored.waiting_conversions = self.waiting.iter().map(|conversion| conversion.0.clone()).collect();
+        stored.unmatched_conversions = self.unmatched.events().cloned().collect();
+        stored.clicked_exposures = self.clicked.live();
         self.clicked.save()
     }
 
@@ -107,19 +123,19 @@ impl ConversionMatcher {
         self.clicked.live().next().map(|first| Ok(self.clicked.get(first)?.state.click_id)).transpose()
     }
 
-    /// The first hold, if no conversion from `watermark` on can be its.
+    /// The id of the oldest click, if no conversion at `watermark` or later can be attributed to it.
     pub fn first_expired(&mut self, watermark: EventTime) -> Result<Option<ClickId>> {
         if self.first_due() < watermark { self.oldest_click() } else { Ok(None) }
     }
 
-    /// Gives up the first hold, which must exist.
+    /// Drops the oldest clicked exposure, which must exist.
     pub fn expire(&mut self) -> Result<(EventTime, JoinOutput)> {
         let (due, record) = (self.first_due(), self.clicked.pop()?);
         let AttributionState { click_id, conversion, .. } = record.state;
         Ok((due, JoinOutput::Expiry { click_id, body: record.body, click: record.time, conversion }))
     }
 
-    /// Conversions.
+    /// How many conversions are undecided.
     pub fn pending(&self) -> u64 {
         (self.waiting.len() + self.unmatched.events().filter(|pending| pending.claimable).count()) as u64
     }
@@ -147,7 +163,7 @@ impl ConversionMatcher {
             }
         }
         while self.unmatched.first_time() + skew + skew < until {
-            counts.conversions.orphan +=
+            counts[Stream::Conversion].orphan +=
                 u64::from(self.unmatched.pop().is_some_and(|pending| pending.claimable));
         }
         Ok(())
@@ -162,10 +178,10 @@ impl ConversionMatcher {
     ) -> Result<()> {
         let clicked = self.clicked.get_mut(number)?;
         if clicked.state.conversion.is_some() {
-            counts.conversions.duplicate += 1;
+            counts[Stream::Conversion].duplicate += 1;
             return Ok(());
         }
-        counts.conversions.used += 1;
+        counts[Stream::Conversion].used += 1;
         clicked.state.conversion = Some(time);
         self.delays.record(clicked.state.exposed, time, self.settings.window);
         self.converted.push(MatchedConversion {

@@ -1,14 +1,17 @@
 //! How long after their exposures conversions come.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::types::{EventTime, Span};
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+/// The delays from exposure to conversion, in buckets that grow geometrically.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct DelayHistogram {
     /// Bucket `i` counts the delays up to 2^(i/4) seconds that are not in the one before.
     buckets: Vec<u64>,
+    /// How many conversions came within `join.window` of their exposure.
     pub in_window: u64,
 }
 
@@ -20,7 +23,7 @@ impl DelayHistogram {
         self.in_window += u64::from(conversion <= exposure + window);
     }
 
-    /// Those of two workers together.
+    /// The delays of both histograms together.
     pub fn merged(mut self, other: Self) -> Self {
         self.buckets.resize(self.buckets.len().max(other.buckets.len()), 0);
         self.buckets.iter_mut().zip(other.buckets).for_each(|(sum, count)| *sum += count);
@@ -31,7 +34,7 @@ impl DelayHistogram {
         self.buckets.iter().sum()
     }
 
-    /// Seconds, and the conversions that came within them.
+    /// Each bucket's upper bound in seconds, with the number of conversions that came within it.
     pub fn cumulative(&self) -> impl Iterator<Item = (f64, u64)> {
         (0..).zip(&self.buckets).scan(0, |sum, (bucket, count)| {
             *sum += count;

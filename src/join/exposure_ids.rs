@@ -1,42 +1,29 @@
-//! The ids of the exposures whose windows are open, sharded by themselves.
+//! Drops repeated exposures, where a repeat may have another click key and so go to another worker's windows.
 
 use std::sync::Arc;
 
-use super::clicks::ClickMatcher;
 use super::indexed_queue::IndexedQueue;
-use crate::comm::Communicator;
 use crate::config::JoinSettings;
 use crate::state::{StateStore, keys};
 use crate::types::{BodyPart, Event, EventBody, EventCounts, EventTime, Result, Stream};
 
-/// Ids are dealt so many at a time on resuming.
-const SLICE: usize = 1 << 16;
-
+/// The ids of the exposures whose windows are open.
 pub struct ExposureIdFilter {
     settings: JoinSettings,
     kept: IndexedQueue<()>,
 }
 
 impl ExposureIdFilter {
-    /// They are not stored, as the windows have them all.
-    pub fn of(
-        settings: JoinSettings,
-        windows: &mut ClickMatcher,
-        store: &Arc<dyn StateStore>,
-        comm: &Communicator,
-    ) -> Result<Self> {
-        let mut kept =
-            IndexedQueue::open(store, keys::ID_PAGES, &[BodyPart::Id], settings.memory.0 / 8, 0..0)?;
-        let mut numbers = windows.open.live();
-        while comm.any(!numbers.is_empty())? {
-            let id =
-                |number| windows.open.get(number).map(|exposure| (exposure.time, id_alone(&exposure.body)));
-            let ids = numbers.by_ref().take(SLICE).map(id).collect::<Result<_>>()?;
-            let mut ids = comm.shuffle(ids, |(_, id)| id.part(BodyPart::Id))?;
-            ids.sort();
-            ids.into_iter().try_for_each(|(time, id)| kept.push(time, id, ()).map(drop))?;
-        }
+    pub fn new(settings: JoinSettings, store: &Arc<dyn StateStore>) -> Result<Self> {
+        let kept =
+            IndexedQueue::open(store, keys::ID_PAGES, &[BodyPart::Id], settings.budget().exposure_ids, 0..0)?;
         Ok(Self { settings, kept })
+    }
+
+    /// Adds the ids of windows that were open at the last checkpoint.
+    pub fn restore(&mut self, mut ids: Vec<(EventTime, EventBody)>) -> Result<()> {
+        ids.sort();
+        ids.into_iter().try_for_each(|(time, id)| self.kept.push(time, id, ()).map(drop))
     }
 
     /// Returns the events without the exposures that are duplicates.
@@ -47,7 +34,7 @@ impl ExposureIdFilter {
         counts: &mut EventCounts,
     ) -> Result<Vec<Event>> {
         let JoinSettings { window, skew, .. } = self.settings;
-        let mut sifted = Vec::with_capacity(events.len());
+        let mut unique = Vec::with_capacity(events.len());
         for event in events {
             if event.stream == Stream::Exposure {
                 if self
@@ -55,17 +42,17 @@ impl ExposureIdFilter {
                     .find(BodyPart::Id, event.body.part(BodyPart::Id), event.time, window, window)?
                     .is_some()
                 {
-                    counts.exposures.duplicate += 1;
+                    counts[Stream::Exposure].duplicate += 1;
                     continue;
                 }
                 self.kept.push(event.time, id_alone(&event.body), ())?;
             }
-            sifted.push(event);
+            unique.push(event);
         }
         while self.kept.first_time() + window + skew < until {
             self.kept.pop()?;
         }
-        Ok(sifted)
+        Ok(unique)
     }
 
     pub fn bytes(&self) -> usize {
@@ -73,6 +60,7 @@ impl ExposureIdFilter {
     }
 }
 
-fn id_alone(body: &EventBody) -> EventBody {
+/// A body with only the exposure id of `body`.
+pub fn id_alone(body: &EventBody) -> EventBody {
     EventBody::of([body.part(BodyPart::Id), &[], &[], &[]])
 }

@@ -3,52 +3,30 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::key_index::KeyIndex;
-use crate::state::{HeapSize, PagedArray, StateStore};
+use super::queue_entry::{ChainLink, EntryState, QueueEntry};
+use crate::state::{PagedArray, StateStore};
 use crate::types::{BodyPart, Error, EventBody, EventTime, Result, Span};
 
 /// An event in order finds its partner in one step. A late one has to walk back through the newer
-/// records of its key; this bound keeps a hot key linear.
+/// entries of its key; this bound keeps a hot key linear.
 const MAX_CHAIN_STEPS: usize = 4096;
 
-/// The record before this one whose key has the same hash.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct ChainLink {
-    number: u64,
-    /// No record from there back is newer than this.
-    newest: EventTime,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct QueueEntry<T> {
-    pub time: EventTime,
-    pub body: EventBody,
-    pub state: T,
-    links: [Option<ChainLink>; 2],
-}
-
-impl<T> HeapSize for QueueEntry<T> {
-    fn heap_size(&self) -> usize {
-        self.body.bytes().len().next_multiple_of(16)
-    }
-}
-
-/// Records are numbered as they are pushed, and leave in that order.
+/// A first-in, first-out queue that spills to the state store. Entries are numbered as they are pushed.
 pub struct IndexedQueue<T> {
     entries: PagedArray<Option<QueueEntry<T>>>,
     live: Range<u64>,
-    /// The time of the first record, or the end of time.
+    /// The time of the first entry, or [`EventTime::MAX`] if there is none.
     first_time: EventTime,
-    /// At most two.
+    /// At most two, because an entry has two links.
     indexes: Vec<(BodyPart, KeyIndex)>,
 }
 
-impl<T: Serialize + DeserializeOwned> IndexedQueue<T> {
-    /// `held` is what [`held`](Self::held) returned at the last save.
+impl<T: EntryState> IndexedQueue<T> {
+    /// Opens the queue under `prefix`, with an index on each of `parts`. `live` is what [`live`](Self::live) returned
+    /// at the last save.
     pub fn open(
         store: &Arc<dyn StateStore>,
         prefix: &'static [u8],
@@ -64,9 +42,9 @@ impl<T: Serialize + DeserializeOwned> IndexedQueue<T> {
             indexes: parts.iter().map(index).collect(),
         };
         for number in live.clone().filter(|_| !parts.is_empty()) {
-            let record = present(queue.entries.get(number)?.as_ref())?;
+            let entry = present(queue.entries.get(number)?.as_ref())?;
             for (part, index) in &mut queue.indexes {
-                if let Some(hash) = hash(record.body.part(*part)) {
+                if let Some(hash) = hash(entry.body.part(*part)) {
                     index.insert(hash, &(live.start..number))?;
                 }
             }
@@ -75,7 +53,7 @@ impl<T: Serialize + DeserializeOwned> IndexedQueue<T> {
         Ok(queue)
     }
 
-    /// For reading a stored ledger once, from its front. Pages leave as they are read, so it needs no budget.
+    /// Opens a stored queue to be read once, from its front. Pages leave memory as they are read, so it needs no budget.
     pub fn unindexed(store: &Arc<dyn StateStore>, prefix: &'static [u8], live: Range<u64>) -> Result<Self> {
         Self::open(store, prefix, &[], usize::MAX, live)
     }
@@ -108,8 +86,8 @@ impl<T: Serialize + DeserializeOwned> IndexedQueue<T> {
             if let Some(previous) =
                 index.insert(hash, &self.live)?.filter(|previous| self.live.contains(previous))
             {
-                let record = present(self.entries.get(previous)?.as_ref())?;
-                let newest = record.links[at].map_or(record.time, |link| link.newest.max(record.time));
+                let entry = present(self.entries.get(previous)?.as_ref())?;
+                let newest = entry.links[at].map_or(entry.time, |link| link.newest.max(entry.time));
                 links[at] = Some(ChainLink { number: previous, newest });
             }
         }
@@ -121,20 +99,20 @@ impl<T: Serialize + DeserializeOwned> IndexedQueue<T> {
         Ok(number)
     }
 
-    /// Removes the first record, which must exist.
+    /// Removes the first entry, which must exist.
     pub fn pop(&mut self) -> Result<QueueEntry<T>> {
         let number = self.live.start;
-        let record = present(self.entries.get_mut(number)?.take())?;
+        let entry = present(self.entries.get_mut(number)?.take())?;
         for (part, index) in self.indexes.iter_mut().filter(|(_, index)| index.is_spilled()) {
-            index.remove(hash(record.body.part(*part)), number)?;
+            index.remove(hash(entry.body.part(*part)), number)?;
         }
         self.live.start += 1;
         self.entries.trim(self.live.start);
         self.refresh_first_time()?;
-        Ok(record)
+        Ok(entry)
     }
 
-    /// The latest record of `key` that is at most `older` before `time`, or failing that the earliest one
+    /// The latest entry of `key` that is at most `older` before `time`, or failing that the earliest one
     /// that is at most `newer` after it.
     pub fn find(
         &mut self,
@@ -151,19 +129,19 @@ impl<T: Serialize + DeserializeOwned> IndexedQueue<T> {
         };
         let mut next = self.indexes[at].1.get(hash)?;
         let (mut before, mut after) = (None, None);
-        // A record must be in this range to beat the ones found so far.
+        // An entry must be in this range to beat the ones found so far.
         let (mut from, mut to) = (time - older, time + newer);
         for _ in 0..MAX_CHAIN_STEPS {
             let Some(number) = next.filter(|number| self.live.contains(number)) else { break };
-            let record = self.get(number)?;
-            if (from..=to).contains(&record.time) && record.body.part(part) == key {
-                if record.time <= time {
-                    (before, from) = (Some(number), record.time + Span(1));
+            let entry = self.get(number)?;
+            if (from..=to).contains(&entry.time) && entry.body.part(part) == key {
+                if entry.time <= time {
+                    (before, from) = (Some(number), entry.time + Span(1));
                 } else {
-                    (after, to) = (Some(number), record.time);
+                    (after, to) = (Some(number), entry.time);
                 }
             }
-            next = record.links[at].filter(|link| link.newest >= from).map(|link| link.number);
+            next = entry.links[at].filter(|link| link.newest >= from).map(|link| link.number);
         }
         Ok(before.or(after))
     }
@@ -183,6 +161,6 @@ fn hash(key: &[u8]) -> Option<u64> {
     (!key.is_empty()).then(|| xxh3_64(key))
 }
 
-fn present<R>(record: Option<R>) -> Result<R> {
-    record.ok_or_else(|| Error::Damaged("a stored exposure of the join is missing".into()))
+fn present<R>(entry: Option<R>) -> Result<R> {
+    entry.ok_or_else(|| Error::Damaged("a stored exposure of the join is missing".into()))
 }

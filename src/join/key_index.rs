@@ -1,4 +1,4 @@
-//! From the hash of a key to the newest record that has it.
+//! Maps the hash of a key to the newest queue entry that has it, and spills to the state store past its budget.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use crate::state::{StateStore, WriteBatch, keys, unreadable};
 use crate::types::Result;
 
-/// An entry's share of a hash table that is between half and seven eighths full.
+/// The bytes per key in a hash table that is between half and seven eighths full.
 const ENTRY_BYTES: usize = 34;
 
 pub struct KeyIndex {
@@ -16,9 +16,9 @@ pub struct KeyIndex {
     tag: u8,
     capacity: usize,
     recent: HashMap<u64, u64>,
-    /// Records numbered below this may be indexed on the shelf.
+    /// Entries numbered below this may be indexed in the store.
     spilled_below: u64,
-    /// Whether any such record is still held.
+    /// Whether any such entry is still in the queue.
     spilled: bool,
     obsolete: WriteBatch,
 }
@@ -41,16 +41,16 @@ impl KeyIndex {
         self.recent.allocation_size()
     }
 
-    /// May name a record that has since been removed.
+    /// The newest entry with this hash. It may be one that has since been removed.
     pub fn get(&self, hash: u64) -> Result<Option<u64>> {
         self.recent.get(&hash).map_or_else(|| self.get_spilled(hash), |number| Ok(Some(*number)))
     }
 
-    /// Indexes the record that comes after those `held`, and returns what `get` would have.
+    /// Indexes the entry that comes after the `live` ones, and returns what `get` would have.
     pub fn insert(&mut self, hash: u64, live: &Range<u64>) -> Result<Option<u64>> {
         let previous =
             self.recent.insert(hash, live.end).map_or_else(|| self.get_spilled(hash), |old| Ok(Some(old)))?;
-        // Clearing out in bulk is much cheaper than a lookup for each record that leaves.
+        // Clearing out in bulk is much cheaper than a lookup for each entry that leaves.
         if self.recent.len() > self.capacity.min(2 * live.clone().count() + 1024) {
             self.recent.retain(|_, number| *number >= live.start);
             if self.recent.len() > self.capacity / 4 * 3 {
@@ -64,12 +64,12 @@ impl KeyIndex {
         Ok(previous)
     }
 
-    /// Whether the first record that is held needs [`remove`](Self::remove) when it leaves.
+    /// Whether the queue's first entry needs [`remove`](Self::remove) when it leaves.
     pub fn is_spilled(&self) -> bool {
         self.spilled
     }
 
-    /// Records must be removed in order. A record with no key has no hash.
+    /// Takes a spilled entry out of the index. Entries must be removed in order. An entry with no key has no hash.
     pub fn remove(&mut self, hash: Option<u64>, number: u64) -> Result<()> {
         if let Some(hash) = hash
             && self.get_spilled(hash)? == Some(number)

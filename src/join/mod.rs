@@ -1,12 +1,11 @@
 //! The event-time join: events in, labelled samples out. `docs/join.md` states its rules.
 //!
-//! It is a state machine with no clock of its own. Every action falls due at a time computed from event
-//! times, and the outputs come in that order. So they depend neither on how the watermark moves, nor on how
-//! many workers share the state.
+//! The join is a pure state machine: it has no clock of its own, and never talks to other workers. Every action
+//! falls due at a time computed from event times, and the outputs come in that order. So they depend neither on how
+//! the watermark moves, nor on how many workers share the state.
 //!
-//! Each round of events goes through four stages. The first three are sharded, each by its own key:
-//! [`Ids`] drops repeated exposures, [`Windows`] gives clicks their exposures, and [`Attribution`] gives
-//! conversions their clicks. [`Sequence`] is the same on every worker, and puts all their results in one order.
+//! Each round of events goes through the stages of `stages.rs`. [`Join::process`] runs them one after another in one
+//! process. With several workers, `train::sharded_join` runs the same stages and exchanges data between them.
 
 mod clicks;
 mod conversions;
@@ -14,42 +13,43 @@ mod delays;
 mod exposure_ids;
 mod indexed_queue;
 mod key_index;
+mod queue_entry;
 mod reshard;
 mod routing;
 mod sequencer;
 mod skew_buffer;
+mod stages;
+mod stored;
+#[cfg(test)]
+pub mod test_events;
 #[cfg(test)]
 mod tests;
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use self::clicks::ClickMatcher;
+pub use self::clicks::MatchedClick;
 use self::conversions::ConversionMatcher;
 pub use self::delays::DelayHistogram;
 use self::exposure_ids::ExposureIdFilter;
 pub use self::reshard::reshard_join;
 pub use self::routing::Routing;
 use self::sequencer::Sequencer;
-use self::skew_buffer::PendingEvent;
-use crate::comm::Communicator;
+pub use self::stages::split_off_conversions;
+use self::stored::StoredJoin;
 use crate::config::JoinSettings;
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{BodyPart, Event, EventBody, EventCounts, EventTime, Result, Span, Stream};
+use crate::types::{ClickId, Event, EventBody, EventCounts, EventTime, PerStream, Result, Span, Stream};
 
-/// A clicked exposure's number, in order of clicks. It ties a sample to its correction or expiry.
-pub type ClickId = u64;
-
-/// Every worker gets every sample and correction, but only one of them its `body`.
+/// What the join produces. Every worker gets every sample and correction, but only one of them gets its `body`.
 #[derive(Debug, PartialEq)]
 pub enum JoinOutput {
     /// An exposure whose window has closed.
     Sample { body: Option<EventBody>, click: Option<ClickId>, converted: bool },
     /// A conversion for a sample that was emitted as unconverted.
     Correction { click_id: ClickId, body: Option<EventBody> },
-    /// The labels of a clicked exposure that this worker held are final. Expiries come in the order of their holds.
+    /// A clicked exposure of this worker can no longer convert, so its labels are final. Expiries come in the order
+    /// of their click ids.
     Expiry { click_id: ClickId, body: EventBody, click: EventTime, conversion: Option<EventTime> },
 }
 
@@ -58,26 +58,12 @@ pub trait JoinSink {
     fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()>;
 }
 
-#[derive(Default, Serialize, Deserialize)]
-struct Saved {
-    clock: EventTime,
-    click_ids: Range<ClickId>,
-    open: Range<u64>,
-    clicked: Range<u64>,
-    clicks: Vec<PendingEvent>,
-    conversions: Vec<TimedKey>,
-    early: Vec<PendingEvent>,
-}
-
-/// All that matters of a click or a conversion.
-type TimedKey = (EventTime, Vec<u8>);
-
+/// The state of the join, or one worker's shard of it.
 pub struct Join {
     routing: Routing,
-    comm: Communicator,
-    /// Everything due before this has been done.
+    /// Everything due before this time has been done.
     clock: EventTime,
-    /// Only if the exposures that share an id may have different click keys. Otherwise the windows know them.
+    /// Needed only if exposures that share an id may have different click keys. Otherwise `clicks` finds duplicates.
     ids: Option<ExposureIdFilter>,
     clicks: ClickMatcher,
     conversions: ConversionMatcher,
@@ -85,135 +71,97 @@ pub struct Join {
 }
 
 impl Join {
-    /// The join that `shelf` holds, or an empty one.
-    pub fn open(
-        settings: JoinSettings,
-        routing: Routing,
-        store: &Arc<dyn StateStore>,
-        comm: &Communicator,
-    ) -> Result<Self> {
-        let saved: Saved = store.unpack(keys::JOIN)?.unwrap_or_default();
-        let delays = store.json(keys::DELAYS)?.filter(|_| comm.is_root()).unwrap_or_default();
-        let mut windows = ClickMatcher::open(settings, routing, store, saved.open, saved.clicks)?;
+    /// Opens the whole join that `store` holds, or an empty one.
+    pub fn open(settings: JoinSettings, routing: Routing, store: &Arc<dyn StateStore>) -> Result<Self> {
+        let mut join = Self::open_shard(settings, routing, store)?;
+        let mut windows = join.windows_with_ids();
+        while !windows.is_empty() {
+            let ids = join.exposure_ids(&mut windows)?;
+            join.restore_exposure_ids(ids)?;
+        }
+        Ok(join)
+    }
+
+    /// Opens one worker's shard. The caller must then pass it the ids that it owns, by
+    /// [`restore_exposure_ids`](Self::restore_exposure_ids).
+    pub fn open_shard(settings: JoinSettings, routing: Routing, store: &Arc<dyn StateStore>) -> Result<Self> {
+        let stored: StoredJoin = store.state(keys::JOIN)?.unwrap_or_default();
         Ok(Self {
             routing,
-            comm: comm.clone(),
-            clock: saved.clock,
+            clock: stored.clock,
             ids: (routing == Routing::ByIdThenClickKey)
-                .then(|| ExposureIdFilter::of(settings, &mut windows, store, comm))
+                .then(|| ExposureIdFilter::new(settings, store))
                 .transpose()?,
-            clicks: windows,
-            conversions: ConversionMatcher::open(
-                settings,
-                store,
-                saved.clicked,
-                saved.conversions,
-                saved.early,
-                delays,
-            )?,
-            sequencer: Sequencer::open(settings, store, saved.click_ids, comm),
+            clicks: ClickMatcher::open(settings, routing, store, &stored)?,
+            conversions: ConversionMatcher::open(settings, store, &stored)?,
+            sequencer: Sequencer::open(settings, store, stored.click_ids),
         })
     }
 
+    /// Writes the changed pages to the store, and adds the rest of the state to `writes`.
     pub fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
-        let mut saved = Saved { clock: self.clock, click_ids: self.sequencer.save()?, ..Saved::default() };
-        self.clicks.save(&mut saved)?;
-        self.conversions.save(&mut saved)?;
-        writes.json(
-            keys::DELAYS,
-            &self.comm.all_reduce(self.conversions.delays.clone(), DelayHistogram::merged)?,
-        )?;
-        writes.pack(keys::JOIN, &saved)
+        let mut stored = StoredJoin { clock: self.clock, ..StoredJoin::default() };
+        self.clicks.save(&mut stored)?;
+        self.conversions.save(&mut stored)?;
+        self.sequencer.save(&mut stored)?;
+        writes.put_state(keys::JOIN, &stored);
+        Ok(())
     }
 
-    /// Takes this worker's next events, in order, and does all that is due before `watermark`, below which no
-    /// more are expected. An event that is older than the last watermark is joined with what is still held.
-    pub fn take(
+    /// Takes the next events, in order, and does all that falls due before `watermark`. An event that is older than
+    /// the last watermark is late, and is joined with the state that is still there.
+    pub fn process(
         &mut self,
         events: Vec<Event>,
         watermark: EventTime,
         counts: &mut EventCounts,
         sink: &mut impl JoinSink,
     ) -> Result<()> {
-        self.round(events, watermark, counts, sink)?;
-        self.expire(watermark, counts, sink)
-    }
-
-    /// Takes the last events, decides all that wait, and closes every window. The exposures whose clicks can
-    /// still convert after `watermark` are kept.
-    pub fn flush(
-        &mut self,
-        events: Vec<Event>,
-        watermark: EventTime,
-        counts: &mut EventCounts,
-        sink: &mut impl JoinSink,
-    ) -> Result<()> {
-        self.round(events, EventTime::MAX, counts, sink)?;
-        self.expire(watermark, counts, sink)
-    }
-
-    fn round(
-        &mut self,
-        mut events: Vec<Event>,
-        until: EventTime,
-        counts: &mut EventCounts,
-        sink: &mut impl JoinSink,
-    ) -> Result<()> {
-        let Self {
-            routing,
-            comm,
-            clock,
-            ids,
-            clicks: windows,
-            conversions: attribution,
-            sequencer: sequence,
-        } = self;
-        let conversions: Vec<_> = events.extract_if(.., |event| event.stream == Stream::Conversion).collect();
-        if let Some(ids) = ids {
-            events = comm.shuffle(ids.drop_duplicates(events, until, counts)?, |event| {
-                routing.window_key(&event.body)
-            })?;
-            events.sort();
+        let (events, conversions) = split_off_conversions(events);
+        let events = self.drop_duplicates(events, watermark, counts)?;
+        let mut clicks = self.match_clicks(events, watermark, counts)?;
+        let order = vec![MatchedClick::take_sort_keys(&mut clicks)];
+        let clicked = self.number_clicks(clicks, order, 0)?;
+        let converted = self.attribute(clicked, conversions, watermark, counts)?;
+        self.schedule_conversions(converted);
+        while let Some(window) = self.close_window(watermark)? {
+            self.emit_sample(window, true, counts, sink)?;
         }
-        let mut clicks = windows.process(events, *clock, until, counts)?;
-        sequence.number(&mut clicks)?;
-        let clicks = clicks.into_iter().map(|click| windows.assign_click_id(click)).collect::<Result<_>>()?;
-        let clicks = comm.shuffle(clicks, |click| click.body.part(BodyPart::ConversionKey))?;
-        let converted = attribution.process(clicks, conversions, until, counts)?;
-        sequence.emit(|| windows.close(until), converted, counts, sink)
+        self.emit_conversions(counts, sink)?;
+        let oldest = self.expire(watermark, counts, sink)?;
+        self.forget_before(oldest);
+        Ok(())
     }
 
-    fn expire(
-        &mut self,
-        watermark: EventTime,
-        counts: &mut EventCounts,
-        sink: &mut impl JoinSink,
-    ) -> Result<()> {
-        self.clock = self.clock.max(watermark);
-        while let Some(click_id) = self.conversions.first_expired(self.clock)?
-            && self.sequencer.was_emitted(click_id)?
-        {
-            let (due, expiry) = self.conversions.expire()?;
-            sink.emit(due, expiry, counts)?;
-        }
-        self.sequencer.forget_before(self.conversions.oldest_click()?)
+    pub fn routing(&self) -> Routing {
+        self.routing
     }
 
-    /// No correction will come for a hold below this.
+    /// No correction will come for a click id below this.
     pub fn oldest_open_click(&self) -> ClickId {
         self.sequencer.click_ids().start
     }
 
-    /// This worker's events of each stream whose outcome is open.
-    pub fn pending(&self) -> [u64; 3] {
-        let [exposures, clicks] = self.clicks.pending();
-        [exposures, clicks, self.conversions.pending()]
+    /// The events in this shard whose outcome is open.
+    pub fn pending(&self) -> PerStream<u64> {
+        PerStream::from_fn(|stream| match stream {
+            Stream::Exposure => self.clicks.open_windows(),
+            Stream::Click => self.clicks.waiting_clicks(),
+            _ => self.conversions.pending(),
+        })
     }
 
+    /// How many clicked exposures in this shard can still convert.
     pub fn clicked(&self) -> u64 {
         self.conversions.clicked()
     }
 
+    /// The delays of the conversions that this shard has joined since it was opened.
+    pub fn delays(&self) -> &DelayHistogram {
+        &self.conversions.delays
+    }
+
+    /// The memory that counts against `join.memory`.
     pub fn bytes(&self) -> usize {
         self.ids.as_ref().map_or(0, ExposureIdFilter::bytes)
             + self.clicks.bytes()
@@ -222,7 +170,7 @@ impl Join {
     }
 }
 
-/// Whether a time is at most `before` earlier and at most `after` later than `time`.
+/// Returns a test of whether a time is at most `before` earlier and at most `after` later than `time`.
 fn within_range(time: EventTime, before: Span, after: Span) -> impl Fn(EventTime) -> bool {
     move |other| (time - before..=time + after).contains(&other)
 }

@@ -6,54 +6,52 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
-use super::Saved;
 use super::clicks::WindowState;
 use super::conversions::AttributionState;
-use super::indexed_queue::{IndexedQueue, QueueEntry};
+use super::indexed_queue::IndexedQueue;
+use super::queue_entry::{EntryState, QueueEntry};
 use super::routing::Routing;
 use super::skew_buffer::PendingEvent;
-use crate::comm::Communicator;
+use super::stored::StoredJoin;
 use crate::config::JoinSettings;
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{BodyPart, EventBody, Result};
+use crate::types::{BodyPart, EventBody, Result, Worker};
 
-/// Writes to `target` what [`Join::open`](super::Join::open) needs, apart from the records that all workers share.
+/// Writes to `target` what [`Join::open_shard`](super::Join::open_shard) needs, apart from the records that all workers share.
 pub fn reshard_join(
     settings: JoinSettings,
     routing: Routing,
     parts: &[Arc<dyn StateStore>],
     target: &Arc<dyn StateStore>,
-    comm: &Communicator,
+    worker: Worker,
 ) -> Result<()> {
     let saved = parts
         .iter()
-        .filter_map(|part| part.unpack(keys::JOIN).transpose())
-        .collect::<Result<Vec<Saved>>>()?;
-    let Some(Saved { clock, click_ids, .. }) = saved.first() else { return Ok(()) };
-    let pending_events = |of: fn(&Saved) -> &Vec<PendingEvent>| {
+        .filter_map(|part| part.state(keys::JOIN).transpose())
+        .collect::<Result<Vec<StoredJoin>>>()?;
+    let Some(StoredJoin { clock, click_ids, .. }) = saved.first() else { return Ok(()) };
+    let pending_events = |of: fn(&StoredJoin) -> &Vec<PendingEvent>| {
         let all = saved
             .iter()
             .enumerate()
             .flat_map(|(part, saved)| of(saved).iter().map(move |pending| (part, pending)));
-        let mut own: Vec<_> = all.filter(|(_, pending)| comm.owns(&pending.key)).collect();
+        let mut own: Vec<_> = all.filter(|(_, pending)| worker.owns(&pending.key)).collect();
         own.sort_by_key(|(_, pending)| pending.time);
         own
     };
-    let (clicks, budget) = (pending_events(|saved| &saved.clicks), settings.memory.0 / 2);
+    let (clicks, budget) = (pending_events(|saved| &saved.waiting_clicks), settings.memory.0 / 2);
 
     // A click that waits knows its exposure by a number, which changes.
     let mut renumbered: HashMap<_, _> =
         clicks.iter().filter_map(|(part, click)| Some(((*part, click.partner?), None))).collect();
     let mut open = IndexedQueue::open(target, keys::OPEN_PAGES, routing.indexed(), budget, 0..0)?;
-    let stored = parts.iter().zip(&saved).map(|(part, saved)| (part, saved.open.clone()));
-    let order = |record: &QueueEntry<WindowState>| (record.time, record.body.keys().to_vec());
-    merge(stored, keys::OPEN_PAGES, order, |place, record| {
-        if comm.owns(routing.window_key(&record.body)) {
-            let number = open.push(record.time, record.body, record.state)?;
-            renumbered.entry(place).and_modify(|new| *new = Some(number));
+    let stored = parts.iter().zip(&saved).map(|(part, saved)| (part, saved.open_windows.clone()));
+    let order = |entry: &QueueEntry<WindowState>| (entry.time, entry.body.keys().to_vec());
+    merge(stored, keys::OPEN_PAGES, order, |old, entry| {
+        if worker.owns(routing.window_key(&entry.body)) {
+            let number = open.push(entry.time, entry.body, entry.state)?;
+            renumbered.entry(old).and_modify(|new| *new = Some(number));
         }
         Ok(())
     })?;
@@ -64,38 +62,44 @@ pub fn reshard_join(
 
     let mut clicked =
         IndexedQueue::open(target, keys::CLICKED_PAGES, &[BodyPart::ConversionKey], budget, 0..0)?;
-    let stored = parts.iter().zip(&saved).map(|(part, saved)| (part, saved.clicked.clone()));
-    let is_own = |body: &EventBody| comm.owns(body.part(BodyPart::ConversionKey));
+    let stored = parts.iter().zip(&saved).map(|(part, saved)| (part, saved.clicked_exposures.clone()));
+    let is_own = |body: &EventBody| worker.owns(body.part(BodyPart::ConversionKey));
     merge(
         stored,
         keys::CLICKED_PAGES,
-        |record: &QueueEntry<AttributionState>| record.state.click_id,
-        |_, record| {
-            if is_own(&record.body) {
-                clicked.push(record.time, record.body, record.state).map(drop)
+        |entry: &QueueEntry<AttributionState>| entry.state.click_id,
+        |_, entry| {
+            if is_own(&entry.body) {
+                clicked.push(entry.time, entry.body, entry.state).map(drop)
             } else {
                 Ok(())
             }
         },
     )?;
 
-    let conversions = saved.iter().flat_map(|saved| &saved.conversions).filter(|(_, key)| comm.owns(key));
-    let saved = Saved {
+    let conversions =
+        saved.iter().flat_map(|saved| &saved.waiting_conversions).filter(|(_, key)| worker.owns(key));
+    let saved = StoredJoin {
         clock: *clock,
         click_ids: click_ids.clone(),
-        open: open.live(),
-        clicked: clicked.live(),
-        clicks: clicks.into_iter().map(renumber).collect(),
-        conversions: conversions.cloned().collect(),
-        early: pending_events(|saved| &saved.early).into_iter().map(|(_, pending)| pending.clone()).collect(),
+        open_windows: open.live(),
+        clicked_exposures: clicked.live(),
+        waiting_clicks: clicks.into_iter().map(renumber).collect(),
+        waiting_conversions: conversions.cloned().collect(),
+        unmatched_conversions: pending_events(|saved| &saved.unmatched_conversions)
+            .into_iter()
+            .map(|(_, pending)| pending.clone())
+            .collect(),
     };
     let mut writes = WriteBatch::default();
-    open.save().and_then(|()| clicked.save()).and_then(|()| writes.pack(keys::JOIN, &saved))?;
+    open.save()?;
+    clicked.save()?;
+    writes.put_state(keys::JOIN, &saved);
     target.write(&mut writes)
 }
 
-/// Visits the records of several stored ledgers in one order, each with its part and its number there.
-fn merge<'a, T: Serialize + DeserializeOwned, K: Ord>(
+/// Visits the entries of several stored queues in one order, each with its part and its number there.
+fn merge<'a, T: EntryState, K: Ord>(
     stored: impl Iterator<Item = (&'a Arc<dyn StateStore>, Range<u64>)>,
     prefix: &'static [u8],
     order: impl Fn(&QueueEntry<T>) -> K,

@@ -1,15 +1,16 @@
-//! Which key says where an event goes.
+//! Which key decides the worker that an event is sent to.
 
 use crate::config::Settings;
 use crate::types::{BodyPart, Event, EventBody, Stream};
 
+/// How exposures are routed. The settings decide it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Routing {
     /// Exposures with one id have one click key too, so they meet their repeats and their clicks in one place.
     ByClickKey,
-    /// They go by their ids first, and then by their click keys.
+    /// Exposures go to the owner of their id, which drops repeats, and then to the owner of their click key.
     ByIdThenClickKey,
-    /// Each exposure is a click, because no others are logged.
+    /// No exposures are logged, so each click is read as an exposure that was clicked.
     ClicksOnly,
 }
 
@@ -25,7 +26,7 @@ impl Routing {
         }
     }
 
-    /// The owner of this key must be given the event.
+    /// The key whose owner must be given the event first.
     pub fn first_key(self, event: &Event) -> &[u8] {
         match event.stream {
             Stream::Exposure if self == Self::ByIdThenClickKey => event.body.part(BodyPart::Id),
@@ -43,8 +44,8 @@ impl Routing {
         }
     }
 
-    /// The owner of this key holds the exposure's window.
-    pub(super) fn window_key(self, body: &EventBody) -> &[u8] {
+    /// The key whose owner keeps the exposure's window.
+    pub fn window_key(self, body: &EventBody) -> &[u8] {
         match self {
             Self::ClicksOnly if body.part(BodyPart::Id).is_empty() => body.part(BodyPart::ConversionKey),
             Self::ClicksOnly => body.part(BodyPart::Id),

@@ -1,19 +1,22 @@
-//! The one order of all workers' clicks, samples and corrections. Every worker keeps the same copy.
+//! Puts the clicks, samples and corrections of all workers in one order. Every worker keeps an identical copy.
 //!
-//! Only times, keys and numbers are told to the others. Features stay where they are until their batch ends.
+//! Workers tell each other only times, keys and numbers for this. Features stay where they are until their batch ends.
 
 use std::cmp::Ordering;
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
+use prost::Message;
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::clicks::MatchedClick;
-use super::{ClickId, JoinOutput, JoinSink};
-use crate::comm::{Communicator, SortedMerge};
+use super::stored::{StoredJoin, TimedKey};
+use super::{JoinOutput, JoinSink};
 use crate::config::JoinSettings;
-use crate::state::{HeapSize, PagedArray, StateStore, keys};
-use crate::types::{BodyPart, EventBody, EventCounts, EventTime, Result};
+use crate::state::schema::{LabelPageRecord, LabelStateRecord};
+use crate::state::{HeapSize, PageSlot, PagedArray, StateStore, keys};
+use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Result, Stream};
 
 /// An exposure whose window has closed.
 #[derive(PartialEq, Eq, Serialize, Deserialize)]
@@ -34,7 +37,7 @@ fn keys_alone<S: Serializer>(body: &EventBody, serializer: S) -> Result<S::Ok, S
     .serialize(serializer)
 }
 
-/// Exposures on two workers differ in their keys, so this is the order of their events.
+/// Exposures on two workers always differ in their keys, so features are never needed to break a tie.
 impl Ord for ClosedWindow {
     fn cmp(&self, other: &Self) -> Ordering {
         self.due.cmp(&other.due).then_with(|| self.body.keys().cmp(other.body.keys()))
@@ -52,19 +55,13 @@ impl PartialOrd for ClosedWindow {
 pub struct MatchedConversion {
     pub due: EventTime,
     pub click_id: ClickId,
+    /// The exposure. Only the worker that made the match has it.
     #[serde(skip)]
     pub body: Option<EventBody>,
 }
 
-/// How far a clicked exposure has got.
-#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-enum LabelState {
-    #[default]
-    Open,
-    /// While its window is open.
-    Converted,
-    Emitted,
-}
+/// What is known of the label of a clicked exposure. The stored values are the ones in use.
+type LabelState = LabelStateRecord;
 
 impl HeapSize for LabelState {
     fn heap_size(&self) -> usize {
@@ -72,32 +69,36 @@ impl HeapSize for LabelState {
     }
 }
 
+impl PageSlot for LabelState {
+    fn encode_page(slots: &[Self]) -> Vec<u8> {
+        LabelPageRecord { states: slots.iter().map(|state| *state as i32).collect() }.encode_to_vec()
+    }
+
+    fn decode_page(bytes: &[u8]) -> Option<Vec<Self>> {
+        LabelPageRecord::decode(bytes).ok()?.states.into_iter().map(|state| state.try_into().ok()).collect()
+    }
+}
+
+/// Numbers the clicks, and decides for each conversion whether it is part of its sample's label or a correction.
 pub struct Sequencer {
-    comm: Communicator,
-    /// From the first that any worker holds, to the next.
+    /// From the lowest click id that any worker still needs, up to the next one to be given.
     click_ids: Range<ClickId>,
     label_states: PagedArray<LabelState>,
+    /// The conversions of this round that have not been emitted, in order. There are none between rounds.
+    scheduled: VecDeque<MatchedConversion>,
 }
 
 impl Sequencer {
-    pub fn open(
-        settings: JoinSettings,
-        store: &Arc<dyn StateStore>,
-        click_ids: Range<ClickId>,
-        comm: &Communicator,
-    ) -> Self {
-        let labels = PagedArray::open(
-            store.clone(),
-            keys::LABEL_STATE_PAGES,
-            settings.memory.0 / 32,
-            click_ids.clone(),
-        );
-        Self { comm: comm.clone(), click_ids, label_states: labels }
+    pub fn open(settings: JoinSettings, store: &Arc<dyn StateStore>, click_ids: Range<ClickId>) -> Self {
+        let budget = settings.budget().label_states;
+        let label_states =
+            PagedArray::open(store.clone(), keys::LABEL_STATE_PAGES, budget, click_ids.clone());
+        Self { click_ids, label_states, scheduled: VecDeque::new() }
     }
 
-    /// Returns what `open` needs.
-    pub fn save(&mut self) -> Result<Range<ClickId>> {
-        self.label_states.save().map(|()| self.click_ids())
+    pub fn save(&mut self, stored: &mut StoredJoin) -> Result<()> {
+        stored.click_ids = self.click_ids();
+        self.label_states.save()
     }
 
     pub fn click_ids(&self) -> Range<ClickId> {
@@ -108,69 +109,69 @@ impl Sequencer {
         self.label_states.bytes()
     }
 
-    /// Gives this worker's clicks their places among those of all.
-    pub fn number(&mut self, clicks: &mut [MatchedClick]) -> Result<()> {
-        let rank = self.comm.rank();
-        let own = clicks
-            .iter_mut()
-            .enumerate()
-            .map(|(at, click)| (click.time, std::mem::take(&mut click.key), rank, at));
-        let mut all: Vec<_> = self.comm.all_gather(own.collect::<Vec<_>>())?.into_iter().flatten().collect();
+    /// Sets the ids of the `clicks` of worker `rank`. `order` has the times and keys of each worker's clicks.
+    pub fn number(&mut self, clicks: &mut [MatchedClick], order: Vec<Vec<TimedKey>>, rank: usize) {
+        let of_worker = |(worker, keys): (usize, Vec<TimedKey>)| {
+            keys.into_iter().enumerate().map(move |(at, key)| (key, worker, at))
+        };
+        let mut all: Vec<_> = order.into_iter().enumerate().flat_map(of_worker).collect();
         all.sort();
-        for (_, _, worker, at) in all {
+        for (_, worker, at) in all {
             if worker == rank {
                 clicks[at].click_id = self.click_ids.end;
             }
             self.click_ids.end += 1;
         }
-        Ok(())
     }
 
-    /// Emits the windows that all workers `close`, with their conversions in between. At one time, those come first.
-    pub fn emit(
+    pub fn schedule(&mut self, mut converted: Vec<MatchedConversion>) {
+        converted.sort_by_key(|conversion| (conversion.due, conversion.click_id));
+        self.scheduled = converted.into();
+    }
+
+    /// Emits a window's sample. A conversion that falls due at the same time comes first, and so is in the label.
+    #[inline]
+    pub fn emit_sample(
         &mut self,
-        mut close: impl FnMut() -> Result<Option<ClosedWindow>>,
-        converted: Vec<MatchedConversion>,
+        ClosedWindow { due, body, click }: ClosedWindow,
+        own: bool,
         counts: &mut EventCounts,
         sink: &mut impl JoinSink,
     ) -> Result<()> {
-        let mut converted: Vec<_> = self.comm.all_gather(converted)?.into_iter().flatten().collect();
-        converted.sort_by_key(|conversion| (conversion.due, conversion.click_id));
-        let (mut converted, mut closed) = (converted.into_iter().peekable(), SortedMerge::new(&self.comm));
-        while let Some((ClosedWindow { due, body, click }, own)) = closed.next(&mut close)? {
-            while let Some(conversion) = converted.next_if(|conversion| conversion.due <= due) {
-                self.convert(conversion, counts, sink)?;
+        self.emit_conversions(due, counts, sink)?;
+        let state = click.map(|click_id| self.label_states.get_mut(click_id)).transpose()?;
+        let converted =
+            state.is_some_and(|state| std::mem::replace(state, LabelState::Emitted) == LabelState::Converted);
+        sink.emit(due, JoinOutput::Sample { body: own.then_some(body), click, converted }, counts)
+    }
+
+    /// Applies the scheduled conversions that fall due at `time` or before.
+    #[inline]
+    pub fn emit_conversions(
+        &mut self,
+        time: EventTime,
+        counts: &mut EventCounts,
+        sink: &mut impl JoinSink,
+    ) -> Result<()> {
+        while let Some(MatchedConversion { due, click_id, body }) =
+            self.scheduled.pop_front_if(|conversion| conversion.due <= time)
+        {
+            if self.was_emitted(click_id)? {
+                counts[Stream::Conversion].corrections += u64::from(body.is_some());
+                sink.emit(due, JoinOutput::Correction { click_id, body }, counts)?;
+            } else {
+                self.label_states.set(click_id, LabelState::Converted)?;
             }
-            let label_state = click.map(|click_id| self.label_states.get_mut(click_id)).transpose()?;
-            let converted = label_state.is_some_and(|label_state| {
-                std::mem::replace(label_state, LabelState::Emitted) == LabelState::Converted
-            });
-            sink.emit(due, JoinOutput::Sample { body: own.then_some(body), click, converted }, counts)?;
         }
-        converted.try_for_each(|conversion| self.convert(conversion, counts, sink))
+        Ok(())
     }
 
     pub fn was_emitted(&mut self, click_id: ClickId) -> Result<bool> {
         Ok(*self.label_states.get(click_id)? == LabelState::Emitted)
     }
 
-    /// Takes the first hold that this worker still has.
-    pub fn forget_before(&mut self, first: Option<ClickId>) -> Result<()> {
-        self.click_ids.start = self.comm.all_reduce(first.unwrap_or(self.click_ids.end), ClickId::min)?;
-        self.label_states.trim(self.click_ids.start);
-        Ok(())
-    }
-
-    fn convert(
-        &mut self,
-        MatchedConversion { due, click_id, body }: MatchedConversion,
-        counts: &mut EventCounts,
-        sink: &mut impl JoinSink,
-    ) -> Result<()> {
-        if !self.was_emitted(click_id)? {
-            return self.label_states.set(click_id, LabelState::Converted);
-        }
-        counts.corrections += u64::from(body.is_some());
-        sink.emit(due, JoinOutput::Correction { click_id, body }, counts)
+    pub fn forget_before(&mut self, oldest: ClickId) {
+        self.click_ids.start = oldest;
+        self.label_states.trim(oldest);
     }
 }

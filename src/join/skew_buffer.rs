@@ -3,26 +3,27 @@
 use std::collections::VecDeque;
 
 use hashbrown::HashMap;
-use serde::{Deserialize, Serialize};
 
 use crate::types::EventTime;
 
-#[derive(Clone, Serialize, Deserialize)]
+/// A click or a conversion that has not taken effect yet.
+#[derive(Clone)]
 pub struct PendingEvent {
     pub time: EventTime,
     pub key: Vec<u8>,
-    /// The ledger record that it belongs to, once known.
+    /// The number of the queue entry that the event belongs to, once that is known.
     pub partner: Option<u64>,
-    /// Whether a record that is yet to come may claim it.
+    /// Whether an exposure or a click that is yet to come may claim the event.
     pub claimable: bool,
 }
 
-/// A queue in which the guests that lack a partner can be found by key.
+/// A queue in which the events that lack a partner can be found by key.
 #[derive(Default)]
 pub struct SkewBuffer {
     events: VecDeque<PendingEvent>,
-    /// How many have left. A guest's ticket is this plus its place in the queue.
+    /// How many events have left. An event's number is this plus its index in the queue, and so never changes.
     popped: usize,
+    /// The numbers of the claimable events of each key.
     unclaimed: HashMap<Vec<u8>, VecDeque<usize>>,
 }
 
@@ -56,7 +57,7 @@ impl SkewBuffer {
         Some(pending)
     }
 
-    /// Gives `partner` to the unclaimed guests of `key` whose times `fit`, and returns those times in order.
+    /// Gives `partner` to the unclaimed events of `key` whose times `fit`, and returns those times in order.
     pub fn claim(&mut self, key: &[u8], partner: u64, fit: impl Fn(EventTime) -> bool) -> Vec<EventTime> {
         let mut claimed = Vec::new();
         let Some(numbers) = self.unclaimed.get_mut(key) else { return claimed };

@@ -3,8 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::features::FeatureColumn;
-use crate::join::ClickId;
-use crate::types::EventTime;
+use crate::types::{ClickId, EventTime};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum BatchRow {

@@ -1,5 +1,6 @@
-//! The learning curve of a model's whole life, in a fixed number of points.
+//! The learning curve of a model's whole life, in a bounded number of points.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::batch::BatchRow;
@@ -9,43 +10,66 @@ use super::tower::Tower;
 
 const MAX_POINTS: usize = 48;
 
-/// Steps, samples, clicks, and the summed log losses of CTR and of CVR on clicked rows.
-type CurvePoint = [f64; 5];
+/// Sums over a run of steps.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+struct CurvePoint {
+    steps: f64,
+    samples: f64,
+    clicks: f64,
+    /// The log loss of CTR over all samples.
+    ctr_loss: f64,
+    /// The log loss of CVR over the clicked samples, with their corrections.
+    cvr_loss: f64,
+}
 
-/// Each row counts as it was scored before it was trained on.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+impl CurvePoint {
+    fn merged(self, other: Self) -> Self {
+        Self {
+            steps: self.steps + other.steps,
+            samples: self.samples + other.samples,
+            clicks: self.clicks + other.clicks,
+            ctr_loss: self.ctr_loss + other.ctr_loss,
+            cvr_loss: self.cvr_loss + other.cvr_loss,
+        }
+    }
+}
+
+/// Progressive log losses, for the report: each row counts as it was scored before it was trained on.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct LearningCurve(Vec<CurvePoint>);
 
 impl LearningCurve {
+    /// Adds one step. When the curve is full, neighbouring points are merged to make room.
     pub(super) fn record(&mut self, rows: &[BatchRow], outcome: &BatchLoss) {
-        let mut sums = [1.0, 0.0, 0.0, outcome.loss[Tower::Ctr], 0.0];
+        let mut step = CurvePoint { steps: 1.0, ctr_loss: outcome.loss[Tower::Ctr], ..CurvePoint::default() };
         for (row, scored) in rows.iter().zip(&outcome.scored) {
             let (click, conversion) = match *row {
                 BatchRow::Sample { click, conversion, .. } => (click, conversion),
                 BatchRow::Correction { .. } => (false, true),
             };
-            sums[1] += f64::from(matches!(row, BatchRow::Sample { .. }));
-            sums[2] += f64::from(click);
-            sums[4] += if click { softplus(scored.z[Tower::Cvr]) } else { 0.0 }
-                - f64::from(conversion) * scored.z[Tower::Cvr];
+            let logit = scored.z[Tower::Cvr];
+            step.samples += f64::from(matches!(row, BatchRow::Sample { .. }));
+            step.clicks += f64::from(click);
+            step.cvr_loss += if click { softplus(logit) } else { 0.0 } - f64::from(conversion) * logit;
         }
-        let add = |a: &CurvePoint, b: &CurvePoint| std::array::from_fn(|at| a[at] + b[at]);
         // Every point but the last has as many steps as the first.
         match &mut self.0[..] {
-            [first, .., last] if last[0] < first[0] => *last = add(last, &sums),
+            [first, .., last] if last.steps < first.steps => *last = last.merged(step),
             points if points.len() == MAX_POINTS => {
-                self.0 = points.chunks(2).map(|pair| add(&pair[0], &pair[1])).chain([sums]).collect()
+                self.0 = points.chunks(2).map(|pair| pair[0].merged(pair[1])).chain([step]).collect()
             }
-            _ => self.0.push(sums),
+            _ => self.0.push(step),
         }
     }
 
-    /// The samples so far, and the log losses of CTR and CVR since the last point. A loss may be NaN.
+    /// For each point, the samples so far and the mean log losses of CTR and CVR since the point before. A loss is NaN
+    /// where there were no rows for it. A last point with under half of its steps is left out as too noisy.
     pub fn points(&self) -> impl Iterator<Item = (f64, [f64; 2])> {
-        let full = self.0.iter().filter(|point| 2.0 * point[0] >= self.0[0][0]);
-        full.scan(0.0, |total, [_, samples, clicks, ctr, cvr]| {
-            *total += samples;
-            Some((*total, [ctr / samples, cvr / clicks]))
+        let full = self.0.iter().filter(|point| 2.0 * point.steps >= self.0[0].steps);
+        full.scan(0.0, |total, point| {
+            *total += point.samples;
+            Some((*total, [point.ctr_loss / point.samples, point.cvr_loss / point.clicks]))
         })
     }
 }

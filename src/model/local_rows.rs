@@ -1,7 +1,6 @@
 //! One worker's part of the rows that each tower sees.
 
-use crate::comm::Communicator;
-use crate::types::Result;
+use serde::{Deserialize, Serialize};
 
 pub struct LocalRows {
     /// For each tower, the rows that it sees here, by their places among this worker's.
@@ -25,16 +24,9 @@ impl LocalRows {
         Self { rows, positions: places }
     }
 
-    /// From each tower's logits for this worker's rows, its logits for all.
-    pub fn gather(&self, logits: Vec<Vec<f32>>, comm: &Communicator) -> Result<Vec<Vec<f32>>> {
-        let shares = comm.all_gather((self.positions.clone(), logits))?;
-        let whole = |tower: usize| {
-            let mut all = vec![0.0; shares.iter().map(|(places, _)| places[tower].len()).sum()];
-            let placed = shares.iter().flat_map(|(places, logits)| places[tower].iter().zip(&logits[tower]));
-            placed.for_each(|(place, logit)| all[*place as usize] = *logit);
-            all
-        };
-        Ok((0..self.positions.len()).map(whole).collect())
+    /// Pairs each tower's logits for this worker's rows with their positions, for sending to the other workers.
+    pub fn tag(&self, logits: Vec<Vec<f32>>) -> LocalLogits {
+        LocalLogits { positions: self.positions.clone(), logits }
     }
 
     /// From each tower's values for all rows, those for this worker's.
@@ -43,5 +35,26 @@ impl LocalRows {
             places.iter().map(|place| values[*place as usize]).collect()
         };
         self.positions.iter().zip(values).map(own).collect()
+    }
+}
+
+/// One worker's logits for each tower, with their positions among all the rows that the tower sees.
+#[derive(Serialize, Deserialize)]
+pub struct LocalLogits {
+    positions: Vec<Vec<u32>>,
+    logits: Vec<Vec<f32>>,
+}
+
+impl LocalLogits {
+    /// From the logits of every worker, each tower's logits for all of its rows.
+    pub fn concatenate(workers: &[Self]) -> Vec<Vec<f32>> {
+        let of_tower = |tower: usize| {
+            let mut all = vec![0.0; workers.iter().map(|worker| worker.positions[tower].len()).sum()];
+            let placed =
+                workers.iter().flat_map(|worker| worker.positions[tower].iter().zip(&worker.logits[tower]));
+            placed.for_each(|(position, logit)| all[*position as usize] = *logit);
+            all
+        };
+        (0..workers[0].positions.len()).map(of_tower).collect()
     }
 }

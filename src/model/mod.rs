@@ -27,7 +27,7 @@ use self::embedding::EmbeddingTables;
 pub use self::embedding::StoredEmbeddings;
 use self::layout::ModelLayout;
 pub use self::layout::design;
-use self::local_rows::LocalRows;
+use self::local_rows::{LocalLogits, LocalRows};
 pub use self::metrics::{BinaryMetrics, MetricAccumulator, cross_entropy, weighted_auc};
 use self::monitor::ProgressiveMonitor;
 pub use self::monitor::TrainMetrics;
@@ -79,8 +79,8 @@ impl Model {
             propensity_weights: PagedArray::open(
                 store.clone(),
                 keys::WEIGHT_PAGES,
-                settings.join.memory.0 / 16,
-                progress.holds.clone(),
+                settings.join.budget().propensity_weights,
+                progress.weighted_clicks.clone(),
             ),
             progress,
             monitor: ProgressiveMonitor::default(),
@@ -95,7 +95,7 @@ impl Model {
     /// Each worker runs its own rows through the towers, but all apply the estimator to all the logits. So τ, λ and
     /// the step itself are those of one process.
     pub fn step(&mut self, batch: &Batch) -> Result<()> {
-        if !self.progress.primed {
+        if !self.progress.biases_initialized {
             self.init_output_biases(&batch.rows)?;
         }
         self.embeddings.forward(
@@ -105,15 +105,16 @@ impl Model {
             &mut self.inputs,
         )?;
         let selection = self.objective.select(&batch.rows);
-        let share = LocalRows::of(&selection.rows, &batch.local_rows);
-        let logits = share.gather(self.towers.forward(&self.inputs, &share.rows)?, &self.comm)?;
+        let local = LocalRows::of(&selection.rows, &batch.local_rows);
+        let own_logits = local.tag(self.towers.forward(&self.inputs, &local.rows)?);
+        let logits = LocalLogits::concatenate(&self.comm.all_gather(own_logits)?);
         let scored = self.objective.score(&batch.rows, &selection, &logits);
         let stored = self.store_and_fetch_weights(&batch.rows, &scored)?;
         let outcome = self.objective.evaluate(&batch.rows, &selection, scored, &stored);
 
         self.input_gradients.iter_mut().for_each(|gradient| gradient.resize(self.inputs[0].len(), 0.0));
         let safe = outcome.loss.values().all(|loss| loss.is_finite())
-            && self.towers.backward(&share.select_local(&outcome.gradients), &mut self.input_gradients)?
+            && self.towers.backward(&local.select_local(&outcome.gradients), &mut self.input_gradients)?
             && self.embeddings.backward(&batch.columns, &self.input_gradients);
         if !self.comm.any(!safe)? {
             self.progress.steps += 1;
@@ -124,16 +125,18 @@ impl Model {
         } else {
             self.skip_step(&batch.rows)?;
         }
-        self.progress.holds = batch.oldest_open_click..self.progress.holds.end.max(batch.oldest_open_click);
+        self.progress.weighted_clicks =
+            batch.oldest_open_click..self.progress.weighted_clicks.end.max(batch.oldest_open_click);
         self.propensity_weights.trim(batch.oldest_open_click);
         Ok(())
     }
 
     /// Writes what has changed: large state to the shelf, and the rest to `changes`.
-    pub fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
+    pub fn save(&mut self, newest_event: EventTime, writes: &mut WriteBatch) -> Result<()> {
         self.embeddings.save()?;
         self.propensity_weights.save()?;
         self.progress.clock = self.embeddings.clock();
+        self.progress.newest_event = self.progress.newest_event.max(newest_event);
         stored::write(&self.progress, &self.layout, self.towers.parameters(&self.comm)?, writes)
     }
 
@@ -171,7 +174,7 @@ impl Model {
             parameters.average[bias] = parameters.weights[bias];
         }
         self.towers = towers::build(&self.train, &self.layout.shapes, parameters)?;
-        self.progress.primed = true;
+        self.progress.biases_initialized = true;
         Ok(())
     }
 
@@ -182,7 +185,7 @@ impl Model {
             match *row {
                 BatchRow::Sample { click_id: Some(click_id), .. } => {
                     self.propensity_weights.set(click_id, (1.0 / scored.propensity) as f32)?;
-                    self.progress.holds.end = self.progress.holds.end.max(click_id + 1);
+                    self.progress.weighted_clicks.end = self.progress.weighted_clicks.end.max(click_id + 1);
                 }
                 BatchRow::Sample { .. } => {}
                 BatchRow::Correction { click_id } => stored.push(*self.propensity_weights.get(click_id)?),

@@ -12,26 +12,28 @@ use super::layout::ModelLayout;
 use super::tower::Tower;
 use super::towers::{TowerParameters, TowerShape};
 use crate::config::Settings;
-use crate::join::ClickId;
 use crate::state::{StateStore, WriteBatch, keys, unreadable};
-use crate::types::{EventTime, Result, RngKey};
+use crate::types::{ClickId, EventTime, Result, RngKey};
 
 // Arrays of numbers are stored as they lie in memory.
 const _: () = assert!(cfg!(target_endian = "little"));
 
 /// How far a model has been trained.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 pub struct ModelProgress {
     pub steps: u64,
     pub skipped_steps: u64,
-    /// The newest event time that was trained on.
+    /// When the last row that was trained on fell due. Embeddings expire by this clock. A flush closes windows
+    /// before they are due, and so takes it past the last event.
     pub clock: EventTime,
+    /// The time of the newest event that had been read when the model was saved.
+    pub newest_event: EventTime,
     pub curve: LearningCurve,
     /// Whether the output biases have had their first values.
-    pub(super) primed: bool,
+    pub(super) biases_initialized: bool,
     /// The holds whose weights are kept.
-    pub(super) holds: Range<ClickId>,
+    pub(super) weighted_clicks: Range<ClickId>,
 }
 
 impl ModelProgress {
@@ -39,9 +41,9 @@ impl ModelProgress {
         Ok(store.json(keys::MODEL)?.unwrap_or_default())
     }
 
-    /// The clock in epoch milliseconds, if the events had times.
-    pub fn trained_until(&self) -> Option<i64> {
-        self.clock.date().map(|_| self.clock.millis())
+    /// The event time up to which the model has learned, if the events had times. It is never after the last event.
+    pub fn trained_until(&self) -> Option<EventTime> {
+        Some(self.clock.min(self.newest_event)).filter(|time| time.date().is_some())
     }
 
     /// The embeddings of the model that has got this far.
@@ -79,7 +81,7 @@ pub fn write(
             writes.put(&key(tower, array), bytemuck::cast_slice(values));
         }
     }
-    writes.json(keys::MODEL, progress)
+    writes.put_json(keys::MODEL, progress)
 }
 
 /// The towers on the shelf, or new ones if it holds no model.

@@ -41,7 +41,7 @@ impl TwoGroups {
         let (settings, store) =
             (Settings::with(&[&base, overrides].concat()), MemoryStore::empty() as Arc<dyn StateStore>);
         Self {
-            model: Model::open(&settings, &store, &Communicator::default()).unwrap(),
+            model: Model::open(&settings, &store, &Communicator::SINGLE).unwrap(),
             settings,
             store,
             samples: 0,
@@ -73,7 +73,7 @@ impl TwoGroups {
 
     fn predict(&mut self) -> Vec<Prediction> {
         let mut writes = WriteBatch::default();
-        self.model.save(&mut writes).and_then(|()| self.store.write(&mut writes)).unwrap();
+        self.model.save(EventTime::MIN, &mut writes).and_then(|()| self.store.write(&mut writes)).unwrap();
         let bodies = [0, 1].map(|group| EventBody::of([&[], &[], &[], &features(group)]));
         Predictor::open(&self.settings, &self.store, false).unwrap().predict(&bodies).unwrap()
     }

@@ -7,10 +7,9 @@ use super::stored;
 use super::stored::ModelProgress;
 use super::tower::Tower;
 use super::towers::{TowerParameters, TowerShape};
-use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::state::{StateStore, WriteBatch};
-use crate::types::{Error, Result};
+use crate::types::{Error, Result, Worker};
 
 /// Writes a model for the `new` settings to the empty shelf `target`.
 /// A feature that is added starts with no influence, so the predictions are at first the old model's.
@@ -19,7 +18,7 @@ pub fn warm_start(
     source: &Arc<dyn StateStore>,
     new: &Settings,
     target: &dyn StateStore,
-    comm: &Communicator,
+    worker: Worker,
 ) -> Result<()> {
     check(old, new)?;
     let (old_layout, new_layout) = (ModelLayout::new(old), ModelLayout::new(new));
@@ -56,7 +55,7 @@ pub fn warm_start(
     let towers = new_layout.iter().map(tower).collect();
     let mut writes = WriteBatch::default();
     stored::write(
-        &ModelProgress { primed: old_progress.primed, ..ModelProgress::default() },
+        &ModelProgress { biases_initialized: old_progress.biases_initialized, ..ModelProgress::default() },
         &new_layout,
         towers,
         &mut writes,
@@ -75,7 +74,7 @@ pub fn warm_start(
             old.model.estimator
         );
     }
-    old_progress.embeddings(old, &**source).copy_for_warm_start(new, target, &tables, comm)
+    old_progress.embeddings(old, &**source).copy_for_warm_start(new, target, &tables, worker)
 }
 
 fn check(old: &Settings, new: &Settings) -> Result<()> {

@@ -9,6 +9,7 @@ use metrics::{
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use crate::model::ModelProgress;
+use crate::types::EventTime;
 
 const SECONDS: [f64; 13] =
     [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0];
@@ -56,7 +57,7 @@ impl ServeMetrics {
         with_local_recorder(&self.0, || {
             counter!("postclick_serve_swaps_total").increment(1);
             gauge!("postclick_serve_step").set(progress.steps as f64);
-            let until = progress.clock.date().map_or(f64::NAN, |_| progress.clock.seconds());
+            let until = progress.trained_until().map_or(f64::NAN, EventTime::seconds);
             gauge!("postclick_serve_trained_until_seconds").set(until);
         });
     }

@@ -91,7 +91,7 @@ fn describe(
     json!({
         "step": progress.steps,
         "checkpoint": snapshot.path.to_string_lossy(),
-        "trained_until": progress.trained_until(),
+        "trained_until": progress.trained_until().map(EventTime::millis),
         "estimator": settings.model.estimator,
         "features": Value::from_iter(features),
         "limits": { "body": limits.body, "rows": limits.rows, "requests": limits.requests },

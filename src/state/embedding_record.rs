@@ -1,8 +1,7 @@
 //! An embedding as it is stored. `docs/checkpoints.md` describes the layout.
 
 use super::keys;
-use crate::comm::shard;
-use crate::types::EventTime;
+use crate::types::{EventTime, shard};
 
 pub struct EmbeddingKey<'a> {
     pub table: u8,

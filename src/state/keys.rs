@@ -1,5 +1,6 @@
 //! Every key and key prefix of a checkpoint. `docs/checkpoints.md` describes their values.
 
+// JSON records, described by `schemas/checkpoint.schema.json`.
 pub const SETTINGS: &[u8] = b"m/settings";
 pub const COUNTS: &[u8] = b"m/counts";
 pub const MODEL: &[u8] = b"m/model";
@@ -7,27 +8,30 @@ pub const DELAYS: &[u8] = b"m/delays";
 pub const FILES: &[u8] = b"m/files";
 pub const KAFKA: &[u8] = b"m/kafka";
 
-pub const DEDUP: &[u8] = b"s/overlap";
-pub const REORDER: &[u8] = b"s/merge";
+// Protobuf records, described by `schemas/checkpoint.proto`.
+pub const DEDUP: &[u8] = b"s/dedup";
+pub const REORDER: &[u8] = b"s/reorder";
 pub const JOIN: &[u8] = b"s/join";
 pub const BATCH: &[u8] = b"s/batch";
-pub const EPOCH: &[u8] = b"s/job";
+pub const EPOCH: &[u8] = b"s/epoch";
 
+// Protobuf pages, whose keys end in the page's number.
 pub const OPEN_PAGES: &[u8] = b"p/open/";
 pub const CLICKED_PAGES: &[u8] = b"p/clicked/";
+pub const LABEL_STATE_PAGES: &[u8] = b"p/labels/";
 pub const WEIGHT_PAGES: &[u8] = b"p/weights/";
 
-pub const LABEL_STATE_PAGES: &[u8] = b"p/fates/";
-
+// The weights, whose layout programs outside postclick rely on.
 pub const TOWERS: &str = "t/";
 pub const EMBEDDINGS: &[u8] = b"e/";
 
-/// Spilled state that is rebuilt on resuming, and means nothing in a checkpoint.
+/// Spilled state that is rebuilt on resuming. It may be left in a checkpoint, where it means nothing.
 pub const SCRATCH: &[u8] = b"x/";
 pub const ID_PAGES: &[u8] = b"x/ids/";
-/// Rows of `join` that wait for an earlier one, and the row of each hold.
+/// The rows of the `join` command that wait for an earlier row.
 pub const LABELLED_PAGES: &[u8] = b"x/labelled/";
+/// For the `join` command, the output row of each click id.
 pub const ROW_PAGES: &[u8] = b"x/rows/";
 
-/// What every worker has a copy of.
-pub const REPLICATED: [&[u8]; 6] = [b"m/", TOWERS.as_bytes(), WEIGHT_PAGES, LABEL_STATE_PAGES, DEDUP, EPOCH];
+/// The records that every worker has a copy of, and that resharding therefore copies from the root's part.
+pub const REPLICATED: &[&[u8]] = &[b"m/", TOWERS.as_bytes(), WEIGHT_PAGES, LABEL_STATE_PAGES, DEDUP, EPOCH];

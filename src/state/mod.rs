@@ -7,18 +7,22 @@ mod embedding_record;
 pub mod keys;
 #[cfg(test)]
 mod memory;
+mod migrate;
 mod pages;
 mod rocks;
+pub mod schema;
 mod store;
 
 #[cfg(test)]
-pub use self::checkpoint::MergedStore;
+pub use self::checkpoint::CommitStep;
+#[cfg(test)]
+pub use self::checkpoint::crash_at;
 pub use self::checkpoint::{
     CheckpointDirectory, CheckpointWatcher, CheckpointWriter, Snapshot, is_checkpoint, list_checkpoints,
 };
 pub use self::embedding_record::{EmbeddingKey, EmbeddingValue, is_expired};
 #[cfg(test)]
 pub use self::memory::MemoryStore;
-pub use self::pages::{HeapSize, PagedArray};
+pub use self::pages::{HeapSize, PAGE_SLOTS, PageSlot, PagedArray};
 pub use self::rocks::RocksStore;
 pub use self::store::{StateStore, WriteBatch, unreadable};

@@ -4,14 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use prost::Message;
 
+use super::schema::WeightPageRecord;
 use super::store::{StateStore, WriteBatch, unreadable};
 use crate::types::Result;
 
 /// Slots per page: the unit that is stored, and marked as changed.
-const PAGE_SLOTS: u64 = 64;
+pub const PAGE_SLOTS: u64 = 64;
 
 pub trait HeapSize {
     /// Bytes held beyond the value's own size.
@@ -42,6 +42,26 @@ impl<T: HeapSize> HeapSize for Option<T> {
     }
 }
 
+/// A value that a [`PagedArray`] can hold.
+pub trait PageSlot: Default + HeapSize {
+    /// The stored form of the [`PAGE_SLOTS`] slots of a page.
+    fn encode_page(slots: &[Self]) -> Vec<u8>;
+
+    /// Returns `None` if the bytes are not such a page.
+    fn decode_page(bytes: &[u8]) -> Option<Vec<Self>>;
+}
+
+/// The only numbers that checkpoints keep in pages are the samples' propensity weights.
+impl PageSlot for f32 {
+    fn encode_page(slots: &[Self]) -> Vec<u8> {
+        WeightPageRecord { weights: slots.into() }.encode_to_vec()
+    }
+
+    fn decode_page(bytes: &[u8]) -> Option<Vec<Self>> {
+        WeightPageRecord::decode(bytes).ok().map(|page| page.weights)
+    }
+}
+
 struct Page<T> {
     slots: Vec<T>,
     bytes: usize,
@@ -62,7 +82,7 @@ pub struct PagedArray<T> {
     stored: Range<u64>,
 }
 
-impl<T: Default + HeapSize + Serialize + DeserializeOwned> PagedArray<T> {
+impl<T: PageSlot> PagedArray<T> {
     /// `live` is the range of slots that the shelf held at the last [`save`](Self::save).
     pub fn open(store: Arc<dyn StateStore>, prefix: &'static [u8], budget: usize, live: Range<u64>) -> Self {
         let stored = live.start / PAGE_SLOTS..live.end.div_ceil(PAGE_SLOTS);
@@ -128,11 +148,13 @@ impl<T: Default + HeapSize + Serialize + DeserializeOwned> PagedArray<T> {
             hashbrown::hash_map::Entry::Occupied(entry) => entry.into_mut(),
             hashbrown::hash_map::Entry::Vacant(entry) => {
                 let key = Self::key(self.prefix, number);
-                let stored = if self.stored.contains(&number) { self.store.unpack(&key)? } else { None };
-                let slots: Vec<T> = stored.unwrap_or_else(|| (0..PAGE_SLOTS).map(|_| T::default()).collect());
-                if slots.len() as u64 != PAGE_SLOTS {
-                    return Err(unreadable(&key, "it has the wrong number of slots"));
-                }
+                let stored = if self.stored.contains(&number) { self.store.get(&key)? } else { None };
+                let slots = match stored {
+                    None => (0..PAGE_SLOTS).map(|_| T::default()).collect(),
+                    Some(bytes) => T::decode_page(&bytes)
+                        .filter(|slots| slots.len() as u64 == PAGE_SLOTS)
+                        .ok_or_else(|| unreadable(&key, "it is not a page of 64 slots"))?,
+                };
                 let bytes = size_of::<Page<T>>()
                     + slots.iter().map(|slot| size_of::<T>() + slot.heap_size()).sum::<usize>();
                 self.bytes += bytes;
@@ -169,7 +191,7 @@ impl<T: Default + HeapSize + Serialize + DeserializeOwned> PagedArray<T> {
             self.resident.iter_mut().filter(|(_, page)| page.dirty && page.last_used <= tick).collect();
         due.sort_unstable_by_key(|(number, _)| **number);
         for (number, page) in due {
-            writes.pack(&Self::key(self.prefix, *number), &page.slots)?;
+            writes.put(&Self::key(self.prefix, *number), &T::encode_page(&page.slots));
             writes.write_if_large(&*self.store)?;
             page.dirty = false;
             self.stored.end = self.stored.end.max(number + 1);

@@ -3,9 +3,11 @@
 //! The join and the embedding table see only the [`Shelf`] trait, so they know nothing of RocksDB and
 //! can be tested against a map.
 
+use prost::Message;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::schema::Persist;
 use crate::types::{Error, Result};
 
 /// Called with a key and its value. Returns whether to go on.
@@ -22,10 +24,13 @@ pub trait StateStore: Send + Sync {
 }
 
 impl dyn StateStore {
-    /// A record that [`Changes::pack`] wrote.
-    pub fn unpack<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
-        let record = self.get(key)?;
-        record.map(|bytes| postcard::from_bytes(&bytes).map_err(|error| unreadable(key, error))).transpose()
+    /// Reads a record that [`WriteBatch::put_state`] wrote.
+    pub fn state<T: Persist>(&self, key: &[u8]) -> Result<Option<T>> {
+        let decode = |bytes: Vec<u8>| {
+            let record = T::Record::decode(&bytes[..]).map_err(|error| unreadable(key, error))?;
+            T::from_record(record).ok_or_else(|| unreadable(key, "one of its fields is out of range"))
+        };
+        self.get(key)?.map(decode).transpose()
     }
 
     /// A record that [`Changes::json`] wrote.
@@ -73,11 +78,12 @@ impl WriteBatch {
         self.entries.push(BatchEntry { key: start, value: self.bytes.len(), end: None });
     }
 
-    pub fn pack(&mut self, key: &[u8], value: &impl Serialize) -> Result<()> {
-        postcard::to_stdvec(value).map(|bytes| self.put(key, &bytes)).map_err(|error| unwritable(key, error))
+    /// Adds a stage's state as a Protobuf record.
+    pub fn put_state(&mut self, key: &[u8], state: &impl Persist) {
+        self.put(key, &state.to_record().encode_to_vec());
     }
 
-    pub fn json(&mut self, key: &[u8], value: &impl Serialize) -> Result<()> {
+    pub fn put_json(&mut self, key: &[u8], value: &impl Serialize) -> Result<()> {
         serde_json::to_vec(value).map(|bytes| self.put(key, &bytes)).map_err(|error| unwritable(key, error))
     }
 

@@ -1,10 +1,9 @@
 //! Loads three logs into their topics, in time order, as JSON, Avro or Protobuf.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::config::{Framing, Settings};
-use crate::ingest::files::{FileSource, LogFiles};
+use crate::ingest::files::{FileSource, LogFiles, LogPaths};
 use crate::ingest::format::{self, ConfluentFrame, RecordSchema};
 use crate::ingest::kafka::{KafkaProducer, RegistryClient};
 use crate::ingest::{EventDecoder, KeepJson, RecordReader, RecordRole, RejectionLog, Source, TimeRange};
@@ -14,12 +13,12 @@ use crate::types::{BodyPart, Cause, Error, Event, EventCounts, EventTime, Result
 /// Records are keyed by their join key. In the counts, `used` is what was written.
 pub fn produce(
     settings: &Settings,
-    paths: &[Vec<PathBuf>; 3],
+    paths: &LogPaths,
     partitions: Option<i32>,
     control: &RunControl<'_>,
 ) -> Result<EventCounts> {
     let mut rejections = RejectionLog::open(settings)?;
-    let files = LogFiles { paths, bounds: TimeRange::ALL, keep: [KeepJson::Original; 3] };
+    let files = LogFiles { paths, bounds: TimeRange::ALL, keep: |_| KeepJson::Original };
     let mut logs =
         FileSource::from(
             files.read(settings, &std::env::temp_dir(), &mut rejections, &|share| control.reading(share))?,
@@ -56,12 +55,7 @@ struct StreamProducer<'a> {
 }
 
 impl<'a> StreamProducer<'a> {
-    fn new(
-        settings: &'a Settings,
-        paths: &[Vec<PathBuf>; 3],
-        stream: Stream,
-        origin: Stream,
-    ) -> Result<Self> {
+    fn new(settings: &'a Settings, paths: &LogPaths, stream: Stream, origin: Stream) -> Result<Self> {
         let (topic, reading) = (origin.topic(settings), origin.read_options(settings));
         let sharing = || {
             Stream::all_read(settings)
@@ -73,8 +67,8 @@ impl<'a> StreamProducer<'a> {
                 None,
             ))
         };
-        let earlier_readers = sharing()
-            .filter(|(other, its)| *other < stream && paths[*its as usize] == paths[origin as usize]);
+        let earlier_readers =
+            sharing().filter(|(other, its)| *other < stream && paths[*its] == paths[origin]);
         let earlier_readers = earlier_readers.map(|(other, _)| reader(other)).collect::<Result<_>>()?;
         let register = |source: format::SchemaText| {
             let schema = source.compile_for(origin.name())?;

@@ -1,4 +1,4 @@
-//! Workers that were started with different settings would wait for each other, or train on nonsense.
+//! Checks that all workers were started alike. Otherwise they could wait for each other for ever, or train on nonsense.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use super::feed::TrainInput;
 use crate::config::Settings;
 use crate::types::{Error, Result};
 
-/// These are each worker's own business.
+/// The settings that may differ between workers, because they do not change what is computed.
 const LOCAL: [&str; 6] =
     ["checkpoint.dir", "embedding.memory", "join.memory", "rejected.file", "train.device", "train.threads"];
 
@@ -18,7 +18,8 @@ pub fn check(settings: &Settings, job: &TrainJob) -> Result<()> {
     let all = job.comm.all_gather(launch_options(settings, job))?;
     for (worker, own) in all.iter().enumerate() {
         if let Some(name) = own.keys().chain(all[0].keys()).find(|name| own.get(*name) != all[0].get(*name)) {
-            let [own, first] = [own, &all[0]].map(|facts| facts.get(name).map_or("absent", String::as_str));
+            let [own, first] =
+                [own, &all[0]].map(|options| options.get(name).map_or("absent", String::as_str));
             return Err(Error::Settings(format!(
                 "{name} is {own} on worker {worker}, but {first} on worker 0; start all workers alike"
             )));
@@ -31,7 +32,7 @@ fn launch_options(settings: &Settings, job: &TrainJob) -> BTreeMap<String, Strin
     let input = match &job.input {
         TrainInput::Kafka { stop_at_end: true } => "topics, to their end".into(),
         TrainInput::Kafka { .. } => "topics".into(),
-        TrainInput::Logs(paths) => format!("{:?} logs", paths.each_ref().map(Vec::len)),
+        TrainInput::Logs(paths) => format!("{:?} logs", paths.values().map(Vec::len).collect::<Vec<_>>()),
         TrainInput::Joined(paths) => format!("{} joined files", paths.len()),
         TrainInput::Decoded { .. } => "decoded files".into(),
     };
@@ -42,11 +43,11 @@ fn launch_options(settings: &Settings, job: &TrainJob) -> BTreeMap<String, Strin
         ("--flush", job.flush.to_string()),
         ("--warm-start", job.warm_start.is_some().to_string()),
     ];
-    let mut facts = BTreeMap::from(command.map(|(name, value)| (name.to_owned(), value)));
+    let mut options = BTreeMap::from(command.map(|(name, value)| (name.to_owned(), value)));
     for (section, keys) in json!(settings).as_object().into_iter().flatten() {
         let keys = keys.as_object().into_iter().flatten();
-        facts.extend(keys.map(|(key, value)| (format!("{section}.{key}"), value.to_string())));
+        options.extend(keys.map(|(key, value)| (format!("{section}.{key}"), value.to_string())));
     }
-    facts.retain(|name, _| !LOCAL.contains(&name.as_str()));
-    facts
+    options.retain(|name, _| !LOCAL.contains(&name.as_str()));
+    options
 }

@@ -1,55 +1,39 @@
-//! Samples and corrections to columnar mini-batches.
+//! Collects samples and corrections into columnar mini-batches.
 //!
 //! A batch ends when it is full, at a `max_wait` boundary of event time, or on a flush. Nothing else ends
 //! one, so where a run stops and resumes makes no difference to the model.
 
-use std::sync::Arc;
-
-use serde::{Deserialize, Serialize};
-
+use super::partial_batch::PartialBatch;
 use super::rebalance::RebalancedRows;
 use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::features::ColumnEncoder;
-use crate::join::{ClickId, JoinOutput, JoinSink};
+use crate::join::{JoinOutput, JoinSink};
 use crate::model::{Batch, BatchRow};
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{BodyPart, EventBody, EventCounts, EventTime, Labels, Result, Span};
+use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Labels, Result, Span, Stream};
 
-#[derive(Default, Serialize, Deserialize)]
-struct PartialBatch {
-    rows: Vec<BatchRow>,
-    /// For the rows that this worker holds until the batch ends.
-    bodies: Vec<Option<EventBody>>,
-    /// How many of the rows are samples of a first epoch.
-    counted: u64,
-    time: EventTime,
-    /// The next `max_wait` boundary after its first row.
-    deadline: Option<EventTime>,
-    samples: u64,
-    oldest_open_click: ClickId,
-}
-
-pub struct Batcher<'a> {
+/// Fills batches, and passes each one to `deliver` when it ends. Ending a batch is collective.
+pub struct Batcher {
     partial: PartialBatch,
     size: usize,
     max_wait: Option<Span>,
     corrections: bool,
     comm: Communicator,
     encoder: ColumnEncoder,
-    deliver: Box<dyn FnMut(Batch) -> Result<()> + 'a>,
+    deliver: Box<dyn FnMut(Batch) -> Result<()>>,
 }
 
-impl<'a> Batcher<'a> {
-    /// Goes on with the partial batch on `shelf`, if there is one.
+impl Batcher {
+    /// Goes on with the partial batch in `store`, if there is one.
     pub fn open(
         settings: &Settings,
         store: &(dyn StateStore + 'static),
         comm: &Communicator,
-        deliver: impl FnMut(Batch) -> Result<()> + 'a,
+        deliver: impl FnMut(Batch) -> Result<()> + 'static,
     ) -> Result<Self> {
         Ok(Self {
-            partial: store.unpack(keys::BATCH)?.unwrap_or_default(),
+            partial: store.state(keys::BATCH)?.unwrap_or_default(),
             size: settings.train.batch,
             max_wait: settings.train.max_wait,
             corrections: settings.model.corrections,
@@ -59,21 +43,21 @@ impl<'a> Batcher<'a> {
         })
     }
 
-    pub fn save(&self, writes: &mut WriteBatch) -> Result<()> {
-        writes.pack(keys::BATCH, &self.partial)
+    pub fn save(&self, writes: &mut WriteBatch) {
+        writes.put_state(keys::BATCH, &self.partial);
     }
 
-    /// Exposures that wait for the batch to end. Every worker sees them all, so only the first counts them.
+    /// Exposures that wait for the batch to end. Every worker sees them all, so only the root counts them.
     pub fn pending(&self) -> u64 {
         if self.comm.is_root() { self.partial.counted } else { 0 }
     }
 
-    /// No correction will come for a hold below this.
+    /// Tells the next batch that no correction will come for a click id below this, so the model can drop their weights.
     pub fn expire_before(&mut self, click_id: ClickId) {
         self.partial.oldest_open_click = click_id;
     }
 
-    /// Adds a row whose labels are final. Only a first epoch is counted.
+    /// Adds a row whose labels are final. Only the rows of a first epoch count as trained exposures.
     pub fn push_joined(
         &mut self,
         time: EventTime,
@@ -98,20 +82,20 @@ impl<'a> Batcher<'a> {
     }
 
     pub fn end(&mut self, counts: &mut EventCounts) -> Result<()> {
-        counts.exposures.used += self.pending();
+        counts[Stream::Exposure].used += self.pending();
         let partial = &mut self.partial;
         if partial.rows.is_empty() {
             return Ok(());
         }
         let rows = std::mem::replace(&mut partial.rows, Vec::with_capacity(self.size));
-        let held = (0..)
+        let local = (0..)
             .zip(&partial.bodies)
             .filter_map(|(at, body)| Some((at, body.as_ref()?.part(BodyPart::Features))));
         let received;
         let own = if self.comm.is_single() {
-            held.collect()
+            local.collect()
         } else {
-            received = RebalancedRows::exchange(&rows, held, &self.comm)?;
+            received = RebalancedRows::exchange(&rows, local, &self.comm)?;
             received.rows()
         };
         let is_occurrence = |at: u32| matches!(rows[at as usize], BatchRow::Sample { .. });
@@ -150,7 +134,7 @@ impl<'a> Batcher<'a> {
     }
 }
 
-impl JoinSink for Batcher<'_> {
+impl JoinSink for Batcher {
     fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
         match output {
             JoinOutput::Sample { body, click, converted } => {
@@ -170,23 +154,4 @@ impl JoinSink for Batcher<'_> {
             JoinOutput::Expiry { .. } => Ok(()),
         }
     }
-}
-
-/// Takes one worker's share of the partial batch that another number of workers saved.
-pub fn reshard_batch(
-    parts: &[Arc<dyn StateStore>],
-    comm: &Communicator,
-    writes: &mut WriteBatch,
-) -> Result<()> {
-    let mut whole = PartialBatch::default();
-    for part in parts {
-        let earlier = std::mem::replace(&mut whole, part.unpack(keys::BATCH)?.unwrap_or_default());
-        whole
-            .bodies
-            .iter_mut()
-            .zip(earlier.bodies)
-            .for_each(|(body, earlier)| *body = body.take().or(earlier));
-    }
-    (0..).zip(&mut whole.bodies).filter(|(at, _)| !comm.owns_index(*at)).for_each(|(_, body)| *body = None);
-    writes.pack(keys::BATCH, &whole)
 }

@@ -1,24 +1,30 @@
-//! A seeded simulation of crashes. Partitions deliver in a random interleaving, checkpoints are taken at
-//! random moments, and at random moments everything but the last checkpoint is lost. A crew may
-//! come back with another number of workers.
+//! A seeded simulation of crashes, which drives the real pipeline, RocksDB and checkpoint directory.
+//!
+//! Partitions deliver in a random interleaving, and checkpoints are taken at random moments. A crash comes at a random
+//! moment too, between events or at any step of a commit. The job may come back with another number of workers.
 
-use std::cell::RefCell;
+use std::path::Path;
 use std::sync::Arc;
 
 use strum::VariantArray;
 
-use super::batcher::Batcher;
-use super::feed::SampleFeed;
-use super::resume::reshard;
+use super::TrainJob;
+use super::feed::TrainInput;
+use super::pipeline::Pipeline;
+use super::resume::open_directory;
 use super::streams::StreamFeed;
 use crate::comm::{Communicator, threads};
 use crate::config::{EstimatorName, Settings};
-use crate::ingest::{Frontier, RejectionLog, Source, SourceBacklog, SourceEvent};
-use crate::model::{Model, Prediction, Predictor};
-use crate::state::{MemoryStore, MergedStore, StateStore, WriteBatch, keys};
-use crate::types::{Event, EventBody, EventCounts, EventTime, Result, RngKey, Span, Stream};
+use crate::ingest::{
+    Frontier, KafkaPositions, PartitionPosition, RejectionLog, Source, SourceBacklog, SourceEvent,
+    SourceProgress,
+};
+use crate::model::{Prediction, Predictor};
+use crate::state::{CommitStep, Snapshot, StateStore, WriteBatch, crash_at, keys};
+use crate::types::{Error, Event, EventBody, EventCounts, EventTime, Result, RngKey, Span, Stream, Worker};
 
 const ITEMS: u64 = 200;
+const TOPIC: &str = "events";
 
 fn features(item: u64) -> [u8; 2] {
     [1, item as u8]
@@ -55,7 +61,7 @@ struct SimulatedPartitions {
     logs: Arc<Vec<Vec<Event>>>,
     offsets: Vec<usize>,
     rng: RngKey,
-    comm: Communicator,
+    worker: Worker,
 }
 
 impl SimulatedPartitions {
@@ -83,23 +89,35 @@ impl Source for SimulatedPartitions {
         _: &mut RejectionLog,
     ) -> Result<Frontier> {
         self.rng = self.rng.at(0);
-        let own: Vec<_> = (0..self.logs.len()).filter(|lane| self.comm.owns_index(*lane as u64)).collect();
-        let lane = own[self.rng.below(own.len() as u64) as usize];
-        let events = self.logs[lane][self.offsets[lane]..].iter().take(self.rng.at(1).below(60) as usize);
-        self.offsets[lane] += events.len();
+        let own: Vec<_> =
+            (0..self.logs.len()).filter(|partition| self.worker.owns_index(*partition as u64)).collect();
+        let partition = own[self.rng.below(own.len() as u64) as usize];
+        let events =
+            self.logs[partition][self.offsets[partition]..].iter().take(self.rng.at(1).below(60) as usize);
+        self.offsets[partition] += events.len();
         arrivals.extend(events.map(|event| event.clone().into()));
         let unfinished = own
             .iter()
-            .map(|lane| (&self.logs[*lane], &self.offsets[*lane]))
+            .map(|partition| (&self.logs[*partition], &self.offsets[*partition]))
             .filter(|(log, offset)| **offset < log.len());
         let newest = unfinished
             .map(|(log, offset)| log[..*offset].iter().map(|event| event.time).max().unwrap_or_default());
         Ok(newest.min().map_or(Frontier::Ended, Frontier::At))
     }
 
-    fn save(&self, writes: &mut WriteBatch) -> Result<()> {
-        let furthest = |a: Vec<usize>, b| a.into_iter().zip(b).map(|(a, b)| usize::max(a, b)).collect();
-        writes.json(keys::KAFKA, &self.comm.all_reduce(self.offsets.clone(), furthest)?)
+    fn progress(&self) -> SourceProgress {
+        let own = (0..).zip(&self.offsets).filter(|(partition, _)| self.worker.owns_index(*partition as u64));
+        let positions = own.map(|(partition, offset)| {
+            (partition, PartitionPosition { next: *offset as i64, ..PartitionPosition::default() })
+        });
+        SourceProgress {
+            positions: [(TOPIC.into(), positions.collect())].into(),
+            ..SourceProgress::default()
+        }
+    }
+
+    fn save(&self, progress: SourceProgress, writes: &mut WriteBatch) -> Result<()> {
+        writes.put_json(keys::KAFKA, &progress.positions)
     }
 
     fn backlog(&self) -> SourceBacklog {
@@ -107,61 +125,50 @@ impl Source for SimulatedPartitions {
     }
 }
 
-/// A part for each worker.
-type Disk = Vec<Arc<MemoryStore>>;
-
-fn whole(disk: &Disk) -> (Arc<dyn StateStore>, Vec<Arc<dyn StateStore>>) {
-    let parts: Vec<_> = disk.iter().map(|part| part.clone() as _).collect();
-    (Arc::new(MergedStore(parts.clone())), parts)
-}
-
-/// Runs one worker from the checkpoint on `disk`. Returns its part of the last checkpoint, if it wrote one, and
-/// whether it got to the end before it crashed.
-fn incarnation(
+/// Runs one worker from the last checkpoint, and returns whether it got to the end before it crashed. `risk` is the
+/// chance of a crash after each round. All workers draw the same numbers, so they crash together.
+fn run_until_crash(
     settings: &Settings,
     logs: &Arc<Vec<Vec<Event>>>,
-    disk: &Disk,
     comm: &Communicator,
     (rng, risk): (RngKey, f64),
-) -> Result<(Option<Arc<MemoryStore>>, bool)> {
-    let working = if disk.len() == comm.size() { disk[comm.rank()].snapshot() } else { MemoryStore::empty() };
-    let (store, (whole, parts)): (Arc<dyn StateStore>, _) = (working.clone(), whole(disk));
-    if disk.len() != comm.size() {
-        reshard(settings, &whole, &parts, &store, comm)?;
-    }
-    let mut counts: EventCounts = store.json(keys::COUNTS)?.filter(|_| comm.is_root()).unwrap_or_default();
-    let model = RefCell::new(Model::open(settings, &store, comm)?);
-    let mut batcher = Batcher::open(settings, &*store, comm, |batch| model.borrow_mut().step(&batch))?;
-    let offsets = store.json(keys::KAFKA)?.unwrap_or(vec![0; logs.len()]);
-    let source = SimulatedPartitions { logs: logs.clone(), offsets, rng, comm: comm.clone() };
-    let mut feed = StreamFeed::open(settings, &store, comm, false, |taken| {
-        *taken = None;
-        Ok(Box::new(source))
+) -> Result<bool> {
+    let job = TrainJob { comm: comm.clone(), ..TrainJob::whole(TrainInput::Kafka { stop_at_end: true }) };
+    let (checkpoints, settings) = open_directory(settings, &job)?;
+    let mut pipeline = Pipeline::open(&settings, checkpoints, comm, |checkpoints| {
+        let store: Arc<dyn StateStore> = checkpoints.store.clone();
+        let offsets = match store.json::<KafkaPositions>(keys::KAFKA)? {
+            Some(positions) => positions[TOPIC].values().map(|position| position.next as usize).collect(),
+            None => vec![0; logs.len()],
+        };
+        let source = SimulatedPartitions { logs: logs.clone(), offsets, rng, worker: comm.worker };
+        Ok(Box::new(StreamFeed::open(&settings, &store, comm, false, |dedup| {
+            *dedup = None;
+            Ok(Box::new(source))
+        })?))
     })?;
-    let mut saved = None;
     for moment in (0..).map(|moment| rng.named("moment").at(moment)) {
-        let more = feed.advance(&mut batcher, &mut counts, &mut RejectionLog::default())?;
+        let more = pipeline.advance(&mut RejectionLog::default())?;
         if !more {
-            feed.flush(&mut batcher, &mut counts).and_then(|()| batcher.end(&mut counts))?;
+            pipeline.flush()?;
         }
-        if !more || moment.at(0).uniform() < 3.0 * risk {
-            let mut writes = WriteBatch::default();
-            model.borrow_mut().save(&mut writes)?;
-            feed.save(&mut writes)?;
-            batcher.save(&mut writes)?;
-            writes.json(keys::COUNTS, &comm.all_reduce(counts, EventCounts::merged)?)?;
-            store.write(&mut writes)?;
-            // The crash may come while the checkpoint is being written.
-            if moment.at(1).uniform() < 3.0 * risk {
-                break;
+        let crashes = moment.at(0).uniform() < risk;
+        if crashes {
+            let steps = [CommitStep::Written, CommitStep::Staged, CommitStep::Published];
+            crash_at(steps[moment.at(1).below(3) as usize]);
+        }
+        // Half of the crashes come during a commit.
+        if !more || moment.at(2).uniform() < if crashes { 0.5 } else { 2.0 * risk } {
+            match pipeline.checkpoint() {
+                Err(Error::Interrupted) if crashes => {}
+                result => result?,
             }
-            saved = Some(working.snapshot());
         }
-        if !more || moment.at(2).uniform() < risk {
-            return Ok((saved, !more));
+        if crashes || !more {
+            return Ok(!crashes);
         }
     }
-    Ok((saved, false))
+    unreachable!("the input ends")
 }
 
 /// The predictions and counts at the end, and how many crashes it took to get there with up to `most` workers.
@@ -179,20 +186,20 @@ fn run(overrides: &[&str], seed: u64, risk: f64, most: u64) -> ((Vec<Prediction>
         "embedding.admit=2",
         "embedding.ttl=1m",
     ];
-    let settings = Settings::with(&[&base, overrides].concat());
-    let (logs, mut disk) =
-        (Arc::new(SimulatedPartitions::spread(&events(), RngKey::seeded(seed))), vec![MemoryStore::empty()]);
-    let ends = |life: &u64| {
-        let rng = RngKey::seeded(seed).at(*life);
+    // A directory in memory, where there is one, spares hundreds of checkpoints their syncs to disk.
+    let directory =
+        if Path::new("/dev/shm").is_dir() { tempfile::tempdir_in("/dev/shm") } else { tempfile::tempdir() }
+            .unwrap();
+    let mut settings = Settings::with(&[&base, overrides].concat());
+    settings.checkpoint.dir = directory.path().into();
+    let logs = Arc::new(SimulatedPartitions::spread(&events(), RngKey::seeded(seed)));
+    let ends = |attempt: &u64| {
+        let rng = RngKey::seeded(seed).at(*attempt);
         let size = 1 + rng.named("workers").below(most) as usize;
-        let (parts, ended): (Vec<_>, Vec<_>) =
-            threads::run(size, |comm| incarnation(&settings, &logs, &disk, &comm, (rng, risk)).unwrap())
-                .into_iter()
-                .unzip();
-        disk = parts.into_iter().collect::<Option<_>>().unwrap_or(disk.clone());
-        ended[0]
+        threads::run(size, |comm| run_until_crash(&settings, &logs, &comm, (rng, risk)).unwrap())[0]
     };
-    let (crashes, (store, _)) = ((0..).find(ends).unwrap(), whole(&disk));
+    let crashes = (0..).find(ends).unwrap();
+    let store = Snapshot::open(directory.path()).unwrap().store;
     let rows: Vec<_> = (0..ITEMS).map(|item| EventBody::of([&[], &[], &[], &features(item)])).collect();
     let predictions = Predictor::open(&settings, &store, false).unwrap().predict(&rows).unwrap();
     ((predictions, store.json(keys::COUNTS).unwrap().unwrap()), crashes)
@@ -207,22 +214,24 @@ fn crashes_at_any_moment_give_the_model_of_an_unbroken_run() {
         let (unbroken, _) = run(&[variant], 0, 0.0, 1);
         let counts = unbroken.1;
         assert!(
-            counts.corrections > 50 && counts.exposures.duplicate > 0 && counts.exposures.used > 2900,
+            counts[Stream::Conversion].corrections > 50
+                && counts[Stream::Exposure].duplicate > 0
+                && counts[Stream::Exposure].used > 2900,
             "{counts:?}"
         );
         for seed in 1..=6 {
             let budgets: &[&str] =
                 if seed % 2 == 0 { &["join.memory=1kB", "embedding.memory=5kB"] } else { &[] };
-            let (broken, lives) = run(&[&[variant], budgets].concat(), seed, 0.05, 1);
+            let (broken, survived) = run(&[&[variant], budgets].concat(), seed, 0.05, 1);
             assert!(broken == unbroken, "{variant}, seed {seed}");
-            crashes += lives;
+            crashes += survived;
         }
     }
     assert!(crashes > 500, "{crashes}");
 }
 
 #[test]
-fn crews_that_crash_and_change_their_size_give_the_model_of_one_worker() {
+fn workers_that_crash_and_change_in_number_give_the_model_of_one_worker() {
     let variants: [&[&str]; 5] = [
         &[],
         &["model.estimator=joint-dr", "exposure.id=other"],

@@ -1,32 +1,33 @@
-//! Notices from its counts a run that is learning nothing.
+//! Warnings and errors for a run whose counts show that it is learning little or nothing.
 
 use crate::ingest::RejectionLog;
 use crate::types::{Error, EventCounts, EventTime, Result, Stream};
 
-/// So many orphans, with next to nothing joined, are worth a warning: at the end, and before it.
+/// How many orphaned, late or rejected events are worth a warning at the end of a run.
 pub const MANY: u64 = 10;
+/// The same while the run goes on, when a few may be down to how it started.
 pub const MANY_WHILE_RUNNING: u64 = 2000;
 
 /// Whether this run has rejected every exposure, which points to wrong settings. No checkpoint is written
 /// then, so that the same events can be read again. A model that has run before is not held up by a few
-/// bad events, nor by any that are being kept.
+/// bad events, nor by any that go to `rejected.file` or `rejected.topic`.
 pub fn rejected_everything(before: &EventCounts, now: &EventCounts, rejections: &RejectionLog) -> bool {
-    let (before, now) = (before.exposures, now.exposures);
+    let (before, now) = (before[Stream::Exposure], now[Stream::Exposure]);
     let rejected = now.rejected - before.rejected;
     let all = rejected > 0 && rejected == now.read + now.skipped - before.read - before.skipped;
     all && (before.read == 0 || (rejected >= MANY && !rejections.are_kept()))
 }
 
-/// Fails if the run is futile, and the input has `ended` or there have been many exposures.
+/// Fails if the run has rejected everything, once the input has `ended` or many exposures have been rejected.
 pub fn check_usable(
     before: &EventCounts,
     now: &EventCounts,
     rejections: &RejectionLog,
     ended: bool,
 ) -> Result<()> {
-    let many = now.exposures.rejected - before.exposures.rejected >= MANY_WHILE_RUNNING;
+    let many = now[Stream::Exposure].rejected - before[Stream::Exposure].rejected >= MANY_WHILE_RUNNING;
     let way_out =
-        if before.exposures.read > 0 { ". To pass over these events, set rejected.file" } else { "" };
+        if before[Stream::Exposure].read > 0 { ". To pass over these events, set rejected.file" } else { "" };
     let usable = !(rejected_everything(before, now, rejections) && (ended || many));
     // Without exposures, the clicks are read as such.
     let required = [Stream::Exposure, Stream::Click]
@@ -49,14 +50,10 @@ pub fn warn_if_late(before: &EventCounts, after: &EventCounts, watermark: EventT
     }
 }
 
-/// Warns of what the counts of a finished run give away.
+/// Warns if a finished run skipped or rejected events, or read no exposures or no clicks.
 pub fn warn_of_counts(before: &EventCounts, after: &EventCounts) {
-    let new = |count: fn(&crate::types::StreamCounts) -> u64| {
-        Stream::ALL.map(|stream| count(&after[stream]) - count(&before[stream]))
-    };
-    let (read, skipped, rejected) =
-        (new(|counts| counts.read), new(|counts| counts.skipped), new(|counts| counts.rejected));
-    match (read.iter().sum::<u64>(), skipped.iter().sum::<u64>()) {
+    let in_this_run = |count| after.total(count) - before.total(count);
+    match (in_this_run(|counts| counts.read), in_this_run(|counts| counts.skipped)) {
         (_, 0) => {}
         (0, skipped) => tracing::warn!(
             "all {skipped} events were skipped: an earlier run already took them, or newer ones"
@@ -66,21 +63,22 @@ pub fn warn_of_counts(before: &EventCounts, after: &EventCounts) {
         }
     }
     for stream in Stream::ALL {
-        let (read, rejected, name) = (read[stream as usize], rejected[stream as usize], stream.plural());
+        let (read, name) = (after[stream].read - before[stream].read, stream.plural());
+        let rejected = after[stream].rejected - before[stream].rejected;
         if rejected > 0 {
             tracing::warn!(
                 "{rejected} of {read} {name} were rejected; set rejected.file to keep them with their causes"
             );
         }
     }
-    if after.exposures.read == 0 {
+    if after[Stream::Exposure].read == 0 {
         tracing::warn!(
             "no exposure was read, so nothing was learned; check the inputs, exposure.where, --from and --until"
         );
-    } else if after.clicks.read == 0 && after.exposures.read >= 1000 {
+    } else if after[Stream::Click].read == 0 && after[Stream::Exposure].read >= 1000 {
         tracing::warn!(
             "no click was read for {} exposures; check the inputs and click.where",
-            after.exposures.read
+            after[Stream::Exposure].read
         );
     }
 }

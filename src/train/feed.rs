@@ -8,21 +8,23 @@ use super::batcher::Batcher;
 use super::joined::JoinedFeed;
 use super::status::{RunControl, WorkerStatus};
 use super::streams::StreamFeed;
-use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::ingest::files::{DecodedFiles, FileSource, LogFiles, ProgressCallback, read_joined};
+use crate::ingest::files::{
+    DecodedFiles, FileSource, LogFiles, LogPaths, ProgressCallback, ScanGroup, read_joined,
+};
 use crate::ingest::kafka::{self, KafkaSource, ReadPlan};
 use crate::ingest::{EventDecoder, KeepJson, RecordRole, RejectionLog, TimeRange};
 use crate::state::{CheckpointWriter, StateStore, WriteBatch, keys};
-use crate::types::{Error, EventCounts, Result, Stream};
+use crate::types::{Error, EventCounts, EventTime, Result, Stream};
 
+/// What a run trains on.
 #[derive(Clone)]
 pub enum TrainInput {
     Kafka {
         stop_at_end: bool,
     },
     /// The files of each stream.
-    Logs([Vec<PathBuf>; 3]),
+    Logs(LogPaths),
     Joined(Vec<PathBuf>),
     /// Files that were read before, with these settings.
     Decoded {
@@ -44,13 +46,13 @@ impl TrainInput {
         scratch: &Path,
         rejections: &mut RejectionLog,
         progress: ProgressCallback<'_>,
-        comm: &Communicator,
+        group: ScanGroup<'_>,
     ) -> Result<DecodedFiles> {
         match self {
             Self::Kafka { .. } => Err(Error::Settings("this needs files, not topics".into())),
-            Self::Logs(paths) => LogFiles { paths, bounds, keep: [KeepJson::Nothing; 3] }
-                .read_share(settings, scratch, rejections, progress, comm),
-            Self::Joined(paths) => read_joined(settings, paths, bounds, scratch, rejections, progress, comm),
+            Self::Logs(paths) => LogFiles { paths, bounds, keep: |_| KeepJson::Nothing }
+                .read_share(settings, scratch, rejections, progress, group),
+            Self::Joined(paths) => read_joined(settings, paths, bounds, scratch, rejections, progress, group),
             Self::Decoded { files, .. } => Ok(files.clone()),
         }
     }
@@ -66,33 +68,38 @@ impl TrainInput {
     }
 }
 
-/// Workers call its methods together.
+/// A source of rows for the batcher. All workers must call its collective methods together.
 pub trait SampleFeed {
-    /// Moves a few events on. Returns false at the end of the input.
+    /// Reads the next few events, and passes the rows that fall due to `batcher`. Returns false at the end of the input.
     fn advance(
         &mut self,
-        batcher: &mut Batcher<'_>,
+        batcher: &mut Batcher,
         counts: &mut EventCounts,
         rejections: &mut RejectionLog,
     ) -> Result<bool>;
 
-    /// Passes on all that waits.
-    fn flush(&mut self, batcher: &mut Batcher<'_>, counts: &mut EventCounts) -> Result<()>;
+    /// At the end of the input, passes on all rows that still wait, as if no more events could come.
+    fn flush(&mut self, batcher: &mut Batcher, counts: &mut EventCounts) -> Result<()>;
 
     fn save(&mut self, writes: &mut WriteBatch) -> Result<()>;
 
-    /// The checkpoint is safe on disk.
+    /// The time of the newest event that has been read by any worker.
+    fn newest_event(&self) -> EventTime;
+
+    /// Called once the checkpoint that `save` wrote to is safe on disk.
     fn on_checkpoint_complete(&mut self);
 
-    /// Fills in what is this worker's, with the events that wait here. It is not collective.
+    /// Adds this worker's figures to its status, with the events that wait in the feed. It is not collective.
     fn describe(&self, share: &mut WorkerStatus);
-    /// Warns of what looks wrong in the counts of the whole crew.
+
+    /// Warns of what looks wrong in the counts of all workers.
     fn diagnose(&mut self, _before: &EventCounts, _now: &EventCounts, _ended: bool) -> Result<()> {
         Ok(())
     }
 }
 
-pub fn open(
+/// Opens the feed for the job's input, where the last checkpoint left off.
+pub fn open_feed(
     settings: &Settings,
     job: &TrainJob,
     checkpoints: &CheckpointWriter,
@@ -108,19 +115,21 @@ pub fn open(
             &store,
             comm,
             !job.flush && plan.has_end(),
-            |taken| {
+            |dedup| {
                 Ok(Box::new(KafkaSource::connect(
                     settings,
                     plan,
                     &store,
-                    taken.take().unwrap_or_default(),
+                    dedup.take().unwrap_or_default(),
                     &progress,
-                    comm,
+                    comm.worker,
                 )?))
             },
         )?));
     }
-    let files = job.input.decode(settings, job.bounds, checkpoints.scratch(), rejections, &progress, comm)?;
+    let group = ScanGroup { worker: comm.worker, all_gather: &|summaries| comm.all_gather(summaries) };
+    let files =
+        job.input.decode(settings, job.bounds, checkpoints.scratch(), rejections, &progress, group)?;
     if job.input.is_joined() {
         return Ok(Box::new(JoinedFeed::open(
             settings,

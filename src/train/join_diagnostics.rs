@@ -1,81 +1,96 @@
 //! Names the likely cause when next to nothing is joined.
 
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 
-use crate::comm::Communicator;
 use crate::config::JoinSettings;
-use crate::types::{Event, EventCounts, EventTime, FieldReader, Result, Span, Stream, describe_key};
+use crate::types::{
+    Event, EventCounts, EventTime, FieldReader, PerStream, Span, Stream, StreamCounts, describe_key,
+};
 
-/// The first so many keys of each stream are kept as evidence.
-const SAMPLE_SIZE: [usize; 3] = [20_000, 2000, 2000];
+/// How many of the first exposures, and of the first events of each other stream, have their keys sampled.
+const SAMPLED_EXPOSURES: usize = 20_000;
+const SAMPLED_OUTCOMES: usize = 2000;
 
+/// Keys, each with the time at which it was first seen.
 type FirstSeenKeys = HashMap<Vec<u8>, EventTime>;
 
-/// The first keys of each stream, each with its time. For conversions, exposures are keyed a second time.
+/// The first keys of a stream of clicks or conversions, and the same kind of key of the first exposures.
+#[derive(Default, Serialize, Deserialize)]
+pub struct KeySample {
+    exposures: FirstSeenKeys,
+    own: FirstSeenKeys,
+}
+
+impl KeySample {
+    /// The samples of two workers together.
+    pub fn merged(mut self, other: Self) -> Self {
+        self.exposures.extend(other.exposures);
+        self.own.extend(other.own);
+        self
+    }
+
+    /// Warns that few of the stream's events were joined, and says what the sample suggests as the cause.
+    pub fn warn(&self, stream: Stream, counts: &EventCounts, settings: JoinSettings) {
+        let StreamCounts { read, used, orphan, .. } = counts[stream];
+        let joined = if used == 0 { "none".into() } else { format!("only {used}") };
+        let cause = likely_cause(stream, self, settings);
+        tracing::warn!(
+            "{joined} of {read} {} were joined, and {orphan} are orphans: {cause}",
+            stream.plural()
+        );
+    }
+}
+
+/// Samples the keys at the start of a run, in case the streams turn out not to join.
 #[derive(Default)]
 pub struct JoinDiagnostics {
-    /// For clicks and for conversions: the exposures' keys, and their own.
-    keys: [[FirstSeenKeys; 2]; 2],
-    sampled: [usize; 3],
-    warned: [bool; 2],
+    /// The entry of the exposures stays empty: their keys are in the sample of each other stream.
+    samples: PerStream<KeySample>,
+    sampled: PerStream<usize>,
+    reported: PerStream<bool>,
 }
 
 impl JoinDiagnostics {
     #[inline]
     pub fn record(&mut self, event: &Event) {
-        let stream = event.stream as usize;
-        if self.sampled[stream] < SAMPLE_SIZE[stream] {
-            self.sampled[stream] += 1;
-            for (keys, partner) in self.keys.iter_mut().zip([Stream::Click, Stream::Conversion]) {
-                let key = event.body.part(partner.key());
-                if !key.is_empty() {
-                    keys[stream.min(1)].entry(key.to_vec()).or_insert(event.time);
-                }
+        let is_exposure = event.stream == Stream::Exposure;
+        if self.sampled[event.stream] >= if is_exposure { SAMPLED_EXPOSURES } else { SAMPLED_OUTCOMES } {
+            return;
+        }
+        self.sampled[event.stream] += 1;
+        for (stream, sample) in self.samples.iter_mut().filter(|(stream, _)| *stream != Stream::Exposure) {
+            let key = event.body.part(stream.key());
+            if !key.is_empty() && (is_exposure || stream == event.stream) {
+                let keys = if is_exposure { &mut sample.exposures } else { &mut sample.own };
+                keys.entry(key.to_vec()).or_insert(event.time);
             }
         }
     }
 
-    /// Warns once of each stream that has `many` orphans and joined under one in a hundred. `counts` are
-    /// those of the whole crew.
-    pub fn warn_if_unjoined(
-        &mut self,
-        counts: &EventCounts,
-        join_settings: JoinSettings,
-        many: u64,
-        comm: &Communicator,
-    ) -> Result<()> {
-        for (at, stream) in [Stream::Click, Stream::Conversion].into_iter().enumerate() {
-            let (joined, orphans) = (counts[stream].used, counts[stream].orphan);
-            // With no clicks joined, orphaned conversions are no news.
-            let explained = stream == Stream::Conversion && self.warned[0];
-            if orphans >= many
-                && joined * 100 < orphans
+    /// Takes out the samples of the streams that have `many` orphans and joined under one in a hundred, each only
+    /// once. `counts` are those of all workers.
+    pub fn take_unjoined(&mut self, counts: &EventCounts, many: u64) -> Vec<(Stream, KeySample)> {
+        let mut unjoined = Vec::new();
+        for stream in Stream::ALL {
+            let StreamCounts { used, orphan, .. } = counts[stream];
+            // If no clicks are joined, conversions cannot be either, and a second warning would mislead.
+            let explained = stream.is_conversion() && self.reported[Stream::Click];
+            if orphan >= many
+                && used * 100 < orphan
                 && !explained
-                && !std::mem::replace(&mut self.warned[at], true)
+                && !std::mem::replace(&mut self.reported[stream], true)
             {
-                let evidence = comm.all_reduce(std::mem::take(&mut self.keys[at]), |mut all, more| {
-                    all.iter_mut().zip(more).for_each(|(all, more)| all.extend(more));
-                    all
-                })?;
-                if !comm.is_root() {
-                    continue;
-                }
-                let cause = likely_cause(stream, &evidence, join_settings);
-                let joined = if joined == 0 { "none".into() } else { format!("only {joined}") };
-                tracing::warn!(
-                    "{joined} of {} {} were joined, and {orphans} are orphans: {cause}",
-                    counts[stream].read,
-                    stream.plural()
-                );
+                unjoined.push((stream, std::mem::take(&mut self.samples[stream])));
             }
         }
-        Ok(())
+        unjoined
     }
 }
 
 fn likely_cause(
     stream: Stream,
-    [exposures, own]: &[FirstSeenKeys; 2],
+    KeySample { exposures, own }: &KeySample,
     join_settings: JoinSettings,
 ) -> String {
     let name = stream.name();
@@ -91,7 +106,7 @@ fn likely_cause(
         ("join.attribution", join_settings.attribution)
     };
     let (size, side) = (Span(delay.abs() / 1000 * 1000), if delay < 0 { "before" } else { "after" });
-    // Zones differ by whole half hours, and the shortest true delays are short.
+    // Time zones differ by whole half hours, and the shortest true delays are near zero. So an offset shows in those.
     let (half_hour, shortest) = (Span::seconds(1800).0, delays[delays.len() / 10].0);
     let offset = (shortest + Span::seconds(10).0).div_euclid(half_hour) * half_hour;
     let is_offset = offset != 0 && offset.abs() <= 48 * half_hour && shortest - offset < Span::seconds(180).0;
@@ -105,7 +120,7 @@ fn likely_cause(
         ),
         _ if delay < 0 => format!("check {name}.timezone, or raise join.skew"),
         _ if size > reach => format!("the window is too short; raise {setting} from {reach}"),
-        _ if stream == Stream::Conversion => "those exposures were not clicked; check the clicks".into(),
+        _ if stream.is_conversion() => "those exposures were not clicked; check the clicks".into(),
         _ => "they may arrive late; raise join.disorder".into(),
     };
     format!(
@@ -117,7 +132,7 @@ fn likely_cause(
 
 fn explain_key_mismatch(name: &str, exposures: &FirstSeenKeys, own: &FirstSeenKeys) -> String {
     type IdNormalizer = fn(&str) -> String;
-    let likenesses: [(&str, IdNormalizer); 4] = [
+    let normalizers: [(&str, IdNormalizer); 4] = [
         ("letter case", |id| id.to_lowercase()),
         ("leading zeros", |id| id.trim_start_matches('0').into()),
         ("punctuation", |id| id.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")),
@@ -125,7 +140,7 @@ fn explain_key_mismatch(name: &str, exposures: &FirstSeenKeys, own: &FirstSeenKe
             id.trim_matches(|c: char| !c.is_ascii_digit()).trim_start_matches('0').into()
         }),
     ];
-    for (difference, bare) in likenesses {
+    for (difference, bare) in normalizers {
         let bare = |key: &[u8]| {
             let mut ids = FieldReader(key);
             std::iter::from_fn(|| (!ids.0.is_empty()).then(|| bare(&String::from_utf8_lossy(ids.id()))))

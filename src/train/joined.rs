@@ -5,9 +5,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::batcher::Batcher;
+use super::epoch_progress::{ConsumedRows, EpochProgress};
 use super::feed::SampleFeed;
 use super::status::WorkerStatus;
 use crate::comm::{Communicator, SortedMerge};
@@ -15,39 +14,14 @@ use crate::config::Settings;
 use crate::ingest::files::{
     DecodedFiles, ExternalSorter, FileDigests, FileSummary, MergeCursor, SortedEvents, file_and_line,
 };
-use crate::ingest::{DedupFilter, RecentEvents, RejectionLog, ReorderBuffer, TimeRange};
+use crate::ingest::{RejectionLog, ReorderBuffer, TimeRange};
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{Event, EventCounts, EventTime, Labels, Result, RngKey, Span, Stream};
 
 /// Stands for the last line of a file that has been taken to its end.
 const WHOLE: u64 = u64::MAX;
 
-/// Knows the rows that other runs took: timed ones by their time, the others by their file and line.
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct ConsumedRows {
-    timed: DedupFilter,
-    lines: Vec<u64>,
-}
-
-/// How far the passes over one set of files have got.
-#[derive(Default, Serialize, Deserialize)]
-struct EpochProgress {
-    identity: String,
-    /// What had been taken before this job began. Its rows are the others.
-    before: ConsumedRows,
-    epoch: u32,
-    /// Rows of that epoch that have been fed.
-    fed: u64,
-    /// The timed rows of all jobs.
-    seen: RecentEvents,
-}
-
-/// The time of the newest joined row that has been taken.
-pub fn newest(store: &Arc<dyn StateStore>) -> Result<EventTime> {
-    Ok(store.unpack::<EpochProgress>(keys::EPOCH)?.unwrap_or_default().seen.newest_exposure())
-}
-
-/// The rows of all workers, or this worker's own copy of them.
+/// Reads the sorted rows of all workers as one sequence.
 struct MergedRows(MergeCursor, SortedMerge<Event>);
 
 impl MergedRows {
@@ -60,6 +34,7 @@ impl MergedRows {
     }
 }
 
+/// Feeds the batcher with the rows of joined files.
 pub struct JoinedFeed {
     comm: Communicator,
     progress: EpochProgress,
@@ -69,9 +44,9 @@ pub struct JoinedFeed {
     counted_rejected: bool,
     timed: bool,
     bounds: TimeRange,
-    /// This run's place. It starts from the top, and passes over what the job has fed.
+    /// With `position`, where this run is. It starts at the first row, and skips those that `progress` has had.
     epoch: u32,
-    place: u64,
+    position: u64,
     rows: MergedRows,
     consumed: ConsumedRows,
     read: u64,
@@ -90,17 +65,16 @@ impl JoinedFeed {
         scratch: &Path,
         comm: &Communicator,
     ) -> Result<Self> {
-        let (timed, DecodedFiles { sorted, summaries: scanned }) = (settings.joined.time.is_some(), decoded);
-        let files: Vec<_> = scanned.into_iter().map(|(_, file)| file).collect();
+        let (timed, DecodedFiles { sorted, summaries }) = (settings.joined.time.is_some(), decoded);
+        let files: Vec<_> = summaries.into_iter().map(|(_, file)| file).collect();
         let digests: FileDigests = store.json(keys::FILES)?.unwrap_or_default();
-        let mut job: EpochProgress = store.unpack(keys::EPOCH)?.unwrap_or_default();
+        let mut job: EpochProgress = store.state(keys::EPOCH)?.unwrap_or_default();
         let names: Vec<_> = files.iter().map(|file| file.digest.as_str()).collect();
         let identity = format!("{} {timed} {} {}", names.join(" "), bounds.from.0, bounds.until.0);
         if job.identity != identity {
             let lines: Vec<_> =
                 files.iter().map(|file| digests.get(&file.digest).copied().unwrap_or(0)).collect();
-            let streamed =
-                store.unpack::<ReorderBuffer>(keys::REORDER)?.unwrap_or_default().newest_exposure();
+            let streamed = store.state::<ReorderBuffer>(keys::REORDER)?.unwrap_or_default().newest_exposure();
             let until = if lines.iter().all(|line| *line == WHOLE) { EventTime::MAX } else { streamed };
             let before =
                 ConsumedRows { timed: job.seen.dedup_filter([].into_iter()).with_all_until(until), lines };
@@ -120,7 +94,7 @@ impl JoinedFeed {
             timed,
             bounds,
             epoch: 0,
-            place: 0,
+            position: 0,
             read: 0,
             epochs: settings.train.epochs,
             shuffle: RngKey::seeded(settings.train.seed).named("shuffle"),
@@ -128,18 +102,18 @@ impl JoinedFeed {
         })
     }
 
-    fn feed(&mut self, row: Event, batcher: &mut Batcher<'_>, counts: &mut EventCounts) -> Result<()> {
+    fn feed(&mut self, row: Event, batcher: &mut Batcher, counts: &mut EventCounts) -> Result<()> {
         let first_epoch = self.epoch == 0;
-        let foreign = first_epoch && self.consumed.contains(&row, self.timed);
-        let fresh = !foreign && (self.epoch, self.place) >= (self.progress.epoch, self.progress.fed);
-        self.place += u64::from(!foreign);
+        let consumed = first_epoch && self.consumed.contains(&row, self.timed);
+        let fresh = !consumed && (self.epoch, self.position) >= (self.progress.epoch, self.progress.fed);
+        self.position += u64::from(!consumed);
         if first_epoch && self.comm.is_root() {
             count(Labels::of(row.body.bytes()), fresh, counts);
         }
         if !fresh {
             return Ok(());
         }
-        (self.progress.epoch, self.progress.fed) = (self.epoch, self.place);
+        (self.progress.epoch, self.progress.fed) = (self.epoch, self.position);
         if first_epoch && self.timed {
             self.progress.seen.record(&row, Span::ZERO);
         } else if first_epoch {
@@ -154,30 +128,23 @@ impl JoinedFeed {
         )
     }
 
-    /// Sorts the job's rows by a hash of the seed, the epoch and their place.
+    /// Sorts the job's rows by a hash of the seed, the epoch and their position.
     fn reshuffle(&mut self) -> Result<()> {
-        let (mut sorter, mut rows, mut taken) = (
+        let (mut sorter, mut rows, mut consumed) = (
             ExternalSorter::new(&self.scratch),
             MergedRows::new(&self.sorted, &self.comm),
             self.progress.before.clone(),
         );
-        let (rng, mut place) = (self.shuffle.at(self.epoch.into()), 0);
+        let (rng, mut position) = (self.shuffle.at(self.epoch.into()), 0);
         while let Some(row) = rows.next()? {
-            if !taken.contains(&row, self.timed) {
-                sorter.push(EventTime(rng.at(place).bits() as i64), row.stream, row.body.bytes())?;
-                place += 1;
+            if !consumed.contains(&row, self.timed) {
+                sorter.push(EventTime(rng.at(position).bits() as i64), row.stream, row.body.bytes())?;
+                position += 1;
             }
         }
-        (self.rows, self.place, self.read) =
-            (MergedRows::new(&sorter.finish()?, &Communicator::default()), 0, 0);
+        (self.rows, self.position, self.read) =
+            (MergedRows::new(&sorter.finish()?, &Communicator::SINGLE), 0, 0);
         Ok(())
-    }
-}
-
-impl ConsumedRows {
-    fn contains(&mut self, row: &Event, timed: bool) -> bool {
-        let (file, line) = file_and_line(row);
-        if timed { self.timed.is_duplicate(row) } else { line <= self.lines[file] }
     }
 }
 
@@ -197,7 +164,7 @@ fn count(labels: Labels, fresh: bool, counts: &mut EventCounts) {
 impl SampleFeed for JoinedFeed {
     fn advance(
         &mut self,
-        batcher: &mut Batcher<'_>,
+        batcher: &mut Batcher,
         counts: &mut EventCounts,
         _: &mut RejectionLog,
     ) -> Result<bool> {
@@ -219,13 +186,18 @@ impl SampleFeed for JoinedFeed {
         Ok(true)
     }
 
-    fn flush(&mut self, _: &mut Batcher<'_>, _: &mut EventCounts) -> Result<()> {
+    fn flush(&mut self, _: &mut Batcher, _: &mut EventCounts) -> Result<()> {
         Ok(())
     }
 
     fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
-        writes.json(keys::FILES, &self.digests)?;
-        writes.pack(keys::EPOCH, &self.progress)
+        writes.put_json(keys::FILES, &self.digests)?;
+        writes.put_state(keys::EPOCH, &self.progress);
+        Ok(())
+    }
+
+    fn newest_event(&self) -> EventTime {
+        self.progress.seen.newest_exposure()
     }
 
     fn on_checkpoint_complete(&mut self) {}

@@ -1,4 +1,4 @@
-//! The join alone, to its end: each exposure once, in order, with its final labels.
+//! Runs the join without a model, as the `join` command does: each exposure once, in order, with its final labels.
 
 use std::ops::Range;
 use std::path::Path;
@@ -9,14 +9,14 @@ use serde::{Deserialize, Serialize};
 use super::diagnosis;
 use super::join_diagnostics::JoinDiagnostics;
 use super::status::{RunControl, TrainStatus};
-use crate::comm::Communicator;
-use crate::config::Settings;
+use crate::config::{ByteSize, JoinSettings, Settings};
 use crate::ingest::Source;
 use crate::ingest::files::{DecodedFiles, FileSource};
 use crate::join::{Join, JoinOutput, JoinSink, Routing};
-use crate::state::{HeapSize, PagedArray, RocksStore, StateStore, keys};
-use crate::types::{BodyPart, EventBody, EventCounts, EventTime, Result};
+use crate::state::{HeapSize, PageSlot, PagedArray, RocksStore, StateStore, keys};
+use crate::types::{BodyPart, EventBody, EventCounts, EventTime, Result, Stream};
 
+/// An exposure with the times of its click and its conversion, if it had them.
 #[derive(Serialize, Deserialize)]
 pub struct LabelledExposure {
     pub body: EventBody,
@@ -49,13 +49,33 @@ impl HeapSize for LabelledExposure {
     }
 }
 
+/// These pages never outlive the command, so they need no stable format.
+macro_rules! scratch_pages {
+    ($slot:ty) => {
+        impl PageSlot for $slot {
+            fn encode_page(slots: &[Self]) -> Vec<u8> {
+                postcard::to_stdvec(slots).unwrap_or_default()
+            }
+
+            fn decode_page(bytes: &[u8]) -> Option<Vec<Self>> {
+                postcard::from_bytes(bytes).ok()
+            }
+        }
+    };
+}
+
+scratch_pages!(Option<LabelledExposure>);
+scratch_pages!(u64);
+
+/// Passes on exposures in their own order.
+///
 /// A clicked row is final only when it expires, and the rows behind it wait. Written as they became final,
 /// the last ones would all be clicks, and bias a model that is trained in file order.
 struct ExposureOrderSink<F> {
     waiting: PagedArray<Option<LabelledExposure>>,
     /// From the next row to pass on, to the next sample to come.
     rows: Range<u64>,
-    /// The row of each hold that has been emitted.
+    /// The row of each click id whose sample has been emitted.
     row_of_click: PagedArray<u64>,
     each: F,
 }
@@ -80,7 +100,7 @@ impl<F: FnMut(LabelledExposure) -> Result<()>> JoinSink for ExposureOrderSink<F>
         if number == self.rows.start {
             while let Some(row) = self.waiting.get_mut(self.rows.start)?.take() {
                 (self.each)(row)?;
-                counts.exposures.used += 1;
+                counts[Stream::Exposure].used += 1;
                 self.rows.start += 1;
                 self.waiting.trim(self.rows.start);
             }
@@ -89,7 +109,7 @@ impl<F: FnMut(LabelledExposure) -> Result<()>> JoinSink for ExposureOrderSink<F>
     }
 }
 
-/// State past the memory budget goes to `scratch`.
+/// Joins the logs, and calls `each` for every exposure. State past the memory budget goes to `scratch`.
 pub fn label(
     settings: &Settings,
     logs: DecodedFiles,
@@ -98,13 +118,15 @@ pub fn label(
     each: impl FnMut(LabelledExposure) -> Result<()>,
 ) -> Result<EventCounts> {
     let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(&scratch.join("join"))?);
-    let (alone, budget) = (Communicator::default(), settings.join.memory.0);
-    let mut join = Join::open(settings.join, Routing::of(settings), &store, &alone)?;
-    let waiting = PagedArray::open(store.clone(), keys::LABELLED_PAGES, budget, 0..0);
+    // Half of `join.memory` goes to the join, and half to the rows that wait behind a clicked one.
+    let half = settings.join.memory.0 / 2;
+    let mut join =
+        Join::open(JoinSettings { memory: ByteSize(half), ..settings.join }, Routing::of(settings), &store)?;
+    let waiting = PagedArray::open(store.clone(), keys::LABELLED_PAGES, half - half / 16, 0..0);
     let mut sink = ExposureOrderSink {
         waiting,
         rows: 0..0,
-        row_of_click: PagedArray::open(store, keys::ROW_PAGES, budget / 16, 0..0),
+        row_of_click: PagedArray::open(store, keys::ROW_PAGES, half / 16, 0..0),
         each,
     };
     let (mut logs, mut diagnostics, mut status) =
@@ -116,12 +138,14 @@ pub fn label(
             diagnostics.record(event);
         }
         let watermark = events.last().map_or(EventTime::MIN, |event| event.time);
-        join.take(events, watermark, &mut status.counts, &mut sink)?;
+        join.process(events, watermark, &mut status.counts, &mut sink)?;
         status.backlog = logs.backlog();
         control.report(&status)?;
     }
-    join.take(Vec::new(), EventTime::MAX, &mut status.counts, &mut sink)?;
-    diagnostics.warn_if_unjoined(&status.counts, settings.join, diagnosis::MANY, &alone)?;
+    join.process(Vec::new(), EventTime::MAX, &mut status.counts, &mut sink)?;
+    for (stream, sample) in diagnostics.take_unjoined(&status.counts, diagnosis::MANY) {
+        sample.warn(stream, &status.counts, settings.join);
+    }
     diagnosis::warn_of_counts(&EventCounts::default(), &status.counts);
     Ok(status.counts)
 }

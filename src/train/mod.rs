@@ -1,46 +1,49 @@
-//! The loop that wires source, join, batches, model and checkpoints together.
+//! Training: the loop that wires source, join, batches, model and checkpoints together.
 //!
-//! One batch is trained while the next is built. A checkpoint is a barrier: the feed stops, the step in
-//! flight ends, and every stage writes its state before any goes on. Every worker of a crew runs this same loop.
+//! [`Pipeline`] holds the stages and moves data through them. The loop here decides when to report, when to write a
+//! checkpoint, and when to stop. Every worker runs the same loop, and they take those decisions together.
 
 mod agreement;
 mod batcher;
 #[cfg(test)]
 mod crash_simulation;
 mod diagnosis;
+mod epoch_progress;
 mod feed;
 mod join_diagnostics;
 mod joined;
 mod label;
 mod metrics;
 mod pacer;
+mod partial_batch;
+mod pipeline;
+#[cfg(test)]
+mod published_schemas;
 mod rebalance;
 mod resume;
+mod sharded_join;
 mod status;
 mod step_runner;
 mod streams;
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use self::batcher::Batcher;
-use self::feed::SampleFeed;
 pub use self::feed::TrainInput;
+use self::feed::open_feed;
 pub use self::label::{LabelledExposure, label};
 pub use self::metrics::MetricsServer;
-use self::status::{LastCheckpoint, WorkerStats, WorkerStatus};
+use self::pipeline::Pipeline;
+use self::resume::{add_recovery_advice, open_directory};
 pub use self::status::{RunControl, TrainStatus};
-use self::step_runner::StepRunner;
 use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::ingest::{RejectionLog, TimeRange};
-use crate::model::Model;
-use crate::state::{CheckpointWriter, StateStore, WriteBatch, keys};
-use crate::types::{Error, EventCounts, Result};
+use crate::types::{Error, Result};
 
 const REPORT_EVERY: Duration = Duration::from_millis(200);
 
+/// What one run of `train` or `replay` is to do, beyond its settings.
 pub struct TrainJob {
     pub input: TrainInput,
     pub bounds: TimeRange,
@@ -51,178 +54,106 @@ pub struct TrainJob {
 }
 
 impl TrainJob {
-    /// All of the input, to its end, in this process alone.
+    /// A job that trains on all of the input, to its end, in this process alone.
     pub fn whole(input: TrainInput) -> Self {
-        Self { input, bounds: TimeRange::ALL, flush: true, warm_start: None, comm: Communicator::default() }
+        Self { input, bounds: TimeRange::ALL, flush: true, warm_start: None, comm: Communicator::SINGLE }
     }
 }
 
 /// Trains until the input ends or `control` says stop, and returns the status at the last checkpoint.
 pub fn run(settings: &Settings, job: &TrainJob, control: &RunControl<'_>) -> Result<TrainStatus> {
-    rayon::scope(|_| run_in_pool(settings, job, control))
-}
-
-fn run_in_pool(settings: &Settings, job: &TrainJob, control: &RunControl<'_>) -> Result<TrainStatus> {
-    job.input.check(settings)?;
-    agreement::check(settings, job)?;
-    let mut rejections = RejectionLog::open(settings)?;
-    let (checkpoints, settings) = resume::open(settings, job)?;
-    let (store, comm): (Arc<dyn StateStore>, _) = (checkpoints.store.clone(), &job.comm);
-    let before: EventCounts = store.json(keys::COUNTS)?.unwrap_or_default();
-    let step_runner = StepRunner::new(Model::open(&settings, &store, comm)?, comm);
-    let run = TrainLoop {
-        batcher: Batcher::open(&settings, &*store, comm, |batch| step_runner.submit(batch))?,
-        feed: feed::open(&settings, job, &checkpoints, &mut rejections, control)?,
-        settings: &settings,
-        control,
-        comm,
-        rejections,
-        step_runner: &step_runner,
-        checkpoints,
-        counts: if comm.is_root() { before } else { EventCounts::default() },
-        status: TrainStatus::default(),
-        before,
-        pending_elsewhere: [0; 3],
-    };
-    run.finish(job.flush).map_err(|error| resume::add_recovery_advice(error, &settings))
+    rayon::scope(|_| {
+        job.input.check(settings)?;
+        agreement::check(settings, job)?;
+        let mut rejections = RejectionLog::open(settings)?;
+        let (checkpoints, settings) = open_directory(settings, job)?;
+        let feed = |checkpoints: &_| open_feed(&settings, job, checkpoints, &mut rejections, control);
+        let pipeline = Pipeline::open(&settings, checkpoints, &job.comm, feed)?;
+        let every = settings.checkpoint.every.duration();
+        let training =
+            TrainLoop { control, comm: &job.comm, pipeline, rejections, status: TrainStatus::default() };
+        training.run(every, job.flush).map_err(|error| add_recovery_advice(error, &settings))
+    })
 }
 
 struct TrainLoop<'a> {
-    settings: &'a Settings,
     control: &'a RunControl<'a>,
     comm: &'a Communicator,
-    feed: Box<dyn SampleFeed>,
-    batcher: Batcher<'a>,
+    pipeline: Pipeline,
     rejections: RejectionLog,
-    step_runner: &'a StepRunner,
-    checkpoints: CheckpointWriter,
-    /// This worker's. The first has those of earlier runs too.
-    counts: EventCounts,
-    /// The whole crew's, at the last report.
+    /// The status of all workers at the last report.
     status: TrainStatus,
-    /// The crew's counts at the start of this run.
-    before: EventCounts,
-    /// A run on joined rows leaves the join of an earlier run as it is, with the events that wait there.
-    pending_elsewhere: [u64; 3],
 }
 
 impl TrainLoop<'_> {
-    fn finish(mut self, flush: bool) -> Result<TrainStatus> {
-        self.begin()?;
-        let (mut reported, mut saved, mut stop) =
-            (Instant::now(), Instant::now(), self.comm.any(self.control.stopped())?);
-        while !stop && self.feed.advance(&mut self.batcher, &mut self.counts, &mut self.rejections)? {
-            let every = self.settings.checkpoint.every.duration();
-            let due = [self.control.stopped(), reported.elapsed() >= REPORT_EVERY, saved.elapsed() >= every];
+    fn run(mut self, checkpoint_every: Duration, flush: bool) -> Result<TrainStatus> {
+        self.report()?;
+        let (mut reported, mut saved) = (Instant::now(), Instant::now());
+        let mut stop = self.comm.any(self.control.stopped())?;
+        while !stop && self.pipeline.advance(&mut self.rejections)? {
+            let due = [
+                self.control.stopped(),
+                reported.elapsed() >= REPORT_EVERY,
+                saved.elapsed() >= checkpoint_every,
+            ];
             let (report, save);
             [stop, report, save] =
                 self.comm.all_reduce(due, |a, b| std::array::from_fn(|at| a[at] || b[at]))?;
             if report || save {
-                self.review(false)?;
+                self.report_and_diagnose(false)?;
                 reported = Instant::now();
             }
-            if save && !self.is_futile() {
+            if save && !self.rejected_everything() {
                 self.checkpoint()?;
                 saved = Instant::now();
             }
         }
         if flush && !stop {
-            self.feed.flush(&mut self.batcher, &mut self.counts)?;
-            self.batcher.end(&mut self.counts)?;
+            self.pipeline.flush()?;
         }
-        self.end(!stop)
+        self.finish(!stop)
     }
 
-    fn begin(&mut self) -> Result<()> {
-        let here = self.gather(false)?.counts.pending;
-        self.pending_elsewhere =
-            std::array::from_fn(|stream| self.before.pending[stream].saturating_sub(here[stream]));
-        self.report(false)
-    }
-
-    fn end(mut self, exhausted: bool) -> Result<TrainStatus> {
-        self.review(exhausted)?;
-        if self.is_futile() {
-            // The worker that knows the cause may be about to tell it.
+    /// Writes the last checkpoint, and warns of what the run's counts show.
+    fn finish(mut self, input_ended: bool) -> Result<TrainStatus> {
+        self.report_and_diagnose(input_ended)?;
+        if self.rejected_everything() {
+            // Only the worker that rejected an event knows the cause. The barrier lets it print that before MPI aborts.
             return self.comm.barrier().and(Err(Error::Interrupted));
         }
         self.checkpoint()?;
-        self.feed.diagnose(&self.before, &self.status.counts, true)?;
+        self.pipeline.diagnose(&self.status.counts, true)?;
         if self.comm.is_root() {
-            diagnosis::warn_of_counts(&self.before, &self.status.counts);
+            diagnosis::warn_of_counts(&self.pipeline.counts_at_start, &self.status.counts);
         }
         Ok(self.status)
     }
 
-    fn review(&mut self, exhausted: bool) -> Result<()> {
-        self.report(false)?;
-        diagnosis::check_usable(&self.before, &self.status.counts, &self.rejections, exhausted)?;
-        self.feed.diagnose(&self.before, &self.status.counts, false)
-    }
-
-    fn is_futile(&self) -> bool {
-        diagnosis::rejected_everything(&self.before, &self.status.counts, &self.rejections)
-    }
-
-    fn report(&mut self, fresh: bool) -> Result<()> {
-        self.status =
-            TrainStatus { last_checkpoint: self.status.last_checkpoint.take(), ..self.gather(fresh)? };
-        self.status
-            .counts
-            .pending
-            .iter_mut()
-            .zip(self.pending_elsewhere)
-            .for_each(|(sum, more)| *sum += more);
+    fn report(&mut self) -> Result<()> {
+        self.status = self.pipeline.status(false)?;
         (self.control.observe)(&self.status);
         Ok(())
     }
 
-    fn gather(&self, fresh: bool) -> Result<TrainStatus> {
-        let (metrics, [exchanged, summed], sent_for_steps) =
-            (self.step_runner.metrics(fresh)?, self.comm.traffic(), self.step_runner.sent.get());
-        let worker = WorkerStats {
-            resident_ids: metrics.resident_ids,
-            embedding_bytes: metrics.embedding_bytes,
-            join_bytes: 0,
-            sent_for_join: exchanged - sent_for_steps,
-            sent_for_steps,
-            summed,
-        };
-        let mut share = WorkerStatus {
-            counts: EventCounts { pending: [0; 3], ..self.counts },
-            worker,
-            ..WorkerStatus::default()
-        };
-        self.feed.describe(&mut share);
-        share.counts.pending[0] += self.batcher.pending();
-        Ok(self
-            .comm
-            .all_gather(share)?
-            .into_iter()
-            .fold(TrainStatus { metrics, ..TrainStatus::default() }, TrainStatus::add))
+    fn report_and_diagnose(&mut self, input_ended: bool) -> Result<()> {
+        self.report()?;
+        diagnosis::check_usable(
+            &self.pipeline.counts_at_start,
+            &self.status.counts,
+            &self.rejections,
+            input_ended,
+        )?;
+        self.pipeline.diagnose(&self.status.counts, false)
+    }
+
+    fn rejected_everything(&self) -> bool {
+        diagnosis::rejected_everything(&self.pipeline.counts_at_start, &self.status.counts, &self.rejections)
     }
 
     fn checkpoint(&mut self) -> Result<()> {
         // A stop must not wait out an outage of the dead-letter topic for ever.
         self.rejections.flush(self.control.grace_period())?;
-        self.report(true)?;
-        let (mut writes, started) = (WriteBatch::default(), Instant::now());
-        self.step_runner.with_model(|model| {
-            self.checkpoints.store.expire_before(model.expiry_cutoff());
-            model.save(&mut writes)
-        })??;
-        self.feed.save(&mut writes)?;
-        self.batcher.save(&mut writes)?;
-        writes.json(keys::COUNTS, &self.status.counts)?;
-        writes.json(keys::SETTINGS, self.settings)?;
-        self.checkpoints.store.write(&mut writes)?;
-        let path = self.checkpoints.commit()?;
-        self.feed.on_checkpoint_complete();
-
-        let (steps, pause) = (self.status.metrics.steps, started.elapsed());
-        let pause_ms = pause.as_millis() as u64;
-        tracing::info!(target: "checkpoint", steps, pause_ms, "wrote {}", path.display());
-        self.status.last_checkpoint = Some(LastCheckpoint { path, at: Instant::now(), pause });
-        self.report(false)
+        self.pipeline.checkpoint()?;
+        self.report()
     }
 }

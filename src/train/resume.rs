@@ -3,16 +3,17 @@
 use std::sync::Arc;
 
 use super::TrainJob;
-use crate::comm::Communicator;
+use super::partial_batch::PartialBatch;
 use crate::config::Settings;
 use crate::ingest::ReorderBuffer;
-use crate::join::{self, Routing};
+use crate::join::{Routing, reshard_join};
 use crate::model::{ModelProgress, warm_start};
 use crate::state::{CheckpointDirectory, CheckpointWriter, Snapshot, StateStore, WriteBatch, keys};
-use crate::types::{Error, Result};
+use crate::types::{Error, Result, Worker};
 
-/// Also returns the settings to store. A refusal leaves the directory as it was.
-pub fn open(settings: &Settings, job: &TrainJob) -> Result<(CheckpointWriter, Settings)> {
+/// Locks the directory and prepares the working database. Also returns the settings to store.
+/// A refusal leaves the directory as it was.
+pub fn open_directory(settings: &Settings, job: &TrainJob) -> Result<(CheckpointWriter, Settings)> {
     let directory = CheckpointDirectory::lock(&settings.checkpoint.dir, &job.comm)?;
     let mut settings = settings.clone();
     let Some(base) = directory.newest()? else {
@@ -24,7 +25,7 @@ pub fn open(settings: &Settings, job: &TrainJob) -> Result<(CheckpointWriter, Se
                 &source.store,
                 &settings,
                 &*checkpoints.store as &dyn StateStore,
-                &job.comm,
+                job.comm.worker,
             )?;
             tracing::info!("starting from the weights of {}", source.path.display());
         }
@@ -50,19 +51,25 @@ pub fn open(settings: &Settings, job: &TrainJob) -> Result<(CheckpointWriter, Se
     tracing::info!("resuming from {}{ignored}", base.path.display());
     let checkpoints = CheckpointWriter::start(directory, Some(&base), settings.checkpoint.keep)?;
     if base.parts.len() != job.comm.size() {
-        tracing::info!("dealing the state of {} workers to {}", base.parts.len(), job.comm.size());
-        reshard(&base.settings, &base.store, &base.parts, &(checkpoints.store.clone() as _), &job.comm)?;
+        tracing::info!("resharding the state of {} workers for {}", base.parts.len(), job.comm.size());
+        reshard(
+            &base.settings,
+            &base.store,
+            &base.parts,
+            &(checkpoints.store.clone() as _),
+            job.comm.worker,
+        )?;
     }
     Ok((checkpoints, settings))
 }
 
-/// Fills one worker's empty shelf from the `parts` of another number of workers, which `whole` shows as one.
-pub fn reshard(
+/// Fills one worker's empty store from the `parts` of another number of workers, which `whole` shows as one.
+fn reshard(
     settings: &Settings,
     whole: &Arc<dyn StateStore>,
     parts: &[Arc<dyn StateStore>],
     target: &Arc<dyn StateStore>,
-    comm: &Communicator,
+    worker: Worker,
 ) -> Result<()> {
     let (mut writes, routing) = (WriteBatch::default(), Routing::of(settings));
     for prefix in keys::REPLICATED {
@@ -72,11 +79,12 @@ pub fn reshard(
         })?;
     }
     let buffers =
-        parts.iter().filter_map(|part| part.unpack(keys::REORDER).transpose()).collect::<Result<_>>()?;
-    writes.pack(keys::REORDER, &ReorderBuffer::reshard(buffers, comm, |event| routing.first_key(event)))?;
-    super::batcher::reshard_batch(parts, comm, &mut writes)?;
-    join::reshard_join(settings.join, routing, parts, target, comm)?;
-    ModelProgress::read(whole)?.embeddings(settings, &**whole).reshard(&**target, comm)?;
+        parts.iter().filter_map(|part| part.state(keys::REORDER).transpose()).collect::<Result<_>>()?;
+    writes
+        .put_state(keys::REORDER, &ReorderBuffer::reshard(buffers, worker, |event| routing.first_key(event)));
+    writes.put_state(keys::BATCH, &PartialBatch::reshard(parts, worker)?);
+    reshard_join(settings.join, routing, parts, target, worker)?;
+    ModelProgress::read(whole)?.embeddings(settings, &**whole).reshard(&**target, worker)?;
     target.write(&mut writes)
 }
 

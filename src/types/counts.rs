@@ -1,37 +1,31 @@
-//! What became of every event. For each stream, `read` is the sum of the outcomes.
+//! What became of every event.
 
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-
 use serde_json::{Map, Value};
 
-use super::stream::Stream;
+use super::stream::{PerStream, Stream};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+/// The outcomes of one stream's events. `read` is the sum of `rejected`, `duplicate`, `orphan`, `used` and `pending`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct StreamCounts {
     pub read: u64,
     pub rejected: u64,
     pub duplicate: u64,
     pub orphan: u64,
-    /// Exposures that were trained; clicks and conversions that were joined.
+    /// Exposures that were trained on, or clicks and conversions that were joined.
     pub used: u64,
-    /// Those of `read` that came later than the allowed disorder.
+    /// Events that wait in some stage. Each stage reports its own, so the sum above checks that none is lost.
+    pub pending: u64,
+    /// The events of `read` that came later than `join.disorder` allows.
     pub late: u64,
-    /// Events that an earlier run took. They are outside `read`.
+    /// Events that an earlier run took. They are not part of `read`.
     pub skipped: u64,
-}
-
-/// Counts since the checkpoint directory was created.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct EventCounts {
-    pub exposures: StreamCounts,
-    pub clicks: StreamCounts,
-    pub conversions: StreamCounts,
-    /// Joined conversions that came after their sample was emitted.
+    /// The conversions of `used` that came after their sample was emitted.
     pub corrections: u64,
-    /// Events of each stream that wait in some stage. They are counted there, not derived.
-    pub pending: [u64; 3],
 }
 
 impl StreamCounts {
@@ -42,44 +36,77 @@ impl StreamCounts {
             duplicate: self.duplicate + other.duplicate,
             orphan: self.orphan + other.orphan,
             used: self.used + other.used,
+            pending: self.pending + other.pending,
             late: self.late + other.late,
             skipped: self.skipped + other.skipped,
+            corrections: self.corrections + other.corrections,
         }
     }
 }
 
+/// The counts of each stream since the checkpoint directory was created, stored by the stream's plural name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(from = "CountsByName", into = "CountsByName")]
+pub struct EventCounts(PerStream<StreamCounts>);
+
+type CountsByName = BTreeMap<String, StreamCounts>;
+
+impl From<CountsByName> for EventCounts {
+    fn from(named: CountsByName) -> Self {
+        Self(PerStream::from_fn(|stream| named.get(stream.plural()).copied().unwrap_or_default()))
+    }
+}
+
+impl From<EventCounts> for CountsByName {
+    fn from(counts: EventCounts) -> Self {
+        counts.0.into_iter().map(|(stream, counts)| (stream.plural().to_owned(), counts)).collect()
+    }
+}
+
 impl EventCounts {
-    /// Those of two workers together.
+    /// The counts of two workers together.
     pub fn merged(self, other: Self) -> Self {
-        Self {
-            exposures: self.exposures.merged(other.exposures),
-            clicks: self.clicks.merged(other.clicks),
-            conversions: self.conversions.merged(other.conversions),
-            corrections: self.corrections + other.corrections,
-            pending: std::array::from_fn(|stream| self.pending[stream] + other.pending[stream]),
-        }
+        Self(self.0.map(|stream, counts| counts.merged(other[stream])))
     }
 
+    /// The sum of one count over all streams.
+    pub fn total(&self, count: fn(&StreamCounts) -> u64) -> u64 {
+        self.0.values().map(count).sum()
+    }
+
+    /// The same counts with no pending events, for each stage to add its own to.
+    pub fn without_pending(self) -> Self {
+        Self(self.0.map(|_, counts| StreamCounts { pending: 0, ..counts }))
+    }
+
+    pub fn add_pending(&mut self, events: PerStream<u64>) {
+        events.into_iter().for_each(|(stream, events)| self[stream].pending += events);
+    }
+
+    /// Counts this many events as read and rejected.
     pub fn reject(&mut self, stream: Stream, events: u64) {
         self[stream].read += events;
         self[stream].rejected += events;
     }
 
-    /// Where clicks are read as exposures, what was rejected as an exposure was a click too.
+    /// Where clicks are read as exposures, counts each event that was rejected as an exposure as a click too.
     pub fn reject_as_clicks(&mut self) {
-        self.reject(Stream::Click, self.exposures.rejected.saturating_sub(self.clicks.rejected));
+        self.reject(
+            Stream::Click,
+            self[Stream::Exposure].rejected.saturating_sub(self[Stream::Click].rejected),
+        );
     }
 
-    /// The summary that `train`, `replay`, `join` and `inspect` share.
+    /// The summary that `train`, `replay`, `join` and `inspect` print with `--json`.
     pub fn json(&self, steps: u64, skipped_steps: u64) -> Map<String, Value> {
-        let skipped = Stream::ALL.into_iter().map(|stream| self[stream].skipped).sum();
+        let skipped = self.total(|counts| counts.skipped);
         let streams = Stream::ALL.map(|stream| (stream.plural(), Value::from_iter(self.named(stream))));
         let totals = [("steps", steps), ("skipped_steps", skipped_steps), ("skipped", skipped)];
         let totals = totals.map(|(name, count)| (name, count.into()));
         streams.into_iter().chain(totals).map(|(name, value)| (name.to_owned(), value)).collect()
     }
 
-    /// The published counts of one stream, by name.
+    /// The counts of one stream under the names that the summary and the metrics give them.
     pub fn named(&self, stream: Stream) -> Vec<(&'static str, u64)> {
         let counts = self[stream];
         let mut named =
@@ -88,14 +115,8 @@ impl EventCounts {
             Stream::Exposure => named.push(("trained", counts.used)),
             _ => named.extend([("orphan", counts.orphan), ("joined", counts.used)]),
         }
-        named.extend([
-            ("pending", self.pending[stream as usize]),
-            ("late", counts.late),
-            ("skipped", counts.skipped),
-        ]);
-        if stream == Stream::Conversion {
-            named.push(("corrections", self.corrections));
-        }
+        named.extend([("pending", counts.pending), ("late", counts.late), ("skipped", counts.skipped)]);
+        named.extend(stream.is_conversion().then_some(("corrections", counts.corrections)));
         named
     }
 }
@@ -104,16 +125,12 @@ impl std::ops::Index<Stream> for EventCounts {
     type Output = StreamCounts;
 
     fn index(&self, stream: Stream) -> &StreamCounts {
-        [&self.exposures, &self.clicks, &self.conversions][stream as usize]
+        &self.0[stream]
     }
 }
 
 impl std::ops::IndexMut<Stream> for EventCounts {
     fn index_mut(&mut self, stream: Stream) -> &mut StreamCounts {
-        match stream {
-            Stream::Exposure => &mut self.exposures,
-            Stream::Click => &mut self.clicks,
-            Stream::Conversion => &mut self.conversions,
-        }
+        &mut self.0[stream]
     }
 }

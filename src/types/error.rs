@@ -26,6 +26,9 @@ pub enum Error {
     /// Stored bytes are not what was written.
     #[error("{0}")]
     Damaged(String),
+    /// A later release wrote the checkpoint. It is not damaged, so nothing may fall back from it or replace it.
+    #[error("the checkpoint {} was written by a newer postclick: {cause}; upgrade postclick to use it", path.display())]
+    NewerCheckpoint { path: std::path::PathBuf, cause: String },
     #[error("the compute device failed: {0}")]
     Device(#[from] candle_core::Error),
     #[error("cannot {action}: {source}")]

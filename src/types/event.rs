@@ -22,3 +22,7 @@ pub struct Event {
     pub stream: Stream,
     pub body: EventBody,
 }
+
+/// Numbers the clicked exposures in order of their clicks, the same on every worker. It ties a sample to the
+/// correction that a late conversion makes.
+pub type ClickId = u64;

@@ -9,16 +9,18 @@ mod simd;
 mod stream;
 mod time;
 mod value;
+mod worker;
 
 pub use self::body::{BodyPart, BodyWriter, EventBody, FieldReader, Labels, describe_key, put_id};
 pub use self::counts::{EventCounts, StreamCounts};
 pub use self::error::{Cause, Error, IoContext, Result, nearest, quoted};
-pub use self::event::{Event, MAX_EVENT_BYTES, MAX_LIST_ITEMS, MAX_NESTING};
+pub use self::event::{ClickId, Event, MAX_EVENT_BYTES, MAX_LIST_ITEMS, MAX_NESTING};
 pub use self::rng::RngKey;
 pub use self::simd::with_widest_simd;
-pub use self::stream::Stream;
+pub use self::stream::{PerStream, Stream};
 pub use self::time::{EventTime, Span};
 pub use self::value::{
     DecimalConvention, DecimalMark, ExactDecimal, FieldValue, JsonObject, JsonScanner, NOT_JSON,
     ValueDialect, separated,
 };
+pub use self::worker::{SHARDS, Worker, owner, shard, shard_of};

@@ -2,17 +2,18 @@
 
 use std::fs;
 use std::process::Command;
-use std::time::Duration;
 
 use crate::support::{LOGS, Running, Shop, assert_says, counts, wait_until};
 
-/// Runs a command again and again, killing it at a different moment after its first checkpoint each time,
-/// until it gets to its end. With so many checkpoints, most kills come in the middle of one.
+/// Runs a command again and again until it gets to its end, and kills it after a different number of checkpoints each
+/// time. It writes them one right after another, so most kills come in the middle of one.
 pub fn kill_until_done(shop: &Shop, command: &str) {
     for kills in 0.. {
         let mut run = shop.spawn(&format!("{command} --set checkpoint.every=10ms"));
-        run.wait_for_log("wrote");
-        std::thread::sleep(Duration::from_millis(kills * 37 % 61 + 4 * kills));
+        let checkpoints = 1 + kills % 3 + kills / 4;
+        wait_until("it has written checkpoints", || {
+            run.stderr().matches("wrote").count() >= checkpoints || run.has_exited()
+        });
         if run.has_exited() {
             run.finish(0);
             return assert!(kills >= 3, "the input is too short to be interrupted");

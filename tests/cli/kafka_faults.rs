@@ -1,7 +1,5 @@
 //! Brokers and topics that change under a trainer.
 
-use std::time::Duration;
-
 use crate::kafka::{TO_END, TRAIN, shop};
 use crate::support::{Broker, LOGS, STREAMS, assert_says, counts, wait_until};
 
@@ -25,11 +23,11 @@ fn training_waits_out_an_outage_says_so_and_loses_nothing() {
     wait_until("it is not ready", || run.get("/readyz").contains("503"));
     assert_says(&run.get("/healthz"), &["200"]);
     // An outage is not idleness, so it does not move the watermark.
-    let watermarks = [1, 3].map(|seconds| {
-        std::thread::sleep(Duration::from_secs(seconds));
-        impatient.metric("postclick_watermark_seconds").unwrap()
-    });
-    assert_eq!(watermarks[0], watermarks[1]);
+    wait_until("it is not ready", || impatient.get("/readyz").contains("503"));
+    let [watermark, delay] = ["postclick_watermark_seconds", "postclick_watermark_delay_seconds"];
+    let (stood_at, behind) = (impatient.metric(watermark).unwrap(), impatient.metric(delay).unwrap());
+    wait_until("the watermark falls behind the clock", || impatient.metric(delay) > Some(behind + 3.0));
+    assert_eq!(impatient.metric(watermark), Some(stood_at));
     // A stop needs no broker.
     assert_eq!(impatient.signal("TERM").finish(0).stdout.matches("Checkpoint:").count(), 1);
 
@@ -114,8 +112,10 @@ fn a_topic_that_was_created_again_is_detected_whatever_its_length() {
 
     let mut run = shop.spawn(&format!("{TRAIN} {WATCHED}"));
     run.wait_for_count("exposures", "read", 3000);
-    std::thread::sleep(Duration::from_secs(1));
-    // It sleeps through the change, and wakes to a topic that is longer than the old one.
+    // One more record shows that the consumer has found the topic, and is fetching from it.
+    broker.send("again.exposures", 0, &[Some(br#"{"ts":1735689750,"request_id":0,"item_id":1}"#)]);
+    run.wait_for_count("exposures", "read", 3001);
+    // The trainer is suspended during the change, and wakes to a topic that is longer than the old one.
     let run = run.signal("STOP");
     broker.delete("again.exposures");
     shop.ok(&format!("produce {LOGS} --partitions 1"));

@@ -186,3 +186,14 @@ fn timed_joined_rows_and_logs_of_the_same_time_are_not_both_trained() {
         );
     }
 }
+
+#[test]
+fn after_a_flush_the_model_is_trained_until_the_last_event_and_no_further() {
+    let shop = Shop::with(2000);
+    shop.replay("c", "");
+    let times = STREAMS
+        .iter()
+        .flat_map(|stream| shop.rows(&format!("{stream}.jsonl")))
+        .map(|event| event["ts"].as_i64().unwrap());
+    assert_eq!(shop.json("inspect --checkpoint c")["trained_until"], times.max().unwrap());
+}

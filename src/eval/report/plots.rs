@@ -8,7 +8,7 @@ use crate::eval::measure::{CalibrationBin, Evaluation};
 use crate::join::DelayHistogram;
 use crate::model::{LearningCurve, ModelProgress};
 use crate::state::{Snapshot, keys};
-use crate::types::Result;
+use crate::types::{Result, Stream};
 
 const CALIBRATION: &str = "Rows in ten bins by prediction. Trust a CVR model that lies on the diagonal over all \
     exposures, as those are what it must rank. With confounders, it then lies off it among clicked rows.";
@@ -32,7 +32,7 @@ impl TrainingHistory {
         Ok(Self {
             curve: ModelProgress::read(&snapshot.store)?.curve,
             settings: snapshot.settings.join,
-            orphans: seen.is_some().then_some(snapshot.counts()?.conversions.orphan),
+            orphans: seen.is_some().then_some(snapshot.counts()?[Stream::Conversion].orphan),
             delays: seen.unwrap_or_else(|| eval_set.delays.clone()),
         })
     }

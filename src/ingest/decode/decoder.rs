@@ -41,6 +41,13 @@ pub enum KeepJson {
     Cleaned,
 }
 
+impl KeepJson {
+    /// What labelling needs: the exposures are passed on, and the other streams only give them their labels.
+    pub fn for_labelling(stream: Stream) -> Self {
+        if stream == Stream::Exposure { Self::Cleaned } else { Self::Nothing }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct WantedField {
     /// Its name in the settings.

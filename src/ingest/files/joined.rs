@@ -3,9 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use super::logs::DecodedFiles;
-use super::scan::{FileScanner, ProgressCallback, ScannedRecord};
+use super::scan::{FileScanner, ProgressCallback, ScanGroup, ScannedRecord};
 use super::sort::ExternalSorter;
-use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::ingest::decode::{EventDecoder, KeepJson, RecordRole};
 use crate::ingest::rejections::RejectionLog;
@@ -29,7 +28,7 @@ pub fn read_joined(
     scratch: &Path,
     rejections: &mut RejectionLog,
     progress: ProgressCallback<'_>,
-    comm: &Communicator,
+    group: ScanGroup<'_>,
 ) -> Result<DecodedFiles> {
     let decoder = EventDecoder::new(settings, RecordRole::Joined, KeepJson::Nothing)?;
     let (timed, mut sorter) = (decoder.is_timed(), ExternalSorter::new(scratch));
@@ -44,7 +43,7 @@ pub fn read_joined(
     let mut last = (usize::MAX, 0, 0);
     let item_bits = if settings.joined.unroll.is_empty() { 0 } else { ITEM_BITS };
     let files =
-        FileScanner::new(paths, progress)?.shared_by(comm).scan(
+        FileScanner::new(paths, progress)?.shared_by(group).scan(
             paths,
             decoder,
             |file, entry| match entry {

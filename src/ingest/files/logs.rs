@@ -4,21 +4,24 @@ use std::path::{Path, PathBuf};
 
 use crossbeam_channel::Receiver;
 
-use super::scan::{FileDigests, FileScanner, FileSummary, ProgressCallback, ScannedRecord};
+use super::scan::{FileDigests, FileScanner, FileSummary, ProgressCallback, ScanGroup, ScannedRecord};
 use super::sort::{EventGroup, ExternalSorter, SortedEvents};
-use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::ingest::decode::{EventDecoder, KeepJson, RecordRole};
+use crate::ingest::position::SourceProgress;
 use crate::ingest::rejections::RejectionLog;
 use crate::ingest::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRange};
 use crate::state::{WriteBatch, keys};
-use crate::types::{Event, EventCounts, EventTime, Result, Stream};
+use crate::types::{Event, EventCounts, EventTime, PerStream, Result, Stream};
+
+/// The files of each stream.
+pub type LogPaths = PerStream<Vec<PathBuf>>;
 
 /// The files of each stream, and what to take from them.
 pub struct LogFiles<'a> {
-    pub paths: &'a [Vec<PathBuf>; 3],
+    pub paths: &'a LogPaths,
     pub bounds: TimeRange,
-    pub keep: [KeepJson; 3],
+    pub keep: fn(Stream) -> KeepJson,
 }
 
 /// Files that have been decoded and sorted. They can be trained on any number of times.
@@ -45,7 +48,7 @@ impl LogFiles<'_> {
         rejections: &mut RejectionLog,
         progress: ProgressCallback<'_>,
     ) -> Result<DecodedFiles> {
-        self.read_share(settings, scratch, rejections, progress, &Communicator::default())
+        self.read_share(settings, scratch, rejections, progress, ScanGroup::SINGLE)
     }
 
     /// Reads one worker's share.
@@ -55,14 +58,14 @@ impl LogFiles<'_> {
         scratch: &Path,
         rejections: &mut RejectionLog,
         progress: ProgressCallback<'_>,
-        comm: &Communicator,
+        group: ScanGroup<'_>,
     ) -> Result<DecodedFiles> {
-        let scanner = FileScanner::new(self.paths.iter().flatten(), progress)?.shared_by(comm);
+        let scanner = FileScanner::new(self.paths.values().flatten(), progress)?.shared_by(group);
         let (mut sorter, mut scanned) = (ExternalSorter::new(scratch), Vec::new());
         for (stream, origin) in Stream::all_read(settings) {
-            let decoder = EventDecoder::new(settings, RecordRole::Event(stream), self.keep[stream as usize])?;
+            let decoder = EventDecoder::new(settings, RecordRole::Event(stream), (self.keep)(stream))?;
 
-            let files = scanner.scan(&self.paths[origin as usize], decoder, |_, entry| match entry {
+            let files = scanner.scan(&self.paths[origin], decoder, |_, entry| match entry {
                 ScannedRecord::Event { time, body, .. } => {
                     if self.bounds.contains(time) {
                         sorter.push(time, stream, body)
@@ -129,10 +132,10 @@ impl Source for FileSource {
         Ok(Frontier::At(reached))
     }
 
-    fn save(&self, writes: &mut WriteBatch) -> Result<()> {
+    fn save(&self, _: SourceProgress, writes: &mut WriteBatch) -> Result<()> {
         // Kafka may give these events again, so it will need a new filter.
         writes.delete(keys::DEDUP);
-        writes.json(keys::FILES, &self.digests)
+        writes.put_json(keys::FILES, &self.digests)
     }
 
     fn backlog(&self) -> SourceBacklog {

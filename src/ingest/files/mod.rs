@@ -16,7 +16,7 @@ mod tests;
 
 pub use self::find::{check_readable, expand};
 pub use self::joined::{file_and_line, read_joined};
-pub use self::logs::{DecodedFiles, FileSource, LogFiles};
+pub use self::logs::{DecodedFiles, FileSource, LogFiles, LogPaths};
 pub use self::records::for_each_line;
-pub use self::scan::{FileDigests, FileScanner, FileSummary, ProgressCallback, ScannedRecord};
+pub use self::scan::{FileDigests, FileScanner, FileSummary, ProgressCallback, ScanGroup, ScannedRecord};
 pub use self::sort::{ExternalSorter, MergeCursor, SortedEvents};

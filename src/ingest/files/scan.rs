@@ -12,10 +12,9 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::file_decoder::{DecodedBlock, FileDecoder, RecordOutcome};
 use super::find::check_readable;
 use super::records::{BlockReader, RecordBlock};
-use crate::comm::Communicator;
 use crate::ingest::decode::{EventDecoder, FieldCoverage};
 use crate::ingest::rejections::RejectedRecord;
-use crate::types::{Error, EventTime, Result};
+use crate::types::{Error, EventTime, Result, Worker};
 
 /// A file that starts with so many rejections is of another kind, or a bomb, and reading stops.
 const MAX_LEADING_REJECTIONS: u64 = 100_000;
@@ -45,11 +44,27 @@ pub struct FileSummary {
 /// Hears the share of the input that has been read, and may stop the reading with an error.
 pub type ProgressCallback<'a> = &'a (dyn Fn(f64) -> Result<()> + Sync);
 
+/// What one worker found in each file of a scan, and which fields it saw.
+pub type ScanReport = (Vec<FileSummary>, FieldCoverage);
+
+/// The workers that read one set of files between them.
+#[derive(Clone, Copy)]
+pub struct ScanGroup<'a> {
+    pub worker: Worker,
+    /// Takes this worker's report, and returns those of all workers.
+    pub all_gather: &'a (dyn Fn(ScanReport) -> Result<Vec<ScanReport>> + Sync),
+}
+
+impl ScanGroup<'static> {
+    /// One process that reads everything.
+    pub const SINGLE: Self = Self { worker: Worker::SINGLE, all_gather: &|report| Ok(vec![report]) };
+}
+
 pub struct FileScanner<'a> {
     total: u64,
     read: Arc<AtomicU64>,
     progress: ProgressCallback<'a>,
-    comm: Communicator,
+    group: ScanGroup<'a>,
 }
 
 impl<'a> FileScanner<'a> {
@@ -59,13 +74,13 @@ impl<'a> FileScanner<'a> {
         progress: ProgressCallback<'a>,
     ) -> Result<Self> {
         let total = paths.into_iter().map(|path| check_readable(path)).sum::<Result<u64>>()?;
-        Ok(Self { total, read: Arc::default(), progress, comm: Communicator::default() })
+        Ok(Self { total, read: Arc::default(), progress, group: ScanGroup::SINGLE })
     }
 
     /// Each worker then gets the events of its own files. If there are too few to go round, it gets its own
     /// stretches of each.
-    pub fn shared_by(self, comm: &Communicator) -> Self {
-        Self { comm: comm.clone(), ..self }
+    pub fn shared_by(self, group: ScanGroup<'a>) -> Self {
+        Self { group, ..self }
     }
 
     /// Of all the files, what has been read.
@@ -83,25 +98,25 @@ impl<'a> FileScanner<'a> {
         let (decoder, mut coverage) = (Arc::new(decoder), FieldCoverage::default());
         if let Some(pipe) = paths
             .iter()
-            .find(|path| !self.comm.is_single() && !path.is_file() && *path != Path::new("/dev/null"))
+            .find(|path| !self.group.worker.is_single() && !path.is_file() && *path != Path::new("/dev/null"))
         {
             return Err(Error::Settings(format!(
                 "{} is a pipe, which workers cannot share; save it to a file",
                 pipe.display()
             )));
         }
-        let whole_files = paths.len() >= self.comm.size();
+        let whole_files = paths.len() >= self.group.worker.size();
         let mut scanned = vec![FileSummary::default(); paths.len()];
         for (file, path) in paths.iter().enumerate() {
-            if whole_files && !self.comm.owns_index(file as u64) {
+            if whole_files && !self.group.worker.owns_index(file as u64) {
                 self.read.fetch_add(check_readable(path)?, Ordering::Relaxed);
                 continue;
             }
-            let is_own = |line: u64| whole_files || self.comm.owns_index(line / LINES_PER_TURN);
+            let is_own = |line: u64| whole_files || self.group.worker.owns_index(line / LINES_PER_TURN);
             scanned[file] =
                 self.scan_file(path, &decoder, &is_own, &mut coverage, |entry| each(file, entry))?;
         }
-        let all = self.comm.all_gather((scanned.clone(), std::mem::take(&mut coverage)))?;
+        let all = (self.group.all_gather)((scanned.clone(), std::mem::take(&mut coverage)))?;
         all.iter().for_each(|(_, theirs)| coverage.merge(theirs));
         for (file, sum) in scanned.iter_mut().enumerate() {
             let shares = || all.iter().filter_map(|(files, _)| files.get(file));
@@ -116,7 +131,7 @@ impl<'a> FileScanner<'a> {
                 )));
             }
         }
-        if !self.comm.is_root() {
+        if !self.group.worker.is_root() {
             return Ok(scanned);
         }
         let mut first_with = BTreeMap::new();

@@ -229,7 +229,7 @@ fn read_event(run: &mut Option<BufReader<FileSlice>>) -> io::Result<Option<Event
     };
     Ok(Some(Event {
         time: EventTime(i64::from_le_bytes(time)),
-        stream: Stream::ALL[usize::from(stream) % 3],
+        stream: Stream::ALL[usize::from(stream) % Stream::ALL.len()],
         body,
     }))
 }
@@ -259,7 +259,7 @@ mod tests {
     fn many_runs_on_disk_merge_into_the_order_of_a_sort_in_memory() {
         let event = |rng: RngKey| Event {
             time: EventTime(rng.at(0).below(300) as i64),
-            stream: Stream::ALL[rng.at(1).below(3) as usize],
+            stream: Stream::ALL[rng.at(1).below(Stream::ALL.len() as u64) as usize],
             body: EventBody::from(&vec![rng.at(2).below(3) as u8; rng.at(3).below(40).pow(2) as usize][..]),
         };
         let mut events: Vec<_> = (0..5000).map(|at| event(RngKey::seeded(at))).collect();

@@ -8,11 +8,21 @@ use super::protobuf::ProtobufSchema;
 use crate::config::{InputFormat, ReadOptions};
 use crate::types::{Cause, Error, Result, Stream};
 
-const BUILT_IN_SCHEMAS: [[&str; 2]; 3] = [
-    [include_str!("../../../schemas/exposure.avsc"), include_str!("../../../schemas/exposure.proto")],
-    [include_str!("../../../schemas/click.avsc"), include_str!("../../../schemas/click.proto")],
-    [include_str!("../../../schemas/conversion.avsc"), include_str!("../../../schemas/conversion.proto")],
-];
+/// The Avro and the Protobuf schema that a stream's records have if the settings name none.
+fn built_in_schemas(stream: Stream) -> [&'static str; 2] {
+    match stream {
+        Stream::Exposure => {
+            [include_str!("../../../schemas/exposure.avsc"), include_str!("../../../schemas/exposure.proto")]
+        }
+        Stream::Click => {
+            [include_str!("../../../schemas/click.avsc"), include_str!("../../../schemas/click.proto")]
+        }
+        _ => [
+            include_str!("../../../schemas/conversion.avsc"),
+            include_str!("../../../schemas/conversion.proto"),
+        ],
+    }
+}
 
 /// A schema as it is written.
 #[derive(Default)]
@@ -36,10 +46,8 @@ impl SchemaText {
                 let is_avro = text.trim_start().starts_with(['{', '[', '"']);
                 (if is_avro { InputFormat::Avro } else { InputFormat::Protobuf }, text)
             }
-            (None, InputFormat::Avro) => (InputFormat::Avro, BUILT_IN_SCHEMAS[stream as usize][0].into()),
-            (None, InputFormat::Protobuf) => {
-                (InputFormat::Protobuf, BUILT_IN_SCHEMAS[stream as usize][1].into())
-            }
+            (None, InputFormat::Avro) => (InputFormat::Avro, built_in_schemas(stream)[0].into()),
+            (None, InputFormat::Protobuf) => (InputFormat::Protobuf, built_in_schemas(stream)[1].into()),
             _ => return Ok(None),
         };
         let directory = reading.schema.as_ref().map(|path| path.with_file_name("."));

@@ -3,25 +3,10 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
+use crate::ingest::position::PartitionPosition;
 use crate::types::EventTime;
 
 const FUTURE_EVENTS_TO_TRUST: u32 = 100;
-
-/// Where reading goes on after a restart.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct PartitionPosition {
-    /// No record below this offset is unread. Offsets have gaps, so there may be none at it.
-    pub next: i64,
-    /// The offset and hash of the last record. It is read again, to see that this is still the same log.
-    pub last: Option<(i64, u64)>,
-    pub newest: EventTime,
-    /// Its next records may hold events that were already taken.
-    pub overlaps: bool,
-    /// An earlier run read up to this offset, and then came back for events past its `--until`.
-    pub reread: i64,
-}
 
 #[derive(Debug, PartialEq)]
 pub enum DataLoss {

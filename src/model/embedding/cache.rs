@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 use super::EmbeddingTables;
 use super::stored::visit_live;
 use super::table::IdEntry;
-use crate::comm::{SHARDS, shard};
 use crate::state::{WriteBatch, is_expired, unreadable};
-use crate::types::{Result, Span};
+use crate::types::{Result, SHARDS, Span, shard};
 
 impl EmbeddingTables {
     /// Ids in memory.

@@ -5,9 +5,9 @@
 //! worker, and are kept alike by summing their gradients.
 
 use super::lookup::FeatureLookup;
-use crate::comm::{Communicator, owner, shard_of};
+use crate::comm::Communicator;
 use crate::features::{BatchEmbeddings, ColumnBuilder, FeatureColumn, add_scaled};
-use crate::types::{FieldReader, Result, put_id};
+use crate::types::{FieldReader, Result, owner, put_id, shard_of};
 
 pub struct RemoteLookup {
     comm: Communicator,

@@ -3,11 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::optimizer;
-use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::model::layout::design;
 use crate::state::{EmbeddingKey, EmbeddingValue, StateStore, WriteBatch, is_expired, keys, unreadable};
-use crate::types::{EventTime, Result};
+use crate::types::{EventTime, Result, Worker};
 
 /// The rows on a shelf that are admitted and have not expired.
 pub struct StoredEmbeddings<'a> {
@@ -72,9 +71,9 @@ impl StoredEmbeddings<'_> {
     }
 
     /// Copies the records of one worker's shards, and the shared rows, as they are.
-    pub fn reshard(&self, target: &dyn StateStore, comm: &Communicator) -> Result<()> {
+    pub fn reshard(&self, target: &dyn StateStore, worker: Worker) -> Result<()> {
         let mut writes = WriteBatch::default();
-        for shard in comm.shards() {
+        for shard in worker.shards() {
             self.store.scan(&[keys::EMBEDDINGS, &[shard]].concat(), &mut |key, value| {
                 writes.put(key, value);
                 writes.write_if_large(target).map(|()| true)
@@ -96,13 +95,13 @@ impl StoredEmbeddings<'_> {
         new: &Settings,
         target: &dyn StateStore,
         tables: &[u8],
-        comm: &Communicator,
+        worker: Worker,
     ) -> Result<()> {
         let same_optimizer = self.settings.train.embedding_optimizer == new.train.embedding_optimizer;
         let copies = optimizer::floats_per_weight(new.train.embedding_optimizer);
         let mut writes = WriteBatch::default();
         visit_live(self.store, self.expiry_cutoff, |_, key, value| {
-            if !key.id.is_empty() && !comm.owns(key.id) {
+            if !key.id.is_empty() && !worker.owns(key.id) {
                 return Ok(true);
             }
             let feature = std::str::from_utf8(key.feature).ok().and_then(|name| new.features.get(name));

@@ -81,9 +81,9 @@ fn bf16_is_close_to_f32_in_outputs_and_gradients() {
     let results = |kernel| {
         let mut towers = fused(kernel);
         let (logits, input_gradients) = PassInputs::at(0).pass(&mut *towers);
-        towers.update(TowerUpdate::at(1, &TrainSettings::default()), &Communicator::default()).unwrap();
+        towers.update(TowerUpdate::at(1, &TrainSettings::default()), &Communicator::SINGLE).unwrap();
         let means = towers
-            .parameters(&Communicator::default())
+            .parameters(&Communicator::SINGLE)
             .unwrap()
             .into_iter()
             .flat_map(|tower| tower.mean)
@@ -109,15 +109,15 @@ fn assert_backends_agree(mut fused: Box<dyn TowerBackend>, mut candle: Box<dyn T
         assert_close(&ours.1, &theirs.1, 1e-4);
         let update = TowerUpdate::at(step as u64 + 1, &TrainSettings::default());
         fused
-            .update(update, &Communicator::default())
-            .and_then(|()| candle.update(update, &Communicator::default()))
+            .update(update, &Communicator::SINGLE)
+            .and_then(|()| candle.update(update, &Communicator::SINGLE))
             .unwrap();
     }
     for ((mut ours, mut theirs), before) in fused
-        .parameters(&Communicator::default())
+        .parameters(&Communicator::SINGLE)
         .unwrap()
         .into_iter()
-        .zip(candle.parameters(&Communicator::default()).unwrap())
+        .zip(candle.parameters(&Communicator::SINGLE).unwrap())
         .zip(parameters())
     {
         assert_ne!(ours.weights, before.weights);

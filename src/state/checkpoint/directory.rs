@@ -12,6 +12,8 @@ use crate::types::{Error, IoContext, Result};
 
 /// Holds all that is not a whole checkpoint, so that a restart has one thing to remove.
 const WORK: &str = ".work";
+/// The file whose lock the trainer holds.
+const LOCK: &str = ".lock";
 
 pub struct CheckpointDirectory {
     pub(super) path: PathBuf,
@@ -94,7 +96,13 @@ fn lock(path: &Path) -> Result<File> {
         )));
     }
     fs::create_dir_all(path).at("create the checkpoint directory", path)?;
-    let lock = File::options().create(true).append(true).open(path.join(".lock")).at("write to", path)?;
+    // A directory that a newer release wrote must be left exactly as it is, without even a new lock file.
+    if !path.join(LOCK).exists()
+        && let Err(newer @ Error::NewerCheckpoint { .. }) = Snapshot::newest(path)
+    {
+        return Err(newer);
+    }
+    let lock = File::options().create(true).append(true).open(path.join(LOCK)).at("write to", path)?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),
         Err(TryLockError::Error(error)) => Err(error).at("lock", path),

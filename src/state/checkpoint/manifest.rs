@@ -12,7 +12,7 @@ use crate::types::{Error, IoContext, Result};
 
 pub const NAME: &str = "postclick.json";
 /// The version of the whole layout: directories, keys and values.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FileChecksum {
@@ -93,10 +93,8 @@ impl Manifest {
         let unreadable = |_| damaged(directory, NAME, "is unreadable");
         let ManifestVersion { format } = serde_json::from_slice(&text).map_err(unreadable)?;
         if format > FORMAT {
-            let path = directory.display();
-            return Err(Error::Storage(format!(
-                "the checkpoint {path} has format {format}, and this postclick reads up to {FORMAT}; upgrade it"
-            )));
+            let cause = format!("it has format {format}, and this release reads up to {FORMAT}");
+            return Err(Error::NewerCheckpoint { path: directory.into(), cause });
         }
         let manifest: Self = serde_json::from_slice(&text).map_err(unreadable)?;
         if !manifest.files.contains_key("CURRENT") || manifest.files.keys().any(|name| name.contains('/')) {

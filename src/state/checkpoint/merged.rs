@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::comm::owner;
 use crate::state::embedding_record::shard_of_record;
 use crate::state::keys;
 use crate::state::store::{ScanVisitor, StateStore, WriteBatch};
-use crate::types::{Error, Result};
+use crate::types::{Error, Result, owner};
 
 /// An embedding is in the part of its shard's owner. All else that a reader needs is in the first part.
 pub struct MergedStore(pub Vec<Arc<dyn StateStore>>);

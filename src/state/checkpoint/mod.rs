@@ -5,6 +5,7 @@
 //! into place.
 
 mod directory;
+mod fail_point;
 mod manifest;
 mod merged;
 mod snapshot;
@@ -13,7 +14,9 @@ mod writer;
 
 pub use self::directory::CheckpointDirectory;
 #[cfg(test)]
-pub use self::merged::MergedStore;
+pub use self::fail_point::CommitStep;
+#[cfg(test)]
+pub use self::fail_point::crash_at;
 pub use self::snapshot::{Snapshot, is_checkpoint, list_checkpoints};
 pub use self::watcher::CheckpointWatcher;
 pub use self::writer::CheckpointWriter;

@@ -9,9 +9,10 @@ use super::manifest::Manifest;
 use super::merged::MergedStore;
 use crate::config::Settings;
 use crate::state::keys;
+use crate::state::migrate::current_view;
 use crate::state::rocks::RocksStore;
 use crate::state::store::{StateStore, unreadable};
-use crate::types::{Error, EventCounts, IoContext, Result};
+use crate::types::{Error, EventCounts, IoContext, Result, quoted};
 
 const PREFIX: &str = "ckpt-";
 
@@ -96,14 +97,23 @@ impl Snapshot {
 
     fn open_listed(path: &Path, manifests: Vec<Manifest>) -> Result<Self> {
         let open = |worker| {
-            Ok(Arc::new(RocksStore::read_only(&manifest::part(path, worker))?) as Arc<dyn StateStore>)
+            let part = Arc::new(RocksStore::read_only(&manifest::part(path, worker))?);
+            Ok(current_view(manifests[0].format, part))
         };
         let parts = (0..manifests.len()).map(open).collect::<Result<Vec<_>>>()?;
         let store: Arc<dyn StateStore> = Arc::new(MergedStore(parts.clone()));
         // Pruning begins with a rename. If that has not happened yet, RocksDB found every file.
         path.join(manifest::NAME).metadata().at("read", path)?;
-        let settings =
+        let stored =
             store.json(keys::SETTINGS)?.ok_or_else(|| unreadable(keys::SETTINGS, "it is missing"))?;
+        // The files match their checksums, so these are the settings that the trainer wrote.
+        let settings = Settings::from_stored(stored).map_err(|key| Error::NewerCheckpoint {
+            path: path.into(),
+            cause: format!(
+                "this release does not know its setting {}, or the value that it has",
+                quoted(&key)
+            ),
+        })?;
         Ok(Self { path: path.into(), settings, store, parts, manifests })
     }
 

@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::directory::{CheckpointDirectory, remove};
+use super::fail_point::{CommitStep, fail_point, has_crashed};
 use super::manifest::{Manifest, is_table};
 use super::snapshot::Snapshot;
 use super::{manifest, snapshot};
+use crate::state::migrate::upgrade_copy;
 use crate::state::rocks::RocksStore;
 use crate::types::{IoContext, Result};
 
@@ -47,14 +49,9 @@ impl CheckpointWriter {
             })
         };
         prepare().at("prepare the working database in", &work.0)?;
-        Ok(Self {
-            store: Arc::new(RocksStore::writable(&database)?),
-            work,
-            directory,
-            sequence,
-            manifest,
-            keep,
-        })
+        let store = Arc::new(RocksStore::writable(&database)?);
+        base.map_or(Ok(()), |base| upgrade_copy(base.format(), &*base.parts[rank], &*store))?;
+        Ok(Self { store, work, directory, sequence, manifest, keep })
     }
 
     /// A place for temporary files, on the same disk.
@@ -69,6 +66,7 @@ impl CheckpointWriter {
         let staged_by = |worker: usize| self.work.0.with_file_name(worker.to_string()).join("staged");
         let (staged, path) =
             (staged_by(comm.rank()), directory.join(snapshot::checkpoint_name(self.sequence + 1)));
+        fail_point(CommitStep::Written)?;
         self.store.snapshot(&staged)?;
         let stage = || {
             unshare_if_small(&staged)?;
@@ -78,6 +76,7 @@ impl CheckpointWriter {
         let (written, manifest) = stage().at("write the checkpoint", &path)?;
         let manifest =
             Manifest { others: comm.all_gather(written)?.into_iter().flatten().collect(), ..manifest };
+        fail_point(CommitStep::Staged)?;
         if comm.is_root() {
             let publish = || {
                 comm.ranks()
@@ -87,6 +86,9 @@ impl CheckpointWriter {
                 File::open(directory)?.sync_all()
             };
             publish().at("write the checkpoint", &path)?;
+        }
+        fail_point(CommitStep::Published)?;
+        if comm.is_root() {
             self.directory
                 .prune(self.keep, &self.work.0.join("pruned"))
                 .at("remove old checkpoints from", directory)?;
@@ -102,6 +104,9 @@ struct WorkDirectory(PathBuf);
 impl Drop for WorkDirectory {
     /// The last worker to leave finds the run's directory empty. What cannot be removed now goes at the next start.
     fn drop(&mut self) {
+        if has_crashed() {
+            return;
+        }
         _ = remove(&self.0).and_then(|()| self.0.ancestors().skip(1).take(2).try_for_each(fs::remove_dir));
     }
 }

@@ -8,10 +8,10 @@ use std::time::Instant;
 use serde::Serialize;
 use tempfile::TempDir;
 
-use crate::comm::Communicator;
 use crate::config::{EstimatorName, Settings};
 use crate::eval::report::TrainingHistory;
 use crate::eval::{DebiasReference, EvalSet, Evaluation, RowSource, measure};
+use crate::ingest::files::ScanGroup;
 use crate::ingest::{RejectionLog, TimeRange};
 use crate::model::ModelProgress;
 use crate::state::Snapshot;
@@ -127,7 +127,7 @@ impl Comparison {
             scratch,
             &mut rejections,
             &|share| control.reading(share),
-            &Communicator::default(),
+            ScanGroup::SINGLE,
         )?;
         rejections.flush(control.grace_period())?;
         let (files, test) = match &self.test {

@@ -9,7 +9,7 @@ use super::sampling::SampleSources;
 use super::words;
 use super::words::shown;
 use crate::config::NameList;
-use crate::types::{Error, FieldValue, Result, Stream, quoted};
+use crate::types::{Error, FieldValue, PerStream, Result, Stream, quoted};
 
 pub enum AssignedLogs {
     /// With the fields of its click and its conversion.
@@ -34,18 +34,19 @@ impl SampledLog {
     /// A log for each kind of event, if a field's values name several.
     fn split(self, draft: &mut SettingsDraft) -> Vec<Self> {
         let kinds = |column: &SampleColumn| {
-            let mut kinds = Stream::ALL.map(|stream| {
+            let mut kinds = PerStream::from_fn(|stream| {
                 let named = column.texts().filter(|text| words::stream(text) == Some(stream));
                 named.map(str::to_owned).collect::<Vec<_>>()
             });
             // Beside `view_item_list`, `view_item` is the item's own page.
             let is_listing = |value: &String| words::has(value, "list impression");
-            if kinds[0].iter().any(is_listing) {
-                kinds[0].retain(is_listing);
+            if kinds[Stream::Exposure].iter().any(is_listing) {
+                kinds[Stream::Exposure].retain(is_listing);
             }
             kinds
         };
-        let count = |column: &&SampleColumn| kinds(column).iter().filter(|values| !values.is_empty()).count();
+        let count =
+            |column: &&SampleColumn| kinds(column).values().filter(|values| !values.is_empty()).count();
         let field = self
             .sample
             .scalars()
@@ -54,7 +55,7 @@ impl SampledLog {
         let Some(field) = field.filter(|_| self.stream.is_none() || self.stream_is_explicit) else {
             return vec![self];
         };
-        let named = kinds(field).concat();
+        let named = kinds(field).as_slice().concat();
         let others: Vec<_> =
             field.texts().filter(|text| !named.iter().any(|named| named == text)).map(quoted).collect();
         if !others.is_empty() && self.stream.is_none() {
@@ -64,7 +65,7 @@ impl SampledLog {
                 others.join(" or ")
             ));
         }
-        let parts = Stream::ALL.into_iter().zip(kinds(field)).filter(|(_, values)| !values.is_empty());
+        let parts = kinds(field).into_iter().filter(|(_, values)| !values.is_empty());
         let part = |(stream, values): (Stream, Vec<String>)| {
             let rows = self
                 .events
@@ -159,11 +160,11 @@ fn by_stream(mut logs: Vec<SampledLog>, draft: &mut SettingsDraft) -> Result<Vec
             .unwrap_or(std::cmp::Ordering::Equal)
     });
     let (mut slots, skip) = (
-        [None::<SampledLog>, None, None],
+        PerStream::<Option<SampledLog>>::default(),
         usize::from(logs.len() == 2 && logs.iter().all(|log| log.stream != Some(Stream::Exposure))),
     );
     for log in logs {
-        let free = || (skip..3).find(|at| slots[*at].is_none()).map(|at| Stream::ALL[at]);
+        let free = || Stream::ALL.into_iter().skip(skip).find(|stream| slots[*stream].is_none());
         let Some(stream) = log.stream.or_else(free) else {
             draft.note(&format!("{} is left out of training.", log.name));
             continue;
@@ -171,17 +172,16 @@ fn by_stream(mut logs: Vec<SampledLog>, draft: &mut SettingsDraft) -> Result<Vec
         if log.stream.is_none() {
             draft.note(&format!("By its size, {} is taken for the {}.", log.name, stream.plural()));
         }
-        match &mut slots[stream as usize] {
+        match &mut slots[stream] {
             Some(first) => first.merge(log),
             empty => *empty = Some(log),
         }
     }
     // Views and purchases alone: a product's page is viewed after a click.
-    if slots[1].is_none() {
-        slots.swap(0, 1);
+    if slots[Stream::Click].is_none() {
+        slots.swap(Stream::Exposure, Stream::Click);
     }
-    let logs: Vec<_> =
-        Stream::ALL.into_iter().zip(slots).filter_map(|(stream, log)| Some((stream, log?))).collect();
+    let logs: Vec<_> = slots.into_iter().filter_map(|(stream, log)| Some((stream, log?))).collect();
     if logs.len() < 2 {
         Err(Error::Input(format!("there is only one kind of event. {advice}")))
     } else {

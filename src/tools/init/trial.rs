@@ -5,7 +5,7 @@ use super::log::SampledLog;
 use super::sample::ColumnarSample;
 use super::times::TimeField;
 use crate::config::{InputFormat, Settings, SettingsPurpose};
-use crate::ingest::files::LogFiles;
+use crate::ingest::files::{LogFiles, LogPaths};
 use crate::ingest::{KeepJson, RejectionLog, TimeRange};
 use crate::train::{RunControl, label};
 use crate::types::{IoContext, Result, Span, Stream, StreamCounts};
@@ -32,17 +32,16 @@ pub fn run(
         (settings.exposure.format, settings.exposure.encoding) = (InputFormat::Json, None);
     }
     let (scratch, mut paths) =
-        (tempfile::tempdir().context("create a temporary directory")?, [const { Vec::new() }; 3]);
+        (tempfile::tempdir().context("create a temporary directory")?, LogPaths::default());
     for (stream, log) in logs {
         let path = scratch.path().join(format!("sampled-{}", stream.plural()));
         std::fs::write(&path, log.events.join("\n")).at("write", &path)?;
-        paths[*stream as usize].push(path);
+        paths[*stream].push(path);
     }
     let (from, last) = timing.span();
     let bounds =
         if logs[0].1.is_whole() { TimeRange::ALL } else { TimeRange { from, until: last + Span(1) } };
-    let files =
-        LogFiles { paths: &paths, bounds, keep: [KeepJson::Cleaned, KeepJson::Nothing, KeepJson::Nothing] };
+    let files = LogFiles { paths: &paths, bounds, keep: KeepJson::for_labelling };
     let mut rejections = RejectionLog::unlogged();
     let files = files.read(&settings, scratch.path(), &mut rejections, &|share| control.reading(share))?;
     let mut rows = Vec::new();
@@ -56,8 +55,8 @@ pub fn run(
         (counts.read > counts.duplicate).then(|| counts.used as f64 / (counts.read - counts.duplicate) as f64)
     };
     let rates = JoinRate {
-        clicks: rate(counts.clicks).filter(|_| settings.has_exposures()),
-        conversions: rate(counts.conversions),
+        clicks: rate(counts[Stream::Click]).filter(|_| settings.has_exposures()),
+        conversions: rate(counts[Stream::Conversion]),
     };
     Ok(TrialJoin { rates, rows: ColumnarSample::of(&rows), rejections: rejections.summary() })
 }

@@ -44,16 +44,9 @@ pub fn is_position(name: &str) -> bool {
     is(&last, "position pos rank slot") || (is(&last, "index idx") && has(name, "list item result slot"))
 }
 
-const KINDS: [&str; 3] = [
-    "exposure exposed expose expo impression imp impr view viewed pageview pv show shown display served",
-    "click clicked clk tap tapped select selected",
-    "conversion converted convert conv cv order ordered purchase purchased buy bought like liked sale checkout \
-     install transaction booking signup pay payment",
-];
-
 /// The kind of event that a name speaks of: the last, if it has several, as in `post_click_conversions`.
 pub fn stream(name: &str) -> Option<Stream> {
-    Stream::ALL.into_iter().rfind(|stream| has(name, KINDS[*stream as usize]))
+    Stream::ALL.into_iter().rfind(|stream| has(name, synonyms(*stream)))
 }
 
 /// The kind of event that a field is the label of, as `is_click` is, and `click_count` is not.
@@ -66,4 +59,18 @@ pub fn label(name: &str) -> Option<Stream> {
 /// A field's name for a message.
 pub fn shown(name: &str) -> String {
     format!("`{}`", name.escape_debug())
+}
+
+/// The words that logs use for the events of a stream.
+fn synonyms(stream: Stream) -> &'static str {
+    match stream {
+        Stream::Exposure => {
+            "exposure exposed expose expo impression imp impr view viewed pageview pv show shown display served"
+        }
+        Stream::Click => "click clicked clk tap tapped select selected",
+        Stream::Conversion => {
+            "conversion converted convert conv cv order ordered purchase purchased buy bought like liked sale checkout \
+             install transaction booking signup pay payment"
+        }
+    }
 }

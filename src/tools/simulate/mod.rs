@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use self::shop::{DEVICES, PAGES, SimulatedExposure, SimulatedShop};
 pub use self::shop::{FEATURES, TrueRates};
-use crate::types::{IoContext, Result, RngKey, Span, Stream};
+use crate::types::{IoContext, PerStream, Result, RngKey, Span, Stream};
 
 /// 2025-01-01, in milliseconds like all times here.
 const START: u64 = 1_735_689_600_000;
@@ -66,8 +66,8 @@ pub struct SimulationSummary {
     pub true_cvr: Option<f64>,
 }
 
-pub fn logs(directory: &Path) -> [PathBuf; 3] {
-    Stream::ALL.map(|stream| directory.join(format!("{}.jsonl", stream.plural())))
+pub fn logs(directory: &Path) -> PerStream<PathBuf> {
+    PerStream::from_fn(|stream| directory.join(format!("{}.jsonl", stream.plural())))
 }
 
 impl Simulation {
@@ -89,10 +89,10 @@ impl Simulation {
         directory: &Path,
         written: &mut SimulationSummary,
     ) -> io::Result<()> {
-        let [exposures, clicks, conversions] =
-            logs(directory).map(|path| File::create(path).map(BufWriter::new));
-        let (mut exposures, mut clicks, mut conversions) =
-            (exposures?, DelayedLog::new(clicks?), DelayedLog::new(conversions?));
+        let create = |stream| File::create(&logs(directory)[stream]).map(BufWriter::new);
+        let mut exposures = create(Stream::Exposure)?;
+        let (mut clicks, mut conversions) =
+            (DelayedLog::new(create(Stream::Click)?), DelayedLog::new(create(Stream::Conversion)?));
         for request in 0..self.exposures {
             let (rng, time) =
                 (RngKey::seeded(self.seed).named("log").at(request), START + request * INTERVAL);

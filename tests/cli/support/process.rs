@@ -16,7 +16,7 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let started = Instant::now();
     while !holds() {
         assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(3));
+        std::thread::sleep(Duration::from_millis(5));
     }
 }
 
@@ -127,10 +127,7 @@ impl Running {
     #[track_caller]
     pub fn wait_for_count(&mut self, stream: &str, count: &str, value: usize) {
         let series = format!("postclick_events_{count}_total{{stream=\"{stream}\"}}");
-        wait_until(&format!("{series} is {value}"), || {
-            std::thread::sleep(Duration::from_millis(50));
-            self.metric(&series) == Some(value as f64)
-        });
+        wait_until(&format!("{series} is {value}"), || self.metric(&series) == Some(value as f64));
     }
 }
 

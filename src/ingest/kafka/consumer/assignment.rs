@@ -13,7 +13,8 @@ use crate::config::Settings;
 use crate::ingest::files::ProgressCallback;
 use crate::ingest::kafka::client::{self, CONNECT_TIMEOUT};
 use crate::ingest::kafka::offsets::TopicOffsets;
-use crate::ingest::kafka::partition::{DataLoss, PartitionPosition, PartitionState};
+use crate::ingest::kafka::partition::{DataLoss, PartitionState};
+use crate::ingest::position::PartitionPosition;
 use crate::types::{Error, Result};
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
@@ -84,7 +85,7 @@ impl KafkaSource {
     fn own_partitions<'a>(&self, topic: usize, partitions: &'a [Range<i64>]) -> Vec<(i32, &'a Range<i64>)> {
         (0..)
             .zip(partitions)
-            .filter(|(partition, _)| self.comm.owns_index(topic as u64 + *partition as u64))
+            .filter(|(partition, _)| self.worker.owns_index(topic as u64 + *partition as u64))
             .collect()
     }
 

@@ -22,24 +22,21 @@ use self::topic::{DecodeOutcome, TopicDecoder};
 use super::client;
 use super::client::{ConsumerCloser, KafkaContext};
 use super::offsets::OffsetPoller;
-use super::partition::{PartitionPosition, PartitionState};
+use super::partition::PartitionState;
 use super::registry::RegistryClient;
-use crate::comm::Communicator;
 use crate::config::{Settings, SourceSettings};
 use crate::ingest::dedup::DedupFilter;
 use crate::ingest::files::ProgressCallback;
+use crate::ingest::position::{KafkaPositions, SourceProgress};
 use crate::ingest::rejections::RejectionLog;
 use crate::ingest::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRange};
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{EventCounts, EventTime, Result, Span, Stream};
+use crate::types::{EventCounts, EventTime, Result, Span, Stream, Worker};
 
 /// The longest that one pull waits, and how often idle partitions are looked at.
 const TICK: Duration = Duration::from_millis(10);
 /// An older survey no longer shows that the broker is up.
 const MAX_OFFSETS_AGE: Duration = Duration::from_secs(3);
-
-/// By topic and partition.
-type KafkaPositions = BTreeMap<String, BTreeMap<i32, PartitionPosition>>;
 
 #[derive(Clone, Copy, Debug)]
 pub struct ReadPlan {
@@ -57,7 +54,7 @@ pub struct KafkaSource {
     consumer: Arc<BaseConsumer<KafkaContext>>,
     offset_poller: OffsetPoller,
     topics: Vec<TopicDecoder>,
-    comm: Communicator,
+    worker: Worker,
     /// The partitions that this worker reads.
     partitions: Vec<PartitionState>,
     queues: Vec<Rc<PartitionQueue<KafkaContext>>>,
@@ -92,13 +89,13 @@ impl KafkaSource {
         store: &Arc<dyn StateStore>,
         taken: DedupFilter,
         waiting: ProgressCallback<'_>,
-        comm: &Communicator,
+        worker: Worker,
     ) -> Result<Self> {
         let topics = TopicDecoder::all(settings)?;
         let names = topics.iter().map(|topic| topic.name.clone()).collect();
         let mut stored: KafkaPositions = store.json(keys::KAFKA)?.unwrap_or_default();
         // A filter that is half used goes on. Any other would not know the latest events.
-        let half_used: Option<Option<DedupFilter>> = store.unpack(keys::DEDUP)?;
+        let half_used: Option<Option<DedupFilter>> = store.state(keys::DEDUP)?;
         if half_used.is_none() {
             stored.values_mut().flat_map(BTreeMap::values_mut).for_each(|position| position.overlaps = true);
         }
@@ -108,7 +105,7 @@ impl KafkaSource {
             consumer: consumer.clone(),
             offset_poller: OffsetPoller::start(client::consumer(settings)?, names),
             topics,
-            comm: comm.clone(),
+            worker,
             partitions: Vec::new(),
             queues: Vec::new(),
             registry: RegistryClient::new(&settings.registry)?,
@@ -197,7 +194,7 @@ impl Source for KafkaSource {
         if self.last_housekeeping.elapsed() >= TICK {
             self.housekeeping(&mut pull)?;
         }
-        self.has_exposures |= counts.exposures.read > 0
+        self.has_exposures |= counts[Stream::Exposure].read > 0
             || arrivals.iter().any(|arrival| arrival.event.stream == Stream::Exposure);
         let frontier = self.frontier();
         self.topics
@@ -206,22 +203,25 @@ impl Source for KafkaSource {
         Ok(frontier)
     }
 
-    fn save(&self, writes: &mut WriteBatch) -> Result<()> {
-        if !self.comm.any(self.has_exposures)? {
+    fn progress(&self) -> SourceProgress {
+        let mut positions = KafkaPositions::new();
+        for state in &self.partitions {
+            let topic = positions.entry(self.topics[state.topic].name.clone()).or_default();
+            topic.insert(state.partition, state.saved_position());
+        }
+        let rewinds = self.partitions.iter().any(|state| state.resume_at.is_some());
+        SourceProgress { positions, has_exposures: self.has_exposures, rewinds }
+    }
+
+    fn save(&self, progress: SourceProgress, writes: &mut WriteBatch) -> Result<()> {
+        if !progress.has_exposures {
             return Ok(());
         }
-        let (mut positions, mut in_use, mut parked) = (self.stored.clone(), false, false);
-        let place = |state: &PartitionState| {
-            (state.topic, state.partition, state.saved_position(), state.resume_at.is_some())
-        };
-        for (topic, partition, position, is_parked) in
-            self.comm.all_gather(self.partitions.iter().map(place).collect::<Vec<_>>())?.concat()
-        {
-            positions.entry(self.topics[topic].name.clone()).or_default().insert(partition, position);
-            (in_use, parked) = (in_use || position.overlaps, parked || is_parked);
-        }
-        writes.pack(keys::DEDUP, &(in_use && !parked).then_some(&self.dedup))?;
-        writes.json(keys::KAFKA, &positions)
+        let overlaps =
+            progress.positions.values().flat_map(BTreeMap::values).any(|position| position.overlaps);
+        writes.put_state(keys::DEDUP, &(overlaps && !progress.rewinds).then(|| self.dedup.clone()));
+        let unread_topics = SourceProgress { positions: self.stored.clone(), ..SourceProgress::default() };
+        writes.put_json(keys::KAFKA, &unread_topics.merged(progress).positions)
     }
 
     /// Offsets are committed for lag monitors only, so a failure is of no consequence.

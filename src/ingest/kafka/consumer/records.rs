@@ -10,7 +10,8 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::KafkaSource;
 use crate::ingest::kafka::client::CONNECT_TIMEOUT;
-use crate::ingest::kafka::partition::{DataLoss, PartitionPosition, PartitionState};
+use crate::ingest::kafka::partition::{DataLoss, PartitionState};
+use crate::ingest::position::PartitionPosition;
 use crate::ingest::rejections::{RejectedRecord, RejectionLog};
 use crate::ingest::source::SourceEvent;
 use crate::types::{Error, Event, EventCounts, EventTime, Result};

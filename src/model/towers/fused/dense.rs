@@ -7,11 +7,10 @@ use super::kernel::Kernel;
 use super::layer_state::{LayerState, LayerStateChunk};
 use super::matrix::{AlignedBuffer, LINE, MatrixView, stride};
 use super::scratch::ThreadScratch;
-use crate::comm::Communicator;
 use crate::model::adam;
 use crate::model::towers::TowerUpdate;
 use crate::model::towers::parameters::{LayerLayout, TowerParameters};
-use crate::types::{Result, with_widest_simd};
+use crate::types::with_widest_simd;
 
 /// Rows of a weight matrix that one task works on.
 pub const SLAB: usize = 64;
@@ -48,7 +47,7 @@ impl DenseLayer {
             transposed: (0..inputs).step_by(SLAB).map(|_| AlignedBuffer::zeros(outputs * SLAB)).collect(),
         };
         dense.zip_rows(parameters, |ours, theirs| ours.copy_from_slice(theirs));
-        dense.pack(|_| {});
+        dense.repack();
         dense
     }
 
@@ -114,9 +113,9 @@ impl DenseLayer {
         self.pack(|slab| slab.update(update, l2));
     }
 
-    /// Applies the sum of the crew's gradients.
-    pub fn update_with(&mut self, comm: &Communicator, update: TowerUpdate, l2: f32) -> Result<()> {
-        self.state.update_with(comm, update, l2).map(|()| self.pack(|_| {}))
+    /// Brings the copies that the kernel reads up to date with the weights.
+    pub fn repack(&mut self) {
+        self.pack(|_| {});
     }
 
     /// Packs each slab right after its `change`, while it is in the cache.

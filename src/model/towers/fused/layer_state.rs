@@ -5,10 +5,9 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::matrix::AlignedBuffer;
-use crate::comm::Communicator;
 use crate::model::adam::flush_denormal;
 use crate::model::towers::TowerUpdate;
-use crate::types::{Result, with_widest_simd};
+use crate::types::with_widest_simd;
 
 /// Weights that one task updates, where nothing else decides that.
 const CHUNK: usize = 16 << 10;
@@ -44,19 +43,6 @@ impl LayerState {
 
     pub fn update(&mut self, range: Range<usize>, update: TowerUpdate, l2: f32) {
         self.chunks(range, CHUNK).for_each(|mut piece| piece.update(update, l2));
-    }
-
-    /// An all-reduce with the update between its halves, so that each worker runs Adam on its part alone. All end
-    /// with the same weights, but the other arrays are current only in their own part.
-    pub fn update_with(&mut self, comm: &Communicator, update: TowerUpdate, l2: f32) -> Result<()> {
-        let own = comm.reduce_scatter(&mut self.gradient)?;
-        self.update(own, update, l2);
-        comm.all_gather_parts(&mut self.arrays[0])
-    }
-
-    /// Makes all of every array current.
-    pub fn complete(&mut self, comm: &Communicator) -> Result<()> {
-        self.arrays[1..].iter_mut().try_for_each(|array| comm.all_gather_parts(array))
     }
 }
 

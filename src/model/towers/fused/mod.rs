@@ -91,7 +91,15 @@ impl TowerBackend for FusedBackend {
             layers.par_iter_mut().with_max_len(1).for_each(|(layer, l2)| layer.update(update, *l2));
             return Ok(());
         }
-        layers.into_iter().try_for_each(|(layer, l2)| layer.update_with(comm, update, l2))
+        // Adam runs between the two halves of the all-reduce, so each worker updates only its part of a layer. All end
+        // with the same weights, but the optimiser's arrays are current only in the worker's own part.
+        for (layer, l2) in layers {
+            let own = comm.reduce_scatter(&mut layer.state.gradient)?;
+            layer.state.update(own, update, l2);
+            comm.all_gather_parts(&mut layer.state.arrays[0])?;
+            layer.repack();
+        }
+        Ok(())
     }
 
     fn parameters(&mut self, comm: &Communicator) -> Result<Vec<TowerParameters>> {
@@ -99,7 +107,7 @@ impl TowerBackend for FusedBackend {
         let flat = |tower: &mut FusedTower| {
             let mut parameters = TowerParameters::new(vec![0.0; tower.shape.size()]);
             for layer in &mut tower.layers {
-                layer.state.complete(comm)?;
+                layer.state.arrays[1..].iter_mut().try_for_each(|array| comm.all_gather_parts(array))?;
                 layer.zip_rows(&mut parameters, |ours, theirs| theirs.copy_from_slice(ours));
             }
             Ok(parameters)

@@ -15,7 +15,9 @@ use crate::config::Precision;
 /// `gemm` picks its method by the shape, so it is always given this many rows at a time.
 const GEMM_ROWS: usize = 64;
 
+/// The CPU instructions that a kernel is written for.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(test, derive(strum::VariantArray))]
 enum InstructionSet {
     /// So that the towers' bf16 layout is tested on any CPU.
     #[cfg(test)]

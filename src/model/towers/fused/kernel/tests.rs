@@ -1,3 +1,7 @@
+use std::io::Write;
+
+use strum::VariantArray;
+
 use super::*;
 use crate::model::towers::fused::matrix::{pair_across, pair_along};
 use crate::types::RngKey;
@@ -71,4 +75,15 @@ fn numbers_are_rounded_to_the_nearest_bf16() {
     let mut word = [0.0];
     pair_along(&mut word, &[1.003, -1.005]);
     assert_eq!(halves(word[0]), [1.0, -1.007_812_5]);
+}
+
+/// Says which instruction sets the tests of the kernels cover on this machine. It writes to the real stderr, because
+/// the test harness hides what a passing test prints.
+#[test]
+fn the_instruction_sets_that_are_tested_are_printed() {
+    let ran: Vec<_> = Kernel::available().into_iter().map(|kernel| kernel.0).collect();
+    let missing: Vec<_> = InstructionSet::VARIANTS.iter().filter(|set| !ran.contains(set)).collect();
+    writeln!(std::io::stderr(), "kernel tests ran on {ran:?}; NOT RUN, as this CPU lacks them: {missing:?}")
+        .unwrap();
+    assert!(ran.contains(&InstructionSet::Gemm) && ran.contains(&InstructionSet::PlainBf16));
 }

@@ -1,0 +1,50 @@
+//! How far the partitions of a source have been read, as a checkpoint stores it.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::types::EventTime;
+
+/// Where reading goes on after a restart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct PartitionPosition {
+    /// No record below this offset is unread. Offsets have gaps, so there may be none at it.
+    pub next: i64,
+    /// The offset and hash of the last record. It is read again, to see that this is still the same log.
+    pub last: Option<(i64, u64)>,
+    pub newest: EventTime,
+    /// Its next records may hold events that were already taken.
+    pub overlaps: bool,
+    /// An earlier run read up to this offset, and then came back for events past its `--until`.
+    pub reread: i64,
+}
+
+/// The position in each partition of each topic.
+pub type KafkaPositions = BTreeMap<String, BTreeMap<i32, PartitionPosition>>;
+
+/// How far one worker has read. The workers' are merged for a checkpoint, so that every part has all positions.
+#[derive(Default, Serialize, Deserialize)]
+pub struct SourceProgress {
+    pub positions: KafkaPositions,
+    /// Whether any exposure has been read, in this run or an earlier one.
+    pub has_exposures: bool,
+    /// Whether some position is behind events that were read, because an event past `--until` came before them.
+    pub rewinds: bool,
+}
+
+impl SourceProgress {
+    /// The progress of two workers together. Where both have a partition, the position of `other` counts.
+    pub fn merged(mut self, other: Self) -> Self {
+        for (topic, partitions) in other.positions {
+            self.positions.entry(topic).or_default().extend(partitions);
+        }
+        Self {
+            has_exposures: self.has_exposures || other.has_exposures,
+            rewinds: self.rewinds || other.rewinds,
+            ..self
+        }
+    }
+}

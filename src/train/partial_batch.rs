@@ -1,0 +1,92 @@
+//! The rows that wait for their batch to end, and how a checkpoint stores them.
+
+use std::sync::Arc;
+
+use crate::model::BatchRow;
+use crate::state::schema::{BatchRowKind, BatchRowRecord, PartialBatchRecord, Persist, SampleRecord};
+use crate::state::{StateStore, keys};
+use crate::types::{ClickId, EventBody, EventTime, Result, Worker};
+
+/// The batch that is being filled. Every worker has all of its rows, but each row's features are on one worker.
+#[derive(Default)]
+pub struct PartialBatch {
+    pub rows: Vec<BatchRow>,
+    /// For each row, its features if this worker has them.
+    pub bodies: Vec<Option<EventBody>>,
+    /// How many of the rows are samples of a first epoch, which are the ones that count as trained exposures.
+    pub counted: u64,
+    /// When the last row fell due.
+    pub time: EventTime,
+    /// The first `train.max_wait` boundary after the first row.
+    pub deadline: Option<EventTime>,
+    /// How many samples there have been, which is the id of the next.
+    pub samples: u64,
+    /// No correction will come for a click id below this.
+    pub oldest_open_click: ClickId,
+}
+
+impl PartialBatch {
+    /// One worker's share of the partial batch that another number of workers saved.
+    pub fn reshard(parts: &[Arc<dyn StateStore>], worker: Worker) -> Result<Self> {
+        let mut whole = Self::default();
+        for part in parts {
+            let earlier = std::mem::replace(&mut whole, part.state(keys::BATCH)?.unwrap_or_default());
+            whole
+                .bodies
+                .iter_mut()
+                .zip(earlier.bodies)
+                .for_each(|(body, earlier)| *body = body.take().or(earlier));
+        }
+        (0..)
+            .zip(&mut whole.bodies)
+            .filter(|(at, _)| !worker.owns_index(*at))
+            .for_each(|(_, body)| *body = None);
+        Ok(whole)
+    }
+}
+
+impl Persist for PartialBatch {
+    type Record = PartialBatchRecord;
+
+    fn to_record(&self) -> PartialBatchRecord {
+        let row = |(row, body): (&BatchRow, &Option<EventBody>)| {
+            let kind = match *row {
+                BatchRow::Sample { id, click, conversion, click_id } => {
+                    BatchRowKind::Sample(SampleRecord { id, click, conversion, click_id })
+                }
+                BatchRow::Correction { click_id } => BatchRowKind::Correction(click_id),
+            };
+            BatchRowRecord { kind: Some(kind), body: body.as_ref().map(EventBody::to_record) }
+        };
+        PartialBatchRecord {
+            rows: self.rows.iter().zip(&self.bodies).map(row).collect(),
+            counted: self.counted,
+            time: self.time.0,
+            deadline: self.deadline.map(|deadline| deadline.0),
+            samples: self.samples,
+            oldest_open_click: self.oldest_open_click,
+        }
+    }
+
+    fn from_record(record: PartialBatchRecord) -> Option<Self> {
+        let row = |BatchRowRecord { kind, body }| {
+            let row = match kind? {
+                BatchRowKind::Sample(SampleRecord { id, click, conversion, click_id }) => {
+                    BatchRow::Sample { id, click, conversion, click_id }
+                }
+                BatchRowKind::Correction(click_id) => BatchRow::Correction { click_id },
+            };
+            Some((row, body.and_then(EventBody::from_record)))
+        };
+        let (rows, bodies) = record.rows.into_iter().map(row).collect::<Option<_>>()?;
+        Some(Self {
+            rows,
+            bodies,
+            counted: record.counted,
+            time: EventTime(record.time),
+            deadline: record.deadline.map(EventTime),
+            samples: record.samples,
+            oldest_open_click: record.oldest_open_click,
+        })
+    }
+}

@@ -1,0 +1,128 @@
+//! The stages of training, from the feed to the model, and the checkpoint that saves them all at one point.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::batcher::Batcher;
+use super::feed::SampleFeed;
+use super::status::{LastCheckpoint, TrainStatus, WorkerStats, WorkerStatus};
+use super::step_runner::StepRunner;
+use crate::comm::Communicator;
+use crate::config::Settings;
+use crate::ingest::RejectionLog;
+use crate::model::Model;
+use crate::state::{CheckpointWriter, StateStore, WriteBatch, keys};
+use crate::types::{EventCounts, PerStream, Result, Stream};
+
+/// One worker's feed, batcher and model. One batch is trained while the next is built. Every method is collective.
+///
+/// The fields are dropped in order, so the step in flight has ended before the working database closes.
+pub struct Pipeline {
+    settings: Settings,
+    comm: Communicator,
+    feed: Box<dyn SampleFeed>,
+    batcher: Batcher,
+    step_runner: Rc<StepRunner>,
+    checkpoints: CheckpointWriter,
+    /// This worker's counts. The root's include those of earlier runs.
+    counts: EventCounts,
+    /// The counts of all workers in the checkpoint that this run resumed from.
+    pub counts_at_start: EventCounts,
+    /// The events that wait in stages that this run does not open: a run on joined rows leaves a stored join as it is.
+    pending_elsewhere: PerStream<u64>,
+    last_checkpoint: Option<LastCheckpoint>,
+}
+
+impl Pipeline {
+    /// Opens every stage from the working database of `checkpoints`.
+    pub fn open(
+        settings: &Settings,
+        checkpoints: CheckpointWriter,
+        comm: &Communicator,
+        open_feed: impl FnOnce(&CheckpointWriter) -> Result<Box<dyn SampleFeed>>,
+    ) -> Result<Self> {
+        let store: Arc<dyn StateStore> = checkpoints.store.clone();
+        let stored: EventCounts = store.json(keys::COUNTS)?.unwrap_or_default();
+        let step_runner = Rc::new(StepRunner::new(Model::open(settings, &store, comm)?, comm));
+        let runner = step_runner.clone();
+        let mut pipeline = Self {
+            settings: settings.clone(),
+            comm: comm.clone(),
+            batcher: Batcher::open(settings, &*store, comm, move |batch| runner.submit(batch))?,
+            feed: open_feed(&checkpoints)?,
+            step_runner,
+            checkpoints,
+            counts: if comm.is_root() { stored } else { EventCounts::default() },
+            counts_at_start: stored,
+            pending_elsewhere: PerStream::default(),
+            last_checkpoint: None,
+        };
+        let here = pipeline.status(false)?.counts;
+        pipeline.pending_elsewhere =
+            PerStream::from_fn(|stream| stored[stream].pending.saturating_sub(here[stream].pending));
+        Ok(pipeline)
+    }
+
+    /// Moves the next few events through all stages. Returns false at the end of the input.
+    pub fn advance(&mut self, rejections: &mut RejectionLog) -> Result<bool> {
+        self.feed.advance(&mut self.batcher, &mut self.counts, rejections)
+    }
+
+    /// Trains on the open windows and on the partial batch.
+    pub fn flush(&mut self) -> Result<()> {
+        self.feed.flush(&mut self.batcher, &mut self.counts)?;
+        self.batcher.end(&mut self.counts)
+    }
+
+    /// Writes a checkpoint. This is a barrier: the feed stands still, the step in flight ends, and every stage
+    /// saves its state before any goes on. So each event is either wholly in the checkpoint, or will be read again.
+    pub fn checkpoint(&mut self) -> Result<()> {
+        let status = self.status(true)?;
+        let (mut writes, started) = (WriteBatch::default(), Instant::now());
+        self.step_runner.with_model(|model| {
+            self.checkpoints.store.expire_before(model.expiry_cutoff());
+            model.save(self.feed.newest_event(), &mut writes)
+        })??;
+        self.feed.save(&mut writes)?;
+        self.batcher.save(&mut writes);
+        writes.put_json(keys::COUNTS, &status.counts)?;
+        writes.put_json(keys::SETTINGS, &self.settings)?;
+        self.checkpoints.store.write(&mut writes)?;
+        let path = self.checkpoints.commit()?;
+        self.feed.on_checkpoint_complete();
+
+        let (steps, pause) = (status.metrics.steps, started.elapsed());
+        let pause_ms = pause.as_millis() as u64;
+        tracing::info!(target: "checkpoint", steps, pause_ms, "wrote {}", path.display());
+        self.last_checkpoint = Some(LastCheckpoint { path, at: Instant::now(), pause });
+        Ok(())
+    }
+
+    /// The status of all workers together. Its AUC and log loss may be a second old unless they must be `fresh`.
+    pub fn status(&self, fresh: bool) -> Result<TrainStatus> {
+        let metrics = self.step_runner.metrics(fresh)?;
+        let ([exchanged, summed], sent_for_steps) = (self.comm.traffic(), self.step_runner.sent.get());
+        let worker = WorkerStats {
+            resident_ids: metrics.resident_ids,
+            embedding_bytes: metrics.embedding_bytes,
+            join_bytes: 0,
+            sent_for_join: exchanged - sent_for_steps,
+            sent_for_steps,
+            summed,
+        };
+        let mut own =
+            WorkerStatus { counts: self.counts.without_pending(), worker, ..WorkerStatus::default() };
+        self.feed.describe(&mut own);
+        own.counts[Stream::Exposure].pending += self.batcher.pending();
+        let mut status =
+            TrainStatus { metrics, last_checkpoint: self.last_checkpoint.clone(), ..TrainStatus::default() };
+        status.counts.add_pending(self.pending_elsewhere);
+        Ok(self.comm.all_gather(own)?.into_iter().fold(status, TrainStatus::add))
+    }
+
+    /// Warns of what looks wrong in `counts`, which are those of all workers.
+    pub fn diagnose(&mut self, counts: &EventCounts, ended: bool) -> Result<()> {
+        self.feed.diagnose(&self.counts_at_start, counts, ended)
+    }
+}
