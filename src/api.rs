@@ -41,7 +41,8 @@ impl Rows {
         Self(eval::RowSource::Json(objects.into_iter().map(Into::into).collect()))
     }
 
-    /// For the Python package alone: it ties the caller to our version of Arrow.
+    /// Rows in Arrow batches. Only the Python package may use this, because it ties the caller to our version
+    /// of Arrow.
     #[doc(hidden)]
     #[must_use]
     pub fn arrow(batches: Vec<arrow_array::RecordBatch>) -> Self {
@@ -55,7 +56,7 @@ impl Rows {
 pub struct Embeddings {
     /// The length of a vector.
     pub dim: usize,
-    /// In their one spelling: `7.0` is `7`.
+    /// The ids in their canonical spelling: `7.0` becomes `7`.
     pub ids: Vec<String>,
     /// Whether each id has a vector of its own. The others have what the model uses for an unknown id.
     pub known: Vec<bool>,
@@ -109,7 +110,7 @@ impl Checkpoint {
         Ok(Self { settings: self.settings.for_reading(overrides)?, ..self })
     }
 
-    /// Its own directory.
+    /// The directory of this one checkpoint.
     #[must_use]
     pub fn path(&self) -> &Path {
         &self.snapshot.path
@@ -189,7 +190,7 @@ impl Checkpoint {
         Ok(found)
     }
 
-    /// For the Python package alone: which of a table's columns `predict` or `evaluate` would look at.
+    /// Which of a table's columns `predict` or `evaluate` would read. Only the Python package may use this.
     #[doc(hidden)]
     pub fn reads(&self, mut columns: Vec<String>, group: Option<&str>) -> Result<Vec<bool>, ApiError> {
         let decoder = EventDecoder::new(

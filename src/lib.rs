@@ -25,7 +25,7 @@ pub use api::{ApiError as Error, Checkpoint, Embeddings, Follow, Rows};
 pub use cli::run;
 pub use model::Prediction;
 
-/// Property tests try the same cases on every run.
+/// The configuration of property tests, which makes them try the same cases on every run.
 #[cfg(test)]
 fn seeded(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

@@ -5,6 +5,7 @@
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() {
-    // Not an ordinary exit: that would tear OpenSSL down under any Kafka client that is still closing.
+    // This skips the C library's exit handlers, which would tear OpenSSL down under any Kafka client that is
+    // still closing.
     signal_hook::low_level::exit(postclick::run().into());
 }

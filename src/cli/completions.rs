@@ -1,4 +1,4 @@
-//! `completions`.
+//! The `completions` command: prints a shell's completion script.
 
 use std::io::Write;
 

@@ -76,7 +76,8 @@ fn embedded_broker(settings: &mut Settings) -> Result<impl Sized + use<>> {
     let failed = |error| Error::Kafka(format!("cannot start the embedded broker: {error}"));
     let cluster = MockCluster::new(1).map_err(failed)?;
     for stream in Stream::ALL {
-        // The embedded broker keeps 5 MiB per partition. Compressed, the shop's events fill about a third of that.
+        // The embedded broker keeps only 5 MiB per partition. With these counts, the compressed events fill
+        // about a third of that.
         let partitions = match stream {
             Stream::Exposure => 32,
             Stream::Click => 2,

@@ -1,4 +1,5 @@
-//! The examples in `--help`. clap would wrap a long one like prose, and it would then be pasted as two commands.
+//! Wraps the examples in `--help`. clap would wrap a long one like prose, and it would then be pasted as two
+//! commands.
 
 use clap::Command;
 

@@ -1,4 +1,4 @@
-//! `export`.
+//! The `export` command: writes a model for use outside postclick.
 
 use std::path::PathBuf;
 

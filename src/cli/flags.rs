@@ -26,14 +26,14 @@ impl ConfigFlags {
         self.load_with(&[], purpose)
     }
 
-    /// With `more` overrides after those of the flags.
+    /// Loads the settings, with `more` overrides applied after those of `--set`.
     pub fn load_with(&self, more: &[String], purpose: SettingsPurpose) -> Result<Settings> {
         Settings::load(&self.config, &[&self.set, more].concat(), purpose).inspect(start_threads)
     }
 }
 
 fn start_threads(settings: &Settings) {
-    // It fails only if the pool is running already.
+    // Building the pool fails only if it is running already, which is harmless.
     _ = rayon::ThreadPoolBuilder::new().num_threads(settings.train.threads.unwrap_or(0)).build_global();
 }
 
@@ -53,7 +53,7 @@ impl BrokerFlags {
     }
 }
 
-/// Each is a file in any format, a directory, a glob, or - for stdin.
+/// The logs of the three streams. Each is a file in any format, a directory, a glob, or - for stdin.
 #[derive(Args)]
 #[group(id = "logs", multiple = true)]
 pub struct LogFlags {
@@ -73,7 +73,8 @@ impl LogFlags {
         enum_map::enum_map! { Stream::Exposure => self.exposures.clone(), Stream::Click => self.clicks.clone(), Stream::Conversion => self.conversions.clone() }
     }
 
-    /// The files of each stream, and the settings for them. Without exposures, `[exposure]` does not apply.
+    /// Returns the files of each stream, and the settings for them. If no exposures are given, `[exposure]` is
+    /// ignored.
     pub fn open(self, config: &mut ConfigFlags, purpose: SettingsPurpose) -> Result<(LogPaths, Settings)> {
         // A log that is left out would silently make every label negative.
         let logs = [("--clicks", &self.clicks), ("--conversions", &self.conversions)];
@@ -148,7 +149,7 @@ pub struct OverrideFlags {
 }
 
 impl OverrideFlags {
-    /// The snapshot, and its settings as this command should use them.
+    /// Opens a checkpoint, and returns it with its settings after the overrides.
     pub fn open(&self, path: &Path) -> Result<(Snapshot, Settings)> {
         self.apply(Snapshot::open(path)?)
     }
@@ -159,7 +160,7 @@ impl OverrideFlags {
     }
 }
 
-/// Where a report goes. It is tried before the work that it reports on.
+/// The `--report` flag. Its path is checked before the work begins, so that a long run cannot fail at its end.
 #[derive(Args)]
 pub struct ReportFlags {
     /// Also write a self-contained page with tables and plots

@@ -1,4 +1,4 @@
-//! `import`.
+//! The `import` command: converts a public data set to joined rows.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,4 @@
-//! `init`.
+//! The `init` command: samples logs or topics, and writes settings for them.
 
 use std::io::Write;
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! `inspect`.
+//! The `inspect` command: shows what a checkpoint holds.
 
 use clap::Args;
 use indicatif::{DecimalBytes, HumanCount};

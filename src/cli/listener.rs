@@ -1,4 +1,4 @@
-//! The sockets that flags name.
+//! Binds the addresses that `--listen` and `--metrics` name.
 
 use std::net::TcpListener;
 

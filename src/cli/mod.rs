@@ -1,4 +1,4 @@
-//! Flags, progress and printing: a file per command. Results go to stdout, and all else to stderr.
+//! The command line, with a file per command. Results go to stdout; logs and progress go to stderr.
 
 mod compare;
 mod completions;
@@ -89,7 +89,7 @@ pub fn run() -> u8 {
     );
     match cli.command.run(&terminal) {
         Ok(()) => 0,
-        // The reader has what it wanted, as with `| head`.
+        // A closed pipe means that the program reading our output has all it wants, as with `| head`.
         Err(Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::BrokenPipe => 0,
         Err(error) => {
             terminal.fail(&error);

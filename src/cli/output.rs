@@ -31,14 +31,15 @@ pub struct OutputFlags {
     format: Option<OutputFormat>,
 }
 
-/// Hands over JSON lines.
+/// A function that writes all the output rows, as JSON lines, to the writer that it is given.
 pub type JsonLinesCallback<'a> = &'a mut dyn FnMut(&mut dyn Write) -> io::Result<()>;
 
+/// The destination of a command's rows: a file that is open but not yet truncated, or stdout.
 pub struct OutputFile {
     pub name: PathBuf,
     file: Option<File>,
     format: OutputFormat,
-    /// For [`Sheet`].
+    /// The dotted field names that get a column of their own in CSV and Parquet. See [`TableWriter`].
     paths: Vec<String>,
     last: &'static [&'static str],
 }
@@ -48,7 +49,8 @@ impl OutputFlags {
         self.output.as_deref().filter(|path| *path != Path::new("-"))
     }
 
-    /// Fails if the file cannot be written, or is one of the inputs. Every row has the fields `last`.
+    /// Opens the output. It fails if the file cannot be written, or is one of the inputs. `last` names the
+    /// fields that every row ends with.
     pub fn open<'a>(
         &self,
         mut inputs: impl Iterator<Item = &'a PathBuf>,

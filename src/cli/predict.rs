@@ -1,4 +1,4 @@
-//! `predict`.
+//! The `predict` command: scores rows with a checkpoint.
 
 use std::path::PathBuf;
 
@@ -29,7 +29,7 @@ pub struct PredictCommand {
     output: OutputFlags,
 }
 
-/// A rejected row gets a line too, so that line N is always row N's.
+/// One line of output. A rejected row gets a line too, so that line N always belongs to row N.
 enum PredictionLine {
     Scored(Prediction),
     Rejected(String),

@@ -29,7 +29,7 @@ impl RunSummary<'_> {
         self.counts.json(self.steps, self.skipped_steps)
     }
 
-    /// `used` heads the column of trained exposures and joined events.
+    /// The summary as a table. `used` is the heading for the trained exposures and joined events.
     pub fn text(&self, used: &str) -> String {
         let row = |stream: Stream| {
             let counts = self.counts[stream];

@@ -1,4 +1,4 @@
-//! `produce`.
+//! The `produce` command: loads logs into Kafka topics.
 
 use clap::Args;
 use indicatif::HumanCount;

@@ -1,4 +1,4 @@
-//! Rows of output, rendered and written on a thread of their own.
+//! Writes rows of output. They are rendered and written on a thread of their own, while the next are computed.
 
 use std::io;
 use std::path::PathBuf;
@@ -14,6 +14,7 @@ const CHUNK: usize = 256 << 10;
 
 type WriterThread<T> = (Sender<Vec<T>>, JoinHandle<io::Result<()>>);
 
+/// Takes rows one by one, and sends them to the writing thread in chunks.
 pub struct RowWriter<T> {
     name: PathBuf,
     rows: Vec<T>,
@@ -26,7 +27,8 @@ impl<T: HeapSize + Send + 'static> RowWriter<T> {
     pub fn create(destination: OutputFile, render: fn(&T, &mut Vec<u8>)) -> Self {
         let (name, (sender, chunks)) = (destination.name.clone(), crossbeam_channel::bounded::<Vec<T>>(4));
         let thread = std::thread::spawn(move || {
-            // A command that fails before it has a line leaves the file as it was.
+            // The file is truncated only once there is a row, so a command that fails early leaves it as it
+            // was.
             let Ok(first) = chunks.recv() else { return Ok(()) };
             let (mut chunks, mut text) = ([first].into_iter().chain(&chunks), Vec::new());
             destination.write(&mut |out| {
@@ -46,7 +48,7 @@ impl<T: HeapSize + Send + 'static> RowWriter<T> {
     pub fn push(&mut self, row: T) -> Result<()> {
         self.bytes += size_of::<T>() + row.heap_size();
         self.rows.push(row);
-        // A writer that takes no more has an error to tell.
+        // If the writing thread takes no more rows, it has failed, and `finish` returns its error.
         if self.bytes < CHUNK || self.send() { Ok(()) } else { self.finish() }
     }
 

@@ -1,4 +1,4 @@
-//! `serve`.
+//! The `serve` command: answers HTTP requests with the newest checkpoint.
 
 use std::path::PathBuf;
 
@@ -73,7 +73,8 @@ impl ServeCommand {
         terminal.with_progress("serving", |_| {}, |control| serve(listener, options, || control.stopped()))
     }
 
-    /// A token that is empty by mistake must not open the server to all.
+    /// Reads the bearer token. An empty one is refused, because by mistake it would open the server to
+    /// everyone.
     fn token(&self) -> Result<Option<String>> {
         let token = match &self.token_file {
             Some(path) => Some(read_text(path, "token")?),

@@ -1,4 +1,4 @@
-//! `simulate`.
+//! The `simulate` command: writes the logs of a shop whose true rates are known.
 
 use std::path::PathBuf;
 

@@ -29,6 +29,7 @@ pub enum LogFormat {
     Json,
 }
 
+/// The process's logs, progress bar and output format.
 pub struct Terminal {
     /// Whether results are wanted as JSON.
     pub json: bool,
@@ -43,7 +44,7 @@ struct LogWriter(ProgressBar);
 
 impl Write for LogWriter {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        // With nowhere to log, the work is still worth doing.
+        // A closed stderr must not stop the work, so the error is ignored.
         _ = self.0.suspend(|| io::stderr().write_all(line));
         Ok(line.len())
     }
@@ -54,7 +55,8 @@ impl Write for LogWriter {
 }
 
 impl Terminal {
-    /// `throwaway` says that the checkpoints are temporary, and not worth a line each.
+    /// Sets up logging. `throwaway` says that the command's checkpoints are temporary, and not worth a log
+    /// line each.
     pub fn start(format: LogFormat, json: bool, throwaway: bool) -> Self {
         let live = io::stderr().is_terminal() && format == LogFormat::Plain;
         let bar = ProgressBar::with_draw_target(
@@ -80,7 +82,7 @@ impl Terminal {
         Self { json, format, bar, shown: Mutex::new((String::new(), Instant::now())) }
     }
 
-    /// Leaves it to another worker to say how things are going. Warnings are still shown.
+    /// Hides progress and informational logs, as on every worker but the root. Warnings are still shown.
     pub fn silence_progress(&self) {
         PROGRESS_SILENCED.store(true, Ordering::Relaxed);
         self.bar.set_draw_target(ProgressDrawTarget::hidden());
@@ -93,7 +95,8 @@ impl Terminal {
         }
     }
 
-    /// Runs `work` with its progress shown as `doing`, and passed to `also`. SIGINT and SIGTERM ask it to stop.
+    /// Runs `work`, and shows its progress under the label `doing`. Each status also goes to `also`. SIGINT
+    /// and SIGTERM ask the work to stop.
     pub fn with_progress<T>(
         &self,
         doing: &str,
@@ -182,7 +185,8 @@ fn listen_for_signals() -> Result<()> {
             next();
             STOP.store(true, Ordering::Relaxed);
             tracing::info!("stopping; signal again to exit at once");
-            // `timeout` and some supervisors signal both the process and its group.
+            // `timeout` and some supervisors signal both the process and its group, so a signal that follows
+            // at once counts as the same one.
             let first = Instant::now();
             while first.elapsed() < Duration::from_millis(500) {
                 next();

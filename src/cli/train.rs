@@ -104,7 +104,7 @@ impl TrainingFlags {
         }
         let result = train(&settings, &job, self.metrics.as_deref(), terminal);
         if let (Err(error), false) = (&result, comm.is_single()) {
-            // The job ends with this worker, before its caller could say why.
+            // `finalize` aborts the whole job, this process included, so the error must be printed first.
             terminal.fail(format_args!("worker {}: {error}", comm.rank()));
         }
         comm.finalize(result.as_ref().map_or_else(Error::exit_code, |()| 0));
@@ -112,25 +112,25 @@ impl TrainingFlags {
     }
 }
 
-/// Only the first worker prints, and serves metrics.
+/// Runs the job. Only the root worker prints the summary and serves metrics.
 fn train(settings: &Settings, job: &TrainJob, metrics: Option<&str>, terminal: &Terminal) -> Result<()> {
-    let first = job.comm.is_root();
-    if first && !settings.has_exposures() {
+    let is_root = job.comm.is_root();
+    if is_root && !settings.has_exposures() {
         tracing::warn!(
             "there are no exposures, so nothing can be debiased: only the CVR of clicks is trained, by `base`"
         );
     }
-    let health = metrics
-        .filter(|_| first)
+    let server = metrics
+        .filter(|_| is_root)
         .map(|address| MetricsServer::serve(listen("--metrics", address)?))
         .transpose()?;
-    let publish = |status: &TrainStatus| health.iter().for_each(|health| health.observe(status));
+    let publish = |status: &TrainStatus| server.iter().for_each(|server| server.observe(status));
     match terminal.with_progress("training", publish, |control| crate::train::run(settings, job, control)) {
         Err(Error::Interrupted) if job.comm.is_single() => {
             let text = "Stopped before training began; the checkpoints are as they were.";
             terminal.print(json!({ "interrupted": true }), text)
         }
-        Ok(status) if first => print(&status, terminal),
+        Ok(status) if is_root => print(&status, terminal),
         result => result.map(drop),
     }
 }

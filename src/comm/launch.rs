@@ -1,12 +1,14 @@
-//! Joins the crew that a launcher started, if it is the one that the command expects.
+//! Connects to the MPI job that a launcher started, after checking that it has as many workers as `--workers`
+//! says.
 
 use super::Communicator;
 use crate::types::{Error, Result, SHARDS};
 
-/// Where Open MPI, other MPIs and `srun` say how many processes they started.
+/// The environment variables in which Open MPI, other MPIs and `srun` say how many processes they started.
 const SIZES: [&str; 3] = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"];
 
-/// `workers` is the flag. A crew that is returned must be left.
+/// Returns this process's communicator. `workers` is the value of `--workers`. The caller must call
+/// [`Communicator::finalize`] before it exits.
 pub fn launch(workers: Option<usize>) -> Result<Communicator> {
     let started = SIZES.iter().find_map(|name| std::env::var(name).ok()?.parse::<usize>().ok());
     match (workers, started) {
@@ -28,7 +30,8 @@ fn wrong_worker_count(workers: usize, started: usize) -> Error {
     ))
 }
 
-/// MPI has the last word: under a launcher that it does not know, each process finds itself alone.
+/// Starts MPI, and checks the job's size again: under a launcher that MPI does not know, each process finds
+/// itself alone.
 #[cfg(feature = "mpi")]
 fn connect(workers: usize) -> Result<Communicator> {
     let comm = super::mpi::connect()?;

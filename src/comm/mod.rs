@@ -1,7 +1,8 @@
-//! The workers that train one model, and what they tell each other. One process is a crew of one.
+//! Communication between the workers that train one model, in the terms of MPI.
 //!
-//! Every method that takes or returns something of the others is *collective*: all workers must call it, in the
-//! same order. So whatever decides the flow of control is gathered first, and decided by all alike.
+//! A *collective* method is one that every worker must call at the same point, or they deadlock. All methods
+//! here that exchange data are collective. So whatever decides the flow of control is gathered first, and
+//! every worker then takes the same decision.
 
 mod launch;
 #[cfg(feature = "mpi")]
@@ -22,11 +23,12 @@ pub use self::launch::launch;
 pub use self::sorted_merge::SortedMerge;
 use crate::types::{Error, Result, Worker};
 
-/// What an engine has to provide.
+/// The operations that a [`Communicator`] is built on. MPI provides them in production, and channels in tests.
 trait Transport: Send + Sync {
     /// All-to-all: sends a message to each worker, and returns one from each.
     fn all_to_all(&self, outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>>;
-    /// All-to-all of stretches whose lengths both sides know. There is one `from` and one `to` for each worker.
+    /// All-to-all of array ranges whose lengths both sides know. `from` and `to` have one range for each
+    /// worker.
     fn all_to_all_ranges(
         &self,
         outgoing: &[f32],
@@ -41,6 +43,7 @@ trait Transport: Send + Sync {
     fn finalize(&self, code: u8);
 }
 
+/// A transport, with counts of the bytes that have been sent over it.
 struct Connection {
     transport: Box<dyn Transport>,
     exchanged: AtomicU64,
@@ -48,7 +51,7 @@ struct Connection {
     scratch: Mutex<Vec<f32>>,
 }
 
-/// One worker's view of its crew. The default is a worker alone, for which every collective is a plain move.
+/// One worker's handle on the group of workers, like an MPI communicator. It is cheap to clone.
 #[derive(Clone)]
 pub struct Communicator {
     pub worker: Worker,
@@ -69,9 +72,9 @@ impl Communicator {
     pub const SINGLE: Self = Self { worker: Worker::SINGLE, connection: None };
 
     #[cfg(any(test, feature = "mpi"))]
-    fn connected(rank: usize, size: usize, collectives: impl Transport + 'static) -> Self {
+    fn connected(rank: usize, size: usize, transport: impl Transport + 'static) -> Self {
         let connection = Connection {
-            transport: Box::new(collectives),
+            transport: Box::new(transport),
             exchanged: 0.into(),
             summed: 0.into(),
             scratch: Mutex::default(),
@@ -99,7 +102,8 @@ impl Communicator {
         Ok(incoming)
     }
 
-    /// Sends each item to the owner of its key. Those that arrive are in order of their senders.
+    /// Sends each item to the worker that owns its key. Returns the items that this worker owns, in order of
+    /// their senders' ranks.
     pub fn shuffle<T: Serialize + DeserializeOwned>(
         &self,
         items: Vec<T>,
@@ -115,7 +119,7 @@ impl Communicator {
         Ok(messages.into_iter().flatten().collect())
     }
 
-    /// Every worker's value, in order of rank.
+    /// Returns every worker's value, in order of rank.
     pub fn all_gather<T: Serialize + DeserializeOwned>(&self, value: T) -> Result<Vec<T>> {
         if self.is_single() {
             return Ok(vec![value]);
@@ -123,7 +127,7 @@ impl Communicator {
         self.all_to_all_values(vec![serialize(&value)?; self.size()], value)
     }
 
-    /// Folds every worker's value into the first's.
+    /// Combines the values of all workers with `fold`, in order of rank. Every worker gets the same result.
     pub fn all_reduce<T: Serialize + DeserializeOwned>(
         &self,
         value: T,
@@ -141,7 +145,8 @@ impl Communicator {
         self.any(true).map(drop)
     }
 
-    /// Replaces each value by its sum over the workers. It spins while it waits, so they should just have met.
+    /// Replaces each value by its sum over the workers. MPI busy-waits here, so call it right after another
+    /// collective has brought the workers into step.
     pub fn all_reduce_sum(&self, values: &mut [f32]) {
         if let Some(connection) = self.connection_to_others() {
             connection.summed.fetch_add(size_of_val(values) as u64, Ordering::Relaxed);
@@ -158,7 +163,7 @@ impl Communicator {
         self.connection.as_deref().filter(|_| !self.is_single())
     }
 
-    /// Exchanges packed values. This worker's own takes no detour.
+    /// Exchanges serialised values. This worker's `own` value is passed through without being serialised.
     fn all_to_all_values<T: DeserializeOwned>(&self, outgoing: Vec<Vec<u8>>, own: T) -> Result<Vec<T>> {
         let mut incoming = self.all_to_all(outgoing)?;
         incoming.remove(self.rank());

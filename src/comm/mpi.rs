@@ -1,4 +1,4 @@
-//! The collectives on MPI. A worker that dies is the launcher's business: it ends the others.
+//! The transport over MPI. If a worker dies, the launcher ends the others, so nothing here handles that.
 
 use std::mem::ManuallyDrop;
 use std::ops::Range;
@@ -15,17 +15,18 @@ use mpi::{Count, Threading};
 use super::{Communicator, Transport};
 use crate::types::{Error, Result};
 
-/// Workers that keep step meet within this time. Past it, one that waits sleeps between its looks.
+/// Workers that are in step reach a collective within this time of each other. One that has waited longer
+/// sleeps between its polls.
 const SPIN: Duration = Duration::from_micros(500);
 const MAX_SLEEP: Duration = Duration::from_millis(2);
 
 struct MpiTransport {
-    /// Dropping it waits for all the others, which a worker that fails must not do.
+    /// MPI's state. Dropping it waits for all other workers, which a worker that fails must not do.
     universe: Mutex<Option<ManuallyDrop<Universe>>>,
 }
 
 pub fn connect() -> Result<Communicator> {
-    // Calls come from the main thread and from one of the pool, but never at once.
+    // MPI is called from the main thread and from one thread of the pool, but never from both at once.
     let (universe, _) = mpi::initialize_with_threading(Threading::Serialized)
         .filter(|(_, granted)| *granted >= Threading::Serialized)
         .ok_or_else(|| Error::Workers("this MPI does not allow threads; use Open MPI 4 or newer".into()))?;
@@ -70,7 +71,8 @@ impl Transport for MpiTransport {
     }
 }
 
-/// Tells each worker how much it will get. All waiting is done here, because MPI's own waits spin.
+/// Tells each worker how many bytes it will get. This is where workers wait for each other, by polling and
+/// sleeping, because MPI's blocking calls keep a core busy.
 fn exchange_lengths(lengths: &[u64]) -> Vec<u64> {
     let (mut announced, started) = (vec![0; lengths.len()], Instant::now());
     mpi::request::scope(|scope| {
@@ -103,8 +105,8 @@ fn all_to_all<T: Equivalence>(
             "one exchange would be over MPI's limit of 2 GB; lower train.batch".into(),
         ));
     }
-    let layout = |stretches: &[Range<usize>]| -> (Vec<_>, Vec<_>) {
-        stretches.iter().map(|stretch| (stretch.len() as Count, stretch.start as Count)).unzip()
+    let layout = |ranges: &[Range<usize>]| -> (Vec<_>, Vec<_>) {
+        ranges.iter().map(|range| (range.len() as Count, range.start as Count)).unzip()
     };
     let ((sent, from), (expected, to)) = (layout(from), layout(to));
     SimpleCommunicator::world().all_to_all_varcount_into(

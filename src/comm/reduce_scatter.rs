@@ -1,4 +1,4 @@
-//! The two halves of an all-reduce. Each worker has one part of an array to sum, and to tell the others of.
+//! Reduce-scatter and all-gather, the two halves of an all-reduce. Each worker owns one part of an array.
 
 use std::ops::Range;
 use std::sync::PoisonError;
@@ -8,26 +8,26 @@ use super::Communicator;
 use crate::types::Result;
 
 impl Communicator {
-    /// Reduce-scatter: replaces this worker's part of the values by its sum over the workers, and returns where it
-    /// is. It spins while it waits, so they should just have met.
+    /// Replaces this worker's part of the values by its sum over the workers, and returns the part's range.
+    /// MPI busy-waits here, so call it right after another collective.
     pub fn reduce_scatter(&self, values: &mut [f32]) -> Result<Range<usize>> {
         let (own, theirs) = self.parts(values.len());
         let Some(connection) = self.connection_to_others() else { return Ok(own) };
         connection.summed.fetch_add(size_of_val(values) as u64, Ordering::Relaxed);
         let mut scratch = connection.scratch.lock().unwrap_or_else(PoisonError::into_inner);
         let terms = prefix_of(&mut scratch, (self.size() - 1) * own.len());
-        let places = self.for_others(|worker| {
+        let ranges = self.for_others(|worker| {
             let start = (worker - usize::from(worker > self.rank())) * own.len();
             start..start + own.len()
         });
-        connection.transport.all_to_all_ranges(values, &theirs, terms, &places)?;
-        for place in places {
-            values[own.clone()].iter_mut().zip(&terms[place]).for_each(|(sum, term)| *sum += term);
+        connection.transport.all_to_all_ranges(values, &theirs, terms, &ranges)?;
+        for range in ranges {
+            values[own.clone()].iter_mut().zip(&terms[range]).for_each(|(sum, term)| *sum += term);
         }
         Ok(own)
     }
 
-    /// All-gather: fills the other workers' parts with the values that they have there. It spins too.
+    /// Fills the other workers' parts with the values that those workers have there. MPI busy-waits here too.
     pub fn all_gather_parts(&self, values: &mut [f32]) -> Result<()> {
         let Some(connection) = self.connection_to_others() else { return Ok(()) };
         let (own, theirs) = self.parts(values.len());
@@ -37,15 +37,15 @@ impl Communicator {
         connection.transport.all_to_all_ranges(copy, &self.for_others(|_| 0..own.len()), values, &theirs)
     }
 
-    /// This worker's, and those of the others.
+    /// Splits an array of this length evenly, and returns this worker's range and those of the others.
     fn parts(&self, length: usize) -> (Range<usize>, Vec<Range<usize>>) {
         let part = |worker: usize| length * worker / self.size()..length * (worker + 1) / self.size();
         (part(self.rank()), self.for_others(part))
     }
 
-    /// A stretch for each worker, which is empty for this one.
-    fn for_others(&self, stretch: impl Fn(usize) -> Range<usize>) -> Vec<Range<usize>> {
-        self.ranks().map(|worker| if worker == self.rank() { 0..0 } else { stretch(worker) }).collect()
+    /// A range for each worker. This worker's is empty, because nothing is sent to oneself.
+    fn for_others(&self, range_of: impl Fn(usize) -> Range<usize>) -> Vec<Range<usize>> {
+        self.ranks().map(|worker| if worker == self.rank() { 0..0 } else { range_of(worker) }).collect()
     }
 }
 

@@ -9,9 +9,10 @@ use serde::de::DeserializeOwned;
 use super::Communicator;
 use crate::types::Result;
 
-/// The most items of one worker that are waiting at a time.
+/// The most items of one worker that are buffered at a time.
 const MAX_BUFFERED: usize = 4096;
 
+/// A k-way merge of one sorted sequence from each worker.
 pub struct SortedMerge<T> {
     comm: Communicator,
     /// For each worker: its next items, and whether they are its last.
@@ -27,8 +28,8 @@ impl<T: Ord + Serialize + DeserializeOwned> SortedMerge<T> {
         Self { comm: comm.clone(), queues, heads: BinaryHeap::new(), missing: comm.ranks().collect() }
     }
 
-    /// The least of the workers' next items, and whether it is this worker's. `own` gives this worker's, and may be
-    /// called ahead of need. It is collective.
+    /// Returns the least of the workers' next items, and whether it is this worker's. `own` yields this
+    /// worker's items, and may be called ahead of need. Every worker must call this at the same point.
     #[inline]
     pub fn next(&mut self, mut own: impl FnMut() -> Result<Option<T>>) -> Result<Option<(T, bool)>> {
         if self.comm.is_single() {
@@ -69,7 +70,7 @@ mod tests {
 
     #[test]
     fn every_worker_sees_all_items_in_order_however_unevenly_they_are_spread() {
-        // The last worker has none, and the second has long runs.
+        // The third worker owns no items, and the second owns long runs of them.
         let owner = |item: u32| usize::from(item / 10_000 % 2 == 1 || item.is_multiple_of(7));
         threads::run(3, |comm| {
             let (mut own, mut all) =

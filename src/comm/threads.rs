@@ -1,4 +1,4 @@
-//! A crew of threads, for tests.
+//! Runs several workers as threads of one process, for tests.
 
 use std::ops::Range;
 
@@ -7,7 +7,8 @@ use crossbeam_channel::{Receiver, Sender};
 use super::{Communicator, Transport, protocol_error};
 use crate::types::Result;
 
-/// A channel to each worker, and one from each. A worker that ends closes its own.
+/// A channel to each worker, and one from each. When a worker ends, its channels close, so the others fail
+/// instead of hanging.
 struct ChannelTransport(Vec<Sender<Vec<u8>>>, Vec<Receiver<Vec<u8>>>);
 
 impl Transport for ChannelTransport {
@@ -50,11 +51,11 @@ pub fn run<T: Send>(size: usize, work: impl Fn(Communicator) -> T + Sync) -> Vec
         ends[to].1.push(receiver);
     }
     std::thread::scope(|scope| {
-        let (work, worker_counts) = (
+        let (work, communicators) = (
             &work,
             ends.into_iter().enumerate().map(|(rank, ends)| Communicator::connected(rank, size, ends)),
         );
-        let threads: Vec<_> = worker_counts.map(|comm| scope.spawn(move || work(comm))).collect();
+        let threads: Vec<_> = communicators.map(|comm| scope.spawn(move || work(comm))).collect();
         threads.into_iter().map(|thread| thread.join().unwrap()).collect()
     })
 }

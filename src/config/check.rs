@@ -26,6 +26,7 @@ pub enum SettingsPurpose {
     Sample,
 }
 
+/// A setting that is wrong, with what to do about it.
 pub struct InvalidSetting {
     pub key: String,
     pub message: String,
@@ -56,7 +57,7 @@ impl Settings {
         if !matches!(purpose, SettingsPurpose::Join | SettingsPurpose::Sample) {
             require(!self.features.is_empty(), "features", "name at least one, like item_id = \"id\"")?;
         }
-        check_reading("joined", &self.joined.read_options())?;
+        check_read_options("joined", &self.joined.read_options())?;
         let is_http = |url: &String| url.starts_with("http://") || url.starts_with("https://");
         let message = "write it like \"https://registry.example.com:8081\"";
         require(self.registry.url.iter().all(is_http), "registry.url", message)?;
@@ -68,10 +69,10 @@ impl Settings {
         let section =
             |(_, origin): (Stream, Stream)| (origin.name(), origin.read_options(self), origin.topics(self));
         let sections: Vec<_> = Stream::all_read(self).map(section).collect();
-        for (at, (name, reading, topics)) in sections.iter().enumerate() {
+        for (at, (name, options, topics)) in sections.iter().enumerate() {
             let message = "name the field that holds the event's time, like time = \"ts\"";
-            require(reading.time.is_some(), format_args!("{name}.time"), message)?;
-            check_reading(name, reading)?;
+            require(options.time.is_some(), format_args!("{name}.time"), message)?;
+            check_read_options(name, options)?;
             require(!topics.is_empty(), format_args!("{name}.topic"), "name at least one")?;
             for (place, topic) in topics.iter().enumerate() {
                 check_topic(format_args!("{name}.topic"), topic)?;
@@ -84,7 +85,7 @@ impl Settings {
                 require(self.rejected.topic.as_ref() != Some(topic), "rejected.topic", message)?;
                 let sharing = sections[..at].iter().filter(|other| other.2.contains(topic));
                 for (_, other, _) in sharing.filter(|_| purpose == SettingsPurpose::Train) {
-                    self.check_shared_topic(name, reading, other)?;
+                    self.check_shared_topic(name, options, other)?;
                 }
             }
         }
@@ -99,9 +100,9 @@ impl Settings {
             .filter(|stream| *stream != Stream::Exposure)
             .flat_map(|stream| stream.key_fields(self));
         let mut fields = self.features.keys().chain(keys);
-        let (name, reading, _) = &sections[0];
+        let (name, options, _) = &sections[0];
         let inside = |field: &String| {
-            let item = reading.unroll.iter().find_map(|list| field.strip_prefix(list)?.strip_prefix('.'))?;
+            let item = options.unroll.iter().find_map(|list| field.strip_prefix(list)?.strip_prefix('.'))?;
             Some(format!("an item's fields become the event's own, so write `{item}` for `{field}`"))
         };
         fields.find_map(inside).map_or(Ok(()), |fix| require(false, format_args!("{name}.unroll"), fix))?;
@@ -172,19 +173,19 @@ impl Settings {
     }
 }
 
-fn check_reading(section: &str, reading: &ReadOptions) -> CheckResult {
+fn check_read_options(section: &str, options: &ReadOptions) -> CheckResult {
     let message = "names the columns of CSV or TSV, but `format` is \"json\"";
     require(
-        reading.columns.is_empty() || reading.format != InputFormat::Json,
+        options.columns.is_empty() || options.format != InputFormat::Json,
         format_args!("{section}.columns"),
         message,
     )?;
     let is_known = |name: &String| encoding_rs::Encoding::for_label_no_replacement(name.as_bytes()).is_some();
     let message = "write it like \"utf-8\", \"windows-1252\", \"gbk\" or \"shift_jis\"";
-    require(reading.encoding.iter().all(is_known), format_args!("{section}.encoding"), message)?;
-    let targets: std::collections::BTreeSet<_> = reading.rename.values().collect();
+    require(options.encoding.iter().all(is_known), format_args!("{section}.encoding"), message)?;
+    let targets: std::collections::BTreeSet<_> = options.rename.values().collect();
     let message = "gives two fields the same name";
-    require(targets.len() == reading.rename.len(), format_args!("{section}.rename"), message)
+    require(targets.len() == options.rename.len(), format_args!("{section}.rename"), message)
 }
 
 fn check_topic(key: impl Display, topic: &str) -> CheckResult {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::Settings;
 
 impl Settings {
-    /// Whether events decode to the same bodies under both.
+    /// Whether these settings and `other` decode every event to the same bytes.
     pub fn decodes_like(&self, other: &Self) -> bool {
         let features = |settings: &Self| {
             settings
@@ -19,7 +19,8 @@ impl Settings {
             && features(self) == features(other)
     }
 
-    /// The differences that stored state cannot follow. A stored join also fixes the keys.
+    /// Describes each change from the `old` settings that a checkpoint cannot be resumed with. If the
+    /// checkpoint has a join, the join's keys cannot change either.
     pub fn changes_from(&self, old: &Self, has_join: bool) -> impl Iterator<Item = String> + use<> {
         let new = self;
         let names: BTreeSet<&String> = old.features.keys().chain(new.features.keys()).collect();

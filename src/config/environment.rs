@@ -1,4 +1,4 @@
-//! `${VAR}` in a settings file.
+//! Expands `${VAR}` in a settings file.
 
 /// Replaces each `${VAR}` outside comments. Inside a string the value stays text, whatever it holds.
 /// The error is a line number and a message.

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::units::{ByteSize, DeviceSetting};
 use crate::types::{EventTime, Span};
 
-/// In the order of the paper's table.
+/// The name of a way to train CVR, in the order of the paper's table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::VariantArray)]
 #[serde(rename_all = "kebab-case")]
 pub enum EstimatorName {
@@ -71,6 +71,7 @@ impl Default for ModelSettings {
     }
 }
 
+/// The optimiser of the embeddings. The towers always use Adam.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[schemars(rename = "Optimizer")]
@@ -79,6 +80,7 @@ pub enum EmbeddingOptimizer {
     Adam,
 }
 
+/// The code that computes the towers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Backend {
@@ -88,6 +90,7 @@ pub enum Backend {
     Candle,
 }
 
+/// The number format of the towers' matrix products.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Precision {
@@ -111,9 +114,9 @@ pub struct TrainSettings {
     pub embedding_optimizer: EmbeddingOptimizer,
     /// By default 0.15 for Adagrad, and `learning_rate` for Adam.
     pub embedding_learning_rate: Option<f32>,
-    /// The least rate at which the published weights follow the live ones.
+    /// The lowest rate of the moving average of the towers' weights. Predictions use that average.
     pub averaging: f32,
-    /// Also end a batch at each such boundary of event time.
+    /// Also end a batch whenever event time passes a multiple of this.
     pub max_wait: Option<Span>,
     pub precision: Precision,
     pub backend: Backend,
@@ -150,21 +153,22 @@ impl TrainSettings {
     }
 }
 
-/// Which ids have a row, and where the rows live.
+/// Which ids have an embedding, and how many of those stay in memory.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(rename = "Embedding")]
 pub struct EmbeddingSettings {
-    /// An id gets its own row at this many sightings.
+    /// An id gets an embedding of its own once it has been seen this many times.
     pub admit: u32,
     /// An id that is not seen for this long, in event time, is forgotten.
     pub ttl: Option<Span>,
-    /// Past this budget, the rows used longest ago live in RocksDB.
+    /// Past this budget, the least recently used embeddings live in RocksDB.
     pub memory: ByteSize,
 }
 
 impl EmbeddingSettings {
-    /// Rows last seen before this have expired, once training has reached `clock`.
+    /// The time before which an id must have been last seen to have expired, once training has reached
+    /// `clock`.
     pub fn expiry_cutoff(&self, clock: EventTime) -> EventTime {
         self.ttl.map_or(EventTime::MIN, |ttl| clock - ttl)
     }

@@ -1,4 +1,4 @@
-//! From a file and `--set` flags to checked settings, with errors that name the line.
+//! Loads settings from a file and `--set` flags, and checks them. Errors name the line.
 
 use std::io::Read;
 use std::path::Path;
@@ -15,10 +15,11 @@ use crate::types::{Error, Result, nearest};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-/// Tables whose keys are users' names, in which a dot is part of the name.
+/// The tables whose keys are chosen by users. A dot in such a key is part of the name, and does not nest.
 const DOTTED: [&str; 4] = ["kafka", "features", "where", "rename"];
 
-/// A small file of text that a person wrote. `what` it holds is for messages.
+/// Reads a small text file that a person wrote, in UTF-8 or UTF-16. `what` names its contents in error
+/// messages.
 pub fn read_text(path: &Path, what: &str) -> Result<String> {
     let name = path.display();
     let mut bytes = Vec::new();
@@ -33,9 +34,9 @@ pub fn read_text(path: &Path, what: &str) -> Result<String> {
         [0, 1..=127, ..] => encoding_rs::UTF_16BE,
         _ => encoding_rs::UTF_8,
     };
-    // A byte-order mark overrides that.
+    // `decode` lets a byte-order mark override the guess.
     let (text, _, malformed) = encoding.decode(&bytes);
-    // An accent in a comment does no harm, whatever its code page.
+    // Bytes that are not UTF-8 are allowed in comments, where an accent in another code page does no harm.
     let is_garbled = |line: &str| line.contains('\u{fffd}') && !line.trim_start().starts_with(['#', '/']);
     match text.lines().position(is_garbled).filter(|_| malformed) {
         Some(at) => {
@@ -56,7 +57,8 @@ impl Settings {
         let text = environment::expand(&text, |name| std::env::var(name).ok())
             .map_err(|(line, message)| at_line(line, &message))?;
         let line_at = |offset: usize| text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1;
-        // The parser's own rendering quotes the line, which may hold a password.
+        // The TOML parser's own message is not shown whole, because it quotes the line, which may hold a
+        // password.
         let tree = toml::from_str(&text)
             .map_err(|error| at_line(line_at(error.span().map_or(0, |span| span.start)), error.message()))?;
         build(tree, overrides, purpose, |fault| match offset_of(&text, &fault.key) {
@@ -112,7 +114,8 @@ fn build(
     })
 }
 
-/// TOML reads an unquoted `bootstrap.servers` or `context.page` as nested tables. Users mean one name.
+/// Flattens the tables in [`DOTTED`]. TOML reads an unquoted `bootstrap.servers` or `context.page` as nested
+/// tables, but users mean one name.
 fn join_dotted_names(tree: &mut Value) {
     fn flatten(
         name: String,
@@ -184,13 +187,14 @@ fn set(tree: &mut Value, flag: &str) -> Result<String> {
     Ok(key)
 }
 
-/// These are text even when they look like a number.
+/// Whether the value of this setting is text, even when it looks like a number.
 fn is_text(key: &str) -> bool {
     ["kafka.", "registry."].iter().any(|section| key.starts_with(section))
         || [".dir", ".file", ".topic", ".schema", ".encoding"].iter().any(|ending| key.ends_with(ending))
 }
 
-/// Serde lists what it expected between backticks, after the word that it did not know.
+/// Rewrites serde's error in the user's terms, with a suggestion. Serde puts the unknown word between
+/// backticks, and then each word that it expected.
 fn explain(error: &serde_path_to_error::Error<serde_json::Error>) -> InvalidSetting {
     let message = error.inner().to_string();
     let mut words = message.split('`').skip(1).step_by(2);
@@ -208,7 +212,7 @@ fn explain(error: &serde_path_to_error::Error<serde_json::Error>) -> InvalidSett
     InvalidSetting { key: error.path().to_string(), message }
 }
 
-/// Where the file sets `key`, or else the nearest table above it.
+/// The byte offset at which the file sets `key`, or failing that the nearest table above it.
 fn offset_of(text: &str, key: &str) -> Option<usize> {
     fn search(table: &DeTable<'_>, key: &str) -> Option<usize> {
         table.iter().find_map(|(name, value)| {

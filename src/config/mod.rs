@@ -48,7 +48,7 @@ pub struct Settings {
     pub checkpoint: CheckpointSettings,
     pub rejected: RejectedSettings,
     pub source: SourceSettings,
-    /// Passed to librdkafka as they are. They may hold passwords, so they are never stored.
+    /// Settings that are passed to librdkafka as they are. They may hold passwords, so they are never stored.
     #[serde(skip_serializing)]
     #[schemars(!skip_serializing)]
     pub kafka: BTreeMap<String, ScalarText>,
@@ -63,7 +63,7 @@ pub struct Settings {
 #[schemars(rename = "Registry")]
 pub struct RegistrySettings {
     pub url: Option<String>,
-    /// For basic authentication.
+    /// The user name, for basic authentication.
     pub username: Option<ScalarText>,
     pub password: Option<ScalarText>,
     /// Certificates to trust, in PEM, instead of the system's.
@@ -128,7 +128,7 @@ pub struct RejectedSettings {
     pub topic: Option<String>,
 }
 
-/// What to make of silence, wrong clocks and lost data.
+/// How silent partitions, wrong clocks and lost records are treated.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(rename = "Source")]
@@ -155,7 +155,7 @@ impl Default for SourceSettings {
 }
 
 impl Settings {
-    /// Without them, each click stands for its own exposure, and only CVR is learned.
+    /// Whether exposures are logged. If not, each click stands for its own exposure, and only CVR is learned.
     pub fn has_exposures(&self) -> bool {
         self.click.time.is_none() || self.exposure != ExposureSettings::default()
     }

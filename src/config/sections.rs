@@ -9,11 +9,12 @@ use serde::{Deserialize, Serialize};
 use super::units::NameList;
 use crate::types::DecimalMark;
 
+/// The format of a file or of a Kafka record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[schemars(rename = "Format")]
 pub enum InputFormat {
-    /// Told from the first bytes of each file or record.
+    /// Detect the format from the first bytes of each file or record.
     #[default]
     Auto,
     #[serde(alias = "jsonl", alias = "ndjson")]
@@ -44,7 +45,7 @@ macro_rules! sections {
         $(sections!(@section $(#[$about])* $name $own $options);)*
     };
     (@reading { $($(#[$meta:meta])* $option:ident: $kind:ty,)* }) => {
-        /// What the four sections have in common.
+        /// The settings that `[exposure]`, `[click]`, `[conversion]` and `[joined]` have in common.
         #[derive(Clone, Debug, Default, Serialize)]
         pub struct ReadOptions { $($(#[$meta])* pub $option: $kind,)* }
     };

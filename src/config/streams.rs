@@ -5,8 +5,8 @@ use super::sections::ReadOptions;
 use crate::types::Stream;
 
 impl Stream {
-    /// The stream whose section and logs its events come from. Where there are no exposures, the clicks are
-    /// read as exposures, and the join adds their clicks.
+    /// The stream whose settings and logs this stream's events are read from. Where there are no exposures,
+    /// the clicks are read as exposures, and the click stream itself is not read.
     pub fn origin(self, settings: &Settings) -> Option<Self> {
         match self {
             Self::Exposure if !settings.has_exposures() => Some(Self::Click),
@@ -15,7 +15,7 @@ impl Stream {
         }
     }
 
-    /// Each stream that is read, with its origin.
+    /// Each stream that is read, with its [`origin`](Self::origin).
     pub fn all_read(settings: &Settings) -> impl Iterator<Item = (Self, Self)> {
         Self::ALL.into_iter().filter_map(|stream| Some((stream, stream.origin(settings)?)))
     }
@@ -37,7 +37,7 @@ impl Stream {
         }
     }
 
-    /// The topic that its events are written to.
+    /// The topic that `produce` writes the stream's events to: the first of its topics.
     pub fn topic(self, settings: &Settings) -> &str {
         self.topics(settings).first().map_or("", String::as_str)
     }

@@ -1,7 +1,8 @@
-//! Intervals by the Poisson bootstrap: in each resample, every row or group is drawn about once.
+//! Confidence intervals by the Poisson bootstrap: in each resample, every row or group is drawn a random
+//! number of times, once on average.
 //!
-//! The draws depend only on the row, so sheets with the same rows get the same resamples, and the interval
-//! of a difference between models is a paired one.
+//! The draws depend only on the row's index or group. So models that are evaluated on the same rows get the
+//! same resamples, and the interval of their difference is a paired one.
 
 use rayon::prelude::*;
 use serde::Serialize;
@@ -12,18 +13,21 @@ use super::measure::Task;
 use crate::model::{cross_entropy, weighted_auc};
 use crate::types::RngKey;
 
-/// The AUC and log loss of each task, and then the IPW and DR log losses. NaN where undefined.
+/// The metrics of one resample: the AUC and log loss of each task, and then the IPW and DR log losses. A
+/// metric that is undefined is NaN.
 pub type BootstrapSample = [f64; 8];
 
-/// From the 2.5th to the 97.5th percentile.
+/// A 95% interval, from the 2.5th to the 97.5th percentile of the resamples.
 pub type Interval = Option<[f64; 2]>;
 
+/// The intervals of one task's metrics.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct TaskIntervals {
     pub auc: Interval,
     pub logloss: Interval,
 }
 
+/// The interval of every metric that has one.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct ConfidenceIntervals {
     pub ctr: TaskIntervals,
@@ -34,7 +38,8 @@ pub struct ConfidenceIntervals {
 }
 
 impl ConfidenceIntervals {
-    /// A figure that is undefined in more than a few resamples has no interval.
+    /// Takes the percentiles of the resamples. A metric that is undefined in more than 2.5% of them has no
+    /// interval.
     pub fn of(resamples: &[BootstrapSample]) -> Self {
         let interval = |figure: usize| {
             let mut values: Vec<f64> =
@@ -50,6 +55,7 @@ impl ConfidenceIntervals {
     }
 }
 
+/// One row's prediction for a task. These are sorted once, and reweighted for each resample.
 struct RankedPrediction {
     row: u32,
     prediction: f32,
@@ -96,7 +102,7 @@ pub fn resample(eval_set: &EvalSet, terms: &[DebiasTerms], count: u32) -> Vec<Bo
     (0..count).into_par_iter().map(one).collect()
 }
 
-/// With mean 1.
+/// Draws from the Poisson distribution with mean 1.
 fn poisson(rng: RngKey) -> u8 {
     const CUMULATIVE: [f64; 8] =
         [0.367_879, 0.735_759, 0.919_699, 0.981_012, 0.996_340, 0.999_406, 0.999_917, 0.999_990];

@@ -9,17 +9,19 @@ use crate::model::cross_entropy;
 /// suffers more from bias than a gradient does.
 const FLOOR: f64 = 0.02;
 
-/// The propensities and imputed labels that the estimates rest on. Models that are compared share them.
+/// The propensities and imputed labels that the debiased estimates use. Models that are compared share one
+/// reference, so that their estimates differ only by their CVR.
 pub struct DebiasReference {
-    /// For each row, o/p and the imputed label.
+    /// For each row, the weight o/p (click over propensity) and the imputed conversion label.
     rows: Vec<(f64, f64)>,
 }
 
+/// Estimates of the CVR metrics over all exposures, clicked or not.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct DebiasedMetrics {
     /// The self-normalised IPW estimate of the CVR log loss over all exposures.
     pub ipw_logloss: Option<f64>,
-    /// The doubly robust estimate of the same.
+    /// The doubly robust estimate of the same log loss.
     pub dr_logloss: Option<f64>,
     /// The mean predicted CVR over all exposures, and the doubly robust estimate of the true one.
     pub mean: Option<f64>,
@@ -28,15 +30,18 @@ pub struct DebiasedMetrics {
     pub mean_weight: Option<f64>,
 }
 
-/// One row's part in each estimate: o/p, o·e/p, and the doubly robust loss and label.
+/// One row's term in each estimate: the weight o/p, the weighted loss, the doubly robust loss, and the doubly
+/// robust label.
 pub type DebiasTerms = [f64; 4];
 
 impl DebiasReference {
-    /// A model with no imputation tower imputes its own CVR. Rows that are all clicked were not selected
-    /// by their clicks, so each stands for itself. Without a CTR, no row has a weight and nothing is estimated.
+    /// Takes the reference from one model's predictions.
+    ///
+    /// A model with no imputation tower imputes its own CVR. If all rows are clicked, each gets weight 1. If
+    /// the model predicts no CTR, no row has a weight and nothing is estimated.
     pub fn from(eval_set: &EvalSet) -> Self {
-        let all_clicked = eval_set.rows.iter().all(|line| line.click);
-        let mean = eval_set.rows.iter().map(|line| f64::from(line.prediction.ctr)).sum::<f64>()
+        let all_clicked = eval_set.rows.iter().all(|row| row.click);
+        let mean = eval_set.rows.iter().map(|row| f64::from(row.prediction.ctr)).sum::<f64>()
             / eval_set.rows.len() as f64;
         let row = |EvalRow { click, prediction, .. }: &EvalRow| {
             let propensity =
@@ -47,10 +52,10 @@ impl DebiasReference {
         Self { rows: eval_set.rows.iter().map(row).collect() }
     }
 
-    /// The sheet must have the rows of the one that this was made from.
+    /// The terms of each row. `eval_set` must have the same rows as the set that the reference was made from.
     pub fn terms(&self, eval_set: &EvalSet) -> Vec<DebiasTerms> {
-        let terms = |(line, (weight, m)): (&EvalRow, &(f64, f64))| {
-            let (r, q) = (f64::from(line.conversion), line.prediction.cvr);
+        let terms = |(row, (weight, m)): (&EvalRow, &(f64, f64))| {
+            let (r, q) = (f64::from(row.conversion), row.prediction.cvr);
             let label = m + weight * (r - m);
             [*weight, weight * cross_entropy(r, q), cross_entropy(label, q), label]
         };
@@ -75,7 +80,7 @@ impl DebiasedMetrics {
         Self {
             ipw_logloss: (weight > 0.0).then(|| ipw / weight),
             dr_logloss: estimate(dr),
-            mean: mean(eval_set.rows.iter().map(|line| f64::from(line.prediction.cvr)).sum()),
+            mean: mean(eval_set.rows.iter().map(|row| f64::from(row.prediction.cvr)).sum()),
             dr_observed: estimate(label),
             mean_weight: mean(weight),
         }

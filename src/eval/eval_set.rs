@@ -10,30 +10,33 @@ use crate::model::Prediction;
 use crate::state::Snapshot;
 use crate::types::{EventTime, Labels, Result};
 
+/// One labelled row, with the model's prediction for it.
 #[derive(Clone, Copy)]
 pub struct EvalRow {
     pub location: RowLocation,
     pub click: bool,
-    /// A conversion without a click is taken as neither.
+    /// False if the row says that it converted but was not clicked.
     pub conversion: bool,
     pub prediction: Prediction,
     pub group: Option<u32>,
-    /// Its place in [`Sheet::slices`].
+    /// The index of the row's slice in [`EvalSet::slices`].
     pub slice: u32,
     /// The true CVR, which a simulated row has.
     pub true_cvr: Option<f32>,
 }
 
+/// A set of labelled rows, scored by one model.
 #[derive(Clone, Default)]
 pub struct EvalSet {
-    /// In order of their places.
+    /// The rows, in order of their locations.
     pub rows: Vec<EvalRow>,
     pub rejected: u64,
-    /// The place and the cause of the first of them.
+    /// The location and the cause of the first rejected row.
     pub first_rejection: Option<String>,
-    /// The values of the slicing field, if there is one. The empty one is missing.
+    /// The values of the `--slice-by` field, if one is given. The empty value stands for rows that lack the
+    /// field.
     pub slices: Vec<String>,
-    /// Of the rows that have their times.
+    /// The conversion delays of the rows that have both times.
     pub delays: DelayHistogram,
 }
 
@@ -98,7 +101,8 @@ impl EvalSet {
         Ok(eval_set)
     }
 
-    /// Leaves each sheet with the rows that all have. Models with other features may reject other rows.
+    /// Leaves each set with only the rows that all of them have. Models with other features may have rejected
+    /// other rows.
     pub fn align(eval_sets: &mut [Self]) {
         let Some((first, others)) = eval_sets.split_first_mut() else { return };
         others.iter().for_each(|other| first.keep_rows_of(other));

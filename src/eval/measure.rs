@@ -1,4 +1,4 @@
-//! From a sheet to its figures. `docs/commands.md` describes each.
+//! Computes the metrics of an [`EvalSet`]. `docs/commands.md` describes each.
 
 use serde::Serialize;
 
@@ -8,9 +8,10 @@ use super::eval_set::{EvalRow, EvalSet};
 use crate::model::{BinaryMetrics, MetricAccumulator, cross_entropy};
 
 const BINS: usize = 10;
-/// Slices past these, the largest, are only counted.
+/// Only this many slices, the largest, get metrics. The others are just counted.
 const MAX_SLICES: usize = 100;
 
+/// One of the three rates that a model predicts. CTCVR is the product of the other two.
 #[derive(Clone, Copy)]
 pub enum Task {
     Ctr,
@@ -21,17 +22,19 @@ pub enum Task {
 impl Task {
     pub const ALL: [Self; 3] = [Self::Ctr, Self::Cvr, Self::Ctcvr];
 
-    /// The prediction and the label, if the line counts toward this task.
-    pub fn point(self, line: &EvalRow) -> Option<(f32, bool)> {
+    /// The row's prediction and label for this task, if the row counts toward it. CVR counts only clicked
+    /// rows.
+    pub fn point(self, row: &EvalRow) -> Option<(f32, bool)> {
         let point = match self {
-            Self::Ctr => Some((line.prediction.ctr, line.click)),
-            Self::Cvr => line.click.then_some((line.prediction.cvr, line.conversion)),
-            Self::Ctcvr => Some((line.prediction.ctcvr, line.conversion)),
+            Self::Ctr => Some((row.prediction.ctr, row.click)),
+            Self::Cvr => row.click.then_some((row.prediction.cvr, row.conversion)),
+            Self::Ctcvr => Some((row.prediction.ctcvr, row.conversion)),
         };
         point.filter(|(prediction, _)| !prediction.is_nan())
     }
 }
 
+/// The counts and the metrics of each task, over some rows.
 #[derive(Clone, Debug, Serialize)]
 pub struct EvalMetrics {
     pub rows: u64,
@@ -42,15 +45,16 @@ pub struct EvalMetrics {
     pub ctcvr: BinaryMetrics,
 }
 
+/// The metrics of the rows that have one value of the `--slice-by` field.
 #[derive(Clone, Debug, Serialize)]
 pub struct SliceMetrics {
-    /// `None` for the rows that lack the field.
+    /// The field's value, or `None` for the rows that lack the field.
     pub value: Option<String>,
     #[serde(flatten)]
     pub metrics: EvalMetrics,
 }
 
-/// Rows with similar predictions.
+/// A group of rows with similar predictions: their mean prediction, and their observed rate.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct CalibrationBin {
     pub rows: usize,
@@ -58,6 +62,7 @@ pub struct CalibrationBin {
     pub observed: f64,
 }
 
+/// The calibration curve of each task.
 #[derive(Clone, Debug, Serialize)]
 pub struct Calibration {
     pub ctr: Vec<CalibrationBin>,
@@ -67,7 +72,7 @@ pub struct Calibration {
     pub cvr_ipw: Vec<CalibrationBin>,
 }
 
-/// Over all exposures, against the rows' `true_cvr`.
+/// CVR metrics over all exposures, measured against the `true_cvr` that simulated rows carry.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct TruthMetrics {
     /// The mean prediction over the mean truth.
@@ -75,6 +80,7 @@ pub struct TruthMetrics {
     pub logloss: f64,
 }
 
+/// Everything that `evaluate` reports of one model.
 #[derive(Clone, Debug, Serialize)]
 pub struct Evaluation {
     #[serde(flatten)]
@@ -86,7 +92,7 @@ pub struct Evaluation {
     pub calibration: Calibration,
     pub slices: Vec<SliceMetrics>,
     pub slices_omitted: usize,
-    /// For each fifth of a power of ten from 10⁻⁴ to 1, the share of rows whose propensity is in it.
+    /// A histogram of the propensities: the share of rows in each fifth of a power of ten, from 10⁻⁴ to 1.
     #[serde(skip)]
     pub propensities: Vec<f64>,
     #[serde(skip)]
@@ -100,17 +106,17 @@ pub fn measure(eval_set: &EvalSet, reference: &DebiasReference, resamples: u32) 
     eval_set
         .rows
         .iter()
-        .for_each(|line| slices.get_mut(line.slice as usize).into_iter().for_each(|lines| lines.push(line)));
+        .for_each(|row| slices.get_mut(row.slice as usize).into_iter().for_each(|rows| rows.push(row)));
     let mut slices: Vec<_> =
-        eval_set.slices.iter().zip(slices).filter(|(_, lines)| !lines.is_empty()).collect();
-    slices.sort_by_key(|(value, lines)| (std::cmp::Reverse(lines.len()), *value));
-    let slice = |(value, lines): &(&String, Vec<&EvalRow>)| SliceMetrics {
+        eval_set.slices.iter().zip(slices).filter(|(_, rows)| !rows.is_empty()).collect();
+    slices.sort_by_key(|(value, rows)| (std::cmp::Reverse(rows.len()), *value));
+    let slice = |(value, rows): &(&String, Vec<&EvalRow>)| SliceMetrics {
         value: Some((*value).clone()).filter(|value| !value.is_empty()),
-        metrics: metrics(lines.iter().copied()),
+        metrics: metrics(rows.iter().copied()),
     };
     let mut propensities = vec![0.0; 20];
-    for line in eval_set.rows.iter().filter(|line| !line.prediction.ctr.is_nan()) {
-        propensities[((5.0 * (line.prediction.ctr.log10() + 4.0)) as usize).min(19)] +=
+    for row in eval_set.rows.iter().filter(|row| !row.prediction.ctr.is_nan()) {
+        propensities[((5.0 * (row.prediction.ctr.log10() + 4.0)) as usize).min(19)] +=
             1.0 / eval_set.rows.len() as f64;
     }
     Evaluation {
@@ -128,7 +134,8 @@ pub fn measure(eval_set: &EvalSet, reference: &DebiasReference, resamples: u32) 
 }
 
 impl Evaluation {
-    /// The intervals of this model's figures less those of another, measured on the same rows.
+    /// The intervals of this model's metrics minus those of another, which must have been measured on the same
+    /// rows.
     pub fn difference_from(&self, other: &Self) -> ConfidenceIntervals {
         let differences: Vec<_> = self
             .resamples
@@ -140,45 +147,45 @@ impl Evaluation {
     }
 }
 
-fn metrics<'a>(lines: impl Iterator<Item = &'a EvalRow> + Clone) -> EvalMetrics {
+fn metrics<'a>(rows: impl Iterator<Item = &'a EvalRow> + Clone) -> EvalMetrics {
     let mut exposures = hashbrown::HashMap::<u32, f64>::new();
-    lines.clone().filter_map(|line| line.group).for_each(|group| *exposures.entry(group).or_default() += 1.0);
+    rows.clone().filter_map(|row| row.group).for_each(|group| *exposures.entry(group).or_default() += 1.0);
     let [ctr, cvr, ctcvr] = Task::ALL.map(|task| {
-        let mut tally = MetricAccumulator::default();
-        lines.clone().for_each(|line| {
-            task.point(line)
+        let mut accumulator = MetricAccumulator::default();
+        rows.clone().for_each(|row| {
+            task.point(row)
                 .into_iter()
-                .for_each(|(prediction, label)| tally.add(prediction, label, line.group))
+                .for_each(|(prediction, label)| accumulator.add(prediction, label, row.group))
         });
-        tally.finish(|group| exposures[&group])
+        accumulator.finish(|group| exposures[&group])
     });
-    let count = |counts: fn(&&EvalRow) -> bool| lines.clone().filter(counts).count() as u64;
+    let count = |counts: fn(&&EvalRow) -> bool| rows.clone().filter(counts).count() as u64;
     EvalMetrics {
         rows: count(|_| true),
-        clicks: count(|line| line.click),
-        conversions: count(|line| line.conversion),
+        clicks: count(|row| row.click),
+        conversions: count(|row| row.conversion),
         ctr,
         cvr,
         ctcvr,
     }
 }
 
-fn truth(lines: &[EvalRow]) -> Option<TruthMetrics> {
+fn truth(rows: &[EvalRow]) -> Option<TruthMetrics> {
     let (mut predicted, mut truths, mut loss) = (0.0, 0.0, 0.0);
-    for line in lines {
-        let (truth, cvr) = (f64::from(line.true_cvr?), line.prediction.cvr);
+    for row in rows {
+        let (truth, cvr) = (f64::from(row.true_cvr?), row.prediction.cvr);
         (predicted, truths, loss) =
             (predicted + f64::from(cvr), truths + truth, loss + cross_entropy(truth, cvr));
     }
-    (truths > 0.0).then(|| TruthMetrics { ratio: predicted / truths, logloss: loss / lines.len() as f64 })
+    (truths > 0.0).then(|| TruthMetrics { ratio: predicted / truths, logloss: loss / rows.len() as f64 })
 }
 
-fn calibration(lines: &[EvalRow], terms: &[DebiasTerms]) -> Calibration {
+fn calibration(rows: &[EvalRow], terms: &[DebiasTerms]) -> Calibration {
     let bins = |task: Task, weight: fn(&DebiasTerms) -> f64| {
-        let mut points: Vec<_> = lines
+        let mut points: Vec<_> = rows
             .iter()
             .zip(terms)
-            .filter_map(|(line, terms)| task.point(line).map(|point| (point, weight(terms))))
+            .filter_map(|(row, terms)| task.point(row).map(|point| (point, weight(terms))))
             .collect();
         points.sort_by(|a, b| a.0.0.total_cmp(&b.0.0));
         let bin = |points: &[((f32, bool), f64)]| {

@@ -13,40 +13,43 @@ use crate::model::{Prediction, Predictor};
 use crate::state::Snapshot;
 use crate::types::{EventBody, EventTime, Result};
 
-/// Rows that are scored together.
+/// How many rows are scored together.
 const BATCH: usize = 2048;
 
-/// A row's file and line.
+/// The index of a row's file, and its line in that file.
 pub type RowLocation = (u32, u64);
 
+/// The rows to score, in any of the forms that the commands and the library take.
 #[derive(Clone)]
 pub enum RowSource {
     Files(Vec<PathBuf>),
     /// Joined rows that are decoded already.
     Decoded(SortedEvents),
-    /// An object each.
+    /// One JSON object for each row.
     Json(Vec<String>),
-    /// The pieces of a data frame.
+    /// The record batches of a data frame.
     Arrow(Vec<RecordBatch>),
 }
 
+/// The outcome for one input row: a prediction, or the reason why the row could not be read.
 pub enum ScoredRow<'a> {
     Row { location: RowLocation, body: &'a EventBody, prediction: Prediction },
     Rejected(&'a RejectedRecord),
 }
 
+/// Collects rows into batches for the predictor, and passes on their outcomes in input order.
 struct ScoringQueue<F> {
     predictor: Predictor,
     each: F,
     locations: Vec<RowLocation>,
     bodies: Vec<EventBody>,
-    /// Rejected rows wait their turn too, each with the number of good rows before it.
+    /// The rejected rows, each with the number of good rows before it, so that it is reported in its turn.
     rejected: Vec<(usize, RejectedRecord)>,
 }
 
 impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
-    fn push(&mut self, place: RowLocation, body: EventBody) -> Result<()> {
-        self.locations.push(place);
+    fn push(&mut self, location: RowLocation, body: EventBody) -> Result<()> {
+        self.locations.push(location);
         self.bodies.push(body);
         self.drain_from(BATCH)
     }
@@ -57,7 +60,7 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
         self.drain_from(BATCH)
     }
 
-    /// Rows in memory are numbered from 0, as their owner numbers them.
+    /// Scores rows that are in memory. Errors number them from 0, as the caller's own list does.
     fn read(
         &mut self,
         decoder: &Arc<EventDecoder>,
@@ -88,13 +91,13 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
         }
         let predictions = self.predictor.predict(&self.bodies)?;
         let mut rejected = self.rejected.drain(..).peekable();
-        for (at, ((place, body), prediction)) in
+        for (at, ((location, body), prediction)) in
             self.locations.drain(..).zip(self.bodies.drain(..)).zip(predictions).enumerate()
         {
             while let Some((_, rejected)) = rejected.next_if(|(before, _)| *before == at) {
                 (self.each)(ScoredRow::Rejected(&rejected))?;
             }
-            (self.each)(ScoredRow::Row { location: place, body: &body, prediction })?;
+            (self.each)(ScoredRow::Row { location, body: &body, prediction })?;
         }
         rejected.try_for_each(|(_, rejected)| (self.each)(ScoredRow::Rejected(&rejected)))
     }

@@ -14,9 +14,10 @@ use parquet::file::properties::WriterProperties;
 use crate::model::StoredEmbeddings;
 use crate::types::{IoContext, Result};
 
-/// The numbers in a row group.
+/// About how many numbers go into one row group.
 const GROUP: usize = 4 << 20;
 
+/// The Arrow builders of the row group that is being filled.
 #[derive(Default)]
 struct EmbeddingColumns {
     feature: StringBuilder,
@@ -26,7 +27,7 @@ struct EmbeddingColumns {
 }
 
 impl EmbeddingColumns {
-    /// Leaves them empty.
+    /// Finishes the builders into a batch, and leaves them empty.
     fn take(&mut self) -> io::Result<RecordBatch> {
         let columns: [(_, ArrayRef); 4] = [
             ("feature", Arc::new(self.feature.finish())),
@@ -43,7 +44,7 @@ impl EmbeddingColumns {
     }
 }
 
-/// Returns how many rows these tables have.
+/// Writes the embeddings of these `tables`, and returns how many there are.
 pub fn write(stored_embeddings: &StoredEmbeddings<'_>, tables: &[u8], path: &Path) -> Result<u64> {
     let (mut columns, mut rows) = (EmbeddingColumns::default(), 0);
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();

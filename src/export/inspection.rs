@@ -1,4 +1,4 @@
-//! What a checkpoint holds.
+//! The summary of a checkpoint that `inspect` prints.
 
 use std::collections::BTreeMap;
 
@@ -8,12 +8,13 @@ use crate::model::ModelProgress;
 use crate::state::{Snapshot, keys};
 use crate::types::{EventCounts, EventTime, Result};
 
+/// A checkpoint's counts, training progress and size.
 pub struct CheckpointSummary {
     pub counts: EventCounts,
     pub progress: ModelProgress,
     /// How many ids of each feature have an embedding.
     pub ids_per_feature: BTreeMap<String, u64>,
-    /// All of it, as `inspect --json` prints it.
+    /// The whole summary, as `inspect --json` prints it.
     pub json: Value,
 }
 

@@ -20,7 +20,8 @@ use crate::model::{ModelProgress, PublishedModel};
 use crate::state::{Snapshot, is_checkpoint};
 use crate::types::{Error, EventTime, IoContext, Result};
 
-/// The manifest is last, so that whoever waits for it finds the others.
+/// The files of an export, in the order in which they appear. The manifest is last, so a program that waits
+/// for it finds the others complete.
 pub const FILES: [&str; 4] = ["towers.safetensors", "towers.onnx", "embeddings.parquet", "manifest.json"];
 
 /// Writes [`FILES`] into `directory`, and returns the manifest. A failure leaves an earlier export as it was.
@@ -75,11 +76,11 @@ fn safetensors(model: &PublishedModel) -> io::Result<Vec<u8>> {
 }
 
 fn manifest(settings: &Settings, progress: &ModelProgress, model: &PublishedModel, embeddings: u64) -> Value {
-    let reading = settings.joined.read_options();
+    let options = settings.joined.read_options();
     let features = settings.features.iter().zip(&model.offsets).map(|((name, feature), offset)| {
         json!({
             "name": name,
-            "field": reading.source_of(name),
+            "field": options.source_of(name),
             "kind": feature.kind,
             "dim": settings.dim_of(feature),
             "offset": offset,
@@ -98,7 +99,7 @@ fn manifest(settings: &Settings, progress: &ModelProgress, model: &PublishedMode
         "trained_until": progress.trained_until().map(EventTime::millis),
         "estimator": settings.model.estimator,
         "features": Value::from_iter(features),
-        "null": reading.null,
+        "null": options.null,
         
         "width": model.width,
         "inputs": Value::from_iter(inputs),

@@ -1,4 +1,5 @@
-//! The towers as an ONNX graph. The messages are the few fields of `onnx.proto` that it takes.
+//! Writes the towers as an ONNX graph. The `…Proto` types mirror the messages of `onnx.proto`, with only the
+//! fields that are needed.
 
 use prost::Message;
 
@@ -7,17 +8,18 @@ use crate::model::{LinearLayer, PublishedModel, Tower};
 /// The versions of ONNX 1.8, which any runtime in use reads.
 const IR_VERSION: i64 = 7;
 const OPSET: i64 = 13;
-/// Of `TensorProto.DataType`.
+/// Values of ONNX's `TensorProto.DataType`.
 const FLOAT: i32 = 1;
 const INT64: i32 = 7;
-/// Of `AttributeProto.AttributeType`.
+/// A value of ONNX's `AttributeProto.AttributeType`.
 const INT: i32 = 2;
 
 pub fn input(table: u8) -> String {
     format!("input_{table}")
 }
 
-/// Each input is rows × width. The outputs `ctr`, `cvr` and `ctcvr` have a rate for each row.
+/// Returns the bytes of the ONNX file. Each input is rows × width. The outputs `ctr`, `cvr` and `ctcvr` have a
+/// rate for each row.
 pub fn encode(model: &PublishedModel) -> Vec<u8> {
     let mut graph = GraphProto { name: "postclick".into(), ..GraphProto::default() };
     graph.input =
@@ -32,7 +34,7 @@ pub fn encode(model: &PublishedModel) -> Vec<u8> {
         let mut values = input(tower.table);
         for (at, layer) in tower.layers.iter().enumerate() {
             let name = |part: &str| format!("{}.{at}.{part}", tower.name);
-            // The CVR tower's weights for the confounders, which it does not see, are zeros.
+            // The CVR tower does not see the confounders, so its first layer is padded with zeros for them.
             let inputs = if at == 0 { model.width } else { layer.inputs };
             graph.constant(name("weight"), &[layer.biases.len(), inputs], &widened(layer, inputs));
             graph.constant(name("bias"), &[layer.biases.len()], &layer.biases);
@@ -63,7 +65,7 @@ fn widened(layer: &LinearLayer, inputs: usize) -> Vec<f32> {
     weights
 }
 
-/// Any number of rows, each one number or `width` of them.
+/// Describes a tensor with any number of rows, each of which is one number or `width` of them.
 fn value_info(name: String, width: Option<usize>) -> ValueInfoProto {
     let rows = DimensionProto { value: None, name: Some("rows".into()) };
     let columns = width.map(|width| DimensionProto { value: Some(width as i64), name: None });

@@ -7,6 +7,7 @@ use super::ops::FeatureOps;
 use super::settings::FeatureSettings;
 use crate::types::{Cause, FieldReader, FieldValue, ValueDialect, put_id};
 
+/// The implementation of the `id` kind.
 pub struct IdFeature;
 
 impl FeatureOps for IdFeature {

@@ -17,6 +17,7 @@ use crate::types::{
 /// A weight counts as it is up to this size, and logarithmically beyond it.
 const PLAIN_WEIGHT: f64 = 100.0;
 
+/// The implementation of the `ids` kind.
 pub struct IdListFeature;
 
 impl FeatureOps for IdListFeature {
@@ -53,6 +54,7 @@ impl FeatureOps for IdListFeature {
     }
 }
 
+/// Appends the ids of one list to a body, and enforces the limit on its length.
 struct IdListWriter<'a> {
     out: &'a mut Vec<u8>,
     dialect: ValueDialect<'a>,
@@ -69,7 +71,7 @@ impl IdListWriter<'_> {
         }
     }
 
-    /// A list in one cell: as JSON, as Python prints it, or just separated.
+    /// Reads a list that is written in one cell: as JSON, as Python prints it, or with a separator.
     fn in_text(&mut self, text: &str, separator: char) -> Result<(), Cause> {
         if text.starts_with(['[', '{'])
             && let Ok(value) = JsonScanner::parse_all(text)
@@ -79,7 +81,8 @@ impl IdListWriter<'_> {
         separated(text, separator).try_for_each(|id| self.item(FieldValue::Text(id), 1.0))
     }
 
-    /// A map has no order, so its ids are sorted.
+    /// Reads a map from id to weight. Its ids are sorted, so that the order of its members makes no
+    /// difference.
     fn weighted(&mut self, json: &str) -> Result<(), Cause> {
         let mut items: Vec<(Cow<'_, str>, f64)> = Vec::new();
         JsonScanner::new(json).object(|scanner| {

@@ -17,6 +17,7 @@ const KNOTS_PER_OCTAVE: f64 = 2.0;
 /// Below this size the scale is linear.
 const SMALLEST_NUMBER: f64 = 1.0 / 1024.0;
 
+/// The implementation of the `number` kind.
 pub struct NumberFeature;
 
 impl FeatureOps for NumberFeature {

@@ -84,7 +84,8 @@ pub fn weighted_sum_gradient(
     );
 }
 
-/// Embeddings are short, so the compiler's own vector loop would leave most of one to its scalar tail.
+/// Adds `weight` times `values` to `sum`. It is unrolled by hand, because embeddings are so short that the
+/// compiler's own vector loop would leave most of one to its scalar tail.
 #[inline(always)]
 pub fn add_scaled(sum: &mut [f32], values: &[f32], weight: f32) {
     let ((sums, sum_tail), (chunks, tail)) = (sum.as_chunks_mut::<8>(), values.as_chunks::<8>());

@@ -20,7 +20,8 @@ pub struct FeatureSettings {
     /// The width of its embedding, if not `model.dim`.
     #[serde(default)]
     pub dim: Option<usize>,
-    /// Explains who clicks, but is unknown when ranking: hidden from the CVR tower.
+    /// Whether the feature explains who clicks but is unknown when ranking, like the slot. It is hidden from
+    /// the CVR tower.
     #[serde(default)]
     pub confounder: bool,
     /// What separates the ids of a list that is written as text. A comma by default.

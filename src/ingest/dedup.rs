@@ -12,7 +12,8 @@ use crate::state::schema::{
 };
 use crate::types::{Event, EventTime, PerStream, Span, Stream};
 
-/// Checkpoints store these hashes, so the function must never change.
+/// The hash by which an event is recognised. Checkpoints store these hashes, so the function must never
+/// change.
 fn fingerprint(event: &Event) -> u64 {
     xxh3_64_with_seed(
         event.body.decoded(),

@@ -11,14 +11,15 @@ use crate::types::EventTime;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct PartitionPosition {
-    /// No record below this offset is unread. Offsets have gaps, so there may be none at it.
+    /// The next offset to read. Offsets have gaps, so there may be no record at it.
     pub next: i64,
     /// The offset and hash of the last record. It is read again, to see that this is still the same log.
     pub last: Option<(i64, u64)>,
     pub newest: EventTime,
-    /// Its next records may hold events that were already taken.
+    /// Whether the partition's next records may hold events that were already taken.
     pub overlaps: bool,
-    /// An earlier run read up to this offset, and then came back for events past its `--until`.
+    /// An earlier run read up to this offset, but saved an earlier position, at its first event past
+    /// `--until`.
     pub reread: i64,
 }
 

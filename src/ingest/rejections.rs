@@ -12,12 +12,13 @@ use super::kafka::KafkaProducer;
 use crate::config::Settings;
 use crate::types::{Cause, Error, IoContext, Result};
 
-/// So many are reported for each kind of event, and after that one in each interval.
+/// This many rejections of each stream are logged, and after that one in each [`INTERVAL`].
 const BURST: u64 = 5;
 const INTERVAL: Duration = Duration::from_secs(10);
 
+/// A record that could not be read.
 pub struct RejectedRecord {
-    /// The section of the settings that it was read by.
+    /// The section of the settings that the record was read by.
     pub section: &'static str,
     /// The file and line, or the topic, partition and offset.
     pub place: String,
@@ -31,14 +32,16 @@ impl std::fmt::Display for RejectedRecord {
     }
 }
 
+/// The rejections of one section of the settings.
 struct RejectionCount {
     section: &'static str,
     count: u64,
-    /// The place and the cause of the first.
+    /// The place and the cause of the first rejection.
     first: (String, Cause),
     reported: Instant,
 }
 
+/// Logs rejected records, and writes them to `rejected.file` and `rejected.topic`.
 #[derive(Default)]
 pub struct RejectionLog {
     counts: Vec<RejectionCount>,
@@ -66,7 +69,7 @@ impl RejectionLog {
         Self { unlogged: true, ..Self::default() }
     }
 
-    /// How many of each kind there were, and why.
+    /// A line for each stream that had rejections: how many, and why the first.
     pub fn summary(&self) -> Vec<String> {
         let line = |RejectionCount { section, count, first: (_, cause), .. }: &RejectionCount| {
             format!("{count} {}s are rejected, the first because {cause}", noun(section))
@@ -83,7 +86,7 @@ impl RejectionLog {
                 Ok(text) => line["event"] = text.into(),
                 Err(_) => line["event_base64"] = BASE64_STANDARD.encode(bytes).into(),
             }
-            // One write for the whole line, so that a kill does not leave half of it.
+            // The whole line goes in one write, so that a kill does not leave half of it.
             file.write_all(format!("{line}\n").as_bytes()).at("write", path)?;
         }
         if let Some((topic, producer)) = &self.topic {
@@ -96,9 +99,9 @@ impl RejectionLog {
         self.file.is_some() || self.topic.is_some()
     }
 
-    /// Fails with the first rejection by a section, if there is one and nothing was `usable`.
+    /// Fails if nothing was `usable` and the section had a rejection, and names the first one.
     pub fn require(&self, section: &str, usable: bool) -> Result<()> {
-        match self.counts.iter().find(|tally| tally.section == section).filter(|_| !usable) {
+        match self.counts.iter().find(|seen| seen.section == section).filter(|_| !usable) {
             Some(RejectionCount { first: (place, cause), .. }) => Err(Error::Input(format!(
                 "no {} could be used; the first was rejected at {place}: {cause}",
                 noun(section)
@@ -107,7 +110,8 @@ impl RejectionLog {
         }
     }
 
-    /// Makes what was added so far durable. A checkpoint waits for this, so each is kept at least once.
+    /// Makes the rejections so far durable. A checkpoint waits for this, so each rejection is kept at least
+    /// once.
     pub fn flush(&mut self, go_on: impl Fn() -> Result<()>) -> Result<()> {
         if let Some((path, file)) = &mut self.file {
             file.flush().at("write", path)?;
@@ -119,7 +123,7 @@ impl RejectionLog {
     }
 
     fn report(&mut self, RejectedRecord { section, place, cause, .. }: &RejectedRecord) {
-        let at = self.counts.iter().position(|tally| tally.section == *section).unwrap_or_else(|| {
+        let at = self.counts.iter().position(|seen| seen.section == *section).unwrap_or_else(|| {
             self.counts.push(RejectionCount {
                 section,
                 count: 0,
@@ -128,12 +132,12 @@ impl RejectionLog {
             });
             self.counts.len() - 1
         });
-        let tally = &mut self.counts[at];
-        tally.count += 1;
-        if !self.unlogged && (tally.count <= BURST || tally.reported.elapsed() >= INTERVAL) {
-            tally.reported = Instant::now();
-            let more = if tally.count >= BURST {
-                format!(" ({} so far; not all are shown)", tally.count)
+        let seen = &mut self.counts[at];
+        seen.count += 1;
+        if !self.unlogged && (seen.count <= BURST || seen.reported.elapsed() >= INTERVAL) {
+            seen.reported = Instant::now();
+            let more = if seen.count >= BURST {
+                format!(" ({} so far; not all are shown)", seen.count)
             } else {
                 String::new()
             };

@@ -13,7 +13,8 @@ use crate::types::{Event, EventTime, PerStream, Span, Stream, Worker};
 /// The most clicks and conversions that are kept for the exposures of a later run.
 const MAX_CARRIED_OVER: u64 = 1_000_000;
 
-/// What the watermark depends on of a reorder buffer's contents. Workers merge theirs, so all get one watermark.
+/// What the watermark needs to know of a reorder buffer's contents. Workers merge theirs, so all get one
+/// watermark.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct BufferExtent {
     newest: EventTime,

@@ -1,7 +1,4 @@
-//! Kafka and files, as events in order.
-//!
-//! A [`Source`] gives events roughly in order, and says how far it has got. [`Merge`] turns that into the
-//! one exact order and a watermark.
+//! What training needs of any source of events: Kafka, files, or a simulation.
 
 use std::time::Duration;
 
@@ -12,7 +9,7 @@ use super::rejections::RejectionLog;
 use crate::state::WriteBatch;
 use crate::types::{Event, EventCounts, EventTime, Result};
 
-/// How far a source has got.
+/// How far a source has read, in event time.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Frontier {
     /// Every partition that may still deliver has shown an event of this time or later.
@@ -23,7 +20,7 @@ pub enum Frontier {
 }
 
 impl Frontier {
-    /// That of two workers' partitions together. Once one has ended, those that are idle are not waited for.
+    /// The frontier of two workers' partitions together. Once one has ended, idle ones are not waited for.
     pub fn merged(self, other: Self) -> Self {
         match (self, other) {
             (Self::At(a), Self::At(b)) => Self::At(a.min(b)),
@@ -49,12 +46,13 @@ impl TimeRange {
     }
 }
 
+/// An event as a source delivers it.
 #[derive(Serialize, Deserialize)]
 pub struct SourceEvent {
     pub event: Event,
-    /// Its partition had already gone further than the allowed disorder.
+    /// Whether the event's partition had already gone further than `join.disorder` past it.
     pub late: bool,
-    /// Whether its time may move the watermark.
+    /// Whether the event's time may move the watermark.
     pub trusted: bool,
 }
 
@@ -64,10 +62,10 @@ impl From<Event> for SourceEvent {
     }
 }
 
-/// What an operator wants to know of a source.
+/// How far behind a source is, for the status line and the metrics.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SourceBacklog {
-    /// The share that has been taken, if the input has an end.
+    /// The share of the input that has been read, if the input has an end.
     pub done: Option<f64>,
     /// Records not yet read, by topic and partition.
     pub lag: Vec<(String, i32, i64)>,
@@ -75,7 +73,7 @@ pub struct SourceBacklog {
 }
 
 impl SourceBacklog {
-    /// That of two workers together.
+    /// The backlog of two workers together.
     pub fn merged(self, other: Self) -> Self {
         let done = self.done.into_iter().chain(other.done).reduce(f64::min);
         Self {
@@ -88,8 +86,8 @@ impl SourceBacklog {
 
 /// One worker's share of the input.
 pub trait Source {
-    /// Appends the next few events, after a short wait at most, and only if it may `wait`. Counts those that it
-    /// rejects or skips.
+    /// Appends the next few events to `arrivals`, and counts those that it rejects or skips. If there are
+    /// none, and it may `wait`, it blocks briefly.
     fn poll(
         &mut self,
         wait: bool,

@@ -10,8 +10,8 @@ use super::queue_entry::{ChainLink, EntryState, QueueEntry};
 use crate::state::{PagedArray, StateStore};
 use crate::types::{BodyPart, Error, EventBody, EventTime, Result, Span};
 
-/// An event in order finds its partner in one step. A late one has to walk back through the newer
-/// entries of its key; this bound keeps a hot key linear.
+/// The most entries that one search walks back through. An event in order finds its partner in one step, but a
+/// late one must pass the newer entries of its key, and without a bound a hot key would cost quadratic time.
 const MAX_CHAIN_STEPS: usize = 4096;
 
 /// A first-in, first-out queue that spills to the state store. Entries are numbered as they are pushed.

@@ -11,6 +11,7 @@ use crate::types::Result;
 /// The bytes per key in a hash table that is between half and seven eighths full.
 const ENTRY_BYTES: usize = 34;
 
+/// A hash index over the entries of one queue.
 pub struct KeyIndex {
     store: Arc<dyn StateStore>,
     tag: u8,

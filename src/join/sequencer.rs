@@ -60,7 +60,8 @@ pub struct MatchedConversion {
     pub body: Option<EventBody>,
 }
 
-/// What is known of the label of a clicked exposure. The stored values are the ones in use.
+/// Whether a clicked exposure has converted, and whether its sample has been emitted. The stored enum serves
+/// as it is.
 type LabelState = LabelStateRecord;
 
 impl HeapSize for LabelState {

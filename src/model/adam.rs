@@ -4,13 +4,13 @@ pub const BETA1: f32 = 0.9;
 pub const BETA2: f32 = 0.999;
 const EPSILON: f64 = 1e-8;
 
-/// Sets a tiny number to zero. It would only decay into a denormal one, which is slow on many CPUs.
+/// Rounds a tiny number to zero. Otherwise it would decay into a denormal, which is slow on many CPUs.
 #[inline(always)]
 pub fn flush_denormal(number: f32) -> f32 {
     if number.abs() < 1e-30 { 0.0 } else { number }
 }
 
-/// The constants of one step, with the bias corrections folded in.
+/// The constants of one Adam step, with the bias corrections folded in.
 #[derive(Clone, Copy, Debug)]
 pub struct Adam {
     pub rate: f32,
@@ -18,7 +18,7 @@ pub struct Adam {
 }
 
 impl Adam {
-    /// Steps count from 1.
+    /// The constants of this step. Steps count from 1.
     pub fn at(step: u64, rate: f32) -> Self {
         let correction = |beta: f32| 1.0 - libm::pow(f64::from(beta), step as f64);
         let root = correction(BETA2).sqrt();
@@ -34,8 +34,8 @@ impl Adam {
     }
 }
 
-/// Whether these gradients leave an optimiser finite. Their squares must be, with room to add up; then no
-/// update is more than a small multiple of the learning rate.
+/// Whether an optimiser can take these gradients and stay finite. That needs their squares to be finite, with
+/// room to add up; then no update is more than a small multiple of the learning rate.
 #[inline(always)]
 pub fn is_safe(gradients: &[f32]) -> bool {
     gradients.iter().fold(true, |safe, gradient| safe & (gradient.abs() < 1e12))

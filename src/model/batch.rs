@@ -5,9 +5,10 @@ use serde::{Deserialize, Serialize};
 use crate::features::FeatureColumn;
 use crate::types::{ClickId, EventTime};
 
+/// One row of a batch, without its features: a sample with its labels, or a late conversion's correction.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum BatchRow {
-    /// `id` numbers the samples of all epochs. A `hold` may be followed by a correction.
+    /// `id` numbers the samples of all epochs. `click_id` is set if a correction may follow.
     Sample {
         id: u64,
         click: bool,
@@ -19,16 +20,18 @@ pub enum BatchRow {
     },
 }
 
+/// A mini-batch. Every worker has the labels of all rows, and the features of its own.
 #[derive(Clone, Debug)]
 pub struct Batch {
-    /// Those of all workers.
+    /// The rows of all workers.
     pub rows: Vec<BatchRow>,
-    /// The places of this worker's rows.
+    /// The indexes in `rows` of this worker's rows.
     pub local_rows: Vec<u32>,
-    /// The features of its own rows, in order of their names.
+    /// The features of this worker's rows: a column for each, in order of the features' names.
     pub columns: Vec<FeatureColumn>,
-    /// When its last row fell due.
+    /// When the batch's last row fell due.
     pub time: EventTime,
-    /// After this batch, no correction comes for a hold below this.
+    /// The oldest click that can still convert. After this batch, the weights kept for earlier clicks may be
+    /// freed.
     pub oldest_open_click: ClickId,
 }

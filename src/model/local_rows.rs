@@ -2,26 +2,28 @@
 
 use serde::{Deserialize, Serialize};
 
+/// Which of each tower's rows this worker computes.
 pub struct LocalRows {
-    /// For each tower, the rows that it sees here, by their places among this worker's.
+    /// For each tower, its rows on this worker, as indexes into this worker's rows.
     pub rows: Vec<Vec<u32>>,
-    /// The same rows, by their places among all that the tower sees.
+    /// The same rows, as indexes into all the rows that the tower sees.
     positions: Vec<Vec<u32>>,
 }
 
 impl LocalRows {
-    /// Each tower's `seen` rows and this worker's `own` are places in the batch, in ascending order.
+    /// Intersects each tower's `seen` rows with this worker's `own`. Both are indexes into the batch, in
+    /// ascending order.
     pub fn of(seen: &[Vec<u32>], own: &[u32]) -> Self {
         let both = |seen: &Vec<u32>| {
             let mut own = (0u32..).zip(own).peekable();
-            let own_place = |(place, row): (u32, &u32)| {
+            let own_position = |(position, row): (u32, &u32)| {
                 while own.next_if(|(_, own)| *own < row).is_some() {}
-                own.next_if(|(_, own)| *own == row).map(|(at, _)| (at, place))
+                own.next_if(|(_, own)| *own == row).map(|(at, _)| (at, position))
             };
-            (0..).zip(seen).filter_map(own_place).unzip()
+            (0..).zip(seen).filter_map(own_position).unzip()
         };
-        let (rows, places) = seen.iter().map(both).unzip();
-        Self { rows, positions: places }
+        let (rows, positions) = seen.iter().map(both).unzip();
+        Self { rows, positions }
     }
 
     /// Pairs each tower's logits for this worker's rows with their positions, for sending to the other workers.
@@ -29,10 +31,10 @@ impl LocalRows {
         LocalLogits { positions: self.positions.clone(), logits }
     }
 
-    /// From each tower's values for all rows, those for this worker's.
+    /// Picks the values of this worker's rows out of each tower's values for all rows.
     pub fn select_local(&self, values: &[Vec<f32>]) -> Vec<Vec<f32>> {
-        let own = |(places, values): (&Vec<u32>, &Vec<f32>)| {
-            places.iter().map(|place| values[*place as usize]).collect()
+        let own = |(positions, values): (&Vec<u32>, &Vec<f32>)| {
+            positions.iter().map(|position| values[*position as usize]).collect()
         };
         self.positions.iter().zip(values).map(own).collect()
     }

@@ -5,7 +5,7 @@ use serde::Serialize;
 /// A prediction of exactly 0 or 1 is moved this far inward, so that one miss is not an infinite loss.
 const CLIP: f64 = 1e-15;
 
-/// A figure that is not defined is `None`.
+/// The metrics of predictions of a binary label. One that is undefined is `None`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct BinaryMetrics {
     pub auc: Option<f64>,
@@ -18,6 +18,7 @@ pub struct BinaryMetrics {
     pub gauc: Option<f64>,
 }
 
+/// A prediction with its label, and its group for the GAUC.
 #[derive(Clone, Copy)]
 struct LabelledPrediction {
     prediction: f32,
@@ -25,6 +26,7 @@ struct LabelledPrediction {
     group: Option<u32>,
 }
 
+/// Collects predictions and labels, to compute their [`BinaryMetrics`].
 #[derive(Default)]
 pub struct MetricAccumulator(Vec<LabelledPrediction>);
 
@@ -37,7 +39,7 @@ impl MetricAccumulator {
         self.0.len()
     }
 
-    /// `weight` gives a group's weight in the GAUC.
+    /// Computes the metrics. `weight` gives a group's weight in the GAUC.
     pub fn finish(self, weight: impl Fn(u32) -> f64) -> BinaryMetrics {
         let mut points = self.0;
         let mean = |value: fn(&LabelledPrediction) -> f64| {
@@ -58,7 +60,7 @@ impl MetricAccumulator {
     }
 }
 
-/// The target may be any number.
+/// The binary cross-entropy of a predicted probability. The target may lie outside [0, 1].
 pub fn cross_entropy(target: f64, prediction: f32) -> f64 {
     let prediction = f64::from(prediction);
     -target * prediction.max(CLIP).ln() - (1.0 - target) * (1.0 - prediction).max(CLIP).ln()
@@ -68,10 +70,10 @@ fn auc(points: &[LabelledPrediction]) -> Option<f64> {
     weighted_auc(points.iter().map(|point| (point.prediction, point.label, 1)))
 }
 
-/// Each point is a prediction, a label, and how often it counts. They must be in order of prediction.
-/// A tie counts half.
+/// The AUC of points that each have a prediction, a label and a count. They must be in order of prediction. A
+/// tie counts half.
 pub fn weighted_auc(points: impl Iterator<Item = (f32, bool, u8)>) -> Option<f64> {
-    // Negatives and positives: before the current tie, and in it.
+    // The counts of negatives and positives: below the current prediction, and at it.
     let (mut below, mut tied, mut level, mut half_wins) = ([0u64; 2], [0u64; 2], f32::NAN, 0u128);
     for (prediction, label, times) in points.chain([(f32::NAN, false, 0)]) {
         if prediction != level {

@@ -52,7 +52,7 @@ pub struct Model {
     objective: Objective,
     embeddings: EmbeddingTables,
     towers: Box<dyn TowerBackend>,
-    /// 1/p of each sample that may yet be corrected, by its hold.
+    /// The weight 1/p that each sample was trained with, by click id, for as long as a correction may follow.
     propensity_weights: PagedArray<f32>,
     progress: ModelProgress,
     monitor: ProgressiveMonitor,
@@ -62,7 +62,7 @@ pub struct Model {
 }
 
 impl Model {
-    /// The model that `shelf` holds, or a new one.
+    /// Opens the model that `store` holds, or a new one.
     pub fn open(settings: &Settings, store: &Arc<dyn StateStore>, comm: &Communicator) -> Result<Self> {
         let layout = ModelLayout::new(settings);
         let progress = ModelProgress::read(store)?;
@@ -131,7 +131,7 @@ impl Model {
         Ok(())
     }
 
-    /// Writes what has changed: large state to the shelf, and the rest to `changes`.
+    /// Saves what has changed. Large state goes straight to the store, and the rest into `writes`.
     pub fn save(&mut self, newest_event: EventTime, writes: &mut WriteBatch) -> Result<()> {
         self.embeddings.save()?;
         self.propensity_weights.save()?;
@@ -145,7 +145,7 @@ impl Model {
         self.embeddings.expiry_cutoff()
     }
 
-    /// `with_scores` adds the figures that take a few milliseconds.
+    /// The current training metrics. `with_scores` adds AUC and log loss, which take a few milliseconds.
     pub fn metrics(&self, with_scores: bool) -> TrainMetrics {
         TrainMetrics {
             steps: self.progress.steps,
@@ -156,8 +156,8 @@ impl Model {
         }
     }
 
-    /// Starts each tower's output at the first batch's rate. From one half, the first steps would spend
-    /// every embedding that they touch on learning that rates are low.
+    /// Sets each tower's output bias to the first batch's rate. Starting from one half, the first steps would
+    /// distort every embedding that they touch just to learn that rates are low.
     fn init_output_biases(&mut self, rows: &[BatchRow]) -> Result<()> {
         let count = |test: fn(&BatchRow) -> bool| rows.iter().filter(|row| test(row)).count() as f64;
         let clicks = count(|row| matches!(row, BatchRow::Sample { click: true, .. }));

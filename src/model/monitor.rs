@@ -1,4 +1,4 @@
-//! How training is going, over the latest rows. Each was scored before it was trained on.
+//! Progressive validation: metrics over the latest rows, each of which was scored before it was trained on.
 
 use std::collections::VecDeque;
 
@@ -8,9 +8,10 @@ use super::metrics::{BinaryMetrics, MetricAccumulator};
 use super::objective::{BatchLoss, RowScores};
 use super::tower::{PerTower, Tower};
 
-/// About so many rows are looked back on.
+/// About how many of the latest rows the metrics cover.
 const WINDOW: usize = 50_000;
 
+/// What the model reports of its training, for the status line and Prometheus.
 #[derive(Clone, Debug, Default)]
 pub struct TrainMetrics {
     pub steps: u64,
@@ -20,9 +21,10 @@ pub struct TrainMetrics {
     pub recent: Option<ProgressiveMetrics>,
 }
 
+/// Losses, propensity statistics and prediction metrics over the latest rows.
 #[derive(Clone, Debug)]
 pub struct ProgressiveMetrics {
-    /// Per sample, for each tower.
+    /// Each tower's mean loss per sample.
     pub loss: Vec<(Tower, f64)>,
     /// The share of samples whose propensity was raised to τ.
     pub floored: f64,
@@ -31,16 +33,19 @@ pub struct ProgressiveMetrics {
     /// The mean of o/p, which is near 1 when the propensities are right.
     pub mean_weight: f64,
     pub ctr: BinaryMetrics,
-    /// Over clicked rows. Corrections count toward the log loss and the observed rate, but not the AUC.
+    /// The CVR metrics over clicked rows. Corrections count toward the log loss and the observed rate, but not
+    /// the AUC.
     pub cvr: BinaryMetrics,
 }
 
+/// The labels and scores of one step's rows.
 struct StepScores {
     rows: Vec<BatchRow>,
     scored: Vec<RowScores>,
     loss: PerTower<f64>,
 }
 
+/// Keeps the scores of the latest steps, to compute [`ProgressiveMetrics`] on demand.
 #[derive(Default)]
 pub struct ProgressiveMonitor {
     steps: VecDeque<StepScores>,

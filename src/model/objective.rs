@@ -14,6 +14,7 @@ const MIN_PROPENSITY: f64 = 1e-6;
 /// A logit whose sigmoid is 1.
 const CERTAIN_LOGIT: f64 = 40.0;
 
+/// An estimator with its settings: turns a batch's logits into a loss and gradients.
 pub struct Objective {
     pub estimator: &'static dyn Estimator,
     floor: f64,
@@ -25,7 +26,7 @@ pub struct Objective {
     learns_ctr: bool,
 }
 
-/// Who sees which rows of a batch.
+/// Which rows of a batch each tower sees.
 pub struct RowSelection {
     /// For each tower, the rows that it sees, in order.
     pub rows: Vec<Vec<u32>>,
@@ -42,10 +43,11 @@ pub struct RowScores {
     pub floored: bool,
 }
 
+/// The loss of a batch, with its gradients and the scores that it came from.
 pub struct BatchLoss {
     /// For each tower, the gradient of the summed loss at the logits of its rows.
     pub gradients: Vec<Vec<f32>>,
-    /// Summed over the batch.
+    /// Each tower's loss, summed over the batch.
     pub loss: PerTower<f64>,
     pub scored: Vec<RowScores>,
 }
@@ -122,7 +124,8 @@ impl Objective {
         z.into_iter().zip(propensities).map(scored).collect()
     }
 
-    /// `stored` has, for each correction in order, the weight that its sample was trained with.
+    /// Computes the loss and its gradients. `stored` has, for each correction in order, the weight that its
+    /// sample was trained with.
     pub fn evaluate(
         &self,
         rows: &[BatchRow],

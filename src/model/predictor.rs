@@ -1,4 +1,4 @@
-//! Scores rows with a model's published weights.
+//! Scores rows with a model's averaged weights.
 
 use std::sync::Arc;
 
@@ -30,11 +30,12 @@ pub struct Prediction {
     pub(crate) imputed: Option<f32>,
 }
 
+/// A model that is open for scoring. It never changes the checkpoint.
 pub struct Predictor {
     encoder: ColumnEncoder,
     embeddings: EmbeddingTables,
     towers: Box<dyn TowerBackend>,
-    /// Has only the towers that are run.
+    /// The model's layout, with only the towers that are run.
     layout: ModelLayout,
     has_ctr: bool,
     inputs: Vec<Vec<f32>>,
@@ -63,7 +64,7 @@ impl Predictor {
         })
     }
 
-    /// For many rows, it is faster to read the embeddings in one sweep than as they are needed.
+    /// Loads the embeddings in one scan. For many rows, that is faster than reading each as it is needed.
     pub fn preload(&mut self) -> Result<()> {
         self.embeddings.preload()
     }

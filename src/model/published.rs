@@ -8,23 +8,26 @@ use crate::config::Settings;
 use crate::state::StateStore;
 use crate::types::Result;
 
+/// The averaged weights of the towers whose outputs users get.
 pub struct PublishedModel {
     /// Each feature's first column in an input, in order of their names.
     pub offsets: Vec<usize>,
-    /// The columns of an input.
+    /// The length of one row of an input.
     pub width: usize,
-    /// `ctr`, unless the model has seen no exposures, and `cvr`.
+    /// The `ctr` tower, unless the model has seen no exposures, and the `cvr` tower.
     pub towers: Vec<PublishedTower>,
 }
 
+/// One tower, as a list of layers.
 pub struct PublishedTower {
     pub name: &'static str,
-    /// The embedding table whose input it reads.
+    /// The embedding table that the tower reads.
     pub table: u8,
-    /// There is a ReLU between them, and the last gives a logit.
+    /// The layers, with a ReLU between each two. The last gives a logit.
     pub layers: Vec<LinearLayer>,
 }
 
+/// The weights and biases of one fully connected layer.
 pub struct LinearLayer {
     pub inputs: usize,
     /// A row of `inputs` weights for each output, as PyTorch has them.

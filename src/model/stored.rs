@@ -1,4 +1,4 @@
-//! The dense part of a model on the shelf.
+//! Stores and loads a model's towers and its progress.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -15,7 +15,7 @@ use crate::config::Settings;
 use crate::state::{StateStore, WriteBatch, keys, unreadable};
 use crate::types::{ClickId, EventTime, Result, RngKey};
 
-// Arrays of numbers are stored as they lie in memory.
+// Arrays of floats are stored as they lie in memory, and the format says that they are little-endian.
 const _: () = assert!(cfg!(target_endian = "little"));
 
 /// How far a model has been trained.
@@ -32,7 +32,7 @@ pub struct ModelProgress {
     pub curve: LearningCurve,
     /// Whether the output biases have had their first values.
     pub(super) biases_initialized: bool,
-    /// The holds whose weights are kept.
+    /// The click ids whose propensity weights are kept.
     pub(super) weighted_clicks: Range<ClickId>,
 }
 
@@ -46,7 +46,7 @@ impl ModelProgress {
         Some(self.clock.min(self.newest_event)).filter(|time| time.date().is_some())
     }
 
-    /// The embeddings of the model that has got this far.
+    /// The stored embeddings of this model, without those that have expired by its clock.
     pub fn embeddings<'a>(&self, settings: &'a Settings, store: &'a dyn StateStore) -> StoredEmbeddings<'a> {
         StoredEmbeddings { settings, store, expiry_cutoff: settings.embedding.expiry_cutoff(self.clock) }
     }
@@ -84,7 +84,7 @@ pub fn write(
     writes.put_json(keys::MODEL, progress)
 }
 
-/// The towers on the shelf, or new ones if it holds no model.
+/// Reads the towers from the store, or initialises new ones if it holds no model.
 pub fn read_or_init(store: &dyn StateStore, layout: &ModelLayout, seed: u64) -> Result<Vec<TowerParameters>> {
     let stored = store.get(keys::MODEL)?.is_some();
     let read = |(tower, shape): (Tower, &TowerShape)| {

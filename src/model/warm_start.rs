@@ -11,8 +11,8 @@ use crate::config::Settings;
 use crate::state::{StateStore, WriteBatch};
 use crate::types::{Error, Result, Worker};
 
-/// Writes a model for the `new` settings to the empty shelf `target`.
-/// A feature that is added starts with no influence, so the predictions are at first the old model's.
+/// Writes a model for the `new` settings to the empty store `target`. A feature that is added starts with no
+/// influence, so the predictions are at first the old model's.
 pub fn warm_start(
     old: &Settings,
     source: &Arc<dyn StateStore>,

@@ -14,9 +14,9 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_io_timeout::TimeoutStream;
 
-/// Further clients wait in the listener's backlog.
+/// The most open connections. Further clients wait in the listener's backlog.
 const MAX_CONNECTIONS: usize = 4096;
-/// A connection's buffer, and so the most that a request's head may be.
+/// The size of a connection's buffer, which also limits a request's headers.
 const BUFFER: usize = 128 << 10;
 const TICK: Duration = Duration::from_millis(50);
 
@@ -45,14 +45,14 @@ pub async fn accept(
                 }
                 sleep(TICK).await;
             }
-            Ok((place, Ok((stream, _)))) => {
+            Ok((permit, Ok((stream, _)))) => {
                 (failing, _) = (false, stream.set_nodelay(true));
                 let mut stream = TimeoutStream::new(stream);
                 stream.set_write_timeout(Some(patience));
                 let service = TowerToHyperService::new(routes.clone());
                 let connection = open.watch(http.serve_connection(TokioIo::new(Box::pin(stream)), service));
                 tokio::spawn(async move {
-                    (connection.await, place).0.unwrap_or_else(|error| tracing::debug!("{error}"))
+                    (connection.await, permit).0.unwrap_or_else(|error| tracing::debug!("{error}"))
                 });
             }
         }

@@ -6,12 +6,13 @@ use serde::Serialize;
 
 use super::RequestLimits;
 
+/// An HTTP error, with a JSON body that says what to fix.
 #[derive(Debug, Serialize)]
 pub struct ErrorResponse {
     #[serde(skip)]
     pub status: StatusCode,
     error: String,
-    /// Counted from 0.
+    /// The row at fault, counted from 0.
     #[serde(skip_serializing_if = "Option::is_none")]
     row: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -27,7 +28,8 @@ impl ErrorResponse {
         Self::new(StatusCode::BAD_REQUEST, error)
     }
 
-    /// A cause that concerns one field begins with its name in backticks.
+    /// The error for a row that cannot be read. A cause that concerns one field begins with its name in
+    /// backticks.
     pub fn of_row(row: usize, cause: &str) -> Self {
         let field =
             cause.strip_prefix('`').and_then(|rest| rest.split_once('`')).map(|(field, _)| field.into());
@@ -47,7 +49,7 @@ impl ErrorResponse {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "there is no checkpoint to serve yet")
     }
 
-    /// The cause is the operator's business, and may name paths.
+    /// Logs the cause, and hides it from the client: it is for the operator, and may name paths.
     pub fn internal(cause: impl std::fmt::Display) -> Self {
         tracing::error!("a request failed: {cause}");
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, "the server failed; its log has the cause")

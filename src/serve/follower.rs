@@ -1,4 +1,4 @@
-//! Keeps the newest whole checkpoint current.
+//! Follows a training directory, and swaps each new checkpoint in for serving.
 
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -8,12 +8,12 @@ use super::model::ServedModel;
 use crate::state::{CheckpointWatcher, Snapshot, is_checkpoint};
 use crate::types::Result;
 
-/// A model that is swapped out lives until its last request is answered.
+/// The model that is being served. One that is swapped out lives until its last request is answered.
 #[derive(Default)]
 pub struct CurrentModel(Mutex<Option<Arc<ServedModel>>>);
 
 impl CurrentModel {
-    /// `None` until the first checkpoint is written.
+    /// Returns the model, or `None` until the first checkpoint is written.
     pub fn get(&self) -> Option<Arc<ServedModel>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
@@ -23,7 +23,7 @@ impl CurrentModel {
         let step = model.progress.steps;
         metrics.swapped(&model.progress);
         let old = self.0.lock().unwrap_or_else(PoisonError::into_inner).replace(model);
-        // Closing its database takes a while, and no request should wait for that.
+        // The old model is dropped outside the lock, because closing its database takes a while.
         drop(old);
         tracing::info!(step, "serving {}", snapshot.path.display());
         if step == 0 {

@@ -14,6 +14,7 @@ use crate::types::EventTime;
 const SECONDS: [f64; 13] =
     [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0];
 
+/// The server's Prometheus metrics.
 pub struct ServeMetrics(PrometheusRecorder);
 
 impl ServeMetrics {

@@ -24,27 +24,29 @@ use self::metrics::ServeMetrics;
 use self::scoring_pool::ScoringPool;
 use crate::types::{IoContext, Result};
 
+/// What the flags of `serve` say.
 pub struct ServeOptions {
     pub checkpoint: PathBuf,
-    /// Of the checkpoint's settings.
+    /// The `--set` overrides of the checkpoint's settings.
     pub overrides: Vec<String>,
     pub threads: usize,
     pub token: Option<String>,
     pub limits: RequestLimits,
 }
 
+/// The limits past which a request is refused.
 #[derive(Clone, Copy)]
 pub struct RequestLimits {
-    /// Bytes in a body, and rows in it.
+    /// The most bytes in a body. `rows` is the most rows in it.
     pub body: usize,
     pub rows: usize,
-    /// Predictions that are being received or wait for their turn.
+    /// The most requests that may be arriving or waiting to be scored.
     pub requests: usize,
-    /// For a request's head, for its body, and for each part of the reply.
+    /// How long a client may take over its headers, over its body, and over reading each part of the reply.
     pub timeout: Duration,
 }
 
-/// What every request needs.
+/// The state that all request handlers share.
 struct ServerState {
     current: Arc<CurrentModel>,
     scoring_pool: ScoringPool,
@@ -60,16 +62,10 @@ pub fn serve(listener: TcpListener, options: ServeOptions, stopped: impl Fn() ->
     let metrics = Arc::new(ServeMetrics::new());
     let current = follower::start(options, metrics.clone())?;
     let run = || {
-        let scorers = ScoringPool::start(threads, &current, limits)?;
+        let scoring_pool = ScoringPool::start(threads, &current, limits)?;
         let admission = Arc::new(Semaphore::new(limits.requests));
-        let routes = routes::all(Arc::new(ServerState {
-            current,
-            scoring_pool: scorers,
-            metrics,
-            admission,
-            token,
-            limits,
-        }));
+        let routes =
+            routes::all(Arc::new(ServerState { current, scoring_pool, metrics, admission, token, limits }));
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         runtime.block_on(connections::accept(listener, routes, limits.timeout, stopped))
     };

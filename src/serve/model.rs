@@ -14,14 +14,17 @@ use crate::model::{ModelProgress, Prediction, Predictor};
 use crate::state::Snapshot;
 use crate::types::{EventBody, EventTime, Result};
 
+/// One checkpoint's model, open for scoring.
 pub struct ServedModel {
     pub progress: ModelProgress,
     /// The reply of `/v1/model`.
     pub description: Value,
-    /// One for each scoring thread. Each keeps the embeddings that it has used, within its share of the budget.
+    /// A reader and a predictor for each scoring thread. Each caches the embeddings that it has used, within
+    /// its share of the budget.
     scorers: Vec<Mutex<(RecordReader, Predictor)>>,
 }
 
+/// The body of a successful reply to `POST /v1/predict`.
 #[derive(Serialize)]
 pub struct PredictResponse {
     step: u64,
@@ -83,9 +86,9 @@ fn describe(
     progress: &ModelProgress,
     limits: RequestLimits,
 ) -> Value {
-    let reading = settings.joined.read_options();
+    let options = settings.joined.read_options();
     let features = settings.features.iter().map(|(name, feature)| {
-        let (field, dim) = (reading.source_of(name), settings.dim_of(feature));
+        let (field, dim) = (options.source_of(name), settings.dim_of(feature));
         (name, json!({ "field": field, "kind": feature.kind, "dim": dim, "confounder": feature.confounder }))
     });
     json!({

@@ -4,10 +4,11 @@ use super::RequestLimits;
 use super::error_response::ErrorResponse;
 use crate::types::{Cause, FieldValue, JsonScanner, NOT_JSON, quoted};
 
-/// The context is read again for each row. All those copies may be so many times the largest body.
+/// The context is parsed again for each row. All those copies together may be this many times `--max-body`.
 const CONTEXT_COPIES: usize = 8;
 const SHAPE: &str = r#"send {"rows": [{…}, …]}, and optionally "context": {…}"#;
 
+/// The rows and the shared context of one request, as JSON text.
 pub struct PredictRequest<'a> {
     /// The members of the context, without their braces.
     context: &'a str,
@@ -65,7 +66,7 @@ impl<'a> PredictRequest<'a> {
         self.rows.len()
     }
 
-    /// A row with the context. The row's members come later, and so they are the ones that count.
+    /// Returns a row merged with the context. The row's own members come last, so they override the context's.
     pub fn row<'b>(&'b self, at: usize, merged: &'b mut String) -> &'b str {
         if self.context.is_empty() {
             return self.rows[at];

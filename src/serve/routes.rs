@@ -52,7 +52,8 @@ async fn predict(
     };
     let (reply, rows) = answer.await.inspect_err(|rejection| {
         server.metrics.refused(rejection.status);
-        // Many clients read nothing until they have sent it all, and would see a reset instead of the reason.
+        // The rest of the body is drained, because many clients read nothing until they have sent it all, and
+        // would see a reset instead of the reason.
         if rejection.status != StatusCode::REQUEST_TIMEOUT && !head.headers.contains_key(header::EXPECT) {
             tokio::spawn(timeout(server.limits.timeout, async move {
                 while let Some(Ok(_)) = next(&mut body).await {}

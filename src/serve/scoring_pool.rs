@@ -1,4 +1,4 @@
-//! The threads that turn a body into a reply.
+//! The threads that parse a request's body, score its rows and write the reply.
 
 use std::io;
 use std::sync::Arc;
@@ -16,7 +16,8 @@ use crate::types::Result;
 /// The reply's JSON, and its number of rows.
 type ScoringResult = Result<(Vec<u8>, usize), ErrorResponse>;
 
-/// The permit stays with the body, so that clients who hang up cannot make the queue grow.
+/// The queue of the scoring threads. A request keeps its permit while it is queued, so clients that hang up
+/// cannot make the queue grow.
 pub struct ScoringPool(Sender<(Bytes, OwnedSemaphorePermit, oneshot::Sender<ScoringResult>)>);
 
 impl ScoringPool {
@@ -24,7 +25,8 @@ impl ScoringPool {
         let (sender, queue) = crossbeam_channel::unbounded();
         for thread in 0..threads {
             let (queue, current) = (queue.clone(), current.clone());
-            // In a pool of its own, a request stays on one core.
+            // Each thread is a rayon pool of its own, so that the parallel loops of one request stay on one
+            // core.
             let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().map_err(io::Error::other)?;
             pool.spawn(move || {
                 for job in queue {

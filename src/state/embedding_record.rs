@@ -3,6 +3,7 @@
 use super::keys;
 use crate::types::{EventTime, shard};
 
+/// The key of an embedding's record, under `e/`.
 pub struct EmbeddingKey<'a> {
     pub table: u8,
     pub feature: &'a [u8],
@@ -29,10 +30,12 @@ impl<'a> EmbeddingKey<'a> {
     }
 }
 
+/// The value of an embedding's record.
 pub struct EmbeddingValue<'a> {
     pub last_seen: EventTime,
     pub occurrences: u32,
-    /// Little-endian `f32`s: the weights, then the optimiser's state. None for an id not yet admitted.
+    /// Little-endian `f32`s: the weights, then the optimiser's state. It is empty for an id that is not yet
+    /// admitted.
     pub numbers: &'a [u8],
 }
 
@@ -54,12 +57,13 @@ impl<'a> EmbeddingValue<'a> {
     }
 }
 
-/// The shared row never expires, nor does a row that was trained without times.
+/// Whether an id that was last `seen` then has expired. The shared row never does, nor does one that was
+/// trained without times.
 pub fn is_expired(id: &[u8], seen: EventTime, cutoff: EventTime) -> bool {
     seen < cutoff && seen > EventTime::MIN && !id.is_empty()
 }
 
-/// Whether a stored record is an embedding that was last seen before `horizon`.
+/// Whether a stored record is an embedding that was last seen before `cutoff`.
 pub fn is_expired_record(key: &[u8], value: &[u8], cutoff: EventTime) -> bool {
     EmbeddingKey::read(key)
         .zip(EmbeddingValue::read(value))

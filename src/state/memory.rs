@@ -1,4 +1,4 @@
-//! A shelf for tests.
+//! A state store in memory, for tests.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use super::store::{ScanVisitor, StateStore, WriteBatch};
 use crate::types::Result;
 
+/// A state store in a map, which counts its reads and writes.
 #[derive(Default)]
 pub struct MemoryStore {
     records: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
@@ -30,7 +31,7 @@ impl MemoryStore {
         self.reads.load(Ordering::Relaxed)
     }
 
-    /// Records put or deleted since the last call.
+    /// How many records were put or deleted since the last call.
     pub fn take_writes(&self) -> usize {
         self.writes.swap(0, Ordering::Relaxed)
     }

@@ -1,4 +1,5 @@
-//! An endless array that is filled at the back, trimmed at the front, and held to a memory budget.
+//! An array that grows at the back, is trimmed at the front, and spills pages to the state store past a memory
+//! budget.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,11 +11,12 @@ use super::schema::WeightPageRecord;
 use super::store::{StateStore, WriteBatch, unreadable};
 use crate::types::Result;
 
-/// Slots per page: the unit that is stored, and marked as changed.
+/// How many slots a page has. A page is the unit that is stored, spilled and marked as changed.
 pub const PAGE_SLOTS: u64 = 64;
 
+/// A value whose memory can be counted against a budget.
 pub trait HeapSize {
-    /// Bytes held beyond the value's own size.
+    /// The bytes that the value owns on the heap.
     fn heap_size(&self) -> usize;
 }
 
@@ -62,6 +64,7 @@ impl PageSlot for f32 {
     }
 }
 
+/// A page that is in memory.
 struct Page<T> {
     slots: Vec<T>,
     bytes: usize,
@@ -69,6 +72,7 @@ struct Page<T> {
     dirty: bool,
 }
 
+/// An array with `u64` indexes, of which only the recently used pages are in memory.
 pub struct PagedArray<T> {
     store: Arc<dyn StateStore>,
     prefix: &'static [u8],
@@ -78,12 +82,13 @@ pub struct PagedArray<T> {
     tick: u64,
     /// The first page that has not been trimmed.
     first: u64,
-    /// Only these pages can be on the shelf.
+    /// The pages that may be in the store. No other is looked up there.
     stored: Range<u64>,
 }
 
 impl<T: PageSlot> PagedArray<T> {
-    /// `live` is the range of slots that the shelf held at the last [`save`](Self::save).
+    /// Opens the array under `prefix`. `live` is the range of slots that was in use at the last
+    /// [`save`](Self::save).
     pub fn open(store: Arc<dyn StateStore>, prefix: &'static [u8], budget: usize, live: Range<u64>) -> Self {
         let stored = live.start / PAGE_SLOTS..live.end.div_ceil(PAGE_SLOTS);
         Self {
@@ -130,7 +135,7 @@ impl<T: PageSlot> PagedArray<T> {
         }
     }
 
-    /// Brings the shelf up to date.
+    /// Writes every changed page to the store.
     pub fn save(&mut self) -> Result<()> {
         self.write_dirty(u64::MAX)
     }
@@ -166,7 +171,7 @@ impl<T: PageSlot> PagedArray<T> {
         Ok(page)
     }
 
-    /// Moves the quarter of the pages that was used longest ago to the shelf.
+    /// Spills the least recently used quarter of the pages.
     #[cold]
     fn evict(&mut self) -> Result<()> {
         let mut ticks: Vec<u64> = self.resident.values().map(|page| page.last_used).collect();

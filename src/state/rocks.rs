@@ -1,4 +1,4 @@
-//! The shelf on RocksDB.
+//! The state store on RocksDB.
 
 use std::os::unix::fs::symlink;
 use std::path::{self, Path, PathBuf};
@@ -20,6 +20,7 @@ use crate::types::{Error, EventTime, Result};
 /// Larger writes go in as sorted files, which is several times faster than through the memtable.
 const LARGE_WRITE: usize = 1 << 20;
 
+/// One RocksDB database: a worker's working one, or a part of a checkpoint.
 pub struct RocksStore {
     db: DB,
     path: PathBuf,
@@ -30,7 +31,7 @@ pub struct RocksStore {
 
 fn options() -> Options {
     let mut table = BlockBasedOptions::default();
-    // The newest that old RocksDB clients can open.
+    // This is the newest table format that old RocksDB clients can open.
     table.set_format_version(5);
     table.set_bloom_filter(10.0, false);
     table.set_block_cache(&Cache::new_lru_cache(16 << 20));
@@ -69,8 +70,8 @@ impl RocksStore {
 
     /// Opens a checkpoint, and writes nothing to it.
     pub fn read_only(path: &Path) -> Result<Self> {
-        // The crate creates the directory that it is given, which would bring back a checkpoint that was just
-        // pruned, empty. It cannot do that through a link.
+        // The database is opened through a symbolic link. The crate creates any directory that it is given,
+        // which would bring back, empty, a checkpoint that was just pruned.
         let links = tempfile::tempdir().ok();
         let link = links.as_ref().map(|links| links.path().join("checkpoint"));
         let link = link.filter(|link| path::absolute(path).and_then(|path| symlink(path, link)).is_ok());

@@ -46,12 +46,13 @@ impl Persist for Range<u64> {
 }
 
 impl BodyRecord {
-    /// Overwrites the record with what training reads of `body`. The other parts never reach a checkpoint.
+    /// Overwrites the record with `body`, apart from its evaluation fields, which never go through the join.
     pub fn fill(&mut self, body: &EventBody) {
         body.part(BodyPart::Id).clone_into(&mut self.id);
         body.part(BodyPart::ClickKey).clone_into(&mut self.click_key);
         body.part(BodyPart::ConversionKey).clone_into(&mut self.conversion_key);
         body.part(BodyPart::Features).clone_into(&mut self.features);
+        body.part(BodyPart::Json).clone_into(&mut self.json);
     }
 }
 
@@ -64,8 +65,8 @@ impl Persist for EventBody {
         record
     }
 
-    fn from_record(BodyRecord { id, click_key, conversion_key, features }: BodyRecord) -> Option<Self> {
-        Some(Self::of([&id, &click_key, &conversion_key, &features]))
+    fn from_record(BodyRecord { id, click_key, conversion_key, features, json }: BodyRecord) -> Option<Self> {
+        Some(Self::of([&id, &click_key, &conversion_key, &features, &[], &json]))
     }
 }
 

@@ -1,7 +1,4 @@
-//! Where state goes when it is saved or does not fit in memory.
-//!
-//! The join and the embedding table see only the [`Shelf`] trait, so they know nothing of RocksDB and
-//! can be tested against a map.
+//! The key-value interface through which state is saved, or spilled when it does not fit in memory.
 
 use prost::Message;
 use serde::Serialize;
@@ -13,13 +10,14 @@ use crate::types::{Error, Result};
 /// Called with a key and its value. Returns whether to go on.
 pub type ScanVisitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
 
+/// An ordered key-value store, like a Flink state backend.
 pub trait StateStore: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
 
     /// Visits the records whose keys start with `prefix`, in key order.
     fn scan(&self, prefix: &[u8], visit: ScanVisitor<'_>) -> Result<()>;
 
-    /// Leaves `changes` empty, to be filled again.
+    /// Applies the writes, and leaves the batch empty, to be filled again.
     fn write(&self, writes: &mut WriteBatch) -> Result<()>;
 }
 
@@ -33,7 +31,7 @@ impl dyn StateStore {
         self.get(key)?.map(decode).transpose()
     }
 
-    /// A record that [`Changes::json`] wrote.
+    /// Reads a record that [`WriteBatch::put_json`] wrote.
     pub fn json<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
         let record = self.get(key)?;
         record.map(|bytes| serde_json::from_slice(&bytes).map_err(|error| unreadable(key, error))).transpose()
@@ -44,17 +42,18 @@ pub fn unreadable(key: &[u8], cause: impl std::fmt::Display) -> Error {
     Error::Damaged(format!("the stored record `{}` is unreadable: {cause}", key.escape_ascii()))
 }
 
-/// Puts and deletes, in one allocation. Of two changes to a key, the later one counts.
+/// Puts and deletes that are applied together. Of two writes to a key, the later one counts.
 #[derive(Default)]
 pub struct WriteBatch {
     bytes: Vec<u8>,
     entries: Vec<BatchEntry>,
 }
 
+/// Where one write's key and value start in [`WriteBatch::bytes`].
 struct BatchEntry {
     key: usize,
     value: usize,
-    /// `None` deletes the key.
+    /// Where the value ends, or `None` to delete the key.
     end: Option<usize>,
 }
 
@@ -91,12 +90,13 @@ impl WriteBatch {
         self.bytes.len() + self.entries.len() * size_of::<BatchEntry>()
     }
 
-    /// Writes these changes out if they have grown large, so that saving a big table takes little memory.
+    /// Applies the batch if it has grown large, so that saving a big table takes little memory.
     pub fn write_if_large(&mut self, store: &dyn StateStore) -> Result<()> {
         if self.size() > 28 << 20 { store.write(self) } else { Ok(()) }
     }
 
-    /// Takes out the last change to each key, in key order. A value of `None` is a deletion.
+    /// Empties the batch, and calls `apply` with the last write to each key, in key order. A value of `None`
+    /// is a deletion.
     pub fn drain<E>(
         &mut self,
         mut apply: impl FnMut(&[u8], Option<&[u8]>) -> Result<(), E>,

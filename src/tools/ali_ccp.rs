@@ -15,22 +15,24 @@ use crate::ingest::{RejectedRecord, RejectionLog};
 use crate::state::{RocksStore, StateStore, WriteBatch};
 use crate::types::{Cause, Error, IoContext, MAX_EVENT_BYTES, Result, quoted};
 
-/// These are always written as maps from id to weight. Others are too, if they are repeated or weighted.
+/// The fields that are always written as maps from id to weight. Others are too, if they are repeated or
+/// weighted.
 const LISTS: [&str; 6] = ["109_14", "110_14", "127_14", "150_14", "210", "853"];
 
+/// The counts that `import` prints.
 #[derive(Debug, Default, Serialize)]
 pub struct ImportSummary {
     pub rows: u64,
     pub clicks: u64,
     pub conversions: u64,
-    /// Of `conversions`. They are written as they are, and trained as unclicked.
+    /// How many of the conversions have no click. They are written as they are, and trained as unclicked.
     pub conversions_without_click: u64,
     pub common_rows: u64,
-    /// Lines of either file.
+    /// How many lines of either file were rejected.
     pub rejected: u64,
 }
 
-/// By field, then by id.
+/// The weight of each id of each field.
 type AliCcpFeatures<'a> = BTreeMap<&'a str, BTreeMap<&'a str, f64>>;
 
 /// Calls `write` with each row as JSON. The common file is held on disk, under the temporary directory.
@@ -103,7 +105,8 @@ pub fn import(
     rejections.require("joined", imported.rows > 0).map(|()| imported)
 }
 
-/// The common line of the last sample. Samples that share one are neighbours.
+/// The common line that the last sample used. Samples that share one are neighbours, so it is parsed once for
+/// all.
 #[derive(Default)]
 struct CommonLine {
     index: Option<String>,
@@ -113,7 +116,7 @@ struct CommonLine {
 }
 
 impl CommonLine {
-    /// Returns whether there is such a line.
+    /// Loads the common line with this index, and returns whether there is one.
     fn fetch(&mut self, index: &str, store: &dyn StateStore) -> Result<bool> {
         if self.index.as_deref() != Some(index) {
             let Some(bytes) = store.get(index.as_bytes())? else { return Ok(false) };
@@ -147,7 +150,7 @@ fn cells<const N: usize>(line: &[u8]) -> Result<[&str; N], Cause> {
     })
 }
 
-/// The count shows up a line that was cut off.
+/// Parses a line's features. A count that does not match shows that the line was cut off.
 fn parse<'a>(count: &str, text: &'a str) -> Result<AliCcpFeatures<'a>, Cause> {
     let (features, found) = add(text, AliCcpFeatures::new())?;
     if count.parse() == Ok(found) {
@@ -157,7 +160,7 @@ fn parse<'a>(count: &str, text: &'a str) -> Result<AliCcpFeatures<'a>, Cause> {
     }
 }
 
-/// Also returns how many were added. The weights of a repeated id add up.
+/// Adds the features in `text`, and also returns how many there were. The weights of a repeated id add up.
 fn add<'a>(text: &'a str, mut features: AliCcpFeatures<'a>) -> Result<(AliCcpFeatures<'a>, usize), Cause> {
     let mut found = 0;
     for feature in text.split('\u{1}').filter(|feature| !feature.is_empty()) {
@@ -176,7 +179,7 @@ fn add<'a>(text: &'a str, mut features: AliCcpFeatures<'a>) -> Result<(AliCcpFea
     Ok((features, found))
 }
 
-/// Each with a comma before it.
+/// The features as JSON members, each with a comma before it.
 fn members(features: &AliCcpFeatures<'_>) -> String {
     let member = |(field, ids): (&&str, &BTreeMap<&str, f64>)| {
         let value = match ids.first_key_value() {

@@ -10,7 +10,7 @@ use crate::ingest::{EventDecoder, KeepJson, RecordReader, RecordRole, RejectionL
 use crate::train::{RunControl, TrainStatus};
 use crate::types::{BodyPart, Cause, Error, Event, EventCounts, EventTime, Result, Stream, describe_key};
 
-/// Records are keyed by their join key. In the counts, `used` is what was written.
+/// Writes every event to its topic, keyed by its join key. In the counts, `used` is what was written.
 pub fn produce(
     settings: &Settings,
     paths: &LogPaths,
@@ -47,7 +47,7 @@ pub fn produce(
 struct StreamProducer<'a> {
     stream: Stream,
     topic: &'a str,
-    /// With its id, if records are framed.
+    /// The schema of the records, unless they are JSON, with its registry id if they are framed.
     schema: Option<(RecordSchema, Option<u32>)>,
     reader: RecordReader,
     /// The readers of earlier streams that have the same files and topic. A line of both is written once.
@@ -56,7 +56,7 @@ struct StreamProducer<'a> {
 
 impl<'a> StreamProducer<'a> {
     fn new(settings: &'a Settings, paths: &LogPaths, stream: Stream, origin: Stream) -> Result<Self> {
-        let (topic, reading) = (origin.topic(settings), origin.read_options(settings));
+        let (topic, options) = (origin.topic(settings), origin.read_options(settings));
         let sharing = || {
             Stream::all_read(settings)
                 .filter(|(other, origin)| *other != stream && origin.topic(settings) == topic)
@@ -74,7 +74,7 @@ impl<'a> StreamProducer<'a> {
             let schema = source.compile_for(origin.name())?;
             // These are the subjects that Confluent's serialisers use: by topic, or by topic and record.
             let subject = format!("{topic}-{}", sharing().next().map_or("value".into(), |_| schema.name()));
-            let id = match (RegistryClient::new(&settings.registry)?, reading.framing) {
+            let id = match (RegistryClient::new(&settings.registry)?, options.framing) {
                 (_, Framing::None) | (None, Framing::Auto) => None,
                 (Some(registry), _) => Some(registry.register(&subject, &source)?),
                 (None, Framing::Confluent) => {
@@ -86,7 +86,7 @@ impl<'a> StreamProducer<'a> {
             };
             Ok((schema, id))
         };
-        let schema = format::SchemaText::of(origin, &reading)?.map(register).transpose()?;
+        let schema = format::SchemaText::of(origin, &options)?.map(register).transpose()?;
         Ok(Self { stream, topic, schema, reader: reader(stream)?, earlier_readers })
     }
 
@@ -105,7 +105,8 @@ impl<'a> StreamProducer<'a> {
         producer.send(self.topic, key, record.as_deref().unwrap_or(json), &[])
     }
 
-    /// `None` for JSON. The record is read back, so that a schema cannot silently lose what the settings use.
+    /// Encodes an event by the schema, or returns `None` for JSON. The record is read back, so that a schema
+    /// cannot silently lose a field that the settings use.
     fn encode(&mut self, event: &Event) -> Result<Option<Vec<u8>>, Cause> {
         let Some((schema, id)) = &self.schema else { return Ok(None) };
         let (mut record, mut json) = (Vec::new(), Vec::new());

@@ -13,7 +13,8 @@ use crate::types::{Error, Result};
 const LOCAL: [&str; 6] =
     ["checkpoint.dir", "embedding.memory", "join.memory", "rejected.file", "train.device", "train.threads"];
 
-/// Fails on every worker, with the first thing that differs. It is collective.
+/// Compares the workers' settings and flags, and fails on all of them with the first difference. Every worker
+/// must call this at the same point.
 pub fn check(settings: &Settings, job: &TrainJob) -> Result<()> {
     let all = job.comm.all_gather(launch_options(settings, job))?;
     for (worker, own) in all.iter().enumerate() {

@@ -13,7 +13,8 @@ use crate::model::{Batch, BatchRow};
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Labels, Result, Span, Stream};
 
-/// Fills batches, and passes each one to `deliver` when it ends. Ending a batch is collective.
+/// Fills batches, and passes each one to `deliver` when it ends. Every worker must add the same rows, because
+/// ending a batch exchanges data.
 pub struct Batcher {
     partial: PartialBatch,
     size: usize,
@@ -25,7 +26,7 @@ pub struct Batcher {
 }
 
 impl Batcher {
-    /// Goes on with the partial batch in `store`, if there is one.
+    /// Opens the batcher, with the partial batch that `store` holds, if any.
     pub fn open(
         settings: &Settings,
         store: &(dyn StateStore + 'static),

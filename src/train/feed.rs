@@ -68,7 +68,8 @@ impl TrainInput {
     }
 }
 
-/// A source of rows for the batcher. All workers must call its collective methods together.
+/// A source of rows for the batcher. Every worker must call these methods at the same point, apart from
+/// `describe` and `newest_event`.
 pub trait SampleFeed {
     /// Reads the next few events, and passes the rows that fall due to `batcher`. Returns false at the end of the input.
     fn advance(
@@ -89,7 +90,7 @@ pub trait SampleFeed {
     /// Called once the checkpoint that `save` wrote to is safe on disk.
     fn on_checkpoint_complete(&mut self);
 
-    /// Adds this worker's figures to its status, with the events that wait in the feed. It is not collective.
+    /// Adds this worker's figures to its status, with the events that wait in the feed.
     fn describe(&self, share: &mut WorkerStatus);
 
     /// Warns of what looks wrong in the counts of all workers.

@@ -148,7 +148,8 @@ impl JoinedFeed {
     }
 }
 
-/// A row stands for an exposure, and maybe a click and a conversion. A conversion with no click is an orphan.
+/// Counts a joined row as an exposure, and maybe a click and a conversion. A conversion with no click is an
+/// orphan.
 fn count(labels: Labels, fresh: bool, counts: &mut EventCounts) {
     for (stream, _) in
         Stream::ALL.into_iter().zip([true, labels.click, labels.conversion]).filter(|(_, happened)| *happened)

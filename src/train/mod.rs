@@ -76,6 +76,7 @@ pub fn run(settings: &Settings, job: &TrainJob, control: &RunControl<'_>) -> Res
     })
 }
 
+/// The state of one run's loop.
 struct TrainLoop<'a> {
     control: &'a RunControl<'a>,
     comm: &'a Communicator,

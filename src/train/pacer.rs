@@ -1,4 +1,4 @@
-//! Paces one worker's source against the others'.
+//! Keeps one worker's source from running far ahead of the other workers' in event time.
 
 use std::collections::VecDeque;
 
@@ -6,19 +6,21 @@ use crate::comm::Communicator;
 use crate::ingest::{Frontier, RejectionLog, Source, SourceEvent};
 use crate::types::{EventCounts, EventTime, Result};
 
-/// Events that a worker reads between two exchanges, if it has others to exchange them with.
+/// How many events a worker reads between two exchanges, if there are other workers.
 const ROUND: usize = 4096;
-/// The rounds by which a worker may be ahead of the slowest. Their events wait in memory.
+/// How many rounds a worker may be ahead of the slowest. The events of those rounds wait in memory.
 const MAX_ROUNDS_AHEAD: usize = 4;
 
+/// Reads a source in rounds, and pauses it while this worker is too far ahead.
 pub struct SourcePacer {
     pub source: Box<dyn Source>,
     round: usize,
-    /// This worker's.
+    /// How far this worker's own source has read.
     frontier: Frontier,
-    /// Where its rounds got to, for those that the crew has not caught up with.
+    /// The frontier after each of this worker's rounds that the slowest worker has not caught up with.
     ahead: VecDeque<EventTime>,
-    /// No worker read anything in the last round. Until then, a wait here would hold up those that can.
+    /// Whether no worker read anything in the last round. Only then may a poll block, or it would hold up
+    /// those that have events.
     starved: bool,
 }
 
@@ -28,7 +30,8 @@ impl SourcePacer {
         Self { source, round, frontier: Frontier::At(EventTime::MIN), ahead: VecDeque::new(), starved: false }
     }
 
-    /// This worker's next events, and how far all have got. It is collective.
+    /// Reads this worker's next events, and returns them with the frontier of all workers. Every worker must
+    /// call this at the same point.
     pub fn round(
         &mut self,
         comm: &Communicator,

@@ -15,7 +15,8 @@ use crate::model::Model;
 use crate::state::{CheckpointWriter, StateStore, WriteBatch, keys};
 use crate::types::{EventCounts, PerStream, Result, Stream};
 
-/// One worker's feed, batcher and model. One batch is trained while the next is built. Every method is collective.
+/// One worker's feed, batcher and model. One batch is trained while the next is built. Every worker must call
+/// each method at the same point.
 ///
 /// The fields are dropped in order, so the step in flight has ended before the working database closes.
 pub struct Pipeline {

@@ -1,33 +1,33 @@
-//! Shares a batch's rows out evenly. The join leaves each with the owner of its key, and a step would wait for the
-//! worker that has the most.
+//! Spreads a batch's rows evenly over the workers. The join leaves each row with the owner of its key, and a
+//! step would wait for the worker that has the most.
 
 use crate::comm::Communicator;
 use crate::model::BatchRow;
 use crate::types::{FieldReader, Result, put_id};
 
-/// A row's place in the batch, and its features.
+/// A row's index in the batch, and its features.
 pub type IndexedRow<'a> = (u32, &'a [u8]);
 
-/// What each worker has sent to this one.
+/// The rows that this worker is to train on, as the messages that each worker sent.
 pub struct RebalancedRows(Vec<Vec<u8>>);
 
 impl RebalancedRows {
-    /// Gives away the rows that this worker `holds`, and takes those that it is to train on.
+    /// Sends away the rows whose features this worker has, and receives those that it is to train on.
     pub fn exchange<'a>(
         rows: &[BatchRow],
-        holds: impl Iterator<Item = IndexedRow<'a>>,
+        local_rows: impl Iterator<Item = IndexedRow<'a>>,
         comm: &Communicator,
     ) -> Result<Self> {
         let (trainers, mut messages) = (assign_workers(rows, comm.size()), vec![Vec::new(); comm.size()]);
-        for (place, features) in holds {
-            let received = &mut messages[trainers[place as usize]];
-            received.extend_from_slice(&place.to_le_bytes());
+        for (index, features) in local_rows {
+            let received = &mut messages[trainers[index as usize]];
+            received.extend_from_slice(&index.to_le_bytes());
             put_id(received, features);
         }
         comm.all_to_all(messages).map(Self)
     }
 
-    /// In the batch's order.
+    /// The rows, in the batch's order.
     pub fn rows(&self) -> Vec<IndexedRow<'_>> {
         let mut rows = Vec::new();
         for mut message in self.0.iter().map(|message| FieldReader(message)) {
@@ -35,12 +35,13 @@ impl RebalancedRows {
                 rows.push((u32::from_le_bytes(message.take()), message.id()));
             }
         }
-        rows.sort_by_key(|(place, _)| *place);
+        rows.sort_by_key(|(index, _)| *index);
         rows
     }
 }
 
-/// The worker of each row. Clicked rows go through more towers, so they go round first.
+/// Chooses the worker of each row, round-robin. Clicked rows cost more, as they go through more towers, so
+/// they are spread first.
 fn assign_workers(rows: &[BatchRow], workers: usize) -> Vec<usize> {
     let is_light = |row: &BatchRow| matches!(row, BatchRow::Sample { click: false, .. });
     let mut turns = [0, rows.iter().filter(|row| !is_light(row)).count()];
@@ -63,15 +64,15 @@ mod tests {
         let (rows, features) =
             ((0..90).map(row).collect::<Vec<_>>(), (0..90).map(|at| vec![7; 5 * at]).collect::<Vec<_>>());
         let shares = threads::run(3, |comm| {
-            let holds = (0..).zip(features.iter().map(Vec::as_slice)).filter(|_| comm.rank() == 1);
-            let received = RebalancedRows::exchange(&rows, holds, &comm).unwrap();
-            assert!(received.rows().iter().all(|(place, own)| *own == features[*place as usize]));
-            received.rows().iter().map(|(place, _)| *place).collect::<Vec<_>>()
+            let local_rows = (0..).zip(features.iter().map(Vec::as_slice)).filter(|_| comm.rank() == 1);
+            let received = RebalancedRows::exchange(&rows, local_rows, &comm).unwrap();
+            assert!(received.rows().iter().all(|(index, own)| *own == features[*index as usize]));
+            received.rows().iter().map(|(index, _)| *index).collect::<Vec<_>>()
         });
         for share in &shares {
             assert!(share.is_sorted());
-            assert_eq!((share.len(), share.iter().filter(|place| *place % 3 == 0).count()), (30, 10));
+            assert_eq!((share.len(), share.iter().filter(|index| *index % 3 == 0).count()), (30, 10));
         }
-        assert!((0..90).all(|place| shares.concat().contains(&place)));
+        assert!((0..90).all(|index| shares.concat().contains(&index)));
     }
 }

@@ -1,4 +1,4 @@
-//! What a run tells the outside, and how it is told to stop.
+//! The status that a run reports, and the flag that stops it.
 
 use std::cell::OnceCell;
 use std::path::PathBuf;
@@ -11,15 +11,16 @@ use crate::ingest::SourceBacklog;
 use crate::model::TrainMetrics;
 use crate::types::{Error, EventCounts, EventTime, Result};
 
+/// The progress of a run, over all workers.
 #[derive(Clone, Debug, Default)]
 pub struct TrainStatus {
-    /// Before training begins: the share of the files that has been read.
+    /// Set until training begins: the share of the files that has been read.
     pub reading: Option<f64>,
     pub counts: EventCounts,
     pub metrics: TrainMetrics,
     pub watermark: EventTime,
     pub backlog: SourceBacklog,
-    /// Clicked exposures that wait for a conversion.
+    /// How many clicked exposures can still convert.
     pub clicked: u64,
     pub workers: Vec<WorkerStats>,
     pub last_checkpoint: Option<LastCheckpoint>,
@@ -31,11 +32,11 @@ pub struct WorkerStats {
     pub resident_ids: usize,
     pub embedding_bytes: usize,
     pub join_bytes: usize,
-    /// By all-to-all, between steps: events, and the join's bookkeeping.
+    /// The bytes sent between steps: events, and the join's bookkeeping.
     pub sent_for_join: u64,
-    /// By all-to-all, in steps: ids, embeddings and their gradients, and logits.
+    /// The bytes sent during steps: ids, embeddings and their gradients, and logits.
     pub sent_for_steps: u64,
-    /// Dense gradients that it put into all-reduces.
+    /// The bytes of the towers' gradients that were put into all-reduces.
     pub summed: u64,
 }
 
@@ -72,10 +73,11 @@ impl TrainStatus {
 pub struct LastCheckpoint {
     pub path: PathBuf,
     pub at: Instant,
-    /// How long training stood still for it.
+    /// How long training paused for the checkpoint.
     pub pause: Duration,
 }
 
+/// How a caller stops a running job, and follows its status.
 pub struct RunControl<'a> {
     /// Set this to have the run write a checkpoint and return.
     pub stop: &'a AtomicBool,
@@ -92,13 +94,14 @@ impl RunControl<'_> {
         self.report(&TrainStatus { reading: Some(share), ..TrainStatus::default() })
     }
 
-    /// Reports on work that has nothing to save, so that a stop just gives up.
+    /// Reports the status of work that has nothing to save, and fails with [`Error::Interrupted`] if it should
+    /// stop.
     pub fn report(&self, status: &TrainStatus) -> Result<()> {
         (self.observe)(status);
         if self.stopped() { Err(Error::Interrupted) } else { Ok(()) }
     }
 
-    /// A check for a wait that may go on for a few seconds after a stop.
+    /// Returns a check for use during a wait, which fails once a stop has been pending for five seconds.
     pub fn grace_period(&self) -> impl Fn() -> Result<()> {
         let noticed = OnceCell::new();
         move || {

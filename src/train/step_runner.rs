@@ -19,12 +19,13 @@ const IDLE_SLEEP: Duration = Duration::from_micros(20);
 /// The model is always in this channel, or on its way there from a step.
 type ModelSlot = Receiver<Result<Box<Model>>>;
 
+/// Owns the model, and runs its steps in the background.
 pub struct StepRunner {
     comm: Communicator,
-    /// Bytes that this worker has sent by all-to-all in its steps.
+    /// The bytes that this worker has sent by all-to-all in its steps.
     pub sent: Cell<u64>,
     slot: RefCell<ModelSlot>,
-    /// The last vitals that had scores, and when they were taken.
+    /// The last metrics that included AUC and log loss, and when they were taken.
     scored: RefCell<(TrainMetrics, Instant)>,
 }
 
@@ -38,8 +39,8 @@ impl StepRunner {
         }
     }
 
-    /// Waits for the last step, and starts the next. In a crew it also ends it, because the collectives of steps and
-    /// of the join must come in one order.
+    /// Waits for the last step, and starts the next. With several workers it also waits for that one, because
+    /// the collectives of the steps and of the join must come in one order.
     pub fn submit(&self, batch: Batch) -> Result<()> {
         if !self.comm.is_single() {
             let before = self.comm.traffic()[0];
@@ -53,7 +54,7 @@ impl StepRunner {
         Ok(())
     }
 
-    /// Waits for the last step, and lends out the model.
+    /// Waits for the last step, and calls `visit` with the model.
     pub fn with_model<T>(&self, visit: impl FnOnce(&mut Model) -> T) -> Result<T> {
         let mut model = self.take()?;
         let result = visit(&mut model);
@@ -61,7 +62,8 @@ impl StepRunner {
         Ok(result)
     }
 
-    /// The scores in them take a few milliseconds, so they may be a second old unless they must be `fresh`.
+    /// The model's metrics. AUC and log loss take a few milliseconds, so they may be a second old unless they
+    /// must be `fresh`.
     pub fn metrics(&self, fresh: bool) -> Result<TrainMetrics> {
         let (last, taken) = &mut *self.scored.borrow_mut();
         self.with_model(|model| {
@@ -95,7 +97,7 @@ fn holding(model: Box<Model>) -> ModelSlot {
 }
 
 impl Drop for StepRunner {
-    /// No step outlives the run.
+    /// Waits for the step in flight, so that none outlives the run.
     fn drop(&mut self) {
         _ = self.take();
     }

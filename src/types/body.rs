@@ -4,6 +4,7 @@
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+/// The parts of an [`EventBody`], in their order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BodyPart {
     /// The fields of `exposure.id`.
@@ -28,7 +29,7 @@ impl BodyPart {
 /// How many parts have their end recorded: all but the last.
 const ENDS: usize = BodyPart::Json as usize;
 
-/// A part of the body in `bytes`. An absent part is empty.
+/// Returns a part of the body in `bytes`. An absent part is empty.
 #[inline]
 pub fn part(bytes: &[u8], part: BodyPart) -> &[u8] {
     let Some((parts, ends)) = bytes.split_last_chunk::<{ ENDS * 4 }>() else { return &[] };
@@ -38,6 +39,7 @@ pub fn part(bytes: &[u8], part: BodyPart) -> &[u8] {
     parts.get(start..end(part as usize)).unwrap_or_default()
 }
 
+/// The decoded keys and features of one event.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct EventBody(Box<[u8]>);
 
@@ -51,7 +53,7 @@ impl EventBody {
         &self.0[..self.0.len().saturating_sub(4 * ENDS + self.part(BodyPart::Json).len())]
     }
 
-    /// The id and the two keys. Exposures of one time that differ in them are ordered by them.
+    /// The id and the two keys, as one slice. They break ties between exposures with the same time.
     pub fn keys(&self) -> &[u8] {
         &self.0[..BodyPart::KEYS.iter().map(|key| self.part(*key).len()).sum()]
     }
@@ -62,12 +64,14 @@ impl EventBody {
 
     /// The body with these first parts, in the order of [`BodyPart`]. The other parts are empty.
     pub fn of<const N: usize>(parts: [&[u8]; N]) -> Self {
-        const { assert!(N <= ENDS) };
+        const { assert!(N <= ENDS + 1) };
         let mut bytes = Vec::with_capacity(parts.iter().map(|part| part.len()).sum::<usize>() + 4 * ENDS);
         let mut writer = BodyWriter::new(&mut bytes);
-        for part in parts.into_iter().chain(std::iter::repeat_n(&[][..], ENDS - N)) {
-            writer.out.extend_from_slice(part);
-            writer.end_part();
+        for at in 0..=ENDS {
+            writer.out.extend_from_slice(parts.get(at).copied().unwrap_or_default());
+            if at < ENDS {
+                writer.end_part();
+            }
         }
         writer.finish();
         Self(bytes.into())
@@ -138,7 +142,7 @@ impl<'a> FieldReader<'a> {
         *first
     }
 
-    /// Empty if missing.
+    /// Reads an id that [`put_id`] wrote. It is empty if the value was missing.
     #[inline]
     pub fn id(&mut self) -> &'a [u8] {
         let length = match self.take() {
@@ -151,7 +155,7 @@ impl<'a> FieldReader<'a> {
     }
 }
 
-/// What a joined row says happened.
+/// The labels of a joined row.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Labels {
     pub click: bool,
@@ -159,7 +163,7 @@ pub struct Labels {
 }
 
 impl Labels {
-    /// An exposure's features, as a joined row with these labels.
+    /// Makes the body of a joined row from an exposure's features and these labels.
     pub fn attach(self, exposure: &EventBody) -> EventBody {
         let features =
             [exposure.part(BodyPart::Features), &[self.click.into(), self.conversion.into()]].concat();

@@ -49,6 +49,7 @@ impl StreamCounts {
 #[serde(from = "CountsByName", into = "CountsByName")]
 pub struct EventCounts(PerStream<StreamCounts>);
 
+/// The stored form of [`EventCounts`].
 type CountsByName = BTreeMap<String, StreamCounts>;
 
 impl From<CountsByName> for EventCounts {

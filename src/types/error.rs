@@ -6,6 +6,7 @@ use std::path::Path;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Every way in which a command can fail.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// A flag or setting is wrong. No work has been done.
@@ -44,7 +45,7 @@ impl Error {
     }
 }
 
-/// Says what was being done when an I/O error came.
+/// Adds to an I/O error what was being done when it came.
 pub trait IoContext<T>: Sized {
     fn context(self, action: impl Display) -> Result<T>;
 

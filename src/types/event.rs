@@ -15,7 +15,8 @@ pub const MAX_NESTING: usize = 64;
 /// The most ids in one list.
 pub const MAX_LIST_ITEMS: usize = 20_000;
 
-/// Ordered as the join takes them: by time, then stream, then decoded values.
+/// An exposure, a click or a conversion. Events are ordered as the join takes them: by time, then stream, then
+/// body.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Event {
     pub time: EventTime,

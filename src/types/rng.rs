@@ -2,7 +2,7 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-/// A point in a tree of independent random values.
+/// A key from which random numbers and further keys are derived, like a PRNG key in JAX.
 #[derive(Clone, Copy, Debug)]
 pub struct RngKey(u64);
 
@@ -11,7 +11,7 @@ impl RngKey {
         Self(0).at(seed)
     }
 
-    /// The child with this number. The mixer is SplitMix64's.
+    /// Derives the key with this number. The mixer is SplitMix64's.
     pub fn at(self, index: u64) -> Self {
         let mut z = self.0.wrapping_add(index.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15));
         z = (z ^ (z >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -19,7 +19,7 @@ impl RngKey {
         Self(z ^ (z >> 31))
     }
 
-    /// The child with this name.
+    /// Derives the key with this name.
     pub fn named(self, name: impl AsRef<[u8]>) -> Self {
         Self(xxh3_64_with_seed(name.as_ref(), self.0))
     }

@@ -35,7 +35,7 @@ impl EventTime {
         Self(jiff::Timestamp::now().as_microsecond())
     }
 
-    /// `None` for the infinities and their neighbourhood.
+    /// The time as a date, or `None` if it is out of the calendar's range, as the two infinities are.
     pub fn date(self) -> Option<jiff::Timestamp> {
         jiff::Timestamp::from_microsecond(self.0).ok()
     }

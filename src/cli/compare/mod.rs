@@ -95,7 +95,7 @@ impl CompareCommand {
     }
 }
 
-/// Every variant with its settings, so that a wrong one is refused before any is trained.
+/// Lists every variant with its settings, so that a wrong one is refused before any is trained.
 fn plan(
     config: &ConfigFlags,
     purpose: SettingsPurpose,

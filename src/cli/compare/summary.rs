@@ -8,6 +8,7 @@ use crate::eval::report::{
 };
 use crate::tools::compare::ComparisonTrial;
 
+/// One row of a comparison: an estimator, perhaps with one value of a swept setting, and its runs.
 pub struct ComparedVariant {
     pub name: String,
     pub estimator: String,
@@ -16,6 +17,7 @@ pub struct ComparedVariant {
     pub trials: Vec<ComparisonTrial>,
 }
 
+/// One figure of the comparison's table, and how it is taken from a run.
 struct SummaryColumn {
     key: &'static str,
     title: &'static str,
@@ -153,7 +155,7 @@ pub fn block(variants: &[ComparedVariant]) -> CaptionedTable {
     }
 }
 
-/// The plots of each variant are those of its first seed.
+/// Builds the HTML report. The plots of each variant are those of its first seed.
 pub fn report(variants: Vec<ComparedVariant>) -> Report {
     let same_setting = |a: &ComparedVariant, b: &ComparedVariant| {
         a.point.as_ref().map(|point| &point.0) == b.point.as_ref().map(|point| &point.0)
@@ -175,7 +177,8 @@ pub fn report(variants: Vec<ComparedVariant>) -> Report {
     }
 }
 
-/// The variants come value by value, each with every estimator.
+/// Builds the charts of one swept setting. `variants` must be ordered by the setting's value, then by
+/// estimator.
 fn sweep(variants: &[ComparedVariant]) -> Option<SweepCharts> {
     let values: Vec<_> = variants.chunk_by(|a, b| a.point == b.point).collect();
     let setting = variants[0].point.clone()?.0;

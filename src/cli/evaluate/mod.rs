@@ -47,7 +47,7 @@ pub struct EvaluateCommand {
     report: ReportFlags,
 }
 
-/// With fewer, there is nothing in the tails to cut.
+/// Parses `--bootstrap`. With under 40 resamples, the 2.5% tails that an interval cuts off would be empty.
 fn resamples(text: &str) -> Result<u32, &'static str> {
     text.parse()
         .ok()
@@ -55,11 +55,13 @@ fn resamples(text: &str) -> Result<u32, &'static str> {
         .ok_or("it must be 0, or from 40 to 100000")
 }
 
+/// One checkpoint's results.
 struct EvaluatedCheckpoint {
     model: ReportedModel,
     path: PathBuf,
     steps: u64,
-    /// Whether its CVR is meant to differ from the rate among clicked rows.
+    /// Whether the model debiases over confounders, so that its CVR is meant to differ from the rate among
+    /// clicked rows.
     confounded: bool,
 }
 
@@ -125,7 +127,7 @@ impl EvaluateCommand {
         opened.iter().zip(&eval_sets).zip(&self.checkpoint).map(evaluated).collect()
     }
 
-    /// If checkpoints come faster than they can be evaluated, it goes on with the newest.
+    /// Evaluates each new checkpoint until interrupted. If they come faster than that, it skips to the newest.
     fn follow(&self, directory: &Path, terminal: &Terminal) -> Result<()> {
         if list_checkpoints(directory).unwrap_or_default().is_empty() {
             tracing::info!("waiting for a checkpoint in {}", directory.display());

@@ -48,11 +48,11 @@ pub fn blocks(all: &[EvaluatedCheckpoint], slice_by: Option<&str>) -> Vec<Captio
     blocks
 }
 
-fn tasks(Evaluation { metrics: figures, intervals, .. }: &Evaluation) -> ReportTable {
+fn tasks(Evaluation { metrics, intervals, .. }: &Evaluation) -> ReportTable {
     let tasks = [
-        ("CTR", figures.ctr, intervals.ctr),
-        ("CVR (clicked rows)", figures.cvr, intervals.cvr),
-        ("CTCVR", figures.ctcvr, intervals.ctcvr),
+        ("CTR", metrics.ctr, intervals.ctr),
+        ("CVR (clicked rows)", metrics.cvr, intervals.cvr),
+        ("CTCVR", metrics.ctcvr, intervals.ctcvr),
     ];
     let rows = tasks.map(|(name, scores, intervals)| {
         let [auc, gauc, logloss, mean, observed] =
@@ -120,11 +120,11 @@ fn differences(all: &[EvaluatedCheckpoint]) -> ReportTable {
     ReportTable::new(["", "CTR AUC", "CVR AUC", "CTCVR AUC", "DR log loss"], rows)
 }
 
-/// For `--follow`.
+/// The one line that `--follow` prints for a checkpoint.
 pub fn line(EvaluatedCheckpoint { model, path, steps, .. }: &EvaluatedCheckpoint) -> String {
-    let Evaluation { metrics: figures, debiased, .. } = &model.evaluation;
+    let Evaluation { metrics, debiased, .. } = &model.evaluation;
     let [ctr, cvr, ctcvr, dr] =
-        [figures.ctr.auc, figures.cvr.auc, figures.ctcvr.auc, debiased.dr_logloss].map(figure);
+        [metrics.ctr.auc, metrics.cvr.auc, metrics.ctcvr.auc, debiased.dr_logloss].map(figure);
     let warning = debiased.warning().map_or(String::new(), |warning| format!("  {warning}"));
     format!(
         "{}  step {steps}  CTR AUC {ctr}  CVR AUC {cvr}  CTCVR AUC {ctcvr}  DR log loss {dr}{warning}",

@@ -8,25 +8,28 @@ const HEIGHT: f64 = 280.0;
 /// The plot's edges: left, right, top and bottom.
 const FRAME: [f64; 4] = [56.0, WIDTH - 18.0, 10.0, HEIGHT - 44.0];
 
+/// How the values on a chart's x axis are labelled.
 #[derive(Clone, Default)]
 pub enum AxisScale {
     #[default]
     Linear,
-    /// The values are powers of ten.
+    /// The values are base-10 logarithms.
     Decades,
-    /// The values are the logarithms of seconds.
+    /// The values are base-10 logarithms of seconds.
     Durations,
-    /// The values are places in this list.
+    /// The values are indexes into this list.
     Names(Vec<String>),
 }
 
+/// One line of a chart.
 pub struct ChartSeries {
-    /// Its place in the page's legend, or none for the page's own colour.
+    /// The line's index in the page's legend, or `None` for the colour of the text.
     pub colour: Option<usize>,
     /// x, y, and the half-height of an error bar.
     pub points: Vec<[f64; 3]>,
 }
 
+/// A line chart.
 #[derive(Default)]
 pub struct Chart {
     pub title: String,
@@ -37,11 +40,11 @@ pub struct Chart {
     /// Draw the line of perfect calibration, on equal axes.
     pub diagonal: bool,
     pub dots: bool,
-    /// At most two upright lines, with their labels.
+    /// At most two vertical lines, each with its x and its label.
     pub marks: Vec<(f64, String)>,
 }
 
-/// Round values that enclose a range.
+/// Chooses round tick values that enclose a range, each with its label.
 fn round_ticks(low: f64, high: f64) -> Vec<(f64, String)> {
     let span = (high - low).max(high.abs() * 1e-3).max(1e-9);
     let power = 10f64.powf((span / 5.0).log10().floor());

@@ -11,7 +11,7 @@ pub use self::plots::TrainingHistory;
 pub use self::table::{ReportTable, figure, table};
 use super::measure::Evaluation;
 
-/// Text that stays text in HTML, also inside an attribute.
+/// Displays text with HTML's special characters escaped, so that it stays text in an element or an attribute.
 struct HtmlEscaped<'a>(&'a str);
 
 impl fmt::Display for HtmlEscaped<'_> {
@@ -24,7 +24,7 @@ impl fmt::Display for HtmlEscaped<'_> {
     }
 }
 
-/// The class of the `at`th colour.
+/// The CSS class of the `at`th colour.
 fn colour(at: usize) -> String {
     format!("c{}", at % 12)
 }
@@ -46,25 +46,27 @@ fn section(title: &str, explanation: &str, charts: Vec<Chart>) -> String {
     )
 }
 
+/// One model in a report.
 pub struct ReportedModel {
     pub name: String,
     pub evaluation: Evaluation,
     pub history: TrainingHistory,
 }
 
-/// A table, with what to say before it.
+/// A table, with the text that goes before it.
 pub struct CaptionedTable {
     pub caption: String,
     pub table: ReportTable,
 }
 
-/// Figures against the values of a setting, with a line for each of `lines`.
+/// The charts of metrics against the values of a swept setting, with a line for each of `lines`.
 pub struct SweepCharts {
     pub setting: String,
     pub lines: Vec<String>,
     pub charts: Vec<Chart>,
 }
 
+/// The HTML report of `evaluate` or `compare`.
 pub struct Report {
     pub title: &'static str,
     pub blocks: Vec<CaptionedTable>,

@@ -21,12 +21,13 @@ pub struct TrainingHistory {
     curve: LearningCurve,
     settings: JoinSettings,
     delays: DelayHistogram,
-    /// Conversions that found no click. `None` if the delays are those of the test rows.
+    /// How many conversions found no click. `None` if the delays are those of the test rows.
     orphans: Option<u64>,
 }
 
 impl TrainingHistory {
-    /// A model of joined rows saw no delays, so those of the sheet stand in.
+    /// Reads the history from a checkpoint. A model that was trained on joined rows has no delays, so those of
+    /// `eval_set` stand in.
     pub fn of(snapshot: &Snapshot, eval_set: &EvalSet) -> Result<Self> {
         let seen = snapshot.store.json::<DelayHistogram>(keys::DELAYS)?.filter(|delays| delays.total() > 0);
         Ok(Self {
@@ -103,14 +104,14 @@ pub fn sections(models: &[ReportedModel]) -> [String; 3] {
     ]
 }
 
-fn delays(TrainingHistory { settings: rules, delays, orphans, .. }: &TrainingHistory) -> (Chart, String) {
+fn delays(TrainingHistory { settings, delays, orphans, .. }: &TrainingHistory) -> (Chart, String) {
     let all = (delays.total() + orphans.unwrap_or(0)) as f64;
     let share = |count: u64| format!("{:.0}%", 100.0 * count as f64 / all);
     let (window, attribution) = (share(delays.in_window), share(delays.total()));
     let mark = |name, span: crate::types::Span, share| {
         (span.duration().as_secs_f64().max(1.0).log10(), format!("{name} {span}: {share}"))
     };
-    let mut marks = vec![mark("window", rules.window, &window)];
+    let mut marks = vec![mark("window", settings.window, &window)];
     let explanation = match orphans {
         _ if delays.total() == 0 => {
             "Neither the training data nor the test rows have conversions with their times.".into()
@@ -120,7 +121,7 @@ fn delays(TrainingHistory { settings: rules, delays, orphans, .. }: &TrainingHis
              none beyond the attribution can be seen."
         ),
         Some(_) => {
-            marks.push(mark("attribution", rules.attribution, &attribution));
+            marks.push(mark("attribution", settings.attribution, &attribution));
             format!(
                 "Of the conversions in training, the window captures {window} and the attribution \
                  {attribution}. Those between are corrections. The rest came later still, or had no click."

@@ -4,7 +4,7 @@ use comfy_table::{CellAlignment, presets};
 
 use super::HtmlEscaped;
 
-/// The first column names the rows, and the others hold figures.
+/// A table whose first column names the rows, and whose other columns hold figures.
 #[derive(Clone, Default)]
 pub struct ReportTable {
     pub header: Vec<String>,
@@ -31,7 +31,7 @@ impl ReportTable {
         self
     }
 
-    /// Control characters in a cell are shown as escapes.
+    /// The table as aligned text. Control characters in a cell are shown as escapes.
     pub fn text(&self) -> String {
         let printable = |cell: &String| {
             cell.chars()

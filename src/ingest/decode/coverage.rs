@@ -1,7 +1,8 @@
-//! Which fields have had a value so far.
+//! Tracks which fields have had a value, so that a misspelled field can be reported.
 
 use crate::types::FieldValue;
 
+/// For each of a decoder's fields, whether any event so far has had it.
 #[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct FieldCoverage {
     pub events: u64,

@@ -2,6 +2,7 @@
 
 use csv_core::ReadRecordResult;
 
+/// The cells of the last row that was split. Its buffers are reused from row to row.
 pub struct CsvCells {
     parser: csv_core::Reader,
     text: Vec<u8>,
@@ -18,7 +19,7 @@ impl CsvCells {
         Self { parser, text: Vec::new(), ends: vec![0; 64], count: 0 }
     }
 
-    /// Returns false if the record ends inside a quoted cell.
+    /// Splits a record into cells. Returns false if it ends inside a quoted cell.
     pub fn split(&mut self, record: &[u8]) -> bool {
         self.parser.reset();
         self.text.resize(self.text.len().max(record.len() + 2), 0);
@@ -43,7 +44,7 @@ impl CsvCells {
         self.count
     }
 
-    /// Without the spaces around it. Empty past the last cell.
+    /// The text of a cell, without the spaces around it. It is empty past the last cell.
     pub fn get(&self, column: usize) -> &str {
         if column >= self.count {
             return "";

@@ -5,19 +5,21 @@ use super::decoder::EventDecoder;
 use crate::config::InputFormat;
 use crate::types::{Cause, DecimalConvention, DecimalMark, FieldValue, JsonObject, Result, nearest, quoted};
 
-/// The header is among so many first lines.
+/// How many of a file's first lines are searched for the header.
 const MAX_TITLE_LINES: usize = 20;
 
+/// What the settings make of a column, which decides how its cells are read.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum ColumnUsage {
     None,
     /// An id or a time, of which every digit counts.
     Exact,
     Number,
-    /// It holds a JSON object that the settings reach into.
+    /// The column holds a JSON object that the settings reach into.
     Object,
 }
 
+/// How the rows of one CSV or TSV file map to a decoder's fields.
 #[derive(Clone, Debug)]
 pub struct CsvLayout {
     pub delimiter: u8,
@@ -36,9 +38,9 @@ fn split(delimiter: u8, line: &[u8]) -> Vec<String> {
 }
 
 impl CsvLayout {
-    /// Finds the layout from a file's first lines, and says how many of them come before the rows. The header
-    /// is the first line that names the most fields, so a title may stand above it. The fields `elsewhere` need
-    /// no column.
+    /// Finds the layout from a file's first lines, and returns it with the number of lines before the first
+    /// row. The header is the first line that names the most fields, so a title may stand above it. The fields
+    /// in `elsewhere` come from the file's path, and need no column.
     pub fn detect(
         decoder: &EventDecoder,
         lines: &[&[u8]],
@@ -58,7 +60,7 @@ impl CsvLayout {
         let best = if given.is_empty() {
             let tables = layouts.map(|(at, delimiter, names)| (Self::new(decoder, delimiter, names), at + 1));
             tables.rev().max_by_key(|(table, before)| {
-                // pandas gives its index no name.
+                // The first column may have no name, as pandas writes its index.
                 let named = table.names.iter().skip(1).filter(|name| !name.is_empty()).count() + 1;
                 let width = usual_width(table.delimiter);
                 let fits = table.names.len() >= width && 3 * named > 2 * width;
@@ -131,7 +133,8 @@ impl CsvLayout {
         Ok(())
     }
 
-    /// Where commas do not separate cells, spreadsheets often use them for the decimal mark.
+    /// Works out the decimal mark from the first rows. Where commas do not separate cells, spreadsheets often
+    /// use them for it.
     fn infer_decimals(&self, decoder: &EventDecoder, rows: &[&[u8]]) -> DecimalConvention {
         let has_numbers = self.usages.contains(&ColumnUsage::Number);
         let telling =
@@ -152,7 +155,7 @@ impl CsvLayout {
         !self.usages.contains(&ColumnUsage::Object)
     }
 
-    /// Returns how many cells the row lacks, or `None` if it is no row.
+    /// Splits a row into `cells`, and returns how many it lacks, or `None` if the row is to be ignored.
     pub(super) fn split(&self, row: &str, cells: &mut CsvCells) -> Result<Option<usize>, Cause> {
         if !cells.split(row.as_bytes()) {
             return Err("a quoted cell is never closed; double each quote inside a cell".into());
@@ -167,7 +170,7 @@ impl CsvLayout {
         Ok((!self.is_filler(cells)).then(|| columns.saturating_sub(cells.len())))
     }
 
-    /// A row of empty cells, or the header again, as where files were concatenated.
+    /// Whether the row is all empty cells, or repeats the header, as where files were concatenated.
     fn is_filler(&self, cells: &CsvCells) -> bool {
         let named = |(cell, name): (&str, &String)| normalize_name(cell) == normalize_name(name);
         let could_be_header = cells.len() == self.names.len()
@@ -184,7 +187,7 @@ impl CsvLayout {
         Ok(())
     }
 
-    /// The row as an object. Text becomes a number only if it is the same id either way.
+    /// Converts the row to a JSON object. A cell becomes a number only if it means the same id either way.
     pub(super) fn to_object<'a>(&'a self, cells: &'a CsvCells) -> Result<JsonObject<'a>, Cause> {
         let mut members = JsonObject::default();
         for (column, (name, usage)) in self.names.iter().zip(&self.usages).enumerate().take(cells.len()) {
@@ -207,7 +210,8 @@ impl CsvLayout {
         Ok(members)
     }
 
-    /// A cell, without what spreadsheets and data frames do to it.
+    /// The text of a cell, with the escapes that spreadsheets and data frames add taken off. Fails on an id
+    /// that a spreadsheet has rounded.
     #[inline]
     fn cell<'a>(&self, cells: &'a CsvCells, column: usize) -> Result<&'a str, Cause> {
         let cell = cells.get(column);
@@ -234,7 +238,7 @@ impl CsvLayout {
     }
 }
 
-/// A name without its letter case, and with one kind of space.
+/// Lower-cases a column's name, and turns spaces and hyphens into underscores, for a lenient comparison.
 pub(super) fn normalize_name(name: &str) -> String {
     name.trim_start_matches('\u{feff}').trim().to_lowercase().replace([' ', '-', '\u{a0}'], "_")
 }

@@ -1,4 +1,4 @@
-//! What the settings want of an event: which fields, and what each becomes.
+//! Decodes the fields that the settings name into an event's time and body.
 
 use std::collections::BTreeSet;
 
@@ -15,6 +15,7 @@ use crate::types::{
 /// The fields that `join` adds to an exposure.
 pub const ADDED_BY_JOIN: [&str; 4] = ["click", "conversion", "click_time", "conversion_time"];
 
+/// What a record is read as, which decides the fields that are needed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RecordRole<'a> {
     Event(Stream),
@@ -27,7 +28,7 @@ pub enum RecordRole<'a> {
     },
     /// A row to score.
     Unlabelled,
-    /// A row of which nothing is known yet.
+    /// A row that `init` samples, of which no field is known yet.
     Sampled,
 }
 
@@ -35,26 +36,28 @@ pub enum RecordRole<'a> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum KeepJson {
     Nothing,
-    /// As it came, to be read again with the same settings.
+    /// The event as it came, to be read again with the same settings.
     Original,
-    /// With `rename` and `null` applied, and without the fields that `join` adds.
+    /// The event with `rename` and `null` applied, and without the fields that `join` adds.
     Cleaned,
 }
 
 impl KeepJson {
-    /// What labelling needs: the exposures are passed on, and the other streams only give them their labels.
+    /// The choice for labelling: exposures are written out whole, and the other streams only give them their
+    /// labels.
     pub fn for_labelling(stream: Stream) -> Self {
         if stream == Stream::Exposure { Self::Cleaned } else { Self::Nothing }
     }
 }
 
+/// A field that the settings name.
 #[derive(Clone, Debug)]
 pub struct WantedField {
-    /// Its name in the settings.
+    /// The field's name in the settings.
     pub name: String,
-    /// Its name in the events.
+    /// The field's name in the events, before `rename`.
     pub source: String,
-    /// The setting that makes it indispensable, if any.
+    /// The setting that requires the field, if any. An event without it is rejected.
     pub needed_by: Option<String>,
 }
 
@@ -66,6 +69,7 @@ struct KeyFields {
     optional: bool,
 }
 
+/// The plan for decoding one kind of record: which fields to pick, and which part of the body each goes to.
 #[derive(Debug)]
 pub struct EventDecoder {
     pub options: ReadOptions,
@@ -76,13 +80,13 @@ pub struct EventDecoder {
     max_ahead: Span,
     time: Option<usize>,
     filters: Vec<(usize, Vec<String>)>,
-    /// In the order of [`BodyPart::KEYS`].
+    /// The fields of each key, in the order of [`BodyPart::KEYS`].
     keys: [KeyFields; BodyPart::KEYS.len()],
     features: Vec<(usize, FeatureSettings)>,
     labels: Vec<usize>,
     /// Set only for rows that are evaluated on.
     eval_fields: Option<EvalFields<Option<usize>>>,
-    /// Fields that a cleaned event does not pass on as they are.
+    /// The fields that [`KeepJson::Cleaned`] renames or removes.
     pub(super) replaced: Vec<usize>,
 }
 
@@ -121,7 +125,7 @@ impl EventDecoder {
         if matches!(role, RecordRole::Event(_) | RecordRole::Joined) {
             self.time = options.time.as_ref().map(|name| self.field(name, Some(&format!("{section}.time"))));
         }
-        // Scores must line up with their rows, so no row is left out.
+        // `where` does not apply to rows that are scored, because the scores must line up with the input.
         for (name, values) in options.only.iter().filter(|_| role != RecordRole::Unlabelled) {
             let ids = values
                 .0
@@ -213,12 +217,12 @@ impl EventDecoder {
         self.time.is_some()
     }
 
-    /// Whether anything is made of a top-level field with this name.
+    /// Whether the decoder needs the top-level field with this name, or anything inside it.
     pub fn wants(&self, name: &str) -> bool {
-        let is_or_holds = |source: &str| {
+        let is_or_contains = |source: &str| {
             source.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
         };
-        self.keep != KeepJson::Nothing || self.fields.iter().any(|field| is_or_holds(&field.source))
+        self.keep != KeepJson::Nothing || self.fields.iter().any(|field| is_or_contains(&field.source))
     }
 
     /// Gives columns the spelling of the settings, where they differ only in letter case or spaces.
@@ -251,7 +255,7 @@ impl EventDecoder {
             .all(|(field, ids)| values[*field].id().is_ok_and(|id| ids.iter().any(|wanted| *wanted == id)))
     }
 
-    /// Writes every part but the last, and returns the event's time.
+    /// Writes every part of the body except its JSON, and returns the event's time.
     pub(super) fn decode(
         &self,
         values: &[FieldValue<'_>],
@@ -285,7 +289,7 @@ impl EventDecoder {
                 } else if id.is_empty() {
                     return Err(self.missing(field));
                 }
-                // A time is one id however it is spelled.
+                // A time in a key is written as microseconds, so that it matches however each log spells it.
                 let mut digits = itoa::Buffer::new();
                 put_id(
                     body.out,
@@ -306,7 +310,7 @@ impl EventDecoder {
             let id = |field: Option<usize>| {
                 field.map_or(Ok("".into()), |field| values[field].id().map_err(blame(field)))
             };
-            // A row is not rejected for what these hold, as they only add to the report.
+            // These fields only add to the report, so a bad value in one does not reject the row.
             let text =
                 |field: Option<usize>| field.and_then(|field| values[field].text().ok()).unwrap_or_default();
             let found = EvalFields {

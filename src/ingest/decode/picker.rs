@@ -4,21 +4,22 @@ use smallvec::SmallVec;
 
 use crate::types::{Cause, FieldValue, JsonScanner};
 
-/// What to do with a member of a known name.
+/// A member that the picker has seen before, and the fields that it gives.
 #[derive(Clone, Default)]
 struct KnownMember {
-    /// Its name and colon, as they were last written.
+    /// The member's name and colon, as they were last written.
     written: String,
-    /// Its first sixteen bytes as a number, and a mask for as many as it has.
+    /// The first sixteen bytes of `written` as a number, and a mask for its length, so that one comparison
+    /// matches it.
     start: (u128, u128),
-    /// The fields that it is.
+    /// The indexes of the fields whose value this member is.
     fields: SmallVec<[usize; 2]>,
-    /// Picks the fields that lie inside it.
+    /// The picker for the fields that lie inside the member.
     inner: Option<FieldPicker>,
 }
 
 impl KnownMember {
-    /// Passes over its name and colon, if they come next.
+    /// Skips the member's name and colon if they come next, and says whether they did.
     #[inline(always)]
     fn is_next(&self, scanner: &mut JsonScanner<'_>) -> bool {
         match scanner.rest().first_chunk() {
@@ -36,7 +37,8 @@ impl KnownMember {
 #[derive(Clone)]
 pub struct FieldPicker {
     wanted: Vec<(String, usize)>,
-    /// The members of the last event, in order. The next one nearly always has the same.
+    /// The members of the last event, in order. The next event nearly always has the same, which makes
+    /// matching fast.
     members: Vec<KnownMember>,
 }
 
@@ -48,13 +50,13 @@ impl FieldPicker {
     /// Sets `values[i]` for each path `i` that the event has. Returns whether it has a null or NaN anywhere.
     pub fn pick<'a>(&mut self, event: &'a str, values: &mut [FieldValue<'a>]) -> Result<bool, Cause> {
         let mut scanner = JsonScanner::new(event);
-        let mut place = 0;
+        let mut index = 0;
         scanner.object(|scanner| {
-            if !self.members.get(place).is_some_and(|member| member.is_next(scanner)) {
-                self.learn(place, scanner)?;
+            if !self.members.get(index).is_some_and(|member| member.is_next(scanner)) {
+                self.learn(index, scanner)?;
             }
-            let member = &mut self.members[place];
-            place += 1;
+            let member = &mut self.members[index];
+            index += 1;
             let value = scanner.value()?;
             member.fields.iter().for_each(|field| values[*field] = value);
             match (&mut member.inner, value) {
@@ -66,17 +68,17 @@ impl FieldPicker {
         Ok(scanner.saw_missing)
     }
 
-    /// Reads a name that was not expected at `place`, and makes it the expected one.
+    /// Reads a name that was not expected at `index`, and makes it the expected one.
     #[cold]
-    fn learn(&mut self, place: usize, scanner: &mut JsonScanner<'_>) -> Result<(), Cause> {
+    fn learn(&mut self, index: usize, scanner: &mut JsonScanner<'_>) -> Result<(), Cause> {
         const REMEMBERED: usize = 256;
         let start = scanner.at;
         let name = scanner.name()?.text()?;
         let written = &scanner.text[start..scanner.at];
         if let Some(later) =
-            self.members.iter().skip(place).take(REMEMBERED).position(|member| member.written == written)
+            self.members.iter().skip(index).take(REMEMBERED).position(|member| member.written == written)
         {
-            self.members.swap(place, place + later);
+            self.members.swap(index, index + later);
             return Ok(());
         }
         let fields = self.wanted.iter().filter(|(path, _)| *path == name).map(|(_, field)| *field).collect();
@@ -85,12 +87,12 @@ impl FieldPicker {
         };
         let wanted: Vec<_> = self.wanted.iter().filter_map(below).collect();
         let inner = (!wanted.is_empty()).then(|| Self { wanted, members: Vec::new() });
-        self.members.truncate(place + REMEMBERED);
+        self.members.truncate(index + REMEMBERED);
         let start = written
             .bytes()
             .take(16)
             .rfold((0, 0), |(bytes, mask), byte| (bytes << 8 | u128::from(byte), mask << 8 | 0xff));
-        self.members.insert(place, KnownMember { written: written.to_owned(), start, fields, inner });
+        self.members.insert(index, KnownMember { written: written.to_owned(), start, fields, inner });
         Ok(())
     }
 }

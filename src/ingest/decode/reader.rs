@@ -1,4 +1,4 @@
-//! One record in, a body out for each of its events.
+//! Reads one record, and writes a body for each event in it.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,16 +17,17 @@ use crate::types::{
 /// An event's time, and where its body was written.
 pub type DecodeResult = Result<(EventTime, Range<usize>), Cause>;
 
-/// A decoder with the scratch space of one thread.
+/// A decoder, with the buffers that one thread needs to use it.
 pub struct RecordReader {
     table: Option<(Arc<CsvLayout>, CsvCells)>,
-    /// Fields, as JSON, that every event has unless it says otherwise.
+    /// Fields that every event gets unless it has its own, each with its value as JSON.
     constants: Vec<(String, String)>,
     bodies: BodyBuilder,
     /// How many cells the last row lacked. They were read as missing.
     pub missing_cells: usize,
 }
 
+/// The part of a [`RecordReader`] that turns one event's fields into a body.
 struct BodyBuilder {
     decoder: Arc<EventDecoder>,
     picker: FieldPicker,
@@ -35,7 +36,7 @@ struct BodyBuilder {
 }
 
 impl RecordReader {
-    /// Reads rows of `table`, or JSON if there is none.
+    /// Makes a reader of the rows of a CSV `table`, or of JSON if there is none.
     pub fn new(decoder: Arc<EventDecoder>, table: Option<Arc<CsvLayout>>) -> Self {
         let marks = decoder.options.decimal.map_or(DecimalConvention::Plain, DecimalConvention::Known);
         let bodies = BodyBuilder {
@@ -64,8 +65,8 @@ impl RecordReader {
         &self.bodies.coverage
     }
 
-    /// Appends the body of each of the record's events to `out`, and tells `each`. A record that is no event of
-    /// this kind has none. `now` is the wall clock.
+    /// Appends the body of each of the record's events to `out`, and calls `each` for it. A record that
+    /// `where` excludes has no events. `now` is the wall clock.
     #[inline]
     pub fn read(
         &mut self,
@@ -136,7 +137,8 @@ impl BodyBuilder {
         self.decode(now, out, |_, values| table.pick(cells, values).map(|()| ("", false)))
     }
 
-    /// `pick` sets the values of the decoder's fields. It returns the event's JSON, and whether that has nulls.
+    /// Decodes one event. `pick` sets the values of the decoder's fields, and returns the event's JSON and
+    /// whether that has nulls.
     #[inline]
     fn decode<'a>(
         &mut self,

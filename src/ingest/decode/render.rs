@@ -3,7 +3,7 @@
 use super::decoder::{ADDED_BY_JOIN, EventDecoder, KeepJson};
 use crate::types::{Cause, FieldValue, JsonObject, ValueDialect};
 
-/// `values` are those of the decoder's fields.
+/// Appends the event as its decoder's [`KeepJson`] asks. `values` are those of the decoder's fields.
 pub fn json(
     decoder: &EventDecoder,
     event: &str,
@@ -12,13 +12,14 @@ pub fn json(
     dialect: ValueDialect<'_>,
     out: &mut Vec<u8>,
 ) -> Result<(), Cause> {
-    let reading = &decoder.options;
+    let options = &decoder.options;
     let replaced = || decoder.replaced.iter().map(|at| (&decoder.fields[*at], values[*at]));
-    // A label that is null is missing from `values`.
+    // An event can be copied as it is only if it has no nulls: a label that is null would not show in
+    // `values`.
     let untouched = || {
         let labelled = replaced().any(|(_, value)| value != FieldValue::Missing);
         let one_line = memchr::memchr(b'\n', event.as_bytes()).is_none();
-        reading.rename.is_empty() && reading.null.is_empty() && !labelled && !has_nulls && one_line
+        options.rename.is_empty() && options.null.is_empty() && !labelled && !has_nulls && one_line
     };
     if decoder.keep == KeepJson::Original || untouched() {
         out.extend_from_slice(event.trim().as_bytes());
@@ -36,7 +37,7 @@ pub fn json(
     }
     let start = out.len();
     cleaned.write(out);
-    // In JSON, a line break can only be space between tokens.
+    // In JSON a line break can only be white space, so replacing it keeps the event on one line and unchanged.
     out[start..].iter_mut().filter(|byte| matches!(byte, b'\n' | b'\r')).for_each(|byte| *byte = b' ');
     Ok(())
 }

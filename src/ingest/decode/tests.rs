@@ -219,7 +219,7 @@ fn a_rejection_names_the_field_and_the_cause() {
     }
 }
 
-/// Fragments that often make JSON, and more often just miss.
+/// Generates text from fragments of JSON. It is often valid, and more often just short of that.
 fn almost_json() -> impl Strategy<Value = String> {
     let fragments = [
         "{",
@@ -275,7 +275,7 @@ proptest! {
         _ = read_row(&[], KeepJson::Cleaned, "ts,item,tags,price", &format!("1,1,{value},{}", String::from_utf8_lossy(&bytes)));
     }
 
-    /// The reader remembers the order of the last event's members.
+    /// The picker remembers the order of the last event's members, which must not affect the result.
     #[test]
     fn an_event_decodes_the_same_whatever_came_before(
         orders in prop::collection::vec(Just(vec![r#""ts":9"#, r#""item":1"#, r#""tags":[2]"#, r#""x":0"#, r#""price" : 3"#]).prop_shuffle(), 3),

@@ -1,4 +1,4 @@
-//! Times as logs write them.
+//! Parses event times in the spellings that logs use.
 
 use jiff::civil::{Date, DateTime};
 use jiff::fmt::strtime::BrokenDownTime;
@@ -10,6 +10,7 @@ use crate::types::{Cause, EventTime, ExactDecimal, quoted};
 /// The `time_format` of spreadsheets' serial dates.
 pub const EXCEL: &str = "excel";
 
+/// The parsed value of the `time_format` setting.
 #[derive(Clone, Debug)]
 enum TimeFormat {
     /// An epoch time whose size tells its unit, or ISO 8601.
@@ -21,6 +22,7 @@ enum TimeFormat {
     Pattern(String),
 }
 
+/// Parses the times of one stream, by its `time_format` and `timezone`.
 #[derive(Clone, Debug)]
 pub struct TimeParser {
     format: TimeFormat,
@@ -34,9 +36,9 @@ impl Default for TimeParser {
 }
 
 impl TimeParser {
-    /// The error names the setting at fault.
+    /// Checks the two settings. The error starts with the name of the one that is wrong.
     pub fn new(format: Option<&str>, zone: Option<&str>) -> Result<Self, String> {
-        let spelling = match format {
+        let format = match format {
             None => TimeFormat::Detected,
             Some("s") => TimeFormat::Unit(6),
             Some("ms") => TimeFormat::Unit(3),
@@ -51,14 +53,14 @@ impl TimeParser {
                 format!("timezone: {name:?} is not a zone; write it like \"Asia/Shanghai\" or \"+08:00\"")
             })?,
         };
-        Ok(Self { format: spelling, zone })
+        Ok(Self { format, zone })
     }
 
-    /// Reads a time that is no later than `latest`.
+    /// Parses a time, and rejects one that is later than `latest`.
     pub fn read(&self, text: &str, latest: EventTime) -> Result<EventTime, Cause> {
         let text = text.trim();
         let time = match &self.format {
-            // Milliseconds since 2001, by far the most common.
+            // A fast path for epoch milliseconds after 2001, by far the most common spelling.
             TimeFormat::Detected
                 if text.len() == 13
                     && let Ok(millis @ 1_000_000_000_000..) = text.parse() =>
@@ -66,7 +68,7 @@ impl TimeParser {
                 Some(EventTime::from_millis(millis))
             }
             TimeFormat::Detected => match ExactDecimal::parse(text) {
-                // As epoch times these fall in the 1970s, where nothing else would give them away.
+                // Digits like 20250131 are refused: as epoch times they would silently fall in the 1970s.
                 Some(_) if matches!(text.len(), 8 | 12) && packed_date(text).is_some() => None,
                 Some(number) => epoch(&number, [6, 3, 0, -3][((number.point - 9) / 3).clamp(0, 3) as usize]),
                 None => self.iso(text).or_else(|| self.spelled_out(text)),
@@ -75,12 +77,12 @@ impl TimeParser {
             TimeFormat::Serial => self.serial(text),
             TimeFormat::Pattern(pattern) => self.patterned(pattern, text),
         };
-        // Typed formats give ISO 8601, whatever the pattern of the same events in text.
+        // Parquet and Avro timestamps arrive as ISO 8601, so that is accepted whatever `time_format` says.
         let time = time.or_else(|| text.contains('T').then(|| self.iso(text))?);
         time.filter(|time| *time <= latest).ok_or_else(|| self.rejection_cause(text, time))
     }
 
-    /// Spreadsheets keep milliseconds.
+    /// Parses a spreadsheet's serial date. It is rounded to milliseconds, which is all that spreadsheets keep.
     fn serial(&self, text: &str) -> Option<EventTime> {
         let days = text.replace(',', ".").parse::<f64>().ok().filter(|days| days.is_finite())?;
         let since = jiff::SignedDuration::from_millis((days * 86_400_000.0).round() as i64);
@@ -97,7 +99,7 @@ impl TimeParser {
         self.in_zone(civil, zone)
     }
 
-    /// A date whose order of day and month is in no doubt.
+    /// Parses a date in which the order of day and month is not in doubt.
     fn spelled_out(&self, text: &str) -> Option<EventTime> {
         if let Ok(time) = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text) {
             return Some(EventTime(time.as_microsecond()));
@@ -164,7 +166,7 @@ const UNAMBIGUOUS_DATES: [&str; 11] = [
 ];
 const AMBIGUOUS_DATES: [&str; 6] = ["%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y"];
 
-/// The first pattern that fits, of one of these dates with any usual time of day.
+/// The first pattern that fits `text`, of these `dates` each combined with the usual times of day.
 fn pattern_of(text: &str, dates: &[&str]) -> Option<String> {
     const TIMES: [&str; 8] = [
         " %H:%M:%S%.f",
@@ -187,7 +189,7 @@ fn epoch(number: &ExactDecimal, power: i32) -> Option<EventTime> {
     number.scaled(power).filter(|_| !number.negative).map(EventTime)
 }
 
-/// The pattern of digits like `20130606000110312`.
+/// The strftime pattern of a date without separators, like `20130606000110312`.
 fn packed_date(text: &str) -> Option<&'static str> {
     let date = Date::strptime("%Y%m%d", text.get(..8)?).ok()?;
     let patterns =

@@ -1,11 +1,11 @@
-//! One event with a list of items, to an event for each item.
+//! Turns one event with a list of items into an event for each item.
 
 use crate::types::{Cause, FieldValue, JsonObject, MAX_EVENT_BYTES, MAX_LIST_ITEMS};
 
-/// The field that an item's place is written to, counting from 1.
+/// The field that an item's index in its list is written to, counting from 1.
 const POSITION: &str = "position";
 
-/// The most bytes in the events of one list together.
+/// The most bytes that the events of one list may have together.
 const MAX_UNROLLED_BYTES: usize = 64 * MAX_EVENT_BYTES;
 
 /// Calls `each` with the event of every item. An item that is an object adds its fields to the event's, and

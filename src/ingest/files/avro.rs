@@ -1,4 +1,4 @@
-//! An Avro container file, as JSON.
+//! Reads the rows of an Avro container file as JSON.
 
 use std::io::{self, BufReader, Read};
 use std::sync::Arc;
@@ -15,6 +15,7 @@ use crate::types::{Cause, Result};
 /// The header and each block end with a marker of this length.
 const MARKER: usize = 16;
 
+/// An open Avro container file.
 pub struct AvroFile {
     reader: apache_avro::Reader<'static, EofTrackingReader>,
     progress: Arc<EofState>,
@@ -23,13 +24,15 @@ pub struct AvroFile {
     digest: Xxh3Default,
 }
 
-/// The crate's reader ends quietly at an empty block, and where a file is cut off in a block's header.
+/// What the underlying reads saw. The crate's reader stops without an error at an empty block, and also where
+/// a file is cut off in a block's header, and this tells those apart from a true end.
 #[derive(Default)]
 struct EofState {
     ended: AtomicBool,
     last_read: AtomicUsize,
 }
 
+/// A reader that notes its reads in an [`EofState`].
 struct EofTrackingReader(BufReader<ByteStream>, Arc<EofState>);
 
 impl Read for EofTrackingReader {

@@ -1,4 +1,4 @@
-//! Tells what kind of file it is, and decodes its blocks accordingly.
+//! Detects a file's format, and decodes its blocks of records accordingly.
 
 use std::ops::Range;
 use std::path::Path;
@@ -15,34 +15,37 @@ use crate::ingest::decode::{CsvLayout, EventDecoder, FieldCoverage, RecordReader
 use crate::ingest::rejections::RejectedRecord;
 use crate::types::{Error, EventTime, Result};
 
+/// One event of a record, with the range of its body in [`DecodedBlock::bodies`], or a rejection.
 pub enum RecordOutcome {
     Event { line: u64, time: EventTime, body: Range<usize> },
     Rejected(Box<RejectedRecord>),
 }
 
-/// What a block decodes to.
+/// The events and rejections of one block of records.
 #[derive(Default)]
 pub struct DecodedBlock {
     pub bodies: Vec<u8>,
     pub outcomes: Vec<RecordOutcome>,
-    /// Lines that lack their last cells.
+    /// The numbers of the lines that lack their last cells.
     pub short: Vec<u64>,
     pub coverage: FieldCoverage,
 }
 
+/// Decodes the blocks of one file. Several threads use it at once.
 pub struct FileDecoder<'a> {
     path: &'a Path,
     decoder: &'a Arc<EventDecoder>,
     table: Option<Arc<CsvLayout>>,
-    /// The last line of the title and header.
+    /// The number of the header's line. It and any title above it are not rows.
     header: u64,
-    /// What a record is called.
+    /// What error messages call a record of this file: a line or a row.
     unit: &'static str,
     pub constants: Vec<(String, String)>,
 }
 
 impl<'a> FileDecoder<'a> {
-    /// A file's first bytes count for more than its name, or the `format` setting.
+    /// Opens a file, and returns its decoder and its blocks. The file's first bytes decide its format, before
+    /// its name or the `format` setting.
     pub fn open(
         path: &'a Path,
         decoder: &'a Arc<EventDecoder>,

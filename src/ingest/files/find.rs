@@ -1,4 +1,4 @@
-//! From the paths that users give to files: directories, globs, and the partitions in their names.
+//! Expands the paths that users give into files, and reads the partition fields in their directories' names.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 
 use crate::types::{Error, IoContext, Result};
 
-/// A link back to a directory above would otherwise be followed for ever.
+/// How deep directories are followed. Without a limit, a link to a directory above would loop for ever.
 const MAX_DEPTH: usize = 32;
 
 /// Fails if the path is not there to be read, and otherwise returns its size, where it has one.
@@ -22,7 +22,7 @@ pub fn expand(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
         let before = files.len();
         match path.to_str().filter(|text| text.contains(['*', '?', '[']) && !path.exists()) {
             Some(pattern) => matches(pattern)?.iter().try_for_each(|path| walk(path, 0, &mut files))?,
-            // The shell's `dir/*` brings the markers too.
+            // A shell expands `dir/*` to marker files like `_SUCCESS` too, and those are not data.
             None if paths.len() > 1 && is_marker(path) => continue,
             None => walk(path, 0, &mut files)?,
         }
@@ -41,10 +41,10 @@ fn matches(pattern: &str) -> Result<Vec<PathBuf>> {
     let wrong = |cause: &dyn std::fmt::Display| Error::Input(format!("cannot read {pattern}: {cause}"));
     let found = glob::glob(pattern).map_err(|error| wrong(&error))?;
     let mut found = found.collect::<Result<Vec<_>, _>>().map_err(|error| wrong(&error))?;
-    // What the pattern spells out is meant, hidden or not.
+    // Hidden files are left out, unless the pattern names them literally.
     let named: Vec<_> = Path::new(pattern).iter().collect();
     found.retain(|path| path.iter().all(|part| named.contains(&part) || !is_hidden(Path::new(part))));
-    // `**` gives a directory and then what is in it.
+    // `**` matches a directory and also its contents. Only the directory is kept, so nothing is read twice.
     found.sort();
     found.dedup_by(|inner, outer| inner.starts_with(outer));
     Ok(found)
@@ -82,7 +82,7 @@ fn is_hidden(path: &Path) -> bool {
     name.starts_with('.') || (name.starts_with('_') && !name.contains('=')) || is_marker(path)
 }
 
-/// What Spark, Hadoop and file browsers leave beside the data.
+/// Whether this is one of the files that Spark, Hadoop and file browsers leave beside the data.
 fn is_marker(path: &Path) -> bool {
     const STARTS: [&str; 7] =
         ["_SUCCESS", "_committed_", "_started_", "_temporary", "_metadata", "_common_metadata", "Thumbs.db"];

@@ -1,4 +1,4 @@
-//! Joined rows, in time order, or without times in the order of their files.
+//! Reads joined rows, and sorts them by time, or by file and line if they have no time.
 
 use std::path::{Path, PathBuf};
 
@@ -11,16 +11,17 @@ use crate::ingest::rejections::RejectionLog;
 use crate::ingest::source::TimeRange;
 use crate::types::{Error, Event, EventTime, MAX_LIST_ITEMS, Result, Stream};
 
-/// A row without a time has its file's number and its line in the time's place.
+/// A row without a time is sorted by a stand-in: its file's index, above this many bits for its line.
 const LINE_BITS: u32 = 46;
-/// The items of a list share a line, and so the low bits count them.
+/// The items of an unrolled list share a line, so this many of the lowest bits number them.
 const ITEM_BITS: u32 = MAX_LIST_ITEMS.ilog2() + 1;
 
 pub fn file_and_line(row: &Event) -> (usize, u64) {
     ((row.time.0 >> LINE_BITS) as usize, row.time.0 as u64 & ((1 << LINE_BITS) - 1))
 }
 
-/// Sorts one worker's share in `scratch`. Fails if there are rows and all of them are rejected.
+/// Decodes this worker's share of the rows, and sorts it in `scratch`. Fails if there are rows and all are
+/// rejected.
 pub fn read_joined(
     settings: &Settings,
     paths: &[PathBuf],

@@ -31,6 +31,7 @@ pub struct DecodedFiles {
     pub summaries: Vec<(Stream, FileSummary)>,
 }
 
+/// Gives sorted files to the training loop, as a [`Source`].
 pub struct FileSource {
     events: Receiver<Result<EventGroup>>,
     total: u64,
@@ -40,7 +41,8 @@ pub struct FileSource {
 }
 
 impl LogFiles<'_> {
-    /// Sorts in `scratch`. Fails if all the exposures are rejected, or all of ten or more clicks or conversions.
+    /// Decodes the files, and sorts their events in `scratch`. Fails if all exposures are rejected, or all of
+    /// ten or more clicks or conversions.
     pub fn read(
         &self,
         settings: &Settings,
@@ -51,7 +53,7 @@ impl LogFiles<'_> {
         self.read_share(settings, scratch, rejections, progress, ScanGroup::SINGLE)
     }
 
-    /// Reads one worker's share.
+    /// Does what [`read`](Self::read) does, for this worker's share of the files.
     pub fn read_share(
         &self,
         settings: &Settings,
@@ -61,7 +63,7 @@ impl LogFiles<'_> {
         group: ScanGroup<'_>,
     ) -> Result<DecodedFiles> {
         let scanner = FileScanner::new(self.paths.values().flatten(), progress)?.shared_by(group);
-        let (mut sorter, mut scanned) = (ExternalSorter::new(scratch), Vec::new());
+        let (mut sorter, mut summaries) = (ExternalSorter::new(scratch), Vec::new());
         for (stream, origin) in Stream::all_read(settings) {
             let decoder = EventDecoder::new(settings, RecordRole::Event(stream), (self.keep)(stream))?;
 
@@ -78,14 +80,15 @@ impl LogFiles<'_> {
             let needed =
                 stream == Stream::Exposure || files.iter().map(|file| file.rejected).sum::<u64>() >= 10;
             rejections.require(origin.name(), files.iter().any(|file| file.events > 0) || !needed)?;
-            scanned.extend(files.into_iter().map(|file| (stream, file)));
+            summaries.extend(files.into_iter().map(|file| (stream, file)));
         }
-        Ok(DecodedFiles { sorted: sorter.finish()?, summaries: scanned })
+        Ok(DecodedFiles { sorted: sorter.finish()?, summaries })
     }
 }
 
 impl FileSummary {
-    /// Rejected events have no time to know them by, so they are counted the first time that their file is seen.
+    /// Counts the file's rejected events, or skips them if an earlier run read the file. They have no time by
+    /// which a [`DedupFilter`](crate::ingest::DedupFilter) could know them.
     pub fn count_rejected(&self, stream: Stream, known: &FileDigests, counts: &mut EventCounts) {
         if known.contains_key(&self.digest) {
             counts[stream].skipped += self.rejected_here;
@@ -96,19 +99,19 @@ impl FileSummary {
 }
 
 impl From<DecodedFiles> for FileSource {
-    fn from(DecodedFiles { sorted, summaries: scanned }: DecodedFiles) -> Self {
+    fn from(DecodedFiles { sorted, summaries }: DecodedFiles) -> Self {
         let events = sorted.cursor().read_ahead();
-        Self { events, total: sorted.len(), taken: 0, summaries: scanned, digests: FileDigests::new() }
+        Self { events, total: sorted.len(), taken: 0, summaries, digests: FileDigests::new() }
     }
 }
 
 impl FileSource {
-    /// Knows the files that earlier runs took.
+    /// Tells the source which files earlier runs have read.
     pub fn after(self, digests: FileDigests) -> Self {
         Self { digests, ..self }
     }
 
-    /// The next few events, until there are none. The first call counts those that were rejected.
+    /// Returns the next few events, or `None` at the end. The first call also counts the rejected events.
     pub fn next_events(&mut self, counts: &mut EventCounts) -> Result<Option<Vec<Event>>> {
         self.summaries.iter().for_each(|(stream, file)| file.count_rejected(*stream, &self.digests, counts));
         self.digests.extend(self.summaries.drain(..).map(|(_, file)| (file.digest, 0)));
@@ -133,7 +136,8 @@ impl Source for FileSource {
     }
 
     fn save(&self, _: SourceProgress, writes: &mut WriteBatch) -> Result<()> {
-        // Kafka may give these events again, so it will need a new filter.
+        // Kafka may give these events again, so the next run on Kafka must build a new filter that includes
+        // them.
         writes.delete(keys::DEDUP);
         writes.put_json(keys::FILES, &self.digests)
     }

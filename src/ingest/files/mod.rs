@@ -1,4 +1,4 @@
-//! Log files: found, opened whatever their packing, split into records, decoded on all cores, and sorted.
+//! Log files: found, decompressed, split into records, decoded on all cores, and sorted.
 
 mod avro;
 mod file_decoder;

@@ -3,6 +3,7 @@
 use super::records::RecordSpan;
 use crate::types::MAX_EVENT_BYTES;
 
+/// A position in JSON text, which moves from one top-level object to the next.
 pub struct ObjectSplitter {
     pub at: usize,
     pub line: u64,
@@ -10,7 +11,7 @@ pub struct ObjectSplitter {
 }
 
 impl ObjectSplitter {
-    /// The next value, if `text` holds all of it or the file has `ended`.
+    /// Returns the next value, if `text` holds all of it or the file has `ended`.
     pub fn next(&mut self, text: &[u8], ended: bool) -> Option<RecordSpan> {
         loop {
             match text.get(self.at)? {
@@ -32,7 +33,8 @@ impl ObjectSplitter {
     }
 }
 
-/// At least 1. What is no object or list runs to the next separator, and is rejected later.
+/// The length of the value that `text` starts with, which is at least 1. Anything but an object or a list runs
+/// to the next separator, and is rejected later.
 fn value_length(text: &[u8]) -> Option<usize> {
     let (mut depth, mut in_string, mut escaped) = (0, false, false);
     for (at, byte) in text.iter().enumerate() {
@@ -40,7 +42,7 @@ fn value_length(text: &[u8]) -> Option<usize> {
             _ if escaped => escaped = false,
             b'\\' if in_string => escaped = true,
             b'"' => in_string = !in_string,
-            // No string spans lines, so one stray quote costs one event.
+            // No string spans lines, so a stray quote spoils only one event.
             b'\n' if in_string => in_string = false,
             _ if in_string => {}
             b'{' | b'[' => depth += 1,

@@ -1,4 +1,4 @@
-//! From a path to what it holds, through compression and text encodings.
+//! Opens a file, and undoes its compression and its text encoding.
 
 use std::fs::File;
 use std::io::{self, Cursor, Read, Seek};
@@ -15,16 +15,18 @@ use crate::types::{Error, IoContext, Result};
 
 pub type ByteStream = Box<dyn Read + Send>;
 
+/// An open file, by the kind of reader that it needs.
 pub enum FileContents {
-    /// In UTF-8.
+    /// Text, converted to UTF-8.
     Text(ByteStream),
     Avro(ByteStream),
     Parquet(File),
 }
 
-/// A code page is guessed from so many first bytes.
+/// How many of a file's first bytes its code page is guessed from.
 const ENCODING_SAMPLE_BYTES: u64 = 1 << 20;
-/// Parquet is read from its end, so a pipe or a packed file is copied first, up to this size.
+/// Parquet is read from its end, so a pipe or a compressed file is first copied to a temporary file, up to
+/// this size.
 const MAX_SPOOL_BYTES: u64 = 4 << 30;
 
 const OTHER_FORMATS: [(&[u8], &str); 8] = [
@@ -38,7 +40,7 @@ const OTHER_FORMATS: [(&[u8], &str); 8] = [
     (b"\0\0\xfe\xff", "UTF-32"),
 ];
 
-/// `-` is standard input. The bytes that are read from the file are added to `progress`.
+/// Opens a file, or standard input for `-`. The bytes that are read from it are added to `progress`.
 pub fn open(path: &Path, encoding: Option<&str>, progress: Arc<AtomicU64>) -> Result<FileContents> {
     let file: ByteStream = if path == Path::new("-") {
         Box::new(io::stdin())
@@ -51,7 +53,7 @@ pub fn open(path: &Path, encoding: Option<&str>, progress: Arc<AtomicU64>) -> Re
         progress.fetch_add(super::find::check_readable(path)?, Ordering::Relaxed);
         return File::open(path).map(FileContents::Parquet).at("read", path);
     }
-    // Downloads are sometimes packed twice.
+    // Downloads are sometimes compressed twice.
     for _ in 0..2 {
         let unpacked: ByteStream = match start[..] {
             [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(bytes)),
@@ -77,7 +79,7 @@ pub fn open(path: &Path, encoding: Option<&str>, progress: Arc<AtomicU64>) -> Re
     }
 }
 
-/// The `unit` of the place is lines or rows.
+/// The error for a file that cannot be read past some line or row. `unit` is "line" or "row".
 pub fn read_error(path: &Path, unit: &str, place: u64, error: &io::Error) -> Error {
     let advice = match error.kind() {
         io::ErrorKind::UnexpectedEof | io::ErrorKind::InvalidInput => {
@@ -110,7 +112,7 @@ fn text(path: &Path, bytes: ByteStream, given: Option<&str>) -> io::Result<ByteS
     })
 }
 
-/// A guess, if the lines that are not ASCII are mostly not UTF-8 either. Damaged lines say nothing.
+/// Guesses the code page, if most lines that are not ASCII are not UTF-8 either. Damaged lines are ignored.
 fn code_page(start: &[u8]) -> Option<&'static Encoding> {
     let is_json = start.trim_ascii_start().starts_with(b"{\"");
     let is_whole = |line: &&[u8]| {
@@ -138,13 +140,14 @@ fn spool(bytes: ByteStream) -> io::Result<File> {
     file.rewind().map(|()| file)
 }
 
-/// The first bytes, and a reader that still has them.
+/// Returns a reader's first bytes, and a reader that still starts with them.
 fn peek(mut reader: ByteStream, length: u64) -> io::Result<(Vec<u8>, ByteStream)> {
     let mut start = Vec::new();
     reader.by_ref().take(length).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(reader))))
 }
 
+/// A reader that adds the bytes that pass through it to a shared count.
 struct CountingReader(ByteStream, Arc<AtomicU64>);
 
 impl Read for CountingReader {

@@ -1,4 +1,4 @@
-//! A Parquet file, as JSON.
+//! Reads the rows of a Parquet file as JSON.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
@@ -19,12 +19,13 @@ use crate::ingest::decode::EventDecoder;
 use crate::ingest::format::{arrow, catch_panic};
 use crate::types::Result;
 
-/// About so many bytes are unpacked at a time.
+/// About how many bytes are decompressed at a time.
 const BATCH_BYTES: i64 = 8 << 20;
-/// A column of a row group may be larger than this, but not by being packed beyond belief.
+/// A column chunk that is larger than this when decompressed must also have a believable compression ratio.
 const MAX_UNPACKED_BYTES: i64 = 64 << 20;
 const MAX_COMPRESSION_RATIO: i64 = 500;
 
+/// An open Parquet file.
 pub struct ParquetFile {
     batches: ParquetRecordBatchReader,
     names: Vec<String>,
@@ -43,7 +44,8 @@ impl ParquetFile {
     /// Reads only the columns that `decoder` wants.
     pub fn new(file: File, decoder: &EventDecoder) -> io::Result<Self> {
         let digest = digest(&file)?;
-        // The types that the writer had in memory make no difference to the values.
+        // The writer's Arrow schema is ignored, because the types that it had in memory make no difference to
+        // the values.
         let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
         let plain = checked(|| ArrowReaderMetadata::load(&file, options.clone()))?;
         let mut names: Vec<_> = plain.schema().fields().iter().map(|field| field.name().clone()).collect();
@@ -73,7 +75,7 @@ fn digest(file: &File) -> io::Result<u128> {
     Ok(digest.digest128())
 }
 
-/// How many rows to unpack at a time. Refuses a file that would unpack to more than any log does.
+/// How many rows to decompress at a time. Refuses a file that would decompress to far more than any real log.
 fn batch_rows(metadata: &ParquetMetaData, mask: &ProjectionMask) -> io::Result<usize> {
     let mut widest = 1;
     for group in metadata.row_groups() {
@@ -99,7 +101,8 @@ fn batch_rows(metadata: &ParquetMetaData, mask: &ProjectionMask) -> io::Result<u
     Ok((BATCH_BYTES / widest).clamp(1, 2048) as usize)
 }
 
-/// As views, the rows that have one long value from a dictionary share its memory.
+/// Changes a field's strings to Arrow views, so that rows with the same long dictionary value share its
+/// memory.
 fn with_views(field: &FieldRef) -> FieldRef {
     let kind = match field.data_type() {
         DataType::Utf8 => DataType::Utf8View,

@@ -13,21 +13,23 @@ use super::open::{ByteStream, FileContents, open};
 use crate::types::{Error, IoContext, MAX_EVENT_BYTES, Result};
 
 const BLOCK_BYTES: usize = 512 << 10;
-/// Each record of a block may become a rejection, which is larger than a short record.
+/// The most records in a block. Each may become a rejection, which takes more memory than a short record.
 const MAX_RECORDS: usize = 8192;
-/// A longer line is no oversized event but the wrong kind of file, and reading stops.
+/// A line longer than this means that the file is of the wrong kind, so reading stops.
 const MAX_LINE_BYTES: usize = 256 << 20;
 /// The most lines in one quoted cell. Past it, the opening quote is taken for a stray one.
 const MAX_CELL_LINES: u64 = 1000;
 
+/// Where one record is in the text of a block.
 pub struct RecordSpan {
-    /// Without its line ending. An oversized record is cut just past the limit.
+    /// The record's bytes, without its line ending. An oversized record is cut just past the size limit.
     pub bytes: Range<usize>,
     pub line: u64,
-    /// The file ended before a newline.
+    /// Whether the file ended before the record's newline.
     pub unterminated: bool,
 }
 
+/// Whole records of a file, which one thread decodes together.
 #[derive(Default)]
 pub struct RecordBlock {
     pub text: Vec<u8>,
@@ -49,13 +51,13 @@ impl RecordBlock {
 
 /// A file as blocks of records: its own text, or JSON for the rows of a typed format.
 pub trait BlockReader: Send {
-    /// `None` at the end of the file.
+    /// Returns the next block, or `None` at the end of the file.
     fn next_block(&mut self) -> io::Result<Option<RecordBlock>>;
 
     /// The number of the next line or row.
     fn position(&self) -> u64;
 
-    /// Of the contents, once they have been read.
+    /// A hash of the file's contents. It is complete once all blocks have been read.
     fn digest(&self) -> u128;
 }
 
@@ -63,23 +65,24 @@ pub trait BlockReader: Send {
 #[derive(Clone, Copy, PartialEq)]
 pub enum RecordBoundary {
     Lines,
-    /// Lines, outside the quoted cells of a table with this delimiter.
+    /// A line ending, unless it is in a quoted cell of a table with this delimiter.
     Rows(u8),
-    /// JSON objects, however they are laid out, in an array or not.
+    /// The end of a top-level JSON object, however it is laid out, in an array or not.
     Objects {
         in_array: bool,
     },
 }
 
+/// An open file of JSON, CSV or TSV.
 pub struct TextFile {
     input: ByteStream,
-    /// Read, but not yet handed out.
+    /// The bytes that have been read but are in no block yet.
     buffer: Vec<u8>,
     ended: bool,
     /// The number of the line that `buffer` starts with.
     line: u64,
     pub boundary: RecordBoundary,
-    /// The last block was ended for its number of records, so the buffer has more.
+    /// Whether the last block stopped at [`MAX_RECORDS`], so that the buffer still has whole records.
     has_records: bool,
     /// Whether lines end in a lone carriage return, once known.
     carriage_returns: Option<bool>,
@@ -244,7 +247,8 @@ pub fn for_each_line(path: &Path, mut each: impl FnMut(u64, &[u8]) -> Result<()>
     Ok(())
 }
 
-/// A quote opens a cell only at its start; a doubled one closes it and opens it again.
+/// Whether a line ends inside a quoted cell. A quote opens a cell only at its start; a doubled one closes it
+/// and opens it again.
 fn ends_in_quotes(line: &[u8], mut inside: bool, delimiter: u8) -> bool {
     if memchr(b'"', line).is_none() {
         return inside;

@@ -16,32 +16,33 @@ use crate::ingest::decode::{EventDecoder, FieldCoverage};
 use crate::ingest::rejections::RejectedRecord;
 use crate::types::{Error, EventTime, Result, Worker};
 
-/// A file that starts with so many rejections is of another kind, or a bomb, and reading stops.
+/// A file that starts with this many rejections is of another kind, or a decompression bomb, so reading stops.
 const MAX_LEADING_REJECTIONS: u64 = 100_000;
 
-/// Workers that share a file take turns at so many lines.
+/// Workers that share a file take turns, this many lines each.
 const LINES_PER_TURN: u64 = 64;
 
 /// The files that a checkpoint has taken, by section and digest, each with the last line that was taken.
 pub type FileDigests = BTreeMap<String, u64>;
 
+/// An event or a rejection, as a scan passes it on.
 pub enum ScannedRecord<'a> {
     Event { line: u64, time: EventTime, body: &'a [u8] },
     Rejected(&'a RejectedRecord),
 }
 
-/// What reading one file came to, for all workers together.
+/// What was found in one file, by all workers together.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct FileSummary {
-    /// A key of [`Digests`].
+    /// The file's key in [`FileDigests`].
     pub digest: String,
     pub events: u64,
     pub rejected: u64,
-    /// Those of `rejected` that this worker came upon.
+    /// How many of the rejected events this worker found.
     pub rejected_here: u64,
 }
 
-/// Hears the share of the input that has been read, and may stop the reading with an error.
+/// Is called with the share of the input that has been read, and may stop the reading by returning an error.
 pub type ProgressCallback<'a> = &'a (dyn Fn(f64) -> Result<()> + Sync);
 
 /// What one worker found in each file of a scan, and which fields it saw.
@@ -60,6 +61,7 @@ impl ScanGroup<'static> {
     pub const SINGLE: Self = Self { worker: Worker::SINGLE, all_gather: &|report| Ok(vec![report]) };
 }
 
+/// Reads files, and keeps track of how much of all of them has been read.
 pub struct FileScanner<'a> {
     total: u64,
     read: Arc<AtomicU64>,
@@ -77,13 +79,13 @@ impl<'a> FileScanner<'a> {
         Ok(Self { total, read: Arc::default(), progress, group: ScanGroup::SINGLE })
     }
 
-    /// Each worker then gets the events of its own files. If there are too few to go round, it gets its own
-    /// stretches of each.
+    /// Splits the reading among a group of workers. Each reads whole files, or if there are fewer files than
+    /// workers, its own runs of lines in every file.
     pub fn shared_by(self, group: ScanGroup<'a>) -> Self {
         Self { group, ..self }
     }
 
-    /// Of all the files, what has been read.
+    /// The share of all the files' bytes that has been read.
     pub fn fraction_read(&self) -> f64 {
         (self.read.load(Ordering::Relaxed) as f64 / self.total.max(1) as f64).min(1.0)
     }
@@ -183,7 +185,7 @@ impl<'a> FileScanner<'a> {
                 }
             })
         };
-        // While one group of blocks is decoded, the last is handed on and the next is read.
+        // While one group of blocks is decoded, the previous one is passed on and the next is read.
         let (mut blocks, mut decoded) = (read_group()?, Vec::new());
         while !blocks.is_empty() || !decoded.is_empty() {
             let (next, fresh) = rayon::join(

@@ -1,4 +1,5 @@
-//! An external merge sort of events: runs that fit in memory go to a nameless file, and are merged on reading.
+//! An external merge sort of events. Sorted runs that fit in memory go to a temporary file, and are merged on
+//! reading.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -15,19 +16,20 @@ use crossbeam_channel::Receiver;
 use crate::types::{Event, EventBody, EventTime, IoContext, Result, Stream};
 
 const RUN_BYTES: usize = 24 << 20;
-/// For the read buffers of all runs together.
+/// The memory for the read buffers of all runs together.
 const MERGE_BYTES: usize = 32 << 20;
 const GROUP_BYTES: usize = 96 << 10;
-/// The time, the stream and the body's length.
+/// The size of the header before each body: the time, the stream and the body's length.
 const HEADER: usize = 13;
 
+/// An event whose body is a range of an [`EventGroup`]'s bytes.
 struct EventSlot {
     time: EventTime,
     stream: Stream,
     body: Range<u32>,
 }
 
-/// Events side by side, as a run has them on disk.
+/// Events in one allocation, in the layout that a run has on disk.
 #[derive(Default)]
 pub struct EventGroup {
     /// Each body after its header.
@@ -60,12 +62,14 @@ impl EventSlot {
     }
 }
 
+/// A sorted run in the temporary file: the time of its first event, and its bytes.
 #[derive(Clone)]
 struct SortedRun {
     first: EventTime,
     bytes: Range<u64>,
 }
 
+/// Takes events in any order, and spills them as sorted runs.
 pub struct ExternalSorter {
     directory: PathBuf,
     run_bytes: usize,
@@ -76,7 +80,7 @@ pub struct ExternalSorter {
 }
 
 impl ExternalSorter {
-    /// Spills into `directory`.
+    /// Makes a sorter whose temporary file is in `directory`.
     pub fn new(directory: &Path) -> Self {
         Self {
             directory: directory.into(),
@@ -119,7 +123,7 @@ impl ExternalSorter {
             none => none.insert(tempfile::tempfile_in(&self.directory)?),
         };
         let mut out = BufWriter::with_capacity(256 << 10, file);
-        // Logs are mostly in order, and a long stretch of neighbours is written without a copy.
+        // Logs are mostly in order already, so neighbours in memory are written in one call.
         for stretch in slots.chunk_by(|a, b| a.body.end as usize + HEADER == b.body.start as usize) {
             out.write_all(
                 &bytes[stretch[0].body.start as usize - HEADER..stretch[stretch.len() - 1].body.end as usize],
@@ -138,7 +142,7 @@ impl ExternalSorter {
 #[derive(Clone)]
 pub struct SortedEvents {
     file: Option<Arc<File>>,
-    /// The run that starts last comes first.
+    /// The runs in descending order of their first times, so that the next to be opened is last.
     runs: Vec<SortedRun>,
     len: u64,
 }
@@ -154,8 +158,10 @@ impl SortedEvents {
     }
 }
 
+/// Iterates over [`SortedEvents`] by merging their runs.
 pub struct MergeCursor {
-    /// A run is opened when the merge reaches it, so sorted logs keep few open.
+    /// The runs that the merge has not reached yet. Opening them late keeps few open when the logs were
+    /// sorted.
     unopened: SortedEvents,
     buffer: usize,
     readers: Vec<Option<BufReader<FileSlice>>>,
@@ -208,7 +214,7 @@ impl MergeCursor {
     }
 }
 
-/// Closes the run at its end.
+/// Reads a run's next event. At the run's end it drops the reader, which frees its buffer.
 fn read_event(run: &mut Option<BufReader<FileSlice>>) -> io::Result<Option<Event>> {
     let Some(reader) = run else { return Ok(None) };
     if reader.fill_buf()?.is_empty() {
@@ -234,7 +240,7 @@ fn read_event(run: &mut Option<BufReader<FileSlice>>) -> io::Result<Option<Event
     }))
 }
 
-/// A range of a file that others read too.
+/// Reads a range of a file without moving the file's own position, which other readers share.
 struct FileSlice {
     file: Arc<File>,
     bytes: Range<u64>,

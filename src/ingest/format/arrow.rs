@@ -1,4 +1,4 @@
-//! Rows of Arrow arrays as JSON: from Parquet files, and from data frames.
+//! Writes rows of Arrow arrays as JSON. They come from Parquet files and from data frames.
 
 use std::ops::Range;
 
@@ -97,7 +97,7 @@ fn list(items: &dyn Array, json: &mut JsonWriter<'_>) {
     json.list(0..items.len(), |json, at| value(items, at, json));
 }
 
-/// A map's key, of any type, as a member's name.
+/// Turns a map's key, of any type, into the name of a JSON member.
 fn name(keys: &dyn Array, at: usize) -> String {
     let mut key = Vec::new();
     value(keys, at, &mut JsonWriter::new(&mut key));

@@ -11,16 +11,18 @@ use super::json_writer::JsonWriter;
 use crate::ingest::decode::TimeParser;
 use crate::types::{Cause, EventTime, ExactDecimal, FieldValue, JsonObject};
 
-/// The most bytes that a block of a file may unpack to.
+/// The most bytes that a block of a file may decompress to.
 const MAX_BLOCK_BYTES: usize = 128 << 20;
 
+/// A parsed Avro schema, which converts between Avro and JSON.
 pub struct AvroSchema {
     schema: Schema,
-    /// The types that it refers to by name.
+    /// The named types that the schema refers to.
     names: Names,
 }
 
-/// Must come before the first decoding, which would fix the crate's own limits.
+/// Sets the limits of the Avro crate. It must be called before the first decoding, which would freeze the
+/// defaults.
 pub fn set_limits() {
     util::max_allocation_bytes(MAX_BLOCK_BYTES);
     util::max_decode_recursion_depth(crate::types::MAX_NESTING);
@@ -35,7 +37,7 @@ impl AvroSchema {
         Ok(Self { schema, names })
     }
 
-    /// `imports` define the names that `text` refers to.
+    /// Parses a schema. `imports` define the names that `text` refers to.
     pub fn parse<'a>(text: &str, imports: impl Iterator<Item = &'a String>) -> Result<Self, Cause> {
         let parse = || {
             let (mut schema, imported) = Schema::parse_str_with_list(text, imports)?;
@@ -48,7 +50,7 @@ impl AvroSchema {
         self.schema.name().map(ToString::to_string).unwrap_or_default()
     }
 
-    /// Appends the datum that is all of `bytes`, and returns the name of its type.
+    /// Decodes `bytes` as exactly one datum, appends it as JSON, and returns the name of its type.
     pub fn decode(&self, mut bytes: &[u8], out: &mut Vec<u8>) -> Result<String, Cause> {
         let schema = &self.schema;
         let datum =
@@ -122,7 +124,7 @@ fn write_json(datum: &Datum, schema: &Schema, names: &Names, json: &mut JsonWrit
             entries.sort_by_key(|(key, _)| *key);
             json.object(entries, |json, value| write_json(value, &map.types, names, json));
         }
-        // A field that was renamed goes on under its aliases too, so old and new records read alike.
+        // A field that was renamed is also written under its aliases, so old and new records read alike.
         (Datum::Record(values), Schema::Record(record)) => {
             let members = record.fields.iter().zip(values).flat_map(|(field, (name, value))| {
                 field.aliases.iter().chain([name]).map(move |name| (name, (value, &field.schema)))

@@ -1,4 +1,4 @@
-//! The one JSON spelling of each kind of typed value.
+//! Writes typed values as JSON, with one spelling for each kind of value.
 
 use std::fmt::{Display, Write};
 
@@ -34,7 +34,7 @@ impl<'a> JsonWriter<'a> {
         self.raw(itoa::Buffer::new().format(number));
     }
 
-    /// With the fewest digits that give it back, so that an `f32` of 19.99 is 19.99.
+    /// Writes the fewest digits that read back as the same number, so that an `f32` of 19.99 is 19.99.
     pub fn float<F: Into<f64> + Copy + serde::Serialize>(&mut self, number: F) {
         match number.into() {
             f64::INFINITY => self.raw("Infinity"),
@@ -47,7 +47,7 @@ impl<'a> JsonWriter<'a> {
         self.serialized(&text[..text.ceil_char_boundary(MAX_EVENT_BYTES)]);
     }
 
-    /// As text if they are UTF-8, and else in hexadecimal.
+    /// Writes bytes as text if they are UTF-8, and otherwise in hexadecimal.
     pub fn bytes(&mut self, bytes: &[u8]) {
         let bytes = &bytes[..bytes.len().min(MAX_EVENT_BYTES)];
         match std::str::from_utf8(bytes) {
@@ -56,7 +56,7 @@ impl<'a> JsonWriter<'a> {
         }
     }
 
-    /// Bytes of a fixed length. Sixteen are a UUID.
+    /// Writes bytes of a fixed length. Sixteen are written as a UUID.
     pub fn fixed(&mut self, bytes: &[u8]) {
         match apache_avro::Uuid::from_slice(bytes) {
             Ok(uuid) => self.text(&uuid.to_string()),
@@ -64,7 +64,7 @@ impl<'a> JsonWriter<'a> {
         }
     }
 
-    /// `unscaled` × 10^−`scale`, exactly.
+    /// Writes `unscaled` × 10^−`scale` exactly.
     pub fn decimal(&mut self, unscaled: impl Display, scale: i64) {
         let unscaled = unscaled.to_string();
         let digits = unscaled.trim_start_matches('-');
@@ -80,7 +80,7 @@ impl<'a> JsonWriter<'a> {
         }
     }
 
-    /// A decimal whose unscaled value is in big-endian two's complement.
+    /// Writes a decimal whose unscaled value is in big-endian two's complement.
     pub fn packed_decimal(&mut self, bytes: &[u8], scale: i64) {
         let sign = if bytes.first().is_some_and(|first| *first >= 0x80) { -1 } else { 0 };
         match bytes.iter().try_fold(sign, |sum: i128, byte| Some(sum.checked_mul(256)? + i128::from(*byte))) {
@@ -89,7 +89,8 @@ impl<'a> JsonWriter<'a> {
         }
     }
 
-    /// ISO 8601. A time that is not `in_utc` names no zone, so the `timezone` setting applies to it.
+    /// Writes a time in ISO 8601. One that is not `in_utc` names no zone, so the `timezone` setting applies to
+    /// it.
     pub fn time(&mut self, nanoseconds: i128, in_utc: bool) {
         let range = Timestamp::MIN.as_nanosecond()..=Timestamp::MAX.as_nanosecond();
         match range.contains(&nanoseconds).then(|| Timestamp::from_nanosecond(nanoseconds)) {

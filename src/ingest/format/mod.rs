@@ -1,7 +1,7 @@
-//! Arrow, Avro and Protobuf, to and from JSON text.
+//! Converts Arrow, Avro and Protobuf to and from JSON text.
 //!
-//! Every typed format is spelled as JSON and then takes the one path through `event`. That is why the same
-//! events give the same model in any of them.
+//! Every typed format is written as JSON and then goes through the one decoder in `decode`. That is why the
+//! same events give the same model in any format.
 
 pub mod arrow;
 pub mod avro;

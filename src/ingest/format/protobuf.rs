@@ -18,7 +18,8 @@ use crate::types::{Cause, EventTime, FieldValue, JsonObject};
 const ROOT: &str = "the-schema.proto";
 const TIMESTAMP: &str = "google.protobuf.Timestamp";
 
-/// Imports that a registry knows by heart, and so does not list: each file's package, and its definitions.
+/// The imports that a Confluent registry has built in, and so does not list as references: each file's name,
+/// its package and its definitions.
 const BUILT_IN_IMPORTS: [(&str, &str, &str); 4] = [
     (
         "confluent/meta.proto",
@@ -48,6 +49,7 @@ const BUILT_IN_IMPORTS: [(&str, &str, &str); 4] = [
     ),
 ];
 
+/// Resolves Protobuf imports from texts in memory, by name.
 struct InMemoryFiles(BTreeMap<String, String>);
 
 impl FileResolver for InMemoryFiles {
@@ -56,14 +58,15 @@ impl FileResolver for InMemoryFiles {
     }
 }
 
+/// A compiled `.proto` file, which converts between Protobuf and JSON.
 pub struct ProtobufSchema {
     file: FileDescriptor,
-    /// The message of records that do not say which they are.
+    /// The message type of records that do not name their own.
     message: MessageDescriptor,
 }
 
 impl ProtobufSchema {
-    /// Imports are looked for among `imports`, and then in `directory`.
+    /// Compiles a schema. Its imports are looked for among `imports`, and then in `directory`.
     pub fn parse(
         text: &str,
         imports: &BTreeMap<String, String>,
@@ -100,7 +103,8 @@ impl ProtobufSchema {
         self.message.full_name().into()
     }
 
-    /// Confluent's wire format says which message of the file a record is, by its place at each level.
+    /// Reads the message indexes of Confluent's wire format, which name the record's type by its index at each
+    /// level of nesting.
     pub fn take_indexes(&self, bytes: &mut &[u8]) -> Option<MessageDescriptor> {
         let mut zigzag =
             || prost::encoding::decode_varint(bytes).ok().filter(|n| n % 2 == 0).map(|n| n as usize / 2);
@@ -110,14 +114,14 @@ impl ProtobufSchema {
     }
 
     pub fn put_indexes(&self, out: &mut Vec<u8>) {
-        // A descriptor's path has a field number before each place.
-        let places: Vec<u64> =
-            self.message.path().iter().skip(1).step_by(2).map(|place| *place as u64).collect();
-        let numbers = if places == [0] { vec![0] } else { [&[places.len() as u64], &places[..]].concat() };
+        // A descriptor's path alternates field numbers and indexes.
+        let indexes: Vec<u64> =
+            self.message.path().iter().skip(1).step_by(2).map(|index| *index as u64).collect();
+        let numbers = if indexes == [0] { vec![0] } else { [&[indexes.len() as u64], &indexes[..]].concat() };
         numbers.into_iter().for_each(|number| prost::encoding::encode_varint(2 * number, out));
     }
 
-    /// Appends the message that is all of `bytes`, and returns the name of its type.
+    /// Decodes `bytes` as exactly one message, appends it as JSON, and returns the name of its type.
     pub fn decode(
         &self,
         kind: Option<MessageDescriptor>,
@@ -135,7 +139,7 @@ impl ProtobufSchema {
     }
 }
 
-/// The well-known types that stand for their one value.
+/// Whether this is a well-known type that only wraps one value, like `Int64Value`.
 fn is_wrapper(kind: &MessageDescriptor) -> bool {
     kind.package_name() == "google.protobuf" && (kind.name().ends_with("Value") || kind.name() == "Struct")
 }
@@ -144,7 +148,8 @@ fn write_message_json(message: &DynamicMessage, json: &mut JsonWriter<'_>) {
     let (kind, part) = (message.descriptor(), |number| message.get_field_by_number(number));
     let integer =
         |number| part(number).and_then(|part| part.as_i64().or(part.as_i32().map(i64::from))).unwrap_or(0);
-    // A field that cannot be told from its default has that value: position 0 is not a missing position.
+    // In proto3 an absent plain field equals its default, so it is written: position 0 is not a missing
+    // position.
     let mut fields = kind.fields().filter(|field| message.has_field(field) || !field.supports_presence());
     let nanoseconds = || i128::from(integer(1)) * 1_000_000_000 + i128::from(integer(2));
     match kind.full_name() {

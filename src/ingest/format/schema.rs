@@ -24,23 +24,24 @@ fn built_in_schemas(stream: Stream) -> [&'static str; 2] {
     }
 }
 
-/// A schema as it is written.
+/// The source text of a schema, before it is compiled.
 #[derive(Default)]
 pub struct SchemaText {
     pub format: InputFormat,
     pub text: String,
-    /// The texts that it refers to, by name.
+    /// The texts of the schemas that this one refers to, by name.
     pub imports: BTreeMap<String, String>,
-    /// Where other imports are.
+    /// The directory in which other imports are looked for.
     pub directory: Option<PathBuf>,
     /// Which of its Protobuf messages is meant, if not the first.
     pub message: Option<String>,
 }
 
 impl SchemaText {
-    /// The file that a section names, or else our own schema in its format, if that has one.
-    pub fn of(stream: Stream, reading: &ReadOptions) -> Result<Option<Self>> {
-        let (format, text) = match (&reading.schema, reading.format) {
+    /// Reads the schema file that a stream's settings name, or else takes the built-in schema of its format.
+    /// JSON has none.
+    pub fn of(stream: Stream, options: &ReadOptions) -> Result<Option<Self>> {
+        let (format, text) = match (&options.schema, options.format) {
             (Some(path), _) => {
                 let text = crate::config::read_text(path, "schema")?;
                 let is_avro = text.trim_start().starts_with(['{', '[', '"']);
@@ -50,8 +51,8 @@ impl SchemaText {
             (None, InputFormat::Protobuf) => (InputFormat::Protobuf, built_in_schemas(stream)[1].into()),
             _ => return Ok(None),
         };
-        let directory = reading.schema.as_ref().map(|path| path.with_file_name("."));
-        Ok(Some(Self { format, text, directory, message: reading.message.clone(), ..Self::default() }))
+        let directory = options.schema.as_ref().map(|path| path.with_file_name("."));
+        Ok(Some(Self { format, text, directory, message: options.message.clone(), ..Self::default() }))
     }
 
     pub fn compile(&self) -> Result<RecordSchema, Cause> {
@@ -88,6 +89,7 @@ impl<'a> ConfluentFrame<'a> {
     }
 }
 
+/// A compiled schema of Kafka records, in any format.
 pub enum RecordSchema {
     Json,
     Avro(AvroSchema),
@@ -104,7 +106,7 @@ impl RecordSchema {
         }
     }
 
-    /// Appends a record that has no frame as JSON, and returns the name of its type.
+    /// Decodes a record that has no Confluent frame, appends it as JSON, and returns the name of its type.
     pub fn decode(&self, record: &[u8], out: &mut Vec<u8>) -> Result<String, Cause> {
         match self {
             Self::Json => {

@@ -1,4 +1,5 @@
-//! JSON lines as CSV or Parquet. They are read twice: to find the columns and their types, and to write them.
+//! Converts JSON lines to CSV or Parquet. The lines are read twice: to find the columns and their types, and
+//! to write them.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Seek, Write};
@@ -14,7 +15,7 @@ use parquet::file::properties::WriterProperties;
 use crate::types::{ExactDecimal, FieldValue, JsonObject};
 
 const MAX_COLUMNS: usize = 10_000;
-/// Parquet is written in batches of about so many bytes, and row groups of about so many.
+/// About how many bytes go into a batch, and into a row group, of Parquet.
 const BATCH_BYTES: usize = 4 << 20;
 const GROUP_BYTES: usize = 64 << 20;
 
@@ -23,7 +24,7 @@ const GROUP_BYTES: usize = 64 << 20;
 enum ColumnType {
     Unknown,
     Boolean,
-    /// `small` ones are exact as floats too.
+    /// Whole numbers. They are `small` if a float could hold them all exactly.
     Integer {
         small: bool,
     },
@@ -76,12 +77,13 @@ fn items<T>(list: FieldValue<'_>, each: impl Fn(FieldValue<'_>) -> T) -> Vec<T> 
         .collect()
 }
 
-/// `None` if missing. Lists and objects are JSON.
+/// A value as the text of a cell, or `None` if it is missing. Lists and objects are written as JSON.
 fn text(value: FieldValue<'_>) -> Option<String> {
     let text = if let FieldValue::Number(_) = value { value.id() } else { value.text() };
     (ColumnType::of(value) != ColumnType::Unknown).then(|| text.unwrap_or_else(|_| value.json()).into())
 }
 
+/// A file of JSON lines, with the columns that it has as a table.
 pub struct TableWriter<'a> {
     lines: File,
     /// Paths like `context.page`. The objects that they reach into become a column for each member.
@@ -91,13 +93,15 @@ pub struct TableWriter<'a> {
 }
 
 impl<'a> TableWriter<'a> {
-    /// The columns `last` are there even if no row is, and come after the others, apart from `error`.
+    /// Finds the columns of `lines`. Those named in `last` exist even if there are no rows, and come after all
+    /// others but `error`.
     pub fn new(lines: File, paths: &'a [String], last: &[&str]) -> io::Result<Self> {
         let mut table = Self { lines, paths, columns: Vec::new(), column_index: HashMap::new() };
-        let (mut columns, mut places) = (Vec::<(String, ColumnType)>::new(), HashMap::<String, usize>::new());
+        let (mut columns, mut indexes) =
+            (Vec::<(String, ColumnType)>::new(), HashMap::<String, usize>::new());
         for line in table.lines()? {
             table.cells(&line?, "", &mut |name, value| {
-                let at = *places.entry_ref(name).or_insert(columns.len());
+                let at = *indexes.entry_ref(name).or_insert(columns.len());
                 columns.extend((at == columns.len()).then(|| (name.into(), ColumnType::Unknown)));
                 columns[at].1 = columns[at].1.widened(ColumnType::of(value));
             })?;
@@ -109,7 +113,7 @@ impl<'a> TableWriter<'a> {
         }
         columns.extend(
             last.iter()
-                .filter(|name| !places.contains_key(**name))
+                .filter(|name| !indexes.contains_key(**name))
                 .map(|name| ((*name).into(), ColumnType::Unknown)),
         );
         columns.sort_by_key(|(name, _)| last.iter().chain(&["error"]).position(|other| other == name));
@@ -140,7 +144,7 @@ impl<'a> TableWriter<'a> {
         Ok(())
     }
 
-    /// What `cell` makes of the value in each column.
+    /// Applies `cell` to a line's value in each column.
     fn row<T: Clone + Default>(&self, line: &str, cell: impl Fn(FieldValue<'_>) -> T) -> io::Result<Vec<T>> {
         let mut row = vec![T::default(); self.columns.len()];
         self.cells(line, "", &mut |name, value| row[self.column_index[name]] = cell(value)).map(|()| row)
@@ -149,7 +153,8 @@ impl<'a> TableWriter<'a> {
     pub fn write_table(&self, delimiter: char, out: &mut dyn Write) -> io::Result<()> {
         let cell = |value: FieldValue<'_>| {
             let mut text = text(value).unwrap_or_default();
-            // A spreadsheet would run it as a formula. Our reader takes the apostrophe off again.
+            // An apostrophe keeps a spreadsheet from running the text as a formula. postclick's reader takes
+            // it off again.
             if text.starts_with(['=', '+', '-', '@', '\'', '\t', '\r'])
                 && !(text.starts_with('-') && text.parse::<f64>().is_ok())
             {
@@ -190,7 +195,7 @@ impl<'a> TableWriter<'a> {
         Ok(writer.close().map(drop)?)
     }
 
-    /// Each row has the JSON of each column.
+    /// Builds an Arrow batch from rows that hold the JSON of each column.
     fn batch(&self, rows: &[Vec<String>]) -> io::Result<RecordBatch> {
         let column = |(at, (name, kind)): (usize, &(String, ColumnType))| {
             let values = rows

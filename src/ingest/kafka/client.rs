@@ -23,8 +23,8 @@ const DEFAULTS: [(&str, &str); 4] = [
     ("allow.auto.create.topics", "false"),
 ];
 
-/// One fetch is in flight per broker, so a long wait for an empty partition would stall the busy ones.
-/// The queue limit is per partition.
+/// The consumer's defaults. Only one fetch is in flight per broker, so a long wait for an empty partition
+/// would stall the busy ones. The queue limit is per partition.
 const CONSUMER_DEFAULTS: [(&str, &str); 4] = [
     ("group.id", "postclick"),
     ("fetch.wait.max.ms", "20"),
@@ -32,7 +32,7 @@ const CONSUMER_DEFAULTS: [(&str, &str); 4] = [
     ("queued.max.messages.kbytes", "4096"),
 ];
 
-/// What exactly-once reading rests on.
+/// The settings that exactly-once reading depends on. Users cannot override them.
 const FIXED: [(&str, &str); 4] = [
     ("enable.auto.commit", "false"),
     ("enable.partition.eof", "true"),
@@ -55,7 +55,8 @@ pub fn consumer(settings: &Settings) -> Result<BaseConsumer<KafkaContext>> {
     for (key, value) in FIXED {
         config.set(key, value);
     }
-    // librdkafka follows a topic that was created again from the old offsets, and says so only in this log.
+    // When a topic is created again, librdkafka reads on from the old offsets, and reports it only in its
+    // `topic` debug log.
     let debug = config.get("debug").map_or("topic".into(), |given| format!("{given},topic"));
     config.set("debug", debug);
     if settings.source.allow_data_loss {
@@ -64,7 +65,7 @@ pub fn consumer(settings: &Settings) -> Result<BaseConsumer<KafkaContext>> {
     config.create_with_context(KafkaContext::default()).map_err(config_error)
 }
 
-/// Refuses what librdkafka would, before any work.
+/// Checks the `[kafka]` settings as librdkafka would, before any work is done.
 pub fn check_settings(settings: &Settings) -> Result<()> {
     for (key, value) in FIXED {
         if settings.kafka.get(key).is_some_and(|given| given.0 != value) {
@@ -76,7 +77,7 @@ pub fn check_settings(settings: &Settings) -> Result<()> {
     config(settings, &[]).create_native_config().map(drop).map_err(config_error)
 }
 
-/// rdkafka's own message would show the value, which may be a password.
+/// Converts a configuration error. rdkafka's own message would show the value, which may be a password.
 pub fn config_error(error: KafkaError) -> Error {
     Error::Settings(match error {
         KafkaError::ClientConfig(_, cause, key, _) => format!("kafka.{key}: {cause}"),
@@ -92,7 +93,8 @@ pub fn unreachable(settings: &Settings, cause: &str) -> Error {
     ))
 }
 
-/// Keeps what librdkafka says of its connections, to explain a failure once instead of logging each retry.
+/// The client's callbacks. They keep librdkafka's last connection error, to explain a failure once instead of
+/// logging each retry.
 #[derive(Default)]
 pub struct KafkaContext {
     last_error: Mutex<Option<String>>,
@@ -108,7 +110,7 @@ impl KafkaContext {
             .unwrap_or_else(|| error.to_string())
     }
 
-    /// A topic whose id has changed since the last call.
+    /// Returns a topic whose id has changed since the last call, which means that it was created again.
     pub fn take_recreated(&self) -> Option<String> {
         self.recreated.lock().ok()?.take()
     }
@@ -116,7 +118,7 @@ impl KafkaContext {
 
 impl ClientContext for KafkaContext {
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
-        // The first id that it learns replaces the zero one.
+        // A change from the zero id only means that the client has learned the topic's id for the first time.
         let changed = message
             .split_once("Topic ")
             .filter(|(_, rest)| rest.contains(" changed id from ") && !rest.contains(ZERO_ID));
@@ -128,7 +130,7 @@ impl ClientContext for KafkaContext {
 
     fn error(&self, error: KafkaError, reason: &str) {
         tracing::debug!("librdkafka: {error}: {reason}");
-        // "1/1 brokers are down" follows each failure, and says less.
+        // "1/1 brokers are down" follows each failure, and must not replace the message that has its cause.
         if let (false, Ok(mut last_error)) =
             (reason.contains("brokers are down") || reason.contains("reached end"), self.last_error.lock())
         {
@@ -139,10 +141,11 @@ impl ClientContext for KafkaContext {
 
 impl ConsumerContext for KafkaContext {}
 
-/// Closing a client blocks for most of a minute while its broker is down, so it is left to a thread.
+/// Commits a consumer's offsets and closes it, on another thread. Closing blocks for most of a minute while
+/// the broker is down.
 pub struct ConsumerCloser {
     pub consumer: Option<Arc<BaseConsumer<KafkaContext>>>,
-    /// To commit first.
+    /// The offsets to commit before closing.
     pub offsets: Option<TopicPartitionList>,
 }
 

@@ -1,6 +1,7 @@
 //! Asks the brokers, from a thread of its own, which partitions there are and where they end.
 //!
-//! A consumer that hears nothing cannot tell a quiet topic from an outage. A fresh survey can.
+//! A consumer that receives nothing cannot tell a quiet topic from an outage. A recent answer to this request
+//! can.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -17,15 +18,17 @@ use crate::types::Result;
 const INTERVAL: Duration = Duration::from_millis(500);
 const TIMEOUT: Duration = Duration::from_secs(3);
 
+/// The brokers' answer to one request for offsets.
 pub struct TopicOffsets {
     pub started: Instant,
     /// For each topic, the offsets of each partition. A topic that does not exist has none.
     pub topics: Vec<Vec<Range<i64>>>,
 }
 
-/// A survey, or why there is none.
+/// The offsets, or why they could not be fetched.
 pub type OffsetsResult = Result<TopicOffsets, String>;
 
+/// The thread that fetches offsets twice a second.
 pub struct OffsetPoller {
     pub reports: Receiver<OffsetsResult>,
     /// Dropping this ends the thread.

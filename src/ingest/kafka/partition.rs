@@ -1,4 +1,4 @@
-//! What is known of one partition, and what follows from it. No I/O happens here.
+//! The state of one partition that is being read, and the decisions that follow from it. No I/O happens here.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -8,6 +8,7 @@ use crate::types::EventTime;
 
 const FUTURE_EVENTS_TO_TRUST: u32 = 100;
 
+/// A way in which records that were not yet read can be gone.
 #[derive(Debug, PartialEq)]
 pub enum DataLoss {
     /// Retention removed these offsets before they were read.
@@ -26,6 +27,7 @@ impl PartitionPosition {
     }
 }
 
+/// One partition that this worker reads.
 #[derive(Debug)]
 pub struct PartitionState {
     pub topic: usize,
@@ -35,18 +37,18 @@ pub struct PartitionState {
     pub resume_at: Option<PartitionPosition>,
     /// The offset at which this run began.
     pub start: i64,
-    /// The end offset in the last survey.
+    /// The partition's end offset, as last fetched.
     pub end: i64,
     /// Records from this offset on are left for another run.
     pub stop: i64,
-    /// The record of `position.last` is yet to be read again.
+    /// Whether the record at `position.last` has yet to be read again, to check that the log is the same.
     pub unverified: bool,
-    /// It has gone so far past `--until` that nothing earlier is to come.
+    /// Whether the partition has gone so far past `--until` that no earlier event can follow.
     pub finished: bool,
     pub idle: bool,
-    /// When it last delivered an event. Other records say nothing of event time.
+    /// When the partition last delivered an event. Other records say nothing about event time.
     pub last_event_at: Instant,
-    /// How many of its last events in a row were dated ahead of the wall clock.
+    /// How many of the partition's last events in a row were dated ahead of the wall clock.
     pub ahead: u32,
 }
 
@@ -55,20 +57,21 @@ impl PartitionState {
         self.finished || (self.position.next >= self.stop && !self.unverified)
     }
 
-    /// Whether the watermark has to wait for it.
+    /// Whether the watermark has to wait for this partition.
     pub fn is_active(&self) -> bool {
         !self.idle && !self.is_over()
     }
 
-    /// A partition is idle only at its end, with the broker known to be up.
-    pub fn update_idleness(&mut self, broker_up: bool, now: Instant, patience: Duration) {
-        self.idle = broker_up && self.position.next >= self.end && now >= self.last_event_at + patience;
+    /// Decides whether the partition is idle. It can be only at its end, and while the broker is known to be
+    /// up.
+    pub fn update_idleness(&mut self, broker_up: bool, now: Instant, idle_after: Duration) {
+        self.idle = broker_up && self.position.next >= self.end && now >= self.last_event_at + idle_after;
     }
 
     pub fn saved_position(&self) -> PartitionPosition {
-        self.resume_at.map_or(self.position, |parked| PartitionPosition {
-            reread: self.position.next.max(parked.reread),
-            ..parked
+        self.resume_at.map_or(self.position, |resume_at| PartitionPosition {
+            reread: self.position.next.max(resume_at.reread),
+            ..resume_at
         })
     }
 

@@ -1,4 +1,5 @@
-//! A Kafka record as JSON: its payload, and what is wanted of its timestamp, key and headers.
+//! Converts a Kafka record to JSON: its payload, and the parts of its timestamp, key and headers that the
+//! settings name.
 
 use rdkafka::message::{Headers, Message};
 
@@ -10,9 +11,9 @@ use crate::types::{FieldValue, JsonObject, Result, Stream};
 /// The fields that a record has beside those of its payload.
 pub const ENVELOPE: [&str; 5] = ["$timestamp", "$key", "$headers", "$topic", "$type"];
 
-/// How the records of one topic are read.
+/// Converts the records of one topic to JSON.
 pub struct PayloadDecoder {
-    /// From a file, or our own.
+    /// The schema from a file, or the built-in one, for records whose schema is in no registry.
     local: Option<RecordSchema>,
     framing: Framing,
     envelope: Vec<&'static str>,
@@ -21,13 +22,13 @@ pub struct PayloadDecoder {
 }
 
 impl PayloadDecoder {
-    /// `wants` picks among the fields of the [`ENVELOPE`].
-    pub fn new(stream: Stream, reading: &ReadOptions, wants: impl Fn(&str) -> bool) -> Result<Self> {
+    /// Makes a decoder. `wants` says which fields of the [`ENVELOPE`] to add to each event.
+    pub fn new(stream: Stream, options: &ReadOptions, wants: impl Fn(&str) -> bool) -> Result<Self> {
         Ok(Self {
-            local: SchemaText::of(stream, reading)?
+            local: SchemaText::of(stream, options)?
                 .map(|source| source.compile_for(stream.name()))
                 .transpose()?,
-            framing: reading.framing,
+            framing: options.framing,
             envelope: ENVELOPE.into_iter().filter(|name| wants(name)).collect(),
             decoded: Vec::new(),
             enveloped: Vec::new(),
@@ -50,7 +51,7 @@ impl PayloadDecoder {
             let kind = self.decode(payload, frame, registry)?;
             (&self.decoded[..], kind)
         };
-        // What is no object is left for the reader to reject.
+        // A payload that is not an object is passed on as it is, for the reader to reject.
         let members =
             (!self.envelope.is_empty()).then(|| JsonObject::parse(std::str::from_utf8(json).ok()?).ok());
         let Some(mut members) = members.flatten() else { return Ok(json) };
@@ -61,7 +62,7 @@ impl PayloadDecoder {
                 ("$timestamp", Some(millis), ..) => json.integer(millis),
                 ("$key", _, Some(key), _) => key_json(key, registry, &mut value)?,
                 ("$headers", .., Some(headers)) => {
-                    // The client would panic at a name that is not UTF-8.
+                    // rdkafka panics at a header name that is not UTF-8.
                     let all = crate::ingest::format::catch_panic(|| Ok(headers.iter().collect::<Vec<_>>()))
                         .map_err(RecordError::Rejected)?;
                     json.object(
@@ -80,7 +81,7 @@ impl PayloadDecoder {
         Ok(&self.enveloped)
     }
 
-    /// Returns the name of the record's type.
+    /// Decodes a binary payload into `decoded`, and returns the name of its type.
     fn decode(
         &mut self,
         payload: &[u8],
@@ -90,7 +91,7 @@ impl PayloadDecoder {
         let out = &mut self.decoded;
         let decoded = match (frame, registry, &self.local) {
             (Some(frame), Some(registry), _) => registry.schema(frame.id)?.decode_framed(frame, out),
-            // Bare Avro may start with a zero too.
+            // Avro without a frame may start with a zero too, so both readings are tried.
             (Some(frame), None, Some(schema @ RecordSchema::Avro(_))) if self.framing == Framing::Auto => {
                 let mut bare = Vec::new();
                 match (schema.decode_framed(frame, out), schema.decode(payload, &mut bare)) {
@@ -117,7 +118,7 @@ impl PayloadDecoder {
 }
 
 fn key_json(key: &[u8], registry: &mut Option<RegistryClient>, out: &mut Vec<u8>) -> Result<(), RecordError> {
-    // A long as Java writes it mostly starts with zeros, and no schema has the id 0.
+    // A key that is a Java long usually starts with zeros, and looks like a frame. No schema has the id 0.
     if let (Some(frame), Some(registry)) = (ConfluentFrame::of(key).filter(|frame| frame.id > 0), registry) {
         match registry
             .schema(frame.id)
@@ -131,7 +132,7 @@ fn key_json(key: &[u8], registry: &mut Option<RegistryClient>, out: &mut Vec<u8>
     Ok(())
 }
 
-/// Text, JSON, or an integer as Kafka's own serialisers write it.
+/// Writes a key or a header as text, as JSON, or as an integer in the form that Kafka's own serialisers use.
 fn scalar(json: &mut JsonWriter<'_>, bytes: &[u8]) {
     let text = std::str::from_utf8(bytes)
         .ok()

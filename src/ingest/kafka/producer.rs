@@ -15,7 +15,7 @@ use super::client::{CONNECT_TIMEOUT, KafkaContext};
 use crate::config::Settings;
 use crate::types::{Error, IoContext, Result};
 
-/// Idempotence keeps each partition in order through retries.
+/// The producer's defaults. Idempotence keeps each partition in order through retries.
 const DEFAULTS: [(&str, &str); 4] = [
     ("enable.idempotence", "true"),
     ("compression.type", "lz4"),
@@ -25,6 +25,7 @@ const DEFAULTS: [(&str, &str); 4] = [
 
 const POLL: Duration = Duration::from_millis(20);
 
+/// The producer's callbacks, which collect the deliveries that failed.
 #[derive(Default)]
 struct DeliveryContext {
     connection: KafkaContext,
@@ -51,6 +52,7 @@ impl ProducerContext for DeliveryContext {
     }
 }
 
+/// A producer whose failed deliveries come back as errors.
 pub struct KafkaProducer {
     producer: BaseProducer<DeliveryContext>,
     /// Whether a record that is too large for its topic is only warned of.
@@ -58,7 +60,7 @@ pub struct KafkaProducer {
 }
 
 impl KafkaProducer {
-    /// Topics that are missing are created with `partitions`, or else the broker's default.
+    /// Connects, and creates the topics that are missing, with `partitions` or else the broker's default.
     pub fn connect(settings: &Settings, topics: &[&str], partitions: Option<i32>) -> Result<Self> {
         let producer = client::config(settings, &DEFAULTS)
             .create_with_context(DeliveryContext::default())
@@ -87,7 +89,8 @@ impl KafkaProducer {
         Ok(producer)
     }
 
-    /// For dead letters: one that the topic will never take must not stop training for good.
+    /// Makes a record that is too large a warning. This is for dead letters, where one that the topic will
+    /// never take must not stop training for good.
     pub fn lenient(self) -> Self {
         Self { lenient: true, ..self }
     }

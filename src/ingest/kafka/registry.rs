@@ -18,7 +18,7 @@ use crate::ingest::format::{RecordSchema, SchemaText};
 use crate::types::{Cause, Error, Result, quoted};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// The wait before a registry that failed is asked again, and before an unknown id is.
+/// How long to wait before asking again, after the registry failed and after it did not know an id.
 const RETRY: Duration = Duration::from_millis(500);
 const RETRY_UNKNOWN: Duration = Duration::from_secs(10);
 const MAX_REFERENCES: usize = 1000;
@@ -30,11 +30,12 @@ const NO_SUCH_SCHEMA: u32 = 40403;
 pub enum RecordError {
     /// The record is at fault.
     Rejected(Cause),
-    /// It may be readable later.
+    /// The registry is unreachable, so the record may be readable later.
     Outage(String),
     Fatal(Error),
 }
 
+/// The registry's answer to a request for a schema.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct RegisteredSchema {
@@ -43,6 +44,7 @@ struct RegisteredSchema {
     references: Option<Vec<SchemaReference>>,
 }
 
+/// A registered schema that another one imports.
 #[derive(Deserialize)]
 struct SchemaReference {
     name: String,
@@ -50,6 +52,7 @@ struct SchemaReference {
     version: i64,
 }
 
+/// The body of the registry's error responses.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct RegistryErrorBody {
@@ -57,19 +60,20 @@ struct RegistryErrorBody {
     message: String,
 }
 
+/// Fetches schemas by id, and caches them.
 pub struct RegistryClient {
     agent: ureq::Agent,
-    /// Without credentials, so that it can be shown.
+    /// The registry's address without credentials, so that messages can show it.
     url: String,
     authorization: Option<String>,
-    /// A schema never changes, so it is kept for good.
+    /// The schemas that have been fetched. One never changes, so it is kept for good.
     schemas: HashMap<u32, Arc<RecordSchema>>,
     unknown: HashMap<u32, Instant>,
     outage: Option<(Instant, String)>,
 }
 
 impl RegistryClient {
-    /// `None` if the settings name none. Nothing is asked of it yet.
+    /// Makes a client, or returns `None` if the settings name no registry. No request is sent yet.
     pub fn new(settings: &RegistrySettings) -> Result<Option<Self>> {
         let Some((scheme, rest)) = settings.url.as_ref().and_then(|url| url.split_once("://")) else {
             return Ok(None);
@@ -120,7 +124,7 @@ impl RegistryClient {
         Ok(self.schemas.entry(id).or_insert(Arc::new(schema)).clone())
     }
 
-    /// Returns the schema's id. One that is there already keeps its own.
+    /// Registers a schema, and returns its id. A schema that is registered already keeps its id.
     pub fn register(&self, subject: &str, source: &SchemaText) -> Result<u32> {
         #[derive(Deserialize)]
         struct SchemaIdBody {
@@ -141,7 +145,7 @@ impl RegistryClient {
         let unusable = |cause: &str| {
             RecordError::Fatal(Error::Kafka(format!("schema {id} at {} cannot be used: {cause}", self.url)))
         };
-        // The registry's ids are signed.
+        // The registry's ids are signed, so a larger one cannot exist there.
         let found =
             if i32::try_from(id).is_ok() { self.request(&format!("schemas/ids/{id}"), None)? } else { None };
         let Some(RegisteredSchema { schema: text, schema_type, references }) = found else { return Ok(None) };
@@ -169,7 +173,8 @@ impl RegistryClient {
             .map_err(|cause| unusable(&cause))
     }
 
-    /// A GET, or with a `body` a POST. `None` if the registry itself says that it has no such schema.
+    /// Sends a GET, or with a `body` a POST. Returns `None` if the registry itself says that it has no such
+    /// schema.
     fn request<T: DeserializeOwned>(&self, path: &str, body: Option<&str>) -> Result<Option<T>, RecordError> {
         let outage = |cause: &dyn std::fmt::Display| {
             RecordError::Outage(format!("the schema registry at {} is unreachable ({cause})", self.url))

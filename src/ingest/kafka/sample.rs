@@ -1,4 +1,4 @@
-//! The latest records of a topic, for `init`.
+//! Reads the latest records of a topic, for `init`.
 
 use std::time::{Duration, Instant};
 
@@ -35,7 +35,7 @@ pub fn sample_records(
     }
     let (mut assignment, mut unread) = (TopicPartitionList::new(), Vec::new());
     for (partition, offsets) in (0..).zip(&partitions).filter(|(_, offsets)| !offsets.is_empty()) {
-        // The same share of each partition covers about the same time.
+        // Taking the same share of each partition covers about the same span of time in each.
         let share =
             ((offsets.end - offsets.start) as f64 * (most as f64 / total as f64).min(1.0)).ceil() as i64;
         assignment

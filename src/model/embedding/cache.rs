@@ -1,4 +1,4 @@
-//! Which rows are in memory, and their way to and from the shelf.
+//! Keeps the embeddings within `embedding.memory`, by moving them between memory and the state store.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use crate::state::{WriteBatch, is_expired, unreadable};
 use crate::types::{Result, SHARDS, Span, shard};
 
 impl EmbeddingTables {
-    /// Ids in memory.
+    /// How many ids are in memory.
     pub fn resident(&self) -> usize {
         self.lookups.iter().map(|lookup| lookup.table.len()).sum()
     }
@@ -18,14 +18,14 @@ impl EmbeddingTables {
         self.lookups.iter().map(|lookup| lookup.table.bytes()).sum()
     }
 
-    /// Writes the rows that changed since the last time, and no others.
+    /// Writes the embeddings that have changed since the last save, and no others.
     pub fn save(&mut self) -> Result<()> {
         let changed = self.lookups.iter_mut().map(|lookup| std::mem::take(&mut lookup.table.dirty)).collect();
         self.write_slots(changed)
     }
 
-    /// Brings in stored rows, up to most of the budget, which is faster than one by one as they are needed.
-    /// It must come before any row is used.
+    /// Loads stored embeddings in one scan, up to most of the budget, which is faster than one by one as they
+    /// are needed. It must be called before any embedding is used.
     pub fn preload(&mut self) -> Result<()> {
         let (mut room, cutoff) = (self.settings.memory.0 / 4 * 3, self.expiry_cutoff());
         let mut lookups: BTreeMap<_, _> = self
@@ -51,14 +51,14 @@ impl EmbeddingTables {
         Ok(())
     }
 
-    /// Clears out expired rows from time to time, and the least recently used ones when over budget.
+    /// Drops expired embeddings from time to time, and spills the least recently used ones when over budget.
     pub(super) fn evict_if_needed(&mut self) -> Result<()> {
         if self.settings.ttl.is_some_and(|ttl| self.clock > self.swept + Span(ttl.0 / 4)) {
             self.swept = self.clock;
             let cutoff = self.expiry_cutoff();
             self.evict(|entry| is_expired(&entry.id, entry.last_seen, cutoff))?;
         }
-        // The rest of the budget is for moving rows out.
+        // An eighth of the budget is kept free for the buffers that spilling needs.
         while self.bytes() > self.settings.memory.0 / 8 * 7 && self.resident() > 0 {
             let tick = self.tick;
             let age = move |entry: &IdEntry| tick.wrapping_sub(entry.last_used);
@@ -86,7 +86,7 @@ impl EmbeddingTables {
         Ok(())
     }
 
-    /// Writes these slots of each lookup. They go in nearly the order of their keys, so that the pieces of a
+    /// Writes these entries of each table. They go in nearly the order of their keys, so that the files of a
     /// large write do not overlap, and are cheap to sort.
     fn write_slots(&mut self, slots: Vec<Vec<u32>>) -> Result<()> {
         let mut shards = vec![Vec::new(); SHARDS];

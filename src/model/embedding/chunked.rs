@@ -2,6 +2,7 @@
 
 const CHUNK: usize = 4096;
 
+/// Rows of one width, stored in chunks of a fixed size.
 pub struct ChunkedRows<T> {
     chunks: Vec<Vec<T>>,
     width: usize,
@@ -43,7 +44,7 @@ impl<T: Clone + Default> ChunkedRows<T> {
         self.len as u32 - 1
     }
 
-    /// Closes up the rows that are marked, and returns each old row's new number.
+    /// Removes the rows that `keep` does not mark, closes the gaps, and returns each old row's new number.
     pub fn retain(&mut self, keep: &[bool]) -> Vec<u32> {
         let (mut kept, mut moving) = (0, vec![T::default(); self.width]);
         let mut numbers = Vec::with_capacity(keep.len());

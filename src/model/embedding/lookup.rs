@@ -1,4 +1,4 @@
-//! One feature's part in one batch: its rows are fetched, and then updated.
+//! One feature's embeddings during one batch: they are fetched, and then updated.
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -8,21 +8,22 @@ use crate::features::{BatchEmbeddings, FeatureColumn};
 use crate::state::{StateStore, is_expired};
 use crate::types::{EventTime, Result};
 
-/// What a batch does to the ids that it has.
+/// What a lookup needs to know of the batch that it is for.
 #[derive(Clone, Copy)]
 pub struct LookupContext {
     /// Ids last seen before this have expired.
     pub expiry_cutoff: EventTime,
     pub tick: u32,
-    /// In training: the time of the batch, and the sightings that admit an id.
+    /// Set only in training: the time of the batch, and how many occurrences admit an id.
     pub learning: Option<(EventTime, u32)>,
 }
 
+/// A feature's table, with the embeddings that the current batch has fetched from it.
 pub struct FeatureLookup {
     pub table: FeatureTable,
-    /// Its place 0 is for the ids without a row.
+    /// The fetched embeddings. Slot 0 is for the ids that have none of their own.
     pub batch: BatchEmbeddings,
-    /// The row at each place of the pool. Row 0 is all zeros, and is never updated.
+    /// The table's row for each slot of `batch`. Row 0 is all zeros, and is never updated.
     fetched: Vec<u32>,
 }
 
@@ -61,7 +62,7 @@ impl FeatureLookup {
         Ok(())
     }
 
-    /// Zero if the id has no row.
+    /// The id's row in the table, or 0 if it has none. In training, this also counts the id and admits it.
     #[inline(always)]
     fn row_of(
         &mut self,

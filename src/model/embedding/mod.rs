@@ -1,7 +1,7 @@
 //! The collision-free embedding tables and their optimiser.
 //!
 //! Every id has a row of its own, keyed by its bytes. Missing, unseen, unadmitted and expired ids share one
-//! row per feature. Rows past the memory budget live on the shelf, which changes no result.
+//! row per feature. Rows past the memory budget live in the state store, which changes no result.
 
 mod cache;
 mod chunked;
@@ -29,17 +29,18 @@ use crate::features::{BatchEmbeddings, FeatureColumn};
 use crate::state::StateStore;
 use crate::types::{EventTime, Result, with_widest_simd};
 
-/// Rows of the input that one task pools.
+/// How many rows of the input one task pools.
 const POOLING_BLOCK: usize = 64;
 
+/// The embeddings of every feature, with the forward pass, backward pass and update over them.
 pub struct EmbeddingTables {
     store: Arc<dyn StateStore>,
     settings: EmbeddingSettings,
     optimizer: EmbeddingOptimizer,
     rate: f32,
-    /// One for each table and feature.
+    /// One lookup for each table and feature.
     lookups: Vec<FeatureLookup>,
-    /// If other workers own some of the ids.
+    /// Set if other workers own some of the ids.
     remote: Option<RemoteLookup>,
     /// The sum of the features' dims.
     width: usize,
@@ -47,12 +48,12 @@ pub struct EmbeddingTables {
     clock: EventTime,
     /// When expired rows were last cleared out.
     swept: EventTime,
-    /// Counts batches, to tell which rows were used longest ago.
+    /// Counts the batches, as the clock for least-recently-used eviction.
     tick: u32,
 }
 
 impl EmbeddingTables {
-    /// `offsets` are the features' first columns in the towers' input.
+    /// Opens the tables in `store`. `offsets` are the features' first columns in the towers' input.
     pub fn open(
         settings: &Settings,
         tables: u8,
@@ -97,8 +98,8 @@ impl EmbeddingTables {
         }
     }
 
-    /// Holds only the ids of this worker's shards, and gets the others from their owners. That makes `gather`
-    /// and `update` collective.
+    /// Makes the tables hold only the ids of this worker's shards, and fetch the others from their owners.
+    /// Every worker must then call `forward` and `update` at the same point.
     pub fn sharded(self, comm: &Communicator) -> Self {
         let features = self.lookups.iter().filter(|lookup| lookup.batch.table == 0).count();
         Self { remote: (!comm.is_single()).then(|| RemoteLookup::new(comm, &self.lookups, features)), ..self }
@@ -125,7 +126,7 @@ impl EmbeddingTables {
         self.clock = self.clock.max(training.unwrap_or_default());
         self.tick = self.tick.wrapping_add(1);
         self.evict_if_needed()?;
-        let visit = LookupContext {
+        let context = LookupContext {
             expiry_cutoff: self.expiry_cutoff(),
             tick: self.tick,
             learning: training.map(|_| (self.clock, self.settings.admit)),
@@ -135,7 +136,7 @@ impl EmbeddingTables {
             |feature| self.remote.as_ref().map_or(&columns[feature], |remote| remote.requested(feature));
         self.lookups
             .par_iter_mut()
-            .try_for_each(|lookup| lookup.fetch(wanted(lookup.batch.column), visit, &*self.store))?;
+            .try_for_each(|lookup| lookup.fetch(wanted(lookup.batch.column), context, &*self.store))?;
         self.remote.iter_mut().try_for_each(|remote| remote.send_rows(&self.lookups))?;
 
         let width = self.width;
@@ -150,7 +151,8 @@ impl EmbeddingTables {
         Ok(())
     }
 
-    /// Takes the gradients of the last inputs gathered, and says whether they are safe to apply.
+    /// Computes the embeddings' gradients from those of the last forward pass's inputs, and says whether they
+    /// are safe to apply.
     pub fn backward(&mut self, columns: &[FeatureColumn], input_gradients: &[Vec<f32>]) -> bool {
         self.tower_facing().into_par_iter().all(|batch| {
             batch.kind.ops().gradient(
@@ -165,7 +167,7 @@ impl EmbeddingTables {
         })
     }
 
-    /// Applies the gradients last collected. Steps count from 1.
+    /// Applies the gradients of the last backward pass. Steps count from 1.
     pub fn update(&mut self, step: u64) -> Result<()> {
         self.remote.iter().try_for_each(|remote| remote.push_gradients(&mut self.lookups))?;
         let update = match self.optimizer {
@@ -181,7 +183,7 @@ impl EmbeddingTables {
         Ok(())
     }
 
-    /// Those that face the towers.
+    /// The embeddings of this worker's rows. With several workers, they are copies from the ids' owners.
     fn tower_facing(&mut self) -> Vec<&mut BatchEmbeddings> {
         match &mut self.remote {
             Some(remote) => remote.batches.iter_mut().collect(),

@@ -7,13 +7,14 @@ use crate::model::adam::Adam;
 /// however small its gradient.
 const INITIAL_ACCUMULATOR: f32 = 0.05;
 
+/// The embeddings' optimiser, with its constants for one step.
 #[derive(Clone, Copy)]
 pub enum EmbeddingUpdate {
     Adagrad { rate: f32 },
     Adam(Adam),
 }
 
-/// Numbers per weight in a row.
+/// How many floats a row holds for each weight: the weight, and the optimiser's state for it.
 pub fn floats_per_weight(optimizer: EmbeddingOptimizer) -> usize {
     match optimizer {
         EmbeddingOptimizer::Adagrad => 2,
@@ -22,7 +23,8 @@ pub fn floats_per_weight(optimizer: EmbeddingOptimizer) -> usize {
 }
 
 impl EmbeddingUpdate {
-    /// `gradient` is summed over the batch, not averaged, so its meaning does not change with the batch size.
+    /// Updates one row. `gradient` is summed over the batch, not averaged, so its meaning does not change with
+    /// the batch size.
     #[inline(always)]
     pub fn apply(self, row: &mut [f32], gradient: &[f32]) {
         let (weights, state) = row.split_at_mut(gradient.len());
@@ -33,7 +35,7 @@ impl EmbeddingUpdate {
                     *weight -= rate * gradient / (*squares + INITIAL_ACCUMULATOR).sqrt();
                 }
             }
-            // A row that took no part keeps its moments, as in a sparse Adam.
+            // A row with no gradient keeps its moments, as in PyTorch's SparseAdam.
             Self::Adam(_) if gradient.iter().all(|gradient| *gradient == 0.0) => {}
             Self::Adam(adam) => {
                 let (means, squares) = state.split_at_mut(gradient.len());

@@ -1,26 +1,27 @@
-//! Embeddings that other workers own. Each distinct id of a worker's rows is asked for once, and its gradient
-//! goes back once.
+//! Fetches embeddings from the workers that own them, as a parameter server would. Each distinct id of a
+//! worker's rows is requested once, and its gradient goes back once.
 //!
-//! An owner looks up all that it is asked for as if that were a batch of its own. The shared rows are on every
-//! worker, and are kept alike by summing their gradients.
+//! An owner looks up all the requests that it gets as if they were a batch of its own. The shared rows are on
+//! every worker, and stay equal because their gradients are summed.
 
 use super::lookup::FeatureLookup;
 use crate::comm::Communicator;
 use crate::features::{BatchEmbeddings, ColumnBuilder, FeatureColumn, add_scaled};
 use crate::types::{FieldReader, Result, owner, put_id, shard_of};
 
+/// Both sides of one worker's exchange of embeddings: what it requests, and what it serves.
 pub struct RemoteLookup {
     comm: Communicator,
-    /// For each lookup, the rows as this worker's part of the batch needs them, in order of their owners.
+    /// For each table and feature, the embeddings of this worker's rows, in order of their owners.
     pub batches: Vec<BatchEmbeddings>,
-    /// For each feature, what all have asked this worker for, in order of who asked.
+    /// For each feature, the ids that all workers have requested from this one, in order of rank.
     requested: Vec<ColumnBuilder>,
-    /// For each feature, where each worker's ids end: in this worker's pools, and among those that it was asked for.
+    /// For each feature, where each worker's ids end: in `batches`, and in `requested`.
     received_ends: Vec<Vec<usize>>,
     served_ends: Vec<Vec<usize>>,
 }
 
-/// The stretch of `worker`, given where each one's ends.
+/// The range that belongs to `worker`, given where each worker's range ends.
 fn range_of(ends: &[usize], worker: usize) -> std::ops::Range<usize> {
     worker.checked_sub(1).map_or(0, |before| ends[before])..ends[worker]
 }
@@ -48,21 +49,21 @@ impl RemoteLookup {
             for (at, distinct) in column.distinct.iter().enumerate() {
                 by_owner[owner(shard_of(distinct.hash), size)].push(at);
             }
-            let (mut places, mut next) = (vec![0; column.distinct.len()], 0);
+            let (mut slots, mut next) = (vec![0; column.distinct.len()], 0);
             self.received_ends[feature].clear();
             for (request, ids) in requests.iter_mut().zip(&mut by_owner) {
                 request.extend_from_slice(&(ids.len() as u32).to_le_bytes());
                 for at in ids.drain(..) {
                     put_id(request, column.id(&column.distinct[at]));
                     request.extend_from_slice(&column.distinct[at].occurrences.to_le_bytes());
-                    (places[at], next) = (next, next + 1);
+                    (slots[at], next) = (next, next + 1);
                 }
                 self.received_ends[feature].push(next as usize);
             }
             self.batches
                 .iter_mut()
                 .filter(|batch| batch.column == feature)
-                .for_each(|batch| batch.slots.clone_from(&places));
+                .for_each(|batch| batch.slots.clone_from(&slots));
         }
         let requests = self.comm.all_to_all(requests)?;
         let mut requests: Vec<_> = requests.iter().map(|request| FieldReader(request)).collect();
@@ -81,7 +82,8 @@ impl RemoteLookup {
         Ok(())
     }
 
-    /// Answers with the rows that `lookups` have fetched, and fills this worker's pools with the others' answers.
+    /// Answers the requests with the embeddings that `lookups` have fetched, and fills `batches` with the
+    /// other workers' answers.
     pub fn send_rows(&mut self, lookups: &[FeatureLookup]) -> Result<()> {
         let answer = |worker| {
             let mut answer = Vec::with_capacity(
@@ -93,8 +95,8 @@ impl RemoteLookup {
                     .sum(),
             );
             for FeatureLookup { batch, .. } in lookups {
-                for place in self.served_offsets(batch, worker) {
-                    answer.extend_from_slice(bytemuck::cast_slice(&batch.weights[place..][..batch.dim]));
+                for offset in self.served_offsets(batch, worker) {
+                    answer.extend_from_slice(bytemuck::cast_slice(&batch.weights[offset..][..batch.dim]));
                 }
             }
             answer
@@ -111,7 +113,7 @@ impl RemoteLookup {
         Ok(())
     }
 
-    /// Sends the gradients in this worker's pools to the owners, and sums those that come into `lookups`.
+    /// Sends the gradients in `batches` to the ids' owners, and sums those that arrive into `lookups`.
     pub fn push_gradients(&self, lookups: &mut [FeatureLookup]) -> Result<()> {
         let gradients_for = |worker| {
             let of_batch = |batch: &BatchEmbeddings| {
@@ -134,10 +136,10 @@ impl RemoteLookup {
             for (worker, message) in messages.iter_mut().enumerate() {
                 gradients.resize(range_of(&self.served_ends[batch.column], worker).len() * batch.dim, 0.0);
                 read_floats(message, &mut gradients);
-                for (place, gradient) in
+                for (offset, gradient) in
                     self.served_offsets(batch, worker).zip(gradients.chunks_exact(batch.dim))
                 {
-                    add_scaled(&mut sums[place..][..batch.dim], gradient, 1.0);
+                    add_scaled(&mut sums[offset..][..batch.dim], gradient, 1.0);
                 }
             }
             batch.gradients = sums;
@@ -148,13 +150,13 @@ impl RemoteLookup {
             .copied()
             .collect();
         self.comm.all_reduce_sum(&mut shared);
-        let places =
+        let slots =
             lookups.iter_mut().flat_map(|FeatureLookup { batch, .. }| &mut batch.gradients[..batch.dim]);
-        places.zip(shared).for_each(|(gradient, sum)| *gradient = sum);
+        slots.zip(shared).for_each(|(gradient, sum)| *gradient = sum);
         Ok(())
     }
 
-    /// Where in an owner's batch the numbers start of each id that `worker` asked for.
+    /// For each id that `worker` requested, where its numbers start in the owner's `batch`.
     fn served_offsets<'a>(
         &'a self,
         batch: &'a BatchEmbeddings,
@@ -166,7 +168,8 @@ impl RemoteLookup {
     }
 }
 
-/// Takes them from the front of a message, whose length both sides have worked out alike.
+/// Fills `floats` from the front of a message. Both sides compute the same lengths, so the message is long
+/// enough.
 fn read_floats(message: &mut &[u8], floats: &mut [f32]) {
     let (first, rest) = message.split_at(size_of_val(floats));
     bytemuck::cast_slice_mut(floats).copy_from_slice(first);

@@ -1,4 +1,4 @@
-//! The rows of a checkpoint, read where they lie.
+//! Reads the embeddings of a checkpoint in place, without loading them into tables.
 
 use std::collections::BTreeMap;
 
@@ -8,19 +8,20 @@ use crate::model::layout::design;
 use crate::state::{EmbeddingKey, EmbeddingValue, StateStore, WriteBatch, is_expired, keys, unreadable};
 use crate::types::{EventTime, Result, Worker};
 
-/// The rows on a shelf that are admitted and have not expired.
+/// The embeddings in a state store that are admitted and have not expired.
 pub struct StoredEmbeddings<'a> {
     pub settings: &'a Settings,
     pub store: &'a dyn StateStore,
     pub expiry_cutoff: EventTime,
 }
 
+/// One id's embedding, borrowed from its stored record.
 pub struct StoredEmbedding<'a> {
     pub feature: &'a str,
     pub table: u8,
-    /// Empty for the shared row.
+    /// The id, which is empty for the feature's shared row.
     pub id: &'a str,
-    /// Little-endian `f32`s.
+    /// The weights, as little-endian `f32`s.
     weights: &'a [u8],
 }
 
@@ -43,7 +44,7 @@ impl StoredEmbeddings<'_> {
         Ok(self.read(&key, &value)?.map(|row| row.weights().collect()))
     }
 
-    /// How many ids of each feature have a row.
+    /// How many ids of each feature have an embedding.
     pub fn count_ids(&self) -> Result<BTreeMap<String, u64>> {
         let mut ids_per_feature: BTreeMap<_, _> =
             self.settings.features.keys().map(|name| (name.clone(), 0)).collect();

@@ -1,4 +1,4 @@
-//! The resident rows of one feature in one table.
+//! The in-memory embeddings of one feature in one table.
 
 use std::hint::black_box;
 
@@ -14,37 +14,40 @@ use crate::types::{EventTime, Result, RngKey};
 /// New weights are uniform within this bound. Small ones keep a new id close to an unseen one.
 const INITIAL_BOUND: f32 = 0.01;
 
-/// Fewer bytes of rows than this are likely to be in the cache.
+/// A table smaller than this is likely to be in the CPU's cache, so prefetching it would gain nothing.
 const CACHED: usize = 64 << 10;
 
+/// What is known of one id: how often and when it was seen, and where its embedding is.
 #[derive(Clone, Default)]
 pub struct IdEntry {
     pub id: SmallVec<[u8; 16]>,
     pub last_seen: EventTime,
     pub occurrences: u32,
-    /// The batch that last used it.
+    /// The number of the batch that last used the id.
     pub last_used: u32,
-    /// Its weights, once it is admitted.
+    /// The id's row of numbers, once it is admitted.
     pub row: Option<std::num::NonZeroU32>,
     dirty: bool,
 }
 
+/// A hash table from one feature's ids to their entries and embeddings.
 pub struct FeatureTable {
     pub table: u8,
     pub feature: String,
     pub dim: usize,
-    /// Numbers per row.
+    /// The floats in a row: the weights, and the optimiser's state.
     pub width: usize,
     rng: RngKey,
-    /// The low half of an id's hash, and its entry. Ids themselves are compared, so none collide.
+    /// The low half of each id's hash, with its entry's number. The ids themselves are compared too, so none
+    /// collide.
     index: HashTable<(u32, u32)>,
     entries: ChunkedRows<IdEntry>,
     /// Row 0 is all zeros, and belongs to no id.
     pub numbers: ChunkedRows<f32>,
-    /// Entries that differ from the shelf.
+    /// The entries that have changed since they were last stored.
     pub dirty: Vec<u32>,
     long_id_bytes: usize,
-    /// The shelf may have ids that are not here.
+    /// Whether the store may have ids that are not in memory.
     pub has_spilled: bool,
 }
 
@@ -75,7 +78,8 @@ impl FeatureTable {
         self.entries.len()
     }
 
-    /// Counts the index at its emptiest, so that it can grow without passing the budget.
+    /// The memory in use. The index is counted at its lowest load factor, so that it can grow without passing
+    /// the budget.
     pub fn bytes(&self) -> usize {
         self.entries.bytes() + self.numbers.bytes() + self.long_id_bytes + self.len() * 24
     }
@@ -99,8 +103,9 @@ impl FeatureTable {
         entry
     }
 
-    /// Loads the entries and rows that these hashes probably have. Nothing here waits for anything else,
-    /// so the cache misses overlap, which they would not in [`find`](Self::find).
+    /// Touches the entries and rows that these hashes probably have, to bring them into the CPU's cache. No
+    /// load here depends on another, so the cache misses overlap, which they would not in
+    /// [`find`](Self::find).
     pub fn prefetch(&self, hashes: impl Iterator<Item = u64>, slots: &mut Vec<u32>) {
         if self.bytes() < CACHED {
             return;
@@ -123,7 +128,7 @@ impl FeatureTable {
         );
     }
 
-    /// The id's entry, brought in from the shelf if it is there.
+    /// The number of the id's entry. It is loaded from the store if it was spilled.
     #[inline(always)]
     pub fn find(&mut self, id: &[u8], hash: u64, store: &dyn StateStore) -> Result<Option<u32>> {
         let tag = hash as u32;
@@ -142,7 +147,7 @@ impl FeatureTable {
         store.get(&key)?.map(|value| self.load(&key, id, &value)).transpose()
     }
 
-    /// Adds an entry with no sightings and no row.
+    /// Adds an entry for an id that has not been seen and has no row.
     pub fn insert(&mut self, id: &[u8], hash: u64) -> u32 {
         let slot = self.entries.push();
         self.entry_mut(slot).id = id.into();
@@ -150,7 +155,7 @@ impl FeatureTable {
         slot
     }
 
-    /// Gives an entry its own row. The shared one, of the empty id, starts at zero.
+    /// Gives an entry a row of its own, with random weights. The shared row, of the empty id, starts at zero.
     pub fn admit(&mut self, slot: u32) {
         let row = self.add_row(slot);
         let id = &self.entries.get(slot)[0].id;
@@ -163,7 +168,7 @@ impl FeatureTable {
         }
     }
 
-    /// Adds a stored record.
+    /// Adds the entry and the row of a stored record.
     pub fn load(&mut self, key: &[u8], id: &[u8], value: &[u8]) -> Result<u32> {
         let fits = |stored: &EmbeddingValue<'_>| [0, 4 * self.width].contains(&stored.numbers.len());
         let stored = EmbeddingValue::read(value)
@@ -179,21 +184,21 @@ impl FeatureTable {
         Ok(slot)
     }
 
-    /// Adds an entry to `changes`: as a record, or as a deletion if it expired before `horizon`.
+    /// Adds an entry to `writes`: as a record, or as a deletion if it expired before `cutoff`.
     pub fn write_entry(&mut self, slot: u32, cutoff: EventTime, writes: &mut WriteBatch) {
         self.entry_mut(slot).dirty = false;
-        let IdEntry { id, last_seen: seen, occurrences, row, .. } = self.entry(slot);
-        if is_expired(id, *seen, cutoff) {
+        let IdEntry { id, last_seen, occurrences, row, .. } = self.entry(slot);
+        if is_expired(id, *last_seen, cutoff) {
             return writes.delete(&self.key(id).bytes());
         }
         let numbers = bytemuck::cast_slice(row.map_or(&[][..], |row| self.numbers.get(row.get())));
         writes.put_with(
             |out| self.key(id).write(out),
-            |out| EmbeddingValue { last_seen: *seen, occurrences: *occurrences, numbers }.write(out),
+            |out| EmbeddingValue { last_seen: *last_seen, occurrences: *occurrences, numbers }.write(out),
         );
     }
 
-    /// The entries that `leaves` picks and that the shelf must hear of: changed or expired ones.
+    /// The entries that must be written before they are evicted, because they have changed or expired.
     pub fn unsaved(&self, cutoff: EventTime, should_evict: impl Fn(&IdEntry) -> bool) -> Vec<u32> {
         let unsaved = |entry: &IdEntry| {
             should_evict(entry) && (entry.dirty || is_expired(&entry.id, entry.last_seen, cutoff))
@@ -201,7 +206,8 @@ impl FeatureTable {
         (0..self.len() as u32).filter(|slot| unsaved(self.entry(*slot))).collect()
     }
 
-    /// Forgets the entries that `leaves` picks, and gives their memory back. Slots and rows are renumbered.
+    /// Drops the entries that `should_evict` picks, and frees their memory. The other entries and rows are
+    /// renumbered.
     pub fn remove(&mut self, should_evict: impl Fn(&IdEntry) -> bool) {
         let stays: Vec<bool> = (0..self.len() as u32).map(|slot| !should_evict(self.entry(slot))).collect();
         let slots = self.entries.retain(&stays);

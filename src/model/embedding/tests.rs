@@ -79,7 +79,7 @@ fn a_new_row_depends_on_the_seed_and_the_id_alone() {
     assert_ne!(first("train.seed=1", &["a"]), first("train.seed=1", &["b"]));
 }
 
-/// So many ids are sure to have pairs with the same 32-bit tag in the index.
+/// With this many ids, some pairs are sure to have the same 32-bit tag in the index.
 #[test]
 fn no_two_ids_share_a_row() {
     let (mut table, ids) = (TestTable::new(&[]), (0..300_000).map(|id| id.to_string()).collect::<Vec<_>>());

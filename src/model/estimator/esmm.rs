@@ -8,6 +8,7 @@ use super::loss::{Loss, sigmoid, softplus};
 use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
 use crate::model::tower::Tower::{Ctr, Cvr};
 
+/// The `esmm` estimator.
 pub struct Esmm;
 
 impl Estimator for Esmm {

@@ -4,6 +4,7 @@ use super::esmm::Esmm;
 use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample};
 
+/// The `esmm-ns` estimator.
 pub struct EsmmNs;
 
 impl Estimator for EsmmNs {

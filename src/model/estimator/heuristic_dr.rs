@@ -9,6 +9,7 @@ use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
 use crate::model::tower::Tower::{Ctr, Cvr};
 
+/// The `heuristic-dr` estimator.
 pub struct HeuristicDr;
 
 impl Estimator for HeuristicDr {

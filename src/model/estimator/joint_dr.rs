@@ -12,6 +12,7 @@ use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
 use crate::model::tower::Tower::{Ctr, Cvr, Imputation};
 
+/// The `joint-dr` estimator.
 pub struct JointDr;
 
 impl Estimator for JointDr {

@@ -1,10 +1,10 @@
-//! The terms that losses are sums of.
+//! A loss with its gradient, and the terms that the estimators add up.
 
 use std::ops::{Add, Mul};
 
 use crate::model::tower::{PerTower, Tower};
 
-/// For each tower, its share of the loss and the gradient at its logit.
+/// One row's loss: for each tower, its share of the value and the gradient at its logit.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Loss {
     pub value: PerTower<f64>,

@@ -36,7 +36,8 @@ pub struct Sample {
     pub m: f64,
     /// The CVR tower's logit.
     pub cvr: f64,
-    /// The inverse of the chance that the CVR tower saw this row. Other rows have the CTR loss alone.
+    /// The inverse of the chance that this row was sampled for the CVR tower. Rows that were not have the CTR
+    /// loss alone.
     pub kept: f64,
 }
 
@@ -44,7 +45,7 @@ pub struct Sample {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum UnclickedRows {
     None,
-    /// As many as λ allows.
+    /// A random sample, of the size that `model.lambda` sets.
     Sampled,
     All,
 }
@@ -87,6 +88,7 @@ impl EstimatorDesign {
     }
 }
 
+/// A way to train the towers: which it needs, and the loss of one sample.
 pub trait Estimator: Sync {
     fn design(&self) -> EstimatorDesign;
 

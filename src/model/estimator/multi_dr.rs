@@ -1,4 +1,4 @@
-//! Multi-DR: an imputed label for every exposure, mended by the propensity-weighted error on clicked ones.
+//! Multi-DR: an imputed label for every exposure, corrected by the propensity-weighted error on clicked ones.
 //!
 //! The paper's `ê + o·(e − ê)/p`, with `e = CE(r, q)` and `ê = CE(m, q)`, is a cross-entropy against `t`:
 //!
@@ -13,6 +13,7 @@ use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
 use crate::model::tower::Tower::{Ctr, Cvr, Imputation};
 
+/// The `multi-dr` estimator.
 pub struct MultiDr;
 
 impl Estimator for MultiDr {

@@ -12,6 +12,7 @@ use super::loss::{Loss, sigmoid, softplus};
 use super::{Estimator, EstimatorDesign, Logits, Sample};
 use crate::model::tower::Tower::{Ctr, Cvr, Imputation};
 
+/// The `multi-dr-error` estimator.
 pub struct MultiDrError;
 
 impl Estimator for MultiDrError {

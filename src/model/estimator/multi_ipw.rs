@@ -8,6 +8,7 @@ use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample};
 use crate::model::tower::Tower::{Ctr, Cvr};
 
+/// The `multi-ipw` estimator.
 pub struct MultiIpw;
 
 impl Estimator for MultiIpw {

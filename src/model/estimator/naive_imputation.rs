@@ -8,6 +8,7 @@ use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample, UnclickedRows};
 use crate::model::tower::Tower::{Ctr, Cvr};
 
+/// The `naive-imputation` estimator.
 pub struct NaiveImputation;
 
 impl Estimator for NaiveImputation {

@@ -8,6 +8,7 @@ use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample};
 use crate::model::tower::Tower::{Ctr, Cvr};
 
+/// The `naive-ipw` estimator.
 pub struct NaiveIpw;
 
 impl Estimator for NaiveIpw {

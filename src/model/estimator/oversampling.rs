@@ -8,6 +8,7 @@ use super::loss::Loss;
 use super::{Estimator, EstimatorDesign, Logits, Sample};
 use crate::model::tower::Tower::{Ctr, Cvr};
 
+/// The `oversampling` estimator.
 pub struct Oversampling;
 
 impl Estimator for Oversampling {

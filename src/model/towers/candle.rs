@@ -33,7 +33,8 @@ pub fn device(wanted: DeviceSetting) -> Result<Device> {
     })
 }
 
-/// Each of a tower's four arrays is one flat tensor, so an update is a few large operations.
+/// One tower on the device. Each of its four arrays is one flat tensor, so an update is a few large
+/// operations.
 struct CandleTower {
     shape: TowerShape,
     weights: Tensor,
@@ -52,6 +53,7 @@ struct ForwardPass {
     leaves: Vec<Vec<Var>>,
 }
 
+/// The towers as candle tensors, on any device.
 pub struct CandleBackend {
     device: Device,
     operands: DType,
@@ -101,7 +103,8 @@ impl CandleTower {
                 product.broadcast_add(&leaf(&layer.biases)?)?
             };
             if at + 1 < layers.len() {
-                // candle's own ReLU passes a gradient at exactly zero.
+                // This is ReLU with a zero gradient at exactly zero, as in the fused backend. candle's own
+                // passes one there.
                 values = values.gt(0.0)?.to_dtype(DType::F32)?.detach().mul(&values)?;
             }
         }
@@ -147,7 +150,7 @@ impl TowerBackend for CandleBackend {
                 |tower: &mut CandleTower| tower.gradient.zeros_like().map(|zeros| tower.gradient = zeros);
             return Ok(self.towers.iter_mut().try_for_each(clear).map(|()| true)?);
         };
-        // The gradient of this sum at each logit is the one given.
+        // Backpropagating from this sum gives each logit exactly the gradient that was passed in.
         let store = (logits * Tensor::new(&gradients.concat()[..], &self.device)?)?.sum_all()?.backward()?;
         let gradient = |leaf: &Var| {
             store.get(leaf).map_or_else(|| leaf.zeros_like(), |found| Ok(found.detach()))?.flatten_all()

@@ -27,7 +27,7 @@ pub struct TowerUpdate {
 }
 
 impl TowerUpdate {
-    /// Steps count from 1.
+    /// The constants of this step. Steps count from 1.
     pub fn at(step: u64, train: &TrainSettings) -> Self {
         // At first the average looks back over about a tenth of the steps so far.
         let averaging = (10.0 / (10.0 + step as f32)).max(train.averaging);
@@ -37,22 +37,23 @@ impl TowerUpdate {
 
 /// All the towers of a model. Arguments and results have one entry per tower, or per table.
 pub trait TowerBackend: Send {
-    /// The logits of each tower for its `rows` of its table's input, which are in ascending order.
+    /// Computes the logits of each tower for its `rows` of its table's input. The rows are in ascending order.
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>>;
 
-    /// The same logits, when no backward pass follows.
+    /// Computes the same logits, when no backward pass will follow.
     fn predict(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
         self.forward(inputs, rows)
     }
 
-    /// From the gradients at the last logits, sets the gradients of the inputs, and keeps those of the
-    /// weights. Returns whether these are safe to apply.
+    /// Backpropagates the gradients at the last logits: sets those of the inputs, and keeps those of the
+    /// weights. Returns whether they are safe to apply.
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool>;
 
-    /// Applies the sum of the crew's gradients.
+    /// Applies the sum of all workers' gradients. Every worker must call this at the same point.
     fn update(&mut self, update: TowerUpdate, comm: &Communicator) -> Result<()>;
 
-    /// It is collective: each worker may have kept only its part of the optimiser's state.
+    /// Returns the weights and the optimiser's state. Every worker must call this at the same point, because
+    /// each may have kept only its part of that state.
     fn parameters(&mut self, comm: &Communicator) -> Result<Vec<TowerParameters>>;
 }
 
@@ -69,9 +70,10 @@ pub fn build(
     })
 }
 
+/// The backend that the settings and the hardware select.
 enum BackendChoice {
     Fused(Kernel),
-    /// With the type of its products' operands.
+    /// candle on this device, with operands of this type in its matrix products.
     Candle(Device, DType),
 }
 

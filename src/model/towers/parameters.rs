@@ -4,17 +4,18 @@ use std::ops::Range;
 
 use crate::types::RngKey;
 
+/// The dimensions of one tower.
 #[derive(Clone, Debug)]
 pub struct TowerShape {
-    /// The table whose input it reads, and the length of that input's rows.
+    /// The embedding table that the tower reads. `stride` is the length of a row of that table's input.
     pub table: usize,
     pub stride: usize,
-    /// The columns that it reads, each hidden layer, and 1.
+    /// The width of the tower's input, of each hidden layer, and of its output, which is 1.
     pub widths: Vec<usize>,
     pub l2: f32,
 }
 
-/// A layer's place in the flat arrays: an `inputs` × `outputs` matrix by rows, and then the biases.
+/// Where a layer is in the flat arrays: an `inputs` × `outputs` matrix by rows, and then the biases.
 #[derive(Clone, Debug)]
 pub struct LayerLayout {
     pub inputs: usize,
@@ -39,10 +40,11 @@ impl TowerShape {
     }
 }
 
+/// A tower's weights and optimiser state, each as one flat array.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TowerParameters {
     pub weights: Vec<f32>,
-    /// A moving average of the weights. This is what is published.
+    /// A moving average of the weights. Predictions and exports use this.
     pub average: Vec<f32>,
     /// Adam's moments.
     pub mean: Vec<f32>,
@@ -50,7 +52,7 @@ pub struct TowerParameters {
 }
 
 impl TowerParameters {
-    /// With a fresh optimiser.
+    /// Parameters with these weights, and an optimiser that has taken no step.
     pub fn new(weights: Vec<f32>) -> Self {
         Self {
             average: weights.clone(),

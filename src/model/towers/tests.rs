@@ -21,7 +21,7 @@ fn parameters() -> Vec<TowerParameters> {
     shapes().iter().enumerate().map(small).collect()
 }
 
-/// It runs on the GPU if this build and this machine have one.
+/// The candle backend, on the GPU if this build and this machine have one.
 fn candle() -> Box<dyn TowerBackend> {
     build(&TrainSettings { backend: Backend::Candle, ..TrainSettings::default() }, &shapes(), parameters())
         .unwrap()
@@ -92,7 +92,8 @@ fn bf16_is_close_to_f32_in_outputs_and_gradients() {
     };
     let exact = results(Kernel::best(Precision::F32));
     for kernel in Kernel::available().into_iter().filter(|kernel| kernel.pack() == 2) {
-        // Rounding switches a few ReLUs, which moves single gradients far. So the whole is compared.
+        // Rounding switches a few ReLUs, which moves single gradients far. So the arrays are compared as
+        // wholes.
         for ((exact, rounded), tolerance) in exact.iter().zip(results(kernel)).zip([0.01, 0.1, 0.1, 0.02]) {
             let error: f32 = exact.iter().zip(rounded).map(|(a, b)| (a - b).powi(2)).sum();
             let error = (error / exact.iter().map(|a| a * a).sum::<f32>()).sqrt();

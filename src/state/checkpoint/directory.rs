@@ -1,5 +1,5 @@
-//! A training directory as its trainer has it: locked, tidied, and pruned. Of a crew, only the first worker
-//! changes it, and the others must see the same one.
+//! A training directory, as its trainer locks, cleans up and prunes it. Only the root worker changes it, and
+//! the others must see the same one.
 
 use std::fs::{self, File, TryLockError};
 use std::io;
@@ -10,11 +10,12 @@ use super::snapshot::Snapshot;
 use crate::comm::Communicator;
 use crate::types::{Error, IoContext, Result};
 
-/// Holds all that is not a whole checkpoint, so that a restart has one thing to remove.
+/// The subdirectory for everything that is not a whole checkpoint, so that a restart has one thing to remove.
 const WORK: &str = ".work";
 /// The file whose lock the trainer holds.
 const LOCK: &str = ".lock";
 
+/// A training directory whose lock this job holds.
 pub struct CheckpointDirectory {
     pub(super) path: PathBuf,
     pub(super) comm: Communicator,
@@ -30,7 +31,7 @@ impl CheckpointDirectory {
         })
     }
 
-    /// The newest whole checkpoint. Nothing is changed.
+    /// Opens the newest whole checkpoint, and changes nothing. The root verifies it for all workers.
     pub fn newest(&self) -> Result<Option<Snapshot>> {
         let verified = if self.comm.is_root() { Snapshot::newest(&self.path)? } else { None };
         match self.broadcast_file_name(verified.as_ref().map(|snapshot| &*snapshot.path))? {
@@ -65,13 +66,15 @@ impl CheckpointDirectory {
         Ok((sequence, self.require_visible(work.join(run))?))
     }
 
-    /// A checkpoint is renamed to `bin` before it is removed, so a reader never finds half of one.
+    /// Removes all but the newest `keep` checkpoints. Each is first renamed to `bin`, so a reader never finds
+    /// half of one.
     pub(super) fn prune(&self, keep: usize, bin: &Path) -> io::Result<()> {
         let old = snapshot::list_checkpoints(&self.path)?.into_iter().skip(keep);
         old.into_iter().try_for_each(|(_, path)| fs::rename(path, bin).and_then(|()| remove(bin)))
     }
 
-    /// The last part of the first worker's path. The others may have the directory under another name.
+    /// Tells all workers the file name in the root's `path`. Only the name is sent, because they may have the
+    /// directory mounted elsewhere.
     fn broadcast_file_name(&self, path: Option<&Path>) -> Result<Option<String>> {
         let name = path.and_then(Path::file_name).map(|name| name.to_string_lossy().into_owned());
         self.comm.all_reduce(name, |first, _| first)

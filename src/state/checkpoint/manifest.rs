@@ -14,30 +14,33 @@ pub const NAME: &str = "postclick.json";
 /// The version of the whole layout: directories, keys and values.
 pub const FORMAT: u32 = 2;
 
+/// The size and hash of a file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FileChecksum {
     pub bytes: u64,
     xxh3: String,
 }
 
+/// The contents of `postclick.json`, which lists the files of one worker's part of a checkpoint.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Manifest {
     pub format: u32,
-    /// Whose part of the checkpoint this is.
+    /// The rank of the worker that wrote this part.
     #[serde(default)]
     pub worker: usize,
     pub files: BTreeMap<String, FileChecksum>,
-    /// The first worker's lists the manifests of the others, which ties the parts together.
+    /// In the root's manifest, the checksums of the other workers' manifests, which ties the parts together.
     #[serde(default)]
     pub others: Vec<FileChecksum>,
 }
 
-/// The first worker's part is the checkpoint's own directory, and the others are in it.
+/// The directory of a worker's part. The root's is the checkpoint's own directory, and the others are inside
+/// it.
 pub fn part(checkpoint: &Path, worker: usize) -> PathBuf {
     if worker == 0 { checkpoint.into() } else { checkpoint.join(format!("worker-{worker}")) }
 }
 
-/// Table files never change, so checkpoints can share them.
+/// Whether this is one of RocksDB's table files. Those never change, so checkpoints can share them.
 pub fn is_table(name: &str) -> bool {
     name.ends_with(".sst")
 }
@@ -54,7 +57,7 @@ impl Manifest {
         Ok(Self { format: FORMAT, worker, files, others: Vec::new() })
     }
 
-    /// Writes the list into `directory`, makes that durable, and returns the list's own fingerprint.
+    /// Writes the manifest into `directory`, makes it durable, and returns its own checksum.
     pub fn write(&self, directory: &Path) -> io::Result<FileChecksum> {
         let mut file = File::create(directory.join(NAME))?;
         file.write_all(&serde_json::to_vec_pretty(self)?)?;
@@ -62,7 +65,8 @@ impl Manifest {
         checksum(&directory.join(NAME))
     }
 
-    /// The manifest of each part of a checkpoint. Only if it is to `verify` them does it read the files that they list.
+    /// Reads the manifest of each part of a checkpoint. With `verify`, it also checks every file that they
+    /// list.
     pub fn read_all(checkpoint: &Path, verify: bool) -> Result<Vec<Self>> {
         let mut parts = vec![Self::read(checkpoint)?];
         if parts[0].worker > 0 {

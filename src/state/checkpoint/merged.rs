@@ -1,4 +1,4 @@
-//! The parts of a checkpoint as one shelf, for its readers.
+//! Shows the workers' parts of a checkpoint as one read-only store.
 
 use std::sync::Arc;
 
@@ -7,7 +7,8 @@ use crate::state::keys;
 use crate::state::store::{ScanVisitor, StateStore, WriteBatch};
 use crate::types::{Error, Result, owner};
 
-/// An embedding is in the part of its shard's owner. All else that a reader needs is in the first part.
+/// The parts of a checkpoint, by rank. An embedding is read from the part of its shard's owner, and all else
+/// from the root's.
 pub struct MergedStore(pub Vec<Arc<dyn StateStore>>);
 
 impl MergedStore {
@@ -27,7 +28,7 @@ impl StateStore for MergedStore {
         }
         let mut more = true;
         for (worker, part) in self.0.iter().enumerate() {
-            // Every part has a copy of the shared rows.
+            // Every part has a copy of the shared rows, so only the owner's copy is visited.
             part.scan(prefix, &mut |key, value| {
                 more = more && (self.part_of(key) != worker || visit(key, value)?);
                 Ok(more)
@@ -36,7 +37,7 @@ impl StateStore for MergedStore {
         Ok(())
     }
 
-    /// A reader changes nothing. All that it would write is that rows have expired, as it forgets them.
+    /// Discards the writes. All that a reader would write is deletions of the expired rows that it evicts.
     fn write(&self, writes: &mut WriteBatch) -> Result<()> {
         writes.drain(|_, _| Ok::<_, Error>(()))
     }

@@ -40,7 +40,7 @@ pub struct Snapshot {
     pub path: PathBuf,
     pub settings: Settings,
     pub store: Arc<dyn StateStore>,
-    /// What each of the workers that wrote it had.
+    /// The part that each worker wrote, by rank.
     pub parts: Vec<Arc<dyn StateStore>>,
     pub(super) manifests: Vec<Manifest>,
 }
@@ -60,7 +60,8 @@ impl Snapshot {
         Self::newest(path)?.ok_or_else(none)
     }
 
-    /// `None` if the directory has no checkpoint. If it has only damaged ones, that is an error.
+    /// Opens the newest whole checkpoint, or returns `None` if the directory has none. If it has only damaged
+    /// ones, that is an error.
     pub fn newest(directory: &Path) -> Result<Option<Self>> {
         'listing: loop {
             let mut damage = Vec::new();
@@ -72,7 +73,7 @@ impl Snapshot {
                         });
                         return Ok(Some(snapshot));
                     }
-                    // It was pruned meanwhile, so there is a newer one.
+                    // The checkpoint was pruned meanwhile, so there is a newer one.
                     Err(_) if path.symlink_metadata().is_err() => continue 'listing,
                     Err(Error::Damaged(cause)) => damage.push(cause),
                     Err(error) => return Err(error),
@@ -90,7 +91,7 @@ impl Snapshot {
         Self::open_listed(path, Manifest::read_all(path, true)?)
     }
 
-    /// Opens one that another worker has just verified.
+    /// Opens a checkpoint without reading its files, because another worker has just verified them.
     pub(super) fn open_verified(path: &Path) -> Result<Self> {
         Self::open_listed(path, Manifest::read_all(path, false)?)
     }
@@ -125,7 +126,7 @@ impl Snapshot {
         self.manifests[0].format
     }
 
-    /// The size of its files, some of which it may share with other checkpoints.
+    /// The size of the checkpoint's files, some of which it may share with other checkpoints.
     pub fn bytes(&self) -> u64 {
         self.manifests.iter().map(Manifest::bytes).sum()
     }

@@ -9,29 +9,32 @@ use crate::types::Result;
 /// A checkpoint that could not be opened may be half copied, so it is tried again this often.
 const RETRY: Duration = Duration::from_secs(2);
 
+/// Polls a training directory for checkpoints that it has not returned yet.
 pub struct CheckpointWatcher {
     directory: PathBuf,
-    /// The newest checkpoint so far. Its time tells it from a namesake in a directory that was made anew.
+    /// The newest checkpoint so far, with the time of its manifest. The time tells it from one of the same
+    /// name in a directory that was created again.
     newest_seen: Option<(PathBuf, Option<SystemTime>)>,
-    /// When that one last failed to open.
+    /// When the newest checkpoint last failed to open.
     failed: Option<Instant>,
 }
 
 impl CheckpointWatcher {
-    /// How long to wait between two looks.
+    /// How long to wait between two polls.
     pub const INTERVAL: Duration = Duration::from_millis(50);
 
-    /// `directory` may also be one checkpoint, which then is all that there is to notice.
+    /// Watches a training directory. If `directory` is a single checkpoint, only that one is ever returned.
     pub fn new(directory: &Path) -> Self {
         Self { directory: directory.into(), newest_seen: None, failed: None }
     }
 
-    /// Takes this checkpoint as noticed.
+    /// Treats this checkpoint as already returned.
     pub fn after(self, checkpoint: &Path) -> Self {
         Self { newest_seen: Some(stamped(checkpoint.into())), ..self }
     }
 
-    /// The newest checkpoint, if it is news. One that cannot be opened is an error once.
+    /// Opens the newest checkpoint, if it has not been returned before. One that cannot be opened is reported
+    /// only once.
     pub fn poll(&mut self) -> Option<Result<Snapshot>> {
         let newest = if is_checkpoint(&self.directory) {
             self.directory.clone()
@@ -45,7 +48,7 @@ impl CheckpointWatcher {
         }
         let opened = Snapshot::open_one(&newest);
         (self.newest_seen, self.failed) = (stamp, opened.is_err().then(Instant::now));
-        // One that was pruned meanwhile has a successor.
+        // A checkpoint that was pruned meanwhile is no error, as it has a successor.
         (opened.is_ok() || (!known && newest.exists())).then_some(opened)
     }
 }

@@ -1,4 +1,4 @@
-//! A worker's working database, and the checkpoints that are made of those of a whole crew.
+//! A worker's working database, and the commit that turns those of all workers into a checkpoint.
 
 use std::fs::{self, File};
 use std::io;
@@ -17,19 +17,22 @@ use crate::types::{IoContext, Result};
 /// A checkpoint up to this size gets copies instead of links, so that damage to it spares the older ones.
 const SMALL: u64 = 16 << 20;
 
-/// Fields are dropped in this order: the database closes, its files go, and then the lock is released.
+/// One worker's working database in a locked training directory.
+///
+/// The fields are dropped in order: the database closes, its files go, and then the lock is released.
 pub struct CheckpointWriter {
     pub store: Arc<RocksStore>,
     work: WorkDirectory,
     directory: CheckpointDirectory,
     sequence: u64,
-    /// Of this worker's part of the last checkpoint.
+    /// The manifest of this worker's part of the last checkpoint.
     manifest: Manifest,
     keep: usize,
 }
 
 impl CheckpointWriter {
-    /// The database starts as this worker's part of `base`, if as many workers wrote that. Otherwise it is empty.
+    /// Creates the working database. It starts as this worker's part of `base`, if the same number of workers
+    /// wrote that, and is otherwise empty.
     pub fn start(directory: CheckpointDirectory, base: Option<&Snapshot>, keep: usize) -> Result<Self> {
         let ((sequence, run), rank) = (directory.clean_up(base)?, directory.comm.rank());
         let work = WorkDirectory(run.join(rank.to_string()));
@@ -54,13 +57,15 @@ impl CheckpointWriter {
         Ok(Self { store, work, directory, sequence, manifest, keep })
     }
 
-    /// A place for temporary files, on the same disk.
+    /// A directory for temporary files, on the same disk as the checkpoints.
     pub fn scratch(&self) -> &Path {
         &self.work.0
     }
 
-    /// Makes a checkpoint of all working databases, prunes old ones, and returns its path. Each worker stages its
-    /// part, and only when all have does the first put them together and rename them into place.
+    /// Makes a checkpoint of all working databases, prunes old ones, and returns its path.
+    ///
+    /// This is a two-phase commit: each worker stages its part, and only when all have does the root rename
+    /// them into place.
     pub fn commit(&mut self) -> Result<PathBuf> {
         let CheckpointDirectory { path: directory, comm, .. } = &self.directory;
         let staged_by = |worker: usize| self.work.0.with_file_name(worker.to_string()).join("staged");
@@ -99,10 +104,12 @@ impl CheckpointWriter {
     }
 }
 
+/// A worker's directory of temporary files, which is removed when the run ends.
 struct WorkDirectory(PathBuf);
 
 impl Drop for WorkDirectory {
-    /// The last worker to leave finds the run's directory empty. What cannot be removed now goes at the next start.
+    /// The last worker to end also removes the run's directory. What cannot be removed now goes at the next
+    /// start.
     fn drop(&mut self) {
         if has_crashed() {
             return;

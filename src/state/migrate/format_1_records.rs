@@ -28,10 +28,11 @@ impl From<BodyV1<'_>> for BodyRecord {
             let end = ends.next().unwrap_or_default();
             parts.get(std::mem::replace(&mut start, end)..end).unwrap_or_default().to_vec()
         };
-        Self { id: next(), click_key: next(), conversion_key: next(), features: next() }
+        Self { id: next(), click_key: next(), conversion_key: next(), features: next(), json: Vec::new() }
     }
 }
 
+/// A range of numbers: its start and its end.
 #[derive(Deserialize)]
 struct RangeV1(u64, u64);
 
@@ -41,6 +42,7 @@ impl From<RangeV1> for RangeRecord {
     }
 }
 
+/// An event in the reorder buffer.
 #[derive(Deserialize)]
 struct EventV1<'a> {
     time: i64,
@@ -49,6 +51,7 @@ struct EventV1<'a> {
     body: BodyV1<'a>,
 }
 
+/// The recent events of each stream, now `RecentEventsRecord`.
 #[derive(Deserialize)]
 pub struct SeenV1 {
     floors: [i64; STREAMS_V1],
@@ -70,6 +73,7 @@ impl From<SeenV1> for RecentEventsRecord {
     }
 }
 
+/// The record `s/overlap`, now `DedupFilterRecord`.
 #[derive(Deserialize)]
 pub struct OverlapV1 {
     floors: [i64; STREAMS_V1],
@@ -93,12 +97,13 @@ impl From<Option<OverlapV1>> for KafkaDedupRecord {
     }
 }
 
+/// The record `s/merge`, now `ReorderBufferRecord`.
 #[derive(Deserialize)]
 pub struct MergeV1<'a> {
     #[serde(borrow)]
     in_order: Vec<EventV1<'a>>,
     out_of_order: Vec<EventV1<'a>>,
-    /// Follows from the events.
+    /// The number of events of each stream, which can be counted again.
     _counts: [u64; STREAMS_V1],
     watermark: i64,
     pub newest: i64,
@@ -119,6 +124,7 @@ impl From<MergeV1<'_>> for ReorderBufferRecord {
     }
 }
 
+/// A click or a conversion that waits out the skew, now `PendingEventRecord`.
 #[derive(Deserialize)]
 struct PendingV1<'a> {
     time: i64,
@@ -127,6 +133,7 @@ struct PendingV1<'a> {
     claimable: bool,
 }
 
+/// The record `s/join`, now `JoinRecord`.
 #[derive(Deserialize)]
 pub struct JoinV1<'a> {
     clock: i64,
@@ -135,7 +142,7 @@ pub struct JoinV1<'a> {
     clicked_exposures: RangeV1,
     #[serde(borrow)]
     waiting_clicks: Vec<PendingV1<'a>>,
-    /// The time and key of each.
+    /// The time and the key of each waiting conversion.
     waiting_conversions: Vec<(i64, &'a [u8])>,
     unmatched_conversions: Vec<PendingV1<'a>>,
 }
@@ -161,12 +168,14 @@ impl From<JoinV1<'_>> for JoinRecord {
     }
 }
 
+/// A row of the partial batch, now `BatchRowRecord`.
 #[derive(Deserialize)]
 enum RowV1 {
     Sample { id: u64, click: bool, conversion: bool, click_id: Option<u64> },
     Correction { click_id: u64 },
 }
 
+/// The record `s/batch`, now `PartialBatchRecord`.
 #[derive(Deserialize)]
 pub struct BatchV1<'a> {
     rows: Vec<RowV1>,
@@ -203,6 +212,7 @@ impl From<BatchV1<'_>> for PartialBatchRecord {
     }
 }
 
+/// The progress over joined files, now `EpochProgressRecord`.
 #[derive(Deserialize)]
 pub struct JobV1 {
     identity: String,
@@ -226,6 +236,7 @@ impl From<JobV1> for EpochProgressRecord {
     }
 }
 
+/// The state of an open window, now `WindowRecord`.
 #[derive(Deserialize)]
 pub struct WindowV1 {
     click_id: Option<u64>,
@@ -237,6 +248,7 @@ impl From<WindowV1> for QueueEntryRecord {
     }
 }
 
+/// The state of a clicked exposure, now `AttributionRecord`.
 #[derive(Deserialize)]
 pub struct AttributionV1 {
     click_id: u64,
@@ -253,6 +265,7 @@ impl From<AttributionV1> for QueueEntryRecord {
     }
 }
 
+/// An entry of one of the join's queues, now `QueueEntryRecord`.
 #[derive(Deserialize)]
 struct EntryV1<'a, State> {
     time: i64,
@@ -263,6 +276,7 @@ struct EntryV1<'a, State> {
     links: [Option<(u64, i64)>; 2],
 }
 
+/// A page of a queue, now `QueuePageRecord`.
 #[derive(Deserialize)]
 pub struct PageV1<'a, State>(#[serde(borrow)] Vec<Option<EntryV1<'a, State>>>);
 
@@ -280,7 +294,7 @@ impl<State: Into<QueueEntryRecord>> From<PageV1<'_, State>> for QueuePageRecord 
     }
 }
 
-/// The states have the same numbers in both formats.
+/// A page of label states. They have the same numbers in both formats.
 #[derive(Deserialize)]
 pub struct LabelPageV1(Vec<u8>);
 
@@ -290,6 +304,7 @@ impl From<LabelPageV1> for LabelPageRecord {
     }
 }
 
+/// A page of propensity weights, now `WeightPageRecord`.
 #[derive(Deserialize)]
 pub struct WeightPageV1(Vec<f32>);
 

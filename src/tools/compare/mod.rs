@@ -18,6 +18,7 @@ use crate::state::Snapshot;
 use crate::train::{self, RunControl, TrainInput, TrainJob};
 use crate::types::{IoContext, Result};
 
+/// The rows that a comparison measures its models on.
 pub enum TestSet {
     Files(Vec<PathBuf>),
     /// This share of the input, at its end.
@@ -28,7 +29,7 @@ pub enum TestSet {
 #[derive(Clone, Serialize)]
 pub struct ComparisonTrial {
     pub seed: u64,
-    /// Of training alone: without reading the files or writing the checkpoint.
+    /// How long training alone took, without reading the files or writing the checkpoint.
     pub seconds: f64,
     pub dense_parameters: u64,
     pub embedding_parameters: u64,
@@ -38,13 +39,14 @@ pub struct ComparisonTrial {
     pub history: TrainingHistory,
 }
 
-/// The input, as some settings decode it.
+/// The training and test rows, as some settings decode them.
 struct DecodedInput {
     settings: Settings,
     training: TrainInput,
     test: RowSource,
 }
 
+/// Runs the trials of `compare`, and keeps the decoded input between them.
 pub struct Comparison {
     base: Settings,
     input: TrainInput,
@@ -52,7 +54,7 @@ pub struct Comparison {
     group_by: Option<String>,
     scratch: TempDir,
     data: Vec<DecodedInput>,
-    /// The predictions of Multi-DR with the base settings. All estimates over all exposures rest on them.
+    /// The run of Multi-DR with the base settings. Its propensities are used for every debiased estimate.
     reference: Option<(Settings, EvalSet, ComparisonTrial)>,
 }
 
@@ -114,7 +116,8 @@ impl Comparison {
         Ok((eval_set, trial))
     }
 
-    /// The files are read again only for settings that read them differently.
+    /// The index in `data` of the input as these settings decode it. The files are read again only for
+    /// settings that read them differently.
     fn data_for(&mut self, settings: &Settings, control: &RunControl<'_>) -> Result<usize> {
         if let Some(at) = self.data.iter().position(|data| data.settings.decodes_like(settings)) {
             return Ok(at);

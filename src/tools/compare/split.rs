@@ -7,7 +7,7 @@ use crate::ingest::files::{DecodedFiles, ExternalSorter, SortedEvents};
 use crate::train::{RunControl, label};
 use crate::types::{Error, EventTime, IoContext, Labels, Result, Stream};
 
-/// The events before the last `share` of the exposures, and those last ones as joined rows.
+/// Returns the events before the last `share` of the exposures, and those last exposures as joined rows.
 pub fn split(
     settings: &Settings,
     files: DecodedFiles,

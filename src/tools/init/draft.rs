@@ -6,6 +6,7 @@ use toml::Value;
 
 use super::words::has;
 
+/// The text of the settings file that `init` is writing, with its comments.
 #[derive(Default)]
 pub struct SettingsDraft {
     text: String,

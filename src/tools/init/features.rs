@@ -1,4 +1,4 @@
-//! Which fields to learn from, and as what.
+//! Chooses which fields become features, and of which kind.
 
 use hashbrown::{HashMap, HashSet};
 
@@ -12,22 +12,23 @@ use crate::ingest::ADDED_BY_JOIN;
 use crate::model::MetricAccumulator;
 use crate::types::{DecimalConvention, DecimalMark, Error, FieldValue, Result, RngKey, Span};
 
-/// With fewer rows of either class, nothing can be said of a leak.
+/// With fewer rows than this in either class, a field is not tested for leaking the label.
 const MIN_CLASS_ROWS: usize = 10;
-/// No honest field alone ranks this well.
+/// A single field with a higher AUC than this is taken to leak the label.
 const LEAK_AUC: f64 = 0.97;
 
 const OUTCOME_WORDS: &str = "dwell revenue gmv true refund";
 const IDS: &str = "id code type category cat zip key sku uid";
 const QUANTITIES: &str = "price cost count cnt num duration age amount score rate ratio ms second day length size total weight distance budget discount";
 
+/// The feature kind that a column looks like. A list has its separator.
 enum GuessedKind {
     Id,
     Ids(char),
     Number,
 }
 
-/// `labels` are the fields of the click and the conversion.
+/// Writes the `[features]` section. `labels` are the fields of the click and the conversion.
 pub fn choose(
     rows: &ColumnarSample,
     labels: &[String; 2],
@@ -180,15 +181,16 @@ fn is_short_lived(column: &SampleColumn, timing: Option<&TimeField>) -> bool {
         return false;
     };
     let mut first = HashMap::new();
-    let times = column.rows.iter().zip(&timing.times).filter_map(|(place, time)| Some((*place, (*time)?)));
-    let lasting = times.filter(|(place, time)| {
-        *place > 0 && first.entry(*place).or_insert(*time).0.abs_diff(time.0) > 60_000_000
+    let times = column.rows.iter().zip(&timing.times).filter_map(|(code, time)| Some((*code, (*time)?)));
+    let lasting = times.filter(|(code, time)| {
+        *code > 0 && first.entry(*code).or_insert(*time).0.abs_diff(time.0) > 60_000_000
     });
     100 * lasting.count() < column.present() - column.distinct()
 }
 
-/// Whether the rates of its values in half of the rows rank the other half too well, or one value all but
-/// proves the label. Values that occur once count as one value, so being there at all can be the leak.
+/// Whether a field gives the label away: the rates of its values in half of the rows rank the other half too
+/// well, or one value all but proves the label. Rare values count as one, so merely being present can be the
+/// leak.
 fn leaks_label(column: &SampleColumn, kind: &GuessedKind, rows: Vec<(usize, bool)>) -> bool {
     let positives = rows.iter().filter(|(_, label)| *label).count();
     if positives < MIN_CLASS_ROWS || rows.len() - positives < MIN_CLASS_ROWS {
@@ -198,10 +200,10 @@ fn leaks_label(column: &SampleColumn, kind: &GuessedKind, rows: Vec<(usize, bool
     rows.iter().for_each(|(row, _)| counts[column.rows[*row] as usize] += 1);
     let bucket = |row: usize| match (column.rows[row] as usize, kind) {
         (0, _) => i64::MIN,
-        (place, GuessedKind::Number) => number(&column.values[place])
+        (code, GuessedKind::Number) => number(&column.values[code])
             .map_or(0, |x| (4.0 * (1e3 * x.abs()).ln_1p()).copysign(x).ceil() as i64),
-        (place, _) if counts[place] < 3 => 0,
-        (place, _) => place as i64,
+        (code, _) if counts[code] < 3 => 0,
+        (code, _) => code as i64,
     };
     let (mut halves, prior) = ([HashMap::new(), HashMap::new()], positives as f64 / rows.len() as f64);
     let half = |row: usize| RngKey::seeded(row as u64).below(2) as usize;
@@ -209,12 +211,12 @@ fn leaks_label(column: &SampleColumn, kind: &GuessedKind, rows: Vec<(usize, bool
         let (hits, trials): &mut (f64, f64) = halves[half(*row)].entry(bucket(*row)).or_default();
         (*hits, *trials) = (*hits + f64::from(*label), *trials + 1.0);
     }
-    let (mut tally, mut proven) = (MetricAccumulator::default(), [0, 0]);
+    let (mut accumulator, mut proven) = (MetricAccumulator::default(), [0, 0]);
     for (row, label) in &rows {
         let (hits, trials) = halves[1 - half(*row)].get(&bucket(*row)).copied().unwrap_or_default();
-        tally.add(((hits + prior) / (trials + 1.0)) as f32, *label, None);
+        accumulator.add(((hits + prior) / (trials + 1.0)) as f32, *label, None);
         proven[usize::from(*label)] += usize::from(trials >= 5.0 && hits == trials);
     }
     let proves = prior < 0.5 && proven[1] >= MIN_CLASS_ROWS.max(positives / 5) && 50 * proven[0] <= proven[1];
-    proves || tally.finish(|_| 1.0).auc.is_some_and(|auc| auc > LEAK_AUC)
+    proves || accumulator.finish(|_| 1.0).auc.is_some_and(|auc| auc > LEAK_AUC)
 }

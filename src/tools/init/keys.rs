@@ -1,4 +1,5 @@
-//! Which fields tie a click or a conversion to its exposure.
+//! Guesses the join key: the fields that tie a click or a conversion to its exposure. Here those two are
+//! called the exposure's *partners*.
 
 use hashbrown::{HashMap, HashSet};
 
@@ -10,12 +11,13 @@ use super::windows::SampledDelays;
 use super::words::{ITEMS, PER_EVENT, USERS, alike, has, is_position, shown, words};
 use crate::types::{Error, EventTime, Result, RngKey, Span, quoted};
 
-/// So many clicks or conversions are looked up, and so many pairs of fields are tried.
+/// How many partners are looked up to score a key. [`MAX_PAIRS`] is how many pairs of fields are tried.
 const PROBES: usize = 3000;
 const MAX_PAIRS: usize = 12;
 /// A field is added to a key only if it raises the evidence by this factor.
 const MIN_EVIDENCE_GAIN: f64 = 1.005;
 
+/// A sampled log, with the times of its events.
 type TimedLog<'a> = (&'a SampledLog, &'a TimeField);
 
 /// A field of the exposures, and one of their partners that has its values.
@@ -25,19 +27,20 @@ struct FieldPair<'a> {
     partner: &'a SampleColumn,
 }
 
+/// The best key that was found between two logs, and how well it joins them.
 pub struct KeyGuess {
     /// The key's fields, as the exposures and as the partners name them.
     fields: Vec<(String, String)>,
     /// The share of the partners that have an exposure's key.
     matched: f64,
     pub delays: SampledDelays,
-    /// Ids that both logs have, but with other values.
+    /// Notes on the ids that both logs have, but with different values.
     mismatch_notes: Vec<String>,
 }
 
 impl KeyGuess {
-    /// Of the keys that match, takes the one whose matches are least likely to be chance: it points to few
-    /// exposures, and to ones that are near in time.
+    /// Finds the key whose matches are least likely to be chance: it points to few exposures, and to ones that
+    /// are near in time.
     pub fn find(ours: TimedLog<'_>, theirs: TimedLog<'_>) -> Result<Self> {
         let (first, last) = ours.1.span();
         let rows = || (0..theirs.0.sample.rows).filter_map(|row| Some((row, theirs.1.times[row]?)));
@@ -70,9 +73,9 @@ impl KeyGuess {
             let before = best.as_ref().map(|best| best.2.clone());
             for mut key in keys {
                 key.sort_unstable();
-                let (evidence, link) = judge(chosen(&key));
+                let (evidence, guess) = judge(chosen(&key));
                 if evidence > best.as_ref().map_or(0.0, |best| best.0 * MIN_EVIDENCE_GAIN) {
-                    best = Some((evidence, link, key));
+                    best = Some((evidence, guess, key));
                 }
             }
             keys = best
@@ -81,16 +84,16 @@ impl KeyGuess {
                 .flat_map(|best| extensions(best.2.clone()))
                 .collect();
         }
-        best.map(|(_, link, _)| Self { mismatch_notes: mismatch_notes(ours.0, theirs.0), ..link }).ok_or_else(|| {
+        best.map(|(_, guess, _)| Self { mismatch_notes: mismatch_notes(ours.0, theirs.0), ..guess }).ok_or_else(|| {
             let [one, other] = [ours.0, theirs.0].map(|log| format!("{} has {}", log.name, log.sample.describe()));
             Error::Input(format!("no ids are in both logs; check that they cover the same time, and spell ids alike. {one}; {other}"))
         })
     }
 
     fn score_key(key: &[FieldPair<'_>], timing: &TimeField, probes: &[(usize, EventTime)]) -> (f64, Self) {
-        let hash = |places: &mut dyn Iterator<Item = Option<u32>>| {
-            let mut places = places.map(|place| place.filter(|place| *place > 0));
-            places.try_fold(RngKey::seeded(0), |rng, place| Some(rng.at(place?.into()))).map(RngKey::bits)
+        let hash = |codes: &mut dyn Iterator<Item = Option<u32>>| {
+            let mut codes = codes.map(|code| code.filter(|code| *code > 0));
+            codes.try_fold(RngKey::seeded(0), |rng, code| Some(rng.at(code?.into()))).map(RngKey::bits)
         };
         let probe = |row: usize| {
             hash(&mut key.iter().map(|pair| {
@@ -143,14 +146,14 @@ impl KeyGuess {
         self.mismatch_notes.iter().for_each(|note| draft.note(note));
     }
 
-    /// From the partners' names for the key's fields to the exposures', where they differ.
+    /// The `rename` entries for the key's fields that the partners name differently from the exposures.
     pub fn renames(&self) -> impl Iterator<Item = (String, String)> {
         let renamed = self.fields.iter().filter(|(ours, theirs)| ours != theirs);
         renamed.map(|(ours, theirs)| (theirs.clone(), ours.clone()))
     }
 
-    /// The key and the time identify an exposure, if those that share them are copies of each other. A key that names
-    /// one request does so alone, and then also knows an exposure that was sent again later.
+    /// Writes `exposure.id`, if exposures that share the key and the time are copies of each other. A key that
+    /// names one request is used without the time, and so also catches an exposure that was sent again later.
     pub fn write_id(&self, (log, timing): TimedLog<'_>, draft: &mut SettingsDraft) {
         let distinct = |wanted: &dyn Fn(&String) -> bool| {
             let columns: Vec<_> = log.sample.columns.iter().filter(|column| wanted(&column.name)).collect();
@@ -172,8 +175,8 @@ impl KeyGuess {
     }
 }
 
-/// The item is always part of a key, and so is the user unless a request is. Without them more partners would find
-/// an exposure, such as an order's other items, but not their own.
+/// The pairs that every key must include: the item, and the user unless there is a request id. Without them
+/// more partners would find an exposure, such as an order's other items, but not their own.
 fn required(pairs: &[FieldPair<'_>]) -> Vec<usize> {
     let find = |kind: &str| {
         let is_named = |column: &&SampleColumn| {
@@ -212,7 +215,8 @@ fn mismatch_notes(ours: &SampledLog, theirs: &SampledLog) -> Vec<String> {
         .collect()
 }
 
-/// The likeliest first: those with the same name, and then those with the most values.
+/// The pairs of fields that share values, the likeliest first: those with the same name, and then those with
+/// the most values.
 fn pairs<'a>(ours: TimedLog<'a>, theirs: TimedLog<'a>, probes: &[(usize, EventTime)]) -> Vec<FieldPair<'a>> {
     let fields = |(log, timing): TimedLog<'a>| {
         log.sample.scalars().filter(move |column| {
@@ -228,7 +232,7 @@ fn pairs<'a>(ours: TimedLog<'a>, theirs: TimedLog<'a>, probes: &[(usize, EventTi
         ours.distinct() >= if ours.name == theirs.name || alike(&ours.name, &theirs.name) { 2 } else { 10 }
             && 5 * found.count() >= probes.len()
     };
-    // An item's place in an order says nothing of where it was shown.
+    // An item's position in an order says nothing about where it was shown.
     let is_key = |column: &&SampleColumn| theirs.0.options.unroll.is_empty() || !is_position(&column.name);
     let all = fields(ours).flat_map(|ours| {
         fields(theirs).filter(is_key).map(move |theirs| FieldPair { exposure: ours, partner: theirs })

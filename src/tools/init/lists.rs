@@ -37,7 +37,7 @@ fn items(json: &str) -> Vec<String> {
 }
 
 fn lengths(list: &SampleColumn) -> impl Iterator<Item = usize> {
-    list.rows.iter().map(|place| items(&list.values[*place as usize]).len())
+    list.rows.iter().map(|code| items(&list.values[*code as usize]).len())
 }
 
 /// Whether a list of `sample` has the values of a field of `others` that matches nothing else there.

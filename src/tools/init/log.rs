@@ -1,4 +1,4 @@
-//! One kind of event as the user has it, with a sample.
+//! A log that `init` has sampled.
 
 use std::path::PathBuf;
 
@@ -15,7 +15,7 @@ use crate::types::{JsonObject, Stream};
 #[derive(Default)]
 pub struct SampledLog {
     pub name: String,
-    /// As its name suggests, or as the user said.
+    /// The log's stream, as its name suggests or as the user said.
     pub stream: Option<Stream>,
     pub stream_is_explicit: bool,
     pub files: Vec<PathBuf>,
@@ -23,9 +23,9 @@ pub struct SampledLog {
     pub arguments: Vec<PathBuf>,
     pub topics: Vec<String>,
     pub options: ReadOptions,
-    /// The share of it that the sample has.
+    /// The share of the log's events that is in the sample.
     pub share: f64,
-    /// As JSON, unrolled.
+    /// The sampled events as JSON, after unrolling.
     pub events: Vec<String>,
     pub sample: ColumnarSample,
 }
@@ -58,14 +58,14 @@ impl SampledLog {
     }
 
     /// Writes the reading options that are not the defaults, apart from the time.
-    pub fn write_options(&self, link: Option<&KeyGuess>, draft: &mut SettingsDraft) {
-        let mut reading = ReadOptions { time: None, ..self.options.clone() };
-        reading.rename.extend(link.into_iter().flat_map(KeyGuess::renames));
-        reading.null.0.extend(self.sample.nulls.iter().cloned());
-        let as_table = |reading: &ReadOptions| toml::Table::try_from(reading).unwrap_or_default();
+    pub fn write_options(&self, join_key: Option<&KeyGuess>, draft: &mut SettingsDraft) {
+        let mut options = ReadOptions { time: None, ..self.options.clone() };
+        options.rename.extend(join_key.into_iter().flat_map(KeyGuess::renames));
+        options.null.0.extend(self.sample.nulls.iter().cloned());
+        let as_table = |options: &ReadOptions| toml::Table::try_from(options).unwrap_or_default();
         let defaults = as_table(&ReadOptions::default());
         for (key, value) in
-            as_table(&reading).into_iter().filter(|(key, value)| defaults.get(key) != Some(value))
+            as_table(&options).into_iter().filter(|(key, value)| defaults.get(key) != Some(value))
         {
             let why = match key.as_str() {
                 "unroll" => "each item of this list is an event",

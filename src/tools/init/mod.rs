@@ -29,6 +29,7 @@ use crate::config::{Settings, SettingsPurpose};
 use crate::train::RunControl;
 use crate::types::{Error, Result, Stream};
 
+/// The result of `init`.
 #[derive(Serialize)]
 pub struct GuessedSettings {
     /// The settings, in TOML.
@@ -40,13 +41,15 @@ pub struct GuessedSettings {
     pub notes: Vec<String>,
 }
 
+/// The share of each stream's sampled events that found an exposure.
 #[derive(Default, Serialize)]
 pub struct JoinRate {
     clicks: Option<f64>,
     conversions: Option<f64>,
 }
 
-/// `options` say how to read the samples. They are reading options, or keys of `[kafka]` and `[registry]`.
+/// Samples the sources, and guesses their settings. `options` are reading options, or keys of `[kafka]` and
+/// `[registry]`.
 pub fn guess(
     sources: &SampleSources,
     options: &[String],
@@ -85,7 +88,7 @@ fn guess_joined(log: &SampledLog, labels: &[String; 2], draft: &mut SettingsDraf
     Settings::parse("the guessed settings", &draft.toml(), &[], SettingsPurpose::ReplayJoined).map(drop)
 }
 
-/// The first of the logs has the features.
+/// Guesses the settings for separate logs. The first of them has the features.
 fn guess_streams(
     mut logs: Vec<(Stream, SampledLog)>,
     draft: &mut SettingsDraft,
@@ -101,36 +104,36 @@ fn guess_streams(
     };
     let timings = logs.iter().map(timing).collect::<Result<Vec<_>>>()?;
     let first = (&logs[0].1, &timings[0]);
-    let link = |((_, log), timing): (&(Stream, SampledLog), &TimeField)| KeyGuess::find(first, (log, timing));
-    let links = logs.iter().zip(&timings).skip(1).map(link).collect::<Result<Vec<_>>>()?;
+    let key = |((_, log), timing): (&(Stream, SampledLog), &TimeField)| KeyGuess::find(first, (log, timing));
+    let join_keys = logs.iter().zip(&timings).skip(1).map(key).collect::<Result<Vec<_>>>()?;
     for (at, ((stream, log), timing)) in logs.iter().zip(&timings).enumerate() {
         draft.section(stream.name(), &log.describe());
         if !log.topics.is_empty() {
             draft.set("topic", log.topics.clone(), "");
         }
         timing.write(draft);
-        let link = at.checked_sub(1).map(|at| &links[at]);
-        match link {
-            Some(link) => link.write_key(draft),
-            None if *stream == Stream::Exposure => links[0].write_id(first, draft),
+        let key = at.checked_sub(1).map(|at| &join_keys[at]);
+        match key {
+            Some(key) => key.write_key(draft),
+            None if *stream == Stream::Exposure => join_keys[0].write_id(first, draft),
             None => {
                 draft.note("There are no exposures, so only CVR is trained, and nothing can be debiased.")
             }
         }
-        log.write_options(link, draft);
+        log.write_options(key, draft);
     }
     if logs.iter().all(|(stream, _)| *stream != Stream::Conversion) {
         draft.section("conversion", "");
         draft.note("There are no conversions, so CVR cannot be learned. Describe them under [conversion] once there are.");
         timings[1].write(draft);
-        links[0].write_key(draft);
+        join_keys[0].write_key(draft);
     }
     draft.section("join", "");
-    for (((stream, _), timing), link) in logs.iter().zip(&timings).skip(1).zip(&links) {
-        link.delays.check_clocks([(logs[0].0, &timings[0]), (*stream, timing)], draft);
-        link.delays.write_window(*stream, draft);
+    for (((stream, _), timing), key) in logs.iter().zip(&timings).skip(1).zip(&join_keys) {
+        key.delays.check_clocks([(logs[0].0, &timings[0]), (*stream, timing)], draft);
+        key.delays.write_window(*stream, draft);
     }
-    links[0].delays.write_skew(draft);
+    join_keys[0].delays.write_skew(draft);
 
     let trial = trial::run(&logs, &timings[0], &draft.toml(), control)?;
     trial.rejections.iter().for_each(|rejection| draft.note(&format!("In the sample, {rejection}.")));

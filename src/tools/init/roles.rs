@@ -1,4 +1,4 @@
-//! Which log holds which kind of event.
+//! Decides which log holds which stream.
 
 use std::path::Path;
 
@@ -11,10 +11,11 @@ use super::words::shown;
 use crate::config::NameList;
 use crate::types::{Error, FieldValue, PerStream, Result, Stream, quoted};
 
+/// The logs that will be trained on, each with its role.
 pub enum AssignedLogs {
-    /// With the fields of its click and its conversion.
+    /// Joined rows, with the fields of their click and their conversion.
     Joined(Box<SampledLog>, [String; 2]),
-    /// Two or three, in order.
+    /// Two or three logs, in the order of their streams.
     Streams(Vec<(Stream, SampledLog)>),
 }
 
@@ -31,14 +32,14 @@ impl SampledLog {
         Some([label(Stream::Click)?, label(Stream::Conversion)?])
     }
 
-    /// A log for each kind of event, if a field's values name several.
+    /// Splits the log into one for each stream, if some field's values name several streams.
     fn split(self, draft: &mut SettingsDraft) -> Vec<Self> {
         let kinds = |column: &SampleColumn| {
             let mut kinds = PerStream::from_fn(|stream| {
                 let named = column.texts().filter(|text| words::stream(text) == Some(stream));
                 named.map(str::to_owned).collect::<Vec<_>>()
             });
-            // Beside `view_item_list`, `view_item` is the item's own page.
+            // Where there is a `view_item_list`, that is the exposure, and `view_item` is the item's own page.
             let is_listing = |value: &String| words::has(value, "list impression");
             if kinds[Stream::Exposure].iter().any(is_listing) {
                 kinds[Stream::Exposure].retain(is_listing);
@@ -71,17 +72,17 @@ impl SampledLog {
                 .events
                 .iter()
                 .zip(&field.rows)
-                .filter(|(_, place)| values.contains(&field.values[**place as usize]));
+                .filter(|(_, code)| values.contains(&field.values[**code as usize]));
             let events = rows.map(|(event, _)| event.clone()).collect();
-            let mut reading = self.options.clone();
-            reading.only.insert(field.name.clone(), NameList(values));
+            let mut options = self.options.clone();
+            options.only.insert(field.name.clone(), NameList(values));
             let (name, arguments, topics) = (self.name.clone(), self.arguments.clone(), self.topics.clone());
             Self {
                 name,
                 stream: Some(stream),
                 arguments,
                 topics,
-                options: reading,
+                options,
                 share: self.share,
                 ..Self::default()
             }
@@ -140,7 +141,7 @@ fn note_sources(logs: &[(Stream, SampledLog)], draft: &mut SettingsDraft) {
     }
 }
 
-/// Logs whose names say nothing get the streams that are left, by size.
+/// Assigns each log to a stream. Logs whose names say nothing get the streams that are left, by size.
 fn by_stream(mut logs: Vec<SampledLog>, draft: &mut SettingsDraft) -> Result<Vec<(Stream, SampledLog)>> {
     let advice = "Say which is which with --exposures, --clicks and --conversions, or give rows with the labels `click` and `conversion`";
     if let [log] = &logs[..] {
@@ -177,7 +178,7 @@ fn by_stream(mut logs: Vec<SampledLog>, draft: &mut SettingsDraft) -> Result<Vec
             empty => *empty = Some(log),
         }
     }
-    // Views and purchases alone: a product's page is viewed after a click.
+    // With only views and purchases, the views are the clicks: a product's page is viewed after one.
     if slots[Stream::Click].is_none() {
         slots.swap(Stream::Exposure, Stream::Click);
     }

@@ -8,13 +8,14 @@ use super::words::shown;
 use crate::types::{FieldValue, JsonObject};
 
 const MAX_COLUMNS: usize = 500;
-/// Objects are looked at in so many rows, to tell maps of weights from records.
+/// How many rows are examined to tell maps of weights from nested records.
 const MAP_SAMPLE_ROWS: usize = 2000;
 
-/// These mean a missing value wherever they stand. `NA` and the like do so only among numbers.
+/// The spellings that mean a missing value in any column. `NA` and the like do so only among numbers.
 const NULLS: [&str; 7] = ["null", "NULL", "None", "\\N", "nan", "NaN", "<NA>"];
 const NULLS_AMONG_NUMBERS: [&str; 7] = ["NA", "N/A", "n/a", "#N/A", "-", "?", "none"];
 
+/// Whether a column holds single values, lists of them, or lists of objects.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum ValueShape {
     #[default]
@@ -24,13 +25,14 @@ pub enum ValueShape {
     Objects,
 }
 
+/// One field of the sampled events, dictionary-encoded.
 #[derive(Default)]
 pub struct SampleColumn {
     pub name: String,
     pub shape: ValueShape,
-    /// The first is the missing one.
+    /// The distinct values. The first is the empty one, which stands for a missing value.
     pub values: Vec<String>,
-    /// For each row, its place in `values`.
+    /// For each row, the index of its value in `values`.
     pub rows: Vec<u32>,
     pub index: HashMap<String, u32>,
 }
@@ -41,14 +43,14 @@ impl SampleColumn {
     }
 
     pub fn present(&self) -> usize {
-        self.rows.iter().filter(|place| **place > 0).count()
+        self.rows.iter().filter(|code| **code > 0).count()
     }
 
     pub fn texts(&self) -> impl Iterator<Item = &str> + Clone {
         self.values.iter().filter(|value| !value.is_empty()).map(String::as_str)
     }
 
-    /// The share of its distinct values that pass, of the first few thousand.
+    /// The share of the first few thousand distinct values that pass the test.
     pub fn fraction(&self, test: impl Fn(&str) -> bool) -> f64 {
         self.texts().take(3000).filter(|text| test(text)).count() as f64
             / self.distinct().clamp(1, 3000) as f64
@@ -69,10 +71,10 @@ impl SampleColumn {
             _ => {}
         }
         if !text.is_empty() {
-            let place = *self.index.entry_ref(&*text).or_insert(self.values.len() as u32);
-            self.values.extend((place as usize == self.values.len()).then(|| text.into()));
+            let code = *self.index.entry_ref(&*text).or_insert(self.values.len() as u32);
+            self.values.extend((code as usize == self.values.len()).then(|| text.into()));
             self.rows.resize(row, 0);
-            self.rows.push(place);
+            self.rows.push(code);
         }
     }
 
@@ -83,31 +85,32 @@ impl SampleColumn {
             && self.fraction(|text| is_null(text) || text.replace(',', ".").parse::<f64>().is_ok()) == 1.0;
         let spellings = NULLS.iter().chain(NULLS_AMONG_NUMBERS.iter().filter(|_| numeric));
         let nulls: Vec<_> = spellings.filter_map(|null| self.index.remove_entry(*null)).collect();
-        for (_, place) in &nulls {
-            self.values[*place as usize].clear();
-            self.rows.iter_mut().filter(|row| *row == place).for_each(|row| *row = 0);
+        for (_, code) in &nulls {
+            self.values[*code as usize].clear();
+            self.rows.iter_mut().filter(|row| *row == code).for_each(|row| *row = 0);
         }
         nulls.into_iter().map(|(null, _)| null).collect()
     }
 }
 
+/// The sampled events of one log, with a column for each field.
 #[derive(Default)]
 pub struct ColumnarSample {
     pub rows: usize,
-    /// In the order in which they were first seen. Nested fields have dotted names.
+    /// The columns, in the order in which they were first seen. Nested fields have dotted names.
     pub columns: Vec<SampleColumn>,
     pub nulls: Vec<String>,
 }
 
 impl ColumnarSample {
     pub fn of(events: &[String]) -> Self {
-        let (maps, mut columns, mut places) =
+        let (maps, mut columns, mut indexes) =
             (weight_maps(events), Vec::<SampleColumn>::new(), HashMap::<String, usize>::new());
         for (row, event) in events.iter().enumerate() {
             visit(event, "", &mut |name, value| {
                 let descends = matches!(value, FieldValue::Map(_)) && !maps.contains(name);
-                if !descends && (columns.len() < MAX_COLUMNS || places.contains_key(name)) {
-                    let at = *places.entry_ref(name).or_insert(columns.len());
+                if !descends && (columns.len() < MAX_COLUMNS || indexes.contains_key(name)) {
+                    let at = *indexes.entry_ref(name).or_insert(columns.len());
                     columns.extend((at == columns.len()).then(|| SampleColumn {
                         name: name.into(),
                         values: vec![String::new()],
@@ -132,7 +135,7 @@ impl ColumnarSample {
         self.columns.iter().filter(|column| column.shape == ValueShape::Scalar)
     }
 
-    /// Its first fields, each with a value.
+    /// The first few fields, each with an example value, for a message.
     pub fn describe(&self) -> String {
         let example = |column: &SampleColumn| {
             format!(
@@ -145,7 +148,7 @@ impl ColumnarSample {
     }
 }
 
-/// `each` says whether to go into an object.
+/// Calls `each` with every member and its dotted path. `each` returns whether to descend into an object.
 fn visit(object: &str, prefix: &str, each: &mut dyn FnMut(&str, FieldValue<'_>) -> bool) {
     for (name, value) in JsonObject::parse(object).unwrap_or_default().iter() {
         let path =
@@ -156,7 +159,8 @@ fn visit(object: &str, prefix: &str, each: &mut dyn FnMut(&str, FieldValue<'_>) 
     }
 }
 
-/// The objects that hold numbers under names that change from row to row.
+/// The paths of the objects that map ids to weights: they hold numbers under names that change from row to
+/// row.
 fn weight_maps(events: &[String]) -> BTreeSet<String> {
     let mut objects: BTreeMap<String, (BTreeSet<String>, usize, bool)> = BTreeMap::new();
     for event in events.iter().take(MAP_SAMPLE_ROWS) {

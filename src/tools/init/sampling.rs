@@ -1,4 +1,4 @@
-//! Reads a sample of each set of like files, or of each topic.
+//! Reads a sample of each group of similar files, or of each topic.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -12,13 +12,14 @@ use crate::ingest::{EventDecoder, KeepJson, RecordRole};
 use crate::train::RunControl;
 use crate::types::{BodyPart, Error, EventBody, JsonObject, Result, Stream};
 
-/// A sample ends at so many events, or bytes.
+/// A sample ends at this many events, or at [`MAX_BYTES`].
 const MAX_EVENTS: usize = 300_000;
 const MAX_BYTES: usize = 128 << 20;
 
-/// What lies beside logs, and is none.
+/// The extensions and names of files that often lie beside logs, and are not logs.
 const NOT_LOGS: &str = "toml md html png pdf py sh yml yaml avsc proto license readme";
 
+/// What `init` was asked to sample.
 pub enum SampleSources {
     /// Each path with its stream, if the user said which.
     Files(Vec<(Option<Stream>, PathBuf)>),
@@ -42,7 +43,7 @@ impl InitOptions<'_> {
         pairs.map(|(key, value)| (key.into(), value.into())).collect::<BTreeMap<_, _>>().into_iter().collect()
     }
 
-    /// The kind of event that an option is for, if it names one, and the rest of it.
+    /// Splits an option into the stream that it is for, if it names one, and the rest.
     fn target_stream(option: &str) -> (Option<Stream>, &str) {
         let aimed =
             |stream: Stream| Some((Some(stream), option.strip_prefix(stream.name())?.strip_prefix('.')?));
@@ -90,7 +91,8 @@ pub fn sample_logs(
     }
 }
 
-/// Files belong together if their names speak of the same kind of event, or differ only in their digits.
+/// Groups files into logs. Files belong together if their names suggest the same stream, or differ only in
+/// their digits.
 fn group(paths: &[(Option<Stream>, PathBuf)]) -> Result<Vec<SampledLog>> {
     let mut groups: BTreeMap<(Option<Stream>, Vec<String>), SampledLog> = BTreeMap::new();
     for (explicit_stream, path) in paths {
@@ -105,7 +107,7 @@ fn group(paths: &[(Option<Stream>, PathBuf)]) -> Result<Vec<SampledLog>> {
             .iter()
             .map(|file| (is_log(&file).then(|| group_key(*explicit_stream, path, file)), file))
             .collect();
-        // A directory stands for its files, if they are all of one log.
+        // The suggested command names a directory instead of its files, if they are all of one log.
         let mut directories = BTreeMap::new();
         for (key, file) in &keyed {
             for above in file.ancestors().take_while(|above| above.starts_with(path)).chain([path.as_path()])
@@ -140,7 +142,7 @@ fn group_key(explicit_stream: Option<Stream>, given: &Path, file: &Path) -> (Opt
     {
         Some(stream) if explicit_stream.is_some() || !is_split => (Some(stream), Vec::new()),
         stream => {
-            // Spark's and Hadoop's file names are made up.
+            // Spark's and Hadoop's file names are generated, and say nothing about the log.
             let telling = names.iter().filter(|name| !name.starts_with("part") && !name.contains('='));
             (
                 stream,
@@ -150,6 +152,7 @@ fn group_key(explicit_stream: Option<Stream>, given: &Path, file: &Path) -> (Opt
     }
 }
 
+/// The events of a sample that is being read.
 #[derive(Default)]
 struct SampledEvents {
     json: Vec<String>,
@@ -157,7 +160,7 @@ struct SampledEvents {
 }
 
 impl SampledEvents {
-    /// Returns whether there was room.
+    /// Adds an event, and returns whether the sample had room for it.
     fn push(&mut self, json: &[u8]) -> bool {
         self.bytes += json.len();
         let room = self.json.len() < MAX_EVENTS && self.bytes < MAX_BYTES;
@@ -212,7 +215,7 @@ fn sample_files(
             scanned => scanned.map(|_| 1.0),
         }
     };
-    // A pipe cannot be read twice.
+    // Looking for a missing header takes an extra read, which a pipe does not allow.
     if log.files.iter().all(|file| check_readable(file).is_ok_and(|size| size > 0)) {
         let mut first = SampledEvents::default();
         scan(&settings, &mut first, 1)?;
@@ -236,10 +239,10 @@ fn sample_files(
 }
 
 /// Names for the columns of a table whose first row looks like data.
-fn made_up_columns(row: &str, reading: &ReadOptions) -> Vec<String> {
+fn made_up_columns(row: &str, read_options: &ReadOptions) -> Vec<String> {
     let members = JsonObject::parse(row).unwrap_or_default();
     let (names, numbers) =
         (members.iter().count(), members.iter().filter(|(name, _)| name.parse::<f64>().is_ok()).count());
-    let headless = reading.columns.is_empty() && numbers > 0 && 4 * numbers >= names;
+    let headless = read_options.columns.is_empty() && numbers > 0 && 4 * numbers >= names;
     (1..=names).filter(|_| headless).map(|at| format!("column_{at}")).collect()
 }

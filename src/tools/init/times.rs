@@ -1,4 +1,4 @@
-//! Which field is the time, and how it is written.
+//! Guesses which field holds the event's time, and how it is written.
 
 use super::draft::SettingsDraft;
 use super::sample::{ColumnarSample, SampleColumn};
@@ -13,14 +13,15 @@ const OLDEST: EventTime = EventTime::from_millis(946_684_800_000);
 /// The days that spreadsheets count for the years 2000 to 2099.
 const SERIALS: std::ops::Range<f64> = 36_526.0..73_051.0;
 
+/// The field that holds a log's times, with the time of each sampled event.
 pub struct TimeField {
     pub field: String,
-    /// One that had to be guessed, and whether another fits too.
+    /// The `time_format`, if one had to be guessed, and whether another fits too.
     pattern: Option<(String, bool)>,
     example: String,
-    /// They name no zone, and the options name none either.
+    /// Whether the times name no zone, and the options name none either.
     pub is_local: bool,
-    /// For each row.
+    /// The time of each row.
     pub times: Vec<Option<EventTime>>,
 }
 
@@ -29,9 +30,9 @@ pub fn is_named_like_time(name: &str) -> bool {
 }
 
 impl TimeField {
-    pub fn find(sample: &ColumnarSample, reading: &ReadOptions) -> Option<Self> {
-        if let Some(name) = &reading.time {
-            return Self::of(sample.column(name)?, reading);
+    pub fn find(sample: &ColumnarSample, options: &ReadOptions) -> Option<Self> {
+        if let Some(name) = &options.time {
+            return Self::of(sample.column(name)?, options);
         }
         let candidates = sample
             .scalars()
@@ -46,11 +47,11 @@ impl TimeField {
         };
         let mut candidates: Vec<_> = candidates.collect();
         candidates.sort_by_key(|column| std::cmp::Reverse(rank(column)));
-        candidates.into_iter().find_map(|column| Self::of(column, reading))
+        candidates.into_iter().find_map(|column| Self::of(column, options))
     }
 
-    /// `None` if the column does not hold times.
-    pub fn of(column: &SampleColumn, reading: &ReadOptions) -> Option<Self> {
+    /// Reads a column as times, or returns `None` if it does not hold any.
+    pub fn of(column: &SampleColumn, options: &ReadOptions) -> Option<Self> {
         let example = column.texts().next()?;
         let (oldest, latest) = (
             if is_named_like_time(&column.name) { EventTime(0) } else { OLDEST },
@@ -58,18 +59,18 @@ impl TimeField {
         );
         let read = |pattern: Option<String>| {
             let clock = TimeParser::new(
-                pattern.as_deref().or(reading.time_format.as_deref()),
-                reading.timezone.as_deref(),
+                pattern.as_deref().or(options.time_format.as_deref()),
+                options.timezone.as_deref(),
             )
             .ok()?;
             let time = |text: &str| clock.read(text, latest).ok().filter(|time| *time >= oldest);
             let values = (column.fraction(|text| time(text).is_some()) > 0.98)
                 .then(|| column.values.iter().map(|text| time(text)))?;
             let values: Vec<_> = values.collect();
-            Some((pattern, column.rows.iter().map(|place| values[*place as usize]).collect::<Vec<_>>()))
+            Some((pattern, column.rows.iter().map(|code| values[*code as usize]).collect::<Vec<_>>()))
         };
         let is_serial = |text: &str| text.replace(',', ".").parse().is_ok_and(|days| SERIALS.contains(&days));
-        let patterns = match reading.time_format {
+        let patterns = match options.time_format {
             Some(_) => Vec::new(),
             None if is_named_like_time(&column.name) && column.fraction(is_serial) == 1.0 => {
                 vec![EXCEL.into()]
@@ -78,15 +79,16 @@ impl TimeField {
         };
         let mut readings: Vec<_> = patterns.into_iter().map(Some).filter_map(read).collect();
         readings.extend(readings.is_empty().then(|| read(None)).flatten());
-        // With day and month swapped, a few days would look like months.
+        // Of the patterns that fit, the one with the shortest span is taken: with day and month swapped, a few
+        // days would look like months.
         let doubtful = readings.len() > 1;
         let (pattern, times) = readings
             .into_iter()
             .min_by_key(|(_, times)| span(times).map(|(first, last)| last.0 - first.0))?;
-        let format = pattern.as_deref().or(reading.time_format.as_deref());
+        let format = pattern.as_deref().or(options.time_format.as_deref());
         let in_zone = |zone| TimeParser::new(format, Some(zone)).ok()?.read(example, EventTime::MAX).ok();
         Some(Self {
-            is_local: reading.timezone.is_none() && in_zone("UTC") != in_zone("-01:00"),
+            is_local: options.timezone.is_none() && in_zone("UTC") != in_zone("-01:00"),
             field: column.name.clone(),
             pattern: pattern.map(|pattern| (pattern, doubtful)),
             example: example.into(),

@@ -10,6 +10,7 @@ use crate::ingest::{KeepJson, RejectionLog, TimeRange};
 use crate::train::{RunControl, label};
 use crate::types::{IoContext, Result, Span, Stream, StreamCounts};
 
+/// The result of joining the samples.
 pub struct TrialJoin {
     pub rates: JoinRate,
     /// The exposures, with their labels.
@@ -17,7 +18,7 @@ pub struct TrialJoin {
     pub rejections: Vec<String>,
 }
 
-/// `timing` is that of the first log.
+/// Joins the samples with the settings in `toml`. `timing` is that of the first log.
 pub fn run(
     logs: &[(Stream, SampledLog)],
     timing: &TimeField,

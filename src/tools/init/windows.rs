@@ -4,15 +4,15 @@ use super::draft::SettingsDraft;
 use super::times::TimeField;
 use crate::types::{Span, Stream};
 
-/// Windows are one of these many seconds.
+/// The lengths in seconds that a guessed window is rounded up to.
 const ROUND: [i64; 15] =
     [5, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21_600, 86_400, 259_200, 604_800, 1_209_600, 2_592_000];
 
 /// How long after their exposures the clicks or conversions came.
 pub struct SampledDelays {
-    /// In µs, sorted, and never empty.
+    /// The delays in microseconds. They are sorted, and there is at least one.
     pub sorted: Vec<i64>,
-    /// The time that the exposures cover.
+    /// The span of the sampled exposures, in microseconds.
     pub covered: i64,
 }
 

@@ -22,12 +22,13 @@ fn is(word: &str, any: &str) -> bool {
     any.split_whitespace().any(|known| known == word || word.strip_suffix('s') == Some(known))
 }
 
-/// What is shown, to whom, and what happens only once.
+/// The words for users. [`ITEMS`] has those for what is shown, and [`PER_EVENT`] those for ids that occur only
+/// once.
 pub const USERS: &str = "user uid customer visitor member account";
 pub const ITEMS: &str = "item product sku result ad video article listing";
 pub const PER_EVENT: &str = "request req event trace uuid guid impression bid auction";
 
-/// Whether the names have a telling word in common, like `items` and `product_id`.
+/// Whether two names have a meaningful word in common, like `items` and `product_id`.
 pub fn alike(one: &str, other: &str) -> bool {
     let stems = |name: &str| {
         let stem = |word: String| {
@@ -44,7 +45,8 @@ pub fn is_position(name: &str) -> bool {
     is(&last, "position pos rank slot") || (is(&last, "index idx") && has(name, "list item result slot"))
 }
 
-/// The kind of event that a name speaks of: the last, if it has several, as in `post_click_conversions`.
+/// The stream that a name suggests. If it suggests several, as `post_click_conversions` does, that is the
+/// last.
 pub fn stream(name: &str) -> Option<Stream> {
     Stream::ALL.into_iter().rfind(|stream| has(name, synonyms(*stream)))
 }

@@ -14,22 +14,23 @@ use self::shop::{DEVICES, PAGES, SimulatedExposure, SimulatedShop};
 pub use self::shop::{FEATURES, TrueRates};
 use crate::types::{IoContext, PerStream, Result, RngKey, Span, Stream};
 
-/// 2025-01-01, in milliseconds like all times here.
+/// When the logs begin: 2025-01-01, in milliseconds like all times here.
 const START: u64 = 1_735_689_600_000;
 const WINDOW: u64 = 60_000;
 
-/// Twenty exposures a second.
+/// The time between exposures, which gives twenty a second.
 const INTERVAL: u64 = 50;
 
 pub const CONFIG: &str = "postclick.toml";
 pub const TEST: &str = "test.jsonl";
 
+/// The parameters of `simulate`.
 #[derive(Clone, Copy)]
 pub struct Simulation {
     pub seed: u64,
     pub exposures: u64,
     pub test_rows: u64,
-    /// Users and items together.
+    /// How many users and items there are together.
     pub ids: u64,
     pub features: usize,
     pub rates: TrueRates,
@@ -37,7 +38,7 @@ pub struct Simulation {
     pub late: f64,
     /// The longest that a conversion takes.
     pub attribution: Span,
-    /// In this time every effect of an id turns into an independent one.
+    /// If set, tastes drift, so that after this long each id's effects are independent of their first values.
     pub drift: Option<Span>,
 }
 
@@ -55,13 +56,14 @@ impl Simulation {
     };
 }
 
+/// The counts and true rates of what `simulate` wrote.
 #[derive(Debug, Default, Serialize)]
 pub struct SimulationSummary {
     pub exposures: u64,
     pub clicks: u64,
     pub conversions: u64,
     pub test_rows: u64,
-    /// Means over the test file.
+    /// The mean true rates over the test file.
     pub true_ctr: Option<f64>,
     pub true_cvr: Option<f64>,
 }
@@ -82,7 +84,8 @@ impl Simulation {
         Ok(written)
     }
 
-    /// Each log is in time order. Like real logs they end at one moment, so the last conversions are not in them.
+    /// Writes the three logs, each in time order. Like real logs they end at one moment, so the last
+    /// conversions are not in them.
     fn write_logs(
         &self,
         shop: &SimulatedShop,
@@ -172,7 +175,7 @@ fn outcome(rng: RngKey, rates: TrueRates) -> (bool, bool) {
     (click, click && rng.at(1).uniform() < rates.cvr)
 }
 
-/// All of an exposure but its closing brace.
+/// Writes an exposure as JSON, without its closing brace.
 fn write_fields(
     out: &mut impl Write,
     time: u64,

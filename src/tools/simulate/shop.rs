@@ -9,7 +9,7 @@ use crate::types::RngKey;
 const POSITIONS: u64 = 10;
 pub const PAGES: [&str; 4] = ["home", "category", "search", "cart"];
 pub const DEVICES: [&str; 3] = ["phone", "tablet", "desktop"];
-/// The features that every shop has.
+/// How many features every shop has.
 pub const FEATURES: usize = 10;
 
 /// What is logged of one exposure.
@@ -25,27 +25,29 @@ pub struct SimulatedExposure {
     pub position: u64,
     pub page: usize,
     pub extras: Vec<u64>,
-    /// How far tastes have turned, in radians. It is not logged.
+    /// How far tastes have drifted, as an angle in radians. It is not logged.
     pub drift_angle: f64,
 }
 
+/// The true chances of a click, and of a conversion given a click.
 #[derive(Clone, Copy)]
 pub struct TrueRates {
     pub ctr: f64,
     pub cvr: f64,
 }
 
+/// Draws exposures, and knows their true rates.
 pub struct SimulatedShop {
     rng: RngKey,
     users: u64,
     items: u64,
     extras: usize,
-    /// Of the logits of CTR and CVR.
+    /// The intercepts of the logits of CTR and CVR.
     intercepts: [f64; 2],
 }
 
 impl SimulatedShop {
-    /// `ids` is the number of users and items together. The mean rates over exposures are close to `rates`.
+    /// Makes a shop with `ids` users and items together, whose mean rates over exposures are close to `rates`.
     pub fn new(seed: u64, ids: u64, features: usize, rates: TrueRates) -> Self {
         let rng = RngKey::seeded(seed).named("shop");
         let mut shop = Self {
@@ -116,7 +118,8 @@ impl SimulatedShop {
             [1.8 * slot + 1.4 * intent - 0.1 * dearness, 1.4 * slot + 1.3 * intent - 0.3 * dearness];
         let (sin, cos) = exposure.drift_angle.sin_cos();
         for (feature, (id, size)) in (0..).zip(effects.into_iter().chain(extras)) {
-            // Uniform with unit variance. What draws clicks tends to sell too.
+            // Each effect is uniform with unit variance. The two rates share a part of it, as what draws
+            // clicks tends to sell too.
             let effect = |which| f64::from(self.rng.at(feature).at(id).at(which).uniform_within(1.732));
             let [shared, own] = [0, 1].map(|which| cos * effect(which) + sin * effect(2 + which));
             logits = [logits[0] + size * shared, logits[1] + size * (0.5 * shared + 0.866 * own)];
@@ -129,7 +132,7 @@ fn sigmoid(z: f64) -> f64 {
     1.0 / (1.0 + (-z).exp())
 }
 
-/// From 1 to `count`, with a chance close to inversely proportional to the number.
+/// Draws a number from 1 to `count`, with a chance close to inversely proportional to it.
 fn zipf(rng: RngKey, count: u64) -> u64 {
     (((count + 1) as f64).powf(rng.uniform()) as u64).clamp(1, count)
 }

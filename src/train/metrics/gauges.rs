@@ -13,7 +13,7 @@ fn count(name: String, help: String, labels: Vec<Label>, value: u64) {
     counter!(name, labels).absolute(value);
 }
 
-/// A figure that is not defined is NaN, so that no stale value stands in for it.
+/// Sets a gauge. An undefined value is NaN, so that no stale one stands in for it.
 fn set(
     name: &'static str,
     help: &'static str,
@@ -25,7 +25,7 @@ fn set(
     gauge!(name, labels).set(value.into().unwrap_or(f64::NAN));
 }
 
-/// `started` stands in for the last checkpoint until there is one.
+/// Records every metric of a status. Until there is a checkpoint, its age is counted from `started`.
 pub fn record(status: &TrainStatus, started: Instant) {
     set(
         "postclick_ready",

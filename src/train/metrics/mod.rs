@@ -19,6 +19,7 @@ use crate::types::{IoContext, Result};
 /// A training loop that has not reported for this long is taken to be stuck.
 const STUCK: Duration = Duration::from_secs(600);
 
+/// Holds the trainer's latest status, for the HTTP routes to report.
 pub struct MetricsServer {
     recorder: PrometheusRecorder,
     started: Instant,
@@ -36,7 +37,7 @@ impl MetricsServer {
         };
         let runtime = start().context("start the metrics server")?;
         let starting = TrainStatus { reading: Some(0.0), ..TrainStatus::default() };
-        let health = Arc::new(Self {
+        let server = Arc::new(Self {
             recorder: PrometheusBuilder::new().build_recorder(),
             started: Instant::now(),
             latest: Mutex::new((starting, Instant::now())),
@@ -45,7 +46,7 @@ impl MetricsServer {
             .route("/metrics", get(metrics))
             .route("/healthz", get(alive))
             .route("/readyz", get(ready))
-            .with_state(health.clone());
+            .with_state(server.clone());
         std::thread::spawn(move || {
             if let Err(error) = runtime
                 .block_on(async { axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await })
@@ -53,7 +54,7 @@ impl MetricsServer {
                 tracing::error!("the metrics server stopped: {error}");
             }
         });
-        Ok(health)
+        Ok(server)
     }
 
     pub fn observe(&self, status: &TrainStatus) {
@@ -67,21 +68,21 @@ impl MetricsServer {
     }
 }
 
-async fn metrics(State(health): State<Arc<MetricsServer>>) -> impl IntoResponse {
-    metrics::with_local_recorder(&health.recorder, || gauges::record(&health.latest().0, health.started));
-    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], health.recorder.handle().render())
+async fn metrics(State(server): State<Arc<MetricsServer>>) -> impl IntoResponse {
+    metrics::with_local_recorder(&server.recorder, || gauges::record(&server.latest().0, server.started));
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], server.recorder.handle().render())
 }
 
-async fn alive(State(health): State<Arc<MetricsServer>>) -> (StatusCode, &'static str) {
-    if health.latest().1.elapsed() < STUCK {
+async fn alive(State(server): State<Arc<MetricsServer>>) -> (StatusCode, &'static str) {
+    if server.latest().1.elapsed() < STUCK {
         (StatusCode::OK, "ok\n")
     } else {
         (StatusCode::SERVICE_UNAVAILABLE, "the training loop is stuck\n")
     }
 }
 
-async fn ready(State(health): State<Arc<MetricsServer>>) -> (StatusCode, &'static str) {
-    match health.latest().0 {
+async fn ready(State(server): State<Arc<MetricsServer>>) -> (StatusCode, &'static str) {
+    match server.latest().0 {
         TrainStatus { reading: Some(_), .. } => (StatusCode::SERVICE_UNAVAILABLE, "starting\n"),
         TrainStatus { backlog, .. } if backlog.disconnected => {
             (StatusCode::SERVICE_UNAVAILABLE, "Kafka is unreachable\n")

@@ -8,7 +8,8 @@ use crate::join::{DelayHistogram, Join, JoinSink, MatchedClick, Routing, split_o
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{BodyPart, ClickId, Event, EventCounts, EventTime, Result};
 
-/// One worker's part of a join that all workers run together. Every method is collective.
+/// One worker's part of a join that all workers run together. Every worker must call each method at the same
+/// point.
 pub struct ShardedJoin {
     pub shard: Join,
     comm: Communicator,

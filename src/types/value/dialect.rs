@@ -3,7 +3,7 @@
 use super::FieldValue;
 use super::number::DecimalConvention;
 
-/// How a source spells things.
+/// How one source spells missing values and decimal numbers.
 #[derive(Clone, Copy)]
 pub struct ValueDialect<'a> {
     pub null: &'a [String],

@@ -1,7 +1,7 @@
-//! Checks JSON and finds its values, without building them.
+//! Validates JSON and finds its values, without building them.
 //!
-//! A general parser would round long numbers and allocate for every field. This one borrows each value's
-//! text. It also takes the `NaN` and `Infinity` that Python writes. A property test holds it to serde_json.
+//! A general parser would round long numbers and allocate for every field. This one borrows each value's text.
+//! It also takes the `NaN` and `Infinity` that Python writes. A property test compares it with serde_json.
 
 use super::FieldValue;
 use crate::types::error::{Cause, Result};
@@ -18,11 +18,12 @@ impl From<JsonSyntaxError> for Cause {
     }
 }
 
+/// A cursor over JSON text.
 pub struct JsonScanner<'a> {
     pub text: &'a str,
     pub at: usize,
     depth: usize,
-    /// Whether it has passed a null or a NaN.
+    /// Whether the scanner has passed a null or a NaN.
     pub saw_missing: bool,
 }
 
@@ -31,7 +32,7 @@ impl<'a> JsonScanner<'a> {
         Self { text, at: 0, depth: 0, saw_missing: false }
     }
 
-    /// The value that is all of `text`.
+    /// Parses `text` as exactly one value.
     pub fn parse_all(text: &'a str) -> Result<FieldValue<'a>, JsonSyntaxError> {
         let mut scanner = Self::new(text);
         let value = scanner.value()?;
@@ -118,7 +119,7 @@ impl<'a> JsonScanner<'a> {
         }
     }
 
-    /// A value and its text.
+    /// Reads a value, and returns it with its text.
     pub fn raw_value(&mut self) -> Result<(FieldValue<'a>, &'a str), JsonSyntaxError> {
         self.skip_space();
         let start = self.at;
@@ -178,7 +179,7 @@ impl<'a> JsonScanner<'a> {
         }
     }
 
-    /// A member's name and the colon after it.
+    /// Reads a member's name and the colon after it.
     pub fn name(&mut self) -> Result<FieldValue<'a>, JsonSyntaxError> {
         let name = if self.peek() == b'"' {
             self.string()?

@@ -15,6 +15,7 @@ pub use self::number::{DecimalConvention, DecimalMark};
 pub use self::object::JsonObject;
 use super::error::{Cause, Result, quoted};
 
+/// The value of one field, borrowed from its record and not yet interpreted.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[repr(u64)] // With a tag of one word, it is copied by whole words.
 pub enum FieldValue<'a> {
@@ -52,12 +53,13 @@ impl<'a> FieldValue<'a> {
         }
     }
 
-    /// For a message.
+    /// The value as an error message shows it.
     pub fn quoted(self) -> String {
         quoted(&self.text().unwrap_or_else(|_| self.json()))
     }
 
-    /// The items of a list, as JSON. In text, it may be JSON, as Python prints it, or just separated.
+    /// The items of a list, each as JSON. A list in text may be JSON, be as Python prints it, or just have a
+    /// separator.
     pub fn items(self, separator: char) -> Result<Vec<String>, Cause> {
         let mut items = Vec::new();
         match self {
@@ -82,7 +84,7 @@ impl<'a> FieldValue<'a> {
         self.id().ok()?.parse().ok()
     }
 
-    /// Empty if missing.
+    /// The value as text, which is empty if it is missing.
     #[inline]
     pub fn text(self) -> Result<Cow<'a, str>, Cause> {
         match self {
@@ -97,8 +99,9 @@ impl<'a> FieldValue<'a> {
         }
     }
 
-    /// The one spelling of an id: `7`, `"7"`, `7.0` and `"7.0"` all give `7`. Spaces around it and the way
-    /// that its accents are composed make no difference either. Empty if missing.
+    /// The value as an id, in its canonical spelling: `7`, `"7"`, `7.0` and `"7.0"` all give `7`. Spaces
+    /// around it and the way that its accents are composed make no difference either. It is empty if the value
+    /// is missing.
     pub fn id(self) -> Result<Cow<'a, str>, Cause> {
         if let Some(id) = self.plain_id() {
             return Ok(id.into());
@@ -112,7 +115,7 @@ impl<'a> FieldValue<'a> {
         }
     }
 
-    /// The id, if it is there to be borrowed, as nearly all are.
+    /// The fast path of [`id`](Self::id): the id if it can be borrowed as it is, as nearly all can.
     #[inline(always)]
     pub fn plain_id(self) -> Option<&'a str> {
         match self {
@@ -123,12 +126,12 @@ impl<'a> FieldValue<'a> {
         }
     }
 
-    /// NaN if missing.
+    /// The value as a number, which is NaN if it is missing.
     pub fn number(self) -> Result<f64, Cause> {
         self.number_with(DecimalConvention::Plain)
     }
 
-    /// `marks` are those of a number that is written as text.
+    /// The value as a number. `marks` says how to read one that is written as text.
     pub fn number_with(self, marks: DecimalConvention) -> Result<f64, Cause> {
         let marks =
             if matches!(self, Self::Text(_) | Self::Escaped(_)) { marks } else { DecimalConvention::Plain };
@@ -163,14 +166,14 @@ pub fn separated(text: &str, separator: char) -> impl Iterator<Item = &str> {
         .filter(move |item| spaced.is_none() || !item.is_empty())
 }
 
-/// `trim`, which is slow to find that there is nothing to do.
+/// Does what `trim` does, but is faster when there is nothing to trim.
 #[inline(always)]
 fn trimmed(text: &str) -> &str {
     let is_visible = |end: Option<&u8>| end.is_some_and(u8::is_ascii_graphic);
     if is_visible(text.as_bytes().first()) && is_visible(text.as_bytes().last()) { text } else { text.trim() }
 }
 
-/// Data frames write `True`, and whole numbers as `7.0` once a column has a gap.
+/// Undoes what data frames do to ids: they write `True`, and whole numbers as `7.0` once a column has a gap.
 #[inline]
 fn canonical_spelling(text: &str) -> &str {
     match text.as_bytes() {
@@ -190,7 +193,7 @@ fn canonical_spelling(text: &str) -> &str {
 #[derive(PartialEq)]
 pub struct ExactDecimal {
     pub negative: bool,
-    /// With no zero at either end.
+    /// The significant digits, with no zero at either end.
     digits: String,
     pub point: i32,
 }
@@ -212,7 +215,7 @@ impl ExactDecimal {
         Some(Self { negative: negative && !zero, digits, point: if zero { 1 } else { point } })
     }
 
-    /// Without an exponent, unless that would be very long.
+    /// The number written without an exponent, or `None` if that would be very long.
     fn plain(&self) -> Option<String> {
         let (digits, sign) = (&self.digits, if self.negative { "-" } else { "" });
         let width = self.point.unsigned_abs() as usize;

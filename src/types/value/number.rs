@@ -12,7 +12,7 @@ use crate::types::error::{Cause, quoted};
 pub enum DecimalConvention {
     /// Nothing suggests a comma, so a point is the mark, and a lone comma is refused.
     Plain,
-    /// It may be either, as in a table with semicolons.
+    /// The mark may be either, as in a table with semicolons.
     Unsure,
     Known(DecimalMark),
 }
@@ -29,7 +29,7 @@ impl DecimalConvention {
         marks.all(|mark| mark == first).then_some(first)
     }
 
-    /// NaN if `text` is empty.
+    /// Parses a number, which is NaN if `text` is empty.
     pub fn read(self, text: &str) -> Result<f64, Cause> {
         let usual = matches!(self, Self::Plain | Self::Known(DecimalMark::Point));
         let number = match fast_float2::parse::<f64, _>(text) {
@@ -43,7 +43,7 @@ impl DecimalConvention {
         Ok(if number.is_nan() { f64::NAN } else { number + 0.0 })
     }
 
-    /// With a point for its mark, and no separators.
+    /// Rewrites a number with a point for its decimal mark, and no thousands separators.
     pub fn normalize(self, text: &str) -> Result<Cow<'_, str>, Cause> {
         let ambiguous = || {
             format!("{} could have a decimal point or comma; set `decimal` to \".\" or \",\"", quoted(text))
@@ -68,7 +68,7 @@ fn not_a_number(text: &str) -> Cause {
     )
 }
 
-/// The plain spelling if the mark is a point, and if it is a comma.
+/// The number's plain spelling if its decimal mark is a point, and if it is a comma.
 fn interpretations(text: &str) -> [Option<String>; 2] {
     let (sign, size) =
         text.strip_prefix(['-', '−']).map_or(("", text.trim_start_matches('+')), |size| ("-", size));
@@ -92,6 +92,7 @@ fn interpretations(text: &str) -> [Option<String>; 2] {
     })
 }
 
+/// The character between a number's whole part and its fraction.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub enum DecimalMark {
     #[serde(rename = ".")]

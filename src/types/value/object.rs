@@ -6,7 +6,7 @@ use super::FieldValue;
 use super::json::JsonScanner;
 use crate::types::error::Cause;
 
-/// Names, and values as JSON, in their order.
+/// The members of a JSON object in their order: each name, with its value as JSON.
 #[derive(Clone, Default)]
 pub struct JsonObject<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
@@ -25,7 +25,7 @@ impl<'a> JsonObject<'a> {
         self.0.iter().map(|(name, json)| (&**name, FieldValue::parse(json).unwrap_or_default()))
     }
 
-    /// Of two members with one name, the later counts.
+    /// The value of a member. Of two with one name, the later counts.
     pub fn get(&self, name: &str) -> FieldValue<'_> {
         let found = self.0.iter().rfind(|(other, _)| other == name);
         found.and_then(|(_, json)| FieldValue::parse(json).ok()).unwrap_or_default()

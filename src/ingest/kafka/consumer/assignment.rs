@@ -1,4 +1,5 @@
-//! Which partitions are read and from where, and what is done when the topics are not as they were.
+//! Assigns partitions at their stored offsets, and handles topics that have grown, lost records or been
+//! created again.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -64,7 +65,8 @@ impl KafkaSource {
                     PartitionPosition { next: offsets.start, overlaps: true, ..PartitionPosition::default() };
                 let position = match stored.as_ref().map(|stored| stored.get(&partition)) {
                     None => fresh,
-                    // It was added since, so all its events are new, unless files have been replayed.
+                    // The partition is newer than the checkpoint, so all its events are new, unless files have
+                    // been replayed since.
                     Some(None) => PartitionPosition {
                         overlaps: stored.iter().flatten().all(|(_, other)| other.overlaps),
                         ..fresh
@@ -100,7 +102,8 @@ impl KafkaSource {
         let failed = |cause: &dyn std::fmt::Display| {
             Error::Kafka(format!("cannot read {name}, partition {partition}: {cause}"))
         };
-        // Split before assigning, or the first records would land on the client's common queue.
+        // The queue must be split off before the partition is assigned, or the first records would go to the
+        // client's common queue.
         let queue =
             self.consumer.split_partition_queue(name, partition).ok_or_else(|| failed(&"it has no queue"))?;
         let last_read = position.last.map(|(offset, _)| offset).filter(|offset| *offset >= offsets.start);
@@ -127,12 +130,13 @@ impl KafkaSource {
         Ok(())
     }
 
-    /// Takes in a later survey.
+    /// Takes in the poller's latest offsets: ends an outage, updates each partition's end, and assigns new
+    /// partitions.
     pub(super) fn update_offsets(&mut self, latest: &TopicOffsets) -> Result<()> {
         self.offsets_fetched = latest.started;
         if self.outage.take().is_some() {
             tracing::info!("Kafka is back; training goes on");
-            // Producers need a while too, and until then silence means nothing.
+            // Producers need a while to reconnect too, so no partition counts as idle until then.
             let grace = Instant::now() + self.settings.quiet.duration();
             self.partitions.iter_mut().for_each(|state| state.last_event_at = grace);
         }
@@ -165,7 +169,8 @@ impl KafkaSource {
         Ok(())
     }
 
-    /// The lane's log is not the one that was being read. Fails, or goes on from its beginning.
+    /// Handles a partition whose log is not the one that was being read. Fails, or with
+    /// `source.allow_data_loss` reads it from its beginning.
     pub(super) fn restart(&mut self, at: usize, end: i64) -> Result<()> {
         let PartitionState { topic, partition, .. } = self.partitions[at];
         self.report_data_loss(topic, Some(partition), &DataLoss::Recreated)?;
@@ -179,7 +184,7 @@ impl KafkaSource {
         sought.map_err(|error| Error::Kafka(format!("cannot rewind {name}, partition {partition}: {error}")))
     }
 
-    /// Fails, unless the settings allow data to be lost.
+    /// Fails with an error that describes the loss, or only warns if `source.allow_data_loss` is set.
     pub(super) fn report_data_loss(
         &self,
         topic: usize,
@@ -216,7 +221,8 @@ impl KafkaSource {
         }
     }
 
-    /// Keeps a record whose schema cannot be fetched. Its lane holds the watermark until it can be.
+    /// Keeps a record whose schema cannot be fetched yet. Its partition holds the watermark back until it can
+    /// be.
     pub(super) fn wait_for_schema(&mut self, at: usize, record: OwnedMessage, cause: &str) {
         self.awaiting_schema.insert(at, record);
         self.partitions[at].idle = false;

@@ -33,11 +33,12 @@ use crate::ingest::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRa
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{EventCounts, EventTime, Result, Span, Stream, Worker};
 
-/// The longest that one pull waits, and how often idle partitions are looked at.
+/// The longest that one poll waits, and how often idle partitions are checked.
 const TICK: Duration = Duration::from_millis(10);
-/// An older survey no longer shows that the broker is up.
+/// Offsets that were fetched longer ago than this no longer show that the broker is up.
 const MAX_OFFSETS_AGE: Duration = Duration::from_secs(3);
 
+/// Which part of the topics a run reads.
 #[derive(Clone, Copy, Debug)]
 pub struct ReadPlan {
     pub bounds: TimeRange,
@@ -50,6 +51,7 @@ impl ReadPlan {
     }
 }
 
+/// Reads one worker's partitions of all topics.
 pub struct KafkaSource {
     consumer: Arc<BaseConsumer<KafkaContext>>,
     offset_poller: OffsetPoller,
@@ -59,30 +61,32 @@ pub struct KafkaSource {
     partitions: Vec<PartitionState>,
     queues: Vec<Rc<PartitionQueue<KafkaContext>>>,
     registry: Option<RegistryClient>,
-    /// By lane, a record that waits for the registry.
+    /// For each partition that waits for the schema registry, by its index, the record that it could not
+    /// decode.
     awaiting_schema: BTreeMap<usize, OwnedMessage>,
     outcomes: Vec<DecodeOutcome>,
-    /// As the checkpoint had them, also for topics that this run does not read.
+    /// The checkpoint's positions in the topics that this run does not read. They are written back unchanged.
     stored: KafkaPositions,
     dedup: DedupFilter,
     plan: ReadPlan,
     settings: SourceSettings,
     disorder: Span,
     last_housekeeping: Instant,
-    /// When the last good survey began.
+    /// When the last successful request for offsets began.
     offsets_fetched: Instant,
-    /// When the outage was last reported, while there is one.
+    /// When the broker's outage was last reported, while there is one.
     outage: Option<Instant>,
     registry_outage: Option<Instant>,
     all_idle_since: Option<Instant>,
-    /// Until there has been an exposure the settings may be wrong, so no position is saved.
+    /// Whether any exposure has been read. Until then the settings may be wrong, so no position is saved.
     has_exposures: bool,
-    /// Last, so that it holds the last reference to the client.
+    /// This field is dropped last, so that it holds the last reference to the client.
     closer: ConsumerCloser,
 }
 
 impl KafkaSource {
-    /// Resumes at the positions on `shelf`. `taken` knows every event that has been taken so far.
+    /// Connects, and resumes at the positions in `store`. `taken` recognises every event that has been taken
+    /// so far.
     pub fn connect(
         settings: &Settings,
         plan: ReadPlan,
@@ -94,7 +98,8 @@ impl KafkaSource {
         let topics = TopicDecoder::all(settings)?;
         let names = topics.iter().map(|topic| topic.name.clone()).collect();
         let mut stored: KafkaPositions = store.json(keys::KAFKA)?.unwrap_or_default();
-        // A filter that is half used goes on. Any other would not know the latest events.
+        // A stored filter is one that Kafka had partly used up, and it stays in use. If there is none, files
+        // were replayed since, and any partition may repeat their events.
         let half_used: Option<Option<DedupFilter>> = store.state(keys::DEDUP)?;
         if half_used.is_none() {
             stored.values_mut().flat_map(BTreeMap::values_mut).for_each(|position| position.overlaps = true);
@@ -129,8 +134,9 @@ impl KafkaSource {
         Ok(source)
     }
 
-    /// The slow work: surveys, the client's own events, and a look at each idle partition.
-    fn housekeeping(&mut self, pull: &mut PollContext<'_>) -> Result<()> {
+    /// Does the slower work of a poll: takes in new offsets, serves the client's own events, and checks each
+    /// idle partition.
+    fn housekeeping(&mut self, context: &mut PollContext<'_>) -> Result<()> {
         let now = Instant::now();
         self.last_housekeeping = now;
         self.poll_client()?;
@@ -142,7 +148,7 @@ impl KafkaSource {
         let up = self.outage.is_none() && self.offsets_fetched.elapsed() < MAX_OFFSETS_AGE;
         for at in 0..self.partitions.len() {
             if self.partitions[at].idle && !self.partitions[at].is_over() {
-                self.read(at, Duration::ZERO, pull)?;
+                self.read(at, Duration::ZERO, context)?;
             }
             self.partitions[at].update_idleness(
                 up && !self.awaiting_schema.contains_key(&at),
@@ -162,7 +168,7 @@ impl KafkaSource {
             self.all_idle_since = None;
             return Frontier::At(time);
         }
-        // Past `--until`, idle partitions are not waited for.
+        // Once `--until` has passed, idle partitions are not waited for.
         let deadline = self.plan.bounds.until + self.disorder;
         if self.partitions.iter().all(PartitionState::is_over)
             || self.partitions.iter().any(|state| state.finished)
@@ -183,16 +189,16 @@ impl Source for KafkaSource {
         counts: &mut EventCounts,
         rejections: &mut RejectionLog,
     ) -> Result<Frontier> {
-        let mut pull =
+        let mut context =
             PollContext { arrivals, counts, rejections, now: EventTime::now(), instant: Instant::now() };
         let wait = if wait { TICK } else { Duration::ZERO };
         let active = self.partitions.iter().enumerate().filter(|(_, state)| state.is_active());
         match active.min_by_key(|(_, state)| (state.position.newest, state.position.next >= state.end)) {
-            Some((at, _)) => self.read(at, wait, &mut pull)?,
+            Some((at, _)) => self.read(at, wait, &mut context)?,
             None => std::thread::sleep(wait),
         }
         if self.last_housekeeping.elapsed() >= TICK {
-            self.housekeeping(&mut pull)?;
+            self.housekeeping(&mut context)?;
         }
         self.has_exposures |= counts[Stream::Exposure].read > 0
             || arrivals.iter().any(|arrival| arrival.event.stream == Stream::Exposure);
@@ -224,7 +230,7 @@ impl Source for KafkaSource {
         writes.put_json(keys::KAFKA, &unread_topics.merged(progress).positions)
     }
 
-    /// Offsets are committed for lag monitors only, so a failure is of no consequence.
+    /// Commits the offsets to Kafka. Only lag monitors read them, so a failure does no harm.
     fn on_checkpoint_complete(&mut self) {
         let mut offsets = TopicPartitionList::new();
         for state in &self.partitions {

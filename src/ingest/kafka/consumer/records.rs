@@ -1,4 +1,4 @@
-//! From a partition's queue to events.
+//! Turns the records in a partition's queue into events.
 
 use std::time::{Duration, Instant};
 
@@ -16,10 +16,10 @@ use crate::ingest::rejections::{RejectedRecord, RejectionLog};
 use crate::ingest::source::SourceEvent;
 use crate::types::{Error, Event, EventCounts, EventTime, Result};
 
-/// Records taken from one partition before the next is chosen.
+/// How many records are taken from one partition before the next partition is chosen.
 const BURST: usize = 128;
 
-/// Where the events of a pull go, and when it began.
+/// Where the events of one poll go, and when the poll began.
 pub struct PollContext<'a> {
     pub arrivals: &'a mut Vec<SourceEvent>,
     pub counts: &'a mut EventCounts,
@@ -28,6 +28,7 @@ pub struct PollContext<'a> {
     pub instant: Instant,
 }
 
+/// Whether to go on reading a partition after one of its records.
 enum AfterRecord {
     GoOn,
     Stop,
@@ -36,10 +37,15 @@ enum AfterRecord {
 }
 
 impl KafkaSource {
-    /// Takes a few records from a lane, waiting at most `wait` for the first.
-    pub(super) fn read(&mut self, at: usize, mut wait: Duration, pull: &mut PollContext<'_>) -> Result<()> {
+    /// Takes a few records from the partition with index `at`, waiting at most `wait` for the first.
+    pub(super) fn read(
+        &mut self,
+        at: usize,
+        mut wait: Duration,
+        context: &mut PollContext<'_>,
+    ) -> Result<()> {
         if let Some(record) = self.awaiting_schema.remove(&at) {
-            if let AfterRecord::Later(cause) = self.consume(at, &record, pull)? {
+            if let AfterRecord::Later(cause) = self.consume(at, &record, context)? {
                 self.wait_for_schema(at, record, &cause);
                 std::thread::sleep(wait);
             } else if self.awaiting_schema.is_empty() && self.registry_outage.take().is_some() {
@@ -52,7 +58,7 @@ impl KafkaSource {
             match queue.poll(std::mem::take(&mut wait)) {
                 None => break,
                 Some(Err(error)) => return self.on_error(at, &error),
-                Some(Ok(record)) => match self.consume(at, &record, pull)? {
+                Some(Ok(record)) => match self.consume(at, &record, context)? {
                     AfterRecord::GoOn => {}
                     AfterRecord::Stop => break,
                     AfterRecord::Later(cause) => {
@@ -69,7 +75,7 @@ impl KafkaSource {
         &mut self,
         at: usize,
         record: &impl Message,
-        pull: &mut PollContext<'_>,
+        context: &mut PollContext<'_>,
     ) -> Result<AfterRecord> {
         let (state, offset, payload) =
             (&mut self.partitions[at], record.offset(), record.payload().unwrap_or_default());
@@ -90,43 +96,44 @@ impl KafkaSource {
         }
         let mut outcomes = std::mem::take(&mut self.outcomes);
         if let Some(cause) =
-            self.topics[state.topic].decode(record, &mut self.registry, pull.now, &mut outcomes)?
+            self.topics[state.topic].decode(record, &mut self.registry, context.now, &mut outcomes)?
         {
             return Ok(AfterRecord::Later(cause));
         }
         let before = state.position;
         (state.position.next, state.position.last) = (offset + 1, Some((offset, hash)));
-        let mut refused = Vec::new();
+        let mut rejected = Vec::new();
         for outcome in outcomes.drain(..) {
             outcome.map_or_else(
-                |refusal| refused.push(refusal),
-                |event| self.accept_event(at, event, before, pull),
+                |rejection| rejected.push(rejection),
+                |event| self.accept_event(at, event, before, context),
             );
         }
         self.outcomes = outcomes;
         let state = &self.partitions[at];
-        // Behind a parked position, the next run will come to them.
-        for (stream, section, cause) in refused.into_iter().filter(|_| state.resume_at.is_none()) {
+        // Records after `resume_at` will be read again by the next run, so that run reports their rejections.
+        for (stream, section, cause) in rejected.into_iter().filter(|_| state.resume_at.is_none()) {
             let place =
                 format!("{}, partition {}, offset {offset}", self.topics[state.topic].name, state.partition);
-            pull.rejections.add(&RejectedRecord { section, place, cause, bytes: payload.to_vec() })?;
-            pull.counts.reject(stream, 1);
+            context.rejections.add(&RejectedRecord { section, place, cause, bytes: payload.to_vec() })?;
+            context.counts.reject(stream, 1);
         }
         Ok(if state.is_over() { AfterRecord::Stop } else { AfterRecord::GoOn })
     }
 
-    /// `before` is the lane's position before the event's record.
+    /// Passes on an event, unless it is out of bounds or was taken before. `before` is the partition's
+    /// position before the event's record.
     fn accept_event(
         &mut self,
         at: usize,
         event: Event,
         before: PartitionPosition,
-        pull: &mut PollContext<'_>,
+        context: &mut PollContext<'_>,
     ) {
         let state = &mut self.partitions[at];
-        (state.idle, state.last_event_at) = (false, state.last_event_at.max(pull.instant));
+        (state.idle, state.last_event_at) = (false, state.last_event_at.max(context.instant));
         let late = event.time < state.position.newest - self.disorder;
-        let trusted = state.observe_time(event.time, pull.now + self.disorder);
+        let trusted = state.observe_time(event.time, context.now + self.disorder);
         let position = &mut state.position;
         position.overlaps &=
             position.next <= position.reread || position.newest <= self.dedup.newest() + self.disorder;
@@ -135,9 +142,9 @@ impl KafkaSource {
             state.finished |= trusted && event.time >= self.plan.bounds.until + self.disorder;
         } else if event.time >= self.plan.bounds.from {
             if position.overlaps && self.dedup.is_duplicate(&event) {
-                pull.counts[event.stream].skipped += 1;
+                context.counts[event.stream].skipped += 1;
             } else {
-                pull.arrivals.push(SourceEvent { event, late, trusted });
+                context.arrivals.push(SourceEvent { event, late, trusted });
             }
         }
     }
@@ -146,7 +153,8 @@ impl KafkaSource {
         let PartitionState { topic, partition, position, .. } = self.partitions[at];
         let name = &self.topics[topic].name;
         match (error, error.rdkafka_error_code()) {
-            // The client's position is also past transaction markers and aborted records.
+            // At the end of a partition, the client's position is also past transaction markers and aborted
+            // records.
             (KafkaError::PartitionEOF(_), _) => {
                 let positions = self.consumer.position().map_err(|error| Error::Kafka(error.to_string()))?;
                 let state = &mut self.partitions[at];
@@ -156,7 +164,8 @@ impl KafkaSource {
                     state.position.next = state.position.next.max(next);
                 }
                 state.unverified = false;
-                // The end that a bounded run noted at its start is not after this one.
+                // A bounded run has now reached the end that it noted at its start, even if no record has that
+                // offset.
                 state.stop =
                     if self.plan.stop_at_end { state.stop.min(state.position.next) } else { state.stop };
                 Ok(())

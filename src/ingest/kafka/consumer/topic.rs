@@ -1,4 +1,4 @@
-//! A topic, and the kinds of event that it holds.
+//! Decodes the records of one topic, which may hold several streams.
 
 use std::sync::Arc;
 
@@ -10,12 +10,14 @@ use crate::ingest::kafka::payload::PayloadDecoder;
 use crate::ingest::kafka::registry::{RecordError, RegistryClient};
 use crate::types::{Cause, Event, EventTime, Result, Stream};
 
-/// Fields that so many events lacked are reported, without waiting for the end.
+/// A field that this many events have all lacked is reported, without waiting until the topic has been caught
+/// up with.
 const EVENTS_BEFORE_WARNING: u64 = 10_000;
 
-/// What a record is to one kind of event: an event, or a rejection by a section of the settings.
+/// An event, or a rejection with its stream, the section of the settings that read it, and its cause.
 pub type DecodeOutcome = Result<Event, (Stream, &'static str, Cause)>;
 
+/// Decodes a topic's records, with a reader for each stream that the topic holds.
 pub struct TopicDecoder {
     pub name: String,
     payloads: PayloadDecoder,
@@ -62,7 +64,8 @@ impl TopicDecoder {
         }
     }
 
-    /// Appends what the record is to each kind of event. Returns why not, if it has to wait for the registry.
+    /// Decodes a record as each of the topic's streams, and appends the outcomes. If it must wait for the
+    /// schema registry instead, it returns the reason.
     pub fn decode(
         &mut self,
         record: &impl Message,

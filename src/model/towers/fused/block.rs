@@ -1,4 +1,4 @@
-//! A block of rows on its way through a tower and back. One task takes it through all layers.
+//! The forward and backward pass of one block of rows. One task takes a block through all layers.
 
 use std::ops::Range;
 
@@ -10,7 +10,8 @@ use super::scratch::ThreadScratch;
 /// The most rows in a block. It is fixed, so that sums do not depend on the number of threads.
 pub const BLOCK_ROWS: usize = 128;
 
-/// What a layer's weight gradient is computed from. Both matrices are packed across rows.
+/// A layer's inputs and output gradients, which its weight gradient is computed from. Both are packed across
+/// rows.
 struct LayerActivations {
     widths: [usize; 2],
     inputs: AlignedBuffer,
@@ -18,9 +19,10 @@ struct LayerActivations {
     bias_gradient: Vec<f32>,
 }
 
+/// Up to [`BLOCK_ROWS`] rows of a batch, with the activations that the backward pass needs.
 pub struct RowBlock {
     kernel: Kernel,
-    /// With the padding, whose deltas are zero.
+    /// The number of rows, including the padding, whose gradients are zero.
     rows: usize,
     activations: Vec<LayerActivations>,
     input_gradient: AlignedBuffer,
@@ -28,7 +30,7 @@ pub struct RowBlock {
 
 impl RowBlock {
     pub fn new(kernel: Kernel, layers: &[DenseLayer]) -> Self {
-        let trace = |layer: &DenseLayer| LayerActivations {
+        let activations = |layer: &DenseLayer| LayerActivations {
             widths: [layer.inputs, layer.outputs],
             inputs: AlignedBuffer::default(),
             deltas: AlignedBuffer::default(),
@@ -37,7 +39,7 @@ impl RowBlock {
         Self {
             kernel,
             rows: 0,
-            activations: layers.iter().map(trace).collect(),
+            activations: layers.iter().map(activations).collect(),
             input_gradient: AlignedBuffer::default(),
         }
     }
@@ -65,14 +67,14 @@ impl RowBlock {
         &self.input_gradient[row * stride(self.activations[0].widths[0])..]
     }
 
-    /// Only a pass that is `traced` can be followed by a backward one.
+    /// Computes the logits of the rows. A backward pass needs `keep_activations`.
     #[inline(always)]
     pub fn forward<'a>(
         &mut self,
         layers: &[DenseLayer],
         inputs: impl Iterator<Item = &'a [f32]>,
         logits: &mut [f32],
-        traced: bool,
+        keep_activations: bool,
         scratch: &mut ThreadScratch,
     ) {
         let (kernel, rows) = (self.kernel, logits.len().next_multiple_of(self.kernel.row_multiple()));
@@ -83,11 +85,17 @@ impl RowBlock {
             row[..input.len()].copy_from_slice(input);
             row[input.len()..].fill(0.0);
         }
-        for (at, (layer, trace)) in layers.iter().zip(&mut self.activations).enumerate() {
-            let (left, out) =
-                scratch.stage(kernel, rows, layer.inputs, traced.then_some(&mut trace.inputs), layer.outputs);
+        for (at, (layer, activations)) in layers.iter().zip(&mut self.activations).enumerate() {
+            let (left, out) = scratch.stage(
+                kernel,
+                rows,
+                layer.inputs,
+                keep_activations.then_some(&mut activations.inputs),
+                layer.outputs,
+            );
             kernel.product(out, stride(layer.outputs), left, layer.matrix(), false);
-            // Written so that a NaN stays one.
+            // ReLU, except after the last layer. The comparison below lets a NaN through, so that the step is
+            // skipped.
             let floor = if at + 1 < layers.len() { 0.0 } else { f32::NEG_INFINITY };
             for row in scratch.rows(rows, layer.outputs) {
                 for (value, bias) in row.iter_mut().zip(layer.biases()) {
@@ -105,25 +113,26 @@ impl RowBlock {
             row.fill(0.0);
             row[0] = gradients.get(at).copied().unwrap_or(0.0);
         }
-        for (at, (layer, trace)) in layers.iter().zip(&mut self.activations).enumerate().rev() {
-            trace.bias_gradient.fill(0.0);
+        for (at, (layer, activations)) in layers.iter().zip(&mut self.activations).enumerate().rev() {
+            activations.bias_gradient.fill(0.0);
             for row in scratch.rows(rows, layer.outputs) {
-                for (sum, delta) in trace.bias_gradient.iter_mut().zip(row) {
+                for (sum, delta) in activations.bias_gradient.iter_mut().zip(row) {
                     *sum += *delta;
                 }
             }
             let (left, out) =
-                scratch.stage(kernel, rows, layer.outputs, Some(&mut trace.deltas), layer.inputs);
+                scratch.stage(kernel, rows, layer.outputs, Some(&mut activations.deltas), layer.inputs);
             let (stride, length) = (stride(layer.inputs), out.len());
             let out = if at == 0 { self.input_gradient.ensure(length) } else { out };
             for (slab, panel) in layer.transposed().enumerate() {
                 kernel.product(&mut out[slab * SLAB..], stride, left, panel, false);
             }
-            // A ReLU passes the gradient where its output has any bit set.
+            // A ReLU passes the gradient where its output is not zero, which in either precision means that
+            // some bit is set.
             for (number, row) in out.chunks_exact_mut(stride).enumerate().filter(|_| at > 0) {
                 let bits = if kernel.pack() == 2 { 0xffff << (16 * (number % 2)) } else { u32::MAX };
                 for (delta, word) in
-                    row[..layer.inputs].iter_mut().zip(&trace.inputs[number / kernel.pack() * stride..])
+                    row[..layer.inputs].iter_mut().zip(&activations.inputs[number / kernel.pack() * stride..])
                 {
                     *delta = if word.to_bits() & bits == 0 { 0.0 } else { *delta };
                 }

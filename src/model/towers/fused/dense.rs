@@ -12,33 +12,34 @@ use crate::model::towers::TowerUpdate;
 use crate::model::towers::parameters::{LayerLayout, TowerParameters};
 use crate::types::with_widest_simd;
 
-/// Rows of a weight matrix that one task works on.
+/// How many rows of a weight matrix one task works on. Such a group of rows is a *slab*.
 pub const SLAB: usize = 64;
 
+/// A fully connected layer of the fused backend.
 pub struct DenseLayer {
     kernel: Kernel,
     layout: LayerLayout,
-    /// Padded to whole lines.
+    /// The layer's widths, padded to whole cache lines.
     pub inputs: usize,
     pub outputs: usize,
-    /// Between two rows of `trained` or of `paired`.
+    /// The distance between two rows of `state` or of `paired`.
     stride: usize,
-    /// The matrix by rows, and the biases as one more row.
+    /// The weight matrix by rows, with the biases as one more row, and their optimiser state.
     pub state: LayerState,
-    /// In bf16, the right side of the forward product. In f32 the weights are that themselves.
+    /// In bf16, the right operand of the forward product. In f32 the weights themselves are that.
     paired: AlignedBuffer,
-    /// For each slab, the right side of the backward product.
+    /// For each slab, the right operand of the backward product.
     transposed: Vec<AlignedBuffer>,
 }
 
 impl DenseLayer {
-    pub fn new(kernel: Kernel, place: LayerLayout, parameters: &mut TowerParameters) -> Self {
+    pub fn new(kernel: Kernel, layout: LayerLayout, parameters: &mut TowerParameters) -> Self {
         let (inputs, outputs) =
-            (place.inputs.max(1).next_multiple_of(LINE), place.outputs.next_multiple_of(LINE));
+            (layout.inputs.max(1).next_multiple_of(LINE), layout.outputs.next_multiple_of(LINE));
         let stride = stride(outputs);
         let mut dense = Self {
             kernel,
-            layout: place,
+            layout,
             inputs,
             outputs,
             stride,
@@ -107,7 +108,7 @@ impl DenseLayer {
             && matrix.par_chunks_mut(SLAB * self.stride).enumerate().with_max_len(1).all(slab)
     }
 
-    /// Applies this process's gradient.
+    /// Applies this worker's own gradient, as a process that trains alone does.
     pub fn update(&mut self, update: TowerUpdate, l2: f32) {
         self.state.update(self.inputs * self.stride..self.state.gradient.len(), update, l2);
         self.pack(|slab| slab.update(update, l2));
@@ -118,7 +119,7 @@ impl DenseLayer {
         self.pack(|_| {});
     }
 
-    /// Packs each slab right after its `change`, while it is in the cache.
+    /// Applies `change` to each slab, and packs the slab at once, while it is in the cache.
     fn pack(&mut self, change: impl Fn(&mut LayerStateChunk<'_>) + Sync) {
         let Self { kernel, outputs, stride, .. } = *self;
         let slabs = self.state.chunks(0..self.inputs * stride, SLAB * stride);

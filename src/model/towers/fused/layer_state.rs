@@ -9,17 +9,18 @@ use crate::model::adam::flush_denormal;
 use crate::model::towers::TowerUpdate;
 use crate::types::with_widest_simd;
 
-/// Weights that one task updates, where nothing else decides that.
+/// How many weights one task updates.
 const CHUNK: usize = 16 << 10;
 
-/// Padding is zero, and its gradient keeps it so.
+/// A layer's weights, their average, Adam's moments and the gradient. The padding is zero, and stays so
+/// because its gradient is.
 pub struct LayerState {
-    /// In the order of `Parameters::named_mut`: the weights first.
+    /// The arrays in the order of `TowerParameters::named_mut`, with the weights first.
     pub arrays: [AlignedBuffer; 4],
     pub gradient: AlignedBuffer,
 }
 
-/// The same stretch of each array.
+/// The same range of each array of a [`LayerState`], for one task to update.
 pub struct LayerStateChunk<'a> {
     pub arrays: [&'a mut [f32]; 4],
     gradient: &'a [f32],

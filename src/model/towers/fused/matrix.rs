@@ -5,12 +5,13 @@
 /// Words in a cache line, and in an AVX-512 register. Widths are padded to whole lines.
 pub const LINE: usize = 16;
 
-/// An odd number of lines per row, so that a column does not crowd into a few sets of the cache.
+/// The distance between rows of this width. It is an odd number of cache lines, so that a column does not
+/// crowd into a few sets of the cache.
 pub fn stride(columns: usize) -> usize {
     columns.next_multiple_of(LINE) | LINE
 }
 
-/// Words that start on a cache line.
+/// A buffer of words that starts on a cache line.
 #[derive(Default)]
 pub struct AlignedBuffer {
     words: Vec<f32>,
@@ -25,7 +26,7 @@ impl AlignedBuffer {
         Self { words, start }
     }
 
-    /// Makes sure of `length` words. What they hold is arbitrary.
+    /// Returns `length` words, and grows the buffer if it has fewer. Their contents are arbitrary.
     pub fn ensure(&mut self, length: usize) -> &mut [f32] {
         if self.len() < length {
             *self = Self::zeros(length);
@@ -48,7 +49,7 @@ impl std::ops::DerefMut for AlignedBuffer {
     }
 }
 
-/// A matrix in a slice. It is checked to lie within it when it is made.
+/// A matrix that is borrowed from a slice. Making one checks that it lies within the slice.
 #[derive(Clone, Copy)]
 pub struct MatrixView<'a> {
     words: &'a [f32],
@@ -83,13 +84,13 @@ impl<'a> MatrixView<'a> {
     }
 }
 
-/// The upper half of the word is the nearest bf16.
+/// Rounds a number so that the upper half of the result is the nearest bf16.
 #[inline(always)]
 fn rounded(number: f32) -> u32 {
     number.to_bits().wrapping_add(0x8000)
 }
 
-/// Packs neighbours in a row into words. A product takes its left side so.
+/// Packs each two neighbours of a row into one word of bf16, as the left operand of a product needs.
 #[inline(always)]
 pub fn pair_along(words: &mut [f32], row: &[f32]) {
     for (half, number) in bytemuck::cast_slice_mut::<f32, u16>(words).iter_mut().zip(row) {
@@ -97,7 +98,7 @@ pub fn pair_along(words: &mut [f32], row: &[f32]) {
     }
 }
 
-/// Packs two rows into one of words. A product takes its right side so.
+/// Packs two rows into one row of bf16 pairs, as the right operand of a product needs.
 #[inline(always)]
 pub fn pair_across(words: &mut [f32], first: &[f32], second: &[f32]) {
     for ((word, first), second) in words.iter_mut().zip(first).zip(second) {

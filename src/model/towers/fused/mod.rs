@@ -22,13 +22,15 @@ use super::{TowerBackend, TowerUpdate};
 use crate::comm::Communicator;
 use crate::types::{Result, with_widest_simd};
 
+/// The towers on the CPU.
 pub struct FusedBackend(Vec<FusedTower>);
 
+/// One tower's layers, and the activations of its last forward pass.
 struct FusedTower {
     kernel: Kernel,
     shape: TowerShape,
     layers: Vec<DenseLayer>,
-    /// The rows of the last forward pass. There may be more blocks than they need.
+    /// The rows of the last forward pass. `blocks` may be longer than they need, as it is reused.
     rows: Vec<u32>,
     blocks: Vec<RowBlock>,
 }
@@ -46,11 +48,11 @@ impl FusedBackend {
         Self(shapes.iter().zip(parameters).map(tower).collect())
     }
 
-    fn logits(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], traced: bool) -> Vec<Vec<f32>> {
+    fn logits(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], keep_activations: bool) -> Vec<Vec<f32>> {
         self.0
             .par_iter_mut()
             .zip(rows)
-            .map(|(tower, rows)| tower.forward(&inputs[tower.shape.table], rows, traced))
+            .map(|(tower, rows)| tower.forward(&inputs[tower.shape.table], rows, keep_activations))
             .collect()
     }
 }
@@ -117,7 +119,7 @@ impl TowerBackend for FusedBackend {
 }
 
 impl FusedTower {
-    fn forward(&mut self, input: &[f32], rows: &[u32], traced: bool) -> Vec<f32> {
+    fn forward(&mut self, input: &[f32], rows: &[u32], keep_activations: bool) -> Vec<f32> {
         let Self { kernel, shape, layers, blocks, .. } = self;
         blocks.resize_with(blocks.len().max(rows.len().div_ceil(BLOCK_ROWS)), || {
             RowBlock::new(*kernel, layers)
@@ -133,7 +135,7 @@ impl FusedTower {
                 ThreadScratch::with(|scratch| {
                     with_widest_simd(
                         #[inline(always)]
-                        || block.forward(layers, inputs, logits, traced, scratch),
+                        || block.forward(layers, inputs, logits, keep_activations, scratch),
                     )
                 });
             });
@@ -160,7 +162,7 @@ impl FusedTower {
             .all(|(at, layer)| layer.compute_gradient(at, blocks))
     }
 
-    /// `sums` are the rows of the input's gradient from `first` on.
+    /// Adds this tower's gradient of the input to `sums`, which holds the input's rows from `first` on.
     #[inline(always)]
     fn add_input_gradient(&self, first: usize, sums: &mut [f32]) {
         let TowerShape { stride, widths, .. } = &self.shape;

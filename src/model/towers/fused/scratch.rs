@@ -1,10 +1,11 @@
-//! The values between two products. Each thread has one set, which stays in its cache.
+//! Buffers for the activations between two matrix products. Each thread has one set, which stays in its cache.
 
 use std::cell::RefCell;
 
 use super::kernel::Kernel;
 use super::matrix::{AlignedBuffer, MatrixView, pair_across, pair_along, stride};
 
+/// One thread's buffers: the current activations, and the left operand that is made of them.
 #[derive(Default)]
 pub struct ThreadScratch {
     values: AlignedBuffer,
@@ -12,7 +13,7 @@ pub struct ThreadScratch {
 }
 
 impl ThreadScratch {
-    /// `work` must start no parallel task, as that could borrow this thread's scratch again.
+    /// Runs `work` with this thread's buffers. It must start no parallel task, which could borrow them again.
     pub fn with<T>(work: impl FnOnce(&mut Self) -> T) -> T {
         thread_local!(static SCRATCH: RefCell<ThreadScratch> = RefCell::default());
         SCRATCH.with_borrow_mut(work)
@@ -27,8 +28,8 @@ impl ThreadScratch {
             .map(move |row| &mut row[..width])
     }
 
-    /// Makes the current values the left side of a product, and keeps them in `kept`, packed across rows.
-    /// Also returns room for the next values.
+    /// Turns the current values into the left operand of a product, and copies them to `kept` for the backward
+    /// pass. Also returns room for the product's result.
     #[inline(always)]
     pub fn stage(
         &mut self,
@@ -52,7 +53,8 @@ impl ThreadScratch {
         )
     }
 
-    /// Writes a slab of weights as the right side of the backward product, and in bf16 of the forward one.
+    /// Writes a slab of weights as the right operand of the backward product, and in bf16 of the forward one
+    /// too.
     #[inline(always)]
     pub fn pack_weights(
         &mut self,
@@ -73,7 +75,7 @@ impl ThreadScratch {
     }
 }
 
-/// Packs rows of `width` numbers as bf16 in both ways.
+/// Packs rows of `width` numbers as bf16, both as a left operand and as a right one.
 #[inline(always)]
 fn pair(values: &[f32], width: usize, along: &mut AlignedBuffer, across: &mut [f32]) {
     let (from, to) = (stride(width), stride(width / 2));

@@ -1,6 +1,6 @@
-//! Products in tiles of 6 rows by one line, which fill 12 of the 16 registers.
+//! The AVX2 kernel. It works in tiles of 6 rows by 16 columns, which fill 12 of the 16 registers.
 //!
-//! Each sum is made in the order of the AVX-512 kernel, and like that one it repacks nothing.
+//! It sums in the same order as the AVX-512 kernel, and like that one it repacks nothing.
 
 use std::arch::x86_64::*;
 
@@ -8,7 +8,7 @@ use super::MatMul;
 use crate::model::towers::fused::matrix::LINE;
 
 /// # Safety
-/// As for [`Product::with_gemm`]. `m` must be even, and `n` whole lines.
+/// As for [`MatMul::with_gemm`]. `m` must be even, and `n` a multiple of [`LINE`].
 #[target_feature(enable = "avx2,fma")]
 pub unsafe fn product(whole: MatMul) {
     let [m, _, n] = whole.shape;
@@ -27,8 +27,8 @@ pub unsafe fn product(whole: MatMul) {
     }
 }
 
-/// The rows of `b` are too far apart for the CPU to fetch ahead by itself. So the first tile of a column is
-/// told to `prefetch` the next column's lines, which the tiles below it would only ask for again.
+/// Computes one tile. The rows of `b` are too far apart for the CPU to fetch ahead by itself, so the first
+/// tile of a column is told to `prefetch` the next column's cache lines.
 #[inline(always)]
 unsafe fn tile<const ROWS: usize>(part: MatMul, prefetch: bool) {
     let ([a_row, a_step], halves) = (part.a_strides, [0, LINE / 2]);

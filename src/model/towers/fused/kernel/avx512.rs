@@ -1,4 +1,4 @@
-//! Products in tiles of 6 rows by 64 columns, which fill 24 of the 32 registers.
+//! The AVX-512 kernel. It works in tiles of 6 rows by 64 columns, which fill 24 of the 32 registers.
 //!
 //! One tile serves both precisions: its step is a multiply-add of f32s, or of pairs of bf16s into an f32.
 //! Unlike a general library, it repacks nothing: the towers keep their operands in the form that it reads.
@@ -10,7 +10,7 @@ use super::MatMul;
 use crate::model::towers::fused::matrix::{LINE, MatrixView};
 
 /// # Safety
-/// As for [`Product::with_gemm`]. `m` must be even, and `n` whole lines.
+/// As for [`MatMul::with_gemm`]. `m` must be even, and `n` a multiple of [`LINE`].
 #[target_feature(enable = "avx512f")]
 pub unsafe fn product_f32(product: MatMul) {
     // SAFETY: the caller's promise is the one that `panels` needs.
@@ -25,7 +25,8 @@ pub unsafe fn product_bf16(product: MatMul) {
     unsafe { panels::<true>(product) }
 }
 
-/// A panel of `b` stays in the cache while all rows of `a` pass it.
+/// Works through `b` in panels of 64 columns, each of which stays in the cache while all rows of `a` are
+/// multiplied with it.
 #[inline(always)]
 unsafe fn panels<const BF16: bool>(whole: MatMul) {
     let n = whole.shape[2];

@@ -12,14 +12,15 @@ mod tests;
 use super::matrix::{LINE, MatrixView};
 use crate::config::Precision;
 
-/// `gemm` picks its method by the shape, so it is always given this many rows at a time.
+/// The `gemm` crate picks its method by the shape. It is always given this many rows, so that a row's result
+/// does not depend on the batch.
 const GEMM_ROWS: usize = 64;
 
 /// The CPU instructions that a kernel is written for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[cfg_attr(test, derive(strum::VariantArray))]
 enum InstructionSet {
-    /// So that the towers' bf16 layout is tested on any CPU.
+    /// bf16 in plain Rust, so that the towers' bf16 layout is tested on any CPU.
     #[cfg(test)]
     PlainBf16,
     /// The `gemm` crate, which has NEON and plain code.
@@ -32,12 +33,13 @@ enum InstructionSet {
     Avx512Bf16,
 }
 
-/// Holding one proves that this CPU has its instructions.
+/// A matrix-product routine. One can be made only if this CPU has its instructions, which makes calling it
+/// safe.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Kernel(InstructionSet);
 
 impl Kernel {
-    /// The best last.
+    /// The kernels that this CPU can run, with the fastest last.
     pub fn available() -> Vec<Self> {
         #[cfg(target_arch = "x86_64")]
         let special = [
@@ -56,13 +58,13 @@ impl Kernel {
         plain.into_iter().chain(special.into_iter().flatten()).map(Self).collect()
     }
 
-    /// The best for `precision`, or for f32 if this CPU has none for it.
+    /// The fastest kernel for `precision`, or for f32 if this CPU has none for it.
     pub fn best(precision: Precision) -> Self {
         let allowed = |kernel: &Self| precision == Precision::Bf16 || kernel.pack() == 1;
         Self::available().into_iter().rfind(allowed).unwrap_or(Self(InstructionSet::Gemm))
     }
 
-    /// Numbers per word of the two sides of a product.
+    /// How many numbers a 32-bit word of an operand holds: two in bf16, and otherwise one.
     pub fn pack(self) -> usize {
         match self.0 {
             #[cfg(target_arch = "x86_64")]
@@ -73,7 +75,8 @@ impl Kernel {
         }
     }
 
-    /// With its rows padded to a multiple of this, each row of a product is the same whatever the others.
+    /// What to pad the number of rows to a multiple of, so that each row's result does not depend on the
+    /// others.
     pub fn row_multiple(self) -> usize {
         if self.0 == InstructionSet::Gemm { GEMM_ROWS } else { 2 }
     }
@@ -127,7 +130,7 @@ impl Kernel {
     }
 }
 
-/// `out` (m × n) from `a` (m × k) and `b` (k × n). Strides are in words.
+/// The raw operands of one product: `out` (m × n) from `a` (m × k) and `b` (k × n). Strides are in words.
 #[derive(Clone, Copy)]
 struct MatMul {
     out: *mut f32,
@@ -141,10 +144,10 @@ struct MatMul {
 }
 
 impl MatMul {
-    /// Moves the pointers to this place of `out`. `shape` stays that of the whole.
+    /// Moves the pointers to this row and column of `out`. `shape` stays that of the whole.
     ///
     /// # Safety
-    /// The place must be within `out`.
+    /// The row and column must be within `out`.
     #[inline(always)]
     unsafe fn starting_at(self, row: usize, column: usize) -> Self {
         // SAFETY: `a` has each row of `out`, and `b` each column.
