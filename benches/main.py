@@ -11,7 +11,7 @@ MODULES = {
     "quality": ["simulator", "sweeps", "theorems", "delay", "kuairand", "coat"],
     "operations": ["crashes", "memory", "growth", "pauses"],
     "serving": ["serving", "swaps", "freshness"],
-    "scaling": ["workers", "crews"],
+    "scaling": ["workers", "worker_quality"],
 }
 
 

@@ -32,17 +32,17 @@ def workers(shop: Path) -> None:
     rows, alone = [], 0
     for count in (1, 2, 3):
         summary = train(count, "f32", 1024).summary
-        crew, samples, steps = summary["workers"], summary["exposures"]["trained"], summary["steps"]
-        alone = alone or crew[0]["embedding_bytes"]
-        shares = ", ".join(f"{worker['embedding_bytes'] / alone:.3f}" for worker in crew)
-        sent = [f"{sum(worker[key] for worker in crew) / samples:,.0f}" for key in ("sent_for_join", "sent_for_steps")]
-        per_id = sum(worker["embedding_bytes"] for worker in crew) / sum(worker["resident_ids"] for worker in crew)
-        rows.append([str(count), shares, f"{per_id:.0f}", *sent, f"{crew[0]['summed'] / steps / 1e6:.2f} MB"])
+        stats, samples, steps = summary["workers"], summary["exposures"]["trained"], summary["steps"]
+        alone = alone or stats[0]["embedding_bytes"]
+        shares = ", ".join(f"{worker['embedding_bytes'] / alone:.3f}" for worker in stats)
+        sent = [f"{sum(worker[key] for worker in stats) / samples:,.0f}" for key in ("sent_for_join", "sent_for_steps")]
+        per_id = sum(worker["embedding_bytes"] for worker in stats) / sum(worker["resident_ids"] for worker in stats)
+        rows.append([str(count), shares, f"{per_id:.0f}", *sent, f"{stats[0]['summed'] / steps / 1e6:.2f} MB"])
     header = ["Workers", "Table memory of each", "Bytes per id", "Sent per row: join", "embeddings and logits"]
     table([*header, "All-reduced per step"], rows)
 
 
-def crews(work: Path) -> None:
+def worker_quality(work: Path) -> None:
     """KuaiRand on 1, 2 and 3 workers, beside five seeds of one process."""
     data, rows = public("kuairand"), []
     files: list[Argument] = [part for name in STREAMS for part in (f"--{name}", data / f"{name}.jsonl.gz")]

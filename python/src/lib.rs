@@ -1,5 +1,5 @@
-//! `postclick._native`: the Rust reader, with plain arguments and results. `postclick/__init__.py` gives it its
-//! Python shape. The interpreter runs on while it works.
+//! `postclick._native`: the Rust reader, with plain arguments and results. `postclick/__init__.py` wraps it in
+//! the Python API. Every call releases the GIL while it works.
 
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
@@ -11,9 +11,11 @@ use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyByteArray;
 
-/// What the reader has warned of, and Python has not yet been told.
+/// The warnings that the reader has logged since the last call returned. They are passed to Python's
+/// `warnings`.
 static WARNINGS: Mutex<Vec<u8>> = Mutex::new(Vec::new());
 
+/// The log writer that collects into [`WARNINGS`].
 struct Warnings;
 
 impl std::io::Write for Warnings {
@@ -26,11 +28,8 @@ impl std::io::Write for Warnings {
     }
 }
 
-/// Runs `work` without the interpreter's lock, and passes its warnings and its error on.
-fn call<T: Send>(
-    py: Python<'_>,
-    work: impl FnOnce() -> Result<T, postclick::ApiError> + Send,
-) -> PyResult<T> {
+/// Runs `work` without the GIL, and turns its warnings and its error into Python's.
+fn call<T: Send>(py: Python<'_>, work: impl FnOnce() -> Result<T, postclick::Error> + Send) -> PyResult<T> {
     let result = py.detach(work);
     let warnings = std::mem::take(&mut *WARNINGS.lock().unwrap_or_else(PoisonError::into_inner));
     for warning in String::from_utf8_lossy(&warnings).lines() {
@@ -50,7 +49,7 @@ fn floats(py: Python<'_>, values: impl IntoIterator<Item = f32>) -> Bound<'_, Py
 }
 
 type Batches = PyArrowType<Vec<RecordBatch>>;
-/// The ids, whether each is known, the dim, and the vectors.
+/// The ids, whether each has an embedding of its own, the length of a vector, and the vectors as bytes.
 type Embeddings<'py> = (Vec<String>, Vec<bool>, usize, Bound<'py, PyByteArray>);
 
 #[pyclass(frozen)]
@@ -123,7 +122,7 @@ fn checkpoints(py: Python<'_>, directory: PathBuf) -> PyResult<Vec<PathBuf>> {
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     let warnings = tracing_subscriber::fmt().with_max_level(tracing_subscriber::filter::LevelFilter::WARN);
-    // It fails only if the module is imported a second time.
+    // Setting up the logger fails only if the module is imported a second time, and then there is one already.
     _ = warnings
         .with_ansi(false)
         .without_time()

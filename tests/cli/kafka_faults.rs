@@ -167,11 +167,11 @@ fn a_trickle_of_other_records_does_not_hold_the_watermark() {
 #[test]
 fn a_late_event_behind_the_until_is_not_taken_twice() {
     let broker = Broker::shared();
-    let shop = shop(&broker, "parked", 0);
-    STREAMS.iter().for_each(|stream| broker.create(&format!("parked.{stream}"), 1));
+    let shop = shop(&broker, "until", 0);
+    STREAMS.iter().for_each(|stream| broker.create(&format!("until.{stream}"), 1));
     let events = [900, 1025, 980, 1100]
         .map(|second| format!(r#"{{"ts":170000{second:04},"request_id":{second},"item_id":1}}"#));
-    broker.send("parked.exposures", 0, &events.each_ref().map(|event| Some(event.as_bytes())));
+    broker.send("until.exposures", 0, &events.each_ref().map(|event| Some(event.as_bytes())));
     assert_eq!(
         shop.json(&format!("{TRAIN} --stop-at-end --checkpoint c --until 1700001000"))["exposures"]["read"],
         2

@@ -45,7 +45,7 @@ const UPGRADES: [(Upgrade, &str); 4] = [
     (|path| edit_settings(path, |settings| settings["alerts"] = json!({})), "alerts"),
     (
         |path| edit_settings(path, |settings| settings["model"]["estimator"] = "multi-tmle".into()),
-        "multi-tmle",
+        "model.estimator",
     ),
 ];
 

@@ -20,7 +20,7 @@ fn shop(broker: &Broker, name: &str, exposures: u64, partitions: [i32; 3]) -> Sh
 #[test]
 fn any_number_of_workers_gives_the_model_of_the_files() {
     let broker = Broker::shared();
-    let shop = shop(&broker, "crews", 8000, [5, 2, 1]);
+    let shop = shop(&broker, "workers", 8000, [5, 2, 1]);
     shop.ok(&format!("produce {LOGS}"));
     shop.replay("files", "");
     for workers in 1..=3 {
