@@ -8,7 +8,7 @@ use clap::{Args, ValueEnum};
 use flate2::write::GzEncoder;
 
 use crate::config::Settings;
-use crate::ingest::format::TableWriter;
+use crate::ingest::format::TableConverter;
 use crate::types::{Error, IoContext, Result};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -39,7 +39,7 @@ pub struct OutputFile {
     pub name: PathBuf,
     file: Option<File>,
     format: OutputFormat,
-    /// The dotted field names that get a column of their own in CSV and Parquet. See [`TableWriter`].
+    /// The dotted field names that get a column of their own in CSV and Parquet. See [`TableConverter`].
     paths: Vec<String>,
     last: &'static [&'static str],
 }
@@ -103,7 +103,7 @@ impl OutputFile {
         }
         let mut spool = BufWriter::new(tempfile::tempfile()?);
         lines(&mut spool)?;
-        let table = TableWriter::new(spool.into_inner()?, &self.paths, self.last)?;
+        let table = TableConverter::new(spool.into_inner()?, &self.paths, self.last)?;
         match self.format {
             OutputFormat::Parquet => table.write_parquet(out).and_then(|()| out.flush()),
             format => table.write_table(if format == OutputFormat::Tsv { '\t' } else { ',' }, out),

@@ -9,7 +9,8 @@ use crate::types::Result;
 
 impl Communicator {
     /// Replaces this worker's part of the values by its sum over the workers, and returns the part's range.
-    /// MPI busy-waits here, so call it right after another collective.
+    /// MPI keeps a core busy while it waits here, so call it right after another collective has brought the
+    /// workers into step.
     pub fn reduce_scatter(&self, values: &mut [f32]) -> Result<Range<usize>> {
         let (own, theirs) = self.parts(values.len());
         let Some(connection) = self.connection_to_others() else { return Ok(own) };

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Settings;
+use crate::types::Stream;
 
 impl Settings {
     /// Whether these settings and `other` decode every event to the same bytes.
@@ -48,16 +49,11 @@ impl Settings {
                 });
                 facts.push((format!("features.{name}"), feature));
             }
-            let keys = [
-                ("exposure.id", &settings.exposure.id),
-                ("click.key", &settings.click.key),
-                ("conversion.key", &settings.conversion.key),
-            ];
-            facts.extend(
-                keys.into_iter()
-                    .filter(|_| has_join)
-                    .map(|(key, names)| (key.to_owned(), format!("{:?}", names.0))),
-            );
+            for stream in Stream::ALL.into_iter().filter(|_| has_join) {
+                let key =
+                    format!("{}.{}", stream.name(), if stream == Stream::Exposure { "id" } else { "key" });
+                facts.push((key, format!("{:?}", stream.key_fields(settings))));
+            }
             facts
         };
         let pairs = describe(old).into_iter().zip(describe(new));

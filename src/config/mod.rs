@@ -27,7 +27,7 @@ pub use self::learning::{
 pub use self::load::read_text;
 use self::sections::{ClickSettings, ConversionSettings, ExposureSettings, JoinedSettings};
 pub use self::sections::{Framing, InputFormat, ReadOptions};
-pub use self::units::{ByteSize, DeviceSetting, NameList, ScalarText};
+pub use self::units::{ByteSize, DeviceSetting, OneOrMany, ScalarText};
 use crate::features::FeatureSettings;
 use crate::types::Span;
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::units::NameList;
+use super::units::OneOrMany;
 use crate::types::DecimalMark;
 
 /// The format of a file or of a Kafka record.
@@ -81,10 +81,10 @@ sections! {
         time: Option<String>,
         format: InputFormat,
         /// Names for the columns of a file with no header.
-        columns: NameList,
+        columns: OneOrMany,
         /// Only events whose fields have these values are of this kind.
         #[serde(rename = "where")]
-        only: BTreeMap<String, NameList>,
+        only: BTreeMap<String, OneOrMany>,
         /// From a field's name in the events to its name in these settings.
         rename: BTreeMap<String, String>,
         /// A strftime pattern, the unit of an epoch time ("s", "ms", "us" or "ns"), or "excel".
@@ -92,9 +92,9 @@ sections! {
         /// The zone of times that name none. UTC by default.
         timezone: Option<String>,
         /// Spellings of a missing value, beside JSON's null and empty text.
-        null: NameList,
+        null: OneOrMany,
         /// Fields that hold a list with an event for each item.
-        unroll: NameList,
+        unroll: OneOrMany,
         /// The encoding of text files, like "windows-1252". By default it is detected.
         encoding: Option<String>,
         /// The decimal mark of numbers that are written as text. By default it is detected.
@@ -110,27 +110,27 @@ sections! {
     #[schemars(rename = "Exposure")]
     ExposureSettings {
         /// One topic, or several.
-        topic: NameList = "exposures".into(),
+        topic: OneOrMany = "exposures".into(),
         /// Fields that identify an exposure. The same id again within the window is a duplicate.
-        id: NameList = NameList::default(),
+        id: OneOrMany = OneOrMany::default(),
     }
 
     /// How clicks are read.
     #[schemars(rename = "Click")]
     ClickSettings {
         /// One topic, or several.
-        topic: NameList = "clicks".into(),
+        topic: OneOrMany = "clicks".into(),
         /// Fields that a click shares with its exposure.
-        key: NameList = NameList::default(),
+        key: OneOrMany = OneOrMany::default(),
     }
 
     /// How conversions are read.
     #[schemars(rename = "Conversion")]
     ConversionSettings {
         /// One topic, or several.
-        topic: NameList = "conversions".into(),
+        topic: OneOrMany = "conversions".into(),
         /// Fields that a conversion shares with its exposure.
-        key: NameList = NameList::default(),
+        key: OneOrMany = OneOrMany::default(),
     }
 
     /// How rows that already carry their labels are read.

@@ -135,15 +135,15 @@ impl<'de> Deserialize<'de> for ScalarText {
     "items" = { "type": ["string", "number", "boolean"] }
 ))]
 #[schemars(rename = "Names")]
-pub struct NameList(pub Vec<String>);
+pub struct OneOrMany(pub Vec<String>);
 
-impl From<&str> for NameList {
+impl From<&str> for OneOrMany {
     fn from(name: &str) -> Self {
         Self(vec![name.into()])
     }
 }
 
-impl std::ops::Deref for NameList {
+impl std::ops::Deref for OneOrMany {
     type Target = [String];
 
     fn deref(&self) -> &[String] {
@@ -151,7 +151,7 @@ impl std::ops::Deref for NameList {
     }
 }
 
-impl<'de> Deserialize<'de> for NameList {
+impl<'de> Deserialize<'de> for OneOrMany {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let values = match Deserialize::deserialize(deserializer)? {
             serde_json::Value::Array(values) => values,

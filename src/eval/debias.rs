@@ -23,8 +23,9 @@ pub struct DebiasedMetrics {
     pub ipw_logloss: Option<f64>,
     /// The doubly robust estimate of the same log loss.
     pub dr_logloss: Option<f64>,
-    /// The mean predicted CVR over all exposures, and the doubly robust estimate of the true one.
+    /// The mean predicted CVR over all exposures.
     pub mean: Option<f64>,
+    /// The doubly robust estimate of the conversion rate that would be observed if every exposure were clicked.
     pub dr_observed: Option<f64>,
     /// The mean of o/p. Far from 1, the propensities do not fit these rows.
     pub mean_weight: Option<f64>,
@@ -55,6 +56,7 @@ impl DebiasReference {
     /// The terms of each row. `eval_set` must have the same rows as the set that the reference was made from.
     pub fn terms(&self, eval_set: &EvalSet) -> Vec<DebiasTerms> {
         let terms = |(row, (weight, m)): (&EvalRow, &(f64, f64))| {
+            // `r` is the conversion label, `q` the predicted CVR, and `m` the imputed label.
             let (r, q) = (f64::from(row.conversion), row.prediction.cvr);
             let label = m + weight * (r - m);
             [*weight, weight * cross_entropy(r, q), cross_entropy(label, q), label]

@@ -10,7 +10,8 @@ use crate::types::{EventBody, EventTime};
 #[derive(Clone, Copy)]
 pub struct ChainLink {
     pub number: u64,
-    /// No entry from that one back is newer than this, so a search can stop early.
+    /// The latest time of the linked entry and of all that it links to in turn. A search for a later time can
+    /// stop here.
     pub newest: EventTime,
 }
 

@@ -21,9 +21,10 @@ pub struct PendingEvent {
 #[derive(Default)]
 pub struct SkewBuffer {
     events: VecDeque<PendingEvent>,
-    /// How many events have left. An event's number is this plus its index in the queue, and so never changes.
+    /// How many events have left. An event's position is this plus its index in the buffer, and so never
+    /// changes.
     popped: usize,
-    /// The numbers of the claimable events of each key.
+    /// The positions of the claimable events of each key.
     unclaimed: HashMap<Vec<u8>, VecDeque<usize>>,
 }
 
@@ -47,10 +48,10 @@ impl SkewBuffer {
         let pending = self.events.pop_front()?;
         self.popped += 1;
         if pending.claimable
-            && let Some(numbers) = self.unclaimed.get_mut(&pending.key)
+            && let Some(positions) = self.unclaimed.get_mut(&pending.key)
         {
-            numbers.pop_front();
-            if numbers.is_empty() {
+            positions.pop_front();
+            if positions.is_empty() {
                 self.unclaimed.remove(&pending.key);
             }
         }
@@ -60,16 +61,16 @@ impl SkewBuffer {
     /// Gives `partner` to the unclaimed events of `key` whose times `fit`, and returns those times in order.
     pub fn claim(&mut self, key: &[u8], partner: u64, fit: impl Fn(EventTime) -> bool) -> Vec<EventTime> {
         let mut claimed = Vec::new();
-        let Some(numbers) = self.unclaimed.get_mut(key) else { return claimed };
-        numbers.retain(|number| {
-            let pending = &mut self.events[number - self.popped];
+        let Some(positions) = self.unclaimed.get_mut(key) else { return claimed };
+        positions.retain(|position| {
+            let pending = &mut self.events[position - self.popped];
             if fit(pending.time) {
                 (pending.partner, pending.claimable) = (Some(partner), false);
                 claimed.push(pending.time);
             }
             pending.claimable
         });
-        if numbers.is_empty() {
+        if positions.is_empty() {
             self.unclaimed.remove(key);
         }
         claimed

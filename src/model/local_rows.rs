@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 
 /// Which of each tower's rows this worker computes.
 pub struct LocalRows {
-    /// For each tower, its rows on this worker, as indexes into this worker's rows.
+    /// For each tower, the rows that it computes here, as row numbers of this worker's input matrix.
     pub rows: Vec<Vec<u32>>,
-    /// The same rows, as indexes into all the rows that the tower sees.
+    /// For the same rows, where their logits go in the tower's logits for the whole batch.
     positions: Vec<Vec<u32>>,
 }
 

@@ -30,7 +30,7 @@ pub struct Objective {
 pub struct RowSelection {
     /// For each tower, the rows that it sees, in order.
     pub rows: Vec<Vec<u32>>,
-    /// For each row, [`Sample::kept`].
+    /// For each row, [`Sample::sampling_weight`].
     kept: Vec<f64>,
 }
 
@@ -138,7 +138,14 @@ impl Objective {
         let sample =
             |RowScores { z, propensity, .. }: &RowScores, click: bool, conversion: bool, kept: f64| {
                 let m = if imputes { sigmoid(z[Tower::Imputation]) } else { self.eta };
-                Sample { o: click.into(), r: conversion.into(), p: *propensity, m, cvr: z[Tower::Cvr], kept }
+                Sample {
+                    o: click.into(),
+                    r: conversion.into(),
+                    p: *propensity,
+                    m,
+                    cvr_logit: z[Tower::Cvr],
+                    sampling_weight: kept,
+                }
             };
         let loss = |((row, scored), kept): ((&BatchRow, &RowScores), &f64)| match *row {
             // Most rows are seen by the CTR tower alone.

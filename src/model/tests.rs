@@ -8,8 +8,9 @@ use crate::features::{ColumnEncoder, FeatureKind};
 use crate::state::MemoryStore;
 use crate::types::{EventBody, RngKey};
 
-/// Two groups with CTR 0.5 and 0.05, and CVR 0.1 and 0.5. The CVR tower sees only a constant.
-struct TwoGroups {
+/// A model that is trained on two groups of users, with CTR 0.5 and 0.05, and CVR 0.1 and 0.5. Its CVR tower
+/// sees only a constant.
+struct TwoGroupExperiment {
     settings: Settings,
     store: Arc<dyn StateStore>,
     model: Model,
@@ -35,7 +36,7 @@ fn batch(rows: &[(BatchRow, u8)]) -> Batch {
     }
 }
 
-impl TwoGroups {
+impl TwoGroupExperiment {
     fn new(overrides: &[&str]) -> Self {
         let base = ["features.group={ kind = \"id\", confounder = true }", "model.dim=4", "model.hidden=[8]"];
         let (settings, store) =
@@ -93,7 +94,7 @@ fn every_estimator_converges_to_its_value_in_the_two_group_case() {
             NaiveIpw | JointDr | HeuristicDr | MultiIpw | MultiDr | MultiDrError => 0.3,
         };
         for late in [0.0, 0.6] {
-            let mut run = TwoGroups::new(&[&format!("model.estimator={name}")]);
+            let mut run = TwoGroupExperiment::new(&[&format!("model.estimator={name}")]);
             let predictions = run.train(1500, late).predict();
             assert!((predictions[0].cvr / limit - 1.0).abs() < 0.04, "{name}, {late} late: {predictions:?}");
             assert_eq!(
@@ -113,7 +114,8 @@ fn every_estimator_converges_to_its_value_in_the_two_group_case() {
 /// A floor at the batch's mean is a wrong propensity for the rare group.
 #[test]
 fn with_a_wrong_propensity_multi_dr_stays_right_and_multi_ipw_does_not() {
-    let cvr = |estimator| TwoGroups::new(&[estimator, "model.floor=1"]).train(1500, 0.0).predict()[0].cvr;
+    let cvr =
+        |estimator| TwoGroupExperiment::new(&[estimator, "model.floor=1"]).train(1500, 0.0).predict()[0].cvr;
     assert!((cvr("model.estimator=multi-dr") - 0.3).abs() < 0.012);
     assert!(cvr("model.estimator=multi-ipw") < 0.18);
 }
@@ -121,7 +123,7 @@ fn with_a_wrong_propensity_multi_dr_stays_right_and_multi_ipw_does_not() {
 #[test]
 fn sampling_the_unclicked_rows_leaves_the_mean_prediction_as_it_is() {
     for lambda in ["model.lambda=1.05", "model.lambda=100"] {
-        let prediction = TwoGroups::new(&[lambda]).train(1500, 0.0).predict()[0];
+        let prediction = TwoGroupExperiment::new(&[lambda]).train(1500, 0.0).predict()[0];
         assert!(
             (prediction.cvr - 0.3).abs() < 0.015 && (prediction.ctr - 0.5).abs() < 0.01,
             "{lambda}: {prediction:?}"
@@ -157,7 +159,7 @@ fn tau_is_the_larger_of_its_two_forms_and_ignores_corrections() {
 #[test]
 fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
     for estimator in EstimatorName::VARIANTS {
-        let mut run = TwoGroups::new(&[
+        let mut run = TwoGroupExperiment::new(&[
             &format!("model.estimator={estimator}"),
             "model.floor=0",
             "train.learning_rate=0.5",
@@ -180,7 +182,7 @@ fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
 
 #[test]
 fn a_step_that_would_not_be_finite_is_skipped_and_counted() {
-    let mut run = TwoGroups::new(&[]);
+    let mut run = TwoGroupExperiment::new(&[]);
     let before = run.train(5, 0.0).predict();
     run.model.propensity_weights.set(7, f32::MAX).unwrap();
     run.model.step(&batch(&[(BatchRow::Correction { click_id: 7 }, 0)])).unwrap();
@@ -193,7 +195,7 @@ fn a_step_that_would_not_be_finite_is_skipped_and_counted() {
 fn the_number_of_threads_changes_no_bit() {
     let predictions = [1, 3].map(|threads| {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-        pool.install(|| TwoGroups::new(&["model.hidden=[96, 70]"]).train(20, 0.5).predict())
+        pool.install(|| TwoGroupExperiment::new(&["model.hidden=[96, 70]"]).train(20, 0.5).predict())
     });
     assert_eq!(predictions[0], predictions[1]);
 }

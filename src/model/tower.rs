@@ -1,5 +1,5 @@
-//! The towers that a model can have. This file is the one list of them: an estimator picks some, and all other code
-//! loops over those, or indexes a [`PerTower`].
+//! The towers that a model can have. An estimator picks some, and code that treats them alike loops over
+//! those, or indexes a [`PerTower`].
 
 use enum_map::{Enum, EnumMap};
 

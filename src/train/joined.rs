@@ -151,9 +151,12 @@ impl JoinedFeed {
 /// Counts a joined row as an exposure, and maybe a click and a conversion. A conversion with no click is an
 /// orphan.
 fn count(labels: Labels, fresh: bool, counts: &mut EventCounts) {
-    for (stream, _) in
-        Stream::ALL.into_iter().zip([true, labels.click, labels.conversion]).filter(|(_, happened)| *happened)
-    {
+    let happened = |stream: &Stream| match stream {
+        Stream::Exposure => true,
+        Stream::Click => labels.click,
+        Stream::Conversion => labels.conversion,
+    };
+    for stream in Stream::ALL.into_iter().filter(happened) {
         let counts = &mut counts[stream];
         *if fresh { &mut counts.read } else { &mut counts.skipped } += 1;
         if fresh && stream != Stream::Exposure {

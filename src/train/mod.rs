@@ -4,6 +4,7 @@
 //! checkpoint, and when to stop. Every worker runs the same loop, and they take those decisions together.
 
 mod agreement;
+mod alignment;
 mod batcher;
 #[cfg(test)]
 mod crash_simulation;
@@ -14,7 +15,6 @@ mod join_diagnostics;
 mod joined;
 mod label;
 mod metrics;
-mod pacer;
 mod partial_batch;
 mod pipeline;
 #[cfg(test)]

@@ -2,8 +2,10 @@
 
 use schemars::{JsonSchema, Schema, schema_for};
 use serde_json::Value;
+use strum::VariantArray;
 
 use crate::config::Settings;
+use crate::features::FeatureKind;
 use crate::ingest::KafkaPositions;
 use crate::ingest::files::FileDigests;
 use crate::join::DelayHistogram;
@@ -49,4 +51,14 @@ fn the_published_schema_of_the_settings_is_that_of_the_code() {
 #[test]
 fn the_published_schema_of_a_checkpoint_is_that_of_the_code() {
     assert_published("checkpoint", &schema_for!(JsonRecords));
+}
+
+#[test]
+fn the_openapi_description_lists_every_feature_kind() {
+    let listed = serde_json::json!({ "enum": FeatureKind::VARIANTS }).to_string();
+    let description: Value = serde_json::from_str(include_str!("../../schemas/openapi.json")).unwrap();
+    assert!(
+        description.to_string().contains(listed.trim_matches(['{', '}'])),
+        "add the kind to schemas/openapi.json"
+    );
 }

@@ -20,9 +20,9 @@ impl RebalancedRows {
     ) -> Result<Self> {
         let (trainers, mut messages) = (assign_workers(rows, comm.size()), vec![Vec::new(); comm.size()]);
         for (index, features) in local_rows {
-            let received = &mut messages[trainers[index as usize]];
-            received.extend_from_slice(&index.to_le_bytes());
-            put_id(received, features);
+            let message = &mut messages[trainers[index as usize]];
+            message.extend_from_slice(&index.to_le_bytes());
+            put_id(message, features);
         }
         comm.all_to_all(messages).map(Self)
     }

@@ -4,12 +4,12 @@
 
 use std::sync::Arc;
 
+use super::alignment::AlignedSource;
 use super::batcher::Batcher;
 use super::diagnosis;
 use super::epoch_progress::newest_joined_row;
 use super::feed::SampleFeed;
 use super::join_diagnostics::{JoinDiagnostics, KeySample};
-use super::pacer::SourcePacer;
 use super::sharded_join::ShardedJoin;
 use super::status::WorkerStatus;
 use crate::comm::Communicator;
@@ -24,7 +24,7 @@ use crate::types::{EventCounts, EventTime, Result};
 /// Feeds the batcher with the samples and corrections that the join makes of the three streams.
 pub struct StreamFeed {
     comm: Communicator,
-    pacer: SourcePacer,
+    aligned: AlignedSource,
     /// Drops the events that earlier runs took. It is `None` if the source does that itself.
     dedup: Option<DedupFilter>,
     reorder: ReorderBuffer,
@@ -55,7 +55,7 @@ impl StreamFeed {
         );
         Ok(Self {
             comm: comm.clone(),
-            pacer: SourcePacer::new(source(&mut dedup)?, comm),
+            aligned: AlignedSource::new(source(&mut dedup)?, comm),
             dedup,
             reorder,
             join: ShardedJoin::open(join_settings, routing, store, comm)?,
@@ -74,7 +74,7 @@ impl SampleFeed for StreamFeed {
         counts: &mut EventCounts,
         rejections: &mut RejectionLog,
     ) -> Result<bool> {
-        let (arrivals, frontier) = self.pacer.round(&self.comm, counts, rejections)?;
+        let (arrivals, frontier) = self.aligned.round(&self.comm, counts, rejections)?;
         for arrival in self.comm.shuffle(arrivals, |arrival| self.routing.first_key(&arrival.event))? {
             let SourceEvent { event, late, .. } = &arrival;
             if self.dedup.as_mut().is_some_and(|dedup| dedup.is_duplicate(event)) {
@@ -104,8 +104,8 @@ impl SampleFeed for StreamFeed {
     }
 
     fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
-        let progress = self.comm.all_reduce(self.pacer.source.progress(), SourceProgress::merged)?;
-        self.pacer.source.save(progress, writes)?;
+        let progress = self.comm.all_reduce(self.aligned.source.progress(), SourceProgress::merged)?;
+        self.aligned.source.save(progress, writes)?;
         writes.put_state(keys::REORDER, &self.reorder);
         self.join.save(writes)
     }
@@ -115,13 +115,13 @@ impl SampleFeed for StreamFeed {
     }
 
     fn on_checkpoint_complete(&mut self) {
-        self.pacer.source.on_checkpoint_complete();
+        self.aligned.source.on_checkpoint_complete();
     }
 
     fn describe(&self, share: &mut WorkerStatus) {
         share.counts.add_pending(self.reorder.buffered());
         share.counts.add_pending(self.join.shard.pending());
-        (share.watermark, share.backlog) = (self.reorder.watermark(), self.pacer.source.backlog());
+        (share.watermark, share.backlog) = (self.reorder.watermark(), self.aligned.source.backlog());
         (share.clicked, share.worker.join_bytes) = (self.join.shard.clicked(), self.join.shard.bytes());
     }
 

@@ -1,6 +1,6 @@
 //! The decoded fields of an event, as one run of bytes that can be compared, hashed and stored.
-//!
-//! A body is its parts one after another, and then where each part but the last ends, as `u32`s.
+//! A body is its parts one after another, followed by a trailer with the end offset of each part but the
+//! last, as `u32`s.
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 

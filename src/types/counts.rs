@@ -90,7 +90,8 @@ impl EventCounts {
         self[stream].rejected += events;
     }
 
-    /// Where clicks are read as exposures, counts each event that was rejected as an exposure as a click too.
+    /// When no exposures are logged, each click is read as an exposure. This counts those that were rejected
+    /// as rejected clicks too.
     pub fn reject_as_clicks(&mut self) {
         self.reject(
             Stream::Click,

@@ -1,4 +1,4 @@
-//! The streams of events. This file is the one list of them: all other code loops over it, or indexes a [`PerStream`].
+//! The streams of events. Code that treats them alike loops over [`Stream::ALL`], or indexes a [`PerStream`].
 
 use enum_map::{Enum, EnumMap, enum_len};
 use serde::{Deserialize, Serialize};

@@ -11,7 +11,7 @@ struct KnownMember {
     written: String,
     /// The first sixteen bytes of `written` as a number, and a mask for its length, so that one comparison
     /// matches it.
-    start: (u128, u128),
+    prefix: (u128, u128),
     /// The indexes of the fields whose value this member is.
     fields: SmallVec<[usize; 2]>,
     /// The picker for the fields that lie inside the member.
@@ -24,7 +24,7 @@ impl KnownMember {
     fn is_next(&self, scanner: &mut JsonScanner<'_>) -> bool {
         match scanner.rest().first_chunk() {
             Some(next) if self.written.len() <= 16 => {
-                let found = u128::from_le_bytes(*next) & self.start.1 == self.start.0;
+                let found = u128::from_le_bytes(*next) & self.prefix.1 == self.prefix.0;
                 scanner.at += if found { self.written.len() } else { 0 };
                 found
             }
@@ -88,11 +88,11 @@ impl FieldPicker {
         let wanted: Vec<_> = self.wanted.iter().filter_map(below).collect();
         let inner = (!wanted.is_empty()).then(|| Self { wanted, members: Vec::new() });
         self.members.truncate(index + REMEMBERED);
-        let start = written
+        let prefix = written
             .bytes()
             .take(16)
             .rfold((0, 0), |(bytes, mask), byte| (bytes << 8 | u128::from(byte), mask << 8 | 0xff));
-        self.members.insert(index, KnownMember { written: written.to_owned(), start, fields, inner });
+        self.members.insert(index, KnownMember { written: written.to_owned(), prefix, fields, inner });
         Ok(())
     }
 }

@@ -15,7 +15,7 @@ use crate::types::{Cause, Result};
 /// The header and each block end with a marker of this length.
 const MARKER: usize = 16;
 
-/// An open Avro container file.
+/// Reads the rows of an Avro container file as blocks of JSON records.
 pub struct AvroFile {
     reader: apache_avro::Reader<'static, EofTrackingReader>,
     progress: Arc<EofState>,

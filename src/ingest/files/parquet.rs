@@ -25,7 +25,7 @@ const BATCH_BYTES: i64 = 8 << 20;
 const MAX_UNPACKED_BYTES: i64 = 64 << 20;
 const MAX_COMPRESSION_RATIO: i64 = 500;
 
-/// An open Parquet file.
+/// Reads the rows of a Parquet file as blocks of JSON records.
 pub struct ParquetFile {
     batches: ParquetRecordBatchReader,
     names: Vec<String>,

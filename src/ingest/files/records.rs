@@ -73,7 +73,7 @@ pub enum RecordBoundary {
     },
 }
 
-/// An open file of JSON, CSV or TSV.
+/// Reads a file of JSON, CSV or TSV as blocks of records.
 pub struct TextFile {
     input: ByteStream,
     /// The bytes that have been read but are in no block yet.

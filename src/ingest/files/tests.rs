@@ -10,7 +10,7 @@ use super::scan::{FileScanner, ScannedRecord};
 use super::*;
 use crate::config::Settings;
 use crate::ingest::decode::{EventDecoder, KeepJson, RecordRole};
-use crate::ingest::format::TableWriter;
+use crate::ingest::format::TableConverter;
 use crate::seeded;
 use crate::types::Result;
 
@@ -21,7 +21,8 @@ static FILES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let rows: Vec<_> = (0..ROWS).map(|row| format!(r#"{{"item":{row},"tags":["a","b{row}"]}}"#)).collect();
     let (lines, mut spool) = (rows.join("\n"), tempfile::tempfile().unwrap());
     spool.write_all(lines.as_bytes()).unwrap();
-    let (table, mut csv, mut parquet) = (TableWriter::new(spool, &[], &[]).unwrap(), Vec::new(), Vec::new());
+    let (table, mut csv, mut parquet) =
+        (TableConverter::new(spool, &[], &[]).unwrap(), Vec::new(), Vec::new());
     table.write_table(',', &mut csv).and_then(|()| table.write_parquet(&mut parquet)).unwrap();
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     gzip.write_all(&csv).unwrap();

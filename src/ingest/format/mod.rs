@@ -8,7 +8,7 @@ pub mod avro;
 mod json_writer;
 mod protobuf;
 mod schema;
-mod table_writer;
+mod table_converter;
 #[cfg(test)]
 mod tests;
 
@@ -18,7 +18,7 @@ use std::sync::Once;
 
 pub use self::json_writer::JsonWriter;
 pub use self::schema::{ConfluentFrame, RecordSchema, SchemaText};
-pub use self::table_writer::TableWriter;
+pub use self::table_converter::TableConverter;
 use crate::types::Cause;
 
 /// Runs another crate's decoder, and turns its panic on damaged bytes into an error.

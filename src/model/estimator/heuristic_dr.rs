@@ -17,8 +17,8 @@ impl Estimator for HeuristicDr {
         EstimatorDesign { unclicked: UnclickedRows::Sampled, debiases: true, ..EstimatorDesign::SEPARATE }
     }
 
-    fn loss(&self, Sample { o, r, p, m, kept, .. }: Sample, z: Logits) -> Loss {
+    fn loss(&self, Sample { o, r, p, m, sampling_weight, .. }: Sample, z: Logits) -> Loss {
         let t = m + (o / p) * (r - m);
-        Loss::cross_entropy(Ctr, o, z[Ctr]) + kept * Loss::cross_entropy(Cvr, t, z[Cvr])
+        Loss::cross_entropy(Ctr, o, z[Ctr]) + sampling_weight * Loss::cross_entropy(Cvr, t, z[Cvr])
     }
 }

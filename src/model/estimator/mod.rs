@@ -1,6 +1,6 @@
 //! Labels and logits to a loss and its gradient. Each estimator is one short file of per-row formulas.
 //!
-//! The letters are the paper's: `o` is the click, `r` the conversion, and `p`, `q` and `m` the outputs of the
+//! The letters are those of Zhang et al. (WWW 2020): `o` is the click, `r` the conversion, and `p`, `q` and `m` the outputs of the
 //! CTR, CVR and imputation towers.
 
 mod base;
@@ -35,10 +35,10 @@ pub struct Sample {
     /// The imputed label.
     pub m: f64,
     /// The CVR tower's logit.
-    pub cvr: f64,
-    /// The inverse of the chance that this row was sampled for the CVR tower. Rows that were not have the CTR
-    /// loss alone.
-    pub kept: f64,
+    pub cvr_logit: f64,
+    /// The weight of the row's CVR loss: 1 over the chance that it was sampled for the CVR tower, or 0 if it
+    /// was not.
+    pub sampling_weight: f64,
 }
 
 /// Which unclicked rows the CVR and imputation towers see.

@@ -26,10 +26,10 @@ impl Estimator for MultiDr {
         }
     }
 
-    fn loss(&self, Sample { o, r, p, m, kept, .. }: Sample, z: Logits) -> Loss {
+    fn loss(&self, Sample { o, r, p, m, sampling_weight, .. }: Sample, z: Logits) -> Loss {
         let t = m + (o / p) * (r - m);
         Loss::cross_entropy(Ctr, o, z[Ctr])
-            + kept * Loss::cross_entropy(Cvr, t, z[Cvr])
+            + sampling_weight * Loss::cross_entropy(Cvr, t, z[Cvr])
             + o * Loss::cross_entropy(Imputation, r, z[Imputation])
     }
 }

@@ -25,8 +25,8 @@ impl Estimator for MultiDrError {
         }
     }
 
-    fn loss(&self, Sample { o, r, p, cvr, .. }: Sample, z: Logits) -> Loss {
-        let miss = softplus(z[Imputation]) - (softplus(cvr) - r * cvr);
+    fn loss(&self, Sample { o, r, p, cvr_logit, .. }: Sample, z: Logits) -> Loss {
+        let miss = softplus(z[Imputation]) - (softplus(cvr_logit) - r * cvr_logit);
         let squared_error = Loss::term(Imputation, miss * miss, 2.0 * miss * sigmoid(z[Imputation]));
         Loss::cross_entropy(Ctr, o, z[Ctr]) + (o / p) * (Loss::cross_entropy(Cvr, r, z[Cvr]) + squared_error)
     }

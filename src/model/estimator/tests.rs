@@ -18,13 +18,15 @@ fn total(loss: Loss) -> f64 {
 }
 
 fn any_sample() -> impl Strategy<Value = Sample> {
-    (0..3, 0.01..1.0, 0.0..1.0, -3.0..3.0, 1.0..20.0).prop_map(|(outcome, p, m, cvr, kept)| Sample {
-        o: f64::from(outcome > 0),
-        r: f64::from(outcome > 1),
-        p,
-        m,
-        cvr,
-        kept: if outcome > 0 { 1.0 } else { kept },
+    (0..3, 0.01..1.0, 0.0..1.0, -3.0..3.0, 1.0..20.0).prop_map(|(outcome, p, m, cvr, sampling_weight)| {
+        Sample {
+            o: f64::from(outcome > 0),
+            r: f64::from(outcome > 1),
+            p,
+            m,
+            cvr,
+            sampling_weight: if outcome > 0 { 1.0 } else { sampling_weight },
+        }
     })
 }
 
@@ -35,7 +37,7 @@ proptest! {
     fn every_gradient_matches_finite_differences(sample in any_sample(), z in prop::array::uniform3(-8.0..8.0f64)) {
         for (name, tower) in ALL.iter().copied().flat_map(|name| (0..3).map(move |tower| (name, tower))) {
             let losses: [&dyn Fn([f64; 3]) -> Loss; 2] =
-                [&|z| named(name).loss(sample, logits(z)), &|z| named(name).correction(Sample { o: 1.0, kept: 1.0, ..sample }, logits(z))];
+                [&|z| named(name).loss(sample, logits(z)), &|z| named(name).correction(Sample { o: 1.0, sampling_weight: 1.0, ..sample }, logits(z))];
             for loss in losses {
                 let moved = |by: f64| total(loss(std::array::from_fn(|at| z[at] + if at == tower { by } else { 0.0 })));
                 let slope = (moved(1e-5) - moved(-1e-5)) / 2e-5;
@@ -49,10 +51,10 @@ proptest! {
         let (w, product) = (1.0 / sample.p, sigmoid(z[0]) * sigmoid(z[1]));
         let expected = [(Base, -z[1]), (MultiIpw, -w * z[1]), (MultiDr, -w * z[1] - z[2]), (Esmm, -(product / (1.0 - product)).ln())];
         for (name, expected) in expected {
-            prop_assert!((total(named(name).correction(Sample { o: 1.0, kept: 1.0, ..sample }, logits(z))) - expected).abs() < 1e-9, "{name}");
+            prop_assert!((total(named(name).correction(Sample { o: 1.0, sampling_weight: 1.0, ..sample }, logits(z))) - expected).abs() < 1e-9, "{name}");
         }
         for name in ALL.iter().copied() {
-            let reaches_ctr = named(name).correction(Sample { o: 1.0, kept: 1.0, ..sample }, logits(z)).gradient[Tower::Ctr] != 0.0;
+            let reaches_ctr = named(name).correction(Sample { o: 1.0, sampling_weight: 1.0, ..sample }, logits(z)).gradient[Tower::Ctr] != 0.0;
             prop_assert_eq!(reaches_ctr, named(name).design().corrects_ctr);
         }
     }
@@ -67,7 +69,10 @@ proptest! {
 
 #[test]
 fn the_losses_are_the_papers_formulas() {
-    let (z, sample) = ([0.3, -1.2, -0.4], Sample { o: 1.0, r: 1.0, p: 0.25, m: 0.4, cvr: -1.2, kept: 1.0 });
+    let (z, sample) = (
+        [0.3, -1.2, -0.4],
+        Sample { o: 1.0, r: 1.0, p: 0.25, m: 0.4, cvr_logit: -1.2, sampling_weight: 1.0 },
+    );
     let [p, q, m] = z.map(sigmoid);
     let ce = |t: f64, q: f64| -t * q.ln() - (1.0 - t) * (1.0 - q).ln();
     let (e, imputed) = (ce(1.0, q), ce(0.4, q));
@@ -101,7 +106,9 @@ fn two_group_limit(name: EstimatorName, p: [f64; 2], m: [f64; 2]) -> f64 {
             outcomes
                 .iter()
                 .map(|&(o, r, chance)| {
-                    chance * named(name).loss(Sample { o, r, p, m, cvr, kept: 1.0 }, z).gradient[Tower::Cvr]
+                    chance
+                        * named(name).loss(Sample { o, r, p, m, cvr, sampling_weight: 1.0 }, z).gradient
+                            [Tower::Cvr]
                 })
                 .sum()
         };

@@ -133,7 +133,7 @@ struct PendingV1<'a> {
     claimable: bool,
 }
 
-/// The record `s/join`, now `JoinRecord`.
+/// The join's state as format 1 stored it, under the key `s/join`. It becomes a `JoinRecord`.
 #[derive(Deserialize)]
 pub struct JoinV1<'a> {
     clock: i64,

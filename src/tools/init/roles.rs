@@ -8,7 +8,7 @@ use super::sample::SampleColumn;
 use super::sampling::SampleSources;
 use super::words;
 use super::words::shown;
-use crate::config::NameList;
+use crate::config::OneOrMany;
 use crate::types::{Error, FieldValue, PerStream, Result, Stream, quoted};
 
 /// The logs that will be trained on, each with its role.
@@ -75,7 +75,7 @@ impl SampledLog {
                 .filter(|(_, code)| values.contains(&field.values[**code as usize]));
             let events = rows.map(|(event, _)| event.clone()).collect();
             let mut options = self.options.clone();
-            options.only.insert(field.name.clone(), NameList(values));
+            options.only.insert(field.name.clone(), OneOrMany(values));
             let (name, arguments, topics) = (self.name.clone(), self.arguments.clone(), self.topics.clone());
             Self {
                 name,

@@ -31,6 +31,7 @@ impl SampledDelays {
             ));
         }
         let suspect = if ours.is_local && !theirs.is_local { first } else { partner };
+        // Zones differ by at least half an hour, and nearly every stream of clicks has some within seconds.
         if usual < -Span::seconds(60).0
             || (partner == Stream::Click && self.quantile(0.05) > Span::seconds(1500).0)
         {
@@ -52,17 +53,18 @@ impl SampledDelays {
     }
 
     pub fn write_window(&self, stream: Stream, draft: &mut SettingsDraft) {
-        let longest = self.quantile(0.99);
+        let p99 = self.quantile(0.99);
         let seen =
-            format!("half come within {}, and 99% within {}", seconds(self.quantile(0.5)), seconds(longest));
+            format!("half come within {}, and 99% within {}", seconds(self.quantile(0.5)), seconds(p99));
+        // A sample that covers under four times the delay cuts off the later conversions.
         match stream {
-            Stream::Click => draft.set("window", round_up(longest + longest / 2, 60), &seen),
-            _ if 4 * longest > self.covered => draft.set(
+            Stream::Click => draft.set("window", round_up(p99 + p99 / 2, 60), &seen),
+            _ if 4 * p99 > self.covered => draft.set(
                 "attribution",
-                round_up(2 * longest, 86_400),
+                round_up(2 * p99, 86_400),
                 &format!("{seen}; the sample is too short to show later ones"),
             ),
-            _ => draft.set("attribution", round_up(2 * longest, 3600), &seen),
+            _ => draft.set("attribution", round_up(2 * p99, 3600), &seen),
         }
     }
 

@@ -83,8 +83,8 @@ fn text(value: FieldValue<'_>) -> Option<String> {
     (ColumnType::of(value) != ColumnType::Unknown).then(|| text.unwrap_or_else(|_| value.json()).into())
 }
 
-/// A file of JSON lines, with the columns that it has as a table.
-pub struct TableWriter<'a> {
+/// Converts a file of JSON lines to CSV or Parquet, with a column for each field.
+pub struct TableConverter<'a> {
     lines: File,
     /// Paths like `context.page`. The objects that they reach into become a column for each member.
     paths: &'a [String],
@@ -92,7 +92,7 @@ pub struct TableWriter<'a> {
     column_index: HashMap<String, usize>,
 }
 
-impl<'a> TableWriter<'a> {
+impl<'a> TableConverter<'a> {
     /// Finds the columns of `lines`. Those named in `last` exist even if there are no rows, and come after all
     /// others but `error`.
     pub fn new(lines: File, paths: &'a [String], last: &[&str]) -> io::Result<Self> {

@@ -1,4 +1,4 @@
-//! Keeps one worker's source from running far ahead of the other workers' in event time.
+//! Watermark alignment: keeps one worker's source from running far ahead of the other workers' in event time.
 
 use std::collections::VecDeque;
 
@@ -12,7 +12,7 @@ const ROUND: usize = 4096;
 const MAX_ROUNDS_AHEAD: usize = 4;
 
 /// Reads a source in rounds, and pauses it while this worker is too far ahead.
-pub struct SourcePacer {
+pub struct AlignedSource {
     pub source: Box<dyn Source>,
     round: usize,
     /// How far this worker's own source has read.
@@ -24,7 +24,7 @@ pub struct SourcePacer {
     starved: bool,
 }
 
-impl SourcePacer {
+impl AlignedSource {
     pub fn new(source: Box<dyn Source>, comm: &Communicator) -> Self {
         let round = if comm.is_single() { 1 } else { ROUND };
         Self { source, round, frontier: Frontier::At(EventTime::MIN), ahead: VecDeque::new(), starved: false }
