@@ -9,6 +9,7 @@ use super::terminal::Terminal;
 use crate::eval::report::table;
 use crate::export::CheckpointSummary;
 use crate::model::ModelProgress;
+use crate::state::CatalogEntry;
 use crate::types::Result;
 
 #[derive(Args)]
@@ -35,6 +36,9 @@ impl InspectCommand {
                 HumanCount(ids_per_feature[name]).to_string(),
             ]
         });
+        let entry = CatalogEntry::at(&snapshot.path);
+        let reasons: String = entry.reasons().iter().map(|reason| format!("\n  {reason}")).collect();
+        let held = if entry.is_held_back() { ", so `serve` holds it back" } else { "" };
         let text = [
             format!(
                 "{} (format {}, {})",
@@ -48,6 +52,7 @@ impl InspectCommand {
                 settings.model.hidden,
                 HumanCount(dense as u64)
             ),
+            format!("{}{held}{reasons}", entry.verdict()),
             progress.trained_until().map_or(String::new(), |date| format!("trained until {date}\n")),
             table(["feature", "kind", "dim", "embeddings"], features),
             summary.text("trained/joined"),

@@ -1,5 +1,6 @@
 //! The command line, with a file per command. Results go to stdout; logs and progress go to stderr.
 
+mod checkpoints;
 mod compare;
 mod completions;
 mod demo;
@@ -61,7 +62,11 @@ enum Command {
     Predict(predict::PredictCommand),
     /// Show what a checkpoint holds
     Inspect(inspect::InspectCommand),
-    /// Answer HTTP requests with the newest checkpoint
+    /// List the checkpoints of a training directory with their verdicts; pin, unpin or accept one
+    Checkpoints(checkpoints::CheckpointsCommand),
+    /// Go back to an earlier checkpoint, and set the later ones aside
+    Rollback(checkpoints::RollbackCommand),
+    /// Answer HTTP requests with the newest healthy checkpoint
     Serve(serve::ServeCommand),
     /// Write a model as safetensors, ONNX and Parquet
     Export(export::ExportCommand),
@@ -110,6 +115,8 @@ impl Command {
             Self::Evaluate(command) => command.run(terminal),
             Self::Predict(command) => command.run(),
             Self::Inspect(command) => command.run(terminal),
+            Self::Checkpoints(command) => command.run(terminal),
+            Self::Rollback(command) => command.run(terminal),
             Self::Serve(command) => command.run(terminal),
             Self::Export(command) => command.run(terminal),
             Self::Completions(command) => command.run(),

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::terminal::Terminal;
 use crate::eval::report::table;
-use crate::types::{EventCounts, IoContext, Result, Stream};
+use crate::types::{EventCounts, IoContext, Result, Stream, StreamCounts};
 
 impl Terminal {
     pub fn print(&self, json: impl serde::Serialize, text: &str) -> Result<()> {
@@ -63,6 +63,17 @@ impl RunSummary<'_> {
                 HumanCount(self.steps),
                 HumanCount(self.counts.total(|counts| counts.corrections))
             );
+        }
+        let StreamCounts { censored, unlabelled, .. } = self.counts[Stream::Exposure];
+        if censored + unlabelled > 0 {
+            text += &format!(
+                "{} of the rejected exposures were censored, and {} of the trained ones had no conversion label.\n",
+                HumanCount(censored),
+                HumanCount(unlabelled)
+            );
+        }
+        if let lost @ 1.. = self.counts.total(|counts| counts.lost) {
+            text += &format!("{} records were removed from Kafka before they were read.\n", HumanCount(lost));
         }
         if self.counts[Stream::Exposure].pending > 0 {
             text += &format!(

@@ -11,9 +11,9 @@ use super::print::RunSummary;
 use super::terminal::Terminal;
 use crate::comm::launch;
 use crate::config::{Settings, SettingsPurpose};
-use crate::ingest::{TimeParser, TimeRange};
+use crate::ingest::TimeRange;
 use crate::train::{MetricsServer, TrainInput, TrainJob, TrainStatus};
-use crate::types::{Error, EventTime, Result};
+use crate::types::{Error, EventTime, Result, TimeParser};
 
 #[derive(Args)]
 #[command(
@@ -50,10 +50,10 @@ struct TrainingFlags {
     #[arg(long, value_name = "DIR")]
     warm_start: Option<PathBuf>,
     /// Take events from this time on: ISO 8601, or an epoch time
-    #[arg(long, value_name = "TIME", value_parser = time)]
+    #[arg(long, value_name = "TIME", value_parser = TimeParser::read_argument)]
     from: Option<EventTime>,
     /// Take events before this time
-    #[arg(long, value_name = "TIME", value_parser = time)]
+    #[arg(long, value_name = "TIME", value_parser = TimeParser::read_argument)]
     until: Option<EventTime>,
     /// At the end of the input, train the open windows and the partial batch too
     #[arg(long)]
@@ -64,11 +64,6 @@ struct TrainingFlags {
     /// How many processes mpirun starts for this job [default: 1]
     #[arg(long, value_name = "N")]
     workers: Option<usize>,
-}
-
-fn time(text: &str) -> Result<EventTime, String> {
-    let time = TimeParser::new(None, None)?.read(text, EventTime::MAX);
-    time.map_err(|_| "write it like 2025-01-31, 2025-01-31T12:00:00Z or 1738324800".into())
 }
 
 impl TrainCommand {
@@ -157,6 +152,9 @@ fn print(status: &TrainStatus, terminal: &Terminal) -> Result<()> {
     }
     json.insert("workers".into(), json!(status.workers));
     if let Some(saved) = &status.last_checkpoint {
+        let reasons: Vec<_> = saved.reasons.iter().map(|reason| &reason.text).collect();
+        json.insert("verdict".into(), if reasons.is_empty() { "healthy" } else { "unhealthy" }.into());
+        json.insert("reasons".into(), json!(reasons));
         json.insert("checkpoint".into(), saved.path.to_string_lossy().into());
         text += &format!("Checkpoint: {}\n", saved.path.display());
     }

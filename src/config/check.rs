@@ -57,6 +57,12 @@ impl Settings {
         if !matches!(purpose, SettingsPurpose::Join | SettingsPurpose::Sample) {
             require(!self.features.is_empty(), "features", "name at least one, like item_id = \"id\"")?;
         }
+        let can_exclude = purpose != SettingsPurpose::ReplayJoined || self.joined.time.is_some();
+        require(
+            self.join.exclude.is_empty() || can_exclude,
+            "join.exclude",
+            "needs joined.time, the field that holds each row's time",
+        )?;
         check_read_options("joined", &self.joined.read_options())?;
         let is_http = |url: &String| url.starts_with("http://") || url.starts_with("https://");
         let message = "write it like \"https://registry.example.com:8081\"";
@@ -161,6 +167,15 @@ impl Settings {
         )?;
         within("embedding.admit", self.embedding.admit, 1..=1_000_000)?;
         within("checkpoint.keep", self.checkpoint.keep, 1..=1_000_000)?;
+        within("gate.max_change", self.gate.max_change, 1.0..=1e9)?;
+        within("gate.max_loss", self.gate.max_loss, 0.0..=1.0)?;
+        within("gate.max_unseen", self.gate.max_unseen, 0.0..=1.0)?;
+        require(self.join.exclude.len() <= 1000, "join.exclude", "has more than 1000 periods")?;
+        require(
+            self.join.exclude.iter().all(|period| period.from < period.until),
+            "join.exclude",
+            "`from` must be before `until`",
+        )?;
         let spans = [
             ("train.max_wait", train.max_wait),
             ("embedding.ttl", self.embedding.ttl),

@@ -4,8 +4,10 @@ mod budget;
 mod check;
 mod compatible;
 mod environment;
+mod gate;
 mod learning;
 mod load;
+mod period;
 mod sections;
 mod streams;
 #[cfg(test)]
@@ -20,11 +22,13 @@ use serde::{Deserialize, Serialize};
 
 pub use self::budget::JoinBudget;
 pub use self::check::SettingsPurpose;
+use self::gate::GateSettings;
 use self::learning::ModelSettings;
 pub use self::learning::{
     Backend, EmbeddingOptimizer, EmbeddingSettings, EstimatorName, Precision, TrainSettings,
 };
 pub use self::load::read_text;
+pub use self::period::Period;
 use self::sections::{ClickSettings, ConversionSettings, ExposureSettings, JoinedSettings};
 pub use self::sections::{Framing, InputFormat, ReadOptions};
 pub use self::units::{ByteSize, DeviceSetting, OneOrMany, ScalarText};
@@ -46,6 +50,7 @@ pub struct Settings {
     pub train: TrainSettings,
     pub embedding: EmbeddingSettings,
     pub checkpoint: CheckpointSettings,
+    pub gate: GateSettings,
     pub rejected: RejectedSettings,
     pub source: SourceSettings,
     /// Settings that are passed to librdkafka as they are. They may hold passwords, so they are never stored.
@@ -71,7 +76,7 @@ pub struct RegistrySettings {
 }
 
 /// The join's rules of time.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(rename = "Join")]
 pub struct JoinSettings {
@@ -85,6 +90,8 @@ pub struct JoinSettings {
     pub skew: Span,
     /// Past this budget, the join's state lives in RocksDB.
     pub memory: ByteSize,
+    /// Periods whose exposures are not trained on.
+    pub exclude: Vec<Period>,
 }
 
 impl Default for JoinSettings {
@@ -95,6 +102,7 @@ impl Default for JoinSettings {
             disorder: Span::seconds(30),
             skew: Span::seconds(5),
             memory: ByteSize(1_000_000_000),
+            exclude: Vec::new(),
         }
     }
 }
@@ -109,11 +117,15 @@ pub struct CheckpointSettings {
     pub every: Span,
     /// How many of the newest checkpoints are kept.
     pub keep: usize,
+    /// For how many hours the last healthy checkpoint of each hour is kept too.
+    pub hourly: u32,
+    /// For how many days the last healthy checkpoint of each day is kept too.
+    pub daily: u32,
 }
 
 impl Default for CheckpointSettings {
     fn default() -> Self {
-        Self { dir: "checkpoints/default".into(), every: Span::seconds(60), keep: 3 }
+        Self { dir: "checkpoints/default".into(), every: Span::seconds(60), keep: 3, hourly: 24, daily: 7 }
     }
 }
 
@@ -139,6 +151,8 @@ pub struct SourceSettings {
     pub idle: Span,
     /// Once every partition has been idle this long, the watermark moves with the time that passes.
     pub quiet: Span,
+    /// How long a stream or partition whose events are overdue may hold the watermark.
+    pub max_stall: Span,
     /// Go on when retention removed unread records, or a topic was created again.
     pub allow_data_loss: bool,
 }
@@ -149,6 +163,7 @@ impl Default for SourceSettings {
             max_ahead: Span::seconds(86_400),
             idle: Span::seconds(2),
             quiet: Span::seconds(10),
+            max_stall: Span::seconds(3600),
             allow_data_loss: false,
         }
     }

@@ -4,11 +4,11 @@ use hashbrown::HashMap;
 
 use super::scoring::{RowLocation, RowSource, ScoredRow, score};
 use crate::config::Settings;
-use crate::ingest::{EvalFields, RecordRole, TimeParser};
+use crate::ingest::{EvalFields, RecordRole};
 use crate::join::DelayHistogram;
 use crate::model::Prediction;
 use crate::state::Snapshot;
-use crate::types::{EventTime, Labels, Result};
+use crate::types::{EventTime, Labels, Result, TimeParser};
 
 /// One labelled row, with the model's prediction for it.
 #[derive(Clone, Copy)]

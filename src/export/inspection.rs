@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use crate::model::ModelProgress;
-use crate::state::{Snapshot, keys};
+use crate::state::{CatalogEntry, Snapshot, catalog, keys};
 use crate::types::{EventCounts, EventTime, Result};
 
 /// A checkpoint's counts, training progress and size.
@@ -24,7 +24,16 @@ impl CheckpointSummary {
         let (counts, progress) = (snapshot.counts()?, ModelProgress::read(store)?);
         let ids_per_feature = progress.embeddings(settings, &**store).count_ids()?;
         let mut json = counts.json(progress.steps, progress.skipped_steps);
+        let entry = CatalogEntry::at(path);
+        let is_gated = |other: &CatalogEntry| !other.is_held_back();
+        let served = path
+            .parent()
+            .and_then(|directory| catalog(directory).ok()?.find(is_gated))
+            .filter(|_| entry.is_held_back());
         let details = [
+            ("verdict", json!(entry.verdict())),
+            ("reasons", json!(entry.reasons())),
+            ("served_instead", json!(served.map(|served| served.name()))),
             ("checkpoint", json!(path.to_string_lossy())),
             ("format", json!(snapshot.format())),
             ("parts", json!(snapshot.parts.len())),

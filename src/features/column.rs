@@ -33,6 +33,8 @@ pub struct FeatureColumn {
     items: Vec<WeightedId>,
     /// Where each row's items end.
     ends: Vec<u32>,
+    /// How many rows have no id, or only the empty one.
+    pub missing_rows: u64,
 }
 
 impl FeatureColumn {
@@ -58,7 +60,8 @@ pub struct ColumnBuilder {
 impl ColumnBuilder {
     /// Starts an empty column, with room for about `rows` rows.
     pub fn start(&mut self, rows: usize) {
-        let FeatureColumn { bytes, distinct, items, ends } = &mut self.column;
+        let FeatureColumn { bytes, distinct, items, ends, missing_rows } = &mut self.column;
+        *missing_rows = 0;
         fn reset<T>(values: &mut Vec<T>, capacity: usize) {
             values.clear();
             values.reserve(capacity);
@@ -73,7 +76,10 @@ impl ColumnBuilder {
     /// Adds a row with the ids that `fill` gives it. Each of them counts as this many `occurrences`.
     #[inline(always)]
     pub fn push_row(&mut self, occurrences: u32, fill: impl FnOnce(&mut RowBuilder<'_>)) {
-        fill(&mut RowBuilder { builder: self, occurrences });
+        let mut row = RowBuilder { builder: self, occurrences, has_value: false };
+        fill(&mut row);
+        let is_missing = !row.has_value;
+        self.column.missing_rows += u64::from(is_missing);
         self.column.ends.push(self.column.items.len() as u32);
     }
 }
@@ -82,11 +88,13 @@ impl ColumnBuilder {
 pub struct RowBuilder<'a> {
     builder: &'a mut ColumnBuilder,
     occurrences: u32,
+    has_value: bool,
 }
 
 impl RowBuilder<'_> {
     #[inline(always)]
     pub fn add(&mut self, id: &[u8], weight: f32) {
+        self.has_value |= !id.is_empty();
         let (ColumnBuilder { column, index }, hash) = (&mut *self.builder, xxh3_64(id));
         let same = |slot: &u32| {
             let distinct = &column.distinct[*slot as usize];

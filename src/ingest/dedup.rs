@@ -41,8 +41,9 @@ pub struct RecentEvents {
 }
 
 impl RecentEvents {
-    pub fn record(&mut self, event: &Event, disorder: Span) {
-        if event.stream == Stream::Exposure {
+    /// Records an event. `believed` is the newest time that is believed, and a later one moves no floor.
+    pub fn record(&mut self, event: &Event, disorder: Span, believed: EventTime) {
+        if event.stream == Stream::Exposure && event.time <= believed {
             self.newest_exposure = self.newest_exposure.max(event.time);
         }
         let RecentStream { floor, events } = &mut self.streams[event.stream];
@@ -53,6 +54,15 @@ impl RecentEvents {
             .max(events.len().checked_sub(MAX_AHEAD).map_or(EventTime::MIN, |at| events[at].0));
         *floor = (*floor).max(event.time.min(complete) - disorder);
         while events.pop_front_if(|(time, _)| *time < *floor).is_some() {}
+    }
+
+    /// Forgets what was taken after `time`.
+    pub fn rewind(&mut self, time: EventTime) {
+        self.newest_exposure = self.newest_exposure.min(time);
+        for RecentStream { floor, events } in self.streams.values_mut() {
+            *floor = (*floor).min(time);
+            events.retain(|(taken, _)| *taken <= time);
+        }
     }
 
     /// Adds the events that another worker has taken.

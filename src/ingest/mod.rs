@@ -3,6 +3,7 @@
 //! A [`Source`] gives events roughly in order, and says how far it has read. The [`ReorderBuffer`] turns that
 //! into one exact order.
 
+mod clock;
 mod decode;
 mod dedup;
 pub mod files;
@@ -12,11 +13,12 @@ mod position;
 mod rejections;
 mod reorder;
 mod source;
+mod stall;
 
-pub use self::decode::{
-    ADDED_BY_JOIN, EXCEL, EvalFields, EventDecoder, KeepJson, RecordReader, RecordRole, TimeParser, unroll,
-};
+pub use self::decode::{ADDED_BY_JOIN, EvalFields, EventDecoder, KeepJson, RecordReader, RecordRole, unroll};
 pub use self::dedup::{DedupFilter, RecentEvents};
+#[cfg(test)]
+pub use self::position::KafkaHistories;
 #[cfg(test)]
 pub use self::position::KafkaPositions;
 #[cfg(test)]
@@ -25,3 +27,4 @@ pub use self::position::SourceProgress;
 pub use self::rejections::{RejectedRecord, RejectionLog};
 pub use self::reorder::{BufferExtent, ReorderBuffer};
 pub use self::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRange};
+pub use self::stall::Traffic;

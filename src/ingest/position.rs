@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::stall::StreamHistory;
 use crate::types::EventTime;
 
 /// Where reading goes on after a restart.
@@ -26,10 +27,14 @@ pub struct PartitionPosition {
 /// The position in each partition of each topic.
 pub type KafkaPositions = BTreeMap<String, BTreeMap<i32, PartitionPosition>>;
 
+/// The recent traffic in each partition of each topic, by the name of the stream.
+pub type KafkaHistories = BTreeMap<String, BTreeMap<i32, BTreeMap<String, StreamHistory>>>;
+
 /// How far one worker has read. The workers' are merged for a checkpoint, so that every part has all positions.
 #[derive(Default, Serialize, Deserialize)]
 pub struct SourceProgress {
     pub positions: KafkaPositions,
+    pub histories: KafkaHistories,
     /// Whether any exposure has been read, in this run or an earlier one.
     pub has_exposures: bool,
     /// Whether some position is behind events that were read, because an event past `--until` came before them.
@@ -41,6 +46,9 @@ impl SourceProgress {
     pub fn merged(mut self, other: Self) -> Self {
         for (topic, partitions) in other.positions {
             self.positions.entry(topic).or_default().extend(partitions);
+        }
+        for (topic, partitions) in other.histories {
+            self.histories.entry(topic).or_default().extend(partitions);
         }
         Self {
             has_exposures: self.has_exposures || other.has_exposures,

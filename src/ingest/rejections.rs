@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -87,7 +87,7 @@ impl RejectionLog {
                 Err(_) => line["event_base64"] = BASE64_STANDARD.encode(bytes).into(),
             }
             // The whole line goes in one write, so that a kill does not leave half of it.
-            file.write_all(format!("{line}\n").as_bytes()).at("write", path)?;
+            file.write_all(format!("{line}\n").as_bytes()).map_err(|error| unwritable(path, &error))?;
         }
         if let Some((topic, producer)) = &self.topic {
             producer.send(topic, None, bytes, &[("stream", section), ("place", place), ("cause", cause)])?;
@@ -114,9 +114,9 @@ impl RejectionLog {
     /// once.
     pub fn flush(&mut self, go_on: impl Fn() -> Result<()>) -> Result<()> {
         if let Some((path, file)) = &mut self.file {
-            file.flush().at("write", path)?;
+            file.flush().map_err(|error| unwritable(path, &error))?;
             if file.get_ref().metadata().is_ok_and(|metadata| metadata.is_file()) {
-                file.get_ref().sync_data().at("write", path)?;
+                file.get_ref().sync_data().map_err(|error| unwritable(path, &error))?;
             }
         }
         self.topic.iter().try_for_each(|(_, producer)| producer.flush(&go_on))
@@ -149,4 +149,9 @@ impl RejectionLog {
 
 fn noun(section: &str) -> &str {
     if section == "joined" { "row" } else { section }
+}
+
+/// This is not an [`Error::Io`], because the command takes a closed pipe among those for a reader that has had enough.
+fn unwritable(path: &Path, error: &std::io::Error) -> Error {
+    Error::Storage(format!("cannot write to rejected.file {}: {error}", path.display()))
 }

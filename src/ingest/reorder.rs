@@ -6,7 +6,8 @@ use std::collections::{BinaryHeap, VecDeque};
 use serde::{Deserialize, Serialize};
 
 use super::dedup::{DedupFilter, RecentEvents};
-use super::source::{Frontier, SourceEvent};
+use super::source::Frontier;
+use super::stall::Traffic;
 use crate::state::schema::{Persist, ReorderBufferRecord};
 use crate::types::{Event, EventTime, PerStream, Span, Stream, Worker};
 
@@ -17,8 +18,8 @@ const MAX_CARRIED_OVER: u64 = 1_000_000;
 /// watermark.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct BufferExtent {
-    newest: EventTime,
-    newest_exposure: EventTime,
+    /// The latest time in each stream, believed or not.
+    latest: PerStream<EventTime>,
     /// How many clicks and conversions are buffered.
     outcomes: u64,
 }
@@ -26,8 +27,7 @@ pub struct BufferExtent {
 impl BufferExtent {
     pub fn merged(self, other: Self) -> Self {
         Self {
-            newest: self.newest.max(other.newest),
-            newest_exposure: self.newest_exposure.max(other.newest_exposure),
+            latest: self.latest.map(|stream, time| time.max(other.latest[stream])),
             outcomes: self.outcomes + other.outcomes,
         }
     }
@@ -40,8 +40,10 @@ pub struct ReorderBuffer {
     in_order: VecDeque<Event>,
     out_of_order: BinaryHeap<Reverse<Event>>,
     buffered: PerStream<u64>,
+    /// The latest time of each stream that has been in the buffer since it was opened.
+    latest: PerStream<EventTime>,
     watermark: EventTime,
-    /// The newest trusted time of any event, and of any exposure.
+    /// The newest believed time of any event, and of any exposure.
     newest: EventTime,
     newest_exposure: EventTime,
     released: RecentEvents,
@@ -67,20 +69,10 @@ impl ReorderBuffer {
 
     pub fn extent(&self) -> BufferExtent {
         let outcomes = self.buffered.values().sum::<u64>() - self.buffered[Stream::Exposure];
-        BufferExtent { newest: self.newest, newest_exposure: self.newest_exposure, outcomes }
+        BufferExtent { latest: self.latest, outcomes }
     }
 
-    pub fn push(&mut self, SourceEvent { event, trusted, .. }: SourceEvent) {
-        if trusted {
-            self.newest = self.newest.max(event.time);
-        }
-        if trusted && event.stream == Stream::Exposure {
-            self.newest_exposure = self.newest_exposure.max(event.time);
-        }
-        self.insert(event);
-    }
-
-    /// Moves the watermark to `disorder` behind the frontier. `frontier` and `extent` are those of all workers.
+    /// Moves the watermark to `disorder` behind the frontier. The other arguments are those of all workers.
     ///
     /// A day's clicks and conversions often run on past its last exposure, into the next day's. So in a run
     /// that is `to_be_continued`, the watermark stays behind the newest exposure and leaves them for the next run.
@@ -88,10 +80,13 @@ impl ReorderBuffer {
         &mut self,
         frontier: Frontier,
         extent: BufferExtent,
+        traffic: &Traffic,
         disorder: Span,
         to_be_continued: bool,
     ) {
-        (self.newest, self.newest_exposure) = (extent.newest, extent.newest_exposure);
+        let believed = extent.latest.map(|stream, time| time.min(traffic.newest[stream]));
+        self.newest = believed.into_values().fold(self.newest, EventTime::max);
+        self.newest_exposure = self.newest_exposure.max(believed[Stream::Exposure]);
         let carries_over = to_be_continued && extent.outcomes < MAX_CARRIED_OVER;
         let limit = if carries_over { self.newest_exposure } else { self.newest };
         let reached = match frontier {
@@ -105,6 +100,12 @@ impl ReorderBuffer {
     /// Moves the watermark to `time`, unless it is there already. It never goes back.
     pub fn advance_to(&mut self, time: EventTime) {
         self.watermark = self.watermark.max(time);
+    }
+
+    /// Moves the watermark back to `time`, after it had run into the future.
+    pub fn rewind(&mut self, time: EventTime) {
+        (self.watermark, self.newest, self.newest_exposure) = (time, time, time);
+        self.released.rewind(time);
     }
 
     /// Takes out the events before `time`, in order.
@@ -123,7 +124,7 @@ impl ReorderBuffer {
         for part in parts {
             (own.watermark, own.newest, own.newest_exposure) =
                 (part.watermark, part.newest, part.newest_exposure);
-            part.events().filter(|event| worker.owns(key(event))).for_each(|event| own.insert(event.clone()));
+            part.events().filter(|event| worker.owns(key(event))).for_each(|event| own.push(event.clone()));
             if worker.is_root() {
                 own.released.merge(part.released);
             }
@@ -135,7 +136,8 @@ impl ReorderBuffer {
         self.in_order.iter().chain(self.out_of_order.iter().map(|Reverse(event)| event))
     }
 
-    fn insert(&mut self, event: Event) {
+    pub fn push(&mut self, event: Event) {
+        self.latest[event.stream] = self.latest[event.stream].max(event.time);
         self.buffered[event.stream] += 1;
         if self.in_order.back().is_none_or(|last| *last <= event) {
             self.in_order.push_back(event);
@@ -153,7 +155,7 @@ impl ReorderBuffer {
             _ => self.in_order.pop_front_if(|event| event.time < before)?,
         };
         self.buffered[event.stream] -= 1;
-        self.released.record(&event, disorder);
+        self.released.record(&event, disorder, self.newest);
         Some(event)
     }
 }
@@ -180,7 +182,7 @@ impl Persist for ReorderBuffer {
             ..Self::default()
         };
         for event in record.events {
-            buffer.insert(Event::from_record(event)?);
+            buffer.push(Event::from_record(event)?);
         }
         Some(buffer)
     }

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::dedup::DedupFilter;
 use super::position::SourceProgress;
 use super::rejections::RejectionLog;
+use super::stall::{Stall, Traffic};
 use crate::state::WriteBatch;
 use crate::types::{Event, EventCounts, EventTime, Result};
 
@@ -52,13 +54,11 @@ pub struct SourceEvent {
     pub event: Event,
     /// Whether the event's partition had already gone further than `join.disorder` past it.
     pub late: bool,
-    /// Whether the event's time may move the watermark.
-    pub trusted: bool,
 }
 
 impl From<Event> for SourceEvent {
     fn from(event: Event) -> Self {
-        Self { event, late: false, trusted: true }
+        Self { event, late: false }
     }
 }
 
@@ -70,6 +70,8 @@ pub struct SourceBacklog {
     /// Records not yet read, by topic and partition.
     pub lag: Vec<(String, i32, i64)>,
     pub disconnected: bool,
+    /// The stalled streams and partitions that hold the watermark.
+    pub stalls: Vec<Stall>,
 }
 
 impl SourceBacklog {
@@ -79,6 +81,7 @@ impl SourceBacklog {
         Self {
             done,
             lag: [self.lag, other.lag].concat(),
+            stalls: [self.stalls, other.stalls].concat(),
             disconnected: self.disconnected || other.disconnected,
         }
     }
@@ -94,7 +97,16 @@ pub trait Source {
         arrivals: &mut Vec<SourceEvent>,
         counts: &mut EventCounts,
         rejections: &mut RejectionLog,
-    ) -> Result<Frontier>;
+    ) -> Result<()>;
+
+    /// What this worker has seen of the streams, up to the last event that was polled.
+    fn traffic(&self) -> Traffic;
+
+    /// How far this worker has read, given the `traffic` of all workers.
+    fn frontier(&mut self, traffic: &Traffic) -> Frontier;
+
+    /// Takes a filter for all events that have been taken, after [`Traffic::needs_dedup`] asked for one.
+    fn set_dedup(&mut self, _: DedupFilter) {}
 
     /// How far this worker has read, up to the last event that was polled. Files have no positions.
     fn progress(&self) -> SourceProgress {

@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use super::conversions::ClickedExposure;
 use super::indexed_queue::IndexedQueue;
-use super::queue_entry::EntryState;
+use super::queue_entry::{EntryState, QueueEntry};
 use super::routing::Routing;
 use super::sequencer::ClosedWindow;
 use super::skew_buffer::{PendingEvent, SkewBuffer};
 use super::stored::{StoredJoin, TimedKey};
-use super::within_range;
+use super::{AcceptedEvent, within_range};
 use crate::config::{JoinBudget, JoinSettings};
 use crate::state::schema::{QueueEntryRecord, WindowRecord};
 use crate::state::{StateStore, keys};
@@ -60,11 +60,13 @@ pub struct ClickMatcher {
     pub open: IndexedQueue<WindowState>,
     /// The clicks of the last `skew`.
     waiting: SkewBuffer,
+    /// The exposures and clicks that have been accepted in this round.
+    pub accepted: Vec<AcceptedEvent>,
 }
 
 impl ClickMatcher {
     pub fn open(
-        settings: JoinSettings,
+        settings: &JoinSettings,
         routing: Routing,
         store: &Arc<dyn StateStore>,
         stored: &StoredJoin,
@@ -78,7 +80,13 @@ impl ClickMatcher {
             budget,
             stored.open_windows.clone(),
         )?;
-        Ok(Self { settings, routing, open, waiting: stored.waiting_clicks.iter().cloned().collect() })
+        Ok(Self {
+            settings: settings.clone(),
+            routing,
+            open,
+            waiting: stored.waiting_clicks.iter().cloned().collect(),
+            accepted: Vec::new(),
+        })
     }
 
     pub fn save(&mut self, stored: &mut StoredJoin) -> Result<()> {
@@ -167,6 +175,7 @@ impl ClickMatcher {
             self.open.live().end,
             within_range(time, skew, window),
         );
+        self.accepted.push(AcceptedEvent { due: time, stream: Stream::Exposure, delay: 0 });
         self.open.push(time, body, WindowState { click: None }).map(drop)
     }
 
@@ -194,12 +203,14 @@ impl ClickMatcher {
             counts[Stream::Click].orphan += 1;
             return Ok(None);
         };
-        let click = &mut self.open.get_mut(exposure)?.state.click;
+        let QueueEntry { time: exposed, state: WindowState { click }, .. } = self.open.get_mut(exposure)?;
         if click.is_some() {
             counts[Stream::Click].duplicate += 1;
             return Ok(None);
         }
         (*click, counts[Stream::Click].used) = (Some(UNNUMBERED), counts[Stream::Click].used + 1);
+        let due = time + self.settings.skew;
+        self.accepted.push(AcceptedEvent { due, stream: Stream::Click, delay: (due - *exposed).0 });
         Ok(Some(MatchedClick { time, key, click_id: UNNUMBERED, exposure }))
     }
 }

@@ -71,9 +71,9 @@ pub struct ConversionMatcher {
 }
 
 impl ConversionMatcher {
-    pub fn open(settings: JoinSettings, store: &Arc<dyn StateStore>, stored: &StoredJoin) -> Result<Self> {
+    pub fn open(settings: &JoinSettings, store: &Arc<dyn StateStore>, stored: &StoredJoin) -> Result<Self> {
         Ok(Self {
-            settings,
+            settings: settings.clone(),
             clicked: IndexedQueue::open(
                 store,
                 keys::CLICKED_PAGES,
@@ -187,6 +187,7 @@ impl ConversionMatcher {
         self.converted.push(MatchedConversion {
             due,
             click_id: clicked.state.click_id,
+            exposed: clicked.state.exposed,
             body: Some(clicked.body.clone()),
         });
         Ok(())

@@ -14,10 +14,10 @@ pub struct ExposureIdFilter {
 }
 
 impl ExposureIdFilter {
-    pub fn new(settings: JoinSettings, store: &Arc<dyn StateStore>) -> Result<Self> {
+    pub fn new(settings: &JoinSettings, store: &Arc<dyn StateStore>) -> Result<Self> {
         let kept =
             IndexedQueue::open(store, keys::ID_PAGES, &[BodyPart::Id], settings.budget().exposure_ids, 0..0)?;
-        Ok(Self { settings, kept })
+        Ok(Self { settings: settings.clone(), kept })
     }
 
     /// Adds the ids of windows that were open at the last checkpoint.

@@ -7,6 +7,7 @@
 //! Each round of events goes through the stages of `stages.rs`. [`Join::process`] runs them one after another in one
 //! process. With several workers, `train::sharded_join` runs the same stages and exchanges data between them.
 
+mod censor;
 mod clicks;
 mod conversions;
 mod delays;
@@ -27,6 +28,9 @@ mod tests;
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
+pub use self::censor::{Censor, GapChange};
 use self::clicks::ClickMatcher;
 pub use self::clicks::MatchedClick;
 use self::conversions::ConversionMatcher;
@@ -46,8 +50,10 @@ use crate::types::{ClickId, Event, EventBody, EventCounts, EventTime, PerStream,
 pub enum JoinOutput {
     /// An exposure whose window has closed.
     Sample { body: Option<EventBody>, click: Option<ClickId>, converted: bool },
-    /// A conversion for a sample that was emitted as unconverted.
-    Correction { click_id: ClickId, body: Option<EventBody> },
+    /// A sample whose conversion label is unknown. Only the [`Censor`] makes these.
+    UnlabelledSample { body: Option<EventBody>, click: Option<ClickId> },
+    /// A conversion for a sample that was emitted as unconverted. `exposed` is the time of its exposure.
+    Correction { click_id: ClickId, exposed: EventTime, body: Option<EventBody> },
     /// A clicked exposure of this worker can no longer convert, so its labels are final. Expiries come in the order
     /// of their click ids.
     Expiry { click_id: ClickId, body: EventBody, click: EventTime, conversion: Option<EventTime> },
@@ -56,6 +62,19 @@ pub enum JoinOutput {
 /// Takes the join's outputs, each with the event time at which it fell due.
 pub trait JoinSink {
     fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()>;
+
+    /// Is told of each accepted event of all workers, in order and before any output that falls due later.
+    fn observe(&mut self, _: AcceptedEvent) {}
+}
+
+/// An exposure that opened a window, or a click or a conversion that was joined.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct AcceptedEvent {
+    /// When the event took effect in the join.
+    pub due: EventTime,
+    pub stream: Stream,
+    /// How long after its exposure that was, in microseconds.
+    pub delay: i64,
 }
 
 /// The state of the join, or one worker's shard of it.
@@ -72,7 +91,7 @@ pub struct Join {
 
 impl Join {
     /// Opens the whole join that `store` holds, or an empty one.
-    pub fn open(settings: JoinSettings, routing: Routing, store: &Arc<dyn StateStore>) -> Result<Self> {
+    pub fn open(settings: &JoinSettings, routing: Routing, store: &Arc<dyn StateStore>) -> Result<Self> {
         let mut join = Self::open_shard(settings, routing, store)?;
         let mut windows = join.windows_with_ids();
         while !windows.is_empty() {
@@ -84,7 +103,11 @@ impl Join {
 
     /// Opens one worker's shard. The caller must then pass it the ids that it owns, by
     /// [`restore_exposure_ids`](Self::restore_exposure_ids).
-    pub fn open_shard(settings: JoinSettings, routing: Routing, store: &Arc<dyn StateStore>) -> Result<Self> {
+    pub fn open_shard(
+        settings: &JoinSettings,
+        routing: Routing,
+        store: &Arc<dyn StateStore>,
+    ) -> Result<Self> {
         let stored: StoredJoin = store.state(keys::JOIN)?.unwrap_or_default();
         Ok(Self {
             routing,
@@ -123,7 +146,8 @@ impl Join {
         let order = vec![MatchedClick::take_sort_keys(&mut clicks)];
         let clicked = self.number_clicks(clicks, order, 0)?;
         let converted = self.attribute(clicked, conversions, watermark, counts)?;
-        self.schedule_conversions(converted);
+        let accepted = self.take_accepted();
+        self.schedule(converted, accepted);
         while let Some(window) = self.close_window(watermark)? {
             self.emit_sample(window, true, counts, sink)?;
         }
@@ -131,6 +155,11 @@ impl Join {
         let oldest = self.expire(watermark, counts, sink)?;
         self.forget_before(oldest);
         Ok(())
+    }
+
+    /// Moves the clock back to `time`. The windows must have been flushed.
+    pub fn rewind(&mut self, time: EventTime) {
+        self.clock = self.clock.min(time);
     }
 
     pub fn routing(&self) -> Routing {

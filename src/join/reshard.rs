@@ -20,7 +20,7 @@ use crate::types::{BodyPart, EventBody, Result, Worker};
 
 /// Writes to `target` what [`Join::open_shard`](super::Join::open_shard) needs, apart from the records that all workers share.
 pub fn reshard_join(
-    settings: JoinSettings,
+    settings: &JoinSettings,
     routing: Routing,
     parts: &[Arc<dyn StateStore>],
     target: &Arc<dyn StateStore>,

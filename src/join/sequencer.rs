@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::clicks::MatchedClick;
 use super::stored::{StoredJoin, TimedKey};
-use super::{JoinOutput, JoinSink};
+use super::{AcceptedEvent, JoinOutput, JoinSink};
 use crate::config::JoinSettings;
 use crate::state::schema::{LabelPageRecord, LabelStateRecord};
 use crate::state::{HeapSize, PageSlot, PagedArray, StateStore, keys};
@@ -55,6 +55,8 @@ impl PartialOrd for ClosedWindow {
 pub struct MatchedConversion {
     pub due: EventTime,
     pub click_id: ClickId,
+    /// The time of the exposure.
+    pub exposed: EventTime,
     /// The exposure. Only the worker that made the match has it.
     #[serde(skip)]
     pub body: Option<EventBody>,
@@ -87,14 +89,16 @@ pub struct Sequencer {
     label_states: PagedArray<LabelState>,
     /// The conversions of this round that have not been emitted, in order. There are none between rounds.
     scheduled: VecDeque<MatchedConversion>,
+    /// The accepted events of this round that the sink has not been told of, in order.
+    accepted: VecDeque<AcceptedEvent>,
 }
 
 impl Sequencer {
-    pub fn open(settings: JoinSettings, store: &Arc<dyn StateStore>, click_ids: Range<ClickId>) -> Self {
+    pub fn open(settings: &JoinSettings, store: &Arc<dyn StateStore>, click_ids: Range<ClickId>) -> Self {
         let budget = settings.budget().label_states;
         let label_states =
             PagedArray::open(store.clone(), keys::LABEL_STATE_PAGES, budget, click_ids.clone());
-        Self { click_ids, label_states, scheduled: VecDeque::new() }
+        Self { click_ids, label_states, scheduled: VecDeque::new(), accepted: VecDeque::new() }
     }
 
     pub fn save(&mut self, stored: &mut StoredJoin) -> Result<()> {
@@ -125,7 +129,15 @@ impl Sequencer {
         }
     }
 
-    pub fn schedule(&mut self, mut converted: Vec<MatchedConversion>) {
+    pub fn schedule(&mut self, mut converted: Vec<MatchedConversion>, mut accepted: Vec<AcceptedEvent>) {
+        let as_accepted = |MatchedConversion { due, exposed, .. }: &MatchedConversion| AcceptedEvent {
+            due: *due,
+            stream: Stream::Conversion,
+            delay: (*due - *exposed).0,
+        };
+        accepted.extend(converted.iter().map(as_accepted));
+        accepted.sort();
+        self.accepted = accepted.into();
         converted.sort_by_key(|conversion| (conversion.due, conversion.click_id));
         self.scheduled = converted.into();
     }
@@ -154,17 +166,26 @@ impl Sequencer {
         counts: &mut EventCounts,
         sink: &mut impl JoinSink,
     ) -> Result<()> {
-        while let Some(MatchedConversion { due, click_id, body }) =
+        while let Some(MatchedConversion { due, click_id, exposed, body }) =
             self.scheduled.pop_front_if(|conversion| conversion.due <= time)
         {
+            self.tell_accepted(due, sink);
             if self.was_emitted(click_id)? {
                 counts[Stream::Conversion].corrections += u64::from(body.is_some());
-                sink.emit(due, JoinOutput::Correction { click_id, body }, counts)?;
+                sink.emit(due, JoinOutput::Correction { click_id, exposed, body }, counts)?;
             } else {
                 self.label_states.set(click_id, LabelState::Converted)?;
             }
         }
+        self.tell_accepted(time, sink);
         Ok(())
+    }
+
+    #[inline]
+    fn tell_accepted(&mut self, time: EventTime, sink: &mut impl JoinSink) {
+        while let Some(event) = self.accepted.pop_front_if(|event| event.due <= time) {
+            sink.observe(event);
+        }
     }
 
     pub fn was_emitted(&mut self, click_id: ClickId) -> Result<bool> {

@@ -10,7 +10,7 @@ use super::conversions::ClickedExposure;
 use super::exposure_ids::id_alone;
 use super::sequencer::{ClosedWindow, MatchedConversion};
 use super::stored::TimedKey;
-use super::{Join, JoinSink};
+use super::{AcceptedEvent, Join, JoinSink};
 use crate::types::{ClickId, Event, EventBody, EventCounts, EventTime, Result};
 
 /// How many exposure ids are restored at a time, which bounds the memory that resuming takes.
@@ -89,9 +89,15 @@ impl Join {
         self.conversions.process(clicked, conversions, until, counts)
     }
 
-    /// Stage 5 begins: takes the round's conversions of all workers, to be emitted between the samples.
-    pub fn schedule_conversions(&mut self, converted: Vec<MatchedConversion>) {
-        self.sequencer.schedule(converted);
+    /// Takes out the exposures and clicks that this shard has accepted in this round.
+    pub fn take_accepted(&mut self) -> Vec<AcceptedEvent> {
+        std::mem::take(&mut self.clicks.accepted)
+    }
+
+    /// Stage 5 begins: takes the round's conversions and accepted events of all workers, to be passed on between the
+    /// samples.
+    pub fn schedule(&mut self, converted: Vec<MatchedConversion>, accepted: Vec<AcceptedEvent>) {
+        self.sequencer.schedule(converted, accepted);
     }
 
     /// Closes this shard's oldest window, if that falls due before `until`.

@@ -14,6 +14,7 @@ pub const RULES: JoinSettings = JoinSettings {
     disorder: Span(0),
     skew: Span(10),
     memory: ByteSize(1 << 30),
+    exclude: Vec::new(),
 };
 
 /// Keys are one byte, and zero is absent. `tag` tells exposures apart.
@@ -68,7 +69,7 @@ pub fn any_events(most: usize, keys: u8, span: i64) -> impl Strategy<Value = Vec
 
 /// Runs a whole join to the end. It takes the events one by one, and is saved and reopened `restarts` times.
 pub fn run_join(
-    settings: JoinSettings,
+    settings: &JoinSettings,
     routing: Routing,
     events: &[Event],
     restarts: usize,

@@ -25,7 +25,7 @@ struct SingleJoin {
 }
 
 impl SingleJoin {
-    fn open(settings: JoinSettings, store: &Arc<MemoryStore>) -> Self {
+    fn open(settings: &JoinSettings, store: &Arc<MemoryStore>) -> Self {
         let join = Join::open(settings, Routing::ByClickKey, &(store.clone() as _)).unwrap();
         Self { join, outputs: Vec::new(), counts: EventCounts::default() }
     }
@@ -39,7 +39,7 @@ impl SingleJoin {
     }
 }
 
-fn run(settings: JoinSettings, events: &[Event], restarts: usize) -> (Outputs, EventCounts) {
+fn run(settings: &JoinSettings, events: &[Event], restarts: usize) -> (Outputs, EventCounts) {
     run_join(settings, Routing::ByClickKey, events, restarts)
 }
 
@@ -57,7 +57,8 @@ fn final_labels(outputs: Vec<(EventTime, JoinOutput)>) -> Vec<FinalLabels> {
                     labelled: converted,
                 });
             }
-            JoinOutput::Correction { click_id, body } => {
+            JoinOutput::UnlabelledSample { .. } => unreachable!("the join labels every sample"),
+            JoinOutput::Correction { click_id, body, .. } => {
                 let (at, converted) = click_ids.get_mut(&click_id).unwrap();
                 assert!(!std::mem::replace(converted, true) && Some(&labels[*at].body) == body.as_ref());
             }
@@ -72,7 +73,7 @@ fn final_labels(outputs: Vec<(EventTime, JoinOutput)>) -> Vec<FinalLabels> {
 }
 
 /// The rules of `docs/join.md`, word for word, on sorted events.
-fn naive(settings: JoinSettings, events: &[Event]) -> (Vec<FinalLabels>, EventCounts) {
+fn naive(settings: &JoinSettings, events: &[Event]) -> (Vec<FinalLabels>, EventCounts) {
     let of = |stream| events.iter().filter(move |event| event.stream == stream);
     let choose = |candidates: Vec<(usize, EventTime)>, time: EventTime, reach| {
         let older = candidates.iter().rfind(|(_, other)| (time - reach..=time).contains(other));
@@ -137,14 +138,14 @@ proptest! {
     #[test]
     fn the_join_agrees_with_the_naive_rules(settings in any_rules(), mut events in any_events(60, 4, 150), restarts in 0..3usize) {
         events.sort();
-        let (outputs, counts) = run(settings, &events, restarts);
-        prop_assert_eq!((final_labels(outputs), counts), naive(settings, &events));
+        let (outputs, counts) = run(&settings, &events, restarts);
+        prop_assert_eq!((final_labels(outputs), counts), naive(&settings, &events));
     }
 
 
     #[test]
     fn late_events_are_all_accounted_for(settings in any_rules(), events in any_events(60, 4, 150), restarts in 0..3usize) {
-        let (outputs, counts) = run(settings, &events, restarts);
+        let (outputs, counts) = run(&settings, &events, restarts);
         let samples = final_labels(outputs).len() as u64;
         for stream in Stream::ALL {
             let (counts, read) = (counts[stream], events.iter().filter(|event| event.stream == stream).count() as u64);
@@ -160,13 +161,13 @@ proptest! {
     fn spilling_and_restarting_change_no_output(mut events in any_events(6000, 250, 3000), restarts in 1..3usize) {
         events.sort();
         let settings = JoinSettings { window: Span(700), ..RULES };
-        let spilling = JoinSettings { memory: ByteSize(1), ..settings };
-        prop_assert!(run(spilling, &events, restarts) == run(settings, &events, 0));
+        let spilling = JoinSettings { memory: ByteSize(1), ..settings.clone() };
+        prop_assert!(run(&spilling, &events, restarts) == run(&settings, &events, 0));
     }
 }
 
 fn outcomes(events: &[Event], stream: Stream) -> [u64; 3] {
-    let counts = run(RULES, events, 0).1[stream];
+    let counts = run(&RULES, events, 0).1[stream];
     [counts.used, counts.duplicate, counts.orphan]
 }
 
@@ -200,7 +201,7 @@ fn a_late_event_is_joined_if_its_partner_is_still_there() {
         click(60, 1),
         shown(200),
     ];
-    let (outputs, counts) = run(RULES, &events, 0);
+    let (outputs, counts) = run(&RULES, &events, 0);
     let labels = final_labels(outputs);
     assert_eq!((labels[0].click, labels[0].conversion), (Some(EventTime(20)), Some(EventTime(30))));
     assert_eq!(
@@ -213,7 +214,7 @@ fn a_late_event_is_joined_if_its_partner_is_still_there() {
 fn state_past_the_budget_is_in_the_store_and_goes_when_it_expires() {
     let store = MemoryStore::empty();
     let mut single =
-        SingleJoin::open(JoinSettings { window: Span(1 << 40), memory: ByteSize(200_000), ..RULES }, &store);
+        SingleJoin::open(&JoinSettings { window: Span(1 << 40), memory: ByteSize(200_000), ..RULES }, &store);
     for at in 0..20_000i64 {
         let key = at.to_be_bytes();
         single.push(Event {
@@ -236,7 +237,7 @@ fn one_hot_key_costs_no_more_reads_than_there_are_pages() {
     let (store, long) = (MemoryStore::empty(), Span(1 << 40));
     let settings =
         JoinSettings { window: long, attribution: long, skew: Span(5000), memory: ByteSize(1), ..RULES };
-    let mut single = SingleJoin::open(settings, &store);
+    let mut single = SingleJoin::open(&settings, &store);
     (0..20_000)
         .flat_map(|at| [shown(at), click(at, 1), conversion(at, 1)])
         .for_each(|event| single.push(event));

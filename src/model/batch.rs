@@ -14,6 +14,8 @@ pub enum BatchRow {
         click: bool,
         conversion: bool,
         click_id: Option<ClickId>,
+        /// Whether `conversion` is unknown, so that the sample trains CTR alone.
+        unlabelled: bool,
     },
     Correction {
         click_id: ClickId,

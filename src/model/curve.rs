@@ -45,7 +45,7 @@ impl LearningCurve {
         let mut step = CurvePoint { steps: 1.0, ctr_loss: outcome.loss[Tower::Ctr], ..CurvePoint::default() };
         for (row, scored) in rows.iter().zip(&outcome.scored) {
             let (click, conversion) = match *row {
-                BatchRow::Sample { click, conversion, .. } => (click, conversion),
+                BatchRow::Sample { click, conversion, unlabelled, .. } => (click && !unlabelled, conversion),
                 BatchRow::Correction { .. } => (false, true),
             };
             let logit = scored.z[Tower::Cvr];

@@ -13,6 +13,7 @@ mod objective;
 mod predictor;
 mod published;
 mod stored;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod tower;
@@ -25,6 +26,7 @@ pub use self::batch::{Batch, BatchRow};
 pub use self::curve::LearningCurve;
 use self::embedding::EmbeddingTables;
 pub use self::embedding::StoredEmbeddings;
+use self::estimator::sigmoid;
 use self::layout::ModelLayout;
 pub use self::layout::design;
 use self::local_rows::{LocalLogits, LocalRows};
@@ -35,12 +37,14 @@ use self::objective::{Objective, RowScores};
 pub use self::predictor::{Prediction, Predictor};
 pub use self::published::{LinearLayer, PublishedModel};
 pub use self::stored::ModelProgress;
+pub use self::tally::{FeatureTally, TrainingTally};
 pub use self::tower::Tower;
 pub use self::towers::check_device;
-use self::towers::{TowerBackend, TowerUpdate};
+use self::towers::{TowerBackend, TowerParameters, TowerUpdate};
 pub use self::warm_start::warm_start;
 use crate::comm::Communicator;
-use crate::config::{Settings, TrainSettings};
+use crate::config::{Backend, Settings, TrainSettings};
+use crate::features::FeatureColumn;
 use crate::state::{PagedArray, StateStore, WriteBatch, keys};
 use crate::types::{EventTime, Result};
 
@@ -56,6 +60,7 @@ pub struct Model {
     propensity_weights: PagedArray<f32>,
     progress: ModelProgress,
     monitor: ProgressiveMonitor,
+    tally: TrainingTally,
     /// For each table, the towers' input and its gradient.
     inputs: Vec<Vec<f32>>,
     input_gradients: Vec<Vec<f32>>,
@@ -84,6 +89,7 @@ impl Model {
             ),
             progress,
             monitor: ProgressiveMonitor::default(),
+            tally: TrainingTally::default(),
             inputs: vec![Vec::new(); layout.tables.into()],
             input_gradients: vec![Vec::new(); layout.tables.into()],
             layout,
@@ -121,6 +127,7 @@ impl Model {
             self.towers.update(TowerUpdate::at(self.progress.steps, &self.train), &self.comm)?;
             self.embeddings.update(self.progress.steps)?;
             self.progress.curve.record(&batch.rows, &outcome);
+            self.tally.record(batch, &outcome);
             self.monitor.record(&batch.rows, outcome);
         } else {
             self.skip_step(&batch.rows)?;
@@ -138,6 +145,36 @@ impl Model {
         self.progress.clock = self.embeddings.clock();
         self.progress.newest_event = self.progress.newest_event.max(newest_event);
         stored::write(&self.progress, &self.layout, self.towers.parameters(&self.comm)?, writes)
+    }
+
+    pub fn progress(&self) -> &ModelProgress {
+        &self.progress
+    }
+
+    /// Takes out the sums of all workers since the last call. Every worker must call this at the same point.
+    pub fn take_tally(&mut self) -> Result<TrainingTally> {
+        let mut tally = std::mem::take(&mut self.tally);
+        for (feature, [ids, unseen]) in tally.features.iter_mut().zip(self.embeddings.take_id_counts()) {
+            (feature.ids, feature.unseen) = (ids, unseen);
+        }
+        self.comm.all_reduce(tally, TrainingTally::merged)
+    }
+
+    /// The CTR and CVR that a checkpoint taken now would predict for this worker's `rows` rows. It changes nothing that
+    /// training depends on. Every worker must call this at the same point.
+    pub fn predict_published(&mut self, columns: &[FeatureColumn], rows: usize) -> Result<[Vec<f64>; 2]> {
+        self.embeddings.forward(columns, rows, None, &mut self.inputs)?;
+        let published = self
+            .towers
+            .parameters(&self.comm)?
+            .into_iter()
+            .map(|tower| TowerParameters::new(tower.average))
+            .collect();
+        let on_cpu = TrainSettings { backend: Backend::Fused, ..self.train.clone() };
+        let all = vec![(0..rows as u32).collect(); self.layout.towers.len()];
+        let logits = towers::build(&on_cpu, &self.layout.shapes, published)?.predict(&self.inputs, &all)?;
+        let rates = |at: usize| logits[at].iter().map(|logit| sigmoid(f64::from(*logit))).collect();
+        Ok([Tower::Ctr, Tower::Cvr].map(|tower| self.layout.index_of(tower).map(rates).unwrap_or_default()))
     }
 
     /// Embeddings last seen before this will never be used again.

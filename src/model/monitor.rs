@@ -65,23 +65,27 @@ impl ProgressiveMonitor {
         let (mut ctr, mut cvr) = (MetricAccumulator::default(), MetricAccumulator::default());
         let (mut floored, mut weights, mut squares, mut corrections, mut corrected_loss) =
             (0.0, 0.0, 0.0, 0.0, 0.0);
+        let mut clicks = 0.0;
         for (row, scored) in self.steps.iter().flat_map(|step| step.rows.iter().zip(&step.scored)) {
-            let BatchRow::Sample { click, conversion, .. } = *row else {
+            let BatchRow::Sample { click, conversion, unlabelled, .. } = *row else {
                 (corrections, corrected_loss) = (corrections + 1.0, corrected_loss - scored.z[Tower::Cvr]);
                 continue;
             };
             ctr.add(sigmoid(scored.z[Tower::Ctr]) as f32, click, None);
             floored += f64::from(scored.floored);
-            if click {
+            if click && !unlabelled {
                 cvr.add(sigmoid(scored.z[Tower::Cvr]) as f32, conversion, None);
+            }
+            if click {
+                clicks += 1.0;
                 (weights, squares) =
                     (weights + scored.propensity.recip(), squares + scored.propensity.powi(-2));
             }
         }
-        let (samples, clicks) = (ctr.len() as f64, cvr.len() as f64);
+        let (samples, labelled) = (ctr.len() as f64, cvr.len() as f64);
         let mut cvr = cvr.finish(|_| 1.0);
-        cvr.observed = cvr.observed.map(|observed| observed + corrections / clicks);
-        cvr.logloss = cvr.logloss.map(|logloss| logloss + corrected_loss / clicks);
+        cvr.observed = cvr.observed.map(|observed| observed + corrections / labelled);
+        cvr.logloss = cvr.logloss.map(|logloss| logloss + corrected_loss / labelled);
         (samples > 0.0).then(|| ProgressiveMetrics {
             loss: towers
                 .iter()

@@ -76,7 +76,7 @@ impl Objective {
         let design = self.estimator.design();
         let count = |clicked| {
             rows.iter()
-                .filter(|row| matches!(row, BatchRow::Sample { click, .. } if *click == clicked))
+                .filter(|row| matches!(row, BatchRow::Sample { click, unlabelled: false, .. } if *click == clicked))
                 .count() as f64
         };
         let chance = match design.unclicked {
@@ -85,6 +85,7 @@ impl Objective {
             UnclickedRows::All => 1.0,
         };
         let weight = |row: &BatchRow| match row {
+            BatchRow::Sample { unlabelled: true, .. } => 0.0,
             BatchRow::Sample { click: false, id, .. } if self.rng.at(*id).uniform() < chance => 1.0 / chance,
             BatchRow::Sample { click: false, .. } => 0.0,
             _ => 1.0,

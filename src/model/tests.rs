@@ -62,7 +62,13 @@ impl TwoGroupExperiment {
                 let click_id = (converts && delayed).then_some(id);
                 self.late.extend(click_id.map(|click_id| (BatchRow::Correction { click_id }, group)));
                 rows.push((
-                    BatchRow::Sample { id, click, conversion: converts && !delayed, click_id },
+                    BatchRow::Sample {
+                        id,
+                        click,
+                        conversion: converts && !delayed,
+                        click_id,
+                        unlabelled: false,
+                    },
                     group,
                 ));
                 self.samples += 1;
@@ -134,7 +140,13 @@ fn sampling_the_unclicked_rows_leaves_the_mean_prediction_as_it_is() {
 #[test]
 fn lambda_times_the_clicks_is_the_number_of_rows_that_the_cvr_tower_sees() {
     let rows: Vec<_> = (0..100_000)
-        .map(|id| BatchRow::Sample { id, click: id % 25 == 0, conversion: false, click_id: None })
+        .map(|id| BatchRow::Sample {
+            id,
+            click: id % 25 == 0,
+            conversion: false,
+            click_id: None,
+            unlabelled: false,
+        })
         .collect();
     let selection = Objective::new(&Settings::with(&[])).select(&rows);
     assert_eq!(selection.rows[0].len(), 100_000);
@@ -143,7 +155,8 @@ fn lambda_times_the_clicks_is_the_number_of_rows_that_the_cvr_tower_sees() {
 
 #[test]
 fn tau_is_the_larger_of_its_two_forms_and_ignores_corrections() {
-    let sample = BatchRow::Sample { id: 0, click: true, conversion: false, click_id: None };
+    let sample =
+        BatchRow::Sample { id: 0, click: true, conversion: false, click_id: None, unlabelled: false };
     let rows = [sample, sample, BatchRow::Correction { click_id: 0 }];
     for (setting, tau) in [("model.floor=0.1", 0.1), ("model.floor=0.4", 0.2), ("model.share=0.5", 0.3)] {
         let objective = Objective::new(&Settings::with(&[setting, "model.estimator=esmm"]));
@@ -167,7 +180,9 @@ fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
         // The propensities are driven to 0, and then to 1.
         for click in (0..200).map(|step| step >= 100) {
             let rows: Vec<_> = (0..64)
-                .map(|id| (BatchRow::Sample { id, click, conversion: click, click_id: None }, 0))
+                .map(|id| {
+                    (BatchRow::Sample { id, click, conversion: click, click_id: None, unlabelled: false }, 0)
+                })
                 .collect();
             run.model.step(&batch(&rows)).unwrap();
         }

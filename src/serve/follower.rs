@@ -5,24 +5,52 @@ use std::sync::{Arc, Mutex, PoisonError};
 use super::ServeOptions;
 use super::metrics::ServeMetrics;
 use super::model::ServedModel;
-use crate::state::{CheckpointWatcher, Snapshot, is_checkpoint};
+use crate::config::{Settings, SettingsPurpose};
+use crate::state::{CatalogEntry, CheckpointWatcher, Snapshot, catalog, is_checkpoint};
 use crate::types::Result;
 
 /// The model that is being served. One that is swapped out lives until its last request is answered.
 #[derive(Default)]
-pub struct CurrentModel(Mutex<Option<Arc<ServedModel>>>);
+pub struct CurrentModel {
+    model: Mutex<Option<Arc<ServedModel>>>,
+    /// The newest checkpoint, if the gate holds it back.
+    held_back: Mutex<Option<CatalogEntry>>,
+}
 
 impl CurrentModel {
     /// Returns the model, or `None` until the first checkpoint is written.
     pub fn get(&self) -> Option<Arc<ServedModel>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        self.model.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// The reply of `/v1/model`, or `None` until there is a model.
+    pub fn describe(&self) -> Option<serde_json::Value> {
+        let mut description = self.get()?.description.clone();
+        let describe = |entry: &CatalogEntry| serde_json::json!({ "checkpoint": entry.path.to_string_lossy(), "step": entry.info.as_ref().map(|info| info.step), "reasons": entry.reasons() });
+        description["holding_back"] =
+            self.held_back.lock().unwrap_or_else(PoisonError::into_inner).as_ref().map(describe).into();
+        Some(description)
+    }
+
+    fn note_held_back(&self, newest: Option<CatalogEntry>, metrics: &ServeMetrics) {
+        let held = newest.filter(CatalogEntry::is_held_back);
+        metrics.hold_back(held.iter().flat_map(|entry| &entry.info).flat_map(|info| &info.reasons));
+        let mut known = self.held_back.lock().unwrap_or_else(PoisonError::into_inner);
+        if let (Some(entry), None) = (&held, &*known) {
+            tracing::warn!(
+                "holding back {} and any later checkpoints that are unhealthy: {}",
+                entry.path.display(),
+                entry.reasons().join("; ")
+            );
+        }
+        *known = held;
     }
 
     fn swap(&self, snapshot: &Snapshot, options: &ServeOptions, metrics: &ServeMetrics) -> Result<()> {
         let model = Arc::new(ServedModel::open(snapshot, options)?);
         let step = model.progress.steps;
         metrics.swapped(&model.progress);
-        let old = self.0.lock().unwrap_or_else(PoisonError::into_inner).replace(model);
+        let old = self.model.lock().unwrap_or_else(PoisonError::into_inner).replace(model);
         // The old model is dropped outside the lock, because closing its database takes a while.
         drop(old);
         tracing::info!(step, "serving {}", snapshot.path.display());
@@ -36,13 +64,24 @@ impl CurrentModel {
 /// Opens the checkpoint that is there, if any, and follows the directory until the result is dropped.
 pub fn start(options: ServeOptions, metrics: Arc<ServeMetrics>) -> Result<Arc<CurrentModel>> {
     let (current, path) = (Arc::new(CurrentModel::default()), &options.checkpoint);
-    let mut watch = CheckpointWatcher::new(path);
-    match if is_checkpoint(path) { Some(Snapshot::open(path)?) } else { Snapshot::newest(path)? } {
+    // The gate is turned off in the trainer's settings, or for this server alone by an override.
+    let obeys_gate = Settings::parse("--set", "", &options.overrides, SettingsPurpose::Sample)
+        .map_or(true, |settings| settings.gate.enabled);
+    let mut watch = CheckpointWatcher::new(path).obeying_gate(obeys_gate);
+    let is_wanted = |entry: &CatalogEntry| !(obeys_gate && entry.is_held_back());
+    match if is_checkpoint(path) {
+        Some(Snapshot::open(path)?)
+    } else {
+        Snapshot::newest_where(path, is_wanted)?
+    } {
         Some(first) => {
             current.swap(&first, &options, &metrics)?;
             watch = watch.after(&first.path);
         }
-        None => tracing::warn!("{} holds no checkpoint yet; answering 503 until it does", path.display()),
+        None => tracing::warn!(
+            "{} holds no checkpoint yet, or no healthy one; answering 503 until it does",
+            path.display()
+        ),
     }
     let followed = Arc::downgrade(&current);
     std::thread::spawn(move || {
@@ -53,6 +92,11 @@ pub fn start(options: ServeOptions, metrics: Arc<ServeMetrics>) -> Result<Arc<Cu
                 tracing::error!("{error}; the model that is served stays");
                 metrics.swap_failed();
             }
+            let newest = catalog(&options.checkpoint)
+                .ok()
+                .filter(|_| obeys_gate)
+                .and_then(|mut entries| entries.next());
+            current.note_held_back(newest, &metrics);
             metrics.upkeep();
             std::thread::sleep(CheckpointWatcher::INTERVAL);
         }

@@ -9,6 +9,7 @@ use metrics::{
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use crate::model::ModelProgress;
+use crate::state::GateReason;
 use crate::types::EventTime;
 
 const SECONDS: [f64; 13] =
@@ -29,6 +30,11 @@ impl ServeMetrics {
             describe_counter!("postclick_serve_rows_total", "Rows scored");
             describe_counter!("postclick_serve_swaps_total", "Checkpoints taken into service");
             describe_counter!("postclick_serve_swap_failures_total", "Checkpoints that could not be served");
+            describe_gauge!(
+                "postclick_serve_holding_back",
+                "1 while the newest checkpoint is unhealthy, and is not served"
+            );
+            describe_gauge!("postclick_serve_gate_faults", "The signals of this kind that it failed");
             describe_gauge!("postclick_serve_step", "The step of the model that is served");
             describe_gauge!(
                 "postclick_serve_trained_until_seconds",
@@ -60,6 +66,17 @@ impl ServeMetrics {
             gauge!("postclick_serve_step").set(progress.steps as f64);
             let until = progress.trained_until().map_or(f64::NAN, EventTime::seconds);
             gauge!("postclick_serve_trained_until_seconds").set(until);
+        });
+    }
+
+    /// Records the reasons why the newest checkpoint is held back, which are none if it is not.
+    pub fn hold_back<'a>(&self, reasons: impl Iterator<Item = &'a GateReason> + Clone) {
+        with_local_recorder(&self.0, || {
+            gauge!("postclick_serve_holding_back").set(f64::from(reasons.clone().next().is_some()));
+            for kind in GateReason::KINDS {
+                gauge!("postclick_serve_gate_faults", "kind" => kind)
+                    .set(reasons.clone().filter(|reason| reason.kind() == kind).count() as f64);
+            }
         });
     }
 

@@ -69,7 +69,7 @@ async fn model(
     headers: HeaderMap,
 ) -> Result<Response, ErrorResponse> {
     server.authorise(&headers)?;
-    Ok(json(server.current.get().ok_or_else(ErrorResponse::no_model)?.description.to_string()))
+    Ok(json(server.current.describe().ok_or_else(ErrorResponse::no_model)?.to_string()))
 }
 
 async fn health(State(server): State<Arc<ServerState>>) -> Result<&'static str, ErrorResponse> {

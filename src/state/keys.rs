@@ -7,11 +7,14 @@ pub const MODEL: &[u8] = b"m/model";
 pub const DELAYS: &[u8] = b"m/delays";
 pub const FILES: &[u8] = b"m/files";
 pub const KAFKA: &[u8] = b"m/kafka";
+pub const TRAFFIC: &[u8] = b"m/traffic";
+pub const GATE: &[u8] = b"m/gate";
 
 // Protobuf records, described by `schemas/checkpoint.proto`.
 pub const DEDUP: &[u8] = b"s/dedup";
 pub const REORDER: &[u8] = b"s/reorder";
 pub const JOIN: &[u8] = b"s/join";
+pub const CENSOR: &[u8] = b"s/censor";
 pub const BATCH: &[u8] = b"s/batch";
 pub const EPOCH: &[u8] = b"s/epoch";
 

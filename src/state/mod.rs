@@ -18,7 +18,9 @@ pub use self::checkpoint::CommitStep;
 #[cfg(test)]
 pub use self::checkpoint::crash_at;
 pub use self::checkpoint::{
-    CheckpointDirectory, CheckpointWatcher, CheckpointWriter, Snapshot, is_checkpoint, list_checkpoints,
+    CatalogEntry, CheckpointDirectory, CheckpointInfo, CheckpointMark, CheckpointWatcher, CheckpointWriter,
+    GateReason, SET_ASIDE, Snapshot, catalog, find_checkpoint, is_checkpoint, list_checkpoints, roll_back,
+    set_aside_catalog,
 };
 pub use self::embedding_record::{EmbeddingKey, EmbeddingValue, is_expired};
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::comm::Communicator;
-use crate::ingest::{Frontier, RejectionLog, Source, SourceEvent};
+use crate::ingest::{Frontier, RejectionLog, Source, SourceEvent, Traffic};
 use crate::types::{EventCounts, EventTime, Result};
 
 /// How many events a worker reads between two exchanges, if there are other workers.
@@ -30,36 +30,36 @@ impl AlignedSource {
         Self { source, round, frontier: Frontier::At(EventTime::MIN), ahead: VecDeque::new(), starved: false }
     }
 
-    /// Reads this worker's next events, and returns them with the frontier of all workers. Every worker must
+    /// Reads this worker's next events, and returns them with the frontier and traffic of all workers. Every worker must
     /// call this at the same point.
     pub fn round(
         &mut self,
         comm: &Communicator,
         counts: &mut EventCounts,
         rejections: &mut RejectionLog,
-    ) -> Result<(Vec<SourceEvent>, Frontier)> {
+    ) -> Result<(Vec<SourceEvent>, Frontier, Traffic)> {
         let mut arrivals = Vec::new();
         while self.ahead.len() < MAX_ROUNDS_AHEAD && arrivals.len() < self.round {
             let before = arrivals.len();
-            self.frontier =
-                self.source.poll(self.starved && before == 0, &mut arrivals, counts, rejections)?;
+            self.source.poll(self.starved && before == 0, &mut arrivals, counts, rejections)?;
             if arrivals.len() == before {
                 break;
             }
         }
+        let (traffic, starved) = comm
+            .all_reduce((self.source.traffic(), arrivals.is_empty()), |(a, one), (b, other)| {
+                (a.merged(b), one && other)
+            })?;
+        (self.frontier, self.starved) = (self.source.frontier(&traffic), starved);
         if let (Frontier::At(time), false) = (self.frontier, arrivals.is_empty()) {
             self.ahead.push_back(time);
         }
-        let (frontier, starved) = comm
-            .all_reduce((self.frontier, arrivals.is_empty()), |(a, one), (b, other)| {
-                (a.merged(b), one && other)
-            })?;
-        self.starved = starved;
+        let frontier = comm.all_reduce(self.frontier, Frontier::merged)?;
         // A worker that is itself the slowest always reads on, even if its frontier has gone back.
         match frontier {
             Frontier::At(slowest) if frontier != self.frontier => self.ahead.retain(|time| *time > slowest),
             _ => self.ahead.clear(),
         }
-        Ok((arrivals, frontier))
+        Ok((arrivals, frontier, traffic))
     }
 }

@@ -13,6 +13,11 @@ use crate::model::{Batch, BatchRow};
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Labels, Result, Span, Stream};
 
+/// How many recent rows are kept for the gate, how many of them come from one batch, and how large one may be.
+const SAMPLED_ROWS: usize = 256;
+const SAMPLED_PER_BATCH: usize = 16;
+const MAX_SAMPLED_BYTES: usize = 16 << 10;
+
 /// Fills batches, and passes each one to `deliver` when it ends. Every worker must add the same rows, because
 /// ending a batch exchanges data.
 pub struct Batcher {
@@ -22,6 +27,8 @@ pub struct Batcher {
     corrections: bool,
     comm: Communicator,
     encoder: ColumnEncoder,
+    /// The features of a few rows of each of the last batches, for the gate to score.
+    recent: std::collections::VecDeque<Vec<u8>>,
     deliver: Box<dyn FnMut(Batch) -> Result<()>>,
 }
 
@@ -40,6 +47,7 @@ impl Batcher {
             corrections: settings.model.corrections,
             comm: comm.clone(),
             encoder: ColumnEncoder::new(settings.features.values().map(|feature| feature.kind)),
+            recent: Default::default(),
             deliver: Box::new(deliver),
         })
     }
@@ -72,9 +80,20 @@ impl Batcher {
             click,
             conversion: click && conversion,
             click_id: None,
+            unlabelled: false,
         };
         let own = self.comm.owns_index(self.partial.samples);
         self.push(time, row, own.then_some(body), first_epoch, counts)
+    }
+
+    pub fn recent_rows(&self) -> Vec<&[u8]> {
+        self.recent.iter().map(Vec::as_slice).collect()
+    }
+
+    /// Moves the clock back to `time`, after it had run into the future.
+    pub fn rewind(&mut self, time: EventTime) {
+        self.partial.time = self.partial.time.min(time);
+        self.partial.deadline = self.partial.deadline.map(|deadline| deadline.min(time));
     }
 
     /// Ends the batch if `time` is past its boundary.
@@ -101,6 +120,13 @@ impl Batcher {
         };
         let is_occurrence = |at: u32| matches!(rows[at as usize], BatchRow::Sample { .. });
         let columns = self.encoder.encode(own.iter().map(|(at, features)| (*features, is_occurrence(*at))));
+        let spread = own.iter().step_by(own.len() / SAMPLED_PER_BATCH + 1);
+        self.recent.extend(
+            spread
+                .filter(|(at, features)| is_occurrence(*at) && features.len() <= MAX_SAMPLED_BYTES)
+                .map(|(_, features)| features.to_vec()),
+        );
+        self.recent.drain(..self.recent.len().saturating_sub(SAMPLED_ROWS));
         let own = own.iter().map(|(at, _)| *at).collect();
         partial.bodies.clear();
         (partial.deadline, partial.counted) = (None, 0);
@@ -145,11 +171,22 @@ impl JoinSink for Batcher {
                     click: click.is_some(),
                     conversion: converted,
                     click_id,
+                    unlabelled: false,
+                };
+                self.push(due, row, body, true, counts)
+            }
+            JoinOutput::UnlabelledSample { body, click } => {
+                let row = BatchRow::Sample {
+                    id: self.partial.samples,
+                    click: click.is_some(),
+                    conversion: false,
+                    click_id: click,
+                    unlabelled: true,
                 };
                 self.push(due, row, body, true, counts)
             }
             JoinOutput::Correction { .. } if !self.corrections => Ok(()),
-            JoinOutput::Correction { click_id, body } => {
+            JoinOutput::Correction { click_id, body, .. } => {
                 self.push(due, BatchRow::Correction { click_id }, body, false, counts)
             }
             JoinOutput::Expiry { .. } => Ok(()),

@@ -17,11 +17,13 @@ use crate::comm::{Communicator, threads};
 use crate::config::{EstimatorName, Settings};
 use crate::ingest::{
     Frontier, KafkaPositions, PartitionPosition, RejectionLog, Source, SourceBacklog, SourceEvent,
-    SourceProgress,
+    SourceProgress, Traffic,
 };
 use crate::model::{Prediction, Predictor};
 use crate::state::{CommitStep, Snapshot, StateStore, WriteBatch, crash_at, keys};
-use crate::types::{Error, Event, EventBody, EventCounts, EventTime, Result, RngKey, Span, Stream, Worker};
+use crate::types::{
+    Error, Event, EventBody, EventCounts, EventTime, PerStream, Result, RngKey, Span, Stream, Worker,
+};
 
 const ITEMS: u64 = 200;
 const TOPIC: &str = "events";
@@ -87,7 +89,7 @@ impl Source for SimulatedPartitions {
         arrivals: &mut Vec<SourceEvent>,
         _: &mut EventCounts,
         _: &mut RejectionLog,
-    ) -> Result<Frontier> {
+    ) -> Result<()> {
         self.rng = self.rng.at(0);
         let own: Vec<_> =
             (0..self.logs.len()).filter(|partition| self.worker.owns_index(*partition as u64)).collect();
@@ -96,13 +98,22 @@ impl Source for SimulatedPartitions {
             self.logs[partition][self.offsets[partition]..].iter().take(self.rng.at(1).below(60) as usize);
         self.offsets[partition] += events.len();
         arrivals.extend(events.map(|event| event.clone().into()));
-        let unfinished = own
-            .iter()
-            .map(|partition| (&self.logs[*partition], &self.offsets[*partition]))
+        Ok(())
+    }
+
+    fn traffic(&self) -> Traffic {
+        Traffic { newest: PerStream::from_fn(|_| EventTime::MAX), ..Traffic::default() }
+    }
+
+    fn frontier(&mut self, _: &Traffic) -> Frontier {
+        let unfinished = (0..)
+            .zip(self.logs.iter().zip(&self.offsets))
+            .filter(|(partition, _)| self.worker.owns_index(*partition))
+            .map(|(_, log)| log)
             .filter(|(log, offset)| **offset < log.len());
         let newest = unfinished
             .map(|(log, offset)| log[..*offset].iter().map(|event| event.time).max().unwrap_or_default());
-        Ok(newest.min().map_or(Frontier::Ended, Frontier::At))
+        newest.min().map_or(Frontier::Ended, Frontier::At)
     }
 
     fn progress(&self) -> SourceProgress {

@@ -1,7 +1,7 @@
 //! Warnings and errors for a run whose counts show that it is learning little or nothing.
 
 use crate::ingest::RejectionLog;
-use crate::types::{Error, EventCounts, EventTime, Result, Stream};
+use crate::types::{Error, EventCounts, EventTime, Result, Stream, StreamCounts};
 
 /// How many orphaned, late or rejected events are worth a warning at the end of a run.
 pub const MANY: u64 = 10;
@@ -13,9 +13,10 @@ pub const MANY_WHILE_RUNNING: u64 = 2000;
 /// bad events, nor by any that go to `rejected.file` or `rejected.topic`.
 pub fn rejected_everything(before: &EventCounts, now: &EventCounts, rejections: &RejectionLog) -> bool {
     let (before, now) = (before[Stream::Exposure], now[Stream::Exposure]);
-    let rejected = now.rejected - before.rejected;
-    let all = rejected > 0 && rejected == now.read + now.skipped - before.read - before.skipped;
-    all && (before.read == 0 || (rejected >= MANY && !rejections.are_kept()))
+    let rejected = now.malformed() - before.malformed();
+    let events = |counts: StreamCounts| counts.read + counts.skipped - counts.tombstones;
+    let all = rejected > 0 && rejected == events(now) - events(before);
+    all && (events(before) == 0 || (rejected >= MANY && !rejections.are_kept()))
 }
 
 /// Fails if the run has rejected everything, once the input has `ended` or many exposures have been rejected.
@@ -25,7 +26,7 @@ pub fn check_usable(
     rejections: &RejectionLog,
     ended: bool,
 ) -> Result<()> {
-    let many = now[Stream::Exposure].rejected - before[Stream::Exposure].rejected >= MANY_WHILE_RUNNING;
+    let many = now[Stream::Exposure].malformed() - before[Stream::Exposure].malformed() >= MANY_WHILE_RUNNING;
     let way_out =
         if before[Stream::Exposure].read > 0 { ". To pass over these events, set rejected.file" } else { "" };
     let usable = !(rejected_everything(before, now, rejections) && (ended || many));
@@ -64,12 +65,19 @@ pub fn warn_of_counts(before: &EventCounts, after: &EventCounts) {
     }
     for stream in Stream::ALL {
         let (read, name) = (after[stream].read - before[stream].read, stream.plural());
-        let rejected = after[stream].rejected - before[stream].rejected;
+        let rejected = after[stream].malformed() - before[stream].malformed();
         if rejected > 0 {
             tracing::warn!(
                 "{rejected} of {read} {name} were rejected; set rejected.file to keep them with their causes"
             );
         }
+    }
+    let [censored, unlabelled] =
+        [|counts: &StreamCounts| counts.censored, |counts: &StreamCounts| counts.unlabelled].map(in_this_run);
+    if censored + unlabelled > 0 {
+        tracing::warn!(
+            "{censored} exposures were censored and not trained, and {unlabelled} trained CTR alone"
+        );
     }
     if after[Stream::Exposure].read == 0 {
         tracing::warn!(

@@ -31,7 +31,7 @@ impl KeySample {
     }
 
     /// Warns that few of the stream's events were joined, and says what the sample suggests as the cause.
-    pub fn warn(&self, stream: Stream, counts: &EventCounts, settings: JoinSettings) {
+    pub fn warn(&self, stream: Stream, counts: &EventCounts, settings: &JoinSettings) {
         let StreamCounts { read, used, orphan, .. } = counts[stream];
         let joined = if used == 0 { "none".into() } else { format!("only {used}") };
         let cause = likely_cause(stream, self, settings);
@@ -91,7 +91,7 @@ impl JoinDiagnostics {
 fn likely_cause(
     stream: Stream,
     KeySample { exposures, own }: &KeySample,
-    join_settings: JoinSettings,
+    join_settings: &JoinSettings,
 ) -> String {
     let name = stream.name();
     let mut delays: Vec<_> =

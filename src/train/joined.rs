@@ -10,7 +10,7 @@ use super::epoch_progress::{ConsumedRows, EpochProgress};
 use super::feed::SampleFeed;
 use super::status::WorkerStatus;
 use crate::comm::{Communicator, SortedMerge};
-use crate::config::Settings;
+use crate::config::{JoinSettings, Settings};
 use crate::ingest::files::{
     DecodedFiles, ExternalSorter, FileDigests, FileSummary, MergeCursor, SortedEvents, file_and_line,
 };
@@ -43,6 +43,7 @@ pub struct JoinedFeed {
     digests: FileDigests,
     counted_rejected: bool,
     timed: bool,
+    join_settings: JoinSettings,
     bounds: TimeRange,
     /// With `position`, where this run is. It starts at the first row, and skips those that `progress` has had.
     epoch: u32,
@@ -92,6 +93,7 @@ impl JoinedFeed {
             digests,
             counted_rejected: false,
             timed,
+            join_settings: settings.join.clone(),
             bounds,
             epoch: 0,
             position: 0,
@@ -115,10 +117,16 @@ impl JoinedFeed {
         }
         (self.progress.epoch, self.progress.fed) = (self.epoch, self.position);
         if first_epoch && self.timed {
-            self.progress.seen.record(&row, Span::ZERO);
+            self.progress.seen.record(&row, Span::ZERO, EventTime::MAX);
         } else if first_epoch {
             let (file, line) = file_and_line(&row);
             self.digests.get_mut(&self.files[file].digest).into_iter().for_each(|last| *last = line);
+        }
+        if first_epoch && self.timed && self.join_settings.excludes(row.time) {
+            if self.comm.is_root() {
+                counts[Stream::Exposure].censor();
+            }
+            return Ok(());
         }
         batcher.push_joined(
             if first_epoch && self.timed { row.time } else { EventTime::MIN },
@@ -137,7 +145,8 @@ impl JoinedFeed {
         );
         let (rng, mut position) = (self.shuffle.at(self.epoch.into()), 0);
         while let Some(row) = rows.next()? {
-            if !consumed.contains(&row, self.timed) {
+            if !consumed.contains(&row, self.timed) && !(self.timed && self.join_settings.excludes(row.time))
+            {
                 sorter.push(EventTime(rng.at(position).bits() as i64), row.stream, row.body.bytes())?;
                 position += 1;
             }

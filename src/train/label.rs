@@ -67,11 +67,15 @@ macro_rules! scratch_pages {
 scratch_pages!(Option<LabelledExposure>);
 scratch_pages!(u64);
 
+/// Stands for the row of a click whose exposure `join.exclude` leaves out.
+const EXCLUDED: u64 = u64::MAX;
+
 /// Passes on exposures in their own order.
 ///
 /// A clicked row is final only when it expires, and the rows behind it wait. Written as they became final,
 /// the last ones would all be clicks, and bias a model that is trained in file order.
 struct ExposureOrderSink<F> {
+    settings: JoinSettings,
     waiting: PagedArray<Option<LabelledExposure>>,
     /// From the next row to pass on, to the next sample to come.
     rows: Range<u64>,
@@ -81,7 +85,13 @@ struct ExposureOrderSink<F> {
 }
 
 impl<F: FnMut(LabelledExposure) -> Result<()>> JoinSink for ExposureOrderSink<F> {
-    fn emit(&mut self, _: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
+    fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
+        if let JoinOutput::Sample { click, .. } = output
+            && self.settings.excludes(due - self.settings.window - self.settings.skew)
+        {
+            counts[Stream::Exposure].censor();
+            return click.map_or(Ok(()), |click_id| self.row_of_click.set(click_id, EXCLUDED));
+        }
         let next = self.rows.end;
         self.rows.end += u64::from(matches!(output, JoinOutput::Sample { .. }));
         let (number, row) = match output {
@@ -92,6 +102,9 @@ impl<F: FnMut(LabelledExposure) -> Result<()>> JoinSink for ExposureOrderSink<F>
             JoinOutput::Expiry { click_id, body, click, conversion } => {
                 let number = *self.row_of_click.get(click_id)?;
                 self.row_of_click.trim(click_id);
+                if number == EXCLUDED {
+                    return Ok(());
+                }
                 (number, LabelledExposure { body, click: Some(click), conversion })
             }
             _ => return Ok(()),
@@ -120,10 +133,14 @@ pub fn label(
     let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(&scratch.join("join"))?);
     // Half of `join.memory` goes to the join, and half to the rows that wait behind a clicked one.
     let half = settings.join.memory.0 / 2;
-    let mut join =
-        Join::open(JoinSettings { memory: ByteSize(half), ..settings.join }, Routing::of(settings), &store)?;
+    let mut join = Join::open(
+        &JoinSettings { memory: ByteSize(half), ..settings.join.clone() },
+        Routing::of(settings),
+        &store,
+    )?;
     let waiting = PagedArray::open(store.clone(), keys::LABELLED_PAGES, half - half / 16, 0..0);
     let mut sink = ExposureOrderSink {
+        settings: settings.join.clone(),
         waiting,
         rows: 0..0,
         row_of_click: PagedArray::open(store, keys::ROW_PAGES, half / 16, 0..0),
@@ -144,7 +161,7 @@ pub fn label(
     }
     join.process(Vec::new(), EventTime::MAX, &mut status.counts, &mut sink)?;
     for (stream, sample) in diagnostics.take_unjoined(&status.counts, diagnosis::MANY) {
-        sample.warn(stream, &status.counts, settings.join);
+        sample.warn(stream, &status.counts, &settings.join);
     }
     diagnosis::warn_of_counts(&EventCounts::default(), &status.counts);
     Ok(status.counts)

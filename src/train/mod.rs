@@ -11,6 +11,7 @@ mod crash_simulation;
 mod diagnosis;
 mod epoch_progress;
 mod feed;
+mod gate;
 mod join_diagnostics;
 mod joined;
 mod label;

@@ -51,8 +51,8 @@ impl Persist for PartialBatch {
     fn to_record(&self) -> PartialBatchRecord {
         let row = |(row, body): (&BatchRow, &Option<EventBody>)| {
             let kind = match *row {
-                BatchRow::Sample { id, click, conversion, click_id } => {
-                    BatchRowKind::Sample(SampleRecord { id, click, conversion, click_id })
+                BatchRow::Sample { id, click, conversion, click_id, unlabelled } => {
+                    BatchRowKind::Sample(SampleRecord { id, click, conversion, click_id, unlabelled })
                 }
                 BatchRow::Correction { click_id } => BatchRowKind::Correction(click_id),
             };
@@ -71,8 +71,8 @@ impl Persist for PartialBatch {
     fn from_record(record: PartialBatchRecord) -> Option<Self> {
         let row = |BatchRowRecord { kind, body }| {
             let row = match kind? {
-                BatchRowKind::Sample(SampleRecord { id, click, conversion, click_id }) => {
-                    BatchRow::Sample { id, click, conversion, click_id }
+                BatchRowKind::Sample(SampleRecord { id, click, conversion, click_id, unlabelled }) => {
+                    BatchRow::Sample { id, click, conversion, click_id, unlabelled }
                 }
                 BatchRowKind::Correction(click_id) => BatchRow::Correction { click_id },
             };

@@ -6,14 +6,15 @@ use std::time::Instant;
 
 use super::batcher::Batcher;
 use super::feed::SampleFeed;
+use super::gate::CheckpointEvaluator;
 use super::status::{LastCheckpoint, TrainStatus, WorkerStats, WorkerStatus};
 use super::step_runner::StepRunner;
 use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::ingest::RejectionLog;
 use crate::model::Model;
-use crate::state::{CheckpointWriter, StateStore, WriteBatch, keys};
-use crate::types::{EventCounts, PerStream, Result, Stream};
+use crate::state::{CheckpointInfo, CheckpointWriter, StateStore, WriteBatch, keys};
+use crate::types::{Error, EventCounts, EventTime, PerStream, Result, Stream};
 
 /// One worker's feed, batcher and model. One batch is trained while the next is built. Every worker must call
 /// each method at the same point.
@@ -26,6 +27,7 @@ pub struct Pipeline {
     batcher: Batcher,
     step_runner: Rc<StepRunner>,
     checkpoints: CheckpointWriter,
+    evaluator: CheckpointEvaluator,
     /// This worker's counts. The root's include those of earlier runs.
     counts: EventCounts,
     /// The counts of all workers in the checkpoint that this run resumed from.
@@ -54,6 +56,7 @@ impl Pipeline {
             feed: open_feed(&checkpoints)?,
             step_runner,
             checkpoints,
+            evaluator: CheckpointEvaluator::open(settings, &*store, stored)?,
             counts: if comm.is_root() { stored } else { EventCounts::default() },
             counts_at_start: stored,
             pending_elsewhere: PerStream::default(),
@@ -81,22 +84,41 @@ impl Pipeline {
     pub fn checkpoint(&mut self) -> Result<()> {
         let status = self.status(true)?;
         let (mut writes, started) = (WriteBatch::default(), Instant::now());
-        self.step_runner.with_model(|model| {
+        if self.checkpoints.has_acceptance() {
+            self.evaluator.accept();
+        }
+        let info = self.step_runner.with_model(|model| {
+            let newest = self.feed.newest_event();
+            let now = newest.date().map_or_else(EventTime::now, |_| newest);
+            let reasons = self.evaluator.evaluate(
+                model,
+                &self.batcher.recent_rows(),
+                status.counts,
+                now,
+                &self.settings,
+            )?;
             self.checkpoints.store.expire_before(model.expiry_cutoff());
-            model.save(self.feed.newest_event(), &mut writes)
+            model.save(newest, &mut writes)?;
+            let (step, trained_until) = (model.progress().steps, model.progress().trained_until());
+            Ok::<_, Error>(CheckpointInfo { step, trained_until, reasons, ..CheckpointInfo::default() })
         })??;
+        self.evaluator.save(&mut writes)?;
         self.feed.save(&mut writes)?;
         self.batcher.save(&mut writes);
         writes.put_json(keys::COUNTS, &status.counts)?;
         writes.put_json(keys::SETTINGS, &self.settings)?;
         self.checkpoints.store.write(&mut writes)?;
-        let path = self.checkpoints.commit()?;
+        let path = self.checkpoints.commit(info.clone())?;
         self.feed.on_checkpoint_complete();
 
         let (steps, pause) = (status.metrics.steps, started.elapsed());
         let pause_ms = pause.as_millis() as u64;
         tracing::info!(target: "checkpoint", steps, pause_ms, "wrote {}", path.display());
-        self.last_checkpoint = Some(LastCheckpoint { path, at: Instant::now(), pause });
+        if !info.is_healthy() && self.comm.is_root() {
+            tracing::warn!(target: "checkpoint", "{} is unhealthy, and will not be served: {}", path.display(), info.reason_texts().join("; "));
+        }
+        self.last_checkpoint =
+            Some(LastCheckpoint { path, at: Instant::now(), pause, reasons: info.reasons });
         Ok(())
     }
 

@@ -4,10 +4,11 @@ use schemars::{JsonSchema, Schema, schema_for};
 use serde_json::Value;
 use strum::VariantArray;
 
+use super::gate::Gate;
 use crate::config::Settings;
 use crate::features::FeatureKind;
-use crate::ingest::KafkaPositions;
 use crate::ingest::files::FileDigests;
+use crate::ingest::{KafkaHistories, KafkaPositions};
 use crate::join::DelayHistogram;
 use crate::model::ModelProgress;
 use crate::types::EventCounts;
@@ -32,6 +33,11 @@ struct JsonRecords {
     /// The position in each partition of each topic.
     #[schemars(rename = "m/kafka")]
     kafka: Option<KafkaPositions>,
+    /// The recent traffic in each partition of each topic, by stream.
+    #[schemars(rename = "m/traffic")]
+    traffic: Option<KafkaHistories>,
+    #[schemars(rename = "m/gate")]
+    gate: Option<Gate>,
 }
 
 fn assert_published(name: &str, schema: &Schema) {

@@ -6,7 +6,7 @@ use super::TrainJob;
 use super::partial_batch::PartialBatch;
 use crate::config::Settings;
 use crate::ingest::ReorderBuffer;
-use crate::join::{Routing, reshard_join};
+use crate::join::{Censor, Routing, reshard_join};
 use crate::model::{ModelProgress, warm_start};
 use crate::state::{CheckpointDirectory, CheckpointWriter, Snapshot, StateStore, WriteBatch, keys};
 use crate::types::{Error, Result, Worker};
@@ -18,7 +18,7 @@ pub fn open_directory(settings: &Settings, job: &TrainJob) -> Result<(Checkpoint
     let mut settings = settings.clone();
     let Some(base) = directory.newest()? else {
         let source = job.warm_start.as_deref().map(Snapshot::open).transpose()?;
-        let checkpoints = CheckpointWriter::start(directory, None, settings.checkpoint.keep)?;
+        let checkpoints = CheckpointWriter::start(directory, None, &settings.checkpoint)?;
         if let Some(source) = source {
             warm_start(
                 &source.settings,
@@ -49,7 +49,7 @@ pub fn open_directory(settings: &Settings, job: &TrainJob) -> Result<(Checkpoint
     let ignored =
         if job.warm_start.is_some() { "; --warm-start applies only to a new directory" } else { "" };
     tracing::info!("resuming from {}{ignored}", base.path.display());
-    let checkpoints = CheckpointWriter::start(directory, Some(&base), settings.checkpoint.keep)?;
+    let checkpoints = CheckpointWriter::start(directory, Some(&base), &settings.checkpoint)?;
     if base.parts.len() != job.comm.size() {
         tracing::info!("resharding the state of {} workers for {}", base.parts.len(), job.comm.size());
         reshard(
@@ -83,7 +83,8 @@ fn reshard(
     writes
         .put_state(keys::REORDER, &ReorderBuffer::reshard(buffers, worker, |event| routing.first_key(event)));
     writes.put_state(keys::BATCH, &PartialBatch::reshard(parts, worker)?);
-    reshard_join(settings.join, routing, parts, target, worker)?;
+    writes.put_state(keys::CENSOR, &Censor::reshard(parts, worker)?);
+    reshard_join(&settings.join, routing, parts, target, worker)?;
     ModelProgress::read(whole)?.embeddings(settings, &**whole).reshard(&**target, worker)?;
     target.write(&mut writes)
 }

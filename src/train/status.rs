@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::ingest::SourceBacklog;
 use crate::model::TrainMetrics;
-use crate::types::{Error, EventCounts, EventTime, Result};
+use crate::state::GateReason;
+use crate::types::{Error, EventCounts, EventTime, PerStream, Result};
 
 /// The progress of a run, over all workers.
 #[derive(Clone, Debug, Default)]
@@ -22,6 +23,8 @@ pub struct TrainStatus {
     pub backlog: SourceBacklog,
     /// How many clicked exposures can still convert.
     pub clicked: u64,
+    /// For each stream, whether it is in a gap.
+    pub gaps: PerStream<bool>,
     pub workers: Vec<WorkerStats>,
     pub last_checkpoint: Option<LastCheckpoint>,
 }
@@ -47,6 +50,7 @@ pub struct WorkerStatus {
     pub watermark: EventTime,
     pub backlog: SourceBacklog,
     pub clicked: u64,
+    pub gaps: PerStream<bool>,
     pub worker: WorkerStats,
 }
 
@@ -56,6 +60,7 @@ impl TrainStatus {
         Self {
             counts: self.counts.merged(share.counts),
             watermark: share.watermark,
+            gaps: share.gaps,
             backlog: self.backlog.merged(share.backlog),
             clicked: self.clicked + share.clicked,
             ..self
@@ -75,6 +80,8 @@ pub struct LastCheckpoint {
     pub at: Instant,
     /// How long training paused for the checkpoint.
     pub pause: Duration,
+    /// Why the gate found it unhealthy, if it did.
+    pub reasons: Vec<GateReason>,
 }
 
 /// How a caller stops a running job, and follows its status.

@@ -26,9 +26,28 @@ pub struct StreamCounts {
     pub skipped: u64,
     /// The conversions of `used` that came after their sample was emitted.
     pub corrections: u64,
+    /// The exposures of `rejected` that were left untrained for a gap or for `join.exclude`.
+    pub censored: u64,
+    /// The exposures of `used` that trained CTR alone, because conversions were missing.
+    pub unlabelled: u64,
+    /// Kafka records that were removed before they were read. They are not part of `read`.
+    pub lost: u64,
+    /// The Kafka records of `rejected` that had no payload. They say nothing against the settings.
+    pub tombstones: u64,
 }
 
 impl StreamCounts {
+    /// The events that were rejected because they could not be read.
+    pub fn malformed(&self) -> u64 {
+        self.rejected - self.censored - self.tombstones
+    }
+
+    /// Counts an exposure that has been read as censored.
+    pub fn censor(&mut self) {
+        self.rejected += 1;
+        self.censored += 1;
+    }
+
     fn merged(self, other: Self) -> Self {
         Self {
             read: self.read + other.read,
@@ -40,6 +59,10 @@ impl StreamCounts {
             late: self.late + other.late,
             skipped: self.skipped + other.skipped,
             corrections: self.corrections + other.corrections,
+            censored: self.censored + other.censored,
+            unlabelled: self.unlabelled + other.unlabelled,
+            lost: self.lost + other.lost,
+            tombstones: self.tombstones + other.tombstones,
         }
     }
 }
@@ -95,7 +118,8 @@ impl EventCounts {
     pub fn reject_as_clicks(&mut self) {
         self.reject(
             Stream::Click,
-            self[Stream::Exposure].rejected.saturating_sub(self[Stream::Click].rejected),
+            (self[Stream::Exposure].rejected - self[Stream::Exposure].censored)
+                .saturating_sub(self[Stream::Click].rejected),
         );
     }
 
@@ -114,10 +138,19 @@ impl EventCounts {
         let mut named =
             vec![("read", counts.read), ("rejected", counts.rejected), ("duplicate", counts.duplicate)];
         match stream {
-            Stream::Exposure => named.push(("trained", counts.used)),
+            Stream::Exposure => named.extend([
+                ("trained", counts.used),
+                ("censored", counts.censored),
+                ("unlabelled", counts.unlabelled),
+            ]),
             _ => named.extend([("orphan", counts.orphan), ("joined", counts.used)]),
         }
-        named.extend([("pending", counts.pending), ("late", counts.late), ("skipped", counts.skipped)]);
+        named.extend([
+            ("pending", counts.pending),
+            ("late", counts.late),
+            ("skipped", counts.skipped),
+            ("lost", counts.lost),
+        ]);
         named.extend(stream.is_conversion().then_some(("corrections", counts.corrections)));
         named
     }

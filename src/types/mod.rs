@@ -8,6 +8,7 @@ mod rng;
 mod simd;
 mod stream;
 mod time;
+mod time_parser;
 mod value;
 mod worker;
 
@@ -19,6 +20,7 @@ pub use self::rng::RngKey;
 pub use self::simd::with_widest_simd;
 pub use self::stream::{PerStream, Stream};
 pub use self::time::{EventTime, Span};
+pub use self::time_parser::{EXCEL, TimeParser};
 pub use self::value::{
     DecimalConvention, DecimalMark, ExactDecimal, FieldValue, JsonObject, JsonScanner, NOT_JSON,
     ValueDialect, separated,

@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 use super::body::BodyPart;
 
 /// A kind of event. Events with the same time are processed in this order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, Enum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, Enum, Default)]
 pub enum Stream {
+    #[default]
     Exposure,
     Click,
     Conversion,

@@ -57,7 +57,7 @@ impl fmt::Display for EventTime {
 }
 
 /// A length of time, written like `500ms`, `10m` or `1h30m`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub struct Span(pub i64);
 
 const UNITS: [(&str, i64); 6] = [
@@ -75,6 +75,14 @@ impl Span {
 
     pub const fn seconds(seconds: i64) -> Self {
         Self(seconds * 1_000_000)
+    }
+
+    pub fn as_seconds(self) -> f64 {
+        self.0 as f64 / 1e6
+    }
+
+    pub fn from_seconds(seconds: f64) -> Self {
+        Self((seconds * 1e6) as i64)
     }
 
     pub fn duration(self) -> Duration {
@@ -136,6 +144,22 @@ impl Sub<Span> for EventTime {
 
     fn sub(self, span: Span) -> Self {
         Self(self.0.saturating_sub(span.0))
+    }
+}
+
+impl Sub for EventTime {
+    type Output = Span;
+
+    fn sub(self, earlier: Self) -> Span {
+        Span(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl Add for Span {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
     }
 }
 

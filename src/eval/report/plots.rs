@@ -32,7 +32,7 @@ impl TrainingHistory {
         let seen = snapshot.store.json::<DelayHistogram>(keys::DELAYS)?.filter(|delays| delays.total() > 0);
         Ok(Self {
             curve: ModelProgress::read(&snapshot.store)?.curve,
-            settings: snapshot.settings.join,
+            settings: snapshot.settings.join.clone(),
             orphans: seen.is_some().then_some(snapshot.counts()?[Stream::Conversion].orphan),
             delays: seen.unwrap_or_else(|| eval_set.delays.clone()),
         })

@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use super::coverage::FieldCoverage;
 use super::csv_layout::normalize_name;
 use super::eval_fields::EvalFields;
-use super::timestamp::TimeParser;
 use crate::config::{ReadOptions, Settings};
 use crate::features::FeatureSettings;
 use crate::types::{
-    BodyPart, BodyWriter, Cause, Error, EventTime, FieldValue, Result, Span, Stream, ValueDialect, put_id,
+    BodyPart, BodyWriter, Cause, Error, EventTime, FieldValue, Result, Span, Stream, TimeParser,
+    ValueDialect, put_id,
 };
 
 /// The fields that `join` adds to an exposure.

@@ -10,7 +10,6 @@ mod reader;
 mod render;
 #[cfg(test)]
 mod tests;
-mod timestamp;
 mod unroll;
 
 pub use self::coverage::FieldCoverage;
@@ -18,5 +17,4 @@ pub use self::csv_layout::CsvLayout;
 pub use self::decoder::{ADDED_BY_JOIN, EventDecoder, KeepJson, RecordRole};
 pub use self::eval_fields::EvalFields;
 pub use self::reader::RecordReader;
-pub use self::timestamp::{EXCEL, TimeParser};
 pub use self::unroll::unroll;

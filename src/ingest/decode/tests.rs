@@ -6,12 +6,11 @@ use serde_json::json;
 use super::csv_layout::CsvLayout;
 use super::decoder::{EventDecoder, KeepJson, RecordRole};
 use super::reader::RecordReader;
-use super::timestamp::TimeParser;
 use crate::config::Settings;
 use crate::seeded;
 use crate::types::{
     BodyPart, Cause, Event, EventTime, FieldValue, JsonScanner, MAX_EVENT_BYTES, MAX_LIST_ITEMS, Result,
-    Stream,
+    Stream, TimeParser,
 };
 
 const NOW: EventTime = EventTime::from_millis(1_800_000_000_000);

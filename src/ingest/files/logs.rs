@@ -7,10 +7,12 @@ use crossbeam_channel::Receiver;
 use super::scan::{FileDigests, FileScanner, FileSummary, ProgressCallback, ScanGroup, ScannedRecord};
 use super::sort::{EventGroup, ExternalSorter, SortedEvents};
 use crate::config::Settings;
+use crate::ingest::clock::{ORDINARY_JUMP, StreamClock};
 use crate::ingest::decode::{EventDecoder, KeepJson, RecordRole};
 use crate::ingest::position::SourceProgress;
 use crate::ingest::rejections::RejectionLog;
 use crate::ingest::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRange};
+use crate::ingest::stall::Traffic;
 use crate::state::{WriteBatch, keys};
 use crate::types::{Event, EventCounts, EventTime, PerStream, Result, Stream};
 
@@ -38,6 +40,8 @@ pub struct FileSource {
     taken: u64,
     summaries: Vec<(Stream, FileSummary)>,
     digests: FileDigests,
+    clocks: PerStream<StreamClock>,
+    frontier: Frontier,
 }
 
 impl LogFiles<'_> {
@@ -101,7 +105,15 @@ impl FileSummary {
 impl From<DecodedFiles> for FileSource {
     fn from(DecodedFiles { sorted, summaries }: DecodedFiles) -> Self {
         let events = sorted.cursor().read_ahead();
-        Self { events, total: sorted.len(), taken: 0, summaries, digests: FileDigests::new() }
+        Self {
+            events,
+            total: sorted.len(),
+            taken: 0,
+            summaries,
+            digests: FileDigests::new(),
+            clocks: PerStream::default(),
+            frontier: Frontier::At(EventTime::MIN),
+        }
     }
 }
 
@@ -128,11 +140,31 @@ impl Source for FileSource {
         arrivals: &mut Vec<SourceEvent>,
         counts: &mut EventCounts,
         _: &mut RejectionLog,
-    ) -> Result<Frontier> {
-        let Some(events) = self.next_events(counts)? else { return Ok(Frontier::Ended) };
-        let reached = events.last().map_or(EventTime::MIN, |event| event.time);
+    ) -> Result<()> {
+        let Some(events) = self.next_events(counts)? else {
+            self.clocks.values_mut().for_each(|clock| clock.settle(EventTime::MAX, true));
+            self.frontier = Frontier::Ended;
+            return Ok(());
+        };
+        self.frontier = Frontier::At(events.last().map_or(EventTime::MIN, |event| event.time));
+        // Sorted events are never out of order. The clocks only keep a few at the very end from moving time far ahead.
+        events
+            .iter()
+            .for_each(|event| self.clocks[event.stream].observe(event.time, ORDINARY_JUMP, EventTime::MAX));
         arrivals.extend(events.into_iter().map(SourceEvent::from));
-        Ok(Frontier::At(reached))
+        Ok(())
+    }
+
+    fn traffic(&self) -> Traffic {
+        Traffic {
+            now: EventTime::now(),
+            newest: PerStream::from_fn(|stream| self.clocks[stream].now()),
+            ..Traffic::default()
+        }
+    }
+
+    fn frontier(&mut self, _: &Traffic) -> Frontier {
+        self.frontier
     }
 
     fn save(&self, _: SourceProgress, writes: &mut WriteBatch) -> Result<()> {

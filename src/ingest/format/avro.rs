@@ -8,8 +8,7 @@ use apache_avro::{Schema, util};
 
 use super::catch_panic;
 use super::json_writer::JsonWriter;
-use crate::ingest::decode::TimeParser;
-use crate::types::{Cause, EventTime, ExactDecimal, FieldValue, JsonObject};
+use crate::types::{Cause, EventTime, ExactDecimal, FieldValue, JsonObject, TimeParser};
 
 /// The most bytes that a block of a file may decompress to.
 const MAX_BLOCK_BYTES: usize = 128 << 20;

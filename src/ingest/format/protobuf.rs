@@ -12,8 +12,7 @@ use protox::file::{ChainFileResolver, File, FileResolver, GoogleFileResolver, In
 
 use super::catch_panic;
 use super::json_writer::JsonWriter;
-use crate::ingest::decode::TimeParser;
-use crate::types::{Cause, EventTime, FieldValue, JsonObject};
+use crate::types::{Cause, EventTime, FieldValue, JsonObject, TimeParser};
 
 const ROOT: &str = "the-schema.proto";
 const TIMESTAMP: &str = "google.protobuf.Timestamp";

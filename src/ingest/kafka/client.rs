@@ -24,12 +24,16 @@ const DEFAULTS: [(&str, &str); 4] = [
 ];
 
 /// The consumer's defaults. Only one fetch is in flight per broker, so a long wait for an empty partition
-/// would stall the busy ones. The queue limit is per partition.
-const CONSUMER_DEFAULTS: [(&str, &str); 4] = [
+/// would stall the busy ones. The queue limits are per partition. A queued record takes a few hundred bytes
+/// beyond its payload, and a whole fetch is decompressed into the queue whatever the limits, so both count
+/// and fetch size are kept small.
+const CONSUMER_DEFAULTS: [(&str, &str); 6] = [
     ("group.id", "postclick"),
     ("fetch.wait.max.ms", "20"),
-    ("fetch.queue.backoff.ms", "10"),
-    ("queued.max.messages.kbytes", "4096"),
+    ("fetch.queue.backoff.ms", "2"),
+    ("queued.max.messages.kbytes", "1024"),
+    ("queued.min.messages", "4000"),
+    ("max.partition.fetch.bytes", "131072"),
 ];
 
 /// The settings that exactly-once reading depends on. Users cannot override them.
@@ -63,6 +67,15 @@ pub fn consumer(settings: &Settings) -> Result<BaseConsumer<KafkaContext>> {
         config.set("auto.offset.reset", "earliest");
     }
     config.create_with_context(KafkaContext::default()).map_err(config_error)
+}
+
+/// A client for asking where partitions end with the records of open transactions. It reads no records.
+pub fn uncommitted_reader(settings: &Settings) -> Result<BaseConsumer<KafkaContext>> {
+    let mut config = config(settings, &CONSUMER_DEFAULTS);
+    config
+        .set("isolation.level", "read_uncommitted")
+        .create_with_context(KafkaContext::default())
+        .map_err(config_error)
 }
 
 /// Checks the `[kafka]` settings as librdkafka would, before any work is done.

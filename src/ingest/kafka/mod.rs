@@ -2,6 +2,7 @@
 
 mod client;
 mod consumer;
+mod frontier;
 mod offsets;
 mod partition;
 mod payload;
@@ -10,7 +11,8 @@ mod registry;
 mod sample;
 
 pub use self::client::check_settings;
-pub use self::consumer::{KafkaSource, ReadPlan};
+pub use self::consumer::KafkaSource;
+pub use self::frontier::ReadPlan;
 pub use self::producer::{KafkaProducer, delete_topics};
 pub use self::registry::RegistryClient;
 pub use self::sample::sample_records;

@@ -23,6 +23,8 @@ pub struct TopicOffsets {
     pub started: Instant,
     /// For each topic, the offsets of each partition. A topic that does not exist has none.
     pub topics: Vec<Vec<Range<i64>>>,
+    /// Where the same partitions ended just before, with the records of open transactions.
+    pub uncommitted_ends: Vec<Vec<i64>>,
 }
 
 /// The offsets, or why they could not be fetched.
@@ -36,14 +38,19 @@ pub struct OffsetPoller {
 }
 
 impl OffsetPoller {
-    pub fn start(client: BaseConsumer<KafkaContext>, topics: Vec<String>) -> Self {
+    pub fn start(
+        client: BaseConsumer<KafkaContext>,
+        uncommitted: BaseConsumer<KafkaContext>,
+        topics: Vec<String>,
+    ) -> Self {
         let (running, stopped) = crossbeam_channel::bounded(0);
         let (report, reports) = crossbeam_channel::bounded(1);
         std::thread::spawn(move || {
             loop {
-                let latest = fetch_all(&client, &topics);
+                let latest = fetch_all(&client, &uncommitted, &topics);
                 // Errors reach the context only while the client is polled.
                 while client.poll(Duration::from_millis(1)).is_some() {}
+                while uncommitted.poll(Duration::ZERO).is_some() {}
                 let sent = report.send(latest.map_err(|error| client.context().explain(&error)));
                 if sent.is_err() || stopped.recv_timeout(INTERVAL) != Err(RecvTimeoutError::Timeout) {
                     break;
@@ -54,10 +61,18 @@ impl OffsetPoller {
     }
 }
 
-fn fetch_all(client: &BaseConsumer<KafkaContext>, topics: &[String]) -> KafkaResult<TopicOffsets> {
+fn fetch_all(
+    client: &BaseConsumer<KafkaContext>,
+    uncommitted: &BaseConsumer<KafkaContext>,
+    topics: &[String],
+) -> KafkaResult<TopicOffsets> {
     let started = Instant::now();
+    // These are fetched first, so that they can be past the committed ends only if a transaction is open.
+    let ends =
+        |topic: &String| Ok(offsets(uncommitted, topic)?.into_iter().map(|offsets| offsets.end).collect());
+    let uncommitted_ends = topics.iter().map(ends).collect::<KafkaResult<_>>()?;
     let topics = topics.iter().map(|topic| offsets(client, topic)).collect::<KafkaResult<_>>()?;
-    Ok(TopicOffsets { started, topics })
+    Ok(TopicOffsets { started, topics, uncommitted_ends })
 }
 
 pub fn offsets(client: &BaseConsumer<KafkaContext>, topic: &str) -> KafkaResult<Vec<Range<i64>>> {

@@ -1,12 +1,14 @@
 //! The state of one partition that is being read, and the decisions that follow from it. No I/O happens here.
 
 use std::ops::Range;
-use std::time::{Duration, Instant};
 
+use crate::config::SourceSettings;
 use crate::ingest::position::PartitionPosition;
-use crate::types::EventTime;
+use crate::ingest::stall::StreamHistory;
+use crate::types::{Event, EventTime, PerStream, Span, Stream};
 
-const FUTURE_EVENTS_TO_TRUST: u32 = 100;
+/// How far apart the clocks of two healthy machines may be.
+const CLOCK_SLACK: Span = Span::seconds(5);
 
 /// A way in which records that were not yet read can be gone.
 #[derive(Debug, PartialEq)]
@@ -28,10 +30,12 @@ impl PartitionPosition {
 }
 
 /// One partition that this worker reads.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct PartitionState {
     pub topic: usize,
     pub partition: i32,
+    /// The first stream of the topic, which losses and open transactions are reported for.
+    pub stream: Stream,
     pub position: PartitionPosition,
     /// The position at the first event past `--until`, from which the next run must read.
     pub resume_at: Option<PartitionPosition>,
@@ -46,10 +50,14 @@ pub struct PartitionState {
     /// Whether the partition has gone so far past `--until` that no earlier event can follow.
     pub finished: bool,
     pub idle: bool,
-    /// When the partition last delivered an event. Other records say nothing about event time.
-    pub last_event_at: Instant,
-    /// How many of the partition's last events in a row were dated ahead of the wall clock.
-    pub ahead: u32,
+    /// When the partition last delivered a timely event. Other records say nothing about event time.
+    pub last_event_at: EventTime,
+    /// The recent traffic of each stream that the partition holds.
+    pub streams: PerStream<StreamHistory>,
+    /// Since when a transaction has been open right after the last record that can be read.
+    pub open_since: Option<EventTime>,
+    /// The offsets that the last jump in them passed over, and when. They may have been lost to retention.
+    pub jumped_over: Option<(Range<i64>, EventTime)>,
 }
 
 impl PartitionState {
@@ -62,10 +70,53 @@ impl PartitionState {
         !self.idle && !self.is_over()
     }
 
-    /// Decides whether the partition is idle. It can be only at its end, and while the broker is known to be
-    /// up.
-    pub fn update_idleness(&mut self, broker_up: bool, now: Instant, idle_after: Duration) {
-        self.idle = broker_up && self.position.next >= self.end && now >= self.last_event_at + idle_after;
+    /// Takes the time of an event that was `produced_at` some wall-clock time, and returns whether the event is late.
+    #[inline]
+    pub fn observe(&mut self, event: &Event, produced_at: EventTime, now: EventTime, disorder: Span) -> bool {
+        let (is_late, history) =
+            (event.time < self.position.newest - disorder, &mut self.streams[event.stream]);
+        // Events that are far behind their stream, or in the future, do not show that the partition is keeping up.
+        if (history.clock.now() - disorder - CLOCK_SLACK..=now + disorder + CLOCK_SLACK).contains(&event.time)
+        {
+            (self.idle, self.last_event_at) = (false, self.last_event_at.max(now));
+            history.produced_at = history.produced_at.max(produced_at.min(now));
+            history.new_events += 1;
+        }
+        history.clock.observe(event.time, disorder.max(Span::seconds(1)), now + disorder + CLOCK_SLACK);
+        self.update_newest();
+        is_late
+    }
+
+    /// Does what depends on having no more records to read: believes plausible jumps in time, and decides on idleness. A
+    /// partition can be idle only at its end, and while the broker is known to be up.
+    pub fn settle(&mut self, broker_up: bool, now: EventTime, settings: &SourceSettings, disorder: Span) {
+        let at_end = self.position.next >= self.end;
+        if at_end || self.is_over() {
+            let has_paused = self.is_over() || now >= self.last_event_at + settings.quiet;
+            self.streams
+                .values_mut()
+                .for_each(|history| history.clock.settle(now + disorder + CLOCK_SLACK, has_paused));
+            self.update_newest();
+        }
+        self.idle = broker_up && at_end && now >= self.last_event_at + settings.idle;
+    }
+
+    /// The streams' histories as a checkpoint stores them, to go with [`saved_position`](Self::saved_position).
+    pub fn saved_streams(&self) -> impl Iterator<Item = (Stream, StreamHistory)> {
+        self.streams.iter().filter(|(_, history)| history.produced_at > EventTime::MIN).map(
+            |(stream, history)| {
+                let mut history = history.clone();
+                self.resume_at
+                    .inspect(|resume_at| history.clock = history.clock.rewound_to(resume_at.newest));
+                (stream, history)
+            },
+        )
+    }
+
+    #[inline]
+    fn update_newest(&mut self) {
+        self.position.newest =
+            self.streams.values().map(|history| history.clock.now()).max().unwrap_or_default();
     }
 
     pub fn saved_position(&self) -> PartitionPosition {
@@ -74,64 +125,12 @@ impl PartitionState {
             ..resume_at
         })
     }
-
-    /// Notes an event's time, and returns whether to believe that the partition has got that far.
-    /// One device with its clock ahead must not close everyone's windows, so that takes a long run of them.
-    pub fn observe_time(&mut self, time: EventTime, wall_clock: EventTime) -> bool {
-        self.ahead = if time > wall_clock { self.ahead.saturating_add(1) } else { 0 };
-        let trusted = !(1..FUTURE_EVENTS_TO_TRUST).contains(&self.ahead);
-        if trusted {
-            self.position.newest = self.position.newest.max(time);
-        }
-        trusted
-    }
 }
 
 #[cfg(test)]
 mod tests {
 
     use super::*;
-
-    fn state(next: i64) -> PartitionState {
-        PartitionState {
-            topic: 0,
-            partition: 0,
-            position: PartitionPosition { next, ..PartitionPosition::default() },
-            resume_at: None,
-            start: 0,
-            end: 9,
-            stop: 99,
-            unverified: false,
-            finished: false,
-            idle: false,
-            last_event_at: Instant::now(),
-            ahead: 0,
-        }
-    }
-
-    #[test]
-    fn times_ahead_of_the_wall_clock_are_believed_only_in_a_long_run() {
-        let (mut state, now) = (state(0), EventTime(1000));
-        for time in [5000, 900].repeat(200) {
-            assert_eq!(state.observe_time(EventTime(time), now), time == 900);
-        }
-        assert_eq!(state.position.newest, EventTime(900));
-        assert_eq!((0..200).position(|_| state.observe_time(EventTime(5000), now)), Some(99));
-    }
-
-    #[test]
-    fn a_partition_is_idle_only_at_its_end_after_a_wait_with_the_broker_up() {
-        let second = Duration::from_secs(1);
-        let idle = |next, broker_up, waited| {
-            let mut state = state(next);
-            state.update_idleness(broker_up, state.last_event_at + waited, second);
-            state.idle
-        };
-        assert!(idle(9, true, second));
-        assert!(!idle(8, true, second * 60));
-        assert!(!idle(9, false, second * 60));
-        assert!(!idle(9, true, second / 2));
-    }
 
     #[test]
     fn a_position_outside_the_log_is_a_loss() {

@@ -25,11 +25,13 @@ pub struct FeatureLookup {
     pub batch: BatchEmbeddings,
     /// The table's row for each slot of `batch`. Row 0 is all zeros, and is never updated.
     fetched: Vec<u32>,
+    /// How many ids training has looked up, and how many of those for the first time, since the gate last took these.
+    pub id_counts: [u64; 2],
 }
 
 impl FeatureLookup {
     pub fn new(table: FeatureTable, batch: BatchEmbeddings) -> Self {
-        Self { table, batch, fetched: Vec::new() }
+        Self { table, batch, fetched: Vec::new(), id_counts: [0; 2] }
     }
 
     pub fn fetch(
@@ -81,6 +83,10 @@ impl FeatureLookup {
                 .filter(|_| !is_expired(id, entry.last_seen, context.expiry_cutoff))
                 .map_or(0, u32::from));
         };
+        if !id.is_empty() {
+            self.id_counts[0] += u64::from(occurrences);
+            self.id_counts[1] += if found.is_none() { u64::from(occurrences) } else { 0 };
+        }
         let slot = found.unwrap_or_else(|| self.table.insert(id, hash));
         let entry = self.table.mark_dirty(slot);
         if is_expired(id, entry.last_seen, context.expiry_cutoff) {

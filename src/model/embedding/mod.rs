@@ -105,6 +105,14 @@ impl EmbeddingTables {
         Self { remote: (!comm.is_single()).then(|| RemoteLookup::new(comm, &self.lookups, features)), ..self }
     }
 
+    /// For each feature, how many ids this worker has looked up since the last call, and how many of them were new.
+    pub fn take_id_counts(&mut self) -> impl Iterator<Item = [u64; 2]> {
+        self.lookups
+            .iter_mut()
+            .filter(|lookup| lookup.batch.table == 0)
+            .map(|lookup| std::mem::take(&mut lookup.id_counts))
+    }
+
     pub fn clock(&self) -> EventTime {
         self.clock
     }
@@ -123,7 +131,9 @@ impl EmbeddingTables {
         training: Option<EventTime>,
         inputs: &mut [Vec<f32>],
     ) -> Result<()> {
-        self.clock = self.clock.max(training.unwrap_or_default());
+        // Batches come in order of time, except after the pipeline has recovered from a clock in the future.
+        self.clock = training.unwrap_or(self.clock);
+        self.swept = self.swept.min(self.clock);
         self.tick = self.tick.wrapping_add(1);
         self.evict_if_needed()?;
         let context = LookupContext {

@@ -24,7 +24,7 @@ fn any_sample() -> impl Strategy<Value = Sample> {
             r: f64::from(outcome > 1),
             p,
             m,
-            cvr,
+            cvr_logit: cvr,
             sampling_weight: if outcome > 0 { 1.0 } else { sampling_weight },
         }
     })
@@ -107,8 +107,9 @@ fn two_group_limit(name: EstimatorName, p: [f64; 2], m: [f64; 2]) -> f64 {
                 .iter()
                 .map(|&(o, r, chance)| {
                     chance
-                        * named(name).loss(Sample { o, r, p, m, cvr, sampling_weight: 1.0 }, z).gradient
-                            [Tower::Cvr]
+                        * named(name)
+                            .loss(Sample { o, r, p, m, cvr_logit: cvr, sampling_weight: 1.0 }, z)
+                            .gradient[Tower::Cvr]
                 })
                 .sum()
         };

@@ -5,9 +5,12 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::catalog::{CatalogEntry, CheckpointMark, catalog, set_aside_catalog};
+use super::retention::prunable;
 use super::snapshot;
 use super::snapshot::Snapshot;
 use crate::comm::Communicator;
+use crate::config::CheckpointSettings;
 use crate::types::{Error, IoContext, Result};
 
 /// The subdirectory for everything that is not a whole checkpoint, so that a restart has one thing to remove.
@@ -57,7 +60,11 @@ impl CheckpointDirectory {
             remove(&work).and_then(|()| fs::create_dir(&work))?;
             // A worker of a killed job may outlive it for a moment, and must not write among this run's files.
             let run = tempfile::Builder::new().prefix("run-").tempdir_in(&work)?.keep();
-            Ok((checkpoints.first().map_or(0, |(newest, _)| *newest), run))
+            let numbers = checkpoints
+                .iter()
+                .map(|(number, _)| *number)
+                .chain(set_aside_catalog(&self.path).map(|entry| entry.number));
+            Ok((numbers.max().unwrap_or(0), run))
         };
         let tidied =
             self.comm.is_root().then(tidy).transpose().at("prepare the working database in", &work)?;
@@ -66,11 +73,17 @@ impl CheckpointDirectory {
         Ok((sequence, self.require_visible(work.join(run))?))
     }
 
-    /// Removes all but the newest `keep` checkpoints. Each is first renamed to `bin`, so a reader never finds
-    /// half of one.
-    pub(super) fn prune(&self, keep: usize, bin: &Path) -> io::Result<()> {
-        let old = snapshot::list_checkpoints(&self.path)?.into_iter().skip(keep);
-        old.into_iter().try_for_each(|(_, path)| fs::rename(path, bin).and_then(|()| remove(bin)))
+    /// Removes the checkpoints that need not be kept. Each is first renamed to `bin`, so a reader never finds half of one.
+    pub(super) fn prune(&self, settings: &CheckpointSettings, bin: &Path) -> Result<()> {
+        let entries: Vec<_> = catalog(&self.path)?.collect();
+        let prune = |entry: &CatalogEntry| {
+            fs::rename(&entry.path, bin).and_then(|()| remove(bin))?;
+            CheckpointMark::Accepted.clear(&self.path, entry.number)
+        };
+        prunable(&entries, settings)
+            .into_iter()
+            .try_for_each(prune)
+            .at("remove old checkpoints from", &self.path)
     }
 
     /// Tells all workers the file name in the root's `path`. Only the name is sent, because they may have the

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3Default;
 
+use super::verdict::CheckpointInfo;
 use crate::types::{Error, IoContext, Result};
 
 pub const NAME: &str = "postclick.json";
@@ -32,6 +33,9 @@ pub struct Manifest {
     /// In the root's manifest, the checksums of the other workers' manifests, which ties the parts together.
     #[serde(default)]
     pub others: Vec<FileChecksum>,
+    /// It is filled in only in the root's manifest.
+    #[serde(default)]
+    pub info: CheckpointInfo,
 }
 
 /// The directory of a worker's part. The root's is the checkpoint's own directory, and the others are inside
@@ -54,7 +58,7 @@ impl Manifest {
             let known = earlier.files.get(&name).filter(|_| is_table(&name)).cloned();
             files.insert(name.clone(), known.map_or_else(|| checksum(&directory.join(name)), Ok)?);
         }
-        Ok(Self { format: FORMAT, worker, files, others: Vec::new() })
+        Ok(Self { format: FORMAT, worker, files, ..Self::default() })
     }
 
     /// Writes the manifest into `directory`, makes it durable, and returns its own checksum.
@@ -88,7 +92,7 @@ impl Manifest {
         Ok(parts)
     }
 
-    fn read(directory: &Path) -> Result<Self> {
+    pub fn read(directory: &Path) -> Result<Self> {
         #[derive(Deserialize)]
         struct ManifestVersion {
             format: u32,

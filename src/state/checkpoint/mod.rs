@@ -4,19 +4,26 @@
 //! an immutable set of hard links to its files, which counts from the moment that its directory is renamed
 //! into place.
 
+mod catalog;
 mod directory;
 mod fail_point;
 mod manifest;
 mod merged;
+mod retention;
+mod rollback;
 mod snapshot;
+mod verdict;
 mod watcher;
 mod writer;
 
+pub use self::catalog::{CatalogEntry, CheckpointMark, SET_ASIDE, catalog, set_aside_catalog};
 pub use self::directory::CheckpointDirectory;
 #[cfg(test)]
 pub use self::fail_point::CommitStep;
 #[cfg(test)]
 pub use self::fail_point::crash_at;
+pub use self::rollback::{find_checkpoint, roll_back};
 pub use self::snapshot::{Snapshot, is_checkpoint, list_checkpoints};
+pub use self::verdict::{CheckpointInfo, GateReason};
 pub use self::watcher::CheckpointWatcher;
 pub use self::writer::CheckpointWriter;

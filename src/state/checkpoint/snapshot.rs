@@ -4,9 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
+use super::catalog::{CatalogEntry, catalog};
 use super::manifest;
 use super::manifest::Manifest;
 use super::merged::MergedStore;
+use super::verdict::CheckpointInfo;
 use crate::config::Settings;
 use crate::state::keys;
 use crate::state::migrate::current_view;
@@ -20,10 +22,14 @@ pub fn checkpoint_name(sequence: u64) -> String {
     format!("{PREFIX}{sequence:010}")
 }
 
+/// The sequence number in a checkpoint's name.
+pub fn checkpoint_number(path: &Path) -> Option<u64> {
+    path.file_name()?.to_str()?.strip_prefix(PREFIX)?.parse().ok()
+}
+
 /// The checkpoints in a training directory with their sequence numbers, newest first.
 pub fn list_checkpoints(directory: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
-    let numbered =
-        |path: PathBuf| Some((path.file_name()?.to_str()?.strip_prefix(PREFIX)?.parse().ok()?, path));
+    let numbered = |path: PathBuf| Some((checkpoint_number(&path)?, path));
     let paths = fs::read_dir(directory)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
     let mut checkpoints: Vec<_> = paths.into_iter().filter_map(numbered).collect();
     checkpoints.sort_unstable_by(|a, b| b.cmp(a));
@@ -49,7 +55,7 @@ impl Snapshot {
     /// Opens one checkpoint, or the newest whole one of a training directory.
     pub fn open(path: &Path) -> Result<Self> {
         if is_checkpoint(path) {
-            return Self::open_one(path);
+            return Self::open_one(path).inspect(Self::warn_if_unhealthy);
         }
         let none = || {
             Error::Storage(format!(
@@ -57,15 +63,32 @@ impl Snapshot {
                 path.display()
             ))
         };
-        Self::newest(path)?.ok_or_else(none)
+        Self::newest(path)?.ok_or_else(none).inspect(Self::warn_if_unhealthy)
+    }
+
+    /// Only `serve` obeys the gate. Other readers use the checkpoint that they are given, and call this.
+    pub fn warn_if_unhealthy(&self) {
+        let entry = CatalogEntry::at(&self.path);
+        if entry.is_held_back() {
+            tracing::warn!("{} is unhealthy: {}", self.path.display(), entry.reasons().join("; "));
+        }
+    }
+
+    pub fn info(&self) -> &CheckpointInfo {
+        &self.manifests[0].info
     }
 
     /// Opens the newest whole checkpoint, or returns `None` if the directory has none. If it has only damaged
     /// ones, that is an error.
     pub fn newest(directory: &Path) -> Result<Option<Self>> {
+        Self::newest_where(directory, |_| true)
+    }
+
+    /// Does what [`newest`](Self::newest) does, among the checkpoints that are `wanted`.
+    pub fn newest_where(directory: &Path, wanted: impl Fn(&CatalogEntry) -> bool) -> Result<Option<Self>> {
         'listing: loop {
             let mut damage = Vec::new();
-            for (_, path) in list_checkpoints(directory).at("read the checkpoints in", directory)? {
+            for CatalogEntry { path, .. } in catalog(directory)?.filter(&wanted) {
                 match Self::open_one(&path) {
                     Ok(snapshot) => {
                         damage.iter().for_each(|damage| {

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
+use super::catalog::catalog;
 use super::snapshot::{Snapshot, is_checkpoint, list_checkpoints};
 use crate::types::Result;
 
@@ -17,6 +18,8 @@ pub struct CheckpointWatcher {
     newest_seen: Option<(PathBuf, Option<SystemTime>)>,
     /// When the newest checkpoint last failed to open.
     failed: Option<Instant>,
+    /// Whether checkpoints that the gate holds back are passed over.
+    obeys_gate: bool,
 }
 
 impl CheckpointWatcher {
@@ -25,7 +28,12 @@ impl CheckpointWatcher {
 
     /// Watches a training directory. If `directory` is a single checkpoint, only that one is ever returned.
     pub fn new(directory: &Path) -> Self {
-        Self { directory: directory.into(), newest_seen: None, failed: None }
+        Self { directory: directory.into(), newest_seen: None, failed: None, obeys_gate: false }
+    }
+
+    /// Passes over the checkpoints that the gate holds back.
+    pub fn obeying_gate(self, obeys_gate: bool) -> Self {
+        Self { obeys_gate, ..self }
     }
 
     /// Treats this checkpoint as already returned.
@@ -38,6 +46,8 @@ impl CheckpointWatcher {
     pub fn poll(&mut self) -> Option<Result<Snapshot>> {
         let newest = if is_checkpoint(&self.directory) {
             self.directory.clone()
+        } else if self.obeys_gate {
+            catalog(&self.directory).ok()?.find(|entry| !entry.is_held_back())?.path
         } else {
             list_checkpoints(&self.directory).ok()?.into_iter().next()?.1
         };
@@ -49,6 +59,7 @@ impl CheckpointWatcher {
         let opened = Snapshot::open_one(&newest);
         (self.newest_seen, self.failed) = (stamp, opened.is_err().then(Instant::now));
         // A checkpoint that was pruned meanwhile is no error, as it has a successor.
+        opened.iter().for_each(Snapshot::warn_if_unhealthy);
         (opened.is_ok() || (!known && newest.exists())).then_some(opened)
     }
 }

@@ -5,14 +5,17 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::catalog::catalog;
 use super::directory::{CheckpointDirectory, remove};
 use super::fail_point::{CommitStep, fail_point, has_crashed};
 use super::manifest::{Manifest, is_table};
 use super::snapshot::Snapshot;
+use super::verdict::CheckpointInfo;
 use super::{manifest, snapshot};
+use crate::config::CheckpointSettings;
 use crate::state::migrate::upgrade_copy;
 use crate::state::rocks::RocksStore;
-use crate::types::{IoContext, Result};
+use crate::types::{EventTime, IoContext, Result};
 
 /// A checkpoint up to this size gets copies instead of links, so that damage to it spares the older ones.
 const SMALL: u64 = 16 << 20;
@@ -27,14 +30,22 @@ pub struct CheckpointWriter {
     sequence: u64,
     /// The manifest of this worker's part of the last checkpoint.
     manifest: Manifest,
-    keep: usize,
+    settings: CheckpointSettings,
+    /// When the first checkpoint of the directory was written, if one has been.
+    first_written_at: Option<EventTime>,
 }
 
 impl CheckpointWriter {
     /// Creates the working database. It starts as this worker's part of `base`, if the same number of workers
     /// wrote that, and is otherwise empty.
-    pub fn start(directory: CheckpointDirectory, base: Option<&Snapshot>, keep: usize) -> Result<Self> {
+    pub fn start(
+        directory: CheckpointDirectory,
+        base: Option<&Snapshot>,
+        settings: &CheckpointSettings,
+    ) -> Result<Self> {
         let ((sequence, run), rank) = (directory.clean_up(base)?, directory.comm.rank());
+        let first_written_at =
+            base.map(|base| base.info().first_written_at).filter(|time| *time > EventTime::MIN);
         let work = WorkDirectory(run.join(rank.to_string()));
         let (database, base) =
             (work.0.join("db"), base.filter(|base| base.parts.len() == directory.comm.size()));
@@ -54,7 +65,16 @@ impl CheckpointWriter {
         prepare().at("prepare the working database in", &work.0)?;
         let store = Arc::new(RocksStore::writable(&database)?);
         base.map_or(Ok(()), |base| upgrade_copy(base.format(), &*base.parts[rank], &*store))?;
-        Ok(Self { store, work, directory, sequence, manifest, keep })
+        Ok(Self { store, work, directory, sequence, manifest, settings: settings.clone(), first_written_at })
+    }
+
+    /// Whether an operator has accepted a checkpoint since the last one that the gate found healthy.
+    pub fn has_acceptance(&self) -> bool {
+        let unhealthy = catalog(&self.directory.path)
+            .into_iter()
+            .flatten()
+            .take_while(|entry| entry.info.as_ref().is_some_and(|info| !info.is_healthy()));
+        unhealthy.into_iter().any(|entry| entry.accepted)
     }
 
     /// A directory for temporary files, on the same disk as the checkpoints.
@@ -66,7 +86,13 @@ impl CheckpointWriter {
     ///
     /// This is a two-phase commit: each worker stages its part, and only when all have does the root rename
     /// them into place.
-    pub fn commit(&mut self) -> Result<PathBuf> {
+    pub fn commit(&mut self, info: CheckpointInfo) -> Result<PathBuf> {
+        let written_at = EventTime::now();
+        let info = CheckpointInfo {
+            written_at,
+            first_written_at: *self.first_written_at.get_or_insert(written_at),
+            ..info
+        };
         let CheckpointDirectory { path: directory, comm, .. } = &self.directory;
         let staged_by = |worker: usize| self.work.0.with_file_name(worker.to_string()).join("staged");
         let (staged, path) =
@@ -80,7 +106,7 @@ impl CheckpointWriter {
         };
         let (written, manifest) = stage().at("write the checkpoint", &path)?;
         let manifest =
-            Manifest { others: comm.all_gather(written)?.into_iter().flatten().collect(), ..manifest };
+            Manifest { others: comm.all_gather(written)?.into_iter().flatten().collect(), info, ..manifest };
         fail_point(CommitStep::Staged)?;
         if comm.is_root() {
             let publish = || {
@@ -94,9 +120,7 @@ impl CheckpointWriter {
         }
         fail_point(CommitStep::Published)?;
         if comm.is_root() {
-            self.directory
-                .prune(self.keep, &self.work.0.join("pruned"))
-                .at("remove old checkpoints from", directory)?;
+            self.directory.prune(&self.settings, &self.work.0.join("pruned"))?;
         }
         comm.barrier()?;
         (self.manifest, self.sequence) = (manifest, self.sequence + 1);

@@ -4,8 +4,7 @@ use super::draft::SettingsDraft;
 use super::sample::{ColumnarSample, SampleColumn};
 use super::words::has;
 use crate::config::ReadOptions;
-use crate::ingest::{EXCEL, TimeParser};
-use crate::types::{EventTime, Span};
+use crate::types::{EXCEL, EventTime, Span, TimeParser};
 
 /// No log is older than the year 2000. Smaller numbers are ids, unless the field's name says otherwise.
 const OLDEST: EventTime = EventTime::from_millis(946_684_800_000);

@@ -5,6 +5,7 @@ use std::time::Instant;
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 
 use crate::model::TrainMetrics;
+use crate::state::GateReason;
 use crate::train::status::TrainStatus;
 use crate::types::{EventTime, Stream};
 
@@ -26,7 +27,7 @@ fn set(
 }
 
 /// Records every metric of a status. Until there is a checkpoint, its age is counted from `started`.
-pub fn record(status: &TrainStatus, started: Instant) {
+pub fn record(status: &TrainStatus, started: (Instant, EventTime)) {
     set(
         "postclick_ready",
         "1 once training has begun, while the source is reachable",
@@ -38,7 +39,13 @@ pub fn record(status: &TrainStatus, started: Instant) {
         "postclick_checkpoint_age_seconds",
         "Time since the last checkpoint",
         &[],
-        saved.map_or(started, |saved| saved.at).elapsed().as_secs_f64(),
+        saved.map_or(started.0, |saved| saved.at).elapsed().as_secs_f64(),
+    );
+    set(
+        "postclick_start_time_seconds",
+        "When this trainer started, as a Unix time",
+        &[],
+        started.1.seconds(),
     );
     // The counts are not known yet, and zeros would look like a reset.
     if status.reading.is_some() {
@@ -51,6 +58,7 @@ pub fn record(status: &TrainStatus, started: Instant) {
         saved.map(|saved| saved.pause.as_secs_f64()),
     );
     events(status);
+    upstream(status);
     learning(&status.metrics);
     for (topic, partition, lag) in &status.backlog.lag {
         set(
@@ -169,6 +177,43 @@ fn learning(metrics: &TrainMetrics) {
             "Mean prediction over mean label of recent samples",
             &[("task", task)],
             calibration,
+        );
+    }
+}
+
+fn upstream(status: &TrainStatus) {
+    for stream in Stream::ALL {
+        let (labels, stalls) = (
+            [("stream", stream.plural())],
+            status.backlog.stalls.iter().filter(|stall| stall.stream == stream),
+        );
+        set(
+            "postclick_stalled_seconds",
+            "How long a stall of the stream has held the watermark",
+            &labels,
+            stalls.map(|stall| stall.seconds).fold(0.0, f64::max),
+        );
+        set(
+            "postclick_gap",
+            "1 while next to none of the stream's events are joined",
+            &labels,
+            f64::from(status.gaps[stream]),
+        );
+    }
+    let reasons = status.last_checkpoint.as_ref().map_or(&[][..], |saved| &saved.reasons);
+    set(
+        "postclick_checkpoint_healthy",
+        "0 if the gate found the last checkpoint unhealthy",
+        &[],
+        f64::from(reasons.is_empty()),
+    );
+    for kind in GateReason::KINDS {
+        let count = reasons.iter().filter(|reason| reason.kind() == kind).count();
+        set(
+            "postclick_gate_faults",
+            "The signals of this kind that the last checkpoint failed",
+            &[("kind", kind)],
+            count as f64,
         );
     }
 }

@@ -14,7 +14,7 @@ use axum::routing::get;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
 
 use super::status::TrainStatus;
-use crate::types::{IoContext, Result};
+use crate::types::{EventTime, IoContext, Result};
 
 /// A training loop that has not reported for this long is taken to be stuck.
 const STUCK: Duration = Duration::from_secs(600);
@@ -22,7 +22,7 @@ const STUCK: Duration = Duration::from_secs(600);
 /// Holds the trainer's latest status, for the HTTP routes to report.
 pub struct MetricsServer {
     recorder: PrometheusRecorder,
-    started: Instant,
+    started: (Instant, EventTime),
     /// The last status and when it came.
     latest: Mutex<(TrainStatus, Instant)>,
 }
@@ -39,7 +39,7 @@ impl MetricsServer {
         let starting = TrainStatus { reading: Some(0.0), ..TrainStatus::default() };
         let server = Arc::new(Self {
             recorder: PrometheusBuilder::new().build_recorder(),
-            started: Instant::now(),
+            started: (Instant::now(), EventTime::now()),
             latest: Mutex::new((starting, Instant::now())),
         });
         let routes = Router::new()

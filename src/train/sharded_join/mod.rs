@@ -19,7 +19,7 @@ pub struct ShardedJoin {
 
 impl ShardedJoin {
     pub fn open(
-        settings: JoinSettings,
+        settings: &JoinSettings,
         routing: Routing,
         store: &Arc<dyn StateStore>,
         comm: &Communicator,
@@ -83,7 +83,9 @@ impl ShardedJoin {
         let clicked = shard.number_clicks(clicks, order, comm.rank())?;
         let clicked = comm.shuffle(clicked, |click| click.body.part(BodyPart::ConversionKey))?;
         let converted = shard.attribute(clicked, conversions, until, counts)?;
-        shard.schedule_conversions(comm.all_gather(converted)?.into_iter().flatten().collect());
+        let (converted, accepted): (Vec<_>, Vec<_>) =
+            comm.all_gather((converted, shard.take_accepted()))?.into_iter().unzip();
+        shard.schedule(converted.into_iter().flatten().collect(), accepted.concat());
         let mut windows = SortedMerge::new(comm);
         while let Some((window, own)) = windows.next(|| shard.close_window(until))? {
             shard.emit_sample(window, own, counts, sink)?;

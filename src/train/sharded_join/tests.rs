@@ -19,7 +19,7 @@ struct Schedule<'a> {
 
 impl Schedule<'_> {
     /// Runs the join to the end. Expiries are last.
-    fn run(&self, settings: JoinSettings, events: &[Event]) -> (Outputs, EventCounts) {
+    fn run(&self, settings: &JoinSettings, events: &[Event]) -> (Outputs, EventCounts) {
         let (mut parts, mut outputs, mut expiries, mut total) =
             (Vec::new(), Vec::new(), Vec::new(), EventCounts::default());
         for (leg, size) in self.worker_counts.iter().enumerate() {
@@ -50,7 +50,7 @@ impl Schedule<'_> {
 
     fn leg(
         &self,
-        settings: JoinSettings,
+        settings: &JoinSettings,
         events: &[Event],
         last: bool,
         parts: &[Arc<MemoryStore>],
@@ -95,7 +95,7 @@ impl Schedule<'_> {
 fn absorb(all: &mut (EventTime, JoinOutput), mut own: (EventTime, JoinOutput)) {
     let body = |output: &mut JoinOutput| match output {
         JoinOutput::Sample { body, .. } | JoinOutput::Correction { body, .. } => body.take(),
-        JoinOutput::Expiry { .. } => None,
+        _ => None,
     };
     let bodies = [body(&mut all.1), body(&mut own.1)];
     assert!(*all == own && bodies.contains(&None));
@@ -127,16 +127,16 @@ proptest! {
         }
         events.sort();
         let alone = if routing == Routing::ByIdThenClickKey { Routing::ByClickKey } else { routing };
-        let expected = run_join(settings, alone, &events, 0);
-        prop_assert_eq!(&run_join(settings, routing, &events, 1), &expected);
-        prop_assert_eq!(Schedule { routing, round, worker_counts: &worker_counts }.run(settings, &events), expected);
+        let expected = run_join(&settings, alone, &events, 0);
+        prop_assert_eq!(&run_join(&settings, routing, &events, 1), &expected);
+        prop_assert_eq!(Schedule { routing, round, worker_counts: &worker_counts }.run(&settings, &events), expected);
     }
 }
 
 #[test]
 fn a_flush_closes_the_windows_and_keeps_the_clicks() {
     let mut join =
-        ShardedJoin::open(RULES, Routing::ByClickKey, &(MemoryStore::empty() as _), &Communicator::SINGLE)
+        ShardedJoin::open(&RULES, Routing::ByClickKey, &(MemoryStore::empty() as _), &Communicator::SINGLE)
             .unwrap();
     let (mut outputs, mut counts) = (Outputs::new(), EventCounts::default());
     join.flush(vec![shown(0), click(5, 1)], EventTime(5), &mut counts, &mut outputs).unwrap();

@@ -11,19 +11,21 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use super::KafkaSource;
 use crate::config::Settings;
+use crate::ingest::clock::StreamClock;
 use crate::ingest::files::ProgressCallback;
 use crate::ingest::kafka::client::{self, CONNECT_TIMEOUT};
 use crate::ingest::kafka::offsets::TopicOffsets;
 use crate::ingest::kafka::partition::{DataLoss, PartitionState};
 use crate::ingest::position::PartitionPosition;
-use crate::types::{Error, Result};
+use crate::ingest::stall::StreamHistory;
+use crate::types::{Error, EventTime, PerStream, Result, Span};
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 
 impl KafkaSource {
     /// Waits for the broker and, in a live run, for the topics to be created.
     pub(super) fn wait_for_topics(
-        &self,
+        &mut self,
         settings: &Settings,
         waiting: ProgressCallback<'_>,
     ) -> Result<TopicOffsets> {
@@ -39,7 +41,7 @@ impl KafkaSource {
             };
             answered = Instant::now();
             let Some(absent) = latest.topics.iter().position(Vec::is_empty) else { return Ok(latest) };
-            let name = &self.topics[absent].name;
+            let name = &self.topics[absent].name.clone();
             if self.stored.contains_key(name) {
                 self.report_data_loss(absent, None, &DataLoss::Recreated)?;
             }
@@ -113,19 +115,30 @@ impl KafkaSource {
             .and_then(|()| self.consumer.incremental_assign(&assignment))
             .map_err(|error| failed(&error))?;
         self.queues.push(queue.into());
+        let (now, stream) = (EventTime::now(), self.topics[topic].stream);
+        let mut stored =
+            self.histories.get_mut(name).and_then(|topic| topic.remove(&partition)).unwrap_or_default();
+        let mut streams = PerStream::from_fn(|stream| stored.remove(stream.name()).unwrap_or_default());
+        if streams.values().all(|history: &StreamHistory| history.clock.now() == EventTime::MIN) {
+            streams[stream].clock = StreamClock::at(position.newest);
+        }
+        // A clock in the future may be wrong, so the partition must show anew how far it has got.
+        let newest = if position.newest > now + self.disorder { EventTime::MIN } else { position.newest };
+        if newest == EventTime::MIN && position.last.is_none() || newest != position.newest {
+            streams = PerStream::default();
+        }
         self.partitions.push(PartitionState {
             topic,
             partition,
-            position,
-            resume_at: None,
+            stream,
+            position: PartitionPosition { newest, ..position },
             start: position.next,
             end: offsets.end,
             stop: if self.plan.stop_at_end { offsets.end } else { i64::MAX },
             unverified: last_read.is_some(),
-            finished: false,
-            idle: false,
-            last_event_at: Instant::now(),
-            ahead: 0,
+            last_event_at: now,
+            streams,
+            ..PartitionState::default()
         });
         Ok(())
     }
@@ -137,13 +150,21 @@ impl KafkaSource {
         if self.outage.take().is_some() {
             tracing::info!("Kafka is back; training goes on");
             // Producers need a while to reconnect too, so no partition counts as idle until then.
-            let grace = Instant::now() + self.settings.quiet.duration();
-            self.partitions.iter_mut().for_each(|state| state.last_event_at = grace);
+            let now = EventTime::now();
+            self.tracker.exposure_watch.restart(now);
+            for state in &mut self.partitions {
+                state.last_event_at = now + self.settings.quiet;
+                state
+                    .streams
+                    .values_mut()
+                    .filter(|history| history.produced_at > EventTime::MIN)
+                    .for_each(|history| history.produced_at = now);
+            }
         }
         for at in 0..self.partitions.len() {
             let PartitionState { topic, partition, end, .. } = self.partitions[at];
             match latest.topics[topic].get(partition as usize) {
-                Some(offsets) if offsets.end >= end => self.partitions[at].end = offsets.end,
+                Some(offsets) if offsets.end >= end => self.update_partition(at, offsets, latest)?,
                 None if end == 0 && self.settings.allow_data_loss => {}
                 offsets => self.restart(at, offsets.map_or(0, |offsets| offsets.end))?,
             }
@@ -169,6 +190,25 @@ impl KafkaSource {
         Ok(())
     }
 
+    /// Takes in the latest `offsets` of a partition whose log has only grown.
+    fn update_partition(&mut self, at: usize, offsets: &Range<i64>, latest: &TopicOffsets) -> Result<()> {
+        let (state, now) = (&mut self.partitions[at], EventTime::now());
+        let (topic, partition) = (state.topic, state.partition);
+        let is_open =
+            latest.uncommitted_ends[topic].get(partition as usize).is_some_and(|end| *end > offsets.end);
+        let since = state.open_since.filter(|_| offsets.end == state.end).unwrap_or(now);
+        (state.open_since, state.end) = (is_open.then_some(since), offsets.end);
+        // With `source.allow_data_loss`, the client passes over removed records without a word. Transactions leave holes in
+        // the offsets too, so a hole is a loss only if the log now starts after it.
+        let asked_at = now - Span::from(latest.started.elapsed());
+        match state.jumped_over.take_if(|(_, at)| *at < asked_at) {
+            Some((hole, _)) if hole.end <= offsets.start && self.settings.allow_data_loss => {
+                self.report_data_loss(topic, Some(partition), &DataLoss::Removed(hole))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Handles a partition whose log is not the one that was being read. Fails, or with
     /// `source.allow_data_loss` reads it from its beginning.
     pub(super) fn restart(&mut self, at: usize, end: i64) -> Result<()> {
@@ -178,6 +218,7 @@ impl KafkaSource {
         let state = &mut self.partitions[at];
         (state.position, state.start, state.end) =
             (PartitionPosition { overlaps: true, ..PartitionPosition::default() }, 0, end);
+        (state.streams, state.jumped_over) = (PerStream::default(), None);
         state.stop = if self.plan.stop_at_end { state.stop.min(end) } else { state.stop };
         let name = &self.topics[topic].name;
         let sought = self.consumer.seek(name, partition, Offset::Beginning, CONNECT_TIMEOUT);
@@ -186,7 +227,7 @@ impl KafkaSource {
 
     /// Fails with an error that describes the loss, or only warns if `source.allow_data_loss` is set.
     pub(super) fn report_data_loss(
-        &self,
+        &mut self,
         topic: usize,
         partition: Option<i32>,
         loss: &DataLoss,
@@ -211,6 +252,13 @@ impl KafkaSource {
             )));
         }
         tracing::warn!("{what}; going on, as source.allow_data_loss is set");
+        match loss {
+            DataLoss::Removed(offsets) => {
+                self.lost[self.topics[topic].stream] += (offsets.end - offsets.start) as u64
+            }
+            // The new topic may hold events that were taken from the old one.
+            DataLoss::Recreated => self.needs_dedup = true,
+        }
         Ok(())
     }
 
@@ -233,7 +281,7 @@ impl KafkaSource {
     }
 
     /// Serves the client's common queue, which carries errors and logs but no records.
-    pub(super) fn poll_client(&self) -> Result<()> {
+    pub(super) fn poll_client(&mut self) -> Result<()> {
         while let Some(polled) = self.consumer.poll(Duration::ZERO) {
             match polled {
                 Ok(_) => {
@@ -249,6 +297,11 @@ impl KafkaSource {
         }
         let recreated = self.consumer.context().take_recreated();
         let topic = self.topics.iter().position(|topic| Some(&topic.name) == recreated.as_ref());
-        topic.map_or(Ok(()), |topic| self.report_data_loss(topic, None, &DataLoss::Recreated))
+        let Some(topic) = topic else { return Ok(()) };
+        self.report_data_loss(topic, None, &DataLoss::Recreated)?;
+        // The client reads on from the old offsets, and would pass over the start of the new topic.
+        let own: Vec<_> =
+            (0..self.partitions.len()).filter(|at| self.partitions[*at].topic == topic).collect();
+        own.into_iter().try_for_each(|at| self.restart(at, 0))
     }
 }

@@ -5,6 +5,7 @@
 
 mod assignment;
 mod records;
+mod stalls;
 mod topic;
 
 use std::collections::BTreeMap;
@@ -21,35 +22,24 @@ use self::records::PollContext;
 use self::topic::{DecodeOutcome, TopicDecoder};
 use super::client;
 use super::client::{ConsumerCloser, KafkaContext};
+use super::frontier::{FrontierTracker, ReadPlan};
 use super::offsets::OffsetPoller;
 use super::partition::PartitionState;
 use super::registry::RegistryClient;
 use crate::config::{Settings, SourceSettings};
 use crate::ingest::dedup::DedupFilter;
 use crate::ingest::files::ProgressCallback;
-use crate::ingest::position::{KafkaPositions, SourceProgress};
+use crate::ingest::position::{KafkaHistories, KafkaPositions, SourceProgress};
 use crate::ingest::rejections::RejectionLog;
-use crate::ingest::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRange};
+use crate::ingest::source::{Frontier, Source, SourceBacklog, SourceEvent};
+use crate::ingest::stall::{Stall, Traffic};
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{EventCounts, EventTime, Result, Span, Stream, Worker};
+use crate::types::{EventCounts, EventTime, PerStream, Result, Span, Stream, Worker};
 
 /// The longest that one poll waits, and how often idle partitions are checked.
 const TICK: Duration = Duration::from_millis(10);
 /// Offsets that were fetched longer ago than this no longer show that the broker is up.
 const MAX_OFFSETS_AGE: Duration = Duration::from_secs(3);
-
-/// Which part of the topics a run reads.
-#[derive(Clone, Copy, Debug)]
-pub struct ReadPlan {
-    pub bounds: TimeRange,
-    pub stop_at_end: bool,
-}
-
-impl ReadPlan {
-    pub fn has_end(self) -> bool {
-        self.stop_at_end || self.bounds.until < EventTime::MAX
-    }
-}
 
 /// Reads one worker's partitions of all topics.
 pub struct KafkaSource {
@@ -77,7 +67,17 @@ pub struct KafkaSource {
     /// When the broker's outage was last reported, while there is one.
     outage: Option<Instant>,
     registry_outage: Option<Instant>,
-    all_idle_since: Option<Instant>,
+    tracker: FrontierTracker,
+    /// The checkpoint's histories, until the partitions have been assigned.
+    histories: KafkaHistories,
+    /// How many exposures have been passed on in this run.
+    exposures: u64,
+    /// The records that have been lost since the last poll.
+    lost: PerStream<u64>,
+    /// Whether a partition has been rewound, and nothing may be read until there is a new `dedup`.
+    needs_dedup: bool,
+    /// The stalls that have been warned of, by partition and stream.
+    reported_stalls: Vec<(Option<usize>, Stall)>,
     /// Whether any exposure has been read. Until then the settings may be wrong, so no position is saved.
     has_exposures: bool,
     /// This field is dropped last, so that it holds the last reference to the client.
@@ -108,7 +108,11 @@ impl KafkaSource {
         let (consumer, now) = (Arc::new(client::consumer(settings)?), Instant::now());
         let mut source = Self {
             consumer: consumer.clone(),
-            offset_poller: OffsetPoller::start(client::consumer(settings)?, names),
+            offset_poller: OffsetPoller::start(
+                client::consumer(settings)?,
+                client::uncommitted_reader(settings)?,
+                names,
+            ),
             topics,
             worker,
             partitions: Vec::new(),
@@ -125,7 +129,12 @@ impl KafkaSource {
             offsets_fetched: now,
             outage: None,
             registry_outage: None,
-            all_idle_since: None,
+            tracker: FrontierTracker::new(settings, plan),
+            histories: store.json(keys::TRAFFIC)?.unwrap_or_default(),
+            exposures: 0,
+            lost: PerStream::default(),
+            needs_dedup: false,
+            reported_stalls: Vec::new(),
             has_exposures: false,
             closer: ConsumerCloser { consumer: Some(consumer), offsets: None },
         };
@@ -137,8 +146,7 @@ impl KafkaSource {
     /// Does the slower work of a poll: takes in new offsets, serves the client's own events, and checks each
     /// idle partition.
     fn housekeeping(&mut self, context: &mut PollContext<'_>) -> Result<()> {
-        let now = Instant::now();
-        self.last_housekeeping = now;
+        self.last_housekeeping = Instant::now();
         self.poll_client()?;
         match self.offset_poller.reports.try_recv() {
             Ok(Ok(latest)) => self.update_offsets(&latest)?,
@@ -147,37 +155,13 @@ impl KafkaSource {
         }
         let up = self.outage.is_none() && self.offsets_fetched.elapsed() < MAX_OFFSETS_AGE;
         for at in 0..self.partitions.len() {
-            if self.partitions[at].idle && !self.partitions[at].is_over() {
+            if self.partitions[at].idle && !self.needs_dedup && !self.partitions[at].is_over() {
                 self.read(at, Duration::ZERO, context)?;
             }
-            self.partitions[at].update_idleness(
-                up && !self.awaiting_schema.contains_key(&at),
-                now,
-                self.settings.idle.duration(),
-            );
+            let up = up && !self.awaiting_schema.contains_key(&at);
+            self.partitions[at].settle(up, context.now, &self.settings, self.disorder);
         }
         Ok(())
-    }
-
-    fn frontier(&mut self) -> Frontier {
-        if self.partitions.is_empty() {
-            return Frontier::Quiet(Duration::MAX);
-        }
-        let active = self.partitions.iter().filter(|state| state.is_active());
-        if let Some(time) = active.map(|state| state.position.newest).min() {
-            self.all_idle_since = None;
-            return Frontier::At(time);
-        }
-        // Once `--until` has passed, idle partitions are not waited for.
-        let deadline = self.plan.bounds.until + self.disorder;
-        if self.partitions.iter().all(PartitionState::is_over)
-            || self.partitions.iter().any(|state| state.finished)
-            || EventTime::now() > deadline
-        {
-            return Frontier::Ended;
-        }
-        let idle_for = self.all_idle_since.get_or_insert_with(Instant::now).elapsed();
-        Frontier::Quiet(idle_for.saturating_sub(self.settings.quiet.duration()))
     }
 }
 
@@ -188,35 +172,66 @@ impl Source for KafkaSource {
         arrivals: &mut Vec<SourceEvent>,
         counts: &mut EventCounts,
         rejections: &mut RejectionLog,
-    ) -> Result<Frontier> {
-        let mut context =
-            PollContext { arrivals, counts, rejections, now: EventTime::now(), instant: Instant::now() };
+    ) -> Result<()> {
+        if self.needs_dedup {
+            return Ok(());
+        }
+        let (before, now) = (arrivals.len(), EventTime::now());
+        let mut context = PollContext { arrivals, counts, rejections, now };
         let wait = if wait { TICK } else { Duration::ZERO };
-        let active = self.partitions.iter().enumerate().filter(|(_, state)| state.is_active());
-        match active.min_by_key(|(_, state)| (state.position.newest, state.position.next >= state.end)) {
-            Some((at, _)) => self.read(at, wait, &mut context)?,
+        match self.tracker.next_to_read(&self.partitions, now) {
+            Some(at) => {
+                self.read(at, wait, &mut context)?;
+                if self.partitions[at].is_over() {
+                    self.partitions[at].settle(false, now, &self.settings, self.disorder);
+                }
+            }
             None => std::thread::sleep(wait),
         }
         if self.last_housekeeping.elapsed() >= TICK {
             self.housekeeping(&mut context)?;
         }
-        self.has_exposures |= counts[Stream::Exposure].read > 0
-            || arrivals.iter().any(|arrival| arrival.event.stream == Stream::Exposure);
-        let frontier = self.frontier();
+        std::mem::take(&mut self.lost).into_iter().for_each(|(stream, lost)| counts[stream].lost += lost);
+        self.exposures +=
+            arrivals[before..].iter().filter(|arrival| arrival.event.stream == Stream::Exposure).count()
+                as u64;
+        self.has_exposures |= counts[Stream::Exposure].read > 0 || self.exposures > 0;
+        Ok(())
+    }
+
+    fn traffic(&self) -> Traffic {
+        Traffic {
+            needs_dedup: self.needs_dedup,
+            ..FrontierTracker::traffic(&self.partitions, self.exposures, EventTime::now())
+        }
+    }
+
+    fn frontier(&mut self, traffic: &Traffic) -> Frontier {
+        let frontier = self.tracker.frontier(&mut self.partitions, traffic);
+        self.report_stalls();
         self.topics
             .iter_mut()
             .for_each(|topic| topic.warn_of_unseen_fields(!matches!(frontier, Frontier::At(_))));
-        Ok(frontier)
+        frontier
+    }
+
+    fn set_dedup(&mut self, taken: DedupFilter) {
+        (self.dedup, self.needs_dedup) = (taken, false);
     }
 
     fn progress(&self) -> SourceProgress {
-        let mut positions = KafkaPositions::new();
+        let (mut positions, mut histories) = (KafkaPositions::new(), KafkaHistories::new());
         for state in &self.partitions {
+            let streams = state.saved_streams().map(|(stream, history)| (stream.name().to_owned(), history));
+            histories
+                .entry(self.topics[state.topic].name.clone())
+                .or_default()
+                .insert(state.partition, streams.collect());
             let topic = positions.entry(self.topics[state.topic].name.clone()).or_default();
             topic.insert(state.partition, state.saved_position());
         }
         let rewinds = self.partitions.iter().any(|state| state.resume_at.is_some());
-        SourceProgress { positions, has_exposures: self.has_exposures, rewinds }
+        SourceProgress { positions, histories, has_exposures: self.has_exposures, rewinds }
     }
 
     fn save(&self, progress: SourceProgress, writes: &mut WriteBatch) -> Result<()> {
@@ -226,6 +241,7 @@ impl Source for KafkaSource {
         let overlaps =
             progress.positions.values().flat_map(BTreeMap::values).any(|position| position.overlaps);
         writes.put_state(keys::DEDUP, &(overlaps && !progress.rewinds).then(|| self.dedup.clone()));
+        writes.put_json(keys::TRAFFIC, &progress.histories)?;
         let unread_topics = SourceProgress { positions: self.stored.clone(), ..SourceProgress::default() };
         writes.put_json(keys::KAFKA, &unread_topics.merged(progress).positions)
     }
@@ -255,6 +271,7 @@ impl Source for KafkaSource {
             done: (self.plan.stop_at_end && sum(|state| state.stop) > 0.0)
                 .then(|| (sum(|state| state.position.next) / sum(|state| state.stop).max(1.0)).min(1.0)),
             lag: self.partitions.iter().map(lag).collect(),
+            stalls: self.tracker.stalls.iter().map(|(_, stall)| stall.clone()).collect(),
             disconnected: self.outage.or(self.registry_outage).is_some(),
         }
     }

@@ -1,6 +1,6 @@
 //! Turns the records in a partition's queue into events.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rdkafka::Offset;
 use rdkafka::consumer::Consumer;
@@ -25,7 +25,6 @@ pub struct PollContext<'a> {
     pub counts: &'a mut EventCounts,
     pub rejections: &'a mut RejectionLog,
     pub now: EventTime,
-    pub instant: Instant,
 }
 
 /// Whether to go on reading a partition after one of its records.
@@ -100,13 +99,22 @@ impl KafkaSource {
         {
             return Ok(AfterRecord::Later(cause));
         }
-        let before = state.position;
+        let (before, produced_at) =
+            (state.position, record.timestamp().to_millis().map_or(context.now, EventTime::from_millis));
+        if offset > before.next
+            && state
+                .jumped_over
+                .as_ref()
+                .is_none_or(|(other, _)| other.end - other.start < offset - before.next)
+        {
+            state.jumped_over = Some((before.next..offset, context.now));
+        }
         (state.position.next, state.position.last) = (offset + 1, Some((offset, hash)));
         let mut rejected = Vec::new();
         for outcome in outcomes.drain(..) {
             outcome.map_or_else(
                 |rejection| rejected.push(rejection),
-                |event| self.accept_event(at, event, before, context),
+                |event| self.accept_event(at, event, before, produced_at, context),
             );
         }
         self.outcomes = outcomes;
@@ -117,6 +125,7 @@ impl KafkaSource {
                 format!("{}, partition {}, offset {offset}", self.topics[state.topic].name, state.partition);
             context.rejections.add(&RejectedRecord { section, place, cause, bytes: payload.to_vec() })?;
             context.counts.reject(stream, 1);
+            context.counts[stream].tombstones += u64::from(record.payload().is_none());
         }
         Ok(if state.is_over() { AfterRecord::Stop } else { AfterRecord::GoOn })
     }
@@ -128,30 +137,29 @@ impl KafkaSource {
         at: usize,
         event: Event,
         before: PartitionPosition,
+        produced_at: EventTime,
         context: &mut PollContext<'_>,
     ) {
         let state = &mut self.partitions[at];
-        (state.idle, state.last_event_at) = (false, state.last_event_at.max(context.instant));
-        let late = event.time < state.position.newest - self.disorder;
-        let trusted = state.observe_time(event.time, context.now + self.disorder);
+        let late = state.observe(&event, produced_at, context.now, self.disorder);
         let position = &mut state.position;
         position.overlaps &=
             position.next <= position.reread || position.newest <= self.dedup.newest() + self.disorder;
         if event.time >= self.plan.bounds.until {
             state.resume_at.get_or_insert(PartitionPosition { overlaps: true, ..before });
-            state.finished |= trusted && event.time >= self.plan.bounds.until + self.disorder;
+            state.finished |= state.position.newest >= self.plan.bounds.until + self.disorder;
         } else if event.time >= self.plan.bounds.from {
             if position.overlaps && self.dedup.is_duplicate(&event) {
                 context.counts[event.stream].skipped += 1;
             } else {
-                context.arrivals.push(SourceEvent { event, late, trusted });
+                context.arrivals.push(SourceEvent { event, late });
             }
         }
     }
 
     fn on_error(&mut self, at: usize, error: &KafkaError) -> Result<()> {
         let PartitionState { topic, partition, position, .. } = self.partitions[at];
-        let name = &self.topics[topic].name;
+        let name = &self.topics[topic].name.clone();
         match (error, error.rdkafka_error_code()) {
             // At the end of a partition, the client's position is also past transaction markers and aborted
             // records.

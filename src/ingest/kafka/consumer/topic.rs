@@ -20,6 +20,8 @@ pub type DecodeOutcome = Result<Event, (Stream, &'static str, Cause)>;
 /// Decodes a topic's records, with a reader for each stream that the topic holds.
 pub struct TopicDecoder {
     pub name: String,
+    /// The first stream that the topic holds.
+    pub stream: Stream,
     payloads: PayloadDecoder,
     readers: Vec<(Stream, RecordReader)>,
     warned: bool,
@@ -52,7 +54,7 @@ impl TopicDecoder {
         let readers = held.iter().map(reader).collect::<Result<Vec<_>>>()?;
         let wants = |field: &str| readers.iter().any(|(_, reader)| reader.decoder().wants(field));
         let payloads = PayloadDecoder::new(held[0].1, &held[0].1.read_options(settings), wants)?;
-        Ok(Self { name: name.clone(), payloads, readers, warned: false, body: Vec::new() })
+        Ok(Self { name: name.clone(), stream: held[0].0, payloads, readers, warned: false, body: Vec::new() })
     }
 
     /// Reports, once, the features that no event has had.

@@ -5,7 +5,9 @@ use jiff::fmt::strtime::BrokenDownTime;
 use jiff::fmt::temporal::Pieces;
 use jiff::tz::TimeZone;
 
-use crate::types::{Cause, EventTime, ExactDecimal, quoted};
+use super::error::{Cause, quoted};
+use super::time::EventTime;
+use super::value::ExactDecimal;
 
 /// The `time_format` of spreadsheets' serial dates.
 pub const EXCEL: &str = "excel";
@@ -54,6 +56,12 @@ impl TimeParser {
             })?,
         };
         Ok(Self { format, zone })
+    }
+
+    /// Parses a time that the user gave in a flag or a setting.
+    pub fn read_argument(text: &str) -> Result<EventTime, String> {
+        let time = Self::default().read(text, EventTime::MAX).ok().filter(|time| time.date().is_some());
+        time.ok_or_else(|| "write it like 2025-01-31, 2025-01-31T12:00:00Z or 1738324800".into())
     }
 
     /// Parses a time, and rejects one that is later than `latest`.

@@ -1,0 +1,65 @@
+//! Sums over the steps since the last checkpoint, which the gate judges.
+
+use serde::{Deserialize, Serialize};
+
+use super::batch::{Batch, BatchRow};
+use super::objective::BatchLoss;
+use super::tower::Tower;
+
+/// How often one feature had no value, or an id that the model had never seen.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct FeatureTally {
+    pub rows: u64,
+    pub missing: u64,
+    /// The ids in those rows, and how many of them were new.
+    pub ids: u64,
+    pub unseen: u64,
+}
+
+/// The labels, scores and feature values of the samples that have been trained on.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct TrainingTally {
+    pub samples: f64,
+    pub clicks: f64,
+    /// The clicks whose conversion label is known, and those of them that converted within their window.
+    pub labelled_clicks: f64,
+    pub conversions: f64,
+    /// The sums of the predicted CTR and of its log loss, each from before the sample was trained on.
+    pub predicted_clicks: f64,
+    pub ctr_loss: f64,
+    /// For each feature, in order of their names. Unlike the sums above, these cover only this worker's share.
+    pub features: Vec<FeatureTally>,
+}
+
+impl TrainingTally {
+    pub(super) fn record(&mut self, batch: &Batch, outcome: &BatchLoss) {
+        self.ctr_loss += outcome.loss[Tower::Ctr];
+        for (row, scored) in batch.rows.iter().zip(&outcome.scored) {
+            if let BatchRow::Sample { click, conversion, unlabelled, .. } = *row {
+                self.samples += 1.0;
+                self.clicks += f64::from(click);
+                self.labelled_clicks += f64::from(click && !unlabelled);
+                self.conversions += f64::from(conversion);
+                self.predicted_clicks += scored.propensity;
+            }
+        }
+        self.features.resize(batch.columns.len(), FeatureTally::default());
+        for (tally, column) in self.features.iter_mut().zip(&batch.columns) {
+            tally.rows += batch.local_rows.len() as u64;
+            tally.missing += column.missing_rows;
+        }
+    }
+
+    /// Adds another worker's share of the features.
+    pub fn merged(mut self, other: Self) -> Self {
+        for (own, other) in self.features.iter_mut().zip(other.features) {
+            *own = FeatureTally {
+                rows: own.rows + other.rows,
+                missing: own.missing + other.missing,
+                ids: own.ids + other.ids,
+                unseen: own.unseen + other.unseen,
+            };
+        }
+        self
+    }
+}

@@ -1,0 +1,85 @@
+//! Gathers the gate's evidence from the running pipeline at each checkpoint.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
+use super::signals::measure_signals;
+use super::{Gate, GateEvidence};
+use crate::config::Settings;
+use crate::features::ColumnEncoder;
+use crate::model::Model;
+use crate::state::{GateReason, StateStore, WriteBatch, keys};
+use crate::types::{EventCounts, EventTime, Result, Stream};
+
+/// The gate, with what it needs to measure each checkpoint. Only the root worker's verdict counts.
+pub struct CheckpointEvaluator {
+    gate: Gate,
+    encoder: ColumnEncoder,
+    /// The counts at the last checkpoint.
+    counts: EventCounts,
+}
+
+impl CheckpointEvaluator {
+    pub fn open(
+        settings: &Settings,
+        store: &(dyn StateStore + 'static),
+        counts: EventCounts,
+    ) -> Result<Self> {
+        let encoder = ColumnEncoder::new(settings.features.values().map(|feature| feature.kind));
+        Ok(Self { gate: store.json(keys::GATE)?.unwrap_or_default(), encoder, counts })
+    }
+
+    pub fn save(&self, writes: &mut WriteBatch) -> Result<()> {
+        writes.put_json(keys::GATE, &self.gate)
+    }
+
+    /// Takes the present as normal, because an operator has accepted it.
+    pub fn accept(&mut self) {
+        self.gate.accept();
+    }
+
+    /// Judges the model as it is now. `recent` has the features of some rows that this worker trained on lately. Every
+    /// worker must call this at the same point.
+    pub fn evaluate(
+        &mut self,
+        model: &mut Model,
+        recent: &[&[u8]],
+        counts: EventCounts,
+        now: EventTime,
+        settings: &Settings,
+    ) -> Result<Vec<GateReason>> {
+        let (tally, before) = (model.take_tally()?, std::mem::replace(&mut self.counts, counts));
+        if !settings.gate.enabled {
+            self.gate.accept();
+            return Ok(Vec::new());
+        }
+        let old: Vec<_> =
+            self.gate.sample.iter().filter_map(|row| BASE64_STANDARD.decode(row).ok()).collect();
+        let rows = old.iter().map(Vec::as_slice).chain(recent.iter().copied());
+        let rates = model.predict_published(
+            &self.encoder.encode(rows.map(|row| (row, false))),
+            old.len() + recent.len(),
+        )?;
+        let mean = |rows: std::ops::Range<usize>| {
+            (!rows.is_empty()).then(|| {
+                rates.each_ref().map(|rates| rates[rows.clone()].iter().sum::<f64>() / rows.len() as f64)
+            })
+        };
+        let clicks = if settings.has_exposures() { counts[Stream::Click].used } else { 0 };
+        let positives = [clicks, counts[Stream::Conversion].used].map(|count| count as f64);
+        let evidence = GateEvidence {
+            signals: measure_signals(settings, &before, &counts, &tally),
+            predictions: mean(0..old.len()),
+            now,
+        };
+        let reasons = self.gate.judge(&evidence, settings);
+        if let (true, Some(predictions)) = (reasons.is_empty(), mean(old.len()..old.len() + recent.len())) {
+            self.gate.remember(
+                recent.iter().map(|row| BASE64_STANDARD.encode(row)).collect(),
+                predictions,
+                positives,
+            );
+        }
+        Ok(reasons)
+    }
+}
