@@ -6,7 +6,7 @@ COPY . .
 RUN scripts/setup && cargo build --release --locked
 
 FROM debian:bookworm-slim
-RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates libssl3 tzdata zlib1g \
+RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates libcurl4 libssl3 tzdata zlib1g \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --system postclick && install -d -o postclick /data
 COPY --from=build /src/target/release/postclick /usr/local/bin/

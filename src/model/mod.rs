@@ -124,7 +124,9 @@ impl Model {
             && self.embeddings.backward(&batch.columns, &self.input_gradients);
         if !self.comm.any(!safe)? {
             self.progress.steps += 1;
-            self.towers.update(TowerUpdate::at(self.progress.steps, &self.train), &self.comm)?;
+            let update = TowerUpdate::at(self.progress.steps, &self.train);
+            self.towers
+                .update(TowerUpdate { frozen: selection.frozen_towers(&batch.rows), ..update }, &self.comm)?;
             self.embeddings.update(self.progress.steps)?;
             self.progress.curve.record(&batch.rows, &outcome);
             self.tally.record(batch, &outcome);

@@ -34,6 +34,15 @@ pub struct RowSelection {
     kept: Vec<f64>,
 }
 
+impl RowSelection {
+    /// A bit for each tower that a gap in the conversions has left without rows. If such a tower were updated, its
+    /// published average would settle on its last, noisy weights.
+    pub fn frozen_towers(&self, rows: &[BatchRow]) -> u32 {
+        let is_in_gap = || rows.iter().any(|row| matches!(row, BatchRow::Sample { unlabelled: true, .. }));
+        self.rows.iter().enumerate().map(|(at, seen)| u32::from(seen.is_empty() && is_in_gap()) << at).sum()
+    }
+}
+
 /// One row as the model saw it before the step.
 #[derive(Clone, Copy)]
 pub struct RowScores {

@@ -1,9 +1,14 @@
 //! Training from real Apache Kafka gives what a replay of the same events gives.
 
+use std::io::{Read, Write};
+use std::net::TcpListener;
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::message::{Headers, Message};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{Offset, TopicPartitionList};
+use serde_json::json;
 
 use crate::crashes::kill_until_done;
 use crate::support::{Broker, LOGS, STREAMS, Shop, TIMEOUT, assert_says, counts, tree};
@@ -149,6 +154,48 @@ fn sasl_over_tls_works_and_the_password_stays_out_of_logs_and_checkpoints() {
             .chain([logs, refusal, shop.ok("inspect --checkpoint c --json").stdout])
             .any(|text| text.contains("-secret"))
     );
+}
+
+/// Starts an OIDC provider that gives anyone an unsigned token, and returns its address.
+fn token_endpoint() -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}/token", listener.local_addr().unwrap());
+    let now = jiff::Timestamp::now().as_second();
+    let parts = [json!({ "alg": "none" }), json!({ "sub": "tester", "iat": now - 60, "exp": now + 3600 })];
+    let [header, claims] = parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()));
+    let body = json!({ "access_token": format!("{header}.{claims}.") }).to_string();
+    let reply = format!(
+        "HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().flatten() {
+            _ = stream.read(&mut [0; 4096]);
+            _ = stream.write_all(reply.as_bytes());
+        }
+    });
+    url
+}
+
+#[test]
+fn oauthbearer_takes_its_tokens_from_an_oidc_provider() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "oidc", 1000);
+    let ((address, certificate), endpoint) = (broker.tls(), token_endpoint());
+    shop.append(
+        "postclick.toml",
+        &format!(
+            "security.protocol = 'SASL_SSL'\nssl.ca.location = {certificate:?}\nsasl.mechanism = 'OAUTHBEARER'\n\
+             sasl.oauthbearer.method = 'oidc'\nsasl.oauthbearer.token.endpoint.url = '{endpoint}'\n\
+             sasl.oauthbearer.client.id = 'shop'\nsasl.oauthbearer.client.secret = 'secret'\n"
+        ),
+    );
+    for arguments in [format!("produce {LOGS}"), format!("{TO_END} c")] {
+        let mut command = shop.command(&format!("{arguments} --brokers {address}"));
+        command.env("no_proxy", "127.0.0.1");
+        crate::support::Running::start(command).finish(0);
+    }
+    shop.assert_same("whole", "c");
 }
 
 #[test]

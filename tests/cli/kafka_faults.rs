@@ -91,6 +91,7 @@ fn records_lost_to_retention_are_named_with_the_setting_that_goes_on() {
     let run = shop.ok(&format!("{TO_END} c {ALLOW} --json"));
     assert_says(&run.stderr, &[loss]);
     assert_eq!(counts(&run.json())["exposures"]["trained"], 1700);
+    assert_eq!(run.json()["exposures"]["lost"], 300);
 }
 
 #[test]

@@ -22,4 +22,5 @@ mod resuming;
 mod serving;
 mod shapes;
 mod support;
+mod upstream;
 mod workers;

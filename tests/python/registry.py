@@ -3,8 +3,9 @@
 import base64
 import json
 import threading
+import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import urlsplit
+from urllib.parse import parse_qs, urlsplit
 
 CREDENTIALS = "shop:s3cret"
 
@@ -14,12 +15,28 @@ class Registry(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.schemas, self.fetched, self.up = [], [], True
+        # The schemas of other contexts by subject, and the soft-deleted schemas by subject.
+        self.contexts, self.deleted = {}, {}
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        self.answer(lambda: self.fetch(int(urlsplit(self.path).path.rsplit("/", 1)[1])))
+        self.answer(self.find)
+
+    def find(self):
+        url = urlsplit(self.path)
+        query = {name: values[0] for name, values in parse_qs(url.query).items()}
+        match url.path.split("/")[1:]:
+            case ["schemas", "ids", _] if query.get("subject") in self.server.contexts:
+                return 200, self.server.contexts[query["subject"]]
+            case ["schemas", "ids", number]:
+                return self.fetch(int(number))
+            case ["schemas", "guids", guid]:
+                return self.fetch(uuid.UUID(guid).int)
+            case ["subjects", subject, "versions", _] if query.get("deleted") == "true":
+                return 200, self.server.deleted[subject]
+        return 404, {"error_code": 40402, "message": "Version not found"}
 
     def do_POST(self):
         schema = json.loads(self.rfile.read(int(self.headers["Content-Length"])))

@@ -95,7 +95,8 @@ def test_avro_with_an_evolving_schema_outlasts_an_outage_of_the_registry(shop, t
         assert any("waiting for it, and nothing is lost" in line for line in run.stderr)
         registry.up = True
         assert run.wait(180) == 0
-    assert sorted(registry.fetched) == list(range(1, len(frames) + 1))
+    assert set(registry.fetched) == set(range(1, len(frames) + 1))
+    assert len(registry.fetched) <= len(frames) * len(STREAMS)
     assert shop.predictions(topics.model) == shop.predictions("model")
 
 
@@ -123,6 +124,33 @@ def test_protobuf_of_three_kinds_in_one_topic(topics, registry, messages):
     topics.settings = [f"{name[:-1]}.topic={topics.prefix}all" for name in STREAMS]
     kinds = [f"{name[:-1]}.where.$type=postclick.{name[:-1].title()}" for name in STREAMS]
     topics.assert_same_model(*connection(registry), *kinds)
+
+
+def test_a_header_may_name_the_schema_by_its_guid(topics, registry, messages):
+    ids = {}
+    for name in STREAMS:
+        framed(registry, (ROOT / f"schemas/{name[:-1]}.proto").read_text(), "PROTOBUF")
+        ids[name] = {"__value_schema_id": b"\1" + len(registry.schemas).to_bytes(16) + b"\0"}
+    topics.send(lambda name, row: {"value": protobuf(messages[name], row), "headers": ids[name]})
+    topics.assert_same_model(*connection(registry))
+
+
+def test_one_id_in_three_contexts_with_soft_deleted_references(shop, topics, registry):
+    schemas = {name: avro_schema(shop.rows(name)[0]) for name in STREAMS}
+    for name, schema in schemas.items():
+        registry.deleted[name] = {"schema": json.dumps(schema)}
+        references = [{"name": "Event", "subject": name, "version": 1}]
+        registry.contexts[f"{topics.prefix}{name}-value"] = {"schema": '["Event"]', "references": references}
+    topics.send(lambda name, row: {"value": b"\0\0\0\0\1" + avro([schemas[name]], row)})
+    topics.assert_same_model(*connection(registry))
+
+
+def test_a_schema_that_cannot_be_read_rejects_only_its_records(shop, topics, registry):
+    frame = framed(registry, "message {", "PROTOBUF")
+    topics.send(lambda name, row: {"value": (frame if name == "conversions" else b"") + json.dumps(row).encode()})
+    summary = shop.json(*topics.train(*connection(registry)))
+    assert summary["conversions"]["rejected"] == len(shop.rows("conversions"))
+    assert summary["exposures"]["trained"] == len(shop.rows("exposures"))
 
 
 def test_bare_records_with_local_schema_files(topics, messages, tmp_path):

@@ -38,11 +38,25 @@ impl AvroSchema {
 
     /// Parses a schema. `imports` define the names that `text` refers to.
     pub fn parse<'a>(text: &str, imports: impl Iterator<Item = &'a String>) -> Result<Self, Cause> {
-        let parse = || {
-            let (mut schema, imported) = Schema::parse_str_with_list(text, imports)?;
-            if imported.is_empty() { Ok(schema) } else { schema.denormalize(&imported).map(|()| schema) }
+        let parse = |text: &str, imports: &[String]| {
+            catch_panic(|| {
+                let (mut schema, imported) =
+                    Schema::parse_str_with_list(text, imports).map_err(|error| error.to_string())?;
+                if !imported.is_empty() {
+                    schema.denormalize(&imported).map_err(|error| error.to_string())?;
+                }
+                Ok(schema)
+            })
         };
-        catch_panic(|| parse().map_err(|error| error.to_string())).and_then(Self::new)
+        let imports: Vec<_> = imports.cloned().collect();
+        // Java accepts defaults that do not fit their types, and no default is needed to read a record.
+        let lenient = |_| {
+            parse(
+                &without_defaults(text),
+                &imports.iter().map(|text| without_defaults(text)).collect::<Vec<_>>(),
+            )
+        };
+        parse(text, &imports).or_else(lenient).and_then(Self::new)
     }
 
     pub fn name(&self) -> String {
@@ -77,6 +91,22 @@ impl AvroSchema {
             GenericDatumWriter::builder(schema).build().and_then(|writer| writer.write_value(out, datum));
         written.map(drop).map_err(|error| error.to_string())
     }
+}
+
+fn without_defaults(schema: &str) -> String {
+    fn strip(value: &mut serde_json::Value) {
+        match value {
+            serde_json::Value::Array(items) => items.iter_mut().for_each(strip),
+            serde_json::Value::Object(members) => {
+                members.remove("default");
+                members.values_mut().for_each(strip);
+            }
+            _ => {}
+        }
+    }
+    let Ok(mut value) = serde_json::from_str(schema) else { return schema.into() };
+    strip(&mut value);
+    value.to_string()
 }
 
 fn resolved<'a>(schema: &'a Schema, names: &'a Names) -> &'a Schema {

@@ -7,6 +7,8 @@ pub mod arrow;
 pub mod avro;
 mod json_writer;
 mod protobuf;
+mod protobuf_editions;
+mod protobuf_imports;
 mod schema;
 mod table_converter;
 #[cfg(test)]
@@ -17,7 +19,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::Once;
 
 pub use self::json_writer::JsonWriter;
-pub use self::schema::{ConfluentFrame, RecordSchema, SchemaText};
+pub use self::schema::{ConfluentFrame, RecordSchema, SchemaId, SchemaText};
 pub use self::table_converter::TableConverter;
 use crate::types::Cause;
 

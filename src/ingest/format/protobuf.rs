@@ -8,54 +8,14 @@ use prost_reflect::{
     DynamicMessage, FieldDescriptor, FileDescriptor, Kind, MapKey, MessageDescriptor, ReflectMessage,
     Value as Datum,
 };
-use protox::file::{ChainFileResolver, File, FileResolver, GoogleFileResolver, IncludeFileResolver};
 
 use super::catch_panic;
 use super::json_writer::JsonWriter;
+use super::protobuf_imports::import_resolver;
 use crate::types::{Cause, EventTime, FieldValue, JsonObject, TimeParser};
 
 const ROOT: &str = "the-schema.proto";
 const TIMESTAMP: &str = "google.protobuf.Timestamp";
-
-/// The imports that a Confluent registry has built in, and so does not list as references: each file's name,
-/// its package and its definitions.
-const BUILT_IN_IMPORTS: [(&str, &str, &str); 4] = [
-    (
-        "confluent/meta.proto",
-        "confluent",
-        "import \"google/protobuf/descriptor.proto\";
-         message Meta { string doc = 1; map<string, string> params = 2; repeated string tags = 3; }
-         extend google.protobuf.FileOptions { Meta file_meta = 1088; }
-         extend google.protobuf.MessageOptions { Meta message_meta = 1088; }
-         extend google.protobuf.FieldOptions { Meta field_meta = 1088; }
-         extend google.protobuf.EnumOptions { Meta enum_meta = 1088; }
-         extend google.protobuf.EnumValueOptions { Meta enum_value_meta = 1088; }",
-    ),
-    (
-        "confluent/type/decimal.proto",
-        "confluent.type",
-        "message Decimal { bytes value = 1; uint32 precision = 2; int32 scale = 3; }",
-    ),
-    (
-        "google/type/date.proto",
-        "google.type",
-        "message Date { int32 year = 1; int32 month = 2; int32 day = 3; }",
-    ),
-    (
-        "google/type/timeofday.proto",
-        "google.type",
-        "message TimeOfDay { int32 hours = 1; int32 minutes = 2; int32 seconds = 3; int32 nanos = 4; }",
-    ),
-];
-
-/// Resolves Protobuf imports from texts in memory, by name.
-struct InMemoryFiles(BTreeMap<String, String>);
-
-impl FileResolver for InMemoryFiles {
-    fn open_file(&self, name: &str) -> Result<File, protox::Error> {
-        File::from_source(name, self.0.get(name).ok_or_else(|| protox::Error::file_not_found(name))?)
-    }
-}
 
 /// A compiled `.proto` file, which converts between Protobuf and JSON.
 pub struct ProtobufSchema {
@@ -72,15 +32,8 @@ impl ProtobufSchema {
         directory: Option<&Path>,
         message: Option<&str>,
     ) -> Result<Self, Cause> {
-        let implied = BUILT_IN_IMPORTS.map(|(name, package, body)| {
-            (name.into(), format!("syntax = \"proto3\"; package {package}; {body}"))
-        });
-        let mut resolver = ChainFileResolver::new();
-        resolver
-            .add(InMemoryFiles(imports.clone().into_iter().chain([(ROOT.into(), text.into())]).collect()));
-        directory.inspect(|directory| resolver.add(IncludeFileResolver::new(directory.into())));
-        resolver.add(GoogleFileResolver::new());
-        resolver.add(InMemoryFiles(implied.into()));
+        let texts = imports.clone().into_iter().chain([(ROOT.into(), text.into())]).collect();
+        let resolver = import_resolver(texts, directory);
         let mut compiler = protox::Compiler::with_file_resolver(resolver);
         catch_panic(|| {
             compiler.open_file(ROOT).map(drop).map_err(|error| format!("{error:?}").replace(ROOT, "line"))

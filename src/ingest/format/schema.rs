@@ -75,17 +75,57 @@ impl SchemaText {
     }
 }
 
-/// A record in Confluent's wire format: a zero, the schema's id, and the rest.
+/// What names a schema in a registry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum SchemaId {
+    Number(u32),
+    Guid(u128),
+}
+
+impl std::fmt::Display for SchemaId {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Number(number) => write!(out, "{number}"),
+            Self::Guid(guid) => {
+                let hex = format!("{guid:032x}");
+                write!(out, "{}-{}-{}-{}-{}", &hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..])
+            }
+        }
+    }
+}
+
+/// A record in Confluent's wire format: the schema's id, Protobuf's message indexes, and the datum.
 #[derive(Clone, Copy)]
 pub struct ConfluentFrame<'a> {
-    pub id: u32,
+    pub id: SchemaId,
+    /// What follows the id.
     rest: &'a [u8],
+    /// The datum, if the id and the indexes are in a header.
+    detached: Option<&'a [u8]>,
 }
 
 impl<'a> ConfluentFrame<'a> {
+    /// Reads a record that starts with a zero and the schema's number.
     pub fn of(record: &'a [u8]) -> Option<Self> {
         let [0, a, b, c, d, rest @ ..] = record else { return None };
-        Some(Self { id: u32::from_be_bytes([*a, *b, *c, *d]), rest })
+        Some(Self { id: SchemaId::Number(u32::from_be_bytes([*a, *b, *c, *d])), rest, detached: None })
+    }
+
+    /// Reads a record whose schema is named by a header: a one and the GUID, or a zero and the number.
+    pub fn in_header(header: &'a [u8], datum: &'a [u8]) -> Option<Self> {
+        let detached = Some(datum);
+        let [1, rest @ ..] = header else { return Some(Self { detached, ..Self::of(header)? }) };
+        let (guid, rest) = rest.split_first_chunk()?;
+        Some(Self { id: SchemaId::Guid(u128::from_be_bytes(*guid)), rest, detached })
+    }
+
+    /// Whether the datum looks like a JSON object.
+    pub fn is_json(&self) -> bool {
+        self.detached.unwrap_or(self.rest).starts_with(b"{")
+    }
+
+    pub fn is_in_header(&self) -> bool {
+        self.detached.is_some()
     }
 }
 
@@ -120,12 +160,12 @@ impl RecordSchema {
 
     pub fn decode_framed(
         &self,
-        ConfluentFrame { mut rest, .. }: ConfluentFrame<'_>,
+        ConfluentFrame { mut rest, detached, .. }: ConfluentFrame<'_>,
         out: &mut Vec<u8>,
     ) -> Result<String, Cause> {
-        let Self::Protobuf(schema) = self else { return self.decode(rest, out) };
+        let Self::Protobuf(schema) = self else { return self.decode(detached.unwrap_or(rest), out) };
         let kind = schema.take_indexes(&mut rest).ok_or("its message indexes are not in its schema")?;
-        schema.decode(Some(kind), rest, out)
+        schema.decode(Some(kind), detached.unwrap_or(rest), out)
     }
 
     /// Appends a JSON event as a record, in a frame if the schema has an `id`.

@@ -63,3 +63,53 @@ proptest! {
         }
     }
 }
+
+fn read_back(format: InputFormat, text: &str, event: &str) -> Result<String, crate::types::Cause> {
+    let (mut record, mut json) = (Vec::new(), Vec::new());
+    let schema = SchemaText { format, text: text.into(), ..SchemaText::default() }.compile()?;
+    schema.encode(event, None, &mut record)?;
+    schema.decode(&record, &mut json)?;
+    Ok(String::from_utf8(json).unwrap())
+}
+
+#[test]
+fn an_avro_default_that_does_not_fit_its_type_is_ignored() {
+    let schema =
+        r#"{"type":"record","name":"E","fields":[{"name":"default","type":"string","default":null}]}"#;
+    assert_eq!(read_back(InputFormat::Avro, schema, r#"{"default":"a"}"#).unwrap(), r#"{"default":"a"}"#);
+}
+
+#[test]
+fn googles_common_types_are_built_in() {
+    let names = "calendar_period color date datetime dayofweek decimal expr fraction interval latlng localized_text \
+                 money month phone_number postal_address quaternion timeofday";
+    let imports: String =
+        names.split(' ').map(|name| format!("import \"google/type/{name}.proto\";")).collect();
+    let schema = format!("syntax = \"proto3\"; {imports} message E {{ google.type.Money price = 1; }}");
+    let event = r#"{"price":{"currency_code":"EUR","units":3,"nanos":5}}"#;
+    assert_eq!(read_back(InputFormat::Protobuf, &schema, event).unwrap(), event);
+}
+
+#[test]
+fn an_edition_keeps_the_presence_of_each_field() {
+    let schema = r#"// A comment; with { punctuation.
+        edition = "2023";
+        option java_package = "a;b{\"";
+        message E {
+          reserved old; extensions 100 to 199;
+          int32 explicit = 1 [default = 7];
+          int32 implicit = 2 [features.field_presence = IMPLICIT]; /* } */
+          repeated int32 list = 3 [features.repeated_field_encoding = EXPANDED];
+          map<string, Kind> kinds = 4;
+          oneof choice { string text = 5; }
+          enum Kind { option features.enum_type = CLOSED; NONE = 0; SOME = 1 [(note) = { a: "b" }]; }
+        }
+        extend E { int32 more = 100; }"#;
+    let read =
+        |schema: &str| read_back(InputFormat::Protobuf, schema, r#"{"list":[1],"kinds":{"a":"SOME"}}"#);
+    assert_eq!(read(schema).unwrap(), r#"{"implicit":0,"list":[1],"kinds":{"a":"SOME"}}"#);
+    let implicit = schema.replace("message E", "option features.field_presence = IMPLICIT; message E");
+    assert!(read(&implicit).unwrap().starts_with(r#"{"explicit":0,"implicit":0,"#));
+    let delimited = schema.replace("default = 7", "features.message_encoding = DELIMITED");
+    assert!(read(&delimited).unwrap_err().contains("DELIMITED"));
+}

@@ -3,11 +3,13 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use rdkafka::client::OAuthToken;
 use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext};
 use rdkafka::error::KafkaError;
 use rdkafka::{ClientContext, TopicPartitionList};
 
+use super::msk_iam;
 use crate::config::Settings;
 use crate::types::{Error, Result};
 
@@ -50,6 +52,7 @@ pub fn config(settings: &Settings, defaults: &[(&str, &str)]) -> ClientConfig {
     for (key, value) in DEFAULTS.iter().chain(defaults).copied().chain(given) {
         config.set(if key == "metadata.broker.list" { "bootstrap.servers" } else { key }, value);
     }
+    msk_iam::translate(&mut config);
     config.set_log_level(RDKafkaLogLevel::Debug);
     config
 }
@@ -66,16 +69,23 @@ pub fn consumer(settings: &Settings) -> Result<BaseConsumer<KafkaContext>> {
     if settings.source.allow_data_loss {
         config.set("auto.offset.reset", "earliest");
     }
-    config.create_with_context(KafkaContext::default()).map_err(config_error)
+    create_consumer(&config)
 }
 
 /// A client for asking where partitions end with the records of open transactions. It reads no records.
 pub fn uncommitted_reader(settings: &Settings) -> Result<BaseConsumer<KafkaContext>> {
     let mut config = config(settings, &CONSUMER_DEFAULTS);
-    config
-        .set("isolation.level", "read_uncommitted")
-        .create_with_context(KafkaContext::default())
-        .map_err(config_error)
+    create_consumer(config.set("isolation.level", "read_uncommitted"))
+}
+
+fn create_consumer(config: &ClientConfig) -> Result<BaseConsumer<KafkaContext>> {
+    let consumer: BaseConsumer<_> =
+        config.create_with_context(KafkaContext::default()).map_err(config_error)?;
+    if msk_iam::is_chosen(config) {
+        // The client asks for its first token only when it is polled, and cannot connect before that.
+        consumer.poll(Duration::from_millis(100));
+    }
+    Ok(consumer)
 }
 
 /// Checks the `[kafka]` settings as librdkafka would, before any work is done.
@@ -87,6 +97,7 @@ pub fn check_settings(settings: &Settings) -> Result<()> {
             );
         }
     }
+    msk_iam::check(&config(settings, &[]))?;
     config(settings, &[]).create_native_config().map(drop).map_err(config_error)
 }
 
@@ -130,6 +141,13 @@ impl KafkaContext {
 }
 
 impl ClientContext for KafkaContext {
+    const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
+
+    /// OIDC does not come here: librdkafka fetches those tokens itself.
+    fn generate_oauth_token(&self, config: Option<&str>) -> Result<OAuthToken, Box<dyn std::error::Error>> {
+        Ok(msk_iam::token(config)?)
+    }
+
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         // A change from the zero id only means that the client has learned the topic's id for the first time.
         let changed = message

@@ -3,6 +3,7 @@
 mod client;
 mod consumer;
 mod frontier;
+mod msk_iam;
 mod offsets;
 mod partition;
 mod payload;

@@ -3,9 +3,9 @@
 
 use rdkafka::message::{Headers, Message};
 
-use super::registry::{RecordError, RegistryClient};
+use super::registry::{RecordError, RegistryClient, Subject};
 use crate::config::{Framing, ReadOptions};
-use crate::ingest::format::{ConfluentFrame, JsonWriter, RecordSchema, SchemaText};
+use crate::ingest::format::{ConfluentFrame, JsonWriter, RecordSchema, SchemaId, SchemaText, catch_panic};
 use crate::types::{FieldValue, JsonObject, Result, Stream};
 
 /// The fields that a record has beside those of its payload.
@@ -43,12 +43,16 @@ impl PayloadDecoder {
         let payload = record
             .payload()
             .ok_or_else(|| RecordError::Rejected("it is a tombstone, with no payload".into()))?;
-        let frame = ConfluentFrame::of(payload).filter(|_| self.framing != Framing::None);
+        let frame = if self.framing == Framing::None {
+            None
+        } else {
+            frame_of(record, payload, "__value_schema_id")?
+        };
         let (json, kind) = if frame.is_none() && self.local.is_none() && self.framing != Framing::Confluent {
             (payload, String::new())
         } else {
             self.decoded.clear();
-            let kind = self.decode(payload, frame, registry)?;
+            let kind = self.decode(record.topic(), payload, frame, registry)?;
             (&self.decoded[..], kind)
         };
         // A payload that is not an object is passed on as it is, for the reader to reject.
@@ -60,10 +64,10 @@ impl PayloadDecoder {
             let mut json = JsonWriter::new(&mut value);
             match (*name, record.timestamp().to_millis(), record.key(), record.headers()) {
                 ("$timestamp", Some(millis), ..) => json.integer(millis),
-                ("$key", _, Some(key), _) => key_json(key, registry, &mut value)?,
+                ("$key", _, Some(key), _) => key_json(record, key, registry, &mut value)?,
                 ("$headers", .., Some(headers)) => {
                     // rdkafka panics at a header name that is not UTF-8.
-                    let all = crate::ingest::format::catch_panic(|| Ok(headers.iter().collect::<Vec<_>>()))
+                    let all = catch_panic(|| Ok(headers.iter().collect::<Vec<_>>()))
                         .map_err(RecordError::Rejected)?;
                     json.object(
                         all.iter().map(|header| (header.key, header.value.unwrap_or_default())),
@@ -84,15 +88,20 @@ impl PayloadDecoder {
     /// Decodes a binary payload into `decoded`, and returns the name of its type.
     fn decode(
         &mut self,
+        topic: &str,
         payload: &[u8],
         frame: Option<ConfluentFrame<'_>>,
         registry: &mut Option<RegistryClient>,
     ) -> Result<String, RecordError> {
         let out = &mut self.decoded;
         let decoded = match (frame, registry, &self.local) {
-            (Some(frame), Some(registry), _) => registry.schema(frame.id)?.decode_framed(frame, out),
+            (Some(frame), Some(registry), _) => {
+                registry.schema(Subject { topic, is_key: false }, frame.id)?.decode_framed(frame, out)
+            }
             // Avro without a frame may start with a zero too, so both readings are tried.
-            (Some(frame), None, Some(schema @ RecordSchema::Avro(_))) if self.framing == Framing::Auto => {
+            (Some(frame), None, Some(schema @ RecordSchema::Avro(_)))
+                if self.framing == Framing::Auto && !frame.is_in_header() =>
+            {
                 let mut bare = Vec::new();
                 match (schema.decode_framed(frame, out), schema.decode(payload, &mut bare)) {
                     (Ok(_), Ok(_)) => Err("it may or may not start with a schema's id; set `framing`".into()),
@@ -104,9 +113,7 @@ impl PayloadDecoder {
                 }
             }
             (Some(frame), None, Some(schema)) => schema.decode_framed(frame, out),
-            (Some(frame), None, None) if payload[5..].starts_with(b"{") => {
-                RecordSchema::Json.decode_framed(frame, out)
-            }
+            (Some(frame), None, None) if frame.is_json() => RecordSchema::Json.decode_framed(frame, out),
             (Some(ConfluentFrame { id, .. }), None, None) => Err(format!(
                 "it is in Confluent's wire format (schema {id}); set registry.url, or name a `schema` file"
             )),
@@ -117,11 +124,37 @@ impl PayloadDecoder {
     }
 }
 
-fn key_json(key: &[u8], registry: &mut Option<RegistryClient>, out: &mut Vec<u8>) -> Result<(), RecordError> {
+/// Finds the schema's id of a record's key or value: in its `header` if it has that, or else at the start of `bytes`.
+fn frame_of<'a>(
+    record: &'a impl Message,
+    bytes: &'a [u8],
+    header: &str,
+) -> Result<Option<ConfluentFrame<'a>>, RecordError> {
+    // rdkafka panics at a header name that is not UTF-8. Such a header is not the one that is looked for.
+    let value_at = |headers: &'a _, at| {
+        let found = catch_panic(|| Ok(Headers::try_get(headers, at))).ok().flatten()?;
+        found.value.filter(|_| found.key == header)
+    };
+    match record.headers().and_then(|headers| (0..headers.count()).rev().find_map(|at| value_at(headers, at)))
+    {
+        Some(id) => ConfluentFrame::in_header(id, bytes)
+            .map(Some)
+            .ok_or_else(|| RecordError::Rejected(format!("its header {header} is not a schema's id"))),
+        None => Ok(ConfluentFrame::of(bytes)),
+    }
+}
+
+fn key_json(
+    record: &impl Message,
+    key: &[u8],
+    registry: &mut Option<RegistryClient>,
+    out: &mut Vec<u8>,
+) -> Result<(), RecordError> {
     // A key that is a Java long usually starts with zeros, and looks like a frame. No schema has the id 0.
-    if let (Some(frame), Some(registry)) = (ConfluentFrame::of(key).filter(|frame| frame.id > 0), registry) {
+    let frame = frame_of(record, key, "__key_schema_id")?.filter(|frame| frame.id != SchemaId::Number(0));
+    if let (Some(frame), Some(registry)) = (frame, registry) {
         match registry
-            .schema(frame.id)
+            .schema(Subject { topic: record.topic(), is_key: true }, frame.id)
             .and_then(|schema| schema.decode_framed(frame, out).map_err(RecordError::Rejected))
         {
             Err(RecordError::Rejected(_)) if key.len() == 8 => out.clear(),

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use rdkafka::ClientContext;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
+use rdkafka::client::OAuthToken;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::{DeliveryResult, Header, Message, OwnedHeaders};
@@ -33,6 +34,12 @@ struct DeliveryContext {
 }
 
 impl ClientContext for DeliveryContext {
+    const ENABLE_REFRESH_OAUTH_TOKEN: bool = true;
+
+    fn generate_oauth_token(&self, config: Option<&str>) -> Result<OAuthToken, Box<dyn std::error::Error>> {
+        self.connection.generate_oauth_token(config)
+    }
+
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
         self.connection.log(level, facility, message);
     }
@@ -66,6 +73,8 @@ impl KafkaProducer {
             .create_with_context(DeliveryContext::default())
             .map_err(client::config_error)?;
         let producer = Self { producer, lenient: false };
+        // A client that makes its own tokens asks for the first one when it is polled.
+        producer.producer.poll(POLL);
         let exists = |topic: &str| match producer
             .producer
             .client()
@@ -177,7 +186,14 @@ pub fn delete_topics(settings: &Settings, topics: &[&str]) -> Result<()> {
 }
 
 fn admin(settings: &Settings) -> Result<AdminClient<KafkaContext>> {
-    client::config(settings, &[]).create_with_context(KafkaContext::default()).map_err(client::config_error)
+    let config = client::config(settings, &[]);
+    if super::msk_iam::is_chosen(&config) {
+        // rdkafka's admin client never asks for a token.
+        return Err(Error::Kafka(
+            "topics cannot be created or deleted with AWS_MSK_IAM; use the cluster's own tools".into(),
+        ));
+    }
+    config.create_with_context(KafkaContext::default()).map_err(client::config_error)
 }
 
 fn block_on<T>(future: impl Future<Output = T>) -> Result<T> {

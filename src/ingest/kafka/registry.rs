@@ -14,16 +14,30 @@ use serde_json::json;
 use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider};
 
 use crate::config::{self, InputFormat, RegistrySettings};
-use crate::ingest::format::{RecordSchema, SchemaText};
+use crate::ingest::format::{RecordSchema, SchemaId, SchemaText};
 use crate::types::{Cause, Error, Result, quoted};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// How long to wait before asking again, after the registry failed and after it did not know an id.
+/// How long to wait before asking again, after the registry failed and after it had no usable schema for an id.
 const RETRY: Duration = Duration::from_millis(500);
 const RETRY_UNKNOWN: Duration = Duration::from_secs(10);
 const MAX_REFERENCES: usize = 1000;
-/// The registry's own code for an id that it does not have.
-const NO_SUCH_SCHEMA: u32 = 40403;
+
+/// The topic and the part of a record that a schema is wanted for. Ids are unique only within a context of the
+/// registry, and the subject tells it which.
+#[derive(Clone, Copy)]
+pub struct Subject<'a> {
+    pub topic: &'a str,
+    pub is_key: bool,
+}
+
+/// What the registry gave for an id.
+enum CachedSchema {
+    /// A schema never changes, so it is kept for good.
+    Usable(Arc<RecordSchema>),
+    /// Why its records are rejected, and when to ask again.
+    Unusable(Cause, Instant),
+}
 
 /// Why a record cannot be read.
 #[derive(Debug)]
@@ -66,9 +80,8 @@ pub struct RegistryClient {
     /// The registry's address without credentials, so that messages can show it.
     url: String,
     authorization: Option<String>,
-    /// The schemas that have been fetched. One never changes, so it is kept for good.
-    schemas: HashMap<u32, Arc<RecordSchema>>,
-    unknown: HashMap<u32, Instant>,
+    /// By topic, and then by whether it is of a key, and its id.
+    schemas: HashMap<String, HashMap<(bool, SchemaId), CachedSchema>>,
     outage: Option<(Instant, String)>,
 }
 
@@ -92,36 +105,34 @@ impl RegistryClient {
             authorization: credentials
                 .map(|credentials| format!("Basic {}", BASE64_STANDARD.encode(credentials))),
             schemas: HashMap::new(),
-            unknown: HashMap::new(),
             outage: None,
         }))
     }
 
-    pub fn schema(&mut self, id: u32) -> Result<Arc<RecordSchema>, RecordError> {
-        if let Some(schema) = self.schemas.get(&id) {
-            return Ok(schema.clone());
-        }
-        self.unknown.retain(|_, asked| asked.elapsed() < RETRY_UNKNOWN);
-        let fetched = match &self.outage {
-            Some((asked, cause)) if asked.elapsed() < RETRY => {
+    pub fn schema(&mut self, subject: Subject<'_>, id: SchemaId) -> Result<Arc<RecordSchema>, RecordError> {
+        let key = (subject.is_key, id);
+        match (self.schemas.get(subject.topic).and_then(|cache| cache.get(&key)), &self.outage) {
+            (Some(CachedSchema::Usable(schema)), _) => return Ok(schema.clone()),
+            (Some(CachedSchema::Unusable(cause, until)), _) if Instant::now() < *until => {
+                return Err(RecordError::Rejected(cause.clone()));
+            }
+            (_, Some((asked, cause))) if asked.elapsed() < RETRY => {
                 return Err(RecordError::Outage(cause.clone()));
             }
-            _ if self.unknown.contains_key(&id) => Ok(None),
-            _ => self.fetch(id),
-        };
-        self.outage = if let Err(RecordError::Outage(cause)) = &fetched {
-            Some((Instant::now(), cause.clone()))
-        } else {
-            None
-        };
-        let Some(schema) = fetched? else {
-            self.unknown.entry(id).or_insert_with(Instant::now);
-            return Err(RecordError::Rejected(format!(
-                "its schema {id} is not in the registry at {}",
-                self.url
-            )));
-        };
-        Ok(self.schemas.entry(id).or_insert(Arc::new(schema)).clone())
+            _ => self.outage = None,
+        }
+        let (fetched, now) = (self.fetch(subject, id).map(Arc::new), Instant::now());
+        let cache = self.schemas.entry_ref(subject.topic).or_default();
+        cache.retain(|_, cached| !matches!(cached, CachedSchema::Unusable(_, until) if *until <= now));
+        match &fetched {
+            Ok(schema) => _ = cache.insert(key, CachedSchema::Usable(schema.clone())),
+            Err(RecordError::Rejected(cause)) => {
+                cache.insert(key, CachedSchema::Unusable(cause.clone(), now + RETRY_UNKNOWN));
+            }
+            Err(RecordError::Outage(cause)) => self.outage = Some((now, cause.clone())),
+            Err(RecordError::Fatal(_)) => {}
+        }
+        fetched
     }
 
     /// Registers a schema, and returns its id. A schema that is registered already keeps its id.
@@ -141,21 +152,44 @@ impl RegistryClient {
         Err(Error::Kafka(format!("cannot register the schema of {subject}: {cause}")))
     }
 
-    fn fetch(&self, id: u32) -> Result<Option<RecordSchema>, RecordError> {
+    fn look_up(&self, subject: Subject<'_>, id: SchemaId) -> Result<Option<RegisteredSchema>, RecordError> {
+        match id {
+            SchemaId::Guid(_) => self.request(&format!("schemas/guids/{id}"), None),
+            // The registry's ids are signed, so a larger one cannot exist there.
+            SchemaId::Number(number) if i32::try_from(number).is_err() => Ok(None),
+            SchemaId::Number(_) => {
+                let part = if subject.is_key { "key" } else { "value" };
+                match self
+                    .request(&format!("schemas/ids/{id}?subject={}-{part}", escaped(subject.topic)), None)?
+                {
+                    // Some producers name their subjects after the record's type, and not after the topic.
+                    None => self.request(&format!("schemas/ids/{id}"), None),
+                    found => Ok(found),
+                }
+            }
+        }
+    }
+
+    fn fetch(&self, subject: Subject<'_>, id: SchemaId) -> Result<RecordSchema, RecordError> {
         let unusable = |cause: &str| {
-            RecordError::Fatal(Error::Kafka(format!("schema {id} at {} cannot be used: {cause}", self.url)))
+            RecordError::Rejected(format!("its schema {id} at {} cannot be used: {cause}", self.url))
         };
-        // The registry's ids are signed, so a larger one cannot exist there.
-        let found =
-            if i32::try_from(id).is_ok() { self.request(&format!("schemas/ids/{id}"), None)? } else { None };
-        let Some(RegisteredSchema { schema: text, schema_type, references }) = found else { return Ok(None) };
+        let Some(RegisteredSchema { schema: text, schema_type, references }) = self.look_up(subject, id)?
+        else {
+            return Err(RecordError::Rejected(format!(
+                "its schema {id} is not in the registry at {}",
+                self.url
+            )));
+        };
         let (mut imports, mut wanted) = (BTreeMap::new(), references.unwrap_or_default());
         while let Some(SchemaReference { name, subject, version }) = wanted.pop() {
             if imports.len() == MAX_REFERENCES {
                 return Err(unusable("it has over 1000 references"));
             } else if let Entry::Vacant(place) = imports.entry(name.clone()) {
-                let import: Option<RegisteredSchema> =
-                    self.request(&format!("subjects/{}/versions/{version}", escaped(&subject)), None)?;
+                let import: Option<RegisteredSchema> = self.request(
+                    &format!("subjects/{}/versions/{version}?deleted=true", escaped(&subject)),
+                    None,
+                )?;
                 let import =
                     import.ok_or_else(|| unusable(&format!("its reference {} is gone", quoted(&name))))?;
                 wanted.extend(import.references.unwrap_or_default());
@@ -169,7 +203,6 @@ impl RegistryClient {
         };
         SchemaText { format, text, imports, ..SchemaText::default() }
             .compile()
-            .map(Some)
             .map_err(|cause| unusable(&cause))
     }
 
@@ -205,7 +238,8 @@ impl RegistryClient {
             (200, _) => {
                 serde_json::from_str(&text).map(Some).map_err(|_| outage(&"its answer is not a schema"))
             }
-            (404, RegistryErrorBody { error_code: NO_SUCH_SCHEMA, .. }) => Ok(None),
+            // These are the registry's codes for a subject, a version and a schema that it does not have.
+            (404, RegistryErrorBody { error_code: 40401..=40403, .. }) => Ok(None),
             (401 | 403, _) => Err(refused("check registry.username and registry.password")),
             (404 | 409 | 422, RegistryErrorBody { error_code: 1000.., message })
             | (409, RegistryErrorBody { message, .. }) => {

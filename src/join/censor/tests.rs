@@ -1,1 +1,89 @@
 use super::*;
+use crate::types::Rng;
+
+/// What is trained, by the second of its exposure.
+#[derive(Default)]
+struct TrainedSeconds {
+    labelled: Vec<i64>,
+    unlabelled: Vec<i64>,
+}
+
+impl JoinSink for TrainedSeconds {
+    fn emit(&mut self, due: EventTime, output: JoinOutput, _: &mut EventCounts) -> Result<()> {
+        let settings = JoinSettings::default();
+        let second = (due - settings.window - settings.skew).0 / 1_000_000;
+        match output {
+            JoinOutput::UnlabelledSample { .. } => self.unlabelled.push(second),
+            _ => self.labelled.push(second),
+        }
+        Ok(())
+    }
+}
+
+/// Runs a shop for `seconds`. `traffic` gives each second's exposures, CTR and CVR. Returns what was trained, and how
+/// many exposures there were.
+fn censored(seconds: i64, traffic: impl Fn(i64) -> (u32, f64, f64)) -> (TrainedSeconds, usize) {
+    let (settings, rng) = (JoinSettings::default(), Rng::seeded(1));
+    let (mut censor, mut trained, mut counts) =
+        (Censor::default(), TrainedSeconds::default(), EventCounts::default());
+    let mut sink = censor.before(&mut trained, &settings, EventTime::MAX);
+    let (mut open, mut exposures) = (std::collections::VecDeque::new(), 0);
+    for second in 0..seconds {
+        let (now, (count, ctr, cvr)) = (EventTime(0) + Span::seconds(second), traffic(second));
+        while let Some((due, output)) = open.pop_front_if(|(due, _)| *due <= now) {
+            sink.emit(due, output, &mut counts).unwrap();
+        }
+        for _ in 0..count {
+            let clicked = rng.at(2 * exposures as u64).uniform() < ctr;
+            let converted = clicked && rng.at(2 * exposures as u64 + 1).uniform() < cvr;
+            for (stream, _) in
+                Stream::ALL.into_iter().zip([true, clicked, converted]).filter(|(_, came)| *came)
+            {
+                sink.observe(AcceptedEvent { due: now, stream, delay: 0 });
+            }
+            let sample = JoinOutput::Sample { body: None, click: clicked.then_some(0), converted };
+            open.push_back((now + settings.window + settings.skew, sample));
+            exposures += 1;
+        }
+    }
+    open.into_iter().for_each(|(due, output)| sink.emit(due, output, &mut counts).unwrap());
+    drop(sink);
+    (trained, exposures)
+}
+
+const GAP: std::ops::Range<i64> = 4000..7000;
+
+#[test]
+fn exposures_in_a_gap_of_the_clicks_are_not_trained_and_the_others_are() {
+    let (trained, _) = censored(10_000, |second| (10, if GAP.contains(&second) { 0.0 } else { 0.2 }, 0.3));
+    assert!(!trained.labelled.iter().chain(&trained.unlabelled).any(|second| GAP.contains(second)));
+    assert!(trained.labelled.len() > 69_000);
+}
+
+#[test]
+fn exposures_in_a_gap_of_the_conversions_train_ctr_alone() {
+    let (trained, all) = censored(10_000, |second| (10, 0.2, if GAP.contains(&second) { 0.0 } else { 0.3 }));
+    assert!(!trained.labelled.iter().any(|second| GAP.contains(second)));
+    assert_eq!(trained.labelled.len() + trained.unlabelled.len(), all);
+    assert!(trained.unlabelled.len() < 31_500);
+}
+
+#[test]
+fn a_trickle_of_a_fiftieth_is_a_gap_too() {
+    let (trained, _) = censored(10_000, |second| (10, if GAP.contains(&second) { 0.004 } else { 0.2 }, 0.3));
+    assert!(trained.labelled.iter().filter(|second| GAP.contains(second)).count() < 1000);
+}
+
+#[test]
+fn nights_bursts_rare_events_and_real_changes_censor_nothing() {
+    let calm: [fn(i64) -> (u32, f64, f64); 4] = [
+        |second| (if second % 20_000 < 8000 { 20 } else { u32::from(second % 10 == 0) }, 0.1, 0.1),
+        |second| (if second % 600 == 0 { 2000 } else { 0 }, 0.1, 0.1),
+        |_| (1, 0.01, 0.01),
+        |second| (5, if second < 30_000 { 0.2 } else { 0.07 }, if second < 20_000 { 0.3 } else { 0.1 }),
+    ];
+    for traffic in calm {
+        let (trained, all) = censored(60_000, traffic);
+        assert_eq!(trained.labelled.len(), all);
+    }
+}

@@ -171,7 +171,7 @@ impl TowerBackend for CandleBackend {
 
     fn update(&mut self, update: TowerUpdate, comm: &Communicator) -> Result<()> {
         let times = |tensor: &Tensor, factor: f32| tensor.affine(factor.into(), 0.0);
-        for tower in &mut self.towers {
+        for tower in update.trained(&mut self.towers) {
             if !comm.is_single() {
                 let mut sums = tower.gradient.to_vec1()?;
                 comm.all_reduce_sum(&mut sums);

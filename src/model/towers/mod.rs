@@ -24,6 +24,8 @@ pub struct TowerUpdate {
     pub scale: f32,
     /// How far the published weights move toward the live ones.
     pub averaging: f32,
+    /// A bit for each tower, by its index, that is left as it is, with its optimiser and its published weights.
+    pub frozen: u32,
 }
 
 impl TowerUpdate {
@@ -31,7 +33,21 @@ impl TowerUpdate {
     pub fn at(step: u64, train: &TrainSettings) -> Self {
         // At first the average looks back over about a tenth of the steps so far.
         let averaging = (10.0 / (10.0 + step as f32)).max(train.averaging);
-        Self { adam: Adam::at(step, train.learning_rate), scale: 1.0 / train.batch as f32, averaging }
+        Self {
+            adam: Adam::at(step, train.learning_rate),
+            scale: 1.0 / train.batch as f32,
+            averaging,
+            frozen: 0,
+        }
+    }
+
+    /// Those of `towers` that this update changes.
+    pub fn trained<T>(self, towers: &mut [T]) -> impl Iterator<Item = &mut T> {
+        towers
+            .iter_mut()
+            .enumerate()
+            .filter(move |(at, _)| self.frozen >> at & 1 == 0)
+            .map(|(_, tower)| tower)
     }
 }
 

@@ -23,9 +23,11 @@ use crate::types::{Cause, Error, Result};
 struct RecordMigration {
     old_key: &'static [u8],
     new_key: &'static [u8],
-    /// From the old value, and the rest of the old part, to the new value.
-    convert: fn(&[u8], &dyn StateStore) -> Result<Vec<u8>, Cause>,
+    convert: RecordConverter,
 }
+
+/// From the old value, and the rest of the old part, to the new value.
+type RecordConverter = fn(&[u8], &dyn StateStore) -> Result<Vec<u8>, Cause>;
 
 const MIGRATIONS: &[RecordMigration] = &[
     RecordMigration { old_key: b"m/model", new_key: b"m/model", convert: model },

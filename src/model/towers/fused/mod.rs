@@ -84,9 +84,8 @@ impl TowerBackend for FusedBackend {
     }
 
     fn update(&mut self, update: TowerUpdate, comm: &Communicator) -> Result<()> {
-        let mut layers: Vec<_> = self
-            .0
-            .iter_mut()
+        let mut layers: Vec<_> = update
+            .trained(&mut self.0)
             .flat_map(|FusedTower { layers, shape, .. }| layers.iter_mut().map(|layer| (layer, shape.l2)))
             .collect();
         if comm.is_single() {
