@@ -10,6 +10,7 @@ MODULES = {
     "speed": ["paper", "small", "join", "topics"],
     "quality": ["simulator", "sweeps", "theorems", "delay", "kuairand", "coat"],
     "operations": ["crashes", "memory", "growth", "pauses"],
+    "soak": ["soak"],
     "serving": ["serving", "swaps", "freshness"],
     "scaling": ["workers", "worker_quality"],
 }

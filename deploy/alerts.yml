@@ -1,16 +1,25 @@
-# Prometheus alert rules. The thresholds suit the default settings; docs/operations.md says what to do.
+# Prometheus alert rules. The thresholds suit the default settings; docs/runbook.md says what to do about each.
 groups:
   - name: postclick
     rules:
       - alert: PostclickNotReady
-        expr: postclick_ready == 0 or absent(postclick_ready)
+        expr: postclick_ready == 0
         for: 5m
         labels: { severity: critical }
-        annotations: { summary: "The trainer is down, still starting, or cannot reach Kafka." }
+        annotations: { summary: "The trainer is still starting, or cannot reach Kafka." }
+      - alert: PostclickTrainerDown
+        expr: absent(postclick_ready) or (up == 0 and on (job, instance) present_over_time(postclick_ready[1d]))
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "A trainer does not answer." }
+      - alert: PostclickCrashLoop
+        expr: changes(postclick_start_time_seconds[30m]) >= 3
+        labels: { severity: critical }
+        annotations: { summary: "The trainer has restarted three times in half an hour." }
       - alert: PostclickCheckpointOld
         expr: postclick_checkpoint_age_seconds > 900
         labels: { severity: critical }
-        annotations: { summary: "No checkpoint for 15 minutes. Look at the disk and the log." }
+        annotations: { summary: "No checkpoint for 15 minutes." }
       - alert: PostclickFallingBehind
         expr: sum without (partition) (postclick_consumer_lag) > 100000 and sum without (partition) (deriv(postclick_consumer_lag[10m])) > 0
         for: 15m
@@ -21,27 +30,74 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations: { summary: "Event time stands still, so no window closes." }
-      - alert: PostclickRejectingEvents
-        expr: rate(postclick_events_rejected_total[10m]) / rate(postclick_events_read_total[10m]) > 0.01
+      - alert: PostclickStreamStalled
+        expr: postclick_stalled_seconds > 300
+        labels: { severity: warning }
+        annotations: { summary: "The {{ $labels.stream }} are overdue, and training waits for them." }
+      - alert: PostclickStreamSilent
+        expr: increase(postclick_events_read_total[30m]) == 0 and increase(postclick_events_read_total[30m] offset 30m) > 1000
+        labels: { severity: critical }
+        annotations: { summary: "The {{ $labels.stream }} have stopped." }
+      - alert: PostclickGap
+        expr: postclick_gap == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "Next to no {{ $labels.stream }} are joined, so labels are censored." }
+      - alert: PostclickUnhealthy
+        expr: postclick_checkpoint_healthy == 0
         for: 10m
         labels: { severity: warning }
-        annotations: { summary: "Over 1% of {{ $labels.stream }} are rejected. The log has the causes." }
+        annotations: { summary: "The gate holds new checkpoints back." }
+      - alert: PostclickFeatureMissing
+        expr: postclick_gate_faults{kind="missing"} > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "A feature has gone missing from the exposures." }
+      - alert: PostclickRejectingEvents
+        expr: (rate(postclick_events_rejected_total[10m]) - (rate(postclick_events_censored_total[10m]) or 0 * rate(postclick_events_rejected_total[10m]))) / rate(postclick_events_read_total[10m]) > 0.01
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "Over 1% of {{ $labels.stream }} are rejected." }
       - alert: PostclickLateEvents
         expr: rate(postclick_events_late_total[10m]) / rate(postclick_events_read_total[10m]) > 0.01
         for: 10m
         labels: { severity: warning }
-        annotations: { summary: "Over 1% of {{ $labels.stream }} are late. Raise join.disorder." }
+        annotations: { summary: "Over 1% of {{ $labels.stream }} are late." }
       - alert: PostclickOrphanedClicks
         expr: rate(postclick_events_orphan_total{stream="clicks"}[30m]) / rate(postclick_events_read_total{stream="clicks"}[30m]) > 0.2
         for: 15m
         labels: { severity: warning }
-        annotations: { summary: "Over a fifth of the clicks find no exposure. Check click.key and join.window." }
+        annotations: { summary: "Over a fifth of the clicks find no exposure." }
       - alert: PostclickSkippingSteps
         expr: increase(postclick_skipped_steps_total[15m]) > 0
         labels: { severity: warning }
-        annotations: { summary: "Steps are skipped as not finite. Lower train.learning_rate." }
+        annotations: { summary: "Steps are skipped as not finite." }
       - alert: PostclickMiscalibrated
         expr: abs(postclick_progressive_calibration{task="ctr"} - 1) > 0.2 or abs(postclick_propensity_mean_weight - 1) > 0.3
         for: 30m
         labels: { severity: warning }
         annotations: { summary: "The propensities are off, and the debiasing rests on them." }
+      - alert: PostclickServerDown
+        expr: up == 0 and on (job, instance) present_over_time(postclick_serve_swap_failures_total[1d])
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "A server does not answer." }
+      - alert: PostclickServerHoldingBack
+        expr: postclick_serve_holding_back == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations: { summary: "The server has held unhealthy checkpoints back for half an hour." }
+      - alert: PostclickServerCannotSwap
+        expr: increase(postclick_serve_swap_failures_total[15m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "The server cannot open a new checkpoint." }
+      - alert: PostclickServerStale
+        expr: time() - postclick_serve_trained_until_seconds > 6000
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "The served model has learned nothing of the last 100 minutes." }
+      - alert: PostclickServerRefusing
+        expr: sum without (status) (rate(postclick_serve_requests_total{status!="200"}[5m])) / sum without (status) (rate(postclick_serve_requests_total[5m])) > 0.01
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "Over 1% of requests get an error." }

@@ -145,8 +145,8 @@ impl JoinedFeed {
         );
         let (rng, mut position) = (self.shuffle.at(self.epoch.into()), 0);
         while let Some(row) = rows.next()? {
-            if !consumed.contains(&row, self.timed) && !(self.timed && self.join_settings.excludes(row.time))
-            {
+            let is_excluded = self.timed && self.join_settings.excludes(row.time);
+            if !is_excluded && !consumed.contains(&row, self.timed) {
                 sorter.push(EventTime(rng.at(position).bits() as i64), row.stream, row.body.bytes())?;
                 position += 1;
             }

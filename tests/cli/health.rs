@@ -53,3 +53,15 @@ fn the_metrics_are_the_summary_and_the_ones_that_the_docs_dashboard_and_alerts_n
         assert!(named.len() > 10 && named.is_subset(&served), "{:?}", named.difference(&served));
     }
 }
+
+#[test]
+fn each_alert_has_a_test_and_an_entry_in_the_runbook() {
+    let alerts = |file, prefix| -> Vec<String> {
+        let text = std::fs::read_to_string(repository(file)).unwrap();
+        text.lines().filter_map(|line| line.trim().strip_prefix(prefix)).map(str::to_owned).collect()
+    };
+    let rules = alerts("deploy/alerts.yml", "- alert: Postclick");
+    assert!(rules.len() > 10);
+    assert_eq!(rules, alerts("deploy/alerts.test.yml", "- name: Postclick"));
+    assert_eq!(rules, alerts("docs/runbook.md", "## Postclick"));
+}

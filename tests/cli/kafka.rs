@@ -11,7 +11,7 @@ use rdkafka::{Offset, TopicPartitionList};
 use serde_json::json;
 
 use crate::crashes::kill_until_done;
-use crate::support::{Broker, LOGS, STREAMS, Shop, TIMEOUT, assert_says, counts, tree};
+use crate::support::{Broker, LOGS, START, STREAMS, Shop, TIMEOUT, assert_says, counts, tree};
 
 pub const TRAIN: &str = "train --config postclick.toml";
 pub const TO_END: &str = "train --config postclick.toml --stop-at-end --flush --checkpoint";
@@ -160,8 +160,8 @@ fn sasl_over_tls_works_and_the_password_stays_out_of_logs_and_checkpoints() {
 fn token_endpoint() -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}/token", listener.local_addr().unwrap());
-    let now = jiff::Timestamp::now().as_second();
-    let parts = [json!({ "alg": "none" }), json!({ "sub": "tester", "iat": now - 60, "exp": now + 3600 })];
+    let parts =
+        [json!({ "alg": "none" }), json!({ "sub": "tester", "iat": START / 1000, "exp": 4_000_000_000_u64 })];
     let [header, claims] = parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()));
     let body = json!({ "access_token": format!("{header}.{claims}.") }).to_string();
     let reply = format!(

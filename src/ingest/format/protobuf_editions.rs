@@ -79,8 +79,8 @@ fn tokens(mut text: &str) -> Vec<&str> {
     while let Some(first) = text.chars().next() {
         let length = if text.starts_with("//") {
             text.find('\n')
-        } else if text.starts_with("/*") {
-            text[2..].find("*/").map(|at| at + 4)
+        } else if let Some(comment) = text.strip_prefix("/*") {
+            comment.find("*/").map(|at| at + 4)
         } else if first == '"' || first == '\'' {
             let mut is_escaped = false;
             let closes = |c| {

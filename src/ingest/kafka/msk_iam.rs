@@ -9,7 +9,7 @@ use rdkafka::client::OAuthToken;
 use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
-use crate::types::{Cause, Error, Result};
+use crate::types::{Cause, Error, EventTime, Result};
 
 const MECHANISM_KEYS: [&str; 2] = ["sasl.mechanism", "sasl.mechanisms"];
 /// librdkafka passes this setting to the callback that makes tokens.
@@ -60,7 +60,7 @@ pub fn token(setting: Option<&str>) -> Result<OAuthToken, Cause> {
     if region.is_empty() {
         return Err("the brokers' names do not show their region; set AWS_REGION".into());
     }
-    let now = Timestamp::now();
+    let now = EventTime::now().date().ok_or("the clock is out of range")?;
     let url = signed_url(region, &credentials()?, now) + "&User-Agent=postclick";
     Ok(OAuthToken {
         token: BASE64_URL_SAFE_NO_PAD.encode(url),

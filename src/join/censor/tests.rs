@@ -1,5 +1,5 @@
 use super::*;
-use crate::types::Rng;
+use crate::types::RngKey;
 
 /// What is trained, by the second of its exposure.
 #[derive(Default)]
@@ -23,7 +23,7 @@ impl JoinSink for TrainedSeconds {
 /// Runs a shop for `seconds`. `traffic` gives each second's exposures, CTR and CVR. Returns what was trained, and how
 /// many exposures there were.
 fn censored(seconds: i64, traffic: impl Fn(i64) -> (u32, f64, f64)) -> (TrainedSeconds, usize) {
-    let (settings, rng) = (JoinSettings::default(), Rng::seeded(1));
+    let (settings, rng) = (JoinSettings::default(), RngKey::seeded(1));
     let (mut censor, mut trained, mut counts) =
         (Censor::default(), TrainedSeconds::default(), EventCounts::default());
     let mut sink = censor.before(&mut trained, &settings, EventTime::MAX);
@@ -39,7 +39,7 @@ fn censored(seconds: i64, traffic: impl Fn(i64) -> (u32, f64, f64)) -> (TrainedS
             for (stream, _) in
                 Stream::ALL.into_iter().zip([true, clicked, converted]).filter(|(_, came)| *came)
             {
-                sink.observe(AcceptedEvent { due: now, stream, delay: 0 });
+                sink.observe(AcceptedEvent { due: now + settings.skew, stream, delay: settings.skew.0 });
             }
             let sample = JoinOutput::Sample { body: None, click: clicked.then_some(0), converted };
             open.push_back((now + settings.window + settings.skew, sample));
@@ -76,7 +76,8 @@ fn a_trickle_of_a_fiftieth_is_a_gap_too() {
 
 #[test]
 fn nights_bursts_rare_events_and_real_changes_censor_nothing() {
-    let calm: [fn(i64) -> (u32, f64, f64); 4] = [
+    type TrafficAt = fn(i64) -> (u32, f64, f64);
+    let calm: [TrafficAt; 4] = [
         |second| (if second % 20_000 < 8000 { 20 } else { u32::from(second % 10 == 0) }, 0.1, 0.1),
         |second| (if second % 600 == 0 { 2000 } else { 0 }, 0.1, 0.1),
         |_| (1, 0.01, 0.01),
