@@ -16,6 +16,7 @@ from typing import Any
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
+
 from harness import STREAMS, Broker, command, kafka, overrides, postclick, table
 
 START, HOUR, DAY = 1_735_689_600, 3600, 86_400
@@ -97,7 +98,9 @@ def served_rates(port: int) -> list[float]:
     return [sum(row[task] for row in rows) / len(rows) for task in ("ctr", "cvr")]
 
 
-def run_shop(work: Path, broker: Broker, name: str, days: int, faults: list[Fault], *settings: str) -> list[list[float]]:
+def run_shop(
+    work: Path, broker: Broker, name: str, days: int, faults: list[Fault], *settings: str
+) -> list[list[float]]:
     """Returns the served CTR and CVR after each tick but the first day's. The trainer's log goes to `name`.log."""
     address: dict[str, Any] = {"bootstrap.servers": str(broker.flags[1])}
     admin, producer, model = AdminClient(address), Producer(address), work / name

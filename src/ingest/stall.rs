@@ -10,6 +10,8 @@ use crate::types::{EventTime, PerStream, Span, Stream};
 
 /// Event time that has kept within this of the wall clock's pace, for at least as long, is being produced live.
 const STEADY_PACE: Span = Span::seconds(5);
+/// Clicks may trail their exposures by this much, even where the window is shorter.
+const USUAL_CLICK_DELAY: Span = Span::seconds(120);
 
 /// What the sources of all workers have seen. Each stream is judged against it.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -119,7 +121,8 @@ impl ExposureWatch {
         let silent_for = traffic.now - self.heard_at;
         // The end of an old log is no stall. But clicks that run on for more than a window must have lost their exposures.
         let is_live = behind < max_stall || self.heard_at - self.pace.1 >= STEADY_PACE + STEADY_PACE;
-        let by_clicks = traffic.newest[Stream::Click] - window - traffic.newest[Stream::Exposure];
+        let by_clicks =
+            traffic.newest[Stream::Click] - window.max(USUAL_CLICK_DELAY) - traffic.newest[Stream::Exposure];
         let silence = if is_live { silent_for.max(by_clicks) } else { by_clicks };
         let is_due = silence > Span(traffic.usual_silence)
             && traffic.exposure_rate * silence.as_seconds() >= CLEARLY_DUE;

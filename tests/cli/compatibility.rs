@@ -156,7 +156,14 @@ fn the_first_fixtures_of_format_1_resume_as_their_own_release_resumed_them() {
     for checkpoint in ["checkpoint", "workers"] {
         assert_close(&shop.predictions(checkpoint), &shop.read("predictions.jsonl"), 1e-5);
         let resumed = shop.json(&format!("replay {LOGS} --flush --checkpoint {checkpoint}"));
-        assert_eq!(counts(&resumed), counts(&shop.rows("resumed.json")[0]));
+        let (found, released) = (counts(&resumed), counts(&shop.rows("resumed.json")[0]));
+        assert_eq!(found["steps"], released["steps"]);
+        // Later releases have more counts.
+        for stream in STREAMS {
+            for (count, value) in released[stream].as_object().unwrap() {
+                assert_eq!(&found[stream][count], value, "{stream}.{count}");
+            }
+        }
         assert_close(&shop.predictions(checkpoint), &shop.read("resumed.jsonl"), 1e-4);
     }
 }

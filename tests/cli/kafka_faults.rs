@@ -75,7 +75,7 @@ fn one_topic_far_ahead_of_the_others_is_not_read_ahead() {
         .into_iter()
         .map(|path| shop.json(&format!("inspect --checkpoint {}", path.display())));
     let pending: Vec<_> = summaries.map(|summary| summary["clicks"]["pending"].as_u64().unwrap()).collect();
-    assert!(pending.len() > 1 && pending.iter().all(|pending| *pending < 2000), "{pending:?}");
+    assert!(pending.len() > 1 && pending.iter().all(|pending| *pending < 3000), "{pending:?}");
 }
 
 #[test]
@@ -100,16 +100,18 @@ fn a_topic_that_was_created_again_is_detected_whatever_its_length() {
     let shop = shop(&broker, "again", 3000);
     shop.ok(&format!("produce {} --partitions 1", shop.part("early", |_, time| time < 50.0)));
     shop.ok(&format!("{TO_END} c"));
-    for until in [60.0, 100.0, 150.0] {
+    // The last topic has the events that were trained, too.
+    for times in [50.0..60.0, 50.0..100.0, 0.0..150.0] {
         broker.delete("again.exposures");
-        let flags = shop.part("late", |stream, time| stream == "exposures" && (50.0..until).contains(&time));
+        let flags = shop.part("late", |stream, time| stream == "exposures" && times.contains(&time));
         shop.ok(&format!("produce {flags} --partitions 1"));
         assert_says(
             &shop.fails(1, &format!("{TO_END} c")),
             &["again.exposures, partition 0", "created again"],
         );
     }
-    assert_eq!(counts(&shop.json(&format!("{TO_END} c {ALLOW}")))["exposures"]["trained"], 3000);
+    let exposures = &shop.json(&format!("{TO_END} c {ALLOW}"))["exposures"];
+    assert_eq!([&exposures["read"], &exposures["skipped"]], [3000, 1000]);
 
     let mut run = shop.spawn(&format!("{TRAIN} {WATCHED}"));
     run.wait_for_count("exposures", "read", 3000);

@@ -1,6 +1,10 @@
 use super::*;
 use crate::types::RngKey;
 
+fn without_skew() -> JoinSettings {
+    JoinSettings { skew: Span::ZERO, ..JoinSettings::default() }
+}
+
 /// What is trained, by the second of its exposure.
 #[derive(Default)]
 struct TrainedSeconds {
@@ -10,7 +14,7 @@ struct TrainedSeconds {
 
 impl JoinSink for TrainedSeconds {
     fn emit(&mut self, due: EventTime, output: JoinOutput, _: &mut EventCounts) -> Result<()> {
-        let settings = JoinSettings::default();
+        let settings = without_skew();
         let second = (due - settings.window - settings.skew).0 / 1_000_000;
         match output {
             JoinOutput::UnlabelledSample { .. } => self.unlabelled.push(second),
@@ -23,7 +27,7 @@ impl JoinSink for TrainedSeconds {
 /// Runs a shop for `seconds`. `traffic` gives each second's exposures, CTR and CVR. Returns what was trained, and how
 /// many exposures there were.
 fn censored(seconds: i64, traffic: impl Fn(i64) -> (u32, f64, f64)) -> (TrainedSeconds, usize) {
-    let (settings, rng) = (JoinSettings::default(), RngKey::seeded(1));
+    let (settings, rng) = (without_skew(), RngKey::seeded(1));
     let (mut censor, mut trained, mut counts) =
         (Censor::default(), TrainedSeconds::default(), EventCounts::default());
     let mut sink = censor.before(&mut trained, &settings, EventTime::MAX);
@@ -39,7 +43,7 @@ fn censored(seconds: i64, traffic: impl Fn(i64) -> (u32, f64, f64)) -> (TrainedS
             for (stream, _) in
                 Stream::ALL.into_iter().zip([true, clicked, converted]).filter(|(_, came)| *came)
             {
-                sink.observe(AcceptedEvent { due: now + settings.skew, stream, delay: settings.skew.0 });
+                sink.observe(AcceptedEvent { due: now, stream, delay: 0 });
             }
             let sample = JoinOutput::Sample { body: None, click: clicked.then_some(0), converted };
             open.push_back((now + settings.window + settings.skew, sample));

@@ -60,7 +60,7 @@ fn killing_a_worker_and_resuming_on_fewer_loses_and_repeats_nothing() {
 #[test]
 fn a_worker_with_no_partition_keeps_step_and_quiet_topics_are_trained_to_their_end() {
     let broker = Broker::shared();
-    let shop = shop(&broker, "quiet", 2000, [1, 1, 1]);
+    let shop = shop(&broker, "unassigned", 2000, [1, 1, 1]);
     shop.ok(&format!("produce {LOGS}"));
     let settings = "--set join.window=1s --set join.disorder=1s --set join.skew=0s --set source.quiet=1s --set train.max_wait=1s";
     let mut job = shop.launch(4, &format!("{TRAIN} --checkpoint c --metrics 127.0.0.1:0 {settings}"));
