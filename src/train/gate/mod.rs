@@ -12,17 +12,18 @@ use self::signal::{Signal, SignalState};
 use self::signals::{CLICK_RATE, CONVERSION_RATE};
 use crate::config::Settings;
 use crate::state::GateReason;
-use crate::types::EventTime;
+use crate::types::{EventTime, Span};
 
 /// A model's mean prediction is a reference only once it has been trained on this many clicks, or conversions.
 const MIN_POSITIVES: f64 = 500.0;
+/// A shift of the predictions that the labels do not support is taken as normal after this many `gate.settle_loss`.
+const DAMAGE_SETTLES_AFTER: i64 = 7;
 
 /// What is known at a checkpoint of the time since the last one.
 pub struct GateEvidence {
     pub signals: Vec<Signal>,
     /// The mean CTR and CVR that the new model predicts for the sample of the last healthy checkpoint, if there is one.
     pub predictions: Option<[f64; 2]>,
-
     /// The newest event time.
     pub now: EventTime,
 }
@@ -106,8 +107,8 @@ impl Gate {
             // After trouble, the model must be back near where it was, or near where the labels have moved to.
             let has_recovered =
                 !self.was_unhealthy || shift.abs().min((shift - label_shift).abs()) <= limit / 5.0;
-            let is_fine = (shift.abs() <= limit && has_recovered)
-                || (name == "cvr" && is_young && shift > 0.0 && !self.was_unhealthy);
+            let is_maturing = name == "cvr" && is_young && shift > 0.0;
+            let is_fine = (shift.abs() <= limit && has_recovered) || (is_maturing && !self.was_unhealthy);
             let state = self.signals.entry(format!("{name}.predictions")).or_default();
             if is_fine {
                 state.fault = None;
@@ -116,7 +117,14 @@ impl Gate {
                     "the mean {} of a fixed sample is {mean:.4}, and was {was:.4}",
                     name.to_uppercase()
                 );
-                state.fail(text, evidence.now + settings.gate.settle);
+                // A model that is far from both its past and its labels has been damaged, and time does not excuse that.
+                let supported = label_shift.min(0.0) - limit / 2.0..=label_shift.max(0.0) + limit / 2.0;
+                let settle = if supported.contains(&shift) || is_maturing {
+                    settings.gate.settle
+                } else {
+                    Span(DAMAGE_SETTLES_AFTER.saturating_mul(settings.gate.settle_loss.0))
+                };
+                state.fail(text, evidence.now, settle);
             }
         }
     }

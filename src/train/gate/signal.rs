@@ -21,6 +21,8 @@ pub enum SignalLimit {
     RiseBy(f64),
     /// It may change by this factor, either way.
     Factor(f64),
+    /// The same, and it may always be within this factor of one, which is its ideal.
+    FactorUnlessNearOne(f64),
 }
 
 /// A figure over the time since the last checkpoint: `hits` out of `trials`.
@@ -33,6 +35,8 @@ pub struct Signal {
     pub limit: SignalLimit,
     /// How long it must stay past its limit to be taken as the new normal.
     pub settle: Span,
+    /// The same, if it has changed by the square of its [factor](SignalLimit::Factor), as few real changes do.
+    pub settle_if_huge: Span,
     /// Whether it shows events that were lost before the join, and so labels that will be wrong a window later.
     pub leads_labels: bool,
 }
@@ -41,6 +45,7 @@ pub struct Signal {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SignalFault {
     pub text: String,
+    pub since: EventTime,
     /// When it will be taken as the new normal, if it lasts.
     pub settles_at: EventTime,
 }
@@ -71,6 +76,10 @@ impl SignalState {
             SignalLimit::Factor(factor) => {
                 (rate > usual * factor || rate < usual / factor, hits.max(usual * trials))
             }
+            SignalLimit::FactorUnlessNearOne(factor) => (
+                [usual, 1.0].iter().all(|fine| (rate / fine).ln().abs() > factor.ln()),
+                hits.max(usual * trials),
+            ),
         };
         if !(has_reference && is_past_limit) {
             if evidence < ENOUGH {
@@ -81,15 +90,22 @@ impl SignalState {
         }
         let variance = hits.max(usual * trials) + usual * trials * trials / self.reference[1];
         if (hits - usual * trials).abs() >= SIGNIFICANCE * variance.sqrt() {
-            self.fail(format!("{} is {rate:.3}, and was {usual:.3}", signal.subject), now + signal.settle);
-            self.pending = [0.0; 2];
+            let is_huge = matches!(signal.limit, SignalLimit::Factor(factor) if (rate / usual).ln().abs() > 2.0 * factor.ln());
+            let settle = if is_huge { signal.settle_if_huge } else { signal.settle };
+            self.fail(format!("{} is {rate:.3}, and was {usual:.3}", signal.subject), now, settle);
+            (self.pending, self.ratio) = ([0.0; 2], Some(rate / usual).filter(|ratio| ratio.is_finite()));
         }
         None
     }
 
-    pub fn fail(&mut self, text: String, settles_at: EventTime) {
-        let settles_at = self.fault.as_ref().map_or(settles_at, |fault| fault.settles_at.min(settles_at));
-        self.fault = Some(SignalFault { text, settles_at });
+    /// Records a fault. If a standing one has become milder, its shorter `settle` counts from now.
+    pub fn fail(&mut self, text: String, now: EventTime, settle: Span) {
+        let (since, settles_at) = self
+            .fault
+            .as_ref()
+            .map_or((now, EventTime::MAX), |fault| (fault.since.min(now), fault.settles_at));
+        self.fault =
+            Some(SignalFault { text, since, settles_at: settles_at.clamp(since + settle, now + settle) });
     }
 
     /// Adds a healthy figure to the reference.

@@ -23,6 +23,7 @@ pub fn measure_signals(
         trials,
         limit,
         settle: gate.settle,
+        settle_if_huge: gate.settle_loss,
         leads_labels: false,
     };
     let loss = |signal| Signal { settle: gate.settle_loss, ..signal };
@@ -71,7 +72,7 @@ pub fn measure_signals(
             "ctr.calibration",
             "the ratio of clicks to predicted clicks",
             [tally.clicks, tally.predicted_clicks],
-            factor,
+            SignalLimit::FactorUnlessNearOne(gate.max_change),
         )));
         let rate = (tally.clicks / tally.samples.max(1.0)).clamp(1e-6, 1.0 - 1e-6);
         let of_a_constant = tally.samples * cross_entropy(rate, rate as f32);

@@ -7,12 +7,15 @@ use crate::types::{EventCounts, Span, Stream};
 #[derive(Clone, Copy)]
 struct ShopMinute {
     ctr: f64,
+    /// The mean CTR that the published model gives the fixed sample.
+    predicted: f64,
     orphan_share: f64,
     missing_share: f64,
     rejected_share: f64,
 }
 
-const CALM: ShopMinute = ShopMinute { ctr: 0.2, orphan_share: 0.02, missing_share: 0.0, rejected_share: 0.0 };
+const CALM: ShopMinute =
+    ShopMinute { ctr: 0.2, predicted: 0.2, orphan_share: 0.02, missing_share: 0.0, rejected_share: 0.0 };
 
 /// Judges a checkpoint after each minute, and returns the signals at fault in each.
 fn verdicts(minutes: impl IntoIterator<Item = ShopMinute>) -> Vec<Vec<String>> {
@@ -36,9 +39,16 @@ fn verdicts(minutes: impl IntoIterator<Item = ShopMinute>) -> Vec<Vec<String>> {
             ..TrainingTally::default()
         };
         let signals = measure_signals(&settings, &EventCounts::default(), &counts, &tally);
-        let evidence =
-            GateEvidence { signals, predictions: None, now: EventTime(0) + Span::seconds(60 * minute) };
-        gate.judge(&evidence, &settings).into_iter().map(|reason| reason.signal).collect()
+        let evidence = GateEvidence {
+            signals,
+            predictions: Some([shop.predicted, 0.1]),
+            now: EventTime(0) + Span::seconds(60 * minute),
+        };
+        let reasons = gate.judge(&evidence, &settings);
+        if reasons.is_empty() {
+            gate.remember(Vec::new(), [shop.predicted, 0.1], [1e6; 2]);
+        }
+        reasons.into_iter().map(|reason| reason.signal).collect()
     };
     (0..).zip(minutes).map(judge).collect()
 }
@@ -70,11 +80,21 @@ fn lost_clicks_taint_the_checkpoints_of_one_more_window() {
 #[test]
 fn a_sale_gets_through_at_once_and_a_larger_change_when_it_has_lasted() {
     assert!(during(ShopMinute { ctr: 0.3, ..CALM }, 100).iter().all(Vec::is_empty));
-    let doubled = during(ShopMinute { ctr: 0.45, ..CALM }, 100);
+    let doubled = during(ShopMinute { ctr: 0.45, predicted: 0.45, ..CALM }, 100);
     assert!(!doubled[59].is_empty() && doubled[60..100].iter().all(Vec::is_empty));
 }
 
 #[test]
 fn a_loss_of_events_is_not_taken_as_normal_after_an_hour() {
     assert!(!during(ShopMinute { orphan_share: 0.5, ..CALM }, 600)[599].is_empty());
+}
+
+#[test]
+fn neither_a_huge_change_nor_the_damage_that_outlasts_it_is_taken_as_normal_within_hours() {
+    let (all_clicked, damaged) =
+        (ShopMinute { ctr: 1.0, predicted: 0.9, ..CALM }, ShopMinute { predicted: 0.4, ..CALM });
+    let verdicts =
+        verdicts([vec![CALM; 10], vec![all_clicked; 300], vec![damaged; 300], vec![CALM]].concat());
+    assert!(verdicts[10..610].iter().all(|reasons| !reasons.is_empty()));
+    assert_eq!(verdicts[610], [""; 0]);
 }
