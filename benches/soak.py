@@ -1,5 +1,6 @@
 """A live trainer and server on a simulated shop, through a week of upstream trouble and through a calm month."""
 
+import itertools
 import json
 import math
 import random
@@ -152,9 +153,10 @@ def soak(work: Path) -> None:
             served = run_shop(work, broker, name, 7, schedule(seed, 7), f"gate.enabled={gate}")
             errors = [[got[task] / want[task] - 1 for got, want in zip(served, calm, strict=False)] for task in (0, 1)]
             within = sum(max(map(abs, pair)) <= 0.1 for pair in zip(*errors, strict=True)) / len(served)
+            oldest = max(len(list(ticks)) for _, ticks in itertools.groupby(served)) * TICK / HOUR
             worst = [f"{max(of_task, key=abs):+.1%}" for of_task in errors]
-            rows.append([str(seed), "on" if gate == "true" else "off", *worst, f"{within:.0%}"])
-    table(["Seed", "Gate", "Worst CTR", "Worst CVR", "Time with both within 10%"], rows)
+            rows.append([str(seed), "on" if gate == "true" else "off", *worst, f"{within:.0%}", f"{oldest:.0f} h"])
+    table(["Seed", "Gate", "Worst CTR", "Worst CVR", "Time with both within 10%", "Longest on one model"], rows)
     lines = [json.loads(line) for line in (work / "calm.log").read_text().splitlines()]
     warnings = [line for line in lines if line["level"] == "WARN"]
     exposures = postclick("inspect", "--checkpoint", work / "calm").summary["exposures"]

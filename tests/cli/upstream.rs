@@ -116,6 +116,25 @@ fn a_wrong_clock_in_a_backlog_costs_only_its_own_events() {
 }
 
 #[test]
+#[expect(clippy::disallowed_methods, reason = "the future is judged by the wall clock")]
+fn a_checkpoint_whose_watermark_is_in_the_future_recovers() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "future", 20_000);
+    let run_shifted = |shift: i64| {
+        for log in ["exposures.jsonl", "clicks.jsonl", "conversions.jsonl"] {
+            edit_log(&shop, log, 0..1 << 40, |row| row["ts"] = (row["ts"].as_i64().unwrap() + shift).into());
+        }
+        shop.ok(&format!("produce {LOGS} --partitions 1"));
+        shop.ok(&format!("{TO_END} c --json"))
+    };
+    let joined = |summary: Value| summary["clicks"]["joined"].as_f64().unwrap();
+    let before = joined(run_shifted(jiff::Timestamp::now().as_millisecond() + 43_200_000 - START).json());
+    let run = run_shifted(-86_400_000);
+    assert_says(&run.stderr, &["in the future", "going back"]);
+    assert!(joined(run.json()) > 1.9 * before, "{}", run.stdout);
+}
+
+#[test]
 fn serve_holds_an_unhealthy_checkpoint_back_until_it_is_accepted_and_follows_a_rollback() {
     let shop = Shop::with(40_000);
     edit_log(&shop, "exposures.jsonl", 1000..2000, |row| _ = row.as_object_mut().unwrap().remove("brand"));
