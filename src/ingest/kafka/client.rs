@@ -105,6 +105,10 @@ pub fn check_settings(settings: &Settings) -> Result<()> {
 pub fn config_error(error: KafkaError) -> Error {
     Error::Settings(match error {
         KafkaError::ClientConfig(_, cause, key, _) => format!("kafka.{key}: {cause}"),
+        KafkaError::ClientCreation(cause) if cause.contains("No provider for SASL mechanism GSSAPI") => {
+            "kafka.sasl.mechanism: GSSAPI, which is also the default, needs a build with `--features gssapi`"
+                .into()
+        }
         error => format!("[kafka]: {error}"),
     })
 }
