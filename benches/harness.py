@@ -78,6 +78,11 @@ def overrides(*settings: str) -> list[Argument]:
     return [part for setting in settings for part in ("--set", setting)]
 
 
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
 @dataclass
 class Broker:
     environment: dict[str, str]

@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import socket
 import statistics
 import subprocess
 import sys
@@ -18,7 +17,7 @@ from typing import Any
 
 import confluent_kafka
 
-from harness import ROOT, Argument, command, config, kafka, logs, overrides, postclick, precisions, table
+from harness import ROOT, Argument, command, config, free_port, kafka, logs, overrides, postclick, precisions, table
 from workloads import PAPER
 
 ROWS, CONNECTIONS, SECONDS, ROUNDS, SWAPS = 100, 4, 8, 3, 20
@@ -34,11 +33,6 @@ def running(arguments: Sequence[Argument], **environment: str) -> Iterator["subp
             yield process
         finally:
             process.terminate()
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])
 
 
 def ask(url: str, body: str | None = None) -> str:

@@ -4,7 +4,6 @@ import itertools
 import json
 import math
 import random
-import socket
 import subprocess
 import time
 import urllib.request
@@ -18,7 +17,7 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
-from harness import STREAMS, Broker, command, kafka, overrides, postclick, table
+from harness import STREAMS, Broker, command, free_port, kafka, overrides, postclick, table
 
 START, HOUR, DAY = 1_735_689_600, 3600, 86_400
 # Half an hour of the shop is produced at a time, and then the wall clock is given a moment.
@@ -109,8 +108,7 @@ def run_shop(
         created.result()
     topics = overrides(*(f"{stream[:-1]}.topic={name}.{stream}" for stream in STREAMS), *settings)
     train = command("train", "--config", work / "shop.toml", *broker.flags, *topics, "--checkpoint", model)
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
     model.mkdir()
     rng, served = random.Random(0), []
     outbox: dict[int, list[tuple[float, str, str]]] = defaultdict(list)
