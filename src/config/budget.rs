@@ -8,6 +8,7 @@ pub struct JoinBudget {
     /// The open windows take this share too when the join needs no separate filter of exposure ids.
     pub exposure_ids: usize,
     pub clicked_exposures: usize,
+    pub follow_ups: usize,
     pub label_states: usize,
     /// The model keeps these, but there is one for each clicked exposure of the join.
     pub propensity_weights: usize,
@@ -19,7 +20,8 @@ impl JoinSettings {
         JoinBudget {
             open_windows: 12 * unit,
             exposure_ids: 4 * unit,
-            clicked_exposures: 13 * unit,
+            clicked_exposures: 10 * unit,
+            follow_ups: 3 * unit,
             label_states: unit,
             propensity_weights: 2 * unit,
         }
@@ -34,10 +36,16 @@ mod tests {
     #[test]
     fn the_shares_add_up_to_the_budget() {
         let settings = JoinSettings::default();
-        let JoinBudget { open_windows, exposure_ids, clicked_exposures, label_states, propensity_weights } =
-            settings.budget();
+        let JoinBudget {
+            open_windows,
+            exposure_ids,
+            clicked_exposures,
+            follow_ups,
+            label_states,
+            propensity_weights,
+        } = settings.budget();
         assert_eq!(
-            open_windows + exposure_ids + clicked_exposures + label_states + propensity_weights,
+            open_windows + exposure_ids + clicked_exposures + follow_ups + label_states + propensity_weights,
             settings.memory.0
         );
     }

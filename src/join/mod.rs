@@ -12,6 +12,7 @@ mod clicks;
 mod conversions;
 mod delays;
 mod exposure_ids;
+mod follow_up;
 mod indexed_queue;
 mod key_index;
 mod queue_entry;
@@ -36,6 +37,7 @@ pub use self::clicks::MatchedClick;
 use self::conversions::ConversionMatcher;
 pub use self::delays::DelayHistogram;
 use self::exposure_ids::ExposureIdFilter;
+pub use self::follow_up::FollowUps;
 pub use self::reshard::reshard_join;
 pub use self::routing::Routing;
 use self::sequencer::Sequencer;
@@ -49,14 +51,40 @@ use crate::types::{ClickId, Event, EventBody, EventCounts, EventTime, PerStream,
 #[derive(Debug, PartialEq)]
 pub enum JoinOutput {
     /// An exposure whose window has closed.
-    Sample { body: Option<EventBody>, click: Option<ClickId>, converted: bool },
+    Sample {
+        body: Option<EventBody>,
+        click: Option<ClickId>,
+        converted: bool,
+    },
     /// A sample whose conversion label is unknown. Only the [`Censor`] makes these.
-    UnlabelledSample { body: Option<EventBody>, click: Option<ClickId> },
+    UnlabelledSample {
+        body: Option<EventBody>,
+        click: Option<ClickId>,
+    },
+    /// A clicked sample that counts as a chance to convert only with its follow-up. Only [`FollowUps`] makes these two.
+    PostponedSample {
+        body: Option<EventBody>,
+        click_id: ClickId,
+        converted: bool,
+    },
+    FollowUp {
+        click_id: ClickId,
+        body: Option<EventBody>,
+    },
     /// A conversion for a sample that was emitted as unconverted. `exposed` is the time of its exposure.
-    Correction { click_id: ClickId, exposed: EventTime, body: Option<EventBody> },
+    Correction {
+        click_id: ClickId,
+        exposed: EventTime,
+        body: Option<EventBody>,
+    },
     /// A clicked exposure of this worker can no longer convert, so its labels are final. Expiries come in the order
     /// of their click ids.
-    Expiry { click_id: ClickId, body: EventBody, click: EventTime, conversion: Option<EventTime> },
+    Expiry {
+        click_id: ClickId,
+        body: EventBody,
+        click: EventTime,
+        conversion: Option<EventTime>,
+    },
 }
 
 /// Takes the join's outputs, each with the event time at which it fell due.

@@ -57,7 +57,9 @@ fn final_labels(outputs: Vec<(EventTime, JoinOutput)>) -> Vec<FinalLabels> {
                     labelled: converted,
                 });
             }
-            JoinOutput::UnlabelledSample { .. } => unreachable!("the join labels every sample"),
+            JoinOutput::UnlabelledSample { .. }
+            | JoinOutput::PostponedSample { .. }
+            | JoinOutput::FollowUp { .. } => unreachable!("only later stages make these"),
             JoinOutput::Correction { click_id, body, .. } => {
                 let (at, converted) = click_ids.get_mut(&click_id).unwrap();
                 assert!(!std::mem::replace(converted, true) && Some(&labels[*at].body) == body.as_ref());

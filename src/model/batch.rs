@@ -5,10 +5,10 @@ use serde::{Deserialize, Serialize};
 use crate::features::FeatureColumn;
 use crate::types::{ClickId, EventTime};
 
-/// One row of a batch, without its features: a sample with its labels, or a late conversion's correction.
+/// One row of a batch, without its features: a sample with its labels, or later evidence on a clicked one.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum BatchRow {
-    /// `id` numbers the samples of all epochs. `click_id` is set if a correction may follow.
+    /// `id` numbers the samples of all epochs. `click_id` is set if a correction or a follow-up may come.
     Sample {
         id: u64,
         click: bool,
@@ -16,10 +16,35 @@ pub enum BatchRow {
         click_id: Option<ClickId>,
         /// Whether `conversion` is unknown, so that the sample trains CTR alone.
         unlabelled: bool,
+        /// Whether the click counts as a chance to convert only with its follow-up.
+        postponed: bool,
     },
-    Correction {
-        click_id: ClickId,
-    },
+    /// A conversion that came after its sample was trained.
+    Correction { click_id: ClickId },
+    /// Makes a postponed sample count.
+    FollowUp { click_id: ClickId },
+}
+
+impl BatchRow {
+    /// A sample whose labels are final.
+    pub fn labelled(id: u64, click: bool, conversion: bool) -> Self {
+        Self::Sample { id, click, conversion, click_id: None, unlabelled: false, postponed: false }
+    }
+
+    pub fn is_sample(&self) -> bool {
+        matches!(self, Self::Sample { .. })
+    }
+
+    /// What the row adds to the number of clicks that could have converted, and to the number of conversions.
+    pub fn conversion_evidence(&self) -> [bool; 2] {
+        match *self {
+            Self::Sample { click, conversion, unlabelled, postponed, .. } => {
+                [click && !unlabelled && !postponed, conversion]
+            }
+            Self::Correction { .. } => [false, true],
+            Self::FollowUp { .. } => [true, false],
+        }
+    }
 }
 
 /// A mini-batch. Every worker has the labels of all rows, and the features of its own.

@@ -44,12 +44,9 @@ impl LearningCurve {
     pub(super) fn record(&mut self, rows: &[BatchRow], outcome: &BatchLoss) {
         let mut step = CurvePoint { steps: 1.0, ctr_loss: outcome.loss[Tower::Ctr], ..CurvePoint::default() };
         for (row, scored) in rows.iter().zip(&outcome.scored) {
-            let (click, conversion) = match *row {
-                BatchRow::Sample { click, conversion, unlabelled, .. } => (click && !unlabelled, conversion),
-                BatchRow::Correction { .. } => (false, true),
-            };
+            let [click, conversion] = row.conversion_evidence();
             let logit = scored.z[Tower::Cvr];
-            step.samples += f64::from(matches!(row, BatchRow::Sample { .. }));
+            step.samples += f64::from(row.is_sample());
             step.clicks += f64::from(click);
             step.cvr_loss += if click { softplus(logit) } else { 0.0 } - f64::from(conversion) * logit;
         }

@@ -200,6 +200,7 @@ impl Model {
     fn init_output_biases(&mut self, rows: &[BatchRow]) -> Result<()> {
         let count = |test: fn(&BatchRow) -> bool| rows.iter().filter(|row| test(row)).count() as f64;
         let clicks = count(|row| matches!(row, BatchRow::Sample { click: true, .. }));
+        let chances = count(|row| matches!(row, BatchRow::Sample { click: true, postponed: false, .. }));
         let conversions = count(|row| matches!(row, BatchRow::Sample { conversion: true, .. }));
         let logit = |hits: f64, trials: f64| libm::log((hits + 1.0) / (trials - hits + 1.0)) as f32;
         let mut parameters = self.towers.parameters(&self.comm)?;
@@ -208,7 +209,7 @@ impl Model {
             parameters.weights[bias] = if tower == Tower::Ctr {
                 logit(clicks, rows.len() as f64)
             } else {
-                logit(conversions, clicks)
+                logit(conversions, chances.max(conversions))
             };
             parameters.average[bias] = parameters.weights[bias];
         }
@@ -217,7 +218,7 @@ impl Model {
         Ok(())
     }
 
-    /// Stores the weights of the samples that may be corrected, and fetches those of the corrections.
+    /// Stores the weights of the samples that may be corrected, and fetches those of the other rows.
     fn store_and_fetch_weights(&mut self, rows: &[BatchRow], scored: &[RowScores]) -> Result<Vec<f32>> {
         let mut stored = Vec::new();
         for (row, scored) in rows.iter().zip(scored) {
@@ -227,7 +228,9 @@ impl Model {
                     self.progress.weighted_clicks.end = self.progress.weighted_clicks.end.max(click_id + 1);
                 }
                 BatchRow::Sample { .. } => {}
-                BatchRow::Correction { click_id } => stored.push(*self.propensity_weights.get(click_id)?),
+                BatchRow::Correction { click_id } | BatchRow::FollowUp { click_id } => {
+                    stored.push(*self.propensity_weights.get(click_id)?)
+                }
             }
         }
         Ok(stored)

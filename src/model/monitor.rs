@@ -68,7 +68,10 @@ impl ProgressiveMonitor {
         let mut clicks = 0.0;
         for (row, scored) in self.steps.iter().flat_map(|step| step.rows.iter().zip(&step.scored)) {
             let BatchRow::Sample { click, conversion, unlabelled, .. } = *row else {
-                (corrections, corrected_loss) = (corrections + 1.0, corrected_loss - scored.z[Tower::Cvr]);
+                if matches!(row, BatchRow::Correction { .. }) {
+                    (corrections, corrected_loss) =
+                        (corrections + 1.0, corrected_loss - scored.z[Tower::Cvr]);
+                }
                 continue;
             };
             ctr.add(sigmoid(scored.z[Tower::Ctr]) as f32, click, None);

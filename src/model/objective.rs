@@ -35,10 +35,13 @@ pub struct RowSelection {
 }
 
 impl RowSelection {
-    /// A bit for each tower that a gap in the conversions has left without rows. If such a tower were updated, its
-    /// published average would settle on its last, noisy weights.
+    /// A bit for each tower that has no rows, because conversions are missing or no exposures came. If such a tower were
+    /// updated, its published average would settle on its last, noisy weights.
     pub fn frozen_towers(&self, rows: &[BatchRow]) -> u32 {
-        let is_in_gap = || rows.iter().any(|row| matches!(row, BatchRow::Sample { unlabelled: true, .. }));
+        let is_in_gap = || {
+            rows.iter().any(|row| matches!(row, BatchRow::Sample { unlabelled: true, .. }))
+                || !rows.iter().any(BatchRow::is_sample)
+        };
         self.rows.iter().enumerate().map(|(at, seen)| u32::from(seen.is_empty() && is_in_gap()) << at).sum()
     }
 }
@@ -101,9 +104,7 @@ impl Objective {
         };
         let kept: Vec<f64> = rows.iter().map(weight).collect();
         let sees = |tower, at: usize| match tower {
-            Tower::Ctr => {
-                self.learns_ctr && (design.corrects_ctr || matches!(rows[at], BatchRow::Sample { .. }))
-            }
+            Tower::Ctr => self.learns_ctr && (design.corrects_ctr || rows[at].is_sample()),
             _ => kept[at] > 0.0,
         };
         let rows_of = |tower: Tower| (0..rows.len() as u32).filter(|at| sees(tower, *at as usize)).collect();
@@ -119,12 +120,8 @@ impl Objective {
             seen.iter().zip(logits).for_each(|(row, logit)| z[*row as usize][tower] = f64::from(*logit));
         }
         let propensities: Vec<f64> = z.iter().map(|z| sigmoid(z[Tower::Ctr])).collect();
-        let of_samples = || {
-            rows.iter()
-                .zip(&propensities)
-                .filter(|(row, _)| matches!(row, BatchRow::Sample { .. }))
-                .map(|(_, p)| *p)
-        };
+        let of_samples =
+            || rows.iter().zip(&propensities).filter(|(row, _)| row.is_sample()).map(|(_, p)| *p);
         let (least, mean) = (
             of_samples().fold(1.0, f64::min),
             of_samples().sum::<f64>() / of_samples().count().max(1) as f64,
@@ -134,7 +131,7 @@ impl Objective {
         z.into_iter().zip(propensities).map(scored).collect()
     }
 
-    /// Computes the loss and its gradients. `stored` has, for each correction in order, the weight that its
+    /// Computes the loss and its gradients. `stored` has, for each correction and follow-up in order, the weight that its
     /// sample was trained with.
     pub fn evaluate(
         &self,
@@ -162,14 +159,21 @@ impl Objective {
             BatchRow::Sample { click, .. } if *kept == 0.0 => {
                 Loss::cross_entropy(Tower::Ctr, click.into(), scored.z[Tower::Ctr])
             }
-            BatchRow::Sample { click, conversion, .. } => {
-                self.estimator.loss(sample(scored, click, conversion, *kept), scored.z)
+            BatchRow::Sample { click, conversion, postponed, .. } => {
+                let sample = sample(scored, click, conversion, *kept);
+                let loss = self.estimator.loss(sample, scored.z);
+                if postponed { loss + self.estimator.expected_correction(sample, scored.z) } else { loss }
             }
             // A sample whose step was skipped has no weight, and nothing to correct.
-            BatchRow::Correction { .. } => {
+            BatchRow::Correction { .. } | BatchRow::FollowUp { .. } => {
                 stored.next().filter(|weight| *weight > 0.0).map_or(Loss::default(), |weight| {
-                    self.estimator
-                        .correction(Sample { p: weight.recip(), ..sample(scored, true, true, 1.0) }, scored.z)
+                    let sample = Sample { p: weight.recip(), ..sample(scored, true, true, 1.0) };
+                    match row {
+                        BatchRow::FollowUp { .. } => {
+                            -1.0 * self.estimator.expected_correction(sample, scored.z)
+                        }
+                        _ => self.estimator.correction(sample, scored.z),
+                    }
                 })
             }
         };

@@ -50,7 +50,7 @@ impl TwoGroupExperiment {
         }
     }
 
-    /// A share `late` of the conversions comes as corrections, a batch later.
+    /// A share `late` of the conversions comes as corrections, a batch later, and the same share of the clicks is postponed.
     fn train(&mut self, steps: usize, late: f64) -> &mut Self {
         for _ in 0..steps {
             let mut rows = std::mem::take(&mut self.late);
@@ -59,8 +59,10 @@ impl TwoGroupExperiment {
                 let (group, (ctr, cvr)) = [(0, (0.5, 0.1)), (1, (0.05, 0.5))][id as usize % 2];
                 let click = rng.at(0).uniform() < ctr;
                 let (converts, delayed) = (click && rng.at(1).uniform() < cvr, rng.at(2).uniform() < late);
-                let click_id = (converts && delayed).then_some(id);
-                self.late.extend(click_id.map(|click_id| (BatchRow::Correction { click_id }, group)));
+                let (is_late, postponed) = (converts && delayed, click && rng.at(3).uniform() < late);
+                let click_id = (is_late || postponed).then_some(id);
+                self.late.extend(is_late.then_some((BatchRow::Correction { click_id: id }, group)));
+                self.late.extend(postponed.then_some((BatchRow::FollowUp { click_id: id }, group)));
                 rows.push((
                     BatchRow::Sample {
                         id,
@@ -68,6 +70,7 @@ impl TwoGroupExperiment {
                         conversion: converts && !delayed,
                         click_id,
                         unlabelled: false,
+                        postponed,
                     },
                     group,
                 ));
@@ -139,15 +142,7 @@ fn sampling_the_unclicked_rows_leaves_the_mean_prediction_as_it_is() {
 
 #[test]
 fn lambda_times_the_clicks_is_the_number_of_rows_that_the_cvr_tower_sees() {
-    let rows: Vec<_> = (0..100_000)
-        .map(|id| BatchRow::Sample {
-            id,
-            click: id % 25 == 0,
-            conversion: false,
-            click_id: None,
-            unlabelled: false,
-        })
-        .collect();
+    let rows: Vec<_> = (0..100_000).map(|id| BatchRow::labelled(id, id % 25 == 0, false)).collect();
     let selection = Objective::new(&Settings::with(&[])).select(&rows);
     assert_eq!(selection.rows[0].len(), 100_000);
     assert!(selection.rows[1].len().abs_diff(6000) < 150 && selection.rows[1] == selection.rows[2]);
@@ -155,8 +150,7 @@ fn lambda_times_the_clicks_is_the_number_of_rows_that_the_cvr_tower_sees() {
 
 #[test]
 fn tau_is_the_larger_of_its_two_forms_and_ignores_corrections() {
-    let sample =
-        BatchRow::Sample { id: 0, click: true, conversion: false, click_id: None, unlabelled: false };
+    let sample = BatchRow::labelled(0, true, false);
     let rows = [sample, sample, BatchRow::Correction { click_id: 0 }];
     for (setting, tau) in [("model.floor=0.1", 0.1), ("model.floor=0.4", 0.2), ("model.share=0.5", 0.3)] {
         let objective = Objective::new(&Settings::with(&[setting, "model.estimator=esmm"]));
@@ -179,11 +173,7 @@ fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
         ]);
         // The propensities are driven to 0, and then to 1.
         for click in (0..200).map(|step| step >= 100) {
-            let rows: Vec<_> = (0..64)
-                .map(|id| {
-                    (BatchRow::Sample { id, click, conversion: click, click_id: None, unlabelled: false }, 0)
-                })
-                .collect();
+            let rows: Vec<_> = (0..64).map(|id| (BatchRow::labelled(id, click, click), 0)).collect();
             run.model.step(&batch(&rows)).unwrap();
         }
         run.model.step(&batch(&[(BatchRow::Correction { click_id: 5 }, 0)])).unwrap();

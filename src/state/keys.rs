@@ -15,6 +15,7 @@ pub const DEDUP: &[u8] = b"s/dedup";
 pub const REORDER: &[u8] = b"s/reorder";
 pub const JOIN: &[u8] = b"s/join";
 pub const CENSOR: &[u8] = b"s/censor";
+pub const FOLLOW_UPS: &[u8] = b"s/follow-ups";
 pub const BATCH: &[u8] = b"s/batch";
 pub const EPOCH: &[u8] = b"s/epoch";
 
@@ -22,6 +23,8 @@ pub const EPOCH: &[u8] = b"s/epoch";
 pub const OPEN_PAGES: &[u8] = b"p/open/";
 pub const CLICKED_PAGES: &[u8] = b"p/clicked/";
 pub const LABEL_STATE_PAGES: &[u8] = b"p/labels/";
+/// The bucket of delays comes before the number, as one byte.
+pub const FOLLOW_UP_PAGES: &[u8] = b"p/follow-ups/";
 pub const WEIGHT_PAGES: &[u8] = b"p/weights/";
 
 // The weights, whose layout programs outside postclick rely on.
@@ -37,4 +40,5 @@ pub const LABELLED_PAGES: &[u8] = b"x/labelled/";
 pub const ROW_PAGES: &[u8] = b"x/rows/";
 
 /// The records that every worker has a copy of, and that resharding therefore copies from the root's part.
-pub const REPLICATED: &[&[u8]] = &[b"m/", TOWERS.as_bytes(), WEIGHT_PAGES, LABEL_STATE_PAGES, DEDUP, EPOCH];
+pub const REPLICATED: &[&[u8]] =
+    &[b"m/", TOWERS.as_bytes(), WEIGHT_PAGES, LABEL_STATE_PAGES, CENSOR, DEDUP, EPOCH];

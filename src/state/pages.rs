@@ -75,7 +75,7 @@ struct Page<T> {
 /// An array with `u64` indexes, of which only the recently used pages are in memory.
 pub struct PagedArray<T> {
     store: Arc<dyn StateStore>,
-    prefix: &'static [u8],
+    prefix: Vec<u8>,
     budget: usize,
     resident: HashMap<u64, Page<T>>,
     bytes: usize,
@@ -89,11 +89,11 @@ pub struct PagedArray<T> {
 impl<T: PageSlot> PagedArray<T> {
     /// Opens the array under `prefix`. `live` is the range of slots that was in use at the last
     /// [`save`](Self::save).
-    pub fn open(store: Arc<dyn StateStore>, prefix: &'static [u8], budget: usize, live: Range<u64>) -> Self {
+    pub fn open(store: Arc<dyn StateStore>, prefix: &[u8], budget: usize, live: Range<u64>) -> Self {
         let stored = live.start / PAGE_SLOTS..live.end.div_ceil(PAGE_SLOTS);
         Self {
             store,
-            prefix,
+            prefix: prefix.into(),
             budget,
             resident: HashMap::new(),
             bytes: 0,
@@ -152,7 +152,7 @@ impl<T: PageSlot> PagedArray<T> {
         let page = match self.resident.entry(number) {
             hashbrown::hash_map::Entry::Occupied(entry) => entry.into_mut(),
             hashbrown::hash_map::Entry::Vacant(entry) => {
-                let key = Self::key(self.prefix, number);
+                let key = Self::key(&self.prefix, number);
                 let stored = if self.stored.contains(&number) { self.store.get(&key)? } else { None };
                 let slots = match stored {
                     None => (0..PAGE_SLOTS).map(|_| T::default()).collect(),
@@ -189,14 +189,14 @@ impl<T: PageSlot> PagedArray<T> {
     fn write_dirty(&mut self, tick: u64) -> Result<()> {
         let mut writes = WriteBatch::default();
         for number in self.stored.start..self.first.min(self.stored.end) {
-            writes.delete(&Self::key(self.prefix, number));
+            writes.delete(&Self::key(&self.prefix, number));
         }
         self.stored = self.first..self.stored.end.max(self.first);
         let mut due: Vec<_> =
             self.resident.iter_mut().filter(|(_, page)| page.dirty && page.last_used <= tick).collect();
         due.sort_unstable_by_key(|(number, _)| **number);
         for (number, page) in due {
-            writes.put(&Self::key(self.prefix, *number), &T::encode_page(&page.slots));
+            writes.put(&Self::key(&self.prefix, *number), &T::encode_page(&page.slots));
             writes.write_if_large(&*self.store)?;
             page.dirty = false;
             self.stored.end = self.stored.end.max(number + 1);

@@ -1,4 +1,4 @@
-//! Collects samples and corrections into columnar mini-batches.
+//! Collects samples, corrections and follow-ups into columnar mini-batches.
 //!
 //! A batch ends when it is full, at a `max_wait` boundary of event time, or on a flush. Nothing else ends
 //! one, so where a run stops and resumes makes no difference to the model.
@@ -75,13 +75,7 @@ impl Batcher {
         counts: &mut EventCounts,
     ) -> Result<()> {
         let Labels { click, conversion } = Labels::of(body.bytes());
-        let row = BatchRow::Sample {
-            id: self.partial.samples,
-            click,
-            conversion: click && conversion,
-            click_id: None,
-            unlabelled: false,
-        };
+        let row = BatchRow::labelled(self.partial.samples, click, click && conversion);
         let own = self.comm.owns_index(self.partial.samples);
         self.push(time, row, own.then_some(body), first_epoch, counts)
     }
@@ -118,7 +112,7 @@ impl Batcher {
             received = RebalancedRows::exchange(&rows, local, &self.comm)?;
             received.rows()
         };
-        let is_occurrence = |at: u32| matches!(rows[at as usize], BatchRow::Sample { .. });
+        let is_occurrence = |at: u32| rows[at as usize].is_sample();
         let columns = self.encoder.encode(own.iter().map(|(at, features)| (*features, is_occurrence(*at))));
         let spread = own.iter().step_by(own.len() / SAMPLED_PER_BATCH + 1);
         self.recent.extend(
@@ -153,7 +147,7 @@ impl Batcher {
             partial.deadline = self.max_wait.map(|wait| time - Span(time.0.rem_euclid(wait.0)) + wait);
         }
         partial.time = partial.time.max(time);
-        partial.samples += u64::from(matches!(row, BatchRow::Sample { .. }));
+        partial.samples += u64::from(row.is_sample());
         partial.counted += u64::from(counted);
         partial.rows.push(row);
         partial.bodies.push(body);
@@ -163,33 +157,56 @@ impl Batcher {
 
 impl JoinSink for Batcher {
     fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
-        match output {
+        let id = self.partial.samples;
+        let (row, body) = match output {
             JoinOutput::Sample { body, click, converted } => {
-                let click_id = click.filter(|_| !converted);
-                let row = BatchRow::Sample {
-                    id: self.partial.samples,
-                    click: click.is_some(),
-                    conversion: converted,
-                    click_id,
-                    unlabelled: false,
-                };
-                self.push(due, row, body, true, counts)
+                let (click, click_id) = (click.is_some(), click.filter(|_| !converted));
+                (
+                    BatchRow::Sample {
+                        id,
+                        click,
+                        conversion: converted,
+                        click_id,
+                        unlabelled: false,
+                        postponed: false,
+                    },
+                    body,
+                )
+            }
+            JoinOutput::PostponedSample { body, click_id, converted } => {
+                let click_id = Some(click_id);
+                (
+                    BatchRow::Sample {
+                        id,
+                        click: true,
+                        conversion: converted,
+                        click_id,
+                        unlabelled: false,
+                        postponed: true,
+                    },
+                    body,
+                )
             }
             JoinOutput::UnlabelledSample { body, click } => {
-                let row = BatchRow::Sample {
-                    id: self.partial.samples,
-                    click: click.is_some(),
-                    conversion: false,
-                    click_id: click,
-                    unlabelled: true,
-                };
-                self.push(due, row, body, true, counts)
+                let click = click.is_some();
+                (
+                    BatchRow::Sample {
+                        id,
+                        click,
+                        conversion: false,
+                        click_id: None,
+                        unlabelled: true,
+                        postponed: false,
+                    },
+                    body,
+                )
             }
-            JoinOutput::Correction { .. } if !self.corrections => Ok(()),
-            JoinOutput::Correction { click_id, body, .. } => {
-                self.push(due, BatchRow::Correction { click_id }, body, false, counts)
+            JoinOutput::Correction { click_id, body, .. } if self.corrections => {
+                (BatchRow::Correction { click_id }, body)
             }
-            JoinOutput::Expiry { .. } => Ok(()),
-        }
+            JoinOutput::FollowUp { click_id, body } => (BatchRow::FollowUp { click_id }, body),
+            JoinOutput::Correction { .. } | JoinOutput::Expiry { .. } => return Ok(()),
+        };
+        self.push(due, row, body, row.is_sample(), counts)
     }
 }

@@ -51,10 +51,18 @@ impl Persist for PartialBatch {
     fn to_record(&self) -> PartialBatchRecord {
         let row = |(row, body): (&BatchRow, &Option<EventBody>)| {
             let kind = match *row {
-                BatchRow::Sample { id, click, conversion, click_id, unlabelled } => {
-                    BatchRowKind::Sample(SampleRecord { id, click, conversion, click_id, unlabelled })
+                BatchRow::Sample { id, click, conversion, click_id, unlabelled, postponed } => {
+                    BatchRowKind::Sample(SampleRecord {
+                        id,
+                        click,
+                        conversion,
+                        click_id,
+                        unlabelled,
+                        postponed,
+                    })
                 }
                 BatchRow::Correction { click_id } => BatchRowKind::Correction(click_id),
+                BatchRow::FollowUp { click_id } => BatchRowKind::FollowUp(click_id),
             };
             BatchRowRecord { kind: Some(kind), body: body.as_ref().map(EventBody::to_record) }
         };
@@ -71,10 +79,16 @@ impl Persist for PartialBatch {
     fn from_record(record: PartialBatchRecord) -> Option<Self> {
         let row = |BatchRowRecord { kind, body }| {
             let row = match kind? {
-                BatchRowKind::Sample(SampleRecord { id, click, conversion, click_id, unlabelled }) => {
-                    BatchRow::Sample { id, click, conversion, click_id, unlabelled }
-                }
+                BatchRowKind::Sample(SampleRecord {
+                    id,
+                    click,
+                    conversion,
+                    click_id,
+                    unlabelled,
+                    postponed,
+                }) => BatchRow::Sample { id, click, conversion, click_id, unlabelled, postponed },
                 BatchRowKind::Correction(click_id) => BatchRow::Correction { click_id },
+                BatchRowKind::FollowUp(click_id) => BatchRow::FollowUp { click_id },
             };
             Some((row, body.and_then(EventBody::from_record)))
         };

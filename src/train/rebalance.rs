@@ -60,13 +60,7 @@ mod tests {
 
     #[test]
     fn workers_get_equal_shares_of_the_rows_and_of_the_clicks_though_one_holds_them_all() {
-        let row = |id| BatchRow::Sample {
-            id,
-            click: id % 3 == 0,
-            conversion: false,
-            click_id: None,
-            unlabelled: false,
-        };
+        let row = |id| BatchRow::labelled(id, id % 3 == 0, false);
         let (rows, features) =
             ((0..90).map(row).collect::<Vec<_>>(), (0..90).map(|at| vec![7; 5 * at]).collect::<Vec<_>>());
         let shares = threads::run(3, |comm| {

@@ -6,7 +6,7 @@ use super::TrainJob;
 use super::partial_batch::PartialBatch;
 use crate::config::Settings;
 use crate::ingest::ReorderBuffer;
-use crate::join::{Censor, Routing, reshard_join};
+use crate::join::{FollowUps, Routing, reshard_join};
 use crate::model::{ModelProgress, warm_start};
 use crate::state::{CheckpointDirectory, CheckpointWriter, Snapshot, StateStore, WriteBatch, keys};
 use crate::types::{Error, Result, Worker};
@@ -83,7 +83,7 @@ fn reshard(
     writes
         .put_state(keys::REORDER, &ReorderBuffer::reshard(buffers, worker, |event| routing.first_key(event)));
     writes.put_state(keys::BATCH, &PartialBatch::reshard(parts, worker)?);
-    writes.put_state(keys::CENSOR, &Censor::reshard(parts, worker)?);
+    FollowUps::reshard(&settings.join, parts, target, worker)?;
     reshard_join(&settings.join, routing, parts, target, worker)?;
     ModelProgress::read(whole)?.embeddings(settings, &**whole).reshard(&**target, worker)?;
     target.write(&mut writes)

@@ -18,9 +18,9 @@ use crate::ingest::{
     BufferExtent, DedupFilter, Frontier, RejectionLog, ReorderBuffer, Source, SourceEvent, SourceProgress,
     Traffic,
 };
-use crate::join::{Censor, GapChange, Routing};
+use crate::join::{Censor, FollowUps, GapChange, Routing};
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{ClickId, Event, EventCounts, EventTime, Result, Span, Stream};
+use crate::types::{Event, EventCounts, EventTime, Result, Span, Stream};
 
 /// How far ahead of the wall clock the watermark may be, beyond `join.disorder`, before that counts as the future.
 const CLOCK_TOLERANCE: Span = Span::seconds(60);
@@ -34,6 +34,7 @@ pub struct StreamFeed {
     reorder: ReorderBuffer,
     join: ShardedJoin,
     censor: Censor,
+    follow_ups: FollowUps,
     join_settings: JoinSettings,
     routing: Routing,
     /// See [`ReorderBuffer::advance`].
@@ -65,6 +66,7 @@ impl StreamFeed {
             reorder,
             join: ShardedJoin::open(&join_settings, routing, store, comm)?,
             censor: store.state(keys::CENSOR)?.unwrap_or_default(),
+            follow_ups: FollowUps::open(settings, store)?,
             join_settings,
             routing,
             to_be_continued,
@@ -86,7 +88,7 @@ impl StreamFeed {
             events,
             self.reorder.watermark(),
             counts,
-            &mut self.censor.before(batcher, &self.join_settings, horizon),
+            &mut self.censor.before(&mut self.follow_ups.before(batcher), &self.join_settings, horizon),
         )?;
         self.report_gaps();
         Ok(())
@@ -119,6 +121,7 @@ impl StreamFeed {
         self.reorder.rewind(time);
         self.join.shard.rewind(time);
         self.censor.rewind(time);
+        self.follow_ups.rewind(time)?;
         batcher.rewind(time);
         Ok(())
     }
@@ -176,12 +179,14 @@ impl SampleFeed for StreamFeed {
             events,
             watermark,
             counts,
-            &mut self.censor.before(batcher, &self.join_settings, EventTime::MAX),
+            &mut self.censor.before(
+                &mut self.follow_ups.before(batcher),
+                &self.join_settings,
+                EventTime::MAX,
+            ),
         )?;
         self.report_gaps();
-        batcher.expire_before(
-            self.censor.oldest_click().into_iter().fold(self.join.shard.oldest_open_click(), ClickId::min),
-        );
+        batcher.expire_before(self.follow_ups.oldest_click(self.join.shard.oldest_open_click()));
         batcher.advance(watermark, counts)?;
         Ok(frontier != Frontier::Ended)
     }
@@ -197,6 +202,7 @@ impl SampleFeed for StreamFeed {
         self.aligned.source.save(progress, writes)?;
         writes.put_state(keys::REORDER, &self.reorder);
         writes.put_state(keys::CENSOR, &self.censor);
+        self.follow_ups.save(writes)?;
         self.join.save(writes)
     }
 

@@ -62,6 +62,11 @@ impl EventBody {
         part(&self.0, which)
     }
 
+    /// The body without its keys, which is all that a step needs.
+    pub fn features_alone(&self) -> Self {
+        Self::of([&[], &[], &[], self.part(BodyPart::Features)])
+    }
+
     /// The body with these first parts, in the order of [`BodyPart`]. The other parts are empty.
     pub fn of<const N: usize>(parts: [&[u8]; N]) -> Self {
         const { assert!(N <= ENDS + 1) };

@@ -81,7 +81,7 @@ impl GapDetector {
     }
 
     /// The recent number of events per trial.
-    pub fn rate(&self) -> f64 {
+    fn rate(&self) -> f64 {
         let rates = self.baselines.iter().map(|past| past.events / past.trials.max(past.events).max(1.0));
         rates.fold(1.0, f64::min)
     }

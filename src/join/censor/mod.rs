@@ -3,12 +3,21 @@
 //! The censor stands between the join and the batches. It sees clicks a whole window before the samples that they
 //! label, so it needs to hold no sample back. All that it decides follows from event times, so Kafka and files agree.
 
+mod gap_detector;
+mod stored;
+#[cfg(test)]
+mod tests;
+
+pub use self::gap_detector::GapChange;
+use self::gap_detector::GapDetector;
+use super::{AcceptedEvent, JoinOutput, JoinSink};
+use crate::config::JoinSettings;
+use crate::types::{ClickId, EventBody, EventCounts, EventTime, PerStream, Result, Span, Stream};
+
 /// Exposures that came too late for their clicks are trained while there are at most this many in a row, and at most
 /// [`LATE_SHARE`] of all.
 const LATE_BURST: f64 = 20.0;
 const LATE_SHARE: f64 = 0.01;
-/// How far the conversions that are trained may run ahead of their usual rate before those of unlabelled samples are dropped.
-const MAX_EXCESS_CONVERSIONS: f64 = 50.0;
 
 /// Decides which of the join's samples are trained, and with which labels. Every worker keeps an identical copy.
 #[derive(Default)]
@@ -19,9 +28,6 @@ pub struct Censor {
     newest_due: EventTime,
     /// How many late exposures have been trained beyond their share.
     late_debt: f64,
-    /// How many more conversions have been trained lately than the clicks call for.
-    excess_conversions: f64,
-    deferred: DeferredCorrections,
     /// The gaps that have opened or closed since they were last taken.
     changes: Vec<(Stream, GapChange)>,
 }
@@ -49,16 +55,11 @@ impl Censor {
             .collect()
     }
 
-    /// The lowest click id that a deferred correction has.
-    pub fn oldest_click(&self) -> Option<ClickId> {
-        self.deferred.oldest_click
-    }
-
     /// Moves the clock back to `time`, after it had run into the future.
     pub fn rewind(&mut self, time: EventTime) {
         self.clicks.rewind(time);
         self.conversions.rewind(time);
-        (self.newest_due, self.deferred) = (time, DeferredCorrections::default());
+        self.newest_due = time;
     }
 
     #[inline]
@@ -82,11 +83,6 @@ impl Censor {
         let is_too_many = self.late_debt >= LATE_BURST;
         self.late_debt += f64::from(!is_too_many);
         is_too_many
-    }
-
-    fn count_conversions(&mut self, more: f64) {
-        self.excess_conversions =
-            (self.excess_conversions + more).clamp(-MAX_EXCESS_CONVERSIONS, MAX_EXCESS_CONVERSIONS);
     }
 }
 
@@ -128,8 +124,10 @@ impl<S: JoinSink> JoinSink for CensoredSink<'_, S> {
             JoinOutput::Sample { body, click, converted } => {
                 self.emit_sample(exposed, due, body, click, converted, counts)
             }
-            JoinOutput::Correction { click_id, exposed, body } => {
-                self.emit_correction(DeferredCorrection { due, click_id, exposed, body }, counts)
+            JoinOutput::Correction { exposed, .. }
+                if self.lacks_click(exposed) || self.censor.conversions.covers(exposed) =>
+            {
+                Ok(())
             }
             output => self.next.emit(due, output, counts),
         }
@@ -137,6 +135,12 @@ impl<S: JoinSink> JoinSink for CensoredSink<'_, S> {
 }
 
 impl<S: JoinSink> CensoredSink<'_, S> {
+    /// Whether it is unknown if an exposure of this time was clicked.
+    #[inline]
+    fn lacks_click(&self, exposed: EventTime) -> bool {
+        self.settings.excludes(exposed) || self.censor.clicks.covers(exposed)
+    }
+
     #[inline]
     fn emit_sample(
         &mut self,
@@ -147,12 +151,9 @@ impl<S: JoinSink> CensoredSink<'_, S> {
         converted: bool,
         counts: &mut EventCounts,
     ) -> Result<()> {
+        self.censor.confirm_gaps(due, self.settings);
+        let is_unknown = self.lacks_click(exposed);
         let Self { censor, settings, next, .. } = self;
-        censor.confirm_gaps(due, settings);
-        let is_unknown = settings.excludes(exposed) || censor.clicks.covers(exposed);
-        if is_unknown || censor.conversions.covers(exposed) {
-            censor.deferred.pause(due);
-        }
         // Only the worker that has the body counts a sample, so that the workers' counts add up.
         if censor.is_too_late(due, settings.window) || is_unknown {
             body.inspect(|_| counts[Stream::Exposure].censor());
@@ -162,47 +163,6 @@ impl<S: JoinSink> CensoredSink<'_, S> {
             counts[Stream::Exposure].unlabelled += u64::from(body.is_some());
             return next.emit(due, JoinOutput::UnlabelledSample { body, click }, counts);
         }
-        censor.deferred.resume(due);
-        while let Some(DeferredCorrection { click_id, exposed, body, .. }) = censor.deferred.pop_due(due) {
-            censor.count_conversions(1.0);
-            next.emit(due, JoinOutput::Correction { click_id, exposed, body }, counts)?;
-        }
-        if click.is_some() {
-            censor.count_conversions(f64::from(converted) - censor.conversions.rate());
-        }
         next.emit(due, JoinOutput::Sample { body, click, converted }, counts)
     }
-
-    fn emit_correction(&mut self, correction: DeferredCorrection, counts: &mut EventCounts) -> Result<()> {
-        let Self { censor, settings, next, .. } = self;
-        if settings.excludes(correction.exposed) || censor.clicks.covers(correction.exposed) {
-            return Ok(());
-        }
-        // An unlabelled sample was never trained as a negative. Its conversion only stands in for one that the gap
-        // took from an earlier sample, so it is used only to bring the conversions back up to their usual rate.
-        let stands_in = censor.conversions.covers(correction.exposed);
-        if stands_in && (censor.deferred.is_paused() || censor.excess_conversions >= MAX_EXCESS_CONVERSIONS) {
-            return Ok(());
-        }
-        if censor.deferred.is_paused() {
-            censor.deferred.push(correction);
-            return Ok(());
-        }
-        censor.count_conversions(1.0);
-        let DeferredCorrection { due, click_id, exposed, body } = correction;
-        next.emit(due, JoinOutput::Correction { click_id, exposed, body }, counts)
-    }
 }
-
-mod deferred;
-mod gap_detector;
-mod stored;
-#[cfg(test)]
-mod tests;
-
-use self::deferred::{DeferredCorrection, DeferredCorrections};
-pub use self::gap_detector::GapChange;
-use self::gap_detector::GapDetector;
-use super::{AcceptedEvent, JoinOutput, JoinSink};
-use crate::config::JoinSettings;
-use crate::types::{ClickId, EventBody, EventCounts, EventTime, PerStream, Result, Span, Stream};

@@ -99,6 +99,16 @@ pub trait Estimator: Sync {
     fn correction(&self, sample: Sample, z: Logits) -> Loss {
         self.loss(Sample { r: 1.0, ..sample }, z) + -1.0 * self.loss(Sample { r: 0.0, ..sample }, z)
     }
+
+    /// The chance that a clicked sample converts, as the model has it.
+    fn clicked_rate(&self, sample: Sample) -> f64 {
+        if self.design().imputes_label() { sample.m } else { sigmoid(sample.cvr_logit) }
+    }
+
+    /// The correction, times its chance. A postponed sample adds this, and its follow-up takes it back.
+    fn expected_correction(&self, sample: Sample, z: Logits) -> Loss {
+        self.clicked_rate(sample) * self.correction(sample, z)
+    }
 }
 
 pub fn named(name: EstimatorName) -> &'static dyn Estimator {

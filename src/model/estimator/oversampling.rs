@@ -4,7 +4,7 @@
 //! loss = CE(o, p) + o·(1 + 4r)·CE(r, q)
 //! ```
 
-use super::loss::Loss;
+use super::loss::{Loss, sigmoid};
 use super::{Estimator, EstimatorDesign, Logits, Sample};
 use crate::model::tower::Tower::{Ctr, Cvr};
 
@@ -14,6 +14,10 @@ pub struct Oversampling;
 impl Estimator for Oversampling {
     fn design(&self) -> EstimatorDesign {
         EstimatorDesign::SEPARATE
+    }
+
+    fn clicked_rate(&self, sample: Sample) -> f64 {
+        sigmoid(sample.cvr_logit - libm::log(5.0))
     }
 
     fn loss(&self, Sample { o, r, .. }: Sample, z: Logits) -> Loss {

@@ -194,9 +194,13 @@ impl From<BatchV1<'_>> for PartialBatchRecord {
     ) -> Self {
         let row = |(row, body): (RowV1, Option<BodyV1<'_>>)| {
             let kind = match row {
-                RowV1::Sample { id, click, conversion, click_id } => {
-                    BatchRowKind::Sample(SampleRecord { id, click, conversion, click_id, unlabelled: false })
-                }
+                RowV1::Sample { id, click, conversion, click_id } => BatchRowKind::Sample(SampleRecord {
+                    id,
+                    click,
+                    conversion,
+                    click_id,
+                    ..SampleRecord::default()
+                }),
                 RowV1::Correction { click_id } => BatchRowKind::Correction(click_id),
             };
             BatchRowRecord { kind: Some(kind), body: body.map(Into::into) }
