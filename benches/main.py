@@ -9,6 +9,8 @@ from pathlib import Path
 MODULES = {
     "speed": ["paper", "small", "join", "topics"],
     "quality": ["simulator", "sweeps", "theorems", "delay", "kuairand", "coat"],
+    "markets": ["markets", "market_peers", "ablations"],
+    "arrivals": ["arrivals"],
     "operations": ["crashes", "memory", "growth", "pauses"],
     "soak": ["soak"],
     "serving": ["serving", "swaps", "freshness"],

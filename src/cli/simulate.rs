@@ -7,7 +7,7 @@ use indicatif::HumanCount;
 
 use super::terminal::Terminal;
 use crate::eval::report::figure;
-use crate::tools::simulate::{CONFIG, FEATURES, Simulation, TEST, TrueRates, logs};
+use crate::tools::simulate::{CONFIG, FEATURES, Preset, Simulation, TEST, TrueRates, logs};
 use crate::types::{Result, Span};
 
 const DEFAULT: Simulation = Simulation::DEFAULT;
@@ -21,10 +21,12 @@ pub struct SimulateCommand {
     /// The same seed gives the same shop and the same files
     #[arg(long, default_value_t = DEFAULT.seed)]
     seed: u64,
-    /// Exposures in the logs, at twenty a second
-    #[arg(long, value_name = "N", default_value_t = DEFAULT.exposures)]
-    #[arg(value_parser = value_parser!(u64).range(..=1_000_000_000))]
-    exposures: u64,
+    /// A harder market, with long tails, tastes that no feature records, nights, and delays of up to a day
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["ids", "features", "ctr", "cvr", "late", "attribution", "drift"])]
+    preset: Option<Preset>,
+    /// Exposures in the logs, at twenty a second or over the preset's days [default: 1000000, or the preset's]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(..=1_000_000_000))]
+    exposures: Option<u64>,
     /// Rows in the test file
     #[arg(long, value_name = "N", default_value_t = DEFAULT.test_rows)]
     #[arg(value_parser = value_parser!(u64).range(..=1_000_000_000))]
@@ -66,11 +68,24 @@ fn share(text: &str) -> Result<f64, &'static str> {
 
 impl SimulateCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
-        let Self { output, seed, exposures, test_rows, ids, features, ctr, cvr, late, attribution, drift } =
-            self;
+        let Self {
+            output,
+            seed,
+            preset,
+            exposures,
+            test_rows,
+            ids,
+            features,
+            ctr,
+            cvr,
+            late,
+            attribution,
+            drift,
+        } = self;
         let written = Simulation {
             seed,
-            exposures,
+            preset,
+            exposures: exposures.or(preset.map(Preset::exposures)).unwrap_or(DEFAULT.exposures),
             test_rows,
             ids,
             features: features.into(),

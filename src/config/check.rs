@@ -3,10 +3,10 @@
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
-use super::Settings;
 use super::learning::Backend;
 use super::sections::{InputFormat, ReadOptions};
 use super::units::DeviceSetting;
+use super::{Edition, Settings};
 use crate::types::{Span, Stream};
 
 /// What the settings are about to be used for, which decides what must be set.
@@ -143,6 +143,8 @@ impl Settings {
 
     fn check_ranges(&self) -> CheckResult {
         let Self { model, train, .. } = self;
+        within("edition", self.edition.0, 1..=Edition::LATEST.0)?;
+        within("model.cvr_gradient", model.cvr_gradient, 0.0..=1.0)?;
         within("model.dim", model.dim, 1..=1024)?;
         require(model.hidden.len() <= 16, "model.hidden", "has more than 16 layers")?;
         model.hidden.iter().try_for_each(|width| within("model.hidden", *width, 1..=8192))?;
@@ -178,6 +180,7 @@ impl Settings {
         )?;
         let spans = [
             ("train.max_wait", train.max_wait),
+            ("model.memory", Some(model.memory)),
             ("embedding.ttl", self.embedding.ttl),
             ("checkpoint.every", Some(self.checkpoint.every)),
         ];

@@ -28,6 +28,10 @@ impl Settings {
         let describe = |settings: &Settings| {
             let mut facts = vec![
                 ("[exposure]".to_owned(), if settings.has_exposures() { "given" } else { "absent" }.into()),
+                ("edition".to_owned(), settings.edition.0.to_string()),
+                ("model.factors".to_owned(), settings.model.factors.to_string()),
+                ("model.pooling".to_owned(), format!("{:?}", settings.model.pooling).to_lowercase()),
+                ("model.fit_numbers".to_owned(), settings.model.fit_numbers.to_string()),
                 ("model.estimator".to_owned(), settings.model.estimator.to_string()),
                 ("model.hidden".to_owned(), format!("{:?}", settings.model.hidden)),
                 (

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::units::{ByteSize, DeviceSetting};
+use crate::features::Pooling;
 use crate::types::{EventTime, Span};
 
 /// The name of a way to train CVR, in the order of the paper's table.
@@ -41,6 +42,9 @@ pub struct ModelSettings {
     pub dim: usize,
     /// The widths of each tower's hidden layers.
     pub hidden: Vec<usize>,
+    /// Whether `hidden` is only the default of an edition after the first, and so gives way to a checkpoint's widths.
+    #[serde(skip)]
+    pub inherits_hidden: bool,
     /// τ is at least this share of the batch's mean propensity.
     pub floor: f64,
     /// τ is at least this share of the way from the batch's smallest propensity to its mean.
@@ -51,8 +55,23 @@ pub struct ModelSettings {
     pub eta: f64,
     /// Whether conversions that come after their sample was trained are learned from.
     pub corrections: bool,
+    /// Whether clicks are counted on the schedule of their conversions, which keeps corrections balanced.
+    pub follow_ups: bool,
     /// Weight decay of the imputation tower.
     pub imputation_l2: f32,
+    /// Whether a factorisation machine stands beside the towers.
+    pub factors: bool,
+    /// The event time after which the factorisation machine is half as sure of an id that it has not seen.
+    pub memory: Span,
+    /// Whether CVR leaves out what a click reveals of unrecorded appeal. It needs `factors` and a debiasing estimator.
+    pub selection_effect: bool,
+    /// Whether `ctcvr` is CTR times the imputation tower's rate, which sees the confounders, instead of times CVR.
+    pub imputed_ctcvr: bool,
+    /// The share of the CVR and imputation towers' gradients that reaches embeddings which the CTR tower reads too.
+    pub cvr_gradient: f32,
+    pub pooling: Pooling,
+    /// Whether a number whose first values lie in a narrow range gets its knots in that range.
+    pub fit_numbers: bool,
 }
 
 impl Default for ModelSettings {
@@ -61,12 +80,31 @@ impl Default for ModelSettings {
             estimator: EstimatorName::MultiDr,
             dim: 16,
             hidden: vec![128, 64],
+            inherits_hidden: false,
             floor: 0.1,
             share: 0.0,
             lambda: 1.5,
             eta: 0.005,
             corrections: true,
+            follow_ups: true,
             imputation_l2: 1e-4,
+            factors: false,
+            memory: Span::seconds(200 * 86_400),
+            selection_effect: false,
+            imputed_ctcvr: false,
+            cvr_gradient: 1.0,
+            pooling: Pooling::Sum,
+            fit_numbers: false,
+        }
+    }
+}
+
+impl ModelSettings {
+    /// Takes the widths of the towers that training goes on from, unless the settings name others.
+    pub fn inherit_hidden(&mut self, trained: &Self) {
+        if self.inherits_hidden && self.hidden != trained.hidden {
+            tracing::info!("model.hidden stays {:?}, as in the checkpoint", trained.hidden);
+            self.hidden.clone_from(&trained.hidden);
         }
     }
 }
@@ -104,11 +142,13 @@ pub enum Precision {
 #[serde(default, deny_unknown_fields)]
 #[schemars(rename = "Train")]
 pub struct TrainSettings {
-    /// Samples and corrections per step.
+    /// Samples, corrections and follow-ups per step.
     pub batch: usize,
     pub seed: u64,
     /// Passes over joined files.
     pub epochs: u32,
+    /// Whether joined rows that have no time are shuffled. By default they are if their labels are not spread evenly.
+    pub shuffle: Option<bool>,
     /// Adam's rate for the towers.
     pub learning_rate: f32,
     pub embedding_optimizer: EmbeddingOptimizer,
@@ -131,6 +171,7 @@ impl Default for TrainSettings {
             batch: 1024,
             seed: 0,
             epochs: 1,
+            shuffle: None,
             learning_rate: 2e-3,
             embedding_optimizer: EmbeddingOptimizer::Adagrad,
             embedding_learning_rate: None,
@@ -160,6 +201,8 @@ impl TrainSettings {
 pub struct EmbeddingSettings {
     /// An id gets an embedding of its own once it has been seen this many times.
     pub admit: u32,
+    /// In later epochs, the towers see only the ids that were seen this many times in the first.
+    pub revisit: u32,
     /// An id that is not seen for this long, in event time, is forgotten.
     pub ttl: Option<Span>,
     /// Past this budget, the least recently used embeddings live in RocksDB.
@@ -176,6 +219,6 @@ impl EmbeddingSettings {
 
 impl Default for EmbeddingSettings {
     fn default() -> Self {
-        Self { admit: 1, ttl: None, memory: ByteSize(4_000_000_000) }
+        Self { admit: 1, revisit: 0, ttl: None, memory: ByteSize(4_000_000_000) }
     }
 }

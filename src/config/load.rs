@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 use super::check::{InvalidSetting, SettingsPurpose};
 use super::learning::{Backend, EstimatorName};
 use super::units::DeviceSetting;
-use super::{Settings, environment};
+use super::{Edition, Settings, edition, environment};
 use crate::features::FeatureSettings;
 use crate::types::{Error, Result, nearest};
 
@@ -100,8 +100,11 @@ fn build(
 ) -> Result<Settings> {
     join_dotted_names(&mut tree);
     let keys = overrides.iter().map(|flag| set(&mut tree, flag)).collect::<Result<Vec<_>>>()?;
+    let names_hidden = !tree["model"]["hidden"].is_null();
+    edition::add_defaults(&mut tree);
     let settings = serde_path_to_error::deserialize::<_, Settings>(tree).map_err(|error| explain(&error));
     let checked = settings.and_then(|mut settings| {
+        settings.model.inherits_hidden = !names_hidden && settings.edition != Edition::default();
         if !settings.has_exposures() {
             settings.model.estimator = EstimatorName::Base;
         }

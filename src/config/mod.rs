@@ -3,6 +3,7 @@
 mod budget;
 mod check;
 mod compatible;
+mod edition;
 mod environment;
 mod gate;
 mod learning;
@@ -22,6 +23,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::budget::JoinBudget;
 pub use self::check::SettingsPurpose;
+pub use self::edition::Edition;
 use self::gate::GateSettings;
 use self::learning::ModelSettings;
 pub use self::learning::{
@@ -39,6 +41,8 @@ use crate::types::Span;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
+    /// Selects the defaults of the model. New settings should have the latest.
+    pub edition: Edition,
     pub exposure: ExposureSettings,
     pub click: ClickSettings,
     pub conversion: ConversionSettings,

@@ -6,9 +6,9 @@ use super::scoring::{RowLocation, RowSource, ScoredRow, score};
 use crate::config::Settings;
 use crate::ingest::{EvalFields, RecordRole};
 use crate::join::DelayHistogram;
-use crate::model::Prediction;
-use crate::state::Snapshot;
-use crate::types::{EventTime, Labels, Result, TimeParser};
+use crate::model::{ModelProgress, Prediction};
+use crate::state::{Snapshot, keys};
+use crate::types::{EventTime, Labels, Result, Span, TimeParser};
 
 /// One labelled row, with the model's prediction for it.
 #[derive(Clone, Copy)]
@@ -61,6 +61,15 @@ impl EvalSet {
             settings.exposure.read_options()
         };
         let time_parser = TimeParser::new(options.time_format.as_deref(), options.timezone.as_deref()).ok();
+        // The model's clock is when its last sample's window closed.
+        let window = if snapshot.store.get(keys::JOIN)?.is_some() {
+            settings.join.window + settings.join.skew
+        } else {
+            Span::ZERO
+        };
+        let progress = ModelProgress::read(&snapshot.store)?;
+        let (trained_until, mut seen) =
+            (progress.trained_until().map(|until| until.min(progress.clock - window)), 0);
         score(snapshot, settings, rows, RecordRole::Labelled { group, slice }, |scored| {
             let (location, body, prediction) = match scored {
                 ScoredRow::Row { location, body, prediction } => (location, body, prediction),
@@ -72,9 +81,13 @@ impl EvalSet {
             };
             let Labels { click, conversion } = Labels::of(body.bytes());
             let fields = EvalFields::of(body);
-            if let (true, Some(time_parser), Ok(converted)) =
-                (click && conversion, &time_parser, fields.conversion_time.parse::<f64>())
-                && let Ok(exposed) = time_parser.read(fields.exposure_time, EventTime::MAX)
+            let exposed = time_parser
+                .as_ref()
+                .filter(|_| !fields.exposure_time.is_empty())
+                .and_then(|parser| parser.read(fields.exposure_time, EventTime::MAX).ok());
+            seen += u64::from(exposed.zip(trained_until).is_some_and(|(exposed, until)| exposed < until));
+            if let (true, Some(exposed), Ok(converted)) =
+                (click && conversion, exposed, fields.conversion_time.parse::<f64>())
             {
                 eval_set.delays.record(
                     exposed,
@@ -95,6 +108,13 @@ impl EvalSet {
         })?;
         if eval_set.rows.is_empty() && eval_set.rejected == 0 {
             tracing::warn!("there are no rows to evaluate on");
+        }
+        if let Some(until) = trained_until.filter(|_| seen > 0) {
+            tracing::warn!(
+                "{seen} of the {} rows are from before {until}, where training ended, so the figures are likely too good; \
+                 evaluate on later rows",
+                eval_set.rows.len()
+            );
         }
         eval_set.slices = vec![String::new(); slices.len()];
         slices.into_iter().for_each(|(value, number)| eval_set.slices[number as usize] = value);

@@ -11,7 +11,7 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
-use crate::model::StoredEmbeddings;
+use crate::model::{FACTOR_TABLE, PublishedModel, StoredEmbeddings};
 use crate::types::{IoContext, Result};
 
 /// About how many numbers go into one row group.
@@ -27,6 +27,13 @@ struct EmbeddingColumns {
 }
 
 impl EmbeddingColumns {
+    fn push(&mut self, feature: &str, table: u8, id: &str, weights: impl Iterator<Item = f32>) {
+        self.feature.append_value(feature);
+        self.table.append_value(table.into());
+        self.id.append_value(id);
+        self.embedding.append_value(weights.map(Some));
+    }
+
     /// Finishes the builders into a batch, and leaves them empty.
     fn take(&mut self) -> io::Result<RecordBatch> {
         let columns: [(_, ArrayRef); 4] = [
@@ -44,18 +51,20 @@ impl EmbeddingColumns {
     }
 }
 
-/// Writes the embeddings of these `tables`, and returns how many there are.
-pub fn write(stored_embeddings: &StoredEmbeddings<'_>, tables: &[u8], path: &Path) -> Result<u64> {
+/// Writes the embeddings that the model reads, and returns how many there are.
+pub fn write(stored_embeddings: &StoredEmbeddings<'_>, model: &PublishedModel, path: &Path) -> Result<u64> {
     let (mut columns, mut rows) = (EmbeddingColumns::default(), 0);
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
     let start = |file| Ok(ArrowWriter::try_new(file, columns.take()?.schema(), Some(properties))?);
     let mut writer = File::create(path).and_then(start).at("write", path)?;
+    let (tables, names) = (model.tables(), stored_embeddings.settings.features.keys());
+    for (name, missing) in names.zip(model.factors.iter().flat_map(|factors| &factors.missing)) {
+        columns.push(name, FACTOR_TABLE, "", missing.iter().copied());
+        rows += 1;
+    }
     stored_embeddings.visit(|row| {
         if tables.contains(&row.table) {
-            columns.feature.append_value(row.feature);
-            columns.table.append_value(row.table.into());
-            columns.id.append_value(row.id);
-            columns.embedding.append_value(row.weights().map(Some));
+            columns.push(row.feature, row.table, row.id, row.weights());
             rows += 1;
         }
         let size = columns.embedding.values().len() + columns.id.values_slice().len();

@@ -2,6 +2,7 @@
 
 mod embeddings;
 mod inspection;
+mod manifest;
 mod onnx;
 
 use std::fs;
@@ -10,15 +11,14 @@ use std::path::Path;
 
 use safetensors::Dtype;
 use safetensors::tensor::TensorView;
-use serde_json::{Value, json};
-use strum::VariantArray;
+use serde_json::Value;
 
 pub use self::inspection::CheckpointSummary;
+use self::manifest::manifest;
 use crate::config::Settings;
-use crate::features::FeatureKind;
 use crate::model::{ModelProgress, PublishedModel};
 use crate::state::{Snapshot, is_checkpoint};
-use crate::types::{Error, EventTime, IoContext, Result};
+use crate::types::{Error, IoContext, Result};
 
 /// The files of an export, in the order in which they appear. The manifest is last, so a program that waits
 /// for it finds the others complete.
@@ -39,8 +39,8 @@ pub fn export(snapshot: &Snapshot, settings: &Settings, directory: &Path) -> Res
             FILES[3]
         )));
     }
-    let (progress, model) =
-        (ModelProgress::read(&snapshot.store)?, PublishedModel::read(settings, &*snapshot.store)?);
+    let progress = ModelProgress::read(&snapshot.store)?;
+    let model = PublishedModel::read(settings, &*snapshot.store, &progress)?;
     let staged = fs::create_dir_all(directory)
         .and_then(|()| tempfile::tempdir_in(directory))
         .at("write to", directory)?;
@@ -48,7 +48,7 @@ pub fn export(snapshot: &Snapshot, settings: &Settings, directory: &Path) -> Res
 
     safetensors(&model).and_then(|bytes| fs::write(&weights, bytes)).at("write", &weights)?;
     fs::write(&graph, onnx::encode(&model)).at("write", &graph)?;
-    let rows = embeddings::write(&progress.embeddings(settings, &*snapshot.store), &model.tables(), &table)?;
+    let rows = embeddings::write(&progress.embeddings(settings, &*snapshot.store), &model, &table)?;
     let manifest = manifest(settings, &progress, &model, rows);
     fs::File::create(&summary).and_then(|mut file| writeln!(file, "{manifest:#}")).at("write", &summary)?;
 
@@ -68,45 +68,13 @@ fn safetensors(model: &PublishedModel) -> io::Result<Vec<u8>> {
             for (array, shape, values) in arrays {
                 let view = TensorView::new(Dtype::F32, shape, bytemuck::cast_slice(values))
                     .map_err(io::Error::other)?;
-                tensors.push((format!("{}.{at}.{array}", tower.name), view));
+                tensors.push((format!("{}.{at}.{array}", tower.tower.name()), view));
             }
         }
     }
-    safetensors::serialize(tensors, None).map_err(io::Error::other)
-}
-
-fn manifest(settings: &Settings, progress: &ModelProgress, model: &PublishedModel, embeddings: u64) -> Value {
-    let options = settings.joined.read_options();
-    let features = settings.features.iter().zip(&model.offsets).map(|((name, feature), offset)| {
-        json!({
-            "name": name,
-            "field": options.source_of(name),
-            "kind": feature.kind,
-            "dim": settings.dim_of(feature),
-            "offset": offset,
-            "confounder": feature.confounder,
-            "separator": feature.separator.unwrap_or(','),
-        })
-    });
-    let towers = model.towers.iter().map(|tower| {
-        let widths: Vec<_> = tower.layers.iter().map(|layer| layer.inputs).chain([1]).collect();
-        (tower.name, json!({ "table": tower.table, "widths": widths }))
-    });
-    let inputs =
-        model.tables().into_iter().map(|table| json!({ "name": onnx::input(table), "table": table }));
-    let mut manifest = json!({ "format": 1,
-        "step": progress.steps,
-        "trained_until": progress.trained_until().map(EventTime::millis),
-        "estimator": settings.model.estimator,
-        "features": Value::from_iter(features),
-        "null": options.null,
-        
-        "width": model.width,
-        "inputs": Value::from_iter(inputs),
-        "towers": Value::from_iter(towers),
-        "embeddings": embeddings, });
-    for (key, constants) in FeatureKind::VARIANTS.iter().flat_map(|kind| kind.ops().export()) {
-        manifest[key] = constants;
+    for array in model.factors.iter().flat_map(|factors| &factors.arrays) {
+        let view = TensorView::new(Dtype::F32, array.shape.clone(), bytemuck::cast_slice(&array.values));
+        tensors.push((array.name.clone(), view.map_err(io::Error::other)?));
     }
-    manifest
+    safetensors::serialize(tensors, None).map_err(io::Error::other)
 }

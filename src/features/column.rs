@@ -3,7 +3,7 @@
 use hashbrown::HashTable;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::FeatureKind;
+use super::encoding::FeatureEncoding;
 use crate::types::FieldReader;
 
 /// An id that one or more rows of a column have.
@@ -13,7 +13,7 @@ pub struct DistinctId {
     end: u32,
     /// XXH3 of the id.
     pub hash: u64,
-    /// How often the batch's samples have the id. Corrections do not count, as they repeat an earlier sample.
+    /// How often the batch's samples have the id. Rows that repeat an earlier sample do not count.
     pub occurrences: u32,
 }
 
@@ -33,13 +33,24 @@ pub struct FeatureColumn {
     items: Vec<WeightedId>,
     /// Where each row's items end.
     ends: Vec<u32>,
-    /// How many rows have no id, or only the empty one.
-    pub missing_rows: u64,
+    /// For each row, whether it has no id, or only the empty one.
+    missing: Vec<bool>,
+    /// The values of a number whose scale is yet to be fitted.
+    pub unscaled: Vec<f64>,
 }
 
 impl FeatureColumn {
     pub fn id(&self, distinct: &DistinctId) -> &[u8] {
         &self.bytes[distinct.start as usize..distinct.end as usize]
+    }
+
+    #[inline]
+    pub fn is_missing(&self, row: usize) -> bool {
+        self.missing[row]
+    }
+
+    pub fn missing_rows(&self) -> u64 {
+        self.missing.iter().filter(|missing| **missing).count() as u64
     }
 
     #[inline]
@@ -60,8 +71,8 @@ pub struct ColumnBuilder {
 impl ColumnBuilder {
     /// Starts an empty column, with room for about `rows` rows.
     pub fn start(&mut self, rows: usize) {
-        let FeatureColumn { bytes, distinct, items, ends, missing_rows } = &mut self.column;
-        *missing_rows = 0;
+        let FeatureColumn { bytes, distinct, items, ends, missing, unscaled } = &mut self.column;
+        unscaled.clear();
         fn reset<T>(values: &mut Vec<T>, capacity: usize) {
             values.clear();
             values.reserve(capacity);
@@ -70,6 +81,7 @@ impl ColumnBuilder {
         reset(distinct, rows);
         reset(items, rows);
         reset(ends, rows);
+        reset(missing, rows);
         self.index.clear();
     }
 
@@ -79,7 +91,7 @@ impl ColumnBuilder {
         let mut row = RowBuilder { builder: self, occurrences, has_value: false };
         fill(&mut row);
         let is_missing = !row.has_value;
-        self.column.missing_rows += u64::from(is_missing);
+        self.column.missing.push(is_missing);
         self.column.ends.push(self.column.items.len() as u32);
     }
 }
@@ -92,6 +104,19 @@ pub struct RowBuilder<'a> {
 }
 
 impl RowBuilder<'_> {
+    /// Scales the weights of the ids so far, so that their sizes sum to at most 1.
+    #[inline(always)]
+    pub fn normalize(&mut self) {
+        let FeatureColumn { items, ends, .. } = &mut self.builder.column;
+        let items = &mut items[ends.last().map_or(0, |end| *end as usize)..];
+        let total = items.iter().map(|item| item.weight.abs()).sum::<f32>().max(1.0);
+        items.iter_mut().for_each(|item| item.weight /= total);
+    }
+
+    pub fn keep_unscaled(&mut self, number: f64) {
+        self.builder.column.unscaled.push(number);
+    }
+
     #[inline(always)]
     pub fn add(&mut self, id: &[u8], weight: f32) {
         self.has_value |= !id.is_empty();
@@ -134,14 +159,14 @@ pub struct RowToEncode<'a> {
 
 /// Turns the rows of a batch into a column for each feature.
 pub struct ColumnEncoder {
-    kinds: Vec<FeatureKind>,
+    /// For each feature, in order of their names.
+    pub encodings: Vec<FeatureEncoding>,
     builder: ColumnBuilder,
 }
 
 impl ColumnEncoder {
-    /// `kinds` are the features' kinds, in order of the features' names.
-    pub fn new(kinds: impl IntoIterator<Item = FeatureKind>) -> Self {
-        Self { kinds: kinds.into_iter().collect(), builder: ColumnBuilder::default() }
+    pub fn new(encodings: impl IntoIterator<Item = impl Into<FeatureEncoding>>) -> Self {
+        Self { encodings: encodings.into_iter().map(Into::into).collect(), builder: ColumnBuilder::default() }
     }
 
     /// Each row is the features part of a body, and whether its ids count toward `embedding.admit`.
@@ -151,12 +176,12 @@ impl ColumnEncoder {
             occurrences: counts.into(),
         };
         let mut rows: Vec<_> = rows.map(row).collect();
-        let column = |kind: &FeatureKind| {
+        let column = |encoding: &FeatureEncoding| {
             self.builder.start(rows.len());
-            kind.ops().encode_column(&mut rows, &mut self.builder);
+            encoding.kind.ops().encode_column(encoding, &mut rows, &mut self.builder);
             std::mem::take(&mut self.builder.column)
         };
-        self.kinds.iter().map(column).collect()
+        self.encodings.iter().map(column).collect()
     }
 }
 

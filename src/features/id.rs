@@ -3,6 +3,7 @@
 //! A body holds the id after its length. The towers get the id's embedding, or the shared row if it has none.
 
 use super::column::RowBuilder;
+use super::encoding::FeatureEncoding;
 use super::ops::FeatureOps;
 use super::settings::FeatureSettings;
 use crate::types::{Cause, FieldReader, FieldValue, ValueDialect, put_id};
@@ -30,7 +31,7 @@ impl FeatureOps for IdFeature {
     }
 
     #[inline(always)]
-    fn encode(&self, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
+    fn encode(&self, _: &FeatureEncoding, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
         row.add(bytes.id(), 1.0);
     }
 }

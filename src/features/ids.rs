@@ -1,13 +1,14 @@
 //! The `ids` kind: a list of categories, or a map from category to weight.
 //!
 //! A body holds each id followed by its weight as a big-endian `f32`, and then an empty id. The towers get the
-//! weighted sum of the ids' embeddings, to which an id without an embedding adds nothing.
+//! weighted sum or mean of the ids' embeddings, to which an id without an embedding adds nothing.
 
 use std::borrow::Cow;
 
 use serde_json::{Value, json};
 
 use super::column::RowBuilder;
+use super::encoding::{FeatureEncoding, Pooling};
 use super::ops::FeatureOps;
 use super::settings::FeatureSettings;
 use crate::types::{
@@ -35,9 +36,12 @@ impl FeatureOps for IdListFeature {
     }
 
     #[inline(always)]
-    fn encode(&self, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
+    fn encode(&self, encoding: &FeatureEncoding, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
         while let id @ [_, ..] = bytes.id() {
             row.add(id, f32::from_be_bytes(bytes.take()));
+        }
+        if encoding.pooling == Pooling::Mean {
+            row.normalize();
         }
     }
 

@@ -2,6 +2,7 @@
 //! exported, by implementing [`FeatureOps`]. The list at the end of this file names them all.
 
 mod column;
+mod encoding;
 mod id;
 mod ids;
 mod number;
@@ -13,6 +14,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::column::{ColumnBuilder, ColumnEncoder, FeatureColumn, same_id};
+pub use self::encoding::{FeatureEncoding, Pooling};
+pub use self::number::NumberScale;
 use self::ops::FeatureOps;
 pub use self::pooling::{BatchEmbeddings, add_scaled};
 pub use self::settings::FeatureSettings;

@@ -1,21 +1,65 @@
 //! The `number` kind: a number of any size.
 //!
 //! A body holds it as a big-endian `f64`, which is NaN if it is missing. The towers get a blend of the embeddings of
-//! the two knots around it on a logarithmic scale. That needs no statistics of the stream, is continuous, and keeps
-//! the towers' input small whatever the number's size.
+//! the two knots around it on a logarithmic scale. That is continuous, and keeps the towers' input small whatever the
+//! number's size.
 
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::column::RowBuilder;
+use super::encoding::FeatureEncoding;
 use super::ops::FeatureOps;
 use super::settings::FeatureSettings;
 use crate::types::{Cause, FieldReader, FieldValue, ValueDialect};
 
-/// Numbers are placed on a signed logarithmic scale, with this many knots for each doubling.
-const KNOTS_PER_OCTAVE: f64 = 2.0;
+/// Where a feature's knots lie: on a signed logarithmic scale around an origin.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
+pub struct NumberScale {
+    pub origin: f64,
+    /// Within this distance of the origin, the scale is about linear.
+    pub smallest: f64,
+    /// The knots for each doubling of the distance.
+    pub knots_per_octave: f64,
+}
 
-/// Below this size the scale is linear.
-const SMALLEST_NUMBER: f64 = 1.0 / 1024.0;
+impl NumberScale {
+    /// The scale for prices, counts and other numbers that span several octaves.
+    pub const WIDE: Self = Self { origin: 0.0, smallest: 1.0 / 1024.0, knots_per_octave: 2.0 };
+
+    /// The scale for a feature whose first values are these, or `None` if there are none. Values that span less than
+    /// two octaves, as a city's latitudes do, get sixteen knots across their range.
+    pub fn fit(mut values: Vec<f64>) -> Option<Self> {
+        values.sort_by(f64::total_cmp);
+        let outliers = values.len() / 20;
+        let (low, high) = (*values.get(outliers)?, values[values.len() - 1 - outliers]);
+        if Self::WIDE.place(high) - Self::WIDE.place(low) >= 4.0 || low == 0.0 && high == 0.0 {
+            return Some(Self::WIDE);
+        }
+        // Of a number that has not varied yet, only the size is known.
+        let (reach, knots_per_octave) =
+            if high > low { ((high - low) / 2.0, 8.0) } else { (high.abs() / 1024.0, 4.0) };
+        let scale =
+            Self { origin: rounded(values[values.len() / 2]), smallest: rounded(reach), knots_per_octave };
+        Some(if scale.origin.abs() < 1e22 && scale.smallest >= 1e-9 && scale.smallest < 1e22 {
+            scale
+        } else {
+            Self::WIDE
+        })
+    }
+
+    fn place(&self, number: f64) -> f64 {
+        let distance = number - self.origin;
+        let octaves = libm::log2(1.0 + (distance.abs() / self.smallest).min(f64::MAX));
+        (octaves * self.knots_per_octave).copysign(distance)
+    }
+}
+
+/// Rounds to 13 digits, and tiny numbers to zero. serde_json reads such a number back to the bit, and a longer one
+/// not always.
+fn rounded(number: f64) -> f64 {
+    format!("{:.12e}", if number.abs() < 1e-9 { 0.0 } else { number }).parse().unwrap_or(number)
+}
 
 /// The implementation of the `number` kind.
 pub struct NumberFeature;
@@ -34,12 +78,17 @@ impl FeatureOps for NumberFeature {
     }
 
     #[inline(always)]
-    fn encode(&self, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
-        knots(f64::from_be_bytes(bytes.take()), |id, weight| row.add(id, weight));
+    fn encode(&self, encoding: &FeatureEncoding, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
+        let number = f64::from_be_bytes(bytes.take());
+        if encoding.scale.is_none() && !number.is_nan() {
+            row.keep_unscaled(number);
+        }
+        knots(number, &encoding.scale.unwrap_or(NumberScale::WIDE), |id, weight| row.add(id, weight));
     }
 
     fn export(&self) -> Vec<(&'static str, Value)> {
-        vec![("numbers", json!({ "knots_per_octave": KNOTS_PER_OCTAVE, "smallest": SMALLEST_NUMBER }))]
+        let NumberScale { knots_per_octave, smallest, .. } = NumberScale::WIDE;
+        vec![("numbers", json!({ "knots_per_octave": knots_per_octave, "smallest": smallest }))]
     }
 
     fn is_numeric(&self) -> bool {
@@ -48,12 +97,11 @@ impl FeatureOps for NumberFeature {
 }
 
 /// Calls `add` with the knots on either side of the number, as ids, with weights that sum to one.
-fn knots(number: f64, mut add: impl FnMut(&[u8], f32)) {
+fn knots(number: f64, scale: &NumberScale, mut add: impl FnMut(&[u8], f32)) {
     if number.is_nan() {
         return add(b"", 1.0);
     }
-    let octaves = libm::log2(1.0 + (number.abs() / SMALLEST_NUMBER).min(f64::MAX));
-    let place = (octaves * KNOTS_PER_OCTAVE).copysign(number);
+    let place = scale.place(number);
     let (below, share) = (place.floor() as i32, (place - place.floor()) as f32);
     add(itoa::Buffer::new().format(below).as_bytes(), 1.0 - share);
     if share > 0.0 {
@@ -68,8 +116,24 @@ mod tests {
 
     fn blend(number: f64) -> Vec<(String, f32)> {
         let mut items = Vec::new();
-        knots(number, |id, weight| items.push((String::from_utf8_lossy(id).into_owned(), weight)));
+        knots(number, &NumberScale::WIDE, |id, weight| {
+            items.push((String::from_utf8_lossy(id).into_owned(), weight))
+        });
         items
+    }
+
+    #[test]
+    fn a_narrow_range_gets_knots_of_its_own_and_a_wide_one_keeps_the_usual_ones() {
+        let spread =
+            |from: f64, width: f64| (0..100).map(|at| from + width * f64::from(at) / 100.0).collect();
+        for (from, width) in [(52.3, 0.4), (-74.1, 0.01), (1.7e12, 1e6), (2015.0, 10.0), (1e-6, 1e-6)] {
+            let scale = NumberScale::fit(spread(from, width)).unwrap();
+            assert!((14.0..20.0).contains(&(scale.place(from + width) - scale.place(from))), "{from}");
+        }
+        for wide in [spread(1.0, 500.0), spread(-1.0, 2.0), vec![0.0; 9], vec![f64::INFINITY; 9]] {
+            assert_eq!(NumberScale::fit(wide), Some(NumberScale::WIDE));
+        }
+        assert_eq!(NumberScale::fit(Vec::new()), None);
     }
 
     #[test]

@@ -3,6 +3,7 @@
 use serde_json::Value;
 
 use super::column::{ColumnBuilder, FeatureColumn, RowBuilder, RowToEncode};
+use super::encoding::FeatureEncoding;
 use super::pooling::{BatchEmbeddings, weighted_sum, weighted_sum_gradient};
 use super::settings::FeatureSettings;
 use crate::types::{Cause, FieldReader, FieldValue, ValueDialect};
@@ -21,12 +22,17 @@ pub trait FeatureOps: Sync {
     ) -> Result<(), Cause>;
 
     /// Reads what [`parse`](Self::parse) wrote for one row, and adds the row's weighted ids to the batch's column.
-    fn encode(&self, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>);
+    fn encode(&self, encoding: &FeatureEncoding, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>);
 
     /// Encodes this feature of every row. Each kind gets its own copy of this loop, with `encode` inlined.
-    fn encode_column(&self, rows: &mut [RowToEncode<'_>], column: &mut ColumnBuilder) {
+    fn encode_column(
+        &self,
+        encoding: &FeatureEncoding,
+        rows: &mut [RowToEncode<'_>],
+        column: &mut ColumnBuilder,
+    ) {
         for row in rows {
-            column.push_row(row.occurrences, |builder| self.encode(&mut row.features, builder));
+            column.push_row(row.occurrences, |builder| self.encode(encoding, &mut row.features, builder));
         }
     }
 

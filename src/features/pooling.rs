@@ -24,7 +24,7 @@ pub struct BatchEmbeddings {
 impl BatchEmbeddings {
     /// Where the slot of an id starts in `weights` and `gradients`.
     #[inline(always)]
-    fn start_of(&self, item: &WeightedId) -> usize {
+    pub fn start_of(&self, item: &WeightedId) -> usize {
         self.slots[item.id as usize] as usize * self.dim
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::features::FeatureColumn;
+use crate::features::{FeatureColumn, NumberScale};
 use crate::types::{ClickId, EventTime};
 
 /// One row of a batch, without its features: a sample with its labels, or later evidence on a clicked one.
@@ -18,6 +18,8 @@ pub enum BatchRow {
         unlabelled: bool,
         /// Whether the click counts as a chance to convert only with its follow-up.
         postponed: bool,
+        /// Whether an earlier epoch had the sample.
+        repeated: bool,
     },
     /// A conversion that came after its sample was trained.
     Correction { click_id: ClickId },
@@ -27,12 +29,26 @@ pub enum BatchRow {
 
 impl BatchRow {
     /// A sample whose labels are final.
+    #[cfg(test)]
     pub fn labelled(id: u64, click: bool, conversion: bool) -> Self {
-        Self::Sample { id, click, conversion, click_id: None, unlabelled: false, postponed: false }
+        Self::Sample {
+            id,
+            click,
+            conversion,
+            click_id: None,
+            unlabelled: false,
+            postponed: false,
+            repeated: false,
+        }
     }
 
     pub fn is_sample(&self) -> bool {
         matches!(self, Self::Sample { .. })
+    }
+
+    /// Whether this is a sample that has not been trained on before.
+    pub fn is_new(&self) -> bool {
+        matches!(self, Self::Sample { repeated: false, .. })
     }
 
     /// What the row adds to the number of clicks that could have converted, and to the number of conversions.
@@ -56,6 +72,8 @@ pub struct Batch {
     pub local_rows: Vec<u32>,
     /// The features of this worker's rows: a column for each, in order of the features' names.
     pub columns: Vec<FeatureColumn>,
+    /// The scales of the numbers that had their first values in this batch, by the features' indexes.
+    pub new_scales: Vec<(usize, NumberScale)>,
     /// When the batch's last row fell due.
     pub time: EventTime,
     /// The oldest click that can still convert. After this batch, the weights kept for earlier clicks may be

@@ -2,9 +2,11 @@
 
 use super::estimator;
 use super::estimator::EstimatorDesign;
+use super::factors::{FACTOR_TABLE, id_factors};
 use super::tower::Tower;
 use super::towers::TowerShape;
 use crate::config::Settings;
+use crate::features::FeatureSettings;
 
 /// The dimensions of a model, which follow from its settings alone.
 pub struct ModelLayout {
@@ -25,6 +27,11 @@ pub fn design(settings: &Settings) -> EstimatorDesign {
     estimator::named(settings.model.estimator).design()
 }
 
+/// How many weights an id of this feature has in this table.
+pub fn embedding_dim(settings: &Settings, table: u8, feature: &FeatureSettings) -> usize {
+    if table == FACTOR_TABLE { id_factors::WIDTH } else { settings.dim_of(feature) }
+}
+
 impl ModelLayout {
     pub fn new(settings: &Settings) -> Self {
         let (mut offsets, mut width) = (vec![0; settings.features.len()], 0);
@@ -43,11 +50,14 @@ impl ModelLayout {
             let inputs = if tower.spec().sees_confounders { width } else { without_confounders };
             let hidden =
                 if design.logistic_ctr && tower == Tower::Ctr { &[] } else { &settings.model.hidden[..] };
+            let shares_with_ctr = tower != Tower::Ctr && design.towers.contains(&(Tower::Ctr, table));
             let shape = TowerShape {
                 table: usize::from(table),
                 stride: width,
                 widths: [&[inputs], hidden, &[1]].concat(),
                 l2: if tower.spec().has_weight_decay { settings.model.imputation_l2 } else { 0.0 },
+                input_gradient: if shares_with_ctr { settings.model.cvr_gradient } else { 1.0 },
+                starts_at_zero: settings.model.factors,
             };
             (tower, shape)
         };
@@ -60,6 +70,13 @@ impl ModelLayout {
         let (towers, shapes) =
             self.towers.into_iter().zip(self.shapes).filter(|(tower, _)| wanted(*tower)).unzip();
         Self { towers, shapes, ..self }
+    }
+
+    /// The layout of the towers that predictions come from. The imputation tower is one of them if `ctcvr` reads it, or
+    /// if it is `also_imputed`.
+    pub fn published(settings: &Settings, also_imputed: bool) -> Self {
+        let imputes = (also_imputed || settings.model.imputed_ctcvr) && design(settings).imputes_label();
+        Self::new(settings).keeping(|tower| tower.spec().is_published || imputes)
     }
 
     /// Each tower with its shape.

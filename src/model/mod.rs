@@ -5,6 +5,7 @@ mod batch;
 mod curve;
 mod embedding;
 mod estimator;
+mod factors;
 mod layout;
 mod local_rows;
 mod metrics;
@@ -24,16 +25,18 @@ use std::sync::Arc;
 
 pub use self::batch::{Batch, BatchRow};
 pub use self::curve::LearningCurve;
-use self::embedding::EmbeddingTables;
 pub use self::embedding::StoredEmbeddings;
+use self::embedding::{EmbeddingTables, TrainingLookup};
 use self::estimator::sigmoid;
+pub use self::factors::{FACTOR_TABLE, NamedArray, id_factors};
+use self::factors::{FactorModel, FactorPass, RowRole};
 use self::layout::ModelLayout;
 pub use self::layout::design;
 use self::local_rows::{LocalLogits, LocalRows};
 pub use self::metrics::{BinaryMetrics, MetricAccumulator, cross_entropy, weighted_auc};
 use self::monitor::ProgressiveMonitor;
 pub use self::monitor::TrainMetrics;
-use self::objective::{Objective, RowScores};
+use self::objective::{Objective, RowScores, RowSelection};
 pub use self::predictor::{Prediction, Predictor};
 pub use self::published::{LinearLayer, PublishedModel};
 pub use self::stored::ModelProgress;
@@ -56,6 +59,8 @@ pub struct Model {
     objective: Objective,
     embeddings: EmbeddingTables,
     towers: Box<dyn TowerBackend>,
+    factors: Option<FactorModel>,
+    feature_names: Vec<String>,
     /// The weight 1/p that each sample was trained with, by click id, for as long as a correction may follow.
     propensity_weights: PagedArray<f32>,
     progress: ModelProgress,
@@ -81,6 +86,8 @@ impl Model {
             objective: Objective::new(settings),
             embeddings: embeddings.sharded(comm),
             towers: towers::build(&settings.train, &layout.shapes, parameters)?,
+            factors: FactorModel::open(settings, &**store, progress.factors)?,
+            feature_names: settings.features.keys().cloned().collect(),
             propensity_weights: PagedArray::open(
                 store.clone(),
                 keys::WEIGHT_PAGES,
@@ -104,15 +111,11 @@ impl Model {
         if !self.progress.biases_initialized {
             self.init_output_biases(&batch.rows)?;
         }
-        self.embeddings.forward(
-            &batch.columns,
-            batch.local_rows.len(),
-            Some(batch.time),
-            &mut self.inputs,
-        )?;
+        let named = |(feature, scale): &(usize, _)| (self.feature_names[*feature].clone(), *scale);
+        self.progress.number_scales.extend(batch.new_scales.iter().map(named));
         let selection = self.objective.select(&batch.rows);
         let local = LocalRows::of(&selection.rows, &batch.local_rows);
-        let own_logits = local.tag(self.towers.forward(&self.inputs, &local.rows)?);
+        let own_logits = local.tag(self.forward(batch, &selection, &local.rows)?);
         let logits = LocalLogits::concatenate(&self.comm.all_gather(own_logits)?);
         let scored = self.objective.score(&batch.rows, &selection, &logits);
         let stored = self.store_and_fetch_weights(&batch.rows, &scored)?;
@@ -121,12 +124,14 @@ impl Model {
         self.input_gradients.iter_mut().for_each(|gradient| gradient.resize(self.inputs[0].len(), 0.0));
         let safe = outcome.loss.values().all(|loss| loss.is_finite())
             && self.towers.backward(&local.select_local(&outcome.gradients), &mut self.input_gradients)?
-            && self.embeddings.backward(&batch.columns, &self.input_gradients);
+            && self.embeddings.backward(&batch.columns, &self.input_gradients)
+            && self.factors.iter().all(|factors| factors.backward(&batch.columns, self.embeddings.factors()));
         if !self.comm.any(!safe)? {
             self.progress.steps += 1;
             let update = TowerUpdate::at(self.progress.steps, &self.train);
             self.towers
                 .update(TowerUpdate { frozen: selection.frozen_towers(&batch.rows), ..update }, &self.comm)?;
+            self.factors.iter_mut().for_each(|factors| factors.update(batch.rows.len(), &self.comm));
             self.embeddings.update(self.progress.steps)?;
             self.progress.curve.record(&batch.rows, &outcome);
             self.tally.record(batch, &outcome);
@@ -146,7 +151,13 @@ impl Model {
         self.propensity_weights.save()?;
         self.progress.clock = self.embeddings.clock();
         self.progress.newest_event = self.progress.newest_event.max(newest_event);
-        stored::write(&self.progress, &self.layout, self.towers.parameters(&self.comm)?, writes)
+        stored::write(
+            &self.progress,
+            &self.layout,
+            self.towers.parameters(&self.comm)?,
+            self.factors.as_ref(),
+            writes,
+        )
     }
 
     pub fn progress(&self) -> &ModelProgress {
@@ -174,7 +185,17 @@ impl Model {
             .collect();
         let on_cpu = TrainSettings { backend: Backend::Fused, ..self.train.clone() };
         let all = vec![(0..rows as u32).collect(); self.layout.towers.len()];
-        let logits = towers::build(&on_cpu, &self.layout.shapes, published)?.predict(&self.inputs, &all)?;
+        let mut logits =
+            towers::build(&on_cpu, &self.layout.shapes, published)?.predict(&self.inputs, &all)?;
+        if let Some(factors) = &mut self.factors {
+            let (ids, roles) = (self.embeddings.factors(), &vec![RowRole::SCORED; rows]);
+            factors.add_logits(
+                FactorPass { columns, ids, roles, steps: self.progress.steps },
+                &self.layout.towers,
+                &all,
+                &mut logits,
+            );
+        }
         let rates = |at: usize| logits[at].iter().map(|logit| sigmoid(f64::from(*logit))).collect();
         Ok([Tower::Ctr, Tower::Cvr].map(|tower| self.layout.index_of(tower).map(rates).unwrap_or_default()))
     }
@@ -195,6 +216,31 @@ impl Model {
         }
     }
 
+    /// The logits of each tower for its `rows`, which are numbered among this worker's.
+    fn forward(
+        &mut self,
+        batch: &Batch,
+        selection: &RowSelection,
+        rows: &[Vec<u32>],
+    ) -> Result<Vec<Vec<f32>>> {
+        let is_repeat = batch.rows.iter().all(|row| row.is_sample() && !row.is_new());
+        let lookup = TrainingLookup { time: batch.time, is_repeat };
+        self.embeddings.forward(&batch.columns, batch.local_rows.len(), Some(lookup), &mut self.inputs)?;
+        let mut logits = self.towers.forward(&self.inputs, rows)?;
+        if let Some(factors) = &mut self.factors {
+            let role = |at: &u32| factors.role(&batch.rows[*at as usize], selection.kept[*at as usize]);
+            let roles: Vec<_> = batch.local_rows.iter().map(role).collect();
+            let pass = FactorPass {
+                columns: &batch.columns,
+                ids: self.embeddings.factors(),
+                roles: &roles,
+                steps: self.progress.steps,
+            };
+            factors.add_logits(pass, &self.layout.towers, rows, &mut logits);
+        }
+        Ok(logits)
+    }
+
     /// Sets each tower's output bias to the first batch's rate. Starting from one half, the first steps would
     /// distort every embedding that they touch just to learn that rates are low.
     fn init_output_biases(&mut self, rows: &[BatchRow]) -> Result<()> {
@@ -203,15 +249,21 @@ impl Model {
         let chances = count(|row| matches!(row, BatchRow::Sample { click: true, postponed: false, .. }));
         let conversions = count(|row| matches!(row, BatchRow::Sample { conversion: true, .. }));
         let logit = |hits: f64, trials: f64| libm::log((hits + 1.0) / (trials - hits + 1.0)) as f32;
+        let base_logits = [logit(clicks, rows.len() as f64), logit(conversions, chances.max(conversions))];
+        let is_cold = |name: &str| !self.progress.warm_towers.iter().any(|warm| warm == name);
         let mut parameters = self.towers.parameters(&self.comm)?;
-        for (tower, parameters) in self.layout.towers.iter().copied().zip(&mut parameters) {
+        for (tower, parameters) in
+            self.layout.towers.iter().zip(&mut parameters).filter(|(tower, _)| is_cold(tower.name()))
+        {
             let bias = parameters.weights.len() - 1;
-            parameters.weights[bias] = if tower == Tower::Ctr {
-                logit(clicks, rows.len() as f64)
-            } else {
-                logit(conversions, chances.max(conversions))
-            };
+            parameters.weights[bias] = base_logits[usize::from(*tower != Tower::Ctr)];
             parameters.average[bias] = parameters.weights[bias];
+        }
+        if let Some(factors) = &mut self.factors {
+            let start = &mut self.progress.factors;
+            start.base_logits =
+                std::array::from_fn(|task| start.base_logits[task].or(Some(base_logits[task])));
+            factors.start = *start;
         }
         self.towers = towers::build(&self.train, &self.layout.shapes, parameters)?;
         self.progress.biases_initialized = true;

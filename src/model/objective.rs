@@ -31,7 +31,7 @@ pub struct RowSelection {
     /// For each tower, the rows that it sees, in order.
     pub rows: Vec<Vec<u32>>,
     /// For each row, [`Sample::sampling_weight`].
-    kept: Vec<f64>,
+    pub kept: Vec<f64>,
 }
 
 impl RowSelection {

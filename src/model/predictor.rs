@@ -6,7 +6,8 @@ use serde::Serialize;
 
 use super::embedding::EmbeddingTables;
 use super::estimator::sigmoid;
-use super::layout::{ModelLayout, design};
+use super::factors::{FactorModel, FactorPass, RowRole};
+use super::layout::ModelLayout;
 use super::stored::ModelProgress;
 use super::tower::{PerTower, Tower};
 use super::towers::{TowerBackend, TowerParameters};
@@ -23,7 +24,7 @@ pub struct Prediction {
     pub ctr: f32,
     /// The chance of a conversion, given a click.
     pub cvr: f32,
-    /// The product of the two.
+    /// The chance of a click and then a conversion.
     pub ctcvr: f32,
     /// The imputed label, if it was asked for and the model has one.
     #[serde(skip)]
@@ -37,27 +38,32 @@ pub struct Predictor {
     towers: Box<dyn TowerBackend>,
     /// The model's layout, with only the towers that are run.
     layout: ModelLayout,
+    factors: Option<FactorModel>,
+    steps: u64,
     has_ctr: bool,
+    imputed_ctcvr: bool,
     inputs: Vec<Vec<f32>>,
 }
 
 impl Predictor {
     pub fn open(settings: &Settings, store: &Arc<dyn StateStore>, with_imputation: bool) -> Result<Self> {
-        let imputes = with_imputation && design(settings).imputes_label();
-        let layout = ModelLayout::new(settings)
-            .keeping(|tower| tower.spec().is_published || (imputes && tower == Tower::Imputation));
+        let (layout, progress) =
+            (ModelLayout::published(settings, with_imputation), ModelProgress::read(store)?);
         let trained = stored::read_or_init(&**store, &layout, settings.train.seed)?;
         let published = trained.into_iter().map(|tower| TowerParameters::new(tower.average)).collect();
         Ok(Self {
-            encoder: ColumnEncoder::new(settings.features.values().map(|feature| feature.kind)),
+            encoder: progress.encoder(settings),
             embeddings: EmbeddingTables::open(
                 settings,
                 layout.tables,
                 &layout.offsets,
-                ModelProgress::read(store)?.clock,
+                progress.clock,
                 store.clone(),
             ),
             towers: towers::build(&settings.train, &layout.shapes, published)?,
+            factors: FactorModel::open(settings, &**store, progress.factors)?,
+            steps: progress.steps,
+            imputed_ctcvr: settings.model.imputed_ctcvr,
             has_ctr: settings.has_exposures(),
             inputs: vec![Vec::new(); layout.tables.into()],
             layout,
@@ -75,14 +81,29 @@ impl Predictor {
         }
         let columns = self.encoder.encode(rows.iter().map(|body| (body.part(BodyPart::Features), false)));
         self.embeddings.forward(&columns, rows.len(), None, &mut self.inputs)?;
-        let all: Vec<u32> = (0..rows.len() as u32).collect();
-        let logits = self.towers.predict(&self.inputs, &vec![all; self.layout.towers.len()])?;
+        let all = vec![(0..rows.len() as u32).collect(); self.layout.towers.len()];
+        let mut logits = self.towers.predict(&self.inputs, &all)?;
+        if let Some(factors) = &mut self.factors {
+            let (ids, roles) = (self.embeddings.factors(), &vec![RowRole::SCORED; rows.len()]);
+            factors.add_logits(
+                FactorPass { columns: &columns, ids, roles, steps: self.steps },
+                &self.layout.towers,
+                &all,
+                &mut logits,
+            );
+        }
         let logits = PerTower::from_fn(|tower| self.layout.index_of(tower).map(|at| &logits[at]));
         let prediction = |row: usize| {
             let rate = |tower: Tower| logits[tower].map(|logits| sigmoid(f64::from(logits[row])) as f32);
             let ctr = rate(Tower::Ctr).filter(|_| self.has_ctr).unwrap_or(f32::NAN);
             let cvr = rate(Tower::Cvr).unwrap_or(f32::NAN);
-            Prediction { ctr, cvr, ctcvr: ctr * cvr, imputed: rate(Tower::Imputation) }
+            let imputed = rate(Tower::Imputation);
+            Prediction {
+                ctr,
+                cvr,
+                ctcvr: ctr * imputed.filter(|_| self.imputed_ctcvr).unwrap_or(cvr),
+                imputed,
+            }
         };
         Ok((0..rows.len()).map(prediction).collect())
     }

@@ -1,7 +1,8 @@
 //! The towers that predictions come from, laid out for other programs.
 
+use super::factors::{FACTOR_TABLE, FactorModel, PublishedFactors, id_factors};
 use super::layout::ModelLayout;
-use super::stored;
+use super::stored::{self, ModelProgress};
 use super::tower::Tower;
 use super::towers::{LayerLayout, TowerParameters, TowerShape};
 use crate::config::Settings;
@@ -14,13 +15,15 @@ pub struct PublishedModel {
     pub offsets: Vec<usize>,
     /// The length of one row of an input.
     pub width: usize,
-    /// The `ctr` tower, unless the model has seen no exposures, and the `cvr` tower.
+    /// The `ctr` tower, unless the model has seen no exposures, the `cvr` tower, and the `imputation` tower if `ctcvr`
+    /// reads it.
     pub towers: Vec<PublishedTower>,
+    pub factors: Option<PublishedFactors>,
 }
 
 /// One tower, as a list of layers.
 pub struct PublishedTower {
-    pub name: &'static str,
+    pub tower: Tower,
     /// The embedding table that the tower reads.
     pub table: u8,
     /// The layers, with a ReLU between each two. The last gives a logit.
@@ -36,25 +39,32 @@ pub struct LinearLayer {
 }
 
 impl PublishedModel {
-    pub fn read(settings: &Settings, store: &dyn StateStore) -> Result<Self> {
+    pub fn read(settings: &Settings, store: &dyn StateStore, progress: &ModelProgress) -> Result<Self> {
         let is_trained = |tower| tower != Tower::Ctr || settings.has_exposures();
-        let layout =
-            ModelLayout::new(settings).keeping(|tower| tower.spec().is_published && is_trained(tower));
+        let layout = ModelLayout::published(settings, false).keeping(is_trained);
         let network =
             |((tower, shape), parameters): ((Tower, &TowerShape), TowerParameters)| PublishedTower {
-                name: tower.name(),
+                tower,
                 table: shape.table as u8,
                 layers: shape.layers().into_iter().map(|layer| linear(layer, &parameters.average)).collect(),
             };
         let parameters = stored::read_or_init(store, &layout, settings.train.seed)?;
         let towers = layout.iter().zip(parameters).map(network).collect();
-        Ok(Self { width: layout.width, offsets: layout.offsets, towers })
+        let factors = FactorModel::open(settings, store, progress.factors)?
+            .map(|factors| factors.published(progress.steps));
+        Ok(Self { width: layout.width, offsets: layout.offsets, towers, factors })
     }
 
-    /// The embedding tables that the towers read.
+    /// The length of one row of a table's input.
+    pub fn width_of(&self, table: u8) -> usize {
+        if table == FACTOR_TABLE { self.offsets.len() * id_factors::WIDTH } else { self.width }
+    }
+
+    /// The embedding tables that the model reads.
     pub fn tables(&self) -> Vec<u8> {
         let mut tables: Vec<_> = self.towers.iter().map(|tower| tower.table).collect();
         tables.dedup();
+        tables.extend(self.factors.as_ref().map(|_| FACTOR_TABLE));
         tables
     }
 }

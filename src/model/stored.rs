@@ -8,10 +8,12 @@ use serde::{Deserialize, Serialize};
 
 use super::curve::LearningCurve;
 use super::embedding::StoredEmbeddings;
+use super::factors::{FactorModel, FactorStart, id_factors};
 use super::layout::ModelLayout;
 use super::tower::Tower;
 use super::towers::{TowerParameters, TowerShape};
 use crate::config::Settings;
+use crate::features::{ColumnEncoder, FeatureEncoding, FeatureSettings, NumberScale};
 use crate::state::{StateStore, WriteBatch, keys, unreadable};
 use crate::types::{ClickId, EventTime, Result, RngKey};
 
@@ -30,8 +32,13 @@ pub struct ModelProgress {
     /// The time of the newest event that had been read when the model was saved.
     pub newest_event: EventTime,
     pub curve: LearningCurve,
+    /// The scale of each number that has had values, if `model.fit_numbers` is on.
+    pub number_scales: BTreeMap<String, NumberScale>,
+    pub(super) factors: FactorStart,
     /// Whether the output biases have had their first values.
     pub(super) biases_initialized: bool,
+    /// The towers whose output biases a warm start has set, and which therefore keep them.
+    pub(super) warm_towers: Vec<String>,
     /// The click ids whose propensity weights are kept.
     pub(super) weighted_clicks: Range<ClickId>,
 }
@@ -46,6 +53,17 @@ impl ModelProgress {
         Some(self.clock.min(self.newest_event)).filter(|time| time.date().is_some())
     }
 
+    /// The encoder of this model's features.
+    pub fn encoder(&self, settings: &Settings) -> ColumnEncoder {
+        let encoding = |(name, feature): (&String, &FeatureSettings)| {
+            let is_fitted = settings.model.fit_numbers && feature.kind.ops().is_numeric();
+            let scale =
+                if is_fitted { self.number_scales.get(name).copied() } else { Some(NumberScale::WIDE) };
+            FeatureEncoding { kind: feature.kind, pooling: settings.model.pooling, scale }
+        };
+        ColumnEncoder::new(settings.features.iter().map(encoding))
+    }
+
     /// The stored embeddings of this model, without those that have expired by its clock.
     pub fn embeddings<'a>(&self, settings: &'a Settings, store: &'a dyn StateStore) -> StoredEmbeddings<'a> {
         StoredEmbeddings { settings, store, expiry_cutoff: settings.embedding.expiry_cutoff(self.clock) }
@@ -57,7 +75,9 @@ impl ModelProgress {
             .features
             .iter()
             .map(|(name, feature)| ids_per_feature.get(name).unwrap_or(&0) * settings.dim_of(feature) as u64);
+        let factors = if settings.model.factors { id_factors::PARAMETERS as u64 } else { 0 };
         weights.sum::<u64>() * u64::from(ModelLayout::new(settings).tables)
+            + factors * ids_per_feature.values().sum::<u64>()
     }
 
     /// How many weights the towers have.
@@ -74,8 +94,10 @@ pub fn write(
     progress: &ModelProgress,
     layout: &ModelLayout,
     towers: Vec<TowerParameters>,
+    factors: Option<&FactorModel>,
     writes: &mut WriteBatch,
 ) -> Result<()> {
+    factors.inspect(|factors| factors.save(writes));
     for (tower, mut parameters) in layout.towers.iter().copied().zip(towers) {
         for (array, values) in parameters.named_mut() {
             writes.put(&key(tower, array), bytemuck::cast_slice(values));
@@ -90,13 +112,17 @@ pub fn read_or_init(store: &dyn StateStore, layout: &ModelLayout, seed: u64) -> 
     let read = |(tower, shape): (Tower, &TowerShape)| {
         let mut parameters = TowerParameters::initial(shape, RngKey::seeded(seed).named(tower.name()));
         for (array, values) in parameters.named_mut().into_iter().filter(|_| stored) {
-            let key = key(tower, array);
-            let bytes = store.get(&key)?.filter(|bytes| bytes.len() == 4 * values.len());
-            bytemuck::cast_slice_mut(values).copy_from_slice(
-                &bytes.ok_or_else(|| unreadable(&key, "it does not fit the model's shape"))?,
-            );
+            read_floats(store, &key(tower, array), values)?;
         }
         Ok(parameters)
     };
     layout.iter().map(read).collect()
+}
+
+/// Fills `values` from a record, which must have as many.
+pub fn read_floats(store: &dyn StateStore, key: &[u8], values: &mut [f32]) -> Result<()> {
+    let bytes = store.get(key)?.filter(|bytes| bytes.len() == size_of_val(values));
+    let bytes = bytes.ok_or_else(|| unreadable(key, "it does not fit the model's shape"))?;
+    bytemuck::cast_slice_mut(values).copy_from_slice(&bytes);
+    Ok(())
 }

@@ -46,7 +46,7 @@ impl TrainingTally {
         self.features.resize(batch.columns.len(), FeatureTally::default());
         for (tally, column) in self.features.iter_mut().zip(&batch.columns) {
             tally.rows += batch.local_rows.len() as u64;
-            tally.missing += column.missing_rows;
+            tally.missing += column.missing_rows();
         }
     }
 

@@ -31,6 +31,7 @@ fn batch(rows: &[(BatchRow, u8)]) -> Batch {
         local_rows: (0..rows.len() as u32).collect(),
         rows: rows.iter().map(|(row, _)| *row).collect(),
         columns,
+        new_scales: Vec::new(),
         time: EventTime::MIN,
         oldest_open_click: 0,
     }
@@ -71,6 +72,7 @@ impl TwoGroupExperiment {
                         click_id,
                         unlabelled: false,
                         postponed,
+                        repeated: false,
                     },
                     group,
                 ));
@@ -102,10 +104,13 @@ fn every_estimator_converges_to_its_value_in_the_two_group_case() {
             NaiveImputation => 0.0375,
             NaiveIpw | JointDr | HeuristicDr | MultiIpw | MultiDr | MultiDrError => 0.3,
         };
-        for late in [0.0, 0.6] {
-            let mut run = TwoGroupExperiment::new(&[&format!("model.estimator={name}")]);
+        for (late, edition) in [(0.0, "edition=1"), (0.6, "edition=1"), (0.6, "edition=2")] {
+            let mut run = TwoGroupExperiment::new(&[&format!("model.estimator={name}"), edition]);
             let predictions = run.train(1500, late).predict();
-            assert!((predictions[0].cvr / limit - 1.0).abs() < 0.04, "{name}, {late} late: {predictions:?}");
+            assert!(
+                (predictions[0].cvr / limit - 1.0).abs() < 0.04,
+                "{name}, {edition}, {late} late: {predictions:?}"
+            );
             assert_eq!(
                 (predictions[0].cvr, design(&run.settings).debiases),
                 (predictions[1].cvr, limit == 0.3)
@@ -200,7 +205,9 @@ fn a_step_that_would_not_be_finite_is_skipped_and_counted() {
 fn the_number_of_threads_changes_no_bit() {
     let predictions = [1, 3].map(|threads| {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-        pool.install(|| TwoGroupExperiment::new(&["model.hidden=[96, 70]"]).train(20, 0.5).predict())
+        pool.install(|| {
+            TwoGroupExperiment::new(&["model.hidden=[96, 70]", "edition=2"]).train(20, 0.5).predict()
+        })
     });
     assert_eq!(predictions[0], predictions[1]);
 }

@@ -3,13 +3,15 @@
 //! A batch ends when it is full, at a `max_wait` boundary of event time, or on a flush. Nothing else ends
 //! one, so where a run stops and resumes makes no difference to the model.
 
+use std::sync::Arc;
+
 use super::partial_batch::PartialBatch;
 use super::rebalance::RebalancedRows;
 use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::features::ColumnEncoder;
+use crate::features::{ColumnEncoder, FeatureColumn, NumberScale};
 use crate::join::{JoinOutput, JoinSink};
-use crate::model::{Batch, BatchRow};
+use crate::model::{Batch, BatchRow, ModelProgress};
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Labels, Result, Span, Stream};
 
@@ -36,7 +38,7 @@ impl Batcher {
     /// Opens the batcher, with the partial batch that `store` holds, if any.
     pub fn open(
         settings: &Settings,
-        store: &(dyn StateStore + 'static),
+        store: &Arc<dyn StateStore>,
         comm: &Communicator,
         deliver: impl FnMut(Batch) -> Result<()> + 'static,
     ) -> Result<Self> {
@@ -46,7 +48,7 @@ impl Batcher {
             max_wait: settings.train.max_wait,
             corrections: settings.model.corrections,
             comm: comm.clone(),
-            encoder: ColumnEncoder::new(settings.features.values().map(|feature| feature.kind)),
+            encoder: ModelProgress::read(store)?.encoder(settings),
             recent: Default::default(),
             deliver: Box::new(deliver),
         })
@@ -75,7 +77,15 @@ impl Batcher {
         counts: &mut EventCounts,
     ) -> Result<()> {
         let Labels { click, conversion } = Labels::of(body.bytes());
-        let row = BatchRow::labelled(self.partial.samples, click, click && conversion);
+        let row = BatchRow::Sample {
+            id: self.partial.samples,
+            click,
+            conversion: click && conversion,
+            click_id: None,
+            unlabelled: false,
+            postponed: false,
+            repeated: !first_epoch,
+        };
         let own = self.comm.owns_index(self.partial.samples);
         self.push(time, row, own.then_some(body), first_epoch, counts)
     }
@@ -112,12 +122,18 @@ impl Batcher {
             received = RebalancedRows::exchange(&rows, local, &self.comm)?;
             received.rows()
         };
-        let is_occurrence = |at: u32| rows[at as usize].is_sample();
-        let columns = self.encoder.encode(own.iter().map(|(at, features)| (*features, is_occurrence(*at))));
+        let to_encode = || own.iter().map(|(at, features)| (*features, rows[*at as usize].is_new()));
+        let mut columns = self.encoder.encode(to_encode());
+        let new_scales = fit_scales(&mut self.encoder, &columns, &self.comm)?;
+        if !new_scales.is_empty() {
+            columns = self.encoder.encode(to_encode());
+        }
         let spread = own.iter().step_by(own.len() / SAMPLED_PER_BATCH + 1);
         self.recent.extend(
             spread
-                .filter(|(at, features)| is_occurrence(*at) && features.len() <= MAX_SAMPLED_BYTES)
+                .filter(|(at, features)| {
+                    rows[*at as usize].is_sample() && features.len() <= MAX_SAMPLED_BYTES
+                })
                 .map(|(_, features)| features.to_vec()),
         );
         self.recent.drain(..self.recent.len().saturating_sub(SAMPLED_ROWS));
@@ -128,6 +144,7 @@ impl Batcher {
             rows,
             local_rows: own,
             columns,
+            new_scales,
             time: partial.time,
             oldest_open_click: partial.oldest_open_click,
         })
@@ -155,6 +172,22 @@ impl Batcher {
     }
 }
 
+/// Gives a scale to each number that has its first values in these columns of any worker, and returns those scales.
+fn fit_scales(
+    encoder: &mut ColumnEncoder,
+    columns: &[FeatureColumn],
+    comm: &Communicator,
+) -> Result<Vec<(usize, NumberScale)>> {
+    let mut fitted = Vec::new();
+    for (feature, encoding) in
+        encoder.encodings.iter_mut().enumerate().filter(|(_, encoding)| encoding.scale.is_none())
+    {
+        encoding.scale = NumberScale::fit(comm.all_gather(columns[feature].unscaled.clone())?.concat());
+        fitted.extend(encoding.scale.map(|scale| (feature, scale)));
+    }
+    Ok(fitted)
+}
+
 impl JoinSink for Batcher {
     fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
         let id = self.partial.samples;
@@ -169,6 +202,7 @@ impl JoinSink for Batcher {
                         click_id,
                         unlabelled: false,
                         postponed: false,
+                        repeated: false,
                     },
                     body,
                 )
@@ -183,6 +217,7 @@ impl JoinSink for Batcher {
                         click_id,
                         unlabelled: false,
                         postponed: true,
+                        repeated: false,
                     },
                     body,
                 )
@@ -197,6 +232,7 @@ impl JoinSink for Batcher {
                         click_id: None,
                         unlabelled: true,
                         postponed: false,
+                        repeated: false,
                     },
                     body,
                 )

@@ -30,6 +30,8 @@ pub struct EpochProgress {
     pub identity: String,
     /// The rows that had been taken before this job began. The job trains on all the others.
     pub before: ConsumedRows,
+    /// Whether the first epoch takes the rows in another order than they have.
+    pub shuffled: bool,
     pub epoch: u32,
     /// How many rows of that epoch have gone into batches.
     pub fed: u64,
@@ -50,6 +52,7 @@ impl Persist for EpochProgress {
             identity: self.identity.clone(),
             consumed_rows: Some(self.before.timed.to_record()),
             consumed_lines: self.before.lines.clone(),
+            shuffled: self.shuffled,
             epoch: self.epoch,
             fed: self.fed,
             recent: Some(self.seen.to_record()),
@@ -63,6 +66,7 @@ impl Persist for EpochProgress {
                 timed: DedupFilter::from_field(record.consumed_rows)?,
                 lines: record.consumed_lines,
             },
+            shuffled: record.shuffled,
             epoch: record.epoch,
             fed: record.fed,
             seen: RecentEvents::from_field(record.recent)?,

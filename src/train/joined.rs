@@ -1,4 +1,4 @@
-//! Rows that carry their labels, fed in time or file order, and then reshuffled for each later epoch.
+//! Rows that carry their labels, fed in time or file order unless that would mislead, and then reshuffled for each later epoch.
 //!
 //! Each worker decodes its share of the files, but all see every row, and so agree on which are new.
 
@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::batcher::Batcher;
 use super::epoch_progress::{ConsumedRows, EpochProgress};
 use super::feed::SampleFeed;
+use super::row_order::{self, OrderSurvey};
 use super::status::WorkerStatus;
 use crate::comm::{Communicator, SortedMerge};
 use crate::config::{JoinSettings, Settings};
@@ -49,6 +50,8 @@ pub struct JoinedFeed {
     epoch: u32,
     position: u64,
     rows: MergedRows,
+    /// Whether the first epoch's `rows` have been shuffled.
+    is_shuffled: bool,
     consumed: ConsumedRows,
     read: u64,
     total: u64,
@@ -72,20 +75,41 @@ impl JoinedFeed {
         let mut job: EpochProgress = store.state(keys::EPOCH)?.unwrap_or_default();
         let names: Vec<_> = files.iter().map(|file| file.digest.as_str()).collect();
         let identity = format!("{} {timed} {} {}", names.join(" "), bounds.from.0, bounds.until.0);
+        let (mut rows, mut survey) = (MergedRows::new(&sorted, comm), OrderSurvey::default());
+        while let Some(row) = rows.next()? {
+            survey.add(&row);
+        }
         if job.identity != identity {
+            let shuffled = if timed {
+                survey.has_crowded_times()
+            } else {
+                settings.train.shuffle.unwrap_or_else(|| survey.is_sorted_by_label())
+            };
+            if shuffled && !timed && settings.train.shuffle.is_none() && comm.is_root() {
+                tracing::info!("the rows are in order of their labels, so they are shuffled");
+            }
             let lines: Vec<_> =
                 files.iter().map(|file| digests.get(&file.digest).copied().unwrap_or(0)).collect();
             let streamed = store.state::<ReorderBuffer>(keys::REORDER)?.unwrap_or_default().newest_exposure();
             let until = if lines.iter().all(|line| *line == WHOLE) { EventTime::MAX } else { streamed };
             let before =
                 ConsumedRows { timed: job.seen.dedup_filter([].into_iter()).with_all_until(until), lines };
-            job = EpochProgress { identity, before, epoch: 0, fed: 0, seen: job.seen };
+            job = EpochProgress { identity, before, epoch: 0, fed: 0, seen: job.seen, shuffled };
+        }
+        let shuffle = RngKey::seeded(settings.train.seed).named("shuffle");
+        let mut rows = MergedRows::new(&sorted, comm);
+        if job.shuffled && job.epoch == 0 {
+            rows = MergedRows::new(
+                &survey.shuffle(|| rows.next(), timed, shuffle.at(0), scratch)?,
+                &Communicator::SINGLE,
+            );
         }
 
         Ok(Self {
             consumed: job.before.clone(),
             comm: comm.clone(),
-            rows: MergedRows::new(&sorted, comm),
+            rows,
+            is_shuffled: job.shuffled && job.epoch == 0,
             total: comm.all_reduce(sorted.len(), |a, b| a + b)?,
             progress: job,
             sorted,
@@ -99,13 +123,14 @@ impl JoinedFeed {
             position: 0,
             read: 0,
             epochs: settings.train.epochs,
-            shuffle: RngKey::seeded(settings.train.seed).named("shuffle"),
+            shuffle,
             scratch: scratch.into(),
         })
     }
 
     fn feed(&mut self, row: Event, batcher: &mut Batcher, counts: &mut EventCounts) -> Result<()> {
         let first_epoch = self.epoch == 0;
+        let row = if first_epoch && self.is_shuffled { row_order::restore(row) } else { row };
         let consumed = first_epoch && self.consumed.contains(&row, self.timed);
         let fresh = !consumed && (self.epoch, self.position) >= (self.progress.epoch, self.progress.fed);
         self.position += u64::from(!consumed);
@@ -118,7 +143,7 @@ impl JoinedFeed {
         (self.progress.epoch, self.progress.fed) = (self.epoch, self.position);
         if first_epoch && self.timed {
             self.progress.seen.record(&row, Span::ZERO, EventTime::MAX);
-        } else if first_epoch {
+        } else if first_epoch && !self.is_shuffled {
             let (file, line) = file_and_line(&row);
             self.digests.get_mut(&self.files[file].digest).into_iter().for_each(|last| *last = line);
         }

@@ -22,6 +22,7 @@ mod pipeline;
 mod published_schemas;
 mod rebalance;
 mod resume;
+mod row_order;
 mod sharded_join;
 mod status;
 mod step_runner;

@@ -51,7 +51,7 @@ impl Persist for PartialBatch {
     fn to_record(&self) -> PartialBatchRecord {
         let row = |(row, body): (&BatchRow, &Option<EventBody>)| {
             let kind = match *row {
-                BatchRow::Sample { id, click, conversion, click_id, unlabelled, postponed } => {
+                BatchRow::Sample { id, click, conversion, click_id, unlabelled, postponed, repeated } => {
                     BatchRowKind::Sample(SampleRecord {
                         id,
                         click,
@@ -59,6 +59,7 @@ impl Persist for PartialBatch {
                         click_id,
                         unlabelled,
                         postponed,
+                        repeated,
                     })
                 }
                 BatchRow::Correction { click_id } => BatchRowKind::Correction(click_id),
@@ -86,7 +87,8 @@ impl Persist for PartialBatch {
                     click_id,
                     unlabelled,
                     postponed,
-                }) => BatchRow::Sample { id, click, conversion, click_id, unlabelled, postponed },
+                    repeated,
+                }) => BatchRow::Sample { id, click, conversion, click_id, unlabelled, postponed, repeated },
                 BatchRowKind::Correction(click_id) => BatchRow::Correction { click_id },
                 BatchRowKind::FollowUp(click_id) => BatchRow::FollowUp { click_id },
             };

@@ -52,11 +52,11 @@ impl Pipeline {
         let mut pipeline = Self {
             settings: settings.clone(),
             comm: comm.clone(),
-            batcher: Batcher::open(settings, &*store, comm, move |batch| runner.submit(batch))?,
+            batcher: Batcher::open(settings, &store, comm, move |batch| runner.submit(batch))?,
             feed: open_feed(&checkpoints)?,
             step_runner,
             checkpoints,
-            evaluator: CheckpointEvaluator::open(settings, &*store, stored)?,
+            evaluator: CheckpointEvaluator::open(&*store, stored)?,
             counts: if comm.is_root() { stored } else { EventCounts::default() },
             counts_at_start: stored,
             pending_elsewhere: PerStream::default(),

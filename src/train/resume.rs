@@ -20,6 +20,7 @@ pub fn open_directory(settings: &Settings, job: &TrainJob) -> Result<(Checkpoint
         let source = job.warm_start.as_deref().map(Snapshot::open).transpose()?;
         let checkpoints = CheckpointWriter::start(directory, None, &settings.checkpoint)?;
         if let Some(source) = source {
+            settings.model.inherit_hidden(&source.settings.model);
             warm_start(
                 &source.settings,
                 &source.store,
@@ -31,6 +32,7 @@ pub fn open_directory(settings: &Settings, job: &TrainJob) -> Result<(Checkpoint
         }
         return Ok((checkpoints, settings));
     };
+    settings.model.inherit_hidden(&base.settings.model);
     let has_join = base.store.get(keys::JOIN)?.is_some();
     if has_join && job.input.is_joined() {
         // The stored join stays as it is, and so must the settings that describe it.

@@ -28,7 +28,15 @@ fn every_format() -> impl Iterator<Item = Shop> {
     let current = Shop::with(10);
     current.replay("c", "");
     let newest = current.json("inspect --checkpoint c")["format"].as_u64().unwrap();
-    (1..=newest).map(|format| copy_of(&[&format!("format-{format}"), "shop"]))
+    (1..=newest).map(|format| {
+        let shop = copy_of(&[&format!("format-{format}"), "shop"]);
+        // These fixtures were trained without follow-ups, so only a run without them can equal theirs.
+        shop.write(
+            "postclick.toml",
+            shop.read("postclick.toml").replace("[model]", "[model]\nfollow_ups = false"),
+        );
+        shop
+    })
 }
 
 /// The fixtures may have been trained on another CPU, which rounds differently.

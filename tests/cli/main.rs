@@ -2,10 +2,12 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod awkward_data;
 mod bad_input;
 mod comparing;
 mod compatibility;
 mod crashes;
+mod editions;
 mod files;
 mod health;
 mod importing;

@@ -10,7 +10,7 @@ fn every_setting_is_in_the_docs() {
     let settings = shop.json("inspect --checkpoint c")["settings"].take();
     for (section, keys) in settings.as_object().unwrap().iter().filter(|(section, _)| *section != "features")
     {
-        for key in keys.as_object().unwrap().keys() {
+        for key in keys.as_object().map_or(vec![section], |keys| keys.keys().collect()) {
             assert!(
                 docs.contains(&format!("`{section}.{key}`")) || docs.contains(&format!("`{key}`")),
                 "{section}.{key}"

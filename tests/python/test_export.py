@@ -38,10 +38,15 @@ def exported(shop, tmp_path, model):
     return rows, shop.predictions(model, tmp_path / "rows.jsonl")
 
 
+@pytest.mark.parametrize("edition", [1, 2])
 @pytest.mark.parametrize("estimator", ["multi-dr", "base", "naive-ipw", "joint-dr"])
-def test_onnxruntime_reproduces_predict(shop, tmp_path, estimator):
-    shop.replay(f"export-{estimator}", f"model.estimator={estimator}", "embedding.admit=2", "embedding.ttl=2m")
-    rows, expected = exported(shop, tmp_path, f"export-{estimator}")
+def test_onnxruntime_reproduces_predict(shop, tmp_path, estimator, edition):
+    name = f"export-{estimator}-{edition}"
+    settings = [f"edition={edition}", f"model.estimator={estimator}", "features.ts=number"]
+    shop.replay(name, *settings, "embedding.admit=2", "embedding.ttl=2m")
+    rows, expected = exported(shop, tmp_path, name)
+    # The encoder of format 1 reads this key, and so fails on a model that it would misread.
+    assert ("width" in json.loads((tmp_path / "manifest.json").read_text())) == (edition == 1)
     onnx.checker.check_model(tmp_path / "towers.onnx", full_check=True)
     found = recipe("export.md")["Model"](tmp_path).predict(rows)
     for task in ("ctr", "cvr", "ctcvr"):
@@ -49,13 +54,14 @@ def test_onnxruntime_reproduces_predict(shop, tmp_path, estimator):
 
 
 def test_the_safetensors_are_the_same_towers(shop, tmp_path):
-    rows, expected = exported(shop, tmp_path, "model")
+    shop.replay("towers-alone", "edition=1")
+    rows, expected = exported(shop, tmp_path, "towers-alone")
     model, tensors = (
         recipe("export.md")["Model"](tmp_path),
         safetensors.numpy.load_file(tmp_path / "towers.safetensors"),
     )
     for name, tower in model.manifest["towers"].items():
-        values = np.stack([model.encode(row, tower["table"]) for row in rows])[:, : tower["widths"][0]]
+        values = np.stack([model.encode(row, tower["table"], model.manifest["width"]) for row in rows])[:, : tower["widths"][0]]
         for layer in range(len(tower["widths"]) - 1):
             values = (np.maximum(values, 0) if layer else values) @ tensors[f"{name}.{layer}.weight"].T
             values += tensors[f"{name}.{layer}.bias"]
@@ -65,7 +71,7 @@ def test_the_safetensors_are_the_same_towers(shop, tmp_path):
 def test_embeddings_have_the_users_own_ids_and_rocksdict_reads_them(shop, tmp_path):
     exported(shop, tmp_path, "model")
     table = pyarrow.parquet.read_table(tmp_path / "embeddings.parquet").to_pylist()
-    items = {row["id"]: row["embedding"] for row in table if row["feature"] == "item_id"}
+    items = {row["id"]: row["embedding"] for row in table if (row["feature"], row["table"]) == ("item_id", 0)}
     assert items.keys() - {""} == {str(row["item_id"]) for row in shop.rows("exposures")}
 
     copy = shutil.copytree(max((shop.path / "model").glob("ckpt-*")), tmp_path / "copy")

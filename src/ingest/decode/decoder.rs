@@ -332,12 +332,23 @@ impl EventDecoder {
         format!("`{source}` is missing, and {} needs it", needed_by.as_deref().unwrap_or("a setting"))
     }
 
-    /// Reports the features and optional keys that no event had.
+    /// Reports the features and optional keys that no event had, and the ids that have been rounded.
     pub fn warn_of_unseen(&self, coverage: &FieldCoverage) {
         let features = self.features.iter().map(|(field, _)| field);
         let keys = self.keys.iter().flat_map(|key| &key.fields);
         let grouping = self.eval_fields.iter().flat_map(|fields| fields.group.iter().chain(&fields.slice));
         let used: BTreeSet<_> = features.chain(keys).chain(grouping).collect();
+        for (field, number) in
+            coverage.rounded.iter().filter(|(field, _)| used.contains(field) && Some(**field) != self.time)
+        {
+            let name = &self.fields[*field].source;
+            if !self.reads_as_number(name) {
+                tracing::warn!(
+                    "`{name}` has ids like {number}, which lost digits as floats, so different ids have become one; \
+                     export the column as text or as integers"
+                );
+            }
+        }
         for field in used.into_iter().filter(|field| coverage.lacks(**field)) {
             let (name, events, section) = (&self.fields[*field].source, coverage.events, self.section);
             tracing::warn!(

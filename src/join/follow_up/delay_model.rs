@@ -73,6 +73,11 @@ impl DelayModel {
         })
     }
 
+    /// The share of all conversions that come in this bucket, if the attribution window still has it.
+    pub fn chance(&self, bucket: usize) -> f64 {
+        self.state.buckets.get(bucket).map_or(0.0, |bucket| bucket.chance)
+    }
+
     /// The typical seconds from the end of the window to a conversion of this bucket.
     pub fn lateness(&self, bucket: usize) -> f64 {
         self.edges[bucket].start.midpoint(self.edges[bucket].end)

@@ -3,7 +3,7 @@
 //! A late conversion only pushes CVR up. To balance it at every moment, each click draws a delay from the delays of
 //! conversions. If that falls after the window, the sample is *postponed*: it does not yet count as a click that could
 //! have converted. A *follow-up* makes it count once the delay is over. So clicks and their conversions reach the
-//! model on the same schedule, and in the end each click has counted once, however wrong the drawn delays were.
+//! model on the same schedule.
 
 mod delay_model;
 mod extrapolation;
@@ -23,6 +23,9 @@ use crate::types::{ClickId, EventBody, EventCounts, EventTime, Result, RngKey, S
 
 /// If this many conversions should have come between two outputs of the join, the logs have a hole there.
 const MISSING_FOR_HOLE: f64 = 20.0;
+
+/// The most times that one follow-up is emitted.
+const MAX_COPIES: f64 = 8.0;
 
 /// The open samples of a checkpoint without follow-ups were all counted at once, and their conversions are still to
 /// come. To keep those balanced, the share of samples that may be postponed rises over this many attribution windows.
@@ -55,7 +58,7 @@ impl FollowUps {
         };
         Ok(Self {
             settings: settings.join.clone(),
-            enabled: settings.model.corrections,
+            enabled: settings.model.corrections && settings.model.follow_ups,
             rng: RngKey::seeded(settings.train.seed).named("follow-up"),
             delays: DelayModel::new(&settings.join, stored.delays.unwrap_or_default()),
             queues: FollowUpQueues::open(&settings.join, store, &stored.queues)?,
@@ -115,7 +118,7 @@ impl FollowUps {
         let phase_in = PHASE_IN_WINDOWS * self.settings.attribution.as_seconds();
         let is_held_back =
             self.phases_in && rng.at(1).uniform() * phase_in >= self.delays.seconds_until(self.now);
-        self.delays.late_bucket(rng.at(0).uniform()).filter(|_| !is_held_back)
+        self.delays.late_bucket(rng.at(0).uniform()).filter(|_| self.enabled && !is_held_back)
     }
 }
 
@@ -142,7 +145,7 @@ impl<S: JoinSink> JoinSink for FollowUpSink<'_, S> {
     /// logs, where the absence of a conversion means nothing.
     #[inline]
     fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
-        if !self.follow_ups.enabled || matches!(output, JoinOutput::Expiry { .. }) {
+        if matches!(output, JoinOutput::Expiry { .. }) {
             return self.next.emit(due, output, counts);
         }
         self.follow_ups.now = self.follow_ups.now.max(due);
@@ -167,12 +170,17 @@ impl<S: JoinSink> FollowUpSink<'_, S> {
     /// have nothing to balance.
     #[inline]
     fn emit_follow_ups(&mut self, lacks_conversions: bool, counts: &mut EventCounts) -> Result<()> {
-        let FollowUps { queues, delays, settings, now, .. } = self.follow_ups;
+        let FollowUps { queues, delays, settings, now, rng, .. } = self.follow_ups;
         let mut expected = 0.0;
-        while let Some(FollowUp { exposed, click_id, body, .. }) = queues.pop_due(*now)? {
-            expected += delays.conversion_rate();
+        while let Some((FollowUp { exposed, click_id, chance, body, .. }, bucket)) = queues.pop_due(*now)? {
+            // More is known of the delays now than when the bucket was drawn. Importance resampling makes up for that.
+            let copies = (delays.chance(bucket) / f64::from(chance)).min(MAX_COPIES)
+                + rng.at(click_id).at(2).uniform();
+            expected += copies.floor() * delays.conversion_rate();
             if !lacks_conversions && expected < MISSING_FOR_HOLE && !settings.excludes(exposed) {
-                self.next.emit(*now, JoinOutput::FollowUp { click_id, body }, counts)?;
+                for body in std::iter::repeat_n(body, copies as usize) {
+                    self.next.emit(*now, JoinOutput::FollowUp { click_id, body }, counts)?;
+                }
             }
         }
         Ok(())
@@ -195,6 +203,7 @@ impl<S: JoinSink> FollowUpSink<'_, S> {
             due: now + Span::from_seconds(follow_ups.delays.lateness(bucket)),
             exposed: now - follow_ups.settings.window - follow_ups.settings.skew,
             click_id,
+            chance: follow_ups.delays.chance(bucket) as f32,
             oldest_open_click: follow_ups.oldest_open_click,
             body: body.as_ref().map(EventBody::features_alone),
         };

@@ -17,6 +17,8 @@ pub struct FollowUp {
     pub due: EventTime,
     pub exposed: EventTime,
     pub click_id: ClickId,
+    /// The chance with which its bucket was drawn.
+    pub chance: f32,
     /// Neither this follow-up nor one behind it has a lower click id.
     pub oldest_open_click: ClickId,
     /// The exposure's features, on the one worker that has them.
@@ -35,6 +37,7 @@ impl PageSlot for FollowUp {
             due: slot.due.0,
             exposure_time: slot.exposed.0,
             click_id: slot.click_id,
+            chance: slot.chance,
             oldest_open_click: slot.oldest_open_click,
             body: slot.body.as_ref().map(EventBody::to_record),
         };
@@ -46,6 +49,7 @@ impl PageSlot for FollowUp {
             due: EventTime(record.due),
             exposed: EventTime(record.exposure_time),
             click_id: record.click_id,
+            chance: record.chance,
             oldest_open_click: record.oldest_open_click,
             body: record.body.and_then(EventBody::from_record),
         };
@@ -147,13 +151,13 @@ impl FollowUpQueues {
         Ok(())
     }
 
-    /// Takes out the next follow-up, if it is due by `time`.
+    /// Takes out the next follow-up, if it is due by `time`, and returns it with its bucket.
     #[inline]
-    pub fn pop_due(&mut self, time: EventTime) -> Result<Option<FollowUp>> {
+    pub fn pop_due(&mut self, time: EventTime) -> Result<Option<(FollowUp, usize)>> {
         let Some((_, bucket)) = self.next.filter(|(due, _)| *due <= time) else { return Ok(None) };
         let follow_up = self.queues[bucket].pop()?;
         self.find_next();
-        Ok(Some(follow_up))
+        Ok(Some((follow_up, bucket)))
     }
 
     /// No follow-up that waits has a lower click id.

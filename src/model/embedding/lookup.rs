@@ -5,8 +5,9 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::optimizer::EmbeddingUpdate;
 use super::table::FeatureTable;
 use crate::features::{BatchEmbeddings, FeatureColumn};
+use crate::model::factors::{FACTOR_TABLE, id_factors};
 use crate::state::{StateStore, is_expired};
-use crate::types::{EventTime, Result};
+use crate::types::{EventTime, Result, Span};
 
 /// What a lookup needs to know of the batch that it is for.
 #[derive(Clone, Copy)]
@@ -14,8 +15,20 @@ pub struct LookupContext {
     /// Ids last seen before this have expired.
     pub expiry_cutoff: EventTime,
     pub tick: u32,
-    /// Set only in training: the time of the batch, and how many occurrences admit an id.
-    pub learning: Option<(EventTime, u32)>,
+    /// Set only in training.
+    pub learning: Option<Learning>,
+}
+
+/// How a training batch changes what is known of its ids.
+#[derive(Clone, Copy)]
+pub struct Learning {
+    pub time: EventTime,
+    /// How many occurrences admit an id.
+    pub admit: u32,
+    /// The towers neither see nor train an id with fewer occurrences. They would learn its labels by heart.
+    pub visible_from: u32,
+    /// `model.memory`.
+    pub memory: Span,
 }
 
 /// A feature's table, with the embeddings that the current batch has fetched from it.
@@ -47,15 +60,15 @@ impl FeatureLookup {
         for distinct in &column.distinct {
             let id = column.id(distinct);
             let row = if id.is_empty() {
-                0
+                None
             } else {
                 self.row_of(id, distinct.hash, distinct.occurrences, context, store)?
             };
-            self.batch.slots.push(if row == 0 { 0 } else { self.fetched.len() as u32 });
-            self.fetched.extend((row != 0).then_some(row));
+            self.batch.slots.push(row.map_or(0, |_| self.fetched.len() as u32));
+            self.fetched.extend(row);
         }
-        if self.batch.kind.ops().has_shared_row() {
-            self.fetched[0] = self.row_of(b"", xxh3_64(b""), u32::MAX, context, store)?;
+        if self.batch.kind.ops().has_shared_row() && self.table.table != FACTOR_TABLE {
+            self.fetched[0] = self.row_of(b"", xxh3_64(b""), u32::MAX, context, store)?.unwrap_or(0);
         }
         self.batch.weights.clear();
         for row in &self.fetched {
@@ -64,7 +77,7 @@ impl FeatureLookup {
         Ok(())
     }
 
-    /// The id's row in the table, or 0 if it has none. In training, this also counts the id and admits it.
+    /// The id's row in the table, if it has one. A hidden id has row 0. In training, this also counts the id and admits it.
     #[inline(always)]
     fn row_of(
         &mut self,
@@ -73,15 +86,15 @@ impl FeatureLookup {
         occurrences: u32,
         context: LookupContext,
         store: &dyn StateStore,
-    ) -> Result<u32> {
+    ) -> Result<Option<u32>> {
         let found = self.table.find(id, hash, store)?;
-        let Some((time, admission)) = context.learning else {
-            let Some(entry) = found.map(|slot| self.table.entry_mut(slot)) else { return Ok(0) };
+        let Some(Learning { time, admit, visible_from, memory }) = context.learning else {
+            let Some(entry) = found.map(|slot| self.table.entry_mut(slot)) else { return Ok(None) };
             entry.last_used = context.tick;
             return Ok(entry
                 .row
                 .filter(|_| !is_expired(id, entry.last_seen, context.expiry_cutoff))
-                .map_or(0, u32::from));
+                .map(u32::from));
         };
         if !id.is_empty() {
             self.id_counts[0] += u64::from(occurrences);
@@ -92,12 +105,21 @@ impl FeatureLookup {
         if is_expired(id, entry.last_seen, context.expiry_cutoff) {
             (entry.occurrences, entry.row) = (0, None);
         }
+        let last_seen = entry.last_seen;
         (entry.last_seen, entry.last_used, entry.occurrences) =
             (time, context.tick, entry.occurrences.saturating_add(occurrences));
-        if entry.row.is_none() && entry.occurrences >= admission {
+        if entry.row.is_none() && entry.occurrences >= admit {
             self.table.admit(slot);
         }
-        Ok(self.table.entry(slot).row.map_or(0, u32::from))
+        let entry = self.table.entry(slot);
+        let Some(row) = entry.row.map(u32::from) else { return Ok(None) };
+        if self.table.table != FACTOR_TABLE {
+            return Ok(Some(if entry.occurrences < visible_from { 0 } else { row }));
+        }
+        if last_seen > EventTime::MIN {
+            id_factors::forget(self.table.numbers.get_mut(row), time - last_seen, memory);
+        }
+        Ok(Some(row))
     }
 
     #[inline(always)]

@@ -17,20 +17,30 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use self::lookup::{FeatureLookup, LookupContext};
+use self::lookup::{FeatureLookup, Learning, LookupContext};
 use self::optimizer::EmbeddingUpdate;
 use self::remote::RemoteLookup;
 pub use self::stored::StoredEmbeddings;
 use self::table::FeatureTable;
 use super::adam::{Adam, is_safe};
+use super::factors::FACTOR_TABLE;
+use super::layout::embedding_dim;
 use crate::comm::Communicator;
 use crate::config::{EmbeddingOptimizer, EmbeddingSettings, Settings};
 use crate::features::{BatchEmbeddings, FeatureColumn};
 use crate::state::StateStore;
-use crate::types::{EventTime, Result, with_widest_simd};
+use crate::types::{EventTime, Result, Span, with_widest_simd};
 
 /// How many rows of the input one task pools.
 const POOLING_BLOCK: usize = 64;
+
+/// What the tables need to know of a training batch.
+#[derive(Clone, Copy)]
+pub struct TrainingLookup {
+    pub time: EventTime,
+    /// Whether an earlier epoch had all of its rows.
+    pub is_repeat: bool,
+}
 
 /// The embeddings of every feature, with the forward pass, backward pass and update over them.
 pub struct EmbeddingTables {
@@ -38,7 +48,8 @@ pub struct EmbeddingTables {
     settings: EmbeddingSettings,
     optimizer: EmbeddingOptimizer,
     rate: f32,
-    /// One lookup for each table and feature.
+    memory: Span,
+    /// One lookup for each table and feature. The factors' table comes last.
     lookups: Vec<FeatureLookup>,
     /// Set if other workers own some of the ids.
     remote: Option<RemoteLookup>,
@@ -61,12 +72,12 @@ impl EmbeddingTables {
         clock: EventTime,
         store: Arc<dyn StateStore>,
     ) -> Self {
-        let copies = optimizer::floats_per_weight(settings.train.embedding_optimizer);
         let width = settings.features.values().map(|feature| settings.dim_of(feature)).sum();
         let mut lookups = Vec::new();
-        for table in 0..tables {
+        for table in (0..tables).chain(settings.model.factors.then_some(FACTOR_TABLE)) {
+            let copies = optimizer::floats_per_weight(settings.train.embedding_optimizer, table);
             for (column, (name, feature)) in settings.features.iter().enumerate() {
-                let dim = settings.dim_of(feature);
+                let dim = embedding_dim(settings, table, feature);
                 let batch = BatchEmbeddings {
                     kind: feature.kind,
                     table,
@@ -89,6 +100,7 @@ impl EmbeddingTables {
             settings: settings.embedding.clone(),
             optimizer: settings.train.embedding_optimizer,
             rate: settings.train.embedding_rate(),
+            memory: settings.model.memory,
             lookups,
             remote: None,
             width,
@@ -122,24 +134,29 @@ impl EmbeddingTables {
         self.settings.expiry_cutoff(self.clock)
     }
 
-    /// Fills each table's input with the pooled embeddings of `rows` rows. With the time of a training
-    /// batch, its ids are counted and admitted; without, nothing that is stored changes.
+    /// Fills each table's input with the pooled embeddings of `rows` rows. In `training`,
+    /// the ids are counted and admitted; otherwise nothing that is stored changes.
     pub fn forward(
         &mut self,
         columns: &[FeatureColumn],
         rows: usize,
-        training: Option<EventTime>,
+        training: Option<TrainingLookup>,
         inputs: &mut [Vec<f32>],
     ) -> Result<()> {
         // Batches come in order of time, except after the pipeline has recovered from a clock in the future.
-        self.clock = training.unwrap_or(self.clock);
+        self.clock = training.map_or(self.clock, |training| training.time);
         self.swept = self.swept.min(self.clock);
         self.tick = self.tick.wrapping_add(1);
         self.evict_if_needed()?;
         let context = LookupContext {
             expiry_cutoff: self.expiry_cutoff(),
             tick: self.tick,
-            learning: training.map(|_| (self.clock, self.settings.admit)),
+            learning: training.map(|TrainingLookup { time, is_repeat }| Learning {
+                time,
+                admit: self.settings.admit,
+                visible_from: if is_repeat { self.settings.revisit } else { 0 },
+                memory: self.memory,
+            }),
         };
         self.remote.iter_mut().try_for_each(|remote| remote.request_rows(columns))?;
         let wanted =
@@ -150,7 +167,7 @@ impl EmbeddingTables {
         self.remote.iter_mut().try_for_each(|remote| remote.send_rows(&self.lookups))?;
 
         let width = self.width;
-        for (input, batches) in inputs.iter_mut().zip(self.tower_facing().chunks(columns.len())) {
+        for (input, batches) in inputs.iter_mut().zip(self.fetched(false).chunks(columns.len())) {
             input.resize(rows * width, 0.0);
             input.par_chunks_mut(POOLING_BLOCK * width).enumerate().for_each(|(block, input)| {
                 for batch in batches {
@@ -164,7 +181,7 @@ impl EmbeddingTables {
     /// Computes the embeddings' gradients from those of the last forward pass's inputs, and says whether they
     /// are safe to apply.
     pub fn backward(&mut self, columns: &[FeatureColumn], input_gradients: &[Vec<f32>]) -> bool {
-        self.tower_facing().into_par_iter().all(|batch| {
+        self.fetched(false).into_par_iter().all(|batch| {
             batch.kind.ops().gradient(
                 batch,
                 &columns[batch.column],
@@ -184,7 +201,13 @@ impl EmbeddingTables {
             EmbeddingOptimizer::Adagrad => EmbeddingUpdate::Adagrad { rate: self.rate },
             EmbeddingOptimizer::Adam => EmbeddingUpdate::Adam(Adam::at(step, self.rate)),
         };
+        let features = self.lookups.iter().filter(|lookup| lookup.batch.table == 0).count() as f32;
         self.lookups.par_iter_mut().for_each(|lookup| {
+            let update = if lookup.batch.table == FACTOR_TABLE {
+                EmbeddingUpdate::Kalman { features }
+            } else {
+                update
+            };
             with_widest_simd(
                 #[inline(always)]
                 || lookup.update(update),
@@ -193,11 +216,19 @@ impl EmbeddingTables {
         Ok(())
     }
 
-    /// The embeddings of this worker's rows. With several workers, they are copies from the ids' owners.
-    fn tower_facing(&mut self) -> Vec<&mut BatchEmbeddings> {
-        match &mut self.remote {
+    /// Each feature's factors, for the ids of the last forward pass.
+    pub fn factors(&mut self) -> Vec<&mut BatchEmbeddings> {
+        self.fetched(true)
+    }
+
+    /// The `factors` or the other embeddings of this worker's rows. With several workers, they are copies from the ids'
+    /// owners.
+    fn fetched(&mut self, factors: bool) -> Vec<&mut BatchEmbeddings> {
+        let mut batches: Vec<_> = match &mut self.remote {
             Some(remote) => remote.batches.iter_mut().collect(),
             None => self.lookups.iter_mut().map(|lookup| &mut lookup.batch).collect(),
-        }
+        };
+        batches.retain(|batch| (batch.table == FACTOR_TABLE) == factors);
+        batches
     }
 }

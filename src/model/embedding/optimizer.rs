@@ -2,6 +2,7 @@
 
 use crate::config::EmbeddingOptimizer;
 use crate::model::adam::Adam;
+use crate::model::factors::{FACTOR_TABLE, id_factors};
 
 /// Where Adagrad's sum of squared gradients starts. From zero, an id's first step would have full size
 /// however small its gradient.
@@ -10,13 +11,20 @@ const INITIAL_ACCUMULATOR: f32 = 0.05;
 /// The embeddings' optimiser, with its constants for one step.
 #[derive(Clone, Copy)]
 pub enum EmbeddingUpdate {
-    Adagrad { rate: f32 },
+    Adagrad {
+        rate: f32,
+    },
     Adam(Adam),
+    /// For the factors of a model with this many features.
+    Kalman {
+        features: f32,
+    },
 }
 
-/// How many floats a row holds for each weight: the weight, and the optimiser's state for it.
-pub fn floats_per_weight(optimizer: EmbeddingOptimizer) -> usize {
+/// How many floats a row of this table holds for each weight: the weight, and the optimiser's state for it.
+pub fn floats_per_weight(optimizer: EmbeddingOptimizer, table: u8) -> usize {
     match optimizer {
+        _ if table == FACTOR_TABLE => 1,
         EmbeddingOptimizer::Adagrad => 2,
         EmbeddingOptimizer::Adam => 3,
     }
@@ -35,6 +43,7 @@ impl EmbeddingUpdate {
                     *weight -= rate * gradient / (*squares + INITIAL_ACCUMULATOR).sqrt();
                 }
             }
+            Self::Kalman { features } => id_factors::update(weights, gradient, features),
             // A row with no gradient keeps its moments, as in PyTorch's SparseAdam.
             Self::Adam(_) if gradient.iter().all(|gradient| *gradient == 0.0) => {}
             Self::Adam(adam) => {

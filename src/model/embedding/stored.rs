@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use super::optimizer;
 use crate::config::Settings;
-use crate::model::layout::design;
+use crate::model::factors::FACTOR_TABLE;
+use crate::model::layout::{design, embedding_dim};
 use crate::state::{EmbeddingKey, EmbeddingValue, StateStore, WriteBatch, is_expired, keys, unreadable};
 use crate::types::{EventTime, Result, Worker};
 
@@ -64,8 +65,9 @@ impl StoredEmbeddings<'_> {
                 return Some(None);
             }
             let (feature, id) = (str::from_utf8(feature).ok()?, str::from_utf8(id).ok()?);
-            let weights =
-                stored.numbers.get(..4 * self.settings.dim_of(self.settings.features.get(feature)?))?;
+            let weights = stored
+                .numbers
+                .get(..4 * embedding_dim(self.settings, table, self.settings.features.get(feature)?))?;
             Some(Some(StoredEmbedding { feature, table, id, weights }))
         };
         read().ok_or_else(|| unreadable(key, "it is no embedding of this model"))
@@ -89,32 +91,37 @@ impl StoredEmbeddings<'_> {
         target.write(&mut writes)
     }
 
-    /// Copies the rows of the features that two models share. `tables` names, for each new table, the old
-    /// one that it starts from. An optimiser of the same kind keeps its state, which says how settled a row is.
+    /// Copies the rows that fit the `new` model. `origin` names, for a table and a feature of that model, the old table
+    /// that it starts from. An optimiser of the same kind keeps its state, which says how settled a row is.
     pub fn copy_for_warm_start(
         &self,
         new: &Settings,
         target: &dyn StateStore,
-        tables: &[u8],
+        origin: impl Fn(u8, &str) -> Option<u8>,
         worker: Worker,
     ) -> Result<()> {
+        let tables: Vec<u8> = (0..design(new).tables()).chain([FACTOR_TABLE]).collect();
         let same_optimizer = self.settings.train.embedding_optimizer == new.train.embedding_optimizer;
-        let copies = optimizer::floats_per_weight(new.train.embedding_optimizer);
         let mut writes = WriteBatch::default();
         visit_live(self.store, self.expiry_cutoff, |_, key, value| {
             if !key.id.is_empty() && !worker.owns(key.id) {
                 return Ok(true);
             }
-            let feature = std::str::from_utf8(key.feature).ok().and_then(|name| new.features.get(name));
-            let (Some(feature), Some(stored)) = (feature, EmbeddingValue::read(value)) else {
+            let feature =
+                std::str::from_utf8(key.feature).ok().and_then(|name| new.features.get_key_value(name));
+            let (Some((name, feature)), Some(stored)) = (feature, EmbeddingValue::read(value)) else {
                 return Ok(true);
             };
             let mut numbers = stored.numbers.to_vec();
             if !same_optimizer && !numbers.is_empty() {
-                numbers.truncate(4 * new.dim_of(feature));
-                numbers.resize(4 * new.dim_of(feature) * copies, 0);
+                let bytes = 4 * embedding_dim(new, key.table, feature);
+                numbers.truncate(bytes);
+                numbers.resize(
+                    bytes * optimizer::floats_per_weight(new.train.embedding_optimizer, key.table),
+                    0,
+                );
             }
-            for (table, _) in (0..).zip(tables).filter(|(_, old)| **old == key.table) {
+            for table in tables.iter().copied().filter(|table| origin(*table, name) == Some(key.table)) {
                 writes.put_with(
                     |out| EmbeddingKey { table, ..key }.write(out),
                     |out| EmbeddingValue { numbers: &numbers, ..stored }.write(out),

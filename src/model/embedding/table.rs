@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::chunked::ChunkedRows;
 use crate::features::same_id;
+use crate::model::factors::{FACTOR_TABLE, id_factors};
 use crate::state::{EmbeddingKey, EmbeddingValue, StateStore, WriteBatch, is_expired, unreadable};
 use crate::types::{EventTime, Result, RngKey};
 
@@ -165,6 +166,9 @@ impl FeatureTable {
             (0..)
                 .zip(&mut self.numbers.get_mut(row)[..self.dim])
                 .for_each(|(at, weight)| *weight = rng.at(at).uniform_within(INITIAL_BOUND));
+            if self.table == FACTOR_TABLE {
+                id_factors::initialize(self.numbers.get_mut(row));
+            }
         }
     }
 

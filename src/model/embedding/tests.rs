@@ -41,7 +41,10 @@ impl TestTable {
             .forward(
                 &columns,
                 ids.len(),
-                second.map(|second| EventTime::from_millis(1000 * second)),
+                second.map(|second| TrainingLookup {
+                    time: EventTime::from_millis(1000 * second),
+                    is_repeat: false,
+                }),
                 &mut inputs,
             )
             .unwrap();

@@ -92,6 +92,11 @@ impl CandleTower {
             leaves.push(leaf.clone());
             Ok::<_, Error>(leaf.into_inner())
         };
+        if self.shape.input_gradient != 1.0 {
+            // The difference is zero, so the values stay as they are and only their gradient is scaled.
+            let fixed = values.detach();
+            values = ((values - &fixed)?.affine(self.shape.input_gradient.into(), 0.0)? + fixed)?;
+        }
         for (at, layer) in layers.iter().enumerate() {
             values = if layer.inputs == 0 {
                 leaf(&layer.biases)?.unsqueeze(0)?.repeat((values.dim(0)?, 1))?

@@ -13,6 +13,10 @@ pub struct TowerShape {
     /// The width of the tower's input, of each hidden layer, and of its output, which is 1.
     pub widths: Vec<usize>,
     pub l2: f32,
+    /// The share of the gradient at the tower's input that is passed on.
+    pub input_gradient: f32,
+    /// Whether the last layer starts at zero, so that a new tower adds no noise to the factorisation machine.
+    pub starts_at_zero: bool,
 }
 
 /// Where a layer is in the flat arrays: an `inputs` × `outputs` matrix by rows, and then the biases.
@@ -65,9 +69,10 @@ impl TowerParameters {
     /// He's uniform initialisation, with biases at zero.
     pub fn initial(shape: &TowerShape, rng: RngKey) -> Self {
         let mut weights = vec![0.0; shape.size()];
-        for layer in shape.layers() {
+        let layers = shape.layers();
+        for layer in &layers[..layers.len() - usize::from(shape.starts_at_zero && layers.len() > 1)] {
             let bound = (6.0 / layer.inputs as f32).sqrt();
-            layer.matrix.for_each(|at| weights[at] = rng.at(at as u64).uniform_within(bound));
+            layer.matrix.clone().for_each(|at| weights[at] = rng.at(at as u64).uniform_within(bound));
         }
         Self::new(weights)
     }

@@ -6,8 +6,20 @@ const STRIDE: usize = 70;
 
 /// Towers on two tables: one on a whole input, one on a prefix, and one on nothing.
 fn shapes() -> Vec<TowerShape> {
-    let shape = |table, inputs, l2| TowerShape { table, stride: STRIDE, widths: vec![inputs, 67, 9, 1], l2 };
-    vec![shape(0, STRIDE, 0.0), shape(1, 41, 0.0), shape(0, STRIDE, 1e-2), shape(1, 0, 0.0)]
+    let shape = |table, inputs, l2, input_gradient| TowerShape {
+        table,
+        stride: STRIDE,
+        widths: vec![inputs, 67, 9, 1],
+        l2,
+        input_gradient,
+        starts_at_zero: false,
+    };
+    vec![
+        shape(0, STRIDE, 0.0, 1.0),
+        shape(1, 41, 0.0, 0.3),
+        shape(0, STRIDE, 1e-2, 0.0),
+        shape(1, 0, 0.0, 1.0),
+    ]
 }
 
 fn numbers(name: &str, seed: usize, count: usize) -> Vec<f32> {

@@ -230,6 +230,7 @@ pub struct JobV1 {
 impl From<JobV1> for EpochProgressRecord {
     fn from(JobV1 { identity, consumed_rows, consumed_lines, epoch, fed, seen }: JobV1) -> Self {
         Self {
+            shuffled: false,
             identity,
             consumed_rows: Some(consumed_rows.into()),
             consumed_lines,

@@ -5,6 +5,7 @@ use std::fmt::Write;
 use toml::Value;
 
 use super::words::has;
+use crate::config::Edition;
 
 /// The text of the settings file that `init` is writing, with its comments.
 #[derive(Default)]
@@ -71,7 +72,8 @@ impl SettingsDraft {
 
     pub fn toml(&self) -> String {
         format!(
-            "# Guessed by `postclick init` from a sample. Check it; docs/settings.md explains each setting.\n{}",
+            "# Guessed by `postclick init` from a sample. Check it; docs/settings.md explains each setting.\n\nedition = {}\n{}",
+            Edition::LATEST.0,
             self.text
         )
     }

@@ -1,5 +1,6 @@
 //! Writes the logs of a synthetic shop, settings for them, and a test file with the true rates.
 
+mod market;
 mod shop;
 
 use std::cmp::Reverse;
@@ -10,6 +11,8 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+use self::market::Market;
+pub use self::market::Preset;
 use self::shop::{DEVICES, PAGES, SimulatedExposure, SimulatedShop};
 pub use self::shop::{FEATURES, TrueRates};
 use crate::types::{IoContext, PerStream, Result, RngKey, Span, Stream};
@@ -18,11 +21,19 @@ use crate::types::{IoContext, PerStream, Result, RngKey, Span, Stream};
 const START: u64 = 1_735_689_600_000;
 const WINDOW: u64 = 60_000;
 
-/// The time between exposures, which gives twenty a second.
-const INTERVAL: u64 = 50;
-
 pub const CONFIG: &str = "postclick.toml";
 pub const TEST: &str = "test.jsonl";
+
+/// What decides the exposures of a simulation, and what follows them. Requests are numbered through the logs and then
+/// through the test file.
+trait Shop {
+    fn time(&self, request: u64) -> u64;
+
+    fn exposure(&self, rng: RngKey, request: u64) -> (SimulatedExposure, TrueRates);
+
+    /// The time from an exposure to its conversion.
+    fn conversion_delay(&self, rng: RngKey, click_delay: u64) -> u64;
+}
 
 /// The parameters of `simulate`.
 #[derive(Clone, Copy)]
@@ -30,6 +41,8 @@ pub struct Simulation {
     pub seed: u64,
     pub exposures: u64,
     pub test_rows: u64,
+    /// If set, it replaces the fields below.
+    pub preset: Option<Preset>,
     /// How many users and items there are together.
     pub ids: u64,
     pub features: usize,
@@ -47,6 +60,7 @@ impl Simulation {
         seed: 0,
         exposures: 1_000_000,
         test_rows: 100_000,
+        preset: None,
         ids: 50_000,
         features: FEATURES,
         rates: TrueRates { ctr: 0.15, cvr: 0.2 },
@@ -74,12 +88,15 @@ pub fn logs(directory: &Path) -> PerStream<PathBuf> {
 
 impl Simulation {
     pub fn write(&self, directory: &Path) -> Result<SimulationSummary> {
-        let shop = SimulatedShop::new(self.seed, self.ids, self.features, self.rates);
+        let shop: Box<dyn Shop> = match self.preset {
+            Some(preset) => Box::new(Market::new(self.seed, preset, self.exposures, self.test_rows)),
+            None => Box::new(SimulatedShop::new(*self)),
+        };
         let mut written = SimulationSummary::default();
         fs::create_dir_all(directory)
             .and_then(|()| fs::write(directory.join(CONFIG), self.config()))
-            .and_then(|()| self.write_logs(&shop, directory, &mut written))
-            .and_then(|()| self.write_test(&shop, directory, &mut written))
+            .and_then(|()| self.write_logs(&*shop, directory, &mut written))
+            .and_then(|()| self.write_test(&*shop, directory, &mut written))
             .at("write the simulation to", directory)?;
         Ok(written)
     }
@@ -88,7 +105,7 @@ impl Simulation {
     /// conversions are not in them.
     fn write_logs(
         &self,
-        shop: &SimulatedShop,
+        shop: &dyn Shop,
         directory: &Path,
         written: &mut SimulationSummary,
     ) -> io::Result<()> {
@@ -97,34 +114,22 @@ impl Simulation {
         let (mut clicks, mut conversions) =
             (DelayedLog::new(create(Stream::Click)?), DelayedLog::new(create(Stream::Conversion)?));
         for request in 0..self.exposures {
-            let (rng, time) =
-                (RngKey::seeded(self.seed).named("log").at(request), START + request * INTERVAL);
-            let exposure = shop.exposure(rng.named("exposure"), self.drift_angle(request));
+            let (rng, time) = (RngKey::seeded(self.seed).named("log").at(request), shop.time(request));
+            let (exposure, rates) = shop.exposure(rng.named("exposure"), request);
             write_fields(&mut exposures, time, request, &exposure)?;
             exposures.write_all(b"}\n")?;
-            let (click, conversion) = outcome(rng, shop.rates(&exposure));
+            let (click, conversion) = outcome(rng, rates);
             let click_delay = 1 + rng.at(2).below(WINDOW / 3);
             if click {
                 clicks.push(time + click_delay, request, exposure.item);
             }
             if conversion {
-                // Late ones thin out toward the end of the attribution window.
-                let late = WINDOW
-                    + 1
-                    + (rng.at(4).uniform().powi(3)
-                        * (self.attribution.0 as u64 / 1000).saturating_sub(WINDOW + 1) as f64)
-                        as u64;
-                let delay = if rng.at(3).uniform() < self.late {
-                    late
-                } else {
-                    click_delay + rng.at(4).below(WINDOW - click_delay)
-                };
-                conversions.push(time + delay, request, exposure.item);
+                conversions.push(time + shop.conversion_delay(rng, click_delay), request, exposure.item);
             }
             clicks.write_until(time)?;
             conversions.write_until(time)?;
         }
-        let end = START + self.exposures * INTERVAL + WINDOW;
+        let end = shop.time(self.exposures) + WINDOW;
         (written.exposures, written.clicks, written.conversions) =
             (self.exposures, clicks.finish(end)?, conversions.finish(end)?);
         exposures.flush()
@@ -132,7 +137,7 @@ impl Simulation {
 
     fn write_test(
         &self,
-        shop: &SimulatedShop,
+        shop: &dyn Shop,
         directory: &Path,
         written: &mut SimulationSummary,
     ) -> io::Result<()> {
@@ -140,10 +145,9 @@ impl Simulation {
         let (mut ctrs, mut cvrs) = (0.0, 0.0);
         for row in 0..self.test_rows {
             let (rng, request) = (RngKey::seeded(self.seed).named("test").at(row), self.exposures + row);
-            let exposure = shop.exposure(rng.named("exposure"), self.drift_angle(request));
-            let rates @ TrueRates { ctr, cvr } = shop.rates(&exposure);
+            let (exposure, rates @ TrueRates { ctr, cvr }) = shop.exposure(rng.named("exposure"), request);
             let (click, conversion) = outcome(rng, rates);
-            write_fields(&mut out, START + request * INTERVAL, request, &exposure)?;
+            write_fields(&mut out, shop.time(request), request, &exposure)?;
             let (click, conversion) = (u8::from(click), u8::from(conversion));
             writeln!(
                 out,
@@ -157,16 +161,11 @@ impl Simulation {
         out.flush()
     }
 
-    fn drift_angle(&self, request: u64) -> f64 {
-        self.drift.map_or(0.0, |drift| {
-            std::f64::consts::FRAC_PI_2 * (request * INTERVAL * 1000) as f64 / drift.0 as f64
-        })
-    }
-
     fn config(&self) -> String {
         let extras: String =
             (FEATURES..self.features).map(|extra| format!("extra_{} = \"id\"\n", extra - FEATURES)).collect();
-        include_str!("settings.toml").replace("30m", &self.attribution.to_string()) + &extras
+        let attribution = self.preset.map_or(self.attribution, |_| Span(1000 * Market::ATTRIBUTION as i64));
+        include_str!("settings.toml").replace("30m", &attribution.to_string()) + &extras
     }
 }
 

@@ -4,9 +4,13 @@
 //! item is shown, and on which page. Good slots draw clicks that also convert well, so the rate among
 //! clicked rows is well above the rate over all exposures.
 
+use super::{START, Shop, Simulation, WINDOW};
 use crate::types::RngKey;
 
-const POSITIONS: u64 = 10;
+/// The time between exposures, which gives twenty a second.
+const INTERVAL: u64 = 50;
+
+pub const POSITIONS: u64 = 10;
 pub const PAGES: [&str; 4] = ["home", "category", "search", "cart"];
 pub const DEVICES: [&str; 3] = ["phone", "tablet", "desktop"];
 /// How many features every shop has.
@@ -25,8 +29,6 @@ pub struct SimulatedExposure {
     pub position: u64,
     pub page: usize,
     pub extras: Vec<u64>,
-    /// How far tastes have drifted, as an angle in radians. It is not logged.
-    pub drift_angle: f64,
 }
 
 /// The true chances of a click, and of a conversion given a click.
@@ -38,6 +40,7 @@ pub struct TrueRates {
 
 /// Draws exposures, and knows their true rates.
 pub struct SimulatedShop {
+    simulation: Simulation,
     rng: RngKey,
     users: u64,
     items: u64,
@@ -47,10 +50,12 @@ pub struct SimulatedShop {
 }
 
 impl SimulatedShop {
-    /// Makes a shop with `ids` users and items together, whose mean rates over exposures are close to `rates`.
-    pub fn new(seed: u64, ids: u64, features: usize, rates: TrueRates) -> Self {
+    /// Makes a shop whose mean rates over exposures are close to the simulation's.
+    pub fn new(simulation: Simulation) -> Self {
+        let Simulation { seed, ids, features, rates, .. } = simulation;
         let rng = RngKey::seeded(seed).named("shop");
         let mut shop = Self {
+            simulation,
             rng,
             users: (ids - ids / 5).max(1),
             items: (ids / 5).max(1),
@@ -58,25 +63,15 @@ impl SimulatedShop {
             intercepts: [0.0; 2],
         };
         let logits: Vec<_> =
-            (0..20_000).map(|at| shop.logits(&shop.exposure(rng.named("calibration").at(at), 0.0))).collect();
-        for (which, target) in [rates.ctr, rates.cvr].into_iter().enumerate() {
-            let (mut low, mut high) = (-30.0, 30.0);
-            for _ in 0..30 {
-                shop.intercepts[which] = (low + high) / 2.0;
-                let mean =
-                    logits.iter().map(|logits| sigmoid(logits[which] + shop.intercepts[which])).sum::<f64>()
-                        / logits.len() as f64;
-                *if mean < target { &mut low } else { &mut high } = shop.intercepts[which];
-            }
-        }
+            (0..20_000).map(|at| shop.logits(&shop.draw(rng.named("calibration").at(at)), 0.0)).collect();
+        shop.intercepts = intercepts(&logits, rates);
         shop
     }
 
-    pub fn exposure(&self, rng: RngKey, turn: f64) -> SimulatedExposure {
+    fn draw(&self, rng: RngKey) -> SimulatedExposure {
         let (user, item) = (zipf(rng.at(0), self.users), zipf(rng.at(1), self.items));
         let (of_user, of_item) = (self.rng.named("user").at(user), self.rng.named("item").at(item));
         SimulatedExposure {
-            drift_angle: turn,
             user,
             item,
             segment: of_user.at(0).below(12),
@@ -93,12 +88,8 @@ impl SimulatedShop {
         }
     }
 
-    pub fn rates(&self, exposure: &SimulatedExposure) -> TrueRates {
-        let [ctr, cvr] = self.logits(exposure);
-        TrueRates { ctr: sigmoid(ctr + self.intercepts[0]), cvr: sigmoid(cvr + self.intercepts[1]) }
-    }
-
-    fn logits(&self, exposure: &SimulatedExposure) -> [f64; 2] {
+    /// `drift_angle` says how far tastes have drifted, in radians.
+    fn logits(&self, exposure: &SimulatedExposure, drift_angle: f64) -> [f64; 2] {
         let effects = [
             (exposure.user, 0.25),
             (exposure.item, 0.3),
@@ -116,7 +107,7 @@ impl SimulatedShop {
         let dearness = exposure.price.max(0.01).ln() - 3.0;
         let mut logits =
             [1.8 * slot + 1.4 * intent - 0.1 * dearness, 1.4 * slot + 1.3 * intent - 0.3 * dearness];
-        let (sin, cos) = exposure.drift_angle.sin_cos();
+        let (sin, cos) = drift_angle.sin_cos();
         for (feature, (id, size)) in (0..).zip(effects.into_iter().chain(extras)) {
             // Each effect is uniform with unit variance. The two rates share a part of it, as what draws
             // clicks tends to sell too.
@@ -128,7 +119,48 @@ impl SimulatedShop {
     }
 }
 
-fn sigmoid(z: f64) -> f64 {
+impl Shop for SimulatedShop {
+    fn time(&self, request: u64) -> u64 {
+        START + request * INTERVAL
+    }
+
+    fn exposure(&self, rng: RngKey, request: u64) -> (SimulatedExposure, TrueRates) {
+        let drift_angle = self.simulation.drift.map_or(0.0, |drift| {
+            std::f64::consts::FRAC_PI_2 * (request * INTERVAL * 1000) as f64 / drift.0 as f64
+        });
+        let exposure = self.draw(rng);
+        let [ctr, cvr] = self.logits(&exposure, drift_angle);
+        (
+            exposure,
+            TrueRates { ctr: sigmoid(ctr + self.intercepts[0]), cvr: sigmoid(cvr + self.intercepts[1]) },
+        )
+    }
+
+    fn conversion_delay(&self, rng: RngKey, click_delay: u64) -> u64 {
+        if rng.at(3).uniform() >= self.simulation.late {
+            return click_delay + rng.at(4).below(WINDOW - click_delay);
+        }
+        // Late ones thin out toward the end of the attribution window.
+        let longest = (self.simulation.attribution.0 as u64 / 1000).saturating_sub(WINDOW + 1);
+        WINDOW + 1 + (rng.at(4).uniform().powi(3) * longest as f64) as u64
+    }
+}
+
+/// What must be added to these logits of CTR and CVR for their mean rates to be `rates`.
+pub fn intercepts(logits: &[[f64; 2]], rates: TrueRates) -> [f64; 2] {
+    [(0, rates.ctr), (1, rates.cvr)].map(|(which, target)| {
+        let (mut low, mut high, mut intercept) = (-30.0, 30.0, 0.0);
+        for _ in 0..30 {
+            intercept = (low + high) / 2.0;
+            let mean = logits.iter().map(|logits| sigmoid(logits[which] + intercept)).sum::<f64>()
+                / logits.len() as f64;
+            *if mean < target { &mut low } else { &mut high } = intercept;
+        }
+        intercept
+    })
+}
+
+pub fn sigmoid(z: f64) -> f64 {
     1.0 / (1.0 + (-z).exp())
 }
 

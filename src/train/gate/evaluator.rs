@@ -6,7 +6,6 @@ use base64::prelude::BASE64_STANDARD;
 use super::signals::measure_signals;
 use super::{Gate, GateEvidence};
 use crate::config::Settings;
-use crate::features::ColumnEncoder;
 use crate::model::Model;
 use crate::state::{GateReason, StateStore, WriteBatch, keys};
 use crate::types::{EventCounts, EventTime, Result, Stream};
@@ -14,19 +13,13 @@ use crate::types::{EventCounts, EventTime, Result, Stream};
 /// The gate, with what it needs to measure each checkpoint. Only the root worker's verdict counts.
 pub struct CheckpointEvaluator {
     gate: Gate,
-    encoder: ColumnEncoder,
     /// The counts at the last checkpoint.
     counts: EventCounts,
 }
 
 impl CheckpointEvaluator {
-    pub fn open(
-        settings: &Settings,
-        store: &(dyn StateStore + 'static),
-        counts: EventCounts,
-    ) -> Result<Self> {
-        let encoder = ColumnEncoder::new(settings.features.values().map(|feature| feature.kind));
-        Ok(Self { gate: store.json(keys::GATE)?.unwrap_or_default(), encoder, counts })
+    pub fn open(store: &(dyn StateStore + 'static), counts: EventCounts) -> Result<Self> {
+        Ok(Self { gate: store.json(keys::GATE)?.unwrap_or_default(), counts })
     }
 
     pub fn save(&self, writes: &mut WriteBatch) -> Result<()> {
@@ -57,7 +50,7 @@ impl CheckpointEvaluator {
             self.gate.sample.iter().filter_map(|row| BASE64_STANDARD.decode(row).ok()).collect();
         let rows = old.iter().map(Vec::as_slice).chain(recent.iter().copied());
         let rates = model.predict_published(
-            &self.encoder.encode(rows.map(|row| (row, false))),
+            &model.progress().encoder(settings).encode(rows.map(|row| (row, false))),
             old.len() + recent.len(),
         )?;
         let mean = |rows: std::ops::Range<usize>| {

@@ -126,6 +126,22 @@ impl<'a> FieldValue<'a> {
         }
     }
 
+    /// The value, or the first item of a list, if it is a whole number that lost digits as a float: one past 2⁵³, or one
+    /// that a spreadsheet has cut to `1.23457E+11`.
+    pub fn rounded_integer(self) -> Option<String> {
+        let text = match self {
+            Self::List(json) => json[1..].split([',', ']']).next()?.trim(),
+            Self::Number(text) | Self::Text(text) => text.trim(),
+            _ => return None,
+        };
+        // Without a point or a sign in it, text such as `1234e56` is more likely to be hexadecimal.
+        let is_float = matches!(self, Self::Number(_)) || text.contains(['.', '+']);
+        let number = ExactDecimal::parse(text)
+            .filter(|number| is_float && number.digits.len() as i32 <= number.point)?;
+        let is_cut = text.contains('E') && number.point >= 12 && number.digits.len() <= 6;
+        (is_cut || text.parse::<f64>().ok()?.abs() > 2f64.powi(53)).then(|| text.into())
+    }
+
     /// The value as a number, which is NaN if it is missing.
     pub fn number(self) -> Result<f64, Cause> {
         self.number_with(DecimalConvention::Plain)

@@ -106,8 +106,15 @@ impl RowBlock {
         logits.iter_mut().zip(scratch.rows(rows, 1)).for_each(|(logit, row)| *logit = row[0]);
     }
 
+    /// Computes each layer's deltas, and the input's gradient if it is to go on `to_input`.
     #[inline(always)]
-    pub fn backward(&mut self, layers: &[DenseLayer], gradients: &[f32], scratch: &mut ThreadScratch) {
+    pub fn backward(
+        &mut self,
+        layers: &[DenseLayer],
+        gradients: &[f32],
+        to_input: bool,
+        scratch: &mut ThreadScratch,
+    ) {
         let (kernel, rows) = (self.kernel, self.rows);
         for (at, row) in scratch.rows(rows, layers[layers.len() - 1].outputs).enumerate() {
             row.fill(0.0);
@@ -124,7 +131,7 @@ impl RowBlock {
                 scratch.stage(kernel, rows, layer.outputs, Some(&mut activations.deltas), layer.inputs);
             let (stride, length) = (stride(layer.inputs), out.len());
             let out = if at == 0 { self.input_gradient.ensure(length) } else { out };
-            for (slab, panel) in layer.transposed().enumerate() {
+            for (slab, panel) in layer.transposed().enumerate().filter(|_| at > 0 || to_input) {
                 kernel.product(&mut out[slab * SLAB..], stride, left, panel, false);
             }
             // A ReLU passes the gradient where its output is not zero, which in either precision means that

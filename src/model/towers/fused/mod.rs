@@ -72,7 +72,11 @@ impl TowerBackend for FusedBackend {
         for (table, gradient) in input_gradients.iter_mut().enumerate().filter(|_| safe) {
             gradient.par_chunks_mut(BLOCK_ROWS * stride).enumerate().for_each(|(at, sums)| {
                 sums.fill(0.0);
-                for tower in self.0.iter().filter(|tower| tower.shape.table == table) {
+                for tower in self
+                    .0
+                    .iter()
+                    .filter(|tower| tower.shape.table == table && tower.shape.input_gradient > 0.0)
+                {
                     with_widest_simd(
                         #[inline(always)]
                         || tower.add_input_gradient(at * BLOCK_ROWS, sums),
@@ -143,13 +147,14 @@ impl FusedTower {
     }
 
     fn backward(&mut self, gradients: &[f32]) -> bool {
+        let to_input = self.shape.input_gradient > 0.0;
         let (layers, blocks) = (&mut self.layers, &mut self.blocks[..gradients.len().div_ceil(BLOCK_ROWS)]);
         blocks.par_iter_mut().zip(gradients.par_chunks(BLOCK_ROWS)).with_max_len(1).for_each(
             |(block, gradients)| {
                 ThreadScratch::with(|scratch| {
                     with_widest_simd(
                         #[inline(always)]
-                        || block.backward(layers, gradients, scratch),
+                        || block.backward(layers, gradients, to_input, scratch),
                     )
                 });
             },
@@ -164,14 +169,14 @@ impl FusedTower {
     /// Adds this tower's gradient of the input to `sums`, which holds the input's rows from `first` on.
     #[inline(always)]
     fn add_input_gradient(&self, first: usize, sums: &mut [f32]) {
-        let TowerShape { stride, widths, .. } = &self.shape;
+        let TowerShape { stride, widths, input_gradient, .. } = &self.shape;
         let place = |row: usize| self.rows.partition_point(|seen| (*seen as usize) < row);
         for at in place(first)..place(first + sums.len() / stride) {
             let sums = &mut sums[(self.rows[at] as usize - first) * stride..][..widths[0]];
             for (sum, part) in
                 sums.iter_mut().zip(self.blocks[at / BLOCK_ROWS].input_gradient(at % BLOCK_ROWS))
             {
-                *sum += part;
+                *sum += input_gradient * part;
             }
         }
     }

@@ -1,0 +1,123 @@
+"""The experiments of docs/model.md: postclick beside its peers on the simulator's presets, and what each part adds."""
+
+import functools
+import io
+import shutil
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from harness import logs, overrides, postclick, table
+from market_peers import PEERS, Floats, Knobs, Market, Peer
+
+PRESETS = ("common", "rare", "moving")
+TASKS = ("ctr", "cvr")
+TUNING_SEED = 0
+SEEDS = (1, 2, 3)
+
+Scores = dict[str, float]
+
+
+def scaled_loss(truth: Floats, rates: Floats) -> float:
+    """The log loss against the true rates: 0 for the truth itself, and 1 for the best constant."""
+
+    def loss(rates: Floats) -> float:
+        return float(-np.mean(truth * np.log(rates) + (1 - truth) * np.log1p(-rates)))
+
+    return (loss(rates.clip(1e-9, 1 - 1e-9)) - loss(truth)) / (loss(np.full(1, truth.mean())) - loss(truth))
+
+
+def truths(shop: Path) -> dict[str, Floats]:
+    rows = pl.read_ndjson(shop / "test.jsonl")
+    return {task: rows[f"true_{task}"].to_numpy() for task in TASKS}
+
+
+def score(truth: Mapping[str, Floats], rates: Mapping[str, Floats]) -> Scores:
+    return {task: scaled_loss(truth[task], rates[task]) for task in TASKS} | {
+        "mean": float(rates["cvr"].mean() / truth["cvr"].mean())
+    }
+
+
+def shops(work: Path, preset: str, seeds: Sequence[int]) -> Iterator[Path]:
+    for seed in seeds:
+        postclick("simulate", "--output", work / "shop", "--preset", preset, "--seed", seed)
+        yield work / "shop"
+        shutil.rmtree(work / "shop")
+
+
+def ours(shop: Path, settings: str) -> Scores:
+    postclick("replay", *logs(shop), "--checkpoint", shop / "model", "--flush", *overrides(*settings.split()))
+    rows = pl.read_ndjson(io.StringIO(postclick("predict", "--checkpoint", shop / "model", shop / "test.jsonl").stdout))
+    shutil.rmtree(shop / "model")
+    return score(truths(shop), {task: rows[task].to_numpy() for task in TASKS})
+
+
+def tabulate(runs: Mapping[str, Mapping[str, Sequence[Scores]]]) -> None:
+    def cell(of_seeds: Sequence[Scores]) -> str:
+        ctr, cvr, mean = (statistics.fmean(run[key] for run in of_seeds) for key in (*TASKS, "mean"))
+        return f"{ctr:.3f} / {cvr:.3f} ({mean - 1:+.0%})"
+
+    table(["", *PRESETS], [[name, *(cell(own[preset]) for preset in PRESETS)] for name, own in runs.items()])
+
+
+def of_settings(work: Path, variants: Mapping[str, str], seeds: Sequence[int]) -> None:
+    runs: dict[str, dict[str, list[Scores]]] = defaultdict(lambda: defaultdict(list))
+    for preset in PRESETS:
+        for shop in shops(work, preset, seeds):
+            for name, settings in variants.items():
+                runs[name][preset].append(ours(shop, settings))
+    tabulate(runs)
+
+
+def markets(work: Path) -> None:
+    variants = {
+        "Edition 2, `multi-dr`": "",
+        "Edition 1, `multi-dr`": "edition=1",
+        "Edition 1, `esmm`": "edition=1 model.estimator=esmm",
+    }
+    of_settings(work, variants, SEEDS)
+
+
+def ablations(work: Path) -> None:
+    changes = (
+        "model.factors=false",
+        "train.learning_rate=0",
+        "model.selection_effect=false",
+        "model.cvr_gradient=1",
+        "model.memory=36500d",
+    )
+    of_settings(work, {"Edition 2": ""} | {f"`{change}`": change for change in changes}, SEEDS[:1])
+
+
+def joined(shop: Path) -> Market:
+    postclick("join", *logs(shop), "--output", shop / "joined.jsonl")
+    return Market.read(shop)
+
+
+def tuned(peer: Peer, market: Market) -> dict[str, Knobs]:
+    """The knobs of each task that do best against the true rates of this market's test rows."""
+    truth, best = truths(market.directory), dict[str, Knobs]()
+
+    def loss(task: str, knobs: Knobs) -> float:
+        return scaled_loss(truth[task], peer.predict(market, task, knobs, best.get("ctr", {})))
+
+    for task in TASKS:
+        best[task] = peer.tune(functools.partial(loss, task))
+    return best
+
+
+def market_peers(work: Path) -> None:
+    runs: dict[str, dict[str, list[Scores]]] = defaultdict(lambda: defaultdict(list))
+    for preset in PRESETS:
+        for market in map(joined, shops(work, preset, [TUNING_SEED])):
+            knobs = {name: tuned(peer, market) for name, peer in PEERS.items()}
+        print(f"{preset}: {knobs}\n", flush=True)
+        for market in map(joined, shops(work, preset, SEEDS)):
+            for name, peer in PEERS.items():
+                ctr = peer.predict(market, "ctr", knobs[name]["ctr"], {})
+                cvr = peer.predict(market, "cvr", knobs[name]["cvr"], knobs[name]["ctr"])
+                runs[name][preset].append(score(truths(market.directory), {"ctr": ctr, "cvr": cvr}))
+    tabulate(runs)

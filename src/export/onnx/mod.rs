@@ -1,0 +1,73 @@
+//! Writes the model as an ONNX graph.
+
+mod factors;
+mod graph;
+mod proto;
+
+use prost::Message;
+
+use self::graph::value_info;
+use self::proto::{GraphProto, ModelProto, OperatorSetIdProto};
+use crate::model::{FACTOR_TABLE, LinearLayer, PublishedModel, Tower};
+
+/// The versions of ONNX 1.8, which any runtime in use reads.
+const IR_VERSION: i64 = 7;
+const OPSET: i64 = 13;
+
+pub fn input(table: u8) -> String {
+    if table == FACTOR_TABLE { "factors".into() } else { format!("input_{table}") }
+}
+
+/// Returns the bytes of the ONNX file. Each input is rows × its width. The outputs `ctr`, `cvr` and `ctcvr` have a
+/// rate for each row.
+pub fn encode(model: &PublishedModel) -> Vec<u8> {
+    let mut graph = GraphProto { name: "postclick".into(), ..GraphProto::default() };
+    graph.input = model
+        .tables()
+        .into_iter()
+        .map(|table| value_info(input(table), Some(model.width_of(table))))
+        .collect();
+    let flat = graph.integers("flat", &[1], &[-1]);
+    let offsets = model
+        .factors
+        .as_ref()
+        .map(|own| factors::add(&mut graph, &own.arrays, &input(FACTOR_TABLE), own.missing.len()));
+    for published in &model.towers {
+        let (mut values, tower) = (input(published.table), published.tower);
+        for (at, layer) in published.layers.iter().enumerate() {
+            let name = |part: &str| format!("{}.{at}.{part}", tower.name());
+            // The CVR tower does not see the confounders, so its first layer is padded with zeros for them.
+            let inputs = if at == 0 { model.width } else { layer.inputs };
+            let weight =
+                graph.floats(&name("weight"), &[layer.biases.len(), inputs], &widened(layer, inputs));
+            let bias = graph.floats(&name("bias"), &[layer.biases.len()], &layer.biases);
+            values = graph.apply_as(&name("sum"), "Gemm", &[&values, &weight, &bias], Some(("transB", 1)));
+            if at + 1 < published.layers.len() {
+                values = graph.apply_as(&name("out"), "Relu", &[&values], None);
+            }
+        }
+        values = graph.apply("Reshape", &[&values, &flat]);
+        if let Some((_, offset)) = offsets.iter().flatten().find(|(other, _)| *other == tower) {
+            values = graph.apply("Add", &[&values, offset]);
+        }
+        graph.apply_as(tower.name(), "Sigmoid", &[&values], None);
+        graph.output.extend(tower.spec().is_published.then(|| value_info(tower.name().into(), None)));
+    }
+    let has = |tower: Tower| model.towers.iter().any(|published| published.tower == tower);
+    if has(Tower::Ctr) {
+        let conversion = if has(Tower::Imputation) { Tower::Imputation } else { Tower::Cvr };
+        let ctcvr = graph.apply_as("ctcvr", "Mul", &[Tower::Ctr.name(), conversion.name()], None);
+        graph.output.push(value_info(ctcvr, None));
+    }
+    let opset_import = vec![OperatorSetIdProto { version: OPSET }];
+    ModelProto { ir_version: IR_VERSION, producer_name: "postclick".into(), graph: Some(graph), opset_import }
+        .encode_to_vec()
+}
+
+fn widened(layer: &LinearLayer, inputs: usize) -> Vec<f32> {
+    let mut weights = vec![0.0; layer.biases.len() * inputs];
+    for (output, row) in weights.chunks_mut(inputs).enumerate() {
+        row[..layer.inputs].copy_from_slice(&layer.weights[output * layer.inputs..][..layer.inputs]);
+    }
+    weights
+}

@@ -1,0 +1,128 @@
+//! The factorisation machine's dense parameters for one task: how much each feature and each pair of features counts.
+//!
+//! A feature's scale multiplies the prior deviation of its ids. It is fitted to rows that the ids have not been trained
+//! on yet, so it finds how far they should be shrunk, as empirical Bayes would.
+
+use hashbrown::HashMap;
+
+use super::id_factors::{Task, WEIGHT};
+
+/// The share of its prior variance that a parameter regains with every row, so that it never stops learning.
+const DRIFT_PER_ROW: f32 = 1e-8;
+
+/// What a dense parameter multiplies. Features are numbered in order of their names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Term {
+    Bias,
+    /// A feature's weight.
+    Weight(usize),
+    /// How unknown that weight is. It gives new ids the rate that new ids have.
+    Novelty(usize),
+    /// The product of two features' vectors. The first is the later feature.
+    Pair(usize, usize),
+    /// For conversions: a feature's part in the logit of a click, the part of all pairs, and the sum of those parts.
+    ClickWeight(usize),
+    ClickPairs,
+    ClickTotal,
+    /// No multiplier, but one number of the vector or the weight that stand for a feature that is missing.
+    Missing(usize, usize),
+}
+
+impl Term {
+    /// The terms of a task, in the order in which they are stored. `Missing` comes last.
+    pub fn all(task: Task, features: usize) -> Vec<Self> {
+        let each = |term: fn(usize) -> Self| (0..features).map(term);
+        let mut terms: Vec<_> =
+            [Self::Bias].into_iter().chain(each(Self::Weight)).chain(each(Self::Novelty)).collect();
+        terms.extend(
+            (0..features).flat_map(|later| (0..later).map(move |earlier| Self::Pair(later, earlier))),
+        );
+        if task == Task::Conversion {
+            terms.extend(each(Self::ClickWeight).chain([Self::ClickPairs, Self::ClickTotal]));
+        }
+        terms
+            .extend((0..features).flat_map(|feature| (0..=WEIGHT).map(move |at| Self::Missing(feature, at))));
+        terms
+    }
+
+    /// The mean and the variance of the parameter before any data. Confounders take no part in pairs, so that they can
+    /// be left out of CVR.
+    fn prior(self, task: Task, confounders: &[bool]) -> (f32, f32) {
+        // With many features, a vector's products together weigh as much as they do with ten.
+        let crowding = (10.0 / confounders.len() as f32).min(1.0).sqrt();
+        let (mean, deviation): (f32, f32) = match self {
+            Self::Bias => (0.0, 1.0),
+            Self::Weight(_) => (1.0, 0.4),
+            Self::Novelty(_) => (0.0, 0.2),
+            Self::Pair(later, earlier) if confounders[later] || confounders[earlier] => (0.0, 0.0),
+            Self::Pair(..) => (0.5 * crowding, 0.45 * crowding),
+            Self::ClickWeight(_) => (0.0, 0.25),
+            Self::ClickPairs => (0.0, 0.3),
+            Self::ClickTotal => (0.0, 0.5),
+            Self::Missing(_, WEIGHT) => (0.0, 1.0),
+            Self::Missing(..) => (0.0, task.vector_variance().sqrt()),
+        };
+        (mean, deviation * deviation)
+    }
+
+    /// The same term in a model whose features have the numbers in `renumbered`, if it has them.
+    fn renumbered(self, renumbered: &[Option<usize>]) -> Option<Self> {
+        Some(match self {
+            Self::Weight(feature) => Self::Weight(renumbered[feature]?),
+            Self::Novelty(feature) => Self::Novelty(renumbered[feature]?),
+            Self::Pair(later, earlier) => Self::Pair(renumbered[later]?, renumbered[earlier]?),
+            Self::ClickWeight(feature) => Self::ClickWeight(renumbered[feature]?),
+            Self::Missing(feature, at) => Self::Missing(renumbered[feature]?, at),
+            Self::Bias | Self::ClickPairs | Self::ClickTotal => self,
+        })
+    }
+}
+
+/// The mean and the variance of each term's parameter.
+#[derive(Clone)]
+pub struct Head {
+    pub terms: Vec<Term>,
+    pub means: Vec<f32>,
+    pub variances: Vec<f32>,
+    prior_variances: Vec<f32>,
+    /// How many parameters may be moving the same way in one step.
+    sharing: f32,
+}
+
+impl Head {
+    /// A head that has seen no data, for features of which these are `confounders`.
+    pub fn new(task: Task, confounders: &[bool]) -> Self {
+        let terms = Term::all(task, confounders.len());
+        let (means, variances): (_, Vec<_>) = terms.iter().map(|term| term.prior(task, confounders)).unzip();
+        Self {
+            terms,
+            means,
+            prior_variances: variances.clone(),
+            variances,
+            sharing: 4.0 + confounders.len() as f32,
+        }
+    }
+
+    /// Takes the parameters of another model, in which each of this one's features has its number in `origins`.
+    pub fn take_over(&mut self, old: &Self, origins: &[Option<usize>]) {
+        let places: HashMap<Term, usize> = old.terms.iter().copied().zip(0..).collect();
+        for (at, term) in self.terms.iter().enumerate().filter(|(at, _)| self.prior_variances[*at] > 0.0) {
+            let place = term.renumbered(origins).and_then(|term| places.get(&term));
+            if let Some(&place) = place.filter(|place| old.prior_variances[**place] > 0.0) {
+                (self.means[at], self.variances[at]) = (old.means[place], old.variances[place]);
+            }
+        }
+    }
+
+    /// Takes a damped Kalman step. `sums` has the gradients of a batch of this many `rows`, and then their curvatures.
+    pub fn update(&mut self, sums: &[f32], rows: usize) {
+        let (gradients, curvatures) = sums.split_at(self.terms.len());
+        let drift = DRIFT_PER_ROW * rows as f32;
+        for (at, (mean, variance)) in self.means.iter_mut().zip(&mut self.variances).enumerate() {
+            let gain = *variance / (1.0 + self.sharing * curvatures[at] * *variance);
+            *mean -= gain * gradients[at];
+            *variance *= 1.0 - gain * curvatures[at];
+            *variance += drift * (self.prior_variances[at] - *variance);
+        }
+    }
+}

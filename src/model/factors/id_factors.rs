@@ -1,0 +1,146 @@
+//! What the factorisation machine knows of one id, and its Kalman update.
+//!
+//! For each task an id has a weight and a vector, and for each of those the share of its prior variance that the data
+//! have removed. So a row of zeros is an id of which nothing is known.
+
+use enum_map::Enum;
+
+use crate::types::Span;
+
+/// The length of an id's vector.
+pub const RANK: usize = 8;
+
+/// The columns of [`TaskFactors`] after the vector.
+pub const WEIGHT: usize = RANK;
+pub const WEIGHT_KNOWN: usize = RANK + 1;
+pub const VECTOR_KNOWN: usize = RANK + 2;
+const ROWS: usize = RANK + 3;
+pub const TASK_WIDTH: usize = RANK + 4;
+
+/// The numbers that an id has for both tasks.
+pub const WIDTH: usize = TASK_WIDTH * Task::ALL.len();
+
+/// How many of those are weights, and not variances.
+pub const PARAMETERS: usize = (RANK + 1) * Task::ALL.len();
+
+/// The prior variance of an id's weight. The head learns a scale for each feature, so this is only a start.
+pub const WEIGHT_VARIANCE: f32 = 0.25;
+
+/// The occurrences of an id in one batch that make its damping grow by one.
+const ROWS_PER_DAMPING: f32 = 8.0;
+
+/// An id's numbers for one task. The last one is always zero.
+///
+/// A batch's evidence has the same layout: gradients in place of the vector and the weight, their curvatures in place
+/// of the known shares, and last the number of rows.
+pub type TaskFactors = [f32; TASK_WIDTH];
+
+pub type Vector = [f32; RANK];
+
+/// What the factorisation machine predicts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Enum)]
+pub enum Task {
+    Click,
+    /// A conversion, given a click.
+    Conversion,
+}
+
+impl Task {
+    pub const ALL: [Self; 2] = [Self::Click, Self::Conversion];
+
+    /// The task's name in checkpoints and exports.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Click => "click",
+            Self::Conversion => "conversion",
+        }
+    }
+
+    /// The prior variance of each number of an id's vector.
+    pub fn vector_variance(self) -> f32 {
+        match self {
+            Self::Click => 0.16,
+            Self::Conversion => 0.04,
+        }
+    }
+}
+
+#[inline(always)]
+pub fn vector_of(factors: &TaskFactors) -> Vector {
+    std::array::from_fn(|at| factors[at])
+}
+
+/// The share of the prior variance that is left, given the `known` share.
+#[inline(always)]
+pub fn unknown(known: f32) -> f32 {
+    (1.0 - known).clamp(0.0, 1.0)
+}
+
+#[inline(always)]
+pub fn dot(a: &Vector, b: &Vector) -> f32 {
+    let halves: [f32; 4] = std::array::from_fn(|at| a[at] * b[at] + a[at + 4] * b[at + 4]);
+    (halves[0] + halves[2]) + (halves[1] + halves[3])
+}
+
+/// One row's evidence on a feature's pooled factors, given the logit's slopes in the weight and in the vector.
+#[inline(always)]
+pub fn evidence(gradient: f32, curvature: f32, weight_slope: f32, vector_slope: &Vector) -> TaskFactors {
+    let mut evidence = [0.0; TASK_WIDTH];
+    evidence.iter_mut().zip(vector_slope).for_each(|(evidence, slope)| *evidence = gradient * slope);
+    evidence[WEIGHT] = gradient * weight_slope;
+    evidence[WEIGHT_KNOWN] = curvature * weight_slope * weight_slope;
+    evidence[VECTOR_KNOWN] = curvature * dot(vector_slope, vector_slope) / RANK as f32;
+    evidence[ROWS] = 1.0;
+    evidence
+}
+
+/// Adds a row's evidence to that of an id which has this `share` in the row's pooled factors.
+#[inline(always)]
+pub fn add_evidence(sum: &mut TaskFactors, evidence: &TaskFactors, share: f32) {
+    // The ids of a list move together, so a share below 1 is not squared: the list as a whole must not overshoot.
+    let size = share.abs() * share.abs().max(1.0);
+    *sum = std::array::from_fn(|at| sum[at] + evidence[at] * if at <= WEIGHT { share } else { size });
+}
+
+/// Keeps only the vectors of a row of random numbers. Vectors of zeros would have no gradient.
+pub fn initialize(row: &mut [f32]) {
+    row.as_chunks_mut::<TASK_WIDTH>().0.iter_mut().for_each(|factors| factors[RANK..].fill(0.0));
+}
+
+/// Lets an id's variances grow back toward the prior, for the time that has passed since it was last seen.
+#[inline(always)]
+pub fn forget(row: &mut [f32], elapsed: Span, memory: Span) {
+    let kept = 1.0 / (1.0 + elapsed.0.max(0) as f32 / memory.0 as f32);
+    for factors in row.as_chunks_mut::<TASK_WIDTH>().0 {
+        factors[WEIGHT_KNOWN] *= kept;
+        factors[VECTOR_KNOWN] *= kept;
+    }
+}
+
+/// Applies a batch's evidence to an id of a model with this many `features`.
+///
+/// This is a Kalman step with a diagonal covariance. All the ids of a row take their steps at once, so each that fills
+/// many rows of the batch may take only its share of a full Newton step.
+#[inline(always)]
+pub fn update(row: &mut [f32], evidence: &[f32], features: f32) {
+    let tasks = row.as_chunks_mut::<TASK_WIDTH>().0.iter_mut().zip(evidence.as_chunks::<TASK_WIDTH>().0);
+    for (task, (factors, evidence)) in
+        Task::ALL.into_iter().zip(tasks).filter(|(_, (_, evidence))| evidence[ROWS] > 0.0)
+    {
+        let left = [WEIGHT_KNOWN, VECTOR_KNOWN].map(|known| unknown(factors[known]));
+        let (of_weight, of_vector) = (left[0] * WEIGHT_VARIANCE, left[1] * task.vector_variance());
+        let load = of_weight * evidence[WEIGHT_KNOWN] + RANK as f32 * of_vector * evidence[VECTOR_KNOWN];
+        let sharing = (1.0 + (evidence[ROWS] - 1.0).max(0.0) / ROWS_PER_DAMPING).min(1.0 + 1.5 * features);
+        let damping = 1.0 + sharing * load;
+        // While vectors are near zero their curvature is too, though the products between them can grow fast.
+        let growth = 0.1 * features * of_vector * evidence[WEIGHT_KNOWN].sqrt();
+        let (weight_gain, vector_gain) = (of_weight / damping, of_vector / (damping + growth));
+        factors[..RANK]
+            .iter_mut()
+            .zip(evidence)
+            .for_each(|(number, gradient)| *number -= vector_gain * gradient);
+        factors[WEIGHT] -= weight_gain * evidence[WEIGHT];
+        factors[WEIGHT_KNOWN] += left[0] * weight_gain * evidence[WEIGHT_KNOWN];
+        factors[VECTOR_KNOWN] += left[1] * vector_gain * evidence[VECTOR_KNOWN];
+    }
+}
