@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import tempfile
@@ -67,6 +68,12 @@ def postclick(*arguments: Argument, workers: int | None = None) -> Run:
 
 def config(shop: Path) -> list[Argument]:
     return ["--config", shop / "postclick.toml"]
+
+
+def use_first_edition(shop: Path) -> None:
+    """Takes the edition out of a simulated shop's settings."""
+    settings = shop / "postclick.toml"
+    settings.write_text(re.sub(r"(?m)^edition = .*$", "", settings.read_text()))
 
 
 def logs(shop: Path) -> list[Argument]:

@@ -25,6 +25,7 @@ Knobs = Mapping[str, Any]
 USER_FIELDS = ("user_id", "segment", "device")
 ITEM_FIELDS = ("item_id", "category", "brand", "tag_0", "tag_1", "price_bin")
 FIELDS = (*USER_FIELDS, *ITEM_FIELDS, "position", "page")
+LATER_TIMES = ("click_time", "conversion_time")
 HOUR_MS = 3_600_000
 
 
@@ -38,10 +39,11 @@ class Market:
 
     @classmethod
     def read(cls, directory: Path) -> "Market":
-        joined, test = (pl.read_ndjson(directory / name) for name in ("joined.jsonl", "test.jsonl"))
+        joined = pl.read_ndjson(directory / "joined.jsonl", schema_overrides=dict.fromkeys(LATER_TIMES, pl.Int64))
+        test = pl.read_ndjson(directory / "test.jsonl")
         ages = (joined["ts"].max() - joined["ts"]).to_numpy()  # type: ignore[operator]
         complete = joined.filter(pl.Series(ages > 24 * HOUR_MS) & (pl.col("conversion") == 1))
-        delays = np.sort((complete["conversion_time"].cast(pl.Int64) - complete["ts"]).to_numpy())
+        delays = np.sort((complete["conversion_time"] - complete["ts"]).to_numpy())
         joined = joined.with_columns(trial=joined["click"] * np.searchsorted(delays, ages) / len(delays))
         rows = pl.concat([joined, test], how="diagonal_relaxed").with_columns(
             tag_0=pl.col("tags").list.get(0),

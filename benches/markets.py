@@ -83,7 +83,7 @@ def markets(work: Path) -> None:
 
 def ablations(work: Path) -> None:
     changes = (
-        "model.factors=false",
+        "model.factors=false model.cvr_gradient=1",
         "train.learning_rate=0",
         "model.selection_effect=false",
         "model.cvr_gradient=1",

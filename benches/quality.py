@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from harness import ROOT, STREAMS, Argument, config, logs, overrides, postclick, table
+from harness import ROOT, STREAMS, Argument, config, logs, overrides, postclick, table, use_first_edition
 
 SEEDS = range(5)
 
@@ -58,6 +58,7 @@ def on_shops(shop: Path, *arguments: Argument) -> dict[str, list[Any]]:
     runs = defaultdict(list)
     for seed in SEEDS:
         postclick("simulate", "--output", shop, "--seed", seed)
+        use_first_edition(shop)
         best = statistics.fmean(entropy(row["true_cvr"], row["true_cvr"]) for row in shop_rows(shop))
         once: list[Argument] = ["--test", shop / "test.jsonl", "--seeds", 1, *overrides(f"train.seed={seed}")]
         for name, (run,) in compare(*logs(shop), *once, *arguments).items():
@@ -125,7 +126,7 @@ def delay(work: Path) -> None:
         }
         for name, arguments in ways.items():
             model: list[Argument] = ["--checkpoint", work / f"{name}-{seed}"]
-            postclick("replay", *arguments, *model, *overrides(f"train.seed={seed}"))
+            postclick("replay", *arguments, *model, *overrides(f"train.seed={seed}", "edition=1"))
             runs[name].append(postclick("evaluate", *model, work / "late/test.jsonl", "--bootstrap", 0).summary)
         worst, best = (runs[name][seed]["truth"]["logloss"] for name in ("ignore them", "oracle"))
         for name in ways:
@@ -145,12 +146,15 @@ def public(name: str) -> Path:
 
 
 EVERY: list[Argument] = ["--estimators", "all", "--seeds", len(SEEDS)]
+EDITIONS: list[Argument] = ["--estimators", "multi-dr", "--sweep", "edition=1,2", "--seeds", len(SEEDS)]
 
 
 def kuairand(_: Path) -> None:
     data = public("kuairand")
     files = [part for name in STREAMS for part in (f"--{name}", f"{data}/{name}.jsonl.gz")]
-    tabulate(compare(*config(data), *files, "--test", data / "test.jsonl.gz", *EVERY), AUCS | CALIBRATION)
+    inputs: list[Argument] = [*config(data), *files, "--test", data / "test.jsonl.gz"]
+    tabulate(compare(*inputs, *EVERY), AUCS | CALIBRATION)
+    tabulate(compare(*inputs, *EDITIONS), AUCS | CALIBRATION)
 
 
 def coat(_: Path) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import Argument, logs, overrides, postclick
+from harness import Argument, logs, overrides, postclick, use_first_edition
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class Workload:
         """Writes the logs, and for the peers joined.jsonl with the final labels."""
         shape: list[Argument] = ["--features", self.features, "--ids", self.ids, "--ctr", self.ctr]
         postclick("simulate", "--output", shop, "--exposures", self.exposures, *shape)
+        # The peers have the towers alone.
+        use_first_edition(shop)
         postclick("join", *logs(shop), "--output", shop / "joined.jsonl")
 
     def settings(self, precision: str) -> list[Argument]:

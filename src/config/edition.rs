@@ -33,7 +33,7 @@ pub(super) fn add_defaults(tree: &mut Value) {
         ("model", "pooling", json!("mean")),
         ("model", "fit_numbers", json!(true)),
         ("model", "cvr_gradient", json!(0.0)),
-        ("embedding", "revisit", json!(1000)),
+        ("embedding", "revisit", json!(200)),
     ];
     for (section, key, value) in defaults {
         let section = tree.as_object_mut().map(|root| root.entry(section).or_insert(json!({})));

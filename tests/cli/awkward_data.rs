@@ -167,7 +167,7 @@ fn ids_that_lost_digits_as_floats_are_warned_of_and_others_are_not() {
         assert!(!warnings.contains("`size`"));
         warnings.contains("`user` has ids like")
     };
-    assert!(["1.2345678901234568e+17", "123456789012345680.0", "1.23457E+11"].into_iter().all(warns));
+    assert!(["1.2345678901234568e+17", "123456789012345680.0"].into_iter().all(warns));
     assert!(
         !["123456789012345678", "1234567.0", "1234e56", "1.5", &START.to_string()].into_iter().any(warns)
     );

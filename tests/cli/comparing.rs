@@ -126,9 +126,10 @@ fn compare_reads_the_logs_once_and_gives_what_replay_and_evaluate_give() {
     assert!((number(esmm, "/cvr_auc/deviation") - (first - second).abs() / 2f64.sqrt()).abs() < 1e-12);
     // Ten features of dim 4, of which the CVR tower sees eight, and 16 hidden units.
     assert_eq!(esmm["runs"][0]["dense_parameters"], (41 + 33) * 16 + 2 * 17);
+    // An id has 18 factors, and 4 weights in each table.
     assert_eq!(
-        number(&variants, "/2/runs/0/embedding_parameters"),
-        2.0 * number(esmm, "/runs/0/embedding_parameters")
+        (18.0 + 4.0) * number(&variants, "/2/runs/0/embedding_parameters"),
+        (18.0 + 8.0) * number(esmm, "/runs/0/embedding_parameters")
     );
 }
 

@@ -27,7 +27,7 @@ fn an_edition_selects_defaults_that_can_each_be_set_by_name() {
         "model.pooling=mean",
         "model.fit_numbers=true",
         "model.cvr_gradient=0",
-        "embedding.revisit=1000",
+        "embedding.revisit=200",
     ];
     shop.replay("named", &by_name.map(|setting| format!("--set {setting} ")).concat());
     shop.assert_same("second", "named");

@@ -86,8 +86,9 @@ fn a_test_file_with_one_class_has_null_aucs_and_the_other_figures() {
 }
 
 #[test]
-fn an_unseen_id_scores_as_a_missing_one_and_every_row_gets_its_line() {
-    let shop = trained();
+fn in_edition_1_an_unseen_id_scores_as_a_missing_one_and_every_row_gets_its_line() {
+    let shop = Shop::with(3000);
+    shop.replay("c", "--set edition=1");
     let rows = [
         json!({ "item_id": "new", "tags": ["new"] }),
         json!({ "price": "dear" }),

@@ -133,7 +133,9 @@ fn a_warm_start_may_change_the_estimator_and_the_optimizer() {
     let shop = shop();
     let none = shop.part("none", |_, _| false);
     shop.ok(&format!("replay {none} --checkpoint warm --warm-start whole --set model.estimator=base --set train.embedding_optimizer=adam"));
-    assert!(shop.predictions("warm") == shop.predictions("whole"));
+    // `base` has no imputation tower to take `ctcvr` from.
+    let as_product = shop.ok("predict --checkpoint whole test.jsonl --set model.imputed_ctcvr=false");
+    assert!(shop.predictions("warm") == as_product.stdout);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! The factorisation machine as ONNX operators. The formulas are those of `docs/export.md`.
 
 use super::proto::GraphProto;
-use crate::model::id_factors::{RANK, TASK_WIDTH, Task, VECTOR_KNOWN, WEIGHT, WEIGHT_KNOWN, WIDTH};
+use crate::model::id_factors::{Outcome, RANK, TASK_WIDTH, VECTOR_KNOWN, WEIGHT, WEIGHT_KNOWN, WIDTH};
 use crate::model::{NamedArray, Tower};
 
 /// The names of one task's values. Each has rows × features numbers, unless it says otherwise.
@@ -32,7 +32,7 @@ pub fn add(
     graph.floats("each_rank", &[RANK], &[1.0; RANK]);
     let shape = graph.integers("by_feature", &[3], &[-1, features as i64, WIDTH as i64]);
     let factors = graph.apply("Reshape", &[input, &shape]);
-    let [click, conversion] = Task::ALL.map(|task| task_values(graph, &factors, task));
+    let [click, conversion] = Outcome::ALL.map(|task| task_values(graph, &factors, task));
 
     let linear = graph.apply("MatMul", &[&click.linear, "each_feature"]);
     let ctr = graph.apply("Add", &[&linear, &click.bias_and_pairs]);
@@ -51,7 +51,7 @@ pub fn add(
         .map(|(tower, logits)| (tower, graph.apply("Mul", &[&logits, "factors.share"])))
 }
 
-fn task_values(graph: &mut GraphProto, factors: &str, task: Task) -> TaskValues {
+fn task_values(graph: &mut GraphProto, factors: &str, task: Outcome) -> TaskValues {
     let name = |part: &str| format!("factors.{}.{part}", task.name());
     let mut columns = |part: &str, shape: &[usize], first: usize| {
         let places: Vec<_> = (0..shape.iter().product())

@@ -71,19 +71,25 @@ fn average_fit(buckets: &[BucketEvidence], last: usize, earlier: f64, observed: 
     if conversions == 0.0 || buckets.iter().all(|bucket| bucket.clicks == 0.0) {
         return vec![0.0; last];
     }
+    // For each bucket, its delay over the longest one, the logarithm of that, and the logarithm of its width.
+    let place = |bucket: &BucketEvidence| {
+        let ratio = bucket.middle() / observed;
+        [ratio, libm::log(ratio), libm::log(bucket.delays.end - bucket.delays.start)]
+    };
+    let places: Vec<_> = buckets.iter().map(place).collect();
     let fit = |(slope, ((curvature, decay), prior)): (f64, ((f64, f64), f64))| {
-        // `slope` is that of the conversions per octave against the delay, in logarithms, at the longest delay.
-        let mass = |bucket: &BucketEvidence| {
-            let ratio = bucket.middle() / observed;
-            let log = libm::log(ratio);
-            let exponent = (slope - 1.0 + decay) * log - curvature * log * log / 2.0 - decay * (ratio - 1.0);
-            (bucket.delays.end - bucket.delays.start) * libm::exp(exponent.max(-200.0))
-        };
-        let mut rates: Vec<f64> = buckets.iter().map(mass).collect();
-        let expected: f64 = rates.iter().zip(buckets).map(|(mass, bucket)| mass * bucket.clicks).sum();
+        let (mut rates, mut expected, mut likelihood) = (Vec::with_capacity(buckets.len()), 0.0, 0.0);
+        for (bucket, [ratio, log, log_width]) in buckets.iter().zip(&places) {
+            // `slope` is that of the conversions per octave against the delay, in logarithms, at the longest delay.
+            let log_mass =
+                log_width + (slope - 1.0 + decay) * log - curvature * log * log / 2.0 - decay * (ratio - 1.0);
+            let mass = libm::exp(log_mass.max(-200.0));
+            rates.push(mass);
+            expected += mass * bucket.clicks;
+            likelihood += bucket.conversions * log_mass;
+        }
         rates.iter_mut().for_each(|rate| *rate *= conversions / expected);
-        let likelihood: f64 =
-            rates.iter().zip(buckets).map(|(rate, bucket)| bucket.conversions * libm::log(*rate)).sum();
+        likelihood -= conversions * libm::log(expected);
         let rates = rates.split_off(buckets.len() - last);
         // Dividing by the total averages the shares of the delays, which a wild fit cannot dominate.
         let total = earlier + rates.iter().sum::<f64>();

@@ -97,8 +97,8 @@ impl FollowUpQueues {
         let count = bucket_edges(settings).len().max(stored.len());
         let queue = |bucket: usize| {
             let live = stored.get(bucket).map_or(0..0, |range| range.start..range.end);
-            // Nearly all that wait are in the last few buckets, so each of those gets a quarter less than the next.
-            let budget = (bucket + 1..count).fold(settings.budget().follow_ups / 4, |bytes, _| bytes / 4 * 3);
+            // Follow-ups wait longest in the last buckets, so each bucket gets an eighth less than the next.
+            let budget = (bucket + 1..count).fold(settings.budget().follow_ups / 8, |bytes, _| bytes / 8 * 7);
             let prefix = [keys::FOLLOW_UP_PAGES, &[bucket as u8]].concat();
             let pages = PagedArray::open(store.clone(), &prefix, budget, live.clone());
             let mut queue = BucketQueue { pages, live, first: None };

@@ -24,6 +24,7 @@ pub use self::stored::StoredEmbeddings;
 use self::table::FeatureTable;
 use super::adam::{Adam, is_safe};
 use super::factors::FACTOR_TABLE;
+use super::factors::id_factors::{KalmanStep, WIDTH};
 use super::layout::embedding_dim;
 use crate::comm::Communicator;
 use crate::config::{EmbeddingOptimizer, EmbeddingSettings, Settings};
@@ -201,19 +202,31 @@ impl EmbeddingTables {
             EmbeddingOptimizer::Adagrad => EmbeddingUpdate::Adagrad { rate: self.rate },
             EmbeddingOptimizer::Adam => EmbeddingUpdate::Adam(Adam::at(step, self.rate)),
         };
-        let features = self.lookups.iter().filter(|lookup| lookup.batch.table == 0).count() as f32;
+        let kalman = EmbeddingUpdate::Kalman(self.kalman_step());
         self.lookups.par_iter_mut().for_each(|lookup| {
-            let update = if lookup.batch.table == FACTOR_TABLE {
-                EmbeddingUpdate::Kalman { features }
-            } else {
-                update
-            };
+            let update = if lookup.batch.table == FACTOR_TABLE { kalman } else { update };
             with_widest_simd(
                 #[inline(always)]
                 || lookup.update(update),
             )
         });
         Ok(())
+    }
+
+    /// The step for the evidence that all workers have on their factors.
+    fn kalman_step(&self) -> KalmanStep {
+        let factors =
+            &self.lookups[self.lookups.partition_point(|lookup| lookup.batch.table != FACTOR_TABLE)..];
+        let step = KalmanStep::new(factors.len());
+        // The first slot is for the ids that have no factors.
+        let load = |FeatureLookup { batch, .. }: &FeatureLookup| {
+            step.load(&batch.weights[WIDTH..], &batch.gradients[WIDTH..])
+        };
+        let mut loads: Vec<_> = factors.par_iter().map(load).collect();
+        if let Some(remote) = self.remote.as_ref().filter(|_| !factors.is_empty()) {
+            remote.comm.all_reduce_sum(loads.as_flattened_mut().as_flattened_mut());
+        }
+        step.scaled_for(&loads)
     }
 
     /// Each feature's factors, for the ids of the last forward pass.

@@ -2,7 +2,7 @@
 
 use crate::config::EmbeddingOptimizer;
 use crate::model::adam::Adam;
-use crate::model::factors::{FACTOR_TABLE, id_factors};
+use crate::model::factors::{FACTOR_TABLE, id_factors::KalmanStep};
 
 /// Where Adagrad's sum of squared gradients starts. From zero, an id's first step would have full size
 /// however small its gradient.
@@ -15,10 +15,8 @@ pub enum EmbeddingUpdate {
         rate: f32,
     },
     Adam(Adam),
-    /// For the factors of a model with this many features.
-    Kalman {
-        features: f32,
-    },
+    /// For the factors' table.
+    Kalman(KalmanStep),
 }
 
 /// How many floats a row of this table holds for each weight: the weight, and the optimiser's state for it.
@@ -43,7 +41,7 @@ impl EmbeddingUpdate {
                     *weight -= rate * gradient / (*squares + INITIAL_ACCUMULATOR).sqrt();
                 }
             }
-            Self::Kalman { features } => id_factors::update(weights, gradient, features),
+            Self::Kalman(step) => step.apply(weights, gradient),
             // A row with no gradient keeps its moments, as in PyTorch's SparseAdam.
             Self::Adam(_) if gradient.iter().all(|gradient| *gradient == 0.0) => {}
             Self::Adam(adam) => {

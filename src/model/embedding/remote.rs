@@ -11,7 +11,7 @@ use crate::types::{FieldReader, Result, owner, put_id, shard_of};
 
 /// Both sides of one worker's exchange of embeddings: what it requests, and what it serves.
 pub struct RemoteLookup {
-    comm: Communicator,
+    pub comm: Communicator,
     /// For each table and feature, the embeddings of this worker's rows, in order of their owners.
     pub batches: Vec<BatchEmbeddings>,
     /// For each feature, the ids that all workers have requested from this one, in order of rank.

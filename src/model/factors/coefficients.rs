@@ -4,11 +4,11 @@ use enum_map::EnumMap;
 
 use super::head::{Head, Term};
 use super::id_factors::{
-    RANK, TASK_WIDTH, Task, TaskFactors, VECTOR_KNOWN, Vector, WEIGHT, WEIGHT_KNOWN, WEIGHT_VARIANCE, dot,
+    Outcome, RANK, TASK_WIDTH, TaskFactors, VECTOR_KNOWN, Vector, WEIGHT, WEIGHT_KNOWN, WEIGHT_VARIANCE, dot,
     unknown, vector_of,
 };
 
-pub type PerTask<T> = EnumMap<Task, T>;
+pub type PerTask<T> = EnumMap<Outcome, T>;
 
 /// The means of one task's [`Head`], arranged for scoring. Each list has an entry for each feature.
 #[derive(Default)]
@@ -37,11 +37,18 @@ pub struct TaskRow {
     pub slopes: Vec<Vector>,
     /// The pairs' part in the logit.
     pub pairs: f32,
+    /// The confounders' part in the logit.
+    pub confounders: f32,
 }
 
 impl TaskRow {
     pub fn new(features: usize) -> Self {
-        Self { factors: vec![[0.0; TASK_WIDTH]; features], slopes: vec![[0.0; RANK]; features], pairs: 0.0 }
+        Self {
+            factors: vec![[0.0; TASK_WIDTH]; features],
+            slopes: vec![[0.0; RANK]; features],
+            pairs: 0.0,
+            confounders: 0.0,
+        }
     }
 }
 
@@ -67,14 +74,16 @@ impl TaskCoefficients {
 
     /// One feature's part in the logit, apart from its pairs.
     #[inline(always)]
-    pub fn linear(&self, feature: usize, factors: &TaskFactors) -> f32 {
+    fn linear(&self, feature: usize, factors: &TaskFactors) -> f32 {
         self.weights[feature] * factors[WEIGHT] + self.novelties[feature] * unknown(factors[WEIGHT_KNOWN])
     }
 
-    /// Fills in the row's slopes and pairs from its factors, and returns the logit of this task's own terms.
+    /// Fills in the row's other fields from its factors, and returns the logit of this task's own terms, less the
+    /// `confounders`' part.
     #[inline(always)]
-    pub fn logit(&self, row: &mut TaskRow) -> f32 {
+    pub fn logit(&self, row: &mut TaskRow, confounders: &[bool]) -> f32 {
         let (mut linear, mut pairs) = (self.bias, 0.0);
+        row.confounders = 0.0;
         let slopes = row.slopes.iter_mut().zip(self.pairs.chunks_exact(row.factors.len()));
         for (feature, ((slope, scales), own)) in slopes.zip(&row.factors).enumerate() {
             let mut sum = [0.0; RANK];
@@ -83,7 +92,8 @@ impl TaskCoefficients {
             }
             *slope = sum;
             pairs += dot(&sum, &vector_of(own));
-            linear += self.linear(feature, own);
+            *if confounders[feature] { &mut row.confounders } else { &mut linear } +=
+                self.linear(feature, own);
         }
         row.pairs = pairs / 2.0;
         linear + row.pairs
@@ -92,7 +102,7 @@ impl TaskCoefficients {
 
 impl Coefficients {
     pub fn of(heads: &PerTask<Head>, confounders: &[bool]) -> Self {
-        let head = &heads[Task::Conversion];
+        let head = &heads[Outcome::Conversion];
         let means = |wanted: fn(&Term) -> bool| {
             head.terms.iter().zip(&head.means).filter(move |(term, _)| wanted(term)).map(|(_, mean)| *mean)
         };
@@ -112,7 +122,7 @@ impl Coefficients {
     /// The variance of a feature's part in the logit of a click, if nothing is known of its id.
     #[inline(always)]
     pub fn prior_variance(&self, feature: usize) -> f32 {
-        let scale = self.tasks[Task::Click].weights[feature];
+        let scale = self.tasks[Outcome::Click].weights[feature];
         if self.confounders[feature] { 0.0 } else { scale * scale * WEIGHT_VARIANCE }
     }
 
@@ -121,6 +131,7 @@ impl Coefficients {
     pub fn pairs_variance(click: &TaskRow) -> f32 {
         let of_feature =
             |(slope, factors): (&Vector, &TaskFactors)| dot(slope, slope) * unknown(factors[VECTOR_KNOWN]);
-        Task::Click.vector_variance() * click.slopes.iter().zip(&click.factors).map(of_feature).sum::<f32>()
+        Outcome::Click.vector_variance()
+            * click.slopes.iter().zip(&click.factors).map(of_feature).sum::<f32>()
     }
 }

@@ -5,10 +5,13 @@
 
 use hashbrown::HashMap;
 
-use super::id_factors::{Task, WEIGHT};
+use super::id_factors::{Outcome, WEIGHT};
 
 /// The share of its prior variance that a parameter regains with every row, so that it never stops learning.
 const DRIFT_PER_ROW: f32 = 1e-8;
+
+/// How many sums over a batch each term has: of gradient × slope, of curvature × slope², and of curvature × slope.
+pub const SUMS: usize = 3;
 
 /// What a dense parameter multiplies. Features are numbered in order of their names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,14 +33,14 @@ pub enum Term {
 
 impl Term {
     /// The terms of a task, in the order in which they are stored. `Missing` comes last.
-    pub fn all(task: Task, features: usize) -> Vec<Self> {
+    pub fn all(task: Outcome, features: usize) -> Vec<Self> {
         let each = |term: fn(usize) -> Self| (0..features).map(term);
         let mut terms: Vec<_> =
             [Self::Bias].into_iter().chain(each(Self::Weight)).chain(each(Self::Novelty)).collect();
         terms.extend(
             (0..features).flat_map(|later| (0..later).map(move |earlier| Self::Pair(later, earlier))),
         );
-        if task == Task::Conversion {
+        if task == Outcome::Conversion {
             terms.extend(each(Self::ClickWeight).chain([Self::ClickPairs, Self::ClickTotal]));
         }
         terms
@@ -47,7 +50,7 @@ impl Term {
 
     /// The mean and the variance of the parameter before any data. Confounders take no part in pairs, so that they can
     /// be left out of CVR.
-    fn prior(self, task: Task, confounders: &[bool]) -> (f32, f32) {
+    fn prior(self, task: Outcome, confounders: &[bool]) -> (f32, f32) {
         // With many features, a vector's products together weigh as much as they do with ten.
         let crowding = (10.0 / confounders.len() as f32).min(1.0).sqrt();
         let (mean, deviation): (f32, f32) = match self {
@@ -91,7 +94,7 @@ pub struct Head {
 
 impl Head {
     /// A head that has seen no data, for features of which these are `confounders`.
-    pub fn new(task: Task, confounders: &[bool]) -> Self {
+    pub fn new(task: Outcome, confounders: &[bool]) -> Self {
         let terms = Term::all(task, confounders.len());
         let (means, variances): (_, Vec<_>) = terms.iter().map(|term| term.prior(task, confounders)).unzip();
         Self {
@@ -114,14 +117,22 @@ impl Head {
         }
     }
 
-    /// Takes a damped Kalman step. `sums` has the gradients of a batch of this many `rows`, and then their curvatures.
+    /// Takes a damped Kalman step on a batch of this many `rows`. `sums` has the [`SUMS`] of the terms, one list after
+    /// another.
     pub fn update(&mut self, sums: &[f32], rows: usize) {
-        let (gradients, curvatures) = sums.split_at(self.terms.len());
+        let [gradients, curvatures, leverages] =
+            std::array::from_fn(|at| &sums[at * self.terms.len()..][..self.terms.len()]);
+        let gain =
+            |(variance, curvature): (&f32, &f32)| variance / (1.0 + self.sharing * curvature * variance);
+        let gains: Vec<f32> = self.variances.iter().zip(curvatures).map(gain).collect();
+        // Of an error that all rows share, the steps together may remove half. The ids' steps remove some too.
+        let removed: f32 =
+            gains.iter().zip(leverages).map(|(gain, leverage)| gain * leverage * leverage).sum();
+        let scale = 1.0 / (2.0 * removed / curvatures[0].max(f32::MIN_POSITIVE)).max(1.0);
         let drift = DRIFT_PER_ROW * rows as f32;
         for (at, (mean, variance)) in self.means.iter_mut().zip(&mut self.variances).enumerate() {
-            let gain = *variance / (1.0 + self.sharing * curvatures[at] * *variance);
-            *mean -= gain * gradients[at];
-            *variance *= 1.0 - gain * curvatures[at];
+            *mean -= scale * gains[at] * gradients[at];
+            *variance *= 1.0 - scale * gains[at] * curvatures[at];
             *variance += drift * (self.prior_variances[at] - *variance);
         }
     }

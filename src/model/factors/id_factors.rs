@@ -18,13 +18,16 @@ const ROWS: usize = RANK + 3;
 pub const TASK_WIDTH: usize = RANK + 4;
 
 /// The numbers that an id has for both tasks.
-pub const WIDTH: usize = TASK_WIDTH * Task::ALL.len();
+pub const WIDTH: usize = TASK_WIDTH * Outcome::ALL.len();
 
 /// How many of those are weights, and not variances.
-pub const PARAMETERS: usize = (RANK + 1) * Task::ALL.len();
+pub const PARAMETERS: usize = (RANK + 1) * Outcome::ALL.len();
 
 /// The prior variance of an id's weight. The head learns a scale for each feature, so this is only a start.
 pub const WEIGHT_VARIANCE: f32 = 0.25;
+
+/// Vectors are forgotten this much faster than weights, as each must also follow the vectors that it meets.
+const VECTOR_FORGETTING: f32 = 5.0;
 
 /// The occurrences of an id in one batch that make its damping grow by one.
 const ROWS_PER_DAMPING: f32 = 8.0;
@@ -39,13 +42,13 @@ pub type Vector = [f32; RANK];
 
 /// What the factorisation machine predicts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Enum)]
-pub enum Task {
+pub enum Outcome {
     Click,
     /// A conversion, given a click.
     Conversion,
 }
 
-impl Task {
+impl Outcome {
     pub const ALL: [Self; 2] = [Self::Click, Self::Conversion];
 
     /// The task's name in checkpoints and exports.
@@ -110,37 +113,89 @@ pub fn initialize(row: &mut [f32]) {
 /// Lets an id's variances grow back toward the prior, for the time that has passed since it was last seen.
 #[inline(always)]
 pub fn forget(row: &mut [f32], elapsed: Span, memory: Span) {
-    let kept = 1.0 / (1.0 + elapsed.0.max(0) as f32 / memory.0 as f32);
+    let memories = elapsed.0.max(0) as f32 / memory.0 as f32;
     for factors in row.as_chunks_mut::<TASK_WIDTH>().0 {
-        factors[WEIGHT_KNOWN] *= kept;
-        factors[VECTOR_KNOWN] *= kept;
+        factors[WEIGHT_KNOWN] /= 1.0 + memories;
+        factors[VECTOR_KNOWN] /= 1.0 + VECTOR_FORGETTING * memories;
     }
 }
 
-/// Applies a batch's evidence to an id of a model with this many `features`.
+/// The size of one batch's Kalman steps, which have a diagonal covariance.
 ///
-/// This is a Kalman step with a diagonal covariance. All the ids of a row take their steps at once, so each that fills
-/// many rows of the batch may take only its share of a full Newton step.
-#[inline(always)]
-pub fn update(row: &mut [f32], evidence: &[f32], features: f32) {
-    let tasks = row.as_chunks_mut::<TASK_WIDTH>().0.iter_mut().zip(evidence.as_chunks::<TASK_WIDTH>().0);
-    for (task, (factors, evidence)) in
-        Task::ALL.into_iter().zip(tasks).filter(|(_, (_, evidence))| evidence[ROWS] > 0.0)
-    {
-        let left = [WEIGHT_KNOWN, VECTOR_KNOWN].map(|known| unknown(factors[known]));
-        let (of_weight, of_vector) = (left[0] * WEIGHT_VARIANCE, left[1] * task.vector_variance());
+/// All the ids of a row take their steps at once, and together they must not remove more than the row's whole error. So
+/// an id that fills many rows of the batch takes only its share of a Newton step, and then all steps are scaled.
+#[derive(Clone, Copy)]
+pub struct KalmanStep {
+    features: f32,
+    /// For each task, the factor on all steps.
+    scales: [f32; 2],
+}
+
+/// For each task, how many rows the ids of a feature fill, and the sum over those rows of the share of the error that
+/// the feature's steps would remove.
+pub type FeatureLoad = [[f32; 2]; 2];
+
+impl KalmanStep {
+    /// The unscaled steps of a model with this many `features`.
+    pub fn new(features: usize) -> Self {
+        Self { features: features as f32, scales: [1.0; 2] }
+    }
+
+    /// The load of one feature, given the `factors` of a batch's ids and the `evidence` on them.
+    #[inline(always)]
+    pub fn load(self, factors: &[f32], evidence: &[f32]) -> FeatureLoad {
+        let mut load = FeatureLoad::default();
+        let pairs = factors.as_chunks().0.iter().zip(evidence.as_chunks::<TASK_WIDTH>().0);
+        for (task, (factors, evidence)) in
+            Outcome::ALL.into_iter().cycle().zip(pairs).filter(|(_, (_, evidence))| evidence[ROWS] > 0.0)
+        {
+            let ([of_weight, of_vector], [rows, removed]) =
+                (self.gains(task, factors, evidence), &mut load[task as usize]);
+            *rows += evidence[ROWS];
+            *removed += evidence[ROWS]
+                * (of_weight * evidence[WEIGHT_KNOWN] + RANK as f32 * of_vector * evidence[VECTOR_KNOWN]);
+        }
+        load
+    }
+
+    /// Scales the steps so that, on average, those of a row remove at most its whole error.
+    pub fn scaled_for(self, loads: &[FeatureLoad]) -> Self {
+        let scale = |task: usize| {
+            let rows = loads.iter().map(|load| load[task][0]).fold(f32::MIN_POSITIVE, f32::max);
+            rows / loads.iter().map(|load| load[task][1]).sum::<f32>().max(rows)
+        };
+        Self { scales: std::array::from_fn(scale), ..self }
+    }
+
+    /// Applies a batch's evidence to the factors of one id.
+    #[inline(always)]
+    pub fn apply(self, row: &mut [f32], evidence: &[f32]) {
+        let pairs = row.as_chunks_mut().0.iter_mut().zip(evidence.as_chunks::<TASK_WIDTH>().0);
+        for (task, (factors, evidence)) in
+            Outcome::ALL.into_iter().zip(pairs).filter(|(_, (_, evidence))| evidence[ROWS] > 0.0)
+        {
+            let [of_weight, of_vector] = self.gains(task, factors, evidence);
+            factors[..RANK]
+                .iter_mut()
+                .zip(evidence)
+                .for_each(|(number, gradient)| *number -= of_vector * gradient);
+            factors[WEIGHT] -= of_weight * evidence[WEIGHT];
+            factors[WEIGHT_KNOWN] += unknown(factors[WEIGHT_KNOWN]) * of_weight * evidence[WEIGHT_KNOWN];
+            factors[VECTOR_KNOWN] += unknown(factors[VECTOR_KNOWN]) * of_vector * evidence[VECTOR_KNOWN];
+        }
+    }
+
+    /// The Kalman gains of the weight and of the vector.
+    #[inline(always)]
+    fn gains(self, task: Outcome, factors: &TaskFactors, evidence: &TaskFactors) -> [f32; 2] {
+        let of_weight = unknown(factors[WEIGHT_KNOWN]) * WEIGHT_VARIANCE;
+        let of_vector = unknown(factors[VECTOR_KNOWN]) * task.vector_variance();
         let load = of_weight * evidence[WEIGHT_KNOWN] + RANK as f32 * of_vector * evidence[VECTOR_KNOWN];
-        let sharing = (1.0 + (evidence[ROWS] - 1.0).max(0.0) / ROWS_PER_DAMPING).min(1.0 + 1.5 * features);
+        let sharing =
+            (1.0 + (evidence[ROWS] - 1.0).max(0.0) / ROWS_PER_DAMPING).min(1.0 + 1.5 * self.features);
         let damping = 1.0 + sharing * load;
         // While vectors are near zero their curvature is too, though the products between them can grow fast.
-        let growth = 0.1 * features * of_vector * evidence[WEIGHT_KNOWN].sqrt();
-        let (weight_gain, vector_gain) = (of_weight / damping, of_vector / (damping + growth));
-        factors[..RANK]
-            .iter_mut()
-            .zip(evidence)
-            .for_each(|(number, gradient)| *number -= vector_gain * gradient);
-        factors[WEIGHT] -= weight_gain * evidence[WEIGHT];
-        factors[WEIGHT_KNOWN] += left[0] * weight_gain * evidence[WEIGHT_KNOWN];
-        factors[VECTOR_KNOWN] += left[1] * vector_gain * evidence[VECTOR_KNOWN];
+        let growth = 0.1 * self.features * of_vector * evidence[WEIGHT_KNOWN].sqrt();
+        [of_weight / damping, of_vector / (damping + growth)].map(|gain| self.scales[task as usize] * gain)
     }
 }

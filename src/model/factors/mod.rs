@@ -13,8 +13,8 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use self::coefficients::{Coefficients, PerTask};
-use self::head::Head;
-use self::id_factors::{TASK_WIDTH, Task};
+use self::head::{Head, SUMS};
+use self::id_factors::{Outcome, TASK_WIDTH};
 use self::pass::{BlockPass, FactorInput};
 pub use self::published::{NamedArray, PublishedFactors};
 use super::adam::is_safe;
@@ -47,7 +47,7 @@ pub struct FactorStart {
 }
 
 impl FactorStart {
-    pub fn base_logit(&self, task: Task) -> f32 {
+    pub fn base_logit(&self, task: Outcome) -> f32 {
         self.base_logits[task as usize].unwrap_or(0.0)
     }
 }
@@ -56,12 +56,18 @@ impl FactorStart {
 #[derive(Clone, Copy, Default)]
 pub struct FactorLogits {
     pub click: f32,
-    /// The logit of a conversion, had the exposure been clicked whatever its appeal.
+    /// The logit of a conversion, had the exposure been clicked whatever its appeal. It leaves out the confounders.
     pub conversion: f32,
-    /// The confounders' part in `conversion`.
+    /// What the confounders add to `conversion`.
     pub confounders: f32,
     /// What a click of the shopper's own accord adds to `conversion`.
     pub selection: f32,
+}
+
+impl FactorLogits {
+    fn as_shown(&self) -> f32 {
+        self.conversion + self.confounders
+    }
 }
 
 /// What a pass does with one row.
@@ -119,7 +125,7 @@ pub struct FactorModel {
     blocks: Vec<BlockPass>,
 }
 
-fn key(task: Task, array: &str) -> Vec<u8> {
+fn key(task: Outcome, array: &str) -> Vec<u8> {
     format!("{}factors/{}/{array}", keys::TOWERS, task.name()).into_bytes()
 }
 
@@ -186,10 +192,8 @@ impl FactorModel {
     fn offset(&self, tower: Tower, logits: &FactorLogits, published: bool) -> f32 {
         match tower {
             Tower::Ctr => logits.click,
-            Tower::Cvr => {
-                logits.conversion - logits.confounders + if published { 0.0 } else { logits.selection }
-            }
-            Tower::Imputation if self.imputes_label => logits.conversion + logits.selection,
+            Tower::Cvr => logits.conversion + if published { 0.0 } else { logits.selection },
+            Tower::Imputation if self.imputes_label => logits.as_shown() + logits.selection,
             Tower::Imputation => 0.0,
         }
     }
@@ -267,7 +271,7 @@ impl FactorModel {
     /// Applies all workers' evidence on a batch of this many `rows`. Every worker must call this at the same point.
     pub fn update(&mut self, rows: usize, comm: &Communicator) {
         for (task, head) in &mut self.heads {
-            let mut sums = vec![0.0; 2 * head.terms.len()];
+            let mut sums = vec![0.0; SUMS * head.terms.len()];
             for block in &self.blocks {
                 sums.iter_mut().zip(&block.evidence[task].head).for_each(|(sum, part)| *sum += part);
             }

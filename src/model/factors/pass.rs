@@ -1,7 +1,10 @@
 //! Takes a block of rows through the factorisation machine: their logits, and in training their evidence.
 
 use super::coefficients::{Coefficients, PerTask, TaskRow};
-use super::id_factors::{self, TASK_WIDTH, Task, TaskFactors, WEIGHT, WEIGHT_KNOWN, dot, unknown, vector_of};
+use super::head::SUMS;
+use super::id_factors::{
+    self, Outcome, TASK_WIDTH, TaskFactors, WEIGHT, WEIGHT_KNOWN, dot, unknown, vector_of,
+};
 use super::{FactorLogits, FactorModel, RowRole};
 use crate::features::{BatchEmbeddings, FeatureColumn};
 use crate::model::estimator::sigmoid;
@@ -24,7 +27,7 @@ pub struct FactorInput<'a> {
 /// What a block's rows say about one task.
 #[derive(Default)]
 pub struct TaskEvidence {
-    /// The gradient of each of the head's terms, and then each one's curvature.
+    /// The [`SUMS`] of the head's terms, one list after another.
     pub head: Vec<f32>,
     /// The rows that gave evidence, and for each of them the evidence on every feature.
     pub rows: Vec<u32>,
@@ -63,44 +66,46 @@ impl BlockPass {
     ) {
         for (task, evidence) in &mut self.evidence {
             evidence.head.clear();
-            evidence.head.resize(2 * model.heads[task].terms.len(), 0.0);
+            evidence.head.resize(SUMS * model.heads[task].terms.len(), 0.0);
             evidence.rows.clear();
             evidence.features.clear();
         }
         let coefficients = &model.coefficients;
-        let rate = |task: Task, logit: f32| sigmoid(f64::from(model.start.base_logit(task) + logit)) as f32;
+        let rate =
+            |task: Outcome, logit: f32| sigmoid(f64::from(model.start.base_logit(task) + logit)) as f32;
         for (row, (role, logits)) in (first..).zip(roles.iter().zip(logits)) {
-            logits.click = self.own_logit(Task::Click, coefficients, input, row);
-            let ctr = rate(Task::Click, logits.click);
+            logits.click = self.own_logit(Outcome::Click, coefficients, input, row)
+                + self.rows[Outcome::Click].confounders;
+            let ctr = rate(Outcome::Click, logits.click);
             if let Some(click) = role.click {
-                self.learn(Task::Click, coefficients, input, row, ctr, [true, click]);
+                self.learn(Outcome::Click, coefficients, input, row, ctr, [true, click]);
             }
             if role.scores_conversion {
                 let surprise = if role.is_before_click && model.corrects_selection { 1.0 - ctr } else { 0.0 };
                 self.score_conversion(coefficients, input, row, surprise, logits);
             }
             if role.conversion != [false; 2] {
-                let cvr = rate(Task::Conversion, logits.conversion + logits.selection);
-                self.learn(Task::Conversion, coefficients, input, row, cvr, role.conversion);
+                let cvr = rate(Outcome::Conversion, logits.as_shown() + logits.selection);
+                self.learn(Outcome::Conversion, coefficients, input, row, cvr, role.conversion);
             }
             if let Some(probe) = role.probe.filter(|probe| !input.columns[probe.feature].is_missing(row)) {
                 let share = (PROBE_SHARE * input.columns.len() as f32).min(1.0);
                 let [weight, novelty, pairs] =
-                    self.change_if_missing(Task::Click, coefficients, probe.feature);
+                    self.change_if_missing(Outcome::Click, coefficients, probe.feature);
                 if role.click.is_some() {
-                    let rates = [rate(Task::Click, logits.click + weight + novelty + pairs), ctr];
-                    self.imitate(Task::Click, coefficients, probe.feature, share, rates);
+                    let rates = [rate(Outcome::Click, logits.click + weight + novelty + pairs), ctr];
+                    self.imitate(Outcome::Click, coefficients, probe.feature, share, rates);
                 }
                 if probe.conversion_weight > 0.0 {
                     let own: f32 =
-                        self.change_if_missing(Task::Conversion, coefficients, probe.feature).iter().sum();
+                        self.change_if_missing(Outcome::Conversion, coefficients, probe.feature).iter().sum();
                     let change = own
                         + coefficients.click_weights[probe.feature] * weight
                         + coefficients.click_pairs * pairs;
                     let rates =
-                        [change, 0.0].map(|change| rate(Task::Conversion, logits.conversion + change));
+                        [change, 0.0].map(|change| rate(Outcome::Conversion, logits.as_shown() + change));
                     self.imitate(
-                        Task::Conversion,
+                        Outcome::Conversion,
                         coefficients,
                         probe.feature,
                         share * probe.conversion_weight,
@@ -111,11 +116,11 @@ impl BlockPass {
         }
     }
 
-    /// Pools the row's factors for a task, and returns the logit of the task's own terms.
+    /// Pools the row's factors for a task, and returns the logit of the task's own terms, without the confounders.
     #[inline(always)]
     fn own_logit(
         &mut self,
-        task: Task,
+        task: Outcome,
         coefficients: &Coefficients,
         input: FactorInput<'_>,
         row: usize,
@@ -131,7 +136,7 @@ impl BlockPass {
             }
             *pooled = if column.is_missing(row) { *missing } else { sum };
         }
-        own.logit(&mut self.rows[task])
+        own.logit(&mut self.rows[task], &coefficients.confounders)
     }
 
     /// A click shows that the exposure was more attractive than the model knew: each part of the logit of a click
@@ -145,23 +150,23 @@ impl BlockPass {
         surprise: f32,
         logits: &mut FactorLogits,
     ) {
-        let own = self.own_logit(Task::Conversion, coefficients, input, row);
-        let click = &self.rows[Task::Click];
+        let own = self.own_logit(Outcome::Conversion, coefficients, input, row);
+        let click = &self.rows[Outcome::Click];
         let pairs_rise = surprise * Coefficients::pairs_variance(click);
         logits.conversion = own + coefficients.click_pairs * click.pairs;
-        (logits.selection, logits.confounders) = (coefficients.click_pairs * pairs_rise, 0.0);
+        (logits.selection, logits.confounders) =
+            (coefficients.click_pairs * pairs_rise, self.rows[Outcome::Conversion].confounders);
         self.click_parts.clear();
         let mut total = click.pairs + pairs_rise;
         for (feature, factors) in click.factors.iter().enumerate() {
-            let part = coefficients.tasks[Task::Click].weights[feature] * factors[WEIGHT];
+            let part = coefficients.tasks[Outcome::Click].weights[feature] * factors[WEIGHT];
             let rise = surprise * coefficients.prior_variance(feature) * unknown(factors[WEIGHT_KNOWN]);
             let borrowed = coefficients.click_weights[feature] * part;
-            logits.conversion += borrowed;
             logits.selection += coefficients.click_weights[feature] * rise;
             if coefficients.confounders[feature] {
-                let own = &self.rows[Task::Conversion].factors[feature];
-                logits.confounders += borrowed + coefficients.tasks[Task::Conversion].linear(feature, own);
+                logits.confounders += borrowed;
             } else {
+                logits.conversion += borrowed;
                 total += part + rise;
             }
             self.click_parts.push(part + rise);
@@ -173,7 +178,7 @@ impl BlockPass {
     #[inline(always)]
     fn learn(
         &mut self,
-        task: Task,
+        task: Outcome,
         coefficients: &Coefficients,
         input: FactorInput<'_>,
         row: usize,
@@ -192,7 +197,7 @@ impl BlockPass {
         for (later, own) in factors.iter().map(vector_of).enumerate() {
             terms.extend(factors[..later].iter().map(|earlier| dot(&own, &vector_of(earlier))));
         }
-        if task == Task::Conversion {
+        if task == Outcome::Conversion {
             terms.extend_from_slice(&self.click_parts);
         }
         let (evidence, scales) = (&mut self.evidence[task], &coefficients.tasks[task].weights);
@@ -208,7 +213,7 @@ impl BlockPass {
 
     /// How the task's own logit would change if the feature were missing: by its weight, its novelty and its pairs.
     #[inline(always)]
-    fn change_if_missing(&self, task: Task, coefficients: &Coefficients, feature: usize) -> [f32; 3] {
+    fn change_if_missing(&self, task: Outcome, coefficients: &Coefficients, feature: usize) -> [f32; 3] {
         let (own, row) = (&coefficients.tasks[task], &self.rows[task]);
         let (missing, actual) = (&own.missing[feature], &row.factors[feature]);
         [
@@ -222,7 +227,7 @@ impl BlockPass {
     #[inline(always)]
     fn imitate(
         &mut self,
-        task: Task,
+        task: Outcome,
         coefficients: &Coefficients,
         feature: usize,
         weight: f32,
@@ -244,13 +249,14 @@ impl TaskEvidence {
     /// Adds to the head's terms from `first` on, in which the logit has these `slopes`.
     #[inline(always)]
     fn add_to_head(&mut self, first: usize, slopes: &[f32], gradient: f32, curvature: f32) {
-        let terms = self.head.len() / 2;
-        let (gradients, curvatures) = self.head.split_at_mut(terms);
-        for ((slope, of_gradient), of_curvature) in
-            slopes.iter().zip(&mut gradients[first..]).zip(&mut curvatures[first..])
-        {
+        let terms = self.head.len() / SUMS;
+        let (gradients, rest) = self.head.split_at_mut(terms);
+        let (curvatures, leverages) = rest.split_at_mut(terms);
+        let sums = gradients[first..].iter_mut().zip(&mut curvatures[first..]).zip(&mut leverages[first..]);
+        for (slope, ((of_gradient, of_curvature), of_leverage)) in slopes.iter().zip(sums) {
             *of_gradient += gradient * slope;
             *of_curvature += curvature * slope * slope;
+            *of_leverage += curvature * slope;
         }
     }
 
@@ -265,6 +271,6 @@ impl TaskEvidence {
         curvature: f32,
     ) {
         let slopes: [f32; WEIGHT + 1] = std::array::from_fn(|at| slope.get(at).copied().unwrap_or(scale));
-        self.add_to_head(self.head.len() / 2 - from_end * slopes.len(), &slopes, gradient, curvature);
+        self.add_to_head(self.head.len() / SUMS - from_end * slopes.len(), &slopes, gradient, curvature);
     }
 }

@@ -1,7 +1,7 @@
 //! The factorisation machine's coefficients as named arrays, for other programs. `docs/export.md` has their formulas.
 
 use super::FactorModel;
-use super::id_factors::Task;
+use super::id_factors::Outcome;
 
 /// An array of an export, in row-major order.
 pub struct NamedArray {
@@ -33,16 +33,16 @@ impl FactorModel {
         let selects = f32::from(self.corrects_selection);
         let mut arrays = vec![
             number("share", self.share(steps)),
-            number("click_base", self.start.base_logit(Task::Click)),
+            number("click_base", self.start.base_logit(Outcome::Click)),
             list("unconfounded", &|at| f32::from(!coefficients.confounders[at])),
             list("borrowed_weights", &|at| {
-                coefficients.click_weights[at] * coefficients.tasks[Task::Click].weights[at]
+                coefficients.click_weights[at] * coefficients.tasks[Outcome::Click].weights[at]
             }),
             number("borrowed_pairs", coefficients.click_pairs),
             list("selection_weights", &|at| {
                 selects * coefficients.click_weights[at] * coefficients.prior_variance(at)
             }),
-            number("selection_pairs", selects * coefficients.click_pairs * Task::Click.vector_variance()),
+            number("selection_pairs", selects * coefficients.click_pairs * Outcome::Click.vector_variance()),
         ];
         for (task, own) in &coefficients.tasks {
             let name = |part: &str| format!("{}.{part}", task.name());

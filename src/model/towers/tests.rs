@@ -6,20 +6,15 @@ const STRIDE: usize = 70;
 
 /// Towers on two tables: one on a whole input, one on a prefix, and one on nothing.
 fn shapes() -> Vec<TowerShape> {
-    let shape = |table, inputs, l2, input_gradient| TowerShape {
+    let shape = |table, inputs, l2| TowerShape {
         table,
         stride: STRIDE,
         widths: vec![inputs, 67, 9, 1],
         l2,
-        input_gradient,
+        input_gradient: 1.0,
         starts_at_zero: false,
     };
-    vec![
-        shape(0, STRIDE, 0.0, 1.0),
-        shape(1, 41, 0.0, 0.3),
-        shape(0, STRIDE, 1e-2, 0.0),
-        shape(1, 0, 0.0, 1.0),
-    ]
+    vec![shape(0, STRIDE, 0.0), shape(1, 41, 0.0), shape(0, STRIDE, 1e-2), shape(1, 0, 0.0)]
 }
 
 fn numbers(name: &str, seed: usize, count: usize) -> Vec<f32> {
@@ -86,6 +81,22 @@ fn assert_close(a: &[f32], b: &[f32], tolerance: f32) {
 #[test]
 fn both_backends_give_the_same_outputs_and_updates() {
     in_f32().for_each(|kernel| assert_backends_agree(fused(kernel), candle()));
+}
+
+#[test]
+fn both_backends_scale_the_gradient_of_the_input_and_no_logit() {
+    let (logits, whole) = PassInputs::at(0).pass(&mut *candle());
+    for (backend, share) in
+        [(Backend::Fused, 0.0), (Backend::Fused, 0.25), (Backend::Candle, 0.0), (Backend::Candle, 0.25)]
+    {
+        let shapes: Vec<_> =
+            shapes().into_iter().map(|shape| TowerShape { input_gradient: share, ..shape }).collect();
+        let mut towers =
+            build(&TrainSettings { backend, ..TrainSettings::default() }, &shapes, parameters()).unwrap();
+        let (found, scaled) = PassInputs::at(0).pass(&mut *towers);
+        assert_close(&found, &logits, 1e-4);
+        assert_close(&whole.iter().map(|gradient| share * gradient).collect::<Vec<_>>(), &scaled, 1e-4);
+    }
 }
 
 #[test]

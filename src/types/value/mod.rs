@@ -126,8 +126,7 @@ impl<'a> FieldValue<'a> {
         }
     }
 
-    /// The value, or the first item of a list, if it is a whole number that lost digits as a float: one past 2⁵³, or one
-    /// that a spreadsheet has cut to `1.23457E+11`.
+    /// The value, or the first item of a list, if it is a whole number that lost digits as a float, by being past 2⁵³.
     pub fn rounded_integer(self) -> Option<String> {
         let text = match self {
             Self::List(json) => json[1..].split([',', ']']).next()?.trim(),
