@@ -10,6 +10,9 @@ use super::id_factors::{Outcome, WEIGHT};
 /// The share of its prior variance that a parameter regains with every row, so that it never stops learning.
 const DRIFT_PER_ROW: f32 = 1e-8;
 
+/// The curvature, of about as many positive labels, that moves a term's centre half of the way to its new mean.
+const CENTRE_INERTIA: f32 = 30.0;
+
 /// How many sums over a batch each term has: of gradient × slope, of curvature × slope², and of curvature × slope.
 pub const SUMS: usize = 3;
 
@@ -51,15 +54,15 @@ impl Term {
     /// The mean and the variance of the parameter before any data. Confounders take no part in pairs, so that they can
     /// be left out of CVR.
     fn prior(self, task: Outcome, confounders: &[bool]) -> (f32, f32) {
-        // With many features, a vector's products together weigh as much as they do with ten.
-        let crowding = (10.0 / confounders.len() as f32).min(1.0).sqrt();
+        // Of many features most are weak, so each starts with less. Those that are strong soon earn a larger scale.
+        let share = (10.0 / confounders.len() as f32).min(1.0);
         let (mean, deviation): (f32, f32) = match self {
             Self::Bias => (0.0, 1.0),
-            Self::Weight(_) => (1.0, 0.4),
-            Self::Novelty(_) => (0.0, 0.2),
+            Self::Weight(_) => (share, 0.4 * share.sqrt().sqrt()),
+            Self::Novelty(_) => (0.0, 0.2 * share.sqrt()),
             Self::Pair(later, earlier) if confounders[later] || confounders[earlier] => (0.0, 0.0),
-            Self::Pair(..) => (0.5 * crowding, 0.45 * crowding),
-            Self::ClickWeight(_) => (0.0, 0.25),
+            Self::Pair(..) => (0.5 * share, 0.45 * share.sqrt()),
+            Self::ClickWeight(_) => (0.0, 0.25 * share.sqrt()),
             Self::ClickPairs => (0.0, 0.3),
             Self::ClickTotal => (0.0, 0.5),
             Self::Missing(_, WEIGHT) => (0.0, 1.0),
@@ -86,7 +89,9 @@ impl Term {
 pub struct Head {
     pub terms: Vec<Term>,
     pub means: Vec<f32>,
-    pub variances: Vec<f32>,
+    variances: Vec<f32>,
+    /// The recent mean of each term's value.
+    centres: Vec<f32>,
     prior_variances: Vec<f32>,
     /// How many parameters may be moving the same way in one step.
     sharing: f32,
@@ -98,12 +103,18 @@ impl Head {
         let terms = Term::all(task, confounders.len());
         let (means, variances): (_, Vec<_>) = terms.iter().map(|term| term.prior(task, confounders)).unzip();
         Self {
+            centres: terms.iter().map(|term| f32::from(matches!(term, Term::Novelty(_)))).collect(),
             terms,
             means,
             prior_variances: variances.clone(),
             variances,
-            sharing: 4.0 + confounders.len() as f32,
+            sharing: 6.0 + confounders.len() as f32 / 2.0,
         }
+    }
+
+    /// The arrays that a checkpoint stores.
+    pub fn named_mut(&mut self) -> [(&'static str, &mut Vec<f32>); 3] {
+        [("means", &mut self.means), ("variances", &mut self.variances), ("centres", &mut self.centres)]
     }
 
     /// Takes the parameters of another model, in which each of this one's features has its number in `origins`.
@@ -112,27 +123,35 @@ impl Head {
         for (at, term) in self.terms.iter().enumerate().filter(|(at, _)| self.prior_variances[*at] > 0.0) {
             let place = term.renumbered(origins).and_then(|term| places.get(&term));
             if let Some(&place) = place.filter(|place| old.prior_variances[**place] > 0.0) {
-                (self.means[at], self.variances[at]) = (old.means[place], old.variances[place]);
+                (self.means[at], self.variances[at], self.centres[at]) =
+                    (old.means[place], old.variances[place], old.centres[place]);
             }
         }
     }
 
     /// Takes a damped Kalman step on a batch of this many `rows`. `sums` has the [`SUMS`] of the terms, one list after
     /// another.
+    ///
+    /// Many terms are nearly constant, and would all chase the error of the bias. So each is centred on its recent mean,
+    /// and the bias makes up for what their steps do to that mean. This batch's own mean would depend on its labels.
     pub fn update(&mut self, sums: &[f32], rows: usize) {
         let [gradients, curvatures, leverages] =
             std::array::from_fn(|at| &sums[at * self.terms.len()..][..self.terms.len()]);
-        let gain =
-            |(variance, curvature): (&f32, &f32)| variance / (1.0 + self.sharing * curvature * variance);
-        let gains: Vec<f32> = self.variances.iter().zip(curvatures).map(gain).collect();
-        // Of an error that all rows share, the steps together may remove half. The ids' steps remove some too.
-        let removed: f32 =
-            gains.iter().zip(leverages).map(|(gain, leverage)| gain * leverage * leverage).sum();
-        let scale = 1.0 / (2.0 * removed / curvatures[0].max(f32::MIN_POSITIVE)).max(1.0);
         let drift = DRIFT_PER_ROW * rows as f32;
-        for (at, (mean, variance)) in self.means.iter_mut().zip(&mut self.variances).enumerate() {
-            *mean -= scale * gains[at] * gradients[at];
-            *variance *= 1.0 - scale * gains[at] * curvatures[at];
+        for (at, term) in self.terms.iter().enumerate() {
+            let centre = self.centres[at];
+            if !matches!(term, Term::Bias | Term::Missing(..)) {
+                self.centres[at] +=
+                    (leverages[at] - centre * curvatures[0]) / (curvatures[0] + CENTRE_INERTIA);
+            }
+            let curvature =
+                (curvatures[at] - centre * (2.0 * leverages[at] - centre * curvatures[0])).max(0.0);
+            let variance = &mut self.variances[at];
+            let gain = *variance / (1.0 + self.sharing * curvature * *variance);
+            let change = gain * (gradients[at] - centre * gradients[0]);
+            self.means[at] -= change;
+            self.means[0] += centre * change;
+            *variance *= 1.0 - gain * curvature;
             *variance += drift * (self.prior_variances[at] - *variance);
         }
     }

@@ -139,8 +139,9 @@ impl FactorModel {
         let mut heads = PerTask::from_fn(|task| Head::new(task, &confounders));
         if store.get(keys::MODEL)?.is_some() {
             for (task, head) in &mut heads {
-                super::stored::read_floats(store, &key(task, "means"), &mut head.means)?;
-                super::stored::read_floats(store, &key(task, "variances"), &mut head.variances)?;
+                for (array, values) in head.named_mut() {
+                    super::stored::read_floats(store, &key(task, array), values)?;
+                }
             }
         }
         Ok(Some(Self {
@@ -155,9 +156,10 @@ impl FactorModel {
     }
 
     pub fn save(&self, writes: &mut WriteBatch) {
-        for (task, head) in &self.heads {
-            writes.put(&key(task, "means"), bytemuck::cast_slice(&head.means));
-            writes.put(&key(task, "variances"), bytemuck::cast_slice(&head.variances));
+        for (task, mut head) in self.heads.clone() {
+            for (array, values) in head.named_mut() {
+                writes.put(&key(task, array), bytemuck::cast_slice(values));
+            }
         }
     }
 

@@ -135,10 +135,9 @@ impl<'a> FieldValue<'a> {
         };
         // Without a point or a sign in it, text such as `1234e56` is more likely to be hexadecimal.
         let is_float = matches!(self, Self::Number(_)) || text.contains(['.', '+']);
-        let number = ExactDecimal::parse(text)
-            .filter(|number| is_float && number.digits.len() as i32 <= number.point)?;
-        let is_cut = text.contains('E') && number.point >= 12 && number.digits.len() <= 6;
-        (is_cut || text.parse::<f64>().ok()?.abs() > 2f64.powi(53)).then(|| text.into())
+        (is_float
+            && text.parse::<f64>().is_ok_and(|number| number.is_finite() && number.abs() > 2f64.powi(53)))
+        .then(|| text.into())
     }
 
     /// The value as a number, which is NaN if it is missing.
