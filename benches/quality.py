@@ -159,5 +159,10 @@ def kuairand(_: Path) -> None:
 
 def coat(_: Path) -> None:
     files: list[Argument] = ["--joined", public("coat") / "train.csv.gz", "--test", public("coat") / "test.csv.gz"]
-    runs = compare("--config", ROOT / "examples/coat.toml", *files, *EVERY)
+    inputs: list[Argument] = ["--config", ROOT / "examples/coat.toml", *files]
+    # These had the best CVR AUC in edition 1, on the last quarter of the training file.
+    first = overrides("edition=1", "model.dim=32", "model.share=0.5", "train.batch=1024", "train.shuffle=false")
+    first += overrides("train.epochs=3", "train.learning_rate=0.001", "train.embedding_learning_rate=0.07")
+    runs = compare(*inputs, *EVERY, *first)
+    runs["multi-dr, edition 2"] = compare(*inputs, "--estimators", "multi-dr", "--seeds", len(SEEDS))["multi-dr"]
     tabulate(runs, {name: figure for name, figure in (AUCS | CALIBRATION).items() if name.startswith("CVR")})
