@@ -3,11 +3,13 @@
 import shutil
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
-from harness import STREAMS, logs, overrides, postclick, table
 from numpy.typing import NDArray
+
+from harness import STREAMS, logs, overrides, postclick, table
 
 START_MS, HOUR_MS = 1_700_006_400_000, 3_600_000
 HOURS, SALE = 96, range(60, 66)
@@ -21,7 +23,7 @@ join = { window = "10m", attribution = "1d" }
 features = { user = "id", item = "id" }
 """
 
-Floats = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.float64]
 
 DELAYS: dict[str, Callable[[np.random.Generator, int], Floats]] = {
     "power law, median 3 h": lambda rng, count: 23 * rng.random(count) ** 3,
@@ -50,7 +52,7 @@ def rates(rows: pl.DataFrame) -> tuple[Floats, Floats]:
 
 
 def write_shop(shop: Path, delays: Callable[[np.random.Generator, int], Floats]) -> float:
-    """Writes the logs of each hour, the later conversions, and some rows to score, and returns the true mean CVR of those."""
+    """Writes each hour's logs, the later conversions, and rows to score. Returns the true mean CVR of those rows."""
     rng = np.random.default_rng(0)
     hours = np.sort(np.concatenate([hour + rng.random(traffic(hour)) for hour in range(HOURS)]))
     count = len(hours)

@@ -71,9 +71,9 @@ def config(shop: Path) -> list[Argument]:
 
 
 def use_first_edition(shop: Path) -> None:
-    """Takes the edition out of a simulated shop's settings."""
+    """Gives a simulated shop the paper's model alone: edition 1, without follow-ups."""
     settings = shop / "postclick.toml"
-    settings.write_text(re.sub(r"(?m)^edition = .*$", "", settings.read_text()))
+    settings.write_text(re.sub(r"(?m)^edition = .*$", "model.follow_ups = false", settings.read_text()))
 
 
 def logs(shop: Path) -> list[Argument]:

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import lightgbm
 import numba
@@ -19,7 +19,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.float64]
 Knobs = Mapping[str, Any]
 
 USER_FIELDS = ("user_id", "segment", "device")
@@ -41,7 +41,7 @@ class Market:
     def read(cls, directory: Path) -> "Market":
         joined = pl.read_ndjson(directory / "joined.jsonl", schema_overrides=dict.fromkeys(LATER_TIMES, pl.Int64))
         test = pl.read_ndjson(directory / "test.jsonl")
-        ages = (joined["ts"].max() - joined["ts"]).to_numpy()  # type: ignore[operator]
+        ages = (joined["ts"].max() - joined["ts"]).to_numpy()
         complete = joined.filter(pl.Series(ages > 24 * HOUR_MS) & (pl.col("conversion") == 1))
         delays = np.sort((complete["conversion_time"] - complete["ts"]).to_numpy())
         joined = joined.with_columns(trial=joined["click"] * np.searchsorted(delays, ages) / len(delays))
@@ -71,12 +71,12 @@ def sigmoid(logits: Floats) -> Floats:
     return 1 / (1 + np.exp(-logits))
 
 
-@numba.njit(fastmath=True)
+@numba.njit(fastmath=True)  # type: ignore[untyped-decorator]
 def kalman_pass(ids: Any, days: Any, extra: Any, labels: Any, trials: Any, knobs: Any) -> Any:
-    """One pass of a factorisation machine with a variance per weight. Returns each row's logit before it was learned."""
+    """One pass of a factorisation machine with a variance per weight. Returns each row's logit before its update."""
     weight_variance, vector_variance, growth, rank = knobs[0], knobs[1], knobs[2], 8
-    np.random.seed(0)  # noqa: NPY002
-    means = 0.1 * np.sqrt(vector_variance) * np.random.randn(ids.max() + 1, rank + 1)  # noqa: NPY002
+    np.random.seed(0)
+    means = 0.1 * np.sqrt(vector_variance) * np.random.randn(ids.max() + 1, rank + 1)
     means[:, rank] = 0
     prior = np.array([vector_variance] * rank + [weight_variance])
     variances, seen = np.ones_like(means) * prior, np.zeros(len(means))
@@ -133,7 +133,7 @@ def factorisation_machine(market: Market, task: str, knobs: Knobs, ctr_knobs: Kn
     return sigmoid(own[market.trained :])
 
 
-@numba.njit
+@numba.njit  # type: ignore[untyped-decorator]
 def past_counts(ids: Any, days: Any, events: Any, half_life: float) -> Any:
     """For each row, the decayed sums of `events` over the earlier rows of its id."""
     sums, seen = np.zeros((ids.max() + 1, events.shape[1])), np.zeros(ids.max() + 1)
@@ -155,12 +155,15 @@ def boosted_counters(market: Market, task: str, knobs: Knobs, _: Knobs) -> Float
     events, columns = np.stack([ones, clicks, trials, conversions], axis=1), []
     pairs = [("user_id", "category"), ("segment", "category"), ("segment", "item_id"), ("segment", "brand")]
     for key in [(field,) for field in FIELDS[:-3]] + pairs:
-        ids = rows.select(sum(pl.col(field) * 10**(7 * at) for at, field in enumerate(key)).rank("dense"))  # type: ignore[union-attr]
+        ids = rows.select(
+            pl.sum_horizontal(pl.col(field) * 10 ** (7 * at) for at, field in enumerate(key)).rank("dense")
+        )
         shown, clicked, tried, bought = past_counts(ids.to_numpy()[:, 0], days, events, knobs["days"])[wanted].T
         ctr, cvr = clicks.mean(), conversions.sum() / trials.sum()
         columns += [shown, (clicked + 3) / (shown + 3 / ctr), (bought + 3) / (tried + 3 / cvr)]
     table = np.column_stack([*columns, rows.select("price", "position", "page", "device").to_numpy()[wanted]])
-    split, options = len(kept) * 9 // 10, {"max_bin": 63, "verbose": -1}
+    split = len(kept) * 9 // 10
+    options: dict[str, Any] = {"max_bin": 63, "verbose": -1}
     fit = lightgbm.Dataset(table[:split], labels[:split], weight=weights[:split], params=options)
     check = fit.create_valid(table[split : len(kept)], labels[split:], weight=weights[split:])
     options |= {"objective": "binary", "num_leaves": knobs["leaves"], "min_sum_hessian_in_leaf": knobs["hessian"]}
@@ -180,7 +183,10 @@ def vowpal_wabbit(market: Market, task: str, knobs: Knobs, _: Knobs) -> Floats:
         lines = market.rows.select(line=pl.format(template, *FIELDS))
         kept, labels, weights = market.weighted(task)
         labelled = lines[kept].with_columns(label=pl.Series(2 * labels - 1), weight=pl.Series(weights))
-        for path, text in ((train, labelled.select(pl.format("{} {} {}", "label", "weight", "line"))), (test, lines[market.trained :])):
+        for path, text in (
+            (train, labelled.select(pl.format("{} {} {}", "label", "weight", "line"))),
+            (test, lines[market.trained :]),
+        ):
             text.write_csv(path, include_header=False, quote_style="never")
     vw = [sys.executable, "-m", "vowpalwabbit", "--quiet"]
     learning = ["--loss_function", "logistic", "-b", "24", "-l", str(knobs["rate"]), *knobs["crosses"].split()]
@@ -191,7 +197,7 @@ def vowpal_wabbit(market: Market, task: str, knobs: Knobs, _: Knobs) -> Floats:
 
 @dataclass
 class Peer:
-    """`predict` takes a market, a task, the task's knobs, and for CVR the knobs of CTR. Each knob lists its values in order."""
+    """`predict` takes a market, a task, the task's knobs, and for CVR those of CTR. A knob's choices are in order."""
 
     predict: Callable[[Market, str, Knobs, Knobs], Floats]
     choices: Mapping[str, tuple[Any, ...]]
@@ -223,6 +229,10 @@ PEERS = {
     ),
     "Kalman factorisation machine": Peer(
         factorisation_machine,
-        {"weight": (0.15, 0.22, 0.33, 0.5, 0.7), "vector": (0.0, 0.06, 0.1, 0.15, 0.21, 0.3), "days": (15, 50, 200, 1000)},
+        {
+            "weight": (0.15, 0.22, 0.33, 0.5, 0.7),
+            "vector": (0.0, 0.06, 0.1, 0.15, 0.21, 0.3),
+            "days": (15, 50, 200, 1000),
+        },
     ),
 }

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+
 from harness import logs, overrides, postclick, table
 from market_peers import PEERS, Floats, Knobs, Market, Peer
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from itertools import chain
 from pathlib import Path
 
-from harness import STREAMS, Argument, Run, command, config, kafka, logs, overrides, postclick, table
+from harness import STREAMS, Argument, Run, command, config, kafka, logs, overrides, postclick, table, use_first_edition
 
 KILLS = 50
 FEATURES = "abcd"
@@ -110,6 +110,7 @@ def growth(work: Path) -> None:
     for size in (1, 10):
         shop = work / str(size)
         written = postclick("simulate", "--output", shop, "--exposures", size * 850_000, "--ids", 10_000).summary
+        use_first_edition(shop)
         events[size] = sum(written[stream] for stream in STREAMS)
     for attempt, size in enumerate([1, 10] * 3):
         run = postclick("replay", *logs(work / str(size)), "--flush", "--checkpoint", work / f"model{attempt}")

@@ -117,6 +117,8 @@ def delay(work: Path) -> None:
         drifting: list[Argument] = ["--seed", seed, "--drift", "2d", "--attribution", "6h", "--test-rows", 20_000]
         postclick("simulate", "--output", work / "late", *drifting, "--late", 0.8)
         postclick("simulate", "--output", work / "prompt", *drifting, "--late", 0)
+        use_first_edition(work / "late")
+        use_first_edition(work / "prompt")
         # A flush would train the open windows with their conversions still to come.
         ways: dict[str, list[Argument]] = {
             "ignore them": [*logs(work / "late"), *overrides("model.corrections=false")],
@@ -126,7 +128,7 @@ def delay(work: Path) -> None:
         }
         for name, arguments in ways.items():
             model: list[Argument] = ["--checkpoint", work / f"{name}-{seed}"]
-            postclick("replay", *arguments, *model, *overrides(f"train.seed={seed}", "edition=1"))
+            postclick("replay", *arguments, *model, *overrides(f"train.seed={seed}"))
             runs[name].append(postclick("evaluate", *model, work / "late/test.jsonl", "--bootstrap", 0).summary)
         worst, best = (runs[name][seed]["truth"]["logloss"] for name in ("ignore them", "oracle"))
         for name in ways:

@@ -61,7 +61,9 @@ def test_the_safetensors_are_the_same_towers(shop, tmp_path):
         safetensors.numpy.load_file(tmp_path / "towers.safetensors"),
     )
     for name, tower in model.manifest["towers"].items():
-        values = np.stack([model.encode(row, tower["table"], model.manifest["width"]) for row in rows])[:, : tower["widths"][0]]
+        values = np.stack([model.encode(row, tower["table"], model.manifest["width"]) for row in rows])[
+            :, : tower["widths"][0]
+        ]
         for layer in range(len(tower["widths"]) - 1):
             values = (np.maximum(values, 0) if layer else values) @ tensors[f"{name}.{layer}.weight"].T
             values += tensors[f"{name}.{layer}.bias"]

@@ -10,7 +10,8 @@ use crate::config::JoinSettings;
 use crate::state::schema::{ClickCountRecord, DelayBucketRecord, DelayModelRecord};
 use crate::types::{EventTime, Span};
 
-/// The estimate is renewed when the clicks have grown by a sixteenth, within these bounds.
+/// The estimate is renewed when the clicks have grown by a sixteenth, within these bounds, or the delays that have
+/// been seen have.
 const CLICKS_BETWEEN_FITS: (f64, f64) = (16.0, 2048.0);
 /// The counts are halved after this many attribution windows, if they hold this many conversions.
 const MEMORY: (f64, f64) = (4.0, 4000.0);
@@ -48,11 +49,7 @@ impl DelayModel {
         }
         state.clicks += 1.0;
         state.in_window += f64::from(converted);
-        let since_fit = state.clicks - state.history.last().map_or(0.0, |last| last.clicks);
-        if since_fit >= (state.clicks / 16.0).clamp(CLICKS_BETWEEN_FITS.0, CLICKS_BETWEEN_FITS.1) {
-            self.extend_history(time);
-            self.fit(time);
-        }
+        self.fit_if_stale(time);
     }
 
     /// Counts a conversion that came at `time`, for a sample whose window `closed` before.
@@ -63,6 +60,7 @@ impl DelayModel {
         if let Some(bucket) = self.state.buckets.get_mut(bucket).filter(|_| was_counted) {
             bucket.conversions += 1.0;
         }
+        self.fit_if_stale(time);
     }
 
     /// The bucket at this quantile of the delays, or `None` if that is within the window.
@@ -91,6 +89,17 @@ impl DelayModel {
     /// For how long clicks have been counted.
     pub fn seconds_until(&self, time: EventTime) -> f64 {
         (time - EventTime(self.state.started)).as_seconds()
+    }
+
+    fn fit_if_stale(&mut self, time: EventTime) {
+        let Some(last) = self.state.history.last() else { return };
+        let (clicks, (fewest, most)) = (self.state.clicks, CLICKS_BETWEEN_FITS);
+        let observed = self.window + self.seconds_until(time).min(self.longest());
+        let is_old = clicks >= fewest && (time - EventTime(last.time)).as_seconds() > observed / 16.0;
+        if is_old || clicks - last.clicks >= (clicks / 16.0).clamp(fewest, most) {
+            self.extend_history(time);
+            self.fit(time);
+        }
     }
 
     fn longest(&self) -> f64 {

@@ -155,8 +155,8 @@ impl<S: JoinSink> JoinSink for FollowUpSink<'_, S> {
                 self.postpone(body, click_id, converted)?
             }
             JoinOutput::Correction { exposed, .. } => {
-                let FollowUps { delays, settings, .. } = self.follow_ups;
-                delays.add_late_conversion(exposed + settings.window + settings.skew, due);
+                let FollowUps { delays, settings, now, .. } = self.follow_ups;
+                delays.add_late_conversion(exposed + settings.window + settings.skew, *now);
                 output
             }
             _ => output,
