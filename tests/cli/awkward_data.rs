@@ -169,8 +169,15 @@ fn ids_that_lost_digits_as_floats_are_warned_of_and_others_are_not() {
     };
     assert!(["1.2345678901234568e+17", "123456789012345680.0"].into_iter().all(warns));
     assert!(
-        !["123456789012345678", "1234567.0", "1234e56", "1.5", &START.to_string()].into_iter().any(warns)
+        !["123456789012345678", "1234567.0", "1234e56", "+123456789012345678", "1.5", &START.to_string()]
+            .into_iter()
+            .any(warns)
     );
+    shop.write(
+        "rows.jsonl",
+        r#"{"item": 1, "user": -1234567890123456789, "size": 1, "click": 1, "conversion": 0}"#,
+    );
+    assert!(!shop.ok(&format!("{JOINED} signed")).stderr.contains("ids like"));
 }
 
 #[test]

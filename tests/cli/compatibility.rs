@@ -83,6 +83,25 @@ fn every_fixture_predicts_as_it_did_and_reading_changes_no_file() {
 }
 
 #[test]
+fn the_fixture_of_edition_2_predicts_as_it_did_and_trains_on() {
+    let shop = copy_of(&["format-2", "shop"]);
+    assert_close(&shop.predictions("factors"), &shop.read("factors.jsonl"), 1e-5);
+    for checkpoint in ["factors", "whole"] {
+        shop.replay(checkpoint, "--set edition=2");
+    }
+    assert_unbroken(&shop, "factors", false);
+}
+
+/// The first release's open samples were trained without follow-ups, so none may be postponed at first.
+#[test]
+fn with_follow_ups_an_older_fixture_trains_on_nearly_as_without() {
+    let shop = copy_of(&["format-1", "shop"]);
+    shop.replay("spilled", "");
+    shop.replay("whole", "--set model.follow_ups=false");
+    assert_close(&shop.predictions("spilled"), &shop.predictions("whole"), 0.03);
+}
+
+#[test]
 fn training_on_from_spilled_state_or_from_two_workers_equals_an_unbroken_run() {
     for shop in every_format() {
         let exact = rounds_as_the_fixtures(&shop);

@@ -27,9 +27,10 @@ pub struct DelayModel {
 
 /// The buckets for these settings. Each is a quarter of an octave wide, and the last ends with the attribution window.
 pub fn bucket_edges(settings: &JoinSettings) -> Vec<Range<f64>> {
-    let (limit, edge) = (settings.attribution.as_seconds() - settings.window.as_seconds(), |at: u32| {
-        if at == 0 { 0.0 } else { libm::exp2(f64::from(at) / 4.0) }
-    });
+    // Most clicks come at once. Where the window is about as long as the attribution, only slow clicks convert after it.
+    let (window, attribution) = (settings.window.as_seconds(), settings.attribution.as_seconds());
+    let limit = (attribution - window).max(attribution.min(window));
+    let edge = |at: u32| if at == 0 { 0.0 } else { libm::exp2(f64::from(at) / 4.0) };
     (0..).take_while(|at| edge(*at) < limit).map(|at| edge(at)..edge(at + 1).min(limit)).collect()
 }
 

@@ -134,7 +134,8 @@ impl<'a> FieldValue<'a> {
             _ => return None,
         };
         // Without a point or a sign in it, text such as `1234e56` is more likely to be hexadecimal.
-        let is_float = matches!(self, Self::Number(_)) || text.contains(['.', '+']);
+        let is_exponent = matches!(self, Self::Number(_)) || text.contains('+');
+        let is_float = text.contains('.') || (is_exponent && text.contains(['e', 'E']));
         (is_float
             && text.parse::<f64>().is_ok_and(|number| number.is_finite() && number.abs() > 2f64.powi(53)))
         .then(|| text.into())
