@@ -69,7 +69,8 @@ def test_faults_are_exceptions_that_name_them(shop, checkpoint, tmp_path):
 
 def test_embeddings_are_those_of_the_export(shop, checkpoint, tmp_path):
     shop.run("export", "--checkpoint", "model", "--output", tmp_path)
-    rows = pyarrow.parquet.read_table(tmp_path / "embeddings.parquet", filters=[("feature", "=", "item_id")])
+    filters = [("feature", "=", "item_id"), ("table", "=", 0)]
+    rows = pyarrow.parquet.read_table(tmp_path / "embeddings.parquet", filters=filters)
     exported = dict(zip(rows["id"].to_pylist(), rows["embedding"].to_pylist(), strict=True))
     shared, everything = exported.pop(""), checkpoint.embeddings("item_id")
     assert dict(zip(everything.ids, everything.vectors.tolist(), strict=True)) == exported
