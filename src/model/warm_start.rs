@@ -146,7 +146,8 @@ impl<'a> WarmStartPlan<'a> {
         };
         // Beside a factorisation machine, a tower has learned only what that left over.
         let is_whole = self.new.model.factors || !self.old.model.factors;
-        origin.filter(|at| fits(at) && is_whole && self.old_progress.biases_initialized)
+        let is_trained = self.old_progress.biases_initialized || !self.old_progress.warm_towers.is_empty();
+        origin.filter(|at| fits(at) && is_whole && is_trained)
     }
 
     fn table_origin(&self, table: u8, name: &str) -> Option<u8> {

@@ -139,6 +139,15 @@ fn a_warm_start_may_change_the_estimator_and_the_optimizer() {
 }
 
 #[test]
+fn a_warm_start_from_one_that_has_taken_no_step_keeps_the_towers() {
+    let shop = shop();
+    let none = shop.part("none", |_, _| false);
+    shop.ok(&format!("replay {none} --checkpoint first --warm-start whole"));
+    shop.ok(&format!("replay {none} --checkpoint second --warm-start first"));
+    assert!(shop.predictions("second") == shop.predictions("whole"));
+}
+
+#[test]
 fn raising_the_disorder_between_runs_trains_nothing_twice() {
     let shop = shop();
     assert_eq!(
