@@ -115,6 +115,9 @@ fn train(settings: &Settings, job: &TrainJob, metrics: Option<&str>, terminal: &
             "there are no exposures, so nothing can be debiased: only the CVR of clicks is trained, by `base`"
         );
     }
+    if is_root && !settings.has_conversions() {
+        tracing::warn!("the rows have no label for conversions, so only CTR is trained");
+    }
     let server = metrics
         .filter(|_| is_root)
         .map(|address| MetricsServer::serve(listen("--metrics", address)?))

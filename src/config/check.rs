@@ -63,6 +63,7 @@ impl Settings {
             "join.exclude",
             "needs joined.time, the field that holds each row's time",
         )?;
+        self.check_labels(purpose)?;
         check_read_options("joined", &self.joined.read_options())?;
         let is_http = |url: &String| url.starts_with("http://") || url.starts_with("https://");
         let message = "write it like \"https://registry.example.com:8081\"";
@@ -101,17 +102,6 @@ impl Settings {
                 "name the fields that it shares with its exposure, like key = [\"user_id\", \"item_id\"]";
             require(!key.is_empty(), format_args!("{name}.key"), message)?;
         }
-        let keys = Stream::ALL
-            .into_iter()
-            .filter(|stream| *stream != Stream::Exposure)
-            .flat_map(|stream| stream.key_fields(self));
-        let mut fields = self.features.keys().chain(keys);
-        let (name, options, _) = &sections[0];
-        let inside = |field: &String| {
-            let item = options.unroll.iter().find_map(|list| field.strip_prefix(list)?.strip_prefix('.'))?;
-            Some(format!("an item's fields become the event's own, so write `{item}` for `{field}`"))
-        };
-        fields.find_map(inside).map_or(Ok(()), |fix| require(false, format_args!("{name}.unroll"), fix))?;
         require(self.train.epochs == 1, "train.epochs", "more than one epoch needs `replay --joined`")
     }
 
@@ -126,17 +116,50 @@ impl Settings {
         require(self.registry.url.is_some() || (alike && !ours), format_args!("{name}.schema"), message)
     }
 
+    fn check_labels(&self, purpose: SettingsPurpose) -> CheckResult {
+        let (click, conversion) = (&self.joined.click, &self.joined.conversion);
+        require(
+            !click.is_empty() || !conversion.is_empty(),
+            "joined.conversion",
+            "the rows need at least one label",
+        )?;
+        require(click != conversion, "joined.conversion", "is the same field as joined.click")?;
+        let labels = [
+            ("joined.click", click, self.has_exposures()),
+            ("joined.conversion", conversion, self.has_conversions()),
+        ];
+        labels.into_iter().try_for_each(|(key, field, is_learned)| {
+            let message = "is empty, but the settings describe streams that have this label; remove [exposure], [click] and [conversion]";
+            require(purpose != SettingsPurpose::ReplayJoined || !field.is_empty() || !is_learned, key, message)
+        })
+    }
+
     fn check_features(&self) -> CheckResult {
         let labels = [&self.joined.click, &self.joined.conversion, "click_time", "conversion_time"];
-        require(labels[0] != labels[1], "joined.conversion", "is the same field as joined.click")?;
         for (name, feature) in &self.features {
             let key = format!("features.{name}");
             let message = format_args!("`{name}` is a label, and would give the answer away; remove it");
             require(!labels.contains(&name.as_str()), &key, message)?;
             require(!name.is_empty() && !name.contains('\0'), &key, "is not a usable field name")?;
             within(format_args!("{key}.dim"), feature.dim.unwrap_or(1), 1..=1024)?;
-            let fits = feature.separator.is_none() || feature.kind.ops().takes_separator();
-            require(fits, format_args!("{key}.separator"), "applies only to kind \"ids\"")?;
+            let ops = feature.kind.ops();
+            let fits = feature.separator.is_none() || ops.takes_separator();
+            require(
+                fits,
+                format_args!("{key}.separator"),
+                "applies only to the kinds \"ids\" and \"vector\"",
+            )?;
+            match (feature.size, ops.max_size()) {
+                (Some(size), Some(most)) => within(format_args!("{key}.size"), size, 1..=most)?,
+                (None, Some(_)) => require(
+                    false,
+                    &key,
+                    "say how many numbers it has, like { kind = \"vector\", size = 32 }",
+                )?,
+                (size, None) => {
+                    require(size.is_none(), format_args!("{key}.size"), "applies only to kind \"vector\"")?
+                }
+            }
         }
         Ok(())
     }

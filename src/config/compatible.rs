@@ -12,7 +12,7 @@ impl Settings {
             settings
                 .features
                 .iter()
-                .map(|(name, feature)| (name.clone(), feature.kind, feature.separator))
+                .map(|(name, feature)| (name.clone(), feature.kind, feature.separator, feature.size))
                 .collect::<Vec<_>>()
         };
         (&self.exposure, &self.click, &self.conversion, &self.joined, self.source.max_ahead)
@@ -25,9 +25,15 @@ impl Settings {
     pub fn changes_from(&self, old: &Self, has_join: bool) -> impl Iterator<Item = String> + use<> {
         let new = self;
         let names: BTreeSet<&String> = old.features.keys().chain(new.features.keys()).collect();
+        let exposures =
+            if old.click.time.is_some() || new.click.time.is_some() { "[exposure]" } else { "joined.click" };
         let describe = |settings: &Settings| {
             let mut facts = vec![
-                ("[exposure]".to_owned(), if settings.has_exposures() { "given" } else { "absent" }.into()),
+                (exposures.to_owned(), if settings.has_exposures() { "given" } else { "absent" }.into()),
+                (
+                    "joined.conversion".to_owned(),
+                    if settings.has_conversions() { "given" } else { "absent" }.into(),
+                ),
                 ("edition".to_owned(), settings.edition.0.to_string()),
                 ("model.factors".to_owned(), settings.model.factors.to_string()),
                 ("model.pooling".to_owned(), format!("{:?}", settings.model.pooling).to_lowercase()),
@@ -48,7 +54,8 @@ impl Settings {
             for name in &names {
                 let feature = settings.features.get(*name).map_or("absent".into(), |feature| {
                     let confounder = if feature.confounder { ", a confounder" } else { "" };
-                    format!("{:?} with dim {}{confounder}", feature.kind, settings.dim_of(feature))
+                    let size = feature.size.map_or(String::new(), |size| format!(" of size {size}"));
+                    format!("{:?}{size} with dim {}{confounder}", feature.kind, settings.dim_of(feature))
                         .to_lowercase()
                 });
                 facts.push((format!("features.{name}"), feature));

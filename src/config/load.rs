@@ -105,7 +105,7 @@ fn build(
     let settings = serde_path_to_error::deserialize::<_, Settings>(tree).map_err(|error| explain(&error));
     let checked = settings.and_then(|mut settings| {
         settings.model.inherits_hidden = !names_hidden && settings.edition != Edition::default();
-        if !settings.has_exposures() {
+        if !settings.can_debias() {
             settings.model.estimator = EstimatorName::Base;
         }
         settings.check(purpose).map(|()| settings)
@@ -159,7 +159,11 @@ fn set(tree: &mut Value, flag: &str) -> Result<String> {
     let key = key.trim().replace('"', "");
     let mut path: Vec<String> = key.split('.').map(str::to_owned).collect();
     if let Some(table) = path.iter().position(|part| DOTTED.contains(&part.as_str())) {
-        let is_option = |last: &String| FeatureSettings::OPTIONS.contains(&last.as_str());
+        // `features.image.size=number` names a field, and `features.image.size=32` sets an option.
+        let is_option = |last: &String| {
+            FeatureSettings::OPTIONS.contains(&last.as_str())
+                || (last == "size" && text.trim().parse::<i64>().is_ok())
+        };
         let option =
             usize::from(path[0] == "features" && path.len() > 2 && path.last().is_some_and(is_option));
         let name = table + 1..path.len() - option;
@@ -193,7 +197,9 @@ fn set(tree: &mut Value, flag: &str) -> Result<String> {
 /// Whether the value of this setting is text, even when it looks like a number.
 fn is_text(key: &str) -> bool {
     ["kafka.", "registry."].iter().any(|section| key.starts_with(section))
-        || [".dir", ".file", ".topic", ".schema", ".encoding"].iter().any(|ending| key.ends_with(ending))
+        || [".dir", ".file", ".topic", ".schema", ".encoding", "joined.click", "joined.conversion"]
+            .iter()
+            .any(|ending| key.ends_with(ending))
 }
 
 /// Rewrites serde's error in the user's terms, with a suggestion. Serde puts the unknown word between

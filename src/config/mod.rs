@@ -176,7 +176,20 @@ impl Default for SourceSettings {
 impl Settings {
     /// Whether exposures are logged. If not, each click stands for its own exposure, and only CVR is learned.
     pub fn has_exposures(&self) -> bool {
-        self.click.time.is_none() || self.exposure != ExposureSettings::default()
+        match self.click.time {
+            Some(_) => self.exposure != ExposureSettings::default(),
+            None => !self.joined.click.is_empty(),
+        }
+    }
+
+    /// Whether conversions are logged. If not, only CTR is learned.
+    pub fn has_conversions(&self) -> bool {
+        self.click.time.is_some() || !self.joined.conversion.is_empty()
+    }
+
+    /// Whether there are both exposures and conversions, without which no estimator but `base` has a meaning.
+    pub fn can_debias(&self) -> bool {
+        self.has_exposures() && self.has_conversions()
     }
 
     pub fn dim_of(&self, feature: &FeatureSettings) -> usize {

@@ -95,6 +95,8 @@ sections! {
         null: OneOrMany,
         /// Fields that hold a list with an event for each item.
         unroll: OneOrMany,
+        /// What separates the items of such a list, where it is written as text. A comma by default.
+        separator: Option<char>,
         /// The encoding of text files, like "windows-1252". By default it is detected.
         encoding: Option<String>,
         /// The decimal mark of numbers that are written as text. By default it is detected.
@@ -136,9 +138,9 @@ sections! {
     /// How rows that already carry their labels are read.
     #[schemars(rename = "Joined")]
     JoinedSettings {
-        /// The field that says whether the row was clicked.
+        /// The field that says whether the row was clicked, or "" if every row is a click.
         click: String = "click".into(),
-        /// The field that says whether the row converted.
+        /// The field that says whether the row converted, or "" if the rows do not say.
         conversion: String = "conversion".into(),
     }
 }

@@ -39,7 +39,7 @@ impl DebiasReference {
     /// Takes the reference from one model's predictions.
     ///
     /// A model with no imputation tower imputes its own CVR. If all rows are clicked, each gets weight 1. If
-    /// the model predicts no CTR, no row has a weight and nothing is estimated.
+    /// the model predicts only one of CTR and CVR, no row has a weight and nothing is estimated.
     pub fn from(eval_set: &EvalSet) -> Self {
         let all_clicked = eval_set.rows.iter().all(|row| row.click);
         let mean = eval_set.rows.iter().map(|row| f64::from(row.prediction.ctr)).sum::<f64>()
@@ -47,7 +47,7 @@ impl DebiasReference {
         let row = |EvalRow { click, prediction, .. }: &EvalRow| {
             let propensity =
                 if all_clicked { 1.0 } else { f64::from(prediction.ctr).max(FLOOR * mean).max(1e-6) };
-            let known = !prediction.ctr.is_nan();
+            let known = !prediction.ctcvr.is_nan();
             (f64::from(*click && known) / propensity, prediction.imputed.unwrap_or(prediction.cvr).into())
         };
         Self { rows: eval_set.rows.iter().map(row).collect() }
@@ -82,7 +82,8 @@ impl DebiasedMetrics {
         Self {
             ipw_logloss: (weight > 0.0).then(|| ipw / weight),
             dr_logloss: estimate(dr),
-            mean: mean(eval_set.rows.iter().map(|row| f64::from(row.prediction.cvr)).sum()),
+            mean: mean(eval_set.rows.iter().map(|row| f64::from(row.prediction.cvr)).sum())
+                .filter(|mean| !mean.is_nan()),
             dr_observed: estimate(label),
             mean_weight: mean(weight),
         }

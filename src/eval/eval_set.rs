@@ -46,6 +46,15 @@ fn intern(numbers: &mut HashMap<String, u32>, value: &str) -> u32 {
     *numbers.entry_ref(value).or_insert(next)
 }
 
+/// The prediction without the rates that rows with one label cannot measure.
+fn measurable(prediction: Prediction, settings: &Settings) -> Prediction {
+    match (settings.joined.click.is_empty(), settings.joined.conversion.is_empty()) {
+        (true, _) => Prediction { ctr: f32::NAN, ctcvr: f32::NAN, ..prediction },
+        (_, true) => Prediction { cvr: f32::NAN, ctcvr: f32::NAN, imputed: None, ..prediction },
+        _ => prediction,
+    }
+}
+
 impl EvalSet {
     pub fn score(
         snapshot: &Snapshot,
@@ -80,7 +89,7 @@ impl EvalSet {
                 }
             };
             let Labels { click, conversion } = Labels::of(body.bytes());
-            let fields = EvalFields::of(body);
+            let (prediction, fields) = (measurable(prediction, settings), EvalFields::of(body));
             let exposed = time_parser
                 .as_ref()
                 .filter(|_| !fields.exposure_time.is_empty())

@@ -171,13 +171,14 @@ fn metrics<'a>(rows: impl Iterator<Item = &'a EvalRow> + Clone) -> EvalMetrics {
 }
 
 fn truth(rows: &[EvalRow]) -> Option<TruthMetrics> {
-    let (mut predicted, mut truths, mut loss) = (0.0, 0.0, 0.0);
+    let (mut predicted, mut truths, mut loss) = (0.0_f64, 0.0, 0.0);
     for row in rows {
         let (truth, cvr) = (f64::from(row.true_cvr?), row.prediction.cvr);
         (predicted, truths, loss) =
             (predicted + f64::from(cvr), truths + truth, loss + cross_entropy(truth, cvr));
     }
-    (truths > 0.0).then(|| TruthMetrics { ratio: predicted / truths, logloss: loss / rows.len() as f64 })
+    (truths > 0.0 && !predicted.is_nan())
+        .then(|| TruthMetrics { ratio: predicted / truths, logloss: loss / rows.len() as f64 })
 }
 
 fn calibration(rows: &[EvalRow], terms: &[DebiasTerms]) -> Calibration {

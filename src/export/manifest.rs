@@ -46,7 +46,12 @@ pub fn manifest(
     for (key, constants) in FeatureKind::VARIANTS.iter().flat_map(|kind| kind.ops().export()) {
         manifest[key] = constants;
     }
-    if settings.model.factors || settings.model.pooling != Pooling::Sum || settings.model.fit_numbers {
+    let has_new_kind = settings.features.values().any(|feature| !feature.kind.ops().is_in_export_format_1());
+    if has_new_kind
+        || settings.model.factors
+        || settings.model.pooling != Pooling::Sum
+        || settings.model.fit_numbers
+    {
         add_format_2(&mut manifest, settings, progress, model);
     }
     manifest
@@ -60,6 +65,11 @@ fn add_format_2(manifest: &mut Value, settings: &Settings, progress: &ModelProgr
     manifest["pooling"] = json!(settings.model.pooling);
     for (at, table) in model.tables().into_iter().enumerate() {
         manifest["inputs"][at]["width"] = json!(model.width_of(table));
+    }
+    for (at, size) in
+        settings.features.values().enumerate().filter_map(|(at, feature)| Some((at, feature.size?)))
+    {
+        manifest["features"][at]["size"] = json!(size);
     }
     for (at, encoding) in progress.encoder(settings).encodings.iter().enumerate() {
         if encoding.kind.ops().is_numeric() {

@@ -9,6 +9,7 @@ mod number;
 mod ops;
 mod pooling;
 mod settings;
+mod vector;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -59,4 +60,6 @@ feature_kinds! {
     Ids => ids::IdListFeature,
     /// A number of any size.
     Number => number::NumberFeature,
+    /// A fixed count of numbers, like an embedding from another model.
+    Vector => vector::VectorFeature,
 }

@@ -97,7 +97,7 @@ impl FeatureOps for NumberFeature {
 }
 
 /// Calls `add` with the knots on either side of the number, as ids, with weights that sum to one.
-fn knots(number: f64, scale: &NumberScale, mut add: impl FnMut(&[u8], f32)) {
+pub(super) fn knots(number: f64, scale: &NumberScale, mut add: impl FnMut(&[u8], f32)) {
     if number.is_nan() {
         return add(b"", 1.0);
     }

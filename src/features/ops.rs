@@ -58,6 +58,11 @@ pub trait FeatureOps: Sync {
         Vec::new()
     }
 
+    /// Whether an encoder that was written for an export of format 1 knows this kind.
+    fn is_in_export_format_1(&self) -> bool {
+        true
+    }
+
     /// Whether an id that has no embedding takes the feature's shared row. Otherwise such an id adds nothing.
     fn has_shared_row(&self) -> bool {
         true
@@ -66,6 +71,11 @@ pub trait FeatureOps: Sync {
     /// Whether the field holds numbers, so that a CSV file's decimal mark applies to it.
     fn is_numeric(&self) -> bool {
         false
+    }
+
+    /// The largest `size`, if the kind needs that setting.
+    fn max_size(&self) -> Option<usize> {
+        None
     }
 
     /// Whether the `separator` setting applies.

@@ -24,14 +24,24 @@ pub struct FeatureSettings {
     /// the CVR tower.
     #[serde(default)]
     pub confounder: bool,
-    /// What separates the ids of a list that is written as text. A comma by default.
+    /// What separates the items of a list or a vector that is written as text. A comma by default.
     #[serde(default)]
     pub separator: Option<char>,
+    /// How many numbers a vector has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub size: Option<usize>,
 }
 
 impl FeatureSettings {
-    /// The names of the fields above. A TOML table with any of them is a feature, and not part of a dotted name.
+    /// A TOML table with any of these keys is a feature, and not part of a dotted name. `size` is not among them, as
+    /// `image.size = "number"` names a field.
     pub const OPTIONS: &[&str] = &["kind", "dim", "confounder", "separator"];
+}
+
+impl From<FeatureKind> for FeatureSettings {
+    fn from(kind: FeatureKind) -> Self {
+        Self { kind, dim: None, confounder: false, separator: None, size: None }
+    }
 }
 
 fn or_kind_alone(schema: &mut Schema) {
@@ -62,7 +72,7 @@ impl<'de> Visitor<'de> for FeatureVisitor {
 
     fn visit_str<E: serde::de::Error>(self, kind: &str) -> Result<FeatureSettings, E> {
         let kind = FeatureKind::deserialize(StrDeserializer::new(kind))?;
-        Ok(FeatureSettings { kind, dim: None, confounder: false, separator: None })
+        Ok(kind.into())
     }
 
     fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<FeatureSettings, A::Error> {

@@ -15,7 +15,10 @@ mod reorder;
 mod source;
 mod stall;
 
-pub use self::decode::{ADDED_BY_JOIN, EvalFields, EventDecoder, KeepJson, RecordReader, RecordRole, unroll};
+pub use self::decode::{
+    ADDED_BY_JOIN, EVENT_PREFIX, EvalFields, EventDecoder, KeepJson, POSITION, RecordReader, RecordRole,
+    Unroller,
+};
 pub use self::dedup::{DedupFilter, RecentEvents};
 #[cfg(test)]
 pub use self::position::KafkaHistories;

@@ -24,6 +24,7 @@ pub struct Objective {
     rng: RngKey,
     /// Without exposures there is no CTR to learn, and every propensity is 1.
     learns_ctr: bool,
+    learns_cvr: bool,
 }
 
 /// Which rows of a batch each tower sees.
@@ -76,6 +77,7 @@ impl Objective {
             eta: model.eta,
             rng,
             learns_ctr: settings.has_exposures(),
+            learns_cvr: settings.has_conversions(),
         }
     }
 
@@ -97,6 +99,7 @@ impl Objective {
             UnclickedRows::All => 1.0,
         };
         let weight = |row: &BatchRow| match row {
+            _ if !self.learns_cvr => 0.0,
             BatchRow::Sample { unlabelled: true, .. } => 0.0,
             BatchRow::Sample { click: false, id, .. } if self.rng.at(*id).uniform() < chance => 1.0 / chance,
             BatchRow::Sample { click: false, .. } => 0.0,

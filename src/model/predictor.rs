@@ -22,7 +22,7 @@ use crate::types::{BodyPart, EventBody, Result};
 pub struct Prediction {
     /// The chance of a click. It is NaN for a model that was trained without exposures.
     pub ctr: f32,
-    /// The chance of a conversion, given a click.
+    /// The chance of a conversion, given a click. It is NaN for a model that was trained without conversions.
     pub cvr: f32,
     /// The chance of a click and then a conversion.
     pub ctcvr: f32,
@@ -40,7 +40,7 @@ pub struct Predictor {
     layout: ModelLayout,
     factors: Option<FactorModel>,
     steps: u64,
-    has_ctr: bool,
+    is_trained: PerTower<bool>,
     imputed_ctcvr: bool,
     inputs: Vec<Vec<f32>>,
 }
@@ -64,7 +64,7 @@ impl Predictor {
             factors: FactorModel::open(settings, &**store, progress.factors)?,
             steps: progress.steps,
             imputed_ctcvr: settings.model.imputed_ctcvr,
-            has_ctr: settings.has_exposures(),
+            is_trained: PerTower::from_fn(|tower: Tower| tower.is_trained(settings)),
             inputs: vec![Vec::new(); layout.tables.into()],
             layout,
         })
@@ -92,10 +92,12 @@ impl Predictor {
                 &mut logits,
             );
         }
-        let logits = PerTower::from_fn(|tower| self.layout.index_of(tower).map(|at| &logits[at]));
+        let logits = PerTower::from_fn(|tower| {
+            self.layout.index_of(tower).filter(|_| self.is_trained[tower]).map(|at| &logits[at])
+        });
         let prediction = |row: usize| {
             let rate = |tower: Tower| logits[tower].map(|logits| sigmoid(f64::from(logits[row])) as f32);
-            let ctr = rate(Tower::Ctr).filter(|_| self.has_ctr).unwrap_or(f32::NAN);
+            let ctr = rate(Tower::Ctr).unwrap_or(f32::NAN);
             let cvr = rate(Tower::Cvr).unwrap_or(f32::NAN);
             let imputed = rate(Tower::Imputation);
             Prediction {

@@ -15,8 +15,7 @@ pub struct PublishedModel {
     pub offsets: Vec<usize>,
     /// The length of one row of an input.
     pub width: usize,
-    /// The `ctr` tower, unless the model has seen no exposures, the `cvr` tower, and the `imputation` tower if `ctcvr`
-    /// reads it.
+    /// The `ctr` and `cvr` towers, if they are trained, and the `imputation` tower if `ctcvr` reads it.
     pub towers: Vec<PublishedTower>,
     pub factors: Option<PublishedFactors>,
 }
@@ -40,8 +39,7 @@ pub struct LinearLayer {
 
 impl PublishedModel {
     pub fn read(settings: &Settings, store: &dyn StateStore, progress: &ModelProgress) -> Result<Self> {
-        let is_trained = |tower| tower != Tower::Ctr || settings.has_exposures();
-        let layout = ModelLayout::published(settings, false).keeping(is_trained);
+        let layout = ModelLayout::published(settings, false).keeping(|tower| tower.is_trained(settings));
         let network =
             |((tower, shape), parameters): ((Tower, &TowerShape), TowerParameters)| PublishedTower {
                 tower,

@@ -3,6 +3,8 @@
 
 use enum_map::{Enum, EnumMap};
 
+use crate::config::Settings;
+
 /// A network over the embeddings, named for what its one logit predicts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Enum)]
 pub enum Tower {
@@ -46,6 +48,11 @@ impl Tower {
                 is_published: false,
             },
         }
+    }
+
+    /// Whether the logs have the labels that the tower learns from.
+    pub fn is_trained(self, settings: &Settings) -> bool {
+        if self == Self::Ctr { settings.has_exposures() } else { settings.has_conversions() }
     }
 
     pub fn name(self) -> &'static str {

@@ -45,7 +45,8 @@ pub fn warm_start(
         (Some(factors), Some(old_factors)) => {
             factors.take_over(&old_factors, &plan.features);
             let [click, conversion] = old_progress.factors.base_logits;
-            progress.factors.base_logits = [click.filter(|_| old.has_exposures()), conversion];
+            progress.factors.base_logits =
+                [click.filter(|_| old.has_exposures()), conversion.filter(|_| old.has_conversions())];
         }
         (Some(_), None) => progress.factors.phases_in = !progress.warm_towers.is_empty(),
         (None, Some(_)) => tracing::warn!(
@@ -112,7 +113,8 @@ impl<'a> WarmStartPlan<'a> {
     fn nearest_tower(&self, tower: Tower) -> Option<usize> {
         let (old, new) = (design(self.old), design(self.new));
         match tower {
-            Tower::Ctr => self.old_layout.index_of(tower).filter(|_| self.old.has_exposures()),
+            _ if !tower.is_trained(self.old) => None,
+            Tower::Ctr => self.old_layout.index_of(tower),
             Tower::Imputation if old.imputes_error == new.imputes_error => {
                 self.old_layout.index_of(tower).or(self.old_layout.index_of(Tower::Cvr))
             }
@@ -177,7 +179,7 @@ impl<'a> WarmStartPlan<'a> {
 }
 
 fn is_alike(old: &Settings, was: &FeatureSettings, new: &Settings, is: &FeatureSettings) -> bool {
-    was.kind == is.kind && old.dim_of(was) == new.dim_of(is)
+    (was.kind, was.size) == (is.kind, is.size) && old.dim_of(was) == new.dim_of(is)
 }
 
 fn check(old: &Settings, new: &Settings) -> Result<()> {

@@ -52,9 +52,10 @@ impl CompareCommand {
         let Self { mut config, files, test, holdout, estimators, sweep, seeds, group_by, report } = self;
         let purpose = files.purpose();
         let (input, base) = files.open(&mut config)?;
-        if !base.has_exposures() && (sweep.is_empty() || !estimators.is_empty()) {
+        if !base.can_debias() && (sweep.is_empty() || !estimators.is_empty()) {
             return Err(Error::Settings(
-                "without exposures, `base` is the only estimator; use --sweep alone".into(),
+                "without exposures or without conversions, `base` is the only estimator; use --sweep alone"
+                    .into(),
             ));
         }
         let planned = plan(&config, purpose, &base, &estimators, &sweep)?;

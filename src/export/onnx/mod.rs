@@ -54,7 +54,7 @@ pub fn encode(model: &PublishedModel) -> Vec<u8> {
         graph.output.extend(tower.spec().is_published.then(|| value_info(tower.name().into(), None)));
     }
     let has = |tower: Tower| model.towers.iter().any(|published| published.tower == tower);
-    if has(Tower::Ctr) {
+    if has(Tower::Ctr) && has(Tower::Cvr) {
         let conversion = if has(Tower::Imputation) { Tower::Imputation } else { Tower::Cvr };
         let ctcvr = graph.apply_as("ctcvr", "Mul", &[Tower::Ctr.name(), conversion.name()], None);
         graph.output.push(value_info(ctcvr, None));

@@ -40,6 +40,18 @@ impl CsvCells {
         record.is_empty()
     }
 
+    /// Takes out the empty cells that a run of delimiters makes.
+    pub fn drop_empty(&mut self) {
+        let (mut kept, mut start) = (0, 0);
+        for at in 0..self.count {
+            if self.ends[at] > start {
+                (self.ends[kept], start) = (self.ends[at], self.ends[at]);
+                kept += 1;
+            }
+        }
+        self.count = kept;
+    }
+
     pub fn len(&self) -> usize {
         self.count
     }

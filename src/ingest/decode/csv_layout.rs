@@ -1,5 +1,7 @@
 //! The layout of a CSV or TSV file: its header, which column is which field, and how its cells are spelled.
 
+use std::cmp::Reverse;
+
 use super::csv_cells::CsvCells;
 use super::decoder::EventDecoder;
 use crate::config::InputFormat;
@@ -15,7 +17,7 @@ enum ColumnUsage {
     /// An id or a time, of which every digit counts.
     Exact,
     Number,
-    /// The column holds a JSON object that the settings reach into.
+    /// The column holds a JSON object or list that the settings reach into.
     Object,
 }
 
@@ -34,7 +36,20 @@ pub struct CsvLayout {
 fn split(delimiter: u8, line: &[u8]) -> Vec<String> {
     let mut cells = CsvCells::new(delimiter);
     cells.split(line);
+    if delimiter == b' ' {
+        cells.drop_empty();
+    }
     cells.iter().map(str::to_owned).collect()
+}
+
+/// The bytes that may be the delimiter of a table that starts with these lines, the likeliest first.
+fn delimiters(format: InputFormat, top: &[&[u8]]) -> Vec<u8> {
+    if format == InputFormat::Tsv {
+        return vec![b'\t'];
+    }
+    // Hive separates cells by byte 1, and the items of a list in a cell by the bytes after it.
+    let is_used = |byte: &u8| !b"\t\n\r\x1a".contains(byte) && top.iter().any(|line| line.contains(byte));
+    (1..b' ').find(is_used).into_iter().chain(*b",\t;| ").collect()
 }
 
 impl CsvLayout {
@@ -46,8 +61,8 @@ impl CsvLayout {
         lines: &[&[u8]],
         elsewhere: &[&str],
     ) -> Result<(Self, usize), String> {
-        let delimiters: &[u8] = if decoder.options.format == InputFormat::Tsv { b"\t" } else { b",\t;|" };
         let top = &lines[..lines.len().min(MAX_TITLE_LINES)];
+        let delimiters = delimiters(decoder.options.format, top);
         let layouts = top.iter().enumerate().flat_map(|(at, line)| {
             delimiters.iter().map(move |delimiter| (at, *delimiter, split(*delimiter, line)))
         });
@@ -63,11 +78,19 @@ impl CsvLayout {
                 // The first column may have no name, as pandas writes its index.
                 let named = table.names.iter().skip(1).filter(|name| !name.is_empty()).count() + 1;
                 let width = usual_width(table.delimiter);
-                let fits = table.names.len() >= width && 3 * named > 2 * width;
-                (table.columns.iter().flatten().count(), if fits { width } else { 0 }, *before == 1)
+                // Any text has spaces, so they are a delimiter only if they give the header the rows' width.
+                let is_spaced = table.delimiter == b' ';
+                let is_wide = if is_spaced { table.names.len() == width } else { table.names.len() >= width };
+                let fits = is_wide && 3 * named > 2 * width && width > 1;
+                // A cell may hold a list, so the rows may have more of another delimiter than of the header's.
+                let rank = fits.then_some((Reverse(*before), !is_spaced, width));
+                let fields = if is_spaced && !is_wide { 0 } else { table.columns.iter().flatten().count() };
+                (fields, rank, *before == 1)
             })
         } else {
-            let fitting = layouts.min_by_key(|(.., cells)| cells.len().abs_diff(given.len()));
+            let fitting = layouts.min_by_key(|(at, delimiter, cells)| {
+                (cells.len().abs_diff(given.len()), *delimiter == b' ', *at)
+            });
             fitting.map(|(_, delimiter, _)| (Self::new(decoder, delimiter, given.to_vec()), 0))
         };
         let (mut table, before) = best.ok_or("it has no header")?;
@@ -89,6 +112,8 @@ impl CsvLayout {
                 ColumnUsage::Number
             } else if decoder.fields.iter().any(|field| field.source == *name) {
                 ColumnUsage::Exact
+            } else if decoder.is_sampling {
+                ColumnUsage::Object
             } else {
                 ColumnUsage::None
             }
@@ -127,7 +152,13 @@ impl CsvLayout {
                 let hint = near.map_or(format!("its columns are {}", shown()), |near| {
                     format!("did you mean {}?", quoted(near))
                 });
-                return Err(format!("it has no column `{source}`, which {setting} needs; {hint}"));
+                let is_label = ["joined.click", "joined.conversion"].contains(&setting.as_str());
+                let way_out = if is_label {
+                    format!(". If it has no such label, set {setting} = \"\"")
+                } else {
+                    String::new()
+                };
+                return Err(format!("it has no column `{source}`, which {setting} needs; {hint}{way_out}"));
             }
         }
         Ok(())
@@ -161,6 +192,16 @@ impl CsvLayout {
             return Err("a quoted cell is never closed; double each quote inside a cell".into());
         }
         let columns = self.names.len();
+        // Columns may be aligned with runs of spaces. Then an empty cell leaves no trace of which column it is in.
+        if self.delimiter == b' ' && cells.len() != columns {
+            cells.drop_empty();
+            if cells.len() < columns {
+                let cells = cells.len();
+                return Err(format!(
+                    "it has {cells} cells for {columns} columns; write a missing value as NA, and list that under `null`"
+                ));
+            }
+        }
         if cells.iter().skip(columns).any(|cell| !cell.is_empty()) {
             let cells = cells.len();
             return Err(format!(
@@ -196,7 +237,7 @@ impl CsvLayout {
                 (*usage == ColumnUsage::Number).then(|| self.decimals.normalize(cell).ok()).flatten();
             let json = match FieldValue::parse(number.as_deref().unwrap_or(cell)) {
                 _ if cell.is_empty() => FieldValue::Missing.json(),
-                Ok(FieldValue::Map(_)) if *usage == ColumnUsage::Object => cell.into(),
+                Ok(FieldValue::Map(_) | FieldValue::List(_)) if *usage == ColumnUsage::Object => cell.into(),
                 Ok(value @ (FieldValue::Digits(text) | FieldValue::Number(text)))
                     if text.ends_with(|last: char| last.is_ascii_digit())
                         && (number.is_some() || value.id()? == FieldValue::Text(text).id()?) =>

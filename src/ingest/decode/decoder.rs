@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::coverage::FieldCoverage;
 use super::csv_layout::normalize_name;
 use super::eval_fields::EvalFields;
+use super::unroll::{EVENT_PREFIX, Unroller};
 use crate::config::{ReadOptions, Settings};
 use crate::features::FeatureSettings;
 use crate::types::{
@@ -61,6 +62,16 @@ pub struct WantedField {
     pub needed_by: Option<String>,
 }
 
+impl WantedField {
+    /// Whether the field is the top-level one with this name, or lies inside it.
+    pub fn is_in(&self, name: &str) -> bool {
+        let path = self.source.strip_prefix(EVENT_PREFIX).unwrap_or(&self.source);
+        [path, &self.source]
+            .iter()
+            .any(|path| path.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')))
+    }
+}
+
 /// The fields that make up one key of an event.
 #[derive(Debug, Default)]
 struct KeyFields {
@@ -76,14 +87,20 @@ pub struct EventDecoder {
     pub keep: KeepJson,
     pub fields: Vec<WantedField>,
     pub section: &'static str,
+    pub(super) unroller: Option<Unroller>,
+    /// Whether `init` is sampling the events, so that any field may turn out to be wanted.
+    pub is_sampling: bool,
     time_parser: TimeParser,
     max_ahead: Span,
     time: Option<usize>,
     filters: Vec<(usize, Vec<String>)>,
     /// The fields of each key, in the order of [`BodyPart::KEYS`].
     keys: [KeyFields; BodyPart::KEYS.len()],
+    /// The fields of a key that repeat another stream's time, each with that stream's parser.
+    repeated_times: Vec<(usize, TimeParser)>,
     features: Vec<(usize, FeatureSettings)>,
-    labels: Vec<usize>,
+    /// The fields of a joined row's click and conversion, where the rows have them.
+    labels: Option<[Option<usize>; 2]>,
     /// Set only for rows that are evaluated on.
     eval_fields: Option<EvalFields<Option<usize>>>,
     /// The fields that [`KeepJson::Cleaned`] renames or removes.
@@ -106,17 +123,22 @@ impl EventDecoder {
             keep,
             fields: Vec::new(),
             section,
+            unroller: None,
+            is_sampling: role == RecordRole::Sampled,
             time_parser,
             max_ahead: settings.source.max_ahead,
             time: None,
             filters: Vec::new(),
             keys: Default::default(),
+            repeated_times: Vec::new(),
             features: Vec::new(),
-            labels: Vec::new(),
+            labels: None,
             eval_fields: None,
             replaced: Vec::new(),
         };
         decoder.plan(settings, role, &options);
+        decoder.plan_repeated_times(settings);
+        decoder.unroller = Unroller::new(&options, decoder.fields.iter().map(|field| field.source.as_str()));
         Ok(decoder)
     }
 
@@ -172,10 +194,10 @@ impl EventDecoder {
         }
         if matches!(role, RecordRole::Joined | RecordRole::Labelled { .. }) {
             let joined = &settings.joined;
-            self.labels = vec![
-                self.field(&joined.click, Some("joined.click")),
-                self.field(&joined.conversion, Some("joined.conversion")),
-            ];
+            let labels = [(&joined.click, "joined.click"), (&joined.conversion, "joined.conversion")];
+            self.labels = Some(
+                labels.map(|(name, setting)| (!name.is_empty()).then(|| self.field(name, Some(setting)))),
+            );
         }
         if self.keep == KeepJson::Cleaned {
             let names = options.rename.values().map(String::as_str).chain(ADDED_BY_JOIN);
@@ -194,6 +216,22 @@ impl EventDecoder {
         }
         for stream in Stream::ALL.into_iter().filter(|stream| stream.is_conversion()) {
             self.plan_key(stream.key(), stream.key_fields(settings), None);
+        }
+    }
+
+    /// A field of a key holds a time if either of the key's two streams takes its own time from that field.
+    fn plan_repeated_times(&mut self, settings: &Settings) {
+        for partner in Stream::ALL.into_iter().filter(|stream| *stream != Stream::Exposure) {
+            for stream in [Stream::Exposure, partner].into_iter().filter_map(|stream| stream.origin(settings))
+            {
+                let ReadOptions { time, time_format, timezone, .. } = stream.read_options(settings);
+                let is_repeat = |field: &&usize| {
+                    Some(&self.fields[**field].name) == time.as_ref() && Some(**field) != self.time
+                };
+                let field = self.keys[partner.key() as usize].fields.iter().find(is_repeat).copied();
+                self.repeated_times
+                    .extend(field.zip(TimeParser::new(time_format.as_deref(), timezone.as_deref()).ok()));
+            }
         }
     }
 
@@ -217,12 +255,14 @@ impl EventDecoder {
         self.time.is_some()
     }
 
+    /// Whether `where` selects the events. A tombstone has no fields, so it is then none of them.
+    pub fn is_selective(&self) -> bool {
+        !self.filters.is_empty()
+    }
+
     /// Whether the decoder needs the top-level field with this name, or anything inside it.
     pub fn wants(&self, name: &str) -> bool {
-        let is_or_contains = |source: &str| {
-            source.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
-        };
-        self.keep != KeepJson::Nothing || self.fields.iter().any(|field| is_or_contains(&field.source))
+        self.keep != KeepJson::Nothing || self.fields.iter().any(|field| field.is_in(name))
     }
 
     /// Gives columns the spelling of the settings, where they differ only in letter case or spaces.
@@ -245,7 +285,9 @@ impl EventDecoder {
             .iter()
             .filter(|(_, feature)| feature.kind.ops().is_numeric())
             .map(|(field, _)| field);
-        numbers.chain(&self.labels).any(|field| self.fields[*field].source == source)
+        numbers
+            .chain(self.labels.iter().flatten().flatten())
+            .any(|field| self.fields[*field].source == source)
     }
 
     /// Whether an event with these values is of this decoder's kind.
@@ -290,11 +332,14 @@ impl EventDecoder {
                     return Err(self.missing(field));
                 }
                 // A time in a key is written as microseconds, so that it matches however each log spells it.
+                let time = match self.repeated_times.iter().find(|(other, _)| *other == field) {
+                    Some((_, parser)) => {
+                        Some(self.read_repeated_time(values[field], parser).map_err(blame(field))?)
+                    }
+                    None => Some(time).filter(|_| Some(field) == self.time),
+                };
                 let mut digits = itoa::Buffer::new();
-                put_id(
-                    body.out,
-                    if Some(field) == self.time { digits.format(time.0) } else { id }.as_bytes(),
-                );
+                put_id(body.out, time.map_or(id, |time| digits.format(time.0)).as_bytes());
             }
 
             body.end_part();
@@ -302,8 +347,10 @@ impl EventDecoder {
         for (field, feature) in &self.features {
             feature.parse(values[*field], dialect, body.out).map_err(blame(*field))?;
         }
-        for &field in &self.labels {
-            body.out.push(values[field].label().map_err(blame(field))?.into());
+        // Rows with no label for a click are all clicks, and none converts in rows with no label for that.
+        for (field, implied) in self.labels.iter().flatten().zip([true, false]) {
+            let label = field.map_or(Ok(implied), |field| values[field].label().map_err(blame(field)))?;
+            body.out.push(label.into());
         }
         body.end_part();
         if let Some(fields) = &self.eval_fields {
@@ -324,6 +371,13 @@ impl EventDecoder {
         }
         body.end_part();
         Ok(time)
+    }
+
+    /// Reads another stream's time as that stream writes it, or failing that as this one writes its own.
+    #[inline(never)]
+    fn read_repeated_time(&self, value: FieldValue<'_>, theirs: &TimeParser) -> Result<EventTime, Cause> {
+        let text = value.text()?;
+        theirs.read(&text, EventTime::MAX).or_else(|_| self.time_parser.read(&text, EventTime::MAX))
     }
 
     #[cold]

@@ -33,7 +33,7 @@ impl KnownMember {
     }
 }
 
-/// Finds fields by path. `a.b` is the member `a.b`, or the member `b` of `a`.
+/// Finds fields by path. `a.b` is the member `a.b`, or the [child](FieldValue::for_each_child) `b` of `a`.
 #[derive(Clone)]
 pub struct FieldPicker {
     wanted: Vec<(String, usize)>,
@@ -61,11 +61,24 @@ impl FieldPicker {
             member.fields.iter().for_each(|field| values[*field] = value);
             match (&mut member.inner, value) {
                 (Some(inner), FieldValue::Map(object)) => inner.pick(object, values).map(drop),
+                (Some(inner), FieldValue::List(_)) => {
+                    inner.pick_in_list(value, values);
+                    Ok(())
+                }
                 _ => Ok(()),
             }
         })?;
         scanner.end()?;
         Ok(scanner.saw_missing)
+    }
+
+    #[inline(never)]
+    fn pick_in_list<'a>(&self, list: FieldValue<'a>, values: &mut [FieldValue<'a>]) {
+        list.for_each_child(|name, child| {
+            for (path, field) in &self.wanted {
+                values[*field] = child.reached_by(name, path).unwrap_or(values[*field]);
+            }
+        });
     }
 
     /// Reads a name that was not expected at `index`, and makes it the expected one.

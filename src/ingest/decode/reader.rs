@@ -9,7 +9,6 @@ use super::csv_layout::CsvLayout;
 use super::decoder::{EventDecoder, KeepJson};
 use super::picker::FieldPicker;
 use super::render;
-use super::unroll::unroll;
 use crate::types::{
     BodyWriter, Cause, DecimalConvention, EventTime, FieldValue, JsonObject, MAX_EVENT_BYTES, ValueDialect,
 };
@@ -75,6 +74,10 @@ impl RecordReader {
         out: &mut Vec<u8>,
         mut each: impl FnMut(DecodeResult),
     ) {
+        // In a dump of a topic, this is a tombstone.
+        if record == b"null" && self.decoder().is_selective() {
+            return;
+        }
         if let Err(cause) = self.split(record, now, out, &mut each) {
             each(Err(cause));
         }
@@ -92,7 +95,7 @@ impl RecordReader {
             read.into_iter().for_each(&mut *each);
             Ok(())
         };
-        let as_it_is = self.constants.is_empty() && bodies.decoder.options.unroll.is_empty();
+        let as_it_is = self.constants.is_empty() && bodies.decoder.unroller.is_none();
         let mut event = match &mut self.table {
             None if as_it_is => return tell(bodies.of_json(text, now, out)),
             None => JsonObject::parse(text)?,
@@ -112,8 +115,8 @@ impl RecordReader {
                 text_of(json).map_or_else(|cause| Some(Err(cause)), |json| bodies.of_json(json, now, out)),
             );
         };
-        if !decoder.options.unroll.is_empty() {
-            return unroll(&event, &decoder.options.unroll, read);
+        if let Some(unroller) = &decoder.unroller {
+            return unroller.unroll(&event, read);
         }
         let mut json = Vec::with_capacity(2 * text.len());
         event.write(&mut json);

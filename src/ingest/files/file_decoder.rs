@@ -7,9 +7,11 @@ use std::sync::atomic::AtomicU64;
 
 use super::avro::AvroFile;
 use super::find::partitions;
+use super::objects::{ObjectLayout, adjoining_objects};
 use super::open::{FileContents, open, read_error};
 use super::parquet::ParquetFile;
 use super::records::{BlockReader, RecordBlock, RecordBoundary, TextFile};
+use super::wrapper::find_wrapper;
 use crate::config::InputFormat;
 use crate::ingest::decode::{CsvLayout, EventDecoder, FieldCoverage, RecordReader};
 use crate::ingest::rejections::RejectedRecord;
@@ -74,13 +76,17 @@ impl<'a> FileDecoder<'a> {
     }
 
     fn detect(&mut self, records: &mut TextFile) -> Result<RecordBoundary> {
+        let head = records.head().map_err(|error| read_error(self.path, "line", 1, &error))?;
+        let lines = (1..).zip(head.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii_end));
         let (numbers, lines): (Vec<u64>, Vec<&[u8]>) =
-            records.head().map_err(|error| read_error(self.path, "line", 1, &error))?.into_iter().unzip();
+            lines.filter(|(_, line)| !line.is_empty()).take(1000).unzip();
         if self.is_json(&lines) {
-            return Ok(if spans_lines(&lines) {
-                RecordBoundary::Objects { in_array: false }
+            let wrapper = find_wrapper(head, self.decoder);
+            let adjoin = lines.iter().take(2).any(|line| adjoining_objects(line).is_some());
+            return Ok(if spans_lines(&lines) || adjoin || !wrapper.is_empty() {
+                RecordBoundary::Objects(ObjectLayout::wrapped_in(wrapper))
             } else {
-                RecordBoundary::Lines
+                RecordBoundary::JsonLines
             });
         }
         let constants: Vec<_> = self.constants.iter().map(|(name, _)| name.as_str()).collect();
@@ -116,10 +122,14 @@ impl<'a> FileDecoder<'a> {
         let (mut bodies, mut outcomes) =
             (Vec::with_capacity(block.text.len()), Vec::with_capacity(block.records.len()));
         let (now, mut short) = (EventTime::now(), Vec::new());
-        for record in block.records.iter().filter(|record| record.line > self.header && is_own(record.line)) {
-            let (bytes, line, before) = (&block.text[record.bytes.clone()], record.line, outcomes.len());
+        for record in block.records.iter().filter(|record| record.line > self.header && is_own(record.number))
+        {
+            let (bytes, line, before) = (&block.text[record.bytes.clone()], record.number, outcomes.len());
             let reject = |cause| {
-                let place = format!("{}, {} {line}", self.path.display(), self.unit);
+                let mut place = format!("{}, {} {}", self.path.display(), self.unit, record.line);
+                if record.earlier_on_line > 0 {
+                    place += &format!(", object {}", record.earlier_on_line + 1);
+                }
                 RecordOutcome::Rejected(Box::new(RejectedRecord {
                     section: self.decoder.section,
                     place,

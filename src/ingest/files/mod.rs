@@ -13,6 +13,7 @@ mod scan;
 mod sort;
 #[cfg(test)]
 mod tests;
+mod wrapper;
 
 pub use self::find::{check_readable, expand};
 pub use self::joined::{file_and_line, read_joined};

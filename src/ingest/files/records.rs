@@ -5,10 +5,10 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use memchr::memchr;
+use memchr::{memchr, memmem};
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::objects;
+use super::objects::{ObjectLayout, ObjectSplitter, adjoining_objects};
 use super::open::{ByteStream, FileContents, open};
 use crate::types::{Error, IoContext, MAX_EVENT_BYTES, Result};
 
@@ -25,8 +25,18 @@ pub struct RecordSpan {
     /// The record's bytes, without its line ending. An oversized record is cut just past the size limit.
     pub bytes: Range<usize>,
     pub line: u64,
+    /// How many records start on the same line before this one.
+    pub earlier_on_line: u64,
+    /// The line that the record would be on if each had its own. It orders the records of a file.
+    pub number: u64,
     /// Whether the file ended before the record's newline.
     pub unterminated: bool,
+}
+
+impl RecordSpan {
+    pub fn new(bytes: Range<usize>, line: u64) -> Self {
+        Self { bytes, line, earlier_on_line: 0, number: line, unterminated: false }
+    }
 }
 
 /// Whole records of a file, which one thread decodes together.
@@ -45,7 +55,7 @@ impl RecordBlock {
     pub fn push(&mut self, line: u64, write: impl FnOnce(&mut Vec<u8>)) {
         let start = self.text.len();
         write(&mut self.text);
-        self.records.push(RecordSpan { bytes: start..self.text.len(), line, unterminated: false });
+        self.records.push(RecordSpan::new(start..self.text.len(), line));
     }
 }
 
@@ -62,15 +72,15 @@ pub trait BlockReader: Send {
 }
 
 /// What ends a record.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub enum RecordBoundary {
     Lines,
+    /// A line ending, or the start of the next object where files without a last newline were concatenated.
+    JsonLines,
     /// A line ending, unless it is in a quoted cell of a table with this delimiter.
     Rows(u8),
-    /// The end of a top-level JSON object, however it is laid out, in an array or not.
-    Objects {
-        in_array: bool,
-    },
+    /// The end of a JSON object, however it is laid out.
+    Objects(ObjectLayout),
 }
 
 /// Reads a file of JSON, CSV or TSV as blocks of records.
@@ -82,6 +92,8 @@ pub struct TextFile {
     /// The number of the line that `buffer` starts with.
     line: u64,
     pub boundary: RecordBoundary,
+    /// The last record, by which the next is numbered.
+    last: RecordSpan,
     /// Whether the last block stopped at [`MAX_RECORDS`], so that the buffer still has whole records.
     has_records: bool,
     /// Whether lines end in a lone carriage return, once known.
@@ -97,25 +109,27 @@ impl TextFile {
             ended: false,
             line: 1,
             boundary: RecordBoundary::Lines,
+            last: RecordSpan::new(0..0, 0),
             has_records: false,
             carriage_returns: None,
             digest: Xxh3Default::new(),
         }
     }
 
-    /// The first lines that are not blank, each with its number. They stay unread.
-    pub fn head(&mut self) -> io::Result<Vec<(u64, &[u8])>> {
+    /// The file's first bytes. They stay unread.
+    pub fn head(&mut self) -> io::Result<&[u8]> {
         self.fill()?;
-        let lines = (1..).zip(self.buffer.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii_end));
-        Ok(lines.filter(|(_, line)| !line.is_empty()).take(1000).collect())
+        Ok(&self.buffer)
     }
 
-    fn next_objects(&mut self, in_array: bool) -> io::Result<RecordBlock> {
-        let mut cursor = objects::ObjectSplitter { at: 0, line: self.line, in_array };
-        let records: Vec<_> =
+    fn next_objects(&mut self, mut layout: ObjectLayout) -> io::Result<RecordBlock> {
+        let mut cursor = ObjectSplitter { at: 0, line: self.line, layout: &mut layout };
+        let mut records: Vec<_> =
             std::iter::from_fn(|| cursor.next(&self.buffer, self.ended)).take(MAX_RECORDS).collect();
-        (self.line, self.boundary) = (cursor.line, RecordBoundary::Objects { in_array: cursor.in_array });
+        self.line = cursor.line;
+        self.number(&mut records);
         let rest = self.buffer[cursor.at..].to_vec();
+        self.boundary = RecordBoundary::Objects(layout);
         if records.is_empty() && rest.len() > MAX_EVENT_BYTES {
             return Err(io::Error::other(
                 "an object is larger than 1 MiB; write an array of events, or one per line",
@@ -132,11 +146,9 @@ impl TextFile {
             let record = &self.buffer[start..end];
             if !record.trim_ascii().is_empty() && record != b"\x1a" {
                 let length = record.strip_suffix(b"\r").unwrap_or(record).len().min(MAX_EVENT_BYTES + 1);
-                records.push(RecordSpan {
-                    bytes: start..start + length,
-                    line: self.line,
-                    unterminated: end == self.buffer.len(),
-                });
+                let unterminated = end == self.buffer.len();
+                records
+                    .push(RecordSpan { unterminated, ..RecordSpan::new(start..start + length, self.line) });
             }
             self.line += lines;
             start = (end + 1).min(self.buffer.len());
@@ -144,14 +156,25 @@ impl TextFile {
         let rest = self.buffer[start..].to_vec();
         let text = std::mem::replace(&mut self.buffer, rest);
         if self.buffer.len() > MAX_EVENT_BYTES + 1 && memchr(b'\n', &self.buffer).is_none() {
-            records.push(RecordSpan {
-                bytes: start..start + MAX_EVENT_BYTES + 1,
-                line: self.line,
-                unterminated: false,
-            });
+            records.push(RecordSpan::new(start..start + MAX_EVENT_BYTES + 1, self.line));
             self.skip_line()?;
         }
+        if self.boundary == RecordBoundary::JsonLines && memmem::find(&text, b"}{").is_some() {
+            records = records.into_iter().flat_map(|record| split_adjoining(&text, record)).collect();
+        }
+        self.number(&mut records);
         Ok(RecordBlock { text, records })
+    }
+
+    fn number(&mut self, records: &mut [RecordSpan]) {
+        let last = &mut self.last;
+        for record in records {
+            let shares_line = record.line == last.line;
+            record.earlier_on_line = if shares_line { last.earlier_on_line + 1 } else { 0 };
+            record.number = last.number + (record.line - last.line).max(1);
+            (last.line, last.earlier_on_line, last.number) =
+                (record.line, record.earlier_on_line, record.number);
+        }
     }
 
     fn fill(&mut self) -> io::Result<()> {
@@ -214,12 +237,12 @@ impl BlockReader for TextFile {
         if !self.has_records || self.buffer.is_empty() {
             self.fill()?;
         }
-        let block = match self.boundary {
-            RecordBoundary::Objects { in_array: true } if self.buffer.is_empty() => {
+        let block = match &self.boundary {
+            RecordBoundary::Objects(layout) if layout.is_open() && self.buffer.is_empty() => {
                 return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "its JSON array is never closed"));
             }
             _ if self.buffer.is_empty() => return Ok(None),
-            RecordBoundary::Objects { in_array } => self.next_objects(in_array)?,
+            RecordBoundary::Objects(layout) => self.next_objects(layout.clone())?,
             _ => self.next_lines()?,
         };
         self.has_records = block.records.len() >= MAX_RECORDS;
@@ -232,6 +255,17 @@ impl BlockReader for TextFile {
 
     fn digest(&self) -> u128 {
         self.digest.digest128()
+    }
+}
+
+/// A record for each object of a line. An oversized line has been cut, and stays one record to be rejected.
+fn split_adjoining(text: &[u8], line: RecordSpan) -> Vec<RecordSpan> {
+    let start = line.bytes.start;
+    match adjoining_objects(&text[line.bytes.clone()]).filter(|_| line.bytes.len() <= MAX_EVENT_BYTES) {
+        Some(objects) => {
+            objects.iter().map(|at| RecordSpan::new(start + at.start..start + at.end, line.line)).collect()
+        }
+        None => vec![line],
     }
 }
 

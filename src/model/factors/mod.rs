@@ -121,6 +121,7 @@ pub struct FactorModel {
     pub start: FactorStart,
     corrects_selection: bool,
     learns_clicks: bool,
+    learns_conversions: bool,
     imputes_label: bool,
     blocks: Vec<BlockPass>,
 }
@@ -150,6 +151,7 @@ impl FactorModel {
             start,
             corrects_selection: settings.model.selection_effect && design(settings).debiases,
             learns_clicks: settings.has_exposures(),
+            learns_conversions: settings.has_conversions(),
             imputes_label: design(settings).imputes_label(),
             blocks: Vec::new(),
         }))
@@ -208,7 +210,7 @@ impl FactorModel {
             BatchRow::Sample { repeated: true, .. } => later,
             BatchRow::Sample { id, click, .. } => RowRole {
                 click: self.learns_clicks.then_some(click),
-                conversion: row.conversion_evidence(),
+                conversion: row.conversion_evidence().map(|counts| counts && self.learns_conversions),
                 is_before_click: true,
                 probe: Some(Probe {
                     feature: RngKey::seeded(id).below(self.coefficients.confounders.len() as u64) as usize,

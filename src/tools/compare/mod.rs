@@ -67,7 +67,7 @@ impl Comparison {
     pub fn trial(&mut self, settings: &Settings, control: &RunControl<'_>) -> Result<ComparisonTrial> {
         if self.reference.is_none() {
             let mut base = self.base.clone();
-            if base.has_exposures() {
+            if base.can_debias() {
                 base.model.estimator = EstimatorName::MultiDr;
             }
             let (eval_set, trial) = self.run(&base, control)?;

@@ -4,6 +4,7 @@ mod dialect;
 mod json;
 mod number;
 mod object;
+mod path;
 
 use std::borrow::Cow;
 
@@ -11,7 +12,7 @@ use unicode_normalization::UnicodeNormalization;
 
 pub use self::dialect::ValueDialect;
 pub use self::json::{JsonScanner, NOT_JSON};
-pub use self::number::{DecimalConvention, DecimalMark};
+pub use self::number::{DecimalConvention, DecimalMark, is_missing_number};
 pub use self::object::JsonObject;
 use super::error::{Cause, Result, quoted};
 
@@ -159,7 +160,10 @@ impl<'a> FieldValue<'a> {
             Ok(0.0) => Ok(false),
             Ok(1.0) => Ok(true),
             _ if is("yes") || is("no") => Ok(is("yes")),
-            _ if self == Self::Missing => Err("it is missing; name the label fields under [joined]".into()),
+            _ if self == Self::Missing => {
+                Err("it is missing; name the label fields under [joined], or \"\" for one that the rows lack"
+                    .into())
+            }
             _ => Err(format!("{} is not a label; write 0, 1, true or false", self.quoted())),
         }
     }

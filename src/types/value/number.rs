@@ -29,7 +29,7 @@ impl DecimalConvention {
         marks.all(|mark| mark == first).then_some(first)
     }
 
-    /// Parses a number, which is NaN if `text` is empty.
+    /// Parses a number, which is NaN if `text` is empty or [says that it is missing](is_missing_number).
     pub fn read(self, text: &str) -> Result<f64, Cause> {
         let usual = matches!(self, Self::Plain | Self::Known(DecimalMark::Point));
         let number = match fast_float2::parse::<f64, _>(text) {
@@ -37,6 +37,7 @@ impl DecimalConvention {
             _ if text.is_empty() => f64::NAN,
             _ if text.eq_ignore_ascii_case("true") => 1.0,
             _ if text.eq_ignore_ascii_case("false") => 0.0,
+            _ if is_missing_number(text) => f64::NAN,
             _ => fast_float2::parse(&*self.normalize(text)?).map_err(|_| not_a_number(text))?,
         };
         // Adding zero makes −0 and 0 one value.
@@ -59,6 +60,39 @@ impl DecimalConvention {
             _ => Err(ambiguous()),
         }
     }
+}
+
+/// Whether `text` is what people, spreadsheets and databases write where a number is missing.
+pub fn is_missing_number(text: &str) -> bool {
+    const SPELLINGS: [&str; 26] = [
+        "n/a",
+        "na",
+        "n.a.",
+        "#n/a",
+        "#na",
+        "<na>",
+        "null",
+        "(null)",
+        "none",
+        "nil",
+        "\\n",
+        "undefined",
+        "missing",
+        "unknown",
+        "(not set)",
+        "-",
+        "--",
+        "–",
+        "—",
+        "?",
+        ".",
+        "#div/0!",
+        "#value!",
+        "#num!",
+        "#ref!",
+        "#null!",
+    ];
+    SPELLINGS.iter().any(|spelling| spelling.eq_ignore_ascii_case(text))
 }
 
 fn not_a_number(text: &str) -> Cause {

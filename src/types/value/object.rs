@@ -31,6 +31,18 @@ impl<'a> JsonObject<'a> {
         found.and_then(|(_, json)| FieldValue::parse(json).ok()).unwrap_or_default()
     }
 
+    /// The value at a dotted path.
+    pub fn at(&self, path: &str) -> FieldValue<'_> {
+        let mut members = self.0.iter().rev().filter(|(name, _)| path.starts_with(&**name));
+        members
+            .find_map(|(name, json)| FieldValue::parse(json).ok()?.reached_by(name, path))
+            .unwrap_or_default()
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|(other, _)| other == name)
+    }
+
     pub fn push(&mut self, name: impl Into<Cow<'a, str>>, json: impl Into<Cow<'a, str>>) {
         self.0.push((name.into(), json.into()));
     }
@@ -53,6 +65,11 @@ impl<'a> JsonObject<'a> {
         self.retain(|name| !names.contains(name));
         drop(names);
         self.0.extend(other.0);
+    }
+
+    /// About how long the object is as JSON.
+    pub fn bytes(&self) -> usize {
+        self.0.iter().map(|(name, json)| name.len() + json.len() + 4).sum()
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {

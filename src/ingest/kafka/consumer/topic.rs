@@ -86,6 +86,7 @@ impl TopicDecoder {
             self.body.clear();
             match &json {
                 Ok(json) => reader.read(json, now, &mut self.body, |read| reads.push(read)),
+                Err(_) if record.payload().is_none() && reader.decoder().is_selective() => {}
                 Err(cause) => reads.push(Err(cause.clone())),
             }
             outcomes.extend(reads.into_iter().map(|read| match read {
