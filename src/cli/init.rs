@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::flags::{BrokerFlags, LogFlags};
 use super::terminal::Terminal;
-use crate::tools::init::{SampleSources, guess};
+use crate::tools::init::{SampleSources, for_shell, guess};
 use crate::types::{Error, IoContext, Result};
 
 #[derive(Args)]
@@ -25,7 +25,7 @@ pub struct InitCommand {
     /// Topics to sample instead of files
     #[arg(long, alias = "topic", value_name = "NAMES", num_args = 1.., value_delimiter = ',', conflicts_with_all = ["files", "logs"])]
     topics: Vec<String>,
-    /// A reading option like columns=["ts","user"] or click.timezone=+08:00, or a key of [kafka] or [registry]
+    /// What is known, like columns=["ts","user"], click.key=request_id or joined.click=visit, or a key of [kafka] or [registry]
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
     /// Write the settings to this new file instead of to stdout
@@ -75,9 +75,4 @@ impl InitCommand {
         tracing::info!("save the settings as {name}, and run: {next}");
         terminal.print(&guess, &guess.config)
     }
-}
-
-fn for_shell(word: &str) -> String {
-    let is_plain = word.chars().all(|c| c.is_alphanumeric() || "_-./=:,+@".contains(c));
-    if is_plain { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }

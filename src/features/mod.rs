@@ -63,3 +63,4 @@ feature_kinds! {
     /// A fixed count of numbers, like an embedding from another model.
     Vector => vector::VectorFeature,
 }
+pub use self::vector::MAX_VECTOR_SIZE;

@@ -13,7 +13,7 @@ use crate::types::{
     Cause, DecimalConvention, FieldReader, FieldValue, JsonScanner, ValueDialect, put_id, separated,
 };
 
-const MAX_SIZE: usize = 4096;
+pub const MAX_VECTOR_SIZE: usize = 4096;
 
 /// The implementation of the `vector` kind.
 pub struct VectorFeature;
@@ -82,6 +82,6 @@ impl FeatureOps for VectorFeature {
     }
 
     fn max_size(&self) -> Option<usize> {
-        Some(MAX_SIZE)
+        Some(MAX_VECTOR_SIZE)
     }
 }

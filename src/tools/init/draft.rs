@@ -88,7 +88,7 @@ fn quoted_key(key: &str) -> String {
     if is_bare { key.into() } else { inline(&key.into()) }
 }
 
-fn inline(value: &Value) -> String {
+pub fn inline(value: &Value) -> String {
     match value {
         Value::String(text) => {
             serde_json::Value::from(text.as_str()).to_string().replace('\u{7f}', "\\u007f")

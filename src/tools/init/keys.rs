@@ -1,252 +1,300 @@
 //! Guesses the join key: the fields that tie a click or a conversion to its exposure. Here those two are
 //! called the exposure's *partners*.
 
-use hashbrown::{HashMap, HashSet};
-
-use super::draft::SettingsDraft;
-use super::log::SampledLog;
-use super::sample::SampleColumn;
-use super::times::TimeField;
+use super::evidence::{KeyCredit, KeyEvidence, KeyMatch, KeyTest};
+use super::pairs::{self, FieldPair};
+use super::spelling;
+use super::times::TimedLog;
+use super::undecided::{CandidateSetting, undecided};
 use super::windows::SampledDelays;
-use super::words::{ITEMS, PER_EVENT, USERS, alike, has, is_position, shown, words};
-use crate::types::{Error, EventTime, Result, RngKey, Span, quoted};
+use super::words::{ITEMS, USERS, is_id_of, is_item_list, is_position, shown};
+use crate::types::{Error, Result};
 
-/// How many partners are looked up to score a key. [`MAX_PAIRS`] is how many pairs of fields are tried.
-const PROBES: usize = 3000;
-const MAX_PAIRS: usize = 12;
-/// A field is added to a key only if it raises the evidence by this factor.
-const MIN_EVIDENCE_GAIN: f64 = 1.005;
+/// Of so many pairs of fields, every two are tried as a key.
+const COMBINED_PAIRS: usize = 10;
+const MAX_KEY_FIELDS: usize = 4;
+/// A key replaces one that was tried before it only if its score is higher by this factor.
+const MIN_GAIN: f64 = 1.005;
+/// A key with this share of the best one's score fits about as well.
+const CLOSE_SCORE: f64 = 0.85;
 
-/// A sampled log, with the times of its events.
-type TimedLog<'a> = (&'a SampledLog, &'a TimeField);
-
-/// A field of the exposures, and one of their partners that has its values.
+/// What a key must do, beyond being credible.
 #[derive(Clone, Copy)]
-struct FieldPair<'a> {
-    exposure: &'a SampleColumn,
-    partner: &'a SampleColumn,
+pub struct KeyDemands<'a> {
+    /// The key's fields, if the user gave them.
+    pub given: &'a [String],
+    /// For conversions: whether each exposure was clicked.
+    pub clicked: Option<&'a [bool]>,
+    /// Whether the key must tell the items of an unrolled exposure apart.
+    pub names_item: bool,
+    /// Whether an item's position will do for that.
+    pub takes_position: bool,
 }
 
 /// The best key that was found between two logs, and how well it joins them.
 pub struct KeyGuess {
     /// The key's fields, as the exposures and as the partners name them.
-    fields: Vec<(String, String)>,
-    /// The share of the partners that have an exposure's key.
-    matched: f64,
+    pub fields: Vec<(String, String)>,
+    /// The share of the partners' events that have an exposure's key.
+    pub share: f64,
+    /// The match of each of the partners' rows.
+    pub matches: Vec<Option<KeyMatch>>,
     pub delays: SampledDelays,
-    /// Notes on the ids that both logs have, but with different values.
-    mismatch_notes: Vec<String>,
+}
+
+/// A key that has been tried. It is a sorted list of indexes of pairs.
+struct TriedKey {
+    pairs: Vec<usize>,
+    evidence: KeyEvidence,
+}
+
+/// The search for a key between two logs.
+struct KeySearch<'a> {
+    ours: &'a TimedLog,
+    theirs: &'a TimedLog,
+    demands: KeyDemands<'a>,
+    test: KeyTest<'a>,
+    pairs: Vec<FieldPair<'a>>,
+    tried: Vec<TriedKey>,
 }
 
 impl KeyGuess {
-    /// Finds the key whose matches are least likely to be chance: it points to few exposures, and to ones that
-    /// are near in time.
-    pub fn find(ours: TimedLog<'_>, theirs: TimedLog<'_>) -> Result<Self> {
-        let (first, last) = ours.1.span();
-        let rows = || (0..theirs.0.sample.rows).filter_map(|row| Some((row, theirs.1.times[row]?)));
-        let mut probes: Vec<_> =
-            rows().filter(|(_, time)| ours.0.is_whole() || (first..=last).contains(time)).collect();
-        probes = if probes.is_empty() { rows().collect() } else { probes };
-        let probes: Vec<_> = probes.iter().copied().step_by(probes.len() / PROBES + 1).collect();
-        let pairs = pairs(ours, theirs, &probes);
-        let judge = |key: Vec<FieldPair<'_>>| Self::score_key(&key, ours.1, &probes);
-        let chosen = |key: &[usize]| key.iter().map(|at| pairs[*at]).collect::<Vec<_>>();
-        let extensions = |key: Vec<usize>| {
-            let is_new = |pair: &FieldPair<'_>| {
-                chosen(&key).iter().all(|used| {
-                    used.exposure.name != pair.exposure.name && used.partner.name != pair.partner.name
-                })
-            };
-            (0..pairs.len())
-                .filter(|at| is_new(&pairs[*at]))
-                .map(|at| [&key[..], &[at]].concat())
-                .collect::<Vec<_>>()
-        };
-        // A key of two fields may be good though each is poor alone, so every such key is tried.
-        let required = required(&pairs);
-        let singles = if required.is_empty() { extensions(Vec::new()) } else { vec![required] };
-        let doubles =
-            singles.iter().cloned().flat_map(extensions).filter(|key| singles.len() == 1 || key[0] < key[1]);
-        let (mut keys, mut best) =
-            (singles.iter().cloned().chain(doubles).collect::<Vec<_>>(), None::<(f64, Self, Vec<usize>)>);
-        while !keys.is_empty() {
-            let before = best.as_ref().map(|best| best.2.clone());
-            for mut key in keys {
-                key.sort_unstable();
-                let (evidence, guess) = judge(chosen(&key));
-                if evidence > best.as_ref().map_or(0.0, |best| best.0 * MIN_EVIDENCE_GAIN) {
-                    best = Some((evidence, guess, key));
-                }
-            }
-            keys = best
-                .iter()
-                .filter(|best| before.as_ref() != Some(&best.2))
-                .flat_map(|best| extensions(best.2.clone()))
-                .collect();
-        }
-        best.map(|(_, guess, _)| Self { mismatch_notes: mismatch_notes(ours.0, theirs.0), ..guess }).ok_or_else(|| {
-            let [one, other] = [ours.0, theirs.0].map(|log| format!("{} has {}", log.name, log.sample.describe()));
-            Error::Input(format!("no ids are in both logs; check that they cover the same time, and spell ids alike. {one}; {other}"))
+    /// Finds the key that ties most partners to exposures of their own. It fails if no key is credible, or if two
+    /// keys are, and disagree.
+    pub fn find(ours: &TimedLog, theirs: &TimedLog, demands: KeyDemands<'_>) -> Result<Self> {
+        let test = KeyTest::new(ours, theirs, demands.clicked);
+        let mut search = KeySearch { ours, theirs, demands, test, pairs: Vec::new(), tried: Vec::new() };
+        let best = if demands.given.is_empty() { search.guess()? } else { search.take_given()? };
+        let (key, evidence) = (search.fields(&search.tried[best].pairs), &search.tried[best].evidence);
+        let mut fields: Vec<_> =
+            key.iter().map(|pair| (pair.exposure.name.clone(), pair.partner.name.clone())).collect();
+        fields.sort();
+        let mut sorted: Vec<_> = evidence.matches.iter().flatten().map(|found| found.delay).collect();
+        sorted.sort_unstable();
+        let (first, last) = ours.timing.span();
+        let delays = SampledDelays { sorted, covered: last.0 - first.0 };
+        Ok(Self { fields, share: evidence.share, matches: search.test.match_all(&key), delays })
+    }
+
+    /// For each of the exposures' rows, whether a partner was matched with it.
+    pub fn matched_exposures(&self, ours: &TimedLog) -> Vec<bool> {
+        let mut matched = vec![false; ours.log.sample.rows];
+        self.matches.iter().flatten().for_each(|found| matched[found.exposure] = true);
+        matched
+    }
+
+    /// Whether the exposures that have the same key also have the same values in these fields.
+    pub fn determines(&self, ours: &TimedLog, fields: &[&str]) -> bool {
+        determines(ours, &self.fields.iter().map(|(own, _)| own.as_str()).collect::<Vec<_>>(), fields)
+    }
+
+    /// Whether the partners' field mostly has the same value as some field of their exposures.
+    pub fn explains(&self, ours: &TimedLog, theirs: &TimedLog, field: &str) -> bool {
+        let Some(partner) = theirs.log.sample.column(field) else { return false };
+        let matched =
+            self.matches.iter().enumerate().filter_map(|(row, found)| Some((row, (*found)?.exposure)));
+        let rows: Vec<_> = matched.filter(|(row, _)| partner.rows[*row] > 0).take(500).collect();
+        ours.log.sample.columns.iter().any(|own| {
+            10 * rows.iter().filter(|(row, exposure)| own.text(*exposure) == partner.text(*row)).count()
+                > 8 * rows.len()
         })
-    }
-
-    fn score_key(key: &[FieldPair<'_>], timing: &TimeField, probes: &[(usize, EventTime)]) -> (f64, Self) {
-        let hash = |codes: &mut dyn Iterator<Item = Option<u32>>| {
-            let mut codes = codes.map(|code| code.filter(|code| *code > 0));
-            codes.try_fold(RngKey::seeded(0), |rng, code| Some(rng.at(code?.into()))).map(RngKey::bits)
-        };
-        let probe = |row: usize| {
-            hash(&mut key.iter().map(|pair| {
-                pair.exposure.index.get(&pair.partner.values[pair.partner.rows[row] as usize]).copied()
-            }))
-        };
-        let mut exposures: HashMap<u64, Vec<EventTime>> =
-            probes.iter().filter_map(|(row, _)| Some((probe(*row)?, Vec::new()))).collect();
-        for (row, time) in timing.times.iter().enumerate() {
-            let times = hash(&mut key.iter().map(|pair| Some(pair.exposure.rows[row])))
-                .and_then(|hash| exposures.get_mut(&hash));
-            times.into_iter().for_each(|times| times.extend(time));
-        }
-        exposures.values_mut().for_each(|times| times.sort_unstable());
-        let (covered, mut evidence, mut delays) = (timing.span().1.0 - timing.span().0.0, 0.0, Vec::new());
-        for (row, time) in probes {
-            let Some(times) = probe(*row).map(|hash| &exposures[&hash]).filter(|times| !times.is_empty())
-            else {
-                continue;
-            };
-            let delay = time.0
-                - times
-                    [times.partition_point(|exposed| *exposed <= *time + Span::seconds(5)).saturating_sub(1)]
-                .0;
-            let (count, gap) = (times.len() as f64, delay.abs() as f64 + 1e6);
-            evidence +=
-                (timing.times.len() as f64 / count).ln() + (covered as f64 / count / gap).ln().max(0.0) / 2.0;
-            delays.push(delay);
-        }
-        delays.sort_unstable();
-        let fields = key.iter().map(|pair| (pair.exposure.name.clone(), pair.partner.name.clone())).collect();
-        let matched = delays.len() as f64 / probes.len() as f64;
-        (
-            evidence,
-            Self {
-                fields,
-                matched,
-                delays: SampledDelays { sorted: delays, covered },
-                mismatch_notes: Vec::new(),
-            },
-        )
-    }
-
-    pub fn key(&self) -> Vec<String> {
-        self.fields.iter().map(|(ours, _)| ours.clone()).collect()
-    }
-
-    pub fn write_key(&self, draft: &mut SettingsDraft) {
-        draft.set("key", self.key(), &format!("{:.0}% have an exposure's", 100.0 * self.matched));
-        self.mismatch_notes.iter().for_each(|note| draft.note(note));
-    }
-
-    /// The `rename` entries for the key's fields that the partners name differently from the exposures.
-    pub fn renames(&self) -> impl Iterator<Item = (String, String)> {
-        let renamed = self.fields.iter().filter(|(ours, theirs)| ours != theirs);
-        renamed.map(|(ours, theirs)| (theirs.clone(), ours.clone()))
-    }
-
-    /// Writes `exposure.id`, if exposures that share the key and the time are copies of each other. A key that
-    /// names one request is used without the time, and so also catches an exposure that was sent again later.
-    pub fn write_id(&self, (log, timing): TimedLog<'_>, draft: &mut SettingsDraft) {
-        let distinct = |wanted: &dyn Fn(&String) -> bool| {
-            let columns: Vec<_> = log.sample.columns.iter().filter(|column| wanted(&column.name)).collect();
-            let hash = |row: usize| {
-                columns.iter().fold(RngKey::seeded(0), |rng, column| rng.at(column.rows[row].into())).bits()
-            };
-            (0..log.sample.rows).map(hash).collect::<HashSet<_>>().len()
-        };
-        let timed = [self.key(), vec![timing.field.clone()]].concat();
-        let alone = self.key().iter().any(|name| has(name, PER_EVENT)).then(|| self.key());
-        for id in alone.into_iter().chain([timed]) {
-            let ids = distinct(&|name| id.contains(name));
-            let events =
-                distinct(&|name| id.contains(name) || !(name.starts_with('$') || *name == timing.field));
-            if 1000 * ids >= 995 * events {
-                return draft.set("id", id, &format!("{} in the sample are repeats", log.sample.rows - ids));
-            }
-        }
     }
 }
 
-/// The pairs that every key must include: the item, and the user unless there is a request id. Without them
-/// more partners would find an exposure, such as an order's other items, but not their own.
-fn required(pairs: &[FieldPair<'_>]) -> Vec<usize> {
-    let find = |kind: &str| {
-        let is_named = |column: &&SampleColumn| {
-            has(&column.name, kind) && (has(&column.name, "id sku") || words(&column.name).len() == 1)
+fn determines(ours: &TimedLog, key: &[&str], fields: &[&str]) -> bool {
+    let sample = &ours.log.sample;
+    100 * sample.combinations(|name| key.contains(&name) || fields.contains(&name))
+        <= 102 * sample.combinations(|name| key.contains(&name))
+}
+
+impl<'a> KeySearch<'a> {
+    fn fields(&self, key: &[usize]) -> Vec<&FieldPair<'a>> {
+        key.iter().map(|at| &self.pairs[*at]).collect()
+    }
+
+    /// Tries a key unless it uses a field twice, and returns its index among those tried.
+    fn try_key(&mut self, mut key: Vec<usize>) -> Option<usize> {
+        key.sort_unstable();
+        let fields = self.fields(&key);
+        let repeats = |(at, pair): (usize, &&FieldPair<'_>)| {
+            fields[..at].iter().any(|used| {
+                used.exposure.name == pair.exposure.name || used.partner.name == pair.partner.name
+            })
         };
-        let is_full = |column: &&SampleColumn| 100 * column.present() >= 99 * column.rows.len();
-        pairs.iter().position(|pair| {
-            [pair.exposure, pair.partner].iter().all(|column| is_named(column) && is_full(column))
+        if fields.iter().enumerate().any(repeats) {
+            return None;
+        }
+        self.tried.iter().position(|tried| tried.pairs == key).or_else(|| {
+            let evidence = self.test.judge(&self.fields(&key));
+            self.tried.push(TriedKey { pairs: key, evidence });
+            Some(self.tried.len() - 1)
         })
-    };
-    let mut required: Vec<_> =
-        [find(ITEMS), find(USERS).filter(|_| find(PER_EVENT).is_none())].into_iter().flatten().collect();
-    required.dedup();
-    required
-}
+    }
 
-/// A note for each id of a user that the partners have too, but with other values.
-fn mismatch_notes(ours: &SampledLog, theirs: &SampledLog) -> Vec<String> {
-    let note = |own: &SampleColumn| {
-        let other = theirs
-            .sample
-            .column(&own.name)
-            .filter(|other| other.fraction(|id| own.index.contains_key(id)) < 0.02)?;
-        let [one, other] = [own, other].map(|column| quoted(column.texts().min().unwrap_or_default()));
-        Some(format!(
-            "{} is not in the key, though it may have to be: its values are like {one} in {}, and like {other} in {}.",
-            shown(&own.name),
-            ours.name,
-            theirs.name
-        ))
-    };
-    ours.sample
-        .scalars()
-        .filter(|own| has(&own.name, USERS) && own.distinct() >= 10)
-        .filter_map(note)
-        .collect()
-}
+    /// Whether the key names the items of the lists that were unrolled. A time alone is no key.
+    fn is_admissible(&self, key: &[usize]) -> bool {
+        let (fields, ours, theirs) = (self.fields(key), &self.ours.log, &self.theirs.log);
+        let by_position =
+            self.demands.takes_position && ours.options.unroll.iter().any(|list| is_item_list(list));
+        let names_ours = |pair: &&FieldPair<'_>| {
+            if is_position(&pair.exposure.name) { by_position } else { ours.is_of_item(&pair.exposure.name) }
+        };
+        (!self.demands.names_item || ours.item_fields.is_empty() || fields.iter().any(names_ours))
+            && (theirs.item_fields.is_empty()
+                || fields.iter().any(|pair| theirs.is_of_item(&pair.partner.name)))
+            && !fields.iter().all(|pair| pair.is_time)
+    }
 
-/// The pairs of fields that share values, the likeliest first: those with the same name, and then those with
-/// the most values.
-fn pairs<'a>(ours: TimedLog<'a>, theirs: TimedLog<'a>, probes: &[(usize, EventTime)]) -> Vec<FieldPair<'a>> {
-    let fields = |(log, timing): TimedLog<'a>| {
-        log.sample.scalars().filter(move |column| {
-            column.name != timing.field
-                && column.name != "$timestamp"
-                && !log.options.only.contains_key(&column.name)
+    fn best(&self) -> Option<usize> {
+        let rank = |at: usize| (self.is_admissible(&self.tried[at].pairs), self.tried[at].evidence.credit);
+        let score = |at: usize| self.tried[at].evidence.score;
+        (0..self.tried.len()).reduce(|best, at| {
+            let is_better =
+                rank(at) > rank(best) || (rank(at) == rank(best) && score(at) > MIN_GAIN * score(best));
+            if is_better { at } else { best }
         })
-    };
-    let is_shared = |FieldPair { exposure: ours, partner: theirs }: &FieldPair<'_>| {
-        let found = probes
-            .iter()
-            .filter(|(row, _)| ours.index.contains_key(&theirs.values[theirs.rows[*row] as usize]));
-        ours.distinct() >= if ours.name == theirs.name || alike(&ours.name, &theirs.name) { 2 } else { 10 }
-            && 5 * found.count() >= probes.len()
-    };
-    // An item's position in an order says nothing about where it was shown.
-    let is_key = |column: &&SampleColumn| theirs.0.options.unroll.is_empty() || !is_position(&column.name);
-    let all = fields(ours).flat_map(|ours| {
-        fields(theirs).filter(is_key).map(move |theirs| FieldPair { exposure: ours, partner: theirs })
-    });
-    let mut pairs: Vec<_> = all.filter(is_shared).collect();
-    pairs.sort_by_key(|FieldPair { exposure: ours, partner: theirs }| {
-        let enveloped = ours.name.starts_with('$') || theirs.name.starts_with('$');
-        (
-            enveloped,
-            ours.name != theirs.name,
-            !alike(&ours.name, &theirs.name),
-            std::cmp::Reverse(theirs.distinct().min(ours.distinct())),
-        )
-    });
-    pairs.truncate(MAX_PAIRS);
-    pairs
+    }
+
+    fn guess(&mut self) -> Result<usize> {
+        self.pairs = pairs::find(self.ours, self.theirs, &self.test.probe_rows());
+        let mut order: Vec<_> = (0..self.pairs.len()).filter_map(|at| self.try_key(vec![at])).collect();
+        // A key of two fields may be good though each is poor alone. Half of the pairs that are combined are the best
+        // alone, and the rest are the likeliest by their names.
+        order.sort_by(|a, b| self.tried[*b].evidence.score.total_cmp(&self.tried[*a].evidence.score));
+        order.truncate(COMBINED_PAIRS / 2);
+        let likeliest: Vec<_> =
+            (0..self.pairs.len()).filter(|at| !order.contains(at)).take(COMBINED_PAIRS / 2).collect();
+        order.extend(likeliest);
+        order.sort_unstable();
+        for (at, first) in order.iter().enumerate() {
+            order[at + 1..].iter().for_each(|second| _ = self.try_key(vec![*first, *second]));
+        }
+        let mut extended = None;
+        while let Some(best) = self
+            .best()
+            .filter(|best| Some(*best) != extended && self.tried[*best].pairs.len() < MAX_KEY_FIELDS)
+        {
+            (0..self.pairs.len())
+                .for_each(|at| _ = self.try_key([&self.tried[best].pairs[..], &[at]].concat()));
+            extended = Some(best);
+        }
+        let best = self.best().filter(|best| self.is_credible(*best)).ok_or_else(|| self.no_key())?;
+        let best = [ITEMS, USERS]
+            .into_iter()
+            .fold(best, |best, things| self.with_id_of(best, things).unwrap_or(best));
+        match (0..self.tried.len()).find(|other| self.is_rival(*other, best)) {
+            Some(rival) => Err(undecided(
+                &format!(
+                    "two keys tie {} to {} about as well, and disagree.",
+                    self.theirs.log.title(),
+                    self.ours.log.title()
+                ),
+                [best, rival].map(|at| self.candidate(at)),
+            )),
+            None => Ok(best),
+        }
+    }
+
+    fn is_credible(&self, at: usize) -> bool {
+        self.is_admissible(&self.tried[at].pairs) && self.tried[at].evidence.credit >= KeyCredit::Plausible
+    }
+
+    /// The key with the id of the item or of the user added, if both logs have that and the key leaves it open. Without
+    /// it more partners would find an exposure, such as an order's other items, but not their own.
+    fn with_id_of(&mut self, best: usize, things: &str) -> Option<usize> {
+        let key = self.tried[best].pairs.clone();
+        let names: Vec<_> = self.fields(&key).iter().map(|pair| pair.exposure.name.as_str()).collect();
+        let is_id = |pair: &FieldPair<'_>| {
+            [pair.exposure, pair.partner].iter().all(|column| {
+                is_id_of(&column.name, things) && 10 * column.present() >= 9 * column.rows.len()
+            })
+        };
+        let id = self.pairs.iter().position(is_id).filter(|_| !self.fields(&key).into_iter().any(is_id))?;
+        if determines(self.ours, &names, &[&self.pairs[id].exposure.name]) {
+            return None;
+        }
+        self.try_key([&key[..], &[id]].concat()).filter(|longer| self.is_credible(*longer))
+    }
+
+    /// Whether another key fits about as well, gives most partners another exposure, and is not ruled out by its names.
+    fn is_rival(&self, other: usize, best: usize) -> bool {
+        let [own, theirs] = [best, other].map(|at| &self.tried[at]);
+        let is_within =
+            |part: &TriedKey, whole: &TriedKey| part.pairs.iter().all(|pair| whole.pairs.contains(pair));
+        let naming = |key: &TriedKey| {
+            let fields = self.fields(&key.pairs);
+            (
+                fields.iter().all(|pair| pair.is_named_alike()),
+                fields.iter().all(|pair| pair.exposure.name == pair.partner.name),
+            )
+        };
+        let both = own.evidence.matches.iter().zip(&theirs.evidence.matches).filter_map(|(a, b)| a.zip(*b));
+        self.is_credible(other)
+            && theirs.evidence.credit == own.evidence.credit
+            && theirs.evidence.score >= CLOSE_SCORE * own.evidence.score
+            && !is_within(own, theirs)
+            && !is_within(theirs, own)
+            && naming(theirs) >= naming(own)
+            && 2 * both.clone().filter(|(a, b)| a.exposure != b.exposure).count() > both.count()
+    }
+
+    fn take_given(&mut self) -> Result<usize> {
+        let (ours, theirs, section) = (self.ours, self.theirs, self.theirs.stream().name());
+        let column = |log: &'a TimedLog, name: &String| {
+            log.log.sample.column(log.log.options.source_of(name)).ok_or_else(|| {
+                let (name, title, fields) = (shown(name), log.log.title(), log.log.sample.describe());
+                Error::Settings(format!("--set {section}.key: {name} is not in {title}, which has {fields}"))
+            })
+        };
+        for name in self.demands.given {
+            self.pairs.push(FieldPair::new(ours, column(ours, name)?, theirs, column(theirs, name)?));
+        }
+        let tried = self.try_key((0..self.pairs.len()).collect());
+        tried.filter(|at| self.tried[*at].evidence.share > 0.0).ok_or_else(|| {
+            let (partners, exposures) = (theirs.log.title(), ours.log.title());
+            Error::Settings(format!(
+                "--set {section}.key: no event of {partners} has the key of one of {exposures}"
+            ))
+        })
+    }
+
+    fn candidate(&self, at: usize) -> CandidateSetting {
+        let (TriedKey { pairs, evidence }, section) = (&self.tried[at], self.theirs.stream().name());
+        let doubt = match evidence.credit {
+            KeyCredit::Vague => ", but each fits many exposures",
+            KeyCredit::Chance => ", but chance would do as well",
+            _ => "",
+        };
+        let fields = self.fields(pairs);
+        let names: Vec<_> = fields.iter().map(|pair| pair.exposure.name.clone()).collect();
+        let renamed = fields.iter().filter(|pair| pair.exposure.name != pair.partner.name);
+        let renames: toml::Table =
+            renamed.map(|pair| (pair.partner.name.clone(), pair.exposure.name.as_str().into())).collect();
+        let about = format!("{:.0}% have an exposure's key{doubt}", 100.0 * evidence.share);
+        let candidate = CandidateSetting::new(about).set(section, "key", names);
+        if renames.is_empty() { candidate } else { candidate.set(section, "rename", renames) }
+    }
+
+    fn no_key(&self) -> Error {
+        let (ours, theirs) = (&self.ours.log, &self.theirs.log);
+        let [one, other] = [ours, theirs].map(|log| format!("{} has {}", log.title(), log.sample.describe()));
+        let problem = format!(
+            "no key ties the {} to the {}; check that the logs cover the same time, and spell ids alike.\n{one}\n{other}",
+            self.theirs.stream().plural(),
+            self.ours.stream().plural()
+        );
+        let mut order: Vec<_> =
+            (0..self.tried.len()).filter(|at| self.tried[*at].evidence.share > 0.0).collect();
+        let rank = |at: &usize| {
+            let TriedKey { pairs, evidence } = &self.tried[*at];
+            (
+                self.fields(pairs).iter().all(|pair| pair.is_named_alike()),
+                evidence.credit,
+                evidence.score as u64,
+            )
+        };
+        order.sort_by_key(|at| std::cmp::Reverse(rank(at)));
+        let problem = [vec![problem], spelling::mismatches(ours, theirs)].concat().join("\n");
+        undecided(&problem, order.into_iter().take(3).map(|at| self.candidate(at)))
+    }
 }

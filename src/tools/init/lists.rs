@@ -1,61 +1,215 @@
-//! Which lists hold the items of a result page or of an order, and are to be unrolled.
+//! Finds the lists that may hold the items of a result page or of an order, and unrolls them.
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 
 use super::log::SampledLog;
 use super::sample::{ColumnarSample, SampleColumn, ValueShape};
-use super::words::{alike, has};
-use crate::types::{FieldValue, Stream};
+use super::sampling::MAX_BYTES;
+use super::times::is_named_like_time;
+use super::words::{ITEMS, is_id_of, is_item_list, is_position};
+use crate::config::{OneOrMany, ReadOptions};
+use crate::ingest::{EVENT_PREFIX, POSITION, Unroller};
+use crate::types::{FieldValue, JsonObject};
 
-/// Unrolls a list of ids that another log has one by one, as a result page's items are clicked.
-pub fn unroll_ids(logs: &mut [(Stream, SampledLog)]) {
-    for (at, other) in (1..logs.len()).flat_map(|partner| [(0, partner), (partner, 0)]) {
-        let (sample, others) = (&logs[at].1.sample, &logs[other].1.sample);
-        let lists = || sample.columns.iter().filter(|column| column.shape == ValueShape::Several);
-        if logs[at].1.options.unroll.is_empty()
-            && let Some(ids) = lists().find(|list| holds_unmatched(list, sample, others))
-        {
-            let beside = lists().filter(|list| list.name != ids.name && lengths(list).eq(lengths(ids)));
-            let names = [ids].into_iter().chain(beside).map(|list| list.name.clone()).collect();
-            logs[at].1.unroll(names);
+/// What may separate the items in one cell.
+const SEPARATORS: [char; 6] = ['|', ';', ',', '^', '\u{2}', ' '];
+/// How many of a list's items are compared with another log's values.
+const COMPARED_ITEMS: usize = 50_000;
+const MAX_DEPTH: usize = 3;
+/// The most lists of one log that are tried.
+const MAX_TRIED: usize = 4;
+const MAX_UNROLLED_ROWS: usize = 500_000;
+
+/// A list in a log's events.
+pub struct ItemList {
+    /// The list as `unroll` names it.
+    pub path: String,
+    separator: char,
+    holds_objects: bool,
+    /// Some of the items, with their fields named as they are after unrolling.
+    pub items: ColumnarSample,
+}
+
+/// Every list in the log's events, with the lists inside those.
+pub fn all(log: &SampledLog) -> Vec<ItemList> {
+    let prefix = log.batch.as_ref().map_or(String::new(), |batch| format!("{batch}."));
+    lists_in(&log.sample, &prefix, log.options.separator, MAX_DEPTH)
+}
+
+fn lists_in(sample: &ColumnarSample, prefix: &str, given: Option<char>, depth: usize) -> Vec<ItemList> {
+    let mut lists = Vec::new();
+    for column in sample.columns.iter().filter(|_| depth > 0) {
+        let Some(separator) = separator(column, given) else { continue };
+        let (name, mut path) = (format!("{prefix}{}", column.name), format!("{prefix}{}", column.name));
+        let mut items: Vec<_> =
+            column.texts().flat_map(|text| items(text, separator)).take(COMPARED_ITEMS).collect();
+        if items.first().is_some_and(|item| item.starts_with('[')) {
+            items = items.iter().flat_map(|inner| self::items(inner, separator)).collect();
+            path.push_str(".*");
+        }
+        let holds_objects = items.first().is_some_and(|item| item.starts_with('{'));
+        if !holds_objects {
+            items
+                .iter_mut()
+                .for_each(|item| *item = format!("{{{}:{item}}}", FieldValue::Text(&name).json()));
+        }
+        let items = ColumnarSample::of(&items);
+        let inner =
+            if holds_objects { lists_in(&items, &format!("{path}."), given, depth - 1) } else { Vec::new() };
+        lists.push(ItemList { path, separator, holds_objects, items });
+        lists.extend(inner);
+    }
+    lists
+}
+
+/// What separates the items, if the column holds lists.
+fn separator(column: &SampleColumn, given: Option<char>) -> Option<char> {
+    if column.shape != ValueShape::Scalar || column.fraction(|text| text.starts_with('[')) > 0.5 {
+        return (!column.texts().any(|text| text.starts_with('{'))).then_some(given.unwrap_or(','));
+    }
+    let occurs = |separator: &char| column.fraction(|text| text.contains(*separator)) > 0.01;
+    given.into_iter().chain(SEPARATORS).find(occurs).filter(|_| !is_named_like_time(&column.name))
+}
+
+fn items(text: &str, separator: char) -> Vec<String> {
+    FieldValue::Text(text).items(separator).unwrap_or_default()
+}
+
+/// The lists of `log` that have ids in common with `other`, the likeliest first. An exposure's list counts as well if
+/// it is named like items, because a click may give just a position.
+pub fn worth_trying(log: &SampledLog, other: &SampledLog, is_exposure: bool) -> Vec<ItemList> {
+    let mut lists = all(log);
+    let theirs = if lists.is_empty() { Vec::new() } else { all(other) };
+    let their_ids = || other.sample.scalars().chain(theirs.iter().flat_map(|list| list.items.scalars()));
+    let is_within = |part: &SampleColumn, whole: &SampleColumn| {
+        part.distinct() > 2 && part.fraction(|id| whole.index.contains_key(id)) > 0.05
+    };
+    let is_shared = |own: &SampleColumn| their_ids().any(|ids| is_within(ids, own) || is_within(own, ids));
+    // Beside the id of the one item that is shown, a list is that item's tags or the user's history.
+    let shows_one = is_exposure
+        && log
+            .sample
+            .scalars()
+            .any(|column| is_id_of(&column.name, ITEMS) && separator(column, None).is_none());
+    lists.retain(|list| match is_item_list(&list.path) {
+        true if is_exposure && other.sample.scalars().any(|column| is_position(&column.name)) => true,
+        false if shows_one && !list.holds_objects => false,
+        _ => list.items.scalars().any(is_shared),
+    });
+    lists.sort_by_key(|list| (!is_item_list(&list.path), !list.holds_objects));
+    lists.truncate(MAX_TRIED);
+    lists
+}
+
+/// Unrolls the lists that the user named.
+pub fn unroll_given(log: &SampledLog, paths: &[String]) -> SampledLog {
+    let lists: Vec<_> = all(log).into_iter().filter(|list| paths.contains(&list.path)).collect();
+    unroll_paths(log, paths.to_vec(), &lists.iter().collect::<Vec<_>>())
+}
+
+pub fn unroll(log: &SampledLog, list: &ItemList) -> SampledLog {
+    unroll_paths(log, vec![list.path.clone()], &[list])
+}
+
+/// Unrolls a list together with those beside it that have a value for each of its items, such as their prices.
+pub fn unroll_with_parallel(log: &SampledLog, list: &ItemList) -> SampledLog {
+    let others = all(log);
+    let is_parallel = |other: &&ItemList| {
+        let columns = log.sample.column(&list.path).zip(log.sample.column(&other.path));
+        other.path != list.path
+            && other.separator == list.separator
+            && columns.is_some_and(|(ids, values)| is_parallel(ids, values, list.separator))
+    };
+    let lists: Vec<_> = [list].into_iter().chain(others.iter().filter(is_parallel)).collect();
+    let mut unrolled = unroll_paths(log, lists.iter().map(|list| list.path.clone()).collect(), &lists);
+    unrolled.item_fields.retain(|field| list.items.column(field).is_some());
+    unrolled
+}
+
+/// Two lists are parallel if they always have the same length, unless that length never changes. Then an id must also
+/// keep its value from event to event, or the values must be named like positions.
+fn is_parallel(ids: &SampleColumn, values: &SampleColumn, separator: char) -> bool {
+    let (mut lengths, mut known, mut repeats) = (HashSet::new(), HashMap::new(), [0, 0]);
+    for row in (0..ids.rows.len()).filter(|row| values.rows[*row] > 0) {
+        let [ids, values] = [ids, values].map(|column| items(column.text(row), separator));
+        if ids.len() != values.len() {
+            return false;
+        }
+        lengths.insert(ids.len());
+        for (id, value) in ids.into_iter().zip(values).take_while(|_| row < COMPARED_ITEMS) {
+            if let Some(earlier) = known.insert(id, value.clone()) {
+                repeats[usize::from(earlier == value)] += 1;
+            }
         }
     }
+    lengths.len() > 1 || repeats[1] > 4 * repeats[0] || is_position(&values.name)
 }
 
-/// Unrolls the list of objects that is likeliest to be the items.
-pub fn unroll_objects(log: &mut SampledLog) {
-    let lists = log.sample.columns.iter().filter(|column| column.shape == ValueShape::Objects);
-    let items =
-        lists.max_by_key(|column| (has(&column.name, "item product result ad line"), column.present()));
-    if let Some(field) = items.map(|column| column.name.clone()) {
-        log.unroll(vec![field]);
+/// Turns batches of events, like `{"events": […]}`, into events. A batch's items have a time, and it has no other
+/// list.
+pub fn unbatch(log: SampledLog) -> SampledLog {
+    let mut lists = log.sample.columns.iter().filter(|column| column.shape != ValueShape::Scalar);
+    let (Some(only), None) = (lists.next(), lists.next()) else { return log };
+    if !log.options.unroll.is_empty()
+        || !["events", "batch", "records", "data"].contains(&only.name.to_lowercase().as_str())
+    {
+        return log;
     }
-}
-
-fn items(json: &str) -> Vec<String> {
-    FieldValue::Text(json).items(',').unwrap_or_default()
-}
-
-fn lengths(list: &SampleColumn) -> impl Iterator<Item = usize> {
-    list.rows.iter().map(|code| items(&list.values[*code as usize]).len())
-}
-
-/// Whether a list of `sample` has the values of a field of `others` that matches nothing else there.
-fn holds_unmatched(list: &SampleColumn, sample: &ColumnarSample, others: &ColumnarSample) -> bool {
-    let is_matched = |wanted: &SampleColumn| {
-        let has_values = |own: &SampleColumn| wanted.fraction(|id| own.index.contains_key(id)) > 0.5;
-        sample
-            .scalars()
-            .any(|own| own.name == wanted.name || (has_values(own) && alike(&own.name, &wanted.name)))
+    let is_timed = |list: &ItemList| list.items.scalars().any(|column| is_named_like_time(&column.name));
+    let Some(list) = all(&log).into_iter().next().filter(|list| list.path == only.name && is_timed(list))
+    else {
+        return log;
     };
-    let ids = list.texts().take(20_000).flat_map(items);
-    let ids: HashSet<String> =
-        ids.filter_map(|item| Some(FieldValue::parse(&item).ok()?.id().ok()?.into())).collect();
-    others
+    let events = unroll(&log, &list);
+    SampledLog { batch: Some(list.path), origins: Vec::new(), item_fields: Vec::new(), ..events }
+}
+
+/// Whether the log's `position` counts through a batch of events, and so says nothing of a page.
+pub fn has_false_positions(log: &SampledLog) -> bool {
+    log.batch.is_some() && !log.is_of_item(POSITION)
+}
+
+fn unroll_paths(log: &SampledLog, paths: Vec<String>, lists: &[&ItemList]) -> SampledLog {
+    let item_fields: Vec<_> =
+        lists.iter().flat_map(|list| &list.items.columns).map(|column| column.name.clone()).collect();
+    let is_hidden = |name: &str| {
+        item_fields.iter().any(|own| own == name)
+            && !paths.iter().any(|path| path.trim_end_matches(".*") == name)
+    };
+    let prefix = log.batch.as_ref().map_or(EVENT_PREFIX.into(), |batch| format!("{batch}."));
+    let reachable = |name: &str| if is_hidden(name) { format!("{prefix}{name}") } else { name.into() };
+    let hidden: Vec<_> = log
+        .sample
         .scalars()
-        .filter(|wanted| wanted.distinct() >= 5 && alike(&list.name, &wanted.name) && !is_matched(wanted))
-        .any(|wanted| {
-            wanted.fraction(|id| ids.contains(id)) > 0.5
-                || 2 * ids.iter().filter(|id| wanted.index.contains_key(*id)).count() > ids.len()
-        })
+        .filter(|column| is_hidden(&column.name))
+        .map(|column| reachable(&column.name))
+        .collect();
+    let options = ReadOptions {
+        only: log.options.only.iter().map(|(name, values)| (reachable(name), values.clone())).collect(),
+        separator: log
+            .options
+            .separator
+            .or(lists.first().map(|list| list.separator).filter(|own| *own != ',')),
+        unroll: OneOrMany(paths.clone()),
+        ..log.options.clone()
+    };
+    let options = ReadOptions { time: options.time.as_deref().map(reachable), ..options };
+    let unroller = Unroller::new(&options, hidden.iter().map(String::as_str));
+    let (mut rows, mut origins, mut bytes, mut read) = (Vec::new(), Vec::new(), 0, 0);
+    while read < log.events.len() && rows.len() < MAX_UNROLLED_ROWS && bytes < 2 * MAX_BYTES {
+        let event = match &log.batch {
+            Some(batch) => &format!("{{{}:[{}]}}", FieldValue::Text(batch).json(), log.events[read]),
+            None => &log.events[read],
+        };
+        if let (Some(unroller), Ok(event)) = (&unroller, JsonObject::parse(event)) {
+            _ = unroller.unroll(&event, |row| {
+                bytes += row.len();
+                rows.push(String::from_utf8_lossy(row).into_owned());
+            });
+        }
+        origins.resize(rows.len(), read);
+        read += 1;
+    }
+    let share = log.share * (read.max(1) as f64 / log.events.len().max(1) as f64);
+    SampledLog { options, share, origins, item_fields, ..log.with_events(rows) }
 }

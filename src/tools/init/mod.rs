@@ -1,33 +1,52 @@
 //! Samples logs of which nothing is known, and guesses settings for them.
 //!
-//! The guesses are tried on the sample with the real join. That gives the join rates to expect, and the labels
+//! The data decides, and names break ties. Where the data leaves a setting open, `init` stops and lists the candidates.
+//! The guesses are then tried on the sample with the real join. That gives the join rates to expect, and the labels
 //! by which fields that leak them are found.
 
+mod changes;
 mod draft;
+mod evidence;
+mod feature_kinds;
 mod features;
+mod header;
 mod keys;
+mod kinds;
+mod labels;
+mod leaks;
 mod lists;
 mod log;
+mod nesting;
+mod options;
+mod pairs;
+mod readings;
 mod roles;
 mod sample;
 mod sampling;
+mod sections;
+mod spelling;
 mod times;
 mod trial;
+mod undecided;
 mod windows;
 mod words;
 
 use serde::Serialize;
 
 use self::draft::SettingsDraft;
-use self::keys::KeyGuess;
+use self::labels::LabelFields;
 use self::log::SampledLog;
+use self::options::InitOptions;
+use self::readings::LinkedLogs;
 use self::roles::AssignedLogs;
-use self::sampling::InitOptions;
 pub use self::sampling::SampleSources;
+use self::sections::renamed;
 use self::times::TimeField;
-use crate::config::{Settings, SettingsPurpose};
+pub use self::undecided::for_shell;
+use crate::config::{ReadOptions, Settings, SettingsPurpose};
+use crate::ingest::POSITION;
 use crate::train::RunControl;
-use crate::types::{Error, Result, Stream};
+use crate::types::Result;
 
 /// The result of `init`.
 #[derive(Serialize)]
@@ -48,8 +67,7 @@ pub struct JoinRate {
     conversions: Option<f64>,
 }
 
-/// Samples the sources, and guesses their settings. `options` are reading options, or keys of `[kafka]` and
-/// `[registry]`.
+/// Samples the sources, and guesses their settings. `options` are those of `--set`.
 pub fn guess(
     sources: &SampleSources,
     options: &[String],
@@ -57,29 +75,54 @@ pub fn guess(
 ) -> Result<GuessedSettings> {
     let mut draft = SettingsDraft::default();
     let options = InitOptions(options);
-    let logs = roles::assign(sampling::sample_logs(sources, &options, control)?, &mut draft)?;
-    let command = logs.command(sources);
-    let join_rate = match logs {
+    let logs = sampling::sample_logs(sources, &options, control)?;
+    let (files, join_rate) = match roles::assign(logs, &options, &mut draft)? {
         AssignedLogs::Joined(log, labels) => {
-            guess_joined(&log, &labels, &mut draft).map(|()| JoinRate::default())?
+            write_joined(&log, &labels, &mut draft)?;
+            (flagged("joined", &log), JoinRate::default())
         }
-        AssignedLogs::Streams(logs) => guess_streams(logs, &mut draft, control)?,
+        AssignedLogs::Streams(logs) => {
+            let logs = readings::link(logs, &options)?;
+            let mut files: Vec<_> =
+                logs.all().flat_map(|timed| flagged(timed.stream().plural(), &timed.log)).collect();
+            files.extend(
+                ["--conversions".into(), "/dev/null".into()].into_iter().filter(|_| logs.lacks_conversions()),
+            );
+            (files, write_streams(&logs, &options, &mut draft, control)?)
+        }
+    };
+    let command = match sources {
+        SampleSources::Topics(_) => vec!["train".into()],
+        SampleSources::Files(_) => [vec!["replay".into()], files, vec!["--flush".into()]].concat(),
     };
     draft.connection(&options.connection());
     let config = draft.toml();
     Ok(GuessedSettings { config, command, join_rate, notes: draft.notes })
 }
 
-fn guess_joined(log: &SampledLog, labels: &[String; 2], draft: &mut SettingsDraft) -> Result<()> {
+/// The words of a command that give a log's files.
+fn flagged(flag: &str, log: &SampledLog) -> Vec<String> {
+    [format!("--{flag}")]
+        .into_iter()
+        .chain(log.arguments.iter().map(|path| path.display().to_string()))
+        .collect()
+}
+
+fn write_joined(log: &SampledLog, labels: &LabelFields, draft: &mut SettingsDraft) -> Result<()> {
     draft.section("joined", &log.describe());
-    ["click", "conversion"].iter().zip(labels).for_each(|(key, name)| draft.set(key, name.as_str(), ""));
-    let timing = TimeField::find(&log.sample, &log.options);
+    if labels.iter().any(|name| words::label(name).is_none()) {
+        draft.note(&format!("Check the labels: {}.", labels::describe(labels)));
+    }
+    for (key, field) in ["click", "conversion"].iter().zip(labels) {
+        draft.set(key, renamed(&log.options, field), "");
+    }
+    let timing = TimeField::find(log, None)?;
     match &timing {
-        Some(timing) => timing.write(draft),
+        Some(timing) => timing.write(renamed(&log.options, &timing.field), draft),
         None => draft.comment("No field looks like a time, so the rows are trained in file order."),
     }
-    log.write_options(None, draft);
-    features::choose(&log.sample, labels, timing.as_ref(), draft)?;
+    sections::write_options(log, &log.options, draft);
+    features::choose(&log.sample, labels, timing.as_ref(), &log.options, draft)?;
     if log.is_whole() && log.sample.rows < 200_000 {
         draft.section("train", "");
         draft.set("epochs", 3, "so few rows need more than one pass");
@@ -88,70 +131,42 @@ fn guess_joined(log: &SampledLog, labels: &[String; 2], draft: &mut SettingsDraf
     Settings::parse("the guessed settings", &draft.toml(), &[], SettingsPurpose::ReplayJoined).map(drop)
 }
 
-/// Guesses the settings for separate logs. The first of them has the features.
-fn guess_streams(
-    mut logs: Vec<(Stream, SampledLog)>,
+fn write_streams(
+    logs: &LinkedLogs,
+    options: &InitOptions<'_>,
     draft: &mut SettingsDraft,
     control: &RunControl<'_>,
 ) -> Result<JoinRate> {
-    lists::unroll_ids(&mut logs);
-    let timing = |(_, log): &(Stream, SampledLog)| {
-        let advice = "name its pattern with --set time_format=…";
-        let missing = || {
-            format!("no field of {} looks like a time; {advice}. It has {}", log.name, log.sample.describe())
-        };
-        TimeField::find(&log.sample, &log.options).ok_or_else(|| Error::Input(missing()))
-    };
-    let timings = logs.iter().map(timing).collect::<Result<Vec<_>>>()?;
-    let first = (&logs[0].1, &timings[0]);
-    let key = |((_, log), timing): (&(Stream, SampledLog), &TimeField)| KeyGuess::find(first, (log, timing));
-    let join_keys = logs.iter().zip(&timings).skip(1).map(key).collect::<Result<Vec<_>>>()?;
-    for (at, ((stream, log), timing)) in logs.iter().zip(&timings).enumerate() {
-        draft.section(stream.name(), &log.describe());
-        if !log.topics.is_empty() {
-            draft.set("topic", log.topics.clone(), "");
-        }
-        timing.write(draft);
-        let key = at.checked_sub(1).map(|at| &join_keys[at]);
-        match key {
-            Some(key) => key.write_key(draft),
-            None if *stream == Stream::Exposure => join_keys[0].write_id(first, draft),
-            None => {
-                draft.note("There are no exposures, so only CVR is trained, and nothing can be debiased.")
-            }
-        }
-        log.write_options(key, draft);
-    }
-    if logs.iter().all(|(stream, _)| *stream != Stream::Conversion) {
-        draft.section("conversion", "");
-        draft.note("There are no conversions, so CVR cannot be learned. Describe them under [conversion] once there are.");
-        timings[1].write(draft);
-        join_keys[0].write_key(draft);
-    }
+    let first = &logs.first;
+    sections::write_streams(logs, options, draft)?;
     draft.section("join", "");
-    for (((stream, _), timing), key) in logs.iter().zip(&timings).skip(1).zip(&join_keys) {
-        key.delays.check_clocks([(logs[0].0, &timings[0]), (*stream, timing)], draft);
-        key.delays.write_window(*stream, draft);
+    for partner in &logs.partners {
+        partner.key.delays.check_clocks([first, &partner.timed], draft)?;
+        partner.key.delays.write_window(partner.timed.stream(), draft);
     }
-    join_keys[0].delays.write_skew(draft);
+    logs.partners[0].key.delays.write_skew(draft);
 
-    let trial = trial::run(&logs, &timings[0], &draft.toml(), control)?;
+    let mut trial = trial::run(logs, &draft.toml(), control)?;
     trial.rejections.iter().for_each(|rejection| draft.note(&format!("In the sample, {rejection}.")));
     for (name, rate) in [("clicks", trial.rates.clicks), ("conversions", trial.rates.conversions)] {
-        rate.inspect(|rate| {
-            draft.note(&format!(
-                "Expect about {:.0}% of the {name} to be joined, as in the sample.",
-                100.0 * rate
-            ))
-        });
+        let expected =
+            |rate| format!("Expect about {:.0}% of the {name} to be joined, as in the sample.", 100.0 * rate);
+        rate.inspect(|rate| draft.note(&expected(*rate)));
     }
-    if !logs[0].1.sample.nulls.is_empty() {
+    if !first.log.sample.nulls.is_empty() {
         draft.section("joined", "How `evaluate` and `predict` read rows.");
-        draft.set("null", logs[0].1.sample.nulls.clone(), "");
+        draft.set("null", first.log.sample.nulls.clone(), "");
     }
-    let timing =
-        trial.rows.column(&timings[0].field).and_then(|column| TimeField::of(column, &logs[0].1.options));
-    features::choose(&trial.rows, &["click".into(), "conversion".into()], timing.as_ref(), draft)?;
+    trial.rows.columns.retain(|column| column.name != POSITION || !lists::has_false_positions(&first.log));
+    let time = trial.rows.column(renamed(&first.log.options, &first.timing.field));
+    let timing = time.and_then(|column| TimeField::of(column, &first.log.options));
+    features::choose(
+        &trial.rows,
+        &["click".into(), "conversion".into()],
+        timing.as_ref(),
+        &ReadOptions::default(),
+        draft,
+    )?;
     Settings::parse("the guessed settings", &draft.toml(), &[], SettingsPurpose::Replay)?;
     Ok(trial.rates)
 }

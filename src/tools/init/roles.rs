@@ -1,176 +1,184 @@
 //! Decides which log holds which stream.
 
-use std::path::Path;
+use std::cmp::Reverse;
 
 use super::draft::SettingsDraft;
+use super::labels::LabelFields;
 use super::log::SampledLog;
-use super::sample::SampleColumn;
-use super::sampling::SampleSources;
-use super::words;
-use super::words::shown;
-use crate::config::OneOrMany;
-use crate::types::{Error, FieldValue, PerStream, Result, Stream, quoted};
+use super::options::InitOptions;
+use super::sample::ValueShape;
+use super::times::TimeField;
+use super::undecided::undecided;
+use super::words::{HELD_OUT, has, shown};
+use super::{changes, kinds, labels, lists};
+use crate::types::{Error, PerStream, Result, Stream};
+
+const ADVICE: &str = "Say which log is which with --exposures, --clicks and --conversions, or name the labels with \
+                      --set joined.click=FIELD --set joined.conversion=FIELD";
 
 /// The logs that will be trained on, each with its role.
 pub enum AssignedLogs {
-    /// Joined rows, with the fields of their click and their conversion.
-    Joined(Box<SampledLog>, [String; 2]),
-    /// Two or three logs, in the order of their streams.
-    Streams(Vec<(Stream, SampledLog)>),
+    Joined(Box<SampledLog>, LabelFields),
+    Streams(StreamLogs),
 }
 
-impl SampledLog {
-    fn labels(&self) -> Option<[String; 2]> {
-        let label = |stream| {
-            let named = self.sample.scalars().filter(|column| words::label(&column.name) == Some(stream));
-            let binary =
-                named.filter(|column| column.fraction(|text| FieldValue::Text(text).label().is_ok()) == 1.0);
-            binary
-                .min_by_key(|column| !column.name.contains(&stream.name()[..4]))
-                .map(|column| column.name.clone())
-        };
-        Some([label(Stream::Click)?, label(Stream::Conversion)?])
-    }
-
-    /// Splits the log into one for each stream, if some field's values name several streams.
-    fn split(self, draft: &mut SettingsDraft) -> Vec<Self> {
-        let kinds = |column: &SampleColumn| {
-            let mut kinds = PerStream::from_fn(|stream| {
-                let named = column.texts().filter(|text| words::stream(text) == Some(stream));
-                named.map(str::to_owned).collect::<Vec<_>>()
-            });
-            // Where there is a `view_item_list`, that is the exposure, and `view_item` is the item's own page.
-            let is_listing = |value: &String| words::has(value, "list impression");
-            if kinds[Stream::Exposure].iter().any(is_listing) {
-                kinds[Stream::Exposure].retain(is_listing);
-            }
-            kinds
-        };
-        let count =
-            |column: &&SampleColumn| kinds(column).values().filter(|values| !values.is_empty()).count();
-        let field = self
-            .sample
-            .scalars()
-            .filter(|column| column.distinct() <= 32 && count(column) > 1)
-            .max_by_key(count);
-        let Some(field) = field.filter(|_| self.stream.is_none() || self.stream_is_explicit) else {
-            return vec![self];
-        };
-        let named = kinds(field).as_slice().concat();
-        let others: Vec<_> =
-            field.texts().filter(|text| !named.iter().any(|named| named == text)).map(quoted).collect();
-        if !others.is_empty() && self.stream.is_none() {
-            draft.note(&format!(
-                "Events whose {} is {} are left out of training.",
-                shown(&field.name),
-                others.join(" or ")
-            ));
-        }
-        let parts = kinds(field).into_iter().filter(|(_, values)| !values.is_empty());
-        let part = |(stream, values): (Stream, Vec<String>)| {
-            let rows = self
-                .events
-                .iter()
-                .zip(&field.rows)
-                .filter(|(_, code)| values.contains(&field.values[**code as usize]));
-            let events = rows.map(|(event, _)| event.clone()).collect();
-            let mut options = self.options.clone();
-            options.only.insert(field.name.clone(), OneOrMany(values));
-            let (name, arguments, topics) = (self.name.clone(), self.arguments.clone(), self.topics.clone());
-            Self {
-                name,
-                stream: Some(stream),
-                arguments,
-                topics,
-                options,
-                share: self.share,
-                ..Self::default()
-            }
-            .with_events(events)
-        };
-        let parts: Vec<_> = parts
-            .filter(|(stream, _)| self.stream.is_none_or(|explicit_stream| explicit_stream == *stream))
-            .map(part)
-            .collect();
-        if parts.is_empty() { vec![self] } else { parts }
-    }
+/// Separate logs. Each has its stream.
+pub struct StreamLogs {
+    /// The logs that may have the features, the likeliest first: the exposures, or failing those the clicks.
+    pub first: Vec<SampledLog>,
+    /// The logs of the one or two streams that follow.
+    pub partners: Vec<SampledLog>,
 }
 
-pub fn assign(mut logs: Vec<SampledLog>, draft: &mut SettingsDraft) -> Result<AssignedLogs> {
+pub fn assign(
+    logs: Vec<SampledLog>,
+    options: &InitOptions<'_>,
+    draft: &mut SettingsDraft,
+) -> Result<AssignedLogs> {
     let named = logs.iter().filter(|log| log.stream.is_some()).count();
-    let is_joined = |log: &SampledLog| {
-        log.topics.is_empty() && (log.stream.is_none() || named == 1) && log.labels().is_some()
+    let mut logs: Vec<_> =
+        logs.into_iter().map(lists::unbatch).map(changes::new_rows).map(unroll_labelled_items).collect();
+    let is_table = |log: &mut SampledLog| {
+        let is_labelled =
+            labels::are_given(options) || ((log.stream.is_none() || named == 1) && labels::has_both(log));
+        log.topics.is_empty() && is_labelled
     };
-    let mut joined: Vec<_> = logs.extract_if(.., |log| is_joined(log)).collect();
-    let mut logs: Vec<_> = logs.into_iter().flat_map(|log| log.split(draft)).collect();
-    let is_test = |log: &SampledLog| {
-        words::has(
-            &log.files[0].file_name().unwrap_or_default().to_string_lossy(),
-            "test valid validation val dev holdout eval",
-        )
-    };
-    joined.sort_by_key(|log| (is_test(log), std::cmp::Reverse(log.sample.rows)));
-    let chosen = (logs.len() < 2 && !joined.is_empty()).then(|| joined.remove(0));
-    let unused = joined.iter().chain(logs.iter().filter(|_| chosen.is_some()));
-    unused.for_each(|log| draft.note(&format!("{} is left out of training.", log.name)));
-    if let Some((labels, log)) = chosen.and_then(|log| Some((log.labels()?, log))) {
-        return Ok(AssignedLogs::Joined(log.into(), labels));
+    let mut tables: Vec<_> = logs.extract_if(.., is_table).collect();
+    let (mut parts, others) = split(logs, options)?;
+    let is_event_log = |log: &&SampledLog| !is_held_out(log) && TimeField::any(log);
+    let has_streams = parts.iter().filter(is_event_log).count() + others.len().min(1) >= 2;
+    if !has_streams && tables.is_empty() && parts.iter().all(|log| log.topics.is_empty()) {
+        let has_labels = |log: &mut SampledLog| !matches!(labels::find(log, options), Ok(None));
+        tables.extend(parts.extract_if(.., has_labels));
     }
-    logs.iter_mut().for_each(super::lists::unroll_objects);
-    let logs = by_stream(logs, draft)?;
-    note_sources(&logs, draft);
-    Ok(AssignedLogs::Streams(logs))
+    tables.sort_by_key(|log| (is_held_out(log), Reverse(log.sample.rows)));
+    let table = (!has_streams && !tables.is_empty()).then(|| tables.remove(0));
+    tables.iter().chain(parts.iter().filter(|_| table.is_some())).for_each(|log| leave_out(log, draft));
+    let Some(table) = table else {
+        return by_stream(parts, others, options, draft).map(AssignedLogs::Streams);
+    };
+    match labels::find(&table, options) {
+        Ok(Some(labels)) => Ok(AssignedLogs::Joined(table.into(), labels)),
+        Err(_) if labels::named(&table, Stream::Click).is_empty() && is_log_of_codes(&table) => {
+            Err(one_kind(&table))
+        }
+        Ok(None) => Err(one_kind(&table)),
+        Err(error) => Err(error),
+    }
 }
 
-fn note_sources(logs: &[(Stream, SampledLog)], draft: &mut SettingsDraft) {
-    for (stream, log) in logs.iter().filter(|(_, log)| log.options.only.is_empty()) {
-        let is_shared = |(other, theirs): &(Stream, SampledLog)| {
-            other != stream && (&theirs.arguments, &theirs.topics) == (&log.arguments, &log.topics)
+fn is_held_out(log: &SampledLog) -> bool {
+    log.files
+        .first()
+        .and_then(|file| file.file_name())
+        .is_some_and(|name| has(&name.to_string_lossy(), HELD_OUT))
+}
+
+/// Whether a log has a time, and a field that is named like the kind of event.
+fn is_log_of_codes(log: &SampledLog) -> bool {
+    log.sample.scalars().any(|field| kinds::is_named_like_kind(&field.name)) && TimeField::any(log)
+}
+
+fn leave_out(log: &SampledLog, draft: &mut SettingsDraft) {
+    draft.note(&format!("{} is left out of training.", log.name));
+}
+
+fn one_kind(log: &SampledLog) -> Error {
+    let fields: Vec<_> = log.sample.columns.iter().take(30).map(|column| shown(&column.name)).collect();
+    let problem = format!("{} has one kind of event, with {}. {ADVICE}", log.title(), fields.join(", "));
+    undecided(&problem, if TimeField::any(log) { kinds::candidates(log) } else { Vec::new() })
+}
+
+/// Unrolls the items of a page, if they say whether they were clicked.
+fn unroll_labelled_items(log: SampledLog) -> SampledLog {
+    if !log.options.unroll.is_empty()
+        || log.sample.columns.iter().all(|column| column.shape != ValueShape::Objects)
+    {
+        return log;
+    }
+    let is_label = |name: &str| super::words::label(name) == Some(Stream::Click);
+    let labelled = lists::all(&log).into_iter().find(|list| {
+        super::words::is_item_list(&list.path)
+            && list.items.scalars().any(|column| is_label(&column.name) && column.is_binary())
+    });
+    labelled.map(|list| lists::unroll(&log, &list)).unwrap_or(log)
+}
+
+/// Splits the logs that have several kinds of event. Returns the parts, and further kinds that may be the exposures.
+fn split(logs: Vec<SampledLog>, options: &InitOptions<'_>) -> Result<(Vec<SampledLog>, Vec<SampledLog>)> {
+    let sources: Vec<_> = logs.iter().map(|log| (log.stream, log.name.clone())).collect();
+    let has_log = |stream: Stream| sources.iter().any(|(own, _)| *own == Some(stream));
+    let is_selected = |stream: Stream| options.has(Some(stream), "where");
+    let (mut parts, mut others) = (Vec::new(), Vec::new());
+    for mut log in logs {
+        let earlier = parts.len();
+        for stream in Stream::ALL.into_iter().filter(|stream| is_selected(*stream) && !has_log(*stream)) {
+            let part = SampledLog { stream: Some(stream), ..log.with_events(log.events.clone()) };
+            parts.extend(Some(part.with_given(options)?).filter(|part| part.sample.rows > 0));
+        }
+        let is_shared = sources.iter().filter(|(_, name)| *name == log.name).count() > 1;
+        let is_mixed = log.stream.is_none() || is_shared || !Stream::ALL.into_iter().all(has_log);
+        let is_wanted = |stream: Stream| {
+            !is_selected(stream)
+                && (log.stream.is_none_or(|own| own == stream)
+                    || (!log.stream_is_explicit && !has_log(stream)))
         };
-        if logs.iter().any(is_shared) {
-            let (name, events, section) = (&log.name, stream.plural(), stream.name());
-            draft.note(&format!(
-                "Every event of {name} is taken for one of the {events}. If only some are, add --set '{section}.where={{FIELD=\"VALUE\"}}'."
-            ));
+        let has_own = |kinds: &kinds::EventKinds| {
+            log.stream.is_none_or(|own| {
+                own == Stream::Exposure || kinds.named.iter().any(|part| part.stream == Some(own))
+            })
+        };
+        match kinds::split(&log, is_mixed).filter(has_own).filter(|_| !log.stream.is_some_and(is_selected)) {
+            Some(kinds) => {
+                parts.extend(kinds.named.into_iter().filter(|part| part.stream.is_some_and(is_wanted)));
+                others.extend(kinds.others.into_iter().filter(|_| is_wanted(Stream::Exposure)));
+            }
+            None if log.stream.is_none() && parts.len() > earlier => {}
+            None => {
+                log.stream = log.stream.or_else(|| kinds::only_stream(&log));
+                parts.push(log);
+            }
         }
     }
-    if logs.iter().any(|(_, log)| log.arguments.iter().any(|path| path == Path::new("-"))) {
-        draft.note(
-            "Standard input cannot be read again. Save the events to a file, and give that in place of `-`.",
-        );
+    let has_events =
+        |stream: &Stream| parts.iter().any(|part| part.stream == Some(*stream) && part.sample.rows > 0);
+    match Stream::ALL.into_iter().find(|stream| is_selected(*stream) && !has_events(stream)) {
+        Some(stream) => {
+            Err(Error::Settings(format!("--set {}.where: it selects no event of the sample", stream.name())))
+        }
+        None => Ok((parts, others)),
     }
 }
 
 /// Assigns each log to a stream. Logs whose names say nothing get the streams that are left, by size.
-fn by_stream(mut logs: Vec<SampledLog>, draft: &mut SettingsDraft) -> Result<Vec<(Stream, SampledLog)>> {
-    let advice = "Say which is which with --exposures, --clicks and --conversions, or give rows with the labels `click` and `conversion`";
-    if let [log] = &logs[..] {
-        let fields = log
-            .sample
-            .columns
-            .iter()
-            .take(30)
-            .map(|column| shown(&column.name))
-            .collect::<Vec<_>>()
-            .join(", ");
-        return Err(Error::Input(format!("{} has one kind of event, with {fields}. {advice}", log.name)));
+fn by_stream(
+    mut logs: Vec<SampledLog>,
+    mut others: Vec<SampledLog>,
+    options: &InitOptions<'_>,
+    draft: &mut SettingsDraft,
+) -> Result<StreamLogs> {
+    if let ([log], []) = (&logs[..], &others[..]) {
+        return Err(one_kind(log));
     }
-    logs.sort_by(|a, b| {
-        (a.stream.is_none(), b.sample.rows as f64 / b.share)
-            .partial_cmp(&(b.stream.is_none(), a.sample.rows as f64 / a.share))
-            .unwrap_or(std::cmp::Ordering::Equal)
-    });
-    let (mut slots, skip) = (
-        PerStream::<Option<SampledLog>>::default(),
-        usize::from(logs.len() == 2 && logs.iter().all(|log| log.stream != Some(Stream::Exposure))),
-    );
+    // A catalogue beside the logs has no time.
+    if logs.iter().filter(|log| TimeField::any(log)).count() + others.len().min(1) >= 2 {
+        logs.extract_if(.., |log| log.stream.is_none() && !TimeField::any(log))
+            .for_each(|log| leave_out(&log, draft));
+    }
+    logs.sort_by_key(|log| (log.stream.is_none(), Reverse(log.size())));
+    let (mut slots, count) = (PerStream::<Option<SampledLog>>::default(), logs.len());
     for log in logs {
-        let free = || Stream::ALL.into_iter().skip(skip).find(|stream| slots[*stream].is_none());
-        let Some(stream) = log.stream.or_else(free) else {
-            draft.note(&format!("{} is left out of training.", log.name));
+        let may_be_exposures = match &slots[Stream::Click] {
+            Some(clicks) => slots[Stream::Conversion].is_some() || log.size() > clicks.size(),
+            None => count > 2,
+        };
+        let is_free =
+            |stream: &Stream| slots[*stream].is_none() && (*stream != Stream::Exposure || may_be_exposures);
+        let Some(stream) = log.stream.or_else(|| Stream::ALL.into_iter().find(is_free)) else {
+            leave_out(&log, draft);
             continue;
         };
-        if log.stream.is_none() {
+        if log.stream.is_none() && (stream != Stream::Exposure || others.is_empty()) {
             draft.note(&format!("By its size, {} is taken for the {}.", log.name, stream.plural()));
         }
         match &mut slots[stream] {
@@ -178,40 +186,49 @@ fn by_stream(mut logs: Vec<SampledLog>, draft: &mut SettingsDraft) -> Result<Vec
             empty => *empty = Some(log),
         }
     }
-    // With only views and purchases, the views are the clicks: a product's page is viewed after one.
     if slots[Stream::Click].is_none() {
-        slots.swap(Stream::Exposure, Stream::Click);
+        slots[Stream::Click] = stand_in_for_clicks(&mut slots[Stream::Exposure], &mut others, draft);
     }
-    let logs: Vec<_> = slots.into_iter().filter_map(|(stream, log)| Some((stream, log?))).collect();
-    if logs.len() < 2 {
-        Err(Error::Input(format!("there is only one kind of event. {advice}")))
-    } else {
-        Ok(logs)
+    let read_as = |stream, log| SampledLog { stream: Some(stream), ..log }.with_given(options);
+    let exposures = slots[Stream::Exposure].take().into_iter().chain(others);
+    let mut first = exposures.map(|log| read_as(Stream::Exposure, log)).collect::<Result<Vec<_>>>()?;
+    let partners = slots.into_iter().filter_map(|(stream, log)| Some(read_as(stream, log?)));
+    let mut partners = partners.collect::<Result<Vec<_>>>()?;
+    if first.is_empty() && !partners.is_empty() {
+        first.push(partners.remove(0));
+    }
+    if partners.is_empty() {
+        return Err(Error::Input(format!("there is only one kind of event. {ADVICE}")));
+    }
+    let has_log = |stream: &Stream| first.iter().chain(&partners).any(|log| log.stream == Some(*stream));
+    match options.streams().find(|stream| !has_log(stream)) {
+        Some(stream) => Err(Error::Settings(format!(
+            "--set {}.…: no log is known to be the {1}; say which is with --{1}",
+            stream.name(),
+            stream.plural()
+        ))),
+        None => Ok(StreamLogs { first, partners }),
     }
 }
 
-impl AssignedLogs {
-    pub fn command(&self, sources: &SampleSources) -> Vec<String> {
-        let flagged = |flag: &str, log: &SampledLog| {
-            [format!("--{flag}")]
-                .into_iter()
-                .chain(log.arguments.iter().map(|path| path.display().to_string()))
-                .collect::<Vec<_>>()
-        };
-        let files: Vec<String> = match (self, sources) {
-            (_, SampleSources::Topics(_)) => return vec!["train".into()],
-            (Self::Joined(log, _), _) => flagged("joined", log),
-            (Self::Streams(logs), _) => {
-                let none = logs
-                    .iter()
-                    .all(|(stream, _)| *stream != Stream::Conversion)
-                    .then(|| ["--conversions", "/dev/null"].map(String::from));
-                logs.iter()
-                    .flat_map(|(stream, log)| flagged(stream.plural(), log))
-                    .chain(none.into_iter().flatten())
-                    .collect()
-            }
-        };
-        [vec!["replay".into()], files, vec!["--flush".into()]].concat()
+/// Where no events are called clicks: the exposures that are marked as clicked, or else the views, because an item's
+/// own page is viewed after a click.
+fn stand_in_for_clicks(
+    exposures: &mut Option<SampledLog>,
+    others: &mut Vec<SampledLog>,
+    draft: &mut SettingsDraft,
+) -> Option<SampledLog> {
+    if let Some(log) = exposures
+        && let [flag] = labels::named(log, Stream::Click)[..]
+    {
+        let is_true = |text: &&str| crate::types::FieldValue::Text(text).label() == Ok(true);
+        let values: Vec<_> = flag.texts().filter(is_true).map(str::to_owned).collect();
+        if !values.is_empty() {
+            return Some(log.select(&flag.name, values));
+        }
     }
+    let views =
+        std::mem::take(others).into_iter().find(|log| log.stream.is_some()).or_else(|| exposures.take())?;
+    draft.note(&format!("No events are called clicks, so those of {} are taken for them.", views.title()));
+    Some(views)
 }

@@ -1,19 +1,17 @@
 //! Sampled events as columns, with each distinct value once.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
+use super::nesting::{NestedFields, visit};
 use super::words::shown;
-use crate::types::{FieldValue, JsonObject};
+use crate::types::{FieldValue, RngKey, is_missing_number};
 
 const MAX_COLUMNS: usize = 500;
-/// How many rows are examined to tell maps of weights from nested records.
-const MAP_SAMPLE_ROWS: usize = 2000;
 
 /// The spellings that mean a missing value in any column. `NA` and the like do so only among numbers.
 const NULLS: [&str; 7] = ["null", "NULL", "None", "\\N", "nan", "NaN", "<NA>"];
-const NULLS_AMONG_NUMBERS: [&str; 7] = ["NA", "N/A", "n/a", "#N/A", "-", "?", "none"];
 
 /// Whether a column holds single values, lists of them, or lists of objects.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -46,6 +44,30 @@ impl SampleColumn {
         self.rows.iter().filter(|code| **code > 0).count()
     }
 
+    /// A row's value, which is empty if it is missing.
+    pub fn text(&self, row: usize) -> &str {
+        &self.values[self.rows[row] as usize]
+    }
+
+    /// How many rows have each of the `values`.
+    pub fn counts(&self) -> Vec<usize> {
+        let mut counts = vec![0; self.values.len()];
+        self.rows.iter().for_each(|code| counts[*code as usize] += 1);
+        counts
+    }
+
+    /// Whether every value is a way to write yes or no.
+    pub fn is_binary(&self) -> bool {
+        self.fraction(|text| FieldValue::Text(text).label().is_ok()) == 1.0
+    }
+
+    /// For each row, whether its value means yes.
+    pub fn truths(&self) -> Vec<bool> {
+        let by_code: Vec<_> =
+            self.values.iter().map(|text| FieldValue::Text(text).label() == Ok(true)).collect();
+        self.rows.iter().map(|code| by_code[*code as usize]).collect()
+    }
+
     pub fn texts(&self) -> impl Iterator<Item = &str> + Clone {
         self.values.iter().filter(|value| !value.is_empty()).map(String::as_str)
     }
@@ -59,6 +81,7 @@ impl SampleColumn {
     fn push(&mut self, row: usize, value: FieldValue<'_>) {
         let text = value.id().unwrap_or_else(|_| value.json());
         match value {
+            FieldValue::List(json) if json[1..].trim() == "]" => return,
             FieldValue::List(json) if json[1..].trim_start().starts_with('{') => {
                 self.shape = ValueShape::Objects
             }
@@ -78,18 +101,18 @@ impl SampleColumn {
         }
     }
 
-    /// Takes out the spellings of a missing value, and returns them.
+    /// Takes out the spellings of a missing value, and returns those that `null` must name.
     fn take_nulls(&mut self) -> Vec<String> {
-        let is_null = |text: &str| NULLS.contains(&text) || NULLS_AMONG_NUMBERS.contains(&text);
-        let numeric = self.distinct() > 2
-            && self.fraction(|text| is_null(text) || text.replace(',', ".").parse::<f64>().is_ok()) == 1.0;
-        let spellings = NULLS.iter().chain(NULLS_AMONG_NUMBERS.iter().filter(|_| numeric));
-        let nulls: Vec<_> = spellings.filter_map(|null| self.index.remove_entry(*null)).collect();
+        let is_number = |text: &str| text.replace(',', ".").parse::<f64>().is_ok();
+        let numeric =
+            self.distinct() > 2 && self.fraction(|text| is_missing_number(text) || is_number(text)) == 1.0;
+        let is_null = |text: &str| NULLS.contains(&text) || (numeric && is_missing_number(text));
+        let nulls: Vec<_> = self.index.extract_if(|text, _| is_null(text)).collect();
         for (_, code) in &nulls {
             self.values[*code as usize].clear();
             self.rows.iter_mut().filter(|row| *row == code).for_each(|row| *row = 0);
         }
-        nulls.into_iter().map(|(null, _)| null).collect()
+        nulls.into_iter().map(|(null, _)| null).filter(|null| NULLS.contains(&null.as_str())).collect()
     }
 }
 
@@ -104,11 +127,11 @@ pub struct ColumnarSample {
 
 impl ColumnarSample {
     pub fn of(events: &[String]) -> Self {
-        let (maps, mut columns, mut indexes) =
-            (weight_maps(events), Vec::<SampleColumn>::new(), HashMap::<String, usize>::new());
+        let (nested, mut columns, mut indexes) =
+            (NestedFields::of(events), Vec::<SampleColumn>::new(), HashMap::<String, usize>::new());
         for (row, event) in events.iter().enumerate() {
-            visit(event, "", &mut |name, value| {
-                let descends = matches!(value, FieldValue::Map(_)) && !maps.contains(name);
+            visit(FieldValue::Map(event), "", &mut |name, value| {
+                let descends = nested.has_fields(name, value);
                 if !descends && (columns.len() < MAX_COLUMNS || indexes.contains_key(name)) {
                     let at = *indexes.entry_ref(name).or_insert(columns.len());
                     columns.extend((at == columns.len()).then(|| SampleColumn {
@@ -135,6 +158,15 @@ impl ColumnarSample {
         self.columns.iter().filter(|column| column.shape == ValueShape::Scalar)
     }
 
+    /// How many different combinations of values the rows have in the columns that pass the test.
+    pub fn combinations(&self, wanted: impl Fn(&str) -> bool) -> usize {
+        let columns: Vec<_> = self.columns.iter().filter(|column| wanted(&column.name)).collect();
+        let hash = |row: usize| {
+            columns.iter().fold(RngKey::seeded(0), |rng, column| rng.at(column.rows[row].into())).bits()
+        };
+        (0..self.rows).map(hash).collect::<HashSet<_>>().len()
+    }
+
     /// The first few fields, each with an example value, for a message.
     pub fn describe(&self) -> String {
         let example = |column: &SampleColumn| {
@@ -146,40 +178,4 @@ impl ColumnarSample {
         };
         self.columns.iter().take(12).map(example).collect::<Vec<_>>().join(", ")
     }
-}
-
-/// Calls `each` with every member and its dotted path. `each` returns whether to descend into an object.
-fn visit(object: &str, prefix: &str, each: &mut dyn FnMut(&str, FieldValue<'_>) -> bool) {
-    for (name, value) in JsonObject::parse(object).unwrap_or_default().iter() {
-        let path =
-            if prefix.is_empty() { std::borrow::Cow::from(name) } else { format!("{prefix}.{name}").into() };
-        if let (true, FieldValue::Map(inner)) = (each(&path, value), value) {
-            visit(inner, &path, each);
-        }
-    }
-}
-
-/// The paths of the objects that map ids to weights: they hold numbers under names that change from row to
-/// row.
-fn weight_maps(events: &[String]) -> BTreeSet<String> {
-    let mut objects: BTreeMap<String, (BTreeSet<String>, usize, bool)> = BTreeMap::new();
-    for event in events.iter().take(MAP_SAMPLE_ROWS) {
-        visit(event, "", &mut |path, value| {
-            if let FieldValue::Map(object) = value {
-                let (names, most, numeric) = objects.entry(path.into()).or_insert((BTreeSet::new(), 0, true));
-                let members = JsonObject::parse(object).unwrap_or_default();
-                *most = members.iter().count().max(*most);
-                *numeric &= members
-                    .iter()
-                    .all(|(_, value)| matches!(value, FieldValue::Digits(_) | FieldValue::Number(_)));
-                names.extend(members.iter().map(|(name, _)| name.to_owned()));
-            }
-            true
-        });
-    }
-    objects
-        .into_iter()
-        .filter(|(_, (names, most, numeric))| *numeric && names.len() > 2 * most)
-        .map(|(path, _)| path)
-        .collect()
 }

@@ -4,17 +4,18 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::log::SampledLog;
-use super::words;
-use crate::config::{ReadOptions, Settings, SettingsPurpose};
+use super::options::InitOptions;
+use super::{header, words};
+use crate::config::Settings;
 use crate::ingest::files::{FileScanner, ScannedRecord, check_readable, expand};
 use crate::ingest::kafka::sample_records;
 use crate::ingest::{EventDecoder, KeepJson, RecordRole};
 use crate::train::RunControl;
-use crate::types::{BodyPart, Error, EventBody, JsonObject, Result, Stream};
+use crate::types::{BodyPart, Error, EventBody, Result, Stream};
 
 /// A sample ends at this many events, or at [`MAX_BYTES`].
 const MAX_EVENTS: usize = 300_000;
-const MAX_BYTES: usize = 128 << 20;
+pub const MAX_BYTES: usize = 128 << 20;
 
 /// The extensions and names of files that often lie beside logs, and are not logs.
 const NOT_LOGS: &str = "toml md html png pdf py sh yml yaml avsc proto license readme";
@@ -24,47 +25,6 @@ pub enum SampleSources {
     /// Each path with its stream, if the user said which.
     Files(Vec<(Option<Stream>, PathBuf)>),
     Topics(Vec<String>),
-}
-
-/// The options of `--set`: those of connections, and reading options for all logs or for one kind.
-pub struct InitOptions<'a>(pub &'a [String]);
-
-impl InitOptions<'_> {
-    fn is_connection(option: &str) -> bool {
-        option.starts_with("kafka.") || option.starts_with("registry.")
-    }
-
-    pub fn connection(&self) -> Vec<(String, String)> {
-        let pairs = self
-            .0
-            .iter()
-            .filter(|option| Self::is_connection(option))
-            .filter_map(|option| option.split_once('='));
-        pairs.map(|(key, value)| (key.into(), value.into())).collect::<BTreeMap<_, _>>().into_iter().collect()
-    }
-
-    /// Splits an option into the stream that it is for, if it names one, and the rest.
-    fn target_stream(option: &str) -> (Option<Stream>, &str) {
-        let aimed =
-            |stream: Stream| Some((Some(stream), option.strip_prefix(stream.name())?.strip_prefix('.')?));
-        Stream::ALL.into_iter().find_map(aimed).unwrap_or((None, option))
-    }
-
-    /// Settings that have the reading options of a log under `[joined]`.
-    fn settings(&self, stream: Option<Stream>) -> Result<Settings> {
-        let own = self
-            .0
-            .iter()
-            .map(|option| Self::target_stream(option))
-            .filter(|(target, _)| target.is_none() || *target == stream);
-        let placed =
-            own.map(
-                |(_, option)| {
-                    if Self::is_connection(option) { option.into() } else { format!("joined.{option}") }
-                },
-            );
-        Settings::parse("init", "", &placed.collect::<Vec<_>>(), SettingsPurpose::Sample)
-    }
 }
 
 pub fn sample_logs(
@@ -80,15 +40,21 @@ pub fn sample_logs(
             group(paths)?.into_iter().map(|log| sample_files(log, options, control)).collect::<Result<_>>()?
         }
     };
-    let mut targets = options.0.iter().filter_map(|option| InitOptions::target_stream(option).0);
-    match targets.find(|target| logs.iter().all(|log| log.stream != Some(*target))) {
+    match options.decoded_streams().find(|target| logs.iter().all(|log| log.stream != Some(*target))) {
         Some(target) => Err(Error::Settings(format!(
             "--set {}.…: no log is known by its name to be the {1}; say which is with --{1}",
             target.name(),
             target.plural()
         ))),
-        None => Ok(logs),
+        None => logs.into_iter().map(|log| log.with_given(options)).collect(),
     }
+}
+
+/// The settings that a log is sampled with. Its events are selected and unrolled afterwards.
+fn sampling_settings(options: &InitOptions<'_>, stream: Option<Stream>) -> Result<Settings> {
+    let mut settings = options.settings(stream)?;
+    (settings.joined.only, settings.joined.unroll) = Default::default();
+    Ok(settings)
 }
 
 /// Groups files into logs. Files belong together if their names suggest the same stream, or differ only in
@@ -136,7 +102,7 @@ fn group_key(explicit_stream: Option<Stream>, given: &Path, file: &Path) -> (Opt
     // Of the directories above what the user gave, only the nearest is likely to be about the logs.
     let depth = (file.iter().count() + 2).saturating_sub(given.iter().count());
     let names: Vec<_> = file.iter().rev().take(depth).map(|name| name.to_string_lossy()).collect();
-    let is_split = words::has(&names[0], "test valid validation val dev holdout eval train joined");
+    let is_split = words::has(&names[0], words::HELD_OUT) || words::has(&names[0], "train joined");
     match explicit_stream
         .or(names.iter().take(if is_split { 1 } else { depth }).find_map(|name| words::stream(name)))
     {
@@ -170,7 +136,7 @@ impl SampledEvents {
 }
 
 fn sample_topic(topic: &str, options: &InitOptions<'_>) -> Result<SampledLog> {
-    let settings = &options.settings(words::stream(topic))?;
+    let settings = &sampling_settings(options, words::stream(topic))?;
     let mut events = SampledEvents::default();
     let total = sample_records(settings, topic, MAX_EVENTS - 1000, |json| _ = events.push(json))?;
     let mut log = SampledLog {
@@ -192,7 +158,7 @@ fn sample_files(
     let more = if log.files.len() > 1 { format!(" and {} more", log.files.len() - 1) } else { String::new() };
     log.name = format!("{}{more}", log.files[0].display());
     let (mut events, mut first_rejection, mut settings) =
-        (SampledEvents::default(), None, options.settings(log.stream)?);
+        (SampledEvents::default(), None, sampling_settings(options, log.stream)?);
     let mut scan = |settings: &Settings, events: &mut SampledEvents, most: usize| {
         let (decoder, progress) =
             (EventDecoder::new(settings, RecordRole::Sampled, KeepJson::Original)?, |share| {
@@ -216,17 +182,11 @@ fn sample_files(
         }
     };
     // Looking for a missing header takes an extra read, which a pipe does not allow.
-    if log.files.iter().all(|file| check_readable(file).is_ok_and(|size| size > 0)) {
+    let can_reread = log.files.iter().all(|file| check_readable(file).is_ok_and(|size| size > 0));
+    if can_reread && settings.joined.columns.is_empty() {
         let mut first = SampledEvents::default();
-        scan(&settings, &mut first, 1)?;
-        settings.joined.columns.0.extend(
-            first
-                .json
-                .first()
-                .into_iter()
-                .flat_map(|row| made_up_columns(row, &settings.joined.read_options()))
-                .collect::<Vec<_>>(),
-        );
+        scan(&settings, &mut first, header::ROWS)?;
+        settings.joined.columns.0 = header::made_up_columns(&first.json);
     }
     log.share = scan(&settings, &mut events, MAX_EVENTS)?;
     if events.json.is_empty() {
@@ -236,13 +196,4 @@ fn sample_files(
     }
     log.options = settings.joined.read_options();
     Ok(log.with_events(events.json))
-}
-
-/// Names for the columns of a table whose first row looks like data.
-fn made_up_columns(row: &str, read_options: &ReadOptions) -> Vec<String> {
-    let members = JsonObject::parse(row).unwrap_or_default();
-    let (names, numbers) =
-        (members.iter().count(), members.iter().filter(|(name, _)| name.parse::<f64>().is_ok()).count());
-    let headless = read_options.columns.is_empty() && numbers > 0 && 4 * numbers >= names;
-    (1..=names).filter(|_| headless).map(|at| format!("column_{at}")).collect()
 }

@@ -1,10 +1,17 @@
 //! Guesses which field holds the event's time, and how it is written.
 
+use std::rc::Rc;
+
+use hashbrown::HashSet;
+
 use super::draft::SettingsDraft;
-use super::sample::{ColumnarSample, SampleColumn};
-use super::words::has;
+use super::log::SampledLog;
+use super::sample::SampleColumn;
+use super::undecided::{CandidateSetting, undecided};
+use super::words::{self, has, own_name};
 use crate::config::ReadOptions;
-use crate::types::{EXCEL, EventTime, Span, TimeParser};
+use crate::ingest::EVENT_PREFIX;
+use crate::types::{EXCEL, EventTime, Result, Span, Stream, TimeParser, quoted};
 
 /// No log is older than the year 2000. Smaller numbers are ids, unless the field's name says otherwise.
 const OLDEST: EventTime = EventTime::from_millis(946_684_800_000);
@@ -24,29 +31,128 @@ pub struct TimeField {
     pub times: Vec<Option<EventTime>>,
 }
 
+/// A sampled log, with the times of its events.
+#[derive(Clone)]
+pub struct TimedLog {
+    pub log: Rc<SampledLog>,
+    pub timing: Rc<TimeField>,
+}
+
+impl TimedLog {
+    pub fn stream(&self) -> Stream {
+        self.log.stream.unwrap_or(Stream::Exposure)
+    }
+}
+
 pub fn is_named_like_time(name: &str) -> bool {
     has(name, "ts time timestamp date datetime dt at epoch when tstamp stamp millis")
 }
 
-impl TimeField {
-    pub fn find(sample: &ColumnarSample, options: &ReadOptions) -> Option<Self> {
-        if let Some(name) = &options.time {
-            return Self::of(sample.column(name)?, options);
+/// How much a field looks like the time of the event itself. Of two, the greater is likelier.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct TimeRank {
+    is_named: bool,
+    has_time_of_day: bool,
+    /// Whether the field says when the event happened, and not when it was sent, stored or changed.
+    is_of_event: bool,
+    /// Whether the log is about in the order of the field.
+    is_orderly: bool,
+    has_usual_name: bool,
+}
+
+impl TimeRank {
+    fn of(timing: &TimeField, log: &SampledLog) -> Self {
+        const OF_OTHERS: &str = "signup register registered birth upload publish published release released first \
+                                 previous prev last expire expiry user item product session";
+        const OF_TRANSPORT: &str = "ingest ingested received sent updated modified load loaded etl collector original \
+                                    shipped delivered processed";
+        let (name, own) = (timing.field.trim_start_matches(EVENT_PREFIX), own_name(&timing.field));
+        let steps = timing.times.windows(2).filter_map(|pair| Some(pair[1]?.cmp(&pair[0]?)));
+        let (later, earlier) = (steps.clone().filter(|step| step.is_gt()), steps.filter(|step| step.is_lt()));
+        let named_stream = words::stream(own);
+        let is_of_own_stream = named_stream.is_some() && named_stream == log.stream;
+        Self {
+            is_named: is_named_like_time(own) && (is_of_own_stream || !has(name, OF_OTHERS)),
+            has_time_of_day: !timing.are_dates(),
+            is_of_event: !has(own, OF_TRANSPORT)
+                && !name.starts_with('$')
+                && name.starts_with(&log.row_prefix)
+                && !log.is_of_item(&timing.field)
+                && (named_stream.is_none() || is_of_own_stream || log.stream.is_none()),
+            is_orderly: later.count() >= 3 * earlier.count(),
+            has_usual_name: is_of_own_stream
+                || words::words(own)
+                    .iter()
+                    .all(|word| has(word, "event ts time timestamp datetime derived tstamp ms utc")),
         }
-        let candidates = sample
-            .scalars()
-            .filter(|column| 10 * column.present() >= 9 * sample.rows && !has(&column.name, "id"));
-        let rank = |column: &SampleColumn| {
-            let of_something_else = has(
-                &column.name,
-                "signup register registered birth upload publish published ingest ingested received updated",
-            );
-            let named = is_named_like_time(&column.name) && !of_something_else;
-            (named && !column.name.starts_with('$') && column.distinct() > 31, named, column.distinct())
+    }
+}
+
+impl TimeField {
+    /// The fields of a log that hold a time in nearly every event.
+    fn all(log: &SampledLog) -> impl Iterator<Item = Self> {
+        let is_candidate = |column: &&SampleColumn| match &log.options.time {
+            Some(name) => column.name == log.options.source_of(name),
+            None => 10 * column.present() >= 9 * log.sample.rows && !has(own_name(&column.name), "id"),
         };
-        let mut candidates: Vec<_> = candidates.collect();
-        candidates.sort_by_key(|column| std::cmp::Reverse(rank(column)));
-        candidates.into_iter().find_map(|column| Self::of(column, options))
+        log.sample.scalars().filter(is_candidate).filter_map(|column| Self::of(column, &log.options))
+    }
+
+    pub fn any(log: &SampledLog) -> bool {
+        Self::all(log).next().is_some()
+    }
+
+    /// The time of a log's events. `exposures` is that of the log before it, which these events may repeat.
+    pub fn find(log: &SampledLog, exposures: Option<&Self>) -> Result<Option<Self>> {
+        let mut ranked: Vec<_> = Self::all(log).map(|timing| (TimeRank::of(&timing, log), timing)).collect();
+        let is_repeat = |timing: &Self| {
+            let is_later = |(rank, other): &(TimeRank, Self)| {
+                rank.is_named && rank.is_of_event && other.usual_lead(timing) > 0
+            };
+            exposures.is_some_and(|exposures| timing.repeats(exposures)) && ranked.iter().any(is_later)
+        };
+        let mut repeats = ranked.iter().map(|(_, timing)| is_repeat(timing)).collect::<Vec<_>>().into_iter();
+        ranked.retain(|_| repeats.next() == Some(false));
+        ranked.sort_by_key(|(rank, _)| std::cmp::Reverse(*rank));
+        let mut ranked = ranked.into_iter();
+        let Some((best_rank, best)) = ranked.next() else { return Ok(None) };
+        let is_rival = |(rank, other): &(TimeRank, Self)| {
+            *rank == best_rank && other.usual_lead(&best).abs() > Span::seconds(60).0
+        };
+        let rivals: Vec<_> = ranked.filter(is_rival).map(|(_, timing)| timing).collect();
+        if rivals.is_empty() {
+            return Ok(Some(best));
+        }
+        let section = log.stream.map_or("joined", Stream::name);
+        let candidate = |timing: &Self| {
+            CandidateSetting::new(format!("like {}", quoted(&timing.example))).set(
+                section,
+                "time",
+                timing.field.as_str(),
+            )
+        };
+        let problem = format!("more than one field of {} may be the time of its events.", log.title());
+        Err(undecided(&problem, [&best].into_iter().chain(&rivals).map(candidate)))
+    }
+
+    /// By how many microseconds this time is later than another of the same events, in the median.
+    fn usual_lead(&self, other: &Self) -> i64 {
+        let mut leads: Vec<_> = self
+            .times
+            .iter()
+            .zip(&other.times)
+            .filter_map(|(own, other)| Some((*own)?.0 - (*other)?.0))
+            .collect();
+        leads.sort_unstable();
+        leads.get(leads.len() / 2).copied().unwrap_or(0)
+    }
+
+    /// Whether most of these times, of those in the span of another log's, are times of that log.
+    pub fn repeats(&self, other: &Self) -> bool {
+        let (known, (first, last)): (HashSet<_>, _) =
+            (other.times.iter().flatten().map(|time| time.0).collect(), other.span());
+        let within = self.times.iter().flatten().filter(|time| (first..=last).contains(*time));
+        10 * within.clone().filter(|time| known.contains(&time.0)).count() > 8 * within.count()
     }
 
     /// Reads a column as times, or returns `None` if it does not hold any.
@@ -104,7 +210,8 @@ impl TimeField {
         span(&self.times).unwrap_or((EventTime(0), EventTime(0)))
     }
 
-    pub fn write(&self, draft: &mut SettingsDraft) {
+    /// Writes the settings of the time, whose field they call `name`.
+    pub fn write(&self, name: &str, draft: &mut SettingsDraft) {
         let is_epoch = !self.is_local && self.pattern.is_none() && self.example.parse::<f64>().is_ok();
         let unit = match self.example.split('.').next().filter(|_| is_epoch) {
             Some(whole) => format!(
@@ -117,7 +224,7 @@ impl TimeField {
         let (first, last) = self.span();
         let day =
             |time: EventTime| time.date().map_or(String::new(), |date| date.strftime("%F %R").to_string());
-        draft.set("time", self.field.as_str(), &format!("{unit}, from {} to {} UTC", day(first), day(last)));
+        draft.set("time", name, &format!("{unit}, from {} to {} UTC", day(first), day(last)));
         if let Some((pattern, doubtful)) = &self.pattern {
             if *doubtful {
                 draft.note(&format!(

@@ -1,10 +1,9 @@
 //! Joins the samples with the guessed settings.
 
 use super::JoinRate;
-use super::log::SampledLog;
+use super::readings::LinkedLogs;
 use super::sample::ColumnarSample;
-use super::times::TimeField;
-use crate::config::{InputFormat, Settings, SettingsPurpose};
+use crate::config::{Settings, SettingsPurpose};
 use crate::ingest::files::{LogFiles, LogPaths};
 use crate::ingest::{KeepJson, RejectionLog, TimeRange};
 use crate::train::{RunControl, label};
@@ -18,30 +17,25 @@ pub struct TrialJoin {
     pub rejections: Vec<String>,
 }
 
-/// Joins the samples with the settings in `toml`. `timing` is that of the first log.
-pub fn run(
-    logs: &[(Stream, SampledLog)],
-    timing: &TimeField,
-    toml: &str,
-    control: &RunControl<'_>,
-) -> Result<TrialJoin> {
-    let mut settings = Settings::parse("the guessed settings", toml, &[], SettingsPurpose::Join)?;
-    // The samples are JSON in UTF-8, whatever they came from.
-    (settings.click.format, settings.click.encoding) = (InputFormat::Json, None);
-    (settings.conversion.format, settings.conversion.encoding) = (InputFormat::Json, None);
-    if settings.has_exposures() {
-        (settings.exposure.format, settings.exposure.encoding) = (InputFormat::Json, None);
-    }
+/// Joins the samples with the settings in `toml`.
+pub fn run(logs: &LinkedLogs, toml: &str, control: &RunControl<'_>) -> Result<TrialJoin> {
+    // The samples are JSON in UTF-8, and are already unrolled, whatever they came from.
+    let as_sampled = |stream: Stream| {
+        ["format=json", "encoding=utf-8", "unroll=[]"].map(|option| format!("{}.{option}", stream.name()))
+    };
+    let overrides: Vec<_> = logs.all().flat_map(|timed| as_sampled(timed.stream())).collect();
+    let settings = Settings::parse("the guessed settings", toml, &overrides, SettingsPurpose::Join)?;
     let (scratch, mut paths) =
         (tempfile::tempdir().context("create a temporary directory")?, LogPaths::default());
-    for (stream, log) in logs {
+    for timed in logs.all() {
+        let (stream, log) = (timed.stream(), &timed.log);
         let path = scratch.path().join(format!("sampled-{}", stream.plural()));
         std::fs::write(&path, log.events.join("\n")).at("write", &path)?;
-        paths[*stream].push(path);
+        paths[stream].push(path);
     }
-    let (from, last) = timing.span();
+    let (from, last) = logs.first.timing.span();
     let bounds =
-        if logs[0].1.is_whole() { TimeRange::ALL } else { TimeRange { from, until: last + Span(1) } };
+        if logs.first.log.is_whole() { TimeRange::ALL } else { TimeRange { from, until: last + Span(1) } };
     let files = LogFiles { paths: &paths, bounds, keep: KeepJson::for_labelling };
     let mut rejections = RejectionLog::unlogged();
     let files = files.read(&settings, scratch.path(), &mut rejections, &|share| control.reading(share))?;

@@ -1,8 +1,9 @@
 //! The join's windows, from the delays that were seen.
 
 use super::draft::SettingsDraft;
-use super::times::TimeField;
-use crate::types::{Span, Stream};
+use super::times::TimedLog;
+use super::undecided::{CandidateSetting, undecided};
+use crate::types::{Result, Span, Stream};
 
 /// The lengths in seconds that a guessed window is rounded up to.
 const ROUND: [i64; 15] =
@@ -21,35 +22,55 @@ impl SampledDelays {
         self.sorted[((self.sorted.len() - 1) as f64 * quantile).round() as usize]
     }
 
-    /// Notes why the times of the exposures' log and of the partners' may not be comparable.
-    pub fn check_clocks(&self, clocks: [(Stream, &TimeField); 2], draft: &mut SettingsDraft) {
-        let ([(first, ours), (partner, theirs)], usual) = (clocks, self.quantile(0.5));
-        if let Some((stream, _)) = clocks.iter().find(|(_, timing)| timing.are_dates()) {
-            return draft.note(&format!(
-                "The {} have a date but no time of day, so few will find their partners.",
-                stream.plural()
+    /// The share of the partners that come no more than a second before their exposures.
+    pub fn share_in_order(&self) -> f64 {
+        1.0 - self.sorted.partition_point(|delay| *delay < -Span::seconds(1).0) as f64
+            / self.sorted.len() as f64
+    }
+
+    /// Notes why the times of the exposures' log and of the partners' may not be comparable. It fails where the delays
+    /// show that times which name no zone are not in the zone of the others.
+    pub fn check_clocks(&self, clocks: [&TimedLog; 2], draft: &mut SettingsDraft) -> Result<()> {
+        let ([ours, theirs], usual) = (clocks, self.quantile(0.5));
+        if let Some(log) = clocks.iter().find(|log| log.timing.are_dates()) {
+            let events = log.stream().plural();
+            draft.note(&format!(
+                "The {events} have a date but no time of day, so few will find their partners."
             ));
+            return Ok(());
         }
-        let suspect = if ours.is_local && !theirs.is_local { first } else { partner };
+        let (suspect, sign) =
+            if ours.timing.is_local && !theirs.timing.is_local { (ours, -1) } else { (theirs, 1) };
+        let section = suspect.stream().name();
         // Zones differ by at least half an hour, and nearly every stream of clicks has some within seconds.
-        if usual < -Span::seconds(60).0
-            || (partner == Stream::Click && self.quantile(0.05) > Span::seconds(1500).0)
-        {
+        let half_hours = (self.quantile(0.05) as f64 / Span::seconds(1800).0 as f64).round() as i64;
+        let is_late = theirs.stream() == Stream::Click && self.quantile(0.05) > Span::seconds(1500).0;
+        if usual < -Span::seconds(60).0 || is_late {
             let side = if usual < 0 { "before" } else { "after" };
-            draft.note(&format!(
-                "The {} come about {} {side} the {}. That looks like a time zone: add --set {}.timezone=…",
-                partner.plural(),
-                seconds(usual.abs()),
-                first.plural(),
-                suspect.name()
-            ));
-        } else if ours.is_local != theirs.is_local {
-            draft.note(&format!(
-                "Only the times of the {} name no zone. Unless they are UTC, add --set {}.timezone=…",
-                suspect.plural(),
-                suspect.name()
-            ));
+            let (partners, exposures, gap) =
+                (theirs.stream().plural(), ours.stream().plural(), seconds(usual.abs()));
+            let problem = format!("{partners} come about {gap} {side} the {exposures}");
+            let is_zoned = clocks.iter().any(|log| log.log.options.timezone.is_some());
+            if suspect.timing.is_local && !is_zoned && (1..=28).contains(&half_hours.abs()) {
+                let minutes = 30 * sign * half_hours;
+                let zone = format!(
+                    "{}{:02}:{:02}",
+                    if minutes < 0 { '-' } else { '+' },
+                    minutes.abs() / 60,
+                    minutes.abs() % 60
+                );
+                let candidates =
+                    [(zone.as_str(), "if these times are local"), ("UTC", "if the times are right")];
+                let candidates = candidates
+                    .map(|(zone, about)| CandidateSetting::new(about).set(section, "timezone", zone));
+                return Err(undecided(&format!("the {problem}, which looks like a time zone."), candidates));
+            }
+            draft.note(&format!("The {problem}. Check the clocks of both logs."));
+        } else if ours.timing.is_local != theirs.timing.is_local {
+            let events = suspect.stream().plural();
+            draft.note(&format!("Only the times of the {events} name no zone. Unless they are UTC, add --set {section}.timezone=…"));
         }
+        Ok(())
     }
 
     pub fn write_window(&self, stream: Stream, draft: &mut SettingsDraft) {

@@ -22,19 +22,49 @@ fn is(word: &str, any: &str) -> bool {
     any.split_whitespace().any(|known| known == word || word.strip_suffix('s') == Some(known))
 }
 
-/// The words for users. [`ITEMS`] has those for what is shown, and [`PER_EVENT`] those for ids that occur only
-/// once.
-pub const USERS: &str = "user uid customer visitor member account";
-pub const ITEMS: &str = "item product sku result ad video article listing";
-pub const PER_EVENT: &str = "request req event trace uuid guid impression bid auction";
+/// The words for users.
+pub const USERS: &str = "user uid customer visitor member account client anonymous userid";
+/// The words for what is shown.
+pub const ITEMS: &str = "item product sku result ad video article listing hit object doc document itemid";
+/// The words for ids that belong to one request.
+pub const PER_EVENT: &str = "request req event trace uuid guid impression bid auction query ranking";
+pub const IDS: &str = "id code type category cat zip key sku uid";
+pub const QUANTITIES: &str = "price cost count cnt num duration age amount score rate ratio ms second day length size \
+                              total weight distance budget discount quantity qty revenue";
+/// The words for files that are kept out of training.
+pub const HELD_OUT: &str = "test valid validation val dev holdout eval";
+
+/// The words that put a field before the exposure, as in `revenue_last_30d`.
+pub const HISTORY: &str = "last past prev previous prior recent recently history hist historical lifetime avg average \
+                           mean d day week month year user customer";
+
+/// The last part of a dotted path that is a name and no index.
+pub fn own_name(path: &str) -> &str {
+    path.rsplit('.').find(|part| part.contains(char::is_alphabetic)).unwrap_or(path)
+}
+
+/// Whether a field is named like the id of one of these `things`, as `item`, `itemId` and `product.sku` are.
+pub fn is_id_of(name: &str, things: &str) -> bool {
+    let own = own_name(name);
+    (has(name, things) && has(own, "id sku token userid itemid"))
+        || (has(own, things) && words(own).len() == 1)
+}
+
+/// Whether a list is named like the items of a page or of an order.
+pub fn is_item_list(path: &str) -> bool {
+    let own = own_name(path);
+    (has(own, ITEMS) || has(own, "line shown slate impression recommendation rec")) && !has(own, HISTORY)
+}
 
 /// Whether two names have a meaningful word in common, like `items` and `product_id`.
 pub fn alike(one: &str, other: &str) -> bool {
     let stems = |name: &str| {
         let stem = |word: String| {
-            if is(&word, ITEMS) { "item".into() } else { word.trim_end_matches('s').to_owned() }
+            let known = [(ITEMS, "item"), (USERS, "user")].into_iter().find(|(any, _)| is(&word, any));
+            known.map_or(word.trim_end_matches('s'), |(_, stem)| stem).to_owned()
         };
-        words(name).into_iter().map(stem).filter(|stem| stem != "id").collect::<Vec<_>>()
+        let own = if words(own_name(name)) == ["id"] { name } else { own_name(name) };
+        words(own).into_iter().map(stem).filter(|stem| stem != "id").collect::<Vec<_>>()
     };
     stems(one).iter().any(|stem| stems(other).contains(stem))
 }
@@ -49,6 +79,31 @@ pub fn is_position(name: &str) -> bool {
 /// last.
 pub fn stream(name: &str) -> Option<Stream> {
     Stream::ALL.into_iter().rfind(|stream| has(name, synonyms(*stream)))
+}
+
+/// The stream that the name of a kind of event suggests, and its rank among such names. Of the kinds in one log, those
+/// of the lowest rank are meant: `view_item_list` before `view_item`, and `purchase` before `add_to_cart`.
+pub fn event_kind(name: &str) -> Option<(Stream, u8)> {
+    const NOT_DONE: &str = "refund refunded cancel canceled cancelled returned remove removed fail failed start started \
+                            begin info step updated shipped delivered";
+    const NOT_ITEMS: &str =
+        "page pageview screen promotion promo button link banner filter sort menu cart checkout order";
+    const VIEWS: &str = "view viewed pageview pv";
+    let (has, aside) = (|any| has(name, any), u8::from(has(name, NOT_ITEMS)));
+    Some(match () {
+        () if has(NOT_DONE) => return None,
+        () if has("conversion converted convert conv cv") => (Stream::Conversion, 0),
+        () if has(synonyms(Stream::Click)) => (Stream::Click, aside),
+        () if has(VIEWS) && has("list result feed recommendation") => (Stream::Exposure, 0),
+        () if has(VIEWS) => (Stream::Exposure, 1 + aside),
+        () if has(synonyms(Stream::Exposure)) || has("ranking") => (Stream::Exposure, 2 * aside),
+        () if has("order ordered purchase purchased buy bought transaction") => (Stream::Conversion, 0),
+        () if has("checkout like liked cart addtocart") && !has("completed") => (Stream::Conversion, 2),
+        () if has(synonyms(Stream::Conversion)) || has("subscribe subscribed paid") => {
+            (Stream::Conversion, 1)
+        }
+        () => return None,
+    })
 }
 
 /// The kind of event that a field is the label of, as `is_click` is, and `click_count` is not.
