@@ -7,7 +7,7 @@ use crate::kafka::shop;
 use crate::support::{Broker, LOGS, Shop, assert_says, lines};
 
 /// Runs `init`, and then the command that it suggests. Returns the guess, the settings and the summary.
-fn guess_and_train(shop: &Shop, sources: &str, more: &str) -> (Value, Value, Value) {
+pub fn guess_and_train(shop: &Shop, sources: &str, more: &str) -> (Value, Value, Value) {
     let guess = shop.json(&format!("init {sources} --output guessed.toml"));
     let command: Vec<_> =
         guess["command"].as_array().unwrap().iter().map(|word| word.as_str().unwrap()).collect();
@@ -122,13 +122,13 @@ fn init_says_what_is_doubtful_and_takes_options_for_one_log() {
             (json!(format!("1,{:03}.55", at % 300)), json!(format!("2025-01-0{}", 1 + at / 3000)));
         row
     });
-    let guessed = shop.ok(&format!("init {FILES}")).stdout;
-    assert_says(
-        &guessed,
-        &["`user_id` is not in the key", "time_format = \"excel\"", "--set conversion.timezone="],
-    );
+    let doubt = shop.fails(1, &format!("init {FILES}"));
+    assert_says(&doubt, &["`user_id` is not in the key", "--set 'conversion.key=[\"item_id\"]'"]);
+    let guessed = shop.ok(&format!("init {FILES} --set conversion.key=item_id")).stdout;
+    assert_says(&guessed, &["time_format = \"excel\"", "--set conversion.timezone="]);
     assert_says(&guessed, &["price = \"number\"", "`dt` is left out"]);
-    let zoned = shop.ok(&format!("init {FILES} --set conversion.timezone=+08:00 --set time=ts")).stdout;
+    let zoned = "--set conversion.key=item_id --set conversion.timezone=+08:00 --set time=ts";
+    let zoned = shop.ok(&format!("init {FILES} {zoned}")).stdout;
     assert_eq!(zoned.matches("timezone").count(), 1, "{zoned}");
     let twice = shop.ok("init --exposures exposures.jsonl --clicks exposures.jsonl").stdout;
     assert_says(&twice, &["--set 'click.where="]);

@@ -12,7 +12,7 @@ use super::spelling;
 use super::times::{TimeField, is_named_like_time};
 use super::words::{self, HISTORY, PER_EVENT, has, own_name, shown};
 use crate::config::ReadOptions;
-use crate::ingest::ADDED_BY_JOIN;
+use crate::ingest::{ADDED_BY_JOIN, EVENT_PREFIX};
 use crate::types::{Error, Result, Span, quoted};
 
 const OUTCOME_WORDS: &str = "dwell revenue gmv refund label clicked purchased converted bought";
@@ -46,7 +46,7 @@ pub fn choose(
     let is_ours = |name: &String| {
         (labels.contains(name) && !name.is_empty())
             || ADDED_BY_JOIN.contains(&name.as_str())
-            || name.starts_with('$')
+            || (name.starts_with('$') && !name.starts_with(EVENT_PREFIX))
             || timing.is_some_and(|timing| timing.field == *name)
     };
     let (mut notes, mut is_empty) = (Vec::new(), true);

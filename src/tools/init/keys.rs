@@ -1,13 +1,16 @@
 //! Guesses the join key: the fields that tie a click or a conversion to its exposure. Here those two are
 //! called the exposure's *partners*.
 
+use std::cmp::Reverse;
+
 use super::evidence::{KeyCredit, KeyEvidence, KeyMatch, KeyTest};
 use super::pairs::{self, FieldPair};
 use super::spelling;
 use super::times::TimedLog;
 use super::undecided::{CandidateSetting, undecided};
 use super::windows::SampledDelays;
-use super::words::{ITEMS, USERS, is_id_of, is_item_list, is_position, shown};
+use super::words::{ITEMS, PER_EVENT, USERS, is_id_of, is_item_list, is_position, shown};
+use crate::ingest::EVENT_PREFIX;
 use crate::types::{Error, Result};
 
 /// Of so many pairs of fields, every two are tried as a key.
@@ -179,6 +182,7 @@ impl<'a> KeySearch<'a> {
             extended = Some(best);
         }
         let best = self.best().filter(|best| self.is_credible(*best)).ok_or_else(|| self.no_key())?;
+        let best = self.most_specific(best);
         let best = [ITEMS, USERS]
             .into_iter()
             .fold(best, |best, things| self.with_id_of(best, things).unwrap_or(best));
@@ -197,6 +201,32 @@ impl<'a> KeySearch<'a> {
 
     fn is_credible(&self, at: usize) -> bool {
         self.is_admissible(&self.tried[at].pairs) && self.tried[at].evidence.credit >= KeyCredit::Plausible
+    }
+
+    /// Of the short keys that score as well as the best, the one that tells most exposures apart, as a request's id does.
+    /// It is the likeliest to hold beyond the sample.
+    fn most_specific(&self, best: usize) -> usize {
+        let own = &self.tried[best];
+        let is_equal = |at: &usize| {
+            let TriedKey { pairs, evidence } = &self.tried[*at];
+            self.is_credible(*at)
+                && evidence.credit == own.evidence.credit
+                && MIN_GAIN * evidence.score >= own.evidence.score
+                && pairs.len() <= own.pairs.len().max(2)
+                && !self.fields(pairs).iter().any(|pair| pair.is_time)
+        };
+        let rank = |at: &usize| {
+            let names: Vec<_> =
+                self.fields(&self.tried[*at].pairs).iter().map(|pair| pair.exposure.name.as_str()).collect();
+            let is_request = |name: &&str| is_id_of(name, PER_EVENT) || name.starts_with(EVENT_PREFIX);
+            (
+                Reverse(self.ours.log.sample.combinations(|name| names.contains(&name))),
+                names.len(),
+                !names.iter().any(is_request),
+            )
+        };
+        let equals = (0..self.tried.len()).filter(is_equal).take(COMBINED_PAIRS);
+        [best].into_iter().chain(equals).min_by_key(rank).unwrap_or(best)
     }
 
     /// The key with the id of the item or of the user added, if both logs have that and the key leaves it open. Without
@@ -293,7 +323,7 @@ impl<'a> KeySearch<'a> {
                 evidence.score as u64,
             )
         };
-        order.sort_by_key(|at| std::cmp::Reverse(rank(at)));
+        order.sort_by_key(|at| Reverse(rank(at)));
         let problem = [vec![problem], spelling::mismatches(ours, theirs)].concat().join("\n");
         undecided(&problem, order.into_iter().take(3).map(|at| self.candidate(at)))
     }

@@ -58,7 +58,12 @@ fn kind_fields(log: &SampledLog, is_mixed: bool) -> Vec<&SampleColumn> {
     };
     let mut fields: Vec<_> = log.sample.scalars().filter(is_candidate).collect();
     fields.sort_by_key(|field| {
-        (!is_named_like_kind(&field.name), Reverse(streams_named(field)), field.distinct(), field.name.len())
+        (
+            !is_named_like_kind(&field.name),
+            Reverse(streams_named(field)),
+            has(&field.name, "name"),
+            field.distinct(),
+        )
     });
     fields
 }

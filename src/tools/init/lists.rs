@@ -173,14 +173,16 @@ fn unroll_paths(log: &SampledLog, paths: Vec<String>, lists: &[&ItemList]) -> Sa
     let item_fields: Vec<_> =
         lists.iter().flat_map(|list| &list.items.columns).map(|column| column.name.clone()).collect();
     let is_hidden = |name: &str| {
-        item_fields.iter().any(|own| own == name)
+        item_fields.iter().any(|own| own.split('.').next() == name.split('.').next())
+            && lists.iter().any(|list| list.holds_objects)
             && !paths.iter().any(|path| path.trim_end_matches(".*") == name)
     };
     let prefix = log.batch.as_ref().map_or(EVENT_PREFIX.into(), |batch| format!("{batch}."));
     let reachable = |name: &str| if is_hidden(name) { format!("{prefix}{name}") } else { name.into() };
     let hidden: Vec<_> = log
         .sample
-        .scalars()
+        .columns
+        .iter()
         .filter(|column| is_hidden(&column.name))
         .map(|column| reachable(&column.name))
         .collect();
