@@ -40,7 +40,7 @@ fn features(settings: &Value) -> Vec<&str> {
 
 #[test]
 fn the_items_shown_are_told_from_the_lists_beside_them() {
-    let others = |page: &Page, count, what| {
+    let others = |page: &Page, count, what: usize| {
         (0..count).map(|at| format!("p{}", draw([page.number, what + at], 100))).collect::<Vec<_>>()
     };
     let settings = joins_all(&paged(|page| {
@@ -225,7 +225,7 @@ fn events_may_come_in_batches() {
     let batches = [0, 1, 2].map(event).concat().chunks(7).map(|events| json!({ "events": events })).collect();
     assert_eq!(
         features(&joins_all(&Shop::with_files([("insights", batches)]))),
-        ["events.objectIDs", "userToken"]
+        ["objectIDs", "position", "userToken"]
     );
 }
 
@@ -314,4 +314,24 @@ fn the_data_decides_which_fields_are_known_when_ranking() {
     });
     let settings = joins_all(&Shop::with_streams([exposures, plain(1), plain(2)]));
     assert_eq!(features(&settings), ["event_id", "item", "revenue_last_30d", "viewer_session_id"]);
+}
+
+#[test]
+fn views_that_follow_the_clicks_are_not_their_exposures() {
+    let views = plain(1).into_iter().map(|view| {
+        with(view.clone(), json!({ "event": "view_item", "ts": view["ts"].as_i64().unwrap() + 300 }))
+    });
+    let pages = by_page(0, |page| json!({ "event": "page_view", "ts": page.time, "user": page.user }));
+    let events = [
+        pages,
+        views.collect(),
+        tagged(1, json!({ "event": "select_item" })),
+        tagged(2, json!({ "event": "purchase" })),
+    ];
+    let (guess, _, summary) = guess_and_train(&Shop::with_files([("events", events.concat())]), "logs", "");
+    assert_says(
+        guess["config"].as_str().unwrap(),
+        &["There are no exposures", "\"page_view\", \"view_item\""],
+    );
+    assert_eq!(summary["conversions"]["joined"], totals()[2]);
 }

@@ -242,6 +242,30 @@ fn bad_records_are_placed_counted_and_sent_to_the_dead_letter_topic() {
 }
 
 #[test]
+fn a_change_logs_updates_deletes_and_tombstones_are_neither_counted_nor_rejected() {
+    let broker = Broker::shared();
+    let shop = shop(&broker, "changes", 2000);
+    let whole = shop.replay("whole", "");
+    STREAMS.iter().for_each(|stream| broker.create(&format!("changes.{stream}"), 1));
+    let orders = shop.rows("conversions.jsonl");
+    let change = |op, row| serde_json::json!({ "op": op, "after": row }).to_string();
+    let changes: Vec<_> = orders
+        .iter()
+        .flat_map(|row| {
+            [Some(change("c", Some(row))), Some(change("u", Some(row))), Some(change("d", None)), None]
+        })
+        .collect();
+    let payloads: Vec<_> = changes.iter().map(|change| change.as_deref().map(str::as_bytes)).collect();
+    broker.send("changes.conversions", 0, &payloads);
+    shop.write("conversions.jsonl", "");
+    shop.ok(&format!("produce {LOGS}"));
+    let renames = ["ts", "request_id", "user_id", "item_id"]
+        .map(|name| format!("--set conversion.rename.after.{name}={name}"));
+    let summary = shop.json(&format!("{TO_END} c --set conversion.where.op=c {}", renames.join(" ")));
+    assert_eq!(counts(&summary)["conversions"], counts(&whole)["conversions"]);
+}
+
+#[test]
 fn offsets_are_committed_for_lag_monitors_but_never_resumed_from() {
     let broker = Broker::shared();
     let shop = shop(&broker, "monitored", 1000);

@@ -178,3 +178,66 @@ fn a_bomb_or_an_endless_line_is_refused_under_a_memory_cap() {
         assert_says(&Running::start(capped).finish(1).stderr, &[file, refusal]);
     }
 }
+
+#[test]
+fn other_separators_and_json_layouts_give_the_model_of_the_clean_rows() {
+    let shop = Shop::with(2000);
+    let mut rows = lines(&shop.ok(&format!("join {LOGS}")).stdout);
+    rows.iter_mut().for_each(|row| {
+        row.as_object_mut().unwrap().retain(|name, _| name != "tags" && !name.ends_with("_time"))
+    });
+    let adjoining: String = rows.iter().map(Value::to_string).collect();
+    let files = [
+        ("clean", adjoining.replace("}{", "}\n{")),
+        ("adjoining", adjoining),
+        ("spaces", csv(&rows, " ")),
+        ("control", csv(&rows, "\u{1}")),
+        ("wrapped", format!("{:#}", json!({ "count": rows.len(), "data": rows }))),
+        ("deep", json!({ "links": [{ "rel": "next" }], "result": { "hits": rows } }).to_string()),
+        ("batches", rows.chunks(300).map(|rows| format!("{}\n", json!({ "batch": rows }))).collect()),
+    ];
+    for (name, text) in files {
+        shop.write("rows", text);
+        let summary =
+            shop.json(&format!("replay --config postclick.toml --joined rows --flush --checkpoint {name}"));
+        assert_eq!(summary["exposures"]["trained"], 2000, "{name}");
+        shop.assert_same("clean", name);
+    }
+}
+
+#[test]
+fn a_number_that_is_not_available_is_missing_and_costs_no_row() {
+    let shop = Shop::with(2000);
+    let mut rows = lines(&shop.ok(&format!("join {LOGS}")).stdout);
+    for (name, missing) in [("clean", Value::Null), ("words", json!("n/a")), ("spreadsheet", json!("#N/A"))] {
+        rows.iter_mut().step_by(3).for_each(|row| row["price"] = missing.clone());
+        shop.write_rows("rows", &rows);
+        shop.ok(&format!("replay --config postclick.toml --joined rows --flush --checkpoint {name}"));
+        shop.assert_same("clean", name);
+    }
+}
+
+#[test]
+fn a_vector_is_the_same_in_a_list_and_in_text_and_its_size_is_checked() {
+    let shop = Shop::with(2000);
+    let mut rows = lines(&shop.ok(&format!("join {LOGS}")).stdout);
+    let replay =
+        "replay --config postclick.toml --joined rows --flush --set features.look={kind=\"vector\",size=3}";
+    for name in ["list", "text"] {
+        for row in &mut rows {
+            let look = json!([row["price"], -0.25, 1e-3]);
+            row["look"] = if name == "list" { look } else { json!(look.to_string().replace(',', " ")) };
+        }
+        shop.write_rows("rows", &rows);
+        shop.ok(&format!("{replay} --checkpoint {name}"));
+        let scores = |model| shop.ok(&format!("predict --checkpoint {model} rows")).stdout;
+        assert_eq!(scores("list"), scores(name));
+    }
+    rows[6]["look"] = json!([1.5, 2.5]);
+    shop.write_rows("rows", &rows);
+    assert_says(
+        &shop.ok(&format!("{replay} --checkpoint short")).stderr,
+        &["line 7", "2 numbers, but its `size` is 3"],
+    );
+    assert_says(&shop.fails(2, &format!("{replay} --set features.look.size=5000")), &["4096"]);
+}

@@ -53,6 +53,33 @@ def test_onnxruntime_reproduces_predict(shop, tmp_path, estimator, edition):
         np.testing.assert_allclose(found[task], [row[task] for row in expected], rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize("edition", [1, 2])
+def test_the_encoder_reads_vectors_and_entries_and_a_model_of_one_label(shop, tmp_path, edition):
+    rng = np.random.default_rng(1)
+    rows = [
+        {
+            "look": (rng.normal(size=4) * 10.0 ** (at % 5)).tolist(),
+            "params": [{"key": "city", "value": {"int_value": None, "string_value": f"c{at % 7}"}}],
+            "pages": [{"id": at % 3}],
+            "click": int(at % 7 < 2),
+        }
+        for at in range(600)
+    ]
+    rows += [{"click": 0}, {"click": 0, "look": [0, 0, 0, 0], "params": []}, {"click": 1, "look": "1,2,0,1e9"}]
+    (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    (tmp_path / "one.toml").write_text(
+        f'edition = {edition}\njoined.conversion = ""\ntrain.batch = 32\n'
+        '[features]\nlook = { kind = "vector", size = 4 }\n"params.city" = "id"\n"pages.0.id" = "id"\n'
+    )
+    model = ["--checkpoint", tmp_path / "model"]
+    shop.run("replay", "--config", tmp_path / "one.toml", "--joined", tmp_path / "rows.jsonl", "--flush", *model)
+    shop.run("export", *model, "--output", tmp_path / "export")
+    found = recipe("export.md")["Model"](tmp_path / "export").predict(rows)
+    expected = [row["ctr"] for row in shop.predictions(tmp_path / "model", tmp_path / "rows.jsonl")]
+    assert list(found) == ["ctr"]
+    np.testing.assert_allclose(found["ctr"], expected, rtol=0, atol=1e-5)
+
+
 def test_the_safetensors_are_the_same_towers(shop, tmp_path):
     shop.replay("towers-alone", "edition=1")
     rows, expected = exported(shop, tmp_path, "towers-alone")

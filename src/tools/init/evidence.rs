@@ -33,6 +33,8 @@ pub struct KeyMatch {
     pub delay: i64,
     /// One over the number of exposures of the key that are near enough in time to be meant.
     weight: f64,
+    /// How many exposures have the key, at any time.
+    holders: usize,
     /// Whether another exposure has the same key and the same time.
     is_tied: bool,
 }
@@ -93,6 +95,7 @@ impl ExposureIndex {
             exposure: found.row,
             delay,
             weight: 1.0 / (count_until(time.max(found.time)) - count_until(from)) as f64,
+            holders: rows.len(),
             is_tied: count_until(found.time) - count_until(found.time - 1) > 1,
         })
     }
@@ -197,9 +200,7 @@ impl<'a> KeyTest<'a> {
         if !self.controls.is_empty() {
             excess = excess.max(beyond(&controls, &own));
         }
-        if key.len() > 1 && weight >= SURE_WEIGHT {
-            excess = excess.max(beyond(&index, &mixed));
-        }
+        let of_fields = if key.len() > 1 && weight >= SURE_WEIGHT { beyond(&index, &mixed) } else { 0.0 };
         let deviation = real.iter().map(|found| found.weight.powi(2)).sum::<f64>().sqrt();
         let values = own.iter().zip(&matches).filter(|(_, found)| found.is_some()).map(|(hash, _)| hash);
         let is_vague = weight < MIN_WEIGHT
@@ -207,7 +208,9 @@ impl<'a> KeyTest<'a> {
             || values.collect::<HashSet<_>>().len() < 10.min(real.len() / 2);
         let credit = match () {
             () if is_vague => KeyCredit::Vague,
-            () if excess >= (MIN_EXCESS * found).max(MIN_DEVIATIONS * deviation) => KeyCredit::Proven,
+            () if excess.max(of_fields) >= (MIN_EXCESS * found).max(MIN_DEVIATIONS * deviation) => {
+                KeyCredit::Proven
+            }
             () if weight >= SURE_WEIGHT
                 && real.len() >= MIN_MATCHES
                 && key.iter().all(|pair| pair.is_telling()) =>
@@ -216,7 +219,10 @@ impl<'a> KeyTest<'a> {
             }
             () => KeyCredit::Chance,
         };
-        let score = if weight >= SURE_WEIGHT && credit >= KeyCredit::Plausible { found } else { excess };
+        // Long delays hide much of the excess, but chance finds no key that only one exposure has.
+        let alone: f64 = real.iter().map(|found| 1.0 / found.holders as f64).sum();
+        let score =
+            if weight >= SURE_WEIGHT && credit >= KeyCredit::Plausible { excess.max(alone) } else { excess };
         KeyEvidence { credit, score, share: self.share(&matches), matches }
     }
 

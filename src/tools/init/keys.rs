@@ -115,6 +115,11 @@ impl<'a> KeySearch<'a> {
         key.iter().map(|at| &self.pairs[*at]).collect()
     }
 
+    /// The exposures' fields in a key that has been tried.
+    fn names(&self, at: usize) -> Vec<&'a str> {
+        self.fields(&self.tried[at].pairs).iter().map(|pair| pair.exposure.name.as_str()).collect()
+    }
+
     /// Tries a key unless it uses a field twice, and returns its index among those tried.
     fn try_key(&mut self, mut key: Vec<usize>) -> Option<usize> {
         key.sort_unstable();
@@ -186,6 +191,14 @@ impl<'a> KeySearch<'a> {
         let best = [ITEMS, USERS]
             .into_iter()
             .fold(best, |best, things| self.with_id_of(best, things).unwrap_or(best));
+        // An id that the logs spell differently belongs in the key, unless the key settles it.
+        let misspelled: Vec<_> = spelling::mismatches(&self.ours.log, &self.theirs.log)
+            .into_iter()
+            .map(|(field, _)| field)
+            .collect();
+        if !misspelled.is_empty() && !determines(self.ours, &self.names(best), &misspelled) {
+            return Err(self.no_key());
+        }
         match (0..self.tried.len()).find(|other| self.is_rival(*other, best)) {
             Some(rival) => Err(undecided(
                 &format!(
@@ -216,8 +229,7 @@ impl<'a> KeySearch<'a> {
                 && !self.fields(pairs).iter().any(|pair| pair.is_time)
         };
         let rank = |at: &usize| {
-            let names: Vec<_> =
-                self.fields(&self.tried[*at].pairs).iter().map(|pair| pair.exposure.name.as_str()).collect();
+            let names = self.names(*at);
             let is_request = |name: &&str| is_id_of(name, PER_EVENT) || name.starts_with(EVENT_PREFIX);
             (
                 Reverse(self.ours.log.sample.combinations(|name| names.contains(&name))),
@@ -233,7 +245,7 @@ impl<'a> KeySearch<'a> {
     /// it more partners would find an exposure, such as an order's other items, but not their own.
     fn with_id_of(&mut self, best: usize, things: &str) -> Option<usize> {
         let key = self.tried[best].pairs.clone();
-        let names: Vec<_> = self.fields(&key).iter().map(|pair| pair.exposure.name.as_str()).collect();
+        let names = self.names(best);
         let is_id = |pair: &FieldPair<'_>| {
             [pair.exposure, pair.partner].iter().all(|column| {
                 is_id_of(&column.name, things) && 10 * column.present() >= 9 * column.rows.len()
@@ -296,7 +308,7 @@ impl<'a> KeySearch<'a> {
             _ => "",
         };
         let fields = self.fields(pairs);
-        let names: Vec<_> = fields.iter().map(|pair| pair.exposure.name.clone()).collect();
+        let names = self.names(at);
         let renamed = fields.iter().filter(|pair| pair.exposure.name != pair.partner.name);
         let renames: toml::Table =
             renamed.map(|pair| (pair.partner.name.clone(), pair.exposure.name.as_str().into())).collect();
@@ -324,7 +336,9 @@ impl<'a> KeySearch<'a> {
             )
         };
         order.sort_by_key(|at| Reverse(rank(at)));
-        let problem = [vec![problem], spelling::mismatches(ours, theirs)].concat().join("\n");
+        let problem = spelling::mismatches(ours, theirs)
+            .iter()
+            .fold(problem, |text, (_, note)| format!("{text}\n{note}"));
         undecided(&problem, order.into_iter().take(3).map(|at| self.candidate(at)))
     }
 }

@@ -8,7 +8,7 @@ use super::sampling::MAX_BYTES;
 use super::times::is_named_like_time;
 use super::words::{ITEMS, is_id_of, is_item_list, is_position};
 use crate::config::{OneOrMany, ReadOptions};
-use crate::ingest::{EVENT_PREFIX, POSITION, Unroller};
+use crate::ingest::{EVENT_PREFIX, Unroller};
 use crate::types::{FieldValue, JsonObject};
 
 /// What may separate the items in one cell.
@@ -32,8 +32,7 @@ pub struct ItemList {
 
 /// Every list in the log's events, with the lists inside those.
 pub fn all(log: &SampledLog) -> Vec<ItemList> {
-    let prefix = log.batch.as_ref().map_or(String::new(), |batch| format!("{batch}."));
-    lists_in(&log.sample, &prefix, log.options.separator, MAX_DEPTH)
+    lists_in(&log.sample, "", log.options.separator, MAX_DEPTH)
 }
 
 fn lists_in(sample: &ColumnarSample, prefix: &str, given: Option<char>, depth: usize) -> Vec<ItemList> {
@@ -145,30 +144,6 @@ fn is_parallel(ids: &SampleColumn, values: &SampleColumn, separator: char) -> bo
     lengths.len() > 1 || repeats[1] > 4 * repeats[0] || is_position(&values.name)
 }
 
-/// Turns batches of events, like `{"events": […]}`, into events. A batch's items have a time, and it has no other
-/// list.
-pub fn unbatch(log: SampledLog) -> SampledLog {
-    let mut lists = log.sample.columns.iter().filter(|column| column.shape != ValueShape::Scalar);
-    let (Some(only), None) = (lists.next(), lists.next()) else { return log };
-    if !log.options.unroll.is_empty()
-        || !["events", "batch", "records", "data"].contains(&only.name.to_lowercase().as_str())
-    {
-        return log;
-    }
-    let is_timed = |list: &ItemList| list.items.scalars().any(|column| is_named_like_time(&column.name));
-    let Some(list) = all(&log).into_iter().next().filter(|list| list.path == only.name && is_timed(list))
-    else {
-        return log;
-    };
-    let events = unroll(&log, &list);
-    SampledLog { batch: Some(list.path), origins: Vec::new(), item_fields: Vec::new(), ..events }
-}
-
-/// Whether the log's `position` counts through a batch of events, and so says nothing of a page.
-pub fn has_false_positions(log: &SampledLog) -> bool {
-    log.batch.is_some() && !log.is_of_item(POSITION)
-}
-
 fn unroll_paths(log: &SampledLog, paths: Vec<String>, lists: &[&ItemList]) -> SampledLog {
     let item_fields: Vec<_> =
         lists.iter().flat_map(|list| &list.items.columns).map(|column| column.name.clone()).collect();
@@ -177,8 +152,7 @@ fn unroll_paths(log: &SampledLog, paths: Vec<String>, lists: &[&ItemList]) -> Sa
             && lists.iter().any(|list| list.holds_objects)
             && !paths.iter().any(|path| path.trim_end_matches(".*") == name)
     };
-    let prefix = log.batch.as_ref().map_or(EVENT_PREFIX.into(), |batch| format!("{batch}."));
-    let reachable = |name: &str| if is_hidden(name) { format!("{prefix}{name}") } else { name.into() };
+    let reachable = |name: &str| if is_hidden(name) { format!("{EVENT_PREFIX}{name}") } else { name.into() };
     let hidden: Vec<_> = log
         .sample
         .columns
@@ -192,18 +166,14 @@ fn unroll_paths(log: &SampledLog, paths: Vec<String>, lists: &[&ItemList]) -> Sa
             .options
             .separator
             .or(lists.first().map(|list| list.separator).filter(|own| *own != ',')),
+        time: log.options.time.as_deref().map(reachable),
         unroll: OneOrMany(paths.clone()),
         ..log.options.clone()
     };
-    let options = ReadOptions { time: options.time.as_deref().map(reachable), ..options };
     let unroller = Unroller::new(&options, hidden.iter().map(String::as_str));
     let (mut rows, mut origins, mut bytes, mut read) = (Vec::new(), Vec::new(), 0, 0);
     while read < log.events.len() && rows.len() < MAX_UNROLLED_ROWS && bytes < 2 * MAX_BYTES {
-        let event = match &log.batch {
-            Some(batch) => &format!("{{{}:[{}]}}", FieldValue::Text(batch).json(), log.events[read]),
-            None => &log.events[read],
-        };
-        if let (Some(unroller), Ok(event)) = (&unroller, JsonObject::parse(event)) {
+        if let (Some(unroller), Ok(event)) = (&unroller, JsonObject::parse(&log.events[read])) {
             _ = unroller.unroll(&event, |row| {
                 bytes += row.len();
                 rows.push(String::from_utf8_lossy(row).into_owned());

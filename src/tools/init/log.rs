@@ -29,8 +29,6 @@ pub struct SampledLog {
     pub kinds: Vec<String>,
     /// What the paths of a changed row's fields start with, if this is a database's change log.
     pub row_prefix: String,
-    /// The list that the events came in, if they were sent in batches.
-    pub batch: Option<String>,
     /// The sampled events as JSON, after unrolling.
     pub events: Vec<String>,
     pub sample: ColumnarSample,
@@ -51,7 +49,6 @@ impl SampledLog {
             options: self.options.clone(),
             kinds: self.kinds.clone(),
             row_prefix: self.row_prefix.clone(),
-            batch: self.batch.clone(),
             sample: ColumnarSample::of(&events),
             events,
             origins: Vec::new(),

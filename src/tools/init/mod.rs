@@ -44,7 +44,6 @@ use self::sections::renamed;
 use self::times::TimeField;
 pub use self::undecided::for_shell;
 use crate::config::{ReadOptions, Settings, SettingsPurpose};
-use crate::ingest::POSITION;
 use crate::train::RunControl;
 use crate::types::Result;
 
@@ -146,7 +145,7 @@ fn write_streams(
     }
     logs.partners[0].key.delays.write_skew(draft);
 
-    let mut trial = trial::run(logs, &draft.toml(), control)?;
+    let trial = trial::run(logs, &draft.toml(), control)?;
     trial.rejections.iter().for_each(|rejection| draft.note(&format!("In the sample, {rejection}.")));
     for (name, rate) in [("clicks", trial.rates.clicks), ("conversions", trial.rates.conversions)] {
         let expected =
@@ -157,7 +156,6 @@ fn write_streams(
         draft.section("joined", "How `evaluate` and `predict` read rows.");
         draft.set("null", first.log.sample.nulls.clone(), "");
     }
-    trial.rows.columns.retain(|column| column.name != POSITION || !lists::has_false_positions(&first.log));
     let time = trial.rows.column(renamed(&first.log.options, &first.timing.field));
     let timing = time.and_then(|column| TimeField::of(column, &first.log.options));
     features::choose(

@@ -4,7 +4,6 @@ use std::cmp::Reverse;
 
 use hashbrown::HashMap;
 
-use super::lists::has_false_positions;
 use super::log::SampledLog;
 use super::sample::SampleColumn;
 use super::times::{TimeField, TimedLog};
@@ -84,11 +83,7 @@ fn is_amount(column: &SampleColumn) -> bool {
 }
 
 fn may_be_in_key(column: &SampleColumn, log: &SampledLog) -> bool {
-    let is_false = column.name == POSITION && has_false_positions(log);
-    column.name != "$timestamp"
-        && !log.options.only.contains_key(&column.name)
-        && !is_false
-        && !is_amount(column)
+    column.name != "$timestamp" && !log.options.only.contains_key(&column.name) && !is_amount(column)
 }
 
 /// The pairs of fields that share values, the likeliest first: those named alike, and then those with the most values.

@@ -9,11 +9,12 @@ use super::options::InitOptions;
 use super::roles::StreamLogs;
 use super::times::{TimeField, TimedLog};
 use super::undecided::{CandidateSetting, undecided};
-use super::words::{has, is_item_list};
+use super::words::{event_kind, has, is_item_list};
 use crate::types::{Error, Result, Stream};
 
 /// A log that accounts for this share of the clicks is taken for the exposures, and no other is tried.
 const ENOUGH: f64 = 0.8;
+const MIN_PRECEDED: f64 = 0.5;
 /// Two readings account for as many events if one has this share of the other's.
 const AS_MANY: f64 = 0.9;
 /// A list is the items shown only if it has those of this share of the clicks that find their page.
@@ -61,22 +62,18 @@ impl LinkedPair {
 }
 
 pub fn link(logs: StreamLogs, options: &InitOptions<'_>) -> Result<LinkedLogs> {
-    let partners: Vec<_> = logs.partners.into_iter().map(Rc::new).collect();
-    let (mut best, mut first_error) = (None::<LinkedPair>, None);
-    for log in logs.first {
-        match link_first(Rc::new(log), &partners[0], options) {
-            Ok(pair)
-                if best
-                    .as_ref()
-                    .is_some_and(|best| best.share_in_order() >= AS_MANY * pair.share_in_order()) => {}
-            Ok(pair) => best = Some(pair),
-            Err(error) => _ = first_error.get_or_insert(error),
+    let mut partners: Vec<_> = logs.partners.into_iter().map(Rc::new).collect();
+    let LinkedPair { first, partner } = match link_exposures(logs.exposures, &partners[0], options)? {
+        Some(pair) => pair,
+        None if partners.len() > 1 => link_first(partners.remove(0), &partners[0], options)?,
+        None => {
+            let (name, advice) =
+                (&partners[0].name, "say which are the exposures with --set exposure.where.FIELD=VALUE");
+            return Err(Error::Input(format!(
+                "no kind of event in {name} comes before the clicks; {advice}"
+            )));
         }
-        if best.as_ref().is_some_and(|best| best.share_in_order() >= ENOUGH) {
-            break;
-        }
-    }
-    let LinkedPair { first, partner } = best.ok_or_else(|| first_error.unwrap_or(Error::Interrupted))?;
+    };
     let (clicked, mut linked) = (partner.key.matched_exposures(&first), vec![partner]);
     for log in &partners[1..] {
         let given = options.key(log.stream.unwrap_or(Stream::Conversion))?;
@@ -85,6 +82,33 @@ pub fn link(logs: StreamLogs, options: &InitOptions<'_>) -> Result<LinkedLogs> {
         linked.push(link_partner(&first, &partner_readings(log, &first, options)?, demands)?);
     }
     Ok(LinkedLogs { first, partners: linked })
+}
+
+/// Of the logs that may be the exposures, the one that comes before most clicks. A kind of event whose name does not say
+/// that it is the exposures must come before half of them.
+fn link_exposures(
+    logs: Vec<SampledLog>,
+    clicks: &Rc<SampledLog>,
+    options: &InitOptions<'_>,
+) -> Result<Option<LinkedPair>> {
+    let (mut best, mut first_error) = (None::<LinkedPair>, None);
+    for (at, log) in logs.into_iter().enumerate() {
+        let is_known = |kind: &String| event_kind(kind) == Some((Stream::Exposure, 0));
+        let is_guess =
+            !log.kinds.is_empty() && !log.options.only.values().any(|kinds| kinds.iter().any(is_known));
+        let least = best
+            .as_ref()
+            .map_or(if is_guess { MIN_PRECEDED } else { 0.0 }, |best| best.share_in_order() / AS_MANY);
+        match link_first(Rc::new(log), clicks, options) {
+            Ok(pair) if pair.share_in_order() >= least => best = Some(pair),
+            Err(error) if at == 0 => first_error = Some(error),
+            _ => {}
+        }
+        if best.as_ref().is_some_and(|best| best.share_in_order() >= ENOUGH) {
+            break;
+        }
+    }
+    first_error.filter(|_| best.is_none()).map_or(Ok(best), Err)
 }
 
 fn timed(log: Rc<SampledLog>, exposures: Option<&TimeField>) -> Result<TimedLog> {
@@ -136,7 +160,9 @@ fn link_partner(first: &TimedLog, readings: &[TimedLog], demands: KeyDemands<'_>
         let Ok(whole) = &whole else { return true };
         let fields: Vec<_> = by_item.key.fields.iter().map(|(own, _)| own.as_str()).collect();
         let is_copy = |list: &String| {
-            whole.key.explains(first, &whole.timed, list) && by_item.timed.log.items_per_event() > 1.2
+            whole.key.explains(first, &whole.timed, list)
+                && whole.key.share >= by_item.key.share
+                && by_item.timed.log.items_per_event() > 1.2
         };
         !by_item.timed.log.options.unroll.iter().any(is_copy)
             && (by_item.key.share >= AS_MANY * whole.key.share || !whole.key.determines(first, &fields))

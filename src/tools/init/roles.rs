@@ -6,10 +6,10 @@ use super::draft::SettingsDraft;
 use super::labels::LabelFields;
 use super::log::SampledLog;
 use super::options::InitOptions;
-use super::sample::ValueShape;
+use super::sample::{SampleColumn, ValueShape};
 use super::times::TimeField;
 use super::undecided::undecided;
-use super::words::{HELD_OUT, has, shown};
+use super::words::{self, HELD_OUT, ITEMS, has, is_id_of, is_item_list, shown};
 use super::{changes, kinds, labels, lists};
 use crate::types::{Error, PerStream, Result, Stream};
 
@@ -24,9 +24,9 @@ pub enum AssignedLogs {
 
 /// Separate logs. Each has its stream.
 pub struct StreamLogs {
-    /// The logs that may have the features, the likeliest first: the exposures, or failing those the clicks.
-    pub first: Vec<SampledLog>,
-    /// The logs of the one or two streams that follow.
+    /// The logs that may be the exposures, the likeliest first.
+    pub exposures: Vec<SampledLog>,
+    /// The clicks, and the conversions if there are any.
     pub partners: Vec<SampledLog>,
 }
 
@@ -36,8 +36,7 @@ pub fn assign(
     draft: &mut SettingsDraft,
 ) -> Result<AssignedLogs> {
     let named = logs.iter().filter(|log| log.stream.is_some()).count();
-    let mut logs: Vec<_> =
-        logs.into_iter().map(lists::unbatch).map(changes::new_rows).map(unroll_labelled_items).collect();
+    let mut logs: Vec<_> = logs.into_iter().map(changes::new_rows).map(unroll_labelled_items).collect();
     let is_table = |log: &mut SampledLog| {
         let is_labelled =
             labels::are_given(options) || ((log.stream.is_none() || named == 1) && labels::has_both(log));
@@ -96,9 +95,9 @@ fn unroll_labelled_items(log: SampledLog) -> SampledLog {
     {
         return log;
     }
-    let is_label = |name: &str| super::words::label(name) == Some(Stream::Click);
+    let is_label = |name: &str| words::label(name) == Some(Stream::Click);
     let labelled = lists::all(&log).into_iter().find(|list| {
-        super::words::is_item_list(&list.path)
+        is_item_list(&list.path)
             && list.items.scalars().any(|column| is_label(&column.name) && column.is_binary())
     });
     labelled.map(|list| lists::unroll(&log, &list)).unwrap_or(log)
@@ -166,6 +165,11 @@ fn by_stream(
             .for_each(|log| leave_out(&log, draft));
     }
     logs.sort_by_key(|log| (log.stream.is_none(), Reverse(log.size())));
+    if logs.iter().any(|log| log.stream == Some(Stream::Exposure))
+        && logs.iter().any(|log| log.stream == Some(Stream::Click))
+    {
+        others.clear();
+    }
     let (mut slots, count) = (PerStream::<Option<SampledLog>>::default(), logs.len());
     for log in logs {
         let may_be_exposures = match &slots[Stream::Click] {
@@ -189,26 +193,35 @@ fn by_stream(
     if slots[Stream::Click].is_none() {
         slots[Stream::Click] = stand_in_for_clicks(&mut slots[Stream::Exposure], &mut others, draft);
     }
+    // A view of a page is no exposure of the items that were clicked.
+    if slots[Stream::Click].as_ref().is_some_and(names_items) {
+        others.retain(|log| names_items(log) || !lists::all(log).is_empty());
+    }
     let read_as = |stream, log| SampledLog { stream: Some(stream), ..log }.with_given(options);
     let exposures = slots[Stream::Exposure].take().into_iter().chain(others);
-    let mut first = exposures.map(|log| read_as(Stream::Exposure, log)).collect::<Result<Vec<_>>>()?;
+    let exposures = exposures.map(|log| read_as(Stream::Exposure, log)).collect::<Result<Vec<_>>>()?;
     let partners = slots.into_iter().filter_map(|(stream, log)| Some(read_as(stream, log?)));
-    let mut partners = partners.collect::<Result<Vec<_>>>()?;
-    if first.is_empty() && !partners.is_empty() {
-        first.push(partners.remove(0));
-    }
-    if partners.is_empty() {
+    let partners = partners.collect::<Result<Vec<_>>>()?;
+    if exposures.len().min(1) + partners.len() < 2 {
         return Err(Error::Input(format!("there is only one kind of event. {ADVICE}")));
     }
-    let has_log = |stream: &Stream| first.iter().chain(&partners).any(|log| log.stream == Some(*stream));
+    let has_log = |stream: &Stream| exposures.iter().chain(&partners).any(|log| log.stream == Some(*stream));
     match options.streams().find(|stream| !has_log(stream)) {
         Some(stream) => Err(Error::Settings(format!(
             "--set {}.…: no log is known to be the {1}; say which is with --{1}",
             stream.name(),
             stream.plural()
         ))),
-        None => Ok(StreamLogs { first, partners }),
+        None => Ok(StreamLogs { exposures, partners }),
     }
+}
+
+fn names_items(log: &SampledLog) -> bool {
+    let is_item = |column: &SampleColumn| match column.shape {
+        ValueShape::Scalar => is_id_of(&column.name, ITEMS),
+        _ => is_item_list(&column.name),
+    };
+    log.sample.columns.iter().any(is_item)
 }
 
 /// Where no events are called clicks: the exposures that are marked as clicked, or else the views, because an item's

@@ -60,7 +60,7 @@ pub fn write_streams(logs: &LinkedLogs, given: &InitOptions<'_>, draft: &mut Set
         add_renames(&mut options, timed, first, key);
         write_source(timed, &options, draft);
         draft.set("key", key_names(first, key), &format!("{:.0}% have an exposure's", 100.0 * key.share));
-        spelling::mismatches(&first.log, &timed.log).iter().for_each(|note| draft.note(note));
+        spelling::mismatches(&first.log, &timed.log).iter().for_each(|(_, note)| draft.note(note));
         written.push(options);
     }
     if logs.lacks_conversions() {

@@ -4,7 +4,7 @@ use hashbrown::HashMap;
 
 use super::log::SampledLog;
 use super::sample::SampleColumn;
-use super::words::{USERS, has, shown};
+use super::words::{USERS, is_id_of, shown};
 use crate::types::quoted;
 
 /// A field with fewer values than this is not taken for an id.
@@ -18,9 +18,9 @@ fn by_lower_case(column: &SampleColumn) -> HashMap<String, &str> {
         .collect()
 }
 
-/// A note for each field of `ours` whose ids `theirs` has in another letter case, and for each id of a user that
-/// `theirs` has with other values.
-pub fn mismatches(ours: &SampledLog, theirs: &SampledLog) -> Vec<String> {
+/// Each field of `ours` whose ids `theirs` has in another letter case, and each id of a user that `theirs` has with
+/// other values. Each comes with a note.
+pub fn mismatches<'a>(ours: &'a SampledLog, theirs: &SampledLog) -> Vec<(&'a str, String)> {
     let places = |one: &str, other: &str| {
         format!("like {} in {}, and like {} in {}", quoted(one), ours.name, quoted(other), theirs.name)
     };
@@ -38,7 +38,7 @@ pub fn mismatches(ours: &SampledLog, theirs: &SampledLog) -> Vec<String> {
         })
     };
     let with_other_values = |own: &SampleColumn| {
-        let other = theirs.sample.column(&own.name).filter(|_| has(&own.name, USERS))?;
+        let other = theirs.sample.column(&own.name).filter(|_| is_id_of(&own.name, USERS))?;
         let places = places(own.texts().min()?, other.texts().min()?);
         (other.fraction(|id| own.index.contains_key(id)) < 0.02).then(|| {
             format!(
@@ -48,7 +48,8 @@ pub fn mismatches(ours: &SampledLog, theirs: &SampledLog) -> Vec<String> {
         })
     };
     let ids = ours.sample.scalars().filter(|own| own.distinct() >= MIN_IDS);
-    ids.filter_map(|own| in_another_case(own).or_else(|| with_other_values(own))).collect()
+    ids.filter_map(|own| Some((own.name.as_str(), in_another_case(own).or_else(|| with_other_values(own))?)))
+        .collect()
 }
 
 /// A note if some of a feature's values differ only in letter case.

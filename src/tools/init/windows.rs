@@ -22,10 +22,9 @@ impl SampledDelays {
         self.sorted[((self.sorted.len() - 1) as f64 * quantile).round() as usize]
     }
 
-    /// The share of the partners that come no more than a second before their exposures.
+    /// The share of the partners that do not come before their exposures.
     pub fn share_in_order(&self) -> f64 {
-        1.0 - self.sorted.partition_point(|delay| *delay < -Span::seconds(1).0) as f64
-            / self.sorted.len() as f64
+        1.0 - self.sorted.partition_point(|delay| *delay < 0) as f64 / self.sorted.len() as f64
     }
 
     /// Notes why the times of the exposures' log and of the partners' may not be comparable. It fails where the delays
