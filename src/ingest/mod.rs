@@ -16,8 +16,8 @@ mod source;
 mod stall;
 
 pub use self::decode::{
-    ADDED_BY_JOIN, EVENT_PREFIX, EvalFields, EventDecoder, KeepJson, POSITION, RecordReader, RecordRole,
-    Unroller,
+    ADDED_BY_JOIN, EVENT_PREFIX, EvalFields, EventDecoder, INDEX, KeepJson, POSITION, RecordReader,
+    RecordRole, Unroller,
 };
 pub use self::dedup::{DedupFilter, RecentEvents};
 #[cfg(test)]

@@ -124,11 +124,11 @@ fn init_says_what_is_doubtful_and_takes_options_for_one_log() {
     });
     let doubt = shop.fails(1, &format!("init {FILES}"));
     assert_says(&doubt, &["`user_id` is not in the key", "--set 'conversion.key=[\"item_id\"]'"]);
-    let guessed = shop.ok(&format!("init {FILES} --set conversion.key=item_id")).stdout;
-    assert_says(&guessed, &["time_format = \"excel\"", "--set conversion.timezone="]);
-    assert_says(&guessed, &["price = \"number\"", "`dt` is left out"]);
+    let doubt = shop.fails(1, &format!("init {FILES} --set conversion.key=item_id"));
+    assert_says(&doubt, &["--set 'conversion.timezone="]);
     let zoned = "--set conversion.key=item_id --set conversion.timezone=+08:00 --set time=ts";
     let zoned = shop.ok(&format!("init {FILES} {zoned}")).stdout;
+    assert_says(&zoned, &["time_format = \"excel\"", "price = \"number\"", "`dt` is left out"]);
     assert_eq!(zoned.matches("timezone").count(), 1, "{zoned}");
     let twice = shop.ok("init --exposures exposures.jsonl --clicks exposures.jsonl").stdout;
     assert_says(&twice, &["--set 'click.where="]);

@@ -133,3 +133,25 @@ fn ids_that_differ_only_in_letter_case_are_pointed_out() {
         &["`request` differ only in letter case", "`country` has values that differ only in letter case"],
     );
 }
+
+#[test]
+fn a_user_that_few_events_name_is_not_replaced_by_their_attributes() {
+    let events = |stream| {
+        by_item(stream, |page, item| {
+            let user = (stream == 2 || page.number % 3 == 0).then_some(&page.user);
+            let request = (stream < 2).then_some(&page.request);
+            json!({ "ts": page.time_of(stream), "request": request, "user": user, "item": item, "country": page.user.len() })
+        })
+    };
+    let candidates = stops(&Shop::with_streams([0, 1, 2].map(events)), &["only some events name their user"]);
+    assert_says(&candidates[0], &["key = [\"item\", \"user\"]"]);
+}
+
+#[test]
+fn a_kind_with_an_unknown_name_is_offered_as_the_conversions() {
+    let events = [(0, "shown"), (1, "click"), (2, "enroll")]
+        .map(|(stream, kind)| changed(plain(stream), |_, _| json!({ "event": kind })));
+    let candidates = stops(&Shop::with_files([("log", events.concat())]), &["named like the conversions"]);
+    assert_says(&candidates[0], &["Expect about 100% of the conversions"]);
+    assert_says(&candidates[1], &["There are no conversions"]);
+}

@@ -103,15 +103,51 @@ fn fields_that_an_item_hides_stay_reachable() {
 
 #[test]
 fn a_click_may_give_just_a_position() {
-    let feedback = |stream| {
-        by_item(
-            stream,
-            |page, item| json!({ "ts": page.time_of(stream), "request": page.request, "rank": page.position(item) }),
-        )
+    for first in [0, 1] {
+        let feedback = |stream| {
+            by_item(
+                stream,
+                |page, item| json!({ "ts": page.time_of(stream), "request": page.request, "rank": page.position(item) + first - 1 }),
+            )
+        };
+        let exposures =
+            by_page(0, |page| json!({ "ts": page.time, "request": page.request, "results": page.shown }));
+        joins_all(&Shop::with_streams([exposures, feedback(1), feedback(2)]));
+    }
+}
+
+#[test]
+fn an_items_name_and_tags_are_not_the_items() {
+    let event = |stream| {
+        by_page(stream, move |page| {
+            let item = |id: &String| json!({ "sku": id, "label": format!("Red {id} coat"), "tags": [format!("t{id}"), "new"] });
+            json!({ "ts": page.time_of(stream), "user": page.user, "items": page.items(stream).iter().map(item).collect::<Vec<_>>() })
+        })
     };
-    let exposures =
-        by_page(0, |page| json!({ "ts": page.time, "request": page.request, "results": page.shown }));
-    joins_all(&Shop::with_streams([exposures, feedback(1), feedback(2)]));
+    assert_eq!(joins_all(&Shop::with_streams([0, 1, 2].map(event)))["click"]["unroll"], json!(["items"]));
+}
+
+#[test]
+fn a_visit_may_list_its_events() {
+    let visits = by_page(0, |page| {
+        let kinds = ["impression", "click", "order"].into_iter().enumerate();
+        let events = kinds.flat_map(|(stream, kind)| {
+            page.items(stream)
+                .iter()
+                .map(move |item| json!({ "aid": item, "ts": page.time_of(stream), "type": kind }))
+        });
+        json!({ "session": page.request, "events": events.collect::<Vec<_>>() })
+    });
+    assert_eq!(features(&joins_all(&Shop::with_files([("visits", visits)]))), ["aid"]);
+}
+
+#[test]
+fn logs_without_headers_are_joined() {
+    let shop = Shop::with_files([]);
+    for (stream, name) in ["exposures", "clicks", "orders"].into_iter().enumerate() {
+        shop.write(&format!("logs/{name}.csv"), csv(&plain(stream), ",").split_once('\n').unwrap().1);
+    }
+    joins_all(&shop);
 }
 
 #[test]

@@ -17,4 +17,4 @@ pub use self::csv_layout::CsvLayout;
 pub use self::decoder::{ADDED_BY_JOIN, EventDecoder, KeepJson, RecordRole};
 pub use self::eval_fields::EvalFields;
 pub use self::reader::RecordReader;
-pub use self::unroll::{EVENT_PREFIX, POSITION, Unroller};
+pub use self::unroll::{EVENT_PREFIX, INDEX, POSITION, Unroller};

@@ -9,6 +9,9 @@ pub const EVENT_PREFIX: &str = "$event.";
 /// The field that an item's index in its list is written to, counting from 1.
 pub const POSITION: &str = "position";
 
+/// The field that holds the same index, counting from 0.
+pub const INDEX: &str = "$index";
+
 /// The most bytes that the events of one list may have together.
 const MAX_UNROLLED_BYTES: usize = 64 * MAX_EVENT_BYTES;
 
@@ -22,6 +25,7 @@ pub struct Unroller {
     separator: char,
     /// The wanted fields that say whose they are, like `$event.id` and `items.id`.
     qualified: Vec<String>,
+    wants_index: bool,
 }
 
 /// A list that is still to be unrolled.
@@ -60,9 +64,11 @@ impl Unroller {
     /// Makes an unroller that keeps the `wanted` fields reachable, if the options name any list.
     pub fn new<'a>(options: &ReadOptions, wanted: impl Iterator<Item = &'a str>) -> Option<Self> {
         let lists = options.unroll.to_vec();
-        let qualified = wanted.filter(|name| name.contains('.') && !lists.iter().any(|list| list == name));
-        let qualified = qualified.map(str::to_owned).collect();
-        (!lists.is_empty()).then(|| Self { lists, separator: options.separator.unwrap_or(','), qualified })
+        let (indexes, wanted): (Vec<_>, Vec<_>) = wanted.partition(|name| *name == INDEX);
+        let is_qualified = |name: &&str| name.contains('.') && !lists.iter().any(|list| list == name);
+        let qualified = wanted.into_iter().filter(is_qualified).map(str::to_owned).collect();
+        let (separator, wants_index) = (options.separator.unwrap_or(','), !indexes.is_empty());
+        (!lists.is_empty()).then_some(Self { lists, separator, qualified, wants_index })
     }
 
     /// Calls `each` with the event of every item. If it fails, it has called it for none.
@@ -112,6 +118,9 @@ impl Unroller {
                 self.add_item(&mut event, name, &items[at])?;
             }
             event.or_insert(POSITION, (events.ends.len() + 1).to_string());
+            if self.wants_index {
+                event.or_insert(INDEX, events.ends.len().to_string());
+            }
             event.write(&mut events.json);
             events.ends.push(events.json.len());
         }

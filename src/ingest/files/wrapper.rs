@@ -30,8 +30,7 @@ pub fn find_wrapper(head: &[u8], decoder: &EventDecoder) -> Vec<String> {
         if decoder.is_sampling {
             let is_batch =
                 BATCH_NAMES.iter().any(|name| list.path[list.path.len() - 1].eq_ignore_ascii_case(name));
-            return is_alone
-                || (is_batch && outer.iter().all(|name| !name.contains("time") && *name != "ts"));
+            return is_alone || (is_batch && !outer.iter().any(|name| is_about_events(name)));
         }
         // The items must have all that the object has, and something more that the object cannot do without.
         let (outer, inner) = (wanted(&outer), wanted(&list.fields));
@@ -43,6 +42,12 @@ pub fn find_wrapper(head: &[u8], decoder: &EventDecoder) -> Vec<String> {
     };
     let rank = |list: &InnerList<'_>| (wanted(&list.fields).iter().filter(|has| **has).count(), list.bytes);
     lists(head, &[]).into_iter().filter(holds_events).max_by_key(rank).map_or(Vec::new(), |list| list.path)
+}
+
+/// Whether a member beside a list of events says when they happened or whose they are. A batch has none such.
+fn is_about_events(name: &str) -> bool {
+    let name = name.to_lowercase();
+    name == "ts" || ["time", "session", "user", "visitor"].iter().any(|word| name.contains(word))
 }
 
 /// The members of the object that `text` starts with, as far as `text` goes: each name with the text of its value.

@@ -87,7 +87,8 @@ fn write(name: &str, column: &SampleColumn, kind: GuessedKind, draft: &mut Setti
 fn is_named_like_outcome(column: &SampleColumn) -> bool {
     let name = own_name(&column.name);
     let is_label = column.distinct() <= 5 && (words::label(name).is_some() || has(name, "label"));
-    let is_outcome = has(name, OUTCOME_WORDS) && !has(name, "label");
+    let is_count = has(name, "n num") && has(name, "click conversion order purchase");
+    let is_outcome = (has(name, OUTCOME_WORDS) && !has(name, "label")) || is_count;
     (is_label || is_outcome || (has(name, "play watch stay") && is_named_like_time(name)))
         && !has(&column.name, HISTORY)
 }
@@ -120,9 +121,8 @@ fn exclusion_reason(
         () if is_id && present >= 20 && 100 * column.distinct() > 95 * present => {
             "it is unique to each event"
         }
-        () if is_id
-            && is_named_like_time(name)
-            && column.texts().all(|text| text.len() >= 8)
+        () if is_named_like_time(name)
+            && column.texts().all(|text| text.len() >= if is_id { 8 } else { 10 })
             && TimeField::of(column, &ReadOptions::default()).is_some() =>
         {
             "it is a time"

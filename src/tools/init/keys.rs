@@ -9,7 +9,7 @@ use super::spelling;
 use super::times::TimedLog;
 use super::undecided::{CandidateSetting, undecided};
 use super::windows::SampledDelays;
-use super::words::{ITEMS, PER_EVENT, USERS, is_id_of, is_item_list, is_position, shown};
+use super::words::{ITEMS, PER_EVENT, USERS, has, is_id_of, is_item_list, is_position, shown};
 use crate::ingest::EVENT_PREFIX;
 use crate::types::{Error, Result};
 
@@ -199,6 +199,13 @@ impl<'a> KeySearch<'a> {
         if !misspelled.is_empty() && !determines(self.ours, &self.names(best), &misspelled) {
             return Err(self.no_key());
         }
+        if let Some(by_user) = self.with_sparse_user(best) {
+            let problem = format!(
+                "only some events name their user, and without that the {} may go to other people's exposures.",
+                self.theirs.stream().plural()
+            );
+            return Err(undecided(&problem, [by_user, best].map(|at| self.candidate(at))));
+        }
         match (0..self.tried.len()).find(|other| self.is_rival(*other, best)) {
             Some(rival) => Err(undecided(
                 &format!(
@@ -256,6 +263,29 @@ impl<'a> KeySearch<'a> {
             return None;
         }
         self.try_key([&key[..], &[id]].concat()).filter(|longer| self.is_credible(*longer))
+    }
+
+    /// The best key with a user's id that many events lack, if the `best` of all has no id but the item's.
+    fn with_sparse_user(&mut self, best: usize) -> Option<usize> {
+        let is_personal = |name: &&str| {
+            !is_id_of(name, ITEMS)
+                && (has(name, "id uuid session cookie") || has(name, USERS) || has(name, PER_EVENT))
+        };
+        let user = self
+            .pairs
+            .iter()
+            .position(|pair| is_id_of(&pair.exposure.name, USERS) && pair.is_named_alike())?;
+        let names = self.names(best);
+        if names.iter().any(is_personal) || determines(self.ours, &names, &[&self.pairs[user].exposure.name])
+        {
+            return None;
+        }
+        let keys: Vec<_> =
+            (0..self.pairs.len()).filter_map(|other| self.try_key(vec![user, other])).collect();
+        let rank = |at: &usize| {
+            (self.names(*at).iter().any(|name| is_id_of(name, ITEMS)), self.tried[*at].evidence.score as u64)
+        };
+        keys.into_iter().filter(|at| self.is_credible(*at)).max_by_key(rank)
     }
 
     /// Whether another key fits about as well, gives most partners another exposure, and is not ruled out by its names.

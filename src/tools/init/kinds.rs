@@ -3,10 +3,11 @@
 use std::cmp::Reverse;
 
 use super::log::SampledLog;
+use super::options::InitOptions;
 use super::sample::SampleColumn;
-use super::undecided::CandidateSetting;
-use super::words::{event_kind, has, own_name, shown, words};
-use crate::types::{Stream, quoted};
+use super::undecided::{CandidateSetting, undecided};
+use super::words::{NOT_DONE, event_kind, has, own_name, shown, words};
+use crate::types::{Result, Stream, quoted};
 
 /// A field with more values than this does not hold kinds of event.
 const MAX_KINDS: usize = 200;
@@ -122,7 +123,8 @@ pub fn split(log: &SampledLog, is_mixed: bool) -> Option<EventKinds> {
     }
     let part = |stream, field: &SampleColumn, values| SampledLog {
         stream,
-        kinds: main.texts().map(str::to_owned).collect(),
+        kind_field: main.name.clone(),
+        kinds: main.values.iter().cloned().zip(main.counts()).filter(|(kind, _)| !kind.is_empty()).collect(),
         ..log.select(&field.name, values)
     };
     let mut kinds = EventKinds::default();
@@ -150,6 +152,30 @@ pub fn split(log: &SampledLog, is_mixed: bool) -> Option<EventKinds> {
         }),
     );
     Some(kinds)
+}
+
+/// Fails if no kind of event is named like the `stream`, but some kind with a name that says nothing is rarer than the
+/// events that come `before` it.
+pub fn check_unnamed(before: &SampledLog, stream: Stream, options: &InitOptions<'_>) -> Result<()> {
+    let is_taken = |kind: &String| {
+        let given = options.streams().filter_map(|stream| options.read_options(Some(stream)).ok());
+        given.into_iter().any(|given| given.only.values().any(|kinds| kinds.contains(kind)))
+    };
+    let is_open = |(kind, count): &&(String, usize)| {
+        *count < before.sample.rows && event_kind(kind).is_none() && !has(kind, NOT_DONE) && !is_taken(kind)
+    };
+    let mut open: Vec<_> = before.kinds.iter().filter(is_open).collect();
+    if open.is_empty() || options.denies(stream) {
+        return Ok(());
+    }
+    open.sort_by_key(|(_, count)| Reverse(*count));
+    let candidate = |(kind, count): &(String, usize)| {
+        let selection = toml::Table::from_iter([(before.kind_field.clone(), kind.as_str().into())]);
+        CandidateSetting::new(format!("{count} events")).set(stream.name(), "where", selection)
+    };
+    let none = CandidateSetting::new("if there are none").set(stream.name(), "where", toml::Table::new());
+    let problem = format!("no kind of event in {} is named like the {}.", before.name, stream.plural());
+    Err(undecided(&problem, open.into_iter().take(5).map(candidate).chain([none])))
 }
 
 /// The stream that a log's events name, if all are of one kind.

@@ -65,6 +65,23 @@ pub fn find(log: &SampledLog, options: &InitOptions<'_>) -> Result<Option<LabelF
     };
     let readings =
         readings(log, &known(Stream::Click, &joined.click)?, &known(Stream::Conversion, &joined.conversion)?);
+    let is_count = |column: &&SampleColumn| {
+        words::label(own_name(&column.name)) == Some(Stream::Click)
+            && !column.is_binary()
+            && column.index.contains_key("0")
+    };
+    if let Some(count) = log
+        .sample
+        .scalars()
+        .find(is_count)
+        .filter(|_| !options.has(None, "click") && named(log, Stream::Click).is_empty())
+    {
+        return Err(Error::Input(format!(
+            "{} in {} counts clicks, but a label is 0 or 1; write a row for each exposure, or cap the count at 1",
+            shown(&count.name),
+            log.name
+        )));
+    }
     match &readings[..] {
         [] => Ok(None),
         [labels] => Ok(Some(labels.clone())),

@@ -13,7 +13,7 @@ const MIN_CLASS_ROWS: usize = 10;
 const LEAK_AUC: f64 = 0.97;
 const SUSPECT_AUC: f64 = 0.8;
 /// With fewer rows than this, a field's unusual values prove nothing.
-const MIN_UNUSUAL_ROWS: usize = 30;
+const MIN_UNUSUAL_ROWS: usize = 12;
 
 /// What the sample says of a field and a label. The later is the more likely to be a leak.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,6 +62,10 @@ impl LeakSign {
         let unusual = rows.iter().filter(|(row, _)| column.rows[*row] != usual);
         let (count, exceptions) = (unusual.clone().count(), unusual.filter(|(_, label)| !label).count());
         let expected = count as f64 * (1.0 - prior);
+        let rules_out = halves[0].iter().any(|(bucket, (hits, trials))| {
+            hits + halves[1].get(bucket).map_or(0.0, |(hits, _)| *hits) == 0.0
+                && trials * prior >= MIN_UNUSUAL_ROWS as f64
+        });
         match () {
             () if proves
                 || auc > LEAK_AUC
@@ -69,7 +73,11 @@ impl LeakSign {
             {
                 Self::Leaks
             }
-            () if auc > SUSPECT_AUC || count < MIN_UNUSUAL_ROWS || 3.0 * exceptions as f64 <= expected => {
+            () if auc > SUSPECT_AUC
+                || rules_out
+                || count < MIN_UNUSUAL_ROWS
+                || 3.0 * exceptions as f64 <= expected =>
+            {
                 Self::Suspect
             }
             () => Self::Clear,

@@ -2,14 +2,15 @@
 
 use hashbrown::{HashMap, HashSet};
 
+use super::kinds::is_named_like_kind;
 use super::log::SampledLog;
 use super::sample::{ColumnarSample, SampleColumn, ValueShape};
 use super::sampling::MAX_BYTES;
-use super::times::is_named_like_time;
-use super::words::{ITEMS, is_id_of, is_item_list, is_position};
+use super::times::{TimeField, is_named_like_time};
+use super::words::{ITEMS, QUANTITIES, has, is_id_of, is_item_list, is_position, label, own_name};
 use crate::config::{OneOrMany, ReadOptions};
-use crate::ingest::{EVENT_PREFIX, Unroller};
-use crate::types::{FieldValue, JsonObject};
+use crate::ingest::{EVENT_PREFIX, INDEX, Unroller};
+use crate::types::{FieldValue, JsonObject, Stream};
 
 /// What may separate the items in one cell.
 const SEPARATORS: [char; 6] = ['|', ';', ',', '^', '\u{2}', ' '];
@@ -38,7 +39,9 @@ pub fn all(log: &SampledLog) -> Vec<ItemList> {
 fn lists_in(sample: &ColumnarSample, prefix: &str, given: Option<char>, depth: usize) -> Vec<ItemList> {
     let mut lists = Vec::new();
     for column in sample.columns.iter().filter(|_| depth > 0) {
-        let Some(separator) = separator(column, given) else { continue };
+        // Text inside an item is its name or the like, whatever separators it has.
+        let is_text_of_item = !prefix.is_empty() && column.shape == ValueShape::Scalar;
+        let Some(separator) = separator(column, given).filter(|_| !is_text_of_item) else { continue };
         let (name, mut path) = (format!("{prefix}{}", column.name), format!("{prefix}{}", column.name));
         let mut items: Vec<_> =
             column.texts().flat_map(|text| items(text, separator)).take(COMPARED_ITEMS).collect();
@@ -67,7 +70,9 @@ fn separator(column: &SampleColumn, given: Option<char>) -> Option<char> {
         return (!column.texts().any(|text| text.starts_with('{'))).then_some(given.unwrap_or(','));
     }
     let occurs = |separator: &char| column.fraction(|text| text.contains(*separator)) > 0.01;
-    given.into_iter().chain(SEPARATORS).find(occurs).filter(|_| !is_named_like_time(&column.name))
+    given.into_iter().chain(SEPARATORS).find(occurs).filter(|_| {
+        !is_named_like_time(&column.name) && !has(own_name(&column.name), "name title description text query")
+    })
 }
 
 fn items(text: &str, separator: char) -> Vec<String> {
@@ -125,8 +130,35 @@ pub fn unroll_with_parallel(log: &SampledLog, list: &ItemList) -> SampledLog {
     unrolled
 }
 
+/// Unrolls a list whose items say whether they were clicked, or are events with times and kinds of their own. Any other
+/// log is returned as it is.
+pub fn unroll_rows(log: SampledLog) -> SampledLog {
+    if !log.options.unroll.is_empty() || log.sample.scalars().count() == log.sample.columns.len() {
+        return log;
+    }
+    let (lists, is_timed) = (all(&log), TimeField::any(&log));
+    let has_click = |list: &ItemList| {
+        list.items
+            .scalars()
+            .any(|column| label(own_name(&column.name)) == Some(Stream::Click) && column.is_binary())
+    };
+    let has_field =
+        |list: &ItemList, test: fn(&str) -> bool| list.items.scalars().any(|column| test(&column.name));
+    let is_of_events = |list: &ItemList| {
+        !is_timed && has_field(list, is_named_like_time) && has_field(list, is_named_like_kind)
+    };
+    let is_labelled = |list: &ItemList| {
+        is_item_list(&list.path)
+            && (has_click(list) || lists.iter().any(|other| !other.holds_objects && has_click(other)))
+    };
+    match lists.iter().find(|list| is_labelled(list) || (list.holds_objects && is_of_events(list))) {
+        Some(list) => unroll_with_parallel(&log, list),
+        None => log,
+    }
+}
+
 /// Two lists are parallel if they always have the same length, unless that length never changes. Then an id must also
-/// keep its value from event to event, or the values must be named like positions.
+/// keep its value from event to event, or the values must be named like positions, amounts or labels.
 fn is_parallel(ids: &SampleColumn, values: &SampleColumn, separator: char) -> bool {
     let (mut lengths, mut known, mut repeats) = (HashSet::new(), HashMap::new(), [0, 0]);
     for row in (0..ids.rows.len()).filter(|row| values.rows[*row] > 0) {
@@ -141,7 +173,11 @@ fn is_parallel(ids: &SampleColumn, values: &SampleColumn, separator: char) -> bo
             }
         }
     }
-    lengths.len() > 1 || repeats[1] > 4 * repeats[0] || is_position(&values.name)
+    lengths.len() > 1
+        || repeats[1] > 4 * repeats[0]
+        || is_position(&values.name)
+        || has(&values.name, QUANTITIES)
+        || label(&values.name).is_some()
 }
 
 fn unroll_paths(log: &SampledLog, paths: Vec<String>, lists: &[&ItemList]) -> SampledLog {
@@ -153,13 +189,14 @@ fn unroll_paths(log: &SampledLog, paths: Vec<String>, lists: &[&ItemList]) -> Sa
             && !paths.iter().any(|path| path.trim_end_matches(".*") == name)
     };
     let reachable = |name: &str| if is_hidden(name) { format!("{EVENT_PREFIX}{name}") } else { name.into() };
-    let hidden: Vec<_> = log
+    let mut hidden: Vec<_> = log
         .sample
         .columns
         .iter()
         .filter(|column| is_hidden(&column.name))
         .map(|column| reachable(&column.name))
         .collect();
+    hidden.push(INDEX.into());
     let options = ReadOptions {
         only: log.options.only.iter().map(|(name, values)| (reachable(name), values.clone())).collect(),
         separator: log

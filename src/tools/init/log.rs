@@ -25,8 +25,9 @@ pub struct SampledLog {
     pub options: ReadOptions,
     /// The share of the log's events that is in the sample.
     pub share: f64,
-    /// Every kind of event in the files or topics, if these events are some of several kinds.
-    pub kinds: Vec<String>,
+    /// If these events are some of several kinds: the field that tells which, and every kind with its count.
+    pub kind_field: String,
+    pub kinds: Vec<(String, usize)>,
     /// What the paths of a changed row's fields start with, if this is a database's change log.
     pub row_prefix: String,
     /// The sampled events as JSON, after unrolling.
@@ -47,6 +48,7 @@ impl SampledLog {
             arguments: self.arguments.clone(),
             topics: self.topics.clone(),
             options: self.options.clone(),
+            kind_field: self.kind_field.clone(),
             kinds: self.kinds.clone(),
             row_prefix: self.row_prefix.clone(),
             sample: ColumnarSample::of(&events),

@@ -19,6 +19,7 @@ mod log;
 mod nesting;
 mod options;
 mod pairs;
+mod parts;
 mod readings;
 mod roles;
 mod sample;
@@ -44,6 +45,7 @@ use self::sections::renamed;
 use self::times::TimeField;
 pub use self::undecided::for_shell;
 use crate::config::{ReadOptions, Settings, SettingsPurpose};
+use crate::ingest::POSITION;
 use crate::train::RunControl;
 use crate::types::Result;
 
@@ -145,7 +147,8 @@ fn write_streams(
     }
     logs.partners[0].key.delays.write_skew(draft);
 
-    let trial = trial::run(logs, &draft.toml(), control)?;
+    let mut trial = trial::run(logs, &draft.toml(), control)?;
+    trial.check(logs, options)?;
     trial.rejections.iter().for_each(|rejection| draft.note(&format!("In the sample, {rejection}.")));
     for (name, rate) in [("clicks", trial.rates.clicks), ("conversions", trial.rates.conversions)] {
         let expected =
@@ -156,6 +159,8 @@ fn write_streams(
         draft.section("joined", "How `evaluate` and `predict` read rows.");
         draft.set("null", first.log.sample.nulls.clone(), "");
     }
+    // Where the items of a list have times of their own, their order is not that of a page.
+    trial.rows.columns.retain(|column| column.name != POSITION || !first.log.is_of_item(&first.timing.field));
     let time = trial.rows.column(renamed(&first.log.options, &first.timing.field));
     let timing = time.and_then(|column| TimeField::of(column, &first.log.options));
     features::choose(

@@ -59,6 +59,11 @@ impl InitOptions<'_> {
         self.all().any(|option| option.stream == stream && option.name == name)
     }
 
+    /// Whether the user said, by an empty `where`, that no kind of event is of this stream.
+    pub fn denies(&self, stream: Stream) -> bool {
+        self.all().any(|option| option.stream == Some(stream) && option.rest.replace(' ', "") == "where={}")
+    }
+
     /// Whether the option was given for this stream or for all logs.
     pub fn applies(&self, stream: Stream, name: &str) -> bool {
         self.has(Some(stream), name) || self.has(None, name)

@@ -8,7 +8,7 @@ use super::log::SampledLog;
 use super::sample::SampleColumn;
 use super::times::{TimeField, TimedLog};
 use super::words::{IDS, QUANTITIES, alike, has, is_position, own_name, words};
-use crate::ingest::{EVENT_PREFIX, POSITION};
+use crate::ingest::{EVENT_PREFIX, INDEX, POSITION};
 
 /// The most pairs that keys are made from.
 const MAX_PAIRS: usize = 40;
@@ -95,7 +95,7 @@ pub fn find<'a>(ours: &'a TimedLog, theirs: &'a TimedLog, probes: &[usize]) -> V
     let is_own = |column: &SampleColumn| {
         let is_counted =
             column.name == POSITION && !theirs.log.origins.is_empty() && !theirs.log.is_of_item(POSITION);
-        column.name == theirs.timing.field || is_counted
+        column.name == theirs.timing.field || column.name == INDEX || is_counted
     };
     let mut found = Vec::new();
     for partner in
@@ -104,10 +104,13 @@ pub fn find<'a>(ours: &'a TimedLog, theirs: &'a TimedLog, probes: &[usize]) -> V
         for exposure in &exposures {
             let is_alike =
                 own_name(&exposure.name) == own_name(&partner.name) || alike(&exposure.name, &partner.name);
-            let are_positions = is_position(&exposure.name) && is_position(&partner.name);
+            let is_index = has(own_name(&partner.name), "index idx ordinal");
+            let are_positions = is_position(&exposure.name) && (is_position(&partner.name) || is_index);
             let is_shared = if exposure.name == ours.timing.field {
                 TimeField::of(partner, &theirs.log.options).is_some_and(|times| times.repeats(&ours.timing))
-            } else if are_positions && partner.index.contains_key("0") != exposure.index.contains_key("0") {
+            } else if (are_positions && partner.index.contains_key("0") != exposure.index.contains_key("0"))
+                || (exposure.name == INDEX && !are_positions)
+            {
                 false
             } else {
                 let shared = probes.iter().filter(|row| exposure.index.contains_key(partner.text(**row)));
@@ -118,8 +121,9 @@ pub fn find<'a>(ours: &'a TimedLog, theirs: &'a TimedLog, probes: &[usize]) -> V
         }
     }
     found.sort_by_key(|(exposure, partner, is_alike)| {
-        let is_envelope =
-            |column: &SampleColumn| column.name.starts_with('$') && !column.name.starts_with(EVENT_PREFIX);
+        let is_envelope = |column: &SampleColumn| {
+            column.name.starts_with('$') && !column.name.starts_with(EVENT_PREFIX) && column.name != INDEX
+        };
         let is_last_resort =
             is_envelope(exposure) || is_envelope(partner) || exposure.name == ours.timing.field;
         let values = exposure.distinct().min(partner.distinct());

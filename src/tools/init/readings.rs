@@ -219,13 +219,19 @@ fn lists_the_items(by_item: &LinkedPair, whole: Option<&LinkedPair>) -> bool {
         && whole.is_none_or(|whole| key.share >= MIN_LISTED * whole.partner.key.share && !is_known(whole))
 }
 
-/// Of the lists that account for most partners: the innermost, then the shortest, because the items shown are among
+/// Of the lists that account for most partners: the shortest, because the items shown are among
 /// the candidates, and then the one with the likeliest name.
 fn likeliest_list(mut pairs: Vec<LinkedPair>) -> Result<LinkedPair> {
     let most = pairs.iter().map(|pair| pair.partner.key.share).fold(0.0, f64::max);
     pairs.retain(|pair| pair.partner.key.share >= AS_MANY * most);
     let paths: Vec<_> = pairs.iter().map(|pair| pair.list().to_owned()).collect();
-    pairs.retain(|pair| !paths.iter().any(|path| path.starts_with(&format!("{}.", pair.list()))));
+    // A list inside another is the items, unless only the outer one is named so: then it is their tags or the like.
+    let loses = |own: &str, other: &String| {
+        let is_attribute = |inner: &str, outer: &str| is_item_list(outer) && !is_item_list(inner);
+        (other.starts_with(&format!("{own}.")) && !is_attribute(other, own))
+            || (own.starts_with(&format!("{other}.")) && is_attribute(own, other))
+    };
+    pairs.retain(|pair| !paths.iter().any(|other| loses(pair.list(), other)));
     let shortest = pairs.iter().map(|pair| pair.first.log.items_per_event()).fold(f64::MAX, f64::min);
     pairs.retain(|pair| AS_MANY * pair.first.log.items_per_event() <= shortest);
     let naming = |pair: &LinkedPair| {

@@ -9,8 +9,8 @@ use super::options::InitOptions;
 use super::sample::{SampleColumn, ValueShape};
 use super::times::TimeField;
 use super::undecided::undecided;
-use super::words::{self, HELD_OUT, ITEMS, has, is_id_of, is_item_list, shown};
-use super::{changes, kinds, labels, lists};
+use super::words::{HELD_OUT, ITEMS, has, is_id_of, is_item_list, shown};
+use super::{changes, kinds, labels, lists, parts};
 use crate::types::{Error, PerStream, Result, Stream};
 
 const ADVICE: &str = "Say which log is which with --exposures, --clicks and --conversions, or name the labels with \
@@ -36,14 +36,14 @@ pub fn assign(
     draft: &mut SettingsDraft,
 ) -> Result<AssignedLogs> {
     let named = logs.iter().filter(|log| log.stream.is_some()).count();
-    let mut logs: Vec<_> = logs.into_iter().map(changes::new_rows).map(unroll_labelled_items).collect();
+    let mut logs: Vec<_> = logs.into_iter().map(changes::new_rows).map(lists::unroll_rows).collect();
     let is_table = |log: &mut SampledLog| {
         let is_labelled =
             labels::are_given(options) || ((log.stream.is_none() || named == 1) && labels::has_both(log));
         log.topics.is_empty() && is_labelled
     };
     let mut tables: Vec<_> = logs.extract_if(.., is_table).collect();
-    let (mut parts, others) = split(logs, options)?;
+    let (mut parts, others) = parts::split(logs, options)?;
     let is_event_log = |log: &&SampledLog| !is_held_out(log) && TimeField::any(log);
     let has_streams = parts.iter().filter(is_event_log).count() + others.len().min(1) >= 2;
     if !has_streams && tables.is_empty() && parts.iter().all(|log| log.topics.is_empty()) {
@@ -88,67 +88,6 @@ fn one_kind(log: &SampledLog) -> Error {
     undecided(&problem, if TimeField::any(log) { kinds::candidates(log) } else { Vec::new() })
 }
 
-/// Unrolls the items of a page, if they say whether they were clicked.
-fn unroll_labelled_items(log: SampledLog) -> SampledLog {
-    if !log.options.unroll.is_empty()
-        || log.sample.columns.iter().all(|column| column.shape != ValueShape::Objects)
-    {
-        return log;
-    }
-    let is_label = |name: &str| words::label(name) == Some(Stream::Click);
-    let labelled = lists::all(&log).into_iter().find(|list| {
-        is_item_list(&list.path)
-            && list.items.scalars().any(|column| is_label(&column.name) && column.is_binary())
-    });
-    labelled.map(|list| lists::unroll(&log, &list)).unwrap_or(log)
-}
-
-/// Splits the logs that have several kinds of event. Returns the parts, and further kinds that may be the exposures.
-fn split(logs: Vec<SampledLog>, options: &InitOptions<'_>) -> Result<(Vec<SampledLog>, Vec<SampledLog>)> {
-    let sources: Vec<_> = logs.iter().map(|log| (log.stream, log.name.clone())).collect();
-    let has_log = |stream: Stream| sources.iter().any(|(own, _)| *own == Some(stream));
-    let is_selected = |stream: Stream| options.has(Some(stream), "where");
-    let (mut parts, mut others) = (Vec::new(), Vec::new());
-    for mut log in logs {
-        let earlier = parts.len();
-        for stream in Stream::ALL.into_iter().filter(|stream| is_selected(*stream) && !has_log(*stream)) {
-            let part = SampledLog { stream: Some(stream), ..log.with_events(log.events.clone()) };
-            parts.extend(Some(part.with_given(options)?).filter(|part| part.sample.rows > 0));
-        }
-        let is_shared = sources.iter().filter(|(_, name)| *name == log.name).count() > 1;
-        let is_mixed = log.stream.is_none() || is_shared || !Stream::ALL.into_iter().all(has_log);
-        let is_wanted = |stream: Stream| {
-            !is_selected(stream)
-                && (log.stream.is_none_or(|own| own == stream)
-                    || (!log.stream_is_explicit && !has_log(stream)))
-        };
-        let has_own = |kinds: &kinds::EventKinds| {
-            log.stream.is_none_or(|own| {
-                own == Stream::Exposure || kinds.named.iter().any(|part| part.stream == Some(own))
-            })
-        };
-        match kinds::split(&log, is_mixed).filter(has_own).filter(|_| !log.stream.is_some_and(is_selected)) {
-            Some(kinds) => {
-                parts.extend(kinds.named.into_iter().filter(|part| part.stream.is_some_and(is_wanted)));
-                others.extend(kinds.others.into_iter().filter(|_| is_wanted(Stream::Exposure)));
-            }
-            None if log.stream.is_none() && parts.len() > earlier => {}
-            None => {
-                log.stream = log.stream.or_else(|| kinds::only_stream(&log));
-                parts.push(log);
-            }
-        }
-    }
-    let has_events =
-        |stream: &Stream| parts.iter().any(|part| part.stream == Some(*stream) && part.sample.rows > 0);
-    match Stream::ALL.into_iter().find(|stream| is_selected(*stream) && !has_events(stream)) {
-        Some(stream) => {
-            Err(Error::Settings(format!("--set {}.where: it selects no event of the sample", stream.name())))
-        }
-        None => Ok((parts, others)),
-    }
-}
-
 /// Assigns each log to a stream. Logs whose names say nothing get the streams that are left, by size.
 fn by_stream(
     mut logs: Vec<SampledLog>,
@@ -191,7 +130,15 @@ fn by_stream(
         }
     }
     if slots[Stream::Click].is_none() {
+        if let Some(exposures) =
+            slots[Stream::Exposure].as_ref().filter(|_| others.iter().all(|log| log.stream.is_none()))
+        {
+            kinds::check_unnamed(exposures, Stream::Click, options)?;
+        }
         slots[Stream::Click] = stand_in_for_clicks(&mut slots[Stream::Exposure], &mut others, draft);
+    }
+    if let (Some(clicks), None) = (&slots[Stream::Click], &slots[Stream::Conversion]) {
+        kinds::check_unnamed(clicks, Stream::Conversion, options)?;
     }
     // A view of a page is no exposure of the items that were clicked.
     if slots[Stream::Click].as_ref().is_some_and(names_items) {
@@ -206,7 +153,7 @@ fn by_stream(
         return Err(Error::Input(format!("there is only one kind of event. {ADVICE}")));
     }
     let has_log = |stream: &Stream| exposures.iter().chain(&partners).any(|log| log.stream == Some(*stream));
-    match options.streams().find(|stream| !has_log(stream)) {
+    match options.streams().find(|stream| !has_log(stream) && !options.denies(*stream)) {
         Some(stream) => Err(Error::Settings(format!(
             "--set {}.…: no log is known to be the {1}; say which is with --{1}",
             stream.name(),

@@ -1,6 +1,6 @@
 //! Reads a sample of each group of similar files, or of each topic.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use super::log::SampledLog;
@@ -69,9 +69,14 @@ fn group(paths: &[(Option<Stream>, PathBuf)]) -> Result<Vec<SampledLog>> {
                 NOT_LOGS,
             )
         };
+        let names_stream = |file: &&PathBuf| {
+            words::stream(&file.file_name().unwrap_or_default().to_string_lossy()).is_some()
+        };
+        let telling: BTreeSet<_> =
+            files.iter().filter(names_stream).filter_map(|file| file.parent()).collect();
         let keyed: Vec<_> = files
             .iter()
-            .map(|file| (is_log(&file).then(|| group_key(*explicit_stream, path, file)), file))
+            .map(|file| (is_log(&file).then(|| group_key(*explicit_stream, path, file, &telling)), file))
             .collect();
         // The suggested command names a directory instead of its files, if they are all of one log.
         let mut directories = BTreeMap::new();
@@ -98,9 +103,16 @@ fn group(paths: &[(Option<Stream>, PathBuf)]) -> Result<Vec<SampledLog>> {
     Ok(groups.into_values().collect())
 }
 
-fn group_key(explicit_stream: Option<Stream>, given: &Path, file: &Path) -> (Option<Stream>, Vec<String>) {
+/// In the `telling` directories, the names of files say what they hold, and the directory's own name says nothing.
+fn group_key(
+    explicit_stream: Option<Stream>,
+    given: &Path,
+    file: &Path,
+    telling: &BTreeSet<&Path>,
+) -> (Option<Stream>, Vec<String>) {
     // Of the directories above what the user gave, only the nearest is likely to be about the logs.
     let depth = (file.iter().count() + 2).saturating_sub(given.iter().count());
+    let depth = if file.parent().is_some_and(|parent| telling.contains(parent)) { 1 } else { depth };
     let names: Vec<_> = file.iter().rev().take(depth).map(|name| name.to_string_lossy()).collect();
     let is_split = words::has(&names[0], words::HELD_OUT) || words::has(&names[0], "train joined");
     match explicit_stream
@@ -109,11 +121,8 @@ fn group_key(explicit_stream: Option<Stream>, given: &Path, file: &Path) -> (Opt
         Some(stream) if explicit_stream.is_some() || !is_split => (Some(stream), Vec::new()),
         stream => {
             // Spark's and Hadoop's file names are generated, and say nothing about the log.
-            let telling = names.iter().filter(|name| !name.starts_with("part") && !name.contains('='));
-            (
-                stream,
-                telling.flat_map(|name| words::words(name.split('.').next().unwrap_or_default())).collect(),
-            )
+            let own = names.iter().filter(|name| !name.starts_with("part") && !name.contains('='));
+            (stream, own.flat_map(|name| words::words(name.split('.').next().unwrap_or_default())).collect())
         }
     }
 }

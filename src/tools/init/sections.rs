@@ -1,5 +1,6 @@
 //! Writes the sections that say how each log is read.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use super::draft::SettingsDraft;
@@ -7,14 +8,18 @@ use super::keys::KeyGuess;
 use super::log::SampledLog;
 use super::options::InitOptions;
 use super::readings::{LinkedLogs, PartnerLog};
+use super::sample::SampleColumn;
 use super::spelling;
 use super::times::TimedLog;
 use super::words::PER_EVENT;
-use crate::config::ReadOptions;
+use crate::config::{OneOrMany, ReadOptions};
 use crate::types::{Result, Stream, quoted};
 
 /// A kind of event is dropped if its events join at less than this share of the rate of the best kind.
 const MIN_RELATIVE_RATE: f64 = 0.1;
+
+/// Fewer events than this that lack the key are left to be rejected.
+const MIN_UNKEYED: usize = 20;
 
 /// The name that the settings have for a field of the events.
 pub fn renamed<'a>(options: &'a ReadOptions, field: &'a str) -> &'a str {
@@ -45,6 +50,7 @@ pub fn write_options(log: &SampledLog, options: &ReadOptions, draft: &mut Settin
 pub fn write_streams(logs: &LinkedLogs, given: &InitOptions<'_>, draft: &mut SettingsDraft) -> Result<()> {
     let (first, next) = (&logs.first, &logs.partners[0]);
     let mut written = vec![narrowed(first, &next.key.matched_exposures(first), given)];
+    select_keyed(&mut written[0], &first.log, next.key.fields.iter().map(|(own, _)| own));
     write_source(first, &written[0], draft);
     match (first.stream(), given.key(first.stream())?) {
         (Stream::Exposure, id) if id.is_empty() => write_id(first, &next.key, draft),
@@ -57,6 +63,7 @@ pub fn write_streams(logs: &LinkedLogs, given: &InitOptions<'_>, draft: &mut Set
     for PartnerLog { timed, key } in &logs.partners {
         let mut options =
             narrowed(timed, &key.matches.iter().map(Option::is_some).collect::<Vec<_>>(), given);
+        select_keyed(&mut options, &timed.log, key.fields.iter().map(|(_, theirs)| theirs));
         add_renames(&mut options, timed, first, key);
         write_source(timed, &options, draft);
         draft.set("key", key_names(first, key), &format!("{:.0}% have an exposure's", 100.0 * key.share));
@@ -116,6 +123,27 @@ fn narrowed(timed: &TimedLog, is_joined: &[bool], given: &InitOptions<'_>) -> Re
     options
 }
 
+/// Adds a second field to a guessed `where`, if its values tell the events that have the key from those that lack it, as
+/// they tell the clicks on products from those on banners.
+fn select_keyed<'a>(options: &mut ReadOptions, log: &SampledLog, key: impl Iterator<Item = &'a String>) {
+    let key: Vec<_> = key.filter_map(|field| log.sample.column(field)).collect();
+    let is_keyed = |row: &usize| key.iter().all(|column| column.rows[*row] > 0);
+    let (keyed, others): (Vec<_>, Vec<_>) = (0..log.sample.rows).partition(is_keyed);
+    if log.kinds.is_empty() || others.len() < MIN_UNKEYED {
+        return;
+    }
+    let selection = |column: &SampleColumn| {
+        let values: BTreeSet<_> = keyed.iter().map(|row| column.text(*row)).collect();
+        let separates = values.len() <= 3 && others.iter().all(|row| !values.contains(column.text(*row)));
+        separates.then(|| (column.name.clone(), OneOrMany(values.into_iter().map(str::to_owned).collect())))
+    };
+    let fields =
+        log.sample.scalars().filter(|column| column.distinct() <= 32 && column.present() == log.sample.rows);
+    options
+        .only
+        .extend(fields.filter(|column| !log.options.only.contains_key(&column.name)).find_map(selection));
+}
+
 /// Writes `exposure.id`, if exposures that share the key and the time are copies of each other. A key that names one
 /// request is used without the time, and so also catches an exposure that was sent again later.
 fn write_id(TimedLog { log, timing }: &TimedLog, key: &KeyGuess, draft: &mut SettingsDraft) {
@@ -144,6 +172,7 @@ fn note_sources(logs: &LinkedLogs, written: &[ReadOptions], draft: &mut Settings
     let mut unused: Vec<_> = logs
         .all()
         .flat_map(|timed| &timed.log.kinds)
+        .map(|(kind, _)| kind)
         .filter(|kind| !is_taken(kind))
         .map(|kind| quoted(kind))
         .collect();

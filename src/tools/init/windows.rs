@@ -42,8 +42,10 @@ impl SampledDelays {
             if ours.timing.is_local && !theirs.timing.is_local { (ours, -1) } else { (theirs, 1) };
         let section = suspect.stream().name();
         // Zones differ by at least half an hour, and nearly every stream of clicks has some within seconds.
-        let half_hours = (self.quantile(0.05) as f64 / Span::seconds(1800).0 as f64).round() as i64;
-        let is_late = theirs.stream() == Stream::Click && self.quantile(0.05) > Span::seconds(1500).0;
+        let half_hours = (self.quantile(0.05) + Span::seconds(300).0).div_euclid(Span::seconds(1800).0);
+        let is_mixed = ours.timing.is_local != theirs.timing.is_local;
+        let is_late =
+            (theirs.stream() == Stream::Click || is_mixed) && self.quantile(0.05) > Span::seconds(1500).0;
         if usual < -Span::seconds(60).0 || is_late {
             let side = if usual < 0 { "before" } else { "after" };
             let (partners, exposures, gap) =
@@ -65,7 +67,7 @@ impl SampledDelays {
                 return Err(undecided(&format!("the {problem}, which looks like a time zone."), candidates));
             }
             draft.note(&format!("The {problem}. Check the clocks of both logs."));
-        } else if ours.timing.is_local != theirs.timing.is_local {
+        } else if is_mixed {
             let events = suspect.stream().plural();
             draft.note(&format!("Only the times of the {events} name no zone. Unless they are UTC, add --set {section}.timezone=…"));
         }
@@ -78,7 +80,9 @@ impl SampledDelays {
             format!("half come within {}, and 99% within {}", seconds(self.quantile(0.5)), seconds(p99));
         // A sample that covers under four times the delay cuts off the later conversions.
         match stream {
-            Stream::Click => draft.set("window", round_up(p99 + p99 / 2, 60), &seen),
+            Stream::Click => {
+                draft.set("window", round_up((p99 + p99 / 2).max(self.quantile(1.0).min(4 * p99)), 60), &seen)
+            }
             _ if 4 * p99 > self.covered => draft.set(
                 "attribution",
                 round_up(2 * p99, 86_400),

@@ -1,5 +1,6 @@
 //! What the names of files, fields and values usually mean.
 
+use crate::ingest::INDEX;
 use crate::types::Stream;
 
 /// The words of `clickTime`, `click_time` or `clk.06.txt`, in lower case.
@@ -31,6 +32,9 @@ pub const PER_EVENT: &str = "request req event trace uuid guid impression bid au
 pub const IDS: &str = "id code type category cat zip key sku uid";
 pub const QUANTITIES: &str = "price cost count cnt num duration age amount score rate ratio ms second day length size \
                               total weight distance budget discount quantity qty revenue";
+/// The words for kinds of event that undo a step, or only lead to one.
+pub const NOT_DONE: &str = "refund refunded cancel canceled cancelled returned remove removed fail failed start started \
+                            begin info step updated shipped delivered";
 /// The words for files that are kept out of training.
 pub const HELD_OUT: &str = "test valid validation val dev holdout eval";
 
@@ -72,7 +76,9 @@ pub fn alike(one: &str, other: &str) -> bool {
 /// Whether a field says where in a list an item was shown.
 pub fn is_position(name: &str) -> bool {
     let last = words(name).pop().unwrap_or_default();
-    is(&last, "position pos rank slot") || (is(&last, "index idx") && has(name, "list item result slot"))
+    is(&last, "position pos rank slot")
+        || name == INDEX
+        || (is(&last, "index idx") && has(name, "list item result slot"))
 }
 
 /// The stream that a name suggests. If it suggests several, as `post_click_conversions` does, that is the
@@ -84,8 +90,6 @@ pub fn stream(name: &str) -> Option<Stream> {
 /// The stream that the name of a kind of event suggests, and its rank among such names. Of the kinds in one log, those
 /// of the lowest rank are meant: `view_item_list` before `view_item`, and `purchase` before `add_to_cart`.
 pub fn event_kind(name: &str) -> Option<(Stream, u8)> {
-    const NOT_DONE: &str = "refund refunded cancel canceled cancelled returned remove removed fail failed start started \
-                            begin info step updated shipped delivered";
     const NOT_ITEMS: &str =
         "page pageview screen promotion promo button link banner filter sort menu cart checkout order";
     const VIEWS: &str = "view viewed pageview pv";
