@@ -48,7 +48,7 @@ impl GuessedKind {
         let may_group = !is_plural || has(name, QUANTITIES);
         let numeric = column
             .fraction(|text| number(text).is_some() && (may_group || text.matches(',').count() < 2))
-            == 1.0;
+            > 0.98;
         let measured = column.fraction(|text| text.contains(['.', ',', '-'])) > 0.2
             || (has(name, QUANTITIES) && column.distinct() > 8);
         let is_bracketed =

@@ -56,9 +56,13 @@ impl SampleColumn {
         counts
     }
 
-    /// Whether every value is a way to write yes or no.
+    /// Whether the values are ways to write yes or no, but for a stray one such as a row of totals.
     pub fn is_binary(&self) -> bool {
-        self.fraction(|text| FieldValue::Text(text).label().is_ok()) == 1.0
+        let is_stray =
+            |(text, _): &(&String, usize)| !text.is_empty() && FieldValue::Text(text).label().is_err();
+        let strays =
+            || self.values.iter().zip(self.counts()).filter(is_stray).map(|(_, count)| count).sum::<usize>();
+        self.distinct() <= 16 && strays() <= (self.present() / 1000).max(usize::from(self.present() > 100))
     }
 
     /// For each row, whether its value means yes.
