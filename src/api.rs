@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 
 use crate::config::Settings;
-use crate::eval::{self, DebiasReference, EvalSet, ScoredRow, measure, score};
+use crate::eval::{self, DebiasReference, EvalOptions, EvalSet, ScoredRow, measure, score};
 use crate::export::CheckpointSummary;
 use crate::ingest::files::expand;
 use crate::ingest::{EventDecoder, KeepJson, RecordRole};
-use crate::model::{ModelProgress, Prediction, design};
+use crate::model::{ModelProgress, NamedOutputs, Prediction, design};
 use crate::state::{CheckpointWatcher, Snapshot, list_checkpoints};
 use crate::types::{Error, IoContext, Result, nearest, quoted};
 
@@ -48,6 +48,16 @@ impl Rows {
     pub fn arrow(batches: Vec<arrow_array::RecordBatch>) -> Self {
         Self(eval::RowSource::Arrow(batches))
     }
+}
+
+/// Every output of a model for some rows.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Outputs {
+    /// `ctr`, `cvr` and `ctcvr`, and then names like `value` and `cvr_cart`.
+    pub names: Vec<String>,
+    /// A number for each name, row after row.
+    pub values: Vec<f32>,
 }
 
 /// The embeddings of some ids of one feature.
@@ -130,20 +140,36 @@ impl Checkpoint {
     /// A prediction for each row, in order. A row that cannot be read is an error.
     pub fn predict(&self, rows: &Rows) -> Result<Vec<Prediction>, ApiError> {
         let mut predictions = Vec::new();
+        self.score(rows, |prediction, _| predictions.push(prediction))?;
+        Ok(predictions)
+    }
+
+    /// Every output for each row: those of [`predict`](Self::predict), and then those of the goals and values.
+    pub fn predict_outputs(&self, rows: &Rows) -> Result<Outputs, ApiError> {
+        let mut outputs = Outputs { names: NamedOutputs::names(&self.settings), values: Vec::new() };
+        self.score(rows, |prediction, extra| outputs.values.extend(prediction.rates().iter().chain(extra)))?;
+        Ok(outputs)
+    }
+
+    fn score(&self, rows: &Rows, mut each: impl FnMut(Prediction, &[f32]) + Send) -> Result<()> {
         score(&self.snapshot, &self.settings, &rows.0, RecordRole::Unlabelled, |scored| match scored {
-            ScoredRow::Row { prediction, .. } => {
-                predictions.push(prediction);
+            ScoredRow::Row { prediction, extra, .. } => {
+                each(prediction, extra);
                 Ok(())
             }
             ScoredRow::Rejected(row) => Err(Error::Input(row.to_string())),
-        })?;
-        Ok(predictions)
+        })
     }
 
     /// What `postclick evaluate --json` prints for labelled rows. `group_by` is the field of the GAUC.
     /// A row that cannot be read is an error.
     pub fn evaluate(&self, rows: &Rows, group_by: Option<&str>) -> Result<Value, ApiError> {
-        let eval_set = EvalSet::score(&self.snapshot, &self.settings, &rows.0, group_by, None)?;
+        let eval_set = EvalSet::score(
+            &self.snapshot,
+            &self.settings,
+            &rows.0,
+            EvalOptions { group: group_by, ..EvalOptions::default() },
+        )?;
         if let Some(rejection) = eval_set.first_rejection {
             return Err(Error::Input(rejection).into());
         }

@@ -14,6 +14,7 @@ mod export;
 mod features;
 mod ingest;
 mod join;
+mod lookup;
 mod model;
 mod serve;
 mod state;
@@ -21,7 +22,7 @@ mod tools;
 mod train;
 mod types;
 
-pub use api::{ApiError as Error, Checkpoint, Embeddings, Follow, Rows};
+pub use api::{ApiError as Error, Checkpoint, Embeddings, Follow, Outputs, Rows};
 pub use cli::run;
 pub use model::Prediction;
 

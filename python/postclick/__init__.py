@@ -59,9 +59,13 @@ class Checkpoint:
         return dict(json.loads(self._native.inspect()))
 
     def predict(self, table: Any) -> Any:
-        """Scores a pandas, Polars or Arrow table. The result is of the same kind, with `ctr`, `cvr` and `ctcvr`."""
-        rates = np.frombuffer(self._native.predict(self._batches(table, None)), np.float32).reshape(-1, 3)
-        return _tables.like(table, dict(zip(["ctr", "cvr", "ctcvr"], rates.T.copy(), strict=True)))
+        """Scores a pandas, Polars or Arrow table. The result is of the same kind.
+
+        It has `ctr`, `cvr` and `ctcvr`, and a column for each goal and value, like `cvr_cart` and `value`.
+        """
+        names, values = self._native.predict(self._batches(table, None))
+        outputs = np.frombuffer(values, np.float32).reshape(-1, len(names))
+        return _tables.like(table, dict(zip(names, outputs.T.copy(), strict=True)))
 
     def evaluate(self, table: Any, group_by: str | None = None) -> dict[str, Any]:
         """What `postclick evaluate --json` prints for a table with labels. `group_by` is the column of the GAUC."""

@@ -78,9 +78,14 @@ impl Checkpoint {
         call(py, || self.0.reads(columns, group_by))
     }
 
-    fn predict<'py>(&self, py: Python<'py>, batches: Batches) -> PyResult<Bound<'py, PyByteArray>> {
-        let predictions = call(py, || self.0.predict(&Rows::arrow(batches.0)))?;
-        Ok(floats(py, predictions.iter().flat_map(|row| [row.ctr, row.cvr, row.ctcvr])))
+    /// The names of the outputs, and each row's as bytes.
+    fn predict<'py>(
+        &self,
+        py: Python<'py>,
+        batches: Batches,
+    ) -> PyResult<(Vec<String>, Bound<'py, PyByteArray>)> {
+        let outputs = call(py, || self.0.predict_outputs(&Rows::arrow(batches.0)))?;
+        Ok((outputs.names, floats(py, outputs.values)))
     }
 
     fn evaluate(&self, py: Python<'_>, batches: Batches, group_by: Option<&str>) -> PyResult<String> {

@@ -36,8 +36,11 @@ impl ImportCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let Self::AliCcp { skeleton, common, output } = self;
         check_readable(&skeleton).and(check_readable(&common))?;
-        let destination =
-            output.open([&skeleton, &common].into_iter(), &Settings::default(), &["click", "conversion"])?;
+        let destination = output.open(
+            [&skeleton, &common].into_iter(),
+            &Settings::default(),
+            ["click", "conversion"].map(String::from).into(),
+        )?;
         let mut lines =
             RowWriter::create(destination, |row: &String, out| out.extend_from_slice(row.as_bytes()));
         let imported = terminal.with_progress(

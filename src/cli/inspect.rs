@@ -22,10 +22,15 @@ pub struct InspectCommand {
 impl InspectCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let (snapshot, _) = self.checkpoint.open()?;
-        let CheckpointSummary { counts, progress, ids_per_feature, json } = CheckpointSummary::of(&snapshot)?;
+        let CheckpointSummary { counts, goals, progress, ids_per_feature, json } =
+            CheckpointSummary::of(&snapshot)?;
         let (settings, dense) = (&snapshot.settings, ModelProgress::dense_parameters(&snapshot.settings));
-        let summary =
-            RunSummary { counts: &counts, steps: progress.steps, skipped_steps: progress.skipped_steps };
+        let summary = RunSummary {
+            counts: &counts,
+            goals: &goals,
+            steps: progress.steps,
+            skipped_steps: progress.skipped_steps,
+        };
         let features = settings.features.iter().map(|(name, feature)| {
             let kind = format!("{:?}{}", feature.kind, if feature.confounder { ", confounder" } else { "" })
                 .to_lowercase();

@@ -9,7 +9,7 @@ use super::row_writer::RowWriter;
 use super::terminal::Terminal;
 use crate::config::{Settings, SettingsPurpose};
 use crate::ingest::files::{LogFiles, LogPaths};
-use crate::ingest::{ADDED_BY_JOIN, KeepJson, RejectionLog, TimeRange};
+use crate::ingest::{KeepJson, RejectionLog, TimeRange};
 use crate::train::{LabelledExposure, RunControl, label};
 use crate::types::{EventCounts, IoContext, Result, Stream};
 
@@ -31,7 +31,7 @@ impl JoinCommand {
         let output = &self.output;
         let counts =
             terminal.with_progress("joining", |_| {}, |control| join(&settings, &paths, output, control))?;
-        let summary = RunSummary { counts: &counts, steps: 0, skipped_steps: 0 };
+        let summary = RunSummary { counts: &counts, goals: &[], steps: 0, skipped_steps: 0 };
         if output.path().is_some() {
             return terminal.print(summary.json(), &summary.text("written/joined"));
         }
@@ -49,7 +49,7 @@ fn join(
     control: &RunControl<'_>,
 ) -> Result<EventCounts> {
     let mut rows = RowWriter::create(
-        output.open(paths.values().flatten(), settings, &ADDED_BY_JOIN)?,
+        output.open(paths.values().flatten(), settings, settings.added_by_join())?,
         LabelledExposure::write,
     );
     let scratch = tempfile::tempdir().context("create a temporary directory")?;

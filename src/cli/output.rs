@@ -41,7 +41,7 @@ pub struct OutputFile {
     format: OutputFormat,
     /// The dotted field names that get a column of their own in CSV and Parquet. See [`TableConverter`].
     paths: Vec<String>,
-    last: &'static [&'static str],
+    last: Vec<String>,
 }
 
 impl OutputFlags {
@@ -55,7 +55,7 @@ impl OutputFlags {
         &self,
         mut inputs: impl Iterator<Item = &'a PathBuf>,
         settings: &Settings,
-        last: &'static [&'static str],
+        last: Vec<String>,
     ) -> Result<OutputFile> {
         let real = self.path().and_then(|path| path.canonicalize().ok());
         if real.is_some() && inputs.any(|path| path.canonicalize().ok() == real) {
@@ -68,7 +68,18 @@ impl OutputFlags {
         let format = self.format.or(named).unwrap_or(OutputFormat::Jsonl);
         let open =
             |path| File::options().create(true).write(true).truncate(false).open(path).at("create", path);
-        let paths = settings.features.keys().chain(settings.exposure.time.iter()).cloned().collect();
+        let paths = settings
+            .feature_inputs()
+            .into_iter()
+            .filter(|input| input.table.is_none())
+            .map(|input| input.field);
+        let others = settings
+            .tables
+            .values()
+            .flat_map(|table| table.key.iter())
+            .chain(&settings.exposure.time)
+            .chain(&settings.exposure.weight);
+        let paths = paths.chain(others.cloned()).collect();
         Ok(OutputFile { name: name.into(), file: self.path().map(open).transpose()?, format, paths, last })
     }
 }
@@ -103,7 +114,8 @@ impl OutputFile {
         }
         let mut spool = BufWriter::new(tempfile::tempfile()?);
         lines(&mut spool)?;
-        let table = TableConverter::new(spool.into_inner()?, &self.paths, self.last)?;
+        let last: Vec<_> = self.last.iter().map(String::as_str).collect();
+        let table = TableConverter::new(spool.into_inner()?, &self.paths, &last)?;
         match self.format {
             OutputFormat::Parquet => table.write_parquet(out).and_then(|()| out.flush()),
             format => table.write_table(if format == OutputFormat::Tsv { '\t' } else { ',' }, out),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use serde_json::json;
+use serde_json::Value;
 
 use super::flags::CheckpointFlags;
 use super::output::OutputFlags;
@@ -11,7 +11,7 @@ use super::row_writer::RowWriter;
 use crate::eval::{RowSource, ScoredRow, score};
 use crate::ingest::RecordRole;
 use crate::ingest::files::expand;
-use crate::model::Prediction;
+use crate::model::{NamedOutputs, Prediction};
 use crate::state::HeapSize;
 use crate::types::Result;
 
@@ -31,25 +31,31 @@ pub struct PredictCommand {
 
 /// One line of output. A rejected row gets a line too, so that line N always belongs to row N.
 enum PredictionLine {
-    Scored(Prediction),
+    Scored(Prediction, Box<[f32]>),
     Rejected(String),
 }
 
 impl HeapSize for PredictionLine {
     fn heap_size(&self) -> usize {
-        if let Self::Rejected(error) = self { error.len() } else { 0 }
+        match self {
+            Self::Scored(_, extra) => size_of_val(&**extra),
+            Self::Rejected(error) => error.len(),
+        }
     }
 }
 
 impl PredictCommand {
     pub fn run(self) -> Result<()> {
         let ((snapshot, settings), files) = (self.checkpoint.open()?, expand(&self.files)?);
-        let mut lines =
-            RowWriter::create(self.output.open(files.iter(), &settings, &["ctr", "cvr", "ctcvr"])?, render);
+        let names = NamedOutputs::names(&settings);
+        let output = self.output.open(files.iter(), &settings, names.clone())?;
+        let mut lines = RowWriter::create(output, move |line, out| render(line, &names, out));
         let scored =
             score(&snapshot, &settings, &RowSource::Files(files), RecordRole::Unlabelled, |scored| {
                 lines.push(match scored {
-                    ScoredRow::Row { prediction, .. } => PredictionLine::Scored(prediction),
+                    ScoredRow::Row { prediction, extra, .. } => {
+                        PredictionLine::Scored(prediction, extra.into())
+                    }
                     ScoredRow::Rejected(row) => PredictionLine::Rejected(row.to_string()),
                 })
             });
@@ -57,12 +63,15 @@ impl PredictCommand {
     }
 }
 
-fn render(line: &PredictionLine, out: &mut Vec<u8>) {
+fn render(line: &PredictionLine, names: &[String], out: &mut Vec<u8>) {
     // Writing numbers and text to a vector cannot fail.
     _ = match line {
-        PredictionLine::Scored(prediction) => serde_json::to_writer(out, prediction),
+        PredictionLine::Scored(prediction, extra) => {
+            serde_json::to_writer(out, &NamedOutputs { prediction, names, extra })
+        }
         PredictionLine::Rejected(error) => {
-            serde_json::to_writer(out, &json!({ "ctr": null, "cvr": null, "ctcvr": null, "error": error }))
+            let outputs = names.iter().map(|name| (name.as_str(), Value::Null));
+            serde_json::to_writer(out, &Value::from_iter(outputs.chain([("error", error.as_str().into())])))
         }
     };
 }

@@ -20,19 +20,23 @@ impl Terminal {
 /// The summary that `train`, `replay`, `join` and `inspect` share.
 pub struct RunSummary<'a> {
     pub counts: &'a EventCounts,
+    /// The name of each goal, and the counts of its join.
+    pub goals: &'a [(String, EventCounts)],
     pub steps: u64,
     pub skipped_steps: u64,
 }
 
 impl RunSummary<'_> {
     pub fn json(&self) -> Map<String, Value> {
-        self.counts.json(self.steps, self.skipped_steps)
+        self.counts.json(self.goals, self.steps, self.skipped_steps)
     }
 
     /// The summary as a table. `used` is the heading for the trained exposures and joined events.
     pub fn text(&self, used: &str) -> String {
-        let row = |stream: Stream| {
-            let counts = self.counts[stream];
+        let streams = Stream::ALL.map(|stream| (stream.plural().to_owned(), self.counts[stream]));
+        let goals =
+            self.goals.iter().map(|(name, counts)| (format!("goal {name}"), counts[Stream::Conversion]));
+        let row = |(name, counts): (String, StreamCounts)| {
             let figures = [
                 counts.read,
                 counts.used,
@@ -43,14 +47,11 @@ impl RunSummary<'_> {
                 counts.late,
                 counts.skipped,
             ];
-            [stream.plural().to_owned()]
-                .into_iter()
-                .chain(figures.map(|count| HumanCount(count).to_string()))
-                .collect()
+            [name].into_iter().chain(figures.map(|count| HumanCount(count).to_string())).collect()
         };
         let mut text = table(
             ["", "read", used, "duplicate", "orphan", "rejected", "pending", "late", "skipped"],
-            Stream::ALL.map(row),
+            streams.into_iter().chain(goals).map(row),
         );
         if self.steps + self.skipped_steps > 0 {
             let skipped = if self.skipped_steps > 0 {

@@ -24,7 +24,7 @@ pub struct RowWriter<T> {
 
 impl<T: HeapSize + Send + 'static> RowWriter<T> {
     /// `render` appends a row as JSON, without a newline.
-    pub fn create(destination: OutputFile, render: fn(&T, &mut Vec<u8>)) -> Self {
+    pub fn create(destination: OutputFile, render: impl Fn(&T, &mut Vec<u8>) + Send + 'static) -> Self {
         let (name, (sender, chunks)) = (destination.name.clone(), crossbeam_channel::bounded::<Vec<T>>(4));
         let thread = std::thread::spawn(move || {
             // The file is truncated only once there is a row, so a command that fails early leaves it as it

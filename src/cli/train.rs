@@ -136,6 +136,7 @@ fn train(settings: &Settings, job: &TrainJob, metrics: Option<&str>, terminal: &
 fn print(status: &TrainStatus, terminal: &Terminal) -> Result<()> {
     let summary = RunSummary {
         counts: &status.counts,
+        goals: &status.goals,
         steps: status.metrics.steps,
         skipped_steps: status.metrics.skipped_steps,
     };

@@ -9,6 +9,12 @@ use super::units::DeviceSetting;
 use super::{Edition, Settings};
 use crate::types::{Span, Stream};
 
+const MAX_GOALS: usize = 8;
+
+const NEEDS_TIME: &str = "name the field that holds the event's time, like time = \"ts\"";
+pub(super) const NEEDS_KEY: &str =
+    "name the fields that it shares with its exposure, like key = [\"user_id\", \"item_id\"]";
+
 /// What the settings are about to be used for, which decides what must be set.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SettingsPurpose {
@@ -32,13 +38,17 @@ pub struct InvalidSetting {
     pub message: String,
 }
 
-type CheckResult = Result<(), InvalidSetting>;
+pub(super) type CheckResult = Result<(), InvalidSetting>;
 
-fn require(holds: bool, key: impl Display, message: impl Display) -> CheckResult {
+pub(super) fn require(holds: bool, key: impl Display, message: impl Display) -> CheckResult {
     if holds { Ok(()) } else { Err(InvalidSetting { key: key.to_string(), message: message.to_string() }) }
 }
 
-fn within<T: PartialOrd + Display>(key: impl Display, value: T, range: RangeInclusive<T>) -> CheckResult {
+pub(super) fn within<T: PartialOrd + Display>(
+    key: impl Display,
+    value: T,
+    range: RangeInclusive<T>,
+) -> CheckResult {
     require(
         range.contains(&value),
         key,
@@ -68,7 +78,9 @@ impl Settings {
         let is_http = |url: &String| url.starts_with("http://") || url.starts_with("https://");
         let message = "write it like \"https://registry.example.com:8081\"";
         require(self.registry.url.iter().all(is_http), "registry.url", message)?;
-        self.check_features()?;
+        self.check_features(purpose)?;
+        self.check_tables(purpose)?;
+        self.check_goals(purpose)?;
         self.check_ranges()
     }
 
@@ -77,8 +89,7 @@ impl Settings {
             |(_, origin): (Stream, Stream)| (origin.name(), origin.read_options(self), origin.topics(self));
         let sections: Vec<_> = Stream::all_read(self).map(section).collect();
         for (at, (name, options, topics)) in sections.iter().enumerate() {
-            let message = "name the field that holds the event's time, like time = \"ts\"";
-            require(options.time.is_some(), format_args!("{name}.time"), message)?;
+            require(options.time.is_some(), format_args!("{name}.time"), NEEDS_TIME)?;
             check_read_options(name, options)?;
             require(!topics.is_empty(), format_args!("{name}.topic"), "name at least one")?;
             for (place, topic) in topics.iter().enumerate() {
@@ -98,11 +109,37 @@ impl Settings {
         }
         for (stream, _) in Stream::all_read(self).filter(|(stream, _)| *stream != Stream::Exposure) {
             let (name, key) = (stream.name(), stream.key_fields(self));
-            let message =
-                "name the fields that it shares with its exposure, like key = [\"user_id\", \"item_id\"]";
-            require(!key.is_empty(), format_args!("{name}.key"), message)?;
+            require(!key.is_empty(), format_args!("{name}.key"), NEEDS_KEY)?;
         }
         require(self.train.epochs == 1, "train.epochs", "more than one epoch needs `replay --joined`")
+    }
+
+    fn check_goals(&self, purpose: SettingsPurpose) -> CheckResult {
+        require(self.goals.len() <= MAX_GOALS, "goals", format_args!("there may be at most {MAX_GOALS}"))?;
+        let (kinds, added) = (self.conversion_kinds(), self.added_by_join());
+        let message = "needs conversions, but joined.conversion is empty";
+        require(
+            self.has_conversions() || self.companions().is_empty(),
+            if self.goals.is_empty() { "joined.value" } else { "goals" },
+            message,
+        )?;
+        for kind in &kinds[1..] {
+            let section = &kind.section;
+            check_name(section, kind.name())?;
+            let is_own = added.iter().filter(|field| **field == kind.joined_label).count() == 1;
+            require(
+                is_own,
+                section,
+                format_args!("its label `{}` has another meaning; choose another name", kind.joined_label),
+            )?;
+            check_read_options(section, &kind.options)?;
+            kind.topics.iter().try_for_each(|topic| check_topic(format_args!("{section}.topic"), topic))?;
+            if matches!(purpose, SettingsPurpose::Train | SettingsPurpose::Replay | SettingsPurpose::Join) {
+                require(kind.options.time.is_some(), format_args!("{section}.time"), NEEDS_TIME)?;
+                require(!kind.key.is_empty(), format_args!("{section}.key"), NEEDS_KEY)?;
+            }
+        }
+        Ok(())
     }
 
     fn check_shared_topic(&self, name: &str, one: &ReadOptions, other: &ReadOptions) -> CheckResult {
@@ -132,36 +169,6 @@ impl Settings {
             let message = "is empty, but the settings describe streams that have this label; remove [exposure], [click] and [conversion]";
             require(purpose != SettingsPurpose::ReplayJoined || !field.is_empty() || !is_learned, key, message)
         })
-    }
-
-    fn check_features(&self) -> CheckResult {
-        let labels = [&self.joined.click, &self.joined.conversion, "click_time", "conversion_time"];
-        for (name, feature) in &self.features {
-            let key = format!("features.{name}");
-            let message = format_args!("`{name}` is a label, and would give the answer away; remove it");
-            require(!labels.contains(&name.as_str()), &key, message)?;
-            require(!name.is_empty() && !name.contains('\0'), &key, "is not a usable field name")?;
-            within(format_args!("{key}.dim"), feature.dim.unwrap_or(1), 1..=1024)?;
-            let ops = feature.kind.ops();
-            let fits = feature.separator.is_none() || ops.takes_separator();
-            require(
-                fits,
-                format_args!("{key}.separator"),
-                "applies only to the kinds \"ids\" and \"vector\"",
-            )?;
-            match (feature.size, ops.max_size()) {
-                (Some(size), Some(most)) => within(format_args!("{key}.size"), size, 1..=most)?,
-                (None, Some(_)) => require(
-                    false,
-                    &key,
-                    "say how many numbers it has, like { kind = \"vector\", size = 32 }",
-                )?,
-                (size, None) => {
-                    require(size.is_none(), format_args!("{key}.size"), "applies only to kind \"vector\"")?
-                }
-            }
-        }
-        Ok(())
     }
 
     fn check_ranges(&self) -> CheckResult {
@@ -214,7 +221,7 @@ impl Settings {
     }
 }
 
-fn check_read_options(section: &str, options: &ReadOptions) -> CheckResult {
+pub(super) fn check_read_options(section: &str, options: &ReadOptions) -> CheckResult {
     let message = "names the columns of CSV or TSV, but `format` is \"json\"";
     require(
         options.columns.is_empty() || options.format != InputFormat::Json,
@@ -229,8 +236,15 @@ fn check_read_options(section: &str, options: &ReadOptions) -> CheckResult {
     require(targets.len() == options.rename.len(), format_args!("{section}.rename"), message)
 }
 
-fn check_topic(key: impl Display, topic: &str) -> CheckResult {
+pub(super) fn check_topic(key: impl Display, topic: &str) -> CheckResult {
     let legal = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
     let message = "a topic's name has 1 to 249 letters, digits, dots, underscores and hyphens";
     require((1..=249).contains(&topic.len()) && topic.chars().all(legal), key, message)
+}
+
+/// Checks the name of a goal or a table, which becomes part of keys, fields and directories.
+pub(super) fn check_name(key: impl Display, name: &str) -> CheckResult {
+    let is_legal =
+        (1..=64).contains(&name.len()) && name.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c));
+    require(is_legal, key, "a name has 1 to 64 letters, digits, underscores and hyphens")
 }

@@ -8,16 +8,10 @@ use crate::types::Stream;
 impl Settings {
     /// Whether these settings and `other` decode every event to the same bytes.
     pub fn decodes_like(&self, other: &Self) -> bool {
-        let features = |settings: &Self| {
-            settings
-                .features
-                .iter()
-                .map(|(name, feature)| (name.clone(), feature.kind, feature.separator, feature.size))
-                .collect::<Vec<_>>()
-        };
         (&self.exposure, &self.click, &self.conversion, &self.joined, self.source.max_ahead)
             == (&other.exposure, &other.click, &other.conversion, &other.joined, other.source.max_ahead)
-            && features(self) == features(other)
+            && (&self.goals, &self.tables, self.feature_inputs())
+                == (&other.goals, &other.tables, other.feature_inputs())
     }
 
     /// Describes each change from the `old` settings that a checkpoint cannot be resumed with. If the
@@ -45,6 +39,15 @@ impl Settings {
                     format!("{:?}", settings.train.embedding_optimizer).to_lowercase(),
                 ),
             ];
+            let outputs: Vec<_> =
+                settings.companions().into_iter().map(|companion| companion.output).collect();
+            facts.push(("the list of outputs for goals and values".to_owned(), format!("{outputs:?}")));
+            let tables: Vec<_> =
+                settings.tables.iter().map(|(name, table)| format!("{name} by {:?}", table.key.0)).collect();
+            facts.push(("the list of tables".to_owned(), format!("[{}]", tables.join(", "))));
+            let goal_keys: Vec<_> =
+                settings.goals.values().filter(|_| has_join).map(|goal| &goal.key.0).collect();
+            facts.push(("the list of the goals' keys".to_owned(), format!("{goal_keys:?}")));
             let inherits = |settings: &Settings, name: &String| {
                 settings.features.get(name).is_some_and(|feature| feature.dim.is_none())
             };
@@ -55,8 +58,20 @@ impl Settings {
                 let feature = settings.features.get(*name).map_or("absent".into(), |feature| {
                     let confounder = if feature.confounder { ", a confounder" } else { "" };
                     let size = feature.size.map_or(String::new(), |size| format!(" of size {size}"));
-                    format!("{:?}{size} with dim {}{confounder}", feature.kind, settings.dim_of(feature))
-                        .to_lowercase()
+                    let kind = format!("{:?}", feature.kind).to_lowercase();
+                    let of =
+                        if feature.of.is_empty() { String::new() } else { format!(" of {:?}", feature.of) };
+                    let attend = feature
+                        .attend
+                        .as_ref()
+                        .map_or(String::new(), |name| format!(", attending to {name}"));
+                    let half_life = feature
+                        .half_life
+                        .map_or(String::new(), |span| format!(", with a half-life of {span}"));
+                    format!(
+                        "{kind}{size}{of} with dim {}{confounder}{attend}{half_life}",
+                        settings.dim_of(feature)
+                    )
                 });
                 facts.push((format!("features.{name}"), feature));
             }

@@ -45,6 +45,9 @@ pub struct ModelSettings {
     /// Whether `hidden` is only the default of an edition after the first, and so gives way to a checkpoint's widths.
     #[serde(skip)]
     pub inherits_hidden: bool,
+    /// Whether this is the model of a value, whose CVR tower gives the logarithm of a conversion's mean worth.
+    #[serde(skip)]
+    pub predicts_value: bool,
     /// τ is at least this share of the batch's mean propensity.
     pub floor: f64,
     /// τ is at least this share of the way from the batch's smallest propensity to its mean.
@@ -81,6 +84,7 @@ impl Default for ModelSettings {
             dim: 16,
             hidden: vec![128, 64],
             inherits_hidden: false,
+            predicts_value: false,
             floor: 0.1,
             share: 0.0,
             lambda: 1.5,

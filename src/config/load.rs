@@ -197,9 +197,19 @@ fn set(tree: &mut Value, flag: &str) -> Result<String> {
 /// Whether the value of this setting is text, even when it looks like a number.
 fn is_text(key: &str) -> bool {
     ["kafka.", "registry."].iter().any(|section| key.starts_with(section))
-        || [".dir", ".file", ".topic", ".schema", ".encoding", "joined.click", "joined.conversion"]
-            .iter()
-            .any(|ending| key.ends_with(ending))
+        || [
+            ".dir",
+            ".file",
+            ".topic",
+            ".schema",
+            ".encoding",
+            "joined.click",
+            "joined.conversion",
+            ".weight",
+            ".attend",
+        ]
+        .iter()
+        .any(|ending| key.ends_with(ending))
 }
 
 /// Rewrites serde's error in the user's terms, with a suggestion. Serde puts the unknown word between

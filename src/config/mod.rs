@@ -2,10 +2,13 @@
 
 mod budget;
 mod check;
+mod check_features;
+mod companions;
 mod compatible;
 mod edition;
 mod environment;
 mod gate;
+mod inputs;
 mod learning;
 mod load;
 mod period;
@@ -23,16 +26,18 @@ use serde::{Deserialize, Serialize};
 
 pub use self::budget::JoinBudget;
 pub use self::check::SettingsPurpose;
+pub use self::companions::{Companion, ConversionKind};
 pub use self::edition::Edition;
 use self::gate::GateSettings;
+pub use self::inputs::FeatureInput;
 use self::learning::ModelSettings;
 pub use self::learning::{
     Backend, EmbeddingOptimizer, EmbeddingSettings, EstimatorName, Precision, TrainSettings,
 };
 pub use self::load::read_text;
 pub use self::period::Period;
-use self::sections::{ClickSettings, ConversionSettings, ExposureSettings, JoinedSettings};
-pub use self::sections::{Framing, InputFormat, ReadOptions};
+use self::sections::{ClickSettings, ConversionSettings, ExposureSettings, GoalSettings, JoinedSettings};
+pub use self::sections::{Framing, InputFormat, ReadOptions, TableSettings};
 pub use self::units::{ByteSize, DeviceSetting, OneOrMany, ScalarText};
 use crate::features::FeatureSettings;
 use crate::types::Span;
@@ -46,6 +51,12 @@ pub struct Settings {
     pub exposure: ExposureSettings,
     pub click: ClickSettings,
     pub conversion: ConversionSettings,
+    /// Further kinds of conversion.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub goals: BTreeMap<String, GoalSettings>,
+    /// Side tables, whose rows are joined to the exposures.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub tables: BTreeMap<String, TableSettings>,
     pub joined: JoinedSettings,
     pub join: JoinSettings,
     /// Fields of the exposure. A dot reaches into a nested object.
@@ -190,6 +201,11 @@ impl Settings {
     /// Whether there are both exposures and conversions, without which no estimator but `base` has a meaning.
     pub fn can_debias(&self) -> bool {
         self.has_exposures() && self.has_conversions()
+    }
+
+    /// The field of joined rows that says how many exposures each stands for.
+    pub fn weight_field(&self) -> Option<&str> {
+        self.joined.weight.as_deref().or(self.exposure.weight.as_deref()).filter(|field| !field.is_empty())
     }
 
     pub fn dim_of(&self, feature: &FeatureSettings) -> usize {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::units::OneOrMany;
+use super::units::{ByteSize, OneOrMany};
 use crate::types::DecimalMark;
 
 /// The format of a file or of a Kafka record.
@@ -115,6 +115,9 @@ sections! {
         topic: OneOrMany = "exposures".into(),
         /// Fields that identify an exposure. The same id again within the window is a duplicate.
         id: OneOrMany = OneOrMany::default(),
+        /// The field that says how many exposures each stands for.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        weight: Option<String> = None,
     }
 
     /// How clicks are read.
@@ -133,6 +136,37 @@ sections! {
         topic: OneOrMany = "conversions".into(),
         /// Fields that a conversion shares with its exposure.
         key: OneOrMany = OneOrMany::default(),
+        /// The field that holds a conversion's worth. It adds the output `value`.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        value: Option<String> = None,
+    }
+
+    /// How the events of another kind of conversion are read. It adds the output `cvr_NAME`.
+    #[schemars(rename = "Goal")]
+    GoalSettings {
+        /// One topic, or several, if not those of the conversions.
+        topic: OneOrMany = OneOrMany::default(),
+        /// Files, directories or globs, if not those of the conversions.
+        path: OneOrMany = OneOrMany::default(),
+        /// Fields that an event shares with its exposure.
+        key: OneOrMany = OneOrMany::default(),
+        /// The field that holds an event's worth. It adds the output `value_NAME`.
+        value: Option<String> = None,
+        /// The field of joined rows that says whether the goal was reached, if not `conversion_NAME`.
+        label: Option<String> = None,
+    }
+
+    /// How a side table is read. Features name its fields as `NAME.FIELD`.
+    #[schemars(rename = "Table")]
+    TableSettings {
+        /// Files, directories or globs.
+        path: OneOrMany = OneOrMany::default(),
+        /// A compacted topic.
+        topic: Option<String> = None,
+        /// Fields that a row shares with the exposures.
+        key: OneOrMany = OneOrMany::default(),
+        /// Past this budget, rows are read from RocksDB.
+        memory: ByteSize = ByteSize(256_000_000),
     }
 
     /// How rows that already carry their labels are read.
@@ -142,6 +176,12 @@ sections! {
         click: String = "click".into(),
         /// The field that says whether the row converted, or "" if the rows do not say.
         conversion: String = "conversion".into(),
+        /// The field that says how many exposures the row stands for, if not that of `exposure.weight`.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        weight: Option<String> = None,
+        /// The field that holds the worth of the row's conversion. It adds the output `value`.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        value: Option<String> = None,
     }
 }
 

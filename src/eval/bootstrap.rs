@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use super::debias::DebiasTerms;
-use super::eval_set::EvalSet;
+use super::eval_set::{EvalRow, EvalSet};
 use super::measure::Task;
 use crate::model::{cross_entropy, weighted_auc};
 use crate::types::RngKey;
@@ -61,16 +61,18 @@ struct RankedPrediction {
     prediction: f32,
     label: bool,
     loss: f32,
+    weight: f32,
 }
 
 pub fn resample(eval_set: &EvalSet, terms: &[DebiasTerms], count: u32) -> Vec<BootstrapSample> {
     let ranked = Task::ALL.map(|task| {
-        let point = |(row, line)| {
+        let point = |(row, line): (_, &EvalRow)| {
             task.point(line).map(|(prediction, label)| RankedPrediction {
                 row,
                 prediction,
                 label,
                 loss: cross_entropy(label.into(), prediction) as f32,
+                weight: line.weight,
             })
         };
         let mut points: Vec<_> = (0..).zip(&eval_set.rows).filter(|_| count > 0).filter_map(point).collect();
@@ -84,7 +86,7 @@ pub fn resample(eval_set: &EvalSet, terms: &[DebiasTerms], count: u32) -> Vec<Bo
             (0..).zip(&eval_set.rows).map(|(row, line)| poisson(rng.at(unit(row, line.group)))).collect();
         let mut figures = [f64::NAN; 8];
         for (figures, points) in figures.chunks_mut(2).zip(&ranked) {
-            let times = |point: &RankedPrediction| draws[point.row as usize];
+            let times = |point: &RankedPrediction| f32::from(draws[point.row as usize]) * point.weight;
             let (rows, loss) = points.iter().fold((0.0, 0.0), |(rows, loss), point| {
                 (rows + f64::from(times(point)), loss + f64::from(times(point)) * f64::from(point.loss))
             });
@@ -92,8 +94,13 @@ pub fn resample(eval_set: &EvalSet, terms: &[DebiasTerms], count: u32) -> Vec<Bo
             figures.copy_from_slice(&[auc.unwrap_or(f64::NAN), loss / rows]);
         }
         let mut sums = [0.0; 4];
-        for (times, [weight, ipw, dr, _]) in draws.iter().map(|times| f64::from(*times)).zip(terms) {
-            sums = [sums[0] + times, sums[1] + times * weight, sums[2] + times * ipw, sums[3] + times * dr];
+        for (times, [weight, ipw, dr, _, rows]) in draws.iter().map(|times| f64::from(*times)).zip(terms) {
+            sums = [
+                sums[0] + times * rows,
+                sums[1] + times * weight,
+                sums[2] + times * ipw,
+                sums[3] + times * dr,
+            ];
         }
         (figures[6], figures[7]) =
             (sums[2] / sums[1], if sums[1] > 0.0 { sums[3] / sums[0] } else { f64::NAN });

@@ -32,8 +32,8 @@ pub struct DebiasedMetrics {
 }
 
 /// One row's term in each estimate: the weight o/p, the weighted loss, the doubly robust loss, and the doubly
-/// robust label.
-pub type DebiasTerms = [f64; 4];
+/// robust label. Each is times the row's own weight, which comes last.
+pub type DebiasTerms = [f64; 5];
 
 impl DebiasReference {
     /// Takes the reference from one model's predictions.
@@ -42,8 +42,7 @@ impl DebiasReference {
     /// the model predicts only one of CTR and CVR, no row has a weight and nothing is estimated.
     pub fn from(eval_set: &EvalSet) -> Self {
         let all_clicked = eval_set.rows.iter().all(|row| row.click);
-        let mean = eval_set.rows.iter().map(|row| f64::from(row.prediction.ctr)).sum::<f64>()
-            / eval_set.rows.len() as f64;
+        let mean = eval_set.mean(|row| row.prediction.ctr);
         let row = |EvalRow { click, prediction, .. }: &EvalRow| {
             let propensity =
                 if all_clicked { 1.0 } else { f64::from(prediction.ctr).max(FLOOR * mean).max(1e-6) };
@@ -59,7 +58,8 @@ impl DebiasReference {
             // `r` is the conversion label, `q` the predicted CVR, and `m` the imputed label.
             let (r, q) = (f64::from(row.conversion), row.prediction.cvr);
             let label = m + weight * (r - m);
-            [*weight, weight * cross_entropy(r, q), cross_entropy(label, q), label]
+            [*weight, weight * cross_entropy(r, q), cross_entropy(label, q), label, 1.0]
+                .map(|term| f64::from(row.weight) * term)
         };
         eval_set.rows.iter().zip(&self.rows).map(terms).collect()
     }
@@ -75,15 +75,14 @@ impl DebiasedMetrics {
     }
 
     pub fn of(eval_set: &EvalSet, terms: &[DebiasTerms]) -> Self {
-        let [weight, ipw, dr, label] =
+        let [weight, ipw, dr, label, rows] =
             std::array::from_fn(|at| terms.iter().map(|terms| terms[at]).sum::<f64>());
-        let mean = |sum: f64| (!terms.is_empty()).then(|| sum / terms.len() as f64);
+        let mean = |sum: f64| (rows > 0.0).then(|| sum / rows);
         let estimate = |sum: f64| mean(sum).filter(|_| weight > 0.0);
         Self {
             ipw_logloss: (weight > 0.0).then(|| ipw / weight),
             dr_logloss: estimate(dr),
-            mean: mean(eval_set.rows.iter().map(|row| f64::from(row.prediction.cvr)).sum())
-                .filter(|mean| !mean.is_nan()),
+            mean: Some(eval_set.mean(|row| row.prediction.cvr)).filter(|mean| !mean.is_nan()),
             dr_observed: estimate(label),
             mean_weight: mean(weight),
         }

@@ -1,7 +1,11 @@
 //! One model's predictions for labelled rows, with all that is needed to measure them.
 
+use std::collections::BTreeMap;
+
 use hashbrown::HashMap;
 
+use super::importance::{Importance, RowSample};
+use super::outputs::{OutputMetrics, OutputTally};
 use super::scoring::{RowLocation, RowSource, ScoredRow, score};
 use crate::config::Settings;
 use crate::ingest::{EvalFields, RecordRole};
@@ -17,6 +21,8 @@ pub struct EvalRow {
     pub click: bool,
     /// False if the row says that it converted but was not clicked.
     pub conversion: bool,
+    /// How many exposures the row stands for.
+    pub weight: f32,
     pub prediction: Prediction,
     pub group: Option<u32>,
     /// The index of the row's slice in [`EvalSet::slices`].
@@ -38,6 +44,19 @@ pub struct EvalSet {
     pub slices: Vec<String>,
     /// The conversion delays of the rows that have both times.
     pub delays: DelayHistogram,
+    /// The figures of the outputs for goals and values, by their names.
+    pub outputs: BTreeMap<String, OutputMetrics>,
+    /// Set if it was asked for.
+    pub importance: Option<Importance>,
+}
+
+/// What to find out beyond the usual figures.
+#[derive(Clone, Copy, Default)]
+pub struct EvalOptions<'a> {
+    /// The field whose values are the groups of the GAUC.
+    pub group: Option<&'a str>,
+    pub slice: Option<&'a str>,
+    pub importance: bool,
 }
 
 /// Numbers values in the order in which they are first seen.
@@ -60,9 +79,9 @@ impl EvalSet {
         snapshot: &Snapshot,
         settings: &Settings,
         rows: &RowSource,
-        group: Option<&str>,
-        slice: Option<&str>,
+        EvalOptions { group, slice, importance }: EvalOptions<'_>,
     ) -> Result<Self> {
+        let (mut outputs, mut sample) = (OutputTally::new(settings), RowSample::default());
         let (mut eval_set, mut groups, mut slices) = (Self::default(), HashMap::new(), HashMap::new());
         let options = if settings.joined.time.is_some() {
             settings.joined.read_options()
@@ -80,8 +99,10 @@ impl EvalSet {
         let (trained_until, mut seen) =
             (progress.trained_until().map(|until| until.min(progress.clock - window)), 0);
         score(snapshot, settings, rows, RecordRole::Labelled { group, slice }, |scored| {
-            let (location, body, prediction) = match scored {
-                ScoredRow::Row { location, body, prediction } => (location, body, prediction),
+            let (location, body, weight, prediction, extra) = match scored {
+                ScoredRow::Row { location, body, weight, prediction, extra } => {
+                    (location, body, weight, prediction, extra)
+                }
                 ScoredRow::Rejected(row) => {
                     eval_set.rejected += 1;
                     eval_set.first_rejection.get_or_insert_with(|| row.to_string());
@@ -89,7 +110,11 @@ impl EvalSet {
                 }
             };
             let Labels { click, conversion } = Labels::of(body.bytes());
-            let (prediction, fields) = (measurable(prediction, settings), EvalFields::of(body));
+            let (prediction, (fields, outcomes)) = (measurable(prediction, settings), EvalFields::of(body));
+            outputs.add(Labels { click, conversion }, outcomes, weight, extra);
+            if importance {
+                sample.offer(body);
+            }
             let exposed = time_parser
                 .as_ref()
                 .filter(|_| !fields.exposure_time.is_empty())
@@ -108,6 +133,7 @@ impl EvalSet {
                 location,
                 click,
                 conversion: click && conversion,
+                weight,
                 prediction,
                 group: (!fields.group.is_empty()).then(|| intern(&mut groups, fields.group)),
                 slice: slice.map_or(0, |_| intern(&mut slices, fields.slice)),
@@ -125,9 +151,19 @@ impl EvalSet {
                 eval_set.rows.len()
             );
         }
+        eval_set.outputs = outputs.finish();
+        eval_set.importance = importance.then(|| sample.importance(snapshot, settings)).transpose()?;
         eval_set.slices = vec![String::new(); slices.len()];
         slices.into_iter().for_each(|(value, number)| eval_set.slices[number as usize] = value);
         Ok(eval_set)
+    }
+
+    /// The weighted mean over the rows. It is NaN if there are none.
+    pub fn mean(&self, value: impl Fn(&EvalRow) -> f32) -> f64 {
+        let sum = |value: &dyn Fn(&EvalRow) -> f32| {
+            self.rows.iter().map(|row| f64::from(row.weight) * f64::from(value(row))).sum::<f64>()
+        };
+        sum(&value) / sum(&|_| 1.0)
     }
 
     /// Leaves each set with only the rows that all of them have. Models with other features may have rejected

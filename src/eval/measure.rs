@@ -1,10 +1,14 @@
 //! Computes the metrics of an [`EvalSet`]. `docs/commands.md` describes each.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
 use super::bootstrap::{BootstrapSample, ConfidenceIntervals, resample};
 use super::debias::{DebiasReference, DebiasTerms, DebiasedMetrics};
 use super::eval_set::{EvalRow, EvalSet};
+use super::importance::Importance;
+use super::outputs::OutputMetrics;
 use crate::model::{BinaryMetrics, MetricAccumulator, cross_entropy};
 
 const BINS: usize = 10;
@@ -52,6 +56,7 @@ pub struct SliceMetrics {
     pub value: Option<String>,
     #[serde(flatten)]
     pub metrics: EvalMetrics,
+    pub calibration: Calibration,
 }
 
 /// A group of rows with similar predictions: their mean prediction, and their observed rate.
@@ -92,6 +97,10 @@ pub struct Evaluation {
     pub calibration: Calibration,
     pub slices: Vec<SliceMetrics>,
     pub slices_omitted: usize,
+    #[serde(flatten)]
+    pub outputs: BTreeMap<String, OutputMetrics>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub importance: Option<Importance>,
     /// A histogram of the propensities: the share of rows in each fifth of a power of ten, from 10⁻⁴ to 1.
     #[serde(skip)]
     pub propensities: Vec<f64>,
@@ -103,21 +112,22 @@ pub fn measure(eval_set: &EvalSet, reference: &DebiasReference, resamples: u32) 
     let terms = reference.terms(eval_set);
     let resamples = resample(eval_set, &terms, resamples);
     let mut slices = vec![Vec::new(); eval_set.slices.len()];
-    eval_set
-        .rows
-        .iter()
-        .for_each(|row| slices.get_mut(row.slice as usize).into_iter().for_each(|rows| rows.push(row)));
+    for (row, terms) in eval_set.rows.iter().zip(&terms) {
+        slices.get_mut(row.slice as usize).into_iter().for_each(|rows| rows.push((row, terms)));
+    }
     let mut slices: Vec<_> =
         eval_set.slices.iter().zip(slices).filter(|(_, rows)| !rows.is_empty()).collect();
     slices.sort_by_key(|(value, rows)| (std::cmp::Reverse(rows.len()), *value));
-    let slice = |(value, rows): &(&String, Vec<&EvalRow>)| SliceMetrics {
+    let slice = |(value, rows): &(&String, Vec<(&EvalRow, &DebiasTerms)>)| SliceMetrics {
         value: Some((*value).clone()).filter(|value| !value.is_empty()),
-        metrics: metrics(rows.iter().copied()),
+        metrics: metrics(rows.iter().map(|(row, _)| *row)),
+        calibration: calibration(rows.iter().copied()),
     };
-    let mut propensities = vec![0.0; 20];
+    let (mut propensities, total) =
+        (vec![0.0; 20], eval_set.rows.iter().map(|row| f64::from(row.weight)).sum::<f64>());
     for row in eval_set.rows.iter().filter(|row| !row.prediction.ctr.is_nan()) {
         propensities[((5.0 * (row.prediction.ctr.log10() + 4.0)) as usize).min(19)] +=
-            1.0 / eval_set.rows.len() as f64;
+            f64::from(row.weight) / total.max(f64::MIN_POSITIVE);
     }
     Evaluation {
         metrics: metrics(eval_set.rows.iter()),
@@ -125,7 +135,9 @@ pub fn measure(eval_set: &EvalSet, reference: &DebiasReference, resamples: u32) 
         debiased: DebiasedMetrics::of(eval_set, &terms),
         truth: truth(&eval_set.rows),
         intervals: ConfidenceIntervals::of(&resamples),
-        calibration: calibration(&eval_set.rows, &terms),
+        calibration: calibration(eval_set.rows.iter().zip(&terms)),
+        outputs: eval_set.outputs.clone(),
+        importance: eval_set.importance.clone(),
         slices: slices.iter().take(MAX_SLICES).map(slice).collect(),
         slices_omitted: slices.len().saturating_sub(MAX_SLICES),
         propensities,
@@ -149,13 +161,15 @@ impl Evaluation {
 
 fn metrics<'a>(rows: impl Iterator<Item = &'a EvalRow> + Clone) -> EvalMetrics {
     let mut exposures = hashbrown::HashMap::<u32, f64>::new();
-    rows.clone().filter_map(|row| row.group).for_each(|group| *exposures.entry(group).or_default() += 1.0);
+    for (group, weight) in rows.clone().filter_map(|row| Some((row.group?, row.weight))) {
+        *exposures.entry(group).or_default() += f64::from(weight);
+    }
     let [ctr, cvr, ctcvr] = Task::ALL.map(|task| {
         let mut accumulator = MetricAccumulator::default();
         rows.clone().for_each(|row| {
-            task.point(row)
-                .into_iter()
-                .for_each(|(prediction, label)| accumulator.add(prediction, label, row.group))
+            task.point(row).into_iter().for_each(|(prediction, label)| {
+                accumulator.add_weighted(prediction, label, row.group, row.weight)
+            })
         });
         accumulator.finish(|group| exposures[&group])
     });
@@ -171,21 +185,21 @@ fn metrics<'a>(rows: impl Iterator<Item = &'a EvalRow> + Clone) -> EvalMetrics {
 }
 
 fn truth(rows: &[EvalRow]) -> Option<TruthMetrics> {
-    let (mut predicted, mut truths, mut loss) = (0.0_f64, 0.0, 0.0);
+    let mut sums = [0.0; 4];
     for row in rows {
         let (truth, cvr) = (f64::from(row.true_cvr?), row.prediction.cvr);
-        (predicted, truths, loss) =
-            (predicted + f64::from(cvr), truths + truth, loss + cross_entropy(truth, cvr));
+        let terms = [cvr.into(), truth, cross_entropy(truth, cvr), 1.0];
+        sums = std::array::from_fn(|at| sums[at] + f64::from(row.weight) * terms[at]);
     }
+    let [predicted, truths, loss, total] = sums;
     (truths > 0.0 && !predicted.is_nan())
-        .then(|| TruthMetrics { ratio: predicted / truths, logloss: loss / rows.len() as f64 })
+        .then(|| TruthMetrics { ratio: predicted / truths, logloss: loss / total })
 }
 
-fn calibration(rows: &[EvalRow], terms: &[DebiasTerms]) -> Calibration {
+fn calibration<'a>(rows: impl Iterator<Item = (&'a EvalRow, &'a DebiasTerms)> + Clone) -> Calibration {
     let bins = |task: Task, weight: fn(&DebiasTerms) -> f64| {
         let mut points: Vec<_> = rows
-            .iter()
-            .zip(terms)
+            .clone()
             .filter_map(|(row, terms)| task.point(row).map(|point| (point, weight(terms))))
             .collect();
         points.sort_by(|a, b| a.0.0.total_cmp(&b.0.0));
@@ -202,6 +216,6 @@ fn calibration(rows: &[EvalRow], terms: &[DebiasTerms]) -> Calibration {
         };
         points.chunks(points.len().div_ceil(BINS).max(1)).map(bin).collect()
     };
-    let [ctr, cvr, ctcvr] = Task::ALL.map(|task| bins(task, |_| 1.0));
+    let [ctr, cvr, ctcvr] = Task::ALL.map(|task| bins(task, |terms| terms[4]));
     Calibration { ctr, cvr, ctcvr, cvr_ipw: bins(Task::Cvr, |terms| terms[0]) }
 }

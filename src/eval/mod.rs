@@ -3,12 +3,14 @@
 mod bootstrap;
 mod debias;
 mod eval_set;
+mod importance;
 mod measure;
+mod outputs;
 pub mod report;
 mod scoring;
 
 pub use self::debias::DebiasReference;
-pub use self::eval_set::EvalSet;
+pub use self::eval_set::{EvalOptions, EvalSet};
 pub use self::measure::{Evaluation, measure};
 pub use self::scoring::{RowSource, ScoredRow, score};
 

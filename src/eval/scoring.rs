@@ -9,7 +9,7 @@ use crate::config::Settings;
 use crate::ingest::files::{FileScanner, ScannedRecord, SortedEvents};
 use crate::ingest::format::arrow;
 use crate::ingest::{EventDecoder, KeepJson, RecordReader, RecordRole, RejectedRecord, RejectionLog};
-use crate::model::{Prediction, Predictor};
+use crate::model::{Prediction, Scorer};
 use crate::state::Snapshot;
 use crate::types::{EventBody, EventTime, Result};
 
@@ -33,13 +33,20 @@ pub enum RowSource {
 
 /// The outcome for one input row: a prediction, or the reason why the row could not be read.
 pub enum ScoredRow<'a> {
-    Row { location: RowLocation, body: &'a EventBody, prediction: Prediction },
+    /// `extra` has the outputs for goals and values.
+    Row {
+        location: RowLocation,
+        body: &'a EventBody,
+        weight: f32,
+        prediction: Prediction,
+        extra: &'a [f32],
+    },
     Rejected(&'a RejectedRecord),
 }
 
 /// Collects rows into batches for the predictor, and passes on their outcomes in input order.
 struct ScoringQueue<F> {
-    predictor: Predictor,
+    scorer: Scorer,
     each: F,
     locations: Vec<RowLocation>,
     bodies: Vec<EventBody>,
@@ -56,7 +63,10 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
 
     fn reject(&mut self, row: &RejectedRecord) -> Result<()> {
         let (place, cause) = (row.place.clone(), row.cause.clone());
-        self.rejected.push((self.bodies.len(), RejectedRecord { bytes: Vec::new(), place, cause, ..*row }));
+        self.rejected.push((
+            self.bodies.len(),
+            RejectedRecord { bytes: Vec::new(), place, cause, section: row.section.clone() },
+        ));
         self.drain_from(BATCH)
     }
 
@@ -74,7 +84,7 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
             reads.drain(..).try_for_each(|read| match read {
                 Ok((_, body)) => self.push((0, number), bytes[body].into()),
                 Err(cause) => self.reject(&RejectedRecord {
-                    section: "joined",
+                    section: decoder.section.clone(),
                     place: format!("row {number}"),
                     cause,
                     bytes: Vec::new(),
@@ -89,15 +99,20 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
         if self.bodies.len() + self.rejected.len() < length {
             return Ok(());
         }
-        let predictions = self.predictor.predict(&self.bodies)?;
+        let scores = self.scorer.score(&self.bodies)?;
         let mut rejected = self.rejected.drain(..).peekable();
-        for (at, ((location, body), prediction)) in
-            self.locations.drain(..).zip(self.bodies.drain(..)).zip(predictions).enumerate()
+        for (at, ((location, body), prediction)) in self
+            .locations
+            .drain(..)
+            .zip(self.bodies.drain(..))
+            .zip(scores.predictions.iter().copied())
+            .enumerate()
         {
             while let Some((_, rejected)) = rejected.next_if(|(before, _)| *before == at) {
                 (self.each)(ScoredRow::Rejected(&rejected))?;
             }
-            (self.each)(ScoredRow::Row { location, body: &body, prediction })?;
+            let (weight, extra) = (self.scorer.main.weight(at), scores.extra(at));
+            (self.each)(ScoredRow::Row { location, body: &body, weight, prediction, extra })?;
         }
         rejected.try_for_each(|(_, rejected)| (self.each)(ScoredRow::Rejected(&rejected)))
     }
@@ -112,13 +127,13 @@ pub fn score(
     role: RecordRole<'_>,
     each: impl FnMut(ScoredRow<'_>) -> Result<()> + Send,
 ) -> Result<()> {
-    let mut predictor = Predictor::open(settings, &snapshot.store, role != RecordRole::Unlabelled)?;
+    let mut scorer = Scorer::open(snapshot, settings, role != RecordRole::Unlabelled)?;
     if matches!(rows, RowSource::Files(_) | RowSource::Decoded(_)) {
-        predictor.preload()?;
+        scorer.preload()?;
     }
     let decoder = EventDecoder::new(settings, role, KeepJson::Nothing)?;
     let mut queue =
-        ScoringQueue { predictor, each, locations: Vec::new(), bodies: Vec::new(), rejected: Vec::new() };
+        ScoringQueue { scorer, each, locations: Vec::new(), bodies: Vec::new(), rejected: Vec::new() };
     match rows {
         RowSource::Json(objects) => queue.read(&Arc::new(decoder), objects.iter())?,
         RowSource::Arrow(batches) => {

@@ -11,6 +11,8 @@ use crate::types::{EventCounts, EventTime, Result};
 /// A checkpoint's counts, training progress and size.
 pub struct CheckpointSummary {
     pub counts: EventCounts,
+    /// The name of each goal, and the counts of its join.
+    pub goals: Vec<(String, EventCounts)>,
     pub progress: ModelProgress,
     /// How many ids of each feature have an embedding.
     pub ids_per_feature: BTreeMap<String, u64>,
@@ -23,7 +25,15 @@ impl CheckpointSummary {
         let Snapshot { path, settings, store, .. } = snapshot;
         let (counts, progress) = (snapshot.counts()?, ModelProgress::read(store)?);
         let ids_per_feature = progress.embeddings(settings, &**store).count_ids()?;
-        let mut json = counts.json(progress.steps, progress.skipped_steps);
+        let rates =
+            settings.companions().into_iter().filter(|companion| !companion.settings.model.predicts_value);
+        let goals = settings
+            .goals
+            .keys()
+            .zip(rates)
+            .map(|(name, rate)| Ok((name.clone(), snapshot.companion(&rate).counts()?)));
+        let goals = goals.collect::<Result<Vec<_>>>()?;
+        let mut json = counts.json(&goals, progress.steps, progress.skipped_steps);
         let entry = CatalogEntry::at(path);
         let is_gated = |other: &CatalogEntry| !other.is_held_back();
         let served = path
@@ -45,6 +55,6 @@ impl CheckpointSummary {
             ("settings", json!(settings)),
         ];
         json.extend(details.map(|(key, value)| (key.to_owned(), value)));
-        Ok(Self { counts, progress, ids_per_feature, json: json.into() })
+        Ok(Self { counts, goals, progress, ids_per_feature, json: json.into() })
     }
 }

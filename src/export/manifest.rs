@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use strum::VariantArray;
 
 use super::onnx;
-use crate::config::Settings;
+use crate::config::{FeatureInput, Settings};
 use crate::features::{FeatureKind, NumberScale, Pooling};
 use crate::model::{ModelProgress, PublishedModel};
 use crate::types::EventTime;
@@ -43,11 +43,24 @@ pub fn manifest(
         "inputs": Value::from_iter(inputs),
         "towers": Value::from_iter(towers),
         "embeddings": embeddings, });
-    for (key, constants) in FeatureKind::VARIANTS.iter().flat_map(|kind| kind.ops().export()) {
+    let is_listed = |kind: &&FeatureKind| {
+        kind.ops().is_in_export_format_1() || settings.features.values().any(|feature| feature.kind == **kind)
+    };
+    for (key, constants) in
+        FeatureKind::VARIANTS.iter().filter(is_listed).flat_map(|kind| kind.ops().export())
+    {
         manifest[key] = constants;
     }
-    let has_new_kind = settings.features.values().any(|feature| !feature.kind.ops().is_in_export_format_1());
+    let has_new_kind = settings
+        .features
+        .values()
+        .any(|feature| !feature.kind.ops().is_in_export_format_1() || feature.attend.is_some());
+    let companions: Vec<_> = settings.companions().into_iter().map(|companion| companion.output).collect();
+    if !companions.is_empty() {
+        manifest["companions"] = json!(companions);
+    }
     if has_new_kind
+        || !settings.tables.is_empty()
         || settings.model.factors
         || settings.model.pooling != Pooling::Sum
         || settings.model.fit_numbers
@@ -70,6 +83,24 @@ fn add_format_2(manifest: &mut Value, settings: &Settings, progress: &ModelProgr
         settings.features.values().enumerate().filter_map(|(at, feature)| Some((at, feature.size?)))
     {
         manifest["features"][at]["size"] = json!(size);
+    }
+    let (options, inputs) = (settings.joined.read_options(), settings.feature_inputs());
+    for (name, table) in &settings.tables {
+        manifest["tables"][name] =
+            json!({ "key": Value::from_iter(table.key.iter().map(|field| options.source_of(field))) });
+    }
+    for (at, (name, feature)) in settings.features.iter().enumerate() {
+        let describe = |input: &FeatureInput| {
+            let field = if input.table.is_some() { &input.field } else { options.source_of(&input.field) };
+            json!({ "table": input.table, "field": field, "separator": input.parser.separator })
+        };
+        let own: Vec<_> = inputs.iter().filter(|input| input.feature == *name).collect();
+        if !feature.of.is_empty() || own[0].table.is_some() {
+            manifest["features"][at]["inputs"] = own.into_iter().map(describe).collect();
+        }
+        if let Some(candidate) = &feature.attend {
+            manifest["features"][at]["attend"] = json!(candidate);
+        }
     }
     for (at, encoding) in progress.encoder(settings).encodings.iter().enumerate() {
         if encoding.kind.ops().is_numeric() {

@@ -3,8 +3,9 @@
 use hashbrown::HashTable;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::attention::AttendedHistory;
 use super::encoding::FeatureEncoding;
-use crate::types::FieldReader;
+use crate::types::{FieldReader, Labels, RowTail};
 
 /// An id that one or more rows of a column have.
 #[derive(Clone, Copy, Debug)]
@@ -37,6 +38,8 @@ pub struct FeatureColumn {
     missing: Vec<bool>,
     /// The values of a number whose scale is yet to be fitted.
     pub unscaled: Vec<f64>,
+    /// Set once a history has been linked with its candidate.
+    pub attended: Option<Box<AttendedHistory>>,
 }
 
 impl FeatureColumn {
@@ -58,6 +61,42 @@ impl FeatureColumn {
         &self.items
             [row.checked_sub(1).map_or(0, |before| self.ends[before]) as usize..self.ends[row] as usize]
     }
+
+    /// A column with the same rows and other items, and no ids of its own.
+    pub(super) fn with_items(&self, item: impl Fn(&WeightedId) -> WeightedId) -> Self {
+        Self { items: self.items.iter().map(item).collect(), ends: self.ends.clone(), ..Self::default() }
+    }
+
+    /// Adds the distinct ids of another column to this one's, and returns the index that each has here.
+    pub(super) fn include(&mut self, other: &Self) -> Vec<u32> {
+        let mut builder = ColumnBuilder { column: std::mem::take(self), index: HashTable::new() };
+        let ColumnBuilder { column, index } = &mut builder;
+        for (slot, distinct) in (0..).zip(&column.distinct) {
+            index.insert_unique(distinct.hash, slot, |slot| column.distinct[*slot as usize].hash);
+        }
+        let slots =
+            other.distinct.iter().map(|distinct| builder.count(other.id(distinct), distinct.occurrences));
+        let slots = slots.collect();
+        *self = builder.column;
+        slots
+    }
+
+    /// Adds one of `ids`, which the column must not have yet, to each row that is not missing.
+    pub(super) fn append_to_rows(&mut self, ids: &[&[u8]], choice: impl Fn(usize) -> usize) {
+        let counts = u32::from(self.distinct.iter().any(|distinct| distinct.occurrences > 0));
+        let (mut items, mut ends) = (Vec::with_capacity(self.items.len() + self.ends.len()), Vec::new());
+        let mut builder = ColumnBuilder::default();
+        for row in 0..self.ends.len() {
+            items.extend_from_slice(self.row(row));
+            if !self.is_missing(row) {
+                let id = self.distinct.len() as u32 + builder.count(ids[choice(row)], counts);
+                items.push(WeightedId { id, weight: 1.0 });
+            }
+            ends.push(items.len() as u32);
+        }
+        (self.items, self.ends) = (items, ends);
+        self.include(&builder.column);
+    }
 }
 
 /// Builds a column row by row, and finds the ids that repeat.
@@ -71,7 +110,7 @@ pub struct ColumnBuilder {
 impl ColumnBuilder {
     /// Starts an empty column, with room for about `rows` rows.
     pub fn start(&mut self, rows: usize) {
-        let FeatureColumn { bytes, distinct, items, ends, missing, unscaled } = &mut self.column;
+        let FeatureColumn { bytes, distinct, items, ends, missing, unscaled, .. } = &mut self.column;
         unscaled.clear();
         fn reset<T>(values: &mut Vec<T>, capacity: usize) {
             values.clear();
@@ -93,6 +132,25 @@ impl ColumnBuilder {
         let is_missing = !row.has_value;
         self.column.missing.push(is_missing);
         self.column.ends.push(self.column.items.len() as u32);
+    }
+
+    /// Counts these `occurrences` of an id, and returns its index among the distinct ones.
+    #[inline(always)]
+    fn count(&mut self, id: &[u8], occurrences: u32) -> u32 {
+        let (Self { column, index }, hash) = (self, xxh3_64(id));
+        let same = |slot: &u32| {
+            let distinct = &column.distinct[*slot as usize];
+            distinct.hash == hash && same_id(column.id(distinct), id)
+        };
+        let slot = index.find(hash, same).copied().unwrap_or_else(|| {
+            let (slot, start) = (column.distinct.len() as u32, column.bytes.len() as u32);
+            column.bytes.extend_from_slice(id);
+            column.distinct.push(DistinctId { start, end: column.bytes.len() as u32, hash, occurrences: 0 });
+            index.insert_unique(hash, slot, |slot| column.distinct[*slot as usize].hash);
+            slot
+        });
+        column.distinct[slot as usize].occurrences += occurrences;
+        slot
     }
 }
 
@@ -120,20 +178,8 @@ impl RowBuilder<'_> {
     #[inline(always)]
     pub fn add(&mut self, id: &[u8], weight: f32) {
         self.has_value |= !id.is_empty();
-        let (ColumnBuilder { column, index }, hash) = (&mut *self.builder, xxh3_64(id));
-        let same = |slot: &u32| {
-            let distinct = &column.distinct[*slot as usize];
-            distinct.hash == hash && same_id(column.id(distinct), id)
-        };
-        let slot = index.find(hash, same).copied().unwrap_or_else(|| {
-            let (slot, start) = (column.distinct.len() as u32, column.bytes.len() as u32);
-            column.bytes.extend_from_slice(id);
-            column.distinct.push(DistinctId { start, end: column.bytes.len() as u32, hash, occurrences: 0 });
-            index.insert_unique(hash, slot, |slot| column.distinct[*slot as usize].hash);
-            slot
-        });
-        column.distinct[slot as usize].occurrences += self.occurrences;
-        column.items.push(WeightedId { id: slot, weight });
+        let id = self.builder.count(id, self.occurrences);
+        self.builder.column.items.push(WeightedId { id, weight });
     }
 }
 
@@ -161,12 +207,18 @@ pub struct RowToEncode<'a> {
 pub struct ColumnEncoder {
     /// For each feature, in order of their names.
     pub encodings: Vec<FeatureEncoding>,
+    /// What followed the features in each of the last rows. It is empty if they had nothing but labels there.
+    pub tails: Vec<RowTail>,
     builder: ColumnBuilder,
 }
 
 impl ColumnEncoder {
     pub fn new(encodings: impl IntoIterator<Item = impl Into<FeatureEncoding>>) -> Self {
-        Self { encodings: encodings.into_iter().map(Into::into).collect(), builder: ColumnBuilder::default() }
+        Self {
+            encodings: encodings.into_iter().map(Into::into).collect(),
+            tails: Vec::new(),
+            builder: ColumnBuilder::default(),
+        }
     }
 
     /// Each row is the features part of a body, and whether its ids count toward `embedding.admit`.
@@ -181,7 +233,22 @@ impl ColumnEncoder {
             encoding.kind.ops().encode_column(encoding, &mut rows, &mut self.builder);
             std::mem::take(&mut self.builder.column)
         };
-        self.encodings.iter().map(column).collect()
+        let columns = self.encodings.iter().map(column).collect();
+        self.tails.clear();
+        if rows.iter().any(|row| row.features.0.len() > size_of::<Labels>()) {
+            self.tails.extend(rows.iter().map(|row| RowTail::read(row.features.0)));
+        }
+        columns
+    }
+
+    /// Links each history with the feature that it attends to. This is the last step before the columns are used.
+    pub fn link_histories(&self, columns: &mut [FeatureColumn]) {
+        for (history, encoding) in self.encodings.iter().enumerate() {
+            encoding
+                .attends
+                .into_iter()
+                .for_each(|candidate| AttendedHistory::link(columns, history, candidate));
+        }
     }
 }
 

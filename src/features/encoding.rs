@@ -22,11 +22,15 @@ pub struct FeatureEncoding {
     pub pooling: Pooling,
     /// Where the knots of a number lie. It is `None` while that waits for the feature's first values.
     pub scale: Option<NumberScale>,
+    /// How many fields the feature is `of`.
+    pub parts: usize,
+    /// The index of the feature that a history attends to.
+    pub attends: Option<usize>,
 }
 
 impl From<FeatureKind> for FeatureEncoding {
     /// The encoding of edition 1.
     fn from(kind: FeatureKind) -> Self {
-        Self { kind, pooling: Pooling::Sum, scale: Some(NumberScale::WIDE) }
+        Self { kind, pooling: Pooling::Sum, scale: Some(NumberScale::WIDE), parts: 0, attends: None }
     }
 }

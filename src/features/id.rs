@@ -2,6 +2,8 @@
 //!
 //! A body holds the id after its length. The towers get the id's embedding, or the shared row if it has none.
 
+use serde_json::Value;
+
 use super::column::RowBuilder;
 use super::encoding::FeatureEncoding;
 use super::ops::FeatureOps;
@@ -33,5 +35,9 @@ impl FeatureOps for IdFeature {
     #[inline(always)]
     fn encode(&self, _: &FeatureEncoding, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
         row.add(bytes.id(), 1.0);
+    }
+
+    fn describe(&self, bytes: &mut FieldReader<'_>) -> Value {
+        String::from_utf8_lossy(bytes.id()).into()
     }
 }

@@ -18,6 +18,9 @@ use crate::types::{
 /// A weight counts as it is up to this size, and logarithmically beyond it.
 const PLAIN_WEIGHT: f64 = 100.0;
 
+/// The most ids in a list that attends to another feature.
+const MAX_HISTORY: usize = 1000;
+
 /// The implementation of the `ids` kind.
 pub struct IdListFeature;
 
@@ -30,9 +33,8 @@ impl FeatureOps for IdListFeature {
         dialect: ValueDialect<'_>,
         out: &mut Vec<u8>,
     ) -> Result<(), Cause> {
-        IdListWriter { out, dialect, length: 0 }.put(value, feature.separator.unwrap_or(','))?;
-        put_id(out, b"");
-        Ok(())
+        let most = if feature.attend.is_some() { MAX_HISTORY } else { MAX_LIST_ITEMS };
+        write_list(value, Some(feature.separator.unwrap_or(',')), most, dialect, out)
     }
 
     #[inline(always)]
@@ -42,6 +44,16 @@ impl FeatureOps for IdListFeature {
         }
         if encoding.pooling == Pooling::Mean {
             row.normalize();
+        }
+    }
+
+    fn describe(&self, bytes: &mut FieldReader<'_>) -> Value {
+        let items: Vec<_> =
+            read_list(bytes).map(|(id, weight)| (String::from_utf8_lossy(id), weight)).collect();
+        if items.iter().all(|(_, weight)| *weight == 1.0) {
+            items.into_iter().map(|(id, _)| id).collect()
+        } else {
+            items.into_iter().map(|(id, weight)| (id, expand_weight(weight))).collect()
         }
     }
 
@@ -58,15 +70,37 @@ impl FeatureOps for IdListFeature {
     }
 }
 
+/// Appends a list of at `most` so many ids to a body. Without a `separator`, text that is not JSON is one id.
+#[inline(always)]
+pub(super) fn write_list(
+    value: FieldValue<'_>,
+    separator: Option<char>,
+    most: usize,
+    dialect: ValueDialect<'_>,
+    out: &mut Vec<u8>,
+) -> Result<(), Cause> {
+    IdListWriter { out, dialect, length: 0, most }.put(value, separator)?;
+    put_id(out, b"");
+    Ok(())
+}
+
+/// The ids and the weights that [`write_list`] wrote.
+pub(super) fn read_list<'a>(bytes: &mut FieldReader<'a>) -> impl Iterator<Item = (&'a [u8], f32)> {
+    std::iter::from_fn(|| {
+        Some(bytes.id()).filter(|id| !id.is_empty()).map(|id| (id, f32::from_be_bytes(bytes.take())))
+    })
+}
+
 /// Appends the ids of one list to a body, and enforces the limit on its length.
 struct IdListWriter<'a> {
     out: &'a mut Vec<u8>,
     dialect: ValueDialect<'a>,
     length: usize,
+    most: usize,
 }
 
 impl IdListWriter<'_> {
-    fn put(&mut self, value: FieldValue<'_>, separator: char) -> Result<(), Cause> {
+    fn put(&mut self, value: FieldValue<'_>, separator: Option<char>) -> Result<(), Cause> {
         match value {
             FieldValue::List(json) => JsonScanner::new(json).list(|scanner| self.item(scanner.value()?, 1.0)),
             FieldValue::Map(json) => self.weighted(json),
@@ -76,12 +110,13 @@ impl IdListWriter<'_> {
     }
 
     /// Reads a list that is written in one cell: as JSON, as Python prints it, or with a separator.
-    fn in_text(&mut self, text: &str, separator: char) -> Result<(), Cause> {
+    fn in_text(&mut self, text: &str, separator: Option<char>) -> Result<(), Cause> {
         if text.starts_with(['[', '{'])
             && let Ok(value) = JsonScanner::parse_all(text)
         {
             return self.put(value, separator);
         }
+        let Some(separator) = separator else { return self.item(FieldValue::Text(text), 1.0) };
         separated(text, separator).try_for_each(|id| self.item(FieldValue::Text(id), 1.0))
     }
 
@@ -101,8 +136,8 @@ impl IdListWriter<'_> {
     #[inline]
     fn item(&mut self, value: FieldValue<'_>, weight: f32) -> Result<(), Cause> {
         self.length += 1;
-        if self.length > MAX_LIST_ITEMS {
-            return Err(format!("its list is longer than the limit of {MAX_LIST_ITEMS} ids"));
+        if self.length > self.most {
+            return Err(format!("its list is longer than the limit of {} ids", self.most));
         }
         if !self.dialect.is_null(value) {
             let id = match value.plain_id() {
@@ -125,5 +160,15 @@ fn compress_weight(weight: f64) -> f32 {
         weight as f32
     } else {
         (PLAIN_WEIGHT * (1.0 + libm::log(excess))).copysign(weight) as f32
+    }
+}
+
+/// The inverse of [`compress_weight`].
+fn expand_weight(weight: f32) -> f64 {
+    let excess = f64::from(weight.abs()) / PLAIN_WEIGHT;
+    if excess <= 1.0 {
+        weight.into()
+    } else {
+        (PLAIN_WEIGHT * libm::exp(excess - 1.0)).min(f64::MAX).copysign(weight.into())
     }
 }

@@ -1,7 +1,10 @@
 //! Feature kinds. Each kind has one file that says how its values are parsed, encoded, pooled, differentiated and
 //! exported, by implementing [`FeatureOps`]. The list at the end of this file names them all.
 
+mod attention;
 mod column;
+pub mod counters;
+pub mod cross;
 mod encoding;
 mod id;
 mod ids;
@@ -14,12 +17,14 @@ mod vector;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use self::attention::is_own_id;
 pub use self::column::{ColumnBuilder, ColumnEncoder, FeatureColumn, same_id};
 pub use self::encoding::{FeatureEncoding, Pooling};
 pub use self::number::NumberScale;
 use self::ops::FeatureOps;
 pub use self::pooling::{BatchEmbeddings, add_scaled};
 pub use self::settings::FeatureSettings;
+pub use self::vector::MAX_VECTOR_SIZE;
 use crate::types::{Cause, FieldValue, ValueDialect};
 
 /// Declares [`FeatureKind`], with a variant for each `Variant => implementation` in the list.
@@ -62,5 +67,8 @@ feature_kinds! {
     Number => number::NumberFeature,
     /// A fixed count of numbers, like an embedding from another model.
     Vector => vector::VectorFeature,
+    /// The combinations of the values of several fields, each as a category.
+    Cross => cross::CrossFeature,
+    /// The recent exposures, clicks and conversions of an id, and their rates.
+    Counters => counters::CountersFeature,
 }
-pub use self::vector::MAX_VECTOR_SIZE;

@@ -86,6 +86,10 @@ impl FeatureOps for NumberFeature {
         knots(number, &encoding.scale.unwrap_or(NumberScale::WIDE), |id, weight| row.add(id, weight));
     }
 
+    fn describe(&self, bytes: &mut FieldReader<'_>) -> Value {
+        f64::from_be_bytes(bytes.take()).clamp(f64::MIN, f64::MAX).into()
+    }
+
     fn export(&self) -> Vec<(&'static str, Value)> {
         let NumberScale { knots_per_octave, smallest, .. } = NumberScale::WIDE;
         vec![("numbers", json!({ "knots_per_octave": knots_per_octave, "smallest": smallest }))]

@@ -1,5 +1,7 @@
 //! What a feature kind must define.
 
+use std::ops::RangeInclusive;
+
 use serde_json::Value;
 
 use super::column::{ColumnBuilder, FeatureColumn, RowBuilder, RowToEncode};
@@ -11,7 +13,7 @@ use crate::types::{Cause, FieldReader, FieldValue, ValueDialect};
 /// The steps from a field of an event to the towers' input, and back for the gradient. No other folder looks at
 /// which kind a feature has.
 pub trait FeatureOps: Sync {
-    /// Appends the value to an event's body, or says why the event must be rejected. Equal values must give equal
+    /// Appends the value, or that of one of the fields that the feature is `of`, to an event's body, or says why the event must be rejected. Equal values must give equal
     /// bytes whatever format they came in. Checkpoints store these bytes, so their layout must never change.
     fn parse(
         &self,
@@ -23,6 +25,9 @@ pub trait FeatureOps: Sync {
 
     /// Reads what [`parse`](Self::parse) wrote for one row, and adds the row's weighted ids to the batch's column.
     fn encode(&self, encoding: &FeatureEncoding, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>);
+
+    /// Reads what [`parse`](Self::parse) wrote, as a JSON value that would give the same bytes.
+    fn describe(&self, bytes: &mut FieldReader<'_>) -> Value;
 
     /// Encodes this feature of every row. Each kind gets its own copy of this loop, with `encode` inlined.
     fn encode_column(
@@ -75,6 +80,11 @@ pub trait FeatureOps: Sync {
 
     /// The largest `size`, if the kind needs that setting.
     fn max_size(&self) -> Option<usize> {
+        None
+    }
+
+    /// How many fields the feature may be `of`, if the kind needs that setting.
+    fn parts(&self) -> Option<RangeInclusive<usize>> {
         None
     }
 

@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use strum::VariantArray;
 
 use super::FeatureKind;
+use crate::types::Span;
 
 /// A field of the exposure that the model reads: its kind, or a table with options.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -30,17 +31,35 @@ pub struct FeatureSettings {
     /// How many numbers a vector has.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub size: Option<usize>,
+    /// The fields of a cross, or those whose values counters are kept for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub of: Vec<String>,
+    /// The feature that a history attends to, and whose embeddings it shares.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attend: Option<String>,
+    /// The event time after which counters have lost half of their counts. It is 7d by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub half_life: Option<Span>,
 }
 
 impl FeatureSettings {
     /// A TOML table with any of these keys is a feature, and not part of a dotted name. `size` is not among them, as
     /// `image.size = "number"` names a field.
-    pub const OPTIONS: &[&str] = &["kind", "dim", "confounder", "separator"];
+    pub const OPTIONS: &[&str] = &["kind", "dim", "confounder", "separator", "of", "attend", "half_life"];
 }
 
 impl From<FeatureKind> for FeatureSettings {
     fn from(kind: FeatureKind) -> Self {
-        Self { kind, dim: None, confounder: false, separator: None, size: None }
+        Self {
+            kind,
+            dim: None,
+            confounder: false,
+            separator: None,
+            size: None,
+            of: Vec::new(),
+            attend: None,
+            half_life: None,
+        }
     }
 }
 

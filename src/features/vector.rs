@@ -4,6 +4,8 @@
 //! Each index has an embedding, and the towers get their sum, weighted by the vector's direction. The vector's length
 //! is added as a `number` is. So the towers' input stays small whatever the vector's scale.
 
+use serde_json::Value;
+
 use super::column::RowBuilder;
 use super::encoding::FeatureEncoding;
 use super::number::{NumberScale, knots};
@@ -71,6 +73,10 @@ impl FeatureOps for VectorFeature {
         for (index, number) in numbers.enumerate().filter(|(_, number)| *number != 0.0) {
             row.add(itoa::Buffer::new().format(index).as_bytes(), (number / length) as f32);
         }
+    }
+
+    fn describe(&self, bytes: &mut FieldReader<'_>) -> Value {
+        bytes.id().as_chunks().0.iter().map(|bytes| f32::from_be_bytes(*bytes)).collect()
     }
 
     fn is_in_export_format_1(&self) -> bool {

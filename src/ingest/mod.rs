@@ -10,14 +10,14 @@ pub mod files;
 pub mod format;
 pub mod kafka;
 mod position;
+mod readers;
 mod rejections;
 mod reorder;
 mod source;
 mod stall;
 
 pub use self::decode::{
-    ADDED_BY_JOIN, EVENT_PREFIX, EvalFields, EventDecoder, INDEX, KeepJson, POSITION, RecordReader,
-    RecordRole, Unroller,
+    EVENT_PREFIX, EvalFields, EventDecoder, INDEX, KeepJson, POSITION, RecordReader, RecordRole, Unroller,
 };
 pub use self::dedup::{DedupFilter, RecentEvents};
 #[cfg(test)]
@@ -27,6 +27,7 @@ pub use self::position::KafkaPositions;
 #[cfg(test)]
 pub use self::position::PartitionPosition;
 pub use self::position::SourceProgress;
+pub use self::readers::{EventReader, goal_of};
 pub use self::rejections::{RejectedRecord, RejectionLog};
 pub use self::reorder::{BufferExtent, ReorderBuffer};
 pub use self::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRange};

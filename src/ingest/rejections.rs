@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -19,7 +20,7 @@ const INTERVAL: Duration = Duration::from_secs(10);
 /// A record that could not be read.
 pub struct RejectedRecord {
     /// The section of the settings that the record was read by.
-    pub section: &'static str,
+    pub section: Arc<str>,
     /// The file and line, or the topic, partition and offset.
     pub place: String,
     pub cause: Cause,
@@ -34,7 +35,7 @@ impl std::fmt::Display for RejectedRecord {
 
 /// The rejections of one section of the settings.
 struct RejectionCount {
-    section: &'static str,
+    section: Arc<str>,
     count: u64,
     /// The place and the cause of the first rejection.
     first: (String, Cause),
@@ -81,7 +82,7 @@ impl RejectionLog {
         self.report(rejected);
         let RejectedRecord { section, place, cause, bytes } = rejected;
         if let Some((path, file)) = &mut self.file {
-            let mut line = json!({ "stream": section, "place": place, "cause": cause });
+            let mut line = json!({ "stream": **section, "place": place, "cause": cause });
             match std::str::from_utf8(bytes) {
                 Ok(text) => line["event"] = text.into(),
                 Err(_) => line["event_base64"] = BASE64_STANDARD.encode(bytes).into(),
@@ -101,7 +102,7 @@ impl RejectionLog {
 
     /// Fails if nothing was `usable` and the section had a rejection, and names the first one.
     pub fn require(&self, section: &str, usable: bool) -> Result<()> {
-        match self.counts.iter().find(|seen| seen.section == section).filter(|_| !usable) {
+        match self.counts.iter().find(|seen| *seen.section == *section).filter(|_| !usable) {
             Some(RejectionCount { first: (place, cause), .. }) => Err(Error::Input(format!(
                 "no {} could be used; the first was rejected at {place}: {cause}",
                 noun(section)
@@ -125,7 +126,7 @@ impl RejectionLog {
     fn report(&mut self, RejectedRecord { section, place, cause, .. }: &RejectedRecord) {
         let at = self.counts.iter().position(|seen| seen.section == *section).unwrap_or_else(|| {
             self.counts.push(RejectionCount {
-                section,
+                section: section.clone(),
                 count: 0,
                 first: (place.clone(), cause.clone()),
                 reported: Instant::now(),
@@ -148,7 +149,11 @@ impl RejectionLog {
 }
 
 fn noun(section: &str) -> &str {
-    if section == "joined" { "row" } else { section }
+    match section.split('.').next() {
+        Some("joined" | "tables") => "row",
+        Some("goals") => "goal event",
+        _ => section,
+    }
 }
 
 /// This is not an [`Error::Io`], because the command takes a closed pipe among those for a reader that has had enough.

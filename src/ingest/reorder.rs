@@ -132,7 +132,7 @@ impl ReorderBuffer {
         own
     }
 
-    fn events(&self) -> impl Iterator<Item = &Event> {
+    pub fn events(&self) -> impl Iterator<Item = &Event> {
         self.in_order.iter().chain(self.out_of_order.iter().map(|Reverse(event)| event))
     }
 

@@ -113,7 +113,8 @@ impl ClickMatcher {
             }
             let key = body.part(BodyPart::ClickKey);
             let partner = self.open.find(BodyPart::ClickKey, key, time, window, skew)?;
-            let pending = PendingEvent { time, key: key.to_vec(), partner, claimable: partner.is_none() };
+            let pending =
+                PendingEvent { time, key: key.to_vec(), partner, claimable: partner.is_none(), amount: None };
             // A late click takes effect at once: if it queued behind newer ones, its window could close first.
             if time < clock && partner.is_some() {
                 clicks.extend(self.apply_click(pending, counts)?);
@@ -163,7 +164,7 @@ impl ClickMatcher {
         if self.routing == Routing::ClicksOnly {
             let (key, partner) =
                 (self.routing.window_key(&body).to_vec(), repeated.or(Some(self.open.live().end)));
-            self.waiting.push(PendingEvent { time, key, partner, claimable: false });
+            self.waiting.push(PendingEvent { time, key, partner, claimable: false, amount: None });
             counts[Stream::Click].read += 1;
         }
         if repeated.is_some() {

@@ -15,7 +15,7 @@ use super::indexed_queue::IndexedQueue;
 use super::queue_entry::EntryState;
 use super::sequencer::MatchedConversion;
 use super::skew_buffer::{PendingEvent, SkewBuffer};
-use super::stored::{StoredJoin, TimedKey};
+use super::stored::{StoredJoin, WaitingConversion};
 use super::{JoinOutput, within_range};
 use crate::config::JoinSettings;
 use crate::state::schema::{AttributionRecord, QueueEntryRecord};
@@ -38,6 +38,7 @@ pub struct AttributionState {
     pub click_id: ClickId,
     exposed: EventTime,
     conversion: Option<EventTime>,
+    amount: Option<f32>,
 }
 
 impl EntryState for AttributionState {
@@ -47,12 +48,18 @@ impl EntryState for AttributionState {
             click_id: self.click_id,
             exposure_time: self.exposed.0,
             conversion_time,
+            amount: self.amount,
         });
     }
 
     fn read(record: &QueueEntryRecord) -> Option<Self> {
-        let AttributionRecord { click_id, exposure_time, conversion_time } = record.attribution?;
-        Some(Self { click_id, exposed: EventTime(exposure_time), conversion: conversion_time.map(EventTime) })
+        let AttributionRecord { click_id, exposure_time, conversion_time, amount } = record.attribution?;
+        Some(Self {
+            click_id,
+            exposed: EventTime(exposure_time),
+            conversion: conversion_time.map(EventTime),
+            amount,
+        })
     }
 }
 
@@ -62,7 +69,7 @@ pub struct ConversionMatcher {
     /// The clicked exposures, in order of click id and so of click time.
     clicked: IndexedQueue<AttributionState>,
     /// The conversions of the last `skew`.
-    waiting: BinaryHeap<Reverse<TimedKey>>,
+    waiting: BinaryHeap<Reverse<WaitingConversion>>,
     /// The conversions that found no earlier click.
     unmatched: SkewBuffer,
     pub delays: DelayHistogram,
@@ -103,7 +110,13 @@ impl ConversionMatcher {
         until: EventTime,
         counts: &mut EventCounts,
     ) -> Result<Vec<MatchedConversion>> {
-        let keyed = |event: Event| Reverse((event.time, event.body.part(BodyPart::ConversionKey).to_vec()));
+        let keyed = |event: Event| {
+            Reverse((
+                event.time,
+                event.body.part(BodyPart::ConversionKey).to_vec(),
+                Reverse(event.body.amount().map(f32::to_bits)),
+            ))
+        };
         self.waiting.extend(conversions.into_iter().map(keyed));
         clicks.sort_by_key(|click| click.click_id);
         for ClickedExposure { click_id, time, exposed, body } in clicks {
@@ -112,8 +125,12 @@ impl ConversionMatcher {
             let (number, fit) =
                 (self.clicked.live().end, within_range(time, self.settings.skew, self.settings.attribution));
             let claimed = self.unmatched.claim(body.part(BodyPart::ConversionKey), number, fit);
-            self.clicked.push(time, body, AttributionState { click_id, exposed, conversion: None })?;
-            claimed.into_iter().try_for_each(|time| self.convert(number, time, due, counts))?;
+            self.clicked.push(
+                time,
+                body,
+                AttributionState { click_id, exposed, conversion: None, amount: None },
+            )?;
+            claimed.into_iter().try_for_each(|conversion| self.convert(number, conversion, due, counts))?;
         }
         self.decide_before(until, counts)?;
         Ok(std::mem::take(&mut self.converted))
@@ -131,8 +148,8 @@ impl ConversionMatcher {
     /// Drops the oldest clicked exposure, which must exist.
     pub fn expire(&mut self) -> Result<(EventTime, JoinOutput)> {
         let (due, record) = (self.first_due(), self.clicked.pop()?);
-        let AttributionState { click_id, conversion, .. } = record.state;
-        Ok((due, JoinOutput::Expiry { click_id, body: record.body, click: record.time, conversion }))
+        let AttributionState { click_id, conversion, amount, .. } = record.state;
+        Ok((due, JoinOutput::Expiry { click_id, body: record.body, click: record.time, conversion, amount }))
     }
 
     /// How many conversions are undecided.
@@ -154,12 +171,15 @@ impl ConversionMatcher {
 
     fn decide_before(&mut self, until: EventTime, counts: &mut EventCounts) -> Result<()> {
         let JoinSettings { attribution, skew, .. } = self.settings;
-        while self.waiting.peek().is_some_and(|Reverse((time, _))| *time + skew < until)
-            && let Some(Reverse((time, key))) = self.waiting.pop()
+        while self.waiting.peek().is_some_and(|Reverse((time, ..))| *time + skew < until)
+            && let Some(Reverse((time, key, Reverse(amount)))) = self.waiting.pop()
         {
+            let amount = amount.map(f32::from_bits);
             match self.clicked.find(BodyPart::ConversionKey, &key, time, attribution, skew)? {
-                Some(number) => self.convert(number, time, time + skew, counts)?,
-                None => self.unmatched.push(PendingEvent { time, key, partner: None, claimable: true }),
+                Some(number) => self.convert(number, (time, amount), time + skew, counts)?,
+                None => {
+                    self.unmatched.push(PendingEvent { time, key, partner: None, claimable: true, amount })
+                }
             }
         }
         while self.unmatched.first_time() + skew + skew < until {
@@ -172,7 +192,7 @@ impl ConversionMatcher {
     fn convert(
         &mut self,
         number: u64,
-        time: EventTime,
+        (time, amount): (EventTime, Option<f32>),
         due: EventTime,
         counts: &mut EventCounts,
     ) -> Result<()> {
@@ -182,12 +202,13 @@ impl ConversionMatcher {
             return Ok(());
         }
         counts[Stream::Conversion].used += 1;
-        clicked.state.conversion = Some(time);
+        (clicked.state.conversion, clicked.state.amount) = (Some(time), amount);
         self.delays.record(clicked.state.exposed, time, self.settings.window);
         self.converted.push(MatchedConversion {
             due,
             click_id: clicked.state.click_id,
             exposed: clicked.state.exposed,
+            amount,
             body: Some(clicked.body.clone()),
         });
         Ok(())

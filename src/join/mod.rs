@@ -77,6 +77,12 @@ pub enum JoinOutput {
         exposed: EventTime,
         body: Option<EventBody>,
     },
+    /// The worth of a conversion that has been joined, with its exposure.
+    Amount {
+        amount: f32,
+        exposed: EventTime,
+        body: Option<EventBody>,
+    },
     /// A clicked exposure of this worker can no longer convert, so its labels are final. Expiries come in the order
     /// of their click ids.
     Expiry {
@@ -84,6 +90,7 @@ pub enum JoinOutput {
         body: EventBody,
         click: EventTime,
         conversion: Option<EventTime>,
+        amount: Option<f32>,
     },
 }
 

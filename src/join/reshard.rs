@@ -78,7 +78,7 @@ pub fn reshard_join(
     )?;
 
     let conversions =
-        saved.iter().flat_map(|saved| &saved.waiting_conversions).filter(|(_, key)| worker.owns(key));
+        saved.iter().flat_map(|saved| &saved.waiting_conversions).filter(|(_, key, _)| worker.owns(key));
     let saved = StoredJoin {
         clock: *clock,
         click_ids: click_ids.clone(),

@@ -57,6 +57,7 @@ pub struct MatchedConversion {
     pub click_id: ClickId,
     /// The time of the exposure.
     pub exposed: EventTime,
+    pub amount: Option<f32>,
     /// The exposure. Only the worker that made the match has it.
     #[serde(skip)]
     pub body: Option<EventBody>,
@@ -166,10 +167,13 @@ impl Sequencer {
         counts: &mut EventCounts,
         sink: &mut impl JoinSink,
     ) -> Result<()> {
-        while let Some(MatchedConversion { due, click_id, exposed, body }) =
+        while let Some(MatchedConversion { due, click_id, exposed, amount, body }) =
             self.scheduled.pop_front_if(|conversion| conversion.due <= time)
         {
             self.tell_accepted(due, sink);
+            if let Some(amount) = amount {
+                sink.emit(due, JoinOutput::Amount { amount, exposed, body: body.clone() }, counts)?;
+            }
             if self.was_emitted(click_id)? {
                 counts[Stream::Conversion].corrections += u64::from(body.is_some());
                 sink.emit(due, JoinOutput::Correction { click_id, exposed, body }, counts)?;

@@ -15,6 +15,8 @@ pub struct PendingEvent {
     pub partner: Option<u64>,
     /// Whether an exposure or a click that is yet to come may claim the event.
     pub claimable: bool,
+    /// A conversion's worth.
+    pub amount: Option<f32>,
 }
 
 /// A queue in which the events that lack a partner can be found by key.
@@ -58,15 +60,20 @@ impl SkewBuffer {
         Some(pending)
     }
 
-    /// Gives `partner` to the unclaimed events of `key` whose times `fit`, and returns those times in order.
-    pub fn claim(&mut self, key: &[u8], partner: u64, fit: impl Fn(EventTime) -> bool) -> Vec<EventTime> {
+    /// Gives `partner` to the unclaimed events of `key` whose times `fit`, and returns their times and amounts in order.
+    pub fn claim(
+        &mut self,
+        key: &[u8],
+        partner: u64,
+        fit: impl Fn(EventTime) -> bool,
+    ) -> Vec<(EventTime, Option<f32>)> {
         let mut claimed = Vec::new();
         let Some(positions) = self.unclaimed.get_mut(key) else { return claimed };
         positions.retain(|position| {
             let pending = &mut self.events[position - self.popped];
             if fit(pending.time) {
                 (pending.partner, pending.claimable) = (Some(partner), false);
-                claimed.push(pending.time);
+                claimed.push((pending.time, pending.amount));
             }
             pending.claimable
         });

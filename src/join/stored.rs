@@ -1,13 +1,18 @@
 //! The record `s/join`: all of the join's state that is not in pages.
 
+use std::cmp::Reverse;
 use std::ops::Range;
 
 use super::skew_buffer::PendingEvent;
 use crate::state::schema::{JoinRecord, PendingEventRecord, Persist};
 use crate::types::{ClickId, EventTime};
 
-/// The time and the key of a click or a conversion, which is all that the join needs of it.
+/// The time and the key of a click, which is all that the join needs of it.
 pub type TimedKey = (EventTime, Vec<u8>);
+
+/// The time and the key of a conversion, and the bits of its amount. Of two that differ only in that, the one that has an
+/// amount comes first.
+pub type WaitingConversion = (EventTime, Vec<u8>, Reverse<Option<u32>>);
 
 /// What the stages of the join hand over for a checkpoint, and are opened from.
 #[derive(Default)]
@@ -17,7 +22,7 @@ pub struct StoredJoin {
     pub open_windows: Range<u64>,
     pub clicked_exposures: Range<u64>,
     pub waiting_clicks: Vec<PendingEvent>,
-    pub waiting_conversions: Vec<TimedKey>,
+    pub waiting_conversions: Vec<WaitingConversion>,
     pub unmatched_conversions: Vec<PendingEvent>,
 }
 
@@ -25,9 +30,10 @@ impl Persist for StoredJoin {
     type Record = JoinRecord;
 
     fn to_record(&self) -> JoinRecord {
-        let timed = |(time, key): &TimedKey| PendingEventRecord {
+        let timed = |(time, key, amount): &WaitingConversion| PendingEventRecord {
             time: time.0,
             key: key.clone(),
+            amount: amount.0.map(f32::from_bits),
             ..PendingEventRecord::default()
         };
         JoinRecord {
@@ -53,7 +59,7 @@ impl Persist for StoredJoin {
             waiting_conversions: record
                 .waiting_conversions
                 .into_iter()
-                .map(|event| (EventTime(event.time), event.key))
+                .map(|event| (EventTime(event.time), event.key, Reverse(event.amount.map(f32::to_bits))))
                 .collect(),
             unmatched_conversions: pending(record.unmatched_conversions)?,
         })
@@ -69,10 +75,13 @@ impl Persist for PendingEvent {
             key: self.key.clone(),
             partner: self.partner,
             claimable: self.claimable,
+            amount: self.amount,
         }
     }
 
-    fn from_record(PendingEventRecord { time, key, partner, claimable }: PendingEventRecord) -> Option<Self> {
-        Some(Self { time: EventTime(time), key, partner, claimable })
+    fn from_record(
+        PendingEventRecord { time, key, partner, claimable, amount }: PendingEventRecord,
+    ) -> Option<Self> {
+        Some(Self { time: EventTime(time), key, partner, claimable, amount })
     }
 }

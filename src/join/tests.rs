@@ -57,6 +57,7 @@ fn final_labels(outputs: Vec<(EventTime, JoinOutput)>) -> Vec<FinalLabels> {
                     labelled: converted,
                 });
             }
+            JoinOutput::Amount { .. } => unreachable!("these conversions have no amounts"),
             JoinOutput::UnlabelledSample { .. }
             | JoinOutput::PostponedSample { .. }
             | JoinOutput::FollowUp { .. } => unreachable!("only later stages make these"),

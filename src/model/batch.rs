@@ -25,6 +25,8 @@ pub enum BatchRow {
     Correction { click_id: ClickId },
     /// Makes a postponed sample count.
     FollowUp { click_id: ClickId },
+    /// The worth of a conversion. The model of a value has only these rows.
+    Amount(f32),
 }
 
 impl BatchRow {
@@ -46,9 +48,9 @@ impl BatchRow {
         matches!(self, Self::Sample { .. })
     }
 
-    /// Whether this is a sample that has not been trained on before.
+    /// Whether this is a sample or an amount that has not been trained on before.
     pub fn is_new(&self) -> bool {
-        matches!(self, Self::Sample { repeated: false, .. })
+        matches!(self, Self::Sample { repeated: false, .. } | Self::Amount(_))
     }
 
     /// What the row adds to the number of clicks that could have converted, and to the number of conversions.
@@ -59,6 +61,7 @@ impl BatchRow {
             }
             Self::Correction { .. } => [false, true],
             Self::FollowUp { .. } => [true, false],
+            Self::Amount(_) => [false; 2],
         }
     }
 }
@@ -68,6 +71,8 @@ impl BatchRow {
 pub struct Batch {
     /// The rows of all workers.
     pub rows: Vec<BatchRow>,
+    /// How many exposures each of those rows stands for.
+    pub weights: Vec<f32>,
     /// The indexes in `rows` of this worker's rows.
     pub local_rows: Vec<u32>,
     /// The features of this worker's rows: a column for each, in order of the features' names.
@@ -79,4 +84,27 @@ pub struct Batch {
     /// The oldest click that can still convert. After this batch, the weights kept for earlier clicks may be
     /// freed.
     pub oldest_open_click: ClickId,
+}
+
+impl Batch {
+    /// The logits of the batch's CTR and CVR, or for a batch of amounts the logarithm of their mean.
+    pub fn base_logits(&self) -> [f32; 2] {
+        let sum = |of: fn(&BatchRow) -> f32| {
+            self.rows
+                .iter()
+                .zip(&self.weights)
+                .map(|(row, weight)| f64::from(of(row)) * f64::from(*weight))
+                .sum::<f64>()
+        };
+        if matches!(self.rows[..], [BatchRow::Amount(_), ..]) {
+            let mean =
+                sum(|row| if let BatchRow::Amount(amount) = row { *amount } else { 0.0 }) / sum(|_| 1.0);
+            return [0.0, if mean > 0.0 { libm::log(mean) as f32 } else { 0.0 }];
+        }
+        let clicks = sum(|row| matches!(row, BatchRow::Sample { click: true, .. }).into());
+        let chances = sum(|row| matches!(row, BatchRow::Sample { click: true, postponed: false, .. }).into());
+        let conversions = sum(|row| matches!(row, BatchRow::Sample { conversion: true, .. }).into());
+        let logit = |hits: f64, trials: f64| libm::log((hits + 1.0) / (trials - hits + 1.0)) as f32;
+        [logit(clicks, sum(|_| 1.0)), logit(conversions, chances.max(conversions))]
+    }
 }

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::batch::BatchRow;
+use super::batch::Batch;
 use super::estimator::softplus;
 use super::objective::BatchLoss;
 use super::tower::Tower;
@@ -41,14 +41,15 @@ pub struct LearningCurve(Vec<CurvePoint>);
 
 impl LearningCurve {
     /// Adds one step. When the curve is full, neighbouring points are merged to make room.
-    pub(super) fn record(&mut self, rows: &[BatchRow], outcome: &BatchLoss) {
+    pub(super) fn record(&mut self, batch: &Batch, outcome: &BatchLoss) {
         let mut step = CurvePoint { steps: 1.0, ctr_loss: outcome.loss[Tower::Ctr], ..CurvePoint::default() };
-        for (row, scored) in rows.iter().zip(&outcome.scored) {
+        for ((row, scored), weight) in batch.rows.iter().zip(&outcome.scored).zip(&batch.weights) {
             let [click, conversion] = row.conversion_evidence();
-            let logit = scored.z[Tower::Cvr];
-            step.samples += f64::from(row.is_sample());
-            step.clicks += f64::from(click);
-            step.cvr_loss += if click { softplus(logit) } else { 0.0 } - f64::from(conversion) * logit;
+            let (logit, weight) = (scored.z[Tower::Cvr], f64::from(*weight));
+            step.samples += weight * f64::from(row.is_sample());
+            step.clicks += weight * f64::from(click);
+            step.cvr_loss +=
+                weight * (if click { softplus(logit) } else { 0.0 } - f64::from(conversion) * logit);
         }
         // Every point but the last has as many steps as the first.
         match &mut self.0[..] {

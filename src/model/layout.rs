@@ -24,7 +24,7 @@ pub struct ModelLayout {
 
 /// What the estimator that the settings name needs of the model.
 pub fn design(settings: &Settings) -> EstimatorDesign {
-    estimator::named(settings.model.estimator).design()
+    estimator::of(settings).design()
 }
 
 /// How many weights an id of this feature has in this table.

@@ -24,6 +24,7 @@ struct LabelledPrediction {
     prediction: f32,
     label: bool,
     group: Option<u32>,
+    weight: f32,
 }
 
 /// Collects predictions and labels, to compute their [`BinaryMetrics`].
@@ -32,18 +33,25 @@ pub struct MetricAccumulator(Vec<LabelledPrediction>);
 
 impl MetricAccumulator {
     pub fn add(&mut self, prediction: f32, label: bool, group: Option<u32>) {
-        self.0.push(LabelledPrediction { prediction, label, group });
+        self.add_weighted(prediction, label, group, 1.0);
     }
 
-    pub fn len(&self) -> usize {
-        self.0.len()
+    /// Adds a row that stands for `weight` rows.
+    pub fn add_weighted(&mut self, prediction: f32, label: bool, group: Option<u32>, weight: f32) {
+        self.0.push(LabelledPrediction { prediction, label, group, weight });
+    }
+
+    pub fn total_weight(&self) -> f64 {
+        self.0.iter().map(|point| f64::from(point.weight)).sum()
     }
 
     /// Computes the metrics. `weight` gives a group's weight in the GAUC.
     pub fn finish(self, weight: impl Fn(u32) -> f64) -> BinaryMetrics {
-        let mut points = self.0;
+        let (total, mut points) = (self.total_weight(), self.0);
         let mean = |value: fn(&LabelledPrediction) -> f64| {
-            (!points.is_empty()).then(|| points.iter().map(value).sum::<f64>() / points.len() as f64)
+            (total > 0.0).then(|| {
+                points.iter().map(|point| f64::from(point.weight) * value(point)).sum::<f64>() / total
+            })
         };
         let logloss = mean(|point| cross_entropy(point.label.into(), point.prediction));
         let (mean, observed) = (mean(|point| point.prediction.into()), mean(|point| point.label.into()));
@@ -67,22 +75,23 @@ pub fn cross_entropy(target: f64, prediction: f32) -> f64 {
 }
 
 fn auc(points: &[LabelledPrediction]) -> Option<f64> {
-    weighted_auc(points.iter().map(|point| (point.prediction, point.label, 1)))
+    weighted_auc(points.iter().map(|point| (point.prediction, point.label, point.weight)))
 }
 
-/// The AUC of points that each have a prediction, a label and a count. They must be in order of prediction. A
+/// The AUC of points that each have a prediction, a label and a weight. They must be in order of prediction. A
 /// tie counts half.
-pub fn weighted_auc(points: impl Iterator<Item = (f32, bool, u8)>) -> Option<f64> {
-    // The counts of negatives and positives: below the current prediction, and at it.
-    let (mut below, mut tied, mut level, mut half_wins) = ([0u64; 2], [0u64; 2], f32::NAN, 0u128);
-    for (prediction, label, times) in points.chain([(f32::NAN, false, 0)]) {
+pub fn weighted_auc(points: impl Iterator<Item = (f32, bool, f32)>) -> Option<f64> {
+    // The weights of negatives and positives: below the current prediction, and at it.
+    let (mut below, mut tied, mut level, mut wins) = ([0.0; 2], [0.0; 2], f32::NAN, 0.0);
+    for (prediction, label, weight) in points.chain([(f32::NAN, false, 0.0)]) {
         if prediction != level {
-            half_wins += u128::from(tied[1]) * u128::from(2 * below[0] + tied[0]);
-            (below, tied, level) = ([below[0] + tied[0], below[1] + tied[1]], [0; 2], prediction);
+            wins += tied[1] * (below[0] + tied[0] / 2.0);
+            (below, tied, level) = ([below[0] + tied[0], below[1] + tied[1]], [0.0; 2], prediction);
         }
-        tied = [tied[0] + u64::from(times * u8::from(!label)), tied[1] + u64::from(times * u8::from(label))];
+        tied =
+            [tied[0] + f64::from(weight * f32::from(!label)), tied[1] + f64::from(weight * f32::from(label))];
     }
-    (!below.contains(&0)).then(|| half_wins as f64 / (2 * u128::from(below[0]) * u128::from(below[1])) as f64)
+    (!below.contains(&0.0)).then(|| wins / (below[0] * below[1]))
 }
 
 #[cfg(test)]

@@ -13,6 +13,7 @@ mod monitor;
 mod objective;
 mod predictor;
 mod published;
+mod scorer;
 mod stored;
 mod tally;
 #[cfg(test)]
@@ -37,8 +38,11 @@ pub use self::metrics::{BinaryMetrics, MetricAccumulator, cross_entropy, weighte
 use self::monitor::ProgressiveMonitor;
 pub use self::monitor::TrainMetrics;
 use self::objective::{Objective, RowScores, RowSelection};
-pub use self::predictor::{Prediction, Predictor};
+pub use self::predictor::Prediction;
+#[cfg(test)]
+pub use self::predictor::Predictor;
 pub use self::published::{LinearLayer, PublishedModel};
+pub use self::scorer::{NamedOutputs, Scorer, Scores};
 pub use self::stored::ModelProgress;
 pub use self::tally::{FeatureTally, TrainingTally};
 pub use self::tower::Tower;
@@ -109,7 +113,7 @@ impl Model {
     /// the step itself are those of one process.
     pub fn step(&mut self, batch: &Batch) -> Result<()> {
         if !self.progress.biases_initialized {
-            self.init_output_biases(&batch.rows)?;
+            self.init_output_biases(batch)?;
         }
         let named = |(feature, scale): &(usize, _)| (self.feature_names[*feature].clone(), *scale);
         self.progress.number_scales.extend(batch.new_scales.iter().map(named));
@@ -117,9 +121,9 @@ impl Model {
         let local = LocalRows::of(&selection.rows, &batch.local_rows);
         let own_logits = local.tag(self.forward(batch, &selection, &local.rows)?);
         let logits = LocalLogits::concatenate(&self.comm.all_gather(own_logits)?);
-        let scored = self.objective.score(&batch.rows, &selection, &logits);
+        let scored = self.objective.score(&batch.rows, &batch.weights, &selection, &logits);
         let stored = self.store_and_fetch_weights(&batch.rows, &scored)?;
-        let outcome = self.objective.evaluate(&batch.rows, &selection, scored, &stored);
+        let outcome = self.objective.evaluate(&batch.rows, &batch.weights, &selection, scored, &stored);
 
         self.input_gradients.iter_mut().for_each(|gradient| gradient.resize(self.inputs[0].len(), 0.0));
         let safe = outcome.loss.values().all(|loss| loss.is_finite())
@@ -133,9 +137,9 @@ impl Model {
                 .update(TowerUpdate { frozen: selection.frozen_towers(&batch.rows), ..update }, &self.comm)?;
             self.factors.iter_mut().for_each(|factors| factors.update(batch.rows.len(), &self.comm));
             self.embeddings.update(self.progress.steps)?;
-            self.progress.curve.record(&batch.rows, &outcome);
+            self.progress.curve.record(batch, &outcome);
             self.tally.record(batch, &outcome);
-            self.monitor.record(&batch.rows, outcome);
+            self.monitor.record(batch, outcome);
         } else {
             self.skip_step(&batch.rows)?;
         }
@@ -228,7 +232,11 @@ impl Model {
         self.embeddings.forward(&batch.columns, batch.local_rows.len(), Some(lookup), &mut self.inputs)?;
         let mut logits = self.towers.forward(&self.inputs, rows)?;
         if let Some(factors) = &mut self.factors {
-            let role = |at: &u32| factors.role(&batch.rows[*at as usize], selection.kept[*at as usize]);
+            let role = |at: &u32| {
+                factors
+                    .role(&batch.rows[*at as usize], selection.kept[*at as usize])
+                    .weighing(batch.weights[*at as usize])
+            };
             let roles: Vec<_> = batch.local_rows.iter().map(role).collect();
             let pass = FactorPass {
                 columns: &batch.columns,
@@ -243,13 +251,8 @@ impl Model {
 
     /// Sets each tower's output bias to the first batch's rate. Starting from one half, the first steps would
     /// distort every embedding that they touch just to learn that rates are low.
-    fn init_output_biases(&mut self, rows: &[BatchRow]) -> Result<()> {
-        let count = |test: fn(&BatchRow) -> bool| rows.iter().filter(|row| test(row)).count() as f64;
-        let clicks = count(|row| matches!(row, BatchRow::Sample { click: true, .. }));
-        let chances = count(|row| matches!(row, BatchRow::Sample { click: true, postponed: false, .. }));
-        let conversions = count(|row| matches!(row, BatchRow::Sample { conversion: true, .. }));
-        let logit = |hits: f64, trials: f64| libm::log((hits + 1.0) / (trials - hits + 1.0)) as f32;
-        let base_logits = [logit(clicks, rows.len() as f64), logit(conversions, chances.max(conversions))];
+    fn init_output_biases(&mut self, batch: &Batch) -> Result<()> {
+        let base_logits = batch.base_logits();
         let is_cold = |name: &str| !self.progress.warm_towers.iter().any(|warm| warm == name);
         let mut parameters = self.towers.parameters(&self.comm)?;
         for (tower, parameters) in
@@ -279,7 +282,7 @@ impl Model {
                     self.propensity_weights.set(click_id, (1.0 / scored.propensity) as f32)?;
                     self.progress.weighted_clicks.end = self.progress.weighted_clicks.end.max(click_id + 1);
                 }
-                BatchRow::Sample { .. } => {}
+                BatchRow::Sample { .. } | BatchRow::Amount(_) => {}
                 BatchRow::Correction { click_id } | BatchRow::FollowUp { click_id } => {
                     stored.push(*self.propensity_weights.get(click_id)?)
                 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::batch::BatchRow;
+use super::batch::{Batch, BatchRow};
 use super::estimator::sigmoid;
 use super::metrics::{BinaryMetrics, MetricAccumulator};
 use super::objective::{BatchLoss, RowScores};
@@ -41,6 +41,7 @@ pub struct ProgressiveMetrics {
 /// The labels and scores of one step's rows.
 struct StepScores {
     rows: Vec<BatchRow>,
+    weights: Vec<f32>,
     scored: Vec<RowScores>,
     loss: PerTower<f64>,
 }
@@ -53,12 +54,17 @@ pub struct ProgressiveMonitor {
 }
 
 impl ProgressiveMonitor {
-    pub fn record(&mut self, rows: &[BatchRow], outcome: BatchLoss) {
+    pub fn record(&mut self, Batch { rows, weights, .. }: &Batch, outcome: BatchLoss) {
         while let Some(oldest) = self.steps.pop_front_if(|_| self.rows > WINDOW) {
             self.rows -= oldest.rows.len();
         }
         self.rows += rows.len();
-        self.steps.push_back(StepScores { rows: rows.to_vec(), scored: outcome.scored, loss: outcome.loss });
+        self.steps.push_back(StepScores {
+            rows: rows.clone(),
+            weights: weights.clone(),
+            scored: outcome.scored,
+            loss: outcome.loss,
+        });
     }
 
     pub fn recent(&self, towers: &[Tower]) -> Option<ProgressiveMetrics> {
@@ -66,26 +72,31 @@ impl ProgressiveMonitor {
         let (mut floored, mut weights, mut squares, mut corrections, mut corrected_loss) =
             (0.0, 0.0, 0.0, 0.0, 0.0);
         let mut clicks = 0.0;
-        for (row, scored) in self.steps.iter().flat_map(|step| step.rows.iter().zip(&step.scored)) {
+        for ((row, scored), weight) in
+            self.steps.iter().flat_map(|step| step.rows.iter().zip(&step.scored).zip(&step.weights))
+        {
+            let times = f64::from(*weight);
             let BatchRow::Sample { click, conversion, unlabelled, .. } = *row else {
                 if matches!(row, BatchRow::Correction { .. }) {
                     (corrections, corrected_loss) =
-                        (corrections + 1.0, corrected_loss - scored.z[Tower::Cvr]);
+                        (corrections + times, corrected_loss - times * scored.z[Tower::Cvr]);
                 }
                 continue;
             };
-            ctr.add(sigmoid(scored.z[Tower::Ctr]) as f32, click, None);
-            floored += f64::from(scored.floored);
+            ctr.add_weighted(sigmoid(scored.z[Tower::Ctr]) as f32, click, None, *weight);
+            floored += times * f64::from(scored.floored);
             if click && !unlabelled {
-                cvr.add(sigmoid(scored.z[Tower::Cvr]) as f32, conversion, None);
+                cvr.add_weighted(sigmoid(scored.z[Tower::Cvr]) as f32, conversion, None, *weight);
             }
             if click {
-                clicks += 1.0;
-                (weights, squares) =
-                    (weights + scored.propensity.recip(), squares + scored.propensity.powi(-2));
+                clicks += times;
+                (weights, squares) = (
+                    weights + times * scored.propensity.recip(),
+                    squares + times * scored.propensity.powi(-2),
+                );
             }
         }
-        let (samples, labelled) = (ctr.len() as f64, cvr.len() as f64);
+        let (samples, labelled) = (ctr.total_weight(), cvr.total_weight());
         let mut cvr = cvr.finish(|_| 1.0);
         cvr.observed = cvr.observed.map(|observed| observed + corrections / labelled);
         cvr.logloss = cvr.logloss.map(|logloss| logloss + corrected_loss / labelled);

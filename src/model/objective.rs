@@ -70,7 +70,7 @@ impl Objective {
         let model = &settings.model;
         let rng = RngKey::seeded(settings.train.seed).named("lambda");
         Self {
-            estimator: estimator::named(model.estimator),
+            estimator: estimator::of(settings),
             floor: model.floor,
             share: model.share,
             lambda: model.lambda,
@@ -115,7 +115,13 @@ impl Objective {
     }
 
     /// Puts each tower's logits back in their rows, and floors the propensities of the samples.
-    pub fn score(&self, rows: &[BatchRow], selection: &RowSelection, logits: &[Vec<f32>]) -> Vec<RowScores> {
+    pub fn score(
+        &self,
+        rows: &[BatchRow],
+        weights: &[f32],
+        selection: &RowSelection,
+        logits: &[Vec<f32>],
+    ) -> Vec<RowScores> {
         let mut unseen = Logits::default();
         unseen[Tower::Ctr] = if self.learns_ctr { 0.0 } else { CERTAIN_LOGIT };
         let mut z = vec![unseen; rows.len()];
@@ -123,12 +129,13 @@ impl Objective {
             seen.iter().zip(logits).for_each(|(row, logit)| z[*row as usize][tower] = f64::from(*logit));
         }
         let propensities: Vec<f64> = z.iter().map(|z| sigmoid(z[Tower::Ctr])).collect();
-        let of_samples =
-            || rows.iter().zip(&propensities).filter(|(row, _)| row.is_sample()).map(|(_, p)| *p);
-        let (least, mean) = (
-            of_samples().fold(1.0, f64::min),
-            of_samples().sum::<f64>() / of_samples().count().max(1) as f64,
-        );
+        let (mut least, mut sum, mut total) = (1.0_f64, 0.0, 0.0);
+        for ((_, p), weight) in
+            rows.iter().zip(&propensities).zip(weights).filter(|((row, _), _)| row.is_sample())
+        {
+            (least, sum, total) = (least.min(*p), sum + p * f64::from(*weight), total + f64::from(*weight));
+        }
+        let mean = if total > 0.0 { sum / total } else { 0.0 };
         let tau = (self.floor * mean).max(least + self.share * (mean - least)).max(MIN_PROPENSITY);
         let scored = |(z, p): (Logits, f64)| RowScores { z, propensity: p.max(tau), floored: p < tau };
         z.into_iter().zip(propensities).map(scored).collect()
@@ -139,6 +146,7 @@ impl Objective {
     pub fn evaluate(
         &self,
         rows: &[BatchRow],
+        weights: &[f32],
         selection: &RowSelection,
         scored: Vec<RowScores>,
         stored: &[f32],
@@ -167,6 +175,9 @@ impl Objective {
                 let loss = self.estimator.loss(sample, scored.z);
                 if postponed { loss + self.estimator.expected_correction(sample, scored.z) } else { loss }
             }
+            BatchRow::Amount(amount) => {
+                self.estimator.loss(Sample { r: amount.into(), ..sample(scored, true, true, 1.0) }, scored.z)
+            }
             // A sample whose step was skipped has no weight, and nothing to correct.
             BatchRow::Correction { .. } | BatchRow::FollowUp { .. } => {
                 stored.next().filter(|weight| *weight > 0.0).map_or(Loss::default(), |weight| {
@@ -180,7 +191,14 @@ impl Objective {
                 })
             }
         };
-        let losses: Vec<Loss> = rows.iter().zip(&scored).zip(&selection.kept).map(loss).collect();
+        let losses: Vec<Loss> = rows
+            .iter()
+            .zip(&scored)
+            .zip(&selection.kept)
+            .map(loss)
+            .zip(weights)
+            .map(|(loss, weight)| f64::from(*weight) * loss)
+            .collect();
         let gradients = |(tower, seen): (Tower, &Vec<u32>)| {
             seen.iter().map(|row| losses[*row as usize].gradient[tower] as f32).collect()
         };

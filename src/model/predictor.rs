@@ -13,9 +13,13 @@ use super::tower::{PerTower, Tower};
 use super::towers::{TowerBackend, TowerParameters};
 use super::{stored, towers};
 use crate::config::Settings;
-use crate::features::ColumnEncoder;
+use crate::features::{ColumnEncoder, FeatureColumn};
+use crate::lookup::Counters;
 use crate::state::StateStore;
 use crate::types::{BodyPart, EventBody, Result};
+
+/// Keeps a predicted value finite.
+const MAX_LOG_VALUE: f64 = 80.0;
 
 /// What a model expects of one exposure.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -31,9 +35,19 @@ pub struct Prediction {
     pub(crate) imputed: Option<f32>,
 }
 
+impl Prediction {
+    pub(crate) const NAMES: [&str; 3] = ["ctr", "cvr", "ctcvr"];
+
+    /// The rates, in the order of their names.
+    pub(crate) fn rates(&self) -> [f32; 3] {
+        [self.ctr, self.cvr, self.ctcvr]
+    }
+}
+
 /// A model that is open for scoring. It never changes the checkpoint.
 pub struct Predictor {
     encoder: ColumnEncoder,
+    counters: Option<Counters>,
     embeddings: EmbeddingTables,
     towers: Box<dyn TowerBackend>,
     /// The model's layout, with only the towers that are run.
@@ -42,6 +56,8 @@ pub struct Predictor {
     steps: u64,
     is_trained: PerTower<bool>,
     imputed_ctcvr: bool,
+    /// Whether the `cvr` of a prediction is the mean worth of a conversion.
+    predicts_value: bool,
     inputs: Vec<Vec<f32>>,
 }
 
@@ -53,6 +69,8 @@ impl Predictor {
         let published = trained.into_iter().map(|tower| TowerParameters::new(tower.average)).collect();
         Ok(Self {
             encoder: progress.encoder(settings),
+            counters: Counters::open(settings, store)?,
+            predicts_value: settings.model.predicts_value,
             embeddings: EmbeddingTables::open(
                 settings,
                 layout.tables,
@@ -76,15 +94,36 @@ impl Predictor {
     }
 
     pub fn predict(&mut self, rows: &[EventBody]) -> Result<Vec<Prediction>> {
-        if rows.is_empty() {
+        let columns = self.columns(rows)?;
+        self.predict_columns(columns, rows.len())
+    }
+
+    /// The rows' features. No column depends on another yet.
+    pub fn columns(&mut self, rows: &[EventBody]) -> Result<Vec<FeatureColumn>> {
+        let mut columns = self.encoder.encode(rows.iter().map(|body| (body.part(BodyPart::Features), false)));
+        self.counters.iter_mut().try_for_each(|counters| counters.fill(&mut columns, rows.len()))?;
+        Ok(columns)
+    }
+
+    /// The weight of one of the rows whose [`columns`](Self::columns) were made last.
+    pub fn weight(&self, row: usize) -> f32 {
+        self.encoder.tails.get(row).map_or(1.0, |tail| tail.weight)
+    }
+
+    pub fn predict_columns(
+        &mut self,
+        mut columns: Vec<FeatureColumn>,
+        rows: usize,
+    ) -> Result<Vec<Prediction>> {
+        if rows == 0 {
             return Ok(Vec::new());
         }
-        let columns = self.encoder.encode(rows.iter().map(|body| (body.part(BodyPart::Features), false)));
-        self.embeddings.forward(&columns, rows.len(), None, &mut self.inputs)?;
-        let all = vec![(0..rows.len() as u32).collect(); self.layout.towers.len()];
+        self.encoder.link_histories(&mut columns);
+        self.embeddings.forward(&columns, rows, None, &mut self.inputs)?;
+        let all = vec![(0..rows as u32).collect(); self.layout.towers.len()];
         let mut logits = self.towers.predict(&self.inputs, &all)?;
         if let Some(factors) = &mut self.factors {
-            let (ids, roles) = (self.embeddings.factors(), &vec![RowRole::SCORED; rows.len()]);
+            let (ids, roles) = (self.embeddings.factors(), &vec![RowRole::SCORED; rows]);
             factors.add_logits(
                 FactorPass { columns: &columns, ids, roles, steps: self.steps },
                 &self.layout.towers,
@@ -96,7 +135,10 @@ impl Predictor {
             self.layout.index_of(tower).filter(|_| self.is_trained[tower]).map(|at| &logits[at])
         });
         let prediction = |row: usize| {
-            let rate = |tower: Tower| logits[tower].map(|logits| sigmoid(f64::from(logits[row])) as f32);
+            let link = |logit: f64| {
+                if self.predicts_value { logit.min(MAX_LOG_VALUE).exp() } else { sigmoid(logit) }
+            };
+            let rate = |tower: Tower| logits[tower].map(|logits| link(logits[row].into()) as f32);
             let ctr = rate(Tower::Ctr).unwrap_or(f32::NAN);
             let cvr = rate(Tower::Cvr).unwrap_or(f32::NAN);
             let imputed = rate(Tower::Imputation);
@@ -107,6 +149,6 @@ impl Predictor {
                 imputed,
             }
         };
-        Ok((0..rows.len()).map(prediction).collect())
+        Ok((0..rows).map(prediction).collect())
     }
 }

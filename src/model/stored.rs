@@ -59,7 +59,14 @@ impl ModelProgress {
             let is_fitted = settings.model.fit_numbers && feature.kind.ops().is_numeric();
             let scale =
                 if is_fitted { self.number_scales.get(name).copied() } else { Some(NumberScale::WIDE) };
-            FeatureEncoding { kind: feature.kind, pooling: settings.model.pooling, scale }
+            let attends = settings.features.keys().position(|other| Some(other) == feature.attend.as_ref());
+            FeatureEncoding {
+                kind: feature.kind,
+                pooling: settings.model.pooling,
+                scale,
+                parts: feature.of.len(),
+                attends,
+            }
         };
         ColumnEncoder::new(settings.features.iter().map(encoding))
     }

@@ -33,14 +33,23 @@ pub struct TrainingTally {
 
 impl TrainingTally {
     pub(super) fn record(&mut self, batch: &Batch, outcome: &BatchLoss) {
-        self.ctr_loss += outcome.loss[Tower::Ctr];
-        for (row, scored) in batch.rows.iter().zip(&outcome.scored) {
+        // The gate takes these sums for counts of rows, so the weights are scaled to a mean of 1.
+        let scale = batch.rows.len() as f64
+            / batch
+                .weights
+                .iter()
+                .map(|weight| f64::from(*weight))
+                .sum::<f64>()
+                .max(f64::MIN_POSITIVE.sqrt());
+        self.ctr_loss += scale * outcome.loss[Tower::Ctr];
+        for ((row, scored), weight) in batch.rows.iter().zip(&outcome.scored).zip(&batch.weights) {
             if let BatchRow::Sample { click, conversion, unlabelled, .. } = *row {
-                self.samples += 1.0;
-                self.clicks += f64::from(click);
-                self.labelled_clicks += f64::from(click && !unlabelled);
-                self.conversions += f64::from(conversion);
-                self.predicted_clicks += scored.propensity;
+                let weight = scale * f64::from(*weight);
+                self.samples += weight;
+                self.clicks += weight * f64::from(click);
+                self.labelled_clicks += weight * f64::from(click && !unlabelled);
+                self.conversions += weight * f64::from(conversion);
+                self.predicted_clicks += weight * scored.propensity;
             }
         }
         self.features.resize(batch.columns.len(), FeatureTally::default());

@@ -28,6 +28,7 @@ fn batch(rows: &[(BatchRow, u8)]) -> Batch {
     let columns =
         ColumnEncoder::new([FeatureKind::Id; 2]).encode(bodies.iter().map(|body| (&body[..], true)));
     Batch {
+        weights: vec![1.0; rows.len()],
         local_rows: (0..rows.len() as u32).collect(),
         rows: rows.iter().map(|(row, _)| *row).collect(),
         columns,
@@ -159,8 +160,12 @@ fn tau_is_the_larger_of_its_two_forms_and_ignores_corrections() {
     let rows = [sample, sample, BatchRow::Correction { click_id: 0 }];
     for (setting, tau) in [("model.floor=0.1", 0.1), ("model.floor=0.4", 0.2), ("model.share=0.5", 0.3)] {
         let objective = Objective::new(&Settings::with(&[setting, "model.estimator=esmm"]));
-        let scored =
-            objective.score(&rows, &objective.select(&rows), &[vec![-(9f32.ln()), 9f32.ln(), -20.0]]);
+        let scored = objective.score(
+            &rows,
+            &[1.0; 16],
+            &objective.select(&rows),
+            &[vec![-(9f32.ln()), 9f32.ln(), -20.0]],
+        );
         assert!(
             (scored[0].propensity - tau).abs() < 1e-6 && (scored[1].propensity - 0.9).abs() < 1e-6,
             "{setting}"

@@ -179,7 +179,7 @@ impl<'a> WarmStartPlan<'a> {
 }
 
 fn is_alike(old: &Settings, was: &FeatureSettings, new: &Settings, is: &FeatureSettings) -> bool {
-    (was.kind, was.size) == (is.kind, is.size) && old.dim_of(was) == new.dim_of(is)
+    (was.kind, was.size, &was.of) == (is.kind, is.size, &is.of) && old.dim_of(was) == new.dim_of(is)
 }
 
 fn check(old: &Settings, new: &Settings) -> Result<()> {

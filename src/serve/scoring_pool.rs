@@ -52,5 +52,5 @@ impl ScoringPool {
 fn answer(current: &CurrentModel, thread: usize, body: &[u8], limits: RequestLimits) -> ScoringResult {
     let request = PredictRequest::parse(body, limits)?;
     let reply = current.get().ok_or_else(ErrorResponse::no_model)?.answer(thread, &request, limits)?;
-    Ok((serde_json::to_vec(&reply).map_err(ErrorResponse::internal)?, reply.predictions.len()))
+    Ok((serde_json::to_vec(&reply).map_err(ErrorResponse::internal)?, reply.scores.predictions.len()))
 }

@@ -9,6 +9,8 @@ pub const FILES: &[u8] = b"m/files";
 pub const KAFKA: &[u8] = b"m/kafka";
 pub const TRAFFIC: &[u8] = b"m/traffic";
 pub const GATE: &[u8] = b"m/gate";
+pub const TABLES: &[u8] = b"m/tables";
+pub const COUNTERS: &[u8] = b"m/counters";
 
 // Protobuf records, described by `schemas/checkpoint.proto`.
 pub const DEDUP: &[u8] = b"s/dedup";
@@ -26,6 +28,14 @@ pub const LABEL_STATE_PAGES: &[u8] = b"p/labels/";
 /// The bucket of delays comes before the number, as one byte.
 pub const FOLLOW_UP_PAGES: &[u8] = b"p/follow-ups/";
 pub const WEIGHT_PAGES: &[u8] = b"p/weights/";
+pub const READING_PAGES: &[u8] = b"p/readings/";
+
+// Protobuf records, whose keys go on with the name of a table or a feature, a zero byte, and an id.
+pub const TABLE_ROWS: &[u8] = b"r/";
+pub const COUNTER_ROWS: &[u8] = b"c/";
+
+/// The model of a goal or of a value has keys like these, after this prefix, the name of its output and a slash.
+pub const COMPANIONS: &[u8] = b"g/";
 
 // The weights, whose layout programs outside postclick rely on.
 pub const TOWERS: &str = "t/";
@@ -40,5 +50,20 @@ pub const LABELLED_PAGES: &[u8] = b"x/labelled/";
 pub const ROW_PAGES: &[u8] = b"x/rows/";
 
 /// The records that every worker has a copy of, and that resharding therefore copies from the root's part.
-pub const REPLICATED: &[&[u8]] =
-    &[b"m/", TOWERS.as_bytes(), WEIGHT_PAGES, LABEL_STATE_PAGES, CENSOR, DEDUP, EPOCH];
+pub const REPLICATED: &[&[u8]] = &[
+    b"m/",
+    TOWERS.as_bytes(),
+    WEIGHT_PAGES,
+    LABEL_STATE_PAGES,
+    CENSOR,
+    DEDUP,
+    EPOCH,
+    READING_PAGES,
+    TABLE_ROWS,
+    COUNTER_ROWS,
+];
+
+/// What the keys of the rows of one table, or of one feature's counters, start with.
+pub fn rows_of(kind: &[u8], name: &str) -> Vec<u8> {
+    [kind, name.as_bytes(), b"\0"].concat()
+}

@@ -3,12 +3,14 @@
 //! Stages see only the [`StateStore`] trait, so they know nothing of RocksDB and can be tested against a map.
 
 mod checkpoint;
+mod companion;
 mod embedding_record;
 pub mod keys;
 #[cfg(test)]
 mod memory;
 mod migrate;
 mod pages;
+mod records;
 mod rocks;
 pub mod schema;
 mod store;
@@ -22,9 +24,11 @@ pub use self::checkpoint::{
     GateReason, SET_ASIDE, Snapshot, catalog, find_checkpoint, is_checkpoint, list_checkpoints, roll_back,
     set_aside_catalog,
 };
+pub use self::companion::CompanionStore;
 pub use self::embedding_record::{EmbeddingKey, EmbeddingValue, is_expired};
 #[cfg(test)]
 pub use self::memory::MemoryStore;
 pub use self::pages::{HeapSize, PAGE_SLOTS, PageSlot, PagedArray};
+pub use self::records::RecordCache;
 pub use self::rocks::RocksStore;
 pub use self::store::{StateStore, WriteBatch, unreadable};

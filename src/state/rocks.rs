@@ -12,6 +12,7 @@ use rocksdb::{
     ReadOptions, SstFileWriter,
 };
 
+use super::companion::CompanionStore;
 use super::embedding_record::is_expired_record;
 use super::keys;
 use super::store::{ScanVisitor, StateStore, WriteBatch};
@@ -24,8 +25,8 @@ const LARGE_WRITE: usize = 1 << 20;
 pub struct RocksStore {
     db: DB,
     path: PathBuf,
-    /// Compactions drop the embeddings last seen before this.
-    expiry_cutoff: Arc<AtomicI64>,
+    /// Compactions drop the embeddings last seen before this: those of the main model, and those of its companions.
+    expiry_cutoff: Arc<[AtomicI64; 2]>,
     ingested_files: AtomicU64,
 }
 
@@ -49,13 +50,15 @@ fn options() -> Options {
 impl RocksStore {
     /// Opens a working database, or creates it.
     pub fn writable(path: &Path) -> Result<Self> {
-        let cutoff = Arc::new(AtomicI64::new(i64::MIN));
+        let cutoff = Arc::new([i64::MIN; 2].map(AtomicI64::new));
         let mut options = options();
         options.create_if_missing(true);
 
         let expiry = cutoff.clone();
         options.set_compaction_filter("postclick.expiry", move |_, key: &[u8], value: &[u8]| {
-            let expired = is_expired_record(key, value, EventTime(expiry.load(Ordering::Relaxed)));
+            let own = CompanionStore::own_key(key);
+            let cutoff = EventTime(expiry[usize::from(own.is_some())].load(Ordering::Relaxed));
+            let expired = is_expired_record(own.unwrap_or(key), value, cutoff);
             if expired { Decision::Remove } else { Decision::Keep }
         });
         let db = DB::open(&options, path).map_err(|error| failure(path, &error))?;
@@ -81,7 +84,11 @@ impl RocksStore {
     }
 
     pub fn expire_before(&self, cutoff: EventTime) {
-        self.expiry_cutoff.store(cutoff.0, Ordering::Relaxed);
+        self.expiry_cutoff[0].store(cutoff.0, Ordering::Relaxed);
+    }
+
+    pub fn expire_companions_before(&self, cutoff: EventTime) {
+        self.expiry_cutoff[1].store(cutoff.0, Ordering::Relaxed);
     }
 
     /// Makes `target` a database of all that has been written.

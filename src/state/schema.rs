@@ -46,12 +46,13 @@ impl Persist for Range<u64> {
 }
 
 impl BodyRecord {
-    /// Overwrites the record with `body`, apart from its evaluation fields, which never go through the join.
+    /// Overwrites the record with `body`.
     pub fn fill(&mut self, body: &EventBody) {
         body.part(BodyPart::Id).clone_into(&mut self.id);
         body.part(BodyPart::ClickKey).clone_into(&mut self.click_key);
         body.part(BodyPart::ConversionKey).clone_into(&mut self.conversion_key);
         body.part(BodyPart::Features).clone_into(&mut self.features);
+        body.part(BodyPart::Extra).clone_into(&mut self.extra);
         body.part(BodyPart::Json).clone_into(&mut self.json);
     }
 }
@@ -65,8 +66,10 @@ impl Persist for EventBody {
         record
     }
 
-    fn from_record(BodyRecord { id, click_key, conversion_key, features, json }: BodyRecord) -> Option<Self> {
-        Some(Self::of([&id, &click_key, &conversion_key, &features, &[], &json]))
+    fn from_record(
+        BodyRecord { id, click_key, conversion_key, features, extra, json }: BodyRecord,
+    ) -> Option<Self> {
+        Some(Self::of([&id, &click_key, &conversion_key, &features, &extra, &json]))
     }
 }
 

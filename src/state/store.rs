@@ -31,6 +31,16 @@ impl dyn StateStore {
         self.get(key)?.map(decode).transpose()
     }
 
+    /// Copies the records whose keys start with `prefix` to another store.
+    pub fn copy_to(&self, prefix: &[u8], target: &dyn StateStore) -> Result<()> {
+        let mut writes = WriteBatch::default();
+        self.scan(prefix, &mut |key, value| {
+            writes.put(key, value);
+            writes.write_if_large(target).map(|()| true)
+        })?;
+        target.write(&mut writes)
+    }
+
     /// Reads a record that [`WriteBatch::put_json`] wrote.
     pub fn json<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
         let record = self.get(key)?;

@@ -49,7 +49,7 @@ pub fn import(
     let mut reject = |path: &Path, line: u64, cause: Cause| {
         imported.rejected += 1;
         rejections.add(&RejectedRecord {
-            section: "joined",
+            section: "joined".into(),
             place: format!("{}, line {line}", path.display()),
             cause,
             bytes: Vec::new(),

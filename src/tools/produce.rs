@@ -6,7 +6,7 @@ use crate::config::{Framing, Settings};
 use crate::ingest::files::{FileSource, LogFiles, LogPaths};
 use crate::ingest::format::{self, ConfluentFrame, RecordSchema};
 use crate::ingest::kafka::{KafkaProducer, RegistryClient};
-use crate::ingest::{EventDecoder, KeepJson, RecordReader, RecordRole, RejectionLog, Source, TimeRange};
+use crate::ingest::{EventDecoder, EventReader, KeepJson, RecordReader, RejectionLog, Source, TimeRange};
 use crate::train::{RunControl, TrainStatus};
 use crate::types::{BodyPart, Cause, Error, Event, EventCounts, EventTime, Result, Stream, describe_key};
 
@@ -23,15 +23,16 @@ pub fn produce(
         FileSource::from(
             files.read(settings, &std::env::temp_dir(), &mut rejections, &|share| control.reading(share))?,
         );
-    let stream_producer = |(stream, origin)| StreamProducer::new(settings, paths, stream, origin);
-    let mut stream_producers = Stream::all_read(settings).map(stream_producer).collect::<Result<Vec<_>>>()?;
+    let kinds = EventReader::all(settings);
+    let stream_producer = |at| StreamProducer::new(settings, paths, &kinds, at);
+    let mut stream_producers = (0..kinds.len()).map(stream_producer).collect::<Result<Vec<_>>>()?;
     let topics: Vec<_> = stream_producers.iter().map(|stream_producer| stream_producer.topic).collect();
     let producer = KafkaProducer::connect(settings, &topics, partitions)?;
     let mut status = TrainStatus::default();
     while let Some(events) = logs.next_events(&mut status.counts)? {
         for event in events {
             let stream_producer =
-                stream_producers.iter_mut().find(|stream_producer| stream_producer.stream == event.stream);
+                kinds.iter().position(|kind| kind.has_read(&event)).map(|at| &mut stream_producers[at]);
             stream_producer.map_or(Ok(()), |stream_producer| stream_producer.send(&event, &producer))?;
             status.counts[event.stream].read += 1;
             status.counts[event.stream].used += 1;
@@ -45,7 +46,6 @@ pub fn produce(
 
 /// How the events of one stream are written.
 struct StreamProducer<'a> {
-    stream: Stream,
     topic: &'a str,
     /// The schema of the records, unless they are JSON, with its registry id if they are framed.
     schema: Option<(RecordSchema, Option<u32>)>,
@@ -55,23 +55,25 @@ struct StreamProducer<'a> {
 }
 
 impl<'a> StreamProducer<'a> {
-    fn new(settings: &'a Settings, paths: &LogPaths, stream: Stream, origin: Stream) -> Result<Self> {
-        let (topic, options) = (origin.topic(settings), origin.read_options(settings));
-        let sharing = || {
-            Stream::all_read(settings)
-                .filter(|(other, origin)| *other != stream && origin.topic(settings) == topic)
-        };
-        let reader = |stream| {
-            Ok(RecordReader::new(
-                Arc::new(EventDecoder::new(settings, RecordRole::Event(stream), KeepJson::Nothing)?),
+    /// The producer of the kind of event with the index `at`.
+    fn new(settings: &Settings, paths: &LogPaths, kinds: &[EventReader<'a>], at: usize) -> Result<Self> {
+        let (EventReader { origin, section, options, .. }, topic) = (&kinds[at], &kinds[at].topics[0]);
+        let sharing =
+            || kinds.iter().enumerate().filter(|(other, kind)| *other != at && kind.topics[0] == *topic);
+        let reader = |kind: &EventReader<'_>| {
+            Ok::<_, Error>(RecordReader::new(
+                Arc::new(EventDecoder::new(settings, kind.role, KeepJson::Nothing)?),
                 None,
             ))
         };
-        let earlier_readers =
-            sharing().filter(|(other, its)| *other < stream && paths[*its] == paths[origin]);
-        let earlier_readers = earlier_readers.map(|(other, _)| reader(other)).collect::<Result<_>>()?;
+        let mut earlier_readers = Vec::new();
+        for (_, kind) in sharing().filter(|(other, _)| *other < at) {
+            if kind.paths(paths)? == kinds[at].paths(paths)? {
+                earlier_readers.push(reader(kind)?);
+            }
+        }
         let register = |source: format::SchemaText| {
-            let schema = source.compile_for(origin.name())?;
+            let schema = source.compile_for(section)?;
             // These are the subjects that Confluent's serialisers use: by topic, or by topic and record.
             let subject = format!("{topic}-{}", sharing().next().map_or("value".into(), |_| schema.name()));
             let id = match (RegistryClient::new(&settings.registry)?, options.framing) {
@@ -79,15 +81,14 @@ impl<'a> StreamProducer<'a> {
                 (Some(registry), _) => Some(registry.register(&subject, &source)?),
                 (None, Framing::Confluent) => {
                     return Err(Error::Settings(format!(
-                        "{}.framing: a schema's id needs registry.url",
-                        origin.name()
+                        "{section}.framing: a schema's id needs registry.url"
                     )));
                 }
             };
             Ok((schema, id))
         };
-        let schema = format::SchemaText::of(origin, &options)?.map(register).transpose()?;
-        Ok(Self { stream, topic, schema, reader: reader(stream)?, earlier_readers })
+        let schema = format::SchemaText::of(*origin, options)?.map(register).transpose()?;
+        Ok(Self { topic, schema, reader: reader(&kinds[at])?, earlier_readers })
     }
 
     fn send(&mut self, event: &Event, producer: &KafkaProducer) -> Result<()> {
@@ -99,7 +100,7 @@ impl<'a> StreamProducer<'a> {
         let key = keys.into_iter().find(|key| !key.is_empty());
         let record = self.encode(event).map_err(|cause| {
             let (key, topic) = (describe_key(key.unwrap_or_default()), self.topic);
-            let section = self.reader.decoder().section;
+            let section = &self.reader.decoder().section;
             Error::Input(format!("cannot write the {section} {key} at {} to {topic}: {cause}; name a schema that fits in {section}.schema", event.time))
         })?;
         producer.send(self.topic, key, record.as_deref().unwrap_or(json), &[])

@@ -11,9 +11,12 @@ use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::features::{ColumnEncoder, FeatureColumn, NumberScale};
 use crate::join::{JoinOutput, JoinSink};
+use crate::lookup::{CountedRow, Counters};
 use crate::model::{Batch, BatchRow, ModelProgress};
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Labels, Result, Span, Stream};
+use crate::types::{
+    BodyPart, ClickId, EventBody, EventCounts, EventTime, Labels, Result, RowTail, Span, Stream,
+};
 
 /// How many recent rows are kept for the gate, how many of them come from one batch, and how large one may be.
 const SAMPLED_ROWS: usize = 256;
@@ -29,6 +32,11 @@ pub struct Batcher {
     corrections: bool,
     comm: Communicator,
     encoder: ColumnEncoder,
+    counters: Option<Counters>,
+    /// Whether the rows' weights or times are needed.
+    has_tails: bool,
+    /// The batcher of the model of these conversions' value.
+    pub amounts: Option<Box<Batcher>>,
     /// The features of a few rows of each of the last batches, for the gate to score.
     recent: std::collections::VecDeque<Vec<u8>>,
     deliver: Box<dyn FnMut(Batch) -> Result<()>>,
@@ -49,13 +57,18 @@ impl Batcher {
             corrections: settings.model.corrections,
             comm: comm.clone(),
             encoder: ModelProgress::read(store)?.encoder(settings),
+            counters: Counters::open(settings, store)?,
+            has_tails: settings.weight_field().is_some() || settings.has_counters(),
+            amounts: None,
             recent: Default::default(),
             deliver: Box::new(deliver),
         })
     }
 
-    pub fn save(&self, writes: &mut WriteBatch) {
+    /// Saves this batcher, but not that of the amounts.
+    pub fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
         writes.put_state(keys::BATCH, &self.partial);
+        self.counters.iter_mut().try_for_each(|counters| counters.save(writes))
     }
 
     /// Exposures that wait for the batch to end. Every worker sees them all, so only the root counts them.
@@ -68,15 +81,21 @@ impl Batcher {
         self.partial.oldest_open_click = click_id;
     }
 
-    /// Adds a row whose labels are final. Only the rows of a first epoch count as trained exposures.
+    /// Adds a row whose labels are final, with the worth of its conversion. Only the rows of a first epoch count as trained exposures.
     pub fn push_joined(
         &mut self,
         time: EventTime,
         body: EventBody,
+        (Labels { click, conversion }, amount): (Labels, Option<f32>),
         first_epoch: bool,
         counts: &mut EventCounts,
     ) -> Result<()> {
-        let Labels { click, conversion } = Labels::of(body.bytes());
+        if let (Some(amounts), Some(amount)) =
+            (&mut self.amounts, amount.filter(|_| click && conversion && first_epoch))
+        {
+            let own = self.comm.owns_index(self.partial.samples).then(|| body.clone());
+            amounts.push(time, BatchRow::Amount(amount), own, false, counts)?;
+        }
         let row = BatchRow::Sample {
             id: self.partial.samples,
             click,
@@ -90,22 +109,42 @@ impl Batcher {
         self.push(time, row, own.then_some(body), first_epoch, counts)
     }
 
-    pub fn recent_rows(&self) -> Vec<&[u8]> {
-        self.recent.iter().map(Vec::as_slice).collect()
+    pub fn recent_rows(&self) -> Vec<Vec<u8>> {
+        self.recent.iter().cloned().collect()
+    }
+
+    /// The columns of rows that are only scored. Each row is the features part of a body.
+    pub fn columns(&mut self, rows: &[&[u8]]) -> Result<Vec<FeatureColumn>> {
+        let mut columns = self.encoder.encode(rows.iter().map(|row| (*row, false)));
+        self.counters.iter_mut().try_for_each(|counters| counters.fill(&mut columns, rows.len()))?;
+        self.encoder.link_histories(&mut columns);
+        Ok(columns)
     }
 
     /// Moves the clock back to `time`, after it had run into the future.
     pub fn rewind(&mut self, time: EventTime) {
+        self.amounts.iter_mut().for_each(|amounts| amounts.rewind(time));
         self.partial.time = self.partial.time.min(time);
         self.partial.deadline = self.partial.deadline.map(|deadline| deadline.min(time));
     }
 
     /// Ends the batch if `time` is past its boundary.
     pub fn advance(&mut self, time: EventTime, counts: &mut EventCounts) -> Result<()> {
+        self.amounts.iter_mut().try_for_each(|amounts| amounts.end_if_due(time, counts))?;
+        self.end_if_due(time, counts)
+    }
+
+    /// Ends the batch, and that of the amounts.
+    pub fn flush(&mut self, counts: &mut EventCounts) -> Result<()> {
+        self.amounts.iter_mut().try_for_each(|amounts| amounts.end(counts))?;
+        self.end(counts)
+    }
+
+    fn end_if_due(&mut self, time: EventTime, counts: &mut EventCounts) -> Result<()> {
         if self.partial.deadline.is_some_and(|deadline| time >= deadline) { self.end(counts) } else { Ok(()) }
     }
 
-    pub fn end(&mut self, counts: &mut EventCounts) -> Result<()> {
+    fn end(&mut self, counts: &mut EventCounts) -> Result<()> {
         counts[Stream::Exposure].used += self.pending();
         let partial = &mut self.partial;
         if partial.rows.is_empty() {
@@ -137,11 +176,29 @@ impl Batcher {
                 .map(|(_, features)| features.to_vec()),
         );
         self.recent.drain(..self.recent.len().saturating_sub(SAMPLED_ROWS));
-        let own = own.iter().map(|(at, _)| *at).collect();
+        let own: Vec<_> = own.iter().map(|(at, _)| *at).collect();
+        let mut weights = vec![1.0; rows.len()];
+        if self.has_tails {
+            let mut tails = vec![RowTail::PLAIN; rows.len()];
+            let own_tails: Vec<_> = own.iter().copied().zip(self.encoder.tails.iter().copied()).collect();
+            self.comm
+                .all_gather(own_tails)?
+                .into_iter()
+                .flatten()
+                .for_each(|(at, tail)| tails[at as usize] = tail);
+            weights = tails.iter().map(|tail| tail.weight).collect();
+            if let Some(counters) = &mut self.counters {
+                let counted: Vec<_> = rows.iter().map(as_counted).zip(tails).collect();
+                counters.fill_and_count(&counted, &own, &mut columns, partial.time, &self.comm)?;
+                counters.expire_before(partial.oldest_open_click);
+            }
+        }
+        self.encoder.link_histories(&mut columns);
         partial.bodies.clear();
         (partial.deadline, partial.counted) = (None, 0);
         (self.deliver)(Batch {
             rows,
+            weights,
             local_rows: own,
             columns,
             new_scales,
@@ -158,7 +215,7 @@ impl Batcher {
         counted: bool,
         counts: &mut EventCounts,
     ) -> Result<()> {
-        self.advance(time, counts)?;
+        self.end_if_due(time, counts)?;
         let partial = &mut self.partial;
         if partial.rows.is_empty() && time > EventTime::MIN {
             partial.deadline = self.max_wait.map(|wait| time - Span(time.0.rem_euclid(wait.0)) + wait);
@@ -169,6 +226,17 @@ impl Batcher {
         partial.rows.push(row);
         partial.bodies.push(body);
         if partial.rows.len() >= self.size { self.end(counts) } else { Ok(()) }
+    }
+}
+
+fn as_counted(row: &BatchRow) -> CountedRow {
+    match *row {
+        BatchRow::Sample { click, conversion, click_id, .. } => {
+            CountedRow::First { click, conversion, click_id }
+        }
+        BatchRow::Correction { click_id } => CountedRow::Again { click_id, conversion: true },
+        BatchRow::FollowUp { click_id } => CountedRow::Again { click_id, conversion: false },
+        BatchRow::Amount(_) => CountedRow::First { click: true, conversion: true, click_id: None },
     }
 }
 
@@ -241,6 +309,12 @@ impl JoinSink for Batcher {
                 (BatchRow::Correction { click_id }, body)
             }
             JoinOutput::FollowUp { click_id, body } => (BatchRow::FollowUp { click_id }, body),
+            JoinOutput::Amount { amount, body, .. } => {
+                let push = |amounts: &mut Box<Self>| {
+                    amounts.push(due, BatchRow::Amount(amount), body, false, counts)
+                };
+                return self.amounts.as_mut().map_or(Ok(()), push);
+            }
             JoinOutput::Correction { .. } | JoinOutput::Expiry { .. } => return Ok(()),
         };
         self.push(due, row, body, row.is_sample(), counts)

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::TrainJob;
-use super::batcher::Batcher;
 use super::joined::JoinedFeed;
+use super::learner::Learner;
 use super::status::{RunControl, WorkerStatus};
 use super::streams::StreamFeed;
 use crate::config::Settings;
@@ -14,6 +14,7 @@ use crate::ingest::files::{
 };
 use crate::ingest::kafka::{self, KafkaSource, ReadPlan};
 use crate::ingest::{EventDecoder, KeepJson, RecordRole, RejectionLog, TimeRange};
+use crate::lookup::TableSync;
 use crate::state::{CheckpointWriter, StateStore, WriteBatch, keys};
 use crate::types::{Error, EventCounts, EventTime, Result, Stream};
 
@@ -60,7 +61,11 @@ impl TrainInput {
     /// Refuses what can be refused before the checkpoint directory is touched.
     pub(super) fn check(&self, settings: &Settings) -> Result<()> {
         crate::model::check_device(&settings.train)?;
-        let roles = Stream::ALL.map(RecordRole::Event).into_iter().chain([RecordRole::Joined]);
+        let roles = Stream::ALL
+            .map(RecordRole::Event)
+            .into_iter()
+            .chain([RecordRole::Joined])
+            .chain((1..=settings.goals.len()).map(RecordRole::Goal));
         roles
             .into_iter()
             .try_for_each(|role| EventDecoder::new(settings, role, KeepJson::Nothing).map(drop))?;
@@ -71,16 +76,12 @@ impl TrainInput {
 /// A source of rows for the batcher. Every worker must call these methods at the same point, apart from
 /// `describe` and `newest_event`.
 pub trait SampleFeed {
-    /// Reads the next few events, and passes the rows that fall due to `batcher`. Returns false at the end of the input.
-    fn advance(
-        &mut self,
-        batcher: &mut Batcher,
-        counts: &mut EventCounts,
-        rejections: &mut RejectionLog,
-    ) -> Result<bool>;
+    /// Reads the next few events, and passes the rows that fall due to the `learners`: that of `[conversion]`, and then
+    /// that of each goal. Returns false at the end of the input.
+    fn advance(&mut self, learners: &mut [Learner], rejections: &mut RejectionLog) -> Result<bool>;
 
     /// At the end of the input, passes on all rows that still wait, as if no more events could come.
-    fn flush(&mut self, batcher: &mut Batcher, counts: &mut EventCounts) -> Result<()>;
+    fn flush(&mut self, learners: &mut [Learner]) -> Result<()>;
 
     fn save(&mut self, writes: &mut WriteBatch) -> Result<()>;
 
@@ -109,14 +110,11 @@ pub fn open_feed(
 ) -> Result<Box<dyn SampleFeed>> {
     let (store, comm): (Arc<dyn StateStore>, _) = (checkpoints.store.clone(), &job.comm);
     let progress = |share| control.reading(share);
+    let tables = TableSync::open(settings, &store, checkpoints.scratch(), rejections, &progress)?;
     if let TrainInput::Kafka { stop_at_end } = job.input {
         let plan = ReadPlan { bounds: job.bounds, stop_at_end };
-        return Ok(Box::new(StreamFeed::open(
-            settings,
-            &store,
-            comm,
-            !job.flush && plan.has_end(),
-            |dedup| {
+        return Ok(Box::new(
+            StreamFeed::open(settings, &store, comm, !job.flush && plan.has_end(), |dedup| {
                 Ok(Box::new(KafkaSource::connect(
                     settings,
                     plan,
@@ -125,22 +123,21 @@ pub fn open_feed(
                     &progress,
                     comm.worker,
                 )?))
-            },
-        )?));
+            })?
+            .with_tables(tables),
+        ));
     }
     let group = ScanGroup { worker: comm.worker, all_gather: &|summaries| comm.all_gather(summaries) };
     let files =
         job.input.decode(settings, job.bounds, checkpoints.scratch(), rejections, &progress, group)?;
     if job.input.is_joined() {
-        return Ok(Box::new(JoinedFeed::open(
-            settings,
-            files,
-            job.bounds,
-            &store,
-            checkpoints.scratch(),
-            comm,
-        )?));
+        return Ok(Box::new(
+            JoinedFeed::open(settings, files, job.bounds, &store, checkpoints.scratch(), comm)?
+                .with_tables(tables),
+        ));
     }
     let logs = FileSource::from(files).after(store.json(keys::FILES)?.unwrap_or_default());
-    Ok(Box::new(StreamFeed::open(settings, &store, comm, !job.flush, |_| Ok(Box::new(logs)))?))
+    Ok(Box::new(
+        StreamFeed::open(settings, &store, comm, !job.flush, |_| Ok(Box::new(logs)))?.with_tables(tables),
+    ))
 }

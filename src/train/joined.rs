@@ -5,9 +5,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::batcher::Batcher;
 use super::epoch_progress::{ConsumedRows, EpochProgress};
 use super::feed::SampleFeed;
+use super::learner::Learner;
 use super::row_order::{self, OrderSurvey};
 use super::status::WorkerStatus;
 use crate::comm::{Communicator, SortedMerge};
@@ -16,8 +16,11 @@ use crate::ingest::files::{
     DecodedFiles, ExternalSorter, FileDigests, FileSummary, MergeCursor, SortedEvents, file_and_line,
 };
 use crate::ingest::{RejectionLog, ReorderBuffer, TimeRange};
+use crate::lookup::TableSync;
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{Event, EventCounts, EventTime, Labels, Result, RngKey, Span, Stream};
+use crate::types::{
+    BodyPart, Event, EventCounts, EventTime, GoalOutcome, Labels, Result, RngKey, Span, Stream,
+};
 
 /// Stands for the last line of a file that has been taken to its end.
 const WHOLE: u64 = u64::MAX;
@@ -58,6 +61,7 @@ pub struct JoinedFeed {
     epochs: u32,
     shuffle: RngKey,
     scratch: PathBuf,
+    tables: Option<TableSync>,
 }
 
 impl JoinedFeed {
@@ -125,17 +129,25 @@ impl JoinedFeed {
             epochs: settings.train.epochs,
             shuffle,
             scratch: scratch.into(),
+            tables: None,
         })
     }
 
-    fn feed(&mut self, row: Event, batcher: &mut Batcher, counts: &mut EventCounts) -> Result<()> {
+    pub fn with_tables(self, tables: Option<TableSync>) -> Self {
+        Self { tables, ..self }
+    }
+
+    fn feed(&mut self, row: Event, learners: &mut [Learner]) -> Result<()> {
         let first_epoch = self.epoch == 0;
         let row = if first_epoch && self.is_shuffled { row_order::restore(row) } else { row };
         let consumed = first_epoch && self.consumed.contains(&row, self.timed);
         let fresh = !consumed && (self.epoch, self.position) >= (self.progress.epoch, self.progress.fed);
         self.position += u64::from(!consumed);
         if first_epoch && self.comm.is_root() {
-            count(Labels::of(row.body.bytes()), fresh, counts);
+            learners
+                .iter_mut()
+                .enumerate()
+                .for_each(|(kind, learner)| count(outcome(&row, kind).0, fresh, &mut learner.counts));
         }
         if !fresh {
             return Ok(());
@@ -149,16 +161,20 @@ impl JoinedFeed {
         }
         if first_epoch && self.timed && self.join_settings.excludes(row.time) {
             if self.comm.is_root() {
-                counts[Stream::Exposure].censor();
+                learners[0].counts[Stream::Exposure].censor();
             }
             return Ok(());
         }
-        batcher.push_joined(
-            if first_epoch && self.timed { row.time } else { EventTime::MIN },
-            row.body,
-            first_epoch,
-            counts,
-        )
+        let time = if first_epoch && self.timed { row.time } else { EventTime::MIN };
+        let row = match &mut self.tables {
+            Some(TableSync { tables, .. }) => Event { body: tables.resolve(&row.body)?, ..row },
+            None => row,
+        };
+        for (kind, Learner { batcher, counts, .. }) in learners.iter_mut().enumerate().skip(1) {
+            batcher.push_joined(time, row.body.clone(), outcome(&row, kind), first_epoch, counts)?;
+        }
+        let (Learner { batcher, counts, .. }, own) = (&mut learners[0], outcome(&row, 0));
+        batcher.push_joined(time, row.body, own, first_epoch, counts)
     }
 
     /// Sorts the job's rows by a hash of the seed, the epoch and their position.
@@ -182,6 +198,14 @@ impl JoinedFeed {
     }
 }
 
+/// A row's labels and amount for the kind of conversion with this number.
+#[inline]
+fn outcome(row: &Event, kind: usize) -> (Labels, Option<f32>) {
+    let (labels, own) =
+        (Labels::of(row.body.bytes()), GoalOutcome::read(row.body.part(BodyPart::Extra), kind));
+    (Labels { conversion: own.converted.unwrap_or(labels.conversion), ..labels }, own.amount)
+}
+
 /// Counts a joined row as an exposure, and maybe a click and a conversion. A conversion with no click is an
 /// orphan.
 fn count(labels: Labels, fresh: bool, counts: &mut EventCounts) {
@@ -200,14 +224,11 @@ fn count(labels: Labels, fresh: bool, counts: &mut EventCounts) {
 }
 
 impl SampleFeed for JoinedFeed {
-    fn advance(
-        &mut self,
-        batcher: &mut Batcher,
-        counts: &mut EventCounts,
-        _: &mut RejectionLog,
-    ) -> Result<bool> {
+    fn advance(&mut self, learners: &mut [Learner], _: &mut RejectionLog) -> Result<bool> {
         if !std::mem::replace(&mut self.counted_rejected, true) {
-            self.files.iter().for_each(|file| file.count_rejected(Stream::Exposure, &self.digests, counts));
+            self.files.iter().for_each(|file| {
+                file.count_rejected(Stream::Exposure, &self.digests, &mut learners[0].counts)
+            });
             self.files.iter().for_each(|file| _ = self.digests.entry(file.digest.clone()).or_default());
         }
         for _ in 0..256 {
@@ -219,19 +240,19 @@ impl SampleFeed for JoinedFeed {
                 return if self.epoch < self.epochs { self.reshuffle().map(|()| true) } else { Ok(false) };
             };
             self.read += 1;
-            self.feed(row, batcher, counts)?;
+            self.feed(row, learners)?;
         }
         Ok(true)
     }
 
-    fn flush(&mut self, _: &mut Batcher, _: &mut EventCounts) -> Result<()> {
+    fn flush(&mut self, _: &mut [Learner]) -> Result<()> {
         Ok(())
     }
 
     fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
         writes.put_json(keys::FILES, &self.digests)?;
         writes.put_state(keys::EPOCH, &self.progress);
-        Ok(())
+        self.tables.iter_mut().try_for_each(|tables| tables.save(writes))
     }
 
     fn newest_event(&self) -> EventTime {

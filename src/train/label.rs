@@ -5,13 +5,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::diagnosis;
+use super::goal_events::events_of_kind;
 use super::join_diagnostics::JoinDiagnostics;
 use super::status::{RunControl, TrainStatus};
-use crate::config::{ByteSize, JoinSettings, Settings};
+use crate::config::{ByteSize, ConversionKind, JoinSettings, Settings};
 use crate::ingest::Source;
-use crate::ingest::files::{DecodedFiles, FileSource};
+use crate::ingest::files::{DecodedFiles, ExternalSorter, FileSource};
 use crate::join::{Join, JoinOutput, JoinSink, Routing};
 use crate::state::{HeapSize, PageSlot, PagedArray, RocksStore, StateStore, keys};
 use crate::types::{BodyPart, EventBody, EventCounts, EventTime, Result, Stream};
@@ -22,24 +24,39 @@ pub struct LabelledExposure {
     pub body: EventBody,
     pub click: Option<EventTime>,
     pub conversion: Option<EventTime>,
+    pub amount: Option<f32>,
+    /// The members that goals and values add to the row, as JSON with a comma before each.
+    more: String,
 }
 
 impl LabelledExposure {
     /// Appends the exposure's JSON, with its labels.
     pub fn write(&self, out: &mut Vec<u8>) {
-        let Self { body, click, conversion } = self;
+        let Self { body, click, conversion, more, .. } = self;
         out.extend_from_slice(body.part(BodyPart::Json).strip_suffix(b"}").unwrap_or_default());
-        let Some(click) = click else {
-            return out.extend_from_slice(
-                br#","click":0,"conversion":0,"click_time":null,"conversion_time":null}"#,
+        if let Some(click) = click {
+            let (label, time) = conversion.map_or((0, "null".into()), |time| (1, time.millis().to_string()));
+            let labels = format!(
+                r#","click":1,"conversion":{label},"click_time":{},"conversion_time":{time}"#,
+                click.millis()
             );
-        };
-        let (label, time) = conversion.map_or((0, "null".into()), |time| (1, time.millis().to_string()));
-        let labels = format!(
-            r#","click":1,"conversion":{label},"click_time":{},"conversion_time":{time}}}"#,
-            click.millis()
-        );
-        out.extend_from_slice(labels.as_bytes());
+            out.extend_from_slice(labels.as_bytes());
+        } else {
+            out.extend_from_slice(br#","click":0,"conversion":0,"click_time":null,"conversion_time":null"#);
+        }
+        out.extend_from_slice(more.as_bytes());
+        out.push(b'}');
+    }
+
+    /// The members that this kind of conversion adds to the row, beyond the usual four.
+    fn members(&self, kind: &ConversionKind<'_>) -> String {
+        let label =
+            (kind.number > 0).then(|| (&kind.joined_label, json!(u8::from(self.conversion.is_some()))));
+        // A float's shortest spelling is the one that the event had.
+        let amount = self.amount.and_then(|amount| amount.to_string().parse::<f64>().ok());
+        let amount =
+            kind.joined_value.as_ref().filter(|_| kind.value.is_some()).map(|name| (name, json!(amount)));
+        label.into_iter().chain(amount).map(|(name, value)| format!(",{}:{value}", json!(name))).collect()
     }
 }
 
@@ -96,16 +113,20 @@ impl<F: FnMut(LabelledExposure) -> Result<()>> JoinSink for ExposureOrderSink<F>
         self.rows.end += u64::from(matches!(output, JoinOutput::Sample { .. }));
         let (number, row) = match output {
             JoinOutput::Sample { click: Some(click_id), .. } => return self.row_of_click.set(click_id, next),
-            JoinOutput::Sample { body: Some(body), .. } => {
-                (next, LabelledExposure { body, click: None, conversion: None })
-            }
-            JoinOutput::Expiry { click_id, body, click, conversion } => {
+            JoinOutput::Sample { body: Some(body), .. } => (
+                next,
+                LabelledExposure { body, click: None, conversion: None, amount: None, more: String::new() },
+            ),
+            JoinOutput::Expiry { click_id, body, click, conversion, amount } => {
                 let number = *self.row_of_click.get(click_id)?;
                 self.row_of_click.trim(click_id);
                 if number == EXCLUDED {
                     return Ok(());
                 }
-                (number, LabelledExposure { body, click: Some(click), conversion })
+                (
+                    number,
+                    LabelledExposure { body, click: Some(click), conversion, amount, more: String::new() },
+                )
             }
             _ => return Ok(()),
         };
@@ -128,9 +149,39 @@ pub fn label(
     logs: DecodedFiles,
     scratch: &Path,
     control: &RunControl<'_>,
+    mut each: impl FnMut(LabelledExposure) -> Result<()>,
+) -> Result<EventCounts> {
+    // Every join gives the exposures in the same order, so each goal's members wait in a file until their row comes.
+    let (kinds, mut goals) = (settings.conversion_kinds(), Vec::new());
+    for kind in &kinds[1..] {
+        let (mut members, mut number) = (ExternalSorter::new(scratch), 0);
+        label_kind(settings, kind.number, logs.clone(), scratch, control, |row| {
+            number += 1;
+            members.push(EventTime(number), Stream::Exposure, row.members(kind).as_bytes())
+        })?;
+        goals.push(members.finish()?.cursor());
+    }
+    label_kind(settings, 0, logs, scratch, control, |mut row| {
+        if kinds[0].value.is_some() {
+            row.more = row.members(&kinds[0]);
+        }
+        for members in goals.iter_mut().filter_map(Iterator::next) {
+            row.more += &String::from_utf8_lossy(members?.body.bytes());
+        }
+        each(row)
+    })
+}
+
+/// Joins the logs with the conversions of the kind that has this number.
+fn label_kind(
+    settings: &Settings,
+    kind: usize,
+    logs: DecodedFiles,
+    scratch: &Path,
+    control: &RunControl<'_>,
     each: impl FnMut(LabelledExposure) -> Result<()>,
 ) -> Result<EventCounts> {
-    let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(&scratch.join("join"))?);
+    let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(&scratch.join(format!("join-{kind}")))?);
     // Half of `join.memory` goes to the join, and half to the rows that wait behind a clicked one.
     let half = settings.join.memory.0 / 2;
     let mut join = Join::open(
@@ -150,16 +201,20 @@ pub fn label(
         (FileSource::from(logs), JoinDiagnostics::default(), TrainStatus::default());
     // Files are sorted already and nothing is resumed, so the events need no reorder buffer.
     while let Some(events) = logs.next_events(&mut status.counts)? {
+        let watermark = events.last().map_or(EventTime::MIN, |event| event.time);
+        let events = if settings.goals.is_empty() { events } else { events_of_kind(&events, kind) };
         for event in &events {
             status.counts[event.stream].read += 1;
             diagnostics.record(event);
         }
-        let watermark = events.last().map_or(EventTime::MIN, |event| event.time);
         join.process(events, watermark, &mut status.counts, &mut sink)?;
         status.backlog = logs.backlog();
         control.report(&status)?;
     }
     join.process(Vec::new(), EventTime::MAX, &mut status.counts, &mut sink)?;
+    if kind > 0 {
+        return Ok(status.counts);
+    }
     for (stream, sample) in diagnostics.take_unjoined(&status.counts, diagnosis::MANY) {
         sample.warn(stream, &status.counts, &settings.join);
     }

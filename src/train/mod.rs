@@ -12,9 +12,12 @@ mod diagnosis;
 mod epoch_progress;
 mod feed;
 mod gate;
+mod goal_events;
+mod goal_join;
 mod join_diagnostics;
 mod joined;
 mod label;
+mod learner;
 mod metrics;
 mod partial_batch;
 mod pipeline;
@@ -41,7 +44,7 @@ pub use self::status::{RunControl, TrainStatus};
 use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::ingest::{RejectionLog, TimeRange};
-use crate::types::{Error, Result};
+use crate::types::{Error, Result, Stream};
 
 const REPORT_EVERY: Duration = Duration::from_millis(200);
 
@@ -128,6 +131,14 @@ impl TrainLoop<'_> {
         self.pipeline.diagnose(&self.status.counts, true)?;
         if self.comm.is_root() {
             diagnosis::warn_of_counts(&self.pipeline.counts_at_start, &self.status.counts);
+            for (name, counts) in
+                self.status.goals.iter().filter(|(_, counts)| counts[Stream::Conversion].used == 0)
+            {
+                let read = counts[Stream::Conversion].read;
+                tracing::warn!(
+                    "none of the {read} events of goals.{name} has been joined; check its `where` and its `key`"
+                );
+            }
         }
         Ok(self.status)
     }

@@ -64,6 +64,7 @@ impl Persist for PartialBatch {
                 }
                 BatchRow::Correction { click_id } => BatchRowKind::Correction(click_id),
                 BatchRow::FollowUp { click_id } => BatchRowKind::FollowUp(click_id),
+                BatchRow::Amount(amount) => BatchRowKind::Amount(amount),
             };
             BatchRowRecord { kind: Some(kind), body: body.as_ref().map(EventBody::to_record) }
         };
@@ -91,6 +92,7 @@ impl Persist for PartialBatch {
                 }) => BatchRow::Sample { id, click, conversion, click_id, unlabelled, postponed, repeated },
                 BatchRowKind::Correction(click_id) => BatchRow::Correction { click_id },
                 BatchRowKind::FollowUp(click_id) => BatchRow::FollowUp { click_id },
+                BatchRowKind::Amount(amount) => BatchRow::Amount(amount),
             };
             Some((row, body.and_then(EventBody::from_record)))
         };

@@ -1,22 +1,19 @@
 //! The stages of training, from the feed to the model, and the checkpoint that saves them all at one point.
 
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::batcher::Batcher;
 use super::feed::SampleFeed;
 use super::gate::CheckpointEvaluator;
+use super::learner::Learner;
 use super::status::{LastCheckpoint, TrainStatus, WorkerStats, WorkerStatus};
-use super::step_runner::StepRunner;
 use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::ingest::RejectionLog;
-use crate::model::Model;
 use crate::state::{CheckpointInfo, CheckpointWriter, StateStore, WriteBatch, keys};
-use crate::types::{Error, EventCounts, EventTime, PerStream, Result, Stream};
+use crate::types::{EventCounts, EventTime, PerStream, Result, Stream};
 
-/// One worker's feed, batcher and model. One batch is trained while the next is built. Every worker must call
+/// One worker's feed, batchers and models. One batch is trained while the next is built. Every worker must call
 /// each method at the same point.
 ///
 /// The fields are dropped in order, so the step in flight has ended before the working database closes.
@@ -24,12 +21,10 @@ pub struct Pipeline {
     settings: Settings,
     comm: Communicator,
     feed: Box<dyn SampleFeed>,
-    batcher: Batcher,
-    step_runner: Rc<StepRunner>,
+    /// The learner of `[conversion]`, and then that of each goal.
+    learners: Vec<Learner>,
     checkpoints: CheckpointWriter,
     evaluator: CheckpointEvaluator,
-    /// This worker's counts. The root's include those of earlier runs.
-    counts: EventCounts,
     /// The counts of all workers in the checkpoint that this run resumed from.
     pub counts_at_start: EventCounts,
     /// The events that wait in stages that this run does not open: a run on joined rows leaves a stored join as it is.
@@ -47,17 +42,13 @@ impl Pipeline {
     ) -> Result<Self> {
         let store: Arc<dyn StateStore> = checkpoints.store.clone();
         let stored: EventCounts = store.json(keys::COUNTS)?.unwrap_or_default();
-        let step_runner = Rc::new(StepRunner::new(Model::open(settings, &store, comm)?, comm));
-        let runner = step_runner.clone();
         let mut pipeline = Self {
             settings: settings.clone(),
             comm: comm.clone(),
-            batcher: Batcher::open(settings, &store, comm, move |batch| runner.submit(batch))?,
+            learners: Learner::open_all(settings, &store, comm)?,
             feed: open_feed(&checkpoints)?,
-            step_runner,
             checkpoints,
             evaluator: CheckpointEvaluator::open(&*store, stored)?,
-            counts: if comm.is_root() { stored } else { EventCounts::default() },
             counts_at_start: stored,
             pending_elsewhere: PerStream::default(),
             last_checkpoint: None,
@@ -70,13 +61,13 @@ impl Pipeline {
 
     /// Moves the next few events through all stages. Returns false at the end of the input.
     pub fn advance(&mut self, rejections: &mut RejectionLog) -> Result<bool> {
-        self.feed.advance(&mut self.batcher, &mut self.counts, rejections)
+        self.feed.advance(&mut self.learners, rejections)
     }
 
     /// Trains on the open windows and on the partial batch.
     pub fn flush(&mut self) -> Result<()> {
-        self.feed.flush(&mut self.batcher, &mut self.counts)?;
-        self.batcher.end(&mut self.counts)
+        self.feed.flush(&mut self.learners)?;
+        self.learners.iter_mut().try_for_each(|learner| learner.batcher.flush(&mut learner.counts))
     }
 
     /// Writes a checkpoint. This is a barrier: the feed stands still, the step in flight ends, and every stage
@@ -87,25 +78,26 @@ impl Pipeline {
         if self.checkpoints.has_acceptance() {
             self.evaluator.accept();
         }
-        let info = self.step_runner.with_model(|model| {
-            let newest = self.feed.newest_event();
-            let now = newest.date().map_or_else(EventTime::now, |_| newest);
-            let reasons = self.evaluator.evaluate(
-                model,
-                &self.batcher.recent_rows(),
-                status.counts,
-                now,
-                &self.settings,
-            )?;
-            self.checkpoints.store.expire_before(model.expiry_cutoff());
-            model.save(newest, &mut writes)?;
-            let (step, trained_until) = (model.progress().steps, model.progress().trained_until());
-            Ok::<_, Error>(CheckpointInfo { step, trained_until, reasons, ..CheckpointInfo::default() })
+        let (newest, Learner { batcher, rate, .. }) = (self.feed.newest_event(), &mut self.learners[0]);
+        let now = newest.date().map_or_else(EventTime::now, |_| newest);
+        let reasons = rate.runner.with_model(|model| {
+            self.evaluator.evaluate(model, batcher, status.counts, now, &self.settings)
         })??;
+        let (all_counts, mut cutoffs) =
+            ([&status.counts].into_iter().chain(status.goals.iter().map(|(_, counts)| counts)), Vec::new());
+        for (learner, counts) in self.learners.iter_mut().zip(all_counts) {
+            cutoffs.extend(learner.save(counts, newest)?);
+        }
+        self.checkpoints.store.expire_before(cutoffs[0]);
+        self.checkpoints
+            .store
+            .expire_companions_before(cutoffs[1..].iter().copied().min().unwrap_or(EventTime::MIN));
+        let info = self.learners[0].rate.runner.with_model(|model| {
+            let (step, trained_until) = (model.progress().steps, model.progress().trained_until());
+            CheckpointInfo { step, trained_until, reasons, ..CheckpointInfo::default() }
+        })?;
         self.evaluator.save(&mut writes)?;
         self.feed.save(&mut writes)?;
-        self.batcher.save(&mut writes);
-        writes.put_json(keys::COUNTS, &status.counts)?;
         writes.put_json(keys::SETTINGS, &self.settings)?;
         self.checkpoints.store.write(&mut writes)?;
         let path = self.checkpoints.commit(info.clone())?;
@@ -124,8 +116,9 @@ impl Pipeline {
 
     /// The status of all workers together. Its AUC and log loss may be a second old unless they must be `fresh`.
     pub fn status(&self, fresh: bool) -> Result<TrainStatus> {
-        let metrics = self.step_runner.metrics(fresh)?;
-        let ([exchanged, summed], sent_for_steps) = (self.comm.traffic(), self.step_runner.sent.get());
+        let main = &self.learners[0];
+        let metrics = main.rate.runner.metrics(fresh)?;
+        let ([exchanged, summed], sent_for_steps) = (self.comm.traffic(), main.rate.runner.sent.get());
         let worker = WorkerStats {
             resident_ids: metrics.resident_ids,
             embedding_bytes: metrics.embedding_bytes,
@@ -134,12 +127,15 @@ impl Pipeline {
             sent_for_steps,
             summed,
         };
+        let goals = self.learners[1..].iter().map(|goal| goal.counts.without_pending()).collect();
         let mut own =
-            WorkerStatus { counts: self.counts.without_pending(), worker, ..WorkerStatus::default() };
+            WorkerStatus { counts: main.counts.without_pending(), goals, worker, ..WorkerStatus::default() };
         self.feed.describe(&mut own);
-        own.counts[Stream::Exposure].pending += self.batcher.pending();
+        own.counts[Stream::Exposure].pending += main.batcher.pending();
         let mut status =
             TrainStatus { metrics, last_checkpoint: self.last_checkpoint.clone(), ..TrainStatus::default() };
+        status.goals =
+            self.settings.goals.keys().map(|name| (name.clone(), EventCounts::default())).collect();
         status.counts.add_pending(self.pending_elsewhere);
         Ok(self.comm.all_gather(own)?.into_iter().fold(status, TrainStatus::add))
     }

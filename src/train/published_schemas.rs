@@ -38,6 +38,10 @@ struct JsonRecords {
     traffic: Option<KafkaHistories>,
     #[schemars(rename = "m/gate")]
     gate: Option<Gate>,
+    #[schemars(rename = "m/tables")]
+    tables: Option<crate::lookup::TableSources>,
+    #[schemars(rename = "m/counters")]
+    counters: Option<crate::lookup::CounterProgress>,
 }
 
 fn assert_published(name: &str, schema: &Schema) {

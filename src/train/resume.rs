@@ -7,8 +7,11 @@ use super::partial_batch::PartialBatch;
 use crate::config::Settings;
 use crate::ingest::ReorderBuffer;
 use crate::join::{FollowUps, Routing, reshard_join};
+use crate::lookup::{Counters, TableSync};
 use crate::model::{ModelProgress, warm_start};
-use crate::state::{CheckpointDirectory, CheckpointWriter, Snapshot, StateStore, WriteBatch, keys};
+use crate::state::{
+    CheckpointDirectory, CheckpointWriter, CompanionStore, Snapshot, StateStore, WriteBatch, keys,
+};
 use crate::types::{Error, Result, Worker};
 
 /// Locks the directory and prepares the working database. Also returns the settings to store.
@@ -21,13 +24,7 @@ pub fn open_directory(settings: &Settings, job: &TrainJob) -> Result<(Checkpoint
         let checkpoints = CheckpointWriter::start(directory, None, &settings.checkpoint)?;
         if let Some(source) = source {
             settings.model.inherit_hidden(&source.settings.model);
-            warm_start(
-                &source.settings,
-                &source.store,
-                &settings,
-                &*checkpoints.store as &dyn StateStore,
-                job.comm.worker,
-            )?;
+            warm_start_all(&source, &settings, &(checkpoints.store.clone() as _), job.comm.worker)?;
             tracing::info!("starting from the weights of {}", source.path.display());
         }
         return Ok((checkpoints, settings));
@@ -39,6 +36,9 @@ pub fn open_directory(settings: &Settings, job: &TrainJob) -> Result<(Checkpoint
         let stored = base.settings.clone();
         (settings.exposure, settings.click, settings.conversion) =
             (stored.exposure, stored.click, stored.conversion);
+        for (name, goal) in &mut settings.goals {
+            goal.key = stored.goals.get(name).map_or(goal.key.clone(), |stored| stored.key.clone());
+        }
     }
     if let Some(change) = settings.changes_from(&base.settings, has_join).next() {
         return Err(Error::Settings(format!(
@@ -54,32 +54,45 @@ pub fn open_directory(settings: &Settings, job: &TrainJob) -> Result<(Checkpoint
     let checkpoints = CheckpointWriter::start(directory, Some(&base), &settings.checkpoint)?;
     if base.parts.len() != job.comm.size() {
         tracing::info!("resharding the state of {} workers for {}", base.parts.len(), job.comm.size());
-        reshard(
-            &base.settings,
-            &base.store,
-            &base.parts,
-            &(checkpoints.store.clone() as _),
-            job.comm.worker,
-        )?;
+        let target: Arc<dyn StateStore> = checkpoints.store.clone();
+        reshard(&base, &target, job.comm.worker)?;
+        for companion in base.settings.companions() {
+            reshard(
+                &base.companion(&companion),
+                &CompanionStore::of(&target, &companion.output),
+                job.comm.worker,
+            )?;
+        }
     }
     Ok((checkpoints, settings))
 }
 
-/// Fills one worker's empty store from the `parts` of another number of workers, which `whole` shows as one.
-fn reshard(
+/// Starts each model from the one that has the same output in `source`, if there is one, and takes over the side tables.
+fn warm_start_all(
+    source: &Snapshot,
     settings: &Settings,
-    whole: &Arc<dyn StateStore>,
-    parts: &[Arc<dyn StateStore>],
     target: &Arc<dyn StateStore>,
     worker: Worker,
 ) -> Result<()> {
-    let (mut writes, routing) = (WriteBatch::default(), Routing::of(settings));
-    for prefix in keys::REPLICATED {
-        whole.scan(prefix, &mut |key, value| {
-            writes.put(key, value);
-            writes.write_if_large(&**target).map(|()| true)
-        })?;
+    let start =
+        |Snapshot { settings: old, store, .. }: &Snapshot, new: &Settings, target: &dyn StateStore| {
+            warm_start(old, store, new, target, worker).and_then(|()| Counters::copy(old, store, new, target))
+        };
+    start(source, settings, &**target)?;
+    let old = source.settings.companions();
+    for new in settings.companions() {
+        if let Some(old) = old.iter().find(|old| old.output == new.output) {
+            start(&source.companion(old), &new.settings, &*CompanionStore::of(target, &new.output))?;
+        }
     }
+    TableSync::copy(&source.settings, &source.store, settings, &**target)
+}
+
+/// Fills one worker's empty store from the parts of another number of workers.
+fn reshard(base: &Snapshot, target: &Arc<dyn StateStore>, worker: Worker) -> Result<()> {
+    let Snapshot { settings, store: whole, parts, .. } = base;
+    let (mut writes, routing) = (WriteBatch::default(), Routing::of(settings));
+    keys::REPLICATED.iter().try_for_each(|prefix| whole.copy_to(prefix, &**target))?;
     let buffers =
         parts.iter().filter_map(|part| part.state(keys::REORDER).transpose()).collect::<Result<_>>()?;
     writes

@@ -18,6 +18,8 @@ pub struct TrainStatus {
     /// Set until training begins: the share of the files that has been read.
     pub reading: Option<f64>,
     pub counts: EventCounts,
+    /// The name of each goal, and the counts of its join.
+    pub goals: Vec<(String, EventCounts)>,
     pub metrics: TrainMetrics,
     pub watermark: EventTime,
     pub backlog: SourceBacklog,
@@ -47,6 +49,7 @@ pub struct WorkerStats {
 #[derive(Default, Serialize, Deserialize)]
 pub struct WorkerStatus {
     pub counts: EventCounts,
+    pub goals: Vec<EventCounts>,
     pub watermark: EventTime,
     pub backlog: SourceBacklog,
     pub clicked: u64,
@@ -57,6 +60,7 @@ pub struct WorkerStatus {
 impl TrainStatus {
     pub(super) fn add(mut self, share: WorkerStatus) -> Self {
         self.workers.push(share.worker);
+        self.goals.iter_mut().zip(share.goals).for_each(|((_, counts), own)| *counts = counts.merged(own));
         Self {
             counts: self.counts.merged(share.counts),
             watermark: share.watermark,

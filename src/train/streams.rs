@@ -5,20 +5,22 @@
 use std::sync::Arc;
 
 use super::alignment::AlignedSource;
-use super::batcher::Batcher;
 use super::diagnosis;
 use super::epoch_progress::newest_joined_row;
 use super::feed::SampleFeed;
+use super::goal_events::events_of_kind;
+use super::goal_join::GoalJoin;
 use super::join_diagnostics::{JoinDiagnostics, KeySample};
-use super::sharded_join::ShardedJoin;
+use super::learner::Learner;
 use super::status::WorkerStatus;
 use crate::comm::Communicator;
-use crate::config::{JoinSettings, Period, Settings};
+use crate::config::{JoinSettings, Settings};
 use crate::ingest::{
     BufferExtent, DedupFilter, Frontier, RejectionLog, ReorderBuffer, Source, SourceEvent, SourceProgress,
-    Traffic,
+    Traffic, goal_of,
 };
-use crate::join::{Censor, FollowUps, GapChange, Routing};
+use crate::join::Routing;
+use crate::lookup::TableSync;
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{Event, EventCounts, EventTime, Result, Span, Stream};
 
@@ -32,9 +34,9 @@ pub struct StreamFeed {
     /// Drops the events that earlier runs took. It is `None` if the source does that itself.
     dedup: Option<DedupFilter>,
     reorder: ReorderBuffer,
-    join: ShardedJoin,
-    censor: Censor,
-    follow_ups: FollowUps,
+    tables: Option<TableSync>,
+    /// The join of `[conversion]`, and then that of each goal.
+    joins: Vec<GoalJoin>,
     join_settings: JoinSettings,
     routing: Routing,
     /// See [`ReorderBuffer::advance`].
@@ -64,9 +66,12 @@ impl StreamFeed {
             aligned: AlignedSource::new(source(&mut dedup)?, comm),
             dedup,
             reorder,
-            join: ShardedJoin::open(&join_settings, routing, store, comm)?,
-            censor: store.state(keys::CENSOR)?.unwrap_or_default(),
-            follow_ups: FollowUps::open(settings, store)?,
+            tables: None,
+            joins: settings
+                .conversion_kinds()
+                .iter()
+                .map(|kind| GoalJoin::open(settings, kind, store, comm))
+                .collect::<Result<_>>()?,
             join_settings,
             routing,
             to_be_continued,
@@ -74,34 +79,37 @@ impl StreamFeed {
         })
     }
 
-    /// Joins the last `events`, and closes every window. No sample falls due later than an exposure at `newest` would.
-    fn close_windows(
-        &mut self,
-        events: Vec<Event>,
-        newest: EventTime,
-        batcher: &mut Batcher,
-        counts: &mut EventCounts,
-    ) -> Result<()> {
-        let JoinSettings { window, skew, .. } = self.join_settings;
-        let horizon = newest + window.max(skew) + skew;
-        self.join.flush(
-            events,
+    pub fn with_tables(self, tables: Option<TableSync>) -> Self {
+        Self { tables, ..self }
+    }
+
+    /// Takes the events before `time` out of the reorder buffer, and returns them as each join takes them.
+    fn release_before(&mut self, time: EventTime) -> Result<Vec<Vec<Event>>> {
+        let mut events = self.reorder.release_before(time, self.join_settings.disorder);
+        if let Some(TableSync { tables, .. }) = &mut self.tables {
+            for event in events.iter_mut().filter(|event| event.stream == Stream::Exposure) {
+                event.body = tables.resolve(&event.body)?;
+            }
+        }
+        Ok(match self.joins.len() {
+            1 => vec![events],
+            kinds => (0..kinds).map(|kind| events_of_kind(&events, kind)).collect(),
+        })
+    }
+
+    /// Whether the side tables of all workers have been read lately enough for the next round.
+    fn has_tables(&mut self, rejections: &mut RejectionLog) -> Result<bool> {
+        let Some(tables) = &mut self.tables else { return Ok(true) };
+        Ok(!self.comm.any(!tables.refresh(
             self.reorder.watermark(),
-            counts,
-            &mut self.censor.before(&mut self.follow_ups.before(batcher), &self.join_settings, horizon),
-        )?;
-        self.report_gaps();
-        Ok(())
+            self.join_settings.disorder,
+            rejections,
+        )?)?)
     }
 
     /// Moves every clock back, if the watermark is in the future and the topics are not. Otherwise all events would be
     /// late until the wall clock had caught up.
-    fn recover_from_the_future(
-        &mut self,
-        traffic: &Traffic,
-        batcher: &mut Batcher,
-        counts: &mut EventCounts,
-    ) -> Result<()> {
+    fn recover_from_the_future(&mut self, traffic: &Traffic, learners: &mut [Learner]) -> Result<()> {
         let (watermark, newest) = (self.reorder.watermark(), traffic.newest[Stream::Exposure]);
         let latest = traffic.now + self.join_settings.disorder + CLOCK_TOLERANCE;
         if watermark <= latest
@@ -116,53 +124,37 @@ impl StreamFeed {
                 "the watermark is at {watermark}, in the future, but the exposures are at {newest}; going back to them"
             );
         }
-        self.close_windows(Vec::new(), newest, batcher, counts)?;
         let time = newest - self.join_settings.disorder;
-        self.reorder.rewind(time);
-        self.join.shard.rewind(time);
-        self.censor.rewind(time);
-        self.follow_ups.rewind(time)?;
-        batcher.rewind(time);
-        Ok(())
-    }
-
-    fn report_gaps(&mut self) {
-        for (stream, change) in self.censor.take_changes().into_iter().filter(|_| self.comm.is_root()) {
-            let (events, effect) = (
-                stream.plural(),
-                if stream.is_conversion() { "train CTR alone" } else { "are censored, and not trained" },
-            );
-            match change {
-                GapChange::Opened(from) => tracing::warn!(
-                    "next to no {events} are joined, so the exposures from {from} on {effect}; check their producer, and {}.key",
-                    stream.name()
-                ),
-                GapChange::Closed(Period { from, until }) => tracing::warn!(
-                    "{events} are joined again; the exposures from {from} until {until} {effect}"
-                ),
-            }
+        for (join, learner) in self.joins.iter_mut().zip(learners) {
+            join.close_windows(Vec::new(), watermark, newest, learner)?;
+            join.rewind(time, learner)?;
         }
+        self.reorder.rewind(time);
+        Ok(())
     }
 }
 
 impl SampleFeed for StreamFeed {
-    fn advance(
-        &mut self,
-        batcher: &mut Batcher,
-        counts: &mut EventCounts,
-        rejections: &mut RejectionLog,
-    ) -> Result<bool> {
-        let (arrivals, frontier, traffic) = self.aligned.round(&self.comm, counts, rejections)?;
-        self.recover_from_the_future(&traffic, batcher, counts)?;
+    fn advance(&mut self, learners: &mut [Learner], rejections: &mut RejectionLog) -> Result<bool> {
+        if !self.has_tables(rejections)? {
+            return Ok(true);
+        }
+        let (arrivals, frontier, traffic) =
+            self.aligned.round(&self.comm, &mut learners[0].counts, rejections)?;
+        self.recover_from_the_future(&traffic, learners)?;
         for arrival in self.comm.shuffle(arrivals, |arrival| self.routing.first_key(&arrival.event))? {
             let SourceEvent { event, late, .. } = &arrival;
+            let goal = goal_of(event);
+            let counts = &mut learners[goal.unwrap_or(0)].counts;
             if self.dedup.as_mut().is_some_and(|dedup| dedup.is_duplicate(event)) {
                 counts[event.stream].skipped += 1;
                 continue;
             }
             counts[event.stream].read += 1;
             counts[event.stream].late += u64::from(*late || event.time < self.reorder.watermark());
-            self.diagnostics.record(event);
+            if goal.is_none() {
+                self.diagnostics.record(event);
+            }
             self.reorder.push(arrival.event);
         }
         if traffic.needs_dedup {
@@ -174,36 +166,29 @@ impl SampleFeed for StreamFeed {
             (self.join_settings.disorder, self.comm.all_reduce(self.reorder.extent(), BufferExtent::merged)?);
         self.reorder.advance(frontier, extent, &traffic, disorder, self.to_be_continued);
         let watermark = self.reorder.watermark();
-        let events = self.reorder.release_before(watermark, disorder);
-        self.join.process(
-            events,
-            watermark,
-            counts,
-            &mut self.censor.before(
-                &mut self.follow_ups.before(batcher),
-                &self.join_settings,
-                EventTime::MAX,
-            ),
-        )?;
-        self.report_gaps();
-        batcher.expire_before(self.follow_ups.oldest_click(self.join.shard.oldest_open_click()));
-        batcher.advance(watermark, counts)?;
+        for ((events, join), learner) in
+            self.release_before(watermark)?.into_iter().zip(&mut self.joins).zip(learners)
+        {
+            join.process(events, watermark, learner)?;
+        }
         Ok(frontier != Frontier::Ended)
     }
 
-    fn flush(&mut self, batcher: &mut Batcher, counts: &mut EventCounts) -> Result<()> {
-        let events = self.reorder.release_before(EventTime::MAX, self.join_settings.disorder);
-        self.reorder.advance_to(self.reorder.newest());
-        self.close_windows(events, self.reorder.newest(), batcher, counts)
+    fn flush(&mut self, learners: &mut [Learner]) -> Result<()> {
+        let (events, newest) = (self.release_before(EventTime::MAX)?, self.reorder.newest());
+        self.reorder.advance_to(newest);
+        let mut joins = events.into_iter().zip(&mut self.joins).zip(learners);
+        joins.try_for_each(|((events, join), learner)| {
+            join.close_windows(events, self.reorder.watermark(), newest, learner)
+        })
     }
 
     fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
         let progress = self.comm.all_reduce(self.aligned.source.progress(), SourceProgress::merged)?;
         self.aligned.source.save(progress, writes)?;
         writes.put_state(keys::REORDER, &self.reorder);
-        writes.put_state(keys::CENSOR, &self.censor);
-        self.follow_ups.save(writes)?;
-        self.join.save(writes)
+        self.tables.iter_mut().try_for_each(|tables| tables.save(writes))?;
+        self.joins.iter_mut().try_for_each(GoalJoin::save)
     }
 
     fn newest_event(&self) -> EventTime {
@@ -215,11 +200,20 @@ impl SampleFeed for StreamFeed {
     }
 
     fn describe(&self, share: &mut WorkerStatus) {
-        share.gaps = self.censor.open_gaps();
-        share.counts.add_pending(self.reorder.buffered());
-        share.counts.add_pending(self.join.shard.pending());
+        let (main, mut buffered) = (&self.joins[0].join.shard, self.reorder.buffered());
+        share.gaps = self.joins[0].censor.open_gaps();
+        for (counts, goal) in share.goals.iter_mut().zip(&self.joins[1..]) {
+            counts[Stream::Conversion].pending += goal.join.shard.pending()[Stream::Conversion];
+        }
+        for goal in self.reorder.events().take_while(|_| self.joins.len() > 1).filter_map(goal_of) {
+            share.goals[goal - 1][Stream::Conversion].pending += 1;
+            buffered[Stream::Conversion] -= 1;
+        }
+        share.counts.add_pending(buffered);
+        share.counts.add_pending(main.pending());
         (share.watermark, share.backlog) = (self.reorder.watermark(), self.aligned.source.backlog());
-        (share.clicked, share.worker.join_bytes) = (self.join.shard.clicked(), self.join.shard.bytes());
+        (share.clicked, share.worker.join_bytes) =
+            (main.clicked(), self.joins.iter().map(|goal| goal.join.shard.bytes()).sum());
     }
 
     fn diagnose(&mut self, before: &EventCounts, now: &EventCounts, ended: bool) -> Result<()> {

@@ -4,6 +4,8 @@
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::time::EventTime;
+
 /// The parts of an [`EventBody`], in their order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BodyPart {
@@ -13,10 +15,11 @@ pub enum BodyPart {
     ClickKey,
     /// The fields of `conversion.key`.
     ConversionKey,
-    /// The features in order of their names; for a joined row, followed by its labels.
+    /// The features in order of their names, and then the [`RowTail`]; for a joined row, followed by its labels.
     Features,
-    /// The `EvalFields` of a row that is evaluated on. It is empty in training.
-    Evaluation,
+    /// What the main model does not read. An exposure has the key of each goal here, and a goal's event the goal's
+    /// number. A joined row has its [`GoalOutcome`]s, after its `EvalFields` if it is evaluated on.
+    Extra,
     /// The whole event as JSON, for the commands that pass it on.
     Json,
 }
@@ -65,6 +68,19 @@ impl EventBody {
     /// The body without its keys, which is all that a step needs.
     pub fn features_alone(&self) -> Self {
         Self::of([&[], &[], &[], self.part(BodyPart::Features)])
+    }
+
+    /// The body with some of its parts replaced.
+    pub fn with(&self, replaced: &[(BodyPart, &[u8])]) -> Self {
+        use BodyPart::{ClickKey, ConversionKey, Extra, Features, Id, Json};
+        Self::of([Id, ClickKey, ConversionKey, Features, Extra, Json].map(|which| {
+            replaced.iter().find(|(part, _)| *part == which).map_or(self.part(which), |(_, bytes)| bytes)
+        }))
+    }
+
+    /// The amount of a conversion, which is all that its features are.
+    pub fn amount(&self) -> Option<f32> {
+        self.part(BodyPart::Features).try_into().ok().map(f32::from_be_bytes)
     }
 
     /// The body with these first parts, in the order of [`BodyPart`]. The other parts are empty.
@@ -157,6 +173,61 @@ impl<'a> FieldReader<'a> {
         let (id, rest) = self.0.split_at_checked(length).unwrap_or_default();
         self.0 = rest;
         id
+    }
+}
+
+/// What follows a row's features. Each member is there only if the settings need it, and its length tells which are.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RowTail {
+    /// How many exposures the row stands for.
+    pub weight: f32,
+    /// When the exposure happened, and when a joined row says that it converted. An unknown time is [`EventTime::MIN`].
+    pub times: [EventTime; 2],
+}
+
+impl RowTail {
+    pub const PLAIN: Self = Self { weight: 1.0, times: [EventTime::MIN; 2] };
+
+    pub fn write(weight: Option<f32>, times: Option<[EventTime; 2]>, out: &mut Vec<u8>) {
+        out.extend(weight.into_iter().flat_map(f32::to_be_bytes));
+        out.extend(times.into_iter().flatten().flat_map(|time| time.0.to_be_bytes()));
+    }
+
+    /// Reads what is left of the features part after the features.
+    pub fn read(rest: &[u8]) -> Self {
+        let mut reader = FieldReader(rest);
+        Self {
+            weight: if rest.len() % 16 >= 4 { f32::from_be_bytes(reader.take()) } else { 1.0 },
+            times: [(); 2].map(|()| {
+                if rest.len() >= 16 { EventTime(i64::from_be_bytes(reader.take())) } else { EventTime::MIN }
+            }),
+        }
+    }
+}
+
+/// What a joined row says of one kind of conversion: first of `[conversion]`, and then of each goal.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct GoalOutcome {
+    /// `None` if the row does not say.
+    pub converted: Option<bool>,
+    pub amount: Option<f32>,
+}
+
+impl GoalOutcome {
+    pub fn write(self, out: &mut Vec<u8>) {
+        out.push(self.converted.map_or(2, u8::from));
+        out.extend_from_slice(&self.amount.unwrap_or(f32::NAN).to_be_bytes());
+    }
+
+    /// The outcome with this number among those that were written to `bytes`.
+    pub fn read(bytes: &[u8], number: usize) -> Self {
+        let Some([label, amount @ ..]) = bytes.as_chunks::<5>().0.get(number).copied() else {
+            return Self::default();
+        };
+        Self {
+            converted: (label < 2).then_some(label == 1),
+            amount: Some(f32::from_be_bytes(amount)).filter(|amount| !amount.is_nan()),
+        }
     }
 }
 

@@ -124,12 +124,16 @@ impl EventCounts {
     }
 
     /// The summary that `train`, `replay`, `join` and `inspect` print with `--json`.
-    pub fn json(&self, steps: u64, skipped_steps: u64) -> Map<String, Value> {
+    pub fn json(&self, goals: &[(String, Self)], steps: u64, skipped_steps: u64) -> Map<String, Value> {
         let skipped = self.total(|counts| counts.skipped);
         let streams = Stream::ALL.map(|stream| (stream.plural(), Value::from_iter(self.named(stream))));
         let totals = [("steps", steps), ("skipped_steps", skipped_steps), ("skipped", skipped)];
         let totals = totals.map(|(name, count)| (name, count.into()));
-        streams.into_iter().chain(totals).map(|(name, value)| (name.to_owned(), value)).collect()
+        let of_goal = |(name, counts): &(String, Self)| {
+            (name.clone(), Value::from_iter(counts.named(Stream::Conversion)))
+        };
+        let goals = (!goals.is_empty()).then(|| ("goals", goals.iter().map(of_goal).collect()));
+        streams.into_iter().chain(goals).chain(totals).map(|(name, value)| (name.to_owned(), value)).collect()
     }
 
     /// The counts of one stream under the names that the summary and the metrics give them.

@@ -12,7 +12,9 @@ mod time_parser;
 mod value;
 mod worker;
 
-pub use self::body::{BodyPart, BodyWriter, EventBody, FieldReader, Labels, describe_key, put_id};
+pub use self::body::{
+    BodyPart, BodyWriter, EventBody, FieldReader, GoalOutcome, Labels, RowTail, describe_key, part, put_id,
+};
 pub use self::counts::{EventCounts, StreamCounts};
 pub use self::error::{Cause, Error, IoContext, Result, nearest, quoted};
 pub use self::event::{ClickId, Event, MAX_EVENT_BYTES, MAX_LIST_ITEMS, MAX_NESTING};

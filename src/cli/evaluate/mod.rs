@@ -11,7 +11,7 @@ use super::flags::{OverrideFlags, ReportFlags};
 use super::terminal::Terminal;
 use crate::config::Settings;
 use crate::eval::report::{CaptionedTable, Report, ReportedModel, TrainingHistory};
-use crate::eval::{DebiasReference, EvalSet, RESAMPLES, RowSource, measure};
+use crate::eval::{DebiasReference, EvalOptions, EvalSet, RESAMPLES, RowSource, measure};
 use crate::ingest::files::expand;
 use crate::model::{ModelProgress, design};
 use crate::state::{CheckpointWatcher, Snapshot, is_checkpoint, list_checkpoints};
@@ -33,9 +33,12 @@ pub struct EvaluateCommand {
     /// The field whose values are the groups of the GAUC, and are resampled whole
     #[arg(long, value_name = "FIELD")]
     group_by: Option<String>,
-    /// Also give the figures for each value of this field
-    #[arg(long, value_name = "FIELD")]
+    /// Also give the figures and the calibration for each value of this field
+    #[arg(long, visible_alias = "slice", value_name = "FIELD")]
     slice_by: Option<String>,
+    /// Also give the rise in log loss when each feature is shuffled among the rows
+    #[arg(long)]
+    importance: bool,
     /// Resamples for the 95% intervals; 0 for none
     #[arg(long, value_name = "N", default_value_t = RESAMPLES)]
     #[arg(value_parser = resamples)]
@@ -105,7 +108,14 @@ impl EvaluateCommand {
             (RowSource::Files(self.files.clone()), self.group_by.as_deref(), self.slice_by.as_deref());
         let mut eval_sets = opened
             .iter()
-            .map(|(snapshot, settings)| EvalSet::score(snapshot, settings, &rows, group, slice))
+            .map(|(snapshot, settings)| {
+                EvalSet::score(
+                    snapshot,
+                    settings,
+                    &rows,
+                    EvalOptions { group, slice, importance: self.importance },
+                )
+            })
             .collect::<Result<Vec<_>>>()?;
         EvalSet::align(&mut eval_sets);
         let imputer = opened.iter().position(|(_, settings)| design(settings).imputes_label());

@@ -28,6 +28,18 @@ pub fn blocks(all: &[EvaluatedCheckpoint], slice_by: Option<&str>) -> Vec<Captio
     )];
     for EvaluatedCheckpoint { model, .. } in all {
         blocks.push(block(model.name.escape_debug().to_string(), tasks(&model.evaluation)));
+        if !model.evaluation.outputs.is_empty() {
+            blocks.push(block(
+                "Goals over the clicked rows, and values over the conversions:",
+                outputs(&model.evaluation),
+            ));
+        }
+        if model.evaluation.importance.is_some() {
+            blocks.push(block(
+                "The rise in log loss when a feature is shuffled among the rows:",
+                importance(&model.evaluation),
+            ));
+        }
         if let Some(field) = slice_by {
             let omitted = Some(model.evaluation.slices_omitted).filter(|omitted| *omitted > 0);
             let caption = omitted
@@ -73,6 +85,26 @@ fn tasks(Evaluation { metrics, intervals, .. }: &Evaluation) -> ReportTable {
         rows,
     )
     .without_empty_columns()
+}
+
+fn outputs(evaluation: &Evaluation) -> ReportTable {
+    let rows = evaluation.outputs.iter().map(|(name, own)| {
+        let figures = [own.auc, own.logloss, own.mean, own.observed].map(figure);
+        [name.clone(), HumanCount(own.rows).to_string()].into_iter().chain(figures).collect()
+    });
+    ReportTable::new(["", "rows", "AUC", "log loss", "mean", "observed"], rows)
+}
+
+/// The features that matter most to both tasks together come first.
+fn importance(evaluation: &Evaluation) -> ReportTable {
+    let mut features: Vec<_> =
+        evaluation.importance.iter().flatten().map(|(name, own)| (name, [own.ctr, own.cvr])).collect();
+    let sum = |rises: &[Option<f64>; 2]| rises.iter().flatten().sum::<f64>();
+    features.sort_by(|a, b| sum(&b.1).total_cmp(&sum(&a.1)));
+    let rows = features
+        .into_iter()
+        .map(|(name, rises)| [name.clone()].into_iter().chain(rises.map(figure)).collect());
+    ReportTable::new(["feature", "CTR", "CVR"], rows).without_empty_columns()
 }
 
 fn slices(evaluation: &Evaluation, field: &str) -> ReportTable {

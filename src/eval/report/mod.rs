@@ -108,6 +108,7 @@ impl Report {
             );
             page += &format!("<section>\n{charts}{}</section>\n", legend(lines.iter()));
         }
+        page.extend(self.models.iter().map(plots::slices));
         let names = legend(self.models.iter().map(|model| &model.name));
         page + &format!("<section>\n{names}{}</section>\n</html>\n", plots::sections(&self.models).concat())
     }

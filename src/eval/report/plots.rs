@@ -1,15 +1,16 @@
 //! The plots that every report has.
 
 use super::chart::{AxisScale, Chart, ChartSeries};
-use super::{ReportedModel, section};
+use super::{ReportedModel, legend, section};
 use crate::config::JoinSettings;
 use crate::eval::eval_set::EvalSet;
-use crate::eval::measure::{CalibrationBin, Evaluation};
+use crate::eval::measure::{Calibration, CalibrationBin, Evaluation, SliceMetrics};
 use crate::join::DelayHistogram;
 use crate::model::{LearningCurve, ModelProgress};
 use crate::state::{Snapshot, keys};
 use crate::types::{Result, Stream};
 
+const PLOTTED_SLICES: usize = 8;
 const CALIBRATION: &str = "Rows in ten bins by prediction. Trust a CVR model that lies on the diagonal over all \
     exposures, as those are what it must rank. With confounders, it then lies off it among clicked rows.";
 const LEARNING: &str = "Each sample is scored before it is trained on. A late conversion counts when it comes, \
@@ -102,6 +103,35 @@ pub fn sections(models: &[ReportedModel]) -> [String; 3] {
         ),
         section("Learning curves", LEARNING, curves),
     ]
+}
+
+/// The calibration of a model's largest slices, with a colour for each. It is empty if the rows were not sliced.
+pub fn slices(model: &ReportedModel) -> String {
+    let slices = &model.evaluation.slices[..model.evaluation.slices.len().min(PLOTTED_SLICES)];
+    if slices.is_empty() {
+        return String::new();
+    }
+    let chart = |title: &str, bins: fn(&Calibration) -> &[CalibrationBin]| {
+        let line = |(at, slice): (usize, &SliceMetrics)| ChartSeries {
+            colour: Some(at),
+            points: bins(&slice.calibration).iter().map(|bin| [bin.mean, bin.observed, 0.0]).collect(),
+        };
+        let series = slices.iter().enumerate().map(line).collect();
+        Chart {
+            title: title.into(),
+            x: "predicted".into(),
+            y: "observed",
+            series,
+            diagonal: true,
+            dots: true,
+            ..Chart::default()
+        }
+    };
+    let charts = vec![chart("CVR among clicked rows", |all| &all.cvr), chart("CTR", |all| &all.ctr)];
+    let names: Vec<_> =
+        slices.iter().map(|slice| slice.value.clone().unwrap_or("(missing)".into())).collect();
+    let charts = section("Calibration by slice", &format!("The largest slices of {}.", model.name), charts);
+    format!("<section>\n{charts}{}</section>\n", legend(names.iter()))
 }
 
 fn delays(TrainingHistory { settings, delays, orphans, .. }: &TrainingHistory) -> (Chart, String) {

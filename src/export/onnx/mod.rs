@@ -19,8 +19,8 @@ pub fn input(table: u8) -> String {
 }
 
 /// Returns the bytes of the ONNX file. Each input is rows × its width. The outputs `ctr`, `cvr` and `ctcvr` have a
-/// rate for each row.
-pub fn encode(model: &PublishedModel) -> Vec<u8> {
+/// rate for each row. If the model `predicts_value`, its `cvr` is that value.
+pub fn encode(model: &PublishedModel, predicts_value: bool) -> Vec<u8> {
     let mut graph = GraphProto { name: "postclick".into(), ..GraphProto::default() };
     graph.input = model
         .tables()
@@ -50,7 +50,7 @@ pub fn encode(model: &PublishedModel) -> Vec<u8> {
         if let Some((_, offset)) = offsets.iter().flatten().find(|(other, _)| *other == tower) {
             values = graph.apply("Add", &[&values, offset]);
         }
-        graph.apply_as(tower.name(), "Sigmoid", &[&values], None);
+        graph.apply_as(tower.name(), if predicts_value { "Exp" } else { "Sigmoid" }, &[&values], None);
         graph.output.extend(tower.spec().is_published.then(|| value_info(tower.name().into(), None)));
     }
     let has = |tower: Tower| model.towers.iter().any(|published| published.tower == tower);

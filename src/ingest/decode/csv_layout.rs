@@ -128,7 +128,7 @@ impl CsvLayout {
     }
 
     fn check(&self, decoder: &EventDecoder, elsewhere: &[&str]) -> Result<(), String> {
-        let section = decoder.section;
+        let section = &decoder.section;
         let shown = || quoted(&self.names.join(", "));
         if self.usages.iter().all(|usage| *usage == ColumnUsage::None) && !decoder.fields.is_empty() {
             let fields: Vec<_> = decoder.fields.iter().map(|field| field.source.as_str()).collect();

@@ -1,25 +1,28 @@
 //! Decodes the fields that the settings name into an event's time and body.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::coverage::FieldCoverage;
 use super::csv_layout::normalize_name;
 use super::eval_fields::EvalFields;
+use super::feature_plan::FeaturePlan;
+use super::goal_plan::GoalPlan;
 use super::unroll::{EVENT_PREFIX, Unroller};
-use crate::config::{ReadOptions, Settings};
-use crate::features::FeatureSettings;
+use crate::config::{ConversionKind, ReadOptions, Settings};
 use crate::types::{
     BodyPart, BodyWriter, Cause, Error, EventTime, FieldValue, Result, Span, Stream, TimeParser,
     ValueDialect, put_id,
 };
 
-/// The fields that `join` adds to an exposure.
-pub const ADDED_BY_JOIN: [&str; 4] = ["click", "conversion", "click_time", "conversion_time"];
-
 /// What a record is read as, which decides the fields that are needed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RecordRole<'a> {
     Event(Stream),
+    /// An event of the goal with this [number](ConversionKind::number).
+    Goal(usize),
+    /// A row of the side table with this name. Its body has the key as its id, and the table's inputs as its features.
+    TableRow(&'a str),
     /// A joined row to train on.
     Joined,
     /// A joined row to evaluate on. Its body has [`EvalFields`], with the fields that are named here.
@@ -31,6 +34,24 @@ pub enum RecordRole<'a> {
     Unlabelled,
     /// A row that `init` samples, of which no field is known yet.
     Sampled,
+}
+
+impl RecordRole<'_> {
+    /// The role's section in the settings, and how its records are read.
+    fn section(self, settings: &Settings) -> (String, ReadOptions) {
+        match self {
+            Self::Event(stream) => {
+                let origin = stream.origin(settings).unwrap_or(stream);
+                (origin.name().into(), origin.read_options(settings))
+            }
+            Self::Goal(number) => {
+                let ConversionKind { section, options, .. } = settings.conversion_kinds().swap_remove(number);
+                (section, options)
+            }
+            Self::TableRow(name) => (format!("tables.{name}"), settings.tables[name].read_options()),
+            _ => ("joined".into(), settings.joined.read_options()),
+        }
+    }
 }
 
 /// Whether a body carries the whole event as JSON.
@@ -86,7 +107,7 @@ pub struct EventDecoder {
     pub options: ReadOptions,
     pub keep: KeepJson,
     pub fields: Vec<WantedField>,
-    pub section: &'static str,
+    pub section: Arc<str>,
     pub(super) unroller: Option<Unroller>,
     /// Whether `init` is sampling the events, so that any field may turn out to be wanted.
     pub is_sampling: bool,
@@ -98,31 +119,28 @@ pub struct EventDecoder {
     keys: [KeyFields; BodyPart::KEYS.len()],
     /// The fields of a key that repeat another stream's time, each with that stream's parser.
     repeated_times: Vec<(usize, TimeParser)>,
-    features: Vec<(usize, FeatureSettings)>,
+    features: FeaturePlan,
+    /// Set only if the settings have goals or values.
+    goals: Option<GoalPlan>,
     /// The fields of a joined row's click and conversion, where the rows have them.
     labels: Option<[Option<usize>; 2]>,
     /// Set only for rows that are evaluated on.
     eval_fields: Option<EvalFields<Option<usize>>>,
     /// The fields that [`KeepJson::Cleaned`] renames or removes.
     pub(super) replaced: Vec<usize>,
+    pub(super) added_by_join: Vec<String>,
 }
 
 impl EventDecoder {
     pub fn new(settings: &Settings, role: RecordRole<'_>, keep: KeepJson) -> Result<Self> {
-        let (section, options) = match role {
-            RecordRole::Event(stream) => {
-                let origin = stream.origin(settings).unwrap_or(stream);
-                (origin.name(), origin.read_options(settings))
-            }
-            _ => ("joined", settings.joined.read_options()),
-        };
+        let (section, options) = role.section(settings);
         let time_parser = TimeParser::new(options.time_format.as_deref(), options.timezone.as_deref())
             .map_err(|fault| Error::Settings(format!("{section}.{fault}")))?;
         let mut decoder = Self {
             options: options.clone(),
             keep,
             fields: Vec::new(),
-            section,
+            section: section.into(),
             unroller: None,
             is_sampling: role == RecordRole::Sampled,
             time_parser,
@@ -131,20 +149,25 @@ impl EventDecoder {
             filters: Vec::new(),
             keys: Default::default(),
             repeated_times: Vec::new(),
-            features: Vec::new(),
+            features: FeaturePlan::default(),
+            goals: None,
             labels: None,
             eval_fields: None,
             replaced: Vec::new(),
+            added_by_join: settings.added_by_join(),
         };
         decoder.plan(settings, role, &options);
-        decoder.plan_repeated_times(settings);
+        decoder.plan_repeated_times(settings, role);
         decoder.unroller = Unroller::new(&options, decoder.fields.iter().map(|field| field.source.as_str()));
         Ok(decoder)
     }
 
     fn plan(&mut self, settings: &Settings, role: RecordRole<'_>, options: &ReadOptions) {
-        let section = self.section;
-        if matches!(role, RecordRole::Event(_) | RecordRole::Joined) {
+        let section = self.section.clone();
+        if matches!(
+            role,
+            RecordRole::Event(_) | RecordRole::Goal(_) | RecordRole::TableRow(_) | RecordRole::Joined
+        ) {
             self.time = options.time.as_ref().map(|name| self.field(name, Some(&format!("{section}.time"))));
         }
         // `where` does not apply to rows that are scored, because the scores must line up with the input.
@@ -167,6 +190,13 @@ impl EventDecoder {
                     Some(&format!("{}.key", stream.name())),
                 );
             }
+            RecordRole::Goal(number) => {
+                let key = settings.conversion_kinds()[number].key;
+                self.plan_key(BodyPart::ConversionKey, key, Some(&format!("{section}.key")));
+            }
+            RecordRole::TableRow(name) => {
+                self.plan_key(BodyPart::Id, &settings.tables[name].key, Some(&format!("{section}.key")));
+            }
             RecordRole::Labelled { group, slice } => {
                 let time =
                     options.time.as_deref().or(settings.exposure.time.as_deref()).unwrap_or("click_time");
@@ -181,17 +211,8 @@ impl EventDecoder {
             }
             _ => {}
         }
-        let has_features = match role {
-            RecordRole::Event(stream) => stream == Stream::Exposure,
-            role => role != RecordRole::Sampled,
-        };
-        if has_features {
-            self.features = settings
-                .features
-                .iter()
-                .map(|(name, feature)| (self.field(name, None), feature.clone()))
-                .collect();
-        }
+        self.features = FeaturePlan::new(settings, role, &mut |name| self.field(name, None));
+        self.goals = GoalPlan::new(settings, role, &mut |name, needed_by| self.field(name, needed_by));
         if matches!(role, RecordRole::Joined | RecordRole::Labelled { .. }) {
             let joined = &settings.joined;
             let labels = [(&joined.click, "joined.click"), (&joined.conversion, "joined.conversion")];
@@ -200,8 +221,8 @@ impl EventDecoder {
             );
         }
         if self.keep == KeepJson::Cleaned {
-            let names = options.rename.values().map(String::as_str).chain(ADDED_BY_JOIN);
-            self.replaced = names.map(|name| self.field(name, None)).collect();
+            let names = options.rename.values().cloned().chain(settings.added_by_join());
+            self.replaced = names.map(|name| self.field(&name, None)).collect();
         }
     }
 
@@ -220,17 +241,25 @@ impl EventDecoder {
     }
 
     /// A field of a key holds a time if either of the key's two streams takes its own time from that field.
-    fn plan_repeated_times(&mut self, settings: &Settings) {
-        for partner in Stream::ALL.into_iter().filter(|stream| *stream != Stream::Exposure) {
-            for stream in [Stream::Exposure, partner].into_iter().filter_map(|stream| stream.origin(settings))
+    fn plan_repeated_times(&mut self, settings: &Settings, role: RecordRole<'_>) {
+        let options = |stream: Stream| stream.origin(settings).map(|origin| origin.read_options(settings));
+        let mut keys: Vec<_> = [Stream::Click, Stream::Conversion]
+            .map(|partner| (self.keys[partner.key() as usize].fields.clone(), options(partner)))
+            .into();
+        if matches!(role, RecordRole::Goal(_)) {
+            keys[1].1 = Some(self.options.clone());
+        }
+        let of_goals = self.goals.iter().flat_map(GoalPlan::keys).zip(settings.goals.values());
+        keys.extend(of_goals.map(|(key, goal)| (key.clone(), Some(goal.read_options()))));
+        for (key, partner) in keys {
+            for ReadOptions { time, time_format, timezone, .. } in
+                [options(Stream::Exposure), partner].into_iter().flatten()
             {
-                let ReadOptions { time, time_format, timezone, .. } = stream.read_options(settings);
                 let is_repeat = |field: &&usize| {
                     Some(&self.fields[**field].name) == time.as_ref() && Some(**field) != self.time
                 };
-                let field = self.keys[partner.key() as usize].fields.iter().find(is_repeat).copied();
-                self.repeated_times
-                    .extend(field.zip(TimeParser::new(time_format.as_deref(), timezone.as_deref()).ok()));
+                let parser = TimeParser::new(time_format.as_deref(), timezone.as_deref()).ok();
+                self.repeated_times.extend(key.iter().find(is_repeat).copied().zip(parser));
             }
         }
     }
@@ -280,11 +309,7 @@ impl EventDecoder {
     }
 
     pub(super) fn reads_as_number(&self, source: &str) -> bool {
-        let numbers = self
-            .features
-            .iter()
-            .filter(|(_, feature)| feature.kind.ops().is_numeric())
-            .map(|(field, _)| field);
+        let numbers = self.features.numbers().chain(self.goals.iter().flat_map(GoalPlan::numbers));
         numbers
             .chain(self.labels.iter().flatten().flatten())
             .any(|field| self.fields[*field].source == source)
@@ -315,37 +340,12 @@ impl EventDecoder {
             None => EventTime::MIN,
         };
         for KeyFields { fields, optional } in &self.keys {
-            let start = body.out.len();
-            for &field in fields {
-                let respelled;
-                let id = match values[field].plain_id() {
-                    Some(id) => id,
-                    None => {
-                        respelled = values[field].id().map_err(blame(field))?;
-                        &respelled
-                    }
-                };
-                if id.is_empty() && *optional {
-                    body.out.truncate(start);
-                    break;
-                } else if id.is_empty() {
-                    return Err(self.missing(field));
-                }
-                // A time in a key is written as microseconds, so that it matches however each log spells it.
-                let time = match self.repeated_times.iter().find(|(other, _)| *other == field) {
-                    Some((_, parser)) => {
-                        Some(self.read_repeated_time(values[field], parser).map_err(blame(field))?)
-                    }
-                    None => Some(time).filter(|_| Some(field) == self.time),
-                };
-                let mut digits = itoa::Buffer::new();
-                put_id(body.out, time.map_or(id, |time| digits.format(time.0)).as_bytes());
-            }
-
+            self.write_key(fields, *optional, values, time, body.out)?;
             body.end_part();
         }
-        for (field, feature) in &self.features {
-            feature.parse(values[*field], dialect, body.out).map_err(blame(*field))?;
+        self.features.write(values, dialect, time, body.out).map_err(|(field, cause)| blame(field)(cause))?;
+        if let Some(goals) = &self.goals {
+            goals.write_amount(values, dialect, body.out).map_err(|(field, cause)| blame(field)(cause))?;
         }
         // Rows with no label for a click are all clicks, and none converts in rows with no label for that.
         for (field, implied) in self.labels.iter().flatten().zip([true, false]) {
@@ -369,8 +369,56 @@ impl EventDecoder {
             };
             found.write(body.out);
         }
+        if let Some(goals) = &self.goals {
+            for fields in goals.keys() {
+                let mut key = Vec::new();
+                self.write_key(fields, true, values, time, &mut key)?;
+                put_id(body.out, &key);
+            }
+            goals.write_extra(values, dialect, body.out).map_err(|(field, cause)| blame(field)(cause))?;
+        }
         body.end_part();
         Ok(time)
+    }
+
+    /// Writes the ids of a key. If one is missing, an `optional` key is empty. `time` is the event's own.
+    #[inline(always)]
+    fn write_key(
+        &self,
+        fields: &[usize],
+        optional: bool,
+        values: &[FieldValue<'_>],
+        time: EventTime,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Cause> {
+        let (start, blame) =
+            (out.len(), |field: usize| move |cause| format!("`{}`: {cause}", self.fields[field].source));
+        for &field in fields {
+            let respelled;
+            let id = match values[field].plain_id() {
+                Some(id) => id,
+                None => {
+                    respelled = values[field].id().map_err(blame(field))?;
+                    &respelled
+                }
+            };
+            if id.is_empty() && optional {
+                out.truncate(start);
+                break;
+            } else if id.is_empty() {
+                return Err(self.missing(field));
+            }
+            // A time in a key is written as microseconds, so that it matches however each log spells it.
+            let time = match self.repeated_times.iter().find(|(other, _)| *other == field) {
+                Some((_, parser)) => {
+                    Some(self.read_repeated_time(values[field], parser).map_err(blame(field))?)
+                }
+                None => Some(time).filter(|_| Some(field) == self.time),
+            };
+            let mut digits = itoa::Buffer::new();
+            put_id(out, time.map_or(id, |time| digits.format(time.0)).as_bytes());
+        }
+        Ok(())
     }
 
     /// Reads another stream's time as that stream writes it, or failing that as this one writes its own.
@@ -386,9 +434,21 @@ impl EventDecoder {
         format!("`{source}` is missing, and {} needs it", needed_by.as_deref().unwrap_or("a setting"))
     }
 
+    /// Fails if no event had a field that a cross or a counter is of, or that a feature takes from a table.
+    pub fn require_seen(&self, coverage: &FieldCoverage) -> Result<()> {
+        let Some((field, setting)) = self.features.required.iter().find(|(field, _)| coverage.lacks(*field))
+        else {
+            return Ok(());
+        };
+        let (name, rows, section) = (&self.fields[*field].source, coverage.events, &self.section);
+        Err(Error::Settings(format!(
+            "{setting}: `{name}` is missing from all {rows} rows of [{section}]; check its spelling, or map it in {section}.rename"
+        )))
+    }
+
     /// Reports the features and optional keys that no event had, and the ids that have been rounded.
     pub fn warn_of_unseen(&self, coverage: &FieldCoverage) {
-        let features = self.features.iter().map(|(field, _)| field);
+        let features = self.features.fields().chain(self.goals.iter().flat_map(GoalPlan::fields));
         let keys = self.keys.iter().flat_map(|key| &key.fields);
         let grouping = self.eval_fields.iter().flat_map(|fields| fields.group.iter().chain(&fields.slice));
         let used: BTreeSet<_> = features.chain(keys).chain(grouping).collect();
@@ -404,7 +464,7 @@ impl EventDecoder {
             }
         }
         for field in used.into_iter().filter(|field| coverage.lacks(**field)) {
-            let (name, events, section) = (&self.fields[*field].source, coverage.events, self.section);
+            let (name, events, section) = (&self.fields[*field].source, coverage.events, &self.section);
             tracing::warn!(
                 "`{name}` is missing from all {events} events; check its spelling, or map it in \
                  {section}.rename"

@@ -19,7 +19,7 @@ pub struct EvalFields<T> {
 }
 
 impl EvalFields<Cow<'_, str>> {
-    /// Appends the fields as the [`BodyPart::Evaluation`] of a body.
+    /// Appends the fields as the [`BodyPart::Extra`] of a body.
     pub(super) fn write(&self, out: &mut Vec<u8>) {
         for text in [&self.group, &self.slice, &self.true_cvr, &self.exposure_time, &self.conversion_time] {
             put_id(out, text.as_bytes());
@@ -28,16 +28,17 @@ impl EvalFields<Cow<'_, str>> {
 }
 
 impl<'a> EvalFields<&'a str> {
-    /// Reads the fields back from a body.
-    pub fn of(body: &'a EventBody) -> Self {
-        let mut reader = FieldReader(body.part(BodyPart::Evaluation));
+    /// Reads the fields back from a body. Also returns what follows them, which is the row's outcomes.
+    pub fn of(body: &'a EventBody) -> (Self, &'a [u8]) {
+        let mut reader = FieldReader(body.part(BodyPart::Extra));
         let mut next = || str::from_utf8(reader.id()).unwrap_or_default();
-        Self {
+        let fields = Self {
             group: next(),
             slice: next(),
             true_cvr: next(),
             exposure_time: next(),
             conversion_time: next(),
-        }
+        };
+        (fields, reader.0)
     }
 }

@@ -5,6 +5,8 @@ mod csv_cells;
 mod csv_layout;
 mod decoder;
 mod eval_fields;
+mod feature_plan;
+mod goal_plan;
 mod picker;
 mod reader;
 mod render;
@@ -14,7 +16,7 @@ mod unroll;
 
 pub use self::coverage::FieldCoverage;
 pub use self::csv_layout::CsvLayout;
-pub use self::decoder::{ADDED_BY_JOIN, EventDecoder, KeepJson, RecordRole};
+pub use self::decoder::{EventDecoder, KeepJson, RecordRole};
 pub use self::eval_fields::EvalFields;
 pub use self::reader::RecordReader;
 pub use self::unroll::{EVENT_PREFIX, INDEX, POSITION, Unroller};

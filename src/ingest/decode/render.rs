@@ -1,6 +1,6 @@
 //! Writes a whole event as a JSON object, for `join` and `produce` to pass on.
 
-use super::decoder::{ADDED_BY_JOIN, EventDecoder, KeepJson};
+use super::decoder::{EventDecoder, KeepJson};
 use crate::types::{Cause, FieldValue, JsonObject, ValueDialect};
 
 /// Appends the event as its decoder's [`KeepJson`] asks. `values` are those of the decoder's fields.
@@ -32,7 +32,7 @@ pub fn json(
             cleaned.push(name, if missing { FieldValue::Missing } else { value }.json());
         }
     }
-    for (field, value) in replaced().filter(|(field, _)| !ADDED_BY_JOIN.contains(&field.name.as_str())) {
+    for (field, value) in replaced().filter(|(field, _)| !decoder.added_by_join.contains(&field.name)) {
         cleaned.push(field.name.as_str(), value.json());
     }
     let start = out.len();

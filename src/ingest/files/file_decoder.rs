@@ -131,7 +131,7 @@ impl<'a> FileDecoder<'a> {
                     place += &format!(", object {}", record.earlier_on_line + 1);
                 }
                 RecordOutcome::Rejected(Box::new(RejectedRecord {
-                    section: self.decoder.section,
+                    section: self.decoder.section.clone(),
                     place,
                     cause,
                     bytes: bytes.to_vec(),

@@ -8,13 +8,14 @@ use super::scan::{FileDigests, FileScanner, FileSummary, ProgressCallback, ScanG
 use super::sort::{EventGroup, ExternalSorter, SortedEvents};
 use crate::config::Settings;
 use crate::ingest::clock::{ORDINARY_JUMP, StreamClock};
-use crate::ingest::decode::{EventDecoder, KeepJson, RecordRole};
+use crate::ingest::decode::{EventDecoder, KeepJson};
 use crate::ingest::position::SourceProgress;
+use crate::ingest::readers::EventReader;
 use crate::ingest::rejections::RejectionLog;
 use crate::ingest::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRange};
 use crate::ingest::stall::Traffic;
 use crate::state::{WriteBatch, keys};
-use crate::types::{Event, EventCounts, EventTime, PerStream, Result, Stream};
+use crate::types::{Error, Event, EventCounts, EventTime, PerStream, Result, Stream};
 
 /// The files of each stream.
 pub type LogPaths = PerStream<Vec<PathBuf>>;
@@ -66,12 +67,24 @@ impl LogFiles<'_> {
         progress: ProgressCallback<'_>,
         group: ScanGroup<'_>,
     ) -> Result<DecodedFiles> {
-        let scanner = FileScanner::new(self.paths.values().flatten(), progress)?.shared_by(group);
+        let readers = EventReader::all(settings);
+        let paths = readers.iter().map(|reader| reader.paths(self.paths)).collect::<Result<Vec<_>>>()?;
+        let is_pipe = |path: &&PathBuf| !path.is_file() && **path != Path::new("/dev/null");
+        if let Some(pipe) = paths
+            .iter()
+            .skip(Stream::all_read(settings).count())
+            .flatten()
+            .find(is_pipe)
+            .filter(|path| path.exists() || **path == Path::new("-"))
+        {
+            let message = "is a pipe, which cannot be read again for each goal; save it to a file";
+            return Err(Error::Settings(format!("{} {message}", pipe.display())));
+        }
+        let scanner = FileScanner::new(paths.iter().flatten(), progress)?.shared_by(group);
         let (mut sorter, mut summaries) = (ExternalSorter::new(scratch), Vec::new());
-        for (stream, origin) in Stream::all_read(settings) {
-            let decoder = EventDecoder::new(settings, RecordRole::Event(stream), (self.keep)(stream))?;
-
-            let files = scanner.scan(&self.paths[origin], decoder, |_, entry| match entry {
+        for (EventReader { stream, role, section, .. }, paths) in readers.into_iter().zip(&paths) {
+            let decoder = EventDecoder::new(settings, role, (self.keep)(stream))?;
+            let files = scanner.scan(paths, decoder, |_, entry| match entry {
                 ScannedRecord::Event { time, body, .. } => {
                     if self.bounds.contains(time) {
                         sorter.push(time, stream, body)
@@ -83,7 +96,7 @@ impl LogFiles<'_> {
             })?;
             let needed =
                 stream == Stream::Exposure || files.iter().map(|file| file.rejected).sum::<u64>() >= 10;
-            rejections.require(origin.name(), files.iter().any(|file| file.events > 0) || !needed)?;
+            rejections.require(&section, files.iter().any(|file| file.events > 0) || !needed)?;
             summaries.extend(files.into_iter().map(|file| (stream, file)));
         }
         Ok(DecodedFiles { sorted: sorter.finish()?, summaries })

@@ -133,6 +133,7 @@ impl<'a> FileScanner<'a> {
                 )));
             }
         }
+        decoder.require_seen(&coverage)?;
         if !self.group.worker.is_root() {
             return Ok(scanned);
         }

@@ -10,6 +10,7 @@ mod payload;
 mod producer;
 mod registry;
 mod sample;
+mod table;
 
 pub use self::client::check_settings;
 pub use self::consumer::KafkaSource;
@@ -17,3 +18,4 @@ pub use self::frontier::ReadPlan;
 pub use self::producer::{KafkaProducer, delete_topics};
 pub use self::registry::RegistryClient;
 pub use self::sample::sample_records;
+pub use self::table::{TableChange, TableOffsets, TableTopic};

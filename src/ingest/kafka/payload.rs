@@ -144,7 +144,7 @@ fn frame_of<'a>(
     }
 }
 
-fn key_json(
+pub(super) fn key_json(
     record: &impl Message,
     key: &[u8],
     registry: &mut Option<RegistryClient>,

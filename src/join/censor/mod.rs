@@ -129,6 +129,7 @@ impl<S: JoinSink> JoinSink for CensoredSink<'_, S> {
             {
                 Ok(())
             }
+            JoinOutput::Amount { exposed, .. } if self.settings.excludes(exposed) => Ok(()),
             output => self.next.emit(due, output, counts),
         }
     }

@@ -145,7 +145,7 @@ impl<S: JoinSink> JoinSink for FollowUpSink<'_, S> {
     /// logs, where the absence of a conversion means nothing.
     #[inline]
     fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
-        if matches!(output, JoinOutput::Expiry { .. }) {
+        if matches!(output, JoinOutput::Expiry { .. } | JoinOutput::Amount { .. }) {
             return self.next.emit(due, output, counts);
         }
         self.follow_ups.now = self.follow_ups.now.max(due);

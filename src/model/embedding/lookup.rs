@@ -4,7 +4,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::optimizer::EmbeddingUpdate;
 use super::table::FeatureTable;
-use crate::features::{BatchEmbeddings, FeatureColumn};
+use crate::features::{BatchEmbeddings, FeatureColumn, is_own_id};
 use crate::model::factors::{FACTOR_TABLE, id_factors};
 use crate::state::{StateStore, is_expired};
 use crate::types::{EventTime, Result, Span};
@@ -40,11 +40,13 @@ pub struct FeatureLookup {
     fetched: Vec<u32>,
     /// How many ids training has looked up, and how many of those for the first time, since the gate last took these.
     pub id_counts: [u64; 2],
+    /// Whether the feature is a history, whose ids have their embeddings in its candidate's table.
+    pub is_shared: bool,
 }
 
 impl FeatureLookup {
     pub fn new(table: FeatureTable, batch: BatchEmbeddings) -> Self {
-        Self { table, batch, fetched: Vec::new(), id_counts: [0; 2] }
+        Self { table, batch, fetched: Vec::new(), id_counts: [0; 2], is_shared: false }
     }
 
     pub fn fetch(
@@ -59,7 +61,7 @@ impl FeatureLookup {
         self.fetched.push(0);
         for distinct in &column.distinct {
             let id = column.id(distinct);
-            let row = if id.is_empty() {
+            let row = if id.is_empty() || (self.is_shared && !is_own_id(id)) {
                 None
             } else {
                 self.row_of(id, distinct.hash, distinct.occurrences, context, store)?

@@ -90,10 +90,12 @@ impl EmbeddingTables {
                     weights: Vec::new(),
                     gradients: Vec::new(),
                 };
-                lookups.push(FeatureLookup::new(
+                let mut lookup = FeatureLookup::new(
                     FeatureTable::new(table, name, dim, copies, settings.train.seed),
                     batch,
-                ));
+                );
+                lookup.is_shared = feature.attend.is_some() && table != FACTOR_TABLE;
+                lookups.push(lookup);
             }
         }
         Self {
@@ -173,6 +175,16 @@ impl EmbeddingTables {
             input.par_chunks_mut(POOLING_BLOCK * width).enumerate().for_each(|(block, input)| {
                 for batch in batches {
                     batch.kind.ops().pool(batch, &columns[batch.column], block * POOLING_BLOCK, input);
+                    if let Some(history) = &columns[batch.column].attended {
+                        let candidate = history.candidate;
+                        history.pool(
+                            batches[candidate],
+                            &columns[candidate],
+                            batch.offset,
+                            block * POOLING_BLOCK,
+                            input,
+                        );
+                    }
                 }
             });
         }
@@ -182,7 +194,7 @@ impl EmbeddingTables {
     /// Computes the embeddings' gradients from those of the last forward pass's inputs, and says whether they
     /// are safe to apply.
     pub fn backward(&mut self, columns: &[FeatureColumn], input_gradients: &[Vec<f32>]) -> bool {
-        self.fetched(false).into_par_iter().all(|batch| {
+        let is_safe_alone = self.fetched(false).into_par_iter().all(|batch| {
             batch.kind.ops().gradient(
                 batch,
                 &columns[batch.column],
@@ -192,7 +204,19 @@ impl EmbeddingTables {
                 #[inline(always)]
                 || is_safe(&batch.gradients),
             )
-        })
+        });
+        let mut histories =
+            columns.iter().enumerate().filter_map(|(at, column)| Some((at, column.attended.as_ref()?)));
+        is_safe_alone
+            && histories.all(|(at, history)| {
+                self.fetched(false).par_chunks_mut(columns.len()).zip(input_gradients).all(
+                    |(batches, gradient)| {
+                        let (offset, candidate) = (batches[at].offset, history.candidate);
+                        history.add_gradient(batches[candidate], &columns[candidate], offset, gradient);
+                        is_safe(&batches[candidate].gradients)
+                    },
+                )
+            })
     }
 
     /// Applies the gradients of the last backward pass. Steps count from 1.

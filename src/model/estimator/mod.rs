@@ -17,10 +17,12 @@ mod naive_ipw;
 mod oversampling;
 #[cfg(test)]
 mod tests;
+mod value;
 
 pub use self::loss::{Loss, sigmoid, softplus};
+pub use self::value::value_ratio;
 use super::tower::{PerTower, Tower};
-use crate::config::EstimatorName;
+use crate::config::{EstimatorName, Settings};
 
 /// One row's logit from each tower. It is zero where the tower did not see the row.
 pub type Logits = PerTower<f64>;
@@ -109,6 +111,11 @@ pub trait Estimator: Sync {
     fn expected_correction(&self, sample: Sample, z: Logits) -> Loss {
         self.clicked_rate(sample) * self.correction(sample, z)
     }
+}
+
+/// The estimator of a model with these settings.
+pub fn of(settings: &Settings) -> &'static dyn Estimator {
+    if settings.model.predicts_value { &value::MeanValue } else { named(settings.model.estimator) }
 }
 
 pub fn named(name: EstimatorName) -> &'static dyn Estimator {

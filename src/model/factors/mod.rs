@@ -77,6 +77,10 @@ pub struct RowRole {
     click: Option<bool>,
     /// What [`BatchRow::conversion_evidence`] gives, if the row teaches conversions.
     conversion: [bool; 2],
+    /// The worth of a conversion, in the model of a value.
+    amount: Option<f32>,
+    /// How many exposures the row stands for.
+    weight: f32,
     scores_conversion: bool,
     /// Whether the ids have yet to learn of this row's click.
     is_before_click: bool,
@@ -97,11 +101,17 @@ impl RowRole {
     pub const SCORED: Self = Self {
         click: None,
         conversion: [false; 2],
+        amount: None,
+        weight: 1.0,
         scores_conversion: true,
         is_before_click: true,
         probe: None,
         is_published: true,
     };
+
+    pub fn weighing(self, weight: f32) -> Self {
+        Self { weight, ..self }
+    }
 }
 
 /// The rows of one pass through the factorisation machine.
@@ -218,6 +228,7 @@ impl FactorModel {
                 }),
                 ..later
             },
+            BatchRow::Amount(amount) => RowRole { amount: Some(amount), ..later },
             _ => RowRole { conversion: row.conversion_evidence(), ..later },
         }
     }

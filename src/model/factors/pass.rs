@@ -7,7 +7,7 @@ use super::id_factors::{
 };
 use super::{FactorLogits, FactorModel, RowRole};
 use crate::features::{BatchEmbeddings, FeatureColumn};
-use crate::model::estimator::sigmoid;
+use crate::model::estimator::{sigmoid, value_ratio};
 
 /// The share of the curvature that is taken from the squared error. Without it, a confident mistake would have no
 /// curvature, and so an undamped step.
@@ -16,6 +16,22 @@ const ERROR_CURVATURE: f32 = 0.1;
 /// A feature's stand-in learns to reproduce the predictions of rows that have the feature, as if this share of the rows
 /// lacked it. Where the feature is missing more often, the labels of those rows decide.
 const PROBE_SHARE: f32 = 0.003;
+
+/// The gradient and the curvature of a row that was predicted at `rate`. It may count as a `trial`, as a `success`, or both.
+#[inline(always)]
+fn of_rate(rate: f32, [trial, success]: [bool; 2], weight: f32) -> [f32; 2] {
+    let gradient = f32::from(trial) * rate - f32::from(success);
+    let curvature = (1.0 - ERROR_CURVATURE) * f32::from(trial) * rate * (1.0 - rate)
+        + ERROR_CURVATURE * gradient * gradient;
+    [weight * gradient, weight * curvature]
+}
+
+/// The same for an amount. Its curvature is the mean of the expected and the observed one, so that a huge amount damps its
+/// own step.
+fn of_amount(amount: f32, logit: f32, weight: f32) -> [f32; 2] {
+    let ratio = value_ratio(amount.into(), logit.into()) as f32;
+    [weight * (1.0 - ratio), weight * (1.0 + ratio) / 2.0]
+}
 
 /// A batch's features, with the factors of their ids.
 #[derive(Clone, Copy)]
@@ -78,7 +94,13 @@ impl BlockPass {
                 + self.rows[Outcome::Click].confounders;
             let ctr = rate(Outcome::Click, logits.click);
             if let Some(click) = role.click {
-                self.learn(Outcome::Click, coefficients, input, row, ctr, [true, click]);
+                self.learn(
+                    Outcome::Click,
+                    coefficients,
+                    input,
+                    row,
+                    of_rate(ctr, [true, click], role.weight),
+                );
             }
             if role.scores_conversion {
                 let surprise = if role.is_before_click && model.corrects_selection { 1.0 - ctr } else { 0.0 };
@@ -86,10 +108,26 @@ impl BlockPass {
             }
             if role.conversion != [false; 2] {
                 let cvr = rate(Outcome::Conversion, logits.as_shown() + logits.selection);
-                self.learn(Outcome::Conversion, coefficients, input, row, cvr, role.conversion);
+                self.learn(
+                    Outcome::Conversion,
+                    coefficients,
+                    input,
+                    row,
+                    of_rate(cvr, role.conversion, role.weight),
+                );
+            }
+            if let Some(amount) = role.amount {
+                let logit = model.start.base_logit(Outcome::Conversion) + logits.as_shown();
+                self.learn(
+                    Outcome::Conversion,
+                    coefficients,
+                    input,
+                    row,
+                    of_amount(amount, logit, role.weight),
+                );
             }
             if let Some(probe) = role.probe.filter(|probe| !input.columns[probe.feature].is_missing(row)) {
-                let share = (PROBE_SHARE * input.columns.len() as f32).min(1.0);
+                let share = (PROBE_SHARE * input.columns.len() as f32).min(1.0) * role.weight;
                 let [weight, novelty, pairs] =
                     self.change_if_missing(Outcome::Click, coefficients, probe.feature);
                 if role.click.is_some() {
@@ -174,7 +212,7 @@ impl BlockPass {
         self.click_parts.extend([click.pairs + pairs_rise, total]);
     }
 
-    /// Adds the evidence of a row that was predicted at `rate`. The row may count as a `trial`, as a `success`, or both.
+    /// Adds the evidence of a row whose loss has this gradient and curvature in the task's logit.
     #[inline(always)]
     fn learn(
         &mut self,
@@ -182,12 +220,8 @@ impl BlockPass {
         coefficients: &Coefficients,
         input: FactorInput<'_>,
         row: usize,
-        rate: f32,
-        [trial, success]: [bool; 2],
+        [gradient, curvature]: [f32; 2],
     ) {
-        let gradient = f32::from(trial) * rate - f32::from(success);
-        let curvature = (1.0 - ERROR_CURVATURE) * f32::from(trial) * rate * (1.0 - rate)
-            + ERROR_CURVATURE * gradient * gradient;
         let (TaskRow { factors, slopes, .. }, terms) = (&self.rows[task], &mut self.terms);
         // These are the values of `Term::all`, in its order.
         terms.clear();

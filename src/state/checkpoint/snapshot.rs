@@ -9,7 +9,8 @@ use super::manifest;
 use super::manifest::Manifest;
 use super::merged::MergedStore;
 use super::verdict::CheckpointInfo;
-use crate::config::Settings;
+use crate::config::{Companion, Settings};
+use crate::state::companion::CompanionStore;
 use crate::state::keys;
 use crate::state::migrate::current_view;
 use crate::state::rocks::RocksStore;
@@ -139,6 +140,19 @@ impl Snapshot {
             ),
         })?;
         Ok(Self { path: path.into(), settings, store, parts, manifests })
+    }
+
+    /// The checkpoint as it holds the model of a goal or of a value.
+    pub fn companion(&self, companion: &Companion) -> Self {
+        let parts: Vec<_> =
+            self.parts.iter().map(|part| CompanionStore::of(part, &companion.output)).collect();
+        Self {
+            path: self.path.clone(),
+            settings: companion.settings.clone(),
+            store: Arc::new(MergedStore(parts.clone())),
+            parts,
+            manifests: self.manifests.clone(),
+        }
     }
 
     pub fn counts(&self) -> Result<EventCounts> {

@@ -28,7 +28,7 @@ impl From<BodyV1<'_>> for BodyRecord {
             let end = ends.next().unwrap_or_default();
             parts.get(std::mem::replace(&mut start, end)..end).unwrap_or_default().to_vec()
         };
-        Self { id: next(), click_key: next(), conversion_key: next(), features: next(), json: Vec::new() }
+        Self { id: next(), click_key: next(), conversion_key: next(), features: next(), ..Self::default() }
     }
 }
 
@@ -150,6 +150,7 @@ pub struct JoinV1<'a> {
 impl From<JoinV1<'_>> for JoinRecord {
     fn from(old: JoinV1<'_>) -> Self {
         let pending = |PendingV1 { time, key, partner, claimable }| PendingEventRecord {
+            amount: None,
             time,
             key: key.into(),
             partner,
@@ -264,7 +265,7 @@ pub struct AttributionV1 {
 impl From<AttributionV1> for QueueEntryRecord {
     fn from(AttributionV1 { click_id, exposure_time, conversion_time }: AttributionV1) -> Self {
         Self {
-            attribution: Some(AttributionRecord { click_id, exposure_time, conversion_time }),
+            attribution: Some(AttributionRecord { amount: None, click_id, exposure_time, conversion_time }),
             ..Self::default()
         }
     }

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use crate::config::{EstimatorName, Settings};
 use crate::eval::report::TrainingHistory;
-use crate::eval::{DebiasReference, EvalSet, Evaluation, RowSource, measure};
+use crate::eval::{DebiasReference, EvalOptions, EvalSet, Evaluation, RowSource, measure};
 use crate::ingest::files::ScanGroup;
 use crate::ingest::{RejectionLog, TimeRange};
 use crate::model::ModelProgress;
@@ -97,8 +97,12 @@ impl Comparison {
         control.report(&status)?;
 
         let snapshot = Snapshot::open(directory.path())?;
-        let eval_set =
-            EvalSet::score(&snapshot, &settings, &self.data[at].test, self.group_by.as_deref(), None)?;
+        let eval_set = EvalSet::score(
+            &snapshot,
+            &settings,
+            &self.data[at].test,
+            EvalOptions { group: self.group_by.as_deref(), ..EvalOptions::default() },
+        )?;
         let mut eval_sets =
             [self.reference.as_ref().map_or(&eval_set, |(_, reference, _)| reference).clone(), eval_set];
         EvalSet::align(&mut eval_sets);

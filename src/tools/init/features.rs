@@ -11,8 +11,8 @@ use super::sections::renamed;
 use super::spelling;
 use super::times::{TimeField, is_named_like_time};
 use super::words::{self, HISTORY, PER_EVENT, has, own_name, shown};
-use crate::config::ReadOptions;
-use crate::ingest::{ADDED_BY_JOIN, EVENT_PREFIX};
+use crate::config::{ReadOptions, Settings};
+use crate::ingest::EVENT_PREFIX;
 use crate::types::{Error, Result, Span, quoted};
 
 const OUTCOME_WORDS: &str = "dwell revenue gmv refund label clicked purchased converted bought";
@@ -42,10 +42,10 @@ pub fn choose(
     options: &ReadOptions,
     draft: &mut SettingsDraft,
 ) -> Result<()> {
-    let labelled = LabelledRows::new(rows, labels);
+    let (labelled, added_by_join) = (LabelledRows::new(rows, labels), Settings::default().added_by_join());
     let is_ours = |name: &String| {
         (labels.contains(name) && !name.is_empty())
-            || ADDED_BY_JOIN.contains(&name.as_str())
+            || added_by_join.contains(name)
             || (name.starts_with('$') && !name.starts_with(EVENT_PREFIX))
             || timing.is_some_and(|timing| timing.field == *name)
     };

@@ -8,6 +8,7 @@ use super::{Gate, GateEvidence};
 use crate::config::Settings;
 use crate::model::Model;
 use crate::state::{GateReason, StateStore, WriteBatch, keys};
+use crate::train::batcher::Batcher;
 use crate::types::{EventCounts, EventTime, Result, Stream};
 
 /// The gate, with what it needs to measure each checkpoint. Only the root worker's verdict counts.
@@ -31,12 +32,12 @@ impl CheckpointEvaluator {
         self.gate.accept();
     }
 
-    /// Judges the model as it is now. `recent` has the features of some rows that this worker trained on lately. Every
+    /// Judges the model as it is now. `batcher` has some rows that this worker trained on lately. Every
     /// worker must call this at the same point.
     pub fn evaluate(
         &mut self,
         model: &mut Model,
-        recent: &[&[u8]],
+        batcher: &mut Batcher,
         counts: EventCounts,
         now: EventTime,
         settings: &Settings,
@@ -48,11 +49,9 @@ impl CheckpointEvaluator {
         }
         let old: Vec<_> =
             self.gate.sample.iter().filter_map(|row| BASE64_STANDARD.decode(row).ok()).collect();
-        let rows = old.iter().map(Vec::as_slice).chain(recent.iter().copied());
-        let rates = model.predict_published(
-            &model.progress().encoder(settings).encode(rows.map(|row| (row, false))),
-            old.len() + recent.len(),
-        )?;
+        let recent = batcher.recent_rows();
+        let rows: Vec<_> = old.iter().chain(&recent).map(Vec::as_slice).collect();
+        let rates = model.predict_published(&batcher.columns(&rows)?, rows.len())?;
         let mean = |rows: std::ops::Range<usize>| {
             (!rows.is_empty()).then(|| {
                 rates.each_ref().map(|rates| rates[rows.clone()].iter().sum::<f64>() / rows.len() as f64)

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use rdkafka::message::Message;
 
 use crate::config::Settings;
-use crate::ingest::decode::{EventDecoder, KeepJson, RecordReader, RecordRole};
+use crate::ingest::decode::{EventDecoder, KeepJson, RecordReader};
 use crate::ingest::kafka::payload::PayloadDecoder;
 use crate::ingest::kafka::registry::{RecordError, RegistryClient};
+use crate::ingest::readers::EventReader;
 use crate::types::{Cause, Event, EventTime, Result, Stream};
 
 /// A field that this many events have all lacked is reported, without waiting until the topic has been caught
@@ -15,7 +16,7 @@ use crate::types::{Cause, Event, EventTime, Result, Stream};
 const EVENTS_BEFORE_WARNING: u64 = 10_000;
 
 /// An event, or a rejection with its stream, the section of the settings that read it, and its cause.
-pub type DecodeOutcome = Result<Event, (Stream, &'static str, Cause)>;
+pub type DecodeOutcome = Result<Event, (Stream, Arc<str>, Cause)>;
 
 /// Decodes a topic's records, with a reader for each stream that the topic holds.
 pub struct TopicDecoder {
@@ -31,7 +32,8 @@ pub struct TopicDecoder {
 impl TopicDecoder {
     pub fn all(settings: &Settings) -> Result<Vec<Self>> {
         let mut topics: Vec<Self> = Vec::new();
-        for name in Stream::all_read(settings).flat_map(|(_, origin)| origin.topics(settings)) {
+        let kinds = EventReader::all(settings);
+        for name in kinds.iter().flat_map(|kind| kind.topics) {
             if topics.iter().all(|topic| topic.name != *name) {
                 topics.push(Self::new(settings, name)?);
             }
@@ -41,20 +43,22 @@ impl TopicDecoder {
 
     fn new(settings: &Settings, name: &String) -> Result<Self> {
         let held: Vec<_> =
-            Stream::all_read(settings).filter(|(_, origin)| origin.topics(settings).contains(name)).collect();
-        let reader = |(stream, _): &(Stream, Stream)| {
-            Ok((
-                *stream,
-                RecordReader::new(
-                    Arc::new(EventDecoder::new(settings, RecordRole::Event(*stream), KeepJson::Nothing)?),
-                    None,
-                ),
-            ))
+            EventReader::all(settings).into_iter().filter(|kind| kind.topics.contains(name)).collect();
+        let reader = |kind: &EventReader<'_>| {
+            let decoder = EventDecoder::new(settings, kind.role, KeepJson::Nothing)?;
+            Ok((kind.stream, RecordReader::new(Arc::new(decoder), None)))
         };
         let readers = held.iter().map(reader).collect::<Result<Vec<_>>>()?;
         let wants = |field: &str| readers.iter().any(|(_, reader)| reader.decoder().wants(field));
-        let payloads = PayloadDecoder::new(held[0].1, &held[0].1.read_options(settings), wants)?;
-        Ok(Self { name: name.clone(), stream: held[0].0, payloads, readers, warned: false, body: Vec::new() })
+        let payloads = PayloadDecoder::new(held[0].origin, &held[0].options, wants)?;
+        Ok(Self {
+            name: name.clone(),
+            stream: held[0].stream,
+            payloads,
+            readers,
+            warned: false,
+            body: Vec::new(),
+        })
     }
 
     /// Reports, once, the features that no event has had.
@@ -82,7 +86,8 @@ impl TopicDecoder {
             Err(RecordError::Fatal(error)) => return Err(error),
         };
         for (stream, reader) in &mut self.readers {
-            let (mut reads, section) = (smallvec::SmallVec::<[_; 1]>::new(), reader.decoder().section);
+            let (mut reads, section) =
+                (smallvec::SmallVec::<[_; 1]>::new(), reader.decoder().section.clone());
             self.body.clear();
             match &json {
                 Ok(json) => reader.read(json, now, &mut self.body, |read| reads.push(read)),
@@ -91,7 +96,7 @@ impl TopicDecoder {
             }
             outcomes.extend(reads.into_iter().map(|read| match read {
                 Ok((time, body)) => Ok(Event { time, stream: *stream, body: self.body[body].into() }),
-                Err(cause) => Err((*stream, section, cause)),
+                Err(cause) => Err((*stream, section.clone(), cause)),
             }));
         }
         Ok(None)

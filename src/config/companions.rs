@@ -1,0 +1,142 @@
+//! The kinds of conversion, and the models that are trained beside the main one for goals and values.
+//!
+//! A companion is a whole model with settings of its own. So a goal is debiased and corrected for delay by the same code as
+//! the first conversion, and adding one changes none of the other outputs.
+
+use super::learning::EstimatorName;
+use super::sections::{ConversionSettings, GoalSettings, JoinedSettings};
+use super::{ReadOptions, Settings};
+
+/// A conversion is so much rarer than an exposure that the model of a value has batches this many times smaller.
+const VALUE_BATCH_DIVISOR: usize = 32;
+
+/// `[conversion]`, or one of the goals.
+pub struct ConversionKind<'a> {
+    /// 0 for `[conversion]`, and from 1 on for the goals in order of their names.
+    pub number: usize,
+    /// The kind's section in the settings.
+    pub section: String,
+    /// What the names of its outputs and its fields in joined rows end with.
+    suffix: String,
+    pub options: ReadOptions,
+    pub key: &'a [String],
+    pub topics: &'a [String],
+    /// Its own files. It has none if it is read from those of the conversions.
+    pub paths: &'a [String],
+    /// The field of its events that holds their worth.
+    pub value: Option<&'a str>,
+    /// The fields of joined rows that hold its label and its worth.
+    pub joined_label: String,
+    pub joined_value: Option<String>,
+}
+
+impl ConversionKind<'_> {
+    pub fn rate_output(&self) -> String {
+        format!("cvr{}", self.suffix)
+    }
+
+    /// The goal's name, which is empty for `[conversion]`.
+    pub fn name(&self) -> &str {
+        self.suffix.get(1..).unwrap_or_default()
+    }
+}
+
+/// A model that is trained beside the main one, for one more output.
+#[derive(Clone)]
+pub struct Companion {
+    /// The name of the output, like `value` or `cvr_cart`.
+    pub output: String,
+    /// The [number](ConversionKind::number) of the kind of conversion that the output is about.
+    pub kind: usize,
+    pub settings: Settings,
+}
+
+impl Settings {
+    pub fn conversion_kinds(&self) -> Vec<ConversionKind<'_>> {
+        let Self { conversion, joined, .. } = self;
+        let first = ConversionKind {
+            number: 0,
+            section: "conversion".into(),
+            suffix: String::new(),
+            options: conversion.read_options(),
+            key: &conversion.key,
+            topics: &conversion.topic,
+            paths: &[],
+            value: conversion.value.as_deref(),
+            joined_label: joined.conversion.clone(),
+            joined_value: joined
+                .value
+                .clone()
+                .or(conversion.value.as_ref().map(|_| "conversion_value".into())),
+        };
+        let goals =
+            (1..).zip(&self.goals).map(|(number, (name, goal)): (_, (_, &GoalSettings))| ConversionKind {
+                number,
+                section: format!("goals.{name}"),
+                suffix: format!("_{name}"),
+                options: goal.read_options(),
+                key: &goal.key,
+                topics: if goal.topic.is_empty() { &conversion.topic } else { &goal.topic },
+                paths: &goal.path,
+                value: goal.value.as_deref(),
+                joined_label: goal.label.clone().unwrap_or(format!("conversion_{name}")),
+                joined_value: goal.value.as_ref().map(|_| format!("conversion_{name}_value")),
+            });
+        [first].into_iter().chain(goals).collect()
+    }
+
+    /// The companions, in the order of their outputs: each goal's rate, and after a kind's rate its value.
+    pub fn companions(&self) -> Vec<Companion> {
+        let mut companions = Vec::new();
+        for kind in self.conversion_kinds() {
+            let mut add =
+                |output, settings| companions.push(Companion { output, kind: kind.number, settings });
+            if kind.number > 0 {
+                add(kind.rate_output(), self.for_rate(&kind));
+            }
+            if kind.joined_value.is_some() {
+                add(format!("value{}", kind.suffix), self.for_value());
+            }
+        }
+        companions
+    }
+
+    /// The settings of a model whose only conversions are of this kind.
+    pub fn for_rate(&self, kind: &ConversionKind<'_>) -> Self {
+        let conversion = ConversionSettings {
+            key: super::OneOrMany(kind.key.into()),
+            value: None,
+            ..self.conversion.clone()
+        };
+        let joined =
+            JoinedSettings { conversion: kind.joined_label.clone(), value: None, ..self.joined.clone() };
+        Self { conversion, joined, goals: Default::default(), ..self.clone() }
+    }
+
+    /// The settings of a model of rows that are all conversions. Whatever the edition, it has a factorisation machine,
+    /// because that learns from few rows.
+    fn for_value(&self) -> Self {
+        let mut settings = Self {
+            exposure: Default::default(),
+            click: Default::default(),
+            ..self.for_rate(&self.conversion_kinds()[0])
+        };
+        (settings.joined.click, settings.joined.weight) =
+            (String::new(), self.weight_field().map(str::to_owned));
+        settings.train.batch = (self.train.batch / VALUE_BATCH_DIVISOR).max(1);
+        let model = &mut settings.model;
+        (model.predicts_value, model.factors, model.estimator) = (true, true, EstimatorName::Base);
+        settings
+    }
+
+    /// The fields that `join` adds to an exposure.
+    pub fn added_by_join(&self) -> Vec<String> {
+        let mut fields =
+            Vec::from(["click", "conversion", "click_time", "conversion_time"].map(String::from));
+        for kind in self.conversion_kinds() {
+            fields.extend((kind.number > 0).then_some(kind.joined_label));
+            fields.extend(kind.joined_value.filter(|_| kind.value.is_some()));
+        }
+        fields
+    }
+}

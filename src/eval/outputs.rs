@@ -1,0 +1,68 @@
+//! The figures of the outputs for goals and values.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use crate::config::{Companion, Settings};
+use crate::model::MetricAccumulator;
+use crate::types::{GoalOutcome, Labels};
+
+/// The figures of one output. Those of a goal are over the clicked rows that have its label, and those of a value over the
+/// conversions that have an amount.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct OutputMetrics {
+    pub rows: u64,
+    pub auc: Option<f64>,
+    pub logloss: Option<f64>,
+    pub mean: Option<f64>,
+    pub observed: Option<f64>,
+}
+
+/// What has been seen of one output.
+#[derive(Default)]
+struct OutputPoints {
+    rows: u64,
+    rates: MetricAccumulator,
+    /// For a value: the sums of the weights, the predictions and the amounts.
+    sums: [f64; 3],
+}
+
+/// Collects the outputs of the companions with their labels.
+pub struct OutputTally(Vec<(Companion, OutputPoints)>);
+
+impl OutputTally {
+    pub fn new(settings: &Settings) -> Self {
+        Self(
+            settings.companions().into_iter().map(|companion| (companion, OutputPoints::default())).collect(),
+        )
+    }
+
+    /// `outcomes` has the row's [`GoalOutcome`]s.
+    pub fn add(&mut self, labels: Labels, outcomes: &[u8], weight: f32, outputs: &[f32]) {
+        for ((companion, points), output) in self.0.iter_mut().zip(outputs).filter(|_| labels.click) {
+            let GoalOutcome { converted, amount } = GoalOutcome::read(outcomes, companion.kind);
+            let converted = if companion.kind == 0 { Some(labels.conversion) } else { converted };
+            match (companion.settings.model.predicts_value, converted, amount) {
+                (false, Some(label), _) => points.rates.add_weighted(*output, label, None, weight),
+                (true, Some(true), Some(amount)) => {
+                    let terms = [1.0, *output, amount].map(|term| f64::from(weight) * f64::from(term));
+                    points.sums = std::array::from_fn(|at| points.sums[at] + terms[at]);
+                }
+                _ => continue,
+            }
+            points.rows += 1;
+        }
+    }
+
+    pub fn finish(self) -> BTreeMap<String, OutputMetrics> {
+        let finish = |(companion, OutputPoints { rows, rates, sums }): (Companion, _)| {
+            let (rates, mean) = (MetricAccumulator::finish(rates, |_| 1.0), |sum: f64| {
+                (sums[0] > 0.0).then(|| sum / sums[0])
+            });
+            let (mean, observed) = (rates.mean.or(mean(sums[1])), rates.observed.or(mean(sums[2])));
+            (companion.output, OutputMetrics { rows, auc: rates.auc, logloss: rates.logloss, mean, observed })
+        };
+        self.0.into_iter().map(finish).collect()
+    }
+}

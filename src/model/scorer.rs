@@ -1,0 +1,98 @@
+//! Scores rows with all that a checkpoint holds: its side tables, its main model, and the models of its goals and values.
+
+use std::borrow::Cow;
+
+use serde::ser::{Serialize, SerializeMap, Serializer};
+
+use super::predictor::{Prediction, Predictor};
+use crate::config::Settings;
+use crate::lookup::SideTables;
+use crate::state::Snapshot;
+use crate::types::{EventBody, Result};
+
+/// A checkpoint that is open for scoring.
+pub struct Scorer {
+    tables: Option<SideTables>,
+    pub main: Predictor,
+    companions: Vec<Predictor>,
+}
+
+/// The outputs for some rows.
+pub struct Scores {
+    pub predictions: Vec<Prediction>,
+    /// The output of each companion, row after row.
+    extra: Vec<f32>,
+}
+
+impl Scores {
+    /// The outputs of the companions for one row.
+    pub fn extra(&self, row: usize) -> &[f32] {
+        let width = self.extra.len() / self.predictions.len();
+        &self.extra[row * width..][..width]
+    }
+}
+
+/// One row's outputs, as `predict` and `serve` write them.
+pub struct NamedOutputs<'a> {
+    pub prediction: &'a Prediction,
+    /// The [names](Self::names) of all outputs, and the outputs of the companions.
+    pub names: &'a [String],
+    pub extra: &'a [f32],
+}
+
+impl NamedOutputs<'_> {
+    /// The names of all outputs of a model, in order.
+    pub fn names(settings: &Settings) -> Vec<String> {
+        let companions = settings.companions().into_iter().map(|companion| companion.output);
+        Prediction::NAMES.map(String::from).into_iter().chain(companions).collect()
+    }
+}
+
+impl Serialize for NamedOutputs<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if self.extra.is_empty() {
+            return self.prediction.serialize(serializer);
+        }
+        let mut map = serializer.serialize_map(Some(self.names.len()))?;
+        let mut outputs =
+            self.names.iter().zip(self.prediction.rates().into_iter().chain(self.extra.iter().copied()));
+        outputs.try_for_each(|(name, output)| map.serialize_entry(name, &output))?;
+        map.end()
+    }
+}
+
+impl Scorer {
+    /// `settings` are the snapshot's, with any overrides.
+    pub fn open(snapshot: &Snapshot, settings: &Settings, with_imputation: bool) -> Result<Self> {
+        let companion = |companion| {
+            let Snapshot { settings, store, .. } = snapshot.companion(companion);
+            Predictor::open(&settings, &store, false)
+        };
+        Ok(Self {
+            tables: SideTables::open(settings, &snapshot.store),
+            main: Predictor::open(settings, &snapshot.store, with_imputation)?,
+            companions: settings.companions().iter().map(companion).collect::<Result<_>>()?,
+        })
+    }
+
+    /// See [`Predictor::preload`].
+    pub fn preload(&mut self) -> Result<()> {
+        self.companions.iter_mut().chain([&mut self.main]).try_for_each(Predictor::preload)
+    }
+
+    /// The rows with the values of the side tables, as a [`Predictor`] takes them.
+    pub fn resolve<'a>(&mut self, rows: &'a [EventBody]) -> Result<Cow<'a, [EventBody]>> {
+        let Some(tables) = &mut self.tables else { return Ok(rows.into()) };
+        rows.iter().map(|row| tables.resolve(row)).collect()
+    }
+
+    pub fn score(&mut self, rows: &[EventBody]) -> Result<Scores> {
+        let (rows, width) = (self.resolve(rows)?, self.companions.len());
+        let mut extra = vec![0.0; rows.len() * width];
+        for (at, companion) in self.companions.iter_mut().enumerate() {
+            let outputs = extra.iter_mut().skip(at).step_by(width);
+            outputs.zip(companion.predict(&rows)?).for_each(|(output, prediction)| *output = prediction.cvr);
+        }
+        Ok(Scores { predictions: self.main.predict(&rows)?, extra })
+    }
+}
