@@ -11,6 +11,7 @@ MODULES = {
     "quality": ["simulator", "sweeps", "theorems", "delay", "kuairand", "coat"],
     "markets": ["markets", "market_peers", "ablations"],
     "arrivals": ["arrivals"],
+    "features": ["kuairand_features", "catalogue"],
     "operations": ["crashes", "memory", "growth", "pauses"],
     "soak": ["soak"],
     "serving": ["serving", "swaps", "freshness"],

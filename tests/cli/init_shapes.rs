@@ -371,3 +371,31 @@ fn views_that_follow_the_clicks_are_not_their_exposures() {
     );
     assert_eq!(summary["conversions"]["joined"], totals()[2]);
 }
+
+#[test]
+fn a_weight_is_found_and_values_goals_tables_and_attention_are_proposed() {
+    let exposures = by_item(0, |page, item| {
+        let own = json!({ "type": "impression", "w": if page.clicked.contains(&item.into()) { 1 } else { 10 }, "item_weight": item.len() });
+        with(
+            own,
+            json!({ "ts": page.time, "request": page.request, "item": item, "seen": [format!("p{}", page.number % 100), "p3"] }),
+        )
+    });
+    let events = [
+        exposures,
+        tagged(1, json!({ "type": "click" })),
+        tagged(1, json!({ "type": "add_to_cart" })),
+        tagged(2, json!({ "type": "order", "revenue": 9.5 })),
+    ];
+    let catalogue = (0..100).map(|at| json!({ "item": format!("p{at}"), "brand": at % 7 })).collect();
+    let shop = Shop::with_files([("events", events.concat()), ("catalogue", catalogue)]);
+    let settings = joins_all(&shop);
+    assert_eq!(
+        (&settings["exposure"]["weight"], features(&settings)),
+        (&json!("w"), vec!["item", "item_weight", "seen"])
+    );
+    assert_says(
+        &shop.read("guessed.toml"),
+        &["value = \"revenue\"", "type = \"add_to_cart\"", "key = \"item\"", "attend = \"item\""],
+    );
+}

@@ -37,7 +37,7 @@ fn reply(mut stream: TcpStream) -> (u16, Value) {
     (text[9..12].parse().unwrap(), serde_json::from_str(text.split_once("\r\n\r\n").unwrap().1).unwrap())
 }
 
-fn post(address: &str, body: &str) -> (u16, Value) {
+pub fn post(address: &str, body: &str) -> (u16, Value) {
     reply(send(address, &(head(body.len(), "") + body)))
 }
 

@@ -13,7 +13,7 @@ import rocksdict
 import safetensors.numpy
 import xxhash
 
-from harness import ROOT
+from harness import ROOT, overrides
 
 ODD_ROWS = [
     {},
@@ -78,6 +78,40 @@ def test_the_encoder_reads_vectors_and_entries_and_a_model_of_one_label(shop, tm
     expected = [row["ctr"] for row in shop.predictions(tmp_path / "model", tmp_path / "rows.jsonl")]
     assert list(found) == ["ctr"]
     np.testing.assert_allclose(found["ctr"], expected, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("edition", [1, 2])
+def test_the_encoder_reads_crosses_histories_tables_and_counters_for_every_output(shop, tmp_path, edition):
+    rng = np.random.default_rng(2)
+    rows = [
+        {
+            "ts": 1_735_689_600_000 + 1000 * at,
+            "user_id": f"u|{rng.integers(20)}",
+            "item_id": int(rng.integers(60)),
+            "look": rng.normal(size=4).tolist(),
+            "seen": rng.integers(70, size=at % 5).tolist(),
+            "click": at % 3 == 0,
+            "conversion": at % 6 == 0,
+            "conversion_cart": at % 9 == 0,
+            "conversion_value": at % 50,
+        }
+        for at in range(2000)
+    ]
+    (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    (tmp_path / "items.csv").write_text("item_id,brand,cost\n" + "".join(f"{i},b{i % 4},{i}.5\n" for i in range(50)))
+    settings = [f"edition={edition}", f"tables.items.path={tmp_path}/items.csv", "joined.time=ts", "train.batch=64"]
+    settings += ['features.lists={kind="cross",of=["seen","items.cost"]}']
+    model = ["--checkpoint", tmp_path / "model"]
+    training = ["--config", ROOT / "examples/everything.toml", "--joined", tmp_path / "rows.jsonl", "--flush"]
+    shop.run("replay", *training, *model, *overrides(*settings))
+    shop.run("export", *model, "--output", tmp_path / "export")
+    rows = [*rows[:200], {}, {"item_id": 999, "user_id": "new", "seen": [999, 999]}, {"seen": {"3": -2, "4": 0.5}}]
+    (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    found = recipe("export.md")["Model"](tmp_path / "export").predict(rows)
+    expected = shop.predictions(tmp_path / "model", tmp_path / "rows.jsonl")
+    assert list(found) == list(expected[0]) == ["ctr", "cvr", "ctcvr", "value", "cvr_cart"]
+    for output, values in found.items():
+        np.testing.assert_allclose(values, [row[output] for row in expected], rtol=2e-5, atol=1e-5)
 
 
 def test_the_safetensors_are_the_same_towers(shop, tmp_path):

@@ -20,6 +20,15 @@ def checkpoint(shop):
     return postclick.Checkpoint(shop.path / "model")
 
 
+def test_goals_and_values_are_columns_of_the_prediction(shop):
+    goal = 'goals.again={time="ts",key=["request_id","item_id"]}'
+    shop.replay("with-goal", goal, "conversion.value=item_id")
+    found = postclick.Checkpoint(shop.path / "with-goal").predict(pandas.DataFrame(shop.rows("test")))
+    expected = pandas.DataFrame(shop.predictions("with-goal"))
+    assert list(found) == ["ctr", "cvr", "ctcvr", "value", "cvr_again"]
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 def test_a_checkpoint_is_listed_and_inspected_as_by_the_command(shop, checkpoint):
     assert postclick.checkpoints(shop.path / "model") == [checkpoint.path]
     assert checkpoint.inspect() == shop.json("inspect", "--checkpoint", shop.path / "model")

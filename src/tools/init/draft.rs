@@ -28,6 +28,15 @@ impl SettingsDraft {
         self.line(key, &inline(&value.into()).replace("${", "$${"), why);
     }
 
+    /// Sets a key at the top of a section that has been written.
+    pub fn set_in(&mut self, section: &str, key: &str, value: impl Into<Value>) {
+        let header = format!("\n[{section}]\n");
+        let rest =
+            self.text.split_off(self.text.find(&header).map_or(self.text.len(), |at| at + header.len()));
+        self.set(key, value, "");
+        self.text += &rest;
+    }
+
     fn line(&mut self, key: &str, value: &str, why: &str) {
         let setting = format!("{} = {value}", quoted_key(key).replace("${", "$${"));
         _ = if why.is_empty() {

@@ -6,6 +6,7 @@ use super::draft::SettingsDraft;
 use super::feature_kinds::GuessedKind;
 use super::labels::LabelFields;
 use super::leaks::LeakSign;
+use super::proposals;
 use super::sample::{ColumnarSample, SampleColumn};
 use super::sections::renamed;
 use super::spelling;
@@ -38,18 +39,19 @@ impl LabelledRows {
 pub fn choose(
     rows: &ColumnarSample,
     labels: &LabelFields,
+    weight: &str,
     timing: Option<&TimeField>,
     options: &ReadOptions,
     draft: &mut SettingsDraft,
 ) -> Result<()> {
     let (labelled, added_by_join) = (LabelledRows::new(rows, labels), Settings::default().added_by_join());
     let is_ours = |name: &String| {
-        (labels.contains(name) && !name.is_empty())
+        ((labels.contains(name) || name == weight) && !name.is_empty())
             || added_by_join.contains(name)
             || (name.starts_with('$') && !name.starts_with(EVENT_PREFIX))
             || timing.is_some_and(|timing| timing.field == *name)
     };
-    let (mut notes, mut is_empty) = (Vec::new(), true);
+    let (mut notes, mut chosen) = (Vec::new(), Vec::new());
     draft.section("features", "");
     for column in rows.columns.iter().filter(|column| !is_ours(&column.name)) {
         let (kind, name) = (GuessedKind::of(column), shown(&column.name));
@@ -57,7 +59,7 @@ pub fn choose(
             notes.push(format!("{name} is left out: {reason}."));
             continue;
         }
-        is_empty = false;
+        chosen.push((column, kind));
         write(renamed(options, &column.name), column, kind, draft);
         notes.extend((kind == GuessedKind::Id).then(|| spelling::twins(column)).flatten());
         if is_named_like_outcome(column) {
@@ -66,8 +68,13 @@ pub fn choose(
             ));
         }
     }
+    for (column, kind) in &chosen {
+        if let GuessedKind::Ids(separator) = kind {
+            notes.extend(proposals::attention(column, *separator, &chosen));
+        }
+    }
     notes.iter().for_each(|note| draft.note(note));
-    if is_empty {
+    if chosen.is_empty() {
         Err(Error::Input(format!("no field can be a feature. {}", notes.join(" "))))
     } else {
         Ok(())

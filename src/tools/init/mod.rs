@@ -20,6 +20,7 @@ mod nesting;
 mod options;
 mod pairs;
 mod parts;
+mod proposals;
 mod readings;
 mod roles;
 mod sample;
@@ -40,6 +41,7 @@ use self::log::SampledLog;
 use self::options::InitOptions;
 use self::readings::LinkedLogs;
 use self::roles::AssignedLogs;
+use self::sample::ColumnarSample;
 pub use self::sampling::SampleSources;
 use self::sections::renamed;
 use self::times::TimeField;
@@ -47,7 +49,7 @@ pub use self::undecided::for_shell;
 use crate::config::{ReadOptions, Settings, SettingsPurpose};
 use crate::ingest::POSITION;
 use crate::train::RunControl;
-use crate::types::Result;
+use crate::types::{Result, Stream};
 
 /// The result of `init`.
 #[derive(Serialize)]
@@ -79,17 +81,20 @@ pub fn guess(
     let logs = sampling::sample_logs(sources, &options, control)?;
     let (files, join_rate) = match roles::assign(logs, &options, &mut draft)? {
         AssignedLogs::Joined(log, labels) => {
-            write_joined(&log, &labels, &mut draft)?;
+            write_joined(&log, &labels, &options, &mut draft)?;
             (flagged("joined", &log), JoinRate::default())
         }
-        AssignedLogs::Streams(logs) => {
+        AssignedLogs::Streams(mut logs) => {
+            let catalogues = std::mem::take(&mut logs.catalogues);
             let logs = readings::link(logs, &options)?;
             let mut files: Vec<_> =
                 logs.all().flat_map(|timed| flagged(timed.stream().plural(), &timed.log)).collect();
             files.extend(
                 ["--conversions".into(), "/dev/null".into()].into_iter().filter(|_| logs.lacks_conversions()),
             );
-            (files, write_streams(&logs, &options, &mut draft, control)?)
+            let join_rate = write_streams(&logs, &options, &mut draft, control)?;
+            proposals::write(&logs, &catalogues, &mut draft);
+            (files, join_rate)
         }
     };
     let command = match sources {
@@ -109,7 +114,12 @@ fn flagged(flag: &str, log: &SampledLog) -> Vec<String> {
         .collect()
 }
 
-fn write_joined(log: &SampledLog, labels: &LabelFields, draft: &mut SettingsDraft) -> Result<()> {
+fn write_joined(
+    log: &SampledLog,
+    labels: &LabelFields,
+    options: &InitOptions<'_>,
+    draft: &mut SettingsDraft,
+) -> Result<()> {
     draft.section("joined", &log.describe());
     if labels.iter().any(|name| words::label(name).is_none()) {
         draft.note(&format!("Check the labels: {}.", labels::describe(labels)));
@@ -123,13 +133,37 @@ fn write_joined(log: &SampledLog, labels: &LabelFields, draft: &mut SettingsDraf
         None => draft.comment("No field looks like a time, so the rows are trained in file order."),
     }
     sections::write_options(log, &log.options, draft);
-    features::choose(&log.sample, labels, timing.as_ref(), &log.options, draft)?;
+    let weight = write_weight("joined", &log.sample, &labels[0], &log.options, options, draft)?;
+    features::choose(&log.sample, labels, &weight, timing.as_ref(), &log.options, draft)?;
     if log.is_whole() && log.sample.rows < 200_000 {
         draft.section("train", "");
         draft.set("epochs", 3, "so few rows need more than one pass");
         draft.set("batch", 256, "");
     }
     Settings::parse("the guessed settings", &draft.toml(), &[], SettingsPurpose::ReplayJoined).map(drop)
+}
+
+/// Adds the weight that was given or found to an earlier section, and returns its field. That is empty if there is none.
+fn write_weight(
+    section: &str,
+    rows: &ColumnarSample,
+    click: &str,
+    reading: &ReadOptions,
+    options: &InitOptions<'_>,
+    draft: &mut SettingsDraft,
+) -> Result<String> {
+    let field = match options.settings(Some(Stream::Exposure))?.joined.weight {
+        Some(given) => reading.source_of(&given).to_owned(),
+        None => proposals::weight(rows, click).map(|column| column.name.clone()).unwrap_or_default(),
+    };
+    if !field.is_empty() {
+        draft.set_in(section, "weight", renamed(reading, &field));
+        draft.note(&format!(
+            "{} is taken for the number of exposures that a row stands for.",
+            words::shown(&field)
+        ));
+    }
+    Ok(field)
 }
 
 fn write_streams(
@@ -163,9 +197,16 @@ fn write_streams(
     trial.rows.columns.retain(|column| column.name != POSITION || !first.log.is_of_item(&first.timing.field));
     let time = trial.rows.column(renamed(&first.log.options, &first.timing.field));
     let timing = time.and_then(|column| TimeField::of(column, &first.log.options));
+    let weight = match first.stream() {
+        Stream::Exposure => {
+            write_weight("exposure", &trial.rows, "click", &ReadOptions::default(), options, draft)?
+        }
+        _ => String::new(),
+    };
     features::choose(
         &trial.rows,
         &["click".into(), "conversion".into()],
+        &weight,
         timing.as_ref(),
         &ReadOptions::default(),
         draft,

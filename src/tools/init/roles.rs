@@ -28,6 +28,8 @@ pub struct StreamLogs {
     pub exposures: Vec<SampledLog>,
     /// The clicks, and the conversions if there are any.
     pub partners: Vec<SampledLog>,
+    /// The tables without a time that lay beside the logs.
+    pub catalogues: Vec<SampledLog>,
 }
 
 pub fn assign(
@@ -98,11 +100,10 @@ fn by_stream(
     if let ([log], []) = (&logs[..], &others[..]) {
         return Err(one_kind(log));
     }
-    // A catalogue beside the logs has no time.
-    if logs.iter().filter(|log| TimeField::any(log)).count() + others.len().min(1) >= 2 {
-        logs.extract_if(.., |log| log.stream.is_none() && !TimeField::any(log))
-            .for_each(|log| leave_out(&log, draft));
-    }
+    let has_streams = logs.iter().filter(|log| TimeField::any(log)).count() + others.len().min(1) >= 2;
+    let catalogues: Vec<_> =
+        logs.extract_if(.., |log| has_streams && log.stream.is_none() && !TimeField::any(log)).collect();
+    catalogues.iter().for_each(|log| leave_out(log, draft));
     logs.sort_by_key(|log| (log.stream.is_none(), Reverse(log.size())));
     if logs.iter().any(|log| log.stream == Some(Stream::Exposure))
         && logs.iter().any(|log| log.stream == Some(Stream::Click))
@@ -159,7 +160,7 @@ fn by_stream(
             stream.name(),
             stream.plural()
         ))),
-        None => Ok(StreamLogs { exposures, partners }),
+        None => Ok(StreamLogs { exposures, partners, catalogues }),
     }
 }
 

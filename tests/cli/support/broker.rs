@@ -95,7 +95,16 @@ impl Broker {
     }
 
     pub fn create(&self, topic: &str, partitions: i32) {
-        let new = NewTopic::new(topic, partitions, TopicReplication::Fixed(1));
+        self.create_with(NewTopic::new(topic, partitions, TopicReplication::Fixed(1)));
+    }
+
+    pub fn create_compacted(&self, topic: &str, partitions: i32) {
+        self.create_with(
+            NewTopic::new(topic, partitions, TopicReplication::Fixed(1)).set("cleanup.policy", "compact"),
+        );
+    }
+
+    fn create_with(&self, new: NewTopic<'_>) {
         self.administer(async |admin| {
             admin.create_topics([&new], &AdminOptions::new()).await.unwrap().remove(0).map(drop).unwrap()
         });

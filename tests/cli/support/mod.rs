@@ -1,6 +1,7 @@
 //! A scratch directory to run the binary in, and a broker for it to talk to.
 
 mod broker;
+mod everything;
 pub mod pages;
 mod process;
 

@@ -144,3 +144,19 @@ fn workers_with_different_settings_are_refused() {
     assert_says(&job.0.finish(2).stderr, &["train.seed is 1 on worker 1, but 0 on worker 0"]);
     assert!(!shop.path("c").exists());
 }
+
+#[test]
+fn workers_learn_alike_with_weights_tables_counters_and_goals_and_may_change_in_number() {
+    let shop = Shop::with_everything(6000);
+    let alone = shop.replay("alone", "");
+    shop.on(2, &format!("replay {LOGS} --checkpoint shared --until {}", START + 150_000));
+    let shared = shop.on(3, &format!("replay {LOGS} --checkpoint shared --flush"));
+    shop.assert_alike("alone", "shared", 5.0 * ROUNDING);
+    assert_eq!(shared["goals"]["cart"]["joined"], alone["goals"]["cart"]["joined"]);
+    let [alone, shared] = ["alone", "shared"].map(|model| crate::support::lines(&shop.predictions(model)));
+    for (alone, shared) in alone.iter().zip(&shared) {
+        for output in ["cvr_cart", "value"] {
+            crate::features::assert_near(&shared[output], alone[output].as_f64().unwrap(), 0.03);
+        }
+    }
+}

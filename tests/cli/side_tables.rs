@@ -1,0 +1,118 @@
+//! Side tables, from files and from topics.
+
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use serde_json::{Value, json};
+
+use crate::features::{assert_near, happens, predict, train};
+use crate::support::{Broker, START, Shop, TIMEOUT, assert_says};
+
+const FEATURES: &str =
+    "edition = 2\ntrain.batch = 128\njoined.time = \"ts\"\nfeatures.\"items.grade\" = \"id\"\n";
+/// When items 0 and 1 trade their grades, in milliseconds after the start.
+const SWAP: i64 = 10_000_000;
+
+/// Rows whose CTR is that of their item's grade at the time: 0.1 for `low`, and 0.5 for `high`.
+fn rows() -> impl Iterator<Item = Value> {
+    (0..20_000).map(|at: usize| {
+        let is_high = (at % 2 == 1) != (1000 * at as i64 >= SWAP);
+        json!({ "ts": START + 1000 * at as i64, "item": at % 2, "click": happens(at, 0, if is_high { 500 } else { 100 }), "conversion": 0 })
+    })
+}
+
+fn versions() -> [Value; 5] {
+    [(0, 0, "low"), (1, 0, "high"), (0, SWAP, "high"), (1, SWAP, "low"), (2, 0, "high")]
+        .map(|(item, from, grade)| json!({ "item": item, "since": START + from, "grade": grade }))
+}
+
+/// Checks that each grade has its own rate, which it has only if every row was trained with the version of its time.
+#[track_caller]
+fn assert_graded(shop: &Shop) {
+    let asked = [
+        json!({ "item": 0 }),
+        json!({ "item": 1 }),
+        json!({ "item": 2 }),
+        json!({ "item": 0, "ts": START + SWAP - 1 }),
+    ];
+    for (scores, ctr) in predict(shop, &asked).iter().zip([0.5, 0.1, 0.5, 0.1]) {
+        assert_near(&scores["ctr"], ctr, 0.12);
+    }
+}
+
+#[test]
+fn a_row_gets_the_version_of_its_time_and_a_request_the_newest() {
+    let shop = Shop::empty();
+    shop.write_rows("items.jsonl", versions().iter().rev());
+    train(
+        &shop,
+        &format!("{FEATURES}tables.items = {{ path = \"items.jsonl\", key = \"item\", time = \"since\" }}"),
+        rows(),
+    );
+    std::fs::remove_file(shop.path("items.jsonl")).unwrap();
+    assert_graded(&shop);
+}
+
+#[test]
+fn a_file_that_has_changed_replaces_the_table_when_training_resumes() {
+    let (shop, settings) =
+        (Shop::empty(), format!("{FEATURES}tables.items = {{ path = \"items.csv\", key = \"item\" }}"));
+    shop.write("items.csv", "item,grade\n0,low\n1,high\n");
+    train(&shop, &settings, rows().take(10_000));
+    let asked = [0, 1, 7].map(|item| json!({ "item": item }));
+    let before = predict(&shop, &asked);
+    shop.write("items.csv", "Item;Grade\r\n7.0;high\r\n0;low\r\n");
+    train(&shop, &settings, rows().take(10_000));
+    assert_eq!(predict(&shop, &asked), [0, 2, 1].map(|at| before[at].clone()));
+}
+
+#[test]
+fn a_table_that_cannot_be_used_is_refused_with_its_place() {
+    let cases = [
+        (
+            "item,grade\n0,a\n1,b\n0.0,c\n",
+            1,
+            "items.csv, line 4: the key [\"0\"] is repeated from items.csv, line 2",
+        ),
+        ("item,grade\n0,a\n,b\n", 1, "items.csv, line 3: `item` is missing"),
+        ("item,rank\n0,a\n", 2, "features.items.grade: `grade` is missing from all 1 rows of [tables.items]"),
+    ];
+    for (table, code, cause) in cases {
+        let shop = Shop::empty();
+        shop.write(
+            "postclick.toml",
+            format!("{FEATURES}tables.items = {{ path = \"items.csv\", key = \"item\" }}"),
+        );
+        shop.write_rows("rows.jsonl", &rows().take(5).collect::<Vec<_>>());
+        let replay = "replay --config postclick.toml --joined rows.jsonl";
+        assert_says(&shop.fails(1, replay), &["tables.items.path", "items.csv"]);
+        shop.write("items.csv", table);
+        assert_says(&shop.fails(code, replay), &[cause]);
+    }
+}
+
+#[test]
+fn a_topics_rows_are_versions_and_its_tombstones_delete() {
+    let broker = Broker::shared();
+    let producer: BaseProducer = broker.config().create().unwrap();
+    for (topic, time) in [("grades.own", ", time = \"since\""), ("grades.stamped", "")] {
+        broker.create_compacted(topic, 2);
+        let send = |item: &Value, payload: Option<String>, stamp: i64| {
+            let key = item.to_string();
+            let record = BaseRecord::<str, str> { payload: payload.as_deref(), ..BaseRecord::to(topic) };
+            producer.send(record.key(key.as_str()).timestamp(stamp)).unwrap();
+            producer.flush(TIMEOUT).unwrap();
+        };
+        versions()
+            .iter()
+            .for_each(|row| send(&row["item"], Some(row.to_string()), row["since"].as_i64().unwrap()));
+        send(&json!(5), Some("{".into()), START);
+        let shop = Shop::empty();
+        let table = format!("tables.items = {{ topic = \"{topic}\", key = \"item\"{time} }}");
+        let settings = format!("{FEATURES}{table}\nkafka.\"bootstrap.servers\" = \"{}\"", broker.address());
+        assert_says(&train(&shop, &settings, rows()), &[topic, "offset", "not valid JSON"]);
+        assert_graded(&shop);
+        send(&json!(2), None, START + 2 * SWAP);
+        assert!(!train(&shop, &settings, rows()).contains("not valid JSON"));
+        let scores = predict(&shop, &[json!({ "item": 2 }), json!({ "item": 99 })]);
+        assert_eq!(scores[0], scores[1]);
+    }
+}
