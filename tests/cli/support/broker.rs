@@ -108,7 +108,7 @@ impl Broker {
         self.administer(async |admin| {
             admin.create_topics([&new], &AdminOptions::new()).await.unwrap().remove(0).map(drop).unwrap()
         });
-        self.await_partitions(topic, partitions as usize);
+        self.await_partitions(new.name, new.num_partitions as usize);
     }
 
     pub fn delete(&self, topic: &str) {
