@@ -98,7 +98,9 @@ def boosted(training: list[Row], test: list[Row], with_counters: bool) -> list[s
     names = ["user_id", "video_id", "author_id", "tab", "tags", "upload_type", "activity", "follows", "account_age"]
     codes = [np.unique([str(row[name]) for row in rows], return_inverse=True)[1] for name in names]
     plain = np.column_stack([*codes, [row["duration_ms"] or 0 for row in rows]])
-    tuning, final = (np.hstack([plain, counters(rows, end)]) if with_counters else plain for end in (cut, len(training)))
+    tuning, final = (
+        np.hstack([plain, counters(rows, end)]) if with_counters else plain for end in (cut, len(training))
+    )
     place, clicks = np.arange(len(rows)), np.array([row["click"] for row in rows]) == 1
     aucs = []
     for label, among in (("click", place >= 0), ("conversion", clicks)):
@@ -146,7 +148,10 @@ def goals(work: Path, joined: list[Row]) -> None:
 def kuairand_features(work: Path) -> None:
     prepare(work)
     inputs: list[Argument] = [*logs(work), "--estimators", "multi-dr", "--seeds", len(SEEDS)]
-    for title, test in (("The last fifth of the training logs", []), ("The test days", ["--test", work / "test.jsonl"])):
+    for title, test in (
+        ("The last fifth of the training logs", []),
+        ("The test days", ["--test", work / "test.jsonl"]),
+    ):
         print(f"{title}:\n")
         runs = {name: compare(*inputs, *test, *overrides(*added))["multi-dr"] for name, added in VARIANTS.items()}
         tabulate(runs, AUCS | LOSSES)

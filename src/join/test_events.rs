@@ -43,7 +43,7 @@ impl JoinSink for Vec<(EventTime, JoinOutput)> {
     }
 }
 
-pub type Outputs = Vec<(EventTime, JoinOutput)>;
+pub type TimedOutputs = Vec<(EventTime, JoinOutput)>;
 
 pub fn any_rules() -> impl Strategy<Value = JoinSettings> {
     (0..30i64, 0..60i64, 0..12i64).prop_map(|(window, attribution, skew)| JoinSettings {
@@ -73,8 +73,9 @@ pub fn run_join(
     routing: Routing,
     events: &[Event],
     restarts: usize,
-) -> (Outputs, EventCounts) {
-    let (mut disk, mut outputs, mut counts) = (MemoryStore::empty(), Outputs::new(), EventCounts::default());
+) -> (TimedOutputs, EventCounts) {
+    let (mut disk, mut outputs, mut counts) =
+        (MemoryStore::empty(), TimedOutputs::new(), EventCounts::default());
     for run in 0..=restarts {
         disk = disk.snapshot();
         let (store, mut writes): (Arc<dyn StateStore>, _) = (disk.clone(), WriteBatch::default());
@@ -93,7 +94,7 @@ pub fn run_join(
 }
 
 /// Expiries are private to a worker, and when they come depends on the rounds. So tests compare them apart.
-pub fn with_expiries_last(mut outputs: Outputs) -> Outputs {
+pub fn with_expiries_last(mut outputs: TimedOutputs) -> TimedOutputs {
     outputs.sort_by_key(|(_, output)| {
         if let JoinOutput::Expiry { click_id, .. } = output { Some(*click_id) } else { None }
     });

@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 
-use super::test_events::{Outputs, RULES, any_events, any_rules, click, conversion, run_join, shown};
+use super::test_events::{RULES, TimedOutputs, any_events, any_rules, click, conversion, run_join, shown};
 use super::*;
 use crate::config::ByteSize;
 use crate::seeded;
@@ -20,7 +20,7 @@ struct FinalLabels {
 /// A join that takes events one by one.
 struct SingleJoin {
     join: Join,
-    outputs: Outputs,
+    outputs: TimedOutputs,
     counts: EventCounts,
 }
 
@@ -39,7 +39,7 @@ impl SingleJoin {
     }
 }
 
-fn run(settings: &JoinSettings, events: &[Event], restarts: usize) -> (Outputs, EventCounts) {
+fn run(settings: &JoinSettings, events: &[Event], restarts: usize) -> (TimedOutputs, EventCounts) {
     run_join(settings, Routing::ByClickKey, events, restarts)
 }
 

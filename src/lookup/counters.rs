@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::decayed::{DecayedCounts, known_from, reading};
-use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::features::counters::{CounterReading, NAMES, encode_reading};
 use crate::features::{ColumnBuilder, FeatureColumn, FeatureKind, FeatureSettings};
@@ -36,6 +35,9 @@ pub enum CountedRow {
         conversion: bool,
     },
 }
+
+/// The keys of one worker's rows, each after the row's index in the batch.
+type IndexedKeys = Vec<(u32, Vec<u8>)>;
 
 /// What a checkpoint holds of the counters, beside their records.
 #[derive(Clone, Default, Serialize, Deserialize, schemars::JsonSchema)]
@@ -181,7 +183,7 @@ impl Counters {
         own: &[u32],
         columns: &mut [FeatureColumn],
         due: EventTime,
-        comm: &Communicator,
+        all_gather: impl Fn(IndexedKeys) -> Result<Vec<IndexedKeys>>,
     ) -> Result<()> {
         self.advance(rows, due)?;
         for at in 0..self.features.len() {
@@ -190,7 +192,7 @@ impl Counters {
                 vec![Vec::new(); rows.len()],
                 own.iter().enumerate().map(|(row, at)| (*at, key_of(column, row).to_vec())).collect(),
             );
-            comm.all_gather(own_keys)?.into_iter().flatten().for_each(|(row, key)| keys[row as usize] = key);
+            all_gather(own_keys)?.into_iter().flatten().for_each(|(row, key)| keys[row as usize] = key);
             let all = rows
                 .iter()
                 .zip(&keys)

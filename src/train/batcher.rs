@@ -189,7 +189,9 @@ impl Batcher {
             weights = tails.iter().map(|tail| tail.weight).collect();
             if let Some(counters) = &mut self.counters {
                 let counted: Vec<_> = rows.iter().map(as_counted).zip(tails).collect();
-                counters.fill_and_count(&counted, &own, &mut columns, partial.time, &self.comm)?;
+                counters.fill_and_count(&counted, &own, &mut columns, partial.time, |keys| {
+                    self.comm.all_gather(keys)
+                })?;
                 counters.expire_before(partial.oldest_open_click);
             }
         }

@@ -44,7 +44,7 @@ fn every_format() -> impl Iterator<Item = Shop> {
 fn assert_close(found: &str, expected: &str, tolerance: f64) {
     assert_eq!(found.lines().count(), expected.lines().count());
     for (found, expected) in lines(found).iter().zip(lines(expected)) {
-        for task in ["ctr", "cvr"] {
+        for task in expected.as_object().unwrap().keys() {
             let gap = (found[task].as_f64().unwrap() - expected[task].as_f64().unwrap()).abs();
             assert!(gap < tolerance, "{found} is not {expected}");
         }
@@ -90,6 +90,17 @@ fn the_fixture_of_edition_2_predicts_as_it_did_and_trains_on() {
         shop.replay(checkpoint, "--set edition=2");
     }
     assert_unbroken(&shop, "factors", false);
+}
+
+#[test]
+fn the_fixture_with_companions_predicts_as_it_did_and_trains_on() {
+    let shop = copy_of(&["format-2", "shop"]);
+    assert_close(&shop.predictions("companions"), &shop.read("companions.jsonl"), 1e-4);
+    shop.write("postclick.toml", shop.read("companions.toml"));
+    shop.replay("whole", "");
+    fs::remove_file(shop.path("items.jsonl")).unwrap();
+    shop.replay("companions", "");
+    assert_close(&shop.predictions("companions"), &shop.predictions("whole"), 1e-4);
 }
 
 /// The first release's open samples were trained without follow-ups, so none may be postponed at first.

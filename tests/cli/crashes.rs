@@ -133,3 +133,15 @@ fn a_full_disk_gives_a_clear_message_and_loses_nothing() {
     shop.replay("c", wide);
     shop.assert_same("whole", "c");
 }
+
+#[test]
+fn a_replay_with_goals_tables_and_counters_that_is_killed_and_resumed_equals_an_unbroken_one() {
+    let shop = Shop::with_everything(50_000);
+    let whole = shop.replay("whole", "");
+    kill_until_done(&shop, &format!("replay {LOGS} --flush --checkpoint killed"));
+    shop.assert_same("whole", "killed");
+    assert_eq!(
+        shop.json("inspect --checkpoint killed")["goals"]["cart"]["joined"],
+        whole["goals"]["cart"]["joined"]
+    );
+}

@@ -53,7 +53,7 @@ fn an_evaluation_has_every_plot_and_users_text_stays_text() {
             "&lt;img&gt; (multi-dr)",
         ],
     );
-    assert_eq!((document.matches("<svg").count(), document.matches("<polyline").count()), (7, 7));
+    assert_eq!((document.matches("<svg").count(), document.matches("<polyline").count()), (7 + 2, 7 + 2 * 3));
     let conversions = &shop.json("inspect --checkpoint <img>")["conversions"];
     let in_window =
         1.0 - conversions["corrections"].as_f64().unwrap() / conversions["joined"].as_f64().unwrap();
