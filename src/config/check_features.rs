@@ -9,13 +9,14 @@ const MAX_TABLES: usize = 16;
 
 impl Settings {
     pub(super) fn check_features(&self, purpose: SettingsPurpose) -> CheckResult {
-        let mut labels = vec![self.joined.click.clone(), "click_time".into(), "conversion_time".into()];
+        let mut labels = vec![self.joined.click.clone()];
         labels.extend(
             self.conversion_kinds()
                 .into_iter()
                 .flat_map(|kind| [Some(kind.joined_label), kind.joined_value])
                 .flatten(),
         );
+        labels.extend(self.added_by_join().into_iter().skip(2));
         labels.extend(self.weight_field().map(str::to_owned));
         for (name, feature) in &self.features {
             let key = format!("features.{name}");

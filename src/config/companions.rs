@@ -35,6 +35,11 @@ impl ConversionKind<'_> {
         format!("cvr{}", self.suffix)
     }
 
+    /// The field of joined rows that holds the conversion's time.
+    pub fn joined_time(&self) -> String {
+        format!("conversion{}_time", self.suffix)
+    }
+
     /// The goal's name, which is empty for `[conversion]`.
     pub fn name(&self) -> &str {
         self.suffix.get(1..).unwrap_or_default()
@@ -101,8 +106,13 @@ impl Settings {
         companions
     }
 
+    /// The settings of the main model alone.
+    pub fn without_companions(&self) -> Self {
+        self.for_rate(&self.conversion_kinds()[0])
+    }
+
     /// The settings of a model whose only conversions are of this kind.
-    pub fn for_rate(&self, kind: &ConversionKind<'_>) -> Self {
+    fn for_rate(&self, kind: &ConversionKind<'_>) -> Self {
         let conversion = ConversionSettings {
             key: super::OneOrMany(kind.key.into()),
             value: None,
@@ -116,11 +126,8 @@ impl Settings {
     /// The settings of a model of rows that are all conversions. Whatever the edition, it has a factorisation machine,
     /// because that learns from few rows.
     fn for_value(&self) -> Self {
-        let mut settings = Self {
-            exposure: Default::default(),
-            click: Default::default(),
-            ..self.for_rate(&self.conversion_kinds()[0])
-        };
+        let mut settings =
+            Self { exposure: Default::default(), click: Default::default(), ..self.without_companions() };
         (settings.joined.click, settings.joined.weight) =
             (String::new(), self.weight_field().map(str::to_owned));
         settings.train.batch = (self.train.batch / VALUE_BATCH_DIVISOR).max(1);
@@ -134,7 +141,9 @@ impl Settings {
         let mut fields =
             Vec::from(["click", "conversion", "click_time", "conversion_time"].map(String::from));
         for kind in self.conversion_kinds() {
-            fields.extend((kind.number > 0).then_some(kind.joined_label));
+            fields.extend(
+                [kind.joined_label.clone(), kind.joined_time()].into_iter().filter(|_| kind.number > 0),
+            );
             fields.extend(kind.joined_value.filter(|_| kind.value.is_some()));
         }
         fields

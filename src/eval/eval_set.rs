@@ -12,7 +12,7 @@ use crate::ingest::{EvalFields, RecordRole};
 use crate::join::DelayHistogram;
 use crate::model::{ModelProgress, Prediction};
 use crate::state::{Snapshot, keys};
-use crate::types::{EventTime, Labels, Result, Span, TimeParser};
+use crate::types::{Error, EventTime, Labels, Result, Span, TimeParser};
 
 /// One labelled row, with the model's prediction for it.
 #[derive(Clone, Copy)]
@@ -81,6 +81,14 @@ impl EvalSet {
         rows: &RowSource,
         EvalOptions { group, slice, importance }: EvalOptions<'_>,
     ) -> Result<Self> {
+        let is_in_table = |field: &&str| {
+            field.split_once('.').is_some_and(|(table, _)| settings.tables.contains_key(table))
+        };
+        if let Some(field) = group.into_iter().chain(slice).find(is_in_table) {
+            return Err(Error::Settings(format!(
+                "`{field}` is in a side table, but rows are grouped and sliced by fields of their own"
+            )));
+        }
         let (mut outputs, mut sample) = (OutputTally::new(settings), RowSample::default());
         let (mut eval_set, mut groups, mut slices) = (Self::default(), HashMap::new(), HashMap::new());
         let options = if settings.joined.time.is_some() {

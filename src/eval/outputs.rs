@@ -41,11 +41,11 @@ impl OutputTally {
     /// `outcomes` has the row's [`GoalOutcome`]s.
     pub fn add(&mut self, labels: Labels, outcomes: &[u8], weight: f32, outputs: &[f32]) {
         for ((companion, points), output) in self.0.iter_mut().zip(outputs).filter(|_| labels.click) {
-            let GoalOutcome { converted, amount } = GoalOutcome::read(outcomes, companion.kind);
+            let GoalOutcome { converted, amount, .. } = GoalOutcome::read(outcomes, companion.kind);
             let converted = if companion.kind == 0 { Some(labels.conversion) } else { converted };
             match (companion.settings.model.predicts_value, converted, amount) {
                 (false, Some(label), _) => points.rates.add_weighted(*output, label, None, weight),
-                (true, Some(true), Some(amount)) => {
+                (true, Some(true), Some(amount)) if !output.is_nan() => {
                     let terms = [1.0, *output, amount].map(|term| f64::from(weight) * f64::from(term));
                     points.sums = std::array::from_fn(|at| points.sums[at] + terms[at]);
                 }

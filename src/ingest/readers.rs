@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use super::decode::RecordRole;
-use super::files::{LogPaths, expand};
+use super::files::{LogPaths, check_readable, expand};
 use crate::config::{ReadOptions, Settings};
-use crate::types::{BodyPart, Event, Result, Stream};
+use crate::types::{BodyPart, Error, Event, Result, Stream};
 
 /// One kind of event, and where it is read from. A goal's events travel as conversions, and carry its number.
 pub struct EventReader<'a> {
@@ -44,7 +44,14 @@ impl<'a> EventReader<'a> {
 
     pub fn paths(&self, given: &LogPaths) -> Result<Vec<PathBuf>> {
         let own: Vec<_> = self.own_paths.iter().map(PathBuf::from).collect();
-        if own.is_empty() { Ok(given[self.origin].clone()) } else { expand(&own) }
+        let found = expand(&own).and_then(|paths| {
+            paths.iter().try_for_each(|path| check_readable(path).map(drop)).map(|()| paths)
+        });
+        if own.is_empty() {
+            Ok(given[self.origin].clone())
+        } else {
+            found.map_err(|error| Error::Input(format!("{}.path: {error}", self.section)))
+        }
     }
 
     pub fn has_read(&self, event: &Event) -> bool {

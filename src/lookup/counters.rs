@@ -229,7 +229,7 @@ impl Counters {
         let exposed = || rows.iter().map(|(_, tail)| tail.times[0]);
         if self.progress.inherited_until.take().is_some_and(|until| exposed().any(|time| time <= until)) {
             tracing::info!(
-                "the rows are no newer than the counters of the warm start, so the counters start afresh"
+                "the rows have no time, or one no later than the warm start's counters, so those start afresh"
             );
             self.features.iter_mut().try_for_each(|feature| feature.records.clear())?;
             self.progress.newest_exposure = EventTime::MIN;

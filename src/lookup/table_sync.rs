@@ -114,7 +114,10 @@ impl TableSync {
     }
 
     pub fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
-        self.tables.tables.iter_mut().try_for_each(|table| table.rows.save())?;
+        self.tables
+            .tables
+            .iter_mut()
+            .try_for_each(|table| table.rows.save().and_then(|()| table.warn_if_unmatched()))?;
         writes.put_json(keys::TABLES, &self.sources)
     }
 

@@ -9,7 +9,7 @@ use crate::state::schema::{TableRowRecord, TableVersionRecord};
 use crate::state::{RecordCache, StateStore, keys};
 use crate::types::{
     BodyPart, DecimalConvention, EventBody, EventTime, FieldReader, FieldValue, Result, RowTail,
-    ValueDialect, put_id,
+    ValueDialect, describe_key, put_id,
 };
 
 /// One table's rows, by the ids of their keys, each after its length.
@@ -19,6 +19,32 @@ pub(super) struct SideTable {
     inputs: Vec<FeatureInput>,
     /// The values of a row that is not in the table.
     absent: Vec<u8>,
+    /// The first key that was looked up, with its time, for as long as none has been found.
+    first_miss: Option<(Vec<u8>, EventTime)>,
+    /// Whether a row has been found, or the lack of one reported.
+    is_settled: bool,
+}
+
+impl SideTable {
+    /// Warns, once, if rows have been looked up and none was found.
+    pub fn warn_if_unmatched(&mut self) -> Result<()> {
+        let Some((key, time)) = self.first_miss.take().filter(|_| !self.is_settled) else { return Ok(()) };
+        let has = match (
+            self.rows.get(&key)?.versions.first().map(|version| EventTime(version.time)),
+            self.rows.first_key()?,
+        ) {
+            (Some(from), _) => format!("it has that key only from {from} on, and the exposure is at {time}"),
+            (None, Some(other)) => format!("its own keys are like {}", describe_key(&other)),
+            (None, None) => "it is empty".into(),
+        };
+        self.is_settled = true;
+        tracing::warn!(
+            "no exposure has found a row in tables.{}: one has the key {}, but {has}",
+            self.name,
+            describe_key(&key)
+        );
+        Ok(())
+    }
 }
 
 /// The side tables of a model.
@@ -61,7 +87,7 @@ impl SideTables {
             }
             let rows =
                 RecordCache::open(store.clone(), keys::rows_of(keys::TABLE_ROWS, name), table.memory.0);
-            SideTable { name: name.clone(), rows, inputs, absent }
+            SideTable { name: name.clone(), rows, inputs, absent, first_miss: None, is_settled: false }
         };
         let (tables, inputs): (Vec<_>, _) =
             (settings.tables.iter().map(table).collect(), settings.feature_inputs());
@@ -88,8 +114,13 @@ impl SideTables {
                 self.features.extend_from_slice(own);
                 continue;
             };
-            let SideTable { rows, absent, .. } = &mut self.tables[table];
-            let mut values = FieldReader(rows.get(own)?.at(time).unwrap_or(absent));
+            let SideTable { rows, absent, first_miss, is_settled, .. } = &mut self.tables[table];
+            let found = rows.get(own)?.at(time);
+            *is_settled |= found.is_some();
+            if !*is_settled {
+                first_miss.get_or_insert_with(|| (own.into(), time));
+            }
+            let mut values = FieldReader(found.unwrap_or(absent));
             (0..at).for_each(|_| _ = values.id());
             self.features.extend_from_slice(values.id());
         }

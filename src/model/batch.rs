@@ -44,6 +44,10 @@ impl BatchRow {
         }
     }
 
+    pub fn amount(&self) -> Option<f32> {
+        if let Self::Amount(amount) = self { Some(*amount) } else { None }
+    }
+
     pub fn is_sample(&self) -> bool {
         matches!(self, Self::Sample { .. })
     }
@@ -97,8 +101,7 @@ impl Batch {
                 .sum::<f64>()
         };
         if matches!(self.rows[..], [BatchRow::Amount(_), ..]) {
-            let mean =
-                sum(|row| if let BatchRow::Amount(amount) = row { *amount } else { 0.0 }) / sum(|_| 1.0);
+            let mean = sum(|row| row.amount().unwrap_or(0.0)) / sum(|_| 1.0);
             return [0.0, if mean > 0.0 { libm::log(mean) as f32 } else { 0.0 }];
         }
         let clicks = sum(|row| matches!(row, BatchRow::Sample { click: true, .. }).into());

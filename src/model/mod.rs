@@ -3,6 +3,7 @@
 mod adam;
 mod batch;
 mod curve;
+mod dispersion;
 mod embedding;
 mod estimator;
 mod factors;
@@ -113,6 +114,10 @@ impl Model {
     /// the step itself are those of one process.
     pub fn step(&mut self, batch: &Batch) -> Result<()> {
         if !self.progress.biases_initialized {
+            // Amounts that are all zero give a value no scale to start from.
+            if batch.rows.iter().all(|row| row.amount() == Some(0.0)) {
+                return Ok(());
+            }
             self.init_output_biases(batch)?;
         }
         let named = |(feature, scale): &(usize, _)| (self.feature_names[*feature].clone(), *scale);
@@ -137,6 +142,9 @@ impl Model {
                 .update(TowerUpdate { frozen: selection.frozen_towers(&batch.rows), ..update }, &self.comm)?;
             self.factors.iter_mut().for_each(|factors| factors.update(batch.rows.len(), &self.comm));
             self.embeddings.update(self.progress.steps)?;
+            if batch.rows.first().and_then(BatchRow::amount).is_some() {
+                self.progress.dispersion.get_or_insert_default().record(batch, &outcome.scored);
+            }
             self.progress.curve.record(batch, &outcome);
             self.tally.record(batch, &outcome);
             self.monitor.record(batch, outcome);
@@ -232,6 +240,7 @@ impl Model {
         self.embeddings.forward(&batch.columns, batch.local_rows.len(), Some(lookup), &mut self.inputs)?;
         let mut logits = self.towers.forward(&self.inputs, rows)?;
         if let Some(factors) = &mut self.factors {
+            factors.dispersion = self.progress.dispersion.unwrap_or_default();
             let role = |at: &u32| {
                 factors
                     .role(&batch.rows[*at as usize], selection.kept[*at as usize])

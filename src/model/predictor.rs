@@ -82,7 +82,9 @@ impl Predictor {
             factors: FactorModel::open(settings, &**store, progress.factors)?,
             steps: progress.steps,
             imputed_ctcvr: settings.model.imputed_ctcvr,
-            is_trained: PerTower::from_fn(|tower: Tower| tower.is_trained(settings)),
+            is_trained: PerTower::from_fn(|tower: Tower| {
+                tower.is_trained(settings) && (progress.has_learned() || !settings.model.predicts_value)
+            }),
             inputs: vec![Vec::new(); layout.tables.into()],
             layout,
         })

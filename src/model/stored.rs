@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::curve::LearningCurve;
+use super::dispersion::Dispersion;
 use super::embedding::StoredEmbeddings;
 use super::factors::{FactorModel, FactorStart, id_factors};
 use super::layout::ModelLayout;
@@ -35,6 +36,9 @@ pub struct ModelProgress {
     /// The scale of each number that has had values, if `model.fit_numbers` is on.
     pub number_scales: BTreeMap<String, NumberScale>,
     pub(super) factors: FactorStart,
+    /// Only the model of a value has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) dispersion: Option<Dispersion>,
     /// Whether the output biases have had their first values.
     pub(super) biases_initialized: bool,
     /// The towers whose output biases a warm start has set, and which therefore keep them.
@@ -51,6 +55,11 @@ impl ModelProgress {
     /// The event time up to which the model has learned, if the events had times. It is never after the last event.
     pub fn trained_until(&self) -> Option<EventTime> {
         Some(self.clock.min(self.newest_event)).filter(|time| time.date().is_some())
+    }
+
+    /// Whether the model has been trained, or has taken over towers that were.
+    pub fn has_learned(&self) -> bool {
+        self.biases_initialized || !self.warm_towers.is_empty()
     }
 
     /// The encoder of this model's features.

@@ -148,7 +148,7 @@ impl<'a> WarmStartPlan<'a> {
         };
         // Beside a factorisation machine, a tower has learned only what that left over.
         let is_whole = self.new.model.factors || !self.old.model.factors;
-        let is_trained = self.old_progress.biases_initialized || !self.old_progress.warm_towers.is_empty();
+        let is_trained = self.old_progress.has_learned();
         origin.filter(|at| fits(at) && is_whole && is_trained)
     }
 

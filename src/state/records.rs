@@ -77,6 +77,16 @@ impl<T: Message + Default> RecordCache<T> {
         })
     }
 
+    /// The least key of those that have been saved.
+    pub fn first_key(&self) -> Result<Option<Vec<u8>>> {
+        let mut first = None;
+        self.store.scan(&self.prefix, &mut |key, _| {
+            first = Some(key[self.prefix.len()..].to_vec());
+            Ok(false)
+        })?;
+        Ok(first)
+    }
+
     fn fetch(&mut self, key: &[u8]) -> Result<&mut CachedRecord<T>> {
         if self.bytes > self.budget && self.resident.len() > 16 {
             self.evict()?;

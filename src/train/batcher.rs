@@ -23,6 +23,8 @@ const SAMPLED_ROWS: usize = 256;
 const SAMPLED_PER_BATCH: usize = 16;
 const MAX_SAMPLED_BYTES: usize = 16 << 10;
 
+const LIGHT_WEIGHT: f32 = 0.01;
+
 /// Fills batches, and passes each one to `deliver` when it ends. Every worker must add the same rows, because
 /// ending a batch exchanges data.
 pub struct Batcher {
@@ -35,6 +37,8 @@ pub struct Batcher {
     counters: Option<Counters>,
     /// Whether the rows' weights or times are needed.
     has_tails: bool,
+    /// Whether light weights have been reported.
+    has_warned: bool,
     /// The batcher of the model of these conversions' value.
     pub amounts: Option<Box<Batcher>>,
     /// The features of a few rows of each of the last batches, for the gate to score.
@@ -59,6 +63,7 @@ impl Batcher {
             encoder: ModelProgress::read(store)?.encoder(settings),
             counters: Counters::open(settings, store)?,
             has_tails: settings.weight_field().is_some() || settings.has_counters(),
+            has_warned: false,
             amounts: None,
             recent: Default::default(),
             deliver: Box::new(deliver),
@@ -187,6 +192,13 @@ impl Batcher {
                 .flatten()
                 .for_each(|(at, tail)| tails[at as usize] = tail);
             weights = tails.iter().map(|tail| tail.weight).collect();
+            let is_light = weights.iter().all(|weight| *weight < LIGHT_WEIGHT) && rows.len() == self.size;
+            if is_light && !std::mem::replace(&mut self.has_warned, true) && self.comm.is_root() {
+                tracing::warn!(
+                    "all weights of a batch are below {LIGHT_WEIGHT}, so it teaches next to nothing; a weight is the number of \
+                     exposures that a row stands for, so scale the weights until the least is about 1"
+                );
+            }
             if let Some(counters) = &mut self.counters {
                 let counted: Vec<_> = rows.iter().map(as_counted).zip(tails).collect();
                 counters.fill_and_count(&counted, &own, &mut columns, partial.time, |keys| {

@@ -62,6 +62,7 @@ pub struct JoinedFeed {
     shuffle: RngKey,
     scratch: PathBuf,
     tables: Option<TableSync>,
+    has_counters: bool,
 }
 
 impl JoinedFeed {
@@ -130,6 +131,7 @@ impl JoinedFeed {
             shuffle,
             scratch: scratch.into(),
             tables: None,
+            has_counters: settings.has_counters(),
         })
     }
 
@@ -171,7 +173,9 @@ impl JoinedFeed {
             None => row,
         };
         for (kind, Learner { batcher, counts, .. }) in learners.iter_mut().enumerate().skip(1) {
-            batcher.push_joined(time, row.body.clone(), outcome(&row, kind), first_epoch, counts)?;
+            let own = GoalOutcome::read(row.body.part(BodyPart::Extra), kind);
+            let body = if self.has_counters { own.dating(&row.body) } else { row.body.clone() };
+            batcher.push_joined(time, body, outcome(&row, kind), first_epoch, counts)?;
         }
         let (Learner { batcher, counts, .. }, own) = (&mut learners[0], outcome(&row, 0));
         batcher.push_joined(time, row.body, own, first_epoch, counts)

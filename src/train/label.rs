@@ -50,13 +50,19 @@ impl LabelledExposure {
 
     /// The members that this kind of conversion adds to the row, beyond the usual four.
     fn members(&self, kind: &ConversionKind<'_>) -> String {
-        let label =
-            (kind.number > 0).then(|| (&kind.joined_label, json!(u8::from(self.conversion.is_some()))));
+        let (is_reached, time) =
+            (u8::from(self.conversion.is_some()), self.conversion.map(EventTime::millis));
+        let labels = [(kind.joined_label.clone(), json!(is_reached)), (kind.joined_time(), json!(time))];
         // A float's shortest spelling is the one that the event had.
         let amount = self.amount.and_then(|amount| amount.to_string().parse::<f64>().ok());
         let amount =
-            kind.joined_value.as_ref().filter(|_| kind.value.is_some()).map(|name| (name, json!(amount)));
-        label.into_iter().chain(amount).map(|(name, value)| format!(",{}:{value}", json!(name))).collect()
+            kind.joined_value.clone().filter(|_| kind.value.is_some()).map(|name| (name, json!(amount)));
+        labels
+            .into_iter()
+            .filter(|_| kind.number > 0)
+            .chain(amount)
+            .map(|(name, value)| format!(",{}:{value}", json!(name)))
+            .collect()
     }
 }
 

@@ -134,9 +134,12 @@ impl TrainLoop<'_> {
             for (name, counts) in
                 self.status.goals.iter().filter(|(_, counts)| counts[Stream::Conversion].used == 0)
             {
-                let read = counts[Stream::Conversion].read;
+                let (read, setting) = (
+                    counts[Stream::Conversion].read,
+                    if counts[Stream::Conversion].read == 0 { "where" } else { "key" },
+                );
                 tracing::warn!(
-                    "none of the {read} events of goals.{name} has been joined; check its `where` and its `key`"
+                    "goals.{name} has read {read} events, and joined none; check goals.{name}.{setting}"
                 );
             }
         }

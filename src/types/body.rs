@@ -211,23 +211,35 @@ pub struct GoalOutcome {
     /// `None` if the row does not say.
     pub converted: Option<bool>,
     pub amount: Option<f32>,
+    /// When a goal was reached, or [`EventTime::MIN`].
+    pub time: EventTime,
 }
 
 impl GoalOutcome {
     pub fn write(self, out: &mut Vec<u8>) {
         out.push(self.converted.map_or(2, u8::from));
         out.extend_from_slice(&self.amount.unwrap_or(f32::NAN).to_be_bytes());
+        out.extend_from_slice(&self.time.0.to_be_bytes());
     }
 
     /// The outcome with this number among those that were written to `bytes`.
     pub fn read(bytes: &[u8], number: usize) -> Self {
-        let Some([label, amount @ ..]) = bytes.as_chunks::<5>().0.get(number).copied() else {
-            return Self::default();
-        };
+        let Some(own) = bytes.as_chunks::<13>().0.get(number) else { return Self::default() };
+        let mut reader = FieldReader(own);
+        let [label] = reader.take();
         Self {
             converted: (label < 2).then_some(label == 1),
-            amount: Some(f32::from_be_bytes(amount)).filter(|amount| !amount.is_nan()),
+            amount: Some(f32::from_be_bytes(reader.take())).filter(|amount| !amount.is_nan()),
+            time: EventTime(i64::from_be_bytes(reader.take())),
         }
+    }
+
+    /// A joined row whose tail has times, with this outcome's as that of its conversion.
+    pub fn dating(self, row: &EventBody) -> EventBody {
+        let mut features = row.part(BodyPart::Features).to_vec();
+        let end = features.len() - size_of::<Labels>();
+        features[end - 8..end].copy_from_slice(&self.time.0.to_be_bytes());
+        row.with(&[(BodyPart::Features, &features)])
     }
 }
 

@@ -135,3 +135,66 @@ fn topics_give_the_model_of_the_files_with_a_goal_in_a_topic_of_its_own() {
         shop.assert_same("whole", name);
     }
 }
+
+#[test]
+fn a_huge_order_or_mostly_free_ones_do_not_make_the_value_diverge() {
+    type Amount = fn(usize) -> f64;
+    let cases: [Amount; 3] = [
+        |at| if at == 2400 { 1e5 } else { 60.0 },
+        |at| if at == 1200 { 1e7 } else { 60.0 },
+        |at| if at > 100 && happens(at, 0, 100) { 600.0 } else { 0.0 },
+    ];
+    for amount in cases {
+        let (shop, row) = (Shop::empty(), |at: usize| {
+            let ids = (0..10).map(|field| (format!("f{field}"), json!(draw([at, field + 1], 3 << field))));
+            Value::from_iter(
+                ids.chain(
+                    [("click", 1.0), ("conversion", 1.0), ("y", amount(at))]
+                        .map(|(name, value)| (name.into(), json!(value))),
+                ),
+            )
+        });
+        let features: String = (0..10).map(|field| format!("f{field} = \"id\"\n")).collect();
+        train(&shop, &format!("joined.value = \"y\"\n[features]\n{features}"), (0..2500).map(row));
+        for scores in predict(&shop, &(3000..3300).map(row).collect::<Vec<_>>()) {
+            assert!((6.0..600.0).contains(&scores["value"].as_f64().unwrap()), "{scores}");
+        }
+    }
+}
+
+#[test]
+fn a_value_that_has_seen_no_amount_is_null() {
+    let shop = Shop::empty();
+    let logged = train(
+        &shop,
+        "joined.value = \"y\"\nfeatures.item = \"id\"",
+        (0..9).map(|at| json!({ "item": at, "click": 1, "conversion": 1 })),
+    );
+    assert_says(&logged, &["`y` is missing from all"]);
+    assert_eq!(predict(&shop, &[json!({ "item": 1 })])[0].get("value"), Some(&Value::Null));
+}
+
+#[test]
+fn in_joined_rows_a_goal_reaches_the_counters_at_its_own_time() {
+    let settings =
+        "joined.time = \"ts\"\ngoals.cart = {}\nfeatures.past = { kind = \"counters\", of = [\"item\"] }";
+    let row = |at: i64| {
+        let labels = json!({ "click": 1, "conversion": 1, "conversion_time": START + 1000 * at, "conversion_cart": 1 });
+        crate::init_shapes::with(
+            labels,
+            json!({ "ts": START + 1000 * at, "item": 1, "conversion_cart_time": START + 9_000_000 }),
+        )
+    };
+    let [own, later] = [0, 1000].map(|change| {
+        let shop = Shop::empty();
+        let rows = (0..3000).map(row).map(|row| {
+            crate::init_shapes::with(
+                row.clone(),
+                json!({ "conversion_time": row["ts"].as_i64().unwrap() + 1000 * change }),
+            )
+        });
+        train(&shop, settings, rows);
+        predict(&shop, &[json!({ "item": 1 })]).remove(0)
+    });
+    assert!(own["cvr_cart"] == later["cvr_cart"] && own["cvr"] != later["cvr"], "{own} {later}");
+}

@@ -116,3 +116,19 @@ fn a_topics_rows_are_versions_and_its_tombstones_delete() {
         assert_eq!(scores[0], scores[1]);
     }
 }
+
+#[test]
+fn a_table_in_which_no_exposure_finds_a_row_is_reported_with_a_key_from_each_side() {
+    let shop = Shop::empty();
+    shop.write("items.csv", "item,grade\nsku0,low\nsku1,high\n");
+    let logged = train(
+        &shop,
+        &format!("{FEATURES}tables.items = {{ path = \"items.csv\", key = \"item\" }}"),
+        rows().take(50),
+    );
+    assert_says(&logged, &["one has the key [\"0\"], but its own keys are like [\"sku0\"]"]);
+    assert_says(
+        &shop.fails(2, "evaluate --checkpoint m rows.jsonl --slice items.grade"),
+        &["is in a side table"],
+    );
+}

@@ -1,5 +1,8 @@
 //! The layout of a CSV or TSV file: its header, which column is which field, and how its cells are spelled.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
 use std::cmp::Reverse;
 
 use super::csv_cells::CsvCells;
@@ -34,12 +37,18 @@ pub struct CsvLayout {
 }
 
 fn split(delimiter: u8, line: &[u8]) -> Vec<String> {
-    let mut cells = CsvCells::new(delimiter);
-    cells.split(line);
-    if delimiter == b' ' {
-        cells.drop_empty();
+    thread_local! {
+        /// Building a parser costs as much as splitting a hundred rows.
+        static PARSERS: RefCell<BTreeMap<u8, CsvCells>> = const { RefCell::new(BTreeMap::new()) };
     }
-    cells.iter().map(str::to_owned).collect()
+    PARSERS.with_borrow_mut(|parsers| {
+        let cells = parsers.entry(delimiter).or_insert_with(|| CsvCells::new(delimiter));
+        cells.split(line);
+        if delimiter == b' ' {
+            cells.drop_empty();
+        }
+        cells.iter().map(str::to_owned).collect()
+    })
 }
 
 /// The bytes that may be the delimiter of a table that starts with these lines, the likeliest first.

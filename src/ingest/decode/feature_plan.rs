@@ -37,8 +37,8 @@ struct TimeFields {
 pub struct FeaturePlan {
     inputs: Vec<InputSource>,
     has_lengths: bool,
-    /// Whether there is more to do than to parse one field after another.
-    is_elaborate: bool,
+    /// The inputs again, if there is no more to do than to parse one after another.
+    plain: Option<Vec<(usize, FeatureSettings)>>,
     /// Each cross, with its inputs.
     crosses: Vec<(String, Range<usize>)>,
     weight: Option<usize>,
@@ -60,7 +60,7 @@ impl FeaturePlan {
             }
             RecordRole::Unlabelled => (settings.feature_inputs(), None),
             RecordRole::TableRow(name) => (settings.inputs_from(name), None),
-            _ => return Self::default(),
+            _ => return Self { plain: Some(Vec::new()), ..Self::default() },
         };
         let (is_table, is_trained_on) = (
             matches!(role, RecordRole::TableRow(_)),
@@ -100,8 +100,13 @@ impl FeaturePlan {
                 conversion: (role == RecordRole::Joined).then(|| field("conversion_time")),
             });
         }
-        plan.is_elaborate =
+        let is_elaborate =
             plan.has_lengths || !plan.crosses.is_empty() || plan.weight.is_some() || plan.times.is_some();
+        let plain = |input: &InputSource| match input {
+            InputSource::Field(field, parser) => Some((*field, parser.clone())),
+            InputSource::Table(_) => None,
+        };
+        plan.plain = plan.inputs.iter().map(plain).collect::<Option<_>>().filter(|_| !is_elaborate);
         plan
     }
 
@@ -132,13 +137,9 @@ impl FeaturePlan {
         time: EventTime,
         out: &mut Vec<u8>,
     ) -> Result<(), FieldFault> {
-        if self.is_elaborate {
-            return self.write_elaborate(values, dialect, time, out);
-        }
-        for input in &self.inputs {
-            if let InputSource::Field(field, parser) = input {
-                parser.parse(values[*field], dialect, out).map_err(|cause| (*field, cause))?;
-            }
+        let Some(plain) = &self.plain else { return self.write_elaborate(values, dialect, time, out) };
+        for (field, parser) in plain {
+            parser.parse(values[*field], dialect, out).map_err(|cause| (*field, cause))?;
         }
         Ok(())
     }
@@ -188,14 +189,16 @@ impl TimeFields {
         let exposed = |(field, parser): &(usize, TimeParser)| {
             parser.read(&values[*field].text().ok()?, EventTime::MAX).ok()
         };
-        let converted = |field: usize| {
-            TimeParser::read_argument(&values[field].text().ok().filter(|text| !text.is_empty())?).ok()
-        };
         [
             self.exposure.as_ref().and_then(exposed).unwrap_or(time),
-            self.conversion.and_then(converted).unwrap_or(EventTime::MIN),
+            self.conversion.and_then(|field| joined_time(values[field])).unwrap_or(EventTime::MIN),
         ]
     }
+}
+
+/// A time as `join` writes it.
+pub fn joined_time(value: FieldValue<'_>) -> Option<EventTime> {
+    TimeParser::read_argument(&value.text().ok().filter(|text| !text.is_empty())?).ok()
 }
 
 /// Writes each id of the key after its length, or nothing if one is missing.

@@ -3,9 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::decoder::RecordRole;
-use super::feature_plan::FieldFault;
+use super::feature_plan::{FieldFault, joined_time};
 use crate::config::Settings;
-use crate::types::{FieldValue, GoalOutcome, Stream, ValueDialect};
+use crate::types::{EventTime, FieldValue, GoalOutcome, Stream, ValueDialect};
 
 /// The largest worth of one conversion.
 const MAX_AMOUNT: f64 = 1e15;
@@ -20,6 +20,8 @@ pub struct GoalPlan {
     goal: Option<u8>,
     /// For joined rows: the fields of the label and the worth of each kind of conversion.
     outcomes: Vec<[Option<usize>; 2]>,
+    /// For joined rows: the field with the time at which each goal was reached.
+    times: Vec<Option<usize>>,
     /// Whether a joined row is trained on, and so must have the label of every goal.
     needs_labels: bool,
     has_warned: AtomicBool,
@@ -55,6 +57,7 @@ impl GoalPlan {
                 for kind in &kinds {
                     let needed_by = plan.needs_labels.then_some(kind.section.as_str());
                     let label = (kind.number > 0).then(|| field(&kind.joined_label, needed_by));
+                    plan.times.push(label.map(|_| field(&kind.joined_time(), None)));
                     plan.outcomes.push([label, kind.joined_value.as_ref().map(|name| field(name, None))]);
                 }
             }
@@ -97,7 +100,7 @@ impl GoalPlan {
         out: &mut Vec<u8>,
     ) -> Result<(), FieldFault> {
         out.extend(self.goal);
-        for [label, amount] in &self.outcomes {
+        for ([label, amount], time) in self.outcomes.iter().zip(&self.times) {
             let converted = match label.map(|field| (field, values[field])) {
                 Some((field, FieldValue::Missing)) if self.needs_labels => {
                     return Err((
@@ -108,7 +111,8 @@ impl GoalPlan {
                 None | Some((_, FieldValue::Missing)) => None,
                 Some((field, value)) => Some(value.label().map_err(|cause| (field, cause))?),
             };
-            GoalOutcome { converted, amount: self.read_amount(*amount, values, dialect)? }.write(out);
+            let time = time.and_then(|field| joined_time(values[field])).unwrap_or(EventTime::MIN);
+            GoalOutcome { converted, amount: self.read_amount(*amount, values, dialect)?, time }.write(out);
         }
         Ok(())
     }

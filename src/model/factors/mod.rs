@@ -19,6 +19,7 @@ use self::pass::{BlockPass, FactorInput};
 pub use self::published::{NamedArray, PublishedFactors};
 use super::adam::is_safe;
 use super::batch::BatchRow;
+use super::dispersion::Dispersion;
 use super::layout::design;
 use super::tower::Tower;
 use crate::comm::Communicator;
@@ -129,6 +130,7 @@ pub struct FactorModel {
     heads: PerTask<Head>,
     coefficients: Coefficients,
     pub start: FactorStart,
+    pub dispersion: Dispersion,
     corrects_selection: bool,
     learns_clicks: bool,
     learns_conversions: bool,
@@ -159,6 +161,7 @@ impl FactorModel {
             coefficients: Coefficients::of(&heads, &confounders),
             heads,
             start,
+            dispersion: Dispersion::default(),
             corrects_selection: settings.model.selection_effect && design(settings).debiases,
             learns_clicks: settings.has_exposures(),
             learns_conversions: settings.has_conversions(),

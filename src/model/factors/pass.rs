@@ -7,7 +7,7 @@ use super::id_factors::{
 };
 use super::{FactorLogits, FactorModel, RowRole};
 use crate::features::{BatchEmbeddings, FeatureColumn};
-use crate::model::estimator::{sigmoid, value_ratio};
+use crate::model::estimator::sigmoid;
 
 /// The share of the curvature that is taken from the squared error. Without it, a confident mistake would have no
 /// curvature, and so an undamped step.
@@ -26,10 +26,9 @@ fn of_rate(rate: f32, [trial, success]: [bool; 2], weight: f32) -> [f32; 2] {
     [weight * gradient, weight * curvature]
 }
 
-/// The same for an amount. Its curvature is the mean of the expected and the observed one, so that a huge amount damps its
+/// The same for an amount at this `ratio` to its prediction. Its curvature is the mean of the expected and the observed one, so that a huge amount damps its
 /// own step.
-fn of_amount(amount: f32, logit: f32, weight: f32) -> [f32; 2] {
-    let ratio = value_ratio(amount.into(), logit.into()) as f32;
+fn of_amount(ratio: f32, weight: f32) -> [f32; 2] {
     [weight * (1.0 - ratio), weight * (1.0 + ratio) / 2.0]
 }
 
@@ -123,7 +122,10 @@ impl BlockPass {
                     coefficients,
                     input,
                     row,
-                    of_amount(amount, logit, role.weight),
+                    of_amount(
+                        model.dispersion.ratio(amount, logit.into()),
+                        role.weight / model.dispersion.variance(),
+                    ),
                 );
             }
             if let Some(probe) = role.probe.filter(|probe| !input.columns[probe.feature].is_missing(row)) {

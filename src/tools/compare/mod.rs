@@ -80,9 +80,10 @@ impl Comparison {
     }
 
     fn run(&mut self, settings: &Settings, control: &RunControl<'_>) -> Result<(EvalSet, ComparisonTrial)> {
-        let at = self.data_for(settings, control)?;
+        // Goals and values change none of the figures that are compared.
+        let mut settings = settings.without_companions();
+        let at = self.data_for(&settings, control)?;
         let directory = tempfile::tempdir_in(&self.scratch).at("write to", self.scratch.path())?;
-        let mut settings = settings.clone();
         (settings.checkpoint.dir, settings.checkpoint.every) =
             (directory.path().into(), crate::types::Span::LONGEST);
         settings.rejected = Default::default();

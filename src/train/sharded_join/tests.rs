@@ -3,7 +3,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::comm::threads;
 use crate::join::test_events::{
-    Outputs, RULES, any_events, any_rules, click, conversion, run_join, shown, with_expiries_last,
+    RULES, TimedOutputs, any_events, any_rules, click, conversion, run_join, shown, with_expiries_last,
 };
 use crate::join::{JoinOutput, reshard_join};
 use crate::seeded;
@@ -19,7 +19,7 @@ struct Schedule<'a> {
 
 impl Schedule<'_> {
     /// Runs the join to the end. Expiries are last.
-    fn run(&self, settings: &JoinSettings, events: &[Event]) -> (Outputs, EventCounts) {
+    fn run(&self, settings: &JoinSettings, events: &[Event]) -> (TimedOutputs, EventCounts) {
         let (mut parts, mut outputs, mut expiries, mut total) =
             (Vec::new(), Vec::new(), Vec::new(), EventCounts::default());
         for (leg, size) in self.worker_counts.iter().enumerate() {
@@ -55,7 +55,7 @@ impl Schedule<'_> {
         last: bool,
         parts: &[Arc<MemoryStore>],
         comm: &Communicator,
-    ) -> (Arc<MemoryStore>, Outputs, EventCounts) {
+    ) -> (Arc<MemoryStore>, TimedOutputs, EventCounts) {
         let same = parts.len() == comm.size();
         let own = if same { parts[comm.rank()].snapshot() } else { MemoryStore::empty() };
         let (store, mut writes): (Arc<dyn StateStore>, _) = (own.clone(), WriteBatch::default());
@@ -138,7 +138,7 @@ fn a_flush_closes_the_windows_and_keeps_the_clicks() {
     let mut join =
         ShardedJoin::open(&RULES, Routing::ByClickKey, &(MemoryStore::empty() as _), &Communicator::SINGLE)
             .unwrap();
-    let (mut outputs, mut counts) = (Outputs::new(), EventCounts::default());
+    let (mut outputs, mut counts) = (TimedOutputs::new(), EventCounts::default());
     join.flush(vec![shown(0), click(5, 1)], EventTime(5), &mut counts, &mut outputs).unwrap();
     assert_eq!((outputs.len(), join.shard.pending(), join.shard.clicked()), (1, PerStream::default(), 1));
     join.flush(vec![conversion(900, 1)], EventTime(900), &mut counts, &mut outputs).unwrap();
