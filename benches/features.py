@@ -148,7 +148,10 @@ def goals(work: Path, joined: list[Row]) -> None:
 def kuairand_features(work: Path) -> None:
     prepare(work)
     inputs: list[Argument] = [*logs(work), "--estimators", "multi-dr", "--seeds", len(SEEDS)]
-    tests: dict[str, list[Argument]] = {"The last fifth of the logs": [], "The test days": ["--test", work / "test.jsonl"]}
+    tests: dict[str, list[Argument]] = {
+        "The last fifth of the logs": [],
+        "The test days": ["--test", work / "test.jsonl"],
+    }
     for title, test in tests.items():
         print(f"{title}:\n")
         runs = {name: compare(*inputs, *test, *overrides(*added))["multi-dr"] for name, added in VARIANTS.items()}
