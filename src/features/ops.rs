@@ -13,8 +13,9 @@ use crate::types::{Cause, FieldReader, FieldValue, ValueDialect};
 /// The steps from a field of an event to the towers' input, and back for the gradient. No other folder looks at
 /// which kind a feature has.
 pub trait FeatureOps: Sync {
-    /// Appends the value, or that of one of the fields that the feature is `of`, to an event's body, or says why the event must be rejected. Equal values must give equal
-    /// bytes whatever format they came in. Checkpoints store these bytes, so their layout must never change.
+    /// Appends the value, or that of one of the fields that the feature is `of`, to an event's body, or says why the
+    /// event must be rejected. Equal values must give equal bytes whatever format they came in. Checkpoints store these
+    /// bytes, so their layout must never change.
     fn parse(
         &self,
         feature: &FeatureSettings,

@@ -347,10 +347,12 @@ impl EventDecoder {
         if let Some(goals) = &self.goals {
             goals.write_amount(values, dialect, body.out).map_err(|(field, cause)| blame(field)(cause))?;
         }
-        // Rows with no label for a click are all clicks, and none converts in rows with no label for that.
-        for (field, implied) in self.labels.iter().flatten().zip([true, false]) {
-            let label = field.map_or(Ok(implied), |field| values[field].label().map_err(blame(field)))?;
-            body.out.push(label.into());
+        if let Some([click, conversion]) = self.labels {
+            // Rows with no label for a click are all clicks, and none converts in rows with no label for that.
+            for (field, implied) in [(click, true), (conversion, false)] {
+                let label = field.map_or(Ok(implied), |field| values[field].label().map_err(blame(field)))?;
+                body.out.push(label.into());
+            }
         }
         body.end_part();
         if let Some(fields) = &self.eval_fields {
@@ -408,24 +410,40 @@ impl EventDecoder {
             } else if id.is_empty() {
                 return Err(self.missing(field));
             }
-            // A time in a key is written as microseconds, so that it matches however each log spells it.
-            let time = match self.repeated_times.iter().find(|(other, _)| *other == field) {
-                Some((_, parser)) => {
-                    Some(self.read_repeated_time(values[field], parser).map_err(blame(field))?)
-                }
-                None => Some(time).filter(|_| Some(field) == self.time),
-            };
-            let mut digits = itoa::Buffer::new();
-            put_id(out, time.map_or(id, |time| digits.format(time.0)).as_bytes());
+            if Some(field) == self.time || !self.repeated_times.is_empty() {
+                self.write_id_or_time(field, values[field], id, time, out).map_err(blame(field))?;
+            } else {
+                put_id(out, id.as_bytes());
+            }
         }
         Ok(())
     }
 
-    /// Reads another stream's time as that stream writes it, or failing that as this one writes its own.
+    /// A time in a key is written as microseconds, so that it matches however each log spells it. Another stream's
+    /// time is read as that stream writes it, or failing that as this one writes its own.
     #[inline(never)]
-    fn read_repeated_time(&self, value: FieldValue<'_>, theirs: &TimeParser) -> Result<EventTime, Cause> {
-        let text = value.text()?;
-        theirs.read(&text, EventTime::MAX).or_else(|_| self.time_parser.read(&text, EventTime::MAX))
+    fn write_id_or_time(
+        &self,
+        field: usize,
+        value: FieldValue<'_>,
+        id: &str,
+        time: EventTime,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Cause> {
+        let time = match self.repeated_times.iter().find(|(other, _)| *other == field) {
+            Some((_, theirs)) => {
+                let text = value.text()?;
+                Some(
+                    theirs
+                        .read(&text, EventTime::MAX)
+                        .or_else(|_| self.time_parser.read(&text, EventTime::MAX))?,
+                )
+            }
+            None => Some(time).filter(|_| Some(field) == self.time),
+        };
+        let mut digits = itoa::Buffer::new();
+        put_id(out, time.map_or(id, |time| digits.format(time.0)).as_bytes());
+        Ok(())
     }
 
     #[cold]
