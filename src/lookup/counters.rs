@@ -36,9 +36,6 @@ pub enum CountedRow {
     },
 }
 
-/// The keys of one worker's rows, each after the row's index in the batch.
-type IndexedKeys = Vec<(u32, Vec<u8>)>;
-
 /// What a checkpoint holds of the counters, beside their records.
 #[derive(Clone, Default, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
@@ -175,24 +172,20 @@ impl Counters {
     }
 
     /// Replaces the keys in this worker's columns with the readings at each row's time, and counts the rows of all workers.
-    /// `own` has the indexes of this worker's rows, and `due` is when the last row fell due. Every worker must call this at
-    /// the same point.
+    /// `own` has the indexes of this worker's rows, and `due` is when the last row fell due. `gather` turns the keys of `own` into
+    /// those of all rows. Every worker must call this at the same point.
     pub fn fill_and_count(
         &mut self,
         rows: &[(CountedRow, RowTail)],
         own: &[u32],
         columns: &mut [FeatureColumn],
         due: EventTime,
-        all_gather: impl Fn(IndexedKeys) -> Result<Vec<IndexedKeys>>,
+        gather: impl Fn(Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>>,
     ) -> Result<()> {
         self.advance(rows, due)?;
         for at in 0..self.features.len() {
             let column = &mut columns[self.features[at].column];
-            let (mut keys, own_keys): (_, Vec<_>) = (
-                vec![Vec::new(); rows.len()],
-                own.iter().enumerate().map(|(row, at)| (*at, key_of(column, row).to_vec())).collect(),
-            );
-            all_gather(own_keys)?.into_iter().flatten().for_each(|(row, key)| keys[row as usize] = key);
+            let keys = gather((0..own.len()).map(|row| key_of(column, row).to_vec()).collect())?;
             let all = rows
                 .iter()
                 .zip(&keys)

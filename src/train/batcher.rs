@@ -184,13 +184,8 @@ impl Batcher {
         let own: Vec<_> = own.iter().map(|(at, _)| *at).collect();
         let mut weights = vec![1.0; rows.len()];
         if self.has_tails {
-            let mut tails = vec![RowTail::PLAIN; rows.len()];
-            let own_tails: Vec<_> = own.iter().copied().zip(self.encoder.tails.iter().copied()).collect();
-            self.comm
-                .all_gather(own_tails)?
-                .into_iter()
-                .flatten()
-                .for_each(|(at, tail)| tails[at as usize] = tail);
+            let tails =
+                gather_rows(&self.comm, &own, self.encoder.tails.clone(), rows.len(), RowTail::PLAIN)?;
             weights = tails.iter().map(|tail| tail.weight).collect();
             let is_light = weights.iter().all(|weight| *weight < LIGHT_WEIGHT) && rows.len() == self.size;
             if is_light && !std::mem::replace(&mut self.has_warned, true) && self.comm.is_root() {
@@ -202,7 +197,7 @@ impl Batcher {
             if let Some(counters) = &mut self.counters {
                 let counted: Vec<_> = rows.iter().map(as_counted).zip(tails).collect();
                 counters.fill_and_count(&counted, &own, &mut columns, partial.time, |keys| {
-                    self.comm.all_gather(keys)
+                    gather_rows(&self.comm, &own, keys, rows.len(), Vec::new())
                 })?;
                 counters.expire_before(partial.oldest_open_click);
             }
@@ -241,6 +236,23 @@ impl Batcher {
         partial.bodies.push(body);
         if partial.rows.len() >= self.size { self.end(counts) } else { Ok(()) }
     }
+}
+
+/// Collects a value for each of a batch's `rows` from the worker that owns the row. `values` are those of this worker's
+/// rows, whose indexes are `own`.
+fn gather_rows<T: Clone + serde::Serialize + serde::de::DeserializeOwned>(
+    comm: &Communicator,
+    own: &[u32],
+    values: Vec<T>,
+    rows: usize,
+    unowned: T,
+) -> Result<Vec<T>> {
+    let mut all = vec![unowned; rows];
+    let indexed: Vec<_> = own.iter().copied().zip(values).collect();
+    for (at, value) in comm.all_gather(indexed)?.into_iter().flatten() {
+        all[at as usize] = value;
+    }
+    Ok(all)
 }
 
 fn as_counted(row: &BatchRow) -> CountedRow {
