@@ -41,3 +41,22 @@ use_python() {
 need_mpi() {
   { have mpicc && have mpirun; } || install_packages libopenmpi-dev openmpi-bin
 }
+
+# Prints the process id in a file, if that process is still the one whose arguments have this text.
+process_with() {
+  local pid
+  pid=$(cat "$1" 2>/dev/null) || return 1
+  [[ $(ps -ww -o args= -p "$pid" 2>/dev/null) == *"$2"* ]] && echo "$pid"
+}
+
+# Stops the process whose id the given command prints, and kills it if that takes half a minute.
+stop_process() {
+  local pid
+  pid=$("$@") || return 0
+  kill "$pid"
+  for _ in $(seq 300); do
+    "$@" >/dev/null || return 0
+    sleep 0.1
+  done
+  kill -9 "$pid"
+}

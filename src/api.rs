@@ -10,8 +10,8 @@ use crate::export::CheckpointSummary;
 use crate::ingest::files::expand;
 use crate::ingest::{EventDecoder, KeepJson, RecordRole};
 use crate::model::{ModelProgress, NamedOutputs, Prediction, design};
-use crate::state::{CheckpointWatcher, Snapshot, list_checkpoints};
-use crate::types::{Error, IoContext, Result, nearest, quoted};
+use crate::state::{CheckpointLocation, CheckpointWatcher, Snapshot};
+use crate::types::{Error, Result, nearest, quoted};
 
 /// A failure. Its message names the place, the cause and the fix.
 #[derive(Debug, thiserror::Error)]
@@ -91,20 +91,24 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
-    /// Opens one checkpoint, or the newest whole one of a training directory.
+    /// Opens one checkpoint, or the newest whole one of a training directory. The path may be a URL, like `s3://bucket/prefix`.
     pub fn open(path: impl AsRef<Path>) -> Result<Self, ApiError> {
         Self::of(Snapshot::open(path.as_ref())?)
     }
 
     /// The checkpoints of a training directory, oldest first.
     pub fn list(directory: impl AsRef<Path>) -> Result<Vec<PathBuf>, ApiError> {
-        let found = list_checkpoints(directory.as_ref()).at("read the checkpoints in", directory.as_ref())?;
-        Ok(found.into_iter().rev().map(|(_, path)| path).collect())
+        let found: Vec<_> = CheckpointLocation::of(directory.as_ref())?.catalog()?.collect();
+        Ok(found.into_iter().rev().map(|entry| entry.path).collect())
     }
 
     /// The newest checkpoint of a training directory, and then each new one.
     pub fn follow(directory: impl AsRef<Path>) -> Follow {
-        Follow(CheckpointWatcher::new(directory.as_ref()))
+        Follow(
+            CheckpointLocation::of(directory.as_ref())
+                .map(CheckpointWatcher::new)
+                .map_err(|error| error.to_string()),
+        )
     }
 
     fn of(snapshot: Snapshot) -> Result<Self, ApiError> {
@@ -239,12 +243,15 @@ impl Embeddings {
 
 /// An endless iterator that waits for each new checkpoint. If they come faster than they are taken, it skips
 /// to the newest. A damaged one is an error, after which it goes on.
-pub struct Follow(CheckpointWatcher);
+pub struct Follow(Result<CheckpointWatcher, String>);
 
 impl Follow {
     /// The next checkpoint, if there is one already.
     pub fn try_next(&mut self) -> Option<Result<Checkpoint, ApiError>> {
-        self.0.poll().map(|snapshot| Checkpoint::of(snapshot?))
+        match &mut self.0 {
+            Ok(watcher) => watcher.poll().map(|snapshot| Checkpoint::of(snapshot?)),
+            Err(refusal) => Some(Err(Error::Settings(refusal.clone()).into())),
+        }
     }
 }
 

@@ -16,6 +16,7 @@ mod ingest;
 mod join;
 mod lookup;
 mod model;
+mod objects;
 mod serve;
 mod state;
 mod tools;

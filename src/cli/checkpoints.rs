@@ -8,17 +8,14 @@ use serde_json::{Value, json};
 use super::terminal::Terminal;
 use crate::eval::report::table;
 use crate::model::ModelProgress;
-use crate::state::{
-    CatalogEntry, CheckpointMark, SET_ASIDE, Snapshot, catalog, find_checkpoint, is_checkpoint, roll_back,
-    set_aside_catalog,
-};
-use crate::types::{Error, EventTime, IoContext, Result};
+use crate::state::{CatalogEntry, CheckpointLocation, CheckpointMark};
+use crate::types::{EventTime, Result};
 
 #[derive(Args)]
 #[command(after_help = "Example: postclick checkpoints --checkpoint checkpoints/shop --pin ckpt-0000000042")]
 pub struct CheckpointsCommand {
-    /// A training directory
-    #[arg(long, value_name = "DIR")]
+    /// A training directory, or its URL in a bucket
+    #[arg(long, value_name = "DIR|URL")]
     checkpoint: PathBuf,
     /// Never prune this checkpoint
     #[arg(long, value_name = "NAME")]
@@ -35,8 +32,8 @@ pub struct CheckpointsCommand {
 #[command(after_help = "Stop the trainer first. A running `serve` follows by itself.\n\n\
     Example: postclick rollback --checkpoint checkpoints/shop --to 2025-06-01T09:00:00Z")]
 pub struct RollbackCommand {
-    /// A training directory
-    #[arg(long, value_name = "DIR")]
+    /// A training directory, or its URL in a bucket
+    #[arg(long, value_name = "DIR|URL")]
     checkpoint: PathBuf,
     /// A checkpoint's name, or an event time: then the last healthy checkpoint before it
     #[arg(long, value_name = "NAME|TIME")]
@@ -45,28 +42,23 @@ pub struct RollbackCommand {
 
 impl CheckpointsCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
-        let directory = &self.checkpoint;
-        if is_checkpoint(directory) {
-            return Err(Error::Settings(format!(
-                "{} is one checkpoint; give the directory above it",
-                directory.display()
-            )));
-        }
-        let numbers = |names: &[String]| {
-            names.iter().map(|name| Ok(find_checkpoint(directory, name)?.number)).collect::<Result<Vec<_>>>()
-        };
-        let (pin, unpin, accept) = (numbers(&self.pin)?, numbers(&self.unpin)?, numbers(&self.accept)?);
-        pin.into_iter().try_for_each(|number| CheckpointMark::Pinned.set(directory, number))?;
-        unpin
-            .into_iter()
-            .try_for_each(|number| CheckpointMark::Pinned.clear(directory, number))
-            .at("write to", directory)?;
-        accept.into_iter().try_for_each(|number| CheckpointMark::Accepted.set(directory, number))?;
-
-        let [mut in_use, mut set_aside]: [Vec<_>; 2] = [
-            catalog(directory)?.map(completed).collect(),
-            set_aside_catalog(directory).map(completed).collect(),
+        let mut directory = CheckpointLocation::of(&self.checkpoint)?.require_directory()?;
+        let changes = [
+            (&self.pin, CheckpointMark::Pinned, true),
+            (&self.unpin, CheckpointMark::Pinned, false),
+            (&self.accept, CheckpointMark::Accepted, true),
         ];
+        let changes = changes
+            .into_iter()
+            .flat_map(|(names, mark, is_set)| names.iter().map(move |name| (name, mark, is_set)));
+        // A wrong name changes nothing.
+        let changes = changes.map(|(name, mark, is_set)| Ok((directory.find(name)?.number, mark, is_set)));
+        for (number, mark, is_set) in changes.collect::<Result<Vec<_>>>()? {
+            directory.mark(number, mark, is_set)?;
+        }
+
+        let [mut in_use, mut set_aside] = [directory.catalog()?.collect(), directory.set_aside()?]
+            .map(|entries| Vec::from_iter(entries.into_iter().map(|entry| completed(&mut directory, entry))));
         let served = in_use.iter().find(|entry| entry.is_servable()).map(CatalogEntry::name);
         in_use.reverse();
         set_aside.reverse();
@@ -109,15 +101,15 @@ impl CheckpointsCommand {
 
 impl RollbackCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
-        let (target, set_aside) = roll_back(&self.checkpoint, &self.to)?;
+        let mut directory = CheckpointLocation::of(&self.checkpoint)?.require_directory()?;
+        let (target, set_aside) = directory.roll_back(&self.to)?;
         let (target, names): (_, Vec<_>) =
-            (completed(target), set_aside.iter().map(CatalogEntry::name).collect());
+            (completed(&mut directory, target), set_aside.iter().map(CatalogEntry::name).collect());
         let text = format!(
-            "Readers and training now use {}. {} later checkpoints were set aside in {}.\n\
+            "Readers and training now use {}. {} later checkpoints were set aside.\n\
              Training will read on from there: to leave a bad period out, set join.exclude.",
             target.name(),
             names.len(),
-            self.checkpoint.join(SET_ASIDE).display()
         );
         let mut json = describe(&target);
         json["set_aside"] = names.into();
@@ -126,10 +118,10 @@ impl RollbackCommand {
 }
 
 /// Fills in the step and the times of a checkpoint whose manifest does not have them, as in format 1.
-fn completed(mut entry: CatalogEntry) -> CatalogEntry {
-    if let Some(info) = entry.info.as_mut().filter(|info| info.written_at == EventTime::MIN)
-        && let Ok(progress) =
-            Snapshot::open_one(&entry.path).and_then(|snapshot| ModelProgress::read(&snapshot.store))
+fn completed(directory: &mut CheckpointLocation, mut entry: CatalogEntry) -> CatalogEntry {
+    if entry.info.as_ref().is_some_and(|info| info.written_at == EventTime::MIN)
+        && let Ok(progress) = directory.open(&entry).and_then(|snapshot| ModelProgress::read(&snapshot.store))
+        && let Some(info) = &mut entry.info
     {
         (info.step, info.trained_until) = (progress.steps, progress.trained_until());
     }

@@ -128,8 +128,8 @@ impl InputFlags {
 
 #[derive(Args)]
 pub struct CheckpointFlags {
-    /// A training directory, meaning its newest checkpoint, or one checkpoint in it
-    #[arg(long, value_name = "DIR")]
+    /// A training directory, meaning its newest checkpoint, or one checkpoint in it. Either may be a URL
+    #[arg(long, value_name = "DIR|URL")]
     pub checkpoint: PathBuf,
     #[command(flatten)]
     pub reading: OverrideFlags,

@@ -92,6 +92,7 @@ pub fn run() -> u8 {
         cli.json,
         matches!(cli.command, Command::Demo(_) | Command::Compare(_)),
     );
+    crate::state::raise_open_file_limit();
     match cli.command.run(&terminal) {
         Ok(()) => 0,
         // A closed pipe means that the program reading our output has all it wants, as with `| head`.

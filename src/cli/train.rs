@@ -43,8 +43,8 @@ pub struct ReplayCommand {
 struct TrainingFlags {
     #[command(flatten)]
     config: ConfigFlags,
-    /// Where checkpoints go, instead of checkpoint.dir. One that is there is resumed
-    #[arg(long, value_name = "DIR")]
+    /// Where checkpoints go, instead of checkpoint.dir, or for a URL checkpoint.remote. One that is there is resumed
+    #[arg(long, value_name = "DIR|URL")]
     checkpoint: Option<PathBuf>,
     /// Start a new directory from this checkpoint's weights
     #[arg(long, value_name = "DIR")]
@@ -90,7 +90,8 @@ impl TrainingFlags {
         if bounds.from >= bounds.until {
             return Err(Error::Settings("--from must be before --until".into()));
         }
-        settings.checkpoint.dir = self.checkpoint.unwrap_or(settings.checkpoint.dir);
+        settings.checkpoint.train_into(self.checkpoint.unwrap_or(settings.checkpoint.dir.clone()))?;
+        settings.checkpoint.remote_url()?;
         let comm = launch(self.workers)?;
         let job =
             TrainJob { input, bounds, flush: self.flush, warm_start: self.warm_start, comm: comm.clone() };
@@ -161,6 +162,10 @@ fn print(status: &TrainStatus, terminal: &Terminal) -> Result<()> {
         json.insert("reasons".into(), json!(reasons));
         json.insert("checkpoint".into(), saved.path.to_string_lossy().into());
         text += &format!("Checkpoint: {}\n", saved.path.display());
+        if let Some(url) = &saved.uploaded {
+            json.insert("remote".into(), url.clone().into());
+            text += &format!("Uploaded: {url}\n");
+        }
     }
     terminal.print(json, &text)
 }

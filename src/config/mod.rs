@@ -40,7 +40,8 @@ use self::sections::{ClickSettings, ConversionSettings, ExposureSettings, GoalSe
 pub use self::sections::{Framing, InputFormat, ReadOptions, TableSettings};
 pub use self::units::{ByteSize, DeviceSetting, OneOrMany, ScalarText};
 use crate::features::FeatureSettings;
-use crate::types::Span;
+use crate::objects::ObjectUrl;
+use crate::types::{Error, Result, Span};
 
 /// The settings of postclick.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -128,6 +129,10 @@ impl Default for JoinSettings {
 #[schemars(rename = "Checkpoint")]
 pub struct CheckpointSettings {
     pub dir: PathBuf,
+    /// A URL like `s3://bucket/prefix`, to which checkpoints are uploaded, and from which an empty `dir` resumes.
+    #[serde(skip_serializing)]
+    #[schemars(!skip_serializing)]
+    pub remote: Option<PathBuf>,
     /// Wall-clock time between checkpoints.
     pub every: Span,
     /// How many of the newest checkpoints are kept.
@@ -140,7 +145,39 @@ pub struct CheckpointSettings {
 
 impl Default for CheckpointSettings {
     fn default() -> Self {
-        Self { dir: "checkpoints/default".into(), every: Span::seconds(60), keep: 3, hourly: 24, daily: 7 }
+        Self {
+            dir: "checkpoints/default".into(),
+            remote: None,
+            every: Span::seconds(60),
+            keep: 3,
+            hourly: 24,
+            daily: 7,
+        }
+    }
+}
+
+impl CheckpointSettings {
+    pub fn remote_url(&self) -> Result<Option<ObjectUrl>> {
+        let Some(remote) = self.remote.as_ref().filter(|remote| !remote.as_os_str().is_empty()) else {
+            return Ok(None);
+        };
+        let url = ObjectUrl::parse(remote).map_err(|error| error.to_string());
+        let url = url.and_then(|url| {
+            url.ok_or("it must be a URL, like s3://bucket/prefix or file:///mnt/models".into())
+        });
+        url.map(Some).map_err(|cause| Error::Settings(format!("checkpoint.remote: {cause}")))
+    }
+
+    /// Sets the directory. A URL becomes `remote` instead, with a local directory of its own below the one that is set.
+    pub fn train_into(&mut self, place: PathBuf) -> Result<()> {
+        let Some(url) = ObjectUrl::parse(&place)? else {
+            self.dir = place;
+            return Ok(());
+        };
+        let parent = if self.dir == place { Self::default().dir } else { self.dir.clone() };
+        let name = url.to_string().replace(|letter: char| !letter.is_alphanumeric(), "-");
+        (self.dir, self.remote) = (parent.join(name), Some(place));
+        Ok(())
     }
 }
 

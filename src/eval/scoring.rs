@@ -99,7 +99,7 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
         if self.bodies.len() + self.rejected.len() < length {
             return Ok(());
         }
-        let scores = self.scorer.score(&self.bodies)?;
+        let scores = self.scorer.score(&self.bodies, &[])?;
         let mut rejected = self.rejected.drain(..).peekable();
         for (at, ((location, body), prediction)) in self
             .locations

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use crate::model::ModelProgress;
-use crate::state::{CatalogEntry, Snapshot, catalog, keys};
+use crate::state::{CatalogEntry, CheckpointLocation, Snapshot, keys};
 use crate::types::{EventCounts, EventTime, Result};
 
 /// A checkpoint's counts, training progress and size.
@@ -34,12 +34,11 @@ impl CheckpointSummary {
             .map(|(name, rate)| Ok((name.clone(), snapshot.companion(&rate).counts()?)));
         let goals = goals.collect::<Result<Vec<_>>>()?;
         let mut json = counts.json(&goals, progress.steps, progress.skipped_steps);
-        let entry = CatalogEntry::at(path);
+        let entry = &snapshot.entry;
         let is_gated = |other: &CatalogEntry| !other.is_held_back();
-        let served = path
-            .parent()
-            .and_then(|directory| catalog(directory).ok()?.find(is_gated))
-            .filter(|_| entry.is_held_back());
+        let directory = path.parent().filter(|_| entry.is_held_back());
+        let served = directory
+            .and_then(|directory| CheckpointLocation::of(directory).ok()?.catalog().ok()?.find(is_gated));
         let details = [
             ("verdict", json!(entry.verdict())),
             ("reasons", json!(entry.reasons())),

@@ -62,6 +62,19 @@ impl FeatureColumn {
             [row.checked_sub(1).map_or(0, |before| self.ends[before]) as usize..self.ends[row] as usize]
     }
 
+    /// Gives every row the ids of the first.
+    pub fn repeat_first_row(&mut self) {
+        let Some((&length, &is_missing)) = self.ends.first().zip(self.missing.first()) else { return };
+        let first = self.row(0);
+        // Ids are numbered in the order in which they come.
+        let (ids, items) =
+            (first.iter().map(|item| item.id as usize + 1).max(), first.repeat(self.ends.len()));
+        self.distinct.truncate(ids.unwrap_or(0));
+        self.items = items;
+        self.missing.fill(is_missing);
+        (1..).zip(&mut self.ends).for_each(|(rows, end)| *end = rows * length);
+    }
+
     /// A column with the same rows and other items, and no ids of its own.
     pub(super) fn with_items(&self, item: impl Fn(&WeightedId) -> WeightedId) -> Self {
         Self { items: self.items.iter().map(item).collect(), ends: self.ends.clone(), ..Self::default() }

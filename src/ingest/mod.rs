@@ -17,7 +17,8 @@ mod source;
 mod stall;
 
 pub use self::decode::{
-    EVENT_PREFIX, EvalFields, EventDecoder, INDEX, KeepJson, POSITION, RecordReader, RecordRole, Unroller,
+    EVENT_PREFIX, EvalFields, EventDecoder, INDEX, KeepJson, POSITION, RecordReader, RecordRole,
+    RequestReader, RequestRows, Unroller,
 };
 pub use self::dedup::{DedupFilter, RecentEvents};
 #[cfg(test)]

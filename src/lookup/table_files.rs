@@ -1,7 +1,6 @@
 //! Loads a side table from files.
 
 use std::path::{Path, PathBuf};
-use std::time::UNIX_EPOCH;
 
 use prost::Message;
 use xxhash_rust::xxh3::xxh3_128;
@@ -11,17 +10,13 @@ use crate::ingest::files::{ExternalSorter, FileScanner, ProgressCallback, Scanne
 use crate::ingest::{EventDecoder, KeepJson, RecordRole};
 use crate::state::schema::{TableRowRecord, TableVersionRecord};
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{
-    BodyPart, Error, EventTime, FieldReader, IoContext, Result, Stream, describe_key, part, put_id,
-};
+use crate::types::{BodyPart, Error, EventTime, FieldReader, Result, Stream, describe_key, part, put_id};
 
 /// Changes whenever the files do, or the way in which they are read.
 pub fn fingerprint(settings: &Settings, name: &str, paths: &[PathBuf]) -> Result<String> {
     let mut facts = format!("{:?} {:?}", settings.tables[name].read_options(), settings.inputs_from(name));
     for path in paths {
-        let file = path.metadata().at("read", path)?;
-        let changed = file.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        facts += &format!(" {path:?} {} {changed:?}", file.len());
+        facts += &format!(" {path:?} {}", crate::ingest::files::version_of(path)?);
     }
     Ok(format!("{:032x}", xxh3_128(facts.as_bytes())))
 }

@@ -22,7 +22,7 @@ const READ_EVERY: [Span; 2] = [Span(200_000), Span::seconds(5)];
 const KEPT: Span = Span::seconds(3600);
 
 /// Where a table's stored rows came from.
-#[derive(Clone, Default, Serialize, Deserialize, schemars::JsonSchema)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 pub struct TableSource {
     /// The topic's name, or a digest of the files' names, sizes and times.
@@ -38,6 +38,8 @@ pub type TableSources = BTreeMap<String, TableSource>;
 pub struct TableSync {
     pub tables: SideTables,
     sources: TableSources,
+    /// The sources as the last checkpoint has them.
+    saved: TableSources,
     /// The consumer of each table that has a topic, by the table's index.
     topics: Vec<(usize, TableTopic)>,
     /// The wall clock when the topics were last read to their ends.
@@ -54,8 +56,9 @@ impl TableSync {
         progress: ProgressCallback<'_>,
     ) -> Result<Option<Self>> {
         let Some(tables) = SideTables::open(settings, store) else { return Ok(None) };
-        let sources = store.json(keys::TABLES)?.unwrap_or_default();
-        let mut sync = Self { tables, sources, topics: Vec::new(), read_at: EventTime::now() };
+        let sources: TableSources = store.json(keys::TABLES)?.unwrap_or_default();
+        let mut sync =
+            Self { tables, saved: sources.clone(), sources, topics: Vec::new(), read_at: EventTime::now() };
         for (at, (name, table)) in settings.tables.iter().enumerate() {
             let paths = expand(&table.path.iter().map(PathBuf::from).collect::<Vec<_>>());
             let origin = match (&table.topic, &paths) {
@@ -113,7 +116,12 @@ impl TableSync {
         Ok(true)
     }
 
+    pub fn is_unsaved(&self) -> bool {
+        self.sources != self.saved
+    }
+
     pub fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
+        self.saved = self.sources.clone();
         self.tables
             .tables
             .iter_mut()

@@ -198,7 +198,7 @@ impl Model {
         let on_cpu = TrainSettings { backend: Backend::Fused, ..self.train.clone() };
         let all = vec![(0..rows as u32).collect(); self.layout.towers.len()];
         let mut logits =
-            towers::build(&on_cpu, &self.layout.shapes, published)?.predict(&self.inputs, &all)?;
+            towers::build(&on_cpu, &self.layout.shapes, published)?.predict(&self.inputs, &all, &[])?;
         if let Some(factors) = &mut self.factors {
             let (ids, roles) = (self.embeddings.factors(), &vec![RowRole::SCORED; rows]);
             factors.add_logits(

@@ -1,5 +1,6 @@
 //! Scores rows with a model's averaged weights.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -10,12 +11,12 @@ use super::factors::{FactorModel, FactorPass, RowRole};
 use super::layout::ModelLayout;
 use super::stored::ModelProgress;
 use super::tower::{PerTower, Tower};
-use super::towers::{TowerBackend, TowerParameters};
+use super::towers::TowerBackend;
 use super::{stored, towers};
 use crate::config::Settings;
 use crate::features::{ColumnEncoder, FeatureColumn};
 use crate::lookup::Counters;
-use crate::state::StateStore;
+use crate::state::{ChangedRange, StateStore};
 use crate::types::{BodyPart, EventBody, Result};
 
 /// Keeps a predicted value finite.
@@ -52,6 +53,8 @@ pub struct Predictor {
     towers: Box<dyn TowerBackend>,
     /// The model's layout, with only the towers that are run.
     layout: ModelLayout,
+    /// How many columns of the input each feature has.
+    dims: Vec<usize>,
     factors: Option<FactorModel>,
     steps: u64,
     is_trained: PerTower<bool>,
@@ -65,8 +68,7 @@ impl Predictor {
     pub fn open(settings: &Settings, store: &Arc<dyn StateStore>, with_imputation: bool) -> Result<Self> {
         let (layout, progress) =
             (ModelLayout::published(settings, with_imputation), ModelProgress::read(store)?);
-        let trained = stored::read_or_init(&**store, &layout, settings.train.seed)?;
-        let published = trained.into_iter().map(|tower| TowerParameters::new(tower.average)).collect();
+        let published = stored::read_published(&**store, &layout, settings.train.seed)?;
         Ok(Self {
             encoder: progress.encoder(settings),
             counters: Counters::open(settings, store)?,
@@ -77,7 +79,9 @@ impl Predictor {
                 &layout.offsets,
                 progress.clock,
                 store.clone(),
-            ),
+            )
+            .read_only(),
+            dims: settings.features.values().map(|feature| settings.dim_of(feature)).collect(),
             towers: towers::build(&settings.train, &layout.shapes, published)?,
             factors: FactorModel::open(settings, &**store, progress.factors)?,
             steps: progress.steps,
@@ -95,9 +99,30 @@ impl Predictor {
         self.embeddings.preload()
     }
 
+    /// Takes over what `old` has cached, and updates the rows that have `changed` since its checkpoint.
+    pub fn inherit(&mut self, old: &mut Self, changed: ChangedRange<'_>) -> Result<()> {
+        self.counters.iter_mut().zip(&mut old.counters).for_each(|(new, old)| new.inherit(old, changed));
+        self.embeddings.inherit(&mut old.embeddings, changed)
+    }
+
+    #[cfg(test)]
     pub fn predict(&mut self, rows: &[EventBody]) -> Result<Vec<Prediction>> {
-        let columns = self.columns(rows)?;
-        self.predict_columns(columns, rows.len())
+        self.predict_sharing(rows, &[])
+    }
+
+    /// Scores rows that all take the `shared` features, given by their indexes, from the first row.
+    pub fn predict_sharing(&mut self, rows: &[EventBody], shared: &[usize]) -> Result<Vec<Prediction>> {
+        let mut columns = self.columns(rows)?;
+        shared.iter().for_each(|feature| columns[*feature].repeat_first_row());
+        // What a history adds to the input depends on its candidate too.
+        let is_constant = |feature: &&usize| {
+            self.encoder.encodings[**feature].attends.is_none_or(|candidate| shared.contains(&candidate))
+        };
+        let columns_of = |feature: &usize| {
+            self.layout.offsets[*feature]..self.layout.offsets[*feature] + self.dims[*feature]
+        };
+        let constant: Vec<_> = shared.iter().filter(is_constant).map(columns_of).collect();
+        self.run(columns, rows.len(), &constant)
     }
 
     /// The rows' features. No column depends on another yet.
@@ -112,10 +137,16 @@ impl Predictor {
         self.encoder.tails.get(row).map_or(1.0, |tail| tail.weight)
     }
 
-    pub fn predict_columns(
+    pub fn predict_columns(&mut self, columns: Vec<FeatureColumn>, rows: usize) -> Result<Vec<Prediction>> {
+        self.run(columns, rows, &[])
+    }
+
+    /// `constant` are the columns of the towers' input that are the same in all rows.
+    fn run(
         &mut self,
         mut columns: Vec<FeatureColumn>,
         rows: usize,
+        constant: &[Range<usize>],
     ) -> Result<Vec<Prediction>> {
         if rows == 0 {
             return Ok(Vec::new());
@@ -123,7 +154,7 @@ impl Predictor {
         self.encoder.link_histories(&mut columns);
         self.embeddings.forward(&columns, rows, None, &mut self.inputs)?;
         let all = vec![(0..rows as u32).collect(); self.layout.towers.len()];
-        let mut logits = self.towers.predict(&self.inputs, &all)?;
+        let mut logits = self.towers.predict(&self.inputs, &all, constant)?;
         if let Some(factors) = &mut self.factors {
             let (ids, roles) = (self.embeddings.factors(), &vec![RowRole::SCORED; rows]);
             factors.add_logits(

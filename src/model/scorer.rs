@@ -7,7 +7,7 @@ use serde::ser::{Serialize, SerializeMap, Serializer};
 use super::predictor::{Prediction, Predictor};
 use crate::config::Settings;
 use crate::lookup::SideTables;
-use crate::state::Snapshot;
+use crate::state::{ChangedRange, Snapshot, keys};
 use crate::types::{EventBody, Result};
 
 /// A checkpoint that is open for scoring.
@@ -15,6 +15,8 @@ pub struct Scorer {
     tables: Option<SideTables>,
     pub main: Predictor,
     companions: Vec<Predictor>,
+    /// What the keys of each companion start with.
+    prefixes: Vec<Vec<u8>>,
 }
 
 /// The outputs for some rows.
@@ -72,7 +74,22 @@ impl Scorer {
             tables: SideTables::open(settings, &snapshot.store),
             main: Predictor::open(settings, &snapshot.store, with_imputation)?,
             companions: settings.companions().iter().map(companion).collect::<Result<_>>()?,
+            prefixes: settings
+                .companions()
+                .iter()
+                .map(|companion| keys::of_companion(&companion.output))
+                .collect(),
         })
+    }
+
+    /// Takes over what the scorer of an earlier checkpoint has cached, and updates the rows that have `changed` since. `old` can
+    /// still be used.
+    pub fn inherit(&mut self, old: &mut Self, changed: ChangedRange<'_>) -> Result<()> {
+        self.tables.iter_mut().zip(&mut old.tables).for_each(|(new, old)| new.inherit(old, changed));
+        for ((new, old), prefix) in self.companions.iter_mut().zip(&mut old.companions).zip(&self.prefixes) {
+            new.inherit(old, changed.under(prefix))?;
+        }
+        self.main.inherit(&mut old.main, changed)
     }
 
     /// See [`Predictor::preload`].
@@ -86,13 +103,16 @@ impl Scorer {
         rows.iter().map(|row| tables.resolve(row)).collect()
     }
 
-    pub fn score(&mut self, rows: &[EventBody]) -> Result<Scores> {
+    /// Scores rows that all take the `shared` features, given by their indexes, from the first row.
+    pub fn score(&mut self, rows: &[EventBody], shared: &[usize]) -> Result<Scores> {
         let (rows, width) = (self.resolve(rows)?, self.companions.len());
         let mut extra = vec![0.0; rows.len() * width];
         for (at, companion) in self.companions.iter_mut().enumerate() {
             let outputs = extra.iter_mut().skip(at).step_by(width);
-            outputs.zip(companion.predict(&rows)?).for_each(|(output, prediction)| *output = prediction.cvr);
+            outputs
+                .zip(companion.predict_sharing(&rows, shared)?)
+                .for_each(|(output, prediction)| *output = prediction.cvr);
         }
-        Ok(Scores { predictions: self.main.predict(&rows)?, extra })
+        Ok(Scores { predictions: self.main.predict_sharing(&rows, shared)?, extra })
     }
 }

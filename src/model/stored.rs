@@ -124,10 +124,32 @@ pub fn write(
 
 /// Reads the towers from the store, or initialises new ones if it holds no model.
 pub fn read_or_init(store: &dyn StateStore, layout: &ModelLayout, seed: u64) -> Result<Vec<TowerParameters>> {
+    read_arrays(store, layout, seed, |_| true)
+}
+
+/// Reads the published weights of the towers, as their live ones.
+pub fn read_published(
+    store: &dyn StateStore,
+    layout: &ModelLayout,
+    seed: u64,
+) -> Result<Vec<TowerParameters>> {
+    let towers = read_arrays(store, layout, seed, |array| array == "average")?;
+    Ok(towers.into_iter().map(|tower| TowerParameters::new(tower.average)).collect())
+}
+
+fn read_arrays(
+    store: &dyn StateStore,
+    layout: &ModelLayout,
+    seed: u64,
+    wanted: fn(&str) -> bool,
+) -> Result<Vec<TowerParameters>> {
     let stored = store.get(keys::MODEL)?.is_some();
     let read = |(tower, shape): (Tower, &TowerShape)| {
-        let mut parameters = TowerParameters::initial(shape, RngKey::seeded(seed).named(tower.name()));
-        for (array, values) in parameters.named_mut().into_iter().filter(|_| stored) {
+        if !stored {
+            return Ok(TowerParameters::initial(shape, RngKey::seeded(seed).named(tower.name())));
+        }
+        let mut parameters = TowerParameters::new(vec![0.0; shape.size()]);
+        for (array, values) in parameters.named_mut().into_iter().filter(|(array, _)| wanted(array)) {
             read_floats(store, &key(tower, array), values)?;
         }
         Ok(parameters)

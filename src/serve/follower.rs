@@ -6,8 +6,11 @@ use super::ServeOptions;
 use super::metrics::ServeMetrics;
 use super::model::ServedModel;
 use crate::config::{Settings, SettingsPurpose};
-use crate::state::{CatalogEntry, CheckpointWatcher, Snapshot, catalog, is_checkpoint};
-use crate::types::Result;
+use crate::state::{CatalogEntry, CheckpointLocation, CheckpointWatcher, Snapshot};
+use crate::types::{IoContext, Result};
+
+/// The priority of the thread that readies new models. At this value it gets a tenth of a core that a request wants too.
+const NICENESS: i32 = 10;
 
 /// The model that is being served. One that is swapped out lives until its last request is answered.
 #[derive(Default)]
@@ -32,8 +35,7 @@ impl CurrentModel {
         Some(description)
     }
 
-    fn note_held_back(&self, newest: Option<CatalogEntry>, metrics: &ServeMetrics) {
-        let held = newest.filter(CatalogEntry::is_held_back);
+    fn note_held_back(&self, held: Option<CatalogEntry>, metrics: &ServeMetrics) {
         metrics.hold_back(held.iter().flat_map(|entry| &entry.info).flat_map(|info| &info.reasons));
         let mut known = self.held_back.lock().unwrap_or_else(PoisonError::into_inner);
         if let (Some(entry), None) = (&held, &*known) {
@@ -47,10 +49,11 @@ impl CurrentModel {
     }
 
     fn swap(&self, snapshot: &Snapshot, options: &ServeOptions, metrics: &ServeMetrics) -> Result<()> {
-        let model = Arc::new(ServedModel::open(snapshot, options)?);
+        let model = Arc::new(ServedModel::open(snapshot, options, self.get())?);
         let step = model.progress.steps;
+        let old = self.model.lock().unwrap_or_else(PoisonError::into_inner).replace(model.clone());
         metrics.swapped(&model.progress);
-        let old = self.model.lock().unwrap_or_else(PoisonError::into_inner).replace(model);
+        model.finish_swap();
         // The old model is dropped outside the lock, because closing its database takes a while.
         drop(old);
         tracing::info!(step, "serving {}", snapshot.path.display());
@@ -67,24 +70,22 @@ pub fn start(options: ServeOptions, metrics: Arc<ServeMetrics>) -> Result<Arc<Cu
     // The gate is turned off in the trainer's settings, or for this server alone by an override.
     let obeys_gate = Settings::parse("--set", "", &options.overrides, SettingsPurpose::Sample)
         .map_or(true, |settings| settings.gate.enabled);
-    let mut watch = CheckpointWatcher::new(path).obeying_gate(obeys_gate);
-    let is_wanted = |entry: &CatalogEntry| !(obeys_gate && entry.is_held_back());
-    match if is_checkpoint(path) {
-        Some(Snapshot::open(path)?)
-    } else {
-        Snapshot::newest_where(path, is_wanted)?
-    } {
-        Some(first) => {
-            current.swap(&first, &options, &metrics)?;
-            watch = watch.after(&first.path);
-        }
+    let mut watch = CheckpointWatcher::new(CheckpointLocation::of(path)?).obeying_gate(obeys_gate);
+    match watch.first()? {
+        Some(first) => current.swap(&first, &options, &metrics)?,
         None => tracing::warn!(
             "{} holds no checkpoint yet, or no healthy one; answering 503 until it does",
             path.display()
         ),
     }
     let followed = Arc::downgrade(&current);
-    std::thread::spawn(move || {
+    // The thread is a rayon pool of its own, so that its parallel loops have its priority too.
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().map_err(std::io::Error::other);
+    pool.context("follow the checkpoints")?.spawn(move || {
+        // Only Linux gives each thread a priority of its own.
+        if cfg!(target_os = "linux") {
+            _ = rustix::process::setpriority_process(None, NICENESS);
+        }
         while let Some(current) = followed.upgrade() {
             if let Some(Err(error)) =
                 watch.poll().map(|snapshot| current.swap(&snapshot?, &options, &metrics))
@@ -92,11 +93,8 @@ pub fn start(options: ServeOptions, metrics: Arc<ServeMetrics>) -> Result<Arc<Cu
                 tracing::error!("{error}; the model that is served stays");
                 metrics.swap_failed();
             }
-            let newest = catalog(&options.checkpoint)
-                .ok()
-                .filter(|_| obeys_gate)
-                .and_then(|mut entries| entries.next());
-            current.note_held_back(newest, &metrics);
+            current.note_held_back(watch.held_back.clone(), &metrics);
+            metrics.reached_checkpoints(!watch.is_cut_off);
             metrics.upkeep();
             std::thread::sleep(CheckpointWatcher::INTERVAL);
         }

@@ -35,6 +35,10 @@ impl ServeMetrics {
                 "1 while the newest checkpoint is unhealthy, and is not served"
             );
             describe_gauge!("postclick_serve_gate_faults", "The signals of this kind that it failed");
+            describe_gauge!(
+                "postclick_serve_bucket_unreachable",
+                "1 while the checkpoints in the bucket cannot be listed"
+            );
             describe_gauge!("postclick_serve_step", "The step of the model that is served");
             describe_gauge!(
                 "postclick_serve_trained_until_seconds",
@@ -77,6 +81,12 @@ impl ServeMetrics {
                 gauge!("postclick_serve_gate_faults", "kind" => kind)
                     .set(reasons.clone().filter(|reason| reason.kind() == kind).count() as f64);
             }
+        });
+    }
+
+    pub fn reached_checkpoints(&self, reached: bool) {
+        with_local_recorder(&self.0, || {
+            gauge!("postclick_serve_bucket_unreachable").set(f64::from(!reached))
         });
     }
 

@@ -1,7 +1,7 @@
 //! A checkpoint, ready to answer requests.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::ser::{Serialize, SerializeStruct, Serializer};
 use serde_json::{Value, json};
@@ -10,20 +10,28 @@ use super::error_response::ErrorResponse;
 use super::request::PredictRequest;
 use super::{RequestLimits, ServeOptions};
 use crate::config::{FeatureInput, Settings};
-use crate::ingest::{EventDecoder, KeepJson, RecordReader, RecordRole};
+use crate::ingest::{EventDecoder, KeepJson, RecordRole, RequestReader, RequestRows};
 use crate::model::{ModelProgress, NamedOutputs, Scorer, Scores};
-use crate::state::Snapshot;
-use crate::types::{EventBody, EventTime, Result};
+use crate::state::{ChangedRows, Snapshot};
+use crate::types::{EventTime, Result};
 
 /// One checkpoint's model, open for scoring.
 pub struct ServedModel {
     pub progress: ModelProgress,
     /// The reply of `/v1/model`.
     pub description: Value,
-    /// A reader and a scorer for each scoring thread. Each caches the embeddings that it has used, within
-    /// its share of the budget.
-    scorers: Vec<Mutex<(RecordReader, Scorer)>>,
+    /// See [`Snapshot::digests`].
+    digests: Vec<u64>,
+    threads: Vec<Mutex<ThreadScorer>>,
     outputs: Arc<[String]>,
+}
+
+/// What one scoring thread answers with. It caches the rows that it has used, within its share of the budget.
+struct ThreadScorer {
+    reader: RequestReader,
+    scorer: Scorer,
+    /// Until the cache has been taken over: the model that was served before, and the rows that have changed since.
+    predecessor: Option<(Arc<ServedModel>, Arc<ChangedRows>)>,
 }
 
 /// The body of a successful reply to `POST /v1/predict`.
@@ -51,22 +59,46 @@ impl Serialize for PredictResponse {
 }
 
 impl ServedModel {
-    pub fn open(snapshot: &Snapshot, options: &ServeOptions) -> Result<Self> {
+    /// If the checkpoint knows what has changed since that of the model `before`, it will take over that model's cache.
+    pub fn open(snapshot: &Snapshot, options: &ServeOptions, before: Option<Arc<Self>>) -> Result<Self> {
         let mut settings = snapshot.settings.for_reading(&options.overrides)?;
         settings.embedding.memory.0 /= options.threads;
         settings.tables.values_mut().for_each(|table| table.memory.0 /= options.threads);
         let decoder = Arc::new(EventDecoder::new(&settings, RecordRole::Unlabelled, KeepJson::Nothing)?);
+        let changed =
+            before.as_ref().map(|before| snapshot.changes_since(&before.digests)).transpose()?.flatten();
+        let predecessor = before.zip(changed.map(Arc::new));
         let scorer = |_| {
             let scorer = Scorer::open(snapshot, &settings, false)?;
-            Ok(Mutex::new((RecordReader::new(decoder.clone(), None), scorer)))
+            Ok(Mutex::new(ThreadScorer {
+                reader: RequestReader::new(decoder.clone()),
+                scorer,
+                predecessor: predecessor.clone(),
+            }))
         };
         let progress = ModelProgress::read(&snapshot.store)?;
         Ok(Self {
             description: describe(snapshot, &settings, &progress, options.limits),
-            scorers: (0..options.threads).map(scorer).collect::<Result<_>>()?,
+            digests: snapshot.digests(),
+            threads: (0..options.threads).map(scorer).collect::<Result<_>>()?,
             outputs: NamedOutputs::names(&settings).into(),
             progress,
         })
+    }
+
+    /// Has the scorers of the threads that are idle take over their caches too, so that the model before can be dropped.
+    pub fn finish_swap(&self) {
+        (0..self.threads.len()).for_each(|thread| drop(self.scorer(thread)));
+    }
+
+    fn scorer(&self, thread: usize) -> MutexGuard<'_, ThreadScorer> {
+        let mut own = self.threads[thread].lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((before, changed)) = own.predecessor.take()
+            && let Err(error) = own.scorer.inherit(&mut before.scorer(thread).scorer, changed.all())
+        {
+            tracing::warn!("{error}; the cache starts empty");
+        }
+        own
     }
 
     pub fn answer(
@@ -75,28 +107,17 @@ impl ServedModel {
         request: &PredictRequest<'_>,
         limits: RequestLimits,
     ) -> Result<PredictResponse, ErrorResponse> {
-        let mut scorer = self.scorers[thread].lock().map_err(ErrorResponse::internal)?;
-        let (reader, scorer) = &mut *scorer;
-        let (mut bodies, mut bytes, mut merged, mut reads) =
-            (Vec::new(), Vec::new(), String::new(), Vec::new());
-        for row in 0..request.len() {
-            bytes.clear();
-            reader.read(request.row(row, &mut merged).as_bytes(), EventTime::MAX, &mut bytes, |read| {
-                reads.push(read)
-            });
-            for read in reads.drain(..) {
-                bodies.push(EventBody::from(
-                    &bytes[read.map_err(|cause| ErrorResponse::of_row(row, &cause))?.1],
-                ));
-            }
-            // A row that is unrolled counts once for each of its items.
-            if bodies.len() > limits.rows {
-                return Err(ErrorResponse::too_many_rows(limits));
-            }
+        let ThreadScorer { reader, scorer, .. } = &mut *self.scorer(thread);
+        let read = reader.read(request.context, &request.rows, limits.rows);
+        let RequestRows { bodies, shared } =
+            read.map_err(|(row, cause)| ErrorResponse::of_row(row, &cause))?;
+        // A row that is unrolled counts once for each of its items.
+        if bodies.len() > limits.rows {
+            return Err(ErrorResponse::too_many_rows(limits));
         }
         Ok(PredictResponse {
             step: self.progress.steps,
-            scores: scorer.score(&bodies).map_err(ErrorResponse::internal)?,
+            scores: scorer.score(&bodies, &shared).map_err(ErrorResponse::internal)?,
             outputs: self.outputs.clone(),
         })
     }

@@ -4,15 +4,15 @@ use super::RequestLimits;
 use super::error_response::ErrorResponse;
 use crate::types::{Cause, FieldValue, JsonScanner, NOT_JSON, quoted};
 
-/// The context is parsed again for each row. All those copies together may be this many times `--max-body`.
+/// Each row that is unrolled or crossed with the context decodes it again. All those copies together may be this many times `--max-body`.
 const CONTEXT_COPIES: usize = 8;
 const SHAPE: &str = r#"send {"rows": [{…}, …]}, and optionally "context": {…}"#;
 
 /// The rows and the shared context of one request, as JSON text.
 pub struct PredictRequest<'a> {
-    /// The members of the context, without their braces.
-    context: &'a str,
-    rows: Vec<&'a str>,
+    /// An object, like each row.
+    pub context: &'a str,
+    pub rows: Vec<&'a str>,
 }
 
 impl<'a> PredictRequest<'a> {
@@ -42,8 +42,8 @@ impl<'a> PredictRequest<'a> {
             Err(_) => malformed(&cause),
         })?;
         let context = match context.unwrap_or_default() {
-            FieldValue::Missing => "",
-            FieldValue::Map(object) => members(object),
+            FieldValue::Missing => "{}",
+            FieldValue::Map(object) => object,
             _ => return Err(malformed("the context is not an object")),
         };
         let object = |(at, row)| match row {
@@ -52,7 +52,7 @@ impl<'a> PredictRequest<'a> {
         };
         let rows = rows.ok_or_else(|| malformed("it has no rows"))?;
         let most = limits.body.saturating_mul(CONTEXT_COPIES);
-        if context.len().saturating_mul(rows.len()) > most {
+        if (context.len() - 2).saturating_mul(rows.len()) > most {
             return Err(ErrorResponse::too_large(
                 "bytes of context, counted for each row",
                 most,
@@ -61,25 +61,6 @@ impl<'a> PredictRequest<'a> {
         }
         Ok(Self { context, rows: rows.into_iter().enumerate().map(object).collect::<Result<_, _>>()? })
     }
-
-    pub fn len(&self) -> usize {
-        self.rows.len()
-    }
-
-    /// Returns a row merged with the context. The row's own members come last, so they override the context's.
-    pub fn row<'b>(&'b self, at: usize, merged: &'b mut String) -> &'b str {
-        if self.context.is_empty() {
-            return self.rows[at];
-        }
-        let own = members(self.rows[at]);
-        merged.clear();
-        merged.extend(["{", self.context, if own.is_empty() { "" } else { "," }, own, "}"]);
-        merged
-    }
-}
-
-fn members(object: &str) -> &str {
-    object[1..object.len() - 1].trim()
 }
 
 #[cfg(test)]
@@ -102,9 +83,10 @@ mod tests {
             let sound = context != "7" && pieces.iter().all(|piece| piece.starts_with('{'));
             let request = PredictRequest::parse(body.as_bytes(), LIMITS);
             prop_assert_eq!(request.is_ok(), sound);
-            for (request, at) in request.iter().flat_map(|request| (0..request.len()).map(move |at| (request, at))) {
-                let row: serde_json::Value = serde_json::from_str(request.row(at, &mut String::new())).unwrap();
-                prop_assert_eq!(row.get("a").is_some(), context.contains('a'));
+            for request in request.iter() {
+                let parse = |object: &str| serde_json::from_str::<serde_json::Map<_, _>>(object).unwrap();
+                prop_assert_eq!(parse(request.context).contains_key("a"), context.contains('a'));
+                prop_assert_eq!(request.rows.iter().copied().map(parse).collect::<Vec<_>>().len(), pieces.len());
             }
         }
     }

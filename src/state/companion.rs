@@ -15,7 +15,7 @@ pub struct CompanionStore {
 impl CompanionStore {
     /// The store of the model with this `output`.
     pub fn of(whole: &Arc<dyn StateStore>, output: &str) -> Arc<dyn StateStore> {
-        Arc::new(Self { whole: whole.clone(), prefix: [keys::COMPANIONS, output.as_bytes(), b"/"].concat() })
+        Arc::new(Self { whole: whole.clone(), prefix: keys::of_companion(output) })
     }
 
     /// A key of the whole store as its companion sees it, if it is a companion's.

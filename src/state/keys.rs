@@ -41,8 +41,10 @@ pub const COMPANIONS: &[u8] = b"g/";
 pub const TOWERS: &str = "t/";
 pub const EMBEDDINGS: &[u8] = b"e/";
 
-/// Spilled state that is rebuilt on resuming. It may be left in a checkpoint, where it means nothing.
+/// Records that a trainer deletes when it resumes. Most are spilled state, which it rebuilds.
 pub const SCRATCH: &[u8] = b"x/";
+/// The keys that changed since the checkpoint before, under the number of each of the last few.
+pub const CHANGES: &[u8] = b"x/changes/";
 pub const ID_PAGES: &[u8] = b"x/ids/";
 /// The rows of the `join` command that wait for an earlier row.
 pub const LABELLED_PAGES: &[u8] = b"x/labelled/";
@@ -66,4 +68,9 @@ pub const REPLICATED: &[&[u8]] = &[
 /// What the keys of the rows of one table, or of one feature's counters, start with.
 pub fn rows_of(kind: &[u8], name: &str) -> Vec<u8> {
     [kind, name.as_bytes(), b"\0"].concat()
+}
+
+/// What the keys of the companion with this output start with.
+pub fn of_companion(output: &str) -> Vec<u8> {
+    [COMPANIONS, output.as_bytes(), b"/"].concat()
 }

@@ -2,6 +2,7 @@
 //!
 //! Stages see only the [`StateStore`] trait, so they know nothing of RocksDB and can be tested against a map.
 
+mod changes;
 mod checkpoint;
 mod companion;
 mod embedding_record;
@@ -14,15 +15,16 @@ mod records;
 mod rocks;
 pub mod schema;
 mod store;
+mod temporary;
 
+pub use self::changes::{ChangedRange, ChangedRows};
 #[cfg(test)]
 pub use self::checkpoint::CommitStep;
 #[cfg(test)]
 pub use self::checkpoint::crash_at;
 pub use self::checkpoint::{
-    CatalogEntry, CheckpointDirectory, CheckpointInfo, CheckpointMark, CheckpointWatcher, CheckpointWriter,
-    GateReason, SET_ASIDE, Snapshot, catalog, find_checkpoint, is_checkpoint, list_checkpoints, roll_back,
-    set_aside_catalog,
+    CatalogEntry, CheckpointDirectory, CheckpointInfo, CheckpointLocation, CheckpointMark, CheckpointWatcher,
+    CheckpointWriter, GateReason, Snapshot, Uploader, is_checkpoint,
 };
 pub use self::companion::CompanionStore;
 pub use self::embedding_record::{EmbeddingKey, EmbeddingValue, is_expired};
@@ -30,5 +32,5 @@ pub use self::embedding_record::{EmbeddingKey, EmbeddingValue, is_expired};
 pub use self::memory::MemoryStore;
 pub use self::pages::{HeapSize, PAGE_SLOTS, PageSlot, PagedArray};
 pub use self::records::RecordCache;
-pub use self::rocks::RocksStore;
+pub use self::rocks::{RocksStore, raise_open_file_limit};
 pub use self::store::{StateStore, WriteBatch, unreadable};

@@ -96,6 +96,10 @@ impl WriteBatch {
         serde_json::to_vec(value).map(|bytes| self.put(key, &bytes)).map_err(|error| unwritable(key, error))
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.entries.iter().map(|entry| &self.bytes[entry.key..entry.value])
+    }
+
     pub fn size(&self) -> usize {
         self.bytes.len() + self.entries.len() * size_of::<BatchEntry>()
     }

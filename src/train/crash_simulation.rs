@@ -145,19 +145,19 @@ fn run_until_crash(
     (rng, risk): (RngKey, f64),
 ) -> Result<bool> {
     let job = TrainJob { comm: comm.clone(), ..TrainJob::whole(TrainInput::Kafka { stop_at_end: true }) };
-    let (checkpoints, settings) = open_directory(settings, &job)?;
-    let mut pipeline = Pipeline::open(&settings, checkpoints, comm, |checkpoints| {
-        let store: Arc<dyn StateStore> = checkpoints.store.clone();
-        let offsets = match store.json::<KafkaPositions>(keys::KAFKA)? {
-            Some(positions) => positions[TOPIC].values().map(|position| position.next as usize).collect(),
-            None => vec![0; logs.len()],
-        };
-        let source = SimulatedPartitions { logs: logs.clone(), offsets, rng, worker: comm.worker };
-        Ok(Box::new(StreamFeed::open(&settings, &store, comm, false, |dedup| {
-            *dedup = None;
-            Ok(Box::new(source))
-        })?))
-    })?;
+    let mut pipeline =
+        Pipeline::open(open_directory(settings, &job, &|| false)?, comm, |settings, checkpoints| {
+            let store: Arc<dyn StateStore> = checkpoints.store.clone();
+            let offsets = match store.json::<KafkaPositions>(keys::KAFKA)? {
+                Some(positions) => positions[TOPIC].values().map(|position| position.next as usize).collect(),
+                None => vec![0; logs.len()],
+            };
+            let source = SimulatedPartitions { logs: logs.clone(), offsets, rng, worker: comm.worker };
+            Ok(Box::new(StreamFeed::open(settings, &store, comm, false, |dedup| {
+                *dedup = None;
+                Ok(Box::new(source))
+            })?))
+        })?;
     for moment in (0..).map(|moment| rng.named("moment").at(moment)) {
         let more = pipeline.advance(&mut RejectionLog::default())?;
         if !more {
@@ -170,7 +170,7 @@ fn run_until_crash(
         }
         // Half of the crashes come during a commit.
         if !more || moment.at(2).uniform() < if crashes { 0.5 } else { 2.0 * risk } {
-            match pipeline.checkpoint() {
+            match pipeline.checkpoint(super::pipeline::CheckpointMoment::Periodic) {
                 Err(Error::Interrupted) if crashes => {}
                 result => result?,
             }

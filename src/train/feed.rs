@@ -74,7 +74,7 @@ impl TrainInput {
 }
 
 /// A source of rows for the batcher. Every worker must call these methods at the same point, apart from
-/// `describe` and `newest_event`.
+/// those that take `&self`.
 pub trait SampleFeed {
     /// Reads the next few events, and passes the rows that fall due to the `learners`: that of `[conversion]`, and then
     /// that of each goal. Returns false at the end of the input.
@@ -84,6 +84,12 @@ pub trait SampleFeed {
     fn flush(&mut self, learners: &mut [Learner]) -> Result<()>;
 
     fn save(&mut self, writes: &mut WriteBatch) -> Result<()>;
+
+    /// A hash of how far this worker has read its topics. It moves even for records that give no event.
+    fn position(&self) -> u64;
+
+    /// Whether a side table has changed since the last [`save`](Self::save).
+    fn has_unsaved_tables(&self) -> bool;
 
     /// The time of the newest event that has been read by any worker.
     fn newest_event(&self) -> EventTime;

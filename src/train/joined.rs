@@ -259,6 +259,14 @@ impl SampleFeed for JoinedFeed {
         self.tables.iter_mut().try_for_each(|tables| tables.save(writes))
     }
 
+    fn position(&self) -> u64 {
+        0
+    }
+
+    fn has_unsaved_tables(&self) -> bool {
+        self.tables.as_ref().is_some_and(TableSync::is_unsaved)
+    }
+
     fn newest_event(&self) -> EventTime {
         self.progress.seen.newest_exposure()
     }

@@ -38,7 +38,7 @@ pub use self::feed::TrainInput;
 use self::feed::open_feed;
 pub use self::label::{LabelledExposure, label};
 pub use self::metrics::MetricsServer;
-use self::pipeline::Pipeline;
+use self::pipeline::{CheckpointMoment, Pipeline};
 use self::resume::{add_recovery_advice, open_directory};
 pub use self::status::{RunControl, TrainStatus};
 use crate::comm::Communicator;
@@ -71,13 +71,14 @@ pub fn run(settings: &Settings, job: &TrainJob, control: &RunControl<'_>) -> Res
         job.input.check(settings)?;
         agreement::check(settings, job)?;
         let mut rejections = RejectionLog::open(settings)?;
-        let (checkpoints, settings) = open_directory(settings, job)?;
-        let feed = |checkpoints: &_| open_feed(&settings, job, checkpoints, &mut rejections, control);
-        let pipeline = Pipeline::open(&settings, checkpoints, &job.comm, feed)?;
+        let directory = open_directory(settings, job, &|| control.stopped())?;
+        let feed =
+            |settings: &_, checkpoints: &_| open_feed(settings, job, checkpoints, &mut rejections, control);
+        let pipeline = Pipeline::open(directory, &job.comm, feed)?;
         let every = settings.checkpoint.every.duration();
         let training =
             TrainLoop { control, comm: &job.comm, pipeline, rejections, status: TrainStatus::default() };
-        training.run(every, job.flush).map_err(|error| add_recovery_advice(error, &settings))
+        training.run(every, job.flush).map_err(|error| add_recovery_advice(error, settings))
     })
 }
 
@@ -107,10 +108,11 @@ impl TrainLoop<'_> {
                 self.comm.all_reduce(due, |a, b| std::array::from_fn(|at| a[at] || b[at]))?;
             if report || save {
                 self.report_and_diagnose(false)?;
+                self.pipeline.prepare_checkpoint()?;
                 reported = Instant::now();
             }
             if save && !self.rejected_everything() {
-                self.checkpoint()?;
+                self.checkpoint(CheckpointMoment::Periodic)?;
                 saved = Instant::now();
             }
         }
@@ -127,7 +129,7 @@ impl TrainLoop<'_> {
             // Only the worker that rejected an event knows the cause. The barrier lets it print that before MPI aborts.
             return self.comm.barrier().and(Err(Error::Interrupted));
         }
-        self.checkpoint()?;
+        self.checkpoint(if input_ended { CheckpointMoment::InputEnded } else { CheckpointMoment::Stopped })?;
         self.pipeline.diagnose(&self.status.counts, true)?;
         if self.comm.is_root() {
             diagnosis::warn_of_counts(&self.pipeline.counts_at_start, &self.status.counts);
@@ -167,10 +169,13 @@ impl TrainLoop<'_> {
         diagnosis::rejected_everything(&self.pipeline.counts_at_start, &self.status.counts, &self.rejections)
     }
 
-    fn checkpoint(&mut self) -> Result<()> {
+    fn checkpoint(&mut self, moment: CheckpointMoment) -> Result<()> {
         // A stop must not wait out an outage of the dead-letter topic for ever.
         self.rejections.flush(self.control.grace_period())?;
-        self.pipeline.checkpoint()?;
+        self.pipeline.checkpoint_if_changed(moment)?;
+        if moment != CheckpointMoment::Periodic {
+            self.pipeline.finish_upload(&|| self.control.stopped())?;
+        }
         self.report()
     }
 }

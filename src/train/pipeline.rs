@@ -1,17 +1,27 @@
 //! The stages of training, from the feed to the model, and the checkpoint that saves them all at one point.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::feed::SampleFeed;
 use super::gate::CheckpointEvaluator;
 use super::learner::Learner;
+use super::resume::OpenDirectory;
 use super::status::{LastCheckpoint, TrainStatus, WorkerStats, WorkerStatus};
 use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::ingest::RejectionLog;
-use crate::state::{CheckpointInfo, CheckpointWriter, StateStore, WriteBatch, keys};
+use crate::state::{CheckpointInfo, CheckpointWriter, StateStore, Uploader, WriteBatch, keys};
 use crate::types::{EventCounts, EventTime, PerStream, Result, Stream};
+
+/// When in a run a checkpoint is written.
+#[derive(Clone, Copy, PartialEq)]
+pub enum CheckpointMoment {
+    Periodic,
+    /// The run was told to stop.
+    Stopped,
+    InputEnded,
+}
 
 /// One worker's feed, batchers and models. One batch is trained while the next is built. Every worker must call
 /// each method at the same point.
@@ -30,32 +40,48 @@ pub struct Pipeline {
     /// The events that wait in stages that this run does not open: a run on joined rows leaves a stored join as it is.
     pending_elsewhere: PerStream<u64>,
     last_checkpoint: Option<LastCheckpoint>,
+    /// How far the run had come at the last checkpoint, and its watermark then.
+    saved: Option<(RunProgress, EventTime)>,
+}
+
+/// What moves whenever a run has something new to save.
+#[derive(PartialEq)]
+struct RunProgress {
+    /// The counts of the main join and of each goal's, without the events that earlier runs took.
+    counts: Vec<EventCounts>,
+    steps: [u64; 2],
+    /// See [`SampleFeed::position`].
+    position: u64,
 }
 
 impl Pipeline {
-    /// Opens every stage from the working database of `checkpoints`.
+    /// Opens every stage from the working database of the directory.
     pub fn open(
-        settings: &Settings,
-        checkpoints: CheckpointWriter,
+        OpenDirectory { checkpoints, settings, up_to_date }: OpenDirectory,
         comm: &Communicator,
-        open_feed: impl FnOnce(&CheckpointWriter) -> Result<Box<dyn SampleFeed>>,
+        open_feed: impl FnOnce(&Settings, &CheckpointWriter) -> Result<Box<dyn SampleFeed>>,
     ) -> Result<Self> {
+        let settings = &settings;
         let store: Arc<dyn StateStore> = checkpoints.store.clone();
         let stored: EventCounts = store.json(keys::COUNTS)?.unwrap_or_default();
         let mut pipeline = Self {
             settings: settings.clone(),
             comm: comm.clone(),
             learners: Learner::open_all(settings, &store, comm)?,
-            feed: open_feed(&checkpoints)?,
+            feed: open_feed(settings, &checkpoints)?,
             checkpoints,
             evaluator: CheckpointEvaluator::open(&*store, stored)?,
             counts_at_start: stored,
             pending_elsewhere: PerStream::default(),
-            last_checkpoint: None,
+            last_checkpoint: up_to_date,
+            saved: None,
         };
         let here = pipeline.status(false)?.counts;
         pipeline.pending_elsewhere =
             PerStream::from_fn(|stream| stored[stream].pending.saturating_sub(here[stream].pending));
+        let status = pipeline.status(false)?;
+        pipeline.saved =
+            pipeline.last_checkpoint.is_some().then(|| (pipeline.progress(&status), status.watermark));
         Ok(pipeline)
     }
 
@@ -70,9 +96,52 @@ impl Pipeline {
         self.learners.iter_mut().try_for_each(|learner| learner.batcher.flush(&mut learner.counts))
     }
 
+    fn progress(&self, status: &TrainStatus) -> RunProgress {
+        let mut counts: Vec<_> =
+            [status.counts].into_iter().chain(status.goals.iter().map(|(_, counts)| *counts)).collect();
+        counts
+            .iter_mut()
+            .for_each(|counts| Stream::ALL.into_iter().for_each(|stream| counts[stream].skipped = 0));
+        RunProgress {
+            counts,
+            steps: [status.metrics.steps, status.metrics.skipped_steps],
+            position: self.feed.position(),
+        }
+    }
+
+    /// Writes a checkpoint, unless the last one holds all that there is. The watermark of idle topics follows the wall clock,
+    /// so it counts as a change only at the end of a run.
+    pub fn checkpoint_if_changed(&mut self, moment: CheckpointMoment) -> Result<()> {
+        let status = self.status(false)?;
+        let is_saved = self.saved.as_ref().is_some_and(|(progress, watermark)| {
+            *progress == self.progress(&status)
+                && (moment == CheckpointMoment::Periodic || *watermark == status.watermark)
+        });
+        if self.comm.any(!is_saved || self.feed.has_unsaved_tables())? {
+            return self.checkpoint(moment);
+        }
+        self.last_checkpoint.iter_mut().for_each(|checkpoint| checkpoint.at = Instant::now());
+        Ok(())
+    }
+
+    /// Does ahead of time some of the work of the next checkpoint.
+    pub fn prepare_checkpoint(&mut self) -> Result<()> {
+        self.checkpoints.checksum_ahead()
+    }
+
+    /// Waits until `checkpoint.remote`, if it is set, has the last checkpoint.
+    pub fn finish_upload(&mut self, stopped: &dyn Fn() -> bool) -> Result<()> {
+        if let Some((uploader, last)) = self.checkpoints.uploader.as_ref().zip(self.last_checkpoint.as_mut())
+        {
+            let name = last.path.file_name().unwrap_or_default().to_string_lossy();
+            last.uploaded = uploader.finish(stopped)?.then(|| uploader.url().join(&name).to_string());
+        }
+        Ok(())
+    }
+
     /// Writes a checkpoint. This is a barrier: the feed stands still, the step in flight ends, and every stage
     /// saves its state before any goes on. So each event is either wholly in the checkpoint, or will be read again.
-    pub fn checkpoint(&mut self) -> Result<()> {
+    pub fn checkpoint(&mut self, moment: CheckpointMoment) -> Result<()> {
         let status = self.status(true)?;
         let (mut writes, started) = (WriteBatch::default(), Instant::now());
         if self.checkpoints.has_acceptance() {
@@ -88,10 +157,8 @@ impl Pipeline {
         for (learner, counts) in self.learners.iter_mut().zip(all_counts) {
             cutoffs.extend(learner.save(counts, newest)?);
         }
-        self.checkpoints.store.expire_before(cutoffs[0]);
-        self.checkpoints
-            .store
-            .expire_companions_before(cutoffs[1..].iter().copied().min().unwrap_or(EventTime::MIN));
+        let companions = cutoffs[1..].iter().copied().min().unwrap_or(EventTime::MIN);
+        self.checkpoints.store.expire_before([cutoffs[0], companions]);
         let info = self.learners[0].rate.runner.with_model(|model| {
             let (step, trained_until) = (model.progress().steps, model.progress().trained_until());
             CheckpointInfo { step, trained_until, reasons, ..CheckpointInfo::default() }
@@ -100,18 +167,35 @@ impl Pipeline {
         self.feed.save(&mut writes)?;
         writes.put_json(keys::SETTINGS, &self.settings)?;
         self.checkpoints.store.write(&mut writes)?;
+        let compacting =
+            if moment == CheckpointMoment::InputEnded { self.compact()? } else { Duration::ZERO };
         let path = self.checkpoints.commit(info.clone())?;
+        if moment == CheckpointMoment::Periodic && self.settings.embedding.ttl.is_some() {
+            self.checkpoints.reclaimer.start();
+        }
         self.feed.on_checkpoint_complete();
 
-        let (steps, pause) = (status.metrics.steps, started.elapsed());
-        let pause_ms = pause.as_millis() as u64;
-        tracing::info!(target: "checkpoint", steps, pause_ms, "wrote {}", path.display());
+        let (steps, pause) = (status.metrics.steps, started.elapsed() - compacting);
+        let [pause_ms, compaction_ms] = [pause, compacting].map(|time| time.as_millis() as u64);
+        let compaction_ms = (moment == CheckpointMoment::InputEnded).then_some(compaction_ms);
+        tracing::info!(target: "checkpoint", steps, pause_ms, compaction_ms, "wrote {}", path.display());
         if !info.is_healthy() && self.comm.is_root() {
             tracing::warn!(target: "checkpoint", "{} is unhealthy, and will not be served: {}", path.display(), info.reason_texts().join("; "));
         }
-        self.last_checkpoint =
-            Some(LastCheckpoint { path, at: Instant::now(), pause, reasons: info.reasons });
+        self.last_checkpoint = Some(LastCheckpoint::new(path, pause, info.reasons));
+        self.saved = Some((self.progress(&status), status.watermark));
         Ok(())
+    }
+
+    /// Finishes the compactions that are due, and returns how long that took. Otherwise the next run would do them, and
+    /// readers would fetch the whole table twice.
+    fn compact(&mut self) -> Result<Duration> {
+        let started = Instant::now();
+        match self.settings.embedding.ttl {
+            Some(_) => self.checkpoints.reclaimer.finish()?,
+            None => self.checkpoints.store.finish_compactions()?,
+        }
+        self.comm.barrier().map(|()| started.elapsed())
     }
 
     /// The status of all workers together. Its AUC and log loss may be a second old unless they must be `fresh`.
@@ -134,6 +218,7 @@ impl Pipeline {
         own.counts[Stream::Exposure].pending += main.batcher.pending();
         let mut status =
             TrainStatus { metrics, last_checkpoint: self.last_checkpoint.clone(), ..TrainStatus::default() };
+        status.upload_delay = self.checkpoints.uploader.as_ref().map(Uploader::delay).transpose()?;
         status.goals =
             self.settings.goals.keys().map(|name| (name.clone(), EventCounts::default())).collect();
         status.counts.add_pending(self.pending_elsewhere);

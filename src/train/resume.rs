@@ -1,33 +1,49 @@
 //! Opens a training directory: resumed, warm-started or new.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::TrainJob;
 use super::partial_batch::PartialBatch;
+use super::status::LastCheckpoint;
 use crate::config::Settings;
 use crate::ingest::ReorderBuffer;
 use crate::join::{FollowUps, Routing, reshard_join};
 use crate::lookup::{Counters, TableSync};
 use crate::model::{ModelProgress, warm_start};
 use crate::state::{
-    CheckpointDirectory, CheckpointWriter, CompanionStore, Snapshot, StateStore, WriteBatch, keys,
+    CheckpointDirectory, CheckpointWriter, CompanionStore, Snapshot, StateStore, Uploader, WriteBatch, keys,
 };
 use crate::types::{Error, Result, Worker};
 
-/// Locks the directory and prepares the working database. Also returns the settings to store.
-/// A refusal leaves the directory as it was.
-pub fn open_directory(settings: &Settings, job: &TrainJob) -> Result<(CheckpointWriter, Settings)> {
+/// A training directory that is ready for a run.
+pub struct OpenDirectory {
+    pub checkpoints: CheckpointWriter,
+    /// The settings to store.
+    pub settings: Settings,
+    /// The checkpoint that the run resumes from, unless even a run that reads nothing must write another.
+    pub up_to_date: Option<LastCheckpoint>,
+}
+
+/// Locks the directory and prepares the working database. A refusal leaves the directory as it was, apart from what was
+/// fetched from `checkpoint.remote`.
+pub fn open_directory(
+    settings: &Settings,
+    job: &TrainJob,
+    stopped: &dyn Fn() -> bool,
+) -> Result<OpenDirectory> {
     let directory = CheckpointDirectory::lock(&settings.checkpoint.dir, &job.comm)?;
+    let uploader = Uploader::start(&directory, &settings.checkpoint, stopped)?;
     let mut settings = settings.clone();
     let Some(base) = directory.newest()? else {
         let source = job.warm_start.as_deref().map(Snapshot::open).transpose()?;
-        let checkpoints = CheckpointWriter::start(directory, None, &settings.checkpoint)?;
+        let checkpoints = CheckpointWriter::start(directory, None, &settings.checkpoint, uploader)?;
         if let Some(source) = source {
             settings.model.inherit_hidden(&source.settings.model);
             warm_start_all(&source, &settings, &(checkpoints.store.clone() as _), job.comm.worker)?;
             tracing::info!("starting from the weights of {}", source.path.display());
         }
-        return Ok((checkpoints, settings));
+        return Ok(OpenDirectory { checkpoints, settings, up_to_date: None });
     };
     settings.model.inherit_hidden(&base.settings.model);
     let has_join = base.store.get(keys::JOIN)?.is_some();
@@ -51,7 +67,7 @@ pub fn open_directory(settings: &Settings, job: &TrainJob) -> Result<(Checkpoint
     let ignored =
         if job.warm_start.is_some() { "; --warm-start applies only to a new directory" } else { "" };
     tracing::info!("resuming from {}{ignored}", base.path.display());
-    let checkpoints = CheckpointWriter::start(directory, Some(&base), &settings.checkpoint)?;
+    let checkpoints = CheckpointWriter::start(directory, Some(&base), &settings.checkpoint, uploader)?;
     if base.parts.len() != job.comm.size() {
         tracing::info!("resharding the state of {} workers for {}", base.parts.len(), job.comm.size());
         let target: Arc<dyn StateStore> = checkpoints.store.clone();
@@ -64,7 +80,15 @@ pub fn open_directory(settings: &Settings, job: &TrainJob) -> Result<(Checkpoint
             )?;
         }
     }
-    Ok((checkpoints, settings))
+    let stored_form = |settings: &Settings| {
+        serde_json::to_value(Settings { checkpoint: Default::default(), ..settings.clone() }).ok()
+    };
+    let is_up_to_date = base.has_current_format()
+        && base.parts.len() == job.comm.size()
+        && stored_form(&base.settings) == stored_form(&settings);
+    let up_to_date = is_up_to_date
+        .then(|| LastCheckpoint::new(base.path.clone(), Duration::ZERO, base.info().reasons.clone()));
+    Ok(OpenDirectory { checkpoints, settings, up_to_date })
 }
 
 /// Starts each model from the one that has the same output in `source`, if there is one, and takes over the side tables.
@@ -107,10 +131,11 @@ fn reshard(base: &Snapshot, target: &Arc<dyn StateStore>, worker: Worker) -> Res
 /// Says what a failure of the disk means for the work so far.
 pub fn add_recovery_advice(error: Error, settings: &Settings) -> Error {
     let directory = settings.checkpoint.dir.display();
+    let is_full = ["No space left", "quota exceeded"].iter().any(|cause| error.to_string().contains(cause));
+    let remedy = if is_full { "The disk is full: free some space. " } else { "" };
     match error {
         Error::Storage(_) | Error::Io { .. } => Error::Storage(format!(
-            "{error}. If the disk is full, free some space. The same command resumes from the last \
-             whole checkpoint in {directory}, and loses nothing"
+            "{error}. {remedy}The same command resumes from the last whole checkpoint in {directory}, and loses nothing"
         )),
         error => error,
     }

@@ -29,6 +29,8 @@ pub struct TrainStatus {
     pub gaps: PerStream<bool>,
     pub workers: Vec<WorkerStats>,
     pub last_checkpoint: Option<LastCheckpoint>,
+    /// How long `checkpoint.remote`, if it is set, has lacked the newest checkpoint.
+    pub upload_delay: Option<Duration>,
 }
 
 /// What one worker holds in memory, and the bytes that it has sent in this run.
@@ -77,15 +79,24 @@ impl TrainStatus {
     }
 }
 
-/// The last checkpoint of this run.
+/// The newest checkpoint.
 #[derive(Clone, Debug)]
 pub struct LastCheckpoint {
     pub path: PathBuf,
+    /// When it was written, or last found to hold all that the trainer has.
     pub at: Instant,
     /// How long training paused for the checkpoint.
     pub pause: Duration,
     /// Why the gate found it unhealthy, if it did.
     pub reasons: Vec<GateReason>,
+    /// Its URL in `checkpoint.remote`. This is set only at the end of a run.
+    pub uploaded: Option<String>,
+}
+
+impl LastCheckpoint {
+    pub(super) fn new(path: PathBuf, pause: Duration, reasons: Vec<GateReason>) -> Self {
+        Self { path, at: Instant::now(), pause, reasons, uploaded: None }
+    }
 }
 
 /// How a caller stops a running job, and follows its status.

@@ -191,6 +191,16 @@ impl SampleFeed for StreamFeed {
         self.joins.iter_mut().try_for_each(GoalJoin::save)
     }
 
+    fn position(&self) -> u64 {
+        xxhash_rust::xxh3::xxh3_64(
+            &serde_json::to_vec(&self.aligned.source.progress().positions).unwrap_or_default(),
+        )
+    }
+
+    fn has_unsaved_tables(&self) -> bool {
+        self.tables.as_ref().is_some_and(TableSync::is_unsaved)
+    }
+
     fn newest_event(&self) -> EventTime {
         self.reorder.newest()
     }

@@ -21,6 +21,14 @@ pub enum Error {
     /// The checkpoint directory or its disk needs attention.
     #[error("{0}")]
     Storage(String),
+    /// The object store does not answer. Trying again later may help.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The catalog of a bucket names another writer.
+    #[error(
+        "another trainer, or a rollback, has taken the bucket over; once that trainer has stopped, start this one again to resume from the bucket"
+    )]
+    Superseded,
     /// The job of several workers needs attention.
     #[error("{0}")]
     Workers(String),

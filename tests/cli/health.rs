@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::kafka::{TRAIN, shop};
-use crate::support::{Broker, LOGS, STREAMS, assert_says, repository, wait_until};
+use crate::support::{Broker, LOGS, Running, STREAMS, assert_says, repository, wait_until};
 
 fn metric_names(text: &str) -> BTreeSet<String> {
     let words = text.split(|c: char| !c.is_ascii_lowercase() && c != '_');
@@ -23,8 +23,15 @@ fn the_metrics_are_the_summary_and_the_ones_that_the_docs_dashboard_and_alerts_n
         STREAMS.map(|stream| shop.rows(&format!("{stream}.jsonl")).last().unwrap()["ts"].as_f64().unwrap());
     let watermark = last.into_iter().fold(0.0, f64::max) / 1000.0 - 30.0;
     wait_until("all is read", || run.metric("postclick_watermark_seconds") > Some(watermark - 0.001));
+    // An idle trainer goes on finding its checkpoint up to date, and writes no other.
+    let wait_for_check = |run: &mut Running| {
+        wait_until("the checkpoint ages", || run.metric("postclick_checkpoint_age_seconds") > Some(0.5));
+        wait_until("it is checked", || run.metric("postclick_checkpoint_age_seconds") < Some(0.5));
+    };
+    (0..2).for_each(|_| wait_for_check(&mut run));
     let checkpoints = run.stderr().matches("wrote").count();
-    wait_until("all is trained", || run.stderr().matches("wrote").count() > checkpoints + 1);
+    (0..2).for_each(|_| wait_for_check(&mut run));
+    assert_eq!(run.stderr().matches("wrote").count(), checkpoints);
 
     assert!(run.get("/healthz").contains("200") && run.get("/readyz").contains("200"));
     assert!(run.metric("postclick_progressive_auc{task=\"ctr\"}") > Some(0.6));

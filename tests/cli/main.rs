@@ -4,9 +4,11 @@
 
 mod awkward_data;
 mod bad_input;
+mod buckets;
 mod comparing;
 mod compatibility;
 mod crashes;
+mod disks;
 mod editions;
 mod features;
 mod files;

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::{Value, json};
 
+use crate::support::pages::draw;
 use crate::support::{LOGS, Running, START, Shop, assert_says, lines, repository, tree, wait_until};
 
 const SERVE: &str = "serve --listen 127.0.0.1:0 --checkpoint c";
@@ -66,8 +67,81 @@ fn the_context_is_in_every_row_unless_the_row_says_otherwise() {
     let plain =
         json!({ "rows": [{ "user_id": one }, { "user_id": one, "item_id": 1 }, { "user_id": other }] });
     let (_, found) = post(&address, &shared.to_string());
-    assert_eq!(found, post(&address, &plain.to_string()).1);
+    assert_close(&found["predictions"], &post(&address, &plain.to_string()).1["predictions"]);
     assert_ne!(found["predictions"][0], found["predictions"][2]);
+}
+
+#[track_caller]
+fn assert_close(found: &Value, expected: &Value) {
+    assert_eq!(found.as_array().unwrap().len(), expected.as_array().unwrap().len());
+    for (found, expected) in found.as_array().unwrap().iter().zip(expected.as_array().unwrap()) {
+        for (name, expected) in expected.as_object().unwrap() {
+            let (found, expected) = (found[name].as_f64().unwrap(), expected.as_f64().unwrap());
+            assert!((found - expected).abs() <= 1e-6 * expected.max(1.0), "{name}: {found}, {expected}");
+        }
+    }
+}
+
+#[test]
+fn any_fields_in_the_context_give_what_predict_gives_for_whole_rows() {
+    let shop = Shop::with_everything(6000);
+    shop.replay("c", "");
+    let rows = &shop.rows("test.jsonl")[..150];
+    let names: Vec<_> = rows[0].as_object().unwrap().keys().collect();
+    for precision in ["f32", "bf16"] {
+        let mut server = shop.spawn(&format!("{SERVE} --set train.precision={precision}"));
+        for round in 0..12 {
+            let is_shared = |name: &String| {
+                round == 0 || draw([round, names.iter().position(|other| *other == name).unwrap()], 2) == 0
+            };
+            let part = |row: &Value, shared: bool| -> Value {
+                row.as_object()
+                    .unwrap()
+                    .clone()
+                    .into_iter()
+                    .filter(|(name, _)| is_shared(name) == shared)
+                    .collect()
+            };
+            let (context, mut own): (_, Vec<_>) =
+                (part(&rows[round], true), rows.iter().map(|row| part(row, false)).collect());
+            own[7][names[round]] = Value::Null;
+            let whole = |own: &Value| -> Value {
+                [&context, own].into_iter().flat_map(|part| part.as_object().unwrap().clone()).collect()
+            };
+            shop.write_rows("whole.jsonl", &own.iter().map(whole).collect::<Vec<_>>());
+            let expected = lines(
+                &shop
+                    .ok(&format!("predict --checkpoint c --set train.precision={precision} whole.jsonl"))
+                    .stdout,
+            );
+            let (_, found) = post(&server.address(), &json!({ "context": context, "rows": own }).to_string());
+            assert_close(&found["predictions"], &json!(expected));
+        }
+    }
+}
+
+#[test]
+fn a_cache_that_is_kept_over_swaps_gives_what_predict_gives() {
+    let shop = Shop::with_everything(12_000);
+    shop.append("postclick.toml", "[embedding]\nadmit = 2\nttl = \"2m\"\n[gate]\nenabled = false\n");
+    let train = |seconds: i64| {
+        shop.json(&format!("replay {LOGS} --checkpoint c --until {}", START + 1000 * seconds))["steps"]
+            .as_f64()
+    };
+    train(100);
+    let mut server = shop.spawn(&format!("{SERVE} --threads 1"));
+    for seconds in [100, 150, 200, 400, 450] {
+        if seconds == 200 {
+            shop.write("items.csv", shop.read("items.csv").replace(",b1,", ",b2,"));
+        }
+        let step = train(seconds);
+        wait_until("it is served", || server.metric("postclick_serve_step") == step);
+        assert_eq!(
+            post(&server.address(), &test_rows(&shop)).1["predictions"],
+            json!(lines(&shop.predictions("c")))
+        );
+    }
+    assert!(!server.stderr().contains("starts empty"));
 }
 
 #[test]

@@ -12,9 +12,9 @@ use super::terminal::Terminal;
 use crate::config::Settings;
 use crate::eval::report::{CaptionedTable, Report, ReportedModel, TrainingHistory};
 use crate::eval::{DebiasReference, EvalOptions, EvalSet, RESAMPLES, RowSource, measure};
-use crate::ingest::files::expand;
+use crate::ingest::files::{can_reread, expand};
 use crate::model::{ModelProgress, design};
-use crate::state::{CheckpointWatcher, Snapshot, is_checkpoint, list_checkpoints};
+use crate::state::{CheckpointLocation, CheckpointWatcher, Snapshot};
 use crate::train::RunControl;
 use crate::types::{Error, Result};
 
@@ -72,14 +72,16 @@ impl EvaluateCommand {
     pub fn run(mut self, terminal: &Terminal) -> Result<()> {
         self.report.check()?;
         self.files = expand(&self.files)?;
-        if (self.follow || self.checkpoint.len() > 1) && !self.files.iter().all(|path| path.is_file()) {
+        if (self.follow || self.checkpoint.len() > 1) && !self.files.iter().all(|path| can_reread(path)) {
             return Err(Error::Settings(
                 "the rows are read once for each checkpoint, so give files and not a pipe".into(),
             ));
         }
         if self.follow {
             return match &self.checkpoint[..] {
-                [directory] if !is_checkpoint(directory) => self.follow(directory, terminal),
+                [directory] if !CheckpointLocation::of(directory)?.is_one_checkpoint() => {
+                    self.follow(directory, terminal)
+                }
                 _ => Err(Error::Settings("--follow takes one training directory".into())),
             };
         }
@@ -139,10 +141,11 @@ impl EvaluateCommand {
 
     /// Evaluates each new checkpoint until interrupted. If they come faster than that, it skips to the newest.
     fn follow(&self, directory: &Path, terminal: &Terminal) -> Result<()> {
-        if list_checkpoints(directory).unwrap_or_default().is_empty() {
+        let location = CheckpointLocation::of(directory)?;
+        if !location.catalog().is_ok_and(|mut entries| entries.next().is_some()) {
             tracing::info!("waiting for a checkpoint in {}", directory.display());
         }
-        let mut watch = CheckpointWatcher::new(directory);
+        let mut watch = CheckpointWatcher::new(location);
         let follow = |control: &RunControl<'_>| {
             while !control.stopped() {
                 match watch.poll() {

@@ -119,7 +119,7 @@ pub struct EventDecoder {
     keys: [KeyFields; BodyPart::KEYS.len()],
     /// The fields of a key that repeat another stream's time, each with that stream's parser.
     repeated_times: Vec<(usize, TimeParser)>,
-    features: FeaturePlan,
+    pub(super) features: FeaturePlan,
     /// Set only if the settings have goals or values.
     goals: Option<GoalPlan>,
     /// The fields of a joined row's click and conversion, where the rows have them.

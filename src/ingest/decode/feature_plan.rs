@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::decoder::RecordRole;
-use crate::config::Settings;
+use crate::config::{FeatureInput, Settings};
 use crate::features::cross::{MAX_COMBINATIONS, count_ids};
 use crate::features::{FeatureKind, FeatureSettings};
 use crate::types::{Cause, EventTime, FieldValue, RowTail, Stream, TimeParser, ValueDialect, put_id};
@@ -36,6 +36,8 @@ struct TimeFields {
 #[derive(Debug, Default)]
 pub struct FeaturePlan {
     inputs: Vec<InputSource>,
+    /// The index of the feature that each input is for.
+    owners: Vec<usize>,
     has_lengths: bool,
     /// The inputs again, if there is no more to do than to parse one after another.
     plain: Option<Vec<(usize, FeatureSettings)>>,
@@ -66,6 +68,10 @@ impl FeaturePlan {
             matches!(role, RecordRole::TableRow(_)),
             matches!(role, RecordRole::Event(_) | RecordRole::Joined),
         );
+        let owner = |input: &FeatureInput| {
+            settings.features.keys().take_while(|name| **name != input.feature).count()
+        };
+        plan.owners = inputs.iter().map(owner).collect();
         for (at, input) in inputs.into_iter().enumerate() {
             if input.parser.kind == FeatureKind::Cross && !is_table {
                 match plan.crosses.last_mut().filter(|(name, _)| *name == input.feature) {
@@ -117,6 +123,19 @@ impl FeaturePlan {
             InputSource::Table(key) => key,
         });
         fields.chain(&self.weight)
+    }
+
+    /// Each field that a feature depends on, after the index of that feature.
+    pub fn dependencies(&self) -> Vec<(usize, usize)> {
+        let time = self.times.as_ref().and_then(|times| times.exposure.as_ref()).map(|(field, _)| *field);
+        let of_input = |(input, &feature): (&InputSource, &usize)| {
+            let fields = match input {
+                InputSource::Field(field, _) => vec![*field],
+                InputSource::Table(key) => key.iter().copied().chain(time).collect(),
+            };
+            fields.into_iter().map(move |field| (feature, field))
+        };
+        self.inputs.iter().zip(&self.owners).flat_map(of_input).collect()
     }
 
     /// The fields that hold numbers.

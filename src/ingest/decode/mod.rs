@@ -10,6 +10,7 @@ mod goal_plan;
 mod picker;
 mod reader;
 mod render;
+mod request;
 #[cfg(test)]
 mod tests;
 mod unroll;
@@ -19,4 +20,5 @@ pub use self::csv_layout::CsvLayout;
 pub use self::decoder::{EventDecoder, KeepJson, RecordRole};
 pub use self::eval_fields::EvalFields;
 pub use self::reader::RecordReader;
+pub use self::request::{RequestReader, RequestRows};
 pub use self::unroll::{EVENT_PREFIX, INDEX, POSITION, Unroller};

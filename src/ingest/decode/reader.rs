@@ -21,15 +21,15 @@ pub struct RecordReader {
     table: Option<(Arc<CsvLayout>, CsvCells)>,
     /// Fields that every event gets unless it has its own, each with its value as JSON.
     constants: Vec<(String, String)>,
-    bodies: BodyBuilder,
+    pub(super) bodies: BodyBuilder,
     /// How many cells the last row lacked. They were read as missing.
     pub missing_cells: usize,
 }
 
 /// The part of a [`RecordReader`] that turns one event's fields into a body.
-struct BodyBuilder {
+pub(super) struct BodyBuilder {
     decoder: Arc<EventDecoder>,
-    picker: FieldPicker,
+    pub picker: FieldPicker,
     decimals: DecimalConvention,
     coverage: FieldCoverage,
 }
@@ -143,7 +143,7 @@ impl BodyBuilder {
     /// Decodes one event. `pick` sets the values of the decoder's fields, and returns the event's JSON and
     /// whether that has nulls.
     #[inline]
-    fn decode<'a>(
+    pub fn decode<'a>(
         &mut self,
         now: EventTime,
         out: &mut Vec<u8>,
@@ -178,9 +178,11 @@ impl BodyBuilder {
     }
 }
 
+pub(super) const TOO_LARGE: &str = "it is larger than the limit of 1 MiB for one event";
+
 fn text_of(record: &[u8]) -> Result<&str, Cause> {
     if record.len() > MAX_EVENT_BYTES {
-        return Err("it is larger than the limit of 1 MiB for one event".into());
+        return Err(TOO_LARGE.into());
     }
     match simdutf8::compat::from_utf8(record) {
         Ok(text) => Ok(text.strip_prefix('\u{feff}').unwrap_or(text)),

@@ -2,25 +2,58 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
 use percent_encoding::percent_decode_str;
 
+use super::remote;
+use crate::objects::ObjectUrl;
 use crate::types::{Error, IoContext, Result};
 
 /// How deep directories are followed. Without a limit, a link to a directory above would loop for ever.
 const MAX_DEPTH: usize = 32;
 
+/// The characters that make a path a glob.
+pub(super) const WILDCARDS: [char; 3] = ['*', '?', '['];
+
+/// Whether the path is a file or an object, and not a pipe.
+pub fn can_reread(path: &Path) -> bool {
+    path.is_file() || remote::object(path).is_some()
+}
+
+/// Text that changes whenever the file or the object does.
+pub fn version_of(path: &Path) -> Result<String> {
+    if let Some(object) = remote::object(path) {
+        return Ok(format!("{} {:?}", object.bytes, object.etag));
+    }
+    let file = path.metadata().at("read", path)?;
+    Ok(format!(
+        "{} {:?}",
+        file.len(),
+        file.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok())
+    ))
+}
+
 /// Fails if the path is not there to be read, and otherwise returns its size, where it has one.
 pub fn check_readable(path: &Path) -> Result<u64> {
+    if let Some(object) = remote::object(path) {
+        return Ok(object.bytes);
+    }
     if path == Path::new("-") { Ok(0) } else { Ok(path.metadata().at("read", path)?.len()) }
 }
 
-/// Replaces each directory and glob by its files, in order of their names.
+/// Replaces each directory, glob and URL by its files, in order of their names.
 pub fn expand(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     for path in paths {
         let before = files.len();
-        match path.to_str().filter(|text| text.contains(['*', '?', '[']) && !path.exists()) {
+        let url = ObjectUrl::parse(path)?;
+        let local = url.as_ref().and_then(ObjectUrl::local_path);
+        let path = local.as_ref().unwrap_or(path);
+        match path.to_str().filter(|text| text.contains(WILDCARDS) && !path.exists()) {
+            _ if let Some(url) = url.as_ref().filter(|_| local.is_none()) => {
+                files.extend(remote::expand(url)?)
+            }
             Some(pattern) => matches(pattern)?.iter().try_for_each(|path| walk(path, 0, &mut files))?,
             // A shell expands `dir/*` to marker files like `_SUCCESS` too, and those are not data.
             None if paths.len() > 1 && is_marker(path) => continue,
@@ -77,7 +110,7 @@ fn name(path: &Path) -> std::borrow::Cow<'_, str> {
     path.file_name().unwrap_or_default().to_string_lossy()
 }
 
-fn is_hidden(path: &Path) -> bool {
+pub(super) fn is_hidden(path: &Path) -> bool {
     let name = name(path);
     name.starts_with('.') || (name.starts_with('_') && !name.contains('=')) || is_marker(path)
 }

@@ -69,7 +69,7 @@ impl LogFiles<'_> {
     ) -> Result<DecodedFiles> {
         let readers = EventReader::all(settings);
         let paths = readers.iter().map(|reader| reader.paths(self.paths)).collect::<Result<Vec<_>>>()?;
-        let is_pipe = |path: &&PathBuf| !path.is_file() && **path != Path::new("/dev/null");
+        let is_pipe = |path: &&PathBuf| !super::can_reread(path) && **path != Path::new("/dev/null");
         if let Some(pipe) = paths
             .iter()
             .skip(Stream::all_read(settings).count())

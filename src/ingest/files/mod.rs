@@ -9,13 +9,14 @@ mod objects;
 mod open;
 mod parquet;
 mod records;
+mod remote;
 mod scan;
 mod sort;
 #[cfg(test)]
 mod tests;
 mod wrapper;
 
-pub use self::find::{check_readable, expand};
+pub use self::find::{can_reread, check_readable, expand, version_of};
 pub use self::joined::{file_and_line, read_joined};
 pub use self::logs::{DecodedFiles, FileSource, LogFiles, LogPaths};
 pub use self::records::for_each_line;

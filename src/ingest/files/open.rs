@@ -26,7 +26,7 @@ pub enum FileContents {
 /// How many of a file's first bytes its code page is guessed from.
 const ENCODING_SAMPLE_BYTES: u64 = 1 << 20;
 /// Parquet is read from its end, so a pipe or a compressed file is first copied to a temporary file, up to
-/// this size.
+/// this size. So is an object, at any size.
 const MAX_SPOOL_BYTES: u64 = 4 << 30;
 
 const OTHER_FORMATS: [(&[u8], &str); 8] = [
@@ -44,6 +44,8 @@ const OTHER_FORMATS: [(&[u8], &str); 8] = [
 pub fn open(path: &Path, encoding: Option<&str>, progress: Arc<AtomicU64>) -> Result<FileContents> {
     let file: ByteStream = if path == Path::new("-") {
         Box::new(io::stdin())
+    } else if let Some(object) = super::remote::object(path) {
+        Box::new(super::remote::open(object)?)
     } else {
         Box::new(File::open(path).at("read", path)?)
     };
@@ -72,7 +74,10 @@ pub fn open(path: &Path, encoding: Option<&str>, progress: Arc<AtomicU64>) -> Re
     }
     match start[..] {
         [b'O', b'b', b'j', 1, ..] => Ok(FileContents::Avro(bytes)),
-        [b'P', b'A', b'R', b'1', ..] => spool(bytes).map(FileContents::Parquet).at("copy", path),
+        [b'P', b'A', b'R', b'1', ..] => {
+            let stored = super::remote::object(path).map_or(0, |object| object.bytes);
+            spool(bytes, MAX_SPOOL_BYTES.max(stored + 1)).map(FileContents::Parquet).at("copy", path)
+        }
         _ => text(path, bytes, encoding)
             .map(FileContents::Text)
             .map_err(|error| read_error(path, "line", 1, &error)),
@@ -130,9 +135,9 @@ fn code_page(start: &[u8]) -> Option<&'static Encoding> {
     })
 }
 
-fn spool(bytes: ByteStream) -> io::Result<File> {
+fn spool(bytes: ByteStream, limit: u64) -> io::Result<File> {
     let mut file = tempfile::tempfile()?;
-    if io::copy(&mut bytes.take(MAX_SPOOL_BYTES), &mut file)? == MAX_SPOOL_BYTES {
+    if io::copy(&mut bytes.take(limit), &mut file)? == limit {
         return Err(io::Error::other(
             "it is over 4 GiB; give a Parquet file of that size by name, and unpacked",
         ));

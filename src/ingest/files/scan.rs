@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::file_decoder::{DecodedBlock, FileDecoder, RecordOutcome};
-use super::find::check_readable;
+use super::find::{can_reread, check_readable};
 use super::records::{BlockReader, RecordBlock};
 use crate::ingest::decode::{EventDecoder, FieldCoverage};
 use crate::ingest::rejections::RejectedRecord;
@@ -98,10 +98,9 @@ impl<'a> FileScanner<'a> {
         mut each: impl FnMut(usize, ScannedRecord<'_>) -> Result<()> + Send,
     ) -> Result<Vec<FileSummary>> {
         let (decoder, mut coverage) = (Arc::new(decoder), FieldCoverage::default());
-        if let Some(pipe) = paths
-            .iter()
-            .find(|path| !self.group.worker.is_single() && !path.is_file() && *path != Path::new("/dev/null"))
-        {
+        if let Some(pipe) = paths.iter().find(|path| {
+            !self.group.worker.is_single() && !can_reread(path) && *path != Path::new("/dev/null")
+        }) {
             return Err(Error::Settings(format!(
                 "{} is a pipe, which workers cannot share; save it to a file",
                 pipe.display()

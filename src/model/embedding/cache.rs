@@ -2,11 +2,21 @@
 
 use std::collections::BTreeMap;
 
+use rayon::prelude::*;
+
 use super::EmbeddingTables;
 use super::stored::visit_live;
 use super::table::IdEntry;
-use crate::state::{WriteBatch, is_expired, unreadable};
-use crate::types::{Result, SHARDS, Span, shard};
+use crate::state::{ChangedRange, EmbeddingKey, WriteBatch, is_expired, keys, unreadable};
+use crate::types::{Result, SHARDS, Span};
+
+/// How many bytes of changed rows may wait for the next checkpoint. This bounds the time for which that pauses training.
+const MAX_UNSAVED: usize = 160 << 20;
+/// Past that, the changed rows of this many shards are written at once. The shards take turns, so that the files of one
+/// round do not overlap.
+const SHARDS_PER_TURN: u8 = 32;
+/// About how many bytes of rows one task writes, as one file.
+const TASK_BYTES: usize = 16 << 20;
 
 impl EmbeddingTables {
     /// How many ids are in memory.
@@ -22,6 +32,60 @@ impl EmbeddingTables {
     pub fn save(&mut self) -> Result<()> {
         let changed = self.lookups.iter_mut().map(|lookup| std::mem::take(&mut lookup.table.dirty)).collect();
         self.write_slots(changed)
+    }
+
+    /// Makes the tables remember which ids the store lacks. That is right only while nothing writes to the store.
+    pub fn read_only(mut self) -> Self {
+        self.lookups.iter_mut().for_each(|lookup| lookup.table.remembers_absent = true);
+        self
+    }
+
+    /// Takes over the rows that `old` has in memory, and updates those that have `changed` since its checkpoint.
+    pub fn inherit(&mut self, old: &mut Self, changed: ChangedRange<'_>) -> Result<()> {
+        // Rows expire without being written. That needs no update as long as no expired row comes back.
+        if self.expiry_cutoff() < old.expiry_cutoff() {
+            return Ok(());
+        }
+        let mut key = keys::EMBEDDINGS.to_vec();
+        let mut updated: Vec<_> = old.lookups.iter_mut().map(|lookup| lookup.table.take()).collect();
+        let mut at = 0;
+        for (rest, value) in changed.under(keys::EMBEDDINGS).iter() {
+            key.splice(keys::EMBEDDINGS.len().., rest.iter().copied());
+            let EmbeddingKey { table, feature, id } =
+                EmbeddingKey::read(&key).ok_or_else(|| unreadable(&key, "it is not an embedding"))?;
+            // The keys are in order, so most are of the same table as the one before.
+            let is_its =
+                |at: &usize| updated[*at].table == table && updated[*at].feature.as_bytes() == feature;
+            at = (at..updated.len())
+                .chain(0..at)
+                .find(is_its)
+                .ok_or_else(|| unreadable(&key, "the model has no such feature"))?;
+            updated[at].refresh(&key, id, value)?;
+        }
+        self.lookups.iter_mut().zip(updated).for_each(|(lookup, table)| lookup.table = table);
+        self.tick = old.tick;
+        Ok(())
+    }
+
+    /// Writes some of the changed rows, if they have become too many. They stay in memory.
+    pub(super) fn write_behind(&mut self) -> Result<()> {
+        while self
+            .lookups
+            .iter()
+            .map(|lookup| lookup.table.dirty.len() * lookup.table.record_bytes())
+            .sum::<usize>()
+            > MAX_UNSAVED
+        {
+            let turn = self.next_shard / SHARDS_PER_TURN;
+            self.next_shard = self.next_shard.wrapping_add(SHARDS_PER_TURN);
+            let due = self
+                .lookups
+                .iter_mut()
+                .map(|lookup| lookup.table.take_dirty(|shard| shard / SHARDS_PER_TURN == turn))
+                .collect();
+            self.write_slots(due)?;
+        }
+        Ok(())
     }
 
     /// Loads stored embeddings in one scan, up to most of the budget, which is faster than one by one as they
@@ -86,26 +150,41 @@ impl EmbeddingTables {
         Ok(())
     }
 
-    /// Writes these entries of each table. They go in nearly the order of their keys, so that the files of a
-    /// large write do not overlap, and are cheap to sort.
+    /// Writes these entries of each table. Each task has a run of shards, so the files of a large write do not overlap.
     fn write_slots(&mut self, slots: Vec<Vec<u32>>) -> Result<()> {
-        let mut shards = vec![Vec::new(); SHARDS];
-        for ((at, lookup), slots) in (0u32..).zip(&self.lookups).zip(slots) {
+        let (mut shards, mut bytes) = (vec![Vec::new(); SHARDS], [0; SHARDS]);
+        for ((at, lookup), slots) in (0u32..).zip(&mut self.lookups).zip(slots) {
             for slot in slots {
-                shards[usize::from(shard(&lookup.table.entry(slot).id))].push((at, slot));
+                let shard = usize::from(lookup.table.mark_saved(slot).shard);
+                shards[shard].push((at, slot));
+                bytes[shard] += lookup.table.record_bytes();
             }
         }
-        let (mut writes, cutoff) = (WriteBatch::default(), self.expiry_cutoff());
-        for mut shard in shards {
-            shard.sort_by_cached_key(|(at, slot)| {
-                let id = &self.lookups[*at as usize].table.entry(*slot).id;
-                (*at, u128::from_be_bytes(std::array::from_fn(|byte| id.get(byte).copied().unwrap_or(0))))
-            });
-            for (at, slot) in shard {
-                self.lookups[at as usize].table.write_entry(slot, cutoff, &mut writes);
+        let (mut tasks, mut room) = (Vec::<Vec<_>>::new(), 0usize);
+        for (shard, bytes) in shards.into_iter().zip(bytes).filter(|(_, bytes)| *bytes > 0) {
+            match tasks.last_mut().filter(|_| room > 0) {
+                Some(task) => task.push(shard),
+                None => {
+                    tasks.push(vec![shard]);
+                    room = TASK_BYTES;
+                }
             }
-            writes.write_if_large(&*self.store)?;
+            room = room.saturating_sub(bytes);
         }
-        self.store.write(&mut writes)
+        let (lookups, store, cutoff) = (&self.lookups, &*self.store, self.expiry_cutoff());
+        tasks.into_par_iter().with_max_len(1).try_for_each(|shards| {
+            let mut writes = WriteBatch::default();
+            for mut shard in shards {
+                // This is nearly the order of the keys, which makes the batch cheap to sort.
+                shard.sort_by_cached_key(|(at, slot)| {
+                    let id = &lookups[*at as usize].table.entry(*slot).id;
+                    (*at, u128::from_be_bytes(std::array::from_fn(|byte| id.get(byte).copied().unwrap_or(0))))
+                });
+                shard
+                    .into_iter()
+                    .for_each(|(at, slot)| lookups[at as usize].table.write_entry(slot, cutoff, &mut writes));
+            }
+            store.write(&mut writes)
+        })
     }
 }

@@ -62,6 +62,8 @@ pub struct EmbeddingTables {
     swept: EventTime,
     /// Counts the batches, as the clock for least-recently-used eviction.
     tick: u32,
+    /// The first of the shards whose changed rows are written next, ahead of the checkpoint.
+    next_shard: u8,
 }
 
 impl EmbeddingTables {
@@ -110,6 +112,7 @@ impl EmbeddingTables {
             clock,
             swept: clock,
             tick: 0,
+            next_shard: 0,
         }
     }
 
@@ -151,6 +154,7 @@ impl EmbeddingTables {
         self.swept = self.swept.min(self.clock);
         self.tick = self.tick.wrapping_add(1);
         self.evict_if_needed()?;
+        self.write_behind()?;
         let context = LookupContext {
             expiry_cutoff: self.expiry_cutoff(),
             tick: self.tick,

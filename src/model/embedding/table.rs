@@ -10,7 +10,7 @@ use super::chunked::ChunkedRows;
 use crate::features::same_id;
 use crate::model::factors::{FACTOR_TABLE, id_factors};
 use crate::state::{EmbeddingKey, EmbeddingValue, StateStore, WriteBatch, is_expired, unreadable};
-use crate::types::{EventTime, Result, RngKey};
+use crate::types::{EventTime, Result, RngKey, shard_of};
 
 /// New weights are uniform within this bound. Small ones keep a new id close to an unseen one.
 const INITIAL_BOUND: f32 = 0.01;
@@ -28,6 +28,7 @@ pub struct IdEntry {
     pub last_used: u32,
     /// The id's row of numbers, once it is admitted.
     pub row: Option<std::num::NonZeroU32>,
+    pub shard: u8,
     dirty: bool,
 }
 
@@ -50,6 +51,8 @@ pub struct FeatureTable {
     long_id_bytes: usize,
     /// Whether the store may have ids that are not in memory.
     pub has_spilled: bool,
+    /// Whether an id that the store lacks gets an entry without a row, so that the store is not asked for it again.
+    pub remembers_absent: bool,
 }
 
 fn spread(tag: u32) -> u64 {
@@ -58,20 +61,35 @@ fn spread(tag: u32) -> u64 {
 
 impl FeatureTable {
     pub fn new(table: u8, feature: &str, dim: usize, copies: usize, seed: u64) -> Self {
-        let mut numbers = ChunkedRows::new(dim * copies);
+        Self::empty(
+            table,
+            feature,
+            [dim, dim * copies],
+            RngKey::seeded(seed).named("embedding").at(table.into()).named(feature),
+        )
+    }
+
+    /// Moves all entries into a new table, and leaves this one to read them from its store again.
+    pub fn take(&mut self) -> Self {
+        std::mem::replace(self, Self::empty(self.table, &self.feature, [self.dim, self.width], self.rng))
+    }
+
+    fn empty(table: u8, feature: &str, [dim, width]: [usize; 2], rng: RngKey) -> Self {
+        let mut numbers = ChunkedRows::new(width);
         numbers.push();
         Self {
             table,
             feature: feature.to_owned(),
             dim,
-            width: dim * copies,
-            rng: RngKey::seeded(seed).named("embedding").at(table.into()).named(feature),
+            width,
+            rng,
             index: HashTable::new(),
             entries: ChunkedRows::new(1),
             numbers,
             dirty: Vec::new(),
             long_id_bytes: 0,
             has_spilled: true,
+            remembers_absent: false,
         }
     }
 
@@ -104,6 +122,22 @@ impl FeatureTable {
         entry
     }
 
+    pub fn mark_saved(&mut self, slot: u32) -> &IdEntry {
+        let entry = self.entry_mut(slot);
+        entry.dirty = false;
+        entry
+    }
+
+    /// Takes out of [`dirty`](Self::dirty) the entries of the shards that are `wanted`.
+    pub fn take_dirty(&mut self, wanted: impl Fn(u8) -> bool) -> Vec<u32> {
+        self.dirty.extract_if(.., |slot| wanted(self.entries.get(*slot)[0].shard)).collect()
+    }
+
+    /// About the size of one stored row, with its key.
+    pub fn record_bytes(&self) -> usize {
+        4 * self.width + 32
+    }
+
     /// Touches the entries and rows that these hashes probably have, to bring them into the CPU's cache. No
     /// load here depends on another, so the cache misses overlap, which they would not in
     /// [`find`](Self::find).
@@ -132,26 +166,30 @@ impl FeatureTable {
     /// The number of the id's entry. It is loaded from the store if it was spilled.
     #[inline(always)]
     pub fn find(&mut self, id: &[u8], hash: u64, store: &dyn StateStore) -> Result<Option<u32>> {
-        let tag = hash as u32;
-        match self
-            .index
-            .find(spread(tag), |(other, slot)| *other == tag && same_id(&self.entry(*slot).id, id))
-        {
-            Some((_, slot)) => Ok(Some(*slot)),
-            None if self.has_spilled => self.load_spilled(id, store),
-            None => Ok(None),
+        match self.resident(id, hash) {
+            None if self.has_spilled => self.load_spilled(id, hash, store),
+            found => Ok(found),
         }
     }
 
-    fn load_spilled(&mut self, id: &[u8], store: &dyn StateStore) -> Result<Option<u32>> {
+    #[inline(always)]
+    fn resident(&self, id: &[u8], hash: u64) -> Option<u32> {
+        let is_same = |(tag, slot): &(u32, u32)| *tag == hash as u32 && same_id(&self.entry(*slot).id, id);
+        self.index.find(spread(hash as u32), is_same).map(|(_, slot)| *slot)
+    }
+
+    fn load_spilled(&mut self, id: &[u8], hash: u64, store: &dyn StateStore) -> Result<Option<u32>> {
         let key = self.key(id).bytes();
-        store.get(&key)?.map(|value| self.load(&key, id, &value)).transpose()
+        match store.get(&key)? {
+            Some(value) => self.load(&key, id, &value).map(Some),
+            None => Ok(self.remembers_absent.then(|| self.insert(id, hash))),
+        }
     }
 
     /// Adds an entry for an id that has not been seen and has no row.
     pub fn insert(&mut self, id: &[u8], hash: u64) -> u32 {
         let slot = self.entries.push();
-        self.entry_mut(slot).id = id.into();
+        *self.entry_mut(slot) = IdEntry { id: id.into(), shard: shard_of(hash), ..IdEntry::default() };
         self.add_to_index(slot, hash);
         slot
     }
@@ -174,23 +212,38 @@ impl FeatureTable {
 
     /// Adds the entry and the row of a stored record.
     pub fn load(&mut self, key: &[u8], id: &[u8], value: &[u8]) -> Result<u32> {
+        let slot = self.insert(id, xxh3_64(id));
+        self.fill(slot, key, value).map(|()| slot)
+    }
+
+    /// Gives an id the `value` that its record now has, if the id is in memory.
+    pub fn refresh(&mut self, key: &[u8], id: &[u8], value: Option<&[u8]>) -> Result<()> {
+        match (self.resident(id, xxh3_64(id)), value) {
+            (Some(slot), Some(value)) => self.fill(slot, key, value)?,
+            (Some(slot), None) => self.entry_mut(slot).row = None,
+            (None, _) => {}
+        }
+        Ok(())
+    }
+
+    fn fill(&mut self, slot: u32, key: &[u8], value: &[u8]) -> Result<()> {
         let fits = |stored: &EmbeddingValue<'_>| [0, 4 * self.width].contains(&stored.numbers.len());
         let stored = EmbeddingValue::read(value)
             .filter(fits)
             .ok_or_else(|| unreadable(key, "it has the wrong length"))?;
-        let slot = self.insert(id, xxh3_64(id));
         let entry = self.entry_mut(slot);
         (entry.last_seen, entry.occurrences) = (stored.last_seen, stored.occurrences);
-        if !stored.numbers.is_empty() {
-            let row = self.add_row(slot);
+        if stored.numbers.is_empty() {
+            entry.row = None;
+        } else {
+            let row = entry.row.map_or_else(|| self.add_row(slot), u32::from);
             bytemuck::cast_slice_mut(self.numbers.get_mut(row)).copy_from_slice(stored.numbers);
         }
-        Ok(slot)
+        Ok(())
     }
 
     /// Adds an entry to `writes`: as a record, or as a deletion if it expired before `cutoff`.
-    pub fn write_entry(&mut self, slot: u32, cutoff: EventTime, writes: &mut WriteBatch) {
-        self.entry_mut(slot).dirty = false;
+    pub fn write_entry(&self, slot: u32, cutoff: EventTime, writes: &mut WriteBatch) {
         let IdEntry { id, last_seen, occurrences, row, .. } = self.entry(slot);
         if is_expired(id, *last_seen, cutoff) {
             return writes.delete(&self.key(id).bytes());

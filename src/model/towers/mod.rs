@@ -6,6 +6,8 @@ mod parameters;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
+
 use candle_core::{DType, Device};
 
 use self::candle::CandleBackend;
@@ -56,8 +58,14 @@ pub trait TowerBackend: Send {
     /// Computes the logits of each tower for its `rows` of its table's input. The rows are in ascending order.
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>>;
 
-    /// Computes the same logits, when no backward pass will follow.
-    fn predict(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
+    /// Computes the same logits, when no backward pass will follow. The columns that are `constant` are the same in
+    /// all rows, so a backend may multiply them once. That changes the order of its sums.
+    fn predict(
+        &mut self,
+        inputs: &[Vec<f32>],
+        rows: &[Vec<u32>],
+        _constant: &[Range<usize>],
+    ) -> Result<Vec<Vec<f32>>> {
         self.forward(inputs, rows)
     }
 

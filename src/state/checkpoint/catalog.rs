@@ -6,13 +6,14 @@ use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::manifest::Manifest;
+use super::disk::{remove, sync_directory};
+use super::manifest::{FileChecksum, Manifest};
 use super::snapshot::{checkpoint_name, checkpoint_number, list_checkpoints};
 use super::verdict::CheckpointInfo;
 use crate::types::{IoContext, Result};
 
 /// The subdirectory for the checkpoints that a rollback has set aside.
-pub const SET_ASIDE: &str = "set-aside";
+const SET_ASIDE: &str = "set-aside";
 
 /// An operator's decision about one checkpoint.
 #[derive(Clone, Copy)]
@@ -32,7 +33,7 @@ impl CheckpointMark {
         directory.join(folder).join(checkpoint_name(number))
     }
 
-    pub fn is_set(self, directory: &Path, number: u64) -> bool {
+    fn is_set(self, directory: &Path, number: u64) -> bool {
         self.path(directory, number).exists()
     }
 
@@ -56,15 +57,20 @@ pub struct CatalogEntry {
     pub path: PathBuf,
     /// `None` if the manifest cannot be read.
     pub info: Option<CheckpointInfo>,
+    /// The checksum of the manifest, which tells the checkpoint from another of the same name.
+    pub(super) manifest: Option<FileChecksum>,
     pub pinned: bool,
     pub accepted: bool,
 }
 
 impl CatalogEntry {
     fn read(directory: &Path, (number, path): (u64, PathBuf)) -> Self {
+        let (info, manifest) =
+            Manifest::read(&path).ok().map(|(manifest, checksum)| (manifest.info, checksum)).unzip();
         Self {
             number,
-            info: Manifest::read(&path).ok().map(|manifest| manifest.info),
+            info,
+            manifest,
             path,
             pinned: CheckpointMark::Pinned.is_set(directory, number),
             accepted: CheckpointMark::Accepted.is_set(directory, number),
@@ -106,13 +112,29 @@ impl CatalogEntry {
 }
 
 /// The checkpoints of a training directory, newest first. Each manifest is read only when its entry is taken.
-pub fn catalog(directory: &Path) -> Result<impl Iterator<Item = CatalogEntry>> {
+pub fn catalog(directory: &Path) -> Result<impl Iterator<Item = CatalogEntry> + use<>> {
     let found = list_checkpoints(directory).at("read the checkpoints in", directory)?;
-    Ok(found.into_iter().map(|found| CatalogEntry::read(directory, found)))
+    let directory = directory.to_owned();
+    Ok(found.into_iter().map(move |found| CatalogEntry::read(&directory, found)))
 }
 
 /// The checkpoints that rollbacks have set aside, newest first.
 pub fn set_aside_catalog(directory: &Path) -> impl Iterator<Item = CatalogEntry> {
     let found = list_checkpoints(&directory.join(SET_ASIDE)).unwrap_or_default();
     found.into_iter().map(|found| CatalogEntry::read(directory, found))
+}
+
+/// Moves checkpoints of a training directory to its subdirectory for those that are set aside.
+pub fn set_aside<'a>(directory: &Path, entries: impl IntoIterator<Item = &'a CatalogEntry>) -> Result<()> {
+    let aside = directory.join(SET_ASIDE);
+    let put_aside = |entry: &CatalogEntry| {
+        // The name is taken only if two trainers have each written a checkpoint of this number.
+        let place = aside.join(entry.name());
+        fs::create_dir_all(&aside).and_then(|()| remove(&place)).and_then(|()| fs::rename(&entry.path, place))
+    };
+    entries
+        .into_iter()
+        .try_for_each(put_aside)
+        .and_then(|()| sync_directory(directory))
+        .at("move the checkpoints in", directory)
 }

@@ -2,10 +2,12 @@
 //! the others must see the same one.
 
 use std::fs::{self, File, TryLockError};
-use std::io;
 use std::path::{Path, PathBuf};
 
 use super::catalog::{CatalogEntry, CheckpointMark, catalog, set_aside_catalog};
+use super::disk::{remove, remove_what_can_be};
+use super::location::CheckpointLocation;
+use super::manifest::Manifest;
 use super::retention::prunable;
 use super::snapshot;
 use super::snapshot::Snapshot;
@@ -14,7 +16,7 @@ use crate::config::CheckpointSettings;
 use crate::types::{Error, IoContext, Result};
 
 /// The subdirectory for everything that is not a whole checkpoint, so that a restart has one thing to remove.
-const WORK: &str = ".work";
+pub(super) const WORK: &str = ".work";
 /// The file whose lock the trainer holds.
 const LOCK: &str = ".lock";
 
@@ -36,10 +38,12 @@ impl CheckpointDirectory {
 
     /// Opens the newest whole checkpoint, and changes nothing. The root verifies it for all workers.
     pub fn newest(&self) -> Result<Option<Snapshot>> {
-        let verified = if self.comm.is_root() { Snapshot::newest(&self.path)? } else { None };
+        let verified =
+            if self.comm.is_root() { CheckpointLocation::local(&self.path).newest()? } else { None };
         match self.broadcast_file_name(verified.as_ref().map(|snapshot| &*snapshot.path))? {
             Some(name) if verified.is_none() => {
-                Snapshot::open_verified(&self.require_visible(self.path.join(name))?).map(Some)
+                let path = self.require_visible(self.path.join(name))?;
+                Snapshot::open_files(CatalogEntry::at(&path), &path, Manifest::read_all(&path)?).map(Some)
             }
             _ => Ok(verified),
         }
@@ -57,7 +61,8 @@ impl CheckpointDirectory {
                 let aside = self.path.join(format!("damaged-{}", snapshot::checkpoint_name(*number)));
                 remove(&aside).and_then(|()| fs::rename(path, aside))?;
             }
-            remove(&work).and_then(|()| fs::create_dir(&work))?;
+            remove_what_can_be(&work);
+            fs::create_dir_all(&work)?;
             // A worker of a killed job may outlive it for a moment, and must not write among this run's files.
             let run = tempfile::Builder::new().prefix("run-").tempdir_in(&work)?.keep();
             let numbers = checkpoints
@@ -73,17 +78,22 @@ impl CheckpointDirectory {
         Ok((sequence, self.require_visible(work.join(run))?))
     }
 
-    /// Removes the checkpoints that need not be kept. Each is first renamed to `bin`, so a reader never finds half of one.
-    pub(super) fn prune(&self, settings: &CheckpointSettings, bin: &Path) -> Result<()> {
+    /// Removes the checkpoints that need not be kept, apart from the one that is `in_use`. Each is first moved into `bin`, so
+    /// a reader never finds half of one. What stays in `bin`, because a reader has it open, goes at a later call.
+    pub(super) fn prune(&self, settings: &CheckpointSettings, in_use: Option<u64>, bin: &Path) -> Result<()> {
         let entries: Vec<_> = catalog(&self.path)?.collect();
         let prune = |entry: &CatalogEntry| {
-            fs::rename(&entry.path, bin).and_then(|()| remove(bin))?;
+            fs::create_dir_all(bin)?;
+            fs::rename(&entry.path, bin.join(entry.name()))?;
             CheckpointMark::Accepted.clear(&self.path, entry.number)
         };
-        prunable(&entries, settings)
+        let outcomes: Vec<_> = prunable(&entries, settings)
             .into_iter()
-            .try_for_each(prune)
-            .at("remove old checkpoints from", &self.path)
+            .filter(|entry| Some(entry.number) != in_use)
+            .map(prune)
+            .collect();
+        remove_what_can_be(bin);
+        outcomes.into_iter().collect::<std::io::Result<()>>().at("remove old checkpoints from", &self.path)
     }
 
     /// Tells all workers the file name in the root's `path`. Only the name is sent, because they may have the
@@ -114,7 +124,7 @@ fn lock(path: &Path) -> Result<File> {
     fs::create_dir_all(path).at("create the checkpoint directory", path)?;
     // A directory that a newer release wrote must be left exactly as it is, without even a new lock file.
     if !path.join(LOCK).exists()
-        && let Err(newer @ Error::NewerCheckpoint { .. }) = Snapshot::newest(path)
+        && let Err(newer @ Error::NewerCheckpoint { .. }) = CheckpointLocation::local(path).newest()
     {
         return Err(newer);
     }
@@ -127,9 +137,4 @@ fn lock(path: &Path) -> Result<File> {
             path.display()
         ))),
     }
-}
-
-pub(super) fn remove(directory: &Path) -> io::Result<()> {
-    fs::remove_dir_all(directory)
-        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }

@@ -6,9 +6,12 @@
 
 mod catalog;
 mod directory;
+mod disk;
 mod fail_point;
+mod location;
 mod manifest;
 mod merged;
+mod remote;
 mod retention;
 mod rollback;
 mod snapshot;
@@ -16,14 +19,15 @@ mod verdict;
 mod watcher;
 mod writer;
 
-pub use self::catalog::{CatalogEntry, CheckpointMark, SET_ASIDE, catalog, set_aside_catalog};
+pub use self::catalog::{CatalogEntry, CheckpointMark};
 pub use self::directory::CheckpointDirectory;
 #[cfg(test)]
 pub use self::fail_point::CommitStep;
 #[cfg(test)]
 pub use self::fail_point::crash_at;
-pub use self::rollback::{find_checkpoint, roll_back};
-pub use self::snapshot::{Snapshot, is_checkpoint, list_checkpoints};
+pub use self::location::CheckpointLocation;
+pub use self::remote::Uploader;
+pub use self::snapshot::{Snapshot, is_checkpoint};
 pub use self::verdict::{CheckpointInfo, GateReason};
 pub use self::watcher::CheckpointWatcher;
 pub use self::writer::CheckpointWriter;

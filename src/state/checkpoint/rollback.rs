@@ -1,73 +1,69 @@
-//! Makes an earlier checkpoint the newest, by moving the later ones aside. Nothing is deleted.
+//! Makes an earlier checkpoint the newest, by setting the later ones aside. Nothing is deleted.
 
-use std::fs::{self, File};
-use std::path::Path;
+use std::fs;
 
-use super::catalog::{CatalogEntry, CheckpointMark, SET_ASIDE, catalog, set_aside_catalog};
+use super::catalog::{CatalogEntry, CheckpointMark, set_aside};
 use super::directory::CheckpointDirectory;
-use super::snapshot::{Snapshot, checkpoint_number};
+use super::location::{CheckpointLocation, Storage};
+use super::remote::{RemoteLink, await_lease};
 use super::verdict::CheckpointInfo;
 use crate::comm::Communicator;
-use crate::types::{Error, EventTime, IoContext, Result, TimeParser, quoted};
+use crate::types::{Error, EventTime, IoContext, Result, TimeParser};
 
-/// Finds a checkpoint by its name or number, among those in use and those set aside.
-pub fn find_checkpoint(directory: &Path, name: &str) -> Result<CatalogEntry> {
-    let number = checkpoint_number(Path::new(name)).or(name.parse().ok());
-    let mut all = catalog(directory)?.chain(set_aside_catalog(directory));
-    all.find(|entry| Some(entry.number) == number).ok_or_else(|| {
-        Error::Settings(format!(
-            "{} has no checkpoint {}; `postclick checkpoints` lists them",
-            directory.display(),
-            quoted(name)
-        ))
-    })
-}
-
-/// Rolls back to the checkpoint that `to` names, or to the last healthy one before that time. Returns it, and the
-/// checkpoints that were set aside.
-pub fn roll_back(directory: &Path, to: &str) -> Result<(CatalogEntry, Vec<CatalogEntry>)> {
-    catalog(directory).map(drop)?;
-    let _lock = CheckpointDirectory::lock(directory, &Communicator::SINGLE)?;
-    let mut target = match (find_checkpoint(directory, to), TimeParser::read_argument(to)) {
-        (Err(_), Ok(time)) if to.len() >= 8 => last_healthy_before(directory, time)?,
-        (found, _) => found?,
-    };
-    Snapshot::open_one(&target.path)?;
-    let mut later: Vec<_> = catalog(directory)?.take_while(|entry| entry.number > target.number).collect();
-    if let Some(newer @ Err(Error::NewerCheckpoint { .. })) =
-        later.first().map(|entry| Snapshot::open_one(&entry.path))
-    {
-        newer?;
-    }
-    if target.is_held_back() {
-        CheckpointMark::Accepted.set(directory, target.number)?;
-        target.accepted = true;
-    }
-    // The oldest goes first, so that readers switch only once, straight to the target.
-    later.reverse();
-    let (aside, in_use) = (directory.join(SET_ASIDE), directory.join(target.name()));
-    let move_all = || {
-        fs::rename(&target.path, &in_use)?;
-        for entry in &later {
-            fs::create_dir_all(&aside).and_then(|()| fs::rename(&entry.path, aside.join(entry.name())))?;
+impl CheckpointLocation {
+    /// Rolls back to the checkpoint that `to` names, or to the last healthy one before that time. Returns it, and the
+    /// checkpoints that were set aside. It fails while a trainer is running.
+    pub fn roll_back(&mut self, to: &str) -> Result<(CatalogEntry, Vec<CatalogEntry>)> {
+        self.catalog().map(drop)?;
+        let (_lock, last_writer) = match &self.storage {
+            Storage::Disk(_) => (Some(CheckpointDirectory::lock(&self.path, &Communicator::SINGLE)?), None),
+            Storage::Bucket { remote, .. } => (None, await_lease(remote, None, &|| false)?.writer),
+        };
+        let mut target = match (self.find(to), TimeParser::read_argument(to)) {
+            (Err(_), Ok(time)) if to.len() >= 8 => self.last_healthy_before(time)?,
+            (found, _) => found?,
+        };
+        self.open(&target)?;
+        let mut later: Vec<_> = self.catalog()?.take_while(|entry| entry.number > target.number).collect();
+        if let Some(newer @ Err(Error::NewerCheckpoint { .. })) = later.first().map(|entry| self.open(entry))
+        {
+            newer?;
         }
-        File::open(directory)?.sync_all()
-    };
-    move_all().at("move the checkpoints in", directory)?;
-    Ok((CatalogEntry { path: in_use, ..target }, later))
-}
+        if target.is_held_back() {
+            self.mark(target.number, CheckpointMark::Accepted, true)?;
+            target.accepted = true;
+        }
+        // The oldest goes first, so that readers switch only once, straight to the target.
+        later.reverse();
+        let in_use = self.path.join(target.name());
+        if let Storage::Bucket { remote, .. } = &self.storage {
+            remote.update(|catalog| {
+                catalog.hand_over(&last_writer, None).map(|()| catalog.roll_back(target.number))
+            })?;
+        } else {
+            fs::rename(&target.path, &in_use).at("move the checkpoints in", &self.path)?;
+            set_aside(&self.path, &later)?;
+            if let Some(RemoteLink { url, .. }) = RemoteLink::read(&self.path) {
+                tracing::warn!(
+                    "the readers of {url} will see this only once the trainer runs again; roll that URL back to tell them now"
+                );
+            }
+        }
+        Ok((CatalogEntry { path: in_use, ..target }, later))
+    }
 
-/// The time is event time, like that of `join.exclude`. For a model that was trained without times, it is the wall clock.
-fn last_healthy_before(directory: &Path, time: EventTime) -> Result<CatalogEntry> {
-    let is_before = |info: &CheckpointInfo| {
-        (EventTime(0)..=time).contains(&info.trained_until.unwrap_or(info.written_at))
-    };
-    catalog(directory)?
-        .find(|entry| entry.is_servable() && entry.info.as_ref().is_some_and(is_before))
-        .ok_or_else(|| {
-            Error::Settings(format!(
-                "{} has no healthy checkpoint from before {time}; `postclick checkpoints` lists them",
-                directory.display()
-            ))
-        })
+    /// The time is event time, like that of `join.exclude`. For a model that was trained without times, it is the wall clock.
+    fn last_healthy_before(&self, time: EventTime) -> Result<CatalogEntry> {
+        let is_before = |info: &CheckpointInfo| {
+            (EventTime(0)..=time).contains(&info.trained_until.unwrap_or(info.written_at))
+        };
+        self.catalog()?
+            .find(|entry| entry.is_servable() && entry.info.as_ref().is_some_and(is_before))
+            .ok_or_else(|| {
+                Error::Settings(format!(
+                    "{} has no healthy checkpoint from before {time}; `postclick checkpoints` lists them",
+                    self.path.display()
+                ))
+            })
+    }
 }

@@ -1,15 +1,17 @@
-//! Finds and opens a whole checkpoint, without disturbing a trainer that is writing and pruning.
+//! The names of checkpoints, and a checkpoint that is open for reading.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
-use super::catalog::{CatalogEntry, catalog};
+use super::catalog::CatalogEntry;
+use super::location::CheckpointLocation;
 use super::manifest;
 use super::manifest::Manifest;
 use super::merged::MergedStore;
 use super::verdict::CheckpointInfo;
 use crate::config::{Companion, Settings};
+use crate::state::changes::{ChangedRows, keys_changed_since};
 use crate::state::companion::CompanionStore;
 use crate::state::keys;
 use crate::state::migrate::current_view;
@@ -44,7 +46,9 @@ pub fn is_checkpoint(path: &Path) -> bool {
 
 /// One checkpoint, verified and open for reading. It stays readable if it is pruned.
 pub struct Snapshot {
+    /// The checkpoint's directory, or its URL.
     pub path: PathBuf,
+    pub entry: CatalogEntry,
     pub settings: Settings,
     pub store: Arc<dyn StateStore>,
     /// The part that each worker wrote, by rank.
@@ -53,25 +57,21 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// Opens one checkpoint, or the newest whole one of a training directory.
+    /// Opens one checkpoint, or the newest whole one of a training directory. `path` may be a URL.
     pub fn open(path: &Path) -> Result<Self> {
-        if is_checkpoint(path) {
-            return Self::open_one(path).inspect(Self::warn_if_unhealthy);
-        }
         let none = || {
             Error::Storage(format!(
                 "{} holds no checkpoint; give the directory that training wrote to",
                 path.display()
             ))
         };
-        Self::newest(path)?.ok_or_else(none).inspect(Self::warn_if_unhealthy)
+        CheckpointLocation::of(path)?.newest()?.ok_or_else(none).inspect(Self::warn_if_unhealthy)
     }
 
     /// Only `serve` obeys the gate. Other readers use the checkpoint that they are given, and call this.
     pub fn warn_if_unhealthy(&self) {
-        let entry = CatalogEntry::at(&self.path);
-        if entry.is_held_back() {
-            tracing::warn!("{} is unhealthy: {}", self.path.display(), entry.reasons().join("; "));
+        if self.entry.is_held_back() {
+            tracing::warn!("{} is unhealthy: {}", self.path.display(), self.entry.reasons().join("; "));
         }
     }
 
@@ -79,67 +79,32 @@ impl Snapshot {
         &self.manifests[0].info
     }
 
-    /// Opens the newest whole checkpoint, or returns `None` if the directory has none. If it has only damaged
-    /// ones, that is an error.
-    pub fn newest(directory: &Path) -> Result<Option<Self>> {
-        Self::newest_where(directory, |_| true)
-    }
-
-    /// Does what [`newest`](Self::newest) does, among the checkpoints that are `wanted`.
-    pub fn newest_where(directory: &Path, wanted: impl Fn(&CatalogEntry) -> bool) -> Result<Option<Self>> {
-        'listing: loop {
-            let mut damage = Vec::new();
-            for CatalogEntry { path, .. } in catalog(directory)?.filter(&wanted) {
-                match Self::open_one(&path) {
-                    Ok(snapshot) => {
-                        damage.iter().for_each(|damage| {
-                            tracing::warn!("{damage}; falling back to {}", path.display())
-                        });
-                        return Ok(Some(snapshot));
-                    }
-                    // The checkpoint was pruned meanwhile, so there is a newer one.
-                    Err(_) if path.symlink_metadata().is_err() => continue 'listing,
-                    Err(Error::Damaged(cause)) => damage.push(cause),
-                    Err(error) => return Err(error),
-                }
-            }
-            let advice = "and there is no whole one to fall back to; \
-                restore one from a backup, or train into a new directory";
-            return damage
-                .first()
-                .map_or(Ok(None), |cause| Err(Error::Damaged(format!("{cause}, {advice}"))));
-        }
-    }
-
-    pub fn open_one(path: &Path) -> Result<Self> {
-        Self::open_listed(path, Manifest::read_all(path, true)?)
-    }
-
-    /// Opens a checkpoint without reading its files, because another worker has just verified them.
-    pub(super) fn open_verified(path: &Path) -> Result<Self> {
-        Self::open_listed(path, Manifest::read_all(path, false)?)
-    }
-
-    fn open_listed(path: &Path, manifests: Vec<Manifest>) -> Result<Self> {
+    /// Opens the checkpoint of `entry`, whose files are in `directory` and have been verified.
+    pub(super) fn open_files(
+        entry: CatalogEntry,
+        directory: &Path,
+        manifests: Vec<Manifest>,
+    ) -> Result<Self> {
         let open = |worker| {
-            let part = Arc::new(RocksStore::read_only(&manifest::part(path, worker))?);
+            let part = Arc::new(RocksStore::read_only(&manifest::part(directory, worker), manifests.len())?);
             Ok(current_view(manifests[0].format, part))
         };
         let parts = (0..manifests.len()).map(open).collect::<Result<Vec<_>>>()?;
-        let store: Arc<dyn StateStore> = Arc::new(MergedStore(parts.clone()));
+        let (store, path): (Arc<dyn StateStore>, _) =
+            (Arc::new(MergedStore(parts.clone())), entry.path.clone());
         // Pruning begins with a rename. If that has not happened yet, RocksDB found every file.
-        path.join(manifest::NAME).metadata().at("read", path)?;
+        directory.join(manifest::NAME).metadata().at("read", directory)?;
         let stored =
             store.json(keys::SETTINGS)?.ok_or_else(|| unreadable(keys::SETTINGS, "it is missing"))?;
         // The files match their checksums, so these are the settings that the trainer wrote.
         let settings = Settings::from_stored(stored).map_err(|key| Error::NewerCheckpoint {
-            path: path.into(),
+            path: path.clone(),
             cause: format!(
                 "this release does not know its setting {}, or the value that it has",
                 quoted(&key)
             ),
         })?;
-        Ok(Self { path: path.into(), settings, store, parts, manifests })
+        Ok(Self { path, entry, settings, store, parts, manifests })
     }
 
     /// The checkpoint as it holds the model of a goal or of a value.
@@ -148,6 +113,7 @@ impl Snapshot {
             self.parts.iter().map(|part| CompanionStore::of(part, &companion.output)).collect();
         Self {
             path: self.path.clone(),
+            entry: self.entry.clone(),
             settings: companion.settings.clone(),
             store: Arc::new(MergedStore(parts.clone())),
             parts,
@@ -155,8 +121,24 @@ impl Snapshot {
         }
     }
 
+    /// What [`changes_since`](Self::changes_since) knows this checkpoint by: a digest of each part.
+    pub fn digests(&self) -> Vec<u64> {
+        self.manifests.iter().map(Manifest::digest).collect()
+    }
+
+    /// The rows that differ from those of an earlier checkpoint of the same run, if this one knows them.
+    pub fn changes_since(&self, earlier: &[u64]) -> Result<Option<ChangedRows>> {
+        let parts = self.parts.iter().zip(earlier).map(|(part, digest)| keys_changed_since(&**part, *digest));
+        let keys = parts.collect::<Result<Option<Vec<_>>>>()?.filter(|_| earlier.len() == self.parts.len());
+        keys.map(|keys| ChangedRows::read(keys.into_iter().flatten().collect(), &*self.store)).transpose()
+    }
+
     pub fn counts(&self) -> Result<EventCounts> {
         Ok(self.store.json(keys::COUNTS)?.unwrap_or_default())
+    }
+
+    pub fn has_current_format(&self) -> bool {
+        self.format() == manifest::FORMAT
     }
 
     pub fn format(&self) -> u32 {

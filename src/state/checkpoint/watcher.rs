@@ -1,70 +1,101 @@
 //! Notices each new checkpoint of a training directory.
 
-use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use super::catalog::catalog;
-use super::snapshot::{Snapshot, is_checkpoint, list_checkpoints};
-use crate::types::Result;
+use super::catalog::CatalogEntry;
+use super::location::CheckpointLocation;
+use super::manifest::FileChecksum;
+use super::snapshot::Snapshot;
+use crate::types::{Error, Result};
 
 /// A checkpoint that could not be opened may be half copied, so it is tried again this often.
 const RETRY: Duration = Duration::from_secs(2);
 
 /// Polls a training directory for checkpoints that it has not returned yet.
 pub struct CheckpointWatcher {
-    directory: PathBuf,
-    /// The newest checkpoint so far, with the time of its manifest. The time tells it from one of the same
-    /// name in a directory that was created again.
-    newest_seen: Option<(PathBuf, Option<SystemTime>)>,
+    location: CheckpointLocation,
+    /// The number and the manifest of the newest checkpoint so far.
+    newest_seen: Option<(u64, Option<FileChecksum>)>,
     /// When the newest checkpoint last failed to open.
     failed: Option<Instant>,
     /// Whether checkpoints that the gate holds back are passed over.
     obeys_gate: bool,
+    /// The newest checkpoint at the last listing, if it was passed over.
+    pub held_back: Option<CatalogEntry>,
+    /// Whether the bucket failed to answer the last listing.
+    pub is_cut_off: bool,
+    next_listing: Instant,
 }
 
 impl CheckpointWatcher {
     /// How long to wait between two polls.
     pub const INTERVAL: Duration = Duration::from_millis(50);
 
-    /// Watches a training directory. If `directory` is a single checkpoint, only that one is ever returned.
-    pub fn new(directory: &Path) -> Self {
-        Self { directory: directory.into(), newest_seen: None, failed: None, obeys_gate: false }
+    /// Watches a training directory. If `location` is a single checkpoint, only that one is ever returned.
+    pub fn new(location: CheckpointLocation) -> Self {
+        Self {
+            location,
+            newest_seen: None,
+            failed: None,
+            obeys_gate: false,
+            held_back: None,
+            is_cut_off: false,
+            next_listing: Instant::now(),
+        }
     }
 
     /// Passes over the checkpoints that the gate holds back.
     pub fn obeying_gate(self, obeys_gate: bool) -> Self {
-        Self { obeys_gate, ..self }
+        Self { obeys_gate: obeys_gate && !self.location.is_one_checkpoint(), ..self }
     }
 
-    /// Treats this checkpoint as already returned.
-    pub fn after(self, checkpoint: &Path) -> Self {
-        Self { newest_seen: Some(stamped(checkpoint.into())), ..self }
+    /// Opens the newest whole checkpoint, which may be older than a damaged one. A bucket that is unreachable has none yet.
+    pub fn first(&mut self) -> Result<Option<Snapshot>> {
+        let first = match self.location.newest_where(|entry| !(self.obeys_gate && entry.is_held_back())) {
+            Err(Error::Unreachable(_)) => None,
+            first => first?,
+        };
+        first.iter().for_each(Snapshot::warn_if_unhealthy);
+        self.newest_seen = first.as_ref().map(|first| (first.entry.number, first.entry.manifest.clone()));
+        Ok(first)
     }
 
     /// Opens the newest checkpoint, if it has not been returned before. One that cannot be opened is reported
     /// only once.
     pub fn poll(&mut self) -> Option<Result<Snapshot>> {
-        let newest = if is_checkpoint(&self.directory) {
-            self.directory.clone()
-        } else if self.obeys_gate {
-            catalog(&self.directory).ok()?.find(|entry| !entry.is_held_back())?.path
-        } else {
-            list_checkpoints(&self.directory).ok()?.into_iter().next()?.1
-        };
-        let stamp = Some(stamped(newest.clone()));
+        let newest = self.newest_wanted()?;
+        let stamp = Some((newest.number, newest.manifest.clone()));
         let known = self.newest_seen == stamp;
         if known && self.failed.is_none_or(|failed| failed.elapsed() < RETRY) {
             return None;
         }
-        let opened = Snapshot::open_one(&newest);
+        let opened = self.location.open(&newest);
         (self.newest_seen, self.failed) = (stamp, opened.is_err().then(Instant::now));
-        // A checkpoint that was pruned meanwhile is no error, as it has a successor.
         opened.iter().for_each(Snapshot::warn_if_unhealthy);
-        (opened.is_ok() || (!known && newest.exists())).then_some(opened)
+        match opened {
+            Err(Error::Unreachable(_)) => None,
+            // A checkpoint that was pruned meanwhile is no error, as it has a successor.
+            Err(_) if known || self.location.has_lost(&newest) => None,
+            opened => Some(opened),
+        }
     }
-}
 
-fn stamped(checkpoint: PathBuf) -> (PathBuf, Option<SystemTime>) {
-    let written = checkpoint.join(super::manifest::NAME).metadata().and_then(|file| file.modified());
-    (checkpoint, written.ok())
+    fn newest_wanted(&mut self) -> Option<CatalogEntry> {
+        if Instant::now() < self.next_listing {
+            return None;
+        }
+        let listed = self.location.catalog();
+        self.next_listing = Instant::now() + self.location.poll_interval() - Self::INTERVAL;
+        // A directory on a disk may not have been created yet.
+        let fault = listed.as_ref().err().filter(|error| !matches!(error, Error::Io { .. }));
+        match (fault, std::mem::replace(&mut self.is_cut_off, fault.is_some())) {
+            (Some(error), false) => tracing::warn!("{error}; trying again until it answers"),
+            (None, true) => tracing::info!("{} answers again", self.location.path.display()),
+            _ => {}
+        }
+        let mut entries = listed.ok()?.peekable();
+        let is_passed_over = |entry: &CatalogEntry| self.obeys_gate && entry.is_held_back();
+        self.held_back = entries.peek().filter(|entry| is_passed_over(entry)).cloned();
+        entries.find(|entry| !is_passed_over(entry))
+    }
 }

@@ -1,22 +1,29 @@
 //! A worker's working database, and the commit that turns those of all workers into a checkpoint.
 
-use std::fs::{self, File};
+use std::collections::BTreeMap;
+use std::fs;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::catalog::catalog;
-use super::directory::{CheckpointDirectory, remove};
+use super::directory::CheckpointDirectory;
+use super::disk::{link_or_copy, remove_what_can_be, sync_directory};
 use super::fail_point::{CommitStep, fail_point, has_crashed};
-use super::manifest::{Manifest, is_table};
+use super::manifest::{FileChecksum, Manifest};
+use super::remote::Uploader;
 use super::snapshot::Snapshot;
 use super::verdict::CheckpointInfo;
 use super::{manifest, snapshot};
 use crate::config::CheckpointSettings;
+use crate::state::changes::ChangeHistory;
 use crate::state::migrate::upgrade_copy;
-use crate::state::rocks::RocksStore;
+use crate::state::rocks::{RocksStore, SpaceReclaimer, copy_durably, is_table};
+use crate::state::store::{StateStore, WriteBatch};
 use crate::types::{EventTime, IoContext, Result};
 
+/// How many bytes of new tables may wait for the next commit to take their checksums.
+const UNHASHED: u64 = 256 << 20;
 /// A checkpoint up to this size gets copies instead of links, so that damage to it spares the older ones.
 const SMALL: u64 = 16 << 20;
 
@@ -24,12 +31,20 @@ const SMALL: u64 = 16 << 20;
 ///
 /// The fields are dropped in order: the database closes, its files go, and then the lock is released.
 pub struct CheckpointWriter {
+    pub reclaimer: SpaceReclaimer,
     pub store: Arc<RocksStore>,
     work: WorkDirectory,
+    /// Only the root worker has one, and only with `checkpoint.remote`.
+    pub uploader: Option<Uploader>,
     directory: CheckpointDirectory,
     sequence: u64,
-    /// The manifest of this worker's part of the last checkpoint.
-    manifest: Manifest,
+    /// The checksums of the files of this worker's part of the last checkpoint, and of some newer tables.
+    checksums: BTreeMap<String, FileChecksum>,
+    /// The digest of that part, if the working database has grown from it.
+    parent: Option<u64>,
+    history: ChangeHistory,
+    /// Whether the last pruning failed, which has then been reported.
+    cannot_prune: bool,
     settings: CheckpointSettings,
     /// When the first checkpoint of the directory was written, if one has been.
     first_written_at: Option<EventTime>,
@@ -42,8 +57,12 @@ impl CheckpointWriter {
         directory: CheckpointDirectory,
         base: Option<&Snapshot>,
         settings: &CheckpointSettings,
+        uploader: Option<Uploader>,
     ) -> Result<Self> {
         let ((sequence, run), rank) = (directory.clean_up(base)?, directory.comm.rank());
+        let sequence = directory
+            .comm
+            .all_reduce(uploader.as_ref().map_or(0, Uploader::highest_number).max(sequence), u64::max)?;
         let first_written_at =
             base.map(|base| base.info().first_written_at).filter(|time| *time > EventTime::MIN);
         let work = WorkDirectory(run.join(rank.to_string()));
@@ -55,26 +74,64 @@ impl CheckpointWriter {
             let Some(part) = base.map(|base| manifest::part(&base.path, rank)) else { return Ok(()) };
             manifest.files.keys().try_for_each(|name| {
                 let (from, to) = (part.join(name), database.join(name));
-                if is_table(name) && fs::hard_link(&from, &to).is_ok() {
-                    Ok(())
-                } else {
-                    fs::copy(from, to).map(drop)
-                }
+                if is_table(name) { link_or_copy(&from, &to) } else { copy_durably(&from, &to) }
             })
         };
         prepare().at("prepare the working database in", &work.0)?;
         let store = Arc::new(RocksStore::writable(&database)?);
         base.map_or(Ok(()), |base| upgrade_copy(base.format(), &*base.parts[rank], &*store))?;
-        Ok(Self { store, work, directory, sequence, manifest, settings: settings.clone(), first_written_at })
+        Ok(Self {
+            reclaimer: SpaceReclaimer::new(store.clone()),
+            store,
+            work,
+            uploader,
+            directory,
+            sequence,
+            parent: base.map(|_| manifest.digest()),
+            checksums: manifest.files,
+            history: ChangeHistory::default(),
+            cannot_prune: false,
+            settings: settings.clone(),
+            first_written_at,
+        })
     }
 
-    /// Whether an operator has accepted a checkpoint since the last one that the gate found healthy.
+    /// Whether an operator has accepted a checkpoint, here or in the bucket, since the last one that the gate found healthy.
     pub fn has_acceptance(&self) -> bool {
-        let unhealthy = catalog(&self.directory.path)
-            .into_iter()
-            .flatten()
-            .take_while(|entry| entry.info.as_ref().is_some_and(|info| !info.is_healthy()));
-        unhealthy.into_iter().any(|entry| entry.accepted)
+        let mut accepted = self.uploader.as_ref().and_then(Uploader::newest_accepted);
+        for entry in catalog(&self.directory.path).into_iter().flatten() {
+            if entry.info.as_ref().is_none_or(CheckpointInfo::is_healthy) {
+                return accepted > Some(entry.number);
+            }
+            accepted = accepted.max(entry.accepted.then_some(entry.number));
+        }
+        accepted.is_some()
+    }
+
+    /// Takes the checksums of the older of the new tables, so that the next commit has few left to read.
+    pub fn checksum_ahead(&mut self) -> Result<()> {
+        let mut tables = self.store.tables()?;
+        tables.retain(|(name, _)| !self.checksums.contains_key(name));
+        tables.sort();
+        let mut unhashed: u64 = tables.iter().map(|(_, bytes)| bytes).sum();
+        for (name, bytes) in tables {
+            // A table that cannot be read has just been compacted away.
+            if unhashed > UNHASHED
+                && let Ok(checksum) = FileChecksum::of_file(&self.store.path().join(&name))
+            {
+                self.checksums.insert(name, checksum);
+            }
+            unhashed -= bytes;
+        }
+        Ok(())
+    }
+
+    /// Adds to the working database the record of which rows have changed since the last checkpoint.
+    fn record_changes(&mut self) -> Result<()> {
+        let (changed, mut writes) = (std::mem::take(&mut *self.store.changed()), WriteBatch::default());
+        let stored = self.store.tables()?.iter().map(|(_, bytes)| bytes).sum();
+        self.history.record(self.sequence + 1, self.parent, changed, stored, &mut writes);
+        self.store.write(&mut writes)
     }
 
     /// A directory for temporary files, on the same disk as the checkpoints.
@@ -87,6 +144,7 @@ impl CheckpointWriter {
     /// This is a two-phase commit: each worker stages its part, and only when all have does the root rename
     /// them into place.
     pub fn commit(&mut self, info: CheckpointInfo) -> Result<PathBuf> {
+        self.record_changes()?;
         let written_at = EventTime::now();
         let info = CheckpointInfo {
             written_at,
@@ -101,7 +159,7 @@ impl CheckpointWriter {
         self.store.snapshot(&staged)?;
         let stage = || {
             unshare_if_small(&staged)?;
-            let manifest = Manifest::list(&staged, comm.rank(), &self.manifest)?;
+            let manifest = Manifest::list(&staged, comm.rank(), &self.checksums)?;
             Ok(((!comm.is_root()).then(|| manifest.write(&staged)).transpose()?, manifest))
         };
         let (written, manifest) = stage().at("write the checkpoint", &path)?;
@@ -114,16 +172,23 @@ impl CheckpointWriter {
                     .skip(1)
                     .try_for_each(|worker| fs::rename(staged_by(worker), manifest::part(&staged, worker)))?;
                 manifest.write(&staged).and_then(|_| fs::rename(&staged, &path))?;
-                File::open(directory)?.sync_all()
+                sync_directory(directory)
             };
             publish().at("write the checkpoint", &path)?;
         }
         fail_point(CommitStep::Published)?;
+        self.uploader.iter().for_each(Uploader::announce);
         if comm.is_root() {
-            self.directory.prune(&self.settings, &self.work.0.join("pruned"))?;
+            let uploading = self.uploader.as_ref().and_then(Uploader::uploading);
+            let pruned = self.directory.prune(&self.settings, uploading, &self.work.0.join("pruned"));
+            if let (false, Err(error)) = (std::mem::replace(&mut self.cannot_prune, pruned.is_err()), pruned)
+            {
+                tracing::warn!("{error}; training goes on, and tries again after each checkpoint");
+            }
         }
         comm.barrier()?;
-        (self.manifest, self.sequence) = (manifest, self.sequence + 1);
+        (self.parent, self.sequence) = (Some(manifest.digest()), self.sequence + 1);
+        self.checksums = manifest.files;
         Ok(path)
     }
 }
@@ -138,7 +203,8 @@ impl Drop for WorkDirectory {
         if has_crashed() {
             return;
         }
-        _ = remove(&self.0).and_then(|()| self.0.ancestors().skip(1).take(2).try_for_each(fs::remove_dir));
+        remove_what_can_be(&self.0);
+        _ = self.0.ancestors().skip(1).take(2).try_for_each(fs::remove_dir);
     }
 }
 
@@ -149,8 +215,7 @@ fn unshare_if_small(directory: &Path) -> io::Result<()> {
     }
     let copy = directory.join("copy");
     files.iter().filter(|file| is_table(&file.file_name().to_string_lossy())).try_for_each(|file| {
-        fs::copy(file.path(), &copy)?;
-        File::open(&copy)?.sync_all()?;
+        copy_durably(&file.path(), &copy)?;
         fs::rename(&copy, file.path())
     })
 }

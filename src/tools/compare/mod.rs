@@ -86,7 +86,7 @@ impl Comparison {
         let directory = tempfile::tempdir_in(&self.scratch).at("write to", self.scratch.path())?;
         (settings.checkpoint.dir, settings.checkpoint.every) =
             (directory.path().into(), crate::types::Span::LONGEST);
-        settings.rejected = Default::default();
+        (settings.rejected, settings.checkpoint.remote) = Default::default();
 
         let job = TrainJob::whole(self.data[at].training.clone());
         let started = Instant::now();

@@ -57,6 +57,12 @@ pub fn record(status: &TrainStatus, started: (Instant, EventTime)) {
         &[],
         saved.map(|saved| saved.pause.as_secs_f64()),
     );
+    set(
+        "postclick_upload_delay_seconds",
+        "How long checkpoint.remote has lacked the newest checkpoint",
+        &[],
+        status.upload_delay.map(|delay| delay.as_secs_f64()),
+    );
     events(status);
     upstream(status);
     learning(&status.metrics);

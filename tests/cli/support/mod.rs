@@ -1,6 +1,7 @@
 //! A scratch directory to run the binary in, and a broker for it to talk to.
 
 mod broker;
+mod bucket;
 mod everything;
 pub mod pages;
 mod process;
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 pub use broker::{Broker, TIMEOUT};
+pub use bucket::Minio;
 pub use process::{Finished, Running, wait_until};
 use serde_json::Value;
 
@@ -33,11 +35,13 @@ pub const START: i64 = 1_735_689_600_000;
 
 pub struct Shop {
     directory: tempfile::TempDir,
+    /// Variables that every command gets.
+    pub environment: Vec<(String, String)>,
 }
 
 impl Shop {
     pub fn empty() -> Self {
-        Self { directory: tempfile::tempdir().unwrap() }
+        Self { directory: tempfile::tempdir().unwrap(), environment: Vec::new() }
     }
 
     /// Simulated logs, with twenty exposures a second, and settings for a small model.
@@ -89,7 +93,7 @@ impl Shop {
     /// The arguments are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_postclick"));
-        command.args(arguments.split_whitespace()).current_dir(self.path(""));
+        command.args(arguments.split_whitespace()).current_dir(self.path("")).envs(self.environment.clone());
         command
     }
 

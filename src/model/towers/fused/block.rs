@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use super::dense::{DenseLayer, SLAB};
-use super::kernel::Kernel;
-use super::matrix::{AlignedBuffer, MatrixView, stride};
+use super::kernel::{Kernel, SparseRows};
+use super::matrix::{AlignedBuffer, LINE, MatrixView, stride};
 use super::scratch::ThreadScratch;
+use super::shared_input::SharedInput;
 
 /// The most rows in a block. It is fixed, so that sums do not depend on the number of threads.
 pub const BLOCK_ROWS: usize = 128;
@@ -16,7 +17,34 @@ struct LayerActivations {
     widths: [usize; 2],
     inputs: AlignedBuffer,
     deltas: AlignedBuffer,
+    /// The transpose of `deltas`.
+    sparse_deltas: SparseRows,
     bias_gradient: Vec<f32>,
+}
+
+impl LayerActivations {
+    #[inline(always)]
+    fn compress_deltas(&mut self, kernel: Kernel, rows: usize, turned: &mut AlignedBuffer) {
+        let [inputs, outputs] = self.widths;
+        if !kernel.skips_zeros(inputs) {
+            return self.sparse_deltas.clear();
+        }
+        let (turned, padded) = (turned.ensure(outputs * stride(rows)), rows.next_multiple_of(LINE));
+        kernel.transpose(
+            turned,
+            stride(rows),
+            MatrixView::new(&self.deltas, padded, outputs, stride(outputs)),
+        );
+        kernel.compress(MatrixView::new(turned, outputs, rows, stride(rows)), &mut self.sparse_deltas);
+    }
+}
+
+/// What a forward pass is for.
+#[derive(Clone, Copy)]
+pub enum Pass<'a> {
+    /// A backward pass will follow.
+    Training,
+    Scoring(Option<&'a SharedInput>),
 }
 
 /// Up to [`BLOCK_ROWS`] rows of a batch, with the activations that the backward pass needs.
@@ -34,6 +62,7 @@ impl RowBlock {
             widths: [layer.inputs, layer.outputs],
             inputs: AlignedBuffer::default(),
             deltas: AlignedBuffer::default(),
+            sparse_deltas: SparseRows::default(),
             bias_gradient: vec![0.0; layer.outputs],
         };
         Self {
@@ -54,9 +83,14 @@ impl RowBlock {
         )
     }
 
-    pub fn deltas(&self, layer: usize) -> MatrixView<'_> {
-        let LayerActivations { deltas, widths, .. } = &self.activations[layer];
-        MatrixView::new(deltas, self.rows / self.kernel.pack(), widths[1], stride(widths[1]))
+    /// A row for each of the layer's outputs, in both forms that a product takes.
+    pub fn transposed_deltas(&self, layer: usize) -> (MatrixView<'_>, &SparseRows) {
+        let LayerActivations { deltas, sparse_deltas, widths, .. } = &self.activations[layer];
+        (
+            MatrixView::new(deltas, self.rows / self.kernel.pack(), widths[1], stride(widths[1]))
+                .transposed(),
+            sparse_deltas,
+        )
     }
 
     pub fn bias_gradient(&self, layer: usize) -> &[f32] {
@@ -67,14 +101,14 @@ impl RowBlock {
         &self.input_gradient[row * stride(self.activations[0].widths[0])..]
     }
 
-    /// Computes the logits of the rows. A backward pass needs `keep_activations`.
+    /// Computes the logits of the rows.
     #[inline(always)]
     pub fn forward<'a>(
         &mut self,
         layers: &[DenseLayer],
         inputs: impl Iterator<Item = &'a [f32]>,
         logits: &mut [f32],
-        keep_activations: bool,
+        pass: Pass<'_>,
         scratch: &mut ThreadScratch,
     ) {
         let (kernel, rows) = (self.kernel, logits.len().next_multiple_of(self.kernel.row_multiple()));
@@ -89,16 +123,22 @@ impl RowBlock {
             let (left, out) = scratch.stage(
                 kernel,
                 rows,
-                layer.inputs,
-                keep_activations.then_some(&mut activations.inputs),
+                (layer.inputs, at > 0),
+                matches!(pass, Pass::Training).then_some(&mut activations.inputs),
                 layer.outputs,
             );
-            kernel.product(out, stride(layer.outputs), left, layer.matrix(), false);
+            let biases = match pass {
+                Pass::Scoring(Some(shared)) if at == 0 => shared.multiply_rest(kernel, out, left.0, layer),
+                _ => {
+                    kernel.product_of_either(out, stride(layer.outputs), left, layer.matrix(), false);
+                    layer.biases()
+                }
+            };
             // ReLU, except after the last layer. The comparison below lets a NaN through, so that the step is
             // skipped.
             let floor = if at + 1 < layers.len() { 0.0 } else { f32::NEG_INFINITY };
             for row in scratch.rows(rows, layer.outputs) {
-                for (value, bias) in row.iter_mut().zip(layer.biases()) {
+                for (value, bias) in row.iter_mut().zip(biases) {
                     *value = if *value + bias <= floor { floor } else { *value + bias };
                 }
             }
@@ -127,12 +167,17 @@ impl RowBlock {
                     *sum += *delta;
                 }
             }
-            let (left, out) =
-                scratch.stage(kernel, rows, layer.outputs, Some(&mut activations.deltas), layer.inputs);
+            let (left, out) = scratch.stage(
+                kernel,
+                rows,
+                (layer.outputs, at > 0 || to_input),
+                Some(&mut activations.deltas),
+                layer.inputs,
+            );
             let (stride, length) = (stride(layer.inputs), out.len());
             let out = if at == 0 { self.input_gradient.ensure(length) } else { out };
             for (slab, panel) in layer.transposed().enumerate().filter(|_| at > 0 || to_input) {
-                kernel.product(&mut out[slab * SLAB..], stride, left, panel, false);
+                kernel.product_of_either(&mut out[slab * SLAB..], stride, left, panel, false);
             }
             // A ReLU passes the gradient where its output is not zero, which in either precision means that
             // some bit is set.
@@ -144,6 +189,7 @@ impl RowBlock {
                     *delta = if word.to_bits() & bits == 0 { 0.0 } else { *delta };
                 }
             }
+            activations.compress_deltas(kernel, rows / kernel.pack(), &mut scratch.turned);
         }
     }
 }

@@ -87,18 +87,27 @@ impl DenseLayer {
         }
         let slab = |(at, gradient): (usize, &mut [f32])| {
             let columns = at * SLAB..at * SLAB + gradient.len() / self.stride;
-            if blocks.is_empty() {
-                gradient.fill(0.0);
-            }
-            for (number, block) in blocks.iter().enumerate() {
-                self.kernel.product(
+            // The gradient is summed as its transpose, which puts the deltas, with their many zeros, on the left.
+            ThreadScratch::with(|scratch| {
+                let sums = scratch.turned.ensure(self.outputs * SLAB);
+                if blocks.is_empty() {
+                    sums.fill(0.0);
+                }
+                for (number, block) in blocks.iter().enumerate() {
+                    self.kernel.product_of_either(
+                        sums,
+                        SLAB,
+                        block.transposed_deltas(layer),
+                        block.inputs(layer, columns.clone()),
+                        number > 0,
+                    );
+                }
+                self.kernel.transpose(
                     gradient,
                     self.stride,
-                    block.inputs(layer, columns.clone()).transposed(),
-                    block.deltas(layer),
-                    number > 0,
+                    MatrixView::new(sums, self.outputs, columns.len(), SLAB),
                 );
-            }
+            });
             with_widest_simd(
                 #[inline(always)]
                 || adam::is_safe(gradient),

@@ -2,6 +2,8 @@
 //!
 //! Their elements are *words* of 32 bits, kept as `f32`. A word is one number, or in bf16 a pair of them.
 
+use std::ops::Range;
+
 /// Words in a cache line, and in an AVX-512 register. Widths are padded to whole lines.
 pub const LINE: usize = 16;
 
@@ -65,6 +67,17 @@ impl<'a> MatrixView<'a> {
 
     pub fn transposed(self) -> Self {
         Self { shape: [self.shape[1], self.shape[0]], strides: [self.strides[1], self.strides[0]], ..self }
+    }
+
+    pub fn part(self, rows: Range<usize>, columns: Range<usize>) -> Self {
+        assert!(rows.end <= self.shape[0] && columns.end <= self.shape[1]);
+        let words = &self.words[rows.start * self.strides[0] + columns.start * self.strides[1]..];
+        Self { words, shape: [rows.len(), columns.len()], ..self }
+    }
+
+    /// One row of a matrix whose rows are contiguous.
+    pub fn row(self, row: usize) -> &'a [f32] {
+        &self.words[row * self.strides[0]..][..self.shape[1]]
     }
 
     pub fn shape(self) -> [usize; 2] {

@@ -10,13 +10,17 @@ mod kernel;
 mod layer_state;
 mod matrix;
 mod scratch;
+mod shared_input;
+
+use std::ops::Range;
 
 use rayon::prelude::*;
 
-use self::block::{BLOCK_ROWS, RowBlock};
+use self::block::{BLOCK_ROWS, Pass, RowBlock};
 use self::dense::DenseLayer;
 pub use self::kernel::Kernel;
 use self::scratch::ThreadScratch;
+use self::shared_input::SharedInput;
 use super::parameters::{TowerParameters, TowerShape};
 use super::{TowerBackend, TowerUpdate};
 use crate::comm::Communicator;
@@ -48,22 +52,33 @@ impl FusedBackend {
         Self(shapes.iter().zip(parameters).map(tower).collect())
     }
 
-    fn logits(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], keep_activations: bool) -> Vec<Vec<f32>> {
+    /// `constant` is `None` in training.
+    fn logits(
+        &mut self,
+        inputs: &[Vec<f32>],
+        rows: &[Vec<u32>],
+        constant: Option<&[Range<usize>]>,
+    ) -> Vec<Vec<f32>> {
         self.0
             .par_iter_mut()
             .zip(rows)
-            .map(|(tower, rows)| tower.forward(&inputs[tower.shape.table], rows, keep_activations))
+            .map(|(tower, rows)| tower.forward(&inputs[tower.shape.table], rows, constant))
             .collect()
     }
 }
 
 impl TowerBackend for FusedBackend {
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
-        Ok(self.logits(inputs, rows, true))
+        Ok(self.logits(inputs, rows, None))
     }
 
-    fn predict(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
-        Ok(self.logits(inputs, rows, false))
+    fn predict(
+        &mut self,
+        inputs: &[Vec<f32>],
+        rows: &[Vec<u32>],
+        constant: &[Range<usize>],
+    ) -> Result<Vec<Vec<f32>>> {
+        Ok(self.logits(inputs, rows, Some(constant)))
     }
 
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool> {
@@ -122,11 +137,16 @@ impl TowerBackend for FusedBackend {
 }
 
 impl FusedTower {
-    fn forward(&mut self, input: &[f32], rows: &[u32], keep_activations: bool) -> Vec<f32> {
+    fn forward(&mut self, input: &[f32], rows: &[u32], constant: Option<&[Range<usize>]>) -> Vec<f32> {
         let Self { kernel, shape, layers, blocks, .. } = self;
         blocks.resize_with(blocks.len().max(rows.len().div_ceil(BLOCK_ROWS)), || {
             RowBlock::new(*kernel, layers)
         });
+        let input_of = |row: &u32| &input[*row as usize * shape.stride..][..shape.widths[0]];
+        let shared = constant
+            .zip(rows.first())
+            .and_then(|(constant, row)| SharedInput::new(*kernel, &layers[0], input_of(row), constant));
+        let pass = if constant.is_some() { Pass::Scoring(shared.as_ref()) } else { Pass::Training };
         let mut logits = vec![0.0; rows.len()];
         blocks
             .par_iter_mut()
@@ -134,11 +154,11 @@ impl FusedTower {
             .zip(logits.par_chunks_mut(BLOCK_ROWS))
             .with_max_len(1)
             .for_each(|((block, rows), logits)| {
-                let inputs = rows.iter().map(|row| &input[*row as usize * shape.stride..][..shape.widths[0]]);
+                let inputs = rows.iter().map(input_of);
                 ThreadScratch::with(|scratch| {
                     with_widest_simd(
                         #[inline(always)]
-                        || block.forward(layers, inputs, logits, keep_activations, scratch),
+                        || block.forward(layers, inputs, logits, pass, scratch),
                     )
                 });
             });

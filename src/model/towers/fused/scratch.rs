@@ -2,14 +2,17 @@
 
 use std::cell::RefCell;
 
-use super::kernel::Kernel;
-use super::matrix::{AlignedBuffer, MatrixView, pair_across, pair_along, stride};
+use super::kernel::{Kernel, SparseRows};
+use super::matrix::{AlignedBuffer, LINE, MatrixView, pair_across, pair_along, stride};
 
 /// One thread's buffers: the current activations, and the left operand that is made of them.
 #[derive(Default)]
 pub struct ThreadScratch {
     values: AlignedBuffer,
     left: AlignedBuffer,
+    sparse: SparseRows,
+    /// Room for a matrix on its way to being transposed, or just after.
+    pub turned: AlignedBuffer,
 }
 
 impl ThreadScratch {
@@ -29,28 +32,35 @@ impl ThreadScratch {
     }
 
     /// Turns the current values into the left operand of a product, and copies them to `kept` for the backward
-    /// pass. Also returns room for the product's result.
+    /// pass. Also returns room for the product's result. Values that are `rectified` have many zeros.
     #[inline(always)]
     pub fn stage(
         &mut self,
         kernel: Kernel,
         rows: usize,
-        width: usize,
+        (width, rectified): (usize, bool),
         kept: Option<&mut AlignedBuffer>,
         next_width: usize,
-    ) -> (MatrixView<'_>, &mut [f32]) {
+    ) -> ((MatrixView<'_>, &SparseRows), &mut [f32]) {
         let (from, words) = (stride(width), width / kernel.pack());
-        let kept = kept.map_or(&mut [][..], |kept| kept.ensure(rows / kernel.pack() * from));
+        let kept = kept.map_or(&mut [][..], |kept| {
+            // Only whole lines of rows can be transposed.
+            let pairs = rows / kernel.pack();
+            &mut kept.ensure(pairs.next_multiple_of(LINE) * from)[..pairs * from]
+        });
         if kernel.pack() == 1 {
             std::mem::swap(&mut self.values, &mut self.left);
             kept.copy_from_slice(&self.left[..kept.len()]);
         } else {
             pair(&self.values[..rows * from], width, &mut self.left, kept);
         }
-        (
-            MatrixView::new(&self.left, rows, words, stride(words)),
-            self.values.ensure(rows * stride(next_width)),
-        )
+        let left = MatrixView::new(&self.left, rows, words, stride(words));
+        if rectified && kernel.skips_zeros(next_width) {
+            kernel.compress(left, &mut self.sparse)
+        } else {
+            self.sparse.clear()
+        }
+        ((left, &self.sparse), self.values.ensure(rows * stride(next_width)))
     }
 
     /// Writes a slab of weights as the right operand of the backward product, and in bf16 of the forward one
@@ -69,7 +79,7 @@ impl ThreadScratch {
             MatrixView::new(weights, rows, width, stride(width))
         } else {
             pair(weights, width, &mut self.left, paired);
-            MatrixView::new(&self.left, rows, words.next_multiple_of(super::matrix::LINE), stride(words))
+            MatrixView::new(&self.left, rows, words.next_multiple_of(LINE), stride(words))
         };
         kernel.transpose(transposed, super::dense::SLAB, along);
     }

@@ -7,6 +7,7 @@ use std::arch::x86_64::*;
 use std::mem::transmute;
 
 use super::MatMul;
+use super::sparse::{CHUNK, PANEL, SparseRows};
 use crate::model::towers::fused::matrix::{LINE, MatrixView};
 
 /// # Safety
@@ -65,7 +66,7 @@ unsafe fn tiles<const BF16: bool, const LINES: usize>(panel: MatMul) {
 unsafe fn tile<const BF16: bool, const ROWS: usize, const LINES: usize>(product: MatMul) {
     let MatMul { out, stride, a, a_strides: [a_row, a_step], b, b_stride, shape: [_, k, _], add } = product;
     // SAFETY: it touches `ROWS` rows of `out` and `a`, and `LINES` lines of `out` and `b`, which the callers
-    // keep in bounds. The two register types are the same 512 bits.
+    // keep in bounds.
     unsafe {
         let mut sums = [[_mm512_setzero_ps(); LINES]; ROWS];
         for step in 0..k {
@@ -76,15 +77,7 @@ unsafe fn tile<const BF16: bool, const ROWS: usize, const LINES: usize>(product:
             for row in 0..ROWS {
                 let left = _mm512_set1_ps(*a.add(row * a_row + step * a_step));
                 for line in 0..LINES {
-                    sums[row][line] = if BF16 {
-                        _mm512_dpbf16_ps(
-                            sums[row][line],
-                            transmute::<__m512, __m512bh>(left),
-                            transmute::<__m512, __m512bh>(right[line]),
-                        )
-                    } else {
-                        _mm512_fmadd_ps(left, right[line], sums[row][line])
-                    };
+                    sums[row][line] = multiply_add::<BF16>(left, right[line], sums[row][line]);
                 }
             }
         }
@@ -125,6 +118,109 @@ pub unsafe fn transpose(out: *mut f32, stride: usize, words: MatrixView<'_>) {
             for (at, line) in lines.into_iter().enumerate() {
                 // SAFETY: its mirror image lies within `out`.
                 unsafe { _mm512_storeu_ps(out.add((column + at) * stride + row), line) };
+            }
+        }
+    }
+}
+
+#[inline(always)]
+unsafe fn multiply_add<const BF16: bool>(left: __m512, right: __m512, sum: __m512) -> __m512 {
+    // SAFETY: the two register types are the same 512 bits, and the callers have the instructions.
+    unsafe {
+        if BF16 {
+            _mm512_dpbf16_ps(sum, transmute::<__m512, __m512bh>(left), transmute::<__m512, __m512bh>(right))
+        } else {
+            _mm512_fmadd_ps(left, right, sum)
+        }
+    }
+}
+
+/// # Safety
+/// The rows of `dense` must be contiguous, and `sparse` must have room for all its words and one more line.
+#[target_feature(enable = "avx512f,popcnt")]
+pub unsafe fn compress(dense: MatrixView<'_>, sparse: &mut SparseRows) {
+    let ([m, k], [stride, _], mut count) = (dense.shape(), dense.strides(), 0);
+    let (words, columns) = (sparse.words.as_mut_ptr(), sparse.columns.as_mut_ptr());
+    let places = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+    for first in (0..k).step_by(CHUNK) {
+        for row in 0..m {
+            for column in (first..k.min(first + CHUNK)).step_by(LINE) {
+                let within = (u32::MAX >> (32 - LINE.min(k - column))) as u16;
+                // SAFETY: the mask keeps the load within the row, and `count` is at most the words so far.
+                unsafe {
+                    let line =
+                        _mm512_maskz_loadu_epi32(within, dense.as_ptr().add(row * stride + column).cast());
+                    let (kept, places) = (
+                        _mm512_test_epi32_mask(line, line),
+                        _mm512_add_epi32(places, _mm512_set1_epi32(column as i32)),
+                    );
+                    _mm512_storeu_epi32(words.add(count).cast(), _mm512_maskz_compress_epi32(kept, line));
+                    _mm512_storeu_epi32(columns.add(count).cast(), _mm512_maskz_compress_epi32(kept, places));
+                    count += kept.count_ones() as usize;
+                }
+            }
+            sparse.starts.push(count as u32);
+        }
+    }
+}
+
+/// # Safety
+/// As for [`product_f32`]. `a` must have been compressed from the left operand, which has one chunk if the product is added.
+#[target_feature(enable = "avx512f")]
+pub unsafe fn sparse_product_f32(product: MatMul, a: &SparseRows) {
+    // SAFETY: the caller's promise is the one that `sparse_panels` needs.
+    unsafe { sparse_panels::<false>(product, a) }
+}
+
+/// # Safety
+/// As for [`sparse_product_f32`].
+#[target_feature(enable = "avx512f,avx512bf16")]
+pub unsafe fn sparse_product_bf16(product: MatMul, a: &SparseRows) {
+    // SAFETY: the caller's promise is the one that `sparse_panels` needs.
+    unsafe { sparse_panels::<true>(product, a) }
+}
+
+#[inline(always)]
+unsafe fn sparse_panels<const BF16: bool>(whole: MatMul, a: &SparseRows) {
+    let n = whole.shape[2];
+    for first in (0..n).step_by(PANEL) {
+        // SAFETY: each panel is the next up to four lines of the `n` columns.
+        unsafe {
+            let panel = whole.starting_at(0, first);
+            match (n - first) / LINE {
+                1 => sparse_panel::<BF16, 1>(panel, a),
+                2 => sparse_panel::<BF16, 2>(panel, a),
+                3 => sparse_panel::<BF16, 3>(panel, a),
+                _ => sparse_panel::<BF16, 4>(panel, a),
+            }
+        }
+    }
+}
+
+#[inline(always)]
+unsafe fn sparse_panel<const BF16: bool, const LINES: usize>(panel: MatMul, a: &SparseRows) {
+    let MatMul { out, stride, b, b_stride, shape: [m, k, _], add, .. } = panel;
+    for chunk in 0..k.div_ceil(CHUNK) {
+        for (row, terms) in a.starts[chunk * m..][..=m].windows(2).enumerate() {
+            // SAFETY: it touches `LINES` lines of one row of `out`, and of the rows of `b` that `a` has columns for.
+            unsafe {
+                let (out, mut sums) = (out.add(row * stride), [_mm512_setzero_ps(); LINES]);
+                if chunk > 0 {
+                    for (line, sum) in sums.iter_mut().enumerate() {
+                        *sum = _mm512_loadu_ps(out.add(line * LINE));
+                    }
+                }
+                for term in terms[0] as usize..terms[1] as usize {
+                    let left = _mm512_set1_ps(*a.words.get_unchecked(term));
+                    let right = b.add(*a.columns.get_unchecked(term) as usize * b_stride);
+                    for (line, sum) in sums.iter_mut().enumerate() {
+                        *sum = multiply_add::<BF16>(left, _mm512_loadu_ps(right.add(line * LINE)), *sum);
+                    }
+                }
+                for (line, sum) in sums.into_iter().enumerate() {
+                    let out = out.add(line * LINE);
+                    _mm512_storeu_ps(out, if add { _mm512_add_ps(sum, _mm512_loadu_ps(out)) } else { sum });
+                }
             }
         }
     }

@@ -6,15 +6,20 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+mod sparse;
 #[cfg(test)]
 mod tests;
 
+pub use self::sparse::{PANEL, SparseRows};
 use super::matrix::{LINE, MatrixView};
 use crate::config::Precision;
 
 /// The `gemm` crate picks its method by the shape. It is always given this many rows, so that a row's result
 /// does not depend on the batch.
 const GEMM_ROWS: usize = 64;
+
+/// With this variable set, the products do not use AVX-512. The benchmarks measure AVX2 that way.
+const ONLY_AVX2: &str = "POSTCLICK_ONLY_AVX2";
 
 /// The CPU instructions that a kernel is written for.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -55,7 +60,8 @@ impl Kernel {
             InstructionSet::PlainBf16,
             InstructionSet::Gemm,
         ];
-        plain.into_iter().chain(special.into_iter().flatten()).map(Self).collect()
+        let allowed = if std::env::var_os(ONLY_AVX2).is_some() { 1 } else { special.len() };
+        plain.into_iter().chain(special.into_iter().take(allowed).flatten()).map(Self).collect()
     }
 
     /// The fastest kernel for `precision`, or for f32 if this CPU has none for it.
@@ -84,21 +90,9 @@ impl Kernel {
     /// Sets the matrix in `out` to `a·b`, or adds that to it. `a` must have an even number of rows, and
     /// `b` contiguous rows of whole lines.
     pub fn product(self, out: &mut [f32], stride: usize, a: MatrixView<'_>, b: MatrixView<'_>, add: bool) {
-        let ([m, k], [inner, n]) = (a.shape(), b.shape());
-        assert!(k == inner && k > 0 && m % 2 == 0 && n % LINE == 0 && n <= stride && b.strides()[1] == 1);
-        MatrixView::new(out, m, n, stride);
-        let product = MatMul {
-            out: out.as_mut_ptr(),
-            stride,
-            a: a.as_ptr(),
-            a_strides: a.strides(),
-            b: b.as_ptr(),
-            b_stride: b.strides()[0],
-            shape: [m, k, n],
-            add,
-        };
-        // SAFETY: the views show that each matrix lies within its slice, `out` is borrowed alone, the
-        // assertion covers the shape, and `available` made this kernel only if the CPU has its instructions.
+        let product = MatMul::checked(out, stride, a, b, add);
+        // SAFETY: `checked` has checked the bounds and the shapes, `out` is borrowed alone,
+        // and `available` made this kernel only if the CPU has its instructions.
         unsafe {
             match self.0 {
                 #[cfg(test)]
@@ -124,6 +118,11 @@ impl Kernel {
             // SAFETY: as in `product`.
             return unsafe { avx512::transpose(out.as_mut_ptr(), stride, words) };
         }
+        #[cfg(target_arch = "x86_64")]
+        if self.0 == InstructionSet::Avx2 {
+            // SAFETY: as in `product`.
+            return unsafe { avx2::transpose(out.as_mut_ptr(), stride, words) };
+        }
         for (column, out) in out.chunks_mut(stride).take(columns).enumerate() {
             out[..rows].iter_mut().enumerate().for_each(|(row, word)| *word = words.at(row, column));
         }
@@ -144,6 +143,23 @@ struct MatMul {
 }
 
 impl MatMul {
+    /// Panics unless the shapes fit each other and the kernels, and each matrix lies within its slice.
+    fn checked(out: &mut [f32], stride: usize, a: MatrixView<'_>, b: MatrixView<'_>, add: bool) -> Self {
+        let ([m, k], [inner, n]) = (a.shape(), b.shape());
+        assert!(k == inner && k > 0 && m % 2 == 0 && n % LINE == 0 && n <= stride && b.strides()[1] == 1);
+        MatrixView::new(out, m, n, stride);
+        Self {
+            out: out.as_mut_ptr(),
+            stride,
+            a: a.as_ptr(),
+            a_strides: a.strides(),
+            b: b.as_ptr(),
+            b_stride: b.strides()[0],
+            shape: [m, k, n],
+            add,
+        }
+    }
+
     /// Moves the pointers to this row and column of `out`. `shape` stays that of the whole.
     ///
     /// # Safety

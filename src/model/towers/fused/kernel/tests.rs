@@ -57,6 +57,33 @@ fn every_kernel_gives_the_plain_product_and_writes_nothing_else() {
 }
 
 #[test]
+fn a_product_that_skips_zeros_has_the_bits_of_one_that_does_not() {
+    let shapes = [(2, 1, 16), (6, 37, 48), (70, 128, 96), (8, 300, 144), (4, 257, 64)];
+    for (kernel, (m, k, n)) in
+        Kernel::available().into_iter().flat_map(|kernel| shapes.map(|shape| (kernel, shape)))
+    {
+        let random = |name: &str, count: usize, density: f64| -> Vec<f32> {
+            let word =
+                |rng: RngKey| f32::from_bits(rng.at(1).uniform_within(1.0).to_bits() & 0xffff_0000 | 0x3e80);
+            let rngs = (0..count as u64).map(|at| RngKey::seeded(at).named(name));
+            rngs.map(|rng| if rng.uniform() < density { word(rng) } else { 0.0 }).collect()
+        };
+        let (a, b, before) =
+            (random("a", m * (k + 5), 0.2), random("b", k * n, 1.0), random("out", (m + 1) * (n + 3), 1.0));
+        let (a, b, mut sparse) =
+            (MatrixView::new(&a, m, k, k + 5), MatrixView::new(&b, k, n, n), SparseRows::default());
+        kernel.compress(a, &mut sparse);
+        assert!(k == 1 || sparse.shape.is_some() == kernel.skips_zeros(PANEL), "{kernel:?}");
+        for add in [false, true] {
+            let (mut found, mut expected) = (before.clone(), before.clone());
+            kernel.product_of_either(&mut found, n + 3, (a, &sparse), b, add);
+            kernel.product(&mut expected, n + 3, a, b, add);
+            assert_eq!(found, expected, "{kernel:?}, {m} × {k} × {n}");
+        }
+    }
+}
+
+#[test]
 fn every_kernel_transposes() {
     let words: Vec<f32> = (0..32 * 50).map(|at| at as f32).collect();
     for kernel in Kernel::available() {

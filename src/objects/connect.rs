@@ -1,0 +1,61 @@
+//! Builds the client of a service from the environment, and runs its futures for blocking callers.
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
+use object_store::gcp::{GoogleCloudStorageBuilder, GoogleConfigKey};
+use object_store::local::LocalFileSystem;
+use object_store::{BackoffConfig, ClientConfigKey, ObjectStore, RetryConfig};
+use tokio::runtime::{Builder, Runtime};
+
+use super::url::{ObjectUrl, Service};
+use crate::types::{Error, Result};
+
+/// How long one request may take. The client's own 30 seconds would never let a slow link finish a part.
+const REQUEST_TIMEOUT: &str = "10m";
+
+pub fn connect(url: &ObjectUrl) -> object_store::Result<Arc<dyn ObjectStore>> {
+    // A request gives up within seconds. Its caller knows whether to try again, and for how long.
+    let backoff = BackoffConfig { max_backoff: Duration::from_secs(1), ..BackoffConfig::default() };
+    let retry = RetryConfig { backoff, max_retries: 4, retry_timeout: Duration::from_secs(10) };
+    let is_plain =
+        |endpoint: Option<String>| endpoint.is_some_and(|endpoint| endpoint.starts_with("http://"));
+    Ok(match url.service {
+        Service::S3 => {
+            let builder = AmazonS3Builder::from_env().with_url(&url.origin).with_retry(retry);
+            let endpoints = [AmazonS3ConfigKey::Endpoint, AmazonS3ConfigKey::S3Endpoint];
+            let allow_http = endpoints.iter().any(|key| is_plain(builder.get_config_value(key)));
+            let timeout = AmazonS3ConfigKey::Client(ClientConfigKey::Timeout);
+            Arc::new(builder.with_allow_http(allow_http).with_config(timeout, REQUEST_TIMEOUT).build()?)
+        }
+        Service::Google => {
+            let builder = GoogleCloudStorageBuilder::from_env().with_url(&url.origin).with_retry(retry);
+            Arc::new(
+                builder
+                    .with_config(GoogleConfigKey::Client(ClientConfigKey::Timeout), REQUEST_TIMEOUT)
+                    .build()?,
+            )
+        }
+        Service::Azure => {
+            let builder = MicrosoftAzureBuilder::from_env().with_url(&url.origin).with_retry(retry);
+            let allow_http = is_plain(builder.get_config_value(&AzureConfigKey::Endpoint));
+            let timeout = AzureConfigKey::Client(ClientConfigKey::Timeout);
+            Arc::new(builder.with_allow_http(allow_http).with_config(timeout, REQUEST_TIMEOUT).build()?)
+        }
+        Service::File => Arc::new(LocalFileSystem::new().with_fsync(true)),
+    })
+}
+
+/// Runs a future to its end. It runs on a thread of its own, because the caller may be inside another tokio runtime.
+pub fn block_on<T: Send>(future: impl Future<Output = T> + Send) -> Result<T> {
+    static RUNTIME: LazyLock<std::io::Result<Runtime>> =
+        LazyLock::new(|| Builder::new_multi_thread().worker_threads(1).enable_all().build());
+    let failed = |cause: &dyn std::fmt::Display| {
+        Error::Storage(format!("the client for object storage failed: {cause}"))
+    };
+    let runtime = RUNTIME.as_ref().map_err(|error| failed(error))?;
+    std::thread::scope(|scope| scope.spawn(|| runtime.block_on(future)).join())
+        .map_err(|_| failed(&"it panicked"))
+}
