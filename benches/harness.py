@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 ROOT = Path(__file__).resolve().parent.parent
 BINARY = Path(os.environ.get("POSTCLICK_BINARY", ROOT / "target/release/postclick"))
@@ -116,6 +117,19 @@ def kafka(directory: Path) -> Iterator[Broker]:
         yield broker
     finally:
         broker.script("reset")
+
+
+@contextmanager
+def minio(directory: Path) -> Iterator[str]:
+    """A real MinIO server, whose credentials are in the environment for as long as the block lasts. Gives its bucket's URL."""
+    script = [str(ROOT / "scripts/minio")]
+    environment = os.environ | {"POSTCLICK_MINIO_DIR": str(directory / "minio"), "POSTCLICK_MINIO_PORT": str(free_port())}
+    exported = subprocess.check_output([*script, "start"], env=environment, text=True).split()[1:]
+    try:
+        with patch.dict(os.environ, [variable.split("=", 1) for variable in exported]):
+            yield "s3://postclick"
+    finally:
+        subprocess.run([*script, "reset"], env=environment, check=True)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

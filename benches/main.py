@@ -14,7 +14,8 @@ MODULES = {
     "features": ["kuairand_features", "catalogue"],
     "operations": ["crashes", "memory", "growth", "pauses"],
     "soak": ["soak"],
-    "serving": ["serving", "swaps", "freshness"],
+    "serving": ["serving", "freshness"],
+    "swaps": ["swaps"],
     "scaling": ["workers", "worker_quality"],
 }
 

@@ -127,6 +127,6 @@ def pauses(work: Path) -> None:
     runs = [train_on_ids(work, part, at, "checkpoint.every=1h") for part, at in ((ids, 0), (changed, 10**8))]
     full, small = (next(log["pause_ms"] for log in run.logs if "pause_ms" in log) for run in runs)
     table(
-        ["First checkpoint, 10M rows", "Next, 1% changed", "Ratio"],
-        [[f"{full} ms", f"{small} ms", f"{small / full:.3f}"]],
+        ["First checkpoint, 10M rows", "Next, 1% changed", "The whole first run"],
+        [[f"{full} ms", f"{small} ms", f"{runs[0].seconds:.1f} s"]],
     )

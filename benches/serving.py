@@ -1,4 +1,4 @@
-"""`serve` under load, beside PyTorch behind FastAPI, and how fresh its model is."""
+"""`serve` under load, beside PyTorch and ONNX Runtime behind FastAPI, and how fresh its model is."""
 
 import json
 import os
@@ -18,60 +18,48 @@ from typing import Any
 import confluent_kafka
 
 from harness import ROOT, Argument, command, config, free_port, kafka, logs, overrides, postclick, precisions, table
+from servers import ask, figures, running, server, wrk
 from workloads import PAPER
 
-ROWS, CONNECTIONS, SECONDS, ROUNDS, SWAPS = 100, 4, 8, 3, 20
-
-
-@contextmanager
-def running(arguments: Sequence[Argument], **environment: str) -> Iterator["subprocess.Popen[bytes]"]:
-    words = [str(argument) for argument in arguments]
-    with subprocess.Popen(
-        words, env=os.environ | environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-    ) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
-
-
-def ask(url: str, body: str | None = None) -> str:
-    """Waits for a server that is starting."""
-    request = urllib.request.Request(url, body.encode() if body else None, {"Content-Type": "application/json"})
-    for _ in range(1200):
-        try:
-            with urllib.request.urlopen(request) as reply:
-                return str(reply.read().decode())
-        except urllib.error.URLError:
-            time.sleep(0.1)
-    raise RuntimeError(f"{url} does not answer")
-
-
-@contextmanager
-def server(model: Path, *settings: str) -> Iterator[str]:
-    address = f"127.0.0.1:{free_port()}"
-    with running(command("serve", "--checkpoint", model, "--listen", address, *overrides(*settings))):
-        yield f"http://{address}"
+ROWS, CONNECTIONS, SECONDS, ROUNDS = 200, (2, 4, 8), 3, 3
+# Ten of the 23 features describe the user and the page.
+CONTEXT = {"user_id", "segment", "device", "page", *(f"extra_{at}" for at in range(6))}
+NOT_FEATURES = {"ts", "request_id", "click", "conversion", "click_time", "conversion_time", "true_ctr", "true_cvr"}
 
 
 def write_requests(shop: Path) -> list[str]:
-    """A thousand bodies of held-out rows, with their features alone."""
+    """Bodies of held-out rows, with their features alone. Each has the context of its first row."""
     with (shop / "test.jsonl").open() as file:
         rows = [json.loads(line) for line in file]
-    unused = ("ts", "request_id", "click", "conversion", "click_time", "conversion_time", "true_ctr", "true_cvr")
-    rows = [{name: value for name, value in row.items() if name not in unused} for row in rows]
-    bodies = [json.dumps({"rows": rows[at : at + ROWS]}, separators=(",", ":")) for at in range(0, len(rows), ROWS)]
+    items = [{name: value for name, value in row.items() if name not in CONTEXT | NOT_FEATURES} for row in rows]
+    requests = [
+        {"context": {name: rows[at][name] for name in sorted(CONTEXT)}, "rows": items[at : at + ROWS]}
+        for at in range(0, len(rows), ROWS)
+    ]
+    bodies = [json.dumps(request, separators=(",", ":")) for request in requests]
     (shop / "requests.jsonl").write_text("\n".join(bodies))
     return bodies
 
 
-def wrk(shop: Path, url: str, seconds: int) -> list[str]:
-    flags = f"-t1 -c{CONNECTIONS} -d{seconds}s --timeout 10s".split()
-    return ["wrk", *flags, "-s", f"{ROOT}/benches/load.lua", url, "--", f"{shop}/requests.jsonl"]
+def under_load(shop: Path, urls: dict[str, str]) -> dict[str, list[dict[str, float]]]:
+    """The median figures of each server, for each number of connections."""
 
+    def load(url: str, connections: int) -> dict[str, float]:
+        found = figures(subprocess.check_output(wrk(shop / "requests.jsonl", url, connections, SECONDS)))
+        if found["failed"]:
+            raise RuntimeError(f"{found['failed']} requests to {url} failed")
+        return {"rows": ROWS * found["requests"] / found["seconds"], "p99": found["p99"], "connections": connections}
 
-def figures(output: bytes) -> Any:
-    return json.loads(output.splitlines()[-1])
+    for url in urls.values():
+        load(url, CONNECTIONS[-1])
+    rounds = [{(name, at): load(url, at) for at in CONNECTIONS for name, url in urls.items()} for _ in range(ROUNDS)]
+    return {
+        name: [
+            {key: statistics.median(runs[name, at][key] for runs in rounds) for key in rounds[0][name, at]}
+            for at in CONNECTIONS
+        ]
+        for name in urls
+    }
 
 
 def serving(shop: Path) -> None:
@@ -79,63 +67,33 @@ def serving(shop: Path) -> None:
     postclick("replay", *logs(shop), "--flush", "--checkpoint", shop / "model", *PAPER.settings("f32"))
     postclick("export", "--checkpoint", shop / "model", "--output", shop / "export")
     body, port = write_requests(shop)[0], free_port()
+    peers = {"PyTorch": f"http://127.0.0.1:{port}/torch", "ONNX Runtime": f"http://127.0.0.1:{port}/onnx"}
     with ExitStack() as stack:
         urls = {
-            f"postclick {precision}": stack.enter_context(server(shop / "model", f"train.precision={precision}"))
+            f"postclick {precision}": stack.enter_context(server(shop / "model", f"train.precision={precision}"))[0]
             + "/v1/predict"
             for precision in precisions()
         }
-        uvicorn = f"-m uvicorn torch_server:app --port {port} --workers {os.cpu_count()} --no-access-log".split()
+        uvicorn = f"-m uvicorn peer_server:app --port {port} --workers {os.cpu_count()} --no-access-log".split()
         stack.enter_context(running([sys.executable, *uvicorn, "--app-dir", ROOT / "benches"], EXPORT=f"{shop}/export"))
-        urls |= {f"FastAPI, {route}": f"http://127.0.0.1:{port}/{route}" for route in ("usual", "tuned")}
-        rates = {
-            name: [row["ctcvr"] for row in json.loads(ask(url, body))["predictions"]] for name, url in urls.items()
-        }
-        if max(abs(a - b) for a, b in zip(rates["postclick f32"], rates["FastAPI, usual"], strict=True)) > 1e-5:
-            raise RuntimeError("the peer does not serve the same model")
-        # The first round warms them up.
-        rounds = [
-            {name: figures(subprocess.check_output(wrk(shop, url, SECONDS))) for name, url in urls.items()}
-            for _ in range(ROUNDS + 1)
-        ][1:]
-    speeds = {name: sorted(runs[name]["requests"] / runs[name]["seconds"] for runs in rounds) for name in urls}
-    medians = {name: statistics.median(values) for name, values in speeds.items()}
+        ours = json.loads(ask(urls["postclick f32"], body))["predictions"]
+        for name, url in peers.items():
+            pairs = zip(ours, json.loads(ask(url, body))["predictions"], strict=True)
+            if max(abs(a["ctcvr"] - b["ctcvr"]) for a, b in pairs) > 1e-5:
+                raise RuntimeError(f"{name} does not serve the same model")
+        loads = under_load(shop, urls | peers)
+
+    def lead(name: str, peer: str) -> str:
+        """The most rows a second within the p99 at which the peer is fastest, over the peer's."""
+        theirs = max(loads[peer], key=lambda load: load["rows"])
+        within = [load["rows"] for load in loads[name] if load["p99"] <= theirs["p99"]]
+        return f"{max(within) / theirs['rows']:.2f}×" if within else "-"
+
     rows = [
-        [name, f"{medians[name]:,.0f}", f"{speeds[name][0]:,.0f}–{speeds[name][-1]:,.0f}"]
-        + [f"{medians[name] / medians[f'FastAPI, {route}']:.2f}×" for route in ("usual", "tuned")]
-        + [f"{statistics.median(runs[name][key] for runs in rounds):.1f} ms" for key in ("p50", "p99")]
-        + [str(sum(runs[name]["failed"] for runs in rounds))]
-        for name in urls
+        [name, *(f"{load['rows'] / 1e3:.0f}k, {load['p99']:.1f} ms" for load in found), *(lead(name, p) for p in peers)]
+        for name, found in loads.items()
     ]
-    table([f"{ROWS} rows, *paper*", "Requests/s", "Range", "vs usual", "vs tuned", "p50", "p99", "Failed"], rows)
-
-
-def metric(url: str, name: str) -> float:
-    return next(float(line.split()[1]) for line in ask(f"{url}/metrics").splitlines() if line.startswith(f"{name} "))
-
-
-def swaps(shop: Path) -> None:
-    """A trainer keeps one checkpoint, so each is pruned while it is served."""
-    PAPER.simulate(shop)
-    write_requests(shop)
-    (shop / "model").mkdir()
-    settings = [*PAPER.settings("f32"), *overrides("checkpoint.every=500ms", "checkpoint.keep=1", "train.epochs=20")]
-    training = command(
-        "replay", *config(shop), "--joined", shop / "joined.jsonl", "--checkpoint", shop / "model", *settings
-    )
-    with server(shop / "model") as url, running(training):
-        ask(f"{url}/healthz")
-        with running(wrk(shop, f"{url}/v1/predict", 600)) as load:
-            time.sleep(1)
-            first = metric(url, "postclick_serve_swaps_total")
-            while (swapped := metric(url, "postclick_serve_swaps_total") - first) < SWAPS and load.poll() is None:
-                time.sleep(0.1)
-            load.send_signal(signal.SIGINT)
-            result = figures(load.communicate()[0])
-    counts = [f"{swapped:.0f}", f"{result['requests']:,}", str(result["failed"])]
-    table(
-        ["Swaps", "Requests", "Failed", "p50", "p99"], [[*counts, *(f"{result[key]:.1f} ms" for key in ("p50", "p99"))]]
-    )
+    table(["Rows/s, p99", *(f"{at} connections" for at in CONNECTIONS), *(f"vs {peer}" for peer in peers)], rows)
 
 
 def freshness(shop: Path) -> None:
@@ -146,7 +104,7 @@ def freshness(shop: Path) -> None:
     rules = f'[join]\nwindow = "1s"\ndisorder = "400ms"\nskew = "100ms"\n[checkpoint]\nevery = "{every}s"\n'
     (shop / "postclick.toml").write_text(f'[exposure]\ntime = "ts"\n{streams}{rules}[features]\nitem = "id"\n')
     (shop / "model").mkdir()
-    with kafka(shop) as broker, server(shop / "model") as url:
+    with kafka(shop) as broker, server(shop / "model") as (url, _):
         postclick(
             "produce",
             *config(shop),

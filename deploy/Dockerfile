@@ -8,7 +8,7 @@ RUN scripts/setup && cargo build --release --locked
 FROM debian:bookworm-slim
 RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates libcurl4 libssl3 tzdata zlib1g \
     && rm -rf /var/lib/apt/lists/* \
-    && useradd --system postclick && install -d -o postclick /data
+    && useradd --uid 10001 postclick && install -d -o postclick /data
 COPY --from=build /src/target/release/postclick /usr/local/bin/
 USER postclick
 WORKDIR /data

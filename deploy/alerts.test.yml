@@ -135,6 +135,22 @@ tests:
       - expr: count(ALERTS{alertname="PostclickMiscalibrated", alertstate="firing"})
         eval_time: 2h
         exp_samples: [{ value: 1 }]
+  - name: PostclickUploadBehind
+    interval: 1m
+    input_series:
+      - { series: 'postclick_upload_delay_seconds', values: '0x60 0+60x60' }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="PostclickUploadBehind", alertstate="firing"})
+        eval_time: 2h
+        exp_samples: [{ value: 1 }]
+  - name: PostclickServerCutOff
+    interval: 1m
+    input_series:
+      - { series: 'postclick_serve_bucket_unreachable', values: '0x60 1x60' }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="PostclickServerCutOff", alertstate="firing"})
+        eval_time: 2h
+        exp_samples: [{ value: 1 }]
   - name: PostclickServerDown
     interval: 1m
     input_series:

@@ -77,6 +77,15 @@ groups:
         for: 30m
         labels: { severity: warning }
         annotations: { summary: "The propensities are off, and the debiasing rests on them." }
+      - alert: PostclickUploadBehind
+        expr: postclick_upload_delay_seconds > 600
+        labels: { severity: critical }
+        annotations: { summary: "The bucket has lacked the newest checkpoint for ten minutes." }
+      - alert: PostclickServerCutOff
+        expr: postclick_serve_bucket_unreachable == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "A server cannot reach its bucket." }
       - alert: PostclickServerDown
         expr: up == 0 and on (job, instance) present_over_time(postclick_serve_swap_failures_total[1d])
         for: 2m

@@ -1,4 +1,4 @@
-# Not run: this file has been written but never started.
+# `docker compose config` has checked this file. It has not been started.
 # `docker compose -f deploy/compose.yml up` loads a simulated shop into Kafka and trains on it.
 name: postclick
 

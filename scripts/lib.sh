@@ -37,6 +37,18 @@ use_python() {
   PATH=$environment/bin:$PATH
 }
 
+# Puts a cached environment with these packages of conda-forge first on the PATH. The first argument names it.
+use_conda() {
+  local environment=$cache/$1
+  shift
+  if [[ ! -d $environment/bin ]]; then
+    have micromamba || fail "install micromamba, so that this script can install $*"
+    say "Installing $* into $environment"
+    micromamba create --quiet --yes --prefix "$environment" --channel conda-forge "$@" >&2
+  fi
+  PATH=$environment/bin:$PATH
+}
+
 # What the `mpi` feature is built and run with.
 need_mpi() {
   { have mpicc && have mpirun; } || install_packages libopenmpi-dev openmpi-bin

@@ -4,6 +4,7 @@ use std::fs;
 
 use serde_json::{Value, json};
 
+use crate::disks::shop_of_ids;
 use crate::serving::post;
 use crate::support::{LOGS, Minio, Running, START, STREAMS, Shop, assert_says, lines, tree, wait_until};
 
@@ -174,17 +175,16 @@ fn an_object_that_is_cut_off_is_never_used_and_is_uploaded_again() {
 
 #[test]
 fn only_new_files_are_uploaded_and_fetched() {
-    let (minio, mut shop, url) = (Minio::shared(), Shop::with(8000), "s3://postclick/delta");
+    let (minio, mut shop, url) = (Minio::shared(), shop_of_ids(60_000, |row| row, "model.dim = 128"), "s3://postclick/delta");
     let link = minio.serve(&mut shop);
-    shop.write("postclick.toml", shop.read("postclick.toml").replace("dim = 4", "dim = 512"));
-    train_until(&shop, "c", url, 390);
+    train_until(&shop, "c", url, 5800);
     let mut server = shop.spawn(&format!("serve --listen 127.0.0.1:0 --checkpoint {url}"));
     wait_until("it serves", || server.metric("postclick_serve_swaps_total") == Some(1.0));
     let whole = link.traffic();
     link.mend();
-    train_until(&shop, "c", url, 392);
+    train_until(&shop, "c", url, 5950);
     wait_until("it swaps", || server.metric("postclick_serve_swaps_total") == Some(2.0));
-    assert!(link.traffic() < whole / 3, "{} of {whole}", link.traffic());
+    assert!(link.traffic() < whole / 10, "{} of {whole}", link.traffic());
     let body = json!({ "rows": shop.rows("test.jsonl") }).to_string();
     assert_eq!(post(&server.address(), &body).1["predictions"], json!(lines(&shop.predictions("c"))));
 }

@@ -27,7 +27,7 @@ int unlink(const char *path) { return unlinkat(AT_FDCWD, path, 0); }
 "#;
 
 /// A shop of `rows` exposures, ten a second, in which `id` gives each its item.
-fn shop_of_ids(rows: i64, id: impl Fn(i64) -> i64, settings: &str) -> Shop {
+pub fn shop_of_ids(rows: i64, id: impl Fn(i64) -> i64, settings: &str) -> Shop {
     let (shop, mut exposures, mut clicks) = (Shop::empty(), String::new(), String::new());
     for (row, time) in (0..rows).map(|row| (row, START + 100 * row)) {
         writeln!(exposures, r#"{{"ts":{time},"item":{}}}"#, id(row)).unwrap();

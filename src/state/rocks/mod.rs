@@ -70,7 +70,8 @@ fn options(max_open_files: i32) -> Options {
     options.set_compression_type(DBCompressionType::None);
     options.set_write_buffer_size(16 << 20);
     // Readers fetch whatever a compaction rewrites, so compactions are kept small.
-    options.set_max_bytes_for_level_base(64 << 20);
+    options.set_max_bytes_for_level_base(16 << 20);
+    options.set_level_zero_file_num_compaction_trigger(8);
     options.set_target_file_size_base(16 << 20);
     options.set_target_file_size_multiplier(2);
     // Training never waits for a compaction to catch up.

@@ -1,4 +1,4 @@
-"""An exported model in PyTorch behind FastAPI: the peer of `serve`. uvicorn runs `app`, with EXPORT set."""
+"""An exported model in PyTorch and in ONNX Runtime, behind FastAPI: the peers of `serve`. uvicorn runs `app`, with EXPORT set."""
 
 import json
 import math
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy
+import onnxruntime
 import orjson
 import pyarrow.parquet
 import safetensors.torch
@@ -36,12 +37,23 @@ class Model:
             ]
             for name, tower in self.manifest["towers"].items()
         }
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1
+        self.session = onnxruntime.InferenceSession(export / "model.onnx", options)
 
-    def encode(self, rows: list[Row]) -> Any:
+    def encode(self, rows: list[Row], context: Row) -> Any:
+        """The fields of the context are looked up once."""
+        inputs = torch.empty(len(rows), len(self.features), self.table.shape[1])
+        for part, is_shared in ((rows, False), ([context], True)):
+            columns = [at for at, feature in enumerate(self.features) if (feature["name"] in context) == is_shared]
+            inputs[:, columns] = self.pool([self.features[at] for at in columns], part)
+        return inputs.flatten(1)
+
+    def pool(self, features: list[Any], rows: list[Row]) -> Any:
         items: list[int] = []
         weights: list[float] = []
         starts: list[int] = []
-        for feature in self.features:
+        for feature in features:
             name, places = feature["name"], self.places[feature["name"]]
             shared = places.get("", 0)
             if feature["kind"] == "id":
@@ -65,32 +77,32 @@ class Model:
         indices, offsets = (torch.from_numpy(numpy.array(numbers)) for numbers in (items, starts))
         shares = torch.from_numpy(numpy.array(weights, numpy.float32))
         pooled = torch.nn.functional.embedding_bag(indices, self.table, offsets, mode="sum", per_sample_weights=shares)
-        return pooled.view(len(self.features), len(rows), -1).transpose(0, 1).reshape(len(rows), -1)
+        return pooled.view(len(features), len(rows), -1).transpose(0, 1)
 
-    def predict(self, rows: list[Row]) -> dict[str, Any]:
+    def with_torch(self, inputs: Any) -> list[Any]:
         rates = []
-        with torch.inference_mode():
-            inputs = self.encode(rows)
-            for layers in (self.towers["ctr"], self.towers["cvr"]):
-                values = inputs[:, : layers[0][0].shape[1]]
-                for at, (weight, bias) in enumerate(layers):
-                    values = torch.nn.functional.linear(values.relu_() if at else values, weight, bias)
-                rates.append(values.sigmoid().flatten().tolist())
-        predictions = [{"ctr": ctr, "cvr": cvr, "ctcvr": ctr * cvr} for ctr, cvr in zip(*rates, strict=True)]
-        return {"step": self.manifest["step"], "predictions": predictions}
+        for layers in (self.towers["ctr"], self.towers["cvr"]):
+            values = inputs[:, : layers[0][0].shape[1]]
+            for at, (weight, bias) in enumerate(layers):
+                values = torch.nn.functional.linear(values.relu_() if at else values, weight, bias)
+            rates.append(values.sigmoid())
+        return rates
+
+    def with_onnx(self, inputs: Any) -> list[Any]:
+        return list(self.session.run(["ctr", "cvr"], {self.session.get_inputs()[0].name: inputs.numpy()}))
 
 
-def usual(body: dict[str, list[Row]]) -> dict[str, Any]:
-    """FastAPI parses, checks and writes the JSON, and runs this on its thread pool."""
-    return model.predict(body["rows"])
-
-
-async def tuned(request: Request) -> Response:
-    reply = model.predict(orjson.loads(await request.body())["rows"])
+async def predict(engine: str, request: Request) -> Response:
+    """orjson reads and writes the JSON, and no thread pool is used."""
+    body = orjson.loads(await request.body())
+    with torch.inference_mode():
+        inputs = model.encode(body["rows"], body["context"])
+        rates = [rate.flatten().tolist() for rate in (model.with_onnx if engine == "onnx" else model.with_torch)(inputs)]
+    predictions = [{"ctr": ctr, "cvr": cvr, "ctcvr": ctr * cvr} for ctr, cvr in zip(*rates, strict=True)]
+    reply = {"step": model.manifest["step"], "predictions": predictions}
     return Response(orjson.dumps(reply), media_type="application/json")
 
 
 torch.set_num_threads(1)
 model, app = Model(Path(os.environ["EXPORT"])), FastAPI()
-app.post("/usual")(usual)
-app.post("/tuned")(tuned)
+app.post("/{engine}")(predict)
