@@ -4,6 +4,7 @@ mod checkpoints;
 mod compare;
 mod completions;
 mod demo;
+mod doctor;
 mod evaluate;
 mod examples;
 mod export;
@@ -77,6 +78,8 @@ enum Command {
     Import(import::ImportCommand),
     /// Write the logs of a shop whose true rates are known
     Simulate(simulate::SimulateCommand),
+    /// Show the build and the devices, and check that each device trains as the CPU does
+    Doctor(doctor::DoctorCommand),
     /// Print a script that completes commands and flags in a shell
     Completions(completions::CompletionsCommand),
 }
@@ -108,6 +111,7 @@ impl Command {
     fn run(self, terminal: &Terminal) -> Result<()> {
         match self {
             Self::Demo(command) => command.run(terminal),
+            Self::Doctor(command) => command.run(terminal),
             Self::Init(command) => command.run(terminal),
             Self::Train(command) => command.run(terminal),
             Self::Replay(command) => command.run(terminal),

@@ -186,6 +186,12 @@ impl Settings {
         within("model.lambda", model.lambda, 1.0..=1e9)?;
         within("model.imputation_l2", model.imputation_l2, 0.0..=1.0)?;
         within("train.batch", train.batch, 1..=262_144)?;
+        within("train.negatives", train.negatives, 0.001..=1.0)?;
+        require(
+            train.negatives == 1.0 || !self.has_counters(),
+            "train.negatives",
+            "counters need every exposure; leave it at 1, or remove them",
+        )?;
         within("train.epochs", train.epochs, 1..=100_000)?;
         within("train.learning_rate", train.learning_rate, 0.0..=10.0)?;
         within("train.embedding_learning_rate", train.embedding_rate(), 0.0..=10.0)?;

@@ -148,6 +148,9 @@ pub enum Precision {
 pub struct TrainSettings {
     /// Samples, corrections and follow-ups per step.
     pub batch: usize,
+    /// The share of the unclicked samples that is trained on. Each is weighted to stand for those that are left out.
+    #[serde(skip_serializing_if = "is_one")]
+    pub negatives: f32,
     pub seed: u64,
     /// Passes over joined files.
     pub epochs: u32,
@@ -173,6 +176,7 @@ impl Default for TrainSettings {
     fn default() -> Self {
         Self {
             batch: 1024,
+            negatives: 1.0,
             seed: 0,
             epochs: 1,
             shuffle: None,
@@ -187,6 +191,11 @@ impl Default for TrainSettings {
             threads: None,
         }
     }
+}
+
+/// A share of 1 is not stored, so that the checkpoint opens in releases that lack its setting.
+fn is_one(share: &f32) -> bool {
+    *share == 1.0
 }
 
 impl TrainSettings {

@@ -2,6 +2,8 @@
 
 pub const BETA1: f32 = 0.9;
 pub const BETA2: f32 = 0.999;
+/// See [`is_safe`].
+pub const LARGEST_GRADIENT: f32 = 1e12;
 const EPSILON: f64 = 1e-8;
 
 /// Rounds a tiny number to zero. Otherwise it would decay into a denormal, which is slow on many CPUs.
@@ -38,5 +40,5 @@ impl Adam {
 /// room to add up; then no update is more than a small multiple of the learning rate.
 #[inline(always)]
 pub fn is_safe(gradients: &[f32]) -> bool {
-    gradients.iter().fold(true, |safe, gradient| safe & (gradient.abs() < 1e12))
+    gradients.iter().fold(true, |safe, gradient| safe & (gradient.abs() < LARGEST_GRADIENT))
 }

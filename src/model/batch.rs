@@ -31,7 +31,6 @@ pub enum BatchRow {
 
 impl BatchRow {
     /// A sample whose labels are final.
-    #[cfg(test)]
     pub fn labelled(id: u64, click: bool, conversion: bool) -> Self {
         Self::Sample {
             id,

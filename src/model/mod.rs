@@ -47,7 +47,7 @@ pub use self::scorer::{NamedOutputs, Scorer, Scores};
 pub use self::stored::ModelProgress;
 pub use self::tally::{FeatureTally, TrainingTally};
 pub use self::tower::Tower;
-pub use self::towers::check_device;
+pub use self::towers::{CudaSupport, Hardware, Kernel, check_device};
 use self::towers::{TowerBackend, TowerParameters, TowerUpdate};
 pub use self::warm_start::warm_start;
 use crate::comm::Communicator;
@@ -130,7 +130,9 @@ impl Model {
         let stored = self.store_and_fetch_weights(&batch.rows, &scored)?;
         let outcome = self.objective.evaluate(&batch.rows, &batch.weights, &selection, scored, &stored);
 
-        self.input_gradients.iter_mut().for_each(|gradient| gradient.resize(self.inputs[0].len(), 0.0));
+        self.input_gradients
+            .iter_mut()
+            .for_each(|gradient| gradient.resize(batch.local_rows.len() * self.layout.width, 0.0));
         let safe = outcome.loss.values().all(|loss| loss.is_finite())
             && self.towers.backward(&local.select_local(&outcome.gradients), &mut self.input_gradients)?
             && self.embeddings.backward(&batch.columns, &self.input_gradients)
@@ -237,8 +239,14 @@ impl Model {
     ) -> Result<Vec<Vec<f32>>> {
         let is_repeat = batch.rows.iter().all(|row| row.is_sample() && !row.is_new());
         let lookup = TrainingLookup { time: batch.time, is_repeat };
-        self.embeddings.forward(&batch.columns, batch.local_rows.len(), Some(lookup), &mut self.inputs)?;
-        let mut logits = self.towers.forward(&self.inputs, rows)?;
+        self.embeddings.fetch(&batch.columns, Some(lookup))?;
+        let mut logits = self
+            .towers
+            .pool_and_forward(&self.embeddings.for_towers(), &batch.columns, rows)
+            .unwrap_or_else(|| {
+                self.embeddings.pool(&batch.columns, batch.local_rows.len(), &mut self.inputs);
+                self.towers.forward(&self.inputs, rows)
+            })?;
         if let Some(factors) = &mut self.factors {
             factors.dispersion = self.progress.dispersion.unwrap_or_default();
             let role = |at: &u32| {

@@ -6,6 +6,7 @@ use super::ServeOptions;
 use super::metrics::ServeMetrics;
 use super::model::ServedModel;
 use crate::config::{Settings, SettingsPurpose};
+use crate::model::check_device;
 use crate::state::{CatalogEntry, CheckpointLocation, CheckpointWatcher, Snapshot};
 use crate::types::{IoContext, Result};
 
@@ -49,6 +50,9 @@ impl CurrentModel {
     }
 
     fn swap(&self, snapshot: &Snapshot, options: &ServeOptions, metrics: &ServeMetrics) -> Result<()> {
+        if self.get().is_none() {
+            check_device(&snapshot.settings.for_reading(&options.overrides)?.train)?;
+        }
         let model = Arc::new(ServedModel::open(snapshot, options, self.get())?);
         let step = model.progress.steps;
         let old = self.model.lock().unwrap_or_else(PoisonError::into_inner).replace(model.clone());

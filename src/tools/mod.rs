@@ -2,6 +2,7 @@
 
 pub mod ali_ccp;
 pub mod compare;
+pub mod doctor;
 pub mod init;
 pub mod produce;
 pub mod simulate;

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::negatives::NegativeSampling;
 use super::partial_batch::PartialBatch;
 use super::rebalance::RebalancedRows;
 use crate::comm::Communicator;
@@ -32,6 +33,7 @@ pub struct Batcher {
     size: usize,
     max_wait: Option<Span>,
     corrections: bool,
+    negatives: NegativeSampling,
     comm: Communicator,
     encoder: ColumnEncoder,
     counters: Option<Counters>,
@@ -59,6 +61,7 @@ impl Batcher {
             size: settings.train.batch,
             max_wait: settings.train.max_wait,
             corrections: settings.model.corrections,
+            negatives: NegativeSampling::new(&settings.train),
             comm: comm.clone(),
             encoder: ModelProgress::read(store)?.encoder(settings),
             counters: Counters::open(settings, store)?,
@@ -152,6 +155,7 @@ impl Batcher {
     fn end(&mut self, counts: &mut EventCounts) -> Result<()> {
         counts[Stream::Exposure].used += self.pending();
         let partial = &mut self.partial;
+        (partial.deadline, partial.counted) = (None, 0);
         if partial.rows.is_empty() {
             return Ok(());
         }
@@ -203,8 +207,8 @@ impl Batcher {
             }
         }
         self.encoder.link_histories(&mut columns);
+        weights.iter_mut().zip(&rows).for_each(|(weight, row)| *weight *= self.negatives.weight(row));
         partial.bodies.clear();
-        (partial.deadline, partial.counted) = (None, 0);
         (self.deliver)(Batch {
             rows,
             weights,
@@ -232,6 +236,9 @@ impl Batcher {
         partial.time = partial.time.max(time);
         partial.samples += u64::from(row.is_sample());
         partial.counted += u64::from(counted);
+        if !self.negatives.keeps(&row) {
+            return Ok(());
+        }
         partial.rows.push(row);
         partial.bodies.push(body);
         if partial.rows.len() >= self.size { self.end(counts) } else { Ok(()) }

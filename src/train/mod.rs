@@ -19,6 +19,7 @@ mod joined;
 mod label;
 mod learner;
 mod metrics;
+mod negatives;
 mod partial_batch;
 mod pipeline;
 #[cfg(test)]

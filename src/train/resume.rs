@@ -131,8 +131,8 @@ fn reshard(base: &Snapshot, target: &Arc<dyn StateStore>, worker: Worker) -> Res
 /// Says what a failure of the disk means for the work so far.
 pub fn add_recovery_advice(error: Error, settings: &Settings) -> Error {
     let directory = settings.checkpoint.dir.display();
-    let is_full = ["No space left", "quota exceeded"].iter().any(|cause| error.to_string().contains(cause));
-    let remedy = if is_full { "The disk is full: free some space. " } else { "" };
+    let lacks_room = ["No space left", "quota exceeded", "File too large"].iter().any(|cause| error.to_string().contains(cause));
+    let remedy = if lacks_room { "If the disk is full, free some space. " } else { "" };
     match error {
         Error::Storage(_) | Error::Io { .. } => Error::Storage(format!(
             "{error}. {remedy}The same command resumes from the last whole checkpoint in {directory}, and loses nothing"

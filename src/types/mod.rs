@@ -19,7 +19,7 @@ pub use self::counts::{EventCounts, StreamCounts};
 pub use self::error::{Cause, Error, IoContext, Result, nearest, quoted};
 pub use self::event::{ClickId, Event, MAX_EVENT_BYTES, MAX_LIST_ITEMS, MAX_NESTING};
 pub use self::rng::RngKey;
-pub use self::simd::with_widest_simd;
+pub use self::simd::{allows_avx512, with_widest_simd};
 pub use self::stream::{PerStream, Stream};
 pub use self::time::{EventTime, Span};
 pub use self::time_parser::{EXCEL, TimeParser};

@@ -69,17 +69,17 @@ fn a_trainer_with_an_empty_disk_resumes_exactly_once_and_every_reader_takes_the_
 
 #[test]
 fn pins_retention_verdicts_and_rollback_work_in_a_bucket_and_a_server_follows() {
-    let (minio, mut shop, url) = (Minio::shared(), Shop::with(12_000), "s3://postclick/marks");
+    let (minio, mut shop, url) = (Minio::shared(), Shop::with(30_000), "s3://postclick/marks");
     minio.serve(&mut shop);
     let mut server = shop.spawn(&format!("serve --listen 127.0.0.1:0 --checkpoint {url}"));
-    let first = train_until(&shop, "c", url, 120);
+    let first = train_until(&shop, "c", url, 400);
     shop.ok(&format!("checkpoints --checkpoint {url} --pin 1"));
-    let steps = [180, 240, 300, 360].map(|seconds| train_until(&shop, "c", url, seconds)["steps"].take());
+    let steps = [550, 700, 850, 1000].map(|seconds| train_until(&shop, "c", url, seconds)["steps"].take());
     assert_eq!(numbers(&shop, url, "checkpoints"), [1, 3, 4, 5]);
     wait_for_step(&mut server, &steps[3]);
 
     let unhealthy = shop.json(&format!(
-        "replay {LOGS} --checkpoint c --set checkpoint.remote={url} --set exposure.rename.segment=gone"
+        "replay {LOGS} --checkpoint c --set checkpoint.remote={url} --set exposure.rename.brand=gone"
     ));
     assert_eq!(unhealthy["verdict"], "unhealthy");
     wait_until("it is held back", || server.metric("postclick_serve_holding_back") == Some(1.0));
@@ -175,7 +175,8 @@ fn an_object_that_is_cut_off_is_never_used_and_is_uploaded_again() {
 
 #[test]
 fn only_new_files_are_uploaded_and_fetched() {
-    let (minio, mut shop, url) = (Minio::shared(), shop_of_ids(60_000, |row| row, "model.dim = 128"), "s3://postclick/delta");
+    let (minio, mut shop, url) =
+        (Minio::shared(), shop_of_ids(60_000, |row| row, "model.dim = 128"), "s3://postclick/delta");
     let link = minio.serve(&mut shop);
     train_until(&shop, "c", url, 5800);
     let mut server = shop.spawn(&format!("serve --listen 127.0.0.1:0 --checkpoint {url}"));

@@ -7,7 +7,10 @@ use crate::support::{Broker, LOGS, Running, STREAMS, assert_says, repository, wa
 
 fn metric_names(text: &str) -> BTreeSet<String> {
     let words = text.split(|c: char| !c.is_ascii_lowercase() && c != '_');
-    words.filter(|word| word.starts_with("postclick_")).map(|word| word.trim_end_matches("_bucket").into()).collect()
+    words
+        .filter(|word| word.starts_with("postclick_"))
+        .map(|word| word.trim_end_matches("_bucket").into())
+        .collect()
 }
 
 #[test]

@@ -140,8 +140,7 @@ impl EmbeddingTables {
         self.settings.expiry_cutoff(self.clock)
     }
 
-    /// Fills each table's input with the pooled embeddings of `rows` rows. In `training`,
-    /// the ids are counted and admitted; otherwise nothing that is stored changes.
+    /// Fills each table's input with the pooled embeddings of `rows` rows.
     pub fn forward(
         &mut self,
         columns: &[FeatureColumn],
@@ -149,6 +148,12 @@ impl EmbeddingTables {
         training: Option<TrainingLookup>,
         inputs: &mut [Vec<f32>],
     ) -> Result<()> {
+        self.fetch(columns, training).map(|()| self.pool(columns, rows, inputs))
+    }
+
+    /// Looks up the embeddings of the columns' ids. In `training`, the ids are counted and admitted; otherwise nothing that is
+    /// stored changes.
+    pub fn fetch(&mut self, columns: &[FeatureColumn], training: Option<TrainingLookup>) -> Result<()> {
         // Batches come in order of time, except after the pipeline has recovered from a clock in the future.
         self.clock = training.map_or(self.clock, |training| training.time);
         self.swept = self.swept.min(self.clock);
@@ -171,8 +176,11 @@ impl EmbeddingTables {
         self.lookups
             .par_iter_mut()
             .try_for_each(|lookup| lookup.fetch(wanted(lookup.batch.column), context, &*self.store))?;
-        self.remote.iter_mut().try_for_each(|remote| remote.send_rows(&self.lookups))?;
+        self.remote.iter_mut().try_for_each(|remote| remote.send_rows(&self.lookups))
+    }
 
+    /// Pools the embeddings that were fetched last.
+    pub fn pool(&mut self, columns: &[FeatureColumn], rows: usize, inputs: &mut [Vec<f32>]) {
         let width = self.width;
         for (input, batches) in inputs.iter_mut().zip(self.fetched(false).chunks(columns.len())) {
             input.resize(rows * width, 0.0);
@@ -192,7 +200,6 @@ impl EmbeddingTables {
                 }
             });
         }
-        Ok(())
     }
 
     /// Computes the embeddings' gradients from those of the last forward pass's inputs, and says whether they
@@ -260,6 +267,11 @@ impl EmbeddingTables {
     /// Each feature's factors, for the ids of the last forward pass.
     pub fn factors(&mut self) -> Vec<&mut BatchEmbeddings> {
         self.fetched(true)
+    }
+
+    /// The embeddings that the towers read, for each table and feature.
+    pub fn for_towers(&mut self) -> Vec<&mut BatchEmbeddings> {
+        self.fetched(false)
     }
 
     /// The `factors` or the other embeddings of this worker's rows. With several workers, they are copies from the ids'

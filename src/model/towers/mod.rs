@@ -1,6 +1,10 @@
 //! The towers: ReLU networks with one logit. They see dense inputs and gradients, and no estimator.
 
+mod autograd;
 mod candle;
+#[cfg(feature = "cuda")]
+mod cuda;
+mod device;
 mod fused;
 mod parameters;
 #[cfg(test)]
@@ -8,14 +12,18 @@ mod tests;
 
 use std::ops::Range;
 
-use candle_core::{DType, Device};
+use candle_core::DType;
 
+use self::autograd::AutogradBackend;
 use self::candle::CandleBackend;
-use self::fused::{FusedBackend, Kernel};
+pub use self::device::{CudaSupport, Hardware, check_device};
+use self::fused::FusedBackend;
+pub use self::fused::Kernel;
 pub use self::parameters::{LayerLayout, TowerParameters, TowerShape};
 use super::adam::Adam;
 use crate::comm::Communicator;
-use crate::config::{Backend, Precision, TrainSettings};
+use crate::config::{Precision, TrainSettings};
+use crate::features::{BatchEmbeddings, FeatureColumn};
 use crate::types::Result;
 
 /// The constants of one update.
@@ -58,6 +66,17 @@ pub trait TowerBackend: Send {
     /// Computes the logits of each tower for its `rows` of its table's input. The rows are in ascending order.
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>>;
 
+    /// Does what [`forward`](Self::forward) does, from the `embeddings` of each table's features. It returns `None` if the
+    /// backend needs the inputs pooled.
+    fn pool_and_forward(
+        &mut self,
+        _embeddings: &[&mut BatchEmbeddings],
+        _columns: &[FeatureColumn],
+        _rows: &[Vec<u32>],
+    ) -> Option<Result<Vec<Vec<f32>>>> {
+        None
+    }
+
     /// Computes the same logits, when no backward pass will follow. The columns that are `constant` are the same in
     /// all rows, so a backend may multiply them once. That changes the order of its sums.
     fn predict(
@@ -86,41 +105,17 @@ pub fn build(
     shapes: &[TowerShape],
     parameters: Vec<TowerParameters>,
 ) -> Result<Box<dyn TowerBackend>> {
-    Ok(match choose(train)? {
-        BackendChoice::Fused(kernel) => Box::new(FusedBackend::new(kernel, shapes, parameters)),
-        BackendChoice::Candle(device, operands) => {
-            Box::new(CandleBackend::new(device, operands, shapes, &parameters)?)
-        }
-    })
-}
-
-/// The backend that the settings and the hardware select.
-enum BackendChoice {
-    Fused(Kernel),
-    /// candle on this device, with operands of this type in its matrix products.
-    Candle(Device, DType),
-}
-
-fn choose(train: &TrainSettings) -> Result<BackendChoice> {
-    let device = if train.backend == Backend::Fused { Device::Cpu } else { candle::device(train.device)? };
-    if device.is_cpu() && train.backend != Backend::Candle {
-        return Ok(BackendChoice::Fused(Kernel::best(train.precision)));
-    }
-    let bf16 = train.precision == Precision::Bf16 && device.supports_bf16();
-    Ok(BackendChoice::Candle(device, if bf16 { DType::BF16 } else { DType::F32 }))
-}
-
-/// Fails if the device that the settings ask for is absent, and warns if it lacks their precision.
-pub fn check_device(train: &TrainSettings) -> Result<()> {
-    let (place, bf16) = match choose(train)? {
-        BackendChoice::Fused(kernel) => ("this CPU", kernel.pack() == 2),
-        BackendChoice::Candle(device, operands) => {
-            tracing::info!("the towers run on candle, on {:?}", device.location());
-            ("candle on this device", operands == DType::BF16)
-        }
+    let (hardware, _) = Hardware::choose(train)?;
+    let operands = if train.precision == Precision::Bf16 && hardware.has(Precision::Bf16) {
+        DType::BF16
+    } else {
+        DType::F32
     };
-    if train.precision == Precision::Bf16 && !bf16 {
-        tracing::warn!("train.precision is bf16, but {place} has no bf16 products; using f32");
-    }
-    Ok(())
+    Ok(match hardware {
+        Hardware::Fused(kernel) => Box::new(FusedBackend::new(kernel, shapes, parameters)),
+        Hardware::Candle(open) if open.device.is_metal() => {
+            Box::new(AutogradBackend::new(open.device, shapes, &parameters)?)
+        }
+        Hardware::Candle(open) => Box::new(CandleBackend::new(open.device, operands, shapes, parameters)?),
+    })
 }

@@ -1,10 +1,13 @@
+use candle_core::Device;
+
 use super::*;
+use crate::config::Backend;
 use crate::types::RngKey;
 
 const ROWS: usize = 150;
 const STRIDE: usize = 70;
 
-/// Towers on two tables: one on a whole input, one on a prefix, and one on nothing.
+/// Towers on two tables: one on a whole input, one on a prefix, one on nothing, and one with no hidden layer.
 fn shapes() -> Vec<TowerShape> {
     let shape = |table, inputs, l2| TowerShape {
         table,
@@ -14,7 +17,13 @@ fn shapes() -> Vec<TowerShape> {
         input_gradient: 1.0,
         starts_at_zero: false,
     };
-    vec![shape(0, STRIDE, 0.0), shape(1, 41, 0.0), shape(0, STRIDE, 1e-2), shape(1, 0, 0.0)]
+    vec![
+        shape(0, STRIDE, 0.0),
+        shape(1, 41, 0.0),
+        shape(0, STRIDE, 1e-2),
+        shape(1, 0, 0.0),
+        TowerShape { widths: vec![23, 1], ..shape(0, 23, 0.0) },
+    ]
 }
 
 fn numbers(name: &str, seed: usize, count: usize) -> Vec<f32> {
@@ -32,6 +41,11 @@ fn parameters() -> Vec<TowerParameters> {
 fn candle() -> Box<dyn TowerBackend> {
     build(&TrainSettings { backend: Backend::Candle, ..TrainSettings::default() }, &shapes(), parameters())
         .unwrap()
+}
+
+/// The plain version, which the others are held to.
+fn autograd(shapes: &[TowerShape]) -> Box<dyn TowerBackend> {
+    Box::new(AutogradBackend::new(Device::Cpu, shapes, &parameters()).unwrap())
 }
 
 fn fused(kernel: Kernel) -> Box<dyn TowerBackend> {
@@ -52,8 +66,13 @@ impl PassInputs {
     /// At every third step, the third tower sees no row.
     fn at(step: usize) -> Self {
         let every = |nth: usize| (0..ROWS as u32).step_by(nth).collect::<Vec<_>>();
-        let rows =
-            vec![every(1), every(2 + step), if step % 3 == 2 { Vec::new() } else { every(7) }, every(5)];
+        let rows = vec![
+            every(1),
+            every(2 + step),
+            if step % 3 == 2 { Vec::new() } else { every(7) },
+            every(5),
+            every(3),
+        ];
         let gradients = rows.iter().map(|rows| numbers("gradients", step, rows.len())).collect();
         Self {
             inputs: vec![numbers("a", step, ROWS * STRIDE), numbers("b", step, ROWS * STRIDE)],
@@ -79,13 +98,16 @@ fn assert_close(a: &[f32], b: &[f32], tolerance: f32) {
 }
 
 #[test]
-fn both_backends_give_the_same_outputs_and_updates() {
-    in_f32().for_each(|kernel| assert_backends_agree(fused(kernel), candle()));
+fn both_backends_give_the_outputs_and_updates_of_automatic_differentiation() {
+    in_f32()
+        .map(fused)
+        .chain([candle()])
+        .for_each(|towers| assert_backends_agree(towers, autograd(&shapes())));
 }
 
 #[test]
 fn both_backends_scale_the_gradient_of_the_input_and_no_logit() {
-    let (logits, whole) = PassInputs::at(0).pass(&mut *candle());
+    let (logits, whole) = PassInputs::at(0).pass(&mut *autograd(&shapes()));
     for (backend, share) in
         [(Backend::Fused, 0.0), (Backend::Fused, 0.25), (Backend::Candle, 0.0), (Backend::Candle, 0.25)]
     {
@@ -101,8 +123,7 @@ fn both_backends_scale_the_gradient_of_the_input_and_no_logit() {
 
 #[test]
 fn bf16_is_close_to_f32_in_outputs_and_gradients() {
-    let results = |kernel| {
-        let mut towers = fused(kernel);
+    let results = |mut towers: Box<dyn TowerBackend>| {
         let (logits, input_gradients) = PassInputs::at(0).pass(&mut *towers);
         towers.update(TowerUpdate::at(1, &TrainSettings::default()), &Communicator::SINGLE).unwrap();
         let means = towers
@@ -113,35 +134,43 @@ fn bf16_is_close_to_f32_in_outputs_and_gradients() {
             .collect();
         [logits, input_gradients, means, PassInputs::at(0).pass(&mut *towers).0]
     };
-    let exact = results(Kernel::best(Precision::F32));
-    for kernel in Kernel::available().into_iter().filter(|kernel| kernel.pack() == 2) {
+    let exact = results(fused(Kernel::best(Precision::F32)));
+    let on_candle: Box<dyn TowerBackend> =
+        Box::new(CandleBackend::new(Device::Cpu, DType::BF16, &shapes(), parameters()).unwrap());
+    for (at, towers) in Kernel::available()
+        .into_iter()
+        .filter(|kernel| kernel.pack() == 2)
+        .map(fused)
+        .chain([on_candle])
+        .enumerate()
+    {
         // Rounding switches a few ReLUs, which moves single gradients far. So the arrays are compared as
         // wholes.
-        for ((exact, rounded), tolerance) in exact.iter().zip(results(kernel)).zip([0.01, 0.1, 0.1, 0.02]) {
+        for ((exact, rounded), tolerance) in exact.iter().zip(results(towers)).zip([0.01, 0.1, 0.1, 0.02]) {
             let error: f32 = exact.iter().zip(rounded).map(|(a, b)| (a - b).powi(2)).sum();
             let error = (error / exact.iter().map(|a| a * a).sum::<f32>()).sqrt();
-            assert!(error < tolerance, "{kernel:?}: {error}");
+            assert!(error < tolerance, "backend {at}: {error}");
         }
     }
 }
 
-fn assert_backends_agree(mut fused: Box<dyn TowerBackend>, mut candle: Box<dyn TowerBackend>) {
+fn assert_backends_agree(mut fused: Box<dyn TowerBackend>, mut reference: Box<dyn TowerBackend>) {
     for step in 0..6 {
         let case = PassInputs::at(step);
-        let (ours, theirs) = (case.pass(&mut *fused), case.pass(&mut *candle));
+        let (ours, theirs) = (case.pass(&mut *fused), case.pass(&mut *reference));
         assert_close(&ours.0, &theirs.0, 1e-4);
         assert_close(&ours.1, &theirs.1, 1e-4);
         let update = TowerUpdate::at(step as u64 + 1, &TrainSettings::default());
         fused
             .update(update, &Communicator::SINGLE)
-            .and_then(|()| candle.update(update, &Communicator::SINGLE))
+            .and_then(|()| reference.update(update, &Communicator::SINGLE))
             .unwrap();
     }
     for ((mut ours, mut theirs), before) in fused
         .parameters(&Communicator::SINGLE)
         .unwrap()
         .into_iter()
-        .zip(candle.parameters(&Communicator::SINGLE).unwrap())
+        .zip(reference.parameters(&Communicator::SINGLE).unwrap())
         .zip(parameters())
     {
         assert_ne!(ours.weights, before.weights);
@@ -183,8 +212,9 @@ fn a_logit_does_not_depend_on_the_other_rows() {
         let (case, mut fused) = (PassInputs::at(0), fused(kernel));
         let together = fused.forward(&case.inputs, &case.rows).unwrap();
         for (row, logit) in together[0].iter().enumerate() {
-            let alone =
-                fused.forward(&case.inputs, &[vec![row as u32], Vec::new(), Vec::new(), Vec::new()]).unwrap();
+            let alone = fused
+                .forward(&case.inputs, &[vec![row as u32], Vec::new(), Vec::new(), Vec::new(), Vec::new()])
+                .unwrap();
             assert_eq!(alone[0], [*logit]);
         }
     }
@@ -198,4 +228,63 @@ fn gradients_that_are_not_finite_are_noticed() {
         towers.forward(&case.inputs, &case.rows).unwrap();
         assert!(!towers.backward(&case.gradients, &mut vec![vec![0.0; ROWS * STRIDE]; 2]).unwrap());
     }
+}
+
+#[test]
+fn a_step_of_the_paper_s_model_takes_at_most_sixty_launches_and_one_wait() {
+    let shape = |inputs| TowerShape { widths: vec![inputs, 512, 256, 128, 32, 1], ..shapes().swap_remove(0) };
+    let shapes = [STRIDE, 41, STRIDE].map(shape);
+    let parameters = shapes.iter().map(|shape| TowerParameters::initial(shape, RngKey::seeded(0))).collect();
+    let mut towers = CandleBackend::new(Device::Cpu, DType::BF16, &shapes, parameters).unwrap();
+    // The first step also allocates its buffers.
+    for step in [0, 1] {
+        (towers.queue.launches, towers.queue.waits) = (0, 0);
+        let case = PassInputs::at(step);
+        towers.forward(&case.inputs, &case.rows[..3]).unwrap();
+        assert!(towers.backward(&case.gradients, &mut vec![vec![0.0; ROWS * STRIDE]; 2]).unwrap());
+        towers.update(TowerUpdate::at(1, &TrainSettings::default()), &Communicator::SINGLE).unwrap();
+    }
+    assert_eq!((towers.queue.launches, towers.queue.waits), (56, 1));
+}
+
+#[test]
+fn the_device_pools_as_the_host_does() {
+    use crate::features::{ColumnBuilder, FeatureKind};
+    let (mut columns, mut embeddings, mut inputs) =
+        (Vec::new(), Vec::new(), vec![vec![0.0; ROWS * STRIDE]; 2]);
+    for feature in 0..3 {
+        let mut builder = ColumnBuilder::default();
+        for row in 0..ROWS {
+            let weights = numbers("ids", row, (row + feature) % 4);
+            builder.push_row(1, |ids| {
+                weights.iter().for_each(|weight| ids.add(&[(9.0 * weight.abs()) as u8], *weight))
+            });
+        }
+        columns.push(builder.column);
+    }
+    for (table, (column, (offset, dim))) in (0..2).flat_map(|table| {
+        [(30, 40), (0, 1), (1, 29)].into_iter().enumerate().map(move |place| (table, place))
+    }) {
+        let (slots, weights) =
+            ((0..9).map(|id| id * 5 % 7).collect(), numbers("table", 3 * table + column, 7 * dim));
+        let batch = BatchEmbeddings {
+            kind: FeatureKind::Ids,
+            table: table as u8,
+            column,
+            offset,
+            dim,
+            width: STRIDE,
+            slots,
+            weights,
+            gradients: Vec::new(),
+        };
+        batch.kind.ops().pool(&batch, &columns[column], 0, &mut inputs[table]);
+        embeddings.push(batch);
+    }
+    let rows = PassInputs::at(0).rows;
+    let found = candle()
+        .pool_and_forward(&embeddings.iter_mut().collect::<Vec<_>>(), &columns, &rows)
+        .unwrap()
+        .unwrap();
+    assert_close(&autograd(&shapes()).forward(&inputs, &rows).unwrap().concat(), &found.concat(), 1e-4);
 }

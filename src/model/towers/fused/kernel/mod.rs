@@ -1,4 +1,4 @@
-//! Matrix products, with instructions chosen at run time. All of the crate's `unsafe` is in this folder.
+//! Matrix products, with instructions chosen at run time.
 
 #![allow(unsafe_code)]
 
@@ -17,9 +17,6 @@ use crate::config::Precision;
 /// The `gemm` crate picks its method by the shape. It is always given this many rows, so that a row's result
 /// does not depend on the batch.
 const GEMM_ROWS: usize = 64;
-
-/// With this variable set, the products do not use AVX-512. The benchmarks measure AVX2 that way.
-const ONLY_AVX2: &str = "POSTCLICK_ONLY_AVX2";
 
 /// The CPU instructions that a kernel is written for.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -60,7 +57,7 @@ impl Kernel {
             InstructionSet::PlainBf16,
             InstructionSet::Gemm,
         ];
-        let allowed = if std::env::var_os(ONLY_AVX2).is_some() { 1 } else { special.len() };
+        let allowed = if crate::types::allows_avx512() { special.len() } else { 1 };
         plain.into_iter().chain(special.into_iter().take(allowed).flatten()).map(Self).collect()
     }
 
@@ -68,6 +65,18 @@ impl Kernel {
     pub fn best(precision: Precision) -> Self {
         let allowed = |kernel: &Self| precision == Precision::Bf16 || kernel.pack() == 1;
         Self::available().into_iter().rfind(allowed).unwrap_or(Self(InstructionSet::Gemm))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx2 => "AVX2",
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx512 => "AVX-512",
+            #[cfg(target_arch = "x86_64")]
+            InstructionSet::Avx512Bf16 => "AVX-512 bf16",
+            _ => "portable code",
+        }
     }
 
     /// How many numbers a 32-bit word of an operand holds: two in bf16, and otherwise one.

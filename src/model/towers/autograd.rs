@@ -1,41 +1,17 @@
-//! The towers on candle, with its automatic differentiation: the GPU backend, and the reference for `fused`.
-//!
-//! Weights and optimiser state stay on the device. Whatever the number of towers and layers, a step copies
-//! three buffers in (inputs, row numbers, logit gradients) and two out (logits, input gradients).
-//! A lone worker's update copies nothing, so the device works on it while the CPU gathers the next batch's embeddings.
+//! The towers on candle's own operations and its automatic differentiation. Metal runs on this, as it has none of our kernels,
+//! and the tests hold both other backends to it.
 
 use candle_core::{DType, Device, Tensor, Var};
-use candle_nn::{Linear, Module};
 
 use super::parameters::{TowerParameters, TowerShape};
 use super::{TowerBackend, TowerUpdate};
 use crate::comm::Communicator;
-use crate::config::DeviceSetting;
 use crate::model::adam::{BETA1, BETA2};
 use crate::types::{Error, Result};
 
-pub fn device(wanted: DeviceSetting) -> Result<Device> {
-    let (device, feature, compiled) = match wanted {
-        DeviceSetting::Cpu => return Ok(Device::Cpu),
-        DeviceSetting::Auto => {
-            return Ok(Device::new_cuda(0).or_else(|_| Device::new_metal(0)).unwrap_or(Device::Cpu));
-        }
-        DeviceSetting::Cuda(ordinal) => (Device::new_cuda(ordinal), "cuda", cfg!(feature = "cuda")),
-        DeviceSetting::Metal => (Device::new_metal(0), "metal", cfg!(feature = "metal")),
-    };
-    device.map_err(|error| {
-        let cause = if compiled {
-            error.to_string()
-        } else {
-            format!("this binary was built without `--features {feature}`")
-        };
-        Error::Settings(format!("train.device: {wanted} is not available: {cause}"))
-    })
-}
-
 /// One tower on the device. Each of its four arrays is one flat tensor, so an update is a few large
 /// operations.
-struct CandleTower {
+struct AutogradTower {
     shape: TowerShape,
     weights: Tensor,
     average: Tensor,
@@ -54,23 +30,17 @@ struct ForwardPass {
 }
 
 /// The towers as candle tensors, on any device.
-pub struct CandleBackend {
+pub struct AutogradBackend {
     device: Device,
-    operands: DType,
-    towers: Vec<CandleTower>,
+    towers: Vec<AutogradTower>,
     pass: Option<ForwardPass>,
 }
 
-impl CandleBackend {
-    pub fn new(
-        device: Device,
-        operands: DType,
-        shapes: &[TowerShape],
-        parameters: &[TowerParameters],
-    ) -> Result<Self> {
+impl AutogradBackend {
+    pub fn new(device: Device, shapes: &[TowerShape], parameters: &[TowerParameters]) -> Result<Self> {
         let upload = |values: &[f32]| Tensor::new(values, &device);
         let tower = |(shape, parameters): (&TowerShape, &TowerParameters)| {
-            Ok(CandleTower {
+            Ok(AutogradTower {
                 shape: shape.clone(),
                 weights: upload(&parameters.weights)?,
                 average: upload(&parameters.average)?,
@@ -80,12 +50,12 @@ impl CandleBackend {
             })
         };
         let towers = shapes.iter().zip(parameters).map(tower).collect::<Result<_>>()?;
-        Ok(Self { device, operands, towers, pass: None })
+        Ok(Self { device, towers, pass: None })
     }
 }
 
-impl CandleTower {
-    fn forward(&self, mut values: Tensor, operands: DType, leaves: &mut Vec<Var>) -> Result<Tensor> {
+impl AutogradTower {
+    fn forward(&self, mut values: Tensor, leaves: &mut Vec<Var>) -> Result<Tensor> {
         let (layers, weights) = (self.shape.layers(), &self.weights);
         let mut leaf = |range: &std::ops::Range<usize>| {
             let leaf = Var::from_tensor(&weights.narrow(0, range.start, range.len())?)?;
@@ -101,10 +71,9 @@ impl CandleTower {
             values = if layer.inputs == 0 {
                 leaf(&layer.biases)?.unsqueeze(0)?.repeat((values.dim(0)?, 1))?
             } else {
-                let matrix =
-                    leaf(&layer.matrix)?.reshape((layer.inputs, layer.outputs))?.to_dtype(operands)?;
-                let input = values.narrow(1, 0, layer.inputs)?.contiguous()?.to_dtype(operands)?;
-                let product = Linear::new(matrix.t()?, None).forward(&input)?.to_dtype(DType::F32)?;
+                let matrix = leaf(&layer.matrix)?.reshape((layer.inputs, layer.outputs))?;
+                let input = values.narrow(1, 0, layer.inputs)?.contiguous()?;
+                let product = input.matmul(&matrix)?;
                 product.broadcast_add(&leaf(&layer.biases)?)?
             };
             if at + 1 < layers.len() {
@@ -117,7 +86,7 @@ impl CandleTower {
     }
 }
 
-impl TowerBackend for CandleBackend {
+impl TowerBackend for AutogradBackend {
     fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
         if rows.iter().all(Vec::is_empty) {
             self.pass = None;
@@ -126,7 +95,7 @@ impl TowerBackend for CandleBackend {
         let stride = self.towers[0].shape.stride;
         let height = inputs[0].len() / stride;
         let all_inputs = Var::from_vec(inputs.concat(), (inputs.len() * height, stride), &self.device)?;
-        let in_all = |(tower, rows): (&CandleTower, &Vec<u32>)| {
+        let in_all = |(tower, rows): (&AutogradTower, &Vec<u32>)| {
             rows.iter().map(|row| row + (tower.shape.table * height) as u32).collect::<Vec<_>>()
         };
         let numbers: Vec<u32> = self.towers.iter().zip(rows).flat_map(in_all).collect();
@@ -135,11 +104,9 @@ impl TowerBackend for CandleBackend {
         for ((tower, rows), leaves) in
             self.towers.iter().zip(rows).zip(&mut leaves).filter(|((_, rows), _)| !rows.is_empty())
         {
-            logits.push(tower.forward(
-                all_inputs.index_select(&numbers.narrow(0, start, rows.len())?, 0)?,
-                self.operands,
-                leaves,
-            )?);
+            logits.push(
+                tower.forward(all_inputs.index_select(&numbers.narrow(0, start, rows.len())?, 0)?, leaves)?,
+            );
             start += rows.len();
         }
         let logits = Tensor::cat(&logits, 0)?;
@@ -152,7 +119,7 @@ impl TowerBackend for CandleBackend {
         let Some(ForwardPass { inputs, logits, leaves }) = self.pass.take() else {
             input_gradients.iter_mut().for_each(|table| table.fill(0.0));
             let clear =
-                |tower: &mut CandleTower| tower.gradient.zeros_like().map(|zeros| tower.gradient = zeros);
+                |tower: &mut AutogradTower| tower.gradient.zeros_like().map(|zeros| tower.gradient = zeros);
             return Ok(self.towers.iter_mut().try_for_each(clear).map(|()| true)?);
         };
         // Backpropagating from this sum gives each logit exactly the gradient that was passed in.
@@ -194,7 +161,7 @@ impl TowerBackend for CandleBackend {
     }
 
     fn parameters(&mut self, _: &Communicator) -> Result<Vec<TowerParameters>> {
-        let download = |tower: &CandleTower| {
+        let download = |tower: &AutogradTower| {
             let (weights, average) = (tower.weights.to_vec1()?, tower.average.to_vec1()?);
             Ok(TowerParameters {
                 weights,

@@ -1,0 +1,195 @@
+//! Trains the paper's model on each device of this machine, on the same generated batches, and holds the results to the CPU's.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use crate::comm::Communicator;
+use crate::config::{Precision, Settings, SettingsPurpose};
+use crate::features::{ColumnEncoder, FeatureKind};
+use crate::model::{Batch, BatchRow, CudaSupport, Hardware, Model, cross_entropy};
+use crate::state::{RocksStore, StateStore};
+use crate::types::{EventTime, IoContext, Result, RngKey, put_id};
+
+const FEATURES: u64 = 23;
+const IDS: f64 = 1000.0;
+const BATCH: u64 = 1024;
+const HELD_OUT: u64 = 8192;
+
+/// Rounding sends two runs apart as they train, so their predictions are compared after this many steps.
+const EARLY_STEPS: u64 = 3;
+/// How far those may be from the CPU's, on average and as a share of them: in f32, and in bf16.
+const MAX_EARLY_GAP: [f64; 2] = [1e-3, 5e-2];
+/// How far the log loss at the end may be from the CPU's, as a share of it.
+const MAX_LOSS_GAP: f64 = 0.02;
+
+/// What one device did in one precision.
+#[derive(Serialize)]
+pub struct DeviceTrial {
+    pub device: String,
+    pub precision: Precision,
+    /// The overrides that select it.
+    pub settings: Vec<String>,
+    pub rows_per_second: Option<f64>,
+    /// The CTR log loss on held-out rows.
+    pub logloss: Option<f64>,
+    /// How far its early predictions are from the CPU's, on average and as a share of them.
+    pub gap: Option<f64>,
+    /// Why it is not to be trusted, if it is not.
+    pub fault: Option<String>,
+}
+
+/// The figures of one run.
+#[derive(Clone)]
+struct Outcome {
+    /// The CTR and then the CVR of each held-out row.
+    early: Vec<f64>,
+    logloss: f64,
+    rows_per_second: f64,
+}
+
+impl Outcome {
+    fn gap_to(&self, reference: &Self) -> f64 {
+        let gaps = self.early.iter().zip(&reference.early).map(|(own, theirs)| (own / theirs - 1.0).abs());
+        gaps.sum::<f64>() / self.early.len() as f64
+    }
+
+    /// A NaN is within no limit.
+    fn fault(&self, reference: &Self, precision: Precision) -> Option<String> {
+        let (gap, limit) = (self.gap_to(reference), MAX_EARLY_GAP[usize::from(precision == Precision::Bf16)]);
+        let (is_close, learns_alike) =
+            (gap <= limit, (self.logloss / reference.logloss - 1.0).abs() <= MAX_LOSS_GAP);
+        match (is_close, learns_alike) {
+            (false, _) => Some(format!(
+                "its predictions differ from the CPU's by {gap:.1e}, past the limit of {limit:.0e}"
+            )),
+            (_, false) => {
+                Some(format!("its log loss is {:.4}, and the CPU's {:.4}", self.logloss, reference.logloss))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// Tries every device for `steps` steps. The first trial, on the CPU in f32, is the reference. `begin` is told each device and precision.
+pub fn try_devices(steps: u64, begin: impl Fn(&str, &str)) -> Result<Vec<DeviceTrial>> {
+    let gpus = if let CudaSupport::Devices(count) = CudaSupport::probe() { count } else { 0 };
+    let mut devices = vec!["train.device=cpu".to_owned(), "train.device=cpu train.backend=candle".into()];
+    devices.extend((0..gpus).map(|ordinal| format!("train.device=cuda:{ordinal}")));
+    devices.extend(cfg!(feature = "metal").then(|| "train.device=metal".into()));
+    let (mut trials, mut reference) = (Vec::new(), None);
+    for (device, name) in
+        devices.iter().flat_map(|device| ["f32", "bf16"].map(|precision| (device, precision)))
+    {
+        let overrides: Vec<_> =
+            device.split(' ').map(str::to_owned).chain([format!("train.precision={name}")]).collect();
+        let settings = paper(&overrides)?;
+        let (precision, hardware) =
+            (settings.train.precision, Hardware::choose(&settings.train).map(|(hardware, _)| hardware));
+        if precision == Precision::Bf16 && !hardware.as_ref().is_ok_and(|hardware| hardware.has(precision)) {
+            continue;
+        }
+        let device = hardware.map_or(device.clone(), |hardware| hardware.name());
+        begin(&device, name);
+        let outcome = match train(&settings, steps) {
+            Err(error) if reference.is_none() => return Err(error),
+            outcome => outcome,
+        };
+        reference = reference.or(outcome.as_ref().ok().cloned());
+        let Some(reference) = &reference else { continue };
+        let figure = |figure: &dyn Fn(&Outcome) -> f64| outcome.as_ref().ok().map(figure);
+        trials.push(DeviceTrial {
+            device,
+            precision,
+            settings: overrides,
+            rows_per_second: figure(&|outcome| outcome.rows_per_second),
+            logloss: figure(&|outcome| outcome.logloss),
+            gap: figure(&|outcome| outcome.gap_to(reference)),
+            fault: outcome
+                .as_ref()
+                .map_or_else(|error| Some(error.to_string()), |outcome| outcome.fault(reference, precision)),
+        });
+    }
+    Ok(trials)
+}
+
+fn paper(overrides: &[String]) -> Result<Settings> {
+    let features: String = (0..FEATURES).map(|at| format!("f{at:02} = \"id\"\n")).collect();
+    let text = format!("[model]\ndim = 18\nhidden = [512, 256, 128, 32]\n[features]\n{features}");
+    Settings::parse("doctor", &text, overrides, SettingsPurpose::ReplayJoined)
+}
+
+fn train(settings: &Settings, steps: u64) -> Result<Outcome> {
+    let directory = tempfile::tempdir().context("create a temporary directory")?;
+    let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(directory.path())?);
+    let (mut model, held_out) = (Model::open(settings, &store, &Communicator::SINGLE)?, batch(0..HELD_OUT));
+    let predict = |model: &mut Model| model.predict_published(&held_out.columns, held_out.rows.len());
+    let (mut early, mut spent) = (Vec::new(), Duration::ZERO);
+    for step in 0..steps {
+        if step == EARLY_STEPS {
+            // The first steps also load the kernels, so they are not timed.
+            (early, spent) = (predict(&mut model)?.concat(), Duration::ZERO);
+        }
+        let (batch, started) =
+            (batch(HELD_OUT + step * BATCH..HELD_OUT + (step + 1) * BATCH), Instant::now());
+        model.step(&batch)?;
+        spent += started.elapsed();
+    }
+    let [ctr, _] = predict(&mut model)?;
+    let loss = |(row, ctr): (&BatchRow, f64)| {
+        cross_entropy(matches!(row, BatchRow::Sample { click: true, .. }).into(), ctr as f32)
+    };
+    let logloss = held_out.rows.iter().zip(ctr).map(loss).sum::<f64>() / HELD_OUT as f64;
+    Ok(Outcome {
+        early,
+        logloss,
+        rows_per_second: ((steps - EARLY_STEPS) * BATCH) as f64 / spent.as_secs_f64(),
+    })
+}
+
+/// The rows with these numbers. Each id adds a random amount to the logits of the true rates.
+fn batch(numbers: std::ops::Range<u64>) -> Batch {
+    let row = |id: u64| {
+        let (rng, mut features, mut logits) = (RngKey::seeded(id), Vec::new(), [-3.5, -1.5]);
+        for feature in 0..FEATURES {
+            let value = IDS.powf(rng.at(feature).uniform()) as u64;
+            put_id(&mut features, itoa::Buffer::new().format(value).as_bytes());
+            (0..).zip(&mut logits).for_each(|(task, logit)| {
+                *logit += RngKey::seeded(value).named("effect").at(feature).at(task).uniform() - 0.5
+            });
+        }
+        let [click, converts] = [0, 1]
+            .map(|task| rng.named("label").at(task as u64).uniform() * (1.0 + f64::exp(-logits[task])) < 1.0);
+        (BatchRow::labelled(id, click, click && converts), features)
+    };
+    let (rows, features): (Vec<_>, Vec<_>) = numbers.map(row).unzip();
+    Batch {
+        weights: vec![1.0; rows.len()],
+        local_rows: (0..rows.len() as u32).collect(),
+        rows,
+        columns: ColumnEncoder::new([FeatureKind::Id; FEATURES as usize])
+            .encode(features.iter().map(|row| (&row[..], true))),
+        new_scales: Vec::new(),
+        time: EventTime::MIN,
+        oldest_open_click: 0,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_device_that_strays_from_the_cpu_is_at_fault() {
+        let outcome =
+            |early: f64, logloss| Outcome { early: vec![0.1, early], logloss, rows_per_second: 1.0 };
+        let is_at_fault = |early, logloss, precision| {
+            outcome(early, logloss).fault(&outcome(0.2, 0.5), precision).is_some()
+        };
+        assert!(!is_at_fault(0.200_01, 0.501, Precision::F32) && !is_at_fault(0.202, 0.5, Precision::Bf16));
+        for (early, logloss) in [(0.202, 0.5), (0.2, 0.52), (f64::NAN, 0.5), (0.2, f64::NAN)] {
+            assert!(is_at_fault(early, logloss, Precision::F32));
+        }
+    }
+}
