@@ -39,7 +39,8 @@ class Run:
 
 def precisions() -> tuple[str, ...]:
     """On a CPU without it, bf16 would be f32 under another name."""
-    return ("f32", "bf16") if "avx512_bf16" in Path("/proc/cpuinfo").read_text() else ("f32",)
+    has_bf16 = "avx512_bf16" in Path("/proc/cpuinfo").read_text() and "POSTCLICK_ONLY_AVX2" not in os.environ
+    return ("f32", "bf16") if has_bf16 else ("f32",)
 
 
 def command(*arguments: Argument) -> list[str]:

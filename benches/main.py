@@ -7,7 +7,7 @@ from pathlib import Path
 
 # Each benchmark is the function of its name in one of these modules.
 MODULES = {
-    "speed": ["paper", "small", "join", "topics"],
+    "speed": ["paper", "small", "join", "topics", "untuned", "negatives"],
     "quality": ["simulator", "sweeps", "theorems", "delay", "kuairand", "coat"],
     "markets": ["markets", "market_peers", "ablations"],
     "arrivals": ["arrivals"],
@@ -24,7 +24,7 @@ def main() -> None:
     homes = {name: module for module, names in MODULES.items() for name in names}
     parser = argparse.ArgumentParser(prog="scripts/bench")
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(homes)}; by default the first four")
-    names = parser.parse_args().names or MODULES["speed"]
+    names = parser.parse_args().names or MODULES["speed"][:4]
     if unknown := set(names) - set(homes):
         parser.error(f"no such benchmark: {', '.join(unknown)}")
     for name in names:

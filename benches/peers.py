@@ -20,6 +20,9 @@ NOT_FEATURES = {"ts", "request_id", "click", "conversion", "click_time", "conver
 # Rows for the CVR and imputation towers are padded to a multiple of this, so that there are few shapes to compile.
 PADDING = 32
 
+# The weights of the rows that the CVR tower sees, and how many exposures each row of the batch stands for.
+Weights = tuple[Tensor, Tensor]
+
 
 @dataclass
 class Rows:
@@ -80,14 +83,14 @@ def tower(inputs: int, hidden: tuple[int, ...], rate: float) -> nn.Sequential:
     return nn.Sequential(*(part for linear in linears[:-1] for part in (linear, nn.ReLU())), linears[-1])
 
 
-def multi_dr(ctr: Tensor, cvr: Tensor, imputation: Tensor, rows: Rows, kept: Tensor | slice, weight: Tensor) -> Tensor:
+def multi_dr(ctr: Tensor, cvr: Tensor, imputation: Tensor, rows: Rows, kept: Tensor | slice, weights: Weights) -> Tensor:
     """The summed loss. The last two towers saw the rows `kept`."""
-    p = ctr.detach().sigmoid()
-    p = p.clamp_min(0.1 * p.mean())[kept]
+    p, (weight, stands_for) = ctr.detach().sigmoid(), weights
+    p = p.clamp_min(0.1 * (p * stands_for).sum() / stands_for.sum())[kept]
     o, r, m = rows.click[kept], rows.conversion[kept], imputation.detach().sigmoid()
     entropy = functional.binary_cross_entropy_with_logits
     return (
-        entropy(ctr, rows.click, reduction="sum")
+        entropy(ctr, rows.click, stands_for, reduction="sum")
         + entropy(cvr, m + o / p * (r - m), weight, reduction="sum")
         + entropy(imputation, r, o * weight, reduction="sum")
     )
@@ -118,7 +121,7 @@ class MultiDr:
     def step(self, rows: Rows) -> None:
         x = self.inputs(rows)
         ctr, cvr, imputation = (t(x[:, : t[0].in_features]).squeeze(1) for t in self.towers)
-        multi_dr(ctr, cvr, imputation, rows, slice(None), torch.ones(len(x))).backward()
+        multi_dr(ctr, cvr, imputation, rows, slice(None), (torch.ones(len(x)),) * 2).backward()
         for optimizer in (self.dense, self.sparse):
             optimizer.step()
             optimizer.zero_grad()
@@ -131,14 +134,15 @@ class MultiDr:
 
 
 class TunedMultiDr(MultiDr):
-    """λ sampling, bf16, fused Adam, a compiled loss, and Adagrad by hand on each distinct id."""
+    """λ sampling, fused Adam, a compiled loss, and Adagrad by hand on each distinct id."""
 
-    def __init__(self, workload: Workload, data: Data, compiled: bool) -> None:
+    def __init__(self, workload: Workload, data: Data, precision: str, negatives: float = 1) -> None:
         super().__init__(workload, data)
+        self.is_bf16, self.negatives = precision == "bf16", negatives
         self.dense = self.adam(fused=True)
         self.weights = self.table.weight.detach()
         self.squares = torch.full_like(self.weights, 0.05)
-        self.loss = torch.compile(tuned_loss, dynamic=False) if compiled else tuned_loss
+        self.loss = torch.compile(tuned_loss, dynamic=False)
 
     def step(self, rows: Rows) -> None:
         clicks = rows.click.sum()
@@ -150,7 +154,8 @@ class TunedMultiDr(MultiDr):
 
         ids = torch.cat([rows.ids.flatten(), rows.second_tag])
         embedded = self.weights.index_select(0, ids).requires_grad_()
-        self.loss(self.towers, embedded, rows, kept, weight).backward()
+        stands_for = torch.where(rows.click > 0, 1.0, 1 / self.negatives)
+        self.loss(self.towers, embedded, rows, kept, (weight * stands_for[kept], stands_for), self.is_bf16).backward()
         self.dense.step()
         self.dense.zero_grad()
 
@@ -164,15 +169,16 @@ class TunedMultiDr(MultiDr):
         )
 
 
-def tuned_loss(towers: list[nn.Sequential], embedded: Tensor, rows: Rows, kept: Tensor, weight: Tensor) -> Tensor:
+def tuned_loss(towers: list[nn.Sequential], embedded: Tensor, rows: Rows, kept: Tensor, weights: Weights, is_bf16: bool) -> Tensor:
     first, second_tag = embedded.split([rows.ids.numel(), len(rows.ids)])
     x = first.view(len(rows.ids), -1)
-    x = (x + functional.pad(second_tag, (0, x.shape[1] - second_tag.shape[1]))).bfloat16()
-    with torch.autocast("cpu", torch.bfloat16):
+    x = x + functional.pad(second_tag, (0, x.shape[1] - second_tag.shape[1]))
+    x = x.bfloat16() if is_bf16 else x
+    with torch.autocast("cpu", torch.bfloat16, enabled=is_bf16):
         few = x[kept]
         logits = towers[0](x), towers[1](few[:, : towers[1][0].in_features]), towers[2](few)
     ctr, cvr, imputation = (logit[:, 0].float() for logit in logits)
-    return multi_dr(ctr, cvr, imputation, rows, kept, weight)
+    return multi_dr(ctr, cvr, imputation, rows, kept, weights)
 
 
 class RechubEsmm:
@@ -206,9 +212,11 @@ class RechubEsmm:
         return ctr, cvr
 
 
-def train(model: MultiDr | RechubEsmm, data: Data) -> Result:
-    """One pass. Only the steps are timed."""
-    batches = [rows for rows in data.train.batches() if len(rows.click) == BATCH]
+def train(model: MultiDr | RechubEsmm, data: Data, negatives: float = 1) -> Result:
+    """One pass over the clicks and this share of the other rows. Only the steps are timed."""
+    torch.manual_seed(0)
+    kept = (data.train.click > 0) | (torch.rand(len(data.train.click)) < negatives)
+    batches = [rows for rows in Rows(*(part[kept] for part in vars(data.train).values())).batches() if len(rows.click) == BATCH]
     started = time.perf_counter()
     for rows in batches:
         model.step(rows)
@@ -217,7 +225,7 @@ def train(model: MultiDr | RechubEsmm, data: Data) -> Result:
         ctr, cvr = model.predict(data.test)
     clicked, entropy = data.test.click > 0, functional.binary_cross_entropy
     losses = entropy(ctr, data.test.click), entropy(cvr[clicked], data.test.conversion[clicked])
-    return Result(BATCH * len(batches) / seconds, [float(loss) for loss in losses])
+    return Result(BATCH * len(batches) / float(kept.float().mean()) / seconds, [float(loss) for loss in losses])
 
 
 def infer(workload: Workload, data: Data, precision: str) -> Result:

@@ -10,16 +10,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy
+import polars
 import torch
 
 import joins
 import peers
-from harness import Argument, config, kafka, logs, overrides, postclick, table
+from harness import Argument, config, kafka, logs, overrides, postclick, precisions, table
 from peers import Result
 from workloads import PAPER, SMALL, Workload
 
 ROUNDS = int(os.environ.get("POSTCLICK_ROUNDS", 3))
-PRECISIONS = ("f32", "bf16")
+PRECISIONS = precisions()
+
+
+# A shape is compiled for each padded number of clicked rows.
+torch._dynamo.config.recompile_limit = 64
 
 
 def compare(title: str, entrants: Mapping[str, Callable[[], Result]], baselines: list[str]) -> dict[str, float]:
@@ -53,17 +58,57 @@ def train(workload: Workload, shop: Path, precision: str, source: list[Argument]
 def training(workload: Workload, shop: Path) -> tuple[peers.Data, dict[str, float]]:
     workload.simulate(shop)
     data = peers.load(shop / "joined.jsonl", shop / "test.jsonl")
-    # Compilation is not timed.
-    peers.train(peers.TunedMultiDr(workload, data, compiled=True), data)
     entrants: dict[str, Callable[[], Result]] = {
         **{f"postclick {p}": partial(train, workload, shop, p, ["replay", *logs(shop)]) for p in PRECISIONS},
-        "usual": lambda: peers.train(peers.MultiDr(workload, data), data),
-        "tuned, eager": lambda: peers.train(peers.TunedMultiDr(workload, data, compiled=False), data),
-        "tuned": lambda: peers.train(peers.TunedMultiDr(workload, data, compiled=True), data),
+        **{f"tuned {p}": tuned(workload, data, p) for p in PRECISIONS},
     }
-    if workload is PAPER:
-        entrants["torch-rechub ESMM"] = lambda: peers.train(peers.RechubEsmm(workload, data), data)
-    return data, compare(f"Training, *{workload.name}*", entrants, ["usual", "tuned"])
+    return data, compare(f"Training, *{workload.name}*", entrants, [f"tuned {p}" for p in PRECISIONS])
+
+
+def tuned(workload: Workload, data: peers.Data, precision: str, negatives: float = 1) -> Callable[[], Result]:
+    """The tuned peer, which has been run once, so that its compilation is not timed."""
+
+    def run() -> Result:
+        return peers.train(peers.TunedMultiDr(workload, data, precision, negatives), data, negatives)
+
+    run()
+    return run
+
+
+def untuned(shop: Path) -> None:
+    PAPER.simulate(shop)
+    data = peers.load(shop / "joined.jsonl", shop / "test.jsonl")
+    entrants: dict[str, Callable[[], Result]] = {
+        "postclick f32": partial(train, PAPER, shop, "f32", ["replay", *logs(shop)]),
+        "usual": lambda: peers.train(peers.MultiDr(PAPER, data), data),
+        "torch-rechub ESMM": lambda: peers.train(peers.RechubEsmm(PAPER, data), data),
+    }
+    compare("Training, *paper*", entrants, ["usual"])
+
+
+def negatives(shop: Path) -> None:
+    """The excess log loss is the mean divergence from the true rates, over all held-out exposures."""
+    PAPER.simulate(shop)
+    shares, truth = (1, 0.25, 0.1), polars.read_ndjson(shop / "test.jsonl", infer_schema_length=None)
+    data, excess = peers.load(shop / "joined.jsonl", shop / "test.jsonl"), {}
+
+    def sampled(share: float) -> Result:
+        result = train(PAPER, shop, "f32", ["replay", *logs(shop), *overrides(f"train.negatives={share}")])
+        scores = polars.DataFrame(postclick("predict", "--checkpoint", shop / "model-f32", shop / "test.jsonl").rows)
+        pairs = [(truth[f"true_{task}"].to_numpy(), scores[task].to_numpy()) for task in ("ctr", "cvr")]
+        excess[share] = [
+            (numpy.mean(p * numpy.log(p / q) + (1 - p) * numpy.log((1 - p) / (1 - q))), q.mean() / p.mean()) for p, q in pairs
+        ]
+        return result
+
+    entrants: dict[str, Callable[[], Result]] = {f"postclick, {share}": partial(sampled, share) for share in shares}
+    entrants["tuned, 0.1"] = tuned(PAPER, data, "f32", 0.1)
+    compare("Negatives, *paper*, f32", entrants, ["postclick, 1", "tuned, 0.1"])
+    rows = [
+        [str(share), *(f"{loss:.5f} ({loss / whole - 1:+.0%}), {mean:.3f}" for (loss, mean), (whole, _) in zip(excess[share], excess[1], strict=True))]
+        for share in shares
+    ]
+    table(["Share", "CTR: excess log loss, mean over truth", "CVR"], rows)
 
 
 def peak(precision: str) -> float:
@@ -82,7 +127,7 @@ def peak(precision: str) -> float:
 
 def predict(shop: Path, precision: str) -> Result:
     """From starting the process to its exit: opening the checkpoint, reading JSON and writing JSON."""
-    model = ["--checkpoint", f"{shop}/model-bf16", *overrides(f"train.precision={precision}")]
+    model = ["--checkpoint", f"{shop}/model-{PRECISIONS[-1]}", *overrides(f"train.precision={precision}")]
     run = postclick("predict", *model, shop / "exposures.jsonl")
     return Result(run.stdout.count("\n") / run.seconds, [])
 
@@ -96,7 +141,7 @@ def paper(shop: Path) -> None:
     )
     scorers: dict[str, Callable[[], Result]] = {f"postclick {p}": partial(predict, shop, p) for p in PRECISIONS}
     scorers |= {f"PyTorch {p}": partial(peers.infer, PAPER, data, p) for p in PRECISIONS}
-    compare("Prediction, *paper*", scorers, ["PyTorch f32", "PyTorch bf16"])
+    compare("Prediction, *paper*", scorers, [f"PyTorch {p}" for p in PRECISIONS])
 
 
 def topics(shop: Path) -> None:

@@ -66,8 +66,9 @@ impl Terminal {
         let bar = bar.with_style(style(""));
         let above = bar.clone();
         let writer = move || LogWriter(above.clone());
-        let filter = EnvFilter::try_from_env("POSTCLICK_LOG")
-            .unwrap_or_else(|_| EnvFilter::new(if throwaway { "info,checkpoint=warn" } else { "info" }));
+        let filter = EnvFilter::try_from_env("POSTCLICK_LOG").unwrap_or_else(|_| {
+            EnvFilter::new(if throwaway { "info,checkpoint=warn" } else { "info,object_store=warn" })
+        });
         let logs =
             tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_ansi(live).with_writer(
                 writer.with_filter(|line| {

@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -148,15 +149,17 @@ impl Bucket {
         };
         let mut part = next_part()?;
         if (part.len() as u64) < PART {
-            return run("write", url, async move |key| self.0.put(&key, part.into()).await.map(drop));
+            return run("write", url, async move |key| {
+                patiently(self.0.put(&key, part.into())).await.map(drop)
+            });
         }
         let mut upload = run("write", url, async move |key| promptly(self.0.put_multipart(&key)).await)?;
         let mut send = || {
             while !part.is_empty() {
                 let sent = std::mem::replace(&mut part, next_part()?);
-                run("write", url, |_| upload.put_part(sent.into()))?;
+                run("write", url, |_| patiently(upload.put_part(sent.into())))?;
             }
-            run("write", url, |_| upload.complete()).map(drop)
+            run("write", url, |_| patiently(upload.complete())).map(drop)
         };
         send().inspect_err(|_| _ = run("write", url, |_| promptly(upload.abort())))
     }
@@ -180,9 +183,21 @@ fn optional<T>(result: object_store::Result<T>) -> object_store::Result<Option<T
 }
 
 async fn promptly<T>(request: impl Future<Output = object_store::Result<T>>) -> object_store::Result<T> {
-    let silent =
-        || StoreError::Generic { store: "network", source: format!("no answer in {SILENCE:?}").into() };
-    tokio::time::timeout(SILENCE, request).await.unwrap_or_else(|_| Err(silent()))
+    tokio::time::timeout(SILENCE, request).await.unwrap_or_else(|_| Err(silent(SILENCE)))
+}
+
+/// For a request that sends a part. A slow link cannot be told from a dead one, so each timeout doubles the next.
+async fn patiently<T>(request: impl Future<Output = object_store::Result<T>>) -> object_store::Result<T> {
+    static FACTOR: AtomicU32 = AtomicU32::new(1);
+    let factor = FACTOR.load(Ordering::Relaxed);
+    tokio::time::timeout(factor * SILENCE, request).await.unwrap_or_else(|_| {
+        FACTOR.store((2 * factor).min(32), Ordering::Relaxed);
+        Err(silent(factor * SILENCE))
+    })
+}
+
+fn silent(waited: Duration) -> StoreError {
+    StoreError::Generic { store: "network", source: format!("no answer in {waited:?}").into() }
 }
 
 /// Makes one request, and words its failure. `verb` says what the request does to `url`.

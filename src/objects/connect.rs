@@ -14,7 +14,7 @@ use super::url::{ObjectUrl, Service};
 use crate::types::{Error, Result};
 
 /// How long one request may take. The client's own 30 seconds would never let a slow link finish a part.
-const REQUEST_TIMEOUT: &str = "10m";
+const REQUEST_TIMEOUT: &str = "20m";
 
 pub fn connect(url: &ObjectUrl) -> object_store::Result<Arc<dyn ObjectStore>> {
     // A request gives up within seconds. Its caller knows whether to try again, and for how long.

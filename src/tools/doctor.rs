@@ -17,8 +17,8 @@ const IDS: f64 = 1000.0;
 const BATCH: u64 = 1024;
 const HELD_OUT: u64 = 8192;
 
-/// Rounding sends two runs apart as they train, so their predictions are compared after this many steps.
-const EARLY_STEPS: u64 = 3;
+/// Adam magnifies rounding, which sends two runs apart within ten steps. So predictions are compared after this many.
+const EARLY_STEPS: u64 = 1;
 /// How far those may be from the CPU's, on average and as a share of them: in f32, and in bf16.
 const MAX_EARLY_GAP: [f64; 2] = [1e-3, 5e-2];
 /// How far the log loss at the end may be from the CPU's, as a share of it.
@@ -128,7 +128,7 @@ fn train(settings: &Settings, steps: u64) -> Result<Outcome> {
     let (mut early, mut spent) = (Vec::new(), Duration::ZERO);
     for step in 0..steps {
         if step == EARLY_STEPS {
-            // The first steps also load the kernels, so they are not timed.
+            // The first step also loads the kernels, so it is not timed.
             (early, spent) = (predict(&mut model)?.concat(), Duration::ZERO);
         }
         let (batch, started) =

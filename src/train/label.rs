@@ -35,12 +35,19 @@ impl LabelledExposure {
         let Self { body, click, conversion, more, .. } = self;
         out.extend_from_slice(body.part(BodyPart::Json).strip_suffix(b"}").unwrap_or_default());
         if let Some(click) = click {
-            let (label, time) = conversion.map_or((0, "null".into()), |time| (1, time.millis().to_string()));
-            let labels = format!(
-                r#","click":1,"conversion":{label},"click_time":{},"conversion_time":{time}"#,
-                click.millis()
-            );
-            out.extend_from_slice(labels.as_bytes());
+            let [mut clicked, mut converted] = [itoa::Buffer::new(); 2];
+            let (label, time) =
+                conversion.map_or(("0", "null"), |time| ("1", converted.format(time.millis())));
+            for piece in [
+                r#","click":1,"conversion":"#,
+                label,
+                r#","click_time":"#,
+                clicked.format(click.millis()),
+                r#","conversion_time":"#,
+                time,
+            ] {
+                out.extend_from_slice(piece.as_bytes());
+            }
         } else {
             out.extend_from_slice(br#","click":0,"conversion":0,"click_time":null,"conversion_time":null"#);
         }

@@ -131,7 +131,9 @@ fn reshard(base: &Snapshot, target: &Arc<dyn StateStore>, worker: Worker) -> Res
 /// Says what a failure of the disk means for the work so far.
 pub fn add_recovery_advice(error: Error, settings: &Settings) -> Error {
     let directory = settings.checkpoint.dir.display();
-    let lacks_room = ["No space left", "quota exceeded", "File too large"].iter().any(|cause| error.to_string().contains(cause));
+    let lacks_room = ["No space left", "quota exceeded", "File too large"]
+        .iter()
+        .any(|cause| error.to_string().contains(cause));
     let remedy = if lacks_room { "If the disk is full, free some space. " } else { "" };
     match error {
         Error::Storage(_) | Error::Io { .. } => Error::Storage(format!(

@@ -24,6 +24,8 @@ pub enum Error {
     /// The object store does not answer. Trying again later may help.
     #[error("{0}")]
     Unreachable(String),
+    #[error("another trainer is using {0}, and holds its lease; stop that one first")]
+    LeaseHeld(String),
     /// The catalog of a bucket names another writer.
     #[error(
         "another trainer, or a rollback, has taken the bucket over; once that trainer has stopped, start this one again to resume from the bucket"

@@ -8,13 +8,15 @@
 pub fn with_widest_simd<T>(work: impl FnOnce() -> T) -> T {
     let widest = pulp::Arch::new();
     #[cfg(target_arch = "x86_64")]
-    let widest = if allows_avx512() { widest } else { pulp::x86::V3::try_new().map_or(widest, pulp::Arch::V3) };
+    let widest =
+        if allows_avx512() { widest } else { pulp::x86::V3::try_new().map_or(widest, pulp::Arch::V3) };
     widest.dispatch(work)
 }
 
 /// Whether AVX-512 may be used where the CPU has it. The benchmarks set `POSTCLICK_ONLY_AVX2` to measure AVX2.
 #[inline]
 pub fn allows_avx512() -> bool {
-    static ALLOWED: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| std::env::var_os("POSTCLICK_ONLY_AVX2").is_none());
+    static ALLOWED: std::sync::LazyLock<bool> =
+        std::sync::LazyLock::new(|| std::env::var_os("POSTCLICK_ONLY_AVX2").is_none());
     *ALLOWED
 }

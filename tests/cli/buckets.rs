@@ -108,6 +108,10 @@ fn a_second_trainer_is_refused_and_one_that_froze_is_replaced_and_writes_no_more
     let mut second = shop.spawn(&train("b"));
     second.wait_for_log("uploaded");
     assert_says(&second.stderr(), &["another trainer holds", "resuming from"]);
+    // A copy of the running trainer's directory is another trainer too.
+    fs::create_dir(shop.path("c"))
+        .and_then(|()| fs::copy(shop.path("b/.remote"), shop.path("c/.remote")))
+        .unwrap();
     assert_says(&shop.fails(1, &train("c")), &["another trainer is using"]);
     assert_says(
         &shop.fails(1, &format!("rollback --checkpoint {url} --to 1")),
@@ -171,6 +175,22 @@ fn an_object_that_is_cut_off_is_never_used_and_is_uploaded_again() {
         contents
     };
     assert!(contents("bucket/files") == contents("c/ckpt-0000000003"));
+}
+
+#[test]
+fn a_trainer_that_starts_during_an_outage_takes_no_number_that_a_rollback_has_set_aside() {
+    let (minio, mut shop, url) = (Minio::shared(), Shop::with(8000), "s3://postclick/numbers");
+    let link = minio.serve(&mut shop);
+    [150, 200, 250].into_iter().for_each(|seconds| _ = train_until(&shop, "a", url, seconds));
+    shop.ok(&format!("rollback --checkpoint {url} --to 1"));
+    assert_eq!(train_until(&shop, "b", url, 150)["checkpoint"], "b/ckpt-0000000001");
+    link.cut_after(0);
+    let mut cut_off =
+        shop.spawn(&format!("replay {LOGS} --flush --checkpoint b --set checkpoint.remote={url}"));
+    cut_off.wait_for_log("wrote b/ckpt-0000000004");
+    link.mend();
+    cut_off.finish(0);
+    shop.assert_same("b", url);
 }
 
 #[test]

@@ -93,14 +93,20 @@ fn sampled_negatives_take_fewer_steps_and_keep_the_counts_the_rates_and_the_bits
     assert_eq!(all["exposures"], sampled["exposures"]);
     assert!(sampled["steps"].as_f64() < all["steps"].as_f64().map(|steps| 0.7 * steps));
     let mean = |checkpoint, rate: &str| {
-        crate::support::lines(&shop.predictions(checkpoint)).iter().map(|row| row[rate].as_f64().unwrap()).sum::<f64>()
+        crate::support::lines(&shop.predictions(checkpoint))
+            .iter()
+            .map(|row| row[rate].as_f64().unwrap())
+            .sum::<f64>()
     };
     for rate in ["ctr", "cvr"] {
         let ratio = mean("sampled", rate) / mean("all", rate);
         assert!((ratio - 1.0).abs() < 0.06, "{rate}: {ratio}");
     }
     let until = crate::support::START + 3_000_000;
-    shop.ok(&format!("replay {} --checkpoint resumed --set train.negatives=0.1 --until {until}", crate::support::LOGS));
+    shop.ok(&format!(
+        "replay {} --checkpoint resumed --set train.negatives=0.1 --until {until}",
+        crate::support::LOGS
+    ));
     shop.replay("resumed", "--set train.negatives=0.1");
     shop.assert_same("sampled", "resumed");
 }
@@ -109,7 +115,9 @@ fn sampled_negatives_take_fewer_steps_and_keep_the_counts_the_rates_and_the_bits
 fn the_doctor_trains_on_each_backend_and_finds_them_alike() {
     let report = Shop::empty().json("doctor --steps 10");
     let devices = report["devices"].as_array().unwrap();
-    assert!(report["ok"] == true && devices.iter().all(|device| device["rows_per_second"].as_f64() > Some(0.0)));
+    assert!(
+        report["ok"] == true && devices.iter().all(|device| device["rows_per_second"].as_f64() > Some(0.0))
+    );
     let candle = devices.iter().find(|device| device["device"] == "the CPU, through candle").unwrap();
     assert!(candle["gap"].as_f64().is_some_and(|gap| gap > 0.0 && gap < 1e-3), "{report}");
 }

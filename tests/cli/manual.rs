@@ -1,6 +1,32 @@
-//! The manual names all that there is.
+//! The manual names all that there is, and its tutorial works.
 
-use crate::support::{Shop, repository};
+use std::net::TcpListener;
+use std::path::Path;
+use std::process::Command;
+
+use crate::support::{Running, Shop, repository};
+
+#[test]
+fn the_tutorial_runs_and_prints_what_it_shows() {
+    let page = std::fs::read_to_string(repository("docs/tutorial.md")).unwrap();
+    let blocks = |language: &str| -> String {
+        page.split("```").filter_map(|block| block.strip_prefix(language)).collect()
+    };
+    let (shop, address) = (Shop::empty(), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
+    let script = format!(
+        "trap 'kill $! 2>/dev/null || true' EXIT\n{}",
+        blocks("sh\n").replace("127.0.0.1:8080", &address.to_string())
+    );
+    let binaries = Path::new(env!("CARGO_BIN_EXE_postclick")).parent().unwrap().display();
+    let mut shell = Command::new("bash");
+    shell.args(["-e", "-c", &script]).current_dir(shop.path("")).env("no_proxy", "*");
+    shell.env("PATH", format!("{binaries}:{}", std::env::var("PATH").unwrap()));
+    let printed = Running::start(shell).finish(0).stdout;
+    let mut rest = &printed[..];
+    for piece in blocks("text\n").split(['\n', '…']).map(str::trim) {
+        rest = rest.split_once(piece).unwrap_or_else(|| panic!("{piece:?} is not in:\n{rest}")).1;
+    }
+}
 
 #[test]
 fn every_setting_is_in_the_docs() {

@@ -25,6 +25,8 @@ pub struct CheckpointWatcher {
     /// Whether the bucket failed to answer the last listing.
     pub is_cut_off: bool,
     next_listing: Instant,
+    /// Whether [`first`](Self::first) found no checkpoint, and none has opened since.
+    awaits_first: bool,
 }
 
 impl CheckpointWatcher {
@@ -41,6 +43,7 @@ impl CheckpointWatcher {
             held_back: None,
             is_cut_off: false,
             next_listing: Instant::now(),
+            awaits_first: false,
         }
     }
 
@@ -55,6 +58,7 @@ impl CheckpointWatcher {
             Err(Error::Unreachable(_)) => None,
             first => first?,
         };
+        self.awaits_first = first.is_none();
         first.iter().for_each(Snapshot::warn_if_unhealthy);
         self.newest_seen = first.as_ref().map(|first| (first.entry.number, first.entry.manifest.clone()));
         Ok(first)
@@ -72,7 +76,14 @@ impl CheckpointWatcher {
         let opened = self.location.open(&newest);
         (self.newest_seen, self.failed) = (stamp, opened.is_err().then(Instant::now));
         opened.iter().for_each(Snapshot::warn_if_unhealthy);
+        self.awaits_first &= opened.is_err();
         match opened {
+            Err(Error::Damaged(_))
+                if self.awaits_first
+                    && let Ok(Some(older)) = self.first() =>
+            {
+                Some(Ok(older))
+            }
             Err(Error::Unreachable(_)) => None,
             // A checkpoint that was pruned meanwhile is no error, as it has a successor.
             Err(_) if known || self.location.has_lost(&newest) => None,

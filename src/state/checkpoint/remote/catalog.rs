@@ -81,9 +81,20 @@ impl RemoteCatalog {
         self.checkpoints.iter().filter(|entry| !entry.set_aside)
     }
 
+    pub fn highest_number(&self) -> u64 {
+        self.checkpoints.first().map_or(0, |entry| entry.number)
+    }
+
     /// Fails unless `writer` holds the lease.
     pub fn require_writer(&self, writer: &Writer) -> Result<()> {
-        if self.writer.as_ref() == Some(writer) { Ok(()) } else { Err(Error::Superseded) }
+        match &self.writer {
+            Some(holder) if holder == writer => Ok(()),
+            // A mount that has gone away looks like this. A rollback leaves checkpoints.
+            None if self.checkpoints.is_empty() => {
+                Err(Error::Unreachable("the bucket's catalog has vanished".into()))
+            }
+            _ => Err(Error::Superseded),
+        }
     }
 
     /// Replaces the writer, provided that it is still `from`.
@@ -112,10 +123,11 @@ impl RemoteCatalog {
     }
 
     /// Adds a checkpoint whose files have been uploaded, and drops those that need not be kept.
-    pub fn add(&mut self, local: &CatalogEntry, settings: &CheckpointSettings) {
-        let Some((manifest, info)) = local.manifest.clone().zip(local.info.clone()) else { return };
+    pub fn add(&mut self, local: &CatalogEntry, settings: &CheckpointSettings) -> Result<()> {
+        let Some((manifest, info)) = local.manifest.clone().zip(local.info.clone()) else { return Ok(()) };
         match self.checkpoints.iter_mut().find(|entry| entry.number == local.number) {
-            Some(known) => known.accepted |= local.accepted && known.is(local),
+            Some(known) if known.is(local) => known.accepted |= local.accepted,
+            Some(_) => return Err(Error::Superseded),
             None => {
                 let (number, pinned, accepted) = (local.number, local.pinned, local.accepted);
                 self.checkpoints.push(RemoteEntry {
@@ -132,5 +144,6 @@ impl RemoteCatalog {
         let entries: Vec<_> = self.in_use().map(|entry| entry.at(PathBuf::new())).collect();
         let pruned = prunable(&entries, settings);
         self.checkpoints.retain(|entry| pruned.iter().all(|old| old.number != entry.number));
+        Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! Fetches the files of a checkpoint that are not on the local disk yet.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -14,18 +14,26 @@ use crate::state::checkpoint::manifest::{self, FileChecksum, Manifest, damaged};
 use crate::state::temporary::TemporaryDirectory;
 use crate::types::{IoContext, Result};
 
-/// The verified files of the checkpoint that was fetched last, and of any that has been tried since.
+/// The verified files of the checkpoint that was fetched last, and of the one that has been tried since.
 #[derive(Default)]
-pub struct Downloads(pub(super) Option<TemporaryDirectory>);
+pub struct Downloads {
+    root: Option<TemporaryDirectory>,
+    /// The files of the checkpoint that was fetched last.
+    in_use: BTreeSet<PathBuf>,
+}
 
 impl Downloads {
+    pub(super) fn within(root: TemporaryDirectory) -> Self {
+        Self { root: Some(root), ..Self::default() }
+    }
+
     /// Returns a local directory with the checkpoint, which stays until the next call, and its manifests.
     pub fn fetch(
         &mut self,
         remote: &RemoteDirectory,
         entry: &CatalogEntry,
     ) -> Result<(PathBuf, Vec<Manifest>)> {
-        let root = match &mut self.0 {
+        let root = match &mut self.root {
             Some(root) => root,
             none => {
                 none.insert(TemporaryDirectory::new().context("create a directory for downloads in TMPDIR")?)
@@ -36,6 +44,8 @@ impl Downloads {
         let (manifests, texts): (Vec<_>, Vec<_>) = remote.manifests(entry)?.into_iter().unzip();
         let files = manifests.iter().flat_map(|manifest| &manifest.files);
         let needed: BTreeMap<_, _> = files.map(|file| (cache.join(file.1.content_name()), file)).collect();
+        keep_only(&cache, |path| needed.contains_key(path) || self.in_use.contains(path))
+            .at("write to", &cache)?;
         let missing: Vec<_> = needed.iter().filter(|(path, _)| !path.exists()).collect();
         in_parallel(&missing, |(path, (name, checksum))| match download(remote, checksum, path)? {
             Some(fault) => Err(damaged(&entry.path, name, fault)),
@@ -52,12 +62,20 @@ impl Downloads {
                 })?;
                 fs::write(part.join(manifest::NAME), text)?;
             }
-            let cached = fs::read_dir(&cache)?.flatten().map(|file| file.path());
-            cached.filter(|path| !needed.contains_key(path)).try_for_each(fs::remove_file)
+            keep_only(&cache, |path| needed.contains_key(path))
         };
         assemble().at("write to", root.path())?;
+        self.in_use = needed.into_keys().collect();
         Ok((checkpoint, manifests))
     }
+}
+
+fn keep_only(directory: &Path, is_kept: impl Fn(&PathBuf) -> bool) -> std::io::Result<()> {
+    fs::read_dir(directory)?
+        .flatten()
+        .map(|file| file.path())
+        .filter(|path| !is_kept(path))
+        .try_for_each(fs::remove_file)
 }
 
 /// Downloads a file to `path`, or says what is wrong with its object.

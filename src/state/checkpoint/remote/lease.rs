@@ -51,10 +51,7 @@ pub fn await_lease(
             (now.clone(), Instant::now())
         });
         if *first != now {
-            return Err(Error::Storage(format!(
-                "another trainer is using {}, and holds its lease; stop that one first",
-                remote.url
-            )));
+            return Err(Error::LeaseHeld(remote.url.to_string()));
         } else if since.elapsed() >= EXPIRY {
             return Ok(catalog);
         } else if stopped() {

@@ -25,7 +25,7 @@ use crate::objects::{Bucket, ObjectUrl, ObjectVersion};
 use crate::types::{Error, Result};
 
 const CATALOG: &str = "catalog.json";
-/// A second copy of the catalog, which is read only if the first is damaged.
+/// A second copy of the catalog, which is read only if the first is damaged or missing.
 const CATALOG_COPY: &str = "catalog-copy.json";
 const FILES: &str = "files";
 /// How often a change of the catalog is tried while others keep changing it first.
@@ -77,15 +77,17 @@ impl RemoteDirectory {
 
     fn read_catalog(&self) -> Result<(RemoteCatalog, Option<ObjectVersion>)> {
         let url = self.url.join(CATALOG);
-        let Some(stored) = self.bucket.read(&url)? else { return Ok((RemoteCatalog::default(), None)) };
-        let catalog = match RemoteCatalog::parse(&stored.contents, &url.to_path()) {
-            Err(damage @ Error::Damaged(_)) => {
-                let Some(copy) = self.bucket.read(&self.url.join(CATALOG_COPY))? else { return Err(damage) };
-                RemoteCatalog::parse(&copy.contents, &url.to_path())
+        let parse = |stored: Option<&ObjectVersion>| {
+            stored.map(|stored| RemoteCatalog::parse(&stored.contents, &url.to_path()))
+        };
+        let stored = self.bucket.read(&url)?;
+        let catalog = match parse(stored.as_ref()) {
+            lost @ (None | Some(Err(Error::Damaged(_)))) => {
+                parse(self.bucket.read(&self.url.join(CATALOG_COPY))?.as_ref()).or(lost)
             }
             catalog => catalog,
         };
-        Ok((catalog?, Some(stored)))
+        Ok((catalog.transpose()?.unwrap_or_default(), stored))
     }
 
     fn url_of(&self, file: &FileChecksum) -> ObjectUrl {

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
@@ -25,6 +26,10 @@ const LINK: &str = ".remote";
 pub struct RemoteLink {
     pub url: String,
     directory: String,
+    /// The directory's inode. A copy of the directory has another, and must not pass for the original.
+    inode: u64,
+    /// The highest number in the bucket when the lease was last taken, for a run that starts while the bucket is unreachable.
+    pub(super) highest: u64,
 }
 
 impl RemoteLink {
@@ -107,7 +112,9 @@ pub fn claim(
     stopped: &dyn Fn() -> bool,
 ) -> Result<Claim> {
     let url = remote.url.to_string();
-    let id = RemoteLink::read(directory).filter(|link| link.url == url).map(|link| link.directory);
+    let inode = directory.metadata().at("read", directory)?.ino();
+    let own_id = |link: RemoteLink| if link.inode == inode { link.directory } else { random_id() };
+    let id = RemoteLink::read(directory).filter(|link| link.url == url).map(own_id);
     let mut seen = await_lease(remote, id.as_deref(), stopped)?;
     let newest_whole = match CheckpointLocation::local(directory).newest() {
         Err(Error::Damaged(_)) => None,
@@ -135,12 +142,16 @@ pub fn claim(
     } else if origin == Origin::Bucket && has_begun {
         return Err(Error::Superseded);
     }
-    // The id changes unless it is the last writer's, so that a crash before the restore has ended leaves the bucket leading.
+    // The id changes if the bucket leads, so that it still does after a crash during the restore.
     let writer = Writer {
-        directory: local.id.clone().filter(|_| wrote_last).unwrap_or_else(random_id),
+        directory: local
+            .id
+            .clone()
+            .filter(|_| wrote_last && origin == Origin::Local)
+            .unwrap_or_else(random_id),
         run: Some(random_id()),
     };
-    let link = RemoteLink { url, directory: writer.directory.clone() };
+    let link = RemoteLink { url, directory: writer.directory.clone(), inode, highest: seen.highest_number() };
     if origin == Origin::Local {
         link.write(directory)?;
     }
@@ -168,7 +179,7 @@ impl Claim {
             .and_then(|()| TemporaryDirectory::below(&work))
             .at("write to", &work)?;
         let storage =
-            Storage::Bucket { remote: remote.clone(), only: None, downloads: Downloads(Some(staging)) };
+            Storage::Bucket { remote: remote.clone(), only: None, downloads: Downloads::within(staging) };
         let mut bucket = CheckpointLocation { path: remote.url.to_path(), storage };
         let newest =
             bucket.newest()?.map(|snapshot| snapshot.entry).filter(|entry| Some(entry.number) > kept);
@@ -205,7 +216,9 @@ mod tests {
     fn bucket(writer: &str, numbers: &[u64]) -> RemoteCatalog {
         let mut catalog = RemoteCatalog::default();
         catalog.writer = Some(Writer { directory: writer.into(), run: None });
-        entries(0, numbers).iter().for_each(|entry| catalog.add(entry, &CheckpointSettings::default()));
+        entries(0, numbers)
+            .iter()
+            .for_each(|entry| catalog.add(entry, &CheckpointSettings::default()).unwrap());
         catalog
     }
 

@@ -45,7 +45,7 @@ impl Publisher {
             })?;
         }
         let catalog = self.remote.update(|catalog| {
-            catalog.require_writer(&self.writer).map(|()| catalog.add(entry, &self.settings))
+            catalog.require_writer(&self.writer).and_then(|()| catalog.add(entry, &self.settings))
         })?;
         if let Err(error) = self.delete_unused(&catalog, stored.into_keys()) {
             tracing::warn!("{error}; old files stay in the bucket until the next upload");

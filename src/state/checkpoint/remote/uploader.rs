@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::RemoteDirectory;
 use super::catalog::{RemoteCatalog, Writer};
 use super::lease::{BEAT, beat};
-use super::start::claim;
+use super::start::{RemoteLink, claim};
 use super::upload::Publisher;
 use crate::config::CheckpointSettings;
 use crate::objects::ObjectUrl;
@@ -109,7 +109,8 @@ impl Uploader {
 
     /// The highest number that a checkpoint in the bucket has.
     pub fn highest_number(&self) -> u64 {
-        self.0.state().catalog.checkpoints.first().map_or(0, |entry| entry.number)
+        let remembered = RemoteLink::read(&self.0.directory).map_or(0, |link| link.highest);
+        self.0.state().catalog.highest_number().max(remembered)
     }
 
     /// The checkpoint that may not be pruned, because it is being uploaded.
@@ -194,7 +195,8 @@ impl Shared {
             let Ok(catalog) = self.remote.catalog() else { continue };
             match catalog.require_writer(&writer) {
                 Ok(()) => _ = beat(&self.remote),
-                Err(error) => self.refuse(&error),
+                Err(error @ Error::Superseded) => self.refuse(&error),
+                Err(_) => continue,
             }
             self.state().catalog = catalog;
         }
@@ -222,9 +224,12 @@ impl Shared {
                     state.waiting.drain(..announced);
                     state.failing.take().inspect(|_| tracing::info!("{} has caught up", self.remote.url));
                 }),
-                Err(error @ (Error::Superseded | Error::Settings(_) | Error::NewerCheckpoint { .. })) => {
-                    self.refuse(&error)
-                }
+                Err(
+                    error @ (Error::Superseded
+                    | Error::LeaseHeld(_)
+                    | Error::Settings(_)
+                    | Error::NewerCheckpoint { .. }),
+                ) => self.refuse(&error),
                 Err(error) => self.change(|state| {
                     let since = state.failing.as_ref().map(|(since, _)| *since);
                     if since.is_none() {
