@@ -20,10 +20,14 @@ def problems(prometheus: str) -> list[str]:
     found = []
     for query in queries:
         filled = query.replace("$instance", ".+").replace("$__rate_interval", "1m")
-        series = json.loads(ask(f"{prometheus}/api/v1/query?{urllib.parse.urlencode({'query': filled})}"))["data"]["result"]
+        series = json.loads(ask(f"{prometheus}/api/v1/query?{urllib.parse.urlencode({'query': filled})}"))["data"][
+            "result"
+        ]
         if all(one["value"][1] == "NaN" for one in series):
             found.append(f"no data: {query}")
-    rules = [rule for group in json.loads(ask(f"{prometheus}/api/v1/rules"))["data"]["groups"] for rule in group["rules"]]
+    rules = [
+        rule for group in json.loads(ask(f"{prometheus}/api/v1/rules"))["data"]["groups"] for rule in group["rules"]
+    ]
     print(f"asked {len(queries)} queries and {len(rules)} alerts")
     return found + [f"{rule['name']} is {rule['health']}" for rule in rules if rule["health"] != "ok"]
 
@@ -32,14 +36,30 @@ def main(shop: Path) -> None:
     postclick("simulate", "--output", shop, "--exposures", 400_000)
     trainer, prometheus = (f"127.0.0.1:{free_port()}" for _ in range(2))
     with kafka(shop) as broker, minio(shop) as bucket, server(f"{bucket}/shop") as (url, _):
-        postclick("produce", *config(shop), *broker.flags, *(f"--{name}=/dev/null" for name in ("exposures", "clicks", "conversions")))
+        postclick(
+            "produce",
+            *config(shop),
+            *broker.flags,
+            *(f"--{name}=/dev/null" for name in ("exposures", "clicks", "conversions")),
+        )
         scrape = {"job_name": "postclick", "static_configs": [{"targets": [trainer, url.removeprefix("http://")]}]}
         every = {"scrape_interval": "1s", "evaluation_interval": "1s"}
         settings = {"global": every, "rule_files": [f"{ROOT}/deploy/alerts.yml"], "scrape_configs": [scrape]}
         (shop / "prometheus.yml").write_text(json.dumps(settings))
-        flags = [f"--config.file={shop}/prometheus.yml", f"--storage.tsdb.path={shop}/tsdb", f"--web.listen-address={prometheus}"]
-        training = ["--checkpoint", f"{shop}/model", *overrides(f"checkpoint.remote={bucket}/shop", "checkpoint.every=2s")]
-        with running(["prometheus", *flags]), running(command("train", *config(shop), *broker.flags, *training, "--metrics", trainer)):
+        flags = [
+            f"--config.file={shop}/prometheus.yml",
+            f"--storage.tsdb.path={shop}/tsdb",
+            f"--web.listen-address={prometheus}",
+        ]
+        training = [
+            "--checkpoint",
+            f"{shop}/model",
+            *overrides(f"checkpoint.remote={bucket}/shop", "checkpoint.every=2s"),
+        ]
+        with (
+            running(["prometheus", *flags]),
+            running(command("train", *config(shop), *broker.flags, *training, "--metrics", trainer)),
+        ):
             ask(f"http://{prometheus}/-/ready")
             time.sleep(10)
             postclick("produce", *logs(shop), *broker.flags)

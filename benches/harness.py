@@ -122,9 +122,12 @@ def kafka(directory: Path) -> Iterator[Broker]:
 
 @contextmanager
 def minio(directory: Path) -> Iterator[str]:
-    """A real MinIO server, whose credentials are in the environment for as long as the block lasts. Gives its bucket's URL."""
+    """Gives the URL of a bucket on a real MinIO server, whose credentials are in the environment meanwhile."""
     script = [str(ROOT / "scripts/minio")]
-    environment = os.environ | {"POSTCLICK_MINIO_DIR": str(directory / "minio"), "POSTCLICK_MINIO_PORT": str(free_port())}
+    environment = os.environ | {
+        "POSTCLICK_MINIO_DIR": str(directory / "minio"),
+        "POSTCLICK_MINIO_PORT": str(free_port()),
+    }
     exported = subprocess.check_output([*script, "start"], env=environment, text=True).split()[1:]
     try:
         with patch.dict(os.environ, [variable.split("=", 1) for variable in exported]):

@@ -1,4 +1,4 @@
-"""An exported model in PyTorch and in ONNX Runtime, behind FastAPI: the peers of `serve`. uvicorn runs `app`, with EXPORT set."""
+"""The peers of `serve`: an export in PyTorch and ONNX Runtime behind FastAPI. uvicorn runs `app`, with EXPORT set."""
 
 import json
 import math
@@ -39,7 +39,7 @@ class Model:
         }
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = 1
-        self.session = onnxruntime.InferenceSession(export / "model.onnx", options)
+        self.session = onnxruntime.InferenceSession(export / "towers.onnx", options)
 
     def encode(self, rows: list[Row], context: Row) -> Any:
         """The fields of the context are looked up once."""
@@ -97,7 +97,9 @@ async def predict(engine: str, request: Request) -> Response:
     body = orjson.loads(await request.body())
     with torch.inference_mode():
         inputs = model.encode(body["rows"], body["context"])
-        rates = [rate.flatten().tolist() for rate in (model.with_onnx if engine == "onnx" else model.with_torch)(inputs)]
+        rates = [
+            rate.flatten().tolist() for rate in (model.with_onnx if engine == "onnx" else model.with_torch)(inputs)
+        ]
     predictions = [{"ctr": ctr, "cvr": cvr, "ctcvr": ctr * cvr} for ctr, cvr in zip(*rates, strict=True)]
     reply = {"step": model.manifest["step"], "predictions": predictions}
     return Response(orjson.dumps(reply), media_type="application/json")

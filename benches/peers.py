@@ -83,7 +83,9 @@ def tower(inputs: int, hidden: tuple[int, ...], rate: float) -> nn.Sequential:
     return nn.Sequential(*(part for linear in linears[:-1] for part in (linear, nn.ReLU())), linears[-1])
 
 
-def multi_dr(ctr: Tensor, cvr: Tensor, imputation: Tensor, rows: Rows, kept: Tensor | slice, weights: Weights) -> Tensor:
+def multi_dr(
+    ctr: Tensor, cvr: Tensor, imputation: Tensor, rows: Rows, kept: Tensor | slice, weights: Weights
+) -> Tensor:
     """The summed loss. The last two towers saw the rows `kept`."""
     p, (weight, stands_for) = ctr.detach().sigmoid(), weights
     p = p.clamp_min(0.1 * (p * stands_for).sum() / stands_for.sum())[kept]
@@ -169,7 +171,9 @@ class TunedMultiDr(MultiDr):
         )
 
 
-def tuned_loss(towers: list[nn.Sequential], embedded: Tensor, rows: Rows, kept: Tensor, weights: Weights, is_bf16: bool) -> Tensor:
+def tuned_loss(
+    towers: list[nn.Sequential], embedded: Tensor, rows: Rows, kept: Tensor, weights: Weights, is_bf16: bool
+) -> Tensor:
     first, second_tag = embedded.split([rows.ids.numel(), len(rows.ids)])
     x = first.view(len(rows.ids), -1)
     x = x + functional.pad(second_tag, (0, x.shape[1] - second_tag.shape[1]))
@@ -216,7 +220,9 @@ def train(model: MultiDr | RechubEsmm, data: Data, negatives: float = 1) -> Resu
     """One pass over the clicks and this share of the other rows. Only the steps are timed."""
     torch.manual_seed(0)
     kept = (data.train.click > 0) | (torch.rand(len(data.train.click)) < negatives)
-    batches = [rows for rows in Rows(*(part[kept] for part in vars(data.train).values())).batches() if len(rows.click) == BATCH]
+    batches = [
+        rows for rows in Rows(*(part[kept] for part in vars(data.train).values())).batches() if len(rows.click) == BATCH
+    ]
     started = time.perf_counter()
     for rows in batches:
         model.step(rows)

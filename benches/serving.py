@@ -2,22 +2,17 @@
 
 import json
 import os
-import signal
 import statistics
 import subprocess
 import sys
 import threading
 import time
-import urllib.error
-import urllib.request
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import confluent_kafka
 
-from harness import ROOT, Argument, command, config, free_port, kafka, logs, overrides, postclick, precisions, table
+from harness import ROOT, command, config, free_port, kafka, logs, postclick, precisions, table
 from servers import ask, figures, running, server, wrk
 from workloads import PAPER
 

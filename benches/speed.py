@@ -97,7 +97,8 @@ def negatives(shop: Path) -> None:
         scores = polars.DataFrame(postclick("predict", "--checkpoint", shop / "model-f32", shop / "test.jsonl").rows)
         pairs = [(truth[f"true_{task}"].to_numpy(), scores[task].to_numpy()) for task in ("ctr", "cvr")]
         excess[share] = [
-            (numpy.mean(p * numpy.log(p / q) + (1 - p) * numpy.log((1 - p) / (1 - q))), q.mean() / p.mean()) for p, q in pairs
+            (numpy.mean(p * numpy.log(p / q) + (1 - p) * numpy.log((1 - p) / (1 - q))), q.mean() / p.mean())
+            for p, q in pairs
         ]
         return result
 
@@ -105,7 +106,13 @@ def negatives(shop: Path) -> None:
     entrants["tuned, 0.1"] = tuned(PAPER, data, "f32", 0.1)
     compare("Negatives, *paper*, f32", entrants, ["postclick, 1", "tuned, 0.1"])
     rows = [
-        [str(share), *(f"{loss:.5f} ({loss / whole - 1:+.0%}), {mean:.3f}" for (loss, mean), (whole, _) in zip(excess[share], excess[1], strict=True))]
+        [
+            str(share),
+            *(
+                f"{loss:.5f} ({loss / whole - 1:+.0%}), {mean:.3f}"
+                for (loss, mean), (whole, _) in zip(excess[share], excess[1], strict=True)
+            ),
+        ]
         for share in shares
     ]
     table(["Share", "CTR: excess log loss, mean over truth", "CVR"], rows)

@@ -1,7 +1,7 @@
 """What a swap costs a server with a table of twenty million ids, on a disk and in a bucket.
 
-In production the trainer has cores of its own. So the checkpoints are written first, and then committed again one by one
-under load: on the disk by a rename, and in the bucket by a write of the catalog.
+In production the trainer has cores of its own. So the checkpoints are written first, and then committed again
+one by one under load: on the disk by a rename, and in the bucket by a write of the catalog.
 """
 
 import json
@@ -26,7 +26,9 @@ def catalog(body: bytes | None = None) -> bytes:
     curl = ["curl", "--silent", "--fail", "--noproxy", "*", "--aws-sigv4", "aws:amz:us-east-1:s3", "--user", user]
     curl += ["--header", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]
     curl += ["--request", "PUT", "--data-binary", "@-"] if body else []
-    return subprocess.check_output([*curl, f"{os.environ['AWS_ENDPOINT_URL']}/postclick/swaps/catalog.json"], input=body)
+    return subprocess.check_output(
+        [*curl, f"{os.environ['AWS_ENDPOINT_URL']}/postclick/swaps/catalog.json"], input=body
+    )
 
 
 def transferred(process: int) -> int:
@@ -68,7 +70,12 @@ def swaps(work: Path) -> None:
     bodies = [{"rows": [{name: draw.choice(asked) for name in FEATURES} for _ in range(200)]} for _ in range(2000)]
     (work / "requests.jsonl").write_text("\n".join(map(json.dumps, bodies)))
     with minio(work) as bucket:
-        settings = [f"checkpoint.remote={bucket}/swaps", "checkpoint.keep=100", "checkpoint.every=1h", "gate.enabled=false"]
+        settings = [
+            f"checkpoint.remote={bucket}/swaps",
+            "checkpoint.keep=100",
+            "checkpoint.every=1h",
+            "gate.enabled=false",
+        ]
         train_on_ids(work, range(IDS), 0, *settings)
         catalogs, uploads = [catalog()], []
         for swap in range(1, SWAPS + 1):
@@ -80,9 +87,16 @@ def swaps(work: Path) -> None:
         written = sorted((work / "model").glob("ckpt-*"))
         (work / "served").mkdir()
         rows = [
-            ["disk", *measure(work, work / "served", lambda at: written[at].rename(work / "served" / written[at].name), size)],
+            [
+                "disk",
+                *measure(
+                    work, work / "served", lambda at: written[at].rename(work / "served" / written[at].name), size
+                ),
+            ],
             ["MinIO", *measure(work, f"{bucket}/swaps", lambda at: catalog(catalogs[at]), size)],
         ]
     header = ["Read: mean, most", "Served after: median, most", "p99 without swaps", "p99 with swaps", "Failed"]
     table([f"{size / 1e9:.1f} GB", *header], rows)
-    print(f"The trainer's uploads took a median of {statistics.median(uploads):.0f} ms, and at most {max(uploads)} ms.\n")
+    print(
+        f"The trainer's uploads took a median of {statistics.median(uploads):.0f} ms, and at most {max(uploads)} ms.\n"
+    )

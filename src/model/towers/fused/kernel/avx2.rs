@@ -137,6 +137,7 @@ unsafe fn sparse_panel<const REGISTERS: usize>(panel: MatMul, a: &SparseRows) {
     let MatMul { out, stride, b, b_stride, shape: [m, k, _], add, .. } = panel;
     for chunk in 0..k.div_ceil(CHUNK) {
         for (row, terms) in a.starts[chunk * m..][..=m].windows(2).enumerate() {
+            panel.prefetch_after(chunk, row);
             // SAFETY: it touches the panel's width of one row of `out`, and of the rows of `b` that `a` has columns for.
             unsafe {
                 let (out, mut sums) = (out.add(row * stride), [_mm256_setzero_ps(); REGISTERS]);

@@ -47,8 +47,10 @@ unsafe fn panels<const BF16: bool>(whole: MatMul) {
 
 #[inline(always)]
 unsafe fn tiles<const BF16: bool, const LINES: usize>(panel: MatMul) {
-    let m = panel.shape[0];
+    let (m, share) = (panel.shape[0], panel.shape[1].div_ceil(panel.shape[0].div_ceil(6).max(1)));
     for first in (0..m).step_by(6) {
+        // Each tile fetches its share of the next panel.
+        panel.prefetch(first / 6 * share..(first / 6 + 1) * share, PANEL);
         // SAFETY: each tile is the next up to six of the `m` rows, which are even in number.
         unsafe {
             let rows = panel.starting_at(first, 0);
@@ -202,6 +204,7 @@ unsafe fn sparse_panel<const BF16: bool, const LINES: usize>(panel: MatMul, a: &
     let MatMul { out, stride, b, b_stride, shape: [m, k, _], add, .. } = panel;
     for chunk in 0..k.div_ceil(CHUNK) {
         for (row, terms) in a.starts[chunk * m..][..=m].windows(2).enumerate() {
+            panel.prefetch_after(chunk, row);
             // SAFETY: it touches `LINES` lines of one row of `out`, and of the rows of `b` that `a` has columns for.
             unsafe {
                 let (out, mut sums) = (out.add(row * stride), [_mm512_setzero_ps(); LINES]);

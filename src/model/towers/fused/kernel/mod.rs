@@ -169,7 +169,7 @@ impl MatMul {
         }
     }
 
-    /// Moves the pointers to this row and column of `out`. `shape` stays that of the whole.
+    /// Moves the pointers to this row and column of `out`. `shape` has the columns that are left, and all the rows.
     ///
     /// # Safety
     /// The row and column must be within `out`.
@@ -181,6 +181,7 @@ impl MatMul {
                 out: self.out.add(row * self.stride + column),
                 a: self.a.add(row * self.a_strides[0]),
                 b: self.b.add(column),
+                shape: [self.shape[0], self.shape[1], self.shape[2] - column],
                 ..self
             }
         }

@@ -29,6 +29,34 @@ impl SparseRows {
     }
 }
 
+#[cfg(target_arch = "x86_64")]
+impl MatMul {
+    /// Starts loading these rows of `b` into the cache, for one panel from `column` on. The rows are too far apart for the CPU to
+    /// fetch them ahead by itself. Rows and columns past the end are left out.
+    #[inline(always)]
+    pub(super) fn prefetch(self, rows: std::ops::Range<usize>, column: usize) {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        for row in (rows.start..rows.end.min(self.shape[1])).filter(|_| column < self.shape[2]) {
+            for line in (column..column + PANEL).step_by(LINE) {
+                // SAFETY: every x86-64 CPU has this instruction, and it may be given any address.
+                unsafe {
+                    _mm_prefetch::<_MM_HINT_T1>(self.b.wrapping_add(row * self.b_stride + line).cast())
+                };
+            }
+        }
+    }
+
+    /// While a sparse product is at `row` of one chunk of its first panel, fetches a row of the chunk or the panel that follows.
+    #[inline(always)]
+    pub(super) fn prefetch_after(self, chunk: usize, row: usize) {
+        let (first, column) =
+            if (chunk + 1) * CHUNK < self.shape[1] { ((chunk + 1) * CHUNK, 0) } else { (0, PANEL) };
+        if row < CHUNK {
+            self.prefetch(first + row..first + row + 1, column);
+        }
+    }
+}
+
 impl Kernel {
     /// The share of words that may be other than zero for a sparse product to be the faster, as measured on Zen 5.
     fn max_density(self) -> f32 {
@@ -89,6 +117,7 @@ impl Kernel {
         // column beyond it. It does so only for these kernels, whose instructions the CPU has.
         #[cfg(target_arch = "x86_64")]
         unsafe {
+            product.prefetch(0..CHUNK, 0);
             match self.0 {
                 InstructionSet::Avx2 => super::avx2::sparse_product(product, sparse),
                 InstructionSet::Avx512 => super::avx512::sparse_product_f32(product, sparse),
