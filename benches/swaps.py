@@ -12,12 +12,14 @@ import subprocess
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from harness import Argument, minio, postclick, table
 from operations import FEATURES, train_on_ids
 from servers import ask, figures, metric, running, server, wrk
 
 IDS, CHANGED, SWAPS, EVERY, CONNECTIONS = 5_000_000, 5_000, 12, 2, 4
+PER_ROUND, POLL = 4, 0.1
 
 
 def catalog(body: bytes | None = None) -> bytes:
@@ -41,25 +43,34 @@ def measure(work: Path, place: Argument, commit: Callable[[int], object], size: 
     commit(0)
     with server(place) as (url, process):
         ask(f"{url}/healthz")
-        load = wrk(work / "requests.jsonl", f"{url}/v1/predict", CONNECTIONS, SWAPS * EVERY)
-        subprocess.check_output(wrk(work / "requests.jsonl", f"{url}/v1/predict", CONNECTIONS, 5))
-        calm, shares, delays = figures(subprocess.check_output(load)), [], []
-        with running(load) as loading:
-            for swap in range(1, SWAPS + 1):
-                before, started = transferred(process), time.perf_counter()
-                commit(swap)
-                while metric(url, "postclick_serve_swaps_total") <= swap:
-                    time.sleep(0.02)
-                delays.append(time.perf_counter() - started)
-                time.sleep(max(0, EVERY - delays[-1]))
-                shares.append((transferred(process) - before) / size)
-            busy = figures(loading.communicate()[0])
+        os.sync()
+        subprocess.check_output(wrk(work / "requests.jsonl", f"{url}/v1/predict", CONNECTIONS, 10))
+        shares, delays = [], []
+
+        def swap(number: int) -> None:
+            before, started = transferred(process), time.perf_counter()
+            commit(number)
+            while metric(url, "postclick_serve_swaps_total") <= number:
+                time.sleep(POLL)
+            delays.append(time.perf_counter() - started)
+            time.sleep(max(0, EVERY - delays[-1]))
+            shares.append((transferred(process) - before) / size)
+
+        def under_load(numbers: range) -> Any:
+            with running(wrk(work / "requests.jsonl", f"{url}/v1/predict", CONNECTIONS, PER_ROUND * EVERY)) as load:
+                for number in numbers:
+                    swap(number)
+                return figures(load.communicate()[0])
+
+        # Stretches without swaps and with them take turns, as the machine's speed drifts.
+        rounds = [(under_load(range(0)), under_load(range(at, at + PER_ROUND))) for at in range(1, SWAPS, PER_ROUND)]
+    calm, busy = (statistics.median(stretch["p99"] for stretch in stretches) for stretches in zip(*rounds, strict=True))
     return [
         f"{statistics.mean(shares):.1%}, {max(shares):.1%}",
         f"{statistics.median(delays):.2f} s, {max(delays):.2f} s",
-        f"{calm['p99']:.2f} ms",
-        f"{busy['p99']:.2f} ms ({busy['p99'] / calm['p99']:.2f}×)",
-        str(busy["failed"]),
+        f"{calm:.2f} ms",
+        f"{busy:.2f} ms ({busy / calm:.2f}×)",
+        str(sum(stretch["failed"] for stretches in rounds for stretch in stretches)),
     ]
 
 

@@ -15,6 +15,7 @@ const MAX_KEY_BYTES: usize = 16 << 20;
 /// The records of ancestors may take the size of the database over this.
 const HISTORY_DIVISOR: u64 = 50;
 const MAX_ANCESTORS: usize = 16;
+const READS_PER_TURN: usize = 128;
 
 /// The keys of the rows that a server caches, each after its length. It is `None` if they are not all known.
 pub struct ChangedKeys(Option<Vec<u8>>);
@@ -97,7 +98,14 @@ impl ChangedRows {
     pub fn read(mut keys: Vec<Vec<u8>>, store: &dyn StateStore) -> Result<Self> {
         keys.sort_unstable();
         keys.dedup();
-        keys.into_iter().map(|key| store.get(&key).map(|value| (key, value))).collect::<Result<_>>().map(Self)
+        let read = |(at, key): (usize, Vec<u8>)| {
+            // A request that wants this core would otherwise wait out a whole time slice, which is several milliseconds.
+            if at % READS_PER_TURN == 0 {
+                std::thread::yield_now();
+            }
+            store.get(&key).map(|value| (key, value))
+        };
+        keys.into_iter().enumerate().map(read).collect::<Result<_>>().map(Self)
     }
 
     pub fn all(&self) -> ChangedRange<'_> {

@@ -11,7 +11,7 @@ use crate::state::{ChangedRange, EmbeddingKey, WriteBatch, is_expired, keys, unr
 use crate::types::{Result, SHARDS, Span};
 
 /// How many bytes of changed rows may wait for the next checkpoint. This bounds the time for which that pauses training.
-const MAX_UNSAVED: usize = 160 << 20;
+const MAX_UNSAVED: usize = 128 << 20;
 /// Past that, the changed rows of this many shards are written at once. The shards take turns, so that the files of one
 /// round do not overlap.
 const SHARDS_PER_TURN: u8 = 32;

@@ -23,7 +23,7 @@ use crate::state::store::{StateStore, WriteBatch};
 use crate::types::{EventTime, IoContext, Result};
 
 /// How many bytes of new tables may wait for the next commit to take their checksums.
-const UNHASHED: u64 = 256 << 20;
+const UNHASHED: u64 = 96 << 20;
 /// A checkpoint up to this size gets copies instead of links, so that damage to it spares the older ones.
 const SMALL: u64 = 16 << 20;
 
