@@ -46,12 +46,13 @@ def compare(title: str, entrants: Mapping[str, Callable[[], Result]], baselines:
     return medians
 
 
-def train(workload: Workload, shop: Path, precision: str, source: list[Argument]) -> Result:
+def train(workload: Workload, shop: Path, precision: str, source: list[Argument], grouped: bool = True) -> Result:
     """From starting the process on JSON events to its exit after the checkpoint."""
     model = shop / f"model-{precision}"
     shutil.rmtree(model, ignore_errors=True)
-    run = postclick(*source, "--flush", "--checkpoint", model, *workload.settings(precision))
-    scores = postclick("evaluate", "--checkpoint", model, shop / "test.jsonl").summary
+    settings = workload.settings(precision) + overrides(f"train.group_ids={str(grouped).lower()}")
+    run = postclick(*source, "--flush", "--checkpoint", model, *settings)
+    scores = postclick("evaluate", "--checkpoint", model, shop / "test.jsonl", "--bootstrap", 0).summary
     return Result(run.summary["exposures"]["trained"] / run.seconds, [scores[k]["logloss"] for k in ("ctr", "cvr")])
 
 
@@ -59,6 +60,7 @@ def training(workload: Workload, shop: Path) -> tuple[peers.Data, dict[str, floa
     workload.simulate(shop)
     data = peers.load(shop / "joined.jsonl", shop / "test.jsonl")
     entrants: dict[str, Callable[[], Result]] = {
+        "postclick f32, ungrouped": partial(train, workload, shop, "f32", ["replay", *logs(shop)], grouped=False),
         **{f"postclick {p}": partial(train, workload, shop, p, ["replay", *logs(shop)]) for p in PRECISIONS},
         **{f"tuned {p}": tuned(workload, data, p) for p in PRECISIONS},
     }

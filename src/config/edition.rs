@@ -33,6 +33,7 @@ pub(super) fn add_defaults(tree: &mut Value) {
         ("model", "pooling", json!("mean")),
         ("model", "fit_numbers", json!(true)),
         ("model", "cvr_gradient", json!(0.0)),
+        ("train", "group_ids", json!(true)),
         ("embedding", "revisit", json!(200)),
     ];
     for (section, key, value) in defaults {

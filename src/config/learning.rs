@@ -166,6 +166,8 @@ pub struct TrainSettings {
     /// Also end a batch whenever event time passes a multiple of this.
     pub max_wait: Option<Span>,
     pub precision: Precision,
+    /// Whether the CPU multiplies each distinct id of a batch by the first layer once. That is faster, and rounds differently.
+    pub group_ids: bool,
     pub backend: Backend,
     pub device: DeviceSetting,
     /// Threads for decoding and for the step. By default, one per core.
@@ -186,6 +188,7 @@ impl Default for TrainSettings {
             averaging: 0.002,
             max_wait: None,
             precision: Precision::F32,
+            group_ids: false,
             backend: Backend::Auto,
             device: DeviceSetting::Auto,
             threads: None,

@@ -29,7 +29,7 @@ pub struct AttendedHistory {
 }
 
 /// One id of a history, as one row's candidate sees it.
-struct AttendedId {
+pub struct AttendedId {
     /// Where its embedding starts.
     start: usize,
     length: f32,
@@ -94,15 +94,20 @@ impl AttendedHistory {
     ) {
         let mut ids = Vec::new();
         for (row, input) in (first_row..).zip(input.chunks_exact_mut(table.width)) {
-            self.attend(table, candidates, row, &mut ids);
-            for id in &ids {
-                add_scaled(
-                    &mut input[offset..][..table.dim],
-                    &table.weights[id.start..][..table.dim],
-                    id.share,
-                );
-            }
+            self.add_row((table, candidates), row, &mut input[offset..][..table.dim], &mut ids);
         }
+    }
+
+    /// Adds one row's attended mean to `sum`. `ids` is room to work in.
+    pub fn add_row(
+        &self,
+        (table, candidates): (&BatchEmbeddings, &FeatureColumn),
+        row: usize,
+        sum: &mut [f32],
+        ids: &mut Vec<AttendedId>,
+    ) {
+        self.attend(table, candidates, row, ids);
+        ids.iter().for_each(|id| add_scaled(sum, &table.weights[id.start..][..table.dim], id.share));
     }
 
     /// The backward pass of [`pool`](Self::pool): adds to the gradients of the candidate's table.

@@ -4,14 +4,13 @@ use std::ops::RangeInclusive;
 
 use serde_json::Value;
 
-use super::column::{ColumnBuilder, FeatureColumn, RowBuilder, RowToEncode};
+use super::column::{ColumnBuilder, RowBuilder, RowToEncode};
 use super::encoding::FeatureEncoding;
-use super::pooling::{BatchEmbeddings, weighted_sum, weighted_sum_gradient};
 use super::settings::FeatureSettings;
 use crate::types::{Cause, FieldReader, FieldValue, ValueDialect};
 
-/// The steps from a field of an event to the towers' input, and back for the gradient. No other folder looks at
-/// which kind a feature has.
+/// The steps from a field of an event to weighted ids, whose embeddings are summed into the towers' input. No other folder
+/// looks at which kind a feature has.
 pub trait FeatureOps: Sync {
     /// Appends the value, or that of one of the fields that the feature is `of`, to an event's body, or says why the
     /// event must be rejected. Equal values must give equal bytes whatever format they came in. Checkpoints store these
@@ -40,23 +39,6 @@ pub trait FeatureOps: Sync {
         for row in rows {
             column.push_row(row.occurrences, |builder| self.encode(encoding, &mut row.features, builder));
         }
-    }
-
-    /// Pools the embeddings of each row's ids into the feature's columns of `input`, which holds the rows from
-    /// `first_row` on. By default the pooling is a weighted sum.
-    fn pool(
-        &self,
-        embeddings: &BatchEmbeddings,
-        column: &FeatureColumn,
-        first_row: usize,
-        input: &mut [f32],
-    ) {
-        weighted_sum(embeddings, column, first_row, input);
-    }
-
-    /// The backward pass of [`pool`](Self::pool): sets the gradient of each id from that of the towers' input.
-    fn gradient(&self, embeddings: &mut BatchEmbeddings, column: &FeatureColumn, input_gradient: &[f32]) {
-        weighted_sum_gradient(embeddings, column, input_gradient);
     }
 
     /// The constants that another program needs to encode this kind, as entries of an export's manifest.

@@ -27,61 +27,63 @@ impl BatchEmbeddings {
     pub fn start_of(&self, item: &WeightedId) -> usize {
         self.slots[item.id as usize] as usize * self.dim
     }
-}
 
-/// Writes each row's weighted sum of embeddings into `input`, which holds the rows from `first_row` on.
-pub fn weighted_sum(
-    embeddings: &BatchEmbeddings,
-    column: &FeatureColumn,
-    first_row: usize,
-    input: &mut [f32],
-) {
-    let BatchEmbeddings { offset, dim, width, .. } = *embeddings;
-    with_widest_simd(
-        #[inline(always)]
-        || {
-            for (row, input) in (first_row..).zip(input.chunks_exact_mut(width)) {
-                let sum = &mut input[offset..][..dim];
-                let weights = |item: &WeightedId| &embeddings.weights[embeddings.start_of(item)..][..dim];
-                if let [item] = column.row(row)
-                    && item.weight == 1.0
-                {
-                    sum.copy_from_slice(weights(item));
-                    continue;
-                }
-                sum.fill(0.0);
-                for item in column.row(row) {
-                    add_scaled(sum, weights(item), item.weight);
-                }
-            }
-        },
-    );
-}
+    /// Adds the weighted sum of one row's embeddings to `sum`.
+    #[inline(always)]
+    pub fn add_row(&self, column: &FeatureColumn, row: usize, sum: &mut [f32]) {
+        for item in column.row(row) {
+            add_scaled(sum, &self.weights[self.start_of(item)..][..self.dim], item.weight);
+        }
+    }
 
-/// Sets each id's gradient to the weighted sum of the input's gradient over the rows that have the id.
-pub fn weighted_sum_gradient(
-    embeddings: &mut BatchEmbeddings,
-    column: &FeatureColumn,
-    input_gradient: &[f32],
-) {
-    let BatchEmbeddings { offset, dim, width, .. } = *embeddings;
-    embeddings.gradients.clear();
-    embeddings.gradients.resize(embeddings.weights.len(), 0.0);
-    with_widest_simd(
-        #[inline(always)]
-        || {
-            for (row, gradient) in input_gradient.chunks_exact(width).enumerate() {
-                for item in column.row(row) {
-                    let start = embeddings.start_of(item);
-                    add_scaled(
-                        &mut embeddings.gradients[start..][..dim],
-                        &gradient[offset..][..dim],
-                        item.weight,
-                    );
+    /// The backward pass of [`add_row`](Self::add_row), for `share` of the sum's `gradient`.
+    #[inline(always)]
+    pub fn add_row_gradient(&mut self, column: &FeatureColumn, row: usize, gradient: &[f32], share: f32) {
+        for item in column.row(row) {
+            let start = self.start_of(item);
+            add_scaled(&mut self.gradients[start..][..self.dim], gradient, share * item.weight);
+        }
+    }
+
+    pub fn clear_gradients(&mut self) {
+        self.gradients.clear();
+        self.gradients.resize(self.weights.len(), 0.0);
+    }
+
+    /// Writes each row's weighted sum of embeddings into `input`, which holds the rows from `first_row` on.
+    pub fn pool(&self, column: &FeatureColumn, first_row: usize, input: &mut [f32]) {
+        let Self { offset, dim, width, .. } = *self;
+        with_widest_simd(
+            #[inline(always)]
+            || {
+                for (row, input) in (first_row..).zip(input.chunks_exact_mut(width)) {
+                    let sum = &mut input[offset..][..dim];
+                    if let [item] = column.row(row)
+                        && item.weight == 1.0
+                    {
+                        sum.copy_from_slice(&self.weights[self.start_of(item)..][..dim]);
+                        continue;
+                    }
+                    sum.fill(0.0);
+                    self.add_row(column, row, sum);
                 }
-            }
-        },
-    );
+            },
+        );
+    }
+
+    /// Sets each id's gradient to the weighted sum of the input's gradient over the rows that have the id.
+    pub fn set_gradients(&mut self, column: &FeatureColumn, input_gradient: &[f32]) {
+        let Self { offset, dim, width, .. } = *self;
+        self.clear_gradients();
+        with_widest_simd(
+            #[inline(always)]
+            || {
+                for (row, gradient) in input_gradient.chunks_exact(width).enumerate() {
+                    self.add_row_gradient(column, row, &gradient[offset..][..dim], 1.0);
+                }
+            },
+        );
+    }
 }
 
 /// Adds `weight` times `values` to `sum`. It is unrolled by hand, because embeddings are so short that the

@@ -48,7 +48,7 @@ pub use self::stored::ModelProgress;
 pub use self::tally::{FeatureTally, TrainingTally};
 pub use self::tower::Tower;
 pub use self::towers::{CudaSupport, Hardware, Kernel, check_device};
-use self::towers::{TowerBackend, TowerParameters, TowerUpdate};
+use self::towers::{Pass, TowerBackend, TowerParameters, TowerUpdate};
 pub use self::warm_start::warm_start;
 use crate::comm::Communicator;
 use crate::config::{Backend, Settings, TrainSettings};
@@ -85,12 +85,16 @@ impl Model {
         let mut embeddings =
             EmbeddingTables::open(settings, layout.tables, &layout.offsets, progress.clock, store.clone());
         embeddings.preload()?;
+        // Attention's gradient goes to the ids of another feature, which grouping does not follow.
+        let attends = settings.features.values().any(|feature| feature.attend.is_some());
+        let train =
+            TrainSettings { group_ids: settings.train.group_ids && !attends, ..settings.train.clone() };
         Ok(Self {
             comm: comm.clone(),
-            train: settings.train.clone(),
             objective: Objective::new(settings),
             embeddings: embeddings.sharded(comm),
-            towers: towers::build(&settings.train, &layout.shapes, parameters)?,
+            towers: towers::build(&train, &layout.shapes, parameters)?,
+            train,
             factors: FactorModel::open(settings, &**store, progress.factors)?,
             feature_names: settings.features.keys().cloned().collect(),
             propensity_weights: PagedArray::open(
@@ -130,12 +134,8 @@ impl Model {
         let stored = self.store_and_fetch_weights(&batch.rows, &scored)?;
         let outcome = self.objective.evaluate(&batch.rows, &batch.weights, &selection, scored, &stored);
 
-        self.input_gradients
-            .iter_mut()
-            .for_each(|gradient| gradient.resize(batch.local_rows.len() * self.layout.width, 0.0));
         let safe = outcome.loss.values().all(|loss| loss.is_finite())
-            && self.towers.backward(&local.select_local(&outcome.gradients), &mut self.input_gradients)?
-            && self.embeddings.backward(&batch.columns, &self.input_gradients)
+            && self.backward(batch, &local.select_local(&outcome.gradients))?
             && self.factors.iter().all(|factors| factors.backward(&batch.columns, self.embeddings.factors()));
         if !self.comm.any(!safe)? {
             self.progress.steps += 1;
@@ -190,7 +190,7 @@ impl Model {
     /// The CTR and CVR that a checkpoint taken now would predict for this worker's `rows` rows. It changes nothing that
     /// training depends on. Every worker must call this at the same point.
     pub fn predict_published(&mut self, columns: &[FeatureColumn], rows: usize) -> Result<[Vec<f64>; 2]> {
-        self.embeddings.forward(columns, rows, None, &mut self.inputs)?;
+        self.embeddings.fetch(columns, None)?;
         let published = self
             .towers
             .parameters(&self.comm)?
@@ -199,8 +199,10 @@ impl Model {
             .collect();
         let on_cpu = TrainSettings { backend: Backend::Fused, ..self.train.clone() };
         let all = vec![(0..rows as u32).collect(); self.layout.towers.len()];
+        let (mut towers, pass) =
+            (towers::build(&on_cpu, &self.layout.shapes, published)?, Pass::Scoring { constant: &[] });
         let mut logits =
-            towers::build(&on_cpu, &self.layout.shapes, published)?.predict(&self.inputs, &all, &[])?;
+            self.embeddings.run_towers(&mut *towers, (columns, rows), &all, pass, &mut self.inputs)?;
         if let Some(factors) = &mut self.factors {
             let (ids, roles) = (self.embeddings.factors(), &vec![RowRole::SCORED; rows]);
             factors.add_logits(
@@ -240,13 +242,9 @@ impl Model {
         let is_repeat = batch.rows.iter().all(|row| row.is_sample() && !row.is_new());
         let lookup = TrainingLookup { time: batch.time, is_repeat };
         self.embeddings.fetch(&batch.columns, Some(lookup))?;
-        let mut logits = self
-            .towers
-            .pool_and_forward(&self.embeddings.for_towers(), &batch.columns, rows)
-            .unwrap_or_else(|| {
-                self.embeddings.pool(&batch.columns, batch.local_rows.len(), &mut self.inputs);
-                self.towers.forward(&self.inputs, rows)
-            })?;
+        let columns = (&batch.columns[..], batch.local_rows.len());
+        let mut logits =
+            self.embeddings.run_towers(&mut *self.towers, columns, rows, Pass::Training, &mut self.inputs)?;
         if let Some(factors) = &mut self.factors {
             factors.dispersion = self.progress.dispersion.unwrap_or_default();
             let role = |at: &u32| {
@@ -264,6 +262,21 @@ impl Model {
             factors.add_logits(pass, &self.layout.towers, rows, &mut logits);
         }
         Ok(logits)
+    }
+
+    /// Takes the `gradients` at the logits back to the embeddings, and says whether the results are safe to apply.
+    fn backward(&mut self, batch: &Batch, gradients: &[Vec<f32>]) -> Result<bool> {
+        let Self { towers, embeddings, input_gradients, layout, .. } = self;
+        if let Some(safe) =
+            towers.backward_to_embeddings(gradients, &mut embeddings.for_towers(), &batch.columns)
+        {
+            return Ok(safe);
+        }
+        input_gradients
+            .iter_mut()
+            .for_each(|gradient| gradient.resize(batch.local_rows.len() * layout.width, 0.0));
+        Ok(towers.backward(gradients, input_gradients)?
+            && embeddings.backward(&batch.columns, input_gradients))
     }
 
     /// Sets each tower's output bias to the first batch's rate. Starting from one half, the first steps would

@@ -1,6 +1,5 @@
 //! Scores rows with a model's averaged weights.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -11,7 +10,7 @@ use super::factors::{FactorModel, FactorPass, RowRole};
 use super::layout::ModelLayout;
 use super::stored::ModelProgress;
 use super::tower::{PerTower, Tower};
-use super::towers::TowerBackend;
+use super::towers::{Pass, TowerBackend};
 use super::{stored, towers};
 use crate::config::Settings;
 use crate::features::{ColumnEncoder, FeatureColumn};
@@ -53,8 +52,6 @@ pub struct Predictor {
     towers: Box<dyn TowerBackend>,
     /// The model's layout, with only the towers that are run.
     layout: ModelLayout,
-    /// How many columns of the input each feature has.
-    dims: Vec<usize>,
     factors: Option<FactorModel>,
     steps: u64,
     is_trained: PerTower<bool>,
@@ -81,7 +78,6 @@ impl Predictor {
                 store.clone(),
             )
             .read_only(),
-            dims: settings.features.values().map(|feature| settings.dim_of(feature)).collect(),
             towers: towers::build(&settings.train, &layout.shapes, published)?,
             factors: FactorModel::open(settings, &**store, progress.factors)?,
             steps: progress.steps,
@@ -118,10 +114,7 @@ impl Predictor {
         let is_constant = |feature: &&usize| {
             self.encoder.encodings[**feature].attends.is_none_or(|candidate| shared.contains(&candidate))
         };
-        let columns_of = |feature: &usize| {
-            self.layout.offsets[*feature]..self.layout.offsets[*feature] + self.dims[*feature]
-        };
-        let constant: Vec<_> = shared.iter().filter(is_constant).map(columns_of).collect();
+        let constant: Vec<_> = shared.iter().filter(is_constant).copied().collect();
         self.run(columns, rows.len(), &constant)
     }
 
@@ -141,20 +134,22 @@ impl Predictor {
         self.run(columns, rows, &[])
     }
 
-    /// `constant` are the columns of the towers' input that are the same in all rows.
+    /// `constant` are the features whose share of the towers' input is the same in all rows.
     fn run(
         &mut self,
         mut columns: Vec<FeatureColumn>,
         rows: usize,
-        constant: &[Range<usize>],
+        constant: &[usize],
     ) -> Result<Vec<Prediction>> {
         if rows == 0 {
             return Ok(Vec::new());
         }
         self.encoder.link_histories(&mut columns);
-        self.embeddings.forward(&columns, rows, None, &mut self.inputs)?;
+        self.embeddings.fetch(&columns, None)?;
         let all = vec![(0..rows as u32).collect(); self.layout.towers.len()];
-        let mut logits = self.towers.predict(&self.inputs, &all, constant)?;
+        let pass = Pass::Scoring { constant };
+        let mut logits =
+            self.embeddings.run_towers(&mut *self.towers, (&columns, rows), &all, pass, &mut self.inputs)?;
         if let Some(factors) = &mut self.factors {
             let (ids, roles) = (self.embeddings.factors(), &vec![RowRole::SCORED; rows]);
             factors.add_logits(

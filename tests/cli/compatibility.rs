@@ -67,7 +67,7 @@ fn assert_unbroken(shop: &Shop, resumed: &str, exact: bool) {
 /// Whether this binary, on this CPU, trains the fixture `spilled` to the bit.
 fn rounds_as_the_fixtures(shop: &Shop) -> bool {
     shop.ok(&format!("replay {LOGS} --checkpoint again --until {STOP}"));
-    shop.predictions("again") == shop.read("spilled.jsonl")
+    shop.predictions("again") == shop.predictions("spilled")
 }
 
 #[test]

@@ -27,6 +27,7 @@ fn an_edition_selects_defaults_that_can_each_be_set_by_name() {
         "model.pooling=mean",
         "model.fit_numbers=true",
         "model.cvr_gradient=0",
+        "train.group_ids=true",
         "embedding.revisit=200",
     ];
     shop.replay("named", &by_name.map(|setting| format!("--set {setting} ")).concat());

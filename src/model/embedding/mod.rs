@@ -26,6 +26,7 @@ use super::adam::{Adam, is_safe};
 use super::factors::FACTOR_TABLE;
 use super::factors::id_factors::{KalmanStep, WIDTH};
 use super::layout::embedding_dim;
+use super::towers::{Pass, TowerBackend};
 use crate::comm::Communicator;
 use crate::config::{EmbeddingOptimizer, EmbeddingSettings, Settings};
 use crate::features::{BatchEmbeddings, FeatureColumn};
@@ -117,7 +118,7 @@ impl EmbeddingTables {
     }
 
     /// Makes the tables hold only the ids of this worker's shards, and fetch the others from their owners.
-    /// Every worker must then call `forward` and `update` at the same point.
+    /// Every worker must then call `fetch` and `update` at the same point.
     pub fn sharded(self, comm: &Communicator) -> Self {
         let features = self.lookups.iter().filter(|lookup| lookup.batch.table == 0).count();
         Self { remote: (!comm.is_single()).then(|| RemoteLookup::new(comm, &self.lookups, features)), ..self }
@@ -140,15 +141,20 @@ impl EmbeddingTables {
         self.settings.expiry_cutoff(self.clock)
     }
 
-    /// Fills each table's input with the pooled embeddings of `rows` rows.
-    pub fn forward(
+    /// Computes the towers' logits from the embeddings that were fetched last, for a batch of `height` rows. They are pooled
+    /// into `inputs` if the backend needs that.
+    pub fn run_towers(
         &mut self,
-        columns: &[FeatureColumn],
-        rows: usize,
-        training: Option<TrainingLookup>,
+        towers: &mut dyn TowerBackend,
+        (columns, height): (&[FeatureColumn], usize),
+        rows: &[Vec<u32>],
+        pass: Pass<'_>,
         inputs: &mut [Vec<f32>],
-    ) -> Result<()> {
-        self.fetch(columns, training).map(|()| self.pool(columns, rows, inputs))
+    ) -> Result<Vec<Vec<f32>>> {
+        towers.pool_and_forward(&self.for_towers(), columns, rows, pass).unwrap_or_else(|| {
+            self.pool(columns, height, inputs);
+            towers.forward(inputs, rows, pass)
+        })
     }
 
     /// Looks up the embeddings of the columns' ids. In `training`, the ids are counted and admitted; otherwise nothing that is
@@ -186,7 +192,7 @@ impl EmbeddingTables {
             input.resize(rows * width, 0.0);
             input.par_chunks_mut(POOLING_BLOCK * width).enumerate().for_each(|(block, input)| {
                 for batch in batches {
-                    batch.kind.ops().pool(batch, &columns[batch.column], block * POOLING_BLOCK, input);
+                    batch.pool(&columns[batch.column], block * POOLING_BLOCK, input);
                     if let Some(history) = &columns[batch.column].attended {
                         let candidate = history.candidate;
                         history.pool(
@@ -206,11 +212,7 @@ impl EmbeddingTables {
     /// are safe to apply.
     pub fn backward(&mut self, columns: &[FeatureColumn], input_gradients: &[Vec<f32>]) -> bool {
         let is_safe_alone = self.fetched(false).into_par_iter().all(|batch| {
-            batch.kind.ops().gradient(
-                batch,
-                &columns[batch.column],
-                &input_gradients[usize::from(batch.table)],
-            );
+            batch.set_gradients(&columns[batch.column], &input_gradients[usize::from(batch.table)]);
             with_widest_simd(
                 #[inline(always)]
                 || is_safe(&batch.gradients),

@@ -37,17 +37,10 @@ impl TestTable {
             ColumnEncoder::new([FeatureKind::Id]).encode(rows.iter().map(|row| (&row[..], true))),
             [Vec::new()],
         );
-        self.embeddings
-            .forward(
-                &columns,
-                ids.len(),
-                second.map(|second| TrainingLookup {
-                    time: EventTime::from_millis(1000 * second),
-                    is_repeat: false,
-                }),
-                &mut inputs,
-            )
-            .unwrap();
+        let training = second
+            .map(|second| TrainingLookup { time: EventTime::from_millis(1000 * second), is_repeat: false });
+        self.embeddings.fetch(&columns, training).unwrap();
+        self.embeddings.pool(&columns, ids.len(), &mut inputs);
         (columns, inputs.concat())
     }
 

@@ -4,7 +4,7 @@
 use candle_core::{DType, Device, Tensor, Var};
 
 use super::parameters::{TowerParameters, TowerShape};
-use super::{TowerBackend, TowerUpdate};
+use super::{Pass, TowerBackend, TowerUpdate};
 use crate::comm::Communicator;
 use crate::model::adam::{BETA1, BETA2};
 use crate::types::{Error, Result};
@@ -87,7 +87,7 @@ impl AutogradTower {
 }
 
 impl TowerBackend for AutogradBackend {
-    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
+    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], _: Pass<'_>) -> Result<Vec<Vec<f32>>> {
         if rows.iter().all(Vec::is_empty) {
             self.pass = None;
             return Ok(vec![Vec::new(); rows.len()]);

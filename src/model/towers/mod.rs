@@ -10,8 +10,6 @@ mod parameters;
 #[cfg(test)]
 mod tests;
 
-use std::ops::Range;
-
 use candle_core::DType;
 
 use self::autograd::AutogradBackend;
@@ -61,10 +59,20 @@ impl TowerUpdate {
     }
 }
 
+/// What a forward pass is for.
+#[derive(Clone, Copy)]
+pub enum Pass<'a> {
+    /// A backward pass will follow.
+    Training,
+    /// The `constant` features, given by their indexes, are the same in all rows. A backend may multiply them once, which
+    /// changes the order of its sums.
+    Scoring { constant: &'a [usize] },
+}
+
 /// All the towers of a model. Arguments and results have one entry per tower, or per table.
 pub trait TowerBackend: Send {
     /// Computes the logits of each tower for its `rows` of its table's input. The rows are in ascending order.
-    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>>;
+    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], pass: Pass<'_>) -> Result<Vec<Vec<f32>>>;
 
     /// Does what [`forward`](Self::forward) does, from the `embeddings` of each table's features. It returns `None` if the
     /// backend needs the inputs pooled.
@@ -73,19 +81,20 @@ pub trait TowerBackend: Send {
         _embeddings: &[&mut BatchEmbeddings],
         _columns: &[FeatureColumn],
         _rows: &[Vec<u32>],
+        _pass: Pass<'_>,
     ) -> Option<Result<Vec<Vec<f32>>>> {
         None
     }
 
-    /// Computes the same logits, when no backward pass will follow. The columns that are `constant` are the same in
-    /// all rows, so a backend may multiply them once. That changes the order of its sums.
-    fn predict(
+    /// Does what [`backward`](Self::backward) does, but sets the gradients of the `embeddings`. It returns `None` if the
+    /// backend goes back only as far as the inputs.
+    fn backward_to_embeddings(
         &mut self,
-        inputs: &[Vec<f32>],
-        rows: &[Vec<u32>],
-        _constant: &[Range<usize>],
-    ) -> Result<Vec<Vec<f32>>> {
-        self.forward(inputs, rows)
+        _gradients: &[Vec<f32>],
+        _embeddings: &mut [&mut BatchEmbeddings],
+        _columns: &[FeatureColumn],
+    ) -> Option<bool> {
+        None
     }
 
     /// Backpropagates the gradients at the last logits: sets those of the inputs, and keeps those of the
@@ -112,7 +121,7 @@ pub fn build(
         DType::F32
     };
     Ok(match hardware {
-        Hardware::Fused(kernel) => Box::new(FusedBackend::new(kernel, shapes, parameters)),
+        Hardware::Fused(kernel) => Box::new(FusedBackend::new(kernel, shapes, parameters, train.group_ids)),
         Hardware::Candle(open) if open.device.is_metal() => {
             Box::new(AutogradBackend::new(open.device, shapes, &parameters)?)
         }

@@ -19,7 +19,7 @@ use self::layer::DeviceLayer;
 use self::plan::PoolingPlan;
 use self::queue::DeviceQueue;
 use super::parameters::{TowerParameters, TowerShape};
-use super::{TowerBackend, TowerUpdate};
+use super::{Pass, TowerBackend, TowerUpdate};
 use crate::comm::Communicator;
 use crate::features::{BatchEmbeddings, FeatureColumn, add_scaled};
 use crate::model::adam::is_safe;
@@ -86,9 +86,9 @@ impl CandleBackend {
         Ok(Self { queue, towers, results: Vec::new() })
     }
 
-    /// Computes the logits, and `with_slopes` the slopes too.
-    fn pass(&mut self, plan: PoolingPlan, rows: &[Vec<u32>], with_slopes: bool) -> Result<Vec<Vec<f32>>> {
-        let mut end = 0;
+    /// Computes the logits, and in training the slopes too.
+    fn pass(&mut self, plan: PoolingPlan, rows: &[Vec<u32>], pass: Pass<'_>) -> Result<Vec<Vec<f32>>> {
+        let (mut end, with_slopes) = (0, matches!(pass, Pass::Training));
         for (tower, rows) in self.towers.iter_mut().zip(rows) {
             let is_needed = with_slopes && tower.shape.input_gradient > 0.0;
             tower.rows.clone_from(rows);
@@ -245,8 +245,8 @@ fn all_reduce(
 }
 
 impl TowerBackend for CandleBackend {
-    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
-        self.pass(self.pooled(inputs), rows, true)
+    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], pass: Pass<'_>) -> Result<Vec<Vec<f32>>> {
+        self.pass(self.pooled(inputs), rows, pass)
     }
 
     fn pool_and_forward(
@@ -254,6 +254,7 @@ impl TowerBackend for CandleBackend {
         embeddings: &[&mut BatchEmbeddings],
         columns: &[FeatureColumn],
         rows: &[Vec<u32>],
+        pass: Pass<'_>,
     ) -> Option<Result<Vec<Vec<f32>>>> {
         // Attention is no weighted sum of a row's own ids, so the host pools a model that has it.
         if columns.iter().any(|column| column.attended.is_some()) {
@@ -264,16 +265,7 @@ impl TowerBackend for CandleBackend {
             rows.iter().filter_map(|rows| rows.last()).max().map_or(0, |row| *row as usize + 1),
         );
         embeddings.chunks(columns.len()).for_each(|table| plan.add_embeddings(table, columns, height));
-        Some(self.pass(plan, rows, true))
-    }
-
-    fn predict(
-        &mut self,
-        inputs: &[Vec<f32>],
-        rows: &[Vec<u32>],
-        _: &[Range<usize>],
-    ) -> Result<Vec<Vec<f32>>> {
-        self.pass(self.pooled(inputs), rows, false)
+        Some(self.pass(plan, rows, pass))
     }
 
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool> {

@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use super::dense::{DenseLayer, SLAB};
+use super::grouped::GroupedInput;
 use super::kernel::{Kernel, SparseRows};
 use super::matrix::{AlignedBuffer, LINE, MatrixView, stride};
 use super::scratch::ThreadScratch;
-use super::shared_input::SharedInput;
 
 /// The most rows in a block. It is fixed, so that sums do not depend on the number of threads.
 pub const BLOCK_ROWS: usize = 128;
@@ -39,12 +39,13 @@ impl LayerActivations {
     }
 }
 
-/// What a forward pass is for.
+/// Where the first layer of a block's rows comes from.
 #[derive(Clone, Copy)]
-pub enum Pass<'a> {
-    /// A backward pass will follow.
-    Training,
-    Scoring(Option<&'a SharedInput>),
+pub enum BlockInput<'a> {
+    /// These rows of a pooled input, in which a row is so many numbers long and the tower reads the first `width`.
+    Pooled { input: &'a [f32], rows: &'a [u32], stride: usize, width: usize },
+    /// The first layer's sums, from this row on.
+    Grouped(&'a GroupedInput, usize),
 }
 
 /// Up to [`BLOCK_ROWS`] rows of a batch, with the activations that the backward pass needs.
@@ -52,6 +53,8 @@ pub struct RowBlock {
     kernel: Kernel,
     /// The number of rows, including the padding, whose gradients are zero.
     rows: usize,
+    /// Whether a [`GroupedInput`] does the first layer's products.
+    is_grouped: bool,
     activations: Vec<LayerActivations>,
     input_gradient: AlignedBuffer,
 }
@@ -68,6 +71,7 @@ impl RowBlock {
         Self {
             kernel,
             rows: 0,
+            is_grouped: false,
             activations: layers.iter().map(activations).collect(),
             input_gradient: AlignedBuffer::default(),
         }
@@ -93,6 +97,12 @@ impl RowBlock {
         )
     }
 
+    /// The deltas of the first layer, row by row. They must be f32.
+    pub fn first_deltas(&self) -> impl Iterator<Item = &[f32]> {
+        let LayerActivations { deltas, widths, .. } = &self.activations[0];
+        deltas.chunks(stride(widths[1])).take(self.rows)
+    }
+
     pub fn bias_gradient(&self, layer: usize) -> &[f32] {
         &self.activations[layer].bias_gradient
     }
@@ -101,44 +111,45 @@ impl RowBlock {
         &self.input_gradient[row * stride(self.activations[0].widths[0])..]
     }
 
-    /// Computes the logits of the rows.
+    /// Computes the logits of the rows. If `is_training`, it keeps what the backward pass needs.
     #[inline(always)]
-    pub fn forward<'a>(
+    pub fn forward(
         &mut self,
         layers: &[DenseLayer],
-        inputs: impl Iterator<Item = &'a [f32]>,
+        input: BlockInput<'_>,
         logits: &mut [f32],
-        pass: Pass<'_>,
+        is_training: bool,
         scratch: &mut ThreadScratch,
     ) {
         let (kernel, rows) = (self.kernel, logits.len().next_multiple_of(self.kernel.row_multiple()));
-        self.rows = rows;
-        let mut inputs = inputs.chain(std::iter::repeat(&[][..]));
-        for row in scratch.rows(rows, layers[0].inputs) {
-            let input = inputs.next().unwrap_or_default();
-            row[..input.len()].copy_from_slice(input);
-            row[input.len()..].fill(0.0);
+        (self.rows, self.is_grouped) = (rows, matches!(input, BlockInput::Grouped(..)));
+        match input {
+            BlockInput::Pooled { input, rows: numbers, stride, width } => {
+                for (at, row) in scratch.rows(rows, layers[0].inputs).enumerate() {
+                    let input = numbers
+                        .get(at)
+                        .map_or(&[][..], |number| &input[*number as usize * stride..][..width]);
+                    row[..input.len()].copy_from_slice(input);
+                    row[input.len()..].fill(0.0);
+                }
+            }
+            BlockInput::Grouped(grouped, first) => {
+                for (at, row) in scratch.rows(rows, layers[0].outputs).enumerate() {
+                    grouped.copy_sums(first + at, row);
+                }
+            }
         }
         for (at, (layer, activations)) in layers.iter().zip(&mut self.activations).enumerate() {
-            let (left, out) = scratch.stage(
-                kernel,
-                rows,
-                (layer.inputs, at > 0),
-                matches!(pass, Pass::Training).then_some(&mut activations.inputs),
-                layer.outputs,
-            );
-            let biases = match pass {
-                Pass::Scoring(Some(shared)) if at == 0 => shared.multiply_rest(kernel, out, left.0, layer),
-                _ => {
-                    kernel.product_of_either(out, stride(layer.outputs), left, layer.matrix(), false);
-                    layer.biases()
-                }
-            };
+            if at > 0 || !self.is_grouped {
+                let kept = is_training.then_some(&mut activations.inputs);
+                let (left, out) = scratch.stage(kernel, rows, (layer.inputs, at > 0), kept, layer.outputs);
+                kernel.product_of_either(out, stride(layer.outputs), left, layer.matrix(), false);
+            }
             // ReLU, except after the last layer. The comparison below lets a NaN through, so that the step is
             // skipped.
             let floor = if at + 1 < layers.len() { 0.0 } else { f32::NEG_INFINITY };
             for row in scratch.rows(rows, layer.outputs) {
-                for (value, bias) in row.iter_mut().zip(biases) {
+                for (value, bias) in row.iter_mut().zip(layer.biases()) {
                     *value = if *value + bias <= floor { floor } else { *value + bias };
                 }
             }
@@ -155,7 +166,7 @@ impl RowBlock {
         to_input: bool,
         scratch: &mut ThreadScratch,
     ) {
-        let (kernel, rows) = (self.kernel, self.rows);
+        let (kernel, rows, to_input) = (self.kernel, self.rows, to_input && !self.is_grouped);
         for (at, row) in scratch.rows(rows, layers[layers.len() - 1].outputs).enumerate() {
             row.fill(0.0);
             row[0] = gradients.get(at).copied().unwrap_or(0.0);
@@ -174,6 +185,9 @@ impl RowBlock {
                 Some(&mut activations.deltas),
                 layer.inputs,
             );
+            if at == 0 && self.is_grouped {
+                return;
+            }
             let (stride, length) = (stride(layer.inputs), out.len());
             let out = if at == 0 { self.input_gradient.ensure(length) } else { out };
             for (slab, panel) in layer.transposed().enumerate().filter(|_| at > 0 || to_input) {

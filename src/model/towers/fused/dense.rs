@@ -1,5 +1,7 @@
 //! One layer's weights: the f32 originals with their optimiser state, and the copies that the kernel reads.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use super::block::RowBlock;
@@ -28,12 +30,17 @@ pub struct DenseLayer {
     pub state: LayerState,
     /// In bf16, the right operand of the forward product. In f32 the weights themselves are that.
     paired: AlignedBuffer,
-    /// For each slab, the right operand of the backward product.
-    transposed: Vec<AlignedBuffer>,
+    /// For each slab, the right operand of the backward product. A first layer that is trained by groups needs none.
+    transposed: Vec<Option<AlignedBuffer>>,
 }
 
 impl DenseLayer {
-    pub fn new(kernel: Kernel, layout: LayerLayout, parameters: &mut TowerParameters) -> Self {
+    pub fn new(
+        kernel: Kernel,
+        layout: LayerLayout,
+        parameters: &mut TowerParameters,
+        is_grouped: bool,
+    ) -> Self {
         let (inputs, outputs) =
             (layout.inputs.max(1).next_multiple_of(LINE), layout.outputs.next_multiple_of(LINE));
         let stride = stride(outputs);
@@ -45,7 +52,10 @@ impl DenseLayer {
             stride,
             state: LayerState::zeros((inputs + 1) * stride),
             paired: AlignedBuffer::zeros(inputs / 2 * stride),
-            transposed: (0..inputs).step_by(SLAB).map(|_| AlignedBuffer::zeros(outputs * SLAB)).collect(),
+            transposed: (0..inputs)
+                .step_by(SLAB)
+                .map(|_| (!is_grouped).then(|| AlignedBuffer::zeros(outputs * SLAB)))
+                .collect(),
         };
         dense.zip_rows(parameters, |ours, theirs| ours.copy_from_slice(theirs));
         dense.repack();
@@ -67,47 +77,57 @@ impl DenseLayer {
         MatrixView::new(words, self.inputs / self.kernel.pack(), self.outputs, self.stride)
     }
 
+    /// The f32 weights from `count` inputs, starting at `first`, to these `units`. The biases count as one more input.
+    pub fn part(&self, first: usize, count: usize, units: &Range<usize>) -> MatrixView<'_> {
+        MatrixView::new(&self.state.arrays[0], self.inputs + 1, self.outputs, self.stride)
+            .part(first..first + count, units.clone())
+    }
+
     pub fn biases(&self) -> &[f32] {
         &self.state.arrays[0][self.inputs * self.stride..]
     }
 
     /// The transposed matrix, in panels of [`SLAB`] columns.
     pub fn transposed(&self) -> impl Iterator<Item = MatrixView<'_>> {
-        self.transposed.iter().enumerate().map(|(at, panel)| {
+        self.transposed.iter().flatten().enumerate().map(|(at, panel)| {
             MatrixView::new(panel, self.outputs / self.kernel.pack(), SLAB.min(self.inputs - at * SLAB), SLAB)
         })
     }
 
     /// Sums the gradient over the blocks, in their order, and says whether it is safe to apply.
     pub fn compute_gradient(&mut self, layer: usize, blocks: &[RowBlock]) -> bool {
+        let Self { kernel, outputs, .. } = *self;
+        // The gradient is summed as its transpose, which puts the deltas, with their many zeros, on the left.
+        self.set_gradient(layer, blocks, |inputs, slab, stride| {
+            ThreadScratch::with(|scratch| {
+                let sums = scratch.turned.ensure(outputs * SLAB);
+                if blocks.is_empty() {
+                    sums.fill(0.0);
+                }
+                for (number, block) in blocks.iter().enumerate() {
+                    let (left, right) = (block.transposed_deltas(layer), block.inputs(layer, inputs.clone()));
+                    kernel.product_of_either(sums, SLAB, left, right, number > 0);
+                }
+                kernel.transpose(slab, stride, MatrixView::new(sums, outputs, inputs.len(), SLAB));
+            })
+        })
+    }
+
+    /// Sums the biases' gradient over the blocks, and has `fill` write that of each slab, given its inputs and the distance
+    /// between its rows. Returns whether the gradient is safe to apply.
+    pub fn set_gradient(
+        &mut self,
+        layer: usize,
+        blocks: &[RowBlock],
+        fill: impl Fn(Range<usize>, &mut [f32], usize) + Sync,
+    ) -> bool {
         let (matrix, biases) = self.state.gradient.split_at_mut(self.inputs * self.stride);
         biases.fill(0.0);
         for block in blocks {
             biases.iter_mut().zip(block.bias_gradient(layer)).for_each(|(sum, part)| *sum += part);
         }
         let slab = |(at, gradient): (usize, &mut [f32])| {
-            let columns = at * SLAB..at * SLAB + gradient.len() / self.stride;
-            // The gradient is summed as its transpose, which puts the deltas, with their many zeros, on the left.
-            ThreadScratch::with(|scratch| {
-                let sums = scratch.turned.ensure(self.outputs * SLAB);
-                if blocks.is_empty() {
-                    sums.fill(0.0);
-                }
-                for (number, block) in blocks.iter().enumerate() {
-                    self.kernel.product_of_either(
-                        sums,
-                        SLAB,
-                        block.transposed_deltas(layer),
-                        block.inputs(layer, columns.clone()),
-                        number > 0,
-                    );
-                }
-                self.kernel.transpose(
-                    gradient,
-                    self.stride,
-                    MatrixView::new(sums, self.outputs, columns.len(), SLAB),
-                );
-            });
+            fill(at * SLAB..at * SLAB + gradient.len() / self.stride, gradient, self.stride);
             with_widest_simd(
                 #[inline(always)]
                 || adam::is_safe(gradient),
@@ -136,12 +156,12 @@ impl DenseLayer {
         slabs.zip(paired).zip(&mut self.transposed).with_max_len(1).for_each(
             |((mut slab, paired), transposed)| {
                 change(&mut slab);
-                ThreadScratch::with(|scratch| {
-                    with_widest_simd(
+                if let Some(transposed) = transposed {
+                    ThreadScratch::with(
                         #[inline(always)]
-                        || scratch.pack_weights(kernel, slab.arrays[0], outputs, paired, transposed),
-                    )
-                });
+                        |scratch| scratch.pack_weights(kernel, slab.arrays[0], outputs, paired, transposed),
+                    );
+                }
             },
         );
     }

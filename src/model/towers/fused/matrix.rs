@@ -75,11 +75,6 @@ impl<'a> MatrixView<'a> {
         Self { words, shape: [rows.len(), columns.len()], ..self }
     }
 
-    /// One row of a matrix whose rows are contiguous.
-    pub fn row(self, row: usize) -> &'a [f32] {
-        &self.words[row * self.strides[0]..][..self.shape[1]]
-    }
-
     pub fn shape(self) -> [usize; 2] {
         self.shape
     }

@@ -6,28 +6,32 @@
 
 mod block;
 mod dense;
+mod grouped;
 mod kernel;
 mod layer_state;
 mod matrix;
 mod scratch;
-mod shared_input;
-
-use std::ops::Range;
 
 use rayon::prelude::*;
 
-use self::block::{BLOCK_ROWS, Pass, RowBlock};
+use self::block::{BLOCK_ROWS, BlockInput, RowBlock};
 use self::dense::DenseLayer;
+use self::grouped::GroupedInput;
 pub use self::kernel::Kernel;
 use self::scratch::ThreadScratch;
-use self::shared_input::SharedInput;
 use super::parameters::{TowerParameters, TowerShape};
-use super::{TowerBackend, TowerUpdate};
+use super::{Pass, TowerBackend, TowerUpdate};
 use crate::comm::Communicator;
+use crate::features::{BatchEmbeddings, FeatureColumn};
+use crate::model::adam::is_safe;
 use crate::types::{Result, with_widest_simd};
 
 /// The towers on the CPU.
-pub struct FusedBackend(Vec<FusedTower>);
+pub struct FusedBackend {
+    towers: Vec<FusedTower>,
+    /// Whether training groups the first layer's work by id. Scoring does wherever the kernel is for f32.
+    trains_grouped: bool,
+}
 
 /// One tower's layers, and the activations of its last forward pass.
 struct FusedTower {
@@ -37,61 +41,112 @@ struct FusedTower {
     /// The rows of the last forward pass. `blocks` may be longer than they need, as it is reused.
     rows: Vec<u32>,
     blocks: Vec<RowBlock>,
+    grouped: GroupedInput,
 }
 
 impl FusedBackend {
-    pub fn new(kernel: Kernel, shapes: &[TowerShape], parameters: Vec<TowerParameters>) -> Self {
+    /// With `group_ids` and a kernel for f32, the towers can be trained only from their embeddings.
+    pub fn new(
+        kernel: Kernel,
+        shapes: &[TowerShape],
+        parameters: Vec<TowerParameters>,
+        group_ids: bool,
+    ) -> Self {
+        let trains_grouped = group_ids && kernel.pack() == 1;
         let tower = |(shape, mut parameters): (&TowerShape, TowerParameters)| {
-            let layers = shape
-                .layers()
-                .into_iter()
-                .map(|place| DenseLayer::new(kernel, place, &mut parameters))
-                .collect();
-            FusedTower { kernel, shape: shape.clone(), layers, rows: Vec::new(), blocks: Vec::new() }
+            let layer =
+                |(at, place)| DenseLayer::new(kernel, place, &mut parameters, trains_grouped && at == 0);
+            let layers: Vec<_> = shape.layers().into_iter().enumerate().map(layer).collect();
+            let grouped = GroupedInput::new(kernel, &layers[0]);
+            FusedTower { kernel, shape: shape.clone(), layers, rows: Vec::new(), blocks: Vec::new(), grouped }
         };
-        Self(shapes.iter().zip(parameters).map(tower).collect())
+        Self { towers: shapes.iter().zip(parameters).map(tower).collect(), trains_grouped }
     }
 
-    /// `constant` is `None` in training.
-    fn logits(
-        &mut self,
-        inputs: &[Vec<f32>],
-        rows: &[Vec<u32>],
-        constant: Option<&[Range<usize>]>,
-    ) -> Vec<Vec<f32>> {
-        self.0
+    fn backward_to_first_layers(&mut self, gradients: &[Vec<f32>]) -> bool {
+        let is_grouped = self.trains_grouped;
+        self.towers
             .par_iter_mut()
-            .zip(rows)
-            .map(|(tower, rows)| tower.forward(&inputs[tower.shape.table], rows, constant))
-            .collect()
+            .zip(gradients)
+            .all(|(tower, gradients)| tower.backward(gradients, is_grouped))
+    }
+
+    /// The towers whose gradients go on to this table.
+    fn readers(&self, table: usize) -> impl Iterator<Item = &FusedTower> {
+        self.towers.iter().filter(move |tower| tower.shape.table == table && tower.shape.input_gradient > 0.0)
     }
 }
 
 impl TowerBackend for FusedBackend {
-    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>]) -> Result<Vec<Vec<f32>>> {
-        Ok(self.logits(inputs, rows, None))
+    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], pass: Pass<'_>) -> Result<Vec<Vec<f32>>> {
+        let logits = |(tower, rows): (&mut FusedTower, &Vec<u32>)| {
+            tower.forward(Some(&inputs[tower.shape.table]), rows, pass)
+        };
+        Ok(self.towers.par_iter_mut().zip(rows).map(logits).collect())
     }
 
-    fn predict(
+    fn pool_and_forward(
         &mut self,
-        inputs: &[Vec<f32>],
+        embeddings: &[&mut BatchEmbeddings],
+        columns: &[FeatureColumn],
         rows: &[Vec<u32>],
-        constant: &[Range<usize>],
-    ) -> Result<Vec<Vec<f32>>> {
-        Ok(self.logits(inputs, rows, Some(constant)))
+        pass: Pass<'_>,
+    ) -> Option<Result<Vec<Vec<f32>>>> {
+        let constant = match pass {
+            Pass::Training => self.trains_grouped.then_some(&[][..]),
+            // In bf16, a sum in another order can round an activation the other way, which moves a prediction by more than 1e-6.
+            Pass::Scoring { constant } => {
+                self.towers.iter().all(|tower| tower.kernel.pack() == 1).then_some(constant)
+            }
+        }?;
+        let logits = |(tower, rows): (&mut FusedTower, &Vec<u32>)| {
+            let table = &embeddings[tower.shape.table * columns.len()..][..columns.len()];
+            tower.grouped.forward(
+                (&tower.layers[0], tower.shape.widths[0]),
+                (table, columns),
+                rows,
+                constant,
+            );
+            tower.forward(None, rows, pass)
+        };
+        Some(Ok(self.towers.par_iter_mut().zip(rows).map(logits).collect()))
+    }
+
+    fn backward_to_embeddings(
+        &mut self,
+        gradients: &[Vec<f32>],
+        embeddings: &mut [&mut BatchEmbeddings],
+        columns: &[FeatureColumn],
+    ) -> Option<bool> {
+        let set_gradients = |backend: &Self, embeddings: &mut BatchEmbeddings| {
+            embeddings.clear_gradients();
+            with_widest_simd(
+                #[inline(always)]
+                || {
+                    for tower in backend.readers(embeddings.table.into()) {
+                        tower.grouped.add_gradient(
+                            tower.shape.input_gradient,
+                            embeddings,
+                            &columns[embeddings.column],
+                        );
+                    }
+                    is_safe(&embeddings.gradients)
+                },
+            )
+        };
+        self.trains_grouped.then(|| {
+            self.backward_to_first_layers(gradients)
+                && embeddings.par_iter_mut().all(|embeddings| set_gradients(self, embeddings))
+        })
     }
 
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool> {
-        let safe = self.0.par_iter_mut().zip(gradients).all(|(tower, gradients)| tower.backward(gradients));
-        let stride = self.0[0].shape.stride;
+        let safe = self.backward_to_first_layers(gradients);
+        let stride = self.towers[0].shape.stride;
         for (table, gradient) in input_gradients.iter_mut().enumerate().filter(|_| safe) {
             gradient.par_chunks_mut(BLOCK_ROWS * stride).enumerate().for_each(|(at, sums)| {
                 sums.fill(0.0);
-                for tower in self
-                    .0
-                    .iter()
-                    .filter(|tower| tower.shape.table == table && tower.shape.input_gradient > 0.0)
-                {
+                for tower in self.readers(table) {
                     with_widest_simd(
                         #[inline(always)]
                         || tower.add_input_gradient(at * BLOCK_ROWS, sums),
@@ -104,7 +159,7 @@ impl TowerBackend for FusedBackend {
 
     fn update(&mut self, update: TowerUpdate, comm: &Communicator) -> Result<()> {
         let mut layers: Vec<_> = update
-            .trained(&mut self.0)
+            .trained(&mut self.towers)
             .flat_map(|FusedTower { layers, shape, .. }| layers.iter_mut().map(|layer| (layer, shape.l2)))
             .collect();
         if comm.is_single() {
@@ -132,58 +187,62 @@ impl TowerBackend for FusedBackend {
             }
             Ok(parameters)
         };
-        self.0.iter_mut().map(flat).collect()
+        self.towers.iter_mut().map(flat).collect()
     }
 }
 
 impl FusedTower {
-    fn forward(&mut self, input: &[f32], rows: &[u32], constant: Option<&[Range<usize>]>) -> Vec<f32> {
-        let Self { kernel, shape, layers, blocks, .. } = self;
+    /// Without a `pooled` input, the first layer's sums are those that `grouped` has computed.
+    fn forward(&mut self, pooled: Option<&[f32]>, rows: &[u32], pass: Pass<'_>) -> Vec<f32> {
+        let Self { kernel, shape, layers, blocks, grouped, .. } = self;
         blocks.resize_with(blocks.len().max(rows.len().div_ceil(BLOCK_ROWS)), || {
             RowBlock::new(*kernel, layers)
         });
-        let input_of = |row: &u32| &input[*row as usize * shape.stride..][..shape.widths[0]];
-        let shared = constant
-            .zip(rows.first())
-            .and_then(|(constant, row)| SharedInput::new(*kernel, &layers[0], input_of(row), constant));
-        let pass = if constant.is_some() { Pass::Scoring(shared.as_ref()) } else { Pass::Training };
         let mut logits = vec![0.0; rows.len()];
-        blocks
-            .par_iter_mut()
-            .zip(rows.par_chunks(BLOCK_ROWS))
-            .zip(logits.par_chunks_mut(BLOCK_ROWS))
+        (blocks, rows.par_chunks(BLOCK_ROWS), logits.par_chunks_mut(BLOCK_ROWS))
+            .into_par_iter()
+            .enumerate()
             .with_max_len(1)
-            .for_each(|((block, rows), logits)| {
-                let inputs = rows.iter().map(input_of);
-                ThreadScratch::with(|scratch| {
-                    with_widest_simd(
-                        #[inline(always)]
-                        || block.forward(layers, inputs, logits, pass, scratch),
-                    )
-                });
+            .for_each(|(at, (block, rows, logits))| {
+                let input = match pooled {
+                    Some(input) => {
+                        BlockInput::Pooled { input, rows, stride: shape.stride, width: shape.widths[0] }
+                    }
+                    None => BlockInput::Grouped(grouped, at * BLOCK_ROWS),
+                };
+                ThreadScratch::with(
+                    #[inline(always)]
+                    |scratch| block.forward(layers, input, logits, matches!(pass, Pass::Training), scratch),
+                );
             });
         self.rows = rows.to_vec();
         logits
     }
 
-    fn backward(&mut self, gradients: &[f32]) -> bool {
+    fn backward(&mut self, gradients: &[f32], is_grouped: bool) -> bool {
         let to_input = self.shape.input_gradient > 0.0;
         let (layers, blocks) = (&mut self.layers, &mut self.blocks[..gradients.len().div_ceil(BLOCK_ROWS)]);
         blocks.par_iter_mut().zip(gradients.par_chunks(BLOCK_ROWS)).with_max_len(1).for_each(
             |(block, gradients)| {
-                ThreadScratch::with(|scratch| {
-                    with_widest_simd(
-                        #[inline(always)]
-                        || block.backward(layers, gradients, to_input, scratch),
-                    )
-                });
+                ThreadScratch::with(
+                    #[inline(always)]
+                    |scratch| block.backward(layers, gradients, to_input, scratch),
+                );
             },
         );
-        layers
-            .par_iter_mut()
-            .enumerate()
-            .with_max_len(1)
-            .all(|(at, layer)| layer.compute_gradient(at, blocks))
+        let (first, others) = layers.split_at_mut(usize::from(is_grouped));
+        let start = first.len();
+        let (is_first_safe, are_others_safe) = rayon::join(
+            || first.iter_mut().all(|layer| self.grouped.backward(layer, blocks, to_input)),
+            || {
+                others
+                    .par_iter_mut()
+                    .enumerate()
+                    .with_max_len(1)
+                    .all(|(at, layer)| layer.compute_gradient(start + at, blocks))
+            },
+        );
+        is_first_safe && are_others_safe
     }
 
     /// Adds this tower's gradient of the input to `sums`, which holds the input's rows from `first` on.

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 
 use super::kernel::{Kernel, SparseRows};
 use super::matrix::{AlignedBuffer, LINE, MatrixView, pair_across, pair_along, stride};
+use crate::types::with_widest_simd;
 
 /// One thread's buffers: the current activations, and the left operand that is made of them.
 #[derive(Default)]
@@ -13,13 +14,21 @@ pub struct ThreadScratch {
     sparse: SparseRows,
     /// Room for a matrix on its way to being transposed, or just after.
     pub turned: AlignedBuffer,
+    /// Room for a row for each distinct vector of a few features.
+    pub by_vector: AlignedBuffer,
 }
 
 impl ThreadScratch {
-    /// Runs `work` with this thread's buffers. It must start no parallel task, which could borrow them again.
+    /// Runs `work` with this thread's buffers, and [`with_widest_simd`]. It must start no parallel task, which could borrow
+    /// them again.
     pub fn with<T>(work: impl FnOnce(&mut Self) -> T) -> T {
         thread_local!(static SCRATCH: RefCell<ThreadScratch> = RefCell::default());
-        SCRATCH.with_borrow_mut(work)
+        SCRATCH.with_borrow_mut(|scratch| {
+            with_widest_simd(
+                #[inline(always)]
+                || work(scratch),
+            )
+        })
     }
 
     /// The rows of the current values.

@@ -1,3 +1,5 @@
+mod embeddings;
+
 use candle_core::Device;
 
 use super::*;
@@ -49,7 +51,7 @@ fn autograd(shapes: &[TowerShape]) -> Box<dyn TowerBackend> {
 }
 
 fn fused(kernel: Kernel) -> Box<dyn TowerBackend> {
-    Box::new(FusedBackend::new(kernel, &shapes(), parameters()))
+    Box::new(FusedBackend::new(kernel, &shapes(), parameters(), false))
 }
 
 fn in_f32() -> impl Iterator<Item = Kernel> {
@@ -83,7 +85,7 @@ impl PassInputs {
 
     /// The logits and the gradients of the inputs.
     fn pass(&self, towers: &mut dyn TowerBackend) -> (Vec<f32>, Vec<f32>) {
-        let logits = towers.forward(&self.inputs, &self.rows).unwrap();
+        let logits = towers.forward(&self.inputs, &self.rows, Pass::Training).unwrap();
         let mut input_gradients = vec![vec![f32::NAN; ROWS * STRIDE]; 2];
         assert!(towers.backward(&self.gradients, &mut input_gradients).unwrap());
         (logits.concat(), input_gradients.concat())
@@ -166,6 +168,10 @@ fn assert_backends_agree(mut fused: Box<dyn TowerBackend>, mut reference: Box<dy
             .and_then(|()| reference.update(update, &Communicator::SINGLE))
             .unwrap();
     }
+    assert_same_parameters(&mut *fused, &mut *reference);
+}
+
+fn assert_same_parameters(fused: &mut dyn TowerBackend, reference: &mut dyn TowerBackend) {
     for ((mut ours, mut theirs), before) in fused
         .parameters(&Communicator::SINGLE)
         .unwrap()
@@ -210,10 +216,14 @@ fn the_gradient_of_the_input_matches_finite_differences() {
 fn a_logit_does_not_depend_on_the_other_rows() {
     for kernel in Kernel::available() {
         let (case, mut fused) = (PassInputs::at(0), fused(kernel));
-        let together = fused.forward(&case.inputs, &case.rows).unwrap();
+        let together = fused.forward(&case.inputs, &case.rows, Pass::Training).unwrap();
         for (row, logit) in together[0].iter().enumerate() {
             let alone = fused
-                .forward(&case.inputs, &[vec![row as u32], Vec::new(), Vec::new(), Vec::new(), Vec::new()])
+                .forward(
+                    &case.inputs,
+                    &[vec![row as u32], Vec::new(), Vec::new(), Vec::new(), Vec::new()],
+                    Pass::Training,
+                )
                 .unwrap();
             assert_eq!(alone[0], [*logit]);
         }
@@ -225,7 +235,7 @@ fn gradients_that_are_not_finite_are_noticed() {
     for mut towers in Kernel::available().into_iter().map(fused).chain([candle()]) {
         let mut case = PassInputs::at(0);
         case.gradients[1][3] = f32::INFINITY;
-        towers.forward(&case.inputs, &case.rows).unwrap();
+        towers.forward(&case.inputs, &case.rows, Pass::Training).unwrap();
         assert!(!towers.backward(&case.gradients, &mut vec![vec![0.0; ROWS * STRIDE]; 2]).unwrap());
     }
 }
@@ -240,51 +250,9 @@ fn a_step_of_the_paper_s_model_takes_at_most_sixty_launches_and_one_wait() {
     for step in [0, 1] {
         (towers.queue.launches, towers.queue.waits) = (0, 0);
         let case = PassInputs::at(step);
-        towers.forward(&case.inputs, &case.rows[..3]).unwrap();
+        towers.forward(&case.inputs, &case.rows[..3], Pass::Training).unwrap();
         assert!(towers.backward(&case.gradients, &mut vec![vec![0.0; ROWS * STRIDE]; 2]).unwrap());
         towers.update(TowerUpdate::at(1, &TrainSettings::default()), &Communicator::SINGLE).unwrap();
     }
     assert_eq!((towers.queue.launches, towers.queue.waits), (56, 1));
-}
-
-#[test]
-fn the_device_pools_as_the_host_does() {
-    use crate::features::{ColumnBuilder, FeatureKind};
-    let (mut columns, mut embeddings, mut inputs) =
-        (Vec::new(), Vec::new(), vec![vec![0.0; ROWS * STRIDE]; 2]);
-    for feature in 0..3 {
-        let mut builder = ColumnBuilder::default();
-        for row in 0..ROWS {
-            let weights = numbers("ids", row, (row + feature) % 4);
-            builder.push_row(1, |ids| {
-                weights.iter().for_each(|weight| ids.add(&[(9.0 * weight.abs()) as u8], *weight))
-            });
-        }
-        columns.push(builder.column);
-    }
-    for (table, (column, (offset, dim))) in (0..2).flat_map(|table| {
-        [(30, 40), (0, 1), (1, 29)].into_iter().enumerate().map(move |place| (table, place))
-    }) {
-        let (slots, weights) =
-            ((0..9).map(|id| id * 5 % 7).collect(), numbers("table", 3 * table + column, 7 * dim));
-        let batch = BatchEmbeddings {
-            kind: FeatureKind::Ids,
-            table: table as u8,
-            column,
-            offset,
-            dim,
-            width: STRIDE,
-            slots,
-            weights,
-            gradients: Vec::new(),
-        };
-        batch.kind.ops().pool(&batch, &columns[column], 0, &mut inputs[table]);
-        embeddings.push(batch);
-    }
-    let rows = PassInputs::at(0).rows;
-    let found = candle()
-        .pool_and_forward(&embeddings.iter_mut().collect::<Vec<_>>(), &columns, &rows)
-        .unwrap()
-        .unwrap();
-    assert_close(&autograd(&shapes()).forward(&inputs, &rows).unwrap().concat(), &found.concat(), 1e-4);
 }
