@@ -112,6 +112,11 @@ impl Model {
         })
     }
 
+    /// Does what [`open`](Self::open) does, for a process that has no other workers.
+    pub fn open_alone(settings: &Settings, store: &Arc<dyn StateStore>) -> Result<Self> {
+        Self::open(settings, store, &Communicator::SINGLE)
+    }
+
     /// Trains on one batch. A step that would make a weight non-finite is skipped and counted.
     ///
     /// Each worker runs its own rows through the towers, but all apply the estimator to all the logits. So τ, λ and

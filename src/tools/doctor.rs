@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use crate::comm::Communicator;
 use crate::config::{Precision, Settings, SettingsPurpose};
 use crate::features::{ColumnEncoder, FeatureKind};
 use crate::model::{Batch, BatchRow, CudaSupport, Hardware, Model, cross_entropy};
@@ -42,14 +41,14 @@ pub struct DeviceTrial {
 
 /// The figures of one run.
 #[derive(Clone)]
-struct Outcome {
+struct TrialOutcome {
     /// The CTR and then the CVR of each held-out row.
     early: Vec<f64>,
     logloss: f64,
     rows_per_second: f64,
 }
 
-impl Outcome {
+impl TrialOutcome {
     fn gap_to(&self, reference: &Self) -> f64 {
         let gaps = self.early.iter().zip(&reference.early).map(|(own, theirs)| (own / theirs - 1.0).abs());
         gaps.sum::<f64>() / self.early.len() as f64
@@ -98,7 +97,7 @@ pub fn try_devices(steps: u64, begin: impl Fn(&str, &str)) -> Result<Vec<DeviceT
         };
         reference = reference.or(outcome.as_ref().ok().cloned());
         let Some(reference) = &reference else { continue };
-        let figure = |figure: &dyn Fn(&Outcome) -> f64| outcome.as_ref().ok().map(figure);
+        let figure = |figure: &dyn Fn(&TrialOutcome) -> f64| outcome.as_ref().ok().map(figure);
         trials.push(DeviceTrial {
             device,
             precision,
@@ -120,10 +119,10 @@ fn paper(overrides: &[String]) -> Result<Settings> {
     Settings::parse("doctor", &text, overrides, SettingsPurpose::ReplayJoined)
 }
 
-fn train(settings: &Settings, steps: u64) -> Result<Outcome> {
+fn train(settings: &Settings, steps: u64) -> Result<TrialOutcome> {
     let directory = tempfile::tempdir().context("create a temporary directory")?;
     let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(directory.path())?);
-    let (mut model, held_out) = (Model::open(settings, &store, &Communicator::SINGLE)?, batch(0..HELD_OUT));
+    let (mut model, held_out) = (Model::open_alone(settings, &store)?, batch(0..HELD_OUT));
     let predict = |model: &mut Model| model.predict_published(&held_out.columns, held_out.rows.len());
     let (mut early, mut spent) = (Vec::new(), Duration::ZERO);
     for step in 0..steps {
@@ -141,7 +140,7 @@ fn train(settings: &Settings, steps: u64) -> Result<Outcome> {
         cross_entropy(matches!(row, BatchRow::Sample { click: true, .. }).into(), ctr as f32)
     };
     let logloss = held_out.rows.iter().zip(ctr).map(loss).sum::<f64>() / HELD_OUT as f64;
-    Ok(Outcome {
+    Ok(TrialOutcome {
         early,
         logloss,
         rows_per_second: ((steps - EARLY_STEPS) * BATCH) as f64 / spent.as_secs_f64(),
@@ -183,7 +182,7 @@ mod tests {
     #[test]
     fn a_device_that_strays_from_the_cpu_is_at_fault() {
         let outcome =
-            |early: f64, logloss| Outcome { early: vec![0.1, early], logloss, rows_per_second: 1.0 };
+            |early: f64, logloss| TrialOutcome { early: vec![0.1, early], logloss, rows_per_second: 1.0 };
         let is_at_fault = |early, logloss, precision| {
             outcome(early, logloss).fault(&outcome(0.2, 0.5), precision).is_some()
         };

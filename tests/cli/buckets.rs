@@ -79,7 +79,7 @@ fn pins_retention_verdicts_and_rollback_work_in_a_bucket_and_a_server_follows() 
     wait_for_step(&mut server, &steps[3]);
 
     let unhealthy = shop.json(&format!(
-        "replay {LOGS} --checkpoint c --set checkpoint.remote={url} --set exposure.rename.brand=gone"
+        "replay {LOGS} --checkpoint c --set checkpoint.remote={url} --set exposure.rename.gone=brand"
     ));
     assert_eq!(unhealthy["verdict"], "unhealthy");
     wait_until("it is held back", || server.metric("postclick_serve_holding_back") == Some(1.0));

@@ -121,6 +121,18 @@ fn any_fields_in_the_context_give_what_predict_gives_for_whole_rows() {
 }
 
 #[test]
+fn grouping_by_id_scores_every_kind_of_feature_as_pooling_does() {
+    let shop = Shop::with_everything(6000);
+    shop.replay("c", "");
+    let [grouped, pooled] = ["fused", "candle"].map(|backend| {
+        json!(lines(
+            &shop.ok(&format!("predict --checkpoint c --set train.backend={backend} test.jsonl")).stdout
+        ))
+    });
+    assert_close(&grouped, &pooled);
+}
+
+#[test]
 fn a_cache_that_is_kept_over_swaps_gives_what_predict_gives() {
     let shop = Shop::with_everything(12_000);
     shop.append("postclick.toml", "[embedding]\nadmit = 2\nttl = \"2m\"\n[gate]\nenabled = false\n");

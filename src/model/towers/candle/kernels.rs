@@ -16,7 +16,7 @@ pub const MAX_JOBS: usize = 16;
 
 /// The kernels, by their names in `kernels.c`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Kernel {
+enum KernelName {
     Pool,
     Rectify,
     Logit,
@@ -63,7 +63,7 @@ unsafe extern "C" {
 /// One array for a kernel to compute. An *operand* is a tensor with the type of the products' operands. The tensors are
 /// matrices, except for those of f32, and `live` is how many of their columns are not padding.
 pub struct Job<'a> {
-    kernel: Kernel,
+    kernel: KernelName,
     raw: RawJob,
     operands: DType,
     tensors: PhantomData<&'a Tensor>,
@@ -80,7 +80,7 @@ pub enum Slopes<'a> {
 
 impl<'a> Job<'a> {
     /// A job that computes each element of `out`.
-    fn filling(kernel: Kernel, out: &'a Tensor, live: usize) -> Result<Self> {
+    fn filling(kernel: KernelName, out: &'a Tensor, live: usize) -> Result<Self> {
         let ((rows, columns), operands) = (out.dims2()?, out.dtype());
         assert!(live <= columns);
         let (count, columns, live) = (u32::try_from(rows * columns)?, columns as u32, live as u32);
@@ -122,13 +122,13 @@ impl<'a> Job<'a> {
         tower: usize,
     ) -> Result<Self> {
         let (table, rows) = (plan.table(table, live)?, plan.rows(tower)?);
-        Ok(Self::filling(Kernel::Pool, out, live)?
+        Ok(Self::filling(KernelName::Pool, out, live)?
             .reading(address(&table, DType::U32, 0)?, address(&rows, DType::U32, out.dim(0)?)?))
     }
 
     /// Sets the operand `out` to the ReLU of `product`.
     pub fn rectify(out: &'a Tensor, live: usize, product: &'a Tensor) -> Result<Self> {
-        let job = Self::filling(Kernel::Rectify, out, live)?;
+        let job = Self::filling(KernelName::Rectify, out, live)?;
         job.alike(product).map(|product| job.reading(product, 0))
     }
 
@@ -141,7 +141,7 @@ impl<'a> Job<'a> {
         outputs: usize,
     ) -> Result<Self> {
         let (job, (rows, columns), operands) =
-            (Self::filling(Kernel::Logit, out, 1)?, input.dims2()?, input.dtype());
+            (Self::filling(KernelName::Logit, out, 1)?, input.dims2()?, input.dtype());
         assert!(out.dims() == [rows, 1] && out.dtype() == DType::F32 && live < columns);
         let raw =
             RawJob { columns: outputs as u32, live: live as u32, a_strides: [columns as u32, 1], ..job.raw };
@@ -153,7 +153,7 @@ impl<'a> Job<'a> {
 
     /// Sets the operand `out` to the slopes where the ReLU let `activations` through, and elsewhere to zero.
     pub fn mask(out: &'a Tensor, live: usize, slopes: Slopes<'a>, activations: &'a Tensor) -> Result<Self> {
-        let job = Self::filling(Kernel::Mask, out, live)?;
+        let job = Self::filling(KernelName::Mask, out, live)?;
         job.alike(activations)
             .map(|activations| job.reading(0, activations))?
             .with_slopes(slopes, out.dtype())
@@ -163,12 +163,12 @@ impl<'a> Job<'a> {
     pub fn widen(out: &'a Tensor, slopes: Slopes<'a>) -> Result<Self> {
         let (Slopes::ByRow(operand) | Slopes::Weights(operand)) = slopes;
         assert!(out.dtype() == DType::F32);
-        Self::filling(Kernel::Widen, out, 0)?.with_slopes(slopes, operand.dtype())
+        Self::filling(KernelName::Widen, out, 0)?.with_slopes(slopes, operand.dtype())
     }
 
     /// Multiplies each row of the operand `slopes` by its f32 in `factors`. At the output layer, the slope is 1 in the first column.
     pub fn scale(slopes: &'a Tensor, is_output: bool, factors: &'a Tensor) -> Result<Self> {
-        let job = Self::filling(Kernel::Scale, slopes, 0)?;
+        let job = Self::filling(KernelName::Scale, slopes, 0)?;
         let before = if is_output { 0 } else { job.raw.out };
         Ok(job.reading(before, address(factors, DType::F32, slopes.dim(0)?)?))
     }
@@ -180,7 +180,7 @@ impl<'a> Job<'a> {
         state: &'a Tensor,
         l2: f32,
     ) -> Result<Self> {
-        let job = Self::filling(Kernel::Adam, weights, 0)?;
+        let job = Self::filling(KernelName::Adam, weights, 0)?;
         let (gradient, state) = (
             gradient.map_or(Ok(0), |gradient| job.alike(gradient))?,
             address(state, DType::F32, 4 * weights.elem_count())?,
@@ -203,13 +203,13 @@ pub fn launch(device: &Device, jobs: &[Job<'_>], update: Option<TowerUpdate>) ->
     match device {
         Device::Cpu => {
             let run = match kernel {
-                Kernel::Pool => postclick_pool,
-                Kernel::Rectify => postclick_rectify,
-                Kernel::Logit => postclick_logit,
-                Kernel::Mask => postclick_mask,
-                Kernel::Widen => postclick_widen,
-                Kernel::Scale => postclick_scale,
-                Kernel::Adam => postclick_adam,
+                KernelName::Pool => postclick_pool,
+                KernelName::Rectify => postclick_rectify,
+                KernelName::Logit => postclick_logit,
+                KernelName::Mask => postclick_mask,
+                KernelName::Widen => postclick_widen,
+                KernelName::Scale => postclick_scale,
+                KernelName::Adam => postclick_adam,
             };
             // SAFETY: the jobs' constructors have checked that every element which the kernel touches lies within a tensor that
             // the job borrows, and the one backend that owns those tensors uses them on one thread at a time.
@@ -260,7 +260,7 @@ mod on_cuda {
     use candle_core::cuda::{CudaStorageSlice, WrapErr};
     use candle_core::{CudaDevice, CudaStorage, Result};
 
-    use super::{Kernel, Launch};
+    use super::{KernelName, Launch};
 
     const PTX: &str = include_str!(concat!(env!("OUT_DIR"), "/kernels.ptx"));
     const THREADS: u32 = 256;
@@ -278,7 +278,7 @@ mod on_cuda {
         })
     }
 
-    pub fn launch(device: &CudaDevice, kernel: Kernel, launch: &Launch, jobs: usize) -> Result<()> {
+    pub fn launch(device: &CudaDevice, kernel: KernelName, launch: &Launch, jobs: usize) -> Result<()> {
         let function = device.get_or_load_custom_func(
             &format!("postclick_{kernel:?}").to_lowercase(),
             "postclick",

@@ -42,7 +42,7 @@ impl LayerActivations {
 /// Where the first layer of a block's rows comes from.
 #[derive(Clone, Copy)]
 pub enum BlockInput<'a> {
-    /// These rows of a pooled input, in which a row is so many numbers long and the tower reads the first `width`.
+    /// These rows of a pooled input. Each row is `stride` long, and the tower reads its first `width` numbers.
     Pooled { input: &'a [f32], rows: &'a [u32], stride: usize, width: usize },
     /// The first layer's sums, from this row on.
     Grouped(&'a GroupedInput, usize),

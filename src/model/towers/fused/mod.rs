@@ -29,7 +29,7 @@ use crate::types::{Result, with_widest_simd};
 /// The towers on the CPU.
 pub struct FusedBackend {
     towers: Vec<FusedTower>,
-    /// Whether training groups the first layer's work by id. Scoring does wherever the kernel is for f32.
+    /// Whether training groups the first layer's work by id. Scoring in f32 always groups.
     trains_grouped: bool,
 }
 
@@ -45,7 +45,8 @@ struct FusedTower {
 }
 
 impl FusedBackend {
-    /// With `group_ids` and a kernel for f32, the towers can be trained only from their embeddings.
+    /// With `group_ids` in f32, the towers must be trained through `pool_and_forward` and `backward_to_embeddings`, and not
+    /// through `backward`.
     pub fn new(
         kernel: Kernel,
         shapes: &[TowerShape],
@@ -92,13 +93,16 @@ impl TowerBackend for FusedBackend {
         rows: &[Vec<u32>],
         pass: Pass<'_>,
     ) -> Option<Result<Vec<Vec<f32>>>> {
-        let constant = match pass {
-            Pass::Training => self.trains_grouped.then_some(&[][..]),
+        let (groups, constant) = match pass {
+            Pass::Training => (self.trains_grouped, &[][..]),
             // In bf16, a sum in another order can round an activation the other way, which moves a prediction by more than 1e-6.
             Pass::Scoring { constant } => {
-                self.towers.iter().all(|tower| tower.kernel.pack() == 1).then_some(constant)
+                (self.towers.iter().all(|tower| tower.kernel.pack() == 1), constant)
             }
-        }?;
+        };
+        if !groups {
+            return None;
+        }
         let logits = |(tower, rows): (&mut FusedTower, &Vec<u32>)| {
             let table = &embeddings[tower.shape.table * columns.len()..][..columns.len()];
             tower.grouped.forward(

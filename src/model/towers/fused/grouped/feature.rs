@@ -1,18 +1,20 @@
 //! One feature of a batch as its distinct vectors, and the rows that each of them is added to.
 
 use crate::features::{BatchEmbeddings, FeatureColumn, add_scaled};
-use crate::model::towers::fused::matrix::MatrixView;
+use crate::model::towers::fused::kernel::GEMM_ROWS;
+use crate::model::towers::fused::matrix::{LINE, MatrixView};
 
 /// A row with more ids than this is pooled into a vector of its own. The rule looks at the row alone, so that the row's
 /// logit does not depend on the others.
 const MAX_TERMS: usize = 2;
-/// The vectors are padded with zeros to a multiple of this many, which suits every kernel.
+/// The vectors are padded with zeros to a multiple of this many, which is a multiple of what any kernel pads rows to.
 pub const PIECE: usize = 64;
+const _: () = assert!(PIECE.is_multiple_of(GEMM_ROWS) && PIECE.is_multiple_of(LINE));
 const UNUSED: u32 = u32::MAX;
 
 /// `weight` times one of the vectors is part of the feature's value in one of the tower's rows.
 #[derive(Clone, Copy)]
-pub struct Term {
+pub struct RowTerm {
     pub row: u32,
     pub vector: u32,
     pub weight: f32,
@@ -20,7 +22,7 @@ pub struct Term {
 
 /// What a vector was made from.
 #[derive(Clone, Copy)]
-enum Origin {
+enum VectorSource {
     /// The embedding in this slot.
     Slot(u32),
     /// All ids of this row of the batch.
@@ -35,9 +37,9 @@ pub struct GroupedFeature {
     pub dim: usize,
     /// Whether the terms of the first row stand for those of all rows.
     pub is_constant: bool,
-    pub terms: Vec<Term>,
-    origins: Vec<Origin>,
-    /// A row of [`even_dim`](Self::even_dim) numbers for each origin, and then the padding.
+    pub terms: Vec<RowTerm>,
+    sources: Vec<VectorSource>,
+    /// A row of [`even_dim`](Self::even_dim) numbers for each source, and then the padding.
     vectors: Vec<f32>,
     /// For each slot of the embeddings, the number of its vector.
     numbers: Vec<u32>,
@@ -55,35 +57,37 @@ impl GroupedFeature {
         let (own, column) = (&*embeddings[at], &columns[at]);
         (self.offset, self.dim) = (own.offset, own.dim);
         self.terms.clear();
-        self.origins.clear();
+        self.sources.clear();
         self.numbers.clear();
         self.numbers.resize(own.weights.len() / own.dim, UNUSED);
         let seen = if self.is_constant { &rows[..rows.len().min(1)] } else { rows };
         for (row, &in_batch) in (0..).zip(seen) {
             let items = column.row(in_batch as usize);
             if items.len() > MAX_TERMS || column.attended.is_some() {
-                self.terms.push(Term { row, vector: self.origins.len() as u32, weight: 1.0 });
-                self.origins.push(Origin::Row(in_batch));
+                self.terms.push(RowTerm { row, vector: self.sources.len() as u32, weight: 1.0 });
+                self.sources.push(VectorSource::Row(in_batch));
                 continue;
             }
             for item in items {
                 let slot = own.slots[item.id as usize];
                 let vector = &mut self.numbers[slot as usize];
                 if *vector == UNUSED {
-                    *vector = self.origins.len() as u32;
-                    self.origins.push(Origin::Slot(slot));
+                    *vector = self.sources.len() as u32;
+                    self.sources.push(VectorSource::Slot(slot));
                 }
-                self.terms.push(Term { row, vector: *vector, weight: item.weight });
+                self.terms.push(RowTerm { row, vector: *vector, weight: item.weight });
             }
         }
         let (dim, stride, mut attended) = (self.dim, self.even_dim(), Vec::new());
         self.vectors.clear();
         self.vectors.resize(self.count().next_multiple_of(PIECE) * stride, 0.0);
-        for (origin, vector) in self.origins.iter().zip(self.vectors.chunks_exact_mut(stride)) {
+        for (source, vector) in self.sources.iter().zip(self.vectors.chunks_exact_mut(stride)) {
             let vector = &mut vector[..dim];
-            match *origin {
-                Origin::Slot(slot) => vector.copy_from_slice(&own.weights[slot as usize * dim..][..dim]),
-                Origin::Row(row) => {
+            match *source {
+                VectorSource::Slot(slot) => {
+                    vector.copy_from_slice(&own.weights[slot as usize * dim..][..dim])
+                }
+                VectorSource::Row(row) => {
                     own.add_row(column, row as usize, vector);
                     if let Some(history) = &column.attended {
                         let candidate = (&*embeddings[history.candidate], &columns[history.candidate]);
@@ -95,20 +99,22 @@ impl GroupedFeature {
     }
 
     pub fn count(&self) -> usize {
-        self.origins.len()
+        self.sources.len()
     }
 
-    /// A kernel needs an even number of rows, so a vector of odd length is followed by a zero.
+    /// The backward products have a row for each component, and kernels need an even number of rows. So a vector of odd
+    /// length is followed by a zero.
     pub fn even_dim(&self) -> usize {
         self.dim.next_multiple_of(2)
     }
 
-    /// The first `count` vectors, which may reach into the padding, with so many `columns` each.
+    /// The first `count` vectors, which may reach into the padding, as a matrix. `columns` is `dim` or `even_dim`.
     pub fn vectors(&self, count: usize, columns: usize) -> MatrixView<'_> {
         MatrixView::new(&self.vectors, count, columns, self.even_dim())
     }
 
-    /// Adds `share` of the gradient of one vector to the gradients of the embeddings that it was made from.
+    /// Adds `share` of the gradient of one vector to the gradients of the embeddings that it was made from. It does
+    /// not follow attention, so a model with attention is never trained by groups.
     #[inline(always)]
     pub fn add_gradient(
         &self,
@@ -117,15 +123,15 @@ impl GroupedFeature {
         embeddings: &mut BatchEmbeddings,
         column: &FeatureColumn,
     ) {
-        match self.origins[vector] {
-            Origin::Slot(slot) => {
+        match self.sources[vector] {
+            VectorSource::Slot(slot) => {
                 add_scaled(
                     &mut embeddings.gradients[slot as usize * self.dim..][..self.dim],
                     gradient,
                     share,
                 );
             }
-            Origin::Row(row) => embeddings.add_row_gradient(column, row as usize, gradient, share),
+            VectorSource::Row(row) => embeddings.add_row_gradient(column, row as usize, gradient, share),
         }
     }
 }

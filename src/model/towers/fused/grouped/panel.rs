@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::feature::{GroupedFeature, PIECE, Term};
+use super::feature::{GroupedFeature, PIECE, RowTerm};
 use crate::model::towers::fused::block::RowBlock;
 use crate::model::towers::fused::dense::DenseLayer;
 use crate::model::towers::fused::kernel::{Kernel, PANEL};
@@ -10,7 +10,7 @@ use crate::model::towers::fused::matrix::{AlignedBuffer, LINE, MatrixView};
 use crate::model::towers::fused::scratch::ThreadScratch;
 use crate::types::with_widest_simd;
 
-/// A bundle's buffer of this many rows fits the L2 cache, beside the panel's own rows.
+/// A [`Bundle`]'s buffer of this many rows fits the L2 cache, beside the panel's own rows.
 const BUNDLE_VECTORS: usize = 1280;
 /// This many rows stay in the L1 cache while each feature of a bundle is added to them.
 const TILE_ROWS: u32 = 24;
@@ -25,7 +25,8 @@ pub struct UnitPanel {
     values: AlignedBuffer,
     /// The gradient of these units' weights, with a row for each input.
     pub gradient: AlignedBuffer,
-    /// For each feature, these units' share of its vectors' gradients. Each [`PIECE`] of vectors is transposed.
+    /// For each feature, these units' share of its vectors' gradients. It is in blocks of `even_dim` rows by [`PIECE`]
+    /// columns, with a column for each vector.
     pub vector_gradients: Vec<AlignedBuffer>,
 }
 
@@ -101,7 +102,7 @@ impl UnitPanel {
         for (own, row) in deltas.iter_mut().zip(blocks.iter().flat_map(RowBlock::first_deltas)) {
             own[..width].copy_from_slice(&row[self.units.clone()]);
         }
-        // The last row takes what the padding of a vector of odd length adds, which is zero.
+        // A vector of odd length adds zeros to the row after its own, so there is one spare row.
         self.gradient.ensure((layer.inputs + 1) * PANEL).fill(0.0);
         self.vector_gradients.resize_with(features.len(), AlignedBuffer::default);
         for bundle in bundles(features, false) {
@@ -178,7 +179,7 @@ impl Bundle {
         while left.iter().any(|(terms, _)| !terms.is_empty()) {
             end += TILE_ROWS;
             for (terms, first) in &mut left {
-                while let [Term { row, vector, weight }, rest @ ..] = *terms
+                while let [RowTerm { row, vector, weight }, rest @ ..] = *terms
                     && *row < end
                 {
                     each(*row as usize, *first + *vector as usize, *weight);

@@ -16,7 +16,7 @@ use crate::config::Precision;
 
 /// The `gemm` crate picks its method by the shape. It is always given this many rows, so that a row's result
 /// does not depend on the batch.
-const GEMM_ROWS: usize = 64;
+pub const GEMM_ROWS: usize = 64;
 
 /// The CPU instructions that a kernel is written for.
 #[derive(Clone, Copy, Debug, PartialEq)]
