@@ -123,10 +123,11 @@ def growth(work: Path) -> None:
 
 
 def pauses(work: Path) -> None:
+    """Ten million rows are trained with a checkpoint every 15 s. A second run then changes 1% of them."""
     ids, changed = range(2_500_000), random.Random(0).sample(range(2_500_000), 25_000)
-    runs = [train_on_ids(work, part, at, "checkpoint.every=1h") for part, at in ((ids, 0), (changed, 10**8))]
-    full, small = (next(log["pause_ms"] for log in run.logs if "pause_ms" in log) for run in runs)
+    runs = [train_on_ids(work, part, at, "checkpoint.every=15s") for part, at in ((ids, 0), (changed, 10**8))]
+    (*periodic, last), (small,) = ([log["pause_ms"] for log in run.logs if "pause_ms" in log] for run in runs)
     table(
-        ["First checkpoint, 10M rows", "Next, 1% changed", "The whole first run"],
-        [[f"{full} ms", f"{small} ms", f"{runs[0].seconds:.1f} s"]],
+        ["While training", "At the end of the input", "With 1% changed", "The whole first run"],
+        [[", ".join(map(str, periodic)) + " ms", f"{last} ms", f"{small} ms", f"{runs[0].seconds:.1f} s"]],
     )

@@ -164,6 +164,11 @@ impl Model {
         Ok(())
     }
 
+    /// Does a part of the work of the next [`save`](Self::save).
+    pub fn prepare_save(&mut self) -> Result<()> {
+        self.embeddings.prepare_save()
+    }
+
     /// Saves what has changed. Large state goes straight to the store, and the rest into `writes`.
     pub fn save(&mut self, newest_event: EventTime, writes: &mut WriteBatch) -> Result<()> {
         self.embeddings.save()?;

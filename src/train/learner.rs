@@ -71,6 +71,14 @@ impl Learner {
         Ok(Self { batcher, counts, rate, value: None })
     }
 
+    /// Does a part of the work of the next [`save`](Self::save).
+    pub fn prepare_save(&self) -> Result<()> {
+        [&self.rate]
+            .into_iter()
+            .chain(&self.value)
+            .try_for_each(|model| model.runner.with_model(Model::prepare_save)?)
+    }
+
     /// Saves the models, with the `counts` of all workers. Returns the time before which each one's ids have expired.
     pub fn save(&mut self, counts: &EventCounts, newest: EventTime) -> Result<Vec<EventTime>> {
         let mut writes = WriteBatch::default();

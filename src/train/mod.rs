@@ -48,6 +48,8 @@ use crate::ingest::{RejectionLog, TimeRange};
 use crate::types::{Error, Result, Stream};
 
 const REPORT_EVERY: Duration = Duration::from_millis(200);
+/// For this long before a checkpoint, each report also writes some of the changed embeddings.
+const WRITE_AHEAD: Duration = Duration::from_secs(8);
 
 /// What one run of `train` or `replay` is to do, beyond its settings.
 pub struct TrainJob {
@@ -109,7 +111,8 @@ impl TrainLoop<'_> {
                 self.comm.all_reduce(due, |a, b| std::array::from_fn(|at| a[at] || b[at]))?;
             if report || save {
                 self.report_and_diagnose(false)?;
-                self.pipeline.prepare_checkpoint()?;
+                self.pipeline
+                    .prepare_checkpoint(!save && saved.elapsed() + WRITE_AHEAD >= checkpoint_every)?;
                 reported = Instant::now();
             }
             if save && !self.rejected_everything() {

@@ -124,8 +124,9 @@ impl Pipeline {
         Ok(())
     }
 
-    /// Does ahead of time some of the work of the next checkpoint.
-    pub fn prepare_checkpoint(&mut self) -> Result<()> {
+    /// Does ahead of time some of the work of the next checkpoint, and more of it if that `is_near`.
+    pub fn prepare_checkpoint(&mut self, is_near: bool) -> Result<()> {
+        self.learners.iter().filter(|_| is_near).try_for_each(Learner::prepare_save)?;
         self.checkpoints.checksum_ahead()
     }
 

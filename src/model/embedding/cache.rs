@@ -10,10 +10,12 @@ use super::table::IdEntry;
 use crate::state::{ChangedRange, EmbeddingKey, WriteBatch, is_expired, keys, unreadable};
 use crate::types::{Result, SHARDS, Span};
 
-/// How many bytes of changed rows may wait for the next checkpoint. This bounds the time for which that pauses training.
+/// How many bytes of changed rows may wait for the next checkpoint. A lower limit would write the frequent ids more often.
 const MAX_UNSAVED: usize = 128 << 20;
-/// Past that, the changed rows of this many shards are written at once. The shards take turns, so that the files of one
-/// round do not overlap.
+/// How many may wait when that checkpoint is near. This bounds the time for which it pauses training.
+const MAX_UNSAVED_AT_CHECKPOINT: usize = 16 << 20;
+/// Past either limit, the changed rows of this many shards are written at once. The shards take turns, so that the files of
+/// one round do not overlap.
 const SHARDS_PER_TURN: u8 = 32;
 /// About how many bytes of rows one task writes, as one file.
 const TASK_BYTES: usize = 16 << 20;
@@ -69,23 +71,27 @@ impl EmbeddingTables {
 
     /// Writes some of the changed rows, if they have become too many. They stay in memory.
     pub(super) fn write_behind(&mut self) -> Result<()> {
-        while self
-            .lookups
-            .iter()
-            .map(|lookup| lookup.table.dirty.len() * lookup.table.record_bytes())
-            .sum::<usize>()
-            > MAX_UNSAVED
-        {
-            let turn = self.next_shard / SHARDS_PER_TURN;
-            self.next_shard = self.next_shard.wrapping_add(SHARDS_PER_TURN);
-            let due = self
-                .lookups
-                .iter_mut()
-                .map(|lookup| lookup.table.take_dirty(|shard| shard / SHARDS_PER_TURN == turn))
-                .collect();
-            self.write_slots(due)?;
+        while self.unsaved_bytes() > MAX_UNSAVED {
+            self.write_next_shards()?;
         }
         Ok(())
+    }
+
+    /// Writes a part of the changed rows, unless they are few. Called repeatedly before a checkpoint, it leaves that little to do.
+    pub fn prepare_save(&mut self) -> Result<()> {
+        if self.unsaved_bytes() > MAX_UNSAVED_AT_CHECKPOINT { self.write_next_shards() } else { Ok(()) }
+    }
+
+    pub(super) fn unsaved_bytes(&self) -> usize {
+        self.lookups.iter().map(|lookup| lookup.table.dirty.len() * lookup.table.record_bytes()).sum()
+    }
+
+    fn write_next_shards(&mut self) -> Result<()> {
+        let turn = self.next_shard / SHARDS_PER_TURN;
+        self.next_shard = self.next_shard.wrapping_add(SHARDS_PER_TURN);
+        let is_due = |shard| shard / SHARDS_PER_TURN == turn;
+        let due = self.lookups.iter_mut().map(|lookup| lookup.table.take_dirty(is_due)).collect();
+        self.write_slots(due)
     }
 
     /// Loads stored embeddings in one scan, up to most of the budget, which is faster than one by one as they

@@ -88,6 +88,19 @@ fn no_two_ids_share_a_row() {
 }
 
 #[test]
+fn rows_that_are_written_ahead_of_a_save_leave_it_little_and_none_is_lost() {
+    let (mut table, ids) =
+        (TestTable::new(&["model.dim=64"]), (0..60_000).map(|id| id.to_string()).collect::<Vec<_>>());
+    table.train(&ids, 0);
+    let before = table.embeddings.unsaved_bytes();
+    (0..8).for_each(|_| table.embeddings.prepare_save().unwrap());
+    assert!((1..before / 5 * 3).contains(&table.embeddings.unsaved_bytes()));
+    table.train(&ids[..1000], 1);
+    let expected = table.gather(&ids, None).1;
+    assert!(table.restarted().gather(&ids, None).1 == expected);
+}
+
+#[test]
 fn an_id_is_admitted_at_its_nth_sighting_across_restarts() {
     let mut table = TestTable::new(&["embedding.admit=3"]);
     table.train(&["a", "a"], 0);
