@@ -36,12 +36,7 @@ def main(shop: Path) -> None:
     postclick("simulate", "--output", shop, "--exposures", 400_000)
     trainer, prometheus = (f"127.0.0.1:{free_port()}" for _ in range(2))
     with kafka(shop) as broker, minio(shop) as bucket, server(f"{bucket}/shop") as (url, _):
-        postclick(
-            "produce",
-            *config(shop),
-            *broker.flags,
-            *(f"--{name}=/dev/null" for name in ("exposures", "clicks", "conversions")),
-        )
+        broker.create_topics(shop)
         scrape = {"job_name": "postclick", "static_configs": [{"targets": [trainer, url.removeprefix("http://")]}]}
         every = {"scrape_interval": "1s", "evaluation_interval": "1s"}
         settings = {"global": every, "rule_files": [f"{ROOT}/deploy/alerts.yml"], "scrape_configs": [scrape]}

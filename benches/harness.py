@@ -99,6 +99,10 @@ class Broker:
     def script(self, action: str) -> str:
         return subprocess.check_output([ROOT / "scripts/kafka", action], env=self.environment, text=True)
 
+    def create_topics(self, shop: Path) -> None:
+        """Creates the shop's three topics, and leaves them empty."""
+        postclick("produce", *config(shop), *self.flags, *(f"--{name}=/dev/null" for name in STREAMS))
+
     @property
     def flags(self) -> list[Argument]:
         return ["--brokers", f"127.0.0.1:{self.environment['POSTCLICK_KAFKA_PORT']}"]

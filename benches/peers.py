@@ -12,11 +12,10 @@ import torch
 import torch.nn.functional as functional
 from torch import Tensor, nn
 
-from workloads import Workload
+from workloads import NOT_FEATURES, Workload
 
 BATCH = 1024
 CONFOUNDERS = ["page", "position"]
-NOT_FEATURES = {"ts", "request_id", "click", "conversion", "click_time", "conversion_time", "true_ctr", "true_cvr"}
 # Rows for the CVR and imputation towers are padded to a multiple of this, so that there are few shapes to compile.
 PADDING = 32
 

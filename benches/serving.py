@@ -14,12 +14,11 @@ import confluent_kafka
 
 from harness import ROOT, command, config, free_port, kafka, logs, postclick, precisions, table
 from servers import ask, figures, running, server, wrk
-from workloads import PAPER
+from workloads import NOT_FEATURES, PAPER
 
 ROWS, CONNECTIONS, SECONDS, ROUNDS = 200, (2, 4, 8), 3, 3
 # Ten of the 23 features describe the user and the page.
 CONTEXT = {"user_id", "segment", "device", "page", *(f"extra_{at}" for at in range(6))}
-NOT_FEATURES = {"ts", "request_id", "click", "conversion", "click_time", "conversion_time", "true_ctr", "true_cvr"}
 
 
 def write_requests(shop: Path) -> list[str]:
@@ -100,12 +99,7 @@ def freshness(shop: Path) -> None:
     (shop / "postclick.toml").write_text(f'[exposure]\ntime = "ts"\n{streams}{rules}[features]\nitem = "id"\n')
     (shop / "model").mkdir()
     with kafka(shop) as broker, server(shop / "model") as (url, _):
-        postclick(
-            "produce",
-            *config(shop),
-            *broker.flags,
-            *(f"--{name}=/dev/null" for name in ("exposures", "clicks", "conversions")),
-        )
+        broker.create_topics(shop)
         producer, done = confluent_kafka.Producer({"bootstrap.servers": broker.flags[1]}), threading.Event()
 
         def send(number: int | str, item: int | str, *topics: str) -> None:

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from harness import Argument, logs, overrides, postclick, use_first_edition
 
+NOT_FEATURES = {"ts", "request_id", "click", "conversion", "click_time", "conversion_time", "true_ctr", "true_cvr"}
+
 
 @dataclass(frozen=True)
 class Workload:
