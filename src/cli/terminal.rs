@@ -157,7 +157,7 @@ fn line(status: &TrainStatus) -> String {
     let auc = |name, auc: Option<f64>| auc.map(|auc| format!("{name} AUC {auc:.3}"));
     let recent = metrics.recent.as_ref();
     let parts = [
-        backlog.disconnected.then(|| "waiting for Kafka".to_owned()),
+        (backlog.disconnected || backlog.stuck).then(|| "waiting for Kafka".to_owned()),
         status.reading.is_none().then(|| format!("{} exposures", HumanCount(counts[Stream::Exposure].read))),
         (metrics.steps > 0).then(|| format!("step {}", HumanCount(metrics.steps))),
         recent.and_then(|recent| auc("CTR", recent.ctr.auc)),

@@ -70,6 +70,8 @@ pub struct SourceBacklog {
     /// Records not yet read, by topic and partition.
     pub lag: Vec<(String, i32, i64)>,
     pub disconnected: bool,
+    /// Whether there is lag, and yet nothing has been read for too long.
+    pub stuck: bool,
     /// The stalled streams and partitions that hold the watermark.
     pub stalls: Vec<Stall>,
 }
@@ -83,6 +85,7 @@ impl SourceBacklog {
             lag: [self.lag, other.lag].concat(),
             stalls: [self.stalls, other.stalls].concat(),
             disconnected: self.disconnected || other.disconnected,
+            stuck: self.stuck || other.stuck,
         }
     }
 }

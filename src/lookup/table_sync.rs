@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use hashbrown::HashSet;
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::table_files;
-use super::tables::SideTables;
+use super::tables::{SideTable, SideTables};
 use crate::config::Settings;
 use crate::ingest::RejectionLog;
 use crate::ingest::files::{ProgressCallback, expand};
@@ -29,6 +31,8 @@ pub struct TableSource {
     origin: String,
     /// The next offset in each partition of the topic.
     offsets: TableOffsets,
+    /// Whether tombstones may have been missed, so that the rows have yet to be compared with the topic's keys.
+    missed_records: bool,
 }
 
 /// The source of each table, by its name.
@@ -77,7 +81,7 @@ impl TableSync {
             let is_new = sync.sources.get(name).is_none_or(|source| source.origin != origin);
             if is_new {
                 sync.tables.tables[at].rows.clear()?;
-                sync.sources.insert(name.clone(), TableSource { origin, offsets: TableOffsets::new() });
+                sync.sources.insert(name.clone(), TableSource { origin, ..TableSource::default() });
             }
             if let Some(topic) = &table.topic {
                 sync.topics.push((at, TableTopic::connect(settings, name, topic)?));
@@ -162,8 +166,8 @@ impl TableSync {
     ) -> Result<bool> {
         let (table, topic) = &mut self.topics[at];
         let table = &mut self.tables.tables[*table];
-        let offsets = &mut self.sources.entry(table.name.clone()).or_default().offsets;
-        topic.catch_up(offsets, rejections, &mut |TableChange { key, time, produced, values }| {
+        let source = self.sources.entry(table.name.clone()).or_default();
+        let mut add = |TableChange { key, time, produced, values }: TableChange<'_>| {
             table.rows.update(key, |row| {
                 let time = time.unwrap_or(if is_first && row.versions.is_empty() {
                     EventTime::MIN
@@ -172,6 +176,50 @@ impl TableSync {
                 });
                 row.add(TableVersionRecord { time: time.0, values: values.map(Vec::from) }, horizon);
             })
-        })
+        };
+        let is_read = topic.catch_up(&mut source.offsets, Some(rejections), &mut add)?;
+        // A first reading has no earlier rows that a missed tombstone could have deleted.
+        source.missed_records |= topic.take_missed_records() && !is_first;
+        if !is_read || (source.missed_records && !delete_vanished_rows(table, topic, horizon)?) {
+            return Ok(false);
+        }
+        source.missed_records = false;
+        Ok(true)
     }
+}
+
+/// Deletes the rows whose keys are no longer in the topic, because Kafka keeps a tombstone only for `delete.retention.ms`.
+/// They end at the time of the topic's newest record. Returns false if the topic could not be read.
+fn delete_vanished_rows(table: &mut SideTable, topic: &mut TableTopic, horizon: EventTime) -> Result<bool> {
+    let (mut present, mut newest) = (HashSet::new(), EventTime::MIN);
+    let mut note = |change: TableChange<'_>| {
+        present.insert(xxh3_64(change.key));
+        newest = newest.max(change.produced);
+        Ok(())
+    };
+    let is_read = topic.catch_up(&mut TableOffsets::new(), None, &mut note)?;
+    // A compacted topic always lacks some of its earlier records.
+    topic.take_missed_records();
+    if !is_read {
+        return Ok(false);
+    }
+    let mut vanished = Vec::new();
+    table.rows.save()?;
+    table.rows.visit(|key, row| {
+        let last =
+            row.versions.last().filter(|last| last.values.is_some() && !present.contains(&xxh3_64(key)));
+        vanished.extend(last.map(|last| (key.to_vec(), newest.0.max(last.time + 1))));
+        Ok(())
+    })?;
+    for (key, time) in &vanished {
+        table.rows.update(key, |row| row.add(TableVersionRecord { time: *time, values: None }, horizon))?;
+    }
+    if !vanished.is_empty() {
+        tracing::warn!(
+            "tables.{}: {} rows have left the topic since it was last read, and their tombstones are gone; deleting them",
+            table.name,
+            vanished.len()
+        );
+    }
+    Ok(true)
 }

@@ -1,7 +1,11 @@
 //! Brokers and topics that change under a trainer.
 
+use rdkafka::mocking::MockCluster;
+use rdkafka::producer::DefaultProducerContext;
+use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
+
 use crate::kafka::{TO_END, TRAIN, shop};
-use crate::support::{Broker, LOGS, STREAMS, assert_says, counts, wait_until};
+use crate::support::{Broker, LOGS, Running, STREAMS, Shop, assert_says, counts, wait_until};
 
 const WATCHED: &str = "--checkpoint c --metrics 127.0.0.1:0";
 const ALLOW: &str = "--set source.allow_data_loss=true";
@@ -40,6 +44,87 @@ fn training_waits_out_an_outage_says_so_and_loses_nothing() {
     run.signal("TERM").finish(0);
     shop.ok(&format!("{TO_END} c"));
     shop.assert_same("whole", "c");
+}
+
+#[test]
+fn training_goes_on_after_the_last_broker_has_left_while_records_were_unread() {
+    let broker = Broker::private();
+    let mut shop = shop(&broker, "left", 20_000);
+    // The clicks are far ahead of the other streams, so most of them wait in the consumer's queue.
+    let early = shop.part("early", |stream, time| stream == "clicks" || time < 200.0);
+    shop.ok(&format!("produce {early} --partitions 1"));
+    shop.environment.push(("POSTCLICK_LOG".into(), "debug".into()));
+    let mut run = shop.spawn(&format!("{TRAIN} {WATCHED} --set source.idle=1h --set kafka.debug=metadata"));
+    shop.environment.clear();
+    wait_until("it trains", || run.metric("postclick_steps_total") > Some(0.0));
+    broker.unregister();
+    run.wait_for_log(" 0 brokers, 3 topics");
+    run.wait_for_log("Kafka is unreachable");
+    broker.script("kill");
+    broker.script("start");
+    run.wait_for_log("Kafka is back");
+    shop.ok(&format!("produce {}", shop.part("late", |stream, time| stream != "clicks" && time >= 200.0)));
+    wait_until("it reads on", || {
+        run.metric("postclick_events_read_total{stream=\"exposures\"}") > Some(15_000.0)
+    });
+    run.signal("TERM").finish(0);
+    shop.ok(&format!("{TO_END} c"));
+    shop.assert_same("whole", "c");
+}
+
+/// A trainer that has read the first half of a shop's events from librdkafka's mock broker, whose answers can be spoiled.
+fn trainer_on_a_mock_broker() -> (MockCluster<'static, DefaultProducerContext>, Shop, Running) {
+    let (broker, shop) = (MockCluster::new(1).unwrap(), Shop::with(2000));
+    for stream in STREAMS {
+        broker.create_topic(stream, 1, 1).unwrap();
+    }
+    shop.append(
+        "postclick.toml",
+        &format!("[kafka]\nbootstrap.servers = \"{}\"\n", broker.bootstrap_servers()),
+    );
+    shop.replay("whole", "");
+    shop.ok(&format!("produce {}", shop.part("early", |_, time| time < 50.0)));
+    let mut run = shop.spawn(&format!("{TRAIN} {WATCHED} --set source.quiet=1h"));
+    run.wait_for_count("exposures", "read", 1000);
+    (broker, shop, run)
+}
+
+#[test]
+fn a_trainer_with_lag_that_reads_nothing_says_so_fails_its_health_check_and_connects_again() {
+    let (broker, shop, mut run) = trainer_on_a_mock_broker();
+    // librdkafka retries these without a word. Requests for offsets are still answered.
+    let errors = vec![RDKafkaRespErr::RD_KAFKA_RESP_ERR_NOT_LEADER_FOR_PARTITION; 100_000];
+    broker.request_errors(RDKafkaApiKey::Fetch, &errors);
+    shop.ok(&format!("produce {}", shop.part("late", |_, time| time >= 50.0)));
+    run.wait_for_log("although Kafka has more records; connecting again");
+    wait_until("it is unhealthy", || {
+        run.get("/healthz").contains("503") && run.get("/readyz").contains("503")
+    });
+
+    broker.clear_request_errors(RDKafkaApiKey::Fetch);
+    wait_until("it reads on", || {
+        run.metric("postclick_events_read_total{stream=\"exposures\"}") > Some(1000.0)
+    });
+    wait_until("it is healthy", || run.get("/healthz").contains("200") && run.get("/readyz").contains("200"));
+    run.signal("TERM").finish(0);
+    shop.ok(&format!("{TO_END} c"));
+    shop.assert_same("whole", "c");
+}
+
+#[test]
+fn a_topic_that_the_brokers_do_not_list_counts_as_deleted_only_when_that_lasts() {
+    let (broker, shop, mut run) = trainer_on_a_mock_broker();
+    let unlist =
+        || broker.topic_error("clicks", RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART).unwrap();
+    unlist();
+    run.wait_for_log("Kafka is unreachable");
+    broker.topic_error("clicks", RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR).unwrap();
+    run.wait_for_log("Kafka is back");
+    run.signal("TERM").finish(0);
+
+    unlist();
+    let logged = shop.fails(1, &format!("{TO_END} c --set kafka.topic.metadata.propagation.max.ms=1000"));
+    assert_says(&logged, &["do not list all partitions of clicks", "the topic was deleted"]);
 }
 
 #[test]

@@ -1,10 +1,9 @@
 //! The manual names all that there is, and its tutorial works.
 
-use std::net::TcpListener;
 use std::path::Path;
 use std::process::Command;
 
-use crate::support::{Running, Shop, repository};
+use crate::support::{Running, Shop, free_port, repository};
 
 #[test]
 fn the_tutorial_runs_and_prints_what_it_shows() {
@@ -12,10 +11,10 @@ fn the_tutorial_runs_and_prints_what_it_shows() {
     let blocks = |language: &str| -> String {
         page.split("```").filter_map(|block| block.strip_prefix(language)).collect()
     };
-    let (shop, address) = (Shop::empty(), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
+    let (shop, address) = (Shop::empty(), format!("127.0.0.1:{}", free_port()));
     let script = format!(
         "trap 'kill $! 2>/dev/null || true' EXIT\n{}",
-        blocks("sh\n").replace("127.0.0.1:8080", &address.to_string())
+        blocks("sh\n").replace("127.0.0.1:8080", &address)
     );
     let binaries = Path::new(env!("CARGO_BIN_EXE_postclick")).parent().unwrap().display();
     let mut shell = Command::new("bash");

@@ -4,7 +4,7 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use serde_json::{Value, json};
 
 use crate::features::{assert_near, happens, predict, train};
-use crate::support::{Broker, START, Shop, TIMEOUT, assert_says};
+use crate::support::{Broker, LOGS, START, Shop, TIMEOUT, assert_says};
 
 const FEATURES: &str =
     "edition = 2\ntrain.batch = 128\njoined.time = \"ts\"\nfeatures.\"items.grade\" = \"id\"\n";
@@ -115,6 +115,79 @@ fn a_topics_rows_are_versions_and_its_tombstones_delete() {
         let scores = predict(&shop, &[json!({ "item": 2 }), json!({ "item": 99 })]);
         assert_eq!(scores[0], scores[1]);
     }
+}
+
+/// Writes a record to a table's topic, and waits until the broker has it.
+fn send(broker: &Broker, topic: &str, key: &str, payload: Option<&str>) {
+    let producer: BaseProducer = broker.config().create().unwrap();
+    producer.send(BaseRecord::<str, str> { payload, ..BaseRecord::to(topic) }.key(key)).unwrap();
+    producer.flush(TIMEOUT).unwrap();
+}
+
+/// Whether each of these items has a row in the table. One that has none scores as an unknown item does.
+fn have_rows<const N: usize>(shop: &Shop, items: [u32; N]) -> [bool; N] {
+    items.map(|item| {
+        let scores = predict(shop, &[json!({ "item": item }), json!({ "item": 99 })]);
+        scores[0] != scores[1]
+    })
+}
+
+#[test]
+fn a_row_whose_tombstone_was_removed_before_it_was_read_is_deleted_all_the_same() {
+    let (broker, shop, topic) = (Broker::shared(), Shop::empty(), "grades.expired");
+    broker.create(topic, 1);
+    let write = |item: u32| {
+        send(&broker, topic, &item.to_string(), Some(&json!({ "item": item, "grade": "high" }).to_string()))
+    };
+    let table = format!("tables.items = {{ topic = \"{topic}\", key = \"item\" }}");
+    let settings = format!("{FEATURES}{table}\nkafka.\"bootstrap.servers\" = \"{}\"", broker.address());
+    write(0);
+    write(1);
+    train(&shop, &settings, rows().take(2000));
+    assert_eq!(have_rows(&shop, [0, 1]), [true, true]);
+
+    // This leaves what compaction would: item 1's newest record, and no trace of item 0.
+    send(&broker, topic, "0", None);
+    write(1);
+    broker.remove_before(topic, 3);
+    assert_says(&train(&shop, &settings, rows().take(2000)), &["tables.items: 1 rows have left the topic"]);
+    assert_eq!(have_rows(&shop, [0, 1]), [false, true]);
+}
+
+#[test]
+fn kafka_connects_wrapped_keys_delete_rows_and_its_decimals_are_numbers() {
+    let (broker, shop, topic) = (Broker::shared(), Shop::empty(), "grades.wrapped");
+    broker.create_compacted(topic, 1);
+    let item = r#"{"type":"bytes","name":"org.apache.kafka.connect.data.Decimal","parameters":{"scale":"0"},"field":"item"}"#;
+    let wrapped =
+        |payload: &str| format!(r#"{{"schema":{{"type":"struct","fields":[{item}]}},"payload":{payload}}}"#);
+    // These are 0, 1 and 2.
+    for id in ["AA==", "AQ==", "Ag=="] {
+        let row = wrapped(&format!(r#"{{"item":"{id}","grade":"high"}}"#));
+        send(&broker, topic, &wrapped(&format!(r#"{{"item":"{id}"}}"#)), Some(&row));
+    }
+    send(&broker, topic, &wrapped(r#"{"item":"AA=="}"#), None);
+    send(&broker, topic, r#"{"schema":{"type":"int32"},"payload":2}"#, None);
+    let rename = r#"rename = { "payload.item" = "item", "payload.grade" = "grade" }"#;
+    let table = format!("tables.items = {{ topic = \"{topic}\", key = \"item\", {rename} }}");
+    let settings = format!("{FEATURES}{table}\nkafka.\"bootstrap.servers\" = \"{}\"", broker.address());
+    assert!(!train(&shop, &settings, rows().take(2000)).contains("tombstone"));
+    assert_eq!(have_rows(&shop, [0, 1, 2]), [false, true, false]);
+}
+
+#[test]
+fn the_client_of_a_table_with_no_new_records_is_served_too() {
+    let broker = Broker::shared();
+    let mut shop = crate::kafka::shop(&broker, "served", 100);
+    shop.ok(&format!("produce {LOGS}"));
+    broker.create_compacted("served.items", 1);
+    shop.environment.push(("POSTCLICK_LOG".into(), "debug".into()));
+    let mut run = shop.spawn(
+        "train --config postclick.toml --set kafka.debug=metadata --set tables.items.topic=served.items \
+         --set tables.items.key=item_id --set features.items.grade=id",
+    );
+    // A client's logs wait in the same queue as its requests for a new token.
+    run.wait_for_log("Topic served.items with 1 partitions");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Bytes to typed events. Whatever the format, the same event decodes to the same bytes.
 
+pub mod connect;
 mod coverage;
 mod csv_cells;
 mod csv_layout;

@@ -8,7 +8,7 @@ use super::csv_cells::CsvCells;
 use super::csv_layout::CsvLayout;
 use super::decoder::{EventDecoder, KeepJson};
 use super::picker::FieldPicker;
-use super::render;
+use super::{connect, render};
 use crate::types::{
     BodyWriter, Cause, DecimalConvention, EventTime, FieldValue, JsonObject, MAX_EVENT_BYTES, ValueDialect,
 };
@@ -90,7 +90,8 @@ impl RecordReader {
         out: &mut Vec<u8>,
         each: &mut dyn FnMut(DecodeResult),
     ) -> Result<(), Cause> {
-        let (text, bodies) = (text_of(record)?, &mut self.bodies);
+        let text = connect::with_plain_decimals(text_of(record)?)?;
+        let (text, bodies) = (&*text, &mut self.bodies);
         let mut tell = |read: Option<DecodeResult>| {
             read.into_iter().for_each(&mut *each);
             Ok(())

@@ -1,12 +1,15 @@
 //! librdkafka's settings, logs and shutdown.
 
+use std::ops::Deref;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use crossbeam_channel::Sender;
 use rdkafka::client::OAuthToken;
 use rdkafka::config::{ClientConfig, RDKafkaLogLevel};
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext};
-use rdkafka::error::KafkaError;
+use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::{ClientContext, TopicPartitionList};
 
 use super::msk_iam;
@@ -57,35 +60,94 @@ pub fn config(settings: &Settings, defaults: &[(&str, &str)]) -> ClientConfig {
     config
 }
 
-pub fn consumer(settings: &Settings) -> Result<BaseConsumer<KafkaContext>> {
+/// The settings of a client that reads records.
+pub fn consumer_config(settings: &Settings) -> ClientConfig {
     let mut config = config(settings, &CONSUMER_DEFAULTS);
     for (key, value) in FIXED {
         config.set(key, value);
     }
-    // When a topic is created again, librdkafka reads on from the old offsets, and reports it only in its
-    // `topic` debug log.
-    let debug = config.get("debug").map_or("topic".into(), |given| format!("{given},topic"));
-    config.set("debug", debug);
     if settings.source.allow_data_loss {
         config.set("auto.offset.reset", "earliest");
     }
-    create_consumer(&config)
+    config
 }
 
-/// A client for asking where partitions end with the records of open transactions. It reads no records.
-pub fn uncommitted_reader(settings: &Settings) -> Result<BaseConsumer<KafkaContext>> {
-    let mut config = config(settings, &CONSUMER_DEFAULTS);
-    create_consumer(config.set("isolation.level", "read_uncommitted"))
+/// Makes a client report to [`KafkaContext::take_recreated`]. When a topic is created again, librdkafka reads on from
+/// the old offsets, and says so only in its `topic` debug log.
+pub fn watch_topic_ids(config: &mut ClientConfig) {
+    let debug = config.get("debug").map_or("topic".into(), |given| format!("{given},topic"));
+    config.set("debug", debug);
 }
 
-fn create_consumer(config: &ClientConfig) -> Result<BaseConsumer<KafkaContext>> {
-    let consumer: BaseConsumer<_> =
-        config.create_with_context(KafkaContext::default()).map_err(config_error)?;
-    if msk_iam::is_chosen(config) {
-        // The client asks for its first token only when it is polled, and cannot connect before that.
-        consumer.poll(Duration::from_millis(100));
+/// A consumer that closes on another thread, because closing blocks for most of a minute while the broker is down.
+pub struct KafkaConsumer {
+    client: Arc<BaseConsumer<KafkaContext>>,
+    /// Dropping this tells the closing thread to release the last reference to the client.
+    _open: Sender<()>,
+    created: Instant,
+}
+
+impl KafkaConsumer {
+    pub fn connect(config: &ClientConfig) -> Result<Self> {
+        let client: BaseConsumer<_> =
+            config.create_with_context(KafkaContext::default()).map_err(config_error)?;
+        if msk_iam::is_chosen(config) {
+            // The client asks for its first token only when it is polled, and cannot connect before that.
+            client.poll(Duration::from_millis(100));
+        }
+        let (client, (open, closed)) = (Arc::new(client), crossbeam_channel::bounded::<()>(0));
+        let last = client.clone();
+        std::thread::spawn(move || {
+            _ = closed.recv();
+            drop(last);
+        });
+        Ok(Self { client, _open: open, created: Instant::now() })
     }
-    Ok(consumer)
+
+    /// Serves all that waits in the client's common queue: logs, errors, and requests for a new token. Every consumer
+    /// needs this regularly, or its token expires and its queue grows. No record may be due in that queue.
+    pub fn serve_events(&self) -> Result<()> {
+        loop {
+            // A poll gives `None` both when the queue is empty and when it has passed one event to the context.
+            let callbacks = self.context().callbacks.load(Ordering::Relaxed);
+            match self.poll(Duration::ZERO) {
+                None if self.context().callbacks.load(Ordering::Relaxed) == callbacks => return Ok(()),
+                None => {}
+                Some(Ok(_)) => {
+                    return Err(Error::Kafka(
+                        "a record came outside its partition's queue; start again to resume".into(),
+                    ));
+                }
+                Some(Err(error @ KafkaError::MessageConsumptionFatal(_))) => {
+                    return Err(Error::Kafka(self.context().explain(&error)));
+                }
+                Some(Err(error)) => tracing::debug!("{error}"),
+            }
+        }
+    }
+
+    /// Whether a client whose requests fail has had time enough to connect, and should be replaced.
+    pub fn is_due_for_renewal(&self) -> bool {
+        self.created.elapsed() > 2 * CONNECT_TIMEOUT
+    }
+
+    /// Commits `offsets`, and waits up to two seconds for the broker's answer.
+    pub fn commit_briefly(&self, offsets: TopicPartitionList) {
+        let (client, (committed, wait)) = (self.client.clone(), crossbeam_channel::bounded::<()>(0));
+        std::thread::spawn(move || {
+            _ = client.commit(&offsets, CommitMode::Sync);
+            drop(committed);
+        });
+        _ = wait.recv_timeout(Duration::from_secs(2));
+    }
+}
+
+impl Deref for KafkaConsumer {
+    type Target = Arc<BaseConsumer<KafkaContext>>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.client
+    }
 }
 
 /// Checks the `[kafka]` settings as librdkafka would, before any work is done.
@@ -126,7 +188,9 @@ pub fn unreachable(settings: &Settings, cause: &str) -> Error {
 #[derive(Default)]
 pub struct KafkaContext {
     last_error: Mutex<Option<String>>,
-    recreated: Mutex<Option<String>>,
+    recreated: Mutex<Vec<String>>,
+    /// How many events a poll has passed to these callbacks, and not to its caller.
+    callbacks: AtomicU64,
 }
 
 impl KafkaContext {
@@ -138,9 +202,9 @@ impl KafkaContext {
             .unwrap_or_else(|| error.to_string())
     }
 
-    /// Returns a topic whose id has changed since the last call, which means that it was created again.
+    /// Returns a topic whose id has changed, which means that it was created again. Each change is returned once.
     pub fn take_recreated(&self) -> Option<String> {
-        self.recreated.lock().ok()?.take()
+        self.recreated.lock().ok()?.pop()
     }
 }
 
@@ -149,16 +213,23 @@ impl ClientContext for KafkaContext {
 
     /// OIDC does not come here: librdkafka fetches those tokens itself.
     fn generate_oauth_token(&self, config: Option<&str>) -> Result<OAuthToken, Box<dyn std::error::Error>> {
+        self.callbacks.fetch_add(1, Ordering::Relaxed);
         Ok(msk_iam::token(config)?)
     }
 
+    fn stats_raw(&self, statistics: &[u8]) {
+        self.callbacks.fetch_add(1, Ordering::Relaxed);
+        tracing::debug!("librdkafka: {}", String::from_utf8_lossy(statistics));
+    }
+
     fn log(&self, level: RDKafkaLogLevel, facility: &str, message: &str) {
+        self.callbacks.fetch_add(1, Ordering::Relaxed);
         // A change from the zero id only means that the client has learned the topic's id for the first time.
         let changed = message
             .split_once("Topic ")
             .filter(|(_, rest)| rest.contains(" changed id from ") && !rest.contains(ZERO_ID));
         if let (Some((_, rest)), Ok(mut recreated)) = (changed, self.recreated.lock()) {
-            *recreated = rest.split(' ').next().map(str::to_owned);
+            recreated.extend(rest.split(' ').next().map(str::to_owned));
         }
         tracing::debug!("librdkafka: {level:?}: {facility}: {message}");
     }
@@ -174,26 +245,23 @@ impl ClientContext for KafkaContext {
     }
 }
 
-impl ConsumerContext for KafkaContext {}
-
-/// Commits a consumer's offsets and closes it, on another thread. Closing blocks for most of a minute while
-/// the broker is down.
-pub struct ConsumerCloser {
-    pub consumer: Option<Arc<BaseConsumer<KafkaContext>>>,
-    /// The offsets to commit before closing.
-    pub offsets: Option<TopicPartitionList>,
+impl ConsumerContext for KafkaContext {
+    fn commit_callback(&self, _: KafkaResult<()>, _: &TopicPartitionList) {
+        self.callbacks.fetch_add(1, Ordering::Relaxed);
+    }
 }
 
-impl Drop for ConsumerCloser {
-    fn drop(&mut self) {
-        let (consumer, offsets) = (self.consumer.take(), self.offsets.take());
-        let (committed, wait) = crossbeam_channel::bounded::<()>(0);
-        std::thread::spawn(move || {
-            if let (Some(consumer), Some(offsets)) = (&consumer, offsets) {
-                _ = consumer.commit(&offsets, CommitMode::Sync);
-            }
-            drop(committed);
-        });
-        _ = wait.recv_timeout(Duration::from_secs(2));
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_call_serves_every_event_that_waits() {
+        // Without brokers, the client only logs how it was set up.
+        let mut config = ClientConfig::new();
+        config.set("group.id", "postclick").set("debug", "conf").set_log_level(RDKafkaLogLevel::Debug);
+        let consumer = KafkaConsumer::connect(&config).unwrap();
+        consumer.serve_events().unwrap();
+        assert!(consumer.context().callbacks.load(Ordering::Relaxed) >= 5);
     }
 }

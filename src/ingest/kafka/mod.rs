@@ -10,7 +10,9 @@ mod payload;
 mod producer;
 mod registry;
 mod sample;
+mod stale_metadata;
 mod table;
+mod watchdog;
 
 pub use self::client::check_settings;
 pub use self::consumer::KafkaSource;

@@ -7,12 +7,12 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
-use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::consumer::Consumer;
 use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::types::RDKafkaRespErr;
-use rdkafka::{Offset, TopicPartitionList};
+use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 
-use super::client::KafkaContext;
+use super::client::KafkaConsumer;
 use crate::types::Result;
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -38,32 +38,33 @@ pub struct OffsetPoller {
 }
 
 impl OffsetPoller {
-    pub fn start(
-        client: BaseConsumer<KafkaContext>,
-        uncommitted: BaseConsumer<KafkaContext>,
-        topics: Vec<String>,
-    ) -> Self {
+    pub fn start(consumer_config: &ClientConfig, topics: Vec<String>) -> Result<Self> {
+        // A client with no group has no coordinator to wait for when it closes.
+        let mut config = consumer_config.clone();
+        let client = KafkaConsumer::connect(config.remove("group.id"))?;
+        // This client is asked where partitions end with the records of open transactions.
+        let uncommitted = KafkaConsumer::connect(config.set("isolation.level", "read_uncommitted"))?;
         let (running, stopped) = crossbeam_channel::bounded(0);
         let (report, reports) = crossbeam_channel::bounded(1);
         std::thread::spawn(move || {
             loop {
                 let latest = fetch_all(&client, &uncommitted, &topics);
-                // Errors reach the context only while the client is polled.
-                while client.poll(Duration::from_millis(1)).is_some() {}
-                while uncommitted.poll(Duration::ZERO).is_some() {}
+                // After a fatal error the requests fail too, and the context has the cause.
+                _ = client.serve_events();
+                _ = uncommitted.serve_events();
                 let sent = report.send(latest.map_err(|error| client.context().explain(&error)));
                 if sent.is_err() || stopped.recv_timeout(INTERVAL) != Err(RecvTimeoutError::Timeout) {
                     break;
                 }
             }
         });
-        Self { reports, _running: running }
+        Ok(Self { reports, _running: running })
     }
 }
 
 fn fetch_all(
-    client: &BaseConsumer<KafkaContext>,
-    uncommitted: &BaseConsumer<KafkaContext>,
+    client: &KafkaConsumer,
+    uncommitted: &KafkaConsumer,
     topics: &[String],
 ) -> KafkaResult<TopicOffsets> {
     let started = Instant::now();
@@ -75,7 +76,7 @@ fn fetch_all(
     Ok(TopicOffsets { started, topics, uncommitted_ends })
 }
 
-pub fn offsets(client: &BaseConsumer<KafkaContext>, topic: &str) -> KafkaResult<Vec<Range<i64>>> {
+pub fn offsets(client: &KafkaConsumer, topic: &str) -> KafkaResult<Vec<Range<i64>>> {
     let metadata = client.fetch_metadata(Some(topic), TIMEOUT)?;
     let partitions = match metadata.topics().first().map(|topic| (topic.error(), topic.partitions().len())) {
         None | Some((Some(RDKafkaRespErr::RD_KAFKA_RESP_ERR_UNKNOWN_TOPIC_OR_PART) | None, 0)) => {

@@ -41,8 +41,11 @@ pub struct PartitionState {
     pub resume_at: Option<PartitionPosition>,
     /// The offset at which this run began.
     pub start: i64,
-    /// The partition's end offset, as last fetched.
+    /// The partition's first offset and its end offset, as last fetched.
+    pub earliest: i64,
     pub end: i64,
+    /// The end offset when the consumer began to fetch. Whenever it reports the end, it has got at least that far.
+    pub end_when_fetched: i64,
     /// Records from this offset on are left for another run.
     pub stop: i64,
     /// Whether the record at `position.last` has yet to be read again, to check that the log is the same.
@@ -63,6 +66,21 @@ pub struct PartitionState {
 impl PartitionState {
     pub fn is_over(&self) -> bool {
         self.finished || (self.position.next >= self.stop && !self.unverified)
+    }
+
+    /// Whether the partition is known to have a record that this run has yet to read.
+    pub fn has_lag(&self) -> bool {
+        !self.is_over() && (self.position.next < self.end || self.unverified)
+    }
+
+    /// Moves the position to `offset`, and remembers the widest range of offsets that had no record.
+    pub fn skip_to(&mut self, offset: i64, now: EventTime) {
+        let skipped = self.position.next..offset;
+        let widest = self.jumped_over.as_ref().map_or(0, |(other, _)| other.end - other.start);
+        if skipped.end - skipped.start > widest {
+            self.jumped_over = Some((skipped, now));
+        }
+        self.position.next = self.position.next.max(offset);
     }
 
     /// Whether the watermark has to wait for this partition.

@@ -8,7 +8,7 @@ use rdkafka::message::Message;
 use rdkafka::{Offset, TopicPartitionList};
 
 use super::client;
-use super::client::CONNECT_TIMEOUT;
+use super::client::{CONNECT_TIMEOUT, KafkaConsumer};
 use super::offsets::offsets;
 use super::payload::PayloadDecoder;
 use super::registry::{RecordError, RegistryClient};
@@ -23,7 +23,7 @@ pub fn sample_records(
     most: usize,
     mut each: impl FnMut(&[u8]),
 ) -> Result<u64> {
-    let consumer = client::consumer(settings)?;
+    let consumer = KafkaConsumer::connect(&client::consumer_config(settings))?;
     let failed = |error: KafkaError| {
         consumer.poll(Duration::from_millis(20));
         client::unreachable(settings, &consumer.context().explain(&error))

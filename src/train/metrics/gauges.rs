@@ -32,7 +32,7 @@ pub fn record(status: &TrainStatus, started: (Instant, EventTime)) {
         "postclick_ready",
         "1 once training has begun, while the source is reachable",
         &[],
-        f64::from(status.reading.is_none() && !status.backlog.disconnected),
+        f64::from(status.reading.is_none() && !status.backlog.disconnected && !status.backlog.stuck),
     );
     let saved = status.last_checkpoint.as_ref();
     set(

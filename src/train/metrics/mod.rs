@@ -18,6 +18,7 @@ use crate::types::{EventTime, IoContext, Result};
 
 /// A training loop that has not reported for this long is taken to be stuck.
 const STUCK: Duration = Duration::from_secs(600);
+const READS_NOTHING: &str = "Kafka has more records, and none are read\n";
 
 /// Holds the trainer's latest status, for the HTTP routes to report.
 pub struct MetricsServer {
@@ -74,10 +75,13 @@ async fn metrics(State(server): State<Arc<MetricsServer>>) -> impl IntoResponse 
 }
 
 async fn alive(State(server): State<Arc<MetricsServer>>) -> (StatusCode, &'static str) {
-    if server.latest().1.elapsed() < STUCK {
-        (StatusCode::OK, "ok\n")
-    } else {
+    let (status, reported) = server.latest();
+    if reported.elapsed() >= STUCK {
         (StatusCode::SERVICE_UNAVAILABLE, "the training loop is stuck\n")
+    } else if status.backlog.stuck {
+        (StatusCode::SERVICE_UNAVAILABLE, READS_NOTHING)
+    } else {
+        (StatusCode::OK, "ok\n")
     }
 }
 
@@ -87,6 +91,7 @@ async fn ready(State(server): State<Arc<MetricsServer>>) -> (StatusCode, &'stati
         TrainStatus { backlog, .. } if backlog.disconnected => {
             (StatusCode::SERVICE_UNAVAILABLE, "Kafka is unreachable\n")
         }
+        TrainStatus { backlog, .. } if backlog.stuck => (StatusCode::SERVICE_UNAVAILABLE, READS_NOTHING),
         _ => (StatusCode::OK, "ok\n"),
     }
 }

@@ -1,6 +1,7 @@
 //! Real Apache Kafka, through `scripts/kafka`, on ports and in a directory of its own.
 
-use std::net::TcpListener;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::{Arc, Mutex, Weak};
@@ -11,7 +12,7 @@ use rdkafka::client::DefaultClientContext;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 
-use super::{STREAMS, Shop, repository, wait_until};
+use super::{STREAMS, Shop, free_port, repository, wait_until};
 
 pub const TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -34,8 +35,7 @@ impl Broker {
     }
 
     pub fn private() -> Self {
-        let listeners = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-        let ports = listeners.map(|listener| listener.local_addr().unwrap().port());
+        let ports = [(); 3].map(|()| free_port());
         let broker = Self { directory: tempfile::tempdir().unwrap(), ports };
         assert_eq!(broker.script("start").lines().last(), Some(&broker.address()[..]));
         broker
@@ -51,6 +51,17 @@ impl Broker {
         let output = command.output().unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// Makes the broker answer as the last one of a cluster does while it stops: with an empty list of brokers. It stays
+    /// so until it is started again.
+    pub fn unregister(&self) {
+        // This is UnregisterBroker (key 64, version 0) for broker 1, which librdkafka cannot send.
+        let request = [0, 0, 0, 16, 0, 64, 0, 0, 0, 0, 0, 1, 255, 255, 0, 0, 0, 0, 1, 0];
+        let (mut stream, mut reply) = (TcpStream::connect(self.address()).unwrap(), [0; 15]);
+        stream.write_all(&request).unwrap();
+        stream.read_exact(&mut reply).unwrap();
+        assert_eq!(reply[13..], [0, 0], "the reply's error code");
     }
 
     pub fn address(&self) -> String {

@@ -22,7 +22,7 @@ impl Minio {
         static SHARED: Mutex<Weak<Minio>> = Mutex::new(Weak::new());
         let mut shared = SHARED.lock().unwrap();
         shared.upgrade().unwrap_or_else(|| {
-            let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+            let port = super::free_port();
             let minio = Arc::new(Self { directory: tempfile::tempdir().unwrap(), port });
             minio.script("start");
             *shared = Arc::downgrade(&minio);

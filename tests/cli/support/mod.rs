@@ -4,6 +4,7 @@ mod broker;
 mod bucket;
 mod everything;
 pub mod pages;
+mod ports;
 mod process;
 
 use std::fs;
@@ -12,6 +13,7 @@ use std::process::Command;
 
 pub use broker::{Broker, TIMEOUT};
 pub use bucket::Minio;
+pub use ports::free_port;
 pub use process::{Finished, Running, wait_until};
 use serde_json::Value;
 

@@ -4,10 +4,8 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use rdkafka::Offset;
 use rdkafka::consumer::Consumer;
-use rdkafka::error::KafkaError;
-use rdkafka::message::OwnedMessage;
-use rdkafka::{Offset, TopicPartitionList};
 
 use super::KafkaSource;
 use crate::config::Settings;
@@ -20,8 +18,6 @@ use crate::ingest::position::PartitionPosition;
 use crate::ingest::stall::StreamHistory;
 use crate::types::{Error, EventTime, PerStream, Result, Span};
 
-const WARNING_INTERVAL: Duration = Duration::from_secs(30);
-
 impl KafkaSource {
     /// Waits for the broker and, in a live run, for the topics to be created.
     pub(super) fn wait_for_topics(
@@ -32,7 +28,8 @@ impl KafkaSource {
         let (mut answered, mut warned) = (Instant::now(), false);
         loop {
             waiting(0.0)?;
-            let latest = match self.offset_poller.reports.recv_timeout(Duration::from_millis(100)) {
+            let latest = match self.connection.offset_poller.reports.recv_timeout(Duration::from_millis(100))
+            {
                 Ok(Ok(latest)) => latest,
                 Ok(Err(cause)) if answered.elapsed() > CONNECT_TIMEOUT => {
                     return Err(client::unreachable(settings, &cause));
@@ -40,6 +37,9 @@ impl KafkaSource {
                 _ => continue,
             };
             answered = Instant::now();
+            if self.may_be_stale(&latest) {
+                continue;
+            }
             let Some(absent) = latest.topics.iter().position(Vec::is_empty) else { return Ok(latest) };
             let name = &self.topics[absent].name.clone();
             if self.stored.contains_key(name) {
@@ -101,20 +101,6 @@ impl KafkaSource {
         offsets: &Range<i64>,
     ) -> Result<()> {
         let name = &self.topics[topic].name;
-        let failed = |cause: &dyn std::fmt::Display| {
-            Error::Kafka(format!("cannot read {name}, partition {partition}: {cause}"))
-        };
-        // The queue must be split off before the partition is assigned, or the first records would go to the
-        // client's common queue.
-        let queue =
-            self.consumer.split_partition_queue(name, partition).ok_or_else(|| failed(&"it has no queue"))?;
-        let last_read = position.last.map(|(offset, _)| offset).filter(|offset| *offset >= offsets.start);
-        let mut assignment = TopicPartitionList::new();
-        assignment
-            .add_partition_offset(name, partition, Offset::Offset(last_read.unwrap_or(position.next)))
-            .and_then(|()| self.consumer.incremental_assign(&assignment))
-            .map_err(|error| failed(&error))?;
-        self.queues.push(queue.into());
         let (now, stream) = (EventTime::now(), self.topics[topic].stream);
         let mut stored =
             self.histories.get_mut(name).and_then(|topic| topic.remove(&partition)).unwrap_or_default();
@@ -127,40 +113,27 @@ impl KafkaSource {
         if newest == EventTime::MIN && position.last.is_none() || newest != position.newest {
             streams = PerStream::default();
         }
-        self.partitions.push(PartitionState {
+        let mut state = PartitionState {
             topic,
             partition,
             stream,
             position: PartitionPosition { newest, ..position },
             start: position.next,
+            earliest: offsets.start,
             end: offsets.end,
             stop: if self.plan.stop_at_end { offsets.end } else { i64::MAX },
-            unverified: last_read.is_some(),
             last_event_at: now,
             streams,
             ..PartitionState::default()
-        });
+        };
+        self.connection.fetch(name, &mut state)?;
+        self.partitions.push(state);
         Ok(())
     }
 
-    /// Takes in the poller's latest offsets: ends an outage, updates each partition's end, and assigns new
-    /// partitions.
+    /// Takes in the poller's latest offsets: updates each partition's end, and assigns new partitions.
     pub(super) fn update_offsets(&mut self, latest: &TopicOffsets) -> Result<()> {
         self.offsets_fetched = latest.started;
-        if self.outage.take().is_some() {
-            tracing::info!("Kafka is back; training goes on");
-            // Producers need a while to reconnect too, so no partition counts as idle until then.
-            let now = EventTime::now();
-            self.tracker.exposure_watch.restart(now);
-            for state in &mut self.partitions {
-                state.last_event_at = now + self.settings.quiet;
-                state
-                    .streams
-                    .values_mut()
-                    .filter(|history| history.produced_at > EventTime::MIN)
-                    .for_each(|history| history.produced_at = now);
-            }
-        }
         for at in 0..self.partitions.len() {
             let PartitionState { topic, partition, end, .. } = self.partitions[at];
             match latest.topics[topic].get(partition as usize) {
@@ -197,7 +170,8 @@ impl KafkaSource {
         let is_open =
             latest.uncommitted_ends[topic].get(partition as usize).is_some_and(|end| *end > offsets.end);
         let since = state.open_since.filter(|_| offsets.end == state.end).unwrap_or(now);
-        (state.open_since, state.end) = (is_open.then_some(since), offsets.end);
+        state.open_since = is_open.then_some(since);
+        (state.earliest, state.end) = (offsets.start, offsets.end);
         // With `source.allow_data_loss`, the client passes over removed records without a word. Transactions leave holes in
         // the offsets too, so a hole is a loss only if the log now starts after it.
         let asked_at = now - Span::from(latest.started.elapsed());
@@ -219,9 +193,10 @@ impl KafkaSource {
         (state.position, state.start, state.end) =
             (PartitionPosition { overlaps: true, ..PartitionPosition::default() }, 0, end);
         (state.streams, state.jumped_over) = (PerStream::default(), None);
+        (state.unverified, state.end_when_fetched) = (false, 0);
         state.stop = if self.plan.stop_at_end { state.stop.min(end) } else { state.stop };
         let name = &self.topics[topic].name;
-        let sought = self.consumer.seek(name, partition, Offset::Beginning, CONNECT_TIMEOUT);
+        let sought = self.connection.consumer.seek(name, partition, Offset::Beginning, CONNECT_TIMEOUT);
         sought.map_err(|error| Error::Kafka(format!("cannot rewind {name}, partition {partition}: {error}")))
     }
 
@@ -262,46 +237,18 @@ impl KafkaSource {
         Ok(())
     }
 
-    pub(super) fn note_outage(&mut self, cause: &str) {
-        if self.outage.is_none_or(|reported| reported.elapsed() > WARNING_INTERVAL) {
-            tracing::warn!("Kafka is unreachable ({cause}); waiting for it, and nothing is lost");
-            self.outage = Some(Instant::now());
-        }
-    }
-
-    /// Keeps a record whose schema cannot be fetched yet. Its partition holds the watermark back until it can
-    /// be.
-    pub(super) fn wait_for_schema(&mut self, at: usize, record: OwnedMessage, cause: &str) {
-        self.awaiting_schema.insert(at, record);
-        self.partitions[at].idle = false;
-        if self.registry_outage.is_none_or(|reported| reported.elapsed() > WARNING_INTERVAL) {
-            tracing::warn!("{cause}; waiting for it, and nothing is lost");
-            self.registry_outage = Some(Instant::now());
-        }
-    }
-
-    /// Serves the client's common queue, which carries errors and logs but no records.
-    pub(super) fn poll_client(&mut self) -> Result<()> {
-        while let Some(polled) = self.consumer.poll(Duration::ZERO) {
-            match polled {
-                Ok(_) => {
-                    return Err(Error::Kafka(
-                        "a record came outside its partition's queue; start again to resume".into(),
-                    ));
+    /// Handles the topics that the client has found to have a new id.
+    pub(super) fn restart_recreated(&mut self) -> Result<()> {
+        while let Some(name) = self.connection.consumer.context().take_recreated() {
+            let Some(topic) = self.topics.iter().position(|topic| topic.name == name) else { continue };
+            self.report_data_loss(topic, None, &DataLoss::Recreated)?;
+            // The client reads on from the old offsets, and would pass over the start of the new topic.
+            for at in 0..self.partitions.len() {
+                if self.partitions[at].topic == topic {
+                    self.restart(at, 0)?;
                 }
-                Err(error @ KafkaError::MessageConsumptionFatal(_)) => {
-                    return Err(Error::Kafka(self.consumer.context().explain(&error)));
-                }
-                Err(error) => tracing::debug!("{error}"),
             }
         }
-        let recreated = self.consumer.context().take_recreated();
-        let topic = self.topics.iter().position(|topic| Some(&topic.name) == recreated.as_ref());
-        let Some(topic) = topic else { return Ok(()) };
-        self.report_data_loss(topic, None, &DataLoss::Recreated)?;
-        // The client reads on from the old offsets, and would pass over the start of the new topic.
-        let own: Vec<_> =
-            (0..self.partitions.len()).filter(|at| self.partitions[*at].topic == topic).collect();
-        own.into_iter().try_for_each(|at| self.restart(at, 0))
+        Ok(())
     }
 }

@@ -4,28 +4,29 @@
 //! The one that is furthest behind in event time is read next, so no topic can race ahead.
 
 mod assignment;
+mod connection;
+mod outages;
 mod records;
 mod stalls;
 mod topic;
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rdkafka::consumer::base_consumer::PartitionQueue;
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
+use rdkafka::consumer::{CommitMode, Consumer};
 use rdkafka::message::OwnedMessage;
-use rdkafka::{Offset, TopicPartitionList};
+use rdkafka::{ClientConfig, Offset, TopicPartitionList};
 
+use self::connection::TopicConnection;
 use self::records::PollContext;
 use self::topic::{DecodeOutcome, TopicDecoder};
 use super::client;
-use super::client::{ConsumerCloser, KafkaContext};
 use super::frontier::{FrontierTracker, ReadPlan};
-use super::offsets::OffsetPoller;
 use super::partition::PartitionState;
 use super::registry::RegistryClient;
+use super::stale_metadata::KnownPartitions;
+use super::watchdog::ReadWatchdog;
 use crate::config::{Settings, SourceSettings};
 use crate::ingest::dedup::DedupFilter;
 use crate::ingest::files::ProgressCallback;
@@ -43,13 +44,14 @@ const MAX_OFFSETS_AGE: Duration = Duration::from_secs(3);
 
 /// Reads one worker's partitions of all topics.
 pub struct KafkaSource {
-    consumer: Arc<BaseConsumer<KafkaContext>>,
-    offset_poller: OffsetPoller,
+    config: ClientConfig,
+    connection: TopicConnection,
+    known_partitions: KnownPartitions,
+    watchdog: ReadWatchdog,
     topics: Vec<TopicDecoder>,
     worker: Worker,
     /// The partitions that this worker reads.
     partitions: Vec<PartitionState>,
-    queues: Vec<Rc<PartitionQueue<KafkaContext>>>,
     registry: Option<RegistryClient>,
     /// For each partition that waits for the schema registry, by its index, the record that it could not
     /// decode.
@@ -80,8 +82,8 @@ pub struct KafkaSource {
     reported_stalls: Vec<(Option<usize>, Stall)>,
     /// Whether any exposure has been read. Until then the settings may be wrong, so no position is saved.
     has_exposures: bool,
-    /// This field is dropped last, so that it holds the last reference to the client.
-    closer: ConsumerCloser,
+    /// The offsets of the last checkpoint. They are committed once more at the end, as the first commit is not waited for.
+    checkpointed: Option<TopicPartitionList>,
 }
 
 impl KafkaSource {
@@ -96,7 +98,6 @@ impl KafkaSource {
         worker: Worker,
     ) -> Result<Self> {
         let topics = TopicDecoder::all(settings)?;
-        let names = topics.iter().map(|topic| topic.name.clone()).collect();
         let mut stored: KafkaPositions = store.json(keys::KAFKA)?.unwrap_or_default();
         // A stored filter is one that Kafka had partly used up, and it stays in use. If there is none, files
         // were replayed since, and any partition may repeat their events.
@@ -105,18 +106,17 @@ impl KafkaSource {
             stored.values_mut().flat_map(BTreeMap::values_mut).for_each(|position| position.overlaps = true);
         }
         let same_topics = topics.iter().all(|topic| stored.contains_key(&topic.name));
-        let (consumer, now) = (Arc::new(client::consumer(settings)?), Instant::now());
+        let (config, now) = (client::consumer_config(settings), Instant::now());
+        let stored_counts =
+            topics.iter().map(|topic| stored.get(&topic.name).map_or(0, BTreeMap::len)).collect();
         let mut source = Self {
-            consumer: consumer.clone(),
-            offset_poller: OffsetPoller::start(
-                client::consumer(settings)?,
-                client::uncommitted_reader(settings)?,
-                names,
-            ),
+            connection: TopicConnection::open(&config, &topics)?,
+            known_partitions: KnownPartitions::new(stored_counts, &config),
+            watchdog: ReadWatchdog::default(),
+            config,
             topics,
             worker,
             partitions: Vec::new(),
-            queues: Vec::new(),
             registry: RegistryClient::new(&settings.registry)?,
             awaiting_schema: BTreeMap::new(),
             outcomes: Vec::new(),
@@ -136,7 +136,7 @@ impl KafkaSource {
             needs_dedup: false,
             reported_stalls: Vec::new(),
             has_exposures: false,
-            closer: ConsumerCloser { consumer: Some(consumer), offsets: None },
+            checkpointed: None,
         };
         let latest = source.wait_for_topics(settings, waiting)?;
         source.assign_all(&latest)?;
@@ -146,12 +146,12 @@ impl KafkaSource {
     /// Does the slower work of a poll: takes in new offsets, serves the client's own events, and checks each
     /// idle partition.
     fn housekeeping(&mut self, context: &mut PollContext<'_>) -> Result<()> {
+        let interval = self.last_housekeeping.elapsed();
         self.last_housekeeping = Instant::now();
-        self.poll_client()?;
-        match self.offset_poller.reports.try_recv() {
-            Ok(Ok(latest)) => self.update_offsets(&latest)?,
-            Ok(Err(cause)) => self.note_outage(&cause),
-            Err(_) => {}
+        self.connection.consumer.serve_events()?;
+        self.restart_recreated()?;
+        if let Ok(report) = self.connection.offset_poller.reports.try_recv() {
+            self.take_report(report)?;
         }
         let up = self.outage.is_none() && self.offsets_fetched.elapsed() < MAX_OFFSETS_AGE;
         for at in 0..self.partitions.len() {
@@ -161,7 +161,15 @@ impl KafkaSource {
             let up = up && !self.awaiting_schema.contains_key(&at);
             self.partitions[at].settle(up, context.now, &self.settings, self.disorder);
         }
-        Ok(())
+        self.watch_reading(interval, context.now)
+    }
+}
+
+impl Drop for KafkaSource {
+    fn drop(&mut self) {
+        if let Some(offsets) = self.checkpointed.take() {
+            self.connection.consumer.commit_briefly(offsets);
+        }
     }
 }
 
@@ -256,8 +264,8 @@ impl Source for KafkaSource {
                 Offset::Offset(state.saved_position().next),
             );
         }
-        _ = self.consumer.commit(&offsets, CommitMode::Async);
-        self.closer.offsets = Some(offsets);
+        _ = self.connection.consumer.commit(&offsets, CommitMode::Async);
+        self.checkpointed = Some(offsets);
     }
 
     fn backlog(&self) -> SourceBacklog {
@@ -273,6 +281,7 @@ impl Source for KafkaSource {
             lag: self.partitions.iter().map(lag).collect(),
             stalls: self.tracker.stalls.iter().map(|(_, stall)| stall.clone()).collect(),
             disconnected: self.outage.or(self.registry_outage).is_some(),
+            stuck: self.watchdog.is_stuck(),
         }
     }
 }

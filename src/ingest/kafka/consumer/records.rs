@@ -52,11 +52,11 @@ impl KafkaSource {
             }
             return Ok(());
         }
-        let queue = self.queues[at].clone();
+        let queue = self.connection.queues[at].clone();
         for _ in 0..BURST {
             match queue.poll(std::mem::take(&mut wait)) {
                 None => break,
-                Some(Err(error)) => return self.on_error(at, &error),
+                Some(Err(error)) => return self.on_error(at, &error, context.now),
                 Some(Ok(record)) => match self.consume(at, &record, context)? {
                     AfterRecord::GoOn => {}
                     AfterRecord::Stop => break,
@@ -101,14 +101,7 @@ impl KafkaSource {
         }
         let (before, produced_at) =
             (state.position, record.timestamp().to_millis().map_or(context.now, EventTime::from_millis));
-        if offset > before.next
-            && state
-                .jumped_over
-                .as_ref()
-                .is_none_or(|(other, _)| other.end - other.start < offset - before.next)
-        {
-            state.jumped_over = Some((before.next..offset, context.now));
-        }
+        state.skip_to(offset, context.now);
         (state.position.next, state.position.last) = (offset + 1, Some((offset, hash)));
         let mut rejected = Vec::new();
         for outcome in outcomes.drain(..) {
@@ -157,20 +150,23 @@ impl KafkaSource {
         }
     }
 
-    fn on_error(&mut self, at: usize, error: &KafkaError) -> Result<()> {
+    fn on_error(&mut self, at: usize, error: &KafkaError, now: EventTime) -> Result<()> {
         let PartitionState { topic, partition, position, .. } = self.partitions[at];
         let name = &self.topics[topic].name.clone();
         match (error, error.rdkafka_error_code()) {
             // At the end of a partition, the client's position is also past transaction markers and aborted
             // records.
             (KafkaError::PartitionEOF(_), _) => {
-                let positions = self.consumer.position().map_err(|error| Error::Kafka(error.to_string()))?;
+                let positions =
+                    self.connection.consumer.position().map_err(|error| Error::Kafka(error.to_string()))?;
                 let state = &mut self.partitions[at];
                 if let Some(Offset::Offset(next)) =
                     positions.find_partition(name, partition).map(|found| found.offset())
                 {
                     state.position.next = state.position.next.max(next);
                 }
+                // The client's position does not pass records that retention or compaction has removed.
+                state.skip_to(state.end_when_fetched, now);
                 state.unverified = false;
                 // A bounded run has now reached the end that it noted at its start, even if no record has that
                 // offset.
@@ -186,7 +182,8 @@ impl KafkaSource {
                     | RDKafkaErrorCode::LogTruncation,
                 ),
             ) => {
-                let offsets = self.consumer.fetch_watermarks(name, partition, CONNECT_TIMEOUT).ok();
+                let offsets =
+                    self.connection.consumer.fetch_watermarks(name, partition, CONNECT_TIMEOUT).ok();
                 let loss = offsets.and_then(|(start, end)| position.loss(&(start..end)));
                 self.report_data_loss(topic, Some(partition), &loss.unwrap_or(DataLoss::Recreated))
             }
