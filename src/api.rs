@@ -43,6 +43,7 @@ impl Rows {
 
     /// Rows in Arrow batches. Only the Python package may use this, because it ties the caller to our version
     /// of Arrow.
+    #[cfg(feature = "parquet")]
     #[doc(hidden)]
     #[must_use]
     pub fn arrow(batches: Vec<arrow_array::RecordBatch>) -> Self {

@@ -5,6 +5,12 @@
 //!
 //! Training is done by the command. This library reads what it writes: start with [`Checkpoint`].
 
+// Code that only an absent feature calls is left for the linker to drop. The default build is checked in full.
+#![cfg_attr(
+    not(all(feature = "avro", feature = "candle", feature = "cloud", feature = "parquet")),
+    allow(dead_code, unused_imports, unused_variables)
+)]
+
 mod api;
 mod cli;
 mod comm;

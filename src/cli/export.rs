@@ -6,6 +6,7 @@ use clap::Args;
 
 use super::flags::CheckpointFlags;
 use super::terminal::Terminal;
+#[cfg(feature = "parquet")]
 use crate::export::{FILES, export};
 use crate::types::Result;
 
@@ -20,6 +21,12 @@ pub struct ExportCommand {
 }
 
 impl ExportCommand {
+    #[cfg(not(feature = "parquet"))]
+    pub fn run(self, _: &Terminal) -> Result<()> {
+        Err(crate::types::Error::Settings(crate::types::built_without("parquet")))
+    }
+
+    #[cfg(feature = "parquet")]
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let (snapshot, settings) = self.checkpoint.open()?;
         let manifest = export(&snapshot, &settings, &self.output)?;

@@ -9,7 +9,7 @@ use flate2::write::GzEncoder;
 
 use crate::config::Settings;
 use crate::ingest::format::TableConverter;
-use crate::types::{Error, IoContext, Result};
+use crate::types::{Error, IoContext, Result, built_without};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum OutputFormat {
@@ -66,6 +66,9 @@ impl OutputFlags {
         let named =
             endings.split('.').skip(1).filter_map(|ending| OutputFormat::from_str(ending, true).ok()).last();
         let format = self.format.or(named).unwrap_or(OutputFormat::Jsonl);
+        if format == OutputFormat::Parquet && !cfg!(feature = "parquet") {
+            return Err(Error::Settings(format!("cannot write Parquet: {}", built_without("parquet"))));
+        }
         let open =
             |path| File::options().create(true).write(true).truncate(false).open(path).at("create", path);
         let paths = settings
@@ -117,6 +120,7 @@ impl OutputFile {
         let last: Vec<_> = self.last.iter().map(String::as_str).collect();
         let table = TableConverter::new(spool.into_inner()?, &self.paths, &last)?;
         match self.format {
+            #[cfg(feature = "parquet")]
             OutputFormat::Parquet => table.write_parquet(out).and_then(|()| out.flush()),
             format => table.write_table(if format == OutputFormat::Tsv { '\t' } else { ',' }, out),
         }

@@ -3,10 +3,12 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+#[cfg(feature = "parquet")]
 use arrow_array::RecordBatch;
 
 use crate::config::Settings;
 use crate::ingest::files::{FileScanner, ScannedRecord, SortedEvents};
+#[cfg(feature = "parquet")]
 use crate::ingest::format::arrow;
 use crate::ingest::{EventDecoder, KeepJson, RecordReader, RecordRole, RejectedRecord, RejectionLog};
 use crate::model::{Prediction, Scorer};
@@ -28,6 +30,7 @@ pub enum RowSource {
     /// One JSON object for each row.
     Json(Vec<String>),
     /// The record batches of a data frame.
+    #[cfg(feature = "parquet")]
     Arrow(Vec<RecordBatch>),
 }
 
@@ -136,6 +139,7 @@ pub fn score(
         ScoringQueue { scorer, each, locations: Vec::new(), bodies: Vec::new(), rejected: Vec::new() };
     match rows {
         RowSource::Json(objects) => queue.read(&Arc::new(decoder), objects.iter())?,
+        #[cfg(feature = "parquet")]
         RowSource::Arrow(batches) => {
             let decoder = Arc::new(decoder);
             queue.read(&decoder, batches.iter().flat_map(|batch| objects(batch, &decoder)))?;
@@ -158,6 +162,7 @@ pub fn score(
     queue.drain_from(0)
 }
 
+#[cfg(feature = "parquet")]
 fn objects<'a>(batch: &'a RecordBatch, decoder: &EventDecoder) -> impl Iterator<Item = Vec<u8>> + use<'a> {
     let mut names: Vec<_> = batch.schema().fields().iter().map(|field| field.name().clone()).collect();
     decoder.match_column_names(&mut names);

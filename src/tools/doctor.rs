@@ -74,7 +74,8 @@ impl TrialOutcome {
 /// Tries every device for `steps` steps. The first trial, on the CPU in f32, is the reference. `begin` is told each device and precision.
 pub fn try_devices(steps: u64, begin: impl Fn(&str, &str)) -> Result<Vec<DeviceTrial>> {
     let gpus = if let CudaSupport::Devices(count) = CudaSupport::probe() { count } else { 0 };
-    let mut devices = vec!["train.device=cpu".to_owned(), "train.device=cpu train.backend=candle".into()];
+    let mut devices = vec!["train.device=cpu".to_owned()];
+    devices.extend(cfg!(feature = "candle").then(|| "train.device=cpu train.backend=candle".into()));
     devices.extend((0..gpus).map(|ordinal| format!("train.device=cuda:{ordinal}")));
     devices.extend(cfg!(feature = "metal").then(|| "train.device=metal".into()));
     let (mut trials, mut reference) = (Vec::new(), None);

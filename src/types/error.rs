@@ -40,6 +40,7 @@ pub enum Error {
     /// A later release wrote the checkpoint. It is not damaged, so nothing may fall back from it or replace it.
     #[error("the checkpoint {} was written by a newer postclick: {cause}; upgrade postclick to use it", path.display())]
     NewerCheckpoint { path: std::path::PathBuf, cause: String },
+    #[cfg(feature = "candle")]
     #[error("the compute device failed: {0}")]
     Device(#[from] candle_core::Error),
     #[error("cannot {action}: {source}")]
@@ -68,6 +69,13 @@ impl<T> IoContext<T> for io::Result<T> {
     fn context(self, action: impl Display) -> Result<T> {
         self.map_err(|source| Error::Io { action: action.to_string(), source })
     }
+}
+
+/// Why a binary that was built without one of cargo's default features cannot do something.
+pub fn built_without(feature: &str) -> Cause {
+    format!(
+        "this binary was built without the feature `{feature}`; install postclick with its default features"
+    )
 }
 
 /// Users' text for a message: short, quoted, and with control characters escaped.

@@ -16,7 +16,7 @@ pub use self::body::{
     BodyPart, BodyWriter, EventBody, FieldReader, GoalOutcome, Labels, RowTail, describe_key, part, put_id,
 };
 pub use self::counts::{EventCounts, StreamCounts};
-pub use self::error::{Cause, Error, IoContext, Result, nearest, quoted};
+pub use self::error::{Cause, Error, IoContext, Result, built_without, nearest, quoted};
 pub use self::event::{ClickId, Event, MAX_EVENT_BYTES, MAX_LIST_ITEMS, MAX_NESTING};
 pub use self::rng::RngKey;
 pub use self::simd::{allows_avx512, with_widest_simd};

@@ -11,7 +11,9 @@ use rdkafka::{Offset, TopicPartitionList};
 use serde_json::json;
 
 use crate::crashes::kill_until_done;
-use crate::support::{Broker, LOGS, START, STREAMS, Shop, TIMEOUT, assert_says, counts, tree};
+use crate::support::{
+    Broker, LOGS, Running, START, STREAMS, Shop, TIMEOUT, assert_says, counts, tree, wait_until,
+};
 
 pub const TRAIN: &str = "train --config postclick.toml";
 pub const TO_END: &str = "train --config postclick.toml --stop-at-end --flush --checkpoint";
@@ -156,25 +158,58 @@ fn sasl_over_tls_works_and_the_password_stays_out_of_logs_and_checkpoints() {
     );
 }
 
-/// Starts an OIDC provider that gives anyone an unsigned token, and returns its address.
-fn token_endpoint() -> String {
+/// Starts an HTTP server that gives every request the JSON that `answer` makes of its first line, and returns its URL.
+fn http_server(answer: impl Fn(&str) -> String + Send + 'static) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let url = format!("http://{}/token", listener.local_addr().unwrap());
-    let parts =
-        [json!({ "alg": "none" }), json!({ "sub": "tester", "iat": START / 1000, "exp": 4_000_000_000_u64 })];
-    let [header, claims] = parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()));
-    let body = json!({ "access_token": format!("{header}.{claims}.") }).to_string();
-    let reply = format!(
-        "HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\r\n{body}",
-        body.len()
-    );
+    let url = format!("http://{}", listener.local_addr().unwrap());
     std::thread::spawn(move || {
         for mut stream in listener.incoming().flatten() {
-            _ = stream.read(&mut [0; 4096]);
-            _ = stream.write_all(reply.as_bytes());
+            let mut request = [0; 4096];
+            _ = stream.read(&mut request);
+            let body = answer(String::from_utf8_lossy(&request).lines().next().unwrap_or_default());
+            let headers = "HTTP/1.1 200 OK\r\nConnection: close\r\nContent-Type: application/json";
+            _ = stream
+                .write_all(format!("{headers}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes());
         }
     });
     url
+}
+
+/// Starts an OIDC provider that gives anyone an unsigned token, and returns its address.
+fn token_endpoint() -> String {
+    let parts =
+        [json!({ "alg": "none" }), json!({ "sub": "tester", "iat": START / 1000, "exp": 4_000_000_000_u64 })];
+    let [header, claims] = parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string()));
+    http_server(move |_| json!({ "access_token": format!("{header}.{claims}.") }).to_string()) + "/token"
+}
+
+#[test]
+fn msk_iam_takes_the_role_of_the_instance_without_the_aws_command() {
+    let (shop, broker) = (Shop::with(10), TcpListener::bind("127.0.0.1:0").unwrap());
+    let train = |credentials: serde_json::Value| {
+        let role_service = http_server(move |request| {
+            if request.contains("/security-credentials/trainer") {
+                credentials.to_string()
+            } else {
+                "trainer".into()
+            }
+        });
+        let mut command = shop.command(&format!(
+            "{TRAIN} --brokers {} --set kafka.security.protocol=SASL_SSL --set kafka.sasl.mechanism=AWS_MSK_IAM",
+            broker.local_addr().unwrap()
+        ));
+        command.env_clear().env("PATH", shop.path("no-commands"));
+        command.env("AWS_REGION", "eu-west-1").env("AWS_METADATA_ENDPOINT", role_service);
+        Running::start(command)
+    };
+    assert_says(&train(json!({})).finish(2).stderr, &["there are no AWS credentials", "attach a role"]);
+
+    // A client connects only once it has a token.
+    let _run = train(json!({
+        "AccessKeyId": "key", "SecretAccessKey": "secret", "Token": "token", "Expiration": "2099-01-01T00:00:00Z"
+    }));
+    broker.set_nonblocking(true).unwrap();
+    wait_until("it connects", || broker.accept().is_ok());
 }
 
 #[test]
@@ -193,7 +228,7 @@ fn oauthbearer_takes_its_tokens_from_an_oidc_provider() {
     for arguments in [format!("produce {LOGS}"), format!("{TO_END} c")] {
         let mut command = shop.command(&format!("{arguments} --brokers {address}"));
         command.env("no_proxy", "127.0.0.1");
-        crate::support::Running::start(command).finish(0);
+        Running::start(command).finish(0);
     }
     shop.assert_same("whole", "c");
 }

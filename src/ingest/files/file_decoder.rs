@@ -5,10 +5,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+#[cfg(feature = "avro")]
 use super::avro::AvroFile;
 use super::find::partitions;
 use super::objects::{ObjectLayout, adjoining_objects};
 use super::open::{FileContents, open, read_error};
+#[cfg(feature = "parquet")]
 use super::parquet::ParquetFile;
 use super::records::{BlockReader, RecordBlock, RecordBoundary, TextFile};
 use super::wrapper::find_wrapper;
@@ -55,18 +57,25 @@ impl<'a> FileDecoder<'a> {
     ) -> Result<(Self, Box<dyn BlockReader>)> {
         let mut layout =
             Self { path, decoder, table: None, header: 0, unit: "row", constants: partitions(path) };
-        let blocks: std::io::Result<Box<dyn BlockReader>> =
-            match open(path, decoder.options.encoding.as_deref(), progress)? {
-                FileContents::Avro(bytes) => AvroFile::new(bytes).map(|blocks| Box::new(blocks) as _),
-                FileContents::Parquet(file) => {
-                    ParquetFile::new(file, decoder).map(|blocks| Box::new(blocks) as _)
-                }
-                FileContents::Text(text) => {
-                    let mut records = TextFile::new(text);
-                    (layout.unit, records.boundary) = ("line", layout.detect(&mut records)?);
-                    Ok(Box::new(records))
-                }
-            };
+        let blocks: std::io::Result<Box<dyn BlockReader>> = match open(
+            path,
+            decoder.options.encoding.as_deref(),
+            progress,
+        )? {
+            FileContents::Avro(bytes) => cfg_select! {
+                feature = "avro" => { AvroFile::new(bytes).map(|blocks| Box::new(blocks) as _) }
+                _ => { Err(std::io::Error::other(crate::types::built_without("avro"))) }
+            },
+            FileContents::Parquet(file) => cfg_select! {
+                feature = "parquet" => { ParquetFile::new(file, decoder).map(|blocks| Box::new(blocks) as _) }
+                _ => { Err(std::io::Error::other(crate::types::built_without("parquet"))) }
+            },
+            FileContents::Text(text) => {
+                let mut records = TextFile::new(text);
+                (layout.unit, records.boundary) = ("line", layout.detect(&mut records)?);
+                Ok(Box::new(records))
+            }
+        };
         let blocks = blocks.map_err(|error| layout.unreadable(1, &error))?;
         Ok((layout, blocks))
     }

@@ -1,5 +1,6 @@
 //! Log files: found, decompressed, split into records, decoded on all cores, and sorted.
 
+#[cfg(feature = "avro")]
 mod avro;
 mod file_decoder;
 mod find;
@@ -7,6 +8,7 @@ mod joined;
 mod logs;
 mod objects;
 mod open;
+#[cfg(feature = "parquet")]
 mod parquet;
 mod records;
 mod remote;

@@ -58,7 +58,7 @@ impl<'a> JsonWriter<'a> {
 
     /// Writes bytes of a fixed length. Sixteen are written as a UUID.
     pub fn fixed(&mut self, bytes: &[u8]) {
-        match apache_avro::Uuid::from_slice(bytes) {
+        match uuid::Uuid::from_slice(bytes) {
             Ok(uuid) => self.text(&uuid.to_string()),
             Err(_) => self.bytes(bytes),
         }

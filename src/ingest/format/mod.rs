@@ -3,7 +3,9 @@
 //! Every typed format is written as JSON and then goes through the one decoder in `decode`. That is why the
 //! same events give the same model in any format.
 
+#[cfg(feature = "parquet")]
 pub mod arrow;
+#[cfg(feature = "avro")]
 pub mod avro;
 mod json_writer;
 mod protobuf;

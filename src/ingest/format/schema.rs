@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+#[cfg(feature = "avro")]
 use super::avro::AvroSchema;
 use super::protobuf::ProtobufSchema;
 use crate::config::{InputFormat, ReadOptions};
@@ -57,7 +58,10 @@ impl SchemaText {
 
     pub fn compile(&self) -> Result<RecordSchema, Cause> {
         match self.format {
-            InputFormat::Avro => AvroSchema::parse(&self.text, self.imports.values()).map(RecordSchema::Avro),
+            InputFormat::Avro => cfg_select! {
+                feature = "avro" => { AvroSchema::parse(&self.text, self.imports.values()).map(RecordSchema::Avro) }
+                _ => { Err(crate::types::built_without("avro")) }
+            },
             InputFormat::Protobuf => ProtobufSchema::parse(
                 &self.text,
                 &self.imports,
@@ -132,6 +136,7 @@ impl<'a> ConfluentFrame<'a> {
 /// A compiled schema of Kafka records, in any format.
 pub enum RecordSchema {
     Json,
+    #[cfg(feature = "avro")]
     Avro(AvroSchema),
     Protobuf(ProtobufSchema),
 }
@@ -141,6 +146,7 @@ impl RecordSchema {
     pub fn name(&self) -> String {
         match self {
             Self::Json => String::new(),
+            #[cfg(feature = "avro")]
             Self::Avro(schema) => schema.name(),
             Self::Protobuf(schema) => schema.name(),
         }
@@ -153,6 +159,7 @@ impl RecordSchema {
                 out.extend_from_slice(record);
                 Ok(String::new())
             }
+            #[cfg(feature = "avro")]
             Self::Avro(schema) => schema.decode(record, out),
             Self::Protobuf(schema) => schema.decode(None, record, out),
         }
@@ -179,6 +186,7 @@ impl RecordSchema {
                 out.extend_from_slice(event.as_bytes());
                 Ok(())
             }
+            #[cfg(feature = "avro")]
             Self::Avro(schema) => schema.encode(event, out),
             Self::Protobuf(schema) => {
                 id.inspect(|_| schema.put_indexes(out));

@@ -6,9 +6,9 @@ use jiff::Timestamp;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use rdkafka::ClientConfig;
 use rdkafka::client::OAuthToken;
-use serde::Deserialize;
 use sha2::{Digest, Sha256};
 
+use crate::objects::AwsCredentials;
 use crate::types::{Cause, Error, EventTime, Result};
 
 const MECHANISM_KEYS: [&str; 2] = ["sasl.mechanism", "sasl.mechanisms"];
@@ -17,15 +17,6 @@ const CALLBACK_SETTING: &str = "sasl.oauthbearer.config";
 const REGION_PREFIX: &str = "aws_region=";
 const LIFETIME_SECONDS: i64 = 900;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-
-/// AWS credentials, in the JSON of `aws configure export-credentials`.
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct AwsCredentials {
-    access_key_id: String,
-    secret_access_key: String,
-    session_token: Option<String>,
-}
 
 /// Replaces the mechanism `AWS_MSK_IAM`, as Java clients call it, by the settings that librdkafka needs for it.
 pub fn translate(config: &mut ClientConfig) {
@@ -61,12 +52,18 @@ pub fn token(setting: Option<&str>) -> Result<OAuthToken, Cause> {
         return Err("the brokers' names do not show their region; set AWS_REGION".into());
     }
     let now = EventTime::now().date().ok_or("the clock is out of range")?;
-    let url = signed_url(region, &credentials()?, now) + "&User-Agent=postclick";
-    Ok(OAuthToken {
+    Ok(signed_token(region, &AwsCredentials::find(region, now)?, now))
+}
+
+/// The token lasts no longer than its credentials, so that librdkafka asks for the next one in time.
+fn signed_token(region: &str, credentials: &AwsCredentials, now: Timestamp) -> OAuthToken {
+    let url = signed_url(region, credentials, now) + "&User-Agent=postclick";
+    let expiration = credentials.expiration.unwrap_or(Timestamp::MAX).as_millisecond();
+    OAuthToken {
         token: BASE64_URL_SAFE_NO_PAD.encode(url),
         principal_name: "postclick".into(),
-        lifetime_ms: now.as_millisecond() + 1000 * LIFETIME_SECONDS,
-    })
+        lifetime_ms: expiration.min(now.as_millisecond() + 1000 * LIFETIME_SECONDS),
+    }
 }
 
 /// The region in a broker's name, like `b-1.shop.abc123.c2.kafka.eu-west-1.amazonaws.com:9098`.
@@ -76,25 +73,6 @@ fn region_of(brokers: &str) -> Option<&str> {
 
 fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
-}
-
-/// Takes the credentials from the environment, or else from the AWS CLI, which knows profiles and roles.
-fn credentials() -> Result<AwsCredentials, Cause> {
-    if let (Some(access_key_id), Some(secret_access_key)) =
-        (variable("AWS_ACCESS_KEY_ID"), variable("AWS_SECRET_ACCESS_KEY"))
-    {
-        return Ok(AwsCredentials {
-            access_key_id,
-            secret_access_key,
-            session_token: variable("AWS_SESSION_TOKEN"),
-        });
-    }
-    let exported = std::process::Command::new("aws").args(["configure", "export-credentials"]).output();
-    exported.ok().and_then(|output| serde_json::from_slice(&output.stdout).ok()).ok_or_else(|| {
-        "there are no AWS credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or make \
-         `aws configure export-credentials` work"
-            .into()
-    })
 }
 
 fn signed_url(region: &str, credentials: &AwsCredentials, now: Timestamp) -> String {
@@ -139,9 +117,23 @@ mod tests {
             access_key_id: "AKIDEXAMPLE".into(),
             secret_access_key: "secret".into(),
             session_token: Some("a/b+c=".into()),
+            expiration: None,
         };
         let url = signed_url("eu-west-1", &credentials, "2026-01-02T03:04:05Z".parse().unwrap());
         assert!(url.ends_with("=d2482f753ef73c3c6f58defcfb82e0731189259823b98ed5716a0884f282a135"), "{url}");
+    }
+
+    #[test]
+    fn a_token_ends_with_its_credentials_or_after_fifteen_minutes() {
+        let now: Timestamp = "2026-01-02T03:00:00Z".parse().unwrap();
+        for (expiration, minutes) in
+            [(r#""2026-01-02T03:04:00+00:00""#, 4), (r#""2026-01-02T04:00:00Z""#, 15), ("null", 15)]
+        {
+            let exported =
+                format!(r#"{{"AccessKeyId":"a","SecretAccessKey":"b","Expiration":{expiration}}}"#);
+            let token = signed_token("eu-west-1", &serde_json::from_str(&exported).unwrap(), now);
+            assert_eq!(token.lifetime_ms - now.as_millisecond(), minutes * 60_000);
+        }
     }
 
     #[test]

@@ -99,6 +99,7 @@ impl PayloadDecoder {
                 registry.schema(Subject { topic, is_key: false }, frame.id)?.decode_framed(frame, out)
             }
             // Avro without a frame may start with a zero too, so both readings are tried.
+            #[cfg(feature = "avro")]
             (Some(frame), None, Some(schema @ RecordSchema::Avro(_)))
                 if self.framing == Framing::Auto && !frame.is_in_header() =>
             {

@@ -5,7 +5,8 @@ use candle_core::cuda::cudarc::driver::sys::CUresult;
 use candle_core::cuda::cudarc::driver::{CudaContext, DriverError};
 use candle_core::{Device, Result};
 
-use super::device::{CudaSupport, OpenDevice};
+use super::candle_device::OpenDevice;
+use super::device::CudaSupport;
 
 /// cuBLAS multiplies bf16 from this major compute capability on, which is Ampere's.
 const BF16_CAPABILITY: i32 = 8;

@@ -1,10 +1,5 @@
 //! Chooses the hardware that the towers run on, and says why.
 
-use std::collections::HashMap;
-use std::sync::{LazyLock, Mutex, PoisonError};
-
-use candle_core::Device;
-
 use super::fused::Kernel;
 use crate::config::{Backend, DeviceSetting, Precision, TrainSettings};
 use crate::types::{Error, Result};
@@ -13,18 +8,11 @@ use crate::types::{Error, Result};
 const LOCAL_RANKS: [&str; 4] =
     ["OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "MV2_COMM_WORLD_LOCAL_RANK", "SLURM_LOCALID"];
 
-/// A device that is open.
-#[derive(Clone)]
-pub struct OpenDevice {
-    pub device: Device,
-    pub name: String,
-    pub has_bf16: bool,
-}
-
 /// The code and the device that compute the towers.
 pub enum Hardware {
     Fused(Kernel),
-    Candle(OpenDevice),
+    #[cfg(feature = "candle")]
+    Candle(super::candle_device::OpenDevice),
 }
 
 /// What this build and this machine have of CUDA.
@@ -63,43 +51,10 @@ impl CudaSupport {
     }
 }
 
-fn unavailable(device: impl std::fmt::Display, cause: impl std::fmt::Display) -> Error {
+pub(super) fn unavailable(device: impl std::fmt::Display, cause: impl std::fmt::Display) -> Error {
     Error::Settings(format!(
         "train.device: {device} is not available: {cause}; `postclick doctor` lists the devices, and train.device=cpu needs none"
     ))
-}
-
-/// Opens a device, once for the whole process.
-fn open(wanted: DeviceSetting) -> Result<OpenDevice> {
-    static OPEN: LazyLock<Mutex<HashMap<String, OpenDevice>>> = LazyLock::new(Mutex::default);
-    let mut open = OPEN.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some(device) = open.get(&wanted.to_string()) {
-        return Ok(device.clone());
-    }
-    let device = match wanted {
-        DeviceSetting::Cpu | DeviceSetting::Auto => {
-            Ok(OpenDevice { device: Device::Cpu, name: "the CPU, through candle".into(), has_bf16: false })
-        }
-        DeviceSetting::Metal if !cfg!(feature = "metal") => {
-            Err("this binary was built without `--features metal`".into())
-        }
-        // Whether Metal has bf16 depends on the chip and the system, so it is not used.
-        DeviceSetting::Metal => Device::new_metal(0)
-            .map(|device| OpenDevice { device, name: "metal".into(), has_bf16: false })
-            .map_err(|error| error.to_string()),
-        DeviceSetting::Cuda(_ordinal) => match CudaSupport::probe() {
-            #[cfg(feature = "cuda")]
-            CudaSupport::Devices(count) if _ordinal < count => {
-                super::cuda::open(_ordinal).map_err(|error| error.to_string())
-            }
-            CudaSupport::Devices(count) => Err(format!("this machine has {count} GPUs")),
-            CudaSupport::Absent(reason) => Err(reason.into()),
-            CudaSupport::Broken(cause) => Err(cause),
-        },
-    };
-    let device = device.map_err(|cause| unavailable(wanted, cause))?;
-    open.insert(wanted.to_string(), device.clone());
-    Ok(device)
 }
 
 impl Hardware {
@@ -116,12 +71,16 @@ impl Hardware {
         if wanted == DeviceSetting::Cpu && train.backend != Backend::Candle {
             return Ok((Self::Fused(Kernel::best(train.precision)), reason));
         }
-        Ok((Self::Candle(open(wanted)?), reason))
+        cfg_select! {
+            feature = "candle" => { Ok((Self::Candle(super::candle_device::open(wanted)?), reason)) }
+            _ => { Err(unavailable(wanted, crate::types::built_without("candle"))) }
+        }
     }
 
     pub fn name(&self) -> String {
         match self {
             Self::Fused(kernel) => format!("the CPU, with {}", kernel.name()),
+            #[cfg(feature = "candle")]
             Self::Candle(open) => open.name.clone(),
         }
     }
@@ -131,6 +90,7 @@ impl Hardware {
         match self {
             _ if precision == Precision::F32 => true,
             Self::Fused(kernel) => kernel.pack() == 2,
+            #[cfg(feature = "candle")]
             Self::Candle(open) => open.has_bf16,
         }
     }

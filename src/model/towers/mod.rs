@@ -1,7 +1,11 @@
 //! The towers: ReLU networks with one logit. They see dense inputs and gradients, and no estimator.
 
+#[cfg(feature = "candle")]
 mod autograd;
+#[cfg(feature = "candle")]
 mod candle;
+#[cfg(feature = "candle")]
+mod candle_device;
 #[cfg(feature = "cuda")]
 mod cuda;
 mod device;
@@ -10,17 +14,13 @@ mod parameters;
 #[cfg(test)]
 mod tests;
 
-use candle_core::DType;
-
-use self::autograd::AutogradBackend;
-use self::candle::CandleBackend;
 pub use self::device::{CudaSupport, Hardware, check_device};
 use self::fused::FusedBackend;
 pub use self::fused::Kernel;
 pub use self::parameters::{LayerLayout, TowerParameters, TowerShape};
 use super::adam::Adam;
 use crate::comm::Communicator;
-use crate::config::{Precision, TrainSettings};
+use crate::config::TrainSettings;
 use crate::features::{BatchEmbeddings, FeatureColumn};
 use crate::types::Result;
 
@@ -115,16 +115,11 @@ pub fn build(
     parameters: Vec<TowerParameters>,
 ) -> Result<Box<dyn TowerBackend>> {
     let (hardware, _) = Hardware::choose(train)?;
-    let operands = if train.precision == Precision::Bf16 && hardware.has(Precision::Bf16) {
-        DType::BF16
-    } else {
-        DType::F32
-    };
-    Ok(match hardware {
-        Hardware::Fused(kernel) => Box::new(FusedBackend::new(kernel, shapes, parameters, train.group_ids)),
-        Hardware::Candle(open) if open.device.is_metal() => {
-            Box::new(AutogradBackend::new(open.device, shapes, &parameters)?)
+    match hardware {
+        Hardware::Fused(kernel) => {
+            Ok(Box::new(FusedBackend::new(kernel, shapes, parameters, train.group_ids)))
         }
-        Hardware::Candle(open) => Box::new(CandleBackend::new(open.device, operands, shapes, parameters)?),
-    })
+        #[cfg(feature = "candle")]
+        Hardware::Candle(open) => open.backend(train.precision, shapes, parameters),
+    }
 }

@@ -1,9 +1,11 @@
 mod embeddings;
 
-use candle_core::Device;
+use candle_core::{DType, Device};
 
+use super::autograd::AutogradBackend;
+use super::candle::CandleBackend;
 use super::*;
-use crate::config::Backend;
+use crate::config::{Backend, Precision};
 use crate::types::RngKey;
 
 const ROWS: usize = 150;

@@ -1,23 +1,23 @@
 //! A client of a schema registry with Confluent's API.
 
+#[cfg(feature = "cloud")]
+mod http;
+
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use hashbrown::HashMap;
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
-use ureq::tls::{PemItem, RootCerts, TlsConfig, TlsProvider};
 
-use crate::config::{self, InputFormat, RegistrySettings};
+use crate::config::{InputFormat, RegistrySettings};
 use crate::ingest::format::{RecordSchema, SchemaId, SchemaText};
 use crate::types::{Cause, Error, Result, quoted};
 
-const TIMEOUT: Duration = Duration::from_secs(5);
 /// How long to wait before asking again, after the registry failed and after it had no usable schema for an id.
 const RETRY: Duration = Duration::from_millis(500);
 const RETRY_UNKNOWN: Duration = Duration::from_secs(10);
@@ -66,20 +66,12 @@ struct SchemaReference {
     version: i64,
 }
 
-/// The body of the registry's error responses.
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct RegistryErrorBody {
-    error_code: u32,
-    message: String,
-}
-
 /// Fetches schemas by id, and caches them.
 pub struct RegistryClient {
-    agent: ureq::Agent,
+    #[cfg(feature = "cloud")]
+    http: http::RegistryHttp,
     /// The registry's address without credentials, so that messages can show it.
     url: String,
-    authorization: Option<String>,
     /// By topic, and then by whether it is of a key, and its id.
     schemas: HashMap<String, HashMap<(bool, SchemaId), CachedSchema>>,
     outage: Option<(Instant, String)>,
@@ -93,17 +85,11 @@ impl RegistryClient {
         };
         let (in_url, address) =
             rest.rsplit_once('@').map_or((None, rest), |(user, address)| (Some(user), address));
-        let password = settings.password.as_ref().map_or("", |password| &password.0);
-        let credentials = settings.username.as_ref().map(|user| format!("{}:{password}", user.0));
-        let credentials =
-            credentials.or(in_url.map(|user| percent_decode_str(user).decode_utf8_lossy().into()));
-        let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(roots(settings)?);
-        let agent = ureq::Agent::config_builder().http_status_as_error(false).timeout_global(Some(TIMEOUT));
+        let url = format!("{scheme}://{}", address.trim_end_matches('/'));
         Ok(Some(Self {
-            agent: agent.tls_config(tls.build()).build().into(),
-            url: format!("{scheme}://{}", address.trim_end_matches('/')),
-            authorization: credentials
-                .map(|credentials| format!("Basic {}", BASE64_STANDARD.encode(credentials))),
+            #[cfg(feature = "cloud")]
+            http: http::RegistryHttp::new(settings, &url, in_url)?,
+            url,
             schemas: HashMap::new(),
             outage: None,
         }))
@@ -209,43 +195,9 @@ impl RegistryClient {
     /// Sends a GET, or with a `body` a POST. Returns `None` if the registry itself says that it has no such
     /// schema.
     fn request<T: DeserializeOwned>(&self, path: &str, body: Option<&str>) -> Result<Option<T>, RecordError> {
-        let outage = |cause: &dyn std::fmt::Display| {
-            RecordError::Outage(format!("the schema registry at {} is unreachable ({cause})", self.url))
-        };
-        let mut request = ureq::http::Request::builder().uri(format!("{}/{path}", self.url));
-        if let Some(authorization) = &self.authorization {
-            request = request.header("Authorization", authorization);
-        }
-        let wrong_url = |error| RecordError::Fatal(Error::Settings(format!("registry.url: {error}")));
-        let reply = match body {
-            None => self.agent.run(request.body(()).map_err(wrong_url)?),
-            Some(body) => {
-                let request =
-                    request.method("POST").header("Content-Type", "application/vnd.schemaregistry.v1+json");
-                self.agent.run(request.body(body).map_err(wrong_url)?)
-            }
-        };
-        let mut reply = reply.map_err(|error| outage(&error))?;
-        let text = reply.body_mut().read_to_string().map_err(|error| outage(&error))?;
-        let refused = |advice: &str| {
-            RecordError::Fatal(Error::Kafka(format!(
-                "the schema registry at {} answered {}; {advice}",
-                self.url,
-                reply.status()
-            )))
-        };
-        match (reply.status().as_u16(), serde_json::from_str(&text).unwrap_or_default()) {
-            (200, _) => {
-                serde_json::from_str(&text).map(Some).map_err(|_| outage(&"its answer is not a schema"))
-            }
-            // These are the registry's codes for a subject, a version and a schema that it does not have.
-            (404, RegistryErrorBody { error_code: 40401..=40403, .. }) => Ok(None),
-            (401 | 403, _) => Err(refused("check registry.username and registry.password")),
-            (404 | 409 | 422, RegistryErrorBody { error_code: 1000.., message })
-            | (409, RegistryErrorBody { message, .. }) => {
-                Err(refused(&format!("it says {}", message.escape_debug())))
-            }
-            _ => Err(outage(&reply.status())),
+        cfg_select! {
+            feature = "cloud" => { self.http.request(path, body) }
+            _ => { Err(RecordError::Fatal(Error::Settings(format!("registry.url: {}", crate::types::built_without("cloud"))))) }
         }
     }
 }
@@ -253,15 +205,4 @@ impl RegistryClient {
 fn escaped(subject: &str) -> String {
     const UNSAFE: &percent_encoding::AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
     utf8_percent_encode(subject, UNSAFE).to_string()
-}
-
-fn roots(settings: &RegistrySettings) -> Result<RootCerts> {
-    let Some(path) = &settings.ca_file else { return Ok(RootCerts::PlatformVerifier) };
-    let pem = config::read_text(path, "certificate")?;
-    let certificate =
-        |item| if let Ok(PemItem::Certificate(certificate)) = item { Some(certificate) } else { None };
-    match &ureq::tls::parse_pem(pem.as_bytes()).filter_map(certificate).collect::<Vec<_>>()[..] {
-        [] => Err(Error::Settings(format!("registry.ca_file: {} has no certificate in PEM", path.display()))),
-        certificates => Ok(RootCerts::new_with_certs(certificates)),
-    }
 }

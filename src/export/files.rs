@@ -1,0 +1,109 @@
+//! Writes the files of an export, so that a reader never sees a part of one.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use safetensors::Dtype;
+use safetensors::tensor::TensorView;
+use serde_json::Value;
+
+use super::manifest::manifest;
+use super::{embeddings, lookups, onnx};
+use crate::config::Settings;
+use crate::lookup::{Counters, SideTables};
+use crate::model::{ModelProgress, PublishedModel};
+use crate::state::{Snapshot, is_checkpoint};
+use crate::types::{Error, IoContext, Result};
+
+/// The files of an export, in the order in which they appear. The manifest is last, so a program that waits
+/// for it finds the others complete.
+pub const FILES: [&str; 4] = ["towers.safetensors", "towers.onnx", "embeddings.parquet", "manifest.json"];
+
+/// The file that an export has too if the model has side tables or counters.
+const LOOKUPS: &str = "lookups.parquet";
+
+/// Writes [`FILES`] into `directory`, and those of each companion into a directory below it. Returns the manifest.
+/// A failure leaves an earlier export as it was.
+pub fn export(snapshot: &Snapshot, settings: &Settings, directory: &Path) -> Result<Value> {
+    if is_checkpoint(directory) {
+        return Err(Error::Settings(
+            "--output is a checkpoint, which must not change; choose another directory".into(),
+        ));
+    }
+    let is_ours =
+        |bytes: &[u8]| serde_json::from_slice::<Value>(bytes).is_ok_and(|json| json["towers"].is_object());
+    if fs::read(directory.join(FILES[3])).is_ok_and(|bytes| !is_ours(&bytes)) {
+        return Err(Error::Settings(format!(
+            "--output has a {} that is not an export's; choose another directory",
+            FILES[3]
+        )));
+    }
+    let staged = fs::create_dir_all(directory)
+        .and_then(|()| tempfile::tempdir_in(directory))
+        .at("write to", directory)?;
+    let mut files = Vec::new();
+    for companion in settings.companions() {
+        let (own, place) = (snapshot.companion(&companion), Path::new(&companion.output));
+        fs::create_dir_all(staged.path().join(place))
+            .and_then(|()| fs::create_dir_all(directory.join(place)))
+            .at("write to", directory)?;
+        files.extend(
+            write(&own, &own.settings, None, &staged.path().join(place))?
+                .1
+                .into_iter()
+                .map(|name| place.join(name)),
+        );
+    }
+    let (manifest, own) =
+        write(snapshot, settings, SideTables::open(settings, &snapshot.store), staged.path())?;
+    files.extend(own.into_iter().map(PathBuf::from));
+    let publish = |name| fs::rename(staged.path().join(name), directory.join(name));
+    files.iter().try_for_each(publish).at("write to", directory).map(|()| manifest)
+}
+
+/// Writes one model into an empty directory. Returns its manifest, and its files in the order in which they must appear.
+fn write(
+    snapshot: &Snapshot,
+    settings: &Settings,
+    tables: Option<SideTables>,
+    directory: &Path,
+) -> Result<(Value, Vec<&'static str>)> {
+    let progress = ModelProgress::read(&snapshot.store)?;
+    let model = PublishedModel::read(settings, &*snapshot.store, &progress)?;
+    let ([weights, graph, table, summary], mut files) =
+        (FILES.map(|name| directory.join(name)), Vec::from(FILES));
+    safetensors(&model).and_then(|bytes| fs::write(&weights, bytes)).at("write", &weights)?;
+    fs::write(&graph, onnx::encode(&model, settings.model.predicts_value)).at("write", &graph)?;
+    let rows = embeddings::write(&progress.embeddings(settings, &*snapshot.store), &model, &table)?;
+    if !settings.tables.is_empty() || settings.has_counters() {
+        lookups::write(tables, Counters::open(settings, &snapshot.store)?, &directory.join(LOOKUPS))?;
+        files.insert(0, LOOKUPS);
+    }
+    let manifest = manifest(settings, &progress, &model, rows);
+    fs::File::create(&summary).and_then(|mut file| writeln!(file, "{manifest:#}")).at("write", &summary)?;
+    Ok((manifest, files))
+}
+
+fn safetensors(model: &PublishedModel) -> io::Result<Vec<u8>> {
+    let mut tensors = Vec::new();
+    for tower in &model.towers {
+        for (at, layer) in tower.layers.iter().enumerate() {
+            let outputs = layer.biases.len();
+            let arrays = [
+                ("weight", vec![outputs, layer.inputs], &layer.weights),
+                ("bias", vec![outputs], &layer.biases),
+            ];
+            for (array, shape, values) in arrays {
+                let view = TensorView::new(Dtype::F32, shape, bytemuck::cast_slice(values))
+                    .map_err(io::Error::other)?;
+                tensors.push((format!("{}.{at}.{array}", tower.tower.name()), view));
+            }
+        }
+    }
+    for array in model.factors.iter().flat_map(|factors| &factors.arrays) {
+        let view = TensorView::new(Dtype::F32, array.shape.clone(), bytemuck::cast_slice(&array.values));
+        tensors.push((array.name.clone(), view.map_err(io::Error::other)?));
+    }
+    safetensors::serialize(tensors, None).map_err(io::Error::other)
+}
