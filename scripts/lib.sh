@@ -4,9 +4,6 @@
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 cache=${POSTCLICK_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/postclick}
 export root cache
-# Cargo's flags for a build whose speed does not matter. Its dependencies are still those of the release build.
-# shellcheck disable=SC2034
-unoptimised=(--config profile.release.package.postclick.opt-level=0)
 
 say() { printf '%s\n' "$*" >&2; }
 fail() { say "error: $*"; exit 1; }
