@@ -83,6 +83,7 @@ fn serve_keeps_its_model_and_says_why() {
     let shop = Shop::with(2000);
     shop.replay("c", "");
     let mut server = shop.spawn("serve --listen 127.0.0.1:0 --checkpoint c");
+    server.wait_for_log("ckpt-0000000001");
     for (number, (upgrade, cause)) in (2..).zip(UPGRADES) {
         shop.replay("other", "");
         let newer = shop.checkpoints("other").remove(0);
