@@ -60,7 +60,8 @@ impl InspectCommand {
             format!("{}{held}{reasons}", entry.verdict()),
             progress.trained_until().map_or(String::new(), |date| format!("trained until {date}\n")),
             table(["feature", "kind", "dim", "embeddings"], features),
-            summary.text("trained/joined"),
+            summary.text("trained/joined")
+                + &progress.delays.and_then(|delays| delays.remark()).unwrap_or_default(),
         ];
         terminal.print(json, &text.join("\n"))
     }

@@ -60,7 +60,7 @@ impl RunSummary<'_> {
                 String::new()
             };
             text += &format!(
-                "\n{} steps{skipped}, with {} corrections for late conversions.\n",
+                "\n{} steps{skipped}, with {} conversions that came after their window.\n",
                 HumanCount(self.steps),
                 HumanCount(self.counts.total(|counts| counts.corrections))
             );
@@ -72,6 +72,9 @@ impl RunSummary<'_> {
                 HumanCount(censored),
                 HumanCount(unlabelled)
             );
+        }
+        if let undone @ 1.. = self.counts[Stream::Conversion].undone {
+            text += &format!("{} of the joined conversions were refunds.\n", HumanCount(undone));
         }
         if let lost @ 1.. = self.counts.total(|counts| counts.lost) {
             text += &format!("{} records were removed from Kafka before they were read.\n", HumanCount(lost));

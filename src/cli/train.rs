@@ -49,6 +49,9 @@ struct TrainingFlags {
     /// Start a new directory from this checkpoint's weights
     #[arg(long, value_name = "DIR")]
     warm_start: Option<PathBuf>,
+    /// With --warm-start: go on reading where that checkpoint stopped
+    #[arg(long, requires = "warm_start")]
+    keep_positions: bool,
     /// Take events from this time on: ISO 8601, or an epoch time
     #[arg(long, value_name = "TIME", value_parser = TimeParser::read_argument)]
     from: Option<EventTime>,
@@ -93,8 +96,14 @@ impl TrainingFlags {
         settings.checkpoint.train_into(self.checkpoint.unwrap_or(settings.checkpoint.dir.clone()))?;
         settings.checkpoint.remote_url()?;
         let comm = launch(self.workers)?;
-        let job =
-            TrainJob { input, bounds, flush: self.flush, warm_start: self.warm_start, comm: comm.clone() };
+        let job = TrainJob {
+            input,
+            bounds,
+            flush: self.flush,
+            warm_start: self.warm_start,
+            keep_positions: self.keep_positions,
+            comm: comm.clone(),
+        };
         if !comm.is_root() {
             terminal.silence_progress();
         }
@@ -154,6 +163,10 @@ fn print(status: &TrainStatus, terminal: &Terminal) -> Result<()> {
                  clicks, mean o/p {weight:.2}.\n"
             );
         }
+    }
+    if let Some(delays) = status.metrics.delays {
+        json.insert("delays".into(), json!(delays));
+        text += &delays.remark().unwrap_or_default();
     }
     json.insert("workers".into(), json!(status.workers));
     if let Some(saved) = &status.last_checkpoint {

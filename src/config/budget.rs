@@ -8,7 +8,8 @@ pub struct JoinBudget {
     /// The open windows take this share too when the join needs no separate filter of exposure ids.
     pub exposure_ids: usize,
     pub clicked_exposures: usize,
-    pub follow_ups: usize,
+    pub click_states: usize,
+    pub click_features: usize,
     pub label_states: usize,
     /// The model keeps these, but there is one for each clicked exposure of the join.
     pub propensity_weights: usize,
@@ -20,10 +21,11 @@ impl JoinSettings {
         JoinBudget {
             open_windows: 12 * unit,
             exposure_ids: 4 * unit,
-            clicked_exposures: 10 * unit,
-            follow_ups: 3 * unit,
+            clicked_exposures: 7 * unit,
+            click_states: 2 * unit,
+            click_features: 5 * unit,
             label_states: unit,
-            propensity_weights: 2 * unit,
+            propensity_weights: unit,
         }
     }
 }
@@ -40,12 +42,19 @@ mod tests {
             open_windows,
             exposure_ids,
             clicked_exposures,
-            follow_ups,
+            click_states,
+            click_features,
             label_states,
             propensity_weights,
         } = settings.budget();
         assert_eq!(
-            open_windows + exposure_ids + clicked_exposures + follow_ups + label_states + propensity_weights,
+            open_windows
+                + exposure_ids
+                + clicked_exposures
+                + click_states
+                + click_features
+                + label_states
+                + propensity_weights,
             settings.memory.0
         );
     }

@@ -123,6 +123,11 @@ impl Settings {
             if self.goals.is_empty() { "joined.value" } else { "goals" },
             message,
         )?;
+        for kind in &kinds {
+            let is_apart = kind.undo.is_empty() || *kind.undo != kind.options.only;
+            let message = "selects the same events as `where`, so none would be an order";
+            require(is_apart, format_args!("{}.undo", kind.section), message)?;
+        }
         for kind in &kinds[1..] {
             let section = &kind.section;
             check_name(section, kind.name())?;

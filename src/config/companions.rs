@@ -3,9 +3,12 @@
 //! A companion is a whole model with settings of its own. So a goal is debiased and corrected for delay by the same code as
 //! the first conversion, and adding one changes none of the other outputs.
 
+use std::collections::BTreeMap;
+
 use super::learning::EstimatorName;
 use super::sections::{ConversionSettings, GoalSettings, JoinedSettings};
-use super::{ReadOptions, Settings};
+use super::{OneOrMany, ReadOptions, Settings};
+use crate::types::Span;
 
 /// A conversion is so much rarer than an exposure that the model of a value has batches this many times smaller.
 const VALUE_BATCH_DIVISOR: usize = 32;
@@ -25,6 +28,11 @@ pub struct ConversionKind<'a> {
     pub paths: &'a [String],
     /// The field of its events that holds their worth.
     pub value: Option<&'a str>,
+    pub undo: &'a BTreeMap<String, OneOrMany>,
+    /// The fields that identify an order.
+    pub id: &'a [String],
+    /// Its own attribution window.
+    attribution: Option<Span>,
     /// The fields of joined rows that hold its label and its worth.
     pub joined_label: String,
     pub joined_value: Option<String>,
@@ -68,6 +76,9 @@ impl Settings {
             topics: &conversion.topic,
             paths: &[],
             value: conversion.value.as_deref(),
+            undo: &conversion.undo,
+            id: &conversion.id,
+            attribution: None,
             joined_label: joined.conversion.clone(),
             joined_value: joined
                 .value
@@ -84,6 +95,9 @@ impl Settings {
                 topics: if goal.topic.is_empty() { &conversion.topic } else { &goal.topic },
                 paths: &goal.path,
                 value: goal.value.as_deref(),
+                undo: &goal.undo,
+                id: &goal.id,
+                attribution: goal.attribution,
                 joined_label: goal.label.clone().unwrap_or(format!("conversion_{name}")),
                 joined_value: goal.value.as_ref().map(|_| format!("conversion_{name}_value")),
             });
@@ -112,15 +126,26 @@ impl Settings {
     }
 
     /// The settings of a model whose only conversions are of this kind.
-    fn for_rate(&self, kind: &ConversionKind<'_>) -> Self {
+    pub fn for_rate(&self, kind: &ConversionKind<'_>) -> Self {
         let conversion = ConversionSettings {
-            key: super::OneOrMany(kind.key.into()),
+            key: OneOrMany(kind.key.into()),
+            undo: kind.undo.clone(),
+            id: OneOrMany(kind.id.into()),
             value: None,
             ..self.conversion.clone()
         };
         let joined =
             JoinedSettings { conversion: kind.joined_label.clone(), value: None, ..self.joined.clone() };
-        Self { conversion, joined, goals: Default::default(), ..self.clone() }
+        let mut join = self.join.clone();
+        if let Some(attribution) = kind.attribution {
+            (join.attribution, join.names_attribution) = (attribution, true);
+        }
+        Self { conversion, joined, join, goals: Default::default(), ..self.clone() }
+    }
+
+    /// The longest attribution window of any kind of conversion.
+    pub fn longest_attribution(&self) -> Span {
+        self.goals.values().filter_map(|goal| goal.attribution).fold(self.join.attribution, Span::max)
     }
 
     /// The settings of a model of rows that are all conversions. Whatever the edition, it has a factorisation machine,

@@ -58,7 +58,7 @@ pub struct ModelSettings {
     pub eta: f64,
     /// Whether conversions that come after their sample was trained are learned from.
     pub corrections: bool,
-    /// Whether clicks are counted on the schedule of their conversions, which keeps corrections balanced.
+    /// It has no effect, as clicks always count on the schedule of their conversions.
     pub follow_ups: bool,
     /// Weight decay of the imputation tower.
     pub imputation_l2: f32,
@@ -146,7 +146,7 @@ pub enum Precision {
 #[serde(default, deny_unknown_fields)]
 #[schemars(rename = "Train")]
 pub struct TrainSettings {
-    /// Samples, corrections and follow-ups per step.
+    /// Rows per step: samples, and the later rows of clicks.
     pub batch: usize,
     /// The share of the unclicked samples that is trained on. Each is weighted to stand for those that are left out.
     #[serde(skip_serializing_if = "is_one")]

@@ -16,7 +16,10 @@ use crate::types::{Error, Result, nearest};
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 /// The tables whose keys are chosen by users. A dot in such a key is part of the name, and does not nest.
-const DOTTED: [&str; 4] = ["kafka", "features", "where", "rename"];
+const DOTTED: [&str; 5] = ["kafka", "features", "where", "undo", "rename"];
+
+/// The tables whose keys are the names of sections, even where those are in [`DOTTED`].
+const NAMED_SECTIONS: [&str; 2] = ["goals", "tables"];
 
 /// Reads a small text file that a person wrote, in UTF-8 or UTF-16. `what` names its contents in error
 /// messages.
@@ -101,10 +104,12 @@ fn build(
     join_dotted_names(&mut tree);
     let keys = overrides.iter().map(|flag| set(&mut tree, flag)).collect::<Result<Vec<_>>>()?;
     let names_hidden = !tree["model"]["hidden"].is_null();
+    let names_attribution = !tree["join"]["attribution"].is_null();
     edition::add_defaults(&mut tree);
     let settings = serde_path_to_error::deserialize::<_, Settings>(tree).map_err(|error| explain(&error));
     let checked = settings.and_then(|mut settings| {
         settings.model.inherits_hidden = !names_hidden && settings.edition != Edition::default();
+        settings.join.names_attribution = names_attribution;
         if !settings.can_debias() {
             settings.model.estimator = EstimatorName::Base;
         }
@@ -146,6 +151,9 @@ fn join_dotted_names(tree: &mut Value) {
                     .into_iter()
                     .for_each(|(name, value)| flatten(name, value, is_leaf, table));
             }
+            Value::Object(sections) if NAMED_SECTIONS.contains(&key.as_str()) => {
+                sections.values_mut().for_each(join_dotted_names);
+            }
             value => join_dotted_names(value),
         }
     }
@@ -158,7 +166,8 @@ fn set(tree: &mut Value, flag: &str) -> Result<String> {
         .ok_or_else(|| Error::Settings("--set takes key=value, like --set model.estimator=esmm".into()))?;
     let key = key.trim().replace('"', "");
     let mut path: Vec<String> = key.split('.').map(str::to_owned).collect();
-    if let Some(table) = path.iter().position(|part| DOTTED.contains(&part.as_str())) {
+    let first = if NAMED_SECTIONS.contains(&path[0].as_str()) { 2 } else { 0 };
+    if let Some(table) = (first..path.len()).find(|at| DOTTED.contains(&path[*at].as_str())) {
         // `features.image.size=number` names a field, and `features.image.size=32` sets an option.
         let is_option = |last: &String| {
             FeatureSettings::OPTIONS.contains(&last.as_str())

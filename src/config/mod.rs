@@ -100,6 +100,9 @@ pub struct JoinSettings {
     pub window: Span,
     /// A conversion counts this long after its click.
     pub attribution: Span,
+    /// Whether the settings name `attribution`. Otherwise it does not limit the labels of joined rows.
+    #[serde(skip)]
+    pub names_attribution: bool,
     /// How far out of order a partition may be.
     pub disorder: Span,
     /// How far one producer's clock may be behind another's.
@@ -115,11 +118,19 @@ impl Default for JoinSettings {
         Self {
             window: Span::seconds(600),
             attribution: Span::seconds(86_400),
+            names_attribution: false,
             disorder: Span::seconds(30),
             skew: Span::seconds(5),
             memory: ByteSize(1_000_000_000),
             exclude: Vec::new(),
         }
+    }
+}
+
+impl JoinSettings {
+    /// The longest time from an exposure to its conversion.
+    pub fn horizon(&self) -> Span {
+        self.window + self.attribution
     }
 }
 

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::units::{ByteSize, OneOrMany};
-use crate::types::DecimalMark;
+use crate::types::{DecimalMark, Span};
 
 /// The format of a file or of a Kafka record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -139,6 +139,12 @@ sections! {
         /// The field that holds a conversion's worth. It adds the output `value`.
         #[serde(skip_serializing_if = "Option::is_none")]
         value: Option<String> = None,
+        /// Events whose fields have these values take a conversion back, or lower its worth.
+        #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+        undo: BTreeMap<String, OneOrMany> = BTreeMap::new(),
+        /// Fields that identify an order. With them, further orders of a click add to its worth.
+        #[serde(skip_serializing_if = "<[String]>::is_empty")]
+        id: OneOrMany = OneOrMany::default(),
     }
 
     /// How the events of another kind of conversion are read. It adds the output `cvr_NAME`.
@@ -154,6 +160,15 @@ sections! {
         value: Option<String> = None,
         /// The field of joined rows that says whether the goal was reached, if not `conversion_NAME`.
         label: Option<String> = None,
+        /// An event counts this long after its click, if not for `join.attribution`.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        attribution: Option<Span> = None,
+        /// Events whose fields have these values take the goal back, or lower its worth.
+        #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+        undo: BTreeMap<String, OneOrMany> = BTreeMap::new(),
+        /// Fields that identify an order. With them, further orders of a click add to its worth.
+        #[serde(skip_serializing_if = "<[String]>::is_empty")]
+        id: OneOrMany = OneOrMany::default(),
     }
 
     /// How a side table is read. Features name its fields as `NAME.FIELD`.

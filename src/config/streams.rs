@@ -2,7 +2,7 @@
 
 use super::Settings;
 use super::sections::ReadOptions;
-use crate::types::Stream;
+use crate::types::{PerStream, Span, Stream};
 
 impl Stream {
     /// The stream whose settings and logs this stream's events are read from. Where there are no exposures,
@@ -48,5 +48,14 @@ impl Stream {
             Self::Click => settings.click.read_options(),
             Self::Conversion => settings.conversion.read_options(),
         }
+    }
+}
+
+impl Settings {
+    /// How far behind a stream's newest event a later run may still bring a new one.
+    pub fn straggler_reach(&self) -> PerStream<Span> {
+        let attribution =
+            |stream: Stream| if stream.is_conversion() { self.longest_attribution() } else { Span::ZERO };
+        PerStream::from_fn(|stream| self.join.disorder.max(attribution(stream)))
     }
 }

@@ -48,6 +48,7 @@ impl CheckpointSummary {
             ("parts", json!(snapshot.parts.len())),
             ("bytes", json!(snapshot.bytes())),
             ("trained_until", json!(progress.trained_until().map(EventTime::millis))),
+            ("delays", json!(progress.delays)),
             ("dense_parameters", json!(ModelProgress::dense_parameters(settings))),
             ("embeddings", json!(ids_per_feature)),
             ("kafka_positions", store.json(keys::KAFKA)?.unwrap_or_default()),

@@ -24,6 +24,9 @@ fn fingerprint(event: &Event) -> u64 {
 /// The most fingerprints that are kept of a stream that runs ahead of the exposures.
 const MAX_AHEAD: usize = 1_000_000;
 
+/// The most fingerprints of conversions that are kept for their attribution window.
+const MAX_CONVERSIONS: usize = 2_000_000;
+
 /// The last events that were taken from one stream.
 #[derive(Clone, Default)]
 struct RecentStream {
@@ -33,7 +36,8 @@ struct RecentStream {
     events: VecDeque<(EventTime, u64)>,
 }
 
-/// Remembers enough of the events taken so far to build a [`DedupFilter`]: those within `join.disorder` of the newest.
+/// Remembers enough of the events taken so far to build a [`DedupFilter`]: those within `join.disorder` of the newest, and
+/// the conversions of an attribution window, as a later file may bring stragglers among those.
 #[derive(Clone, Default)]
 pub struct RecentEvents {
     newest_exposure: EventTime,
@@ -41,8 +45,9 @@ pub struct RecentEvents {
 }
 
 impl RecentEvents {
-    /// Records an event. `believed` is the newest time that is believed, and a later one moves no floor.
-    pub fn record(&mut self, event: &Event, disorder: Span, believed: EventTime) {
+    /// Records an event. `believed` is the newest time that is believed, and a later one moves no floor. The floor stays `reach`
+    /// behind the event.
+    pub fn record(&mut self, event: &Event, reach: Span, believed: EventTime) {
         if event.stream == Stream::Exposure && event.time <= believed {
             self.newest_exposure = self.newest_exposure.max(event.time);
         }
@@ -52,7 +57,10 @@ impl RecentEvents {
         let complete = self
             .newest_exposure
             .max(events.len().checked_sub(MAX_AHEAD).map_or(EventTime::MIN, |at| events[at].0));
-        *floor = (*floor).max(event.time.min(complete) - disorder);
+        *floor = (*floor).max(event.time.min(complete) - reach);
+        if event.stream.is_conversion() && events.len() > MAX_CONVERSIONS {
+            *floor = (*floor).max(event.time.min(events[0].0 + Span(1)));
+        }
         while events.pop_front_if(|(time, _)| *time < *floor).is_some() {}
     }
 
@@ -63,6 +71,12 @@ impl RecentEvents {
             *floor = (*floor).min(time);
             events.retain(|(taken, _)| *taken <= time);
         }
+    }
+
+    /// Counts every exposure up to `time` as taken.
+    pub fn take_exposures_until(&mut self, time: EventTime) {
+        let floor = &mut self.streams[Stream::Exposure].floor;
+        *floor = (*floor).max(time + Span(1));
     }
 
     /// Adds the events that another worker has taken.

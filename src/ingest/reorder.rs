@@ -108,9 +108,16 @@ impl ReorderBuffer {
         self.released.rewind(time);
     }
 
-    /// Takes out the events before `time`, in order.
-    pub fn release_before(&mut self, time: EventTime, disorder: Span) -> Vec<Event> {
-        std::iter::from_fn(|| self.pop(time, disorder)).collect()
+    /// Takes out the events before `time`, in order. Each stream's are remembered one by one for its `reach`.
+    pub fn release_before(&mut self, time: EventTime, reach: PerStream<Span>) -> Vec<Event> {
+        std::iter::from_fn(|| self.pop(time, reach)).collect()
+    }
+
+    /// Empties the buffer for a model with other features, which cannot recognise an exposure by its hash.
+    pub fn without_events(mut self, reach: PerStream<Span>) -> Self {
+        self.release_before(EventTime::MAX, reach);
+        self.released.take_exposures_until(self.newest_exposure);
+        self
     }
 
     /// A filter for all events that have been pushed so far.
@@ -147,7 +154,7 @@ impl ReorderBuffer {
     }
 
     /// Takes out the first event in order, if it is older than `before`.
-    fn pop(&mut self, before: EventTime, disorder: Span) -> Option<Event> {
+    fn pop(&mut self, before: EventTime, reach: PerStream<Span>) -> Option<Event> {
         let event = match (self.in_order.front(), self.out_of_order.peek()) {
             (first, Some(Reverse(other))) if first.is_none_or(|first| other < first) => {
                 if other.time < before { self.out_of_order.pop()?.0 } else { return None }
@@ -155,7 +162,7 @@ impl ReorderBuffer {
             _ => self.in_order.pop_front_if(|event| event.time < before)?,
         };
         self.buffered[event.stream] -= 1;
-        self.released.record(&event, disorder, self.newest);
+        self.released.record(&event, reach[event.stream], self.newest);
         Some(event)
     }
 }

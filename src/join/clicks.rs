@@ -20,7 +20,7 @@ use crate::types::{BodyPart, ClickId, Event, EventBody, EventCounts, EventTime, 
 
 /// What is known of an exposure whose window is open.
 pub struct WindowState {
-    click: Option<ClickId>,
+    pub click: Option<ClickId>,
 }
 
 impl EntryState for WindowState {
@@ -113,8 +113,13 @@ impl ClickMatcher {
             }
             let key = body.part(BodyPart::ClickKey);
             let partner = self.open.find(BodyPart::ClickKey, key, time, window, skew)?;
-            let pending =
-                PendingEvent { time, key: key.to_vec(), partner, claimable: partner.is_none(), amount: None };
+            let pending = PendingEvent {
+                time,
+                key: key.to_vec(),
+                partner,
+                claimable: partner.is_none(),
+                order: Default::default(),
+            };
             // A late click takes effect at once: if it queued behind newer ones, its window could close first.
             if time < clock && partner.is_some() {
                 clicks.extend(self.apply_click(pending, counts)?);
@@ -128,14 +133,15 @@ impl ClickMatcher {
         self.apply_clicks_before(until, &mut clicks, counts).map(|()| clicks)
     }
 
-    /// Stores a click's id with its exposure, and returns the copy of that exposure that conversions are matched with.
+    /// Stores a click's id with its exposure, and returns what conversions are matched with.
     pub fn assign_click_id(
         &mut self,
         MatchedClick { time, click_id, exposure, .. }: MatchedClick,
     ) -> Result<ClickedExposure> {
         let exposure = self.open.get_mut(exposure)?;
         exposure.state.click = Some(click_id);
-        Ok(ClickedExposure { click_id, time, exposed: exposure.time, body: exposure.body.clone() })
+        let body = EventBody::of([&[], &[], exposure.body.part(BodyPart::ConversionKey)]);
+        Ok(ClickedExposure { click_id, time, exposed: exposure.time, body })
     }
 
     /// Closes the oldest window, if that falls due before `until`.
@@ -164,7 +170,13 @@ impl ClickMatcher {
         if self.routing == Routing::ClicksOnly {
             let (key, partner) =
                 (self.routing.window_key(&body).to_vec(), repeated.or(Some(self.open.live().end)));
-            self.waiting.push(PendingEvent { time, key, partner, claimable: false, amount: None });
+            self.waiting.push(PendingEvent {
+                time,
+                key,
+                partner,
+                claimable: false,
+                order: Default::default(),
+            });
             counts[Stream::Click].read += 1;
         }
         if repeated.is_some() {

@@ -12,13 +12,14 @@ use serde::{Deserialize, Serialize};
 
 use super::delays::DelayHistogram;
 use super::indexed_queue::IndexedQueue;
+use super::orders::{OrderEvent, OrderOutcome, Orders};
 use super::queue_entry::EntryState;
 use super::sequencer::MatchedConversion;
 use super::skew_buffer::{PendingEvent, SkewBuffer};
 use super::stored::{StoredJoin, WaitingConversion};
-use super::{JoinOutput, within_range};
+use super::{ConversionChange, JoinOutput, within_range};
 use crate::config::JoinSettings;
-use crate::state::schema::{AttributionRecord, QueueEntryRecord};
+use crate::state::schema::{AttributionRecord, OrderRecord, QueueEntryRecord};
 use crate::state::{StateStore, keys};
 use crate::types::{BodyPart, ClickId, Event, EventBody, EventCounts, EventTime, Result, Stream};
 
@@ -30,36 +31,33 @@ pub struct ClickedExposure {
     pub time: EventTime,
     /// The time of the exposure.
     pub exposed: EventTime,
+    /// It holds the conversion key alone.
     pub body: EventBody,
 }
 
 /// What is known of a clicked exposure that can still convert.
 pub struct AttributionState {
     pub click_id: ClickId,
-    exposed: EventTime,
-    conversion: Option<EventTime>,
-    amount: Option<f32>,
+    pub exposed: EventTime,
+    pub orders: Orders,
 }
 
 impl EntryState for AttributionState {
     fn write(&self, record: &mut QueueEntryRecord) {
-        let conversion_time = self.conversion.map(|time| time.0);
         record.attribution = Some(AttributionRecord {
             click_id: self.click_id,
             exposure_time: self.exposed.0,
-            conversion_time,
-            amount: self.amount,
+            orders: self.orders.0.to_vec(),
+            ..AttributionRecord::default()
         });
     }
 
     fn read(record: &QueueEntryRecord) -> Option<Self> {
-        let AttributionRecord { click_id, exposure_time, conversion_time, amount } = record.attribution?;
-        Some(Self {
-            click_id,
-            exposed: EventTime(exposure_time),
-            conversion: conversion_time.map(EventTime),
-            amount,
-        })
+        let AttributionRecord { click_id, exposure_time, orders, conversion_time, amount } =
+            record.attribution.clone()?;
+        let only_order = conversion_time.map(|time| OrderRecord { time, amount, ..OrderRecord::default() });
+        let orders = Orders(orders.into_iter().chain(only_order).collect());
+        Some(Self { click_id, exposed: EventTime(exposure_time), orders })
     }
 }
 
@@ -114,7 +112,7 @@ impl ConversionMatcher {
             Reverse((
                 event.time,
                 event.body.part(BodyPart::ConversionKey).to_vec(),
-                Reverse(event.body.amount().map(f32::to_bits)),
+                OrderEvent::of(&event.body),
             ))
         };
         self.waiting.extend(conversions.into_iter().map(keyed));
@@ -128,7 +126,7 @@ impl ConversionMatcher {
             self.clicked.push(
                 time,
                 body,
-                AttributionState { click_id, exposed, conversion: None, amount: None },
+                AttributionState { click_id, exposed, orders: Orders::default() },
             )?;
             claimed.into_iter().try_for_each(|conversion| self.convert(number, conversion, due, counts))?;
         }
@@ -148,8 +146,9 @@ impl ConversionMatcher {
     /// Drops the oldest clicked exposure, which must exist.
     pub fn expire(&mut self) -> Result<(EventTime, JoinOutput)> {
         let (due, record) = (self.first_due(), self.clicked.pop()?);
-        let AttributionState { click_id, conversion, amount, .. } = record.state;
-        Ok((due, JoinOutput::Expiry { click_id, body: record.body, click: record.time, conversion, amount }))
+        let AttributionState { click_id, orders, .. } = record.state;
+        let (conversion, amount) = (orders.conversion(), orders.amount());
+        Ok((due, JoinOutput::Expiry { click_id, click: record.time, conversion, amount }))
     }
 
     /// How many conversions are undecided.
@@ -170,15 +169,14 @@ impl ConversionMatcher {
     }
 
     fn decide_before(&mut self, until: EventTime, counts: &mut EventCounts) -> Result<()> {
-        let JoinSettings { attribution, skew, .. } = self.settings;
+        let skew = self.settings.skew;
         while self.waiting.peek().is_some_and(|Reverse((time, ..))| *time + skew < until)
-            && let Some(Reverse((time, key, Reverse(amount)))) = self.waiting.pop()
+            && let Some(Reverse((time, key, order))) = self.waiting.pop()
         {
-            let amount = amount.map(f32::from_bits);
-            match self.clicked.find(BodyPart::ConversionKey, &key, time, attribution, skew)? {
-                Some(number) => self.convert(number, (time, amount), time + skew, counts)?,
+            match self.find_click(time, &key, &order)? {
+                Some(number) => self.convert(number, (time, order), time + skew, counts)?,
                 None => {
-                    self.unmatched.push(PendingEvent { time, key, partner: None, claimable: true, amount })
+                    self.unmatched.push(PendingEvent { time, key, partner: None, claimable: true, order })
                 }
             }
         }
@@ -189,28 +187,54 @@ impl ConversionMatcher {
         Ok(())
     }
 
+    /// A refund, or an order that comes again, belongs to the click that has the order, even if the key has a later click.
+    fn find_click(&mut self, time: EventTime, key: &[u8], order: &OrderEvent) -> Result<Option<u64>> {
+        let JoinSettings { attribution, skew, .. } = self.settings;
+        if order.is_undo || !order.id.is_empty() {
+            let has_order = |state: &AttributionState| state.orders.has(order);
+            let found = self.clicked.find_where(
+                BodyPart::ConversionKey,
+                key,
+                time,
+                [attribution, skew],
+                has_order,
+            )?;
+            if found.is_some() || order.is_undo {
+                return Ok(found);
+            }
+        }
+        self.clicked.find(BodyPart::ConversionKey, key, time, attribution, skew)
+    }
+
     fn convert(
         &mut self,
         number: u64,
-        (time, amount): (EventTime, Option<f32>),
+        (time, order): (EventTime, OrderEvent),
         due: EventTime,
         counts: &mut EventCounts,
     ) -> Result<()> {
-        let clicked = self.clicked.get_mut(number)?;
-        if clicked.state.conversion.is_some() {
-            counts[Stream::Conversion].duplicate += 1;
-            return Ok(());
+        let AttributionState { click_id, exposed, orders } = &mut self.clicked.get_mut(number)?.state;
+        let (counts, is_first) = (&mut counts[Stream::Conversion], orders.0.is_empty());
+        match orders.apply(time, &order) {
+            OrderOutcome::Duplicate => counts.duplicate += 1,
+            OrderOutcome::Orphan => counts.orphan += 1,
+            outcome => {
+                counts.used += 1;
+                counts.undone += u64::from(outcome == OrderOutcome::Undone);
+                if is_first {
+                    self.delays.record(*exposed, time, self.settings.window);
+                }
+                let change = ConversionChange {
+                    click_id: *click_id,
+                    exposed: *exposed,
+                    time,
+                    is_order: outcome == OrderOutcome::Ordered,
+                    stands: orders.conversion().is_some(),
+                    amount: orders.amount(),
+                };
+                self.converted.push(MatchedConversion { due, change, is_own: true });
+            }
         }
-        counts[Stream::Conversion].used += 1;
-        (clicked.state.conversion, clicked.state.amount) = (Some(time), amount);
-        self.delays.record(clicked.state.exposed, time, self.settings.window);
-        self.converted.push(MatchedConversion {
-            due,
-            click_id: clicked.state.click_id,
-            exposed: clicked.state.exposed,
-            amount,
-            body: Some(clicked.body.clone()),
-        });
         Ok(())
     }
 }

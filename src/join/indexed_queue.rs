@@ -122,6 +122,18 @@ impl<T: EntryState> IndexedQueue<T> {
         older: Span,
         newer: Span,
     ) -> Result<Option<u64>> {
+        self.find_where(part, key, time, [older, newer], |_| true)
+    }
+
+    /// Does what [`find`](Self::find) does, among the entries whose state is `wanted`.
+    pub fn find_where(
+        &mut self,
+        part: BodyPart,
+        key: &[u8],
+        time: EventTime,
+        [older, newer]: [Span; 2],
+        wanted: impl Fn(&T) -> bool,
+    ) -> Result<Option<u64>> {
         let (Some(at), Some(hash)) =
             (self.indexes.iter().position(|(indexed, _)| *indexed == part), hash(key))
         else {
@@ -134,7 +146,7 @@ impl<T: EntryState> IndexedQueue<T> {
         for _ in 0..MAX_CHAIN_STEPS {
             let Some(number) = next.filter(|number| self.live.contains(number)) else { break };
             let entry = self.get(number)?;
-            if (from..=to).contains(&entry.time) && entry.body.part(part) == key {
+            if (from..=to).contains(&entry.time) && entry.body.part(part) == key && wanted(&entry.state) {
                 if entry.time <= time {
                     (before, from) = (Some(number), entry.time + Span(1));
                 } else {

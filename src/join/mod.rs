@@ -9,14 +9,14 @@
 
 mod censor;
 mod clicks;
+mod cohorts;
 mod conversions;
 mod delays;
 mod exposure_ids;
-mod follow_up;
 mod indexed_queue;
 mod key_index;
+mod orders;
 mod queue_entry;
-mod reshard;
 mod routing;
 mod sequencer;
 mod skew_buffer;
@@ -26,6 +26,7 @@ mod stored;
 pub mod test_events;
 #[cfg(test)]
 mod tests;
+mod transfer;
 
 use std::sync::Arc;
 
@@ -34,64 +35,56 @@ use serde::{Deserialize, Serialize};
 pub use self::censor::{Censor, GapChange};
 use self::clicks::ClickMatcher;
 pub use self::clicks::MatchedClick;
+pub use self::cohorts::{
+    AmountChange, ChainLadder, Cohorts, ConversionLabel, DelayCoverage, DelayCurve, Development, LabelledRow,
+    RowSink,
+};
 use self::conversions::ConversionMatcher;
 pub use self::delays::DelayHistogram;
 use self::exposure_ids::ExposureIdFilter;
-pub use self::follow_up::FollowUps;
-pub use self::reshard::reshard_join;
 pub use self::routing::Routing;
 use self::sequencer::Sequencer;
 pub use self::stages::split_off_conversions;
 use self::stored::StoredJoin;
+pub use self::transfer::JoinTransfer;
 use crate::config::JoinSettings;
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{ClickId, Event, EventBody, EventCounts, EventTime, PerStream, Result, Span, Stream};
 
-/// What the join produces. Every worker gets every sample and correction, but only one of them gets its `body`.
+/// What the join produces. Every worker gets every sample and conversion.
 #[derive(Debug, PartialEq)]
 pub enum JoinOutput {
-    /// An exposure whose window has closed.
+    /// An exposure whose window has closed. Only one worker gets its `body`.
     Sample {
         body: Option<EventBody>,
-        click: Option<ClickId>,
-        converted: bool,
-    },
-    /// A sample whose conversion label is unknown. Only the [`Censor`] makes these.
-    UnlabelledSample {
-        body: Option<EventBody>,
+        exposed: EventTime,
         click: Option<ClickId>,
     },
-    /// A clicked sample that counts as a chance to convert only with its follow-up. Only [`FollowUps`] makes these two.
-    PostponedSample {
-        body: Option<EventBody>,
+    /// A clicked sample that is not to be trained. Only the [`Censor`] makes these.
+    Censored {
         click_id: ClickId,
-        converted: bool,
     },
-    FollowUp {
-        click_id: ClickId,
-        body: Option<EventBody>,
-    },
-    /// A conversion for a sample that was emitted as unconverted. `exposed` is the time of its exposure.
-    Correction {
-        click_id: ClickId,
-        exposed: EventTime,
-        body: Option<EventBody>,
-    },
-    /// The worth of a conversion that has been joined, with its exposure.
-    Amount {
-        amount: f32,
-        exposed: EventTime,
-        body: Option<EventBody>,
-    },
+    Conversion(ConversionChange),
     /// A clicked exposure of this worker can no longer convert, so its labels are final. Expiries come in the order
     /// of their click ids.
     Expiry {
         click_id: ClickId,
-        body: EventBody,
         click: EventTime,
         conversion: Option<EventTime>,
         amount: Option<f32>,
     },
+}
+
+/// An order or a refund that has been joined, with what stands of its click's conversion afterwards.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ConversionChange {
+    pub click_id: ClickId,
+    /// The times of the exposure, and of the order or the refund.
+    pub exposed: EventTime,
+    pub time: EventTime,
+    pub is_order: bool,
+    pub stands: bool,
+    pub amount: Option<f32>,
 }
 
 /// Takes the join's outputs, each with the event time at which it fell due.
@@ -100,6 +93,9 @@ pub trait JoinSink {
 
     /// Is told of each accepted event of all workers, in order and before any output that falls due later.
     fn observe(&mut self, _: AcceptedEvent) {}
+
+    /// Is told by the [`Censor`] of each gap in the conversions.
+    fn observe_gap(&mut self, _: GapChange) {}
 }
 
 /// An exposure that opened a window, or a click or a conversion that was joined.
@@ -187,7 +183,7 @@ impl Join {
             self.emit_sample(window, true, counts, sink)?;
         }
         self.emit_conversions(counts, sink)?;
-        let oldest = self.expire(watermark, counts, sink)?;
+        let oldest = self.expire(watermark, ClickId::MAX, counts, sink)?;
         self.forget_before(oldest);
         Ok(())
     }
@@ -199,11 +195,6 @@ impl Join {
 
     pub fn routing(&self) -> Routing {
         self.routing
-    }
-
-    /// No correction will come for a click id below this.
-    pub fn oldest_open_click(&self) -> ClickId {
-        self.sequencer.click_ids().start
     }
 
     /// The events in this shard whose outcome is open.

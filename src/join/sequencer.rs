@@ -1,4 +1,4 @@
-//! Puts the clicks, samples and corrections of all workers in one order. Every worker keeps an identical copy.
+//! Puts the clicks, samples and conversions of all workers in one order. Every worker keeps an identical copy.
 //!
 //! Workers tell each other only times, keys and numbers for this. Features stay where they are until their batch ends.
 
@@ -12,11 +12,11 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::clicks::MatchedClick;
 use super::stored::{StoredJoin, TimedKey};
-use super::{AcceptedEvent, JoinOutput, JoinSink};
+use super::{AcceptedEvent, ConversionChange, JoinOutput, JoinSink};
 use crate::config::JoinSettings;
 use crate::state::schema::{LabelPageRecord, LabelStateRecord};
 use crate::state::{HeapSize, PageSlot, PagedArray, StateStore, keys};
-use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Result, Stream};
+use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Result, Span, Stream};
 
 /// An exposure whose window has closed.
 #[derive(PartialEq, Eq, Serialize, Deserialize)]
@@ -50,21 +50,17 @@ impl PartialOrd for ClosedWindow {
     }
 }
 
-/// The first conversion of a clicked exposure.
+/// An order or a refund that has found its click.
 #[derive(Serialize, Deserialize)]
 pub struct MatchedConversion {
     pub due: EventTime,
-    pub click_id: ClickId,
-    /// The time of the exposure.
-    pub exposed: EventTime,
-    pub amount: Option<f32>,
-    /// The exposure. Only the worker that made the match has it.
+    pub change: ConversionChange,
+    /// Whether this worker made the match, and so counts it.
     #[serde(skip)]
-    pub body: Option<EventBody>,
+    pub is_own: bool,
 }
 
-/// Whether a clicked exposure has converted, and whether its sample has been emitted. The stored enum serves
-/// as it is.
+/// Whether the sample of a clicked exposure has been emitted. The stored enum serves as it is.
 type LabelState = LabelStateRecord;
 
 impl HeapSize for LabelState {
@@ -83,8 +79,10 @@ impl PageSlot for LabelState {
     }
 }
 
-/// Numbers the clicks, and decides for each conversion whether it is part of its sample's label or a correction.
+/// Numbers the clicks, and puts the conversions between the samples.
 pub struct Sequencer {
+    /// How long after its exposure a sample falls due.
+    sample_delay: Span,
     /// From the lowest click id that any worker still needs, up to the next one to be given.
     click_ids: Range<ClickId>,
     label_states: PagedArray<LabelState>,
@@ -99,7 +97,13 @@ impl Sequencer {
         let budget = settings.budget().label_states;
         let label_states =
             PagedArray::open(store.clone(), keys::LABEL_STATE_PAGES, budget, click_ids.clone());
-        Self { click_ids, label_states, scheduled: VecDeque::new(), accepted: VecDeque::new() }
+        Self {
+            sample_delay: settings.window + settings.skew,
+            click_ids,
+            label_states,
+            scheduled: VecDeque::new(),
+            accepted: VecDeque::new(),
+        }
     }
 
     pub fn save(&mut self, stored: &mut StoredJoin) -> Result<()> {
@@ -131,15 +135,14 @@ impl Sequencer {
     }
 
     pub fn schedule(&mut self, mut converted: Vec<MatchedConversion>, mut accepted: Vec<AcceptedEvent>) {
-        let as_accepted = |MatchedConversion { due, exposed, .. }: &MatchedConversion| AcceptedEvent {
-            due: *due,
-            stream: Stream::Conversion,
-            delay: (*due - *exposed).0,
+        let as_accepted = |MatchedConversion { due, change, .. }: &MatchedConversion| {
+            let delay = (*due - change.exposed).0;
+            change.is_order.then_some(AcceptedEvent { due: *due, stream: Stream::Conversion, delay })
         };
-        accepted.extend(converted.iter().map(as_accepted));
+        accepted.extend(converted.iter().filter_map(as_accepted));
         accepted.sort();
         self.accepted = accepted.into();
-        converted.sort_by_key(|conversion| (conversion.due, conversion.click_id));
+        converted.sort_by_key(|conversion| (conversion.due, conversion.change.click_id));
         self.scheduled = converted.into();
     }
 
@@ -153,10 +156,11 @@ impl Sequencer {
         sink: &mut impl JoinSink,
     ) -> Result<()> {
         self.emit_conversions(due, counts, sink)?;
-        let state = click.map(|click_id| self.label_states.get_mut(click_id)).transpose()?;
-        let converted =
-            state.is_some_and(|state| std::mem::replace(state, LabelState::Emitted) == LabelState::Converted);
-        sink.emit(due, JoinOutput::Sample { body: own.then_some(body), click, converted }, counts)
+        if let Some(click_id) = click {
+            self.label_states.set(click_id, LabelState::Emitted)?;
+        }
+        let exposed = due - self.sample_delay;
+        sink.emit(due, JoinOutput::Sample { body: own.then_some(body), exposed, click }, counts)
     }
 
     /// Applies the scheduled conversions that fall due at `time` or before.
@@ -167,19 +171,13 @@ impl Sequencer {
         counts: &mut EventCounts,
         sink: &mut impl JoinSink,
     ) -> Result<()> {
-        while let Some(MatchedConversion { due, click_id, exposed, amount, body }) =
+        while let Some(MatchedConversion { due, change, is_own }) =
             self.scheduled.pop_front_if(|conversion| conversion.due <= time)
         {
             self.tell_accepted(due, sink);
-            if let Some(amount) = amount {
-                sink.emit(due, JoinOutput::Amount { amount, exposed, body: body.clone() }, counts)?;
-            }
-            if self.was_emitted(click_id)? {
-                counts[Stream::Conversion].corrections += u64::from(body.is_some());
-                sink.emit(due, JoinOutput::Correction { click_id, exposed, body }, counts)?;
-            } else {
-                self.label_states.set(click_id, LabelState::Converted)?;
-            }
+            let is_late = is_own && change.is_order && self.was_emitted(change.click_id)?;
+            counts[Stream::Conversion].corrections += u64::from(is_late);
+            sink.emit(due, JoinOutput::Conversion(change), counts)?;
         }
         self.tell_accepted(time, sink);
         Ok(())

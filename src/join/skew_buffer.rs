@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use hashbrown::HashMap;
 
+use super::orders::OrderEvent;
 use crate::types::EventTime;
 
 /// A click or a conversion that has not taken effect yet.
@@ -15,8 +16,8 @@ pub struct PendingEvent {
     pub partner: Option<u64>,
     /// Whether an exposure or a click that is yet to come may claim the event.
     pub claimable: bool,
-    /// A conversion's worth.
-    pub amount: Option<f32>,
+    /// What a conversion says.
+    pub order: OrderEvent,
 }
 
 /// A queue in which the events that lack a partner can be found by key.
@@ -60,20 +61,20 @@ impl SkewBuffer {
         Some(pending)
     }
 
-    /// Gives `partner` to the unclaimed events of `key` whose times `fit`, and returns their times and amounts in order.
+    /// Gives `partner` to the unclaimed events of `key` whose times `fit`, and returns their times and orders in order.
     pub fn claim(
         &mut self,
         key: &[u8],
         partner: u64,
         fit: impl Fn(EventTime) -> bool,
-    ) -> Vec<(EventTime, Option<f32>)> {
+    ) -> Vec<(EventTime, OrderEvent)> {
         let mut claimed = Vec::new();
         let Some(positions) = self.unclaimed.get_mut(key) else { return claimed };
         positions.retain(|position| {
             let pending = &mut self.events[position - self.popped];
             if fit(pending.time) {
                 (pending.partner, pending.claimable) = (Some(partner), false);
-                claimed.push((pending.time, pending.amount));
+                claimed.push((pending.time, pending.order.clone()));
             }
             pending.claimable
         });

@@ -124,16 +124,18 @@ impl Join {
         self.sequencer.emit_conversions(EventTime::MAX, counts, sink)
     }
 
-    /// Stage 6: moves the clock to `watermark`, and drops the clicked exposures that can no longer convert. Returns
-    /// the lowest click id that this shard still needs.
+    /// Stage 6: moves the clock to `watermark`, and drops the clicked exposures that can no longer convert. Those from
+    /// `awaited` on stay, as their conversions may yet be reported. Returns the lowest click id that this shard still needs.
     pub fn expire(
         &mut self,
         watermark: EventTime,
+        awaited: ClickId,
         counts: &mut EventCounts,
         sink: &mut impl JoinSink,
     ) -> Result<ClickId> {
         self.clock = self.clock.max(watermark);
         while let Some(click_id) = self.conversions.first_expired(self.clock)?
+            && click_id < awaited
             && self.sequencer.was_emitted(click_id)?
         {
             let (due, expiry) = self.conversions.expire()?;

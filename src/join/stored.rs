@@ -1,8 +1,8 @@
 //! The record `s/join`: all of the join's state that is not in pages.
 
-use std::cmp::Reverse;
 use std::ops::Range;
 
+use super::orders::OrderEvent;
 use super::skew_buffer::PendingEvent;
 use crate::state::schema::{JoinRecord, PendingEventRecord, Persist};
 use crate::types::{ClickId, EventTime};
@@ -10,9 +10,8 @@ use crate::types::{ClickId, EventTime};
 /// The time and the key of a click, which is all that the join needs of it.
 pub type TimedKey = (EventTime, Vec<u8>);
 
-/// The time and the key of a conversion, and the bits of its amount. Of two that differ only in that, the one that has an
-/// amount comes first.
-pub type WaitingConversion = (EventTime, Vec<u8>, Reverse<Option<u32>>);
+/// The time and the key of a conversion, and what else it says.
+pub type WaitingConversion = (EventTime, Vec<u8>, OrderEvent);
 
 /// What the stages of the join hand over for a checkpoint, and are opened from.
 #[derive(Default)]
@@ -30,11 +29,9 @@ impl Persist for StoredJoin {
     type Record = JoinRecord;
 
     fn to_record(&self) -> JoinRecord {
-        let timed = |(time, key, amount): &WaitingConversion| PendingEventRecord {
-            time: time.0,
-            key: key.clone(),
-            amount: amount.0.map(f32::from_bits),
-            ..PendingEventRecord::default()
+        let timed = |conversion: &WaitingConversion| {
+            let (time, key, order) = conversion.clone();
+            PendingEvent { time, key, partner: None, claimable: false, order }.to_record()
         };
         JoinRecord {
             clock: self.clock.0,
@@ -49,17 +46,16 @@ impl Persist for StoredJoin {
 
     fn from_record(record: JoinRecord) -> Option<Self> {
         let pending =
-            |records: Vec<_>| records.into_iter().map(PendingEvent::from_record).collect::<Option<_>>();
+            |records: Vec<_>| records.into_iter().map(PendingEvent::from_record).collect::<Option<Vec<_>>>();
         Some(Self {
             clock: EventTime(record.clock),
             click_ids: Range::from_field(record.click_ids)?,
             open_windows: Range::from_field(record.open_windows)?,
             clicked_exposures: Range::from_field(record.clicked_exposures)?,
             waiting_clicks: pending(record.waiting_clicks)?,
-            waiting_conversions: record
-                .waiting_conversions
+            waiting_conversions: pending(record.waiting_conversions)?
                 .into_iter()
-                .map(|event| (EventTime(event.time), event.key, Reverse(event.amount.map(f32::to_bits))))
+                .map(|event| (event.time, event.key, event.order))
                 .collect(),
             unmatched_conversions: pending(record.unmatched_conversions)?,
         })
@@ -75,13 +71,21 @@ impl Persist for PendingEvent {
             key: self.key.clone(),
             partner: self.partner,
             claimable: self.claimable,
-            amount: self.amount,
+            amount: self.order.amount(),
+            order_id: self.order.id.clone(),
+            is_undo: self.order.is_undo,
         }
     }
 
     fn from_record(
-        PendingEventRecord { time, key, partner, claimable, amount }: PendingEventRecord,
+        PendingEventRecord { time, key, partner, claimable, amount, order_id, is_undo }: PendingEventRecord,
     ) -> Option<Self> {
-        Some(Self { time: EventTime(time), key, partner, claimable, amount })
+        Some(Self {
+            time: EventTime(time),
+            key,
+            partner,
+            claimable,
+            order: OrderEvent::new(is_undo, order_id, amount),
+        })
     }
 }

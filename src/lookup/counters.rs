@@ -1,6 +1,6 @@
 //! Keeps the counters of the ids, and gives each row those that stood when its exposure happened.
 //!
-//! An exposure and its click are known once its window has closed, and a later conversion when it comes. A row reads only
+//! An exposure and its click are known once its window has closed, and a later conversion when it is trained. A row reads only
 //! what was known at its exposure's time, so neither its own labels nor anything later can be in its features.
 
 use std::ops::Range;
@@ -24,16 +24,12 @@ const MEMORY_DIVISOR: usize = 4;
 /// What one row of a batch means to the counters.
 #[derive(Clone, Copy)]
 pub enum CountedRow {
-    /// An exposure. With a `click_id`, the row may come again, and must then get the same readings.
-    First {
-        click: bool,
-        conversion: bool,
-        click_id: Option<ClickId>,
-    },
-    Again {
-        click_id: ClickId,
-        conversion: bool,
-    },
+    /// An exposure, with its conversion if that can have been reported. With a `click_id`, the row may come again, and must then get the same readings.
+    First { click: bool, conversion: Option<bool>, click_id: Option<ClickId> },
+    /// A click that adds so many `conversions`. It `is_first_label` if its exposure came without one.
+    Again { click_id: ClickId, conversions: i8, is_first_label: bool },
+    /// A row that counts for nothing.
+    Uncounted,
 }
 
 /// What a checkpoint holds of the counters, beside their records.
@@ -42,7 +38,7 @@ pub enum CountedRow {
 pub struct CounterProgress {
     /// The click ids whose readings are kept.
     clicks: Range<ClickId>,
-    /// When the newest row fell due. Rows are scored with the counts of this time.
+    /// When the newest exposure fell due. Rows are scored with the counts of this time.
     clock: EventTime,
     /// After a warm start and until its first row: the newest exposure that the inherited counts hold.
     inherited_until: Option<EventTime>,
@@ -227,7 +223,11 @@ impl Counters {
 
     /// Moves the clock. Inherited counts are dropped if training goes back over the rows that they came from.
     fn advance(&mut self, rows: &[(CountedRow, RowTail)], due: EventTime) -> Result<()> {
-        let exposed = || rows.iter().map(|(_, tail)| tail.times[0]);
+        let new = || rows.iter().filter(|(row, _)| matches!(row, CountedRow::First { .. }));
+        let exposed = || new().map(|(_, tail)| tail.times[0]);
+        if new().next().is_none() {
+            return Ok(());
+        }
         if self.progress.inherited_until.take().is_some_and(|until| exposed().any(|time| time <= until)) {
             tracing::info!(
                 "the rows have no time, or one no later than the warm start's counters, so those start afresh"
@@ -236,7 +236,8 @@ impl Counters {
             self.progress.newest_exposure = EventTime::MIN;
         }
         self.progress.newest_exposure = exposed().fold(self.progress.newest_exposure, EventTime::max);
-        self.progress.clock = due;
+        // After the last exposure, the counts would decay to what no row of training had.
+        self.progress.clock = due.min(self.progress.newest_exposure + self.window);
         Ok(())
     }
 
@@ -262,12 +263,17 @@ impl Counters {
             }
         };
         let mut reading = [0.0; NAMES.len()];
-        let conversion = match row {
+        match row {
             CountedRow::First { click, conversion, click_id } => {
                 reading = self.features[feature].read(key, now)?;
                 self.features[feature].add(
                     key,
-                    [weight, weight * f64::from(click), 0.0],
+                    [
+                        weight,
+                        weight * f64::from(click),
+                        0.0,
+                        weight * f64::from(click && conversion.is_none()),
+                    ],
                     known(exposed),
                     now,
                 )?;
@@ -277,17 +283,25 @@ impl Counters {
                         .try_for_each(|(at, number)| self.readings.set(at, number))?;
                     self.progress.clicks.end = self.progress.clicks.end.max(click_id + 1);
                 }
-                conversion.then(|| known(converted))
+                if conversion == Some(true) {
+                    self.features[feature].add(key, [0.0, 0.0, weight, 0.0], known(converted), now)?;
+                }
             }
-            CountedRow::Again { click_id, conversion } => {
+            CountedRow::Again { click_id, conversions, is_first_label } => {
                 for (at, number) in (self.first_reading(click_id, feature)..).zip(&mut reading) {
                     *number = *self.readings.get(at)?;
                 }
-                conversion.then(|| known_from(due - window, window))
+                // A click that a warm start took over has no readings, and no rate is zero.
+                if reading == [0.0; NAMES.len()] {
+                    reading = [f32::NAN; NAMES.len()];
+                }
+                if conversions != 0 || is_first_label {
+                    let counts =
+                        [0.0, 0.0, weight * f64::from(conversions), -weight * f64::from(is_first_label)];
+                    self.features[feature].add(key, counts, known_from(due - window, window), now)?;
+                }
             }
-        };
-        if let Some(known) = conversion {
-            self.features[feature].add(key, [0.0, 0.0, weight], known, now)?;
+            CountedRow::Uncounted => reading = self.features[feature].read(key, now)?,
         }
         Ok(reading)
     }

@@ -7,16 +7,16 @@ use crate::types::{EventTime, Span};
 /// An id's rate is smoothed as if it had this many more clicks, or conversions, at the rate of all ids.
 const PRIOR_EVENTS: f64 = 3.0;
 
-/// Exposures, clicks and conversions.
-pub type DecayedCounts = [f64; 3];
+/// Exposures, clicks, conversions, and the clicks of which no conversion can have been reported.
+pub type DecayedCounts = [f64; 4];
 
 impl CounterRecord {
     /// The counts that were known at `time`, decayed to then.
     pub(super) fn known_at(&self, time: EventTime, half_life: Span) -> DecayedCounts {
-        let mut sums = [0.0; 3];
+        let mut sums = [0.0; 4];
         for counts in self.counts.iter().take_while(|counts| counts.time <= time.0) {
             let share = libm::exp2((counts.time - time.0) as f64 / half_life.0 as f64);
-            let own = [counts.exposures, counts.clicks, counts.conversions];
+            let own = [counts.exposures, counts.clicks, counts.conversions, counts.unlabelled_clicks];
             sums = std::array::from_fn(|at| sums[at] + share * own[at]);
         }
         sums
@@ -33,25 +33,35 @@ impl CounterRecord {
     ) {
         if let merged @ 2.. = self.counts.partition_point(|counts| counts.time <= settled.0) {
             let time = self.counts[merged - 1].time;
-            let [exposures, clicks, conversions] = self.known_at(EventTime(time), half_life);
-            self.counts.splice(..merged, [CountsRecord { time, exposures, clicks, conversions }]);
+            let [exposures, clicks, conversions, unlabelled_clicks] =
+                self.known_at(EventTime(time), half_life);
+            self.counts
+                .splice(..merged, [CountsRecord { time, exposures, clicks, conversions, unlabelled_clicks }]);
         }
         let at = self.counts.binary_search_by_key(&known.0, |counts| counts.time).unwrap_or_else(|at| {
             self.counts.insert(at, CountsRecord { time: known.0, ..CountsRecord::default() });
             at
         });
-        let CountsRecord { exposures, clicks, conversions, .. } = &mut self.counts[at];
-        [exposures, clicks, conversions].into_iter().zip(added).for_each(|(count, more)| *count += more);
+        let CountsRecord { exposures, clicks, conversions, unlabelled_clicks, .. } = &mut self.counts[at];
+        [exposures, clicks, conversions, unlabelled_clicks]
+            .into_iter()
+            .zip(added)
+            .for_each(|(count, more)| *count += more);
     }
 }
 
 /// What the model gets for an id with these counts, where those of `all` ids are known too.
 pub fn reading(own: DecayedCounts, all: DecayedCounts) -> CounterReading {
-    let lift = |trials: usize| {
-        let expected = if all[trials] > 0.0 { own[trials] * all[trials + 1] / all[trials] } else { 0.0 };
-        (own[trials + 1] + PRIOR_EVENTS) / (expected + PRIOR_EVENTS)
+    // A refund is taken off whole, though its order has decayed.
+    let pairs = |[exposures, clicks, conversions, unlabelled]: DecayedCounts| {
+        [[exposures, clicks], [(clicks - unlabelled).max(0.0), conversions.max(0.0)]]
     };
-    [own[0], own[1], own[2], lift(0), lift(1)].map(|number| number as f32)
+    let (own, all) = (pairs(own), pairs(all));
+    let lift = |[trials, events]: [f64; 2], [all_trials, all_events]: [f64; 2]| {
+        let expected = if all_trials > 0.0 { trials * all_events / all_trials } else { 0.0 };
+        (events + PRIOR_EVENTS) / (expected + PRIOR_EVENTS)
+    };
+    [own[0][0], own[0][1], own[1][1], lift(own[0], all[0]), lift(own[1], all[1])].map(|number| number as f32)
 }
 
 /// The time from which something counts that became known `delay` after `time`. It is rounded up by at most an eighth of
@@ -79,7 +89,7 @@ mod tests {
                 prop_assert!((record.known_at(now, half_life)[1] - expected).abs() < 1e-9);
                 let known = known_from(now, Span(delay));
                 prop_assert!(known > now + Span(delay) && known <= now + Span(delay + delay / 8 + 1));
-                record.add([0.0, 1.0, 0.0], known, now, half_life);
+                record.add([0.0, 1.0, 0.0, 0.0], known, now, half_life);
                 added.push(known);
             }
         }

@@ -1,32 +1,30 @@
 //! A mini-batch, as a training step takes it.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
+use super::levels::ConversionEvidence;
 use crate::features::{FeatureColumn, NumberScale};
+use crate::join::{AmountChange, ConversionLabel, DelayCurve};
 use crate::types::{ClickId, EventTime};
 
-/// One row of a batch, without its features: a sample with its labels, or later evidence on a clicked one.
+/// One row of a batch, without its features.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum BatchRow {
-    /// `id` numbers the samples of all epochs. `click_id` is set if a correction or a follow-up may come.
+    /// An exposure. `id` numbers the samples of all epochs. `click_id` is set if more rows may come for its click.
     Sample {
         id: u64,
         click: bool,
-        conversion: bool,
+        label: ConversionLabel,
         click_id: Option<ClickId>,
-        /// Whether `conversion` is unknown, so that the sample trains CTR alone.
-        unlabelled: bool,
-        /// Whether the click counts as a chance to convert only with its follow-up.
-        postponed: bool,
         /// Whether an earlier epoch had the sample.
         repeated: bool,
     },
-    /// A conversion that came after its sample was trained.
-    Correction { click_id: ClickId },
-    /// Makes a postponed sample count.
-    FollowUp { click_id: ClickId },
-    /// The worth of a conversion. The model of a value has only these rows.
-    Amount(f32),
+    /// A click that has left an age bucket.
+    Cohort { click_id: ClickId, label: ConversionLabel },
+    /// The model of a value has only these rows.
+    Amount(AmountChange),
 }
 
 impl BatchRow {
@@ -35,36 +33,33 @@ impl BatchRow {
         Self::Sample {
             id,
             click,
-            conversion,
+            label: ConversionLabel::complete(conversion),
             click_id: None,
-            unlabelled: false,
-            postponed: false,
             repeated: false,
         }
     }
 
-    pub fn amount(&self) -> Option<f32> {
-        if let Self::Amount(amount) = self { Some(*amount) } else { None }
+    pub fn amount(&self) -> Option<AmountChange> {
+        if let Self::Amount(change) = self { Some(*change) } else { None }
     }
 
     pub fn is_sample(&self) -> bool {
         matches!(self, Self::Sample { .. })
     }
 
-    /// Whether this is a sample or an amount that has not been trained on before.
+    /// Whether this is a sample or a conversion's amount that has not been trained on before.
     pub fn is_new(&self) -> bool {
-        matches!(self, Self::Sample { repeated: false, .. } | Self::Amount(_))
+        matches!(
+            self,
+            Self::Sample { repeated: false, .. } | Self::Amount(AmountChange { conversions: 1, .. })
+        )
     }
 
-    /// What the row adds to the number of clicks that could have converted, and to the number of conversions.
-    pub fn conversion_evidence(&self) -> [bool; 2] {
+    /// What the row says of a click's conversion.
+    pub fn label(&self) -> ConversionLabel {
         match *self {
-            Self::Sample { click, conversion, unlabelled, postponed, .. } => {
-                [click && !unlabelled && !postponed, conversion]
-            }
-            Self::Correction { .. } => [false, true],
-            Self::FollowUp { .. } => [true, false],
-            Self::Amount(_) => [false; 2],
+            Self::Sample { click: true, label, .. } | Self::Cohort { label, .. } => label,
+            _ => ConversionLabel::UNKNOWN,
         }
     }
 }
@@ -82,9 +77,11 @@ pub struct Batch {
     pub columns: Vec<FeatureColumn>,
     /// The scales of the numbers that had their first values in this batch, by the features' indexes.
     pub new_scales: Vec<(usize, NumberScale)>,
+    /// What the ages in the rows' labels stand for.
+    pub delays: Arc<DelayCurve>,
     /// When the batch's last row fell due.
     pub time: EventTime,
-    /// The oldest click that can still convert. After this batch, the weights kept for earlier clicks may be
+    /// The oldest click that can still give a row. After this batch, the weights kept for earlier clicks may be
     /// freed.
     pub oldest_open_click: ClickId,
 }
@@ -92,7 +89,7 @@ pub struct Batch {
 impl Batch {
     /// The logits of the batch's CTR and CVR, or for a batch of amounts the logarithm of their mean.
     pub fn base_logits(&self) -> [f32; 2] {
-        let sum = |of: fn(&BatchRow) -> f32| {
+        let sum = |of: &dyn Fn(&BatchRow) -> f32| {
             self.rows
                 .iter()
                 .zip(&self.weights)
@@ -100,13 +97,23 @@ impl Batch {
                 .sum::<f64>()
         };
         if matches!(self.rows[..], [BatchRow::Amount(_), ..]) {
-            let mean = sum(|row| row.amount().unwrap_or(0.0)) / sum(|_| 1.0);
+            let new = |row: &BatchRow| row.amount().filter(|_| row.is_new());
+            let mean = sum(&|row| new(row).map_or(0.0, |new| new.amount)) / sum(&|row| row.is_new().into());
             return [0.0, if mean > 0.0 { libm::log(mean) as f32 } else { 0.0 }];
         }
-        let clicks = sum(|row| matches!(row, BatchRow::Sample { click: true, .. }).into());
-        let chances = sum(|row| matches!(row, BatchRow::Sample { click: true, postponed: false, .. }).into());
-        let conversions = sum(|row| matches!(row, BatchRow::Sample { conversion: true, .. }).into());
+        let evidence = |row: &BatchRow| ConversionEvidence::of(&row.label(), &self.delays);
+        let clicks = sum(&|row| matches!(row, BatchRow::Sample { click: true, .. }).into());
+        let trials = sum(&|row| evidence(row).share * evidence(row).sampling_weight);
+        let conversions = sum(&|row| evidence(row).successes).max(0.0);
+        // Until conversions are reported, the clicks that have had none are all that is known.
+        let trials = if trials > 0.0 { trials.max(conversions) } else { clicks.max(conversions) };
         let logit = |hits: f64, trials: f64| libm::log((hits + 1.0) / (trials - hits + 1.0)) as f32;
-        [logit(clicks, sum(|_| 1.0)), logit(conversions, chances.max(conversions))]
+        [logit(clicks, sum(&|row| row.is_sample().into())), logit(conversions, trials)]
+    }
+
+    /// Whether the batch has samples whose conversions have not been reported, and says nothing of any conversion.
+    pub fn awaits_conversions(&self) -> bool {
+        self.rows.iter().any(|row| matches!(row, BatchRow::Sample { label, .. } if !label.is_known()))
+            && !self.rows.iter().any(|row| row.label().is_known())
     }
 }

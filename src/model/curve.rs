@@ -19,7 +19,7 @@ struct CurvePoint {
     clicks: f64,
     /// The log loss of CTR over all samples.
     ctr_loss: f64,
-    /// The log loss of CVR over the clicked samples, with their corrections.
+    /// The log loss of CVR over the trials of the clicks.
     cvr_loss: f64,
 }
 
@@ -44,12 +44,13 @@ impl LearningCurve {
     pub(super) fn record(&mut self, batch: &Batch, outcome: &BatchLoss) {
         let mut step = CurvePoint { steps: 1.0, ctr_loss: outcome.loss[Tower::Ctr], ..CurvePoint::default() };
         for ((row, scored), weight) in batch.rows.iter().zip(&outcome.scored).zip(&batch.weights) {
-            let [click, conversion] = row.conversion_evidence();
+            let [trials, successes] = [scored.conversion.trials, scored.conversion.successes].map(f64::from);
             let (logit, weight) = (scored.z[Tower::Cvr], f64::from(*weight));
             step.samples += weight * f64::from(row.is_sample());
-            step.clicks += weight * f64::from(click);
-            step.cvr_loss +=
-                weight * (if click { softplus(logit) } else { 0.0 } - f64::from(conversion) * logit);
+            if trials != 0.0 || successes != 0.0 {
+                step.clicks += weight * trials;
+                step.cvr_loss += weight * (trials * softplus(logit) - successes * logit);
+            }
         }
         // Every point but the last has as many steps as the first.
         match &mut self.0[..] {

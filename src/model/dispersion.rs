@@ -35,12 +35,16 @@ impl Dispersion {
 
     /// An amount over its prediction, whose logarithm is `logit`, as far as that is believed.
     pub fn ratio(self, amount: f32, logit: f64) -> f32 {
-        (value_ratio(amount.into(), logit) as f32).min(1.0 + MAX_DEVIATIONS * self.variance().sqrt())
+        let largest = 1.0 + MAX_DEVIATIONS * self.variance().sqrt();
+        (value_ratio(amount.into(), logit) as f32).clamp(-largest, largest)
     }
 
     pub(super) fn record(&mut self, batch: &Batch, scored: &[RowScores]) {
-        for (amount, scored) in
-            batch.rows.iter().zip(scored).filter_map(|(row, scored)| Some((row.amount()?, scored)))
+        for (amount, scored) in batch
+            .rows
+            .iter()
+            .zip(scored)
+            .filter_map(|(row, scored)| Some((row.amount().filter(|_| row.is_new())?.amount, scored)))
         {
             self.amounts = (self.amounts + 1.0).min(MEMORY);
             self.mean +=

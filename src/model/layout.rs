@@ -17,6 +17,7 @@ pub struct ModelLayout {
     pub width: usize,
     /// How many embedding tables there are.
     pub tables: u8,
+    pub design: EstimatorDesign,
     /// The estimator's towers, and the shape of each.
     pub towers: Vec<Tower>,
     pub shapes: Vec<TowerShape>,
@@ -62,7 +63,7 @@ impl ModelLayout {
             (tower, shape)
         };
         let (towers, shapes) = design.towers.iter().map(shape).unzip();
-        Self { offsets, width, tables: design.tables(), towers, shapes }
+        Self { offsets, width, tables: design.tables(), design, towers, shapes }
     }
 
     /// The same layout with only the towers that are `wanted`.

@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 
 use super::batch::{Batch, BatchRow};
-use super::estimator::sigmoid;
+use super::estimator::{sigmoid, softplus};
 use super::metrics::{BinaryMetrics, MetricAccumulator};
 use super::objective::{BatchLoss, RowScores};
 use super::tower::{PerTower, Tower};
+use crate::join::DelayCoverage;
 
 /// About how many of the latest rows the metrics cover.
 const WINDOW: usize = 50_000;
@@ -18,6 +19,8 @@ pub struct TrainMetrics {
     pub skipped_steps: u64,
     pub resident_ids: usize,
     pub embedding_bytes: usize,
+    /// It is `None` unless conversions may come late.
+    pub delays: Option<DelayCoverage>,
     pub recent: Option<ProgressiveMetrics>,
 }
 
@@ -33,8 +36,7 @@ pub struct ProgressiveMetrics {
     /// The mean of o/p, which is near 1 when the propensities are right.
     pub mean_weight: f64,
     pub ctr: BinaryMetrics,
-    /// The CVR metrics over clicked rows. Corrections count toward the log loss and the observed rate, but not
-    /// the AUC.
+    /// The CVR metrics over clicked rows. The AUC is of the conversions within the window, and the others cover all ages.
     pub cvr: BinaryMetrics,
 }
 
@@ -69,24 +71,26 @@ impl ProgressiveMonitor {
 
     pub fn recent(&self, towers: &[Tower]) -> Option<ProgressiveMetrics> {
         let (mut ctr, mut cvr) = (MetricAccumulator::default(), MetricAccumulator::default());
-        let (mut floored, mut weights, mut squares, mut corrections, mut corrected_loss) =
-            (0.0, 0.0, 0.0, 0.0, 0.0);
-        let mut clicks = 0.0;
+        let (mut floored, mut clicks, mut weights, mut squares) = (0.0, 0.0, 0.0, 0.0);
+        let (mut trials, mut successes, mut expected, mut cvr_loss) = (0.0, 0.0, 0.0, 0.0);
         for ((row, scored), weight) in
             self.steps.iter().flat_map(|step| step.rows.iter().zip(&step.scored).zip(&step.weights))
         {
             let times = f64::from(*weight);
-            let BatchRow::Sample { click, conversion, unlabelled, .. } = *row else {
-                if matches!(row, BatchRow::Correction { .. }) {
-                    (corrections, corrected_loss) =
-                        (corrections + times, corrected_loss - times * scored.z[Tower::Cvr]);
-                }
-                continue;
-            };
+            if row.label().is_known() {
+                let (own, logit) = (scored.conversion, scored.z[Tower::Cvr]);
+                let [own_trials, own_successes] =
+                    [own.trials, own.successes].map(|count| times * f64::from(count));
+                trials += own_trials;
+                successes += own_successes;
+                expected += own_trials * sigmoid(logit);
+                cvr_loss += own_trials * softplus(logit) - own_successes * logit;
+            }
+            let BatchRow::Sample { click, label, .. } = *row else { continue };
             ctr.add_weighted(sigmoid(scored.z[Tower::Ctr]) as f32, click, None, *weight);
             floored += times * f64::from(scored.floored);
-            if click && !unlabelled {
-                cvr.add_weighted(sigmoid(scored.z[Tower::Cvr]) as f32, conversion, None, *weight);
+            if click && label.is_known() {
+                cvr.add_weighted(sigmoid(scored.z[Tower::Cvr]) as f32, label.successes > 0, None, *weight);
             }
             if click {
                 clicks += times;
@@ -96,10 +100,9 @@ impl ProgressiveMonitor {
                 );
             }
         }
-        let (samples, labelled) = (ctr.total_weight(), cvr.total_weight());
-        let mut cvr = cvr.finish(|_| 1.0);
-        cvr.observed = cvr.observed.map(|observed| observed + corrections / labelled);
-        cvr.logloss = cvr.logloss.map(|logloss| logloss + corrected_loss / labelled);
+        let (samples, mut cvr) = (ctr.total_weight(), cvr.finish(|_| 1.0));
+        [cvr.mean, cvr.observed, cvr.logloss] =
+            [expected, successes, cvr_loss].map(|sum| (trials > 0.0).then(|| sum / trials));
         (samples > 0.0).then(|| ProgressiveMetrics {
             loss: towers
                 .iter()

@@ -11,10 +11,12 @@ use super::dispersion::Dispersion;
 use super::embedding::StoredEmbeddings;
 use super::factors::{FactorModel, FactorStart, id_factors};
 use super::layout::ModelLayout;
+use super::levels::Levels;
 use super::tower::Tower;
 use super::towers::{TowerParameters, TowerShape};
 use crate::config::Settings;
 use crate::features::{ColumnEncoder, FeatureEncoding, FeatureSettings, NumberScale};
+use crate::join::DelayCoverage;
 use crate::state::{StateStore, WriteBatch, keys, unreadable};
 use crate::types::{ClickId, EventTime, Result, RngKey};
 
@@ -33,6 +35,11 @@ pub struct ModelProgress {
     /// The time of the newest event that had been read when the model was saved.
     pub newest_event: EventTime,
     pub curve: LearningCurve,
+    /// How far the delays of conversions have been seen, if conversions may come late.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delays: Option<DelayCoverage>,
+    /// What the published biases of the conversions' towers include for the level of the newest clicks.
+    pub(super) level: f32,
     /// The scale of each number that has had values, if `model.fit_numbers` is on.
     pub number_scales: BTreeMap<String, NumberScale>,
     pub(super) factors: FactorStart,
@@ -106,14 +113,26 @@ fn key(tower: Tower, array: &str) -> Vec<u8> {
     format!("{}{}/{array}", keys::TOWERS, tower.name()).into_bytes()
 }
 
+/// Adds a level to the published biases, so that whatever reads the towers needs to know nothing of levels.
+pub fn publish_level(layout: &ModelLayout, towers: &mut [TowerParameters], level: f32) {
+    for (tower, parameters) in layout.towers.iter().zip(towers) {
+        if layout.design.is_levelled(*tower) {
+            *parameters.published_bias() += level;
+        }
+    }
+}
+
 pub fn write(
     progress: &ModelProgress,
     layout: &ModelLayout,
-    towers: Vec<TowerParameters>,
+    mut towers: Vec<TowerParameters>,
+    levels: &Levels,
     factors: Option<&FactorModel>,
     writes: &mut WriteBatch,
 ) -> Result<()> {
     factors.inspect(|factors| factors.save(writes));
+    levels.save(towers.iter_mut().map(|tower| *tower.published_bias()).collect(), writes);
+    publish_level(layout, &mut towers, progress.level);
     for (tower, mut parameters) in layout.towers.iter().copied().zip(towers) {
         for (array, values) in parameters.named_mut() {
             writes.put(&key(tower, array), bytemuck::cast_slice(values));
@@ -125,6 +144,19 @@ pub fn write(
 /// Reads the towers from the store, or initialises new ones if it holds no model.
 pub fn read_or_init(store: &dyn StateStore, layout: &ModelLayout, seed: u64) -> Result<Vec<TowerParameters>> {
     read_arrays(store, layout, seed, |_| true)
+}
+
+/// Reads the towers as they are trained, which is without the level.
+pub fn read_for_training(
+    store: &Arc<dyn StateStore>,
+    layout: &ModelLayout,
+    seed: u64,
+) -> Result<Vec<TowerParameters>> {
+    let mut towers = read_or_init(&**store, layout, seed)?;
+    for (tower, bias) in towers.iter_mut().zip(Levels::open(store)?.saved_biases()) {
+        *tower.published_bias() = *bias;
+    }
+    Ok(towers)
 }
 
 /// Reads the published weights of the towers, as their live ones.

@@ -43,12 +43,12 @@ impl TrainingTally {
                 .max(f64::MIN_POSITIVE.sqrt());
         self.ctr_loss += scale * outcome.loss[Tower::Ctr];
         for ((row, scored), weight) in batch.rows.iter().zip(&outcome.scored).zip(&batch.weights) {
-            if let BatchRow::Sample { click, conversion, unlabelled, .. } = *row {
+            if let BatchRow::Sample { click, label, .. } = *row {
                 let weight = scale * f64::from(*weight);
                 self.samples += weight;
                 self.clicks += weight * f64::from(click);
-                self.labelled_clicks += weight * f64::from(click && !unlabelled);
-                self.conversions += weight * f64::from(conversion);
+                self.labelled_clicks += weight * f64::from(click && label.is_known());
+                self.conversions += weight * f64::from(label.successes);
                 self.predicted_clicks += weight * scored.propensity;
             }
         }

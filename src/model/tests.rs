@@ -117,7 +117,7 @@ fn every_estimator_converges_to_its_value_in_the_two_group_case() {
                 (predictions[1].cvr, limit == 0.3)
             );
             // ESMM's second loss pulls the CTR too, to make up for a CVR that cannot be right.
-            let tolerance = if design(&run.settings).corrects_ctr { 0.02 } else { 0.01 };
+            let tolerance = if design(&run.settings).conversions_reach_ctr { 0.02 } else { 0.01 };
             assert!(
                 (predictions[0].ctr - 0.5).abs() < tolerance && (predictions[1].ctr - 0.05).abs() < tolerance,
                 "{name}: {predictions:?}"

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::factors::{FACTOR_TABLE, FactorModel, FactorStart};
 use super::layout::{ModelLayout, design};
+use super::levels::Levels;
 use super::stored;
 use super::stored::ModelProgress;
 use super::tower::Tower;
@@ -25,7 +26,7 @@ pub fn warm_start(
     check(old, new)?;
     let old_progress = ModelProgress::read(source)?;
     let plan = WarmStartPlan::new(old, &old_progress, new);
-    let old_towers = stored::read_or_init(&**source, &plan.old_layout, old.train.seed)?;
+    let old_towers = stored::read_for_training(source, &plan.old_layout, old.train.seed)?;
     let mut towers = stored::read_or_init(target, &plan.new_layout, new.train.seed)?;
     let mut progress =
         ModelProgress { number_scales: plan.number_scales().collect(), ..ModelProgress::default() };
@@ -54,8 +55,20 @@ pub fn warm_start(
         ),
         (None, None) => {}
     }
+    if progress.warm_towers.iter().any(|tower| tower == Tower::Cvr.name())
+        || progress.factors.base_logits[1].is_some()
+    {
+        (progress.level, progress.delays) = (old_progress.level, old_progress.delays);
+    }
     let mut writes = WriteBatch::default();
-    stored::write(&progress, &plan.new_layout, towers, factors.as_ref(), &mut writes)?;
+    stored::write(
+        &progress,
+        &plan.new_layout,
+        towers,
+        &Levels::inheriting(progress.level),
+        factors.as_ref(),
+        &mut writes,
+    )?;
     target.write(&mut writes)?;
     old_progress.embeddings(old, &**source).copy_for_warm_start(
         new,

@@ -44,6 +44,10 @@ impl ServeMetrics {
                 "postclick_serve_trained_until_seconds",
                 "The newest event time that it has learned"
             );
+            describe_gauge!(
+                "postclick_serve_cvr_extrapolated_ratio",
+                "The share of its CVR's level that is extrapolated"
+            );
             counter!("postclick_serve_swap_failures_total").absolute(0);
         });
         Self(recorder)
@@ -70,6 +74,8 @@ impl ServeMetrics {
             gauge!("postclick_serve_step").set(progress.steps as f64);
             let until = progress.trained_until().map_or(f64::NAN, EventTime::seconds);
             gauge!("postclick_serve_trained_until_seconds").set(until);
+            let extrapolated = progress.delays.map_or(f64::NAN, |delays| delays.extrapolated.into());
+            gauge!("postclick_serve_cvr_extrapolated_ratio").set(extrapolated);
         });
     }
 

@@ -143,6 +143,7 @@ fn describe(
         "step": progress.steps,
         "checkpoint": snapshot.path.to_string_lossy(),
         "trained_until": progress.trained_until().map(EventTime::millis),
+        "delays": progress.delays,
         "estimator": settings.model.estimator,
         "features": Value::from_iter(features),
         "fields": fields,

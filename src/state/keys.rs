@@ -17,7 +17,11 @@ pub const DEDUP: &[u8] = b"s/dedup";
 pub const REORDER: &[u8] = b"s/reorder";
 pub const JOIN: &[u8] = b"s/join";
 pub const CENSOR: &[u8] = b"s/censor";
-pub const FOLLOW_UPS: &[u8] = b"s/follow-ups";
+pub const COHORTS: &[u8] = b"s/cohorts";
+pub const LADDER: &[u8] = b"s/ladder";
+pub const LEVELS: &[u8] = b"s/levels";
+/// An empty record, from a warm start until the old model's open clicks have been taken over.
+pub const INHERITS: &[u8] = b"s/inherits";
 pub const BATCH: &[u8] = b"s/batch";
 pub const EPOCH: &[u8] = b"s/epoch";
 
@@ -25,8 +29,8 @@ pub const EPOCH: &[u8] = b"s/epoch";
 pub const OPEN_PAGES: &[u8] = b"p/open/";
 pub const CLICKED_PAGES: &[u8] = b"p/clicked/";
 pub const LABEL_STATE_PAGES: &[u8] = b"p/labels/";
-/// The bucket of delays comes before the number, as one byte.
-pub const FOLLOW_UP_PAGES: &[u8] = b"p/follow-ups/";
+pub const CLICK_STATE_PAGES: &[u8] = b"p/clicks/";
+pub const CLICK_FEATURE_PAGES: &[u8] = b"p/features/";
 pub const WEIGHT_PAGES: &[u8] = b"p/weights/";
 pub const READING_PAGES: &[u8] = b"p/readings/";
 
@@ -56,8 +60,10 @@ pub const REPLICATED: &[&[u8]] = &[
     b"m/",
     TOWERS.as_bytes(),
     WEIGHT_PAGES,
-    LABEL_STATE_PAGES,
     CENSOR,
+    LADDER,
+    LEVELS,
+    INHERITS,
     DEDUP,
     EPOCH,
     READING_PAGES,

@@ -10,7 +10,7 @@ use crate::types::{BodyPart, Event, EventBody, EventTime, PerStream, Stream};
 
 include!(concat!(env!("OUT_DIR"), "/postclick.checkpoint.rs"));
 
-/// Whether a stored row is a sample, a correction or a follow-up.
+/// The kind of a stored row of a batch.
 pub type BatchRowKind = batch_row_record::Kind;
 
 /// State that a checkpoint stores as one Protobuf message.

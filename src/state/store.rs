@@ -22,13 +22,17 @@ pub trait StateStore: Send + Sync {
 }
 
 impl dyn StateStore {
+    /// Reads a record that [`WriteBatch::put_record`] wrote.
+    pub fn record<T: Message + Default>(&self, key: &[u8]) -> Result<Option<T>> {
+        self.get(key)?.map(|bytes| T::decode(&bytes[..]).map_err(|error| unreadable(key, error))).transpose()
+    }
+
     /// Reads a record that [`WriteBatch::put_state`] wrote.
     pub fn state<T: Persist>(&self, key: &[u8]) -> Result<Option<T>> {
-        let decode = |bytes: Vec<u8>| {
-            let record = T::Record::decode(&bytes[..]).map_err(|error| unreadable(key, error))?;
+        let convert = |record| {
             T::from_record(record).ok_or_else(|| unreadable(key, "one of its fields is out of range"))
         };
-        self.get(key)?.map(decode).transpose()
+        self.record(key)?.map(convert).transpose()
     }
 
     /// Copies the records whose keys start with `prefix` to another store.
@@ -87,9 +91,13 @@ impl WriteBatch {
         self.entries.push(BatchEntry { key: start, value: self.bytes.len(), end: None });
     }
 
+    pub fn put_record(&mut self, key: &[u8], record: &impl Message) {
+        self.put(key, &record.encode_to_vec());
+    }
+
     /// Adds a stage's state as a Protobuf record.
     pub fn put_state(&mut self, key: &[u8], state: &impl Persist) {
-        self.put(key, &state.to_record().encode_to_vec());
+        self.put_record(key, &state.to_record());
     }
 
     pub fn put_json(&mut self, key: &[u8], value: &impl Serialize) -> Result<()> {

@@ -171,6 +171,7 @@ fn batch(numbers: std::ops::Range<u64>) -> Batch {
         columns: ColumnEncoder::new([FeatureKind::Id; FEATURES as usize])
             .encode(features.iter().map(|row| (&row[..], true))),
         new_scales: Vec::new(),
+        delays: Default::default(),
         time: EventTime::MIN,
         oldest_open_click: 0,
     }

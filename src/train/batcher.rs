@@ -1,4 +1,4 @@
-//! Collects samples, corrections and follow-ups into columnar mini-batches.
+//! Collects rows into columnar mini-batches.
 //!
 //! A batch ends when it is full, at a `max_wait` boundary of event time, or on a flush. Nothing else ends
 //! one, so where a run stops and resumes makes no difference to the model.
@@ -11,13 +11,11 @@ use super::rebalance::RebalancedRows;
 use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::features::{ColumnEncoder, FeatureColumn, NumberScale};
-use crate::join::{JoinOutput, JoinSink};
+use crate::join::{AmountChange, ConversionLabel, DelayCurve, LabelledRow, RowSink};
 use crate::lookup::{CountedRow, Counters};
 use crate::model::{Batch, BatchRow, ModelProgress};
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{
-    BodyPart, ClickId, EventBody, EventCounts, EventTime, Labels, Result, RowTail, Span, Stream,
-};
+use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Result, RowTail, Span, Stream};
 
 /// How many recent rows are kept for the gate, how many of them come from one batch, and how large one may be.
 const SAMPLED_ROWS: usize = 256;
@@ -26,13 +24,21 @@ const MAX_SAMPLED_BYTES: usize = 16 << 10;
 
 const LIGHT_WEIGHT: f32 = 0.01;
 
+/// What a joined row says of one kind of conversion.
+#[derive(Clone, Copy)]
+pub struct JoinedOutcome {
+    pub click: bool,
+    pub label: ConversionLabel,
+    pub amount: Option<f32>,
+}
+
 /// Fills batches, and passes each one to `deliver` when it ends. Every worker must add the same rows, because
 /// ending a batch exchanges data.
 pub struct Batcher {
     partial: PartialBatch,
     size: usize,
     max_wait: Option<Span>,
-    corrections: bool,
+    delays: Arc<DelayCurve>,
     negatives: NegativeSampling,
     comm: Communicator,
     encoder: ColumnEncoder,
@@ -60,7 +66,7 @@ impl Batcher {
             partial: store.state(keys::BATCH)?.unwrap_or_default(),
             size: settings.train.batch,
             max_wait: settings.train.max_wait,
-            corrections: settings.model.corrections,
+            delays: Arc::default(),
             negatives: NegativeSampling::new(&settings.train),
             comm: comm.clone(),
             encoder: ModelProgress::read(store)?.encoder(settings),
@@ -84,33 +90,42 @@ impl Batcher {
         if self.comm.is_root() { self.partial.counted } else { 0 }
     }
 
-    /// Tells the next batch that no correction will come for a click id below this, so the model can drop their weights.
+    /// Tells the next batch that no row will come for a click id below this, so the model can drop their weights.
     pub fn expire_before(&mut self, click_id: ClickId) {
         self.partial.oldest_open_click = click_id;
     }
 
-    /// Adds a row whose labels are final, with the worth of its conversion. Only the rows of a first epoch count as trained exposures.
+    /// Takes over the partial batch of the model that this one starts from. No row may have been added.
+    pub fn inherit(&mut self, partial: PartialBatch) {
+        self.partial = partial;
+    }
+
+    /// Adds a joined row. Only the rows of a first epoch count as trained exposures.
     pub fn push_joined(
         &mut self,
         time: EventTime,
         body: EventBody,
-        (Labels { click, conversion }, amount): (Labels, Option<f32>),
+        JoinedOutcome { click, label, amount }: JoinedOutcome,
         first_epoch: bool,
         counts: &mut EventCounts,
     ) -> Result<()> {
         if let (Some(amounts), Some(amount)) =
-            (&mut self.amounts, amount.filter(|_| click && conversion && first_epoch))
+            (&mut self.amounts, amount.filter(|_| label.successes > 0 && first_epoch))
         {
             let own = self.comm.owns_index(self.partial.samples).then(|| body.clone());
-            amounts.push(time, BatchRow::Amount(amount), own, false, counts)?;
+            amounts.push(
+                time,
+                BatchRow::Amount(AmountChange { conversions: 1, amount }),
+                own,
+                false,
+                counts,
+            )?;
         }
         let row = BatchRow::Sample {
             id: self.partial.samples,
             click,
-            conversion: click && conversion,
+            label,
             click_id: None,
-            unlabelled: false,
-            postponed: false,
             repeated: !first_epoch,
         };
         let own = self.comm.owns_index(self.partial.samples);
@@ -215,6 +230,7 @@ impl Batcher {
             local_rows: own,
             columns,
             new_scales,
+            delays: self.delays.clone(),
             time: partial.time,
             oldest_open_click: partial.oldest_open_click,
         })
@@ -264,12 +280,17 @@ fn gather_rows<T: Clone + serde::Serialize + serde::de::DeserializeOwned>(
 
 fn as_counted(row: &BatchRow) -> CountedRow {
     match *row {
-        BatchRow::Sample { click, conversion, click_id, .. } => {
-            CountedRow::First { click, conversion, click_id }
+        BatchRow::Sample { click, label, click_id, .. } => {
+            CountedRow::First { click, conversion: label.is_known().then_some(label.successes > 0), click_id }
         }
-        BatchRow::Correction { click_id } => CountedRow::Again { click_id, conversion: true },
-        BatchRow::FollowUp { click_id } => CountedRow::Again { click_id, conversion: false },
-        BatchRow::Amount(_) => CountedRow::First { click: true, conversion: true, click_id: None },
+        BatchRow::Cohort { click_id, label } => {
+            let is_first_label = label.has_cohort() && label.is_first();
+            CountedRow::Again { click_id, conversions: label.successes, is_first_label }
+        }
+        BatchRow::Amount(_) if row.is_new() => {
+            CountedRow::First { click: true, conversion: Some(true), click_id: None }
+        }
+        BatchRow::Amount(_) => CountedRow::Uncounted,
     }
 }
 
@@ -289,67 +310,33 @@ fn fit_scales(
     Ok(fitted)
 }
 
-impl JoinSink for Batcher {
-    fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
-        let id = self.partial.samples;
-        let (row, body) = match output {
-            JoinOutput::Sample { body, click, converted } => {
-                let (click, click_id) = (click.is_some(), click.filter(|_| !converted));
-                (
-                    BatchRow::Sample {
-                        id,
-                        click,
-                        conversion: converted,
-                        click_id,
-                        unlabelled: false,
-                        postponed: false,
-                        repeated: false,
-                    },
-                    body,
-                )
+impl RowSink for Batcher {
+    #[inline]
+    fn push_row(
+        &mut self,
+        due: EventTime,
+        row: LabelledRow,
+        body: Option<EventBody>,
+        counts: &mut EventCounts,
+    ) -> Result<()> {
+        let row = match row {
+            LabelledRow::Sample { click, label } => BatchRow::Sample {
+                id: self.partial.samples,
+                click: click.is_some(),
+                label,
+                click_id: click,
+                repeated: false,
+            },
+            LabelledRow::Cohort { click_id, label } => BatchRow::Cohort { click_id, label },
+            LabelledRow::Amount(change) => {
+                let Some(amounts) = &mut self.amounts else { return Ok(()) };
+                return amounts.push(due, BatchRow::Amount(change), body, false, counts);
             }
-            JoinOutput::PostponedSample { body, click_id, converted } => {
-                let click_id = Some(click_id);
-                (
-                    BatchRow::Sample {
-                        id,
-                        click: true,
-                        conversion: converted,
-                        click_id,
-                        unlabelled: false,
-                        postponed: true,
-                        repeated: false,
-                    },
-                    body,
-                )
-            }
-            JoinOutput::UnlabelledSample { body, click } => {
-                let click = click.is_some();
-                (
-                    BatchRow::Sample {
-                        id,
-                        click,
-                        conversion: false,
-                        click_id: None,
-                        unlabelled: true,
-                        postponed: false,
-                        repeated: false,
-                    },
-                    body,
-                )
-            }
-            JoinOutput::Correction { click_id, body, .. } if self.corrections => {
-                (BatchRow::Correction { click_id }, body)
-            }
-            JoinOutput::FollowUp { click_id, body } => (BatchRow::FollowUp { click_id }, body),
-            JoinOutput::Amount { amount, body, .. } => {
-                let push = |amounts: &mut Box<Self>| {
-                    amounts.push(due, BatchRow::Amount(amount), body, false, counts)
-                };
-                return self.amounts.as_mut().map_or(Ok(()), push);
-            }
-            JoinOutput::Correction { .. } | JoinOutput::Expiry { .. } => return Ok(()),
         };
         self.push(due, row, body, row.is_sample(), counts)
+    }
+
+    fn set_delays(&mut self, curve: &Arc<DelayCurve>) {
+        self.delays = curve.clone();
     }
 }

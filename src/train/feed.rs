@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::TrainJob;
+use super::inheritance::Inheritance;
 use super::joined::JoinedFeed;
 use super::learner::Learner;
 use super::status::{RunControl, WorkerStatus};
@@ -111,6 +112,7 @@ pub fn open_feed(
     settings: &Settings,
     job: &TrainJob,
     checkpoints: &CheckpointWriter,
+    inheritance: Option<Inheritance>,
     rejections: &mut RejectionLog,
     control: &RunControl<'_>,
 ) -> Result<Box<dyn SampleFeed>> {
@@ -130,7 +132,8 @@ pub fn open_feed(
                     comm.worker,
                 )?))
             })?
-            .with_tables(tables),
+            .with_tables(tables)
+            .inheriting(inheritance),
         ));
     }
     let group = ScanGroup { worker: comm.worker, all_gather: &|summaries| comm.all_gather(summaries) };
@@ -144,6 +147,8 @@ pub fn open_feed(
     }
     let logs = FileSource::from(files).after(store.json(keys::FILES)?.unwrap_or_default());
     Ok(Box::new(
-        StreamFeed::open(settings, &store, comm, !job.flush, |_| Ok(Box::new(logs)))?.with_tables(tables),
+        StreamFeed::open(settings, &store, comm, !job.flush, |_| Ok(Box::new(logs)))?
+            .with_tables(tables)
+            .inheriting(inheritance),
     ))
 }

@@ -1,4 +1,4 @@
-//! The join of one kind of conversion, with the censor and the follow-ups behind it.
+//! The join of one kind of conversion, with the censor and the cohorts behind it.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use super::learner::Learner;
 use super::sharded_join::ShardedJoin;
 use crate::comm::Communicator;
 use crate::config::{ConversionKind, JoinSettings, Period, Settings};
-use crate::join::{Censor, FollowUps, GapChange, Routing};
+use crate::join::{Censor, Cohorts, GapChange, Routing};
 use crate::state::{CompanionStore, StateStore, WriteBatch, keys};
 use crate::types::{Event, EventTime, Result};
 
@@ -14,12 +14,17 @@ use crate::types::{Event, EventTime, Result};
 pub struct GoalJoin {
     pub join: ShardedJoin,
     pub censor: Censor,
-    follow_ups: FollowUps,
+    cohorts: Cohorts,
     settings: JoinSettings,
     store: Arc<dyn StateStore>,
     /// The goal's section in the settings, unless this is the join of `[conversion]`.
     goal: Option<String>,
     is_root: bool,
+}
+
+/// The part of a store that holds the join and the model of one kind of conversion.
+pub fn store_of_kind(store: &Arc<dyn StateStore>, kind: &ConversionKind<'_>) -> Arc<dyn StateStore> {
+    if kind.number > 0 { CompanionStore::of(store, &kind.rate_output()) } else { store.clone() }
 }
 
 impl GoalJoin {
@@ -30,12 +35,11 @@ impl GoalJoin {
         comm: &Communicator,
     ) -> Result<Self> {
         let goal = (kind.number > 0).then(|| kind.section.clone());
-        let store =
-            if goal.is_some() { CompanionStore::of(store, &kind.rate_output()) } else { store.clone() };
+        let (settings, store) = (&settings.for_rate(kind), store_of_kind(store, kind));
         Ok(Self {
             join: ShardedJoin::open(&settings.join, Routing::of(settings), &store, comm)?,
             censor: store.state(keys::CENSOR)?.unwrap_or_default(),
-            follow_ups: FollowUps::open(settings, &store)?,
+            cohorts: Cohorts::open(settings, &store)?,
             settings: settings.join.clone(),
             store,
             goal,
@@ -45,19 +49,13 @@ impl GoalJoin {
 
     /// Takes the next events, and does all that falls due before `watermark`.
     pub fn process(&mut self, events: Vec<Event>, watermark: EventTime, learner: &mut Learner) -> Result<()> {
-        let Learner { batcher, counts, .. } = learner;
-        self.join.process(
-            events,
-            watermark,
-            counts,
-            &mut self.censor.before(&mut self.follow_ups.before(batcher), &self.settings, EventTime::MAX),
-        )?;
-        self.report_gaps();
-        batcher.expire_before(self.follow_ups.oldest_click(self.join.shard.oldest_open_click()));
-        batcher.advance(watermark, counts)
+        self.run(events, [watermark, watermark], EventTime::MAX, learner)?;
+        learner.batcher.expire_before(self.cohorts.oldest_click());
+        learner.batcher.advance(watermark, &mut learner.counts)
     }
 
-    /// Joins the last `events`, and closes every window. No sample falls due later than an exposure at `newest` would.
+    /// Joins the last `events`, and closes every window. No sample falls due later than an exposure at `newest` would. The age
+    /// buckets stay open, for a later run to close.
     pub fn close_windows(
         &mut self,
         events: Vec<Event>,
@@ -65,16 +63,34 @@ impl GoalJoin {
         newest: EventTime,
         learner: &mut Learner,
     ) -> Result<()> {
-        let (JoinSettings { window, skew, .. }, Learner { batcher, counts, .. }) = (&self.settings, learner);
-        let horizon = newest + *window.max(skew) + *skew;
-        self.join.flush(
+        let JoinSettings { window, skew, .. } = self.settings;
+        self.run(events, [EventTime::MAX, watermark], newest + window.max(skew) + skew, learner)
+    }
+
+    /// Does all that falls due before `until`, as if nothing did after `horizon`.
+    fn run(
+        &mut self,
+        events: Vec<Event>,
+        [until, watermark]: [EventTime; 2],
+        horizon: EventTime,
+        learner: &mut Learner,
+    ) -> Result<()> {
+        let Self { join, censor, cohorts, settings, .. } = self;
+        let Learner { batcher, counts, .. } = learner;
+        join.process(
             events,
-            watermark,
+            until,
             counts,
-            &mut self.censor.before(&mut self.follow_ups.before(batcher), &self.settings, horizon),
+            &mut censor.before(&mut cohorts.before(batcher), settings, horizon),
         )?;
+        join.expire(watermark, cohorts.oldest_click(), counts, &mut cohorts.before(batcher))?;
         self.report_gaps();
         Ok(())
+    }
+
+    /// The memory that counts against `join.memory`.
+    pub fn bytes(&self) -> usize {
+        self.join.shard.bytes() + self.cohorts.bytes()
     }
 
     /// Moves the clocks back to `time`. The windows must have been closed.
@@ -82,13 +98,13 @@ impl GoalJoin {
         self.join.shard.rewind(time);
         self.censor.rewind(time);
         learner.batcher.rewind(time);
-        self.follow_ups.rewind(time)
+        self.cohorts.rewind(time)
     }
 
     pub fn save(&mut self) -> Result<()> {
         let mut writes = WriteBatch::default();
         writes.put_state(keys::CENSOR, &self.censor);
-        self.follow_ups.save(&mut writes)?;
+        self.cohorts.save(&mut writes)?;
         self.join.save(&mut writes)?;
         self.store.write(&mut writes)
     }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::epoch_progress::{ConsumedRows, EpochProgress};
 use super::feed::SampleFeed;
+use super::joined_labels::{JoinedLabels, TimeSurvey};
 use super::learner::Learner;
 use super::row_order::{self, OrderSurvey};
 use super::status::WorkerStatus;
@@ -16,6 +17,7 @@ use crate::ingest::files::{
     DecodedFiles, ExternalSorter, FileDigests, FileSummary, MergeCursor, SortedEvents, file_and_line,
 };
 use crate::ingest::{RejectionLog, ReorderBuffer, TimeRange};
+use crate::join::RowSink;
 use crate::lookup::TableSync;
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{
@@ -47,6 +49,8 @@ pub struct JoinedFeed {
     digests: FileDigests,
     counted_rejected: bool,
     timed: bool,
+    /// For `[conversion]`, and then for each goal.
+    labels: Vec<JoinedLabels>,
     join_settings: JoinSettings,
     bounds: TimeRange,
     /// With `position`, where this run is. It starts at the first row, and skips those that `progress` has had.
@@ -81,9 +85,16 @@ impl JoinedFeed {
         let names: Vec<_> = files.iter().map(|file| file.digest.as_str()).collect();
         let identity = format!("{} {timed} {} {}", names.join(" "), bounds.from.0, bounds.until.0);
         let (mut rows, mut survey) = (MergedRows::new(&sorted, comm), OrderSurvey::default());
+        let mut times = TimeSurvey::new(settings);
         while let Some(row) = rows.next()? {
             survey.add(&row);
+            if timed {
+                times.add(&row);
+            }
         }
+        let kinds = settings.conversion_kinds();
+        let labels = kinds.iter().map(|kind| JoinedLabels::open(settings, kind, &times, bounds, store));
+        let mut labels = labels.collect::<Result<Vec<_>>>()?;
         if job.identity != identity {
             let shuffled = if timed {
                 survey.has_crowded_times()
@@ -100,6 +111,16 @@ impl JoinedFeed {
             let before =
                 ConsumedRows { timed: job.seen.dedup_filter([].into_iter()).with_all_until(until), lines };
             job = EpochProgress { identity, before, epoch: 0, fed: 0, seen: job.seen, shuffled };
+            learn_delays(settings, MergedRows::new(&sorted, comm), job.before.clone(), &mut labels)?;
+            for (kind, _) in kinds.iter().zip(&labels).filter(|(_, labels)| labels.curve().is_none()) {
+                if timed && settings.has_conversions() && comm.is_root() {
+                    let field = kind.joined_time();
+                    tracing::info!(
+                        "no row has `{field}`, so the labels are taken as complete; if the rows reach up to now, the newest may lack \
+                         conversions that are still to come"
+                    );
+                }
+            }
         }
         let shuffle = RngKey::seeded(settings.train.seed).named("shuffle");
         let mut rows = MergedRows::new(&sorted, comm);
@@ -122,6 +143,7 @@ impl JoinedFeed {
             digests,
             counted_rejected: false,
             timed,
+            labels,
             join_settings: settings.join.clone(),
             bounds,
             epoch: 0,
@@ -141,15 +163,14 @@ impl JoinedFeed {
 
     fn feed(&mut self, row: Event, learners: &mut [Learner]) -> Result<()> {
         let first_epoch = self.epoch == 0;
-        let row = if first_epoch && self.is_shuffled { row_order::restore(row) } else { row };
+        let row = if !first_epoch || self.is_shuffled { row_order::restore(row) } else { row };
         let consumed = first_epoch && self.consumed.contains(&row, self.timed);
         let fresh = !consumed && (self.epoch, self.position) >= (self.progress.epoch, self.progress.fed);
         self.position += u64::from(!consumed);
         if first_epoch && self.comm.is_root() {
-            learners
-                .iter_mut()
-                .enumerate()
-                .for_each(|(kind, learner)| count(outcome(&row, kind).0, fresh, &mut learner.counts));
+            for (labels, learner) in self.labels.iter().zip(&mut *learners) {
+                count(labels.labels(&row), fresh, &mut learner.counts);
+            }
         }
         if !fresh {
             return Ok(());
@@ -175,9 +196,16 @@ impl JoinedFeed {
         for (kind, Learner { batcher, counts, .. }) in learners.iter_mut().enumerate().skip(1) {
             let own = GoalOutcome::read(row.body.part(BodyPart::Extra), kind);
             let body = if self.has_counters { own.dating(&row.body) } else { row.body.clone() };
-            batcher.push_joined(time, body, outcome(&row, kind), first_epoch, counts)?;
+            batcher.push_joined(
+                time,
+                body,
+                self.labels[kind].outcome(&row, first_epoch),
+                first_epoch,
+                counts,
+            )?;
         }
-        let (Learner { batcher, counts, .. }, own) = (&mut learners[0], outcome(&row, 0));
+        let (Learner { batcher, counts, .. }, own) =
+            (&mut learners[0], self.labels[0].outcome(&row, first_epoch));
         batcher.push_joined(time, row.body, own, first_epoch, counts)
     }
 
@@ -192,7 +220,11 @@ impl JoinedFeed {
         while let Some(row) = rows.next()? {
             let is_excluded = self.timed && self.join_settings.excludes(row.time);
             if !is_excluded && !consumed.contains(&row, self.timed) {
-                sorter.push(EventTime(rng.at(position).bits() as i64), row.stream, row.body.bytes())?;
+                sorter.push(
+                    EventTime(rng.at(position).bits() as i64),
+                    row.stream,
+                    &row_order::with_time(&row, 0),
+                )?;
                 position += 1;
             }
         }
@@ -202,12 +234,22 @@ impl JoinedFeed {
     }
 }
 
-/// A row's labels and amount for the kind of conversion with this number.
-#[inline]
-fn outcome(row: &Event, kind: usize) -> (Labels, Option<f32>) {
-    let (labels, own) =
-        (Labels::of(row.body.bytes()), GoalOutcome::read(row.body.part(BodyPart::Extra), kind));
-    (Labels { conversion: own.converted.unwrap_or(labels.conversion), ..labels }, own.amount)
+/// Adds the rows that have not been `consumed` to what is known of the delays.
+fn learn_delays(
+    settings: &Settings,
+    mut rows: MergedRows,
+    mut consumed: ConsumedRows,
+    labels: &mut [JoinedLabels],
+) -> Result<()> {
+    if labels.iter().all(|labels| labels.curve().is_none()) {
+        return Ok(());
+    }
+    while let Some(row) = rows.next()? {
+        if !consumed.contains(&row, true) && !settings.join.excludes(row.time) {
+            labels.iter_mut().for_each(|labels| labels.count_delay(&row));
+        }
+    }
+    labels.iter_mut().try_for_each(JoinedLabels::fit_delays)
 }
 
 /// Counts a joined row as an exposure, and maybe a click and a conversion. A conversion with no click is an
@@ -234,6 +276,9 @@ impl SampleFeed for JoinedFeed {
                 file.count_rejected(Stream::Exposure, &self.digests, &mut learners[0].counts)
             });
             self.files.iter().for_each(|file| _ = self.digests.entry(file.digest.clone()).or_default());
+            for (labels, learner) in self.labels.iter().zip(&mut *learners) {
+                labels.curve().into_iter().for_each(|curve| learner.batcher.set_delays(curve));
+            }
         }
         for _ in 0..256 {
             let Some(row) = self.rows.next()? else {

@@ -79,6 +79,12 @@ impl HeapSize for LabelledExposure {
     }
 }
 
+impl HeapSize for WaitingRow {
+    fn heap_size(&self) -> usize {
+        self.row.heap_size()
+    }
+}
+
 /// These pages never outlive the command, so they need no stable format.
 macro_rules! scratch_pages {
     ($slot:ty) => {
@@ -94,11 +100,18 @@ macro_rules! scratch_pages {
     };
 }
 
-scratch_pages!(Option<LabelledExposure>);
+scratch_pages!(Option<WaitingRow>);
 scratch_pages!(u64);
 
 /// Stands for the row of a click whose exposure `join.exclude` leaves out.
 const EXCLUDED: u64 = u64::MAX;
+
+/// A row that waits for its turn. A clicked one is not final until its click expires.
+#[derive(Serialize, Deserialize)]
+struct WaitingRow {
+    row: LabelledExposure,
+    is_final: bool,
+}
 
 /// Passes on exposures in their own order.
 ///
@@ -106,7 +119,7 @@ const EXCLUDED: u64 = u64::MAX;
 /// the last ones would all be clicks, and bias a model that is trained in file order.
 struct ExposureOrderSink<F> {
     settings: JoinSettings,
-    waiting: PagedArray<Option<LabelledExposure>>,
+    waiting: PagedArray<Option<WaitingRow>>,
     /// From the next row to pass on, to the next sample to come.
     rows: Range<u64>,
     /// The row of each click id whose sample has been emitted.
@@ -115,42 +128,45 @@ struct ExposureOrderSink<F> {
 }
 
 impl<F: FnMut(LabelledExposure) -> Result<()>> JoinSink for ExposureOrderSink<F> {
-    fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
-        if let JoinOutput::Sample { click, .. } = output
-            && self.settings.excludes(due - self.settings.window - self.settings.skew)
-        {
-            counts[Stream::Exposure].censor();
-            return click.map_or(Ok(()), |click_id| self.row_of_click.set(click_id, EXCLUDED));
-        }
-        let next = self.rows.end;
-        self.rows.end += u64::from(matches!(output, JoinOutput::Sample { .. }));
-        let (number, row) = match output {
-            JoinOutput::Sample { click: Some(click_id), .. } => return self.row_of_click.set(click_id, next),
-            JoinOutput::Sample { body: Some(body), .. } => (
-                next,
-                LabelledExposure { body, click: None, conversion: None, amount: None, more: String::new() },
-            ),
-            JoinOutput::Expiry { click_id, body, click, conversion, amount } => {
+    fn emit(&mut self, _: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
+        match output {
+            JoinOutput::Sample { exposed, click, .. } if self.settings.excludes(exposed) => {
+                counts[Stream::Exposure].censor();
+                return click.map_or(Ok(()), |click_id| self.row_of_click.set(click_id, EXCLUDED));
+            }
+            JoinOutput::Sample { body: Some(body), click, .. } => {
+                if let Some(click_id) = click {
+                    self.row_of_click.set(click_id, self.rows.end)?;
+                }
+                let row = LabelledExposure {
+                    body,
+                    click: None,
+                    conversion: None,
+                    amount: None,
+                    more: String::new(),
+                };
+                self.waiting.set(self.rows.end, Some(WaitingRow { row, is_final: click.is_none() }))?;
+                self.rows.end += 1;
+            }
+            JoinOutput::Expiry { click_id, click, conversion, amount } => {
                 let number = *self.row_of_click.get(click_id)?;
                 self.row_of_click.trim(click_id);
-                if number == EXCLUDED {
-                    return Ok(());
+                if number != EXCLUDED
+                    && let Some(WaitingRow { row, is_final }) = self.waiting.get_mut(number)?
+                {
+                    (row.click, row.conversion, row.amount) = (Some(click), conversion, amount);
+                    *is_final = true;
                 }
-                (
-                    number,
-                    LabelledExposure { body, click: Some(click), conversion, amount, more: String::new() },
-                )
             }
             _ => return Ok(()),
-        };
-        self.waiting.set(number, Some(row))?;
-        if number == self.rows.start {
-            while let Some(row) = self.waiting.get_mut(self.rows.start)?.take() {
-                (self.each)(row)?;
-                counts[Stream::Exposure].used += 1;
-                self.rows.start += 1;
-                self.waiting.trim(self.rows.start);
-            }
+        }
+        while let Some(WaitingRow { row, .. }) =
+            self.waiting.get_mut(self.rows.start)?.take_if(|row| row.is_final)
+        {
+            (self.each)(row)?;
+            counts[Stream::Exposure].used += 1;
+            self.rows.start += 1;
+            self.waiting.trim(self.rows.start);
         }
         Ok(())
     }
@@ -197,11 +213,9 @@ fn label_kind(
     let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(&scratch.join(format!("join-{kind}")))?);
     // Half of `join.memory` goes to the join, and half to the rows that wait behind a clicked one.
     let half = settings.join.memory.0 / 2;
-    let mut join = Join::open(
-        &JoinSettings { memory: ByteSize(half), ..settings.join.clone() },
-        Routing::of(settings),
-        &store,
-    )?;
+    let own = settings.for_rate(&settings.conversion_kinds()[kind]);
+    let mut join =
+        Join::open(&JoinSettings { memory: ByteSize(half), ..own.join }, Routing::of(settings), &store)?;
     let waiting = PagedArray::open(store.clone(), keys::LABELLED_PAGES, half - half / 16, 0..0);
     let mut sink = ExposureOrderSink {
         settings: settings.join.clone(),

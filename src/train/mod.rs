@@ -14,8 +14,10 @@ mod feed;
 mod gate;
 mod goal_events;
 mod goal_join;
+mod inheritance;
 mod join_diagnostics;
 mod joined;
+mod joined_labels;
 mod label;
 mod learner;
 mod metrics;
@@ -58,13 +60,22 @@ pub struct TrainJob {
     /// At the end of the input, train the open windows and the partial batch too.
     pub flush: bool,
     pub warm_start: Option<PathBuf>,
+    /// Whether a warm start goes on reading where the old model stopped.
+    pub keep_positions: bool,
     pub comm: Communicator,
 }
 
 impl TrainJob {
     /// A job that trains on all of the input, to its end, in this process alone.
     pub fn whole(input: TrainInput) -> Self {
-        Self { input, bounds: TimeRange::ALL, flush: true, warm_start: None, comm: Communicator::SINGLE }
+        Self {
+            input,
+            bounds: TimeRange::ALL,
+            flush: true,
+            warm_start: None,
+            keep_positions: false,
+            comm: Communicator::SINGLE,
+        }
     }
 }
 
@@ -73,10 +84,16 @@ pub fn run(settings: &Settings, job: &TrainJob, control: &RunControl<'_>) -> Res
     rayon::scope(|_| {
         job.input.check(settings)?;
         agreement::check(settings, job)?;
+        if !settings.model.follow_ups && job.comm.is_root() {
+            tracing::info!(
+                "model.follow_ups has no effect: clicks always count on the schedule of their conversions"
+            );
+        }
         let mut rejections = RejectionLog::open(settings)?;
         let directory = open_directory(settings, job, &|| control.stopped())?;
-        let feed =
-            |settings: &_, checkpoints: &_| open_feed(settings, job, checkpoints, &mut rejections, control);
+        let feed = |settings: &_, checkpoints: &_, inheritance| {
+            open_feed(settings, job, checkpoints, inheritance, &mut rejections, control)
+        };
         let pipeline = Pipeline::open(directory, &job.comm, feed)?;
         let every = settings.checkpoint.every.duration();
         let training =

@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
+use crate::join::{AmountChange, ConversionLabel};
 use crate::model::BatchRow;
-use crate::state::schema::{BatchRowKind, BatchRowRecord, PartialBatchRecord, Persist, SampleRecord};
+use crate::state::schema::{
+    BatchRowKind, BatchRowRecord, ConversionLabelRecord, PartialBatchRecord, Persist, SampleRecord,
+};
 use crate::state::{StateStore, keys};
 use crate::types::{ClickId, EventBody, EventTime, Result, Worker};
 
@@ -21,7 +24,7 @@ pub struct PartialBatch {
     pub deadline: Option<EventTime>,
     /// How many samples there have been, which is the id of the next.
     pub samples: u64,
-    /// No correction will come for a click id below this.
+    /// No row will come for a click id below this.
     pub oldest_open_click: ClickId,
 }
 
@@ -49,24 +52,9 @@ impl Persist for PartialBatch {
     type Record = PartialBatchRecord;
 
     fn to_record(&self) -> PartialBatchRecord {
-        let row = |(row, body): (&BatchRow, &Option<EventBody>)| {
-            let kind = match *row {
-                BatchRow::Sample { id, click, conversion, click_id, unlabelled, postponed, repeated } => {
-                    BatchRowKind::Sample(SampleRecord {
-                        id,
-                        click,
-                        conversion,
-                        click_id,
-                        unlabelled,
-                        postponed,
-                        repeated,
-                    })
-                }
-                BatchRow::Correction { click_id } => BatchRowKind::Correction(click_id),
-                BatchRow::FollowUp { click_id } => BatchRowKind::FollowUp(click_id),
-                BatchRow::Amount(amount) => BatchRowKind::Amount(amount),
-            };
-            BatchRowRecord { kind: Some(kind), body: body.as_ref().map(EventBody::to_record) }
+        let row = |(row, body): (&BatchRow, &Option<EventBody>)| BatchRowRecord {
+            body: body.as_ref().map(EventBody::to_record),
+            ..row_record(row)
         };
         PartialBatchRecord {
             rows: self.rows.iter().zip(&self.bodies).map(row).collect(),
@@ -79,22 +67,8 @@ impl Persist for PartialBatch {
     }
 
     fn from_record(record: PartialBatchRecord) -> Option<Self> {
-        let row = |BatchRowRecord { kind, body }| {
-            let row = match kind? {
-                BatchRowKind::Sample(SampleRecord {
-                    id,
-                    click,
-                    conversion,
-                    click_id,
-                    unlabelled,
-                    postponed,
-                    repeated,
-                }) => BatchRow::Sample { id, click, conversion, click_id, unlabelled, postponed, repeated },
-                BatchRowKind::Correction(click_id) => BatchRow::Correction { click_id },
-                BatchRowKind::FollowUp(click_id) => BatchRow::FollowUp { click_id },
-                BatchRowKind::Amount(amount) => BatchRow::Amount(amount),
-            };
-            Some((row, body.and_then(EventBody::from_record)))
+        let row = |record: BatchRowRecord| {
+            Some((stored_row(&record)?, record.body.and_then(EventBody::from_record)))
         };
         let (rows, bodies) = record.rows.into_iter().map(row).collect::<Option<_>>()?;
         Some(Self {
@@ -107,4 +81,57 @@ impl Persist for PartialBatch {
             oldest_open_click: record.oldest_open_click,
         })
     }
+}
+
+fn row_record(row: &BatchRow) -> BatchRowRecord {
+    let (kind, label) = match *row {
+        BatchRow::Sample { id, click, label, click_id, repeated } => (
+            BatchRowKind::Sample(SampleRecord { id, click, click_id, repeated, ..SampleRecord::default() }),
+            Some(label),
+        ),
+        BatchRow::Cohort { click_id, label } => (BatchRowKind::Cohort(click_id), Some(label)),
+        BatchRow::Amount(change) => (BatchRowKind::Amount(change.amount), None),
+    };
+    let label = label.map(|ConversionLabel { cohort, ages: [from, to], successes, sampling_weight }| {
+        ConversionLabelRecord { cohort: cohort.0, from, to, successes: successes.into(), sampling_weight }
+    });
+    let conversions = row.amount().map(|change| change.conversions.into());
+    BatchRowRecord { kind: Some(kind), body: None, label, conversions }
+}
+
+/// A row of format 2 has no label. It is a whole trial or none, and a success or none.
+fn stored_row(record: &BatchRowRecord) -> Option<BatchRow> {
+    let label = |is_trial: bool, is_success: bool| match record.label {
+        Some(ConversionLabelRecord { cohort, from, to, successes, sampling_weight }) => {
+            let (cohort, successes) = (EventTime(cohort), successes.try_into().ok()?);
+            Some(ConversionLabel { cohort, ages: [from, to], successes, sampling_weight })
+        }
+        None if is_trial => Some(ConversionLabel::complete(is_success)),
+        None => Some(ConversionLabel { successes: is_success.into(), ..ConversionLabel::UNKNOWN }),
+    };
+    Some(match record.kind? {
+        BatchRowKind::Sample(SampleRecord {
+            id,
+            click,
+            click_id,
+            repeated,
+            conversion,
+            unlabelled,
+            postponed,
+        }) => BatchRow::Sample {
+            id,
+            click,
+            label: label(!unlabelled && !postponed, conversion)?,
+            click_id,
+            repeated,
+        },
+        BatchRowKind::Cohort(click_id) | BatchRowKind::FollowUp(click_id) => {
+            BatchRow::Cohort { click_id, label: label(true, false)? }
+        }
+        BatchRowKind::Correction(click_id) => BatchRow::Cohort { click_id, label: label(false, true)? },
+        BatchRowKind::Amount(amount) => BatchRow::Amount(AmountChange {
+            conversions: record.conversions.unwrap_or(1).try_into().ok()?,
+            amount,
+        }),
+    })
 }

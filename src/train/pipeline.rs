@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::feed::SampleFeed;
 use super::gate::CheckpointEvaluator;
+use super::inheritance::Inheritance;
 use super::learner::Learner;
 use super::resume::OpenDirectory;
 use super::status::{LastCheckpoint, TrainStatus, WorkerStats, WorkerStatus};
@@ -57,9 +58,9 @@ struct RunProgress {
 impl Pipeline {
     /// Opens every stage from the working database of the directory.
     pub fn open(
-        OpenDirectory { checkpoints, settings, up_to_date }: OpenDirectory,
+        OpenDirectory { checkpoints, settings, up_to_date, inheritance }: OpenDirectory,
         comm: &Communicator,
-        open_feed: impl FnOnce(&Settings, &CheckpointWriter) -> Result<Box<dyn SampleFeed>>,
+        open_feed: impl FnOnce(&Settings, &CheckpointWriter, Option<Inheritance>) -> Result<Box<dyn SampleFeed>>,
     ) -> Result<Self> {
         let settings = &settings;
         let store: Arc<dyn StateStore> = checkpoints.store.clone();
@@ -68,7 +69,7 @@ impl Pipeline {
             settings: settings.clone(),
             comm: comm.clone(),
             learners: Learner::open_all(settings, &store, comm)?,
-            feed: open_feed(settings, &checkpoints)?,
+            feed: open_feed(settings, &checkpoints, inheritance)?,
             checkpoints,
             evaluator: CheckpointEvaluator::open(&*store, stored)?,
             counts_at_start: stored,
@@ -151,6 +152,7 @@ impl Pipeline {
         let (newest, Learner { batcher, rate, .. }) = (self.feed.newest_event(), &mut self.learners[0]);
         let now = newest.date().map_or_else(EventTime::now, |_| newest);
         let reasons = rate.runner.with_model(|model| {
+            model.read_until(newest);
             self.evaluator.evaluate(model, batcher, status.counts, now, &self.settings)
         })??;
         let (all_counts, mut cutoffs) =

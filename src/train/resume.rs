@@ -4,17 +4,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::TrainJob;
+use super::inheritance::Inheritance;
 use super::partial_batch::PartialBatch;
 use super::status::LastCheckpoint;
 use crate::config::Settings;
 use crate::ingest::ReorderBuffer;
-use crate::join::{FollowUps, Routing, reshard_join};
+use crate::join::{JoinTransfer, Routing};
 use crate::lookup::{Counters, TableSync};
 use crate::model::{ModelProgress, warm_start};
 use crate::state::{
     CheckpointDirectory, CheckpointWriter, CompanionStore, Snapshot, StateStore, Uploader, WriteBatch, keys,
 };
 use crate::types::{Error, Result, Worker};
+
+const FIRST_FORMAT_WITH_COHORTS: u32 = 3;
 
 /// A training directory that is ready for a run.
 pub struct OpenDirectory {
@@ -23,6 +26,8 @@ pub struct OpenDirectory {
     pub settings: Settings,
     /// The checkpoint that the run resumes from, unless even a run that reads nothing must write another.
     pub up_to_date: Option<LastCheckpoint>,
+    /// The checkpoint of a warm start, until its open clicks have been taken over.
+    pub inheritance: Option<Inheritance>,
 }
 
 /// Locks the directory and prepares the working database. A refusal leaves the directory as it was, apart from what was
@@ -38,12 +43,14 @@ pub fn open_directory(
     let Some(base) = directory.newest()? else {
         let source = job.warm_start.as_deref().map(Snapshot::open).transpose()?;
         let checkpoints = CheckpointWriter::start(directory, None, &settings.checkpoint, uploader)?;
+        let (target, mut inheritance): (Arc<dyn StateStore>, _) = (checkpoints.store.clone(), None);
         if let Some(source) = source {
             settings.model.inherit_hidden(&source.settings.model);
-            warm_start_all(&source, &settings, &(checkpoints.store.clone() as _), job.comm.worker)?;
+            warm_start_all(&source, &settings, &target, job.comm.worker)?;
             tracing::info!("starting from the weights of {}", source.path.display());
+            inheritance.insert(Inheritance::new(source, &settings, &target, job)).begin()?;
         }
-        return Ok(OpenDirectory { checkpoints, settings, up_to_date: None });
+        return Ok(OpenDirectory { checkpoints, settings, up_to_date: None, inheritance });
     };
     settings.model.inherit_hidden(&base.settings.model);
     let has_join = base.store.get(keys::JOIN)?.is_some();
@@ -64,22 +71,32 @@ pub fn open_directory(
             settings.checkpoint.dir.display()
         )));
     }
-    let ignored =
-        if job.warm_start.is_some() { "; --warm-start applies only to a new directory" } else { "" };
+    let inherits = base.store.get(keys::INHERITS)?.is_some();
+    let ignored = if job.warm_start.is_some() && !inherits {
+        "; --warm-start applies only to a new directory"
+    } else {
+        ""
+    };
     tracing::info!("resuming from {}{ignored}", base.path.display());
     let checkpoints = CheckpointWriter::start(directory, Some(&base), &settings.checkpoint, uploader)?;
-    if base.parts.len() != job.comm.size() {
+    let (target, is_resharded): (Arc<dyn StateStore>, _) =
+        (checkpoints.store.clone(), base.parts.len() != job.comm.size());
+    if is_resharded {
         tracing::info!("resharding the state of {} workers for {}", base.parts.len(), job.comm.size());
-        let target: Arc<dyn StateStore> = checkpoints.store.clone();
-        reshard(&base, &target, job.comm.worker)?;
-        for companion in base.settings.companions() {
-            reshard(
-                &base.companion(&companion),
-                &CompanionStore::of(&target, &companion.output),
-                job.comm.worker,
-            )?;
-        }
     }
+    let take_over = |base: &Snapshot, target: &Arc<dyn StateStore>| match base.format() {
+        _ if is_resharded => reshard(base, target, job.comm.worker),
+        ..FIRST_FORMAT_WITH_COHORTS => {
+            JoinTransfer::whole(&base.parts, job.comm.worker).write_cohorts(&base.settings, &[], target)
+        }
+        _ => Ok(()),
+    };
+    take_over(&base, &target)?;
+    for companion in base.settings.companions() {
+        take_over(&base.companion(&companion), &CompanionStore::of(&target, &companion.output))?;
+    }
+    let source = job.warm_start.as_deref().filter(|_| inherits).map(Snapshot::open).transpose()?;
+    let inheritance = source.map(|source| Inheritance::new(source, &settings, &target, job));
     let stored_form = |settings: &Settings| {
         serde_json::to_value(Settings { checkpoint: Default::default(), ..settings.clone() }).ok()
     };
@@ -88,7 +105,7 @@ pub fn open_directory(
         && stored_form(&base.settings) == stored_form(&settings);
     let up_to_date = is_up_to_date
         .then(|| LastCheckpoint::new(base.path.clone(), Duration::ZERO, base.info().reasons.clone()));
-    Ok(OpenDirectory { checkpoints, settings, up_to_date })
+    Ok(OpenDirectory { checkpoints, settings, up_to_date, inheritance })
 }
 
 /// Starts each model from the one that has the same output in `source`, if there is one, and takes over the side tables.
@@ -100,7 +117,9 @@ fn warm_start_all(
 ) -> Result<()> {
     let start =
         |Snapshot { settings: old, store, .. }: &Snapshot, new: &Settings, target: &dyn StateStore| {
-            warm_start(old, store, new, target, worker).and_then(|()| Counters::copy(old, store, new, target))
+            warm_start(old, store, new, target, worker)?;
+            store.copy_to(keys::LADDER, target)?;
+            Counters::copy(old, store, new, target)
         };
     start(source, settings, &**target)?;
     let old = source.settings.companions();
@@ -122,8 +141,7 @@ fn reshard(base: &Snapshot, target: &Arc<dyn StateStore>, worker: Worker) -> Res
     writes
         .put_state(keys::REORDER, &ReorderBuffer::reshard(buffers, worker, |event| routing.first_key(event)));
     writes.put_state(keys::BATCH, &PartialBatch::reshard(parts, worker)?);
-    FollowUps::reshard(&settings.join, parts, target, worker)?;
-    reshard_join(&settings.join, routing, parts, target, worker)?;
+    JoinTransfer::whole(parts, worker).write(settings, target)?;
     ModelProgress::read(whole)?.embeddings(settings, &**whole).reshard(&**target, worker)?;
     target.write(&mut writes)
 }

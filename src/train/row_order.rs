@@ -75,7 +75,7 @@ impl OrderSurvey {
         while let Some(row) = next()? {
             let key =
                 if !timed || self.crowded.contains(&row.time) { rng.at(position).bits() } else { position };
-            let bytes = [&key.to_be_bytes(), &row.time.0.to_be_bytes(), row.body.bytes()].concat();
+            let bytes = with_time(&row, key);
             sorter.push(if timed { row.time } else { EventTime(key as i64) }, row.stream, &bytes)?;
             position += 1;
         }
@@ -83,7 +83,12 @@ impl OrderSurvey {
     }
 }
 
-/// A row as it was before [`OrderSurvey::shuffle`].
+/// The bytes of a row that is to be sorted by something other than its time. Rows that tie are sorted by `key`.
+pub fn with_time(row: &Event, key: u64) -> Vec<u8> {
+    [&key.to_be_bytes(), &row.time.0.to_be_bytes(), row.body.bytes()].concat()
+}
+
+/// A row as it was before [`with_time`].
 pub fn restore(row: Event) -> Event {
     let (prefix, body) = row.body.bytes().split_at(PREFIX);
     Event {

@@ -10,6 +10,7 @@ use super::epoch_progress::newest_joined_row;
 use super::feed::SampleFeed;
 use super::goal_events::events_of_kind;
 use super::goal_join::GoalJoin;
+use super::inheritance::Inheritance;
 use super::join_diagnostics::{JoinDiagnostics, KeySample};
 use super::learner::Learner;
 use super::status::WorkerStatus;
@@ -22,12 +23,12 @@ use crate::ingest::{
 use crate::join::Routing;
 use crate::lookup::TableSync;
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{Event, EventCounts, EventTime, Result, Span, Stream};
+use crate::types::{Event, EventCounts, EventTime, PerStream, Result, Span, Stream};
 
 /// How far ahead of the wall clock the watermark may be, beyond `join.disorder`, before that counts as the future.
 const CLOCK_TOLERANCE: Span = Span::seconds(60);
 
-/// Feeds the batcher with the samples and corrections that the join makes of the three streams.
+/// Feeds the batcher with the rows that the join makes of the three streams.
 pub struct StreamFeed {
     comm: Communicator,
     aligned: AlignedSource,
@@ -38,7 +39,10 @@ pub struct StreamFeed {
     /// The join of `[conversion]`, and then that of each goal.
     joins: Vec<GoalJoin>,
     join_settings: JoinSettings,
+    /// See [`Settings::straggler_reach`].
+    reach: PerStream<Span>,
     routing: Routing,
+    inheritance: Option<Inheritance>,
     /// See [`ReorderBuffer::advance`].
     to_be_continued: bool,
     diagnostics: JoinDiagnostics,
@@ -73,7 +77,9 @@ impl StreamFeed {
                 .map(|kind| GoalJoin::open(settings, kind, store, comm))
                 .collect::<Result<_>>()?,
             join_settings,
+            reach: settings.straggler_reach(),
             routing,
+            inheritance: None,
             to_be_continued,
             diagnostics: JoinDiagnostics::default(),
         })
@@ -83,9 +89,29 @@ impl StreamFeed {
         Self { tables, ..self }
     }
 
+    pub fn inheriting(self, inheritance: Option<Inheritance>) -> Self {
+        Self { inheritance, ..self }
+    }
+
+    /// Takes over a warm start's open clicks, if the first event is about to be joined because it is before `time`.
+    fn inherit_before(&mut self, time: EventTime, learners: &mut [Learner]) -> Result<()> {
+        let Some(inheritance) = &self.inheritance else { return Ok(()) };
+        let own = self.reorder.events().map(|event| event.time).min().unwrap_or(EventTime::MAX);
+        let first = self.comm.all_reduce(own, EventTime::min)?;
+        let until = if inheritance.keeps_positions { EventTime::MAX } else { first };
+        let Some(inheritance) = self.inheritance.take_if(|own| own.keeps_positions || first < time) else {
+            return Ok(());
+        };
+        for event in inheritance.take_over(until, &mut self.joins, learners)? {
+            learners[goal_of(&event).unwrap_or(0)].counts[event.stream].read += 1;
+            self.reorder.push(event);
+        }
+        Ok(())
+    }
+
     /// Takes the events before `time` out of the reorder buffer, and returns them as each join takes them.
     fn release_before(&mut self, time: EventTime) -> Result<Vec<Vec<Event>>> {
-        let mut events = self.reorder.release_before(time, self.join_settings.disorder);
+        let mut events = self.reorder.release_before(time, self.reach);
         if let Some(TableSync { tables, .. }) = &mut self.tables {
             for event in events.iter_mut().filter(|event| event.stream == Stream::Exposure) {
                 event.body = tables.resolve(&event.body)?;
@@ -166,6 +192,7 @@ impl SampleFeed for StreamFeed {
             (self.join_settings.disorder, self.comm.all_reduce(self.reorder.extent(), BufferExtent::merged)?);
         self.reorder.advance(frontier, extent, &traffic, disorder, self.to_be_continued);
         let watermark = self.reorder.watermark();
+        self.inherit_before(watermark, learners)?;
         for ((events, join), learner) in
             self.release_before(watermark)?.into_iter().zip(&mut self.joins).zip(learners)
         {
@@ -175,6 +202,7 @@ impl SampleFeed for StreamFeed {
     }
 
     fn flush(&mut self, learners: &mut [Learner]) -> Result<()> {
+        self.inherit_before(EventTime::MAX, learners)?;
         let (events, newest) = (self.release_before(EventTime::MAX)?, self.reorder.newest());
         self.reorder.advance_to(newest);
         let mut joins = events.into_iter().zip(&mut self.joins).zip(learners);
@@ -223,7 +251,7 @@ impl SampleFeed for StreamFeed {
         share.counts.add_pending(main.pending());
         (share.watermark, share.backlog) = (self.reorder.watermark(), self.aligned.source.backlog());
         (share.clicked, share.worker.join_bytes) =
-            (main.clicked(), self.joins.iter().map(|goal| goal.join.shard.bytes()).sum());
+            (main.clicked(), self.joins.iter().map(GoalJoin::bytes).sum());
     }
 
     fn diagnose(&mut self, before: &EventCounts, now: &EventCounts, ended: bool) -> Result<()> {

@@ -9,9 +9,9 @@ use super::time::EventTime;
 /// The parts of an [`EventBody`], in their order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BodyPart {
-    /// The fields of `exposure.id`.
+    /// The fields of `exposure.id`, or for a conversion those of `conversion.id`.
     Id,
-    /// The fields of `click.key`.
+    /// The fields of `click.key`. A conversion has a byte here if it takes an order back.
     ClickKey,
     /// The fields of `conversion.key`.
     ConversionKey,
@@ -20,7 +20,8 @@ pub enum BodyPart {
     /// What the main model does not read. An exposure has the key of each goal here, and a goal's event the goal's
     /// number. A joined row has its [`GoalOutcome`]s, after its `EvalFields` if it is evaluated on.
     Extra,
-    /// The whole event as JSON, for the commands that pass it on.
+    /// The whole event as JSON, for the commands that pass it on. A joined row that is trained on has its [`LabelTimes`] here,
+    /// where they play no part in recognising the row again.
     Json,
 }
 
@@ -81,6 +82,11 @@ impl EventBody {
     /// The amount of a conversion, which is all that its features are.
     pub fn amount(&self) -> Option<f32> {
         self.part(BodyPart::Features).try_into().ok().map(f32::from_be_bytes)
+    }
+
+    /// Whether a conversion takes an order back.
+    pub fn is_undo(&self) -> bool {
+        !self.part(BodyPart::ClickKey).is_empty()
     }
 
     /// The body with these first parts, in the order of [`BodyPart`]. The other parts are empty.
@@ -240,6 +246,29 @@ impl GoalOutcome {
         let end = features.len() - size_of::<Labels>();
         features[end - 8..end].copy_from_slice(&self.time.0.to_be_bytes());
         row.with(&[(BodyPart::Features, &features)])
+    }
+}
+
+/// When a joined row says that it was clicked, and that it converted. An unknown time is [`EventTime::MIN`].
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct LabelTimes {
+    pub click: EventTime,
+    pub conversion: EventTime,
+}
+
+impl LabelTimes {
+    pub fn write(self, out: &mut Vec<u8>) {
+        if self != Self::default() {
+            out.extend([self.click, self.conversion].into_iter().flat_map(|time| time.0.to_be_bytes()));
+        }
+    }
+
+    pub fn of(row: &EventBody) -> Self {
+        let time = |bytes: &[u8; 8]| EventTime(i64::from_be_bytes(*bytes));
+        match row.part(BodyPart::Json).as_chunks().0 {
+            [click, conversion] => Self { click: time(click), conversion: time(conversion) },
+            _ => Self::default(),
+        }
     }
 }
 

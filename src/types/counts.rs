@@ -26,6 +26,8 @@ pub struct StreamCounts {
     pub skipped: u64,
     /// The conversions of `used` that came after their sample was emitted.
     pub corrections: u64,
+    /// The events of `used` that took a conversion back, or lowered its worth.
+    pub undone: u64,
     /// The exposures of `rejected` that were left untrained for a gap or for `join.exclude`.
     pub censored: u64,
     /// The exposures of `used` that trained CTR alone, because conversions were missing.
@@ -59,6 +61,7 @@ impl StreamCounts {
             late: self.late + other.late,
             skipped: self.skipped + other.skipped,
             corrections: self.corrections + other.corrections,
+            undone: self.undone + other.undone,
             censored: self.censored + other.censored,
             unlabelled: self.unlabelled + other.unlabelled,
             lost: self.lost + other.lost,
@@ -155,7 +158,9 @@ impl EventCounts {
             ("skipped", counts.skipped),
             ("lost", counts.lost),
         ]);
-        named.extend(stream.is_conversion().then_some(("corrections", counts.corrections)));
+        if stream.is_conversion() {
+            named.extend([("corrections", counts.corrections), ("undone", counts.undone)]);
+        }
         named
     }
 }

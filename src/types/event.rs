@@ -25,5 +25,5 @@ pub struct Event {
 }
 
 /// Numbers the clicked exposures in order of their clicks, the same on every worker. It ties a sample to the
-/// correction that a late conversion makes.
+/// later rows of its click.
 pub type ClickId = u64;

@@ -13,7 +13,8 @@ mod value;
 mod worker;
 
 pub use self::body::{
-    BodyPart, BodyWriter, EventBody, FieldReader, GoalOutcome, Labels, RowTail, describe_key, part, put_id,
+    BodyPart, BodyWriter, EventBody, FieldReader, GoalOutcome, LabelTimes, Labels, RowTail, describe_key,
+    part, put_id,
 };
 pub use self::counts::{EventCounts, StreamCounts};
 pub use self::error::{Cause, Error, IoContext, Result, built_without, nearest, quoted};

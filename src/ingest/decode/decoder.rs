@@ -1,19 +1,22 @@
 //! Decodes the fields that the settings name into an event's time and body.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::coverage::FieldCoverage;
 use super::csv_layout::normalize_name;
 use super::eval_fields::EvalFields;
-use super::feature_plan::FeaturePlan;
+use super::feature_plan::{FeaturePlan, joined_time};
 use super::goal_plan::GoalPlan;
 use super::unroll::{EVENT_PREFIX, Unroller};
-use crate::config::{ConversionKind, ReadOptions, Settings};
+use crate::config::{ConversionKind, OneOrMany, ReadOptions, Settings};
 use crate::types::{
-    BodyPart, BodyWriter, Cause, Error, EventTime, FieldValue, Result, Span, Stream, TimeParser,
+    BodyPart, BodyWriter, Cause, Error, EventTime, FieldValue, LabelTimes, Result, Span, Stream, TimeParser,
     ValueDialect, put_id,
 };
+
+/// A label's time is at most so long before its exposure, and after it. Otherwise it was written in another unit.
+const LABEL_RANGE: [Span; 2] = [Span::seconds(86_400), Span::seconds(3650 * 86_400)];
 
 /// What a record is read as, which decides the fields that are needed.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -93,6 +96,15 @@ impl WantedField {
     }
 }
 
+/// Fields, each with the ids of which it must have one.
+type FieldFilters = Vec<(usize, Vec<String>)>;
+
+fn passes(filters: &FieldFilters, values: &[FieldValue<'_>]) -> bool {
+    filters
+        .iter()
+        .all(|(field, ids)| values[*field].id().is_ok_and(|id| ids.iter().any(|wanted| *wanted == id)))
+}
+
 /// The fields that make up one key of an event.
 #[derive(Debug, Default)]
 struct KeyFields {
@@ -114,7 +126,9 @@ pub struct EventDecoder {
     time_parser: TimeParser,
     max_ahead: Span,
     time: Option<usize>,
-    filters: Vec<(usize, Vec<String>)>,
+    filters: FieldFilters,
+    /// What marks a conversion that takes an order back, if any does.
+    undo: Option<FieldFilters>,
     /// The fields of each key, in the order of [`BodyPart::KEYS`].
     keys: [KeyFields; BodyPart::KEYS.len()],
     /// The fields of a key that repeat another stream's time, each with that stream's parser.
@@ -124,6 +138,8 @@ pub struct EventDecoder {
     goals: Option<GoalPlan>,
     /// The fields of a joined row's click and conversion, where the rows have them.
     labels: Option<[Option<usize>; 2]>,
+    /// The fields of a joined row's `click_time` and `conversion_time`, if the row has a time and is trained on.
+    label_times: Option<[usize; 2]>,
     /// Set only for rows that are evaluated on.
     eval_fields: Option<EvalFields<Option<usize>>>,
     /// The fields that [`KeepJson::Cleaned`] renames or removes.
@@ -147,11 +163,13 @@ impl EventDecoder {
             max_ahead: settings.source.max_ahead,
             time: None,
             filters: Vec::new(),
+            undo: None,
             keys: Default::default(),
             repeated_times: Vec::new(),
             features: FeaturePlan::default(),
             goals: None,
             labels: None,
+            label_times: None,
             eval_fields: None,
             replaced: Vec::new(),
             added_by_join: settings.added_by_join(),
@@ -171,28 +189,23 @@ impl EventDecoder {
             self.time = options.time.as_ref().map(|name| self.field(name, Some(&format!("{section}.time"))));
         }
         // `where` does not apply to rows that are scored, because the scores must line up with the input.
-        for (name, values) in options.only.iter().filter(|_| role != RecordRole::Unlabelled) {
-            let ids = values
-                .0
-                .iter()
-                .filter_map(|text| Some(FieldValue::Text(text).id().ok()?.into_owned()))
-                .collect();
-            let field = self.field(name, Some(&format!("{section}.where")));
-            self.filters.push((field, ids));
+        if role != RecordRole::Unlabelled {
+            self.filters = self.plan_filters(&options.only, Some(&format!("{section}.where")));
         }
         options.unroll.iter().for_each(|name| _ = self.field(name, None));
         match role {
             RecordRole::Event(Stream::Exposure) => self.plan_exposure_keys(settings),
+            RecordRole::Event(Stream::Conversion) => self.plan_conversion(&settings.conversion_kinds()[0]),
+            RecordRole::Goal(number) => self.plan_conversion(&settings.conversion_kinds()[number]),
+            RecordRole::Joined if self.time.is_some() && self.keep == KeepJson::Nothing => {
+                self.label_times = Some(["click_time", "conversion_time"].map(|name| self.field(name, None)));
+            }
             RecordRole::Event(stream) => {
                 self.plan_key(
                     stream.key(),
                     stream.key_fields(settings),
                     Some(&format!("{}.key", stream.name())),
                 );
-            }
-            RecordRole::Goal(number) => {
-                let key = settings.conversion_kinds()[number].key;
-                self.plan_key(BodyPart::ConversionKey, key, Some(&format!("{section}.key")));
             }
             RecordRole::TableRow(name) => {
                 self.plan_key(BodyPart::Id, &settings.tables[name].key, Some(&format!("{section}.key")));
@@ -224,6 +237,24 @@ impl EventDecoder {
             let names = options.rename.values().cloned().chain(settings.added_by_join());
             self.replaced = names.map(|name| self.field(&name, None)).collect();
         }
+    }
+
+    fn plan_filters(
+        &mut self,
+        wanted: &BTreeMap<String, OneOrMany>,
+        needed_by: Option<&str>,
+    ) -> FieldFilters {
+        let id = |text: &String| Some(FieldValue::Text(text).id().ok()?.into_owned());
+        let filter = |(name, values): (&String, &OneOrMany)| {
+            (self.field(name, needed_by), values.iter().filter_map(id).collect())
+        };
+        wanted.iter().map(filter).collect()
+    }
+
+    fn plan_conversion(&mut self, kind: &ConversionKind<'_>) {
+        self.plan_key(BodyPart::ConversionKey, kind.key, Some(&format!("{}.key", kind.section)));
+        self.plan_key(BodyPart::Id, kind.id, Some(&format!("{}.id", kind.section)));
+        self.undo = (!kind.undo.is_empty()).then(|| self.plan_filters(kind.undo, None));
     }
 
     /// An exposure has its own id and the key of every other stream. Of those keys, only the click's is required.
@@ -317,9 +348,11 @@ impl EventDecoder {
 
     /// Whether an event with these values is of this decoder's kind.
     pub(super) fn selects(&self, values: &[FieldValue<'_>]) -> bool {
-        self.filters
-            .iter()
-            .all(|(field, ids)| values[*field].id().is_ok_and(|id| ids.iter().any(|wanted| *wanted == id)))
+        passes(&self.filters, values) || self.is_undo(values)
+    }
+
+    fn is_undo(&self, values: &[FieldValue<'_>]) -> bool {
+        self.undo.as_ref().is_some_and(|undo| passes(undo, values))
     }
 
     /// Writes every part of the body except its JSON, and returns the event's time.
@@ -339,13 +372,19 @@ impl EventDecoder {
                 .map_err(blame(field))?,
             None => EventTime::MIN,
         };
-        for KeyFields { fields, optional } in &self.keys {
+        let is_undo = self.is_undo(values);
+        for (part, KeyFields { fields, optional }) in BodyPart::KEYS.iter().zip(&self.keys) {
             self.write_key(fields, *optional, values, time, body.out)?;
+            if is_undo && *part == BodyPart::ClickKey {
+                body.out.push(1);
+            }
             body.end_part();
         }
         self.features.write(values, dialect, time, body.out).map_err(|(field, cause)| blame(field)(cause))?;
         if let Some(goals) = &self.goals {
-            goals.write_amount(values, dialect, body.out).map_err(|(field, cause)| blame(field)(cause))?;
+            goals
+                .write_amount(values, dialect, is_undo, body.out)
+                .map_err(|(field, cause)| blame(field)(cause))?;
         }
         if let Some([click, conversion]) = self.labels {
             // Rows with no label for a click are all clicks, and none converts in rows with no label for that.
@@ -377,10 +416,26 @@ impl EventDecoder {
                 self.write_key(fields, true, values, time, &mut key)?;
                 put_id(body.out, &key);
             }
-            goals.write_extra(values, dialect, body.out).map_err(|(field, cause)| blame(field)(cause))?;
+            goals
+                .write_extra(values, dialect, |value| self.label_time(value, time), body.out)
+                .map_err(|(field, cause)| blame(field)(cause))?;
         }
         body.end_part();
+        if let Some(fields) = self.label_times {
+            let [click, conversion] = fields.map(|field| self.label_time(values[field], time));
+            LabelTimes { click, conversion }.write(body.out);
+        }
         Ok(time)
+    }
+
+    /// The time of a joined row's label, spelled as the time of its `exposure` is or as `join` writes it.
+    fn label_time(&self, value: FieldValue<'_>, exposure: EventTime) -> EventTime {
+        if matches!(value, FieldValue::Missing) {
+            return EventTime::MIN;
+        }
+        let like_exposure = || self.time_parser.read(&value.text().ok()?, exposure + LABEL_RANGE[1]).ok();
+        let is_near = |time: &EventTime| self.time.is_some() && *time >= exposure - LABEL_RANGE[0];
+        like_exposure().filter(is_near).or_else(|| joined_time(value)).unwrap_or_default()
     }
 
     /// Writes the ids of a key. If one is missing, an `optional` key is empty. `time` is the event's own.
@@ -469,7 +524,8 @@ impl EventDecoder {
         let features = self.features.fields().chain(self.goals.iter().flat_map(GoalPlan::fields));
         let keys = self.keys.iter().flat_map(|key| &key.fields);
         let grouping = self.eval_fields.iter().flat_map(|fields| fields.group.iter().chain(&fields.slice));
-        let used: BTreeSet<_> = features.chain(keys).chain(grouping).collect();
+        let undo = self.undo.iter().flatten().map(|(field, _)| field);
+        let used: BTreeSet<_> = features.chain(keys).chain(grouping).chain(undo).collect();
         for (field, number) in
             coverage.rounded.iter().filter(|(field, _)| used.contains(field) && Some(**field) != self.time)
         {

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::decoder::RecordRole;
-use super::feature_plan::{FieldFault, joined_time};
+use super::feature_plan::FieldFault;
 use crate::config::Settings;
 use crate::types::{EventTime, FieldValue, GoalOutcome, Stream, ValueDialect};
 
@@ -86,9 +86,12 @@ impl GoalPlan {
         &self,
         values: &[FieldValue<'_>],
         dialect: ValueDialect<'_>,
+        is_undo: bool,
         out: &mut Vec<u8>,
     ) -> Result<(), FieldFault> {
-        out.extend(self.read_amount(self.amount, values, dialect)?.into_iter().flat_map(f32::to_be_bytes));
+        out.extend(
+            self.read_amount(self.amount, values, dialect, is_undo)?.into_iter().flat_map(f32::to_be_bytes),
+        );
         Ok(())
     }
 
@@ -97,6 +100,7 @@ impl GoalPlan {
         &self,
         values: &[FieldValue<'_>],
         dialect: ValueDialect<'_>,
+        read_time: impl Fn(FieldValue<'_>) -> EventTime,
         out: &mut Vec<u8>,
     ) -> Result<(), FieldFault> {
         out.extend(self.goal);
@@ -111,21 +115,24 @@ impl GoalPlan {
                 None | Some((_, FieldValue::Missing)) => None,
                 Some((field, value)) => Some(value.label().map_err(|cause| (field, cause))?),
             };
-            let time = time.and_then(|field| joined_time(values[field])).unwrap_or(EventTime::MIN);
-            GoalOutcome { converted, amount: self.read_amount(*amount, values, dialect)?, time }.write(out);
+            let time = time.map_or(EventTime::MIN, |field| read_time(values[field]));
+            GoalOutcome { converted, amount: self.read_amount(*amount, values, dialect, false)?, time }
+                .write(out);
         }
         Ok(())
     }
 
-    /// A negative amount is a refund or a correction, and says nothing of what an order is worth.
+    /// The sign of a refund's amount plays no part. Any other negative amount says nothing of what an order is worth.
     fn read_amount(
         &self,
         field: Option<usize>,
         values: &[FieldValue<'_>],
         dialect: ValueDialect<'_>,
+        is_undo: bool,
     ) -> Result<Option<f32>, FieldFault> {
         let Some(field) = field else { return Ok(None) };
         let amount = values[field].number_with(dialect.decimals).map_err(|cause| (field, cause))?;
+        let amount = if is_undo { amount.abs() } else { amount };
         if amount > MAX_AMOUNT {
             return Err((
                 field,
@@ -135,7 +142,7 @@ impl GoalPlan {
         if amount < 0.0 && !self.has_warned.swap(true, Ordering::Relaxed) {
             tracing::warn!(
                 "some amounts are negative, like {amount}; those events count as conversions of unknown worth. If they are \
-                 refunds, leave them out with `where`"
+                 refunds, name them in `undo`"
             );
         }
         Ok((amount >= 0.0).then_some(amount as f32 + 0.0))

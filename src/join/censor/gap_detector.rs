@@ -114,7 +114,8 @@ impl GapDetector {
             return None;
         };
         if self.run.events == 1.0 {
-            (self.run, self.run_start) = (Tally { events: 1.0, ..Tally::default() }, self.now);
+            // Events that come late fill the gap from their own time on.
+            (self.run, self.run_start) = (Tally { events: 1.0, ..Tally::default() }, time);
         }
         if gap.seconds >= LASTING_SECONDS && gap.events >= BASELINE_EVENTS {
             self.baselines = [gap; 2];

@@ -11,15 +11,15 @@ mod tests;
 pub use self::gap_detector::GapChange;
 use self::gap_detector::GapDetector;
 use super::{AcceptedEvent, JoinOutput, JoinSink};
-use crate::config::JoinSettings;
-use crate::types::{ClickId, EventBody, EventCounts, EventTime, PerStream, Result, Span, Stream};
+use crate::config::{JoinSettings, Period};
+use crate::types::{EventCounts, EventTime, PerStream, Result, Span, Stream};
 
 /// Exposures that came too late for their clicks are trained while there are at most this many in a row, and at most
 /// [`LATE_SHARE`] of all.
 const LATE_BURST: f64 = 20.0;
 const LATE_SHARE: f64 = 0.01;
 
-/// Decides which of the join's samples are trained, and with which labels. Every worker keeps an identical copy.
+/// Decides which of the join's samples are trained, and finds where conversions are missing. Every worker keeps an identical copy.
 #[derive(Default)]
 pub struct Censor {
     clicks: GapDetector,
@@ -62,15 +62,9 @@ impl Censor {
         self.newest_due = time;
     }
 
-    #[inline]
-    fn confirm_gaps(&mut self, time: EventTime, settings: &JoinSettings) {
-        for (stream, detector) in
-            [(Stream::Click, &mut self.clicks), (Stream::Conversion, &mut self.conversions)]
-        {
-            if let Some(change) = detector.confirm(time, settings) {
-                self.changes.push((stream, change));
-            }
-        }
+    /// The gaps in the conversions that recent exposures are in.
+    pub fn conversion_gaps(&self) -> &[Period] {
+        &self.conversions.periods
     }
 
     /// Whether a sample that came more than a window late is one too many. Its clicks will have been orphaned.
@@ -96,74 +90,63 @@ struct CensoredSink<'a, S> {
 
 impl<S: JoinSink> JoinSink for CensoredSink<'_, S> {
     #[inline]
-    fn observe(&mut self, AcceptedEvent { due, stream, delay }: AcceptedEvent) {
-        let Self { censor, settings, .. } = self;
-        let is_late = due + settings.window < censor.clicks.now;
+    fn observe(&mut self, event: AcceptedEvent) {
+        let (AcceptedEvent { due, stream, delay }, settings) = (event, self.settings);
+        let is_late = due + settings.window < self.censor.clicks.now;
         if due > self.horizon
             || settings.excludes(due - Span(delay))
             || (is_late && stream == Stream::Exposure)
         {
             return;
         }
-        censor.confirm_gaps(due, settings);
+        self.confirm_gaps(due);
+        self.next.observe(event);
+        let Censor { clicks, conversions, .. } = self.censor;
         let change = match stream {
-            Stream::Exposure => return censor.clicks.add_trial(due),
+            Stream::Exposure => return clicks.add_trial(due),
             Stream::Click => {
-                censor.conversions.add_trial(due);
-                censor.clicks.add_event(due, Span(delay), settings)
+                conversions.add_trial(due);
+                clicks.add_event(due, Span(delay), settings)
             }
-            Stream::Conversion => censor.conversions.add_event(due, Span(delay), settings),
+            Stream::Conversion => conversions.add_event(due, Span(delay), settings),
         };
-        censor.changes.extend(change.map(|change| (stream, change)));
+        self.announce(stream, change);
     }
 
     #[inline]
     fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
-        let (exposed, due) = (due - self.settings.window - self.settings.skew, due.min(self.horizon));
-        match output {
-            JoinOutput::Sample { body, click, converted } => {
-                self.emit_sample(exposed, due, body, click, converted, counts)
-            }
-            JoinOutput::Correction { exposed, .. }
-                if self.lacks_click(exposed) || self.censor.conversions.covers(exposed) =>
-            {
-                Ok(())
-            }
-            JoinOutput::Amount { exposed, .. } if self.settings.excludes(exposed) => Ok(()),
-            output => self.next.emit(due, output, counts),
+        let due = due.min(self.horizon);
+        let JoinOutput::Sample { ref body, exposed, click } = output else {
+            return self.next.emit(due, output, counts);
+        };
+        self.confirm_gaps(due);
+        let lacks_click = self.settings.excludes(exposed) || self.censor.clicks.covers(exposed);
+        if !self.censor.is_too_late(due, self.settings.window) && !lacks_click {
+            return self.next.emit(due, output, counts);
         }
+        // Only the worker that has the body counts a sample, so that the workers' counts add up.
+        if body.is_some() {
+            counts[Stream::Exposure].censor();
+        }
+        click.map_or(Ok(()), |click_id| self.next.emit(due, JoinOutput::Censored { click_id }, counts))
     }
 }
 
 impl<S: JoinSink> CensoredSink<'_, S> {
-    /// Whether it is unknown if an exposure of this time was clicked.
     #[inline]
-    fn lacks_click(&self, exposed: EventTime) -> bool {
-        self.settings.excludes(exposed) || self.censor.clicks.covers(exposed)
+    fn confirm_gaps(&mut self, time: EventTime) {
+        let change = self.censor.clicks.confirm(time, self.settings);
+        self.announce(Stream::Click, change);
+        let change = self.censor.conversions.confirm(time, self.settings);
+        self.announce(Stream::Conversion, change);
     }
 
     #[inline]
-    fn emit_sample(
-        &mut self,
-        exposed: EventTime,
-        due: EventTime,
-        body: Option<EventBody>,
-        click: Option<ClickId>,
-        converted: bool,
-        counts: &mut EventCounts,
-    ) -> Result<()> {
-        self.censor.confirm_gaps(due, self.settings);
-        let is_unknown = self.lacks_click(exposed);
-        let Self { censor, settings, next, .. } = self;
-        // Only the worker that has the body counts a sample, so that the workers' counts add up.
-        if censor.is_too_late(due, settings.window) || is_unknown {
-            body.inspect(|_| counts[Stream::Exposure].censor());
-            return Ok(());
+    fn announce(&mut self, stream: Stream, change: Option<GapChange>) {
+        let Some(change) = change else { return };
+        self.censor.changes.push((stream, change));
+        if stream.is_conversion() {
+            self.next.observe_gap(change);
         }
-        if censor.conversions.covers(exposed) {
-            counts[Stream::Exposure].unlabelled += u64::from(body.is_some());
-            return next.emit(due, JoinOutput::UnlabelledSample { body, click }, counts);
-        }
-        next.emit(due, JoinOutput::Sample { body, click, converted }, counts)
     }
 }

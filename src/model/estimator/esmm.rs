@@ -13,7 +13,11 @@ pub struct Esmm;
 
 impl Estimator for Esmm {
     fn design(&self) -> EstimatorDesign {
-        EstimatorDesign { unclicked: UnclickedRows::All, corrects_ctr: true, ..EstimatorDesign::SHARED }
+        EstimatorDesign {
+            unclicked: UnclickedRows::All,
+            conversions_reach_ctr: true,
+            ..EstimatorDesign::SHARED
+        }
     }
 
     fn loss(&self, Sample { o, r, .. }: Sample, z: Logits) -> Loss {

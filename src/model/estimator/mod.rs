@@ -58,8 +58,8 @@ pub struct EstimatorDesign {
     /// The towers that the estimator trains, each with the embedding table that it reads.
     pub towers: &'static [(Tower, u8)],
     pub unclicked: UnclickedRows,
-    /// Whether a correction reaches the CTR tower.
-    pub corrects_ctr: bool,
+    /// Whether a conversion reaches the CTR tower.
+    pub conversions_reach_ctr: bool,
     /// Whether the CTR tower has no hidden layers.
     pub logistic_ctr: bool,
     /// Whether the imputation tower predicts the error rather than the label.
@@ -72,7 +72,7 @@ impl EstimatorDesign {
     const SHARED: Self = Self {
         towers: &[(Tower::Ctr, 0), (Tower::Cvr, 0)],
         unclicked: UnclickedRows::None,
-        corrects_ctr: false,
+        conversions_reach_ctr: false,
         logistic_ctr: false,
         imputes_error: false,
         debiases: false,
@@ -82,6 +82,11 @@ impl EstimatorDesign {
     /// How many embedding tables the towers read between them.
     pub fn tables(self) -> u8 {
         self.towers.iter().map(|(_, table)| table + 1).max().unwrap_or(0)
+    }
+
+    /// Whether a tower gives the rate of a conversion, and so takes its level.
+    pub fn is_levelled(self, tower: Tower) -> bool {
+        tower == Tower::Cvr || (tower == Tower::Imputation && self.imputes_label())
     }
 
     /// Whether an imputation tower gives `m`.
@@ -96,20 +101,14 @@ pub trait Estimator: Sync {
 
     fn loss(&self, sample: Sample, z: Logits) -> Loss;
 
-    /// What a late conversion adds to a clicked sample that was trained as unconverted: the difference of the
-    /// two losses. `sample.p` must be the propensity that it was trained with.
-    fn correction(&self, sample: Sample, z: Logits) -> Loss {
+    /// What a conversion adds to the loss of a click. A part of a label, like one age bucket's, is a multiple of this.
+    fn conversion_loss(&self, sample: Sample, z: Logits) -> Loss {
         self.loss(Sample { r: 1.0, ..sample }, z) + -1.0 * self.loss(Sample { r: 0.0, ..sample }, z)
     }
 
     /// The chance that a clicked sample converts, as the model has it.
     fn clicked_rate(&self, sample: Sample) -> f64 {
         if self.design().imputes_label() { sample.m } else { sigmoid(sample.cvr_logit) }
-    }
-
-    /// The correction, times its chance. A postponed sample adds this, and its follow-up takes it back.
-    fn expected_correction(&self, sample: Sample, z: Logits) -> Loss {
-        self.clicked_rate(sample) * self.correction(sample, z)
     }
 }
 

@@ -55,7 +55,7 @@ proptest! {
         }
         for name in ALL.iter().copied() {
             let reaches_ctr = named(name).correction(Sample { o: 1.0, sampling_weight: 1.0, ..sample }, logits(z)).gradient[Tower::Ctr] != 0.0;
-            prop_assert_eq!(reaches_ctr, named(name).design().corrects_ctr);
+            prop_assert_eq!(reaches_ctr, named(name).design().conversions_reach_ctr);
         }
     }
 

@@ -21,10 +21,12 @@ use super::adam::is_safe;
 use super::batch::BatchRow;
 use super::dispersion::Dispersion;
 use super::layout::design;
+use super::levels::ConversionEvidence;
 use super::tower::Tower;
 use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::features::{BatchEmbeddings, FeatureColumn};
+use crate::join::AmountChange;
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{Result, RngKey, with_widest_simd};
 
@@ -63,6 +65,8 @@ pub struct FactorLogits {
     pub confounders: f32,
     /// What a click of the shopper's own accord adds to `conversion`.
     pub selection: f32,
+    /// The chance that the click converts, with its level, if the row teaches conversions.
+    pub clicked_rate: f32,
 }
 
 impl FactorLogits {
@@ -76,10 +80,12 @@ impl FactorLogits {
 pub struct RowRole {
     /// The label for the clicks, if the row teaches them.
     click: Option<bool>,
-    /// What [`BatchRow::conversion_evidence`] gives, if the row teaches conversions.
-    conversion: [bool; 2],
+    /// What the row says of a conversion, if it teaches conversions.
+    conversion: Option<ConversionEvidence>,
+    /// The level of the row's conversions.
+    level: f32,
     /// The worth of a conversion, in the model of a value.
-    amount: Option<f32>,
+    amount: Option<AmountChange>,
     /// How many exposures the row stands for.
     weight: f32,
     scores_conversion: bool,
@@ -101,7 +107,8 @@ impl RowRole {
     /// The role of a row that is only scored.
     pub const SCORED: Self = Self {
         click: None,
-        conversion: [false; 2],
+        conversion: None,
+        level: 0.0,
         amount: None,
         weight: 1.0,
         scores_conversion: true,
@@ -184,25 +191,26 @@ impl FactorModel {
     }
 
     /// The share of its logits that the towers get after this many steps.
-    fn share(&self, steps: u64) -> f32 {
+    pub fn share(&self, steps: u64) -> f32 {
         if self.start.phases_in { (steps as f32 / PHASE_IN_STEPS).min(1.0) } else { 1.0 }
     }
 
     /// Scores the rows, and adds the result to the `logits` that each of the `towers` has for its rows. In training it
-    /// also keeps the rows' evidence, for [`backward`](Self::backward).
+    /// also keeps the rows' evidence, for [`backward`](Self::backward). Returns the machine's own logits of each row.
     pub fn add_logits(
         &mut self,
         pass: FactorPass<'_>,
         towers: &[Tower],
         rows: &[Vec<u32>],
         logits: &mut [Vec<f32>],
-    ) {
+    ) -> Vec<FactorLogits> {
         let (own, share) = (self.forward(pass.columns, &pass.ids, pass.roles), self.share(pass.steps));
         for ((tower, rows), logits) in towers.iter().zip(rows).zip(logits) {
             for (row, logit) in rows.iter().map(|row| *row as usize).zip(logits) {
                 *logit += share * self.offset(*tower, &own[row], pass.roles[row].is_published);
             }
         }
+        own
     }
 
     /// The CVR tower is trained on clicks, and so with the selection effect, but it is `published` without.
@@ -216,14 +224,16 @@ impl FactorModel {
     }
 
     /// The role of a row in training. `sampling_weight` is its weight in the CVR tower's loss.
-    pub fn role(&self, row: &BatchRow, sampling_weight: f64) -> RowRole {
-        let later = RowRole { scores_conversion: sampling_weight > 0.0, ..RowRole::default() };
+    pub fn role(&self, row: &BatchRow, evidence: ConversionEvidence, sampling_weight: f64) -> RowRole {
+        let later =
+            RowRole { scores_conversion: sampling_weight > 0.0, level: evidence.level, ..RowRole::default() };
+        let conversion = (self.learns_conversions && row.label().is_known()).then_some(evidence);
         match *row {
             // A Kalman filter would take a row that it has seen before for new evidence.
             BatchRow::Sample { repeated: true, .. } => later,
             BatchRow::Sample { id, click, .. } => RowRole {
                 click: self.learns_clicks.then_some(click),
-                conversion: row.conversion_evidence().map(|counts| counts && self.learns_conversions),
+                conversion,
                 is_before_click: true,
                 probe: Some(Probe {
                     feature: RngKey::seeded(id).below(self.coefficients.confounders.len() as u64) as usize,
@@ -232,7 +242,7 @@ impl FactorModel {
                 ..later
             },
             BatchRow::Amount(amount) => RowRole { amount: Some(amount), ..later },
-            _ => RowRole { conversion: row.conversion_evidence(), ..later },
+            BatchRow::Cohort { .. } => RowRole { conversion, ..later },
         }
     }
 

@@ -8,6 +8,7 @@ use super::id_factors::{
 use super::{FactorLogits, FactorModel, RowRole};
 use crate::features::{BatchEmbeddings, FeatureColumn};
 use crate::model::estimator::sigmoid;
+use crate::model::levels::Trials;
 
 /// The share of the curvature that is taken from the squared error. Without it, a confident mistake would have no
 /// curvature, and so an undamped step.
@@ -17,19 +18,19 @@ const ERROR_CURVATURE: f32 = 0.1;
 /// lacked it. Where the feature is missing more often, the labels of those rows decide.
 const PROBE_SHARE: f32 = 0.003;
 
-/// The gradient and the curvature of a row that was predicted at `rate`. It may count as a `trial`, as a `success`, or both.
+/// The gradient and the curvature of a row that was predicted at `rate`.
 #[inline(always)]
-fn of_rate(rate: f32, [trial, success]: [bool; 2], weight: f32) -> [f32; 2] {
-    let gradient = f32::from(trial) * rate - f32::from(success);
-    let curvature = (1.0 - ERROR_CURVATURE) * f32::from(trial) * rate * (1.0 - rate)
-        + ERROR_CURVATURE * gradient * gradient;
+fn of_rate(rate: f32, Trials { trials, successes }: Trials, weight: f32) -> [f32; 2] {
+    let gradient = trials * rate - successes;
+    let curvature =
+        (1.0 - ERROR_CURVATURE) * trials.abs() * rate * (1.0 - rate) + ERROR_CURVATURE * gradient * gradient;
     [weight * gradient, weight * curvature]
 }
 
-/// The same for an amount at this `ratio` to its prediction. Its curvature is the mean of the expected and the observed one, so that a huge amount damps its
-/// own step.
-fn of_amount(ratio: f32, weight: f32) -> [f32; 2] {
-    [weight * (1.0 - ratio), weight * (1.0 + ratio) / 2.0]
+/// The same for a row that adds so many `conversions`, and an amount at this `ratio` to its prediction. Its curvature is the mean of
+/// the expected and the observed one, so that a huge amount damps its own step.
+fn of_amount(conversions: f32, ratio: f32, weight: f32) -> [f32; 2] {
+    [weight * (conversions - ratio), weight * (conversions.abs() + ratio.abs()) / 2.0]
 }
 
 /// A batch's features, with the factors of their ids.
@@ -98,24 +99,25 @@ impl BlockPass {
                     coefficients,
                     input,
                     row,
-                    of_rate(ctr, [true, click], role.weight),
+                    of_rate(ctr, Trials { trials: 1.0, successes: click.into() }, role.weight),
                 );
             }
             if role.scores_conversion {
                 let surprise = if role.is_before_click && model.corrects_selection { 1.0 - ctr } else { 0.0 };
                 self.score_conversion(coefficients, input, row, surprise, logits);
             }
-            if role.conversion != [false; 2] {
-                let cvr = rate(Outcome::Conversion, logits.as_shown() + logits.selection);
+            if let Some(evidence) = role.conversion {
+                let cvr = rate(Outcome::Conversion, logits.as_shown() + logits.selection + role.level);
+                logits.clicked_rate = cvr;
                 self.learn(
                     Outcome::Conversion,
                     coefficients,
                     input,
                     row,
-                    of_rate(cvr, role.conversion, role.weight),
+                    of_rate(cvr, evidence.at(cvr), role.weight),
                 );
             }
-            if let Some(amount) = role.amount {
+            if let Some(change) = role.amount {
                 let logit = model.start.base_logit(Outcome::Conversion) + logits.as_shown();
                 self.learn(
                     Outcome::Conversion,
@@ -123,7 +125,8 @@ impl BlockPass {
                     input,
                     row,
                     of_amount(
-                        model.dispersion.ratio(amount, logit.into()),
+                        change.conversions.into(),
+                        model.dispersion.ratio(change.amount, logit.into()),
                         role.weight / model.dispersion.variance(),
                     ),
                 );
@@ -142,8 +145,8 @@ impl BlockPass {
                     let change = own
                         + coefficients.click_weights[probe.feature] * weight
                         + coefficients.click_pairs * pairs;
-                    let rates =
-                        [change, 0.0].map(|change| rate(Outcome::Conversion, logits.as_shown() + change));
+                    let rates = [change, 0.0]
+                        .map(|change| rate(Outcome::Conversion, logits.as_shown() + role.level + change));
                     self.imitate(
                         Outcome::Conversion,
                         coefficients,

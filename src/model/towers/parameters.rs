@@ -56,6 +56,12 @@ pub struct TowerParameters {
 }
 
 impl TowerParameters {
+    /// The bias of the last layer, in the published weights.
+    pub fn published_bias(&mut self) -> &mut f32 {
+        let last = self.average.len() - 1;
+        &mut self.average[last]
+    }
+
     /// Parameters with these weights, and an optimiser that has taken no step.
     pub fn new(weights: Vec<f32>) -> Self {
         Self {

@@ -17,7 +17,7 @@ use crate::types::{Error, IoContext, Result};
 
 pub const NAME: &str = "postclick.json";
 /// The version of the whole layout: directories, keys and values.
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 
 /// The size and hash of a file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -150,11 +150,11 @@ pub struct JoinV1<'a> {
 impl From<JoinV1<'_>> for JoinRecord {
     fn from(old: JoinV1<'_>) -> Self {
         let pending = |PendingV1 { time, key, partner, claimable }| PendingEventRecord {
-            amount: None,
             time,
             key: key.into(),
             partner,
             claimable,
+            ..PendingEventRecord::default()
         };
         let waiting = |(time, key)| PendingV1 { time, key, partner: None, claimable: true };
         Self {
@@ -204,7 +204,7 @@ impl From<BatchV1<'_>> for PartialBatchRecord {
                 }),
                 RowV1::Correction { click_id } => BatchRowKind::Correction(click_id),
             };
-            BatchRowRecord { kind: Some(kind), body: body.map(Into::into) }
+            BatchRowRecord { kind: Some(kind), body: body.map(Into::into), ..BatchRowRecord::default() }
         };
         Self {
             rows: rows.into_iter().zip(bodies).map(row).collect(),
@@ -265,7 +265,12 @@ pub struct AttributionV1 {
 impl From<AttributionV1> for QueueEntryRecord {
     fn from(AttributionV1 { click_id, exposure_time, conversion_time }: AttributionV1) -> Self {
         Self {
-            attribution: Some(AttributionRecord { amount: None, click_id, exposure_time, conversion_time }),
+            attribution: Some(AttributionRecord {
+                click_id,
+                exposure_time,
+                conversion_time,
+                ..AttributionRecord::default()
+            }),
             ..Self::default()
         }
     }

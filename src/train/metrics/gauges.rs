@@ -139,6 +139,12 @@ fn learning(metrics: &TrainMetrics) {
         Vec::new(),
         metrics.skipped_steps,
     );
+    set(
+        "postclick_cvr_extrapolated_ratio",
+        "The share of CVR's level that is expected at delays which no click has reached",
+        &[],
+        metrics.delays.map(|delays| delays.extrapolated.into()),
+    );
     let Some(recent) = &metrics.recent else { return };
     for (tower, loss) in &recent.loss {
         set("postclick_loss", "Recent loss per sample", &[("tower", tower.name())], *loss);

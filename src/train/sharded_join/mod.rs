@@ -39,32 +39,9 @@ impl ShardedJoin {
         self.shard.save(writes)
     }
 
-    /// Does what [`Join::process`] does, given the events whose [`Routing::first_key`] this worker owns.
+    /// Does what [`Join::process`] does, given the events whose [`Routing::first_key`] this worker owns. The clicked exposures
+    /// stay until [`expire`](Self::expire) is called.
     pub fn process(
-        &mut self,
-        events: Vec<Event>,
-        watermark: EventTime,
-        counts: &mut EventCounts,
-        sink: &mut impl JoinSink,
-    ) -> Result<()> {
-        self.run_stages(events, watermark, counts, sink)?;
-        self.expire(watermark, counts, sink)
-    }
-
-    /// Takes the last events, decides all that wait, and closes every window. The clicked exposures that can still
-    /// convert after `watermark` are kept, for a later run to correct.
-    pub fn flush(
-        &mut self,
-        events: Vec<Event>,
-        watermark: EventTime,
-        counts: &mut EventCounts,
-        sink: &mut impl JoinSink,
-    ) -> Result<()> {
-        self.run_stages(events, EventTime::MAX, counts, sink)?;
-        self.expire(watermark, counts, sink)
-    }
-
-    fn run_stages(
         &mut self,
         events: Vec<Event>,
         until: EventTime,
@@ -93,13 +70,15 @@ impl ShardedJoin {
         shard.emit_conversions(counts, sink)
     }
 
-    fn expire(
+    /// Drops the clicked exposures that can no longer convert after `watermark`, and whose ids are below `awaited`.
+    pub fn expire(
         &mut self,
         watermark: EventTime,
+        awaited: ClickId,
         counts: &mut EventCounts,
         sink: &mut impl JoinSink,
     ) -> Result<()> {
-        let oldest = self.shard.expire(watermark, counts, sink)?;
+        let oldest = self.shard.expire(watermark, awaited, counts, sink)?;
         self.shard.forget_before(self.comm.all_reduce(oldest, ClickId::min)?);
         Ok(())
     }

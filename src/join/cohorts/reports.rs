@@ -1,0 +1,182 @@
+//! Follows how far conversions have been reported, which may be far behind the exposures.
+
+use crate::config::Period;
+use crate::join::GapChange;
+use crate::state::schema::{BurstRecord, PeriodRecord, ReportsRecord};
+use crate::types::{EventTime, Span};
+
+/// The longest that a click waits for its conversions to be reported: over a week, for weekly uploads.
+pub const LONGEST_WAIT: Span = Span::seconds(8 * 86_400);
+
+/// Conversions are overdue once the clicks since the last one should have had this many.
+const OVERDUE_CONVERSIONS: f64 = 5.0;
+/// An exposure from before the last conversion has had a part of its window reported, so more must be missing.
+const OVERDUE_FOR_EARLIER: f64 = 20.0;
+/// The rate of conversions per click rests on at most this many conversions.
+const RATE_MEMORY: f64 = 4000.0;
+
+/// An upload is this many conversions with at most [`CLICKS_IN_UPLOAD`] between them, after a silence that is
+/// [`SILENCE_BEFORE_UPLOAD`] times as long as they take.
+const CONVERSIONS_IN_UPLOAD: u32 = 12;
+const CLICKS_IN_UPLOAD: u32 = 2;
+const SILENCE_BEFORE_UPLOAD: i64 = 20;
+
+/// The newest click of this many first conversions shows from when conversions were logged.
+const FIRST_CONVERSIONS: u32 = 10;
+
+/// What the times of the conversions so far say of those that are missing.
+pub struct Reports {
+    pub record: ReportsRecord,
+}
+
+impl Default for Reports {
+    fn default() -> Self {
+        let never = EventTime::MIN.0;
+        Self {
+            record: ReportsRecord { until: never, newest: never, logged_from: never, ..Default::default() },
+        }
+    }
+}
+
+impl Reports {
+    pub fn add_click(&mut self, time: EventTime) {
+        let record = &mut self.record;
+        if record.newest == EventTime::MIN.0 {
+            record.newest = time.0;
+        }
+        record.clicks += 1.0;
+        record.silent_clicks += 1.0;
+        if let Some(burst) = &mut record.burst {
+            burst.clicks += 1;
+        }
+    }
+
+    /// Takes a conversion of an exposure. One that `is_fresh` has come in its turn, and not in a late delivery.
+    pub fn add_conversion(&mut self, time: EventTime, exposed: EventTime, is_fresh: bool) {
+        self.pass(time);
+        let record = &mut self.record;
+        if record.first_conversions < FIRST_CONVERSIONS {
+            record.first_conversions += 1;
+            record.logged_from = record.logged_from.max(exposed.0);
+        }
+        record.conversions += 1.0;
+        if record.conversions > RATE_MEMORY {
+            record.conversions /= 2.0;
+            record.clicks /= 2.0;
+        }
+        if is_fresh {
+            record.silent_clicks = 0.0;
+        }
+        if record.burst.is_none() && time.0 > record.newest {
+            record.burst =
+                Some(BurstRecord { after: record.newest, began: time.0, conversions: 0, clicks: 0 });
+        }
+        record.newest = record.newest.max(time.0);
+        let Some(burst) = &mut record.burst else { return };
+        burst.conversions += 1;
+        if burst.conversions == CONVERSIONS_IN_UPLOAD {
+            // The first silence began before the first click.
+            let from = if record.until == EventTime::MIN.0 { EventTime::MIN.0 } else { burst.after };
+            record.uploads.push(PeriodRecord { from, until: burst.began });
+            self.end_burst();
+        }
+    }
+
+    /// Takes a click from before there were reports to follow, with its conversion.
+    pub fn add_earlier_click(&mut self, conversion: Option<EventTime>) {
+        let record = &mut self.record;
+        record.clicks += 1.0;
+        if let Some(time) = conversion {
+            record.conversions += 1.0;
+            record.newest = record.newest.max(time.0);
+            record.until = record.newest;
+            record.first_conversions = FIRST_CONVERSIONS;
+        }
+    }
+
+    /// Moves on to `time`. The newest conversions count as reported once it is clear whether they are an upload.
+    #[inline]
+    pub fn pass(&mut self, time: EventTime) {
+        let is_over = |BurstRecord { after, began, clicks, .. }| {
+            let silence = EventTime(began) - EventTime(after);
+            clicks > CLICKS_IN_UPLOAD || time > EventTime(began) + Span(silence.0 / SILENCE_BEFORE_UPLOAD)
+        };
+        if self.record.burst.is_some_and(is_over) {
+            self.end_burst();
+        }
+    }
+
+    fn end_burst(&mut self) {
+        self.record.burst = None;
+        self.record.until = self.record.newest;
+    }
+
+    pub fn add_gap(&mut self, change: GapChange) {
+        let gaps = &mut self.record.gaps;
+        gaps.pop_if(|gap| gap.until == EventTime::MAX.0);
+        gaps.push(match change {
+            GapChange::Opened(from) => PeriodRecord { from: from.0, until: EventTime::MAX.0 },
+            GapChange::Closed(Period { from, until }) => PeriodRecord { from: from.0, until: until.0 },
+        });
+    }
+
+    /// The conversions before this time have been reported, or are waited for no longer.
+    #[inline]
+    pub fn until(&self, now: EventTime) -> EventTime {
+        let open_gap = self.record.gaps.last().filter(|gap| gap.until == EventTime::MAX.0);
+        let until = open_gap.map_or(self.record.until, |gap| gap.from.min(self.record.until));
+        EventTime(until).max(now - LONGEST_WAIT)
+    }
+
+    /// Whether conversions are coming, so that those within the window of this exposure are known when it closes.
+    #[inline]
+    pub fn are_current(&self, exposed: EventTime) -> bool {
+        let ReportsRecord { clicks, silent_clicks, conversions, newest, .. } = self.record;
+        let limit = if exposed.0 < newest { OVERDUE_FOR_EARLIER } else { OVERDUE_CONVERSIONS };
+        conversions > 0.0 && silent_clicks * conversions <= limit * clicks && !self.is_in_gap(exposed)
+    }
+
+    #[inline]
+    pub fn is_in_gap(&self, time: EventTime) -> bool {
+        self.record.gaps.iter().rev().take_while(|gap| gap.until > time.0).any(|gap| gap.from <= time.0)
+    }
+
+    /// The share of a period that lies in no gap.
+    pub fn share_outside_gaps(&self, from: EventTime, until: EventTime) -> f32 {
+        let overlap = |gap: &PeriodRecord| gap.until.min(until.0).saturating_sub(gap.from.max(from.0)).max(0);
+        let lost: i64 = self.record.gaps.iter().map(overlap).sum();
+        if lost == 0 { 1.0 } else { (1.0 - lost as f32 / (until - from).0 as f32).max(0.0) }
+    }
+
+    /// The time that the age of an exposure is counted from. Where orders bear the time of their upload, that is the first
+    /// upload after it, so that all clicks of one day have had the same chances at the same age.
+    #[inline]
+    pub fn start_of(&self, exposed: EventTime) -> EventTime {
+        let uploads = &self.record.uploads;
+        let next = uploads.get(uploads.partition_point(|upload| upload.until < exposed.0));
+        next.filter(|upload| upload.from < exposed.0).map_or(exposed, |upload| EventTime(upload.until))
+    }
+
+    /// Whether conversions were logged from this time on. An earlier click lacks its first ones, and would distort the delays.
+    pub fn were_logged_from(&self, start: EventTime) -> bool {
+        start.0 >= self.record.logged_from
+    }
+
+    /// Forgets the uploads and gaps that no exposure from `time` on is in.
+    pub fn forget_before(&mut self, time: EventTime) {
+        for periods in [&mut self.record.uploads, &mut self.record.gaps] {
+            periods.drain(..periods.partition_point(|period| period.until < time.0));
+        }
+    }
+
+    /// Forgets what happened after `time`.
+    pub fn rewind(&mut self, time: EventTime) {
+        let record = &mut self.record;
+        record.burst = None;
+        for clock in [&mut record.until, &mut record.newest, &mut record.logged_from] {
+            *clock = time.0.min(*clock);
+        }
+        record.uploads.retain(|upload| upload.until <= time.0);
+        record.gaps.retain(|gap| gap.until <= time.0);
+    }
+}

@@ -1,0 +1,57 @@
+//! What a row says of conversions, as trials and successes. The towers and the factorisation machine both learn from that.
+
+use crate::join::{ConversionLabel, DelayCurve};
+
+/// A rate is taken to be at most this, which keeps the chance of no conversion away from zero.
+const MAX_RATE: f32 = 0.999;
+
+/// A row's trials and successes. The gradient of its loss at the logit of the rate is `trials × rate − successes`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Trials {
+    pub trials: f32,
+    pub successes: f32,
+}
+
+/// A row's label, with what the delays and the levels say of it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ConversionEvidence {
+    /// The share of all conversions that come between the label's ages.
+    pub share: f32,
+    pub successes: f32,
+    pub sampling_weight: f32,
+    /// The share that comes earlier, if a click that converted then would give no row now.
+    pub earlier: Option<f32>,
+    /// The level of the row's cohort, which is added to the logit of its rate.
+    pub level: f32,
+}
+
+impl ConversionEvidence {
+    pub fn of(label: &ConversionLabel, delays: &DelayCurve) -> Self {
+        let [from, to] = label.ages.map(|age| delays.at(age));
+        Self {
+            share: to - from,
+            successes: label.successes.into(),
+            sampling_weight: label.sampling_weight,
+            earlier: (label.has_cohort() && !delays.has_refunds).then_some(from),
+            level: 0.0,
+        }
+    }
+
+    /// How many clicks the row stands for, with those that converted earlier, if clicks like it convert at this `rate`.
+    #[inline(always)]
+    pub fn clicks(&self, rate: f32) -> f32 {
+        self.sampling_weight / (1.0 - self.earlier.unwrap_or(0.0) * rate.min(MAX_RATE))
+    }
+
+    /// The trials and successes of a click that the model expects to convert at this `rate`.
+    ///
+    /// They give the gradient of the likelihood of a click that has not converted so far. That gradient is how much the row
+    /// changes the click's chance of converting in the end. So it has a mean of zero whatever the click's earlier rows have
+    /// taught, and the rows of a click add up to the gradient of its final label.
+    #[inline(always)]
+    pub fn at(&self, rate: f32) -> Trials {
+        let rate = rate.min(MAX_RATE);
+        let scale = self.earlier.map_or(1.0, |earlier| (1.0 - rate) / (1.0 - (earlier + self.share) * rate));
+        Trials { trials: scale * self.share * self.clicks(rate), successes: scale * self.successes }
+    }
+}

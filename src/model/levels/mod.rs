@@ -1,0 +1,252 @@
+//! The level of CVR in each cohort of clicks. `docs/delays.md` explains the method.
+//!
+//! A level is added to the logit of every conversion rate, and is fitted to the cohort's totals before each step. So the ids see
+//! as many conversions as they expect, and learn only how they differ. A sale, or a new estimate of the delays, moves a few
+//! levels and no id. Predictions have the newest level.
+
+mod evidence;
+mod filter;
+
+use std::sync::Arc;
+
+pub use self::evidence::{ConversionEvidence, Trials};
+use self::filter::{CohortTotals, fit_levels};
+use super::batch::Batch;
+use super::estimator::sigmoid;
+use super::objective::RowScores;
+use crate::join::DelayCurve;
+use crate::state::schema::{CohortLevelRecord, LevelsRecord};
+use crate::state::{StateStore, WriteBatch, keys};
+use crate::types::{EventTime, Result, Span};
+
+/// A cohort starts with the clicks of this span. Older ones are merged, so that there are at most [`MAX_COHORTS`].
+const COHORT_SPAN: Span = Span::seconds(300);
+const MAX_COHORTS: usize = 96;
+
+/// The level of a model that was trained without cohorts is held as firmly as so many trials at this rate would hold it.
+const INHERITED: (f64, f64) = (5000.0, 0.1);
+/// The running sums over all cohorts are halved at this many conversions.
+const SUM_MEMORY: f64 = 10_000.0;
+/// The weights of an estimator are allowed for once they have been seen on this many conversions.
+const MIN_WEIGHTED_CONVERSIONS: f64 = 20.0;
+
+fn logit(rate: f64) -> f64 {
+    let rate = rate.clamp(1e-12, 1.0 - 1e-6);
+    libm::log(rate / (1.0 - rate))
+}
+
+/// The cohorts with their levels. Every worker keeps an identical copy.
+pub struct Levels {
+    record: LevelsRecord,
+}
+
+impl Levels {
+    pub fn open(store: &Arc<dyn StateStore>) -> Result<Self> {
+        Ok(Self { record: store.record(keys::LEVELS)?.unwrap_or_default() })
+    }
+
+    /// The levels of a model that starts from another's weights, and from its published `level`.
+    pub fn inheriting(level: f32) -> Self {
+        Self { record: LevelsRecord { inherited: level.into(), ..LevelsRecord::default() } }
+    }
+
+    /// Saves the levels, with the published biases of the towers as they are without one.
+    pub fn save(&self, biases: Vec<f32>, writes: &mut WriteBatch) {
+        writes.put_record(keys::LEVELS, &LevelsRecord { biases, ..self.record.clone() });
+    }
+
+    /// The `biases` that were last saved.
+    pub fn saved_biases(&self) -> &[f32] {
+        &self.record.biases
+    }
+
+    /// Starts the levels of a model that gives every click this logit, and knows no more.
+    pub fn start(&mut self, logit: f32) {
+        self.record.recent_logit = Some(logit.into());
+    }
+
+    /// The level of the newest cohort whose windows have ended by `ended`. A flush closes later windows before their time.
+    pub fn published(&self, ended: EventTime) -> f32 {
+        let cohorts = &self.record.cohorts;
+        let newest = cohorts.iter().rfind(|cohort| cohort.last <= ended.0).or(cohorts.first());
+        newest.map_or(self.record.inherited, |cohort| cohort.level) as f32
+    }
+
+    /// Adds a batch to the totals, fits the levels, and returns the evidence of each row. A row without a cohort gets the
+    /// newest level.
+    pub fn count(&mut self, batch: &Batch) -> Vec<ConversionEvidence> {
+        let labels = || batch.rows.iter().map(|row| row.label());
+        let mut evidence: Vec<_> =
+            labels().map(|label| ConversionEvidence::of(&label, &batch.delays)).collect();
+        let mut has_cohorts = false;
+        for ((label, evidence), weight) in labels().zip(&evidence).zip(&batch.weights) {
+            if label.has_cohort() {
+                self.add(label.cohort, label.ages, evidence, f64::from(*weight));
+                has_cohorts = true;
+            }
+        }
+        if has_cohorts {
+            self.merge_old_cohorts();
+            self.fit(&batch.delays);
+        }
+        let newest = self.published(EventTime::MAX);
+        for (label, evidence) in labels().zip(&mut evidence) {
+            let own = || self.record.cohorts[self.index_of(label.cohort)].level as f32;
+            evidence.level = if label.has_cohort() { own() } else { newest };
+        }
+        evidence
+    }
+
+    /// Takes the rates that the model gave the rows which were counted last.
+    pub fn measure(&mut self, batch: &Batch, evidence: &[ConversionEvidence], scored: &[RowScores]) {
+        let (selection, mut sums) = (self.selection(), vec![[0.0; 2]; self.record.cohorts.len()]);
+        for (((row, evidence), scored), weight) in
+            batch.rows.iter().zip(evidence).zip(scored).zip(&batch.weights)
+        {
+            if !row.label().has_cohort() {
+                continue;
+            }
+            let (weight, rate) = (f64::from(*weight), f64::from(scored.levelled_rate));
+            let trials = weight * f64::from(evidence.share * evidence.clicks(scored.levelled_rate));
+            let sum = &mut sums[self.index_of(row.label().cohort)];
+            *sum = [sum[0] + trials.abs(), sum[1] + trials.abs() * rate * selection];
+
+            let (record, found) = (&mut self.record, weight * f64::from(evidence.successes));
+            record.found += found;
+            record.expected += trials * rate;
+            record.weighted_found += scored.leverage * found;
+            record.weighted_expected += scored.leverage * trials * rate;
+        }
+        let mut newest = None;
+        for (cohort, [trials, expected]) in
+            self.record.cohorts.iter_mut().zip(sums).filter(|(_, sum)| sum[0] > 0.0)
+        {
+            let earlier = cohort.measured * sigmoid(cohort.logit.unwrap_or(0.0) + cohort.level);
+            cohort.measured += trials;
+            cohort.logit = Some(logit((earlier + expected) / cohort.measured) - cohort.level);
+            newest = cohort.logit;
+        }
+        self.record.recent_logit = newest.or(self.record.recent_logit);
+        let LevelsRecord {
+            found, expected, weighted_found, weighted_expected, weights, squared_weights, ..
+        } = &mut self.record;
+        if *weights > SUM_MEMORY {
+            for sum in [found, expected, weighted_found, weighted_expected, weights, squared_weights] {
+                *sum /= 2.0;
+            }
+        }
+    }
+
+    /// The rate among clicks over the model's own rate. The two differ where an estimator weighs the clicks, as IPW does, and
+    /// the levels must then not undo what it does.
+    fn selection(&self) -> f64 {
+        let LevelsRecord { found, expected, weighted_found, weighted_expected, .. } = self.record;
+        let ratio = (found / expected) / (weighted_found / weighted_expected);
+        if found >= MIN_WEIGHTED_CONVERSIONS && ratio.is_normal() { ratio.clamp(0.1, 10.0) } else { 1.0 }
+    }
+
+    /// The index of the last cohort that starts no later than `time`.
+    fn index_of(&self, time: EventTime) -> usize {
+        self.record.cohorts.partition_point(|cohort| cohort.first <= time.0).saturating_sub(1)
+    }
+
+    /// The cohort of this time, which is made if there is none.
+    fn cohort_at(&mut self, time: EventTime) -> &mut CohortLevelRecord {
+        if self.record.cohorts.is_empty() && self.record.recent_logit.is_none() {
+            let ((trials, rate), level, never) = (INHERITED, self.record.inherited, EventTime::MIN.0);
+            self.record.cohorts.push(CohortLevelRecord {
+                first: never,
+                last: never,
+                complete_trials: trials,
+                conversions: trials * rate,
+                logit: Some(logit(rate) - level),
+                level,
+                ..CohortLevelRecord::default()
+            });
+        }
+        let (mut at, record) = (self.index_of(time), &mut self.record);
+        let near = record.cohorts.get(at);
+        if !near.is_some_and(|near| {
+            near.first <= time.0 && time.0 <= near.last.max(near.first + COHORT_SPAN.0 - 1)
+        }) {
+            let level = near.map_or(record.inherited, |near| near.level);
+            let first = time.0 - time.0.rem_euclid(COHORT_SPAN.0);
+            at += usize::from(near.is_some_and(|near| near.first <= time.0));
+            record
+                .cohorts
+                .insert(at, CohortLevelRecord { first, last: time.0, level, ..CohortLevelRecord::default() });
+        }
+        let cohort = &mut record.cohorts[at];
+        cohort.last = cohort.last.max(time.0);
+        cohort
+    }
+
+    fn add(&mut self, time: EventTime, ages: [f32; 2], evidence: &ConversionEvidence, weight: f64) {
+        let (recent, successes) = (self.record.recent_logit, f64::from(evidence.successes));
+        self.record.weights += weight * successes.abs();
+        self.record.squared_weights += weight * weight * successes.abs();
+        let cohort = self.cohort_at(time);
+        let rate = cohort.logit.or(recent).map_or(0.0, |logit| sigmoid(logit + cohort.level));
+        let clicks = weight * f64::from(evidence.clicks(rate as f32));
+        cohort.conversions += weight * successes;
+        for (age, clicks) in ages.into_iter().zip([-clicks, clicks]) {
+            let (edge, fraction) = (age as usize, f64::from(age.fract()));
+            cohort.clicks.resize(cohort.clicks.len().max(edge + 2), 0.0);
+            cohort.clicks[edge] += (1.0 - fraction) * clicks;
+            cohort.clicks[edge + 1] += fraction * clicks;
+        }
+    }
+
+    /// Merges the neighbours that are closest for their age.
+    fn merge_old_cohorts(&mut self) {
+        let cohorts = &mut self.record.cohorts;
+        while cohorts.len() > MAX_COHORTS {
+            let now = cohorts[cohorts.len() - 1].last as f64 + COHORT_SPAN.0 as f64;
+            let width = |at: &usize| {
+                (cohorts[at + 1].last as f64 - cohorts[*at].first as f64)
+                    / (now - cohorts[at + 1].last as f64)
+            };
+            let at = (0..cohorts.len() - 1).min_by(|a, b| width(a).total_cmp(&width(b))).unwrap_or(0);
+            let (later, own) = (cohorts.remove(at + 1), &mut cohorts[at]);
+            let level = own.level;
+            let expected =
+                |cohort: &CohortLevelRecord| cohort.measured * sigmoid(cohort.logit.unwrap_or(0.0) + level);
+            let measured = own.measured + later.measured;
+            own.logit =
+                (measured > 0.0).then(|| logit((expected(own) + expected(&later)) / measured) - level);
+            own.measured = measured;
+            own.last = later.last;
+            own.conversions += later.conversions;
+            own.clicks.resize(own.clicks.len().max(later.clicks.len()), 0.0);
+            own.clicks.iter_mut().zip(later.clicks).for_each(|(sum, clicks)| *sum += clicks);
+        }
+    }
+
+    fn fit(&mut self, delays: &DelayCurve) {
+        let record = &mut self.record;
+        // Conversions of weight 10 are a tenth as many as their sum, and their sum is that much less certain.
+        let mean_weight = if record.weights > 0.0 { record.squared_weights / record.weights } else { 1.0 };
+        let mut before = EventTime::MIN;
+        let totals = |cohort: &CohortLevelRecord| {
+            let shares = cohort
+                .clicks
+                .iter()
+                .enumerate()
+                .map(|(edge, clicks)| clicks * f64::from(delays.at_edge(edge)));
+            let logit = cohort.logit.or(record.recent_logit);
+            let scale = match logit {
+                None => 0.0,
+                Some(_) if cohort.complete_trials > 0.0 => 1.0,
+                Some(_) => mean_weight.recip(),
+            };
+            let conversions = scale * cohort.conversions.max(0.0);
+            let trials = (scale * (cohort.complete_trials + shares.sum::<f64>())).max(conversions);
+            let days = (EventTime(cohort.first) - before).as_seconds() / 86_400.0;
+            before = EventTime(cohort.first);
+            CohortTotals { trials, conversions, logit: logit.unwrap_or(0.0), days, level: cohort.level }
+        };
+        let mut totals: Vec<_> = record.cohorts.iter().map(totals).collect();
+        fit_levels(&mut totals);
+        record.cohorts.iter_mut().zip(totals).for_each(|(cohort, fitted)| cohort.level = fitted.level);
+    }
+}
