@@ -24,6 +24,9 @@ pub struct SimulateCommand {
     /// A harder market, with long tails, tastes that no feature records, nights, and delays of up to a day
     #[arg(long, value_name = "NAME", conflicts_with_all = ["ids", "features", "ctr", "cvr", "late", "attribution", "drift"])]
     preset: Option<Preset>,
+    /// With --preset: the same outcomes, but each conversion comes right after its click
+    #[arg(long, requires = "preset")]
+    prompt: bool,
     /// Exposures in the logs, at twenty a second or over the preset's days [default: 1000000, or the preset's]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(..=1_000_000_000))]
     exposures: Option<u64>,
@@ -72,6 +75,7 @@ impl SimulateCommand {
             output,
             seed,
             preset,
+            prompt,
             exposures,
             test_rows,
             ids,
@@ -85,6 +89,7 @@ impl SimulateCommand {
         let written = Simulation {
             seed,
             preset,
+            prompt,
             exposures: exposures.or(preset.map(Preset::exposures)).unwrap_or(DEFAULT.exposures),
             test_rows,
             ids,

@@ -11,6 +11,7 @@ use crate::state::MemoryStore;
 pub const RULES: JoinSettings = JoinSettings {
     window: Span(100),
     attribution: Span(1000),
+    names_attribution: true,
     disorder: Span(0),
     skew: Span(10),
     memory: ByteSize(1 << 30),

@@ -1,3 +1,5 @@
+use std::collections::BTreeMap;
+
 use proptest::prelude::*;
 
 use super::test_events::{RULES, TimedOutputs, any_events, any_rules, click, conversion, run_join, shown};
@@ -13,7 +15,7 @@ struct FinalLabels {
     body: EventBody,
     click: Option<EventTime>,
     conversion: Option<EventTime>,
-    /// Whether the conversion was in the sample's label, rather than a correction.
+    /// Whether the conversion came before the sample.
     labelled: bool,
 }
 
@@ -43,35 +45,28 @@ fn run(settings: &JoinSettings, events: &[Event], restarts: usize) -> (TimedOutp
     run_join(settings, Routing::ByClickKey, events, restarts)
 }
 
-/// Also checks that a click's sample, correction and expiry come in that order.
+/// Also checks that a click's expiry comes last, and agrees with its conversions.
 fn final_labels(outputs: Vec<(EventTime, JoinOutput)>) -> Vec<FinalLabels> {
-    let (mut labels, mut click_ids) = (Vec::new(), std::collections::BTreeMap::new());
+    let (mut labels, mut rows, mut conversions) = (Vec::new(), BTreeMap::new(), BTreeMap::new());
     for (_, output) in outputs {
         match output {
-            JoinOutput::Sample { body, click, converted } => {
-                click_ids.extend(click.map(|click_id| (click_id, (labels.len(), converted))));
-                labels.push(FinalLabels {
-                    body: body.unwrap(),
-                    click: None,
-                    conversion: None,
-                    labelled: converted,
-                });
+            JoinOutput::Sample { body, click, .. } => {
+                rows.extend(click.map(|click_id| (click_id, labels.len())));
+                let labelled = click.is_some_and(|click_id| conversions.contains_key(&click_id));
+                labels.push(FinalLabels { body: body.unwrap(), click: None, conversion: None, labelled });
             }
-            JoinOutput::Amount { .. } => unreachable!("these conversions have no amounts"),
-            JoinOutput::UnlabelledSample { .. }
-            | JoinOutput::PostponedSample { .. }
-            | JoinOutput::FollowUp { .. } => unreachable!("only later stages make these"),
-            JoinOutput::Correction { click_id, body, .. } => {
-                let (at, converted) = click_ids.get_mut(&click_id).unwrap();
-                assert!(!std::mem::replace(converted, true) && Some(&labels[*at].body) == body.as_ref());
+            JoinOutput::Censored { .. } => unreachable!("only the censor makes these"),
+            JoinOutput::Conversion(change) => {
+                assert!(conversions.insert(change.click_id, change.time).is_none())
             }
             JoinOutput::Expiry { click_id, click, conversion, .. } => {
-                let (at, converted) = click_ids.remove(&click_id).unwrap();
-                assert_eq!(converted, conversion.is_some());
+                let at = rows.remove(&click_id).unwrap();
+                assert_eq!(conversions.remove(&click_id), conversion);
                 (labels[at].click, labels[at].conversion) = (Some(click), conversion);
             }
         }
     }
+    assert!(conversions.is_empty());
     labels
 }
 

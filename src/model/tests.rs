@@ -5,6 +5,7 @@ use super::predictor::{Prediction, Predictor};
 use super::*;
 use crate::config::EstimatorName;
 use crate::features::{ColumnEncoder, FeatureKind};
+use crate::join::{ConversionLabel, DelayCurve};
 use crate::state::MemoryStore;
 use crate::types::{EventBody, RngKey};
 
@@ -15,7 +16,7 @@ struct TwoGroupExperiment {
     store: Arc<dyn StateStore>,
     model: Model,
     samples: u64,
-    /// Corrections for the next batch.
+    /// The clicks' later rows, for the next batch.
     late: Vec<(BatchRow, u8)>,
 }
 
@@ -33,8 +34,17 @@ fn batch(rows: &[(BatchRow, u8)]) -> Batch {
         rows: rows.iter().map(|(row, _)| *row).collect(),
         columns,
         new_scales: Vec::new(),
+        delays: Default::default(),
         time: EventTime::MIN,
         oldest_open_click: 0,
+    }
+}
+
+/// The row of a click that leaves its second and last bucket.
+fn later_row(click_id: u64, cohort: EventTime, converted: bool) -> BatchRow {
+    BatchRow::Cohort {
+        click_id,
+        label: ConversionLabel { cohort, ages: [1.0, 2.0], ..ConversionLabel::complete(converted) },
     }
 }
 
@@ -52,7 +62,7 @@ impl TwoGroupExperiment {
         }
     }
 
-    /// A share `late` of the conversions comes as corrections, a batch later, and the same share of the clicks is postponed.
+    /// A share `late` of the conversions comes in a second age bucket, a batch later.
     fn train(&mut self, steps: usize, late: f64) -> &mut Self {
         for _ in 0..steps {
             let mut rows = std::mem::take(&mut self.late);
@@ -61,32 +71,27 @@ impl TwoGroupExperiment {
                 let (group, (ctr, cvr)) = [(0, (0.5, 0.1)), (1, (0.05, 0.5))][id as usize % 2];
                 let click = rng.at(0).uniform() < ctr;
                 let (converts, delayed) = (click && rng.at(1).uniform() < cvr, rng.at(2).uniform() < late);
-                let (is_late, postponed) = (converts && delayed, click && rng.at(3).uniform() < late);
-                let click_id = (is_late || postponed).then_some(id);
-                self.late.extend(is_late.then_some((BatchRow::Correction { click_id: id }, group)));
-                self.late.extend(postponed.then_some((BatchRow::FollowUp { click_id: id }, group)));
+                let (cohort, at_once) = (EventTime::from_millis(id as i64 * 10), converts && !delayed);
+                let mut label = ConversionLabel::complete(at_once);
+                if late > 0.0 && click {
+                    label = ConversionLabel { cohort, ages: [0.0, 1.0], ..label };
+                    self.late.extend((!at_once).then_some((later_row(id, cohort, converts), group)));
+                }
                 rows.push((
-                    BatchRow::Sample {
-                        id,
-                        click,
-                        conversion: converts && !delayed,
-                        click_id,
-                        unlabelled: false,
-                        postponed,
-                        repeated: false,
-                    },
+                    BatchRow::Sample { id, click, label, click_id: click.then_some(id), repeated: false },
                     group,
                 ));
                 self.samples += 1;
             }
-            self.model.step(&batch(&rows)).unwrap();
+            let delays = DelayCurve { shares: vec![0.0, 1.0 - late as f32, 1.0], ..DelayCurve::default() };
+            self.model.step(&Batch { delays: delays.into(), ..batch(&rows) }).unwrap();
         }
         self
     }
 
     fn predict(&mut self) -> Vec<Prediction> {
         let mut writes = WriteBatch::default();
-        self.model.save(EventTime::MIN, &mut writes).and_then(|()| self.store.write(&mut writes)).unwrap();
+        self.model.save(EventTime::MAX, &mut writes).and_then(|()| self.store.write(&mut writes)).unwrap();
         let bodies = [0, 1].map(|group| EventBody::of([&[], &[], &[], &features(group)]));
         Predictor::open(&self.settings, &self.store, false).unwrap().predict(&bodies).unwrap()
     }
@@ -148,23 +153,24 @@ fn sampling_the_unclicked_rows_leaves_the_mean_prediction_as_it_is() {
 
 #[test]
 fn lambda_times_the_clicks_is_the_number_of_rows_that_the_cvr_tower_sees() {
-    let rows: Vec<_> = (0..100_000).map(|id| BatchRow::labelled(id, id % 25 == 0, false)).collect();
-    let selection = Objective::new(&Settings::with(&[])).select(&rows);
+    let rows: Vec<_> = (0..100_000).map(|id| (BatchRow::labelled(id, id % 25 == 0, false), 0)).collect();
+    let selection = Objective::new(&Settings::with(&[])).select(&batch(&rows));
     assert_eq!(selection.rows[0].len(), 100_000);
     assert!(selection.rows[1].len().abs_diff(6000) < 150 && selection.rows[1] == selection.rows[2]);
 }
 
 #[test]
-fn tau_is_the_larger_of_its_two_forms_and_ignores_corrections() {
+fn tau_is_the_larger_of_its_two_forms_and_ignores_later_rows() {
     let sample = BatchRow::labelled(0, true, false);
-    let rows = [sample, sample, BatchRow::Correction { click_id: 0 }];
+    let rows = [sample, sample, later_row(0, EventTime(0), true)];
     for (setting, tau) in [("model.floor=0.1", 0.1), ("model.floor=0.4", 0.2), ("model.share=0.5", 0.3)] {
         let objective = Objective::new(&Settings::with(&[setting, "model.estimator=esmm"]));
         let scored = objective.score(
             &rows,
             &[1.0; 16],
-            &objective.select(&rows),
+            &objective.select(&batch(&rows.map(|row| (row, 0)))),
             &[vec![-(9f32.ln()), 9f32.ln(), -20.0]],
+            &[Default::default(); 3],
         );
         assert!(
             (scored[0].propensity - tau).abs() < 1e-6 && (scored[1].propensity - 0.9).abs() < 1e-6,
@@ -186,7 +192,7 @@ fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
             let rows: Vec<_> = (0..64).map(|id| (BatchRow::labelled(id, click, click), 0)).collect();
             run.model.step(&batch(&rows)).unwrap();
         }
-        run.model.step(&batch(&[(BatchRow::Correction { click_id: 5 }, 0)])).unwrap();
+        run.model.step(&batch(&[(later_row(5, EventTime(0), true), 0)])).unwrap();
         assert_eq!(run.model.progress.steps, 201, "{estimator}");
         assert!(
             run.predict().iter().all(|prediction| (0.0..=1.0).contains(&prediction.ctcvr)),
@@ -200,7 +206,7 @@ fn a_step_that_would_not_be_finite_is_skipped_and_counted() {
     let mut run = TwoGroupExperiment::new(&[]);
     let before = run.train(5, 0.0).predict();
     run.model.propensity_weights.set(7, f32::MAX).unwrap();
-    run.model.step(&batch(&[(BatchRow::Correction { click_id: 7 }, 0)])).unwrap();
+    run.model.step(&batch(&[(later_row(7, EventTime::MIN, true), 0)])).unwrap();
     assert_eq!((run.model.progress.steps, run.model.progress.skipped_steps), (5, 1));
     assert_eq!(run.predict(), before);
     assert!(run.train(5, 0.0).predict().iter().all(|prediction| prediction.cvr.is_finite()));

@@ -146,7 +146,7 @@ fn run_until_crash(
 ) -> Result<bool> {
     let job = TrainJob { comm: comm.clone(), ..TrainJob::whole(TrainInput::Kafka { stop_at_end: true }) };
     let mut pipeline =
-        Pipeline::open(open_directory(settings, &job, &|| false)?, comm, |settings, checkpoints| {
+        Pipeline::open(open_directory(settings, &job, &|| false)?, comm, |settings, checkpoints, _| {
             let store: Arc<dyn StateStore> = checkpoints.store.clone();
             let offsets = match store.json::<KafkaPositions>(keys::KAFKA)? {
                 Some(positions) => positions[TOPIC].values().map(|position| position.next as usize).collect(),

@@ -8,6 +8,8 @@ mod alignment;
 mod batcher;
 #[cfg(test)]
 mod crash_simulation;
+#[cfg(test)]
+mod delay_simulation;
 mod diagnosis;
 mod epoch_progress;
 mod feed;

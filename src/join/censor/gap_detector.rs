@@ -158,6 +158,7 @@ impl GapDetector {
         let step =
             Tally { events, trials, seconds: (time - self.now).as_seconds().clamp(0.0, MAX_STEP_SECONDS) };
         self.now = self.now.max(time);
+        self.bulk.seconds_since_event += step.seconds;
         self.run.add(step);
         self.open.iter_mut().for_each(|gap| gap.add(step));
     }
@@ -184,8 +185,10 @@ impl GapDetector {
 
     fn is_short(&self) -> bool {
         let is_remembered = self.now < EventTime(self.bulk.seen_at) + BULK_MEMORY;
-        let usual_wait = if is_remembered { self.bulk.usual_wait } else { 0 };
-        self.shortfall() >= MISSING_FOR_GAP && self.run.trials >= 3.0 * usual_wait as f64
+        // A busy day has many trials, and its bulk is no later for that.
+        let is_usual = self.run.trials < 3.0 * self.bulk.usual_wait as f64
+            || self.run.seconds < 1.5 * self.bulk.usual_wait_seconds;
+        self.shortfall() >= MISSING_FOR_GAP && !(is_remembered && is_usual)
     }
 
     fn end_healthy_run(&mut self) {
@@ -208,11 +211,15 @@ impl GapDetector {
         let bulk = &mut self.bulk;
         if bulk.surplus == 0 {
             bulk.wait = bulk.trials_since_event;
+            bulk.wait_seconds = bulk.seconds_since_event;
         }
+        bulk.seconds_since_event = 0.0;
         (bulk.surplus, bulk.trials_since_event) = (bulk.surplus + 1, 0);
         let is_forgotten = self.now >= EventTime(bulk.seen_at) + BULK_MEMORY;
         if bulk.surplus == SURPLUS_FOR_RECOVERY as u64 && (is_forgotten || 2 * bulk.wait >= bulk.usual_wait) {
             bulk.usual_wait = if is_forgotten { bulk.wait } else { bulk.usual_wait.max(bulk.wait) };
+            bulk.usual_wait_seconds =
+                bulk.wait_seconds.max(if is_forgotten { 0.0 } else { bulk.usual_wait_seconds });
             bulk.seen_at = self.now.0;
         }
     }

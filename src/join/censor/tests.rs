@@ -1,4 +1,5 @@
 use super::*;
+use crate::join::cohorts::reports::Reports;
 use crate::types::RngKey;
 
 fn without_skew() -> JoinSettings {
@@ -6,19 +7,22 @@ fn without_skew() -> JoinSettings {
 }
 
 /// What is trained, by the second of its exposure.
-#[derive(Default)]
 struct TrainedSeconds {
     labelled: Vec<i64>,
     unlabelled: Vec<i64>,
+    gaps: Reports,
 }
 
 impl JoinSink for TrainedSeconds {
-    fn emit(&mut self, due: EventTime, output: JoinOutput, _: &mut EventCounts) -> Result<()> {
-        let settings = without_skew();
-        let second = (due - settings.window - settings.skew).0 / 1_000_000;
-        match output {
-            JoinOutput::UnlabelledSample { .. } => self.unlabelled.push(second),
-            _ => self.labelled.push(second),
+    fn observe_gap(&mut self, change: GapChange) {
+        self.gaps.add_gap(change);
+    }
+
+    fn emit(&mut self, _: EventTime, output: JoinOutput, _: &mut EventCounts) -> Result<()> {
+        if let JoinOutput::Sample { exposed, .. } = output {
+            let seconds =
+                if self.gaps.is_in_gap(exposed) { &mut self.unlabelled } else { &mut self.labelled };
+            seconds.push(exposed.0 / 1_000_000);
         }
         Ok(())
     }
@@ -28,8 +32,12 @@ impl JoinSink for TrainedSeconds {
 /// many exposures there were.
 fn censored(seconds: i64, traffic: impl Fn(i64) -> (u32, f64, f64)) -> (TrainedSeconds, usize) {
     let (settings, rng) = (without_skew(), RngKey::seeded(1));
-    let (mut censor, mut trained, mut counts) =
-        (Censor::default(), TrainedSeconds::default(), EventCounts::default());
+    let (mut censor, mut counts) = (Censor::default(), EventCounts::default());
+    let mut trained = TrainedSeconds {
+        labelled: Vec::new(),
+        unlabelled: Vec::new(),
+        gaps: Reports::new(settings.window, None),
+    };
     let mut sink = censor.before(&mut trained, &settings, EventTime::MAX);
     let (mut open, mut exposures) = (std::collections::VecDeque::new(), 0);
     for second in 0..seconds {
@@ -45,7 +53,7 @@ fn censored(seconds: i64, traffic: impl Fn(i64) -> (u32, f64, f64)) -> (TrainedS
             {
                 sink.observe(AcceptedEvent { due: now, stream, delay: 0 });
             }
-            let sample = JoinOutput::Sample { body: None, click: clicked.then_some(0), converted };
+            let sample = JoinOutput::Sample { body: None, exposed: now, click: clicked.then_some(0) };
             open.push_back((now + settings.window + settings.skew, sample));
             exposures += 1;
         }

@@ -20,8 +20,8 @@ const MEMORY_CONVERSIONS: f64 = 4000.0;
 const DAY: Span = Span::seconds(86_400);
 /// Until the last bucket has this many conversions, the fitted shapes help the counts.
 const MATURE_CONVERSIONS: f64 = 200.0;
-/// The fitted shapes then count for this many conversions in each bucket.
-const SHAPE_CONVERSIONS: f64 = 20.0;
+/// The fitted shapes then make up what a bucket lacks of this many conversions.
+const SHAPE_CONVERSIONS: f64 = 50.0;
 /// The curve is fitted again after this share of the conversions so far, but after no more than the number.
 const REFIT_AFTER: (f64, f64) = (1.0 / 32.0, 256.0);
 /// Refunds never make more than this many times the final conversions stand.
@@ -92,6 +92,10 @@ impl ChainLadder {
             bucket.entered += f64::from(entered);
             bucket.left += f64::from(left);
             record.unfitted += f64::from(entered != left);
+            // A bucket's first conversions take the place of a guess, whether or not they came in it.
+            if left && bucket.left < 2.0 * MATURE_CONVERSIONS && (bucket.left as u64).is_power_of_two() {
+                record.unfitted += REFIT_AFTER.1;
+            }
             entered = left;
             if bucket.left > MEMORY_CONVERSIONS && start - EventTime(bucket.halved_at) > edges[edge].max(DAY)
             {
@@ -130,8 +134,9 @@ impl ChainLadder {
             shares[edge] = share as f32;
             let AgeBucketRecord { mut entered, mut left, .. } = buckets[edge];
             if let Some(guess) = &guess {
-                entered += SHAPE_CONVERSIONS * guess[edge - 1] / guess[edge].max(f64::MIN_POSITIVE);
-                left += SHAPE_CONVERSIONS;
+                let lacking = (SHAPE_CONVERSIONS - left).max(0.0);
+                entered += lacking * guess[edge - 1] / guess[edge].max(f64::MIN_POSITIVE);
+                left += lacking;
             }
             if left > 0.0 {
                 share = (share * entered / left).min(MAX_SHARE);

@@ -10,7 +10,7 @@ mod grid;
 mod label;
 mod ladder;
 mod open_clicks;
-mod reports;
+pub(super) mod reports;
 mod sampling;
 mod transfer;
 
@@ -28,6 +28,9 @@ use crate::config::{JoinSettings, Settings};
 use crate::state::schema::{CohortsRecord, Persist};
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Result, Span, Stream};
+
+/// Clicks that leave a bucket together are taken in turn from this many parts of their order.
+const LANES: u64 = 32;
 
 /// Takes the rows of the [`Cohorts`], each with the event time at which it fell due.
 pub trait RowSink {
@@ -74,7 +77,7 @@ impl Cohorts {
             learns_late: settings.model.corrections,
             sampling: RowSampling::new(settings.train.seed, ladder.curve()),
             ladder,
-            reports: stored.reports.map_or_else(Reports::default, |record| Reports { record }),
+            reports: Reports::new(settings.join.window, stored.reports),
             clicks: OpenClicks::open(&settings.join, store, ids),
             cursors,
             now: EventTime(stored.now),
@@ -232,7 +235,7 @@ impl<S: RowSink> CohortSink<'_, S> {
         // A conversion with a wrong date falls due no later than the end of the logs.
         let time = change.time.min(due);
         if change.is_order {
-            reports.add_conversion(time, change.exposed, due + settings.window >= *now);
+            reports.add_conversion(time, change.exposed, (due + settings.window < *now).then_some(*now));
         }
         let Some(click) = clicks.state_mut(change.click_id)? else { return Ok(()) };
         if click.stands != change.stands {
@@ -291,34 +294,51 @@ impl<S: RowSink> CohortSink<'_, S> {
 
     /// Takes the clicks past an edge that reach it before `until`, and returns when the next one does.
     fn close_edge(&mut self, edge: usize, until: EventTime, counts: &mut EventCounts) -> Result<EventTime> {
-        loop {
-            let due = self.cohorts.next_due(edge)?;
-            if due >= until {
-                return Ok(due);
+        let is_last = edge == self.cohorts.ladder.grid.last();
+        let grace = if is_last { self.cohorts.reports.grace(self.cohorts.now) } else { Span::ZERO };
+        let mut due = self.cohorts.next_due(edge)?;
+        while due + grace < until {
+            let (first, reached) = (self.cohorts.cursors[edge], due);
+            while due == reached {
+                self.cohorts.cursors[edge] += 1;
+                due = self.cohorts.next_due(edge)?;
             }
-            let click_id = self.cohorts.cursors[edge];
-            self.cohorts.cursors[edge] += 1;
-            let click = *self.cohorts.clicks.states.get(click_id)?;
-            if click.closed >= edge as f32 || self.cohorts.reports.is_in_gap(click.exposed) {
-                continue;
-            }
-            let is_last = edge == self.cohorts.ladder.grid.last();
-            let label = self.close(click_id, edge as f32, is_last || click.since <= due)?;
-            // Without refunds, nothing more can happen to a click that has converted.
-            if click.stood && !self.cohorts.ladder.curve().has_refunds {
-                continue;
-            }
-            let label = self.outside_gaps(label, due);
-            if let Some(label) = self.cohorts.sampling.sample(click_id, label) {
-                let body = self.cohorts.clicks.body(click_id)?;
-                self.next.push_row(
-                    self.cohorts.now,
-                    LabelledRow::Cohort { click_id, label },
-                    body,
-                    counts,
-                )?;
+            // The early clicks before an upload have had more time than the late ones, so each batch must have some of both.
+            let end = self.cohorts.cursors[edge];
+            let lane = (end - first).div_ceil(LANES);
+            for click_id in (first..first + lane).flat_map(|start| (start..end).step_by(lane as usize)) {
+                self.leave_bucket(click_id, edge, reached, counts)?;
             }
         }
+        Ok(due + grace)
+    }
+
+    /// Takes a click past an edge that it reaches at `due`, and passes its row on if it gives one.
+    fn leave_bucket(
+        &mut self,
+        click_id: ClickId,
+        edge: usize,
+        due: EventTime,
+        counts: &mut EventCounts,
+    ) -> Result<()> {
+        let click = *self.cohorts.clicks.states.get(click_id)?;
+        if click.stage != ClickStage::Open
+            || click.closed >= edge as f32
+            || self.cohorts.reports.is_in_gap(click.exposed)
+        {
+            return Ok(());
+        }
+        let is_last = edge == self.cohorts.ladder.grid.last();
+        let label = self.close(click_id, edge as f32, is_last || click.since <= due)?;
+        // Without refunds, nothing more can happen to a click that has converted.
+        if click.stood && !self.cohorts.ladder.curve().has_refunds {
+            return Ok(());
+        }
+        let Some(label) = self.cohorts.sampling.sample(click_id, self.outside_gaps(label, due)) else {
+            return Ok(());
+        };
+        let body = self.cohorts.clicks.body(click_id)?;
+        self.next.push_row(self.cohorts.now, LabelledRow::Cohort { click_id, label }, body, counts)
     }
 
     /// Takes a click up to a position on the grid, and returns the label of that stretch. The stretch `has_change` if the last

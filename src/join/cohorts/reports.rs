@@ -21,24 +21,36 @@ const CONVERSIONS_IN_UPLOAD: u32 = 12;
 const CLICKS_IN_UPLOAD: u32 = 2;
 const SILENCE_BEFORE_UPLOAD: i64 = 20;
 
+/// Buckets wait for stragglers once those are this share of the conversions.
+const STRAGGLER_SHARE: f64 = 0.05;
+/// More stragglers are expected for this long, which covers a daily delivery, unless the last ones were under an hour late.
+const STRAGGLER_PATIENCE: Span = Span::seconds(30 * 3600);
+
 /// The newest click of this many first conversions shows from when conversions were logged.
 const FIRST_CONVERSIONS: u32 = 10;
 
 /// What the times of the conversions so far say of those that are missing.
 pub struct Reports {
+    /// A shorter silence than `join.window` makes no difference to any bucket.
+    window: Span,
     pub record: ReportsRecord,
 }
 
-impl Default for Reports {
-    fn default() -> Self {
-        let never = EventTime::MIN.0;
-        Self {
-            record: ReportsRecord { until: never, newest: never, logged_from: never, ..Default::default() },
-        }
-    }
-}
-
 impl Reports {
+    pub fn new(window: Span, stored: Option<ReportsRecord>) -> Self {
+        let never = EventTime::MIN.0;
+        let record = stored.unwrap_or(ReportsRecord {
+            until: never,
+            newest: never,
+            logged_from: never,
+            newest_straggler: never,
+            stragglers_expected_until: never,
+            newest_converted: never,
+            ..ReportsRecord::default()
+        });
+        Self { window, record }
+    }
+
     pub fn add_click(&mut self, time: EventTime) {
         let record = &mut self.record;
         if record.newest == EventTime::MIN.0 {
@@ -51,8 +63,8 @@ impl Reports {
         }
     }
 
-    /// Takes a conversion of an exposure. One that `is_fresh` has come in its turn, and not in a late delivery.
-    pub fn add_conversion(&mut self, time: EventTime, exposed: EventTime, is_fresh: bool) {
+    /// Takes a conversion of an exposure. A straggler has the later time at which it `came`.
+    pub fn add_conversion(&mut self, time: EventTime, exposed: EventTime, came: Option<EventTime>) {
         self.pass(time);
         let record = &mut self.record;
         if record.first_conversions < FIRST_CONVERSIONS {
@@ -63,10 +75,14 @@ impl Reports {
         if record.conversions > RATE_MEMORY {
             record.conversions /= 2.0;
             record.clicks /= 2.0;
+            record.stragglers /= 2.0;
         }
-        if is_fresh {
-            record.silent_clicks = 0.0;
+        record.newest_converted = record.newest_converted.max(exposed.0);
+        match came {
+            None => record.silent_clicks = 0.0,
+            Some(came) => self.add_straggler(time, came),
         }
+        let record = &mut self.record;
         if record.burst.is_none() && time.0 > record.newest {
             record.burst =
                 Some(BurstRecord { after: record.newest, began: time.0, conversions: 0, clicks: 0 });
@@ -74,12 +90,33 @@ impl Reports {
         record.newest = record.newest.max(time.0);
         let Some(burst) = &mut record.burst else { return };
         burst.conversions += 1;
-        if burst.conversions == CONVERSIONS_IN_UPLOAD {
+        if burst.conversions == CONVERSIONS_IN_UPLOAD && burst.began - burst.after > self.window.0 {
             // The first silence began before the first click.
             let from = if record.until == EventTime::MIN.0 { EventTime::MIN.0 } else { burst.after };
             record.uploads.push(PeriodRecord { from, until: burst.began });
             self.end_burst();
         }
+    }
+
+    fn add_straggler(&mut self, time: EventTime, came: EventTime) {
+        let record = &mut self.record;
+        record.stragglers += 1.0;
+        record.newest_straggler = record.newest_straggler.max(time.0);
+        if record.stragglers < STRAGGLER_SHARE * record.conversions {
+            return;
+        }
+        let (lateness, disorder) = ((came - time).0, record.newest_straggler - time.0);
+        let patience =
+            Span(lateness.saturating_mul(30)).min(STRAGGLER_PATIENCE).max(Span(lateness + lateness / 4));
+        let is_expected = came.0 < record.stragglers_expected_until;
+        record.straggler_disorder = disorder.max(if is_expected { record.straggler_disorder } else { 0 });
+        record.stragglers_expected_until = record.stragglers_expected_until.max((came + patience).0);
+    }
+
+    /// How long the last bucket stays open past its end. No later bucket would take a straggler that misses it.
+    pub fn grace(&self, now: EventTime) -> Span {
+        let expects_stragglers = now.0 < self.record.stragglers_expected_until;
+        if expects_stragglers { Span(self.record.straggler_disorder).min(LONGEST_WAIT) } else { Span::ZERO }
     }
 
     /// Takes a click from before there were reports to follow, with its conversion.
@@ -123,15 +160,30 @@ impl Reports {
     /// The conversions before this time have been reported, or are waited for no longer.
     #[inline]
     pub fn until(&self, now: EventTime) -> EventTime {
-        let open_gap = self.record.gaps.last().filter(|gap| gap.until == EventTime::MAX.0);
-        let until = open_gap.map_or(self.record.until, |gap| gap.from.min(self.record.until));
+        let record = &self.record;
+        let mut until = record.until;
+        if let Some(gap) = record.gaps.last().filter(|gap| gap.until == EventTime::MAX.0) {
+            until = until.min(gap.from);
+        }
+        // Where a part of the orders comes in bulk, the newest clicks of all ages lack that part.
+        if now.0 < record.stragglers_expected_until {
+            until = until.min(record.newest_straggler);
+        }
         EventTime(until).max(now - LONGEST_WAIT)
     }
 
     /// Whether conversions are coming, so that those within the window of this exposure are known when it closes.
     #[inline]
     pub fn are_current(&self, exposed: EventTime) -> bool {
-        let ReportsRecord { clicks, silent_clicks, conversions, newest, .. } = self.record;
+        let ReportsRecord { clicks, silent_clicks, conversions, newest, newest_converted, .. } = self.record;
+        // The clicks between two uploads close together, as those just before one are not like the others. Logs that keep only
+        // the hour look like uploads, but an hour's conversions come with its own exposures.
+        if let Some(upload) = self.record.uploads.last()
+            && newest - upload.until <= self.window.0
+            && !(upload.until..=newest_converted).contains(&exposed.0)
+        {
+            return false;
+        }
         let limit = if exposed.0 < newest { OVERDUE_FOR_EARLIER } else { OVERDUE_CONVERSIONS };
         conversions > 0.0 && silent_clicks * conversions <= limit * clicks && !self.is_in_gap(exposed)
     }
@@ -173,7 +225,14 @@ impl Reports {
     pub fn rewind(&mut self, time: EventTime) {
         let record = &mut self.record;
         record.burst = None;
-        for clock in [&mut record.until, &mut record.newest, &mut record.logged_from] {
+        for clock in [
+            &mut record.until,
+            &mut record.newest,
+            &mut record.logged_from,
+            &mut record.newest_straggler,
+            &mut record.newest_converted,
+            &mut record.stragglers_expected_until,
+        ] {
             *clock = time.0.min(*clock);
         }
         record.uploads.retain(|upload| upload.until <= time.0);

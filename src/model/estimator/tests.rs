@@ -37,7 +37,7 @@ proptest! {
     fn every_gradient_matches_finite_differences(sample in any_sample(), z in prop::array::uniform3(-8.0..8.0f64)) {
         for (name, tower) in ALL.iter().copied().flat_map(|name| (0..3).map(move |tower| (name, tower))) {
             let losses: [&dyn Fn([f64; 3]) -> Loss; 2] =
-                [&|z| named(name).loss(sample, logits(z)), &|z| named(name).correction(Sample { o: 1.0, sampling_weight: 1.0, ..sample }, logits(z))];
+                [&|z| named(name).loss(sample, logits(z)), &|z| named(name).conversion_loss(Sample { o: 1.0, sampling_weight: 1.0, ..sample }, logits(z))];
             for loss in losses {
                 let moved = |by: f64| total(loss(std::array::from_fn(|at| z[at] + if at == tower { by } else { 0.0 })));
                 let slope = (moved(1e-5) - moved(-1e-5)) / 2e-5;
@@ -47,21 +47,21 @@ proptest! {
     }
 
     #[test]
-    fn corrections_have_their_closed_forms(sample in any_sample(), z in prop::array::uniform3(-8.0..8.0f64)) {
+    fn what_a_conversion_adds_has_its_closed_form(sample in any_sample(), z in prop::array::uniform3(-8.0..8.0f64)) {
         let (w, product) = (1.0 / sample.p, sigmoid(z[0]) * sigmoid(z[1]));
         let expected = [(Base, -z[1]), (MultiIpw, -w * z[1]), (MultiDr, -w * z[1] - z[2]), (Esmm, -(product / (1.0 - product)).ln())];
         for (name, expected) in expected {
-            prop_assert!((total(named(name).correction(Sample { o: 1.0, sampling_weight: 1.0, ..sample }, logits(z))) - expected).abs() < 1e-9, "{name}");
+            prop_assert!((total(named(name).conversion_loss(Sample { o: 1.0, sampling_weight: 1.0, ..sample }, logits(z))) - expected).abs() < 1e-9, "{name}");
         }
         for name in ALL.iter().copied() {
-            let reaches_ctr = named(name).correction(Sample { o: 1.0, sampling_weight: 1.0, ..sample }, logits(z)).gradient[Tower::Ctr] != 0.0;
+            let reaches_ctr = named(name).conversion_loss(Sample { o: 1.0, sampling_weight: 1.0, ..sample }, logits(z)).gradient[Tower::Ctr] != 0.0;
             prop_assert_eq!(reaches_ctr, named(name).design().conversions_reach_ctr);
         }
     }
 
     #[test]
     fn extreme_logits_give_a_finite_loss(sample in any_sample(), z in prop::array::uniform3(prop::sample::select(vec![-1e4, 0.0, 1e4]))) {
-        for loss in ALL.iter().copied().flat_map(|name| [named(name).loss(sample, logits(z)), named(name).correction(Sample { o: 1.0, ..sample }, logits(z))]) {
+        for loss in ALL.iter().copied().flat_map(|name| [named(name).loss(sample, logits(z)), named(name).conversion_loss(Sample { o: 1.0, ..sample }, logits(z))]) {
             prop_assert!(loss.value.values().chain(loss.gradient.values()).all(|number| number.is_finite()));
         }
     }

@@ -9,8 +9,8 @@ const JUMP_EVIDENCE: f64 = 12.0;
 /// The prior variance of a jump, and of the first level.
 const JUMP_VARIANCE: f64 = 1.0;
 const FIRST_VARIANCE: f64 = 25.0;
-/// Between jumps, a level rests on about this many conversions. That leaves it a noise of 2%.
-const MEMORY_CONVERSIONS: f64 = 1200.0;
+/// Between jumps, a level rests on about this many conversions. That leaves it a noise of under 2%.
+const MEMORY_CONVERSIONS: f64 = 2000.0;
 /// With many conversions, the level's drift is bounded by this variance per day instead.
 const DRIFT_PER_DAY: f64 = 0.01;
 /// Each conversion pulls its level to zero with this precision. The model's own bias can move against the levels, and this keeps

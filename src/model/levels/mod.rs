@@ -25,6 +25,8 @@ const MAX_COHORTS: usize = 96;
 
 /// The level of a model that was trained without cohorts is held as firmly as so many trials at this rate would hold it.
 const INHERITED: (f64, f64) = (5000.0, 0.1);
+/// The model's recent mean rate rests on at least this many trials.
+const RECENT_TRIALS: f64 = 200.0;
 /// The running sums over all cohorts are halved at this many conversions.
 const SUM_MEMORY: f64 = 10_000.0;
 /// The weights of an estimator are allowed for once they have been seen on this many conversions.
@@ -33,6 +35,16 @@ const MIN_WEIGHTED_CONVERSIONS: f64 = 20.0;
 fn logit(rate: f64) -> f64 {
     let rate = rate.clamp(1e-12, 1.0 - 1e-6);
     libm::log(rate / (1.0 - rate))
+}
+
+/// The logit of the mean rate of two groups of clicks, each with its logit and its trials, if they had this `level`.
+fn pooled(groups: [(Option<f64>, f64); 2], level: f64) -> Option<f64> {
+    match groups {
+        [(Some(one), trials), (Some(other), more)] if more > 0.0 => Some(
+            logit((trials * sigmoid(one + level) + more * sigmoid(other + level)) / (trials + more)) - level,
+        ),
+        [(one, _), (other, _)] => one.or(other),
+    }
 }
 
 /// The cohorts with their levels. Every worker keeps an identical copy.
@@ -87,7 +99,14 @@ impl Levels {
         }
         if has_cohorts {
             self.merge_old_cohorts();
-            self.fit(&batch.delays);
+            let mut unmeasured = vec![0.0; self.record.cohorts.len()];
+            for ((label, evidence), weight) in
+                labels().zip(&evidence).zip(&batch.weights).filter(|((label, _), _)| label.has_cohort())
+            {
+                unmeasured[self.index_of(label.cohort)] +=
+                    f64::from(weight * evidence.share.abs() * evidence.sampling_weight);
+            }
+            self.fit(&batch.delays, &unmeasured);
         }
         let newest = self.published(EventTime::MAX);
         for (label, evidence) in labels().zip(&mut evidence) {
@@ -117,16 +136,19 @@ impl Levels {
             record.weighted_found += scored.leverage * found;
             record.weighted_expected += scored.leverage * trials * rate;
         }
-        let mut newest = None;
+        let (level, mut recent) = (f64::from(self.published(EventTime::MAX)), [0.0; 2]);
         for (cohort, [trials, expected]) in
             self.record.cohorts.iter_mut().zip(sums).filter(|(_, sum)| sum[0] > 0.0)
         {
-            let earlier = cohort.measured * sigmoid(cohort.logit.unwrap_or(0.0) + cohort.level);
+            let own = logit(expected / trials) - cohort.level;
+            cohort.logit = pooled([(cohort.logit, cohort.measured), (Some(own), trials)], cohort.level);
             cohort.measured += trials;
-            cohort.logit = Some(logit((earlier + expected) / cohort.measured) - cohort.level);
-            newest = cohort.logit;
+            recent = [recent[0] + trials, recent[1] + trials * sigmoid(own + level)];
         }
-        self.record.recent_logit = newest.or(self.record.recent_logit);
+        let own = (recent[0] > 0.0).then(|| logit(recent[1] / recent[0]) - level);
+        self.record.recent_logit =
+            pooled([(self.record.recent_logit, RECENT_TRIALS), (own, recent[0])], level);
+        self.fit(&batch.delays, &[]);
         let LevelsRecord {
             found, expected, weighted_found, weighted_expected, weights, squared_weights, ..
         } = &mut self.record;
@@ -208,13 +230,8 @@ impl Levels {
             };
             let at = (0..cohorts.len() - 1).min_by(|a, b| width(a).total_cmp(&width(b))).unwrap_or(0);
             let (later, own) = (cohorts.remove(at + 1), &mut cohorts[at]);
-            let level = own.level;
-            let expected =
-                |cohort: &CohortLevelRecord| cohort.measured * sigmoid(cohort.logit.unwrap_or(0.0) + level);
-            let measured = own.measured + later.measured;
-            own.logit =
-                (measured > 0.0).then(|| logit((expected(own) + expected(&later)) / measured) - level);
-            own.measured = measured;
+            own.logit = pooled([(own.logit, own.measured), (later.logit, later.measured)], own.level);
+            own.measured += later.measured;
             own.last = later.last;
             own.conversions += later.conversions;
             own.clicks.resize(own.clicks.len().max(later.clicks.len()), 0.0);
@@ -222,18 +239,20 @@ impl Levels {
         }
     }
 
-    fn fit(&mut self, delays: &DelayCurve) {
+    /// Fits the levels. The model is taken to give its recent rate to the trials of each cohort that are `unmeasured`.
+    fn fit(&mut self, delays: &DelayCurve, unmeasured: &[f64]) {
         let record = &mut self.record;
         // Conversions of weight 10 are a tenth as many as their sum, and their sum is that much less certain.
         let mean_weight = if record.weights > 0.0 { record.squared_weights / record.weights } else { 1.0 };
         let mut before = EventTime::MIN;
-        let totals = |cohort: &CohortLevelRecord| {
+        let totals = |(at, cohort): (usize, &CohortLevelRecord)| {
             let shares = cohort
                 .clicks
                 .iter()
                 .enumerate()
                 .map(|(edge, clicks)| clicks * f64::from(delays.at_edge(edge)));
-            let logit = cohort.logit.or(record.recent_logit);
+            let recent = (record.recent_logit, unmeasured.get(at).copied().unwrap_or(0.0));
+            let logit = pooled([(cohort.logit, cohort.measured), recent], cohort.level);
             let scale = match logit {
                 None => 0.0,
                 Some(_) if cohort.complete_trials > 0.0 => 1.0,
@@ -245,7 +264,7 @@ impl Levels {
             before = EventTime(cohort.first);
             CohortTotals { trials, conversions, logit: logit.unwrap_or(0.0), days, level: cohort.level }
         };
-        let mut totals: Vec<_> = record.cohorts.iter().map(totals).collect();
+        let mut totals: Vec<_> = record.cohorts.iter().enumerate().map(totals).collect();
         fit_levels(&mut totals);
         record.cohorts.iter_mut().zip(totals).for_each(|(cohort, fitted)| cohort.level = fitted.level);
     }

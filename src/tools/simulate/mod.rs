@@ -43,6 +43,8 @@ pub struct Simulation {
     pub test_rows: u64,
     /// If set, it replaces the fields below.
     pub preset: Option<Preset>,
+    /// Whether each conversion comes right after its click.
+    pub prompt: bool,
     /// How many users and items there are together.
     pub ids: u64,
     pub features: usize,
@@ -61,6 +63,7 @@ impl Simulation {
         exposures: 1_000_000,
         test_rows: 100_000,
         preset: None,
+        prompt: false,
         ids: 50_000,
         features: FEATURES,
         rates: TrueRates { ctr: 0.15, cvr: 0.2 },
@@ -124,7 +127,8 @@ impl Simulation {
                 clicks.push(time + click_delay, request, exposure.item);
             }
             if conversion {
-                conversions.push(time + shop.conversion_delay(rng, click_delay), request, exposure.item);
+                let delay = if self.prompt { click_delay } else { shop.conversion_delay(rng, click_delay) };
+                conversions.push(time + delay, request, exposure.item);
             }
             clicks.write_until(time)?;
             conversions.write_until(time)?;

@@ -5,7 +5,7 @@ use crate::comm::threads;
 use crate::join::test_events::{
     RULES, TimedOutputs, any_events, any_rules, click, conversion, run_join, shown, with_expiries_last,
 };
-use crate::join::{JoinOutput, reshard_join};
+use crate::join::{JoinOutput, JoinTransfer};
 use crate::seeded;
 use crate::state::MemoryStore;
 use crate::types::{EventBody, PerStream, Stream};
@@ -59,18 +59,9 @@ impl Schedule<'_> {
         let same = parts.len() == comm.size();
         let own = if same { parts[comm.rank()].snapshot() } else { MemoryStore::empty() };
         let (store, mut writes): (Arc<dyn StateStore>, _) = (own.clone(), WriteBatch::default());
-        if let (false, Some(first)) = (same, parts.first()) {
-            first
-                .scan(keys::LABEL_STATE_PAGES, &mut |key, value| {
-                    writes.put(key, value);
-                    Ok(true)
-                })
-                .unwrap();
+        if !same {
             let parts: Vec<_> = parts.iter().map(|part| part.clone() as _).collect();
-            store
-                .write(&mut writes)
-                .and_then(|()| reshard_join(settings, self.routing, &parts, &store, comm.worker))
-                .unwrap();
+            JoinTransfer::whole(&parts, comm.worker).write_join(settings, self.routing, &store).unwrap();
         }
         let (mut join, mut outputs, mut counts) = (
             ShardedJoin::open(settings, self.routing, &store, comm).unwrap(),
@@ -80,10 +71,10 @@ impl Schedule<'_> {
         for round in events.chunks(self.round) {
             let own =
                 round.iter().filter(|event| comm.owns(self.routing.first_key(event))).cloned().collect();
-            join.process(own, round[round.len() - 1].time, &mut counts, &mut outputs).unwrap();
+            process(&mut join, own, [round[round.len() - 1].time; 2], &mut counts, &mut outputs);
         }
         if last {
-            join.process(Vec::new(), EventTime::MAX, &mut counts, &mut outputs).unwrap();
+            process(&mut join, Vec::new(), [EventTime::MAX; 2], &mut counts, &mut outputs);
             assert_eq!((join.shard.pending(), join.shard.clicked()), (PerStream::default(), 0));
         }
         join.save(&mut writes).and_then(|()| store.write(&mut writes)).unwrap();
@@ -91,15 +82,26 @@ impl Schedule<'_> {
     }
 }
 
+fn process(
+    join: &mut ShardedJoin,
+    events: Vec<Event>,
+    [until, watermark]: [EventTime; 2],
+    counts: &mut EventCounts,
+    outputs: &mut TimedOutputs,
+) {
+    join.process(events, until, counts, outputs).unwrap();
+    join.expire(watermark, ClickId::MAX, counts, outputs).unwrap();
+}
+
 /// Two workers must agree on an output, and at most one have its body.
 fn absorb(all: &mut (EventTime, JoinOutput), mut own: (EventTime, JoinOutput)) {
     let body = |output: &mut JoinOutput| match output {
-        JoinOutput::Sample { body, .. } | JoinOutput::Correction { body, .. } => body.take(),
+        JoinOutput::Sample { body, .. } => body.take(),
         _ => None,
     };
     let bodies = [body(&mut all.1), body(&mut own.1)];
     assert!(*all == own && bodies.contains(&None));
-    if let JoinOutput::Sample { body, .. } | JoinOutput::Correction { body, .. } = &mut all.1 {
+    if let JoinOutput::Sample { body, .. } = &mut all.1 {
         *body = bodies.into_iter().flatten().next();
     }
 }
@@ -139,8 +141,14 @@ fn a_flush_closes_the_windows_and_keeps_the_clicks() {
         ShardedJoin::open(&RULES, Routing::ByClickKey, &(MemoryStore::empty() as _), &Communicator::SINGLE)
             .unwrap();
     let (mut outputs, mut counts) = (TimedOutputs::new(), EventCounts::default());
-    join.flush(vec![shown(0), click(5, 1)], EventTime(5), &mut counts, &mut outputs).unwrap();
+    process(
+        &mut join,
+        vec![shown(0), click(5, 1)],
+        [EventTime::MAX, EventTime(5)],
+        &mut counts,
+        &mut outputs,
+    );
     assert_eq!((outputs.len(), join.shard.pending(), join.shard.clicked()), (1, PerStream::default(), 1));
-    join.flush(vec![conversion(900, 1)], EventTime(900), &mut counts, &mut outputs).unwrap();
-    assert!(matches!(outputs[1].1, JoinOutput::Correction { click_id: 0, .. }));
+    process(&mut join, vec![conversion(900, 1)], [EventTime::MAX, EventTime(900)], &mut counts, &mut outputs);
+    assert!(matches!(outputs[1].1, JoinOutput::Conversion(change) if change.click_id == 0));
 }

@@ -1,0 +1,234 @@
+//! A seeded simulation of the ways in which conversions are reported, which drives the real join, batches and model.
+
+use std::sync::Arc;
+
+use strum::VariantArray;
+
+use super::goal_join::GoalJoin;
+use super::learner::Learner;
+use crate::comm::Communicator;
+use crate::config::Settings;
+use crate::state::{MemoryStore, StateStore};
+use crate::types::{Event, EventBody, EventTime, RngKey, Span, Stream};
+
+const HOUR: Span = Span::seconds(3600);
+const DAY: Span = Span::seconds(86_400);
+const ITEMS: u8 = 100;
+const CTR: f64 = 0.4;
+
+/// How long conversions take.
+#[derive(Clone, Copy, Debug, VariantArray)]
+enum Delays {
+    Prompt,
+    Exponential,
+    HeavyTail,
+    /// A relay holds every order for half of the longest delay or more.
+    HeldBack,
+    TwoHumps,
+}
+
+/// When the log has an order, and which time it gives it.
+#[derive(Clone, Copy, Debug, PartialEq, VariantArray)]
+enum Schedule {
+    Live,
+    DailyUpload,
+    /// The orders bear the time of the upload.
+    StampedDaily,
+    StampedHourly,
+    /// Three orders in ten come with the next day's logs.
+    NextDayStragglers,
+    /// Three orders in ten come up to twelve hours late.
+    RandomStragglers,
+}
+
+#[derive(Clone, Copy, Debug, VariantArray)]
+enum Traffic {
+    Steady,
+    Nights,
+    /// Five times the usual on the second half of each third day.
+    Peaks,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Shop {
+    seed: u64,
+    edition: u32,
+    delays: Delays,
+    /// The longest delay, in hours.
+    longest: f64,
+    schedule: Schedule,
+    /// All times are rounded down to a multiple of this.
+    grain: Span,
+    traffic: Traffic,
+    exposures_per_hour: f64,
+    cvr: f64,
+}
+
+fn floor(time: EventTime, step: Span) -> EventTime {
+    EventTime(time.0 - time.0.rem_euclid(step.0))
+}
+
+fn hours(count: f64) -> Span {
+    Span::from_seconds(3600.0 * count)
+}
+
+fn features(item: u8) -> [u8; 2] {
+    [1, item]
+}
+
+impl Shop {
+    fn drawn(seed: u64) -> Self {
+        fn pick<T: Copy>(rng: RngKey, choices: &[T]) -> T {
+            choices[rng.below(choices.len() as u64) as usize]
+        }
+        let rng = RngKey::seeded(seed).named("shop");
+        Self {
+            seed,
+            edition: pick(rng.at(0), &[1, 2, 2]),
+            // Thirty seeds in a row have every pair of these two.
+            delays: Delays::VARIANTS[seed as usize % Delays::VARIANTS.len()],
+            schedule: Schedule::VARIANTS[seed as usize % Schedule::VARIANTS.len()],
+            longest: pick(rng.at(1), &[10.0, 23.0, 46.0]),
+            grain: pick(rng.at(2), &[Span(1), Span::seconds(60), HOUR]),
+            traffic: pick(rng.at(3), Traffic::VARIANTS),
+            exposures_per_hour: pick(rng.at(4), &[1000.0, 2000.0]),
+            cvr: pick(rng.at(5), &[0.1, 0.2, 0.4]),
+        }
+    }
+
+    fn attribution(&self) -> Span {
+        hours(self.longest + 2.0) + if self.schedule == Schedule::StampedDaily { DAY } else { Span::ZERO }
+    }
+
+    fn cvr_of(&self, item: u8) -> f64 {
+        self.cvr * (1.0 + 0.7 * f64::from(item).sin())
+    }
+
+    fn delay(&self, rng: RngKey) -> Span {
+        let draw = |rng: RngKey| match self.delays {
+            Delays::Prompt => 0.0001,
+            Delays::Exponential => -rng.uniform().ln() / 5.0,
+            Delays::HeavyTail => 0.05 * (2.0 * rng.normal()).exp(),
+            Delays::HeldBack => 0.5 + 0.5 * rng.uniform(),
+            Delays::TwoHumps if rng.at(0).uniform() < 0.5 => 0.02 * rng.uniform(),
+            Delays::TwoHumps => 0.7 + 0.2 * rng.uniform(),
+        };
+        hours(self.longest * (0..).map(|at| draw(rng.at(at))).find(|share| *share < 1.0).unwrap())
+    }
+
+    /// The time that the log gives an order, and when the log has it.
+    fn report(&self, time: EventTime, rng: RngKey) -> [EventTime; 2] {
+        let (midnight, is_straggler) = (floor(time, DAY) + DAY, rng.at(0).uniform() < 0.3);
+        match self.schedule {
+            Schedule::DailyUpload => [time, midnight + hours(3.0)],
+            Schedule::StampedDaily => [midnight; 2],
+            Schedule::StampedHourly => [floor(time, HOUR) + HOUR; 2],
+            Schedule::NextDayStragglers if is_straggler => [time, midnight],
+            Schedule::RandomStragglers if is_straggler => [time, time + hours(12.0 * rng.at(1).uniform())],
+            _ => [time; 2],
+        }
+    }
+
+    /// The events that come in each of so many hours.
+    fn events(&self, count: i64) -> Vec<Vec<Event>> {
+        let (mut events, mut id) = (vec![Vec::new(); count as usize], 0_u64);
+        let mut log = |[time, arrival]: [EventTime; 2], stream, body| {
+            if let Some(hour) = events.get_mut((arrival.0 / HOUR.0) as usize) {
+                hour.push(Event { time: floor(time, self.grain), stream, body });
+            }
+        };
+        for hour in 0..count {
+            let factor = match self.traffic {
+                Traffic::Nights if hour % 24 < 8 => 0.05,
+                Traffic::Peaks if hour % 72 >= 60 => 5.0,
+                _ => 1.0,
+            };
+            for _ in 0..(factor * self.exposures_per_hour) as u64 {
+                id += 1;
+                let (rng, key) = (RngKey::seeded(self.seed).at(id), id.to_be_bytes());
+                let time = EventTime(0) + hours(hour as f64 + rng.at(0).uniform());
+                let (item, clicked) = (rng.at(1).below(ITEMS.into()) as u8, time + Span::seconds(2));
+                log([time; 2], Stream::Exposure, EventBody::of([&[], &key, &key, &features(item)]));
+                if rng.at(2).uniform() < CTR {
+                    log([clicked; 2], Stream::Click, EventBody::of([&[], &key]));
+                    if rng.at(3).uniform() < self.cvr_of(item) {
+                        let times = self.report(clicked + self.delay(rng.at(4)), rng.at(5));
+                        log(times, Stream::Conversion, EventBody::of([&[], &[], &key]));
+                    }
+                }
+            }
+        }
+        events.iter_mut().for_each(|hour| hour.sort());
+        events
+    }
+
+    /// The mean CVR over the truth, at each hour at which the model is older than its attribution window and has seen 3,000
+    /// conversions. A model's age counts from its first conversion.
+    fn ratios(&self) -> Vec<f64> {
+        let overrides = [
+            format!("edition={}", self.edition),
+            format!("join.attribution={}", self.attribution()),
+            "model.dim=4".into(),
+            "model.hidden=[8]".into(),
+            "train.batch=512".into(),
+        ];
+        let settings = Settings::with(&overrides.each_ref().map(String::as_str));
+        let (store, comm): (Arc<dyn StateStore>, _) = (MemoryStore::empty(), Communicator::SINGLE);
+        let mut learner = Learner::open_all(&settings, &store, &comm).unwrap().remove(0);
+        let mut join = GoalJoin::open(&settings, &settings.conversion_kinds()[0], &store, &comm).unwrap();
+        let probe: Vec<_> = (0..ITEMS).map(features).collect();
+        let probe: Vec<_> = probe.iter().map(|row| &row[..]).collect();
+        let truth: f64 = (0..ITEMS).map(|item| self.cvr_of(item)).sum();
+
+        let reporting = if matches!(self.schedule, Schedule::NextDayStragglers | Schedule::StampedDaily) {
+            DAY
+        } else {
+            Span::ZERO
+        };
+        let (mut ratios, mut born) = (Vec::new(), EventTime::MAX);
+        for (hour, events) in (1..).zip(self.events(self.attribution().0 / HOUR.0 + 144)) {
+            let now = EventTime(hour * HOUR.0);
+            join.process(events, now, &mut learner).unwrap();
+            let conversions = learner.counts[Stream::Conversion].used;
+            born = born.min(if conversions > 0 { now } else { EventTime::MAX });
+            if now > born + self.attribution() + reporting && conversions >= 3000 {
+                let columns = learner.batcher.columns(&probe).unwrap();
+                let predicted = learner.rate.runner.with_model(|model| {
+                    model.read_until(now);
+                    model.predict_published(&columns, probe.len())
+                });
+                ratios.push(predicted.unwrap().unwrap()[1].iter().sum::<f64>() / truth);
+            }
+        }
+        ratios
+    }
+}
+
+#[test]
+fn cvr_is_within_a_tenth_at_every_hour_however_conversions_are_reported() {
+    let range = std::env::var("SEEDS").map_or(0..30, |s| {
+        let (a, b) = s.split_once("..").unwrap();
+        a.parse().unwrap()..b.parse().unwrap()
+    });
+    let mut bad = 0;
+    for shop in range.map(Shop::drawn) {
+        let ratios = shop.ratios();
+        let (lo, hi) =
+            (ratios.iter().copied().fold(9.0, f64::min), ratios.iter().copied().fold(0.0, f64::max));
+        let is_bad = lo < 0.9 || hi > 1.1;
+        bad += usize::from(is_bad);
+        println!(
+            "{} {lo:.2} {hi:.2} {:.3} n={} {shop:?}",
+            if is_bad { "BAD" } else { "ok " },
+            ratios.iter().sum::<f64>() / ratios.len() as f64,
+            ratios.len()
+        );
+        if is_bad {
+            println!(
+                "   {}",
+                ratios.iter().map(|r| format!("{:.0}", 100.0 * r)).collect::<Vec<_>>().join(" ")
+            );
+        }
+    }
+    assert_eq!(bad, 0);
+}
