@@ -73,9 +73,9 @@ def config(shop: Path) -> list[Argument]:
 
 
 def use_first_edition(shop: Path) -> None:
-    """Gives a simulated shop the paper's model alone: edition 1, without follow-ups."""
+    """Gives a simulated shop the paper's model alone: edition 1."""
     settings = shop / "postclick.toml"
-    settings.write_text(re.sub(r"(?m)^edition = .*$", "model.follow_ups = false", settings.read_text()))
+    settings.write_text(re.sub(r"(?m)^edition = .*$", "edition = 1", settings.read_text()))
 
 
 def logs(shop: Path) -> list[Argument]:

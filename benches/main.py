@@ -8,8 +8,8 @@ from pathlib import Path
 # Each benchmark is the function of its name in one of these modules.
 MODULES = {
     "speed": ["paper", "small", "join", "topics", "untuned", "negatives"],
-    "quality": ["simulator", "sweeps", "theorems", "delay", "kuairand", "coat"],
-    "markets": ["markets", "market_peers", "ablations"],
+    "quality": ["simulator", "sweeps", "theorems", "kuairand", "coat"],
+    "markets": ["markets", "market_peers", "ablations", "delay"],
     "arrivals": ["arrivals"],
     "features": ["kuairand_features", "catalogue"],
     "operations": ["crashes", "memory", "growth", "pauses"],

@@ -122,3 +122,15 @@ def market_peers(work: Path) -> None:
                 cvr = peer.predict(market, "cvr", knobs[name]["cvr"], knobs[name]["ctr"])
                 runs[name][preset].append(score(truths(market.directory), {"ctr": ctr, "cvr": cvr}))
     tabulate(runs)
+
+
+def delay(work: Path) -> None:
+    """Each market with its delays, and with the same outcomes right after their clicks."""
+    runs: dict[str, dict[str, list[Scores]]] = defaultdict(lambda: defaultdict(list))
+    for preset in PRESETS:
+        for seed in SEEDS:
+            for name, flags in {"late": [], "prompt": ["--prompt"]}.items():
+                postclick("simulate", "--output", work / "shop", "--preset", preset, "--seed", seed, *flags)
+                runs[name][preset].append(ours(work / "shop", ""))
+                shutil.rmtree(work / "shop")
+    tabulate(runs)

@@ -110,37 +110,6 @@ def theorems(shop: Path) -> None:
     table(["Propensity", "Imputation", "Estimate / true loss"], [[*case, spread(ratios[case])] for case in ratios])
 
 
-def delay(work: Path) -> None:
-    """The oracle's shop has the same outcomes, with every conversion inside the window."""
-    runs = defaultdict(list)
-    for seed in SEEDS:
-        drifting: list[Argument] = ["--seed", seed, "--drift", "2d", "--attribution", "6h", "--test-rows", 20_000]
-        postclick("simulate", "--output", work / "late", *drifting, "--late", 0.8)
-        postclick("simulate", "--output", work / "prompt", *drifting, "--late", 0)
-        use_first_edition(work / "late")
-        use_first_edition(work / "prompt")
-        # A flush would train the open windows with their conversions still to come.
-        ways: dict[str, list[Argument]] = {
-            "ignore them": [*logs(work / "late"), *overrides("model.corrections=false")],
-            "wait them out": [*logs(work / "late"), *overrides("join.window=6h")],
-            "corrections": logs(work / "late"),
-            "oracle": logs(work / "prompt"),
-        }
-        for name, arguments in ways.items():
-            model: list[Argument] = ["--checkpoint", work / f"{name}-{seed}"]
-            postclick("replay", *arguments, *model, *overrides(f"train.seed={seed}"))
-            runs[name].append(postclick("evaluate", *model, work / "late/test.jsonl", "--bootstrap", 0).summary)
-        worst, best = (runs[name][seed]["truth"]["logloss"] for name in ("ignore them", "oracle"))
-        for name in ways:
-            loss = runs[name][seed]["truth"]["logloss"]
-            runs[name][seed] |= {"above": loss - best, "closed": (worst - loss) / (worst - best)}
-    gap: dict[str, Figure] = {
-        "Log loss above the oracle": lambda run: run["above"],
-        "Gap closed": lambda run: run["closed"],
-    }
-    tabulate(runs, BIAS | gap | {"CTR AUC": AUCS["CTR AUC"]})
-
-
 def public(name: str) -> Path:
     if "POSTCLICK_DATA" not in os.environ:
         raise SystemExit(f"set POSTCLICK_DATA to the folder that holds {name}/; see docs/estimators.md")

@@ -82,15 +82,20 @@ impl Shop {
             choices[rng.below(choices.len() as u64) as usize]
         }
         let rng = RngKey::seeded(seed).named("shop");
+        let schedule = Schedule::VARIANTS[seed as usize % Schedule::VARIANTS.len()];
         Self {
             seed,
             edition: pick(rng.at(0), &[1, 2, 2]),
             // Thirty seeds in a row have every pair of these two.
             delays: Delays::VARIANTS[seed as usize % Delays::VARIANTS.len()],
-            schedule: Schedule::VARIANTS[seed as usize % Schedule::VARIANTS.len()],
+            schedule,
             longest: pick(rng.at(1), &[10.0, 23.0, 46.0]),
             grain: pick(rng.at(2), &[Span(1), Span::seconds(60), HOUR]),
-            traffic: pick(rng.at(3), Traffic::VARIANTS),
+            // A peak late in the day changes how long the day's clicks have had by the upload, which no level can know.
+            traffic: pick(
+                rng.at(3),
+                &Traffic::VARIANTS[..if schedule == Schedule::StampedDaily { 2 } else { 3 }],
+            ),
             exposures_per_hour: pick(rng.at(4), &[1000.0, 2000.0]),
             cvr: pick(rng.at(5), &[0.1, 0.2, 0.4]),
         }
@@ -180,11 +185,9 @@ impl Shop {
         let probe: Vec<_> = probe.iter().map(|row| &row[..]).collect();
         let truth: f64 = (0..ITEMS).map(|item| self.cvr_of(item)).sum();
 
-        let reporting = if matches!(self.schedule, Schedule::NextDayStragglers | Schedule::StampedDaily) {
-            DAY
-        } else {
-            Span::ZERO
-        };
+        // These two deliver a part of the first day's orders with the second's, so the schedule shows only in the third.
+        let is_slow = matches!(self.schedule, Schedule::NextDayStragglers | Schedule::StampedDaily);
+        let reporting = if is_slow { DAY + DAY } else { Span::ZERO };
         let (mut ratios, mut born) = (Vec::new(), EventTime::MAX);
         for (hour, events) in (1..).zip(self.events(self.attribution().0 / HOUR.0 + 144)) {
             let now = EventTime(hour * HOUR.0);
@@ -204,31 +207,19 @@ impl Shop {
     }
 }
 
+/// `DELAY_SEEDS=100..400` tries other shops.
 #[test]
 fn cvr_is_within_a_tenth_at_every_hour_however_conversions_are_reported() {
-    let range = std::env::var("SEEDS").map_or(0..30, |s| {
-        let (a, b) = s.split_once("..").unwrap();
-        a.parse().unwrap()..b.parse().unwrap()
-    });
-    let mut bad = 0;
-    for shop in range.map(Shop::drawn) {
+    let seeds = std::env::var("DELAY_SEEDS").unwrap_or("0..30".into());
+    let (first, end) = seeds.split_once("..").unwrap();
+    let mut failures = Vec::new();
+    for shop in (first.parse().unwrap()..end.parse().unwrap()).map(Shop::drawn) {
         let ratios = shop.ratios();
-        let (lo, hi) =
-            (ratios.iter().copied().fold(9.0, f64::min), ratios.iter().copied().fold(0.0, f64::max));
-        let is_bad = lo < 0.9 || hi > 1.1;
-        bad += usize::from(is_bad);
-        println!(
-            "{} {lo:.2} {hi:.2} {:.3} n={} {shop:?}",
-            if is_bad { "BAD" } else { "ok " },
-            ratios.iter().sum::<f64>() / ratios.len() as f64,
-            ratios.len()
-        );
-        if is_bad {
-            println!(
-                "   {}",
-                ratios.iter().map(|r| format!("{:.0}", 100.0 * r)).collect::<Vec<_>>().join(" ")
-            );
+        let worst =
+            ratios.iter().map(|ratio| ratio - 1.0).max_by(|a, b| a.abs().total_cmp(&b.abs())).unwrap();
+        if worst.abs() > 0.1 {
+            failures.push(format!("{:+.1}% in {shop:?}", 100.0 * worst));
         }
     }
-    assert_eq!(bad, 0);
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
 }

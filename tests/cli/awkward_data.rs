@@ -201,7 +201,5 @@ fn orders_that_outlast_the_exposures_leave_cvr_at_the_truth() {
         shop.write_rows("conversions.jsonl", &later("conversion", 8e7));
         shop.replay("c", "");
         assert_learned(&shop, "c");
-        shop.replay("unbalanced", "--set model.follow_ups=false");
-        assert!(mean(&rates(&shop, "unbalanced", "cvr")) > 0.36);
     }
 }

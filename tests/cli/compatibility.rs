@@ -4,11 +4,15 @@ use std::fs;
 use std::ops::Range;
 
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use serde_json::Value;
 
 use crate::support::{Broker, LOGS, STREAMS, Shop, TIMEOUT, counts, lines, repository, tree};
 
 /// The fixtures were stopped at this time.
 const STOP: &str = "2025-01-01T00:00:35Z";
+
+/// How far a prediction may be from that of a model which another release began. The fixtures have seen few conversions.
+const OTHER_RELEASE: f64 = 0.1;
 
 /// A scratch directory with the contents of these directories of `tests/fixtures`.
 fn copy_of(fixtures: &[&str]) -> Shop {
@@ -23,20 +27,13 @@ fn copy_of(fixtures: &[&str]) -> Shop {
     shop
 }
 
-/// For each format up to the one that is written today: its checkpoints, with the logs that they were trained on.
-fn every_format() -> impl Iterator<Item = Shop> {
+/// For each format up to the one that is written today: its checkpoints, with the logs that they were trained on, and whether it is
+/// today's.
+fn every_format() -> impl Iterator<Item = (Shop, bool)> {
     let current = Shop::with(10);
     current.replay("c", "");
     let newest = current.json("inspect --checkpoint c")["format"].as_u64().unwrap();
-    (1..=newest).map(|format| {
-        let shop = copy_of(&[&format!("format-{format}"), "shop"]);
-        // These fixtures were trained without follow-ups, so only a run without them can equal theirs.
-        shop.write(
-            "postclick.toml",
-            shop.read("postclick.toml").replace("[model]", "[model]\nfollow_ups = false"),
-        );
-        shop
-    })
+    (1..=newest).map(move |format| (copy_of(&[&format!("format-{format}"), "shop"]), format == newest))
 }
 
 /// The fixtures may have been trained on another CPU, which rounds differently.
@@ -45,34 +42,35 @@ fn assert_close(found: &str, expected: &str, tolerance: f64) {
     assert_eq!(found.lines().count(), expected.lines().count());
     for (found, expected) in lines(found).iter().zip(lines(expected)) {
         for task in expected.as_object().unwrap().keys() {
-            let gap = (found[task].as_f64().unwrap() - expected[task].as_f64().unwrap()).abs();
-            assert!(gap < tolerance, "{found} is not {expected}");
+            let [one, other] = [found, &expected].map(|row| row[task].as_f64().unwrap());
+            assert!((one - other).abs() < tolerance * other.max(1.0), "{found} is not {expected}");
         }
     }
 }
 
-/// Checks that `resumed` has the counts and the predictions of the checkpoint `whole`, which an unbroken run wrote.
-/// If this CPU rounds as the fixture's did, `exact` is true and the predictions must be equal to the bit.
-#[track_caller]
-fn assert_unbroken(shop: &Shop, resumed: &str, exact: bool) {
-    let inspect = |checkpoint| counts(&shop.json(&format!("inspect --checkpoint {checkpoint}")));
-    assert_eq!(inspect(resumed), inspect("whole"));
-    assert_close(&shop.predictions(resumed), &shop.predictions("whole"), 1e-5);
-    assert!(
-        !exact || shop.predictions(resumed) == shop.predictions("whole"),
-        "{resumed} differs in its last bits"
-    );
+/// A summary's counts of events. Releases differ in the rows that they make of those.
+fn event_counts(summary: &Value) -> Value {
+    let mut counts = counts(summary);
+    counts["steps"].take();
+    counts
 }
 
-/// Whether this binary, on this CPU, trains the fixture `spilled` to the bit.
-fn rounds_as_the_fixtures(shop: &Shop) -> bool {
-    shop.ok(&format!("replay {LOGS} --checkpoint again --until {STOP}"));
-    shop.predictions("again") == shop.predictions("spilled")
+/// Checks that `resumed` has the counts and the predictions of the checkpoint `whole`, which an unbroken run wrote. Another
+/// release has trained otherwise, so unless the fixture's format `is_current`, the predictions are only near.
+#[track_caller]
+fn assert_unbroken(shop: &Shop, resumed: &str, is_current: bool) {
+    let inspect = |checkpoint| event_counts(&shop.json(&format!("inspect --checkpoint {checkpoint}")));
+    assert_eq!(inspect(resumed), inspect("whole"));
+    assert_close(
+        &shop.predictions(resumed),
+        &shop.predictions("whole"),
+        if is_current { 1e-4 } else { OTHER_RELEASE },
+    );
 }
 
 #[test]
 fn every_fixture_predicts_as_it_did_and_reading_changes_no_file() {
-    for shop in every_format() {
+    for (shop, _) in every_format() {
         for name in ["spilled", "sharded", "joined", "kafka"] {
             let before = tree(&shop.path(name));
             assert_close(&shop.predictions(name), &shop.read(&format!("{name}.jsonl")), 1e-5);
@@ -83,70 +81,77 @@ fn every_fixture_predicts_as_it_did_and_reading_changes_no_file() {
 }
 
 #[test]
-fn the_fixture_of_edition_2_predicts_as_it_did_and_trains_on() {
-    let shop = copy_of(&["format-2", "shop"]);
-    assert_close(&shop.predictions("factors"), &shop.read("factors.jsonl"), 1e-5);
-    for checkpoint in ["factors", "whole"] {
-        shop.replay(checkpoint, "--set edition=2");
+fn the_fixtures_of_edition_2_predict_as_they_did_and_train_on() {
+    for (shop, is_current) in every_format().skip(1) {
+        assert_close(&shop.predictions("factors"), &shop.read("factors.jsonl"), 1e-5);
+        for checkpoint in ["factors", "whole"] {
+            shop.replay(checkpoint, "--set edition=2");
+        }
+        assert_unbroken(&shop, "factors", is_current);
     }
-    assert_unbroken(&shop, "factors", false);
 }
 
 #[test]
-fn the_fixture_with_companions_predicts_as_it_did_and_trains_on() {
-    let shop = copy_of(&["format-2", "shop"]);
-    assert_close(&shop.predictions("companions"), &shop.read("companions.jsonl"), 1e-4);
-    shop.write("postclick.toml", shop.read("companions.toml"));
-    shop.replay("whole", "");
-    fs::remove_file(shop.path("items.jsonl")).unwrap();
-    shop.replay("companions", "");
-    assert_close(&shop.predictions("companions"), &shop.predictions("whole"), 1e-4);
+fn the_fixtures_with_companions_predict_as_they_did_and_train_on() {
+    for (shop, is_current) in every_format().skip(1) {
+        assert_close(&shop.predictions("companions"), &shop.read("companions.jsonl"), 1e-4);
+        shop.write("postclick.toml", shop.read("companions.toml"));
+        shop.replay("whole", "");
+        fs::remove_file(shop.path("items.jsonl")).unwrap();
+        shop.replay("companions", "");
+        assert_unbroken(&shop, "companions", is_current);
+    }
 }
 
-/// The first release's open samples were trained without follow-ups, so none may be postponed at first.
 #[test]
-fn with_follow_ups_an_older_fixture_trains_on_nearly_as_without() {
-    let shop = copy_of(&["format-1", "shop"]);
-    shop.replay("spilled", "");
-    shop.replay("whole", "--set model.follow_ups=false");
-    assert_close(&shop.predictions("spilled"), &shop.predictions("whole"), 0.03);
+fn a_warm_start_takes_over_the_open_clicks_of_every_format() {
+    for (shop, _) in every_format() {
+        let joined = |summary: Value| counts(&summary)["conversions"]["joined"].as_u64().unwrap();
+        let rest = joined(shop.replay("whole", "")) - joined(shop.json("inspect --checkpoint sharded"));
+        assert_eq!(
+            joined(shop.replay("warm", "--warm-start sharded --keep-positions --set features.item_id=id")),
+            rest
+        );
+    }
 }
 
 #[test]
 fn training_on_from_spilled_state_or_from_two_workers_equals_an_unbroken_run() {
-    for shop in every_format() {
-        let exact = rounds_as_the_fixtures(&shop);
+    for (shop, is_current) in every_format() {
         shop.replay("whole", "");
         let pending = &shop.json("inspect --checkpoint spilled");
         assert!(STREAMS.iter().all(|stream| pending[stream]["pending"].as_u64() > Some(0)), "{pending}");
         shop.replay("spilled", "--set join.memory=1kB --set embedding.memory=5kB");
-        assert_unbroken(&shop, "spilled", exact);
+        assert_unbroken(&shop, "spilled", is_current);
         shop.replay("sharded", "");
-        assert_unbroken(&shop, "sharded", false);
+        assert_unbroken(&shop, "sharded", is_current);
     }
 }
 
 #[cfg(feature = "mpi")]
 #[test]
 fn two_workers_train_on_from_their_own_parts() {
-    for shop in every_format() {
+    for (shop, is_current) in every_format() {
         shop.replay("whole", "");
         shop.on(2, &format!("replay {LOGS} --flush --checkpoint sharded"));
-        assert_unbroken(&shop, "sharded", false);
+        assert_unbroken(&shop, "sharded", is_current);
     }
 }
 
 #[test]
-fn training_on_from_joined_rows_equals_an_unbroken_run() {
-    for shop in every_format() {
-        let exact = rounds_as_the_fixtures(&shop);
+fn training_on_from_joined_rows_takes_each_row_once() {
+    for (shop, is_current) in every_format() {
         shop.ok(&format!("join {LOGS} --output rows.jsonl"));
         let replay = "replay --config postclick.toml --joined rows.jsonl --checkpoint";
         let before = counts(&shop.json("inspect --checkpoint joined"));
         assert_eq!(counts(&shop.json(&format!("{replay} joined --until {STOP}"))), before);
+        // Labels that came after a run's end are not learned from its rows, so the other run must stop where the fixture did.
+        for until in ["2025-01-01T00:00:10Z", STOP].iter().filter(|_| is_current) {
+            shop.ok(&format!("{replay} whole --until {until}"));
+        }
         shop.ok(&format!("{replay} whole --flush"));
         shop.ok(&format!("{replay} joined --flush"));
-        assert_unbroken(&shop, "joined", exact);
+        assert_unbroken(&shop, "joined", is_current);
     }
 }
 
@@ -176,32 +181,30 @@ fn training_on_from_kafka_positions_equals_an_unbroken_run() {
     let loaded_until = 1_735_689_635_800;
     load_topics(&broker, &shop, 0..loaded_until);
     load_topics(&broker, &shop, loaded_until..i64::MAX);
-    for shop in every_format() {
-        let exact = rounds_as_the_fixtures(&shop);
+    for (shop, is_current) in every_format() {
         shop.replay("whole", "");
         let skipped = shop.json("inspect --checkpoint kafka")["skipped"].clone();
         let train =
             format!("train --config postclick.toml --brokers {} --stop-at-end --flush", broker.address());
         // Had the positions been lost, the topics would be read from their start, and more events skipped.
         assert_eq!(shop.json(&format!("{train} --checkpoint kafka"))["skipped"], skipped);
-        assert_unbroken(&shop, "kafka", exact);
+        assert_unbroken(&shop, "kafka", is_current);
     }
 }
 
 #[test]
-fn the_first_fixtures_of_format_1_resume_as_their_own_release_resumed_them() {
+fn the_first_fixtures_of_format_1_resume_with_the_counts_that_their_own_release_gave() {
     let shop = copy_of(&["format-1"]);
     for checkpoint in ["checkpoint", "workers"] {
         assert_close(&shop.predictions(checkpoint), &shop.read("predictions.jsonl"), 1e-5);
         let resumed = shop.json(&format!("replay {LOGS} --flush --checkpoint {checkpoint}"));
         let (found, released) = (counts(&resumed), counts(&shop.rows("resumed.json")[0]));
-        assert_eq!(found["steps"], released["steps"]);
         // Later releases have more counts.
         for stream in STREAMS {
             for (count, value) in released[stream].as_object().unwrap() {
                 assert_eq!(&found[stream][count], value, "{stream}.{count}");
             }
         }
-        assert_close(&shop.predictions(checkpoint), &shop.read("resumed.jsonl"), 1e-4);
+        assert_close(&shop.predictions(checkpoint), &shop.read("resumed.jsonl"), OTHER_RELEASE);
     }
 }

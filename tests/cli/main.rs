@@ -8,6 +8,7 @@ mod buckets;
 mod comparing;
 mod compatibility;
 mod crashes;
+mod delays;
 mod disks;
 mod editions;
 mod features;

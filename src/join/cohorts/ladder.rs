@@ -111,11 +111,9 @@ impl ChainLadder {
     }
 
     /// Fits the curve again if enough has been counted since the last time, and says whether it did.
+    #[inline]
     pub fn fit_if_stale(&mut self) -> bool {
-        let record = &self.record;
-        let conversions = || record.buckets.iter().map(|bucket| bucket.left).fold(0.0, f64::max);
-        let is_stale =
-            record.unfitted > 0.0 && record.unfitted >= (REFIT_AFTER.0 * conversions()).min(REFIT_AFTER.1);
+        let is_stale = self.record.unfitted >= self.record.refit_after;
         if is_stale {
             self.fit();
         }
@@ -125,6 +123,7 @@ impl ChainLadder {
     pub fn fit(&mut self) {
         let (buckets, last) = (&self.record.buckets, self.grid.last());
         let seen = buckets.iter().rposition(|bucket| bucket.clicks > 0.0).unwrap_or(0);
+        let conversions = buckets.iter().map(|bucket| bucket.left).fold(0.0, f64::max);
         let has_late_ones = buckets[WINDOW_EDGE..].iter().skip(1).any(|bucket| bucket.left > bucket.entered);
         let guess = (has_late_ones && buckets[last].left < MATURE_CONVERSIONS)
             .then(|| self.shapes.get_or_init(|| DelayShapes::on(&self.grid)).fit(&buckets[..=seen]));
@@ -148,6 +147,7 @@ impl ChainLadder {
         self.record.extrapolated = coverage.extrapolated;
         self.record.seen_seconds = coverage.seen_seconds;
         self.record.unfitted = 0.0;
+        self.record.refit_after = (REFIT_AFTER.0 * conversions).clamp(1.0, REFIT_AFTER.1);
         self.curve = Arc::new(DelayCurve { shares, has_refunds: self.curve.has_refunds, coverage });
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use prost::Message;
 
+use super::ladder::Development;
 use crate::config::JoinSettings;
 use crate::state::schema::{FeaturePageRecord, OpenClickPageRecord, OpenClickRecord};
 use crate::state::{HeapSize, PageSlot, PagedArray, StateStore, keys};
@@ -31,6 +32,16 @@ pub struct OpenClick {
 }
 
 impl OpenClick {
+    /// Takes the click up to a position on the grid, with its age counted from `start`. That stretch `has_change` if the last change
+    /// in the click's conversion falls into it.
+    #[inline]
+    pub fn close(&mut self, start: EventTime, position: f32, has_change: bool) -> Development {
+        let (ages, stood) =
+            ([self.closed, position], [self.stood, if has_change { self.stands } else { self.stood }]);
+        (self.closed, self.stood) = (position, stood[1]);
+        Development { start, ages, stood, changed: self.since - start }
+    }
+
     pub fn amount(&self) -> Option<f32> {
         self.has_amount.then_some(self.amount)
     }

@@ -55,3 +55,32 @@ impl ConversionEvidence {
         Trials { trials: scale * self.share * self.clicks(rate), successes: scale * self.successes }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::types::EventTime;
+
+    #[test]
+    fn each_row_has_a_mean_gradient_of_zero_and_a_clicks_rows_add_up_to_that_of_its_label() {
+        let (delays, rate) =
+            (DelayCurve { shares: vec![0.0, 0.1, 0.6, 0.7, 1.0], ..DelayCurve::default() }, 0.4);
+        let gradient = |bucket: usize, converted: bool| {
+            let ages = [bucket as f32, bucket as f32 + 1.0];
+            let label =
+                ConversionLabel { cohort: EventTime(0), ages, ..ConversionLabel::complete(converted) };
+            let Trials { trials, successes } = ConversionEvidence::of(&label, &delays).at(rate);
+            trials * rate - successes
+        };
+        let mut so_far = 0.0;
+        for (bucket, pair) in delays.shares.windows(2).enumerate() {
+            let chance = (pair[1] - pair[0]) * rate / (1.0 - pair[0] * rate);
+            assert!(
+                (chance * gradient(bucket, true) + (1.0 - chance) * gradient(bucket, false)).abs() < 1e-6
+            );
+            assert!((so_far + gradient(bucket, true) - (rate - 1.0)).abs() < 1e-6);
+            so_far += gradient(bucket, false);
+        }
+        assert!((so_far - rate).abs() < 1e-6);
+    }
+}

@@ -97,3 +97,39 @@ fn newton_step(cohorts: &mut [CohortTotals], variances: &[f64]) -> f64 {
     }
     largest
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::types::RngKey;
+
+    /// The newest rate over the true one, after hours with these trials and rates. The model's own rate is 0.1.
+    fn fitted(seed: u64, hours: impl Iterator<Item = (u64, f64)>) -> f64 {
+        let (mut cohorts, mut newest) = (Vec::new(), 0.0);
+        for (hour, (trials, rate)) in (0..).zip(hours) {
+            let conversions = (0..trials)
+                .filter(|at| RngKey::seeded(seed).at(hour).at(*at).uniform() < rate)
+                .count() as f64;
+            cohorts.push(CohortTotals {
+                trials: trials as f64,
+                conversions,
+                logit: -9f64.ln(),
+                days: 1.0 / 24.0,
+                level: 0.0,
+            });
+            newest = rate;
+        }
+        fit_levels(&mut cohorts);
+        cohorts.last().map_or(0.0, |last| sigmoid(last.logit + last.level) / newest)
+    }
+
+    #[test]
+    fn a_steady_rate_is_averaged_and_a_jump_is_followed_at_once() {
+        for seed in 0..20 {
+            assert!((fitted(seed, (0..90).map(|_| (1000, 0.05))) - 1.0).abs() < 0.05);
+            let sale = |hour| if (48..72).contains(&hour) { (8000, 0.125) } else { (2000, 0.05) };
+            assert!((fitted(seed, (0..50).map(sale)) - 1.0).abs() < 0.07);
+            assert!((fitted(seed, (0..78).map(sale)) - 1.0).abs() < 0.12);
+        }
+    }
+}
