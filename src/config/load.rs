@@ -86,8 +86,9 @@ impl Settings {
         (stored.train.backend, stored.train.device, stored.train.threads) =
             (Backend::Auto, DeviceSetting::Auto, None);
         let tree = serde_json::to_value(stored).map_err(|error| Error::Settings(error.to_string()))?;
-        let settings =
+        let mut settings =
             build(tree, overrides, SettingsPurpose::Score, |_| "the checkpoint's settings".into())?;
+        settings.join.names_attribution = self.join.names_attribution;
         match settings.changes_from(self, false).next() {
             Some(change) => Err(Error::Settings(format!("--set cannot change a trained model: {change}"))),
             None => Ok(settings),

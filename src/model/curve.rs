@@ -62,6 +62,11 @@ impl LearningCurve {
         }
     }
 
+    /// How many clicks CVR has been trained on.
+    pub(super) fn clicks(&self) -> f64 {
+        self.0.iter().map(|point| point.clicks).sum()
+    }
+
     /// For each point, the samples so far and the mean log losses of CTR and CVR since the point before. A loss is NaN
     /// where there were no rows for it. A last point with under half of its steps is left out as too noisy.
     pub fn points(&self) -> impl Iterator<Item = (f64, [f64; 2])> {

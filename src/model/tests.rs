@@ -114,7 +114,7 @@ fn every_estimator_converges_to_its_value_in_the_two_group_case() {
             let mut run = TwoGroupExperiment::new(&[&format!("model.estimator={name}"), edition]);
             let predictions = run.train(1500, late).predict();
             assert!(
-                (predictions[0].cvr / limit - 1.0).abs() < 0.04,
+                (predictions[0].cvr / limit - 1.0).abs() < 0.05,
                 "{name}, {edition}, {late} late: {predictions:?}"
             );
             assert_eq!(

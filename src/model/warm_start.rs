@@ -60,12 +60,13 @@ pub fn warm_start(
     {
         (progress.level, progress.delays) = (old_progress.level, old_progress.delays);
     }
+    let clicks = Levels::open(source)?.inherited_clicks(old_progress.curve.clicks());
     let mut writes = WriteBatch::default();
     stored::write(
         &progress,
         &plan.new_layout,
         towers,
-        &Levels::inheriting(progress.level),
+        &Levels::inheriting(progress.level, clicks),
         factors.as_ref(),
         &mut writes,
     )?;

@@ -29,7 +29,7 @@ enum Delays {
 
 /// When the log has an order, and which time it gives it.
 #[derive(Clone, Copy, Debug, PartialEq, VariantArray)]
-enum Schedule {
+enum Reporting {
     Live,
     DailyUpload,
     /// The orders bear the time of the upload.
@@ -42,7 +42,7 @@ enum Schedule {
 }
 
 #[derive(Clone, Copy, Debug, VariantArray)]
-enum Traffic {
+enum TrafficShape {
     Steady,
     Nights,
     /// Five times the usual on the second half of each third day.
@@ -50,16 +50,16 @@ enum Traffic {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Shop {
+struct ReportingShop {
     seed: u64,
     edition: u32,
     delays: Delays,
     /// The longest delay, in hours.
     longest: f64,
-    schedule: Schedule,
+    schedule: Reporting,
     /// All times are rounded down to a multiple of this.
     grain: Span,
-    traffic: Traffic,
+    traffic: TrafficShape,
     exposures_per_hour: f64,
     cvr: f64,
 }
@@ -76,13 +76,13 @@ fn features(item: u8) -> [u8; 2] {
     [1, item]
 }
 
-impl Shop {
+impl ReportingShop {
     fn drawn(seed: u64) -> Self {
         fn pick<T: Copy>(rng: RngKey, choices: &[T]) -> T {
             choices[rng.below(choices.len() as u64) as usize]
         }
         let rng = RngKey::seeded(seed).named("shop");
-        let schedule = Schedule::VARIANTS[seed as usize % Schedule::VARIANTS.len()];
+        let schedule = Reporting::VARIANTS[seed as usize % Reporting::VARIANTS.len()];
         Self {
             seed,
             edition: pick(rng.at(0), &[1, 2, 2]),
@@ -94,7 +94,7 @@ impl Shop {
             // A peak late in the day changes how long the day's clicks have had by the upload, which no level can know.
             traffic: pick(
                 rng.at(3),
-                &Traffic::VARIANTS[..if schedule == Schedule::StampedDaily { 2 } else { 3 }],
+                &TrafficShape::VARIANTS[..if schedule == Reporting::StampedDaily { 2 } else { 3 }],
             ),
             exposures_per_hour: pick(rng.at(4), &[1000.0, 2000.0]),
             cvr: pick(rng.at(5), &[0.1, 0.2, 0.4]),
@@ -102,7 +102,7 @@ impl Shop {
     }
 
     fn attribution(&self) -> Span {
-        hours(self.longest + 2.0) + if self.schedule == Schedule::StampedDaily { DAY } else { Span::ZERO }
+        hours(self.longest + 2.0) + if self.schedule == Reporting::StampedDaily { DAY } else { Span::ZERO }
     }
 
     fn cvr_of(&self, item: u8) -> f64 {
@@ -125,11 +125,11 @@ impl Shop {
     fn report(&self, time: EventTime, rng: RngKey) -> [EventTime; 2] {
         let (midnight, is_straggler) = (floor(time, DAY) + DAY, rng.at(0).uniform() < 0.3);
         match self.schedule {
-            Schedule::DailyUpload => [time, midnight + hours(3.0)],
-            Schedule::StampedDaily => [midnight; 2],
-            Schedule::StampedHourly => [floor(time, HOUR) + HOUR; 2],
-            Schedule::NextDayStragglers if is_straggler => [time, midnight],
-            Schedule::RandomStragglers if is_straggler => [time, time + hours(12.0 * rng.at(1).uniform())],
+            Reporting::DailyUpload => [time, midnight + hours(3.0)],
+            Reporting::StampedDaily => [midnight; 2],
+            Reporting::StampedHourly => [floor(time, HOUR) + HOUR; 2],
+            Reporting::NextDayStragglers if is_straggler => [time, midnight],
+            Reporting::RandomStragglers if is_straggler => [time, time + hours(12.0 * rng.at(1).uniform())],
             _ => [time; 2],
         }
     }
@@ -144,8 +144,8 @@ impl Shop {
         };
         for hour in 0..count {
             let factor = match self.traffic {
-                Traffic::Nights if hour % 24 < 8 => 0.05,
-                Traffic::Peaks if hour % 72 >= 60 => 5.0,
+                TrafficShape::Nights if hour % 24 < 8 => 0.05,
+                TrafficShape::Peaks if hour % 72 >= 60 => 5.0,
                 _ => 1.0,
             };
             for _ in 0..(factor * self.exposures_per_hour) as u64 {
@@ -186,7 +186,7 @@ impl Shop {
         let truth: f64 = (0..ITEMS).map(|item| self.cvr_of(item)).sum();
 
         // These two deliver a part of the first day's orders with the second's, so the schedule shows only in the third.
-        let is_slow = matches!(self.schedule, Schedule::NextDayStragglers | Schedule::StampedDaily);
+        let is_slow = matches!(self.schedule, Reporting::NextDayStragglers | Reporting::StampedDaily);
         let reporting = if is_slow { DAY + DAY } else { Span::ZERO };
         let (mut ratios, mut born) = (Vec::new(), EventTime::MAX);
         for (hour, events) in (1..).zip(self.events(self.attribution().0 / HOUR.0 + 144)) {
@@ -213,7 +213,7 @@ fn cvr_is_within_a_tenth_at_every_hour_however_conversions_are_reported() {
     let seeds = std::env::var("DELAY_SEEDS").unwrap_or("0..30".into());
     let (first, end) = seeds.split_once("..").unwrap();
     let mut failures = Vec::new();
-    for shop in (first.parse().unwrap()..end.parse().unwrap()).map(Shop::drawn) {
+    for shop in (first.parse().unwrap()..end.parse().unwrap()).map(ReportingShop::drawn) {
         let ratios = shop.ratios();
         let worst =
             ratios.iter().map(|ratio| ratio - 1.0).max_by(|a, b| a.abs().total_cmp(&b.abs())).unwrap();

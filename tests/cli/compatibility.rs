@@ -6,13 +6,11 @@ use std::ops::Range;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use serde_json::Value;
 
+use crate::features::assert_near;
 use crate::support::{Broker, LOGS, STREAMS, Shop, TIMEOUT, counts, lines, repository, tree};
 
 /// The fixtures were stopped at this time.
 const STOP: &str = "2025-01-01T00:00:35Z";
-
-/// How far a prediction may be from that of a model which another release began. The fixtures have seen few conversions.
-const OTHER_RELEASE: f64 = 0.1;
 
 /// A scratch directory with the contents of these directories of `tests/fixtures`.
 fn copy_of(fixtures: &[&str]) -> Shop {
@@ -48,6 +46,15 @@ fn assert_close(found: &str, expected: &str, tolerance: f64) {
     }
 }
 
+/// Releases train on other batches, which sends the rows of such small models apart. Their mean rates must stay near.
+#[track_caller]
+fn assert_same_means(found: &str, expected: &str) {
+    for task in ["ctr", "cvr"] {
+        let sum = |rows: &str| lines(rows).iter().map(|row| row[task].as_f64().unwrap()).sum::<f64>();
+        assert_near(&sum(found).into(), sum(expected), 0.25);
+    }
+}
+
 /// A summary's counts of events. Releases differ in the rows that they make of those.
 fn event_counts(summary: &Value) -> Value {
     let mut counts = counts(summary);
@@ -61,11 +68,8 @@ fn event_counts(summary: &Value) -> Value {
 fn assert_unbroken(shop: &Shop, resumed: &str, is_current: bool) {
     let inspect = |checkpoint| event_counts(&shop.json(&format!("inspect --checkpoint {checkpoint}")));
     assert_eq!(inspect(resumed), inspect("whole"));
-    assert_close(
-        &shop.predictions(resumed),
-        &shop.predictions("whole"),
-        if is_current { 1e-4 } else { OTHER_RELEASE },
-    );
+    let [found, expected] = [resumed, "whole"].map(|checkpoint| shop.predictions(checkpoint));
+    if is_current { assert_close(&found, &expected, 1e-4) } else { assert_same_means(&found, &expected) }
 }
 
 #[test]
@@ -205,6 +209,6 @@ fn the_first_fixtures_of_format_1_resume_with_the_counts_that_their_own_release_
                 assert_eq!(&found[stream][count], value, "{stream}.{count}");
             }
         }
-        assert_close(&shop.predictions(checkpoint), &shop.read("resumed.jsonl"), OTHER_RELEASE);
+        assert_same_means(&shop.predictions(checkpoint), &shop.read("resumed.jsonl"));
     }
 }

@@ -7,6 +7,7 @@ use parquet::record::RowAccessor;
 use serde_json::{Value, json};
 
 use crate::features::{assert_near, happens};
+use crate::support::pages::draw;
 use crate::support::{LOGS, START, Shop, assert_says, counts, lines};
 
 const HOUR: i64 = 3_600_000;
@@ -40,7 +41,7 @@ fn shop_with(hours: i64, orders: impl Fn(usize, i64) -> Vec<Value>) -> Shop {
 
 /// Three clicks in ten convert, evenly over the next twelve hours.
 fn slow_orders(id: usize, clicked: i64) -> Vec<Value> {
-    let order = json!({ "id": id, "ts": clicked + (id as i64 * 7919) % (12 * HOUR) });
+    let order = json!({ "id": id, "ts": clicked + draw([id, 2], 12 * HOUR as usize) as i64 });
     happens(id, 1, 300).then_some(order).into_iter().collect()
 }
 
@@ -158,7 +159,7 @@ fn a_straggler_in_a_later_file_is_taken_once() {
 fn a_young_model_says_how_much_of_its_level_is_extrapolated() {
     let shop = shop_with(30, slow_orders);
     let young = shop.ok(&format!("replay {LOGS} --checkpoint m --until {}", START + 5 * HOUR));
-    assert_says(&young.stdout, &["of CVR's level is extrapolated", "seen up to 3h"]);
+    assert_says(&young.stdout, &["of CVR's level is extrapolated", "seen up to 2h"]);
     let extrapolated = shop.json("inspect --checkpoint m")["delays"]["extrapolated"].as_f64().unwrap();
     assert!((0.4..0.9).contains(&extrapolated), "{extrapolated}");
     let mut server = shop.spawn("serve --listen 127.0.0.1:0 --checkpoint m");

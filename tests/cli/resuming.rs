@@ -119,6 +119,7 @@ fn a_warm_start_with_a_new_feature_keeps_all_that_was_learned() {
             assert!((warm[task].as_f64().unwrap() - old[task].as_f64().unwrap()).abs() < 1e-6)
         });
     }
+    shop.replay("warm", &format!("--warm-start whole {added}"));
     let run = shop.ok(&format!("replay {LOGS} --flush --checkpoint warm --warm-start whole {added}"));
     assert_says(&run.stderr, &["--warm-start applies only to a new directory"]);
     assert!(shop.json("inspect --checkpoint warm")["embeddings"]["request_id"].as_u64() > Some(10));

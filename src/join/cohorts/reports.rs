@@ -6,7 +6,8 @@ use crate::state::schema::{BurstRecord, PeriodRecord, ReportsRecord};
 use crate::types::{EventTime, Span};
 
 /// The longest that a click waits for its conversions to be reported: over a week, for weekly uploads.
-pub const LONGEST_WAIT: Span = Span::seconds(8 * 86_400);
+const LONGEST_WAIT: Span = Span::seconds(8 * 86_400);
+const HOUR: Span = Span::seconds(3600);
 
 /// Conversions are overdue once the clicks since the last one should have had this many.
 const OVERDUE_CONVERSIONS: f64 = 5.0;
@@ -90,7 +91,9 @@ impl Reports {
         record.newest = record.newest.max(time.0);
         let Some(burst) = &mut record.burst else { return };
         burst.conversions += 1;
-        if burst.conversions == CONVERSIONS_IN_UPLOAD && burst.began - burst.after > self.window.0 {
+        if burst.conversions == CONVERSIONS_IN_UPLOAD
+            && EventTime(burst.began) - EventTime(burst.after) > self.window
+        {
             // The first silence began before the first click.
             let from = if record.until == EventTime::MIN.0 { EventTime::MIN.0 } else { burst.after };
             record.uploads.push(PeriodRecord { from, until: burst.began });
@@ -169,7 +172,8 @@ impl Reports {
         if now.0 < record.stragglers_expected_until {
             until = until.min(record.newest_straggler);
         }
-        EventTime(until).max(now - LONGEST_WAIT)
+        // Whole hours spare the buckets a visit for every sample.
+        EventTime(until).max(now - Span(now.0.rem_euclid(HOUR.0)) - LONGEST_WAIT)
     }
 
     /// Whether conversions are coming, so that those within the window of this exposure are known when it closes.

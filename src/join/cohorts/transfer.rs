@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::ladder::Development;
 use super::open_clicks::{ClickFeatures, ClickStage, OpenClick, OpenClicks};
 use super::{Cohorts, empty_record};
-use crate::config::{Period, Settings};
+use crate::config::{ByteSize, JoinSettings, Period, Settings};
 use crate::join::stored::StoredJoin;
 use crate::join::{Censor, GapChange, JoinTransfer};
 use crate::state::schema::LabelStateRecord;
@@ -53,11 +53,14 @@ pub fn transfer_cohorts(
 impl Cohorts {
     fn copy(&mut self, transfer: &JoinTransfer<'_>, stored: &CohortsRecord) -> Result<()> {
         let ids = Persist::from_field(stored.click_ids).unwrap_or(0..0);
-        let open = |part| OpenClicks::open(&self.settings, part, ids.clone());
+        // A part is read-only, so it cannot spill. Its pages leave memory as they are read.
+        let unbounded = JoinSettings { memory: ByteSize(usize::MAX), ..self.settings.clone() };
+        let open = |part| OpenClicks::open(&unbounded, part, ids.clone());
         let mut parts: Vec<_> = transfer.parts.iter().map(open).collect();
         for click_id in ids {
             let state = *parts[0].states.get(click_id)?;
             self.clicks.set(click_id, state)?;
+            parts.iter_mut().for_each(|part| part.forget_before(click_id));
             for part in parts.iter_mut().filter(|_| transfer.worker.owns_index(click_id)) {
                 if let Some(body) = part.body(click_id)? {
                     let features = (transfer.convert)(body.part(BodyPart::Features), state.exposed);
@@ -72,11 +75,10 @@ impl Cohorts {
     /// that it has reached, with what it had by then counted as trained. Those clicks also give the delays.
     fn enrol(&mut self, transfer: &JoinTransfer<'_>, joins: &[StoredJoin]) -> Result<()> {
         let (StoredJoin { clock, click_ids, .. }, root) = (&joins[0], &transfer.parts[0]);
-        let budget = self.settings.budget().label_states;
         let mut samples = PagedArray::<LabelStateRecord>::open(
             root.clone(),
             keys::LABEL_STATE_PAGES,
-            budget,
+            usize::MAX,
             click_ids.clone(),
         );
         // A click that no part has is past its attribution window.
@@ -86,6 +88,7 @@ impl Cohorts {
                 (entry.state.click_id, entry.state.exposed, entry.state.orders.conversion());
             let (stands, since) = (conversion.is_some(), conversion.unwrap_or_default());
             self.reports.add_earlier_click(conversion);
+            samples.trim(click_id);
             if *samples.get(click_id)? != LabelStateRecord::Emitted {
                 return self.clicks.set(click_id, OpenClick { stands, since, ..OpenClick::default() });
             }

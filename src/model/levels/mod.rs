@@ -12,6 +12,7 @@ use std::sync::Arc;
 pub use self::evidence::{ConversionEvidence, Trials};
 use self::filter::{CohortTotals, fit_levels};
 use super::batch::Batch;
+use super::curve::LearningCurve;
 use super::estimator::sigmoid;
 use super::objective::RowScores;
 use crate::join::DelayCurve;
@@ -23,8 +24,9 @@ use crate::types::{EventTime, Result, Span};
 const COHORT_SPAN: Span = Span::seconds(300);
 const MAX_COHORTS: usize = 96;
 
-/// The level of a model that was trained without cohorts is held as firmly as so many trials at this rate would hold it.
-const INHERITED: (f64, f64) = (5000.0, 0.1);
+/// The level of a model that was trained without cohorts is held as firmly as its clicks would hold it at this rate, up to so many.
+const INHERITED_RATE: f64 = 0.1;
+const MAX_INHERITED_CLICKS: f64 = 5000.0;
 /// The model's recent mean rate rests on at least this many trials.
 const RECENT_TRIALS: f64 = 200.0;
 /// The running sums over all cohorts are halved at this many conversions.
@@ -57,9 +59,15 @@ impl Levels {
         Ok(Self { record: store.record(keys::LEVELS)?.unwrap_or_default() })
     }
 
-    /// The levels of a model that starts from another's weights, and from its published `level`.
-    pub fn inheriting(level: f32) -> Self {
-        Self { record: LevelsRecord { inherited: level.into(), ..LevelsRecord::default() } }
+    /// The levels of a model that starts from another's weights and published `level`, which rest on so many `clicks`.
+    pub fn inheriting(level: f32, clicks: f64) -> Self {
+        Self {
+            record: LevelsRecord {
+                inherited: level.into(),
+                inherited_clicks: clicks,
+                ..LevelsRecord::default()
+            },
+        }
     }
 
     /// Saves the levels, with the published biases of the towers as they are without one.
@@ -86,15 +94,17 @@ impl Levels {
 
     /// Adds a batch to the totals, fits the levels, and returns the evidence of each row. A row without a cohort gets the
     /// newest level.
-    pub fn count(&mut self, batch: &Batch) -> Vec<ConversionEvidence> {
+    pub fn count(&mut self, batch: &Batch, past: &LearningCurve) -> Vec<ConversionEvidence> {
         let labels = || batch.rows.iter().map(|row| row.label());
+        let has_cohorts = labels().any(|label| label.has_cohort());
+        if has_cohorts && self.record.cohorts.is_empty() && self.record.recent_logit.is_none() {
+            self.hold_inherited_level(past.clicks());
+        }
         let mut evidence: Vec<_> =
             labels().map(|label| ConversionEvidence::of(&label, &batch.delays)).collect();
-        let mut has_cohorts = false;
         for ((label, evidence), weight) in labels().zip(&evidence).zip(&batch.weights) {
             if label.has_cohort() {
                 self.add(label.cohort, label.ages, evidence, f64::from(*weight));
-                has_cohorts = true;
             }
         }
         if has_cohorts {
@@ -172,20 +182,28 @@ impl Levels {
         self.record.cohorts.partition_point(|cohort| cohort.first <= time.0).saturating_sub(1)
     }
 
+    /// Gives a model that has been trained on so many `clicks` without cohorts one that stands for its past.
+    fn hold_inherited_level(&mut self, clicks: f64) {
+        let (trials, level) =
+            (self.inherited_clicks(clicks).min(MAX_INHERITED_CLICKS), self.record.inherited);
+        self.record.cohorts.push(CohortLevelRecord {
+            first: EventTime::MIN.0,
+            last: EventTime::MIN.0,
+            complete_trials: trials,
+            conversions: trials * INHERITED_RATE,
+            logit: Some(logit(INHERITED_RATE) - level),
+            level,
+            ..CohortLevelRecord::default()
+        });
+    }
+
+    /// The clicks that a model has been trained on, with those of the model that it started from.
+    pub fn inherited_clicks(&self, own: f64) -> f64 {
+        self.record.inherited_clicks + own
+    }
+
     /// The cohort of this time, which is made if there is none.
     fn cohort_at(&mut self, time: EventTime) -> &mut CohortLevelRecord {
-        if self.record.cohorts.is_empty() && self.record.recent_logit.is_none() {
-            let ((trials, rate), level, never) = (INHERITED, self.record.inherited, EventTime::MIN.0);
-            self.record.cohorts.push(CohortLevelRecord {
-                first: never,
-                last: never,
-                complete_trials: trials,
-                conversions: trials * rate,
-                logit: Some(logit(rate) - level),
-                level,
-                ..CohortLevelRecord::default()
-            });
-        }
         let (mut at, record) = (self.index_of(time), &mut self.record);
         let near = record.cohorts.get(at);
         if !near.is_some_and(|near| {
