@@ -110,10 +110,4 @@ impl Batch {
         let logit = |hits: f64, trials: f64| libm::log((hits + 1.0) / (trials - hits + 1.0)) as f32;
         [logit(clicks, sum(&|row| row.is_sample().into())), logit(conversions, trials)]
     }
-
-    /// Whether the batch has samples whose conversions have not been reported, and says nothing of any conversion.
-    pub fn awaits_conversions(&self) -> bool {
-        self.rows.iter().any(|row| matches!(row, BatchRow::Sample { label, .. } if !label.is_known()))
-            && !self.rows.iter().any(|row| row.label().is_known())
-    }
 }

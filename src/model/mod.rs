@@ -143,7 +143,7 @@ impl Model {
         let named = |(feature, scale): &(usize, _)| (self.feature_names[*feature].clone(), *scale);
         self.progress.number_scales.extend(batch.new_scales.iter().map(named));
         let evidence = self.levels.count(batch, &self.progress.curve);
-        let selection = self.objective.select(batch);
+        let selection = self.objective.select(&batch.rows, &evidence);
         let local = LocalRows::of(&selection.rows, &batch.local_rows);
         let (own_logits, own_factors) = self.forward(batch, &selection, &evidence, &local.rows)?;
         let logits = LocalLogits::concatenate(&self.comm.all_gather(local.tag(own_logits))?);

@@ -83,9 +83,14 @@ impl Objective {
         self.estimator.design().towers.iter().map(|(tower, _)| *tower)
     }
 
-    pub fn select(&self, batch: &Batch) -> RowSelection {
-        let (rows, design, awaits_conversions) =
-            (&batch.rows, self.estimator.design(), batch.awaits_conversions());
+    pub fn select(&self, rows: &[BatchRow], evidence: &[ConversionEvidence]) -> RowSelection {
+        let is_incomplete = |row: &BatchRow| match row {
+            BatchRow::Sample { label, .. } | BatchRow::Cohort { label, .. } => !label.is_complete(),
+            BatchRow::Amount(_) => false,
+        };
+        let awaits_conversions =
+            rows.iter().any(is_incomplete) && !evidence.iter().any(ConversionEvidence::is_informative);
+        let design = self.estimator.design();
         let count = |clicked| {
             rows.iter()
                 .filter(|row| matches!(row, BatchRow::Sample { click, .. } if *click == clicked))

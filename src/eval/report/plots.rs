@@ -154,7 +154,7 @@ fn delays(TrainingHistory { settings, delays, orphans, .. }: &TrainingHistory) -
             marks.push(mark("attribution", settings.attribution, &attribution));
             format!(
                 "Of the conversions in training, the window captures {window} and the attribution \
-                 {attribution}. Those between are corrections. The rest came later still, or had no click."
+                 {attribution}. Those between are trained after their samples. The rest came later still, or had no click."
             )
         }
     };

@@ -13,7 +13,8 @@ pub struct ConversionLabel {
     pub ages: [f32; 2],
     /// 1 for a conversion, −1 for one that was taken back, and otherwise 0.
     pub successes: i8,
-    /// How many clicks the row stands for, where rows without a conversion are sampled.
+    /// How many clicks the row stands for, where rows without a conversion are sampled. It is zero for a conversion that
+    /// counts for its cohort's level alone.
     pub sampling_weight: f32,
 }
 

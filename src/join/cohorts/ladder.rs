@@ -110,6 +110,17 @@ impl ChainLadder {
         }
     }
 
+    /// Adds a conversion of this age to the buckets after the window that its click has left already, up to a position.
+    pub fn add_straggler(&mut self, age: Span, closed: f32) {
+        let first = (self.grid.position(age).ceil() as usize).max(WINDOW_EDGE + 1);
+        for (edge, bucket) in self.record.buckets.iter_mut().enumerate().take(closed as usize + 1).skip(first)
+        {
+            bucket.entered += f64::from(edge > first);
+            bucket.left += 1.0;
+        }
+        self.record.unfitted += 1.0;
+    }
+
     /// Fits the curve again if enough has been counted since the last time, and says whether it did.
     #[inline]
     pub fn fit_if_stale(&mut self) -> bool {

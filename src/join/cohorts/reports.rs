@@ -116,6 +116,11 @@ impl Reports {
         record.stragglers_expected_until = record.stragglers_expected_until.max((came + patience).0);
     }
 
+    /// Whether a conversion of this time is the latest of a delivery of stragglers that buckets would have waited for.
+    pub fn is_delivered(&self, time: EventTime, now: EventTime) -> bool {
+        now.0 < self.record.stragglers_expected_until && time.0 == self.record.newest_straggler
+    }
+
     /// How long the last bucket stays open past its end. No later bucket would take a straggler that misses it.
     pub fn grace(&self, now: EventTime) -> Span {
         let expects_stragglers = now.0 < self.record.stragglers_expected_until;

@@ -1,5 +1,6 @@
 //! Turns the join's outputs into rows, and closes the age buckets as their conversions are reported.
 
+use super::grid::WINDOW_EDGE;
 use super::label::{AmountChange, ConversionLabel, LabelledRow};
 use super::ladder::Development;
 use super::open_clicks::{ClickFeatures, ClickStage};
@@ -92,7 +93,7 @@ impl<S: RowSink> CohortSink<'_, S> {
         change: ConversionChange,
         counts: &mut EventCounts,
     ) -> Result<()> {
-        let Cohorts { reports, clicks, settings, now, .. } = &mut *self.cohorts;
+        let Cohorts { reports, clicks, ladder, settings, now, .. } = &mut *self.cohorts;
         // A conversion with a wrong date falls due no later than the end of the logs.
         let time = change.time.min(due);
         if change.is_order {
@@ -104,11 +105,31 @@ impl<S: RowSink> CohortSink<'_, S> {
         }
         let amounts = [click.amount(), change.amount];
         click.set_amount(change.amount);
-        if click.stage == ClickStage::Open {
-            self.emit_amount(due, change.click_id, amounts, counts)
-        } else {
-            Ok(())
+        if click.stage != ClickStage::Open {
+            return Ok(());
         }
+        let (start, closed) = (reports.start_of(click.exposed), click.closed);
+        let has_missed_bucket =
+            closed >= (WINDOW_EDGE + 1) as f32 && closed > ladder.grid.position(time - start);
+        if click.stands
+            && !click.stood
+            && has_missed_bucket
+            && closed.is_finite()
+            && reports.is_delivered(time, *now)
+        {
+            // The first delivery of stragglers finds its buckets closed. In a later bucket they would distort the delays, and
+            // the clicks that did not convert are not there to be trained with them. So they count for the level alone.
+            click.stood = true;
+            if reports.were_logged_from(start) {
+                ladder.add_straggler(time - start, closed);
+            }
+            let label =
+                ConversionLabel { cohort: start, ages: [closed; 2], successes: 1, sampling_weight: 0.0 };
+            let (row, body) =
+                (LabelledRow::Cohort { click_id: change.click_id, label }, clicks.body(change.click_id)?);
+            self.next.push_row(*now, row, body, counts)?;
+        }
+        self.emit_amount(due, change.click_id, amounts, counts)
     }
 
     fn emit_amount(

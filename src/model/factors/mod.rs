@@ -227,7 +227,7 @@ impl FactorModel {
     pub fn role(&self, row: &BatchRow, evidence: ConversionEvidence, sampling_weight: f64) -> RowRole {
         let later =
             RowRole { scores_conversion: sampling_weight > 0.0, level: evidence.level, ..RowRole::default() };
-        let conversion = (self.learns_conversions && row.label().is_known()).then_some(evidence);
+        let conversion = (self.learns_conversions && evidence.is_informative()).then_some(evidence);
         match *row {
             // A Kalman filter would take a row that it has seen before for new evidence.
             BatchRow::Sample { repeated: true, .. } => later,

@@ -30,11 +30,16 @@ impl ConversionEvidence {
         let [from, to] = label.ages.map(|age| delays.at(age));
         Self {
             share: to - from,
-            successes: label.successes.into(),
+            successes: if label.sampling_weight > 0.0 { label.successes.into() } else { 0.0 },
             sampling_weight: label.sampling_weight,
             earlier: (label.has_cohort() && !delays.has_refunds).then_some(from),
             level: 0.0,
         }
+    }
+
+    /// Whether the row teaches anything.
+    pub fn is_informative(&self) -> bool {
+        self.share != 0.0 || self.successes != 0.0
     }
 
     /// How many clicks the row stands for, with those that converted earlier, if clicks like it convert at this `rate`.

@@ -15,7 +15,7 @@ use super::batch::Batch;
 use super::curve::LearningCurve;
 use super::estimator::sigmoid;
 use super::objective::RowScores;
-use crate::join::DelayCurve;
+use crate::join::{ConversionLabel, DelayCurve};
 use crate::state::schema::{CohortLevelRecord, LevelsRecord};
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{EventTime, Result, Span};
@@ -104,7 +104,7 @@ impl Levels {
             labels().map(|label| ConversionEvidence::of(&label, &batch.delays)).collect();
         for ((label, evidence), weight) in labels().zip(&evidence).zip(&batch.weights) {
             if label.has_cohort() {
-                self.add(label.cohort, label.ages, evidence, f64::from(*weight));
+                self.add(&label, evidence, f64::from(*weight));
             }
         }
         if has_cohorts {
@@ -122,6 +122,10 @@ impl Levels {
         for (label, evidence) in labels().zip(&mut evidence) {
             let own = || self.record.cohorts[self.index_of(label.cohort)].level as f32;
             evidence.level = if label.has_cohort() { own() } else { newest };
+            // Without any conversion, ids cannot differ, and the optimisers would only chase the level down.
+            if label.has_cohort() && self.record.weights == 0.0 {
+                evidence.share = 0.0;
+            }
         }
         evidence
     }
@@ -221,15 +225,15 @@ impl Levels {
         cohort
     }
 
-    fn add(&mut self, time: EventTime, ages: [f32; 2], evidence: &ConversionEvidence, weight: f64) {
-        let (recent, successes) = (self.record.recent_logit, f64::from(evidence.successes));
+    fn add(&mut self, label: &ConversionLabel, evidence: &ConversionEvidence, weight: f64) {
+        let (recent, successes) = (self.record.recent_logit, f64::from(label.successes));
         self.record.weights += weight * successes.abs();
         self.record.squared_weights += weight * weight * successes.abs();
-        let cohort = self.cohort_at(time);
+        let cohort = self.cohort_at(label.cohort);
         let rate = cohort.logit.or(recent).map_or(0.0, |logit| sigmoid(logit + cohort.level));
         let clicks = weight * f64::from(evidence.clicks(rate as f32));
         cohort.conversions += weight * successes;
-        for (age, clicks) in ages.into_iter().zip([-clicks, clicks]) {
+        for (age, clicks) in label.ages.into_iter().zip([-clicks, clicks]) {
             let (edge, fraction) = (age as usize, f64::from(age.fract()));
             cohort.clicks.resize(cohort.clicks.len().max(edge + 2), 0.0);
             cohort.clicks[edge] += (1.0 - fraction) * clicks;
