@@ -116,15 +116,24 @@ impl Reports {
         record.stragglers_expected_until = record.stragglers_expected_until.max((came + patience).0);
     }
 
-    /// Whether a conversion of this time is the latest of a delivery of stragglers that buckets would have waited for.
-    pub fn is_delivered(&self, time: EventTime, now: EventTime) -> bool {
-        now.0 < self.record.stragglers_expected_until && time.0 == self.record.newest_straggler
+    /// Whether a conversion of this time is the newest straggler, as each of a sorted delivery is in its turn.
+    pub fn is_newest_straggler(&self, time: EventTime) -> bool {
+        time.0 == self.record.newest_straggler
+    }
+
+    /// Whether enough conversions have come late for buckets to wait for more.
+    #[inline]
+    pub fn expects_stragglers(&self, now: EventTime) -> bool {
+        now.0 < self.record.stragglers_expected_until
     }
 
     /// How long the last bucket stays open past its end. No later bucket would take a straggler that misses it.
     pub fn grace(&self, now: EventTime) -> Span {
-        let expects_stragglers = now.0 < self.record.stragglers_expected_until;
-        if expects_stragglers { Span(self.record.straggler_disorder).min(LONGEST_WAIT) } else { Span::ZERO }
+        if self.expects_stragglers(now) {
+            Span(self.record.straggler_disorder).min(LONGEST_WAIT)
+        } else {
+            Span::ZERO
+        }
     }
 
     /// Takes a click from before there were reports to follow, with its conversion.
@@ -174,7 +183,7 @@ impl Reports {
             until = until.min(gap.from);
         }
         // Where a part of the orders comes in bulk, the newest clicks of all ages lack that part.
-        if now.0 < record.stragglers_expected_until {
+        if self.expects_stragglers(now) {
             until = until.min(record.newest_straggler);
         }
         // Whole hours spare the buckets a visit for every sample.

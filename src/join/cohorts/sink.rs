@@ -115,16 +115,16 @@ impl<S: RowSink> CohortSink<'_, S> {
             && !click.stood
             && has_missed_bucket
             && closed.is_finite()
-            && reports.is_delivered(time, *now)
+            && reports.is_newest_straggler(time)
         {
-            // The first delivery of stragglers finds its buckets closed. In a later bucket they would distort the delays, and
-            // the clicks that did not convert are not there to be trained with them. So they count for the level alone.
+            // The first delivery of stragglers finds its buckets closed, and would distort the delays in later ones. The clicks that
+            // did not convert are not there to be trained with them, so a large delivery counts for the level alone.
+            let sampling_weight = f32::from(!reports.expects_stragglers(*now));
             click.stood = true;
             if reports.were_logged_from(start) {
                 ladder.add_straggler(time - start, closed);
             }
-            let label =
-                ConversionLabel { cohort: start, ages: [closed; 2], successes: 1, sampling_weight: 0.0 };
+            let label = ConversionLabel { cohort: start, ages: [closed; 2], successes: 1, sampling_weight };
             let (row, body) =
                 (LabelledRow::Cohort { click_id: change.click_id, label }, clicks.body(change.click_id)?);
             self.next.push_row(*now, row, body, counts)?;
