@@ -67,6 +67,8 @@ impl Reports {
     /// Takes a conversion of an exposure. A straggler has the later time at which it `came`.
     pub fn add_conversion(&mut self, time: EventTime, exposed: EventTime, came: Option<EventTime>) {
         self.pass(time);
+        // Once orders come in uploads, a night's upload is one too, however small it is.
+        let needed = if self.last_upload().is_some() { 1 } else { CONVERSIONS_IN_UPLOAD };
         let record = &mut self.record;
         if record.first_conversions < FIRST_CONVERSIONS {
             record.first_conversions += 1;
@@ -91,9 +93,7 @@ impl Reports {
         record.newest = record.newest.max(time.0);
         let Some(burst) = &mut record.burst else { return };
         burst.conversions += 1;
-        if burst.conversions == CONVERSIONS_IN_UPLOAD
-            && EventTime(burst.began) - EventTime(burst.after) > self.window
-        {
+        if burst.conversions == needed && EventTime(burst.began) - EventTime(burst.after) > self.window {
             // The first silence began before the first click.
             let from = if record.until == EventTime::MIN.0 { EventTime::MIN.0 } else { burst.after };
             record.uploads.push(PeriodRecord { from, until: burst.began });
@@ -160,6 +160,12 @@ impl Reports {
         }
     }
 
+    /// The upload that the newest conversion came in, if it came in one.
+    #[inline]
+    fn last_upload(&self) -> Option<&PeriodRecord> {
+        self.record.uploads.last().filter(|upload| self.record.newest - upload.until <= self.window.0)
+    }
+
     fn end_burst(&mut self) {
         self.record.burst = None;
         self.record.until = self.record.newest;
@@ -196,8 +202,7 @@ impl Reports {
         let ReportsRecord { clicks, silent_clicks, conversions, newest, newest_converted, .. } = self.record;
         // The clicks between two uploads close together, as those just before one are not like the others. Logs that keep only
         // the hour look like uploads, but an hour's conversions come with its own exposures.
-        if let Some(upload) = self.record.uploads.last()
-            && newest - upload.until <= self.window.0
+        if let Some(upload) = self.last_upload()
             && !(upload.until..=newest_converted).contains(&exposed.0)
         {
             return false;

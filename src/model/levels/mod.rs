@@ -29,6 +29,9 @@ const INHERITED_RATE: f64 = 0.1;
 const MAX_INHERITED_CLICKS: f64 = 5000.0;
 /// The model's recent mean rate rests on at least this many trials.
 const RECENT_TRIALS: f64 = 200.0;
+/// A cohort's level is published once this share of its conversions can have come. Before that, a small error in the delays
+/// would look like a large jump.
+const MATURE_SHARE: f64 = 0.2;
 /// The running sums over all cohorts are halved at this many conversions.
 const SUM_MEMORY: f64 = 10_000.0;
 /// The weights of an estimator are allowed for once they have been seen on this many conversions.
@@ -85,15 +88,20 @@ impl Levels {
         self.record.recent_logit = Some(logit.into());
     }
 
-    /// The level of the newest cohort whose windows have ended by `ended`. A flush closes later windows before their time.
+    /// The level of the newest mature cohort whose windows have ended by `ended`. A flush closes later windows before their time.
     pub fn published(&self, ended: EventTime) -> f32 {
         let cohorts = &self.record.cohorts;
-        let newest = cohorts.iter().rfind(|cohort| cohort.last <= ended.0).or(cohorts.first());
+        let newest =
+            cohorts.iter().rfind(|cohort| cohort.last <= ended.0 && !cohort.is_immature).or(cohorts.first());
         newest.map_or(self.record.inherited, |cohort| cohort.level) as f32
     }
 
+    fn newest(&self) -> f64 {
+        self.record.cohorts.last().map_or(self.record.inherited, |cohort| cohort.level)
+    }
+
     /// Adds a batch to the totals, fits the levels, and returns the evidence of each row. A row without a cohort gets the
-    /// newest level.
+    /// newest mature level.
     pub fn count(&mut self, batch: &Batch, past: &LearningCurve) -> Vec<ConversionEvidence> {
         let labels = || batch.rows.iter().map(|row| row.label());
         let has_cohorts = labels().any(|label| label.has_cohort());
@@ -150,7 +158,7 @@ impl Levels {
             record.weighted_found += scored.leverage * found;
             record.weighted_expected += scored.leverage * trials * rate;
         }
-        let (level, mut recent) = (f64::from(self.published(EventTime::MAX)), [0.0; 2]);
+        let (level, mut recent) = (self.newest(), [0.0; 2]);
         for (cohort, [trials, expected]) in
             self.record.cohorts.iter_mut().zip(sums).filter(|(_, sum)| sum[0] > 0.0)
         {
@@ -267,12 +275,14 @@ impl Levels {
         // Conversions of weight 10 are a tenth as many as their sum, and their sum is that much less certain.
         let mean_weight = if record.weights > 0.0 { record.squared_weights / record.weights } else { 1.0 };
         let mut before = EventTime::MIN;
-        let totals = |(at, cohort): (usize, &CohortLevelRecord)| {
+        let totals = |(at, cohort): (usize, &mut CohortLevelRecord)| {
             let shares = cohort
                 .clicks
                 .iter()
                 .enumerate()
                 .map(|(edge, clicks)| clicks * f64::from(delays.at_edge(edge)));
+            let trials = cohort.complete_trials + shares.sum::<f64>();
+            cohort.is_immature = trials < MATURE_SHARE * -cohort.clicks.first().unwrap_or(&0.0);
             let recent = (record.recent_logit, unmeasured.get(at).copied().unwrap_or(0.0));
             let logit = pooled([(cohort.logit, cohort.measured), recent], cohort.level);
             let scale = match logit {
@@ -281,12 +291,12 @@ impl Levels {
                 Some(_) => mean_weight.recip(),
             };
             let conversions = scale * cohort.conversions.max(0.0);
-            let trials = (scale * (cohort.complete_trials + shares.sum::<f64>())).max(conversions);
+            let trials = (scale * trials).max(conversions);
             let days = (EventTime(cohort.first) - before).as_seconds() / 86_400.0;
             before = EventTime(cohort.first);
             CohortTotals { trials, conversions, logit: logit.unwrap_or(0.0), days, level: cohort.level }
         };
-        let mut totals: Vec<_> = record.cohorts.iter().enumerate().map(totals).collect();
+        let mut totals: Vec<_> = record.cohorts.iter_mut().enumerate().map(totals).collect();
         fit_levels(&mut totals);
         record.cohorts.iter_mut().zip(totals).for_each(|(cohort, fitted)| cohort.level = fitted.level);
     }
