@@ -218,7 +218,6 @@ fn cvr_is_within_a_tenth_at_every_hour_however_conversions_are_reported() {
         let worst =
             ratios.iter().map(|ratio| ratio - 1.0).max_by(|a, b| a.abs().total_cmp(&b.abs())).unwrap();
         if worst.abs() > 0.1 {
-            println!("{}", ratios.iter().map(|r| format!("{:.0}", 100.0 * r)).collect::<Vec<_>>().join(" "));
             failures.push(format!("{:+.1}% in {shop:?}", 100.0 * worst));
         }
     }

@@ -221,6 +221,10 @@ impl GapDetector {
             bulk.usual_wait_seconds =
                 bulk.wait_seconds.max(if is_forgotten { 0.0 } else { bulk.usual_wait_seconds });
             bulk.seen_at = self.now.0;
+            // The first bulk has the events of trials that the baselines left out. Without those, its rate would seem to be 1.
+            for past in self.baselines.iter_mut().filter(|past| past.trials < bulk.wait as f64) {
+                past.add(Tally { events: 0.0, trials: bulk.wait as f64, seconds: bulk.wait_seconds });
+            }
         }
     }
 }

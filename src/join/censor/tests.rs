@@ -100,3 +100,16 @@ fn nights_bursts_rare_events_and_real_changes_censor_nothing() {
         assert_eq!(trained.labelled.len(), all);
     }
 }
+
+#[test]
+fn daily_uploads_of_rare_conversions_are_no_gap_even_on_a_busy_day() {
+    let (settings, mut detector, start) = (without_skew(), GapDetector::default(), 1_700_000_000);
+    for second in (0..10 * 86_400).step_by(10) {
+        let now = EventTime(0) + Span::seconds(start + second);
+        (0..if second / 86_400 == 7 { 5 } else { 1 }).for_each(|_| detector.add_trial(now));
+        assert_eq!(detector.confirm(now, &settings), None, "second {second}");
+        for _ in 0..if second % 86_400 == 86_390 { 170 } else { 0 } {
+            detector.add_event(now, Span::seconds(60), &settings);
+        }
+    }
+}
