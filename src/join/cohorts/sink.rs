@@ -11,6 +11,9 @@ use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Result,
 /// Clicks that leave a bucket together are taken in turn from this many parts of their order.
 const LANES: u64 = 32;
 
+/// A bucket gives no rows unless this share of its time lies in no gap.
+const MIN_OUTSIDE_GAPS: f32 = 0.9;
+
 /// [`Cohorts`] in front of a learner, for one round of the join.
 pub struct CohortSink<'a, S> {
     pub cohorts: &'a mut Cohorts,
@@ -217,7 +220,9 @@ impl<S: RowSink> CohortSink<'_, S> {
         if is_settled {
             return Ok(());
         }
-        let Some(label) = self.cohorts.sampling.sample(click_id, self.outside_gaps(label, due)) else {
+        let Some(label) =
+            self.outside_gaps(label, due).and_then(|label| self.cohorts.sampling.sample(click_id, label))
+        else {
             return Ok(());
         };
         let body = self.cohorts.clicks.body(click_id)?;
@@ -240,11 +245,13 @@ impl<S: RowSink> CohortSink<'_, S> {
         ConversionLabel { cohort: start, ages, successes, sampling_weight: 1.0 }
     }
 
-    /// Shortens the label of a bucket that ended at `due` by the time in which conversions were lost.
-    fn outside_gaps(&self, label: ConversionLabel, due: EventTime) -> ConversionLabel {
+    /// Shortens the label of a bucket that ended at `due` by the time in which conversions were lost, unless that is too
+    /// much of it. A gap has a trickle of conversions, and no sharp ends.
+    fn outside_gaps(&self, label: ConversionLabel, due: EventTime) -> Option<ConversionLabel> {
         let [from, to] = label.ages;
         let began = label.cohort + self.cohorts.ladder.grid.edges()[from as usize];
         let share = self.cohorts.reports.share_outside_gaps(began, due);
-        ConversionLabel { ages: [from, to - (1.0 - share) * (to - from)], ..label }
+        (share >= MIN_OUTSIDE_GAPS)
+            .then_some(ConversionLabel { ages: [from, to - (1.0 - share) * (to - from)], ..label })
     }
 }

@@ -177,7 +177,7 @@ fn no_bucket_closes_while_no_conversion_is_reported() {
 }
 
 #[test]
-fn a_bucket_counts_only_for_its_time_outside_the_gaps() {
+fn a_period_knows_its_share_outside_the_gaps() {
     let mut reports = Reports::new(Span::ZERO, None);
     reports.add_gap(GapChange::Opened(at(10.0)));
     assert!(reports.is_in_gap(at(1e6)));
