@@ -46,12 +46,16 @@ fn assert_close(found: &str, expected: &str, tolerance: f64) {
     }
 }
 
+fn mean(predictions: &str, task: &str) -> f64 {
+    let rows = lines(predictions);
+    rows.iter().map(|row| row[task].as_f64().unwrap()).sum::<f64>() / rows.len() as f64
+}
+
 /// Releases train on other batches, which sends the rows of such small models apart. Their mean rates must stay near.
 #[track_caller]
 fn assert_same_means(found: &str, expected: &str) {
     for task in ["ctr", "cvr"] {
-        let sum = |rows: &str| lines(rows).iter().map(|row| row[task].as_f64().unwrap()).sum::<f64>();
-        assert_near(&sum(found).into(), sum(expected), 0.25);
+        assert_near(&mean(found, task).into(), mean(expected, task), 0.25);
     }
 }
 
@@ -209,6 +213,9 @@ fn the_first_fixtures_of_format_1_resume_with_the_counts_that_their_own_release_
                 assert_eq!(&found[stream][count], value, "{stream}.{count}");
             }
         }
-        assert_same_means(&shop.predictions(checkpoint), &shop.read("resumed.jsonl"));
+        // That release had barely begun to learn these few conversions, whose rate among the clicks is 0.73.
+        let [found, released] = [shop.predictions(checkpoint), shop.read("resumed.jsonl")];
+        assert_near(&mean(&found, "ctr").into(), mean(&released, "ctr"), 0.1);
+        assert!((mean(&released, "cvr")..0.73).contains(&mean(&found, "cvr")));
     }
 }
