@@ -5,7 +5,7 @@ use std::error::Error;
 use std::path::Path;
 use std::process::Command;
 
-const KERNELS: &str = "src/model/towers/candle/kernels.c";
+const KERNELS: &str = "src/model/classic/towers/candle/kernels.c";
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=schemas/checkpoint.proto");

@@ -7,7 +7,7 @@ kind: ConfigMap
 metadata: { name: postclick }
 data:
   postclick.toml: |
-    edition = 2
+    edition = 3
     exposure = { time = "ts" }
     click = { time = "ts", key = ["request_id", "item_id"] }
     conversion = { time = "ts", key = ["request_id", "item_id"] }

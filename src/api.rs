@@ -183,8 +183,8 @@ impl Checkpoint {
         Ok(json)
     }
 
-    /// The embeddings of these ids of a feature, or of all that have one. `table` is 0, unless the estimator's
-    /// towers share no embeddings; then the CVR tower's is 1.
+    /// The embeddings of these ids of a feature, or of all that have one. `table` is 0, unless the model has
+    /// towers that share no embeddings; then the CVR tower's is 1.
     pub fn embeddings(
         &self,
         feature: &str,
@@ -196,7 +196,8 @@ impl Checkpoint {
             let hint = near.map_or(String::new(), |near| format!("; did you mean `{near}`?"));
             return Err(Error::Input(format!("the model has no feature {}{hint}", quoted(feature))).into());
         };
-        if table >= design(&self.settings).tables() {
+        let is_classic = self.settings.edition.is_classic();
+        if table >= if is_classic { design(&self.settings).tables() } else { 1 } {
             return Err(
                 Error::Input(format!("{} has no table {table}", self.settings.model.estimator)).into()
             );
@@ -212,7 +213,10 @@ impl Checkpoint {
             })?;
             return Ok(found);
         };
-        let shared = stored_embeddings.find(table, feature, "")?.unwrap_or_else(|| vec![0.0; found.dim]);
+        let shared = stored_embeddings
+            .find(table, feature, "")?
+            .filter(|_| is_classic)
+            .unwrap_or_else(|| vec![0.0; found.dim]);
         for id in ids {
             let id = crate::types::FieldValue::Text(id).id().map_err(Error::Input)?;
             let own = stored_embeddings.find(table, feature, &id)?.filter(|_| !id.is_empty());
@@ -238,7 +242,7 @@ impl Embeddings {
     fn push(&mut self, id: &str, known: bool, vector: impl Iterator<Item = f32>) {
         self.ids.push(id.into());
         self.known.push(known);
-        self.vectors.extend(vector);
+        self.vectors.extend(vector.take(self.dim));
     }
 }
 

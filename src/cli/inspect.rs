@@ -24,7 +24,7 @@ impl InspectCommand {
         let (snapshot, _) = self.checkpoint.open()?;
         let CheckpointSummary { counts, goals, progress, ids_per_feature, json } =
             CheckpointSummary::of(&snapshot)?;
-        let (settings, dense) = (&snapshot.settings, ModelProgress::dense_parameters(&snapshot.settings));
+        let (settings, dense) = (&snapshot.settings, ModelProgress::dense_parameters(&snapshot.settings)?);
         let summary = RunSummary {
             counts: &counts,
             goals: &goals,
@@ -52,8 +52,9 @@ impl InspectCommand {
                 DecimalBytes(snapshot.bytes())
             ),
             format!(
-                "{}, hidden {:?}, {} dense weights",
+                "{}, {}hidden {:?}, {} dense weights",
                 settings.model.estimator,
+                settings.model.network.as_ref().map_or(String::new(), |network| format!("{network}, ")),
                 settings.model.hidden,
                 HumanCount(dense as u64)
             ),

@@ -119,7 +119,7 @@ impl Settings {
         let (kinds, added) = (self.conversion_kinds(), self.added_by_join());
         let message = "needs conversions, but joined.conversion is empty";
         require(
-            self.has_conversions() || self.companions().is_empty(),
+            self.has_conversions() || self.further_outputs().is_empty(),
             if self.goals.is_empty() { "joined.value" } else { "goals" },
             message,
         )?;

@@ -1,7 +1,4 @@
-//! The kinds of conversion, and the models that are trained beside the main one for goals and values.
-//!
-//! A companion is a whole model with settings of its own. So a goal is debiased and corrected for delay by the same code as
-//! the first conversion, and adding one changes none of the other outputs.
+//! The kinds of conversion, and the outputs that goals and values add.
 
 use std::collections::BTreeMap;
 
@@ -54,7 +51,18 @@ impl ConversionKind<'_> {
     }
 }
 
-/// A model that is trained beside the main one, for one more output.
+/// An output beyond the three rates.
+#[derive(Clone, Debug, PartialEq)]
+pub struct FurtherOutput {
+    /// Its name, like `value` or `cvr_cart`.
+    pub name: String,
+    /// The [number](ConversionKind::number) of the kind of conversion that it is about.
+    pub kind: usize,
+    /// Whether it is the worth of such a conversion, and not its rate.
+    pub is_value: bool,
+}
+
+/// In editions 1 and 2, a whole model that is trained beside the main one, for one more output.
 #[derive(Clone)]
 pub struct Companion {
     /// The name of the output, like `value` or `cvr_cart`.
@@ -104,24 +112,33 @@ impl Settings {
         [first].into_iter().chain(goals).collect()
     }
 
-    /// The companions, in the order of their outputs: each goal's rate, and after a kind's rate its value.
-    pub fn companions(&self) -> Vec<Companion> {
-        let mut companions = Vec::new();
+    /// The outputs beyond the three rates, in order: each goal's rate, and after a kind's rate its value.
+    pub fn further_outputs(&self) -> Vec<FurtherOutput> {
+        let mut outputs = Vec::new();
         for kind in self.conversion_kinds() {
-            let mut add =
-                |output, settings| companions.push(Companion { output, kind: kind.number, settings });
+            let mut add = |name, is_value| outputs.push(FurtherOutput { name, kind: kind.number, is_value });
             if kind.number > 0 {
-                add(kind.rate_output(), self.for_rate(&kind));
+                add(kind.rate_output(), false);
             }
             if kind.joined_value.is_some() {
-                add(format!("value{}", kind.suffix), self.for_value());
+                add(format!("value{}", kind.suffix), true);
             }
         }
-        companions
+        outputs
+    }
+
+    /// In editions 1 and 2, the model of each further output. Later editions have none.
+    pub fn companions(&self) -> Vec<Companion> {
+        let kinds = self.conversion_kinds();
+        let companion = |FurtherOutput { name, kind, is_value }| {
+            let settings = if is_value { self.for_value() } else { self.for_rate(&kinds[kind]) };
+            Companion { output: name, kind, settings }
+        };
+        self.further_outputs().into_iter().filter(|_| self.edition.is_classic()).map(companion).collect()
     }
 
     /// The settings of the main model alone.
-    pub fn without_companions(&self) -> Self {
+    fn without_companions(&self) -> Self {
         self.for_rate(&self.conversion_kinds()[0])
     }
 

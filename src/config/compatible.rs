@@ -33,14 +33,14 @@ impl Settings {
                 ("model.pooling".to_owned(), format!("{:?}", settings.model.pooling).to_lowercase()),
                 ("model.fit_numbers".to_owned(), settings.model.fit_numbers.to_string()),
                 ("model.estimator".to_owned(), settings.model.estimator.to_string()),
+                ("model.network".to_owned(), settings.model.network.clone().unwrap_or("absent".into())),
                 ("model.hidden".to_owned(), format!("{:?}", settings.model.hidden)),
                 (
                     "train.embedding_optimizer".to_owned(),
                     format!("{:?}", settings.train.embedding_optimizer).to_lowercase(),
                 ),
             ];
-            let outputs: Vec<_> =
-                settings.companions().into_iter().map(|companion| companion.output).collect();
+            let outputs: Vec<_> = settings.further_outputs().into_iter().map(|output| output.name).collect();
             facts.push(("the list of outputs for goals and values".to_owned(), format!("{outputs:?}")));
             let tables: Vec<_> =
                 settings.tables.iter().map(|(name, table)| format!("{name} by {:?}", table.key.0)).collect();

@@ -38,6 +38,9 @@ impl fmt::Display for EstimatorName {
 #[schemars(rename = "Model")]
 pub struct ModelSettings {
     pub estimator: EstimatorName,
+    /// The dense part of edition 3, by name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub network: Option<String>,
     /// The width of an embedding.
     pub dim: usize,
     /// The widths of each tower's hidden layers.
@@ -81,6 +84,7 @@ impl Default for ModelSettings {
     fn default() -> Self {
         Self {
             estimator: EstimatorName::MultiDr,
+            network: None,
             dim: 16,
             hidden: vec![128, 64],
             inherits_hidden: false,

@@ -26,13 +26,12 @@ use serde::{Deserialize, Serialize};
 
 pub use self::budget::JoinBudget;
 pub use self::check::SettingsPurpose;
-pub use self::companions::{Companion, ConversionKind};
+pub use self::companions::{Companion, ConversionKind, FurtherOutput};
 pub use self::edition::Edition;
 use self::gate::GateSettings;
 pub use self::inputs::FeatureInput;
-use self::learning::ModelSettings;
 pub use self::learning::{
-    Backend, EmbeddingOptimizer, EmbeddingSettings, EstimatorName, Precision, TrainSettings,
+    Backend, EmbeddingOptimizer, EmbeddingSettings, EstimatorName, ModelSettings, Precision, TrainSettings,
 };
 pub use self::load::read_text;
 pub use self::period::Period;
@@ -257,6 +256,10 @@ impl Settings {
     }
 
     pub fn dim_of(&self, feature: &FeatureSettings) -> usize {
-        feature.dim.unwrap_or(self.model.dim)
+        if self.edition.is_classic() {
+            feature.dim.unwrap_or(self.model.dim)
+        } else {
+            self.model.dim.next_multiple_of(8)
+        }
     }
 }

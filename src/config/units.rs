@@ -40,7 +40,7 @@ impl fmt::Display for ByteSize {
     }
 }
 
-/// Where the towers run.
+/// Where the network runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DeviceSetting {
     Auto,

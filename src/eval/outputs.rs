@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::config::{Companion, Settings};
+use crate::config::{FurtherOutput, Settings};
 use crate::model::MetricAccumulator;
 use crate::types::{GoalOutcome, Labels};
 
@@ -28,22 +28,26 @@ struct OutputPoints {
     sums: [f64; 3],
 }
 
-/// Collects the outputs of the companions with their labels.
-pub struct OutputTally(Vec<(Companion, OutputPoints)>);
+/// Collects the outputs for goals and values with their labels.
+pub struct OutputTally(Vec<(FurtherOutput, OutputPoints)>);
 
 impl OutputTally {
     pub fn new(settings: &Settings) -> Self {
         Self(
-            settings.companions().into_iter().map(|companion| (companion, OutputPoints::default())).collect(),
+            settings
+                .further_outputs()
+                .into_iter()
+                .map(|further| (further, OutputPoints::default()))
+                .collect(),
         )
     }
 
     /// `outcomes` has the row's [`GoalOutcome`]s.
     pub fn add(&mut self, labels: Labels, outcomes: &[u8], weight: f32, outputs: &[f32]) {
-        for ((companion, points), output) in self.0.iter_mut().zip(outputs).filter(|_| labels.click) {
-            let GoalOutcome { converted, amount, .. } = GoalOutcome::read(outcomes, companion.kind);
-            let converted = if companion.kind == 0 { Some(labels.conversion) } else { converted };
-            match (companion.settings.model.predicts_value, converted, amount) {
+        for ((further, points), output) in self.0.iter_mut().zip(outputs).filter(|_| labels.click) {
+            let GoalOutcome { converted, amount, .. } = GoalOutcome::read(outcomes, further.kind);
+            let converted = if further.kind == 0 { Some(labels.conversion) } else { converted };
+            match (further.is_value, converted, amount) {
                 (false, Some(label), _) => points.rates.add_weighted(*output, label, None, weight),
                 (true, Some(true), Some(amount)) if !output.is_nan() => {
                     let terms = [1.0, *output, amount].map(|term| f64::from(weight) * f64::from(term));
@@ -56,12 +60,12 @@ impl OutputTally {
     }
 
     pub fn finish(self) -> BTreeMap<String, OutputMetrics> {
-        let finish = |(companion, OutputPoints { rows, rates, sums }): (Companion, _)| {
+        let finish = |(further, OutputPoints { rows, rates, sums }): (FurtherOutput, _)| {
             let (rates, mean) = (MetricAccumulator::finish(rates, |_| 1.0), |sum: f64| {
                 (sums[0] > 0.0).then(|| sum / sums[0])
             });
             let (mean, observed) = (rates.mean.or(mean(sums[1])), rates.observed.or(mean(sums[2])));
-            (companion.output, OutputMetrics { rows, auc: rates.auc, logloss: rates.logloss, mean, observed })
+            (further.name, OutputMetrics { rows, auc: rates.auc, logloss: rates.logloss, mean, observed })
         };
         self.0.into_iter().map(finish).collect()
     }

@@ -11,7 +11,7 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
-use crate::model::{FACTOR_TABLE, PublishedModel, StoredEmbeddings};
+use crate::model::StoredEmbeddings;
 use crate::types::{IoContext, Result};
 
 /// About how many numbers go into one row group.
@@ -51,15 +51,20 @@ impl EmbeddingColumns {
     }
 }
 
-/// Writes the embeddings that the model reads, and returns how many there are.
-pub fn write(stored_embeddings: &StoredEmbeddings<'_>, model: &PublishedModel, path: &Path) -> Result<u64> {
+/// Writes the embeddings of these `tables`, and returns how many there are. `missing` has more rows for the empty id, each with
+/// its feature and its table.
+pub fn write(
+    stored_embeddings: &StoredEmbeddings<'_>,
+    tables: &[u8],
+    missing: Vec<(&str, u8, Vec<f32>)>,
+    path: &Path,
+) -> Result<u64> {
     let (mut columns, mut rows) = (EmbeddingColumns::default(), 0);
     let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
     let start = |file| Ok(ArrowWriter::try_new(file, columns.take()?.schema(), Some(properties))?);
     let mut writer = File::create(path).and_then(start).at("write", path)?;
-    let (tables, names) = (model.tables(), stored_embeddings.settings.features.keys());
-    for (name, missing) in names.zip(model.factors.iter().flat_map(|factors| &factors.missing)) {
-        columns.push(name, FACTOR_TABLE, "", missing.iter().copied());
+    for (feature, table, row) in missing {
+        columns.push(feature, table, "", row.into_iter());
         rows += 1;
     }
     stored_embeddings.visit(|row| {

@@ -8,11 +8,12 @@ use safetensors::Dtype;
 use safetensors::tensor::TensorView;
 use serde_json::Value;
 
-use super::manifest::manifest;
-use super::{embeddings, lookups, onnx};
+use super::{embeddings, lookups, manifest, towers};
 use crate::config::Settings;
 use crate::lookup::{Counters, SideTables};
-use crate::model::{ModelProgress, PublishedModel};
+use crate::model::classic::{FACTOR_TABLE, PublishedModel};
+use crate::model::onnx::NamedArray;
+use crate::model::{ExportedModel, ModelProgress};
 use crate::state::{Snapshot, is_checkpoint};
 use crate::types::{Error, IoContext, Result};
 
@@ -70,40 +71,36 @@ fn write(
     directory: &Path,
 ) -> Result<(Value, Vec<&'static str>)> {
     let progress = ModelProgress::read(&snapshot.store)?;
-    let model = PublishedModel::read(settings, &*snapshot.store, &progress)?;
     let ([weights, graph, table, summary], mut files) =
         (FILES.map(|name| directory.join(name)), Vec::from(FILES));
-    safetensors(&model).and_then(|bytes| fs::write(&weights, bytes)).at("write", &weights)?;
-    fs::write(&graph, onnx::encode(&model, settings.model.predicts_value)).at("write", &graph)?;
-    let rows = embeddings::write(&progress.embeddings(settings, &*snapshot.store), &model, &table)?;
+    let (stored, mut extra_rows) = (progress.embeddings(settings, &*snapshot.store), Vec::new());
+    let (mut manifest, arrays, onnx, tables_read) = if settings.edition.is_classic() {
+        let model = PublishedModel::read(settings, &*snapshot.store, &progress)?;
+        let missing = model.factors.iter().flat_map(|factors| factors.missing.clone());
+        extra_rows.extend(stored.features.iter().zip(missing).map(|(name, row)| (*name, FACTOR_TABLE, row)));
+        let onnx = towers::encode(&model, settings.model.predicts_value);
+        (manifest::of_towers(settings, &progress, &model), towers::arrays(&model), onnx, model.tables())
+    } else {
+        let model = ExportedModel::read(settings, &snapshot.store)?;
+        (manifest::of_multitask(settings, &progress, &model), model.arrays()?, model.onnx()?, vec![0])
+    };
+    safetensors(&arrays).and_then(|bytes| fs::write(&weights, bytes)).at("write", &weights)?;
+    fs::write(&graph, onnx).at("write", &graph)?;
+    let rows = embeddings::write(&stored, &tables_read, extra_rows, &table)?;
     if !settings.tables.is_empty() || settings.has_counters() {
         lookups::write(tables, Counters::open(settings, &snapshot.store)?, &directory.join(LOOKUPS))?;
         files.insert(0, LOOKUPS);
     }
-    let manifest = manifest(settings, &progress, &model, rows);
+    manifest["embeddings"] = rows.into();
     fs::File::create(&summary).and_then(|mut file| writeln!(file, "{manifest:#}")).at("write", &summary)?;
     Ok((manifest, files))
 }
 
-fn safetensors(model: &PublishedModel) -> io::Result<Vec<u8>> {
+fn safetensors(arrays: &[NamedArray]) -> io::Result<Vec<u8>> {
     let mut tensors = Vec::new();
-    for tower in &model.towers {
-        for (at, layer) in tower.layers.iter().enumerate() {
-            let outputs = layer.biases.len();
-            let arrays = [
-                ("weight", vec![outputs, layer.inputs], &layer.weights),
-                ("bias", vec![outputs], &layer.biases),
-            ];
-            for (array, shape, values) in arrays {
-                let view = TensorView::new(Dtype::F32, shape, bytemuck::cast_slice(values))
-                    .map_err(io::Error::other)?;
-                tensors.push((format!("{}.{at}.{array}", tower.tower.name()), view));
-            }
-        }
-    }
-    for array in model.factors.iter().flat_map(|factors| &factors.arrays) {
+    for array in arrays {
         let view = TensorView::new(Dtype::F32, array.shape.clone(), bytemuck::cast_slice(&array.values));
-        tensors.push((array.name.clone(), view.map_err(io::Error::other)?));
+        tensors.push((&array.name, view.map_err(io::Error::other)?));
     }
     safetensors::serialize(tensors, None).map_err(io::Error::other)
 }

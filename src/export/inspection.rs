@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use crate::model::ModelProgress;
-use crate::state::{CatalogEntry, CheckpointLocation, Snapshot, keys};
+use crate::state::{CatalogEntry, CheckpointLocation, CompanionStore, Snapshot, keys};
 use crate::types::{EventCounts, EventTime, Result};
 
 /// A checkpoint's counts, training progress and size.
@@ -25,13 +25,10 @@ impl CheckpointSummary {
         let Snapshot { path, settings, store, .. } = snapshot;
         let (counts, progress) = (snapshot.counts()?, ModelProgress::read(store)?);
         let ids_per_feature = progress.embeddings(settings, &**store).count_ids()?;
-        let rates =
-            settings.companions().into_iter().filter(|companion| !companion.settings.model.predicts_value);
-        let goals = settings
-            .goals
-            .keys()
-            .zip(rates)
-            .map(|(name, rate)| Ok((name.clone(), snapshot.companion(&rate).counts()?)));
+        let goals = settings.conversion_kinds().into_iter().skip(1).map(|goal| {
+            let counts = CompanionStore::of(store, &goal.rate_output()).json(keys::COUNTS)?;
+            Ok((goal.name().to_owned(), counts.unwrap_or_default()))
+        });
         let goals = goals.collect::<Result<Vec<_>>>()?;
         let mut json = counts.json(&goals, progress.steps, progress.skipped_steps);
         let entry = &snapshot.entry;
@@ -49,7 +46,7 @@ impl CheckpointSummary {
             ("bytes", json!(snapshot.bytes())),
             ("trained_until", json!(progress.trained_until().map(EventTime::millis))),
             ("delays", json!(progress.delays)),
-            ("dense_parameters", json!(ModelProgress::dense_parameters(settings))),
+            ("dense_parameters", json!(ModelProgress::dense_parameters(settings)?)),
             ("embeddings", json!(ids_per_feature)),
             ("kafka_positions", store.json(keys::KAFKA)?.unwrap_or_default()),
             ("settings", json!(settings)),

@@ -3,54 +3,39 @@
 use serde_json::{Value, json};
 use strum::VariantArray;
 
-use super::onnx;
+use super::towers;
 use crate::config::{FeatureInput, Settings};
 use crate::features::{FeatureKind, NumberScale, Pooling};
-use crate::model::{ModelProgress, PublishedModel};
+use crate::model::classic::PublishedModel;
+use crate::model::{ExportedModel, ModelProgress};
 use crate::types::EventTime;
 
-pub fn manifest(
-    settings: &Settings,
-    progress: &ModelProgress,
-    model: &PublishedModel,
-    embeddings: u64,
-) -> Value {
-    let options = settings.joined.read_options();
-    let features = settings.features.iter().zip(&model.offsets).map(|((name, feature), offset)| {
-        json!({
-            "name": name,
-            "field": options.source_of(name),
-            "kind": feature.kind,
-            "dim": settings.dim_of(feature),
-            "offset": offset,
-            "confounder": feature.confounder,
-            "separator": feature.separator.unwrap_or(','),
-        })
-    });
+/// The manifest of a model of edition 3, which has format 3.
+pub fn of_multitask(settings: &Settings, progress: &ModelProgress, model: &ExportedModel) -> Value {
+    let mut manifest = of_any_model(settings, progress);
+    add_feature_inputs(&mut manifest, settings);
+    manifest["format"] = json!(3);
+    manifest["towers"] = json!({});
+    model.describe(&mut manifest);
+    manifest
+}
+
+/// The manifest of a model of edition 1 or 2.
+pub fn of_towers(settings: &Settings, progress: &ModelProgress, model: &PublishedModel) -> Value {
+    let mut manifest = of_any_model(settings, progress);
+    for (at, offset) in model.offsets.iter().enumerate() {
+        manifest["features"][at]["offset"] = json!(offset);
+    }
     let towers = model.towers.iter().map(|tower| {
         let widths: Vec<_> = tower.layers.iter().map(|layer| layer.inputs).chain([1]).collect();
         (tower.tower.name(), json!({ "table": tower.table, "widths": widths }))
     });
     let inputs =
-        model.tables().into_iter().map(|table| json!({ "name": onnx::input(table), "table": table }));
-    let mut manifest = json!({ "format": 1,
-        "step": progress.steps,
-        "trained_until": progress.trained_until().map(EventTime::millis),
-        "estimator": settings.model.estimator,
-        "features": Value::from_iter(features),
-        "null": options.null,
-        "width": model.width,
-        "inputs": Value::from_iter(inputs),
-        "towers": Value::from_iter(towers),
-        "embeddings": embeddings, });
-    let is_listed = |kind: &&FeatureKind| {
-        kind.ops().is_in_export_format_1() || settings.features.values().any(|feature| feature.kind == **kind)
-    };
-    for (key, constants) in
-        FeatureKind::VARIANTS.iter().filter(is_listed).flat_map(|kind| kind.ops().export())
-    {
-        manifest[key] = constants;
-    }
+        model.tables().into_iter().map(|table| json!({ "name": towers::input(table), "table": table }));
+    manifest["format"] = json!(1);
+    manifest["width"] = json!(model.width);
+    manifest["inputs"] = inputs.collect();
+    manifest["towers"] = towers.collect();
     let has_new_kind = settings
         .features
         .values()
@@ -75,10 +60,51 @@ pub fn manifest(
 fn add_format_2(manifest: &mut Value, settings: &Settings, progress: &ModelProgress, model: &PublishedModel) {
     manifest.as_object_mut().and_then(|manifest| manifest.remove("width"));
     manifest["format"] = json!(2);
-    manifest["pooling"] = json!(settings.model.pooling);
     for (at, table) in model.tables().into_iter().enumerate() {
         manifest["inputs"][at]["width"] = json!(model.width_of(table));
     }
+    add_feature_inputs(manifest, settings);
+    for (at, encoding) in progress.encoder(settings).encodings.iter().enumerate() {
+        if encoding.kind.ops().is_numeric() {
+            manifest["features"][at]["scale"] = json!(encoding.scale.unwrap_or(NumberScale::WIDE));
+        }
+    }
+}
+
+/// What the manifests of all formats have.
+fn of_any_model(settings: &Settings, progress: &ModelProgress) -> Value {
+    let options = settings.joined.read_options();
+    let features = settings.features.iter().map(|(name, feature)| {
+        json!({
+            "name": name,
+            "field": options.source_of(name),
+            "kind": feature.kind,
+            "dim": settings.dim_of(feature),
+            "confounder": feature.confounder,
+            "separator": feature.separator.unwrap_or(','),
+        })
+    });
+    let mut manifest = json!({
+        "step": progress.steps,
+        "trained_until": progress.trained_until().map(EventTime::millis),
+        "estimator": settings.model.estimator,
+        "features": Value::from_iter(features),
+        "null": options.null,
+    });
+    let is_listed = |kind: &&FeatureKind| {
+        kind.ops().is_in_export_format_1() || settings.features.values().any(|feature| feature.kind == **kind)
+    };
+    for (key, constants) in
+        FeatureKind::VARIANTS.iter().filter(is_listed).flat_map(|kind| kind.ops().export())
+    {
+        manifest[key] = constants;
+    }
+    manifest
+}
+
+/// Adds how lists are pooled, and where the features find their fields.
+fn add_feature_inputs(manifest: &mut Value, settings: &Settings) {
+    manifest["pooling"] = json!(settings.model.pooling);
     for (at, size) in
         settings.features.values().enumerate().filter_map(|(at, feature)| Some((at, feature.size?)))
     {
@@ -100,11 +126,6 @@ fn add_format_2(manifest: &mut Value, settings: &Settings, progress: &ModelProgr
         }
         if let Some(candidate) = &feature.attend {
             manifest["features"][at]["attend"] = json!(candidate);
-        }
-    }
-    for (at, encoding) in progress.encoder(settings).encodings.iter().enumerate() {
-        if encoding.kind.ops().is_numeric() {
-            manifest["features"][at]["scale"] = json!(encoding.scale.unwrap_or(NumberScale::WIDE));
         }
     }
 }

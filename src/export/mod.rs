@@ -7,8 +7,10 @@ mod files;
 mod inspection;
 #[cfg(feature = "parquet")]
 mod lookups;
+#[cfg(feature = "parquet")]
 mod manifest;
-mod onnx;
+#[cfg(feature = "parquet")]
+mod towers;
 
 #[cfg(feature = "parquet")]
 pub use self::files::{FILES, export};

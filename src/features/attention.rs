@@ -58,15 +58,15 @@ impl AttendedHistory {
         columns[history] = own;
     }
 
-    /// Weighs the ids of a row, and returns where the candidate's embedding starts, and its length.
+    /// Weighs the ids of a row by the first `dim` numbers of their embeddings, and returns where the candidate's embedding starts, and its length.
     fn attend(
         &self,
         table: &BatchEmbeddings,
         candidates: &FeatureColumn,
-        row: usize,
+        (row, dim): (usize, usize),
         ids: &mut Vec<AttendedId>,
     ) -> (usize, f32) {
-        let embedding = |start: usize| &table.weights[start..][..table.dim];
+        let embedding = |start: usize| &table.weights[start..][..dim];
         let length = |start: usize| (dot(embedding(start), embedding(start)) + EPSILON).sqrt();
         let candidate = table.start_of(&candidates.row(row)[0]);
         let candidate_length = length(candidate);
@@ -106,8 +106,9 @@ impl AttendedHistory {
         sum: &mut [f32],
         ids: &mut Vec<AttendedId>,
     ) {
-        self.attend(table, candidates, row, ids);
-        ids.iter().for_each(|id| add_scaled(sum, &table.weights[id.start..][..table.dim], id.share));
+        let dim = sum.len();
+        self.attend(table, candidates, (row, dim), ids);
+        ids.iter().for_each(|id| add_scaled(sum, &table.weights[id.start..][..dim], id.share));
     }
 
     /// The backward pass of [`pool`](Self::pool): adds to the gradients of the candidate's table.
@@ -120,7 +121,7 @@ impl AttendedHistory {
     ) {
         let (mut ids, dim) = (Vec::new(), table.dim);
         for (row, gradient) in input_gradient.chunks_exact(table.width).enumerate() {
-            let (candidate, length) = self.attend(table, candidates, row, &mut ids);
+            let (candidate, length) = self.attend(table, candidates, (row, dim), &mut ids);
             let (gradient, BatchEmbeddings { weights, gradients, .. }) =
                 (&gradient[offset..][..dim], &mut *table);
             let embedding = |start: usize| &weights[start..][..dim];

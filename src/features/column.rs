@@ -7,6 +7,9 @@ use super::attention::AttendedHistory;
 use super::encoding::FeatureEncoding;
 use crate::types::{FieldReader, Labels, RowTail};
 
+/// More occurrences than `embedding.admit` can ask for.
+const ALWAYS_ADMITTED: u32 = 1 << 20;
+
 /// An id that one or more rows of a column have.
 #[derive(Clone, Copy, Debug)]
 pub struct DistinctId {
@@ -36,8 +39,10 @@ pub struct FeatureColumn {
     ends: Vec<u32>,
     /// For each row, whether it has no id, or only the empty one.
     missing: Vec<bool>,
-    /// The values of a number whose scale is yet to be fitted.
+    /// The values of a number whose scale is yet to be fitted, or the [raw numbers](FeatureEncoding::raw_numbers) of all rows.
     pub unscaled: Vec<f64>,
+    /// The empty id, once it has been [added](Self::add_empty_id).
+    empty_id: Option<WeightedId>,
     /// Set once a history has been linked with its candidate.
     pub attended: Option<Box<AttendedHistory>>,
 }
@@ -62,6 +67,29 @@ impl FeatureColumn {
             [row.checked_sub(1).map_or(0, |before| self.ends[before]) as usize..self.ends[row] as usize]
     }
 
+    /// Makes sure that the column has the empty id, and that it is admitted at once.
+    pub fn add_empty_id(&mut self) {
+        let found = self.distinct.iter().position(|distinct| distinct.start == distinct.end);
+        let at = found.unwrap_or_else(|| {
+            self.distinct.push(DistinctId { start: 0, end: 0, hash: xxh3_64(b""), occurrences: 0 });
+            self.distinct.len() - 1
+        });
+        self.distinct[at].occurrences = ALWAYS_ADMITTED;
+        self.empty_id = Some(WeightedId { id: at as u32, weight: 1.0 });
+    }
+
+    /// The ids of a row that lacks the feature.
+    #[inline]
+    pub fn empty_row(&self) -> &[WeightedId] {
+        self.empty_id.as_slice()
+    }
+
+    /// The ids of a row, or the empty id if it has none.
+    #[inline]
+    pub fn row_or_empty(&self, row: usize) -> &[WeightedId] {
+        if self.missing[row] { self.empty_row() } else { self.row(row) }
+    }
+
     /// Gives every row the ids of the first.
     pub fn repeat_first_row(&mut self) {
         let Some((&length, &is_missing)) = self.ends.first().zip(self.missing.first()) else { return };
@@ -71,6 +99,7 @@ impl FeatureColumn {
             (first.iter().map(|item| item.id as usize + 1).max(), first.repeat(self.ends.len()));
         self.distinct.truncate(ids.unwrap_or(0));
         self.items = items;
+        self.unscaled = self.unscaled[..self.unscaled.len() / self.ends.len()].repeat(self.ends.len());
         self.missing.fill(is_missing);
         (1..).zip(&mut self.ends).for_each(|(rows, end)| *end = rows * length);
     }
@@ -149,7 +178,7 @@ impl ColumnBuilder {
 
     /// Counts these `occurrences` of an id, and returns its index among the distinct ones.
     #[inline(always)]
-    fn count(&mut self, id: &[u8], occurrences: u32) -> u32 {
+    pub fn count(&mut self, id: &[u8], occurrences: u32) -> u32 {
         let (Self { column, index }, hash) = (self, xxh3_64(id));
         let same = |slot: &u32| {
             let distinct = &column.distinct[*slot as usize];
@@ -186,6 +215,14 @@ impl RowBuilder<'_> {
 
     pub fn keep_unscaled(&mut self, number: f64) {
         self.builder.column.unscaled.push(number);
+    }
+
+    /// Adds an id by the index that [`ColumnBuilder::count`] gave it.
+    #[inline(always)]
+    pub fn add_counted(&mut self, id: u32, weight: f32) {
+        self.has_value = true;
+        self.builder.column.distinct[id as usize].occurrences += self.occurrences;
+        self.builder.column.items.push(WeightedId { id, weight });
     }
 
     #[inline(always)]

@@ -22,6 +22,8 @@ pub struct FeatureEncoding {
     pub pooling: Pooling,
     /// Where the knots of a number lie. It is `None` while that waits for the feature's first values.
     pub scale: Option<NumberScale>,
+    /// How many numbers of each row the model scales itself. If any, the column has those in place of ids.
+    pub raw_numbers: usize,
     /// How many fields the feature is `of`.
     pub parts: usize,
     /// The index of the feature that a history attends to.
@@ -31,6 +33,13 @@ pub struct FeatureEncoding {
 impl From<FeatureKind> for FeatureEncoding {
     /// The encoding of edition 1.
     fn from(kind: FeatureKind) -> Self {
-        Self { kind, pooling: Pooling::Sum, scale: Some(NumberScale::WIDE), parts: 0, attends: None }
+        Self {
+            kind,
+            pooling: Pooling::Sum,
+            scale: Some(NumberScale::WIDE),
+            raw_numbers: 0,
+            parts: 0,
+            attends: None,
+        }
     }
 }

@@ -18,13 +18,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::attention::is_own_id;
-pub use self::column::{ColumnBuilder, ColumnEncoder, FeatureColumn, same_id};
+pub use self::column::{ColumnBuilder, ColumnEncoder, FeatureColumn, WeightedId, same_id};
 pub use self::encoding::{FeatureEncoding, Pooling};
 pub use self::number::NumberScale;
 use self::ops::FeatureOps;
 pub use self::pooling::{BatchEmbeddings, add_scaled};
 pub use self::settings::FeatureSettings;
-pub use self::vector::MAX_VECTOR_SIZE;
+pub use self::vector::{MAX_VECTOR_SIZE, add_length};
 use crate::types::{Cause, FieldValue, ValueDialect};
 
 /// Declares [`FeatureKind`], with a variant for each `Variant => implementation` in the list.

@@ -48,6 +48,12 @@ impl NumberScale {
         })
     }
 
+    /// The number at which this knot lies.
+    pub fn value_of(&self, knot: i32) -> f64 {
+        let distance = self.smallest * (libm::exp2(f64::from(knot).abs() / self.knots_per_octave) - 1.0);
+        self.origin + distance.copysign(knot.into())
+    }
+
     fn place(&self, number: f64) -> f64 {
         let distance = number - self.origin;
         let octaves = libm::log2(1.0 + (distance.abs() / self.smallest).min(f64::MAX));
@@ -80,6 +86,9 @@ impl FeatureOps for NumberFeature {
     #[inline(always)]
     fn encode(&self, encoding: &FeatureEncoding, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
         let number = f64::from_be_bytes(bytes.take());
+        if encoding.raw_numbers > 0 {
+            return row.keep_unscaled(number);
+        }
         if encoding.scale.is_none() && !number.is_nan() {
             row.keep_unscaled(number);
         }
@@ -93,6 +102,10 @@ impl FeatureOps for NumberFeature {
     fn export(&self) -> Vec<(&'static str, Value)> {
         let NumberScale { knots_per_octave, smallest, .. } = NumberScale::WIDE;
         vec![("numbers", json!({ "knots_per_octave": knots_per_octave, "smallest": smallest }))]
+    }
+
+    fn raw_numbers(&self, _: &FeatureSettings) -> usize {
+        1
     }
 
     fn is_numeric(&self) -> bool {

@@ -61,6 +61,11 @@ pub trait FeatureOps: Sync {
         false
     }
 
+    /// How many numbers a value has, if the model is to scale them by their distribution.
+    fn raw_numbers(&self, _: &FeatureSettings) -> usize {
+        0
+    }
+
     /// The largest `size`, if the kind needs that setting.
     fn max_size(&self) -> Option<usize> {
         None

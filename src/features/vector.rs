@@ -20,6 +20,11 @@ pub const MAX_VECTOR_SIZE: usize = 4096;
 /// The implementation of the `vector` kind.
 pub struct VectorFeature;
 
+/// Adds the knots of a vector's length to a row.
+pub fn add_length(length: f64, row: &mut RowBuilder<'_>) {
+    knots(length, &NumberScale::WIDE, |knot, weight| row.add(&[b"length ", knot].concat(), weight));
+}
+
 impl FeatureOps for VectorFeature {
     #[inline(never)]
     fn parse(
@@ -63,13 +68,17 @@ impl FeatureOps for VectorFeature {
         Ok(())
     }
 
-    fn encode(&self, _: &FeatureEncoding, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
+    fn encode(&self, encoding: &FeatureEncoding, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
         let numbers = bytes.id().as_chunks().0.iter().map(|bytes| f64::from(f32::from_be_bytes(*bytes)));
+        if encoding.raw_numbers > 0 {
+            let padded = numbers.chain(std::iter::repeat(f64::NAN));
+            return padded.take(encoding.raw_numbers).for_each(|number| row.keep_unscaled(number));
+        }
         if numbers.len() == 0 {
             return row.add(b"", 1.0);
         }
         let length = numbers.clone().map(|number| number * number).sum::<f64>().sqrt();
-        knots(length, &NumberScale::WIDE, |knot, weight| row.add(&[b"length ", knot].concat(), weight));
+        add_length(length, row);
         for (index, number) in numbers.enumerate().filter(|(_, number)| *number != 0.0) {
             row.add(itoa::Buffer::new().format(index).as_bytes(), (number / length) as f32);
         }
@@ -81,6 +90,10 @@ impl FeatureOps for VectorFeature {
 
     fn is_in_export_format_1(&self) -> bool {
         false
+    }
+
+    fn raw_numbers(&self, feature: &FeatureSettings) -> usize {
+        feature.size.unwrap_or_default()
     }
 
     fn takes_separator(&self) -> bool {

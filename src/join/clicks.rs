@@ -140,7 +140,9 @@ impl ClickMatcher {
     ) -> Result<ClickedExposure> {
         let exposure = self.open.get_mut(exposure)?;
         exposure.state.click = Some(click_id);
-        let body = EventBody::of([&[], &[], exposure.body.part(BodyPart::ConversionKey)]);
+        let [key, goal_keys] =
+            [BodyPart::ConversionKey, BodyPart::Extra].map(|part| exposure.body.part(part));
+        let body = EventBody::of([&[], &[], key, &[], goal_keys]);
         Ok(ClickedExposure { click_id, time, exposed: exposure.time, body })
     }
 

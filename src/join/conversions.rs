@@ -31,8 +31,15 @@ pub struct ClickedExposure {
     pub time: EventTime,
     /// The time of the exposure.
     pub exposed: EventTime,
-    /// It holds the conversion key alone.
+    /// It holds the conversion keys alone.
     pub body: EventBody,
+}
+
+impl ClickedExposure {
+    /// The same click, with only its key for the kind of conversion with this number.
+    pub fn for_kind(&self, kind: usize) -> Self {
+        Self { body: super::keyed_for(&self.body, kind), ..*self }
+    }
 }
 
 /// What is known of a clicked exposure that can still convert.

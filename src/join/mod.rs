@@ -6,6 +6,8 @@
 //!
 //! Each round of events goes through the stages of `stages.rs`. [`Join::process`] runs them one after another in one
 //! process. With several workers, `train::sharded_join` runs the same stages and exchanges data between them.
+//!
+//! The join of a goal may *follow* that of `[conversion]`. It then opens no windows, and is given that one's clicks and samples.
 
 mod censor;
 mod clicks;
@@ -13,6 +15,7 @@ mod cohorts;
 mod conversions;
 mod delays;
 mod exposure_ids;
+mod goal_keys;
 mod indexed_queue;
 mod key_index;
 mod orders;
@@ -42,6 +45,7 @@ pub use self::cohorts::{
 use self::conversions::ConversionMatcher;
 pub use self::delays::DelayHistogram;
 use self::exposure_ids::ExposureIdFilter;
+pub use self::goal_keys::{conversion_key_of, keyed_for};
 pub use self::routing::Routing;
 use self::sequencer::Sequencer;
 pub use self::stages::split_off_conversions;
@@ -98,6 +102,22 @@ pub trait JoinSink {
     fn observe_gap(&mut self, _: GapChange) {}
 }
 
+impl<S: JoinSink> JoinSink for &mut S {
+    #[inline]
+    fn emit(&mut self, due: EventTime, output: JoinOutput, counts: &mut EventCounts) -> Result<()> {
+        (**self).emit(due, output, counts)
+    }
+
+    #[inline]
+    fn observe(&mut self, event: AcceptedEvent) {
+        (**self).observe(event);
+    }
+
+    fn observe_gap(&mut self, change: GapChange) {
+        (**self).observe_gap(change);
+    }
+}
+
 /// An exposure that opened a window, or a click or a conversion that was joined.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct AcceptedEvent {
@@ -150,6 +170,16 @@ impl Join {
             conversions: ConversionMatcher::open(settings, store, &stored)?,
             sequencer: Sequencer::open(settings, store, stored.click_ids),
         })
+    }
+
+    /// Adds to `writes` an empty join whose first click will have this id.
+    pub fn begin_at(click_id: ClickId, writes: &mut WriteBatch) {
+        writes.put_state(keys::JOIN, &StoredJoin { click_ids: click_id..click_id, ..StoredJoin::default() });
+    }
+
+    /// The id that the next click will get.
+    pub fn next_click_id(&self) -> ClickId {
+        self.sequencer.click_ids().end
     }
 
     /// Writes the changed pages to the store, and adds the rest of the state to `writes`.

@@ -27,6 +27,20 @@ pub struct ClosedWindow {
     pub click: Option<ClickId>,
 }
 
+impl ClosedWindow {
+    /// A copy for the joins that follow, which need the body only of a clicked exposure.
+    #[inline]
+    pub fn for_followers(&self) -> FollowedWindow {
+        FollowedWindow { due: self.due, click: self.click.map(|click_id| (click_id, self.body.clone())) }
+    }
+}
+
+/// A closed window, with the id and the body of its exposure if that was clicked.
+pub struct FollowedWindow {
+    pub due: EventTime,
+    pub click: Option<(ClickId, EventBody)>,
+}
+
 fn keys_alone<S: Serializer>(body: &EventBody, serializer: S) -> Result<S::Ok, S::Error> {
     EventBody::of([
         body.part(BodyPart::Id),
@@ -134,6 +148,16 @@ impl Sequencer {
         }
     }
 
+    /// Takes it that all click ids below `end` have been given.
+    pub fn number_up_to(&mut self, end: ClickId) {
+        self.click_ids.end = end;
+    }
+
+    #[inline]
+    pub fn next_conversion(&self) -> Option<EventTime> {
+        self.scheduled.front().map(|conversion| conversion.due)
+    }
+
     pub fn schedule(&mut self, mut converted: Vec<MatchedConversion>, mut accepted: Vec<AcceptedEvent>) {
         let as_accepted = |MatchedConversion { due, change, .. }: &MatchedConversion| {
             let delay = (*due - change.exposed).0;
@@ -150,8 +174,9 @@ impl Sequencer {
     #[inline]
     pub fn emit_sample(
         &mut self,
-        ClosedWindow { due, body, click }: ClosedWindow,
-        own: bool,
+        due: EventTime,
+        body: Option<EventBody>,
+        click: Option<ClickId>,
         counts: &mut EventCounts,
         sink: &mut impl JoinSink,
     ) -> Result<()> {
@@ -160,7 +185,7 @@ impl Sequencer {
             self.label_states.set(click_id, LabelState::Emitted)?;
         }
         let exposed = due - self.sample_delay;
-        sink.emit(due, JoinOutput::Sample { body: own.then_some(body), exposed, click }, counts)
+        sink.emit(due, JoinOutput::Sample { body, exposed, click }, counts)
     }
 
     /// Applies the scheduled conversions that fall due at `time` or before.

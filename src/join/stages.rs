@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::clicks::MatchedClick;
 use super::conversions::ClickedExposure;
 use super::exposure_ids::id_alone;
-use super::sequencer::{ClosedWindow, MatchedConversion};
+use super::sequencer::{ClosedWindow, FollowedWindow, MatchedConversion};
 use super::stored::TimedKey;
 use super::{AcceptedEvent, Join, JoinSink};
 use crate::types::{ClickId, Event, EventBody, EventCounts, EventTime, Result};
@@ -100,6 +100,42 @@ impl Join {
         self.sequencer.schedule(converted, accepted);
     }
 
+    /// Has a join that follows another take over its numbering of the clicks.
+    pub fn follow_click_ids(&mut self, next_click_id: ClickId) {
+        self.sequencer.number_up_to(next_click_id);
+    }
+
+    /// When the next of the round's conversions falls due.
+    #[inline]
+    pub fn next_conversion(&self) -> Option<EventTime> {
+        self.sequencer.next_conversion()
+    }
+
+    /// Emits the round's conversions that fall due at `time` or before.
+    pub fn emit_conversions_until(
+        &mut self,
+        time: EventTime,
+        counts: &mut EventCounts,
+        sink: &mut impl JoinSink,
+    ) -> Result<()> {
+        self.sequencer.emit_conversions(time, counts, sink)
+    }
+
+    /// Has a join that follows another emit the sample of that one's window. It gets the features only if they were clicked.
+    #[inline]
+    pub fn emit_followed(
+        &mut self,
+        window: &FollowedWindow,
+        own: bool,
+        counts: &mut EventCounts,
+        sink: &mut impl JoinSink,
+    ) -> Result<()> {
+        let click =
+            window.click.as_ref().filter(|(click_id, _)| *click_id >= self.sequencer.click_ids().start);
+        let body = click.filter(|_| own).map(|(_, body)| body.clone());
+        self.sequencer.emit_sample(window.due, body, click.map(|(click_id, _)| *click_id), counts, sink)
+    }
+
     /// Closes this shard's oldest window, if that falls due before `until`.
     #[inline]
     pub fn close_window(&mut self, until: EventTime) -> Result<Option<ClosedWindow>> {
@@ -116,7 +152,7 @@ impl Join {
         counts: &mut EventCounts,
         sink: &mut impl JoinSink,
     ) -> Result<()> {
-        self.sequencer.emit_sample(window, own, counts, sink)
+        self.sequencer.emit_sample(window.due, own.then_some(window.body), window.click, counts, sink)
     }
 
     /// Stage 5 ends: emits the conversions that fall due after the round's last sample.

@@ -30,18 +30,47 @@ pub struct JoinTransfer<'a> {
     /// Only the events before this time are taken.
     pub until: EventTime,
     pub convert: FeatureConverter<'a>,
+    /// Gives an exposure whose window is open the keys of the goals that follow this join.
+    pub goal_keys: &'a dyn Fn(&EventBody) -> Vec<u8>,
 }
 
 impl<'a> JoinTransfer<'a> {
     /// Takes all that is this worker's, as it is.
     pub fn whole(parts: &'a [Arc<dyn StateStore>], worker: Worker) -> Self {
-        Self { parts, worker, until: EventTime::MAX, convert: &|features, _| features.into() }
+        Self {
+            parts,
+            worker,
+            until: EventTime::MAX,
+            convert: &|features, _| features.into(),
+            goal_keys: &|body| body.part(BodyPart::Extra).into(),
+        }
     }
 
     /// Writes the join and its cohorts to a store that has neither. `settings` are those of the model of this kind.
-    pub fn write(&self, settings: &Settings, target: &Arc<dyn StateStore>) -> Result<()> {
+    /// Returns the clicks whose open windows were left out.
+    pub fn write(&self, settings: &Settings, target: &Arc<dyn StateStore>) -> Result<Vec<ClickId>> {
         let dropped = self.write_join(&settings.join, Routing::of(settings), target)?;
-        self.write_cohorts(settings, &dropped, target)
+        self.write_cohorts(settings, &dropped, target).map(|()| dropped)
+    }
+
+    /// Does the same for a join that is to follow another, which has `dropped` these clicks. It takes no windows.
+    pub fn write_follower(
+        &self,
+        settings: &Settings,
+        dropped: &[ClickId],
+        target: &Arc<dyn StateStore>,
+    ) -> Result<()> {
+        let mut saved = self.saved()?;
+        for part in &mut saved {
+            (part.open_windows, part.waiting_clicks) = (0..0, Vec::new());
+        }
+        self.write_saved(saved, &settings.join, Routing::of(settings), target)?;
+        self.write_cohorts(settings, dropped, target)
+    }
+
+    /// The id that the stored join would give its next click.
+    pub fn next_click_id(&self) -> Result<Option<ClickId>> {
+        Ok(self.saved()?.first().map(|saved| saved.click_ids.end))
     }
 
     /// Writes the cohorts alone, without the clicks that have been `dropped`.
@@ -62,7 +91,17 @@ impl<'a> JoinTransfer<'a> {
         routing: Routing,
         target: &Arc<dyn StateStore>,
     ) -> Result<Vec<ClickId>> {
-        let (saved, worker, until) = (self.saved()?, self.worker, self.until);
+        self.write_saved(self.saved()?, settings, routing, target)
+    }
+
+    fn write_saved(
+        &self,
+        saved: Vec<StoredJoin>,
+        settings: &JoinSettings,
+        routing: Routing,
+        target: &Arc<dyn StateStore>,
+    ) -> Result<Vec<ClickId>> {
+        let (worker, until) = (self.worker, self.until);
         let Some(StoredJoin { clock, click_ids, .. }) = saved.first() else { return Ok(Vec::new()) };
         let pending_events = |of: fn(&StoredJoin) -> &Vec<PendingEvent>| {
             let all = saved
@@ -88,8 +127,14 @@ impl<'a> JoinTransfer<'a> {
                 dropped.extend(entry.state.click);
             } else if worker.owns(routing.window_key(&entry.body)) {
                 let features = (self.convert)(entry.body.part(BodyPart::Features), entry.time);
-                let number =
-                    open.push(entry.time, entry.body.with(&[(BodyPart::Features, &features)]), entry.state)?;
+                let number = open.push(
+                    entry.time,
+                    entry.body.with(&[
+                        (BodyPart::Features, &features),
+                        (BodyPart::Extra, &(self.goal_keys)(&entry.body)),
+                    ]),
+                    entry.state,
+                )?;
                 renumbered.entry(old).and_modify(|new| *new = Some(number));
             }
             Ok(())

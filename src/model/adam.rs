@@ -42,3 +42,9 @@ impl Adam {
 pub fn is_safe(gradients: &[f32]) -> bool {
     gradients.iter().fold(true, |safe, gradient| safe & (gradient.abs() < LARGEST_GRADIENT))
 }
+
+/// How far the published weights move toward the trained ones in this step, and no less than `least`. At first the average
+/// looks back over about a tenth of the steps so far.
+pub fn averaging_rate(step: u64, least: f32) -> f32 {
+    (10.0 / (10.0 + step as f32)).max(least)
+}

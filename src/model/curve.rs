@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::batch::Batch;
 use super::estimator::softplus;
-use super::objective::BatchLoss;
+use super::scores::BatchLoss;
 use super::tower::Tower;
 
 const MAX_POINTS: usize = 48;

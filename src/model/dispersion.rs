@@ -1,24 +1,21 @@
-//! How widely the amounts scatter around the model of their value. It tells the factorisation machine how far to trust one.
+//! How widely the amounts scatter around the model of their value. It tells the ids how far to trust one.
 
 use serde::{Deserialize, Serialize};
 
-use super::batch::Batch;
 use super::estimator::value_ratio;
-use super::objective::RowScores;
-use super::tower::Tower;
 
 /// About how many of the latest amounts the estimate covers.
 const MEMORY: f32 = 2000.0;
-/// For the factorisation machine, an amount is at most this many standard deviations above its prediction. The towers get it
-/// whole, and so make up for the rest.
+/// For the ids, an amount is at most this many standard deviations above its prediction. The published value is trained on
+/// the whole amount, and so makes up for the rest.
 const MAX_DEVIATIONS: f32 = 12.0;
 
 /// The mean squared relative error of the predicted values.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct Dispersion {
-    mean: f32,
+    pub mean: f32,
     /// How many amounts the mean rests on.
-    amounts: f32,
+    pub amounts: f32,
 }
 
 impl Default for Dispersion {
@@ -39,16 +36,9 @@ impl Dispersion {
         (value_ratio(amount.into(), logit) as f32).clamp(-largest, largest)
     }
 
-    pub(super) fn record(&mut self, batch: &Batch, scored: &[RowScores]) {
-        for (amount, scored) in batch
-            .rows
-            .iter()
-            .zip(scored)
-            .filter_map(|(row, scored)| Some((row.amount().filter(|_| row.is_new())?.amount, scored)))
-        {
-            self.amounts = (self.amounts + 1.0).min(MEMORY);
-            self.mean +=
-                ((self.ratio(amount, scored.z[Tower::Cvr]) - 1.0).powi(2) - self.mean) / self.amounts;
-        }
+    /// Takes a new amount, and the logarithm of its prediction.
+    pub fn record(&mut self, amount: f32, logit: f64) {
+        self.amounts = (self.amounts + 1.0).min(MEMORY);
+        self.mean += ((self.ratio(amount, logit) - 1.0).powi(2) - self.mean) / self.amounts;
     }
 }

@@ -5,8 +5,9 @@ use std::collections::VecDeque;
 use super::batch::{Batch, BatchRow};
 use super::estimator::{sigmoid, softplus};
 use super::metrics::{BinaryMetrics, MetricAccumulator};
-use super::objective::{BatchLoss, RowScores};
+use super::scores::{BatchLoss, OutputSums, RowScores};
 use super::tower::{PerTower, Tower};
+use crate::config::FurtherOutput;
 use crate::join::DelayCoverage;
 
 /// About how many of the latest rows the metrics cover.
@@ -38,6 +39,8 @@ pub struct ProgressiveMetrics {
     pub ctr: BinaryMetrics,
     /// The CVR metrics over clicked rows. The AUC is of the conversions within the window, and the others cover all ages.
     pub cvr: BinaryMetrics,
+    /// The goals and values that the same model predicts, each with its sums.
+    pub further: Vec<(FurtherOutput, OutputSums)>,
 }
 
 /// The labels and scores of one step's rows.
@@ -46,6 +49,7 @@ struct StepScores {
     weights: Vec<f32>,
     scored: Vec<RowScores>,
     loss: PerTower<f64>,
+    further: Vec<OutputSums>,
 }
 
 /// Keeps the scores of the latest steps, to compute [`ProgressiveMetrics`] on demand.
@@ -66,10 +70,11 @@ impl ProgressiveMonitor {
             weights: weights.clone(),
             scored: outcome.scored,
             loss: outcome.loss,
+            further: outcome.further,
         });
     }
 
-    pub fn recent(&self, towers: &[Tower]) -> Option<ProgressiveMetrics> {
+    pub fn recent(&self, towers: &[Tower], outputs: &[FurtherOutput]) -> Option<ProgressiveMetrics> {
         let (mut ctr, mut cvr) = (MetricAccumulator::default(), MetricAccumulator::default());
         let (mut floored, mut clicks, mut weights, mut squares) = (0.0, 0.0, 0.0, 0.0);
         let (mut trials, mut successes, mut expected, mut cvr_loss) = (0.0, 0.0, 0.0, 0.0);
@@ -103,6 +108,11 @@ impl ProgressiveMonitor {
         let (samples, mut cvr) = (ctr.total_weight(), cvr.finish(|_| 1.0));
         [cvr.mean, cvr.observed, cvr.logloss] =
             [expected, successes, cvr_loss].map(|sum| (trials > 0.0).then(|| sum / trials));
+        let mut further =
+            vec![OutputSums::default(); self.steps.front().map_or(0, |step| step.further.len())];
+        for step in &self.steps {
+            further.iter_mut().zip(&step.further).for_each(|(sums, own)| sums.add(1.0, *own));
+        }
         (samples > 0.0).then(|| ProgressiveMetrics {
             loss: towers
                 .iter()
@@ -113,6 +123,7 @@ impl ProgressiveMonitor {
             mean_weight: weights / samples,
             ctr: ctr.finish(|_| 1.0),
             cvr,
+            further: outputs.iter().cloned().zip(further).collect(),
         })
     }
 }

@@ -1,10 +1,9 @@
-//! Scores rows with all that a checkpoint holds: its side tables, its main model, and the models of its goals and values.
+//! Scores rows with all that a checkpoint holds: its side tables, its model, and in the old editions that model's companions.
 
 use std::borrow::Cow;
 
-use serde::ser::{Serialize, SerializeMap, Serializer};
-
-use super::predictor::{Prediction, Predictor};
+use super::prediction::Scores;
+use super::predictor::Predictor;
 use crate::config::Settings;
 use crate::lookup::SideTables;
 use crate::state::{ChangedRange, Snapshot, keys};
@@ -17,50 +16,6 @@ pub struct Scorer {
     companions: Vec<Predictor>,
     /// What the keys of each companion start with.
     prefixes: Vec<Vec<u8>>,
-}
-
-/// The outputs for some rows.
-pub struct Scores {
-    pub predictions: Vec<Prediction>,
-    /// The output of each companion, row after row.
-    extra: Vec<f32>,
-}
-
-impl Scores {
-    /// The outputs of the companions for one row.
-    pub fn extra(&self, row: usize) -> &[f32] {
-        let width = self.extra.len() / self.predictions.len();
-        &self.extra[row * width..][..width]
-    }
-}
-
-/// One row's outputs, as `predict` and `serve` write them.
-pub struct NamedOutputs<'a> {
-    pub prediction: &'a Prediction,
-    /// The [names](Self::names) of all outputs, and the outputs of the companions.
-    pub names: &'a [String],
-    pub extra: &'a [f32],
-}
-
-impl NamedOutputs<'_> {
-    /// The names of all outputs of a model, in order.
-    pub fn names(settings: &Settings) -> Vec<String> {
-        let companions = settings.companions().into_iter().map(|companion| companion.output);
-        Prediction::NAMES.map(String::from).into_iter().chain(companions).collect()
-    }
-}
-
-impl Serialize for NamedOutputs<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        if self.extra.is_empty() {
-            return self.prediction.serialize(serializer);
-        }
-        let mut map = serializer.serialize_map(Some(self.names.len()))?;
-        let mut outputs =
-            self.names.iter().zip(self.prediction.rates().into_iter().chain(self.extra.iter().copied()));
-        outputs.try_for_each(|(name, output)| map.serialize_entry(name, &output))?;
-        map.end()
-    }
 }
 
 impl Scorer {
@@ -106,13 +61,14 @@ impl Scorer {
     /// Scores rows that all take the `shared` features, given by their indexes, from the first row.
     pub fn score(&mut self, rows: &[EventBody], shared: &[usize]) -> Result<Scores> {
         let (rows, width) = (self.resolve(rows)?, self.companions.len());
-        let mut extra = vec![0.0; rows.len() * width];
+        let mut scores = self.main.predict_sharing(&rows, shared)?;
+        scores.extra.extend(std::iter::repeat_n(0.0, rows.len() * width));
         for (at, companion) in self.companions.iter_mut().enumerate() {
-            let outputs = extra.iter_mut().skip(at).step_by(width);
+            let outputs = scores.extra.iter_mut().skip(at).step_by(width);
             outputs
-                .zip(companion.predict_sharing(&rows, shared)?)
+                .zip(companion.predict_sharing(&rows, shared)?.predictions)
                 .for_each(|(output, prediction)| *output = prediction.cvr);
         }
-        Ok(Scores { predictions: self.main.predict_sharing(&rows, shared)?, extra })
+        Ok(scores)
     }
 }

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::batch::{Batch, BatchRow};
-use super::objective::BatchLoss;
+use super::batch::{Batch, BatchRow, FurtherOutcome};
+use super::scores::BatchLoss;
 use super::tower::Tower;
 
 /// How often one feature had no value, or an id that the model had never seen.
@@ -24,6 +24,9 @@ pub struct TrainingTally {
     /// The clicks whose conversion label is known, and those of them that converted within their window.
     pub labelled_clicks: f64,
     pub conversions: f64,
+    /// For each further output of the same model, its conversions within the window, and the clicks that are known to have had
+    /// one or not. Both are zero for a value.
+    pub goals: Vec<[f64; 2]>,
     /// The sums of the predicted CTR and of its log loss, each from before the sample was trained on.
     pub predicted_clicks: f64,
     pub ctr_loss: f64,
@@ -41,6 +44,7 @@ impl TrainingTally {
                 .map(|weight| f64::from(*weight))
                 .sum::<f64>()
                 .max(f64::MIN_POSITIVE.sqrt());
+        self.goals.resize(outcome.further.len(), [0.0; 2]);
         self.ctr_loss += scale * outcome.loss[Tower::Ctr];
         for ((row, scored), weight) in batch.rows.iter().zip(&outcome.scored).zip(&batch.weights) {
             if let BatchRow::Sample { click, label, .. } = *row {
@@ -50,6 +54,12 @@ impl TrainingTally {
                 self.labelled_clicks += weight * f64::from(click && label.is_known());
                 self.conversions += weight * f64::from(label.successes);
                 self.predicted_clicks += weight * scored.propensity;
+            }
+            if let BatchRow::Further { outcome: FurtherOutcome::Label(label), with_sample: true, .. } = *row {
+                let (weight, [conversions, clicks]) =
+                    (scale * f64::from(*weight), &mut self.goals[row.output() - 1]);
+                *conversions += weight * f64::from(label.successes);
+                *clicks += weight;
             }
         }
         self.features.resize(batch.columns.len(), FeatureTally::default());

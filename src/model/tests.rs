@@ -1,7 +1,5 @@
 use strum::VariantArray;
 
-use super::layout::design;
-use super::predictor::{Prediction, Predictor};
 use super::*;
 use crate::config::EstimatorName;
 use crate::features::{ColumnEncoder, FeatureKind};
@@ -34,14 +32,14 @@ fn batch(rows: &[(BatchRow, u8)]) -> Batch {
         rows: rows.iter().map(|(row, _)| *row).collect(),
         columns,
         new_scales: Vec::new(),
-        delays: Default::default(),
+        delays: vec![Arc::default()],
         time: EventTime::MIN,
         oldest_open_click: 0,
     }
 }
 
 /// The row of a click that leaves its second and last bucket.
-fn later_row(click_id: u64, cohort: EventTime, converted: bool) -> BatchRow {
+pub fn later_row(click_id: u64, cohort: EventTime, converted: bool) -> BatchRow {
     BatchRow::Cohort {
         click_id,
         label: ConversionLabel { cohort, ages: [1.0, 2.0], ..ConversionLabel::complete(converted) },
@@ -84,7 +82,7 @@ impl TwoGroupExperiment {
                 self.samples += 1;
             }
             let delays = DelayCurve { shares: vec![0.0, 1.0 - late as f32, 1.0], ..DelayCurve::default() };
-            self.model.step(&Batch { delays: delays.into(), ..batch(&rows) }).unwrap();
+            self.model.step(Batch { delays: vec![delays.into()], ..batch(&rows) }).unwrap();
         }
         self
     }
@@ -110,7 +108,13 @@ fn every_estimator_converges_to_its_value_in_the_two_group_case() {
             NaiveImputation => 0.0375,
             NaiveIpw | JointDr | HeuristicDr | MultiIpw | MultiDr | MultiDrError => 0.3,
         };
-        for (late, edition) in [(0.0, "edition=1"), (0.6, "edition=1"), (0.6, "edition=2")] {
+        for (late, edition) in [
+            (0.0, "edition=1"),
+            (0.6, "edition=1"),
+            (0.6, "edition=2"),
+            (0.0, "edition=3"),
+            (0.6, "edition=3"),
+        ] {
             let mut run = TwoGroupExperiment::new(&[&format!("model.estimator={name}"), edition]);
             let predictions = run.train(1500, late).predict();
             assert!(
@@ -134,56 +138,36 @@ fn every_estimator_converges_to_its_value_in_the_two_group_case() {
 /// A floor at the batch's mean is a wrong propensity for the rare group.
 #[test]
 fn with_a_wrong_propensity_multi_dr_stays_right_and_multi_ipw_does_not() {
-    let cvr =
-        |estimator| TwoGroupExperiment::new(&[estimator, "model.floor=1"]).train(1500, 0.0).predict()[0].cvr;
-    assert!((cvr("model.estimator=multi-dr") - 0.3).abs() < 0.012);
-    assert!(cvr("model.estimator=multi-ipw") < 0.18);
-}
-
-#[test]
-fn sampling_the_unclicked_rows_leaves_the_mean_prediction_as_it_is() {
-    for lambda in ["model.lambda=1.05", "model.lambda=100"] {
-        let prediction = TwoGroupExperiment::new(&[lambda]).train(1500, 0.0).predict()[0];
-        assert!(
-            (prediction.cvr - 0.3).abs() < 0.015 && (prediction.ctr - 0.5).abs() < 0.01,
-            "{lambda}: {prediction:?}"
-        );
+    for edition in ["edition=1", "edition=3"] {
+        let cvr = |estimator| {
+            TwoGroupExperiment::new(&[edition, estimator, "model.floor=1"]).train(1500, 0.0).predict()[0].cvr
+        };
+        assert!((cvr("model.estimator=multi-dr") - 0.3).abs() < 0.012, "{edition}");
+        assert!(cvr("model.estimator=multi-ipw") < 0.18, "{edition}");
     }
 }
 
 #[test]
-fn lambda_times_the_clicks_is_the_number_of_rows_that_the_cvr_tower_sees() {
-    let rows: Vec<_> = (0..100_000).map(|id| BatchRow::labelled(id, id % 25 == 0, false)).collect();
-    let selection = Objective::new(&Settings::with(&[])).select(&rows, &[]);
-    assert_eq!(selection.rows[0].len(), 100_000);
-    assert!(selection.rows[1].len().abs_diff(6000) < 150 && selection.rows[1] == selection.rows[2]);
-}
-
-#[test]
-fn tau_is_the_larger_of_its_two_forms_and_ignores_later_rows() {
-    let sample = BatchRow::labelled(0, true, false);
-    let rows = [sample, sample, later_row(0, EventTime(0), true)];
-    let evidence = rows.map(|row| ConversionEvidence::of(&row.label(), &DelayCurve::default()));
-    for (setting, tau) in [("model.floor=0.1", 0.1), ("model.floor=0.4", 0.2), ("model.share=0.5", 0.3)] {
-        let objective = Objective::new(&Settings::with(&[setting, "model.estimator=esmm"]));
-        let scored = objective.score(
-            &rows,
-            &[1.0; 16],
-            &objective.select(&rows, &evidence),
-            &[vec![-(9f32.ln()), 9f32.ln(), -20.0]],
-            &evidence,
-        );
+fn sampling_the_unclicked_rows_leaves_the_mean_prediction_as_it_is() {
+    for (edition, lambda) in ["edition=1", "edition=3"]
+        .into_iter()
+        .flat_map(|edition| ["model.lambda=1.05", "model.lambda=100"].map(|lambda| (edition, lambda)))
+    {
+        let prediction = TwoGroupExperiment::new(&[edition, lambda]).train(1500, 0.0).predict()[0];
         assert!(
-            (scored[0].propensity - tau).abs() < 1e-6 && (scored[1].propensity - 0.9).abs() < 1e-6,
-            "{setting}"
+            (prediction.cvr - 0.3).abs() < 0.015 && (prediction.ctr - 0.5).abs() < 0.01,
+            "{edition}, {lambda}: {prediction:?}"
         );
     }
 }
 
 #[test]
 fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
-    for estimator in EstimatorName::VARIANTS {
+    for (estimator, edition) in
+        EstimatorName::VARIANTS.iter().flat_map(|name| [(name, "edition=1"), (name, "edition=3")])
+    {
         let mut run = TwoGroupExperiment::new(&[
+            edition,
             &format!("model.estimator={estimator}"),
             "model.floor=0",
             "train.learning_rate=0.5",
@@ -191,9 +175,9 @@ fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
         // The propensities are driven to 0, and then to 1.
         for click in (0..200).map(|step| step >= 100) {
             let rows: Vec<_> = (0..64).map(|id| (BatchRow::labelled(id, click, click), 0)).collect();
-            run.model.step(&batch(&rows)).unwrap();
+            run.model.step(batch(&rows)).unwrap();
         }
-        run.model.step(&batch(&[(later_row(5, EventTime(0), true), 0)])).unwrap();
+        run.model.step(batch(&[(later_row(5, EventTime(0), true), 0)])).unwrap();
         assert_eq!(run.model.progress.steps, 201, "{estimator}");
         assert!(
             run.predict().iter().all(|prediction| (0.0..=1.0).contains(&prediction.ctcvr)),
@@ -204,22 +188,28 @@ fn batches_with_no_click_or_only_clicks_leave_the_model_finite() {
 
 #[test]
 fn a_step_that_would_not_be_finite_is_skipped_and_counted() {
-    let mut run = TwoGroupExperiment::new(&[]);
-    let before = run.train(5, 0.0).predict();
-    run.model.propensity_weights.set(7, f32::MAX).unwrap();
-    run.model.step(&batch(&[(later_row(7, EventTime::MIN, true), 0)])).unwrap();
-    assert_eq!((run.model.progress.steps, run.model.progress.skipped_steps), (5, 1));
-    assert_eq!(run.predict(), before);
-    assert!(run.train(5, 0.0).predict().iter().all(|prediction| prediction.cvr.is_finite()));
+    for edition in ["edition=1", "edition=2", "edition=3"] {
+        let mut run = TwoGroupExperiment::new(&[edition]);
+        let before = run.train(5, 0.0).predict();
+        run.model
+            .step(Batch { weights: vec![f32::INFINITY], ..batch(&[(BatchRow::labelled(7, true, true), 0)]) })
+            .unwrap();
+        assert_eq!((run.model.progress.steps, run.model.progress.skipped_steps), (5, 1));
+        assert_eq!(run.predict(), before);
+        run.train(5, 0.0);
+        assert_eq!((run.model.progress.steps, run.model.progress.skipped_steps), (10, 1));
+    }
 }
 
 #[test]
 fn the_number_of_threads_changes_no_bit() {
-    let predictions = [1, 3].map(|threads| {
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-        pool.install(|| {
-            TwoGroupExperiment::new(&["model.hidden=[96, 70]", "edition=2"]).train(20, 0.5).predict()
-        })
-    });
-    assert_eq!(predictions[0], predictions[1]);
+    for model in ["edition=2", "edition=3"] {
+        let predictions = [1, 3].map(|threads| {
+            let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+            pool.install(|| {
+                TwoGroupExperiment::new(&["model.hidden=[96, 70]", model]).train(20, 0.5).predict()
+            })
+        });
+        assert_eq!(predictions[0], predictions[1]);
+    }
 }

@@ -46,6 +46,10 @@ impl<'a> EmbeddingValue<'a> {
         out.extend_from_slice(self.numbers);
     }
 
+    pub fn floats(&self) -> Vec<f32> {
+        self.numbers.as_chunks().0.iter().copied().map(f32::from_le_bytes).collect()
+    }
+
     pub fn read(bytes: &'a [u8]) -> Option<Self> {
         let (seen, rest) = bytes.split_first_chunk()?;
         let (occurrences, numbers) = rest.split_first_chunk()?;

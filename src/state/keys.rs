@@ -43,6 +43,8 @@ pub const COMPANIONS: &[u8] = b"g/";
 
 // The weights, whose layout programs outside postclick rely on.
 pub const TOWERS: &str = "t/";
+/// All of a model of edition 3 but the records of its ids.
+pub const DENSE: &[u8] = b"t/dense";
 pub const EMBEDDINGS: &[u8] = b"e/";
 
 /// Records that a trainer deletes when it resumes. Most are spilled state, which it rebuilds.

@@ -124,7 +124,7 @@ fn train(settings: &Settings, steps: u64) -> Result<TrialOutcome> {
     let directory = tempfile::tempdir().context("create a temporary directory")?;
     let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(directory.path())?);
     let (mut model, held_out) = (Model::open_alone(settings, &store)?, batch(0..HELD_OUT));
-    let predict = |model: &mut Model| model.predict_published(&held_out.columns, held_out.rows.len());
+    let predict = |model: &mut Model| model.predict_published(held_out.columns.clone(), held_out.rows.len());
     let (mut early, mut spent) = (Vec::new(), Duration::ZERO);
     for step in 0..steps {
         if step == EARLY_STEPS {
@@ -133,10 +133,10 @@ fn train(settings: &Settings, steps: u64) -> Result<TrialOutcome> {
         }
         let (batch, started) =
             (batch(HELD_OUT + step * BATCH..HELD_OUT + (step + 1) * BATCH), Instant::now());
-        model.step(&batch)?;
+        model.step(batch)?;
         spent += started.elapsed();
     }
-    let [ctr, _] = predict(&mut model)?;
+    let ctr = predict(&mut model)?.swap_remove(0);
     let loss = |(row, ctr): (&BatchRow, f64)| {
         cross_entropy(matches!(row, BatchRow::Sample { click: true, .. }).into(), ctr as f32)
     };
@@ -171,7 +171,7 @@ fn batch(numbers: std::ops::Range<u64>) -> Batch {
         columns: ColumnEncoder::new([FeatureKind::Id; FEATURES as usize])
             .encode(features.iter().map(|row| (&row[..], true))),
         new_scales: Vec::new(),
-        delays: Default::default(),
+        delays: vec![Arc::default()],
         time: EventTime::MIN,
         oldest_open_click: 0,
     }

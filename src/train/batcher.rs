@@ -11,11 +11,11 @@ use super::rebalance::RebalancedRows;
 use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::features::{ColumnEncoder, FeatureColumn, NumberScale};
-use crate::join::{AmountChange, ConversionLabel, DelayCurve, LabelledRow, RowSink};
+use crate::join::DelayCurve;
 use crate::lookup::{CountedRow, Counters};
 use crate::model::{Batch, BatchRow, ModelProgress};
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, Result, RowTail, Span, Stream};
+use crate::types::{BodyPart, ClickId, EventBody, EventTime, Result, RowTail, Span};
 
 /// How many recent rows are kept for the gate, how many of them come from one batch, and how large one may be.
 const SAMPLED_ROWS: usize = 256;
@@ -24,21 +24,14 @@ const MAX_SAMPLED_BYTES: usize = 16 << 10;
 
 const LIGHT_WEIGHT: f32 = 0.01;
 
-/// What a joined row says of one kind of conversion.
-#[derive(Clone, Copy)]
-pub struct JoinedOutcome {
-    pub click: bool,
-    pub label: ConversionLabel,
-    pub amount: Option<f32>,
-}
-
 /// Fills batches, and passes each one to `deliver` when it ends. Every worker must add the same rows, because
 /// ending a batch exchanges data.
 pub struct Batcher {
     partial: PartialBatch,
     size: usize,
     max_wait: Option<Span>,
-    delays: Arc<DelayCurve>,
+    /// The delays of each of the model's outputs.
+    delays: Vec<Arc<DelayCurve>>,
     negatives: NegativeSampling,
     comm: Communicator,
     encoder: ColumnEncoder,
@@ -47,8 +40,8 @@ pub struct Batcher {
     has_tails: bool,
     /// Whether light weights have been reported.
     has_warned: bool,
-    /// The batcher of the model of these conversions' value.
-    pub amounts: Option<Box<Batcher>>,
+    /// The exposures whose batches have ended in this run. Every worker sees them all, so only the root counts them.
+    pub trained: u64,
     /// The features of a few rows of each of the last batches, for the gate to score.
     recent: std::collections::VecDeque<Vec<u8>>,
     deliver: Box<dyn FnMut(Batch) -> Result<()>>,
@@ -66,20 +59,19 @@ impl Batcher {
             partial: store.state(keys::BATCH)?.unwrap_or_default(),
             size: settings.train.batch,
             max_wait: settings.train.max_wait,
-            delays: Arc::default(),
+            delays: vec![Arc::default(); 1 + settings.further_outputs().len()],
             negatives: NegativeSampling::new(&settings.train),
             comm: comm.clone(),
             encoder: ModelProgress::read(store)?.encoder(settings),
             counters: Counters::open(settings, store)?,
             has_tails: settings.weight_field().is_some() || settings.has_counters(),
             has_warned: false,
-            amounts: None,
+            trained: 0,
             recent: Default::default(),
             deliver: Box::new(deliver),
         })
     }
 
-    /// Saves this batcher, but not that of the amounts.
     pub fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
         writes.put_state(keys::BATCH, &self.partial);
         self.counters.iter_mut().try_for_each(|counters| counters.save(writes))
@@ -100,36 +92,14 @@ impl Batcher {
         self.partial = partial;
     }
 
-    /// Adds a joined row. Only the rows of a first epoch count as trained exposures.
-    pub fn push_joined(
-        &mut self,
-        time: EventTime,
-        body: EventBody,
-        JoinedOutcome { click, label, amount }: JoinedOutcome,
-        first_epoch: bool,
-        counts: &mut EventCounts,
-    ) -> Result<()> {
-        if let (Some(amounts), Some(amount)) =
-            (&mut self.amounts, amount.filter(|_| label.successes > 0 && first_epoch))
-        {
-            let own = self.comm.owns_index(self.partial.samples).then(|| body.clone());
-            amounts.push(
-                time,
-                BatchRow::Amount(AmountChange { conversions: 1, amount }),
-                own,
-                false,
-                counts,
-            )?;
-        }
-        let row = BatchRow::Sample {
-            id: self.partial.samples,
-            click,
-            label,
-            click_id: None,
-            repeated: !first_epoch,
-        };
-        let own = self.comm.owns_index(self.partial.samples);
-        self.push(time, row, own.then_some(body), first_epoch, counts)
+    /// The id of the next sample, and whether this worker is to keep its features if all workers have them.
+    pub fn next_sample(&self) -> (u64, bool) {
+        (self.partial.samples, self.comm.owns_index(self.partial.samples))
+    }
+
+    /// Takes the delays of the model's output with this number.
+    pub fn set_delays(&mut self, output: usize, curve: &Arc<DelayCurve>) {
+        self.delays[output] = curve.clone();
     }
 
     pub fn recent_rows(&self) -> Vec<Vec<u8>> {
@@ -146,29 +116,18 @@ impl Batcher {
 
     /// Moves the clock back to `time`, after it had run into the future.
     pub fn rewind(&mut self, time: EventTime) {
-        self.amounts.iter_mut().for_each(|amounts| amounts.rewind(time));
         self.partial.time = self.partial.time.min(time);
         self.partial.deadline = self.partial.deadline.map(|deadline| deadline.min(time));
     }
 
     /// Ends the batch if `time` is past its boundary.
-    pub fn advance(&mut self, time: EventTime, counts: &mut EventCounts) -> Result<()> {
-        self.amounts.iter_mut().try_for_each(|amounts| amounts.end_if_due(time, counts))?;
-        self.end_if_due(time, counts)
+    pub fn end_if_due(&mut self, time: EventTime) -> Result<()> {
+        if self.partial.deadline.is_some_and(|deadline| time >= deadline) { self.end() } else { Ok(()) }
     }
 
-    /// Ends the batch, and that of the amounts.
-    pub fn flush(&mut self, counts: &mut EventCounts) -> Result<()> {
-        self.amounts.iter_mut().try_for_each(|amounts| amounts.end(counts))?;
-        self.end(counts)
-    }
-
-    fn end_if_due(&mut self, time: EventTime, counts: &mut EventCounts) -> Result<()> {
-        if self.partial.deadline.is_some_and(|deadline| time >= deadline) { self.end(counts) } else { Ok(()) }
-    }
-
-    fn end(&mut self, counts: &mut EventCounts) -> Result<()> {
-        counts[Stream::Exposure].used += self.pending();
+    /// Ends the batch.
+    pub fn end(&mut self) -> Result<()> {
+        self.trained += self.pending();
         let partial = &mut self.partial;
         (partial.deadline, partial.counted) = (None, 0);
         if partial.rows.is_empty() {
@@ -236,28 +195,23 @@ impl Batcher {
         })
     }
 
-    fn push(
-        &mut self,
-        time: EventTime,
-        row: BatchRow,
-        body: Option<EventBody>,
-        counted: bool,
-        counts: &mut EventCounts,
-    ) -> Result<()> {
-        self.end_if_due(time, counts)?;
+    /// Adds a row that fell due at `time`. Only one worker has its `body`.
+    #[inline]
+    pub fn push(&mut self, time: EventTime, row: BatchRow, body: Option<EventBody>) -> Result<()> {
+        self.end_if_due(time)?;
         let partial = &mut self.partial;
         if partial.rows.is_empty() && time > EventTime::MIN {
             partial.deadline = self.max_wait.map(|wait| time - Span(time.0.rem_euclid(wait.0)) + wait);
         }
         partial.time = partial.time.max(time);
         partial.samples += u64::from(row.is_sample());
-        partial.counted += u64::from(counted);
+        partial.counted += u64::from(row.is_sample() && row.is_new());
         if !self.negatives.keeps(&row) {
             return Ok(());
         }
         partial.rows.push(row);
         partial.bodies.push(body);
-        if partial.rows.len() >= self.size { self.end(counts) } else { Ok(()) }
+        if partial.rows.len() >= self.size { self.end() } else { Ok(()) }
     }
 }
 
@@ -290,7 +244,10 @@ fn as_counted(row: &BatchRow) -> CountedRow {
         BatchRow::Amount(_) if row.is_new() => {
             CountedRow::First { click: true, conversion: Some(true), click_id: None }
         }
-        BatchRow::Amount(_) => CountedRow::Uncounted,
+        BatchRow::Further { click_id: Some(click_id), .. } => {
+            CountedRow::Again { click_id, conversions: 0, is_first_label: false }
+        }
+        BatchRow::Amount(_) | BatchRow::Further { .. } => CountedRow::Uncounted,
     }
 }
 
@@ -308,35 +265,4 @@ fn fit_scales(
         fitted.extend(encoding.scale.map(|scale| (feature, scale)));
     }
     Ok(fitted)
-}
-
-impl RowSink for Batcher {
-    #[inline]
-    fn push_row(
-        &mut self,
-        due: EventTime,
-        row: LabelledRow,
-        body: Option<EventBody>,
-        counts: &mut EventCounts,
-    ) -> Result<()> {
-        let row = match row {
-            LabelledRow::Sample { click, label } => BatchRow::Sample {
-                id: self.partial.samples,
-                click: click.is_some(),
-                label,
-                click_id: click,
-                repeated: false,
-            },
-            LabelledRow::Cohort { click_id, label } => BatchRow::Cohort { click_id, label },
-            LabelledRow::Amount(change) => {
-                let Some(amounts) = &mut self.amounts else { return Ok(()) };
-                return amounts.push(due, BatchRow::Amount(change), body, false, counts);
-            }
-        };
-        self.push(due, row, body, row.is_sample(), counts)
-    }
-
-    fn set_delays(&mut self, curve: &Arc<DelayCurve>) {
-        self.delays = curve.clone();
-    }
 }

@@ -19,10 +19,10 @@ use crate::ingest::{
     Frontier, KafkaPositions, PartitionPosition, RejectionLog, Source, SourceBacklog, SourceEvent,
     SourceProgress, Traffic,
 };
-use crate::model::{Prediction, Predictor};
+use crate::model::Scorer;
 use crate::state::{CommitStep, Snapshot, StateStore, WriteBatch, crash_at, keys};
 use crate::types::{
-    Error, Event, EventBody, EventCounts, EventTime, PerStream, Result, RngKey, Span, Stream, Worker,
+    Error, Event, EventBody, EventCounts, EventTime, PerStream, Result, RngKey, Span, Stream, Worker, put_id,
 };
 
 const ITEMS: u64 = 200;
@@ -32,14 +32,25 @@ fn features(item: u64) -> [u8; 2] {
     [1, item as u8]
 }
 
-fn events() -> Vec<Event> {
+/// The events of a shop. If it `has_goal`, its orders have amounts too.
+fn events(has_goal: bool) -> Vec<Event> {
     let mut events = Vec::new();
     for request in 0..3000 {
         let (rng, time) = (RngKey::seeded(request), EventTime::from_millis(request as i64 / 2 * 200));
         let (id, item) = ((request - request % 50 / 49).to_be_bytes(), features(rng.at(0).below(ITEMS)));
         let after =
             |at, seconds: u64| time + Span(rng.at(at).below(seconds * 1_000_000) as i64) - Span::seconds(2);
-        events.push(Event { time, stream: Stream::Exposure, body: EventBody::of([&id, &id, &item, &item]) });
+        let mut goal_keys = Vec::new();
+        put_id(&mut goal_keys, &id);
+        let body = EventBody::of([&id, &id, &item, &item, if has_goal { &goal_keys } else { &[] }]);
+        events.push(Event { time, stream: Stream::Exposure, body });
+        if has_goal && rng.at(5).uniform() < 0.5 {
+            events.push(Event {
+                time: after(6, 100),
+                stream: Stream::Conversion,
+                body: EventBody::of([&[], &[], &id, &[], &[1]]),
+            });
+        }
         if rng.at(1).uniform() < 0.4 {
             events.push(Event {
                 time: after(2, 30),
@@ -48,10 +59,11 @@ fn events() -> Vec<Event> {
             });
         }
         if rng.at(3).uniform() < 0.15 {
+            let amount = (1.0 + rng.at(7).below(90) as f32).to_be_bytes();
             events.push(Event {
                 time: after(4, 90),
                 stream: Stream::Conversion,
-                body: EventBody::of([&[], &[], &item, &[]]),
+                body: EventBody::of([&[], &[], &item, if has_goal { &amount } else { &[] }]),
             });
         }
     }
@@ -182,8 +194,11 @@ fn run_until_crash(
     unreachable!("the input ends")
 }
 
-/// The predictions and counts at the end, and how many crashes it took to get there with up to `most` workers.
-fn run(overrides: &[&str], seed: u64, risk: f64, most: u64) -> ((Vec<Prediction>, EventCounts), u64) {
+/// A model with a goal and a value.
+const GOALS: [&str; 2] = ["goals.cart={ key = \"r\", attribution = \"90s\" }", "conversion.value=worth"];
+
+/// All outputs and the counts of each kind of conversion at the end, and how many crashes it took to get there with up to `most` workers.
+fn run(overrides: &[&str], seed: u64, risk: f64, most: u64) -> ((Vec<f32>, Vec<EventCounts>), u64) {
     let base = [
         "exposure.id=r",
         "click.key=r",
@@ -203,38 +218,47 @@ fn run(overrides: &[&str], seed: u64, risk: f64, most: u64) -> ((Vec<Prediction>
             .unwrap();
     let mut settings = Settings::with(&[&base, overrides].concat());
     settings.checkpoint.dir = directory.path().into();
-    let logs = Arc::new(SimulatedPartitions::spread(&events(), RngKey::seeded(seed)));
+    let logs =
+        Arc::new(SimulatedPartitions::spread(&events(!settings.goals.is_empty()), RngKey::seeded(seed)));
     let ends = |attempt: &u64| {
         let rng = RngKey::seeded(seed).at(*attempt);
         let size = 1 + rng.named("workers").below(most) as usize;
         threads::run(size, |comm| run_until_crash(&settings, &logs, &comm, (rng, risk)).unwrap())[0]
     };
     let crashes = (0..).find(ends).unwrap();
-    let store = Snapshot::open(directory.path()).unwrap().store;
+    let snapshot = Snapshot::open(directory.path()).unwrap();
     let rows: Vec<_> = (0..ITEMS).map(|item| EventBody::of([&[], &[], &[], &features(item)])).collect();
-    let predictions = Predictor::open(&settings, &store, false).unwrap().predict(&rows).unwrap();
-    ((predictions, store.json(keys::COUNTS).unwrap().unwrap()), crashes)
+    let scores = Scorer::open(&snapshot, &settings, false).unwrap().score(&rows, &[]).unwrap();
+    let outputs =
+        (0..rows.len()).flat_map(|row| [&scores.predictions[row].rates(), scores.extra(row)].concat());
+    let counts = settings.conversion_kinds().into_iter().map(|kind| {
+        super::goal_join::store_of_kind(&snapshot.store, &kind).json(keys::COUNTS).unwrap().unwrap()
+    });
+    ((outputs.collect(), counts.collect()), crashes)
 }
 
 #[test]
 fn crashes_at_any_moment_give_the_model_of_an_unbroken_run() {
     let mut crashes = 0;
-    let estimators = EstimatorName::VARIANTS.iter().map(|name| format!("model.estimator={name}"));
-    for variant in estimators.chain(["train.embedding_optimizer=adam".into()]) {
-        let variant = variant.as_str();
-        let (unbroken, _) = run(&[variant], 0, 0.0, 1);
-        let counts = unbroken.1;
-        assert!(
-            counts[Stream::Conversion].corrections > 50
-                && counts[Stream::Exposure].duplicate > 0
-                && counts[Stream::Exposure].used > 2900,
-            "{counts:?}"
-        );
+    let estimators: Vec<_> =
+        EstimatorName::VARIANTS.iter().map(|name| format!("model.estimator={name}")).collect();
+    let mut variants: Vec<_> = estimators.iter().map(|estimator| vec![estimator.as_str()]).collect();
+    variants.push(vec!["train.embedding_optimizer=adam"]);
+    for model in
+        [&["edition=2"][..], &["edition=3"], &["edition=3", "model.network=mmoe", "model.estimator=esmm"]]
+    {
+        variants.push([model, &GOALS].concat());
+    }
+    for variant in &variants {
+        let (unbroken, _) = run(variant, 0, 0.0, 1);
+        assert!(unbroken.1.iter().all(|counts| counts[Stream::Conversion].corrections > 50));
+        let counts = unbroken.1[0];
+        assert!(counts[Stream::Exposure].duplicate > 0 && counts[Stream::Exposure].used > 2900, "{counts:?}");
         for seed in 1..=6 {
             let budgets: &[&str] =
                 if seed % 2 == 0 { &["join.memory=1kB", "embedding.memory=5kB"] } else { &[] };
-            let (broken, survived) = run(&[&[variant], budgets].concat(), seed, 0.05, 1);
-            assert!(broken == unbroken, "{variant}, seed {seed}");
+            let (broken, survived) = run(&[variant, budgets].concat(), seed, 0.05, 1);
+            assert!(broken == unbroken, "{variant:?}, seed {seed}");
             crashes += survived;
         }
     }
@@ -243,18 +267,20 @@ fn crashes_at_any_moment_give_the_model_of_an_unbroken_run() {
 
 #[test]
 fn workers_that_crash_and_change_in_number_give_the_model_of_one_worker() {
-    let variants: [&[&str]; 5] = [
+    let variants: [&[&str]; 7] = [
         &[],
         &["model.estimator=joint-dr", "exposure.id=other"],
         &["train.embedding_optimizer=adam", "train.batch=2", "train.learning_rate=1e-5"],
         &["train.backend=candle", "train.max_wait=300ms", "train.learning_rate=1e-4"],
         &["join.memory=1kB", "embedding.memory=5kB"],
+        &["edition=3", GOALS[0], GOALS[1], "train.learning_rate=1e-4"],
+        &["edition=3", "model.network=cross", "train.learning_rate=1e-4"],
     ];
     for variant in variants {
         let ((expected, counts), _) = run(variant, 0, 0.0, 1);
         for seed in 1..=3 {
             let ((predictions, found), crashes) = run(variant, seed, 0.1, 3);
-            let gap = |(a, b): (&Prediction, &Prediction)| (a.ctr - b.ctr).abs().max((a.cvr - b.cvr).abs());
+            let gap = |(a, b): (&f32, &f32)| (a - b).abs() / b.max(1.0);
             let gap = predictions.iter().zip(&expected).map(gap).fold(0.0, f32::max);
             assert!(
                 found == counts && gap < 1e-4 && crashes > 0,

@@ -85,7 +85,7 @@ impl ReportingShop {
         let schedule = Reporting::VARIANTS[seed as usize % Reporting::VARIANTS.len()];
         Self {
             seed,
-            edition: pick(rng.at(0), &[1, 2, 2]),
+            edition: pick(rng.at(0), &[1, 2, 3]),
             // Thirty seeds in a row have every pair of these two.
             delays: Delays::VARIANTS[seed as usize % Delays::VARIANTS.len()],
             schedule,
@@ -179,8 +179,8 @@ impl ReportingShop {
         ];
         let settings = Settings::with(&overrides.each_ref().map(String::as_str));
         let (store, comm): (Arc<dyn StateStore>, _) = (MemoryStore::empty(), Communicator::SINGLE);
-        let mut learner = Learner::open_all(&settings, &store, &comm).unwrap().remove(0);
-        let mut join = GoalJoin::open(&settings, &settings.conversion_kinds()[0], &store, &comm).unwrap();
+        let mut learners = Learner::open_all(&settings, &store, &comm).unwrap();
+        let mut joins = GoalJoin::open_all(&settings, &store, &comm).unwrap();
         let probe: Vec<_> = (0..ITEMS).map(features).collect();
         let probe: Vec<_> = probe.iter().map(|row| &row[..]).collect();
         let truth: f64 = (0..ITEMS).map(|item| self.cvr_of(item)).sum();
@@ -191,14 +191,14 @@ impl ReportingShop {
         let (mut ratios, mut born) = (Vec::new(), EventTime::MAX);
         for (hour, events) in (1..).zip(self.events(self.attribution().0 / HOUR.0 + 144)) {
             let now = EventTime(hour * HOUR.0);
-            join.process(events, now, &mut learner).unwrap();
-            let conversions = learner.counts[Stream::Conversion].used;
+            GoalJoin::process(&mut joins, events, now, &mut learners).unwrap();
+            let conversions = learners[0].counts[Stream::Conversion].used;
             born = born.min(if conversions > 0 { now } else { EventTime::MAX });
             if now > born + self.attribution() + reporting && conversions >= 3000 {
-                let columns = learner.batcher.columns(&probe).unwrap();
-                let predicted = learner.rate.runner.with_model(|model| {
+                let columns = learners[0].models[0].batcher.borrow_mut().columns(&probe).unwrap();
+                let predicted = learners[0].models[0].runner.with_model(|model| {
                     model.read_until(now);
-                    model.predict_published(&columns, probe.len())
+                    model.predict_published(columns, probe.len())
                 });
                 ratios.push(predicted.unwrap().unwrap()[1].iter().sum::<f64>() / truth);
             }

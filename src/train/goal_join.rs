@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use super::goal_events::events_of_kind;
 use super::learner::Learner;
-use super::sharded_join::ShardedJoin;
+use super::sharded_join::{JoinSide, ShardedJoin};
 use crate::comm::Communicator;
 use crate::config::{ConversionKind, JoinSettings, Period, Settings};
-use crate::join::{Censor, Cohorts, GapChange, Routing};
+use crate::ingest::goal_of;
+use crate::join::{Censor, Cohorts, GapChange, Join, Routing, split_off_conversions};
 use crate::state::{CompanionStore, StateStore, WriteBatch, keys};
 use crate::types::{Event, EventTime, Result};
 
@@ -19,10 +21,12 @@ pub struct GoalJoin {
     store: Arc<dyn StateStore>,
     /// The goal's section in the settings, unless this is the join of `[conversion]`.
     goal: Option<String>,
+    /// Whether the joins of the goals follow that of `[conversion]`. In editions 1 and 2, each matches the clicks itself.
+    shares_clicks: bool,
     is_root: bool,
 }
 
-/// The part of a store that holds the join and the model of one kind of conversion.
+/// The part of a store that holds the join of one kind of conversion, and in editions 1 and 2 its model.
 pub fn store_of_kind(store: &Arc<dyn StateStore>, kind: &ConversionKind<'_>) -> Arc<dyn StateStore> {
     if kind.number > 0 { CompanionStore::of(store, &kind.rate_output()) } else { store.clone() }
 }
@@ -43,49 +47,110 @@ impl GoalJoin {
             settings: settings.join.clone(),
             store,
             goal,
+            shares_clicks: !settings.edition.is_classic(),
             is_root: comm.is_root(),
         })
     }
 
+    /// Opens the join of each kind of conversion.
+    pub fn open_all(
+        settings: &Settings,
+        store: &Arc<dyn StateStore>,
+        comm: &Communicator,
+    ) -> Result<Vec<Self>> {
+        let mut joins: Vec<Self> = Vec::new();
+        for kind in settings.conversion_kinds() {
+            let own = store_of_kind(store, &kind);
+            if let Some(leader) = joins.first().filter(|leader| leader.shares_clicks)
+                && own.get(keys::JOIN)?.is_none()
+            {
+                let (first, mut writes) = (leader.join.shard.next_click_id(), WriteBatch::default());
+                if first > 0 {
+                    Join::begin_at(first, &mut writes);
+                    Cohorts::begin_at(first, &mut writes);
+                    own.write(&mut writes)?;
+                }
+            }
+            joins.push(Self::open(settings, &kind, store, comm)?);
+        }
+        Ok(joins)
+    }
+
     /// Takes the next events, and does all that falls due before `watermark`.
-    pub fn process(&mut self, events: Vec<Event>, watermark: EventTime, learner: &mut Learner) -> Result<()> {
-        self.run(events, [watermark, watermark], EventTime::MAX, learner)?;
-        learner.batcher.expire_before(self.cohorts.oldest_click());
-        learner.batcher.advance(watermark, &mut learner.counts)
+    pub fn process(
+        joins: &mut [Self],
+        events: Vec<Event>,
+        watermark: EventTime,
+        learners: &mut [Learner],
+    ) -> Result<()> {
+        Self::run(joins, events, [watermark, watermark], EventTime::MAX, learners)?;
+        let oldest_of_all = joins.iter().map(|join| join.cohorts.oldest_click()).min().unwrap_or(0);
+        for (join, learner) in joins.iter().zip(learners) {
+            let oldest = if join.shares_clicks { oldest_of_all } else { join.cohorts.oldest_click() };
+            learner.for_batchers(|batcher| {
+                batcher.expire_before(oldest);
+                batcher.end_if_due(watermark)
+            })?;
+        }
+        Ok(())
     }
 
     /// Joins the last `events`, and closes every window. No sample falls due later than an exposure at `newest` would. The age
     /// buckets stay open, for a later run to close.
     pub fn close_windows(
-        &mut self,
+        joins: &mut [Self],
         events: Vec<Event>,
         watermark: EventTime,
         newest: EventTime,
-        learner: &mut Learner,
+        learners: &mut [Learner],
     ) -> Result<()> {
-        let JoinSettings { window, skew, .. } = self.settings;
-        self.run(events, [EventTime::MAX, watermark], newest + window.max(skew) + skew, learner)
+        let JoinSettings { window, skew, .. } = joins[0].settings;
+        Self::run(joins, events, [EventTime::MAX, watermark], newest + window.max(skew) + skew, learners)
     }
 
     /// Does all that falls due before `until`, as if nothing did after `horizon`.
     fn run(
-        &mut self,
+        joins: &mut [Self],
         events: Vec<Event>,
         [until, watermark]: [EventTime; 2],
         horizon: EventTime,
-        learner: &mut Learner,
+        learners: &mut [Learner],
     ) -> Result<()> {
-        let Self { join, censor, cohorts, settings, .. } = self;
-        let Learner { batcher, counts, .. } = learner;
-        join.process(
-            events,
-            until,
-            counts,
-            &mut censor.before(&mut cohorts.before(batcher), settings, horizon),
-        )?;
-        join.expire(watermark, cohorts.oldest_click(), counts, &mut cohorts.before(batcher))?;
-        self.report_gaps();
+        if joins[0].shares_clicks || joins.len() == 1 {
+            Self::join_together(joins, events, until, horizon, learners)?;
+        } else {
+            for (kind, (join, learner)) in joins.chunks_mut(1).zip(learners.chunks_mut(1)).enumerate() {
+                Self::join_together(join, events_of_kind(&events, kind), until, horizon, learner)?;
+            }
+        }
+        for (own, Learner { rows, counts, .. }) in joins.iter_mut().zip(learners) {
+            own.join.expire(watermark, own.cohorts.oldest_click(), counts, &mut own.cohorts.before(rows))?;
+            own.report_gaps();
+        }
         Ok(())
+    }
+
+    /// Has the first of the `joins` match the clicks for all.
+    fn join_together(
+        joins: &mut [Self],
+        events: Vec<Event>,
+        until: EventTime,
+        horizon: EventTime,
+        learners: &mut [Learner],
+    ) -> Result<()> {
+        let mut sides = Vec::with_capacity(joins.len());
+        for (Self { join, censor, cohorts, settings, .. }, Learner { rows, counts, .. }) in
+            joins.iter_mut().zip(learners)
+        {
+            let sink = censor.before(cohorts.before(rows), settings, horizon);
+            sides.push(JoinSide { join, conversions: Vec::new(), counts, sink });
+        }
+        let (events, conversions) = split_off_conversions(events);
+        for conversion in conversions {
+            let kind = goal_of(&conversion).filter(|_| sides.len() > 1).unwrap_or(0);
+            sides[kind].conversions.push(conversion);
+        }
+        ShardedJoin::process(&mut sides, events, until)
     }
 
     /// The memory that counts against `join.memory`.
@@ -97,7 +162,10 @@ impl GoalJoin {
     pub fn rewind(&mut self, time: EventTime, learner: &mut Learner) -> Result<()> {
         self.join.shard.rewind(time);
         self.censor.rewind(time);
-        learner.batcher.rewind(time);
+        learner.for_batchers(|batcher| {
+            batcher.rewind(time);
+            Ok(())
+        })?;
         self.cohorts.rewind(time)
     }
 

@@ -193,20 +193,20 @@ impl JoinedFeed {
             Some(TableSync { tables, .. }) => Event { body: tables.resolve(&row.body)?, ..row },
             None => row,
         };
-        for (kind, Learner { batcher, counts, .. }) in learners.iter_mut().enumerate().skip(1) {
-            let own = GoalOutcome::read(row.body.part(BodyPart::Extra), kind);
-            let body = if self.has_counters { own.dating(&row.body) } else { row.body.clone() };
-            batcher.push_joined(
-                time,
-                body,
-                self.labels[kind].outcome(&row, first_epoch),
-                first_epoch,
-                counts,
-            )?;
+        for (kind, learner) in learners.iter_mut().enumerate().skip(1) {
+            let outcome = self.labels[kind].outcome(&row, first_epoch);
+            // Only a model of the goal alone learns from its unclicked rows, and has counters of its own.
+            let body = match learner.models.is_empty() {
+                true if !outcome.click => continue,
+                false if self.has_counters => {
+                    GoalOutcome::read(row.body.part(BodyPart::Extra), kind).dating(&row.body)
+                }
+                _ => row.body.clone(),
+            };
+            learner.rows.push_joined(time, body, outcome, first_epoch)?;
         }
-        let (Learner { batcher, counts, .. }, own) =
-            (&mut learners[0], self.labels[0].outcome(&row, first_epoch));
-        batcher.push_joined(time, row.body, own, first_epoch, counts)
+        let outcome = self.labels[0].outcome(&row, first_epoch);
+        learners[0].rows.push_joined(time, row.body, outcome, first_epoch)
     }
 
     /// Sorts the job's rows by a hash of the seed, the epoch and their position.
@@ -277,7 +277,7 @@ impl SampleFeed for JoinedFeed {
             });
             self.files.iter().for_each(|file| _ = self.digests.entry(file.digest.clone()).or_default());
             for (labels, learner) in self.labels.iter().zip(&mut *learners) {
-                labels.curve().into_iter().for_each(|curve| learner.batcher.set_delays(curve));
+                labels.curve().into_iter().for_each(|curve| learner.rows.set_delays(curve));
             }
         }
         for _ in 0..256 {

@@ -16,7 +16,7 @@ use crate::ingest::Source;
 use crate::ingest::files::{DecodedFiles, ExternalSorter, FileSource};
 use crate::join::{Join, JoinOutput, JoinSink, Routing};
 use crate::state::{HeapSize, PageSlot, PagedArray, RocksStore, StateStore, keys};
-use crate::types::{BodyPart, EventBody, EventCounts, EventTime, Result, Stream};
+use crate::types::{BodyPart, EventBody, EventCounts, EventTime, GoalOutcome, Result, Stream};
 
 /// An exposure with the times of its click and its conversion, if it had them.
 #[derive(Serialize, Deserialize)]
@@ -27,6 +27,8 @@ pub struct LabelledExposure {
     pub amount: Option<f32>,
     /// The members that goals and values add to the row, as JSON with a comma before each.
     more: String,
+    /// The [`GoalOutcome`] of each kind of conversion, if there are goals or values.
+    pub outcomes: Vec<u8>,
 }
 
 impl LabelledExposure {
@@ -53,6 +55,14 @@ impl LabelledExposure {
         }
         out.extend_from_slice(more.as_bytes());
         out.push(b'}');
+    }
+
+    /// What the row says of the kind of conversion that it was joined with, as a [`GoalOutcome`] is written.
+    fn outcome(&self) -> Vec<u8> {
+        let (mut bytes, time) = (Vec::new(), self.conversion.unwrap_or(EventTime::MIN));
+        GoalOutcome { converted: Some(self.conversion.is_some()), amount: self.amount, time }
+            .write(&mut bytes);
+        bytes
     }
 
     /// The members that this kind of conversion adds to the row, beyond the usual four.
@@ -144,6 +154,7 @@ impl<F: FnMut(LabelledExposure) -> Result<()>> JoinSink for ExposureOrderSink<F>
                     conversion: None,
                     amount: None,
                     more: String::new(),
+                    outcomes: Vec::new(),
                 };
                 self.waiting.set(self.rows.end, Some(WaitingRow { row, is_final: click.is_none() }))?;
                 self.rows.end += 1;
@@ -186,16 +197,24 @@ pub fn label(
         let (mut members, mut number) = (ExternalSorter::new(scratch), 0);
         label_kind(settings, kind.number, logs.clone(), scratch, control, |row| {
             number += 1;
-            members.push(EventTime(number), Stream::Exposure, row.members(kind).as_bytes())
+            members.push(
+                EventTime(number),
+                Stream::Exposure,
+                &[&row.outcome()[..], row.members(kind).as_bytes()].concat(),
+            )
         })?;
         goals.push(members.finish()?.cursor());
     }
     label_kind(settings, 0, logs, scratch, control, |mut row| {
-        if kinds[0].value.is_some() {
+        if kinds.len() > 1 || kinds[0].value.is_some() {
+            row.outcomes = row.outcome();
             row.more = row.members(&kinds[0]);
         }
         for members in goals.iter_mut().filter_map(Iterator::next) {
-            row.more += &String::from_utf8_lossy(members?.body.bytes());
+            let own = members?.body;
+            let (outcome, members) = own.bytes().split_at(GoalOutcome::BYTES);
+            row.outcomes.extend_from_slice(outcome);
+            row.more += &String::from_utf8_lossy(members);
         }
         each(row)
     })

@@ -86,11 +86,6 @@ pub fn run(settings: &Settings, job: &TrainJob, control: &RunControl<'_>) -> Res
     rayon::scope(|_| {
         job.input.check(settings)?;
         agreement::check(settings, job)?;
-        if !settings.model.follow_ups && job.comm.is_root() {
-            tracing::info!(
-                "model.follow_ups has no effect: clicks always count on the schedule of their conversions"
-            );
-        }
         let mut rejections = RejectionLog::open(settings)?;
         let directory = open_directory(settings, job, &|| control.stopped())?;
         let feed = |settings: &_, checkpoints: &_, inheritance| {

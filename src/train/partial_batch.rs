@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use crate::join::{AmountChange, ConversionLabel};
-use crate::model::BatchRow;
+use crate::model::{BatchRow, FurtherOutcome};
 use crate::state::schema::{
-    BatchRowKind, BatchRowRecord, ConversionLabelRecord, PartialBatchRecord, Persist, SampleRecord,
+    BatchRowKind, BatchRowRecord, ConversionLabelRecord, FurtherRecord, PartialBatchRecord, Persist,
+    SampleRecord,
 };
 use crate::state::{StateStore, keys};
 use crate::types::{ClickId, EventBody, EventTime, Result, Worker};
@@ -45,6 +46,18 @@ impl PartialBatch {
             .filter(|(at, _)| !worker.owns_index(*at))
             .for_each(|(_, body)| *body = None);
         Ok(whole)
+    }
+
+    /// Gives each row of a goal or a value the `new` number of its output, and drops it if there is none.
+    pub fn renumber_outputs(&mut self, new: impl Fn(usize) -> Option<usize>) {
+        let renumbered = |(mut row, body)| {
+            if let BatchRow::Further { output, .. } = &mut row {
+                *output = new((*output).into())? as u8;
+            }
+            Some((row, body))
+        };
+        (self.rows, self.bodies) =
+            self.rows.drain(..).zip(self.bodies.drain(..)).filter_map(renumbered).unzip();
     }
 }
 
@@ -90,6 +103,20 @@ fn row_record(row: &BatchRow) -> BatchRowRecord {
             Some(label),
         ),
         BatchRow::Cohort { click_id, label } => (BatchRowKind::Cohort(click_id), Some(label)),
+        BatchRow::Further { output, click_id, outcome, with_sample, repeated } => {
+            let amount = row.amount().map(|change| change.amount);
+            let label = if let FurtherOutcome::Label(label) = outcome { Some(label) } else { None };
+            (
+                BatchRowKind::Further(FurtherRecord {
+                    output: output.into(),
+                    click_id,
+                    amount,
+                    with_sample,
+                    repeated,
+                }),
+                label,
+            )
+        }
         BatchRow::Amount(change) => (BatchRowKind::Amount(change.amount), None),
     };
     let label = label.map(|ConversionLabel { cohort, ages: [from, to], successes, sampling_weight }| {
@@ -109,6 +136,8 @@ fn stored_row(record: &BatchRowRecord) -> Option<BatchRow> {
         None if is_trial => Some(ConversionLabel::complete(is_success)),
         None => Some(ConversionLabel { successes: is_success.into(), ..ConversionLabel::UNKNOWN }),
     };
+    let change =
+        |amount| Some(AmountChange { conversions: record.conversions.unwrap_or(1).try_into().ok()?, amount });
     Some(match record.kind? {
         BatchRowKind::Sample(SampleRecord {
             id,
@@ -129,9 +158,13 @@ fn stored_row(record: &BatchRowRecord) -> Option<BatchRow> {
             BatchRow::Cohort { click_id, label: label(true, false)? }
         }
         BatchRowKind::Correction(click_id) => BatchRow::Cohort { click_id, label: label(false, true)? },
-        BatchRowKind::Amount(amount) => BatchRow::Amount(AmountChange {
-            conversions: record.conversions.unwrap_or(1).try_into().ok()?,
-            amount,
-        }),
+        BatchRowKind::Amount(amount) => BatchRow::Amount(change(amount)?),
+        BatchRowKind::Further(FurtherRecord { output, click_id, amount, with_sample, repeated }) => {
+            let outcome = match amount {
+                Some(amount) => FurtherOutcome::Amount(change(amount)?),
+                None => FurtherOutcome::Label(label(true, false)?),
+            };
+            BatchRow::Further { output: output.try_into().ok()?, click_id, outcome, with_sample, repeated }
+        }
     })
 }

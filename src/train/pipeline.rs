@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::batcher::Batcher;
 use super::feed::SampleFeed;
 use super::gate::CheckpointEvaluator;
 use super::inheritance::Inheritance;
-use super::learner::Learner;
+use super::learner::{Learner, StoredModel};
 use super::resume::OpenDirectory;
 use super::status::{LastCheckpoint, TrainStatus, WorkerStats, WorkerStatus};
 use crate::comm::Communicator;
@@ -94,7 +95,7 @@ impl Pipeline {
     /// Trains on the open windows and on the partial batch.
     pub fn flush(&mut self) -> Result<()> {
         self.feed.flush(&mut self.learners)?;
-        self.learners.iter_mut().try_for_each(|learner| learner.batcher.flush(&mut learner.counts))
+        self.learners.iter().try_for_each(|learner| learner.for_batchers(Batcher::end))
     }
 
     fn progress(&self, status: &TrainStatus) -> RunProgress {
@@ -149,11 +150,12 @@ impl Pipeline {
         if self.checkpoints.has_acceptance() {
             self.evaluator.accept();
         }
-        let (newest, Learner { batcher, rate, .. }) = (self.feed.newest_event(), &mut self.learners[0]);
+        let (newest, StoredModel { batcher, runner, .. }) =
+            (self.feed.newest_event(), &self.learners[0].models[0]);
         let now = newest.date().map_or_else(EventTime::now, |_| newest);
-        let reasons = rate.runner.with_model(|model| {
+        let reasons = runner.with_model(|model| {
             model.read_until(newest);
-            self.evaluator.evaluate(model, batcher, status.counts, now, &self.settings)
+            self.evaluator.evaluate(model, &mut batcher.borrow_mut(), &status, now, &self.settings)
         })??;
         let (all_counts, mut cutoffs) =
             ([&status.counts].into_iter().chain(status.goals.iter().map(|(_, counts)| counts)), Vec::new());
@@ -162,7 +164,7 @@ impl Pipeline {
         }
         let companions = cutoffs[1..].iter().copied().min().unwrap_or(EventTime::MIN);
         self.checkpoints.store.expire_before([cutoffs[0], companions]);
-        let info = self.learners[0].rate.runner.with_model(|model| {
+        let info = self.learners[0].models[0].runner.with_model(|model| {
             let (step, trained_until) = (model.progress().steps, model.progress().trained_until());
             CheckpointInfo { step, trained_until, reasons, ..CheckpointInfo::default() }
         })?;
@@ -204,8 +206,8 @@ impl Pipeline {
     /// The status of all workers together. Its AUC and log loss may be a second old unless they must be `fresh`.
     pub fn status(&self, fresh: bool) -> Result<TrainStatus> {
         let main = &self.learners[0];
-        let metrics = main.rate.runner.metrics(fresh)?;
-        let ([exchanged, summed], sent_for_steps) = (self.comm.traffic(), main.rate.runner.sent.get());
+        let metrics = main.models[0].runner.metrics(fresh)?;
+        let ([exchanged, summed], sent_for_steps) = (self.comm.traffic(), main.models[0].runner.sent.get());
         let worker = WorkerStats {
             resident_ids: metrics.resident_ids,
             embedding_bytes: metrics.embedding_bytes,
@@ -214,11 +216,9 @@ impl Pipeline {
             sent_for_steps,
             summed,
         };
-        let goals = self.learners[1..].iter().map(|goal| goal.counts.without_pending()).collect();
-        let mut own =
-            WorkerStatus { counts: main.counts.without_pending(), goals, worker, ..WorkerStatus::default() };
+        let goals = self.learners[1..].iter().map(|goal| goal.own_counts().without_pending()).collect();
+        let mut own = WorkerStatus { counts: main.own_counts(), goals, worker, ..WorkerStatus::default() };
         self.feed.describe(&mut own);
-        own.counts[Stream::Exposure].pending += main.batcher.pending();
         let mut status =
             TrainStatus { metrics, last_checkpoint: self.last_checkpoint.clone(), ..TrainStatus::default() };
         status.upload_delay = self.checkpoints.uploader.as_ref().map(Uploader::delay).transpose()?;

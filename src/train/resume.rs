@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::TrainJob;
+use super::goal_join::store_of_kind;
 use super::inheritance::Inheritance;
 use super::partial_batch::PartialBatch;
 use super::status::LastCheckpoint;
-use crate::config::Settings;
+use crate::config::{Edition, Settings};
 use crate::ingest::ReorderBuffer;
 use crate::join::{JoinTransfer, Routing};
 use crate::lookup::{Counters, TableSync};
@@ -41,6 +42,12 @@ pub fn open_directory(
     let uploader = Uploader::start(&directory, &settings.checkpoint, stopped)?;
     let mut settings = settings.clone();
     let Some(base) = directory.newest()? else {
+        if settings.edition == Edition::default() && job.comm.is_root() {
+            tracing::info!(
+                "this model is of edition 1; `edition = {}` in the settings gives a better one",
+                Edition::LATEST.0
+            );
+        }
         let source = job.warm_start.as_deref().map(Snapshot::open).transpose()?;
         let checkpoints = CheckpointWriter::start(directory, None, &settings.checkpoint, uploader)?;
         let (target, mut inheritance): (Arc<dyn StateStore>, _) = (checkpoints.store.clone(), None);
@@ -71,7 +78,7 @@ pub fn open_directory(
             settings.checkpoint.dir.display()
         )));
     }
-    let inherits = base.store.get(keys::INHERITS)?.is_some();
+    let inherits = base.store.get(keys::INHERITS)?.is_some() && !job.input.is_joined();
     let ignored = if job.warm_start.is_some() && !inherits {
         "; --warm-start applies only to a new directory"
     } else {
@@ -95,6 +102,17 @@ pub fn open_directory(
     for companion in base.settings.companions() {
         take_over(&base.companion(&companion), &CompanionStore::of(&target, &companion.output))?;
     }
+    if is_resharded && !settings.edition.is_classic() {
+        for goal in &base.settings.conversion_kinds()[1..] {
+            let parts: Vec<_> = base.parts.iter().map(|part| store_of_kind(part, goal)).collect();
+            reshard_join(
+                &base.settings.for_rate(goal),
+                &parts,
+                &store_of_kind(&target, goal),
+                job.comm.worker,
+            )?;
+        }
+    }
     let source = job.warm_start.as_deref().filter(|_| inherits).map(Snapshot::open).transpose()?;
     let inheritance = source.map(|source| Inheritance::new(source, &settings, &target, job));
     let stored_form = |settings: &Settings| {
@@ -108,24 +126,29 @@ pub fn open_directory(
     Ok(OpenDirectory { checkpoints, settings, up_to_date, inheritance })
 }
 
-/// Starts each model from the one that has the same output in `source`, if there is one, and takes over the side tables.
+/// Starts each model from the one that has the same output in `source`, if there is one, and takes over the delays and the side tables.
 fn warm_start_all(
     source: &Snapshot,
     settings: &Settings,
     target: &Arc<dyn StateStore>,
     worker: Worker,
 ) -> Result<()> {
-    let start =
-        |Snapshot { settings: old, store, .. }: &Snapshot, new: &Settings, target: &dyn StateStore| {
-            warm_start(old, store, new, target, worker)?;
-            store.copy_to(keys::LADDER, target)?;
-            Counters::copy(old, store, new, target)
-        };
+    let start = |source: &Snapshot, new: &Settings, target: &dyn StateStore| {
+        let Snapshot { settings: old, store, .. } = source;
+        warm_start(source, new, target, worker)?;
+        Counters::copy(old, store, new, target)
+    };
     start(source, settings, &**target)?;
     let old = source.settings.companions();
     for new in settings.companions() {
         if let Some(old) = old.iter().find(|old| old.output == new.output) {
             start(&source.companion(old), &new.settings, &*CompanionStore::of(target, &new.output))?;
+        }
+    }
+    let old_kinds = source.settings.conversion_kinds();
+    for kind in settings.conversion_kinds() {
+        if let Some(old) = old_kinds.iter().find(|old| old.section == kind.section) {
+            store_of_kind(&source.store, old).copy_to(keys::LADDER, &*store_of_kind(target, &kind))?;
         }
     }
     TableSync::copy(&source.settings, &source.store, settings, &**target)
@@ -135,15 +158,25 @@ fn warm_start_all(
 fn reshard(base: &Snapshot, target: &Arc<dyn StateStore>, worker: Worker) -> Result<()> {
     let Snapshot { settings, store: whole, parts, .. } = base;
     let (mut writes, routing) = (WriteBatch::default(), Routing::of(settings));
-    keys::REPLICATED.iter().try_for_each(|prefix| whole.copy_to(prefix, &**target))?;
+    reshard_join(settings, parts, target, worker)?;
     let buffers =
         parts.iter().filter_map(|part| part.state(keys::REORDER).transpose()).collect::<Result<_>>()?;
     writes
         .put_state(keys::REORDER, &ReorderBuffer::reshard(buffers, worker, |event| routing.first_key(event)));
     writes.put_state(keys::BATCH, &PartialBatch::reshard(parts, worker)?);
-    JoinTransfer::whole(parts, worker).write(settings, target)?;
     ModelProgress::read(whole)?.embeddings(settings, &**whole).reshard(&**target, worker)?;
     target.write(&mut writes)
+}
+
+/// Copies the records that all workers have alike, and takes one worker's share of a join.
+fn reshard_join(
+    settings: &Settings,
+    parts: &[Arc<dyn StateStore>],
+    target: &Arc<dyn StateStore>,
+    worker: Worker,
+) -> Result<()> {
+    keys::REPLICATED.iter().try_for_each(|prefix| parts[0].copy_to(prefix, &**target))?;
+    JoinTransfer::whole(parts, worker).write(settings, target).map(drop)
 }
 
 /// Says what a failure of the disk means for the work so far.

@@ -45,12 +45,12 @@ impl StepRunner {
         if !self.comm.is_single() {
             let before = self.comm.traffic()[0];
             return self
-                .with_model(|model| model.step(&batch))?
+                .with_model(|model| model.step(batch))?
                 .map(|()| self.sent.update(|sent| sent + self.comm.traffic()[0] - before));
         }
         let (mut model, (done, slot)) = (self.take()?, crossbeam_channel::bounded(1));
         self.slot.replace(slot);
-        rayon::spawn(move || _ = done.send(model.step(&batch).map(|()| model)));
+        rayon::spawn(move || _ = done.send(model.step(batch).map(|()| model)));
         Ok(())
     }
 

@@ -8,7 +8,6 @@ use super::alignment::AlignedSource;
 use super::diagnosis;
 use super::epoch_progress::newest_joined_row;
 use super::feed::SampleFeed;
-use super::goal_events::events_of_kind;
 use super::goal_join::GoalJoin;
 use super::inheritance::Inheritance;
 use super::join_diagnostics::{JoinDiagnostics, KeySample};
@@ -71,11 +70,7 @@ impl StreamFeed {
             dedup,
             reorder,
             tables: None,
-            joins: settings
-                .conversion_kinds()
-                .iter()
-                .map(|kind| GoalJoin::open(settings, kind, store, comm))
-                .collect::<Result<_>>()?,
+            joins: GoalJoin::open_all(settings, store, comm)?,
             join_settings,
             reach: settings.straggler_reach(),
             routing,
@@ -109,18 +104,15 @@ impl StreamFeed {
         Ok(())
     }
 
-    /// Takes the events before `time` out of the reorder buffer, and returns them as each join takes them.
-    fn release_before(&mut self, time: EventTime) -> Result<Vec<Vec<Event>>> {
+    /// Takes the events before `time` out of the reorder buffer, with the values of the side tables.
+    fn release_before(&mut self, time: EventTime) -> Result<Vec<Event>> {
         let mut events = self.reorder.release_before(time, self.reach);
         if let Some(TableSync { tables, .. }) = &mut self.tables {
             for event in events.iter_mut().filter(|event| event.stream == Stream::Exposure) {
                 event.body = tables.resolve(&event.body)?;
             }
         }
-        Ok(match self.joins.len() {
-            1 => vec![events],
-            kinds => (0..kinds).map(|kind| events_of_kind(&events, kind)).collect(),
-        })
+        Ok(events)
     }
 
     /// Whether the side tables of all workers have been read lately enough for the next round.
@@ -151,8 +143,8 @@ impl StreamFeed {
             );
         }
         let time = newest - self.join_settings.disorder;
+        GoalJoin::close_windows(&mut self.joins, Vec::new(), watermark, newest, learners)?;
         for (join, learner) in self.joins.iter_mut().zip(learners) {
-            join.close_windows(Vec::new(), watermark, newest, learner)?;
             join.rewind(time, learner)?;
         }
         self.reorder.rewind(time);
@@ -193,11 +185,8 @@ impl SampleFeed for StreamFeed {
         self.reorder.advance(frontier, extent, &traffic, disorder, self.to_be_continued);
         let watermark = self.reorder.watermark();
         self.inherit_before(watermark, learners)?;
-        for ((events, join), learner) in
-            self.release_before(watermark)?.into_iter().zip(&mut self.joins).zip(learners)
-        {
-            join.process(events, watermark, learner)?;
-        }
+        let events = self.release_before(watermark)?;
+        GoalJoin::process(&mut self.joins, events, watermark, learners)?;
         Ok(frontier != Frontier::Ended)
     }
 
@@ -205,10 +194,7 @@ impl SampleFeed for StreamFeed {
         self.inherit_before(EventTime::MAX, learners)?;
         let (events, newest) = (self.release_before(EventTime::MAX)?, self.reorder.newest());
         self.reorder.advance_to(newest);
-        let mut joins = events.into_iter().zip(&mut self.joins).zip(learners);
-        joins.try_for_each(|((events, join), learner)| {
-            join.close_windows(events, self.reorder.watermark(), newest, learner)
-        })
+        GoalJoin::close_windows(&mut self.joins, events, self.reorder.watermark(), newest, learners)
     }
 
     fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {

@@ -222,6 +222,9 @@ pub struct GoalOutcome {
 }
 
 impl GoalOutcome {
+    /// The length of one that has been written.
+    pub const BYTES: usize = 13;
+
     pub fn write(self, out: &mut Vec<u8>) {
         out.push(self.converted.map_or(2, u8::from));
         out.extend_from_slice(&self.amount.unwrap_or(f32::NAN).to_be_bytes());
@@ -230,7 +233,7 @@ impl GoalOutcome {
 
     /// The outcome with this number among those that were written to `bytes`.
     pub fn read(bytes: &[u8], number: usize) -> Self {
-        let Some(own) = bytes.as_chunks::<13>().0.get(number) else { return Self::default() };
+        let Some(own) = bytes.as_chunks::<{ Self::BYTES }>().0.get(number) else { return Self::default() };
         let mut reader = FieldReader(own);
         let [label] = reader.take();
         Self {

@@ -56,7 +56,7 @@ fn assert_learned(shop: &Shop, checkpoint: &str) {
 fn a_table_that_is_sorted_by_label_is_shuffled_and_still_trained_once() {
     let mut rows = rows(60_000, |_, _, ctr| ctr);
     rows.sort_by_key(|row| (row["click"] == false, row["conversion"] == false));
-    for edition in [1, 2] {
+    for edition in [1, 2, 3] {
         let shop = shop(edition, "", &rows);
         for _ in 0..2 {
             assert_eq!(shop.json(&format!("{JOINED} c"))["exposures"]["trained"], 60_000);
@@ -71,7 +71,7 @@ fn rows_that_have_only_a_date_are_not_trained_in_the_order_of_their_features() {
         row["day"] = json!(if at < 20_000 { "2025-03-01" } else { "2025-03-02" });
         ctr
     });
-    for edition in [1, 2] {
+    for edition in [1, 2, 3] {
         let shop = shop(edition, "[joined]\ntime = 'day'", &rows);
         shop.ok(&format!("{JOINED} c --until 2025-03-02"));
         assert_eq!(shop.json(&format!("{JOINED} c"))["exposures"]["trained"], 60_000);
@@ -194,7 +194,7 @@ fn orders_that_outlast_the_exposures_leave_cvr_at_the_truth() {
         };
         Vec::from_iter(rows.iter().filter(|row| row[label] == true).map(event))
     };
-    for edition in [1, 2] {
+    for edition in [1, 2, 3] {
         let shop = shop(edition, streams, &rows);
         shop.write_rows("exposures.jsonl", &rows);
         shop.write_rows("clicks.jsonl", &later("click", 0.0));

@@ -124,13 +124,12 @@ fn compare_reads_the_logs_once_and_gives_what_replay_and_evaluate_give() {
     });
     assert!((number(esmm, "/cvr_auc/mean") - (first + second) / 2.0).abs() < 1e-12);
     assert!((number(esmm, "/cvr_auc/deviation") - (first - second).abs() / 2f64.sqrt()).abs() < 1e-12);
-    // Ten features of dim 4, of which the CVR tower sees eight, and 16 hidden units.
-    assert_eq!(esmm["runs"][0]["dense_parameters"], (41 + 33) * 16 + 2 * 17);
-    // An id has 18 factors, and 4 weights in each table.
-    assert_eq!(
-        (18.0 + 4.0) * number(&variants, "/2/runs/0/embedding_parameters"),
-        (18.0 + 8.0) * number(esmm, "/runs/0/embedding_parameters")
-    );
+    // Ten vectors of eight numbers, and two inputs for the price, go to two towers of 16 hidden units.
+    assert_eq!(esmm["runs"][0]["dense_parameters"], 2 * (83 * 16 + 17));
+    // An id has those eight numbers, and a weight for each of three heads.
+    let ids = shop.json("inspect --checkpoint 0")["embeddings"].take();
+    let ids: f64 = ids.as_object().unwrap().values().map(|count| count.as_f64().unwrap()).sum();
+    assert_eq!(number(esmm, "/runs/0/embedding_parameters"), 11.0 * ids);
 }
 
 #[test]

@@ -12,6 +12,9 @@ use crate::support::{Broker, LOGS, STREAMS, Shop, TIMEOUT, counts, lines, reposi
 /// The fixtures were stopped at this time.
 const STOP: &str = "2025-01-01T00:00:35Z";
 
+/// What the fixture `multitask` has beyond the features of `companions.toml`.
+const MULTITASK_FEATURES: &str = "--set features.price=number";
+
 /// A scratch directory with the contents of these directories of `tests/fixtures`.
 fn copy_of(fixtures: &[&str]) -> Shop {
     let shop = Shop::empty();
@@ -108,6 +111,18 @@ fn the_fixtures_with_companions_predict_as_they_did_and_train_on() {
         fs::remove_file(shop.path("items.jsonl")).unwrap();
         shop.replay("companions", "");
         assert_unbroken(&shop, "companions", is_current);
+    }
+}
+
+#[test]
+fn the_fixtures_of_edition_3_predict_as_they_did_and_train_on() {
+    for (shop, is_current) in every_format().skip(2) {
+        assert_close(&shop.predictions("multitask"), &shop.read("multitask.jsonl"), 1e-4);
+        shop.write("postclick.toml", shop.read("companions.toml"));
+        for checkpoint in ["multitask", "whole"] {
+            shop.replay(checkpoint, &format!("--set edition=3 {MULTITASK_FEATURES}"));
+        }
+        assert_unbroken(&shop, "multitask", is_current);
     }
 }
 

@@ -11,7 +11,7 @@ use crate::support::pages::draw;
 use crate::support::{LOGS, START, Shop, assert_says, counts, lines};
 
 const HOUR: i64 = 3_600_000;
-const SETTINGS: &str = r#"edition = 2
+const SETTINGS: &str = r#"edition = 3
 exposure = { time = "ts" }
 click = { time = "ts", key = ["id"] }
 conversion = { time = "ts", key = ["id"] }

@@ -1,4 +1,4 @@
-//! What an edition selects, what edition 2 gains, and warm starts between models that differ.
+//! What an edition selects, what the later ones gain, and warm starts between models that differ.
 
 use serde_json::Value;
 
@@ -18,7 +18,7 @@ fn evaluation(shop: &Shop, checkpoint: &str) -> Value {
 #[test]
 fn an_edition_selects_defaults_that_can_each_be_set_by_name() {
     let shop = Shop::with(3000);
-    shop.replay("second", "");
+    shop.replay("second", "--set edition=2");
     let by_name = [
         "edition=1",
         "model.factors=true",
@@ -37,21 +37,23 @@ fn an_edition_selects_defaults_that_can_each_be_set_by_name() {
         &shop.fails(2, &format!("{replay} --set edition=1")),
         &["edition was 2, and is now 1", "--warm-start"],
     );
-    assert_says(&shop.fails(2, &format!("{replay} --set edition=3")), &["edition: 3 is not between 1 and 2"]);
+    assert_says(&shop.fails(2, &format!("{replay} --set edition=4")), &["edition: 4 is not between 1 and 3"]);
 }
 
 #[test]
-fn on_a_hard_market_edition_2_is_nearer_the_truth_and_ctcvr_is_calibrated_in_each_slot() {
+fn on_a_hard_market_the_later_editions_are_nearer_the_truth_and_ctcvr_is_calibrated_in_each_slot() {
     let shop = shop("--preset common --exposures 400000");
-    let [first, second] = [1, 2].map(|edition| {
+    let [first, later @ ..] = [1, 2, 3].map(|edition| {
         shop.replay(&format!("c{edition}"), &format!("--set edition={edition}"));
         evaluation(&shop, &format!("c{edition}"))
     });
     let figure = |evaluation: &Value, pointer| evaluation.pointer(pointer).unwrap().as_f64().unwrap();
-    for loss in ["/ctr/logloss", "/truth/logloss"] {
-        assert!(figure(&second, loss) < figure(&first, loss) - 0.002, "{loss}: {first} {second}");
+    for later in &later {
+        for loss in ["/ctr/logloss", "/truth/logloss"] {
+            assert!(figure(later, loss) < figure(&first, loss) - 0.002, "{loss}: {first} {later}");
+        }
+        assert!((figure(later, "/truth/ratio") - 1.0).abs() < (figure(&first, "/truth/ratio") - 1.0).abs());
     }
-    assert!((figure(&second, "/truth/ratio") - 1.0).abs() < (figure(&first, "/truth/ratio") - 1.0).abs());
 
     let shop = self::shop("--exposures 400000");
     shop.replay("c", "");
@@ -69,7 +71,9 @@ fn a_warm_start_keeps_what_was_learned_across_editions_and_estimators() {
     let shop = shop("--exposures 150000 --ctr 0.3 --cvr 0.3 --ids 2000");
     shop.write_rows("few.jsonl", &shop.rows("test.jsonl")[..2048]);
     let changes = [
-        ("--set edition=1", "", &["ctr", "cvr"][..]),
+        ("--set edition=1", "--set edition=2", &["ctr", "cvr"][..]),
+        ("--set edition=2", "", &["ctr", "cvr"]),
+        ("", "--set model.network=cross", &["ctr", "cvr"]),
         ("--set model.estimator=base", "", &["ctr", "cvr"]),
         ("", "--set model.estimator=joint-dr", &["ctr", "cvr"]),
         ("--set edition=1 --set model.estimator=base", "--set edition=1", &["cvr"]),
@@ -90,7 +94,7 @@ fn a_warm_start_keeps_what_was_learned_across_editions_and_estimators() {
 }
 
 #[test]
-fn many_features_and_large_batches_leave_the_factorisation_machine_stable() {
+fn many_features_and_large_batches_leave_the_model_stable() {
     let shop = shop("--exposures 60000 --features 60 --late 0");
     for batch in [64, 1024, 16_384] {
         assert_eq!(

@@ -30,7 +30,7 @@ pub fn happens(at: usize, what: usize, chances: usize) -> bool {
 
 #[test]
 fn a_downsampled_log_with_weights_gives_the_rates_of_the_whole_log() {
-    for edition in [1, 2] {
+    for edition in [1, 2, 3] {
         let (shop, row) = (Shop::empty(), |at: usize| {
             let click = happens(at, 0, [50, 200][at % 2]);
             let row = json!({ "item": at % 2, "click": click, "conversion": click && happens(at, 1, 300), "w": if click { 1 } else { 10 } });
@@ -156,7 +156,7 @@ fn a_history_learns_what_its_items_have_in_common_with_the_candidate_in_the_cand
     assert_eq!(shop.json("inspect --checkpoint m")["embeddings"], json!({ "item": 40, "seen": 1 }));
 }
 
-const COUNTERS: &str = r#"edition = 2
+const COUNTERS: &str = r#"edition = 3
     exposure.time = "ts"
     click = { time = "ts", key = "id" }
     conversion = { time = "ts", key = "id" }

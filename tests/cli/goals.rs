@@ -7,8 +7,9 @@ use crate::support::pages::draw;
 use crate::support::{LOGS, START, Shop, assert_says, counts, lines};
 
 #[test]
-fn a_goal_is_learned_exactly_as_the_first_conversion_would_be_and_changes_no_other_output() {
+fn in_edition_2_a_goal_is_learned_exactly_as_the_first_conversion_would_be_and_changes_no_other_output() {
     let shop = Shop::with_everything(6000);
+    shop.use_edition(2);
     let both = shop.replay("both", "");
     let settings = shop.read("postclick.toml");
     let (start, end) = (settings.find("value = ").unwrap(), settings.find("[tables").unwrap());

@@ -18,8 +18,9 @@ fn the_metrics_are_the_summary_and_the_ones_that_the_docs_dashboard_and_alerts_n
     let broker = Broker::shared();
     let shop = shop(&broker, "health", 20_000);
     shop.ok(&format!("produce {LOGS}"));
+    let goal = r#"--set goals.again={time="ts",key=["request_id","item_id"]}"#;
     let mut run = shop.spawn(&format!(
-        "{TRAIN} --metrics 127.0.0.1:0 --set checkpoint.every=1s --set source.quiet=1h --json"
+        "{TRAIN} --metrics 127.0.0.1:0 --set checkpoint.every=1s --set source.quiet=1h {goal} --json"
     ));
     // Once every partition is idle, the watermark is `disorder` behind the last event.
     let last =
@@ -45,6 +46,12 @@ fn the_metrics_are_the_summary_and_the_ones_that_the_docs_dashboard_and_alerts_n
     let page = run.get("/metrics");
     let summary = run.signal("TERM").finish(0).json();
     assert_says(&page, &[&format!("postclick_steps_total {}\n", summary["steps"])]);
+    let joined = &summary["goals"]["again"]["joined"];
+    assert_says(
+        &page,
+        &[&format!("postclick_goal_events_total{{goal=\"again\",outcome=\"joined\"}} {joined}\n")],
+    );
+    assert_says(&page, &["postclick_progressive_calibration{task=\"cvr_again\"}"]);
     for stream in STREAMS {
         for (count, value) in summary[stream].as_object().unwrap() {
             let suffix = if count == "pending" { "" } else { "_total" };

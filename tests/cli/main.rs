@@ -24,6 +24,7 @@ mod kafka_faults;
 mod layout;
 mod learning;
 mod manual;
+mod multitask;
 mod newer_release;
 mod readers;
 mod reports;

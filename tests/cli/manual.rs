@@ -31,7 +31,8 @@ fn the_tutorial_runs_and_prints_what_it_shows() {
 fn every_setting_is_in_the_docs() {
     let shop = Shop::with(10);
     shop.replay("c", "");
-    let docs = std::fs::read_to_string(repository("docs/settings.md")).unwrap();
+    let pages = ["docs/settings.md", "docs/editions.md"];
+    let docs = pages.map(|page| std::fs::read_to_string(repository(page)).unwrap()).concat();
     let settings = shop.json("inspect --checkpoint c")["settings"].take();
     for (section, keys) in settings.as_object().unwrap().iter().filter(|(section, _)| *section != "features")
     {

@@ -127,7 +127,10 @@ fn evaluate_needs_labels_and_cannot_change_the_model() {
         shop.json("evaluate --checkpoint c renamed.jsonl --set joined.click=tapped"),
         shop.json("evaluate --checkpoint c test.jsonl")
     );
-    assert_says(&shop.ok("evaluate --checkpoint c test.jsonl").stdout, &["ranking score"]);
+    let says_uncalibrated = |more: &str| {
+        shop.ok(&format!("evaluate --checkpoint c test.jsonl {more}")).stdout.contains("ranking score")
+    };
+    assert!(says_uncalibrated("--set model.imputed_ctcvr=false") && !says_uncalibrated(""));
 }
 
 #[test]

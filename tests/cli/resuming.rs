@@ -125,13 +125,15 @@ fn a_warm_start_with_a_new_feature_keeps_all_that_was_learned() {
     assert!(shop.json("inspect --checkpoint warm")["embeddings"]["request_id"].as_u64() > Some(10));
     assert_says(
         &shop.fails(2, &format!("replay {none} --checkpoint other --warm-start whole --set model.dim=5")),
-        &["features.brand"],
+        &["model.dim must be as it was: 4"],
     );
 }
 
 #[test]
-fn a_warm_start_may_change_the_estimator_and_the_optimizer() {
-    let shop = shop();
+fn in_edition_2_a_warm_start_may_change_the_estimator_and_the_optimizer() {
+    let shop = Shop::with(20_000);
+    shop.use_edition(2);
+    shop.replay("whole", "");
     let none = shop.part("none", |_, _| false);
     shop.ok(&format!("replay {none} --checkpoint warm --warm-start whole --set model.estimator=base --set train.embedding_optimizer=adam"));
     // `base` has no imputation tower to take `ctcvr` from.

@@ -7,7 +7,7 @@ use crate::features::{assert_near, happens, predict, train};
 use crate::support::{Broker, LOGS, START, Shop, TIMEOUT, assert_says};
 
 const FEATURES: &str =
-    "edition = 2\ntrain.batch = 128\njoined.time = \"ts\"\nfeatures.\"items.grade\" = \"id\"\n";
+    "edition = 3\ntrain.batch = 128\njoined.time = \"ts\"\nfeatures.\"items.grade\" = \"id\"\n";
 /// When items 0 and 1 trade their grades, in milliseconds after the start.
 const SWAP: i64 = 10_000_000;
 

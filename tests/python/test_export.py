@@ -15,6 +15,7 @@ import xxhash
 
 from harness import ROOT, overrides
 
+ESTIMATORS = ("multi-dr", "base", "naive-ipw", "joint-dr")
 ODD_ROWS = [
     {},
     {"device": " mobile ", "item_id": "1.0", "tags": "11, 20"},
@@ -38,11 +39,16 @@ def exported(shop, tmp_path, model):
     return rows, shop.predictions(model, tmp_path / "rows.jsonl")
 
 
-@pytest.mark.parametrize("edition", [1, 2])
-@pytest.mark.parametrize("estimator", ["multi-dr", "base", "naive-ipw", "joint-dr"])
-def test_onnxruntime_reproduces_predict(shop, tmp_path, estimator, edition):
-    name = f"export-{estimator}-{edition}"
-    settings = [f"edition={edition}", f"model.estimator={estimator}", "features.ts=number"]
+MODELS = [
+    *((edition, f"model.estimator={name}") for edition in (1, 2, 3) for name in ESTIMATORS),
+    *((3, f"model.network={name}") for name in ("cross", "mmoe")),
+]
+
+
+@pytest.mark.parametrize(("edition", "setting"), MODELS)
+def test_onnxruntime_reproduces_predict(shop, tmp_path, edition, setting):
+    name = f"export-{edition}-{setting}"
+    settings = [f"edition={edition}", setting, "features.ts=number"]
     shop.replay(name, *settings, "embedding.admit=2", "embedding.ttl=2m")
     rows, expected = exported(shop, tmp_path, name)
     # The encoder of format 1 reads this key, and so fails on a model that it would misread.
@@ -53,7 +59,7 @@ def test_onnxruntime_reproduces_predict(shop, tmp_path, estimator, edition):
         np.testing.assert_allclose(found[task], [row[task] for row in expected], rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("edition", [1, 2])
+@pytest.mark.parametrize("edition", [1, 2, 3])
 def test_the_encoder_reads_vectors_and_entries_and_a_model_of_one_label(shop, tmp_path, edition):
     rng = np.random.default_rng(1)
     rows = [
@@ -80,7 +86,7 @@ def test_the_encoder_reads_vectors_and_entries_and_a_model_of_one_label(shop, tm
     np.testing.assert_allclose(found["ctr"], expected, rtol=0, atol=1e-5)
 
 
-@pytest.mark.parametrize("edition", [1, 2])
+@pytest.mark.parametrize("edition", [1, 2, 3])
 def test_the_encoder_reads_crosses_histories_tables_and_counters_for_every_output(shop, tmp_path, edition):
     rng = np.random.default_rng(2)
     rows = [
@@ -141,10 +147,10 @@ def test_embeddings_have_the_users_own_ids_and_rocksdict_reads_them(shop, tmp_pa
     database = rocksdict.Rdict(
         str(copy), rocksdict.Options(raw_mode=True), access_type=rocksdict.AccessType.read_only()
     )
-    dim = json.loads(database[b"m/settings"])["model"]["dim"]
+    width = json.loads((tmp_path / "manifest.json").read_text())["record"]["width"]
     for item, embedding in items.items():
         key = b"e/" + bytes([xxhash.xxh3_64_intdigest(item.encode()) >> 56, 0]) + b"item_id\0" + item.encode()
-        assert list(struct.unpack_from(f"<{dim}f", database[key], 12)) == embedding
+        assert list(struct.unpack_from(f"<{width}f", database[key], 12)) == embedding
 
 
 def test_an_export_replaces_an_earlier_one_but_no_other_manifest(shop, tmp_path):

@@ -89,7 +89,7 @@ impl CompareCommand {
         }
         let (json, text) = (
             json!({ "variants": variants.iter().map(ComparedVariant::json).collect::<Vec<_>>() }),
-            summary::block(&variants).text(),
+            summary::blocks(&variants).iter().map(|block| block.text()).collect::<Vec<_>>().join("\n"),
         );
         report.write(|| summary::report(variants))?;
         terminal.print(json, &text)

@@ -120,7 +120,33 @@ impl ComparedVariant {
     }
 }
 
-pub fn block(variants: &[ComparedVariant]) -> CaptionedTable {
+/// The tables of a comparison.
+pub fn blocks(variants: &[ComparedVariant]) -> Vec<CaptionedTable> {
+    let mut rows = Vec::new();
+    for variant in variants {
+        for name in variant.trials[0].evaluation.outputs.keys() {
+            let of_trial = |trial: &ComparisonTrial| {
+                let own = trial.evaluation.outputs[name];
+                [own.auc, own.logloss, own.mean, own.observed]
+            };
+            let mean = |at: usize| {
+                let sum: Option<f64> = variant.trials.iter().map(|trial| of_trial(trial)[at]).sum();
+                figure(sum.map(|sum| sum / variant.trials.len() as f64))
+            };
+            rows.push(
+                [variant.name.clone(), name.clone()].into_iter().chain((0..4).map(mean)).collect::<Vec<_>>(),
+            );
+        }
+    }
+    let further = (!rows.is_empty()).then(|| CaptionedTable {
+        caption: "Goals over the clicked rows, and values over the conversions, as means over the seeds:"
+            .into(),
+        table: ReportTable::new(["", "output", "AUC", "log loss", "mean", "observed"], rows),
+    });
+    [main_block(variants)].into_iter().chain(further).collect()
+}
+
+fn main_block(variants: &[ComparedVariant]) -> CaptionedTable {
     let cell = |variant: &ComparedVariant, column: &SummaryColumn| match (
         variant.mean_and_deviation(column),
         column.decimals,
@@ -160,8 +186,7 @@ pub fn report(variants: Vec<ComparedVariant>) -> Report {
     let same_setting = |a: &ComparedVariant, b: &ComparedVariant| {
         a.point.as_ref().map(|point| &point.0) == b.point.as_ref().map(|point| &point.0)
     };
-    let (blocks, sweeps) =
-        (vec![block(&variants)], variants.chunk_by(same_setting).filter_map(sweep).collect());
+    let (blocks, sweeps) = (blocks(&variants), variants.chunk_by(same_setting).filter_map(sweep).collect());
     let model = |ComparedVariant { name, trials, .. }| {
         trials.into_iter().next().map(|ComparisonTrial { evaluation, history, .. }| ReportedModel {
             name,

@@ -66,6 +66,8 @@ struct EvaluatedCheckpoint {
     /// Whether the model debiases over confounders, so that its CVR is meant to differ from the rate among
     /// clicked rows.
     confounded: bool,
+    /// Whether `ctcvr` sees the confounders of a conversion too.
+    has_calibrated_ctcvr: bool,
 }
 
 impl EvaluateCommand {
@@ -120,7 +122,9 @@ impl EvaluateCommand {
             })
             .collect::<Result<Vec<_>>>()?;
         EvalSet::align(&mut eval_sets);
-        let imputer = opened.iter().position(|(_, settings)| design(settings).imputes_label());
+        let imputes =
+            |settings: &Settings| !settings.edition.is_classic() || design(settings).imputes_label();
+        let imputer = opened.iter().position(|(_, settings)| imputes(settings));
         let reference = DebiasReference::from(&eval_sets[imputer.unwrap_or(0)]);
         let evaluated = |(((snapshot, settings), eval_set), path): ((&(Snapshot, _), &EvalSet), &PathBuf)| {
             let name = format!("{} ({})", path.display(), snapshot.settings.model.estimator);
@@ -134,6 +138,7 @@ impl EvaluateCommand {
                 steps: ModelProgress::read(&snapshot.store)?.steps,
                 confounded: design(settings).debiases
                     && settings.features.values().any(|feature| feature.confounder),
+                has_calibrated_ctcvr: settings.model.imputed_ctcvr && imputes(settings),
             })
         };
         opened.iter().zip(&eval_sets).zip(&self.checkpoint).map(evaluated).collect()

@@ -8,7 +8,9 @@ use crate::eval::report::{CaptionedTable, ReportTable, figure};
 
 const CONFOUNDED: &str = "\
 With confounders, a debiased CVR is the rate over all exposures, so it rightly differs from the rate among
-clicked rows. CTCVR is then a ranking score, not the calibrated chance of a conversion in a given slot.";
+clicked rows.";
+const UNCALIBRATED: &str =
+    " CTCVR is then a ranking score, not the calibrated chance of a conversion in a given slot.";
 
 fn interval(interval: Option<[f64; 2]>) -> String {
     interval.map_or(figure(None), |[low, high]| format!("{low:.4} to {high:.4}"))
@@ -56,7 +58,13 @@ pub fn blocks(all: &[EvaluatedCheckpoint], slice_by: Option<&str>) -> Vec<Captio
         let caption = "Each model less the first, as 95% intervals. One that holds zero shows no difference:";
         blocks.push(block(caption, differences(all)));
     }
-    blocks.extend(all.iter().any(|one| one.confounded).then(|| block(CONFOUNDED, ReportTable::default())));
+    if all.iter().any(|one| one.confounded) {
+        let is_calibrated = all.iter().all(|one| !one.confounded || one.has_calibrated_ctcvr);
+        blocks.push(block(
+            [CONFOUNDED, if is_calibrated { "" } else { UNCALIBRATED }].concat(),
+            ReportTable::default(),
+        ));
+    }
     blocks
 }
 

@@ -20,7 +20,7 @@ pub struct EvalFields<T> {
 
 impl EvalFields<Cow<'_, str>> {
     /// Appends the fields as the [`BodyPart::Extra`] of a body.
-    pub(super) fn write(&self, out: &mut Vec<u8>) {
+    pub fn write(&self, out: &mut Vec<u8>) {
         for text in [&self.group, &self.slice, &self.true_cvr, &self.exposure_time, &self.conversion_time] {
             put_id(out, text.as_bytes());
         }

@@ -35,9 +35,9 @@ pub struct Censor {
 impl Censor {
     /// Returns a sink that passes what may be trained on to `next`. Nothing falls due after `horizon`: a flush sets
     /// that, so that an exposure with a wrong date does not move the model's clock.
-    pub fn before<'a, S: JoinSink>(
+    pub fn before<'a, S: JoinSink + 'a>(
         &'a mut self,
-        next: &'a mut S,
+        next: S,
         settings: &'a JoinSettings,
         horizon: EventTime,
     ) -> impl JoinSink + 'a {
@@ -83,7 +83,7 @@ impl Censor {
 /// A [`Censor`] in front of another sink, for one round of the join.
 struct CensoredSink<'a, S> {
     censor: &'a mut Censor,
-    next: &'a mut S,
+    next: S,
     settings: &'a JoinSettings,
     horizon: EventTime,
 }

@@ -68,14 +68,9 @@ impl AmountChange {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LabelledRow {
     /// An exposure whose window has closed.
-    Sample {
-        click: Option<ClickId>,
-        label: ConversionLabel,
-    },
+    Sample { click: Option<ClickId>, label: ConversionLabel },
     /// A click that has left an age bucket.
-    Cohort {
-        click_id: ClickId,
-        label: ConversionLabel,
-    },
-    Amount(AmountChange),
+    Cohort { click_id: ClickId, label: ConversionLabel },
+    /// A change in the worth of a click whose sample has been passed on.
+    Amount { click_id: ClickId, change: AmountChange },
 }

@@ -31,18 +31,12 @@ use super::JoinSink;
 use crate::config::{JoinSettings, Settings};
 use crate::state::schema::{CohortsRecord, Persist};
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{ClickId, EventBody, EventCounts, EventTime, Result};
+use crate::types::{ClickId, EventBody, EventTime, Result};
 
 /// Takes the rows of the [`Cohorts`], each with the event time at which it fell due.
 pub trait RowSink {
     /// Only one worker gets the row's `body`.
-    fn push_row(
-        &mut self,
-        due: EventTime,
-        row: LabelledRow,
-        body: Option<EventBody>,
-        counts: &mut EventCounts,
-    ) -> Result<()>;
+    fn push_row(&mut self, due: EventTime, row: LabelledRow, body: Option<EventBody>) -> Result<()>;
 
     /// Is told of the delays before any row, and whenever their estimate changes.
     fn set_delays(&mut self, curve: &Arc<DelayCurve>);
@@ -84,6 +78,12 @@ impl Cohorts {
             now: EventTime(stored.now),
             closed_until: EventTime(stored.closed_until),
         })
+    }
+
+    /// Adds to `writes` the cohorts of a kind of conversion that begins with this click.
+    pub fn begin_at(click_id: ClickId, writes: &mut WriteBatch) {
+        let click_ids = Some((click_id..click_id).to_record());
+        writes.put_record(keys::COHORTS, &CohortsRecord { click_ids, ..empty_record() });
     }
 
     pub fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {

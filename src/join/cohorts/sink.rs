@@ -38,13 +38,13 @@ impl<S: RowSink> JoinSink for CohortSink<'_, S> {
             JoinOutput::Sample { body, exposed, click } => {
                 self.cohorts.now = self.cohorts.now.max(due);
                 self.cohorts.reports.pass(due);
-                self.close_buckets(counts)?;
+                self.close_buckets()?;
                 self.emit_sample(due, body, exposed, click, counts)
             }
             JoinOutput::Conversion(change) => {
                 self.cohorts.now = self.cohorts.now.max(due);
-                self.take_conversion(due, change, counts)?;
-                self.close_buckets(counts)
+                self.take_conversion(due, change)?;
+                self.close_buckets()
             }
             JoinOutput::Censored { click_id } => self.cohorts.clicks.drop_click(click_id),
             JoinOutput::Expiry { .. } => Ok(()),
@@ -85,17 +85,13 @@ impl<S: RowSink> CohortSink<'_, S> {
                 let features = ClickFeatures(body.part(BodyPart::Features).into());
                 self.cohorts.clicks.features.set(click_id, features)?;
             }
-            self.emit_amount(due, click_id, [None, amount], counts)?;
+            self.next.push_row(due, LabelledRow::Sample { click, label }, body)?;
+            return self.emit_amount(due, click_id, [None, amount]);
         }
-        self.next.push_row(due, LabelledRow::Sample { click, label }, body, counts)
+        self.next.push_row(due, LabelledRow::Sample { click, label }, body)
     }
 
-    fn take_conversion(
-        &mut self,
-        due: EventTime,
-        change: ConversionChange,
-        counts: &mut EventCounts,
-    ) -> Result<()> {
+    fn take_conversion(&mut self, due: EventTime, change: ConversionChange) -> Result<()> {
         let Cohorts { reports, clicks, ladder, settings, now, .. } = &mut *self.cohorts;
         // A conversion with a wrong date falls due no later than the end of the logs.
         let time = change.time.min(due);
@@ -130,9 +126,9 @@ impl<S: RowSink> CohortSink<'_, S> {
             let label = ConversionLabel { cohort: start, ages: [closed; 2], successes: 1, sampling_weight };
             let (row, body) =
                 (LabelledRow::Cohort { click_id: change.click_id, label }, clicks.body(change.click_id)?);
-            self.next.push_row(*now, row, body, counts)?;
+            self.next.push_row(*now, row, body)?;
         }
-        self.emit_amount(due, change.click_id, amounts, counts)
+        self.emit_amount(due, change.click_id, amounts)
     }
 
     fn emit_amount(
@@ -140,16 +136,15 @@ impl<S: RowSink> CohortSink<'_, S> {
         due: EventTime,
         click_id: ClickId,
         [before, after]: [Option<f32>; 2],
-        counts: &mut EventCounts,
     ) -> Result<()> {
         let Some(change) = AmountChange::between(before, after) else { return Ok(()) };
-        self.next.push_row(due, LabelledRow::Amount(change), self.cohorts.clicks.body(click_id)?, counts)
+        self.next.push_row(due, LabelledRow::Amount { click_id, change }, self.cohorts.clicks.body(click_id)?)
     }
 
     /// Closes the buckets whose conversions have been reported. After a long wait it goes a window at a time, so that the rows
     /// come in the order in which they would have come without it.
     #[inline]
-    fn close_buckets(&mut self, counts: &mut EventCounts) -> Result<()> {
+    fn close_buckets(&mut self) -> Result<()> {
         let reported = self.cohorts.reports.until(self.cohorts.now);
         if reported <= self.cohorts.closed_until {
             return Ok(());
@@ -161,7 +156,7 @@ impl<S: RowSink> CohortSink<'_, S> {
         loop {
             let mut first_left = EventTime::MAX;
             for edge in edges.clone() {
-                first_left = first_left.min(self.close_edge(edge, until, counts)?);
+                first_left = first_left.min(self.close_edge(edge, until)?);
             }
             if first_left >= reported {
                 break;
@@ -178,7 +173,7 @@ impl<S: RowSink> CohortSink<'_, S> {
     }
 
     /// Takes the clicks past an edge that reach it before `until`, and returns when the next one does.
-    fn close_edge(&mut self, edge: usize, until: EventTime, counts: &mut EventCounts) -> Result<EventTime> {
+    fn close_edge(&mut self, edge: usize, until: EventTime) -> Result<EventTime> {
         let is_last = edge == self.cohorts.ladder.grid.last();
         let grace = if is_last { self.cohorts.reports.grace(self.cohorts.now) } else { Span::ZERO };
         let mut due = self.cohorts.next_due(edge)?;
@@ -192,20 +187,14 @@ impl<S: RowSink> CohortSink<'_, S> {
             let end = self.cohorts.cursors[edge];
             let lane = (end - first).div_ceil(LANES);
             for click_id in (first..first + lane).flat_map(|start| (start..end).step_by(lane as usize)) {
-                self.leave_bucket(click_id, edge, reached, counts)?;
+                self.leave_bucket(click_id, edge, reached)?;
             }
         }
         Ok(due + grace)
     }
 
     /// Takes a click past an edge that it reaches at `due`, and passes its row on if it gives one.
-    fn leave_bucket(
-        &mut self,
-        click_id: ClickId,
-        edge: usize,
-        due: EventTime,
-        counts: &mut EventCounts,
-    ) -> Result<()> {
+    fn leave_bucket(&mut self, click_id: ClickId, edge: usize, due: EventTime) -> Result<()> {
         let Cohorts { clicks, reports, ladder, .. } = &mut *self.cohorts;
         let click = clicks.states.get_mut(click_id)?;
         if click.stage != ClickStage::Open || click.closed >= edge as f32 || reports.is_in_gap(click.exposed)
@@ -226,7 +215,7 @@ impl<S: RowSink> CohortSink<'_, S> {
             return Ok(());
         };
         let body = self.cohorts.clicks.body(click_id)?;
-        self.next.push_row(self.cohorts.now, LabelledRow::Cohort { click_id, label }, body, counts)
+        self.next.push_row(self.cohorts.now, LabelledRow::Cohort { click_id, label }, body)
     }
 
     /// Adds a stretch of a click's life that ended at `due` to what is known of the delays, and returns its label.

@@ -8,7 +8,7 @@ use crate::config::ByteSize;
 use crate::join::{AcceptedEvent, ConversionChange, GapChange, JoinOutput, JoinTransfer};
 use crate::seeded;
 use crate::state::{MemoryStore, Snapshot};
-use crate::types::{RngKey, Span, Stream, Worker};
+use crate::types::{EventCounts, RngKey, Span, Stream, Worker};
 
 /// The rows that a learner got, by click.
 #[derive(Debug, Default, PartialEq)]
@@ -18,13 +18,7 @@ struct TrainedRows {
 }
 
 impl RowSink for TrainedRows {
-    fn push_row(
-        &mut self,
-        _: EventTime,
-        row: LabelledRow,
-        body: Option<EventBody>,
-        _: &mut EventCounts,
-    ) -> Result<()> {
+    fn push_row(&mut self, _: EventTime, row: LabelledRow, body: Option<EventBody>) -> Result<()> {
         if let LabelledRow::Sample { click: Some(click_id), label }
         | LabelledRow::Cohort { click_id, label } = row
         {

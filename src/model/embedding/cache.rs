@@ -37,9 +37,8 @@ impl EmbeddingTables {
     }
 
     /// Makes the tables remember which ids the store lacks. That is right only while nothing writes to the store.
-    pub fn read_only(mut self) -> Self {
+    pub fn make_read_only(&mut self) {
         self.lookups.iter_mut().for_each(|lookup| lookup.table.remembers_absent = true);
-        self
     }
 
     /// Takes over the rows that `old` has in memory, and updates those that have `changed` since its checkpoint.
@@ -82,7 +81,7 @@ impl EmbeddingTables {
         if self.unsaved_bytes() > MAX_UNSAVED_AT_CHECKPOINT { self.write_next_shards() } else { Ok(()) }
     }
 
-    pub(super) fn unsaved_bytes(&self) -> usize {
+    pub fn unsaved_bytes(&self) -> usize {
         self.lookups.iter().map(|lookup| lookup.table.dirty.len() * lookup.table.record_bytes()).sum()
     }
 

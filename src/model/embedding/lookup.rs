@@ -2,12 +2,11 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::optimizer::EmbeddingUpdate;
+use super::layout::{MissingIds, TableLayout};
 use super::table::FeatureTable;
 use crate::features::{BatchEmbeddings, FeatureColumn, is_own_id};
-use crate::model::factors::{FACTOR_TABLE, id_factors};
 use crate::state::{StateStore, is_expired};
-use crate::types::{EventTime, Result, Span};
+use crate::types::{EventTime, Result};
 
 /// What a lookup needs to know of the batch that it is for.
 #[derive(Clone, Copy)]
@@ -27,17 +26,24 @@ pub struct Learning {
     pub admit: u32,
     /// The towers neither see nor train an id with fewer occurrences. They would learn its labels by heart.
     pub visible_from: u32,
-    /// `model.memory`.
-    pub memory: Span,
+}
+
+/// A row of the table that a batch has fetched.
+#[derive(Clone, Copy, Default)]
+struct FetchedRow {
+    row: u32,
+    /// How often training has seen the id, not counting later epochs.
+    occurrences: u32,
 }
 
 /// A feature's table, with the embeddings that the current batch has fetched from it.
 pub struct FeatureLookup {
     pub table: FeatureTable,
+    layout: TableLayout,
     /// The fetched embeddings. Slot 0 is for the ids that have none of their own.
     pub batch: BatchEmbeddings,
     /// The table's row for each slot of `batch`. Row 0 is all zeros, and is never updated.
-    fetched: Vec<u32>,
+    fetched: Vec<FetchedRow>,
     /// How many ids training has looked up, and how many of those for the first time, since the gate last took these.
     pub id_counts: [u64; 2],
     /// Whether the feature is a history, whose ids have their embeddings in its candidate's table.
@@ -45,8 +51,8 @@ pub struct FeatureLookup {
 }
 
 impl FeatureLookup {
-    pub fn new(table: FeatureTable, batch: BatchEmbeddings) -> Self {
-        Self { table, batch, fetched: Vec::new(), id_counts: [0; 2], is_shared: false }
+    pub fn new(table: FeatureTable, layout: TableLayout, batch: BatchEmbeddings) -> Self {
+        Self { table, layout, batch, fetched: Vec::new(), id_counts: [0; 2], is_shared: false }
     }
 
     pub fn fetch(
@@ -58,10 +64,12 @@ impl FeatureLookup {
         self.table.prefetch(column.distinct.iter().map(|distinct| distinct.hash), &mut self.batch.slots);
         self.batch.slots.clear();
         self.fetched.clear();
-        self.fetched.push(0);
+        self.fetched.push(FetchedRow::default());
         for distinct in &column.distinct {
             let id = column.id(distinct);
-            let row = if id.is_empty() || (self.is_shared && !is_own_id(id)) {
+            let row = if (id.is_empty() && self.layout.missing != MissingIds::OwnRow)
+                || (self.is_shared && !is_own_id(id))
+            {
                 None
             } else {
                 self.row_of(id, distinct.hash, distinct.occurrences, context, store)?
@@ -69,11 +77,11 @@ impl FeatureLookup {
             self.batch.slots.push(row.map_or(0, |_| self.fetched.len() as u32));
             self.fetched.extend(row);
         }
-        if self.batch.kind.ops().has_shared_row() && self.table.table != FACTOR_TABLE {
-            self.fetched[0] = self.row_of(b"", xxh3_64(b""), u32::MAX, context, store)?.unwrap_or(0);
+        if self.batch.kind.ops().has_shared_row() && self.layout.missing == MissingIds::SharedRow {
+            self.fetched[0] = self.row_of(b"", xxh3_64(b""), u32::MAX, context, store)?.unwrap_or_default();
         }
         self.batch.weights.clear();
-        for row in &self.fetched {
+        for FetchedRow { row, .. } in &self.fetched {
             self.batch.weights.extend_from_slice(&self.table.numbers.get(*row)[..self.table.dim]);
         }
         Ok(())
@@ -88,15 +96,15 @@ impl FeatureLookup {
         occurrences: u32,
         context: LookupContext,
         store: &dyn StateStore,
-    ) -> Result<Option<u32>> {
+    ) -> Result<Option<FetchedRow>> {
         let found = self.table.find(id, hash, store)?;
-        let Some(Learning { time, admit, visible_from, memory }) = context.learning else {
+        let Some(Learning { time, admit, visible_from }) = context.learning else {
             let Some(entry) = found.map(|slot| self.table.entry_mut(slot)) else { return Ok(None) };
             entry.last_used = context.tick;
             return Ok(entry
                 .row
                 .filter(|_| !is_expired(id, entry.last_seen, context.expiry_cutoff))
-                .map(u32::from));
+                .map(|row| FetchedRow { row: row.get(), occurrences: entry.occurrences }));
         };
         if !id.is_empty() {
             self.id_counts[0] += u64::from(occurrences);
@@ -111,24 +119,27 @@ impl FeatureLookup {
         (entry.last_seen, entry.last_used, entry.occurrences) =
             (time, context.tick, entry.occurrences.saturating_add(occurrences));
         if entry.row.is_none() && entry.occurrences >= admit {
-            self.table.admit(slot);
+            self.table.admit(slot, &self.layout);
         }
         let entry = self.table.entry(slot);
         let Some(row) = entry.row.map(u32::from) else { return Ok(None) };
-        if self.table.table != FACTOR_TABLE {
-            return Ok(Some(if entry.occurrences < visible_from { 0 } else { row }));
+        let occurrences = entry.occurrences;
+        if self.layout.missing == MissingIds::SharedRow && occurrences < visible_from {
+            return Ok(Some(FetchedRow::default()));
         }
         if last_seen > EventTime::MIN {
-            id_factors::forget(self.table.numbers.get_mut(row), time - last_seen, memory);
+            self.layout.fade(self.table.numbers.get_mut(row), time - last_seen);
         }
-        Ok(Some(row))
+        Ok(Some(FetchedRow { row, occurrences }))
     }
 
+    /// Calls `apply` with each fetched row, its gradients in `batch`, and how often its id has been seen.
     #[inline(always)]
-    pub fn update(&mut self, update: EmbeddingUpdate) {
+    pub fn update(&mut self, mut apply: impl FnMut(&mut [f32], &[f32], u32)) {
         let gradients = self.batch.gradients.chunks_exact(self.table.dim);
-        for (row, gradient) in self.fetched.iter().zip(gradients).filter(|(row, _)| **row != 0) {
-            update.apply(self.table.numbers.get_mut(*row), gradient);
+        for (fetched, gradient) in self.fetched.iter().zip(gradients).filter(|(fetched, _)| fetched.row != 0)
+        {
+            apply(self.table.numbers.get_mut(fetched.row), gradient, fetched.occurrences);
         }
     }
 }

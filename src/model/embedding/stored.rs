@@ -2,17 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use super::optimizer;
-use crate::config::Settings;
-use crate::model::factors::FACTOR_TABLE;
-use crate::model::layout::{design, embedding_dim};
+use super::layout::{MissingIds, TableLayout};
 use crate::state::{EmbeddingKey, EmbeddingValue, StateStore, WriteBatch, is_expired, keys, unreadable};
 use crate::types::{EventTime, Result, Worker};
 
 /// The embeddings in a state store that are admitted and have not expired.
 pub struct StoredEmbeddings<'a> {
-    pub settings: &'a Settings,
+    pub layouts: Vec<TableLayout>,
     pub store: &'a dyn StateStore,
+    /// The names of the features, in order.
+    pub features: Vec<&'a str>,
     pub expiry_cutoff: EventTime,
 }
 
@@ -48,7 +47,7 @@ impl StoredEmbeddings<'_> {
     /// How many ids of each feature have an embedding.
     pub fn count_ids(&self) -> Result<BTreeMap<String, u64>> {
         let mut ids_per_feature: BTreeMap<_, _> =
-            self.settings.features.keys().map(|name| (name.clone(), 0)).collect();
+            self.features.iter().map(|name| ((*name).to_owned(), 0)).collect();
         self.visit(|row| {
             let counts = u64::from(row.table == 0 && !row.id.is_empty());
             ids_per_feature.get_mut(row.feature).into_iter().for_each(|count| *count += counts);
@@ -65,9 +64,9 @@ impl StoredEmbeddings<'_> {
                 return Some(None);
             }
             let (feature, id) = (str::from_utf8(feature).ok()?, str::from_utf8(id).ok()?);
-            let weights = stored
-                .numbers
-                .get(..4 * embedding_dim(self.settings, table, self.settings.features.get(feature)?))?;
+            let layout = self.layouts.iter().find(|layout| layout.table == table)?;
+            let weights =
+                stored.numbers.get(..4 * layout.dims[self.features.binary_search(&feature).ok()?])?;
             Some(Some(StoredEmbedding { feature, table, id, weights }))
         };
         read().ok_or_else(|| unreadable(key, "it is no embedding of this model"))
@@ -82,8 +81,11 @@ impl StoredEmbeddings<'_> {
                 writes.write_if_large(target).map(|()| true)
             })?;
         }
-        for (table, feature) in (0..design(self.settings).tables())
-            .flat_map(|table| self.settings.features.keys().map(move |name| (table, name)))
+        for (table, feature) in self
+            .layouts
+            .iter()
+            .filter(|layout| layout.missing == MissingIds::SharedRow)
+            .flat_map(|layout| self.features.iter().map(move |name| (layout.table, name)))
         {
             let key = EmbeddingKey { table, feature: feature.as_bytes(), id: b"" }.bytes();
             self.store.get(&key)?.inspect(|value| writes.put(&key, value));
@@ -91,45 +93,14 @@ impl StoredEmbeddings<'_> {
         target.write(&mut writes)
     }
 
-    /// Copies the rows that fit the `new` model. `origin` names, for a table and a feature of that model, the old table
-    /// that it starts from. An optimiser of the same kind keeps its state, which says how settled a row is.
-    pub fn copy_for_warm_start(
+    /// Visits the records that have not expired, those of ids that are not yet admitted too.
+    pub fn visit_records(
         &self,
-        new: &Settings,
-        target: &dyn StateStore,
-        origin: impl Fn(u8, &str) -> Option<u8>,
-        worker: Worker,
+        mut each: impl FnMut(EmbeddingKey<'_>, EmbeddingValue<'_>) -> Result<()>,
     ) -> Result<()> {
-        let tables: Vec<u8> = (0..design(new).tables()).chain([FACTOR_TABLE]).collect();
-        let same_optimizer = self.settings.train.embedding_optimizer == new.train.embedding_optimizer;
-        let mut writes = WriteBatch::default();
         visit_live(self.store, self.expiry_cutoff, |_, key, value| {
-            if !key.id.is_empty() && !worker.owns(key.id) {
-                return Ok(true);
-            }
-            let feature =
-                std::str::from_utf8(key.feature).ok().and_then(|name| new.features.get_key_value(name));
-            let (Some((name, feature)), Some(stored)) = (feature, EmbeddingValue::read(value)) else {
-                return Ok(true);
-            };
-            let mut numbers = stored.numbers.to_vec();
-            if !same_optimizer && !numbers.is_empty() {
-                let bytes = 4 * embedding_dim(new, key.table, feature);
-                numbers.truncate(bytes);
-                numbers.resize(
-                    bytes * optimizer::floats_per_weight(new.train.embedding_optimizer, key.table),
-                    0,
-                );
-            }
-            for table in tables.iter().copied().filter(|table| origin(*table, name) == Some(key.table)) {
-                writes.put_with(
-                    |out| EmbeddingKey { table, ..key }.write(out),
-                    |out| EmbeddingValue { numbers: &numbers, ..stored }.write(out),
-                );
-            }
-            writes.write_if_large(target).map(|()| true)
-        })?;
-        target.write(&mut writes)
+            EmbeddingValue::read(value).map_or(Ok(()), |value| each(key, value)).map(|()| true)
+        })
     }
 }
 

@@ -7,13 +7,10 @@ use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::chunked::ChunkedRows;
+use super::layout::TableLayout;
 use crate::features::same_id;
-use crate::model::factors::{FACTOR_TABLE, id_factors};
 use crate::state::{EmbeddingKey, EmbeddingValue, StateStore, WriteBatch, is_expired, unreadable};
 use crate::types::{EventTime, Result, RngKey, shard_of};
-
-/// New weights are uniform within this bound. Small ones keep a new id close to an unseen one.
-const INITIAL_BOUND: f32 = 0.01;
 
 /// A table smaller than this is likely to be in the CPU's cache, so prefetching it would gain nothing.
 const CACHED: usize = 64 << 10;
@@ -195,17 +192,15 @@ impl FeatureTable {
     }
 
     /// Gives an entry a row of its own, with random weights. The shared row, of the empty id, starts at zero.
-    pub fn admit(&mut self, slot: u32) {
+    pub fn admit(&mut self, slot: u32, layout: &TableLayout) {
         let row = self.add_row(slot);
         let id = &self.entries.get(slot)[0].id;
         if !id.is_empty() {
-            let rng = self.rng.named(id);
-
-            (0..)
-                .zip(&mut self.numbers.get_mut(row)[..self.dim])
-                .for_each(|(at, weight)| *weight = rng.at(at).uniform_within(INITIAL_BOUND));
-            if self.table == FACTOR_TABLE {
-                id_factors::initialize(self.numbers.get_mut(row));
+            let (rng, numbers) = (self.rng.named(id), &mut self.numbers.get_mut(row)[..self.dim]);
+            for columns in &layout.random_columns {
+                for at in columns.start..columns.end.min(numbers.len()) {
+                    numbers[at] = rng.at(at as u64).uniform_within(layout.initial_bound);
+                }
             }
         }
     }

@@ -15,11 +15,13 @@ mod multi_ipw;
 mod naive_imputation;
 mod naive_ipw;
 mod oversampling;
+mod sampling;
 #[cfg(test)]
 mod tests;
 mod value;
 
 pub use self::loss::{Loss, sigmoid, softplus};
+pub use self::sampling::{BatchPropensities, PropensityFloor, UnclickedSampling};
 pub use self::value::value_ratio;
 use super::tower::{PerTower, Tower};
 use crate::config::{EstimatorName, Settings};
@@ -115,6 +117,11 @@ pub trait Estimator: Sync {
 /// The estimator of a model with these settings.
 pub fn of(settings: &Settings) -> &'static dyn Estimator {
     if settings.model.predicts_value { &value::MeanValue } else { named(settings.model.estimator) }
+}
+
+/// What the estimator that the settings name needs of the model.
+pub fn design(settings: &Settings) -> EstimatorDesign {
+    of(settings).design()
 }
 
 pub fn named(name: EstimatorName) -> &'static dyn Estimator {

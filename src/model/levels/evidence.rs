@@ -55,9 +55,12 @@ impl ConversionEvidence {
     /// taught, and the rows of a click add up to the gradient of its final label.
     #[inline(always)]
     pub fn at(&self, rate: f32) -> Trials {
-        let rate = rate.min(MAX_RATE);
-        let scale = self.earlier.map_or(1.0, |earlier| (1.0 - rate) / (1.0 - (earlier + self.share) * rate));
-        Trials { trials: scale * self.share * self.clicks(rate), successes: scale * self.successes }
+        let capped = rate.min(MAX_RATE);
+        let scale =
+            self.earlier.map_or(1.0, |earlier| (1.0 - capped) / (1.0 - (earlier + self.share) * capped));
+        let (trials, successes) = (scale * self.share * self.clicks(capped), scale * self.successes);
+        // Past the cap the gradient no longer fades, and would raise the logit without end.
+        Trials { trials, successes: if rate > MAX_RATE { successes.min(trials * rate) } else { successes } }
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! A level is added to the logit of every conversion rate, and is fitted to the cohort's totals before each step. So the ids see
 //! as many conversions as they expect, and learn only how they differ. A sale, or a new estimate of the delays, moves a few
-//! levels and no id. Predictions have the newest level.
+//! levels and no id. Predictions have the level of the newest mature cohort.
 
 mod evidence;
 mod filter;
@@ -11,10 +11,7 @@ use std::sync::Arc;
 
 pub use self::evidence::{ConversionEvidence, Trials};
 use self::filter::{CohortTotals, fit_levels};
-use super::batch::Batch;
-use super::curve::LearningCurve;
 use super::estimator::sigmoid;
-use super::objective::RowScores;
 use crate::join::{ConversionLabel, DelayCurve};
 use crate::state::schema::{CohortLevelRecord, LevelsRecord};
 use crate::state::{StateStore, WriteBatch, keys};
@@ -52,9 +49,49 @@ fn pooled(groups: [(Option<f64>, f64); 2], level: f64) -> Option<f64> {
     }
 }
 
+/// What the rows of a batch say of one kind of conversion.
+pub struct ConversionRows<'a> {
+    pub labels: Vec<ConversionLabel>,
+    /// How many exposures each row stands for.
+    pub weights: &'a [f32],
+    pub delays: &'a DelayCurve,
+}
+
+/// The rate that a model gave a row, and the row's weight in the loss that fits the model's own bias.
+#[derive(Clone, Copy, Default)]
+pub struct FittedRate {
+    pub rate: f32,
+    pub leverage: f64,
+}
+
+impl ConversionRows<'_> {
+    pub fn have_cohorts(&self) -> bool {
+        self.labels.iter().any(ConversionLabel::has_cohort)
+    }
+
+    /// The logit of the rate of these rows, which have so many `clicks`.
+    pub fn base_logit(&self, clicks: f64) -> f32 {
+        let (mut trials, mut conversions) = (0.0, 0.0);
+        for (label, weight) in self.labels.iter().zip(self.weights) {
+            let (evidence, weight) = (ConversionEvidence::of(label, self.delays), f64::from(*weight));
+            trials += weight * f64::from(evidence.share * evidence.sampling_weight);
+            conversions += weight * f64::from(evidence.successes);
+        }
+        // Until conversions are reported, the clicks that have had none are all that is known.
+        let (conversions, trials) = (conversions.max(0.0), if trials > 0.0 { trials } else { clicks });
+        smoothed_logit(conversions, trials.max(conversions))
+    }
+}
+
+/// The logit of a rate, with one more success and one more failure.
+pub fn smoothed_logit(successes: f64, trials: f64) -> f32 {
+    libm::log((successes + 1.0) / (trials - successes + 1.0)) as f32
+}
+
 /// The cohorts with their levels. Every worker keeps an identical copy.
+#[derive(Clone, Default)]
 pub struct Levels {
-    record: LevelsRecord,
+    pub record: LevelsRecord,
 }
 
 impl Levels {
@@ -101,16 +138,16 @@ impl Levels {
     }
 
     /// Adds a batch to the totals, fits the levels, and returns the evidence of each row. A row without a cohort gets the
-    /// newest mature level.
-    pub fn count(&mut self, batch: &Batch, past: &LearningCurve) -> Vec<ConversionEvidence> {
-        let labels = || batch.rows.iter().map(|row| row.label());
-        let has_cohorts = labels().any(|label| label.has_cohort());
+    /// newest mature level. The model has been trained on so many `past_clicks`.
+    pub fn count(&mut self, batch: &ConversionRows<'_>, past_clicks: f64) -> Vec<ConversionEvidence> {
+        let labels = || batch.labels.iter().copied();
+        let has_cohorts = batch.have_cohorts();
         if has_cohorts && self.record.cohorts.is_empty() && self.record.recent_logit.is_none() {
-            self.hold_inherited_level(past.clicks());
+            self.hold_inherited_level(past_clicks);
         }
         let mut evidence: Vec<_> =
-            labels().map(|label| ConversionEvidence::of(&label, &batch.delays)).collect();
-        for ((label, evidence), weight) in labels().zip(&evidence).zip(&batch.weights) {
+            labels().map(|label| ConversionEvidence::of(&label, batch.delays)).collect();
+        for ((label, evidence), weight) in labels().zip(&evidence).zip(batch.weights) {
             if label.has_cohort() {
                 self.add(&label, evidence, f64::from(*weight));
             }
@@ -119,12 +156,12 @@ impl Levels {
             self.merge_old_cohorts();
             let mut unmeasured = vec![0.0; self.record.cohorts.len()];
             for ((label, evidence), weight) in
-                labels().zip(&evidence).zip(&batch.weights).filter(|((label, _), _)| label.has_cohort())
+                labels().zip(&evidence).zip(batch.weights).filter(|((label, _), _)| label.has_cohort())
             {
                 unmeasured[self.index_of(label.cohort)] +=
                     f64::from(weight * evidence.share.abs() * evidence.sampling_weight);
             }
-            self.fit(&batch.delays, &unmeasured);
+            self.fit(batch.delays, &unmeasured);
         }
         let newest = self.published(EventTime::MAX);
         for (label, evidence) in labels().zip(&mut evidence) {
@@ -139,24 +176,29 @@ impl Levels {
     }
 
     /// Takes the rates that the model gave the rows which were counted last.
-    pub fn measure(&mut self, batch: &Batch, evidence: &[ConversionEvidence], scored: &[RowScores]) {
+    pub fn measure(
+        &mut self,
+        batch: &ConversionRows<'_>,
+        evidence: &[ConversionEvidence],
+        fitted: &[FittedRate],
+    ) {
         let (selection, mut sums) = (self.selection(), vec![[0.0; 2]; self.record.cohorts.len()]);
-        for (((row, evidence), scored), weight) in
-            batch.rows.iter().zip(evidence).zip(scored).zip(&batch.weights)
+        for (((label, evidence), fitted), weight) in
+            batch.labels.iter().zip(evidence).zip(fitted).zip(batch.weights)
         {
-            if !row.label().has_cohort() {
+            if !label.has_cohort() {
                 continue;
             }
-            let (weight, rate) = (f64::from(*weight), f64::from(scored.levelled_rate));
-            let trials = weight * f64::from(evidence.share * evidence.clicks(scored.levelled_rate));
-            let sum = &mut sums[self.index_of(row.label().cohort)];
+            let (weight, rate) = (f64::from(*weight), f64::from(fitted.rate));
+            let trials = weight * f64::from(evidence.share * evidence.clicks(fitted.rate));
+            let sum = &mut sums[self.index_of(label.cohort)];
             *sum = [sum[0] + trials.abs(), sum[1] + trials.abs() * rate * selection];
 
             let (record, found) = (&mut self.record, weight * f64::from(evidence.successes));
             record.found += found;
             record.expected += trials * rate;
-            record.weighted_found += scored.leverage * found;
-            record.weighted_expected += scored.leverage * trials * rate;
+            record.weighted_found += fitted.leverage * found;
+            record.weighted_expected += fitted.leverage * trials * rate;
         }
         let (level, mut recent) = (self.newest(), [0.0; 2]);
         for (cohort, [trials, expected]) in
@@ -170,7 +212,7 @@ impl Levels {
         let own = (recent[0] > 0.0).then(|| logit(recent[1] / recent[0]) - level);
         self.record.recent_logit =
             pooled([(self.record.recent_logit, RECENT_TRIALS), (own, recent[0])], level);
-        self.fit(&batch.delays, &[]);
+        self.fit(batch.delays, &[]);
         let LevelsRecord {
             found, expected, weighted_found, weighted_expected, weights, squared_weights, ..
         } = &mut self.record;

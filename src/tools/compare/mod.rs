@@ -80,8 +80,7 @@ impl Comparison {
     }
 
     fn run(&mut self, settings: &Settings, control: &RunControl<'_>) -> Result<(EvalSet, ComparisonTrial)> {
-        // Goals and values change none of the figures that are compared.
-        let mut settings = settings.without_companions();
+        let mut settings = settings.clone();
         let at = self.data_for(&settings, control)?;
         let directory = tempfile::tempdir_in(&self.scratch).at("write to", self.scratch.path())?;
         (settings.checkpoint.dir, settings.checkpoint.every) =
@@ -113,7 +112,7 @@ impl Comparison {
         let trial = ComparisonTrial {
             seed: settings.train.seed,
             seconds,
-            dense_parameters: ModelProgress::dense_parameters(&settings) as u64,
+            dense_parameters: ModelProgress::dense_parameters(&settings)? as u64,
             embedding_parameters: ModelProgress::embedding_parameters(&settings, &ids_per_feature),
             evaluation: measure(&eval_set, &DebiasReference::from(&reference), 0),
             history: TrainingHistory::of(&snapshot, &eval_set)?,

@@ -3,9 +3,10 @@
 use std::path::Path;
 
 use crate::config::Settings;
+use crate::ingest::EvalFields;
 use crate::ingest::files::{DecodedFiles, ExternalSorter, SortedEvents};
 use crate::train::{RunControl, label};
-use crate::types::{Error, EventTime, IoContext, Labels, Result, Stream};
+use crate::types::{BodyPart, Error, EventBody, EventTime, IoContext, Labels, Result, Stream};
 
 /// Returns the events before the last `share` of the exposures, and those last exposures as joined rows.
 pub fn split(
@@ -29,7 +30,12 @@ pub fn split(
     for event in files.sorted.cursor() {
         let event = event?;
         seen += u64::from(event.stream == Stream::Exposure);
-        sorters[usize::from(seen > kept)].push(event.time, event.stream, event.body.bytes())?;
+        let body = if joined && seen > kept {
+            with_outcomes(&event.body, event.body.part(BodyPart::Extra))
+        } else {
+            event.body
+        };
+        sorters[usize::from(seen > kept)].push(event.time, event.stream, body.bytes())?;
     }
     let [training, held] = sorters.map(ExternalSorter::finish);
     let training = DecodedFiles { sorted: training?, summaries: files.summaries.clone() };
@@ -47,8 +53,20 @@ pub fn split(
         |row| {
             place += 1;
             let labels = Labels { click: row.click.is_some(), conversion: row.conversion.is_some() };
-            rows.push(EventTime(place), Stream::Exposure, labels.attach(&row.body).bytes())
+            rows.push(
+                EventTime(place),
+                Stream::Exposure,
+                with_outcomes(&labels.attach(&row.body), &row.outcomes).bytes(),
+            )
         },
     )?;
     Ok((training, rows.finish()?))
+}
+
+/// A row as evaluation takes it, with the `outcomes` of its goals and values.
+fn with_outcomes(row: &EventBody, outcomes: &[u8]) -> EventBody {
+    let mut extra = Vec::new();
+    EvalFields::<std::borrow::Cow<'_, str>>::default().write(&mut extra);
+    extra.extend_from_slice(outcomes);
+    row.with(&[(BodyPart::Extra, &extra)])
 }

@@ -4,7 +4,7 @@
 //! from the user, the item, and how their tastes match. So clicks select for conversions even within one slot.
 
 use super::shop::{DEVICES, PAGES, POSITIONS, SimulatedExposure, TrueRates, intercepts, sigmoid};
-use super::{START, Shop, WINDOW};
+use super::{START, Shop, WINDOW, rules, travel};
 use crate::types::RngKey;
 
 const HOUR: f64 = 3_600_000.0;
@@ -26,7 +26,10 @@ const TASTES: u64 = 10;
 const ITEM_LIFE: f64 = 14.0 * DAY;
 const DRIFT: f64 = 12.0 * DAY;
 
-/// The three regimes of `simulate --preset`.
+/// The effects of the usual ten fields are this much weaker in the presets that are about something else.
+const TASTES_IN_TABLES: f64 = 0.4;
+
+/// The markets of `simulate --preset`.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Preset {
     /// A week of 2 million exposures, with CTR 15% and CVR 15%
@@ -35,6 +38,12 @@ pub enum Preset {
     Rare,
     /// 30 days of 3 million exposures, with CTR 8% and CVR 6%, drift, and items that come and go
     Moving,
+    /// A week of a million hotel searches with 36 fields, whose truth has ratios, thresholds and gates
+    Travel,
+    /// A week of a million exposures with 40 fields, whose truth is a sum of random rules
+    Rules,
+    /// A week of a million exposures, in which the slot decides both rates, and differently for each item
+    Slots,
 }
 
 impl Preset {
@@ -43,6 +52,16 @@ impl Preset {
             Self::Common => 2_000_000,
             Self::Rare => 4_000_000,
             Self::Moving => 3_000_000,
+            Self::Travel | Self::Rules | Self::Slots => 1_000_000,
+        }
+    }
+
+    /// The names of the numbers and of the ids that the preset has beside the usual ten fields.
+    pub fn fields(self) -> [&'static [&'static str]; 2] {
+        match self {
+            Self::Travel => [&travel::NUMBERS, &travel::IDS],
+            Self::Rules => [&rules::NUMBERS, &rules::IDS],
+            _ => [&[], &[]],
         }
     }
 
@@ -51,6 +70,8 @@ impl Preset {
             Self::Common => TrueRates { ctr: 0.15, cvr: 0.15 },
             Self::Rare => TrueRates { ctr: 0.04, cvr: 0.01 },
             Self::Moving => TrueRates { ctr: 0.08, cvr: 0.06 },
+            Self::Travel | Self::Slots => TrueRates { ctr: 0.12, cvr: 0.15 },
+            Self::Rules => TrueRates { ctr: 0.2, cvr: 0.08 },
         }
     }
 
@@ -93,7 +114,7 @@ impl Market {
         let (of_user, of_item) = (self.rng.named("user").at(user), self.rng.named("item").at(item));
         let category = long_tailed(of_item.at(0), 80, 8.0);
         let dearness = 0.6 * self.rng.named("price").at(category).normal() + 0.6 * of_item.at(4).normal();
-        SimulatedExposure {
+        let mut exposure = SimulatedExposure {
             user,
             item,
             segment: of_user.at(0).below(16),
@@ -105,7 +126,19 @@ impl Market {
             position: 1 + rng.at(2).below(POSITIONS),
             page: visit.at(1).below(PAGES.len() as u64) as usize,
             extras: Vec::new(),
+            fields: Vec::new(),
+        };
+        match self.preset {
+            Preset::Travel => exposure.fields = travel::draw(self.rng, rng, visit, &exposure),
+            Preset::Rules => exposure.fields = rules::draw(rng),
+            // The shop shows some items near the top, and others far down.
+            Preset::Slots => {
+                let depth = sigmoid(1.2 * of_item.at(5).normal() + 1.2 * rng.at(3).normal());
+                exposure.position = (1 + (depth * POSITIONS as f64) as u64).min(POSITIONS);
+            }
+            _ => {}
         }
+        exposure
     }
 
     /// An id's effect, with unit variance. In a moving market, this share of the variance drifts.
@@ -139,6 +172,25 @@ impl Market {
     }
 
     fn logits(&self, exposure: &SimulatedExposure, time: f64) -> [f64; 2] {
+        let [click, conversion] = self.logits_of_tastes(exposure, time);
+        let (tastes, [more_click, more_conversion]) = match self.preset {
+            Preset::Travel => (TASTES_IN_TABLES, travel::logits(exposure)),
+            Preset::Rules => (TASTES_IN_TABLES, rules::logits(self.rng, &exposure.fields)),
+            Preset::Slots => {
+                // Some items sell on impulse, near the top. Others sell to those who have looked far down the list.
+                let impulse = 0.5
+                    + 0.7 * self.effect("impulse", exposure.category, 0.0, time)
+                    + 0.5 * self.effect("item impulse", exposure.item, 0.0, time);
+                let height = 1.5 - (exposure.position as f64).ln();
+                (TASTES_IN_TABLES, [height, impulse * height])
+            }
+            _ => (1.0, [0.0; 2]),
+        };
+        [tastes * click + more_click, tastes * conversion + more_conversion]
+    }
+
+    /// What the usual ten fields add to the logits.
+    fn logits_of_tastes(&self, exposure: &SimulatedExposure, time: f64) -> [f64; 2] {
         let SimulatedExposure { user, item, segment, category, brand, tags, .. } = *exposure;
         let sum = |effects: &[(&str, u64, f64, f64)]| -> f64 {
             effects

@@ -1,7 +1,9 @@
 //! Writes the logs of a synthetic shop, settings for them, and a test file with the true rates.
 
 mod market;
+mod rules;
 mod shop;
+mod travel;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -119,7 +121,7 @@ impl Simulation {
         for request in 0..self.exposures {
             let (rng, time) = (RngKey::seeded(self.seed).named("log").at(request), shop.time(request));
             let (exposure, rates) = shop.exposure(rng.named("exposure"), request);
-            write_fields(&mut exposures, time, request, &exposure)?;
+            write_fields(&mut exposures, time, request, &exposure, self.preset)?;
             exposures.write_all(b"}\n")?;
             let (click, conversion) = outcome(rng, rates);
             let click_delay = 1 + rng.at(2).below(WINDOW / 3);
@@ -151,7 +153,7 @@ impl Simulation {
             let (rng, request) = (RngKey::seeded(self.seed).named("test").at(row), self.exposures + row);
             let (exposure, rates @ TrueRates { ctr, cvr }) = shop.exposure(rng.named("exposure"), request);
             let (click, conversion) = outcome(rng, rates);
-            write_fields(&mut out, shop.time(request), request, &exposure)?;
+            write_fields(&mut out, shop.time(request), request, &exposure, self.preset)?;
             let (click, conversion) = (u8::from(click), u8::from(conversion));
             writeln!(
                 out,
@@ -166,8 +168,11 @@ impl Simulation {
     }
 
     fn config(&self) -> String {
-        let extras: String =
+        let mut extras: String =
             (FEATURES..self.features).map(|extra| format!("extra_{} = \"id\"\n", extra - FEATURES)).collect();
+        for (names, kind) in self.preset.into_iter().flat_map(Preset::fields).zip(["number", "id"]) {
+            extras.extend(names.iter().map(|name| format!("{name} = \"{kind}\"\n")));
+        }
         let attribution = self.preset.map_or(self.attribution, |_| Span(1000 * Market::ATTRIBUTION as i64));
         include_str!("settings.toml").replace("30m", &attribution.to_string()) + &extras
     }
@@ -184,6 +189,7 @@ fn write_fields(
     time: u64,
     request: u64,
     exposure: &SimulatedExposure,
+    preset: Option<Preset>,
 ) -> io::Result<()> {
     let SimulatedExposure {
         user,
@@ -205,6 +211,10 @@ fn write_fields(
         out,
         r#""category":{category},"brand":{brand},"tags":[{first},{second}],"price":{price},"position":{position},"page":"{page}""#
     )?;
+    let names = preset.into_iter().flat_map(Preset::fields).flatten();
+    for (name, value) in names.zip(&exposure.fields).filter(|(_, value)| !value.is_nan()) {
+        write!(out, r#","{name}":{}"#, (value * 1000.0).round() / 1000.0)?;
+    }
     exposure.extras.iter().enumerate().try_for_each(|(extra, id)| write!(out, r#","extra_{extra}":{id}"#))
 }
 

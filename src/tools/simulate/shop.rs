@@ -29,6 +29,8 @@ pub struct SimulatedExposure {
     pub position: u64,
     pub page: usize,
     pub extras: Vec<u64>,
+    /// The values of a preset's [further fields](super::Preset::fields). NaN is a missing one.
+    pub fields: Vec<f64>,
 }
 
 /// The true chances of a click, and of a conversion given a click.
@@ -85,6 +87,7 @@ impl SimulatedShop {
             extras: (0..self.extras as u64)
                 .map(|extra| zipf(rng.at(4 + extra), 10u64.pow(1 + extra as u32 % 4)))
                 .collect(),
+            fields: Vec::new(),
         }
     }
 

@@ -9,6 +9,7 @@ use crate::config::Settings;
 use crate::model::Model;
 use crate::state::{GateReason, StateStore, WriteBatch, keys};
 use crate::train::batcher::Batcher;
+use crate::train::status::TrainStatus;
 use crate::types::{EventCounts, EventTime, Result, Stream};
 
 /// The gate, with what it needs to measure each checkpoint. Only the root worker's verdict counts.
@@ -38,10 +39,11 @@ impl CheckpointEvaluator {
         &mut self,
         model: &mut Model,
         batcher: &mut Batcher,
-        counts: EventCounts,
+        status: &TrainStatus,
         now: EventTime,
         settings: &Settings,
     ) -> Result<Vec<GateReason>> {
+        let counts = status.counts;
         let (tally, before) = (model.take_tally()?, std::mem::replace(&mut self.counts, counts));
         if !settings.gate.enabled {
             self.gate.accept();
@@ -51,25 +53,29 @@ impl CheckpointEvaluator {
             self.gate.sample.iter().filter_map(|row| BASE64_STANDARD.decode(row).ok()).collect();
         let recent = batcher.recent_rows();
         let rows: Vec<_> = old.iter().chain(&recent).map(Vec::as_slice).collect();
-        let rates = model.predict_published(&batcher.columns(&rows)?, rows.len())?;
-        let mean = |rows: std::ops::Range<usize>| {
-            (!rows.is_empty()).then(|| {
-                rates.each_ref().map(|rates| rates[rows.clone()].iter().sum::<f64>() / rows.len() as f64)
-            })
+        let rates = model.predict_published(batcher.columns(&rows)?, rows.len())?;
+        let mean = |rows: std::ops::Range<usize>| -> Vec<f64> {
+            let of_output = |rates: &Vec<f64>| rates[rows.clone()].iter().sum::<f64>() / rows.len() as f64;
+            rates.iter().filter(|_| !rows.is_empty()).map(of_output).collect()
         };
         let clicks = if settings.has_exposures() { counts[Stream::Click].used } else { 0 };
-        let positives = [clicks, counts[Stream::Conversion].used].map(|count| count as f64);
+        let conversions = |kind: usize| {
+            kind.checked_sub(1).map_or(counts, |goal| status.goals[goal].1)[Stream::Conversion].used
+        };
+        let further = settings.further_outputs().into_iter().map(|output| conversions(output.kind));
+        let positives: Vec<_> =
+            [clicks, conversions(0)].into_iter().chain(further).map(|count| count as f64).collect();
         let evidence = GateEvidence {
             signals: measure_signals(settings, &before, &counts, &tally),
             predictions: mean(0..old.len()),
             now,
         };
         let reasons = self.gate.judge(&evidence, settings);
-        if let (true, Some(predictions)) = (reasons.is_empty(), mean(old.len()..old.len() + recent.len())) {
+        if reasons.is_empty() && !recent.is_empty() {
             self.gate.remember(
                 recent.iter().map(|row| BASE64_STANDARD.encode(row)).collect(),
-                predictions,
-                positives,
+                &mean(old.len()..rows.len()),
+                &positives,
             );
         }
         Ok(reasons)

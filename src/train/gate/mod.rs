@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::evaluator::CheckpointEvaluator;
 use self::signal::{Signal, SignalState};
-use self::signals::{CLICK_RATE, CONVERSION_RATE};
+use self::signals::{CLICK_RATE, CONVERSION_RATE, labels_signal};
 use crate::config::Settings;
 use crate::state::GateReason;
 use crate::types::{EventTime, Span};
@@ -22,8 +22,9 @@ const DAMAGE_SETTLES_AFTER: i64 = 7;
 /// What is known at a checkpoint of the time since the last one.
 pub struct GateEvidence {
     pub signals: Vec<Signal>,
-    /// The mean CTR and CVR that the new model predicts for the sample of the last healthy checkpoint, if there is one.
-    pub predictions: Option<[f64; 2]>,
+    /// The mean of each output that the new model predicts for the sample of the last healthy checkpoint: CTR, CVR, and then
+    /// those of goals and values. It is empty if there is no sample.
+    pub predictions: Vec<f64>,
     /// The newest event time.
     pub now: EventTime,
 }
@@ -33,9 +34,9 @@ pub struct GateEvidence {
 #[serde(default)]
 pub struct Gate {
     signals: BTreeMap<String, SignalState>,
-    /// The features of some rows in Base64, and the mean CTR and CVR that the last healthy checkpoint gave them.
+    /// The features of some rows in Base64, and the mean of each output that the last healthy checkpoint gave them.
     pub sample: Vec<String>,
-    predictions: [Option<f64>; 2],
+    predictions: Vec<Option<f64>>,
     /// The event time of the first verdict.
     began_at: Option<EventTime>,
     /// Until this time, samples are trained whose clicks or conversions came while some were being lost.
@@ -85,29 +86,36 @@ impl Gate {
     }
 
     /// Makes a healthy checkpoint's mean `predictions` for `sample` the ones that later checkpoints are compared with.
-    pub fn remember(&mut self, sample: Vec<String>, predictions: [f64; 2], positives: [f64; 2]) {
+    pub fn remember(&mut self, sample: Vec<String>, predictions: &[f64], positives: &[f64]) {
         self.sample = sample;
-        self.predictions =
-            std::array::from_fn(|task| (positives[task] >= MIN_POSITIVES).then_some(predictions[task]));
+        let reference = |(mean, positives): (&f64, &f64)| {
+            (*positives >= MIN_POSITIVES && mean.is_finite()).then_some(*mean)
+        };
+        self.predictions = predictions.iter().zip(positives).map(reference).collect();
     }
 
     fn judge_predictions(&mut self, evidence: &GateEvidence, settings: &Settings) {
         // Until one attribution period has passed, CVR rightly rises as the late conversions come in.
         let is_young =
-            self.began_at.is_some_and(|began_at| evidence.now < began_at + settings.join.attribution);
-        for (task, (name, labels)) in [("ctr", CLICK_RATE), ("cvr", CONVERSION_RATE)].into_iter().enumerate()
-        {
-            let (Some(mean), Some(was)) =
-                (evidence.predictions.map(|means| means[task]), self.predictions[task])
+            self.began_at.is_some_and(|began_at| evidence.now < began_at + settings.longest_attribution());
+        let further = settings
+            .further_outputs()
+            .into_iter()
+            .map(|output| (output.name.clone(), labels_signal(&output.name)));
+        let main = [("ctr", CLICK_RATE), ("cvr", CONVERSION_RATE)]
+            .map(|(name, labels)| (name.to_owned(), labels.to_owned()));
+        for (task, (name, labels)) in main.into_iter().chain(further).enumerate() {
+            let (Some(&mean), Some(&Some(was))) =
+                (evidence.predictions.get(task), self.predictions.get(task))
             else {
                 continue;
             };
-            let label_shift = self.signals.get(labels).and_then(|state| state.ratio).map_or(0.0, f64::ln);
+            let label_shift = self.signals.get(&labels).and_then(|state| state.ratio).map_or(0.0, f64::ln);
             let (shift, limit) = ((mean / was).ln(), settings.gate.max_change.ln());
             // After trouble, the model must be back near where it was, or near where the labels have moved to.
             let has_recovered =
                 !self.was_unhealthy || shift.abs().min((shift - label_shift).abs()) <= limit / 5.0;
-            let is_maturing = name == "cvr" && is_young && shift > 0.0;
+            let is_maturing = name.starts_with("cvr") && is_young && shift > 0.0;
             let is_fine = (shift.abs() <= limit && has_recovered) || (is_maturing && !self.was_unhealthy);
             let state = self.signals.entry(format!("{name}.predictions")).or_default();
             if is_fine {
@@ -115,7 +123,7 @@ impl Gate {
             } else {
                 let text = format!(
                     "the mean {} of a fixed sample is {mean:.4}, and was {was:.4}",
-                    name.to_uppercase()
+                    if task < 2 { name.to_uppercase() } else { name.clone() }
                 );
                 // A model that is far from both its past and its labels has been damaged, and time does not excuse that.
                 let supported = label_shift.min(0.0) - limit / 2.0..=label_shift.max(0.0) + limit / 2.0;

@@ -8,6 +8,11 @@ use crate::types::{EventCounts, Stream, StreamCounts, quoted};
 pub const CLICK_RATE: &str = "clicks.rate";
 pub const CONVERSION_RATE: &str = "conversions.rate";
 
+/// The name of the signal that has the labels of a goal's output.
+pub fn labels_signal(output: &str) -> String {
+    format!("{output}.rate")
+}
+
 /// The signals of the time between two checkpoints, whose counts are `before` and `now`.
 pub fn measure_signals(
     settings: &Settings,
@@ -66,6 +71,12 @@ pub fn measure_signals(
         [tally.conversions, tally.labelled_clicks],
         factor,
     ));
+    for (output, [conversions, clicks]) in
+        settings.further_outputs().iter().zip(&tally.goals).filter(|(output, _)| !output.is_value)
+    {
+        let subject = format!("the rate of {} within the window", output.name);
+        signals.push(change(&labels_signal(&output.name), &subject, [*conversions, *clicks], factor));
+    }
     if settings.has_exposures() {
         signals.push(change(CLICK_RATE, "the rate of clicks", [tally.clicks, tally.samples], factor));
         signals.push(loss(change(

@@ -41,12 +41,12 @@ fn verdicts(minutes: impl IntoIterator<Item = ShopMinute>) -> Vec<Vec<String>> {
         let signals = measure_signals(&settings, &EventCounts::default(), &counts, &tally);
         let evidence = GateEvidence {
             signals,
-            predictions: Some([shop.predicted, 0.1]),
+            predictions: vec![shop.predicted, 0.1],
             now: EventTime(0) + Span::seconds(60 * minute),
         };
         let reasons = gate.judge(&evidence, &settings);
         if reasons.is_empty() {
-            gate.remember(Vec::new(), [shop.predicted, 0.1], [1e6; 2]);
+            gate.remember(Vec::new(), &[shop.predicted, 0.1], &[1e6; 2]);
         }
         reasons.into_iter().map(|reason| reason.signal).collect()
     };

@@ -15,9 +15,9 @@ use super::partial_batch::PartialBatch;
 use crate::comm::Communicator;
 use crate::config::{ConversionKind, Settings};
 use crate::ingest::{ReorderBuffer, goal_of};
-use crate::join::{Censor, JoinTransfer, Routing};
+use crate::join::{Censor, JoinTransfer, Routing, conversion_key_of};
 use crate::state::{Snapshot, StateStore, WriteBatch, keys};
-use crate::types::{BodyPart, Event, EventTime, FieldReader, Result, Stream, put_id};
+use crate::types::{BodyPart, ClickId, Event, EventBody, EventTime, Result, Stream, put_id};
 
 /// The checkpoint that a model was started from.
 pub struct Inheritance {
@@ -57,7 +57,7 @@ impl Inheritance {
         self.store.write(&mut writes)
     }
 
-    /// Replaces the `joins`, which have had no event, with the old model's as of `until`. Returns this worker's share of the
+    /// Replaces the `joins`, which have had no event, with the old model's as of `until`. What waits in them counts as read. Returns this worker's share of the
     /// events before that time which the old model had read, but not joined.
     pub fn take_over(
         self,
@@ -67,9 +67,16 @@ impl Inheritance {
     ) -> Result<Vec<Event>> {
         let (kinds, old_kinds) = (self.settings.conversion_kinds(), self.source.settings.conversion_kinds());
         let origin = |kind: &ConversionKind<'_>| old_kinds.iter().find(|old| self.has_same_keys(old, kind));
-        for ((kind, join), learner) in kinds.iter().zip(joins).zip(learners) {
-            match origin(kind) {
-                Some(old) => *join = self.take_join(old, kind, until, learner)?,
+        let origins: Vec<_> = kinds.iter().map(|kind| origin(kind).map(|old| old.number)).collect();
+        let (buffer, mut dropped) = (self.old_buffer()?, Vec::new());
+        let mut taken = Vec::new();
+        for kind in &kinds {
+            let old = match origin(kind) {
+                Some(old) if self.can_take(old, origins[0].is_some())? => Some(old),
+                _ => None,
+            };
+            match old {
+                Some(old) => self.write_join(old, kind, until, &origins, &mut dropped)?,
                 None if self.comm.is_root() && old_kinds.iter().any(|old| old.section == kind.section) => {
                     tracing::info!(
                         "the keys of [{}] have changed, so it starts without the old model's open clicks",
@@ -78,13 +85,26 @@ impl Inheritance {
                 }
                 None => {}
             }
+            taken.push(old);
+        }
+        for (join, opened) in
+            joins.iter_mut().zip(GoalJoin::open_all(&self.settings, &self.store, &self.comm)?)
+        {
+            *join = opened;
+        }
+        let is_unbroken = until >= buffer.watermark() && buffer.watermark() > EventTime::MIN;
+        for ((old, join), learner) in taken.into_iter().zip(joins).zip(learners) {
+            if let Some(old) = old.filter(|_| is_unbroken) {
+                self.take_stages_after(old, join, learner)?;
+            }
+            for (stream, events) in join.join.shard.pending() {
+                learner.counts[stream].read += events;
+            }
         }
         let mut writes = WriteBatch::default();
         writes.delete(keys::INHERITS);
         self.store.write(&mut writes)?;
 
-        let origins: Vec<_> = kinds.iter().map(|kind| origin(kind).map(|old| old.number)).collect();
-        let buffer = self.old_buffer()?;
         let events = buffer.events().filter(|event| event.time < until && origins[0].is_some());
         Ok(events.filter_map(|event| self.convert(event, &origins)).collect())
     }
@@ -104,36 +124,80 @@ impl Inheritance {
         Ok(ReorderBuffer::reshard(buffers, self.comm.worker, |event| routing.first_key(event)))
     }
 
-    /// Opens the join of one kind of conversion with what the `old` kind had. The events that wait in it count as read.
-    fn take_join(
+    fn old_parts(&self, old: &ConversionKind<'_>) -> Vec<Arc<dyn StateStore>> {
+        self.source.parts.iter().map(|part| store_of_kind(part, old)).collect()
+    }
+
+    /// Whether the join of the `old` kind fits the new model. One that is to follow that of `[conversion]` must have numbered its
+    /// clicks alike, and one that is to match clicks itself must have done so before.
+    fn can_take(&self, old: &ConversionKind<'_>, takes_main: bool) -> Result<bool> {
+        let next_click_id = |parts: &[_]| JoinTransfer::whole(parts, self.comm.worker).next_click_id();
+        Ok(match old.number {
+            0 => true,
+            _ if self.settings.edition.is_classic() => self.source.settings.edition.is_classic(),
+            _ => takes_main && next_click_id(&self.old_parts(old))? == next_click_id(&self.source.parts)?,
+        })
+    }
+
+    /// Writes the join of one kind of conversion with what the `old` kind had before `until`. That of `[conversion]` comes first,
+    /// and sets the clicks that are `dropped`.
+    fn write_join(
         &self,
         old: &ConversionKind<'_>,
         kind: &ConversionKind<'_>,
         until: EventTime,
-        learner: &mut Learner,
-    ) -> Result<GoalJoin> {
-        let parts: Vec<_> = self.source.parts.iter().map(|part| store_of_kind(part, old)).collect();
-        let (target, worker) = (store_of_kind(&self.store, kind), self.comm.worker);
-        let convert = |features: &[u8], exposed| self.features.resolved(features, exposed);
-        JoinTransfer { parts: &parts, worker, until, convert: &convert }
-            .write(&self.settings.for_rate(kind), &target)?;
-
-        let mut join = GoalJoin::open(&self.settings, kind, &self.store, &self.comm)?;
-        let stopped = self.old_buffer()?.watermark();
-        if until >= stopped && stopped > EventTime::MIN {
-            join.censor = parts[0].state::<Censor>(keys::CENSOR)?.unwrap_or_default();
-            let mut partial = PartialBatch::reshard(&parts, worker)?;
-            for body in partial.bodies.iter_mut().flatten() {
-                *body =
-                    body.with(&[(BodyPart::Features, &convert(body.part(BodyPart::Features), partial.time))]);
+        origins: &[Option<usize>],
+        dropped: &mut Vec<ClickId>,
+    ) -> Result<()> {
+        let (is_classic, kinds) = (self.settings.edition.is_classic(), self.settings.conversion_kinds());
+        let goal_keys = |body: &EventBody| {
+            let mut keys = Vec::new();
+            for (goal, origin) in kinds.iter().zip(origins).skip(1).filter(|_| !is_classic) {
+                let origin = if goal.key == kinds[0].key { Some(0) } else { *origin };
+                put_id(&mut keys, origin.map_or(&[], |origin| conversion_key_of(body, origin)));
             }
-            learner.batcher.inherit(partial);
+            keys
+        };
+        let transfer = JoinTransfer {
+            parts: &self.old_parts(old),
+            worker: self.comm.worker,
+            until,
+            convert: &|features, exposed| self.features.resolved(features, exposed),
+            goal_keys: &goal_keys,
+        };
+        let (settings, target) = (self.settings.for_rate(kind), store_of_kind(&self.store, kind));
+        if kind.number > 0 && !is_classic {
+            return transfer.write_follower(&settings, dropped, &target);
         }
-        learner.counts[Stream::Exposure].read += learner.batcher.pending();
-        for (stream, events) in join.join.shard.pending() {
-            learner.counts[stream].read += events;
+        *dropped = transfer.write(&settings, &target)?;
+        Ok(())
+    }
+
+    /// Takes over the censor of the `old` kind and its partial batch, whose exposures count as read.
+    fn take_stages_after(
+        &self,
+        old: &ConversionKind<'_>,
+        join: &mut GoalJoin,
+        learner: &mut Learner,
+    ) -> Result<()> {
+        let parts = self.old_parts(old);
+        join.censor = parts[0].state::<Censor>(keys::CENSOR)?.unwrap_or_default();
+        let Some(model) = learner.models.first() else { return Ok(()) };
+        let mut partial = PartialBatch::reshard(&parts, self.comm.worker)?;
+        for body in partial.bodies.iter_mut().flatten() {
+            let features = self.features.resolved(body.part(BodyPart::Features), partial.time);
+            *body = body.with(&[(BodyPart::Features, &features)]);
         }
-        Ok(join)
+        let (old_outputs, outputs) =
+            (self.source.settings.further_outputs(), self.settings.further_outputs());
+        partial.renumber_outputs(|old| {
+            let at = outputs.iter().position(|output| output.name == old_outputs[old - 1].name);
+            at.filter(|_| !self.settings.edition.is_classic()).map(|at| at + 1)
+        });
+        let mut batcher = model.batcher.borrow_mut();
+        batcher.inherit(partial);
+        learner.counts[Stream::Exposure].read += batcher.pending();
+        Ok(())
     }
 
     /// An event as the new settings would have decoded it. `origins` has the old number of each kind of conversion.
@@ -142,8 +206,7 @@ impl Inheritance {
         let body = match (event.stream, goal_of(event)) {
             (Stream::Exposure, _) => {
                 for origin in &origins[1..] {
-                    let mut goal_keys = FieldReader(body.part(BodyPart::Extra));
-                    put_id(&mut extra, (0..origin.unwrap_or(0)).fold(&[][..], |_, _| goal_keys.id()));
+                    put_id(&mut extra, origin.map_or(&[], |origin| conversion_key_of(body, origin)));
                 }
                 let features = self.features.decoded(body.part(BodyPart::Features), event.time);
                 body.with(&[(BodyPart::Features, &features), (BodyPart::Extra, &extra)])

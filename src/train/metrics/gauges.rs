@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 
-use crate::model::TrainMetrics;
+use crate::model::{BinaryMetrics, TrainMetrics};
 use crate::state::GateReason;
 use crate::train::status::TrainStatus;
 use crate::types::{EventTime, Stream};
@@ -108,6 +108,19 @@ pub fn record(status: &TrainStatus, started: (Instant, EventTime)) {
 }
 
 fn events(status: &TrainStatus) {
+    for (goal, counts) in &status.goals {
+        for (outcome, value) in
+            counts.named(Stream::Conversion).into_iter().filter(|(outcome, _)| *outcome != "pending")
+        {
+            let labels = vec![Label::new("goal", goal.clone()), Label::new("outcome", outcome)];
+            count(
+                "postclick_goal_events_total".into(),
+                "The summary's counts of each goal".into(),
+                labels,
+                value,
+            );
+        }
+    }
     for stream in Stream::ALL {
         for (outcome, value) in status.counts.named(stream) {
             if outcome == "pending" {
@@ -167,7 +180,20 @@ fn learning(metrics: &TrainMetrics) {
         &[],
         recent.mean_weight,
     );
-    for (task, scores) in [("ctr", recent.ctr), ("cvr", recent.cvr)] {
+    let further = recent.further.iter().map(|(output, sums)| {
+        let mean = |sum: f64| (sums.trials > 0.0).then(|| sum / sums.trials);
+        let logloss = mean(sums.loss).filter(|_| !output.is_value);
+        (
+            output.name.as_str(),
+            BinaryMetrics {
+                logloss,
+                mean: mean(sums.predicted),
+                observed: mean(sums.observed),
+                ..Default::default()
+            },
+        )
+    });
+    for (task, scores) in [("ctr", recent.ctr), ("cvr", recent.cvr)].into_iter().chain(further) {
         let calibration = scores
             .mean
             .zip(scores.observed.filter(|observed| *observed > 0.0))

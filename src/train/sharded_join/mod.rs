@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::comm::{Communicator, SortedMerge};
 use crate::config::JoinSettings;
-use crate::join::{DelayHistogram, Join, JoinSink, MatchedClick, Routing, split_off_conversions};
+use crate::join::{DelayHistogram, Join, JoinSink, MatchedClick, Routing};
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{BodyPart, ClickId, Event, EventCounts, EventTime, Result};
 
@@ -15,6 +15,28 @@ pub struct ShardedJoin {
     comm: Communicator,
     /// The conversion delays of earlier runs.
     earlier_delays: DelayHistogram,
+}
+
+/// The join of one kind of conversion, with its conversions of one round, and where its outputs go.
+pub struct JoinSide<'a, S> {
+    pub join: &'a mut ShardedJoin,
+    pub conversions: Vec<Event>,
+    pub counts: &'a mut EventCounts,
+    pub sink: S,
+}
+
+/// Emits the conversions of all kinds that fall due at `time` or before, in one order. So the rows of a batch do not depend on
+/// where a round ends.
+#[inline]
+fn emit_conversions_in_order<S: JoinSink>(sides: &mut [JoinSide<'_, S>], time: EventTime) -> Result<()> {
+    let next = |(at, side): (usize, &JoinSide<'_, S>)| Some((side.join.shard.next_conversion()?, at));
+    while let Some((due, at)) =
+        sides.iter().enumerate().filter_map(next).min().filter(|(due, _)| *due <= time)
+    {
+        let JoinSide { join, counts, sink, .. } = &mut sides[at];
+        join.shard.emit_conversions_until(due, counts, sink)?;
+    }
+    Ok(())
 }
 
 impl ShardedJoin {
@@ -39,17 +61,15 @@ impl ShardedJoin {
         self.shard.save(writes)
     }
 
-    /// Does what [`Join::process`] does, given the events whose [`Routing::first_key`] this worker owns. The clicked exposures
-    /// stay until [`expire`](Self::expire) is called.
-    pub fn process(
-        &mut self,
-        events: Vec<Event>,
+    /// Does what [`Join::process`] does, given the exposures and clicks whose [`Routing::first_key`] this worker owns. The first
+    /// of the `sides` joins those, and any others follow it. The clicked exposures stay until [`expire`](Self::expire) is called.
+    pub fn process<S: JoinSink>(
+        sides: &mut [JoinSide<'_, S>],
+        mut events: Vec<Event>,
         until: EventTime,
-        counts: &mut EventCounts,
-        sink: &mut impl JoinSink,
     ) -> Result<()> {
-        let Self { shard, comm, .. } = self;
-        let (routing, (mut events, conversions)) = (shard.routing(), split_off_conversions(events));
+        let JoinSide { join: Self { shard, comm, .. }, counts, .. } = &mut sides[0];
+        let (routing, comm) = (shard.routing(), &comm.clone());
         if routing == Routing::ByIdThenClickKey {
             let unique = shard.drop_duplicates(events, until, counts)?;
             events = comm.shuffle(unique, |event| routing.window_key(&event.body))?;
@@ -58,16 +78,31 @@ impl ShardedJoin {
         let mut clicks = shard.match_clicks(events, until, counts)?;
         let order = comm.all_gather(MatchedClick::take_sort_keys(&mut clicks))?;
         let clicked = shard.number_clicks(clicks, order, comm.rank())?;
-        let clicked = comm.shuffle(clicked, |click| click.body.part(BodyPart::ConversionKey))?;
-        let converted = shard.attribute(clicked, conversions, until, counts)?;
-        let (converted, accepted): (Vec<_>, Vec<_>) =
-            comm.all_gather((converted, shard.take_accepted()))?.into_iter().unzip();
-        shard.schedule(converted.into_iter().flatten().collect(), accepted.concat());
-        let mut windows = SortedMerge::new(comm);
-        while let Some((window, own)) = windows.next(|| shard.close_window(until))? {
-            shard.emit_sample(window, own, counts, sink)?;
+        let accepted = comm.all_gather(shard.take_accepted())?.concat();
+        for (kind, JoinSide { join, conversions, counts, .. }) in sides.iter_mut().enumerate() {
+            let own = clicked.iter().map(|click| click.for_kind(kind)).collect();
+            let own = comm.shuffle(own, |click| click.body.part(BodyPart::ConversionKey))?;
+            let converted = join.shard.attribute(own, std::mem::take(conversions), until, counts)?;
+            join.shard
+                .schedule(comm.all_gather(converted)?.into_iter().flatten().collect(), accepted.clone());
         }
-        shard.emit_conversions(counts, sink)
+
+        let mut windows = SortedMerge::new(comm);
+        while let Some((window, own)) = windows.next(|| sides[0].join.shard.close_window(until))? {
+            emit_conversions_in_order(sides, window.due)?;
+            let [leader, followers @ ..] = sides else { break };
+            let followed = (!followers.is_empty()).then(|| window.for_followers());
+            leader.join.shard.emit_sample(window, own, leader.counts, &mut leader.sink)?;
+            for (side, window) in followers.iter_mut().zip(followed.iter().cycle()) {
+                side.join.shard.emit_followed(window, own, side.counts, &mut side.sink)?;
+            }
+        }
+        emit_conversions_in_order(sides, EventTime::MAX)?;
+        let next_click_id = sides[0].join.shard.next_click_id();
+        sides.iter_mut().try_for_each(|JoinSide { join, counts, sink, .. }| {
+            join.shard.follow_click_ids(next_click_id);
+            join.shard.emit_conversions(counts, sink)
+        })
     }
 
     /// Drops the clicked exposures that can no longer convert after `watermark`, and whose ids are below `awaited`.

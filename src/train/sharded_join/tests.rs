@@ -89,7 +89,9 @@ fn process(
     counts: &mut EventCounts,
     outputs: &mut TimedOutputs,
 ) {
-    join.process(events, until, counts, outputs).unwrap();
+    let (events, conversions) = crate::join::split_off_conversions(events);
+    ShardedJoin::process(&mut [JoinSide { join, conversions, counts, sink: &mut *outputs }], events, until)
+        .unwrap();
     join.expire(watermark, ClickId::MAX, counts, outputs).unwrap();
 }
 

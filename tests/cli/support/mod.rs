@@ -56,6 +56,14 @@ impl Shop {
         shop
     }
 
+    /// Changes the edition in the shop's settings.
+    pub fn use_edition(&self, edition: u32) {
+        self.write(
+            "postclick.toml",
+            self.read("postclick.toml").replace("edition = 3", &format!("edition = {edition}")),
+        );
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }

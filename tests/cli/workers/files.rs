@@ -12,7 +12,8 @@ const ROUNDING: f64 = 2e-3;
 #[test]
 fn one_step_on_any_number_of_workers_is_the_step_of_one_process() {
     let shop = Shop::with(1500);
-    for (name, settings) in [("dr", ""), ("apart", "--set model.estimator=joint-dr --set model.share=0.5")] {
+    let apart = "--set edition=2 --set model.estimator=joint-dr --set model.share=0.5";
+    for (name, settings) in [("dr", ""), ("apart", apart)] {
         let settings = format!("--set train.batch=4096 --set train.embedding_learning_rate=1 {settings}");
         assert_eq!(shop.replay(name, &settings)["steps"], 1);
         for workers in [2, 3] {

@@ -1,0 +1,126 @@
+//! The towers: ReLU networks with one logit. They see dense inputs and gradients, and no estimator.
+
+#[cfg(feature = "candle")]
+mod autograd;
+#[cfg(feature = "candle")]
+mod candle;
+mod fused;
+mod parameters;
+#[cfg(test)]
+mod tests;
+
+use self::fused::FusedBackend;
+pub use self::parameters::{LayerLayout, TowerParameters, TowerShape};
+use crate::comm::Communicator;
+use crate::config::TrainSettings;
+use crate::features::{BatchEmbeddings, FeatureColumn};
+use crate::model::adam::{Adam, averaging_rate};
+use crate::model::device::Hardware;
+use crate::types::Result;
+
+/// The constants of one update.
+#[derive(Clone, Copy, Debug)]
+pub struct TowerUpdate {
+    pub adam: Adam,
+    /// Turns the gradient of a summed loss into that of a mean.
+    pub scale: f32,
+    /// How far the published weights move toward the live ones.
+    pub averaging: f32,
+    /// A bit for each tower, by its index, that is left as it is, with its optimiser and its published weights.
+    pub frozen: u32,
+}
+
+impl TowerUpdate {
+    /// The constants of this step. Steps count from 1.
+    pub fn at(step: u64, train: &TrainSettings) -> Self {
+        Self {
+            adam: Adam::at(step, train.learning_rate),
+            scale: 1.0 / train.batch as f32,
+            averaging: averaging_rate(step, train.averaging),
+            frozen: 0,
+        }
+    }
+
+    /// Those of `towers` that this update changes.
+    pub fn trained<T>(self, towers: &mut [T]) -> impl Iterator<Item = &mut T> {
+        towers
+            .iter_mut()
+            .enumerate()
+            .filter(move |(at, _)| self.frozen >> at & 1 == 0)
+            .map(|(_, tower)| tower)
+    }
+}
+
+/// What a forward pass is for.
+#[derive(Clone, Copy)]
+pub enum Pass<'a> {
+    /// A backward pass will follow.
+    Training,
+    /// The `constant` features, given by their indexes, are the same in all rows. A backend may multiply them once, which
+    /// changes the order of its sums.
+    Scoring { constant: &'a [usize] },
+}
+
+/// All the towers of a model. Arguments and results have one entry per tower, or per table.
+pub trait TowerBackend: Send {
+    /// Computes the logits of each tower for its `rows` of its table's input. The rows are in ascending order.
+    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], pass: Pass<'_>) -> Result<Vec<Vec<f32>>>;
+
+    /// Does what [`forward`](Self::forward) does, from the `embeddings` of each table's features. It returns `None` if the
+    /// backend needs the inputs pooled.
+    fn pool_and_forward(
+        &mut self,
+        _embeddings: &[&mut BatchEmbeddings],
+        _columns: &[FeatureColumn],
+        _rows: &[Vec<u32>],
+        _pass: Pass<'_>,
+    ) -> Option<Result<Vec<Vec<f32>>>> {
+        None
+    }
+
+    /// Does what [`backward`](Self::backward) does, but sets the gradients of the `embeddings`. It returns `None` if the
+    /// backend goes back only as far as the inputs.
+    fn backward_to_embeddings(
+        &mut self,
+        _gradients: &[Vec<f32>],
+        _embeddings: &mut [&mut BatchEmbeddings],
+        _columns: &[FeatureColumn],
+    ) -> Option<bool> {
+        None
+    }
+
+    /// Backpropagates the gradients at the last logits: sets those of the inputs, and keeps those of the
+    /// weights. Returns whether they are safe to apply.
+    fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool>;
+
+    /// Applies the sum of all workers' gradients. Every worker must call this at the same point.
+    fn update(&mut self, update: TowerUpdate, comm: &Communicator) -> Result<()>;
+
+    /// Returns the weights and the optimiser's state. Every worker must call this at the same point, because
+    /// each may have kept only its part of that state.
+    fn parameters(&mut self, comm: &Communicator) -> Result<Vec<TowerParameters>>;
+}
+
+pub fn build(
+    train: &TrainSettings,
+    shapes: &[TowerShape],
+    parameters: Vec<TowerParameters>,
+) -> Result<Box<dyn TowerBackend>> {
+    let (hardware, _) = Hardware::choose(train)?;
+    match hardware {
+        Hardware::Fused(kernel) => {
+            Ok(Box::new(FusedBackend::new(kernel, shapes, parameters, train.group_ids)))
+        }
+        #[cfg(feature = "candle")]
+        Hardware::Candle(open) if open.device.is_metal() => {
+            Ok(Box::new(autograd::AutogradBackend::new(open.device, shapes, &parameters)?))
+        }
+        #[cfg(feature = "candle")]
+        Hardware::Candle(open) => {
+            use candle_core::DType;
+            let is_bf16 = train.precision == crate::config::Precision::Bf16 && open.has_bf16;
+            let operands = if is_bf16 { DType::BF16 } else { DType::F32 };
+            Ok(Box::new(candle::CandleBackend::new(open.device, operands, shapes, parameters)?))
+        }
+    }
+}

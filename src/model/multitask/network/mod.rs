@@ -1,0 +1,232 @@
+//! The dense networks. Each is a candle-nn module in a file of its own, and a line in [`NETWORKS`].
+
+mod arrays;
+#[cfg(feature = "candle")]
+mod cross;
+mod fused;
+#[cfg(feature = "candle")]
+mod layers;
+#[cfg(feature = "candle")]
+mod mlp;
+#[cfg(feature = "candle")]
+mod mmoe;
+#[cfg(feature = "candle")]
+mod module;
+
+pub use self::arrays::{OUTPUT_PREFIX, WeightArrays};
+use self::fused::{FusedMlp, FusedTape};
+#[cfg(feature = "candle")]
+use self::module::{CandleNetwork, CandleTape, ModuleBuilder, build};
+use crate::config::{Precision, TrainSettings};
+use crate::model::device::Hardware;
+use crate::model::kernel::matrix::MatrixView;
+use crate::model::onnx::GraphProto;
+use crate::types::{Error, Result};
+
+/// The values of `model.network`.
+#[cfg(feature = "candle")]
+pub const NETWORKS: &[(&str, ModuleBuilder)] =
+    &[("mlp", build::<mlp::Mlp>), ("cross", build::<cross::CrossNetwork>), ("mmoe", build::<mmoe::Mmoe>)];
+
+/// The network that also has a fused path on the CPU.
+const FUSED: &str = "mlp";
+
+/// How many rows one task takes on the CPU. It is fixed, so that sums do not depend on the number of threads.
+const BLOCK_ROWS: usize = 128;
+
+/// Which network a model has, and its dimensions.
+#[derive(Clone, Debug)]
+pub struct NetworkShape {
+    pub name: String,
+    pub inputs: usize,
+    /// `model.hidden`.
+    pub hidden: Vec<usize>,
+    /// The names of the outputs, each of which is one logit. The first is `ctr`.
+    pub outputs: Vec<String>,
+}
+
+impl NetworkShape {
+    /// The names of the paper's two towers, each with its outputs: one for clicks, and one for all that follows a click.
+    pub fn towers(&self) -> [(&'static str, &[String]); 2] {
+        [("clicks", &self.outputs[..1]), ("conversions", &self.outputs[1..])]
+    }
+
+    /// The network's arrays. This fails if there is no network of this name.
+    pub fn arrays(&self) -> Result<WeightArrays> {
+        if self.name == FUSED {
+            return Ok(fused::arrays(self));
+        }
+        self.arrays_of_module()
+    }
+
+    /// The arrays that the network's module asks for.
+    pub fn arrays_of_module(&self) -> Result<WeightArrays> {
+        cfg_select! {
+            feature = "candle" => { module::arrays(self.builder()?, self) }
+            _ => { Err(Error::Settings(format!("model.network: {}", crate::types::built_without("candle")))) }
+        }
+    }
+
+    /// Adds the network with these `weights` to an ONNX graph, and returns the name of its result.
+    pub fn export(&self, _weights: &[f32], _graph: &mut GraphProto, _input: &str) -> Result<String> {
+        cfg_select! {
+            feature = "candle" => {{
+                let network = CandleNetwork::new(self.builder()?, self, &self.arrays()?, _weights, candle_core::Device::Cpu)?;
+                Ok(network.module.export(_graph, _input)?)
+            }}
+            _ => { Err(Error::Settings(format!("export: {}", crate::types::built_without("candle")))) }
+        }
+    }
+
+    #[cfg(feature = "candle")]
+    fn builder(&self) -> Result<ModuleBuilder> {
+        let found = NETWORKS.iter().find(|(name, _)| *name == self.name);
+        found.map(|(_, builder)| *builder).ok_or_else(|| {
+            let names: Vec<_> = NETWORKS.iter().map(|(name, _)| *name).collect();
+            Error::Settings(format!(
+                "model.network: unknown value `{}`; use one of {}",
+                self.name,
+                names.join(", ")
+            ))
+        })
+    }
+}
+
+/// The code that computes a network.
+enum NetworkBackend {
+    Fused(FusedMlp),
+    #[cfg(feature = "candle")]
+    Candle(CandleNetwork),
+}
+
+/// A network with its weights. Several blocks of rows may go through it at once.
+pub struct Network {
+    #[cfg(feature = "candle")]
+    shape: NetworkShape,
+    arrays: WeightArrays,
+    backend: NetworkBackend,
+}
+
+/// What a block of rows keeps from the forward pass for the backward one.
+#[derive(Default)]
+pub struct NetworkTape {
+    fused: FusedTape,
+    #[cfg(feature = "candle")]
+    candle: CandleTape,
+}
+
+impl Network {
+    pub fn new(shape: &NetworkShape, train: &TrainSettings, weights: &[f32]) -> Result<Self> {
+        let arrays = shape.arrays()?;
+        let backend = match Hardware::choose(&TrainSettings { precision: Precision::F32, ..train.clone() })?.0
+        {
+            #[cfg(feature = "candle")]
+            Hardware::Candle(open) => NetworkBackend::Candle(CandleNetwork::new(
+                shape.builder()?,
+                shape,
+                &arrays,
+                weights,
+                open.device,
+            )?),
+            #[cfg(feature = "candle")]
+            Hardware::Fused(_) if shape.name != FUSED => NetworkBackend::Candle(CandleNetwork::new(
+                shape.builder()?,
+                shape,
+                &arrays,
+                weights,
+                candle_core::Device::Cpu,
+            )?),
+            Hardware::Fused(kernel) => {
+                let mut fused = FusedMlp::new(kernel, shape);
+                fused.load(weights);
+                NetworkBackend::Fused(fused)
+            }
+        };
+        Ok(Self {
+            #[cfg(feature = "candle")]
+            shape: shape.clone(),
+            arrays,
+            backend,
+        })
+    }
+
+    /// How many weights the network has.
+    pub fn len(&self) -> usize {
+        self.arrays.len()
+    }
+
+    /// Replaces the weights.
+    pub fn load(&mut self, weights: &[f32]) -> Result<()> {
+        match &mut self.backend {
+            NetworkBackend::Fused(fused) => fused.load(weights),
+            #[cfg(feature = "candle")]
+            NetworkBackend::Candle(candle) => {
+                *candle = CandleNetwork::new(
+                    self.shape.builder()?,
+                    &self.shape,
+                    &self.arrays,
+                    weights,
+                    candle.device.clone(),
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    /// How many rows a block has. A GPU takes a whole batch at once.
+    pub fn block_rows(&self) -> usize {
+        match &self.backend {
+            #[cfg(feature = "candle")]
+            NetworkBackend::Candle(candle) if !candle.device.is_cpu() => 1 << 20,
+            _ => BLOCK_ROWS,
+        }
+    }
+
+    /// The height to which a block's input must be padded, so that a row's result does not depend on the number of rows.
+    pub fn padded_rows(&self, rows: usize) -> usize {
+        match &self.backend {
+            NetworkBackend::Fused(fused) => rows.next_multiple_of(fused.kernel.row_multiple()),
+            #[cfg(feature = "candle")]
+            NetworkBackend::Candle(_) => rows.next_multiple_of(crate::model::kernel::GEMM_ROWS),
+        }
+    }
+
+    /// Computes the `outputs` of each row of `input`, of which the network reads the first columns.
+    #[inline(always)]
+    pub fn forward(
+        &self,
+        input: MatrixView<'_>,
+        tape: &mut NetworkTape,
+        outputs: &mut Vec<f32>,
+    ) -> Result<()> {
+        match &self.backend {
+            NetworkBackend::Fused(fused) => fused.forward(input, &mut tape.fused, outputs),
+            #[cfg(feature = "candle")]
+            NetworkBackend::Candle(candle) => candle.forward(input, &mut tape.candle, outputs)?,
+        }
+        Ok(())
+    }
+
+    /// Takes the gradients `of_outputs` back. Sets the `gradients` of the weights, and those `of_inputs`, whose rows lie a
+    /// [`stride`](crate::model::kernel::matrix::stride) of the network's inputs apart.
+    #[inline(always)]
+    pub fn backward(
+        &self,
+        input: MatrixView<'_>,
+        tape: &mut NetworkTape,
+        of_outputs: &[f32],
+        of_inputs: &mut [f32],
+        gradients: &mut [f32],
+    ) -> Result<()> {
+        match &self.backend {
+            NetworkBackend::Fused(fused) => {
+                fused.backward(input, &mut tape.fused, of_outputs, of_inputs, gradients)
+            }
+            #[cfg(feature = "candle")]
+            NetworkBackend::Candle(candle) => {
+                candle.backward(&mut tape.candle, of_outputs, of_inputs, gradients)?
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,141 @@
+//! Runs a network's candle-nn module on any of candle's devices, with automatic differentiation.
+
+use std::collections::HashMap;
+use std::sync::{Mutex, PoisonError};
+
+use candle_core::{DType, Device, Shape, Tensor, Var};
+use candle_nn::var_builder::SimpleBackend;
+use candle_nn::{Init, Module, VarBuilder};
+
+use super::NetworkShape;
+use super::arrays::WeightArrays;
+use crate::model::kernel::matrix::{MatrixView, stride};
+use crate::model::onnx::GraphProto;
+use crate::types::Result;
+
+/// A dense network. It maps rows × `shape.inputs` numbers to rows × `shape.outputs` logits, each row by itself.
+pub trait NetworkModule: Module + Send + Sync {
+    /// Takes all its weights from `weights`. They start as [`WeightArrays::initial_weights`] says.
+    fn new(shape: &NetworkShape, weights: &VarBuilder) -> candle_core::Result<Self>
+    where
+        Self: Sized;
+
+    /// Adds what `forward` does to an ONNX graph, and returns the name of the result.
+    fn export(&self, graph: &mut GraphProto, input: &str) -> candle_core::Result<String>;
+}
+
+/// Makes the module of one network.
+pub type ModuleBuilder = fn(&NetworkShape, &VarBuilder) -> candle_core::Result<Box<dyn NetworkModule>>;
+
+pub fn build<M: NetworkModule + 'static>(
+    shape: &NetworkShape,
+    weights: &VarBuilder,
+) -> candle_core::Result<Box<dyn NetworkModule>> {
+    Ok(Box::new(M::new(shape, weights)?))
+}
+
+/// Notes the arrays that a module asks for, and gives it zeros.
+struct ArrayRecorder<'a>(&'a Mutex<WeightArrays>);
+
+impl SimpleBackend for ArrayRecorder<'_> {
+    fn get(
+        &self,
+        shape: Shape,
+        name: &str,
+        hint: Init,
+        dtype: DType,
+        device: &Device,
+    ) -> candle_core::Result<Tensor> {
+        let constant = if let Init::Const(value) = hint { Some(value as f32) } else { None };
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).push(name.into(), shape.dims(), constant);
+        Tensor::zeros(shape, dtype, device)
+    }
+
+    fn get_unchecked(&self, name: &str, _: DType, _: &Device) -> candle_core::Result<Tensor> {
+        candle_core::bail!("the array {name} needs a shape")
+    }
+
+    fn contains_tensor(&self, _: &str) -> bool {
+        true
+    }
+}
+
+pub fn arrays(builder: ModuleBuilder, shape: &NetworkShape) -> Result<WeightArrays> {
+    let arrays = Mutex::default();
+    builder(shape, &VarBuilder::from_backend(Box::new(ArrayRecorder(&arrays)), DType::F32, Device::Cpu))?;
+    Ok(arrays.into_inner().unwrap_or_else(PoisonError::into_inner))
+}
+
+/// A module with its weights.
+pub struct CandleNetwork {
+    pub module: Box<dyn NetworkModule>,
+    pub device: Device,
+    inputs: usize,
+    /// The variable of each array.
+    variables: Vec<Var>,
+}
+
+/// The input and the result of a forward pass, which hold its graph.
+pub type CandleTape = Option<(Var, Tensor)>;
+
+impl CandleNetwork {
+    pub fn new(
+        builder: ModuleBuilder,
+        shape: &NetworkShape,
+        arrays: &WeightArrays,
+        weights: &[f32],
+        device: Device,
+    ) -> Result<Self> {
+        let (mut variables, mut tensors) = (Vec::new(), HashMap::new());
+        for array in &arrays.0 {
+            let variable = Var::from_slice(&weights[array.place.clone()], &array.shape[..], &device)?;
+            tensors.insert(array.name.clone(), variable.as_tensor().clone());
+            variables.push(variable);
+        }
+        let module = builder(shape, &VarBuilder::from_tensors(tensors, DType::F32, &device))?;
+        Ok(Self { module, device, inputs: shape.inputs, variables })
+    }
+
+    pub fn forward(
+        &self,
+        input: MatrixView<'_>,
+        tape: &mut CandleTape,
+        outputs: &mut Vec<f32>,
+    ) -> Result<()> {
+        let [rows, _] = input.shape();
+        let values: Vec<_> =
+            (0..rows).flat_map(|row| (0..self.inputs).map(move |column| input.at(row, column))).collect();
+        let input = Var::from_vec(values, (rows, self.inputs), &self.device)?;
+        let logits = self.module.forward(&input)?;
+        *outputs = logits.flatten_all()?.to_vec1()?;
+        *tape = Some((input, logits));
+        Ok(())
+    }
+
+    /// See [`Network::backward`](super::Network::backward).
+    pub fn backward(
+        &self,
+        tape: &mut CandleTape,
+        of_outputs: &[f32],
+        of_inputs: &mut [f32],
+        gradients: &mut [f32],
+    ) -> Result<()> {
+        let Some((input, logits)) = tape else { return Ok(()) };
+        // Backpropagating from this sum gives each logit exactly the gradient that was passed in.
+        let store = (&*logits * Tensor::from_slice(of_outputs, logits.shape(), &self.device)?)?
+            .sum_all()?
+            .backward()?;
+        let gradient = |leaf: &Var| {
+            store.get(leaf).map_or_else(|| leaf.zeros_like(), |found| Ok(found.detach()))?.flatten_all()
+        };
+        let all =
+            self.variables.iter().chain([&*input]).map(gradient).collect::<candle_core::Result<Vec<_>>>()?;
+        let all: Vec<f32> = Tensor::cat(&all, 0)?.to_vec1()?;
+        let (of_weights, of_rows) = all.split_at(gradients.len());
+        gradients.copy_from_slice(of_weights);
+        for (to, from) in of_inputs.chunks_mut(stride(self.inputs)).zip(of_rows.chunks_exact(self.inputs)) {
+            to[..self.inputs].copy_from_slice(from);
+        }
+        Ok(())
+    }
+}
