@@ -129,22 +129,6 @@ def boosted(training: list[Row], test: list[Row], with_counters: bool) -> list[s
     return aucs
 
 
-def goals(work: Path, joined: list[Row]) -> None:
-    """KuaiRand has one kind of conversion, so the goal is the likes again. The last fifth of the logs is held out."""
-    cut = joined[len(joined) * 4 // 5]["ts"]
-    more = overrides("conversion.value=seconds", 'goals.again={time="ts",key=["user_id","video_id"]}')
-    postclick("join", *logs(work), *more, "--output", work / "valued.jsonl")
-    write(work / "held.jsonl", [row for row in read(work / "valued.jsonl") if row["ts"] >= cut])
-    rows = []
-    for name, settings in (("none", []), ("a goal and a value", more)):
-        run = postclick("replay", *logs(work), *settings, "--until", cut, "--flush", "--checkpoint", work / name)
-        found = postclick("evaluate", "--checkpoint", work / name, work / "held.jsonl", "--bootstrap", 0).summary
-        again = f"{found['cvr_again']['auc']:.4f}" if settings else ""
-        value = f"{found['value']['mean'] / found['value']['observed']:.2f}" if settings else ""
-        rows.append([name, f"{found['cvr']['auc']:.4f}", again, value, f"{run.seconds:.1f}"])
-    table(["Added", "CVR AUC", "The goal's AUC", "Mean value / observed", "Seconds"], rows)
-
-
 def kuairand_features(work: Path) -> None:
     prepare(work)
     inputs: list[Argument] = [*logs(work), "--estimators", "multi-dr", "--seeds", len(SEEDS)]
@@ -160,7 +144,6 @@ def kuairand_features(work: Path) -> None:
     joined, test_rows = read(work / "joined.jsonl"), sorted(read(work / "test.jsonl"), key=lambda row: row["ts"])
     peers = [[name, *boosted(joined, test_rows, "counters" in name)] for name in ("LightGBM", "LightGBM with counters")]
     table(["", "CTR AUC", "CVR AUC"], peers)
-    goals(work, joined)
 
 
 def catalogue(work: Path) -> None:

@@ -9,7 +9,9 @@ from pathlib import Path
 MODULES = {
     "speed": ["paper", "small", "join", "topics", "untuned", "negatives"],
     "quality": ["simulator", "sweeps", "theorems", "kuairand", "coat"],
-    "markets": ["markets", "market_peers", "ablations", "delay"],
+    "markets": ["markets", "market_peers", "wide_markets", "wide_peers", "slots", "delay"],
+    "public_logs": ["public_logs"],
+    "cost": ["cost"],
     "arrivals": ["arrivals"],
     "features": ["kuairand_features", "catalogue"],
     "operations": ["crashes", "memory", "growth", "pauses"],

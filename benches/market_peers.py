@@ -8,6 +8,7 @@ less, by the true distribution of the delays.
 import itertools
 import subprocess
 import sys
+import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,15 +28,21 @@ ITEM_FIELDS = ("item_id", "category", "brand", "tag_0", "tag_1", "price_bin")
 FIELDS = (*USER_FIELDS, *ITEM_FIELDS, "position", "page")
 LATER_TIMES = ("click_time", "conversion_time")
 HOUR_MS = 3_600_000
+BINS = 16
 
 
-@dataclass
+@dataclass(eq=False)
 class Market:
-    """The training rows, and then the test rows. `trial` is how far a click counts as a chance to convert."""
+    """The training rows, and then the test rows. `trial` is how far a click counts as a chance to convert.
+
+    `numbers` and `ids` are the preset's fields beyond the usual ten. Each number also has a column of its quantile bin.
+    """
 
     rows: pl.DataFrame
     trained: int
     directory: Path
+    numbers: list[str]
+    ids: list[str]
 
     @classmethod
     def read(cls, directory: Path) -> "Market":
@@ -50,7 +57,23 @@ class Market:
             tag_1=pl.col("tags").list.get(1),
             price_bin=(2 * pl.col("price").log(2)).round(),
         )
-        return cls(rows.with_columns(pl.col(FIELDS).rank("dense").cast(pl.Int64) - 1), len(joined), directory)
+        features = tomllib.loads((directory / "postclick.toml").read_text())["features"]
+        numbers, ids = ([name for name in features if features[name] == kind] for kind in ("number", "id"))
+        numbers, ids = [name for name in numbers if name != "price"], [name for name in ids if name not in FIELDS]
+        bins = ((pl.col(name).rank("min") * BINS // (len(rows) + 1)).fill_null(-1) for name in numbers)
+        rows = rows.with_columns(own.name.suffix("_bin") for own in bins)
+        market = cls(rows, len(joined), directory, numbers, ids)
+        market.rows = rows.with_columns(pl.col(market.fields).rank("dense").cast(pl.Int64) - 1)
+        return market
+
+    @property
+    def further_fields(self) -> list[str]:
+        return [*self.ids, *(f"{name}_bin" for name in self.numbers)]
+
+    @property
+    def fields(self) -> list[str]:
+        """All fields, as ids that count from 0."""
+        return [*FIELDS, *self.further_fields]
 
     def labels(self, task: str) -> tuple[Floats, Floats]:
         """The successes and the trials of the training rows."""
@@ -119,7 +142,7 @@ def kalman_pass(ids: Any, days: Any, extra: Any, labels: Any, trials: Any, knobs
 
 def factorisation_machine(market: Market, task: str, knobs: Knobs, ctr_knobs: Knobs) -> Floats:
     """CVR also reads the logit of CTR."""
-    ids = market.rows.select(FIELDS).to_numpy()
+    ids = market.rows.select(market.fields).to_numpy()
     ids = np.ascontiguousarray(ids + np.r_[0, np.cumsum(ids.max(axis=0) + 1)[:-1]])
     days = (market.rows["ts"] - market.rows["ts"][0]).to_numpy() / (24 * HOUR_MS)
 
@@ -161,15 +184,19 @@ def boosted_counters(market: Market, task: str, knobs: Knobs, _: Knobs) -> Float
         shown, clicked, tried, bought = past_counts(ids.to_numpy()[:, 0], days, events, knobs["days"])[wanted].T
         ctr, cvr = clicks.mean(), conversions.sum() / trials.sum()
         columns += [shown, (clicked + 3) / (shown + 3 / ctr), (bought + 3) / (tried + 3 / cvr)]
-    table = np.column_stack([*columns, rows.select("price", "position", "page", "device").to_numpy()[wanted]])
+    plain = rows.select("price", "position", "page", "device", *market.numbers, *market.ids).cast(pl.Float32)
+    table = np.column_stack([*columns, plain.to_numpy()[wanted]])
+    categories = list(range(table.shape[1] - len(market.ids), table.shape[1])) if knobs["categories"] else []
     split = len(kept) * 9 // 10
     options: dict[str, Any] = {"max_bin": 63, "verbose": -1}
-    fit = lightgbm.Dataset(table[:split], labels[:split], weight=weights[:split], params=options)
+    fit = lightgbm.Dataset(
+        table[:split], labels[:split], weight=weights[:split], params=options, categorical_feature=categories
+    )
     check = fit.create_valid(table[split : len(kept)], labels[split:], weight=weights[split:])
     options |= {"objective": "binary", "num_leaves": knobs["leaves"], "min_sum_hessian_in_leaf": knobs["hessian"]}
     options |= {"learning_rate": 0.1, "feature_fraction": 0.5, "deterministic": True}
     stop = lightgbm.early_stopping(20, verbose=False)
-    model = lightgbm.train(options, fit, 400, valid_sets=[check], callbacks=[stop])
+    model = lightgbm.train(options, fit, 1000, valid_sets=[check], callbacks=[stop])
     return np.asarray(model.predict(table[len(kept) :]))
 
 
@@ -178,9 +205,9 @@ def vowpal_wabbit(market: Market, task: str, knobs: Knobs, _: Knobs) -> Floats:
     train, test, model, scores = (market.directory / f"{task}.{part}" for part in ("train", "test", "model", "scores"))
     if not train.exists():
         spaces = {"u": USER_FIELDS[:1], "s": USER_FIELDS[1:], "i": ITEM_FIELDS[:1], "c": ITEM_FIELDS[1:3]}
-        spaces |= {"t": ITEM_FIELDS[3:], "p": FIELDS[-2:]}
+        spaces |= {"t": ITEM_FIELDS[3:], "p": FIELDS[-2:], "x": tuple(market.further_fields)}
         template = " ".join(f"|{space} " + " ".join(f"{field}={{}}" for field in own) for space, own in spaces.items())
-        lines = market.rows.select(line=pl.format(template, *FIELDS))
+        lines = market.rows.select(line=pl.format(template, *market.fields))
         kept, labels, weights = market.weighted(task)
         labelled = lines[kept].with_columns(label=pl.Series(2 * labels - 1), weight=pl.Series(weights))
         for path, text in (
@@ -223,7 +250,9 @@ class Peer:
 
 
 PEERS = {
-    "LightGBM on counters": Peer(boosted_counters, {"leaves": (4, 12, 40), "hessian": (20,), "days": (7.0, 100.0)}),
+    "LightGBM on counters": Peer(
+        boosted_counters, {"leaves": (4, 12, 40), "hessian": (20,), "days": (7.0, 100.0), "categories": (False, True)}
+    ),
     "Vowpal Wabbit": Peer(
         vowpal_wabbit, {"rate": (0.05, 0.1, 0.2, 0.4, 0.8), "crosses": ("", "-q sc", "-q sc -q si -q uc -q sp")}
     ),

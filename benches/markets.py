@@ -11,13 +11,16 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from dcn import DCN
 from harness import logs, overrides, postclick, table
-from market_peers import PEERS, Floats, Knobs, Market, Peer
+from market_peers import PEERS, Floats, Knobs, Market, Peer, boosted_counters
 
 PRESETS = ("common", "rare", "moving")
+WIDE_PRESETS = ("travel", "rules")
 TASKS = ("ctr", "cvr")
 TUNING_SEED = 0
 SEEDS = (1, 2, 3)
+EDITIONS = {"Edition 3": "", "Edition 2": "edition=2"}
 
 Scores = dict[str, float]
 
@@ -42,9 +45,9 @@ def score(truth: Mapping[str, Floats], rates: Mapping[str, Floats]) -> Scores:
     }
 
 
-def shops(work: Path, preset: str, seeds: Sequence[int]) -> Iterator[Path]:
+def shops(work: Path, preset: str, seeds: Sequence[int], *flags: str) -> Iterator[Path]:
     for seed in seeds:
-        postclick("simulate", "--output", work / "shop", "--preset", preset, "--seed", seed)
+        postclick("simulate", "--output", work / "shop", "--preset", preset, "--seed", seed, *flags)
         yield work / "shop"
         shutil.rmtree(work / "shop")
 
@@ -61,12 +64,13 @@ def tabulate(runs: Mapping[str, Mapping[str, Sequence[Scores]]]) -> None:
         ctr, cvr, mean = (statistics.fmean(run[key] for run in of_seeds) for key in (*TASKS, "mean"))
         return f"{ctr:.3f} / {cvr:.3f} ({mean - 1:+.0%})"
 
-    table(["", *PRESETS], [[name, *(cell(own[preset]) for preset in PRESETS)] for name, own in runs.items()])
+    presets = next(iter(runs.values()))
+    table(["", *presets], [[name, *map(cell, own.values())] for name, own in runs.items()])
 
 
-def of_settings(work: Path, variants: Mapping[str, str], seeds: Sequence[int]) -> None:
+def of_settings(work: Path, variants: Mapping[str, str], presets: Sequence[str], seeds: Sequence[int]) -> None:
     runs: dict[str, dict[str, list[Scores]]] = defaultdict(lambda: defaultdict(list))
-    for preset in PRESETS:
+    for preset in presets:
         for shop in shops(work, preset, seeds):
             for name, settings in variants.items():
                 runs[name][preset].append(ours(shop, settings))
@@ -74,23 +78,19 @@ def of_settings(work: Path, variants: Mapping[str, str], seeds: Sequence[int]) -
 
 
 def markets(work: Path) -> None:
-    variants = {
-        "Edition 2, `multi-dr`": "",
-        "Edition 1, `multi-dr`": "edition=1",
-        "Edition 1, `esmm`": "edition=1 model.estimator=esmm",
-    }
-    of_settings(work, variants, SEEDS)
+    of_settings(work, EDITIONS, PRESETS, SEEDS)
 
 
-def ablations(work: Path) -> None:
-    changes = (
-        "model.factors=false model.cvr_gradient=1",
-        "train.learning_rate=0",
-        "model.selection_effect=false",
-        "model.cvr_gradient=1",
-        "model.memory=36500d",
-    )
-    of_settings(work, {"Edition 2": ""} | {f"`{change}`": change for change in changes}, SEEDS[:1])
+def wide_markets(work: Path) -> None:
+    of_settings(work, EDITIONS, WIDE_PRESETS, SEEDS[:1])
+
+
+def slots(work: Path) -> None:
+    """What the estimator adds where the slot interacts with the item."""
+    variants = {f"`{name}`": f"model.estimator={name}" for name in ("base", "multi-ipw", "multi-dr")}
+    for name in ("multi-ipw", "multi-dr"):
+        variants[f"`{name}`, with `model.share = 0.9`"] = f"model.estimator={name} model.share=0.9"
+    of_settings(work, variants, ["slots"], SEEDS[:1])
 
 
 def joined(shop: Path) -> Market:
@@ -110,18 +110,29 @@ def tuned(peer: Peer, market: Market) -> dict[str, Knobs]:
     return best
 
 
-def market_peers(work: Path) -> None:
+def of_peers(work: Path, peers: Mapping[str, Peer], presets: Sequence[str], seeds: Sequence[int], *flags: str) -> None:
+    """The `flags` go to `simulate` for the market that the peers are tuned on."""
     runs: dict[str, dict[str, list[Scores]]] = defaultdict(lambda: defaultdict(list))
-    for preset in PRESETS:
-        for market in map(joined, shops(work, preset, [TUNING_SEED])):
-            knobs = {name: tuned(peer, market) for name, peer in PEERS.items()}
+    for preset in presets:
+        for market in map(joined, shops(work, preset, [TUNING_SEED], *flags)):
+            knobs = {name: tuned(peer, market) for name, peer in peers.items()}
         print(f"{preset}: {knobs}\n", flush=True)
-        for market in map(joined, shops(work, preset, SEEDS)):
-            for name, peer in PEERS.items():
+        for market in map(joined, shops(work, preset, seeds)):
+            for name, peer in peers.items():
                 ctr = peer.predict(market, "ctr", knobs[name]["ctr"], {})
                 cvr = peer.predict(market, "cvr", knobs[name]["cvr"], knobs[name]["ctr"])
                 runs[name][preset].append(score(truths(market.directory), {"ctr": ctr, "cvr": cvr}))
     tabulate(runs)
+
+
+def market_peers(work: Path) -> None:
+    of_peers(work, PEERS, PRESETS, SEEDS)
+
+
+def wide_peers(work: Path) -> None:
+    # Nothing drifts in these markets, so the counters keep their past.
+    lightgbm = Peer(boosted_counters, {"leaves": (12, 40), "hessian": (20,), "days": (100.0,), "categories": (True,)})
+    of_peers(work, {"DCNv2": DCN, "LightGBM on counters": lightgbm}, WIDE_PRESETS, SEEDS[:1], "--exposures=500000")
 
 
 def delay(work: Path) -> None:

@@ -117,7 +117,6 @@ def public(name: str) -> Path:
 
 
 EVERY: list[Argument] = ["--estimators", "all", "--seeds", len(SEEDS)]
-EDITIONS: list[Argument] = ["--estimators", "multi-dr", "--sweep", "edition=1,2", "--seeds", len(SEEDS)]
 
 
 def kuairand(_: Path) -> None:
@@ -125,7 +124,6 @@ def kuairand(_: Path) -> None:
     files = [part for name in STREAMS for part in (f"--{name}", f"{data}/{name}.jsonl.gz")]
     inputs: list[Argument] = [*config(data), *files, "--test", data / "test.jsonl.gz"]
     tabulate(compare(*inputs, *EVERY), AUCS | CALIBRATION)
-    tabulate(compare(*inputs, *EDITIONS), AUCS | CALIBRATION)
 
 
 def coat(_: Path) -> None:
@@ -135,5 +133,4 @@ def coat(_: Path) -> None:
     first = overrides("edition=1", "model.dim=32", "model.share=0.5", "train.batch=1024", "train.shuffle=false")
     first += overrides("train.epochs=3", "train.learning_rate=0.001", "train.embedding_learning_rate=0.07")
     runs = compare(*inputs, *EVERY, *first)
-    runs["multi-dr, edition 2"] = compare(*inputs, "--estimators", "multi-dr", "--seeds", len(SEEDS))["multi-dr"]
     tabulate(runs, {name: figure for name, figure in (AUCS | CALIBRATION).items() if name.startswith("CVR")})
