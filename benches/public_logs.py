@@ -97,14 +97,19 @@ def past_rates(log: PublicLog) -> Floats:
     rows = pl.concat([log.training.with_columns(exposure=1), log.test.drop(LABELS)], how="diagonal_relaxed")
     rows = rows if "ts" in rows else rows.with_row_index("ts")
     ctr, cvr = log.training["click"].mean(), log.training["conversion"].sum() / log.training["click"].sum()
-    columns = []
+    columns, events = [], pl.col("exposure", *LABELS)
     for name, kind in log.kinds.items():
         if kind == "number":
             columns.append(rows[name].cast(pl.Float64).to_numpy())
             continue
         key = pl.col(name).cast(pl.List(pl.String)).list.join(",") if kind == "ids" else pl.col(name)
-        sums = [pl.col(event).fill_null(0).cast(pl.Float64).cum_sum() for event in ("exposure", *LABELS)]
-        shown, clicks, conversions = rows.select(own.over(key) - own.over(key, "ts") for own in sums).to_numpy().T
+        keyed = rows.select(events.fill_null(0).cast(pl.Float64), "ts", key=key.rank("dense"))
+        keyed = keyed.fill_null(0)
+        at_once = keyed.group_by("key", "ts").sum().sort("key", "ts")
+        before = at_once.with_columns(events.cum_sum() - events)
+        own = before.with_columns(events - events.min().over("key"))
+        counts = keyed.select("key", "ts").join(own, on=["key", "ts"], maintain_order="left")
+        shown, clicks, conversions = counts.select(events).to_numpy().T
         columns += [shown, (clicks + 2) / (shown + 2 / ctr), (conversions + 2) / (clicks + 2 / cvr)]
     return np.column_stack(columns)
 

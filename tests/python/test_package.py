@@ -80,13 +80,14 @@ def test_embeddings_are_those_of_the_export(shop, checkpoint, tmp_path):
     shop.run("export", "--checkpoint", "model", "--output", tmp_path)
     filters = [("feature", "=", "item_id"), ("table", "=", 0)]
     rows = pyarrow.parquet.read_table(tmp_path / "embeddings.parquet", filters=filters)
-    exported = dict(zip(rows["id"].to_pylist(), rows["embedding"].to_pylist(), strict=True))
-    shared, everything = exported.pop(""), checkpoint.embeddings("item_id")
+    # A record begins with its vector, and the shop's `model.dim` is rounded up to 8.
+    exported = {row["id"]: row["embedding"][:8] for row in rows.to_pylist() if row["id"]}
+    everything, zeros = checkpoint.embeddings("item_id"), [0.0] * 8
     assert dict(zip(everything.ids, everything.vectors.tolist(), strict=True)) == exported
 
     item = everything.ids[0]
     some = checkpoint.embeddings("item_id", [float(item), "inconnue é", None])
-    assert some.vectors.tolist() == [exported[item], shared, shared] and some.known.tolist() == [True, False, False]
+    assert some.vectors.tolist() == [exported[item], zeros, zeros] and some.known.tolist() == [True, False, False]
 
 
 @pytest.mark.parametrize(

@@ -36,12 +36,9 @@ pub fn arrays(model: &PublishedModel) -> Vec<NamedArray> {
 /// Returns the bytes of the ONNX file. Each input is rows × its width. The outputs `ctr`, `cvr` and `ctcvr` have a
 /// rate for each row. If the model `predicts_value`, its `cvr` is that value.
 pub fn encode(model: &PublishedModel, predicts_value: bool) -> Vec<u8> {
-    let mut graph = GraphProto::default();
-    graph.input = model
-        .tables()
-        .into_iter()
-        .map(|table| value_info(input(table), Some(model.width_of(table))))
-        .collect();
+    let inputs =
+        model.tables().into_iter().map(|table| value_info(input(table), Some(model.width_of(table))));
+    let mut graph = GraphProto { input: inputs.collect(), ..GraphProto::default() };
     let flat = graph.integers("flat", &[1], &[-1]);
     let offsets = model
         .factors
