@@ -14,7 +14,7 @@ use crate::config::Settings;
 use crate::features::counters::{CounterReading, NAMES, encode_reading};
 use crate::features::{ColumnBuilder, FeatureColumn, FeatureKind, FeatureSettings};
 use crate::state::schema::CounterRecord;
-use crate::state::{ChangedRange, PagedArray, RecordCache, StateStore, WriteBatch, keys};
+use crate::state::{PagedArray, RecordCache, StateStore, WriteBatch, keys};
 use crate::types::{ClickId, EventTime, Result, RowTail, Span};
 
 const DEFAULT_HALF_LIFE: Span = Span::seconds(7 * 86_400);
@@ -98,14 +98,6 @@ fn column_of(readings: &[CounterReading], counts: impl Fn(usize) -> bool) -> Fea
 }
 
 impl Counters {
-    /// See [`RecordCache::inherit`].
-    pub fn inherit(&mut self, old: &mut Self, changed: ChangedRange<'_>) {
-        self.features
-            .iter_mut()
-            .zip(&mut old.features)
-            .for_each(|(new, old)| new.records.inherit(&mut old.records, changed));
-    }
-
     /// Opens the counters in `store`, if the settings have any.
     pub fn open(settings: &Settings, store: &Arc<dyn StateStore>) -> Result<Option<Self>> {
         let counted: Vec<_> = settings

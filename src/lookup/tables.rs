@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::config::{FeatureInput, Settings};
 use crate::state::schema::{TableRowRecord, TableVersionRecord};
-use crate::state::{ChangedRange, RecordCache, StateStore, keys};
+use crate::state::{RecordCache, StateStore, keys};
 use crate::types::{
     BodyPart, DecimalConvention, EventBody, EventTime, FieldReader, FieldValue, Result, RowTail,
     ValueDialect, describe_key, put_id,
@@ -97,14 +97,6 @@ impl SideTables {
         };
         let places = inputs.iter().enumerate().map(place).collect();
         (!tables.is_empty()).then_some(Self { tables, places, features: Vec::new() })
-    }
-
-    /// See [`RecordCache::inherit`].
-    pub fn inherit(&mut self, old: &mut Self, changed: ChangedRange<'_>) {
-        self.tables
-            .iter_mut()
-            .zip(&mut old.tables)
-            .for_each(|(new, old)| new.rows.inherit(&mut old.rows, changed));
     }
 
     /// The body with the tables' values in place of their keys. A row without a time gets the newest versions.

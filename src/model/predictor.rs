@@ -10,7 +10,7 @@ use super::progress::ModelProgress;
 use crate::config::Settings;
 use crate::features::{ColumnEncoder, FeatureColumn};
 use crate::lookup::Counters;
-use crate::state::{ChangedRange, StateStore};
+use crate::state::StateStore;
 use crate::types::{BodyPart, EventBody, Result};
 
 /// The published weights of a model of any edition.
@@ -45,10 +45,9 @@ impl Predictor {
         self.model.tables().preload()
     }
 
-    /// Takes over what `old` has cached, and updates the rows that have `changed` since its checkpoint.
-    pub fn inherit(&mut self, old: &mut Self, changed: ChangedRange<'_>) -> Result<()> {
-        self.counters.iter_mut().zip(&mut old.counters).for_each(|(new, old)| new.inherit(old, changed));
-        self.model.tables().inherit(old.model.tables(), changed)
+    /// See [`EmbeddingTables::read_through`].
+    pub fn read_through(&mut self) {
+        self.model.tables().read_through();
     }
 
     #[cfg(test)]

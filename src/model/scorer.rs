@@ -6,7 +6,7 @@ use super::prediction::Scores;
 use super::predictor::Predictor;
 use crate::config::Settings;
 use crate::lookup::SideTables;
-use crate::state::{ChangedRange, Snapshot, keys};
+use crate::state::Snapshot;
 use crate::types::{EventBody, Result};
 
 /// A checkpoint that is open for scoring.
@@ -14,8 +14,6 @@ pub struct Scorer {
     tables: Option<SideTables>,
     pub main: Predictor,
     companions: Vec<Predictor>,
-    /// What the keys of each companion start with.
-    prefixes: Vec<Vec<u8>>,
 }
 
 impl Scorer {
@@ -29,22 +27,12 @@ impl Scorer {
             tables: SideTables::open(settings, &snapshot.store),
             main: Predictor::open(settings, &snapshot.store, with_imputation)?,
             companions: settings.companions().iter().map(companion).collect::<Result<_>>()?,
-            prefixes: settings
-                .companions()
-                .iter()
-                .map(|companion| keys::of_companion(&companion.output))
-                .collect(),
         })
     }
 
-    /// Takes over what the scorer of an earlier checkpoint has cached, and updates the rows that have `changed` since. `old` can
-    /// still be used.
-    pub fn inherit(&mut self, old: &mut Self, changed: ChangedRange<'_>) -> Result<()> {
-        self.tables.iter_mut().zip(&mut old.tables).for_each(|(new, old)| new.inherit(old, changed));
-        for ((new, old), prefix) in self.companions.iter_mut().zip(&mut old.companions).zip(&self.prefixes) {
-            new.inherit(old, changed.under(prefix))?;
-        }
-        self.main.inherit(&mut old.main, changed)
+    /// See [`Predictor::read_through`].
+    pub fn read_through(&mut self) {
+        self.companions.iter_mut().chain([&mut self.main]).for_each(Predictor::read_through);
     }
 
     /// See [`Predictor::preload`].

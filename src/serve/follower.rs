@@ -7,7 +7,7 @@ use super::metrics::ServeMetrics;
 use super::model::ServedModel;
 use crate::config::{Settings, SettingsPurpose};
 use crate::model::check_device;
-use crate::state::{CatalogEntry, CheckpointLocation, CheckpointWatcher, Snapshot};
+use crate::state::{CatalogEntry, CheckpointLocation, CheckpointWatcher, RowCache, Snapshot};
 use crate::types::{IoContext, Result};
 
 /// The priority of the thread that readies new models. At this value it gets a tenth of a core that a request wants too.
@@ -19,6 +19,7 @@ pub struct CurrentModel {
     model: Mutex<Option<Arc<ServedModel>>>,
     /// The newest checkpoint, if the gate holds it back.
     held_back: Mutex<Option<CatalogEntry>>,
+    cache: Arc<RowCache>,
 }
 
 impl CurrentModel {
@@ -53,11 +54,10 @@ impl CurrentModel {
         if self.get().is_none() {
             check_device(&snapshot.settings.for_reading(&options.overrides)?.train)?;
         }
-        let model = Arc::new(ServedModel::open(snapshot, options, self.get())?);
+        let model = Arc::new(ServedModel::open(snapshot, options, &self.cache, self.get().as_deref())?);
         let step = model.progress.steps;
         let old = self.model.lock().unwrap_or_else(PoisonError::into_inner).replace(model.clone());
         metrics.swapped(&model.progress);
-        model.finish_swap();
         // The old model is dropped outside the lock, because closing its database takes a while.
         drop(old);
         tracing::info!(step, "serving {}", snapshot.path.display());
@@ -100,6 +100,7 @@ pub fn start(options: ServeOptions, metrics: Arc<ServeMetrics>) -> Result<Arc<Cu
             current.note_held_back(watch.held_back.clone(), &metrics);
             metrics.reached_checkpoints(!watch.is_cut_off);
             metrics.upkeep();
+            current.cache.upkeep();
             std::thread::sleep(CheckpointWatcher::INTERVAL);
         }
     });

@@ -1,7 +1,7 @@
 //! A checkpoint, ready to answer requests.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::ser::{Serialize, SerializeStruct, Serializer};
 use serde_json::{Value, json};
@@ -12,8 +12,11 @@ use super::{RequestLimits, ServeOptions};
 use crate::config::{FeatureInput, Settings};
 use crate::ingest::{EventDecoder, KeepJson, RecordRole, RequestReader, RequestRows};
 use crate::model::{ModelProgress, NamedOutputs, Scorer, Scores};
-use crate::state::{ChangedRows, Snapshot};
+use crate::state::{RowCache, Snapshot};
 use crate::types::{EventTime, Result};
+
+/// How many bytes of decoded rows of each side table, and of counters, a thread keeps for itself.
+const THREAD_MEMORY: usize = 256 << 10;
 
 /// One checkpoint's model, open for scoring.
 pub struct ServedModel {
@@ -22,16 +25,15 @@ pub struct ServedModel {
     pub description: Value,
     /// See [`Snapshot::digests`].
     digests: Vec<u64>,
+    expiry_cutoff: EventTime,
     threads: Vec<Mutex<ThreadScorer>>,
     outputs: Arc<[String]>,
 }
 
-/// What one scoring thread answers with. It caches the rows that it has used, within its share of the budget.
+/// What one scoring thread answers with.
 struct ThreadScorer {
     reader: RequestReader,
     scorer: Scorer,
-    /// Until the cache has been taken over: the model that was served before, and the rows that have changed since.
-    predecessor: Option<(Arc<ServedModel>, Arc<ChangedRows>)>,
 }
 
 /// The body of a successful reply to `POST /v1/predict`.
@@ -59,46 +61,43 @@ impl Serialize for PredictResponse {
 }
 
 impl ServedModel {
-    /// If the checkpoint knows what has changed since that of the model `before`, it will take over that model's cache.
-    pub fn open(snapshot: &Snapshot, options: &ServeOptions, before: Option<Arc<Self>>) -> Result<Self> {
+    /// Opens a checkpoint, and brings the `cache` up to date for it. `before` is the model that is being served.
+    pub fn open(
+        snapshot: &Snapshot,
+        options: &ServeOptions,
+        cache: &Arc<RowCache>,
+        before: Option<&Self>,
+    ) -> Result<Self> {
         let mut settings = snapshot.settings.for_reading(&options.overrides)?;
-        settings.embedding.memory.0 /= options.threads;
-        settings.tables.values_mut().for_each(|table| table.memory.0 /= options.threads);
+        let mut budget = 0usize;
+        let of_tables = settings.tables.values_mut().map(|table| &mut table.memory);
+        for memory in of_tables.chain([&mut settings.embedding.memory]) {
+            budget = budget.saturating_add(memory.0);
+            memory.0 = memory.0.min(THREAD_MEMORY);
+        }
         let decoder = Arc::new(EventDecoder::new(&settings, RecordRole::Unlabelled, KeepJson::Nothing)?);
-        let changed =
-            before.as_ref().map(|before| snapshot.changes_since(&before.digests)).transpose()?.flatten();
-        let predecessor = before.zip(changed.map(Arc::new));
-        let scorer = |_| {
-            let scorer = Scorer::open(snapshot, &settings, false)?;
-            Ok(Mutex::new(ThreadScorer {
-                reader: RequestReader::new(decoder.clone()),
-                scorer,
-                predecessor: predecessor.clone(),
-            }))
+        let cached = snapshot.through(cache.next_view(snapshot.store.clone()));
+        let thread = |_| {
+            let mut scorer = Scorer::open(&cached, &settings, false)?;
+            scorer.read_through();
+            Ok(Mutex::new(ThreadScorer { reader: RequestReader::new(decoder.clone()), scorer }))
         };
+        let threads = (0..options.threads).map(thread).collect::<Result<_>>()?;
+
         let progress = ModelProgress::read(&snapshot.store)?;
+        let expiry_cutoff = settings.embedding.expiry_cutoff(progress.clock);
+        // An expired row is dropped without counting as changed. That does no harm as long as no expired row comes back.
+        let before = before.filter(|before| before.expiry_cutoff <= expiry_cutoff);
+        let changed = before.map(|before| snapshot.changes_since(&before.digests)).transpose()?.flatten();
+        cache.advance(&*snapshot.store, budget, changed)?;
         Ok(Self {
             description: describe(snapshot, &settings, &progress, options.limits),
             digests: snapshot.digests(),
-            threads: (0..options.threads).map(scorer).collect::<Result<_>>()?,
+            expiry_cutoff,
+            threads,
             outputs: NamedOutputs::names(&settings).into(),
             progress,
         })
-    }
-
-    /// Has the scorers of the threads that are idle take over their caches too, so that the model before can be dropped.
-    pub fn finish_swap(&self) {
-        (0..self.threads.len()).for_each(|thread| drop(self.scorer(thread)));
-    }
-
-    fn scorer(&self, thread: usize) -> MutexGuard<'_, ThreadScorer> {
-        let mut own = self.threads[thread].lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((before, changed)) = own.predecessor.take()
-            && let Err(error) = own.scorer.inherit(&mut before.scorer(thread).scorer, changed.all())
-        {
-            tracing::warn!("{error}; the cache starts empty");
-        }
-        own
     }
 
     pub fn answer(
@@ -107,7 +106,8 @@ impl ServedModel {
         request: &PredictRequest<'_>,
         limits: RequestLimits,
     ) -> Result<PredictResponse, ErrorResponse> {
-        let ThreadScorer { reader, scorer, .. } = &mut *self.scorer(thread);
+        let ThreadScorer { reader, scorer } =
+            &mut *self.threads[thread].lock().unwrap_or_else(PoisonError::into_inner);
         let read = reader.read(request.context, &request.rows, limits.rows);
         let RequestRows { bodies, shared } =
             read.map_err(|(row, cause)| ErrorResponse::of_row(row, &cause))?;

@@ -10,12 +10,17 @@ use super::keys;
 use super::store::{StateStore, WriteBatch};
 use crate::types::{FieldReader, Result, put_id};
 
-/// With more bytes of keys than this, a server starts afresh sooner than it would update its cache.
+/// With more bytes of keys than this, a server is quicker to read again the rows that it uses.
 const MAX_KEY_BYTES: usize = 16 << 20;
 /// The records of ancestors may take the size of the database over this.
 const HISTORY_DIVISOR: u64 = 50;
 const MAX_ANCESTORS: usize = 16;
-const READS_PER_TURN: usize = 128;
+
+/// Whether a key is that of a row which a server caches: an embedding, a row of a side table, or a counter.
+pub fn is_row(key: &[u8]) -> bool {
+    let own = CompanionStore::own_key(key).unwrap_or(key);
+    [keys::EMBEDDINGS, keys::TABLE_ROWS, keys::COUNTER_ROWS].iter().any(|prefix| own.starts_with(prefix))
+}
 
 /// The keys of the rows that a server caches, each after its length. It is `None` if they are not all known.
 pub struct ChangedKeys(Option<Vec<u8>>);
@@ -29,13 +34,7 @@ impl Default for ChangedKeys {
 impl ChangedKeys {
     pub fn extend<'a>(&mut self, written: impl Iterator<Item = &'a [u8]>) {
         let Some(bytes) = &mut self.0 else { return };
-        let is_cached = |key: &&[u8]| {
-            let own = CompanionStore::own_key(key).unwrap_or(key);
-            [keys::EMBEDDINGS, keys::TABLE_ROWS, keys::COUNTER_ROWS]
-                .iter()
-                .any(|prefix| own.starts_with(prefix))
-        };
-        written.filter(is_cached).for_each(|key| put_id(bytes, key));
+        written.filter(|key| is_row(key)).for_each(|key| put_id(bytes, key));
         self.0.take_if(|bytes| bytes.len() > MAX_KEY_BYTES);
     }
 
@@ -87,49 +86,6 @@ pub fn keys_changed_since(part: &dyn StateStore, ancestor: u64) -> Result<Option
         Ok(true)
     })?;
     Ok(changed)
-}
-
-/// The rows that have changed between two checkpoints, in order of their keys, each with its new value if it has one.
-#[derive(Default)]
-pub struct ChangedRows(Vec<(Vec<u8>, Option<Vec<u8>>)>);
-
-impl ChangedRows {
-    /// Reads the new values from `store`.
-    pub fn read(mut keys: Vec<Vec<u8>>, store: &dyn StateStore) -> Result<Self> {
-        keys.sort_unstable();
-        keys.dedup();
-        let read = |(at, key): (usize, Vec<u8>)| {
-            // A request that wants this core would otherwise wait out a whole time slice, which is several milliseconds.
-            if at % READS_PER_TURN == 0 {
-                std::thread::yield_now();
-            }
-            store.get(&key).map(|value| (key, value))
-        };
-        keys.into_iter().enumerate().map(read).collect::<Result<_>>().map(Self)
-    }
-
-    pub fn all(&self) -> ChangedRange<'_> {
-        ChangedRange { rows: &self.0, skipped: 0 }
-    }
-}
-
-/// The changed rows under one prefix, with keys that lack it.
-#[derive(Clone, Copy)]
-pub struct ChangedRange<'a> {
-    rows: &'a [(Vec<u8>, Option<Vec<u8>>)],
-    skipped: usize,
-}
-
-impl<'a> ChangedRange<'a> {
-    pub fn under(self, prefix: &[u8]) -> Self {
-        let rest = &self.rows[self.rows.partition_point(|(key, _)| &key[self.skipped..] < prefix)..];
-        let rows = &rest[..rest.partition_point(|(key, _)| key[self.skipped..].starts_with(prefix))];
-        Self { rows, skipped: self.skipped + prefix.len() }
-    }
-
-    pub fn iter(self) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> {
-        self.rows.iter().map(move |(key, value)| (&key[self.skipped..], value.as_deref()))
-    }
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::keys;
-use super::store::{ScanVisitor, StateStore, WriteBatch};
+use super::store::{ScanVisitor, StateStore, ValueVisitor, WriteBatch};
 use crate::types::{Error, Result};
 
 /// Shows the keys of one companion without their prefix, so that its stages need not know that it is one.
@@ -32,6 +32,11 @@ impl CompanionStore {
 impl StateStore for CompanionStore {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         self.whole.get(&self.whole_key(key))
+    }
+
+    fn get_rows(&self, keys: &[&[u8]], visit: ValueVisitor<'_>) -> Result<()> {
+        let keys: Vec<_> = keys.iter().map(|key| self.whole_key(key)).collect();
+        self.whole.get_rows(&keys.iter().map(Vec::as_slice).collect::<Vec<_>>(), visit)
     }
 
     fn scan(&self, prefix: &[u8], visit: ScanVisitor<'_>) -> Result<()> {

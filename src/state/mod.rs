@@ -13,11 +13,11 @@ mod migrate;
 mod pages;
 mod records;
 mod rocks;
+mod row_cache;
 pub mod schema;
 mod store;
 mod temporary;
 
-pub use self::changes::{ChangedRange, ChangedRows};
 #[cfg(test)]
 pub use self::checkpoint::CommitStep;
 #[cfg(test)]
@@ -33,4 +33,5 @@ pub use self::memory::MemoryStore;
 pub use self::pages::{HeapSize, PAGE_SLOTS, PageSlot, PagedArray};
 pub use self::records::RecordCache;
 pub use self::rocks::{RocksStore, raise_open_file_limit};
+pub use self::row_cache::RowCache;
 pub use self::store::{StateStore, WriteBatch, unreadable};

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use prost::Message;
 
-use super::changes::ChangedRange;
 use super::store::{StateStore, WriteBatch, unreadable};
 use crate::types::Result;
 
@@ -57,15 +56,6 @@ impl<T: Message + Default> RecordCache<T> {
             cached.dirty = false;
         }
         self.store.write(&mut writes)
-    }
-
-    /// Takes over the records that `old` has in memory, apart from those that have `changed` since its checkpoint.
-    pub fn inherit(&mut self, old: &mut Self, changed: ChangedRange<'_>) {
-        (self.resident, self.bytes, self.tick) =
-            (std::mem::take(&mut old.resident), std::mem::take(&mut old.bytes), old.tick);
-        for (key, _) in changed.under(&self.prefix).iter() {
-            self.bytes -= self.resident.remove(key).map_or(0, |cached| cached.bytes);
-        }
     }
 
     /// Deletes every record.

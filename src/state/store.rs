@@ -10,9 +10,19 @@ use crate::types::{Error, Result};
 /// Called with a key and its value. Returns whether to go on.
 pub type ScanVisitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
 
+/// Called with the index of a key, and its value.
+pub type ValueVisitor<'a> = &'a mut dyn FnMut(usize, &[u8]) -> Result<()>;
+
 /// An ordered key-value store, like a Flink state backend.
 pub trait StateStore: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>>;
+
+    /// Visits those of several embeddings that have a record, in any order.
+    fn get_rows(&self, keys: &[&[u8]], visit: ValueVisitor<'_>) -> Result<()> {
+        keys.iter()
+            .enumerate()
+            .try_for_each(|(at, key)| self.get(key)?.map_or(Ok(()), |value| visit(at, &value)))
+    }
 
     /// Visits the records whose keys start with `prefix`, in key order.
     fn scan(&self, prefix: &[u8], visit: ScanVisitor<'_>) -> Result<()>;

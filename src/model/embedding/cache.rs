@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use super::EmbeddingTables;
 use super::stored::visit_live;
 use super::table::IdEntry;
-use crate::state::{ChangedRange, EmbeddingKey, WriteBatch, is_expired, keys, unreadable};
+use crate::state::{WriteBatch, is_expired, unreadable};
 use crate::types::{Result, SHARDS, Span};
 
 /// How many bytes of changed rows may wait for the next checkpoint. A lower limit would write the frequent ids more often.
@@ -41,31 +41,9 @@ impl EmbeddingTables {
         self.lookups.iter_mut().for_each(|lookup| lookup.table.remembers_absent = true);
     }
 
-    /// Takes over the rows that `old` has in memory, and updates those that have `changed` since its checkpoint.
-    pub fn inherit(&mut self, old: &mut Self, changed: ChangedRange<'_>) -> Result<()> {
-        // Rows expire without being written. That needs no update as long as no expired row comes back.
-        if self.expiry_cutoff() < old.expiry_cutoff() {
-            return Ok(());
-        }
-        let mut key = keys::EMBEDDINGS.to_vec();
-        let mut updated: Vec<_> = old.lookups.iter_mut().map(|lookup| lookup.table.take()).collect();
-        let mut at = 0;
-        for (rest, value) in changed.under(keys::EMBEDDINGS).iter() {
-            key.splice(keys::EMBEDDINGS.len().., rest.iter().copied());
-            let EmbeddingKey { table, feature, id } =
-                EmbeddingKey::read(&key).ok_or_else(|| unreadable(&key, "it is not an embedding"))?;
-            // The keys are in order, so most are of the same table as the one before.
-            let is_its =
-                |at: &usize| updated[*at].table == table && updated[*at].feature.as_bytes() == feature;
-            at = (at..updated.len())
-                .chain(0..at)
-                .find(is_its)
-                .ok_or_else(|| unreadable(&key, "the model has no such feature"))?;
-            updated[at].refresh(&key, id, value)?;
-        }
-        self.lookups.iter_mut().zip(updated).for_each(|(lookup, table)| lookup.table = table);
-        self.tick = old.tick;
-        Ok(())
+    /// Makes scoring read each id from the store, and keep none. That suits a store with a cache of its own.
+    pub fn read_through(&mut self) {
+        self.lookups.iter_mut().for_each(|lookup| lookup.reads_through = true);
     }
 
     /// Writes some of the changed rows, if they have become too many. They stay in memory.

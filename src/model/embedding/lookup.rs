@@ -5,8 +5,12 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::layout::{MissingIds, TableLayout};
 use super::table::FeatureTable;
 use crate::features::{BatchEmbeddings, FeatureColumn, is_own_id};
+use crate::model::kernel::prefetch;
 use crate::state::{StateStore, is_expired};
 use crate::types::{EventTime, Result};
+
+/// An update starts to load the row that it will come to after so many.
+const ROWS_AHEAD: usize = 6;
 
 /// What a lookup needs to know of the batch that it is for.
 #[derive(Clone, Copy)]
@@ -39,7 +43,7 @@ struct FetchedRow {
 /// A feature's table, with the embeddings that the current batch has fetched from it.
 pub struct FeatureLookup {
     pub table: FeatureTable,
-    layout: TableLayout,
+    pub layout: TableLayout,
     /// The fetched embeddings. Slot 0 is for the ids that have none of their own.
     pub batch: BatchEmbeddings,
     /// The table's row for each slot of `batch`. Row 0 is all zeros, and is never updated.
@@ -48,11 +52,21 @@ pub struct FeatureLookup {
     pub id_counts: [u64; 2],
     /// Whether the feature is a history, whose ids have their embeddings in its candidate's table.
     pub is_shared: bool,
+    /// Whether scoring reads the store, and leaves the table empty.
+    pub reads_through: bool,
 }
 
 impl FeatureLookup {
     pub fn new(table: FeatureTable, layout: TableLayout, batch: BatchEmbeddings) -> Self {
-        Self { table, layout, batch, fetched: Vec::new(), id_counts: [0; 2], is_shared: false }
+        Self {
+            table,
+            layout,
+            batch,
+            fetched: Vec::new(),
+            id_counts: [0; 2],
+            is_shared: false,
+            reads_through: false,
+        }
     }
 
     pub fn fetch(
@@ -61,23 +75,24 @@ impl FeatureLookup {
         context: LookupContext,
         store: &dyn StateStore,
     ) -> Result<()> {
+        if self.reads_through {
+            return self.read(column, context.expiry_cutoff, store);
+        }
         self.table.prefetch(column.distinct.iter().map(|distinct| distinct.hash), &mut self.batch.slots);
         self.batch.slots.clear();
         self.fetched.clear();
         self.fetched.push(FetchedRow::default());
         for distinct in &column.distinct {
             let id = column.id(distinct);
-            let row = if (id.is_empty() && self.layout.missing != MissingIds::OwnRow)
-                || (self.is_shared && !is_own_id(id))
-            {
-                None
-            } else {
+            let row = if self.may_have_row(id) {
                 self.row_of(id, distinct.hash, distinct.occurrences, context, store)?
+            } else {
+                None
             };
             self.batch.slots.push(row.map_or(0, |_| self.fetched.len() as u32));
             self.fetched.extend(row);
         }
-        if self.batch.kind.ops().has_shared_row() && self.layout.missing == MissingIds::SharedRow {
+        if self.has_shared_row() {
             self.fetched[0] = self.row_of(b"", xxh3_64(b""), u32::MAX, context, store)?.unwrap_or_default();
         }
         self.batch.weights.clear();
@@ -85,6 +100,47 @@ impl FeatureLookup {
             self.batch.weights.extend_from_slice(&self.table.numbers.get(*row)[..self.table.dim]);
         }
         Ok(())
+    }
+
+    #[inline(always)]
+    fn may_have_row(&self, id: &[u8]) -> bool {
+        (!id.is_empty() || self.layout.missing == MissingIds::OwnRow) && (!self.is_shared || is_own_id(id))
+    }
+
+    fn has_shared_row(&self) -> bool {
+        self.batch.kind.ops().has_shared_row() && self.layout.missing == MissingIds::SharedRow
+    }
+
+    /// Does what [`fetch`](Self::fetch) does for scoring, straight from the store.
+    fn read(&mut self, column: &FeatureColumn, cutoff: EventTime, store: &dyn StateStore) -> Result<()> {
+        // Each id comes with its index among the distinct ones, which the shared row lacks.
+        let ids = column.distinct.iter().enumerate().map(|(at, distinct)| (Some(at), column.id(distinct)));
+        let mut ids: Vec<_> = ids.filter(|(_, id)| self.may_have_row(id)).collect();
+        ids.extend(self.has_shared_row().then_some((None, &b""[..])));
+        let (mut bytes, mut bounds) = (Vec::with_capacity(32 * ids.len()), vec![0]);
+        for (_, id) in &ids {
+            self.table.key(id).write(&mut bytes);
+            bounds.push(bytes.len());
+        }
+        let keys: Vec<_> = bounds.windows(2).map(|key| &bytes[key[0]..key[1]]).collect();
+
+        let (table, BatchEmbeddings { slots, weights, dim, .. }) = (&self.table, &mut self.batch);
+        *slots = vec![0; column.distinct.len()];
+        weights.clear();
+        weights.resize((1 + column.distinct.len()) * *dim, 0.0);
+        store.get_rows(&keys, &mut |at, value| {
+            let ((distinct, id), stored) = (ids[at], table.parse(keys[at], value)?);
+            if stored.numbers.is_empty() || is_expired(id, stored.last_seen, cutoff) {
+                return Ok(());
+            }
+            let slot = distinct.map_or(0, |distinct| 1 + distinct);
+            if let Some(distinct) = distinct {
+                slots[distinct] = slot as u32;
+            }
+            let row = &mut weights[slot * *dim..][..*dim];
+            bytemuck::cast_slice_mut(row).copy_from_slice(&stored.numbers[..4 * *dim]);
+            Ok(())
+        })
     }
 
     /// The id's row in the table, if it has one. A hidden id has row 0. In training, this also counts the id and admits it.
@@ -137,9 +193,13 @@ impl FeatureLookup {
     #[inline(always)]
     pub fn update(&mut self, mut apply: impl FnMut(&mut [f32], &[f32], u32)) {
         let gradients = self.batch.gradients.chunks_exact(self.table.dim);
-        for (fetched, gradient) in self.fetched.iter().zip(gradients).filter(|(fetched, _)| fetched.row != 0)
-        {
-            apply(self.table.numbers.get_mut(fetched.row), gradient, fetched.occurrences);
+        for (at, (fetched, gradient)) in self.fetched.iter().zip(gradients).enumerate() {
+            if let Some(later) = self.fetched.get(at + ROWS_AHEAD) {
+                prefetch(self.table.numbers.get(later.row));
+            }
+            if fetched.row != 0 {
+                apply(self.table.numbers.get_mut(fetched.row), gradient, fetched.occurrences);
+            }
         }
     }
 }

@@ -1,7 +1,5 @@
 //! The in-memory embeddings of one feature in one table.
 
-use std::hint::black_box;
-
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64;
@@ -9,6 +7,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::chunked::ChunkedRows;
 use super::layout::TableLayout;
 use crate::features::same_id;
+use crate::model::kernel::prefetch;
 use crate::state::{EmbeddingKey, EmbeddingValue, StateStore, WriteBatch, is_expired, unreadable};
 use crate::types::{EventTime, Result, RngKey, shard_of};
 
@@ -58,20 +57,8 @@ fn spread(tag: u32) -> u64 {
 
 impl FeatureTable {
     pub fn new(table: u8, feature: &str, dim: usize, copies: usize, seed: u64) -> Self {
-        Self::empty(
-            table,
-            feature,
-            [dim, dim * copies],
-            RngKey::seeded(seed).named("embedding").at(table.into()).named(feature),
-        )
-    }
-
-    /// Moves all entries into a new table, and leaves this one to read them from its store again.
-    pub fn take(&mut self) -> Self {
-        std::mem::replace(self, Self::empty(self.table, &self.feature, [self.dim, self.width], self.rng))
-    }
-
-    fn empty(table: u8, feature: &str, [dim, width]: [usize; 2], rng: RngKey) -> Self {
+        let (width, rng) =
+            (dim * copies, RngKey::seeded(seed).named("embedding").at(table.into()).named(feature));
         let mut numbers = ChunkedRows::new(width);
         numbers.push();
         Self {
@@ -152,12 +139,7 @@ impl FeatureTable {
             let entry = self.entry(*slot);
             *slot = if entry.id.is_empty() { 0 } else { entry.row.map_or(0, u32::from) };
         }
-        black_box(
-            slots
-                .iter()
-                .flat_map(|row| self.numbers.get(*row).iter().step_by(16))
-                .fold(0, |bits, number| bits ^ number.to_bits()),
-        );
+        slots.iter().for_each(|row| prefetch(self.numbers.get(*row)));
     }
 
     /// The number of the id's entry. It is loaded from the store if it was spilled.
@@ -207,34 +189,20 @@ impl FeatureTable {
 
     /// Adds the entry and the row of a stored record.
     pub fn load(&mut self, key: &[u8], id: &[u8], value: &[u8]) -> Result<u32> {
-        let slot = self.insert(id, xxh3_64(id));
-        self.fill(slot, key, value).map(|()| slot)
-    }
-
-    /// Gives an id the `value` that its record now has, if the id is in memory.
-    pub fn refresh(&mut self, key: &[u8], id: &[u8], value: Option<&[u8]>) -> Result<()> {
-        match (self.resident(id, xxh3_64(id)), value) {
-            (Some(slot), Some(value)) => self.fill(slot, key, value)?,
-            (Some(slot), None) => self.entry_mut(slot).row = None,
-            (None, _) => {}
-        }
-        Ok(())
-    }
-
-    fn fill(&mut self, slot: u32, key: &[u8], value: &[u8]) -> Result<()> {
-        let fits = |stored: &EmbeddingValue<'_>| [0, 4 * self.width].contains(&stored.numbers.len());
-        let stored = EmbeddingValue::read(value)
-            .filter(fits)
-            .ok_or_else(|| unreadable(key, "it has the wrong length"))?;
+        let (stored, slot) = (self.parse(key, value)?, self.insert(id, xxh3_64(id)));
         let entry = self.entry_mut(slot);
         (entry.last_seen, entry.occurrences) = (stored.last_seen, stored.occurrences);
-        if stored.numbers.is_empty() {
-            entry.row = None;
-        } else {
-            let row = entry.row.map_or_else(|| self.add_row(slot), u32::from);
+        if !stored.numbers.is_empty() {
+            let row = self.add_row(slot);
             bytemuck::cast_slice_mut(self.numbers.get_mut(row)).copy_from_slice(stored.numbers);
         }
-        Ok(())
+        Ok(slot)
+    }
+
+    /// Reads the value of a stored record, which must fit this table.
+    pub fn parse<'a>(&self, key: &[u8], value: &'a [u8]) -> Result<EmbeddingValue<'a>> {
+        let fits = |stored: &EmbeddingValue<'_>| [0, 4 * self.width].contains(&stored.numbers.len());
+        EmbeddingValue::read(value).filter(fits).ok_or_else(|| unreadable(key, "it has the wrong length"))
     }
 
     /// Adds an entry to `writes`: as a record, or as a deletion if it expired before `cutoff`.
@@ -284,7 +252,7 @@ impl FeatureTable {
         }
     }
 
-    fn key<'a>(&'a self, id: &'a [u8]) -> EmbeddingKey<'a> {
+    pub fn key<'a>(&'a self, id: &'a [u8]) -> EmbeddingKey<'a> {
         EmbeddingKey { table: self.table, feature: self.feature.as_bytes(), id }
     }
 

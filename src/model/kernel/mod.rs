@@ -19,6 +19,20 @@ use crate::config::Precision;
 /// does not depend on the batch.
 pub const GEMM_ROWS: usize = 64;
 
+/// Starts loading some numbers into the cache. A large model's step outgrows that, and would wait for each line in turn.
+#[inline(always)]
+pub fn prefetch(numbers: &[f32]) {
+    #[cfg(target_arch = "x86_64")]
+    for line in 0..=numbers.len().div_ceil(LINE) {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        let at = (line * LINE).min(numbers.len().saturating_sub(1));
+        // SAFETY: every x86-64 CPU has this instruction, and it may be given any address.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(numbers.as_ptr().wrapping_add(at).cast()) };
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = numbers;
+}
+
 /// The CPU instructions that a kernel is written for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[cfg_attr(test, derive(strum::VariantArray))]

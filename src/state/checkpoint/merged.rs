@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::state::companion::CompanionStore;
 use crate::state::embedding_record::shard_of_record;
 use crate::state::keys;
 use crate::state::store::{ScanVisitor, StateStore, WriteBatch};
@@ -11,9 +12,14 @@ use crate::types::{Error, Result, owner};
 /// from the root's.
 pub struct MergedStore(pub Vec<Arc<dyn StateStore>>);
 
+/// A companion's embeddings are sharded like those of the main model.
+fn own_key(key: &[u8]) -> &[u8] {
+    CompanionStore::own_key(key).unwrap_or(key)
+}
+
 impl MergedStore {
     fn part_of(&self, key: &[u8]) -> usize {
-        shard_of_record(key).map_or(0, |shard| owner(shard, self.0.len()))
+        shard_of_record(own_key(key)).map_or(0, |shard| owner(shard, self.0.len()))
     }
 }
 
@@ -23,7 +29,7 @@ impl StateStore for MergedStore {
     }
 
     fn scan(&self, prefix: &[u8], visit: ScanVisitor<'_>) -> Result<()> {
-        if prefix != keys::EMBEDDINGS {
+        if own_key(prefix) != keys::EMBEDDINGS {
             return self.0[self.part_of(prefix)].scan(prefix, visit);
         }
         let mut more = true;

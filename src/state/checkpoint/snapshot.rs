@@ -11,7 +11,7 @@ use super::manifest::Manifest;
 use super::merged::MergedStore;
 use super::verdict::CheckpointInfo;
 use crate::config::{Companion, Settings};
-use crate::state::changes::{ChangedRows, keys_changed_since};
+use crate::state::changes::keys_changed_since;
 use crate::state::companion::CompanionStore;
 use crate::state::keys;
 use crate::state::migrate::current_view;
@@ -45,6 +45,7 @@ pub fn is_checkpoint(path: &Path) -> bool {
 }
 
 /// One checkpoint, verified and open for reading. It stays readable if it is pruned.
+#[derive(Clone)]
 pub struct Snapshot {
     /// The checkpoint's directory, or its URL.
     pub path: PathBuf,
@@ -107,18 +108,16 @@ impl Snapshot {
         Ok(Self { path, entry, settings, store, parts, manifests })
     }
 
+    /// The checkpoint as it is read through another view of its store.
+    pub fn through(&self, store: Arc<dyn StateStore>) -> Self {
+        Self { store, ..self.clone() }
+    }
+
     /// The checkpoint as it holds the model of a goal or of a value.
     pub fn companion(&self, companion: &Companion) -> Self {
-        let parts: Vec<_> =
-            self.parts.iter().map(|part| CompanionStore::of(part, &companion.output)).collect();
-        Self {
-            path: self.path.clone(),
-            entry: self.entry.clone(),
-            settings: companion.settings.clone(),
-            store: Arc::new(MergedStore(parts.clone())),
-            parts,
-            manifests: self.manifests.clone(),
-        }
+        let own = |store| CompanionStore::of(store, &companion.output);
+        let (store, parts) = (own(&self.store), self.parts.iter().map(own).collect());
+        Self { settings: companion.settings.clone(), store, parts, ..self.clone() }
     }
 
     /// What [`changes_since`](Self::changes_since) knows this checkpoint by: a digest of each part.
@@ -126,11 +125,11 @@ impl Snapshot {
         self.manifests.iter().map(Manifest::digest).collect()
     }
 
-    /// The rows that differ from those of an earlier checkpoint of the same run, if this one knows them.
-    pub fn changes_since(&self, earlier: &[u64]) -> Result<Option<ChangedRows>> {
+    /// The keys of the rows that differ from those of an earlier checkpoint of the same run, if this one knows them.
+    pub fn changes_since(&self, earlier: &[u64]) -> Result<Option<Vec<Vec<u8>>>> {
         let parts = self.parts.iter().zip(earlier).map(|(part, digest)| keys_changed_since(&**part, *digest));
         let keys = parts.collect::<Result<Option<Vec<_>>>>()?.filter(|_| earlier.len() == self.parts.len());
-        keys.map(|keys| ChangedRows::read(keys.into_iter().flatten().collect(), &*self.store)).transpose()
+        Ok(keys.map(|keys| keys.into_iter().flatten().collect()))
     }
 
     pub fn counts(&self) -> Result<EventCounts> {
