@@ -22,6 +22,10 @@ spec:
               image: postclick-mpi
               command: [mpirun, --allow-run-as-root, --bind-to, none, -n, "4", postclick, train, --workers, "4"]
               args: [--config, /shared/shop.toml, --checkpoint, /shared/checkpoints/shop, --set, train.threads=8]
+              env: # Without these, mpirun waits many minutes for a host that is lost.
+                - { name: OMPI_MCA_oob_tcp_keepalive_time, value: "5" }
+                - { name: OMPI_MCA_oob_tcp_keepalive_intvl, value: "2" }
+                - { name: OMPI_MCA_oob_tcp_keepalive_probes, value: "5" }
     Worker:
       replicas: 4
       template:

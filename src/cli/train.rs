@@ -13,7 +13,7 @@ use crate::comm::launch;
 use crate::config::{Settings, SettingsPurpose};
 use crate::ingest::TimeRange;
 use crate::train::{MetricsServer, TrainInput, TrainJob, TrainStatus};
-use crate::types::{Error, EventTime, Result, TimeParser};
+use crate::types::{Error, EventTime, Result, Span, TimeParser};
 
 #[derive(Args)]
 #[command(
@@ -67,6 +67,9 @@ struct TrainingFlags {
     /// How many processes mpirun starts for this job [default: 1]
     #[arg(long, value_name = "N")]
     workers: Option<usize>,
+    /// End the job once a worker's host has been unreachable for this long
+    #[arg(long, value_name = "TIME", default_value = "30s")]
+    worker_timeout: Span,
 }
 
 impl TrainCommand {
@@ -95,7 +98,7 @@ impl TrainingFlags {
         }
         settings.checkpoint.train_into(self.checkpoint.unwrap_or(settings.checkpoint.dir.clone()))?;
         settings.checkpoint.remote_url()?;
-        let comm = launch(self.workers)?;
+        let comm = launch(self.workers, self.worker_timeout)?;
         let job = TrainJob {
             input,
             bounds,

@@ -2,14 +2,17 @@
 //! says.
 
 use super::Communicator;
-use crate::types::{Error, Result, SHARDS};
+use crate::types::{Error, Result, SHARDS, Span};
 
 /// The environment variables in which Open MPI, other MPIs and `srun` say how many processes they started.
 const SIZES: [&str; 3] = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"];
 
-/// Returns this process's communicator. `workers` is the value of `--workers`. The caller must call
+/// A worker that has finished waits up to a second for the next heartbeat of the others.
+const MIN_TIMEOUT: Span = Span::seconds(2);
+
+/// Returns this process's communicator. `workers` and `timeout` are the values of their flags. The caller must call
 /// [`Communicator::finalize`] before it exits.
-pub fn launch(workers: Option<usize>) -> Result<Communicator> {
+pub fn launch(workers: Option<usize>, timeout: Span) -> Result<Communicator> {
     let started = SIZES.iter().find_map(|name| std::env::var(name).ok()?.parse::<usize>().ok());
     match (workers, started) {
         (None | Some(1), None | Some(1)) => Ok(Communicator::SINGLE),
@@ -20,7 +23,10 @@ pub fn launch(workers: Option<usize>) -> Result<Communicator> {
             Err(Error::Settings(format!("--workers must be from 1 to {SHARDS}")))
         }
         (Some(workers), Some(started)) if workers != started => Err(wrong_worker_count(workers, started)),
-        (Some(workers), _) => connect(workers),
+        (Some(_), _) if timeout < MIN_TIMEOUT => {
+            Err(Error::Settings(format!("--worker-timeout must be at least {MIN_TIMEOUT}")))
+        }
+        (Some(workers), _) => connect(workers, timeout),
     }
 }
 
@@ -33,8 +39,8 @@ fn wrong_worker_count(workers: usize, started: usize) -> Error {
 /// Starts MPI, and checks the job's size again: under a launcher that MPI does not know, each process finds
 /// itself alone.
 #[cfg(feature = "mpi")]
-fn connect(workers: usize) -> Result<Communicator> {
-    let comm = super::mpi::connect()?;
+fn connect(workers: usize, timeout: Span) -> Result<Communicator> {
+    let comm = super::mpi::connect(timeout)?;
     if comm.size() == workers {
         return Ok(comm);
     }
@@ -43,6 +49,6 @@ fn connect(workers: usize) -> Result<Communicator> {
 }
 
 #[cfg(not(feature = "mpi"))]
-fn connect(_: usize) -> Result<Communicator> {
+fn connect(_: usize, _: Span) -> Result<Communicator> {
     Err(Error::Settings("--workers needs a binary that was built with `--features mpi`".into()))
 }

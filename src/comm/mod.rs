@@ -2,7 +2,7 @@
 //!
 //! A *collective* method is one that every worker must call at the same point, or they deadlock. All methods
 //! here that exchange data are collective. So whatever decides the flow of control is gathered first, and
-//! every worker then takes the same decision.
+//! every worker then takes the same decision. The order of the collectives matters only within one [`Channel`].
 
 mod launch;
 #[cfg(feature = "mpi")]
@@ -13,8 +13,7 @@ mod sorted_merge;
 pub mod threads;
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -23,10 +22,19 @@ pub use self::launch::launch;
 pub use self::sorted_merge::SortedMerge;
 use crate::types::{Error, Result, Worker};
 
-/// The operations that a [`Communicator`] is built on. MPI provides them in production, and channels in tests.
+/// The two sequences of collectives, which may run at the same time.
+#[derive(Clone, Copy)]
+enum Channel {
+    /// That of the join, the batcher, the loop and the checkpoints.
+    Feed,
+    /// That of the model. Only this one may sum arrays.
+    Steps,
+}
+
+/// The operations that a [`Communicator`] is built on. MPI provides them in production, and queues in tests.
 trait Transport: Send + Sync {
-    /// All-to-all: sends a message to each worker, and returns one from each.
-    fn all_to_all(&self, outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>>;
+    /// All-to-all: sends a message to each other worker, and returns one from each.
+    fn all_to_all(&self, channel: Channel, outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>>;
     /// All-to-all of array ranges whose lengths both sides know. `from` and `to` have one range for each
     /// worker.
     fn all_to_all_ranges(
@@ -38,23 +46,40 @@ trait Transport: Send + Sync {
     ) -> Result<()>;
 
     /// All-reduce: every worker ends with the same sums.
-    fn all_reduce_sum(&self, values: &mut [f32]);
+    fn all_reduce_sum(&self, terms: &[f32], sums: &mut [f32]);
     /// Leaves the job. With an exit code other than 0, that ends every worker.
     fn finalize(&self, code: u8);
 }
 
-/// A transport, with counts of the bytes that have been sent over it.
+/// What one worker has sent in this run.
+#[derive(Clone, Copy, Default)]
+pub struct SentTraffic {
+    /// The bytes that all-to-alls have sent on each [`Channel`].
+    pub for_join: u64,
+    pub for_steps: u64,
+    /// The bytes that were put into all-reduces.
+    pub summed: u64,
+    pub all_to_alls: u64,
+}
+
+/// A transport, with counts of what has been sent over it.
 struct Connection {
     transport: Box<dyn Transport>,
-    exchanged: AtomicU64,
-    summed: AtomicU64,
+    sent: Mutex<SentTraffic>,
     scratch: Mutex<Vec<f32>>,
+}
+
+impl Connection {
+    fn sent(&self) -> MutexGuard<'_, SentTraffic> {
+        self.sent.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 /// One worker's handle on the group of workers, like an MPI communicator. It is cheap to clone.
 #[derive(Clone)]
 pub struct Communicator {
     pub worker: Worker,
+    channel: Channel,
     connection: Option<Arc<Connection>>,
 }
 
@@ -69,35 +94,40 @@ impl std::ops::Deref for Communicator {
 
 impl Communicator {
     /// The communicator of a process that trains alone. Each of its collectives just returns what it is given.
-    pub const SINGLE: Self = Self { worker: Worker::SINGLE, connection: None };
+    pub const SINGLE: Self = Self { worker: Worker::SINGLE, channel: Channel::Feed, connection: None };
 
     #[cfg(any(test, feature = "mpi"))]
     fn connected(rank: usize, size: usize, transport: impl Transport + 'static) -> Self {
-        let connection = Connection {
-            transport: Box::new(transport),
-            exchanged: 0.into(),
-            summed: 0.into(),
-            scratch: Mutex::default(),
-        };
-        Self { worker: Worker::new(rank, size), connection: Some(Arc::new(connection)) }
+        let connection =
+            Connection { transport: Box::new(transport), sent: Mutex::default(), scratch: Mutex::default() };
+        Self {
+            worker: Worker::new(rank, size),
+            channel: Channel::Feed,
+            connection: Some(Arc::new(connection)),
+        }
     }
 
-    /// The bytes that this worker has sent to others by all-to-all, and has put into all-reduces.
-    pub fn traffic(&self) -> [u64; 2] {
-        let load = |connection: &Arc<Connection>| {
-            [&connection.exchanged, &connection.summed].map(|bytes| bytes.load(Ordering::Relaxed))
-        };
-        self.connection.as_ref().map_or([0; 2], load)
+    /// The communicator for a model, whose collectives may run while those of this one do.
+    pub fn for_steps(&self) -> Self {
+        Self { channel: Channel::Steps, ..self.clone() }
+    }
+
+    pub fn sent(&self) -> SentTraffic {
+        self.connection.as_ref().map(|connection| *connection.sent()).unwrap_or_default()
     }
 
     /// Sends a message to each worker, and returns one from each.
     pub fn all_to_all(&self, mut outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
         let Some(connection) = self.connection_to_others() else { return Ok(outgoing) };
         let own = std::mem::take(&mut outgoing[self.rank()]);
-        connection
-            .exchanged
-            .fetch_add(outgoing.iter().map(|message| message.len() as u64).sum(), Ordering::Relaxed);
-        let mut incoming = connection.transport.all_to_all(outgoing)?;
+        let (mut sent, bytes) = (connection.sent(), outgoing.iter().map(Vec::len).sum::<usize>() as u64);
+        sent.all_to_alls += 1;
+        match self.channel {
+            Channel::Feed => sent.for_join += bytes,
+            Channel::Steps => sent.for_steps += bytes,
+        }
+        drop(sent);
+        let mut incoming = connection.transport.all_to_all(self.channel, outgoing)?;
         incoming[self.rank()] = own;
         Ok(incoming)
     }
@@ -148,9 +178,21 @@ impl Communicator {
     /// Replaces each value by its sum over the workers. MPI busy-waits here, so call it right after another
     /// collective has brought the workers into step.
     pub fn all_reduce_sum(&self, values: &mut [f32]) {
-        if let Some(connection) = self.connection_to_others() {
-            connection.summed.fetch_add(size_of_val(values) as u64, Ordering::Relaxed);
-            connection.transport.all_reduce_sum(values);
+        self.all_reduce_sums(&mut [values]);
+    }
+
+    /// Does what [`all_reduce_sum`](Self::all_reduce_sum) does, for several arrays in one exchange.
+    pub fn all_reduce_sums(&self, arrays: &mut [&mut [f32]]) {
+        let Some(connection) = self.connection_to_others() else { return };
+        let terms = arrays.concat();
+        let mut sums = vec![0.0; terms.len()];
+        connection.sent().summed += size_of_val(&terms[..]) as u64;
+        connection.transport.all_reduce_sum(&terms, &mut sums);
+        let mut rest = &sums[..];
+        for array in arrays {
+            let (own, later) = rest.split_at(array.len());
+            array.copy_from_slice(own);
+            rest = later;
         }
     }
 

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::PoisonError;
-use std::sync::atomic::Ordering;
 
 use super::Communicator;
 use crate::types::Result;
@@ -14,7 +13,7 @@ impl Communicator {
     pub fn reduce_scatter(&self, values: &mut [f32]) -> Result<Range<usize>> {
         let (own, theirs) = self.parts(values.len());
         let Some(connection) = self.connection_to_others() else { return Ok(own) };
-        connection.summed.fetch_add(size_of_val(values) as u64, Ordering::Relaxed);
+        connection.sent().summed += size_of_val(values) as u64;
         let mut scratch = connection.scratch.lock().unwrap_or_else(PoisonError::into_inner);
         let terms = prefix_of(&mut scratch, (self.size() - 1) * own.len());
         let ranges = self.for_others(|worker| {

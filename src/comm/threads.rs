@@ -4,15 +4,15 @@ use std::ops::Range;
 
 use crossbeam_channel::{Receiver, Sender};
 
-use super::{Communicator, Transport, protocol_error};
+use super::{Channel, Communicator, Transport, protocol_error};
 use crate::types::Result;
 
-/// A channel to each worker, and one from each. When a worker ends, its channels close, so the others fail
-/// instead of hanging.
-struct ChannelTransport(Vec<Sender<Vec<u8>>>, Vec<Receiver<Vec<u8>>>);
+/// A queue to each worker, and one from each. When a worker ends, its queues close, so the others fail
+/// instead of hanging. A worker's collectives must not overlap, even on different [`Channel`]s.
+struct QueueTransport(Vec<Sender<Vec<u8>>>, Vec<Receiver<Vec<u8>>>);
 
-impl Transport for ChannelTransport {
-    fn all_to_all(&self, outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
+impl Transport for QueueTransport {
+    fn all_to_all(&self, _: Channel, outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
         self.0.iter().zip(outgoing).try_for_each(|(to, message)| to.send(message).map_err(protocol_error))?;
         self.1.iter().map(|from| from.recv().map_err(protocol_error)).collect()
     }
@@ -26,16 +26,17 @@ impl Transport for ChannelTransport {
     ) -> Result<()> {
         let messages =
             from.iter().map(|from| bytemuck::cast_slice(&outgoing[from.clone()]).to_vec()).collect();
-        for (message, to) in self.all_to_all(messages)?.iter().zip(to) {
+        for (message, to) in self.all_to_all(Channel::Steps, messages)?.iter().zip(to) {
             bytemuck::cast_slice_mut(&mut incoming[to.clone()]).copy_from_slice(message);
         }
         Ok(())
     }
 
-    fn all_reduce_sum(&self, values: &mut [f32]) {
-        let all = self.all_to_all(vec![bytemuck::cast_slice(values).to_vec(); self.0.len()]).unwrap();
-        for (at, value) in values.iter_mut().enumerate() {
-            *value = all.iter().map(|terms| f32::from_ne_bytes(terms.as_chunks().0[at])).sum();
+    fn all_reduce_sum(&self, terms: &[f32], sums: &mut [f32]) {
+        let messages = vec![bytemuck::cast_slice(terms).to_vec(); self.0.len()];
+        let all = self.all_to_all(Channel::Steps, messages).unwrap();
+        for (at, sum) in sums.iter_mut().enumerate() {
+            *sum = all.iter().map(|terms| f32::from_ne_bytes(terms.as_chunks().0[at])).sum();
         }
     }
 
@@ -44,7 +45,7 @@ impl Transport for ChannelTransport {
 
 /// Runs `work` on each of `size` workers, and returns their results.
 pub fn run<T: Send>(size: usize, work: impl Fn(Communicator) -> T + Sync) -> Vec<T> {
-    let mut ends: Vec<_> = (0..size).map(|_| ChannelTransport(Vec::new(), Vec::new())).collect();
+    let mut ends: Vec<_> = (0..size).map(|_| QueueTransport(Vec::new(), Vec::new())).collect();
     for (from, to) in (0..size).flat_map(|from| (0..size).map(move |to| (from, to))) {
         let (sender, receiver) = crossbeam_channel::unbounded();
         ends[from].0.push(sender);

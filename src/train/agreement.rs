@@ -43,6 +43,7 @@ fn launch_options(settings: &Settings, job: &TrainJob) -> BTreeMap<String, Strin
         ("--from and --until", format!("{} and {} µs", job.bounds.from.0, job.bounds.until.0)),
         ("--flush", job.flush.to_string()),
         ("--warm-start", job.warm_start.is_some().to_string()),
+        ("--keep-positions", job.keep_positions.to_string()),
     ];
     let mut options = BTreeMap::from(command.map(|(name, value)| (name.to_owned(), value)));
     for (section, keys) in json!(settings).as_object().into_iter().flatten() {

@@ -24,8 +24,14 @@ pub struct StoredModel {
 }
 
 impl StoredModel {
-    fn open(settings: &Settings, store: Arc<dyn StateStore>, comm: &Communicator) -> Result<Self> {
-        let runner = Rc::new(StepRunner::new(Model::open(settings, &store, comm)?, comm));
+    fn open(
+        settings: &Settings,
+        store: Arc<dyn StateStore>,
+        overlaps: bool,
+        comm: &Communicator,
+    ) -> Result<Self> {
+        let model = Model::open(settings, &store, &comm.for_steps())?;
+        let runner = Rc::new(StepRunner::new(model, overlaps, comm));
         let receiver = runner.clone();
         let batcher = Batcher::open(settings, &store, comm, move |batch| receiver.submit(batch))?;
         Ok(Self { store, batcher: Rc::new(batcher.into()), runner })
@@ -164,7 +170,8 @@ impl Learner {
         store: &Arc<dyn StateStore>,
         comm: &Communicator,
     ) -> Result<Vec<Self>> {
-        let (main, mut learners) = (StoredModel::open(settings, store.clone(), comm)?, Vec::new());
+        let overlaps = StepRunner::can_overlap(1 + settings.companions().len(), comm)?;
+        let (main, mut learners) = (StoredModel::open(settings, store.clone(), overlaps, comm)?, Vec::new());
         for kind in settings.conversion_kinds() {
             let store = store_of_kind(store, &kind);
             let counts = store.json(keys::COUNTS)?.filter(|_| comm.is_root()).unwrap_or_default();
@@ -181,8 +188,8 @@ impl Learner {
             let (learner, mut route) =
                 (&mut learners[output.kind], OutputRoute { batcher: main_batcher.clone(), output: number });
             if let Some(companion) = companions.next() {
-                let model =
-                    StoredModel::open(&companion.settings, CompanionStore::of(store, &output.name), comm)?;
+                let own = CompanionStore::of(store, &output.name);
+                let model = StoredModel::open(&companion.settings, own, overlaps, comm)?;
                 route = model.route(0);
                 learner.models.push(model);
             }

@@ -207,14 +207,15 @@ impl Pipeline {
     pub fn status(&self, fresh: bool) -> Result<TrainStatus> {
         let main = &self.learners[0];
         let metrics = main.models[0].runner.metrics(fresh)?;
-        let ([exchanged, summed], sent_for_steps) = (self.comm.traffic(), main.models[0].runner.sent.get());
+        let sent = self.comm.sent();
         let worker = WorkerStats {
             resident_ids: metrics.resident_ids,
             embedding_bytes: metrics.embedding_bytes,
             join_bytes: 0,
-            sent_for_join: exchanged - sent_for_steps,
-            sent_for_steps,
-            summed,
+            sent_for_join: sent.for_join,
+            sent_for_steps: sent.for_steps,
+            summed: sent.summed,
+            all_to_alls: sent.all_to_alls,
         };
         let goals = self.learners[1..].iter().map(|goal| goal.own_counts().without_pending()).collect();
         let mut own = WorkerStatus { counts: main.own_counts(), goals, worker, ..WorkerStatus::default() };

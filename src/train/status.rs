@@ -33,7 +33,7 @@ pub struct TrainStatus {
     pub upload_delay: Option<Duration>,
 }
 
-/// What one worker holds in memory, and the bytes that it has sent in this run.
+/// What one worker holds in memory, and what it has sent in this run.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct WorkerStats {
     pub resident_ids: usize,
@@ -43,8 +43,9 @@ pub struct WorkerStats {
     pub sent_for_join: u64,
     /// The bytes sent during steps: ids, embeddings and their gradients, and logits.
     pub sent_for_steps: u64,
-    /// The bytes of the towers' gradients that were put into all-reduces.
+    /// The bytes of the dense weights' gradients that were put into all-reduces.
     pub summed: u64,
+    pub all_to_alls: u64,
 }
 
 /// One worker's part of the status.

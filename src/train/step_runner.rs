@@ -3,17 +3,19 @@
 //! The caller is a thread of the same pool, and helps with the step when it has to wait for it. A thread of
 //! its own would compete with the pool for the cores, and stall each step by pre-empting one of its tasks.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, TryRecvError};
 
 use crate::comm::Communicator;
 use crate::model::{Batch, Model, TrainMetrics};
 use crate::types::{Error, Result};
 
 const SCORE_EVERY: Duration = Duration::from_secs(1);
-/// How long to sleep when there is nothing to help with.
+/// How long to look for a part of the step to help with, and then how long to sleep between looks. A small model's parts are
+/// over before a sleeping thread has woken.
+const SPIN: Duration = Duration::from_micros(500);
 const IDLE_SLEEP: Duration = Duration::from_micros(20);
 
 /// The model is always in this channel, or on its way there from a step.
@@ -22,31 +24,36 @@ type ModelSlot = Receiver<Result<Box<Model>>>;
 /// Owns the model, and runs its steps in the background.
 pub struct StepRunner {
     comm: Communicator,
-    /// The bytes that this worker has sent by all-to-all in its steps.
-    pub sent: Cell<u64>,
+    /// Whether a step may still run when [`submit`](Self::submit) returns.
+    overlaps: bool,
     slot: RefCell<ModelSlot>,
     /// The last metrics that included AUC and log loss, and when they were taken.
     scored: RefCell<(TrainMetrics, Instant)>,
 }
 
 impl StepRunner {
-    pub fn new(model: Model, comm: &Communicator) -> Self {
+    /// Whether steps may run in the background, in a pipeline with so many `models`.
+    ///
+    /// With several workers, a step waits for those of the others. So each needs a thread that is free to take the step at once,
+    /// and the steps of several models would have to start in one order everywhere.
+    pub fn can_overlap(models: usize, comm: &Communicator) -> Result<bool> {
+        let has_spare_thread = rayon::current_thread_index().is_some() && rayon::current_num_threads() > 1;
+        Ok(comm.is_single() || !comm.any(models > 1 || !has_spare_thread)?)
+    }
+
+    pub fn new(model: Model, overlaps: bool, comm: &Communicator) -> Self {
         Self {
             comm: comm.clone(),
-            sent: Cell::new(0),
+            overlaps,
             slot: RefCell::new(holding(Box::new(model))),
             scored: RefCell::new((TrainMetrics::default(), Instant::now())),
         }
     }
 
-    /// Waits for the last step, and starts the next. With several workers it also waits for that one, because
-    /// the collectives of the steps and of the join must come in one order.
+    /// Waits for the last step, and starts the next.
     pub fn submit(&self, batch: Batch) -> Result<()> {
-        if !self.comm.is_single() {
-            let before = self.comm.traffic()[0];
-            return self
-                .with_model(|model| model.step(batch))?
-                .map(|()| self.sent.update(|sent| sent + self.comm.traffic()[0] - before));
+        if !self.overlaps {
+            return self.with_model(|model| model.step(batch))?;
         }
         let (mut model, (done, slot)) = (self.take()?, crossbeam_channel::bounded(1));
         self.slot.replace(slot);
@@ -77,14 +84,19 @@ impl StepRunner {
     }
 
     fn take(&self) -> Result<Box<Model>> {
+        let mut helped = Instant::now();
         loop {
-            let helped = rayon::yield_now() == Some(rayon::Yield::Executed);
-            match self.slot.borrow().recv_timeout(if helped { Duration::ZERO } else { IDLE_SLEEP }) {
+            match self.slot.borrow().try_recv() {
                 Ok(model) => return model,
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => {
+                Err(TryRecvError::Empty) => {}
+                Err(TryRecvError::Disconnected) => {
                     return Err(Error::Storage("an earlier step failed".into()));
                 }
+            }
+            match rayon::yield_now() {
+                Some(rayon::Yield::Executed) => helped = Instant::now(),
+                _ if helped.elapsed() < SPIN => std::thread::yield_now(),
+                _ => std::thread::sleep(IDLE_SLEEP),
             }
         }
     }
@@ -97,8 +109,11 @@ fn holding(model: Box<Model>) -> ModelSlot {
 }
 
 impl Drop for StepRunner {
-    /// Waits for the step in flight, so that none outlives the run.
+    /// Waits for the step in flight, so that none outlives the run. With several workers there is one only after an error. It may
+    /// then wait for a worker that has failed too, and the job is about to be aborted.
     fn drop(&mut self) {
-        _ = self.take();
+        if self.comm.is_single() {
+            _ = self.take();
+        }
     }
 }

@@ -21,6 +21,8 @@ fn a_launch_that_would_start_lone_trainers_is_refused() {
 #[cfg(feature = "mpi")]
 mod files;
 #[cfg(feature = "mpi")]
+mod hosts;
+#[cfg(feature = "mpi")]
 mod launcher;
 #[cfg(feature = "mpi")]
 mod topics;

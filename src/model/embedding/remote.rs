@@ -4,6 +4,7 @@
 //! An owner looks up all the requests that it gets as if they were a batch of its own. The shared rows are on
 //! every worker, and stay equal because their gradients are summed.
 
+use super::layout::MissingIds;
 use super::lookup::FeatureLookup;
 use crate::comm::Communicator;
 use crate::features::{BatchEmbeddings, ColumnBuilder, FeatureColumn, add_scaled};
@@ -144,15 +145,13 @@ impl RemoteLookup {
             }
             batch.gradients = sums;
         }
-        let mut shared: Vec<f32> = lookups
-            .iter()
-            .flat_map(|FeatureLookup { batch, .. }| &batch.gradients[..batch.dim])
-            .copied()
-            .collect();
-        self.comm.all_reduce_sum(&mut shared);
-        let slots =
-            lookups.iter_mut().flat_map(|FeatureLookup { batch, .. }| &mut batch.gradients[..batch.dim]);
-        slots.zip(shared).for_each(|(gradient, sum)| *gradient = sum);
+        let with_shared_rows =
+            lookups.iter_mut().filter(|lookup| lookup.layout.missing == MissingIds::SharedRow);
+        let mut shared: Vec<_> =
+            with_shared_rows.map(|FeatureLookup { batch, .. }| &mut batch.gradients[..batch.dim]).collect();
+        if !shared.is_empty() {
+            self.comm.all_reduce_sums(&mut shared);
+        }
         Ok(())
     }
 

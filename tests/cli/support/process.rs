@@ -63,6 +63,11 @@ impl Running {
         self.child.id()
     }
 
+    #[cfg(feature = "mpi")]
+    pub fn has_succeeded(&mut self) -> bool {
+        self.child.wait().unwrap().success()
+    }
+
     pub fn has_exited(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }

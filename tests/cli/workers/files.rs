@@ -161,3 +161,11 @@ fn workers_learn_alike_with_weights_tables_counters_and_goals_and_may_change_in_
         }
     }
 }
+
+#[test]
+fn a_step_makes_fewer_than_ten_all_to_alls_with_its_share_of_the_joins() {
+    let summary = Shop::with(30_000).on(2, &format!("replay {LOGS} --flush --checkpoint c"));
+    let per_step =
+        summary["workers"][0]["all_to_alls"].as_f64().unwrap() / summary["steps"].as_f64().unwrap();
+    assert!((3.0..10.0).contains(&per_step), "{per_step}");
+}
