@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::heads::HeadInputs;
+use super::linear_heads::LinearHeads;
 use super::pairs::{self, RANK};
 use super::pass::logits_width;
 use super::scales::INPUTS_PER_NUMBER;
@@ -76,7 +76,7 @@ impl ExportedModel {
             |term: usize| self.dense.pairs.average.iter().skip(term).step_by(pairs::terms(shape)).copied();
         let mut gates = shape.gates_by_column(&self.dense.gates.average);
         gates.resize(shape.row_width(), 1.0);
-        let (weights, biases) = self.heads_as_a_layer();
+        let LinearHeads { weights, biases } = LinearHeads::new(shape, &self.dense);
         [
             array(
                 "pairs.weight",
@@ -88,39 +88,6 @@ impl ExportedModel {
             array("gates", &[shape.row_width()], gates),
             array("mean_row", &[shape.row_width()], self.dense.mean_row.clone()),
         ]
-    }
-
-    /// The heads are linear in the weights and novelties of a row, its pairs and its network outputs. Returns a row of
-    /// coefficients for each of those, and the biases with the levels. The logits lack the selection effect, and that is given
-    /// for a surprise of 1.
-    fn heads_as_a_layer(&self) -> (Vec<f32>, Vec<f32>) {
-        let shape = &self.shape;
-        let (terms, width) = (pairs::terms(shape), logits_width(shape));
-        let logits = |inputs: &[f32]| {
-            let (pooled, rest) = inputs.split_at(shape.row_width());
-            let row = HeadInputs { pooled, pairs: &rest[..terms], network: &rest[terms..] };
-            let (mut totals, mut logits) = (vec![0.0; shape.fitted_heads()], vec![0.0; width]);
-            self.dense.heads.logits(shape, row, |_| 1.0, &mut totals, &mut logits);
-            (0..shape.outputs.len())
-                .for_each(|output| logits[shape.fitted_head(output)] -= logits[shape.heads() + output]);
-            logits
-        };
-        let mut inputs = vec![0.0; shape.row_width() + terms + shape.fitted_heads()];
-        let (mut biases, mut weights) = (logits(&inputs), Vec::new());
-        // A large input keeps the rounding of the bias out of the coefficient.
-        let large = 1024.0;
-        for at in shape.weights(CLICK).start..inputs.len() {
-            inputs[at] = large;
-            weights
-                .extend(logits(&inputs).into_iter().zip(&biases).map(|(logit, bias)| (logit - bias) / large));
-            inputs[at] = 0.0;
-        }
-        for output in 0..shape.outputs.len() {
-            let level = self.dense.labels[shape.fitted_head(output)].level;
-            biases[shape.fitted_head(output)] += level;
-            biases[shape.published_head(output)] += level;
-        }
-        (weights, biases)
     }
 
     /// The bytes of the ONNX file. It has an output for each of the model's, with a number for each row.
@@ -135,9 +102,7 @@ impl ExportedModel {
         let pooled = self.pooled_rows(&mut graph);
         let shown = graph.apply("Mul", &[&pooled, "gates"]);
         let mut is_seen = vec![1.0; shape.row_width()];
-        for feature in (0..shape.features()).filter(|feature| shape.confounders[*feature]) {
-            shape.columns_of(feature).into_iter().for_each(|column| is_seen[column] = 0.0);
-        }
+        shape.confounded_columns().into_iter().for_each(|column| is_seen[column] = 0.0);
         let is_hidden: Vec<_> = is_seen.iter().map(|seen| 1.0 - seen).collect();
         let [is_seen, is_hidden] = [is_seen, is_hidden].map(|mask| graph.unnamed(&[mask.len()], &mask));
         let (seen, hidden) =

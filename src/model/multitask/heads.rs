@@ -110,8 +110,7 @@ pub fn dot(a: &[f32], b: &[f32]) -> f32 {
         sums = std::array::from_fn(|at| sums[at] + a[at] * b[at]);
     }
     let rest: f32 = a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum();
-    let halves: [f32; 4] = std::array::from_fn(|at| sums[at] + sums[at + 4]);
-    (halves[0] + halves[2]) + (halves[1] + halves[3]) + rest
+    pairs::sum_of_lanes(sums) + rest
 }
 
 impl Heads {
@@ -150,6 +149,18 @@ impl Heads {
         &self.0[head].means[1 + 2 * shape.features()..]
     }
 
+    /// The bias of a head, with its terms for the features' weights and novelties.
+    #[inline(always)]
+    fn own(&self, shape: &ModelShape, head: usize, row: HeadInputs<'_>) -> f32 {
+        let means = &self.0[head].means;
+        means[0] + dot(&means[1..][..2 * shape.features()], &row.pooled[shape.weights(head).start..])
+    }
+
+    #[inline(always)]
+    pub fn click_logit(&self, shape: &ModelShape, row: HeadInputs<'_>) -> f32 {
+        self.own(shape, CLICK, row) + dot(row.pairs, self.shared(shape, CLICK)) + row.network[CLICK]
+    }
+
     /// Computes a row's `logits`: one for each head, and then the selection effect that each fitted head includes.
     /// `totals` is room for the sum of the features' parts in each fitted head.
     ///
@@ -165,21 +176,17 @@ impl Heads {
         logits: &mut [f32],
     ) {
         let (features, pairs) = (shape.features(), row.pairs.len());
-        let own = |head: usize| {
-            let means = &self.0[head].means;
-            means[0] + dot(&means[1..][..2 * features], &row.pooled[shape.weights(head).start..])
-        };
         for (head, total) in totals.iter_mut().enumerate() {
             *total = dot(self.weight_scales(shape, head), &row.pooled[shape.weights(head)]);
         }
         let click_pairs = dot(row.pairs, self.shared(shape, CLICK));
-        logits[CLICK] = own(CLICK) + click_pairs + row.network[CLICK];
+        logits[CLICK] = self.click_logit(shape, row);
         let (surprise, click_scales) = (surprise(logits[CLICK]), self.weight_scales(shape, CLICK));
         for output in 0..shape.outputs.len() {
             let (fitted, published) = (shape.fitted_head(output), shape.published_head(output));
             let (of_pairs, rest) = self.shared(shape, fitted).split_at(pairs);
             let (of_parts, of_totals) = rest[2..].split_at(features);
-            let mut logit = own(fitted) + dot(row.pairs, of_pairs) + row.network[fitted];
+            let mut logit = self.own(shape, fitted, row) + dot(row.pairs, of_pairs) + row.network[fitted];
             logit += rest[0] * click_pairs + rest[1] * row.network[CLICK] + dot(totals, of_totals);
             let mut selection = 0.0;
             let clicks = row.pooled[shape.weights(CLICK)].iter().zip(&row.pooled[shape.novelties(CLICK)]);
@@ -193,7 +200,8 @@ impl Heads {
 
             let (bias, of_logits) = (self.0[fitted].means[0], self.shared(shape, published));
             let click = logits[CLICK] - self.0[CLICK].means[0];
-            logits[published] = bias + own(published) + of_logits[0] * (logit - bias) + of_logits[1] * click;
+            logits[published] =
+                bias + self.own(shape, published, row) + of_logits[0] * (logit - bias) + of_logits[1] * click;
         }
     }
 

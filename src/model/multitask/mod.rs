@@ -14,6 +14,7 @@ mod evidence;
 mod export;
 pub(super) mod heads;
 mod labels;
+mod linear_heads;
 mod network;
 mod objective;
 pub(super) mod pairs;
@@ -23,6 +24,7 @@ mod predictor;
 mod probes;
 mod record;
 mod scales;
+mod scoring;
 pub(super) mod shape;
 #[cfg(test)]
 mod tests;
@@ -38,13 +40,13 @@ use rayon::prelude::*;
 use self::evidence::HeadGradient;
 pub use self::export::ExportedModel;
 use self::objective::{BatchLabels, MultitaskObjective};
-use self::pass::{DenseGradients, RowPass, logits_width};
+use self::pass::{DenseGradients, PassWeights, RowPass, logits_width};
 use self::pooling::{BatchIds, HiddenFeatures, RowView};
 pub use self::predictor::MultitaskPredictor;
 use self::predictor::PublishedPass;
 use self::shape::CLICK;
 pub use self::shape::ModelShape;
-use self::update::TrainedWeights;
+use self::update::{RecordEvidence, TrainedWeights};
 pub use self::warm_start::warm_start;
 use super::adam::is_safe;
 use super::batch::{Batch, BatchRow};
@@ -54,7 +56,7 @@ use super::tower::Tower;
 use super::{Trainable, TrainedStep};
 use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::features::FeatureColumn;
+use crate::features::{BatchEmbeddings, FeatureColumn};
 use crate::state::{StateStore, WriteBatch};
 use crate::types::{EventTime, Result, with_widest_simd};
 
@@ -106,18 +108,11 @@ impl Trainable for MultitaskModel {
                 &mut self.trained.dense.labels,
             );
             self.sum_dense_gradients(&local_gradients(batch, &left_out.gradients))?;
+            self.shown.sum_for_network(self.trained.for_pass().network, &mut self.sums.network);
         }
         is_finite &= self.sums.are_safe() && result.outcome.loss.values().all(|loss| loss.is_finite());
-        if self.comm.any(!is_finite)? {
+        if !self.update(batch, is_finite, progress.steps + 1)? {
             return Ok(TrainedStep::Skipped);
-        }
-
-        let step = progress.steps + 1;
-        self.trained.update_records(self.tables.collect_gradients()?, is_repeat, &self.comm);
-        self.sums.arrays().for_each(|sums| self.comm.all_reduce_sum(sums));
-        self.trained.update_dense(&mut self.sums, batch.rows.len(), step, &self.settings.train)?;
-        if let Some((mean, samples)) = self.mean_sample(batch) {
-            self.trained.update_mean_row(&mean, samples, step);
         }
         MultitaskObjective::measure(
             &self.trained.shape,
@@ -151,8 +146,8 @@ impl Trainable for MultitaskModel {
         let scores = PublishedPass::new(&self.settings, &self.trained.dense)?.score(
             &self.trained.dense,
             &mut self.tables,
-            columns,
-            rows,
+            (columns, rows),
+            &[],
         )?;
         let output = |head: usize| {
             let of_row = |row: usize| match head {
@@ -232,17 +227,19 @@ impl MultitaskModel {
         let (ids, weights) =
             (BatchIds { columns: &batch.columns, records: &records }, self.trained.for_pass());
         let has_selection_effect = self.settings.model.selection_effect && self.settings.has_exposures();
-        let view = |(row, at): (u32, &u32)| {
-            let is_before_click = has_selection_effect && batch.rows[*at as usize].is_before_click();
-            RowView { row, hidden: HiddenFeatures::None, is_before_click }
+        let view = |(row, at): (u32, &u32)| RowView {
+            row,
+            hidden: HiddenFeatures::None,
+            is_before_click: has_selection_effect && batch.rows[*at as usize].is_before_click(),
+            needs_conversions: labels.sampling_weights[*at as usize] > 0.0,
         };
-        let shown: Vec<_> = (0..).zip(&batch.local_rows).map(view).collect();
-        let is_ranked =
-            |view: &&RowView| labels.sampling_weights[batch.local_rows[view.row as usize] as usize] > 0.0;
-        let ranked = shown.iter().filter(|_| self.trained.shape.has_confounders()).filter(is_ranked);
+        let mut shown: Vec<_> = (0..).zip(&batch.local_rows).map(view).collect();
+        let ranked =
+            shown.iter().filter(|view| view.needs_conversions && self.trained.shape.has_confounders());
         let ranked: Vec<_> =
             ranked.map(|view| RowView { hidden: HiddenFeatures::Confounders, ..*view }).collect();
         let probed = probes::choose(batch, &shown);
+        probed.iter().for_each(|probe| shown[probe.row as usize].needs_conversions = true);
         let passes = [(&mut self.shown, shown), (&mut self.ranked, ranked), (&mut self.probed, probed)];
         passes.into_par_iter().try_for_each(|(pass, views)| pass.run(weights, ids, &views))
     }
@@ -250,7 +247,10 @@ impl MultitaskModel {
     /// The logits of all workers' rows, one row after another. Those of the published heads are of the row as it is ranked.
     fn gather_logits(&self, batch: &Batch) -> Result<Vec<f32>> {
         let (shape, width) = (&self.trained.shape, logits_width(&self.trained.shape));
-        let mut own: Vec<_> = self.shown.logits(shape).flat_map(|(_, logits)| logits).copied().collect();
+        let mut own = vec![0.0; batch.local_rows.len() * width];
+        for (view, logits) in self.shown.logits(shape) {
+            own[view.row as usize * width..][..width].copy_from_slice(logits);
+        }
         let published = shape.fitted_heads()..shape.heads();
         for (view, logits) in self.ranked.logits(shape) {
             own[view.row as usize * width..][published.clone()].copy_from_slice(&logits[published.clone()]);
@@ -292,8 +292,8 @@ impl MultitaskModel {
             &self.comm,
         )?;
         self.sum_dense_gradients(gradients)?;
-        let (shape, shown) = (&self.trained.shape, &self.shown);
-        Ok(self.tables.fetched().into_par_iter().all(|ids| {
+        let (PassWeights { shape, network, .. }, shown) = (self.trained.for_pass(), &self.shown);
+        let of_feature = |ids: &mut BatchEmbeddings| {
             with_widest_simd(
                 #[inline(always)]
                 || {
@@ -301,9 +301,15 @@ impl MultitaskModel {
                     is_safe(&ids.gradients)
                 },
             )
-        }))
+        };
+        let ((), is_safe) = rayon::join(
+            || shown.sum_for_network(network, &mut self.sums.network),
+            || self.tables.fetched().into_par_iter().all(of_feature),
+        );
+        Ok(is_safe)
     }
 
+    /// Sums the gradients of the dense weights, but for the network's, which stay in the pass.
     fn sum_dense_gradients(&mut self, gradients: &[HeadGradient]) -> Result<()> {
         let weights = self.trained.for_pass();
         let is_ranked = |of: &HeadGradient| {
@@ -315,15 +321,28 @@ impl MultitaskModel {
         self.ranked.backward(weights, &ranked, &mut self.sums)
     }
 
-    /// The mean of the pooled rows of all workers' samples, and how many those are, if the model needs it.
-    fn mean_sample(&self, batch: &Batch) -> Option<(Vec<f32>, f32)> {
-        let samples = batch.rows.iter().filter(|row| row.is_sample()).count() as f32;
-        (self.trained.shape.has_confounders() && samples > 0.0).then(|| {
-            let mut sum = vec![0.0; self.trained.shape.row_width()];
-            self.shown.sum_rows(|row| batch.local_row(row).is_sample(), &mut sum);
-            self.comm.all_reduce_sum(&mut sum);
-            (sum.into_iter().map(|sum| sum / samples).collect(), samples)
-        })
+    /// Sums the gradients of all workers and applies them, unless those of any are not finite. Says whether it has applied them.
+    fn update(&mut self, batch: &Batch, is_finite: bool, step: u64) -> Result<bool> {
+        let is_repeat = batch.rows.iter().any(BatchRow::is_repeated);
+        let samples = batch.rows.iter().filter(|row| row.is_sample()).count();
+        // Only a model with confounders needs the mean of the pooled rows.
+        let mut row_sum = Vec::new();
+        if self.trained.shape.has_confounders() && samples > 0 {
+            row_sum.resize(self.trained.shape.row_width(), 0.0);
+            self.shown.sum_rows(|row| batch.local_row(row).is_sample(), &mut row_sum);
+        }
+        let lookups = self.tables.collect_gradients()?;
+        let (mut loads, mut faults) = (self.trained.loads(lookups, is_repeat), [f32::from(!is_finite)]);
+        let mut summed: Vec<_> = self.sums.arrays().map(Vec::as_mut_slice).collect();
+        summed.extend([loads.as_flattened_mut(), &mut row_sum, &mut faults]);
+        self.comm.all_reduce_sums(&mut summed);
+        if faults[0] > 0.0 {
+            return Ok(false);
+        }
+        let evidence = RecordEvidence { lookups, loads: &loads, is_repeat };
+        self.trained.update(evidence, (&mut self.sums, batch.rows.len()), step, &self.settings.train)?;
+        self.trained.update_mean_row(&row_sum, samples as f32, step);
+        Ok(true)
     }
 }
 

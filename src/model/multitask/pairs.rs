@@ -12,8 +12,15 @@ pub const RANK: usize = 4;
 
 pub type Lanes = [f32; CHUNK];
 
-/// For each term of one chunk, the weighted sum of the features' vectors.
-pub type ChunkSums = [Lanes; RANK];
+/// Some lanes for each term of one chunk.
+pub type TermLanes = [Lanes; RANK];
+
+/// For one chunk: the sums over some features of their weighted vectors, and of the squares of those.
+#[derive(Clone, Copy, Default)]
+pub struct ChunkSums {
+    vectors: TermLanes,
+    squares: TermLanes,
+}
 
 pub fn terms(shape: &ModelShape) -> usize {
     RANK * shape.dim / CHUNK
@@ -31,26 +38,51 @@ pub fn initial_weights(shape: &ModelShape, rng: RngKey) -> Vec<f32> {
     (0..shape.features() * terms(shape)).map(weight).collect()
 }
 
-/// Computes the `terms` of one row's `vectors`, and keeps their `sums` for the backward pass.
+/// `a·b + c`, with one rounding on every CPU.
 #[inline(always)]
-pub fn forward(weights: &[f32], vectors: &[f32], sums: &mut [ChunkSums], terms: &mut [f32]) {
+fn multiply_add(a: Lanes, b: Lanes, c: Lanes) -> Lanes {
+    std::array::from_fn(|at| a[at].mul_add(b[at], c[at]))
+}
+
+/// Adds some `features` of one row's `vectors` to the sums of each chunk.
+#[inline(always)]
+pub fn add(
+    weights: &[f32],
+    vectors: &[f32],
+    features: impl Iterator<Item = usize> + Clone,
+    sums: &mut [ChunkSums],
+) {
     let (weights, vectors, chunks) =
         (weights.as_chunks::<RANK>().0, vectors.as_chunks::<CHUNK>().0, sums.len());
-    for (chunk, (kept, terms)) in sums.iter_mut().zip(terms.as_chunks_mut::<RANK>().0).enumerate() {
-        let (mut sums, mut squares) = ([[0.0; CHUNK]; RANK], [[0.0; CHUNK]; RANK]);
-        for (weights, vectors) in weights.chunks_exact(chunks).zip(vectors.chunks_exact(chunks)) {
-            let (weights, vector) = (weights[chunk], vectors[chunk]);
-            for term in 0..RANK {
-                let weighted: Lanes = std::array::from_fn(|at| weights[term] * vector[at]);
-                sums[term] = std::array::from_fn(|at| sums[term][at] + weighted[at]);
-                squares[term] = std::array::from_fn(|at| squares[term][at] + weighted[at] * weighted[at]);
+    for (chunk, kept) in sums.iter_mut().enumerate() {
+        let mut sums = *kept;
+        for at in features.clone().map(|feature| feature * chunks + chunk) {
+            let (weights, vector) = (weights[at], vectors[at]);
+            for (term, weight) in weights.into_iter().enumerate() {
+                let weighted: Lanes = std::array::from_fn(|at| weight * vector[at]);
+                sums.vectors[term] = std::array::from_fn(|at| sums.vectors[term][at] + weighted[at]);
+                sums.squares[term] = multiply_add(weighted, weighted, sums.squares[term]);
             }
         }
         *kept = sums;
-        for ((term, sum), squares) in terms.iter_mut().zip(kept).zip(&squares) {
-            *term = sum.iter().zip(squares).map(|(sum, square)| sum * sum - square).sum::<f32>() / 2.0;
+    }
+}
+
+/// Computes the `terms` of a row from the `sums` over all its features.
+#[inline(always)]
+pub fn finish(sums: &[ChunkSums], terms: &mut [f32]) {
+    for (sums, terms) in sums.iter().zip(terms.as_chunks_mut::<RANK>().0) {
+        for ((term, sum), squares) in terms.iter_mut().zip(sums.vectors).zip(sums.squares) {
+            *term = sum_of_lanes(std::array::from_fn(|at| sum[at] * sum[at] - squares[at])) / 2.0;
         }
     }
+}
+
+/// The sum, in an order that SIMD can follow.
+#[inline(always)]
+pub fn sum_of_lanes(lanes: Lanes) -> f32 {
+    let halves: [f32; 4] = std::array::from_fn(|at| lanes[at] + lanes[at + 4]);
+    (halves[0] + halves[2]) + (halves[1] + halves[3])
 }
 
 /// Takes the gradients at one row's `terms` back. Adds to the gradients of its vectors, and to those of the weights, each of
@@ -60,19 +92,22 @@ pub fn backward(
     (weights, vectors, sums): (&[f32], &[f32], &[ChunkSums]),
     terms: &[f32],
     vector_gradients: &mut [f32],
-    weight_gradients: &mut [ChunkSums],
+    weight_gradients: &mut [TermLanes],
 ) {
-    let features = weights.as_chunks::<RANK>().0.iter().zip(vectors.as_chunks::<CHUNK>().0);
-    let gradients = vector_gradients.as_chunks_mut::<CHUNK>().0.iter_mut().zip(weight_gradients);
-    let chunks = sums.iter().zip(terms.as_chunks::<RANK>().0).cycle();
-    for (((weights, vector), (of_vector, of_weights)), (sums, terms)) in features.zip(gradients).zip(chunks) {
-        let (vector, mut sum) = (*vector, *of_vector);
-        for term in 0..RANK {
-            let others: Lanes =
-                std::array::from_fn(|at| terms[term] * (sums[term][at] - weights[term] * vector[at]));
-            sum = std::array::from_fn(|at| sum[at] + weights[term] * others[at]);
-            of_weights[term] = std::array::from_fn(|at| of_weights[term][at] + vector[at] * others[at]);
+    let (weights, vectors, chunks) =
+        (weights.as_chunks::<RANK>().0, vectors.as_chunks::<CHUNK>().0, sums.len());
+    let vector_gradients = vector_gradients.as_chunks_mut::<CHUNK>().0;
+    for (chunk, (sums, terms)) in sums.iter().zip(terms.as_chunks::<RANK>().0).enumerate() {
+        let (sums, terms) = (sums.vectors, *terms);
+        for at in (chunk..vectors.len()).step_by(chunks) {
+            let (weights, vector, mut of_vector) = (weights[at], vectors[at], vector_gradients[at]);
+            for (term, of_weight) in weight_gradients[at].iter_mut().enumerate() {
+                let others = multiply_add([-weights[term]; CHUNK], vector, sums[term]);
+                let others: Lanes = std::array::from_fn(|at| terms[term] * others[at]);
+                of_vector = multiply_add([weights[term]; CHUNK], others, of_vector);
+                *of_weight = multiply_add(vector, others, *of_weight);
+            }
+            vector_gradients[at] = of_vector;
         }
-        *of_vector = sum;
     }
 }

@@ -1,4 +1,4 @@
-//! Takes rows through the dense part of the model and back, in blocks that run in parallel.
+//! Takes the rows of training through the dense part of the model and back, in blocks that run in parallel.
 //!
 //! ```text
 //!             ┌ weights ────────────────────┐
@@ -11,7 +11,7 @@ use rayon::prelude::*;
 use super::evidence::{HeadGradient, add_to_vectors};
 use super::heads::{HeadInputs, Heads, dot};
 use super::network::{Network, NetworkTape};
-use super::pairs::{self, ChunkSums};
+use super::pairs::{self, ChunkSums, TermLanes};
 use super::pooling::{BatchIds, HiddenFeatures, RowView};
 use super::record::{VECTOR_VARIANCE, WEIGHT_VARIANCE};
 use super::shape::{CHUNK, CLICK, ModelShape};
@@ -19,11 +19,9 @@ use crate::features::{BatchEmbeddings, FeatureColumn, add_scaled};
 use crate::model::adam::is_safe;
 use crate::model::estimator::sigmoid;
 use crate::model::kernel::matrix::{AlignedBuffer, MatrixView, stride};
+use crate::model::kernel::prefetch;
 use crate::model::regression::{SUMS, add_row};
 use crate::types::{Result, with_widest_simd};
-
-/// So many pooled rows stay in the fastest cache while all their features are written.
-const POOLED_AT_ONCE: usize = 8;
 
 /// Without any one row, an id is taken to keep at least this share of its precision.
 const MIN_REMAINDER: f32 = 0.5;
@@ -43,6 +41,7 @@ pub struct PassWeights<'a> {
 /// The gradients of the dense weights, summed over some rows.
 #[derive(Default)]
 pub struct DenseGradients {
+    /// It is empty for one block, whose tape has these.
     pub network: Vec<f32>,
     pub pairs: Vec<f32>,
     /// At the logarithm of the gate of each of the network's inputs.
@@ -56,26 +55,29 @@ impl DenseGradients {
         [&mut self.network, &mut self.pairs, &mut self.gates].into_iter().chain(&mut self.heads)
     }
 
-    /// Sets all gradients to zero.
+    /// Sets all gradients but the network's to zero.
     pub fn clear(&mut self, weights: PassWeights<'_>) {
         self.heads.resize(weights.shape.heads(), Vec::new());
         let of_heads = weights.heads.0.iter().map(|head| SUMS * head.means.len());
-        let lengths =
-            [weights.network.len(), weights.pairs.len(), weights.gates.len()].into_iter().chain(of_heads);
-        for (array, length) in self.arrays().zip(lengths) {
+        let lengths = [weights.pairs.len(), weights.gates.len()].into_iter().chain(of_heads);
+        for (array, length) in self.arrays().skip(1).zip(lengths) {
             array.clear();
             array.resize(length, 0.0);
         }
     }
 
     pub fn are_safe(&mut self) -> bool {
-        self.arrays().all(|array| is_safe(array))
+        with_widest_simd(
+            #[inline(always)]
+            || self.arrays().all(|array| is_safe(array)),
+        )
     }
 }
 
 /// Some rows on their way through the model. Each list has the numbers of one row after another's.
 #[derive(Default)]
 struct PassBlock {
+    /// Those that need conversions come first.
     views: Vec<RowView>,
     pooled: AlignedBuffer,
     pair_sums: Vec<ChunkSums>,
@@ -112,6 +114,7 @@ impl RowPass {
         self.blocks.resize_with(self.blocks.len().max(self.used), PassBlock::default);
         self.blocks.par_iter_mut().zip(views.par_chunks(rows)).try_for_each(|(block, views)| {
             views.clone_into(&mut block.views);
+            block.views.sort_by_key(|view| !view.needs_conversions);
             with_widest_simd(
                 #[inline(always)]
                 || {
@@ -122,7 +125,7 @@ impl RowPass {
         })
     }
 
-    /// Each row, with its logits.
+    /// Each row, in any order, with its logits.
     pub fn logits(&self, shape: &ModelShape) -> impl Iterator<Item = (&RowView, &[f32])> {
         let width = logits_width(shape);
         self.blocks[..self.used]
@@ -144,8 +147,8 @@ impl RowPass {
         }
     }
 
-    /// Takes the `gradients` back as far as the pooled vectors, and adds those of the dense weights to `sums`. The gradients
-    /// are in order of their rows, all of which the pass must have.
+    /// Takes the `gradients` back as far as the pooled vectors, and adds those of the dense weights to `sums`, but for the
+    /// network's. The gradients are in order of their rows, all of which the pass must have.
     pub fn backward(
         &mut self,
         weights: PassWeights<'_>,
@@ -164,12 +167,24 @@ impl RowPass {
         Ok(())
     }
 
+    /// Sets the gradients of the network's weights to those of the last backward pass.
+    pub fn sum_for_network(&self, network: &Network, sums: &mut Vec<f32>) {
+        sums.resize(network.len(), 0.0);
+        with_widest_simd(
+            #[inline(always)]
+            || network.sum_gradients(self.blocks[..self.used].iter().map(|block| &block.tape), sums),
+        );
+    }
+
     /// Adds the last backward pass's evidence on one feature's vectors to its `ids`.
     #[inline(always)]
     pub fn sum_for_vectors(&self, shape: &ModelShape, column: &FeatureColumn, ids: &mut BatchEmbeddings) {
+        prefetch(&ids.gradients);
         for block in &self.blocks[..self.used] {
             let rows =
                 block.vector_gradients.chunks(stride(shape.network.inputs)).zip(&block.curvature_ratios);
+            rows.clone()
+                .for_each(|(gradients, _)| prefetch(&gradients[ids.column * shape.dim..][..shape.dim]));
             for (view, (gradients, ratio)) in
                 block.views.iter().zip(rows).filter(|(_, (_, ratio))| **ratio > 0.0)
             {
@@ -194,16 +209,25 @@ impl RowPass {
         })
     }
 
-    /// Calls `work` with each block and the gradients of its rows.
+    /// Calls `work` with each block and the gradients of each of its rows.
     fn for_blocks(
         &mut self,
         gradients: &[HeadGradient],
-        work: impl Fn(&mut PassBlock, &[HeadGradient]) -> Result<()> + Sync,
+        work: impl Fn(&mut PassBlock, &[&[HeadGradient]]) -> Result<()> + Sync,
     ) -> Result<()> {
+        let rows =
+            self.blocks[..self.used].iter().flat_map(|block| &block.views).map(|view| view.row + 1).max();
+        let mut start = 0;
+        let start_of = |row: u32| {
+            start += gradients[start..].iter().take_while(|of| of.row < row).count();
+            start
+        };
+        let starts: Vec<_> = (0..=rows.unwrap_or(0)).map(start_of).collect();
         self.blocks[..self.used].par_iter_mut().try_for_each(|block| {
-            let first = gradients.partition_point(|of| of.row < block.views[0].row);
-            let end = gradients.partition_point(|of| of.row <= block.views[block.views.len() - 1].row);
-            work(block, &gradients[first..end])
+            let of_view =
+                |view: &RowView| &gradients[starts[view.row as usize]..starts[view.row as usize + 1]];
+            let own: Vec<_> = block.views.iter().map(of_view).collect();
+            work(block, &own)
         })
     }
 }
@@ -224,19 +248,13 @@ impl PassBlock {
         let stride = stride(shape.row_width());
         let pooled = self.pooled.ensure(network.padded_rows(self.views.len()) * stride);
         pooled[self.views.len() * stride..].fill(0.0);
-        let mut sum = vec![0.0; shape.record_width()];
-        let is_hidden = |feature: &usize| {
-            shape.confounders[*feature] && self.views[0].hidden == HiddenFeatures::Confounders
-        };
-        let (hidden, seen): (Vec<_>, Vec<_>) = (0..shape.features()).partition(is_hidden);
-        let hidden: Vec<_> = hidden.into_iter().flat_map(|feature| shape.columns_of(feature)).collect();
-        for (views, rows) in self.views.chunks(POOLED_AT_ONCE).zip(pooled.chunks_mut(POOLED_AT_ONCE * stride))
-        {
-            for feature in &seen {
-                ids.pool(shape, *feature, views, (rows, stride), &mut sum);
-            }
-            for row in rows.chunks_mut(stride).take(views.len()) {
-                row.iter_mut().zip(gates).for_each(|(input, gate)| *input *= gate);
+        let is_ranked = self.views[0].hidden == HiddenFeatures::Confounders;
+        let seen: Vec<_> =
+            (0..shape.features()).filter(|feature| !(is_ranked && shape.confounders[*feature])).collect();
+        ids.pool((shape, gates), &seen, &self.views, (pooled, stride));
+        if is_ranked {
+            let hidden = shape.confounded_columns();
+            for row in pooled.chunks_mut(stride).take(self.views.len()) {
                 hidden.iter().for_each(|column| row[*column] = mean_row[*column]);
             }
         }
@@ -248,20 +266,20 @@ impl PassBlock {
         let (chunks, terms, fitted, width) =
             (shape.dim / CHUNK, pairs::terms(shape), shape.fitted_heads(), logits_width(shape));
         let input = MatrixView::new(&self.pooled, network.padded_rows(rows), stride, stride);
-        network.forward(input, &mut self.tape, &mut self.network_outputs)?;
+        let converting = self.views.partition_point(|view| view.needs_conversions);
+        network.forward(input, converting, &mut self.tape, &mut self.network_outputs)?;
+        self.pair_sums.clear();
         self.pair_sums.resize(rows * chunks, ChunkSums::default());
         self.pair_terms.resize(rows * terms, 0.0);
         self.totals.resize(rows * fitted, 0.0);
+        self.logits.clear();
         self.logits.resize(rows * width, 0.0);
         for (at, view) in self.views.iter().enumerate() {
             let (pooled, own_terms) =
                 (&self.pooled[at * stride..][..stride], &mut self.pair_terms[at * terms..][..terms]);
-            pairs::forward(
-                pairs,
-                &pooled[shape.vectors()],
-                &mut self.pair_sums[at * chunks..][..chunks],
-                own_terms,
-            );
+            let sums = &mut self.pair_sums[at * chunks..][..chunks];
+            pairs::add(pairs, &pooled[shape.vectors()], 0..shape.features(), sums);
+            pairs::finish(sums, own_terms);
             let inputs = HeadInputs {
                 pooled,
                 pairs: own_terms,
@@ -269,13 +287,17 @@ impl PassBlock {
             };
             let (totals, logits) =
                 (&mut self.totals[at * fitted..][..fitted], &mut self.logits[at * width..][..width]);
-            heads.logits(shape, inputs, |logit| surprise(view, logit), totals, logits);
+            if view.needs_conversions {
+                heads.logits(shape, inputs, |logit| surprise(view, logit), totals, logits);
+            } else {
+                logits[CLICK] = heads.click_logit(shape, inputs);
+            }
         }
         Ok(())
     }
 
     #[inline(always)]
-    fn backward(&mut self, weights: PassWeights<'_>, gradients: &[HeadGradient]) -> Result<()> {
+    fn backward(&mut self, weights: PassWeights<'_>, gradients: &[&[HeadGradient]]) -> Result<()> {
         let PassWeights { shape, network, pairs, heads, .. } = weights;
         let (rows, row_stride, vector_stride) =
             (self.views.len(), stride(shape.row_width()), stride(shape.network.inputs));
@@ -283,7 +305,7 @@ impl PassBlock {
             (shape.dim / CHUNK, pairs::terms(shape), shape.fitted_heads(), logits_width(shape));
         let (mut of_pairs, mut of_network) =
             (vec![0.0; rows * terms], vec![0.0; network.padded_rows(rows) * fitted]);
-        let (mut values, mut gradients) = (Vec::new(), gradients.iter().peekable());
+        let mut values = Vec::new();
         self.gradients.clear(weights);
         self.curvature_ratios.clear();
         for (at, view) in self.views.iter().enumerate() {
@@ -295,7 +317,7 @@ impl PassBlock {
             let (totals, logits) =
                 (&self.totals[at * fitted..][..fitted], &self.logits[at * width..][..width]);
             let (mut squares, mut curvatures) = (0.0, 0.0);
-            while let Some(of) = gradients.next_if(|of| of.row == view.row) {
+            for of in gradients[at] {
                 let surprise = if of.head == CLICK { 0.0 } else { surprise(view, logits[CLICK]) };
                 heads.term_values((shape, of.head), inputs, surprise, [totals, logits], &mut values);
                 add_row(&mut self.gradients.heads[of.head], 0, &values, of.gradient, of.curvature);
@@ -316,8 +338,8 @@ impl PassBlock {
 
         let input = MatrixView::new(&self.pooled, network.padded_rows(rows), row_stride, row_stride);
         let of_vectors = self.vector_gradients.ensure(network.padded_rows(rows) * vector_stride);
-        network.backward(input, &mut self.tape, &of_network, of_vectors, &mut self.gradients.network)?;
-        let mut lanes = vec![ChunkSums::default(); shape.features() * chunks];
+        network.backward(input, &mut self.tape, &of_network, of_vectors)?;
+        let mut lanes = vec![TermLanes::default(); shape.features() * chunks];
         for at in 0..rows {
             let vectors = &self.pooled[at * row_stride..][shape.vectors()];
             let row = (pairs, vectors, &self.pair_sums[at * chunks..][..chunks]);
@@ -345,14 +367,15 @@ impl PassBlock {
     fn leave_rows_out(
         &mut self,
         PassWeights { shape, heads, gates, .. }: PassWeights<'_>,
-        gradients: &[HeadGradient],
+        gradients: &[&[HeadGradient]],
     ) {
         let rows = self
             .pooled
             .chunks_mut(stride(shape.row_width()))
             .zip(self.vector_gradients.chunks(stride(shape.network.inputs)));
-        let mut gradients = gradients.iter().peekable();
-        for ((view, (pooled, of_vectors)), ratio) in self.views.iter().zip(rows).zip(&self.curvature_ratios) {
+        for ((gradients, (pooled, of_vectors)), ratio) in
+            gradients.iter().zip(rows).zip(&self.curvature_ratios)
+        {
             for (feature, gradient) in of_vectors[shape.vectors()].chunks_exact(shape.dim).enumerate() {
                 let variance = VECTOR_VARIANCE * pooled[shape.vector_novelties().start + feature];
                 let own = variance * ratio * dot(gradient, gradient) / shape.dim as f32;
@@ -363,7 +386,7 @@ impl PassBlock {
                     without * gates[feature * shape.dim],
                 );
             }
-            while let Some(of) = gradients.next_if(|of| of.row == view.row) {
+            for of in *gradients {
                 let places = shape.weights(of.head).zip(shape.novelties(of.head));
                 for ((weight, novelty), scale) in places.zip(heads.weight_scales(shape, of.head)) {
                     let own = WEIGHT_VARIANCE * pooled[novelty] * scale * scale * of.curvature;

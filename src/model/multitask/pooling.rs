@@ -2,6 +2,10 @@
 
 use super::shape::{KNOWN, ModelShape, WEIGHT};
 use crate::features::{BatchEmbeddings, FeatureColumn, add_scaled};
+use crate::model::kernel::prefetch;
+
+/// So many pooled rows stay in the fastest cache while all their features are written.
+const POOLED_AT_ONCE: usize = 32;
 
 /// The share of the prior variance that is left, given the `known` share.
 #[inline(always)]
@@ -24,6 +28,8 @@ pub struct RowView {
     pub hidden: HiddenFeatures,
     /// Whether the ids have yet to learn of the row's click.
     pub is_before_click: bool,
+    /// Whether more is wanted than the logit of a click. Most rows are unclicked, and no estimator has sampled them.
+    pub needs_conversions: bool,
 }
 
 /// What a pass does not see of a row.
@@ -37,12 +43,29 @@ pub enum HiddenFeatures {
 }
 
 impl BatchIds<'_> {
-    /// Pools one feature of each of the `views` into its row of `rows`, which lie `stride` apart. Confounders are not hidden here.
-    /// `sum` is room for one record.
+    /// Pools some `features` of each of the `views` into its row of `rows`, which lie `stride` apart, and applies the `gates`.
+    /// Confounders are not hidden here.
     #[inline(always)]
     pub fn pool(
         &self,
-        shape: &ModelShape,
+        (shape, gates): (&ModelShape, &[f32]),
+        features: &[usize],
+        views: &[RowView],
+        (rows, stride): (&mut [f32], usize),
+    ) {
+        let mut sum = vec![0.0; shape.record_width()];
+        for (views, rows) in views.chunks(POOLED_AT_ONCE).zip(rows.chunks_mut(POOLED_AT_ONCE * stride)) {
+            for feature in features {
+                self.pool_feature((shape, gates), *feature, views, (rows, stride), &mut sum);
+            }
+        }
+    }
+
+    /// `sum` is room for one record.
+    #[inline(always)]
+    fn pool_feature(
+        &self,
+        (shape, gates): (&ModelShape, &[f32]),
         feature: usize,
         views: &[RowView],
         (rows, stride): (&mut [f32], usize),
@@ -51,7 +74,13 @@ impl BatchIds<'_> {
         let (column, records, dim) = (&self.columns[feature], self.records[feature], shape.dim);
         let (features, first_weight) = (shape.features(), shape.weights(0).start + feature);
         let number = shape.numbers.binary_search(&feature).ok().map(|number| shape.number_inputs(number));
-        let mut attended = Vec::new();
+        let (gate, mut attended) = (gates[feature * dim], Vec::new());
+        for (view, pooled) in views.iter().zip(rows.chunks(stride)) {
+            if let Some(item) = column.row(view.row as usize).first() {
+                prefetch(&records.weights[records.start_of(item)..][..records.dim]);
+            }
+            prefetch(&pooled[feature * dim..][..dim]);
+        }
         for (view, pooled) in views.iter().zip(rows.chunks_mut(stride)) {
             let (row, is_hidden) = (view.row as usize, view.hidden == HiddenFeatures::One(feature));
             let record = match if is_hidden { column.empty_row() } else { column.row_or_empty(row) } {
@@ -79,11 +108,14 @@ impl BatchIds<'_> {
             };
             let vector = &mut pooled[feature * dim..][..dim];
             for (to, from) in vector.as_chunks_mut::<8>().0.iter_mut().zip(record.as_chunks().0) {
-                *to = *from;
+                let from: [f32; 8] = *from;
+                *to = std::array::from_fn(|at| gate * from[at]);
             }
             if let Some(history) = column.attended.as_ref().filter(|_| !is_hidden) {
                 let candidates = (self.records[history.candidate], &self.columns[history.candidate]);
+                vector.copy_from_slice(&record[..dim]);
                 history.add_row(candidates, row, vector, &mut attended);
+                vector.iter_mut().for_each(|number| *number *= gate);
             }
             for head in 0..shape.heads() {
                 let (from, to) = (shape.head_in_record(head), first_weight + 2 * features * head);
@@ -93,7 +125,7 @@ impl BatchIds<'_> {
             pooled[first_weight + 2 * features * shape.heads()] = novelty(record[shape.vector_known()]);
             if let Some(inputs) = &number {
                 for (to, from) in inputs.clone().zip(&column.unscaled[row * inputs.len()..]) {
-                    pooled[to] = if is_hidden { 0.0 } else { *from as f32 };
+                    pooled[to] = if is_hidden { 0.0 } else { gates[to] * *from as f32 };
                 }
             }
         }

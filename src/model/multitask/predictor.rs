@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use super::network::Network;
-use super::pass::{PassWeights, RowPass};
-use super::pooling::{BatchIds, HiddenFeatures, RowView};
+use super::pooling::BatchIds;
+use super::scoring::ScoringPass;
 use super::shape::{CLICK, ModelShape};
 use super::weights::DenseWeights;
 use crate::config::Settings;
@@ -20,28 +19,23 @@ use crate::types::Result;
 /// Scores rows, given a model's weights.
 pub struct PublishedPass {
     shape: ModelShape,
-    network: Network,
+    pass: ScoringPass,
     learns_clicks: bool,
     learns_conversions: bool,
     has_selection_effect: bool,
     imputed_ctcvr: bool,
-    /// The passes over the rows as they are shown, and as they are ranked.
-    shown: RowPass,
-    ranked: RowPass,
 }
 
 impl PublishedPass {
     pub fn new(settings: &Settings, weights: &DenseWeights) -> Result<Self> {
         let shape = ModelShape::new(settings);
         Ok(Self {
-            network: Network::new(&shape.network, &settings.train, &weights.network.average)?,
+            pass: ScoringPass::new(&shape, weights, &settings.train)?,
             shape,
             learns_clicks: settings.has_exposures(),
             learns_conversions: settings.has_conversions(),
             has_selection_effect: settings.model.selection_effect && settings.has_exposures(),
             imputed_ctcvr: settings.model.imputed_ctcvr,
-            shown: RowPass::default(),
-            ranked: RowPass::default(),
         })
     }
 
@@ -49,45 +43,31 @@ impl PublishedPass {
         &mut self,
         dense: &DenseWeights,
         tables: &mut EmbeddingTables,
-        mut columns: Vec<FeatureColumn>,
-        rows: usize,
+        (mut columns, rows): (Vec<FeatureColumn>, usize),
+        constant: &[usize],
     ) -> Result<Scores> {
-        let Self { shape, network, shown, ranked, .. } = self;
+        let Self { shape, pass, .. } = self;
         dense.scales.encode(&mut columns, |_| 0);
         tables.fetch(&columns, None)?;
         let records: Vec<_> = tables.fetched().into_iter().map(|records| &*records).collect();
         let ids = BatchIds { columns: &columns, records: &records };
-        let gates = &shape.gates_by_column(&dense.gates.average);
-        let weights = PassWeights {
-            shape,
-            network,
-            pairs: &dense.pairs.average,
-            gates,
-            heads: &dense.heads,
-            mean_row: &dense.mean_row,
-        };
-        let is_before_click = self.has_selection_effect;
-        let views =
-            |hidden| (0..rows as u32).map(|row| RowView { row, hidden, is_before_click }).collect::<Vec<_>>();
-        shown.run(weights, ids, &views(HiddenFeatures::None))?;
-        if shape.has_confounders() {
-            ranked.run(weights, ids, &views(HiddenFeatures::Confounders))?;
-        }
-        let ranked = if shape.has_confounders() { &*ranked } else { &*shown };
-
         let output = |output: usize, logit: f32| {
             let labels = &dense.labels[shape.fitted_head(output)];
             match shape.outputs[output].is_value {
                 true if labels.has_started => value_of(logit.into()) as f32,
-                false if self.learns_conversions => sigmoid((logit + labels.level).into()) as f32,
+                false if self.learns_conversions => sigmoid(logit.into()) as f32,
                 _ => f32::NAN,
             }
         };
         let mut scores = Scores { predictions: Vec::with_capacity(rows), extra: Vec::new() };
-        for ((_, shown), (_, ranked)) in shown.logits(shape).zip(ranked.logits(shape)) {
+        if rows == 0 {
+            return Ok(scores);
+        }
+        for [shown, ranked] in pass.run(ids, rows, constant)? {
             let published = |at| output(at, ranked[shape.published_head(at)]);
             let ctr = if self.learns_clicks { sigmoid(shown[CLICK].into()) as f32 } else { f32::NAN };
-            let (cvr, imputed) = (published(0), output(0, shown[shape.fitted_head(0)]));
+            let selection = if self.has_selection_effect { (1.0 - ctr) * shown[shape.heads()] } else { 0.0 };
+            let (cvr, imputed) = (published(0), output(0, shown[shape.fitted_head(0)] + selection));
             let ctcvr = ctr * if self.imputed_ctcvr { imputed } else { cvr };
             scores.predictions.push(Prediction {
                 ctr,
@@ -130,7 +110,7 @@ impl Published for MultitaskPredictor {
         &mut self.tables
     }
 
-    fn score(&mut self, columns: Vec<FeatureColumn>, rows: usize, _: &[usize]) -> Result<Scores> {
-        self.pass.score(&self.dense, &mut self.tables, columns, rows)
+    fn score(&mut self, columns: Vec<FeatureColumn>, rows: usize, constant: &[usize]) -> Result<Scores> {
+        self.pass.score(&self.dense, &mut self.tables, (columns, rows), constant)
     }
 }

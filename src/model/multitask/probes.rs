@@ -23,7 +23,7 @@ pub fn choose(batch: &Batch, shown: &[RowView]) -> Vec<RowView> {
         };
         let feature = RngKey::seeded(id).below(((1.0 / PROBE_SHARE) as u64).max(features as u64)) as usize;
         let is_there = feature < features && !batch.columns[feature].is_missing(view.row as usize);
-        is_there.then_some(RowView { hidden: HiddenFeatures::One(feature), ..*view })
+        is_there.then_some(RowView { hidden: HiddenFeatures::One(feature), needs_conversions: true, ..*view })
     };
     shown.iter().filter_map(probe).collect()
 }

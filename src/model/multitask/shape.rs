@@ -189,12 +189,29 @@ impl ModelShape {
         self.gated_columns().zip(logarithms).flat_map(of_gate).collect()
     }
 
+    /// The runs of the network's inputs that some features have. The features must be in order.
+    pub fn inputs_of(&self, features: &[usize]) -> Vec<Range<usize>> {
+        let vectors = features.iter().map(|feature| feature * self.dim..(feature + 1) * self.dim);
+        let numbers = features.iter().filter_map(|feature| self.numbers.binary_search(feature).ok());
+        let mut runs: Vec<Range<usize>> = Vec::new();
+        for columns in vectors.chain(numbers.map(|number| self.number_inputs(number))) {
+            match runs.last_mut().filter(|last| last.end == columns.start) {
+                Some(last) => last.end = columns.end,
+                None => runs.push(columns),
+            }
+        }
+        runs
+    }
+
+    /// All the columns that the confounders have in a pooled row.
+    pub fn confounded_columns(&self) -> Vec<usize> {
+        let confounders = (0..self.features()).filter(|feature| self.confounders[*feature]);
+        confounders.flat_map(|feature| self.columns_of(feature)).collect()
+    }
+
     /// All the columns that a feature has in a pooled row.
     pub fn columns_of(&self, feature: usize) -> Vec<usize> {
-        let mut columns: Vec<_> = (feature * self.dim..(feature + 1) * self.dim).collect();
-        if let Ok(number) = self.numbers.binary_search(&feature) {
-            columns.extend(self.number_inputs(number));
-        }
+        let mut columns: Vec<_> = self.inputs_of(&[feature]).into_iter().flatten().collect();
         for head in 0..self.heads() {
             columns.extend([self.weights(head).start + feature, self.novelties(head).start + feature]);
         }

@@ -7,6 +7,7 @@ use super::objective::MultitaskObjective;
 use super::pass::{DenseGradients, RowPass, logits_width};
 use super::pooling::{BatchIds, HiddenFeatures, RowView};
 use super::record::{CURVATURE, GRADIENT, ROWS, RecordStep, WEIGHT_VARIANCE};
+use super::scoring::ScoringPass;
 use super::shape::{CLICK, KNOWN, ModelShape, WEIGHT};
 use super::update::TrainedWeights;
 use super::weights::DenseWeights;
@@ -97,7 +98,12 @@ impl RandomModel {
 
     fn forward(&self) -> (TrainedWeights, RowPass) {
         let trained = TrainedWeights::new(self.dense.clone(), self.shape(), &self.settings.train).unwrap();
-        let view = |row| RowView { row, hidden: HiddenFeatures::None, is_before_click: false };
+        let view = |row| RowView {
+            row,
+            hidden: HiddenFeatures::None,
+            is_before_click: false,
+            needs_conversions: true,
+        };
         let (views, records): (Vec<_>, Vec<_>) =
             ((0..ROWS_IN_PASS as u32).map(view).collect(), self.records.iter().collect());
         let mut pass = RowPass::default();
@@ -115,6 +121,7 @@ impl RandomModel {
             (self.forward(), DenseGradients::default(), self.records.clone());
         sums.clear(trained.for_pass());
         pass.backward(trained.for_pass(), gradients, &mut sums).unwrap();
+        pass.sum_for_network(trained.for_pass().network, &mut sums.network);
         for (ids, column) in records.iter_mut().zip(&self.columns) {
             pass.sum_for_vectors(&trained.shape, column, ids);
         }
@@ -337,4 +344,60 @@ fn a_weight_follows_a_change_however_long_its_past_and_is_not_unsettled_by_noise
     assert!(settled[10_000..].iter().all(|mean| mean.abs() < 0.1));
     let [moved, _] = (50_000..52_000).map(|at| weight.observe(1.0 + noise(at), false, 0)).last().unwrap();
     assert!(moved > 0.6, "{moved}");
+}
+
+#[test]
+fn scoring_gives_the_logits_of_training_whatever_the_rows_share() {
+    for network in ["mlp", "cross"] {
+        let confounder = "features.tags={ kind = \"ids\", confounder = true }";
+        let mut model = RandomModel::new(&[confounder, &format!("model.network={network}")]);
+        for weights in [&mut model.dense.network, &mut model.dense.gates] {
+            weights.average = weights.weights.clone();
+        }
+        model.dense.mean_row.fill(0.25);
+        model.columns[..2].iter_mut().for_each(FeatureColumn::repeat_first_row);
+        let (shape, records): (_, Vec<_>) = (model.shape(), model.records.iter().collect());
+        let (ids, (trained, mut pass)) =
+            (BatchIds { columns: &model.columns, records: &records }, model.forward());
+        let expected = [HiddenFeatures::None, HiddenFeatures::Confounders].map(|hidden| {
+            let view = |row| RowView { row, hidden, is_before_click: false, needs_conversions: true };
+            pass.run(trained.for_pass(), ids, &(0..ROWS_IN_PASS as u32).map(view).collect::<Vec<_>>())
+                .unwrap();
+            pass.logits(&shape).map(|(_, logits)| logits[..shape.heads()].to_vec()).collect::<Vec<_>>()
+        });
+        assert_ne!(expected[0], expected[1]);
+        let mut scoring = ScoringPass::new(&shape, &model.dense, &model.settings.train).unwrap();
+        for constant in [&[][..], &[1], &[0, 1]] {
+            for (row, views) in scoring.run(ids, ROWS_IN_PASS, constant).unwrap().enumerate() {
+                let gaps = (0..2)
+                    .flat_map(|view| expected[view][row].iter().zip(views[view]).map(|(a, b)| (a - b).abs()));
+                assert!(gaps.fold(0.0, f32::max) < 1e-5, "{network}, {constant:?}, row {row}");
+            }
+        }
+    }
+}
+
+#[test]
+fn rows_that_need_no_conversions_give_the_same_gradients_for_less_work() {
+    let model = RandomModel::new(&[]);
+    let (records, (trained, mut pass)): (Vec<_>, _) = (model.records.iter().collect(), model.forward());
+    let mut gradients = gradients_at(0..trained.shape.fitted_heads());
+    gradients.retain(|of| of.head == CLICK || of.row == 3);
+    let view = |row| RowView {
+        row,
+        hidden: HiddenFeatures::None,
+        is_before_click: false,
+        needs_conversions: row == 3,
+    };
+    let (views, weights): (Vec<_>, _) = ((0..ROWS_IN_PASS as u32).map(view).collect(), trained.for_pass());
+    pass.run(weights, BatchIds { columns: &model.columns, records: &records }, &views).unwrap();
+    let (mut found, mut expected) = (DenseGradients::default(), model.backward(&gradients).0);
+    found.clear(weights);
+    pass.backward(weights, &gradients, &mut found).unwrap();
+    pass.sum_for_network(weights.network, &mut found.network);
+    for (found, expected) in found.arrays().zip(expected.arrays()) {
+        assert!(
+            found.len() == expected.len() && found.iter().zip(expected).all(|(a, b)| (a - *b).abs() < 1e-5)
+        );
+    }
 }

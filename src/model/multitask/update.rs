@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
+use super::heads::Heads;
 use super::network::Network;
 use super::pass::{DenseGradients, PassWeights};
 use super::record::{HeadLoad, RecordStep};
 use super::shape::ModelShape;
 use super::weights::DenseWeights;
-use crate::comm::Communicator;
 use crate::config::{Settings, TrainSettings};
 use crate::features::add_scaled;
 use crate::model::adam::{Adam, averaging_rate};
@@ -36,6 +36,42 @@ pub struct TrainedWeights {
     gates: Vec<f32>,
 }
 
+/// What a batch says of the records that this worker owns.
+pub struct RecordEvidence<'a> {
+    pub lookups: &'a mut [FeatureLookup],
+    /// The [`loads`](TrainedWeights::loads) of all workers.
+    pub loads: &'a [HeadLoad],
+    pub is_repeat: bool,
+}
+
+fn record_step<'a>(
+    shape: &'a ModelShape,
+    heads: &Heads,
+    lookup: &FeatureLookup,
+    is_repeat: bool,
+) -> RecordStep<'a> {
+    let scales = (0..shape.heads()).map(|head| heads.weight_scales(shape, head)[lookup.batch.column]);
+    RecordStep { shape, scales: scales.collect(), is_repeat }
+}
+
+impl RecordEvidence<'_> {
+    fn apply(self, shape: &ModelShape, heads: &Heads) {
+        let lengths = RecordStep::lengths(shape, self.loads);
+        self.lookups.par_iter_mut().for_each(|lookup| {
+            let step = record_step(shape, heads, lookup, self.is_repeat);
+            with_widest_simd(
+                #[inline(always)]
+                || {
+                    lookup.update(
+                        #[inline(always)]
+                        |record, evidence, occurrences| step.apply(record, evidence, occurrences, &lengths),
+                    )
+                },
+            )
+        });
+    }
+}
+
 impl TrainedWeights {
     pub fn open(settings: &Settings, store: &Arc<dyn StateStore>) -> Result<Self> {
         let shape = ModelShape::new(settings);
@@ -59,16 +95,15 @@ impl TrainedWeights {
         }
     }
 
-    /// Applies the evidence of all workers to the records that this one owns.
-    pub fn update_records(&self, lookups: &mut [FeatureLookup], is_repeat: bool, comm: &Communicator) {
-        let (shape, heads) = (&self.shape, &self.dense.heads);
-        let step_of = |lookup: &FeatureLookup| {
-            let scales = (0..shape.heads()).map(|head| heads.weight_scales(shape, head)[lookup.batch.column]);
-            RecordStep { shape, scales: scales.collect(), is_repeat }
-        };
+    /// Each head's load from the records that this worker owns, given the evidence of all workers.
+    pub fn loads(&self, lookups: &[FeatureLookup], is_repeat: bool) -> Vec<HeadLoad> {
+        let shape = &self.shape;
         let loads_of = |lookup: &FeatureLookup| {
-            let (step, ids, mut loads) =
-                (step_of(lookup), &lookup.batch, vec![HeadLoad::default(); shape.heads()]);
+            let (step, ids, mut loads) = (
+                record_step(shape, &self.dense.heads, lookup, is_repeat),
+                &lookup.batch,
+                vec![HeadLoad::default(); shape.heads()],
+            );
             // The first slot is for the ids that have no record.
             for (record, evidence) in
                 ids.weights.chunks_exact(ids.dim).zip(ids.gradients.chunks_exact(ids.dim)).skip(1)
@@ -81,24 +116,26 @@ impl TrainedWeights {
         for own in lookups.par_iter().map(loads_of).collect::<Vec<_>>() {
             add_scaled(loads.as_flattened_mut(), own.as_flattened(), 1.0);
         }
-        comm.all_reduce_sum(loads.as_flattened_mut());
-        let lengths = RecordStep::lengths(shape, &loads);
-        lookups.par_iter_mut().for_each(|lookup| {
-            let step = step_of(lookup);
-            with_widest_simd(
-                #[inline(always)]
-                || {
-                    lookup.update(
-                        #[inline(always)]
-                        |record, evidence, occurrences| step.apply(record, evidence, occurrences, &lengths),
-                    )
-                },
-            )
-        });
+        loads
     }
 
-    /// Applies the `sums` of all workers over a batch of so many `rows`. Steps count from 1.
-    pub fn update_dense(
+    /// Applies the `evidence` to the records that this worker owns, and the `sums` of all workers over a batch of so many `rows`
+    /// to the dense weights. Steps count from 1.
+    pub fn update(
+        &mut self,
+        evidence: RecordEvidence<'_>,
+        (sums, rows): (&mut DenseGradients, usize),
+        step: u64,
+        train: &TrainSettings,
+    ) -> Result<()> {
+        // The records' steps take the heads as the rows met them.
+        let (shape, heads) = (self.shape.clone(), self.dense.heads.clone());
+        let (updated, ()) =
+            rayon::join(|| self.update_dense(sums, rows, step, train), || evidence.apply(&shape, &heads));
+        updated
+    }
+
+    fn update_dense(
         &mut self,
         sums: &mut DenseGradients,
         rows: usize,
@@ -122,11 +159,11 @@ impl TrainedWeights {
         self.network.load(&dense.network.weights)
     }
 
-    /// Moves the mean row toward the `mean` of so many `samples`.
-    pub fn update_mean_row(&mut self, mean: &[f32], samples: f32, step: u64) {
+    /// Moves the mean row toward the mean of so many `samples`, which have this `sum`.
+    pub fn update_mean_row(&mut self, sum: &[f32], samples: f32, step: u64) {
         let rate = averaging_rate(step, (samples / MEAN_ROW_MEMORY).min(1.0));
-        for (own, new) in self.dense.mean_row.iter_mut().zip(mean) {
-            *own += rate * (new - *own);
+        for (own, sum) in self.dense.mean_row.iter_mut().zip(sum) {
+            *own += rate * (sum / samples - *own);
         }
     }
 }

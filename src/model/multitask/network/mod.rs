@@ -13,7 +13,10 @@ mod mmoe;
 #[cfg(feature = "candle")]
 mod module;
 
+use std::ops::Range;
+
 pub use self::arrays::{OUTPUT_PREFIX, WeightArrays};
+pub use self::fused::PartialSums;
 use self::fused::{FusedMlp, FusedTape};
 #[cfg(feature = "candle")]
 use self::module::{CandleNetwork, CandleTape, ModuleBuilder, build};
@@ -101,13 +104,12 @@ enum NetworkBackend {
 
 /// A network with its weights. Several blocks of rows may go through it at once.
 pub struct Network {
-    #[cfg(feature = "candle")]
     shape: NetworkShape,
     arrays: WeightArrays,
     backend: NetworkBackend,
 }
 
-/// What a block of rows keeps from the forward pass for the backward one.
+/// What a block of rows keeps from the forward pass for the backward one, and from that for the update.
 #[derive(Default)]
 pub struct NetworkTape {
     fused: FusedTape,
@@ -142,12 +144,7 @@ impl Network {
                 NetworkBackend::Fused(fused)
             }
         };
-        Ok(Self {
-            #[cfg(feature = "candle")]
-            shape: shape.clone(),
-            arrays,
-            backend,
-        })
+        Ok(Self { shape: shape.clone(), arrays, backend })
     }
 
     /// How many weights the network has.
@@ -191,24 +188,66 @@ impl Network {
         }
     }
 
-    /// Computes the `outputs` of each row of `input`, of which the network reads the first columns.
+    /// Computes the `outputs` of each row of `input`, of which the network reads the first columns. Past the first
+    /// `converting` rows, it may leave all but a row's first output at zero.
     #[inline(always)]
     pub fn forward(
         &self,
         input: MatrixView<'_>,
+        converting: usize,
         tape: &mut NetworkTape,
         outputs: &mut Vec<f32>,
     ) -> Result<()> {
+        outputs.clear();
+        outputs.resize(input.shape()[0] * self.shape.outputs.len(), 0.0);
         match &self.backend {
-            NetworkBackend::Fused(fused) => fused.forward(input, &mut tape.fused, outputs),
+            NetworkBackend::Fused(fused) => fused.forward(input, converting, &mut tape.fused, outputs),
             #[cfg(feature = "candle")]
             NetworkBackend::Candle(candle) => candle.forward(input, &mut tape.candle, outputs)?,
         }
         Ok(())
     }
 
-    /// Takes the gradients `of_outputs` back. Sets the `gradients` of the weights, and those `of_inputs`, whose rows lie a
-    /// [`stride`](crate::model::kernel::matrix::stride) of the network's inputs apart.
+    /// Does the work on some `columns` of the `input` ahead, if the network can. Every row starts from the first row of `shared`,
+    /// unless that is new.
+    #[inline(always)]
+    pub fn start(
+        &self,
+        input: MatrixView<'_>,
+        columns: &[Range<usize>],
+        shared: &PartialSums,
+        sums: &mut PartialSums,
+    ) {
+        match &self.backend {
+            NetworkBackend::Fused(fused) => fused.start(input, columns, shared, sums),
+            #[cfg(feature = "candle")]
+            NetworkBackend::Candle(_) => {}
+        }
+    }
+
+    /// Computes all `outputs` of each row, given what has been `started` on all but these `columns` of the `input`.
+    #[inline(always)]
+    pub fn forward_from(
+        &self,
+        input: MatrixView<'_>,
+        columns: &[Range<usize>],
+        started: &PartialSums,
+        tape: &mut NetworkTape,
+        outputs: &mut Vec<f32>,
+    ) -> Result<()> {
+        outputs.resize(input.shape()[0] * self.shape.outputs.len(), 0.0);
+        match &self.backend {
+            NetworkBackend::Fused(fused) => {
+                fused.forward_from(input, columns, started, &mut tape.fused, outputs)
+            }
+            #[cfg(feature = "candle")]
+            NetworkBackend::Candle(candle) => candle.forward(input, &mut tape.candle, outputs)?,
+        }
+        Ok(())
+    }
+
+    /// Takes the gradients `of_outputs` back. Keeps those of the weights in the `tape`, and sets those `of_inputs`, whose rows
+    /// lie a [`stride`](crate::model::kernel::matrix::stride) of the network's inputs apart.
     #[inline(always)]
     pub fn backward(
         &self,
@@ -216,17 +255,27 @@ impl Network {
         tape: &mut NetworkTape,
         of_outputs: &[f32],
         of_inputs: &mut [f32],
-        gradients: &mut [f32],
     ) -> Result<()> {
         match &self.backend {
-            NetworkBackend::Fused(fused) => {
-                fused.backward(input, &mut tape.fused, of_outputs, of_inputs, gradients)
-            }
+            NetworkBackend::Fused(fused) => fused.backward(input, &mut tape.fused, of_outputs, of_inputs),
             #[cfg(feature = "candle")]
-            NetworkBackend::Candle(candle) => {
-                candle.backward(&mut tape.candle, of_outputs, of_inputs, gradients)?
-            }
+            NetworkBackend::Candle(candle) => candle.backward(&mut tape.candle, of_outputs, of_inputs)?,
         }
         Ok(())
+    }
+
+    /// Sets `sums` to the gradients of the weights, summed over the last backward passes of these `tapes`.
+    #[inline(always)]
+    pub fn sum_gradients<'a>(&self, tapes: impl Iterator<Item = &'a NetworkTape>, sums: &mut [f32]) {
+        match &self.backend {
+            NetworkBackend::Fused(fused) => {
+                fused.sum_gradients(&tapes.map(|tape| &tape.fused).collect::<Vec<_>>(), sums)
+            }
+            #[cfg(feature = "candle")]
+            NetworkBackend::Candle(_) => {
+                sums.fill(0.0);
+                tapes.for_each(|tape| crate::features::add_scaled(sums, &tape.candle.gradients, 1.0));
+            }
+        }
     }
 }

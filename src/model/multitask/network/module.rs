@@ -75,8 +75,14 @@ pub struct CandleNetwork {
     variables: Vec<Var>,
 }
 
-/// The input and the result of a forward pass, which hold its graph.
-pub type CandleTape = Option<(Var, Tensor)>;
+/// What a block of rows keeps from its passes.
+#[derive(Default)]
+pub struct CandleTape {
+    /// The input and the result of the forward pass, which hold its graph.
+    graph: Option<(Var, Tensor)>,
+    /// The gradients of the weights.
+    pub gradients: Vec<f32>,
+}
 
 impl CandleNetwork {
     pub fn new(
@@ -108,31 +114,25 @@ impl CandleNetwork {
         let input = Var::from_vec(values, (rows, self.inputs), &self.device)?;
         let logits = self.module.forward(&input)?;
         *outputs = logits.flatten_all()?.to_vec1()?;
-        *tape = Some((input, logits));
+        tape.graph = Some((input, logits));
         Ok(())
     }
 
     /// See [`Network::backward`](super::Network::backward).
-    pub fn backward(
-        &self,
-        tape: &mut CandleTape,
-        of_outputs: &[f32],
-        of_inputs: &mut [f32],
-        gradients: &mut [f32],
-    ) -> Result<()> {
-        let Some((input, logits)) = tape else { return Ok(()) };
+    pub fn backward(&self, tape: &mut CandleTape, of_outputs: &[f32], of_inputs: &mut [f32]) -> Result<()> {
+        let Some((input, logits)) = &tape.graph else { return Ok(()) };
         // Backpropagating from this sum gives each logit exactly the gradient that was passed in.
-        let store = (&*logits * Tensor::from_slice(of_outputs, logits.shape(), &self.device)?)?
+        let store = (logits * Tensor::from_slice(of_outputs, logits.shape(), &self.device)?)?
             .sum_all()?
             .backward()?;
         let gradient = |leaf: &Var| {
             store.get(leaf).map_or_else(|| leaf.zeros_like(), |found| Ok(found.detach()))?.flatten_all()
         };
         let all =
-            self.variables.iter().chain([&*input]).map(gradient).collect::<candle_core::Result<Vec<_>>>()?;
+            self.variables.iter().chain([input]).map(gradient).collect::<candle_core::Result<Vec<_>>>()?;
         let all: Vec<f32> = Tensor::cat(&all, 0)?.to_vec1()?;
-        let (of_weights, of_rows) = all.split_at(gradients.len());
-        gradients.copy_from_slice(of_weights);
+        let (of_weights, of_rows) = all.split_at(all.len() - input.elem_count());
+        of_weights.clone_into(&mut tape.gradients);
         for (to, from) in of_inputs.chunks_mut(stride(self.inputs)).zip(of_rows.chunks_exact(self.inputs)) {
             to[..self.inputs].copy_from_slice(from);
         }
