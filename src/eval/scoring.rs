@@ -7,10 +7,12 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 
 use crate::config::Settings;
-use crate::ingest::files::{FileScanner, ScannedRecord, SortedEvents};
 #[cfg(feature = "parquet")]
-use crate::ingest::format::arrow;
-use crate::ingest::{EventDecoder, KeepJson, RecordReader, RecordRole, RejectedRecord, RejectionLog};
+use crate::ingest::ArrowRows;
+use crate::ingest::files::{FileScanner, ScannedRecord, SortedEvents};
+use crate::ingest::{
+    DecodeResult, EventDecoder, KeepJson, RecordReader, RecordRole, RejectedRecord, RejectionLog,
+};
 use crate::model::{Prediction, Scorer};
 use crate::state::Snapshot;
 use crate::types::{EventBody, EventTime, Result};
@@ -74,16 +76,17 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
     }
 
     /// Scores rows that are in memory. Errors number them from 0, as the caller's own list does.
-    fn read(
+    fn read<R>(
         &mut self,
         decoder: &Arc<EventDecoder>,
-        rows: impl Iterator<Item = impl AsRef<[u8]>>,
+        rows: impl Iterator<Item = R>,
+        decode: impl Fn(R, &mut RecordReader, &mut Vec<u8>, &mut dyn FnMut(DecodeResult)),
     ) -> Result<()> {
         let (mut reader, mut bytes, mut reads) =
             (RecordReader::new(decoder.clone(), None), Vec::new(), Vec::new());
         for (number, row) in (0..).zip(rows) {
             bytes.clear();
-            reader.read(row.as_ref(), EventTime::MAX, &mut bytes, |read| reads.push(read));
+            decode(row, &mut reader, &mut bytes, &mut |read| reads.push(read));
             reads.drain(..).try_for_each(|read| match read {
                 Ok((_, body)) => self.push((0, number), bytes[body].into()),
                 Err(cause) => self.reject(&RejectedRecord {
@@ -138,11 +141,19 @@ pub fn score(
     let mut queue =
         ScoringQueue { scorer, each, locations: Vec::new(), bodies: Vec::new(), rejected: Vec::new() };
     match rows {
-        RowSource::Json(objects) => queue.read(&Arc::new(decoder), objects.iter())?,
+        RowSource::Json(objects) => {
+            queue.read(&Arc::new(decoder), objects.iter(), |object, reader, out, each| {
+                reader.read(object.as_bytes(), EventTime::MAX, out, each);
+            })?
+        }
         #[cfg(feature = "parquet")]
         RowSource::Arrow(batches) => {
-            let decoder = Arc::new(decoder);
-            queue.read(&decoder, batches.iter().flat_map(|batch| objects(batch, &decoder)))?;
+            let batches: Vec<_> =
+                batches.iter().map(|batch| ArrowRows::new(batch.clone(), &decoder)).collect();
+            let rows = batches.iter().flat_map(|batch| (0..batch.len()).map(move |row| (batch, row)));
+            queue.read(&Arc::new(decoder), rows, |(batch, row), reader, out, each| {
+                batch.read(row, reader, EventTime::MAX, out, each);
+            })?;
         }
         RowSource::Decoded(sorted) => {
             (0..).zip(sorted.cursor()).try_for_each(|(line, row)| queue.push((0, line), row?.body))?;
@@ -160,15 +171,4 @@ pub fn score(
         }
     }
     queue.drain_from(0)
-}
-
-#[cfg(feature = "parquet")]
-fn objects<'a>(batch: &'a RecordBatch, decoder: &EventDecoder) -> impl Iterator<Item = Vec<u8>> + use<'a> {
-    let mut names: Vec<_> = batch.schema().fields().iter().map(|field| field.name().clone()).collect();
-    decoder.match_column_names(&mut names);
-    (0..batch.num_rows()).map(move |row| {
-        let mut object = Vec::with_capacity(32 * names.len());
-        arrow::row(batch, &names, row, &mut object);
-        object
-    })
 }

@@ -16,9 +16,11 @@ mod reorder;
 mod source;
 mod stall;
 
+#[cfg(feature = "parquet")]
+pub use self::decode::ArrowRows;
 pub use self::decode::{
-    EVENT_PREFIX, EvalFields, EventDecoder, INDEX, KeepJson, POSITION, RecordReader, RecordRole,
-    RequestReader, RequestRows, Unroller,
+    DecodeResult, EVENT_PREFIX, EvalFields, EventDecoder, INDEX, KeepJson, POSITION, RecordReader,
+    RecordRole, RequestReader, RequestRows, Unroller,
 };
 pub use self::dedup::{DedupFilter, RecentEvents};
 #[cfg(test)]

@@ -26,6 +26,6 @@ pub use self::time::{EventTime, Span};
 pub use self::time_parser::{EXCEL, TimeParser};
 pub use self::value::{
     DecimalConvention, DecimalMark, ExactDecimal, FieldValue, JsonObject, JsonScanner, NOT_JSON,
-    ValueDialect, is_missing_number, separated,
+    ValueDialect, is_missing_number, separated, trimmed,
 };
 pub use self::worker::{SHARDS, Worker, owner, shard, shard_of};

@@ -2,10 +2,14 @@
 
 use csv_core::ReadRecordResult;
 
+use crate::types::trimmed;
+
 /// The cells of the last row that was split. Its buffers are reused from row to row.
 pub struct CsvCells {
     parser: csv_core::Reader,
-    text: Vec<u8>,
+    /// What the parser writes, and the same as text. Checking a whole row for UTF-8 is much faster than checking each cell.
+    bytes: Vec<u8>,
+    text: String,
     ends: Vec<usize>,
     count: usize,
 }
@@ -16,28 +20,32 @@ impl CsvCells {
             .delimiter(delimiter)
             .terminator(csv_core::Terminator::Any(b'\n'))
             .build();
-        Self { parser, text: Vec::new(), ends: vec![0; 64], count: 0 }
+        Self { parser, bytes: Vec::new(), text: String::new(), ends: vec![0; 64], count: 0 }
     }
 
     /// Splits a record into cells. Returns false if it ends inside a quoted cell.
-    pub fn split(&mut self, record: &[u8]) -> bool {
+    pub fn split(&mut self, record: &str) -> bool {
         self.parser.reset();
-        self.text.resize(self.text.len().max(record.len() + 2), 0);
+        self.bytes.resize(self.bytes.len().max(record.len() + 2), 0);
         self.count = 0;
-        let mut written = 0;
-        for mut input in [record, b"\n"] {
+        let (mut written, mut is_whole) = (0, record.is_empty());
+        'record: for mut input in [record.as_bytes(), b"\n"] {
             while !input.is_empty() {
                 let (result, read, wrote, ended) =
-                    self.parser.read_record(input, &mut self.text[written..], &mut self.ends[self.count..]);
+                    self.parser.read_record(input, &mut self.bytes[written..], &mut self.ends[self.count..]);
                 (input, written, self.count) = (&input[read..], written + wrote, self.count + ended);
                 match result {
                     ReadRecordResult::OutputEndsFull => self.ends.resize(self.ends.len() * 2, 0),
                     ReadRecordResult::InputEmpty => {}
-                    _ => return true,
+                    _ => {
+                        is_whole = true;
+                        break 'record;
+                    }
                 }
             }
         }
-        record.is_empty()
+        simdutf8::basic::from_utf8(&self.bytes[..written]).unwrap_or_default().clone_into(&mut self.text);
+        is_whole
     }
 
     /// Takes out the empty cells that a run of delimiters makes.
@@ -57,12 +65,13 @@ impl CsvCells {
     }
 
     /// The text of a cell, without the spaces around it. It is empty past the last cell.
+    #[inline]
     pub fn get(&self, column: usize) -> &str {
         if column >= self.count {
             return "";
         }
         let start = column.checked_sub(1).map_or(0, |before| self.ends[before]);
-        std::str::from_utf8(&self.text[start..self.ends[column]]).unwrap_or_default().trim()
+        trimmed(self.text.get(start..self.ends[column]).unwrap_or_default())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &str> {

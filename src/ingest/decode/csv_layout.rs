@@ -43,7 +43,7 @@ fn split(delimiter: u8, line: &[u8]) -> Vec<String> {
     }
     PARSERS.with_borrow_mut(|parsers| {
         let cells = parsers.entry(delimiter).or_insert_with(|| CsvCells::new(delimiter));
-        cells.split(line);
+        cells.split(&String::from_utf8_lossy(line));
         if delimiter == b' ' {
             cells.drop_empty();
         }
@@ -197,7 +197,7 @@ impl CsvLayout {
 
     /// Splits a row into `cells`, and returns how many it lacks, or `None` if the row is to be ignored.
     pub(super) fn split(&self, row: &str, cells: &mut CsvCells) -> Result<Option<usize>, Cause> {
-        if !cells.split(row.as_bytes()) {
+        if !cells.split(row) {
             return Err("a quoted cell is never closed; double each quote inside a cell".into());
         }
         let columns = self.names.len();

@@ -1,5 +1,7 @@
 //! Bytes to typed events. Whatever the format, the same event decodes to the same bytes.
 
+#[cfg(feature = "parquet")]
+mod arrow_rows;
 pub mod connect;
 mod coverage;
 mod csv_cells;
@@ -16,10 +18,12 @@ mod request;
 mod tests;
 mod unroll;
 
+#[cfg(feature = "parquet")]
+pub use self::arrow_rows::ArrowRows;
 pub use self::coverage::FieldCoverage;
 pub use self::csv_layout::CsvLayout;
 pub use self::decoder::{EventDecoder, KeepJson, RecordRole};
 pub use self::eval_fields::EvalFields;
-pub use self::reader::RecordReader;
+pub use self::reader::{DecodeResult, RecordReader};
 pub use self::request::{RequestReader, RequestRows};
 pub use self::unroll::{EVENT_PREFIX, INDEX, POSITION, Unroller};

@@ -64,6 +64,12 @@ impl RecordReader {
         &self.bodies.coverage
     }
 
+    /// Whether a record's bodies follow from the values of the decoder's fields alone.
+    pub(super) fn needs_only_fields(&self) -> bool {
+        let decoder = self.decoder();
+        self.constants.is_empty() && decoder.unroller.is_none() && decoder.keep == KeepJson::Nothing
+    }
+
     /// Appends the body of each of the record's events to `out`, and calls `each` for it. A record that
     /// `where` excludes has no events. `now` is the wall clock.
     #[inline]
@@ -91,7 +97,7 @@ impl RecordReader {
         each: &mut dyn FnMut(DecodeResult),
     ) -> Result<(), Cause> {
         let text = connect::with_plain_decimals(text_of(record)?)?;
-        let (text, bodies) = (&*text, &mut self.bodies);
+        let (text, needs_only_fields, bodies) = (&*text, self.needs_only_fields(), &mut self.bodies);
         let mut tell = |read: Option<DecodeResult>| {
             read.into_iter().for_each(&mut *each);
             Ok(())
@@ -103,7 +109,7 @@ impl RecordReader {
             Some((table, cells)) => {
                 let Some(short_by) = table.split(text, cells)? else { return Ok(()) };
                 self.missing_cells = short_by;
-                if as_it_is && bodies.decoder.keep == KeepJson::Nothing && table.is_flat() {
+                if needs_only_fields && table.is_flat() {
                     return tell(bodies.of_row(table, cells, now, out));
                 }
                 table.to_object(cells)?

@@ -131,9 +131,9 @@ impl<'a> FileDecoder<'a> {
         let (mut bodies, mut outcomes) =
             (Vec::with_capacity(block.text.len()), Vec::with_capacity(block.records.len()));
         let (now, mut short) = (EventTime::now(), Vec::new());
-        for record in block.records.iter().filter(|record| record.line > self.header && is_own(record.number))
-        {
-            let (bytes, line, before) = (&block.text[record.bytes.clone()], record.number, outcomes.len());
+        let records = block.records.iter().enumerate();
+        for (at, record) in records.filter(|(_, record)| record.line > self.header && is_own(record.number)) {
+            let (line, before) = (record.number, outcomes.len());
             let reject = |cause| {
                 let mut place = format!("{}, {} {}", self.path.display(), self.unit, record.line);
                 if record.earlier_on_line > 0 {
@@ -143,10 +143,10 @@ impl<'a> FileDecoder<'a> {
                     section: self.decoder.section.clone(),
                     place,
                     cause,
-                    bytes: bytes.to_vec(),
+                    bytes: block.text_of(at),
                 }))
             };
-            reader.read(bytes, now, &mut bodies, |read| {
+            block.read(at, &mut reader, now, &mut bodies, |read| {
                 outcomes.push(read.map_or_else(reject, |(time, body)| RecordOutcome::Event {
                     line,
                     time,

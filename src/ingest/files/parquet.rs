@@ -1,4 +1,4 @@
-//! Reads the rows of a Parquet file as JSON.
+//! Reads the columns of a Parquet file.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
@@ -14,8 +14,8 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::ParquetMetaData;
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::records::{BlockReader, RecordBlock};
-use crate::ingest::decode::EventDecoder;
+use super::records::{BLOCK_BYTES, BlockReader, RecordBlock, RecordSpan};
+use crate::ingest::decode::{ArrowRows, EventDecoder};
 use crate::ingest::format::{arrow, catch_panic};
 use crate::types::Result;
 
@@ -25,11 +25,11 @@ const BATCH_BYTES: i64 = 8 << 20;
 const MAX_UNPACKED_BYTES: i64 = 64 << 20;
 const MAX_COMPRESSION_RATIO: i64 = 500;
 
-/// Reads the rows of a Parquet file as blocks of JSON records.
+/// Reads the rows of a Parquet file in blocks.
 pub struct ParquetFile {
     batches: ParquetRecordBatchReader,
-    names: Vec<String>,
-    /// The batch that is being read, and its next row.
+    decoder: Arc<EventDecoder>,
+    /// What is left of the batch that is being read, and how many of its rows fill a block.
     batch: Option<(RecordBatch, usize)>,
     row: u64,
     digest: u128,
@@ -42,7 +42,7 @@ fn checked<T>(read: impl FnOnce() -> Result<T, ParquetError>) -> io::Result<T> {
 
 impl ParquetFile {
     /// Reads only the columns that `decoder` wants.
-    pub fn new(file: File, decoder: &EventDecoder) -> io::Result<Self> {
+    pub fn new(file: File, decoder: &Arc<EventDecoder>) -> io::Result<Self> {
         let digest = digest(&file)?;
         // The writer's Arrow schema is ignored, because the types that it had in memory make no difference to
         // the values.
@@ -50,8 +50,7 @@ impl ParquetFile {
         let plain = checked(|| ArrowReaderMetadata::load(&file, options.clone()))?;
         let mut names: Vec<_> = plain.schema().fields().iter().map(|field| field.name().clone()).collect();
         decoder.match_column_names(&mut names);
-        let (wanted, names): (Vec<_>, Vec<_>) =
-            names.into_iter().enumerate().filter(|(_, name)| decoder.wants(name)).unzip();
+        let wanted = (0..names.len()).filter(|column| decoder.wants(&names[*column]));
         let mask = ProjectionMask::roots(plain.parquet_schema(), wanted);
         let rows = batch_rows(plain.metadata(), &mask)?;
         let batches = checked(|| {
@@ -61,7 +60,17 @@ impl ParquetFile {
             let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file, hinted.unwrap_or(plain));
             builder.with_projection(mask).with_batch_size(rows).build()
         })?;
-        Ok(Self { batches, names, batch: None, row: 1, digest })
+        Ok(Self { batches, decoder: decoder.clone(), batch: None, row: 1, digest })
+    }
+
+    /// The next batch, and how many of its rows fill a block.
+    fn next_batch(&mut self) -> Result<Option<(RecordBatch, usize)>, ParquetError> {
+        let Some(batch) = self.batches.next().transpose()? else { return Ok(None) };
+        // A damaged file can give arrays that would panic when they are read.
+        batch.columns().iter().try_for_each(|column| column.to_data().validate_full())?;
+        let bytes: usize = batch.columns().iter().map(|column| arrow::unshared_bytes(column)).sum();
+        let rows = batch.num_rows().div_ceil(bytes / BLOCK_BYTES + 1);
+        Ok(Some((batch, rows)))
     }
 }
 
@@ -117,23 +126,16 @@ fn with_views(field: &FieldRef) -> FieldRef {
 
 impl BlockReader for ParquetFile {
     fn next_block(&mut self) -> io::Result<Option<RecordBlock>> {
-        let mut block = RecordBlock::default();
-        checked(|| {
-            while !block.is_full() {
-                match &mut self.batch {
-                    Some((batch, at)) if *at < batch.num_rows() => {
-                        block.push(self.row, |out| arrow::row(batch, &self.names, *at, out));
-                        (*at, self.row) = (*at + 1, self.row + 1);
-                    }
-                    _ => match self.batches.next().transpose()? {
-                        Some(batch) => self.batch = Some((batch, 0)),
-                        None => break,
-                    },
-                }
-            }
-            Ok(())
-        })?;
-        Ok((!block.records.is_empty()).then_some(block))
+        if self.batch.as_ref().is_none_or(|(rest, _)| rest.num_rows() == 0) {
+            self.batch = checked(|| self.next_batch())?;
+        }
+        let Some((rest, rows)) = &mut self.batch else { return Ok(None) };
+        let length = rest.num_rows().min(*rows);
+        let rows = ArrowRows::new(rest.slice(0, length), &self.decoder);
+        *rest = rest.slice(length, rest.num_rows() - length);
+        let records = (self.row..).take(length).map(|row| RecordSpan::new(0..0, row)).collect();
+        self.row += length as u64;
+        Ok(Some(RecordBlock { text: Vec::new(), records, rows: Some(rows) }))
     }
 
     fn position(&self) -> u64 {

@@ -10,9 +10,10 @@ use xxhash_rust::xxh3::Xxh3Default;
 
 use super::objects::{ObjectLayout, ObjectSplitter, adjoining_objects};
 use super::open::{ByteStream, FileContents, open};
-use crate::types::{Error, IoContext, MAX_EVENT_BYTES, Result};
+use crate::ingest::decode::{DecodeResult, RecordReader};
+use crate::types::{Error, EventTime, IoContext, MAX_EVENT_BYTES, Result};
 
-const BLOCK_BYTES: usize = 512 << 10;
+pub const BLOCK_BYTES: usize = 512 << 10;
 /// The most records in a block. Each may become a rejection, which takes more memory than a short record.
 const MAX_RECORDS: usize = 8192;
 /// A line longer than this means that the file is of the wrong kind, so reading stops.
@@ -44,9 +45,47 @@ impl RecordSpan {
 pub struct RecordBlock {
     pub text: Vec<u8>,
     pub records: Vec<RecordSpan>,
+    /// In a typed table, this has a row for each record, and there is no text.
+    #[cfg(feature = "parquet")]
+    pub rows: Option<crate::ingest::decode::ArrowRows>,
 }
 
 impl RecordBlock {
+    fn of_text(text: Vec<u8>, records: Vec<RecordSpan>) -> Self {
+        Self {
+            text,
+            records,
+            #[cfg(feature = "parquet")]
+            rows: None,
+        }
+    }
+
+    /// Calls [`RecordReader::read`] for the record with this index.
+    #[inline]
+    pub fn read(
+        &self,
+        at: usize,
+        reader: &mut RecordReader,
+        now: EventTime,
+        out: &mut Vec<u8>,
+        each: impl FnMut(DecodeResult),
+    ) {
+        #[cfg(feature = "parquet")]
+        if let Some(rows) = &self.rows {
+            return rows.read(at, reader, now, out, each);
+        }
+        reader.read(&self.text[self.records[at].bytes.clone()], now, out, each);
+    }
+
+    /// The text of the record with this index, or the JSON of that row.
+    pub fn text_of(&self, at: usize) -> Vec<u8> {
+        #[cfg(feature = "parquet")]
+        if let Some(rows) = &self.rows {
+            return rows.json(at);
+        }
+        self.text[self.records[at].bytes.clone()].to_vec()
+    }
+
     pub fn is_full(&self) -> bool {
         self.text.len() >= BLOCK_BYTES || self.records.len() >= MAX_RECORDS
     }
@@ -59,7 +98,7 @@ impl RecordBlock {
     }
 }
 
-/// A file as blocks of records: its own text, or JSON for the rows of a typed format.
+/// A file as blocks of records: its own text, JSON for the records of Avro, or the columns of Parquet.
 pub trait BlockReader: Send {
     /// Returns the next block, or `None` at the end of the file.
     fn next_block(&mut self) -> io::Result<Option<RecordBlock>>;
@@ -135,7 +174,7 @@ impl TextFile {
                 "an object is larger than 1 MiB; write an array of events, or one per line",
             ));
         }
-        Ok(RecordBlock { text: std::mem::replace(&mut self.buffer, rest), records })
+        Ok(RecordBlock::of_text(std::mem::replace(&mut self.buffer, rest), records))
     }
 
     fn next_lines(&mut self) -> io::Result<RecordBlock> {
@@ -163,7 +202,7 @@ impl TextFile {
             records = records.into_iter().flat_map(|record| split_adjoining(&text, record)).collect();
         }
         self.number(&mut records);
-        Ok(RecordBlock { text, records })
+        Ok(RecordBlock::of_text(text, records))
     }
 
     fn number(&mut self, records: &mut [RecordSpan]) {

@@ -1,4 +1,4 @@
-//! Writes rows of Arrow arrays as JSON. They come from Parquet files and from data frames.
+//! The values in Arrow arrays, which come from Parquet files and from data frames.
 
 use std::ops::Range;
 
@@ -12,6 +12,44 @@ use super::json_writer::JsonWriter;
 /// Appends one row as an object whose members have these `names`.
 pub fn row(batch: &RecordBatch, names: &[String], row: usize, out: &mut Vec<u8>) {
     JsonWriter::new(out).object(names.iter().zip(batch.columns()), |json, column| value(column, row, json));
+}
+
+/// One value of a column. The ranges are in the text that [`cell`] has appended to.
+pub enum ArrowCell<'a> {
+    Missing,
+    Text(&'a str),
+    /// A whole number that is not negative.
+    Digits(Range<usize>),
+    Json(Range<usize>),
+}
+
+/// Takes one value. Text is borrowed, and other values are spelled in `out` as [`row`] would spell them.
+#[inline]
+pub fn cell<'a>(array: &'a dyn Array, at: usize, out: &mut Vec<u8>) -> ArrowCell<'a> {
+    let start = out.len();
+    match array.data_type() {
+        _ if array.is_null(at) => ArrowCell::Missing,
+        DataType::Utf8 => ArrowCell::Text(array.as_string::<i32>().value(at)),
+        DataType::LargeUtf8 => ArrowCell::Text(array.as_string::<i64>().value(at)),
+        DataType::Utf8View => ArrowCell::Text(array.as_string_view().value(at)),
+        kind => {
+            value(array, at, &mut JsonWriter::new(out));
+            let is_digits = kind.is_integer() && out[start] != b'-';
+            if is_digits { ArrowCell::Digits(start..out.len()) } else { ArrowCell::Json(start..out.len()) }
+        }
+    }
+}
+
+/// About how many bytes an array's values would take if they shared no memory.
+pub fn unshared_bytes(array: &dyn Array) -> usize {
+    match array.data_type() {
+        DataType::Utf8View => array.as_string_view().lengths().map(|length| length as usize).sum(),
+        DataType::BinaryView => array.as_binary_view().lengths().map(|length| length as usize).sum(),
+        DataType::List(_) => unshared_bytes(array.as_list::<i32>().values()),
+        DataType::Map(..) => unshared_bytes(array.as_map().entries()),
+        DataType::Struct(_) => array.as_struct().columns().iter().map(|column| unshared_bytes(column)).sum(),
+        _ => array.get_buffer_memory_size(),
+    }
 }
 
 fn value(array: &dyn Array, at: usize, json: &mut JsonWriter<'_>) {

@@ -1,6 +1,6 @@
 //! Converts Arrow, Avro and Protobuf to and from JSON text.
 //!
-//! Every typed format is written as JSON and then goes through the one decoder in `decode`. That is why the
+//! Every typed value is spelled as in JSON and then goes through the one decoder in `decode`. That is why the
 //! same events give the same model in any format.
 
 #[cfg(feature = "parquet")]

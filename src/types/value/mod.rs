@@ -187,7 +187,7 @@ pub fn separated(text: &str, separator: char) -> impl Iterator<Item = &str> {
 
 /// Does what `trim` does, but is faster when there is nothing to trim.
 #[inline(always)]
-fn trimmed(text: &str) -> &str {
+pub fn trimmed(text: &str) -> &str {
     let is_visible = |end: Option<&u8>| end.is_some_and(u8::is_ascii_graphic);
     if is_visible(text.as_bytes().first()) && is_visible(text.as_bytes().last()) { text } else { text.trim() }
 }
