@@ -3,11 +3,12 @@
 import json
 import os
 import re
+import resource
 import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ from unittest.mock import patch
 
 ROOT = Path(__file__).resolve().parent.parent
 BINARY = Path(os.environ.get("POSTCLICK_BINARY", ROOT / "target/release/postclick"))
+ROUNDS = int(os.environ.get("POSTCLICK_ROUNDS", 3))
 STREAMS = ("exposures", "clicks", "conversions")
 
 Argument = str | int | float | Path
@@ -66,6 +68,14 @@ def postclick(*arguments: Argument, workers: int | None = None) -> Run:
         stdout.seek(0)
         logs = [json.loads(line) for line in done.stderr.splitlines()]
         return Run(seconds, 1024 * int(peak.read()), stdout.read(), logs)
+
+
+def cpu_seconds(run: Callable[[], object]) -> float:
+    """Of the processes that `run` starts."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    run()
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 def config(shop: Path) -> list[Argument]:

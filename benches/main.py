@@ -7,7 +7,8 @@ from pathlib import Path
 
 # Each benchmark is the function of its name in one of these modules.
 MODULES = {
-    "speed": ["paper", "small", "join", "topics", "untuned", "negatives"],
+    "training_speed": ["training"],
+    "speed": ["paper", "join", "topics", "untuned", "negatives"],
     "quality": ["simulator", "sweeps", "theorems", "kuairand", "coat"],
     "markets": ["markets", "market_peers", "wide_markets", "wide_peers", "slots", "delay"],
     "public_logs": ["public_logs"],
@@ -25,8 +26,8 @@ MODULES = {
 def main() -> None:
     homes = {name: module for module, names in MODULES.items() for name in names}
     parser = argparse.ArgumentParser(prog="scripts/bench")
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(homes)}; by default the first four")
-    names = parser.parse_args().names or MODULES["speed"][:4]
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(homes)}; by default the first")
+    names = parser.parse_args().names or ["training"]
     if unknown := set(names) - set(homes):
         parser.error(f"no such benchmark: {', '.join(unknown)}")
     for name in names:

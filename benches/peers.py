@@ -231,15 +231,3 @@ def train(model: MultiDr | RechubEsmm, data: Data, negatives: float = 1) -> Resu
     clicked, entropy = data.test.click > 0, functional.binary_cross_entropy
     losses = entropy(ctr, data.test.click), entropy(cvr[clicked], data.test.conversion[clicked])
     return Result(BATCH * len(batches) / float(kept.float().mean()) / seconds, [float(loss) for loss in losses])
-
-
-def infer(workload: Workload, data: Data, precision: str) -> Result:
-    """Scores the training rows with the CTR and CVR towers."""
-    model = MultiDr(workload, data)
-    for part in (model.table, *model.towers):
-        part.to(torch.bfloat16 if precision == "bf16" else torch.float32)
-    started = time.perf_counter()
-    with torch.inference_mode():
-        for rows in data.train.batches():
-            model.predict(rows)
-    return Result(len(data.train.click) / (time.perf_counter() - started), [])

@@ -1,45 +1,43 @@
 """Several workers on one machine: their speed, memory and traffic, and what they learn."""
 
-import itertools
 import shutil
 import statistics
 from pathlib import Path
 
-from harness import STREAMS, Argument, Run, logs, overrides, postclick, precisions, table
+from harness import ROUNDS, STREAMS, Argument, Run, logs, overrides, postclick, table
 from quality import public
 from workloads import PAPER
 
-ROUNDS = 5
-
 
 def workers(shop: Path) -> None:
-    PAPER.simulate(shop)
+    PAPER.write_logs(shop)
 
-    def train(count: int, precision: str, batch: int) -> Run:
+    def train(count: int, batch: int) -> Run:
         shutil.rmtree(shop / "model", ignore_errors=True)
-        settings = [*PAPER.settings(precision), *overrides("train.threads=1", f"train.batch={batch}")]
+        settings = overrides("train.threads=1", f"train.batch={batch}")
         return postclick("replay", *logs(shop), "--flush", "--checkpoint", shop / "model", *settings, workers=count)
 
     rows = []
-    for precision, batch in itertools.product(precisions(), (1024, 4096)):
-        pairs = [[PAPER.exposures / train(count, precision, batch).seconds for count in (1, 2)] for _ in range(ROUNDS)]
+    for batch in (256, 2048):
+        pairs = [[PAPER.exposures / train(count, batch).seconds for count in (1, 2)] for _ in range(ROUNDS)]
         one, two = (statistics.median(speeds) for speeds in zip(*pairs, strict=True))
         ratios = sorted(b / a for a, b in pairs)
         speeds = [f"{speed / 1e3:.0f}k" for speed in (one, two)]
-        rows.append([precision, f"{batch:,}", *speeds, f"{two / one:.2f}×", f"{ratios[0]:.2f}–{ratios[-1]:.2f}"])
-    table(["Precision", "Batch", "One worker, rows/s", "Two", "Ratio", "Range"], rows)
+        rows.append([f"{batch:,}", *speeds, f"{two / one:.2f}×", f"{ratios[0]:.2f}–{ratios[-1]:.2f}"])
+    table(["Batch", "One worker, rows/s", "Two", "Ratio", "Range"], rows)
 
     rows, alone = [], 0
     for count in (1, 2, 3):
-        summary = train(count, "f32", 1024).summary
+        summary = train(count, 256).summary
         stats, samples, steps = summary["workers"], summary["exposures"]["trained"], summary["steps"]
         alone = alone or stats[0]["embedding_bytes"]
         shares = ", ".join(f"{worker['embedding_bytes'] / alone:.3f}" for worker in stats)
         sent = [f"{sum(worker[key] for worker in stats) / samples:,.0f}" for key in ("sent_for_join", "sent_for_steps")]
         per_id = sum(worker["embedding_bytes"] for worker in stats) / sum(worker["resident_ids"] for worker in stats)
-        rows.append([str(count), shares, f"{per_id:.0f}", *sent, f"{stats[0]['summed'] / steps / 1e6:.2f} MB"])
+        per_step = [f"{stats[0]['summed'] / steps / 1e6:.2f} MB", f"{stats[0]['all_to_alls'] / steps:.1f}"]
+        rows.append([str(count), shares, f"{per_id:.0f}", *sent, *per_step])
     header = ["Workers", "Table memory of each", "Bytes per id", "Sent per row: join", "embeddings and logits"]
-    table([*header, "All-reduced per step"], rows)
+    table([*header, "All-reduced per step", "All-to-alls per step"], rows)
 
 
 def worker_quality(work: Path) -> None:

@@ -1,4 +1,4 @@
-"""`serve` under load, beside PyTorch and ONNX Runtime behind FastAPI, and how fresh its model is."""
+"""`serve` and `predict` beside PyTorch and ONNX Runtime, and how fresh a served model is."""
 
 import json
 import os
@@ -11,12 +11,15 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import confluent_kafka
+import torch
 
-from harness import ROOT, command, config, free_port, kafka, logs, postclick, precisions, table
+from exported import Export, as_inputs
+from harness import ROOT, command, config, free_port, kafka, logs, postclick, table
 from servers import ask, figures, running, server, wrk
 from workloads import NOT_FEATURES, PAPER
 
 ROWS, CONNECTIONS, SECONDS, ROUNDS = 200, (2, 4, 8), 3, 3
+BATCH = 1024
 # Ten of the 23 features describe the user and the page.
 CONTEXT = {"user_id", "segment", "device", "page", *(f"extra_{at}" for at in range(6))}
 
@@ -57,23 +60,19 @@ def under_load(shop: Path, urls: dict[str, str]) -> dict[str, list[dict[str, flo
 
 
 def serving(shop: Path) -> None:
-    PAPER.simulate(shop)
-    postclick("replay", *logs(shop), "--flush", "--checkpoint", shop / "model", *PAPER.settings("f32"))
+    PAPER.write_logs(shop)
+    postclick("replay", *logs(shop), "--flush", "--checkpoint", shop / "model")
     postclick("export", "--checkpoint", shop / "model", "--output", shop / "export")
     body, port = write_requests(shop)[0], free_port()
     peers = {"PyTorch": f"http://127.0.0.1:{port}/torch", "ONNX Runtime": f"http://127.0.0.1:{port}/onnx"}
     with ExitStack() as stack:
-        urls = {
-            f"postclick {precision}": stack.enter_context(server(shop / "model", f"train.precision={precision}"))[0]
-            + "/v1/predict"
-            for precision in precisions()
-        }
+        urls = {"postclick": stack.enter_context(server(shop / "model"))[0] + "/v1/predict"}
         uvicorn = f"-m uvicorn peer_server:app --port {port} --workers {os.cpu_count()} --no-access-log".split()
         stack.enter_context(running([sys.executable, *uvicorn, "--app-dir", ROOT / "benches"], EXPORT=f"{shop}/export"))
-        ours = json.loads(ask(urls["postclick f32"], body))["predictions"]
+        ours = json.loads(ask(urls["postclick"], body))["predictions"]
         for name, url in peers.items():
             pairs = zip(ours, json.loads(ask(url, body))["predictions"], strict=True)
-            if max(abs(a["ctcvr"] - b["ctcvr"]) for a, b in pairs) > 1e-5:
+            if max(abs(a[rate] - b[rate]) for a, b in pairs for rate in a) > 1e-5:
                 raise RuntimeError(f"{name} does not serve the same model")
         loads = under_load(shop, urls | peers)
 
@@ -88,6 +87,32 @@ def serving(shop: Path) -> None:
         for name, found in loads.items()
     ]
     table(["Rows/s, p99", *(f"{at} connections" for at in CONNECTIONS), *(f"vs {peer}" for peer in peers)], rows)
+    prediction(shop)
+
+
+def prediction(shop: Path) -> None:
+    """`predict` is timed from its start to its exit, and PyTorch on rows that are encoded already."""
+    model = Export(shop / "export")
+    with (shop / "test.jsonl").open() as file:
+        rows = [json.loads(line) for line in file]
+    encoded = [model.encode(model.features, rows[at : at + BATCH]) for at in range(0, len(rows), BATCH)]
+    batches = [(bags, as_inputs(numbers)) for bags, numbers in encoded]
+
+    def pytorch() -> float:
+        started = time.perf_counter()
+        with torch.inference_mode():
+            for bags, numbers in batches:
+                model.with_torch(model.pool(bags, len(model.features)), numbers)
+        return len(rows) / (time.perf_counter() - started)
+
+    def ours() -> float:
+        return PAPER.exposures / postclick("predict", "--checkpoint", shop / "model", shop / "exposures.jsonl").seconds
+
+    own, theirs = map(statistics.median, zip(*((ours(), pytorch()) for _ in range(ROUNDS)), strict=True))
+    table(
+        ["`predict`, rows/s", "PyTorch", "Ratio"],
+        [[f"{own / 1e3:.0f}k", f"{theirs / 1e3:.0f}k", f"{own / theirs:.2f}×"]],
+    )
 
 
 def freshness(shop: Path) -> None:

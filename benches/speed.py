@@ -1,6 +1,5 @@
-"""postclick against its peers: in turn, in one run, on the same data and the same cores."""
+"""The paper's model and the join against their peers: in turn, in one run, on the same data and the same cores."""
 
-import os
 import shutil
 import statistics
 import time
@@ -15,11 +14,10 @@ import torch
 
 import joins
 import peers
-from harness import Argument, config, kafka, logs, overrides, postclick, precisions, table
+from harness import ROUNDS, Argument, config, kafka, logs, overrides, postclick, precisions, table
 from peers import Result
 from workloads import PAPER, SMALL, Workload
 
-ROUNDS = int(os.environ.get("POSTCLICK_ROUNDS", 3))
 PRECISIONS = precisions()
 
 
@@ -56,7 +54,7 @@ def train(workload: Workload, shop: Path, precision: str, source: list[Argument]
     return Result(run.summary["exposures"]["trained"] / run.seconds, [scores[k]["logloss"] for k in ("ctr", "cvr")])
 
 
-def training(workload: Workload, shop: Path) -> tuple[peers.Data, dict[str, float]]:
+def training(workload: Workload, shop: Path) -> dict[str, float]:
     workload.simulate(shop)
     data = peers.load(shop / "joined.jsonl", shop / "test.jsonl")
     entrants: dict[str, Callable[[], Result]] = {
@@ -64,7 +62,7 @@ def training(workload: Workload, shop: Path) -> tuple[peers.Data, dict[str, floa
         **{f"postclick {p}": partial(train, workload, shop, p, ["replay", *logs(shop)]) for p in PRECISIONS},
         **{f"tuned {p}": tuned(workload, data, p) for p in PRECISIONS},
     }
-    return data, compare(f"Training, *{workload.name}*", entrants, [f"tuned {p}" for p in PRECISIONS])
+    return compare(f"Training, *{workload.name}*", entrants, [f"tuned {p}" for p in PRECISIONS])
 
 
 def tuned(workload: Workload, data: peers.Data, precision: str, negatives: float = 1) -> Callable[[], Result]:
@@ -134,23 +132,13 @@ def peak(precision: str) -> float:
     return 2 * 2048**3 / min(seconds(operand) for operand in operands for _ in range(20))
 
 
-def predict(shop: Path, precision: str) -> Result:
-    """From starting the process to its exit: opening the checkpoint, reading JSON and writing JSON."""
-    model = ["--checkpoint", f"{shop}/model-{PRECISIONS[-1]}", *overrides(f"train.precision={precision}")]
-    run = postclick("predict", *model, shop / "exposures.jsonl")
-    return Result(run.stdout.count("\n") / run.seconds, [])
-
-
 def paper(shop: Path) -> None:
-    data, speeds = training(PAPER, shop)
+    speeds = training(PAPER, shop)
     rates = {p: (speeds[f"postclick {p}"] * PAPER.operations_per_row(), peak(p)) for p in PRECISIONS}
     table(
         ["Precision", "postclick, end to end", "Measured peak", "Share"],
         [[p, *(f"{rate / 1e9:.0f} GFLOP/s" for rate in pair), f"{pair[0] / pair[1]:.0%}"] for p, pair in rates.items()],
     )
-    scorers: dict[str, Callable[[], Result]] = {f"postclick {p}": partial(predict, shop, p) for p in PRECISIONS}
-    scorers |= {f"PyTorch {p}": partial(peers.infer, PAPER, data, p) for p in PRECISIONS}
-    compare("Prediction, *paper*", scorers, [f"PyTorch {p}" for p in PRECISIONS])
 
 
 def topics(shop: Path) -> None:
@@ -164,10 +152,6 @@ def topics(shop: Path) -> None:
         for precision in PRECISIONS:
             entrants = {name: partial(train, PAPER, shop, precision, source) for name, source in sources.items()}
             compare(f"Kafka, *paper*, {precision}", entrants, ["replay"])
-
-
-def small(shop: Path) -> None:
-    training(SMALL, shop)
 
 
 def join(shop: Path) -> None:

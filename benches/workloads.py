@@ -18,11 +18,14 @@ class Workload:
     dim: int
     hidden: tuple[int, ...]
 
-    def simulate(self, shop: Path) -> None:
-        """Writes the logs, and for the peers joined.jsonl with the final labels."""
+    def write_logs(self, shop: Path) -> None:
+        """Their settings are those of the default model."""
         shape: list[Argument] = ["--features", self.features, "--ids", self.ids, "--ctr", self.ctr]
         postclick("simulate", "--output", shop, "--exposures", self.exposures, *shape)
-        # The peers have the towers alone.
+
+    def simulate(self, shop: Path) -> None:
+        """Writes the logs with the settings of edition 1, and for the peers joined.jsonl with the final labels."""
+        self.write_logs(shop)
         use_first_edition(shop)
         postclick("join", *logs(shop), "--output", shop / "joined.jsonl")
 
