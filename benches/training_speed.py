@@ -75,10 +75,11 @@ class SameNetwork(nn.Module):  # type: ignore[misc]
         return loss + 0.1 * entropy(published, m + o / p * (r - m), weights)
 
 
-def pytorch(rows: pl.DataFrame) -> Callable[[int], float]:
-    """Returns what times the steps on so many threads, for all the rows. The ids learn by Adagrad, which is cheaper
+def pytorch(rows: pl.DataFrame) -> Callable[[], float]:
+    """Returns what times the steps on two threads, for all the rows. The ids learn by Adagrad, which is cheaper
     than a Kalman step. They are numbered, and the rows for the tower of conversions chosen, before the clock starts."""
     torch.manual_seed(0)
+    torch.set_num_threads(2)
     ids, labels = torch.tensor(rows[:, :-2].to_numpy()).long(), torch.tensor(rows[:, -2:].to_numpy()).float()
     sizes = ids.max(dim=0).values + 1
     weights = torch.where(labels[:, 0] > 0, 1.0, (torch.rand(len(ids)) < 0.055) / 0.055)
@@ -88,8 +89,7 @@ def pytorch(rows: pl.DataFrame) -> Callable[[int], float]:
     squares, network = torch.full_like(records, 0.05), SameNetwork(ids.shape[1])
     loss, adam = torch.compile(network, dynamic=False), torch.optim.Adam(network.parameters(), 1e-3, fused=True)
 
-    def run(threads: int) -> float:
-        torch.set_num_threads(threads)
+    def run() -> float:
         started = time.perf_counter()
         for own, label, kept in steps:
             gathered = records.index_select(0, own.flatten()).unflatten(0, own.shape).requires_grad_()
@@ -104,7 +104,7 @@ def pytorch(rows: pl.DataFrame) -> Callable[[int], float]:
             records.index_copy_(0, distinct, moved)
         return (time.perf_counter() - started) * len(rows) / (BATCH * len(steps))
 
-    run(2)
+    run()
     return run
 
 
@@ -127,7 +127,7 @@ def measure(work: Path, features: int, size: int) -> dict[str, float]:
         "plain": partial(vowpal_wabbit, work, "rows.vw"),
         "pairs": lambda: 10 * vowpal_wabbit(work, "tenth.vw", "-q", "aa"),
         "two threads": partial(replay, work, "rows.csv", 2),
-        "PyTorch": partial(peer, 2),
+        "PyTorch": peer,
     }
     rounds = [{name: size / run() for name, run in entrants.items()} for _ in range(ROUNDS)]
     return {name: statistics.median(speeds[name] for speeds in rounds) for name in entrants}

@@ -18,7 +18,7 @@ const MAX_ANCESTORS: usize = 16;
 
 /// Whether a key is that of a row which a server caches: an embedding, a row of a side table, or a counter.
 pub fn is_row(key: &[u8]) -> bool {
-    let own = CompanionStore::own_key(key).unwrap_or(key);
+    let own = CompanionStore::key_in_model(key);
     [keys::EMBEDDINGS, keys::TABLE_ROWS, keys::COUNTER_ROWS].iter().any(|prefix| own.starts_with(prefix))
 }
 

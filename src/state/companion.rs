@@ -24,6 +24,11 @@ impl CompanionStore {
         Some(&named[memchr::memchr(b'/', named)? + 1..])
     }
 
+    /// A key of the whole store as its own model sees it, whether that is a companion or the main one.
+    pub fn key_in_model(key: &[u8]) -> &[u8] {
+        Self::own_key(key).unwrap_or(key)
+    }
+
     fn whole_key(&self, key: &[u8]) -> Vec<u8> {
         [&self.prefix, key].concat()
     }

@@ -64,10 +64,14 @@ impl RecordReader {
         &self.bodies.coverage
     }
 
+    /// Whether a record is one event as it stands: nothing is added to it, and nothing unrolled.
+    fn reads_as_it_is(&self) -> bool {
+        self.constants.is_empty() && self.decoder().unroller.is_none()
+    }
+
     /// Whether a record's bodies follow from the values of the decoder's fields alone.
     pub(super) fn needs_only_fields(&self) -> bool {
-        let decoder = self.decoder();
-        self.constants.is_empty() && decoder.unroller.is_none() && decoder.keep == KeepJson::Nothing
+        self.reads_as_it_is() && self.decoder().keep == KeepJson::Nothing
     }
 
     /// Appends the body of each of the record's events to `out`, and calls `each` for it. A record that
@@ -97,12 +101,12 @@ impl RecordReader {
         each: &mut dyn FnMut(DecodeResult),
     ) -> Result<(), Cause> {
         let text = connect::with_plain_decimals(text_of(record)?)?;
-        let (text, needs_only_fields, bodies) = (&*text, self.needs_only_fields(), &mut self.bodies);
+        let (as_it_is, needs_only_fields) = (self.reads_as_it_is(), self.needs_only_fields());
+        let (text, bodies) = (&*text, &mut self.bodies);
         let mut tell = |read: Option<DecodeResult>| {
             read.into_iter().for_each(&mut *each);
             Ok(())
         };
-        let as_it_is = self.constants.is_empty() && bodies.decoder.unroller.is_none();
         let mut event = match &mut self.table {
             None if as_it_is => return tell(bodies.of_json(text, now, out)),
             None => JsonObject::parse(text)?,

@@ -111,7 +111,7 @@ impl Trainable for MultitaskModel {
             self.shown.sum_for_network(self.trained.for_pass().network, &mut self.sums.network);
         }
         is_finite &= self.sums.are_safe() && result.outcome.loss.values().all(|loss| loss.is_finite());
-        if !self.update(batch, is_finite, progress.steps + 1)? {
+        if !self.update(batch, is_repeat, is_finite, progress.steps + 1)? {
             return Ok(TrainedStep::Skipped);
         }
         MultitaskObjective::measure(
@@ -322,8 +322,7 @@ impl MultitaskModel {
     }
 
     /// Sums the gradients of all workers and applies them, unless those of any are not finite. Says whether it has applied them.
-    fn update(&mut self, batch: &Batch, is_finite: bool, step: u64) -> Result<bool> {
-        let is_repeat = batch.rows.iter().any(BatchRow::is_repeated);
+    fn update(&mut self, batch: &Batch, is_repeat: bool, is_finite: bool, step: u64) -> Result<bool> {
         let samples = batch.rows.iter().filter(|row| row.is_sample()).count();
         // Only a model with confounders needs the mean of the pooled rows.
         let mut row_sum = Vec::new();

@@ -107,15 +107,16 @@ impl BatchIds<'_> {
                 }
             };
             let vector = &mut pooled[feature * dim..][..dim];
-            for (to, from) in vector.as_chunks_mut::<8>().0.iter_mut().zip(record.as_chunks().0) {
-                let from: [f32; 8] = *from;
-                *to = std::array::from_fn(|at| gate * from[at]);
-            }
             if let Some(history) = column.attended.as_ref().filter(|_| !is_hidden) {
                 let candidates = (self.records[history.candidate], &self.columns[history.candidate]);
                 vector.copy_from_slice(&record[..dim]);
                 history.add_row(candidates, row, vector, &mut attended);
                 vector.iter_mut().for_each(|number| *number *= gate);
+            } else {
+                for (to, from) in vector.as_chunks_mut::<8>().0.iter_mut().zip(record.as_chunks().0) {
+                    let from: [f32; 8] = *from;
+                    *to = std::array::from_fn(|at| gate * from[at]);
+                }
             }
             for head in 0..shape.heads() {
                 let (from, to) = (shape.head_in_record(head), first_weight + 2 * features * head);

@@ -9,17 +9,12 @@ use crate::state::store::{ScanVisitor, StateStore, WriteBatch};
 use crate::types::{Error, Result, owner};
 
 /// The parts of a checkpoint, by rank. An embedding is read from the part of its shard's owner, and all else
-/// from the root's.
+/// from the root's. A companion's embeddings are sharded like those of the main model.
 pub struct MergedStore(pub Vec<Arc<dyn StateStore>>);
-
-/// A companion's embeddings are sharded like those of the main model.
-fn own_key(key: &[u8]) -> &[u8] {
-    CompanionStore::own_key(key).unwrap_or(key)
-}
 
 impl MergedStore {
     fn part_of(&self, key: &[u8]) -> usize {
-        shard_of_record(own_key(key)).map_or(0, |shard| owner(shard, self.0.len()))
+        shard_of_record(CompanionStore::key_in_model(key)).map_or(0, |shard| owner(shard, self.0.len()))
     }
 }
 
@@ -29,7 +24,7 @@ impl StateStore for MergedStore {
     }
 
     fn scan(&self, prefix: &[u8], visit: ScanVisitor<'_>) -> Result<()> {
-        if own_key(prefix) != keys::EMBEDDINGS {
+        if CompanionStore::key_in_model(prefix) != keys::EMBEDDINGS {
             return self.0[self.part_of(prefix)].scan(prefix, visit);
         }
         let mut more = true;

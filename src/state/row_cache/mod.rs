@@ -200,7 +200,10 @@ impl RowCache {
         let rows = self.read();
         let (is_full, newest) = (rows.bytes > rows.budget / 8 * 7, rows.newest);
         drop(rows);
-        for table in (0..TABLES).filter(|_| is_full) {
+        if !is_full {
+            return;
+        }
+        for table in 0..TABLES {
             // The hash orders the rows that were used at the same time.
             let order = |row: &CachedRow| (row.last_used(), row.hash);
             let mut all: Vec<_> = self.read().tables[table].iter().map(order).collect();
