@@ -19,7 +19,7 @@ const FEATURES: [(&str, bool); 4] = [
 #[derive(Args)]
 #[command(after_help = "It exits with 1 if a device fails.\n\nExample: postclick doctor")]
 pub struct DoctorCommand {
-    /// How many steps to train on each device
+    /// How many steps to train the default model on each device. The large model takes a fortieth as many
     #[arg(long, value_name = "N", default_value_t = 200, value_parser = clap::value_parser!(u64).range(10..=1_000_000))]
     steps: u64,
 }
@@ -35,8 +35,8 @@ impl DoctorCommand {
             CudaSupport::Devices(count) => count.to_string(),
             CudaSupport::Broken(cause) => cause.clone(),
         };
-        let trials = try_devices(self.steps, |device, precision| {
-            tracing::info!("training on {device}, in {precision}")
+        let trials = try_devices(self.steps, |[size, device, precision]| {
+            tracing::info!("training the {size} size on {device}, in {precision}")
         })?;
         let is_sound =
             trials.iter().all(|trial| trial.fault.is_none()) && !matches!(support, CudaSupport::Broken(_));
@@ -44,12 +44,11 @@ impl DoctorCommand {
         let (version, target) =
             (env!("CARGO_PKG_VERSION"), format!("{} {}", std::env::consts::ARCH, std::env::consts::OS));
         let text = format!(
-            "postclick {version} for {target}, with the features: {}\nCPU: {threads} threads; {}\nNVIDIA GPUs: {cuda}\n\n{} steps of the paper's model:\n{}",
+            "postclick {version} for {target}, with the features: {}\nCPU: {threads} threads; {}\nNVIDIA GPUs: {cuda}\n\n{}",
             if features.is_empty() { "none".into() } else { features.join(", ") },
             instructions.join(", "),
-            self.steps,
             table(
-                ["device", "precision", "rows/s", "log loss", "gap to the CPU", "result"],
+                ["model", "steps", "device", "precision", "rows/s", "log loss", "gap to the CPU", "result"],
                 trials.iter().map(row)
             ),
         );
@@ -71,6 +70,8 @@ impl DoctorCommand {
 fn row(trial: &DeviceTrial) -> Vec<String> {
     let shown = |figure: Option<f64>, show: fn(f64) -> String| figure.map_or("-".into(), show);
     vec![
+        trial.size.into(),
+        trial.steps.to_string(),
         trial.device.clone(),
         format!("{:?}", trial.precision).to_lowercase(),
         shown(trial.rows_per_second, |rate| format!("{:.0}k", rate / 1e3)),

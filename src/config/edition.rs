@@ -42,7 +42,6 @@ impl Settings {
                 ("train.embedding_optimizer", train.embedding_optimizer != plain.train.embedding_optimizer),
                 ("train.embedding_learning_rate", train.embedding_learning_rate.is_some()),
                 ("train.group_ids", train.group_ids),
-                ("train.precision", train.precision != plain.train.precision),
                 ("embedding.revisit", embedding.revisit != plain.embedding.revisit),
                 ("the `dim` of a feature", self.features.values().any(|feature| feature.dim.is_some())),
             ]);

@@ -7,9 +7,9 @@ use super::column::{FeatureColumn, WeightedId};
 use super::pooling::{BatchEmbeddings, add_scaled};
 
 /// The factor on a cosine in the softmax. The candidate itself gets e⁴ times the weight of an unrelated id.
-const SHARPNESS: f32 = 4.0;
+pub const SHARPNESS: f32 = 4.0;
 /// It is added to a squared length, so that an embedding of zeros has a cosine.
-const EPSILON: f32 = 1e-4;
+pub const EPSILON: f32 = 1e-4;
 
 /// The ids of how often a history holds the candidate. No id of a user's starts with a space.
 const REPEATS: [&[u8]; 4] = [b" 0", b" 1", b" 2", b" 3"];
@@ -25,7 +25,7 @@ pub struct AttendedHistory {
     /// The index of the candidate's column.
     pub candidate: usize,
     /// Only the items of this column are used.
-    ids: FeatureColumn,
+    pub ids: FeatureColumn,
 }
 
 /// One id of a history, as one row's candidate sees it.

@@ -1,7 +1,7 @@
 //! Feature kinds. Each kind has one file that says how its values are parsed, encoded, pooled, differentiated and
 //! exported, by implementing [`FeatureOps`]. The list at the end of this file names them all.
 
-mod attention;
+pub mod attention;
 mod column;
 pub mod counters;
 pub mod cross;

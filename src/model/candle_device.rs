@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::sync::{LazyLock, Mutex, PoisonError};
 
-use candle_core::Device;
+use candle_core::{DType, Device};
 
 use super::device::{CudaSupport, unavailable};
-use crate::config::DeviceSetting;
+use crate::config::{DeviceSetting, Precision};
 use crate::types::Result;
 
 /// A device that is open.
@@ -14,26 +14,37 @@ use crate::types::Result;
 pub struct OpenDevice {
     pub device: Device,
     pub name: String,
-    pub has_bf16: bool,
+    /// The type of the operands of the network's products in training.
+    pub operands: DType,
 }
 
-/// Opens a device, once for the whole process.
-pub fn open(wanted: DeviceSetting) -> Result<OpenDevice> {
+impl OpenDevice {
+    pub fn cpu() -> Self {
+        Self { device: Device::Cpu, name: "the CPU, through candle".into(), operands: DType::F32 }
+    }
+}
+
+/// Opens a device, with operands of this `precision` if it has them.
+pub fn open(wanted: DeviceSetting, precision: Precision) -> Result<OpenDevice> {
+    let shortest = open_once(wanted)?;
+    Ok(if precision == Precision::F32 { OpenDevice { operands: DType::F32, ..shortest } } else { shortest })
+}
+
+/// Opens a device with the shortest operands that it has, once for the whole process.
+fn open_once(wanted: DeviceSetting) -> Result<OpenDevice> {
     static OPEN: LazyLock<Mutex<HashMap<String, OpenDevice>>> = LazyLock::new(Mutex::default);
     let mut open = OPEN.lock().unwrap_or_else(PoisonError::into_inner);
     if let Some(device) = open.get(&wanted.to_string()) {
         return Ok(device.clone());
     }
     let device = match wanted {
-        DeviceSetting::Cpu | DeviceSetting::Auto => {
-            Ok(OpenDevice { device: Device::Cpu, name: "the CPU, through candle".into(), has_bf16: false })
-        }
+        DeviceSetting::Cpu | DeviceSetting::Auto => Ok(OpenDevice::cpu()),
         DeviceSetting::Metal if !cfg!(feature = "metal") => {
             Err("this binary was built without `--features metal`".into())
         }
         // Whether Metal has bf16 depends on the chip and the system, so it is not used.
         DeviceSetting::Metal => Device::new_metal(0)
-            .map(|device| OpenDevice { device, name: "metal".into(), has_bf16: false })
+            .map(|device| OpenDevice { device, name: "metal".into(), operands: DType::F32 })
             .map_err(|error| error.to_string()),
         DeviceSetting::Cuda(_ordinal) => match CudaSupport::probe() {
             #[cfg(feature = "cuda")]

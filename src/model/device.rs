@@ -1,14 +1,19 @@
-//! Chooses the hardware that the dense layers run on, and says why.
+//! Chooses the hardware that a model runs on, and says why.
 
 use super::kernel::Kernel;
-use crate::config::{Backend, DeviceSetting, Precision, TrainSettings};
+use crate::config::{Backend, DeviceSetting, Precision, Settings};
 use crate::types::{Error, Result};
 
 /// The environment variables in which launchers give a process its rank among those on its machine.
 const LOCAL_RANKS: [&str; 4] =
     ["OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "MV2_COMM_WORLD_LOCAL_RANK", "SLURM_LOCALID"];
 
-/// The code and the device that compute the dense layers.
+/// `auto` takes a GPU once the network's weights times the batch's rows reach this. A step there is hundreds of launches, and
+/// a few cores finish a smaller step before those are queued.
+const LEAST_WORK_FOR_GPU: usize = 1 << 28;
+
+/// The code and the device that compute a model.
+#[derive(Clone)]
 pub enum Hardware {
     Fused(Kernel),
     #[cfg(feature = "candle")]
@@ -58,10 +63,14 @@ pub(super) fn unavailable(device: impl std::fmt::Display, cause: impl std::fmt::
 }
 
 impl Hardware {
-    /// The hardware that the settings ask for, and why it is that.
-    pub fn choose(train: &TrainSettings) -> Result<(Self, String)> {
+    /// The hardware that the settings ask for, and why it is that. The network or the towers have so many `weights`.
+    pub fn choose(settings: &Settings, weights: usize) -> Result<(Self, String)> {
+        let train = &settings.train;
         let (wanted, reason) = match (train.backend, train.device) {
             (Backend::Fused, _) => (DeviceSetting::Cpu, "train.backend is `fused`".into()),
+            (_, DeviceSetting::Auto) if weights.saturating_mul(train.batch) < LEAST_WORK_FOR_GPU => {
+                (DeviceSetting::Cpu, "it is too small to gain from a GPU".into())
+            }
             (_, DeviceSetting::Auto) => {
                 let local_rank = LOCAL_RANKS.iter().find_map(|name| std::env::var(name).ok()?.parse().ok());
                 CudaSupport::probe().automatic(local_rank, cfg!(feature = "metal"))?
@@ -69,10 +78,11 @@ impl Hardware {
             (_, named) => (named, "train.device says so".into()),
         };
         if wanted == DeviceSetting::Cpu && train.backend != Backend::Candle {
-            return Ok((Self::Fused(Kernel::best(train.precision)), reason));
+            let precision = if settings.edition.is_classic() { train.precision } else { Precision::F32 };
+            return Ok((Self::Fused(Kernel::best(precision)), reason));
         }
         cfg_select! {
-            feature = "candle" => { Ok((Self::Candle(super::candle_device::open(wanted)?), reason)) }
+            feature = "candle" => { Ok((Self::Candle(super::candle_device::open(wanted, train.precision)?), reason)) }
             _ => { Err(unavailable(wanted, crate::types::built_without("candle"))) }
         }
     }
@@ -91,27 +101,23 @@ impl Hardware {
             _ if precision == Precision::F32 => true,
             Self::Fused(kernel) => kernel.pack() == 2,
             #[cfg(feature = "candle")]
-            Self::Candle(open) => open.has_bf16,
+            Self::Candle(open) => open.operands == candle_core::DType::BF16,
         }
     }
-}
-
-/// Logs which device the settings select, and why. It fails if that is absent, and warns if it lacks their precision.
-pub fn check_device(train: &TrainSettings) -> Result<()> {
-    let (hardware, reason) = Hardware::choose(train)?;
-    tracing::info!("the network runs on {}, because {reason}", hardware.name());
-    if !hardware.has(train.precision) {
-        tracing::warn!(
-            "train.precision is bf16, but there are no bf16 products on {}; using f32",
-            hardware.name()
-        );
-    }
-    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn auto_looks_for_a_gpu_only_for_a_large_step() {
+        let is_too_small = |batch: &str, weights| {
+            Hardware::choose(&Settings::with(&[batch]), weights).unwrap().1.contains("too small")
+        };
+        assert!(is_too_small("train.batch=256", 900_000) && is_too_small("train.batch=1024", 50_000));
+        assert!(!is_too_small("train.batch=1024", 900_000));
+    }
 
     #[test]
     fn auto_spreads_workers_over_gpus_and_hides_no_failure() {

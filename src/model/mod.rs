@@ -36,7 +36,7 @@ use std::sync::Arc;
 
 pub use self::batch::{Batch, BatchRow, FurtherOutcome};
 pub use self::curve::LearningCurve;
-pub use self::device::{CudaSupport, Hardware, check_device};
+pub use self::device::{CudaSupport, Hardware};
 use self::embedding::EmbeddingTables;
 pub use self::embedding::StoredEmbeddings;
 pub use self::estimator::design;
@@ -72,6 +72,11 @@ enum TrainedStep {
 /// The weights of a model of any edition, with their optimisers. Every worker must call each method at the same point.
 trait Trainable: Send {
     fn step(&mut self, batch: &mut Batch, progress: &mut ModelProgress) -> Result<TrainedStep>;
+
+    /// Waits for a step that a device is still taking, so that the tables hold its results.
+    fn finish_step(&mut self, _: &mut ModelProgress) -> Result<()> {
+        Ok(())
+    }
 
     /// Saves all but the embeddings and the progress.
     fn save(&mut self, progress: &ModelProgress, writes: &mut WriteBatch) -> Result<()>;
@@ -148,13 +153,23 @@ impl Model {
         Ok(())
     }
 
+    /// Waits for the last step, which a device may still be taking.
+    pub fn finish_step(&mut self) -> Result<()> {
+        self.weights.finish_step(&mut self.progress)
+    }
+
     /// Does a part of the work of the next [`save`](Self::save).
     pub fn prepare_save(&mut self) -> Result<()> {
-        self.weights.tables().prepare_save()
+        if self.weights.tables().is_ready_to_save() {
+            return Ok(());
+        }
+        self.finish_step()?;
+        self.weights.tables().write_next_shards()
     }
 
     /// Saves what has changed. Large state goes straight to the store, and the rest into `writes`.
     pub fn save(&mut self, newest_event: EventTime, writes: &mut WriteBatch) -> Result<()> {
+        self.finish_step()?;
         self.read_until(newest_event);
         self.weights.tables().save()?;
         self.progress.clock = self.weights.tables().clock();
@@ -185,6 +200,7 @@ impl Model {
     /// What a checkpoint taken now would predict for this worker's `rows` rows: their CTR, their CVR, and then the model's
     /// further outputs. It changes nothing that training depends on. Every worker must call this at the same point.
     pub fn predict_published(&mut self, columns: Vec<FeatureColumn>, rows: usize) -> Result<Vec<Vec<f64>>> {
+        self.finish_step()?;
         self.weights.predict_published(columns, rows, &self.progress)
     }
 
@@ -224,6 +240,19 @@ pub fn warm_start(source: &Snapshot, new: &Settings, target: &dyn StateStore, wo
             old.edition.0, new.edition.0
         ))),
     }
+}
+
+/// Logs which device the settings select, and why. It fails if that is absent, and warns if it lacks their precision.
+pub fn check_device(settings: &Settings) -> Result<()> {
+    let (hardware, reason) = Hardware::choose(settings, ModelProgress::dense_parameters(settings)?)?;
+    tracing::info!("the model runs on {}, because {reason}", hardware.name());
+    if !hardware.has(settings.train.precision) {
+        tracing::warn!(
+            "train.precision is bf16, but this model has no bf16 products on {}; using f32",
+            hardware.name()
+        );
+    }
+    Ok(())
 }
 
 /// Refuses a network that there is not, and notes the settings that mean nothing to the model.

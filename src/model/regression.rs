@@ -1,10 +1,10 @@
 //! A regression on a few hundred terms, with a variance for each coefficient, fitted as in a Kalman filter.
 
 /// The share of its prior variance that a parameter regains with every row, so that it never stops learning.
-const DRIFT_PER_ROW: f32 = 1e-8;
+pub const DRIFT_PER_ROW: f32 = 1e-8;
 
 /// The curvature, of about as many positive labels, that moves a term's centre half of the way to its new mean.
-const CENTRE_INERTIA: f32 = 30.0;
+pub const CENTRE_INERTIA: f32 = 30.0;
 
 /// How many sums over a batch each term has: of gradient × slope, of curvature × slope², and of curvature × slope.
 pub const SUMS: usize = 3;
@@ -28,9 +28,9 @@ pub struct KalmanRegression {
     pub centres: Vec<f32>,
     /// How many of the terms are centred. They come first.
     pub centred: usize,
-    prior_variances: Vec<f32>,
+    pub prior_variances: Vec<f32>,
     /// How many coefficients may be moving the same way in one step.
-    sharing: f32,
+    pub sharing: f32,
 }
 
 impl KalmanRegression {

@@ -52,7 +52,7 @@ impl CurrentModel {
 
     fn swap(&self, snapshot: &Snapshot, options: &ServeOptions, metrics: &ServeMetrics) -> Result<()> {
         if self.get().is_none() {
-            check_device(&snapshot.settings.for_reading(&options.overrides)?.train)?;
+            check_device(&snapshot.settings.for_reading(&options.overrides)?)?;
         }
         let model = Arc::new(ServedModel::open(snapshot, options, &self.cache, self.get().as_deref())?);
         let step = model.progress.steps;

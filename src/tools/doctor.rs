@@ -1,4 +1,4 @@
-//! Trains the paper's model on each device of this machine, on the same generated batches, and holds the results to the CPU's.
+//! Trains a model of two sizes on each device of this machine, on the same generated batches, and holds the results to the CPU's.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,14 +7,33 @@ use serde::Serialize;
 
 use crate::config::{Precision, Settings, SettingsPurpose};
 use crate::features::{ColumnEncoder, FeatureKind};
-use crate::model::{Batch, BatchRow, CudaSupport, Hardware, Model, cross_entropy};
+use crate::model::{Batch, BatchRow, CudaSupport, Hardware, Model, ModelProgress, cross_entropy};
 use crate::state::{RocksStore, StateStore};
 use crate::types::{EventTime, IoContext, Result, RngKey, put_id};
 
-const FEATURES: u64 = 23;
 const IDS: f64 = 1000.0;
-const BATCH: u64 = 1024;
-const HELD_OUT: u64 = 8192;
+const HELD_OUT: u64 = 4096;
+/// So many batches are generated before the clock starts, and it stops only when the device has finished them.
+const TIMED_AT_ONCE: usize = 10;
+
+/// A model that the devices are tried on.
+#[derive(Clone, Copy)]
+struct TrialSize {
+    name: &'static str,
+    features: u64,
+    settings: &'static str,
+    /// One of its steps counts as this many of `--steps`.
+    cost: u64,
+}
+
+const DEFAULT_SIZE: TrialSize = TrialSize { name: "default", features: 23, settings: "", cost: 1 };
+/// The production model of Zhang et al.
+const PRODUCTION_SIZE: TrialSize = TrialSize {
+    name: "production",
+    features: 109,
+    settings: "[model]\nhidden = [1024, 512, 256, 128, 32]\n[train]\nbatch = 10000\n",
+    cost: 40,
+};
 
 /// Adam magnifies rounding, which sends two runs apart within ten steps. So predictions are compared after this many.
 const EARLY_STEPS: u64 = 1;
@@ -23,9 +42,11 @@ const MAX_EARLY_GAP: [f64; 2] = [1e-3, 5e-2];
 /// How far the log loss at the end may be from the CPU's, as a share of it.
 const MAX_LOSS_GAP: f64 = 0.02;
 
-/// What one device did in one precision.
+/// What one device did with one model, in one precision.
 #[derive(Serialize)]
 pub struct DeviceTrial {
+    pub size: &'static str,
+    pub steps: u64,
     pub device: String,
     pub precision: Precision,
     /// The overrides that select it.
@@ -71,27 +92,44 @@ impl TrialOutcome {
     }
 }
 
-/// Tries every device for `steps` steps. The first trial, on the CPU in f32, is the reference. `begin` is told each device and precision.
-pub fn try_devices(steps: u64, begin: impl Fn(&str, &str)) -> Result<Vec<DeviceTrial>> {
+/// Tries every device at both sizes. `begin` is told each size, device and precision.
+pub fn try_devices(steps: u64, begin: impl Fn([&str; 3])) -> Result<Vec<DeviceTrial>> {
     let gpus = if let CudaSupport::Devices(count) = CudaSupport::probe() { count } else { 0 };
     let mut devices = vec!["train.device=cpu".to_owned()];
-    devices.extend(cfg!(feature = "candle").then(|| "train.device=cpu train.backend=candle".into()));
     devices.extend((0..gpus).map(|ordinal| format!("train.device=cuda:{ordinal}")));
     devices.extend(cfg!(feature = "metal").then(|| "train.device=metal".into()));
+    // The CPU runs a GPU's code too, but would take minutes for the large model.
+    let mut with_candle = devices.clone();
+    if cfg!(feature = "candle") {
+        with_candle.insert(1, "train.device=cpu train.backend=candle".into());
+    }
+    let mut trials = try_size(DEFAULT_SIZE, &with_candle, steps, &begin)?;
+    trials.extend(try_size(PRODUCTION_SIZE, &devices, steps, &begin)?);
+    Ok(trials)
+}
+
+/// The first trial, on the CPU in f32, is the reference. A device is given as the overrides that select it.
+fn try_size(
+    size: TrialSize,
+    devices: &[String],
+    steps: u64,
+    begin: &impl Fn([&str; 3]),
+) -> Result<Vec<DeviceTrial>> {
+    let steps = (steps / size.cost).max(EARLY_STEPS + 1);
     let (mut trials, mut reference) = (Vec::new(), None);
     for (device, name) in
         devices.iter().flat_map(|device| ["f32", "bf16"].map(|precision| (device, precision)))
     {
         let overrides: Vec<_> =
             device.split(' ').map(str::to_owned).chain([format!("train.precision={name}")]).collect();
-        let settings = paper(&overrides)?;
-        let (precision, hardware) =
-            (settings.train.precision, Hardware::choose(&settings.train).map(|(hardware, _)| hardware));
+        let settings = size.settings(&overrides)?;
+        let (precision, weights) = (settings.train.precision, ModelProgress::dense_parameters(&settings)?);
+        let hardware = Hardware::choose(&settings, weights).map(|(hardware, _)| hardware);
         if precision == Precision::Bf16 && !hardware.as_ref().is_ok_and(|hardware| hardware.has(precision)) {
             continue;
         }
         let device = hardware.map_or(device.clone(), |hardware| hardware.name());
-        begin(&device, name);
+        begin([size.name, &device, name]);
         let outcome = match train(&settings, steps) {
             Err(error) if reference.is_none() => return Err(error),
             outcome => outcome,
@@ -100,6 +138,8 @@ pub fn try_devices(steps: u64, begin: impl Fn(&str, &str)) -> Result<Vec<DeviceT
         let Some(reference) = &reference else { continue };
         let figure = |figure: &dyn Fn(&TrialOutcome) -> f64| outcome.as_ref().ok().map(figure);
         trials.push(DeviceTrial {
+            size: size.name,
+            steps,
             device,
             precision,
             settings: overrides,
@@ -114,26 +154,29 @@ pub fn try_devices(steps: u64, begin: impl Fn(&str, &str)) -> Result<Vec<DeviceT
     Ok(trials)
 }
 
-fn paper(overrides: &[String]) -> Result<Settings> {
-    let features: String = (0..FEATURES).map(|at| format!("f{at:02} = \"id\"\n")).collect();
-    let text = format!("[model]\ndim = 18\nhidden = [512, 256, 128, 32]\n[features]\n{features}");
-    Settings::parse("doctor", &text, overrides, SettingsPurpose::ReplayJoined)
+impl TrialSize {
+    fn settings(self, overrides: &[String]) -> Result<Settings> {
+        let features: String = (0..self.features).map(|at| format!("f{at:03} = \"id\"\n")).collect();
+        let text = format!("edition = 3\n{}[features]\n{features}", self.settings);
+        Settings::parse("doctor", &text, overrides, SettingsPurpose::ReplayJoined)
+    }
 }
 
 fn train(settings: &Settings, steps: u64) -> Result<TrialOutcome> {
     let directory = tempfile::tempdir().context("create a temporary directory")?;
     let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(directory.path())?);
-    let (mut model, held_out) = (Model::open_alone(settings, &store)?, batch(0..HELD_OUT));
+    let (features, rows) = (settings.features.len(), settings.train.batch as u64);
+    let (mut model, held_out) = (Model::open_alone(settings, &store)?, batch(features, 0..HELD_OUT));
     let predict = |model: &mut Model| model.predict_published(held_out.columns.clone(), held_out.rows.len());
-    let (mut early, mut spent) = (Vec::new(), Duration::ZERO);
-    for step in 0..steps {
-        if step == EARLY_STEPS {
-            // The first step also loads the kernels, so it is not timed.
-            (early, spent) = (predict(&mut model)?.concat(), Duration::ZERO);
-        }
-        let (batch, started) =
-            (batch(HELD_OUT + step * BATCH..HELD_OUT + (step + 1) * BATCH), Instant::now());
-        model.step(batch)?;
+    let of_step = |step: u64| batch(features, HELD_OUT + step * rows..HELD_OUT + (step + 1) * rows);
+    // The first steps also load the kernels, so they are not timed.
+    (0..EARLY_STEPS).try_for_each(|step| model.step(of_step(step)))?;
+    let (early, mut spent) = (predict(&mut model)?.concat(), Duration::ZERO);
+    for first in (EARLY_STEPS..steps).step_by(TIMED_AT_ONCE) {
+        let batches: Vec<_> = (first..steps).take(TIMED_AT_ONCE).map(of_step).collect();
+        let started = Instant::now();
+        batches.into_iter().try_for_each(|batch| model.step(batch))?;
+        model.finish_step()?;
         spent += started.elapsed();
     }
     let ctr = predict(&mut model)?.swap_remove(0);
@@ -144,32 +187,34 @@ fn train(settings: &Settings, steps: u64) -> Result<TrialOutcome> {
     Ok(TrialOutcome {
         early,
         logloss,
-        rows_per_second: ((steps - EARLY_STEPS) * BATCH) as f64 / spent.as_secs_f64(),
+        rows_per_second: ((steps - EARLY_STEPS) * rows) as f64 / spent.as_secs_f64(),
     })
 }
 
 /// The rows with these numbers. Each id adds a random amount to the logits of the true rates.
-fn batch(numbers: std::ops::Range<u64>) -> Batch {
+fn batch(features: usize, numbers: std::ops::Range<u64>) -> Batch {
+    let spread = (DEFAULT_SIZE.features as f64 / features as f64).sqrt();
     let row = |id: u64| {
-        let (rng, mut features, mut logits) = (RngKey::seeded(id), Vec::new(), [-3.5, -1.5]);
-        for feature in 0..FEATURES {
+        let (rng, mut ids, mut logits) = (RngKey::seeded(id), Vec::new(), [-3.5, -1.5]);
+        for feature in 0..features as u64 {
             let value = IDS.powf(rng.at(feature).uniform()) as u64;
-            put_id(&mut features, itoa::Buffer::new().format(value).as_bytes());
+            put_id(&mut ids, itoa::Buffer::new().format(value).as_bytes());
             (0..).zip(&mut logits).for_each(|(task, logit)| {
-                *logit += RngKey::seeded(value).named("effect").at(feature).at(task).uniform() - 0.5
+                *logit +=
+                    spread * (RngKey::seeded(value).named("effect").at(feature).at(task).uniform() - 0.5)
             });
         }
         let [click, converts] = [0, 1]
             .map(|task| rng.named("label").at(task as u64).uniform() * (1.0 + f64::exp(-logits[task])) < 1.0);
-        (BatchRow::labelled(id, click, click && converts), features)
+        (BatchRow::labelled(id, click, click && converts), ids)
     };
-    let (rows, features): (Vec<_>, Vec<_>) = numbers.map(row).unzip();
+    let (rows, ids): (Vec<_>, Vec<_>) = numbers.map(row).unzip();
     Batch {
         weights: vec![1.0; rows.len()],
         local_rows: (0..rows.len() as u32).collect(),
         rows,
-        columns: ColumnEncoder::new([FeatureKind::Id; FEATURES as usize])
-            .encode(features.iter().map(|row| (&row[..], true))),
+        columns: ColumnEncoder::new(vec![FeatureKind::Id; features])
+            .encode(ids.iter().map(|row| (&row[..], true))),
         new_scales: Vec::new(),
         delays: vec![Arc::default()],
         time: EventTime::MIN,

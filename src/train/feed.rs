@@ -61,7 +61,7 @@ impl TrainInput {
 
     /// Refuses what can be refused before the checkpoint directory is touched.
     pub(super) fn check(&self, settings: &Settings) -> Result<()> {
-        crate::model::check_device(&settings.train)?;
+        crate::model::check_device(settings)?;
         crate::model::check_model(settings)?;
         let roles = Stream::ALL
             .map(RecordRole::Event)

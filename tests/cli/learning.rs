@@ -118,6 +118,7 @@ fn the_doctor_trains_on_each_backend_and_finds_them_alike() {
     assert!(
         report["ok"] == true && devices.iter().all(|device| device["rows_per_second"].as_f64() > Some(0.0))
     );
+    assert!(devices.iter().any(|device| device["size"] == "production" && device["steps"] == 2));
     let candle = devices.iter().find(|device| device["device"] == "the CPU, through candle").unwrap();
     assert!(candle["gap"].as_f64().is_some_and(|gap| gap > 0.0 && gap < 1e-3), "{report}");
 }

@@ -42,8 +42,10 @@ use super::scores::{BatchLoss, RowScores};
 use super::tower::Tower;
 use super::{Trainable, TrainedStep};
 use crate::comm::Communicator;
-use crate::config::{Backend, Settings, TrainSettings};
+use crate::config::{Settings, TrainSettings};
 use crate::features::{FeatureColumn, FeatureSettings};
+use crate::model::device::Hardware;
+use crate::model::kernel::Kernel;
 use crate::state::{PagedArray, StateStore, WriteBatch, keys};
 use crate::types::{EventTime, Result};
 
@@ -62,6 +64,7 @@ pub fn dense_parameters(settings: &Settings) -> usize {
 pub struct TowerModel {
     comm: Communicator,
     train: TrainSettings,
+    hardware: Hardware,
     layout: ModelLayout,
     objective: Objective,
     embeddings: TowerTables,
@@ -149,10 +152,12 @@ impl Trainable for TowerModel {
         let mut published = self.towers.parameters(&self.comm)?;
         stored::publish_level(&self.layout, &mut published, progress.level);
         let published = published.into_iter().map(|tower| TowerParameters::new(tower.average)).collect();
-        let on_cpu = TrainSettings { backend: Backend::Fused, ..self.train.clone() };
+        let on_cpu = Hardware::Fused(Kernel::best(self.train.precision));
         let all = vec![(0..rows as u32).collect(); self.layout.towers.len()];
-        let (mut towers, pass) =
-            (towers::build(&on_cpu, &self.layout.shapes, published)?, Pass::Scoring { constant: &[] });
+        let (mut towers, pass) = (
+            towers::build(&on_cpu, self.train.group_ids, &self.layout.shapes, published)?,
+            Pass::Scoring { constant: &[] },
+        );
         let mut logits =
             self.embeddings.run_towers(&mut *towers, (columns, rows), &all, pass, &mut self.inputs)?;
         if let Some(factors) = &mut self.factors {
@@ -193,11 +198,13 @@ impl TowerModel {
         let attends = settings.features.values().any(|feature| feature.attend.is_some());
         let train =
             TrainSettings { group_ids: settings.train.group_ids && !attends, ..settings.train.clone() };
+        let (hardware, _) = Hardware::choose(settings, dense_parameters(settings))?;
         Ok(Self {
             comm: comm.clone(),
             objective: Objective::new(settings),
             embeddings: TowerTables::open(settings, progress.clock, store.clone()),
-            towers: towers::build(&train, &layout.shapes, parameters)?,
+            towers: towers::build(&hardware, train.group_ids, &layout.shapes, parameters)?,
+            hardware,
             train,
             factors: FactorModel::open(settings, &**store, progress.factors)?,
             levels: Levels::open(store)?,
@@ -321,7 +328,7 @@ impl TowerModel {
                 std::array::from_fn(|task| start.base_logits[task].or(Some(base_logits[task])));
             factors.start = *start;
         }
-        self.towers = towers::build(&self.train, &self.layout.shapes, parameters)?;
+        self.towers = towers::build(&self.hardware, self.train.group_ids, &self.layout.shapes, parameters)?;
         progress.biases_initialized = true;
         Ok(())
     }

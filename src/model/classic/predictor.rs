@@ -9,6 +9,7 @@ use super::towers::{Pass, TowerBackend};
 use super::{stored, towers};
 use crate::config::Settings;
 use crate::features::FeatureColumn;
+use crate::model::device::Hardware;
 use crate::model::embedding::EmbeddingTables;
 use crate::model::estimator::sigmoid;
 use crate::model::prediction::{Prediction, Scores, value_of};
@@ -42,10 +43,11 @@ impl TowerPredictor {
     ) -> Result<Self> {
         let layout = ModelLayout::published(settings, with_imputation);
         let published = stored::read_published(&**store, &layout, settings.train.seed)?;
+        let (hardware, _) = Hardware::choose(settings, super::dense_parameters(settings))?;
         Ok(Self {
             predicts_value: settings.model.predicts_value,
             embeddings: TowerTables::open(settings, progress.clock, store.clone()),
-            towers: towers::build(&settings.train, &layout.shapes, published)?,
+            towers: towers::build(&hardware, settings.train.group_ids, &layout.shapes, published)?,
             factors: FactorModel::open(settings, &**store, progress.factors)?,
             steps: progress.steps,
             imputed_ctcvr: settings.model.imputed_ctcvr,

@@ -93,7 +93,9 @@ fn rows_that_are_written_ahead_of_a_save_leave_it_little_and_none_is_lost() {
         (TestTable::new(&["model.dim=64"]), (0..60_000).map(|id| id.to_string()).collect::<Vec<_>>());
     table.train(&ids, 0);
     let before = table.embeddings.tables.unsaved_bytes();
-    (0..8).for_each(|_| table.embeddings.tables.prepare_save().unwrap());
+    while !table.embeddings.tables.is_ready_to_save() {
+        table.embeddings.tables.write_next_shards().unwrap();
+    }
     assert!((1..before / 5 * 3).contains(&table.embeddings.tables.unsaved_bytes()));
     table.train(&ids[..1000], 1);
     let expected = table.gather(&ids, None).1;

@@ -8,7 +8,7 @@ use super::EmbeddingTables;
 use super::stored::visit_live;
 use super::table::IdEntry;
 use crate::state::{WriteBatch, is_expired, unreadable};
-use crate::types::{Result, SHARDS, Span};
+use crate::types::{EventTime, Result, SHARDS, Span};
 
 /// How many bytes of changed rows may wait for the next checkpoint. A lower limit would write the frequent ids more often.
 const MAX_UNSAVED: usize = 128 << 20;
@@ -54,16 +54,32 @@ impl EmbeddingTables {
         Ok(())
     }
 
-    /// Writes a part of the changed rows, unless they are few. Called repeatedly before a checkpoint, it leaves that little to do.
-    pub fn prepare_save(&mut self) -> Result<()> {
-        if self.unsaved_bytes() > MAX_UNSAVED_AT_CHECKPOINT { self.write_next_shards() } else { Ok(()) }
+    /// Whether so few rows have changed that a checkpoint would hardly pause for them.
+    pub fn is_ready_to_save(&self) -> bool {
+        self.unsaved_bytes() <= MAX_UNSAVED_AT_CHECKPOINT
+    }
+
+    /// Whether a fetch at this `time` would write rows to the store, or renumber them.
+    #[cfg(feature = "candle")]
+    pub fn would_move_rows(&self, time: EventTime) -> bool {
+        self.is_sweep_due(time) || self.is_over_budget() || self.unsaved_bytes() > MAX_UNSAVED
+    }
+
+    fn is_sweep_due(&self, time: EventTime) -> bool {
+        self.settings.ttl.is_some_and(|ttl| time > self.swept + Span(ttl.0 / 4))
+    }
+
+    /// An eighth of the budget is kept free for the buffers that spilling needs.
+    fn is_over_budget(&self) -> bool {
+        self.bytes() > self.settings.memory.0 / 8 * 7 && self.resident() > 0
     }
 
     pub fn unsaved_bytes(&self) -> usize {
         self.lookups.iter().map(|lookup| lookup.table.dirty.len() * lookup.table.record_bytes()).sum()
     }
 
-    fn write_next_shards(&mut self) -> Result<()> {
+    /// Writes a part of the changed rows. Called repeatedly before a checkpoint, it leaves that little to do.
+    pub fn write_next_shards(&mut self) -> Result<()> {
         let turn = self.next_shard / SHARDS_PER_TURN;
         self.next_shard = self.next_shard.wrapping_add(SHARDS_PER_TURN);
         let is_due = |shard| shard / SHARDS_PER_TURN == turn;
@@ -100,13 +116,12 @@ impl EmbeddingTables {
 
     /// Drops expired embeddings from time to time, and spills the least recently used ones when over budget.
     pub(super) fn evict_if_needed(&mut self) -> Result<()> {
-        if self.settings.ttl.is_some_and(|ttl| self.clock > self.swept + Span(ttl.0 / 4)) {
+        if self.is_sweep_due(self.clock) {
             self.swept = self.clock;
             let cutoff = self.expiry_cutoff();
             self.evict(|entry| is_expired(&entry.id, entry.last_seen, cutoff))?;
         }
-        // An eighth of the budget is kept free for the buffers that spilling needs.
-        while self.bytes() > self.settings.memory.0 / 8 * 7 && self.resident() > 0 {
+        while self.is_over_budget() {
             let tick = self.tick;
             let age = move |entry: &IdEntry| tick.wrapping_sub(entry.last_used);
             let stride = self.resident() / 4096 + 1;

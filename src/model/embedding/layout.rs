@@ -38,7 +38,13 @@ impl TableLayout {
     #[inline(always)]
     pub fn fade(&self, row: &mut [f32], elapsed: Span) {
         for (column, memory) in &self.fading_columns {
-            row[*column] /= 1.0 + elapsed.0.max(0) as f32 / memory.0 as f32;
+            row[*column] /= fading(elapsed, *memory);
         }
     }
+}
+
+/// What a known share is divided by after some time.
+#[inline(always)]
+pub fn fading(elapsed: Span, memory: Span) -> f32 {
+    1.0 + elapsed.0.max(0) as f32 / memory.0 as f32
 }

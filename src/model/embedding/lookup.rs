@@ -34,10 +34,10 @@ pub struct Learning {
 
 /// A row of the table that a batch has fetched.
 #[derive(Clone, Copy, Default)]
-struct FetchedRow {
-    row: u32,
+pub struct FetchedRow {
+    pub row: u32,
     /// How often training has seen the id, not counting later epochs.
-    occurrences: u32,
+    pub occurrences: u32,
 }
 
 /// A feature's table, with the embeddings that the current batch has fetched from it.
@@ -47,7 +47,7 @@ pub struct FeatureLookup {
     /// The fetched embeddings. Slot 0 is for the ids that have none of their own.
     pub batch: BatchEmbeddings,
     /// The table's row for each slot of `batch`. Row 0 is all zeros, and is never updated.
-    fetched: Vec<FetchedRow>,
+    pub fetched: Vec<FetchedRow>,
     /// How many ids training has looked up, and how many of those for the first time, since the gate last took these.
     pub id_counts: [u64; 2],
     /// Whether the feature is a history, whose ids have their embeddings in its candidate's table.

@@ -5,6 +5,8 @@
 mod cache;
 mod chunked;
 mod layout;
+#[cfg(feature = "candle")]
+mod lent;
 mod lookup;
 mod remote;
 mod stored;
@@ -15,6 +17,8 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 pub use self::layout::{MissingIds, TableLayout};
+#[cfg(feature = "candle")]
+pub use self::lent::{CarriedRows, LentRows};
 pub use self::lookup::FeatureLookup;
 use self::lookup::{Learning, LookupContext};
 use self::remote::RemoteLookup;

@@ -33,7 +33,7 @@ pub struct PrivateGradient {
 /// What an id with this weight in a pooled row counts for in the curvature. The ids of a list move together, so a weight below 1
 /// is not squared: the list as a whole must not overshoot.
 #[inline(always)]
-fn size(weight: f32) -> f32 {
+pub fn size(weight: f32) -> f32 {
     weight.abs() * weight.abs().max(1.0)
 }
 

@@ -13,7 +13,7 @@ const STRONG_FEATURES: f32 = 10.0;
 
 /// The coefficient of a novelty is shrunk as if the novelty had noise of this variance. Where new ids are rare in training, a
 /// stale model meets far more of them, and they are then no longer like those few.
-const NOVELTY_NOISE: f32 = 0.1;
+pub const NOVELTY_NOISE: f32 = 0.1;
 
 /// What one coefficient of a head multiplies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

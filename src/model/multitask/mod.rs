@@ -9,9 +9,11 @@
 //!
 //! Records and heads take Kalman steps, and the network, the pairs and the gates those of Adam.
 
+mod backend;
 mod bursts;
 mod evidence;
 mod export;
+mod fused;
 pub(super) mod heads;
 mod labels;
 mod linear_heads;
@@ -26,6 +28,8 @@ mod record;
 mod scales;
 mod scoring;
 pub(super) mod shape;
+#[cfg(feature = "candle")]
+mod tensors;
 #[cfg(test)]
 mod tests;
 mod update;
@@ -35,106 +39,98 @@ pub(super) mod weights;
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
+use self::backend::{StepBackend, StepLogits, StepViews};
 use self::evidence::HeadGradient;
 pub use self::export::ExportedModel;
-use self::objective::{BatchLabels, MultitaskObjective};
-use self::pass::{DenseGradients, PassWeights, RowPass, logits_width};
-use self::pooling::{BatchIds, HiddenFeatures, RowView};
+use self::fused::FusedStep;
+use self::objective::{BatchGradients, BatchLabels, MultitaskObjective};
+use self::pass::logits_width;
+use self::pooling::{HiddenFeatures, RowView};
 pub use self::predictor::MultitaskPredictor;
 use self::predictor::PublishedPass;
 use self::shape::CLICK;
 pub use self::shape::ModelShape;
-use self::update::{RecordEvidence, TrainedWeights};
+use self::update::{CurrentStep, LiveModel};
 pub use self::warm_start::warm_start;
-use super::adam::is_safe;
+use self::weights::DenseWeights;
 use super::batch::{Batch, BatchRow};
-use super::embedding::{EmbeddingTables, TrainingLookup};
+use super::device::Hardware;
+use super::embedding::EmbeddingTables;
 use super::progress::ModelProgress;
 use super::tower::Tower;
 use super::{Trainable, TrainedStep};
 use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::features::{BatchEmbeddings, FeatureColumn};
+use crate::features::FeatureColumn;
 use crate::state::{StateStore, WriteBatch};
-use crate::types::{EventTime, Result, with_widest_simd};
+use crate::types::{EventTime, Result};
 
 /// A model of edition 3 in training.
 pub struct MultitaskModel {
-    comm: Communicator,
     settings: Settings,
     objective: MultitaskObjective,
-    tables: EmbeddingTables,
-    trained: TrainedWeights,
-    /// The passes over this worker's rows as they were shown, over some as they are ranked, and over the probes.
-    shown: RowPass,
-    ranked: RowPass,
-    probed: RowPass,
-    sums: DenseGradients,
+    model: LiveModel,
+    backend: Box<dyn StepBackend>,
 }
 
 impl Trainable for MultitaskModel {
     /// Each worker takes its own rows through the model, but all apply the losses to all the logits. So τ, λ and the levels
     /// are those of one process.
     fn step(&mut self, batch: &mut Batch, progress: &mut ModelProgress) -> Result<TrainedStep> {
-        self.trained.dense.scales.learn_and_encode(batch, &self.comm)?;
-        self.start_heads(batch);
-        let labels = self.objective.read_labels(&self.trained.shape, batch, &mut self.trained.dense.labels);
+        self.model.dense.scales.learn_and_encode(batch, &self.model.comm)?;
+        self.start_heads(batch)?;
+        let labels = self.objective.read_labels(&self.model.shape, batch, &mut self.model.dense.labels);
         let is_repeat = batch.rows.iter().any(BatchRow::is_repeated);
-        self.tables.fetch(&batch.columns, Some(TrainingLookup { time: batch.time, is_repeat }))?;
-        self.forward(batch, &labels)?;
+        let (step, views) =
+            (CurrentStep { batch, number: progress.steps + 1, is_repeat }, self.views(batch, &labels));
 
-        let logits = self.gather_logits(batch)?;
-        let logits: Vec<_> = logits.chunks_exact(logits_width(&self.trained.shape)).collect();
-        let result = self.objective.gradients(
-            &self.trained.shape,
-            (batch, &labels),
-            &logits,
-            &mut self.trained.dense.labels,
-        );
+        let StepLogits { own, probed } = self.backend.forward(&mut self.model, step, &views)?;
+        self.count_late_skips(progress);
+        let logits = self.gather_logits(batch, own)?;
+        let result = self.loss((batch, &labels), &logits);
         let mut gradients = local_gradients(batch, &result.gradients);
-        let mut is_finite = self.backward((batch, &labels), &logits, &mut gradients)?;
-
+        self.sum_for_weights((batch, &labels), &views, [&logits, &probed], &mut gradients)?;
+        self.backend.backward(&mut self.model, step, &gradients)?;
         if is_repeat {
             // The records have seen these rows, so the dense weights learn from what they would be without them.
-            self.shown.leave_rows_out(self.trained.for_pass(), &gradients)?;
-            let logits = self.gather_logits(batch)?;
-            let logits: Vec<_> = logits.chunks_exact(logits_width(&self.trained.shape)).collect();
-            let left_out = self.objective.gradients(
-                &self.trained.shape,
-                (batch, &labels),
-                &logits,
-                &mut self.trained.dense.labels,
-            );
-            self.sum_dense_gradients(&local_gradients(batch, &left_out.gradients))?;
-            self.shown.sum_for_network(self.trained.for_pass().network, &mut self.sums.network);
+            let left_out = self.backend.leave_rows_out(&self.model, &views, &gradients)?;
+            let left_out = self.loss((batch, &labels), &self.gather_logits(batch, left_out.own)?);
+            self.backend.backward_to_dense(&self.model, &local_gradients(batch, &left_out.gradients))?;
         }
-        is_finite &= self.sums.are_safe() && result.outcome.loss.values().all(|loss| loss.is_finite());
-        if !self.update(batch, is_repeat, is_finite, progress.steps + 1)? {
+        let is_finite = result.outcome.loss.values().all(|loss| loss.is_finite());
+        if !self.backend.update(&mut self.model, step, is_finite)? {
             return Ok(TrainedStep::Skipped);
         }
+
+        let LiveModel { shape, dense, .. } = &mut self.model;
         MultitaskObjective::measure(
-            &self.trained.shape,
+            shape,
             (batch, &labels),
-            &logits,
+            &by_row(shape, &logits),
             &result,
-            &mut self.trained.dense.labels,
+            &mut dense.labels,
         );
         progress.biases_initialized = true;
         Ok(TrainedStep::Taken(result.outcome))
     }
 
+    fn finish_step(&mut self, progress: &mut ModelProgress) -> Result<()> {
+        self.backend.store_records(&mut self.model)?;
+        self.count_late_skips(progress);
+        Ok(())
+    }
+
     fn save(&mut self, _: &ModelProgress, writes: &mut WriteBatch) -> Result<()> {
-        self.trained.dense.save(writes);
+        self.backend.store_dense(&mut self.model)?;
+        self.model.dense.save(writes);
         Ok(())
     }
 
     fn publish_levels(&mut self, ended: EventTime) -> f32 {
-        for labels in &mut self.trained.dense.labels[1..] {
+        for labels in &mut self.model.dense.labels[1..] {
             labels.level = labels.with_levels(|levels| levels.published(ended));
         }
-        self.trained.dense.labels[self.trained.shape.fitted_head(0)].level
+        self.model.dense.labels[self.model.shape.fitted_head(0)].level
     }
 
     fn predict_published(
@@ -143,9 +139,10 @@ impl Trainable for MultitaskModel {
         rows: usize,
         _: &ModelProgress,
     ) -> Result<Vec<Vec<f64>>> {
-        let scores = PublishedPass::new(&self.settings, &self.trained.dense)?.score(
-            &self.trained.dense,
-            &mut self.tables,
+        self.backend.store_dense(&mut self.model)?;
+        let scores = PublishedPass::new(&self.settings, &self.model.dense)?.score(
+            &self.model.dense,
+            &mut self.model.tables,
             (columns, rows),
             &[],
         )?;
@@ -157,11 +154,11 @@ impl Trainable for MultitaskModel {
             };
             (0..rows).map(|row| of_row(row).into()).collect()
         };
-        Ok((0..self.trained.shape.fitted_heads()).map(output).collect())
+        Ok((0..self.model.shape.fitted_heads()).map(output).collect())
     }
 
     fn tables(&mut self) -> &mut EmbeddingTables {
-        &mut self.tables
+        &mut self.model.tables
     }
 
     fn towers(&self) -> Vec<Tower> {
@@ -177,34 +174,38 @@ impl MultitaskModel {
         progress: &ModelProgress,
         comm: &Communicator,
     ) -> Result<Self> {
-        let trained = TrainedWeights::open(settings, store)?;
-        Ok(Self {
+        let shape = ModelShape::new(settings);
+        let model = LiveModel {
             comm: comm.clone(),
-            settings: settings.clone(),
-            objective: MultitaskObjective::new(settings),
+            train: settings.train.clone(),
             tables: EmbeddingTables::open(
                 settings,
-                &[trained.shape.table_layout(settings)],
+                &[shape.table_layout(settings)],
                 progress.clock,
                 store.clone(),
             ),
-            trained,
-            shown: RowPass::default(),
-            ranked: RowPass::default(),
-            probed: RowPass::default(),
-            sums: DenseGradients::default(),
-        })
+            dense: DenseWeights::open(settings, &shape, store)?,
+            shape,
+            late_skips: 0,
+        };
+        let backend: Box<dyn StepBackend> =
+            match Hardware::choose(settings, model.dense.network.weights.len())?.0 {
+                hardware @ Hardware::Fused(_) => Box::new(FusedStep::new(&model, &hardware)?),
+                #[cfg(feature = "candle")]
+                Hardware::Candle(device) => Box::new(tensors::TensorStep::new(&model, device)?),
+            };
+        Ok(Self { settings: settings.clone(), objective: MultitaskObjective::new(settings), model, backend })
     }
 
     /// Starts each head's bias at the rate of the first batch that has its labels. Otherwise the first steps would distort
     /// every record that they touch, just to learn that rates are low.
-    fn start_heads(&mut self, batch: &Batch) {
-        for (head, labels) in
-            self.trained.dense.labels.iter_mut().enumerate().filter(|(_, labels)| !labels.has_started)
-        {
+    fn start_heads(&mut self, batch: &Batch) -> Result<()> {
+        for head in 0..self.model.shape.fitted_heads() {
+            let labels = &mut self.model.dense.labels[head];
             let bias = match head.checked_sub(1) {
+                _ if labels.has_started => None,
                 None if self.settings.has_exposures() => Some(batch.click_logit()),
-                Some(output) if self.trained.shape.outputs[output].is_value => batch.amount_logarithm(output),
+                Some(output) if self.model.shape.outputs[output].is_value => batch.amount_logarithm(output),
                 Some(output) if self.settings.has_conversions() => {
                     let logit = batch.conversion_logit(output) - labels.level;
                     if !batch.rows.iter().any(|row| row.label_of(output).is_complete()) {
@@ -215,17 +216,16 @@ impl MultitaskModel {
                 _ => None,
             };
             if let Some(bias) = bias {
-                self.trained.dense.heads.0[head].means[0] = bias;
                 labels.has_started = true;
+                self.backend.store_dense(&mut self.model)?;
+                self.model.dense.heads.0[head].means[0] = bias;
+                self.backend.load_dense(&self.model)?;
             }
         }
+        Ok(())
     }
 
-    /// Computes the logits of this worker's rows, from the records that were fetched last.
-    fn forward(&mut self, batch: &Batch, labels: &BatchLabels) -> Result<()> {
-        let records: Vec<_> = self.tables.fetched().into_iter().map(|records| &*records).collect();
-        let (ids, weights) =
-            (BatchIds { columns: &batch.columns, records: &records }, self.trained.for_pass());
+    fn views(&self, batch: &Batch, labels: &BatchLabels) -> StepViews {
         let has_selection_effect = self.settings.model.selection_effect && self.settings.has_exposures();
         let view = |(row, at): (u32, &u32)| RowView {
             row,
@@ -234,29 +234,18 @@ impl MultitaskModel {
             needs_conversions: labels.sampling_weights[*at as usize] > 0.0,
         };
         let mut shown: Vec<_> = (0..).zip(&batch.local_rows).map(view).collect();
-        let ranked =
-            shown.iter().filter(|view| view.needs_conversions && self.trained.shape.has_confounders());
-        let ranked: Vec<_> =
-            ranked.map(|view| RowView { hidden: HiddenFeatures::Confounders, ..*view }).collect();
+        let ranked = shown.iter().filter(|view| view.needs_conversions && self.model.shape.has_confounders());
+        let ranked = ranked.map(|view| RowView { hidden: HiddenFeatures::Confounders, ..*view }).collect();
         let probed = probes::choose(batch, &shown);
         probed.iter().for_each(|probe| shown[probe.row as usize].needs_conversions = true);
-        let passes = [(&mut self.shown, shown), (&mut self.ranked, ranked), (&mut self.probed, probed)];
-        passes.into_par_iter().try_for_each(|(pass, views)| pass.run(weights, ids, &views))
+        StepViews { shown, ranked, probed }
     }
 
-    /// The logits of all workers' rows, one row after another. Those of the published heads are of the row as it is ranked.
-    fn gather_logits(&self, batch: &Batch) -> Result<Vec<f32>> {
-        let (shape, width) = (&self.trained.shape, logits_width(&self.trained.shape));
-        let mut own = vec![0.0; batch.local_rows.len() * width];
-        for (view, logits) in self.shown.logits(shape) {
-            own[view.row as usize * width..][..width].copy_from_slice(logits);
-        }
-        let published = shape.fitted_heads()..shape.heads();
-        for (view, logits) in self.ranked.logits(shape) {
-            own[view.row as usize * width..][published.clone()].copy_from_slice(&logits[published.clone()]);
-        }
+    /// The logits of all workers' rows, given this worker's `own`.
+    fn gather_logits(&self, batch: &Batch, own: Vec<f32>) -> Result<Vec<f32>> {
+        let width = logits_width(&self.model.shape);
         let mut all = vec![0.0; batch.rows.len() * width];
-        for (rows, logits) in self.comm.all_gather((batch.local_rows.clone(), own))? {
+        for (rows, logits) in self.model.comm.all_gather((batch.local_rows.clone(), own))? {
             for (row, logits) in rows.iter().zip(logits.chunks_exact(width)) {
                 all[*row as usize * width..][..width].copy_from_slice(logits);
             }
@@ -264,85 +253,39 @@ impl MultitaskModel {
         Ok(all)
     }
 
-    /// Sums the evidence on each id and the gradients of the dense weights, and says whether the evidence is safe to apply.
-    fn backward(
+    fn loss(&mut self, labelled: (&Batch, &BatchLabels), logits: &[f32]) -> BatchGradients {
+        let LiveModel { shape, dense, .. } = &mut self.model;
+        self.objective.gradients(shape, labelled, &by_row(shape, logits), &mut dense.labels)
+    }
+
+    /// Gives the tables the evidence on the ids' weights, from the rows' `gradients` and from the probes.
+    fn sum_for_weights(
         &mut self,
         (batch, labels): (&Batch, &BatchLabels),
-        logits: &[&[f32]],
+        views: &StepViews,
+        [logits, probed]: [&[f32]; 2],
         gradients: &mut [HeadGradient],
-    ) -> Result<bool> {
+    ) -> Result<()> {
+        let LiveModel { shape, dense, tables, comm, .. } = &mut self.model;
+        let width = logits_width(shape);
         let of_probe = |(view, without): (&RowView, &[f32])| {
             let row = batch.local_rows[view.row as usize] as usize;
-            let level = |head| labels.level(head, row);
-            probes::gradients(
-                &self.trained.shape,
-                view,
-                [without, logits[row]],
-                level,
-                &self.trained.dense.labels,
-            )
+            let with = &logits[row * width..][..width];
+            probes::gradients(shape, view, [without, with], |head| labels.level(head, row), &dense.labels)
         };
-        let probes = self.probed.logits(&self.trained.shape).flat_map(of_probe).collect();
-        evidence::sum_for_weights(
-            &self.trained.shape,
-            &batch.columns,
-            &mut self.tables.fetched(),
-            gradients,
-            probes,
-            &self.comm,
-        )?;
-        self.sum_dense_gradients(gradients)?;
-        let (PassWeights { shape, network, .. }, shown) = (self.trained.for_pass(), &self.shown);
-        let of_feature = |ids: &mut BatchEmbeddings| {
-            with_widest_simd(
-                #[inline(always)]
-                || {
-                    shown.sum_for_vectors(shape, &batch.columns[ids.column], ids);
-                    is_safe(&ids.gradients)
-                },
-            )
-        };
-        let ((), is_safe) = rayon::join(
-            || shown.sum_for_network(network, &mut self.sums.network),
-            || self.tables.fetched().into_par_iter().all(of_feature),
-        );
-        Ok(is_safe)
+        let probes = views.probed.iter().zip(probed.chunks_exact(width)).flat_map(of_probe).collect();
+        evidence::sum_for_weights(shape, &batch.columns, &mut tables.fetched(), gradients, probes, comm)
     }
 
-    /// Sums the gradients of the dense weights, but for the network's, which stay in the pass.
-    fn sum_dense_gradients(&mut self, gradients: &[HeadGradient]) -> Result<()> {
-        let weights = self.trained.for_pass();
-        let is_ranked = |of: &HeadGradient| {
-            of.head >= self.trained.shape.fitted_heads() && self.trained.shape.has_confounders()
-        };
-        let (ranked, shown): (Vec<_>, Vec<_>) = gradients.iter().copied().partition(is_ranked);
-        self.sums.clear(weights);
-        self.shown.backward(weights, &shown, &mut self.sums)?;
-        self.ranked.backward(weights, &ranked, &mut self.sums)
+    fn count_late_skips(&mut self, progress: &mut ModelProgress) {
+        for _ in 0..std::mem::take(&mut self.model.late_skips) {
+            progress.skip_step(self.model.comm.is_root());
+        }
     }
+}
 
-    /// Sums the gradients of all workers and applies them, unless those of any are not finite. Says whether it has applied them.
-    fn update(&mut self, batch: &Batch, is_repeat: bool, is_finite: bool, step: u64) -> Result<bool> {
-        let samples = batch.rows.iter().filter(|row| row.is_sample()).count();
-        // Only a model with confounders needs the mean of the pooled rows.
-        let mut row_sum = Vec::new();
-        if self.trained.shape.has_confounders() && samples > 0 {
-            row_sum.resize(self.trained.shape.row_width(), 0.0);
-            self.shown.sum_rows(|row| batch.local_row(row).is_sample(), &mut row_sum);
-        }
-        let lookups = self.tables.collect_gradients()?;
-        let (mut loads, mut faults) = (self.trained.loads(lookups, is_repeat), [f32::from(!is_finite)]);
-        let mut summed: Vec<_> = self.sums.arrays().map(Vec::as_mut_slice).collect();
-        summed.extend([loads.as_flattened_mut(), &mut row_sum, &mut faults]);
-        self.comm.all_reduce_sums(&mut summed);
-        if faults[0] > 0.0 {
-            return Ok(false);
-        }
-        let evidence = RecordEvidence { lookups, loads: &loads, is_repeat };
-        self.trained.update(evidence, (&mut self.sums, batch.rows.len()), step, &self.settings.train)?;
-        self.trained.update_mean_row(&row_sum, samples as f32, step);
-        Ok(true)
-    }
+fn by_row<'a>(shape: &ModelShape, logits: &'a [f32]) -> Vec<&'a [f32]> {
+    logits.chunks_exact(logits_width(shape)).collect()
 }
 
 /// The gradients of this worker's rows, with each row numbered among those.

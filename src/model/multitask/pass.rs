@@ -24,7 +24,7 @@ use crate::model::regression::{SUMS, add_row};
 use crate::types::{Result, with_widest_simd};
 
 /// Without any one row, an id is taken to keep at least this share of its precision.
-const MIN_REMAINDER: f32 = 0.5;
+pub const MIN_REMAINDER: f32 = 0.5;
 
 /// The weights that a pass reads.
 #[derive(Clone, Copy)]
@@ -232,6 +232,13 @@ impl RowPass {
     }
 }
 
+/// What turns the square of a gradient at a row's vectors into a curvature, given the sums of the `curvatures` at its logits and of the
+/// `squares` of its gradients. This gives the Gauss-Newton curvature of a row with one label, and costs no second backward pass.
+#[inline(always)]
+pub fn curvature_ratio(curvatures: f32, squares: f32) -> f32 {
+    if squares > 1e-20 { curvatures / squares } else { 0.0 }
+}
+
 /// By how much a click would surprise a model that gave it this logit, unless the ids know of it.
 #[inline(always)]
 fn surprise(view: &RowView, click_logit: f32) -> f32 {
@@ -329,8 +336,7 @@ impl PassBlock {
                     curvatures += of.curvature;
                 }
             }
-            // This is the Gauss-Newton curvature of a row with one label, and costs no second backward pass.
-            self.curvature_ratios.push(if squares > 1e-20 { curvatures / squares } else { 0.0 });
+            self.curvature_ratios.push(curvature_ratio(curvatures, squares));
         }
         if self.views[0].hidden != HiddenFeatures::None {
             return Ok(());

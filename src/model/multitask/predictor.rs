@@ -8,6 +8,7 @@ use super::shape::{CLICK, ModelShape};
 use super::weights::DenseWeights;
 use crate::config::Settings;
 use crate::features::FeatureColumn;
+use crate::model::device::Hardware;
 use crate::model::embedding::EmbeddingTables;
 use crate::model::estimator::sigmoid;
 use crate::model::prediction::{Prediction, Scores, value_of};
@@ -29,8 +30,9 @@ pub struct PublishedPass {
 impl PublishedPass {
     pub fn new(settings: &Settings, weights: &DenseWeights) -> Result<Self> {
         let shape = ModelShape::new(settings);
+        let (hardware, _) = Hardware::choose(settings, weights.network.weights.len())?;
         Ok(Self {
-            pass: ScoringPass::new(&shape, weights, &settings.train)?,
+            pass: ScoringPass::new(&shape, weights, &hardware)?,
             shape,
             learns_clicks: settings.has_exposures(),
             learns_conversions: settings.has_conversions(),

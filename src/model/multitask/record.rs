@@ -18,10 +18,10 @@ pub const CURVATURE: usize = KNOWN;
 pub const ROWS: usize = TREND;
 
 /// The rows of an id in one batch that make its damping grow by one.
-const ROWS_PER_DAMPING: f32 = 8.0;
+pub const ROWS_PER_DAMPING: f32 = 8.0;
 
 /// What is left of a burst's trend after each of its batches.
-const BURST_MEMORY: f32 = 0.8;
+pub const BURST_MEMORY: f32 = 0.8;
 
 /// An id moves the same way as at most this many others for each feature: each has a weight, and half of a vector's worth.
 const SHARING_PER_FEATURE: f32 = 1.5;
@@ -32,16 +32,26 @@ const GROWTH_DAMPING: f32 = 0.03;
 const GROWING_FEATURES: f32 = 10.0;
 
 /// A later epoch takes this share of a step, as its rows bring noise but no new evidence.
-const REPEATED_STEP: f32 = 0.3;
+pub const REPEATED_STEP: f32 = 0.3;
 
 /// A trend covers one part in so many of its weight's precision.
-const TREND_PARTS: f32 = 4.0;
+pub const TREND_PARTS: f32 = 4.0;
 /// The trend of a feature whose weights count for nothing is as long as at this coefficient, and not endless.
-const WEAKEST_SCALE: f32 = 0.3;
+pub const WEAKEST_SCALE: f32 = 0.3;
 /// An id has changed if the square of its trend is this many times the trend's variance. The variance of its weight then grows
 /// by this share of that ratio.
-const CHANGE_SCORE: f32 = 12.0;
-const CHANGE_GROWTH: f32 = 0.4;
+pub const CHANGE_SCORE: f32 = 12.0;
+pub const CHANGE_GROWTH: f32 = 0.4;
+
+#[inline(always)]
+pub fn most_sharing(shape: &ModelShape) -> f32 {
+    1.0 + SHARING_PER_FEATURE * shape.features() as f32
+}
+
+#[inline(always)]
+pub fn growth_damping(shape: &ModelShape) -> f32 {
+    GROWTH_DAMPING * (shape.features() as f32).min(GROWING_FEATURES)
+}
 
 /// For one head, the rows that a batch's ids fill, and the sum over those rows of the share of the error that the ids' steps
 /// would remove.
@@ -147,8 +157,7 @@ impl RecordStep<'_> {
     /// How many ids may be moving the same way as one that fills so many rows.
     #[inline(always)]
     fn sharing(&self, rows: f32) -> f32 {
-        (1.0 + (rows - 1.0).max(0.0) / ROWS_PER_DAMPING)
-            .min(1.0 + SHARING_PER_FEATURE * self.shape.features() as f32)
+        (1.0 + (rows - 1.0).max(0.0) / ROWS_PER_DAMPING).min(most_sharing(self.shape))
     }
 
     #[inline(always)]
@@ -167,10 +176,7 @@ impl RecordStep<'_> {
         }
         let variance = VECTOR_VARIANCE * novelty(record[shape.vector_known()]);
         let all_curvatures = shape.dim as f32 * evidence[shape.vector_known()];
-        let growth = GROWTH_DAMPING
-            * (shape.features() as f32).min(GROWING_FEATURES)
-            * variance
-            * f32::sqrt(curvature);
+        let growth = growth_damping(shape) * variance * f32::sqrt(curvature);
         let gain = variance / (1.0 + self.sharing(rows) * (variance * all_curvatures + of_weights) + growth);
         let per_row = all_curvatures / rows.max(f32::EPSILON);
         VectorGain { gain, load_per_row: variance * per_row, removed_per_row: gain * per_row }

@@ -14,7 +14,8 @@ use super::pass::logits_width;
 use super::pooling::{BatchIds, HiddenFeatures, RowView};
 use super::shape::{CHUNK, CLICK, ModelShape};
 use super::weights::DenseWeights;
-use crate::config::{Precision, TrainSettings};
+use crate::config::Precision;
+use crate::model::device::Hardware;
 use crate::model::kernel::Kernel;
 use crate::model::kernel::matrix::{AlignedBuffer, LINE, MatrixView, stride};
 use crate::types::{Result, with_widest_simd};
@@ -65,7 +66,7 @@ pub struct ScoringPass {
 }
 
 impl ScoringPass {
-    pub fn new(shape: &ModelShape, dense: &DenseWeights, train: &TrainSettings) -> Result<Self> {
+    pub fn new(shape: &ModelShape, dense: &DenseWeights, hardware: &Hardware) -> Result<Self> {
         let LinearHeads { weights, biases } = LinearHeads::new(shape, dense);
         let width = biases.len().next_multiple_of(LINE);
         let mut heads = AlignedBuffer::zeros(weights.len() / biases.len() * width);
@@ -74,7 +75,7 @@ impl ScoringPass {
         }
         let weights = ScoringWeights {
             shape: shape.clone(),
-            network: Network::new(&shape.network, train, &dense.network.average)?,
+            network: Network::new(&shape.network, hardware, &dense.network.average)?,
             pairs: dense.pairs.average.clone(),
             gates: shape.gates_by_column(&dense.gates.average),
             kernel: Kernel::best(Precision::F32),

@@ -95,6 +95,11 @@ impl ModelShape {
         self.fitted_heads() + output
     }
 
+    /// Whether a head learns from the rows as they are ranked, and not as they were shown.
+    pub fn is_trained_as_ranked(&self, head: usize) -> bool {
+        head >= self.fitted_heads() && self.has_confounders()
+    }
+
     /// The column of a record that holds the known share of its vector, which comes before it.
     #[inline(always)]
     pub fn vector_known(&self) -> usize {

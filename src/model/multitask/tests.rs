@@ -1,20 +1,21 @@
 //! The model as mathematics: its gradients and curvatures against finite differences, and its Kalman step against Bayes.
 
 use super::evidence::HeadGradient;
+use super::fused::FusedWeights;
 use super::heads::HeadTerm;
 use super::network::NETWORKS;
 use super::objective::MultitaskObjective;
-use super::pass::{DenseGradients, RowPass, logits_width};
+use super::pass::{DenseGradients, PassWeights, RowPass, logits_width};
 use super::pooling::{BatchIds, HiddenFeatures, RowView};
 use super::record::{CURVATURE, GRADIENT, ROWS, RecordStep, WEIGHT_VARIANCE};
 use super::scoring::ScoringPass;
 use super::shape::{CLICK, KNOWN, ModelShape, WEIGHT};
-use super::update::TrainedWeights;
 use super::weights::DenseWeights;
 use crate::config::Settings;
 use crate::features::{BatchEmbeddings, ColumnBuilder, FeatureColumn, FeatureKind};
 use crate::join::{ConversionLabel, DelayCurve};
 use crate::model::batch::{Batch, BatchRow};
+use crate::model::device::Hardware;
 use crate::model::estimator::sigmoid;
 use crate::types::{EventTime, RngKey};
 
@@ -39,7 +40,8 @@ fn settings(overrides: &[&str]) -> Settings {
 /// A small model whose weights and records are all random, with a few rows.
 #[derive(Clone)]
 struct RandomModel {
-    settings: Settings,
+    shape: ModelShape,
+    hardware: Hardware,
     dense: DenseWeights,
     columns: Vec<FeatureColumn>,
     records: Vec<BatchEmbeddings>,
@@ -89,15 +91,15 @@ impl RandomModel {
             });
             columns.push(builder.column);
         }
-        Self { settings, dense, columns, records }
+        Self { hardware: Hardware::choose(&settings, 0).unwrap().0, shape, dense, columns, records }
     }
 
-    fn shape(&self) -> ModelShape {
-        ModelShape::new(&self.settings)
+    fn weights<'a>(&'a self, fused: &'a FusedWeights) -> PassWeights<'a> {
+        fused.for_pass(&self.shape, &self.dense)
     }
 
-    fn forward(&self) -> (TrainedWeights, RowPass) {
-        let trained = TrainedWeights::new(self.dense.clone(), self.shape(), &self.settings.train).unwrap();
+    fn forward(&self) -> (FusedWeights, RowPass) {
+        let fused = FusedWeights::new(&self.shape, &self.dense, &self.hardware).unwrap();
         let view = |row| RowView {
             row,
             hidden: HiddenFeatures::None,
@@ -107,23 +109,24 @@ impl RandomModel {
         let (views, records): (Vec<_>, Vec<_>) =
             ((0..ROWS_IN_PASS as u32).map(view).collect(), self.records.iter().collect());
         let mut pass = RowPass::default();
-        pass.run(trained.for_pass(), BatchIds { columns: &self.columns, records: &records }, &views).unwrap();
-        (trained, pass)
+        pass.run(self.weights(&fused), BatchIds { columns: &self.columns, records: &records }, &views)
+            .unwrap();
+        (fused, pass)
     }
 
     fn logits(&self) -> Vec<Vec<f32>> {
-        self.forward().1.logits(&self.shape()).map(|(_, logits)| logits.into()).collect()
+        self.forward().1.logits(&self.shape).map(|(_, logits)| logits.into()).collect()
     }
 
     /// The gradients of the dense weights, and the evidence on the vectors.
     fn backward(&self, gradients: &[HeadGradient]) -> (DenseGradients, Vec<BatchEmbeddings>) {
-        let ((trained, mut pass), mut sums, mut records) =
+        let ((fused, mut pass), mut sums, mut records) =
             (self.forward(), DenseGradients::default(), self.records.clone());
-        sums.clear(trained.for_pass());
-        pass.backward(trained.for_pass(), gradients, &mut sums).unwrap();
-        pass.sum_for_network(trained.for_pass().network, &mut sums.network);
+        sums.clear(self.weights(&fused));
+        pass.backward(self.weights(&fused), gradients, &mut sums).unwrap();
+        pass.sum_for_network(self.weights(&fused).network, &mut sums.network);
         for (ids, column) in records.iter_mut().zip(&self.columns) {
-            pass.sum_for_vectors(&trained.shape, column, ids);
+            pass.sum_for_vectors(&self.shape, column, ids);
         }
         (sums, records)
     }
@@ -163,7 +166,7 @@ fn assert_slopes(what: &str, pairs: impl Iterator<Item = (f32, f32)>) {
 fn every_networks_gradients_are_the_slopes_of_its_logits() {
     for (network, _) in NETWORKS {
         let model = RandomModel::new(&[&format!("model.network={network}")]);
-        let (shape, gradients) = (model.shape(), gradients_at(0..model.shape().fitted_heads()));
+        let (shape, gradients) = (model.shape.clone(), gradients_at(0..model.shape.fitted_heads()));
         let (sums, records) = model.backward(&gradients);
         let slope = |number: &dyn Fn(&mut RandomModel) -> &mut f32| model.slope(&gradients, number);
 
@@ -193,7 +196,7 @@ fn every_networks_gradients_are_the_slopes_of_its_logits() {
 #[test]
 fn each_heads_sums_are_the_slopes_of_its_logit_in_its_coefficients_and_their_squares() {
     let model = RandomModel::new(&[]);
-    for head in 0..model.shape().heads() {
+    for head in 0..model.shape.heads() {
         let gradients = &gradients_at(head..head + 1)[2..3];
         let (sums, terms) =
             (model.backward(gradients).0.heads.swap_remove(head), model.dense.heads.0[head].means.len());
@@ -204,7 +207,7 @@ fn each_heads_sums_are_the_slopes_of_its_logit_in_its_coefficients_and_their_squ
             slopes.iter().map(|slope| gradients[0].curvature * (slope / gradients[0].gradient).powi(2));
         assert_slopes("head", sums.iter().copied().zip(slopes.iter().copied().chain(curvatures)));
 
-        let (shape, weight) = (model.shape(), model.shape().head_in_record(head) + WEIGHT);
+        let (shape, weight) = (model.shape.clone(), model.shape.head_in_record(head) + WEIGHT);
         let of_weight =
             model.slope(gradients, |own| &mut own.records[0].weights[2 * shape.record_width() + weight]);
         let scale = model.dense.heads.weight_scales(&shape, head)[0];
@@ -215,7 +218,7 @@ fn each_heads_sums_are_the_slopes_of_its_logit_in_its_coefficients_and_their_squ
 #[test]
 fn a_vectors_curvature_is_the_gauss_newton_one() {
     let model = RandomModel::new(&[]);
-    let shape = model.shape();
+    let shape = model.shape.clone();
     for head in 0..shape.fitted_heads() {
         let gradients = &gradients_at(head..head + 1)[1..2];
         let (start, HeadGradient { gradient, curvature, .. }) = (shape.record_width(), gradients[0]);
@@ -231,7 +234,7 @@ fn the_fused_path_has_the_modules_arrays_logits_and_gradients() {
     for hidden in ["model.hidden=[]", "model.hidden=[7]", "model.hidden=[40, 17, 3]"] {
         let [fused, module] = ["fused", "candle"].map(|backend| {
             let model = RandomModel::new(&[hidden, "train.device=cpu", &format!("train.backend={backend}")]);
-            let (mut sums, records) = model.backward(&gradients_at(0..model.shape().fitted_heads()));
+            let (mut sums, records) = model.backward(&gradients_at(0..model.shape.fitted_heads()));
             let mut numbers = model.logits().concat();
             numbers.extend(sums.arrays().flat_map(|array| array.iter().copied()));
             numbers.extend(records.into_iter().flat_map(|ids| ids.gradients));
@@ -356,17 +359,17 @@ fn scoring_gives_the_logits_of_training_whatever_the_rows_share() {
         }
         model.dense.mean_row.fill(0.25);
         model.columns[..2].iter_mut().for_each(FeatureColumn::repeat_first_row);
-        let (shape, records): (_, Vec<_>) = (model.shape(), model.records.iter().collect());
-        let (ids, (trained, mut pass)) =
+        let (shape, records): (_, Vec<_>) = (model.shape.clone(), model.records.iter().collect());
+        let (ids, (fused, mut pass)) =
             (BatchIds { columns: &model.columns, records: &records }, model.forward());
         let expected = [HiddenFeatures::None, HiddenFeatures::Confounders].map(|hidden| {
             let view = |row| RowView { row, hidden, is_before_click: false, needs_conversions: true };
-            pass.run(trained.for_pass(), ids, &(0..ROWS_IN_PASS as u32).map(view).collect::<Vec<_>>())
+            pass.run(model.weights(&fused), ids, &(0..ROWS_IN_PASS as u32).map(view).collect::<Vec<_>>())
                 .unwrap();
             pass.logits(&shape).map(|(_, logits)| logits[..shape.heads()].to_vec()).collect::<Vec<_>>()
         });
         assert_ne!(expected[0], expected[1]);
-        let mut scoring = ScoringPass::new(&shape, &model.dense, &model.settings.train).unwrap();
+        let mut scoring = ScoringPass::new(&shape, &model.dense, &model.hardware).unwrap();
         for constant in [&[][..], &[1], &[0, 1]] {
             for (row, views) in scoring.run(ids, ROWS_IN_PASS, constant).unwrap().enumerate() {
                 let gaps = (0..2)
@@ -380,8 +383,8 @@ fn scoring_gives_the_logits_of_training_whatever_the_rows_share() {
 #[test]
 fn rows_that_need_no_conversions_give_the_same_gradients_for_less_work() {
     let model = RandomModel::new(&[]);
-    let (records, (trained, mut pass)): (Vec<_>, _) = (model.records.iter().collect(), model.forward());
-    let mut gradients = gradients_at(0..trained.shape.fitted_heads());
+    let (records, (fused, mut pass)): (Vec<_>, _) = (model.records.iter().collect(), model.forward());
+    let mut gradients = gradients_at(0..model.shape.fitted_heads());
     gradients.retain(|of| of.head == CLICK || of.row == 3);
     let view = |row| RowView {
         row,
@@ -389,7 +392,7 @@ fn rows_that_need_no_conversions_give_the_same_gradients_for_less_work() {
         is_before_click: false,
         needs_conversions: row == 3,
     };
-    let (views, weights): (Vec<_>, _) = ((0..ROWS_IN_PASS as u32).map(view).collect(), trained.for_pass());
+    let (views, weights): (Vec<_>, _) = ((0..ROWS_IN_PASS as u32).map(view).collect(), model.weights(&fused));
     pass.run(weights, BatchIds { columns: &model.columns, records: &records }, &views).unwrap();
     let (mut found, mut expected) = (DenseGradients::default(), model.backward(&gradients).0);
     found.clear(weights);

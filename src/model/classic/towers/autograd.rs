@@ -1,5 +1,5 @@
-//! The towers on candle's own operations and its automatic differentiation. Metal runs on this, as it has none of our kernels,
-//! and the tests hold both other backends to it.
+//! The towers on candle's own operations and its automatic differentiation, for any of its devices. The tests hold the fused
+//! backend to this one.
 
 use candle_core::{DType, Device, Tensor, Var};
 
@@ -7,6 +7,7 @@ use super::parameters::{TowerParameters, TowerShape};
 use super::{Pass, TowerBackend, TowerUpdate};
 use crate::comm::Communicator;
 use crate::model::adam::{BETA1, BETA2};
+use crate::model::candle_device::OpenDevice;
 use crate::types::{Error, Result};
 
 /// One tower on the device. Each of its four arrays is one flat tensor, so an update is a few large
@@ -32,12 +33,14 @@ struct ForwardPass {
 /// The towers as candle tensors, on any device.
 pub struct AutogradBackend {
     device: Device,
+    operands: DType,
     towers: Vec<AutogradTower>,
     pass: Option<ForwardPass>,
 }
 
 impl AutogradBackend {
-    pub fn new(device: Device, shapes: &[TowerShape], parameters: &[TowerParameters]) -> Result<Self> {
+    pub fn new(open: &OpenDevice, shapes: &[TowerShape], parameters: &[TowerParameters]) -> Result<Self> {
+        let device = open.device.clone();
         let upload = |values: &[f32]| Tensor::new(values, &device);
         let tower = |(shape, parameters): (&TowerShape, &TowerParameters)| {
             Ok(AutogradTower {
@@ -50,12 +53,12 @@ impl AutogradBackend {
             })
         };
         let towers = shapes.iter().zip(parameters).map(tower).collect::<Result<_>>()?;
-        Ok(Self { device, towers, pass: None })
+        Ok(Self { device, operands: open.operands, towers, pass: None })
     }
 }
 
 impl AutogradTower {
-    fn forward(&self, mut values: Tensor, leaves: &mut Vec<Var>) -> Result<Tensor> {
+    fn forward(&self, mut values: Tensor, operands: DType, leaves: &mut Vec<Var>) -> Result<Tensor> {
         let (layers, weights) = (self.shape.layers(), &self.weights);
         let mut leaf = |range: &std::ops::Range<usize>| {
             let leaf = Var::from_tensor(&weights.narrow(0, range.start, range.len())?)?;
@@ -73,7 +76,8 @@ impl AutogradTower {
             } else {
                 let matrix = leaf(&layer.matrix)?.reshape((layer.inputs, layer.outputs))?;
                 let input = values.narrow(1, 0, layer.inputs)?.contiguous()?;
-                let product = input.matmul(&matrix)?;
+                let product =
+                    input.to_dtype(operands)?.matmul(&matrix.to_dtype(operands)?)?.to_dtype(DType::F32)?;
                 product.broadcast_add(&leaf(&layer.biases)?)?
             };
             if at + 1 < layers.len() {
@@ -104,9 +108,8 @@ impl TowerBackend for AutogradBackend {
         for ((tower, rows), leaves) in
             self.towers.iter().zip(rows).zip(&mut leaves).filter(|((_, rows), _)| !rows.is_empty())
         {
-            logits.push(
-                tower.forward(all_inputs.index_select(&numbers.narrow(0, start, rows.len())?, 0)?, leaves)?,
-            );
+            let own = all_inputs.index_select(&numbers.narrow(0, start, rows.len())?, 0)?;
+            logits.push(tower.forward(own, self.operands, leaves)?);
             start += rows.len();
         }
         let logits = Tensor::cat(&logits, 0)?;

@@ -2,8 +2,6 @@
 
 #[cfg(feature = "candle")]
 mod autograd;
-#[cfg(feature = "candle")]
-mod candle;
 mod fused;
 mod parameters;
 #[cfg(test)]
@@ -102,25 +100,14 @@ pub trait TowerBackend: Send {
 }
 
 pub fn build(
-    train: &TrainSettings,
+    hardware: &Hardware,
+    group_ids: bool,
     shapes: &[TowerShape],
     parameters: Vec<TowerParameters>,
 ) -> Result<Box<dyn TowerBackend>> {
-    let (hardware, _) = Hardware::choose(train)?;
-    match hardware {
-        Hardware::Fused(kernel) => {
-            Ok(Box::new(FusedBackend::new(kernel, shapes, parameters, train.group_ids)))
-        }
+    Ok(match hardware {
+        Hardware::Fused(kernel) => Box::new(FusedBackend::new(*kernel, shapes, parameters, group_ids)),
         #[cfg(feature = "candle")]
-        Hardware::Candle(open) if open.device.is_metal() => {
-            Ok(Box::new(autograd::AutogradBackend::new(open.device, shapes, &parameters)?))
-        }
-        #[cfg(feature = "candle")]
-        Hardware::Candle(open) => {
-            use candle_core::DType;
-            let is_bf16 = train.precision == crate::config::Precision::Bf16 && open.has_bf16;
-            let operands = if is_bf16 { DType::BF16 } else { DType::F32 };
-            Ok(Box::new(candle::CandleBackend::new(open.device, operands, shapes, parameters)?))
-        }
-    }
+        Hardware::Candle(device) => Box::new(autograd::AutogradBackend::new(device, shapes, &parameters)?),
+    })
 }

@@ -19,8 +19,9 @@ pub use self::arrays::{OUTPUT_PREFIX, WeightArrays};
 pub use self::fused::PartialSums;
 use self::fused::{FusedMlp, FusedTape};
 #[cfg(feature = "candle")]
-use self::module::{CandleNetwork, CandleTape, ModuleBuilder, build};
-use crate::config::{Precision, TrainSettings};
+pub use self::module::{CandleNetwork, gradient};
+#[cfg(feature = "candle")]
+use self::module::{CandleTape, ModuleBuilder, build};
 use crate::model::device::Hardware;
 use crate::model::kernel::matrix::MatrixView;
 use crate::model::onnx::GraphProto;
@@ -74,7 +75,7 @@ impl NetworkShape {
     pub fn export(&self, _weights: &[f32], _graph: &mut GraphProto, _input: &str) -> Result<String> {
         cfg_select! {
             feature = "candle" => {{
-                let network = CandleNetwork::new(self.builder()?, self, &self.arrays()?, _weights, candle_core::Device::Cpu)?;
+                let network = CandleNetwork::upload(self, &self.arrays()?, _weights, &candle_core::Device::Cpu)?;
                 Ok(network.module.export(_graph, _input)?)
             }}
             _ => { Err(Error::Settings(format!("export: {}", crate::types::built_without("candle")))) }
@@ -118,28 +119,22 @@ pub struct NetworkTape {
 }
 
 impl Network {
-    pub fn new(shape: &NetworkShape, train: &TrainSettings, weights: &[f32]) -> Result<Self> {
+    pub fn new(shape: &NetworkShape, hardware: &Hardware, weights: &[f32]) -> Result<Self> {
         let arrays = shape.arrays()?;
-        let backend = match Hardware::choose(&TrainSettings { precision: Precision::F32, ..train.clone() })?.0
-        {
+        let backend = match hardware {
             #[cfg(feature = "candle")]
-            Hardware::Candle(open) => NetworkBackend::Candle(CandleNetwork::new(
-                shape.builder()?,
+            Hardware::Candle(open) => {
+                NetworkBackend::Candle(CandleNetwork::upload(shape, &arrays, weights, &open.device)?)
+            }
+            #[cfg(feature = "candle")]
+            Hardware::Fused(_) if shape.name != FUSED => NetworkBackend::Candle(CandleNetwork::upload(
                 shape,
                 &arrays,
                 weights,
-                open.device,
-            )?),
-            #[cfg(feature = "candle")]
-            Hardware::Fused(_) if shape.name != FUSED => NetworkBackend::Candle(CandleNetwork::new(
-                shape.builder()?,
-                shape,
-                &arrays,
-                weights,
-                candle_core::Device::Cpu,
+                &candle_core::Device::Cpu,
             )?),
             Hardware::Fused(kernel) => {
-                let mut fused = FusedMlp::new(kernel, shape);
+                let mut fused = FusedMlp::new(*kernel, shape);
                 fused.load(weights);
                 NetworkBackend::Fused(fused)
             }
@@ -158,13 +153,7 @@ impl Network {
             NetworkBackend::Fused(fused) => fused.load(weights),
             #[cfg(feature = "candle")]
             NetworkBackend::Candle(candle) => {
-                *candle = CandleNetwork::new(
-                    self.shape.builder()?,
-                    &self.shape,
-                    &self.arrays,
-                    weights,
-                    candle.device.clone(),
-                )?;
+                *candle = CandleNetwork::upload(&self.shape, &self.arrays, weights, &candle.device)?;
             }
         }
         Ok(())

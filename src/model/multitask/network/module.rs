@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};
 
+use candle_core::backprop::GradStore;
 use candle_core::{DType, Device, Shape, Tensor, Var};
 use candle_nn::var_builder::SimpleBackend;
 use candle_nn::{Init, Module, VarBuilder};
 
 use super::NetworkShape;
-use super::arrays::WeightArrays;
+use super::arrays::{WeightArray, WeightArrays};
 use crate::model::kernel::matrix::{MatrixView, stride};
 use crate::model::onnx::GraphProto;
 use crate::types::Result;
@@ -71,6 +72,7 @@ pub struct CandleNetwork {
     pub module: Box<dyn NetworkModule>,
     pub device: Device,
     inputs: usize,
+    operands: DType,
     /// The variable of each array.
     variables: Vec<Var>,
 }
@@ -85,21 +87,42 @@ pub struct CandleTape {
 }
 
 impl CandleNetwork {
+    /// The network with this list of `weights`, on their device. It computes in the type of the `operands`.
     pub fn new(
-        builder: ModuleBuilder,
+        shape: &NetworkShape,
+        arrays: &WeightArrays,
+        weights: &Tensor,
+        operands: DType,
+    ) -> Result<Self> {
+        let (mut variables, mut tensors, device) = (Vec::new(), HashMap::new(), weights.device().clone());
+        for WeightArray { name, shape, place, .. } in &arrays.0 {
+            let variable =
+                Var::from_tensor(&weights.narrow(0, place.start, place.len())?.reshape(&shape[..])?)?;
+            tensors.insert(name.clone(), variable.as_tensor().clone());
+            variables.push(variable);
+        }
+        let module = shape.builder()?(shape, &VarBuilder::from_tensors(tensors, operands, &device))?;
+        Ok(Self { module, device, inputs: shape.inputs, operands, variables })
+    }
+
+    /// The network with these weights of the host, in f32.
+    pub fn upload(
         shape: &NetworkShape,
         arrays: &WeightArrays,
         weights: &[f32],
-        device: Device,
+        device: &Device,
     ) -> Result<Self> {
-        let (mut variables, mut tensors) = (Vec::new(), HashMap::new());
-        for array in &arrays.0 {
-            let variable = Var::from_slice(&weights[array.place.clone()], &array.shape[..], &device)?;
-            tensors.insert(array.name.clone(), variable.as_tensor().clone());
-            variables.push(variable);
-        }
-        let module = builder(shape, &VarBuilder::from_tensors(tensors, DType::F32, &device))?;
-        Ok(Self { module, device, inputs: shape.inputs, variables })
+        Self::new(shape, arrays, &Tensor::new(weights, device)?, DType::F32)
+    }
+
+    pub fn logits(&self, input: &Tensor) -> candle_core::Result<Tensor> {
+        self.module.forward(&input.to_dtype(self.operands)?)?.to_dtype(DType::F32)
+    }
+
+    /// The gradients of all weights, as one list.
+    pub fn gradients(&self, store: &GradStore) -> candle_core::Result<Tensor> {
+        let arrays = self.variables.iter().map(|variable| gradient(store, variable)?.flatten_all());
+        Tensor::cat(&arrays.collect::<candle_core::Result<Vec<_>>>()?, 0)
     }
 
     pub fn forward(
@@ -112,7 +135,7 @@ impl CandleNetwork {
         let values: Vec<_> =
             (0..rows).flat_map(|row| (0..self.inputs).map(move |column| input.at(row, column))).collect();
         let input = Var::from_vec(values, (rows, self.inputs), &self.device)?;
-        let logits = self.module.forward(&input)?;
+        let logits = self.logits(&input)?;
         *outputs = logits.flatten_all()?.to_vec1()?;
         tape.graph = Some((input, logits));
         Ok(())
@@ -125,17 +148,16 @@ impl CandleNetwork {
         let store = (logits * Tensor::from_slice(of_outputs, logits.shape(), &self.device)?)?
             .sum_all()?
             .backward()?;
-        let gradient = |leaf: &Var| {
-            store.get(leaf).map_or_else(|| leaf.zeros_like(), |found| Ok(found.detach()))?.flatten_all()
-        };
-        let all =
-            self.variables.iter().chain([input]).map(gradient).collect::<candle_core::Result<Vec<_>>>()?;
-        let all: Vec<f32> = Tensor::cat(&all, 0)?.to_vec1()?;
-        let (of_weights, of_rows) = all.split_at(all.len() - input.elem_count());
-        of_weights.clone_into(&mut tape.gradients);
+        tape.gradients = self.gradients(&store)?.to_vec1()?;
+        let of_rows: Vec<f32> = gradient(&store, input)?.flatten_all()?.to_vec1()?;
         for (to, from) in of_inputs.chunks_mut(stride(self.inputs)).zip(of_rows.chunks_exact(self.inputs)) {
             to[..self.inputs].copy_from_slice(from);
         }
         Ok(())
     }
+}
+
+/// The gradient of a variable. It is zero if the result does not depend on that.
+pub fn gradient(store: &GradStore, variable: &Var) -> candle_core::Result<Tensor> {
+    store.get(variable).map_or_else(|| variable.zeros_like(), |found| Ok(found.detach()))
 }

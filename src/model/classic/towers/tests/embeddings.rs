@@ -1,4 +1,4 @@
-//! The backends that start from the embeddings are held to automatic differentiation on a pooled input.
+//! The grouped first layer, which starts from the embeddings, is held to automatic differentiation on a pooled input.
 
 use super::*;
 use crate::features::{ColumnBuilder, FeatureKind};
@@ -71,10 +71,10 @@ impl Features {
 }
 
 #[test]
-fn the_device_and_the_grouped_first_layer_score_as_a_pooled_input_does() {
+fn the_grouped_first_layer_scores_as_a_pooled_input_does() {
     let (mut features, rows) = (Features::at(0), PassInputs::at(0).rows);
     let expected = autograd(&shapes()).forward(&features.pooled(), &rows, Pass::Training).unwrap().concat();
-    for mut towers in in_f32().map(fused).chain([candle()]) {
+    for mut towers in in_f32().map(fused) {
         for constant in [&[][..], &[2]] {
             assert_close(&expected, &features.logits(&mut *towers, &rows, Pass::Scoring { constant }), 1e-5);
         }

@@ -1,11 +1,11 @@
 mod embeddings;
 
-use candle_core::{DType, Device};
+use candle_core::DType;
 
 use super::autograd::AutogradBackend;
-use super::candle::CandleBackend;
 use super::*;
-use crate::config::{Backend, Precision};
+use crate::config::Precision;
+use crate::model::candle_device::OpenDevice;
 use crate::model::kernel::Kernel;
 use crate::types::RngKey;
 
@@ -42,15 +42,9 @@ fn parameters() -> Vec<TowerParameters> {
     shapes().iter().enumerate().map(small).collect()
 }
 
-/// The candle backend, on the GPU if this build and this machine have one.
-fn candle() -> Box<dyn TowerBackend> {
-    build(&TrainSettings { backend: Backend::Candle, ..TrainSettings::default() }, &shapes(), parameters())
-        .unwrap()
-}
-
-/// The plain version, which the others are held to.
+/// The plain version, which the fused one is held to.
 fn autograd(shapes: &[TowerShape]) -> Box<dyn TowerBackend> {
-    Box::new(AutogradBackend::new(Device::Cpu, shapes, &parameters()).unwrap())
+    Box::new(AutogradBackend::new(&OpenDevice::cpu(), shapes, &parameters()).unwrap())
 }
 
 fn fused(kernel: Kernel) -> Box<dyn TowerBackend> {
@@ -103,23 +97,18 @@ fn assert_close(a: &[f32], b: &[f32], tolerance: f32) {
 }
 
 #[test]
-fn both_backends_give_the_outputs_and_updates_of_automatic_differentiation() {
-    in_f32()
-        .map(fused)
-        .chain([candle()])
-        .for_each(|towers| assert_backends_agree(towers, autograd(&shapes())));
+fn the_fused_backend_gives_the_outputs_and_updates_of_automatic_differentiation() {
+    in_f32().map(fused).for_each(|towers| assert_backends_agree(towers, autograd(&shapes())));
 }
 
 #[test]
 fn both_backends_scale_the_gradient_of_the_input_and_no_logit() {
     let (logits, whole) = PassInputs::at(0).pass(&mut *autograd(&shapes()));
-    for (backend, share) in
-        [(Backend::Fused, 0.0), (Backend::Fused, 0.25), (Backend::Candle, 0.0), (Backend::Candle, 0.25)]
-    {
+    let backends = [Hardware::Fused(Kernel::best(Precision::F32)), Hardware::Candle(OpenDevice::cpu())];
+    for (hardware, share) in backends.iter().flat_map(|hardware| [(hardware, 0.0), (hardware, 0.25)]) {
         let shapes: Vec<_> =
             shapes().into_iter().map(|shape| TowerShape { input_gradient: share, ..shape }).collect();
-        let mut towers =
-            build(&TrainSettings { backend, ..TrainSettings::default() }, &shapes, parameters()).unwrap();
+        let mut towers = build(hardware, false, &shapes, parameters()).unwrap();
         let (found, scaled) = PassInputs::at(0).pass(&mut *towers);
         assert_close(&found, &logits, 1e-4);
         assert_close(&whole.iter().map(|gradient| share * gradient).collect::<Vec<_>>(), &scaled, 1e-4);
@@ -140,8 +129,9 @@ fn bf16_is_close_to_f32_in_outputs_and_gradients() {
         [logits, input_gradients, means, PassInputs::at(0).pass(&mut *towers).0]
     };
     let exact = results(fused(Kernel::best(Precision::F32)));
-    let on_candle: Box<dyn TowerBackend> =
-        Box::new(CandleBackend::new(Device::Cpu, DType::BF16, &shapes(), parameters()).unwrap());
+    // candle multiplies no bf16 on the CPU, so f16 stands in for it.
+    let halved = Hardware::Candle(OpenDevice { operands: DType::F16, ..OpenDevice::cpu() });
+    let on_candle = build(&halved, false, &shapes(), parameters()).unwrap();
     for (at, towers) in Kernel::available()
         .into_iter()
         .filter(|kernel| kernel.pack() == 2)
@@ -235,27 +225,10 @@ fn a_logit_does_not_depend_on_the_other_rows() {
 
 #[test]
 fn gradients_that_are_not_finite_are_noticed() {
-    for mut towers in Kernel::available().into_iter().map(fused).chain([candle()]) {
+    for mut towers in Kernel::available().into_iter().map(fused).chain([autograd(&shapes())]) {
         let mut case = PassInputs::at(0);
         case.gradients[1][3] = f32::INFINITY;
         towers.forward(&case.inputs, &case.rows, Pass::Training).unwrap();
         assert!(!towers.backward(&case.gradients, &mut vec![vec![0.0; ROWS * STRIDE]; 2]).unwrap());
     }
-}
-
-#[test]
-fn a_step_of_the_paper_s_model_takes_at_most_sixty_launches_and_one_wait() {
-    let shape = |inputs| TowerShape { widths: vec![inputs, 512, 256, 128, 32, 1], ..shapes().swap_remove(0) };
-    let shapes = [STRIDE, 41, STRIDE].map(shape);
-    let parameters = shapes.iter().map(|shape| TowerParameters::initial(shape, RngKey::seeded(0))).collect();
-    let mut towers = CandleBackend::new(Device::Cpu, DType::BF16, &shapes, parameters).unwrap();
-    // The first step also allocates its buffers.
-    for step in [0, 1] {
-        (towers.queue.launches, towers.queue.waits) = (0, 0);
-        let case = PassInputs::at(step);
-        towers.forward(&case.inputs, &case.rows[..3], Pass::Training).unwrap();
-        assert!(towers.backward(&case.gradients, &mut vec![vec![0.0; ROWS * STRIDE]; 2]).unwrap());
-        towers.update(TowerUpdate::at(1, &TrainSettings::default()), &Communicator::SINGLE).unwrap();
-    }
-    assert_eq!((towers.queue.launches, towers.queue.waits), (56, 1));
 }
