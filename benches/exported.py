@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from same_network import pairs
+
 Row = dict[str, Any]
 # The places of some features' ids in the table, where each bag of them starts, and their weights.
 Bags = tuple[Tensor, Tensor, Tensor]
 
-CHUNK, STAGES = 8, 4
+STAGES = 4
 
 
 class Export:
@@ -112,13 +114,6 @@ class Export:
     def with_onnx(self, records: Tensor, numbers: Tensor) -> list[Any]:
         inputs = {"records": records.flatten(1).numpy(), "numbers": numbers.numpy()}
         return list(self.session.run(["ctr", "cvr", "ctcvr"], inputs))
-
-
-def pairs(weights: Tensor, vectors: Tensor) -> Tensor:
-    """The terms of the pairs, given `weights` of chunks × rank × features, and the vectors of each row."""
-    chunks = vectors.unflatten(1, (weights.shape[2], len(weights), CHUNK))
-    sums = torch.einsum("ctf,rfck->rctk", weights, chunks).square().sum(dim=3)
-    return (sums - torch.einsum("ctf,rfc->rct", weights.square(), chunks.square().sum(dim=3))).flatten(1) / 2
 
 
 def as_inputs(numbers: list[Any]) -> Tensor:

@@ -1,6 +1,5 @@
 """The same model and loss in PyTorch, fed from tensors in memory."""
 
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,15 +11,13 @@ import torch
 import torch.nn.functional as functional
 from torch import Tensor, nn
 
+from same_network import tower
 from workloads import NOT_FEATURES, Workload
 
 BATCH = 1024
 CONFOUNDERS = ["page", "position"]
 # Rows for the CVR and imputation towers are padded to a multiple of this, so that there are few shapes to compile.
 PADDING = 32
-
-# The weights of the rows that the CVR tower sees, and how many exposures each row of the batch stands for.
-Weights = tuple[Tensor, Tensor]
 
 
 @dataclass
@@ -73,25 +70,14 @@ def load(joined: Path, test: Path) -> Data:
     return Data(train, held_out, sizes)
 
 
-def tower(inputs: int, hidden: tuple[int, ...], rate: float) -> nn.Sequential:
-    linears = [nn.Linear(*shape) for shape in zip((inputs, *hidden), (*hidden, 1), strict=True)]
-    for linear in linears:
-        nn.init.kaiming_uniform_(linear.weight)
-        nn.init.zeros_(linear.bias)
-    nn.init.constant_(linears[-1].bias, math.log(rate / (1 - rate)))
-    return nn.Sequential(*(part for linear in linears[:-1] for part in (linear, nn.ReLU())), linears[-1])
-
-
-def multi_dr(
-    ctr: Tensor, cvr: Tensor, imputation: Tensor, rows: Rows, kept: Tensor | slice, weights: Weights
-) -> Tensor:
+def multi_dr(ctr: Tensor, cvr: Tensor, imputation: Tensor, rows: Rows, kept: Tensor | slice, weight: Tensor) -> Tensor:
     """The summed loss. The last two towers saw the rows `kept`."""
-    p, (weight, stands_for) = ctr.detach().sigmoid(), weights
-    p = p.clamp_min(0.1 * (p * stands_for).sum() / stands_for.sum())[kept]
+    p = ctr.detach().sigmoid()
+    p = p.clamp_min(0.1 * p.mean())[kept]
     o, r, m = rows.click[kept], rows.conversion[kept], imputation.detach().sigmoid()
     entropy = functional.binary_cross_entropy_with_logits
     return (
-        entropy(ctr, rows.click, stands_for, reduction="sum")
+        entropy(ctr, rows.click, reduction="sum")
         + entropy(cvr, m + o / p * (r - m), weight, reduction="sum")
         + entropy(imputation, r, o * weight, reduction="sum")
     )
@@ -122,7 +108,7 @@ class MultiDr:
     def step(self, rows: Rows) -> None:
         x = self.inputs(rows)
         ctr, cvr, imputation = (t(x[:, : t[0].in_features]).squeeze(1) for t in self.towers)
-        multi_dr(ctr, cvr, imputation, rows, slice(None), (torch.ones(len(x)),) * 2).backward()
+        multi_dr(ctr, cvr, imputation, rows, slice(None), torch.ones(len(x))).backward()
         for optimizer in (self.dense, self.sparse):
             optimizer.step()
             optimizer.zero_grad()
@@ -137,9 +123,9 @@ class MultiDr:
 class TunedMultiDr(MultiDr):
     """λ sampling, fused Adam, a compiled loss, and Adagrad by hand on each distinct id."""
 
-    def __init__(self, workload: Workload, data: Data, precision: str, negatives: float = 1) -> None:
+    def __init__(self, workload: Workload, data: Data, precision: str) -> None:
         super().__init__(workload, data)
-        self.is_bf16, self.negatives = precision == "bf16", negatives
+        self.is_bf16 = precision == "bf16"
         self.dense = self.adam(fused=True)
         self.weights = self.table.weight.detach()
         self.squares = torch.full_like(self.weights, 0.05)
@@ -155,8 +141,7 @@ class TunedMultiDr(MultiDr):
 
         ids = torch.cat([rows.ids.flatten(), rows.second_tag])
         embedded = self.weights.index_select(0, ids).requires_grad_()
-        stands_for = torch.where(rows.click > 0, 1.0, 1 / self.negatives)
-        self.loss(self.towers, embedded, rows, kept, (weight * stands_for[kept], stands_for), self.is_bf16).backward()
+        self.loss(self.towers, embedded, rows, kept, weight, self.is_bf16).backward()
         self.dense.step()
         self.dense.zero_grad()
 
@@ -171,7 +156,7 @@ class TunedMultiDr(MultiDr):
 
 
 def tuned_loss(
-    towers: list[nn.Sequential], embedded: Tensor, rows: Rows, kept: Tensor, weights: Weights, is_bf16: bool
+    towers: list[nn.Sequential], embedded: Tensor, rows: Rows, kept: Tensor, weight: Tensor, is_bf16: bool
 ) -> Tensor:
     first, second_tag = embedded.split([rows.ids.numel(), len(rows.ids)])
     x = first.view(len(rows.ids), -1)
@@ -181,7 +166,7 @@ def tuned_loss(
         few = x[kept]
         logits = towers[0](x), towers[1](few[:, : towers[1][0].in_features]), towers[2](few)
     ctr, cvr, imputation = (logit[:, 0].float() for logit in logits)
-    return multi_dr(ctr, cvr, imputation, rows, kept, weights)
+    return multi_dr(ctr, cvr, imputation, rows, kept, weight)
 
 
 class RechubEsmm:
@@ -215,13 +200,10 @@ class RechubEsmm:
         return ctr, cvr
 
 
-def train(model: MultiDr | RechubEsmm, data: Data, negatives: float = 1) -> Result:
-    """One pass over the clicks and this share of the other rows. Only the steps are timed."""
+def train(model: MultiDr | RechubEsmm, data: Data) -> Result:
+    """One pass over the rows. Only the steps are timed."""
     torch.manual_seed(0)
-    kept = (data.train.click > 0) | (torch.rand(len(data.train.click)) < negatives)
-    batches = [
-        rows for rows in Rows(*(part[kept] for part in vars(data.train).values())).batches() if len(rows.click) == BATCH
-    ]
+    batches = [rows for rows in data.train.batches() if len(rows.click) == BATCH]
     started = time.perf_counter()
     for rows in batches:
         model.step(rows)
@@ -230,4 +212,4 @@ def train(model: MultiDr | RechubEsmm, data: Data, negatives: float = 1) -> Resu
         ctr, cvr = model.predict(data.test)
     clicked, entropy = data.test.click > 0, functional.binary_cross_entropy
     losses = entropy(ctr, data.test.click), entropy(cvr[clicked], data.test.conversion[clicked])
-    return Result(BATCH * len(batches) / float(kept.float().mean()) / seconds, [float(loss) for loss in losses])
+    return Result(BATCH * len(batches) / seconds, [float(loss) for loss in losses])

@@ -1,4 +1,4 @@
-"""The paper's model and the join against their peers: in turn, in one run, on the same data and the same cores."""
+"""The paper's model, sampled negatives, Kafka and the join. Entrants run in turn, on the same data and cores."""
 
 import shutil
 import statistics
@@ -44,32 +44,36 @@ def compare(title: str, entrants: Mapping[str, Callable[[], Result]], baselines:
     return medians
 
 
-def train(workload: Workload, shop: Path, precision: str, source: list[Argument], grouped: bool = True) -> Result:
+def train(shop: Path, *arguments: Argument) -> Result:
     """From starting the process on JSON events to its exit after the checkpoint."""
-    model = shop / f"model-{precision}"
+    model = shop / "model"
     shutil.rmtree(model, ignore_errors=True)
-    settings = workload.settings(precision) + overrides(f"train.group_ids={str(grouped).lower()}")
-    run = postclick(*source, "--flush", "--checkpoint", model, *settings)
+    run = postclick(*arguments, "--flush", "--checkpoint", model)
     scores = postclick("evaluate", "--checkpoint", model, shop / "test.jsonl", "--bootstrap", 0).summary
     return Result(run.summary["exposures"]["trained"] / run.seconds, [scores[k]["logloss"] for k in ("ctr", "cvr")])
+
+
+def train_towers(workload: Workload, shop: Path, precision: str, grouped: bool = True) -> Result:
+    grouping = overrides(f"train.group_ids={str(grouped).lower()}")
+    return train(shop, "replay", *logs(shop), *workload.settings(precision), *grouping)
 
 
 def training(workload: Workload, shop: Path) -> dict[str, float]:
     workload.simulate(shop)
     data = peers.load(shop / "joined.jsonl", shop / "test.jsonl")
     entrants: dict[str, Callable[[], Result]] = {
-        "postclick f32, ungrouped": partial(train, workload, shop, "f32", ["replay", *logs(shop)], grouped=False),
-        **{f"postclick {p}": partial(train, workload, shop, p, ["replay", *logs(shop)]) for p in PRECISIONS},
+        "postclick f32, ungrouped": partial(train_towers, workload, shop, "f32", grouped=False),
+        **{f"postclick {p}": partial(train_towers, workload, shop, p) for p in PRECISIONS},
         **{f"tuned {p}": tuned(workload, data, p) for p in PRECISIONS},
     }
     return compare(f"Training, *{workload.name}*", entrants, [f"tuned {p}" for p in PRECISIONS])
 
 
-def tuned(workload: Workload, data: peers.Data, precision: str, negatives: float = 1) -> Callable[[], Result]:
+def tuned(workload: Workload, data: peers.Data, precision: str) -> Callable[[], Result]:
     """The tuned peer, which has been run once, so that its compilation is not timed."""
 
     def run() -> Result:
-        return peers.train(peers.TunedMultiDr(workload, data, precision, negatives), data, negatives)
+        return peers.train(peers.TunedMultiDr(workload, data, precision), data)
 
     run()
     return run
@@ -79,7 +83,7 @@ def untuned(shop: Path) -> None:
     PAPER.simulate(shop)
     data = peers.load(shop / "joined.jsonl", shop / "test.jsonl")
     entrants: dict[str, Callable[[], Result]] = {
-        "postclick f32": partial(train, PAPER, shop, "f32", ["replay", *logs(shop)]),
+        "postclick f32": partial(train_towers, PAPER, shop, "f32"),
         "usual": lambda: peers.train(peers.MultiDr(PAPER, data), data),
         "torch-rechub ESMM": lambda: peers.train(peers.RechubEsmm(PAPER, data), data),
     }
@@ -88,13 +92,13 @@ def untuned(shop: Path) -> None:
 
 def negatives(shop: Path) -> None:
     """The excess log loss is the mean divergence from the true rates, over all held-out exposures."""
-    PAPER.simulate(shop)
+    PAPER.write_logs(shop)
     shares, truth = (1, 0.25, 0.1), polars.read_ndjson(shop / "test.jsonl", infer_schema_length=None)
-    data, excess = peers.load(shop / "joined.jsonl", shop / "test.jsonl"), {}
+    excess = {}
 
     def sampled(share: float) -> Result:
-        result = train(PAPER, shop, "f32", ["replay", *logs(shop), *overrides(f"train.negatives={share}")])
-        scores = polars.DataFrame(postclick("predict", "--checkpoint", shop / "model-f32", shop / "test.jsonl").rows)
+        result = train(shop, "replay", *logs(shop), *overrides(f"train.negatives={share}"))
+        scores = polars.DataFrame(postclick("predict", "--checkpoint", shop / "model", shop / "test.jsonl").rows)
         pairs = [(truth[f"true_{task}"].to_numpy(), scores[task].to_numpy()) for task in ("ctr", "cvr")]
         excess[share] = [
             (numpy.mean(p * numpy.log(p / q) + (1 - p) * numpy.log((1 - p) / (1 - q))), q.mean() / p.mean())
@@ -103,8 +107,7 @@ def negatives(shop: Path) -> None:
         return result
 
     entrants: dict[str, Callable[[], Result]] = {f"postclick, {share}": partial(sampled, share) for share in shares}
-    entrants["tuned, 0.1"] = tuned(PAPER, data, "f32", 0.1)
-    compare("Negatives, *paper*, f32", entrants, ["postclick, 1", "tuned, 0.1"])
+    compare("Negatives", entrants, ["postclick, 1"])
     rows = [
         [
             str(share),
@@ -142,16 +145,14 @@ def paper(shop: Path) -> None:
 
 
 def topics(shop: Path) -> None:
-    PAPER.simulate(shop)
+    PAPER.write_logs(shop)
     with kafka(shop) as broker:
         postclick("produce", *logs(shop), *broker.flags)
         sources: dict[str, list[Argument]] = {
             "replay": ["replay", *logs(shop)],
             "train": ["train", *config(shop), *broker.flags, "--stop-at-end"],
         }
-        for precision in PRECISIONS:
-            entrants = {name: partial(train, PAPER, shop, precision, source) for name, source in sources.items()}
-            compare(f"Kafka, *paper*, {precision}", entrants, ["replay"])
+        compare("Kafka", {name: partial(train, shop, *source) for name, source in sources.items()}, ["replay"])
 
 
 def join(shop: Path) -> None:
