@@ -24,6 +24,17 @@ fn one_step_on_any_number_of_workers_is_the_step_of_one_process() {
 }
 
 #[test]
+fn workers_on_a_gpus_backend_learn_as_one_process_does_even_with_no_rows_of_their_own() {
+    let shop = Shop::with(1281);
+    shop.ok(&format!("join {LOGS} --output joined.jsonl"));
+    // The last batch has one row.
+    let replay = "replay --config postclick.toml --joined joined.jsonl --flush --set train.epochs=2";
+    shop.ok(&format!("{replay} --checkpoint fused"));
+    shop.on(3, &format!("{replay} --checkpoint candle --set train.backend=candle"));
+    shop.assert_alike("fused", "candle", ROUNDING);
+}
+
+#[test]
 fn any_number_of_workers_joins_and_learns_alike_whatever_the_keys() {
     let shop = Shop::with(8000);
     shop.append("exposures.jsonl", "not an event\n");
