@@ -63,7 +63,7 @@ tests:
   - name: PostclickStreamSilent
     interval: 1m
     input_series:
-      - { series: 'postclick_events_read_total{stream="exposures"}', values: '0+1000x80 80000x40' }
+      - { series: 'postclick_run_events_total{outcome="read",stream="exposures"}', values: '0+1000x80 80000x40' }
     promql_expr_test:
       - expr: count(ALERTS{alertname="PostclickStreamSilent", alertstate="firing"})
         eval_time: 2h
@@ -95,8 +95,8 @@ tests:
   - name: PostclickRejectingEvents
     interval: 1m
     input_series:
-      - { series: 'postclick_events_rejected_total{stream="clicks"}', values: '0+20x120' }
-      - { series: 'postclick_events_read_total{stream="clicks"}', values: '0+1000x120' }
+      - { series: 'postclick_run_events_total{outcome="rejected",stream="clicks"}', values: '0+20x120' }
+      - { series: 'postclick_run_events_total{outcome="read",stream="clicks"}', values: '0+1000x120' }
     promql_expr_test:
       - expr: count(ALERTS{alertname="PostclickRejectingEvents", alertstate="firing"})
         eval_time: 2h
@@ -104,8 +104,8 @@ tests:
   - name: PostclickLateEvents
     interval: 1m
     input_series:
-      - { series: 'postclick_events_late_total{stream="clicks"}', values: '0+20x120' }
-      - { series: 'postclick_events_read_total{stream="clicks"}', values: '0+1000x120' }
+      - { series: 'postclick_run_events_total{outcome="late",stream="clicks"}', values: '0+20x120' }
+      - { series: 'postclick_run_events_total{outcome="read",stream="clicks"}', values: '0+1000x120' }
     promql_expr_test:
       - expr: count(ALERTS{alertname="PostclickLateEvents", alertstate="firing"})
         eval_time: 2h
@@ -113,8 +113,8 @@ tests:
   - name: PostclickOrphanedClicks
     interval: 1m
     input_series:
-      - { series: 'postclick_events_orphan_total{stream="clicks"}', values: '0+300x120' }
-      - { series: 'postclick_events_read_total{stream="clicks"}', values: '0+1000x120' }
+      - { series: 'postclick_run_events_total{outcome="orphan",stream="clicks"}', values: '0+300x120' }
+      - { series: 'postclick_run_events_total{outcome="read",stream="clicks"}', values: '0+1000x120' }
     promql_expr_test:
       - expr: count(ALERTS{alertname="PostclickOrphanedClicks", alertstate="firing"})
         eval_time: 2h
@@ -122,7 +122,7 @@ tests:
   - name: PostclickSkippingSteps
     interval: 1m
     input_series:
-      - { series: 'postclick_skipped_steps_total', values: '0+1x120' }
+      - { series: 'postclick_run_steps_total{outcome="skipped"}', values: '0+1x120' }
     promql_expr_test:
       - expr: count(ALERTS{alertname="PostclickSkippingSteps", alertstate="firing"})
         eval_time: 2h
@@ -193,6 +193,42 @@ tests:
       - expr: count(ALERTS{alertname="PostclickServerRefusing", alertstate="firing"})
         eval_time: 2h
         exp_samples: [{ value: 1 }]
+  - name: PostclickNoServer
+    interval: 1m
+    input_series:
+      - { series: 'postclick_serve_ready', values: '1x10 stale' }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="PostclickNoServer", alertstate="firing"})
+        eval_time: 2h
+        exp_samples: [{ value: 1 }]
+  - name: PostclickServerWithoutModel
+    interval: 1m
+    input_series:
+      - { series: 'postclick_serve_ready', values: '0x120' }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="PostclickServerWithoutModel", alertstate="firing"})
+        eval_time: 2h
+        exp_samples: [{ value: 1 }]
+  - name: PostclickRequestsLackFeature
+    interval: 1m
+    input_series:
+      - { series: 'postclick_serve_feature_rows_total{feature="item"}', values: '0+1000x120' }
+      - { series: 'postclick_serve_feature_missing_total{feature="item"}', values: '0+900x120' }
+      - { series: 'postclick_serve_training_missing_ratio{feature="item"}', values: '0.1x120' }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="PostclickRequestsLackFeature", alertstate="firing"})
+        eval_time: 2h
+        exp_samples: [{ value: 1 }]
+  - name: PostclickRequestsUnseenIds
+    interval: 1m
+    input_series:
+      - { series: 'postclick_serve_feature_ids_total{feature="item"}', values: '0+1000x120' }
+      - { series: 'postclick_serve_feature_unseen_total{feature="item"}', values: '0+900x120' }
+      - { series: 'postclick_serve_training_unseen_ratio{feature="item"}', values: '0.1x120' }
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="PostclickRequestsUnseenIds", alertstate="firing"})
+        eval_time: 2h
+        exp_samples: [{ value: 1 }]
   - name: calm, with one restart, a short stall, an excluded period and a night without orders
     interval: 1m
     input_series:
@@ -206,18 +242,25 @@ tests:
       - { series: 'postclick_gap{stream="clicks"}', values: '0x120' }
       - { series: 'postclick_checkpoint_healthy', values: '1x115 0 1x5' }
       - { series: 'postclick_gate_faults{kind="missing"}', values: '0x120' }
-      - { series: 'postclick_events_read_total{stream="exposures"}', values: '0+1000x120' }
-      - { series: 'postclick_events_rejected_total{stream="exposures"}', values: '0+101x120' }
-      - { series: 'postclick_events_censored_total{stream="exposures"}', values: '0+100x120' }
-      - { series: 'postclick_events_read_total{stream="clicks"}', values: '0+100x120' }
-      - { series: 'postclick_events_orphan_total{stream="clicks"}', values: '0+5x120' }
-      - { series: 'postclick_events_late_total{stream="clicks"}', values: '0x120' }
-      - { series: 'postclick_events_read_total{stream="conversions"}', values: '0+1x70 70x50' }
-      - { series: 'postclick_skipped_steps_total', values: '3x120' }
+      - { series: 'postclick_run_events_total{outcome="read",stream="exposures"}', values: '0+1000x120' }
+      - { series: 'postclick_run_events_total{outcome="rejected",stream="exposures"}', values: '0+101x120' }
+      - { series: 'postclick_run_events_total{outcome="censored",stream="exposures"}', values: '0+100x120' }
+      - { series: 'postclick_run_events_total{outcome="read",stream="clicks"}', values: '0+100x120' }
+      - { series: 'postclick_run_events_total{outcome="orphan",stream="clicks"}', values: '0+5x120' }
+      - { series: 'postclick_run_events_total{outcome="late",stream="clicks"}', values: '0x120' }
+      - { series: 'postclick_run_events_total{outcome="read",stream="conversions"}', values: '0+1x70 70x50' }
+      - { series: 'postclick_run_steps_total{outcome="skipped"}', values: '3x120' }
       - { series: 'postclick_progressive_calibration{task="ctr"}', values: '1.05x120' }
       - { series: 'postclick_propensity_mean_weight', values: '0.95x120' }
       - { series: 'postclick_serve_swap_failures_total', values: '0x120' }
       - { series: 'postclick_serve_holding_back', values: '0x120' }
+      - { series: 'postclick_serve_ready', values: '0 1x119' }
+      - { series: 'postclick_serve_feature_rows_total{feature="item"}', values: '0+1000x120' }
+      - { series: 'postclick_serve_feature_missing_total{feature="item"}', values: '0+500x120' }
+      - { series: 'postclick_serve_training_missing_ratio{feature="item"}', values: '0.4x120' }
+      - { series: 'postclick_serve_feature_ids_total{feature="item"}', values: '0+500x120' }
+      - { series: 'postclick_serve_feature_unseen_total{feature="item"}', values: '0+200x120' }
+      - { series: 'postclick_serve_training_unseen_ratio{feature="item"}', values: '0.2x120' }
       - { series: 'postclick_serve_trained_until_seconds', values: '-700+60x120' }
       - { series: 'postclick_serve_requests_total{status="200"}', values: '0+1000x120' }
       - { series: 'postclick_serve_requests_total{status="400"}', values: '0+1x120' }

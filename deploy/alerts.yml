@@ -35,7 +35,7 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "The {{ $labels.stream }} are overdue, and training waits for them." }
       - alert: PostclickStreamSilent
-        expr: increase(postclick_events_read_total[30m]) == 0 and increase(postclick_events_read_total[30m] offset 30m) > 1000
+        expr: increase(postclick_run_events_total{outcome="read"}[30m]) == 0 and increase(postclick_run_events_total{outcome="read"}[30m] offset 30m) > 1000
         labels: { severity: critical }
         annotations: { summary: "The {{ $labels.stream }} have stopped." }
       - alert: PostclickGap
@@ -54,22 +54,22 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "A feature has gone missing from the exposures." }
       - alert: PostclickRejectingEvents
-        expr: (rate(postclick_events_rejected_total[10m]) - (rate(postclick_events_censored_total[10m]) or 0 * rate(postclick_events_rejected_total[10m]))) / rate(postclick_events_read_total[10m]) > 0.01
+        expr: (rate(postclick_run_events_total{outcome="rejected"}[10m]) - ignoring (outcome) (rate(postclick_run_events_total{outcome="censored"}[10m]) or ignoring (outcome) 0 * rate(postclick_run_events_total{outcome="rejected"}[10m]))) / ignoring (outcome) rate(postclick_run_events_total{outcome="read"}[10m]) > 0.01
         for: 10m
         labels: { severity: warning }
         annotations: { summary: "Over 1% of {{ $labels.stream }} are rejected." }
       - alert: PostclickLateEvents
-        expr: rate(postclick_events_late_total[10m]) / rate(postclick_events_read_total[10m]) > 0.01
+        expr: rate(postclick_run_events_total{outcome="late"}[10m]) / ignoring (outcome) rate(postclick_run_events_total{outcome="read"}[10m]) > 0.01
         for: 10m
         labels: { severity: warning }
         annotations: { summary: "Over 1% of {{ $labels.stream }} are late." }
       - alert: PostclickOrphanedClicks
-        expr: rate(postclick_events_orphan_total{stream="clicks"}[30m]) / rate(postclick_events_read_total{stream="clicks"}[30m]) > 0.2
+        expr: rate(postclick_run_events_total{outcome="orphan",stream="clicks"}[30m]) / ignoring (outcome) rate(postclick_run_events_total{outcome="read",stream="clicks"}[30m]) > 0.2
         for: 15m
         labels: { severity: warning }
         annotations: { summary: "Over a fifth of the clicks find no exposure." }
       - alert: PostclickSkippingSteps
-        expr: increase(postclick_skipped_steps_total[15m]) > 0
+        expr: increase(postclick_run_steps_total{outcome="skipped"}[15m]) > 0
         labels: { severity: warning }
         annotations: { summary: "Steps are skipped as not finite." }
       - alert: PostclickMiscalibrated
@@ -110,3 +110,23 @@ groups:
         for: 5m
         labels: { severity: critical }
         annotations: { summary: "Over 1% of requests get an error." }
+      - alert: PostclickNoServer
+        expr: absent(postclick_serve_ready == 1)
+        for: 5m
+        labels: { severity: critical }
+        annotations: { summary: "No server is running with a model." }
+      - alert: PostclickServerWithoutModel
+        expr: postclick_serve_ready == 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "A server has never had a model." }
+      - alert: PostclickRequestsLackFeature
+        expr: rate(postclick_serve_feature_missing_total[10m]) / rate(postclick_serve_feature_rows_total[10m]) - postclick_serve_training_missing_ratio > 0.25
+        for: 10m
+        labels: { severity: critical }
+        annotations: { summary: "Requests lack {{ $labels.feature }} far more often than training's rows." }
+      - alert: PostclickRequestsUnseenIds
+        expr: rate(postclick_serve_feature_unseen_total[10m]) / rate(postclick_serve_feature_ids_total[10m]) - postclick_serve_training_unseen_ratio > 0.4
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "The ids of {{ $labels.feature }} in requests are new far more often than in training." }

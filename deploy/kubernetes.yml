@@ -1,7 +1,10 @@
-# One trainer and three servers that share nothing but a bucket. An API server has admitted this file; no pod of it has run.
+# One trainer and three servers that share nothing but a bucket. No pod of this file has run.
 #
 # Build deploy/Dockerfile as the image, put your own settings in the ConfigMap, and give the bucket's credentials:
-#   kubectl create secret generic postclick-bucket --from-literal=AWS_ACCESS_KEY_ID=… --from-literal=AWS_SECRET_ACCESS_KEY=…
+#   kubectl create secret generic postclick-bucket --from-literal=AWS_ACCESS_KEY_ID=… --from-literal=AWS_SECRET_ACCESS_KEY=… \
+#     --from-literal=AWS_REGION=…
+# Then choose the token that clients must send:
+#   kubectl create secret generic postclick-token --from-literal=POSTCLICK_TOKEN=…
 apiVersion: v1
 kind: ConfigMap
 metadata: { name: postclick }
@@ -62,11 +65,12 @@ spec:
         - name: serve
           image: postclick
           args: [serve, --checkpoint, "s3://models/shop", --listen, "0.0.0.0:8080", --threads, "2", --log-format, json]
-          envFrom: [{ secretRef: { name: postclick-bucket } }]
+          envFrom: [{ secretRef: { name: postclick-bucket } }, { secretRef: { name: postclick-token } }]
           ports: [{ name: http, containerPort: 8080 }]
           # It answers 503 until it has a model, which is no reason to restart it.
           readinessProbe: { httpGet: { path: /healthz, port: http } }
-          resources: { requests: { cpu: "2", memory: 6Gi } }
+          # docs/serving.md says how much memory a server can take.
+          resources: { requests: { cpu: "2", memory: 6Gi }, limits: { memory: 8Gi } }
           securityContext: { allowPrivilegeEscalation: false, capabilities: { drop: [ALL] } }
           volumeMounts: [{ name: downloads, mountPath: /tmp }]
       volumes: [{ name: downloads, emptyDir: {} }]

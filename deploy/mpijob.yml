@@ -28,6 +28,7 @@ spec:
                 - { name: OMPI_MCA_oob_tcp_keepalive_probes, value: "5" }
     Worker:
       replicas: 4
+      restartPolicy: OnFailure
       template:
         spec:
           containers:

@@ -32,12 +32,18 @@ pub struct ServeCommand {
     /// A request with more rows gets 413
     #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = up_to(1_000_000), help_heading = "Limits")]
     max_rows: usize,
-    /// While so many are under way, another gets 429
+    /// A request whose lists, crosses and side tables give more ids gets 413
+    #[arg(long, value_name = "N", default_value_t = 2_000_000, value_parser = up_to(1 << 30), help_heading = "Limits")]
+    max_ids: usize,
+    /// While so many wait for their scores, another gets 429
     #[arg(long, value_name = "N", default_value_t = 256, value_parser = up_to(1_000_000), help_heading = "Limits")]
     max_requests: usize,
     /// How long a client may take to send a request, or to read on
     #[arg(long, value_name = "TIME", default_value = "30s", help_heading = "Limits")]
     timeout: Span,
+    /// A request that has not been scored this long after it has arrived gets 503
+    #[arg(long, value_name = "TIME", default_value = "10s", help_heading = "Limits")]
+    deadline: Span,
 }
 
 fn up_to(most: u64) -> RangedU64ValueParser<usize> {
@@ -46,8 +52,10 @@ fn up_to(most: u64) -> RangedU64ValueParser<usize> {
 
 impl ServeCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
-        if self.timeout == Span::ZERO || self.max_body.0 == 0 {
-            return Err(Error::Settings("--timeout and --max-body must be more than zero".into()));
+        if self.timeout == Span::ZERO || self.deadline == Span::ZERO || self.max_body.0 == 0 {
+            return Err(Error::Settings(
+                "--timeout, --deadline and --max-body must be more than zero".into(),
+            ));
         }
         let (token, listener) = (self.token()?, listen("--listen", &self.listen)?);
         if token.is_none() && listener.local_addr().is_ok_and(|address| !address.ip().is_loopback()) {
@@ -66,8 +74,10 @@ impl ServeCommand {
             limits: RequestLimits {
                 body: self.max_body.0,
                 rows: self.max_rows,
+                ids: self.max_ids,
                 requests: self.max_requests,
                 timeout: self.timeout.duration(),
+                deadline: self.deadline.duration(),
             },
         };
         terminal.with_progress("serving", |_| {}, |control| serve(listener, options, || control.stopped()))

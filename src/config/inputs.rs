@@ -3,6 +3,7 @@
 use super::Settings;
 use crate::features::cross::MAX_TABLE_IDS;
 use crate::features::{FeatureKind, FeatureSettings};
+use crate::types::{DecimalConvention, FieldValue, ValueDialect};
 
 /// One field that a feature reads. A body has the inputs of all features, in order.
 #[derive(Clone, Debug, PartialEq)]
@@ -15,6 +16,17 @@ pub struct FeatureInput {
     pub table: Option<String>,
     /// How the field is parsed.
     pub parser: FeatureSettings,
+}
+
+impl FeatureInput {
+    /// The bytes of this input in a body that lacks it.
+    pub fn missing_value(&self) -> Vec<u8> {
+        let (dialect, mut bytes) =
+            (ValueDialect { null: &[], decimals: DecimalConvention::Plain }, Vec::new());
+        // Every kind takes a missing value.
+        _ = self.parser.parse(FieldValue::Missing, dialect, &mut bytes);
+        bytes
+    }
 }
 
 impl Settings {

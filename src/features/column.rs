@@ -5,6 +5,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::attention::AttendedHistory;
 use super::encoding::FeatureEncoding;
+use super::ops::ExpandedSize;
 use crate::types::{FieldReader, Labels, RowTail};
 
 /// More occurrences than `embedding.admit` can ask for.
@@ -59,6 +60,10 @@ impl FeatureColumn {
 
     pub fn missing_rows(&self) -> u64 {
         self.missing.iter().filter(|missing| **missing).count() as u64
+    }
+
+    pub fn rows(&self) -> usize {
+        self.ends.len()
     }
 
     #[inline]
@@ -289,6 +294,15 @@ impl ColumnEncoder {
             self.tails.extend(rows.iter().map(|row| RowTail::read(row.features.0)));
         }
         columns
+    }
+
+    /// What each feature of one row expands to, given the features part of its body.
+    pub fn measure(&self, features: &[u8]) -> impl Iterator<Item = ExpandedSize> {
+        let mut bytes = FieldReader(features);
+        self.encodings.iter().map(move |encoding| {
+            let parts = (0..encoding.parts.max(1)).map(|_| encoding.kind.ops().measure(&mut bytes));
+            parts.fold(ExpandedSize::UNCROSSED, ExpandedSize::crossed)
+        })
     }
 
     /// Links each history with the feature that it attends to. This is the last step before the columns are used.

@@ -9,12 +9,14 @@ use serde_json::Value;
 use super::column::RowBuilder;
 use super::encoding::{FeatureEncoding, Pooling};
 use super::ids::{IdListFeature, read_list, write_list};
-use super::ops::FeatureOps;
+use super::ops::{ExpandedSize, FeatureOps};
 use super::settings::FeatureSettings;
 use crate::types::{Cause, FieldReader, FieldValue, ValueDialect};
 
 /// The most combinations of an event's own fields.
 pub const MAX_COMBINATIONS: usize = 1000;
+/// The most bytes that the combinations of all crosses of an event's own fields have between them.
+pub const MAX_COMBINED_BYTES: usize = 1 << 20;
 /// The most ids in a list that a cross takes from a side table.
 pub const MAX_TABLE_IDS: usize = 20;
 
@@ -30,8 +32,22 @@ pub fn push_part(combination: &mut Vec<u8>, id: &[u8]) {
     }
 }
 
+/// The ids that [`push_part`] has put into a combination.
+pub fn split_parts(combination: &[u8]) -> Vec<Vec<u8>> {
+    let (mut parts, mut last, mut bytes) = (Vec::new(), Vec::new(), combination.iter());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'|' => parts.push(std::mem::take(&mut last)),
+            b'\\' => last.extend(bytes.next()),
+            _ => last.push(*byte),
+        }
+    }
+    parts.push(last);
+    parts
+}
+
 /// How many ids the field has that was parsed to these bytes.
-pub fn count_ids(bytes: &[u8]) -> usize {
+fn count_ids(bytes: &[u8]) -> usize {
     read_list(&mut FieldReader(bytes)).count()
 }
 
@@ -62,6 +78,10 @@ impl FeatureOps for CrossFeature {
         if encoding.pooling == Pooling::Mean {
             row.normalize();
         }
+    }
+
+    fn measure(&self, bytes: &mut FieldReader<'_>) -> ExpandedSize {
+        IdListFeature.measure(bytes)
     }
 
     fn describe(&self, bytes: &mut FieldReader<'_>) -> Value {
@@ -103,6 +123,7 @@ mod tests {
                 pair.iter().for_each(|id| push_part(&mut combination, id.as_bytes()));
                 combination
             });
+            prop_assert_eq!(split_parts(&one), pairs[0].each_ref().map(String::as_bytes));
             prop_assert_eq!(one == other, pairs[0] == pairs[1]);
         }
     }

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::column::RowBuilder;
 use super::encoding::{FeatureEncoding, Pooling};
-use super::ops::FeatureOps;
+use super::ops::{ExpandedSize, FeatureOps};
 use super::settings::FeatureSettings;
 use crate::types::{
     Cause, FieldReader, FieldValue, JsonScanner, MAX_LIST_ITEMS, ValueDialect, put_id, separated,
@@ -45,6 +45,11 @@ impl FeatureOps for IdListFeature {
         if encoding.pooling == Pooling::Mean {
             row.normalize();
         }
+    }
+
+    fn measure(&self, bytes: &mut FieldReader<'_>) -> ExpandedSize {
+        read_list(bytes)
+            .fold(ExpandedSize::default(), |sum, (id, _)| sum.plus(ExpandedSize { ids: 1, bytes: id.len() }))
     }
 
     fn describe(&self, bytes: &mut FieldReader<'_>) -> Value {

@@ -21,6 +21,7 @@ pub use self::attention::is_own_id;
 pub use self::column::{ColumnBuilder, ColumnEncoder, FeatureColumn, WeightedId, same_id};
 pub use self::encoding::{FeatureEncoding, Pooling};
 pub use self::number::NumberScale;
+pub use self::ops::ExpandedSize;
 use self::ops::FeatureOps;
 pub use self::pooling::{BatchEmbeddings, add_scaled};
 pub use self::settings::FeatureSettings;

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::column::RowBuilder;
 use super::encoding::FeatureEncoding;
-use super::ops::FeatureOps;
+use super::ops::{ExpandedSize, FeatureOps};
 use super::settings::FeatureSettings;
 use crate::types::{Cause, FieldReader, FieldValue, ValueDialect};
 
@@ -93,6 +93,10 @@ impl FeatureOps for NumberFeature {
             row.keep_unscaled(number);
         }
         knots(number, &encoding.scale.unwrap_or(NumberScale::WIDE), |id, weight| row.add(id, weight));
+    }
+
+    fn measure(&self, bytes: &mut FieldReader<'_>) -> ExpandedSize {
+        ExpandedSize { ids: 2, bytes: bytes.take::<8>().len() }
     }
 
     fn describe(&self, bytes: &mut FieldReader<'_>) -> Value {

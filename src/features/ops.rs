@@ -9,6 +9,28 @@ use super::encoding::FeatureEncoding;
 use super::settings::FeatureSettings;
 use crate::types::{Cause, FieldReader, FieldValue, ValueDialect};
 
+/// How many ids a value stands for, and how many bytes those have between them.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct ExpandedSize {
+    pub ids: usize,
+    pub bytes: usize,
+}
+
+impl ExpandedSize {
+    /// The size of the one combination of no fields.
+    pub const UNCROSSED: Self = Self { ids: 1, bytes: 0 };
+
+    pub fn plus(self, other: Self) -> Self {
+        Self { ids: self.ids.saturating_add(other.ids), bytes: self.bytes.saturating_add(other.bytes) }
+    }
+
+    /// The size of all combinations of these ids with the `other` ones.
+    pub fn crossed(self, other: Self) -> Self {
+        let bytes = self.bytes.saturating_mul(other.ids).saturating_add(other.bytes.saturating_mul(self.ids));
+        Self { ids: self.ids.saturating_mul(other.ids), bytes }
+    }
+}
+
 /// The steps from a field of an event to weighted ids, whose embeddings are summed into the towers' input. No other folder
 /// looks at which kind a feature has.
 pub trait FeatureOps: Sync {
@@ -28,6 +50,11 @@ pub trait FeatureOps: Sync {
 
     /// Reads what [`parse`](Self::parse) wrote, as a JSON value that would give the same bytes.
     fn describe(&self, bytes: &mut FieldReader<'_>) -> Value;
+
+    /// Reads what [`parse`](Self::parse) wrote, and says what that expands to. By default it is one id.
+    fn measure(&self, bytes: &mut FieldReader<'_>) -> ExpandedSize {
+        ExpandedSize { ids: 1, bytes: bytes.id().len() }
+    }
 
     /// Encodes this feature of every row. Each kind gets its own copy of this loop, with `encode` inlined.
     fn encode_column(

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::column::RowBuilder;
 use super::encoding::FeatureEncoding;
 use super::number::{NumberScale, knots};
-use super::ops::FeatureOps;
+use super::ops::{ExpandedSize, FeatureOps};
 use super::settings::FeatureSettings;
 use crate::types::{
     Cause, DecimalConvention, FieldReader, FieldValue, JsonScanner, ValueDialect, put_id, separated,
@@ -82,6 +82,11 @@ impl FeatureOps for VectorFeature {
         for (index, number) in numbers.enumerate().filter(|(_, number)| *number != 0.0) {
             row.add(itoa::Buffer::new().format(index).as_bytes(), (number / length) as f32);
         }
+    }
+
+    fn measure(&self, bytes: &mut FieldReader<'_>) -> ExpandedSize {
+        let bytes = bytes.id().len();
+        ExpandedSize { ids: bytes / 4, bytes }
     }
 
     fn describe(&self, bytes: &mut FieldReader<'_>) -> Value {

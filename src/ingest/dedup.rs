@@ -14,7 +14,7 @@ use crate::types::{Event, EventTime, PerStream, Span, Stream};
 
 /// The hash by which an event is recognised. Checkpoints store these hashes, so the function must never
 /// change.
-fn fingerprint(event: &Event) -> u64 {
+pub fn fingerprint(event: &Event) -> u64 {
     xxh3_64_with_seed(
         event.body.decoded(),
         event.time.0.rotate_left(2) as u64 ^ event.stream.into_usize() as u64,

@@ -20,9 +20,9 @@ mod stall;
 pub use self::decode::ArrowRows;
 pub use self::decode::{
     DecodeResult, EVENT_PREFIX, EvalFields, EventDecoder, INDEX, KeepJson, POSITION, RecordReader,
-    RecordRole, RequestReader, RequestRows, Unroller,
+    RecordRole, RequestReader, RequestRows, TOO_LONG_COMBINATIONS, Unroller,
 };
-pub use self::dedup::{DedupFilter, RecentEvents};
+pub use self::dedup::{DedupFilter, RecentEvents, fingerprint};
 #[cfg(test)]
 pub use self::position::KafkaHistories;
 #[cfg(test)]

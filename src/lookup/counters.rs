@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::decayed::{DecayedCounts, known_from, reading};
+use super::label_order::LabelOrder;
 use crate::config::Settings;
 use crate::features::counters::{CounterReading, NAMES, encode_reading};
 use crate::features::{ColumnBuilder, FeatureColumn, FeatureKind, FeatureSettings};
@@ -52,6 +53,8 @@ struct FeatureCounters {
     half_life: Span,
     /// The empty key has the counts of all ids.
     records: RecordCache<CounterRecord>,
+    /// It is dropped once it has been reported.
+    order: Option<LabelOrder>,
 }
 
 impl FeatureCounters {
@@ -115,6 +118,7 @@ impl Counters {
             column,
             half_life: feature.half_life.unwrap_or(DEFAULT_HALF_LIFE),
             records: RecordCache::open(store.clone(), keys::rows_of(keys::COUNTER_ROWS, name), budget),
+            order: Some(LabelOrder::default()),
         };
         let (progress, width): (CounterProgress, _) =
             (store.json(keys::COUNTERS)?.unwrap_or_default(), (counted.len() * NAMES.len()) as u64);
@@ -194,6 +198,18 @@ impl Counters {
         Ok(())
     }
 
+    /// Warns, once for each feature, if the order of rows without times lets its counters give the labels away.
+    pub fn warn_if_sorted(&mut self) {
+        for FeatureCounters { name, order, .. } in &mut self.features {
+            if order.take_if(|order| order.is_sorted()).is_some() {
+                tracing::warn!(
+                    "the rows of each id of features.{name} are sorted by their labels, so its counters give the labels away; \
+                     train a new model with train.shuffle = true, or set joined.time"
+                );
+            }
+        }
+    }
+
     /// Forgets the readings of the click ids below this.
     pub fn expire_before(&mut self, click_id: ClickId) {
         self.progress.clicks = click_id..self.progress.clicks.end.max(click_id);
@@ -258,6 +274,11 @@ impl Counters {
         match row {
             CountedRow::First { click, conversion, click_id } => {
                 reading = self.features[feature].read(key, now)?;
+                if let Some(order) =
+                    self.features[feature].order.as_mut().filter(|_| exposed == EventTime::MIN)
+                {
+                    order.add(&reading, click, conversion);
+                }
                 self.features[feature].add(
                     key,
                     [

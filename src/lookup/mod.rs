@@ -4,6 +4,7 @@
 
 mod counters;
 mod decayed;
+mod label_order;
 mod table_files;
 mod table_sync;
 mod tables;

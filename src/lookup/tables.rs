@@ -7,10 +7,10 @@ use serde_json::Value;
 use crate::config::{FeatureInput, Settings};
 use crate::state::schema::{TableRowRecord, TableVersionRecord};
 use crate::state::{RecordCache, StateStore, keys};
-use crate::types::{
-    BodyPart, DecimalConvention, EventBody, EventTime, FieldReader, FieldValue, Result, RowTail,
-    ValueDialect, describe_key, put_id,
-};
+use crate::types::{BodyPart, EventBody, EventTime, FieldReader, Result, RowTail, describe_key, put_id};
+
+/// A table is reported if it has more than this many lookups for each that finds a row.
+const LOOKUPS_PER_FOUND: u64 = 10;
 
 /// One table's rows, by the ids of their keys, each after its length.
 pub(super) struct SideTable {
@@ -19,16 +19,19 @@ pub(super) struct SideTable {
     inputs: Vec<FeatureInput>,
     /// The values of a row that is not in the table.
     absent: Vec<u8>,
-    /// The first key that was looked up, with its time, for as long as none has been found.
+    /// The first key that found no row, with its time.
     first_miss: Option<(Vec<u8>, EventTime)>,
-    /// Whether a row has been found, or the lack of one reported.
-    is_settled: bool,
+    /// How many keys have been looked up, and how many of those found a row.
+    looked_up: u64,
+    found: u64,
+    has_warned: bool,
 }
 
 impl SideTable {
-    /// Warns, once, if rows have been looked up and none was found.
+    /// Warns, once, if next to none of the lookups have found a row.
     pub fn warn_if_unmatched(&mut self) -> Result<()> {
-        let Some((key, time)) = self.first_miss.take().filter(|_| !self.is_settled) else { return Ok(()) };
+        let is_unmatched = !self.has_warned && self.found * LOOKUPS_PER_FOUND < self.looked_up;
+        let Some((key, time)) = self.first_miss.take().filter(|_| is_unmatched) else { return Ok(()) };
         let has = match (
             self.rows.get(&key)?.versions.first().map(|version| EventTime(version.time)),
             self.rows.first_key()?,
@@ -37,9 +40,13 @@ impl SideTable {
             (None, Some(other)) => format!("its own keys are like {}", describe_key(&other)),
             (None, None) => "it is empty".into(),
         };
-        self.is_settled = true;
+        self.has_warned = true;
+        let who = match self.found {
+            0 => "no exposure has".into(),
+            found => format!("only {found} of {} exposures have", self.looked_up),
+        };
         tracing::warn!(
-            "no exposure has found a row in tables.{}: one has the key {}, but {has}",
+            "{who} found a row in tables.{}: one has the key {}, but {has}",
             self.name,
             describe_key(&key)
         );
@@ -79,15 +86,20 @@ impl SideTables {
         let table = |(name, table): (&String, &crate::config::TableSettings)| {
             let (inputs, mut absent) = (settings.inputs_from(name), Vec::new());
             for input in &inputs {
-                let (dialect, mut bytes) =
-                    (ValueDialect { null: &[], decimals: DecimalConvention::Plain }, Vec::new());
-                // Every kind takes a missing value.
-                _ = input.parser.parse(FieldValue::Missing, dialect, &mut bytes);
-                put_id(&mut absent, &bytes);
+                put_id(&mut absent, &input.missing_value());
             }
             let rows =
                 RecordCache::open(store.clone(), keys::rows_of(keys::TABLE_ROWS, name), table.memory.0);
-            SideTable { name: name.clone(), rows, inputs, absent, first_miss: None, is_settled: false }
+            SideTable {
+                name: name.clone(),
+                rows,
+                inputs,
+                absent,
+                first_miss: None,
+                looked_up: 0,
+                found: 0,
+                has_warned: false,
+            }
         };
         let (tables, inputs): (Vec<_>, _) =
             (settings.tables.iter().map(table).collect(), settings.feature_inputs());
@@ -114,11 +126,15 @@ impl SideTables {
                 self.features.extend_from_slice(own);
                 continue;
             };
-            let SideTable { rows, absent, first_miss, is_settled, .. } = &mut self.tables[table];
+            let SideTable { rows, absent, first_miss, looked_up, found: hits, .. } = &mut self.tables[table];
             let found = rows.get(own)?.at(time);
-            *is_settled |= found.is_some();
-            if !*is_settled {
-                first_miss.get_or_insert_with(|| (own.into(), time));
+            // An exposure without the key is a miss only for as long as no other has found a row.
+            if at == 0 && (!own.is_empty() || *hits == 0) {
+                *looked_up += 1;
+                *hits += u64::from(found.is_some());
+                if found.is_none() {
+                    first_miss.get_or_insert_with(|| (own.into(), time));
+                }
             }
             let mut values = FieldReader(found.unwrap_or(absent));
             (0..at).for_each(|_| _ = values.id());

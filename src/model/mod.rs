@@ -50,9 +50,9 @@ pub use self::prediction::{MAX_LOG_VALUE, NamedOutputs, Prediction, Scores};
 #[cfg(test)]
 pub use self::predictor::Predictor;
 pub use self::progress::ModelProgress;
-pub use self::scorer::Scorer;
+pub use self::scorer::{PassedLimit, Scorer, ScoringLimits};
 use self::scores::BatchLoss;
-pub use self::tally::{FeatureTally, TrainingTally};
+pub use self::tally::{FeatureTally, RecentFeatures, TrainingTally};
 pub use self::tower::Tower;
 use crate::comm::Communicator;
 use crate::config::{FurtherOutput, Settings};
@@ -190,7 +190,8 @@ impl Model {
     /// Takes out the sums of all workers since the last call. Every worker must call this at the same point.
     pub fn take_tally(&mut self) -> Result<TrainingTally> {
         let mut tally = std::mem::take(&mut self.tally);
-        for (feature, [ids, unseen]) in tally.features.iter_mut().zip(self.weights.tables().take_id_counts())
+        for (feature, FeatureTally { ids, unseen, .. }) in
+            tally.features.iter_mut().zip(self.weights.tables().take_tallies())
         {
             (feature.ids, feature.unseen) = (ids, unseen);
         }

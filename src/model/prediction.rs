@@ -37,6 +37,7 @@ impl Prediction {
 }
 
 /// The outputs for some rows.
+#[derive(Default)]
 pub struct Scores {
     pub predictions: Vec<Prediction>,
     /// The outputs for goals and values, row after row.

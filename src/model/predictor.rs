@@ -7,8 +7,9 @@ use super::embedding::EmbeddingTables;
 use super::multitask::MultitaskPredictor;
 use super::prediction::{Prediction, Scores};
 use super::progress::ModelProgress;
+use super::tally::FeatureTally;
 use crate::config::Settings;
-use crate::features::{ColumnEncoder, FeatureColumn};
+use crate::features::{ColumnEncoder, ExpandedSize, FeatureColumn};
 use crate::lookup::Counters;
 use crate::state::StateStore;
 use crate::types::{BodyPart, EventBody, Result};
@@ -48,6 +49,15 @@ impl Predictor {
     /// See [`EmbeddingTables::read_through`].
     pub fn read_through(&mut self) {
         self.model.tables().read_through();
+    }
+
+    /// What each feature of a row expands to.
+    pub fn measure(&self, row: &EventBody) -> impl Iterator<Item = ExpandedSize> {
+        self.encoder.measure(row.part(BodyPart::Features))
+    }
+
+    pub fn take_feature_tallies(&mut self) -> Vec<FeatureTally> {
+        self.model.tables().take_tallies().collect()
     }
 
     #[cfg(test)]

@@ -1,4 +1,6 @@
-//! Sums over the steps since the last checkpoint, which the gate judges.
+//! Sums over the steps since the last checkpoint, which the gate judges, and which a server compares its requests with.
+
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
@@ -7,13 +9,48 @@ use super::scores::BatchLoss;
 use super::tower::Tower;
 
 /// How often one feature had no value, or an id that the model had never seen.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize, schemars::JsonSchema)]
 pub struct FeatureTally {
     pub rows: u64,
     pub missing: u64,
     /// The ids in those rows, and how many of them were new.
     pub ids: u64,
     pub unseen: u64,
+}
+
+impl FeatureTally {
+    fn plus(self, other: Self) -> Self {
+        Self {
+            rows: self.rows + other.rows,
+            missing: self.missing + other.missing,
+            ids: self.ids + other.ids,
+            unseen: self.unseen + other.unseen,
+        }
+    }
+}
+
+/// The tally of each feature over the recent rows of training.
+#[derive(Default, Serialize, Deserialize, schemars::JsonSchema)]
+pub struct RecentFeatures(pub BTreeMap<String, FeatureTally>);
+
+impl RecentFeatures {
+    /// Past this many rows, what is already counted is halved.
+    const ROWS: u64 = 100_000;
+
+    pub fn add<'a>(&mut self, tallies: impl Iterator<Item = (&'a String, &'a FeatureTally)>) {
+        for (name, tally) in tallies {
+            let own = self.0.entry(name.clone()).or_default();
+            while own.rows > Self::ROWS {
+                *own = FeatureTally {
+                    rows: own.rows / 2,
+                    missing: own.missing / 2,
+                    ids: own.ids / 2,
+                    unseen: own.unseen / 2,
+                };
+            }
+            *own = own.plus(*tally);
+        }
+    }
 }
 
 /// The labels, scores and feature values of the samples that have been trained on.
@@ -72,12 +109,7 @@ impl TrainingTally {
     /// Adds another worker's share of the features.
     pub fn merged(mut self, other: Self) -> Self {
         for (own, other) in self.features.iter_mut().zip(other.features) {
-            *own = FeatureTally {
-                rows: own.rows + other.rows,
-                missing: own.missing + other.missing,
-                ids: own.ids + other.ids,
-                unseen: own.unseen + other.unseen,
-            };
+            *own = own.plus(other);
         }
         self
     }

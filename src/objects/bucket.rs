@@ -26,6 +26,19 @@ const PART: u64 = 8 << 20;
 /// A service that sends nothing for this long, when it has only to answer, is taken to be unreachable.
 const SILENCE: Duration = Duration::from_secs(30);
 
+/// The words with which `object_store` reports the faults that no waiting mends, each with its fix.
+const LASTING_FAULTS: [(&str, &str); 3] = [
+    ("incorrectly configured region", "set AWS_REGION to the bucket's region"),
+    (
+        "empty path segment",
+        "rename that object so that its key has no `//`, or name a prefix that leaves it out",
+    ),
+    (
+        "non-partial response",
+        "store the object without `Content-Encoding`; a gzipped file is unpacked anyway",
+    ),
+];
+
 /// The client of one bucket. Each method takes a URL in that bucket.
 #[derive(Clone)]
 pub struct Bucket(Arc<dyn ObjectStore>);
@@ -40,6 +53,7 @@ pub struct ObjectInfo {
 }
 
 /// The contents of a small object, with what [`Bucket::replace`] needs to tell that they are still current.
+#[derive(Clone)]
 pub struct ObjectVersion {
     pub contents: Bytes,
     version: UpdateVersion,
@@ -63,8 +77,23 @@ impl Bucket {
 
     /// Reads a small object whole, if it exists.
     pub fn read(&self, url: &ObjectUrl) -> Result<Option<ObjectVersion>> {
+        self.read_again(url, None)
+    }
+
+    /// Does what [`read`](Self::read) does, but the service sends nothing if the `known` version is still current.
+    pub fn read_again(&self, url: &ObjectUrl, known: Option<ObjectVersion>) -> Result<Option<ObjectVersion>> {
+        // A file's tag rests on its time of modification, which may be coarse.
+        let known = known.filter(|_| url.local_path().is_none());
+        let if_none_match = known.as_ref().and_then(|known| known.version.e_tag.clone());
         run("read", url, |key| async move {
-            let Some(found) = optional(promptly(self.0.get(&key)).await)? else { return Ok(None) };
+            let found =
+                match promptly(self.0.get_opts(&key, GetOptions { if_none_match, ..GetOptions::default() }))
+                    .await
+                {
+                    Err(StoreError::NotModified { .. }) => return Ok(known),
+                    found => optional(found)?,
+                };
+            let Some(found) = found else { return Ok(None) };
             let version =
                 UpdateVersion { e_tag: found.meta.e_tag.clone(), version: found.meta.version.clone() };
             Ok(Some(ObjectVersion { contents: promptly(found.bytes()).await?, version }))
@@ -209,6 +238,9 @@ where
         Key::parse(&url.key).map_err(|error| Error::Settings(format!("cannot {verb} {url}: {error}")))?;
     block_on(request(key))?.map_err(|error| {
         let message = format!("cannot {verb} {url}: {}", redact(&error.to_string(), &secrets()));
+        if let Some((_, fix)) = LASTING_FAULTS.iter().find(|(sign, _)| message.contains(sign)) {
+            return Error::Storage(format!("{message}; {fix}"));
+        }
         match error {
             StoreError::PermissionDenied { .. } | StoreError::Unauthenticated { .. } => Error::Storage(
                 format!("{message}; check the credentials in the environment, and their rights"),

@@ -5,6 +5,8 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
 use super::RequestLimits;
+use crate::ingest::TOO_LONG_COMBINATIONS;
+use crate::model::PassedLimit;
 
 /// An HTTP error, with a JSON body that says what to fix.
 #[derive(Debug, Serialize)]
@@ -33,7 +35,9 @@ impl ErrorResponse {
     pub fn of_row(row: usize, cause: &str) -> Self {
         let field =
             cause.strip_prefix('`').and_then(|rest| rest.split_once('`')).map(|(field, _)| field.into());
-        Self { row: Some(row), field, ..Self::malformed(format!("row {row}: {cause}")) }
+        let is_too_large = cause.contains(TOO_LONG_COMBINATIONS);
+        let status = if is_too_large { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST };
+        Self { status, error: format!("row {row}: {cause}"), row: Some(row), field }
     }
 
     pub fn too_large(what: &str, limit: usize, flag: &str) -> Self {
@@ -43,6 +47,21 @@ impl ErrorResponse {
 
     pub fn too_many_rows(limits: RequestLimits) -> Self {
         Self::too_large("rows", limits.rows, "--max-rows")
+    }
+
+    pub fn past(limit: PassedLimit, limits: RequestLimits) -> Self {
+        match limit {
+            PassedLimit::Ids => {
+                Self::too_large("ids in its lists, crosses and side tables", limits.ids, "--max-ids")
+            }
+            PassedLimit::Bytes => {
+                Self::too_large("bytes once it is expanded", limits.expanded_bytes(), "--max-body")
+            }
+            PassedLimit::Deadline => Self::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "the request could not be scored in time; split it, add servers, or raise --deadline",
+            ),
+        }
     }
 
     pub fn no_model() -> Self {

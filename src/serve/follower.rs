@@ -54,10 +54,11 @@ impl CurrentModel {
         if self.get().is_none() {
             check_device(&snapshot.settings.for_reading(&options.overrides)?)?;
         }
-        let model = Arc::new(ServedModel::open(snapshot, options, &self.cache, self.get().as_deref())?);
+        let model =
+            Arc::new(ServedModel::open(snapshot, options, &self.cache, self.get().as_deref(), metrics)?);
         let step = model.progress.steps;
         let old = self.model.lock().unwrap_or_else(PoisonError::into_inner).replace(model.clone());
-        metrics.swapped(&model.progress);
+        metrics.swapped(&model.progress, &model.features);
         // The old model is dropped outside the lock, because closing its database takes a while.
         drop(old);
         tracing::info!(step, "serving {}", snapshot.path.display());
@@ -90,12 +91,18 @@ pub fn start(options: ServeOptions, metrics: Arc<ServeMetrics>) -> Result<Arc<Cu
         if cfg!(target_os = "linux") {
             _ = rustix::process::setpriority_process(None, NICENESS);
         }
+        let mut reported = None;
         while let Some(current) = followed.upgrade() {
-            if let Some(Err(error)) =
-                watch.poll().map(|snapshot| current.swap(&snapshot?, &options, &metrics))
+            match watch
+                .poll()
+                .map(|snapshot| current.swap(&snapshot?, &options, &metrics).inspect_err(|_| watch.retry()))
             {
-                tracing::error!("{error}; the model that is served stays");
-                metrics.swap_failed();
+                Some(Err(error)) if reported.replace(error.to_string()) != Some(error.to_string()) => {
+                    tracing::error!("{error}; the model that is served stays");
+                    metrics.swap_failed();
+                }
+                Some(Ok(())) => reported = None,
+                _ => {}
             }
             current.note_held_back(watch.held_back.clone(), &metrics);
             metrics.reached_checkpoints(!watch.is_cut_off);

@@ -4,24 +4,82 @@ use std::time::Duration;
 
 use axum::http::StatusCode;
 use metrics::{
-    counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram, with_local_recorder,
+    Counter, Histogram, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram,
+    with_local_recorder,
 };
-use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusRecorder};
+use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusRecorder};
 
-use crate::model::ModelProgress;
+use crate::config::Settings;
+use crate::model::{FeatureTally, ModelProgress, NamedOutputs, RecentFeatures, Scores};
 use crate::state::GateReason;
 use crate::types::EventTime;
 
 const SECONDS: [f64; 13] =
     [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0];
 
+const OUTPUT: &str = "postclick_serve_output";
+
+/// The counters of each feature, in the order of a [`FeatureTally`].
+const OF_FEATURES: [(&str, &str); 4] = [
+    ("postclick_serve_feature_rows_total", "Rows in which the feature was looked for"),
+    ("postclick_serve_feature_missing_total", "Those of them that lacked it"),
+    ("postclick_serve_feature_ids_total", "The feature's ids in the other rows"),
+    ("postclick_serve_feature_unseen_total", "Those of them that the model does not know"),
+];
+
+/// The metrics of one model's outputs and features.
+pub struct ModelMetrics {
+    outputs: Vec<Histogram>,
+    features: Vec<[Counter; 4]>,
+}
+
+impl ModelMetrics {
+    pub fn record(&self, scores: &Scores, tallies: &[FeatureTally]) {
+        for (row, prediction) in scores.predictions.iter().enumerate() {
+            for (histogram, output) in
+                self.outputs.iter().zip(prediction.rates().iter().chain(scores.extra(row)))
+            {
+                // An output that the model has not learned is NaN.
+                if output.is_finite() {
+                    histogram.record(*output);
+                }
+            }
+        }
+        for (counters, FeatureTally { rows, missing, ids, unseen }) in self.features.iter().zip(tallies) {
+            counters
+                .iter()
+                .zip([rows, missing, ids, unseen])
+                .for_each(|(counter, count)| counter.increment(*count));
+        }
+    }
+}
+
 /// The server's Prometheus metrics.
 pub struct ServeMetrics(PrometheusRecorder);
 
 impl ServeMetrics {
     pub fn new() -> Self {
-        let recorder = PrometheusBuilder::new().set_buckets(&SECONDS).unwrap_or_default().build_recorder();
+        // These bounds cover rates, and the amounts that a value has.
+        let of_decade =
+            |power| [1.0, 2.0, 5.0].map(|digit: f64| format!("{digit}e{power}").parse().unwrap_or(digit));
+        let outputs: Vec<f64> = (-4..6).flat_map(of_decade).collect();
+        let builder = PrometheusBuilder::new().set_buckets(&SECONDS);
+        let builder = builder
+            .and_then(|builder| builder.set_buckets_for_metric(Matcher::Full(OUTPUT.into()), &outputs));
+        let recorder = builder.unwrap_or_default().build_recorder();
         with_local_recorder(&recorder, || {
+            describe_histogram!(OUTPUT, "Each output of each row that was scored");
+            OF_FEATURES.into_iter().for_each(|(name, help)| describe_counter!(name, help));
+            describe_gauge!(
+                "postclick_serve_training_missing_ratio",
+                "The share of training's recent rows that lacked the feature"
+            );
+            describe_gauge!(
+                "postclick_serve_training_unseen_ratio",
+                "The share of the feature's recent ids in training that were new"
+            );
+            describe_gauge!("postclick_serve_ready", "1 once a model is served");
+            gauge!("postclick_serve_ready").set(0);
             describe_counter!("postclick_serve_requests_total", "Requests for predictions, by status");
             describe_histogram!(
                 "postclick_serve_request_seconds",
@@ -68,8 +126,27 @@ impl ServeMetrics {
         });
     }
 
-    pub fn swapped(&self, progress: &ModelProgress) {
+    pub fn of_model(&self, settings: &Settings) -> ModelMetrics {
+        let of_feature =
+            |feature: &String| OF_FEATURES.map(|(name, _)| counter!(name, "feature" => feature.clone()));
+        with_local_recorder(&self.0, || ModelMetrics {
+            outputs: NamedOutputs::names(settings)
+                .into_iter()
+                .map(|name| histogram!(OUTPUT, "output" => name))
+                .collect(),
+            features: settings.features.keys().map(of_feature).collect(),
+        })
+    }
+
+    pub fn swapped(&self, progress: &ModelProgress, training: &RecentFeatures) {
         with_local_recorder(&self.0, || {
+            gauge!("postclick_serve_ready").set(1);
+            for (name, FeatureTally { rows, missing, ids, unseen }) in &training.0 {
+                gauge!("postclick_serve_training_missing_ratio", "feature" => name.clone())
+                    .set(*missing as f64 / *rows as f64);
+                gauge!("postclick_serve_training_unseen_ratio", "feature" => name.clone())
+                    .set(*unseen as f64 / *ids as f64);
+            }
             counter!("postclick_serve_swaps_total").increment(1);
             gauge!("postclick_serve_step").set(progress.steps as f64);
             let until = progress.trained_until().map_or(f64::NAN, EventTime::seconds);

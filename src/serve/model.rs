@@ -2,17 +2,20 @@
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Instant;
 
 use serde::ser::{Serialize, SerializeStruct, Serializer};
 use serde_json::{Value, json};
 
 use super::error_response::ErrorResponse;
+use super::metrics::{ModelMetrics, ServeMetrics};
 use super::request::PredictRequest;
 use super::{RequestLimits, ServeOptions};
 use crate::config::{FeatureInput, Settings};
+use crate::features::ExpandedSize;
 use crate::ingest::{EventDecoder, KeepJson, RecordRole, RequestReader, RequestRows};
-use crate::model::{ModelProgress, NamedOutputs, Scorer, Scores};
-use crate::state::{RowCache, Snapshot};
+use crate::model::{ModelProgress, NamedOutputs, PassedLimit, RecentFeatures, Scorer, Scores, ScoringLimits};
+use crate::state::{RowCache, Snapshot, keys};
 use crate::types::{EventTime, Result};
 
 /// How many bytes of decoded rows of each side table, and of counters, a thread keeps for itself.
@@ -28,6 +31,9 @@ pub struct ServedModel {
     expiry_cutoff: EventTime,
     threads: Vec<Mutex<ThreadScorer>>,
     outputs: Arc<[String]>,
+    metrics: ModelMetrics,
+    /// How the features looked in training.
+    pub features: RecentFeatures,
 }
 
 /// What one scoring thread answers with.
@@ -67,6 +73,7 @@ impl ServedModel {
         options: &ServeOptions,
         cache: &Arc<RowCache>,
         before: Option<&Self>,
+        metrics: &ServeMetrics,
     ) -> Result<Self> {
         let mut settings = snapshot.settings.for_reading(&options.overrides)?;
         let mut budget = 0usize;
@@ -96,6 +103,8 @@ impl ServedModel {
             expiry_cutoff,
             threads,
             outputs: NamedOutputs::names(&settings).into(),
+            metrics: metrics.of_model(&settings),
+            features: snapshot.store.json(keys::FEATURES)?.unwrap_or_default(),
             progress,
         })
     }
@@ -104,22 +113,31 @@ impl ServedModel {
         &self,
         thread: usize,
         request: &PredictRequest<'_>,
+        arrived: Instant,
         limits: RequestLimits,
     ) -> Result<PredictResponse, ErrorResponse> {
         let ThreadScorer { reader, scorer } =
             &mut *self.threads[thread].lock().unwrap_or_else(PoisonError::into_inner);
-        let read = reader.read(request.context, &request.rows, limits.rows);
-        let RequestRows { bodies, shared } =
+        let read = reader.read(request.context, &request.rows, [limits.rows, limits.expanded_bytes()]);
+        let RequestRows { bodies, shared, bytes } =
             read.map_err(|(row, cause)| ErrorResponse::of_row(row, &cause))?;
         // A row that is unrolled counts once for each of its items.
         if bodies.len() > limits.rows {
             return Err(ErrorResponse::too_many_rows(limits));
         }
-        Ok(PredictResponse {
-            step: self.progress.steps,
-            scores: scorer.score(&bodies, &shared).map_err(ErrorResponse::internal)?,
-            outputs: self.outputs.clone(),
-        })
+        if bytes > limits.expanded_bytes() {
+            return Err(ErrorResponse::past(PassedLimit::Bytes, limits));
+        }
+        let size = ExpandedSize { ids: limits.ids, bytes: limits.expanded_bytes() };
+        let scores = scorer.score_within(
+            &bodies,
+            &shared,
+            ScoringLimits { size, deadline: arrived.checked_add(limits.deadline) },
+        );
+        let scores =
+            scores.map_err(ErrorResponse::internal)?.map_err(|limit| ErrorResponse::past(limit, limits))?;
+        self.metrics.record(&scores, &scorer.take_feature_tallies());
+        Ok(PredictResponse { step: self.progress.steps, scores, outputs: self.outputs.clone() })
     }
 }
 
@@ -148,6 +166,6 @@ fn describe(
         "features": Value::from_iter(features),
         "fields": fields,
         "outputs": NamedOutputs::names(settings),
-        "limits": { "body": limits.body, "rows": limits.rows, "requests": limits.requests },
+        "limits": { "body": limits.body, "rows": limits.rows, "ids": limits.ids, "requests": limits.requests },
     })
 }

@@ -4,8 +4,6 @@ use super::RequestLimits;
 use super::error_response::ErrorResponse;
 use crate::types::{Cause, FieldValue, JsonScanner, NOT_JSON, quoted};
 
-/// Each row that is unrolled or crossed with the context decodes it again. All those copies together may be this many times `--max-body`.
-const CONTEXT_COPIES: usize = 8;
 const SHAPE: &str = r#"send {"rows": [{…}, …]}, and optionally "context": {…}"#;
 
 /// The rows and the shared context of one request, as JSON text.
@@ -51,7 +49,8 @@ impl<'a> PredictRequest<'a> {
             _ => Err(ErrorResponse::of_row(at, "it is not an object")),
         };
         let rows = rows.ok_or_else(|| malformed("it has no rows"))?;
-        let most = limits.body.saturating_mul(CONTEXT_COPIES);
+        // Each row that is unrolled or crossed with the context decodes that again.
+        let most = limits.expanded_bytes();
         if (context.len() - 2).saturating_mul(rows.len()) > most {
             return Err(ErrorResponse::too_large(
                 "bytes of context, counted for each row",
@@ -65,12 +64,20 @@ impl<'a> PredictRequest<'a> {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use proptest::prelude::*;
 
     use super::*;
 
-    const LIMITS: RequestLimits =
-        RequestLimits { body: 100, rows: 3, requests: 1, timeout: std::time::Duration::ZERO };
+    const LIMITS: RequestLimits = RequestLimits {
+        body: 100,
+        rows: 3,
+        ids: 100,
+        requests: 1,
+        timeout: Duration::ZERO,
+        deadline: Duration::ZERO,
+    };
 
     proptest! {
         #![proptest_config(crate::seeded(3000))]

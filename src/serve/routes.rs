@@ -1,7 +1,7 @@
 //! Each route, and what is checked before a body is read.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use axum::Router;
 use axum::body::{Body, HttpBody};
@@ -12,10 +12,13 @@ use axum::routing::{get, post};
 use bytes::Bytes;
 use subtle::ConstantTimeEq;
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::ServerState;
 use super::error_response::{ErrorResponse, json};
+
+/// While large requests fill their budget, a body has only this long to arrive.
+const HURRIED_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn all(server: Arc<ServerState>) -> Router {
     let unknown =
@@ -43,12 +46,13 @@ async fn predict(
 ) -> Result<Response, ErrorResponse> {
     let (started, (head, mut body)) = (Instant::now(), request.into_parts());
     let answer = async {
-        let permit = server.admit(&head.headers, &body)?;
-        let stalled = |_| {
-            ErrorResponse::new(StatusCode::REQUEST_TIMEOUT, "the body did not come in time; see --timeout")
+        server.check_head(&head.headers, &body)?;
+        let bytes = tokio::select! {
+            received = server.receive(&mut body) => received?,
+            stalled = server.wait_out_client() => return Err(stalled),
         };
-        let bytes = timeout(server.limits.timeout, server.receive(&mut body)).await.map_err(stalled)??;
-        server.scoring_pool.answer(bytes, permit).await
+        let (reply, rows) = server.scoring_pool.answer(bytes, server.admit()?).await?;
+        Ok::<_, ErrorResponse>((server.buffers.hold(reply)?.into_bytes(), rows))
     };
     let (reply, rows) = answer.await.inspect_err(|rejection| {
         server.metrics.refused(rejection.status);
@@ -102,7 +106,7 @@ impl ServerState {
         given.is_some_and(right).then_some(()).ok_or_else(rejection)
     }
 
-    fn admit(&self, headers: &HeaderMap, body: &Body) -> Result<OwnedSemaphorePermit, ErrorResponse> {
+    fn check_head(&self, headers: &HeaderMap, body: &Body) -> Result<(), ErrorResponse> {
         self.authorise(headers)?;
         if headers.get(header::CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
             return Err(ErrorResponse::new(
@@ -110,7 +114,11 @@ impl ServerState {
                 "send the body without compression",
             ));
         }
-        self.check_size(usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX))?;
+        self.check_size(usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX))
+    }
+
+    /// A request takes its place only once it has arrived, so that clients which stall take none.
+    fn admit(&self) -> Result<OwnedSemaphorePermit, ErrorResponse> {
         self.admission.clone().try_acquire_owned().map_err(|_| {
             let error = format!(
                 "{} requests are under way; try again, or raise --max-requests",
@@ -126,14 +134,29 @@ impl ServerState {
             .ok_or_else(|| ErrorResponse::too_large("bytes", self.limits.body, "--max-body"))
     }
 
+    /// Ends when a client has had all its time to send a body.
+    async fn wait_out_client(&self) -> ErrorResponse {
+        let hurried = async {
+            sleep(HURRIED_TIMEOUT).await;
+            while !self.buffers.is_tight() {
+                sleep(HURRIED_TIMEOUT / 4).await;
+            }
+        };
+        let error = match timeout(self.limits.timeout, hurried).await {
+            Ok(()) => "the body came too slowly, while other requests needed the room; try again",
+            Err(_) => "the body did not come in time; see --timeout",
+        };
+        ErrorResponse::new(StatusCode::REQUEST_TIMEOUT, error)
+    }
+
     async fn receive(&self, body: &mut Body) -> Result<Bytes, ErrorResponse> {
-        let mut bytes = Vec::new();
+        let mut buffer = self.buffers.hold(Vec::new())?;
         while let Some(piece) = next(body).await {
             let piece =
                 piece.map_err(|error| ErrorResponse::malformed(format!("the body broke off: {error}")))?;
-            self.check_size(bytes.len() + piece.len())?;
-            bytes.extend_from_slice(&piece);
+            self.check_size(buffer.as_ref().len() + piece.len())?;
+            buffer.extend(&piece)?;
         }
-        Ok(bytes.into())
+        Ok(buffer.into_bytes())
     }
 }

@@ -1,7 +1,9 @@
 //! The threads that parse a request's body, score its rows and write the reply.
 
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use crossbeam_channel::Sender;
@@ -11,14 +13,22 @@ use super::RequestLimits;
 use super::error_response::ErrorResponse;
 use super::follower::CurrentModel;
 use super::request::PredictRequest;
+use crate::model::PassedLimit;
 use crate::types::Result;
 
 /// The reply's JSON, and its number of rows.
 type ScoringResult = Result<(Vec<u8>, usize), ErrorResponse>;
 
-/// The queue of the scoring threads. A request keeps its permit while it is queued, so clients that hang up
-/// cannot make the queue grow.
-pub struct ScoringPool(Sender<(Bytes, OwnedSemaphorePermit, oneshot::Sender<ScoringResult>)>);
+/// A request that waits for a thread. It keeps its permit meanwhile, so clients that hang up cannot make the queue grow.
+struct ScoringJob {
+    body: Bytes,
+    arrived: Instant,
+    permit: OwnedSemaphorePermit,
+    reply: oneshot::Sender<ScoringResult>,
+}
+
+/// The queue of the scoring threads.
+pub struct ScoringPool(Sender<ScoringJob>);
 
 impl ScoringPool {
     pub fn start(threads: usize, current: &Arc<CurrentModel>, limits: RequestLimits) -> io::Result<Self> {
@@ -29,12 +39,16 @@ impl ScoringPool {
             // core.
             let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().map_err(io::Error::other)?;
             pool.spawn(move || {
-                for job in queue {
-                    let (body, permit, reply): (Bytes, _, oneshot::Sender<_>) = job;
+                for ScoringJob { body, arrived, permit, reply } in queue {
                     if !reply.is_closed() {
-                        let answer = answer(&current, thread, &body, limits);
+                        // A panic that left this loop would end the process.
+                        let answer = catch_unwind(AssertUnwindSafe(|| {
+                            answer(&current, thread, &body, arrived, limits)
+                        }));
                         drop(permit);
-                        _ = reply.send(answer);
+                        _ = reply.send(
+                            answer.unwrap_or_else(|_| Err(ErrorResponse::internal("scoring panicked"))),
+                        );
                     }
                 }
             });
@@ -44,13 +58,25 @@ impl ScoringPool {
 
     pub async fn answer(&self, body: Bytes, permit: OwnedSemaphorePermit) -> ScoringResult {
         let (reply, answer) = oneshot::channel();
-        self.0.send((body, permit, reply)).map_err(ErrorResponse::internal)?;
+        self.0
+            .send(ScoringJob { body, arrived: Instant::now(), permit, reply })
+            .map_err(ErrorResponse::internal)?;
         answer.await.map_err(ErrorResponse::internal)?
     }
 }
 
-fn answer(current: &CurrentModel, thread: usize, body: &[u8], limits: RequestLimits) -> ScoringResult {
+fn answer(
+    current: &CurrentModel,
+    thread: usize,
+    body: &[u8],
+    arrived: Instant,
+    limits: RequestLimits,
+) -> ScoringResult {
+    if arrived.elapsed() > limits.deadline {
+        return Err(ErrorResponse::past(PassedLimit::Deadline, limits));
+    }
     let request = PredictRequest::parse(body, limits)?;
-    let reply = current.get().ok_or_else(ErrorResponse::no_model)?.answer(thread, &request, limits)?;
+    let reply =
+        current.get().ok_or_else(ErrorResponse::no_model)?.answer(thread, &request, arrived, limits)?;
     Ok((serde_json::to_vec(&reply).map_err(ErrorResponse::internal)?, reply.scores.predictions.len()))
 }

@@ -9,6 +9,7 @@ pub const FILES: &[u8] = b"m/files";
 pub const KAFKA: &[u8] = b"m/kafka";
 pub const TRAFFIC: &[u8] = b"m/traffic";
 pub const GATE: &[u8] = b"m/gate";
+pub const FEATURES: &[u8] = b"m/features";
 pub const TABLES: &[u8] = b"m/tables";
 pub const COUNTERS: &[u8] = b"m/counters";
 

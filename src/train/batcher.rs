@@ -42,6 +42,8 @@ pub struct Batcher {
     has_warned: bool,
     /// The exposures whose batches have ended in this run. Every worker sees them all, so only the root counts them.
     pub trained: u64,
+    /// When the first row of this run fell due.
+    pub first_due: Option<EventTime>,
     /// The features of a few rows of each of the last batches, for the gate to score.
     recent: std::collections::VecDeque<Vec<u8>>,
     deliver: Box<dyn FnMut(Batch) -> Result<()>>,
@@ -67,6 +69,7 @@ impl Batcher {
             has_tails: settings.weight_field().is_some() || settings.has_counters(),
             has_warned: false,
             trained: 0,
+            first_due: None,
             recent: Default::default(),
             deliver: Box::new(deliver),
         })
@@ -178,6 +181,9 @@ impl Batcher {
                     gather_rows(&self.comm, &own, keys, rows.len(), Vec::new())
                 })?;
                 counters.expire_before(partial.oldest_open_click);
+                if self.comm.is_root() {
+                    counters.warn_if_sorted();
+                }
             }
         }
         self.encoder.link_histories(&mut columns);
@@ -203,6 +209,7 @@ impl Batcher {
         if partial.rows.is_empty() && time > EventTime::MIN {
             partial.deadline = self.max_wait.map(|wait| time - Span(time.0.rem_euclid(wait.0)) + wait);
         }
+        self.first_due.get_or_insert(time);
         partial.time = partial.time.max(time);
         partial.samples += u64::from(row.is_sample());
         partial.counted += u64::from(row.is_sample() && row.is_new());

@@ -51,6 +51,18 @@ pub fn warn_if_late(before: &EventCounts, after: &EventCounts, watermark: EventT
     }
 }
 
+/// Warns if all times of a model's first run are such as a spreadsheet's day numbers give when they are read as epoch seconds.
+pub fn warn_if_day_numbers(first_due: Option<EventTime>, newest: EventTime) {
+    // These are the days from 1982 to 2064.
+    let is_day_number = |time: EventTime| (30_000.0..60_000.0).contains(&time.seconds());
+    if is_day_number(newest) && first_due.is_none_or(is_day_number) {
+        tracing::warn!(
+            "the newest event is at {newest}, and all are within hours of it; if the times are a spreadsheet's day numbers, \
+             like 45658.5, train a new model with time_format = \"excel\""
+        );
+    }
+}
+
 /// Warns if a finished run skipped or rejected events, or read no exposures or no clicks.
 pub fn warn_of_counts(before: &EventCounts, after: &EventCounts) {
     let in_this_run = |count| after.total(count) - before.total(count);

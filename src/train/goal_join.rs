@@ -179,6 +179,15 @@ impl GoalJoin {
 
     /// The join of `[conversion]` reports the gaps in the clicks for all.
     fn report_gaps(&mut self) {
+        if let Some(Period { from, until }) = self.censor.take_late_start(self.settings.window)
+            && self.is_root
+            && self.goal.is_none()
+        {
+            tracing::warn!(
+                "the clicks start at {until}, but the exposures at {from}, so those between are trained as unclicked; \
+                 train a new model with --from at the start of the clicks"
+            );
+        }
         for (stream, change) in self.censor.take_changes() {
             let (events, section, effect) = match (&self.goal, stream.is_conversion()) {
                 (Some(goal), true) => (format!("events of {goal}"), goal.as_str(), "do not train that goal"),

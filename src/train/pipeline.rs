@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::batcher::Batcher;
+use super::diagnosis;
 use super::feed::SampleFeed;
 use super::gate::CheckpointEvaluator;
 use super::inheritance::Inheritance;
@@ -231,6 +232,10 @@ impl Pipeline {
 
     /// Warns of what looks wrong in `counts`, which are those of all workers.
     pub fn diagnose(&mut self, counts: &EventCounts, ended: bool) -> Result<()> {
+        if ended && self.comm.is_root() && self.counts_at_start[Stream::Exposure].read == 0 {
+            let first_due = self.learners[0].models[0].batcher.borrow().first_due;
+            diagnosis::warn_if_day_numbers(first_due, self.feed.newest_event());
+        }
         self.feed.diagnose(&self.counts_at_start, counts, ended)
     }
 }

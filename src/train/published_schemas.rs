@@ -38,6 +38,8 @@ struct JsonRecords {
     traffic: Option<KafkaHistories>,
     #[schemars(rename = "m/gate")]
     gate: Option<Gate>,
+    #[schemars(rename = "m/features")]
+    features: Option<crate::model::RecentFeatures>,
     #[schemars(rename = "m/tables")]
     tables: Option<crate::lookup::TableSources>,
     #[schemars(rename = "m/counters")]

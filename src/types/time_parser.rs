@@ -1,9 +1,11 @@
 //! Parses event times in the spellings that logs use.
 
+use std::sync::Once;
+
 use jiff::civil::{Date, DateTime};
 use jiff::fmt::strtime::BrokenDownTime;
 use jiff::fmt::temporal::Pieces;
-use jiff::tz::TimeZone;
+use jiff::tz::{AmbiguousOffset, TimeZone};
 
 use super::error::{Cause, quoted};
 use super::time::EventTime;
@@ -130,7 +132,17 @@ impl TimeParser {
     }
 
     fn in_zone(&self, civil: DateTime, zone: Option<TimeZone>) -> Option<EventTime> {
-        let instant = zone.as_ref().unwrap_or(&self.zone).to_timestamp(civil).ok()?;
+        static WARNING: Once = Once::new();
+        let candidates = zone.as_ref().unwrap_or(&self.zone).to_ambiguous_timestamp(civil);
+        if matches!(candidates.offset(), AmbiguousOffset::Fold { .. }) {
+            WARNING.call_once(|| {
+                tracing::warn!(
+                    "the local time {civil} comes twice, as the clocks go back, and is read as the first; so the events of the \
+                     second such hour may not join; log times in UTC, or with their offset"
+                )
+            });
+        }
+        let instant = candidates.compatible().ok()?;
         Some(EventTime(instant.as_microsecond())).filter(|time| time.0 >= 0)
     }
 

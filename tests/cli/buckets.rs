@@ -246,3 +246,22 @@ fn wrong_credentials_and_a_missing_bucket_are_named_and_no_secret_is_logged() {
     assert_says(&refusal, &["SignatureDoesNotMatch", "check the credentials"]);
     assert!(!refusal.contains("hush"));
 }
+
+#[test]
+fn a_bucket_in_another_region_is_no_outage() {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let endpoint = format!("http://{}", listener.local_addr().unwrap());
+    // S3 answers a request in the wrong region with a redirect that leads nowhere.
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().flatten() {
+            _ = std::io::Read::read(&mut stream, &mut [0; 8192]);
+            let answer = b"HTTP/1.1 301 Moved Permanently\r\nContent-Length: 0\r\nConnection: close\r\n\r\n";
+            _ = std::io::Write::write_all(&mut stream, answer);
+        }
+    });
+    let mut shop = Shop::empty();
+    let variables =
+        [("AWS_ENDPOINT_URL", &*endpoint), ("AWS_ACCESS_KEY_ID", "key"), ("AWS_SECRET_ACCESS_KEY", "secret")];
+    shop.environment = variables.map(|(name, value)| (name.into(), value.into())).into();
+    assert_says(&shop.fails(1, "serve --listen 127.0.0.1:0 --checkpoint s3://models/shop"), &["AWS_REGION"]);
+}

@@ -55,7 +55,7 @@ fn every_command_refuses_it_and_touches_nothing() {
     for (number, (upgrade, cause)) in UPGRADES.into_iter().enumerate() {
         let directory = format!("c{number}");
         shop.ok(&format!("replay {LOGS} --checkpoint {directory} --until 2025-01-01T00:00:50Z"));
-        shop.ok(&format!("replay {LOGS} --checkpoint {directory}"));
+        shop.ok(&format!("replay {LOGS} --flush --checkpoint {directory}"));
         upgrade(&shop.checkpoints(&directory)[1]);
         let before = tree(&shop.path(&directory));
         let commands = [

@@ -11,28 +11,28 @@ use serde_json::{Value, json};
 use crate::support::pages::draw;
 use crate::support::{LOGS, Running, START, Shop, assert_says, lines, repository, tree, wait_until};
 
-const SERVE: &str = "serve --listen 127.0.0.1:0 --checkpoint c";
+pub const SERVE: &str = "serve --listen 127.0.0.1:0 --checkpoint c";
 
-fn served(flags: &str) -> (Shop, Running) {
+pub fn served(flags: &str) -> (Shop, Running) {
     let shop = Shop::with(3000);
     shop.replay("c", "");
     let server = shop.spawn(&format!("{SERVE} {flags}"));
     (shop, server)
 }
 
-fn head(length: usize, more: &str) -> String {
+pub fn head(length: usize, more: &str) -> String {
     format!(
         "POST /v1/predict HTTP/1.1\r\nHost: shop\r\nConnection: close\r\nContent-Length: {length}\r\n{more}\r\n"
     )
 }
 
-fn send(address: &str, request: &str) -> TcpStream {
+pub fn send(address: &str, request: &str) -> TcpStream {
     let mut stream = TcpStream::connect(address).unwrap();
     stream.write_all(request.as_bytes()).unwrap();
     stream
 }
 
-fn reply(mut stream: TcpStream) -> (u16, Value) {
+pub fn reply(mut stream: TcpStream) -> (u16, Value) {
     let mut text = String::new();
     stream.read_to_string(&mut text).unwrap();
     (text[9..12].parse().unwrap(), serde_json::from_str(text.split_once("\r\n\r\n").unwrap().1).unwrap())
@@ -183,7 +183,7 @@ fn errors_are_json_and_name_the_row_and_field() {
 
 #[test]
 fn requests_past_a_limit_are_refused_before_they_are_read() {
-    let (_shop, mut server) = served("--max-body 1kB --max-rows 20 --max-requests 1");
+    let (_shop, mut server) = served("--max-body 1kB --max-rows 20");
     let (address, rows) = (server.address(), |count| json!(vec![json!({}); count]));
     assert_eq!(reply(send(&address, &head(1 << 40, "Expect: 100-continue\r\n"))).0, 413);
     assert_eq!(post(&address, &" ".repeat(5_000_000)).0, 413);
@@ -197,11 +197,6 @@ fn requests_past_a_limit_are_refused_before_they_are_read() {
         post(&address, &json!({ "rows": rows(20), "context": { "a": "x".repeat(800) } }).to_string()).0,
         413
     );
-
-    let mut slow = begun(&address);
-    assert_eq!(post(&address, EMPTY).0, 429);
-    slow.write_all(EMPTY.as_bytes()).unwrap();
-    assert_eq!((reply(slow).0, post(&address, EMPTY).0), (200, 200));
 }
 
 const EMPTY: &str = r#"{"rows":[]}"#;
@@ -301,6 +296,34 @@ fn a_damaged_checkpoint_is_reported_and_the_old_model_stays() {
     // It was only being copied.
     fs::write(newer.join(table.file_name().unwrap()), bytes).unwrap();
     wait_until("it is served", || post(&server.address(), EMPTY).1["step"] != before.1["step"]);
+}
+
+#[test]
+fn the_metrics_show_the_outputs_and_the_features_that_requests_lack_or_spell_otherwise() {
+    let (shop, mut server) = served("");
+    let mut rows = shop.rows("test.jsonl");
+    for row in &mut rows[..100] {
+        (row["user_id"], row["position"]) = (Value::Null, json!("first"));
+    }
+    let (_, reply) = post(&server.address(), &json!({ "rows": rows }).to_string());
+    let ctrs = reply["predictions"].as_array().unwrap().iter().map(|scores| scores["ctr"].as_f64().unwrap());
+    let low = ctrs.filter(|ctr| *ctr <= 0.2).count() as f64;
+    let mut metric = |name: &str| server.metric(&format!("postclick_serve_{name}")).unwrap();
+    assert!(low > 0.0 && metric("output_bucket{output=\"ctr\",le=\"0.2\"}") == low);
+    let mut of_feature = |name: &str, feature: &str| metric(&format!("{name}{{feature=\"{feature}\"}}"));
+    assert_eq!(
+        ["feature_rows_total", "feature_missing_total"].map(|name| of_feature(name, "user_id")),
+        [300.0, 100.0]
+    );
+    assert_eq!(
+        ["feature_ids_total", "feature_unseen_total"].map(|name| of_feature(name, "position")),
+        [300.0, 100.0]
+    );
+    assert_eq!(of_feature("training_missing_ratio", "user_id"), 0.0);
+    assert!(
+        of_feature("training_unseen_ratio", "user_id")
+            > 2.0 * of_feature("training_unseen_ratio", "position")
+    );
 }
 
 #[test]

@@ -7,11 +7,16 @@ use std::ops::Range;
 
 use super::decoder::RecordRole;
 use crate::config::{FeatureInput, Settings};
-use crate::features::cross::{MAX_COMBINATIONS, count_ids};
-use crate::features::{FeatureKind, FeatureSettings};
-use crate::types::{Cause, EventTime, FieldValue, RowTail, Stream, TimeParser, ValueDialect, put_id};
+use crate::features::cross::{MAX_COMBINATIONS, MAX_COMBINED_BYTES};
+use crate::features::{ExpandedSize, FeatureKind, FeatureSettings};
+use crate::types::{
+    Cause, EventTime, FieldReader, FieldValue, RowTail, Stream, TimeParser, ValueDialect, put_id,
+};
 
 const MAX_WEIGHT: f64 = 1e6;
+
+/// A part of the cause of an event whose crosses are too large.
+pub const TOO_LONG_COMBINATIONS: &str = "takes the event's combinations past the limit of 1 MiB";
 
 /// A field's number among those of the decoder, and what is wrong with its value.
 pub type FieldFault = (usize, Cause);
@@ -171,22 +176,21 @@ impl FeaturePlan {
         time: EventTime,
         out: &mut Vec<u8>,
     ) -> Result<(), FieldFault> {
-        let (mut bytes, mut combinations) = (Vec::with_capacity(64), 1);
+        let mut bytes = Vec::with_capacity(64);
+        // The combinations of the cross that is being read, and the bytes of those before it.
+        let (mut combined, mut earlier_bytes) = (ExpandedSize::UNCROSSED, 0);
         for (at, input) in self.inputs.iter().enumerate() {
             bytes.clear();
             let cross = self.crosses.iter().find(|(_, inputs)| inputs.contains(&at));
-            combinations = if cross.is_some_and(|(_, inputs)| inputs.start < at) { combinations } else { 1 };
+            if cross.is_some_and(|(_, inputs)| inputs.start == at) {
+                earlier_bytes += std::mem::replace(&mut combined, ExpandedSize::UNCROSSED).bytes;
+            }
             match input {
                 InputSource::Field(field, parser) => {
                     parser.parse(values[*field], dialect, &mut bytes).map_err(|cause| (*field, cause))?;
-                    combinations *= cross.map_or(1, |_| count_ids(&bytes));
-                    if let Some((name, _)) = cross.filter(|_| combinations > MAX_COMBINATIONS) {
-                        return Err((
-                            *field,
-                            format!(
-                                "the cross `{name}` has {combinations} combinations with it, past the limit of {MAX_COMBINATIONS}"
-                            ),
-                        ));
+                    if let Some((name, _)) = cross {
+                        combined = combined.crossed(parser.kind.ops().measure(&mut FieldReader(&bytes)));
+                        check_cross(name, combined, earlier_bytes).map_err(|cause| (*field, cause))?;
                     }
                 }
                 InputSource::Table(key) => write_table_key(key, values, &mut bytes)?,
@@ -213,6 +217,19 @@ impl TimeFields {
             self.conversion.and_then(|field| joined_time(values[field])).unwrap_or(EventTime::MIN),
         ]
     }
+}
+
+/// Refuses a cross whose combinations are too many, or too long with the bytes of the event's `earlier` crosses.
+fn check_cross(name: &str, ExpandedSize { ids, bytes }: ExpandedSize, earlier: usize) -> Result<(), Cause> {
+    if ids > MAX_COMBINATIONS {
+        return Err(format!(
+            "the cross `{name}` has {ids} combinations with it, past the limit of {MAX_COMBINATIONS}"
+        ));
+    }
+    if earlier + bytes > MAX_COMBINED_BYTES {
+        return Err(format!("with it, the cross `{name}` {TOO_LONG_COMBINATIONS}; cross shorter ids"));
+    }
+    Ok(())
 }
 
 /// A time as `join` writes it.

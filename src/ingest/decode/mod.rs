@@ -24,6 +24,7 @@ pub use self::coverage::FieldCoverage;
 pub use self::csv_layout::CsvLayout;
 pub use self::decoder::{EventDecoder, KeepJson, RecordRole};
 pub use self::eval_fields::EvalFields;
+pub use self::feature_plan::TOO_LONG_COMBINATIONS;
 pub use self::reader::{DecodeResult, RecordReader};
 pub use self::request::{RequestReader, RequestRows};
 pub use self::unroll::{EVENT_PREFIX, INDEX, POSITION, Unroller};

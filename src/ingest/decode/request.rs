@@ -16,6 +16,19 @@ pub struct RequestRows {
     pub bodies: Vec<EventBody>,
     /// The indexes of the features that depend on the context alone. Only the first body is sure to have their values.
     pub shared: Vec<usize>,
+    /// The size of the bodies.
+    pub bytes: usize,
+}
+
+impl RequestRows {
+    fn push(&mut self, body: &[u8]) {
+        self.bytes += body.len();
+        self.bodies.push(body.into());
+    }
+
+    fn is_past(&self, [rows, bytes]: [usize; 2]) -> bool {
+        self.bodies.len() > rows || self.bytes > bytes
+    }
 }
 
 /// The number of a row, and why it cannot be read.
@@ -35,9 +48,9 @@ impl RequestReader {
         Self { context: rows.bodies.picker.clone(), rows, dependencies }
     }
 
-    /// Decodes `rows`, which like `context` are JSON objects. A row's own fields override those of the context. Unrolling
-    /// stops once it has given more than `limit` bodies.
-    pub fn read(&mut self, context: &str, rows: &[&str], limit: usize) -> Result<RequestRows, RowFault> {
+    /// Decodes `rows`, which like `context` are JSON objects. A row's own fields override those of the context. It stops
+    /// early once the bodies are past either `limit`: on their number, and on their bytes.
+    pub fn read(&mut self, context: &str, rows: &[&str], limit: [usize; 2]) -> Result<RequestRows, RowFault> {
         if members(context).is_empty() || self.rows.decoder().unroller.is_some() {
             return self.read_merged(members(context), rows, limit);
         }
@@ -55,7 +68,8 @@ impl RequestReader {
         }
         let (shared, is_needed) = split(&self.dependencies, varies);
 
-        let (mut bodies, mut bytes) = (Vec::with_capacity(rows.len()), Vec::new());
+        let (mut read, mut bytes) =
+            (RequestRows { bodies: Vec::with_capacity(rows.len()), shared, bytes: 0 }, Vec::new());
         for at in 0..rows.len() {
             bytes.clear();
             let decoded = self.rows.bodies.decode(EventTime::MAX, &mut bytes, |_, values| {
@@ -65,20 +79,25 @@ impl RequestReader {
                 }
                 Ok(("", false))
             });
-            bodies.extend(
-                decoded
-                    .transpose()
-                    .map_err(|cause| (at, cause))?
-                    .map(|(_, body)| EventBody::from(&bytes[body])),
-            );
+            if let Some((_, body)) = decoded.transpose().map_err(|cause| (at, cause))? {
+                read.push(&bytes[body]);
+            }
+            if read.is_past(limit) {
+                break;
+            }
         }
-        Ok(RequestRows { bodies, shared })
+        Ok(read)
     }
 
     /// Decodes each row as one object with the members of the context before its own.
-    fn read_merged(&mut self, context: &str, rows: &[&str], limit: usize) -> Result<RequestRows, RowFault> {
-        let (mut bodies, mut bytes, mut merged, mut reads) =
-            (Vec::new(), Vec::new(), String::new(), Vec::new());
+    fn read_merged(
+        &mut self,
+        context: &str,
+        rows: &[&str],
+        limit: [usize; 2],
+    ) -> Result<RequestRows, RowFault> {
+        let (mut all, mut bytes, mut merged, mut reads) =
+            (RequestRows::default(), Vec::new(), String::new(), Vec::new());
         for (at, mut row) in rows.iter().copied().enumerate() {
             if !context.is_empty() {
                 merged.clear();
@@ -94,13 +113,13 @@ impl RequestReader {
             bytes.clear();
             self.rows.read(row.as_bytes(), EventTime::MAX, &mut bytes, |read| reads.push(read));
             for read in reads.drain(..) {
-                bodies.push(EventBody::from(&bytes[read.map_err(|cause| (at, cause))?.1]));
+                all.push(&bytes[read.map_err(|cause| (at, cause))?.1]);
             }
-            if bodies.len() > limit {
+            if all.is_past(limit) {
                 break;
             }
         }
-        Ok(RequestRows { bodies, shared: Vec::new() })
+        Ok(all)
     }
 }
 

@@ -8,7 +8,7 @@ use crate::state::schema::{BulkDeliveryRecord, TallyRecord};
 use crate::types::{EventTime, Span};
 
 /// How many events must be missing for a gap. By chance, that happens to a steady stream about once in e⁴⁰ events.
-const MISSING_FOR_GAP: f64 = 40.0;
+pub const MISSING_FOR_GAP: f64 = 40.0;
 /// Each event that does come makes up for this many expected ones, so a gap is a fall to under an eighth.
 const CREDIT_PER_EVENT: f64 = 8.0;
 /// A gap ends when this many more events have come than [`RECOVERED_SHARE`] of the expected ones.
@@ -20,6 +20,10 @@ const MIN_HISTORY: f64 = 50.0;
 const BASELINE_EVENTS: f64 = 1000.0;
 /// The spans of the two baselines, in seconds: an hour and a week.
 const BASELINE_SECONDS: [f64; 2] = [3600.0, 604_800.0];
+/// The baselines take events at up to this many times their usual rate, so that no burst can own them. An unused allowance
+/// lasts for so many seconds, and may always reach [`MIN_HISTORY`].
+const MAX_GROWTH: f64 = 4.0;
+const ALLOWANCE_SECONDS: f64 = 600.0;
 /// A longer silence of all streams counts as this many seconds, so that it does not dilute the rate per second.
 const MAX_STEP_SECONDS: f64 = 600.0;
 /// A low rate that has lasted this many seconds, with [`BASELINE_EVENTS`] events, is the new normal.
@@ -67,6 +71,8 @@ pub struct GapDetector {
     /// The exposure times that the gaps cover, in order. An open gap ends at [`EventTime::MAX`].
     pub(super) periods: Vec<Period>,
     pub(super) bulk: BulkDeliveryRecord,
+    /// How many more events the baselines may take now.
+    pub(super) allowance: f64,
 }
 
 impl GapDetector {
@@ -191,7 +197,37 @@ impl GapDetector {
         self.shortfall() >= MISSING_FOR_GAP && !(is_remembered && is_usual)
     }
 
+    /// How many events so many `trials` usually bring, once that is known.
+    pub fn usual_events(&self, trials: f64) -> Option<f64> {
+        (self.baselines[0].events >= MIN_HISTORY).then(|| self.rate() * trials)
+    }
+
+    /// Whether the events of the current run are within the allowance, which they then use up.
+    fn is_allowed(&mut self) -> bool {
+        let past = self.baselines[1];
+        let per_second = MAX_GROWTH * past.events / past.seconds.max(1e-6);
+        let (earned, most) = (per_second * self.run.seconds, MIN_HISTORY + per_second * ALLOWANCE_SECONDS);
+        // A long wait earns the bulk that ends it. What is left of that wears off.
+        self.allowance = if past.events < MIN_HISTORY {
+            MIN_HISTORY
+        } else if earned > most {
+            earned
+        } else if self.allowance > most {
+            (self.allowance - earned).max(most)
+        } else {
+            (self.allowance + earned).min(most)
+        };
+        let is_allowed = self.allowance > 0.0;
+        if is_allowed {
+            self.allowance -= self.run.events;
+        }
+        is_allowed
+    }
+
     fn end_healthy_run(&mut self) {
+        if !self.is_allowed() {
+            self.run = Tally { seconds: self.run.seconds, ..Tally::default() };
+        }
         for (past, span) in self.baselines.iter_mut().zip(BASELINE_SECONDS) {
             // The trials before the very first event may be from before the stream was logged.
             past.add(if past.events == 0.0 { Tally { events: 1.0, ..Tally::default() } } else { self.run });

@@ -9,7 +9,7 @@ mod stored;
 mod tests;
 
 pub use self::gap_detector::GapChange;
-use self::gap_detector::GapDetector;
+use self::gap_detector::{GapDetector, MISSING_FOR_GAP};
 use super::{AcceptedEvent, JoinOutput, JoinSink};
 use crate::config::{JoinSettings, Period};
 use crate::types::{EventCounts, EventTime, PerStream, Result, Span, Stream};
@@ -30,6 +30,9 @@ pub struct Censor {
     late_debt: f64,
     /// The gaps that have opened or closed since they were last taken.
     changes: Vec<(Stream, GapChange)>,
+    /// The time of this run's first exposure. Once the model's very first click has come, that ends a period with so many exposures.
+    first_exposure: Option<EventTime>,
+    before_clicks: Option<(Period, f64)>,
 }
 
 impl Censor {
@@ -46,6 +49,13 @@ impl Censor {
 
     pub fn take_changes(&mut self) -> Vec<(Stream, GapChange)> {
         std::mem::take(&mut self.changes)
+    }
+
+    /// Returns, once, the period before the first click, if that is longer than a `window` and should have had many clicks.
+    pub fn take_late_start(&mut self, window: Span) -> Option<Period> {
+        let expected = self.clicks.usual_events(self.before_clicks?.1)?;
+        let (period, _) = self.before_clicks.take()?;
+        (expected >= MISSING_FOR_GAP && period.until - period.from > window).then_some(period)
     }
 
     /// For each stream, whether its events are missing now.
@@ -101,10 +111,14 @@ impl<S: JoinSink> JoinSink for CensoredSink<'_, S> {
         }
         self.confirm_gaps(due);
         self.next.observe(event);
-        let Censor { clicks, conversions, .. } = self.censor;
+        let Censor { clicks, conversions, first_exposure, before_clicks, .. } = self.censor;
+        let from = *first_exposure.get_or_insert(due);
         let change = match stream {
             Stream::Exposure => return clicks.add_trial(due),
             Stream::Click => {
+                if clicks.baselines[0].events == 0.0 {
+                    *before_clicks = Some((Period { from, until: due }, clicks.run.trials));
+                }
                 conversions.add_trial(due);
                 clicks.add_event(due, Span(delay), settings)
             }

@@ -24,7 +24,7 @@ impl Persist for Censor {
             conversions: GapDetector::from_field(record.conversions)?,
             newest_due: EventTime(record.newest_due),
             late_debt: record.late_debt,
-            changes: Vec::new(),
+            ..Self::default()
         })
     }
 }
@@ -47,6 +47,7 @@ impl Persist for GapDetector {
                 .map(|period| PeriodRecord { from: period.from.0, until: period.until.0 })
                 .collect(),
             bulk: Some(self.bulk),
+            allowance: self.allowance,
         }
     }
 
@@ -62,6 +63,7 @@ impl Persist for GapDetector {
             open: record.open,
             periods: record.periods.into_iter().map(period).collect(),
             bulk: record.bulk.unwrap_or_default(),
+            allowance: record.allowance,
         })
     }
 }

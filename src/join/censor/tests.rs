@@ -45,7 +45,8 @@ fn censored(seconds: i64, traffic: impl Fn(i64) -> (u32, f64, f64)) -> (TrainedS
         while let Some((due, output)) = open.pop_front_if(|(due, _)| *due <= now) {
             sink.emit(due, output, &mut counts).unwrap();
         }
-        for _ in 0..count {
+        for at in 0..count {
+            let now = now + Span(i64::from(at));
             let clicked = rng.at(2 * exposures as u64).uniform() < ctr;
             let converted = clicked && rng.at(2 * exposures as u64 + 1).uniform() < cvr;
             for (stream, _) in
@@ -98,6 +99,28 @@ fn nights_bursts_rare_events_and_real_changes_censor_nothing() {
     for traffic in calm {
         let (trained, all) = censored(60_000, traffic);
         assert_eq!(trained.labelled.len(), all);
+    }
+}
+
+#[test]
+fn a_bot_that_clicks_for_a_minute_leaves_no_gap_behind_and_no_blindness() {
+    for (bot_at, ctr) in [(5000, 0.04), (30_000, 0.005), (50_000, 0.1)] {
+        let traffic = |second| match second {
+            _ if (bot_at..bot_at + 60).contains(&second) => (2000, 1.0, 0.0),
+            70_000.. => (2, 0.0, 0.2),
+            _ => (2, ctr, 0.2),
+        };
+        let (trained, _) = censored(90_000, traffic);
+        let count = |seconds: std::ops::Range<i64>| {
+            trained
+                .labelled
+                .iter()
+                .chain(&trained.unlabelled)
+                .filter(|second| seconds.contains(second))
+                .count()
+        };
+        assert_eq!(count(bot_at + 60..69_000) as i64, 2 * (69_000 - bot_at - 60), "{bot_at}");
+        assert_eq!(count(80_000..90_000), 0, "{bot_at}");
     }
 }
 

@@ -6,6 +6,7 @@ use super::layout::{MissingIds, TableLayout};
 use super::table::FeatureTable;
 use crate::features::{BatchEmbeddings, FeatureColumn, is_own_id};
 use crate::model::kernel::prefetch;
+use crate::model::tally::FeatureTally;
 use crate::state::{StateStore, is_expired};
 use crate::types::{EventTime, Result};
 
@@ -48,8 +49,8 @@ pub struct FeatureLookup {
     pub batch: BatchEmbeddings,
     /// The table's row for each slot of `batch`. Row 0 is all zeros, and is never updated.
     pub fetched: Vec<FetchedRow>,
-    /// How many ids training has looked up, and how many of those for the first time, since the gate last took these.
-    pub id_counts: [u64; 2],
+    /// The ids that have been looked up since this was last taken. Only scoring that reads through counts its rows here too.
+    pub tally: FeatureTally,
     /// Whether the feature is a history, whose ids have their embeddings in its candidate's table.
     pub is_shared: bool,
     /// Whether scoring reads the store, and leaves the table empty.
@@ -63,7 +64,7 @@ impl FeatureLookup {
             layout,
             batch,
             fetched: Vec::new(),
-            id_counts: [0; 2],
+            tally: FeatureTally::default(),
             is_shared: false,
             reads_through: false,
         }
@@ -76,7 +77,9 @@ impl FeatureLookup {
         store: &dyn StateStore,
     ) -> Result<()> {
         if self.reads_through {
-            return self.read(column, context.expiry_cutoff, store);
+            self.read(column, context.expiry_cutoff, store)?;
+            self.count_read(column);
+            return Ok(());
         }
         self.table.prefetch(column.distinct.iter().map(|distinct| distinct.hash), &mut self.batch.slots);
         self.batch.slots.clear();
@@ -143,6 +146,18 @@ impl FeatureLookup {
         })
     }
 
+    fn count_read(&mut self, column: &FeatureColumn) {
+        self.tally.rows += column.rows() as u64;
+        self.tally.missing += column.missing_rows();
+        for item in (0..column.rows()).filter(|row| !column.is_missing(*row)).flat_map(|row| column.row(row))
+        {
+            let is_unknown = self.batch.slots[item.id as usize] == 0
+                && self.may_have_row(column.id(&column.distinct[item.id as usize]));
+            self.tally.ids += 1;
+            self.tally.unseen += u64::from(is_unknown);
+        }
+    }
+
     /// The id's row in the table, if it has one. A hidden id has row 0. In training, this also counts the id and admits it.
     #[inline(always)]
     fn row_of(
@@ -163,8 +178,8 @@ impl FeatureLookup {
                 .map(|row| FetchedRow { row: row.get(), occurrences: entry.occurrences }));
         };
         if !id.is_empty() {
-            self.id_counts[0] += u64::from(occurrences);
-            self.id_counts[1] += if found.is_none() { u64::from(occurrences) } else { 0 };
+            self.tally.ids += u64::from(occurrences);
+            self.tally.unseen += if found.is_none() { u64::from(occurrences) } else { 0 };
         }
         let slot = found.unwrap_or_else(|| self.table.insert(id, hash));
         let entry = self.table.mark_dirty(slot);

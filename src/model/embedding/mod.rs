@@ -27,6 +27,7 @@ use self::table::FeatureTable;
 use crate::comm::Communicator;
 use crate::config::{EmbeddingSettings, Settings};
 use crate::features::{BatchEmbeddings, FeatureColumn};
+use crate::model::tally::FeatureTally;
 use crate::state::StateStore;
 use crate::types::{EventTime, Result};
 
@@ -104,12 +105,12 @@ impl EmbeddingTables {
         self.remote = (!comm.is_single()).then(|| RemoteLookup::new(comm, &self.lookups, features));
     }
 
-    /// For each feature, how many ids this worker has looked up since the last call, and how many of them were new.
-    pub fn take_id_counts(&mut self) -> impl Iterator<Item = [u64; 2]> {
+    /// For each feature, what this worker has looked up since the last call.
+    pub fn take_tallies(&mut self) -> impl Iterator<Item = FeatureTally> {
         self.lookups
             .iter_mut()
             .filter(|lookup| lookup.batch.table == 0)
-            .map(|lookup| std::mem::take(&mut lookup.id_counts))
+            .map(|lookup| std::mem::take(&mut lookup.tally))
     }
 
     pub fn clock(&self) -> EventTime {

@@ -14,6 +14,7 @@ mod merged;
 mod remote;
 mod retention;
 mod rollback;
+mod scrubber;
 mod snapshot;
 mod verdict;
 mod watcher;

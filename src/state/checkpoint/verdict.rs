@@ -15,7 +15,7 @@ pub struct GateReason {
 
 impl GateReason {
     /// The last words of the signals' names. Metrics are labelled by these, which unlike features' names are few and fixed.
-    pub const KINDS: [&str; 9] = [
+    pub const KINDS: [&str; 10] = [
         "rejected",
         "join_rate",
         "rate",
@@ -25,6 +25,7 @@ impl GateReason {
         "unseen",
         "predictions",
         "recovery",
+        "untrained",
     ];
 
     pub fn kind(&self) -> &str {

@@ -91,6 +91,11 @@ impl CheckpointWatcher {
         }
     }
 
+    /// Has the checkpoint that was returned last be returned again after a while, because it could not be used.
+    pub fn retry(&mut self) {
+        self.failed = Some(Instant::now());
+    }
+
     fn newest_wanted(&mut self) -> Option<CatalogEntry> {
         if Instant::now() < self.next_listing {
             return None;

@@ -12,6 +12,7 @@ use super::disk::{link_or_copy, remove_what_can_be, sync_directory};
 use super::fail_point::{CommitStep, fail_point, has_crashed};
 use super::manifest::{FileChecksum, Manifest};
 use super::remote::Uploader;
+use super::scrubber::TableScrubber;
 use super::snapshot::Snapshot;
 use super::verdict::CheckpointInfo;
 use super::{manifest, snapshot};
@@ -40,6 +41,7 @@ pub struct CheckpointWriter {
     sequence: u64,
     /// The checksums of the files of this worker's part of the last checkpoint, and of some newer tables.
     checksums: BTreeMap<String, FileChecksum>,
+    scrubber: TableScrubber,
     /// The digest of that part, if the working database has grown from it.
     parent: Option<u64>,
     history: ChangeHistory,
@@ -78,6 +80,8 @@ impl CheckpointWriter {
             })
         };
         prepare().at("prepare the working database in", &work.0)?;
+        let scrubber = TableScrubber::start(&database);
+        scrubber.watch(&manifest.files);
         let store = Arc::new(RocksStore::writable(&database)?);
         base.map_or(Ok(()), |base| upgrade_copy(base.format(), &*base.parts[rank], &*store))?;
         Ok(Self {
@@ -89,6 +93,7 @@ impl CheckpointWriter {
             sequence,
             parent: base.map(|_| manifest.digest()),
             checksums: manifest.files,
+            scrubber,
             history: ChangeHistory::default(),
             cannot_prune: false,
             settings: settings.clone(),
@@ -108,8 +113,10 @@ impl CheckpointWriter {
         accepted.is_some()
     }
 
-    /// Takes the checksums of the older of the new tables, so that the next commit has few left to read.
+    /// Takes the checksums of the older of the new tables, so that the next commit has few left to read. It fails if a table
+    /// has been damaged since its checksum was taken.
     pub fn checksum_ahead(&mut self) -> Result<()> {
+        self.scrubber.check()?;
         let mut tables = self.store.tables()?;
         tables.retain(|(name, _)| !self.checksums.contains_key(name));
         tables.sort();
@@ -123,6 +130,7 @@ impl CheckpointWriter {
             }
             unhashed -= bytes;
         }
+        self.scrubber.watch(&self.checksums);
         Ok(())
     }
 
@@ -163,6 +171,7 @@ impl CheckpointWriter {
             Ok(((!comm.is_root()).then(|| manifest.write(&staged)).transpose()?, manifest))
         };
         let (written, manifest) = stage().at("write the checkpoint", &path)?;
+        self.scrubber.check()?;
         let manifest =
             Manifest { others: comm.all_gather(written)?.into_iter().flatten().collect(), info, ..manifest };
         fail_point(CommitStep::Staged)?;
@@ -189,6 +198,7 @@ impl CheckpointWriter {
         comm.barrier()?;
         (self.parent, self.sequence) = (Some(manifest.digest()), self.sequence + 1);
         self.checksums = manifest.files;
+        self.scrubber.watch(&self.checksums);
         Ok(path)
     }
 }

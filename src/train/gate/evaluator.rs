@@ -6,7 +6,7 @@ use base64::prelude::BASE64_STANDARD;
 use super::signals::measure_signals;
 use super::{Gate, GateEvidence};
 use crate::config::Settings;
-use crate::model::Model;
+use crate::model::{Model, RecentFeatures};
 use crate::state::{GateReason, StateStore, WriteBatch, keys};
 use crate::train::batcher::Batcher;
 use crate::train::status::TrainStatus;
@@ -15,16 +15,19 @@ use crate::types::{EventCounts, EventTime, Result, Stream};
 /// The gate, with what it needs to measure each checkpoint. Only the root worker's verdict counts.
 pub struct CheckpointEvaluator {
     gate: Gate,
+    features: RecentFeatures,
     /// The counts at the last checkpoint.
     counts: EventCounts,
 }
 
 impl CheckpointEvaluator {
     pub fn open(store: &(dyn StateStore + 'static), counts: EventCounts) -> Result<Self> {
-        Ok(Self { gate: store.json(keys::GATE)?.unwrap_or_default(), counts })
+        let features = store.json(keys::FEATURES)?.unwrap_or_default();
+        Ok(Self { gate: store.json(keys::GATE)?.unwrap_or_default(), features, counts })
     }
 
     pub fn save(&self, writes: &mut WriteBatch) -> Result<()> {
+        writes.put_json(keys::FEATURES, &self.features)?;
         writes.put_json(keys::GATE, &self.gate)
     }
 
@@ -45,6 +48,7 @@ impl CheckpointEvaluator {
     ) -> Result<Vec<GateReason>> {
         let counts = status.counts;
         let (tally, before) = (model.take_tally()?, std::mem::replace(&mut self.counts, counts));
+        self.features.add(settings.features.keys().zip(&tally.features));
         if !settings.gate.enabled {
             self.gate.accept();
             return Ok(Vec::new());
@@ -70,7 +74,13 @@ impl CheckpointEvaluator {
             predictions: mean(0..old.len()),
             now,
         };
-        let reasons = self.gate.judge(&evidence, settings);
+        let mut reasons = self.gate.judge(&evidence, settings);
+        if !model.progress().has_learned() {
+            reasons.push(GateReason {
+                signal: "untrained".into(),
+                text: "the model has taken no step yet".into(),
+            });
+        }
         if reasons.is_empty() && !recent.is_empty() {
             self.gate.remember(
                 recent.iter().map(|row| BASE64_STANDARD.encode(row)).collect(),

@@ -107,6 +107,28 @@ pub fn record(status: &TrainStatus, started: (Instant, EventTime)) {
     }
 }
 
+/// Records the counts since the `first` status of this process. The lifetime counts step back when a trainer resumes after a crash,
+/// which Prometheus would take for a reset, and so for a huge rate.
+pub fn record_run(status: &TrainStatus, first: &TrainStatus) {
+    for stream in Stream::ALL {
+        for ((outcome, now), (_, before)) in
+            status.counts.named(stream).into_iter().zip(first.counts.named(stream))
+        {
+            if outcome != "pending" {
+                let labels = vec![Label::new("stream", stream.plural()), Label::new("outcome", outcome)];
+                let help = "The summary's counts, since this trainer started";
+                count("postclick_run_events_total".into(), help.into(), labels, now.saturating_sub(before));
+            }
+        }
+    }
+    let [now, before] = [status, first].map(|status| [status.metrics.steps, status.metrics.skipped_steps]);
+    for (at, outcome) in ["taken", "skipped"].into_iter().enumerate() {
+        let (labels, help) =
+            (vec![Label::new("outcome", outcome)], "Training steps, since this trainer started");
+        count("postclick_run_steps_total".into(), help.into(), labels, now[at].saturating_sub(before[at]));
+    }
+}
+
 fn events(status: &TrainStatus) {
     for (goal, counts) in &status.goals {
         for (outcome, value) in

@@ -3,7 +3,7 @@
 mod gauges;
 
 use std::net::TcpListener;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use axum::Router;
@@ -24,6 +24,8 @@ const READS_NOTHING: &str = "Kafka has more records, and none are read\n";
 pub struct MetricsServer {
     recorder: PrometheusRecorder,
     started: (Instant, EventTime),
+    /// The first status that had the counts.
+    first: OnceLock<TrainStatus>,
     /// The last status and when it came.
     latest: Mutex<(TrainStatus, Instant)>,
 }
@@ -41,6 +43,7 @@ impl MetricsServer {
         let server = Arc::new(Self {
             recorder: PrometheusBuilder::new().build_recorder(),
             started: (Instant::now(), EventTime::now()),
+            first: OnceLock::new(),
             latest: Mutex::new((starting, Instant::now())),
         });
         let routes = Router::new()
@@ -59,6 +62,9 @@ impl MetricsServer {
     }
 
     pub fn observe(&self, status: &TrainStatus) {
+        if status.reading.is_none() {
+            self.first.get_or_init(|| status.clone());
+        }
         if let Ok(mut latest) = self.latest.lock() {
             *latest = (status.clone(), Instant::now());
         }
@@ -70,13 +76,18 @@ impl MetricsServer {
 }
 
 async fn metrics(State(server): State<Arc<MetricsServer>>) -> impl IntoResponse {
-    metrics::with_local_recorder(&server.recorder, || gauges::record(&server.latest().0, server.started));
+    let (status, _) = server.latest();
+    metrics::with_local_recorder(&server.recorder, || {
+        gauges::record(&status, server.started);
+        server.first.get().inspect(|first| gauges::record_run(&status, first));
+    });
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], server.recorder.handle().render())
 }
 
 async fn alive(State(server): State<Arc<MetricsServer>>) -> (StatusCode, &'static str) {
     let (status, reported) = server.latest();
-    if reported.elapsed() >= STUCK {
+    // A trainer that is starting may take any time to fetch its checkpoint.
+    if reported.elapsed() >= STUCK && status.reading.is_none() {
         (StatusCode::SERVICE_UNAVAILABLE, "the training loop is stuck\n")
     } else if status.backlog.stuck {
         (StatusCode::SERVICE_UNAVAILABLE, READS_NOTHING)

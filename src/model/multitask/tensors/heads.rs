@@ -7,7 +7,7 @@ use crate::model::multitask::record::WEIGHT_VARIANCE;
 use crate::model::multitask::shape::{CLICK, ModelShape};
 
 /// What the heads read of each row.
-pub struct HeadInputs<'a> {
+pub struct HeadRows<'a> {
     pub pooled: &'a Tensor,
     pub pairs: &'a Tensor,
     pub network: &'a Tensor,
@@ -27,7 +27,7 @@ pub struct HeadOutputs {
 
 impl HeadOutputs {
     /// `means` has a row of coefficients for each head.
-    pub fn new(shape: &ModelShape, means: &Tensor, rows: &HeadInputs<'_>) -> Result<Self> {
+    pub fn new(shape: &ModelShape, means: &Tensor, rows: &HeadRows<'_>) -> Result<Self> {
         let (features, pairs) = (shape.features(), rows.pairs.dim(1)?);
         let first_shared = 1 + 2 * features;
         // The products of some values with a head's coefficients from the `first` on.

@@ -2,7 +2,7 @@
 
 use candle_core::{IndexOp, Result, Tensor, Var};
 
-use super::heads::{HeadInputs, HeadOutputs};
+use super::heads::{HeadOutputs, HeadRows};
 use super::layout::{TensorLayout, columns};
 use super::weights::{DenseSums, PassTensors};
 use crate::model::multitask::evidence::HeadGradient;
@@ -71,7 +71,7 @@ impl TensorPass {
         let shape = &layout.shape;
         let inputs = Var::from_tensor(&columns(&pooled, 0..shape.network.inputs)?)?;
         let pair_weights = Var::from_tensor(&weights.pairs)?;
-        let rows = HeadInputs {
+        let rows = HeadRows {
             pooled: &pooled,
             pairs: &pairs(shape, &pair_weights, &columns(&inputs, shape.vectors())?)?,
             network: &network.logits(&inputs)?,

@@ -12,8 +12,10 @@ mod upload;
 mod uploader;
 
 use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
 
-use self::catalog::{RemoteCatalog, RemoteEntry};
+pub use self::catalog::RemoteCatalog;
+use self::catalog::RemoteEntry;
 pub use self::download::Downloads;
 pub use self::lease::await_lease;
 pub use self::start::RemoteLink;
@@ -36,11 +38,13 @@ const ATTEMPTS: usize = 20;
 pub struct RemoteDirectory {
     url: ObjectUrl,
     bucket: Bucket,
+    /// The catalog as it was read last.
+    known: Arc<Mutex<Option<ObjectVersion>>>,
 }
 
 impl RemoteDirectory {
     pub fn open(url: ObjectUrl) -> Result<Self> {
-        Ok(Self { bucket: Bucket::of(&url)?, url })
+        Ok(Self { bucket: Bucket::of(&url)?, url, known: Arc::default() })
     }
 
     pub fn catalog(&self) -> Result<RemoteCatalog> {
@@ -80,7 +84,10 @@ impl RemoteDirectory {
         let parse = |stored: Option<&ObjectVersion>| {
             stored.map(|stored| RemoteCatalog::parse(&stored.contents, &url.to_path()))
         };
-        let stored = self.bucket.read(&url)?;
+        let known = || self.known.lock().unwrap_or_else(PoisonError::into_inner);
+        let last = known().clone();
+        let stored = self.bucket.read_again(&url, last)?;
+        known().clone_from(&stored);
         let catalog = match parse(stored.as_ref()) {
             lost @ (None | Some(Err(Error::Damaged(_)))) => {
                 parse(self.bucket.read(&self.url.join(CATALOG_COPY))?.as_ref()).or(lost)

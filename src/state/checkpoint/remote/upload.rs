@@ -19,14 +19,59 @@ pub struct Publisher {
     pub objects: HashMap<String, Vec<ObjectUrl>>,
 }
 
+/// The size of each file in the bucket.
+type StoredFiles = HashMap<ObjectUrl, u64>;
+
 impl Publisher {
-    /// Uploads the files that the bucket lacks, then the manifests, and only then adds the checkpoint to the catalog.
+    /// Uploads a checkpoint, and only then adds it to the catalog.
     pub fn publish(&mut self, entry: &CatalogEntry) -> Result<RemoteCatalog> {
-        let RemoteDirectory { url, bucket } = &self.remote;
         // Only objects from this listing are deleted, and only after the lease has been confirmed. So nothing that a later
         // trainer uploads is.
-        let stored: HashMap<_, _> =
-            bucket.list(&url.join(FILES))?.into_iter().map(|object| (object.url, object.bytes)).collect();
+        let stored = self.remote.stored_files()?;
+        self.remote.upload(entry, &stored)?;
+        let catalog = self.remote.update(|catalog| {
+            catalog.require_writer(&self.writer).and_then(|()| catalog.add(entry, &self.settings))
+        })?;
+        if let Err(error) = self.remote.delete_unused(&catalog, stored, &mut self.objects) {
+            tracing::warn!("{error}; old files stay in the bucket until the next upload");
+        }
+        Ok(catalog)
+    }
+}
+
+impl RemoteDirectory {
+    /// Puts a local checkpoint in the place of the one with this `number`, provided that the `writer` has not changed.
+    pub fn replace(&self, number: u64, local: &CatalogEntry, writer: &Option<Writer>) -> Result<()> {
+        self.upload(local, &self.stored_files()?)?;
+        let replace = |catalog: &mut RemoteCatalog| {
+            catalog.hand_over(writer, writer.as_ref())?;
+            let entry = catalog.checkpoints.iter_mut().find(|entry| entry.number == number);
+            if let (Some(entry), Some(manifest)) = (entry, &local.manifest) {
+                entry.manifest = manifest.clone();
+            }
+            Ok(())
+        };
+        self.update(replace).map(drop)
+    }
+
+    /// Deletes every file that no checkpoint has, provided that the `writer` has not changed.
+    pub fn delete_all_unused(&self, writer: &Option<Writer>) -> Result<()> {
+        let stored = self.stored_files()?;
+        let catalog = self.update(|catalog| catalog.hand_over(writer, writer.as_ref()))?;
+        self.delete_unused(&catalog, stored, &mut HashMap::new())
+    }
+
+    fn stored_files(&self) -> Result<StoredFiles> {
+        Ok(self
+            .bucket
+            .list(&self.url.join(FILES))?
+            .into_iter()
+            .map(|object| (object.url, object.bytes))
+            .collect())
+    }
+
+    /// Uploads the files of a checkpoint that are not `stored`, and then its manifests.
+    fn upload(&self, entry: &CatalogEntry, stored: &StoredFiles) -> Result<()> {
         let manifests = Manifest::read_all(&entry.path)?;
         let part = |worker| manifest::part(&entry.path, worker);
         let files = manifests.iter().enumerate().flat_map(|(worker, manifest)| {
@@ -36,51 +81,45 @@ impl Publisher {
         let listings = listings.map(|(worker, file)| (file, part(worker).join(manifest::NAME)));
         for group in [files.collect::<Vec<_>>(), listings.collect()] {
             // An object of the wrong size was cut off, and is uploaded again.
-            let lacks =
-                |(file, _): &(&FileChecksum, _)| stored.get(&self.remote.url_of(file)) != Some(&file.bytes);
+            let lacks = |(file, _): &(&FileChecksum, _)| stored.get(&self.url_of(file)) != Some(&file.bytes);
             let missing: BTreeMap<_, _> =
                 group.into_iter().filter(lacks).map(|file| (file.0.content_name(), file)).collect();
             in_parallel(&Vec::from_iter(missing.values()), |(file, path)| {
-                bucket.upload(path, &self.remote.url_of(file))
+                self.bucket.upload(path, &self.url_of(file))
             })?;
         }
-        let catalog = self.remote.update(|catalog| {
-            catalog.require_writer(&self.writer).and_then(|()| catalog.add(entry, &self.settings))
-        })?;
-        if let Err(error) = self.delete_unused(&catalog, stored.into_keys()) {
-            tracing::warn!("{error}; old files stay in the bucket until the next upload");
-        }
-        Ok(catalog)
+        Ok(())
     }
 
+    /// `objects` has those of some checkpoints, by the name of the manifest, and then has those of the catalog's.
     fn delete_unused(
-        &mut self,
+        &self,
         catalog: &RemoteCatalog,
-        stored: impl Iterator<Item = ObjectUrl>,
+        stored: StoredFiles,
+        objects: &mut HashMap<String, Vec<ObjectUrl>>,
     ) -> Result<()> {
-        let mut known = std::mem::take(&mut self.objects);
+        let mut known = std::mem::take(objects);
         for entry in &catalog.checkpoints {
             let name = entry.manifest.content_name();
-            let objects = known
-                .remove(&name)
-                .map_or_else(|| self.objects_of(&entry.at(self.remote.url.to_path())), Ok)?;
-            self.objects.insert(name, objects);
+            let own =
+                known.remove(&name).map_or_else(|| self.objects_of(&entry.at(self.url.to_path())), Ok)?;
+            objects.insert(name, own);
         }
-        let used: HashSet<_> = self.objects.values().flatten().collect();
+        let used: HashSet<_> = objects.values().flatten().collect();
         let is_unused = |url: &ObjectUrl| {
             !used.contains(url) && url.key.rsplit('/').next().is_some_and(FileChecksum::is_content_name)
         };
-        in_parallel(&stored.filter(is_unused).collect::<Vec<_>>(), |url| self.remote.bucket.delete(url))
+        in_parallel(&stored.into_keys().filter(is_unused).collect::<Vec<_>>(), |url| self.bucket.delete(url))
     }
 
     fn objects_of(&self, entry: &CatalogEntry) -> Result<Vec<ObjectUrl>> {
-        let manifests = match self.remote.manifests(entry) {
+        let manifests = match self.manifests(entry) {
             // Without its manifest, a checkpoint has no use for its files.
             Err(Error::Damaged(_)) => Vec::new(),
             manifests => manifests?,
         };
         let files =
             manifests.iter().flat_map(|(manifest, _)| manifest.files.values().chain(&manifest.others));
-        Ok(files.chain(&entry.manifest).map(|file| self.remote.url_of(file)).collect())
+        Ok(files.chain(&entry.manifest).map(|file| self.url_of(file)).collect())
     }
 }
