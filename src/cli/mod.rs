@@ -9,6 +9,7 @@ mod evaluate;
 mod examples;
 mod export;
 mod flags;
+mod forget;
 mod import;
 mod init;
 mod inspect;
@@ -67,6 +68,8 @@ enum Command {
     Checkpoints(checkpoints::CheckpointsCommand),
     /// Go back to an earlier checkpoint, and set the later ones aside
     Rollback(checkpoints::RollbackCommand),
+    /// Erase ids, such as a shopper's, from every checkpoint
+    Forget(forget::ForgetCommand),
     /// Answer HTTP requests with the newest healthy checkpoint
     Serve(serve::ServeCommand),
     /// Write a model as safetensors, ONNX and Parquet
@@ -122,6 +125,7 @@ impl Command {
             Self::Inspect(command) => command.run(terminal),
             Self::Checkpoints(command) => command.run(terminal),
             Self::Rollback(command) => command.run(terminal),
+            Self::Forget(command) => command.run(terminal),
             Self::Serve(command) => command.run(terminal),
             Self::Export(command) => command.run(terminal),
             Self::Completions(command) => command.run(),

@@ -92,6 +92,23 @@ fn every_fixture_predicts_as_it_did_and_reading_changes_no_file() {
 }
 
 #[test]
+fn an_id_can_be_forgotten_in_every_format_and_training_goes_on() {
+    for (shop, _) in every_format() {
+        let (whole, user) = (shop.replay("whole", ""), shop.rows("exposures.jsonl")[0]["user_id"].take());
+        for name in ["spilled", "sharded"] {
+            let before = lines(&shop.predictions(name));
+            let forget = || {
+                shop.json(&format!("forget --checkpoint {name} --field user_id {user}"))["records"].as_u64()
+            };
+            assert!(forget() > Some(0) && forget() == Some(0));
+            let (rows, after) = (shop.rows("test.jsonl"), lines(&shop.predictions(name)));
+            assert!((0..rows.len()).all(|at| rows[at]["user_id"] == user || before[at] == after[at]));
+            assert_eq!(shop.replay(name, "")["clicks"]["joined"], whole["clicks"]["joined"]);
+        }
+    }
+}
+
+#[test]
 fn the_fixtures_of_edition_2_predict_as_they_did_and_train_on() {
     for (shop, is_current) in every_format().skip(1) {
         assert_close(&shop.predictions("factors"), &shop.read("factors.jsonl"), 1e-5);

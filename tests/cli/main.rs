@@ -13,6 +13,7 @@ mod disks;
 mod editions;
 mod features;
 mod files;
+mod forgetting;
 mod goals;
 mod health;
 mod importing;

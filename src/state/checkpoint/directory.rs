@@ -17,6 +17,8 @@ use crate::types::{Error, IoContext, Result};
 
 /// The subdirectory for everything that is not a whole checkpoint, so that a restart has one thing to remove.
 pub(super) const WORK: &str = ".work";
+/// What the name of a checkpoint starts with once a trainer has found it damaged.
+pub(super) const DAMAGED: &str = "damaged-";
 /// The file whose lock the trainer holds.
 const LOCK: &str = ".lock";
 
@@ -58,7 +60,7 @@ impl CheckpointDirectory {
             for (number, path) in
                 checkpoints.iter().take_while(|(_, path)| base.is_some_and(|base| *path != base.path))
             {
-                let aside = self.path.join(format!("damaged-{}", snapshot::checkpoint_name(*number)));
+                let aside = self.path.join(format!("{DAMAGED}{}", snapshot::checkpoint_name(*number)));
                 remove(&aside).and_then(|()| fs::rename(path, aside))?;
             }
             remove_what_can_be(&work);

@@ -13,6 +13,7 @@ mod manifest;
 mod merged;
 mod remote;
 mod retention;
+mod rewrite;
 mod rollback;
 mod scrubber;
 mod snapshot;

@@ -25,7 +25,7 @@ const LINK: &str = ".remote";
 #[derive(Serialize, Deserialize)]
 pub struct RemoteLink {
     pub url: String,
-    directory: String,
+    pub directory: String,
     /// The directory's inode. A copy of the directory has another, and must not pass for the original.
     inode: u64,
     /// The highest number in the bucket when the lease was last taken, for a run that starts while the bucket is unreachable.
