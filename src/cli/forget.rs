@@ -46,11 +46,11 @@ impl ForgetCommand {
             );
         }
         let text = format!(
-            "Rewrote {} checkpoints without {} ids of {}, of which they had {} records.\n\
+            "Checkpoints rewritten: {}. Ids of {} erased: {}. Records deleted: {}.\n\
              Exports, rejected events and your logs still have the ids.",
             done.checkpoints.len(),
-            done.values,
             self.field,
+            done.values,
             done.records
         );
         terminal.print(json!(done), &text)
