@@ -78,9 +78,11 @@ impl LiveModel {
 
     /// How far the mean row moves toward the mean of a step's samples, if at all. Only a model with confounders needs it.
     pub fn mean_row_rate(&self, step: CurrentStep<'_>) -> Option<f32> {
-        let samples =
-            Some(step.samples()).filter(|samples| *samples > 0.0 && self.shape.has_confounders())?;
-        Some(averaging_rate(step.number, (samples / MEAN_ROW_MEMORY).min(1.0)))
+        if !self.shape.has_confounders() {
+            return None;
+        }
+        let samples = step.samples();
+        (samples > 0.0).then(|| averaging_rate(step.number, (samples / MEAN_ROW_MEMORY).min(1.0)))
     }
 
     /// Adds up the evidence on the records, the `sums` and the `row_sum` of the samples over all workers. Applies them unless those

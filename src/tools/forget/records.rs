@@ -182,10 +182,9 @@ impl<'a> RecordEraser<'a> {
 
     /// Makes the values of a table's row missing where they have one of the ids.
     fn clean_row(&self, row: &mut TableRowRecord, table: &str) {
-        let inputs = self.ids.settings.inputs_from(table);
         for values in row.versions.iter_mut().filter_map(|version| version.values.as_mut()) {
             let (mut old, mut new) = (FieldReader(values), Vec::new());
-            for input in &inputs {
+            for input in self.ids.inputs.iter().filter(|input| input.table.as_deref() == Some(table)) {
                 match old.id() {
                     value if self.ids.is_in_value(input, &mut FieldReader(value)) => {
                         put_id(&mut new, &input.missing_value())
