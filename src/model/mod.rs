@@ -47,12 +47,13 @@ pub use self::monitor::TrainMetrics;
 pub use self::multitask::ExportedModel;
 use self::multitask::MultitaskModel;
 pub use self::prediction::{MAX_LOG_VALUE, NamedOutputs, Prediction, Scores};
-#[cfg(test)]
 pub use self::predictor::Predictor;
 pub use self::progress::ModelProgress;
 pub use self::scorer::{PassedLimit, Scorer, ScoringLimits};
 use self::scores::BatchLoss;
-pub use self::tally::{FeatureTally, RecentFeatures, TrainingTally};
+#[cfg(test)]
+pub use self::tally::MinuteLabels;
+pub use self::tally::{FeatureTally, Ratio, RecentFeatures, TrainingTally};
 pub use self::tower::Tower;
 use crate::comm::Communicator;
 use crate::config::{FurtherOutput, Settings};
@@ -195,7 +196,10 @@ impl Model {
         {
             (feature.ids, feature.unseen) = (ids, unseen);
         }
-        self.comm.all_reduce(tally, TrainingTally::merged)
+        let add = |own: Vec<FeatureTally>, other: Vec<_>| {
+            own.iter().zip(other).map(|(own, other)| own.plus(other)).collect()
+        };
+        Ok(TrainingTally { features: self.comm.all_reduce(tally.features, add)?, ..tally })
     }
 
     /// What a checkpoint taken now would predict for this worker's `rows` rows: their CTR, their CVR, and then the model's

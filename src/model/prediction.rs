@@ -50,6 +50,16 @@ impl Scores {
         let width = self.extra.len() / self.predictions.len();
         &self.extra[row * width..][..width]
     }
+
+    /// Every row's CTR, every row's CVR, and so on through the outputs for goals and values.
+    pub fn by_output(&self) -> Vec<Vec<f64>> {
+        let mut outputs = vec![Vec::new(); 2 + self.extra.len() / self.predictions.len().max(1)];
+        for (row, prediction) in self.predictions.iter().enumerate() {
+            let own = [prediction.ctr, prediction.cvr].into_iter().chain(self.extra(row).iter().copied());
+            outputs.iter_mut().zip(own).for_each(|(scores, score)| scores.push(score.into()));
+        }
+        outputs
+    }
 }
 
 /// One row's outputs, as `predict` and `serve` write them.

@@ -4,9 +4,13 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::batch::{Batch, BatchRow, FurtherOutcome};
+use super::batch::{Batch, BatchRow};
 use super::scores::BatchLoss;
-use super::tower::Tower;
+use crate::types::{EventTime, Span};
+
+fn minute_of(time: EventTime) -> i64 {
+    time.0.div_euclid(Span::seconds(60).0)
+}
 
 /// How often one feature had no value, or an id that the model had never seen.
 #[derive(Clone, Copy, Default, Serialize, Deserialize, schemars::JsonSchema)]
@@ -19,7 +23,7 @@ pub struct FeatureTally {
 }
 
 impl FeatureTally {
-    fn plus(self, other: Self) -> Self {
+    pub(super) fn plus(self, other: Self) -> Self {
         Self {
             rows: self.rows + other.rows,
             missing: self.missing + other.missing,
@@ -53,64 +57,77 @@ impl RecentFeatures {
     }
 }
 
-/// The labels, scores and feature values of the samples that have been trained on.
-#[derive(Clone, Default, Serialize, Deserialize)]
+/// So many hits in so many trials. The hits of a value are its amounts, and its trials are its conversions.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, schemars::JsonSchema)]
+pub struct Ratio {
+    pub hits: f64,
+    pub trials: f64,
+}
+
+impl Ratio {
+    /// Refunds can take the hits below zero. The value stays above it, so that it has a logarithm.
+    pub fn value(self) -> Option<f64> {
+        (self.trials > 0.0).then(|| (self.hits / self.trials).clamp(1e-12, 1e100))
+    }
+
+    pub fn plus(self, other: Self) -> Self {
+        Self { hits: self.hits + other.hits, trials: self.trials + other.trials }
+    }
+
+    pub fn scaled(self, factor: f64) -> Self {
+        Self { hits: factor * self.hits, trials: factor * self.trials }
+    }
+}
+
+/// The labels of the batches that ended within a minute of event time.
+pub struct MinuteLabels {
+    /// The time of the last of them.
+    pub time: EventTime,
+    /// Those of CTR, of CVR, and of each further output of the same model.
+    pub outputs: Vec<Ratio>,
+}
+
+/// The labels and feature values of the samples that have been trained on.
+#[derive(Default)]
 pub struct TrainingTally {
-    pub samples: f64,
-    pub clicks: f64,
-    /// The clicks whose conversion label is known, and those of them that converted within their window.
-    pub labelled_clicks: f64,
-    pub conversions: f64,
-    /// For each further output of the same model, its conversions within the window, and the clicks that are known to have had
-    /// one or not. Both are zero for a value.
-    pub goals: Vec<[f64; 2]>,
-    /// The sums of the predicted CTR and of its log loss, each from before the sample was trained on.
-    pub predicted_clicks: f64,
-    pub ctr_loss: f64,
-    /// For each feature, in order of their names. Unlike the sums above, these cover only this worker's share.
+    pub minutes: Vec<MinuteLabels>,
+    /// For each feature, in order of their names.
     pub features: Vec<FeatureTally>,
 }
 
 impl TrainingTally {
     pub(super) fn record(&mut self, batch: &Batch, outcome: &BatchLoss) {
-        // The gate takes these sums for counts of rows, so the weights are scaled to a mean of 1.
-        let scale = batch.rows.len() as f64
-            / batch
-                .weights
-                .iter()
-                .map(|weight| f64::from(*weight))
-                .sum::<f64>()
-                .max(f64::MIN_POSITIVE.sqrt());
-        self.goals.resize(outcome.further.len(), [0.0; 2]);
-        self.ctr_loss += scale * outcome.loss[Tower::Ctr];
+        let (mut clicks, mut conversions, mut total_weight) = (Ratio::default(), Ratio::default(), 0.0);
         for ((row, scored), weight) in batch.rows.iter().zip(&outcome.scored).zip(&batch.weights) {
-            if let BatchRow::Sample { click, label, .. } = *row {
-                let weight = scale * f64::from(*weight);
-                self.samples += weight;
-                self.clicks += weight * f64::from(click);
-                self.labelled_clicks += weight * f64::from(click && label.is_known());
-                self.conversions += weight * f64::from(label.successes);
-                self.predicted_clicks += weight * scored.propensity;
+            let weight = f64::from(*weight);
+            total_weight += weight;
+            if let BatchRow::Sample { click, .. } = *row {
+                clicks = clicks.plus(Ratio { hits: click.into(), trials: 1.0 }.scaled(weight));
             }
-            if let BatchRow::Further { outcome: FurtherOutcome::Label(label), with_sample: true, .. } = *row {
-                let (weight, [conversions, clicks]) =
-                    (scale * f64::from(*weight), &mut self.goals[row.output() - 1]);
-                *conversions += weight * f64::from(label.successes);
-                *clicks += weight;
+            if row.label().is_known() {
+                let own = Ratio {
+                    hits: scored.conversion.successes.into(),
+                    trials: scored.conversion.trials.into(),
+                };
+                conversions = conversions.plus(own.scaled(weight));
             }
         }
+        let further = outcome.further.iter().map(|sums| Ratio { hits: sums.observed, trials: sums.trials });
+        // The gate takes these sums for counts of rows, so the weights are scaled to a mean of 1.
+        let scale = batch.rows.len() as f64 / total_weight.max(f64::MIN_POSITIVE.sqrt());
+        let outputs = [clicks, conversions].into_iter().chain(further).map(|labels| labels.scaled(scale));
+        match self.minutes.last_mut().filter(|last| minute_of(batch.time) <= minute_of(last.time)) {
+            Some(last) => {
+                last.time = last.time.max(batch.time);
+                last.outputs.iter_mut().zip(outputs).for_each(|(sum, own)| *sum = sum.plus(own));
+            }
+            None => self.minutes.push(MinuteLabels { time: batch.time, outputs: outputs.collect() }),
+        }
+
         self.features.resize(batch.columns.len(), FeatureTally::default());
         for (tally, column) in self.features.iter_mut().zip(&batch.columns) {
             tally.rows += batch.local_rows.len() as u64;
             tally.missing += column.missing_rows();
         }
-    }
-
-    /// Adds another worker's share of the features.
-    pub fn merged(mut self, other: Self) -> Self {
-        for (own, other) in self.features.iter_mut().zip(other.features) {
-            *own = own.plus(other);
-        }
-        self
     }
 }

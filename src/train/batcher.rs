@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::negatives::NegativeSampling;
 use super::partial_batch::PartialBatch;
 use super::rebalance::RebalancedRows;
+use super::recent_rows::RecentRows;
 use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::features::{ColumnEncoder, FeatureColumn, NumberScale};
@@ -16,11 +17,6 @@ use crate::lookup::{CountedRow, Counters};
 use crate::model::{Batch, BatchRow, ModelProgress};
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{BodyPart, ClickId, EventBody, EventTime, Result, RowTail, Span};
-
-/// How many recent rows are kept for the gate, how many of them come from one batch, and how large one may be.
-const SAMPLED_ROWS: usize = 256;
-const SAMPLED_PER_BATCH: usize = 16;
-const MAX_SAMPLED_BYTES: usize = 16 << 10;
 
 const LIGHT_WEIGHT: f32 = 0.01;
 
@@ -44,8 +40,7 @@ pub struct Batcher {
     pub trained: u64,
     /// When the first row of this run fell due.
     pub first_due: Option<EventTime>,
-    /// The features of a few rows of each of the last batches, for the gate to score.
-    recent: std::collections::VecDeque<Vec<u8>>,
+    pub recent: RecentRows,
     deliver: Box<dyn FnMut(Batch) -> Result<()>>,
 }
 
@@ -70,7 +65,7 @@ impl Batcher {
             has_warned: false,
             trained: 0,
             first_due: None,
-            recent: Default::default(),
+            recent: RecentRows::default(),
             deliver: Box::new(deliver),
         })
     }
@@ -105,8 +100,8 @@ impl Batcher {
         self.delays[output] = curve.clone();
     }
 
-    pub fn recent_rows(&self) -> Vec<Vec<u8>> {
-        self.recent.iter().cloned().collect()
+    pub fn is_root(&self) -> bool {
+        self.comm.is_root()
     }
 
     /// The columns of rows that are only scored. Each row is the features part of a body.
@@ -153,16 +148,7 @@ impl Batcher {
         if !new_scales.is_empty() {
             columns = self.encoder.encode(to_encode());
         }
-        let spread = own.iter().step_by(own.len() / SAMPLED_PER_BATCH + 1);
-        self.recent.extend(
-            spread
-                .filter(|(at, features)| {
-                    rows[*at as usize].is_sample() && features.len() <= MAX_SAMPLED_BYTES
-                })
-                .map(|(_, features)| features.to_vec()),
-        );
-        self.recent.drain(..self.recent.len().saturating_sub(SAMPLED_ROWS));
-        let own: Vec<_> = own.iter().map(|(at, _)| *at).collect();
+        let (own_features, own) = (&own, own.iter().map(|(at, _)| *at).collect::<Vec<_>>());
         let mut weights = vec![1.0; rows.len()];
         if self.has_tails {
             let tails =
@@ -188,6 +174,7 @@ impl Batcher {
         }
         self.encoder.link_histories(&mut columns);
         weights.iter_mut().zip(&rows).for_each(|(weight, row)| *weight *= self.negatives.weight(row));
+        self.recent.add(own_features, &rows, &weights, partial.time);
         partial.bodies.clear();
         (self.deliver)(Batch {
             rows,

@@ -29,6 +29,7 @@ mod pipeline;
 #[cfg(test)]
 mod published_schemas;
 mod rebalance;
+mod recent_rows;
 mod resume;
 mod row_order;
 mod sharded_join;

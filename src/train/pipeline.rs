@@ -14,7 +14,8 @@ use super::status::{LastCheckpoint, TrainStatus, WorkerStats, WorkerStatus};
 use crate::comm::Communicator;
 use crate::config::Settings;
 use crate::ingest::RejectionLog;
-use crate::state::{CheckpointInfo, CheckpointWriter, StateStore, Uploader, WriteBatch, keys};
+use crate::model::Predictor;
+use crate::state::{CheckpointInfo, CheckpointWriter, GateReason, StateStore, Uploader, WriteBatch, keys};
 use crate::types::{EventCounts, EventTime, PerStream, Result, Stream};
 
 /// When in a run a checkpoint is written.
@@ -148,16 +149,8 @@ impl Pipeline {
     pub fn checkpoint(&mut self, moment: CheckpointMoment) -> Result<()> {
         let status = self.status(true)?;
         let (mut writes, started) = (WriteBatch::default(), Instant::now());
-        if self.checkpoints.has_acceptance() {
-            self.evaluator.accept();
-        }
-        let (newest, StoredModel { batcher, runner, .. }) =
-            (self.feed.newest_event(), &self.learners[0].models[0]);
-        let now = newest.date().map_or_else(EventTime::now, |_| newest);
-        let reasons = runner.with_model(|model| {
-            model.read_until(newest);
-            self.evaluator.evaluate(model, &mut batcher.borrow_mut(), &status, now, &self.settings)
-        })??;
+        let newest = self.feed.newest_event();
+        let reasons = self.judge(status.counts, newest)?;
         let (all_counts, mut cutoffs) =
             ([&status.counts].into_iter().chain(status.goals.iter().map(|(_, counts)| counts)), Vec::new());
         for (learner, counts) in self.learners.iter_mut().zip(all_counts) {
@@ -193,6 +186,25 @@ impl Pipeline {
         Ok(())
     }
 
+    /// The gate's reasons against serving the model as it is now.
+    fn judge(&mut self, counts: EventCounts, newest: EventTime) -> Result<Vec<GateReason>> {
+        let is_accepted = self.checkpoints.has_acceptance();
+        if is_accepted {
+            self.evaluator.accept();
+        }
+        let served = || {
+            let snapshot =
+                if self.comm.is_root() && !is_accepted { self.checkpoints.open_served()? } else { None };
+            snapshot.map(|served| Predictor::open(&served.settings, &served.store, false)).transpose()
+        };
+        let StoredModel { batcher, runner, .. } = &self.learners[0].models[0];
+        let now = newest.date().map_or_else(EventTime::now, |_| newest);
+        runner.with_model(|model| {
+            model.read_until(newest);
+            self.evaluator.evaluate(&self.settings, (model, &mut batcher.borrow_mut()), served, counts, now)
+        })?
+    }
+
     /// Finishes the compactions that are due, and returns how long that took. Otherwise the next run would do them, and
     /// readers would fetch the whole table twice.
     fn compact(&mut self) -> Result<Duration> {
@@ -223,6 +235,7 @@ impl Pipeline {
         self.feed.describe(&mut own);
         let mut status =
             TrainStatus { metrics, last_checkpoint: self.last_checkpoint.clone(), ..TrainStatus::default() };
+        status.changed_inputs.clone_from(&self.evaluator.changed_inputs);
         status.upload_delay = self.checkpoints.uploader.as_ref().map(Uploader::delay).transpose()?;
         status.goals =
             self.settings.goals.keys().map(|name| (name.clone(), EventCounts::default())).collect();

@@ -29,6 +29,8 @@ pub struct TrainStatus {
     pub gaps: PerStream<bool>,
     pub workers: Vec<WorkerStats>,
     pub last_checkpoint: Option<LastCheckpoint>,
+    /// The features that had changed at that checkpoint, whether or not it is healthy.
+    pub changed_inputs: Vec<GateReason>,
     /// How long `checkpoint.remote`, if it is set, has lacked the newest checkpoint.
     pub upload_delay: Option<Duration>,
 }

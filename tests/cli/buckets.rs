@@ -78,9 +78,8 @@ fn pins_retention_verdicts_and_rollback_work_in_a_bucket_and_a_server_follows() 
     assert_eq!(numbers(&shop, url, "checkpoints"), [1, 3, 4, 5]);
     wait_for_step(&mut server, &steps[3]);
 
-    let unhealthy = shop.json(&format!(
-        "replay {LOGS} --checkpoint c --set checkpoint.remote={url} --set exposure.rename.gone=brand"
-    ));
+    shop.break_click_keys(1000);
+    let unhealthy = shop.json(&format!("replay {LOGS} --checkpoint c --set checkpoint.remote={url}"));
     assert_eq!(unhealthy["verdict"], "unhealthy");
     wait_until("it is held back", || server.metric("postclick_serve_holding_back") == Some(1.0));
     assert_eq!(shop.json(&format!("inspect --checkpoint {url}"))["served_instead"], "ckpt-0000000005");

@@ -137,7 +137,7 @@ fn a_checkpoint_whose_watermark_is_in_the_future_recovers() {
 #[test]
 fn serve_holds_an_unhealthy_checkpoint_back_until_it_is_accepted_and_follows_a_rollback() {
     let shop = Shop::with(40_000);
-    edit_log(&shop, "exposures.jsonl", 1000..2000, |row| _ = row.as_object_mut().unwrap().remove("brand"));
+    shop.break_click_keys(1000);
     let replay = |seconds| {
         shop.json(&format!("replay {LOGS} --checkpoint c --set checkpoint.keep=1 --until {}", at(seconds)))
     };
@@ -148,9 +148,9 @@ fn serve_holds_an_unhealthy_checkpoint_back_until_it_is_accepted_and_follows_a_r
         assert_eq!(replay(seconds)["verdict"], "unhealthy");
     }
     wait_until("the newest is held back", || server.get("/v1/model").contains("ckpt-0000000003"));
-    assert_says(&server.get("/v1/model"), &["ckpt-0000000001", "rows without", "brand"]);
+    assert_says(&server.get("/v1/model"), &["ckpt-0000000001", "clicks that are joined", "served model"]);
     assert_eq!(server.metric("postclick_serve_holding_back"), Some(1.0));
-    assert_says(&shop.ok("inspect --checkpoint c").stdout, &["unhealthy", "brand"]);
+    assert_says(&shop.ok("inspect --checkpoint c").stdout, &["unhealthy", "clicks that are joined"]);
 
     let list = shop.json("checkpoints --checkpoint c --pin ckpt-0000000001 --accept ckpt-0000000003");
     assert_eq!(
@@ -169,6 +169,16 @@ fn serve_holds_an_unhealthy_checkpoint_back_until_it_is_accepted_and_follows_a_r
         &shop.spawn("rollback --checkpoint c --to ckpt-0000000099").finish(2).stderr,
         &["ckpt-0000000099"],
     );
+}
+
+#[test]
+fn a_feature_that_goes_missing_is_named_and_holds_nothing_back() {
+    let shop = Shop::with(40_000);
+    edit_log(&shop, "exposures.jsonl", 1000..2000, |row| _ = row.as_object_mut().unwrap().remove("brand"));
+    shop.ok(&format!("replay {LOGS} --checkpoint c --until {}", at(1000)));
+    let run = shop.ok(&format!("replay {LOGS} --checkpoint c --json"));
+    assert_eq!(run.json()["verdict"], "healthy");
+    assert_says(&run.stderr, &["rows with", "brand", "mend the source"]);
 }
 
 #[test]

@@ -48,7 +48,6 @@ use self::pass::logits_width;
 use self::pooling::{HiddenFeatures, RowView};
 pub use self::predictor::MultitaskPredictor;
 use self::predictor::PublishedPass;
-use self::shape::CLICK;
 pub use self::shape::ModelShape;
 use self::update::{CurrentStep, LiveModel};
 pub use self::warm_start::warm_start;
@@ -146,15 +145,7 @@ impl Trainable for MultitaskModel {
             (columns, rows),
             &[],
         )?;
-        let output = |head: usize| {
-            let of_row = |row: usize| match head {
-                CLICK => scores.predictions[row].ctr,
-                1 => scores.predictions[row].cvr,
-                _ => scores.extra(row)[head - 2],
-            };
-            (0..rows).map(|row| of_row(row).into()).collect()
-        };
-        Ok((0..self.model.shape.fitted_heads()).map(output).collect())
+        Ok(scores.by_output())
     }
 
     fn tables(&mut self) -> &mut EmbeddingTables {

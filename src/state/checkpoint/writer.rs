@@ -6,10 +6,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::catalog::catalog;
+use super::catalog::{CatalogEntry, catalog};
 use super::directory::CheckpointDirectory;
 use super::disk::{link_or_copy, remove_what_can_be, sync_directory};
 use super::fail_point::{CommitStep, fail_point, has_crashed};
+use super::location::CheckpointLocation;
 use super::manifest::{FileChecksum, Manifest};
 use super::remote::Uploader;
 use super::scrubber::TableScrubber;
@@ -37,6 +38,8 @@ pub struct CheckpointWriter {
     work: WorkDirectory,
     /// Only the root worker has one, and only with `checkpoint.remote`.
     pub uploader: Option<Uploader>,
+    /// The bucket, once a checkpoint has been read from it, with the files that were fetched.
+    bucket: Option<CheckpointLocation>,
     directory: CheckpointDirectory,
     sequence: u64,
     /// The checksums of the files of this worker's part of the last checkpoint, and of some newer tables.
@@ -89,6 +92,7 @@ impl CheckpointWriter {
             store,
             work,
             uploader,
+            bucket: None,
             directory,
             sequence,
             parent: base.map(|_| manifest.digest()),
@@ -111,6 +115,23 @@ impl CheckpointWriter {
             accepted = accepted.max(entry.accepted.then_some(entry.number));
         }
         accepted.is_some()
+    }
+
+    /// Opens the checkpoint that `serve` follows, if there is one. It comes from the bucket if this disk lacks it, as after a
+    /// move to another machine. Local files are not verified again: the scrubber watches those that the trainer shares.
+    pub fn open_served(&mut self) -> Result<Option<Snapshot>> {
+        if let Some(entry) = catalog(&self.directory.path)?.find(CatalogEntry::is_servable) {
+            let (path, manifests) = (entry.path.clone(), Manifest::read_all(&entry.path)?);
+            return Snapshot::open_files(entry, &path, manifests).map(Some);
+        }
+        let Some(url) = self.settings.remote_url()?.filter(|_| self.parent.is_some()) else {
+            return Ok(None);
+        };
+        let bucket = match &mut self.bucket {
+            Some(bucket) => bucket,
+            none => none.insert(CheckpointLocation::of(&url.to_path())?),
+        };
+        bucket.newest_where(CatalogEntry::is_servable)
     }
 
     /// Takes the checksums of the older of the new tables, so that the next commit has few left to read. It fails if a table

@@ -95,7 +95,7 @@ impl<'a> RecordEraser<'a> {
         Ok(cleaned.into())
     }
 
-    /// The gate's sample has the features of some rows.
+    /// In a checkpoint of format 2, the gate's record has the features of some rows.
     fn clean_gate(&self, value: &[u8]) -> Result<Vec<u8>> {
         let mut gate: Value = serde_json::from_slice(value).map_err(|error| unreadable(keys::GATE, error))?;
         let has_id = |row: &Value| {

@@ -1,145 +1,175 @@
-//! The gate before serving: judges each checkpoint against the last healthy ones, as TFX's Evaluator blesses a model.
+//! The gate before serving: is a new checkpoint worse than the served one on the same recent rows, and can the labels of those
+//! rows be trusted? `docs/upstream.md` has the rules.
 //!
 //! The verdict decides only what `serve` follows and what is kept. It never changes what is trained.
+
+mod comparison;
+mod evaluator;
+mod output;
+mod signal;
+mod signals;
+#[cfg(test)]
+mod simulation;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use self::comparison::{LogLosses, ModelComparison};
 pub use self::evaluator::CheckpointEvaluator;
-use self::signal::{Signal, SignalState};
-use self::signals::{CLICK_RATE, CONVERSION_RATE, labels_signal};
+use self::output::{LabelDoubt, MeanFault, OutputState};
+use self::signal::Signal;
+use self::signals::{CTR, input_signals, label_signals, loss_signals};
 use crate::config::Settings;
+use crate::model::TrainingTally;
 use crate::state::GateReason;
-use crate::types::{EventTime, Span};
+use crate::types::{EventCounts, EventTime};
 
-/// A model's mean prediction is a reference only once it has been trained on this many clicks, or conversions.
-const MIN_POSITIVES: f64 = 500.0;
-/// A shift of the predictions that the labels do not support is taken as normal after this many `gate.settle_loss`.
-const DAMAGE_SETTLES_AFTER: i64 = 7;
-
-/// What is known at a checkpoint of the time since the last one.
-pub struct GateEvidence {
-    pub signals: Vec<Signal>,
-    /// The mean of each output that the new model predicts for the sample of the last healthy checkpoint: CTR, CVR, and then
-    /// those of goals and values. It is empty if there is no sample.
-    pub predictions: Vec<f64>,
-    /// The newest event time.
-    pub now: EventTime,
-}
+/// The new model's mean CTR may be this much further from trusted labels than the served model's. Other outputs have
+/// `gate.max_change`, because their levels follow a real change before the labels can show it.
+const CTR_TOLERANCE: f64 = 0.1;
+/// The new model's log loss may be higher than the served one's by this share, or by so many standard errors.
+const LOSS_TOLERANCE: f64 = 0.02;
+const LOSS_SIGNIFICANCE: f64 = 4.0;
 
 /// The gate's memory. A checkpoint stores it, so a rollback takes it back too.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Gate {
-    signals: BTreeMap<String, SignalState>,
-    /// The features of some rows in Base64, and the mean of each output that the last healthy checkpoint gave them.
-    pub sample: Vec<String>,
-    predictions: Vec<Option<f64>>,
-    /// The event time of the first verdict.
-    began_at: Option<EventTime>,
-    /// Until this time, samples are trained whose clicks or conversions came while some were being lost.
-    tainted_until: EventTime,
-    was_unhealthy: bool,
+    /// The signals, by their names.
+    figures: BTreeMap<String, Signal>,
+    outputs: BTreeMap<String, OutputState>,
+    /// Why the last checkpoint was held back, if it was.
+    #[schemars(with = "Vec<BTreeMap<String, String>>")]
+    reasons: Vec<GateReason>,
+}
+
+/// What the signals show at a checkpoint.
+pub struct SignalFaults {
+    /// For each output, what is wrong with its labels, and the signals that say so.
+    labels: Vec<(LabelDoubt, Vec<GateReason>)>,
+    /// The features that have changed. They hold no checkpoint back by themselves.
+    inputs: Vec<GateReason>,
+    /// The time of the last batch since the previous checkpoint whose clicks were in doubt.
+    doubted_until: Option<EventTime>,
 }
 
 impl Gate {
-    /// Returns the reasons why the checkpoint is unhealthy, which are none if it is healthy.
-    pub fn judge(&mut self, evidence: &GateEvidence, settings: &Settings) -> Vec<GateReason> {
-        let (now, mut fine) = (evidence.now, Vec::new());
-        self.began_at = Some(self.began_at.map_or(now, |began_at| began_at.min(now)));
+    /// Follows the signals through the time since the last checkpoint, over which the counts went from `before` to `after`.
+    fn observe(
+        &mut self,
+        settings: &Settings,
+        [before, after]: [&EventCounts; 2],
+        tally: &TrainingTally,
+        now: EventTime,
+    ) -> SignalFaults {
+        let mut faults = SignalFaults { labels: Vec::new(), inputs: Vec::new(), doubted_until: None };
+        for (rule, figure) in input_signals(settings, &tally.features) {
+            self.signal(&rule.name).observe(&rule, figure, now);
+            faults.inputs.extend(self.fault(&rule.name));
+        }
+        let mut losses = Vec::new();
+        for (output, rule, figure) in loss_signals(settings, before, after) {
+            self.signal(&rule.name).observe(&rule, figure, now);
+            losses.extend(self.fault(&rule.name).map(|fault| (output, fault)));
+        }
+        // An event is counted as lost up to this long before its sample is trained.
         let lead = settings.join.window + settings.join.skew + settings.join.disorder;
-        self.tainted_until = self.tainted_until.min(now + lead);
-        for signal in &evidence.signals {
-            let state = self.signals.entry(signal.name.clone()).or_default();
-            fine.extend(state.judge(signal, now).map(|figure| (&signal.name, figure)));
-            if signal.leads_labels && state.fault.is_some() {
-                self.tainted_until = now + lead;
+        for (output, (name, rule)) in label_signals(settings).into_iter().enumerate() {
+            let lost = losses.iter().filter(|(own, _)| *own == output);
+            let mut reasons: Vec<_> = lost.map(|(_, fault)| fault.clone()).collect();
+            let state = self.outputs.entry(name).or_default();
+            let signal = self.figures.entry(rule.name.clone()).or_default();
+            // The minimum takes the time back, after a clock that had run into the future.
+            let tainted_until = if reasons.is_empty() { state.tainted_until } else { Some(EventTime::MAX) };
+            state.tainted_until = tainted_until.map(|until| until.min(now + lead));
+            for minute in &tally.minutes {
+                let time = if minute.time.date().is_some() { minute.time.min(now) } else { now };
+                let labels = minute.outputs.get(output).copied().unwrap_or_default();
+                match signal.observe(&rule, labels, time) {
+                    _ if signal.fault.is_some() || state.tainted_until > Some(time) => {
+                        state.distrust();
+                        faults.doubted_until =
+                            faults.doubted_until.max((output == CTR).then_some(minute.time));
+                    }
+                    Some(judged) => state.add_trusted(judged, rule.limit, time),
+                    None => {}
+                }
             }
-        }
-        self.judge_predictions(evidence, settings);
-
-        let faults =
-            || self.signals.iter().filter_map(|(signal, state)| Some((signal, state.fault.as_ref()?)));
-        if faults().next().is_some() && faults().all(|(_, fault)| fault.settles_at <= now) {
-            self.accept();
-            return Vec::new();
-        }
-        let mut reasons: Vec<_> = faults()
-            .map(|(signal, fault)| GateReason { signal: signal.clone(), text: fault.text.clone() })
-            .collect();
-        if reasons.is_empty() && now < self.tainted_until {
-            let text = "the samples of a period with lost events are still being trained".into();
-            reasons.push(GateReason { signal: "recovery".into(), text });
-        }
-        self.was_unhealthy = !reasons.is_empty();
-        for (name, figure) in fine.into_iter().filter(|_| reasons.is_empty()) {
-            self.signals.entry(name.clone()).or_default().learn(figure);
-        }
-        reasons
-    }
-
-    /// Takes the present as normal: the next figures become the references.
-    pub fn accept(&mut self) {
-        *self = Self { began_at: self.began_at, ..Self::default() };
-    }
-
-    /// Makes a healthy checkpoint's mean `predictions` for `sample` the ones that later checkpoints are compared with.
-    pub fn remember(&mut self, sample: Vec<String>, predictions: &[f64], positives: &[f64]) {
-        self.sample = sample;
-        let reference = |(mean, positives): (&f64, &f64)| {
-            (*positives >= MIN_POSITIVES && mean.is_finite()).then_some(*mean)
-        };
-        self.predictions = predictions.iter().zip(positives).map(reference).collect();
-    }
-
-    fn judge_predictions(&mut self, evidence: &GateEvidence, settings: &Settings) {
-        // Until one attribution period has passed, CVR rightly rises as the late conversions come in.
-        let is_young =
-            self.began_at.is_some_and(|began_at| evidence.now < began_at + settings.longest_attribution());
-        let further = settings
-            .further_outputs()
-            .into_iter()
-            .map(|output| (output.name.clone(), labels_signal(&output.name)));
-        let main = [("ctr", CLICK_RATE), ("cvr", CONVERSION_RATE)]
-            .map(|(name, labels)| (name.to_owned(), labels.to_owned()));
-        for (task, (name, labels)) in main.into_iter().chain(further).enumerate() {
-            let (Some(&mean), Some(&Some(was))) =
-                (evidence.predictions.get(task), self.predictions.get(task))
-            else {
-                continue;
-            };
-            let label_shift = self.signals.get(&labels).and_then(|state| state.ratio).map_or(0.0, f64::ln);
-            let (shift, limit) = ((mean / was).ln(), settings.gate.max_change.ln());
-            // After trouble, the model must be back near where it was, or near where the labels have moved to.
-            let has_recovered =
-                !self.was_unhealthy || shift.abs().min((shift - label_shift).abs()) <= limit / 5.0;
-            let is_maturing = name.starts_with("cvr") && is_young && shift > 0.0;
-            let is_fine = (shift.abs() <= limit && has_recovered) || (is_maturing && !self.was_unhealthy);
-            let state = self.signals.entry(format!("{name}.predictions")).or_default();
-            if is_fine {
-                state.fault = None;
+            let doubt = if signal.fault.is_some() {
+                LabelDoubt::Changed
+            } else if state.tainted_until > Some(now) {
+                LabelDoubt::Lost
             } else {
-                let text = format!(
-                    "the mean {} of a fixed sample is {mean:.4}, and was {was:.4}",
-                    if task < 2 { name.to_uppercase() } else { name.clone() }
-                );
-                // A model that is far from both its past and its labels has been damaged, and time does not excuse that.
-                let supported = label_shift.min(0.0) - limit / 2.0..=label_shift.max(0.0) + limit / 2.0;
-                let settle = if supported.contains(&shift) || is_maturing {
-                    settings.gate.settle
-                } else {
-                    Span(DAMAGE_SETTLES_AFTER.saturating_mul(settings.gate.settle_loss.0))
-                };
-                state.fail(text, evidence.now, settle);
+                LabelDoubt::None
+            };
+            reasons.extend(self.fault(&rule.name));
+            faults.labels.push((doubt, reasons));
+        }
+        faults
+    }
+
+    fn signal(&mut self, name: &str) -> &mut Signal {
+        self.figures.entry(name.into()).or_default()
+    }
+
+    fn fault(&self, name: &str) -> Option<GateReason> {
+        let fault = self.figures.get(name)?.fault.as_ref()?;
+        Some(GateReason { signal: name.into(), text: fault.text.clone() })
+    }
+
+    /// Finds the reasons why the new model is not to replace the served one.
+    fn judge(&mut self, settings: &Settings, faults: &SignalFaults, comparison: &ModelComparison) {
+        let had_higher_loss = std::mem::take(&mut self.reasons).iter().any(|reason| reason.kind() == "loss");
+        let outputs = || {
+            let all = label_signals(settings).into_iter().zip(&faults.labels).zip(&comparison.means);
+            all.filter_map(|((output, labels), means)| Some((output, labels, (*means)?)))
+        };
+        for ((name, rule), (doubt, causes), means) in outputs() {
+            let state = self.outputs.entry(name.clone()).or_default();
+            let tolerance = if name == "ctr" { CTR_TOLERANCE } else { settings.gate.max_change.ln() };
+            let Some(fault) = state.judge(means, *doubt, rule.limit, tolerance) else { continue };
+            let text = format!(
+                "the mean {name} of recent rows is {:.4}, and {:.4} with the served model",
+                means.new, means.served
+            );
+            self.reasons.extend_from_slice(causes);
+            self.reasons.push(match fault {
+                MeanFault::Misled if !causes.is_empty() => {
+                    GateReason { signal: format!("{name}.predictions"), text }
+                }
+                MeanFault::Misled | MeanFault::NotRecovered => GateReason {
+                    signal: "recovery".into(),
+                    text: format!("since a period of doubtful labels, {text}"),
+                },
+                MeanFault::Worse(labels) => GateReason {
+                    signal: format!("{name}.calibration"),
+                    text: format!("{text}, where the labels have {labels:.4}"),
+                },
+            });
+        }
+        let are_clicks_trusted = faults.labels[CTR].0 == LabelDoubt::None;
+        let losses = comparison.losses.filter(|_| are_clicks_trusted);
+        self.reasons.extend(losses.and_then(|losses| higher_loss(losses, had_higher_loss)));
+
+        if self.reasons.is_empty() {
+            for ((name, _), (doubt, _), means) in outputs() {
+                self.outputs.entry(name).or_default().pass(means, *doubt);
             }
+        } else {
+            self.reasons.extend_from_slice(&faults.inputs);
         }
     }
 }
 
-mod evaluator;
-mod signal;
-mod signals;
-#[cfg(test)]
-mod tests;
+/// The new model has been trained on the rows and the served one may not have been, so this test errs towards the new.
+fn higher_loss(LogLosses { new, served, error }: LogLosses, was_held: bool) -> Option<GateReason> {
+    let margin = if was_held { 0.0 } else { LOSS_SIGNIFICANCE * error };
+    (new - served > margin.max(LOSS_TOLERANCE * served)).then(|| GateReason {
+        signal: "ctr.loss".into(),
+        text: format!("CTR's log loss on recent rows is {new:.4}, and {served:.4} with the served model"),
+    })
+}

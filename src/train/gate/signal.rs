@@ -1,115 +1,140 @@
-//! One figure that the gate watches, and the test of whether it has moved too far from its healthy past.
+//! One figure that the gate follows in event time, and the test of whether it has left its usual value.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::model::Ratio;
 use crate::types::{EventTime, Span};
 
 /// A difference must be this many standard deviations, as well as large, to count.
 const SIGNIFICANCE: f64 = 5.0;
-/// A figure is found to be fine only once this many hits were expected of it, or trials if it is a share.
-const ENOUGH: f64 = 100.0;
-/// What is left of the reference after each healthy checkpoint, so that it covers about the last twenty.
-const DECAY: f64 = 0.95;
+/// A figure is found to be usual only once it rests on this many events.
+const ENOUGH_EVENTS: f64 = 100.0;
+/// The usual value is a plain average until it rests on this many events.
+const PRECISE_EVENTS: f64 = 2000.0;
+/// From then on a figure counts by the share of this span that it covers, however many events it has.
+const HORIZON: Span = Span::seconds(3 * 86_400);
+/// A return to the former usual value is no change for this long.
+const REMEMBERED: Span = Span::seconds(14 * 86_400);
+/// Amounts are skewed, so that their mean needs about this many times the events that a rate needs.
+const AMOUNTS_PER_EVENT: f64 = 4.0;
 
-/// How a figure may move.
+/// What a figure is, and how far it may move.
 #[derive(Clone, Copy)]
 pub enum SignalLimit {
-    /// It may fall to this share of its reference.
-    FallTo(f64),
-    /// It may rise by this much.
-    RiseBy(f64),
-    /// It may change by this factor, either way.
-    Factor(f64),
-    /// The same, and it may always be within this factor of one, which is its ideal.
-    FactorUnlessNearOne(f64),
+    /// A share that may fall by this much.
+    ShareFalls(f64),
+    /// A rate that may change by this factor, either way.
+    RateFactor(f64),
+    /// The same for a mean amount.
+    AmountFactor(f64),
 }
 
-/// A figure over the time since the last checkpoint: `hits` out of `trials`.
-pub struct Signal {
+impl SignalLimit {
+    /// How many events stand behind a figure that has this value.
+    pub fn events(self, value: f64, trials: f64) -> f64 {
+        match self {
+            Self::ShareFalls(_) => trials,
+            Self::RateFactor(_) => value * trials,
+            Self::AmountFactor(_) => trials / AMOUNTS_PER_EVENT,
+        }
+    }
+
+    /// How many times over the limit has been passed. It is below one for a value within the limit.
+    fn excess(self, value: f64, usual: f64) -> f64 {
+        match self {
+            Self::ShareFalls(fall) => (usual - value) / fall,
+            Self::RateFactor(factor) | Self::AmountFactor(factor) => (value / usual).ln().abs() / factor.ln(),
+        }
+    }
+
+    /// The standard deviation of one event.
+    fn spread(self, value: f64, usual: f64) -> f64 {
+        let share = (value + usual) / 2.0;
+        if matches!(self, Self::ShareFalls(_)) { (share * (1.0 - share)).sqrt() } else { value.max(usual) }
+    }
+}
+
+/// How one signal is judged.
+pub struct SignalRule {
     pub name: String,
     /// What the figure is, as a sentence begins.
     pub subject: String,
-    pub hits: f64,
-    pub trials: f64,
     pub limit: SignalLimit,
-    /// How long it must stay past its limit to be taken as the new normal.
-    pub settle: Span,
-    /// The same, if it has changed by the square of its [factor](SignalLimit::Factor), as few real changes do.
-    pub settle_if_huge: Span,
-    /// Whether it shows events that were lost before the join, and so labels that will be wrong a window later.
-    pub leads_labels: bool,
+    /// How long the figure must stay past its limit to become the usual one, and how long if it is twice as far.
+    pub settle: [Span; 2],
 }
 
-/// A signal that is past its limit.
+/// A figure that is past its limit.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SignalFault {
     pub text: String,
-    pub since: EventTime,
-    /// When it will be taken as the new normal, if it lasts.
-    pub settles_at: EventTime,
+    since: EventTime,
 }
 
 /// What the gate remembers of one signal.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
-pub struct SignalState {
-    /// The hits and trials of the healthy past, and those that have been too few to judge so far.
-    reference: [f64; 2],
-    pending: [f64; 2],
-    /// The last figure that was judged, over its reference.
-    pub ratio: Option<f64>,
+pub struct Signal {
+    usual: f64,
+    /// The events that `usual` rests on.
+    events: f64,
+    /// The usual value before the last lasting change, and the time of that change.
+    former: Option<(f64, EventTime)>,
+    /// The figures that have been too few to judge so far.
+    pending: Ratio,
+    judged_at: Option<EventTime>,
     pub fault: Option<SignalFault>,
 }
 
-impl SignalState {
-    /// Adds the latest figure, and updates `fault` if there is enough to judge by. Returns the hits and trials that were
-    /// found to be fine, for [`learn`](Self::learn).
-    pub fn judge(&mut self, signal: &Signal, now: EventTime) -> Option<[f64; 2]> {
-        let [hits, trials] = [self.pending[0] + signal.hits, self.pending[1] + signal.trials];
-        self.pending = [hits, trials];
-        let has_reference = self.reference[1] > 0.0;
-        let (rate, usual) = (hits / trials, self.reference[0] / self.reference[1]);
-        let (is_past_limit, evidence) = match signal.limit {
-            SignalLimit::FallTo(share) => (rate < usual * share, trials),
-            SignalLimit::RiseBy(rise) => (rate > usual + rise, trials),
-            SignalLimit::Factor(factor) => {
-                (rate > usual * factor || rate < usual / factor, hits.max(usual * trials))
-            }
-            SignalLimit::FactorUnlessNearOne(factor) => (
-                [usual, 1.0].iter().all(|fine| (rate / fine).ln().abs() > factor.ln()),
-                hits.max(usual * trials),
-            ),
-        };
-        if !(has_reference && is_past_limit) {
-            if evidence < ENOUGH {
+impl Signal {
+    /// Adds the latest figure. Once there is enough to judge by, it updates `fault` and returns what it has judged.
+    pub fn observe(&mut self, rule: &SignalRule, latest: Ratio, now: EventTime) -> Option<Ratio> {
+        self.pending = self.pending.plus(latest);
+        let (value, limit) = (self.pending.value()?, rule.limit);
+        let events = limit.events(value.max(self.usual), self.pending.trials);
+        let excess = if self.events > 0.0 { limit.excess(value, self.usual) } else { 0.0 };
+        if excess > 1.0 {
+            let error = limit.spread(value, self.usual) * (events.recip() + self.events.recip()).sqrt();
+            if (value - self.usual).abs() < SIGNIFICANCE * error {
                 return None;
             }
-            (self.fault, self.ratio) = (None, Some(rate / usual).filter(|ratio| ratio.is_finite()));
-            return Some(std::mem::take(&mut self.pending));
+            self.fail(rule, value, excess, now);
+        } else if events >= ENOUGH_EVENTS {
+            self.fault = None;
+            self.learn(value, events, now);
+        } else {
+            return None;
         }
-        let variance = hits.max(usual * trials) + usual * trials * trials / self.reference[1];
-        if (hits - usual * trials).abs() >= SIGNIFICANCE * variance.sqrt() {
-            let is_huge = matches!(signal.limit, SignalLimit::Factor(factor) if (rate / usual).ln().abs() > 2.0 * factor.ln());
-            let settle = if is_huge { signal.settle_if_huge } else { signal.settle };
-            self.fail(format!("{} is {rate:.3}, and was {usual:.3}", signal.subject), now, settle);
-            (self.pending, self.ratio) = ([0.0; 2], Some(rate / usual).filter(|ratio| ratio.is_finite()));
-        }
-        None
+        self.judged_at = Some(now);
+        Some(std::mem::take(&mut self.pending))
     }
 
-    /// Records a fault. If a standing one has become milder, its shorter `settle` counts from now.
-    pub fn fail(&mut self, text: String, now: EventTime, settle: Span) {
-        let (since, settles_at) = self
-            .fault
-            .as_ref()
-            .map_or((now, EventTime::MAX), |fault| (fault.since.min(now), fault.settles_at));
-        self.fault =
-            Some(SignalFault { text, since, settles_at: settles_at.clamp(since + settle, now + settle) });
+    /// Records a fault, unless the change has lasted or is a return. Then `value` becomes the usual one.
+    fn fail(&mut self, rule: &SignalRule, value: f64, excess: f64, now: EventTime) {
+        // A change that shows in a daily upload began, as far as anyone can tell, half a day earlier.
+        let began = self.judged_at.map_or(now, |last| EventTime(last.0.midpoint(now.0)));
+        let since = self.fault.as_ref().map_or(began, |fault| fault.since).min(now);
+        let has_lasted = now >= since + rule.settle[usize::from(excess > 2.0)];
+        let is_return = self.former.is_some_and(|(former, left_at)| {
+            now < left_at + REMEMBERED && rule.limit.excess(value, former) <= 1.0
+        });
+        if has_lasted || is_return {
+            self.former = Some((self.usual, now));
+            self.usual = value;
+            self.events = ENOUGH_EVENTS;
+            self.fault = None;
+        } else {
+            let text = format!("{} is {value:.3}, and was {:.3}", rule.subject, self.usual);
+            self.fault = Some(SignalFault { text, since });
+        }
     }
 
-    /// Adds a healthy figure to the reference.
-    pub fn learn(&mut self, [hits, trials]: [f64; 2]) {
-        self.reference = [DECAY * self.reference[0] + hits, DECAY * self.reference[1] + trials];
+    fn learn(&mut self, value: f64, events: f64, now: EventTime) {
+        let by_time =
+            self.judged_at.map_or(0.0, |last| (now.seconds() - last.seconds()) / HORIZON.as_seconds());
+        let by_events = if self.events < PRECISE_EVENTS { events / (self.events + events) } else { 0.0 };
+        self.usual += (value - self.usual) * by_time.max(by_events).clamp(0.0, 1.0);
+        self.events = PRECISE_EVENTS.min(self.events + events);
     }
 }

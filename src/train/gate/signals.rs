@@ -1,116 +1,93 @@
-//! The figures that the gate watches. `docs/upstream.md` lists them.
+//! The figures that the gate follows. `docs/upstream.md` lists them.
 
-use super::signal::{Signal, SignalLimit};
+use super::signal::{SignalLimit, SignalRule};
 use crate::config::Settings;
-use crate::model::{FeatureTally, TrainingTally, cross_entropy};
+use crate::model::{FeatureTally, Ratio};
 use crate::types::{EventCounts, Stream, StreamCounts, quoted};
 
-pub const CLICK_RATE: &str = "clicks.rate";
-pub const CONVERSION_RATE: &str = "conversions.rate";
+/// The numbers of the two outputs that every model has. Those of goals and values follow.
+pub const CTR: usize = 0;
+pub const CVR: usize = 1;
 
-/// The name of the signal that has the labels of a goal's output.
-pub fn labels_signal(output: &str) -> String {
-    format!("{output}.rate")
+/// Orders without a click and rows without a value are ordinary, so their shares may move this many times `gate.max_loss`.
+const ORDINARY_LOSS: f64 = 3.0;
+
+/// The name of each output, with the rule for its labels.
+pub fn label_signals(settings: &Settings) -> Vec<(String, SignalRule)> {
+    let gate = &settings.gate;
+    let rule = |labels: &str, subject: String, limit| SignalRule {
+        name: format!("{labels}.rate"),
+        subject,
+        limit,
+        settle: [gate.settle, gate.settle_loss],
+    };
+    let rate = SignalLimit::RateFactor(gate.max_change);
+    let mut signals = vec![
+        ("ctr".into(), rule("clicks", "the rate of clicks".into(), rate)),
+        ("cvr".into(), rule("conversions", "the rate of conversions".into(), rate)),
+    ];
+    for output in settings.further_outputs() {
+        let limit = if output.is_value { SignalLimit::AmountFactor(gate.max_change) } else { rate };
+        let rule = rule(&output.name, format!("the observed {}", output.name), limit);
+        signals.push((output.name, rule));
+    }
+    signals
 }
 
-/// The signals of the time between two checkpoints, whose counts are `before` and `now`.
-pub fn measure_signals(
+fn share_rule(settings: &Settings, name: String, subject: String, fall: f64) -> SignalRule {
+    SignalRule { name, subject, limit: SignalLimit::ShareFalls(fall), settle: [settings.gate.settle_loss; 2] }
+}
+
+/// The signals that show events being lost between two counts, each with the output whose labels those events are.
+pub fn loss_signals(
     settings: &Settings,
     before: &EventCounts,
     now: &EventCounts,
-    tally: &TrainingTally,
-) -> Vec<Signal> {
-    let gate = &settings.gate;
-    let change = |name: &str, subject: &str, [hits, trials]: [f64; 2], limit| Signal {
-        name: name.into(),
-        subject: subject.into(),
-        hits,
-        trials,
-        limit,
-        settle: gate.settle,
-        settle_if_huge: gate.settle_loss,
-        leads_labels: false,
-    };
-    let loss = |signal| Signal { settle: gate.settle_loss, ..signal };
-    let (factor, mut signals) = (SignalLimit::Factor(gate.max_change), Vec::new());
-
+) -> Vec<(usize, SignalRule, Ratio)> {
+    let (max_loss, mut signals) = (settings.gate.max_loss, Vec::new());
     for stream in Stream::ALL {
-        let (events, new) = (stream.plural(), |count: fn(&StreamCounts) -> u64| {
+        let new = |count: fn(&StreamCounts) -> u64| {
             count(&now[stream]).saturating_sub(count(&before[stream])) as f64
-        });
-        let (name, subject) =
-            (format!("{events}.rejected"), format!("the share of {events} that are rejected"));
-        let rejected = change(
-            &name,
-            &subject,
-            [new(StreamCounts::malformed), new(|counts| counts.read)],
-            SignalLimit::RiseBy(gate.max_loss),
-        );
-        signals.push(Signal { leads_labels: true, ..loss(rejected) });
+        };
+        let (events, output) = (stream.plural(), if stream == Stream::Conversion { CVR } else { CTR });
 
-        let (name, subject) =
-            (format!("{events}.join_rate"), format!("the share of {events} that are joined"));
-        let joined = [new(|counts| counts.used), new(|counts| counts.used + counts.orphan)];
-        match stream {
-            Stream::Exposure => {}
-            Stream::Click => signals.push(Signal {
-                leads_labels: true,
-                ..loss(change(&name, &subject, joined, SignalLimit::FallTo(1.0 - gate.max_loss)))
-            }),
-            // Many conversions have no click, and their share can really change.
-            _ => signals.push(Signal {
-                leads_labels: true,
-                ..change(&name, &subject, joined, SignalLimit::FallTo(gate.max_change.recip()))
-            }),
+        let subject = format!("the share of {events} that are well formed");
+        let read = new(|counts| counts.read);
+        let well_formed = Ratio { hits: read - new(StreamCounts::malformed), trials: read };
+        signals.push((
+            output,
+            share_rule(settings, format!("{events}.rejected"), subject, max_loss),
+            well_formed,
+        ));
+
+        if stream != Stream::Exposure {
+            let subject = format!("the share of {events} that are joined");
+            let fall = if output == CVR { ORDINARY_LOSS * max_loss } else { max_loss };
+            let joined =
+                Ratio { hits: new(|counts| counts.used), trials: new(|counts| counts.used + counts.orphan) };
+            signals.push((
+                output,
+                share_rule(settings, format!("{events}.join_rate"), subject, fall),
+                joined,
+            ));
         }
     }
+    signals
+}
 
-    signals.push(change(
-        CONVERSION_RATE,
-        "the rate of conversions within the window",
-        [tally.conversions, tally.labelled_clicks],
-        factor,
-    ));
-    for (output, [conversions, clicks]) in
-        settings.further_outputs().iter().zip(&tally.goals).filter(|(output, _)| !output.is_value)
-    {
-        let subject = format!("the rate of {} within the window", output.name);
-        signals.push(change(&labels_signal(&output.name), &subject, [*conversions, *clicks], factor));
-    }
-    if settings.has_exposures() {
-        signals.push(change(CLICK_RATE, "the rate of clicks", [tally.clicks, tally.samples], factor));
-        signals.push(loss(change(
-            "ctr.calibration",
-            "the ratio of clicks to predicted clicks",
-            [tally.clicks, tally.predicted_clicks],
-            SignalLimit::FactorUnlessNearOne(gate.max_change),
-        )));
-        let rate = (tally.clicks / tally.samples.max(1.0)).clamp(1e-6, 1.0 - 1e-6);
-        let of_a_constant = tally.samples * cross_entropy(rate, rate as f32);
-        signals.push(change(
-            "ctr.loss",
-            "CTR's log loss over that of a constant",
-            [tally.ctr_loss, of_a_constant],
-            SignalLimit::RiseBy(gate.max_change.ln() / 2.0),
-        ));
-    }
+/// The signals that show a change in the features.
+pub fn input_signals(settings: &Settings, tallies: &[FeatureTally]) -> Vec<(SignalRule, Ratio)> {
+    let (gate, mut signals) = (&settings.gate, Vec::new());
+    let all_but = |some: u64, all: u64| Ratio { hits: all.saturating_sub(some) as f64, trials: all as f64 };
+    for (name, tally) in settings.features.keys().zip(tallies) {
+        let subject = format!("the share of rows with {}", quoted(name));
+        let rule =
+            share_rule(settings, format!("features.{name}.missing"), subject, ORDINARY_LOSS * gate.max_loss);
+        signals.push((rule, all_but(tally.missing, tally.rows)));
 
-    for (at, name) in settings.features.keys().enumerate() {
-        let FeatureTally { rows, missing, ids, unseen } = tally.features.get(at).copied().unwrap_or_default();
-        let subject = format!("the share of rows without {}", quoted(name));
-        signals.push(loss(change(
-            &format!("features.{name}.missing"),
-            &subject,
-            [missing as f64, rows as f64],
-            SignalLimit::RiseBy(gate.max_loss),
-        )));
-        let subject = format!("the share of new ids in {}", quoted(name));
-        signals.push(change(
-            &format!("features.{name}.unseen"),
-            &subject,
-            [unseen as f64, ids as f64],
-            SignalLimit::RiseBy(gate.max_unseen),
-        ));
+        let subject = format!("the share of known ids in {}", quoted(name));
+        let rule = share_rule(settings, format!("features.{name}.unseen"), subject, gate.max_unseen);
+        signals.push((rule, all_but(tally.unseen, tally.ids)));
     }
     signals
 }

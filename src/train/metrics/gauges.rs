@@ -268,7 +268,8 @@ fn upstream(status: &TrainStatus) {
         f64::from(reasons.is_empty()),
     );
     for kind in GateReason::KINDS {
-        let count = reasons.iter().filter(|reason| reason.kind() == kind).count();
+        let inputs = status.changed_inputs.iter().filter(|change| !reasons.contains(change));
+        let count = reasons.iter().chain(inputs).filter(|reason| reason.kind() == kind).count();
         set(
             "postclick_gate_faults",
             "The signals of this kind that the last checkpoint failed",

@@ -100,6 +100,17 @@ impl Shop {
         LOGS.replace("jsonl", name)
     }
 
+    /// Gives every other click a key that no exposure has, from so many seconds after the shop opened.
+    pub fn break_click_keys(&self, from_seconds: i64) {
+        let mut clicks = self.rows("clicks.jsonl");
+        for click in clicks.iter_mut().step_by(2) {
+            if click["ts"].as_i64().unwrap() >= START + 1000 * from_seconds {
+                click["request_id"] = format!("x{}", click["request_id"]).into();
+            }
+        }
+        self.write_rows("clicks.jsonl", &clicks);
+    }
+
     /// The arguments are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_postclick"));
