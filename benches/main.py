@@ -17,6 +17,7 @@ MODULES = {
     "features": ["kuairand_features", "catalogue"],
     "operations": ["crashes", "memory", "growth", "pauses"],
     "soak": ["soak"],
+    "gate": ["gate"],
     "serving": ["serving", "freshness"],
     "swaps": ["swaps"],
     "scaling": ["workers", "worker_quality"],

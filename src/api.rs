@@ -157,7 +157,7 @@ impl Checkpoint {
     }
 
     fn score(&self, rows: &Rows, mut each: impl FnMut(Prediction, &[f32]) + Send) -> Result<()> {
-        score(&self.snapshot, &self.settings, &rows.0, RecordRole::Unlabelled, |scored| match scored {
+        score(&self.snapshot, &self.settings, &rows.0, RecordRole::Unlabelled.into(), |scored| match scored {
             ScoredRow::Row { prediction, extra, .. } => {
                 each(prediction, extra);
                 Ok(())

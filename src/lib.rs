@@ -17,6 +17,7 @@ mod comm;
 mod config;
 mod eval;
 mod export;
+mod expression;
 mod features;
 mod ingest;
 mod join;
@@ -30,7 +31,7 @@ mod train;
 mod types;
 
 pub use api::{ApiError as Error, Checkpoint, Embeddings, Follow, Outputs, Rows};
-pub use cli::run;
+pub use cli::{run, run_embedded};
 pub use model::Prediction;
 
 /// The configuration of property tests, which makes them try the same cases on every run.

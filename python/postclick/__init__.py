@@ -1,13 +1,15 @@
-"""Reads postclick's checkpoints, with the same code as the command.
+"""Trains, backtests and reads postclick's models, with the same code as the command.
 
 Rows or arguments that are at fault raise `ValueError`. A missing or damaged checkpoint raises `OSError`.
 """
 
 import json
+import tempfile
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import date, timedelta
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from postclick import _native, _tables
+from postclick import _backtests, _commands, _native, _tables
 
-__all__ = ["Checkpoint", "Embeddings", "checkpoints", "follow"]
+__all__ = ["Checkpoint", "Embeddings", "backtest", "checkpoints", "follow", "replay"]
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,9 @@ class Checkpoint:
 
     `overrides` change how rows are read, as `--set` does: `["joined.click=clicked"]`.
     """
+
+    _folder: "tempfile.TemporaryDirectory[str] | None" = None
+    """Holds the files of a model that `replay` was given no directory for."""
 
     def __init__(self, path: str | PathLike[str], overrides: Iterable[str] = ()) -> None:
         self._native = _native.Checkpoint(path, list(overrides))
@@ -109,3 +114,71 @@ def follow(directory: str | PathLike[str], overrides: Iterable[str] = ()) -> Ite
         checkpoint = Checkpoint.__new__(Checkpoint)
         checkpoint._native = native
         yield checkpoint
+
+
+def replay(
+    settings: _commands.Settings,
+    joined: Any = None,
+    *,
+    exposures: Any = None,
+    clicks: Any = None,
+    conversions: Any = None,
+    checkpoint: str | PathLike[str] | None = None,
+    until: str | int | date | None = None,
+    flush: bool = True,
+    warm_start: str | PathLike[str] | None = None,
+    overrides: Iterable[str] = (),
+) -> Checkpoint:
+    """Trains as `postclick replay` does, on `joined` rows or on three logs. Each is a table, a path or a list of paths.
+
+    `settings` are a path, TOML text or a dict. Training resumes the directory `checkpoint`; without one, the model
+    lasts as long as the result does. Give `flush=False` if later logs are to follow. Ctrl-C writes a checkpoint and
+    raises `KeyboardInterrupt`.
+    """
+    logs = {"joined": joined, "exposures": exposures, "clicks": clicks, "conversions": conversions}
+    folder = tempfile.TemporaryDirectory(prefix="postclick-") if checkpoint is None else None
+    with _commands.command("replay", settings, overrides, logs) as command:
+        command.add("checkpoint", folder.name if folder else checkpoint)
+        command.add("set", "checkpoint.remote=" if folder else None)
+        command.add("until", until)
+        command.add("warm-start", warm_start)
+        command.arguments += ["--flush"] if flush else []
+        trained = Checkpoint(command.run()["checkpoint"])
+    trained._folder = folder
+    return trained
+
+
+def backtest(
+    settings: _commands.Settings,
+    joined: Any = None,
+    *,
+    exposures: Any = None,
+    clicks: Any = None,
+    conversions: Any = None,
+    every: str | timedelta = "1d",
+    score_from: str | int | date | None = None,
+    against: _commands.Settings | Sequence[_commands.Settings] = (),
+    request: str | None = None,
+    position: str | None = None,
+    propensity: str | None = None,
+    rank: str | Sequence[str] = (),
+    report: str | PathLike[str] | None = None,
+    overrides: Iterable[str] = (),
+) -> Any:
+    """Runs `postclick backtest`, whose flags these are. Settings and logs are given as for `replay`.
+
+    The result is a table of the same kind as the rows, or an Arrow table for files. It has a row for each period and
+    an `overall` one. `settings` is 0 for the first settings, and counts on through `against`. With `request`, each row
+    is repeated for the logged order and for each ranking, which `by` names.
+    """
+    logs = {"joined": joined, "exposures": exposures, "clicks": clicks, "conversions": conversions}
+    flags = {"every": every, "score-from": score_from, "request": request, "position": position}
+    flags |= {"propensity": propensity, "report": str(report) if report else None}
+    with _commands.command("backtest", settings, overrides, logs) as command:
+        for other in against if isinstance(against, list | tuple) else [against]:
+            command.add_settings("against", other)
+        for flag, value in flags.items():
+            command.add(flag, value)
+        command.add("rank", [rank] if isinstance(rank, str) else list(rank))
+        result = command.run()
+    return _tables.of_kind(exposures if joined is None else joined, _backtests.columns(result))

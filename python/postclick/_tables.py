@@ -47,8 +47,13 @@ def batches(table: Any, reads: Callable[[list[str]], list[bool]]) -> list[Any]:
 
 def like(table: Any, columns: dict[str, Any]) -> Any:
     """The columns as the same kind of table, and with its index if it has one."""
+    result = of_kind(table, columns)
+    if _library(table) == "pandas" and len(result) == len(table):
+        result.index = table.index
+    return result
+
+
+def of_kind(table: Any, columns: dict[str, Any]) -> Any:
+    """The columns as the same kind of table. Anything but a data frame gives an Arrow table."""
     library = _library(table)
-    if library == "pandas":
-        fits = all(len(column) == len(table) for column in columns.values())
-        return sys.modules[library].DataFrame(columns, index=table.index if fits else None)
-    return sys.modules[library].DataFrame(columns) if library == "polars" else pa.table(columns)
+    return sys.modules[library].DataFrame(columns) if library in ("pandas", "polars") else pa.table(columns)

@@ -1,8 +1,10 @@
-//! `postclick._native`: the Rust reader, with plain arguments and results. `postclick/__init__.py` wraps it in
+//! `postclick._native`: the Rust library, with plain arguments and results. `postclick/__init__.py` wraps it in
 //! the Python API. Every call releases the GIL while it works.
 
 use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use arrow_array::RecordBatch;
 use arrow_pyarrow::PyArrowType;
@@ -124,6 +126,23 @@ fn checkpoints(py: Python<'_>, directory: PathBuf) -> PyResult<Vec<PathBuf>> {
     call(py, || postclick::Checkpoint::list(directory))
 }
 
+/// Runs a command, and returns its result as JSON. A signal, like Ctrl-C, stops the command and then raises its exception.
+#[pyfunction]
+fn run(py: Python<'_>, arguments: Vec<String>) -> PyResult<String> {
+    let stop = Arc::new(AtomicBool::new(false));
+    let stops_command = stop.clone();
+    let command = std::thread::spawn(move || postclick::run_embedded(&arguments, stops_command));
+    let mut signalled = Ok(());
+    while !command.is_finished() {
+        py.detach(|| std::thread::sleep(Duration::from_millis(20)));
+        signalled = signalled.and_then(|()| py.check_signals());
+        stop.store(signalled.is_err(), Ordering::Relaxed);
+    }
+    let result = command.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    let result = call(py, || result.map(|json| json.to_string()));
+    signalled.and(result)
+}
+
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     let warnings = tracing_subscriber::fmt().with_max_level(tracing_subscriber::filter::LevelFilter::WARN);
@@ -137,5 +156,6 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
         .try_init();
     module.add_class::<Checkpoint>()?;
     module.add_class::<Follow>()?;
+    module.add_function(wrap_pyfunction!(run, module)?)?;
     module.add_function(wrap_pyfunction!(checkpoints, module)?)
 }

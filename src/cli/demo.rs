@@ -120,7 +120,7 @@ fn mean_cvr(
         &Snapshot::open(&settings.checkpoint.dir)?,
         &settings,
         &RowSource::Files(vec![directory.join(TEST)]),
-        RecordRole::Unlabelled,
+        RecordRole::Unlabelled.into(),
         |scored| {
             if let ScoredRow::Row { prediction, .. } = scored {
                 (sum, rows) = (sum + f64::from(prediction.cvr), rows + 1.0);

@@ -6,16 +6,17 @@ use clap::Args;
 
 use crate::config::{ScalarText, Settings, SettingsPurpose};
 use crate::eval::report::Report;
+use crate::ingest::TimeRange;
 use crate::ingest::files::{LogPaths, expand};
 use crate::state::Snapshot;
 use crate::train::TrainInput;
-use crate::types::{Error, IoContext, Result, Stream};
+use crate::types::{Error, EventTime, IoContext, Result, Stream};
 
 #[derive(Args)]
 pub struct ConfigFlags {
     /// The settings, in TOML
     #[arg(long, value_name = "FILE")]
-    config: PathBuf,
+    pub config: PathBuf,
     /// Override a setting, like model.estimator=esmm
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
@@ -24,6 +25,11 @@ pub struct ConfigFlags {
 impl ConfigFlags {
     pub fn load(&self, purpose: SettingsPurpose) -> Result<Settings> {
         self.load_with(&[], purpose)
+    }
+
+    /// Loads another file of settings, with the same overrides.
+    pub fn load_other(&self, path: &Path, purpose: SettingsPurpose) -> Result<Settings> {
+        Settings::load(path, &self.set, purpose)
     }
 
     /// Loads the settings, with `more` overrides applied after those of `--set`.
@@ -184,5 +190,15 @@ impl ReportFlags {
     pub fn write(&self, report: impl FnOnce() -> Report) -> Result<()> {
         let Some(path) = &self.report else { return Ok(()) };
         std::fs::write(path, report().html()).at("write", path)
+    }
+}
+
+/// The range that `--from` and `--until` give.
+pub fn time_range(from: Option<EventTime>, until: Option<EventTime>) -> Result<TimeRange> {
+    let range = TimeRange { from: from.unwrap_or(EventTime::MIN), until: until.unwrap_or(EventTime::MAX) };
+    if range.from < range.until {
+        Ok(range)
+    } else {
+        Err(Error::Settings("--from must be before --until".into()))
     }
 }

@@ -1,5 +1,6 @@
 //! The command line, with a file per command. Results go to stdout; logs and progress go to stderr.
 
+mod backtest;
 mod checkpoints;
 mod compare;
 mod completions;
@@ -15,6 +16,7 @@ mod init;
 mod inspect;
 mod join;
 mod listener;
+mod measure_flags;
 mod output;
 mod predict;
 mod print;
@@ -25,9 +27,13 @@ mod simulate;
 mod terminal;
 mod train;
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::terminal::{LogFormat, Terminal};
+use crate::api::ApiError;
 use crate::types::{Error, Result};
 
 /// Learns debiased post-click conversion rates from exposures, clicks and conversions.
@@ -74,6 +80,8 @@ enum Command {
     Serve(serve::ServeCommand),
     /// Write a model as safetensors, ONNX and Parquet
     Export(export::ExportCommand),
+    /// Replay logs period by period, and score each with the model as it stood before
+    Backtest(backtest::BacktestCommand),
     /// Train several estimators or settings on the same logs, and tabulate them
     Compare(compare::CompareCommand),
     /// Convert a public data set to joined rows
@@ -96,7 +104,7 @@ pub fn run() -> u8 {
     let terminal = Terminal::start(
         cli.log_format,
         cli.json,
-        matches!(cli.command, Command::Demo(_) | Command::Compare(_)),
+        matches!(cli.command, Command::Demo(_) | Command::Compare(_) | Command::Backtest(_)),
     );
     crate::state::raise_open_file_limit();
     match cli.command.run(&terminal) {
@@ -108,6 +116,20 @@ pub fn run() -> u8 {
             error.exit_code()
         }
     }
+}
+
+/// Runs one command inside another program, and returns what it would print with `--json`. Setting `stop` acts as Ctrl-C does. Only
+/// the Python package may use this.
+#[doc(hidden)]
+pub fn run_embedded(arguments: &[String], stop: Arc<AtomicBool>) -> Result<serde_json::Value, ApiError> {
+    let cli = Cli::try_parse_from(["postclick"].into_iter().chain(arguments.iter().map(String::as_str)));
+    let cli = cli.map_err(|error| {
+        Error::Settings(error.to_string().split("\n\n").next().unwrap_or_default().into())
+    })?;
+    crate::state::raise_open_file_limit();
+    let terminal = Terminal::embedded(stop);
+    cli.command.run(&terminal)?;
+    Ok(terminal.into_result())
 }
 
 impl Command {
@@ -129,6 +151,7 @@ impl Command {
             Self::Serve(command) => command.run(terminal),
             Self::Export(command) => command.run(terminal),
             Self::Completions(command) => command.run(),
+            Self::Backtest(command) => command.run(terminal),
             Self::Compare(command) => command.run(terminal),
             Self::Import(command) => command.run(terminal),
             Self::Simulate(command) => command.run(terminal),

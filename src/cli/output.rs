@@ -71,18 +71,8 @@ impl OutputFlags {
         }
         let open =
             |path| File::options().create(true).write(true).truncate(false).open(path).at("create", path);
-        let paths = settings
-            .feature_inputs()
-            .into_iter()
-            .filter(|input| input.table.is_none())
-            .map(|input| input.field);
-        let others = settings
-            .tables
-            .values()
-            .flat_map(|table| table.key.iter())
-            .chain(&settings.exposure.time)
-            .chain(&settings.exposure.weight);
-        let paths = paths.chain(others.cloned()).collect();
+        let others = settings.exposure.time.iter().chain(&settings.exposure.weight).cloned();
+        let paths = settings.fields_of_features().into_iter().chain(others).collect();
         Ok(OutputFile { name: name.into(), file: self.path().map(open).transpose()?, format, paths, last })
     }
 }

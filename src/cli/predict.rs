@@ -3,17 +3,17 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::flags::CheckpointFlags;
 use super::output::OutputFlags;
 use super::row_writer::RowWriter;
-use crate::eval::{RowSource, ScoredRow, score};
-use crate::ingest::RecordRole;
+use crate::eval::{RowReading, RowSource, ScoredRow, score};
 use crate::ingest::files::expand;
-use crate::model::{NamedOutputs, Prediction};
+use crate::ingest::{KeptFields, RecordRole};
+use crate::model::{Explanation, NamedOutputs, Prediction};
 use crate::state::HeapSize;
-use crate::types::Result;
+use crate::types::{Error, Result, quoted};
 
 #[derive(Args)]
 #[command(
@@ -25,20 +25,34 @@ pub struct PredictCommand {
     /// Rows to score: files, directories or globs of JSON, CSV, Parquet or Avro; - is stdin
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
+    /// Copy this field of each row to the output. Repeat it for more
+    #[arg(long, value_name = "FIELD")]
+    keep: Vec<String>,
+    /// Add each feature's part in each output
+    #[arg(long)]
+    explain: bool,
     #[command(flatten)]
     output: OutputFlags,
 }
 
 /// One line of output. A rejected row gets a line too, so that line N always belongs to row N.
 enum PredictionLine {
-    Scored(Prediction, Box<[f32]>),
+    Scored {
+        prediction: Prediction,
+        extra: Box<[f32]>,
+        explanation: Option<Box<Explanation>>,
+        /// The kept fields as members of a JSON object, with a comma before each.
+        kept: String,
+    },
     Rejected(String),
 }
 
 impl HeapSize for PredictionLine {
     fn heap_size(&self) -> usize {
         match self {
-            Self::Scored(_, extra) => size_of_val(&**extra),
+            Self::Scored { extra, explanation, kept, .. } => {
+                size_of_val(&**extra) + explanation.as_deref().map_or(0, Explanation::bytes) + kept.len()
+            }
             Self::Rejected(error) => error.len(),
         }
     }
@@ -48,30 +62,56 @@ impl PredictCommand {
     pub fn run(self) -> Result<()> {
         let ((snapshot, settings), files) = (self.checkpoint.open()?, expand(&self.files)?);
         let names = NamedOutputs::names(&settings);
-        let output = self.output.open(files.iter(), &settings, names.clone())?;
+        let mut columns = [&names[..], &["explanation".into(), "error".into()]].concat();
+        for field in &self.keep {
+            if columns.contains(field) {
+                return Err(Error::Settings(format!(
+                    "--keep: the output has {} already; keep the field under another name, with --set joined.rename.NAME=FIELD",
+                    quoted(field)
+                )));
+            }
+            columns.push(field.clone());
+        }
+        let output = self.output.open(files.iter(), &settings, [&self.keep[..], &names].concat())?;
         let mut lines = RowWriter::create(output, move |line, out| render(line, &names, out));
-        let scored =
-            score(&snapshot, &settings, &RowSource::Files(files), RecordRole::Unlabelled, |scored| {
-                lines.push(match scored {
-                    ScoredRow::Row { prediction, extra, .. } => {
-                        PredictionLine::Scored(prediction, extra.into())
+        let reading = RowReading { role: RecordRole::Unlabelled, kept: &self.keep, explains: self.explain };
+        let scored = score(&snapshot, &settings, &RowSource::Files(files), reading, |scored| {
+            lines.push(match scored {
+                ScoredRow::Row { prediction, extra, explanation, body, .. } => {
+                    let member = |(name, json): (&String, &str)| {
+                        format!(",{}:{}", json!(name), json.replace(['\n', '\r'], " "))
+                    };
+                    let kept = self.keep.iter().zip(KeptFields::of(body)).map(member).collect();
+                    PredictionLine::Scored {
+                        prediction,
+                        extra: extra.into(),
+                        explanation: explanation.map(Box::new),
+                        kept,
                     }
-                    ScoredRow::Rejected(row) => PredictionLine::Rejected(row.to_string()),
-                })
-            });
+                }
+                ScoredRow::Rejected(row) => PredictionLine::Rejected(row.to_string()),
+            })
+        });
         scored.and_then(|()| lines.finish())
     }
 }
 
+// Writing numbers and text to a vector cannot fail.
 fn render(line: &PredictionLine, names: &[String], out: &mut Vec<u8>) {
-    // Writing numbers and text to a vector cannot fail.
-    _ = match line {
-        PredictionLine::Scored(prediction, extra) => {
-            serde_json::to_writer(out, &NamedOutputs { prediction, names, extra })
+    match line {
+        PredictionLine::Scored { prediction, extra, explanation, kept } => {
+            let explanation = explanation.as_deref();
+            _ = serde_json::to_writer(&mut *out, &NamedOutputs { prediction, names, extra, explanation });
+            out.pop();
+            out.extend_from_slice(kept.as_bytes());
+            out.push(b'}');
         }
         PredictionLine::Rejected(error) => {
             let outputs = names.iter().map(|name| (name.as_str(), Value::Null));
-            serde_json::to_writer(out, &Value::from_iter(outputs.chain([("error", error.as_str().into())])))
+            _ = serde_json::to_writer(
+                out,
+                &Value::from_iter(outputs.chain([("error", error.as_str().into())])),
+            );
         }
-    };
+    }
 }

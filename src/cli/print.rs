@@ -11,6 +11,10 @@ use crate::types::{EventCounts, IoContext, Result, Stream, StreamCounts};
 
 impl Terminal {
     pub fn print(&self, json: impl serde::Serialize, text: &str) -> Result<()> {
+        if let Some(host) = &self.host {
+            *host.result.lock().unwrap_or_else(std::sync::PoisonError::into_inner) = serde_json::json!(json);
+            return Ok(());
+        }
         let json = || serde_json::to_string(&json).map_err(std::io::Error::from);
         let output = if self.json { json() } else { Ok(text.trim_end().to_owned()) };
         output.and_then(|output| writeln!(std::io::stdout(), "{output}")).context("write to stdout")

@@ -2,10 +2,11 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, Once};
+use std::sync::{Arc, Mutex, Once};
 use std::time::{Duration, Instant};
 
 use indicatif::{HumanCount, ProgressBar, ProgressDrawTarget, ProgressStyle};
+use serde_json::Value;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
 use tracing_subscriber::EnvFilter;
@@ -37,6 +38,13 @@ pub struct Terminal {
     bar: ProgressBar,
     /// The last phase shown, and when the status was last logged.
     shown: Mutex<(String, Instant)>,
+    pub(super) host: Option<HostProgram>,
+}
+
+/// The program that a command runs in, which has the signals, the logs and stdout to itself.
+pub(super) struct HostProgram {
+    stop: Arc<AtomicBool>,
+    pub result: Mutex<Value>,
 }
 
 /// Writes log lines above the status line.
@@ -67,7 +75,11 @@ impl Terminal {
         let above = bar.clone();
         let writer = move || LogWriter(above.clone());
         let filter = EnvFilter::try_from_env("POSTCLICK_LOG").unwrap_or_else(|_| {
-            EnvFilter::new(if throwaway { "info,checkpoint=warn" } else { "info,object_store=warn" })
+            EnvFilter::new(if throwaway {
+                "info,checkpoint=warn,postclick::model=warn,postclick::train=warn"
+            } else {
+                "info,object_store=warn"
+            })
         });
         let logs =
             tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_ansi(live).with_writer(
@@ -80,7 +92,22 @@ impl Terminal {
             LogFormat::Plain if live => logs.without_time().init(),
             LogFormat::Plain => logs.init(),
         }
-        Self { json, format, bar, shown: Mutex::new((String::new(), Instant::now())) }
+        Self { json, format, bar, shown: Mutex::new((String::new(), Instant::now())), host: None }
+    }
+
+    /// A terminal that shows nothing, and keeps the command's result.
+    pub fn embedded(stop: Arc<AtomicBool>) -> Self {
+        Self {
+            json: true,
+            format: LogFormat::Plain,
+            bar: ProgressBar::hidden(),
+            shown: Mutex::new((String::new(), Instant::now())),
+            host: Some(HostProgram { stop, result: Mutex::default() }),
+        }
+    }
+
+    pub fn into_result(self) -> Value {
+        self.host.and_then(|host| host.result.into_inner().ok()).unwrap_or_default()
     }
 
     /// Hides progress and informational logs, as on every worker but the root. Warnings are still shown.
@@ -104,12 +131,15 @@ impl Terminal {
         also: impl Fn(&TrainStatus) + Sync,
         work: impl FnOnce(&RunControl<'_>) -> Result<T>,
     ) -> Result<T> {
-        listen_for_signals()?;
+        let stop = match &self.host {
+            Some(host) => &host.stop,
+            None => listen_for_signals().map(|()| &STOP)?,
+        };
         let observe = |status: &TrainStatus| {
             also(status);
             self.show(doing, status);
         };
-        let result = work(&RunControl { stop: &STOP, observe: &observe });
+        let result = work(&RunControl { stop, observe: &observe });
         self.bar.set_style(style(""));
         self.bar.finish_and_clear();
         self.shown.lock().into_iter().for_each(|mut shown| shown.0.clear());

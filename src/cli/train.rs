@@ -5,13 +5,12 @@ use std::path::PathBuf;
 use clap::Args;
 use serde_json::json;
 
-use super::flags::{BrokerFlags, ConfigFlags, InputFlags};
+use super::flags::{BrokerFlags, ConfigFlags, InputFlags, time_range};
 use super::listener::listen;
 use super::print::RunSummary;
 use super::terminal::Terminal;
 use crate::comm::launch;
 use crate::config::{Settings, SettingsPurpose};
-use crate::ingest::TimeRange;
 use crate::train::{MetricsServer, TrainInput, TrainJob, TrainStatus};
 use crate::types::{Error, EventTime, Result, Span, TimeParser};
 
@@ -89,13 +88,7 @@ impl ReplayCommand {
 
 impl TrainingFlags {
     fn run(self, mut settings: Settings, input: TrainInput, terminal: &Terminal) -> Result<()> {
-        let bounds = TimeRange {
-            from: self.from.unwrap_or(EventTime::MIN),
-            until: self.until.unwrap_or(EventTime::MAX),
-        };
-        if bounds.from >= bounds.until {
-            return Err(Error::Settings("--from must be before --until".into()));
-        }
+        let bounds = time_range(self.from, self.until)?;
         settings.checkpoint.train_into(self.checkpoint.unwrap_or(settings.checkpoint.dir.clone()))?;
         settings.checkpoint.remote_url()?;
         let comm = launch(self.workers, self.worker_timeout)?;

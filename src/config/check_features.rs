@@ -2,6 +2,7 @@
 
 use super::check::{CheckResult, NEEDS_KEY, check_name, check_read_options, check_topic, require, within};
 use super::{Settings, SettingsPurpose};
+use crate::expression::Expression;
 use crate::features::{FeatureKind, FeatureSettings};
 use crate::types::{Span, nearest};
 
@@ -20,7 +21,9 @@ impl Settings {
         labels.extend(self.weight_field().map(str::to_owned));
         for (name, feature) in &self.features {
             let key = format!("features.{name}");
-            for field in feature.of.iter().chain([name]) {
+            for field in
+                feature.of.iter().chain(feature.expr.iter().flat_map(Expression::fields)).chain([name])
+            {
                 require(!field.is_empty() && !field.contains('\0'), &key, "is not a usable field name")?;
                 let what = if self.weight_field() == Some(field) { "the weight" } else { "a label" };
                 let message = format_args!("`{field}` is {what}, and would give the answer away; remove it");
@@ -30,6 +33,7 @@ impl Settings {
             check_options(&key, feature)?;
             self.check_parts(&key, feature)?;
             self.check_attention(&key, feature)?;
+            self.check_expression(name, feature)?;
         }
         let message = "a later epoch would read counters that hold the row's own label; leave it at 1, or remove the counters";
         require(
@@ -63,6 +67,30 @@ impl Settings {
             });
             let wanted = if feature.kind == FeatureKind::Cross { "an id or a list of ids" } else { "one id" };
             require(holds_ids, key, format_args!("`{field}` is a feature that is not {wanted}"))?;
+        }
+        Ok(())
+    }
+
+    fn check_expression(&self, name: &str, feature: &FeatureSettings) -> CheckResult {
+        let (Some(expr), key) = (&feature.expr, format_args!("features.{name}.expr")) else { return Ok(()) };
+        let is_simple = matches!(
+            feature.kind,
+            FeatureKind::Id | FeatureKind::Ids | FeatureKind::Number | FeatureKind::Text
+        );
+        require(is_simple, key, "applies only to the kinds \"id\", \"ids\", \"number\" and \"text\"")?;
+        require(
+            feature.kind != FeatureKind::Number || !expr.is_text(),
+            key,
+            "gives text; make the kind \"id\"",
+        )?;
+        require(!expr.fields().is_empty(), key, "reads no field, so it is the same for every row")?;
+        for field in expr.fields().iter().filter(|field| *field != name) {
+            let is_computed = self.features.get(field).is_some_and(|other| other.expr.is_some());
+            require(
+                !is_computed,
+                key,
+                format_args!("`{field}` is computed too; write its expression out here"),
+            )?;
         }
         Ok(())
     }

@@ -68,8 +68,9 @@ impl Settings {
                     let half_life = feature
                         .half_life
                         .map_or(String::new(), |span| format!(", with a half-life of {span}"));
+                    let expr = feature.expr.as_ref().map_or(String::new(), |expr| format!(" from `{expr}`"));
                     format!(
-                        "{kind}{size}{of} with dim {}{confounder}{attend}{half_life}",
+                        "{kind}{size}{of}{expr} with dim {}{confounder}{attend}{half_life}",
                         settings.dim_of(feature)
                     )
                 });

@@ -217,6 +217,7 @@ fn is_text(key: &str) -> bool {
             "joined.conversion",
             ".weight",
             ".attend",
+            ".expr",
         ]
         .iter()
         .any(|ending| key.ends_with(ending))

@@ -29,7 +29,7 @@ pub use self::check::SettingsPurpose;
 pub use self::companions::{Companion, ConversionKind, FurtherOutput};
 pub use self::edition::Edition;
 use self::gate::GateSettings;
-pub use self::inputs::FeatureInput;
+pub use self::inputs::{FeatureInput, SourceField};
 pub use self::learning::{
     Backend, EmbeddingOptimizer, EmbeddingSettings, EstimatorName, ModelSettings, Precision, TrainSettings,
 };

@@ -1,18 +1,18 @@
 //! One model's predictions for labelled rows, with all that is needed to measure them.
 
-use std::collections::BTreeMap;
-
 use hashbrown::HashMap;
 
 use super::importance::{Importance, RowSample};
-use super::outputs::{OutputMetrics, OutputTally};
-use super::scoring::{RowLocation, RowSource, ScoredRow, score};
+use super::outputs::OutputTally;
+use super::ranking::{PageRows, RankingOptions, RankingTally};
+use super::scoring::{RowLocation, RowReading, RowSource, ScoredRow, score};
 use crate::config::Settings;
+use crate::features::FeatureKind;
 use crate::ingest::{EvalFields, RecordRole};
 use crate::join::DelayHistogram;
 use crate::model::{ModelProgress, Prediction};
 use crate::state::{Snapshot, keys};
-use crate::types::{Error, EventTime, Labels, Result, Span, TimeParser};
+use crate::types::{Error, EventTime, Labels, Result, Span};
 
 /// One labelled row, with the model's prediction for it.
 #[derive(Clone, Copy)]
@@ -42,12 +42,15 @@ pub struct EvalSet {
     /// The values of the `--slice-by` field, if one is given. The empty value stands for rows that lack the
     /// field.
     pub slices: Vec<String>,
+    pub is_sliced_by_number: bool,
+    /// The values of the `--group-by` field.
+    groups: Vec<String>,
     /// The conversion delays of the rows that have both times.
     pub delays: DelayHistogram,
-    /// The figures of the outputs for goals and values, by their names.
-    pub outputs: BTreeMap<String, OutputMetrics>,
-    /// Set if it was asked for.
+    pub outputs: OutputTally,
+    /// These are set if they were asked for.
     pub importance: Option<Importance>,
+    pub ranking: Option<RankingTally>,
 }
 
 /// What to find out beyond the usual figures.
@@ -57,12 +60,20 @@ pub struct EvalOptions<'a> {
     pub group: Option<&'a str>,
     pub slice: Option<&'a str>,
     pub importance: bool,
+    pub ranking: Option<&'a RankingOptions>,
 }
 
 /// Numbers values in the order in which they are first seen.
 fn intern(numbers: &mut HashMap<String, u32>, value: &str) -> u32 {
     let next = numbers.len() as u32;
     *numbers.entry_ref(value).or_insert(next)
+}
+
+/// The values in the order of their numbers.
+fn interned(numbers: HashMap<String, u32>) -> Vec<String> {
+    let mut values = vec![String::new(); numbers.len()];
+    numbers.into_iter().for_each(|(value, number)| values[number as usize] = value);
+    values
 }
 
 /// The prediction without the rates that rows with one label cannot measure.
@@ -79,11 +90,12 @@ impl EvalSet {
         snapshot: &Snapshot,
         settings: &Settings,
         rows: &RowSource,
-        EvalOptions { group, slice, importance }: EvalOptions<'_>,
+        EvalOptions { group, slice, importance, ranking }: EvalOptions<'_>,
     ) -> Result<Self> {
         let is_in_table = |field: &&str| {
             field.split_once('.').is_some_and(|(table, _)| settings.tables.contains_key(table))
         };
+        let kept = ranking.map_or(Vec::new(), |ranking| ranking.kept(settings));
         if let Some(field) = group.into_iter().chain(slice).find(is_in_table) {
             return Err(Error::Settings(format!(
                 "`{field}` is in a side table, but rows are grouped and sliced by fields of their own"
@@ -91,12 +103,8 @@ impl EvalSet {
         }
         let (mut outputs, mut sample) = (OutputTally::new(settings), RowSample::default());
         let (mut eval_set, mut groups, mut slices) = (Self::default(), HashMap::new(), HashMap::new());
-        let options = if settings.joined.time.is_some() {
-            settings.joined.read_options()
-        } else {
-            settings.exposure.read_options()
-        };
-        let time_parser = TimeParser::new(options.time_format.as_deref(), options.timezone.as_deref()).ok();
+        let mut pages = ranking.map(|ranking| PageRows::new(ranking, settings)).transpose()?;
+        let time_parser = settings.row_time_parser();
         // The model's clock is when its last sample's window closed.
         let window = if snapshot.store.get(keys::JOIN)?.is_some() {
             settings.join.window + settings.join.skew
@@ -106,9 +114,11 @@ impl EvalSet {
         let progress = ModelProgress::read(&snapshot.store)?;
         let (trained_until, mut seen) =
             (progress.trained_until().map(|until| until.min(progress.clock - window)), 0);
-        score(snapshot, settings, rows, RecordRole::Labelled { group, slice }, |scored| {
+        let reading =
+            RowReading { role: RecordRole::Labelled { group, slice }, kept: &kept, explains: false };
+        score(snapshot, settings, rows, reading, |scored| {
             let (location, body, weight, prediction, extra) = match scored {
-                ScoredRow::Row { location, body, weight, prediction, extra } => {
+                ScoredRow::Row { location, body, weight, prediction, extra, .. } => {
                     (location, body, weight, prediction, extra)
                 }
                 ScoredRow::Rejected(row) => {
@@ -123,10 +133,11 @@ impl EvalSet {
             if importance {
                 sample.offer(body);
             }
-            let exposed = time_parser
-                .as_ref()
-                .filter(|_| !fields.exposure_time.is_empty())
-                .and_then(|parser| parser.read(fields.exposure_time, EventTime::MAX).ok());
+            if let Some(pages) = &mut pages {
+                pages.push(body, weight)?;
+            }
+            let exposed = Some(fields.exposure_time).filter(|time| !time.is_empty());
+            let exposed = exposed.and_then(|time| time_parser.read(time, EventTime::MAX).ok());
             seen += u64::from(exposed.zip(trained_until).is_some_and(|(exposed, until)| exposed < until));
             if let (true, Some(exposed), Ok(converted)) =
                 (click && conversion, exposed, fields.conversion_time.parse::<f64>())
@@ -149,7 +160,7 @@ impl EvalSet {
             });
             Ok(())
         })?;
-        if eval_set.rows.is_empty() && eval_set.rejected == 0 {
+        if eval_set.rows.is_empty() && eval_set.rejected == 0 && !matches!(rows, RowSource::Decoded(_)) {
             tracing::warn!("there are no rows to evaluate on");
         }
         if let Some(until) = trained_until.filter(|_| seen > 0) {
@@ -159,11 +170,41 @@ impl EvalSet {
                 eval_set.rows.len()
             );
         }
-        eval_set.outputs = outputs.finish();
+        eval_set.outputs = outputs;
+        eval_set.ranking = pages.map(|pages| pages.finish(snapshot, settings)).transpose()?;
         eval_set.importance = importance.then(|| sample.importance(snapshot, settings)).transpose()?;
-        eval_set.slices = vec![String::new(); slices.len()];
-        slices.into_iter().for_each(|(value, number)| eval_set.slices[number as usize] = value);
+        eval_set.slices = interned(slices);
+        eval_set.groups = interned(groups);
+        let feature = slice.and_then(|field| settings.features.get(field));
+        eval_set.is_sliced_by_number = match feature {
+            Some(feature) => feature.kind == FeatureKind::Number,
+            None => eval_set
+                .slices
+                .iter()
+                .any(|value| value.parse::<f64>().is_ok_and(|number| number.fract().abs() > 0.0)),
+        };
         Ok(eval_set)
+    }
+
+    /// One set with the rows of all these, in turn. It cannot be [aligned](Self::align) any more.
+    pub fn concat(parts: Vec<Self>) -> Self {
+        let (mut all, mut groups, mut slices) = (Self::default(), HashMap::new(), HashMap::new());
+        for part in parts {
+            let own_groups: Vec<_> = part.groups.iter().map(|value| intern(&mut groups, value)).collect();
+            let own_slices: Vec<_> = part.slices.iter().map(|value| intern(&mut slices, value)).collect();
+            all.rows.extend(part.rows.into_iter().map(|row| EvalRow {
+                group: row.group.map(|group| own_groups[group as usize]),
+                slice: own_slices.get(row.slice as usize).copied().unwrap_or(0),
+                ..row
+            }));
+            all.rejected += part.rejected;
+            all.is_sliced_by_number |= part.is_sliced_by_number;
+            all.outputs.append(&part.outputs);
+            if let Some(ranking) = &part.ranking {
+                all.ranking.get_or_insert_default().add(ranking);
+            }
+        }
+        Self { groups: interned(groups), slices: interned(slices), ..all }
     }
 
     /// The weighted mean over the rows. It is NaN if there are none.

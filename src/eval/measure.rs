@@ -9,11 +9,11 @@ use super::debias::{DebiasReference, DebiasTerms, DebiasedMetrics};
 use super::eval_set::{EvalRow, EvalSet};
 use super::importance::Importance;
 use super::outputs::OutputMetrics;
+use super::ranking::{RankingResults, RankingTally};
+use super::slices::{MAX_SLICES, slices};
 use crate::model::{BinaryMetrics, MetricAccumulator, cross_entropy};
 
 const BINS: usize = 10;
-/// Only this many slices, the largest, get metrics. The others are just counted.
-const MAX_SLICES: usize = 100;
 
 /// One of the three rates that a model predicts. CTCVR is the product of the other two.
 #[derive(Clone, Copy)]
@@ -101,6 +101,8 @@ pub struct Evaluation {
     pub outputs: BTreeMap<String, OutputMetrics>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub importance: Option<Importance>,
+    #[serde(flatten)]
+    pub ranking: Option<RankingResults>,
     /// A histogram of the propensities: the share of rows in each fifth of a power of ten, from 10⁻⁴ to 1.
     #[serde(skip)]
     pub propensities: Vec<f64>,
@@ -111,17 +113,11 @@ pub struct Evaluation {
 pub fn measure(eval_set: &EvalSet, reference: &DebiasReference, resamples: u32) -> Evaluation {
     let terms = reference.terms(eval_set);
     let resamples = resample(eval_set, &terms, resamples);
-    let mut slices = vec![Vec::new(); eval_set.slices.len()];
-    for (row, terms) in eval_set.rows.iter().zip(&terms) {
-        slices.get_mut(row.slice as usize).into_iter().for_each(|rows| rows.push((row, terms)));
-    }
-    let mut slices: Vec<_> =
-        eval_set.slices.iter().zip(slices).filter(|(_, rows)| !rows.is_empty()).collect();
-    slices.sort_by_key(|(value, rows)| (std::cmp::Reverse(rows.len()), *value));
-    let slice = |(value, rows): &(&String, Vec<(&EvalRow, &DebiasTerms)>)| SliceMetrics {
-        value: Some((*value).clone()).filter(|value| !value.is_empty()),
-        metrics: metrics(rows.iter().map(|(row, _)| *row)),
-        calibration: calibration(rows.iter().copied()),
+    let slices = slices(eval_set);
+    let slice = |(value, rows): &(String, Vec<usize>)| SliceMetrics {
+        value: Some(value.clone()).filter(|value| !value.is_empty()),
+        metrics: metrics(rows.iter().map(|row| &eval_set.rows[*row])),
+        calibration: calibration(rows.iter().map(|row| (&eval_set.rows[*row], &terms[*row]))),
     };
     let (mut propensities, total) =
         (vec![0.0; 20], eval_set.rows.iter().map(|row| f64::from(row.weight)).sum::<f64>());
@@ -136,7 +132,8 @@ pub fn measure(eval_set: &EvalSet, reference: &DebiasReference, resamples: u32) 
         truth: truth(&eval_set.rows),
         intervals: ConfidenceIntervals::of(&resamples),
         calibration: calibration(eval_set.rows.iter().zip(&terms)),
-        outputs: eval_set.outputs.clone(),
+        outputs: eval_set.outputs.metrics(),
+        ranking: eval_set.ranking.as_ref().map(RankingTally::results),
         importance: eval_set.importance.clone(),
         slices: slices.iter().take(MAX_SLICES).map(slice).collect(),
         slices_omitted: slices.len().saturating_sub(MAX_SLICES),
@@ -149,13 +146,22 @@ impl Evaluation {
     /// The intervals of this model's metrics minus those of another, which must have been measured on the same
     /// rows.
     pub fn difference_from(&self, other: &Self) -> ConfidenceIntervals {
-        let differences: Vec<_> = self
-            .resamples
-            .iter()
-            .zip(&other.resamples)
-            .map(|(ours, theirs)| std::array::from_fn(|at| ours[at] - theirs[at]))
-            .collect();
-        ConfidenceIntervals::of(&differences)
+        Self::mean_difference(&[(self, other)])
+    }
+
+    /// The intervals of the mean of such differences, as over several seeds.
+    pub fn mean_difference(pairs: &[(&Self, &Self)]) -> ConfidenceIntervals {
+        let mean = |resample: usize| {
+            let difference = |at: usize| {
+                pairs
+                    .iter()
+                    .map(move |(ours, theirs)| ours.resamples[resample][at] - theirs.resamples[resample][at])
+            };
+            std::array::from_fn(|at| difference(at).sum::<f64>() / pairs.len() as f64)
+        };
+        let resamples =
+            pairs.iter().map(|(ours, theirs)| ours.resamples.len().min(theirs.resamples.len())).min();
+        ConfidenceIntervals::of(&(0..resamples.unwrap_or(0)).map(mean).collect::<Vec<_>>())
     }
 }
 

@@ -6,13 +6,17 @@ mod eval_set;
 mod importance;
 mod measure;
 mod outputs;
+mod ranking;
 pub mod report;
 mod scoring;
+mod slices;
 
+pub use self::bootstrap::ConfidenceIntervals;
 pub use self::debias::DebiasReference;
 pub use self::eval_set::{EvalOptions, EvalSet};
 pub use self::measure::{Evaluation, measure};
-pub use self::scoring::{RowSource, ScoredRow, score};
+pub use self::ranking::RankingOptions;
+pub use self::scoring::{RowReading, RowSource, ScoredRow, score};
 
 /// How many resamples the intervals rest on, unless the user says otherwise.
 pub const RESAMPLES: u32 = 200;

@@ -20,7 +20,7 @@ pub struct OutputMetrics {
 }
 
 /// What has been seen of one output.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct OutputPoints {
     rows: u64,
     rates: MetricAccumulator,
@@ -29,6 +29,7 @@ struct OutputPoints {
 }
 
 /// Collects the outputs for goals and values with their labels.
+#[derive(Clone, Default)]
 pub struct OutputTally(Vec<(FurtherOutput, OutputPoints)>);
 
 impl OutputTally {
@@ -59,7 +60,19 @@ impl OutputTally {
         }
     }
 
-    pub fn finish(self) -> BTreeMap<String, OutputMetrics> {
+    /// Adds the rows of another tally of the same outputs.
+    pub fn append(&mut self, other: &Self) {
+        if self.0.is_empty() {
+            return self.clone_from(other);
+        }
+        for ((_, own), (_, other)) in self.0.iter_mut().zip(&other.0) {
+            own.rows += other.rows;
+            own.rates.append(&other.rates);
+            own.sums = std::array::from_fn(|at| own.sums[at] + other.sums[at]);
+        }
+    }
+
+    pub fn metrics(&self) -> BTreeMap<String, OutputMetrics> {
         let finish = |(further, OutputPoints { rows, rates, sums }): (FurtherOutput, _)| {
             let (rates, mean) = (MetricAccumulator::finish(rates, |_| 1.0), |sum: f64| {
                 (sums[0] > 0.0).then(|| sum / sums[0])
@@ -67,6 +80,6 @@ impl OutputTally {
             let (mean, observed) = (rates.mean.or(mean(sums[1])), rates.observed.or(mean(sums[2])));
             (further.name, OutputMetrics { rows, auc: rates.auc, logloss: rates.logloss, mean, observed })
         };
-        self.0.into_iter().map(finish).collect()
+        self.0.iter().cloned().map(finish).collect()
     }
 }

@@ -13,7 +13,7 @@ use crate::ingest::files::{FileScanner, ScannedRecord, SortedEvents};
 use crate::ingest::{
     DecodeResult, EventDecoder, KeepJson, RecordReader, RecordRole, RejectedRecord, RejectionLog,
 };
-use crate::model::{Prediction, Scorer};
+use crate::model::{Explainer, Explanation, Prediction, Scorer};
 use crate::state::Snapshot;
 use crate::types::{EventBody, EventTime, Result};
 
@@ -27,13 +27,28 @@ pub type RowLocation = (u32, u64);
 #[derive(Clone)]
 pub enum RowSource {
     Files(Vec<PathBuf>),
-    /// Joined rows that are decoded already.
+    /// Joined rows that are decoded already. In place of its time, each has a number that tells it from the others.
     Decoded(SortedEvents),
     /// One JSON object for each row.
     Json(Vec<String>),
     /// The record batches of a data frame.
     #[cfg(feature = "parquet")]
     Arrow(Vec<RecordBatch>),
+}
+
+/// How rows are read, and what is wanted of each beside its outputs.
+#[derive(Clone, Copy)]
+pub struct RowReading<'a> {
+    pub role: RecordRole<'a>,
+    /// See [`EventDecoder::keeping`].
+    pub kept: &'a [String],
+    pub explains: bool,
+}
+
+impl<'a> From<RecordRole<'a>> for RowReading<'a> {
+    fn from(role: RecordRole<'a>) -> Self {
+        Self { role, kept: &[], explains: false }
+    }
 }
 
 /// The outcome for one input row: a prediction, or the reason why the row could not be read.
@@ -45,6 +60,7 @@ pub enum ScoredRow<'a> {
         weight: f32,
         prediction: Prediction,
         extra: &'a [f32],
+        explanation: Option<Explanation>,
     },
     Rejected(&'a RejectedRecord),
 }
@@ -52,6 +68,7 @@ pub enum ScoredRow<'a> {
 /// Collects rows into batches for the predictor, and passes on their outcomes in input order.
 struct ScoringQueue<F> {
     scorer: Scorer,
+    explainer: Option<Explainer>,
     each: F,
     locations: Vec<RowLocation>,
     bodies: Vec<EventBody>,
@@ -105,6 +122,11 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
         if self.bodies.len() + self.rejected.len() < length {
             return Ok(());
         }
+        let explained = self
+            .explainer
+            .as_ref()
+            .map(|explainer| explainer.explain(&mut self.scorer, &self.bodies, &[], None));
+        let mut explanations = explained.transpose()?.into_iter().flatten().flatten();
         let scores = self.scorer.score(&self.bodies, &[])?;
         let mut rejected = self.rejected.drain(..).peekable();
         for (at, ((location, body), prediction)) in self
@@ -118,7 +140,14 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
                 (self.each)(ScoredRow::Rejected(&rejected))?;
             }
             let (weight, extra) = (self.scorer.main.weight(at), scores.extra(at));
-            (self.each)(ScoredRow::Row { location, body: &body, weight, prediction, extra })?;
+            (self.each)(ScoredRow::Row {
+                location,
+                body: &body,
+                weight,
+                prediction,
+                extra,
+                explanation: explanations.next(),
+            })?;
         }
         rejected.try_for_each(|(_, rejected)| (self.each)(ScoredRow::Rejected(&rejected)))
     }
@@ -130,16 +159,23 @@ pub fn score(
     snapshot: &Snapshot,
     settings: &Settings,
     rows: &RowSource,
-    role: RecordRole<'_>,
+    RowReading { role, kept, explains }: RowReading<'_>,
     each: impl FnMut(ScoredRow<'_>) -> Result<()> + Send,
 ) -> Result<()> {
     let mut scorer = Scorer::open(snapshot, settings, role != RecordRole::Unlabelled)?;
     if matches!(rows, RowSource::Files(_) | RowSource::Decoded(_)) {
         scorer.preload()?;
     }
-    let decoder = EventDecoder::new(settings, role, KeepJson::Nothing)?;
-    let mut queue =
-        ScoringQueue { scorer, each, locations: Vec::new(), bodies: Vec::new(), rejected: Vec::new() };
+    let decoder = EventDecoder::new(settings, role, KeepJson::Nothing)?.keeping(kept);
+    let explainer = explains.then(|| Explainer::new(settings));
+    let mut queue = ScoringQueue {
+        scorer,
+        explainer,
+        each,
+        locations: Vec::new(),
+        bodies: Vec::new(),
+        rejected: Vec::new(),
+    };
     match rows {
         RowSource::Json(objects) => {
             queue.read(&Arc::new(decoder), objects.iter(), |object, reader, out, each| {
@@ -156,7 +192,10 @@ pub fn score(
             })?;
         }
         RowSource::Decoded(sorted) => {
-            (0..).zip(sorted.cursor()).try_for_each(|(line, row)| queue.push((0, line), row?.body))?;
+            for row in sorted.cursor() {
+                let row = row?;
+                queue.push((0, row.time.0 as u64), row.body)?;
+            }
         }
         RowSource::Files(paths) => {
             let (mut rejections, mut usable) = (RejectionLog::default(), false);

@@ -36,10 +36,9 @@ pub fn of_towers(settings: &Settings, progress: &ModelProgress, model: &Publishe
     manifest["width"] = json!(model.width);
     manifest["inputs"] = inputs.collect();
     manifest["towers"] = towers.collect();
-    let has_new_kind = settings
-        .features
-        .values()
-        .any(|feature| !feature.kind.ops().is_in_export_format_1() || feature.attend.is_some());
+    let has_new_kind = settings.features.values().any(|feature| {
+        !feature.kind.ops().is_in_export_format_1() || feature.attend.is_some() || feature.expr.is_some()
+    });
     let companions: Vec<_> = settings.companions().into_iter().map(|companion| companion.output).collect();
     if !companions.is_empty() {
         manifest["companions"] = json!(companions);
@@ -118,14 +117,30 @@ fn add_feature_inputs(manifest: &mut Value, settings: &Settings) {
     for (at, (name, feature)) in settings.features.iter().enumerate() {
         let describe = |input: &FeatureInput| {
             let field = if input.table.is_some() { &input.field } else { options.source_of(&input.field) };
-            json!({ "table": input.table, "field": field, "separator": input.parser.separator })
+            let mut described =
+                json!({ "table": input.table, "field": field, "separator": input.parser.separator });
+            leave_to_the_caller(&mut described, input);
+            described
         };
         let own: Vec<_> = inputs.iter().filter(|input| input.feature == *name).collect();
+        if feature.of.is_empty() {
+            leave_to_the_caller(&mut manifest["features"][at], own[0]);
+        }
         if !feature.of.is_empty() || own[0].table.is_some() {
             manifest["features"][at]["inputs"] = own.into_iter().map(describe).collect();
         }
         if let Some(candidate) = &feature.attend {
             manifest["features"][at]["attend"] = json!(candidate);
         }
+    }
+}
+
+/// Marks an input that an encoder cannot read from a row as it is. Its `field` is taken away, so that an encoder which does not
+/// know of such inputs fails, and does not misread it.
+fn leave_to_the_caller(described: &mut Value, input: &FeatureInput) {
+    if input.parser.expr.is_some() || input.parser.kind == FeatureKind::Text {
+        described.as_object_mut().and_then(|described| described.remove("field"));
+        described["computed"] = json!(if input.parser.of.is_empty() { &input.feature } else { &input.field });
+        described["expr"] = json!(input.parser.expr);
     }
 }

@@ -12,6 +12,7 @@ mod number;
 mod ops;
 mod pooling;
 mod settings;
+mod text;
 mod vector;
 
 use schemars::JsonSchema;
@@ -72,4 +73,6 @@ feature_kinds! {
     Cross => cross::CrossFeature,
     /// The recent exposures, clicks and conversions of an id, and their rates.
     Counters => counters::CountersFeature,
+    /// The words of a text, in lower case.
+    Text => text::TextFeature,
 }

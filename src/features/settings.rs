@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use strum::VariantArray;
 
 use super::FeatureKind;
+use crate::expression::Expression;
 use crate::types::Span;
 
 /// A field of the exposure that the model reads: its kind, or a table with options.
@@ -40,12 +41,17 @@ pub struct FeatureSettings {
     /// The event time after which counters have lost half of their counts. It is 7d by default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub half_life: Option<Span>,
+    /// What the feature is computed from, like `price / rival`. Without it, the feature is the field of its name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
+    pub expr: Option<Expression>,
 }
 
 impl FeatureSettings {
     /// A TOML table with any of these keys is a feature, and not part of a dotted name. `size` is not among them, as
     /// `image.size = "number"` names a field.
-    pub const OPTIONS: &[&str] = &["kind", "dim", "confounder", "separator", "of", "attend", "half_life"];
+    pub const OPTIONS: &[&str] =
+        &["kind", "dim", "confounder", "separator", "of", "attend", "half_life", "expr"];
 }
 
 impl From<FeatureKind> for FeatureSettings {
@@ -59,6 +65,7 @@ impl From<FeatureKind> for FeatureSettings {
             of: Vec::new(),
             attend: None,
             half_life: None,
+            expr: None,
         }
     }
 }

@@ -19,8 +19,8 @@ mod stall;
 #[cfg(feature = "parquet")]
 pub use self::decode::ArrowRows;
 pub use self::decode::{
-    DecodeResult, EVENT_PREFIX, EvalFields, EventDecoder, INDEX, KeepJson, POSITION, RecordReader,
-    RecordRole, RequestReader, RequestRows, TOO_LONG_COMBINATIONS, Unroller,
+    DecodeResult, EVENT_PREFIX, EvalFields, EventDecoder, INDEX, KeepJson, KeptFields, POSITION,
+    RecordReader, RecordRole, RequestReader, RequestRows, TOO_LONG_COMBINATIONS, Unroller,
 };
 pub use self::dedup::{DedupFilter, RecentEvents, fingerprint};
 #[cfg(test)]

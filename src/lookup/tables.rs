@@ -4,10 +4,13 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use crate::config::{FeatureInput, Settings};
+use crate::config::{FeatureInput, Settings, SourceField};
+use crate::expression::ExpressionValue;
 use crate::state::schema::{TableRowRecord, TableVersionRecord};
 use crate::state::{RecordCache, StateStore, keys};
-use crate::types::{BodyPart, EventBody, EventTime, FieldReader, Result, RowTail, describe_key, put_id};
+use crate::types::{
+    BodyPart, EventBody, EventTime, FieldReader, Result, RowTail, TimeParser, describe_key, put_id,
+};
 
 /// A table is reported if it has more than this many lookups for each that finds a row.
 const LOOKUPS_PER_FOUND: u64 = 10;
@@ -17,6 +20,8 @@ pub(super) struct SideTable {
     pub name: String,
     pub rows: RecordCache<TableRowRecord>,
     inputs: Vec<FeatureInput>,
+    /// How many ids a key has.
+    key_length: usize,
     /// The values of a row that is not in the table.
     absent: Vec<u8>,
     /// The first key that found no row, with its time.
@@ -28,6 +33,42 @@ pub(super) struct SideTable {
 }
 
 impl SideTable {
+    /// The value with this index in the row that had a key at `time`. What follows the key stands in if there is no such row.
+    fn value<'a>(&'a mut self, key_and_carried: &'a [u8], index: usize, time: EventTime) -> Result<&'a [u8]> {
+        let mut carried = FieldReader(key_and_carried);
+        (0..self.key_length).for_each(|_| _ = carried.id());
+        let key = &key_and_carried[..key_and_carried.len() - carried.0.len()];
+        let found = self.rows.get(key)?.at(time);
+        // An exposure without the key is a miss only for as long as no other has found a row.
+        if index == 0 && (!key.is_empty() || self.found == 0) {
+            self.looked_up += 1;
+            self.found += u64::from(found.is_some());
+            if found.is_none() {
+                self.first_miss.get_or_insert_with(|| (key.into(), time));
+            }
+        }
+        if found.is_none() && !carried.0.is_empty() {
+            return Ok(carried.0);
+        }
+        let mut values = FieldReader(found.unwrap_or(&self.absent));
+        (0..index).for_each(|_| _ = values.id());
+        Ok(values.id())
+    }
+
+    /// The fields of a row that has these `values`.
+    fn describe(&self, values: &[u8]) -> serde_json::Map<String, Value> {
+        let (mut values, mut fields) = (FieldReader(values), serde_json::Map::new());
+        for input in &self.inputs {
+            let value = input.parser.kind.ops().describe(&mut FieldReader(values.id()));
+            // A feature of its own reads a field more strictly than a cross or an expression does.
+            let is_own = input.parser.of.is_empty() && input.parser.expr.is_none();
+            if is_own || !fields.contains_key(&input.field) {
+                fields.insert(input.field.clone(), value);
+            }
+        }
+        fields
+    }
+
     /// Warns, once, if next to none of the lookups have found a row.
     pub fn warn_if_unmatched(&mut self) -> Result<()> {
         let is_unmatched = !self.has_warned && self.found * LOOKUPS_PER_FOUND < self.looked_up;
@@ -57,10 +98,16 @@ impl SideTable {
 /// The side tables of a model.
 pub struct SideTables {
     pub(super) tables: Vec<SideTable>,
-    /// For each input that comes from a table: the table's index, and the input's among that table's.
-    places: Vec<Option<(usize, usize)>>,
+    /// Each input, with the place of each field that it comes from.
+    inputs: Vec<(FeatureInput, Vec<Option<TablePlace>>)>,
+    time_parser: TimeParser,
+    /// Whether a value that could not be computed has been reported.
+    has_warned: bool,
     features: Vec<u8>,
 }
+
+/// The index of a table, and that of a value among those of its rows.
+type TablePlace = (usize, usize);
 
 impl TableRowRecord {
     /// The values of the last version at or before `time`.
@@ -94,6 +141,7 @@ impl SideTables {
                 name: name.clone(),
                 rows,
                 inputs,
+                key_length: table.key.len(),
                 absent,
                 first_miss: None,
                 looked_up: 0,
@@ -101,68 +149,111 @@ impl SideTables {
                 has_warned: false,
             }
         };
-        let (tables, inputs): (Vec<_>, _) =
-            (settings.tables.iter().map(table).collect(), settings.feature_inputs());
-        let place = |(at, input): (usize, &FeatureInput)| {
-            let table = tables.iter().position(|table| Some(&table.name) == input.table.as_ref())?;
-            Some((table, inputs[..at].iter().filter(|earlier| earlier.table == input.table).count()))
+        let tables: Vec<_> = settings.tables.iter().map(table).collect();
+        let with_places = |input: FeatureInput| {
+            let place = |SourceField { table, field }: SourceField| {
+                let table = tables.iter().position(|own| Some(&own.name) == table.as_ref())?;
+                let holds_it = |own: &FeatureInput| match input.parser.expr {
+                    Some(_) => own.parser.expr.is_some() && own.field == field,
+                    None => *own == input,
+                };
+                Some((table, tables[table].inputs.iter().position(holds_it)?))
+            };
+            let places = input.sources().into_iter().map(place).collect();
+            (input, places)
         };
-        let places = inputs.iter().enumerate().map(place).collect();
-        (!tables.is_empty()).then_some(Self { tables, places, features: Vec::new() })
+        let inputs = settings.feature_inputs().into_iter().map(with_places).collect();
+        let time_parser = settings.row_time_parser();
+        (!tables.is_empty()).then_some(Self {
+            tables,
+            inputs,
+            time_parser,
+            has_warned: false,
+            features: Vec::new(),
+        })
     }
 
-    /// The body with the tables' values in place of their keys. A row without a time gets the newest versions.
-    pub fn resolve(&mut self, body: &EventBody) -> Result<EventBody> {
+    /// The time at which a body's rows are looked up, and the tail of its features. A row without a time gets the newest versions.
+    fn time_and_tail<'a>(&self, body: &'a EventBody) -> (EventTime, &'a [u8]) {
         let mut rest = FieldReader(body.part(BodyPart::Features));
-        self.places.iter().for_each(|_| _ = rest.id());
-        let time = Some(RowTail::read(rest.0).times[0])
-            .filter(|time| *time > EventTime::MIN)
-            .unwrap_or(EventTime::MAX);
-        let mut inputs = FieldReader(body.part(BodyPart::Features));
+        self.inputs.iter().for_each(|_| _ = rest.id());
+        let time = RowTail::read(rest.0).times[0];
+        (if time > EventTime::MIN { time } else { EventTime::MAX }, rest.0)
+    }
+
+    /// The body with the tables' values in place of their keys.
+    pub fn resolve(&mut self, body: &EventBody) -> Result<EventBody> {
+        let ((time, tail), mut written) =
+            (self.time_and_tail(body), FieldReader(body.part(BodyPart::Features)));
         self.features.clear();
-        for place in &self.places {
-            let own = inputs.id();
-            let Some((table, at)) = *place else {
+        for (input, places) in &self.inputs {
+            let own = written.id();
+            if !input.needs_tables() {
                 self.features.extend_from_slice(own);
-                continue;
-            };
-            let SideTable { rows, absent, first_miss, looked_up, found: hits, .. } = &mut self.tables[table];
-            let found = rows.get(own)?.at(time);
-            // An exposure without the key is a miss only for as long as no other has found a row.
-            if at == 0 && (!own.is_empty() || *hits == 0) {
-                *looked_up += 1;
-                *hits += u64::from(found.is_some());
-                if found.is_none() {
-                    first_miss.get_or_insert_with(|| (own.into(), time));
+            } else if let (None, [Some((table, index))]) = (&input.parser.expr, &places[..]) {
+                self.features.extend_from_slice(self.tables[*table].value(own, *index, time)?);
+            } else {
+                let (mut own, mut operands) = (FieldReader(own), Vec::new());
+                for place in places {
+                    let bytes = match *place {
+                        Some((table, index)) => self.tables[table].value(own.id(), index, time)?,
+                        None => own.id(),
+                    };
+                    operands.push(ExpressionValue::Text(
+                        String::from_utf8_lossy(FieldReader(bytes).id()).into_owned().into(),
+                    ));
+                }
+                let start = self.features.len();
+                // The exposure has been counted as read, so it is too late to reject it.
+                if let Err(cause) = input.compute(&operands, &self.time_parser, &mut self.features) {
+                    self.features.truncate(start);
+                    self.features.extend(input.missing_value());
+                    if !std::mem::replace(&mut self.has_warned, true) {
+                        tracing::warn!(
+                            "features.{}.expr: {cause}; the feature is missing in such rows",
+                            input.field
+                        );
+                    }
                 }
             }
-            let mut values = FieldReader(found.unwrap_or(absent));
-            (0..at).for_each(|_| _ = values.id());
-            self.features.extend_from_slice(values.id());
         }
-        self.features.extend_from_slice(rest.0);
+        self.features.extend_from_slice(tail);
         Ok(body.with(&[(BodyPart::Features, &self.features)]))
+    }
+
+    /// The fields that the tables have for a body which has not been resolved, named like `items.brand`.
+    pub fn fields_for(&mut self, body: &EventBody) -> Result<serde_json::Map<String, Value>> {
+        let ((time, _), mut written) = (self.time_and_tail(body), FieldReader(body.part(BodyPart::Features)));
+        let mut keys = vec![None; self.tables.len()];
+        for (input, places) in &self.inputs {
+            let mut own = FieldReader(written.id());
+            for place in places {
+                let key = if input.parser.expr.is_some() { own.id() } else { own.0 };
+                if let Some((table, _)) = place {
+                    keys[*table] = Some(key);
+                }
+            }
+        }
+        let mut fields = serde_json::Map::new();
+        for (table, key) in self.tables.iter_mut().zip(keys) {
+            let found = table.rows.get(key.unwrap_or_default())?.at(time).map(<[u8]>::to_vec);
+            for (field, value) in table.describe(found.as_ref().unwrap_or(&table.absent)) {
+                let is_missing = found.is_none() || value == "";
+                fields
+                    .insert(format!("{}.{field}", table.name), if is_missing { Value::Null } else { value });
+            }
+        }
+        Ok(fields)
     }
 
     /// Calls `each` with the table, the ids of the key and the fields of the newest version of every row.
     pub fn visit(&self, mut each: impl FnMut(&str, Vec<&[u8]>, Value) -> Result<()>) -> Result<()> {
-        for SideTable { name, rows, inputs, .. } in &self.tables {
-            rows.visit(|key, row| {
-                let Some(mut values) = row.at(EventTime::MAX).map(FieldReader) else { return Ok(()) };
-                let mut fields = serde_json::Map::new();
-                for input in inputs {
-                    let value = input.parser.kind.ops().describe(&mut FieldReader(values.id()));
-                    // A feature of its own reads a field more strictly than a cross does.
-                    if input.parser.of.is_empty() || !fields.contains_key(&input.field) {
-                        fields.insert(input.field.clone(), value);
-                    }
-                }
+        for table in &self.tables {
+            table.rows.visit(|key, row| {
+                let Some(values) = row.at(EventTime::MAX) else { return Ok(()) };
                 let mut key = FieldReader(key);
-                each(
-                    name,
-                    std::iter::from_fn(|| (!key.0.is_empty()).then(|| key.id())).collect(),
-                    fields.into(),
-                )
+                let ids = std::iter::from_fn(|| (!key.0.is_empty()).then(|| key.id())).collect();
+                each(&table.name, ids, table.describe(values).into())
             })?;
         }
         Ok(())

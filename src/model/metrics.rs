@@ -28,7 +28,7 @@ struct LabelledPrediction {
 }
 
 /// Collects predictions and labels, to compute their [`BinaryMetrics`].
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct MetricAccumulator(Vec<LabelledPrediction>);
 
 impl MetricAccumulator {
@@ -39,6 +39,10 @@ impl MetricAccumulator {
     /// Adds a row that stands for `weight` rows.
     pub fn add_weighted(&mut self, prediction: f32, label: bool, group: Option<u32>, weight: f32) {
         self.0.push(LabelledPrediction { prediction, label, group, weight });
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        self.0.extend(&other.0);
     }
 
     pub fn total_weight(&self) -> f64 {

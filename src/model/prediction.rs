@@ -3,6 +3,7 @@
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
+use super::explanation::Explanation;
 use crate::config::Settings;
 
 /// Keeps a predicted value finite.
@@ -42,6 +43,8 @@ pub struct Scores {
     pub predictions: Vec<Prediction>,
     /// The outputs for goals and values, row after row.
     pub(super) extra: Vec<f32>,
+    /// If they were asked for: how unsure the model is of the logit of CTR, of CVR, and of each of those outputs, row after row.
+    pub deviations: Vec<f32>,
 }
 
 impl Scores {
@@ -49,6 +52,11 @@ impl Scores {
     pub fn extra(&self, row: usize) -> &[f32] {
         let width = self.extra.len() / self.predictions.len();
         &self.extra[row * width..][..width]
+    }
+
+    /// All outputs of one row, in the order of their [names](NamedOutputs::names).
+    pub fn outputs(&self, row: usize) -> impl Iterator<Item = f32> {
+        self.predictions[row].rates().into_iter().chain(self.extra(row).iter().copied())
     }
 
     /// Every row's CTR, every row's CVR, and so on through the outputs for goals and values.
@@ -68,6 +76,7 @@ pub struct NamedOutputs<'a> {
     /// The [names](Self::names) of all outputs, and the outputs for goals and values.
     pub names: &'a [String],
     pub extra: &'a [f32],
+    pub explanation: Option<&'a Explanation>,
 }
 
 impl NamedOutputs<'_> {
@@ -80,13 +89,16 @@ impl NamedOutputs<'_> {
 
 impl Serialize for NamedOutputs<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        if self.extra.is_empty() {
+        if self.extra.is_empty() && self.explanation.is_none() {
             return self.prediction.serialize(serializer);
         }
-        let mut map = serializer.serialize_map(Some(self.names.len()))?;
+        let mut map = serializer.serialize_map(None)?;
         let mut outputs =
             self.names.iter().zip(self.prediction.rates().into_iter().chain(self.extra.iter().copied()));
         outputs.try_for_each(|(name, output)| map.serialize_entry(name, &output))?;
+        if let Some(explanation) = self.explanation {
+            map.serialize_entry("explanation", explanation)?;
+        }
         map.end()
     }
 }

@@ -20,6 +20,9 @@ pub trait Published: Send {
 
     /// Scores one or more rows. `constant` are the features that are the same in all of them.
     fn score(&mut self, columns: Vec<FeatureColumn>, rows: usize, constant: &[usize]) -> Result<Scores>;
+
+    /// Says whether the next scores are to have their [deviations](Scores::deviations). Editions 1 and 2 give none.
+    fn want_deviations(&mut self, _: bool) {}
 }
 
 /// A model that is open for scoring. It never changes the checkpoint.
@@ -49,6 +52,11 @@ impl Predictor {
     /// See [`EmbeddingTables::read_through`].
     pub fn read_through(&mut self) {
         self.model.tables().read_through();
+    }
+
+    /// See [`Published::want_deviations`].
+    pub fn want_deviations(&mut self, are_wanted: bool) {
+        self.model.want_deviations(are_wanted);
     }
 
     /// What each feature of a row expands to.
@@ -95,7 +103,7 @@ impl Predictor {
 
     fn run(&mut self, mut columns: Vec<FeatureColumn>, rows: usize, constant: &[usize]) -> Result<Scores> {
         if rows == 0 {
-            return Ok(Scores { predictions: Vec::new(), extra: Vec::new() });
+            return Ok(Scores::default());
         }
         self.encoder.link_histories(&mut columns);
         self.model.score(columns, rows, constant)

@@ -86,6 +86,14 @@ impl Scorer {
         Ok(self.score_within(rows, shared, ScoringLimits::NONE)?.unwrap_or_default())
     }
 
+    /// Scores rows that have been [resolved](Self::resolve) already.
+    pub fn score_resolved_rows(&mut self, rows: &[EventBody]) -> Result<Scores> {
+        let tables = self.tables.take();
+        let scores = self.score(rows, &[]);
+        self.tables = tables;
+        scores
+    }
+
     /// Does what [`score`](Self::score) does, unless that would pass a limit. Their size is checked before any row is scored.
     pub fn score_within(
         &mut self,
@@ -131,7 +139,8 @@ impl Scorer {
             } else {
                 rows[start..end].into()
             };
-            let Scores { predictions, extra } = self.score_resolved(&piece, shared)?;
+            let Scores { predictions, extra, deviations } = self.score_piece(&piece, shared)?;
+            all.deviations.extend(&deviations[leaders * deviations.len() / predictions.len()..]);
             all.extra.extend(&extra[leaders * extra.len() / predictions.len()..]);
             all.predictions.extend(&predictions[leaders..]);
             start = end;
@@ -139,7 +148,7 @@ impl Scorer {
         Ok(Ok(all))
     }
 
-    fn score_resolved(&mut self, rows: &[EventBody], shared: &[usize]) -> Result<Scores> {
+    fn score_piece(&mut self, rows: &[EventBody], shared: &[usize]) -> Result<Scores> {
         let (mut scores, width) = (self.main.predict_sharing(rows, shared)?, self.companions.len());
         scores.extra.extend(std::iter::repeat_n(0.0, rows.len() * width));
         for (at, companion) in self.companions.iter_mut().enumerate() {

@@ -57,11 +57,13 @@ impl ErrorResponse {
             PassedLimit::Bytes => {
                 Self::too_large("bytes once it is expanded", limits.expanded_bytes(), "--max-body")
             }
-            PassedLimit::Deadline => Self::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "the request could not be scored in time; split it, add servers, or raise --deadline",
-            ),
+            PassedLimit::Deadline => Self::past_deadline(),
         }
+    }
+
+    pub fn past_deadline() -> Self {
+        let error = "the request could not be scored in time; split it, add servers, or raise --deadline";
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, error)
     }
 
     pub fn no_model() -> Self {

@@ -9,9 +9,12 @@ mod error_response;
 mod follower;
 mod metrics;
 mod model;
+mod ranking;
+mod reply;
 mod request;
 mod routes;
 mod scoring_pool;
+mod thompson;
 
 use std::net::TcpListener;
 use std::path::PathBuf;

@@ -4,22 +4,28 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
-use serde::ser::{Serialize, SerializeStruct, Serializer};
 use serde_json::{Value, json};
 
 use super::error_response::ErrorResponse;
 use super::metrics::{ModelMetrics, ServeMetrics};
-use super::request::PredictRequest;
+use super::ranking::Ranker;
+use super::reply::ScoredRequest;
+use super::request::ScoringRequest;
 use super::{RequestLimits, ServeOptions};
-use crate::config::{FeatureInput, Settings};
+use crate::config::Settings;
 use crate::features::ExpandedSize;
 use crate::ingest::{EventDecoder, KeepJson, RecordRole, RequestReader, RequestRows};
-use crate::model::{ModelProgress, NamedOutputs, PassedLimit, RecentFeatures, Scorer, Scores, ScoringLimits};
+use crate::model::{
+    Explainer, ModelProgress, NamedOutputs, PassedLimit, RecentFeatures, Scorer, ScoringLimits,
+};
 use crate::state::{RowCache, Snapshot, keys};
 use crate::types::{EventTime, Result};
 
 /// How many bytes of decoded rows of each side table, and of counters, a thread keeps for itself.
 const THREAD_MEMORY: usize = 256 << 10;
+
+/// A request's explanations may score this many times `--max-rows` partial rows.
+const EXPLAINED_ROWS: usize = 20;
 
 /// One checkpoint's model, open for scoring.
 pub struct ServedModel {
@@ -30,7 +36,9 @@ pub struct ServedModel {
     digests: Vec<u64>,
     expiry_cutoff: EventTime,
     threads: Vec<Mutex<ThreadScorer>>,
-    outputs: Arc<[String]>,
+    outputs: Vec<String>,
+    ranker: Ranker,
+    explainer: Explainer,
     metrics: ModelMetrics,
     /// How the features looked in training.
     pub features: RecentFeatures,
@@ -40,30 +48,6 @@ pub struct ServedModel {
 struct ThreadScorer {
     reader: RequestReader,
     scorer: Scorer,
-}
-
-/// The body of a successful reply to `POST /v1/predict`.
-pub struct PredictResponse {
-    step: u64,
-    pub scores: Scores,
-    outputs: Arc<[String]>,
-}
-
-impl Serialize for PredictResponse {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let row = |(at, prediction)| NamedOutputs {
-            prediction,
-            names: &self.outputs,
-            extra: self.scores.extra(at),
-        };
-        let mut reply = serializer.serialize_struct("PredictResponse", 2)?;
-        reply.serialize_field("step", &self.step)?;
-        reply.serialize_field(
-            "predictions",
-            &self.scores.predictions.iter().enumerate().map(row).collect::<Vec<_>>(),
-        )?;
-        reply.end()
-    }
 }
 
 impl ServedModel {
@@ -102,7 +86,9 @@ impl ServedModel {
             digests: snapshot.digests(),
             expiry_cutoff,
             threads,
-            outputs: NamedOutputs::names(&settings).into(),
+            outputs: NamedOutputs::names(&settings),
+            ranker: Ranker::new(&settings),
+            explainer: Explainer::new(&settings),
             metrics: metrics.of_model(&settings),
             features: snapshot.store.json(keys::FEATURES)?.unwrap_or_default(),
             progress,
@@ -112,10 +98,10 @@ impl ServedModel {
     pub fn answer(
         &self,
         thread: usize,
-        request: &PredictRequest<'_>,
+        request: &ScoringRequest<'_>,
         arrived: Instant,
         limits: RequestLimits,
-    ) -> Result<PredictResponse, ErrorResponse> {
+    ) -> Result<ScoredRequest<'_>, ErrorResponse> {
         let ThreadScorer { reader, scorer } =
             &mut *self.threads[thread].lock().unwrap_or_else(PoisonError::into_inner);
         let read = reader.read(request.context, &request.rows, [limits.rows, limits.expanded_bytes()]);
@@ -128,16 +114,33 @@ impl ServedModel {
         if bytes > limits.expanded_bytes() {
             return Err(ErrorResponse::past(PassedLimit::Bytes, limits));
         }
-        let size = ExpandedSize { ids: limits.ids, bytes: limits.expanded_bytes() };
-        let scores = scorer.score_within(
-            &bodies,
-            &shared,
-            ScoringLimits { size, deadline: arrived.checked_add(limits.deadline) },
-        );
+        // An explanation scores each row many times.
+        let times = if request.explains { self.explainer.cost() } else { 1 };
+        if request.explains && bodies.len() * times > EXPLAINED_ROWS.saturating_mul(limits.rows) {
+            let most = EXPLAINED_ROWS.saturating_mul(limits.rows) / times;
+            return Err(ErrorResponse::too_large("rows to explain", most, "--max-rows"));
+        }
+        let size = ExpandedSize { ids: limits.ids / times, bytes: limits.expanded_bytes() / times };
+        let deadline = arrived.checked_add(limits.deadline);
+        scorer.main.want_deviations(request.ranking.as_ref().is_some_and(|ranking| ranking.explore > 0.0));
+        let scores = scorer.score_within(&bodies, &shared, ScoringLimits { size, deadline });
         let scores =
             scores.map_err(ErrorResponse::internal)?.map_err(|limit| ErrorResponse::past(limit, limits))?;
         self.metrics.record(&scores, &scorer.take_feature_tallies());
-        Ok(PredictResponse { step: self.progress.steps, scores, outputs: self.outputs.clone() })
+        let ranking =
+            request.ranking.as_ref().map(|ranking| self.ranker.rank(request, ranking, &scores, deadline));
+        let ranking = ranking.transpose()?;
+        let mut explanations = Vec::new();
+        if request.explains {
+            let explained = self
+                .explainer
+                .explain(scorer, &bodies, &shared, deadline)
+                .map_err(ErrorResponse::internal)?;
+            // The partial rows of an explanation are no requests with missing features.
+            scorer.take_feature_tallies();
+            explanations = explained.ok_or_else(ErrorResponse::past_deadline)?;
+        }
+        Ok(ScoredRequest { step: self.progress.steps, names: &self.outputs, scores, explanations, ranking })
     }
 }
 
@@ -150,13 +153,15 @@ fn describe(
     let options = settings.joined.read_options();
     let features = settings.features.iter().map(|(name, feature)| {
         let (field, dim) = (options.source_of(name), settings.dim_of(feature));
-        (name, json!({ "field": field, "kind": feature.kind, "dim": dim, "confounder": feature.confounder }))
+        let mut described =
+            json!({ "field": field, "kind": feature.kind, "dim": dim, "confounder": feature.confounder });
+        if let Some(expr) = &feature.expr {
+            described["expr"] = json!(expr);
+        }
+        (name, described)
     });
-    let own = |input: FeatureInput| {
-        input.table.map_or(vec![input.field], |table| settings.tables[&table].key.to_vec())
-    };
-    let fields = settings.feature_inputs().into_iter().flat_map(own);
-    let fields: BTreeSet<_> = fields.map(|name| options.source_of(&name).to_owned()).collect();
+    let fields: BTreeSet<_> =
+        settings.fields_of_features().iter().map(|name| options.source_of(name).to_owned()).collect();
     json!({
         "step": progress.steps,
         "checkpoint": snapshot.path.to_string_lossy(),

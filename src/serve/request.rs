@@ -1,24 +1,79 @@
-//! The body of `POST /v1/predict`, split into rows without a copy.
+//! The body of `POST /v1/predict` or `/v1/rank`, split into rows without a copy.
+
+use std::hash::{BuildHasher, RandomState};
 
 use super::RequestLimits;
 use super::error_response::ErrorResponse;
+use crate::expression::Expression;
 use crate::types::{Cause, FieldValue, JsonScanner, NOT_JSON, quoted};
 
 const SHAPE: &str = r#"send {"rows": [{…}, …]}, and optionally "context": {…}"#;
 
 /// The rows and the shared context of one request, as JSON text.
-pub struct PredictRequest<'a> {
+pub struct ScoringRequest<'a> {
     /// An object, like each row.
     pub context: &'a str,
     pub rows: Vec<&'a str>,
+    pub explains: bool,
+    /// Set for `/v1/rank`.
+    pub ranking: Option<RankingRequest>,
 }
 
-impl<'a> PredictRequest<'a> {
-    pub fn parse(body: &'a [u8], limits: RequestLimits) -> Result<Self, ErrorResponse> {
+/// The route that a body was sent to.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ScoringRoute {
+    Predict,
+    Rank,
+}
+
+/// How the rows are to be ranked.
+pub struct RankingRequest {
+    pub by: Option<Expression>,
+    pub top: usize,
+    pub explore: f32,
+    pub seed: u64,
+}
+
+impl RankingRequest {
+    const KEYS: [&str; 4] = ["by", "top", "explore", "seed"];
+    const MAX_EXPLORE: f64 = 100.0;
+
+    /// `values` are those of the [`KEYS`](Self::KEYS).
+    fn parse(values: [Option<FieldValue<'_>>; 4]) -> Result<Self, Cause> {
+        let [by, top, explore, seed] =
+            values.map(|value| value.filter(|value| *value != FieldValue::Missing));
+        let by = by
+            .map(|by| by.text()?.parse::<Expression>())
+            .transpose()
+            .map_err(|cause| format!("`by`: {cause}"))?;
+        let top = top.map_or(Some(usize::MAX), FieldValue::integer).filter(|top| *top > 0);
+        let explore = explore
+            .map_or(Ok(0.0), FieldValue::number)
+            .ok()
+            .filter(|scale| (0.0..=Self::MAX_EXPLORE).contains(scale));
+        let seed = match seed {
+            Some(seed) => {
+                xxhash_rust::xxh3::xxh3_64(seed.id().map_err(|cause| format!("`seed`: {cause}"))?.as_bytes())
+            }
+            None => RandomState::new().hash_one(()),
+        };
+        Ok(Self {
+            by,
+            top: top.ok_or("`top` must be a whole number above 0")?,
+            explore: explore.ok_or(format!("`explore` must be a number from 0 to {}", Self::MAX_EXPLORE))?
+                as f32,
+            seed,
+        })
+    }
+}
+
+impl<'a> ScoringRequest<'a> {
+    pub fn parse(body: &'a [u8], route: ScoringRoute, limits: RequestLimits) -> Result<Self, ErrorResponse> {
         let text = simdutf8::basic::from_utf8(body)
             .map_err(|_| ErrorResponse::malformed("the body is not UTF-8"))?;
         let mut scanner = JsonScanner::new(text.strip_prefix('\u{feff}').unwrap_or(text));
         let (mut context, mut rows) = (None, None::<Vec<_>>);
+        let (mut explain, mut ranking) = (None, [None; 4]);
         let scanned = scanner.object(|scanner| match &*scanner.name()?.text()? {
             "rows" if rows.is_none() => {
                 let rows = rows.insert(Vec::new());
@@ -28,7 +83,13 @@ impl<'a> PredictRequest<'a> {
                 })
             }
             "context" if context.is_none() => Ok(scanner.value().map(|value| context = Some(value))?),
-            other => Err(format!("{} is unknown, or repeated", quoted(other))),
+            "explain" if explain.is_none() => Ok(scanner.value().map(|value| explain = Some(value))?),
+            other => match RankingRequest::KEYS.iter().position(|key| *key == other) {
+                Some(key) if route == ScoringRoute::Rank && ranking[key].is_none() => {
+                    Ok(scanner.value().map(|value| ranking[key] = Some(value))?)
+                }
+                _ => Err(format!("{} is unknown, or repeated", quoted(other))),
+            },
         });
         if rows.as_ref().is_some_and(|rows| rows.len() > limits.rows) {
             return Err(ErrorResponse::too_many_rows(limits));
@@ -58,7 +119,18 @@ impl<'a> PredictRequest<'a> {
                 "--max-body",
             ));
         }
-        Ok(Self { context, rows: rows.into_iter().enumerate().map(object).collect::<Result<_, _>>()? })
+        let explains = match explain.unwrap_or_default() {
+            FieldValue::Missing => false,
+            FieldValue::Bool(explains) => explains,
+            _ => return Err(ErrorResponse::malformed("`explain` must be true or false")),
+        };
+        let ranking = (route == ScoringRoute::Rank).then(|| RankingRequest::parse(ranking));
+        Ok(Self {
+            context,
+            rows: rows.into_iter().enumerate().map(object).collect::<Result<_, _>>()?,
+            explains,
+            ranking: ranking.transpose().map_err(ErrorResponse::malformed)?,
+        })
     }
 }
 
@@ -88,7 +160,7 @@ mod tests {
         ) {
             let body = format!(r#"{{"context":{context},"rows":[{}]}}"#, pieces.join(","));
             let sound = context != "7" && pieces.iter().all(|piece| piece.starts_with('{'));
-            let request = PredictRequest::parse(body.as_bytes(), LIMITS);
+            let request = ScoringRequest::parse(body.as_bytes(), ScoringRoute::Predict, LIMITS);
             prop_assert_eq!(request.is_ok(), sound);
             for request in request.iter() {
                 let parse = |object: &str| serde_json::from_str::<serde_json::Map<_, _>>(object).unwrap();

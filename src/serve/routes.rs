@@ -16,6 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use super::ServerState;
 use super::error_response::{ErrorResponse, json};
+use super::request::ScoringRoute;
 
 /// While large requests fill their budget, a body has only this long to arrive.
 const HURRIED_TIMEOUT: Duration = Duration::from_secs(2);
@@ -30,7 +31,8 @@ pub fn all(server: Arc<ServerState>) -> Router {
         )
     };
     Router::new()
-        .route("/v1/predict", post(predict))
+        .route("/v1/predict", post(|server, request| score(server, ScoringRoute::Predict, request)))
+        .route("/v1/rank", post(|server, request| score(server, ScoringRoute::Rank, request)))
         .route("/v1/model", get(model))
         .route("/healthz", get(health))
         .route("/metrics", get(metrics))
@@ -40,8 +42,9 @@ pub fn all(server: Arc<ServerState>) -> Router {
         .with_state(server)
 }
 
-async fn predict(
+async fn score(
     State(server): State<Arc<ServerState>>,
+    route: ScoringRoute,
     request: Request,
 ) -> Result<Response, ErrorResponse> {
     let (started, (head, mut body)) = (Instant::now(), request.into_parts());
@@ -51,7 +54,7 @@ async fn predict(
             received = server.receive(&mut body) => received?,
             stalled = server.wait_out_client() => return Err(stalled),
         };
-        let (reply, rows) = server.scoring_pool.answer(bytes, server.admit()?).await?;
+        let (reply, rows) = server.scoring_pool.answer(route, bytes, server.admit()?).await?;
         Ok::<_, ErrorResponse>((server.buffers.hold(reply)?.into_bytes(), rows))
     };
     let (reply, rows) = answer.await.inspect_err(|rejection| {

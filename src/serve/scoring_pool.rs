@@ -12,8 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use super::RequestLimits;
 use super::error_response::ErrorResponse;
 use super::follower::CurrentModel;
-use super::request::PredictRequest;
-use crate::model::PassedLimit;
+use super::request::{ScoringRequest, ScoringRoute};
 use crate::types::Result;
 
 /// The reply's JSON, and its number of rows.
@@ -21,6 +20,7 @@ type ScoringResult = Result<(Vec<u8>, usize), ErrorResponse>;
 
 /// A request that waits for a thread. It keeps its permit meanwhile, so clients that hang up cannot make the queue grow.
 struct ScoringJob {
+    route: ScoringRoute,
     body: Bytes,
     arrived: Instant,
     permit: OwnedSemaphorePermit,
@@ -39,11 +39,11 @@ impl ScoringPool {
             // core.
             let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().map_err(io::Error::other)?;
             pool.spawn(move || {
-                for ScoringJob { body, arrived, permit, reply } in queue {
+                for ScoringJob { route, body, arrived, permit, reply } in queue {
                     if !reply.is_closed() {
                         // A panic that left this loop would end the process.
                         let answer = catch_unwind(AssertUnwindSafe(|| {
-                            answer(&current, thread, &body, arrived, limits)
+                            answer(&current, thread, route, &body, arrived, limits)
                         }));
                         drop(permit);
                         _ = reply.send(
@@ -56,10 +56,15 @@ impl ScoringPool {
         Ok(Self(sender))
     }
 
-    pub async fn answer(&self, body: Bytes, permit: OwnedSemaphorePermit) -> ScoringResult {
+    pub async fn answer(
+        &self,
+        route: ScoringRoute,
+        body: Bytes,
+        permit: OwnedSemaphorePermit,
+    ) -> ScoringResult {
         let (reply, answer) = oneshot::channel();
         self.0
-            .send(ScoringJob { body, arrived: Instant::now(), permit, reply })
+            .send(ScoringJob { route, body, arrived: Instant::now(), permit, reply })
             .map_err(ErrorResponse::internal)?;
         answer.await.map_err(ErrorResponse::internal)?
     }
@@ -68,15 +73,16 @@ impl ScoringPool {
 fn answer(
     current: &CurrentModel,
     thread: usize,
+    route: ScoringRoute,
     body: &[u8],
     arrived: Instant,
     limits: RequestLimits,
 ) -> ScoringResult {
     if arrived.elapsed() > limits.deadline {
-        return Err(ErrorResponse::past(PassedLimit::Deadline, limits));
+        return Err(ErrorResponse::past_deadline());
     }
-    let request = PredictRequest::parse(body, limits)?;
-    let reply =
-        current.get().ok_or_else(ErrorResponse::no_model)?.answer(thread, &request, arrived, limits)?;
-    Ok((serde_json::to_vec(&reply).map_err(ErrorResponse::internal)?, reply.scores.predictions.len()))
+    let request = ScoringRequest::parse(body, route, limits)?;
+    let model = current.get().ok_or_else(ErrorResponse::no_model)?;
+    let scored = model.answer(thread, &request, arrived, limits)?;
+    Ok((scored.json().map_err(ErrorResponse::internal)?, scored.scores.predictions.len()))
 }

@@ -1,8 +1,8 @@
 //! The commands that work around training: `init`, `simulate`, `compare`, `produce`, `import`, `doctor` and `forget`.
 
 pub mod ali_ccp;
-pub mod compare;
 pub mod doctor;
+pub mod experiments;
 pub mod forget;
 pub mod init;
 pub mod produce;

@@ -18,7 +18,7 @@ pub fn produce(
     control: &RunControl<'_>,
 ) -> Result<EventCounts> {
     let mut rejections = RejectionLog::open(settings)?;
-    let files = LogFiles { paths, bounds: TimeRange::ALL, keep: |_| KeepJson::Original };
+    let files = LogFiles { paths, selection: TimeRange::ALL.into(), keep: |_| KeepJson::Original };
     let mut logs =
         FileSource::from(
             files.read(settings, &std::env::temp_dir(), &mut rejections, &|share| control.reading(share))?,

@@ -11,10 +11,11 @@ use super::status::{RunControl, WorkerStatus};
 use super::streams::StreamFeed;
 use crate::config::Settings;
 use crate::ingest::files::{
-    DecodedFiles, FileSource, LogFiles, LogPaths, ProgressCallback, ScanGroup, read_joined,
+    DecodedFiles, EventSelection, FileSource, LogFiles, LogPaths, ProgressCallback, ScanGroup, can_reread,
+    read_joined,
 };
 use crate::ingest::kafka::{self, KafkaSource, ReadPlan};
-use crate::ingest::{EventDecoder, KeepJson, RecordRole, RejectionLog, TimeRange};
+use crate::ingest::{EventDecoder, KeepJson, RecordRole, RejectionLog};
 use crate::lookup::TableSync;
 use crate::state::{CheckpointWriter, StateStore, WriteBatch, keys};
 use crate::types::{Error, EventCounts, EventTime, Result, Stream};
@@ -40,11 +41,20 @@ impl TrainInput {
         matches!(self, Self::Joined(_) | Self::Decoded { joined: true, .. })
     }
 
+    pub fn can_be_reread(&self) -> bool {
+        let is_file = |path: &PathBuf| can_reread(path) || path == Path::new("/dev/null");
+        match self {
+            Self::Logs(paths) => paths.values().flatten().all(is_file),
+            Self::Joined(paths) => paths.iter().all(is_file),
+            Self::Kafka { .. } | Self::Decoded { .. } => true,
+        }
+    }
+
     /// Decodes and sorts one worker's share of the files. Kafka has none.
     pub fn decode(
         &self,
         settings: &Settings,
-        bounds: TimeRange,
+        selection: EventSelection<'_>,
         scratch: &Path,
         rejections: &mut RejectionLog,
         progress: ProgressCallback<'_>,
@@ -52,15 +62,17 @@ impl TrainInput {
     ) -> Result<DecodedFiles> {
         match self {
             Self::Kafka { .. } => Err(Error::Settings("this needs files, not topics".into())),
-            Self::Logs(paths) => LogFiles { paths, bounds, keep: |_| KeepJson::Nothing }
+            Self::Logs(paths) => LogFiles { paths, selection, keep: |_| KeepJson::Nothing }
                 .read_share(settings, scratch, rejections, progress, group),
-            Self::Joined(paths) => read_joined(settings, paths, bounds, scratch, rejections, progress, group),
+            Self::Joined(paths) => {
+                read_joined(settings, paths, selection, scratch, rejections, progress, group)
+            }
             Self::Decoded { files, .. } => Ok(files.clone()),
         }
     }
 
     /// Refuses what can be refused before the checkpoint directory is touched.
-    pub(super) fn check(&self, settings: &Settings) -> Result<()> {
+    pub fn check(&self, settings: &Settings) -> Result<()> {
         crate::model::check_device(settings)?;
         crate::model::check_model(settings)?;
         let roles = Stream::ALL
@@ -139,7 +151,7 @@ pub fn open_feed(
     }
     let group = ScanGroup { worker: comm.worker, all_gather: &|summaries| comm.all_gather(summaries) };
     let files =
-        job.input.decode(settings, job.bounds, checkpoints.scratch(), rejections, &progress, group)?;
+        job.input.decode(settings, job.bounds.into(), checkpoints.scratch(), rejections, &progress, group)?;
     if job.input.is_joined() {
         return Ok(Box::new(
             JoinedFeed::open(settings, files, job.bounds, &store, checkpoints.scratch(), comm)?

@@ -21,12 +21,13 @@ use crate::types::{BodyPart, EventBody, EventCounts, EventTime, GoalOutcome, Res
 /// An exposure with the times of its click and its conversion, if it had them.
 #[derive(Serialize, Deserialize)]
 pub struct LabelledExposure {
+    pub exposed: EventTime,
     pub body: EventBody,
     pub click: Option<EventTime>,
     pub conversion: Option<EventTime>,
     pub amount: Option<f32>,
-    /// The members that goals and values add to the row, as JSON with a comma before each.
-    more: String,
+    /// The members that goals, values and side tables add to the row, as JSON with a comma before each.
+    pub more: String,
     /// The [`GoalOutcome`] of each kind of conversion, if there are goals or values.
     pub outcomes: Vec<u8>,
 }
@@ -144,11 +145,12 @@ impl<F: FnMut(LabelledExposure) -> Result<()>> JoinSink for ExposureOrderSink<F>
                 counts[Stream::Exposure].censor();
                 return click.map_or(Ok(()), |click_id| self.row_of_click.set(click_id, EXCLUDED));
             }
-            JoinOutput::Sample { body: Some(body), click, .. } => {
+            JoinOutput::Sample { body: Some(body), click, exposed, .. } => {
                 if let Some(click_id) = click {
                     self.row_of_click.set(click_id, self.rows.end)?;
                 }
                 let row = LabelledExposure {
+                    exposed,
                     body,
                     click: None,
                     conversion: None,

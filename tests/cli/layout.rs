@@ -5,9 +5,25 @@ use std::collections::BTreeMap;
 use crate::support::{repository, tree};
 
 /// The top-level modules. Each may import only those before it.
-const LAYERS: [&str; 17] = [
-    "types", "objects", "features", "config", "comm", "state", "ingest", "lookup", "join", "model", "eval",
-    "train", "serve", "export", "tools", "api", "cli",
+const LAYERS: [&str; 18] = [
+    "types",
+    "objects",
+    "expression",
+    "features",
+    "config",
+    "comm",
+    "state",
+    "ingest",
+    "lookup",
+    "join",
+    "model",
+    "eval",
+    "train",
+    "serve",
+    "export",
+    "tools",
+    "api",
+    "cli",
 ];
 
 /// The modules that exchange data between workers, or start them. No other may import `comm`.

@@ -3,10 +3,12 @@
 #![allow(clippy::unwrap_used)]
 
 mod awkward_data;
+mod backtests;
 mod bad_input;
 mod buckets;
 mod comparing;
 mod compatibility;
+mod computed;
 mod crashes;
 mod delays;
 mod disks;
@@ -28,6 +30,7 @@ mod manual;
 mod misreadings;
 mod multitask;
 mod newer_release;
+mod ranking;
 mod readers;
 mod reports;
 mod resuming;

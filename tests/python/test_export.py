@@ -59,6 +59,19 @@ def test_onnxruntime_reproduces_predict(shop, tmp_path, edition, setting):
         np.testing.assert_allclose(found[task], [row[task] for row in expected], rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize("edition", [1, 3])
+def test_the_encoder_fails_clearly_unless_it_is_given_computed_values_and_words(shop, tmp_path, edition):
+    computed = ['features.price={kind="number",expr="price*2"}', "features.device=text"]
+    shop.replay(f"computed-{edition}", f"edition={edition}", *computed)
+    shop.run("export", "--checkpoint", f"computed-{edition}", "--output", tmp_path)
+    model, rows = recipe("export.md")["Model"](tmp_path), shop.rows("test")
+    with pytest.raises(ValueError, match="computed"):
+        model.predict(rows)
+    found = model.predict([row | {"computed": {"price": row["price"] * 2, "device": [row["device"]]}} for row in rows])
+    expected = [row["ctr"] for row in shop.predictions(f"computed-{edition}")]
+    np.testing.assert_allclose(found["ctr"], expected, rtol=0, atol=1e-5)
+
+
 @pytest.mark.parametrize("edition", [1, 2, 3])
 def test_the_encoder_reads_vectors_and_entries_and_a_model_of_one_label(shop, tmp_path, edition):
     rng = np.random.default_rng(1)

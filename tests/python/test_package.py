@@ -1,8 +1,10 @@
 """The Python package, as `scripts/test` installs its wheel, and the two evaluators."""
 
 import shutil
+import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pandas
@@ -107,3 +109,43 @@ def test_an_evaluator_scores_each_new_checkpoint(shop, tmp_path, program):
                 assert run.stdout.readline() == f"step {figures['steps']}: CVR AUC {figures['cvr']['auc']}\n"
         finally:
             run.terminate()
+
+
+@pytest.mark.parametrize("kind", [pandas.DataFrame, polars.DataFrame, pyarrow.Table.from_pylist])
+def test_replay_on_tables_gives_the_model_of_the_command(shop, kind):
+    logs = {name: kind(shop.rows(name)) for name in ("exposures", "clicks", "conversions")}
+    trained = postclick.replay(shop.path / "postclick.toml", **logs)
+    found = trained.predict(pandas.DataFrame(shop.rows("test")))
+    np.testing.assert_allclose(found, pandas.DataFrame(shop.predictions("model")), rtol=1e-6)
+
+
+def test_backtest_takes_paths_and_other_settings_and_gives_a_table(shop):
+    logs = {name: shop.path / f"{name}.jsonl" for name in ("exposures", "clicks", "conversions")}
+    settings = (shop.path / "postclick.toml").read_text()
+    table = postclick.backtest(settings, **logs, every="100s", against=settings.replace("position = ", "# "))
+    assert table.select(["settings", "overall", "rows"]).to_pydict() == {
+        "settings": [0, 0, 1, 1],
+        "overall": [False, True] * 2,
+        "rows": [2000] * 4,
+    }
+    assert table["ctr_logloss_change_low"][3].as_py() < table["ctr_logloss_change_high"][3].as_py()
+    with pytest.raises(ValueError, match="nothing to score"):
+        postclick.backtest(settings, **logs)
+
+
+def test_ctrl_c_stops_training_and_leaves_a_checkpoint(shop, tmp_path):
+    settings = {"edition": 3, "train": {"epochs": 1000, "batch": 4}, "features": {"item_id": "id"}}
+    script = f"import postclick; postclick.replay({settings}, 'test.jsonl', checkpoint={str(tmp_path)!r}, "
+    script += "overrides=['checkpoint.every=1ms'])"
+    with subprocess.Popen([sys.executable, "-c", script], cwd=shop.path, stderr=subprocess.PIPE, text=True) as run:
+        while not list(tmp_path.glob("ckpt-*")):
+            assert run.poll() is None, run.stderr.read()
+            time.sleep(0.01)
+        run.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in run.communicate(timeout=180)[1]
+    assert 0 < postclick.Checkpoint(tmp_path).step < 75_000
+
+
+def test_the_example_goes_from_a_data_frame_to_a_decision():
+    printed = subprocess.check_output([sys.executable, ROOT / "examples/decision.py"], text=True)
+    assert "Rank by ctcvr * value." in printed

@@ -76,7 +76,8 @@ def test_the_openapi_description_is_valid_and_fits_the_replies(shop):
             url = next(found[0] for line in server.stderr if (found := re.search(r"http://[\d.:]+", line)))
             description = answer(f"{url}/openapi.json")
             replies = {
-                "Reply": answer(f"{url}/v1/predict", {"rows": shop.rows("test")}),
+                "Reply": answer(f"{url}/v1/predict", {"rows": shop.rows("test"), "explain": True}),
+                "RankReply": answer(f"{url}/v1/rank", {"rows": shop.rows("test"), "explore": 1, "explain": True}),
                 "Model": answer(f"{url}/v1/model"),
                 "Error": answer(f"{url}/v1/predict", {"rows": [{"user_id": []}]}),
             }
@@ -85,5 +86,5 @@ def test_the_openapi_description_is_valid_and_fits_the_replies(shop):
     openapi_spec_validator.validate(description)
     for name, reply in replies.items():
         schema = description["components"]["schemas"][name]
-        jsonschema.validate(reply, schema)
+        jsonschema.validate(reply, schema | {"components": description["components"]})
         assert reply.keys() <= schema["properties"].keys()

@@ -13,7 +13,7 @@ use super::flags::{ConfigFlags, InputFlags, ReportFlags};
 use super::terminal::Terminal;
 use crate::config::{EstimatorName, Settings, SettingsPurpose};
 use crate::ingest::files::expand;
-use crate::tools::compare::{Comparison, TestSet};
+use crate::tools::experiments::{Comparison, TestSet};
 use crate::types::{Error, Result};
 
 #[derive(Args)]
@@ -40,8 +40,8 @@ pub struct CompareCommand {
     /// Runs of each, counting up from train.seed
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=1000))]
     seeds: u64,
-    /// The field of the --test rows whose values are the groups of the GAUC
-    #[arg(long, value_name = "FIELD", requires = "test")]
+    /// The field whose values are the groups of the GAUC, and are resampled whole
+    #[arg(long, value_name = "FIELD")]
     group_by: Option<String>,
     #[command(flatten)]
     report: ReportFlags,
@@ -88,7 +88,7 @@ impl CompareCommand {
             variants.push(variant);
         }
         let (json, text) = (
-            json!({ "variants": variants.iter().map(ComparedVariant::json).collect::<Vec<_>>() }),
+            json!({ "variants": variants.iter().map(|variant| variant.json(&variants[0])).collect::<Vec<_>>() }),
             summary::blocks(&variants).iter().map(|block| block.text()).collect::<Vec<_>>().join("\n"),
         );
         report.write(|| summary::report(variants))?;

@@ -4,9 +4,11 @@ use indicatif::HumanCount;
 use serde_json::{Value, json};
 
 use crate::eval::report::{
-    AxisScale, CaptionedTable, Chart, ChartSeries, Report, ReportTable, ReportedModel, SweepCharts, figure,
+    AxisScale, CaptionedTable, Chart, ChartSection, ChartSeries, Report, ReportTable, ReportedModel,
+    differences, figure,
 };
-use crate::tools::compare::ComparisonTrial;
+use crate::eval::{ConfidenceIntervals, Evaluation};
+use crate::tools::experiments::ComparisonTrial;
 
 /// One row of a comparison: an estimator, perhaps with one value of a swept setting, and its runs.
 pub struct ComparedVariant {
@@ -25,12 +27,18 @@ struct SummaryColumn {
     of: fn(&ComparisonTrial) -> Option<f64>,
 }
 
-const COLUMNS: [SummaryColumn; 10] = [
+const COLUMNS: [SummaryColumn; 11] = [
     SummaryColumn {
         key: "ctr_auc",
         title: "CTR AUC",
         decimals: 4,
         of: |trial| trial.evaluation.metrics.ctr.auc,
+    },
+    SummaryColumn {
+        key: "ctr_logloss",
+        title: "CTR log loss",
+        decimals: 4,
+        of: |trial| trial.evaluation.metrics.ctr.logloss,
     },
     SummaryColumn {
         key: "cvr_auc",
@@ -101,7 +109,17 @@ impl ComparedVariant {
         Some((mean, (values.len() > 1).then(|| (squares / (values.len() - 1) as f64).sqrt())))
     }
 
-    pub fn json(&self) -> Value {
+    /// The intervals of its mean figures less those of another variant, paired by row and by seed.
+    fn difference_from(&self, other: &Self) -> ConfidenceIntervals {
+        let pairs = self
+            .trials
+            .iter()
+            .zip(&other.trials)
+            .map(|(ours, theirs)| (&ours.evaluation, &theirs.evaluation));
+        Evaluation::mean_difference(&pairs.collect::<Vec<_>>())
+    }
+
+    pub fn json(&self, first: &Self) -> Value {
         let (setting, value) = self.point.clone().unzip();
         let mut json = json!({
             "name": self.name,
@@ -109,6 +127,7 @@ impl ComparedVariant {
             "setting": setting,
             "value": value,
             "runs": self.trials,
+            "difference": self.difference_from(first),
         });
         for column in &COLUMNS {
             json[column.key] = json!(
@@ -143,7 +162,10 @@ pub fn blocks(variants: &[ComparedVariant]) -> Vec<CaptionedTable> {
             .into(),
         table: ReportTable::new(["", "output", "AUC", "log loss", "mean", "observed"], rows),
     });
-    [main_block(variants)].into_iter().chain(further).collect()
+    let less_first =
+        |variant: &ComparedVariant| (variant.name.clone(), variant.difference_from(&variants[0]));
+    let paired = (variants.len() > 1).then(|| differences(variants[1..].iter().map(less_first)));
+    [main_block(variants)].into_iter().chain(paired).chain(further).collect()
 }
 
 fn main_block(variants: &[ComparedVariant]) -> CaptionedTable {
@@ -186,7 +208,7 @@ pub fn report(variants: Vec<ComparedVariant>) -> Report {
     let same_setting = |a: &ComparedVariant, b: &ComparedVariant| {
         a.point.as_ref().map(|point| &point.0) == b.point.as_ref().map(|point| &point.0)
     };
-    let (blocks, sweeps) = (blocks(&variants), variants.chunk_by(same_setting).filter_map(sweep).collect());
+    let (blocks, sections) = (blocks(&variants), variants.chunk_by(same_setting).filter_map(sweep).collect());
     let model = |ComparedVariant { name, trials, .. }| {
         trials.into_iter().next().map(|ComparisonTrial { evaluation, history, .. }| ReportedModel {
             name,
@@ -197,14 +219,14 @@ pub fn report(variants: Vec<ComparedVariant>) -> Report {
     Report {
         title: "postclick comparison",
         blocks,
-        sweeps,
+        sections,
         models: variants.into_iter().filter_map(model).collect(),
     }
 }
 
 /// Builds the charts of one swept setting. `variants` must be ordered by the setting's value, then by
 /// estimator.
-fn sweep(variants: &[ComparedVariant]) -> Option<SweepCharts> {
+fn sweep(variants: &[ComparedVariant]) -> Option<ChartSection> {
     let values: Vec<_> = variants.chunk_by(|a, b| a.point == b.point).collect();
     let setting = variants[0].point.clone()?.0;
     let names: Vec<_> = values.iter().filter_map(|value| Some(value[0].point.clone()?.1)).collect();
@@ -233,9 +255,10 @@ fn sweep(variants: &[ComparedVariant]) -> Option<SweepCharts> {
         .filter(|column| ["cvr_auc", "dr_logloss", "dr_ratio"].contains(&column.key))
         .map(chart)
         .collect();
-    Some(SweepCharts {
+    Some(ChartSection {
         lines: values[0].iter().map(|variant| variant.estimator.clone()).collect(),
-        setting,
+        title: format!("Sweep of {setting}"),
+        explanation: "Means over the seeds. The bars are one standard deviation.",
         charts,
     })
 }

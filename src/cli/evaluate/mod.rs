@@ -1,6 +1,6 @@
 //! `evaluate`: one checkpoint, several on the same rows, or each new one as it is written.
 
-mod tables;
+pub mod tables;
 
 use std::path::{Path, PathBuf};
 
@@ -8,10 +8,11 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use super::flags::{OverrideFlags, ReportFlags};
+use super::measure_flags::{MeasureFlags, warn_of_caveats};
 use super::terminal::Terminal;
 use crate::config::Settings;
 use crate::eval::report::{CaptionedTable, Report, ReportedModel, TrainingHistory};
-use crate::eval::{DebiasReference, EvalOptions, EvalSet, RESAMPLES, RowSource, measure};
+use crate::eval::{DebiasReference, EvalOptions, EvalSet, RowSource, measure};
 use crate::ingest::files::{can_reread, expand};
 use crate::model::{ModelProgress, design};
 use crate::state::{CheckpointLocation, CheckpointWatcher, Snapshot};
@@ -30,32 +31,16 @@ pub struct EvaluateCommand {
     /// Rows with their labels, as `join` writes them: files, directories or globs
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
-    /// The field whose values are the groups of the GAUC, and are resampled whole
-    #[arg(long, value_name = "FIELD")]
-    group_by: Option<String>,
-    /// Also give the figures and the calibration for each value of this field
-    #[arg(long, visible_alias = "slice", value_name = "FIELD")]
-    slice_by: Option<String>,
+    #[command(flatten)]
+    measures: MeasureFlags,
     /// Also give the rise in log loss when each feature is shuffled among the rows
     #[arg(long)]
     importance: bool,
-    /// Resamples for the 95% intervals; 0 for none
-    #[arg(long, value_name = "N", default_value_t = RESAMPLES)]
-    #[arg(value_parser = resamples)]
-    bootstrap: u32,
     /// Go on, and evaluate each new checkpoint: a line for each, until interrupted
     #[arg(long)]
     follow: bool,
     #[command(flatten)]
     report: ReportFlags,
-}
-
-/// Parses `--bootstrap`. With under 40 resamples, the 2.5% tails that an interval cuts off would be empty.
-fn resamples(text: &str) -> Result<u32, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|count| matches!(count, 0 | 40..=100_000))
-        .ok_or("it must be 0, or from 40 to 100000")
 }
 
 /// One checkpoint's results.
@@ -89,7 +74,10 @@ impl EvaluateCommand {
         }
         let opened = self.checkpoint.iter().map(|path| self.reading.open(path));
         let evaluated = self.evaluate(opened.collect::<Result<_>>()?)?;
-        let blocks = tables::blocks(&evaluated, self.slice_by.as_deref());
+        let blocks = tables::blocks(&evaluated, self.measures.slice_by.as_deref());
+        if terminal.json {
+            evaluated.iter().for_each(|one| warn_of_caveats(&one.model.evaluation));
+        }
         let text = blocks.iter().map(CaptionedTable::text).collect::<Vec<_>>().join("\n");
         let json = match &evaluated[..] {
             [one] => one.json(),
@@ -108,19 +96,11 @@ impl EvaluateCommand {
     }
 
     fn evaluate(&self, opened: Vec<(Snapshot, Settings)>) -> Result<Vec<EvaluatedCheckpoint>> {
-        let (rows, group, slice) =
-            (RowSource::Files(self.files.clone()), self.group_by.as_deref(), self.slice_by.as_deref());
-        let mut eval_sets = opened
-            .iter()
-            .map(|(snapshot, settings)| {
-                EvalSet::score(
-                    snapshot,
-                    settings,
-                    &rows,
-                    EvalOptions { group, slice, importance: self.importance },
-                )
-            })
-            .collect::<Result<Vec<_>>>()?;
+        let (rows, ranking) = (RowSource::Files(self.files.clone()), self.measures.ranking());
+        let options = EvalOptions { importance: self.importance, ..self.measures.options(ranking.as_ref()) };
+        let score =
+            |(snapshot, settings): &(Snapshot, Settings)| EvalSet::score(snapshot, settings, &rows, options);
+        let mut eval_sets = opened.iter().map(score).collect::<Result<Vec<_>>>()?;
         EvalSet::align(&mut eval_sets);
         let imputes =
             |settings: &Settings| !settings.edition.is_classic() || design(settings).imputes_label();
@@ -131,7 +111,7 @@ impl EvaluateCommand {
             Ok(EvaluatedCheckpoint {
                 model: ReportedModel {
                     name,
-                    evaluation: measure(eval_set, &reference, self.bootstrap),
+                    evaluation: measure(eval_set, &reference, self.measures.bootstrap),
                     history: TrainingHistory::of(snapshot, eval_set)?,
                 },
                 path: snapshot.path.clone(),
@@ -171,8 +151,8 @@ impl EvaluateCommand {
     fn write_report(&self, evaluated: Vec<EvaluatedCheckpoint>) -> Result<()> {
         self.report.write(|| Report {
             title: "postclick evaluation",
-            blocks: tables::blocks(&evaluated, self.slice_by.as_deref()),
-            sweeps: Vec::new(),
+            blocks: tables::blocks(&evaluated, self.measures.slice_by.as_deref()),
+            sections: Vec::new(),
             models: evaluated.into_iter().map(|evaluated| evaluated.model).collect(),
         })
     }

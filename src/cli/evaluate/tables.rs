@@ -4,7 +4,7 @@ use indicatif::HumanCount;
 
 use super::EvaluatedCheckpoint;
 use crate::eval::Evaluation;
-use crate::eval::report::{CaptionedTable, ReportTable, figure};
+use crate::eval::report::{CaptionedTable, ReportTable, differences, figure, interval, rankings};
 
 const CONFOUNDED: &str = "\
 With confounders, a debiased CVR is the rate over all exposures, so it rightly differs from the rate among
@@ -12,59 +12,59 @@ clicked rows.";
 const UNCALIBRATED: &str =
     " CTCVR is then a ranking score, not the calibrated chance of a conversion in a given slot.";
 
-fn interval(interval: Option<[f64; 2]>) -> String {
-    interval.map_or(figure(None), |[low, high]| format!("{low:.4} to {high:.4}"))
-}
-
-fn block(caption: impl Into<String>, table: ReportTable) -> CaptionedTable {
-    CaptionedTable { caption: caption.into(), table }
-}
-
-pub fn blocks(all: &[EvaluatedCheckpoint], slice_by: Option<&str>) -> Vec<CaptionedTable> {
+pub(super) fn blocks(all: &[EvaluatedCheckpoint], slice_by: Option<&str>) -> Vec<CaptionedTable> {
     let first = &all[0].model.evaluation;
     let [rows, clicks, conversions, rejected] =
         [first.metrics.rows, first.metrics.clicks, first.metrics.conversions, first.rejected].map(HumanCount);
-    let mut blocks = vec![block(
+    let mut blocks = vec![CaptionedTable::new(
         format!("{rows} rows, {clicks} clicks, {conversions} conversions; {rejected} rows rejected."),
         ReportTable::default(),
     )];
     for EvaluatedCheckpoint { model, .. } in all {
-        blocks.push(block(model.name.escape_debug().to_string(), tasks(&model.evaluation)));
-        if !model.evaluation.outputs.is_empty() {
-            blocks.push(block(
-                "Goals over the clicked rows, and values over the conversions:",
-                outputs(&model.evaluation),
-            ));
-        }
-        if model.evaluation.importance.is_some() {
-            blocks.push(block(
-                "The rise in log loss when a feature is shuffled among the rows:",
-                importance(&model.evaluation),
-            ));
-        }
-        if let Some(field) = slice_by {
-            let omitted = Some(model.evaluation.slices_omitted).filter(|omitted| *omitted > 0);
-            let caption = omitted
-                .map_or("By slice:".into(), |omitted| format!("By slice, without the {omitted} smallest:"));
-            blocks.push(block(caption, slices(&model.evaluation, field)));
-        }
+        blocks.push(CaptionedTable::new(model.name.escape_debug().to_string(), tasks(&model.evaluation)));
+        blocks.extend(details(&model.evaluation, slice_by));
     }
-    blocks.push(block(
+    blocks.push(CaptionedTable::new(
         "Clicked rows are a biased sample. These estimate the CVR figures over all exposures:",
         debiased(all),
     ));
-    blocks.extend(first.debiased.warning().map(|warning| block(warning, ReportTable::default())));
+    blocks
+        .extend(first.debiased.warning().map(|warning| CaptionedTable::new(warning, ReportTable::default())));
     if all.len() > 1 {
-        let caption = "Each model less the first, as 95% intervals. One that holds zero shows no difference:";
-        blocks.push(block(caption, differences(all)));
+        let less_first =
+            |one: &EvaluatedCheckpoint| (one.model.name.clone(), one.model.evaluation.difference_from(first));
+        blocks.push(differences(all[1..].iter().map(less_first)));
     }
     if all.iter().any(|one| one.confounded) {
         let is_calibrated = all.iter().all(|one| !one.confounded || one.has_calibrated_ctcvr);
-        blocks.push(block(
+        blocks.push(CaptionedTable::new(
             [CONFOUNDED, if is_calibrated { "" } else { UNCALIBRATED }].concat(),
             ReportTable::default(),
         ));
     }
+    blocks
+}
+
+/// The tables of a model that only some evaluations have.
+pub fn details(evaluation: &Evaluation, slice_by: Option<&str>) -> Vec<CaptionedTable> {
+    let mut blocks = Vec::new();
+    if !evaluation.outputs.is_empty() {
+        blocks.push(CaptionedTable::new(
+            "Goals over the clicked rows, and values over the conversions:",
+            outputs(evaluation),
+        ));
+    }
+    if evaluation.importance.is_some() {
+        let caption = "The rise in log loss when a feature is shuffled among the rows:";
+        blocks.push(CaptionedTable::new(caption, importance(evaluation)));
+    }
+    if let Some(field) = slice_by {
+        let omitted = Some(evaluation.slices_omitted).filter(|omitted| *omitted > 0);
+        let caption = omitted
+            .map_or("By slice:".into(), |omitted| format!("By slice, without the {omitted} smallest:"));
+        blocks.push(CaptionedTable::new(caption, slices(evaluation, field)));
+    }
+    blocks.extend(evaluation.ranking.iter().flat_map(rankings));
     blocks
 }
 
@@ -149,19 +149,8 @@ fn debiased(all: &[EvaluatedCheckpoint]) -> ReportTable {
     .without_empty_columns()
 }
 
-fn differences(all: &[EvaluatedCheckpoint]) -> ReportTable {
-    let rows = all[1..].iter().map(|EvaluatedCheckpoint { model, .. }| {
-        let less = model.evaluation.difference_from(&all[0].model.evaluation);
-        [model.name.clone()]
-            .into_iter()
-            .chain([less.ctr.auc, less.cvr.auc, less.ctcvr.auc, less.dr_logloss].map(interval))
-            .collect()
-    });
-    ReportTable::new(["", "CTR AUC", "CVR AUC", "CTCVR AUC", "DR log loss"], rows)
-}
-
 /// The one line that `--follow` prints for a checkpoint.
-pub fn line(EvaluatedCheckpoint { model, path, steps, .. }: &EvaluatedCheckpoint) -> String {
+pub(super) fn line(EvaluatedCheckpoint { model, path, steps, .. }: &EvaluatedCheckpoint) -> String {
     let Evaluation { metrics, debiased, .. } = &model.evaluation;
     let [ctr, cvr, ctcvr, dr] =
         [metrics.ctr.auc, metrics.cvr.auc, metrics.ctcvr.auc, debiased.dr_logloss].map(figure);

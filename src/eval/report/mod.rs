@@ -1,12 +1,14 @@
 //! One self-contained page of tables and plots. It has no script, and loads nothing.
 
 mod chart;
+mod comparisons;
 mod plots;
 mod table;
 
 use std::fmt;
 
 pub use self::chart::{AxisScale, Chart, ChartSeries};
+pub use self::comparisons::{differences, interval, rankings};
 pub use self::plots::TrainingHistory;
 pub use self::table::{ReportTable, figure, table};
 use super::measure::Evaluation;
@@ -59,22 +61,32 @@ pub struct CaptionedTable {
     pub table: ReportTable,
 }
 
-/// The charts of metrics against the values of a swept setting, with a line for each of `lines`.
-pub struct SweepCharts {
-    pub setting: String,
+/// Charts with a line for each of `lines`: of a swept setting, or of the periods of a backtest.
+pub struct ChartSection {
+    pub title: String,
+    pub explanation: &'static str,
     pub lines: Vec<String>,
     pub charts: Vec<Chart>,
 }
 
-/// The HTML report of `evaluate` or `compare`.
+/// The HTML report of `evaluate`, `compare` or `backtest`.
 pub struct Report {
     pub title: &'static str,
     pub blocks: Vec<CaptionedTable>,
-    pub sweeps: Vec<SweepCharts>,
+    pub sections: Vec<ChartSection>,
     pub models: Vec<ReportedModel>,
 }
 
 impl CaptionedTable {
+    pub fn new(caption: impl Into<String>, table: ReportTable) -> Self {
+        Self { caption: caption.into(), table }
+    }
+
+    /// A paragraph without a table.
+    pub fn remark(text: impl Into<String>) -> Self {
+        Self::new(text, ReportTable::default())
+    }
+
     pub fn text(&self) -> String {
         if self.table.rows.is_empty() {
             format!("{}\n", self.caption)
@@ -100,12 +112,8 @@ impl Report {
             include_str!("style.css")
         );
         page.extend(self.blocks.iter().map(CaptionedTable::html));
-        for SweepCharts { setting, lines, charts } in self.sweeps {
-            let charts = section(
-                &format!("Sweep of {setting}"),
-                "Means over the seeds. The bars are one standard deviation.",
-                charts,
-            );
+        for ChartSection { title, explanation, lines, charts } in self.sections {
+            let charts = section(&title, explanation, charts);
             page += &format!("<section>\n{charts}{}</section>\n", legend(lines.iter()));
         }
         page.extend(self.models.iter().map(plots::slices));

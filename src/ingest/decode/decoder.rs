@@ -8,6 +8,7 @@ use super::csv_layout::normalize_name;
 use super::eval_fields::EvalFields;
 use super::feature_plan::{FeaturePlan, joined_time};
 use super::goal_plan::GoalPlan;
+use super::kept::KeptFields;
 use super::unroll::{EVENT_PREFIX, Unroller};
 use crate::config::{ConversionKind, OneOrMany, ReadOptions, Settings};
 use crate::types::{
@@ -138,10 +139,13 @@ pub struct EventDecoder {
     goals: Option<GoalPlan>,
     /// The fields of a joined row's click and conversion, where the rows have them.
     labels: Option<[Option<usize>; 2]>,
+    /// The field that holds the item of a row that has been unrolled.
+    item: Option<usize>,
     /// The fields of a joined row's `click_time` and `conversion_time`, if the row has a time and is trained on.
     label_times: Option<[usize; 2]>,
     /// Set only for rows that are evaluated on.
     eval_fields: Option<EvalFields<Option<usize>>>,
+    kept: KeptFields,
     /// The fields that [`KeepJson::Cleaned`] renames or removes.
     pub(super) replaced: Vec<usize>,
     pub(super) added_by_join: Vec<String>,
@@ -169,8 +173,10 @@ impl EventDecoder {
             features: FeaturePlan::default(),
             goals: None,
             labels: None,
+            item: None,
             label_times: None,
             eval_fields: None,
+            kept: KeptFields::default(),
             replaced: Vec::new(),
             added_by_join: settings.added_by_join(),
         };
@@ -178,6 +184,14 @@ impl EventDecoder {
         decoder.plan_repeated_times(settings, role);
         decoder.unroller = Unroller::new(&options, decoder.fields.iter().map(|field| field.source.as_str()));
         Ok(decoder)
+    }
+
+    /// Has each body end in these [fields](KeptFields). The decoder must keep no JSON.
+    pub fn keeping(mut self, names: &[String]) -> Self {
+        let fields = names.iter().map(|name| self.field(name, None)).collect();
+        self.kept = KeptFields { fields, as_json: self.labels.is_none() && self.time.is_none() };
+        self.unroller = Unroller::new(&self.options, self.fields.iter().map(|field| field.source.as_str()));
+        self
     }
 
     fn plan(&mut self, settings: &Settings, role: RecordRole<'_>, options: &ReadOptions) {
@@ -192,7 +206,8 @@ impl EventDecoder {
         if role != RecordRole::Unlabelled {
             self.filters = self.plan_filters(&options.only, Some(&format!("{section}.where")));
         }
-        options.unroll.iter().for_each(|name| _ = self.field(name, None));
+        let lists: Vec<_> = options.unroll.iter().map(|name| self.field(name, None)).collect();
+        self.item = lists.first().copied();
         match role {
             RecordRole::Event(Stream::Exposure) => self.plan_exposure_keys(settings),
             RecordRole::Event(Stream::Conversion) => self.plan_conversion(&settings.conversion_kinds()[0]),
@@ -224,7 +239,9 @@ impl EventDecoder {
             }
             _ => {}
         }
-        self.features = FeaturePlan::new(settings, role, &mut |name| self.field(name, None));
+        let is_event = matches!(role, RecordRole::Event(_));
+        let time_parser = if is_event { self.time_parser.clone() } else { settings.row_time_parser() };
+        self.features = FeaturePlan::new(settings, role, time_parser, &mut |name| self.field(name, None));
         self.goals = GoalPlan::new(settings, role, &mut |name, needed_by| self.field(name, needed_by));
         if matches!(role, RecordRole::Joined | RecordRole::Labelled { .. }) {
             let joined = &settings.joined;
@@ -340,10 +357,12 @@ impl EventDecoder {
     }
 
     pub(super) fn reads_as_number(&self, source: &str) -> bool {
-        let numbers = self.features.numbers().chain(self.goals.iter().flat_map(GoalPlan::numbers));
-        numbers
-            .chain(self.labels.iter().flatten().flatten())
-            .any(|field| self.fields[*field].source == source)
+        let others =
+            self.goals.iter().flat_map(GoalPlan::numbers).chain(self.labels.iter().flatten().flatten());
+        self.features
+            .numbers()
+            .chain(others.chain(&self.kept.fields).copied())
+            .any(|field| self.fields[field].source == source)
     }
 
     /// Whether an event with these values is of this decoder's kind.
@@ -389,7 +408,8 @@ impl EventDecoder {
         if let Some([click, conversion]) = self.labels {
             // Rows with no label for a click are all clicks, and none converts in rows with no label for that.
             for (field, implied) in [(click, true), (conversion, false)] {
-                let label = field.map_or(Ok(implied), |field| values[field].label().map_err(blame(field)))?;
+                let label =
+                    field.map_or(Ok(implied), |field| self.label(field, values).map_err(blame(field)))?;
                 body.out.push(label.into());
             }
         }
@@ -421,11 +441,23 @@ impl EventDecoder {
                 .map_err(|(field, cause)| blame(field)(cause))?;
         }
         body.end_part();
+        self.kept.write(values, dialect, body.out);
         if let Some(fields) = self.label_times {
             let [click, conversion] = fields.map(|field| self.label_time(values[field], time));
             LabelTimes { click, conversion }.write(body.out);
         }
         Ok(time)
+    }
+
+    /// A label is 0 or 1. In rows that are unrolled, it may also list the items that have it.
+    #[inline]
+    fn label(&self, field: usize, values: &[FieldValue<'_>]) -> Result<bool, Cause> {
+        let is_list =
+            |value: FieldValue<'_>| value.text().map_or(true, |text| text.trim_start().starts_with('['));
+        match self.item.map(|item| values[item]) {
+            Some(item) if item != FieldValue::Missing && is_list(values[field]) => values[field].lists(item),
+            _ => values[field].label(),
+        }
     }
 
     /// The time of a joined row's label, spelled as the time of its `exposure` is or as `join` writes it.
@@ -521,11 +553,13 @@ impl EventDecoder {
 
     /// Reports the features and optional keys that no event had, and the ids that have been rounded.
     pub fn warn_of_unseen(&self, coverage: &FieldCoverage) {
-        let features = self.features.fields().chain(self.goals.iter().flat_map(GoalPlan::fields));
+        let features: Vec<_> = self.features.fields().collect();
+        let features = features.iter().chain(self.goals.iter().flat_map(GoalPlan::fields));
         let keys = self.keys.iter().flat_map(|key| &key.fields);
         let grouping = self.eval_fields.iter().flat_map(|fields| fields.group.iter().chain(&fields.slice));
+        let kept = self.kept.fields.iter().filter(|_| self.kept.as_json);
         let undo = self.undo.iter().flatten().map(|(field, _)| field);
-        let used: BTreeSet<_> = features.chain(keys).chain(grouping).chain(undo).collect();
+        let used: BTreeSet<_> = features.chain(keys).chain(grouping).chain(undo).chain(kept).collect();
         for (field, number) in
             coverage.rounded.iter().filter(|(field, _)| used.contains(field) && Some(**field) != self.time)
         {

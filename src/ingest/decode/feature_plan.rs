@@ -1,12 +1,14 @@
 //! Writes the features part of a body: the inputs of each feature, and then the row's weight and times.
 //!
 //! If the settings have side tables, each input is written after its length, and one that comes from a table is the key of
-//! its row there. `lookup::SideTables` turns that into the plain layout.
+//! its row there. In a row that is only scored, the row's own value for that field may follow the key. An input that is computed
+//! from a table has each of its operands in that form. `lookup::SideTables` turns all that into the plain layout.
 
 use std::ops::Range;
 
 use super::decoder::RecordRole;
-use crate::config::{FeatureInput, Settings};
+use crate::config::{FeatureInput, Settings, SourceField};
+use crate::expression::ExpressionValue;
 use crate::features::cross::{MAX_COMBINATIONS, MAX_COMBINED_BYTES};
 use crate::features::{ExpandedSize, FeatureKind, FeatureSettings};
 use crate::types::{
@@ -25,15 +27,41 @@ pub type FieldFault = (usize, Cause);
 #[derive(Debug)]
 enum InputSource {
     Field(usize, FeatureSettings),
-    /// The fields of a table's key.
-    Table(Vec<usize>),
+    /// A field that an expression reads, which is written as text.
+    Operand(usize),
+    /// The fields of a table's key, and where a row may carry the value itself.
+    Table(Vec<usize>, Option<Box<Self>>),
+    Computed(FeatureInput, Vec<Self>),
+}
+
+impl InputSource {
+    /// The fields that it reads, but for those that a row may carry in a table's stead.
+    fn fields(&self) -> Vec<usize> {
+        match self {
+            Self::Field(field, _) | Self::Operand(field) => vec![*field],
+            Self::Table(key, _) => key.clone(),
+            Self::Computed(_, operands) => operands.iter().flat_map(Self::fields).collect(),
+        }
+    }
+
+    fn carried_fields(&self) -> Vec<usize> {
+        match self {
+            Self::Table(_, Some(carried)) => carried.fields(),
+            Self::Computed(_, operands) => operands.iter().flat_map(Self::carried_fields).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    fn needs_tables(&self) -> bool {
+        matches!(self, Self::Table(..)) || matches!(self, Self::Computed(input, _) if input.needs_tables())
+    }
 }
 
 /// Where the times of a row's tail are taken from.
 #[derive(Debug)]
 struct TimeFields {
-    /// The field with the exposure's time, and its parser, if the decoder does not read that time anyway.
-    exposure: Option<(usize, TimeParser)>,
+    /// The field with the exposure's time, if the decoder does not read that time anyway.
+    exposure: Option<usize>,
     conversion: Option<usize>,
 }
 
@@ -50,14 +78,21 @@ pub struct FeaturePlan {
     crosses: Vec<(String, Range<usize>)>,
     weight: Option<usize>,
     times: Option<TimeFields>,
+    /// Reads the times in expressions.
+    time_parser: TimeParser,
     /// The fields that some record must have, each with the setting that names it.
     pub required: Vec<(usize, String)>,
 }
 
 impl FeaturePlan {
     /// `field` gives the number of the field with a name.
-    pub fn new(settings: &Settings, role: RecordRole<'_>, field: &mut dyn FnMut(&str) -> usize) -> Self {
-        let mut plan = Self { has_lengths: !settings.tables.is_empty(), ..Self::default() };
+    pub fn new(
+        settings: &Settings,
+        role: RecordRole<'_>,
+        time_parser: TimeParser,
+        field: &mut dyn FnMut(&str) -> usize,
+    ) -> Self {
+        let mut plan = Self { has_lengths: !settings.tables.is_empty(), time_parser, ..Self::default() };
         let (inputs, weight) = match role {
             RecordRole::Event(Stream::Exposure) => {
                 (settings.feature_inputs(), settings.exposure.weight.as_deref())
@@ -84,30 +119,46 @@ impl FeaturePlan {
                     None => plan.crosses.push((input.feature.clone(), at..at + 1)),
                 }
             }
-            if let Some(table) = input.table.filter(|_| !is_table) {
-                let key: Vec<_> = settings.tables[&table].key.iter().map(|name| field(name)).collect();
-                plan.required.extend(
-                    key.iter().filter(|_| is_trained_on).map(|field| (*field, format!("tables.{table}.key"))),
-                );
-                plan.inputs.push(InputSource::Table(key));
+            if is_table {
+                let own = field(&input.field);
+                plan.required.push((own, format!("features.{}", input.feature)));
+                let is_operand = input.parser.expr.is_some();
+                plan.inputs.push(if is_operand {
+                    InputSource::Operand(own)
+                } else {
+                    InputSource::Field(own, input.parser)
+                });
                 continue;
             }
-            let own = field(&input.field);
-            if is_table || (is_trained_on && !input.parser.of.is_empty()) {
-                plan.required.push((own, format!("features.{}", input.feature)));
+            let mut source = |source: &SourceField| {
+                let mut own = || match input.parser.expr {
+                    Some(_) => InputSource::Operand(field(&source.path())),
+                    None => InputSource::Field(field(&source.path()), input.parser.clone()),
+                };
+                let Some(table) = &source.table else {
+                    let own = own();
+                    if is_trained_on && (!input.parser.of.is_empty() || input.parser.expr.is_some()) {
+                        plan.required.push((own.fields()[0], format!("features.{}", input.feature)));
+                    }
+                    return own;
+                };
+                let carried = (!is_trained_on).then(|| Box::new(own()));
+                let key: Vec<_> = settings.tables[table].key.iter().map(|name| field(name)).collect();
+                let required = key.iter().filter(|_| is_trained_on);
+                plan.required.extend(required.map(|field| (*field, format!("tables.{table}.key"))));
+                InputSource::Table(key, carried)
+            };
+            let mut sources: Vec<_> = input.sources().iter().map(&mut source).collect();
+            match input.parser.expr {
+                Some(_) => plan.inputs.push(InputSource::Computed(input, sources)),
+                None => plan.inputs.append(&mut sources),
             }
-            plan.inputs.push(InputSource::Field(own, input.parser));
         }
         plan.weight = weight.map(&mut *field);
         if !is_table && (plan.has_lengths || (settings.has_counters() && is_trained_on)) {
-            let options = if settings.joined.time.is_some() {
-                settings.joined.read_options()
-            } else {
-                Stream::Exposure.origin(settings).unwrap_or_default().read_options(settings)
-            };
-            let parser = TimeParser::new(options.time_format.as_deref(), options.timezone.as_deref()).ok();
+            let time = settings.row_time_options().time.filter(|_| !is_trained_on);
             plan.times = Some(TimeFields {
-                exposure: options.time.filter(|_| !is_trained_on).map(|name| field(&name)).zip(parser),
+                exposure: time.map(|name| field(&name)),
                 conversion: (role == RecordRole::Joined).then(|| field("conversion_time")),
             });
         }
@@ -115,41 +166,35 @@ impl FeaturePlan {
             plan.has_lengths || !plan.crosses.is_empty() || plan.weight.is_some() || plan.times.is_some();
         let plain = |input: &InputSource| match input {
             InputSource::Field(field, parser) => Some((*field, parser.clone())),
-            InputSource::Table(_) => None,
+            _ => None,
         };
         plan.plain = plan.inputs.iter().map(plain).collect::<Option<_>>().filter(|_| !is_elaborate);
         plan
     }
 
     /// The fields whose absence from all records is worth a warning.
-    pub fn fields(&self) -> impl Iterator<Item = &usize> {
-        let fields = self.inputs.iter().flat_map(|input| match input {
-            InputSource::Field(field, _) => std::slice::from_ref(field),
-            InputSource::Table(key) => key,
-        });
-        fields.chain(&self.weight)
+    pub fn fields(&self) -> impl Iterator<Item = usize> {
+        self.inputs.iter().flat_map(InputSource::fields).chain(self.weight)
     }
 
     /// Each field that a feature depends on, after the index of that feature.
     pub fn dependencies(&self) -> Vec<(usize, usize)> {
-        let time = self.times.as_ref().and_then(|times| times.exposure.as_ref()).map(|(field, _)| *field);
+        let time = self.times.as_ref().and_then(|times| times.exposure);
         let of_input = |(input, &feature): (&InputSource, &usize)| {
-            let fields = match input {
-                InputSource::Field(field, _) => vec![*field],
-                InputSource::Table(key) => key.iter().copied().chain(time).collect(),
-            };
-            fields.into_iter().map(move |field| (feature, field))
+            let fields = input.fields().into_iter().chain(input.carried_fields());
+            fields.chain(time.filter(|_| input.needs_tables())).map(move |field| (feature, field))
         };
         self.inputs.iter().zip(&self.owners).flat_map(of_input).collect()
     }
 
-    /// The fields that hold numbers.
-    pub fn numbers(&self) -> impl Iterator<Item = &usize> {
-        let numbers = self.inputs.iter().filter_map(|input| match input {
-            InputSource::Field(field, parser) if parser.kind.ops().is_numeric() => Some(field),
-            _ => None,
-        });
-        numbers.chain(&self.weight)
+    /// The fields that may hold numbers.
+    pub fn numbers(&self) -> impl Iterator<Item = usize> {
+        let is_numeric = |input: &&InputSource| match input {
+            InputSource::Field(_, parser) => parser.kind.ops().is_numeric(),
+            InputSource::Operand(_) | InputSource::Computed(..) => true,
+            InputSource::Table(..) => false,
+        };
+        self.inputs.iter().filter(is_numeric).flat_map(InputSource::fields).chain(self.weight)
     }
 
     /// `time` is the event's, or [`EventTime::MIN`] if the decoder reads none.
@@ -185,15 +230,10 @@ impl FeaturePlan {
             if cross.is_some_and(|(_, inputs)| inputs.start == at) {
                 earlier_bytes += std::mem::replace(&mut combined, ExpandedSize::UNCROSSED).bytes;
             }
-            match input {
-                InputSource::Field(field, parser) => {
-                    parser.parse(values[*field], dialect, &mut bytes).map_err(|cause| (*field, cause))?;
-                    if let Some((name, _)) = cross {
-                        combined = combined.crossed(parser.kind.ops().measure(&mut FieldReader(&bytes)));
-                        check_cross(name, combined, earlier_bytes).map_err(|cause| (*field, cause))?;
-                    }
-                }
-                InputSource::Table(key) => write_table_key(key, values, &mut bytes)?,
+            self.write_input(input, values, dialect, &mut bytes)?;
+            if let Some((name, _)) = cross.filter(|_| !input.needs_tables()) {
+                combined = combined.crossed(FeatureKind::Cross.ops().measure(&mut FieldReader(&bytes)));
+                check_cross(name, combined, earlier_bytes).map_err(|cause| (input.fields()[0], cause))?;
             }
             if self.has_lengths { put_id(out, &bytes) } else { out.extend_from_slice(&bytes) }
         }
@@ -201,19 +241,66 @@ impl FeaturePlan {
             .weight
             .map(|field| weight(values[field], dialect).map_err(|cause| (field, cause)))
             .transpose()?;
-        RowTail::write(weight, self.times.as_ref().map(|fields| fields.read(values, time)), out);
+        RowTail::write(
+            weight,
+            self.times.as_ref().map(|fields| fields.read(values, &self.time_parser, time)),
+            out,
+        );
+        Ok(())
+    }
+
+    fn write_input(
+        &self,
+        input: &InputSource,
+        values: &[FieldValue<'_>],
+        dialect: ValueDialect<'_>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), FieldFault> {
+        match input {
+            InputSource::Field(field, parser) => {
+                parser.parse(values[*field], dialect, out).map_err(|cause| (*field, cause))?;
+            }
+            InputSource::Operand(field) => {
+                put_id(out, ExpressionValue::spell(values[*field], dialect).as_bytes())
+            }
+            InputSource::Table(key, carried) => {
+                write_table_key(key, values, out)?;
+                let is_present = |own: &&InputSource| matches!(own, InputSource::Field(field, _) | InputSource::Operand(field) if values[*field] != FieldValue::Missing);
+                if let Some(carried) = carried.as_deref().filter(is_present) {
+                    // A key that is missing becomes one of empty ids, so that the value can be told from it.
+                    out.resize(out.len().max(key.len()), 0);
+                    self.write_input(carried, values, dialect, out)?;
+                }
+            }
+            InputSource::Computed(computed, operands) if computed.needs_tables() => {
+                for operand in operands {
+                    let mut bytes = Vec::new();
+                    self.write_input(operand, values, dialect, &mut bytes)?;
+                    put_id(out, &bytes);
+                }
+            }
+            InputSource::Computed(computed, _) => {
+                let fields = input.fields();
+                let operand =
+                    |field: &usize| ExpressionValue::Text(ExpressionValue::spell(values[*field], dialect));
+                let operands: Vec<_> = fields.iter().map(operand).collect();
+                computed.compute(&operands, &self.time_parser, out).map_err(|cause| {
+                    let is_quoted = |field: &&usize| cause.contains(&values[**field].quoted());
+                    let field = *fields.iter().find(is_quoted).unwrap_or(&fields[0]);
+                    (field, format!("{cause} (in features.{}.expr)", computed.field))
+                })?;
+            }
+        }
         Ok(())
     }
 }
 
 impl TimeFields {
     /// These fields only refine a row that is usable without them, so a bad value does not reject it.
-    fn read(&self, values: &[FieldValue<'_>], time: EventTime) -> [EventTime; 2] {
-        let exposed = |(field, parser): &(usize, TimeParser)| {
-            parser.read(&values[*field].text().ok()?, EventTime::MAX).ok()
-        };
+    fn read(&self, values: &[FieldValue<'_>], parser: &TimeParser, time: EventTime) -> [EventTime; 2] {
+        let exposed = |field: usize| parser.read(&values[field].text().ok()?, EventTime::MAX).ok();
         [
-            self.exposure.as_ref().and_then(exposed).unwrap_or(time),
+            self.exposure.and_then(exposed).unwrap_or(time),
             self.conversion.and_then(|field| joined_time(values[field])).unwrap_or(EventTime::MIN),
         ]
     }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use crossbeam_channel::Receiver;
 
 use super::scan::{FileDigests, FileScanner, FileSummary, ProgressCallback, ScanGroup, ScannedRecord};
+use super::selection::{EventSelection, ExposureTrace, RowPlaces};
 use super::sort::{EventGroup, ExternalSorter, SortedEvents};
 use crate::config::Settings;
 use crate::ingest::clock::{ORDINARY_JUMP, StreamClock};
@@ -12,7 +13,7 @@ use crate::ingest::decode::{EventDecoder, KeepJson};
 use crate::ingest::position::SourceProgress;
 use crate::ingest::readers::EventReader;
 use crate::ingest::rejections::RejectionLog;
-use crate::ingest::source::{Frontier, Source, SourceBacklog, SourceEvent, TimeRange};
+use crate::ingest::source::{Frontier, Source, SourceBacklog, SourceEvent};
 use crate::ingest::stall::Traffic;
 use crate::state::{WriteBatch, keys};
 use crate::types::{Error, Event, EventCounts, EventTime, PerStream, Result, Stream};
@@ -23,7 +24,7 @@ pub type LogPaths = PerStream<Vec<PathBuf>>;
 /// The files of each stream, and what to take from them.
 pub struct LogFiles<'a> {
     pub paths: &'a LogPaths,
-    pub bounds: TimeRange,
+    pub selection: EventSelection<'a>,
     pub keep: fn(Stream) -> KeepJson,
 }
 
@@ -83,15 +84,16 @@ impl LogFiles<'_> {
         let scanner = FileScanner::new(paths.iter().flatten(), progress)?.shared_by(group);
         let (mut sorter, mut summaries) = (ExternalSorter::new(scratch), Vec::new());
         for (EventReader { stream, role, section, .. }, paths) in readers.into_iter().zip(&paths) {
-            let decoder = EventDecoder::new(settings, role, (self.keep)(stream))?;
-            let files = scanner.scan(paths, decoder, |_, entry| match entry {
-                ScannedRecord::Event { time, body, .. } => {
-                    if self.bounds.contains(time) {
-                        sorter.push(time, stream, body)
-                    } else {
-                        Ok(())
-                    }
+            let traced = self.selection.traced.filter(|_| stream == Stream::Exposure);
+            let decoder =
+                EventDecoder::new(settings, role, (self.keep)(stream))?.keeping(traced.unwrap_or_default());
+            let mut places = RowPlaces::new(true);
+            let files = scanner.scan(paths, decoder, |file, entry| match entry {
+                ScannedRecord::Event { time, .. } if !self.selection.bounds.contains(time) => Ok(()),
+                ScannedRecord::Event { time, body, line } if traced.is_some() => {
+                    sorter.push(time, stream, ExposureTrace::add(places.next(file, line), body).bytes())
                 }
+                ScannedRecord::Event { time, body, .. } => sorter.push(time, stream, body),
                 ScannedRecord::Rejected(rejected) => rejections.add(rejected),
             })?;
             let needed =

@@ -96,6 +96,6 @@ impl Published for TowerPredictor {
                 imputed,
             }
         };
-        Ok(Scores { predictions: (0..rows).map(prediction).collect(), extra: Vec::new() })
+        Ok(Scores { predictions: (0..rows).map(prediction).collect(), ..Scores::default() })
     }
 }

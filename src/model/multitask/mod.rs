@@ -32,6 +32,7 @@ pub(super) mod shape;
 mod tensors;
 #[cfg(test)]
 mod tests;
+mod uncertainty;
 mod update;
 pub(super) mod warm_start;
 mod weighting;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::pooling::BatchIds;
 use super::scoring::ScoringPass;
 use super::shape::{CLICK, ModelShape};
+use super::uncertainty::deviations;
 use super::weights::DenseWeights;
 use crate::config::Settings;
 use crate::features::FeatureColumn;
@@ -25,6 +26,7 @@ pub struct PublishedPass {
     learns_conversions: bool,
     has_selection_effect: bool,
     imputed_ctcvr: bool,
+    wants_deviations: bool,
 }
 
 impl PublishedPass {
@@ -38,6 +40,7 @@ impl PublishedPass {
             learns_conversions: settings.has_conversions(),
             has_selection_effect: settings.model.selection_effect && settings.has_exposures(),
             imputed_ctcvr: settings.model.imputed_ctcvr,
+            wants_deviations: false,
         })
     }
 
@@ -61,9 +64,12 @@ impl PublishedPass {
                 _ => f32::NAN,
             }
         };
-        let mut scores = Scores { predictions: Vec::with_capacity(rows), extra: Vec::new() };
+        let mut scores = Scores { predictions: Vec::with_capacity(rows), ..Scores::default() };
         if rows == 0 {
             return Ok(scores);
+        }
+        if self.wants_deviations {
+            scores.deviations = deviations(shape, &dense.heads, ids, rows);
         }
         for [shown, ranked] in pass.run(ids, rows, constant)? {
             let published = |at| output(at, ranked[shape.published_head(at)]);
@@ -114,5 +120,9 @@ impl Published for MultitaskPredictor {
 
     fn score(&mut self, columns: Vec<FeatureColumn>, rows: usize, constant: &[usize]) -> Result<Scores> {
         self.pass.score(&self.dense, &mut self.tables, (columns, rows), constant)
+    }
+
+    fn want_deviations(&mut self, are_wanted: bool) {
+        self.pass.wants_deviations = are_wanted;
     }
 }

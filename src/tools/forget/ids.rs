@@ -128,6 +128,15 @@ impl<'a> ForgottenIds<'a> {
         }
     }
 
+    /// Whether one of these ids is among the operands of an input that is yet to be computed.
+    fn is_in_operands(&self, input: &FeatureInput, operands: &[u8]) -> bool {
+        let mut operands = FieldReader(operands);
+        input.operands.iter().any(|operand| match &operand.table {
+            Some(table) => self.is_in_key(&self.settings.tables[table].key, operands.id()),
+            None => self.is_forgotten(&operand.field, FieldReader(operands.id()).id()),
+        })
+    }
+
     /// Makes every feature of an exposure missing, if one has one of these ids. Before the exposure is `resolved`, it has the keys
     /// of the side tables in place of their values. Says whether the features have changed.
     pub fn clear_features(&self, features: &mut Vec<u8>, resolved: bool) -> bool {
@@ -136,6 +145,7 @@ impl<'a> ForgottenIds<'a> {
         for input in &self.inputs {
             has_id |= match &input.table {
                 Some(table) if has_lengths => self.is_in_key(&self.settings.tables[table].key, old.id()),
+                None if has_lengths && input.needs_tables() => self.is_in_operands(input, old.id()),
                 _ if has_lengths => self.is_in_value(input, &mut FieldReader(old.id())),
                 _ => self.is_in_value(input, &mut old),
             };
@@ -145,7 +155,7 @@ impl<'a> ForgottenIds<'a> {
         }
         let mut cleared = Vec::new();
         for input in &self.inputs {
-            let value = if has_lengths && input.table.is_some() { Vec::new() } else { input.missing_value() };
+            let value = if has_lengths && input.needs_tables() { Vec::new() } else { input.missing_value() };
             if has_lengths { put_id(&mut cleared, &value) } else { cleared.extend(value) }
         }
         cleared.extend_from_slice(old.0);

@@ -3,7 +3,7 @@
 use hashbrown::HashSet;
 
 use super::sample::{SampleColumn, ValueShape};
-use super::words::{self, IDS, QUANTITIES, has, own_name};
+use super::words::{self, IDS, QUANTITIES, TEXTS, has, own_name};
 use crate::features::MAX_VECTOR_SIZE;
 use crate::types::{DecimalConvention, DecimalMark, FieldValue};
 
@@ -16,6 +16,7 @@ pub enum GuessedKind {
     Id,
     Ids(char),
     Number,
+    Text,
     Vector {
         size: usize,
         separator: char,
@@ -28,6 +29,15 @@ pub fn number(text: &str) -> Option<f64> {
     [DecimalMark::Point, DecimalMark::Comma]
         .into_iter()
         .find_map(|mark| DecimalConvention::Known(mark).read(text).ok())
+}
+
+/// Whether the values are made of words, and are too many to be categories like `New York`.
+fn is_prose(column: &SampleColumn) -> bool {
+    let has_words =
+        |least: usize| column.fraction(|text| crate::expression::words(text).len() >= least) > 0.5;
+    let is_named = has(own_name(&column.name), TEXTS) && !has(own_name(&column.name), IDS);
+    let is_spaced = column.fraction(|text| text.contains(' ') && !text.contains(['/', '=', ':'])) > 0.5;
+    column.distinct() > 50 && ((is_named && has_words(2)) || (is_spaced && has_words(4)))
 }
 
 impl GuessedKind {
@@ -67,8 +77,12 @@ impl GuessedKind {
             kind
         } else if column.shape != ValueShape::Scalar || column.fraction(is_bracketed) == 1.0 {
             Self::Ids(',')
+        } else if let Some(separator) = [',', '|', ';'].into_iter().find(is_list) {
+            Self::Ids(separator)
+        } else if is_prose(column) {
+            Self::Text
         } else {
-            [',', '|', ';'].into_iter().find(is_list).map_or(Self::Id, Self::Ids)
+            Self::Id
         }
     }
 
@@ -96,6 +110,7 @@ impl GuessedKind {
         let (kind, size, separator) = match self {
             Self::Id | Self::Unreadable(_) => return "id".into(),
             Self::Number => return "number".into(),
+            Self::Text => return "text".into(),
             Self::Ids(',') => return "ids".into(),
             Self::Ids(separator) => ("ids", None, separator),
             Self::Vector { size, separator } => ("vector", Some(size), separator),

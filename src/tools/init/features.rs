@@ -11,7 +11,7 @@ use super::sample::{ColumnarSample, SampleColumn};
 use super::sections::renamed;
 use super::spelling;
 use super::times::{TimeField, is_named_like_time};
-use super::words::{self, HISTORY, PER_EVENT, has, own_name, shown};
+use super::words::{self, HISTORY, OF_THE_RANKER, PER_EVENT, has, own_name, shown};
 use crate::config::{ReadOptions, Settings};
 use crate::ingest::EVENT_PREFIX;
 use crate::types::{Error, Result, Span, quoted};
@@ -119,7 +119,13 @@ fn exclusion_reason(
             "it numbers the rows"
         }
         () if TRUTHS.contains(&name.as_str()) => "it is the truth that a model is compared with",
-        () if column.distinct() == 1 && present == column.rows.len() => "it never changes",
+        () if column.distinct() == 1 && present == column.rows.len() => {
+            "it has one value in the sample; add it if it changes in the rest of the logs"
+        }
+        () if has(name, OF_THE_RANKER) && (column.distinct() <= 20 || kind == GuessedKind::Number) => {
+            "by its name it belongs to the old ranker or to an experiment, and says nothing of the user or the item"
+        }
+        () if name.starts_with("next_") => "by its name it is known only afterwards",
         () if click == LeakSign::Leaks => "it gives the click away",
         () if conversion == LeakSign::Leaks => "it gives the conversion away",
         () if click.max(conversion) == LeakSign::Suspect && is_named_like_outcome(column) => {

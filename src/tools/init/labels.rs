@@ -23,7 +23,10 @@ pub fn named(log: &SampledLog, stream: Stream) -> Vec<&SampleColumn> {
     let rank = |column: &&SampleColumn| {
         (!column.name.contains(&stream.name()[..4]), event_kind(&column.name).map(|(_, rank)| rank))
     };
-    let named = binary(log).filter(|column| words::label(own_name(&column.name)) == Some(stream));
+    let label = |name: &str| {
+        if name == log.clicked_list { Some(Stream::Click) } else { words::label(own_name(name)) }
+    };
+    let named = binary(log).filter(move |column| label(&column.name) == Some(stream));
     let best = named.clone().map(|column| rank(&column)).min();
     named.filter(|column| Some(rank(column)) == best).collect()
 }

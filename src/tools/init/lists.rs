@@ -7,7 +7,9 @@ use super::log::SampledLog;
 use super::sample::{ColumnarSample, SampleColumn, ValueShape};
 use super::sampling::MAX_BYTES;
 use super::times::{TimeField, is_named_like_time};
-use super::words::{ITEMS, QUANTITIES, has, is_id_of, is_item_list, is_position, label, own_name};
+use super::words::{
+    HISTORY, ITEMS, QUANTITIES, has, is_id_of, is_item_list, is_position, label, own_name, stream,
+};
 use crate::config::{OneOrMany, ReadOptions};
 use crate::ingest::{EVENT_PREFIX, INDEX, Unroller};
 use crate::types::{FieldValue, JsonObject, Stream};
@@ -153,8 +155,42 @@ pub fn unroll_rows(log: SampledLog) -> SampledLog {
     };
     match lists.iter().find(|list| is_labelled(list) || (list.holds_objects && is_of_events(list))) {
         Some(list) => unroll_with_parallel(&log, list),
-        None => log,
+        None => unroll_beside_clicked(&log, &lists).unwrap_or(log),
     }
+}
+
+/// Unrolls the list of what was shown, if another lists those of its items that were clicked. In the sample, that becomes a label.
+fn unroll_beside_clicked(log: &SampledLog, lists: &[ItemList]) -> Option<SampledLog> {
+    let is_clicked =
+        |list: &&ItemList| stream(&list.path) == Some(Stream::Click) && !has(&list.path, HISTORY);
+    let clicked = &lists.iter().find(is_clicked)?.path;
+    let has_the_clicked = |list: &&ItemList| {
+        let Some((shown, clicked)) = log.sample.column(&list.path).zip(log.sample.column(clicked)) else {
+            return false;
+        };
+        let is_within = |row: &usize| {
+            let shown = items(shown.text(*row), list.separator);
+            items(clicked.text(*row), list.separator).iter().all(|item| shown.contains(item))
+        };
+        100 * (0..log.sample.rows).filter(is_within).count() >= 99 * log.sample.rows
+    };
+    let shown =
+        lists.iter().filter(|list| list.path != *clicked && !list.holds_objects).find(has_the_clicked)?;
+    let unrolled = unroll(log, shown);
+    let labelled = |event: &String| {
+        let (mut row, mut json) = (JsonObject::parse(event).ok()?, Vec::new());
+        let is_clicked = row.get(clicked).lists(row.get(&shown.path)).ok()?;
+        row.retain(|name| name != clicked);
+        row.push(clicked.as_str(), if is_clicked { "1" } else { "0" });
+        row.write(&mut json);
+        String::from_utf8(json).ok()
+    };
+    let rows = unrolled.events.iter().map(labelled).collect::<Option<_>>()?;
+    Some(SampledLog {
+        origins: unrolled.origins.clone(),
+        clicked_list: clicked.clone(),
+        ..unrolled.with_events(rows)
+    })
 }
 
 /// Two lists are parallel if they always have the same length, unless that length never changes. Then an id must also

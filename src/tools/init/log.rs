@@ -37,6 +37,8 @@ pub struct SampledLog {
     pub origins: Vec<usize>,
     /// After unrolling: the fields of the list's items.
     pub item_fields: Vec<String>,
+    /// The field that lists the items which were clicked, if there is one.
+    pub clicked_list: String,
 }
 
 impl SampledLog {
@@ -55,6 +57,7 @@ impl SampledLog {
             events,
             origins: Vec::new(),
             item_fields: self.item_fields.clone(),
+            clicked_list: self.clicked_list.clone(),
             ..*self
         }
     }

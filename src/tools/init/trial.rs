@@ -72,7 +72,7 @@ pub fn run(logs: &LinkedLogs, toml: &str, control: &RunControl<'_>) -> Result<Tr
     let (from, last) = logs.first.timing.span();
     let bounds =
         if logs.first.log.is_whole() { TimeRange::ALL } else { TimeRange { from, until: last + Span(1) } };
-    let files = LogFiles { paths: &paths, bounds, keep: KeepJson::for_labelling };
+    let files = LogFiles { paths: &paths, selection: bounds.into(), keep: KeepJson::for_labelling };
     let mut rejections = RejectionLog::unlogged();
     let files = files.read(&settings, scratch.path(), &mut rejections, &|share| control.reading(share))?;
     let mut rows = Vec::new();

@@ -29,6 +29,9 @@ pub const USERS: &str = "user uid customer visitor member account client anonymo
 pub const ITEMS: &str = "item product sku result ad video article listing hit object doc document itemid";
 /// The words for ids that belong to one request.
 pub const PER_EVENT: &str = "request req event trace uuid guid impression bid auction query ranking";
+pub const TEXTS: &str = "title headline description text query caption";
+/// The words for what the old ranker or an experiment has logged of itself.
+pub const OF_THE_RANKER: &str = "propensity pscore experiment arm treatment abtest ab";
 pub const IDS: &str = "id code type category cat zip key sku uid";
 pub const QUANTITIES: &str = "price cost count cnt num duration age amount score rate ratio ms second day length size \
                               total weight distance budget discount quantity qty revenue";

@@ -1,7 +1,7 @@
 //! Rewrites an exposure's features for a model that has other ones. A feature that the old model lacked is missing.
 
 use crate::config::{FeatureInput, Settings};
-use crate::types::{DecimalConvention, EventTime, FieldReader, FieldValue, RowTail, ValueDialect, put_id};
+use crate::types::{EventTime, FieldReader, RowTail, put_id};
 
 /// Where one input of the new model comes from.
 struct InputOrigin {
@@ -27,15 +27,13 @@ impl FeatureMapping {
         let old_inputs = old.feature_inputs();
         let meaning = |input: &FeatureInput, settings: &Settings| {
             let table = input.table.clone().map(|name| (settings.tables[&name].key.clone(), name));
-            (input.feature.clone(), input.field.clone(), table, input.parser.kind, input.parser.size)
+            let parsing =
+                (input.parser.kind, input.parser.size, input.parser.expr.clone(), input.operands.clone());
+            (input.feature.clone(), input.field.clone(), table, parsing)
         };
         let origin = |input: FeatureInput| {
-            let (dialect, mut missing) =
-                (ValueDialect { null: &[], decimals: DecimalConvention::Plain }, Vec::new());
-            // Every kind takes a missing value.
-            _ = input.parser.parse(FieldValue::Missing, dialect, &mut missing);
             let old = old_inputs.iter().position(|other| meaning(other, old) == meaning(&input, new));
-            InputOrigin { old, missing, is_from_table: input.table.is_some() }
+            InputOrigin { old, missing: input.missing_value(), is_from_table: input.needs_tables() }
         };
         Self {
             origins: new.feature_inputs().into_iter().map(origin).collect(),
@@ -59,13 +57,7 @@ impl FeatureMapping {
     fn rewrite(&self, features: &[u8], exposed: EventTime, [had_lengths, has_lengths]: [bool; 2]) -> Vec<u8> {
         let (mut reader, mut inputs) = (FieldReader(features), Vec::new());
         for input in &self.old_inputs {
-            let start = reader.0;
-            if had_lengths {
-                inputs.push(reader.id());
-            } else {
-                input.parser.kind.ops().describe(&mut reader);
-                inputs.push(&start[..start.len() - reader.0.len()]);
-            }
+            inputs.push(if had_lengths { reader.id() } else { input.take(&mut reader) });
         }
         let mut out = Vec::with_capacity(features.len());
         for InputOrigin { old, missing, is_from_table } in &self.origins {

@@ -11,6 +11,8 @@ pub struct ValueDialect<'a> {
 }
 
 impl ValueDialect<'_> {
+    pub const PLAIN: Self = Self { null: &[], decimals: DecimalConvention::Plain };
+
     #[inline]
     pub fn is_null(&self, value: FieldValue<'_>) -> bool {
         matches!(value, FieldValue::Missing | FieldValue::Text(""))

@@ -81,6 +81,14 @@ impl<'a> FieldValue<'a> {
         Ok(items)
     }
 
+    /// Whether this is a list that has the id of `item`.
+    pub fn lists(self, item: FieldValue<'_>) -> Result<bool, Cause> {
+        let wanted = item.id()?;
+        self.items(',')?
+            .iter()
+            .try_fold(false, |is_found, own| Ok(is_found || FieldValue::parse(own)?.id()? == wanted))
+    }
+
     pub fn integer<T: std::str::FromStr>(self) -> Option<T> {
         self.id().ok()?.parse().ok()
     }

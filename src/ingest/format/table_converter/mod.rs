@@ -1,6 +1,7 @@
 //! Converts JSON lines to CSV or Parquet. The lines are read twice: to find the columns and their types, and
 //! to write them.
 
+mod column_type;
 #[cfg(feature = "parquet")]
 mod parquet_output;
 
@@ -9,72 +10,16 @@ use std::io::{self, BufRead, BufReader, Seek, Write};
 
 use hashbrown::HashMap;
 
-use crate::types::{ExactDecimal, FieldValue, JsonObject};
+use self::column_type::ColumnType;
+use crate::types::{FieldValue, JsonObject};
 
 const MAX_COLUMNS: usize = 10_000;
-
-/// The narrowest type that holds every value of a column exactly.
-#[derive(Clone, Copy, PartialEq)]
-enum ColumnType {
-    Unknown,
-    Boolean,
-    /// Whole numbers. They are `small` if a float could hold them all exactly.
-    Integer {
-        small: bool,
-    },
-    Float,
-    List {
-        of_integers: bool,
-    },
-    Text,
-}
-
-impl ColumnType {
-    fn of(value: FieldValue<'_>) -> Self {
-        let is_integer = |value: FieldValue<'_>| matches!(value, FieldValue::Digits(text) | FieldValue::Number(text) if text.parse::<i64>().is_ok());
-        match value {
-            FieldValue::Missing | FieldValue::Number("NaN") => Self::Unknown,
-            FieldValue::Bool(_) => Self::Boolean,
-            FieldValue::Digits(text) | FieldValue::Number(text) if is_integer(value) => {
-                Self::Integer { small: text.len() < 16 }
-            }
-            FieldValue::Digits(text) | FieldValue::Number(text) => {
-                let exact = |float: f64| ExactDecimal::parse(&float.to_string()) == ExactDecimal::parse(text);
-                if text.parse().is_ok_and(exact) { Self::Float } else { Self::Text }
-            }
-            FieldValue::List(_) => Self::List { of_integers: items(value, is_integer).iter().all(|is| *is) },
-            _ => Self::Text,
-        }
-    }
-
-    fn widened(self, other: Self) -> Self {
-        match (self, other) {
-            (Self::Unknown, kind) | (kind, Self::Unknown) => kind,
-            (Self::Integer { small: a }, Self::Integer { small: b }) => Self::Integer { small: a && b },
-            (Self::List { of_integers: a }, Self::List { of_integers: b }) => {
-                Self::List { of_integers: a && b }
-            }
-            (Self::Integer { small: true }, Self::Float) | (Self::Float, Self::Integer { small: true }) => {
-                Self::Float
-            }
-            _ if self == other => self,
-            _ => Self::Text,
-        }
-    }
-}
-
-fn items<T>(list: FieldValue<'_>, each: impl Fn(FieldValue<'_>) -> T) -> Vec<T> {
-    list.items(',')
-        .unwrap_or_default()
-        .iter()
-        .map(|item| each(FieldValue::parse(item).unwrap_or_default()))
-        .collect()
-}
 
 /// A value as the text of a cell, or `None` if it is missing. Lists and objects are written as JSON.
 fn text(value: FieldValue<'_>) -> Option<String> {
     let text = if let FieldValue::Number(_) = value { value.id() } else { value.text() };
-    (ColumnType::of(value) != ColumnType::Unknown).then(|| text.unwrap_or_else(|_| value.json()).into())
+    (!matches!(value, FieldValue::Missing | FieldValue::Number("NaN")))
+        .then(|| text.unwrap_or_else(|_| value.json()).into())
 }
 
 /// Converts a file of JSON lines to CSV or Parquet, with a column for each field.
@@ -97,7 +42,7 @@ impl<'a> TableConverter<'a> {
             table.cells(&line?, "", &mut |name, value| {
                 let at = *indexes.entry_ref(name).or_insert(columns.len());
                 columns.extend((at == columns.len()).then(|| (name.into(), ColumnType::Unknown)));
-                columns[at].1 = columns[at].1.widened(ColumnType::of(value));
+                columns[at].1.widen(value, 0);
             })?;
             if columns.len() > MAX_COLUMNS {
                 return Err(io::Error::other(

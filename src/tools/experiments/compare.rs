@@ -1,18 +1,16 @@
 //! Trains many models on logs that are read once, and measures them all on the same rows.
 
-mod split;
-
 use std::path::PathBuf;
 use std::time::Instant;
 
 use serde::Serialize;
 use tempfile::TempDir;
 
+use super::test_rows::TracedFields;
+use super::{decode, holdout, throwaway};
 use crate::config::{EstimatorName, Settings};
 use crate::eval::report::TrainingHistory;
-use crate::eval::{DebiasReference, EvalOptions, EvalSet, Evaluation, RowSource, measure};
-use crate::ingest::files::ScanGroup;
-use crate::ingest::{RejectionLog, TimeRange};
+use crate::eval::{DebiasReference, EvalOptions, EvalSet, Evaluation, RESAMPLES, RowSource, measure};
 use crate::model::ModelProgress;
 use crate::state::Snapshot;
 use crate::train::{self, RunControl, TrainInput, TrainJob};
@@ -80,12 +78,9 @@ impl Comparison {
     }
 
     fn run(&mut self, settings: &Settings, control: &RunControl<'_>) -> Result<(EvalSet, ComparisonTrial)> {
-        let mut settings = settings.clone();
-        let at = self.data_for(&settings, control)?;
+        let at = self.data_for(settings, control)?;
         let directory = tempfile::tempdir_in(&self.scratch).at("write to", self.scratch.path())?;
-        (settings.checkpoint.dir, settings.checkpoint.every) =
-            (directory.path().into(), crate::types::Span::LONGEST);
-        (settings.rejected, settings.checkpoint.remote) = Default::default();
+        let settings = throwaway(settings, directory.path());
 
         let job = TrainJob::whole(self.data[at].training.clone());
         let started = Instant::now();
@@ -114,7 +109,7 @@ impl Comparison {
             seconds,
             dense_parameters: ModelProgress::dense_parameters(&settings)? as u64,
             embedding_parameters: ModelProgress::embedding_parameters(&settings, &ids_per_feature),
-            evaluation: measure(&eval_set, &DebiasReference::from(&reference), 0),
+            evaluation: measure(&eval_set, &DebiasReference::from(&reference), RESAMPLES),
             history: TrainingHistory::of(&snapshot, &eval_set)?,
         };
         Ok((eval_set, trial))
@@ -127,21 +122,16 @@ impl Comparison {
             return Ok(at);
         }
         let (scratch, joined) = (self.scratch.path(), self.input.is_joined());
-        let mut rejections = RejectionLog::open(settings)?;
-        let files = self.input.decode(
-            settings,
-            TimeRange::ALL,
-            scratch,
-            &mut rejections,
-            &|share| control.reading(share),
-            ScanGroup::SINGLE,
-        )?;
-        rejections.flush(control.grace_period())?;
-        let (files, test) = match &self.test {
-            TestSet::Files(paths) => (files, RowSource::Files(paths.clone())),
-            // Whatever the join of a variant, the test labels are those of the base settings.
-            TestSet::Holdout(share) => split::split(&self.base, files, joined, *share, scratch, control)
-                .map(|(files, held)| (files, RowSource::Decoded(held)))?,
+        let group = self.group_by.as_deref().filter(|_| matches!(self.test, TestSet::Holdout(_)));
+        let traced = TracedFields::new(settings, EvalOptions { group, ..EvalOptions::default() });
+        let files = decode(&self.input, settings, &traced.names, scratch, control)?;
+        let share = if let TestSet::Holdout(share) = self.test { share } else { 0.0 };
+        // Whatever the join of a variant, the test labels are those of the base settings.
+        let labelling = Settings { join: self.base.join.clone(), ..settings.clone() };
+        let (files, held) = holdout::split(&labelling, (files, joined), &traced, share, scratch, control)?;
+        let test = match &self.test {
+            TestSet::Files(paths) => RowSource::Files(paths.clone()),
+            TestSet::Holdout(_) => RowSource::Decoded(held),
         };
         self.data.push(DecodedInput {
             settings: settings.clone(),
