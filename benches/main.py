@@ -18,6 +18,8 @@ MODULES = {
     "operations": ["crashes", "memory", "growth", "pauses"],
     "soak": ["soak"],
     "gate": ["gate"],
+    "decisions": ["worth", "open_bandit", "rank_cost"],
+    "closed_loop": ["closed_loop"],
     "serving": ["serving", "freshness"],
     "swaps": ["swaps"],
     "scaling": ["workers", "worker_quality"],

@@ -3,7 +3,7 @@
 //! postclick joins exposures, clicks and conversions in event time, and keeps training a multi-task model
 //! with the doubly robust Multi-DR loss. `ARCHITECTURE.md` is the map of this crate.
 //!
-//! Training is done by the command. This library reads what it writes: start with [`Checkpoint`].
+//! Training is done by the command, or from Python. This library reads what it writes: start with [`Checkpoint`].
 
 // Code that only an absent feature calls is left for the linker to drop. The default build is checked in full.
 #![cfg_attr(

@@ -7,7 +7,7 @@ import json
 import tempfile
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from os import PathLike
@@ -175,7 +175,7 @@ def backtest(
     flags = {"every": every, "score-from": score_from, "request": request, "position": position}
     flags |= {"propensity": propensity, "report": str(report) if report else None}
     with _commands.command("backtest", settings, overrides, logs) as command:
-        for other in against if isinstance(against, list | tuple) else [against]:
+        for other in [against] if isinstance(against, str | PathLike | Mapping) else against:
             command.add_settings("against", other)
         for flag, value in flags.items():
             command.add(flag, value)

@@ -9,7 +9,8 @@ EARNINGS = ("clicks", "conversions", "value")
 
 
 def _figures(period: dict[str, Any]) -> dict[str, Any]:
-    row = {key: datetime.fromtimestamp(period[key] / 1000, timezone.utc) for key in ("from", "until")}
+    row: dict[str, Any] = {}
+    row |= {key: datetime.fromtimestamp(period[key] / 1000, timezone.utc) for key in ("from", "until")}
     row |= {key: period[key] for key in ("incomplete", "rows", "clicks", "conversions")}
     row |= {f"{task}_{key}": period[task][key] for task in TASKS for key in ("auc", "logloss", "mean", "observed")}
     row["dr_logloss"] = period["debiased"]["dr_logloss"]

@@ -76,7 +76,7 @@ fn a_wrong_expression_is_refused_with_its_cause() {
         ("price rival", "an operator"),
         ("price = 3", "=="),
         ("1 < price < 3", "chained"),
-        ("lgo(price)", "`log`"),
+        ("overlaps(title, tags)", "`overlap`"),
         ("log(price, 2)", "takes 1"),
         ("lower(title) * 2", "numbers"),
         ("hour(at, 'Mars/Olympus')", "zone"),

@@ -79,7 +79,7 @@ impl Ranker {
                 by.number(fields, &self.time_parser).map_err(|cause| blame(&format!("fails: {cause}")))
             };
             all[row] = score(&fields)?;
-            if all[row].is_nan() {
+            if !(all[row] as f32).is_finite() {
                 let missing = by.fields().iter().zip(&fields).find(|(_, value)| value.is_missing());
                 return Err(match missing {
                     Some((name, _)) => {

@@ -30,8 +30,8 @@ struct RankReply<'a> {
 #[derive(Serialize)]
 struct RankedRow<'a> {
     row: usize,
-    score: f64,
-    propensity: f64,
+    score: f32,
+    propensity: f32,
     #[serde(flatten)]
     outputs: NamedOutputs<'a>,
 }

@@ -49,19 +49,21 @@ pub fn draw_rates(rate: f32, deviation: f32, rng: RngKey) -> [f32; DRAWS] {
 #[derive(Debug, PartialEq)]
 pub struct Placement {
     pub row: usize,
-    pub score: f64,
-    pub propensity: f64,
+    pub score: f32,
+    pub propensity: f32,
 }
 
-/// The first `top` places of the `chosen` draw. `scores` has every row's score in each draw in turn. Ties go to the earlier row.
-pub fn place(scores: &[f64], rows: usize, chosen: usize, top: usize) -> Vec<Placement> {
+/// The first `top` places of the draw with the index `choice`. `scores` has every row's score in each draw in turn. Ties go to the earlier row.
+pub fn place(scores: &[f64], rows: usize, choice: usize, top: usize) -> Vec<Placement> {
     let (draws, mut order) = (scores.chunks_exact(rows.max(1)), Vec::new());
-    let Some(chosen) = draws.clone().nth(chosen) else { return Vec::new() };
+    let Some(chosen) = draws.clone().nth(choice) else { return Vec::new() };
+    let share = 1.0 / draws.len() as f32;
     rank(chosen, top, &mut order);
-    let mut placements: Vec<_> =
-        order.iter().map(|(_, row)| Placement { row: *row, score: chosen[*row], propensity: 0.0 }).collect();
-    let share = 1.0 / draws.len() as f64;
-    for draw in draws {
+    let mut placements: Vec<_> = order
+        .iter()
+        .map(|(_, row)| Placement { row: *row, score: chosen[*row] as f32, propensity: share })
+        .collect();
+    for (_, draw) in draws.enumerate().filter(|(draw, _)| *draw != choice) {
         rank(draw, top, &mut order);
         for (placement, (_, row)) in placements.iter_mut().zip(&order) {
             placement.propensity += if placement.row == *row { share } else { 0.0 };
@@ -104,7 +106,7 @@ mod tests {
         let all: Vec<_> = (0..DRAWS).map(|chosen| place(&scores, 5, chosen, 3)).collect();
         for (at, placement) in all.iter().flat_map(|ranking| ranking.iter().enumerate()) {
             let count = all.iter().filter(|other| other[at].row == placement.row).count();
-            assert_eq!(placement.propensity, count as f64 / DRAWS as f64);
+            assert_eq!(placement.propensity, count as f32 / DRAWS as f32);
         }
     }
 

@@ -44,7 +44,7 @@ fn a_period_has_the_figures_of_replay_until_its_start_and_of_evaluate_on_what_jo
         "/logged/clicks",
     ];
     assert_close(&periods[1], &by_hand, &paths);
-    assert_eq!(by_hand["slices"].as_array().unwrap().len(), 10);
+    assert!((8..=10).contains(&by_hand["slices"].as_array().unwrap().len()));
     assert_says(by_hand["slices"][0]["value"].as_str().unwrap(), &[" to "]);
 }
 

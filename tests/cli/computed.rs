@@ -57,8 +57,8 @@ fn expressions_over_rows_and_side_tables_are_learned_and_served_and_a_row_may_ca
     let shop = shop();
     let probe = "item;budget;query;at;items.price;items.title\n\
                  30;20,25;Sofa?;1735732800;;\n1;20,25;Sofa?;1735732800;99;Sofa\n2;20,25;Sofa?;1735732800;;\nnew;20,25;Sofa?;1735732800;2,5;big sofa\n";
-    shop.write("test.jsonl", probe);
-    let predicted = lines(&shop.predictions("c"));
+    shop.write("probe.csv", probe);
+    let predicted = lines(&shop.ok("predict --checkpoint c probe.csv").stdout);
     assert_near(&json!(predicted), &[0.35, 0.35, 0.65, 0.65], 0.07);
 
     let mut server = shop.spawn(SERVE);
@@ -129,7 +129,8 @@ fn init_reads_a_list_of_clicks_beside_what_was_shown_and_knows_titles_and_propen
     let page = |page: crate::support::pages::Page| {
         let draw = |what, limit| draw([page.number, what], limit);
         json!({
-            "time": page.time,
+            "impression_time": page.time,
+            "read_time": draw(25, 500),
             "user": page.user,
             "articles_in_view": page.shown,
             "articles_clicked": page.clicked,

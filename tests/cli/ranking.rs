@@ -62,6 +62,16 @@ fn the_worth_of_an_order_is_near_the_truth_with_and_without_propensities() {
 }
 
 #[test]
+fn an_item_that_is_always_free_leaves_the_other_predictions_sound() {
+    let shop = shop_of_pages();
+    shop.write_rows("test.jsonl", &[0, 12].map(|item| json!({ "item": item, "slot": 0 })));
+    for (row, item) in lines(&shop.predictions("c")).iter().zip([0, 12]) {
+        let [ctr, value] = ["ctr", "value"].map(|output| row[output].as_f64().unwrap());
+        assert!((ctr - rate(item, 0)).abs() < 0.04 && (value - item as f64).abs() < 0.6, "{row}");
+    }
+}
+
+#[test]
 fn a_log_that_cannot_tell_says_so_and_wrong_fields_are_refused() {
     let shop = shop_of_pages();
     shop.write_rows("test.jsonl", &pages(10_000..12_000, false));

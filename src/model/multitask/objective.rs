@@ -23,6 +23,9 @@ use crate::state::schema::LabelStatisticsRecord;
 
 /// The change in `q`'s logit over which the curvature of an estimator's loss is measured.
 const NUDGE: f64 = 1e-3;
+/// An amount of zero counts as this share of its batch's mean amount. The loss of an id whose amounts are all zero would
+/// otherwise fall without end, and take the shared weights with it.
+const ZERO_AMOUNT: f32 = 1e-3;
 
 /// The estimator with its settings.
 pub struct MultitaskObjective {
@@ -130,6 +133,12 @@ impl MultitaskObjective {
         self.observe_weights(shape, (batch, labels), logits, &ctrs, statistics);
         let units: Vec<_> = statistics.iter().map(LabelStatisticsRecord::unit).collect();
 
+        let least_amount = |output: usize| {
+            let mean = shape.outputs[output].is_value.then(|| batch.amount_logarithm(output)).flatten();
+            mean.map_or(0.0, |logarithm| ZERO_AMOUNT * libm::expf(logarithm))
+        };
+        let least_amounts: Vec<_> = (0..shape.outputs.len()).map(least_amount).collect();
+
         let (mut gradients, mut loss) = (Vec::with_capacity(2 * logits.len()), Loss::default());
         let (mut scored, mut rates) =
             (Vec::with_capacity(logits.len()), vec![FittedRate::default(); logits.len()]);
@@ -164,7 +173,12 @@ impl MultitaskObjective {
                     propensity,
                 };
                 if let Some(change) = row.amount() {
-                    own.of_value(shape, output, change, statistics[fitted].dispersion(), &mut add);
+                    let least = f32::from(change.conversions) * least_amounts[output];
+                    let trained = AmountChange {
+                        amount: if change.amount == 0.0 { least } else { change.amount },
+                        ..change
+                    };
+                    own.of_value(shape, output, trained, statistics[fitted].dispersion(), &mut add);
                     let trials = f64::from(change.conversions);
                     let predicted = trials * value_of(logits[at][fitted].into());
                     further[output - 1].add(

@@ -84,7 +84,7 @@ pub fn backtest(
             };
             let (snapshot, taken) =
                 run.train_until(range.from, plan, &RunControl { stop: control.stop, observe: &observe })?;
-            let eval_set = run.score(&snapshot, range.until, plan)?;
+            let eval_set = run.score(&snapshot, *range, plan)?;
             histories.push(TrainingHistory::of(&snapshot, &eval_set)?);
             eval_sets.push(eval_set);
             steps.push(taken);
@@ -223,9 +223,11 @@ impl BacktestRun {
         Ok((Snapshot::open(&self.settings.checkpoint.dir)?, status.metrics.steps))
     }
 
-    fn score(&mut self, snapshot: &Snapshot, until: EventTime, plan: &BacktestPlan<'_>) -> Result<EvalSet> {
+    fn score(&mut self, snapshot: &Snapshot, period: TimeRange, plan: &BacktestPlan<'_>) -> Result<EvalSet> {
         let mut by_place = ExternalSorter::new(self.directory.path());
-        while let Some(row) = next_before(&mut self.rows, until)? {
+        // The rows before the first period are only trained on.
+        while next_before(&mut self.rows, period.from)?.is_some() {}
+        while let Some(row) = next_before(&mut self.rows, period.until)? {
             let (place, body) = row.body.bytes().split_first_chunk().unwrap_or((&[0; 8], &[]));
             by_place.push(EventTime(i64::from_be_bytes(*place)), Stream::Exposure, body)?;
         }

@@ -170,7 +170,8 @@ fn unroll_beside_clicked(log: &SampledLog, lists: &[ItemList]) -> Option<Sampled
         };
         let is_within = |row: &usize| {
             let shown = items(shown.text(*row), list.separator);
-            items(clicked.text(*row), list.separator).iter().all(|item| shown.contains(item))
+            let clicked = clicked.text(*row);
+            clicked.is_empty() || items(clicked, list.separator).iter().all(|item| shown.contains(item))
         };
         100 * (0..log.sample.rows).filter(is_within).count() >= 99 * log.sample.rows
     };

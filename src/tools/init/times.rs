@@ -52,6 +52,8 @@ pub fn is_named_like_time(name: &str) -> bool {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct TimeRank {
     is_named: bool,
+    /// Whether the times are of this century. Durations, like a `read_time`, read as times of 1970.
+    is_recent: bool,
     has_time_of_day: bool,
     /// Whether the field says when the event happened, and not when it was sent, stored or changed.
     is_of_event: bool,
@@ -73,6 +75,7 @@ impl TimeRank {
         let is_of_own_stream = named_stream.is_some() && named_stream == log.stream;
         Self {
             is_named: is_named_like_time(own) && (is_of_own_stream || !has(name, OF_OTHERS)),
+            is_recent: timing.span().1 >= OLDEST,
             has_time_of_day: !timing.are_dates(),
             is_of_event: !has(own, OF_TRANSPORT)
                 && !name.starts_with('$')

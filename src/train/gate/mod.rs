@@ -89,14 +89,14 @@ impl Gate {
             for minute in &tally.minutes {
                 let time = if minute.time.date().is_some() { minute.time.min(now) } else { now };
                 let labels = minute.outputs.get(output).copied().unwrap_or_default();
-                match signal.observe(&rule, labels, time) {
-                    _ if signal.fault.is_some() || state.tainted_until > Some(time) => {
-                        state.distrust();
-                        faults.doubted_until =
-                            faults.doubted_until.max((output == CTR).then_some(minute.time));
-                    }
-                    Some(judged) => state.add_trusted(judged, rule.limit, time),
-                    None => {}
+                // Labels that are known to be incomplete must not become the usual ones.
+                let is_tainted = state.tainted_until > Some(time);
+                let judged = if is_tainted { None } else { signal.observe(&rule, labels, time) };
+                if is_tainted || signal.fault.is_some() {
+                    state.distrust();
+                    faults.doubted_until = faults.doubted_until.max((output == CTR).then_some(minute.time));
+                } else if let Some(judged) = judged {
+                    state.add_trusted(judged, rule.limit, time);
                 }
             }
             let doubt = if signal.fault.is_some() {

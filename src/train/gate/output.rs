@@ -95,12 +95,15 @@ impl OutputState {
             return self.recovery.map(|_| MeanFault::NotRecovered);
         };
         let margin = |events: f64| SIGNIFICANCE * (events.recip() + means.error.powi(2)).sqrt();
-        let excess = self.distance(means.new, labels) - self.distance(means.served, labels);
-        match self.recovery {
-            Some(events) => (excess > HARMLESS - margin(events)).then_some(MeanFault::NotRecovered),
-            None => (excess > tolerance + margin(events_in(self.recent, limit)))
-                .then_some(MeanFault::Worse(labels)),
-        }
+        let (distance, recent_margin) =
+            (self.distance(means.new, labels), margin(events_in(self.recent, limit)));
+        let excess = distance - self.distance(means.served, labels);
+        let Some(events) = self.recovery else {
+            return (excess > tolerance + recent_margin).then_some(MeanFault::Worse(labels));
+        };
+        let is_right = distance <= HARMLESS && excess <= HARMLESS - margin(events);
+        let is_better = excess < -recent_margin;
+        (!is_right && !is_better).then_some(MeanFault::NotRecovered)
     }
 
     /// Notes that the new model is served from now on.

@@ -69,6 +69,7 @@ pub struct SignalRule {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SignalFault {
     pub text: String,
+    value: f64,
     since: EventTime,
 }
 
@@ -83,7 +84,9 @@ pub struct Signal {
     former: Option<(f64, EventTime)>,
     /// The figures that have been too few to judge so far.
     pending: Ratio,
+    /// When the last figure was judged, and whether it was a fault.
     judged_at: Option<EventTime>,
+    was_faulty: bool,
     pub fault: Option<SignalFault>,
 }
 
@@ -92,22 +95,29 @@ impl Signal {
     pub fn observe(&mut self, rule: &SignalRule, latest: Ratio, now: EventTime) -> Option<Ratio> {
         self.pending = self.pending.plus(latest);
         let (value, limit) = (self.pending.value()?, rule.limit);
+        let highest = value.max(self.usual).max(self.fault.as_ref().map_or(0.0, |fault| fault.value));
         let events = limit.events(value.max(self.usual), self.pending.trials);
         let excess = if self.events > 0.0 { limit.excess(value, self.usual) } else { 0.0 };
-        if excess > 1.0 {
-            let error = limit.spread(value, self.usual) * (events.recip() + self.events.recip()).sqrt();
-            if (value - self.usual).abs() < SIGNIFICANCE * error {
-                return None;
-            }
+        let error = limit.spread(value, self.usual) * (events.recip() + self.events.recip()).sqrt();
+        let is_faulty = excess > 1.0 && (value - self.usual).abs() >= SIGNIFICANCE * error;
+        if is_faulty {
             self.fail(rule, value, excess, now);
+        } else if excess > 1.0 && events < self.events.max(ENOUGH_EVENTS) {
+            return None;
         } else if events >= ENOUGH_EVENTS {
             self.fault = None;
             self.learn(value, events, now);
         } else {
+            // A fault is over once its own rate would have given enough events.
+            self.fault.take_if(|_| limit.events(highest, self.pending.trials) >= ENOUGH_EVENTS);
             return None;
         }
         self.judged_at = Some(now);
-        Some(std::mem::take(&mut self.pending))
+        // The end of a fault may be much of a small figure that follows it.
+        let is_mixed = std::mem::replace(&mut self.was_faulty, self.fault.is_some())
+            && !is_faulty
+            && events < PRECISE_EVENTS / 4.0;
+        Some(std::mem::take(&mut self.pending)).filter(|_| !is_mixed)
     }
 
     /// Records a fault, unless the change has lasted or is a return. Then `value` becomes the usual one.
@@ -126,7 +136,7 @@ impl Signal {
             self.fault = None;
         } else {
             let text = format!("{} is {value:.3}, and was {:.3}", rule.subject, self.usual);
-            self.fault = Some(SignalFault { text, since });
+            self.fault = Some(SignalFault { text, value, since });
         }
     }
 

@@ -115,6 +115,13 @@ fn a_ruined_model_gives_way_to_the_first_better_one() {
 }
 
 #[test]
+fn a_rate_that_was_taken_as_normal_on_little_evidence_holds_nothing_back_for_good() {
+    let thin = |ctr| ShopMinute { rows: 1000.0, ctr, predicted: ctr, ..CALM };
+    let (verdicts, served) = verdicts(&[(10, CALM), (61, thin(0.11)), (1, thin(0.9)), (200, thin(0.21))]);
+    assert!(verdicts[200..].iter().all(Vec::is_empty) && served == 0.21);
+}
+
+#[test]
 fn a_burst_does_not_become_the_usual_rate() {
     let (burst, after) =
         (ShopMinute { rows: 1e9, ctr: 0.34, ..CALM }, ShopMinute { ctr: 0.15, predicted: 0.15, ..CALM });
