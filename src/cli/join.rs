@@ -14,9 +14,8 @@ use super::terminal::Terminal;
 use crate::config::{Settings, SettingsPurpose};
 use crate::ingest::files::{LogFiles, LogPaths};
 use crate::ingest::{KeepJson, RejectionLog, TimeRange};
-use crate::lookup::TableSync;
 use crate::state::{RocksStore, StateStore};
-use crate::train::{LabelledExposure, RunControl, label};
+use crate::train::{LabelledExposure, RunControl, TableSync, label};
 use crate::types::{Error, EventCounts, EventTime, IoContext, PerStream, Result, Stream, TimeParser};
 
 #[derive(Args)]

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::debias::DebiasTerms;
 use super::eval_set::{EvalRow, EvalSet};
-use super::measure::Task;
+use super::task::Task;
 use crate::model::{cross_entropy, weighted_auc};
 use crate::types::RngKey;
 

@@ -10,6 +10,7 @@ mod ranking;
 pub mod report;
 mod scoring;
 mod slices;
+mod task;
 
 pub use self::bootstrap::ConfidenceIntervals;
 pub use self::debias::DebiasReference;

@@ -31,11 +31,6 @@ impl<'a> ExpressionValue<'a> {
         plain.flatten().map_or(text, Cow::Owned)
     }
 
-    /// The value of a field that has been [spelled](Self::spell) and stored.
-    pub fn of_spelled(bytes: &'a [u8]) -> Self {
-        Self::Text(String::from_utf8_lossy(bytes))
-    }
-
     pub fn is_missing(&self) -> bool {
         match self {
             Self::Number(number) => number.is_nan(),

@@ -31,8 +31,7 @@ impl ExpandedSize {
     }
 }
 
-/// The steps from a field of an event to weighted ids, whose embeddings are summed into the towers' input. No other folder
-/// looks at which kind a feature has.
+/// The steps from a field of an event to weighted ids, whose embeddings are summed into the model's input.
 pub trait FeatureOps: Sync {
     /// Appends the value, or that of one of the fields that the feature is `of`, to an event's body, or says why the
     /// event must be rejected. Equal values must give equal bytes whatever format they came in. Checkpoints store these

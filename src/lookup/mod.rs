@@ -5,14 +5,9 @@
 mod counters;
 mod decayed;
 mod label_order;
-mod table_files;
-mod table_sync;
 mod tables;
 
 #[cfg(test)]
 pub use self::counters::CounterProgress;
 pub use self::counters::{CountedRow, Counters};
-#[cfg(test)]
-pub use self::table_sync::TableSources;
-pub use self::table_sync::TableSync;
-pub use self::tables::SideTables;
+pub use self::tables::{SideTable, SideTables};

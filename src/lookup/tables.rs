@@ -16,7 +16,7 @@ use crate::types::{
 const LOOKUPS_PER_FOUND: u64 = 10;
 
 /// One table's rows, by the ids of their keys, each after its length.
-pub(super) struct SideTable {
+pub struct SideTable {
     pub name: String,
     pub rows: RecordCache<TableRowRecord>,
     inputs: Vec<FeatureInput>,
@@ -97,7 +97,7 @@ impl SideTable {
 
 /// The side tables of a model.
 pub struct SideTables {
-    pub(super) tables: Vec<SideTable>,
+    pub tables: Vec<SideTable>,
     /// Each input, with the place of each field that it comes from.
     inputs: Vec<(FeatureInput, Vec<Option<TablePlace>>)>,
     time_parser: TimeParser,
@@ -119,7 +119,7 @@ impl TableRowRecord {
     }
 
     /// Adds a version, in place of any with the same time. Those that ended before `horizon` are dropped.
-    pub(super) fn add(&mut self, version: TableVersionRecord, horizon: EventTime) {
+    pub fn add(&mut self, version: TableVersionRecord, horizon: EventTime) {
         self.versions.retain(|other| other.time != version.time);
         self.versions.insert(self.versions.partition_point(|other| other.time < version.time), version);
         self.versions
@@ -199,9 +199,8 @@ impl SideTables {
                         Some((table, index)) => self.tables[table].value(own.id(), index, time)?,
                         None => own.id(),
                     };
-                    operands.push(ExpressionValue::Text(
-                        String::from_utf8_lossy(FieldReader(bytes).id()).into_owned().into(),
-                    ));
+                    let text = String::from_utf8_lossy(FieldReader(bytes).id()).into_owned();
+                    operands.push(ExpressionValue::Text(text.into()));
                 }
                 let start = self.features.len();
                 // The exposure has been counted as read, so it is too late to reject it.

@@ -7,7 +7,13 @@ use candle_core::{DType, Device};
 
 use super::device::{CudaSupport, unavailable};
 use crate::config::{DeviceSetting, Precision};
-use crate::types::Result;
+use crate::types::{Error, Result};
+
+impl From<candle_core::Error> for Error {
+    fn from(error: candle_core::Error) -> Self {
+        Self::Device(error.to_string())
+    }
+}
 
 /// A device that is open.
 #[derive(Clone)]

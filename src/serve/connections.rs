@@ -46,13 +46,17 @@ pub async fn accept(
                 sleep(TICK).await;
             }
             Ok((permit, Ok((stream, _)))) => {
-                (failing, _) = (false, stream.set_nodelay(true));
+                failing = false;
+                _ = stream.set_nodelay(true);
                 let mut stream = TimeoutStream::new(stream);
                 stream.set_write_timeout(Some(patience));
                 let service = TowerToHyperService::new(routes.clone());
                 let connection = open.watch(http.serve_connection(TokioIo::new(Box::pin(stream)), service));
                 tokio::spawn(async move {
-                    (connection.await, permit).0.unwrap_or_else(|error| tracing::debug!("{error}"))
+                    if let Err(error) = connection.await {
+                        tracing::debug!("{error}");
+                    }
+                    drop(permit);
                 });
             }
         }

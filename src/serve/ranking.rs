@@ -58,11 +58,9 @@ impl Ranker {
         let (draws, rng) = (if *explore > 0.0 { DRAWS } else { 1 }, RngKey::seeded(*seed));
         let (mut all, mut fields) = (vec![0.0; rows * draws], vec![ExpressionValue::MISSING; outputs.len()]);
         let mut drawn = vec![[0.0; DRAWS]; outputs.len()];
+        // Only a field can make an expression slow, by being a long text.
+        let deadline = deadline.filter(|_| outputs.contains(&None));
         for row in 0..rows {
-            // A field may be a long text, which makes an expression slow.
-            if outputs.contains(&None) && deadline.is_some_and(|deadline| Instant::now() > deadline) {
-                return Err(ErrorResponse::past_deadline());
-            }
             for ((field, output), name) in fields.iter_mut().zip(&outputs).zip(by.fields()) {
                 *field = match output {
                     Some(output) => {
@@ -76,6 +74,9 @@ impl Ranker {
             }
             let blame = |cause: &str| ErrorResponse::of_row(row, &format!("`by` {cause}"));
             let score = |fields: &[_]| {
+                if deadline.is_some_and(|deadline| Instant::now() > deadline) {
+                    return Err(ErrorResponse::past_deadline());
+                }
                 by.number(fields, &self.time_parser).map_err(|cause| blame(&format!("fails: {cause}")))
             };
             all[row] = score(&fields)?;

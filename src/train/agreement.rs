@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::json;
 
 use super::TrainJob;
-use super::feed::TrainInput;
+use super::input::TrainInput;
 use crate::config::Settings;
 use crate::types::{Error, Result};
 

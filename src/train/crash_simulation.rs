@@ -9,7 +9,7 @@ use std::sync::Arc;
 use strum::VariantArray;
 
 use super::TrainJob;
-use super::feed::TrainInput;
+use super::input::TrainInput;
 use super::pipeline::Pipeline;
 use super::resume::open_directory;
 use super::streams::StreamFeed;
@@ -232,7 +232,7 @@ fn run(overrides: &[&str], seed: u64, risk: f64, most: u64) -> ((Vec<f32>, Vec<E
     let outputs =
         (0..rows.len()).flat_map(|row| [&scores.predictions[row].rates(), scores.extra(row)].concat());
     let counts = settings.conversion_kinds().into_iter().map(|kind| {
-        super::goal_join::store_of_kind(&snapshot.store, &kind).json(keys::COUNTS).unwrap().unwrap()
+        super::learner::store_of_kind(&snapshot.store, &kind).json(keys::COUNTS).unwrap().unwrap()
     });
     ((outputs.collect(), counts.collect()), crashes)
 }

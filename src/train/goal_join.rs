@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use super::goal_events::events_of_kind;
-use super::learner::Learner;
+use super::learner::{Learner, store_of_kind};
 use super::sharded_join::{JoinSide, ShardedJoin};
 use crate::comm::Communicator;
 use crate::config::{ConversionKind, JoinSettings, Period, Settings};
 use crate::ingest::goal_of;
 use crate::join::{Censor, Cohorts, GapChange, Join, Routing, split_off_conversions};
-use crate::state::{CompanionStore, StateStore, WriteBatch, keys};
+use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{Event, EventTime, Result};
 
 /// The stages between the reorder buffer and one learner.
@@ -24,11 +24,6 @@ pub struct GoalJoin {
     /// Whether the joins of the goals follow that of `[conversion]`. In editions 1 and 2, each matches the clicks itself.
     shares_clicks: bool,
     is_root: bool,
-}
-
-/// The part of a store that holds the join of one kind of conversion, and in editions 1 and 2 its model.
-pub fn store_of_kind(store: &Arc<dyn StateStore>, kind: &ConversionKind<'_>) -> Arc<dyn StateStore> {
-    if kind.number > 0 { CompanionStore::of(store, &kind.rate_output()) } else { store.clone() }
 }
 
 impl GoalJoin {

@@ -11,6 +11,7 @@ use super::joined_labels::{JoinedLabels, TimeSurvey};
 use super::learner::Learner;
 use super::row_order::{self, OrderSurvey};
 use super::status::WorkerStatus;
+use super::table_sync::TableSync;
 use crate::comm::{Communicator, SortedMerge};
 use crate::config::{JoinSettings, Settings};
 use crate::ingest::files::{
@@ -18,7 +19,6 @@ use crate::ingest::files::{
 };
 use crate::ingest::{RejectionLog, ReorderBuffer, TimeRange};
 use crate::join::RowSink;
-use crate::lookup::TableSync;
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{
     BodyPart, Event, EventCounts, EventTime, GoalOutcome, Labels, Result, RngKey, Span, Stream,

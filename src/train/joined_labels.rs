@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::goal_join::store_of_kind;
 use super::learner::JoinedOutcome;
+use super::learner::store_of_kind;
 use crate::config::{ConversionKind, JoinSettings, Settings};
 use crate::ingest::TimeRange;
 use crate::join::{ChainLadder, ConversionLabel, DelayCurve, Development};

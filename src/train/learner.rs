@@ -7,14 +7,18 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::batcher::Batcher;
-use super::goal_join::store_of_kind;
 use super::step_runner::StepRunner;
 use crate::comm::Communicator;
-use crate::config::Settings;
+use crate::config::{ConversionKind, Settings};
 use crate::join::{AmountChange, ConversionLabel, DelayCurve, LabelledRow, RowSink};
 use crate::model::{BatchRow, FurtherOutcome, Model};
 use crate::state::{CompanionStore, StateStore, WriteBatch, keys};
 use crate::types::{ClickId, EventBody, EventCounts, EventTime, Result, Stream};
+
+/// The part of a store that holds the join of one kind of conversion, and in editions 1 and 2 its model.
+pub fn store_of_kind(store: &Arc<dyn StateStore>, kind: &ConversionKind<'_>) -> Arc<dyn StateStore> {
+    if kind.number > 0 { CompanionStore::of(store, &kind.rate_output()) } else { store.clone() }
+}
 
 /// A model in training, with its batcher and the part of the store that holds them.
 pub struct StoredModel {

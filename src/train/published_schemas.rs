@@ -41,7 +41,7 @@ struct JsonRecords {
     #[schemars(rename = "m/features")]
     features: Option<crate::model::RecentFeatures>,
     #[schemars(rename = "m/tables")]
-    tables: Option<crate::lookup::TableSources>,
+    tables: Option<super::table_sync::TableSources>,
     #[schemars(rename = "m/counters")]
     counters: Option<crate::lookup::CounterProgress>,
 }

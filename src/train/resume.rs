@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::TrainJob;
-use super::goal_join::store_of_kind;
 use super::inheritance::Inheritance;
+use super::learner::store_of_kind;
 use super::partial_batch::PartialBatch;
 use super::status::LastCheckpoint;
+use super::table_sync::TableSync;
 use crate::config::{Edition, Settings};
 use crate::ingest::ReorderBuffer;
 use crate::join::{JoinTransfer, Routing};
-use crate::lookup::{Counters, TableSync};
+use crate::lookup::Counters;
 use crate::model::{ModelProgress, warm_start};
 use crate::state::{
     CheckpointDirectory, CheckpointWriter, CompanionStore, Snapshot, StateStore, Uploader, WriteBatch, keys,

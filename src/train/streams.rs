@@ -13,6 +13,7 @@ use super::inheritance::Inheritance;
 use super::join_diagnostics::{JoinDiagnostics, KeySample};
 use super::learner::Learner;
 use super::status::WorkerStatus;
+use super::table_sync::TableSync;
 use crate::comm::Communicator;
 use crate::config::{JoinSettings, Settings};
 use crate::ingest::{
@@ -20,7 +21,6 @@ use crate::ingest::{
     Traffic, goal_of,
 };
 use crate::join::Routing;
-use crate::lookup::TableSync;
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{Event, EventCounts, EventTime, PerStream, Result, Span, Stream};
 

@@ -40,9 +40,8 @@ pub enum Error {
     /// A later release wrote the checkpoint. It is not damaged, so nothing may fall back from it or replace it.
     #[error("the checkpoint {} was written by a newer postclick: {cause}; upgrade postclick to use it", path.display())]
     NewerCheckpoint { path: std::path::PathBuf, cause: String },
-    #[cfg(feature = "candle")]
     #[error("the compute device failed: {0}")]
-    Device(#[from] candle_core::Error),
+    Device(String),
     #[error("cannot {action}: {source}")]
     Io { action: String, source: io::Error },
     /// A signal came before there was anything to save.

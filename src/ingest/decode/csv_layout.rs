@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::cmp::Reverse;
 
 use super::csv_cells::CsvCells;
-use super::decoder::EventDecoder;
+use super::decoder::{EventDecoder, normalize_name};
 use crate::config::InputFormat;
 use crate::types::{Cause, DecimalConvention, DecimalMark, FieldValue, JsonObject, Result, nearest, quoted};
 
@@ -286,9 +286,4 @@ impl CsvLayout {
             _ => cell,
         })
     }
-}
-
-/// Lower-cases a column's name, and turns spaces and hyphens into underscores, for a lenient comparison.
-pub(super) fn normalize_name(name: &str) -> String {
-    name.trim_start_matches('\u{feff}').trim().to_lowercase().replace([' ', '-', '\u{a0}'], "_")
 }

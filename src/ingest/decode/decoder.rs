@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::coverage::FieldCoverage;
-use super::csv_layout::normalize_name;
 use super::eval_fields::EvalFields;
 use super::feature_plan::{FeaturePlan, joined_time};
 use super::goal_plan::GoalPlan;
 use super::kept::KeptFields;
+use super::role::RecordRole;
 use super::unroll::{EVENT_PREFIX, Unroller};
 use crate::config::{ConversionKind, OneOrMany, ReadOptions, Settings};
 use crate::types::{
@@ -18,45 +18,6 @@ use crate::types::{
 
 /// A label's time is at most so long before its exposure, and after it. Otherwise it was written in another unit.
 const LABEL_RANGE: [Span; 2] = [Span::seconds(86_400), Span::seconds(3650 * 86_400)];
-
-/// What a record is read as, which decides the fields that are needed.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum RecordRole<'a> {
-    Event(Stream),
-    /// An event of the goal with this [number](ConversionKind::number).
-    Goal(usize),
-    /// A row of the side table with this name. Its body has the key as its id, and the table's inputs as its features.
-    TableRow(&'a str),
-    /// A joined row to train on.
-    Joined,
-    /// A joined row to evaluate on. Its body has [`EvalFields`], with the fields that are named here.
-    Labelled {
-        group: Option<&'a str>,
-        slice: Option<&'a str>,
-    },
-    /// A row to score.
-    Unlabelled,
-    /// A row that `init` samples, of which no field is known yet.
-    Sampled,
-}
-
-impl RecordRole<'_> {
-    /// The role's section in the settings, and how its records are read.
-    fn section(self, settings: &Settings) -> (String, ReadOptions) {
-        match self {
-            Self::Event(stream) => {
-                let origin = stream.origin(settings).unwrap_or(stream);
-                (origin.name().into(), origin.read_options(settings))
-            }
-            Self::Goal(number) => {
-                let ConversionKind { section, options, .. } = settings.conversion_kinds().swap_remove(number);
-                (section, options)
-            }
-            Self::TableRow(name) => (format!("tables.{name}"), settings.tables[name].read_options()),
-            _ => ("joined".into(), settings.joined.read_options()),
-        }
-    }
-}
 
 /// Whether a body carries the whole event as JSON.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -579,4 +540,9 @@ impl EventDecoder {
             );
         }
     }
+}
+
+/// Lower-cases a column's name, and turns spaces and hyphens into underscores, for a lenient comparison.
+pub(super) fn normalize_name(name: &str) -> String {
+    name.trim_start_matches('\u{feff}').trim().to_lowercase().replace([' ', '-', '\u{a0}'], "_")
 }

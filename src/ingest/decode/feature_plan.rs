@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use super::decoder::RecordRole;
+use super::role::RecordRole;
 use crate::config::{FeatureInput, Settings, SourceField};
 use crate::expression::ExpressionValue;
 use crate::features::cross::{MAX_COMBINATIONS, MAX_COMBINED_BYTES};

@@ -2,8 +2,8 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::decoder::RecordRole;
 use super::feature_plan::FieldFault;
+use super::role::RecordRole;
 use crate::config::Settings;
 use crate::types::{EventTime, FieldValue, GoalOutcome, Stream, ValueDialect};
 

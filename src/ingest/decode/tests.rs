@@ -4,8 +4,9 @@ use proptest::prelude::*;
 use serde_json::json;
 
 use super::csv_layout::CsvLayout;
-use super::decoder::{EventDecoder, KeepJson, RecordRole};
+use super::decoder::{EventDecoder, KeepJson};
 use super::reader::RecordReader;
+use super::role::RecordRole;
 use crate::config::Settings;
 use crate::seeded;
 use crate::types::{

@@ -6,15 +6,13 @@ use std::time::UNIX_EPOCH;
 
 use percent_encoding::percent_decode_str;
 
+use super::patterns::{WILDCARDS, is_hidden, is_marker};
 use super::remote;
 use crate::objects::ObjectUrl;
 use crate::types::{Error, IoContext, Result};
 
 /// How deep directories are followed. Without a limit, a link to a directory above would loop for ever.
 const MAX_DEPTH: usize = 32;
-
-/// The characters that make a path a glob.
-pub(super) const WILDCARDS: [char; 3] = ['*', '?', '['];
 
 /// Whether the path is a file or an object, and not a pipe.
 pub fn can_reread(path: &Path) -> bool {
@@ -104,25 +102,6 @@ fn walk(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> Result<()> {
     let mut entries: Vec<PathBuf> = entries.at("read", path)?;
     entries.sort();
     entries.iter().filter(|entry| !is_hidden(entry)).try_for_each(|entry| walk(entry, depth + 1, files))
-}
-
-fn name(path: &Path) -> std::borrow::Cow<'_, str> {
-    path.file_name().unwrap_or_default().to_string_lossy()
-}
-
-pub(super) fn is_hidden(path: &Path) -> bool {
-    let name = name(path);
-    name.starts_with('.') || (name.starts_with('_') && !name.contains('=')) || is_marker(path)
-}
-
-/// Whether this is one of the files that Spark, Hadoop and file browsers leave beside the data.
-fn is_marker(path: &Path) -> bool {
-    const STARTS: [&str; 7] =
-        ["_SUCCESS", "_committed_", "_started_", "_temporary", "_metadata", "_common_metadata", "Thumbs.db"];
-    let name = name(path);
-    STARTS.iter().any(|start| name.starts_with(start))
-        || name.ends_with(".crc")
-        || name.ends_with("_$folder$")
 }
 
 /// The fields that Hive-style directories like `date=2025-01-31` give to the rows below them.

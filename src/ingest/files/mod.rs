@@ -10,11 +10,13 @@ mod objects;
 mod open;
 #[cfg(feature = "parquet")]
 mod parquet;
+mod patterns;
 mod records;
 mod remote;
 mod scan;
 mod selection;
 mod sort;
+mod span;
 #[cfg(test)]
 mod tests;
 mod wrapper;

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::records::RecordSpan;
+use super::span::RecordSpan;
 use crate::types::MAX_EVENT_BYTES;
 
 /// Where a splitter is in the structure of its file. It is carried from one block to the next.

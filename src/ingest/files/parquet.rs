@@ -14,7 +14,8 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::ParquetMetaData;
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::records::{BLOCK_BYTES, BlockReader, RecordBlock, RecordSpan};
+use super::records::{BLOCK_BYTES, BlockReader, RecordBlock};
+use super::span::RecordSpan;
 use crate::ingest::decode::{ArrowRows, EventDecoder};
 use crate::ingest::format::{arrow, catch_panic};
 use crate::types::Result;

@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::Xxh3Default;
 
 use super::objects::{ObjectLayout, ObjectSplitter, adjoining_objects};
 use super::open::{ByteStream, FileContents, open};
+use super::span::RecordSpan;
 use crate::ingest::decode::{DecodeResult, RecordReader};
 use crate::types::{Error, EventTime, IoContext, MAX_EVENT_BYTES, Result};
 
@@ -20,19 +21,6 @@ const MAX_RECORDS: usize = 8192;
 const MAX_LINE_BYTES: usize = 256 << 20;
 /// The most lines in one quoted cell. Past it, the opening quote is taken for a stray one.
 const MAX_CELL_LINES: u64 = 1000;
-
-/// Where one record is in the text of a block.
-pub struct RecordSpan {
-    /// The record's bytes, without its line ending. An oversized record is cut just past the size limit.
-    pub bytes: Range<usize>,
-    pub line: u64,
-    /// How many records start on the same line before this one.
-    pub earlier_on_line: u64,
-    /// The line that the record would be on if each had its own. It orders the records of a file.
-    pub number: u64,
-    /// Whether the file ended before the record's newline.
-    pub unterminated: bool,
-}
 
 impl RecordSpan {
     pub fn new(bytes: Range<usize>, line: u64) -> Self {

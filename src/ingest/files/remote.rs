@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use glob::{MatchOptions, Pattern};
 
-use super::find::{WILDCARDS, is_hidden};
+use super::patterns::{WILDCARDS, is_hidden};
 use crate::objects::{Bucket, ObjectInfo, ObjectReader, ObjectUrl};
 use crate::types::{Error, Result};
 

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use super::disk::{remove, sync_directory};
 use super::manifest::{FileChecksum, Manifest};
-use super::snapshot::{checkpoint_name, checkpoint_number, list_checkpoints};
+use super::names::{checkpoint_name, checkpoint_number, list_checkpoints};
 use super::verdict::CheckpointInfo;
 use crate::types::{IoContext, Result};
 

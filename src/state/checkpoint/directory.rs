@@ -8,8 +8,8 @@ use super::catalog::{CatalogEntry, CheckpointMark, catalog, set_aside_catalog};
 use super::disk::{remove, remove_what_can_be};
 use super::location::CheckpointLocation;
 use super::manifest::Manifest;
+use super::names;
 use super::retention::prunable;
-use super::snapshot;
 use super::snapshot::Snapshot;
 use crate::comm::Communicator;
 use crate::config::CheckpointSettings;
@@ -56,11 +56,11 @@ impl CheckpointDirectory {
     pub(super) fn clean_up(&self, base: Option<&Snapshot>) -> Result<(u64, PathBuf)> {
         let work = self.path.join(WORK);
         let tidy = || {
-            let checkpoints = snapshot::list_checkpoints(&self.path)?;
+            let checkpoints = names::list_checkpoints(&self.path)?;
             for (number, path) in
                 checkpoints.iter().take_while(|(_, path)| base.is_some_and(|base| *path != base.path))
             {
-                let aside = self.path.join(format!("{DAMAGED}{}", snapshot::checkpoint_name(*number)));
+                let aside = self.path.join(format!("{DAMAGED}{}", names::checkpoint_name(*number)));
                 remove(&aside).and_then(|()| fs::rename(path, aside))?;
             }
             remove_what_can_be(&work);
@@ -117,7 +117,7 @@ impl CheckpointDirectory {
 }
 
 fn lock(path: &Path) -> Result<File> {
-    if snapshot::is_checkpoint(path) {
+    if names::is_checkpoint(path) {
         let path = path.display();
         return Err(Error::Settings(format!(
             "{path} is one checkpoint; give the directory above it, or use it with --warm-start"

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use super::catalog::{CatalogEntry, CheckpointMark, catalog, set_aside_catalog};
 use super::manifest::{Manifest, VerifiedFiles};
+use super::names::{checkpoint_number, is_checkpoint};
 use super::remote::{Downloads, RemoteDirectory};
-use super::snapshot::{Snapshot, checkpoint_number, is_checkpoint};
+use super::snapshot::Snapshot;
 use crate::objects::ObjectUrl;
 use crate::types::{Error, IoContext, Result, quoted};
 
@@ -173,5 +174,18 @@ impl CheckpointLocation {
                 .first()
                 .map_or(Ok(None), |cause| Err(Error::Damaged(format!("{cause}, {advice}"))));
         }
+    }
+}
+
+impl Snapshot {
+    /// Opens one checkpoint, or the newest whole one of a training directory. `path` may be a URL.
+    pub fn open(path: &Path) -> Result<Self> {
+        let none = || {
+            Error::Storage(format!(
+                "{} holds no checkpoint; give the directory that training wrote to",
+                path.display()
+            ))
+        };
+        CheckpointLocation::of(path)?.newest()?.ok_or_else(none).inspect(Self::warn_if_unhealthy)
     }
 }

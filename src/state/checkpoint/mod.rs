@@ -11,6 +11,7 @@ mod fail_point;
 mod location;
 mod manifest;
 mod merged;
+mod names;
 mod remote;
 mod retention;
 mod rewrite;
@@ -28,8 +29,9 @@ pub use self::fail_point::CommitStep;
 #[cfg(test)]
 pub use self::fail_point::crash_at;
 pub use self::location::CheckpointLocation;
+pub use self::names::is_checkpoint;
 pub use self::remote::Uploader;
-pub use self::snapshot::{Snapshot, is_checkpoint};
+pub use self::snapshot::Snapshot;
 pub use self::verdict::{CheckpointInfo, GateReason};
 pub use self::watcher::CheckpointWatcher;
 pub use self::writer::CheckpointWriter;

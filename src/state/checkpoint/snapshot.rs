@@ -1,11 +1,9 @@
-//! The names of checkpoints, and a checkpoint that is open for reading.
+//! A checkpoint that is open for reading.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{fs, io};
 
 use super::catalog::CatalogEntry;
-use super::location::CheckpointLocation;
 use super::manifest;
 use super::manifest::Manifest;
 use super::merged::MergedStore;
@@ -18,31 +16,6 @@ use crate::state::migrate::current_view;
 use crate::state::rocks::RocksStore;
 use crate::state::store::{StateStore, unreadable};
 use crate::types::{Error, EventCounts, IoContext, Result, quoted};
-
-const PREFIX: &str = "ckpt-";
-
-pub fn checkpoint_name(sequence: u64) -> String {
-    format!("{PREFIX}{sequence:010}")
-}
-
-/// The sequence number in a checkpoint's name.
-pub fn checkpoint_number(path: &Path) -> Option<u64> {
-    path.file_name()?.to_str()?.strip_prefix(PREFIX)?.parse().ok()
-}
-
-/// The checkpoints in a training directory with their sequence numbers, newest first.
-pub fn list_checkpoints(directory: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
-    let numbered = |path: PathBuf| Some((checkpoint_number(&path)?, path));
-    let paths = fs::read_dir(directory)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
-    let mut checkpoints: Vec<_> = paths.into_iter().filter_map(numbered).collect();
-    checkpoints.sort_unstable_by(|a, b| b.cmp(a));
-    Ok(checkpoints)
-}
-
-/// Whether `path` is one checkpoint rather than a training directory.
-pub fn is_checkpoint(path: &Path) -> bool {
-    path.join(manifest::NAME).exists() || path.join("CURRENT").exists()
-}
 
 /// One checkpoint, verified and open for reading. It stays readable if it is pruned.
 #[derive(Clone)]
@@ -58,17 +31,6 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// Opens one checkpoint, or the newest whole one of a training directory. `path` may be a URL.
-    pub fn open(path: &Path) -> Result<Self> {
-        let none = || {
-            Error::Storage(format!(
-                "{} holds no checkpoint; give the directory that training wrote to",
-                path.display()
-            ))
-        };
-        CheckpointLocation::of(path)?.newest()?.ok_or_else(none).inspect(Self::warn_if_unhealthy)
-    }
-
     /// Only `serve` obeys the gate. Other readers use the checkpoint that they are given, and call this.
     pub fn warn_if_unhealthy(&self) {
         if self.entry.is_held_back() {

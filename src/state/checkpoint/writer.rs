@@ -16,7 +16,7 @@ use super::remote::Uploader;
 use super::scrubber::TableScrubber;
 use super::snapshot::Snapshot;
 use super::verdict::CheckpointInfo;
-use super::{manifest, snapshot};
+use super::{manifest, names};
 use crate::config::CheckpointSettings;
 use crate::state::changes::ChangeHistory;
 use crate::state::migrate::upgrade_copy;
@@ -183,7 +183,7 @@ impl CheckpointWriter {
         let CheckpointDirectory { path: directory, comm, .. } = &self.directory;
         let staged_by = |worker: usize| self.work.0.with_file_name(worker.to_string()).join("staged");
         let (staged, path) =
-            (staged_by(comm.rank()), directory.join(snapshot::checkpoint_name(self.sequence + 1)));
+            (staged_by(comm.rank()), directory.join(names::checkpoint_name(self.sequence + 1)));
         fail_point(CommitStep::Written)?;
         self.store.snapshot(&staged)?;
         let stage = || {

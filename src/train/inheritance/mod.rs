@@ -9,8 +9,9 @@ use std::sync::Arc;
 
 use self::feature_mapping::FeatureMapping;
 use super::TrainJob;
-use super::goal_join::{GoalJoin, store_of_kind};
+use super::goal_join::GoalJoin;
 use super::learner::Learner;
+use super::learner::store_of_kind;
 use super::partial_batch::PartialBatch;
 use crate::comm::Communicator;
 use crate::config::{ConversionKind, Settings};

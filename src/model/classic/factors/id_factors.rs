@@ -33,6 +33,8 @@ const VECTOR_FORGETTING: i64 = 5;
 
 /// The occurrences of an id in one batch that make its damping grow by one.
 const ROWS_PER_DAMPING: f32 = 8.0;
+/// An id moves the same way as at most this many others for each feature: each has a weight, and half of a vector's worth.
+const SHARING_PER_FEATURE: f32 = 1.5;
 
 /// An id's numbers for one task. The last one is always zero.
 ///
@@ -190,8 +192,8 @@ impl KalmanStep {
         let of_weight = unknown(factors[WEIGHT_KNOWN]) * WEIGHT_VARIANCE;
         let of_vector = unknown(factors[VECTOR_KNOWN]) * task.vector_variance();
         let load = of_weight * evidence[WEIGHT_KNOWN] + RANK as f32 * of_vector * evidence[VECTOR_KNOWN];
-        let sharing =
-            (1.0 + (evidence[ROWS] - 1.0).max(0.0) / ROWS_PER_DAMPING).min(1.0 + 1.5 * self.features);
+        let sharing = (1.0 + (evidence[ROWS] - 1.0).max(0.0) / ROWS_PER_DAMPING)
+            .min(1.0 + SHARING_PER_FEATURE * self.features);
         let damping = 1.0 + sharing * load;
         // While vectors are near zero their curvature is too, though the products between them can grow fast.
         let growth = 0.1 * self.features * of_vector * evidence[WEIGHT_KNOWN].sqrt();

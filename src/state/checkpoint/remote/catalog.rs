@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::config::CheckpointSettings;
 use crate::state::checkpoint::catalog::{CatalogEntry, CheckpointMark};
 use crate::state::checkpoint::manifest::FileChecksum;
+use crate::state::checkpoint::names::checkpoint_name;
 use crate::state::checkpoint::retention::prunable;
-use crate::state::checkpoint::snapshot::checkpoint_name;
 use crate::state::checkpoint::verdict::CheckpointInfo;
 use crate::types::{Error, Result};
 

@@ -22,7 +22,7 @@ pub use self::start::RemoteLink;
 pub use self::uploader::Uploader;
 use super::catalog::CatalogEntry;
 use super::manifest::{self, FileChecksum, Manifest, damaged};
-use super::snapshot::checkpoint_name;
+use super::names::checkpoint_name;
 use crate::objects::{Bucket, ObjectUrl, ObjectVersion};
 use crate::types::{Error, Result};
 

@@ -1,5 +1,7 @@
 //! Keeps the side tables of a training run up with their files and topics.
 
+mod files;
+
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,12 +10,11 @@ use hashbrown::HashSet;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::table_files;
-use super::tables::{SideTable, SideTables};
 use crate::config::Settings;
 use crate::ingest::RejectionLog;
 use crate::ingest::files::{ProgressCallback, expand};
 use crate::ingest::kafka::{TableChange, TableOffsets, TableTopic};
+use crate::lookup::{SideTable, SideTables};
 use crate::state::schema::TableVersionRecord;
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{Error, EventTime, Result, Span};
@@ -67,7 +68,7 @@ impl TableSync {
             let paths = expand(&table.path.iter().map(PathBuf::from).collect::<Vec<_>>());
             let origin = match (&table.topic, &paths) {
                 (Some(topic), _) => Ok(topic.clone()),
-                (None, Ok(paths)) => table_files::fingerprint(settings, name, paths),
+                (None, Ok(paths)) => files::fingerprint(settings, name, paths),
                 (None, Err(error)) => Err(Error::Input(error.to_string())),
             };
             let origin = match (origin, sync.sources.get(name)) {
@@ -90,7 +91,7 @@ impl TableSync {
                 }
                 sync.topics.last().filter(|_| is_new).map_or(Ok(()), |(_, topic)| topic.require_seen())?;
             } else if is_new {
-                let count = table_files::load(settings, name, &paths?, &**store, scratch, progress)?;
+                let count = files::load(settings, name, &paths?, &**store, scratch, progress)?;
                 tracing::info!("the table {name} has {count} keys");
             }
         }

@@ -1,0 +1,123 @@
+//! Splits a score among the features, by Shapley values.
+//!
+//! A row is built up feature by feature from one that has none, in the order of the features' names and then in reverse. A
+//! feature's part is the mean of the two changes that it makes. That is its exact Shapley value if features act alone or in pairs.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::explanation::{ExplainedNames, Explanation};
+use super::prediction::NamedOutputs;
+use super::scorer::Scorer;
+use crate::config::{FeatureInput, Settings};
+use crate::types::{BodyPart, EventBody, FieldReader, Result};
+
+/// Partial rows are scored once there are so many, or they have so many bytes.
+const ROWS_AT_ONCE: usize = 2048;
+const BYTES_AT_ONCE: usize = 8 << 20;
+
+/// Explains the scores of one model.
+pub struct Explainer {
+    names: Arc<ExplainedNames>,
+    /// Each input, with the index of its feature and the bytes of its missing value.
+    inputs: Vec<(FeatureInput, usize, Vec<u8>)>,
+}
+
+impl Explainer {
+    pub fn new(settings: &Settings) -> Self {
+        let (features, further): (Vec<_>, _) =
+            (settings.features.keys().cloned().collect(), settings.further_outputs());
+        let with_kind = |name: String| {
+            let is_value = further.iter().any(|output| output.name == name && output.is_value);
+            (name, is_value)
+        };
+        let described = |input: FeatureInput| {
+            let (feature, missing) =
+                (features.partition_point(|name| *name < input.feature), input.missing_value());
+            (input, feature, missing)
+        };
+        let inputs = settings.feature_inputs().into_iter().map(described).collect();
+        let outputs = NamedOutputs::names(settings).into_iter().map(with_kind).collect();
+        Self { names: Arc::new(ExplainedNames { outputs, features }), inputs }
+    }
+
+    /// How many partial rows are scored for each row.
+    pub fn cost(&self) -> usize {
+        2 * self.names.features.len()
+    }
+
+    /// Explains rows that take the `shared` features from the first. It returns `None` once the `deadline` has passed.
+    pub fn explain(
+        &self,
+        scorer: &mut Scorer,
+        rows: &[EventBody],
+        shared: &[usize],
+        deadline: Option<Instant>,
+    ) -> Result<Option<Vec<Explanation>>> {
+        let (rows, features) = (scorer.resolve(rows)?, self.names.features.len());
+        let Some(first) = rows.first().map(|row| self.split(row)) else { return Ok(Some(Vec::new())) };
+        let (mut partial_rows, mut bytes, mut logits) = (Vec::new(), 0, Vec::new());
+        for (at, row) in rows.iter().enumerate() {
+            let own = self.split(row);
+            // The first steps add the features in order. The later ones take them away in the same order.
+            for step in 0..self.cost() {
+                let mut partial = Vec::new();
+                for (input, (_, feature, missing)) in self.inputs.iter().enumerate() {
+                    let value = if shared.contains(feature) { first[input] } else { own[input] };
+                    let is_present = *feature < step && step <= *feature + features;
+                    partial.extend_from_slice(if is_present { value } else { missing });
+                }
+                bytes += partial.len();
+                partial_rows.push(EventBody::of([&[], &[], &[], &partial]));
+                let is_last = at + 1 == rows.len() && step + 1 == self.cost();
+                if is_last || partial_rows.len() == ROWS_AT_ONCE || bytes > BYTES_AT_ONCE {
+                    if deadline.is_some_and(|deadline| Instant::now() > deadline) {
+                        return Ok(None);
+                    }
+                    self.add_logits(scorer, &std::mem::take(&mut partial_rows), &mut logits)?;
+                    bytes = 0;
+                }
+            }
+        }
+        Ok(Some(
+            logits
+                .chunks(self.cost() * self.names.outputs.len())
+                .map(|logits| self.explanation(logits))
+                .collect(),
+        ))
+    }
+
+    fn split<'a>(&self, row: &'a EventBody) -> Vec<&'a [u8]> {
+        let mut features = FieldReader(row.part(BodyPart::Features));
+        self.inputs.iter().map(|(input, ..)| input.take(&mut features)).collect()
+    }
+
+    fn add_logits(&self, scorer: &mut Scorer, rows: &[EventBody], logits: &mut Vec<f32>) -> Result<()> {
+        let scores = scorer.score_resolved_rows(rows)?;
+        for row in 0..rows.len() {
+            for (score, (_, is_value)) in scores.outputs(row).zip(&self.names.outputs) {
+                let score = f64::from(
+                    score.clamp(f32::MIN_POSITIVE, if *is_value { f32::MAX } else { 1.0_f32.next_down() }),
+                );
+                logits.push(if *is_value { score.ln() } else { (score / (1.0 - score)).ln() } as f32);
+            }
+        }
+        Ok(())
+    }
+
+    /// `logits` are those of each output at each step.
+    fn explanation(&self, logits: &[f32]) -> Explanation {
+        let (outputs, features, mut terms) =
+            (self.names.outputs.len(), self.names.features.len(), Vec::new());
+        for output in 0..outputs {
+            let at = |step: usize| logits[step % self.cost() * outputs + output];
+            terms.push(at(0));
+            for feature in 0..features {
+                let (added, removed) =
+                    (at(feature + 1) - at(feature), at(features + feature) - at(features + feature + 1));
+                terms.push((added + removed) / 2.0);
+            }
+        }
+        Explanation { names: self.names.clone(), terms }
+    }
+}
