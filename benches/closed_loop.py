@@ -145,15 +145,17 @@ def regret(start: Callable[[], AbstractContextManager[Policy]], seed: int) -> fl
 
 
 def closed_loop(_: Path) -> None:
-    explorers = ("--epsilon 0.1", "--softmax --lambda 50", "--squarecb --gamma_scale 10", "--squarecb --gamma_scale 1")
+    explorers = ["--epsilon 0.1", "--softmax --lambda 50", "--softmax --lambda 200"]
+    explorers += ["--squarecb --gamma_scale 10", "--squarecb --gamma_scale 100", "--bag 8"]
+    learners = ("-l 0.1", "-l 0.5", "-l 0.02 --cb_type dm", "-l 0.1 --cb_type dm")
+    wabbits = [f"{explorer} {learner}" for explorer in explorers for learner in learners]
+    # SquareCB has no direct method.
+    wabbits = [options for options in wabbits if not ("squarecb" in options and "dm" in options)]
     families: dict[str, dict[str, Callable[[], AbstractContextManager[Policy]]]] = {
         "Greedy": {"": served},
         "ε-greedy": {f"ε = {share}": partial(served, epsilon=share) for share in (0.03, 0.1)},
         "Thompson": {f"explore = {scale}": partial(served, explore=scale) for scale in (0.5, 1)},
-        "Vowpal Wabbit": {
-            options: partial(wabbit, options)
-            for options in (f"{own} -l {rate}" for own in explorers for rate in (0.02, 0.1))
-        },
+        "Vowpal Wabbit": {options: partial(wabbit, options) for options in wabbits},
     }
     rows = []
     for family, choices in families.items():

@@ -72,7 +72,9 @@ impl PredictCommand {
             }
             columns.push(field.clone());
         }
-        let output = self.output.open(files.iter(), &settings, [&self.keep[..], &names].concat())?;
+        let explanation = Vec::from_iter(self.explain.then(|| "explanation".into()));
+        let output =
+            self.output.open(files.iter(), &settings, [&self.keep[..], &names, &explanation].concat())?;
         let mut lines = RowWriter::create(output, move |line, out| render(line, &names, out));
         let reading = RowReading { role: RecordRole::Unlabelled, kept: &self.keep, explains: self.explain };
         let scored = score(&snapshot, &settings, &RowSource::Files(files), reading, |scored| {

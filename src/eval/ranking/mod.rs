@@ -139,6 +139,10 @@ impl RankingTally {
             self.weighted > 0,
             "The rows have weights, which these figures ignore. If unclicked rows were sampled, the pages are not whole.".into(),
         );
+        note(
+            self.totals.clicked_pages() == pages && pages >= FEW_PAGES,
+            "Every request has a click. If the log leaves out the pages without one, these are not the figures of all traffic.".into(),
+        );
         if let Some(feature) = self.variation.never_varied() {
             let text = format!(
                 "The log cannot tell an item's worth from its position's: the old ranker never varied the order of two values of \

@@ -199,6 +199,10 @@ impl PageTotals {
         self.sums.get(PageSum::Pages).whole() as u64
     }
 
+    pub fn clicked_pages(&self) -> u64 {
+        self.sums.get(PageSum::ClickedPages).whole() as u64
+    }
+
     pub fn rows(&self) -> u64 {
         self.sums.get(PageSum::Rows).whole() as u64
     }
