@@ -23,6 +23,17 @@ DAYS, REQUESTS_A_DAY, CANDIDATES = 30, 1000, 20
 # So many items are live. Each day the oldest few give way to new ones.
 LIVE_ITEMS, NEW_A_DAY = 100, 5
 TUNING_SEEDS, TEST_SEEDS = (0, 1), (10, 11, 12, 13)
+# Each of Vowpal Wabbit's ways to explore, with the learners that it is tried with. SquareCB has no direct method.
+WABBIT_GRID = {
+    "--epsilon 0.1": ("-l 0.1", "-l 0.5", "-l 0.1 --cb_type dm"),
+    "--bag 8": ("-l 0.1", "-l 0.5", "-l 0.1 --cb_type dm"),
+    "--softmax --lambda 50": ("-l 0.5", "-l 0.1 --cb_type dm"),
+    "--softmax --lambda 200": ("-l 0.5", "-l 0.02 --cb_type dm", "-l 0.1 --cb_type dm", "-l 0.3 --cb_type dm"),
+    "--softmax --lambda 800": ("-l 0.5", "-l 0.1 --cb_type dm"),
+    "--squarecb --gamma_scale 100": ("-l 0.1", "-l 0.5", "-l 2"),
+    "--squarecb --gamma_scale 1000": ("-l 0.1", "-l 0.5", "-l 2"),
+    "--squarecb --gamma_scale 10000": ("-l 0.5",),
+}
 SETTINGS = """
 edition = 3
 joined.conversion = ""
@@ -145,12 +156,7 @@ def regret(start: Callable[[], AbstractContextManager[Policy]], seed: int) -> fl
 
 
 def closed_loop(_: Path) -> None:
-    explorers = ["--epsilon 0.1", "--softmax --lambda 50", "--softmax --lambda 200"]
-    explorers += ["--squarecb --gamma_scale 10", "--squarecb --gamma_scale 100", "--bag 8"]
-    learners = ("-l 0.1", "-l 0.5", "-l 0.02 --cb_type dm", "-l 0.1 --cb_type dm")
-    wabbits = [f"{explorer} {learner}" for explorer in explorers for learner in learners]
-    # SquareCB has no direct method.
-    wabbits = [options for options in wabbits if not ("squarecb" in options and "dm" in options)]
+    wabbits = [f"{explorer} {learner}" for explorer, learners in WABBIT_GRID.items() for learner in learners]
     families: dict[str, dict[str, Callable[[], AbstractContextManager[Policy]]]] = {
         "Greedy": {"": served},
         "ε-greedy": {f"ε = {share}": partial(served, epsilon=share) for share in (0.03, 0.1)},

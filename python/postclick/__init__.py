@@ -181,4 +181,6 @@ def backtest(
             command.add(flag, value)
         command.add("rank", [rank] if isinstance(rank, str) else list(rank))
         result = command.run()
+    if any(variant["periods"][0]["steps"] == 0 for variant in [result, *result["against"]]):
+        warnings.warn("the first period's model had taken no step; give a later score_from", stacklevel=2)
     return _tables.of_kind(exposures if joined is None else joined, _backtests.columns(result))

@@ -122,7 +122,8 @@ def test_replay_on_tables_gives_the_model_of_the_command(shop, kind):
 def test_backtest_takes_paths_and_other_settings_and_gives_a_table(shop):
     logs = {name: shop.path / f"{name}.jsonl" for name in ("exposures", "clicks", "conversions")}
     settings = (shop.path / "postclick.toml").read_text()
-    table = postclick.backtest(settings, **logs, every="100s", against=settings.replace("position = ", "# "))
+    other = settings.replace("position = ", "# ")
+    table = postclick.backtest(settings, **logs, every="100s", against=other, overrides=["join.disorder=1s"])
     assert table.select(["settings", "overall", "rows"]).to_pydict() == {
         "settings": [0, 0, 1, 1],
         "overall": [False, True] * 2,
@@ -131,6 +132,17 @@ def test_backtest_takes_paths_and_other_settings_and_gives_a_table(shop):
     assert table["ctr_logloss_change_low"][3].as_py() < table["ctr_logloss_change_high"][3].as_py()
     with pytest.raises(ValueError, match="nothing to score"):
         postclick.backtest(settings, **logs)
+
+
+def test_backtest_warns_of_an_untrained_model_and_of_what_the_log_cannot_tell(shop):
+    logs = {name: shop.path / f"{name}.jsonl" for name in ("exposures", "clicks", "conversions")}
+    with pytest.warns(UserWarning) as warned:
+        postclick.backtest(
+            shop.path / "postclick.toml", **logs, every="100s", request="request_id", position="position"
+        )
+    said = [str(warning.message) for warning in warned]
+    assert any("taken no step" in text for text in said)
+    assert any("nothing to reorder" in text for text in said)
 
 
 def test_ctrl_c_stops_training_and_leaves_a_checkpoint(shop, tmp_path):

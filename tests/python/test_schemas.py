@@ -47,7 +47,7 @@ def test_an_event_fits_its_schema_exactly_when_it_is_not_rejected(shop, tmp_path
         ('max_wait = "1h30m"\n[kafka]\nretries = 3\n[embedding]\nmemory = "1.5GiB"', True),
         ('[joined]\nwhere = { a = 1, b = ["x"] }\nnull = "NA"', True),
         ('[features.colour]\nkind = "ids"\ndim = 3', True),
-        ('[features.colour]\nkind = "text"', False),
+        ('[features.colour]\nkind = "picture"', False),
         ('max_wait = "5"', False),
         ("sed = 1", False),
         ('[joined]\nkey = "a"', False),
