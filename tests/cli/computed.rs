@@ -115,11 +115,17 @@ fn join_writes_the_side_tables_columns_and_a_checkpoint_with_waiting_expressions
             if brand < 10 { json!(format!("t{}", brand % 2)) } else { Value::Null }
         );
     }
-    shop.ok(&format!("replay {LOGS} --checkpoint c --until {}", crate::support::START + 90_000));
+    shop.ok(&format!(
+        "replay {LOGS} --checkpoint c --set join.disorder=1s --until {}",
+        crate::support::START + 90_000
+    ));
+    shop.write("probe.jsonl", r#"{"brand": 3, "price": 20, "user_id": -1}"#);
+    let before = shop.ok("predict --checkpoint c probe.jsonl").stdout;
     shop.ok(&format!(
         "forget --checkpoint c --field user_id {}",
         shop.rows("exposures.jsonl")[1799]["user_id"]
     ));
+    assert_eq!(shop.ok("predict --checkpoint c probe.jsonl").stdout, before);
     assert_eq!(shop.replay("c", "")["exposures"]["trained"], 2000);
 }
 

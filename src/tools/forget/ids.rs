@@ -40,7 +40,7 @@ pub struct ForgottenIds<'a> {
     values: &'a ForgottenValues,
     /// The names under which the settings read the field.
     names: BTreeSet<String>,
-    pub inputs: Vec<FeatureInput>,
+    inputs: Vec<FeatureInput>,
 }
 
 impl<'a> ForgottenIds<'a> {

@@ -1,5 +1,7 @@
 //! What becomes of each record of a checkpoint when some ids are forgotten.
 
+use std::collections::BTreeMap;
+
 use std::borrow::Cow;
 
 use base64::Engine;
@@ -8,7 +10,7 @@ use prost::Message;
 use serde_json::Value;
 
 use super::ids::ForgottenIds;
-use crate::config::ConversionKind;
+use crate::config::{ConversionKind, FeatureInput};
 use crate::features::FeatureKind;
 use crate::ingest::{fingerprint, goal_of};
 use crate::state::schema::{
@@ -22,6 +24,8 @@ use crate::types::{Event, EventBody, EventTime, FieldReader, Result, Stream, put
 pub struct RecordEraser<'a> {
     ids: ForgottenIds<'a>,
     kinds: Vec<ConversionKind<'a>>,
+    /// The values that a row of each side table holds.
+    table_inputs: BTreeMap<&'a str, Vec<FeatureInput>>,
 }
 
 /// Changes a Protobuf record.
@@ -40,7 +44,9 @@ fn named<'k>(key: &'k [u8], prefix: &[u8]) -> Option<(&'k str, &'k [u8])> {
 
 impl<'a> RecordEraser<'a> {
     pub fn new(ids: ForgottenIds<'a>) -> Self {
-        Self { kinds: ids.settings.conversion_kinds(), ids }
+        let settings = ids.settings;
+        let table_inputs = settings.tables.keys().map(|name| (name.as_str(), settings.inputs_from(name)));
+        Self { kinds: settings.conversion_kinds(), table_inputs: table_inputs.collect(), ids }
     }
 
     /// Whether a record is wholly about one of the ids: its embedding, that of a cross, its counters, or its row of a table.
@@ -184,7 +190,7 @@ impl<'a> RecordEraser<'a> {
     fn clean_row(&self, row: &mut TableRowRecord, table: &str) {
         for values in row.versions.iter_mut().filter_map(|version| version.values.as_mut()) {
             let (mut old, mut new) = (FieldReader(values), Vec::new());
-            for input in self.ids.inputs.iter().filter(|input| input.table.as_deref() == Some(table)) {
+            for input in self.table_inputs.get(table).into_iter().flatten() {
                 match old.id() {
                     value if self.ids.is_in_value(input, &mut FieldReader(value)) => {
                         put_id(&mut new, &input.missing_value())
