@@ -105,6 +105,9 @@ fn side_tables(
     rejections: &mut RejectionLog,
     control: &RunControl<'_>,
 ) -> Result<Option<TableSync>> {
+    if settings.tables.is_empty() {
+        return Ok(None);
+    }
     if let Some((name, _)) = settings.tables.iter().find(|(_, table)| table.topic.is_some()) {
         tracing::warn!("tables.{name} is a topic, so the rows get no columns of side tables");
         return Ok(None);

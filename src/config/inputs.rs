@@ -71,9 +71,7 @@ impl FeatureInput {
 
     /// Takes this input's bytes from the features of a body that has its side tables' values.
     pub fn take<'a>(&self, features: &mut FieldReader<'a>) -> &'a [u8] {
-        let start = features.0;
-        self.parser.kind.ops().measure(features);
-        &start[..start.len() - features.0.len()]
+        features.bytes_of(|features| _ = self.parser.kind.ops().measure(features))
     }
 }
 

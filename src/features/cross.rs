@@ -67,9 +67,7 @@ impl FeatureOps for CrossFeature {
     fn encode(&self, encoding: &FeatureEncoding, bytes: &mut FieldReader<'_>, row: &mut RowBuilder<'_>) {
         let mut parts = smallvec::SmallVec::<[&[u8]; 4]>::new();
         for _ in 0..encoding.parts {
-            let start = bytes.0;
-            read_list(bytes).for_each(drop);
-            parts.push(&start[..start.len() - bytes.0.len()]);
+            parts.push(bytes.bytes_of(|bytes| read_list(bytes).for_each(drop)));
         }
         if parts.iter().any(|part| count_ids(part) == 0) {
             return row.add(b"", 1.0);

@@ -36,8 +36,7 @@ impl SideTable {
     /// The value with this index in the row that had a key at `time`. What follows the key stands in if there is no such row.
     fn value<'a>(&'a mut self, key_and_carried: &'a [u8], index: usize, time: EventTime) -> Result<&'a [u8]> {
         let mut carried = FieldReader(key_and_carried);
-        (0..self.key_length).for_each(|_| _ = carried.id());
-        let key = &key_and_carried[..key_and_carried.len() - carried.0.len()];
+        let key = carried.ids(self.key_length);
         let found = self.rows.get(key)?.at(time);
         // An exposure without the key is a miss only for as long as no other has found a row.
         if index == 0 && (!key.is_empty() || self.found == 0) {
@@ -51,7 +50,7 @@ impl SideTable {
             return Ok(carried.0);
         }
         let mut values = FieldReader(found.unwrap_or(&self.absent));
-        (0..index).for_each(|_| _ = values.id());
+        values.ids(index);
         Ok(values.id())
     }
 
@@ -176,7 +175,7 @@ impl SideTables {
     /// The time at which a body's rows are looked up, and the tail of its features. A row without a time gets the newest versions.
     fn time_and_tail<'a>(&self, body: &'a EventBody) -> (EventTime, &'a [u8]) {
         let mut rest = FieldReader(body.part(BodyPart::Features));
-        self.inputs.iter().for_each(|_| _ = rest.id());
+        rest.ids(self.inputs.len());
         let time = RowTail::read(rest.0).times[0];
         (if time > EventTime::MIN { time } else { EventTime::MAX }, rest.0)
     }

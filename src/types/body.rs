@@ -180,6 +180,19 @@ impl<'a> FieldReader<'a> {
         self.0 = rest;
         id
     }
+
+    /// Returns the bytes that `read` takes from this reader.
+    #[inline]
+    pub fn bytes_of(&mut self, read: impl FnOnce(&mut Self)) -> &'a [u8] {
+        let start = self.0;
+        read(self);
+        &start[..start.len() - self.0.len()]
+    }
+
+    /// Takes so many ids, each with its length.
+    pub fn ids(&mut self, count: usize) -> &'a [u8] {
+        self.bytes_of(|reader| (0..count).for_each(|_| _ = reader.id()))
+    }
 }
 
 /// What follows a row's features. Each member is there only if the settings need it, and its length tells which are.

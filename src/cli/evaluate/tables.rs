@@ -16,10 +16,9 @@ pub(super) fn blocks(all: &[EvaluatedCheckpoint], slice_by: Option<&str>) -> Vec
     let first = &all[0].model.evaluation;
     let [rows, clicks, conversions, rejected] =
         [first.metrics.rows, first.metrics.clicks, first.metrics.conversions, first.rejected].map(HumanCount);
-    let mut blocks = vec![CaptionedTable::new(
-        format!("{rows} rows, {clicks} clicks, {conversions} conversions; {rejected} rows rejected."),
-        ReportTable::default(),
-    )];
+    let mut blocks = vec![CaptionedTable::remark(format!(
+        "{rows} rows, {clicks} clicks, {conversions} conversions; {rejected} rows rejected."
+    ))];
     for EvaluatedCheckpoint { model, .. } in all {
         blocks.push(CaptionedTable::new(model.name.escape_debug().to_string(), tasks(&model.evaluation)));
         blocks.extend(details(&model.evaluation, slice_by));
@@ -28,8 +27,7 @@ pub(super) fn blocks(all: &[EvaluatedCheckpoint], slice_by: Option<&str>) -> Vec
         "Clicked rows are a biased sample. These estimate the CVR figures over all exposures:",
         debiased(all),
     ));
-    blocks
-        .extend(first.debiased.warning().map(|warning| CaptionedTable::new(warning, ReportTable::default())));
+    blocks.extend(first.debiased.warning().map(CaptionedTable::remark));
     if all.len() > 1 {
         let less_first =
             |one: &EvaluatedCheckpoint| (one.model.name.clone(), one.model.evaluation.difference_from(first));
@@ -37,9 +35,8 @@ pub(super) fn blocks(all: &[EvaluatedCheckpoint], slice_by: Option<&str>) -> Vec
     }
     if all.iter().any(|one| one.confounded) {
         let is_calibrated = all.iter().all(|one| !one.confounded || one.has_calibrated_ctcvr);
-        blocks.push(CaptionedTable::new(
+        blocks.push(CaptionedTable::remark(
             [CONFOUNDED, if is_calibrated { "" } else { UNCALIBRATED }].concat(),
-            ReportTable::default(),
         ));
     }
     blocks

@@ -65,9 +65,8 @@ impl<'a> ExposureTrace<'a> {
     /// Reads the trace of a body that has so many kept `fields`.
     pub fn of(body: &'a EventBody, fields: usize) -> Self {
         let mut reader = FieldReader(body.part(BodyPart::Json));
-        let (place, start) = (EventTime(i64::from_be_bytes(reader.take())), reader.0);
-        (0..fields).for_each(|_| _ = reader.id());
-        Self { place, kept: &start[..start.len() - reader.0.len()], rest: reader.0 }
+        let place = EventTime(i64::from_be_bytes(reader.take()));
+        Self { place, kept: reader.ids(fields), rest: reader.0 }
     }
 
     /// The body without its trace.

@@ -128,7 +128,7 @@ fn open_runs(
             Some(other) => Clone::clone(&decoded[other]),
             None => {
                 let (files, mut rows) = (
-                    decode(&plan.input, settings, &traced.names, scratch, control)?,
+                    decode(&plan.input, settings, Some(&traced.names), scratch, control)?,
                     ExternalSorter::new(scratch),
                 );
                 let labelling = Settings { join: variants[0].join.clone(), ..settings.clone() };

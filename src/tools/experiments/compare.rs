@@ -122,16 +122,20 @@ impl Comparison {
             return Ok(at);
         }
         let (scratch, joined) = (self.scratch.path(), self.input.is_joined());
-        let group = self.group_by.as_deref().filter(|_| matches!(self.test, TestSet::Holdout(_)));
-        let traced = TracedFields::new(settings, EvalOptions { group, ..EvalOptions::default() });
-        let files = decode(&self.input, settings, &traced.names, scratch, control)?;
-        let share = if let TestSet::Holdout(share) = self.test { share } else { 0.0 };
-        // Whatever the join of a variant, the test labels are those of the base settings.
-        let labelling = Settings { join: self.base.join.clone(), ..settings.clone() };
-        let (files, held) = holdout::split(&labelling, (files, joined), &traced, share, scratch, control)?;
-        let test = match &self.test {
-            TestSet::Files(paths) => RowSource::Files(paths.clone()),
-            TestSet::Holdout(_) => RowSource::Decoded(held),
+        let (files, test) = match &self.test {
+            TestSet::Files(paths) => {
+                (decode(&self.input, settings, None, scratch, control)?, RowSource::Files(paths.clone()))
+            }
+            TestSet::Holdout(share) => {
+                let options = EvalOptions { group: self.group_by.as_deref(), ..EvalOptions::default() };
+                let traced = TracedFields::new(settings, options);
+                let files = decode(&self.input, settings, Some(&traced.names), scratch, control)?;
+                // Whatever the join of a variant, the test labels are those of the base settings.
+                let labelling = Settings { join: self.base.join.clone(), ..settings.clone() };
+                let (files, held) =
+                    holdout::split(&labelling, (files, joined), &traced, *share, scratch, control)?;
+                (files, RowSource::Decoded(held))
+            }
         };
         self.data.push(DecodedInput {
             settings: settings.clone(),

@@ -8,7 +8,7 @@ use crate::ingest::files::{DecodedFiles, ExternalSorter, SortedEvents};
 use crate::train::RunControl;
 use crate::types::{Error, Result, Stream};
 
-/// Returns the events before the last `share` of the exposures, and those last exposures as joined rows. The share may be zero.
+/// Returns the events before the last `share` of the exposures, and those last exposures as joined rows.
 pub fn split(
     settings: &Settings,
     (files, is_joined): (DecodedFiles, bool),
@@ -21,7 +21,7 @@ pub fn split(
         event.map(|event| count + u64::from(event.stream == Stream::Exposure))
     })?;
     let kept = exposures - (exposures as f64 * share).round() as u64;
-    if share > 0.0 && (kept == 0 || kept == exposures) {
+    if kept == 0 || kept == exposures {
         return Err(Error::Input(format!(
             "{exposures} exposures are too few to hold a share of {share} out; give --test"
         )));
@@ -36,11 +36,9 @@ pub fn split(
             traced.push_untraced(&event, &mut training)?;
         }
     }
-    if kept < exposures {
-        let held = DecodedFiles { sorted: held.finish()?, summaries: Vec::new() };
-        traced.label(settings, (held, is_joined), scratch, control, |row| {
-            rows.push(row.place, Stream::Exposure, row.body.bytes())
-        })?;
-    }
+    let held = DecodedFiles { sorted: held.finish()?, summaries: Vec::new() };
+    traced.label(settings, (held, is_joined), scratch, control, |row| {
+        rows.push(row.place, Stream::Exposure, row.body.bytes())
+    })?;
     Ok((DecodedFiles { sorted: training.finish()?, ..files }, rows.finish()?))
 }

@@ -15,16 +15,16 @@ use crate::ingest::{RejectionLog, TimeRange};
 use crate::train::{RunControl, TrainInput};
 use crate::types::{Result, Span};
 
-/// Decodes all of the input, and gives each exposure a trace with the `traced` fields.
+/// Decodes all of the input. With `traced` fields, each exposure gets a trace that has them.
 fn decode(
     input: &TrainInput,
     settings: &Settings,
-    traced: &[String],
+    traced: Option<&[String]>,
     scratch: &Path,
     control: &RunControl<'_>,
 ) -> Result<DecodedFiles> {
     let (mut rejections, selection) =
-        (RejectionLog::open(settings)?, EventSelection { bounds: TimeRange::ALL, traced: Some(traced) });
+        (RejectionLog::open(settings)?, EventSelection { bounds: TimeRange::ALL, traced });
     let files = input.decode(
         settings,
         selection,

@@ -81,7 +81,7 @@ impl TracedFields {
     ) -> TestRow {
         let ExposureTrace { place, kept, .. } = ExposureTrace::of(traced, self.names.len());
         let mut values = FieldReader(kept);
-        (0..self.for_rankings).for_each(|_| _ = values.id());
+        values.ids(self.for_rankings);
         let mut next = |is_kept: bool| {
             let text = if is_kept { str::from_utf8(values.id()).unwrap_or_default() } else { "" };
             FieldValue::Text(text).id().unwrap_or_default()
