@@ -8,7 +8,7 @@ use super::print::RunSummary;
 use super::terminal::Terminal;
 use crate::eval::report::table;
 use crate::export::CheckpointSummary;
-use crate::model::ModelProgress;
+use crate::model::dense_parameters;
 use crate::state::CatalogEntry;
 use crate::types::Result;
 
@@ -24,7 +24,7 @@ impl InspectCommand {
         let (snapshot, _) = self.checkpoint.open()?;
         let CheckpointSummary { counts, goals, progress, ids_per_feature, json } =
             CheckpointSummary::of(&snapshot)?;
-        let (settings, dense) = (&snapshot.settings, ModelProgress::dense_parameters(&snapshot.settings)?);
+        let (settings, dense) = (&snapshot.settings, dense_parameters(&snapshot.settings)?);
         let summary = RunSummary {
             counts: &counts,
             goals: &goals,

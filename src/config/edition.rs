@@ -30,7 +30,7 @@ impl Settings {
     /// The keys of the settings that are off their defaults, though the edition has no use for them.
     pub fn settings_without_effect(&self) -> Vec<&'static str> {
         let (Self { model, train, embedding, .. }, plain) = (self, Self::default());
-        let mut keys = vec![("model.follow_ups", !model.follow_ups)];
+        let mut keys = vec![("model.follow_ups", !model.follow_ups), ("train.group_ids", train.group_ids)];
         if self.edition.is_classic() {
             keys.push(("model.network", model.network.is_some()));
         } else {
@@ -41,7 +41,6 @@ impl Settings {
                 ("model.imputation_l2", model.imputation_l2 != plain.model.imputation_l2),
                 ("train.embedding_optimizer", train.embedding_optimizer != plain.train.embedding_optimizer),
                 ("train.embedding_learning_rate", train.embedding_learning_rate.is_some()),
-                ("train.group_ids", train.group_ids),
                 ("embedding.revisit", embedding.revisit != plain.embedding.revisit),
                 ("the `dim` of a feature", self.features.values().any(|feature| feature.dim.is_some())),
             ]);
@@ -62,7 +61,6 @@ pub(super) fn add_defaults(tree: &mut Value) {
             ("model", "pooling", json!("mean")),
             ("model", "fit_numbers", json!(true)),
             ("model", "cvr_gradient", json!(0.0)),
-            ("train", "group_ids", json!(true)),
             ("embedding", "revisit", json!(200)),
         ],
         Some(3) => vec![

@@ -170,7 +170,7 @@ pub struct TrainSettings {
     /// Also end a batch whenever event time passes a multiple of this.
     pub max_wait: Option<Span>,
     pub precision: Precision,
-    /// Whether the CPU multiplies each distinct id of a batch by the first layer once. That is faster, and rounds differently.
+    /// It has no effect. It is accepted because released settings have it.
     pub group_ids: bool,
     pub backend: Backend,
     pub device: DeviceSetting,

@@ -11,7 +11,7 @@ use super::learning::{Backend, EstimatorName};
 use super::units::DeviceSetting;
 use super::{Edition, Settings, edition, environment};
 use crate::features::FeatureSettings;
-use crate::types::{Error, Result, nearest};
+use crate::types::{Error, Result, nearest, unicode_encoding};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
@@ -32,13 +32,7 @@ pub fn read_text(path: &Path, what: &str) -> Result<String> {
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(Error::Settings(format!("{name} is over 1 MiB, too large for a {what} file")));
     }
-    let encoding = match bytes[..] {
-        [1..=127, 0, ..] => encoding_rs::UTF_16LE,
-        [0, 1..=127, ..] => encoding_rs::UTF_16BE,
-        _ => encoding_rs::UTF_8,
-    };
-    // `decode` lets a byte-order mark override the guess.
-    let (text, _, malformed) = encoding.decode(&bytes);
+    let (text, _, malformed) = unicode_encoding(&bytes).unwrap_or(encoding_rs::UTF_8).decode(&bytes);
     // Bytes that are not UTF-8 are allowed in comments, where an accent in another code page does no harm.
     let is_garbled = |line: &str| line.contains('\u{fffd}') && !line.trim_start().starts_with(['#', '/']);
     match text.lines().position(is_garbled).filter(|_| malformed) {

@@ -8,12 +8,11 @@ use safetensors::Dtype;
 use safetensors::tensor::TensorView;
 use serde_json::Value;
 
-use super::{embeddings, lookups, manifest, towers};
+use super::{embeddings, lookups, manifest};
 use crate::config::Settings;
 use crate::lookup::{Counters, SideTables};
-use crate::model::classic::{FACTOR_TABLE, PublishedModel};
 use crate::model::onnx::NamedArray;
-use crate::model::{ExportedModel, ModelProgress};
+use crate::model::{ModelProgress, StoredModel, family};
 use crate::state::{Snapshot, is_checkpoint};
 use crate::types::{Error, IoContext, Result};
 
@@ -49,12 +48,8 @@ pub fn export(snapshot: &Snapshot, settings: &Settings, directory: &Path) -> Res
         fs::create_dir_all(staged.path().join(place))
             .and_then(|()| fs::create_dir_all(directory.join(place)))
             .at("write to", directory)?;
-        files.extend(
-            write(&own, &own.settings, None, &staged.path().join(place))?
-                .1
-                .into_iter()
-                .map(|name| place.join(name)),
-        );
+        let (_, names) = write(&own, &own.settings, None, &staged.path().join(place))?;
+        files.extend(names.into_iter().map(|name| place.join(name)));
     }
     let (manifest, own) =
         write(snapshot, settings, SideTables::open(settings, &snapshot.store), staged.path())?;
@@ -73,24 +68,20 @@ fn write(
     let progress = ModelProgress::read(&snapshot.store)?;
     let ([weights, graph, table, summary], mut files) =
         (FILES.map(|name| directory.join(name)), Vec::from(FILES));
-    let (stored, mut extra_rows) = (progress.embeddings(settings, &*snapshot.store), Vec::new());
-    let (mut manifest, arrays, onnx, tables_read) = if settings.edition.is_classic() {
-        let model = PublishedModel::read(settings, &*snapshot.store, &progress)?;
-        let missing = model.factors.iter().flat_map(|factors| factors.missing.clone());
-        extra_rows.extend(stored.features.iter().zip(missing).map(|(name, row)| (*name, FACTOR_TABLE, row)));
-        let onnx = towers::encode(&model, settings.model.predicts_value);
-        (manifest::of_towers(settings, &progress, &model), towers::arrays(&model), onnx, model.tables())
-    } else {
-        let model = ExportedModel::read(settings, &snapshot.store)?;
-        (manifest::of_multitask(settings, &progress, &model), model.arrays()?, model.onnx()?, vec![0])
-    };
-    safetensors(&arrays).and_then(|bytes| fs::write(&weights, bytes)).at("write", &weights)?;
-    fs::write(&graph, onnx).at("write", &graph)?;
-    let rows = embeddings::write(&stored, &tables_read, extra_rows, &table)?;
+    let model = family(settings).open_for_export(StoredModel {
+        settings,
+        store: &snapshot.store,
+        progress: &progress,
+    })?;
+    safetensors(&model.arrays()?).and_then(|bytes| fs::write(&weights, bytes)).at("write", &weights)?;
+    fs::write(&graph, model.onnx()?).at("write", &graph)?;
+    let stored = progress.embeddings(settings, &*snapshot.store);
+    let rows = embeddings::write(&stored, &model.tables(), model.missing_rows(), &table)?;
     if !settings.tables.is_empty() || settings.has_counters() {
         lookups::write(tables, Counters::open(settings, &snapshot.store)?, &directory.join(LOOKUPS))?;
         files.insert(0, LOOKUPS);
     }
+    let mut manifest = manifest::of(settings, &progress, &*model);
     manifest["embeddings"] = rows.into();
     fs::File::create(&summary).and_then(|mut file| writeln!(file, "{manifest:#}")).at("write", &summary)?;
     Ok((manifest, files))

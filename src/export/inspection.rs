@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use crate::model::ModelProgress;
+use crate::model::{self, ModelProgress};
 use crate::state::{CatalogEntry, CheckpointLocation, CompanionStore, Snapshot, keys};
 use crate::types::{EventCounts, EventTime, Result};
 
@@ -46,7 +46,7 @@ impl CheckpointSummary {
             ("bytes", json!(snapshot.bytes())),
             ("trained_until", json!(progress.trained_until().map(EventTime::millis))),
             ("delays", json!(progress.delays)),
-            ("dense_parameters", json!(ModelProgress::dense_parameters(settings)?)),
+            ("dense_parameters", json!(model::dense_parameters(settings)?)),
             ("embeddings", json!(ids_per_feature)),
             ("kafka_positions", store.json(keys::KAFKA)?.unwrap_or_default()),
             ("settings", json!(settings)),

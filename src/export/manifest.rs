@@ -3,75 +3,12 @@
 use serde_json::{Value, json};
 use strum::VariantArray;
 
-use super::towers;
 use crate::config::{FeatureInput, Settings};
-use crate::features::{FeatureKind, NumberScale, Pooling};
-use crate::model::classic::PublishedModel;
-use crate::model::{ExportedModel, ModelProgress};
+use crate::features::FeatureKind;
+use crate::model::{Exportable, ModelProgress};
 use crate::types::EventTime;
 
-/// The manifest of a model of edition 3, which has format 3.
-pub fn of_multitask(settings: &Settings, progress: &ModelProgress, model: &ExportedModel) -> Value {
-    let mut manifest = of_any_model(settings, progress);
-    add_feature_inputs(&mut manifest, settings);
-    manifest["format"] = json!(3);
-    manifest["towers"] = json!({});
-    model.describe(&mut manifest);
-    manifest
-}
-
-/// The manifest of a model of edition 1 or 2.
-pub fn of_towers(settings: &Settings, progress: &ModelProgress, model: &PublishedModel) -> Value {
-    let mut manifest = of_any_model(settings, progress);
-    for (at, offset) in model.offsets.iter().enumerate() {
-        manifest["features"][at]["offset"] = json!(offset);
-    }
-    let towers = model.towers.iter().map(|tower| {
-        let widths: Vec<_> = tower.layers.iter().map(|layer| layer.inputs).chain([1]).collect();
-        (tower.tower.name(), json!({ "table": tower.table, "widths": widths }))
-    });
-    let inputs =
-        model.tables().into_iter().map(|table| json!({ "name": towers::input(table), "table": table }));
-    manifest["format"] = json!(1);
-    manifest["width"] = json!(model.width);
-    manifest["inputs"] = inputs.collect();
-    manifest["towers"] = towers.collect();
-    let has_new_kind = settings.features.values().any(|feature| {
-        !feature.kind.ops().is_in_export_format_1() || feature.attend.is_some() || feature.expr.is_some()
-    });
-    let companions: Vec<_> = settings.companions().into_iter().map(|companion| companion.output).collect();
-    if !companions.is_empty() {
-        manifest["companions"] = json!(companions);
-    }
-    if has_new_kind
-        || !settings.tables.is_empty()
-        || settings.model.factors
-        || settings.model.pooling != Pooling::Sum
-        || settings.model.fit_numbers
-    {
-        add_format_2(&mut manifest, settings, progress, model);
-    }
-    manifest
-}
-
-/// Adds what an encoder of format 1 does not know of. It would misread such a model, so `width` is taken away, which
-/// makes it fail.
-fn add_format_2(manifest: &mut Value, settings: &Settings, progress: &ModelProgress, model: &PublishedModel) {
-    manifest.as_object_mut().and_then(|manifest| manifest.remove("width"));
-    manifest["format"] = json!(2);
-    for (at, table) in model.tables().into_iter().enumerate() {
-        manifest["inputs"][at]["width"] = json!(model.width_of(table));
-    }
-    add_feature_inputs(manifest, settings);
-    for (at, encoding) in progress.encoder(settings).encodings.iter().enumerate() {
-        if encoding.kind.ops().is_numeric() {
-            manifest["features"][at]["scale"] = json!(encoding.scale.unwrap_or(NumberScale::WIDE));
-        }
-    }
-}
-
-/// What the manifests of all formats have.
-fn of_any_model(settings: &Settings, progress: &ModelProgress) -> Value {
+pub fn of(settings: &Settings, progress: &ModelProgress, model: &dyn Exportable) -> Value {
     let options = settings.joined.read_options();
     let features = settings.features.iter().map(|(name, feature)| {
         json!({
@@ -97,6 +34,10 @@ fn of_any_model(settings: &Settings, progress: &ModelProgress) -> Value {
         FeatureKind::VARIANTS.iter().filter(is_listed).flat_map(|kind| kind.ops().export())
     {
         manifest[key] = constants;
+    }
+    model.describe(&mut manifest);
+    if manifest["format"] != 1 {
+        add_feature_inputs(&mut manifest, settings);
     }
     manifest
 }

@@ -9,8 +9,6 @@ mod inspection;
 mod lookups;
 #[cfg(feature = "parquet")]
 mod manifest;
-#[cfg(feature = "parquet")]
-mod towers;
 
 #[cfg(feature = "parquet")]
 pub use self::files::{FILES, export};

@@ -3,6 +3,7 @@
 //! The towers get the mean of the history's embeddings in the *candidate's* table, weighted by a softmax of their cosines
 //! with the candidate. To that is added the history's own embedding of how often it holds the candidate itself.
 
+pub use super::column::AttendedHistory;
 use super::column::{FeatureColumn, WeightedId};
 use super::pooling::{BatchEmbeddings, add_scaled};
 
@@ -17,15 +18,6 @@ const REPEATS: [&[u8]; 4] = [b" 0", b" 1", b" 2", b" 3"];
 /// Whether an id of a history has an embedding in the towers' tables of the history itself.
 pub fn is_own_id(id: &[u8]) -> bool {
     id.starts_with(b" ")
-}
-
-/// A history's ids in every row of a batch, as ids of its candidate's column.
-#[derive(Clone, Debug)]
-pub struct AttendedHistory {
-    /// The index of the candidate's column.
-    pub candidate: usize,
-    /// Only the items of this column are used.
-    pub ids: FeatureColumn,
 }
 
 /// One id of a history, as one row's candidate sees it.

@@ -3,11 +3,6 @@
 use hashbrown::HashTable;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::attention::AttendedHistory;
-use super::encoding::FeatureEncoding;
-use super::ops::ExpandedSize;
-use crate::types::{FieldReader, Labels, RowTail};
-
 /// More occurrences than `embedding.admit` can ask for.
 const ALWAYS_ADMITTED: u32 = 1 << 20;
 
@@ -40,7 +35,7 @@ pub struct FeatureColumn {
     ends: Vec<u32>,
     /// For each row, whether it has no id, or only the empty one.
     missing: Vec<bool>,
-    /// The values of a number whose scale is yet to be fitted, or the [raw numbers](FeatureEncoding::raw_numbers) of all rows.
+    /// The values of a number whose scale is yet to be fitted, or the [raw numbers](super::FeatureEncoding::raw_numbers) of all rows.
     pub unscaled: Vec<f64>,
     /// The empty id, once it has been [added](Self::add_empty_id).
     empty_id: Option<WeightedId>,
@@ -146,6 +141,15 @@ impl FeatureColumn {
     }
 }
 
+/// A history's ids in every row of a batch, as ids of its candidate's column.
+#[derive(Clone, Debug)]
+pub struct AttendedHistory {
+    /// The index of the candidate's column.
+    pub candidate: usize,
+    /// Only the items of this column are used.
+    pub ids: FeatureColumn,
+}
+
 /// Builds a column row by row, and finds the ids that repeat.
 #[derive(Default)]
 pub struct ColumnBuilder {
@@ -247,72 +251,6 @@ pub fn same_id(a: &[u8], b: &[u8]) -> bool {
         1..=3 => [0, length / 2, length - 1].into_iter().all(|at| a[at] == b[at]),
         4..=8 => a.first_chunk::<4>() == b.first_chunk() && a.last_chunk::<4>() == b.last_chunk(),
         _ => a == b,
-    }
-}
-
-/// A row on its way into columns.
-pub struct RowToEncode<'a> {
-    /// The features that have not been encoded yet.
-    pub features: FieldReader<'a>,
-    /// What each of the row's ids adds to [`DistinctId::occurrences`].
-    pub occurrences: u32,
-}
-
-/// Turns the rows of a batch into a column for each feature.
-pub struct ColumnEncoder {
-    /// For each feature, in order of their names.
-    pub encodings: Vec<FeatureEncoding>,
-    /// What followed the features in each of the last rows. It is empty if they had nothing but labels there.
-    pub tails: Vec<RowTail>,
-    builder: ColumnBuilder,
-}
-
-impl ColumnEncoder {
-    pub fn new(encodings: impl IntoIterator<Item = impl Into<FeatureEncoding>>) -> Self {
-        Self {
-            encodings: encodings.into_iter().map(Into::into).collect(),
-            tails: Vec::new(),
-            builder: ColumnBuilder::default(),
-        }
-    }
-
-    /// Each row is the features part of a body, and whether its ids count toward `embedding.admit`.
-    pub fn encode<'a>(&mut self, rows: impl Iterator<Item = (&'a [u8], bool)>) -> Vec<FeatureColumn> {
-        let row = |(features, counts): (_, bool)| RowToEncode {
-            features: FieldReader(features),
-            occurrences: counts.into(),
-        };
-        let mut rows: Vec<_> = rows.map(row).collect();
-        let column = |encoding: &FeatureEncoding| {
-            self.builder.start(rows.len());
-            encoding.kind.ops().encode_column(encoding, &mut rows, &mut self.builder);
-            std::mem::take(&mut self.builder.column)
-        };
-        let columns = self.encodings.iter().map(column).collect();
-        self.tails.clear();
-        if rows.iter().any(|row| row.features.0.len() > size_of::<Labels>()) {
-            self.tails.extend(rows.iter().map(|row| RowTail::read(row.features.0)));
-        }
-        columns
-    }
-
-    /// What each feature of one row expands to, given the features part of its body.
-    pub fn measure(&self, features: &[u8]) -> impl Iterator<Item = ExpandedSize> {
-        let mut bytes = FieldReader(features);
-        self.encodings.iter().map(move |encoding| {
-            let parts = (0..encoding.parts.max(1)).map(|_| encoding.kind.ops().measure(&mut bytes));
-            parts.fold(ExpandedSize::UNCROSSED, ExpandedSize::crossed)
-        })
-    }
-
-    /// Links each history with the feature that it attends to. This is the last step before the columns are used.
-    pub fn link_histories(&self, columns: &mut [FeatureColumn]) {
-        for (history, encoding) in self.encodings.iter().enumerate() {
-            encoding
-                .attends
-                .into_iter()
-                .for_each(|candidate| AttendedHistory::link(columns, history, candidate));
-        }
     }
 }
 

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::FeatureKind;
-use super::number::NumberScale;
+use super::number_scale::NumberScale;
 
 /// How the embeddings of a list's ids are combined.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -89,6 +89,13 @@ pub(super) fn write_list(
     Ok(())
 }
 
+/// Appends one id of a list. The empty id ends the list.
+#[inline(always)]
+pub(super) fn put_item(out: &mut Vec<u8>, id: &str, weight: f32) {
+    put_id(out, id.as_bytes());
+    out.extend_from_slice(&weight.to_be_bytes());
+}
+
 /// The ids and the weights that [`write_list`] wrote.
 pub(super) fn read_list<'a>(bytes: &mut FieldReader<'a>) -> impl Iterator<Item = (&'a [u8], f32)> {
     std::iter::from_fn(|| {
@@ -152,8 +159,7 @@ impl IdListWriter<'_> {
             if id.is_empty() {
                 return Ok(());
             }
-            put_id(self.out, id.as_bytes());
-            self.out.extend_from_slice(&weight.to_be_bytes());
+            put_item(self.out, &id, weight);
         }
         Ok(())
     }

@@ -1,14 +1,16 @@
-//! Feature kinds. Each kind has one file that says how its values are parsed, encoded, pooled, differentiated and
-//! exported, by implementing [`FeatureOps`]. The list at the end of this file names them all.
+//! Feature kinds. Each kind has one file that says how its values are parsed, encoded and exported,
+//! by implementing [`FeatureOps`]. The list at the end of this file names them all.
 
 pub mod attention;
 mod column;
 pub mod counters;
 pub mod cross;
+mod encoder;
 mod encoding;
 mod id;
 mod ids;
 mod number;
+mod number_scale;
 mod ops;
 mod pooling;
 mod settings;
@@ -19,9 +21,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::attention::is_own_id;
-pub use self::column::{ColumnBuilder, ColumnEncoder, FeatureColumn, WeightedId, same_id};
+pub use self::column::{ColumnBuilder, FeatureColumn, WeightedId, same_id};
+pub use self::encoder::ColumnEncoder;
 pub use self::encoding::{FeatureEncoding, Pooling};
-pub use self::number::NumberScale;
+pub use self::number_scale::NumberScale;
 pub use self::ops::ExpandedSize;
 use self::ops::FeatureOps;
 pub use self::pooling::{BatchEmbeddings, add_scaled};

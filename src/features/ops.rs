@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde_json::Value;
 
-use super::column::{ColumnBuilder, RowBuilder, RowToEncode};
+use super::column::{ColumnBuilder, RowBuilder};
 use super::encoding::FeatureEncoding;
 use super::settings::FeatureSettings;
 use crate::types::{Cause, FieldReader, FieldValue, ValueDialect};
@@ -29,6 +29,14 @@ impl ExpandedSize {
         let bytes = self.bytes.saturating_mul(other.ids).saturating_add(other.bytes.saturating_mul(self.ids));
         Self { ids: self.ids.saturating_mul(other.ids), bytes }
     }
+}
+
+/// A row on its way into columns.
+pub struct RowToEncode<'a> {
+    /// The features that have not been encoded yet.
+    pub features: FieldReader<'a>,
+    /// What each of the row's ids counts toward `embedding.admit`.
+    pub occurrences: u32,
 }
 
 /// The steps from a field of an event to weighted ids, whose embeddings are summed into the model's input.

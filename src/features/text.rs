@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::column::RowBuilder;
 use super::encoding::FeatureEncoding;
-use super::ids::IdListFeature;
+use super::ids::{IdListFeature, put_item};
 use super::ops::{ExpandedSize, FeatureOps};
 use super::settings::FeatureSettings;
 use crate::expression::words;
@@ -31,8 +31,7 @@ impl FeatureOps for TextFeature {
             return Err(format!("its text is longer than the limit of {MAX_LIST_ITEMS} words"));
         }
         for word in words {
-            put_id(out, word.as_bytes());
-            out.extend_from_slice(&1.0_f32.to_be_bytes());
+            put_item(out, &word, 1.0);
         }
         put_id(out, b"");
         Ok(())

@@ -8,7 +8,8 @@ use serde_json::Value;
 
 use super::column::RowBuilder;
 use super::encoding::FeatureEncoding;
-use super::number::{NumberScale, knots};
+use super::number::knots;
+use super::number_scale::NumberScale;
 use super::ops::{ExpandedSize, FeatureOps};
 use super::settings::FeatureSettings;
 use crate::types::{

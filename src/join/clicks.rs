@@ -40,7 +40,6 @@ const UNNUMBERED: ClickId = ClickId::MAX;
 pub struct MatchedClick {
     time: EventTime,
     key: Vec<u8>,
-    pub click_id: ClickId,
     /// The number of its exposure among the open windows.
     exposure: u64,
 }
@@ -136,7 +135,8 @@ impl ClickMatcher {
     /// Stores a click's id with its exposure, and returns what conversions are matched with.
     pub fn assign_click_id(
         &mut self,
-        MatchedClick { time, click_id, exposure, .. }: MatchedClick,
+        MatchedClick { time, exposure, .. }: MatchedClick,
+        click_id: ClickId,
     ) -> Result<ClickedExposure> {
         let exposure = self.open.get_mut(exposure)?;
         exposure.state.click = Some(click_id);
@@ -226,6 +226,6 @@ impl ClickMatcher {
         (*click, counts[Stream::Click].used) = (Some(UNNUMBERED), counts[Stream::Click].used + 1);
         let due = time + self.settings.skew;
         self.accepted.push(AcceptedEvent { due, stream: Stream::Click, delay: (due - *exposed).0 });
-        Ok(Some(MatchedClick { time, key, click_id: UNNUMBERED, exposure }))
+        Ok(Some(MatchedClick { time, key, exposure }))
     }
 }

@@ -1,11 +1,9 @@
 //! The event-time join: events in, labelled samples out. `docs/join.md` states its rules.
 //!
-//! The join is a pure state machine: it has no clock of its own, and never talks to other workers. Every action
-//! falls due at a time computed from event times, and the outputs come in that order. So they depend neither on how
-//! the watermark moves, nor on how many workers share the state.
+//! The join has no clock of its own. Every action falls due at a time computed from event times, and the outputs come in that
+//! order. So they depend neither on how the watermark moves, nor on how many workers share the state.
 //!
-//! Each round of events goes through the stages of `stages.rs`. [`Join::process`] runs them one after another in one
-//! process. With several workers, `train::sharded_join` runs the same stages and exchanges data between them.
+//! Each stage is a pure state machine. `round` runs them, and exchanges data between the workers.
 //!
 //! The join of a goal may *follow* that of `[conversion]`. It then opens no windows, and is given that one's clicks and samples.
 
@@ -20,10 +18,10 @@ mod indexed_queue;
 mod key_index;
 mod orders;
 mod queue_entry;
+mod round;
 mod routing;
 mod sequencer;
 mod skew_buffer;
-mod stages;
 mod stored;
 #[cfg(test)]
 pub mod test_events;
@@ -37,23 +35,26 @@ use serde::{Deserialize, Serialize};
 
 pub use self::censor::{Censor, GapChange};
 use self::clicks::ClickMatcher;
-pub use self::clicks::MatchedClick;
 pub use self::cohorts::{
     AmountChange, ChainLadder, Cohorts, ConversionLabel, DelayCoverage, DelayCurve, Development, LabelledRow,
     RowSink,
 };
 use self::conversions::ConversionMatcher;
 pub use self::delays::DelayHistogram;
-use self::exposure_ids::ExposureIdFilter;
+use self::exposure_ids::{ExposureIdFilter, id_alone};
 pub use self::goal_keys::{conversion_key_of, keyed_for};
+pub use self::round::{JoinSide, split_off_conversions};
 pub use self::routing::Routing;
 use self::sequencer::Sequencer;
-pub use self::stages::split_off_conversions;
 use self::stored::StoredJoin;
 pub use self::transfer::JoinTransfer;
+use crate::comm::Communicator;
 use crate::config::JoinSettings;
 use crate::state::{StateStore, WriteBatch, keys};
-use crate::types::{ClickId, Event, EventBody, EventCounts, EventTime, PerStream, Result, Span, Stream};
+use crate::types::{BodyPart, ClickId, EventBody, EventCounts, EventTime, PerStream, Result, Span, Stream};
+
+/// How many exposure ids are restored at a time, which bounds the memory that resuming takes.
+const IDS_AT_A_TIME: usize = 1 << 16;
 
 /// What the join produces. Every worker gets every sample and conversion.
 #[derive(Debug, PartialEq)]
@@ -128,8 +129,9 @@ pub struct AcceptedEvent {
     pub delay: i64,
 }
 
-/// The state of the join, or one worker's shard of it.
+/// One worker's shard of a join that all workers run together. They must open, process, expire and save it at the same points.
 pub struct Join {
+    comm: Communicator,
     routing: Routing,
     /// Everything due before this time has been done.
     clock: EventTime,
@@ -138,29 +140,21 @@ pub struct Join {
     clicks: ClickMatcher,
     conversions: ConversionMatcher,
     sequencer: Sequencer,
+    /// The conversion delays of earlier runs.
+    earlier_delays: DelayHistogram,
 }
 
 impl Join {
-    /// Opens the whole join that `store` holds, or an empty one.
-    pub fn open(settings: &JoinSettings, routing: Routing, store: &Arc<dyn StateStore>) -> Result<Self> {
-        let mut join = Self::open_shard(settings, routing, store)?;
-        let mut windows = join.windows_with_ids();
-        while !windows.is_empty() {
-            let ids = join.exposure_ids(&mut windows)?;
-            join.restore_exposure_ids(ids)?;
-        }
-        Ok(join)
-    }
-
-    /// Opens one worker's shard. The caller must then pass it the ids that it owns, by
-    /// [`restore_exposure_ids`](Self::restore_exposure_ids).
-    pub fn open_shard(
+    /// Opens the shard that `store` holds, or an empty one.
+    pub fn open(
         settings: &JoinSettings,
         routing: Routing,
         store: &Arc<dyn StateStore>,
+        comm: &Communicator,
     ) -> Result<Self> {
         let stored: StoredJoin = store.state(keys::JOIN)?.unwrap_or_default();
-        Ok(Self {
+        let mut join = Self {
+            comm: comm.clone(),
             routing,
             clock: stored.clock,
             ids: (routing == Routing::ByIdThenClickKey)
@@ -169,7 +163,24 @@ impl Join {
             clicks: ClickMatcher::open(settings, routing, store, &stored)?,
             conversions: ConversionMatcher::open(settings, store, &stored)?,
             sequencer: Sequencer::open(settings, store, stored.click_ids),
-        })
+            earlier_delays: store.json(keys::DELAYS)?.unwrap_or_default(),
+        };
+        join.restore_exposure_ids()?;
+        Ok(join)
+    }
+
+    /// Sends the id of each open window to its owner. The ids are not stored apart, because the windows have them all.
+    fn restore_exposure_ids(&mut self) -> Result<()> {
+        let Some(filter) = &mut self.ids else { return Ok(()) };
+        let mut windows = self.clicks.open.live();
+        while self.comm.any(!windows.is_empty())? {
+            let id = |number| {
+                self.clicks.open.get(number).map(|exposure| (exposure.time, id_alone(&exposure.body)))
+            };
+            let ids = windows.by_ref().take(IDS_AT_A_TIME).map(id).collect::<Result<_>>()?;
+            filter.restore(self.comm.shuffle(ids, |(_, id)| id.part(BodyPart::Id))?)?;
+        }
+        Ok(())
     }
 
     /// Adds to `writes` an empty join whose first click will have this id.
@@ -184,6 +195,8 @@ impl Join {
 
     /// Writes the changed pages to the store, and adds the rest of the state to `writes`.
     pub fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
+        let delays = self.comm.all_reduce(self.conversions.delays.clone(), DelayHistogram::merged)?;
+        writes.put_json(keys::DELAYS, &delays.merged(self.earlier_delays.clone()))?;
         let mut stored = StoredJoin { clock: self.clock, ..StoredJoin::default() };
         self.clicks.save(&mut stored)?;
         self.conversions.save(&mut stored)?;
@@ -192,39 +205,9 @@ impl Join {
         Ok(())
     }
 
-    /// Takes the next events, in order, and does all that falls due before `watermark`. An event that is older than
-    /// the last watermark is late, and is joined with the state that is still there.
-    pub fn process(
-        &mut self,
-        events: Vec<Event>,
-        watermark: EventTime,
-        counts: &mut EventCounts,
-        sink: &mut impl JoinSink,
-    ) -> Result<()> {
-        let (events, conversions) = split_off_conversions(events);
-        let events = self.drop_duplicates(events, watermark, counts)?;
-        let mut clicks = self.match_clicks(events, watermark, counts)?;
-        let order = vec![MatchedClick::take_sort_keys(&mut clicks)];
-        let clicked = self.number_clicks(clicks, order, 0)?;
-        let converted = self.attribute(clicked, conversions, watermark, counts)?;
-        let accepted = self.take_accepted();
-        self.schedule(converted, accepted);
-        while let Some(window) = self.close_window(watermark)? {
-            self.emit_sample(window, true, counts, sink)?;
-        }
-        self.emit_conversions(counts, sink)?;
-        let oldest = self.expire(watermark, ClickId::MAX, counts, sink)?;
-        self.forget_before(oldest);
-        Ok(())
-    }
-
     /// Moves the clock back to `time`. The windows must have been flushed.
     pub fn rewind(&mut self, time: EventTime) {
         self.clock = self.clock.min(time);
-    }
-
-    pub fn routing(&self) -> Routing {
-        self.routing
     }
 
     /// The events in this shard whose outcome is open.
@@ -239,11 +222,6 @@ impl Join {
     /// How many clicked exposures in this shard can still convert.
     pub fn clicked(&self) -> u64 {
         self.conversions.clicked()
-    }
-
-    /// The delays of the conversions that this shard has joined since it was opened.
-    pub fn delays(&self) -> &DelayHistogram {
-        &self.conversions.delays
     }
 
     /// The memory that counts against `join.memory`.

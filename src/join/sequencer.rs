@@ -10,7 +10,6 @@ use std::sync::Arc;
 use prost::Message;
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::clicks::MatchedClick;
 use super::stored::{StoredJoin, TimedKey};
 use super::{AcceptedEvent, ConversionChange, JoinOutput, JoinSink};
 use crate::config::JoinSettings;
@@ -133,8 +132,9 @@ impl Sequencer {
         self.label_states.bytes()
     }
 
-    /// Sets the ids of the `clicks` of worker `rank`. `order` has the times and keys of each worker's clicks.
-    pub fn number(&mut self, clicks: &mut [MatchedClick], order: Vec<Vec<TimedKey>>, rank: usize) {
+    /// Numbers the clicks of all workers, whose times and keys are in `order`. Returns the ids of those of worker `rank`.
+    pub fn number(&mut self, order: Vec<Vec<TimedKey>>, rank: usize) -> Vec<ClickId> {
+        let mut own = vec![0; order[rank].len()];
         let of_worker = |(worker, keys): (usize, Vec<TimedKey>)| {
             keys.into_iter().enumerate().map(move |(at, key)| (key, worker, at))
         };
@@ -142,10 +142,11 @@ impl Sequencer {
         all.sort();
         for (_, worker, at) in all {
             if worker == rank {
-                clicks[at].click_id = self.click_ids.end;
+                own[at] = self.click_ids.end;
             }
             self.click_ids.end += 1;
         }
+        own
     }
 
     /// Takes it that all click ids below `end` have been given.

@@ -7,6 +7,7 @@ use proptest::prelude::*;
 use super::*;
 use crate::config::ByteSize;
 use crate::state::MemoryStore;
+use crate::types::Event;
 
 pub const RULES: JoinSettings = JoinSettings {
     window: Span(100),
@@ -80,13 +81,13 @@ pub fn run_join(
     for run in 0..=restarts {
         disk = disk.snapshot();
         let (store, mut writes): (Arc<dyn StateStore>, _) = (disk.clone(), WriteBatch::default());
-        let mut join = Join::open(settings, routing, &store).unwrap();
+        let mut join = Join::open(settings, routing, &store, &Communicator::SINGLE).unwrap();
         let cut = |run| events.len() * run / (restarts + 1);
         for event in &events[cut(run)..cut(run + 1)] {
-            join.process(vec![event.clone()], event.time, &mut counts, &mut outputs).unwrap();
+            join.advance(vec![event.clone()], event.time, &mut counts, &mut outputs).unwrap();
         }
         if run == restarts {
-            join.process(Vec::new(), EventTime::MAX, &mut counts, &mut outputs).unwrap();
+            join.advance(Vec::new(), EventTime::MAX, &mut counts, &mut outputs).unwrap();
             assert_eq!((join.pending(), join.clicked()), (PerStream::default(), 0));
         }
         join.save(&mut writes).and_then(|()| store.write(&mut writes)).unwrap();

@@ -7,7 +7,7 @@ use super::*;
 use crate::config::ByteSize;
 use crate::seeded;
 use crate::state::MemoryStore;
-use crate::types::BodyPart;
+use crate::types::Event;
 
 /// What became of one exposure.
 #[derive(Debug, PartialEq)]
@@ -28,16 +28,17 @@ struct SingleJoin {
 
 impl SingleJoin {
     fn open(settings: &JoinSettings, store: &Arc<MemoryStore>) -> Self {
-        let join = Join::open(settings, Routing::ByClickKey, &(store.clone() as _)).unwrap();
+        let join =
+            Join::open(settings, Routing::ByClickKey, &(store.clone() as _), &Communicator::SINGLE).unwrap();
         Self { join, outputs: Vec::new(), counts: EventCounts::default() }
     }
 
     fn push(&mut self, event: Event) {
-        self.join.process(vec![event.clone()], event.time, &mut self.counts, &mut self.outputs).unwrap();
+        self.join.advance(vec![event.clone()], event.time, &mut self.counts, &mut self.outputs).unwrap();
     }
 
     fn finish(&mut self) {
-        self.join.process(Vec::new(), EventTime::MAX, &mut self.counts, &mut self.outputs).unwrap();
+        self.join.advance(Vec::new(), EventTime::MAX, &mut self.counts, &mut self.outputs).unwrap();
     }
 }
 

@@ -84,7 +84,7 @@ impl<'a> JoinTransfer<'a> {
         if saved.is_empty() { Ok(()) } else { transfer_cohorts(settings, self, &saved, dropped, target) }
     }
 
-    /// Writes what [`Join::open_shard`](super::Join::open_shard) needs, and returns the clicks whose open windows were left out.
+    /// Writes what [`Join::open`](super::Join::open) needs, and returns the clicks whose open windows were left out.
     pub fn write_join(
         &self,
         settings: &JoinSettings,

@@ -8,9 +8,10 @@ use std::time::Instant;
 
 use super::explanation::{ExplainedNames, Explanation};
 use super::prediction::NamedOutputs;
+use super::row_inputs::RowInputs;
 use super::scorer::Scorer;
-use crate::config::{FeatureInput, Settings};
-use crate::types::{BodyPart, EventBody, FieldReader, Result};
+use crate::config::Settings;
+use crate::types::{EventBody, Result};
 
 /// Partial rows are scored once there are so many, or they have so many bytes.
 const ROWS_AT_ONCE: usize = 2048;
@@ -19,26 +20,27 @@ const BYTES_AT_ONCE: usize = 8 << 20;
 /// Explains the scores of one model.
 pub struct Explainer {
     names: Arc<ExplainedNames>,
-    /// Each input, with the index of its feature and the bytes of its missing value.
-    inputs: Vec<(FeatureInput, usize, Vec<u8>)>,
+    inputs: RowInputs,
+    /// For each input, the index of its feature.
+    features: Vec<usize>,
 }
 
 impl Explainer {
     pub fn new(settings: &Settings) -> Self {
-        let (features, further): (Vec<_>, _) =
-            (settings.features.keys().cloned().collect(), settings.further_outputs());
+        let features: Vec<_> = settings.features.keys().cloned().collect();
+        let further = settings.further_outputs();
         let with_kind = |name: String| {
             let is_value = further.iter().any(|output| output.name == name && output.is_value);
             (name, is_value)
         };
-        let described = |input: FeatureInput| {
-            let (feature, missing) =
-                (features.partition_point(|name| *name < input.feature), input.missing_value());
-            (input, feature, missing)
-        };
-        let inputs = settings.feature_inputs().into_iter().map(described).collect();
+        let inputs = RowInputs::new(settings);
+        let of_inputs = inputs
+            .inputs
+            .iter()
+            .map(|input| features.partition_point(|name| *name < input.feature))
+            .collect();
         let outputs = NamedOutputs::names(settings).into_iter().map(with_kind).collect();
-        Self { names: Arc::new(ExplainedNames { outputs, features }), inputs }
+        Self { names: Arc::new(ExplainedNames { outputs, features }), inputs, features: of_inputs }
     }
 
     /// How many partial rows are scored for each row.
@@ -55,20 +57,19 @@ impl Explainer {
         deadline: Option<Instant>,
     ) -> Result<Option<Vec<Explanation>>> {
         let (rows, features) = (scorer.resolve(rows)?, self.names.features.len());
-        let Some(first) = rows.first().map(|row| self.split(row)) else { return Ok(Some(Vec::new())) };
+        let Some(first) = rows.first().map(|row| self.inputs.split(row)) else { return Ok(Some(Vec::new())) };
         let (mut partial_rows, mut bytes, mut logits) = (Vec::new(), 0, Vec::new());
         for (at, row) in rows.iter().enumerate() {
-            let own = self.split(row);
+            let own = self.inputs.split(row);
             // The first steps add the features in order. The later ones take them away in the same order.
             for step in 0..self.cost() {
-                let mut partial = Vec::new();
-                for (input, (_, feature, missing)) in self.inputs.iter().enumerate() {
-                    let value = if shared.contains(feature) { first[input] } else { own[input] };
-                    let is_present = *feature < step && step <= *feature + features;
-                    partial.extend_from_slice(if is_present { value } else { missing });
-                }
-                bytes += partial.len();
-                partial_rows.push(EventBody::of([&[], &[], &[], &partial]));
+                let partial = self.inputs.build(|input| {
+                    let feature = self.features[input];
+                    let value = if shared.contains(&feature) { first[input] } else { own[input] };
+                    (feature < step && step <= feature + features).then_some(value)
+                });
+                bytes += partial.bytes().len();
+                partial_rows.push(partial);
                 let is_last = at + 1 == rows.len() && step + 1 == self.cost();
                 if is_last || partial_rows.len() == ROWS_AT_ONCE || bytes > BYTES_AT_ONCE {
                     if deadline.is_some_and(|deadline| Instant::now() > deadline) {
@@ -85,11 +86,6 @@ impl Explainer {
                 .map(|logits| self.explanation(logits))
                 .collect(),
         ))
-    }
-
-    fn split<'a>(&self, row: &'a EventBody) -> Vec<&'a [u8]> {
-        let mut features = FieldReader(row.part(BodyPart::Features));
-        self.inputs.iter().map(|(input, ..)| input.take(&mut features)).collect()
     }
 
     fn add_logits(&self, scorer: &mut Scorer, rows: &[EventBody], logits: &mut Vec<f32>) -> Result<()> {

@@ -6,7 +6,7 @@ mod adam;
 mod batch;
 #[cfg(feature = "candle")]
 mod candle_device;
-pub mod classic;
+mod classic;
 #[cfg(feature = "cuda")]
 mod cuda;
 mod curve;
@@ -16,6 +16,7 @@ mod embedding;
 mod estimator;
 mod explainer;
 mod explanation;
+mod family;
 mod kernel;
 mod levels;
 mod likelihood;
@@ -27,6 +28,7 @@ mod prediction;
 mod predictor;
 mod progress;
 mod regression;
+mod row_inputs;
 mod scorer;
 mod scores;
 mod tally;
@@ -39,22 +41,21 @@ use std::sync::Arc;
 pub use self::batch::{Batch, BatchRow, FurtherOutcome};
 pub use self::curve::LearningCurve;
 pub use self::device::{CudaSupport, Hardware};
-use self::embedding::EmbeddingTables;
 pub use self::embedding::StoredEmbeddings;
-pub use self::estimator::design;
+pub use self::estimator::{design, sigmoid};
 pub use self::explainer::Explainer;
 pub use self::explanation::Explanation;
+pub use self::family::{Exportable, StoredModel};
+use self::family::{ModelFamily, Trainable, TrainedStep};
 pub use self::kernel::Kernel;
 pub use self::metrics::{BinaryMetrics, MetricAccumulator, cross_entropy, weighted_auc};
 use self::monitor::ProgressiveMonitor;
 pub use self::monitor::TrainMetrics;
-pub use self::multitask::ExportedModel;
-use self::multitask::MultitaskModel;
-pub use self::prediction::{MAX_LOG_VALUE, NamedOutputs, Prediction, Scores};
+pub use self::prediction::{NamedOutputs, Prediction, Scores};
 pub use self::predictor::Predictor;
 pub use self::progress::ModelProgress;
+pub use self::row_inputs::RowInputs;
 pub use self::scorer::{PassedLimit, Scorer, ScoringLimits};
-use self::scores::BatchLoss;
 #[cfg(test)]
 pub use self::tally::MinuteLabels;
 pub use self::tally::{FeatureTally, Ratio, RecentFeatures, TrainingTally};
@@ -65,42 +66,14 @@ use crate::features::FeatureColumn;
 use crate::state::{Snapshot, StateStore, WriteBatch, keys};
 use crate::types::{Error, EventTime, Result, Span, Worker};
 
-/// What came of a batch.
-enum TrainedStep {
-    Taken(BatchLoss),
-    /// The step would have made a weight non-finite.
-    Skipped,
-    /// The model cannot start from this batch.
-    Waiting,
+/// The family of the model that the settings describe.
+pub fn family(settings: &Settings) -> &'static dyn ModelFamily {
+    if settings.edition.is_classic() { &classic::ClassicFamily } else { &multitask::MultitaskFamily }
 }
 
-/// The weights of a model of any edition, with their optimisers. Every worker must call each method at the same point.
-trait Trainable: Send {
-    fn step(&mut self, batch: &mut Batch, progress: &mut ModelProgress) -> Result<TrainedStep>;
-
-    /// Waits for a step that a device is still taking, so that the tables hold its results.
-    fn finish_step(&mut self, _: &mut ModelProgress) -> Result<()> {
-        Ok(())
-    }
-
-    /// Saves all but the embeddings and the progress.
-    fn save(&mut self, progress: &ModelProgress, writes: &mut WriteBatch) -> Result<()>;
-
-    /// Publishes the levels of the newest cohorts whose windows have ended by `ended`, and returns that of CVR.
-    fn publish_levels(&mut self, ended: EventTime) -> f32;
-
-    /// See [`Model::predict_published`].
-    fn predict_published(
-        &mut self,
-        columns: Vec<FeatureColumn>,
-        rows: usize,
-        progress: &ModelProgress,
-    ) -> Result<Vec<Vec<f64>>>;
-
-    fn tables(&mut self) -> &mut EmbeddingTables;
-
-    /// The towers, or the heads that stand for them, whose losses a step gives.
-    fn towers(&self) -> Vec<Tower>;
+/// How many weights the towers or the network have. It fails if the settings name a network that there is not.
+pub fn dense_parameters(settings: &Settings) -> Result<usize> {
+    family(settings).dense_parameters(settings)
 }
 
 /// A model in training.
@@ -119,11 +92,8 @@ impl Model {
     /// Opens the model that `store` holds, or a new one.
     pub fn open(settings: &Settings, store: &Arc<dyn StateStore>, comm: &Communicator) -> Result<Self> {
         let progress = ModelProgress::read(store)?;
-        let mut weights: Box<dyn Trainable> = if settings.edition.is_classic() {
-            Box::new(classic::TowerModel::open(settings, store, &progress, comm)?)
-        } else {
-            Box::new(MultitaskModel::open(settings, store, &progress, comm)?)
-        };
+        let model = StoredModel { settings, store, progress: &progress };
+        let mut weights = family(settings).open_for_training(model, comm)?;
         weights.tables().preload()?;
         weights.tables().shard(comm);
         Ok(Self {
@@ -253,7 +223,7 @@ pub fn warm_start(source: &Snapshot, new: &Settings, target: &dyn StateStore, wo
 
 /// Logs which device the settings select, and why. It fails if that is absent, and warns if it lacks their precision.
 pub fn check_device(settings: &Settings) -> Result<()> {
-    let (hardware, reason) = Hardware::choose(settings, ModelProgress::dense_parameters(settings)?)?;
+    let (hardware, reason) = Hardware::choose(settings, dense_parameters(settings)?)?;
     tracing::info!("the model runs on {}, because {reason}", hardware.name());
     if !hardware.has(settings.train.precision) {
         tracing::warn!(
@@ -269,5 +239,5 @@ pub fn check_model(settings: &Settings) -> Result<()> {
     for key in settings.settings_without_effect() {
         tracing::info!("{key} has no effect in edition {}", settings.edition.0);
     }
-    ModelProgress::dense_parameters(settings).map(drop)
+    dense_parameters(settings).map(drop)
 }

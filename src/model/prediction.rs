@@ -59,6 +59,11 @@ impl Scores {
         self.predictions[row].rates().into_iter().chain(self.extra(row).iter().copied())
     }
 
+    /// One of the [`outputs`](Self::outputs) of a row, by its index.
+    pub fn output(&self, row: usize, output: usize) -> f64 {
+        self.outputs(row).nth(output).map_or(f64::NAN, f64::from)
+    }
+
     /// Every row's CTR, every row's CVR, and so on through the outputs for goals and values.
     pub fn by_output(&self) -> Vec<Vec<f64>> {
         let mut outputs = vec![Vec::new(); 2 + self.extra.len() / self.predictions.len().max(1)];

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use super::classic::TowerPredictor;
-use super::embedding::EmbeddingTables;
-use super::multitask::MultitaskPredictor;
+use super::family::{Published, StoredModel};
 use super::prediction::{Prediction, Scores};
 use super::progress::ModelProgress;
 use super::tally::FeatureTally;
@@ -13,17 +11,6 @@ use crate::features::{ColumnEncoder, ExpandedSize, FeatureColumn};
 use crate::lookup::Counters;
 use crate::state::StateStore;
 use crate::types::{BodyPart, EventBody, Result};
-
-/// The published weights of a model of any edition.
-pub trait Published: Send {
-    fn tables(&mut self) -> &mut EmbeddingTables;
-
-    /// Scores one or more rows. `constant` are the features that are the same in all of them.
-    fn score(&mut self, columns: Vec<FeatureColumn>, rows: usize, constant: &[usize]) -> Result<Scores>;
-
-    /// Says whether the next scores are to have their [deviations](Scores::deviations). Editions 1 and 2 give none.
-    fn want_deviations(&mut self, _: bool) {}
-}
 
 /// A model that is open for scoring. It never changes the checkpoint.
 pub struct Predictor {
@@ -35,11 +22,8 @@ pub struct Predictor {
 impl Predictor {
     pub fn open(settings: &Settings, store: &Arc<dyn StateStore>, with_imputation: bool) -> Result<Self> {
         let progress = ModelProgress::read(store)?;
-        let mut model: Box<dyn Published> = if settings.edition.is_classic() {
-            Box::new(TowerPredictor::open(settings, store, &progress, with_imputation)?)
-        } else {
-            Box::new(MultitaskPredictor::open(settings, store, &progress)?)
-        };
+        let stored = StoredModel { settings, store, progress: &progress };
+        let mut model = super::family(settings).open_for_scoring(stored, with_imputation)?;
         model.tables().make_read_only();
         Ok(Self { encoder: progress.encoder(settings), counters: Counters::open(settings, store)?, model })
     }
@@ -49,7 +33,7 @@ impl Predictor {
         self.model.tables().preload()
     }
 
-    /// See [`EmbeddingTables::read_through`].
+    /// See [`EmbeddingTables::read_through`](super::embedding::EmbeddingTables::read_through).
     pub fn read_through(&mut self) {
         self.model.tables().read_through();
     }

@@ -6,11 +6,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::classic::{self, FactorStart};
+use super::classic::FactorStart;
 use super::curve::LearningCurve;
 use super::dispersion::Dispersion;
 use super::embedding::StoredEmbeddings;
-use super::multitask::ModelShape;
 use crate::config::Settings;
 use crate::features::{ColumnEncoder, FeatureEncoding, FeatureSettings, NumberScale};
 use crate::join::DelayCoverage;
@@ -100,11 +99,7 @@ impl ModelProgress {
 
     /// The stored embeddings of this model, without those that have expired by its clock.
     pub fn embeddings<'a>(&self, settings: &'a Settings, store: &'a dyn StateStore) -> StoredEmbeddings<'a> {
-        let layouts = if settings.edition.is_classic() {
-            classic::table_layouts(settings)
-        } else {
-            vec![ModelShape::new(settings).table_layout(settings)]
-        };
+        let layouts = super::family(settings).table_layouts(settings);
         let features = settings.features.keys().map(String::as_str).collect();
         StoredEmbeddings {
             layouts,
@@ -116,23 +111,11 @@ impl ModelProgress {
 
     /// How many weights the embeddings have, given how many ids each feature has.
     pub fn embedding_parameters(settings: &Settings, ids_per_feature: &BTreeMap<String, u64>) -> u64 {
-        let per_id = |feature| {
-            if settings.edition.is_classic() {
-                classic::parameters_per_id(settings, feature)
-            } else {
-                ModelShape::new(settings).parameters_per_id()
-            }
+        let of_feature = |(name, feature)| {
+            let per_id = super::family(settings).parameters_per_id(settings, feature);
+            ids_per_feature.get(name).unwrap_or(&0) * per_id as u64
         };
-        let of_feature = |(name, feature)| ids_per_feature.get(name).unwrap_or(&0) * per_id(feature) as u64;
         settings.features.iter().map(of_feature).sum()
-    }
-
-    /// How many weights the towers or the network have.
-    pub fn dense_parameters(settings: &Settings) -> Result<usize> {
-        if settings.edition.is_classic() {
-            return Ok(classic::dense_parameters(settings));
-        }
-        Ok(ModelShape::new(settings).network.arrays()?.len())
     }
 }
 

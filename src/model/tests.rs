@@ -90,7 +90,7 @@ impl TwoGroupExperiment {
     fn predict(&mut self) -> Vec<Prediction> {
         let mut writes = WriteBatch::default();
         self.model.save(EventTime::MAX, &mut writes).and_then(|()| self.store.write(&mut writes)).unwrap();
-        let bodies = [0, 1].map(|group| EventBody::of([&[], &[], &[], &features(group)]));
+        let bodies = [0, 1].map(|group| EventBody::of_features(&features(group)));
         Predictor::open(&self.settings, &self.store, false).unwrap().predict(&bodies).unwrap()
     }
 }

@@ -63,9 +63,7 @@ impl Ranker {
         for row in 0..rows {
             for ((field, output), name) in fields.iter_mut().zip(&outputs).zip(by.fields()) {
                 *field = match output {
-                    Some(output) => {
-                        ExpressionValue::Number(scores.outputs(row).nth(*output).map_or(f64::NAN, f64::from))
-                    }
+                    Some(output) => ExpressionValue::Number(scores.output(row, *output)),
                     None => ExpressionValue::Text(ExpressionValue::spell(
                         request.field(row, options.source_of(name), dialect),
                         dialect,

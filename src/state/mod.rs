@@ -15,6 +15,7 @@ mod records;
 mod rocks;
 mod row_cache;
 pub mod schema;
+mod spilling;
 mod store;
 mod temporary;
 

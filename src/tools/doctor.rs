@@ -1,17 +1,17 @@
-//! Trains a model of two sizes on each device of this machine, on the same generated batches, and holds the results to the CPU's.
+//! Trains a model of two sizes on each device of this machine, on the same simulated shop, and holds the results to the CPU's.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
+use super::simulate::{SimulatedShop, Simulation};
 use crate::config::{Precision, Settings, SettingsPurpose};
 use crate::features::{ColumnEncoder, FeatureKind};
-use crate::model::{Batch, BatchRow, CudaSupport, Hardware, Model, ModelProgress, cross_entropy};
+use crate::model::{Batch, BatchRow, CudaSupport, Hardware, Model, cross_entropy, dense_parameters};
 use crate::state::{RocksStore, StateStore};
-use crate::types::{EventTime, IoContext, Result, RngKey, put_id};
+use crate::types::{EventTime, IoContext, Result, put_id};
 
-const IDS: f64 = 1000.0;
 const HELD_OUT: u64 = 4096;
 /// So many batches are generated before the clock starts, and it stops only when the device has finished them.
 const TIMED_AT_ONCE: usize = 10;
@@ -123,7 +123,7 @@ fn try_size(
         let overrides: Vec<_> =
             device.split(' ').map(str::to_owned).chain([format!("train.precision={name}")]).collect();
         let settings = size.settings(&overrides)?;
-        let (precision, weights) = (settings.train.precision, ModelProgress::dense_parameters(&settings)?);
+        let (precision, weights) = (settings.train.precision, dense_parameters(&settings)?);
         let hardware = Hardware::choose(&settings, weights).map(|(hardware, _)| hardware);
         if precision == Precision::Bf16 && !hardware.as_ref().is_ok_and(|hardware| hardware.has(precision)) {
             continue;
@@ -166,9 +166,11 @@ fn train(settings: &Settings, steps: u64) -> Result<TrialOutcome> {
     let directory = tempfile::tempdir().context("create a temporary directory")?;
     let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(directory.path())?);
     let (features, rows) = (settings.features.len(), settings.train.batch as u64);
-    let (mut model, held_out) = (Model::open_alone(settings, &store)?, batch(features, 0..HELD_OUT));
+    let shop = SimulatedShop::new(Simulation { features, ..Simulation::DEFAULT });
+    let mut model = Model::open_alone(settings, &store)?;
+    let held_out = batch(&shop, features, 0..HELD_OUT);
     let predict = |model: &mut Model| model.predict_published(held_out.columns.clone(), held_out.rows.len());
-    let of_step = |step: u64| batch(features, HELD_OUT + step * rows..HELD_OUT + (step + 1) * rows);
+    let of_step = |step: u64| batch(&shop, features, HELD_OUT + step * rows..HELD_OUT + (step + 1) * rows);
     // The first steps also load the kernels, so they are not timed.
     (0..EARLY_STEPS).try_for_each(|step| model.step(of_step(step)))?;
     let (early, mut spent) = (predict(&mut model)?.concat(), Duration::ZERO);
@@ -191,22 +193,15 @@ fn train(settings: &Settings, steps: u64) -> Result<TrialOutcome> {
     })
 }
 
-/// The rows with these numbers. Each id adds a random amount to the logits of the true rates.
-fn batch(features: usize, numbers: std::ops::Range<u64>) -> Batch {
-    let spread = (DEFAULT_SIZE.features as f64 / features as f64).sqrt();
-    let row = |id: u64| {
-        let (rng, mut ids, mut logits) = (RngKey::seeded(id), Vec::new(), [-3.5, -1.5]);
-        for feature in 0..features as u64 {
-            let value = IDS.powf(rng.at(feature).uniform()) as u64;
-            put_id(&mut ids, itoa::Buffer::new().format(value).as_bytes());
-            (0..).zip(&mut logits).for_each(|(task, logit)| {
-                *logit +=
-                    spread * (RngKey::seeded(value).named("effect").at(feature).at(task).uniform() - 0.5)
-            });
+/// The exposures of these requests.
+fn batch(shop: &SimulatedShop, features: usize, numbers: std::ops::Range<u64>) -> Batch {
+    let row = |request: u64| {
+        let (ids, labels) = shop.labelled_ids(request);
+        let mut bytes = Vec::new();
+        for id in ids {
+            put_id(&mut bytes, itoa::Buffer::new().format(id).as_bytes());
         }
-        let [click, converts] = [0, 1]
-            .map(|task| rng.named("label").at(task as u64).uniform() * (1.0 + f64::exp(-logits[task])) < 1.0);
-        (BatchRow::labelled(id, click, click && converts), ids)
+        (BatchRow::labelled(request, labels.click, labels.conversion), bytes)
     };
     let (rows, ids): (Vec<_>, Vec<_>) = numbers.map(row).unzip();
     Batch {

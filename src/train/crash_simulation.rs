@@ -227,7 +227,7 @@ fn run(overrides: &[&str], seed: u64, risk: f64, most: u64) -> ((Vec<f32>, Vec<E
     };
     let crashes = (0..).find(ends).unwrap();
     let snapshot = Snapshot::open(directory.path()).unwrap();
-    let rows: Vec<_> = (0..ITEMS).map(|item| EventBody::of([&[], &[], &[], &features(item)])).collect();
+    let rows: Vec<_> = (0..ITEMS).map(|item| EventBody::of_features(&features(item))).collect();
     let scores = Scorer::open(&snapshot, &settings, false).unwrap().score(&rows, &[]).unwrap();
     let outputs =
         (0..rows.len()).flat_map(|row| [&scores.predictions[row].rates(), scores.extra(row)].concat());

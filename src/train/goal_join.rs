@@ -4,17 +4,16 @@ use std::sync::Arc;
 
 use super::goal_events::events_of_kind;
 use super::learner::{Learner, store_of_kind};
-use super::sharded_join::{JoinSide, ShardedJoin};
 use crate::comm::Communicator;
 use crate::config::{ConversionKind, JoinSettings, Period, Settings};
 use crate::ingest::goal_of;
-use crate::join::{Censor, Cohorts, GapChange, Join, Routing, split_off_conversions};
+use crate::join::{Censor, Cohorts, GapChange, Join, JoinSide, Routing, split_off_conversions};
 use crate::state::{StateStore, WriteBatch, keys};
 use crate::types::{Event, EventTime, Result};
 
 /// The stages between the reorder buffer and one learner.
 pub struct GoalJoin {
-    pub join: ShardedJoin,
+    pub join: Join,
     pub censor: Censor,
     cohorts: Cohorts,
     settings: JoinSettings,
@@ -36,7 +35,7 @@ impl GoalJoin {
         let goal = (kind.number > 0).then(|| kind.section.clone());
         let (settings, store) = (&settings.for_rate(kind), store_of_kind(store, kind));
         Ok(Self {
-            join: ShardedJoin::open(&settings.join, Routing::of(settings), &store, comm)?,
+            join: Join::open(&settings.join, Routing::of(settings), &store, comm)?,
             censor: store.state(keys::CENSOR)?.unwrap_or_default(),
             cohorts: Cohorts::open(settings, &store)?,
             settings: settings.join.clone(),
@@ -59,7 +58,7 @@ impl GoalJoin {
             if let Some(leader) = joins.first().filter(|leader| leader.shares_clicks)
                 && own.get(keys::JOIN)?.is_none()
             {
-                let (first, mut writes) = (leader.join.shard.next_click_id(), WriteBatch::default());
+                let (first, mut writes) = (leader.join.next_click_id(), WriteBatch::default());
                 if first > 0 {
                     Join::begin_at(first, &mut writes);
                     Cohorts::begin_at(first, &mut writes);
@@ -145,17 +144,17 @@ impl GoalJoin {
             let kind = goal_of(&conversion).filter(|_| sides.len() > 1).unwrap_or(0);
             sides[kind].conversions.push(conversion);
         }
-        ShardedJoin::process(&mut sides, events, until)
+        Join::process(&mut sides, events, until)
     }
 
     /// The memory that counts against `join.memory`.
     pub fn bytes(&self) -> usize {
-        self.join.shard.bytes() + self.cohorts.bytes()
+        self.join.bytes() + self.cohorts.bytes()
     }
 
     /// Moves the clocks back to `time`. The windows must have been closed.
     pub fn rewind(&mut self, time: EventTime, learner: &mut Learner) -> Result<()> {
-        self.join.shard.rewind(time);
+        self.join.rewind(time);
         self.censor.rewind(time);
         learner.for_batchers(|batcher| {
             batcher.rewind(time);

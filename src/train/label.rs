@@ -11,6 +11,7 @@ use super::diagnosis;
 use super::goal_events::events_of_kind;
 use super::join_diagnostics::JoinDiagnostics;
 use super::status::{RunControl, TrainStatus};
+use crate::comm::Communicator;
 use crate::config::{ByteSize, ConversionKind, JoinSettings, Settings};
 use crate::ingest::Source;
 use crate::ingest::files::{DecodedFiles, ExternalSorter, FileSource};
@@ -235,8 +236,12 @@ fn label_kind(
     // Half of `join.memory` goes to the join, and half to the rows that wait behind a clicked one.
     let half = settings.join.memory.0 / 2;
     let own = settings.for_rate(&settings.conversion_kinds()[kind]);
-    let mut join =
-        Join::open(&JoinSettings { memory: ByteSize(half), ..own.join }, Routing::of(settings), &store)?;
+    let mut join = Join::open(
+        &JoinSettings { memory: ByteSize(half), ..own.join },
+        Routing::of(settings),
+        &store,
+        &Communicator::SINGLE,
+    )?;
     let waiting = PagedArray::open(store.clone(), keys::LABELLED_PAGES, half - half / 16, 0..0);
     let mut sink = ExposureOrderSink {
         settings: settings.join.clone(),
@@ -255,11 +260,11 @@ fn label_kind(
             status.counts[event.stream].read += 1;
             diagnostics.record(event);
         }
-        join.process(events, watermark, &mut status.counts, &mut sink)?;
+        join.advance(events, watermark, &mut status.counts, &mut sink)?;
         status.backlog = logs.backlog();
         control.report(&status)?;
     }
-    join.process(Vec::new(), EventTime::MAX, &mut status.counts, &mut sink)?;
+    join.advance(Vec::new(), EventTime::MAX, &mut status.counts, &mut sink)?;
     if kind > 0 {
         return Ok(status.counts);
     }

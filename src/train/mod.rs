@@ -33,7 +33,6 @@ mod rebalance;
 mod recent_rows;
 mod resume;
 mod row_order;
-mod sharded_join;
 mod status;
 mod step_runner;
 mod streams;

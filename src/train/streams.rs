@@ -224,10 +224,10 @@ impl SampleFeed for StreamFeed {
     }
 
     fn describe(&self, share: &mut WorkerStatus) {
-        let (main, mut buffered) = (&self.joins[0].join.shard, self.reorder.buffered());
+        let (main, mut buffered) = (&self.joins[0].join, self.reorder.buffered());
         share.gaps = self.joins[0].censor.open_gaps();
         for (counts, goal) in share.goals.iter_mut().zip(&self.joins[1..]) {
-            counts[Stream::Conversion].pending += goal.join.shard.pending()[Stream::Conversion];
+            counts[Stream::Conversion].pending += goal.join.pending()[Stream::Conversion];
         }
         for goal in self.reorder.events().take_while(|_| self.joins.len() > 1).filter_map(goal_of) {
             share.goals[goal - 1][Stream::Conversion].pending += 1;

@@ -103,6 +103,11 @@ impl EventBody {
         writer.finish();
         Self(bytes.into())
     }
+
+    /// The body that has these features, and no keys.
+    pub fn of_features(features: &[u8]) -> Self {
+        Self::of([&[], &[], &[], features])
+    }
 }
 
 impl From<&[u8]> for EventBody {
@@ -300,7 +305,7 @@ impl Labels {
     pub fn attach(self, exposure: &EventBody) -> EventBody {
         let features =
             [exposure.part(BodyPart::Features), &[self.click.into(), self.conversion.into()]].concat();
-        EventBody::of([&[], &[], &[], &features])
+        EventBody::of_features(&features)
     }
 
     pub fn of(body: &[u8]) -> Self {

@@ -2,6 +2,7 @@
 
 mod body;
 mod counts;
+mod encoding;
 mod error;
 mod event;
 mod rng;
@@ -17,6 +18,7 @@ pub use self::body::{
     part, put_id,
 };
 pub use self::counts::{EventCounts, StreamCounts};
+pub use self::encoding::{guess_code_page, unicode_encoding};
 pub use self::error::{Cause, Error, IoContext, Result, built_without, nearest, quoted};
 pub use self::event::{ClickId, Event, MAX_EVENT_BYTES, MAX_LIST_ITEMS, MAX_NESTING};
 pub use self::rng::RngKey;

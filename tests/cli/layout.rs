@@ -26,8 +26,8 @@ const LAYERS: [&str; 18] = [
     "cli",
 ];
 
-/// The modules that exchange data between workers, or start them. No other may import `comm`.
-const EXCHANGING: [&str; 5] = ["comm", "state", "model", "train", "cli"];
+/// The paths of the code that exchanges data between workers, or starts them. No other may import `comm`.
+const EXCHANGING: [&str; 7] = ["comm/", "state/", "join/mod.rs", "join/round/", "model/", "train/", "cli/"];
 
 /// Each source file but the crate's roots, as its path below `src/` and its code without comments.
 fn sources() -> Vec<(String, String)> {
@@ -63,8 +63,8 @@ fn wrong_imports(path: &str, code: &str) -> Vec<String> {
     for imported in code.split("crate::").skip(1).map(first_word) {
         if layer(imported) > layer(own) {
             faults.push(format!("{path} imports `{imported}`, which comes after `{own}`"));
-        } else if imported == "comm" && !EXCHANGING.contains(&own) {
-            faults.push(format!("{path} imports `comm`, but `{own}` must not talk to other workers"));
+        } else if imported == "comm" && !EXCHANGING.iter().any(|start| path.starts_with(start)) {
+            faults.push(format!("{path} imports `comm`, but must not talk to other workers"));
         }
     }
     faults
@@ -91,6 +91,31 @@ fn a_wrong_import_is_found_however_it_is_spelled() {
     }
     assert_eq!(wrong_imports("join/clicks.rs", "use super::routing;\nuse crate::types::Event;"), [""; 0]);
     assert_eq!(wrong_imports("misc/mod.rs", "").len(), 1);
+}
+
+/// The files that import each other in a circle, or import such files, given what each imports as `super::NAME`.
+fn in_cycles(sources: &[(String, String)]) -> Vec<&str> {
+    let imports_of = |path: &str, code: &str| -> Vec<String> {
+        let folder = path.rsplit_once('/').map_or("", |(folder, _)| folder);
+        let lines = code.lines().filter_map(|line| line.strip_prefix("use super::"));
+        let names = lines.flat_map(|line| line.split("::").next().unwrap().split(['{', ',', ' ']));
+        names.map(|name| format!("{folder}/{}.rs", first_word(name))).collect()
+    };
+    let mut left: BTreeMap<_, _> =
+        sources.iter().map(|(path, code)| (path.as_str(), imports_of(path, code))).collect();
+    while let Some((&leaf, _)) =
+        left.iter().find(|(_, imports)| imports.iter().all(|path| !left.contains_key(path.as_str())))
+    {
+        left.remove(leaf);
+    }
+    left.into_keys().collect()
+}
+
+#[test]
+fn the_files_of_a_folder_do_not_import_each_other_in_a_circle() {
+    assert_eq!(in_cycles(&sources()), [""; 0]);
+    let circle = [("x/a.rs", "use super::b::B;"), ("x/b.rs", "use super::{a, c};"), ("x/c.rs", "")];
+    assert_eq!(in_cycles(&circle.map(|(path, code)| (path.into(), code.into()))), ["x/a.rs", "x/b.rs"]);
 }
 
 #[test]

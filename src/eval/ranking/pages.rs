@@ -11,11 +11,11 @@ use crate::expression::{Expression, ExpressionValue};
 use crate::features::FeatureKind;
 use crate::ingest::files::ExternalSorter;
 use crate::ingest::{EvalFields, KeptFields};
-use crate::model::{NamedOutputs, Scorer, Scores};
+use crate::model::{NamedOutputs, RowInputs, Scorer, Scores};
 use crate::state::Snapshot;
 use crate::types::{
-    BodyPart, Error, EventBody, EventTime, FieldReader, FieldValue, GoalOutcome, IoContext, Labels,
-    MAX_LIST_ITEMS, Result, RngKey, Stream, TimeParser, quoted,
+    Error, EventBody, EventTime, FieldValue, GoalOutcome, IoContext, Labels, MAX_LIST_ITEMS, Result, RngKey,
+    Stream, TimeParser, quoted,
 };
 
 /// Pages are scored together once they have this many rows.
@@ -133,8 +133,9 @@ enum ScoreTerm {
 
 struct PageScorer {
     scorer: Scorer,
-    /// Each input, and its missing value if it reads the position.
-    inputs: Vec<(FeatureInput, Option<Vec<u8>>)>,
+    inputs: RowInputs,
+    /// For each input, whether it reads the position.
+    reads_position: Vec<bool>,
     /// The inputs whose ids may tell items apart.
     id_inputs: Vec<usize>,
     expressions: Vec<(Expression, Vec<ScoreTerm>)>,
@@ -157,19 +158,17 @@ impl PageScorer {
         let reading = settings.joined.read_options();
         let is_position =
             |name: &str| name == options.position || reading.source_of(name) == options.position;
-        let with_missing = |input: FeatureInput| {
-            let reads_position = input.sources().iter().any(|source| is_position(&source.path()));
-            let missing = reads_position.then(|| input.missing_value());
-            (input, missing)
-        };
-        let inputs: Vec<_> = settings.feature_inputs().into_iter().map(with_missing).collect();
+        let inputs = RowInputs::new(settings);
+        let reads_position =
+            |input: &FeatureInput| input.sources().iter().any(|source| is_position(&source.path()));
+        let reads_position: Vec<_> = inputs.inputs.iter().map(reads_position).collect();
         let is_id = |at: &usize| {
-            let (input, missing) = &inputs[*at];
-            missing.is_none()
+            let input = &inputs.inputs[*at];
+            !reads_position[*at]
                 && input.parser.kind == FeatureKind::Id
                 && !settings.features[&input.feature].confounder
         };
-        let id_inputs: Vec<_> = (0..inputs.len()).filter(is_id).collect();
+        let id_inputs: Vec<_> = (0..inputs.inputs.len()).filter(is_id).collect();
 
         let (outputs, kept) = (NamedOutputs::names(settings), options.kept(settings));
         let term = |name: &String| match outputs.iter().position(|output| output == name) {
@@ -183,17 +182,18 @@ impl PageScorer {
         let has_conversions =
             has_clicks && settings.has_conversions() && !settings.joined.conversion.is_empty();
         Ok(Self {
-            pairs: NeighbourPairs::new(id_inputs.iter().map(|at| inputs[*at].0.feature.clone())),
+            pairs: NeighbourPairs::new(id_inputs.iter().map(|at| inputs.inputs[*at].feature.clone())),
             tally: RankingTally {
                 by: expressions.iter().map(|(by, _)| by.to_string()).collect(),
                 has_propensities: options.propensity.is_some(),
-                knows_position: inputs.iter().any(|(_, missing)| missing.is_some()),
+                knows_position: reads_position.contains(&true),
                 measures: [has_clicks, has_conversions, has_conversions && value.is_some()],
                 unscored: vec![0; expressions.len()],
                 ..tally
             },
             scorer,
             inputs,
+            reads_position,
             id_inputs,
             expressions,
             time_parser: settings.row_time_parser(),
@@ -206,11 +206,7 @@ impl PageScorer {
         let bodies: Vec<_> =
             pages.iter().flat_map(|page| &page.rows).map(|row| row.body.features_alone()).collect();
         let resolved = self.scorer.resolve(&bodies)?;
-        let split = |body| {
-            let mut features = FieldReader(EventBody::part(body, BodyPart::Features));
-            self.inputs.iter().map(|(input, _)| input.take(&mut features)).collect()
-        };
-        let values: Vec<Vec<_>> = resolved.iter().map(split).collect();
+        let values: Vec<_> = resolved.iter().map(|row| self.inputs.split(row)).collect();
         let logged = self.scorer.score_resolved_rows(&resolved)?;
         let unplaced = self.score_in_slots(&values, |_| None)?;
 
@@ -265,18 +261,14 @@ impl PageScorer {
         values: &[Vec<&[u8]>],
         slot_of: impl Fn(usize) -> Option<usize>,
     ) -> Result<Scores> {
-        let body = |(row, own): (usize, &Vec<&[u8]>)| {
-            let mut features = Vec::new();
-            for (input, (_, missing)) in self.inputs.iter().enumerate() {
-                features.extend_from_slice(match (missing, slot_of(row)) {
-                    (None, _) => own[input],
-                    (Some(_), Some(other)) => values[other][input],
-                    (Some(missing), None) => missing,
-                });
-            }
-            EventBody::of([&[], &[], &[], &features])
+        let in_slot = |row: usize| {
+            self.inputs.build(|input| {
+                let source = if self.reads_position[input] { slot_of(row)? } else { row };
+                Some(values[source][input])
+            })
         };
-        self.scorer.score_resolved_rows(&values.iter().enumerate().map(body).collect::<Vec<_>>())
+        let rows: Vec<_> = (0..values.len()).map(in_slot).collect();
+        self.scorer.score_resolved_rows(&rows)
     }
 
     /// The place that an expression gives each row of a page, whose scores begin at `start`. Ties are broken at random, because
@@ -292,9 +284,7 @@ impl PageScorer {
         for (at, row) in page.rows.iter().enumerate() {
             let kept = |field: usize| KeptFields::of(&row.body).nth(field).unwrap_or_default();
             let field = |term: &ScoreTerm| match *term {
-                ScoreTerm::Output(output) => ExpressionValue::Number(
-                    scores.outputs(start + at).nth(output).map_or(f64::NAN, f64::from),
-                ),
+                ScoreTerm::Output(output) => ExpressionValue::Number(scores.output(start + at, output)),
                 ScoreTerm::Kept(field) => ExpressionValue::Text(kept(field).into()),
             };
             let score = by.number(&terms.iter().map(field).collect::<Vec<_>>(), &self.time_parser);

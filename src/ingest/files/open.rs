@@ -6,12 +6,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
-use encoding_rs::Encoding;
+use encoding_rs::{Encoding, UTF_8};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
-use crate::types::{Error, IoContext, Result};
+use crate::types::{Error, IoContext, Result, guess_code_page, unicode_encoding};
 
 pub type ByteStream = Box<dyn Read + Send>;
 
@@ -95,44 +94,23 @@ pub fn read_error(path: &Path, unit: &str, place: u64, error: &io::Error) -> Err
     Error::Input(format!("cannot read {} past {unit} {place}: {error}{advice}", path.display()))
 }
 
+/// Converts text to UTF-8. Text that is UTF-8 already is passed on as it is, so that a damaged line is rejected and not mended.
 fn text(path: &Path, bytes: ByteStream, given: Option<&str>) -> io::Result<ByteStream> {
-    let (start, mut bytes) = peek(bytes, ENCODING_SAMPLE_BYTES)?;
-    let encoding = match start[..] {
-        [0xef, 0xbb, 0xbf, ..] => return bytes.read_exact(&mut [0; 3]).map(|()| bytes),
-        [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => Some(encoding_rs::UTF_16LE),
-        [0xfe, 0xff, ..] | [0, 1..=255, 0, 1..=255, ..] => Some(encoding_rs::UTF_16BE),
-        _ if given.is_some() => given.and_then(|name| Encoding::for_label(name.as_bytes())),
-        _ => code_page(&start).inspect(|guess| {
-            let (path, guess) = (path.display(), guess.name());
-            tracing::warn!(
-                "{path} is not UTF-8, and is read as {guess}; set `encoding` to confirm that or correct it"
-            );
-        }),
-    };
-    Ok(match encoding.filter(|encoding| *encoding != encoding_rs::UTF_8) {
-        Some(encoding) => {
-            Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).strip_bom(true).build(bytes))
-        }
-        None => bytes,
-    })
-}
-
-/// Guesses the code page, if most lines that are not ASCII are not UTF-8 either. Damaged lines are ignored.
-fn code_page(start: &[u8]) -> Option<&'static Encoding> {
-    let is_json = start.trim_ascii_start().starts_with(b"{\"");
-    let is_whole = |line: &&[u8]| {
-        (!is_json || line.starts_with(b"{")) && !line.iter().any(|byte| matches!(byte, 0..=8 | 14..=25))
-    };
-    let is_utf8 =
-        |line: &&[u8]| std::str::from_utf8(line).map_or_else(|error| error.error_len().is_none(), |_| true);
-    let lines =
-        start.split(|byte| matches!(byte, b'\n' | b'\r')).filter(|line| !line.is_ascii()).filter(is_whole);
-    let (valid, invalid): (Vec<_>, Vec<_>) = lines.partition(is_utf8);
-    (invalid.len() > valid.len()).then(|| {
-        let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-        detector.feed(&invalid[..invalid.len().min(1000)].join(&b'\n'), false);
-        detector.guess(None, Utf8Detection::Deny)
-    })
+    let (start, bytes) = peek(bytes, ENCODING_SAMPLE_BYTES)?;
+    let given = given.and_then(|name| Encoding::for_label(name.as_bytes()));
+    let encoding = unicode_encoding(&start).or(given).or_else(|| {
+        let guess = guess_code_page(&start)?;
+        tracing::warn!(
+            "{} is not UTF-8, and is read as {}; set `encoding` to confirm that or correct it",
+            path.display(),
+            guess.name()
+        );
+        Some(guess)
+    });
+    let converted = encoding.filter(|encoding| *encoding != UTF_8);
+    Ok(Box::new(
+        DecodeReaderBytesBuilder::new().encoding(converted).utf8_passthru(true).strip_bom(true).build(bytes),
+    ))
 }
 
 fn spool(bytes: ByteStream, limit: u64) -> io::Result<File> {
@@ -157,6 +135,8 @@ struct CountingReader(ByteStream, Arc<AtomicU64>);
 
 impl Read for CountingReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).inspect(|read| _ = self.1.fetch_add(*read as u64, Ordering::Relaxed))
+        let read = self.0.read(buffer)?;
+        self.1.fetch_add(read as u64, Ordering::Relaxed);
+        Ok(read)
     }
 }

@@ -1,6 +1,6 @@
 //! Writes typed values as JSON, with one spelling for each kind of value.
 
-use std::fmt::{Display, Write};
+use std::fmt::Display;
 
 use jiff::Timestamp;
 
@@ -52,7 +52,7 @@ impl<'a> JsonWriter<'a> {
         let bytes = &bytes[..bytes.len().min(MAX_EVENT_BYTES)];
         match std::str::from_utf8(bytes) {
             Ok(text) => self.text(text),
-            Err(_) => self.text(&hexadecimal(bytes)),
+            Err(_) => self.text(&hex::encode(bytes)),
         }
     }
 
@@ -85,7 +85,7 @@ impl<'a> JsonWriter<'a> {
         let sign = if bytes.first().is_some_and(|first| *first >= 0x80) { -1 } else { 0 };
         match bytes.iter().try_fold(sign, |sum: i128, byte| Some(sum.checked_mul(256)? + i128::from(*byte))) {
             Some(unscaled) => self.decimal(unscaled, scale),
-            None => self.text(&hexadecimal(bytes)),
+            None => self.text(&hex::encode(bytes)),
         }
     }
 
@@ -145,11 +145,4 @@ impl<'a> JsonWriter<'a> {
         _ = serde_json::to_writer(&mut *self.out, value);
         self.out.truncate(self.end);
     }
-}
-
-fn hexadecimal(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut text, byte| {
-        _ = write!(text, "{byte:02x}");
-        text
-    })
 }

@@ -102,8 +102,7 @@ fn signed_url(region: &str, credentials: &AwsCredentials, now: Timestamp) -> Str
     };
     let secret = format!("AWS4{}", credentials.secret_access_key).into_bytes();
     let signature = scope.split('/').chain([to_sign.as_str()]).fold(secret, sign);
-    let signature: String = signature.iter().map(|byte| format!("{byte:02x}")).collect();
-    format!("https://{host}/?{query}&X-Amz-Signature={signature}")
+    format!("https://{host}/?{query}&X-Amz-Signature={}", hex::encode(signature))
 }
 
 #[cfg(test)]

@@ -166,7 +166,7 @@ impl OpenClicks {
     /// The features of a click as a body, if this worker has them.
     pub fn body(&mut self, click_id: ClickId) -> Result<Option<EventBody>> {
         let ClickFeatures(features) = self.features.get(click_id)?;
-        Ok((!features.is_empty()).then(|| EventBody::of([&[], &[], &[], features])))
+        Ok((!features.is_empty()).then(|| EventBody::of_features(features)))
     }
 
     pub fn forget_before(&mut self, click_id: ClickId) {

@@ -61,7 +61,7 @@ fn change(click_id: ClickId, exposed: EventTime, time: EventTime, stands: bool) 
 fn outputs(clicks: u64, step: f64, delays: impl Fn(RngKey) -> Vec<f64>) -> Vec<(EventTime, JoinOutput)> {
     let mut outputs = Vec::new();
     for click_id in 0..clicks {
-        let (exposed, body) = (at(step * click_id as f64), Some(EventBody::of([&[], &[], &[], &[1, 7]])));
+        let (exposed, body) = (at(step * click_id as f64), Some(EventBody::of_features(&[1, 7])));
         for (number, delay) in delays(RngKey::seeded(click_id)).into_iter().enumerate() {
             outputs.push(change(click_id, exposed, exposed + Span::from_seconds(delay), number == 0));
         }
@@ -202,7 +202,7 @@ fn a_click_of_format_2_teaches_its_conversion_once_whether_that_came_before_the_
             sink.emit(due, conversion, counts).unwrap();
         }
         if click.stage == ClickStage::InWindow {
-            let body = Some(EventBody::of([&[], &[], &[], &[1]]));
+            let body = Some(EventBody::of_features(&[1]));
             sink.emit(now, JoinOutput::Sample { body, exposed: now, click: Some(*click_id) }, counts)
                 .unwrap();
         }

@@ -2,13 +2,13 @@
 //!
 //! They are kept so that their checkpoints predict as they did, and train on. New work goes into `multitask`.
 
+mod export;
 mod factors;
 mod layout;
 mod local_rows;
 mod objective;
 mod optimizer;
 mod predictor;
-mod published;
 mod stored;
 mod tables;
 #[cfg(test)]
@@ -19,44 +19,66 @@ mod towers;
 mod upgrade;
 mod warm_start;
 
-use std::sync::Arc;
-
-pub use self::factors::{FACTOR_TABLE, FactorStart, id_factors};
-use self::factors::{FactorLogits, FactorModel, FactorPass, RowRole};
+use self::export::ExportedTowers;
+pub use self::factors::FactorStart;
+use self::factors::id_factors;
+use self::factors::{FactorLogits, FactorModel, FactorPass};
 use self::layout::ModelLayout;
 use self::local_rows::{LocalLogits, LocalRows};
 use self::objective::{Objective, RowSelection};
-pub use self::predictor::TowerPredictor;
-pub use self::published::{LinearLayer, PublishedModel};
+use self::predictor::{PublishedTowers, TowerPredictor};
 use self::tables::TowerTables;
-pub use self::tables::table_layouts;
 use self::towers::{Pass, TowerBackend, TowerParameters, TowerShape, TowerUpdate};
 pub use self::upgrade::upgrade;
 pub use self::warm_start::warm_start;
 use super::batch::{Batch, BatchRow};
-use super::embedding::{EmbeddingTables, TrainingLookup};
+use super::embedding::{EmbeddingTables, TableLayout, TrainingLookup};
 use super::estimator::sigmoid;
+use super::family::{Exportable, ModelFamily, Published, StoredModel, Trainable, TrainedStep};
 use super::levels::{ConversionEvidence, FittedRate, Levels};
 use super::progress::ModelProgress;
 use super::scores::{BatchLoss, RowScores};
 use super::tower::Tower;
-use super::{Trainable, TrainedStep};
 use crate::comm::Communicator;
 use crate::config::{Settings, TrainSettings};
 use crate::features::{FeatureColumn, FeatureSettings};
 use crate::model::device::Hardware;
 use crate::model::kernel::Kernel;
-use crate::state::{PagedArray, StateStore, WriteBatch, keys};
+use crate::state::{PagedArray, WriteBatch, keys};
 use crate::types::{EventTime, Result};
 
-/// How many weights an id of this feature has in all tables.
-pub fn parameters_per_id(settings: &Settings, feature: &FeatureSettings) -> usize {
-    let factors = if settings.model.factors { id_factors::PARAMETERS } else { 0 };
-    settings.dim_of(feature) * usize::from(ModelLayout::new(settings).tables) + factors
+/// The models of editions 1 and 2.
+pub struct ClassicFamily;
+
+impl ModelFamily for ClassicFamily {
+    fn open_for_training(&self, model: StoredModel<'_>, comm: &Communicator) -> Result<Box<dyn Trainable>> {
+        Ok(Box::new(TowerModel::open(model, comm)?))
+    }
+
+    fn open_for_scoring(&self, model: StoredModel<'_>, with_imputation: bool) -> Result<Box<dyn Published>> {
+        Ok(Box::new(TowerPredictor::open(model, with_imputation)?))
+    }
+
+    fn open_for_export(&self, model: StoredModel<'_>) -> Result<Box<dyn Exportable>> {
+        Ok(Box::new(ExportedTowers::read(model)?))
+    }
+
+    fn table_layouts(&self, settings: &Settings) -> Vec<TableLayout> {
+        tables::table_layouts(settings)
+    }
+
+    fn parameters_per_id(&self, settings: &Settings, feature: &FeatureSettings) -> usize {
+        let factors = if settings.model.factors { id_factors::PARAMETERS } else { 0 };
+        settings.dim_of(feature) * usize::from(ModelLayout::new(settings).tables) + factors
+    }
+
+    fn dense_parameters(&self, settings: &Settings) -> Result<usize> {
+        Ok(dense_parameters(settings))
+    }
 }
 
 /// How many weights the towers have.
-pub fn dense_parameters(settings: &Settings) -> usize {
+fn dense_parameters(settings: &Settings) -> usize {
     ModelLayout::new(settings).shapes.iter().map(TowerShape::size).sum()
 }
 
@@ -110,7 +132,10 @@ impl Trainable for TowerModel {
 
         let safe = outcome.loss.values().all(|loss| loss.is_finite())
             && self.backward(batch, &local.select_local(&gradients))?
-            && self.factors.iter().all(|factors| factors.backward(&batch.columns, self.embeddings.factors()));
+            && self
+                .factors
+                .as_ref()
+                .is_none_or(|factors| factors.sum_evidence(&batch.columns, self.embeddings.factors()));
         if self.comm.any(!safe)? {
             return Ok(TrainedStep::Skipped);
         }
@@ -147,32 +172,15 @@ impl Trainable for TowerModel {
         rows: usize,
         progress: &ModelProgress,
     ) -> Result<Vec<Vec<f64>>> {
-        let columns = &columns[..];
-        self.embeddings.tables.fetch(columns, None)?;
         let mut published = self.towers.parameters(&self.comm)?;
         stored::publish_level(&self.layout, &mut published, progress.level);
         let published = published.into_iter().map(|tower| TowerParameters::new(tower.average)).collect();
         let on_cpu = Hardware::Fused(Kernel::best(self.train.precision));
-        let all = vec![(0..rows as u32).collect(); self.layout.towers.len()];
-        let (mut towers, pass) = (
-            towers::build(&on_cpu, self.train.group_ids, &self.layout.shapes, published)?,
-            Pass::Scoring { constant: &[] },
-        );
-        let mut logits =
-            self.embeddings.run_towers(&mut *towers, (columns, rows), &all, pass, &mut self.inputs)?;
-        if let Some(factors) = &mut self.factors {
-            let (ids, roles) = (self.embeddings.factors(), &vec![RowRole::SCORED; rows]);
-            factors.add_logits(
-                FactorPass { columns, ids, roles, steps: progress.steps },
-                &self.layout.towers,
-                &all,
-                &mut logits,
-            );
-        }
-        let rates = |at: usize| logits[at].iter().map(|logit| sigmoid(f64::from(*logit))).collect();
-        Ok([Tower::Ctr, Tower::Cvr]
-            .map(|tower| self.layout.index_of(tower).map(rates).unwrap_or_default())
-            .into())
+        let mut towers = PublishedTowers::new(&on_cpu, &self.layout, published, progress.steps)?;
+        let logits = towers.logits(&mut self.embeddings, self.factors.as_mut(), &columns, rows)?;
+        let rates =
+            |tower: Tower| logits[tower].iter().flatten().map(|logit| sigmoid(f64::from(*logit))).collect();
+        Ok(vec![rates(Tower::Ctr), rates(Tower::Cvr)])
     }
 
     fn tables(&mut self) -> &mut EmbeddingTables {
@@ -187,25 +195,19 @@ impl Trainable for TowerModel {
 impl TowerModel {
     /// Opens the model that `store` holds, or a new one.
     pub fn open(
-        settings: &Settings,
-        store: &Arc<dyn StateStore>,
-        progress: &ModelProgress,
+        StoredModel { settings, store, progress }: StoredModel<'_>,
         comm: &Communicator,
     ) -> Result<Self> {
         let layout = ModelLayout::new(settings);
         let parameters = stored::read_for_training(store, &layout, settings.train.seed)?;
-        // Attention's gradient goes to the ids of another feature, which grouping does not follow.
-        let attends = settings.features.values().any(|feature| feature.attend.is_some());
-        let train =
-            TrainSettings { group_ids: settings.train.group_ids && !attends, ..settings.train.clone() };
         let (hardware, _) = Hardware::choose(settings, dense_parameters(settings))?;
         Ok(Self {
             comm: comm.clone(),
             objective: Objective::new(settings),
             embeddings: TowerTables::open(settings, progress.clock, store.clone()),
-            towers: towers::build(&hardware, train.group_ids, &layout.shapes, parameters)?,
+            towers: towers::build(&hardware, &layout.shapes, parameters)?,
             hardware,
-            train,
+            train: settings.train.clone(),
             factors: FactorModel::open(settings, &**store, progress.factors)?,
             levels: Levels::open(store)?,
             feature_names: settings.features.keys().cloned().collect(),
@@ -234,9 +236,8 @@ impl TowerModel {
         let is_repeat = batch.rows.iter().all(|row| row.is_sample() && !row.is_new());
         let lookup = TrainingLookup { time: batch.time, is_repeat };
         self.embeddings.tables.fetch(&batch.columns, Some(lookup))?;
-        let columns = (&batch.columns[..], batch.local_rows.len());
-        let mut logits =
-            self.embeddings.run_towers(&mut *self.towers, columns, rows, Pass::Training, &mut self.inputs)?;
+        self.embeddings.pool(&batch.columns, batch.local_rows.len(), &mut self.inputs);
+        let mut logits = self.towers.forward(&self.inputs, rows, Pass::Training)?;
         let mut of_factors = Vec::new();
         if let Some(factors) = &mut self.factors {
             factors.dispersion = progress.dispersion.unwrap_or_default();
@@ -289,11 +290,6 @@ impl TowerModel {
     /// Takes the `gradients` at the logits back to the embeddings, and says whether the results are safe to apply.
     fn backward(&mut self, batch: &Batch, gradients: &[Vec<f32>]) -> Result<bool> {
         let Self { towers, embeddings, input_gradients, layout, .. } = self;
-        if let Some(safe) =
-            towers.backward_to_embeddings(gradients, &mut embeddings.for_towers(), &batch.columns)
-        {
-            return Ok(safe);
-        }
         input_gradients
             .iter_mut()
             .for_each(|gradient| gradient.resize(batch.local_rows.len() * layout.width, 0.0));
@@ -328,7 +324,7 @@ impl TowerModel {
                 std::array::from_fn(|task| start.base_logits[task].or(Some(base_logits[task])));
             factors.start = *start;
         }
-        self.towers = towers::build(&self.hardware, self.train.group_ids, &self.layout.shapes, parameters)?;
+        self.towers = towers::build(&self.hardware, &self.layout.shapes, parameters)?;
         progress.biases_initialized = true;
         Ok(())
     }

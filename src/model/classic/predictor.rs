@@ -1,44 +1,78 @@
 //! Scores rows with a model's averaged weights.
 
-use std::sync::Arc;
-
 use super::factors::{FactorModel, FactorPass, RowRole};
 use super::layout::ModelLayout;
 use super::tables::TowerTables;
-use super::towers::{Pass, TowerBackend};
+use super::towers::{Pass, TowerBackend, TowerParameters};
 use super::{stored, towers};
-use crate::config::Settings;
 use crate::features::FeatureColumn;
 use crate::model::device::Hardware;
 use crate::model::embedding::EmbeddingTables;
 use crate::model::estimator::sigmoid;
+use crate::model::family::{Published, StoredModel};
 use crate::model::prediction::{Prediction, Scores, value_of};
-use crate::model::predictor::Published;
-use crate::model::progress::ModelProgress;
 use crate::model::tower::{PerTower, Tower};
-use crate::state::StateStore;
 use crate::types::Result;
+
+/// The published towers, ready to score rows.
+pub struct PublishedTowers {
+    backend: Box<dyn TowerBackend>,
+    /// The towers that are run.
+    towers: Vec<Tower>,
+    steps: u64,
+    inputs: Vec<Vec<f32>>,
+}
+
+impl PublishedTowers {
+    pub fn new(
+        hardware: &Hardware,
+        layout: &ModelLayout,
+        weights: Vec<TowerParameters>,
+        steps: u64,
+    ) -> Result<Self> {
+        Ok(Self {
+            backend: towers::build(hardware, &layout.shapes, weights)?,
+            towers: layout.towers.clone(),
+            steps,
+            inputs: vec![Vec::new(); layout.tables.into()],
+        })
+    }
+
+    /// Each tower's logits for all `rows`, with those of the factorisation machine added.
+    pub fn logits(
+        &mut self,
+        embeddings: &mut TowerTables,
+        factors: Option<&mut FactorModel>,
+        columns: &[FeatureColumn],
+        rows: usize,
+    ) -> Result<PerTower<Option<Vec<f32>>>> {
+        embeddings.tables.fetch(columns, None)?;
+        embeddings.pool(columns, rows, &mut self.inputs);
+        let all_rows = vec![(0..rows as u32).collect(); self.towers.len()];
+        let mut logits = self.backend.forward(&self.inputs, &all_rows, Pass::Scoring)?;
+        if let Some(factors) = factors {
+            let roles = &vec![RowRole::SCORED; rows];
+            let pass = FactorPass { columns, ids: embeddings.factors(), roles, steps: self.steps };
+            factors.add_logits(pass, &self.towers, &all_rows, &mut logits);
+        }
+        Ok(self.towers.iter().copied().zip(logits.into_iter().map(Some)).collect())
+    }
+}
 
 /// A model of edition 1 or 2 that is open for scoring.
 pub struct TowerPredictor {
     embeddings: TowerTables,
-    towers: Box<dyn TowerBackend>,
-    /// The model's layout, with only the towers that are run.
-    layout: ModelLayout,
+    towers: PublishedTowers,
     factors: Option<FactorModel>,
-    steps: u64,
     is_trained: PerTower<bool>,
     imputed_ctcvr: bool,
     /// Whether the `cvr` of a prediction is the mean worth of a conversion.
     predicts_value: bool,
-    inputs: Vec<Vec<f32>>,
 }
 
 impl TowerPredictor {
     pub fn open(
-        settings: &Settings,
-        store: &Arc<dyn StateStore>,
-        progress: &ModelProgress,
+        StoredModel { settings, store, progress }: StoredModel<'_>,
         with_imputation: bool,
     ) -> Result<Self> {
         let layout = ModelLayout::published(settings, with_imputation);
@@ -47,15 +81,12 @@ impl TowerPredictor {
         Ok(Self {
             predicts_value: settings.model.predicts_value,
             embeddings: TowerTables::open(settings, progress.clock, store.clone()),
-            towers: towers::build(&hardware, settings.train.group_ids, &layout.shapes, published)?,
+            towers: PublishedTowers::new(&hardware, &layout, published, progress.steps)?,
             factors: FactorModel::open(settings, &**store, progress.factors)?,
-            steps: progress.steps,
             imputed_ctcvr: settings.model.imputed_ctcvr,
             is_trained: PerTower::from_fn(|tower: Tower| {
                 tower.is_trained(settings) && (progress.has_learned() || !settings.model.predicts_value)
             }),
-            inputs: vec![Vec::new(); layout.tables.into()],
-            layout,
         })
     }
 }
@@ -65,27 +96,14 @@ impl Published for TowerPredictor {
         &mut self.embeddings.tables
     }
 
-    fn score(&mut self, columns: Vec<FeatureColumn>, rows: usize, constant: &[usize]) -> Result<Scores> {
-        self.embeddings.tables.fetch(&columns, None)?;
-        let all = vec![(0..rows as u32).collect(); self.layout.towers.len()];
-        let pass = Pass::Scoring { constant };
-        let mut logits =
-            self.embeddings.run_towers(&mut *self.towers, (&columns, rows), &all, pass, &mut self.inputs)?;
-        if let Some(factors) = &mut self.factors {
-            let (ids, roles) = (self.embeddings.factors(), &vec![RowRole::SCORED; rows]);
-            factors.add_logits(
-                FactorPass { columns: &columns, ids, roles, steps: self.steps },
-                &self.layout.towers,
-                &all,
-                &mut logits,
-            );
-        }
-        let logits = PerTower::from_fn(|tower| {
-            self.layout.index_of(tower).filter(|_| self.is_trained[tower]).map(|at| &logits[at])
-        });
+    fn score(&mut self, columns: Vec<FeatureColumn>, rows: usize, _: &[usize]) -> Result<Scores> {
+        let logits = self.towers.logits(&mut self.embeddings, self.factors.as_mut(), &columns, rows)?;
         let prediction = |row: usize| {
             let link = if self.predicts_value { value_of } else { sigmoid };
-            let rate = |tower: Tower| logits[tower].map(|logits| link(logits[row].into()) as f32);
+            let rate = |tower: Tower| {
+                let logits = logits[tower].as_ref().filter(|_| self.is_trained[tower])?;
+                Some(link(logits[row].into()) as f32)
+            };
             let ctr = rate(Tower::Ctr).unwrap_or(f32::NAN);
             let cvr = rate(Tower::Cvr).unwrap_or(f32::NAN);
             let imputed = rate(Tower::Imputation);

@@ -8,7 +8,6 @@ use super::factors::FACTOR_TABLE;
 use super::factors::id_factors::{self, KalmanStep, WIDTH};
 use super::layout::ModelLayout;
 use super::optimizer::{EmbeddingUpdate, floats_per_weight};
-use super::towers::{Pass, TowerBackend};
 use crate::comm::Communicator;
 use crate::config::{EmbeddingOptimizer, Settings};
 use crate::features::{BatchEmbeddings, FeatureColumn};
@@ -71,23 +70,7 @@ impl TowerTables {
         }
     }
 
-    /// Computes the towers' logits from the embeddings that were fetched last, for a batch of `height` rows. They are pooled
-    /// into `inputs` if the backend needs that.
-    pub fn run_towers(
-        &mut self,
-        towers: &mut dyn TowerBackend,
-        (columns, height): (&[FeatureColumn], usize),
-        rows: &[Vec<u32>],
-        pass: Pass<'_>,
-        inputs: &mut [Vec<f32>],
-    ) -> Result<Vec<Vec<f32>>> {
-        towers.pool_and_forward(&self.for_towers(), columns, rows, pass).unwrap_or_else(|| {
-            self.pool(columns, height, inputs);
-            towers.forward(inputs, rows, pass)
-        })
-    }
-
-    /// Pools the embeddings that were fetched last.
+    /// Pools the embeddings that were fetched last into `inputs`, which get this many `rows`.
     pub fn pool(&mut self, columns: &[FeatureColumn], rows: usize, inputs: &mut [Vec<f32>]) {
         let width = self.width;
         for (input, batches) in inputs.iter_mut().zip(self.fetched(false).chunks(columns.len())) {
@@ -160,11 +143,6 @@ impl TowerTables {
     /// Each feature's factors, for the ids of the last forward pass.
     pub fn factors(&mut self) -> Vec<&mut BatchEmbeddings> {
         self.fetched(true)
-    }
-
-    /// The embeddings that the towers read, for each table and feature.
-    pub fn for_towers(&mut self) -> Vec<&mut BatchEmbeddings> {
-        self.fetched(false)
     }
 
     fn fetched(&mut self, factors: bool) -> Vec<&mut BatchEmbeddings> {

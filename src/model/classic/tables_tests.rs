@@ -1,3 +1,5 @@
+use std::sync::Arc;
+
 use super::*;
 use crate::features::{ColumnEncoder, FeatureKind};
 use crate::state::{MemoryStore, keys};

@@ -12,7 +12,7 @@ mod sparse;
 mod tests;
 
 use self::matrix::{LINE, MatrixView};
-pub use self::sparse::{PANEL, SparseRows};
+pub use self::sparse::SparseRows;
 use crate::config::Precision;
 
 /// The `gemm` crate picks its method by the shape. It is always given this many rows, so that a row's result

@@ -73,7 +73,7 @@ fn a_product_that_skips_zeros_has_the_bits_of_one_that_does_not() {
         let (a, b, mut sparse) =
             (MatrixView::new(&a, m, k, k + 5), MatrixView::new(&b, k, n, n), SparseRows::default());
         kernel.compress(a, &mut sparse);
-        assert!(k == 1 || sparse.shape.is_some() == kernel.skips_zeros(PANEL), "{kernel:?}");
+        assert!(k == 1 || sparse.shape.is_some() == kernel.skips_zeros(sparse::PANEL), "{kernel:?}");
         for add in [false, true] {
             let (mut found, mut expected) = (before.clone(), before.clone());
             kernel.product_of_either(&mut found, n + 3, (a, &sparse), b, add);

@@ -11,6 +11,7 @@ use super::scales::INPUTS_PER_NUMBER;
 use super::shape::{CHUNK, CLICK, KNOWN, ModelShape, WEIGHT};
 use super::weights::DenseWeights;
 use crate::config::Settings;
+use crate::model::family::Exportable;
 use crate::model::onnx::{GraphProto, NamedArray, value_info};
 use crate::model::prediction::MAX_LOG_VALUE;
 use crate::state::StateStore;
@@ -27,18 +28,15 @@ pub struct ExportedModel {
     dense: DenseWeights,
 }
 
-impl ExportedModel {
-    pub fn read(settings: &Settings, store: &Arc<dyn StateStore>) -> Result<Self> {
-        let shape = ModelShape::new(settings);
-        Ok(Self { settings: settings.clone(), dense: DenseWeights::open(settings, &shape, store)?, shape })
-    }
-
+impl Exportable for ExportedModel {
     /// Adds the layout of a record, the scales and the graph's inputs to a manifest.
-    pub fn describe(&self, manifest: &mut Value) {
+    fn describe(&self, manifest: &mut Value) {
         let inputs = self
             .inputs()
             .into_iter()
             .map(|(name, width)| json!({ "name": name, "table": 0, "width": width }));
+        manifest["format"] = json!(3);
+        manifest["towers"] = json!({});
         manifest["inputs"] = inputs.collect();
         manifest["network"] = json!(self.shape.network.name);
         let known = Value::from_iter(self.shape.known_columns());
@@ -47,22 +45,61 @@ impl ExportedModel {
         self.dense.scales.describe(&mut manifest["features"]);
     }
 
-    fn inputs(&self) -> Vec<(&'static str, usize)> {
-        let widths = [
-            (RECORDS, self.shape.features() * self.shape.record_width()),
-            (NUMBERS, INPUTS_PER_NUMBER * self.shape.numbers.len()),
-        ];
-        widths.into_iter().filter(|(_, width)| *width > 0).collect()
-    }
-
     /// The network's arrays by their own names, and then those of the rest of the model.
-    pub fn arrays(&self) -> Result<Vec<NamedArray>> {
+    fn arrays(&self) -> Result<Vec<NamedArray>> {
         let of_network = self.shape.network.arrays()?.0.into_iter().map(|array| NamedArray {
             name: format!("network.{}", array.name),
             values: self.dense.network.average[array.place].into(),
             shape: array.shape,
         });
         Ok(of_network.chain(self.own_arrays()).collect())
+    }
+
+    /// The bytes of the ONNX file. It has an output for each of the model's, with a number for each row.
+    fn onnx(&self) -> Result<Vec<u8>> {
+        let (shape, mut graph) = (&self.shape, GraphProto::default());
+        graph.input =
+            self.inputs().into_iter().map(|(name, width)| value_info(name.into(), Some(width))).collect();
+        for NamedArray { name, shape, values } in self.own_arrays() {
+            graph.floats(&name, &shape, &values);
+        }
+        // Every row goes through twice: as it is shown, and as it is ranked.
+        let pooled = self.pooled_rows(&mut graph);
+        let shown = graph.apply("Mul", &[&pooled, "gates"]);
+        let mut is_seen = vec![1.0; shape.row_width()];
+        shape.confounded_columns().into_iter().for_each(|column| is_seen[column] = 0.0);
+        let is_hidden: Vec<_> = is_seen.iter().map(|seen| 1.0 - seen).collect();
+        let [is_seen, is_hidden] = [is_seen, is_hidden].map(|mask| graph.unnamed(&[mask.len()], &mask));
+        let (seen, hidden) =
+            (graph.apply("Mul", &[&shown, &is_seen]), graph.apply("Mul", &["mean_row", &is_hidden]));
+        let ranked = graph.apply("Add", &[&seen, &hidden]);
+        let rows = if shape.has_confounders() { graph.concatenate(&[shown, ranked], 0) } else { shown };
+
+        let logits = self.logits(&mut graph, &rows)?;
+        let views = 1 + i64::from(shape.has_confounders());
+        let logits = graph.reshape(&logits, &[views, -1, logits_width(shape) as i64]);
+        let [shown, ranked] = [0, views - 1].map(|view| graph.gather(&logits, 0, &[], [view as usize]));
+        self.add_outputs(&mut graph, &shown, &ranked);
+        Ok(graph.into_file())
+    }
+
+    fn tables(&self) -> Vec<u8> {
+        vec![0]
+    }
+}
+
+impl ExportedModel {
+    pub fn read(settings: &Settings, store: &Arc<dyn StateStore>) -> Result<Self> {
+        let shape = ModelShape::new(settings);
+        Ok(Self { settings: settings.clone(), dense: DenseWeights::open(settings, &shape, store)?, shape })
+    }
+
+    fn inputs(&self) -> Vec<(&'static str, usize)> {
+        let widths = [
+            (RECORDS, self.shape.features() * self.shape.record_width()),
+            (NUMBERS, INPUTS_PER_NUMBER * self.shape.numbers.len()),
+        ];
+        widths.into_iter().filter(|(_, width)| *width > 0).collect()
     }
 
     fn own_arrays(&self) -> [NamedArray; 5] {
@@ -88,34 +125,6 @@ impl ExportedModel {
             array("gates", &[shape.row_width()], gates),
             array("mean_row", &[shape.row_width()], self.dense.mean_row.clone()),
         ]
-    }
-
-    /// The bytes of the ONNX file. It has an output for each of the model's, with a number for each row.
-    pub fn onnx(&self) -> Result<Vec<u8>> {
-        let (shape, mut graph) = (&self.shape, GraphProto::default());
-        graph.input =
-            self.inputs().into_iter().map(|(name, width)| value_info(name.into(), Some(width))).collect();
-        for NamedArray { name, shape, values } in self.own_arrays() {
-            graph.floats(&name, &shape, &values);
-        }
-        // Every row goes through twice: as it is shown, and as it is ranked.
-        let pooled = self.pooled_rows(&mut graph);
-        let shown = graph.apply("Mul", &[&pooled, "gates"]);
-        let mut is_seen = vec![1.0; shape.row_width()];
-        shape.confounded_columns().into_iter().for_each(|column| is_seen[column] = 0.0);
-        let is_hidden: Vec<_> = is_seen.iter().map(|seen| 1.0 - seen).collect();
-        let [is_seen, is_hidden] = [is_seen, is_hidden].map(|mask| graph.unnamed(&[mask.len()], &mask));
-        let (seen, hidden) =
-            (graph.apply("Mul", &[&shown, &is_seen]), graph.apply("Mul", &["mean_row", &is_hidden]));
-        let ranked = graph.apply("Add", &[&seen, &hidden]);
-        let rows = if shape.has_confounders() { graph.concatenate(&[shown, ranked], 0) } else { shown };
-
-        let logits = self.logits(&mut graph, &rows)?;
-        let views = 1 + i64::from(shape.has_confounders());
-        let logits = graph.reshape(&logits, &[views, -1, logits_width(shape) as i64]);
-        let [shown, ranked] = [0, views - 1].map(|view| graph.gather(&logits, 0, &[], [view as usize]));
-        self.add_outputs(&mut graph, &shown, &ranked);
-        Ok(graph.into_file())
     }
 
     /// Lays the inputs out as pooled rows.

@@ -38,32 +38,59 @@ pub(super) mod warm_start;
 mod weighting;
 pub(super) mod weights;
 
-use std::sync::Arc;
-
 use self::backend::{StepBackend, StepLogits, StepViews};
 use self::evidence::HeadGradient;
-pub use self::export::ExportedModel;
+use self::export::ExportedModel;
 use self::fused::FusedStep;
 use self::objective::{BatchGradients, BatchLabels, MultitaskObjective};
 use self::pass::logits_width;
 use self::pooling::{HiddenFeatures, RowView};
-pub use self::predictor::MultitaskPredictor;
-use self::predictor::PublishedPass;
-pub use self::shape::ModelShape;
+use self::predictor::{MultitaskPredictor, PublishedPass};
+use self::shape::ModelShape;
 use self::update::{CurrentStep, LiveModel};
 pub use self::warm_start::warm_start;
 use self::weights::DenseWeights;
 use super::batch::{Batch, BatchRow};
 use super::device::Hardware;
-use super::embedding::EmbeddingTables;
+use super::embedding::{EmbeddingTables, TableLayout};
+use super::family::{Exportable, ModelFamily, Published, StoredModel, Trainable, TrainedStep};
 use super::progress::ModelProgress;
 use super::tower::Tower;
-use super::{Trainable, TrainedStep};
 use crate::comm::Communicator;
 use crate::config::Settings;
-use crate::features::FeatureColumn;
-use crate::state::{StateStore, WriteBatch};
+use crate::features::{FeatureColumn, FeatureSettings};
+use crate::state::WriteBatch;
 use crate::types::{EventTime, Result};
+
+/// The models of edition 3.
+pub struct MultitaskFamily;
+
+impl ModelFamily for MultitaskFamily {
+    fn open_for_training(&self, model: StoredModel<'_>, comm: &Communicator) -> Result<Box<dyn Trainable>> {
+        Ok(Box::new(MultitaskModel::open(model, comm)?))
+    }
+
+    /// The imputation is a head like any other, so it is always computed.
+    fn open_for_scoring(&self, model: StoredModel<'_>, _: bool) -> Result<Box<dyn Published>> {
+        Ok(Box::new(MultitaskPredictor::open(model)?))
+    }
+
+    fn open_for_export(&self, model: StoredModel<'_>) -> Result<Box<dyn Exportable>> {
+        Ok(Box::new(ExportedModel::read(model.settings, model.store)?))
+    }
+
+    fn table_layouts(&self, settings: &Settings) -> Vec<TableLayout> {
+        vec![ModelShape::new(settings).table_layout(settings)]
+    }
+
+    fn parameters_per_id(&self, settings: &Settings, _: &FeatureSettings) -> usize {
+        ModelShape::new(settings).parameters_per_id()
+    }
+
+    fn dense_parameters(&self, settings: &Settings) -> Result<usize> {
+        Ok(ModelShape::new(settings).network.arrays()?.len())
+    }
+}
 
 /// A model of edition 3 in training.
 pub struct MultitaskModel {
@@ -161,9 +188,7 @@ impl Trainable for MultitaskModel {
 impl MultitaskModel {
     /// Opens the model that `store` holds, or a new one.
     pub fn open(
-        settings: &Settings,
-        store: &Arc<dyn StateStore>,
-        progress: &ModelProgress,
+        StoredModel { settings, store, progress }: StoredModel<'_>,
         comm: &Communicator,
     ) -> Result<Self> {
         let shape = ModelShape::new(settings);

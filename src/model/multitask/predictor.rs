@@ -1,7 +1,5 @@
 //! Scores rows with the published weights: the averages of the network and of the pairs, and the newest levels.
 
-use std::sync::Arc;
-
 use super::pooling::BatchIds;
 use super::scoring::ScoringPass;
 use super::shape::{CLICK, ModelShape};
@@ -12,10 +10,8 @@ use crate::features::FeatureColumn;
 use crate::model::device::Hardware;
 use crate::model::embedding::EmbeddingTables;
 use crate::model::estimator::sigmoid;
+use crate::model::family::{Published, StoredModel};
 use crate::model::prediction::{Prediction, Scores, value_of};
-use crate::model::predictor::Published;
-use crate::model::progress::ModelProgress;
-use crate::state::StateStore;
 use crate::types::Result;
 
 /// Scores rows, given a model's weights.
@@ -97,7 +93,7 @@ pub struct MultitaskPredictor {
 }
 
 impl MultitaskPredictor {
-    pub fn open(settings: &Settings, store: &Arc<dyn StateStore>, progress: &ModelProgress) -> Result<Self> {
+    pub fn open(StoredModel { settings, store, progress }: StoredModel<'_>) -> Result<Self> {
         let shape = ModelShape::new(settings);
         let dense = DenseWeights::open(settings, &shape, store)?;
         Ok(Self {

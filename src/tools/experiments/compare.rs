@@ -11,7 +11,7 @@ use super::{decode, holdout, throwaway};
 use crate::config::{EstimatorName, Settings};
 use crate::eval::report::TrainingHistory;
 use crate::eval::{DebiasReference, EvalOptions, EvalSet, Evaluation, RESAMPLES, RowSource, measure};
-use crate::model::ModelProgress;
+use crate::model::{self, ModelProgress};
 use crate::state::Snapshot;
 use crate::train::{self, RunControl, TrainInput, TrainJob};
 use crate::types::{IoContext, Result};
@@ -107,7 +107,7 @@ impl Comparison {
         let trial = ComparisonTrial {
             seed: settings.train.seed,
             seconds,
-            dense_parameters: ModelProgress::dense_parameters(&settings)? as u64,
+            dense_parameters: model::dense_parameters(&settings)? as u64,
             embedding_parameters: ModelProgress::embedding_parameters(&settings, &ids_per_feature),
             evaluation: measure(&eval_set, &DebiasReference::from(&reference), RESAMPLES),
             history: TrainingHistory::of(&snapshot, &eval_set)?,

@@ -4,11 +4,9 @@ use std::path::PathBuf;
 
 use indicatif::HumanCount;
 
-use super::lists;
-use super::options::InitOptions;
 use super::sample::ColumnarSample;
 use crate::config::{OneOrMany, ReadOptions};
-use crate::types::{FieldValue, Result, Stream};
+use crate::types::{FieldValue, Stream};
 
 /// Files or topics that hold the same kind of event, and a sample of them.
 #[derive(Default)]
@@ -60,23 +58,6 @@ impl SampledLog {
             clicked_list: self.clicked_list.clone(),
             ..*self
         }
-    }
-
-    /// The log as it is read with the options that the user gave for its stream.
-    pub fn with_given(mut self, options: &InitOptions<'_>) -> Result<Self> {
-        let (given, own) = (options.read_options(self.stream)?, std::mem::take(&mut self.options));
-        self.options =
-            ReadOptions { columns: own.columns, only: own.only, unroll: own.unroll, ..given.clone() };
-        if !given.unroll.is_empty() && given.unroll != self.options.unroll {
-            self = lists::unroll_given(&self, &given.unroll);
-        }
-        for (name, values) in &given.only {
-            let field = given.source_of(name);
-            if self.options.only.get(field) != Some(values) {
-                self = self.select(field, values.to_vec());
-            }
-        }
-        Ok(self)
     }
 
     /// The events whose `field` has one of the values. The empty value selects those without the field.

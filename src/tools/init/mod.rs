@@ -9,6 +9,7 @@ mod draft;
 mod evidence;
 mod feature_kinds;
 mod features;
+mod given;
 mod header;
 mod keys;
 mod kinds;

@@ -3,8 +3,9 @@
 //! Most of its users and items are rare. An exposure's *appeal* moves both rates, and no feature records it: it comes
 //! from the user, the item, and how their tastes match. So clicks select for conversions even within one slot.
 
-use super::shop::{DEVICES, PAGES, POSITIONS, SimulatedExposure, TrueRates, intercepts, sigmoid};
+use super::shop::{DEVICES, PAGES, POSITIONS, SimulatedExposure, TrueRates, intercepts};
 use super::{START, Shop, WINDOW, rules, travel};
+use crate::model::sigmoid;
 use crate::types::RngKey;
 
 const HOUR: f64 = 3_600_000.0;

@@ -15,9 +15,9 @@ use serde::Serialize;
 
 use self::market::Market;
 pub use self::market::Preset;
-use self::shop::{DEVICES, PAGES, SimulatedExposure, SimulatedShop};
-pub use self::shop::{FEATURES, TrueRates};
-use crate::types::{IoContext, PerStream, Result, RngKey, Span, Stream};
+use self::shop::{DEVICES, PAGES, SimulatedExposure};
+pub use self::shop::{FEATURES, SimulatedShop, TrueRates};
+use crate::types::{IoContext, Labels, PerStream, Result, RngKey, Span, Stream};
 
 /// When the logs begin: 2025-01-01, in milliseconds like all times here.
 const START: u64 = 1_735_689_600_000;
@@ -175,6 +175,20 @@ impl Simulation {
         }
         let attribution = self.preset.map_or(self.attribution, |_| Span(1000 * Market::ATTRIBUTION as i64));
         include_str!("settings.toml").replace("30m", &attribution.to_string()) + &extras
+    }
+}
+
+impl SimulatedShop {
+    /// The exposure of a request as one id for each feature, with its click and its conversion.
+    pub fn labelled_ids(&self, request: u64) -> (Vec<u64>, Labels) {
+        let rng = RngKey::seeded(request).named("ids");
+        let (exposure, rates) = self.exposure(rng.named("exposure"), request);
+        let SimulatedExposure { user, item, segment, device, category, brand, tags, position, page, .. } =
+            exposure;
+        let usual =
+            [user, item, segment, device as u64, category, brand, tags[0], tags[1], position, page as u64];
+        let (click, conversion) = outcome(rng, rates);
+        (usual.into_iter().chain(exposure.extras).collect(), Labels { click, conversion })
     }
 }
 

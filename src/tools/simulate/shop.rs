@@ -5,6 +5,7 @@
 //! clicked rows is well above the rate over all exposures.
 
 use super::{START, Shop, Simulation, WINDOW};
+use crate::model::sigmoid;
 use crate::types::RngKey;
 
 /// The time between exposures, which gives twenty a second.
@@ -157,14 +158,14 @@ pub fn intercepts(logits: &[[f64; 2]], rates: TrueRates) -> [f64; 2] {
             intercept = (low + high) / 2.0;
             let mean = logits.iter().map(|logits| sigmoid(logits[which] + intercept)).sum::<f64>()
                 / logits.len() as f64;
-            *if mean < target { &mut low } else { &mut high } = intercept;
+            if mean < target {
+                low = intercept;
+            } else {
+                high = intercept;
+            }
         }
         intercept
     })
-}
-
-pub fn sigmoid(z: f64) -> f64 {
-    1.0 / (1.0 + (-z).exp())
 }
 
 /// Draws a number from 1 to `count`, with a chance close to inversely proportional to it.

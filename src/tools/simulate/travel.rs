@@ -1,7 +1,8 @@
 //! The further fields of a hotel search, and what they do to its rates: ratios, thresholds, and effects that another field gates.
 //! Many of the fields repeat another, or mean nothing.
 
-use super::shop::{SimulatedExposure, sigmoid};
+use super::shop::SimulatedExposure;
+use crate::model::sigmoid;
 use crate::types::RngKey;
 
 pub const NUMBERS: [&str; 18] = [

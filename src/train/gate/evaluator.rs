@@ -70,7 +70,7 @@ impl CheckpointEvaluator {
         let rows = self.rows.as_slice();
         let features: Vec<_> = rows.iter().map(|row| &row.features[..]).collect();
         let new = model.predict_published(batcher.columns(&features)?, rows.len())?;
-        let bodies: Vec<_> = features.iter().map(|row| EventBody::of([&[], &[], &[], row])).collect();
+        let bodies: Vec<_> = features.iter().map(|row| EventBody::of_features(row)).collect();
         match served()
             .and_then(|served| served.map(|mut served| served.predict_sharing(&bodies, &[])).transpose())
         {

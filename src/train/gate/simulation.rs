@@ -229,7 +229,7 @@ impl MonthOfShop {
         let mut joins = GoalJoin::open_all(&settings, &store, &comm).unwrap();
         let mut evaluator = CheckpointEvaluator::open(&*store, learners[0].own_counts()).unwrap();
         let probe = (0..USERS as u8).map(|user| features(Some(user), Some(user % ITEMS as u8)));
-        let probe: Vec<_> = probe.map(|row| EventBody::of([&[], &[], &[], &row])).collect();
+        let probe: Vec<_> = probe.map(|row| EventBody::of_features(&row)).collect();
 
         let mut served: Option<Arc<dyn StateStore>> = None;
         let mut month = MonthServed { rates: Vec::new(), held: 0, censored: 0, exposures: 0 };

@@ -98,7 +98,7 @@ impl Inheritance {
             if let Some(old) = old.filter(|_| is_unbroken) {
                 self.take_stages_after(old, join, learner)?;
             }
-            for (stream, events) in join.join.shard.pending() {
+            for (stream, events) in join.join.pending() {
                 learner.counts[stream].read += events;
             }
         }

@@ -271,7 +271,7 @@ impl FactorModel {
     }
 
     /// Sums the last forward pass's evidence for each id, and says whether all evidence is safe to apply.
-    pub fn backward(&self, columns: &[FeatureColumn], ids: Vec<&mut BatchEmbeddings>) -> bool {
+    pub fn sum_evidence(&self, columns: &[FeatureColumn], ids: Vec<&mut BatchEmbeddings>) -> bool {
         let evidence = || self.blocks.iter().flat_map(|block| &block.evidence);
         let sum = |ids: &mut BatchEmbeddings| {
             ids.gradients.clear();

@@ -91,7 +91,7 @@ impl AutogradTower {
 }
 
 impl TowerBackend for AutogradBackend {
-    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], _: Pass<'_>) -> Result<Vec<Vec<f32>>> {
+    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], _: Pass) -> Result<Vec<Vec<f32>>> {
         if rows.iter().all(Vec::is_empty) {
             self.pass = None;
             return Ok(vec![Vec::new(); rows.len()]);

@@ -11,7 +11,6 @@ use self::fused::FusedBackend;
 pub use self::parameters::{LayerLayout, TowerParameters, TowerShape};
 use crate::comm::Communicator;
 use crate::config::TrainSettings;
-use crate::features::{BatchEmbeddings, FeatureColumn};
 use crate::model::adam::{Adam, averaging_rate};
 use crate::model::device::Hardware;
 use crate::types::Result;
@@ -50,42 +49,17 @@ impl TowerUpdate {
 }
 
 /// What a forward pass is for.
-#[derive(Clone, Copy)]
-pub enum Pass<'a> {
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pass {
     /// A backward pass will follow.
     Training,
-    /// The `constant` features, given by their indexes, are the same in all rows. A backend may multiply them once, which
-    /// changes the order of its sums.
-    Scoring { constant: &'a [usize] },
+    Scoring,
 }
 
 /// All the towers of a model. Arguments and results have one entry per tower, or per table.
 pub trait TowerBackend: Send {
     /// Computes the logits of each tower for its `rows` of its table's input. The rows are in ascending order.
-    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], pass: Pass<'_>) -> Result<Vec<Vec<f32>>>;
-
-    /// Does what [`forward`](Self::forward) does, from the `embeddings` of each table's features. It returns `None` if the
-    /// backend needs the inputs pooled.
-    fn pool_and_forward(
-        &mut self,
-        _embeddings: &[&mut BatchEmbeddings],
-        _columns: &[FeatureColumn],
-        _rows: &[Vec<u32>],
-        _pass: Pass<'_>,
-    ) -> Option<Result<Vec<Vec<f32>>>> {
-        None
-    }
-
-    /// Does what [`backward`](Self::backward) does, but sets the gradients of the `embeddings`. It returns `None` if the
-    /// backend goes back only as far as the inputs.
-    fn backward_to_embeddings(
-        &mut self,
-        _gradients: &[Vec<f32>],
-        _embeddings: &mut [&mut BatchEmbeddings],
-        _columns: &[FeatureColumn],
-    ) -> Option<bool> {
-        None
-    }
+    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], pass: Pass) -> Result<Vec<Vec<f32>>>;
 
     /// Backpropagates the gradients at the last logits: sets those of the inputs, and keeps those of the
     /// weights. Returns whether they are safe to apply.
@@ -101,12 +75,11 @@ pub trait TowerBackend: Send {
 
 pub fn build(
     hardware: &Hardware,
-    group_ids: bool,
     shapes: &[TowerShape],
     parameters: Vec<TowerParameters>,
 ) -> Result<Box<dyn TowerBackend>> {
     Ok(match hardware {
-        Hardware::Fused(kernel) => Box::new(FusedBackend::new(*kernel, shapes, parameters, group_ids)),
+        Hardware::Fused(kernel) => Box::new(FusedBackend::new(*kernel, shapes, parameters)),
         #[cfg(feature = "candle")]
         Hardware::Candle(device) => Box::new(autograd::AutogradBackend::new(device, shapes, &parameters)?),
     })

@@ -11,6 +11,7 @@ use crate::config::{Settings, SettingsPurpose};
 use crate::features::attention::AttendedHistory;
 use crate::features::{ColumnBuilder, FeatureColumn};
 use crate::join::{AmountChange, ConversionLabel};
+use crate::model::StoredModel;
 use crate::model::batch::{Batch, BatchRow, FurtherOutcome};
 use crate::model::candle_device::OpenDevice;
 use crate::model::device::CudaSupport;
@@ -58,7 +59,11 @@ impl Run {
         let store: Arc<dyn StateStore> = MemoryStore::empty();
         let progress = ModelProgress::default();
         Self {
-            model: MultitaskModel::open(&settings, &store, &progress, &Communicator::SINGLE).unwrap(),
+            model: MultitaskModel::open(
+                StoredModel { settings: &settings, store: &store, progress: &progress },
+                &Communicator::SINGLE,
+            )
+            .unwrap(),
             progress,
         }
     }

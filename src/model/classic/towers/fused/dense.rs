@@ -1,21 +1,15 @@
 //! One layer's weights: the f32 originals with their optimiser state, and the copies that the kernel reads.
 
-use std::ops::Range;
-
 use rayon::prelude::*;
 
-use super::block::RowBlock;
+use super::activations::LayerActivations;
 use super::layer_state::{LayerState, LayerStateChunk};
-use super::scratch::ThreadScratch;
+use super::scratch::{SLAB, ThreadScratch};
 use crate::model::adam;
 use crate::model::classic::towers::TowerUpdate;
 use crate::model::classic::towers::parameters::{LayerLayout, TowerParameters};
 use crate::model::kernel::Kernel;
 use crate::model::kernel::matrix::{AlignedBuffer, LINE, MatrixView, stride};
-use crate::types::with_widest_simd;
-
-/// How many rows of a weight matrix one task works on. Such a group of rows is a *slab*.
-pub const SLAB: usize = 64;
 
 /// A fully connected layer of the fused backend.
 pub struct DenseLayer {
@@ -30,17 +24,12 @@ pub struct DenseLayer {
     pub state: LayerState,
     /// In bf16, the right operand of the forward product. In f32 the weights themselves are that.
     paired: AlignedBuffer,
-    /// For each slab, the right operand of the backward product. A first layer that is trained by groups needs none.
-    transposed: Vec<Option<AlignedBuffer>>,
+    /// For each slab, the right operand of the backward product.
+    transposed: Vec<AlignedBuffer>,
 }
 
 impl DenseLayer {
-    pub fn new(
-        kernel: Kernel,
-        layout: LayerLayout,
-        parameters: &mut TowerParameters,
-        is_grouped: bool,
-    ) -> Self {
+    pub fn new(kernel: Kernel, layout: LayerLayout, parameters: &mut TowerParameters) -> Self {
         let (inputs, outputs) =
             (layout.inputs.max(1).next_multiple_of(LINE), layout.outputs.next_multiple_of(LINE));
         let stride = stride(outputs);
@@ -52,10 +41,7 @@ impl DenseLayer {
             stride,
             state: LayerState::zeros((inputs + 1) * stride),
             paired: AlignedBuffer::zeros(inputs / 2 * stride),
-            transposed: (0..inputs)
-                .step_by(SLAB)
-                .map(|_| (!is_grouped).then(|| AlignedBuffer::zeros(outputs * SLAB)))
-                .collect(),
+            transposed: (0..inputs).step_by(SLAB).map(|_| AlignedBuffer::zeros(outputs * SLAB)).collect(),
         };
         dense.zip_rows(parameters, |ours, theirs| ours.copy_from_slice(theirs));
         dense.repack();
@@ -77,64 +63,45 @@ impl DenseLayer {
         MatrixView::new(words, self.inputs / self.kernel.pack(), self.outputs, self.stride)
     }
 
-    /// The f32 weights from `count` inputs, starting at `first`, to these `units`. The biases count as one more input.
-    pub fn part(&self, first: usize, count: usize, units: &Range<usize>) -> MatrixView<'_> {
-        MatrixView::new(&self.state.arrays[0], self.inputs + 1, self.outputs, self.stride)
-            .part(first..first + count, units.clone())
-    }
-
     pub fn biases(&self) -> &[f32] {
         &self.state.arrays[0][self.inputs * self.stride..]
     }
 
     /// The transposed matrix, in panels of [`SLAB`] columns.
     pub fn transposed(&self) -> impl Iterator<Item = MatrixView<'_>> {
-        self.transposed.iter().flatten().enumerate().map(|(at, panel)| {
+        self.transposed.iter().enumerate().map(|(at, panel)| {
             MatrixView::new(panel, self.outputs / self.kernel.pack(), SLAB.min(self.inputs - at * SLAB), SLAB)
         })
     }
 
     /// Sums the gradient over the blocks, in their order, and says whether it is safe to apply.
-    pub fn compute_gradient(&mut self, layer: usize, blocks: &[RowBlock]) -> bool {
-        let Self { kernel, outputs, .. } = *self;
-        // The gradient is summed as its transpose, which puts the deltas, with their many zeros, on the left.
-        self.set_gradient(layer, blocks, |inputs, slab, stride| {
-            ThreadScratch::with(|scratch| {
-                let sums = scratch.turned.ensure(outputs * SLAB);
-                if blocks.is_empty() {
-                    sums.fill(0.0);
-                }
-                for (number, block) in blocks.iter().enumerate() {
-                    let (left, right) = (block.transposed_deltas(layer), block.inputs(layer, inputs.clone()));
-                    kernel.product_of_either(sums, SLAB, left, right, number > 0);
-                }
-                kernel.transpose(slab, stride, MatrixView::new(sums, outputs, inputs.len(), SLAB));
-            })
-        })
-    }
-
-    /// Sums the biases' gradient over the blocks, and has `fill` write that of each slab, given its inputs and the distance
-    /// between its rows. Returns whether the gradient is safe to apply.
-    pub fn set_gradient(
-        &mut self,
-        layer: usize,
-        blocks: &[RowBlock],
-        fill: impl Fn(Range<usize>, &mut [f32], usize) + Sync,
-    ) -> bool {
-        let (matrix, biases) = self.state.gradient.split_at_mut(self.inputs * self.stride);
+    pub fn compute_gradient(&mut self, blocks: &[&LayerActivations]) -> bool {
+        let Self { kernel, outputs, stride, .. } = *self;
+        let (matrix, biases) = self.state.gradient.split_at_mut(self.inputs * stride);
         biases.fill(0.0);
         for block in blocks {
-            biases.iter_mut().zip(block.bias_gradient(layer)).for_each(|(sum, part)| *sum += part);
+            biases.iter_mut().zip(&block.bias_gradient).for_each(|(sum, part)| *sum += part);
         }
+        // The gradient is summed as its transpose, which puts the deltas, with their many zeros, on the left.
         let slab = |(at, gradient): (usize, &mut [f32])| {
-            fill(at * SLAB..at * SLAB + gradient.len() / self.stride, gradient, self.stride);
-            with_widest_simd(
+            let inputs = at * SLAB..at * SLAB + gradient.len() / stride;
+            ThreadScratch::with(
                 #[inline(always)]
-                || adam::is_safe(gradient),
+                |scratch| {
+                    let sums = scratch.turned.ensure(outputs * SLAB);
+                    if blocks.is_empty() {
+                        sums.fill(0.0);
+                    }
+                    for (number, block) in blocks.iter().enumerate() {
+                        let right = block.inputs(inputs.clone());
+                        kernel.product_of_either(sums, SLAB, block.transposed_deltas(), right, number > 0);
+                    }
+                    kernel.transpose(gradient, stride, MatrixView::new(sums, outputs, inputs.len(), SLAB));
+                    adam::is_safe(gradient)
+                },
             )
         };
-        adam::is_safe(biases)
-            && matrix.par_chunks_mut(SLAB * self.stride).enumerate().with_max_len(1).all(slab)
+        adam::is_safe(biases) && matrix.par_chunks_mut(SLAB * stride).enumerate().with_max_len(1).all(slab)
     }
 
     /// Applies this worker's own gradient, as a process that trains alone does.
@@ -156,12 +123,10 @@ impl DenseLayer {
         slabs.zip(paired).zip(&mut self.transposed).with_max_len(1).for_each(
             |((mut slab, paired), transposed)| {
                 change(&mut slab);
-                if let Some(transposed) = transposed {
-                    ThreadScratch::with(
-                        #[inline(always)]
-                        |scratch| scratch.pack_weights(kernel, slab.arrays[0], outputs, paired, transposed),
-                    );
-                }
+                ThreadScratch::with(
+                    #[inline(always)]
+                    |scratch| scratch.pack_weights(kernel, slab.arrays[0], outputs, paired, transposed),
+                );
             },
         );
     }

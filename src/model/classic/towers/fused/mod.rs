@@ -4,31 +4,26 @@
 //! fixed size, and each sum is made by one task in one order. So results do not depend on the number of
 //! threads, and a row's logit does not depend on the rows around it.
 
+mod activations;
 mod block;
 mod dense;
-mod grouped;
 mod layer_state;
 mod scratch;
 
 use rayon::prelude::*;
 
-use self::block::{BLOCK_ROWS, BlockInput, RowBlock};
+use self::block::{BLOCK_ROWS, PooledRows, RowBlock};
 use self::dense::DenseLayer;
-use self::grouped::GroupedInput;
 use self::scratch::ThreadScratch;
 use super::parameters::{TowerParameters, TowerShape};
 use super::{Pass, TowerBackend, TowerUpdate};
 use crate::comm::Communicator;
-use crate::features::{BatchEmbeddings, FeatureColumn};
-use crate::model::adam::is_safe;
 use crate::model::kernel::Kernel;
 use crate::types::{Result, with_widest_simd};
 
 /// The towers on the CPU.
 pub struct FusedBackend {
     towers: Vec<FusedTower>,
-    /// Whether training groups the first layer's work by id. Scoring in f32 always groups.
-    trains_grouped: bool,
 }
 
 /// One tower's layers, and the activations of its last forward pass.
@@ -39,35 +34,16 @@ struct FusedTower {
     /// The rows of the last forward pass. `blocks` may be longer than they need, as it is reused.
     rows: Vec<u32>,
     blocks: Vec<RowBlock>,
-    grouped: GroupedInput,
 }
 
 impl FusedBackend {
-    /// With `group_ids` in f32, the towers must be trained through `pool_and_forward` and `backward_to_embeddings`, and not
-    /// through `backward`.
-    pub fn new(
-        kernel: Kernel,
-        shapes: &[TowerShape],
-        parameters: Vec<TowerParameters>,
-        group_ids: bool,
-    ) -> Self {
-        let trains_grouped = group_ids && kernel.pack() == 1;
+    pub fn new(kernel: Kernel, shapes: &[TowerShape], parameters: Vec<TowerParameters>) -> Self {
         let tower = |(shape, mut parameters): (&TowerShape, TowerParameters)| {
-            let layer =
-                |(at, place)| DenseLayer::new(kernel, place, &mut parameters, trains_grouped && at == 0);
-            let layers: Vec<_> = shape.layers().into_iter().enumerate().map(layer).collect();
-            let grouped = GroupedInput::new(kernel, &layers[0]);
-            FusedTower { kernel, shape: shape.clone(), layers, rows: Vec::new(), blocks: Vec::new(), grouped }
+            let layer = |layout| DenseLayer::new(kernel, layout, &mut parameters);
+            let layers = shape.layers().into_iter().map(layer).collect();
+            FusedTower { kernel, shape: shape.clone(), layers, rows: Vec::new(), blocks: Vec::new() }
         };
-        Self { towers: shapes.iter().zip(parameters).map(tower).collect(), trains_grouped }
-    }
-
-    fn backward_to_first_layers(&mut self, gradients: &[Vec<f32>]) -> bool {
-        let is_grouped = self.trains_grouped;
-        self.towers
-            .par_iter_mut()
-            .zip(gradients)
-            .all(|(tower, gradients)| tower.backward(gradients, is_grouped))
+        Self { towers: shapes.iter().zip(parameters).map(tower).collect() }
     }
 
     /// The towers whose gradients go on to this table.
@@ -77,73 +53,16 @@ impl FusedBackend {
 }
 
 impl TowerBackend for FusedBackend {
-    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], pass: Pass<'_>) -> Result<Vec<Vec<f32>>> {
+    fn forward(&mut self, inputs: &[Vec<f32>], rows: &[Vec<u32>], pass: Pass) -> Result<Vec<Vec<f32>>> {
         let logits = |(tower, rows): (&mut FusedTower, &Vec<u32>)| {
-            tower.forward(Some(&inputs[tower.shape.table]), rows, pass)
+            tower.forward(&inputs[tower.shape.table], rows, pass)
         };
         Ok(self.towers.par_iter_mut().zip(rows).map(logits).collect())
     }
 
-    fn pool_and_forward(
-        &mut self,
-        embeddings: &[&mut BatchEmbeddings],
-        columns: &[FeatureColumn],
-        rows: &[Vec<u32>],
-        pass: Pass<'_>,
-    ) -> Option<Result<Vec<Vec<f32>>>> {
-        let (groups, constant) = match pass {
-            Pass::Training => (self.trains_grouped, &[][..]),
-            // In bf16, a sum in another order can round an activation the other way, which moves a prediction by more than 1e-6.
-            Pass::Scoring { constant } => {
-                (self.towers.iter().all(|tower| tower.kernel.pack() == 1), constant)
-            }
-        };
-        if !groups {
-            return None;
-        }
-        let logits = |(tower, rows): (&mut FusedTower, &Vec<u32>)| {
-            let table = &embeddings[tower.shape.table * columns.len()..][..columns.len()];
-            tower.grouped.forward(
-                (&tower.layers[0], tower.shape.widths[0]),
-                (table, columns),
-                rows,
-                constant,
-            );
-            tower.forward(None, rows, pass)
-        };
-        Some(Ok(self.towers.par_iter_mut().zip(rows).map(logits).collect()))
-    }
-
-    fn backward_to_embeddings(
-        &mut self,
-        gradients: &[Vec<f32>],
-        embeddings: &mut [&mut BatchEmbeddings],
-        columns: &[FeatureColumn],
-    ) -> Option<bool> {
-        let set_gradients = |backend: &Self, embeddings: &mut BatchEmbeddings| {
-            embeddings.clear_gradients();
-            with_widest_simd(
-                #[inline(always)]
-                || {
-                    for tower in backend.readers(embeddings.table.into()) {
-                        tower.grouped.add_gradient(
-                            tower.shape.input_gradient,
-                            embeddings,
-                            &columns[embeddings.column],
-                        );
-                    }
-                    is_safe(&embeddings.gradients)
-                },
-            )
-        };
-        self.trains_grouped.then(|| {
-            self.backward_to_first_layers(gradients)
-                && embeddings.par_iter_mut().all(|embeddings| set_gradients(self, embeddings))
-        })
-    }
-
     fn backward(&mut self, gradients: &[Vec<f32>], input_gradients: &mut [Vec<f32>]) -> Result<bool> {
-        let safe = self.backward_to_first_layers(gradients);
+        let safe =
+            self.towers.par_iter_mut().zip(gradients).all(|(tower, gradients)| tower.backward(gradients));
         let stride = self.towers[0].shape.stride;
         for (table, gradient) in input_gradients.iter_mut().enumerate().filter(|_| safe) {
             gradient.par_chunks_mut(BLOCK_ROWS * stride).enumerate().for_each(|(at, sums)| {
@@ -194,34 +113,27 @@ impl TowerBackend for FusedBackend {
 }
 
 impl FusedTower {
-    /// Without a `pooled` input, the first layer's sums are those that `grouped` has computed.
-    fn forward(&mut self, pooled: Option<&[f32]>, rows: &[u32], pass: Pass<'_>) -> Vec<f32> {
-        let Self { kernel, shape, layers, blocks, grouped, .. } = self;
+    fn forward(&mut self, input: &[f32], rows: &[u32], pass: Pass) -> Vec<f32> {
+        let Self { kernel, shape, layers, blocks, .. } = self;
         blocks.resize_with(blocks.len().max(rows.len().div_ceil(BLOCK_ROWS)), || {
             RowBlock::new(*kernel, layers)
         });
         let mut logits = vec![0.0; rows.len()];
         (blocks, rows.par_chunks(BLOCK_ROWS), logits.par_chunks_mut(BLOCK_ROWS))
             .into_par_iter()
-            .enumerate()
             .with_max_len(1)
-            .for_each(|(at, (block, rows, logits))| {
-                let input = match pooled {
-                    Some(input) => {
-                        BlockInput::Pooled { input, rows, stride: shape.stride, width: shape.widths[0] }
-                    }
-                    None => BlockInput::Grouped(grouped, at * BLOCK_ROWS),
-                };
+            .for_each(|(block, rows, logits)| {
+                let input = PooledRows { input, rows, stride: shape.stride, width: shape.widths[0] };
                 ThreadScratch::with(
                     #[inline(always)]
-                    |scratch| block.forward(layers, input, logits, matches!(pass, Pass::Training), scratch),
+                    |scratch| block.forward(layers, input, logits, pass == Pass::Training, scratch),
                 );
             });
         self.rows = rows.to_vec();
         logits
     }
 
-    fn backward(&mut self, gradients: &[f32], is_grouped: bool) -> bool {
+    fn backward(&mut self, gradients: &[f32]) -> bool {
         let to_input = self.shape.input_gradient > 0.0;
         let (layers, blocks) = (&mut self.layers, &mut self.blocks[..gradients.len().div_ceil(BLOCK_ROWS)]);
         blocks.par_iter_mut().zip(gradients.par_chunks(BLOCK_ROWS)).with_max_len(1).for_each(
@@ -232,19 +144,10 @@ impl FusedTower {
                 );
             },
         );
-        let (first, others) = layers.split_at_mut(usize::from(is_grouped));
-        let start = first.len();
-        let (is_first_safe, are_others_safe) = rayon::join(
-            || first.iter_mut().all(|layer| self.grouped.backward(layer, blocks, to_input)),
-            || {
-                others
-                    .par_iter_mut()
-                    .enumerate()
-                    .with_max_len(1)
-                    .all(|(at, layer)| layer.compute_gradient(start + at, blocks))
-            },
-        );
-        is_first_safe && are_others_safe
+        layers.par_iter_mut().enumerate().with_max_len(1).all(|(at, layer)| {
+            let activations: Vec<_> = blocks.iter().map(|block| block.activations(at)).collect();
+            layer.compute_gradient(&activations)
+        })
     }
 
     /// Adds this tower's gradient of the input to `sums`, which holds the input's rows from `first` on.

@@ -6,6 +6,9 @@ use crate::model::kernel::matrix::{AlignedBuffer, LINE, MatrixView, pair_across,
 use crate::model::kernel::{Kernel, SparseRows};
 use crate::types::with_widest_simd;
 
+/// How many rows of a weight matrix one task works on. Such a group of rows is a *slab*.
+pub const SLAB: usize = 64;
+
 /// One thread's buffers: the current activations, and the left operand that is made of them.
 #[derive(Default)]
 pub struct ThreadScratch {
@@ -14,8 +17,6 @@ pub struct ThreadScratch {
     sparse: SparseRows,
     /// Room for a matrix on its way to being transposed, or just after.
     pub turned: AlignedBuffer,
-    /// Room for a row for each distinct vector of a few features.
-    pub by_vector: AlignedBuffer,
 }
 
 impl ThreadScratch {
@@ -90,7 +91,7 @@ impl ThreadScratch {
             pair(weights, width, &mut self.left, paired);
             MatrixView::new(&self.left, rows, words.next_multiple_of(LINE), stride(words))
         };
-        kernel.transpose(transposed, super::dense::SLAB, along);
+        kernel.transpose(transposed, SLAB, along);
     }
 }
 

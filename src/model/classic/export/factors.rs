@@ -1,7 +1,7 @@
 //! The factorisation machine as ONNX operators. The formulas are those of `docs/editions.md`.
 
 use crate::model::Tower;
-use crate::model::classic::id_factors::{
+use crate::model::classic::factors::id_factors::{
     Outcome, RANK, TASK_WIDTH, VECTOR_KNOWN, WEIGHT, WEIGHT_KNOWN, WIDTH,
 };
 use crate::model::onnx::{GraphProto, NamedArray};

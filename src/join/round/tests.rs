@@ -1,13 +1,16 @@
+use std::sync::Arc;
+
 use proptest::prelude::*;
 
 use super::*;
-use crate::comm::threads;
+use crate::comm::{Communicator, threads};
+use crate::config::JoinSettings;
 use crate::join::test_events::{
     RULES, TimedOutputs, any_events, any_rules, click, conversion, run_join, shown, with_expiries_last,
 };
-use crate::join::{JoinOutput, JoinTransfer};
+use crate::join::{JoinOutput, JoinTransfer, Routing};
 use crate::seeded;
-use crate::state::MemoryStore;
+use crate::state::{MemoryStore, StateStore, WriteBatch};
 use crate::types::{EventBody, PerStream, Stream};
 
 /// How a run goes: its events come `round` at a time, and are cut evenly among runs with these numbers of workers.
@@ -30,7 +33,8 @@ impl Schedule<'_> {
             });
             let (start, mut stores) = (outputs.len(), Vec::new());
             for (store, own, counts) in results {
-                (total, _) = (total.merged(counts), stores.push(store));
+                total = total.merged(counts);
+                stores.push(store);
                 let (expired, shared): (Vec<_>, Vec<_>) =
                     own.into_iter().partition(|(_, output)| matches!(output, JoinOutput::Expiry { .. }));
                 expiries.extend(expired);
@@ -63,11 +67,8 @@ impl Schedule<'_> {
             let parts: Vec<_> = parts.iter().map(|part| part.clone() as _).collect();
             JoinTransfer::whole(&parts, comm.worker).write_join(settings, self.routing, &store).unwrap();
         }
-        let (mut join, mut outputs, mut counts) = (
-            ShardedJoin::open(settings, self.routing, &store, comm).unwrap(),
-            Vec::new(),
-            EventCounts::default(),
-        );
+        let (mut join, mut outputs, mut counts) =
+            (Join::open(settings, self.routing, &store, comm).unwrap(), Vec::new(), EventCounts::default());
         for round in events.chunks(self.round) {
             let own =
                 round.iter().filter(|event| comm.owns(self.routing.first_key(event))).cloned().collect();
@@ -75,7 +76,7 @@ impl Schedule<'_> {
         }
         if last {
             process(&mut join, Vec::new(), [EventTime::MAX; 2], &mut counts, &mut outputs);
-            assert_eq!((join.shard.pending(), join.shard.clicked()), (PerStream::default(), 0));
+            assert_eq!((join.pending(), join.clicked()), (PerStream::default(), 0));
         }
         join.save(&mut writes).and_then(|()| store.write(&mut writes)).unwrap();
         (own, outputs, counts)
@@ -83,15 +84,14 @@ impl Schedule<'_> {
 }
 
 fn process(
-    join: &mut ShardedJoin,
+    join: &mut Join,
     events: Vec<Event>,
     [until, watermark]: [EventTime; 2],
     counts: &mut EventCounts,
     outputs: &mut TimedOutputs,
 ) {
-    let (events, conversions) = crate::join::split_off_conversions(events);
-    ShardedJoin::process(&mut [JoinSide { join, conversions, counts, sink: &mut *outputs }], events, until)
-        .unwrap();
+    let (events, conversions) = split_off_conversions(events);
+    Join::process(&mut [JoinSide { join, conversions, counts, sink: &mut *outputs }], events, until).unwrap();
     join.expire(watermark, ClickId::MAX, counts, outputs).unwrap();
 }
 
@@ -140,8 +140,7 @@ proptest! {
 #[test]
 fn a_flush_closes_the_windows_and_keeps_the_clicks() {
     let mut join =
-        ShardedJoin::open(&RULES, Routing::ByClickKey, &(MemoryStore::empty() as _), &Communicator::SINGLE)
-            .unwrap();
+        Join::open(&RULES, Routing::ByClickKey, &(MemoryStore::empty() as _), &Communicator::SINGLE).unwrap();
     let (mut outputs, mut counts) = (TimedOutputs::new(), EventCounts::default());
     process(
         &mut join,
@@ -150,7 +149,7 @@ fn a_flush_closes_the_windows_and_keeps_the_clicks() {
         &mut counts,
         &mut outputs,
     );
-    assert_eq!((outputs.len(), join.shard.pending(), join.shard.clicked()), (1, PerStream::default(), 1));
+    assert_eq!((outputs.len(), join.pending(), join.clicked()), (1, PerStream::default(), 1));
     process(&mut join, vec![conversion(900, 1)], [EventTime::MAX, EventTime(900)], &mut counts, &mut outputs);
     assert!(matches!(outputs[1].1, JoinOutput::Conversion(change) if change.click_id == 0));
 }

@@ -1,10 +1,10 @@
 //! The towers that predictions come from, laid out for other programs.
 
-use super::factors::{FACTOR_TABLE, FactorModel, PublishedFactors, id_factors};
-use super::layout::ModelLayout;
-use super::stored;
-use super::towers::{LayerLayout, TowerParameters, TowerShape};
 use crate::config::Settings;
+use crate::model::classic::factors::{FACTOR_TABLE, FactorModel, PublishedFactors, id_factors};
+use crate::model::classic::layout::ModelLayout;
+use crate::model::classic::stored;
+use crate::model::classic::towers::{LayerLayout, TowerParameters, TowerShape};
 use crate::model::progress::ModelProgress;
 use crate::model::tower::Tower;
 use crate::state::StateStore;

@@ -1,10 +1,11 @@
 //! A model of edition 1 or 2, as arrays and as an ONNX graph.
 
-mod factors;
-
-use crate::model::classic::{FACTOR_TABLE, LinearLayer, PublishedModel};
+use super::factors;
+use super::towers::{LinearLayer, PublishedModel};
+use crate::model::Tower;
+use crate::model::classic::factors::FACTOR_TABLE;
 use crate::model::onnx::{GraphProto, NamedArray, value_info};
-use crate::model::{MAX_LOG_VALUE, Tower};
+use crate::model::prediction::MAX_LOG_VALUE;
 
 pub fn input(table: u8) -> String {
     if table == FACTOR_TABLE { "factors".into() } else { format!("input_{table}") }

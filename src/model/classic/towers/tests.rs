@@ -1,5 +1,3 @@
-mod embeddings;
-
 use candle_core::DType;
 
 use super::autograd::AutogradBackend;
@@ -48,7 +46,7 @@ fn autograd(shapes: &[TowerShape]) -> Box<dyn TowerBackend> {
 }
 
 fn fused(kernel: Kernel) -> Box<dyn TowerBackend> {
-    Box::new(FusedBackend::new(kernel, &shapes(), parameters(), false))
+    Box::new(FusedBackend::new(kernel, &shapes(), parameters()))
 }
 
 fn in_f32() -> impl Iterator<Item = Kernel> {
@@ -108,7 +106,7 @@ fn both_backends_scale_the_gradient_of_the_input_and_no_logit() {
     for (hardware, share) in backends.iter().flat_map(|hardware| [(hardware, 0.0), (hardware, 0.25)]) {
         let shapes: Vec<_> =
             shapes().into_iter().map(|shape| TowerShape { input_gradient: share, ..shape }).collect();
-        let mut towers = build(hardware, false, &shapes, parameters()).unwrap();
+        let mut towers = build(hardware, &shapes, parameters()).unwrap();
         let (found, scaled) = PassInputs::at(0).pass(&mut *towers);
         assert_close(&found, &logits, 1e-4);
         assert_close(&whole.iter().map(|gradient| share * gradient).collect::<Vec<_>>(), &scaled, 1e-4);
@@ -131,7 +129,7 @@ fn bf16_is_close_to_f32_in_outputs_and_gradients() {
     let exact = results(fused(Kernel::best(Precision::F32)));
     // candle multiplies no bf16 on the CPU, so f16 stands in for it.
     let halved = Hardware::Candle(OpenDevice { operands: DType::F16, ..OpenDevice::cpu() });
-    let on_candle = build(&halved, false, &shapes(), parameters()).unwrap();
+    let on_candle = build(&halved, &shapes(), parameters()).unwrap();
     for (at, towers) in Kernel::available()
         .into_iter()
         .filter(|kernel| kernel.pack() == 2)
