@@ -179,7 +179,8 @@ impl Checkpoint {
             return Err(Error::Input(rejection).into());
         }
         let mut json = json!(measure(&eval_set, &DebiasReference::from(&eval_set), eval::RESAMPLES));
-        (json["checkpoint"], json["steps"]) = (self.path().to_string_lossy().into(), self.step().into());
+        json["checkpoint"] = self.path().to_string_lossy().into();
+        json["steps"] = self.step().into();
         Ok(json)
     }
 

@@ -103,8 +103,8 @@ impl RollbackCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let mut directory = CheckpointLocation::of(&self.checkpoint)?.require_directory()?;
         let (target, set_aside) = directory.roll_back(&self.to)?;
-        let (target, names): (_, Vec<_>) =
-            (completed(&mut directory, target), set_aside.iter().map(CatalogEntry::name).collect());
+        let target = completed(&mut directory, target);
+        let names: Vec<_> = set_aside.iter().map(CatalogEntry::name).collect();
         let text = format!(
             "Readers and training now use {}. {} later checkpoints were set aside.\n\
              Training will read on from there: to leave a bad period out, set join.exclude.",
@@ -123,7 +123,8 @@ fn completed(directory: &mut CheckpointLocation, mut entry: CatalogEntry) -> Cat
         && let Ok(progress) = directory.open(&entry).and_then(|snapshot| ModelProgress::read(&snapshot.store))
         && let Some(info) = &mut entry.info
     {
-        (info.step, info.trained_until) = (progress.steps, progress.trained_until());
+        info.step = progress.steps;
+        info.trained_until = progress.trained_until();
     }
     entry
 }

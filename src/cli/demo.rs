@@ -99,7 +99,8 @@ fn mean_cvr(
     terminal: &Terminal,
 ) -> Result<f64> {
     let mut settings = settings.clone();
-    (settings.model.estimator, settings.checkpoint.dir) = (estimator, directory.join(estimator.to_string()));
+    settings.model.estimator = estimator;
+    settings.checkpoint.dir = directory.join(estimator.to_string());
     let job = TrainJob::whole(TrainInput::Kafka { stop_at_end: true });
     tracing::info!("training {estimator} from Kafka");
     let status = terminal.with_progress(
@@ -123,7 +124,8 @@ fn mean_cvr(
         RecordRole::Unlabelled.into(),
         |scored| {
             if let ScoredRow::Row { prediction, .. } = scored {
-                (sum, rows) = (sum + f64::from(prediction.cvr), rows + 1.0);
+                sum += f64::from(prediction.cvr);
+                rows += 1.0;
             }
             Ok(())
         },

@@ -29,7 +29,8 @@ impl DoctorCommand {
         let features: Vec<_> =
             FEATURES.into_iter().filter_map(|(name, is_on)| is_on.then_some(name)).collect();
         let instructions: Vec<_> = Kernel::available().into_iter().map(Kernel::name).collect();
-        let (support, threads) = (CudaSupport::probe(), rayon::current_num_threads());
+        let support = CudaSupport::probe();
+        let threads = rayon::current_num_threads();
         let cuda = match &support {
             CudaSupport::Absent(reason) => format!("none, because {reason}"),
             CudaSupport::Devices(count) => count.to_string(),
@@ -41,8 +42,8 @@ impl DoctorCommand {
         let is_sound =
             trials.iter().all(|trial| trial.fault.is_none()) && !matches!(support, CudaSupport::Broken(_));
 
-        let (version, target) =
-            (env!("CARGO_PKG_VERSION"), format!("{} {}", std::env::consts::ARCH, std::env::consts::OS));
+        let version = env!("CARGO_PKG_VERSION");
+        let target = format!("{} {}", std::env::consts::ARCH, std::env::consts::OS);
         let text = format!(
             "postclick {version} for {target}, with the features: {}\nCPU: {threads} threads; {}\nNVIDIA GPUs: {cuda}\n\n{}",
             if features.is_empty() { "none".into() } else { features.join(", ") },

@@ -33,8 +33,8 @@ mod tests {
     #[test]
     fn each_command_has_an_example_that_can_be_pasted_from_a_narrow_terminal() {
         for command in wrap_examples(Cli::command()).get_subcommands() {
-            let (name, help) =
-                (command.get_name(), command.clone().term_width(80).render_long_help().to_string());
+            let name = command.get_name();
+            let help = command.clone().term_width(80).render_long_help().to_string();
             let example = help.split_once("Example: ").unwrap_or_else(|| panic!("{name} has no example")).1;
             let example = example.replace("\\\n", "");
             let examples = example

@@ -30,7 +30,9 @@ impl ExportCommand {
     pub fn run(self, terminal: &Terminal) -> Result<()> {
         let (snapshot, settings) = self.checkpoint.open()?;
         let manifest = export(&snapshot, &settings, &self.output)?;
-        let (step, embeddings, output) = (&manifest["step"], &manifest["embeddings"], self.output.display());
+        let step = &manifest["step"];
+        let embeddings = &manifest["embeddings"];
+        let output = self.output.display();
         let text =
             format!("Wrote step {step}, with {embeddings} embeddings, to {output}: {}.", FILES.join(", "));
         terminal.print(&manifest, &text)

@@ -24,7 +24,8 @@ impl InspectCommand {
         let (snapshot, _) = self.checkpoint.open()?;
         let CheckpointSummary { counts, goals, progress, ids_per_feature, json } =
             CheckpointSummary::of(&snapshot)?;
-        let (settings, dense) = (&snapshot.settings, dense_parameters(&snapshot.settings)?);
+        let settings = &snapshot.settings;
+        let dense = dense_parameters(&snapshot.settings)?;
         let summary = RunSummary {
             counts: &counts,
             goals: &goals,

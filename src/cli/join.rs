@@ -39,7 +39,8 @@ pub struct JoinCommand {
 impl JoinCommand {
     pub fn run(mut self, terminal: &Terminal) -> Result<()> {
         let (paths, settings) = self.logs.open(&mut self.config, SettingsPurpose::Join)?;
-        let (output, range) = (&self.output, time_range(self.from, self.until)?);
+        let output = &self.output;
+        let range = time_range(self.from, self.until)?;
         let counts = terminal.with_progress(
             "joining",
             |_| {},
@@ -49,8 +50,9 @@ impl JoinCommand {
         if output.path().is_some() {
             return terminal.print(summary.json(), &summary.text("written/joined"));
         }
-        let (rows, clicks, conversions) =
-            (counts[Stream::Exposure].used, counts[Stream::Click].used, counts[Stream::Conversion].used);
+        let rows = counts[Stream::Exposure].used;
+        let clicks = counts[Stream::Click].used;
+        let conversions = counts[Stream::Conversion].used;
         tracing::info!("wrote {rows} rows, with {clicks} clicks and {conversions} conversions");
         Ok(())
     }

@@ -60,7 +60,8 @@ impl HeapSize for PredictionLine {
 
 impl PredictCommand {
     pub fn run(self) -> Result<()> {
-        let ((snapshot, settings), files) = (self.checkpoint.open()?, expand(&self.files)?);
+        let (snapshot, settings) = self.checkpoint.open()?;
+        let files = expand(&self.files)?;
         let names = NamedOutputs::names(&settings);
         let mut columns = [&names[..], &["explanation".into(), "error".into()]].concat();
         for field in &self.keep {

@@ -25,12 +25,14 @@ pub struct RowWriter<T> {
 impl<T: HeapSize + Send + 'static> RowWriter<T> {
     /// `render` appends a row as JSON, without a newline.
     pub fn create(destination: OutputFile, render: impl Fn(&T, &mut Vec<u8>) + Send + 'static) -> Self {
-        let (name, (sender, chunks)) = (destination.name.clone(), crossbeam_channel::bounded::<Vec<T>>(4));
+        let name = destination.name.clone();
+        let (sender, chunks) = crossbeam_channel::bounded::<Vec<T>>(4);
         let thread = std::thread::spawn(move || {
             // The file is truncated only once there is a row, so a command that fails early leaves it as it
             // was.
             let Ok(first) = chunks.recv() else { return Ok(()) };
-            let (mut chunks, mut text) = ([first].into_iter().chain(&chunks), Vec::new());
+            let mut chunks = [first].into_iter().chain(&chunks);
+            let mut text = Vec::new();
             destination.write(&mut |out| {
                 chunks.try_for_each(|rows| {
                     text.clear();

@@ -57,7 +57,8 @@ impl ServeCommand {
                 "--timeout, --deadline and --max-body must be more than zero".into(),
             ));
         }
-        let (token, listener) = (self.token()?, listen("--listen", &self.listen)?);
+        let token = self.token()?;
+        let listener = listen("--listen", &self.listen)?;
         if token.is_none() && listener.local_addr().is_ok_and(|address| !address.ip().is_loopback()) {
             tracing::warn!(
                 "anyone who can reach {} gets predictions; --token-file asks them for a token",

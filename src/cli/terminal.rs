@@ -142,7 +142,9 @@ impl Terminal {
         let result = work(&RunControl { stop, observe: &observe });
         self.bar.set_style(style(""));
         self.bar.finish_and_clear();
-        self.shown.lock().into_iter().for_each(|mut shown| shown.0.clear());
+        if let Ok(mut shown) = self.shown.lock() {
+            shown.0.clear();
+        }
         result
     }
 

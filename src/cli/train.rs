@@ -128,7 +128,11 @@ fn train(settings: &Settings, job: &TrainJob, metrics: Option<&str>, terminal: &
         .filter(|_| is_root)
         .map(|address| MetricsServer::serve(listen("--metrics", address)?))
         .transpose()?;
-    let publish = |status: &TrainStatus| server.iter().for_each(|server| server.observe(status));
+    let publish = |status: &TrainStatus| {
+        if let Some(server) = &server {
+            server.observe(status);
+        }
+    };
     match terminal.with_progress("training", publish, |control| crate::train::run(settings, job, control)) {
         Err(Error::Interrupted) if job.comm.is_single() => {
             let text = "Stopped before training began; the checkpoints are as they were.";
@@ -146,14 +150,16 @@ fn print(status: &TrainStatus, terminal: &Terminal) -> Result<()> {
         steps: status.metrics.steps,
         skipped_steps: status.metrics.skipped_steps,
     };
-    let (mut json, mut text) = (summary.json(), summary.text("trained/joined"));
+    let mut json = summary.json();
+    let mut text = summary.text("trained/joined");
     if let Some(recent) = &status.metrics.recent {
         let (floored, effective, weight) = (recent.floored, recent.effective_share, recent.mean_weight);
         let figures =
             json!({ "floored": floored, "effective_sample_share": effective, "mean_weight": weight });
         json.insert("propensity".into(), figures);
         if weight > 0.0 {
-            let (floored, effective) = (100.0 * floored, 100.0 * effective);
+            let floored = 100.0 * floored;
+            let effective = 100.0 * effective;
             text += &format!(
                 "Recent propensities: {floored:.1}% floored, effective sample {effective:.0}% of the \
                  clicks, mean o/p {weight:.2}.\n"

@@ -120,7 +120,8 @@ impl Communicator {
     pub fn all_to_all(&self, mut outgoing: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>> {
         let Some(connection) = self.connection_to_others() else { return Ok(outgoing) };
         let own = std::mem::take(&mut outgoing[self.rank()]);
-        let (mut sent, bytes) = (connection.sent(), outgoing.iter().map(Vec::len).sum::<usize>() as u64);
+        let mut sent = connection.sent();
+        let bytes = outgoing.iter().map(Vec::len).sum::<usize>() as u64;
         sent.all_to_alls += 1;
         match self.channel {
             Channel::Feed => sent.for_join += bytes,
@@ -198,7 +199,9 @@ impl Communicator {
 
     /// Leaves the job. With an exit code other than 0, that ends every worker.
     pub fn finalize(&self, code: u8) {
-        self.connection.iter().for_each(|connection| connection.transport.finalize(code));
+        if let Some(connection) = &self.connection {
+            connection.transport.finalize(code);
+        }
     }
 
     fn connection_to_others(&self) -> Option<&Connection> {

@@ -44,7 +44,8 @@ pub fn connect(timeout: Span) -> Result<Communicator> {
     let (universe, _) = mpi::initialize_with_threading(Threading::Multiple)
         .filter(|(_, granted)| *granted == Threading::Multiple)
         .ok_or_else(|| Error::Workers("this MPI does not allow threads; use Open MPI 4 or newer".into()))?;
-    let (world, universe) = (universe.world(), ManuallyDrop::new(universe));
+    let world = universe.world();
+    let universe = ManuallyDrop::new(universe);
     let (at_work, finished) = crossbeam_channel::bounded(0);
     let heartbeat = std::thread::Builder::new().spawn(move || beat(&finished, timeout));
     let membership = Membership { universe, heartbeat: heartbeat.context("start the heartbeat")?, at_work };
@@ -69,7 +70,8 @@ impl Transport for MpiTransport {
         let layout = |ranges: &[Range<usize>]| -> (Vec<_>, Vec<_>) {
             ranges.iter().map(|range| (range.len() as Count, range.start as Count)).unzip()
         };
-        let ((sent, from), (expected, to)) = (layout(from), layout(to));
+        let (sent, from) = layout(from);
+        let (expected, to) = layout(to);
         SimpleCommunicator::world().all_to_all_varcount_into(
             &Partition::new(outgoing, sent, from),
             &mut PartitionMut::new(incoming, expected, to),
@@ -127,7 +129,8 @@ fn beat(finished: &Receiver<()>, timeout: Span) {
 /// Sends each other worker its message, and returns theirs. While it waits, it calls `waiting` with the worker and the time so
 /// far. It polls and sleeps, because MPI's blocking calls keep a core busy.
 fn exchange(tag: Tag, outgoing: &[Vec<u8>], waiting: impl Fn(Rank, Duration)) -> Vec<Vec<u8>> {
-    let (world, started) = (SimpleCommunicator::world(), Instant::now());
+    let world = SimpleCommunicator::world();
+    let started = Instant::now();
     let pause = |worker: Rank| {
         let waited = started.elapsed();
         waiting(worker, waited);

@@ -73,8 +73,8 @@ mod tests {
         // The third worker owns no items, and the second owns long runs of them.
         let owner = |item: u32| usize::from(item / 10_000 % 2 == 1 || item.is_multiple_of(7));
         threads::run(3, |comm| {
-            let (mut own, mut all) =
-                ((0..40_000).filter(|item| owner(*item) == comm.rank()), SortedMerge::new(&comm));
+            let mut own = (0..40_000).filter(|item| owner(*item) == comm.rank());
+            let mut all = SortedMerge::new(&comm);
             let merged = std::iter::from_fn(|| all.next(|| Ok(own.next())).unwrap());
             assert!(merged.eq((0..40_000).map(|item| (item, owner(item) == comm.rank()))));
         });

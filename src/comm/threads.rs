@@ -52,10 +52,9 @@ pub fn run<T: Send>(size: usize, work: impl Fn(Communicator) -> T + Sync) -> Vec
         ends[to].1.push(receiver);
     }
     std::thread::scope(|scope| {
-        let (work, communicators) = (
-            &work,
-            ends.into_iter().enumerate().map(|(rank, ends)| Communicator::connected(rank, size, ends)),
-        );
+        let work = &work;
+        let communicators =
+            ends.into_iter().enumerate().map(|(rank, ends)| Communicator::connected(rank, size, ends));
         let threads: Vec<_> = communicators.map(|comm| scope.spawn(move || work(comm))).collect();
         threads.into_iter().map(|thread| thread.join().unwrap()).collect()
     })

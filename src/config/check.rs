@@ -108,7 +108,8 @@ impl Settings {
             }
         }
         for (stream, _) in Stream::all_read(self).filter(|(stream, _)| *stream != Stream::Exposure) {
-            let (name, key) = (stream.name(), stream.key_fields(self));
+            let name = stream.name();
+            let key = stream.key_fields(self);
             require(!key.is_empty(), format_args!("{name}.key"), NEEDS_KEY)?;
         }
         require(self.train.epochs == 1, "train.epochs", "more than one epoch needs `replay --joined`")
@@ -116,7 +117,8 @@ impl Settings {
 
     fn check_goals(&self, purpose: SettingsPurpose) -> CheckResult {
         require(self.goals.len() <= MAX_GOALS, "goals", format_args!("there may be at most {MAX_GOALS}"))?;
-        let (kinds, added) = (self.conversion_kinds(), self.added_by_join());
+        let kinds = self.conversion_kinds();
+        let added = self.added_by_join();
         let message = "needs conversions, but joined.conversion is empty";
         require(
             self.has_conversions() || self.further_outputs().is_empty(),
@@ -228,7 +230,10 @@ impl Settings {
         spans
             .iter()
             .try_for_each(|(key, span)| require(*span != Some(Span::ZERO), key, "must be above zero"))?;
-        self.rejected.topic.iter().try_for_each(|topic| check_topic("rejected.topic", topic))
+        match &self.rejected.topic {
+            Some(topic) => check_topic("rejected.topic", topic),
+            None => Ok(()),
+        }
     }
 }
 

@@ -128,7 +128,9 @@ impl Settings {
                 &key,
                 "give either a `path` or a `topic`",
             )?;
-            table.topic.iter().try_for_each(|topic| check_topic(format_args!("{key}.topic"), topic))?;
+            if let Some(topic) = &table.topic {
+                check_topic(format_args!("{key}.topic"), topic)?;
+            }
             require(!table.key.is_empty(), format_args!("{key}.key"), NEEDS_KEY)?;
             let is_used = purpose == SettingsPurpose::Join || !self.inputs_from(name).is_empty();
             require(

@@ -155,7 +155,8 @@ impl Settings {
             JoinedSettings { conversion: kind.joined_label.clone(), value: None, ..self.joined.clone() };
         let mut join = self.join.clone();
         if let Some(attribution) = kind.attribution {
-            (join.attribution, join.names_attribution) = (attribution, true);
+            join.attribution = attribution;
+            join.names_attribution = true;
         }
         Self { conversion, joined, join, goals: Default::default(), ..self.clone() }
     }
@@ -170,11 +171,13 @@ impl Settings {
     fn for_value(&self) -> Self {
         let mut settings =
             Self { exposure: Default::default(), click: Default::default(), ..self.without_companions() };
-        (settings.joined.click, settings.joined.weight) =
-            (String::new(), self.weight_field().map(str::to_owned));
+        settings.joined.click = String::new();
+        settings.joined.weight = self.weight_field().map(str::to_owned);
         settings.train.batch = (self.train.batch / VALUE_BATCH_DIVISOR).max(1);
         let model = &mut settings.model;
-        (model.predicts_value, model.factors, model.estimator) = (true, true, EstimatorName::Base);
+        model.predicts_value = true;
+        model.factors = true;
+        model.estimator = EstimatorName::Base;
         settings
     }
 

@@ -118,7 +118,8 @@ impl Settings {
     /// The values that a row of one table holds: the inputs that come from it, and then the operands of expressions. Each of
     /// those is held as text, and has the `expr` that reads it.
     pub fn inputs_from(&self, table: &str) -> Vec<FeatureInput> {
-        let (mut inputs, mut operands) = (self.feature_inputs(), Vec::<FeatureInput>::new());
+        let mut inputs = self.feature_inputs();
+        let mut operands = Vec::<FeatureInput>::new();
         for input in &inputs {
             for SourceField { table, field } in
                 input.operands.iter().filter(|own| own.table.as_deref() == Some(table))

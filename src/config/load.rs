@@ -77,8 +77,9 @@ impl Settings {
     /// reader's, so it is not carried over.
     pub fn for_reading(&self, overrides: &[String]) -> Result<Self> {
         let mut stored = self.clone();
-        (stored.train.backend, stored.train.device, stored.train.threads) =
-            (Backend::Auto, DeviceSetting::Auto, None);
+        stored.train.backend = Backend::Auto;
+        stored.train.device = DeviceSetting::Auto;
+        stored.train.threads = None;
         let tree = serde_json::to_value(stored).map_err(|error| Error::Settings(error.to_string()))?;
         let mut settings =
             build(tree, overrides, SettingsPurpose::Score, |_| "the checkpoint's settings".into())?;
@@ -128,9 +129,9 @@ fn join_dotted_names(tree: &mut Value) {
     ) {
         match value {
             Value::Object(table) if !is_leaf(&table) => {
-                table
-                    .into_iter()
-                    .for_each(|(key, value)| flatten(format!("{name}.{key}"), value, is_leaf, out));
+                for (key, value) in table {
+                    flatten(format!("{name}.{key}"), value, is_leaf, out);
+                }
             }
             value => drop(out.insert(name, value)),
         }
@@ -142,9 +143,9 @@ fn join_dotted_names(tree: &mut Value) {
         match value {
             Value::Object(table) if DOTTED.contains(&key.as_str()) => {
                 let is_leaf = if key == "features" { is_feature } else { Map::is_empty };
-                std::mem::take(table)
-                    .into_iter()
-                    .for_each(|(name, value)| flatten(name, value, is_leaf, table));
+                for (name, value) in std::mem::take(table) {
+                    flatten(name, value, is_leaf, table);
+                }
             }
             Value::Object(sections) if NAMED_SECTIONS.contains(&key.as_str()) => {
                 sections.values_mut().for_each(join_dotted_names);

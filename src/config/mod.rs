@@ -186,7 +186,8 @@ impl CheckpointSettings {
         };
         let parent = if self.dir == place { Self::default().dir } else { self.dir.clone() };
         let name = url.to_string().replace(|letter: char| !letter.is_alphanumeric(), "-");
-        (self.dir, self.remote) = (parent.join(name), Some(place));
+        self.dir = parent.join(name);
+        self.remote = Some(place);
         Ok(())
     }
 }

@@ -102,8 +102,8 @@ pub fn resample(eval_set: &EvalSet, terms: &[DebiasTerms], count: u32) -> Vec<Bo
                 sums[3] + times * dr,
             ];
         }
-        (figures[6], figures[7]) =
-            (sums[2] / sums[1], if sums[1] > 0.0 { sums[3] / sums[0] } else { f64::NAN });
+        figures[6] = sums[2] / sums[1];
+        figures[7] = if sums[1] > 0.0 { sums[3] / sums[0] } else { f64::NAN };
         figures
     };
     (0..count).into_par_iter().map(one).collect()

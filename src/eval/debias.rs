@@ -56,7 +56,8 @@ impl DebiasReference {
     pub fn terms(&self, eval_set: &EvalSet) -> Vec<DebiasTerms> {
         let terms = |(row, (weight, m)): (&EvalRow, &(f64, f64))| {
             // `r` is the conversion label, `q` the predicted CVR, and `m` the imputed label.
-            let (r, q) = (f64::from(row.conversion), row.prediction.cvr);
+            let r = f64::from(row.conversion);
+            let q = row.prediction.cvr;
             let label = m + weight * (r - m);
             [*weight, weight * cross_entropy(r, q), cross_entropy(label, q), label, 1.0]
                 .map(|term| f64::from(row.weight) * term)

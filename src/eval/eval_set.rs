@@ -101,7 +101,8 @@ impl EvalSet {
                 "`{field}` is in a side table, but rows are grouped and sliced by fields of their own"
             )));
         }
-        let (mut outputs, mut sample) = (OutputTally::new(settings), RowSample::default());
+        let mut outputs = OutputTally::new(settings);
+        let mut sample = RowSample::default();
         let (mut eval_set, mut groups, mut slices) = (Self::default(), HashMap::new(), HashMap::new());
         let mut pages = ranking.map(|ranking| PageRows::new(ranking, settings)).transpose()?;
         let time_parser = settings.row_time_parser();
@@ -112,8 +113,8 @@ impl EvalSet {
             Span::ZERO
         };
         let progress = ModelProgress::read(&snapshot.store)?;
-        let (trained_until, mut seen) =
-            (progress.trained_until().map(|until| until.min(progress.clock - window)), 0);
+        let trained_until = progress.trained_until().map(|until| until.min(progress.clock - window));
+        let mut seen = 0;
         let reading =
             RowReading { role: RecordRole::Labelled { group, slice }, kept: &kept, explains: false };
         score(snapshot, settings, rows, reading, |scored| {
@@ -128,7 +129,8 @@ impl EvalSet {
                 }
             };
             let Labels { click, conversion } = Labels::of(body.bytes());
-            let (prediction, (fields, outcomes)) = (measurable(prediction, settings), EvalFields::of(body));
+            let prediction = measurable(prediction, settings);
+            let (fields, outcomes) = EvalFields::of(body);
             outputs.add(Labels { click, conversion }, outcomes, weight, extra);
             if importance {
                 sample.offer(body);

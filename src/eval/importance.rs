@@ -45,26 +45,31 @@ impl RowSample {
     pub fn importance(self, snapshot: &Snapshot, settings: &Settings) -> Result<Importance> {
         let mut scorer = Scorer::open(snapshot, settings, false)?;
         scorer.main.preload()?;
-        let (rows, rng) = (scorer.resolve(&self.rows)?, RngKey::seeded(0).named("importance"));
+        let rows = scorer.resolve(&self.rows)?;
+        let rng = RngKey::seeded(0).named("importance");
         let mut donors: Vec<_> = (0..rows.len()).collect();
         donors.sort_by_key(|row| rng.at(*row as u64).bits());
         // The weighted losses with each feature shuffled and then with none, and the weights that they are over.
-        let (mut losses, mut totals) = (vec![[0.0; 2]; settings.features.len() + 1], [0.0; 2]);
+        let mut losses = vec![[0.0; 2]; settings.features.len() + 1];
+        let mut totals = [0.0; 2];
         for (own, donors) in rows.chunks(BATCH).zip(donors.chunks(BATCH)) {
             let shuffled =
                 scorer.main.columns(&donors.iter().map(|row| rows[*row].clone()).collect::<Vec<_>>())?;
             let columns = scorer.main.columns(own)?;
             let weigh = |(at, row): (usize, &EventBody)| {
-                let (labels, weight) = (Labels::of(row.bytes()), f64::from(scorer.main.weight(at)));
+                let labels = Labels::of(row.bytes());
+                let weight = f64::from(scorer.main.weight(at));
                 ([labels.click, labels.conversion], [weight, weight * f64::from(labels.click)])
             };
             let labelled: Vec<_> = own.iter().enumerate().map(weigh).collect();
-            labelled
-                .iter()
-                .for_each(|(_, weights)| totals = std::array::from_fn(|task| totals[task] + weights[task]));
+            for (_, weights) in labelled.iter() {
+                totals = std::array::from_fn(|task| totals[task] + weights[task]);
+            }
             for (feature, sums) in losses.iter_mut().enumerate() {
                 let mut columns = columns.clone();
-                columns.get_mut(feature).into_iter().for_each(|column| column.clone_from(&shuffled[feature]));
+                if let Some(column) = columns.get_mut(feature) {
+                    column.clone_from(&shuffled[feature]);
+                }
                 for (Prediction { ctr, cvr, .. }, (labels, weights)) in
                     scorer.main.predict_columns(columns, own.len())?.into_iter().zip(&labelled)
                 {

@@ -1,4 +1,4 @@
-//! Computes the metrics of an [`EvalSet`]. `docs/commands.md` describes each.
+//! Computes the metrics of an [`EvalSet`]. `docs/evaluation.md` describes each.
 
 use std::collections::BTreeMap;
 
@@ -97,8 +97,8 @@ pub fn measure(eval_set: &EvalSet, reference: &DebiasReference, resamples: u32) 
         metrics: metrics(rows.iter().map(|row| &eval_set.rows[*row])),
         calibration: calibration(rows.iter().map(|row| (&eval_set.rows[*row], &terms[*row]))),
     };
-    let (mut propensities, total) =
-        (vec![0.0; 20], eval_set.rows.iter().map(|row| f64::from(row.weight)).sum::<f64>());
+    let mut propensities = vec![0.0; 20];
+    let total = eval_set.rows.iter().map(|row| f64::from(row.weight)).sum::<f64>();
     for row in eval_set.rows.iter().filter(|row| !row.prediction.ctr.is_nan()) {
         propensities[((5.0 * (row.prediction.ctr.log10() + 4.0)) as usize).min(19)] +=
             f64::from(row.weight) / total.max(f64::MIN_POSITIVE);
@@ -150,11 +150,11 @@ fn metrics<'a>(rows: impl Iterator<Item = &'a EvalRow> + Clone) -> EvalMetrics {
     }
     let [ctr, cvr, ctcvr] = Task::ALL.map(|task| {
         let mut accumulator = MetricAccumulator::default();
-        rows.clone().for_each(|row| {
-            task.point(row).into_iter().for_each(|(prediction, label)| {
-                accumulator.add_weighted(prediction, label, row.group, row.weight)
-            })
-        });
+        for row in rows.clone() {
+            if let Some((prediction, label)) = task.point(row) {
+                accumulator.add_weighted(prediction, label, row.group, row.weight);
+            }
+        }
         accumulator.finish(|group| exposures[&group])
     });
     let count = |counts: fn(&&EvalRow) -> bool| rows.clone().filter(counts).count() as u64;
@@ -171,7 +171,8 @@ fn metrics<'a>(rows: impl Iterator<Item = &'a EvalRow> + Clone) -> EvalMetrics {
 fn truth(rows: &[EvalRow]) -> Option<TruthMetrics> {
     let mut sums = [0.0; 4];
     for row in rows {
-        let (truth, cvr) = (f64::from(row.true_cvr?), row.prediction.cvr);
+        let truth = f64::from(row.true_cvr?);
+        let cvr = row.prediction.cvr;
         let terms = [cvr.into(), truth, cross_entropy(truth, cvr), 1.0];
         sums = std::array::from_fn(|at| sums[at] + f64::from(row.weight) * terms[at]);
     }

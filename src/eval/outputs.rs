@@ -74,9 +74,8 @@ impl OutputTally {
 
     pub fn metrics(&self) -> BTreeMap<String, OutputMetrics> {
         let finish = |(further, OutputPoints { rows, rates, sums }): (FurtherOutput, _)| {
-            let (rates, mean) = (MetricAccumulator::finish(rates, |_| 1.0), |sum: f64| {
-                (sums[0] > 0.0).then(|| sum / sums[0])
-            });
+            let rates = MetricAccumulator::finish(rates, |_| 1.0);
+            let mean = |sum: f64| (sums[0] > 0.0).then(|| sum / sums[0]);
             let (mean, observed) = (rates.mean.or(mean(sums[1])), rates.observed.or(mean(sums[2])));
             (further.name, OutputMetrics { rows, auc: rates.auc, logloss: rates.logloss, mean, observed })
         };

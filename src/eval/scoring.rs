@@ -84,7 +84,8 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
     }
 
     fn reject(&mut self, row: &RejectedRecord) -> Result<()> {
-        let (place, cause) = (row.place.clone(), row.cause.clone());
+        let place = row.place.clone();
+        let cause = row.cause.clone();
         self.rejected.push((
             self.bodies.len(),
             RejectedRecord { bytes: Vec::new(), place, cause, section: row.section.clone() },
@@ -99,8 +100,9 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
         rows: impl Iterator<Item = R>,
         decode: impl Fn(R, &mut RecordReader, &mut Vec<u8>, &mut dyn FnMut(DecodeResult)),
     ) -> Result<()> {
-        let (mut reader, mut bytes, mut reads) =
-            (RecordReader::new(decoder.clone(), None), Vec::new(), Vec::new());
+        let mut reader = RecordReader::new(decoder.clone(), None);
+        let mut bytes = Vec::new();
+        let mut reads = Vec::new();
         for (number, row) in (0..).zip(rows) {
             bytes.clear();
             decode(row, &mut reader, &mut bytes, &mut |read| reads.push(read));
@@ -139,7 +141,8 @@ impl<F: FnMut(ScoredRow<'_>) -> Result<()>> ScoringQueue<F> {
             while let Some((_, rejected)) = rejected.next_if(|(before, _)| *before == at) {
                 (self.each)(ScoredRow::Rejected(&rejected))?;
             }
-            let (weight, extra) = (self.scorer.main.weight(at), scores.extra(at));
+            let weight = self.scorer.main.weight(at);
+            let extra = scores.extra(at);
             (self.each)(ScoredRow::Row {
                 location,
                 body: &body,

@@ -44,7 +44,8 @@ pub fn export(snapshot: &Snapshot, settings: &Settings, directory: &Path) -> Res
         .at("write to", directory)?;
     let mut files = Vec::new();
     for companion in settings.companions() {
-        let (own, place) = (snapshot.companion(&companion), Path::new(&companion.output));
+        let own = snapshot.companion(&companion);
+        let place = Path::new(&companion.output);
         fs::create_dir_all(staged.path().join(place))
             .and_then(|()| fs::create_dir_all(directory.join(place)))
             .at("write to", directory)?;
@@ -66,8 +67,8 @@ fn write(
     directory: &Path,
 ) -> Result<(Value, Vec<&'static str>)> {
     let progress = ModelProgress::read(&snapshot.store)?;
-    let ([weights, graph, table, summary], mut files) =
-        (FILES.map(|name| directory.join(name)), Vec::from(FILES));
+    let [weights, graph, table, summary] = FILES.map(|name| directory.join(name));
+    let mut files = Vec::from(FILES);
     let model = family(settings).open_for_export(StoredModel {
         settings,
         store: &snapshot.store,

@@ -23,7 +23,8 @@ pub struct CheckpointSummary {
 impl CheckpointSummary {
     pub fn of(snapshot: &Snapshot) -> Result<Self> {
         let Snapshot { path, settings, store, .. } = snapshot;
-        let (counts, progress) = (snapshot.counts()?, ModelProgress::read(store)?);
+        let counts = snapshot.counts()?;
+        let progress = ModelProgress::read(store)?;
         let ids_per_feature = progress.embeddings(settings, &**store).count_ids()?;
         let goals = settings.conversion_kinds().into_iter().skip(1).map(|goal| {
             let counts = CompanionStore::of(store, &goal.rate_output()).json(keys::COUNTS)?;

@@ -50,7 +50,8 @@ fn add_feature_inputs(manifest: &mut Value, settings: &Settings) {
     {
         manifest["features"][at]["size"] = json!(size);
     }
-    let (options, inputs) = (settings.joined.read_options(), settings.feature_inputs());
+    let options = settings.joined.read_options();
+    let inputs = settings.feature_inputs();
     for (name, table) in &settings.tables {
         manifest["tables"][name] =
             json!({ "key": Value::from_iter(table.key.iter().map(|field| options.source_of(field))) });

@@ -62,7 +62,8 @@ impl ExpressionParser<'_> {
         if self.depth > MAX_DEPTH {
             return Err(format!("the expression is nested deeper than the limit of {MAX_DEPTH}"));
         }
-        let (mut left, mut has_compared) = (self.operand()?, false);
+        let mut left = self.operand()?;
+        let mut has_compared = false;
         while let Some((Token::Symbol(symbol), _)) = self.tokens.first()
             && let Some((operator, precedence)) = BinaryOperator::spelled(symbol)
             && precedence >= least

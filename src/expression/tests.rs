@@ -68,7 +68,8 @@ fn a_missing_operand_gives_a_missing_value_unless_the_other_decides() {
 
 #[test]
 fn a_wrong_expression_is_refused_with_its_cause() {
-    let (deep, long) = (format!("{}1{}", "(".repeat(40), ")".repeat(40)), ["1"; 150].join("+"));
+    let deep = format!("{}1{}", "(".repeat(40), ")".repeat(40));
+    let long = ["1"; 150].join("+");
     for (text, cause) in [
         ("", "at the end"),
         ("price +", "at the end"),

@@ -20,7 +20,8 @@ pub enum Token<'a> {
 
 /// The tokens, each with the text from its start on.
 pub fn tokens(text: &str) -> Result<Vec<(Token<'_>, &str)>, String> {
-    let (mut tokens, mut rest) = (Vec::new(), text.trim());
+    let mut tokens = Vec::new();
+    let mut rest = text.trim();
     while let Some(first) = rest.chars().next() {
         let (token, length) = match first {
             '\'' | '"' | '`' => {

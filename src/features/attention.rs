@@ -38,7 +38,8 @@ impl AttendedHistory {
     /// row of the history how often it holds the candidate.
     pub fn link(columns: &mut [FeatureColumn], history: usize, candidate: usize) {
         let mut own = std::mem::take(&mut columns[history]);
-        let (numbers, target) = (columns[candidate].include(&own), &columns[candidate]);
+        let numbers = columns[candidate].include(&own);
+        let target = &columns[candidate];
         let ids =
             own.with_items(|item| WeightedId { id: numbers[item.id as usize], weight: item.weight.abs() });
         let repeats = |row: usize| {
@@ -114,8 +115,8 @@ impl AttendedHistory {
         let (mut ids, dim) = (Vec::new(), table.dim);
         for (row, gradient) in input_gradient.chunks_exact(table.width).enumerate() {
             let (candidate, length) = self.attend(table, candidates, (row, dim), &mut ids);
-            let (gradient, BatchEmbeddings { weights, gradients, .. }) =
-                (&gradient[offset..][..dim], &mut *table);
+            let gradient = &gradient[offset..][..dim];
+            let BatchEmbeddings { weights, gradients, .. } = &mut *table;
             let embedding = |start: usize| &weights[start..][..dim];
             let mean: f32 = ids.iter().map(|id| id.share * dot(gradient, embedding(id.start))).sum();
             for id in &ids {
@@ -161,11 +162,13 @@ mod tests {
             gradients: vec![0.0; weights.len()],
             weights,
         };
-        let (attended, direction) = (history.attended.as_ref().unwrap(), [0.7, -1.3]);
+        let attended = history.attended.as_ref().unwrap();
+        let direction = [0.7, -1.3];
         attended.add_gradient(&mut table, candidates, 0, &direction);
         for at in 0..table.weights.len() {
             let [below, above] = [-1e-3, 1e-3].map(|step| {
-                let (mut moved, mut input) = (table.clone(), [0.0; 2]);
+                let mut moved = table.clone();
+                let mut input = [0.0; 2];
                 moved.weights[at] += step;
                 attended.pool(&moved, candidates, 0, 0, &mut input);
                 dot(&input, &direction)

@@ -95,8 +95,8 @@ impl FeatureColumn {
         let Some((&length, &is_missing)) = self.ends.first().zip(self.missing.first()) else { return };
         let first = self.row(0);
         // Ids are numbered in the order in which they come.
-        let (ids, items) =
-            (first.iter().map(|item| item.id as usize + 1).max(), first.repeat(self.ends.len()));
+        let ids = first.iter().map(|item| item.id as usize + 1).max();
+        let items = first.repeat(self.ends.len());
         self.distinct.truncate(ids.unwrap_or(0));
         self.items = items;
         self.unscaled = self.unscaled[..self.unscaled.len() / self.ends.len()].repeat(self.ends.len());
@@ -126,7 +126,8 @@ impl FeatureColumn {
     /// Adds one of `ids`, which the column must not have yet, to each row that is not missing.
     pub(super) fn append_to_rows(&mut self, ids: &[&[u8]], choice: impl Fn(usize) -> usize) {
         let counts = u32::from(self.distinct.iter().any(|distinct| distinct.occurrences > 0));
-        let (mut items, mut ends) = (Vec::with_capacity(self.items.len() + self.ends.len()), Vec::new());
+        let mut items = Vec::with_capacity(self.items.len() + self.ends.len());
+        let mut ends = Vec::new();
         let mut builder = ColumnBuilder::default();
         for row in 0..self.ends.len() {
             items.extend_from_slice(self.row(row));
@@ -136,7 +137,8 @@ impl FeatureColumn {
             }
             ends.push(items.len() as u32);
         }
-        (self.items, self.ends) = (items, ends);
+        self.items = items;
+        self.ends = ends;
         self.include(&builder.column);
     }
 }
@@ -188,13 +190,15 @@ impl ColumnBuilder {
     /// Counts these `occurrences` of an id, and returns its index among the distinct ones.
     #[inline(always)]
     pub fn count(&mut self, id: &[u8], occurrences: u32) -> u32 {
-        let (Self { column, index }, hash) = (self, xxh3_64(id));
+        let Self { column, index } = self;
+        let hash = xxh3_64(id);
         let same = |slot: &u32| {
             let distinct = &column.distinct[*slot as usize];
             distinct.hash == hash && same_id(column.id(distinct), id)
         };
         let slot = index.find(hash, same).copied().unwrap_or_else(|| {
-            let (slot, start) = (column.distinct.len() as u32, column.bytes.len() as u32);
+            let slot = column.distinct.len() as u32;
+            let start = column.bytes.len() as u32;
             column.bytes.extend_from_slice(id);
             column.distinct.push(DistinctId { start, end: column.bytes.len() as u32, hash, occurrences: 0 });
             index.insert_unique(hash, slot, |slot| column.distinct[*slot as usize].hash);

@@ -34,7 +34,9 @@ pub fn push_part(combination: &mut Vec<u8>, id: &[u8]) {
 
 /// The ids that [`push_part`] has put into a combination.
 pub fn split_parts(combination: &[u8]) -> Vec<Vec<u8>> {
-    let (mut parts, mut last, mut bytes) = (Vec::new(), Vec::new(), combination.iter());
+    let mut parts = Vec::new();
+    let mut last = Vec::new();
+    let mut bytes = combination.iter();
     while let Some(byte) = bytes.next() {
         match byte {
             b'|' => parts.push(std::mem::take(&mut last)),

@@ -55,10 +55,9 @@ impl ColumnEncoder {
     /// Links each history with the feature that it attends to. This is the last step before the columns are used.
     pub fn link_histories(&self, columns: &mut [FeatureColumn]) {
         for (history, encoding) in self.encodings.iter().enumerate() {
-            encoding
-                .attends
-                .into_iter()
-                .for_each(|candidate| AttendedHistory::link(columns, history, candidate));
+            if let Some(candidate) = encoding.attends {
+                AttendedHistory::link(columns, history, candidate);
+            }
         }
     }
 }

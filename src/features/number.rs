@@ -69,7 +69,8 @@ pub(super) fn knots(number: f64, scale: &NumberScale, mut add: impl FnMut(&[u8],
         return add(b"", 1.0);
     }
     let place = scale.place(number);
-    let (below, share) = (place.floor() as i32, (place - place.floor()) as f32);
+    let below = place.floor() as i32;
+    let share = (place - place.floor()) as f32;
     add(itoa::Buffer::new().format(below).as_bytes(), 1.0 - share);
     if share > 0.0 {
         add(itoa::Buffer::new().format(below + 1).as_bytes(), share);

@@ -21,7 +21,8 @@ impl NumberScale {
     pub fn fit(mut values: Vec<f64>) -> Option<Self> {
         values.sort_by(f64::total_cmp);
         let outliers = values.len() / 20;
-        let (low, high) = (*values.get(outliers)?, values[values.len() - 1 - outliers]);
+        let low = *values.get(outliers)?;
+        let high = values[values.len() - 1 - outliers];
         if Self::WIDE.place(high) - Self::WIDE.place(low) >= 4.0 || low == 0.0 && high == 0.0 {
             return Some(Self::WIDE);
         }

@@ -90,7 +90,8 @@ impl BatchEmbeddings {
 /// compiler's own vector loop would leave most of one to its scalar tail.
 #[inline(always)]
 pub fn add_scaled(sum: &mut [f32], values: &[f32], weight: f32) {
-    let ((sums, sum_tail), (chunks, tail)) = (sum.as_chunks_mut::<8>(), values.as_chunks::<8>());
+    let (sums, sum_tail) = sum.as_chunks_mut::<8>();
+    let (chunks, tail) = values.as_chunks::<8>();
     for (sum, values) in sums.iter_mut().zip(chunks) {
         *sum = std::array::from_fn(|at| sum[at] + weight * values[at]);
     }

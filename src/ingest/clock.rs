@@ -128,8 +128,9 @@ impl StreamClock {
             }
             jump.lead += 1;
             if time <= jump.last + step && !std::mem::replace(&mut is_counted, true) {
-                (jump.first, jump.last, jump.events) =
-                    (jump.first.min(time), jump.last.max(time), jump.events + 1);
+                jump.first = jump.first.min(time);
+                jump.last = jump.last.max(time);
+                jump.events += 1;
             }
         }
         self.jumps.retain(|jump| jump.lead > 0 && jump.last > self.now);
@@ -169,7 +170,8 @@ impl StreamClock {
         self.seconds += silence.min(ORDINARY_JUMP).as_seconds();
         // The rate covers at least a minute and a few dozen events, so it follows a sudden lull within a dozen of them.
         if self.events > 64.0 && self.seconds > 120.0 {
-            (self.events, self.seconds) = (self.events / 2.0, self.seconds / 2.0);
+            self.events /= 2.0;
+            self.seconds /= 2.0;
         }
     }
 }

@@ -120,7 +120,10 @@ impl RejectionLog {
                 file.get_ref().sync_data().map_err(|error| unwritable(path, &error))?;
             }
         }
-        self.topic.iter().try_for_each(|(_, producer)| producer.flush(&go_on))
+        match &self.topic {
+            Some((_, producer)) => producer.flush(&go_on),
+            None => Ok(()),
+        }
     }
 
     fn report(&mut self, RejectedRecord { section, place, cause, .. }: &RejectedRecord) {

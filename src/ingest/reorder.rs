@@ -104,7 +104,9 @@ impl ReorderBuffer {
 
     /// Moves the watermark back to `time`, after it had run into the future.
     pub fn rewind(&mut self, time: EventTime) {
-        (self.watermark, self.newest, self.newest_exposure) = (time, time, time);
+        self.watermark = time;
+        self.newest = time;
+        self.newest_exposure = time;
         self.released.rewind(time);
     }
 
@@ -129,8 +131,9 @@ impl ReorderBuffer {
     pub fn reshard(parts: Vec<Self>, worker: Worker, key: impl Fn(&Event) -> &[u8]) -> Self {
         let mut own = Self::default();
         for part in parts {
-            (own.watermark, own.newest, own.newest_exposure) =
-                (part.watermark, part.newest, part.newest_exposure);
+            own.watermark = part.watermark;
+            own.newest = part.newest;
+            own.newest_exposure = part.newest_exposure;
             part.events().filter(|event| worker.owns(key(event))).for_each(|event| own.push(event.clone()));
             if worker.is_root() {
                 own.released.merge(part.released);

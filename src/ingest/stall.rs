@@ -74,7 +74,8 @@ impl StreamHistory {
         self.exposures +=
             (traffic.exposures - std::mem::replace(&mut self.compared_at, traffic.exposures)) as f64;
         if self.events > 1000.0 {
-            (self.events, self.exposures) = (self.events / 2.0, self.exposures / 2.0);
+            self.events /= 2.0;
+            self.exposures /= 2.0;
         }
         if self.clock.due_in(self.lag(traffic)) < CLEARLY_DUE {
             self.caught_up_at = traffic.exposures;

@@ -170,8 +170,8 @@ impl ClickMatcher {
         let JoinSettings { window, skew, .. } = self.settings;
         let repeated = self.open.find(BodyPart::Id, body.part(BodyPart::Id), time, window, window)?;
         if self.routing == Routing::ClicksOnly {
-            let (key, partner) =
-                (self.routing.window_key(&body).to_vec(), repeated.or(Some(self.open.live().end)));
+            let key = self.routing.window_key(&body).to_vec();
+            let partner = repeated.or(Some(self.open.live().end));
             self.waiting.push(PendingEvent {
                 time,
                 key,
@@ -223,7 +223,8 @@ impl ClickMatcher {
             counts[Stream::Click].duplicate += 1;
             return Ok(None);
         }
-        (*click, counts[Stream::Click].used) = (Some(UNNUMBERED), counts[Stream::Click].used + 1);
+        *click = Some(UNNUMBERED);
+        counts[Stream::Click].used += 1;
         let due = time + self.settings.skew;
         self.accepted.push(AcceptedEvent { due, stream: Stream::Click, delay: (due - *exposed).0 });
         Ok(Some(MatchedClick { time, key, exposure }))

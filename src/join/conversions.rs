@@ -127,8 +127,8 @@ impl ConversionMatcher {
         for ClickedExposure { click_id, time, exposed, body } in clicks {
             let due = time + self.settings.skew;
             self.decide_before(due.min(until), counts)?;
-            let (number, fit) =
-                (self.clicked.live().end, within_range(time, self.settings.skew, self.settings.attribution));
+            let number = self.clicked.live().end;
+            let fit = within_range(time, self.settings.skew, self.settings.attribution);
             let claimed = self.unmatched.claim(body.part(BodyPart::ConversionKey), number, fit);
             self.clicked.push(
                 time,
@@ -152,9 +152,11 @@ impl ConversionMatcher {
 
     /// Drops the oldest clicked exposure, which must exist.
     pub fn expire(&mut self) -> Result<(EventTime, JoinOutput)> {
-        let (due, record) = (self.first_due(), self.clicked.pop()?);
+        let due = self.first_due();
+        let record = self.clicked.pop()?;
         let AttributionState { click_id, orders, .. } = record.state;
-        let (conversion, amount) = (orders.conversion(), orders.amount());
+        let conversion = orders.conversion();
+        let amount = orders.amount();
         Ok((due, JoinOutput::Expiry { click_id, click: record.time, conversion, amount }))
     }
 
@@ -221,7 +223,8 @@ impl ConversionMatcher {
         counts: &mut EventCounts,
     ) -> Result<()> {
         let AttributionState { click_id, exposed, orders } = &mut self.clicked.get_mut(number)?.state;
-        let (counts, is_first) = (&mut counts[Stream::Conversion], orders.0.is_empty());
+        let counts = &mut counts[Stream::Conversion];
+        let is_first = orders.0.is_empty();
         match orders.apply(time, &order) {
             OrderOutcome::Duplicate => counts.duplicate += 1,
             OrderOutcome::Orphan => counts.orphan += 1,

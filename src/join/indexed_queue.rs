@@ -142,15 +142,18 @@ impl<T: EntryState> IndexedQueue<T> {
         let mut next = self.indexes[at].1.get(hash)?;
         let (mut before, mut after) = (None, None);
         // An entry must be in this range to beat the ones found so far.
-        let (mut from, mut to) = (time - older, time + newer);
+        let mut from = time - older;
+        let mut to = time + newer;
         for _ in 0..MAX_CHAIN_STEPS {
             let Some(number) = next.filter(|number| self.live.contains(number)) else { break };
             let entry = self.get(number)?;
             if (from..=to).contains(&entry.time) && entry.body.part(part) == key && wanted(&entry.state) {
                 if entry.time <= time {
-                    (before, from) = (Some(number), entry.time + Span(1));
+                    before = Some(number);
+                    from = entry.time + Span(1);
                 } else {
-                    (after, to) = (Some(number), entry.time);
+                    after = Some(number);
+                    to = entry.time;
                 }
             }
             next = entry.links[at].filter(|link| link.newest >= from).map(|link| link.number);

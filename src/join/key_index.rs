@@ -59,7 +59,8 @@ impl KeyIndex {
                     self.obsolete.put(&key(self.tag, hash), &number.to_le_bytes());
                 }
                 self.store.write(&mut std::mem::take(&mut self.obsolete))?;
-                (self.spilled, self.spilled_below) = (true, live.end + 1);
+                self.spilled = true;
+                self.spilled_below = live.end + 1;
             }
         }
         Ok(previous)

@@ -49,7 +49,8 @@ impl<T> HeapSize for QueueEntry<T> {
 impl<T: EntryState> QueueEntry<T> {
     /// Overwrites `record`. Its buffers are reused, because a checkpoint writes millions of entries.
     fn write(&self, slot: u32, record: &mut QueueEntryRecord) {
-        (record.slot, record.time) = (slot, self.time.0);
+        record.slot = slot;
+        record.time = self.time.0;
         record.body.get_or_insert_default().fill(&self.body);
         let link = |(index, link): (u32, Option<ChainLink>)| {
             link.map(|ChainLink { number, newest }| ChainLinkRecord { index, number, newest: newest.0 })
@@ -60,7 +61,8 @@ impl<T: EntryState> QueueEntry<T> {
     }
 
     fn read(record: QueueEntryRecord) -> Option<Self> {
-        let (state, mut links) = (T::read(&record)?, [None; 2]);
+        let state = T::read(&record)?;
+        let mut links = [None; 2];
         for ChainLinkRecord { index, number, newest } in record.links {
             *links.get_mut(index as usize)? = Some(ChainLink { number, newest: EventTime(newest) });
         }

@@ -73,7 +73,8 @@ impl SkewBuffer {
         positions.retain(|position| {
             let pending = &mut self.events[position - self.popped];
             if fit(pending.time) {
-                (pending.partner, pending.claimable) = (Some(partner), false);
+                pending.partner = Some(partner);
+                pending.claimable = false;
                 claimed.push((pending.time, pending.order.clone()));
             }
             pending.claimable

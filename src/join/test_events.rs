@@ -76,11 +76,13 @@ pub fn run_join(
     events: &[Event],
     restarts: usize,
 ) -> (TimedOutputs, EventCounts) {
-    let (mut disk, mut outputs, mut counts) =
-        (MemoryStore::empty(), TimedOutputs::new(), EventCounts::default());
+    let mut disk = MemoryStore::empty();
+    let mut outputs = TimedOutputs::new();
+    let mut counts = EventCounts::default();
     for run in 0..=restarts {
         disk = disk.snapshot();
-        let (store, mut writes): (Arc<dyn StateStore>, _) = (disk.clone(), WriteBatch::default());
+        let store: Arc<dyn StateStore> = disk.clone();
+        let mut writes = WriteBatch::default();
         let mut join = Join::open(settings, routing, &store, &Communicator::SINGLE).unwrap();
         let cut = |run| events.len() * run / (restarts + 1);
         for event in &events[cut(run)..cut(run + 1)] {

@@ -63,7 +63,8 @@ fn final_labels(outputs: Vec<(EventTime, JoinOutput)>) -> Vec<FinalLabels> {
             JoinOutput::Expiry { click_id, click, conversion, .. } => {
                 let at = rows.remove(&click_id).unwrap();
                 assert_eq!(conversions.remove(&click_id), conversion);
-                (labels[at].click, labels[at].conversion) = (Some(click), conversion);
+                labels[at].click = Some(click);
+                labels[at].conversion = conversion;
             }
         }
     }
@@ -80,7 +81,8 @@ fn naive(settings: &JoinSettings, events: &[Event]) -> (Vec<FinalLabels>, EventC
             .or(candidates.iter().find(|(_, other)| (time..=time + settings.skew).contains(other)))
             .map(|(at, _)| *at)
     };
-    let (mut counts, mut kept) = (EventCounts::default(), Vec::<&Event>::new());
+    let mut counts = EventCounts::default();
+    let mut kept = Vec::<&Event>::new();
     for event in of(Stream::Exposure) {
         let id = event.body.part(BodyPart::Id);
         if !id.is_empty()
@@ -233,7 +235,8 @@ fn state_past_the_budget_is_in_the_store_and_goes_when_it_expires() {
 /// With most of the state spilled, a search that walked a key's history would read all of it each time.
 #[test]
 fn one_hot_key_costs_no_more_reads_than_there_are_pages() {
-    let (store, long) = (MemoryStore::empty(), Span(1 << 40));
+    let store = MemoryStore::empty();
+    let long = Span(1 << 40);
     let settings =
         JoinSettings { window: long, attribution: long, skew: Span(5000), memory: ByteSize(1), ..RULES };
     let mut single = SingleJoin::open(&settings, &store);

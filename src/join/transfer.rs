@@ -62,7 +62,8 @@ impl<'a> JoinTransfer<'a> {
     ) -> Result<()> {
         let mut saved = self.saved()?;
         for part in &mut saved {
-            (part.open_windows, part.waiting_clicks) = (0..0, Vec::new());
+            part.open_windows = 0..0;
+            part.waiting_clicks = Vec::new();
         }
         self.write_saved(saved, &settings.join, Routing::of(settings), target)?;
         self.write_cohorts(settings, dropped, target)
@@ -113,7 +114,8 @@ impl<'a> JoinTransfer<'a> {
             own.sort_by_key(|(_, pending)| pending.time);
             own
         };
-        let (clicks, budget) = (pending_events(|saved| &saved.waiting_clicks), settings.memory.0 / 2);
+        let clicks = pending_events(|saved| &saved.waiting_clicks);
+        let budget = settings.memory.0 / 2;
 
         // A click that waits knows its exposure by a number, which changes.
         let mut renumbered: HashMap<_, _> =

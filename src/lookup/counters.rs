@@ -120,8 +120,8 @@ impl Counters {
             records: RecordCache::open(store.clone(), keys::rows_of(keys::COUNTER_ROWS, name), budget),
             order: Some(LabelOrder::default()),
         };
-        let (progress, width): (CounterProgress, _) =
-            (store.json(keys::COUNTERS)?.unwrap_or_default(), (counted.len() * NAMES.len()) as u64);
+        let progress: CounterProgress = store.json(keys::COUNTERS)?.unwrap_or_default();
+        let width = (counted.len() * NAMES.len()) as u64;
         let live = progress.clicks.start * width..progress.clicks.end * width;
         Ok(Some(Self {
             features: counted.iter().map(feature).collect(),
@@ -261,8 +261,10 @@ impl Counters {
         key: &[u8],
         due: EventTime,
     ) -> Result<CounterReading> {
-        let ([exposed, converted], weight) = (tail.times, f64::from(tail.weight));
-        let (now, window) = (exposed.max(UNTIMED), self.window);
+        let [exposed, converted] = tail.times;
+        let weight = f64::from(tail.weight);
+        let now = exposed.max(UNTIMED);
+        let window = self.window;
         let known = |not_before: EventTime| {
             if exposed == EventTime::MIN {
                 UNTIMED

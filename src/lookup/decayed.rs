@@ -43,10 +43,9 @@ impl CounterRecord {
             at
         });
         let CountsRecord { exposures, clicks, conversions, unlabelled_clicks, .. } = &mut self.counts[at];
-        [exposures, clicks, conversions, unlabelled_clicks]
-            .into_iter()
-            .zip(added)
-            .for_each(|(count, more)| *count += more);
+        for (count, more) in [exposures, clicks, conversions, unlabelled_clicks].into_iter().zip(added) {
+            *count += more;
+        }
     }
 }
 
@@ -56,7 +55,8 @@ pub fn reading(own: DecayedCounts, all: DecayedCounts) -> CounterReading {
     let pairs = |[exposures, clicks, conversions, unlabelled]: DecayedCounts| {
         [[exposures, clicks], [(clicks - unlabelled).max(0.0), conversions.max(0.0)]]
     };
-    let (own, all) = (pairs(own), pairs(all));
+    let own = pairs(own);
+    let all = pairs(all);
     let lift = |[trials, events]: [f64; 2], [all_trials, all_events]: [f64; 2]| {
         let expected = if all_trials > 0.0 { trials * all_events / all_trials } else { 0.0 };
         (events + PRIOR_EVENTS) / (expected + PRIOR_EVENTS)

@@ -19,7 +19,8 @@ impl LabelOrder {
     pub fn add(&mut self, reading: &CounterReading, click: bool, conversion: Option<bool>) {
         let labels = [Some(click), conversion.filter(|_| click)];
         for (at, (sums, label)) in self.0.iter_mut().zip(labels).enumerate() {
-            let (trials, successes) = (reading[at], reading[at + 1]);
+            let trials = reading[at];
+            let successes = reading[at + 1];
             if let Some(label) = label.filter(|_| (1.0..FIRST_ROWS).contains(&trials)) {
                 *sums = [sums[0] + f64::from(label), sums[1] + f64::from(successes / trials)];
             }
@@ -28,7 +29,8 @@ impl LabelOrder {
 
     pub fn is_sorted(&self) -> bool {
         self.0.iter().any(|[labels, rates]| {
-            let (low, high) = (labels.min(*rates), labels.max(*rates));
+            let low = labels.min(*rates);
+            let high = labels.max(*rates);
             high > FACTOR * low && high - low > SIGNIFICANCE * high.sqrt()
         })
     }

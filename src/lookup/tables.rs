@@ -56,7 +56,8 @@ impl SideTable {
 
     /// The fields of a row that has these `values`.
     fn describe(&self, values: &[u8]) -> serde_json::Map<String, Value> {
-        let (mut values, mut fields) = (FieldReader(values), serde_json::Map::new());
+        let mut values = FieldReader(values);
+        let mut fields = serde_json::Map::new();
         for input in &self.inputs {
             let value = input.parser.kind.ops().describe(&mut FieldReader(values.id()));
             // A feature of its own reads a field more strictly than a cross or an expression does.
@@ -130,7 +131,8 @@ impl SideTables {
     /// Opens the tables in `store`, if the settings have any.
     pub fn open(settings: &Settings, store: &Arc<dyn StateStore>) -> Option<Self> {
         let table = |(name, table): (&String, &crate::config::TableSettings)| {
-            let (inputs, mut absent) = (settings.inputs_from(name), Vec::new());
+            let inputs = settings.inputs_from(name);
+            let mut absent = Vec::new();
             for input in &inputs {
                 put_id(&mut absent, &input.missing_value());
             }
@@ -182,8 +184,8 @@ impl SideTables {
 
     /// The body with the tables' values in place of their keys.
     pub fn resolve(&mut self, body: &EventBody) -> Result<EventBody> {
-        let ((time, tail), mut written) =
-            (self.time_and_tail(body), FieldReader(body.part(BodyPart::Features)));
+        let (time, tail) = self.time_and_tail(body);
+        let mut written = FieldReader(body.part(BodyPart::Features));
         self.features.clear();
         for (input, places) in &self.inputs {
             let own = written.id();
@@ -192,7 +194,8 @@ impl SideTables {
             } else if let (None, [Some((table, index))]) = (&input.parser.expr, &places[..]) {
                 self.features.extend_from_slice(self.tables[*table].value(own, *index, time)?);
             } else {
-                let (mut own, mut operands) = (FieldReader(own), Vec::new());
+                let mut own = FieldReader(own);
+                let mut operands = Vec::new();
                 for place in places {
                     let bytes = match *place {
                         Some((table, index)) => self.tables[table].value(own.id(), index, time)?,
@@ -221,7 +224,8 @@ impl SideTables {
 
     /// The fields that the tables have for a body which has not been resolved, named like `items.brand`.
     pub fn fields_for(&mut self, body: &EventBody) -> Result<serde_json::Map<String, Value>> {
-        let ((time, _), mut written) = (self.time_and_tail(body), FieldReader(body.part(BodyPart::Features)));
+        let (time, _) = self.time_and_tail(body);
+        let mut written = FieldReader(body.part(BodyPart::Features));
         let mut keys = vec![None; self.tables.len()];
         for (input, places) in &self.inputs {
             let mut own = FieldReader(written.id());

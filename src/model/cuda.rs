@@ -42,7 +42,8 @@ pub fn open(ordinal: usize) -> Result<OpenDevice> {
             "the driver cannot run this binary's kernels; `scripts/cuda` builds for driver 580 or newer",
         )
     })?;
-    let (model, (major, minor)) = (context.name().w()?, context.compute_capability().w()?);
+    let model = context.name().w()?;
+    let (major, minor) = context.compute_capability().w()?;
     Ok(OpenDevice {
         device,
         name: format!("cuda:{ordinal} ({model}, compute capability {major}.{minor})"),

@@ -45,7 +45,8 @@ impl LearningCurve {
         let mut step = CurvePoint { steps: 1.0, ctr_loss: outcome.loss[Tower::Ctr], ..CurvePoint::default() };
         for ((row, scored), weight) in batch.rows.iter().zip(&outcome.scored).zip(&batch.weights) {
             let [trials, successes] = [scored.conversion.trials, scored.conversion.successes].map(f64::from);
-            let (logit, weight) = (scored.z[Tower::Cvr], f64::from(*weight));
+            let logit = scored.z[Tower::Cvr];
+            let weight = f64::from(*weight);
             step.samples += weight * f64::from(row.is_sample());
             if trials != 0.0 || successes != 0.0 {
                 step.clicks += weight * trials;

@@ -56,7 +56,8 @@ impl Explainer {
         shared: &[usize],
         deadline: Option<Instant>,
     ) -> Result<Option<Vec<Explanation>>> {
-        let (rows, features) = (scorer.resolve(rows)?, self.names.features.len());
+        let rows = scorer.resolve(rows)?;
+        let features = self.names.features.len();
         let Some(first) = rows.first().map(|row| self.inputs.split(row)) else { return Ok(Some(Vec::new())) };
         let (mut partial_rows, mut bytes, mut logits) = (Vec::new(), 0, Vec::new());
         for (at, row) in rows.iter().enumerate() {
@@ -103,14 +104,15 @@ impl Explainer {
 
     /// `logits` are those of each output at each step.
     fn explanation(&self, logits: &[f32]) -> Explanation {
-        let (outputs, features, mut terms) =
-            (self.names.outputs.len(), self.names.features.len(), Vec::new());
+        let outputs = self.names.outputs.len();
+        let features = self.names.features.len();
+        let mut terms = Vec::new();
         for output in 0..outputs {
             let at = |step: usize| logits[step % self.cost() * outputs + output];
             terms.push(at(0));
             for feature in 0..features {
-                let (added, removed) =
-                    (at(feature + 1) - at(feature), at(features + feature) - at(features + feature + 1));
+                let added = at(feature + 1) - at(feature);
+                let removed = at(features + feature) - at(features + feature + 1);
                 terms.push((added + removed) / 2.0);
             }
         }

@@ -51,7 +51,8 @@ impl MetricAccumulator {
 
     /// Computes the metrics. `weight` gives a group's weight in the GAUC.
     pub fn finish(self, weight: impl Fn(u32) -> f64) -> BinaryMetrics {
-        let (total, mut points) = (self.total_weight(), self.0);
+        let total = self.total_weight();
+        let mut points = self.0;
         let mean = |value: fn(&LabelledPrediction) -> f64| {
             (total > 0.0).then(|| {
                 points.iter().map(|point| f64::from(point.weight) * value(point)).sum::<f64>() / total
@@ -86,11 +87,16 @@ fn auc(points: &[LabelledPrediction]) -> Option<f64> {
 /// tie counts half.
 pub fn weighted_auc(points: impl Iterator<Item = (f32, bool, f32)>) -> Option<f64> {
     // The weights of negatives and positives: below the current prediction, and at it.
-    let (mut below, mut tied, mut level, mut wins) = ([0.0; 2], [0.0; 2], f32::NAN, 0.0);
+    let mut below = [0.0; 2];
+    let mut tied = [0.0; 2];
+    let mut level = f32::NAN;
+    let mut wins = 0.0;
     for (prediction, label, weight) in points.chain([(f32::NAN, false, 0.0)]) {
         if prediction != level {
             wins += tied[1] * (below[0] + tied[0] / 2.0);
-            (below, tied, level) = ([below[0] + tied[0], below[1] + tied[1]], [0.0; 2], prediction);
+            below = [below[0] + tied[0], below[1] + tied[1]];
+            tied = [0.0; 2];
+            level = prediction;
         }
         tied =
             [tied[0] + f64::from(weight * f32::from(!label)), tied[1] + f64::from(weight * f32::from(label))];
@@ -105,9 +111,9 @@ mod tests {
 
     fn finish(points: &[(f32, u8, u32)]) -> BinaryMetrics {
         let mut tally = MetricAccumulator::default();
-        points
-            .iter()
-            .for_each(|(prediction, label, group)| tally.add(*prediction, *label == 1, Some(*group)));
+        for (prediction, label, group) in points.iter() {
+            tally.add(*prediction, *label == 1, Some(*group));
+        }
         tally.finish(|group| points.iter().filter(|point| point.2 == group).count() as f64)
     }
 
@@ -140,8 +146,9 @@ mod tests {
     #[test]
     fn groups_with_one_class_have_no_weight_in_the_gauc() {
         let right = [(0.1, 0, 0), (0.2, 0, 0), (0.9, 1, 0)];
-        let (wrong, all_negative, single) =
-            ([(0.9, 0, 1), (0.1, 1, 1)], [(0.3, 0, 2), (0.4, 0, 2)], [(0.5, 1, 3)]);
+        let wrong = [(0.9, 0, 1), (0.1, 1, 1)];
+        let all_negative = [(0.3, 0, 2), (0.4, 0, 2)];
+        let single = [(0.5, 1, 3)];
         assert_eq!(finish(&[&right[..], &wrong, &all_negative, &single].concat()).gauc, Some(0.6));
     }
 

@@ -168,7 +168,8 @@ impl Model {
         for (feature, FeatureTally { ids, unseen, .. }) in
             tally.features.iter_mut().zip(self.weights.tables().take_tallies())
         {
-            (feature.ids, feature.unseen) = (ids, unseen);
+            feature.ids = ids;
+            feature.unseen = unseen;
         }
         let add = |own: Vec<FeatureTally>, other: Vec<_>| {
             own.iter().zip(other).map(|(own, other)| own.plus(other)).collect()

@@ -76,14 +76,21 @@ impl ProgressiveMonitor {
 
     pub fn recent(&self, towers: &[Tower], outputs: &[FurtherOutput]) -> Option<ProgressiveMetrics> {
         let (mut ctr, mut cvr) = (MetricAccumulator::default(), MetricAccumulator::default());
-        let (mut floored, mut clicks, mut weights, mut squares) = (0.0, 0.0, 0.0, 0.0);
-        let (mut trials, mut successes, mut expected, mut cvr_loss) = (0.0, 0.0, 0.0, 0.0);
+        let mut floored = 0.0;
+        let mut clicks = 0.0;
+        let mut weights = 0.0;
+        let mut squares = 0.0;
+        let mut trials = 0.0;
+        let mut successes = 0.0;
+        let mut expected = 0.0;
+        let mut cvr_loss = 0.0;
         for ((row, scored), weight) in
             self.steps.iter().flat_map(|step| step.rows.iter().zip(&step.scored).zip(&step.weights))
         {
             let times = f64::from(*weight);
             if row.label().is_known() {
-                let (own, logit) = (scored.conversion, scored.z[Tower::Cvr]);
+                let own = scored.conversion;
+                let logit = scored.z[Tower::Cvr];
                 let [own_trials, own_successes] =
                     [own.trials, own.successes].map(|count| times * f64::from(count));
                 trials += own_trials;
@@ -99,13 +106,12 @@ impl ProgressiveMonitor {
             }
             if click {
                 clicks += times;
-                (weights, squares) = (
-                    weights + times * scored.propensity.recip(),
-                    squares + times * scored.propensity.powi(-2),
-                );
+                weights += times * scored.propensity.recip();
+                squares += times * scored.propensity.powi(-2);
             }
         }
-        let (samples, mut cvr) = (ctr.total_weight(), cvr.finish(|_| 1.0));
+        let samples = ctr.total_weight();
+        let mut cvr = cvr.finish(|_| 1.0);
         [cvr.mean, cvr.observed, cvr.logloss] =
             [expected, successes, cvr_loss].map(|sum| (trials > 0.0).then(|| sum / trials));
         let mut further =

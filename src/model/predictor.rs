@@ -72,7 +72,9 @@ impl Predictor {
     /// The rows' features. No column depends on another yet.
     pub fn columns(&mut self, rows: &[EventBody]) -> Result<Vec<FeatureColumn>> {
         let mut columns = self.encoder.encode(rows.iter().map(|body| (body.part(BodyPart::Features), false)));
-        self.counters.iter_mut().try_for_each(|counters| counters.fill(&mut columns, rows.len()))?;
+        if let Some(counters) = &mut self.counters {
+            counters.fill(&mut columns, rows.len())?;
+        }
         Ok(columns)
     }
 

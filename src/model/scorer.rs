@@ -149,13 +149,14 @@ impl Scorer {
     }
 
     fn score_piece(&mut self, rows: &[EventBody], shared: &[usize]) -> Result<Scores> {
-        let (mut scores, width) = (self.main.predict_sharing(rows, shared)?, self.companions.len());
+        let mut scores = self.main.predict_sharing(rows, shared)?;
+        let width = self.companions.len();
         scores.extra.extend(std::iter::repeat_n(0.0, rows.len() * width));
         for (at, companion) in self.companions.iter_mut().enumerate() {
             let outputs = scores.extra.iter_mut().skip(at).step_by(width);
-            outputs
-                .zip(companion.predict_sharing(rows, shared)?.predictions)
-                .for_each(|(output, prediction)| *output = prediction.cvr);
+            for (output, prediction) in outputs.zip(companion.predict_sharing(rows, shared)?.predictions) {
+                *output = prediction.cvr;
+            }
         }
         Ok(scores)
     }

@@ -49,8 +49,8 @@ pub fn later_row(click_id: u64, cohort: EventTime, converted: bool) -> BatchRow 
 impl TwoGroupExperiment {
     fn new(overrides: &[&str]) -> Self {
         let base = ["features.group={ kind = \"id\", confounder = true }", "model.dim=4", "model.hidden=[8]"];
-        let (settings, store) =
-            (Settings::with(&[&base, overrides].concat()), MemoryStore::empty() as Arc<dyn StateStore>);
+        let settings = Settings::with(&[&base, overrides].concat());
+        let store = MemoryStore::empty() as Arc<dyn StateStore>;
         Self {
             model: Model::open(&settings, &store, &Communicator::SINGLE).unwrap(),
             settings,
@@ -65,11 +65,14 @@ impl TwoGroupExperiment {
         for _ in 0..steps {
             let mut rows = std::mem::take(&mut self.late);
             while rows.len() < 1024 {
-                let (id, rng) = (self.samples, RngKey::seeded(self.samples));
+                let id = self.samples;
+                let rng = RngKey::seeded(self.samples);
                 let (group, (ctr, cvr)) = [(0, (0.5, 0.1)), (1, (0.05, 0.5))][id as usize % 2];
                 let click = rng.at(0).uniform() < ctr;
-                let (converts, delayed) = (click && rng.at(1).uniform() < cvr, rng.at(2).uniform() < late);
-                let (cohort, at_once) = (EventTime::from_millis(id as i64 * 10), converts && !delayed);
+                let converts = click && rng.at(1).uniform() < cvr;
+                let delayed = rng.at(2).uniform() < late;
+                let cohort = EventTime::from_millis(id as i64 * 10);
+                let at_once = converts && !delayed;
                 let mut label = ConversionLabel::complete(at_once);
                 if late > 0.0 && click {
                     label = ConversionLabel { cohort, ages: [0.0, 1.0], ..label };

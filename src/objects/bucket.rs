@@ -126,7 +126,8 @@ impl Bucket {
     /// The objects below a prefix, at any depth.
     pub fn list(&self, prefix: &ObjectUrl) -> Result<Vec<ObjectInfo>> {
         run("list", prefix, |key| async move {
-            let (mut listing, mut objects) = (self.0.list(Some(&key)), Vec::new());
+            let mut listing = self.0.list(Some(&key));
+            let mut objects = Vec::new();
             while let Some(meta) = promptly(listing.try_next()).await? {
                 objects.push(describe(prefix, meta));
             }

@@ -27,7 +27,8 @@ impl ObjectReader {
 
     /// The next bytes of the object, or `None` at its end.
     pub fn next_range(&mut self) -> Result<Option<Vec<u8>>> {
-        let (end, started) = ((self.offset + RANGE).min(self.object.bytes), Instant::now());
+        let end = (self.offset + RANGE).min(self.object.bytes);
+        let started = Instant::now();
         while self.offset < end {
             match self.bucket.read_range(&self.object, self.offset..end) {
                 Err(Error::Unreachable(cause)) if started.elapsed() < self.patience => {

@@ -125,9 +125,9 @@ mod tests {
         ] {
             assert_eq!(read(given).unwrap().as_deref(), Some(url));
         }
-        ["models", "/mnt/s3://a", "12:00/a", "c:/a"]
-            .iter()
-            .for_each(|path| assert_eq!(read(path).unwrap(), None));
+        for path in ["models", "/mnt/s3://a", "12:00/a", "c:/a"].iter() {
+            assert_eq!(read(path).unwrap(), None);
+        }
     }
 
     #[test]
@@ -140,8 +140,8 @@ mod tests {
         ] {
             assert!(!read(text).unwrap_err().to_string().contains("hush"), "{text}");
         }
-        ["s3://", "file://mnt/a", "s3://a/../b"]
-            .iter()
-            .for_each(|text| assert!(read(text).is_err(), "{text}"));
+        for text in ["s3://", "file://mnt/a", "s3://a/../b"].iter() {
+            assert!(read(text).is_err(), "{text}");
+        }
     }
 }

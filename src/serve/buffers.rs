@@ -84,7 +84,8 @@ mod tests {
 
     #[test]
     fn a_full_budget_refuses_large_buffers_alone_until_one_is_dropped() {
-        let (budget, large) = (BufferBudget::new(8 << 20), || vec![0; 8 << 20]);
+        let budget = BufferBudget::new(8 << 20);
+        let large = || vec![0; 8 << 20];
         let mut held: Vec<_> =
             (0..LARGEST_BODIES).map(|_| budget.hold(large()).unwrap().into_bytes()).collect();
         assert!(

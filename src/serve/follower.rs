@@ -71,7 +71,8 @@ impl CurrentModel {
 
 /// Opens the checkpoint that is there, if any, and follows the directory until the result is dropped.
 pub fn start(options: ServeOptions, metrics: Arc<ServeMetrics>) -> Result<Arc<CurrentModel>> {
-    let (current, path) = (Arc::new(CurrentModel::default()), &options.checkpoint);
+    let current = Arc::new(CurrentModel::default());
+    let path = &options.checkpoint;
     // The gate is turned off in the trainer's settings, or for this server alone by an override.
     let obeys_gate = Settings::parse("--set", "", &options.overrides, SettingsPurpose::Sample)
         .map_or(true, |settings| settings.gate.enabled);

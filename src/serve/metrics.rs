@@ -46,10 +46,9 @@ impl ModelMetrics {
             }
         }
         for (counters, FeatureTally { rows, missing, ids, unseen }) in self.features.iter().zip(tallies) {
-            counters
-                .iter()
-                .zip([rows, missing, ids, unseen])
-                .for_each(|(counter, count)| counter.increment(*count));
+            for (counter, count) in counters.iter().zip([rows, missing, ids, unseen]) {
+                counter.increment(*count);
+            }
         }
     }
 }

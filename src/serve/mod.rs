@@ -75,7 +75,9 @@ struct ServerState {
 
 /// Serves until `stopped` says so, and then finishes the requests that have begun.
 pub fn serve(listener: TcpListener, options: ServeOptions, stopped: impl Fn() -> bool) -> Result<()> {
-    let (limits, token, threads) = (options.limits, options.token.clone(), options.threads);
+    let limits = options.limits;
+    let token = options.token.clone();
+    let threads = options.threads;
     let metrics = Arc::new(ServeMetrics::new());
     let current = follower::start(options, metrics.clone())?;
     let run = || {

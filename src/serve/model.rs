@@ -152,7 +152,8 @@ fn describe(
 ) -> Value {
     let options = settings.joined.read_options();
     let features = settings.features.iter().map(|(name, feature)| {
-        let (field, dim) = (options.source_of(name), settings.dim_of(feature));
+        let field = options.source_of(name);
+        let dim = settings.dim_of(feature);
         let mut described =
             json!({ "field": field, "kind": feature.kind, "dim": dim, "confounder": feature.confounder });
         if let Some(expr) = &feature.expr {

@@ -48,15 +48,18 @@ impl Ranker {
         let by = by.as_ref().unwrap_or(&self.default_by);
         let outputs: Vec<_> =
             by.fields().iter().map(|name| self.outputs.iter().position(|own| own == name)).collect();
-        let (rows, options) = (scores.predictions.len(), &self.options);
+        let rows = scores.predictions.len();
+        let options = &self.options;
         if rows != request.rows.len() && outputs.contains(&None) {
             return Err(ErrorResponse::malformed(
                 "`by` can name only outputs if rows hold lists; send a row for each item",
             ));
         }
         let dialect = ValueDialect { null: &options.null, ..ValueDialect::PLAIN };
-        let (draws, rng) = (if *explore > 0.0 { DRAWS } else { 1 }, RngKey::seeded(*seed));
-        let (mut all, mut fields) = (vec![0.0; rows * draws], vec![ExpressionValue::MISSING; outputs.len()]);
+        let draws = if *explore > 0.0 { DRAWS } else { 1 };
+        let rng = RngKey::seeded(*seed);
+        let mut all = vec![0.0; rows * draws];
+        let mut fields = vec![ExpressionValue::MISSING; outputs.len()];
         let mut drawn = vec![[0.0; DRAWS]; outputs.len()];
         // Only a field can make an expression slow, by being a long text.
         let deadline = deadline.filter(|_| outputs.contains(&None));
@@ -122,16 +125,19 @@ impl Ranker {
             0 => rates(ctr, 0),
             1 => rates(cvr, 1),
             2 => {
-                let (ctrs, cvrs) = (rates(ctr, 0), rates(cvr, 1));
+                let ctrs = rates(ctr, 0);
+                let cvrs = rates(cvr, 1);
                 let scale = ctcvr / (ctr * cvr).max(f32::MIN_POSITIVE);
                 std::array::from_fn(|draw| scale * ctrs[draw] * cvrs[draw])
             }
             _ => {
-                let (further, head) = (output - Prediction::NAMES.len(), output - 1);
+                let further = output - Prediction::NAMES.len();
+                let head = output - 1;
                 let mean = scores.extra(row)[further];
-                match self.are_values[further] {
-                    true => draw_factors(deviation(head), rng.at(head as u64)).map(|factor| mean * factor),
-                    false => rates(mean, head),
+                if self.are_values[further] {
+                    draw_factors(deviation(head), rng.at(head as u64)).map(|factor| mean * factor)
+                } else {
+                    rates(mean, head)
                 }
             }
         }

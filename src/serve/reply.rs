@@ -38,12 +38,13 @@ struct RankedRow<'a> {
 
 impl ScoredRequest<'_> {
     pub fn json(&self) -> serde_json::Result<Vec<u8>> {
-        let (step, outputs) = (self.step, |row: usize| NamedOutputs {
+        let step = self.step;
+        let outputs = |row: usize| NamedOutputs {
             prediction: &self.scores.predictions[row],
             names: self.names,
             extra: self.scores.extra(row),
             explanation: self.explanations.get(row),
-        });
+        };
         let ranked = |&Placement { row, score, propensity }| RankedRow {
             row,
             score,

@@ -72,7 +72,8 @@ impl<'a> ScoringRequest<'a> {
         let text = simdutf8::basic::from_utf8(body)
             .map_err(|_| ErrorResponse::malformed("the body is not UTF-8"))?;
         let mut scanner = JsonScanner::new(text.strip_prefix('\u{feff}').unwrap_or(text));
-        let (mut context, mut rows) = (None, None::<Vec<_>>);
+        let mut context = None;
+        let mut rows = None::<Vec<_>>;
         let (mut explain, mut ranking) = (None, [None; 4]);
         let scanned = scanner.object(|scanner| match &*scanner.name()?.text()? {
             "rows" if rows.is_none() => {

@@ -47,7 +47,8 @@ async fn score(
     route: ScoringRoute,
     request: Request,
 ) -> Result<Response, ErrorResponse> {
-    let (started, (head, mut body)) = (Instant::now(), request.into_parts());
+    let started = Instant::now();
+    let (head, mut body) = request.into_parts();
     let answer = async {
         server.check_head(&head.headers, &body)?;
         let bytes = tokio::select! {

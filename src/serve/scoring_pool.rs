@@ -34,7 +34,8 @@ impl ScoringPool {
     pub fn start(threads: usize, current: &Arc<CurrentModel>, limits: RequestLimits) -> io::Result<Self> {
         let (sender, queue) = crossbeam_channel::unbounded();
         for thread in 0..threads {
-            let (queue, current) = (queue.clone(), current.clone());
+            let queue = queue.clone();
+            let current = current.clone();
             // Each thread is a rayon pool of its own, so that the parallel loops of one request stay on one
             // core.
             let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().map_err(io::Error::other)?;

@@ -55,7 +55,8 @@ pub struct Placement {
 
 /// The first `top` places of the draw with the index `choice`. `scores` has every row's score in each draw in turn. Ties go to the earlier row.
 pub fn place(scores: &[f64], rows: usize, choice: usize, top: usize) -> Vec<Placement> {
-    let (draws, mut order) = (scores.chunks_exact(rows.max(1)), Vec::new());
+    let draws = scores.chunks_exact(rows.max(1));
+    let mut order = Vec::new();
     let Some(chosen) = draws.clone().nth(choice) else { return Vec::new() };
     let share = 1.0 / draws.len() as f32;
     rank(chosen, top, &mut order);

@@ -95,7 +95,8 @@ mod tests {
 
     #[test]
     fn the_changes_since_an_ancestor_are_known_until_one_checkpoint_loses_track() {
-        let (store, mut history) = (MemoryStore::empty(), ChangeHistory::default());
+        let store = MemoryStore::empty();
+        let mut history = ChangeHistory::default();
         let mut commit = |number: u64, key: Option<&[u8]>| {
             let (mut changed, mut writes) = (ChangedKeys::default(), WriteBatch::default());
             match key {

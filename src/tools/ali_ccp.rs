@@ -44,8 +44,9 @@ pub fn import(
 ) -> Result<ImportSummary> {
     let scratch = tempfile::tempdir().context("create a temporary directory")?;
     let store = RocksStore::writable(scratch.path())?;
-    let (mut imported, mut rejections, mut writes) =
-        (ImportSummary::default(), RejectionLog::default(), WriteBatch::default());
+    let mut imported = ImportSummary::default();
+    let mut rejections = RejectionLog::default();
+    let mut writes = WriteBatch::default();
     let mut reject = |path: &Path, line: u64, cause: Cause| {
         imported.rejected += 1;
         rejections.add(&RejectedRecord {
@@ -122,8 +123,8 @@ impl CommonLine {
             let Some(bytes) = store.get(index.as_bytes())? else { return Ok(false) };
             let features = String::from_utf8_lossy(&bytes).into_owned();
             let parsed = add(&features, AliCcpFeatures::new()).map_err(Error::Damaged)?.0;
-            let (fields, members) =
-                (parsed.keys().map(|field| (*field).to_owned()).collect(), members(&parsed));
+            let fields = parsed.keys().map(|field| (*field).to_owned()).collect();
+            let members = members(&parsed);
             *self = Self { index: Some(index.to_owned()), fields, members, features };
         }
         Ok(true)

@@ -77,9 +77,10 @@ impl TrialOutcome {
 
     /// A NaN is within no limit.
     fn fault(&self, reference: &Self, precision: Precision) -> Option<String> {
-        let (gap, limit) = (self.gap_to(reference), MAX_EARLY_GAP[usize::from(precision == Precision::Bf16)]);
-        let (is_close, learns_alike) =
-            (gap <= limit, (self.logloss / reference.logloss - 1.0).abs() <= MAX_LOSS_GAP);
+        let gap = self.gap_to(reference);
+        let limit = MAX_EARLY_GAP[usize::from(precision == Precision::Bf16)];
+        let is_close = gap <= limit;
+        let learns_alike = (self.logloss / reference.logloss - 1.0).abs() <= MAX_LOSS_GAP;
         match (is_close, learns_alike) {
             (false, _) => Some(format!(
                 "its predictions differ from the CPU's by {gap:.1e}, past the limit of {limit:.0e}"
@@ -123,7 +124,8 @@ fn try_size(
         let overrides: Vec<_> =
             device.split(' ').map(str::to_owned).chain([format!("train.precision={name}")]).collect();
         let settings = size.settings(&overrides)?;
-        let (precision, weights) = (settings.train.precision, dense_parameters(&settings)?);
+        let precision = settings.train.precision;
+        let weights = dense_parameters(&settings)?;
         let hardware = Hardware::choose(&settings, weights).map(|(hardware, _)| hardware);
         if precision == Precision::Bf16 && !hardware.as_ref().is_ok_and(|hardware| hardware.has(precision)) {
             continue;
@@ -165,7 +167,8 @@ impl TrialSize {
 fn train(settings: &Settings, steps: u64) -> Result<TrialOutcome> {
     let directory = tempfile::tempdir().context("create a temporary directory")?;
     let store: Arc<dyn StateStore> = Arc::new(RocksStore::writable(directory.path())?);
-    let (features, rows) = (settings.features.len(), settings.train.batch as u64);
+    let features = settings.features.len();
+    let rows = settings.train.batch as u64;
     let shop = SimulatedShop::new(Simulation { features, ..Simulation::DEFAULT });
     let mut model = Model::open_alone(settings, &store)?;
     let held_out = batch(&shop, features, 0..HELD_OUT);
@@ -173,7 +176,8 @@ fn train(settings: &Settings, steps: u64) -> Result<TrialOutcome> {
     let of_step = |step: u64| batch(&shop, features, HELD_OUT + step * rows..HELD_OUT + (step + 1) * rows);
     // The first steps also load the kernels, so they are not timed.
     (0..EARLY_STEPS).try_for_each(|step| model.step(of_step(step)))?;
-    let (early, mut spent) = (predict(&mut model)?.concat(), Duration::ZERO);
+    let early = predict(&mut model)?.concat();
+    let mut spent = Duration::ZERO;
     for first in (EARLY_STEPS..steps).step_by(TIMED_AT_ONCE) {
         let batches: Vec<_> = (first..steps).take(TIMED_AT_ONCE).map(of_step).collect();
         let started = Instant::now();

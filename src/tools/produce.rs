@@ -57,7 +57,8 @@ struct StreamProducer<'a> {
 impl<'a> StreamProducer<'a> {
     /// The producer of the kind of event with the index `at`.
     fn new(settings: &Settings, paths: &LogPaths, kinds: &[EventReader<'a>], at: usize) -> Result<Self> {
-        let (EventReader { origin, section, options, .. }, topic) = (&kinds[at], &kinds[at].topics[0]);
+        let EventReader { origin, section, options, .. } = &kinds[at];
+        let topic = &kinds[at].topics[0];
         let sharing =
             || kinds.iter().enumerate().filter(|(other, kind)| *other != at && kind.topics[0] == *topic);
         let reader = |kind: &EventReader<'_>| {
@@ -99,7 +100,8 @@ impl<'a> StreamProducer<'a> {
         let keys = [event.stream.key(), BodyPart::ConversionKey].map(|part| event.body.part(part));
         let key = keys.into_iter().find(|key| !key.is_empty());
         let record = self.encode(event).map_err(|cause| {
-            let (key, topic) = (describe_key(key.unwrap_or_default()), self.topic);
+            let key = describe_key(key.unwrap_or_default());
+let topic = self.topic;
             let section = &self.reader.decoder().section;
             Error::Input(format!("cannot write the {section} {key} at {} to {topic}: {cause}; name a schema that fits in {section}.schema", event.time))
         })?;

@@ -50,7 +50,8 @@ impl AlignedSource {
             .all_reduce((self.source.traffic(), arrivals.is_empty()), |(a, one), (b, other)| {
                 (a.merged(b), one && other)
             })?;
-        (self.frontier, self.starved) = (self.source.frontier(&traffic), starved);
+        self.frontier = self.source.frontier(&traffic);
+        self.starved = starved;
         if let (Frontier::At(time), false) = (self.frontier, arrivals.is_empty()) {
             self.ahead.push_back(time);
         }

@@ -72,7 +72,10 @@ impl Batcher {
 
     pub fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
         writes.put_state(keys::BATCH, &self.partial);
-        self.counters.iter_mut().try_for_each(|counters| counters.save(writes))
+        match &mut self.counters {
+            Some(counters) => counters.save(writes),
+            None => Ok(()),
+        }
     }
 
     /// Exposures that wait for the batch to end. Every worker sees them all, so only the root counts them.
@@ -107,7 +110,9 @@ impl Batcher {
     /// The columns of rows that are only scored. Each row is the features part of a body.
     pub fn columns(&mut self, rows: &[&[u8]]) -> Result<Vec<FeatureColumn>> {
         let mut columns = self.encoder.encode(rows.iter().map(|row| (*row, false)));
-        self.counters.iter_mut().try_for_each(|counters| counters.fill(&mut columns, rows.len()))?;
+        if let Some(counters) = &mut self.counters {
+            counters.fill(&mut columns, rows.len())?;
+        }
         self.encoder.link_histories(&mut columns);
         Ok(columns)
     }
@@ -127,7 +132,8 @@ impl Batcher {
     pub fn end(&mut self) -> Result<()> {
         self.trained += self.pending();
         let partial = &mut self.partial;
-        (partial.deadline, partial.counted) = (None, 0);
+        partial.deadline = None;
+        partial.counted = 0;
         if partial.rows.is_empty() {
             return Ok(());
         }
@@ -148,7 +154,8 @@ impl Batcher {
         if !new_scales.is_empty() {
             columns = self.encoder.encode(to_encode());
         }
-        let (own_features, own) = (&own, own.iter().map(|(at, _)| *at).collect::<Vec<_>>());
+        let own_features = &own;
+        let own = own.iter().map(|(at, _)| *at).collect::<Vec<_>>();
         let mut weights = vec![1.0; rows.len()];
         if self.has_tails {
             let tails =

@@ -36,8 +36,10 @@ fn features(item: u64) -> [u8; 2] {
 fn events(has_goal: bool) -> Vec<Event> {
     let mut events = Vec::new();
     for request in 0..3000 {
-        let (rng, time) = (RngKey::seeded(request), EventTime::from_millis(request as i64 / 2 * 200));
-        let (id, item) = ((request - request % 50 / 49).to_be_bytes(), features(rng.at(0).below(ITEMS)));
+        let rng = RngKey::seeded(request);
+        let time = EventTime::from_millis(request as i64 / 2 * 200);
+        let id = (request - request % 50 / 49).to_be_bytes();
+        let item = features(rng.at(0).below(ITEMS));
         let after =
             |at, seconds: u64| time + Span(rng.at(at).below(seconds * 1_000_000) as i64) - Span::seconds(2);
         let mut goal_keys = Vec::new();

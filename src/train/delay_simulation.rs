@@ -123,7 +123,8 @@ impl ReportingShop {
 
     /// The time that the log gives an order, and when the log has it.
     fn report(&self, time: EventTime, rng: RngKey) -> [EventTime; 2] {
-        let (midnight, is_straggler) = (floor(time, DAY) + DAY, rng.at(0).uniform() < 0.3);
+        let midnight = floor(time, DAY) + DAY;
+        let is_straggler = rng.at(0).uniform() < 0.3;
         match self.schedule {
             Reporting::DailyUpload => [time, midnight + hours(3.0)],
             Reporting::StampedDaily => [midnight; 2],
@@ -136,7 +137,8 @@ impl ReportingShop {
 
     /// The events that come in each of so many hours.
     fn events(&self, count: i64) -> Vec<Vec<Event>> {
-        let (mut events, mut id) = (vec![Vec::new(); count as usize], 0_u64);
+        let mut events = vec![Vec::new(); count as usize];
+        let mut id = 0_u64;
         let mut log = |[time, arrival]: [EventTime; 2], stream, body| {
             if let Some(hour) = events.get_mut((arrival.0 / HOUR.0) as usize) {
                 hour.push(Event { time: floor(time, self.grain), stream, body });
@@ -150,9 +152,11 @@ impl ReportingShop {
             };
             for _ in 0..(factor * self.exposures_per_hour) as u64 {
                 id += 1;
-                let (rng, key) = (RngKey::seeded(self.seed).at(id), id.to_be_bytes());
+                let rng = RngKey::seeded(self.seed).at(id);
+                let key = id.to_be_bytes();
                 let time = EventTime(0) + hours(hour as f64 + rng.at(0).uniform());
-                let (item, clicked) = (rng.at(1).below(ITEMS.into()) as u8, time + Span::seconds(2));
+                let item = rng.at(1).below(ITEMS.into()) as u8;
+                let clicked = time + Span::seconds(2);
                 log([time; 2], Stream::Exposure, EventBody::of([&[], &key, &key, &features(item)]));
                 if rng.at(2).uniform() < CTR {
                     log([clicked; 2], Stream::Click, EventBody::of([&[], &key]));
@@ -178,7 +182,8 @@ impl ReportingShop {
             "train.batch=512".into(),
         ];
         let settings = Settings::with(&overrides.each_ref().map(String::as_str));
-        let (store, comm): (Arc<dyn StateStore>, _) = (MemoryStore::empty(), Communicator::SINGLE);
+        let store: Arc<dyn StateStore> = MemoryStore::empty();
+        let comm = Communicator::SINGLE;
         let mut learners = Learner::open_all(&settings, &store, &comm).unwrap();
         let mut joins = GoalJoin::open_all(&settings, &store, &comm).unwrap();
         let probe: Vec<_> = (0..ITEMS).map(features).collect();

@@ -12,7 +12,8 @@ pub const MANY_WHILE_RUNNING: u64 = 2000;
 /// then, so that the same events can be read again. A model that has run before is not held up by a few
 /// bad events, nor by any that go to `rejected.file` or `rejected.topic`.
 pub fn rejected_everything(before: &EventCounts, now: &EventCounts, rejections: &RejectionLog) -> bool {
-    let (before, now) = (before[Stream::Exposure], now[Stream::Exposure]);
+    let before = before[Stream::Exposure];
+    let now = now[Stream::Exposure];
     let rejected = now.malformed() - before.malformed();
     let events = |counts: StreamCounts| counts.read + counts.skipped - counts.tombstones;
     let all = rejected > 0 && rejected == events(now) - events(before);
@@ -39,8 +40,8 @@ pub fn check_usable(
 
 pub fn warn_if_late(before: &EventCounts, after: &EventCounts, watermark: EventTime) {
     for stream in Stream::ALL {
-        let (late, read) =
-            (after[stream].late - before[stream].late, after[stream].read - before[stream].read);
+        let late = after[stream].late - before[stream].late;
+        let read = after[stream].read - before[stream].read;
         if late >= MANY && late * 100 > read {
             tracing::warn!(
                 "{late} of {read} {} were late, with the watermark at {watermark}; raise join.disorder, \
@@ -76,7 +77,8 @@ pub fn warn_of_counts(before: &EventCounts, after: &EventCounts) {
         }
     }
     for stream in Stream::ALL {
-        let (read, name) = (after[stream].read - before[stream].read, stream.plural());
+        let read = after[stream].read - before[stream].read;
+        let name = stream.plural();
         let rejected = after[stream].malformed() - before[stream].malformed();
         if rejected > 0 {
             tracing::warn!(

@@ -33,7 +33,8 @@ impl GoalJoin {
         comm: &Communicator,
     ) -> Result<Self> {
         let goal = (kind.number > 0).then(|| kind.section.clone());
-        let (settings, store) = (&settings.for_rate(kind), store_of_kind(store, kind));
+        let settings = &settings.for_rate(kind);
+        let store = store_of_kind(store, kind);
         Ok(Self {
             join: Join::open(&settings.join, Routing::of(settings), &store, comm)?,
             censor: store.state(keys::CENSOR)?.unwrap_or_default(),
@@ -58,7 +59,8 @@ impl GoalJoin {
             if let Some(leader) = joins.first().filter(|leader| leader.shares_clicks)
                 && own.get(keys::JOIN)?.is_none()
             {
-                let (first, mut writes) = (leader.join.next_click_id(), WriteBatch::default());
+                let first = leader.join.next_click_id();
+                let mut writes = WriteBatch::default();
                 if first > 0 {
                     Join::begin_at(first, &mut writes);
                     Cohorts::begin_at(first, &mut writes);

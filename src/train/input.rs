@@ -96,7 +96,8 @@ pub fn open_feed(
     rejections: &mut RejectionLog,
     control: &RunControl<'_>,
 ) -> Result<Box<dyn SampleFeed>> {
-    let (store, comm): (Arc<dyn StateStore>, _) = (checkpoints.store.clone(), &job.comm);
+    let store: Arc<dyn StateStore> = checkpoints.store.clone();
+    let comm = &job.comm;
     let progress = |share| control.reading(share);
     let tables = TableSync::open(settings, &store, checkpoints.scratch(), rejections, &progress)?;
     if let TrainInput::Kafka { stop_at_end } = job.input {

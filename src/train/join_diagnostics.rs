@@ -105,9 +105,11 @@ fn likely_cause(
     } else {
         ("join.attribution", join_settings.attribution)
     };
-    let (size, side) = (Span(delay.abs() / 1000 * 1000), if delay < 0 { "before" } else { "after" });
+    let size = Span(delay.abs() / 1000 * 1000);
+    let side = if delay < 0 { "before" } else { "after" };
     // Time zones differ by whole half hours, and the shortest true delays are near zero. So an offset shows in those.
-    let (half_hour, shortest) = (Span::seconds(1800).0, delays[delays.len() / 10].0);
+    let half_hour = Span::seconds(1800).0;
+    let shortest = delays[delays.len() / 10].0;
     let offset = (shortest + Span::seconds(10).0).div_euclid(half_hour) * half_hour;
     let is_offset = offset != 0 && offset.abs() <= 48 * half_hour && shortest - offset < Span::seconds(180).0;
     let advice = match size {
@@ -153,7 +155,8 @@ fn explain_key_mismatch(name: &str, exposures: &FirstSeenKeys, own: &FirstSeenKe
             .collect();
         let pairs: Vec<_> = own.keys().filter_map(|key| Some((key, *known.get(&bare(key))?))).collect();
         if let Some((ours, theirs)) = pairs.iter().min().filter(|_| 4 * pairs.len() > own.len()) {
-            let (ours, theirs) = (describe_key(ours), describe_key(theirs));
+            let ours = describe_key(ours);
+            let theirs = describe_key(theirs);
             return format!(
                 "their ids differ from the exposures' in {difference}, like {ours} and {theirs}; check {name}.key"
             );

@@ -78,13 +78,15 @@ impl JoinedFeed {
         scratch: &Path,
         comm: &Communicator,
     ) -> Result<Self> {
-        let (timed, DecodedFiles { sorted, summaries }) = (settings.joined.time.is_some(), decoded);
+        let timed = settings.joined.time.is_some();
+        let DecodedFiles { sorted, summaries } = decoded;
         let files: Vec<_> = summaries.into_iter().map(|(_, file)| file).collect();
         let digests: FileDigests = store.json(keys::FILES)?.unwrap_or_default();
         let mut job: EpochProgress = store.state(keys::EPOCH)?.unwrap_or_default();
         let names: Vec<_> = files.iter().map(|file| file.digest.as_str()).collect();
         let identity = format!("{} {timed} {} {}", names.join(" "), bounds.from.0, bounds.until.0);
-        let (mut rows, mut survey) = (MergedRows::new(&sorted, comm), OrderSurvey::default());
+        let mut rows = MergedRows::new(&sorted, comm);
+        let mut survey = OrderSurvey::default();
         let mut times = TimeSurvey::new(settings);
         while let Some(row) = rows.next()? {
             survey.add(&row);
@@ -175,12 +177,15 @@ impl JoinedFeed {
         if !fresh {
             return Ok(());
         }
-        (self.progress.epoch, self.progress.fed) = (self.epoch, self.position);
+        self.progress.epoch = self.epoch;
+        self.progress.fed = self.position;
         if first_epoch && self.timed {
             self.progress.seen.record(&row, Span::ZERO, EventTime::MAX);
         } else if first_epoch && !self.is_shuffled {
             let (file, line) = file_and_line(&row);
-            self.digests.get_mut(&self.files[file].digest).into_iter().for_each(|last| *last = line);
+            if let Some(last) = self.digests.get_mut(&self.files[file].digest) {
+                *last = line;
+            }
         }
         if first_epoch && self.timed && self.join_settings.excludes(row.time) {
             if self.comm.is_root() {
@@ -211,12 +216,11 @@ impl JoinedFeed {
 
     /// Sorts the job's rows by a hash of the seed, the epoch and their position.
     fn reshuffle(&mut self) -> Result<()> {
-        let (mut sorter, mut rows, mut consumed) = (
-            ExternalSorter::new(&self.scratch),
-            MergedRows::new(&self.sorted, &self.comm),
-            self.progress.before.clone(),
-        );
-        let (rng, mut position) = (self.shuffle.at(self.epoch.into()), 0);
+        let mut sorter = ExternalSorter::new(&self.scratch);
+        let mut rows = MergedRows::new(&self.sorted, &self.comm);
+        let mut consumed = self.progress.before.clone();
+        let rng = self.shuffle.at(self.epoch.into());
+        let mut position = 0;
         while let Some(row) = rows.next()? {
             let is_excluded = self.timed && self.join_settings.excludes(row.time);
             if !is_excluded && !consumed.contains(&row, self.timed) {
@@ -228,8 +232,9 @@ impl JoinedFeed {
                 position += 1;
             }
         }
-        (self.rows, self.position, self.read) =
-            (MergedRows::new(&sorter.finish()?, &Communicator::SINGLE), 0, 0);
+        self.rows = MergedRows::new(&sorter.finish()?, &Communicator::SINGLE);
+        self.position = 0;
+        self.read = 0;
         Ok(())
     }
 }
@@ -246,7 +251,9 @@ fn learn_delays(
     }
     while let Some(row) = rows.next()? {
         if !consumed.contains(&row, true) && !settings.join.excludes(row.time) {
-            labels.iter_mut().for_each(|labels| labels.count_delay(&row));
+            for labels in labels.iter_mut() {
+                labels.count_delay(&row);
+            }
         }
     }
     labels.iter_mut().try_for_each(JoinedLabels::fit_delays)
@@ -262,9 +269,15 @@ fn count(labels: Labels, fresh: bool, counts: &mut EventCounts) {
     };
     for stream in Stream::ALL.into_iter().filter(happened) {
         let counts = &mut counts[stream];
-        *if fresh { &mut counts.read } else { &mut counts.skipped } += 1;
-        if fresh && stream != Stream::Exposure {
-            *if labels.click { &mut counts.used } else { &mut counts.orphan } += 1;
+        if !fresh {
+            counts.skipped += 1;
+            continue;
+        }
+        counts.read += 1;
+        match stream {
+            Stream::Exposure => {}
+            _ if labels.click => counts.used += 1,
+            _ => counts.orphan += 1,
         }
     }
 }
@@ -272,12 +285,14 @@ fn count(labels: Labels, fresh: bool, counts: &mut EventCounts) {
 impl SampleFeed for JoinedFeed {
     fn advance(&mut self, learners: &mut [Learner], _: &mut RejectionLog) -> Result<bool> {
         if !std::mem::replace(&mut self.counted_rejected, true) {
-            self.files.iter().for_each(|file| {
-                file.count_rejected(Stream::Exposure, &self.digests, &mut learners[0].counts)
-            });
+            for file in &self.files {
+                file.count_rejected(Stream::Exposure, &self.digests, &mut learners[0].counts);
+            }
             self.files.iter().for_each(|file| _ = self.digests.entry(file.digest.clone()).or_default());
             for (labels, learner) in self.labels.iter().zip(&mut *learners) {
-                labels.curve().into_iter().for_each(|curve| learner.rows.set_delays(curve));
+                if let Some(curve) = labels.curve() {
+                    learner.rows.set_delays(curve);
+                }
             }
         }
         for _ in 0..256 {
@@ -301,7 +316,10 @@ impl SampleFeed for JoinedFeed {
     fn save(&mut self, writes: &mut WriteBatch) -> Result<()> {
         writes.put_json(keys::FILES, &self.digests)?;
         writes.put_state(keys::EPOCH, &self.progress);
-        self.tables.iter_mut().try_for_each(|tables| tables.save(writes))
+        match &mut self.tables {
+            Some(tables) => tables.save(writes),
+            None => Ok(()),
+        }
     }
 
     fn position(&self) -> u64 {

@@ -22,8 +22,8 @@ struct StatedOutcome {
 impl StatedOutcome {
     #[inline]
     fn of(row: &Event, kind: usize) -> Self {
-        let (labels, own) =
-            (Labels::of(row.body.bytes()), GoalOutcome::read(row.body.part(BodyPart::Extra), kind));
+        let labels = Labels::of(row.body.bytes());
+        let own = GoalOutcome::read(row.body.part(BodyPart::Extra), kind);
         let time = if kind == 0 { LabelTimes::of(&row.body).conversion } else { own.time };
         Self {
             click: labels.click,
@@ -77,7 +77,8 @@ impl JoinedLabels {
         bounds: TimeRange,
         store: &Arc<dyn StateStore>,
     ) -> Result<Self> {
-        let (join, store) = (settings.for_rate(kind).join, store_of_kind(store, kind));
+        let join = settings.for_rate(kind).join;
+        let store = store_of_kind(store, kind);
         let attribution = join.names_attribution.then_some(join.attribution);
         let open = |longest: Span| {
             let attribution = attribution.unwrap_or(longest.max(join.attribution));
@@ -116,7 +117,8 @@ impl JoinedLabels {
 
     /// Adds a row that no earlier run has had to what is known of the delays.
     pub fn count_delay(&mut self, row: &Event) {
-        let (label, time) = (self.outcome(row, true).label, StatedOutcome::of(row, self.kind).time);
+        let label = self.outcome(row, true).label;
+        let time = StatedOutcome::of(row, self.kind).time;
         if let Some((ladder, _)) = self.delays.as_mut().filter(|_| label.has_cohort()) {
             let stood = [false, label.successes > 0];
             ladder.add(Development { start: row.time, ages: label.ages, stood, changed: time - row.time });

@@ -61,7 +61,8 @@ impl LabelledExposure {
 
     /// What the row says of the kind of conversion that it was joined with, as a [`GoalOutcome`] is written.
     fn outcome(&self) -> Vec<u8> {
-        let (mut bytes, time) = (Vec::new(), self.conversion.unwrap_or(EventTime::MIN));
+        let mut bytes = Vec::new();
+        let time = self.conversion.unwrap_or(EventTime::MIN);
         GoalOutcome { converted: Some(self.conversion.is_some()), amount: self.amount, time }
             .write(&mut bytes);
         bytes
@@ -69,8 +70,8 @@ impl LabelledExposure {
 
     /// The members that this kind of conversion adds to the row, beyond the usual four.
     fn members(&self, kind: &ConversionKind<'_>) -> String {
-        let (is_reached, time) =
-            (u8::from(self.conversion.is_some()), self.conversion.map(EventTime::millis));
+        let is_reached = u8::from(self.conversion.is_some());
+        let time = self.conversion.map(EventTime::millis);
         let labels = [(kind.joined_label.clone(), json!(is_reached)), (kind.joined_time(), json!(time))];
         // A float's shortest spelling is the one that the event had.
         let amount = self.amount.and_then(|amount| amount.to_string().parse::<f64>().ok());
@@ -168,7 +169,9 @@ impl<F: FnMut(LabelledExposure) -> Result<()>> JoinSink for ExposureOrderSink<F>
                 if number != EXCLUDED
                     && let Some(WaitingRow { row, is_final }) = self.waiting.get_mut(number)?
                 {
-                    (row.click, row.conversion, row.amount) = (Some(click), conversion, amount);
+                    row.click = Some(click);
+                    row.conversion = conversion;
+                    row.amount = amount;
                     *is_final = true;
                 }
             }
@@ -195,9 +198,11 @@ pub fn label(
     mut each: impl FnMut(LabelledExposure) -> Result<()>,
 ) -> Result<EventCounts> {
     // Every join gives the exposures in the same order, so each goal's members wait in a file until their row comes.
-    let (kinds, mut goals) = (settings.conversion_kinds(), Vec::new());
+    let kinds = settings.conversion_kinds();
+    let mut goals = Vec::new();
     for kind in &kinds[1..] {
-        let (mut members, mut number) = (ExternalSorter::new(scratch), 0);
+        let mut members = ExternalSorter::new(scratch);
+        let mut number = 0;
         label_kind(settings, kind.number, logs.clone(), scratch, control, |row| {
             number += 1;
             members.push(
@@ -250,8 +255,9 @@ fn label_kind(
         row_of_click: PagedArray::open(store, keys::ROW_PAGES, half / 16, 0..0),
         each,
     };
-    let (mut logs, mut diagnostics, mut status) =
-        (FileSource::from(logs), JoinDiagnostics::default(), TrainStatus::default());
+    let mut logs = FileSource::from(logs);
+    let mut diagnostics = JoinDiagnostics::default();
+    let mut status = TrainStatus::default();
     // Files are sorted already and nothing is resumed, so the events need no reorder buffer.
     while let Some(events) = logs.next_events(&mut status.counts)? {
         let watermark = events.last().map_or(EventTime::MIN, |event| event.time);

@@ -85,7 +85,8 @@ impl KindRows {
         outcome: JoinedOutcome,
         first_epoch: bool,
     ) -> Result<()> {
-        let (JoinedOutcome { click, label, amount }, repeated) = (outcome, !first_epoch);
+        let JoinedOutcome { click, label, amount } = outcome;
+        let repeated = !first_epoch;
         let (id, is_own) = self.rate.batcher.borrow().next_sample();
         let body = is_own.then_some(body);
         let further = |output, outcome| BatchRow::Further {
@@ -175,7 +176,8 @@ impl Learner {
         comm: &Communicator,
     ) -> Result<Vec<Self>> {
         let overlaps = StepRunner::can_overlap(1 + settings.companions().len(), comm)?;
-        let (main, mut learners) = (StoredModel::open(settings, store.clone(), overlaps, comm)?, Vec::new());
+        let main = StoredModel::open(settings, store.clone(), overlaps, comm)?;
+        let mut learners = Vec::new();
         for kind in settings.conversion_kinds() {
             let store = store_of_kind(store, &kind);
             let counts = store.json(keys::COUNTS)?.filter(|_| comm.is_root()).unwrap_or_default();
@@ -186,11 +188,12 @@ impl Learner {
                 store,
             });
         }
-        let (mut companions, main_batcher) = (settings.companions().into_iter(), main.batcher.clone());
+        let mut companions = settings.companions().into_iter();
+        let main_batcher = main.batcher.clone();
         learners[0].models.push(main);
         for (number, output) in (1..).zip(settings.further_outputs()) {
-            let (learner, mut route) =
-                (&mut learners[output.kind], OutputRoute { batcher: main_batcher.clone(), output: number });
+            let learner = &mut learners[output.kind];
+            let mut route = OutputRoute { batcher: main_batcher.clone(), output: number };
             if let Some(companion) = companions.next() {
                 let own = CompanionStore::of(store, &output.name);
                 let model = StoredModel::open(&companion.settings, own, overlaps, comm)?;

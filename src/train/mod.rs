@@ -115,7 +115,8 @@ struct TrainLoop<'a> {
 impl TrainLoop<'_> {
     fn run(mut self, checkpoint_every: Duration, flush: bool) -> Result<TrainStatus> {
         self.report()?;
-        let (mut reported, mut saved) = (Instant::now(), Instant::now());
+        let mut reported = Instant::now();
+        let mut saved = Instant::now();
         let mut stop = self.comm.any(self.control.stopped())?;
         while !stop && self.pipeline.advance(&mut self.rejections)? {
             let due = [
@@ -157,10 +158,8 @@ impl TrainLoop<'_> {
             for (name, counts) in
                 self.status.goals.iter().filter(|(_, counts)| counts[Stream::Conversion].used == 0)
             {
-                let (read, setting) = (
-                    counts[Stream::Conversion].read,
-                    if counts[Stream::Conversion].read == 0 { "where" } else { "key" },
-                );
+                let read = counts[Stream::Conversion].read;
+                let setting = if counts[Stream::Conversion].read == 0 { "where" } else { "key" };
                 tracing::warn!(
                     "goals.{name} has read {read} events, and joined none; check goals.{name}.{setting}"
                 );

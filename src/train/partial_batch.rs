@@ -35,16 +35,13 @@ impl PartialBatch {
         let mut whole = Self::default();
         for part in parts {
             let earlier = std::mem::replace(&mut whole, part.state(keys::BATCH)?.unwrap_or_default());
-            whole
-                .bodies
-                .iter_mut()
-                .zip(earlier.bodies)
-                .for_each(|(body, earlier)| *body = body.take().or(earlier));
+            for (body, earlier) in whole.bodies.iter_mut().zip(earlier.bodies) {
+                *body = body.take().or(earlier);
+            }
         }
-        (0..)
-            .zip(&mut whole.bodies)
-            .filter(|(at, _)| !worker.owns_index(*at))
-            .for_each(|(_, body)| *body = None);
+        for (_, body) in (0..).zip(&mut whole.bodies).filter(|(at, _)| !worker.owns_index(*at)) {
+            *body = None;
+        }
         Ok(whole)
     }
 
@@ -130,7 +127,8 @@ fn row_record(row: &BatchRow) -> BatchRowRecord {
 fn stored_row(record: &BatchRowRecord) -> Option<BatchRow> {
     let label = |is_trial: bool, is_success: bool| match record.label {
         Some(ConversionLabelRecord { cohort, from, to, successes, sampling_weight }) => {
-            let (cohort, successes) = (EventTime(cohort), successes.try_into().ok()?);
+            let cohort = EventTime(cohort);
+            let successes = successes.try_into().ok()?;
             Some(ConversionLabel { cohort, ages: [from, to], successes, sampling_weight })
         }
         None if is_trial => Some(ConversionLabel::complete(is_success)),

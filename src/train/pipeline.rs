@@ -103,9 +103,9 @@ impl Pipeline {
     fn progress(&self, status: &TrainStatus) -> RunProgress {
         let mut counts: Vec<_> =
             [status.counts].into_iter().chain(status.goals.iter().map(|(_, counts)| *counts)).collect();
-        counts
-            .iter_mut()
-            .for_each(|counts| Stream::ALL.into_iter().for_each(|stream| counts[stream].skipped = 0));
+        for counts in counts.iter_mut() {
+            Stream::ALL.into_iter().for_each(|stream| counts[stream].skipped = 0);
+        }
         RunProgress {
             counts,
             steps: [status.metrics.steps, status.metrics.skipped_steps],
@@ -124,7 +124,9 @@ impl Pipeline {
         if self.comm.any(!is_saved || self.feed.has_unsaved_tables())? {
             return self.checkpoint(moment);
         }
-        self.last_checkpoint.iter_mut().for_each(|checkpoint| checkpoint.at = Instant::now());
+        if let Some(checkpoint) = &mut self.last_checkpoint {
+            checkpoint.at = Instant::now();
+        }
         Ok(())
     }
 
@@ -148,18 +150,20 @@ impl Pipeline {
     /// saves its state before any goes on. So each event is either wholly in the checkpoint, or will be read again.
     pub fn checkpoint(&mut self, moment: CheckpointMoment) -> Result<()> {
         let status = self.status(true)?;
-        let (mut writes, started) = (WriteBatch::default(), Instant::now());
+        let mut writes = WriteBatch::default();
+        let started = Instant::now();
         let newest = self.feed.newest_event();
         let reasons = self.judge(status.counts, newest)?;
-        let (all_counts, mut cutoffs) =
-            ([&status.counts].into_iter().chain(status.goals.iter().map(|(_, counts)| counts)), Vec::new());
+        let all_counts = [&status.counts].into_iter().chain(status.goals.iter().map(|(_, counts)| counts));
+        let mut cutoffs = Vec::new();
         for (learner, counts) in self.learners.iter_mut().zip(all_counts) {
             cutoffs.extend(learner.save(counts, newest)?);
         }
         let companions = cutoffs[1..].iter().copied().min().unwrap_or(EventTime::MIN);
         self.checkpoints.store.expire_before([cutoffs[0], companions]);
         let info = self.learners[0].models[0].runner.with_model(|model| {
-            let (step, trained_until) = (model.progress().steps, model.progress().trained_until());
+            let step = model.progress().steps;
+            let trained_until = model.progress().trained_until();
             CheckpointInfo { step, trained_until, reasons, ..CheckpointInfo::default() }
         })?;
         self.evaluator.save(&mut writes)?;
@@ -174,7 +178,8 @@ impl Pipeline {
         }
         self.feed.on_checkpoint_complete();
 
-        let (steps, pause) = (status.metrics.steps, started.elapsed() - compacting);
+        let steps = status.metrics.steps;
+        let pause = started.elapsed() - compacting;
         let [pause_ms, compaction_ms] = [pause, compacting].map(|time| time.as_millis() as u64);
         let compaction_ms = (moment == CheckpointMoment::InputEnded).then_some(compaction_ms);
         tracing::info!(target: "checkpoint", steps, pause_ms, compaction_ms, "wrote {}", path.display());

@@ -18,7 +18,8 @@ impl RebalancedRows {
         local_rows: impl Iterator<Item = IndexedRow<'a>>,
         comm: &Communicator,
     ) -> Result<Self> {
-        let (trainers, mut messages) = (assign_workers(rows, comm.size()), vec![Vec::new(); comm.size()]);
+        let trainers = assign_workers(rows, comm.size());
+        let mut messages = vec![Vec::new(); comm.size()];
         for (index, features) in local_rows {
             let message = &mut messages[trainers[index as usize]];
             message.extend_from_slice(&index.to_le_bytes());
@@ -61,8 +62,8 @@ mod tests {
     #[test]
     fn workers_get_equal_shares_of_the_rows_and_of_the_clicks_though_one_holds_them_all() {
         let row = |id| BatchRow::labelled(id, id % 3 == 0, false);
-        let (rows, features) =
-            ((0..90).map(row).collect::<Vec<_>>(), (0..90).map(|at| vec![7; 5 * at]).collect::<Vec<_>>());
+        let rows = (0..90).map(row).collect::<Vec<_>>();
+        let features = (0..90).map(|at| vec![7; 5 * at]).collect::<Vec<_>>();
         let shares = threads::run(3, |comm| {
             let local_rows = (0..).zip(features.iter().map(Vec::as_slice)).filter(|_| comm.rank() == 1);
             let received = RebalancedRows::exchange(&rows, local_rows, &comm).unwrap();

@@ -51,7 +51,8 @@ pub fn open_directory(
         }
         let source = job.warm_start.as_deref().map(Snapshot::open).transpose()?;
         let checkpoints = CheckpointWriter::start(directory, None, &settings.checkpoint, uploader)?;
-        let (target, mut inheritance): (Arc<dyn StateStore>, _) = (checkpoints.store.clone(), None);
+        let target: Arc<dyn StateStore> = checkpoints.store.clone();
+        let mut inheritance = None;
         if let Some(source) = source {
             settings.model.inherit_hidden(&source.settings.model);
             warm_start_all(&source, &settings, &target, job.comm.worker)?;
@@ -65,8 +66,9 @@ pub fn open_directory(
     if has_join && job.input.is_joined() {
         // The stored join stays as it is, and so must the settings that describe it.
         let stored = base.settings.clone();
-        (settings.exposure, settings.click, settings.conversion) =
-            (stored.exposure, stored.click, stored.conversion);
+        settings.exposure = stored.exposure;
+        settings.click = stored.click;
+        settings.conversion = stored.conversion;
         for (name, goal) in &mut settings.goals {
             goal.key = stored.goals.get(name).map_or(goal.key.clone(), |stored| stored.key.clone());
         }
@@ -87,8 +89,8 @@ pub fn open_directory(
     };
     tracing::info!("resuming from {}{ignored}", base.path.display());
     let checkpoints = CheckpointWriter::start(directory, Some(&base), &settings.checkpoint, uploader)?;
-    let (target, is_resharded): (Arc<dyn StateStore>, _) =
-        (checkpoints.store.clone(), base.parts.len() != job.comm.size());
+    let target: Arc<dyn StateStore> = checkpoints.store.clone();
+    let is_resharded = base.parts.len() != job.comm.size();
     if is_resharded {
         tracing::info!("resharding the state of {} workers for {}", base.parts.len(), job.comm.size());
     }
@@ -158,7 +160,8 @@ fn warm_start_all(
 /// Fills one worker's empty store from the parts of another number of workers.
 fn reshard(base: &Snapshot, target: &Arc<dyn StateStore>, worker: Worker) -> Result<()> {
     let Snapshot { settings, store: whole, parts, .. } = base;
-    let (mut writes, routing) = (WriteBatch::default(), Routing::of(settings));
+    let mut writes = WriteBatch::default();
+    let routing = Routing::of(settings);
     reshard_join(settings, parts, target, worker)?;
     let buffers =
         parts.iter().filter_map(|part| part.state(keys::REORDER).transpose()).collect::<Result<_>>()?;

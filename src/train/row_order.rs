@@ -51,9 +51,11 @@ impl OrderSurvey {
     pub fn is_sorted_by_label(&self) -> bool {
         let total = |column: usize| self.blocks.iter().map(|block| block[column]).sum::<f64>();
         [1, 2].into_iter().any(|label| {
-            let (trials, hits) = (total(label - 1), total(label));
+            let trials = total(label - 1);
+            let hits = total(label);
             let is_uneven = |block: &&[f64; 3]| {
-                let (expected, found) = (block[label - 1] * hits / trials, block[label]);
+                let expected = block[label - 1] * hits / trials;
+                let found = block[label];
                 let is_far = found > UNEVEN.0 * expected || UNEVEN.0 * found < expected;
                 is_far && (found - expected).abs() > UNEVEN.1 * expected.max(1.0).sqrt()
             };
@@ -71,7 +73,8 @@ impl OrderSurvey {
         rng: RngKey,
         scratch: &Path,
     ) -> Result<SortedEvents> {
-        let (mut sorter, mut position) = (ExternalSorter::new(scratch), 0);
+        let mut sorter = ExternalSorter::new(scratch);
+        let mut position = 0;
         while let Some(row) = next()? {
             let key =
                 if !timed || self.crowded.contains(&row.time) { rng.at(position).bits() } else { position };
@@ -107,7 +110,8 @@ mod tests {
     fn is_sorted(rates: fn(f64) -> (f64, f64)) -> bool {
         let mut survey = OrderSurvey::default();
         for at in 0..40_000 {
-            let ((ctr, cvr), rng) = (rates(at as f64 / 40_000.0), RngKey::seeded(at));
+            let (ctr, cvr) = rates(at as f64 / 40_000.0);
+            let rng = RngKey::seeded(at);
             let labels = [rng.at(0).uniform() < ctr, rng.at(1).uniform() < cvr].map(u8::from);
             survey.add(&Event {
                 time: EventTime(at as i64),

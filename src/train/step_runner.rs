@@ -55,7 +55,8 @@ impl StepRunner {
         if !self.overlaps {
             return self.with_model(|model| model.step(batch))?;
         }
-        let (mut model, (done, slot)) = (self.take()?, crossbeam_channel::bounded(1));
+        let mut model = self.take()?;
+        let (done, slot) = crossbeam_channel::bounded(1);
         self.slot.replace(slot);
         rayon::spawn(move || _ = done.send(model.step(batch).map(|()| model)));
         Ok(())
@@ -77,7 +78,8 @@ impl StepRunner {
             let metrics = model.metrics(false);
             if self.comm.is_root() && metrics.steps != last.steps && (fresh || taken.elapsed() >= SCORE_EVERY)
             {
-                (*last, *taken) = (model.metrics(true), Instant::now());
+                *last = model.metrics(true);
+                *taken = Instant::now();
             }
             TrainMetrics { recent: last.recent.clone(), ..metrics }
         })

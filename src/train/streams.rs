@@ -58,7 +58,8 @@ impl StreamFeed {
         to_be_continued: bool,
         source: impl FnOnce(&mut Option<DedupFilter>) -> Result<Box<dyn Source>>,
     ) -> Result<Self> {
-        let (join_settings, routing) = (settings.join.clone(), Routing::of(settings));
+        let join_settings = settings.join.clone();
+        let routing = Routing::of(settings);
         let reorder: ReorderBuffer = store.state(keys::REORDER)?.unwrap_or_default();
         let mut dedup = Some(
             comm.all_reduce(reorder.dedup_filter(), DedupFilter::merged)?
@@ -128,7 +129,8 @@ impl StreamFeed {
     /// Moves every clock back, if the watermark is in the future and the topics are not. Otherwise all events would be
     /// late until the wall clock had caught up.
     fn recover_from_the_future(&mut self, traffic: &Traffic, learners: &mut [Learner]) -> Result<()> {
-        let (watermark, newest) = (self.reorder.watermark(), traffic.newest[Stream::Exposure]);
+        let watermark = self.reorder.watermark();
+        let newest = traffic.newest[Stream::Exposure];
         let latest = traffic.now + self.join_settings.disorder + CLOCK_TOLERANCE;
         if watermark <= latest
             || traffic.exposures == 0
@@ -180,8 +182,8 @@ impl SampleFeed for StreamFeed {
                 .source
                 .set_dedup(self.comm.all_reduce(self.reorder.dedup_filter(), DedupFilter::merged)?);
         }
-        let (disorder, extent) =
-            (self.join_settings.disorder, self.comm.all_reduce(self.reorder.extent(), BufferExtent::merged)?);
+        let disorder = self.join_settings.disorder;
+        let extent = self.comm.all_reduce(self.reorder.extent(), BufferExtent::merged)?;
         self.reorder.advance(frontier, extent, &traffic, disorder, self.to_be_continued);
         let watermark = self.reorder.watermark();
         self.inherit_before(watermark, learners)?;
@@ -192,7 +194,8 @@ impl SampleFeed for StreamFeed {
 
     fn flush(&mut self, learners: &mut [Learner]) -> Result<()> {
         self.inherit_before(EventTime::MAX, learners)?;
-        let (events, newest) = (self.release_before(EventTime::MAX)?, self.reorder.newest());
+        let events = self.release_before(EventTime::MAX)?;
+        let newest = self.reorder.newest();
         self.reorder.advance_to(newest);
         GoalJoin::close_windows(&mut self.joins, events, self.reorder.watermark(), newest, learners)
     }
@@ -201,7 +204,9 @@ impl SampleFeed for StreamFeed {
         let progress = self.comm.all_reduce(self.aligned.source.progress(), SourceProgress::merged)?;
         self.aligned.source.save(progress, writes)?;
         writes.put_state(keys::REORDER, &self.reorder);
-        self.tables.iter_mut().try_for_each(|tables| tables.save(writes))?;
+        if let Some(tables) = &mut self.tables {
+            tables.save(writes)?;
+        }
         self.joins.iter_mut().try_for_each(GoalJoin::save)
     }
 
@@ -224,7 +229,8 @@ impl SampleFeed for StreamFeed {
     }
 
     fn describe(&self, share: &mut WorkerStatus) {
-        let (main, mut buffered) = (&self.joins[0].join, self.reorder.buffered());
+        let main = &self.joins[0].join;
+        let mut buffered = self.reorder.buffered();
         share.gaps = self.joins[0].censor.open_gaps();
         for (counts, goal) in share.goals.iter_mut().zip(&self.joins[1..]) {
             counts[Stream::Conversion].pending += goal.join.pending()[Stream::Conversion];
@@ -235,9 +241,10 @@ impl SampleFeed for StreamFeed {
         }
         share.counts.add_pending(buffered);
         share.counts.add_pending(main.pending());
-        (share.watermark, share.backlog) = (self.reorder.watermark(), self.aligned.source.backlog());
-        (share.clicked, share.worker.join_bytes) =
-            (main.clicked(), self.joins.iter().map(GoalJoin::bytes).sum());
+        share.watermark = self.reorder.watermark();
+        share.backlog = self.aligned.source.backlog();
+        share.clicked = main.clicked();
+        share.worker.join_bytes = self.joins.iter().map(GoalJoin::bytes).sum();
     }
 
     fn diagnose(&mut self, before: &EventCounts, now: &EventCounts, ended: bool) -> Result<()> {

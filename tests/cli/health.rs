@@ -72,7 +72,7 @@ fn the_metrics_are_the_summary_and_the_ones_that_the_docs_dashboard_and_alerts_n
 }
 
 #[test]
-fn each_alert_has_a_test_and_an_entry_in_the_runbook() {
+fn each_alert_has_a_test_and_says_what_to_do() {
     let alerts = |file, prefix| -> Vec<String> {
         let text = std::fs::read_to_string(repository(file)).unwrap();
         text.lines().filter_map(|line| line.trim().strip_prefix(prefix)).map(str::to_owned).collect()
@@ -80,5 +80,5 @@ fn each_alert_has_a_test_and_an_entry_in_the_runbook() {
     let rules = alerts("deploy/alerts.yml", "- alert: Postclick");
     assert!(rules.len() > 10);
     assert_eq!(rules, alerts("deploy/alerts.test.yml", "- name: Postclick"));
-    assert_eq!(rules, alerts("docs/runbook.md", "## Postclick"));
+    assert_eq!(rules.len(), alerts("deploy/alerts.yml", "description: ").len());
 }

@@ -60,10 +60,8 @@ impl BacktestCommand {
         if terminal.json {
             warn_of_caveats(&summary.result.overall.evaluations[0].1);
         }
-        let (json, text) = (
-            summary.json(),
-            summary.blocks().iter().map(CaptionedTable::text).collect::<Vec<_>>().join("\n"),
-        );
+        let json = summary.json();
+        let text = summary.blocks().iter().map(CaptionedTable::text).collect::<Vec<_>>().join("\n");
         report.write(|| summary.report())?;
         terminal.print(json, &text)
     }

@@ -60,7 +60,8 @@ impl BacktestSummary<'_> {
     }
 
     pub fn blocks(&self) -> Vec<CaptionedTable> {
-        let (mut blocks, BacktestResult { periods, overall, .. }) = (Vec::new(), &self.result);
+        let mut blocks = Vec::new();
+        let BacktestResult { periods, overall, .. } = &self.result;
         for (variant, name) in self.names.iter().enumerate() {
             let caption = format!(
                 "{}, with each period scored by the model as it stood at the start:",
@@ -104,7 +105,8 @@ impl BacktestSummary<'_> {
     }
 
     pub fn report(self) -> Report {
-        let (blocks, BacktestResult { periods, overall, histories }) = (self.blocks(), self.result);
+        let blocks = self.blocks();
+        let BacktestResult { periods, overall, histories } = self.result;
         let chart = |(title, of): PeriodFigure| {
             let line = |variant: usize| {
                 let point = |(number, period): (i32, &BacktestPeriod)| {
@@ -112,10 +114,8 @@ impl BacktestSummary<'_> {
                 };
                 ChartSeries { colour: Some(variant), points: (1..).zip(&periods).filter_map(point).collect() }
             };
-            let (x, series) = (
-                format!("period, from {} UTC", start_of(&overall)),
-                (0..self.names.len()).map(line).collect(),
-            );
+            let x = format!("period, from {} UTC", start_of(&overall));
+            let series = (0..self.names.len()).map(line).collect();
             Chart { title: title.into(), x, scale: AxisScale::Linear, series, dots: true, ..Chart::default() }
         };
         let by_period = ChartSection {

@@ -73,7 +73,8 @@ impl CompareCommand {
         report.check()?;
         let test = if test.is_empty() { TestSet::Holdout(holdout) } else { TestSet::Files(expand(&test)?) };
 
-        let (mut comparison, total) = (Comparison::new(base, input, test, group_by)?, planned.len());
+        let mut comparison = Comparison::new(base, input, test, group_by)?;
+        let total = planned.len();
         let mut variants = Vec::new();
         for (at, (mut variant, mut settings)) in planned.into_iter().enumerate() {
             for seed in 1..=seeds {
@@ -87,10 +88,8 @@ impl CompareCommand {
             }
             variants.push(variant);
         }
-        let (json, text) = (
-            json!({ "variants": variants.iter().map(|variant| variant.json(&variants[0])).collect::<Vec<_>>() }),
-            summary::blocks(&variants).iter().map(|block| block.text()).collect::<Vec<_>>().join("\n"),
-        );
+        let json = json!({ "variants": variants.iter().map(|variant| variant.json(&variants[0])).collect::<Vec<_>>() });
+        let text = summary::blocks(&variants).iter().map(|block| block.text()).collect::<Vec<_>>().join("\n");
         report.write(|| summary::report(variants))?;
         terminal.print(json, &text)
     }

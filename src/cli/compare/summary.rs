@@ -183,7 +183,8 @@ fn main_block(variants: &[ComparedVariant]) -> CaptionedTable {
     let rows = variants.iter().map(|variant| {
         [variant.name.clone()].into_iter().chain(COLUMNS.iter().map(|column| cell(variant, column))).collect()
     });
-    let (seeds, figures) = (variants[0].trials.len(), &variants[0].trials[0].evaluation.metrics);
+    let seeds = variants[0].trials.len();
+    let figures = &variants[0].trials[0].evaluation.metrics;
     let [rows_tested, clicks, conversions] =
         [figures.rows, figures.clicks, figures.conversions].map(HumanCount);
     let warning = variants[0].trials[0]
@@ -208,7 +209,8 @@ pub fn report(variants: Vec<ComparedVariant>) -> Report {
     let same_setting = |a: &ComparedVariant, b: &ComparedVariant| {
         a.point.as_ref().map(|point| &point.0) == b.point.as_ref().map(|point| &point.0)
     };
-    let (blocks, sections) = (blocks(&variants), variants.chunk_by(same_setting).filter_map(sweep).collect());
+    let blocks = blocks(&variants);
+    let sections = variants.chunk_by(same_setting).filter_map(sweep).collect();
     let model = |ComparedVariant { name, trials, .. }| {
         trials.into_iter().next().map(|ComparisonTrial { evaluation, history, .. }| ReportedModel {
             name,

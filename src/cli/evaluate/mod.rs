@@ -96,7 +96,8 @@ impl EvaluateCommand {
     }
 
     fn evaluate(&self, opened: Vec<(Snapshot, Settings)>) -> Result<Vec<EvaluatedCheckpoint>> {
-        let (rows, ranking) = (RowSource::Files(self.files.clone()), self.measures.ranking());
+        let rows = RowSource::Files(self.files.clone());
+        let ranking = self.measures.ranking();
         let options = EvalOptions { importance: self.importance, ..self.measures.options(ranking.as_ref()) };
         let score =
             |(snapshot, settings): &(Snapshot, Settings)| EvalSet::score(snapshot, settings, &rows, options);
@@ -138,7 +139,8 @@ impl EvaluateCommand {
                     Some(Err(error @ Error::Damaged(_))) => tracing::warn!("{error}; waiting for the next"),
                     Some(snapshot) => {
                         let evaluated = self.evaluate(vec![self.reading.apply(snapshot?)?])?;
-                        let (json, line) = (evaluated[0].json(), tables::line(&evaluated[0]));
+                        let json = evaluated[0].json();
+                        let line = tables::line(&evaluated[0]);
                         self.write_report(evaluated).and_then(|()| terminal.print(json, &line))?;
                     }
                 }
@@ -161,7 +163,8 @@ impl EvaluateCommand {
 impl EvaluatedCheckpoint {
     fn json(&self) -> Value {
         let mut json = json!(self.model.evaluation);
-        (json["checkpoint"], json["steps"]) = (self.path.to_string_lossy().into(), self.steps.into());
+        json["checkpoint"] = self.path.to_string_lossy().into();
+        json["steps"] = self.steps.into();
         json
     }
 }

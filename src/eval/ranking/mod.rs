@@ -104,8 +104,8 @@ impl RankingTally {
     }
 
     pub fn results(&self) -> RankingResults {
-        let (totals, measured) =
-            (&self.totals, |measure: usize| self.measures[measure] && self.totals.pages() > 0);
+        let totals = &self.totals;
+        let measured = |measure: usize| self.measures[measure] && self.totals.pages() > 0;
         let [clicks, conversions, value] =
             [0, 1, 2].map(|measure| measured(measure).then(|| totals.logged(measure)));
         let ranking = |(at, by): (usize, &String)| {
@@ -124,7 +124,8 @@ impl RankingTally {
     }
 
     fn caveats(&self) -> Vec<String> {
-        let (mut caveats, pages) = (Vec::new(), self.totals.pages());
+        let mut caveats = Vec::new();
+        let pages = self.totals.pages();
         let mut note = |applies: bool, text: String| caveats.extend(applies.then_some(text));
         note(pages < FEW_PAGES, format!("There are only {pages} requests, too few for the intervals."));
         note(

@@ -68,7 +68,8 @@ impl<'a> PageRows<'a> {
             )));
         }
         let mut scorer = PageScorer::open(snapshot, settings, self.options, self.tally)?;
-        let (mut pages, mut rows) = (Vec::<LoggedPage>::new(), 0);
+        let mut pages = Vec::<LoggedPage>::new();
+        let mut rows = 0;
         for row in sorted.cursor() {
             let row = row?;
             if pages.last().is_none_or(|page| page.request != row.time) {
@@ -170,7 +171,8 @@ impl PageScorer {
         };
         let id_inputs: Vec<_> = (0..inputs.inputs.len()).filter(is_id).collect();
 
-        let (outputs, kept) = (NamedOutputs::names(settings), options.kept(settings));
+        let outputs = NamedOutputs::names(settings);
+        let kept = options.kept(settings);
         let term = |name: &String| match outputs.iter().position(|output| output == name) {
             Some(output) => ScoreTerm::Output(output),
             None => ScoreTerm::Kept(kept.iter().position(|own| own == name).unwrap_or_default()),
@@ -280,7 +282,8 @@ impl PageScorer {
         scores: &Scores,
         start: usize,
     ) -> Result<Vec<usize>> {
-        let ((by, terms), mut order) = (&self.expressions[expression], Vec::new());
+        let (by, terms) = &self.expressions[expression];
+        let mut order = Vec::new();
         for (at, row) in page.rows.iter().enumerate() {
             let kept = |field: usize| KeptFields::of(&row.body).nth(field).unwrap_or_default();
             let field = |term: &ScoreTerm| match *term {

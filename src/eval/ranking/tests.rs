@@ -35,8 +35,8 @@ fn totals(seed: u64, has_propensities: bool, model: fn(usize, usize) -> f64) -> 
 
 #[test]
 fn intervals_cover_the_truth_about_95_times_in_100_although_the_model_is_wrong() {
-    let (blind, wrong_slots): (fn(_, _) -> _, fn(_, _) -> _) =
-        (|_, _| 0.2, |item: usize, slot| RATES[item] / (1.0 + slot as f64).sqrt());
+    let blind: fn(_, _) -> _ = |_, _| 0.2;
+    let wrong_slots: fn(_, _) -> _ = |item: usize, slot| RATES[item] / (1.0 + slot as f64).sqrt();
     for (has_propensities, model) in [(true, blind), (false, wrong_slots)] {
         let estimates =
             (0..200).map(|seed| totals(seed, has_propensities, model).estimate(0, 0, has_propensities));

@@ -105,7 +105,8 @@ impl Jackknife {
     }
 
     fn interval(self) -> [f64; 2] {
-        let (parts, count) = (&self.0[..GROUPS], GROUPS as f64);
+        let parts = &self.0[..GROUPS];
+        let count = GROUPS as f64;
         let mean = parts.iter().sum::<f64>() / count;
         let variance = (count - 1.0) / count * parts.iter().map(|part| (part - mean).powi(2)).sum::<f64>();
         [-1.0, 1.0].map(|sign| self.whole() + sign * T_QUANTILE * variance.sqrt())
@@ -226,9 +227,10 @@ impl PageTotals {
     }
 
     pub fn estimate(&self, ranking: usize, measure: usize, has_propensities: bool) -> WorthEstimate {
-        let total = match has_propensities {
-            true => self.sums.get(PageSum::DoublyRobust { ranking, measure }),
-            false => self.by_position_effect(ranking, measure),
+        let total = if has_propensities {
+            self.sums.get(PageSum::DoublyRobust { ranking, measure })
+        } else {
+            self.by_position_effect(ranking, measure)
         };
         let per_page = total.over(self.sums.get(PageSum::Pages));
         let lift = total.over(self.sums.get(PageSum::Logged { measure })).interval().map(|ratio| ratio - 1.0);

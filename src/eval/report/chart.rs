@@ -95,9 +95,9 @@ fn extent(values: impl Iterator<Item = f64>) -> (f64, f64) {
 
 impl Chart {
     pub fn html(mut self) -> String {
-        self.series
-            .iter_mut()
-            .for_each(|series| series.points.retain(|point| point.iter().all(|value| value.is_finite())));
+        for series in &mut self.series {
+            series.points.retain(|point| point.iter().all(|value| value.is_finite()));
+        }
         let empty = self.series.iter().all(|series| series.points.is_empty());
         let plot = if empty { "<p class=\"none\">Nothing to plot.</p>".into() } else { self.svg() };
         format!("<figure><figcaption>{}</figcaption>{plot}</figure>\n", HtmlEscaped(&self.title))
@@ -111,7 +111,8 @@ impl Chart {
             across = (0.0, across.1.max(up.1));
             up = across;
         }
-        let (x_ticks, y_ticks) = (self.scale.ticks(across.0, across.1), round_ticks(up.0, up.1));
+        let x_ticks = self.scale.ticks(across.0, across.1);
+        let y_ticks = round_ticks(up.0, up.1);
         let [left, right, top, bottom] = FRAME;
         let x = projection(x_ticks.iter().map(|tick| tick.0).chain([across.0, across.1]), left, right);
         let y = projection(y_ticks.iter().map(|tick| tick.0), bottom, top);

@@ -137,7 +137,8 @@ pub fn slices(model: &ReportedModel) -> String {
 fn delays(TrainingHistory { settings, delays, orphans, .. }: &TrainingHistory) -> (Chart, String) {
     let all = (delays.total() + orphans.unwrap_or(0)) as f64;
     let share = |count: u64| format!("{:.0}%", 100.0 * count as f64 / all);
-    let (window, attribution) = (share(delays.in_window), share(delays.total()));
+    let window = share(delays.in_window);
+    let attribution = share(delays.total());
     let mark = |name, span: crate::types::Span, share| {
         (span.duration().as_secs_f64().max(1.0).log10(), format!("{name} {span}: {share}"))
     };

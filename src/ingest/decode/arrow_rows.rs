@@ -101,10 +101,8 @@ mod tests {
 
     #[test]
     fn a_column_of_any_type_gives_each_kind_of_feature_what_its_json_gives() {
-        let (long, lists) = (
-            "x".repeat(MAX_EVENT_BYTES),
-            [Some(vec![Some(1), None]), None, Some(vec![]), Some(vec![Some(-3)])],
-        );
+        let long = "x".repeat(MAX_EVENT_BYTES);
+        let lists = [Some(vec![Some(1), None]), None, Some(vec![]), Some(vec![Some(-3)])];
         let columns: [ArrayRef; 7] = [
             Arc::new(Int64Array::from(vec![Some(7), None, Some(-7), Some(i64::MAX)])),
             Arc::new(UInt8Array::from(vec![0, 1, 10, 255])),

@@ -28,12 +28,15 @@ impl CsvCells {
         self.parser.reset();
         self.bytes.resize(self.bytes.len().max(record.len() + 2), 0);
         self.count = 0;
-        let (mut written, mut is_whole) = (0, record.is_empty());
+        let mut written = 0;
+        let mut is_whole = record.is_empty();
         'record: for mut input in [record.as_bytes(), b"\n"] {
             while !input.is_empty() {
                 let (result, read, wrote, ended) =
                     self.parser.read_record(input, &mut self.bytes[written..], &mut self.ends[self.count..]);
-                (input, written, self.count) = (&input[read..], written + wrote, self.count + ended);
+                input = &input[read..];
+                written += wrote;
+                self.count += ended;
                 match result {
                     ReadRecordResult::OutputEndsFull => self.ends.resize(self.ends.len() * 2, 0),
                     ReadRecordResult::InputEmpty => {}
@@ -53,7 +56,8 @@ impl CsvCells {
         let (mut kept, mut start) = (0, 0);
         for at in 0..self.count {
             if self.ends[at] > start {
-                (self.ends[kept], start) = (self.ends[at], self.ends[at]);
+                start = self.ends[at];
+                self.ends[kept] = start;
                 kept += 1;
             }
         }

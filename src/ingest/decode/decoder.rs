@@ -441,8 +441,8 @@ impl EventDecoder {
         time: EventTime,
         out: &mut Vec<u8>,
     ) -> Result<(), Cause> {
-        let (start, blame) =
-            (out.len(), |field: usize| move |cause| format!("`{}`: {cause}", self.fields[field].source));
+        let start = out.len();
+        let blame = |field: usize| move |cause| format!("`{}`: {cause}", self.fields[field].source);
         for &field in fields {
             let respelled;
             let id = match values[field].plain_id() {
@@ -506,7 +506,9 @@ impl EventDecoder {
         else {
             return Ok(());
         };
-        let (name, rows, section) = (&self.fields[*field].source, coverage.events, &self.section);
+        let name = &self.fields[*field].source;
+        let rows = coverage.events;
+        let section = &self.section;
         Err(Error::Settings(format!(
             "{setting}: `{name}` is missing from all {rows} rows of [{section}]; check its spelling, or map it in {section}.rename"
         )))
@@ -533,7 +535,9 @@ impl EventDecoder {
             }
         }
         for field in used.into_iter().filter(|field| coverage.lacks(**field)) {
-            let (name, events, section) = (&self.fields[*field].source, coverage.events, &self.section);
+            let name = &self.fields[*field].source;
+            let events = coverage.events;
+            let section = &self.section;
             tracing::warn!(
                 "`{name}` is missing from all {events} events; check its spelling, or map it in \
                  {section}.rename"

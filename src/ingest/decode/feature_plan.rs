@@ -104,10 +104,8 @@ impl FeaturePlan {
             RecordRole::TableRow(name) => (settings.inputs_from(name), None),
             _ => return Self { plain: Some(Vec::new()), ..Self::default() },
         };
-        let (is_table, is_trained_on) = (
-            matches!(role, RecordRole::TableRow(_)),
-            matches!(role, RecordRole::Event(_) | RecordRole::Joined),
-        );
+        let is_table = matches!(role, RecordRole::TableRow(_));
+        let is_trained_on = matches!(role, RecordRole::Event(_) | RecordRole::Joined);
         let owner = |input: &FeatureInput| {
             settings.features.keys().take_while(|name| **name != input.feature).count()
         };

@@ -34,7 +34,8 @@ impl GoalPlan {
         role: RecordRole<'_>,
         field: &mut dyn FnMut(&str, Option<&str>) -> usize,
     ) -> Option<Self> {
-        let (kinds, mut plan) = (settings.conversion_kinds(), Self::default());
+        let kinds = settings.conversion_kinds();
+        let mut plan = Self::default();
         if kinds.len() == 1 && kinds[0].joined_value.is_none() {
             return None;
         }
@@ -49,8 +50,8 @@ impl GoalPlan {
                 plan.amount = kinds[0].value.map(|name| field(name, None))
             }
             RecordRole::Goal(number) => {
-                (plan.amount, plan.goal) =
-                    (kinds[number].value.map(|name| field(name, None)), Some(number as u8));
+                plan.amount = kinds[number].value.map(|name| field(name, None));
+                plan.goal = Some(number as u8);
             }
             RecordRole::Joined | RecordRole::Labelled { .. } => {
                 plan.needs_labels = role == RecordRole::Joined;

@@ -101,7 +101,8 @@ impl RecordReader {
         each: &mut dyn FnMut(DecodeResult),
     ) -> Result<(), Cause> {
         let text = connect::with_plain_decimals(text_of(record)?)?;
-        let (as_it_is, needs_only_fields) = (self.reads_as_it_is(), self.needs_only_fields());
+        let as_it_is = self.reads_as_it_is();
+        let needs_only_fields = self.needs_only_fields();
         let (text, bodies) = (&*text, &mut self.bodies);
         let mut tell = |read: Option<DecodeResult>| {
             read.into_iter().for_each(&mut *each);
@@ -160,8 +161,10 @@ impl BodyBuilder {
         out: &mut Vec<u8>,
         pick: impl FnOnce(&mut FieldPicker, &mut [FieldValue<'a>]) -> Result<(&'a str, bool), Cause>,
     ) -> Option<DecodeResult> {
-        let (decoder, start) = (&*self.decoder, out.len());
-        let (mut few, mut many) = ([FieldValue::Missing; 32], Vec::new());
+        let decoder = &*self.decoder;
+        let start = out.len();
+        let mut few = [FieldValue::Missing; 32];
+        let mut many = Vec::new();
         let values = few.get_mut(..decoder.fields.len()).unwrap_or_else(|| {
             many.resize(decoder.fields.len(), FieldValue::Missing);
             &mut many
@@ -172,10 +175,9 @@ impl BodyBuilder {
         }
         let dialect = ValueDialect { null: &decoder.options.null, decimals: self.decimals };
         let time = picked.and_then(|(json, has_nulls)| {
-            values
-                .iter_mut()
-                .filter(|value| dialect.is_null(**value))
-                .for_each(|value| *value = FieldValue::Missing);
+            for value in values.iter_mut().filter(|value| dialect.is_null(**value)) {
+                *value = FieldValue::Missing;
+            }
             let mut body = BodyWriter::new(out);
             let time = decoder.decode(values, dialect, now, &mut body)?;
             if decoder.keep != KeepJson::Nothing {

@@ -25,7 +25,8 @@ pub fn json(
         out.extend_from_slice(event.trim().as_bytes());
         return Ok(());
     }
-    let (members, mut cleaned) = (JsonObject::parse(event)?, JsonObject::default());
+    let members = JsonObject::parse(event)?;
+    let mut cleaned = JsonObject::default();
     for (name, value) in members.iter() {
         if !replaced().any(|(field, _)| field.name == name || field.source == name) {
             let missing = value != FieldValue::Text("") && dialect.is_null(value);

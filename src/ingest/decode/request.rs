@@ -44,7 +44,8 @@ pub struct RequestReader {
 
 impl RequestReader {
     pub fn new(decoder: Arc<EventDecoder>) -> Self {
-        let (dependencies, rows) = (decoder.features.dependencies(), RecordReader::new(decoder, None));
+        let dependencies = decoder.features.dependencies();
+        let rows = RecordReader::new(decoder, None);
         Self { context: rows.bodies.picker.clone(), rows, dependencies }
     }
 
@@ -55,7 +56,8 @@ impl RequestReader {
             return self.read_merged(members(context), rows, limit);
         }
         let width = self.rows.decoder().fields.len();
-        let (mut common, mut own) = (vec![FieldValue::Missing; width], vec![UNSET; width * rows.len()]);
+        let mut common = vec![FieldValue::Missing; width];
+        let mut own = vec![UNSET; width * rows.len()];
         self.context.pick(context, &mut common).map_err(|cause| (0, cause))?;
         let mut varies = vec![false; width];
         for (at, row) in rows.iter().enumerate() {
@@ -68,8 +70,8 @@ impl RequestReader {
         }
         let (shared, is_needed) = split(&self.dependencies, varies);
 
-        let (mut read, mut bytes) =
-            (RequestRows { bodies: Vec::with_capacity(rows.len()), shared, bytes: 0 }, Vec::new());
+        let mut read = RequestRows { bodies: Vec::with_capacity(rows.len()), shared, bytes: 0 };
+        let mut bytes = Vec::new();
         for at in 0..rows.len() {
             bytes.clear();
             let decoded = self.rows.bodies.decode(EventTime::MAX, &mut bytes, |_, values| {
@@ -96,8 +98,10 @@ impl RequestReader {
         rows: &[&str],
         limit: [usize; 2],
     ) -> Result<RequestRows, RowFault> {
-        let (mut all, mut bytes, mut merged, mut reads) =
-            (RequestRows::default(), Vec::new(), String::new(), Vec::new());
+        let mut all = RequestRows::default();
+        let mut bytes = Vec::new();
+        let mut merged = String::new();
+        let mut reads = Vec::new();
         for (at, mut row) in rows.iter().copied().enumerate() {
             if !context.is_empty() {
                 merged.clear();
@@ -133,7 +137,8 @@ fn members(object: &str) -> &str {
 
 /// The features none of whose fields vary from row to row, and for each field whether every row needs it.
 fn split(dependencies: &[(usize, usize)], varies: Vec<bool>) -> (Vec<usize>, Vec<bool>) {
-    let (mut shared, mut is_needed) = (Vec::new(), varies.clone());
+    let mut shared = Vec::new();
+    let mut is_needed = varies.clone();
     for of_feature in dependencies.chunk_by(|a, b| a.0 == b.0) {
         if of_feature.iter().any(|(_, field)| varies[*field]) {
             of_feature.iter().for_each(|(_, field)| is_needed[*field] = true);

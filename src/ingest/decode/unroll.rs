@@ -67,13 +67,15 @@ impl Unroller {
         let (indexes, wanted): (Vec<_>, Vec<_>) = wanted.partition(|name| *name == INDEX);
         let is_qualified = |name: &&str| name.contains('.') && !lists.iter().any(|list| list == name);
         let qualified = wanted.into_iter().filter(is_qualified).map(str::to_owned).collect();
-        let (separator, wants_index) = (options.separator.unwrap_or(','), !indexes.is_empty());
+        let separator = options.separator.unwrap_or(',');
+        let wants_index = !indexes.is_empty();
         (!lists.is_empty()).then_some(Self { lists, separator, qualified, wants_index })
     }
 
     /// Calls `each` with the event of every item. If it fails, it has called it for none.
     pub fn unroll(&self, event: &JsonObject<'_>, mut each: impl FnMut(&[u8])) -> Result<(), Cause> {
-        let (mut shared, mut events) = (event.clone(), UnrolledEvents::default());
+        let mut shared = event.clone();
+        let mut events = UnrolledEvents::default();
         for name in self.qualified.iter().filter(|name| !event.has(name)) {
             if let Some(path) = name.strip_prefix(EVENT_PREFIX) {
                 shared.push(name.as_str(), event.at(path).json());
@@ -188,7 +190,8 @@ fn take(event: &mut JsonObject<'_>, path: &str) -> Result<String, Cause> {
     if let (FieldValue::Missing, Some((outer, inner))) = (event.get(path), path.split_once('.'))
         && let FieldValue::Map(object) = event.get(outer)
     {
-        let (mut members, mut rest) = (JsonObject::parse(object)?, Vec::new());
+        let mut members = JsonObject::parse(object)?;
+        let mut rest = Vec::new();
         let value = take(&mut members, inner)?;
         members.write(&mut rest);
         event.retain(|name| name != outer);

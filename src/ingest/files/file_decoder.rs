@@ -72,7 +72,8 @@ impl<'a> FileDecoder<'a> {
             },
             FileContents::Text(text) => {
                 let mut records = TextFile::new(text);
-                (layout.unit, records.boundary) = ("line", layout.detect(&mut records)?);
+                records.boundary = layout.detect(&mut records)?;
+                layout.unit = "line";
                 Ok(Box::new(records))
             }
         };
@@ -128,12 +129,14 @@ impl<'a> FileDecoder<'a> {
     pub fn decode(&self, block: &RecordBlock, is_own: &dyn Fn(u64) -> bool) -> DecodedBlock {
         let mut reader =
             RecordReader::new(self.decoder.clone(), self.table.clone()).with_constants(&self.constants);
-        let (mut bodies, mut outcomes) =
-            (Vec::with_capacity(block.text.len()), Vec::with_capacity(block.records.len()));
-        let (now, mut short) = (EventTime::now(), Vec::new());
+        let mut bodies = Vec::with_capacity(block.text.len());
+        let mut outcomes = Vec::with_capacity(block.records.len());
+        let now = EventTime::now();
+        let mut short = Vec::new();
         let records = block.records.iter().enumerate();
         for (at, record) in records.filter(|(_, record)| record.line > self.header && is_own(record.number)) {
-            let (line, before) = (record.number, outcomes.len());
+            let line = record.number;
+            let before = outcomes.len();
             let reject = |cause| {
                 let mut place = format!("{}, {} {}", self.path.display(), self.unit, record.line);
                 if record.earlier_on_line > 0 {

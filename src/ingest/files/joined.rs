@@ -25,7 +25,8 @@ pub fn read_joined(
 ) -> Result<DecodedFiles> {
     let decoder = EventDecoder::new(settings, RecordRole::Joined, KeepJson::Nothing)?
         .keeping(traced.unwrap_or_default());
-    let (timed, mut sorter) = (decoder.is_timed(), ExternalSorter::new(scratch));
+    let timed = decoder.is_timed();
+    let mut sorter = ExternalSorter::new(scratch);
     if !timed && bounds != TimeRange::ALL {
         return Err(Error::Settings(
             "--from and --until need joined.time, the field that holds each row's time".into(),

@@ -82,7 +82,8 @@ impl LogFiles<'_> {
             return Err(Error::Settings(format!("{} {message}", pipe.display())));
         }
         let scanner = FileScanner::new(paths.iter().flatten(), progress)?.shared_by(group);
-        let (mut sorter, mut summaries) = (ExternalSorter::new(scratch), Vec::new());
+        let mut sorter = ExternalSorter::new(scratch);
+        let mut summaries = Vec::new();
         for (EventReader { stream, role, section, .. }, paths) in readers.into_iter().zip(&paths) {
             let traced = self.selection.traced.filter(|_| stream == Stream::Exposure);
             let decoder =
@@ -163,9 +164,9 @@ impl Source for FileSource {
         };
         self.frontier = Frontier::At(events.last().map_or(EventTime::MIN, |event| event.time));
         // Sorted events are never out of order. The clocks only keep a few at the very end from moving time far ahead.
-        events
-            .iter()
-            .for_each(|event| self.clocks[event.stream].observe(event.time, ORDINARY_JUMP, EventTime::MAX));
+        for event in events.iter() {
+            self.clocks[event.stream].observe(event.time, ORDINARY_JUMP, EventTime::MAX);
+        }
         arrivals.extend(events.into_iter().map(SourceEvent::from));
         Ok(())
     }

@@ -74,18 +74,18 @@ impl ObjectSplitter<'_> {
     /// Goes into the wrapper's member that `text` starts with if it leads to the records, and otherwise past it. Returns
     /// how many bytes that takes.
     fn enter_or_skip(&mut self, text: &[u8]) -> Option<usize> {
-        let ((name, start), layout) = (member_start(text)?, &mut *self.layout);
-        let (is_on_path, is_last) = (
-            text[name.clone()] == *layout.wrapper[layout.depth - 1].as_bytes(),
-            layout.depth == layout.wrapper.len(),
-        );
+        let (name, start) = member_start(text)?;
+        let layout = &mut *self.layout;
+        let is_on_path = text[name.clone()] == *layout.wrapper[layout.depth - 1].as_bytes();
+        let is_last = layout.depth == layout.wrapper.len();
         match text[start] {
             b'[' if is_on_path && is_last => layout.in_array = true,
             b'{' if is_on_path && !is_last => layout.depth += 1,
             _ => {
                 let length = value_length(&text[start..])?;
                 if first_item(&text[start..]).is_some() && !std::mem::replace(&mut layout.has_warned, true) {
-                    let (read, other) = (layout.wrapper.join("."), String::from_utf8_lossy(&text[name]));
+                    let read = layout.wrapper.join(".");
+                    let other = String::from_utf8_lossy(&text[name]);
                     tracing::warn!(
                         "the rows are read from the list {read:?}, and not from {other:?} beside it"
                     );
@@ -117,9 +117,11 @@ pub fn first_item(text: &[u8]) -> Option<&[u8]> {
 
 /// The ranges of the objects in a line, if it is several that follow each other directly.
 pub fn adjoining_objects(line: &[u8]) -> Option<Vec<Range<usize>>> {
-    let (mut objects, mut rest) = (Vec::new(), line.trim_ascii_start());
+    let mut objects = Vec::new();
+    let mut rest = line.trim_ascii_start();
     while rest.starts_with(b"{") {
-        let (start, length) = (line.len() - rest.len(), value_length(rest).unwrap_or(rest.len()));
+        let start = line.len() - rest.len();
+        let length = value_length(rest).unwrap_or(rest.len());
         objects.push(start..start + length);
         rest = rest[length..].trim_ascii_start();
         rest = rest.strip_prefix(b",").unwrap_or(rest).trim_ascii_start();

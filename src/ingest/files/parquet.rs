@@ -76,7 +76,8 @@ impl ParquetFile {
 }
 
 fn digest(file: &File) -> io::Result<u128> {
-    let (mut reader, mut digest) = (BufReader::with_capacity(256 << 10, file), Xxh3Default::new());
+    let mut reader = BufReader::with_capacity(256 << 10, file);
+    let mut digest = Xxh3Default::new();
     while let bytes @ [_, ..] = reader.fill_buf()? {
         digest.update(bytes);
         let length = bytes.len();

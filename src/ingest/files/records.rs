@@ -199,8 +199,9 @@ impl TextFile {
             let shares_line = record.line == last.line;
             record.earlier_on_line = if shares_line { last.earlier_on_line + 1 } else { 0 };
             record.number = last.number + (record.line - last.line).max(1);
-            (last.line, last.earlier_on_line, last.number) =
-                (record.line, record.earlier_on_line, record.number);
+            last.line = record.line;
+            last.earlier_on_line = record.earlier_on_line;
+            last.number = record.number;
         }
     }
 
@@ -235,7 +236,8 @@ impl TextFile {
             match self.line_end(end + 1) {
                 Some(next) if lines < MAX_CELL_LINES => {
                     open = ends_in_quotes(&self.buffer[end + 1..next], true, delimiter);
-                    (end, lines) = (next, lines + 1);
+                    end = next;
+                    lines += 1;
                 }
                 None if !self.ended && self.buffer.len() - start <= MAX_EVENT_BYTES => return None,
                 _ => return Some((first, 1)),

@@ -97,7 +97,8 @@ impl<'a> FileScanner<'a> {
         decoder: EventDecoder,
         mut each: impl FnMut(usize, ScannedRecord<'_>) -> Result<()> + Send,
     ) -> Result<Vec<FileSummary>> {
-        let (decoder, mut coverage) = (Arc::new(decoder), FieldCoverage::default());
+        let decoder = Arc::new(decoder);
+        let mut coverage = FieldCoverage::default();
         if let Some(pipe) = paths.iter().find(|path| {
             !self.group.worker.is_single() && !can_reread(path) && *path != Path::new("/dev/null")
         }) {
@@ -122,8 +123,8 @@ impl<'a> FileScanner<'a> {
         for (file, sum) in scanned.iter_mut().enumerate() {
             let shares = || all.iter().filter_map(|(files, _)| files.get(file));
             sum.digest = shares().map(|share| &share.digest).max().cloned().unwrap_or_default();
-            (sum.events, sum.rejected) =
-                (shares().map(|share| share.events).sum(), shares().map(|share| share.rejected).sum());
+            sum.events = shares().map(|share| share.events).sum();
+            sum.rejected = shares().map(|share| share.rejected).sum();
             let differs = shares().any(|share| !share.digest.is_empty() && share.digest != sum.digest);
             if differs || shares().count() < all.len() {
                 return Err(Error::Input(format!(
@@ -160,7 +161,10 @@ impl<'a> FileScanner<'a> {
     ) -> Result<FileSummary> {
         let (layout, mut records) = FileDecoder::open(path, decoder, self.read.clone())?;
         let mut read_group = || read_group(&layout, &mut *records);
-        let (mut rejected, mut short, mut first_short, before) = (0, 0, None, coverage.events);
+        let mut rejected = 0;
+        let mut short = 0;
+        let mut first_short = None;
+        let before = coverage.events;
         let mut consume = |decoded: DecodedBlock| {
             coverage.merge(&decoded.coverage);
             short += decoded.short.len();
@@ -186,13 +190,15 @@ impl<'a> FileScanner<'a> {
             })
         };
         // While one group of blocks is decoded, the previous one is passed on and the next is read.
-        let (mut blocks, mut decoded) = (read_group()?, Vec::new());
+        let mut blocks = read_group()?;
+        let mut decoded = Vec::new();
         while !blocks.is_empty() || !decoded.is_empty() {
             let (next, fresh) = rayon::join(
                 || decoded.drain(..).try_for_each(&mut consume).and_then(|()| read_group()),
                 || blocks.par_iter().map(|block| layout.decode(block, is_own)).collect(),
             );
-            (blocks, decoded) = (next?, fresh);
+            blocks = next?;
+            decoded = fresh;
             (self.progress)(self.fraction_read())?;
         }
         if let Some(line) = first_short {

@@ -19,15 +19,18 @@ const ROWS: i64 = 20;
 /// The same rows in each format.
 static FILES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let rows: Vec<_> = (0..ROWS).map(|row| format!(r#"{{"item":{row},"tags":["a","b{row}"]}}"#)).collect();
-    let (lines, mut spool) = (rows.join("\n"), tempfile::tempfile().unwrap());
+    let lines = rows.join("\n");
+    let mut spool = tempfile::tempfile().unwrap();
     spool.write_all(lines.as_bytes()).unwrap();
-    let (table, mut csv, mut parquet) =
-        (TableConverter::new(spool, &[], &[]).unwrap(), Vec::new(), Vec::new());
+    let table = TableConverter::new(spool, &[], &[]).unwrap();
+    let mut csv = Vec::new();
+    let mut parquet = Vec::new();
     table.write_table(',', &mut csv).and_then(|()| table.write_parquet(&mut parquet)).unwrap();
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     gzip.write_all(&csv).unwrap();
     let utf16 = format!("\u{feff}{lines}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let (zstd, array) = (zstd::encode_all(lines.as_bytes(), 1).unwrap(), format!("[{}]", rows.join(",")));
+    let zstd = zstd::encode_all(lines.as_bytes(), 1).unwrap();
+    let array = format!("[{}]", rows.join(","));
     vec![lines.into(), array.into(), csv, utf16, gzip.finish().unwrap(), zstd, parquet, avro()]
 });
 
@@ -46,7 +49,8 @@ fn avro() -> Vec<u8> {
 
 /// The body of each row, or `None` if it is rejected.
 fn read(bytes: &[u8]) -> Result<Vec<Option<Vec<u8>>>> {
-    let (file, mut rows) = (tempfile::NamedTempFile::new().unwrap(), Vec::new());
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut rows = Vec::new();
     std::fs::write(&file, bytes).unwrap();
     let decoder = EventDecoder::new(
         &Settings::with(&["features.tags=ids"]),

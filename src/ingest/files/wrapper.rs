@@ -33,7 +33,8 @@ pub fn find_wrapper(head: &[u8], decoder: &EventDecoder) -> Vec<String> {
             return is_alone || (is_batch && !outer.iter().any(|name| is_about_events(name)));
         }
         // The items must have all that the object has, and something more that the object cannot do without.
-        let (outer, inner) = (wanted(&outer), wanted(&list.fields));
+        let outer = wanted(&outer);
+        let inner = wanted(&list.fields);
         let gains = |at: &usize| inner[*at] && !outer[*at];
         (0..outer.len()).all(|at| inner[at] || !outer[at])
             && (0..outer.len())
@@ -52,8 +53,8 @@ fn is_about_events(name: &str) -> bool {
 
 /// The members of the object that `text` starts with, as far as `text` goes: each name with the text of its value.
 fn members(text: &[u8]) -> Vec<(&str, &[u8])> {
-    let (mut members, mut rest) =
-        (Vec::new(), text.strip_prefix(b"{").unwrap_or_default().trim_ascii_start());
+    let mut members = Vec::new();
+    let mut rest = text.strip_prefix(b"{").unwrap_or_default().trim_ascii_start();
     while let Some((name, start)) = member_start(rest) {
         let end = value_length(&rest[start..]).map_or(rest.len(), |length| start + length);
         members.push((str::from_utf8(&rest[name]).unwrap_or_default(), &rest[start..end]));

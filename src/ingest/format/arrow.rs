@@ -111,7 +111,8 @@ fn value(array: &dyn Array, at: usize, json: &mut JsonWriter<'_>) {
             json.object(members, |json, column| value(column, at, json));
         }
         DataType::Map(..) => {
-            let (map, offsets) = (array.as_map(), array.as_map().value_offsets());
+            let map = array.as_map();
+            let offsets = array.as_map().value_offsets();
             let entries: Range<usize> = offsets[at] as usize..offsets[at + 1] as usize;
             let members = entries.map(|entry| (name(map.keys(), entry), entry));
             json.object(members, |json, entry| value(map.values(), entry, json));

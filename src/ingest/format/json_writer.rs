@@ -71,8 +71,8 @@ impl<'a> JsonWriter<'a> {
         match usize::try_from(scale) {
             Ok(0) => self.raw(&unscaled),
             Ok(places @ ..=80) => {
-                let (sign, digits) =
-                    (&unscaled[..unscaled.len() - digits.len()], format!("{digits:0>0$}", places + 1));
+                let sign = &unscaled[..unscaled.len() - digits.len()];
+                let digits = format!("{digits:0>0$}", places + 1);
                 let (whole, fraction) = digits.split_at(digits.len() - places);
                 self.raw(&format!("{sign}{whole}.{fraction}"));
             }

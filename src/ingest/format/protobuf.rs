@@ -97,7 +97,8 @@ fn is_wrapper(kind: &MessageDescriptor) -> bool {
 }
 
 fn write_message_json(message: &DynamicMessage, json: &mut JsonWriter<'_>) {
-    let (kind, part) = (message.descriptor(), |number| message.get_field_by_number(number));
+    let kind = message.descriptor();
+    let part = |number| message.get_field_by_number(number);
     let integer =
         |number| part(number).and_then(|part| part.as_i64().or(part.as_i32().map(i64::from))).unwrap_or(0);
     // In proto3 an absent plain field equals its default, so it is written: position 0 is not a missing

@@ -22,7 +22,8 @@ pub fn without_edition(text: &str) -> Result<Cow<'_, str>, Cause> {
             return Err("it has message_encoding = DELIMITED, which is not supported".into());
         }
         let says_implicit = feature("field_presence").map(|presence| *presence == "IMPLICIT");
-        let (scope, is_block) = (scopes.last().copied(), words.last() == Some(&"{"));
+        let scope = scopes.last().copied();
+        let is_block = words.last() == Some(&"{");
         let is_in_extend = scopes.contains(&"extend");
         let Some(&first) = words.first() else { continue };
         if is_block {

@@ -22,7 +22,8 @@ fn encoded(schema: &RecordSchema) -> Vec<u8> {
 #[test]
 fn a_framed_record_reads_back_as_its_event() {
     for schema in [InputFormat::Avro, InputFormat::Protobuf].map(ours) {
-        let (record, mut json) = (encoded(&schema), Vec::new());
+        let record = encoded(&schema);
+        let mut json = Vec::new();
         assert_eq!(record[..5], [0, 0, 0, 1, 2]);
         assert_eq!(
             schema.decode_framed(ConfluentFrame::of(&record).unwrap(), &mut json).unwrap(),

@@ -95,7 +95,8 @@ impl KafkaConsumer {
             // The client asks for its first token only when it is polled, and cannot connect before that.
             client.poll(Duration::from_millis(100));
         }
-        let (client, (open, closed)) = (Arc::new(client), crossbeam_channel::bounded::<()>(0));
+        let client = Arc::new(client);
+        let (open, closed) = crossbeam_channel::bounded::<()>(0);
         let last = client.clone();
         std::thread::spawn(move || {
             _ = closed.recv();
@@ -133,7 +134,8 @@ impl KafkaConsumer {
 
     /// Commits `offsets`, and waits up to two seconds for the broker's answer.
     pub fn commit_briefly(&self, offsets: TopicPartitionList) {
-        let (client, (committed, wait)) = (self.client.clone(), crossbeam_channel::bounded::<()>(0));
+        let client = self.client.clone();
+        let (committed, wait) = crossbeam_channel::bounded::<()>(0);
         std::thread::spawn(move || {
             _ = client.commit(&offsets, CommitMode::Sync);
             drop(committed);

@@ -76,7 +76,8 @@ fn variable(name: &str) -> Option<String> {
 }
 
 fn signed_url(region: &str, credentials: &AwsCredentials, now: Timestamp) -> String {
-    let (host, time) = (format!("kafka.{region}.amazonaws.com"), now.strftime("%Y%m%dT%H%M%SZ").to_string());
+    let host = format!("kafka.{region}.amazonaws.com");
+    let time = now.strftime("%Y%m%dT%H%M%SZ").to_string();
     let scope = format!("{}/{region}/kafka-cluster/aws4_request", &time[..8]);
     // The signature covers the parameters in order of their names.
     let parameters = [

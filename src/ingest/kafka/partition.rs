@@ -91,12 +91,13 @@ impl PartitionState {
     /// Takes the time of an event that was `produced_at` some wall-clock time, and returns whether the event is late.
     #[inline]
     pub fn observe(&mut self, event: &Event, produced_at: EventTime, now: EventTime, disorder: Span) -> bool {
-        let (is_late, history) =
-            (event.time < self.position.newest - disorder, &mut self.streams[event.stream]);
+        let is_late = event.time < self.position.newest - disorder;
+        let history = &mut self.streams[event.stream];
         // Events that are far behind their stream, or in the future, do not show that the partition is keeping up.
         if (history.clock.now() - disorder - CLOCK_SLACK..=now + disorder + CLOCK_SLACK).contains(&event.time)
         {
-            (self.idle, self.last_event_at) = (false, self.last_event_at.max(now));
+            self.idle = false;
+            self.last_event_at = self.last_event_at.max(now);
             history.produced_at = history.produced_at.max(produced_at.min(now));
             history.new_events += 1;
         }
@@ -111,9 +112,9 @@ impl PartitionState {
         let at_end = self.position.next >= self.end;
         if at_end || self.is_over() {
             let has_paused = self.is_over() || now >= self.last_event_at + settings.quiet;
-            self.streams
-                .values_mut()
-                .for_each(|history| history.clock.settle(now + disorder + CLOCK_SLACK, has_paused));
+            for history in self.streams.values_mut() {
+                history.clock.settle(now + disorder + CLOCK_SLACK, has_paused);
+            }
             self.update_newest();
         }
         self.idle = broker_up && at_end && now >= self.last_event_at + settings.idle;

@@ -46,7 +46,8 @@ pub fn sample_records(
     consumer.assign(&assignment).map_err(failed)?;
     let mut payloads =
         PayloadDecoder::new(Stream::Exposure, &settings.joined.read_options(), |name| name != "$topic")?;
-    let (mut registry, mut heard) = (RegistryClient::new(&settings.registry)?, Instant::now());
+    let mut registry = RegistryClient::new(&settings.registry)?;
+    let mut heard = Instant::now();
     let (mut usable, mut complaint) = (false, None);
     while !unread.is_empty() && heard.elapsed() < CONNECT_TIMEOUT {
         let record = match consumer.poll(Duration::from_millis(100)) {
@@ -58,7 +59,8 @@ pub fn sample_records(
             _ => continue,
         };
         heard = Instant::now();
-        let (partition, offset) = (record.partition(), record.offset());
+        let partition = record.partition();
+        let offset = record.offset();
         unread.retain(|other| *other != partition || offset + 1 < partitions[partition as usize].end);
         let cause = match payloads.json(&record, &mut registry) {
             Ok(json) if json.trim_ascii_start().starts_with(b"{") => {

@@ -181,16 +181,15 @@ impl TableTopic {
                 Some(Err(error)) => return Err(outage(error)),
                 None => return Err(RecordError::Outage("no records come".into())),
             };
-            let (partition, offset) = (record.partition(), record.offset());
+            let partition = record.partition();
+            let offset = record.offset();
             if !ends.contains_key(&partition) {
                 continue;
             }
             match (self.decoder.decode(&record, each), &mut rejections) {
                 (Err(RecordError::Rejected(cause)), Some(rejections)) => {
-                    let (section, bytes) = (
-                        self.decoder.reader.decoder().section.clone(),
-                        record.payload().unwrap_or_default().into(),
-                    );
+                    let section = self.decoder.reader.decoder().section.clone();
+                    let bytes = record.payload().unwrap_or_default().into();
                     let place = format!("{}, partition {partition}, offset {offset}", self.topic);
                     rejections
                         .add(&RejectedRecord { section, place, cause, bytes })
@@ -224,11 +223,13 @@ impl ChangeDecoder {
             return each(TableChange { key: &key, time: None, produced, values: None })
                 .map_err(RecordError::Fatal);
         }
-        let (json, mut bodies, mut reads) =
-            (self.payloads.json(record, &mut self.registry)?, Vec::new(), Vec::new());
+        let json = self.payloads.json(record, &mut self.registry)?;
+        let mut bodies = Vec::new();
+        let mut reads = Vec::new();
         self.reader.read(json, EventTime::now(), &mut bodies, |read| reads.push(read));
         for (time, body) in reads.into_iter().collect::<Result<Vec<_>, _>>().map_err(RecordError::Rejected)? {
-            let (body, time) = (&bodies[body], Some(time).filter(|_| self.reader.decoder().is_timed()));
+            let body = &bodies[body];
+            let time = Some(time).filter(|_| self.reader.decoder().is_timed());
             let change = TableChange {
                 key: part(body, BodyPart::Id),
                 time,

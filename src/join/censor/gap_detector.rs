@@ -121,7 +121,8 @@ impl GapDetector {
         };
         if self.run.events == 1.0 {
             // Events that come late fill the gap from their own time on.
-            (self.run, self.run_start) = (Tally { events: 1.0, ..Tally::default() }, time);
+            self.run = Tally { events: 1.0, ..Tally::default() };
+            self.run_start = time;
         }
         if gap.seconds >= LASTING_SECONDS && gap.events >= BASELINE_EVENTS {
             self.baselines = [gap; 2];
@@ -131,7 +132,9 @@ impl GapDetector {
         let period = self.periods.last_mut()?;
         period.until = (self.run_start - settings.skew).max(period.from);
         let closed = GapChange::Closed(*period);
-        (self.open, self.run, self.run_start) = (None, Tally::default(), self.now);
+        self.open = None;
+        self.run = Tally::default();
+        self.run_start = self.now;
         let forgotten = self.now - settings.window - settings.attribution - settings.skew - settings.skew;
         self.periods.retain(|period| period.until > forgotten);
         Some(closed)
@@ -148,15 +151,20 @@ impl GapDetector {
         }
         let from = self.run_start - patience;
         self.periods.push(Period { from, until: EventTime::MAX });
-        (self.open, self.run, self.short_since) = (Some(self.run), Tally::default(), None);
+        self.open = Some(self.run);
+        self.run = Tally::default();
+        self.short_since = None;
         Some(GapChange::Opened(from))
     }
 
     /// Forgets what happened after `time`, when the stream's clock had run into the future.
     pub fn rewind(&mut self, time: EventTime) {
         self.periods.retain(|period| period.until <= time);
-        (self.now, self.run_start) = (time, time);
-        (self.open, self.run, self.short_since) = (None, Tally::default(), None);
+        self.now = time;
+        self.run_start = time;
+        self.open = None;
+        self.run = Tally::default();
+        self.short_since = None;
     }
 
     #[inline]
@@ -166,7 +174,9 @@ impl GapDetector {
         self.now = self.now.max(time);
         self.bulk.seconds_since_event += step.seconds;
         self.run.add(step);
-        self.open.iter_mut().for_each(|gap| gap.add(step));
+        if let Some(gap) = &mut self.open {
+            gap.add(step);
+        }
     }
 
     /// How many events the current run should have had. Both the trials and the time must have called for them: a
@@ -206,7 +216,8 @@ impl GapDetector {
     fn is_allowed(&mut self) -> bool {
         let past = self.baselines[1];
         let per_second = MAX_GROWTH * past.events / past.seconds.max(1e-6);
-        let (earned, most) = (per_second * self.run.seconds, MIN_HISTORY + per_second * ALLOWANCE_SECONDS);
+        let earned = per_second * self.run.seconds;
+        let most = MIN_HISTORY + per_second * ALLOWANCE_SECONDS;
         // A long wait earns the bulk that ends it. What is left of that wears off.
         self.allowance = if past.events < MIN_HISTORY {
             MIN_HISTORY
@@ -239,7 +250,8 @@ impl GapDetector {
                 };
             }
         }
-        (self.run, self.run_start) = (Tally::default(), self.now);
+        self.run = Tally::default();
+        self.run_start = self.now;
     }
 
     /// Notices a stream that makes up for a long wait in bulk, as an hourly export of orders does. Such waits are usual.
@@ -250,7 +262,8 @@ impl GapDetector {
             bulk.wait_seconds = bulk.seconds_since_event;
         }
         bulk.seconds_since_event = 0.0;
-        (bulk.surplus, bulk.trials_since_event) = (bulk.surplus + 1, 0);
+        bulk.surplus += 1;
+        bulk.trials_since_event = 0;
         let is_forgotten = self.now >= EventTime(bulk.seen_at) + BULK_MEMORY;
         if bulk.surplus == SURPLUS_FOR_RECOVERY as u64 && (is_forgotten || 2 * bulk.wait >= bulk.usual_wait) {
             bulk.usual_wait = if is_forgotten { bulk.wait } else { bulk.usual_wait.max(bulk.wait) };

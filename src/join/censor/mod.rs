@@ -101,7 +101,8 @@ struct CensoredSink<'a, S> {
 impl<S: JoinSink> JoinSink for CensoredSink<'_, S> {
     #[inline]
     fn observe(&mut self, event: AcceptedEvent) {
-        let (AcceptedEvent { due, stream, delay }, settings) = (event, self.settings);
+        let AcceptedEvent { due, stream, delay } = event;
+        let settings = self.settings;
         let is_late = due + settings.window < self.censor.clicks.now;
         if due > self.horizon
             || settings.excludes(due - Span(delay))

@@ -31,7 +31,8 @@ impl JoinSink for TrainedSeconds {
 /// Runs a shop for `seconds`. `traffic` gives each second's exposures, CTR and CVR. Returns what was trained, and how
 /// many exposures there were.
 fn censored(seconds: i64, traffic: impl Fn(i64) -> (u32, f64, f64)) -> (TrainedSeconds, usize) {
-    let (settings, rng) = (without_skew(), RngKey::seeded(1));
+    let settings = without_skew();
+    let rng = RngKey::seeded(1);
     let (mut censor, mut counts) = (Censor::default(), EventCounts::default());
     let mut trained = TrainedSeconds {
         labelled: Vec::new(),
@@ -41,7 +42,8 @@ fn censored(seconds: i64, traffic: impl Fn(i64) -> (u32, f64, f64)) -> (TrainedS
     let mut sink = censor.before(&mut trained, &settings, EventTime::MAX);
     let (mut open, mut exposures) = (std::collections::VecDeque::new(), 0);
     for second in 0..seconds {
-        let (now, (count, ctr, cvr)) = (EventTime(0) + Span::seconds(second), traffic(second));
+        let now = EventTime(0) + Span::seconds(second);
+        let (count, ctr, cvr) = traffic(second);
         while let Some((due, output)) = open.pop_front_if(|(due, _)| *due <= now) {
             sink.emit(due, output, &mut counts).unwrap();
         }
@@ -126,7 +128,9 @@ fn a_bot_that_clicks_for_a_minute_leaves_no_gap_behind_and_no_blindness() {
 
 #[test]
 fn daily_uploads_of_rare_conversions_are_no_gap_even_on_a_busy_day() {
-    let (settings, mut detector, start) = (without_skew(), GapDetector::default(), 1_700_000_000);
+    let settings = without_skew();
+    let mut detector = GapDetector::default();
+    let start = 1_700_000_000;
     for second in (0..10 * 86_400).step_by(10) {
         let now = EventTime(0) + Span::seconds(start + second);
         (0..if second / 86_400 == 7 { 5 } else { 1 }).for_each(|_| detector.add_trial(now));

@@ -25,7 +25,8 @@ impl Default for DelayCoverage {
 impl DelayCoverage {
     /// A line for a summary, unless next to none of the level is extrapolated.
     pub fn remark(&self) -> Option<String> {
-        let (percent, seen) = (100.0 * self.extrapolated, Span::seconds(self.seen_seconds as i64));
+        let percent = 100.0 * self.extrapolated;
+        let seen = Span::seconds(self.seen_seconds as i64);
         match self.extrapolated {
             _ if self.seen_seconds == 0.0 => {
                 Some("No conversions have been learned yet, so CVR is a guess.\n".into())
@@ -64,7 +65,8 @@ impl DelayCurve {
         if position.is_infinite() {
             return 1.0;
         }
-        let (from, to) = (self.at_edge(position as usize), self.at_edge(position as usize + 1));
+        let from = self.at_edge(position as usize);
+        let to = self.at_edge(position as usize + 1);
         from + position.fract() * (to - from)
     }
 }

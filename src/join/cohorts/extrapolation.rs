@@ -80,7 +80,8 @@ impl DelayShapes {
         };
         let scores: Vec<_> = self.0.iter().map(score).collect();
         let best = scores.iter().copied().fold(f64::MIN, f64::max);
-        let (mut shares, mut total) = (vec![0.0; self.0[0].shares.len()], 0.0);
+        let mut shares = vec![0.0; self.0[0].shares.len()];
+        let mut total = 0.0;
         for (shape, score) in self.0.iter().zip(scores) {
             let weight = libm::exp(score - best);
             shares.iter_mut().zip(&shape.shares).for_each(|(sum, share)| *sum += weight * share);

@@ -79,11 +79,13 @@ impl ChainLadder {
 
     /// Counts a click in each bucket that lies wholly between its two ages.
     pub fn add(&mut self, Development { start, ages, stood, changed }: Development) {
-        let (edges, record) = (self.grid.edges(), &mut self.record);
+        let edges = self.grid.edges();
+        let record = &mut self.record;
         let changed = changed.min(edges[self.grid.last()]);
         let mut entered = stood[0];
         for edge in ages[0].ceil() as usize + 1..=(ages[1] as usize).min(self.grid.last()) {
-            let (bucket, left) = (&mut record.buckets[edge], stood[usize::from(changed <= edges[edge])]);
+            let bucket = &mut record.buckets[edge];
+            let left = stood[usize::from(changed <= edges[edge])];
             if bucket.clicks == 0.0 {
                 bucket.halved_at = start.0;
                 record.unfitted += REFIT_AFTER.1;
@@ -132,14 +134,16 @@ impl ChainLadder {
     }
 
     pub fn fit(&mut self) {
-        let (buckets, last) = (&self.record.buckets, self.grid.last());
+        let buckets = &self.record.buckets;
+        let last = self.grid.last();
         let seen = buckets.iter().rposition(|bucket| bucket.clicks > 0.0).unwrap_or(0);
         let conversions = buckets.iter().map(|bucket| bucket.left).fold(0.0, f64::max);
         let has_late_ones = buckets[WINDOW_EDGE..].iter().skip(1).any(|bucket| bucket.left > bucket.entered);
         let guess = (has_late_ones && buckets[last].left < MATURE_CONVERSIONS)
             .then(|| self.shapes.get_or_init(|| DelayShapes::on(&self.grid)).fit(&buckets[..=seen]));
 
-        let (mut shares, mut share) = (vec![0.0; last + 1], 1.0);
+        let mut shares = vec![0.0; last + 1];
+        let mut share = 1.0;
         for edge in (1..=last).rev() {
             shares[edge] = share as f32;
             let AgeBucketRecord { mut entered, mut left, .. } = buckets[edge];

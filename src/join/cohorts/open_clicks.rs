@@ -36,9 +36,10 @@ impl OpenClick {
     /// in the click's conversion falls into it.
     #[inline]
     pub fn close(&mut self, start: EventTime, position: f32, has_change: bool) -> Development {
-        let (ages, stood) =
-            ([self.closed, position], [self.stood, if has_change { self.stands } else { self.stood }]);
-        (self.closed, self.stood) = (position, stood[1]);
+        let ages = [self.closed, position];
+        let stood = [self.stood, if has_change { self.stands } else { self.stood }];
+        self.closed = position;
+        self.stood = stood[1];
         Development { start, ages, stood, changed: self.since - start }
     }
 
@@ -47,7 +48,8 @@ impl OpenClick {
     }
 
     pub fn set_amount(&mut self, amount: Option<f32>) {
-        (self.amount, self.has_amount) = (amount.unwrap_or(0.0), amount.is_some());
+        self.amount = amount.unwrap_or(0.0);
+        self.has_amount = amount.is_some();
     }
 }
 

@@ -108,7 +108,8 @@ impl Reports {
         if record.stragglers < STRAGGLER_SHARE * record.conversions {
             return;
         }
-        let (lateness, disorder) = ((came - time).0, record.newest_straggler - time.0);
+        let lateness = (came - time).0;
+        let disorder = record.newest_straggler - time.0;
         let patience =
             Span(lateness.saturating_mul(30)).min(STRAGGLER_PATIENCE).max(Span(lateness + lateness / 4));
         let is_expected = came.0 < record.stragglers_expected_until;

@@ -43,8 +43,8 @@ impl RowSampling {
         if label.successes != 0 || label.is_first() {
             return Some(label);
         }
-        let (from, to) =
-            (self.cumulative[label.ages[0] as usize], self.cumulative[label.ages[1].ceil() as usize]);
+        let from = self.cumulative[label.ages[0] as usize];
+        let to = self.cumulative[label.ages[1].ceil() as usize];
         let offset = self.rng.at(click_id).uniform();
         let is_drawn = label.is_known() && (to + offset).floor() > (from + offset).floor();
         is_drawn.then(|| ConversionLabel { sampling_weight: (to - from).min(1.0).recip() as f32, ..label })

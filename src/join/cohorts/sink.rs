@@ -72,12 +72,15 @@ impl<S: RowSink> CohortSink<'_, S> {
         if let Some(click_id) = click
             && let Some(state) = clicks.state_mut(click_id)?
         {
-            (state.stage, state.exposed) = (ClickStage::Open, exposed);
+            state.stage = ClickStage::Open;
+            state.exposed = exposed;
             let amount = state.amount();
             if !*learns_late {
-                (state.closed, label.successes) = (f32::INFINITY, (is_reported && state.stands).into());
+                state.closed = f32::INFINITY;
+                label.successes = (is_reported && state.stands).into();
             } else if is_reported {
-                let (start, window) = (reports.start_of(exposed), settings.window);
+                let start = reports.start_of(exposed);
+                let window = settings.window;
                 let development = state.close(start, ladder.grid.position(window), true);
                 label = self.count(development, start + window);
             }
@@ -100,14 +103,16 @@ impl<S: RowSink> CohortSink<'_, S> {
         }
         let Some(click) = clicks.state_mut(change.click_id)? else { return Ok(()) };
         if click.stands != change.stands {
-            (click.stands, click.since) = (change.stands, time);
+            click.stands = change.stands;
+            click.since = time;
         }
         let amounts = [click.amount(), change.amount];
         click.set_amount(change.amount);
         if click.stage != ClickStage::Open {
             return Ok(());
         }
-        let (start, closed) = (reports.start_of(click.exposed), click.closed);
+        let start = reports.start_of(click.exposed);
+        let closed = click.closed;
         let has_missed_bucket =
             closed >= (WINDOW_EDGE + 1) as f32 && closed > ladder.grid.position(time - start);
         if click.stands
@@ -124,8 +129,8 @@ impl<S: RowSink> CohortSink<'_, S> {
                 ladder.add_straggler(time - start, closed);
             }
             let label = ConversionLabel { cohort: start, ages: [closed; 2], successes: 1, sampling_weight };
-            let (row, body) =
-                (LabelledRow::Cohort { click_id: change.click_id, label }, clicks.body(change.click_id)?);
+            let row = LabelledRow::Cohort { click_id: change.click_id, label };
+            let body = clicks.body(change.click_id)?;
             self.next.push_row(*now, row, body)?;
         }
         self.emit_amount(due, change.click_id, amounts)
@@ -178,7 +183,8 @@ impl<S: RowSink> CohortSink<'_, S> {
         let grace = if is_last { self.cohorts.reports.grace(self.cohorts.now) } else { Span::ZERO };
         let mut due = self.cohorts.next_due(edge)?;
         while due + grace < until {
-            let (first, reached) = (self.cohorts.cursors[edge], due);
+            let first = self.cohorts.cursors[edge];
+            let reached = due;
             while due == reached {
                 self.cohorts.cursors[edge] += 1;
                 due = self.cohorts.next_due(edge)?;
@@ -201,7 +207,8 @@ impl<S: RowSink> CohortSink<'_, S> {
         {
             return Ok(());
         }
-        let (start, is_last) = (due - ladder.grid.edges()[edge], edge == ladder.grid.last());
+        let start = due - ladder.grid.edges()[edge];
+        let is_last = edge == ladder.grid.last();
         let development = click.close(start, edge as f32, is_last || click.since <= due);
         // Without refunds, nothing more can happen to a click that has converted.
         let is_settled = development.stood[0] && !ladder.curve().has_refunds;

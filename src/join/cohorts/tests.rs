@@ -61,7 +61,8 @@ fn change(click_id: ClickId, exposed: EventTime, time: EventTime, stands: bool) 
 fn outputs(clicks: u64, step: f64, delays: impl Fn(RngKey) -> Vec<f64>) -> Vec<(EventTime, JoinOutput)> {
     let mut outputs = Vec::new();
     for click_id in 0..clicks {
-        let (exposed, body) = (at(step * click_id as f64), Some(EventBody::of_features(&[1, 7])));
+        let exposed = at(step * click_id as f64);
+        let body = Some(EventBody::of_features(&[1, 7]));
         for (number, delay) in delays(RngKey::seeded(click_id)).into_iter().enumerate() {
             outputs.push(change(click_id, exposed, exposed + Span::from_seconds(delay), number == 0));
         }
@@ -82,10 +83,12 @@ fn run(
     leg: usize,
 ) -> TrainedRows {
     outputs.retain(|(due, _)| *due < until);
-    let (store, mut trained): (Arc<dyn StateStore>, _) = (MemoryStore::empty(), TrainedRows::default());
+    let store: Arc<dyn StateStore> = MemoryStore::empty();
+    let mut trained = TrainedRows::default();
     let mut outputs = outputs.into_iter().peekable();
     while outputs.peek().is_some() {
-        let (mut cohorts, mut writes) = (Cohorts::open(settings, &store).unwrap(), WriteBatch::default());
+        let mut cohorts = Cohorts::open(settings, &store).unwrap();
+        let mut writes = WriteBatch::default();
         let mut sink = cohorts.before(&mut trained);
         for (due, output) in outputs.by_ref().take(leg) {
             if matches!(output, JoinOutput::Sample { .. }) {
@@ -190,12 +193,14 @@ fn a_click_of_format_2_teaches_its_conversion_once_whether_that_came_before_the_
     assert!(old.store.get(b"s/follow-ups").unwrap().is_some());
     let store: Arc<dyn StateStore> = MemoryStore::empty();
     JoinTransfer::whole(&old.parts, Worker::SINGLE).write(&old.settings, &store).unwrap();
-    let (mut cohorts, mut trained) = (Cohorts::open(&old.settings, &store).unwrap(), TrainedRows::default());
+    let mut cohorts = Cohorts::open(&old.settings, &store).unwrap();
+    let mut trained = TrainedRows::default();
     let clicks: Vec<_> =
         cohorts.clicks.ids.clone().map(|id| (id, *cohorts.clicks.states.get(id).unwrap())).collect();
     let now = old.info().trained_until.unwrap();
 
-    let (mut sink, counts) = (cohorts.before(&mut trained), &mut EventCounts::default());
+    let mut sink = cohorts.before(&mut trained);
+    let counts = &mut EventCounts::default();
     for (click_id, click) in &clicks {
         let (due, conversion) = change(*click_id, now, now, true);
         if !click.stands {

@@ -22,8 +22,8 @@ pub fn transfer_cohorts(
     dropped: &[ClickId],
     target: &Arc<dyn StateStore>,
 ) -> Result<()> {
-    let (stored, mut writes) =
-        (transfer.parts[0].record::<CohortsRecord>(keys::COHORTS)?, WriteBatch::default());
+    let stored = transfer.parts[0].record::<CohortsRecord>(keys::COHORTS)?;
+    let mut writes = WriteBatch::default();
     let first =
         stored.as_ref().and_then(|stored| stored.click_ids).map_or(joins[0].click_ids.start, |ids| ids.start);
     let record = stored.clone().unwrap_or_else(empty_record);
@@ -39,7 +39,8 @@ pub fn transfer_cohorts(
     for click_id in dropped {
         cohorts.clicks.drop_click(*click_id)?;
     }
-    let (ended, until) = (joins[0].clock + settings.join.disorder, transfer.until);
+    let ended = joins[0].clock + settings.join.disorder;
+    let until = transfer.until;
     if until <= ended {
         cohorts.rewind(until - Span(1))?;
     } else if until < EventTime::MAX && until > ended + settings.join.window {
@@ -74,7 +75,8 @@ impl Cohorts {
     /// Formats 1 and 2 kept a click's features in the join, and trained each conversion as it came. So a click starts at the age
     /// that it has reached, with what it had by then counted as trained. Those clicks also give the delays.
     fn enrol(&mut self, transfer: &JoinTransfer<'_>, joins: &[StoredJoin]) -> Result<()> {
-        let (StoredJoin { clock, click_ids, .. }, root) = (&joins[0], &transfer.parts[0]);
+        let StoredJoin { clock, click_ids, .. } = &joins[0];
+        let root = &transfer.parts[0];
         let mut samples = PagedArray::<LabelStateRecord>::open(
             root.clone(),
             keys::LABEL_STATE_PAGES,
@@ -84,9 +86,11 @@ impl Cohorts {
         // A click that no part has is past its attribution window.
         click_ids.clone().try_for_each(|click_id| self.clicks.drop_click(click_id))?;
         transfer.visit_clicks(joins, |entry| {
-            let (click_id, exposed, conversion) =
-                (entry.state.click_id, entry.state.exposed, entry.state.orders.conversion());
-            let (stands, since) = (conversion.is_some(), conversion.unwrap_or_default());
+            let click_id = entry.state.click_id;
+            let exposed = entry.state.exposed;
+            let conversion = entry.state.orders.conversion();
+            let stands = conversion.is_some();
+            let since = conversion.unwrap_or_default();
             self.reports.add_earlier_click(conversion);
             samples.trim(click_id);
             if *samples.get(click_id)? != LabelStateRecord::Emitted {

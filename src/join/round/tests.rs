@@ -23,15 +23,18 @@ struct Schedule<'a> {
 impl Schedule<'_> {
     /// Runs the join to the end. Expiries are last.
     fn run(&self, settings: &JoinSettings, events: &[Event]) -> (TimedOutputs, EventCounts) {
-        let (mut parts, mut outputs, mut expiries, mut total) =
-            (Vec::new(), Vec::new(), Vec::new(), EventCounts::default());
+        let mut parts = Vec::new();
+        let mut outputs = Vec::new();
+        let mut expiries = Vec::new();
+        let mut total = EventCounts::default();
         for (leg, size) in self.worker_counts.iter().enumerate() {
             let cut = |leg| events.len() * leg / self.worker_counts.len();
             let last = leg + 1 == self.worker_counts.len();
             let results = threads::run(*size, |comm| {
                 self.leg(settings, &events[cut(leg)..cut(leg + 1)], last, &parts, &comm)
             });
-            let (start, mut stores) = (outputs.len(), Vec::new());
+            let start = outputs.len();
+            let mut stores = Vec::new();
             for (store, own, counts) in results {
                 total = total.merged(counts);
                 stores.push(store);
@@ -62,13 +65,15 @@ impl Schedule<'_> {
     ) -> (Arc<MemoryStore>, TimedOutputs, EventCounts) {
         let same = parts.len() == comm.size();
         let own = if same { parts[comm.rank()].snapshot() } else { MemoryStore::empty() };
-        let (store, mut writes): (Arc<dyn StateStore>, _) = (own.clone(), WriteBatch::default());
+        let store: Arc<dyn StateStore> = own.clone();
+        let mut writes = WriteBatch::default();
         if !same {
             let parts: Vec<_> = parts.iter().map(|part| part.clone() as _).collect();
             JoinTransfer::whole(&parts, comm.worker).write_join(settings, self.routing, &store).unwrap();
         }
-        let (mut join, mut outputs, mut counts) =
-            (Join::open(settings, self.routing, &store, comm).unwrap(), Vec::new(), EventCounts::default());
+        let mut join = Join::open(settings, self.routing, &store, comm).unwrap();
+        let mut outputs = Vec::new();
+        let mut counts = EventCounts::default();
         for round in events.chunks(self.round) {
             let own =
                 round.iter().filter(|event| comm.owns(self.routing.first_key(event))).cloned().collect();

@@ -22,7 +22,8 @@ pub struct ModelLayout {
 
 impl ModelLayout {
     pub fn new(settings: &Settings) -> Self {
-        let (mut offsets, mut width) = (vec![0; settings.features.len()], 0);
+        let mut offsets = vec![0; settings.features.len()];
+        let mut width = 0;
         let mut append = |confounders: bool| {
             for (offset, feature) in offsets.iter_mut().zip(settings.features.values()) {
                 if feature.confounder == confounders {
@@ -32,7 +33,8 @@ impl ModelLayout {
             }
             width
         };
-        let (without_confounders, width) = (append(false), append(true));
+        let without_confounders = append(false);
+        let width = append(true);
         let design = design(settings);
         let shape = |&(tower, table): &(Tower, u8)| {
             let inputs = if tower.spec().sees_confounders { width } else { without_confounders };

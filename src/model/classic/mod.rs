@@ -290,9 +290,9 @@ impl TowerModel {
     /// Takes the `gradients` at the logits back to the embeddings, and says whether the results are safe to apply.
     fn backward(&mut self, batch: &Batch, gradients: &[Vec<f32>]) -> Result<bool> {
         let Self { towers, embeddings, input_gradients, layout, .. } = self;
-        input_gradients
-            .iter_mut()
-            .for_each(|gradient| gradient.resize(batch.local_rows.len() * layout.width, 0.0));
+        for gradient in input_gradients.iter_mut() {
+            gradient.resize(batch.local_rows.len() * layout.width, 0.0);
+        }
         Ok(towers.backward(gradients, input_gradients)?
             && embeddings.backward(&batch.columns, input_gradients))
     }

@@ -124,7 +124,8 @@ impl Objective {
         evidence: &ConversionEvidence,
         scores: &mut RowScores,
     ) -> Loss {
-        let (z, design) = (scores.z, self.estimator.design());
+        let z = scores.z;
+        let design = self.estimator.design();
         let click = !matches!(row, BatchRow::Sample { click: false, .. });
         // Most rows are seen by the CTR tower alone.
         if kept == 0.0 {

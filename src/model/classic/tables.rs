@@ -60,7 +60,8 @@ impl TowerTables {
         let ModelLayout { offsets, width, .. } = ModelLayout::new(settings);
         let mut tables = EmbeddingTables::open(settings, &table_layouts(settings), clock, store);
         for batch in tables.fetched() {
-            (batch.offset, batch.width) = (offsets[batch.column], width);
+            batch.offset = offsets[batch.column];
+            batch.width = width;
         }
         Self {
             tables,
@@ -109,7 +110,8 @@ impl TowerTables {
             && histories.all(|(at, history)| {
                 self.fetched(false).par_chunks_mut(columns.len()).zip(input_gradients).all(
                     |(batches, gradient)| {
-                        let (offset, candidate) = (batches[at].offset, history.candidate);
+                        let offset = batches[at].offset;
+                        let candidate = history.candidate;
                         history.add_gradient(batches[candidate], &columns[candidate], offset, gradient);
                         is_safe(&batches[candidate].gradients)
                     },

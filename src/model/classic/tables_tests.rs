@@ -35,10 +35,8 @@ impl TestTable {
     fn gather(&mut self, ids: &[impl AsRef<str>], second: Option<i64>) -> (Vec<FeatureColumn>, Vec<f32>) {
         let rows: Vec<_> =
             ids.iter().map(|id| [&[id.as_ref().len() as u8], id.as_ref().as_bytes()].concat()).collect();
-        let (columns, mut inputs) = (
-            ColumnEncoder::new([FeatureKind::Id]).encode(rows.iter().map(|row| (&row[..], true))),
-            [Vec::new()],
-        );
+        let columns = ColumnEncoder::new([FeatureKind::Id]).encode(rows.iter().map(|row| (&row[..], true)));
+        let mut inputs = [Vec::new()];
         let training = second
             .map(|second| TrainingLookup { time: EventTime::from_millis(1000 * second), is_repeat: false });
         self.embeddings.tables.fetch(&columns, training).unwrap();
@@ -80,7 +78,8 @@ fn a_new_row_depends_on_the_seed_and_the_id_alone() {
 /// With this many ids, some pairs are sure to have the same 32-bit tag in the index.
 #[test]
 fn no_two_ids_share_a_row() {
-    let (mut table, ids) = (TestTable::new(&[]), (0..300_000).map(|id| id.to_string()).collect::<Vec<_>>());
+    let mut table = TestTable::new(&[]);
+    let ids = (0..300_000).map(|id| id.to_string()).collect::<Vec<_>>();
     let tags: std::collections::HashSet<_> =
         ids.iter().map(|id| xxhash_rust::xxh3::xxh3_64(id.as_bytes()) as u32).collect();
     assert!(tags.len() < ids.len());
@@ -91,8 +90,8 @@ fn no_two_ids_share_a_row() {
 
 #[test]
 fn rows_that_are_written_ahead_of_a_save_leave_it_little_and_none_is_lost() {
-    let (mut table, ids) =
-        (TestTable::new(&["model.dim=64"]), (0..60_000).map(|id| id.to_string()).collect::<Vec<_>>());
+    let mut table = TestTable::new(&["model.dim=64"]);
+    let ids = (0..60_000).map(|id| id.to_string()).collect::<Vec<_>>();
     table.train(&ids, 0);
     let before = table.embeddings.tables.unsaved_bytes();
     while !table.embeddings.tables.is_ready_to_save() {

@@ -53,7 +53,8 @@ struct Upgrade {
 
 /// Writes a model for the `new` settings to the empty store `target`.
 pub fn upgrade(source: &Snapshot, new: &Settings, target: &dyn StateStore, worker: Worker) -> Result<()> {
-    let (old, progress) = (&source.settings, ModelProgress::read(&source.store)?);
+    let old = &source.settings;
+    let progress = ModelProgress::read(&source.store)?;
     let upgrade = Upgrade::new(source, new)?;
     let mut dense = DenseWeights::new(new, &upgrade.shape)?;
     dense.silence_network(&upgrade.shape)?;
@@ -61,8 +62,8 @@ pub fn upgrade(source: &Snapshot, new: &Settings, target: &dyn StateStore, worke
         upgrade.take_head(head, &mut dense)?;
     }
 
-    let (mut records, mut knots) =
-        (RecordWriter::new(target, worker), vec![BTreeMap::new(); new.features.len()]);
+    let mut records = RecordWriter::new(target, worker);
+    let mut knots = vec![BTreeMap::new(); new.features.len()];
     let names: Vec<_> = new.features.keys().map(String::as_bytes).collect();
     progress.embeddings(old, &*source.store).visit_records(|key, stored| {
         let feature =
@@ -114,7 +115,8 @@ fn factors_in(head: &OldHead, key: &[u8], own: &[f32]) -> Result<Vec<f32>> {
 
 /// A sketch with the knots of the old `scale`, given how often each was seen.
 fn sketch(scale: Option<NumberScale>, occurrences: &BTreeMap<i32, u32>) -> KnotsRecord {
-    let (scale, mut sketch) = (scale.unwrap_or(NumberScale::WIDE), KnotsRecord::default());
+    let scale = scale.unwrap_or(NumberScale::WIDE);
+    let mut sketch = KnotsRecord::default();
     for (id, count) in occurrences {
         // Each value was counted at the knots on both its sides.
         let count = f64::from(*count) / 2.0;
@@ -124,7 +126,8 @@ fn sketch(scale: Option<NumberScale>, occurrences: &BTreeMap<i32, u32>) -> Knots
             equal: count,
             ..KnotRecord::default()
         });
-        (sketch.total, sketch.next_id) = (sketch.total + count, id.saturating_add(1));
+        sketch.total += count;
+        sketch.next_id = id.saturating_add(1);
     }
     if !sketch.knots.is_empty() {
         sketch.refit();
@@ -134,7 +137,8 @@ fn sketch(scale: Option<NumberScale>, occurrences: &BTreeMap<i32, u32>) -> Knots
 
 impl Upgrade {
     fn new(source: &Snapshot, new: &Settings) -> Result<Self> {
-        let (old, shape) = (&source.settings, ModelShape::new(new));
+        let old = &source.settings;
+        let shape = ModelShape::new(new);
         let origin =
             |(name, is)| old.features.iter().position(|(other, was)| other == name && is_alike(was, is));
         let main = || (old.clone(), source.store.clone());
@@ -146,10 +150,8 @@ impl Upgrade {
         }
         let mut heads = Vec::new();
         for (head, (settings, store)) in models {
-            let (task, progress) = (
-                if head == CLICK { Outcome::Click } else { Outcome::Conversion },
-                ModelProgress::read(&store)?,
-            );
+            let task = if head == CLICK { Outcome::Click } else { Outcome::Conversion };
+            let progress = ModelProgress::read(&store)?;
             let has_labels = if head == CLICK { old.has_exposures() } else { old.has_conversions() };
             let machine = FactorModel::open(&settings, &*store, progress.factors)?;
             let machine =
@@ -173,9 +175,10 @@ impl Upgrade {
     fn record(&self, size: f32, factors: impl Fn(&OldHead) -> Result<Vec<f32>>) -> Result<Vec<f32>> {
         let mut record = vec![0.0; self.shape.record_width()];
         for old in self.heads.iter().rev() {
-            let (own, start) = (factors(old)?, self.shape.head_in_record(old.head));
-            (record[start + WEIGHT], record[start + KNOWN]) =
-                (size * own[id_factors::WEIGHT], own[WEIGHT_KNOWN]);
+            let own = factors(old)?;
+            let start = self.shape.head_in_record(old.head);
+            record[start + WEIGHT] = size * own[id_factors::WEIGHT];
+            record[start + KNOWN] = own[WEIGHT_KNOWN];
             if let Some(chunk) = self.chunk_of(old.head) {
                 add_scaled(&mut record[chunk * CHUNK..][..CHUNK], &own[..CHUNK], size);
                 record[self.shape.vector_known()] = own[VECTOR_KNOWN];
@@ -185,8 +188,10 @@ impl Upgrade {
     }
 
     fn take_head(&self, old: &OldHead, dense: &mut DenseWeights) -> Result<()> {
-        let (OldHead { head, task, machine, progress, .. }, chunk) = (old, self.chunk_of(old.head));
-        let (source, regression) = (&machine.heads[*task], &mut dense.heads.0[*head]);
+        let OldHead { head, task, machine, progress, .. } = old;
+        let chunk = self.chunk_of(old.head);
+        let source = &machine.heads[*task];
+        let regression = &mut dense.heads.0[*head];
         // Only the machine of a goal or of the main model has learned clicks.
         let borrows = f32::from(old.settings.has_exposures());
         for (at, term) in HeadTerm::all(&self.shape, *head).into_iter().enumerate() {
@@ -222,15 +227,17 @@ impl Upgrade {
             }
         }
         if let Some(chunk) = chunk {
-            let (terms, origins): (_, Vec<_>) = (pairs::terms(&self.shape), self.origins().collect());
-            let (matrix, old_features) =
-                (&machine.coefficients.tasks[*task].pairs, machine.coefficients.confounders.len());
+            let terms = pairs::terms(&self.shape);
+            let origins: Vec<_> = self.origins().collect();
+            let matrix = &machine.coefficients.tasks[*task].pairs;
+            let old_features = machine.coefficients.confounders.len();
             let weights = factor(origins.len(), |a, b| {
                 matrix[origins[a].1 * old_features + origins[b].1] / PAIRS_COEFFICIENT
             });
             for ((feature, _), weights) in origins.iter().zip(weights) {
-                (0..RANK)
-                    .for_each(|term| dense.pairs.set(feature * terms + chunk * RANK + term, weights[term]));
+                for (term, weight) in weights.into_iter().enumerate() {
+                    dense.pairs.set(feature * terms + chunk * RANK + term, weight);
+                }
             }
         }
 

@@ -62,7 +62,8 @@ pub fn warm_start(
     if progress.warm_towers.iter().any(|tower| tower == Tower::Cvr.name())
         || progress.factors.base_logits[1].is_some()
     {
-        (progress.level, progress.delays) = (old_progress.level, old_progress.delays);
+        progress.level = old_progress.level;
+        progress.delays = old_progress.delays;
     }
     let clicks = Levels::open(source)?.inherited_clicks(old_progress.curve.clicks());
     let mut writes = WriteBatch::default();
@@ -125,7 +126,8 @@ impl<'a> WarmStartPlan<'a> {
 
     /// The old tower that is the best start for this one, whether or not its weights can be used.
     fn nearest_tower(&self, tower: Tower) -> Option<usize> {
-        let (old, new) = (design(self.old), design(self.new));
+        let old = design(self.old);
+        let new = design(self.new);
         match tower {
             _ if !tower.is_trained(self.old) => None,
             Tower::Ctr => self.old_layout.index_of(tower),
@@ -173,7 +175,8 @@ impl<'a> WarmStartPlan<'a> {
         target: &dyn StateStore,
         worker: Worker,
     ) -> Result<()> {
-        let (layouts, mut writes) = (table_layouts(self.new), WriteBatch::default());
+        let layouts = table_layouts(self.new);
+        let mut writes = WriteBatch::default();
         let same_optimizer = self.old.train.embedding_optimizer == self.new.train.embedding_optimizer;
         source.visit_records(|key, stored| {
             let column = self.new.features.keys().position(|name| name.as_bytes() == key.feature);
@@ -209,7 +212,8 @@ impl<'a> WarmStartPlan<'a> {
 
     /// The weights of the old tower `origin`, with the rows of its first layer moved to the new features' places.
     fn carry_tower(&self, shape: &TowerShape, origin: usize, old_weights: &[f32]) -> TowerParameters {
-        let (old_inputs, outputs) = (self.old_layout.shapes[origin].widths[0], shape.widths[1]);
+        let old_inputs = self.old_layout.shapes[origin].widths[0];
+        let outputs = shape.widths[1];
         let mut weights = vec![0.0; shape.widths[0] * outputs];
         for ((feature, to), origin) in
             self.new.features.values().zip(&self.new_layout.offsets).zip(&self.features)

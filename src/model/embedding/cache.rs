@@ -90,7 +90,8 @@ impl EmbeddingTables {
     /// Loads stored embeddings in one scan, up to most of the budget, which is faster than one by one as they
     /// are needed. It must be called before any embedding is used.
     pub fn preload(&mut self) -> Result<()> {
-        let (mut room, cutoff) = (self.settings.memory.0 / 4 * 3, self.expiry_cutoff());
+        let mut room = self.settings.memory.0 / 4 * 3;
+        let cutoff = self.expiry_cutoff();
         let mut lookups: BTreeMap<_, _> = self
             .lookups
             .iter_mut()
@@ -150,7 +151,8 @@ impl EmbeddingTables {
 
     /// Writes these entries of each table. Each task has a run of shards, so the files of a large write do not overlap.
     fn write_slots(&mut self, slots: Vec<Vec<u32>>) -> Result<()> {
-        let (mut shards, mut bytes) = (vec![Vec::new(); SHARDS], [0; SHARDS]);
+        let mut shards = vec![Vec::new(); SHARDS];
+        let mut bytes = [0; SHARDS];
         for ((at, lookup), slots) in (0u32..).zip(&mut self.lookups).zip(slots) {
             for slot in slots {
                 let shard = usize::from(lookup.table.mark_saved(slot).shard);
@@ -158,7 +160,8 @@ impl EmbeddingTables {
                 bytes[shard] += lookup.table.record_bytes();
             }
         }
-        let (mut tasks, mut room) = (Vec::<Vec<_>>::new(), 0usize);
+        let mut tasks = Vec::<Vec<_>>::new();
+        let mut room = 0usize;
         for (shard, bytes) in shards.into_iter().zip(bytes).filter(|(_, bytes)| *bytes > 0) {
             match tasks.last_mut().filter(|_| room > 0) {
                 Some(task) => task.push(shard),
@@ -169,7 +172,9 @@ impl EmbeddingTables {
             }
             room = room.saturating_sub(bytes);
         }
-        let (lookups, store, cutoff) = (&self.lookups, &*self.store, self.expiry_cutoff());
+        let lookups = &self.lookups;
+        let store = &*self.store;
+        let cutoff = self.expiry_cutoff();
         tasks.into_par_iter().with_max_len(1).try_for_each(|shards| {
             let mut writes = WriteBatch::default();
             for mut shard in shards {
@@ -178,9 +183,9 @@ impl EmbeddingTables {
                     let id = &lookups[*at as usize].table.entry(*slot).id;
                     (*at, u128::from_be_bytes(std::array::from_fn(|byte| id.get(byte).copied().unwrap_or(0))))
                 });
-                shard
-                    .into_iter()
-                    .for_each(|(at, slot)| lookups[at as usize].table.write_entry(slot, cutoff, &mut writes));
+                for (at, slot) in shard {
+                    lookups[at as usize].table.write_entry(slot, cutoff, &mut writes);
+                }
             }
             store.write(&mut writes)
         })

@@ -46,7 +46,8 @@ impl<T: Clone + Default> ChunkedRows<T> {
 
     /// Removes the rows that `keep` does not mark, closes the gaps, and returns each old row's new number.
     pub fn retain(&mut self, keep: &[bool]) -> Vec<u32> {
-        let (mut kept, mut moving) = (0, vec![T::default(); self.width]);
+        let mut kept = 0;
+        let mut moving = vec![T::default(); self.width];
         let mut numbers = Vec::with_capacity(keep.len());
         for (row, keep) in (0..).zip(keep) {
             numbers.push(kept);

@@ -53,7 +53,9 @@ impl EmbeddingTables {
     /// For each slot that was fetched last, where its row is in a list of those slots that is followed by the `lent` ones.
     pub fn origins(&self, lent: &LentRows, carried: &CarriedRows) -> Vec<u32> {
         let all: usize = self.lookups.iter().map(|lookup| lookup.fetched.len()).sum();
-        let (mut origins, mut first, mut first_lent) = (Vec::from_iter(0..all as u32), 0, all as u32);
+        let mut origins = Vec::from_iter(0..all as u32);
+        let mut first = 0;
+        let mut first_lent = all as u32;
         for ((lookup, lent), slots) in self.lookups.iter().zip(&lent.rows).zip(&carried.slots) {
             for [slot, lent_slot] in slots {
                 origins[first + *slot as usize] = first_lent + lent_slot;

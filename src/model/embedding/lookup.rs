@@ -120,19 +120,22 @@ impl FeatureLookup {
         let ids = column.distinct.iter().enumerate().map(|(at, distinct)| (Some(at), column.id(distinct)));
         let mut ids: Vec<_> = ids.filter(|(_, id)| self.may_have_row(id)).collect();
         ids.extend(self.has_shared_row().then_some((None, &b""[..])));
-        let (mut bytes, mut bounds) = (Vec::with_capacity(32 * ids.len()), vec![0]);
+        let mut bytes = Vec::with_capacity(32 * ids.len());
+        let mut bounds = vec![0];
         for (_, id) in &ids {
             self.table.key(id).write(&mut bytes);
             bounds.push(bytes.len());
         }
         let keys: Vec<_> = bounds.windows(2).map(|key| &bytes[key[0]..key[1]]).collect();
 
-        let (table, BatchEmbeddings { slots, weights, dim, .. }) = (&self.table, &mut self.batch);
+        let table = &self.table;
+        let BatchEmbeddings { slots, weights, dim, .. } = &mut self.batch;
         *slots = vec![0; column.distinct.len()];
         weights.clear();
         weights.resize((1 + column.distinct.len()) * *dim, 0.0);
         store.get_rows(&keys, &mut |at, value| {
-            let ((distinct, id), stored) = (ids[at], table.parse(keys[at], value)?);
+            let (distinct, id) = ids[at];
+            let stored = table.parse(keys[at], value)?;
             if stored.numbers.is_empty() || is_expired(id, stored.last_seen, cutoff) {
                 return Ok(());
             }
@@ -184,11 +187,13 @@ impl FeatureLookup {
         let slot = found.unwrap_or_else(|| self.table.insert(id, hash));
         let entry = self.table.mark_dirty(slot);
         if is_expired(id, entry.last_seen, context.expiry_cutoff) {
-            (entry.occurrences, entry.row) = (0, None);
+            entry.occurrences = 0;
+            entry.row = None;
         }
         let last_seen = entry.last_seen;
-        (entry.last_seen, entry.last_used, entry.occurrences) =
-            (time, context.tick, entry.occurrences.saturating_add(occurrences));
+        entry.last_seen = time;
+        entry.last_used = context.tick;
+        entry.occurrences = entry.occurrences.saturating_add(occurrences);
         if entry.row.is_none() && entry.occurrences >= admit {
             self.table.admit(slot, &self.layout);
         }

@@ -68,7 +68,8 @@ impl EmbeddingTables {
         let mut lookups = Vec::new();
         for layout in layouts {
             for (column, (name, feature)) in settings.features.iter().enumerate() {
-                let (table, dim) = (layout.table, layout.dims[column]);
+                let table = layout.table;
+                let dim = layout.dims[column];
                 let batch = BatchEmbeddings {
                     kind: feature.kind,
                     table,
@@ -140,13 +141,18 @@ impl EmbeddingTables {
                 visible_from: if is_repeat { self.settings.revisit } else { 0 },
             }),
         };
-        self.remote.iter_mut().try_for_each(|remote| remote.request_rows(columns))?;
+        if let Some(remote) = &mut self.remote {
+            remote.request_rows(columns)?;
+        }
         let wanted =
             |feature| self.remote.as_ref().map_or(&columns[feature], |remote| remote.requested(feature));
         self.lookups
             .par_iter_mut()
             .try_for_each(|lookup| lookup.fetch(wanted(lookup.batch.column), context, &*self.store))?;
-        self.remote.iter_mut().try_for_each(|remote| remote.send_rows(&self.lookups))
+        match &mut self.remote {
+            Some(remote) => remote.send_rows(&self.lookups),
+            None => Ok(()),
+        }
     }
 
     /// The embeddings that were fetched last for this worker's rows, for each table and feature. With several workers, they

@@ -44,27 +44,29 @@ impl RemoteLookup {
 
     /// Tells the owners which ids these columns have, and how often.
     pub fn request_rows(&mut self, columns: &[FeatureColumn]) -> Result<()> {
-        let (mut requests, size) = (vec![Vec::new(); self.comm.size()], self.comm.size());
+        let mut requests = vec![Vec::new(); self.comm.size()];
+        let size = self.comm.size();
         let mut by_owner = vec![Vec::new(); size];
         for (feature, column) in columns.iter().enumerate() {
             for (at, distinct) in column.distinct.iter().enumerate() {
                 by_owner[owner(shard_of(distinct.hash), size)].push(at);
             }
-            let (mut slots, mut next) = (vec![0; column.distinct.len()], 0);
+            let mut slots = vec![0; column.distinct.len()];
+            let mut next = 0;
             self.received_ends[feature].clear();
             for (request, ids) in requests.iter_mut().zip(&mut by_owner) {
                 request.extend_from_slice(&(ids.len() as u32).to_le_bytes());
                 for at in ids.drain(..) {
                     put_id(request, column.id(&column.distinct[at]));
                     request.extend_from_slice(&column.distinct[at].occurrences.to_le_bytes());
-                    (slots[at], next) = (next, next + 1);
+                    slots[at] = next;
+                    next += 1;
                 }
                 self.received_ends[feature].push(next as usize);
             }
-            self.batches
-                .iter_mut()
-                .filter(|batch| batch.column == feature)
-                .for_each(|batch| batch.slots.clone_from(&slots));
+            for batch in self.batches.iter_mut().filter(|batch| batch.column == feature) {
+                batch.slots.clone_from(&slots);
+            }
         }
         let requests = self.comm.all_to_all(requests)?;
         let mut requests: Vec<_> = requests.iter().map(|request| FieldReader(request)).collect();
@@ -128,8 +130,8 @@ impl RemoteLookup {
                 .concat()
         };
         let messages = self.comm.all_to_all(self.comm.ranks().map(gradients_for).collect())?;
-        let (mut messages, mut gradients) =
-            (messages.iter().map(Vec::as_slice).collect::<Vec<_>>(), Vec::new());
+        let mut messages = messages.iter().map(Vec::as_slice).collect::<Vec<_>>();
+        let mut gradients = Vec::new();
         for FeatureLookup { batch, .. } in lookups.iter_mut() {
             let mut sums = std::mem::take(&mut batch.gradients);
             sums.clear();

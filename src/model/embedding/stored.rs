@@ -50,7 +50,9 @@ impl StoredEmbeddings<'_> {
             self.features.iter().map(|name| ((*name).to_owned(), 0)).collect();
         self.visit(|row| {
             let counts = u64::from(row.table == 0 && !row.id.is_empty());
-            ids_per_feature.get_mut(row.feature).into_iter().for_each(|count| *count += counts);
+            if let Some(count) = ids_per_feature.get_mut(row.feature) {
+                *count += counts;
+            }
             Ok(())
         })?;
         Ok(ids_per_feature)
@@ -58,12 +60,13 @@ impl StoredEmbeddings<'_> {
 
     fn read<'a>(&self, key: &'a [u8], value: &'a [u8]) -> Result<Option<StoredEmbedding<'a>>> {
         let read = || {
-            let (EmbeddingKey { table, feature, id }, stored) =
-                (EmbeddingKey::read(key)?, EmbeddingValue::read(value)?);
+            let EmbeddingKey { table, feature, id } = EmbeddingKey::read(key)?;
+            let stored = EmbeddingValue::read(value)?;
             if stored.numbers.is_empty() || is_expired(id, stored.last_seen, self.expiry_cutoff) {
                 return Some(None);
             }
-            let (feature, id) = (str::from_utf8(feature).ok()?, str::from_utf8(id).ok()?);
+            let feature = str::from_utf8(feature).ok()?;
+            let id = str::from_utf8(id).ok()?;
             let layout = self.layouts.iter().find(|layout| layout.table == table)?;
             let weights =
                 stored.numbers.get(..4 * layout.dims[self.features.binary_search(&feature).ok()?])?;

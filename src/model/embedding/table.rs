@@ -57,8 +57,8 @@ fn spread(tag: u32) -> u64 {
 
 impl FeatureTable {
     pub fn new(table: u8, feature: &str, dim: usize, copies: usize, seed: u64) -> Self {
-        let (width, rng) =
-            (dim * copies, RngKey::seeded(seed).named("embedding").at(table.into()).named(feature));
+        let width = dim * copies;
+        let rng = RngKey::seeded(seed).named("embedding").at(table.into()).named(feature);
         let mut numbers = ChunkedRows::new(width);
         numbers.push();
         Self {
@@ -178,7 +178,8 @@ impl FeatureTable {
         let row = self.add_row(slot);
         let id = &self.entries.get(slot)[0].id;
         if !id.is_empty() {
-            let (rng, numbers) = (self.rng.named(id), &mut self.numbers.get_mut(row)[..self.dim]);
+            let rng = self.rng.named(id);
+            let numbers = &mut self.numbers.get_mut(row)[..self.dim];
             for columns in &layout.random_columns {
                 for at in columns.start..columns.end.min(numbers.len()) {
                     numbers[at] = rng.at(at as u64).uniform_within(layout.initial_bound);
@@ -189,9 +190,11 @@ impl FeatureTable {
 
     /// Adds the entry and the row of a stored record.
     pub fn load(&mut self, key: &[u8], id: &[u8], value: &[u8]) -> Result<u32> {
-        let (stored, slot) = (self.parse(key, value)?, self.insert(id, xxh3_64(id)));
+        let stored = self.parse(key, value)?;
+        let slot = self.insert(id, xxh3_64(id));
         let entry = self.entry_mut(slot);
-        (entry.last_seen, entry.occurrences) = (stored.last_seen, stored.occurrences);
+        entry.last_seen = stored.last_seen;
+        entry.occurrences = stored.occurrences;
         if !stored.numbers.is_empty() {
             let row = self.add_row(slot);
             bytemuck::cast_slice_mut(self.numbers.get_mut(row)).copy_from_slice(stored.numbers);
@@ -233,9 +236,9 @@ impl FeatureTable {
         let slots = self.entries.retain(&stays);
         let mut rows_in_use = vec![false; self.numbers.len()];
         rows_in_use[0] = true;
-        (0..self.len() as u32)
-            .filter_map(|slot| self.entry(slot).row)
-            .for_each(|row| rows_in_use[row.get() as usize] = true);
+        for row in (0..self.len() as u32).filter_map(|slot| self.entry(slot).row) {
+            rows_in_use[row.get() as usize] = true;
+        }
         let rows = self.numbers.retain(&rows_in_use);
         self.index.retain(|(_, slot)| {
             let old = std::mem::replace(slot, slots[*slot as usize]);

@@ -29,11 +29,13 @@ impl Estimator for Esmm {
 ///
 /// With `a` and `b` their logits, logit(p·q) = −ln(e⁻ᵃ + e⁻ᵇ + e⁻ᵃ⁻ᵇ), which stays exact near 0 and 1.
 fn product_entropy(target: f64, z: Logits) -> Loss {
-    let (a, b) = (z[Ctr], z[Cvr]);
+    let a = z[Ctr];
+    let b = z[Cvr];
     // The sum is e⁻ᵇ + e⁻ᵃ·(1 + e⁻ᵇ), and `a` is in the second term alone.
     let odds = |a: f64, b: f64| b - a + softplus(-b);
     let joint = Loss::cross_entropy(Cvr, target, b - softplus(odds(a, b)));
-    let (value, gradient) = (joint.value[Cvr], joint.gradient[Cvr]);
+    let value = joint.value[Cvr];
+    let gradient = joint.gradient[Cvr];
     Loss::term(Ctr, 0.0, gradient * sigmoid(odds(a, b)))
         + Loss::term(Cvr, value, gradient * sigmoid(odds(b, a)))
 }

@@ -23,7 +23,8 @@ pub fn softplus(z: f64) -> f64 {
 impl Loss {
     pub fn term(tower: Tower, value: f64, gradient: f64) -> Self {
         let mut loss = Self::default();
-        (loss.value[tower], loss.gradient[tower]) = (value, gradient);
+        loss.value[tower] = value;
+        loss.gradient[tower] = gradient;
         loss
     }
 

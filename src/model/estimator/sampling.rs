@@ -31,7 +31,9 @@ impl PropensityFloor {
     pub fn of(self, samples: impl Iterator<Item = (f64, f64)>) -> BatchPropensities {
         let (mut least, mut sum, mut total) = (1.0_f64, 0.0, 0.0);
         for (p, weight) in samples {
-            (least, sum, total) = (least.min(p), sum + p * weight, total + weight);
+            least = least.min(p);
+            sum += p * weight;
+            total += weight;
         }
         let mean = if total > 0.0 { sum / total } else { 0.0 };
         let tau = (self.floor * mean).max(least + self.share * (mean - least)).max(MIN_PROPENSITY);

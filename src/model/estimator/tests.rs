@@ -69,14 +69,14 @@ proptest! {
 
 #[test]
 fn the_losses_are_the_papers_formulas() {
-    let (z, sample) = (
-        [0.3, -1.2, -0.4],
-        Sample { o: 1.0, r: 1.0, p: 0.25, m: 0.4, cvr_logit: -1.2, sampling_weight: 1.0 },
-    );
+    let z = [0.3, -1.2, -0.4];
+    let sample = Sample { o: 1.0, r: 1.0, p: 0.25, m: 0.4, cvr_logit: -1.2, sampling_weight: 1.0 };
     let [p, q, m] = z.map(sigmoid);
     let ce = |t: f64, q: f64| -t * q.ln() - (1.0 - t) * (1.0 - q).ln();
-    let (e, imputed) = (ce(1.0, q), ce(0.4, q));
-    let (dr, error) = (imputed + (e - imputed) / 0.25, (1.0 + z[2].exp()).ln());
+    let e = ce(1.0, q);
+    let imputed = ce(0.4, q);
+    let dr = imputed + (e - imputed) / 0.25;
+    let error = (1.0 + z[2].exp()).ln();
     let expected = [
         (Base, e),
         (Oversampling, 5.0 * e),
@@ -120,7 +120,10 @@ fn two_group_limit(name: EstimatorName, p: [f64; 2], m: [f64; 2]) -> f64 {
 
 #[test]
 fn multi_dr_is_right_if_the_propensity_or_the_imputation_is() {
-    let (right_p, wrong_p, right_m, wrong_m) = ([0.5, 0.05], [0.275; 2], [0.1, 0.5], [0.136; 2]);
+    let right_p = [0.5, 0.05];
+    let wrong_p = [0.275; 2];
+    let right_m = [0.1, 0.5];
+    let wrong_m = [0.136; 2];
     let limits = [
         (Base, right_p, right_m, 0.136),
         (MultiIpw, right_p, wrong_m, 0.3),

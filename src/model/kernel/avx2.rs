@@ -13,9 +13,11 @@ const LANES: usize = LINE / 2;
 
 /// For each set of lanes, their numbers in order.
 static LANES_OF: [[u32; LANES]; 256] = {
-    let (mut table, mut at) = ([[0; LANES]; 256], 0);
+    let mut table = [[0; LANES]; 256];
+    let mut at = 0;
     while at < 256 * LANES {
-        let (set, lane) = (at / LANES, at % LANES);
+        let set = at / LANES;
+        let lane = at % LANES;
         if set >> lane & 1 == 1 {
             table[set][(set & ((1 << lane) - 1)).count_ones() as usize] = lane as u32;
         }
@@ -33,7 +35,8 @@ pub unsafe fn product(whole: MatMul) {
         for row in (0..m).step_by(6) {
             // SAFETY: each tile is one line of the next up to six of the `m` rows, which are even in number.
             unsafe {
-                let (part, prefetch) = (whole.starting_at(row, column), row == 0);
+                let part = whole.starting_at(row, column);
+                let prefetch = row == 0;
                 match m - row {
                     2 => tile::<2>(part, prefetch),
                     4 => tile::<4>(part, prefetch),
@@ -48,7 +51,8 @@ pub unsafe fn product(whole: MatMul) {
 /// tile of a column is told to `prefetch` the next column's cache lines.
 #[inline(always)]
 unsafe fn tile<const ROWS: usize>(part: MatMul, prefetch: bool) {
-    let ([a_row, a_step], halves) = (part.a_strides, [0, LINE / 2]);
+    let [a_row, a_step] = part.a_strides;
+    let halves = [0, LINE / 2];
     // SAFETY: it touches `ROWS` rows of `out` and `a`, and one line of `out` and `b`, which the caller keeps in
     // bounds. A prefetch may be given any address.
     unsafe {
@@ -78,8 +82,11 @@ unsafe fn tile<const ROWS: usize>(part: MatMul, prefetch: bool) {
 /// The rows of `dense` must be contiguous, and `sparse` must have room for all its words and one more line.
 #[target_feature(enable = "avx2,popcnt")]
 pub unsafe fn compress(dense: MatrixView<'_>, sparse: &mut SparseRows) {
-    let ([m, k], [stride, _], mut count) = (dense.shape(), dense.strides(), 0);
-    let (words, columns) = (sparse.words.as_mut_ptr(), sparse.columns.as_mut_ptr());
+    let [m, k] = dense.shape();
+    let [stride, _] = dense.strides();
+    let mut count = 0;
+    let words = sparse.words.as_mut_ptr();
+    let columns = sparse.columns.as_mut_ptr();
     for first in (0..k).step_by(CHUNK) {
         for row in 0..m {
             for column in (first..k.min(first + CHUNK)).step_by(LANES) {
@@ -140,7 +147,8 @@ unsafe fn sparse_panel<const REGISTERS: usize>(panel: MatMul, a: &SparseRows) {
             panel.prefetch_after(chunk, row);
             // SAFETY: it touches the panel's width of one row of `out`, and of the rows of `b` that `a` has columns for.
             unsafe {
-                let (out, mut sums) = (out.add(row * stride), [_mm256_setzero_ps(); REGISTERS]);
+                let out = out.add(row * stride);
+                let mut sums = [_mm256_setzero_ps(); REGISTERS];
                 if chunk > 0 {
                     for (at, sum) in sums.iter_mut().enumerate() {
                         *sum = _mm256_loadu_ps(out.add(at * LANES));
@@ -166,7 +174,8 @@ unsafe fn sparse_panel<const REGISTERS: usize>(panel: MatMul, a: &SparseRows) {
 /// `out` must hold the transpose of `words`, whose rows must be contiguous and whose sides whole lines.
 #[target_feature(enable = "avx2")]
 pub unsafe fn transpose(out: *mut f32, stride: usize, words: MatrixView<'_>) {
-    let ([rows, columns], [from, _]) = (words.shape(), words.strides());
+    let [rows, columns] = words.shape();
+    let [from, _] = words.strides();
     for row in (0..rows).step_by(LANES) {
         for column in (0..columns).step_by(4) {
             // SAFETY: these eight rows of four words lie within `words`, and their mirror image within `out`.

@@ -47,7 +47,8 @@ unsafe fn panels<const BF16: bool>(whole: MatMul) {
 
 #[inline(always)]
 unsafe fn tiles<const BF16: bool, const LINES: usize>(panel: MatMul) {
-    let (m, share) = (panel.shape[0], panel.shape[1].div_ceil(panel.shape[0].div_ceil(6).max(1)));
+    let m = panel.shape[0];
+    let share = panel.shape[1].div_ceil(panel.shape[0].div_ceil(6).max(1));
     for first in (0..m).step_by(6) {
         // Each tile fetches its share of the next panel.
         panel.prefetch(first / 6 * share..(first / 6 + 1) * share, PANEL);
@@ -101,7 +102,8 @@ unsafe fn tile<const BF16: bool, const ROWS: usize, const LINES: usize>(product:
 pub unsafe fn transpose(out: *mut f32, stride: usize, words: MatrixView<'_>) {
     let lower = _mm512_setr_epi32(0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
     let upper = _mm512_add_epi32(lower, _mm512_set1_epi32(8));
-    let ([rows, columns], [from, _]) = (words.shape(), words.strides());
+    let [rows, columns] = words.shape();
+    let [from, _] = words.strides();
     for row in (0..rows).step_by(LINE) {
         for column in (0..columns).step_by(LINE) {
             let mut lines = [_mm512_setzero_ps(); LINE];
@@ -141,8 +143,11 @@ unsafe fn multiply_add<const BF16: bool>(left: __m512, right: __m512, sum: __m51
 /// The rows of `dense` must be contiguous, and `sparse` must have room for all its words and one more line.
 #[target_feature(enable = "avx512f,popcnt")]
 pub unsafe fn compress(dense: MatrixView<'_>, sparse: &mut SparseRows) {
-    let ([m, k], [stride, _], mut count) = (dense.shape(), dense.strides(), 0);
-    let (words, columns) = (sparse.words.as_mut_ptr(), sparse.columns.as_mut_ptr());
+    let [m, k] = dense.shape();
+    let [stride, _] = dense.strides();
+    let mut count = 0;
+    let words = sparse.words.as_mut_ptr();
+    let columns = sparse.columns.as_mut_ptr();
     let places = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
     for first in (0..k).step_by(CHUNK) {
         for row in 0..m {
@@ -152,10 +157,8 @@ pub unsafe fn compress(dense: MatrixView<'_>, sparse: &mut SparseRows) {
                 unsafe {
                     let line =
                         _mm512_maskz_loadu_epi32(within, dense.as_ptr().add(row * stride + column).cast());
-                    let (kept, places) = (
-                        _mm512_test_epi32_mask(line, line),
-                        _mm512_add_epi32(places, _mm512_set1_epi32(column as i32)),
-                    );
+                    let kept = _mm512_test_epi32_mask(line, line);
+                    let places = _mm512_add_epi32(places, _mm512_set1_epi32(column as i32));
                     _mm512_storeu_epi32(words.add(count).cast(), _mm512_maskz_compress_epi32(kept, line));
                     _mm512_storeu_epi32(columns.add(count).cast(), _mm512_maskz_compress_epi32(kept, places));
                     count += kept.count_ones() as usize;
@@ -207,7 +210,8 @@ unsafe fn sparse_panel<const BF16: bool, const LINES: usize>(panel: MatMul, a: &
             panel.prefetch_after(chunk, row);
             // SAFETY: it touches `LINES` lines of one row of `out`, and of the rows of `b` that `a` has columns for.
             unsafe {
-                let (out, mut sums) = (out.add(row * stride), [_mm512_setzero_ps(); LINES]);
+                let out = out.add(row * stride);
+                let mut sums = [_mm512_setzero_ps(); LINES];
                 if chunk > 0 {
                     for (line, sum) in sums.iter_mut().enumerate() {
                         *sum = _mm512_loadu_ps(out.add(line * LINE));

@@ -169,7 +169,8 @@ struct MatMul {
 impl MatMul {
     /// Panics unless the shapes fit each other and the kernels, and each matrix lies within its slice.
     fn checked(out: &mut [f32], stride: usize, a: MatrixView<'_>, b: MatrixView<'_>, add: bool) -> Self {
-        let ([m, k], [inner, n]) = (a.shape(), b.shape());
+        let [m, k] = a.shape();
+        let [inner, n] = b.shape();
         assert!(k == inner && k > 0 && m % 2 == 0 && n % LINE == 0 && n <= stride && b.strides()[1] == 1);
         MatrixView::new(out, m, n, stride);
         Self {
@@ -210,8 +211,10 @@ impl MatMul {
         for first in (0..m).step_by(GEMM_ROWS) {
             // SAFETY: these rows are within the matrices that the caller vouches for.
             unsafe {
-                let (Self { out, a, b, .. }, rows) = (self.starting_at(first, 0), GEMM_ROWS.min(m - first));
-                let ([a_row, a_column], serial) = (a_strides.map(signed), gemm::Parallelism::None);
+                let Self { out, a, b, .. } = self.starting_at(first, 0);
+                let rows = GEMM_ROWS.min(m - first);
+                let [a_row, a_column] = a_strides.map(signed);
+                let serial = gemm::Parallelism::None;
                 gemm::gemm(
                     rows,
                     n,

@@ -7,7 +7,8 @@ use crate::model::kernel::matrix::{pair_across, pair_along};
 use crate::types::RngKey;
 
 pub fn plain_bf16(out: &mut [f32], stride: usize, a: MatrixView<'_>, b: MatrixView<'_>, add: bool) {
-    let ([m, k], n) = (a.shape(), b.shape()[1]);
+    let [m, k] = a.shape();
+    let n = b.shape()[1];
     for (row, column) in (0..m).flat_map(|row| (0..n).map(move |column| (row, column))) {
         let pairs =
             (0..k).flat_map(|step| halves(a.at(row, step)).into_iter().zip(halves(b.at(step, column))));
@@ -31,21 +32,26 @@ fn every_kernel_gives_the_plain_product_and_writes_nothing_else() {
     for (kernel, (m, n)) in
         Kernel::available().into_iter().flat_map(|kernel| shapes.clone().map(move |shape| (kernel, shape)))
     {
-        let (k, stride, pack) = (2 * m + 4, n + 3, kernel.pack());
-        let (a, b, before) = (numbers("a", m * k), numbers("b", k * n), numbers("out", (m + 1) * stride));
-        let (mut left, mut right) = (a.clone(), b.clone());
+        let k = 2 * m + 4;
+        let stride = n + 3;
+        let pack = kernel.pack();
+        let a = numbers("a", m * k);
+        let b = numbers("b", k * n);
+        let before = numbers("out", (m + 1) * stride);
+        let mut left = a.clone();
+        let mut right = b.clone();
         if pack == 2 {
             pair_along(&mut left, &a);
-            right
-                .chunks_mut(n)
-                .zip(b.chunks(2 * n))
-                .for_each(|(words, rows)| pair_across(words, &rows[..n], &rows[n..]));
+            for (words, rows) in right.chunks_mut(n).zip(b.chunks(2 * n)) {
+                pair_across(words, &rows[..n], &rows[n..]);
+            }
         }
         let by_rows = MatrixView::new(&left, m, k / pack, k / pack);
         let columns: Vec<f32> = (0..m * k / pack).map(|at| by_rows.at(at % m, at / m)).collect();
         for (left, add) in [(by_rows, false), (MatrixView::new(&columns, k / pack, m, m).transposed(), true)]
         {
-            let (mut found, mut expected) = (before.clone(), before.clone());
+            let mut found = before.clone();
+            let mut expected = before.clone();
             kernel.product(&mut found, stride, left, MatrixView::new(&right, k / pack, n, n), add);
             for (row, column) in (0..m).flat_map(|row| (0..n).map(move |column| (row, column))) {
                 let sum: f32 = (0..k).map(|step| a[row * k + step] * b[step * n + column]).sum();
@@ -68,14 +74,17 @@ fn a_product_that_skips_zeros_has_the_bits_of_one_that_does_not() {
             let rngs = (0..count as u64).map(|at| RngKey::seeded(at).named(name));
             rngs.map(|rng| if rng.uniform() < density { word(rng) } else { 0.0 }).collect()
         };
-        let (a, b, before) =
-            (random("a", m * (k + 5), 0.2), random("b", k * n, 1.0), random("out", (m + 1) * (n + 3), 1.0));
-        let (a, b, mut sparse) =
-            (MatrixView::new(&a, m, k, k + 5), MatrixView::new(&b, k, n, n), SparseRows::default());
+        let a = random("a", m * (k + 5), 0.2);
+        let b = random("b", k * n, 1.0);
+        let before = random("out", (m + 1) * (n + 3), 1.0);
+        let a = MatrixView::new(&a, m, k, k + 5);
+        let b = MatrixView::new(&b, k, n, n);
+        let mut sparse = SparseRows::default();
         kernel.compress(a, &mut sparse);
         assert!(k == 1 || sparse.shape.is_some() == kernel.skips_zeros(sparse::PANEL), "{kernel:?}");
         for add in [false, true] {
-            let (mut found, mut expected) = (before.clone(), before.clone());
+            let mut found = before.clone();
+            let mut expected = before.clone();
             kernel.product_of_either(&mut found, n + 3, (a, &sparse), b, add);
             kernel.product(&mut expected, n + 3, a, b, add);
             assert_eq!(found, expected, "{kernel:?}, {m} × {k} × {n}");

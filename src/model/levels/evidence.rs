@@ -58,7 +58,8 @@ impl ConversionEvidence {
         let capped = rate.min(MAX_RATE);
         let scale =
             self.earlier.map_or(1.0, |earlier| (1.0 - capped) / (1.0 - (earlier + self.share) * capped));
-        let (trials, successes) = (scale * self.share * self.clicks(capped), scale * self.successes);
+        let trials = scale * self.share * self.clicks(capped);
+        let successes = scale * self.successes;
         // Past the cap the gradient no longer fades, and would raise the logit without end.
         Trials { trials, successes: if rate > MAX_RATE { successes.min(trials * rate) } else { successes } }
     }
@@ -71,8 +72,8 @@ mod tests {
 
     #[test]
     fn each_row_has_a_mean_gradient_of_zero_and_a_clicks_rows_add_up_to_that_of_its_label() {
-        let (delays, rate) =
-            (DelayCurve { shares: vec![0.0, 0.1, 0.6, 0.7, 1.0], ..DelayCurve::default() }, 0.4);
+        let delays = DelayCurve { shares: vec![0.0, 0.1, 0.6, 0.7, 1.0], ..DelayCurve::default() };
+        let rate = 0.4;
         let gradient = |bucket: usize, converted: bool| {
             let ages = [bucket as f32, bucket as f32 + 1.0];
             let label =

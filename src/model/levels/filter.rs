@@ -56,13 +56,16 @@ fn mark_jumps(counts: &[[f64; 2]], range: Range<usize>, variances: &mut [f64]) {
     };
     let add = |sum: [f64; 2], own: &[f64; 2]| [sum[0] + own[0], sum[1] + own[1]];
     let total = counts[range.clone()].iter().fold([0.0; 2], add);
-    let (mut before, mut best, mut jump) = ([0.0; 2], likelihood(total) + JUMP_EVIDENCE, None);
+    let mut before = [0.0; 2];
+    let mut best = likelihood(total) + JUMP_EVIDENCE;
+    let mut jump = None;
     for at in range.clone().skip(1) {
         before = add(before, &counts[at - 1]);
         let after = [total[0] - before[0], total[1] - before[1]];
         let split = likelihood(before) + likelihood(after);
         if split > best {
-            (best, jump) = (split, Some(at));
+            best = split;
+            jump = Some(at);
         }
     }
     if let Some(at) = jump {

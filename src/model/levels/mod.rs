@@ -73,12 +73,14 @@ impl ConversionRows<'_> {
     pub fn base_logit(&self, clicks: f64) -> f32 {
         let (mut trials, mut conversions) = (0.0, 0.0);
         for (label, weight) in self.labels.iter().zip(self.weights) {
-            let (evidence, weight) = (ConversionEvidence::of(label, self.delays), f64::from(*weight));
+            let evidence = ConversionEvidence::of(label, self.delays);
+            let weight = f64::from(*weight);
             trials += weight * f64::from(evidence.share * evidence.sampling_weight);
             conversions += weight * f64::from(evidence.successes);
         }
         // Until conversions are reported, the clicks that have had none are all that is known.
-        let (conversions, trials) = (conversions.max(0.0), if trials > 0.0 { trials } else { clicks });
+        let conversions = conversions.max(0.0);
+        let trials = if trials > 0.0 { trials } else { clicks };
         smoothed_logit(conversions, trials.max(conversions))
     }
 }
@@ -182,25 +184,29 @@ impl Levels {
         evidence: &[ConversionEvidence],
         fitted: &[FittedRate],
     ) {
-        let (selection, mut sums) = (self.selection(), vec![[0.0; 2]; self.record.cohorts.len()]);
+        let selection = self.selection();
+        let mut sums = vec![[0.0; 2]; self.record.cohorts.len()];
         for (((label, evidence), fitted), weight) in
             batch.labels.iter().zip(evidence).zip(fitted).zip(batch.weights)
         {
             if !label.has_cohort() {
                 continue;
             }
-            let (weight, rate) = (f64::from(*weight), f64::from(fitted.rate));
+            let weight = f64::from(*weight);
+            let rate = f64::from(fitted.rate);
             let trials = weight * f64::from(evidence.share * evidence.clicks(fitted.rate));
             let sum = &mut sums[self.index_of(label.cohort)];
             *sum = [sum[0] + trials.abs(), sum[1] + trials.abs() * rate * selection];
 
-            let (record, found) = (&mut self.record, weight * f64::from(evidence.successes));
+            let record = &mut self.record;
+            let found = weight * f64::from(evidence.successes);
             record.found += found;
             record.expected += trials * rate;
             record.weighted_found += fitted.leverage * found;
             record.weighted_expected += fitted.leverage * trials * rate;
         }
-        let (level, mut recent) = (self.newest(), [0.0; 2]);
+        let level = self.newest();
+        let mut recent = [0.0; 2];
         for (cohort, [trials, expected]) in
             self.record.cohorts.iter_mut().zip(sums).filter(|(_, sum)| sum[0] > 0.0)
         {
@@ -238,8 +244,8 @@ impl Levels {
 
     /// Gives a model that has been trained on so many `clicks` without cohorts one that stands for its past.
     fn hold_inherited_level(&mut self, clicks: f64) {
-        let (trials, level) =
-            (self.inherited_clicks(clicks).min(MAX_INHERITED_CLICKS), self.record.inherited);
+        let trials = self.inherited_clicks(clicks).min(MAX_INHERITED_CLICKS);
+        let level = self.record.inherited;
         self.record.cohorts.push(CohortLevelRecord {
             first: EventTime::MIN.0,
             last: EventTime::MIN.0,
@@ -258,7 +264,8 @@ impl Levels {
 
     /// The cohort of this time, which is made if there is none.
     fn cohort_at(&mut self, time: EventTime) -> &mut CohortLevelRecord {
-        let (mut at, record) = (self.index_of(time), &mut self.record);
+        let mut at = self.index_of(time);
+        let record = &mut self.record;
         let near = record.cohorts.get(at);
         if !near.is_some_and(|near| {
             near.first <= time.0 && time.0 <= near.last.max(near.first + COHORT_SPAN.0 - 1)
@@ -276,7 +283,8 @@ impl Levels {
     }
 
     fn add(&mut self, label: &ConversionLabel, evidence: &ConversionEvidence, weight: f64) {
-        let (recent, successes) = (self.record.recent_logit, f64::from(label.successes));
+        let recent = self.record.recent_logit;
+        let successes = f64::from(label.successes);
         self.record.weights += weight * successes.abs();
         self.record.squared_weights += weight * weight * successes.abs();
         let cohort = self.cohort_at(label.cohort);
@@ -284,7 +292,8 @@ impl Levels {
         let clicks = weight * f64::from(evidence.clicks(rate as f32));
         cohort.conversions += weight * successes;
         for (age, clicks) in label.ages.into_iter().zip([-clicks, clicks]) {
-            let (edge, fraction) = (age as usize, f64::from(age.fract()));
+            let edge = age as usize;
+            let fraction = f64::from(age.fract());
             cohort.clicks.resize(cohort.clicks.len().max(edge + 2), 0.0);
             cohort.clicks[edge] += (1.0 - fraction) * clicks;
             cohort.clicks[edge + 1] += fraction * clicks;
@@ -301,7 +310,8 @@ impl Levels {
                     / (now - cohorts[at + 1].last as f64)
             };
             let at = (0..cohorts.len() - 1).min_by(|a, b| width(a).total_cmp(&width(b))).unwrap_or(0);
-            let (later, own) = (cohorts.remove(at + 1), &mut cohorts[at]);
+            let later = cohorts.remove(at + 1);
+            let own = &mut cohorts[at];
             own.logit = pooled([(own.logit, own.measured), (later.logit, later.measured)], own.level);
             own.measured += later.measured;
             own.last = later.last;

@@ -30,7 +30,8 @@ impl StepLogits {
         rows: usize,
         [shown, ranked, probed]: [impl Iterator<Item = (&'a RowView, &'a [f32])>; 3],
     ) -> Self {
-        let (width, published) = (logits_width(shape), shape.fitted_heads()..shape.heads());
+        let width = logits_width(shape);
+        let published = shape.fitted_heads()..shape.heads();
         let mut own = vec![0.0; rows * width];
         for (view, logits) in shown {
             own[view.row as usize * width..][..width].copy_from_slice(logits);

@@ -27,7 +27,8 @@ pub fn find(
 ) -> Result<BurstStrengths> {
     // Each of a feature's ids that has a record, by its hash, with each fitted head and the place of its numbers.
     let weights_of = |feature: usize| {
-        let (distinct, own) = (columns[feature].distinct.iter(), &*ids[feature]);
+        let distinct = columns[feature].distinct.iter();
+        let own = &*ids[feature];
         // The first slot is for the ids that have no record.
         distinct.zip(&own.slots).filter(|(_, slot)| **slot > 0).flat_map(move |(id, slot)| {
             let place = move |head| *slot as usize * own.dim + shape.head_in_record(head);
@@ -52,7 +53,8 @@ pub fn find(
         return Ok(BurstStrengths::new());
     }
 
-    let (mut sums, mut present) = (vec![[0.0; 2]; suspects.len()], Vec::new());
+    let mut sums = vec![[0.0; 2]; suspects.len()];
+    let mut present = Vec::new();
     for feature in suspects.chunk_by(|a, b| a.0 == b.0).map(|of_feature| of_feature[0].0) {
         for (key, at) in weights_of(feature) {
             if let Ok(suspect) = suspects.binary_search(&key) {

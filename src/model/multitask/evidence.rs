@@ -40,7 +40,8 @@ pub fn size(weight: f32) -> f32 {
 #[inline(always)]
 fn add_to_weights(shape: &ModelShape, ids: &mut BatchEmbeddings, items: &[WeightedId], of: &HeadGradient) {
     for item in items {
-        let (start, size) = (ids.start_of(item) + shape.head_in_record(of.head), size(item.weight));
+        let start = ids.start_of(item) + shape.head_in_record(of.head);
+        let size = size(item.weight);
         let sums = &mut ids.gradients[start..][..=ROWS];
         sums[GRADIENT] += item.weight * of.gradient;
         sums[CURVATURE] += size * of.curvature;

@@ -70,8 +70,8 @@ impl Exportable for ExportedModel {
         shape.confounded_columns().into_iter().for_each(|column| is_seen[column] = 0.0);
         let is_hidden: Vec<_> = is_seen.iter().map(|seen| 1.0 - seen).collect();
         let [is_seen, is_hidden] = [is_seen, is_hidden].map(|mask| graph.unnamed(&[mask.len()], &mask));
-        let (seen, hidden) =
-            (graph.apply("Mul", &[&shown, &is_seen]), graph.apply("Mul", &["mean_row", &is_hidden]));
+        let seen = graph.apply("Mul", &[&shown, &is_seen]);
+        let hidden = graph.apply("Mul", &["mean_row", &is_hidden]);
         let ranked = graph.apply("Add", &[&seen, &hidden]);
         let rows = if shape.has_confounders() { graph.concatenate(&[shown, ranked], 0) } else { shown };
 
@@ -103,7 +103,8 @@ impl ExportedModel {
     }
 
     fn own_arrays(&self) -> [NamedArray; 5] {
-        let (shape, chunks) = (&self.shape, self.shape.dim / CHUNK);
+        let shape = &self.shape;
+        let chunks = self.shape.dim / CHUNK;
         let array = |name: &str, shape: &[usize], values| NamedArray {
             name: name.into(),
             shape: shape.into(),
@@ -151,7 +152,8 @@ impl ExportedModel {
 
     /// Takes pooled rows through the pairs, the network and the heads.
     fn logits(&self, graph: &mut GraphProto, rows: &str) -> Result<String> {
-        let (shape, chunks) = (&self.shape, self.shape.dim / CHUNK);
+        let shape = &self.shape;
+        let chunks = self.shape.dim / CHUNK;
         let of_chunk = |chunk: usize| {
             (0..shape.features())
                 .flat_map(move |feature| (0..CHUNK).map(move |at| feature * shape.dim + chunk * CHUNK + at))
@@ -162,8 +164,8 @@ impl ExportedModel {
         let [sums, weights, vectors] =
             [&sums, "pairs.weight", &vectors].map(|value| graph.apply("Mul", &[value, value]));
         let squares = graph.apply("MatMul", &[&weights, &vectors]);
-        let (twice, halves) =
-            (graph.apply("Sub", &[&sums, &squares]), graph.unnamed(&[CHUNK], &[0.5; CHUNK]));
+        let twice = graph.apply("Sub", &[&sums, &squares]);
+        let halves = graph.unnamed(&[CHUNK], &[0.5; CHUNK]);
         let pairs = graph.apply("MatMul", &[&twice, &halves]);
         let pairs = graph.reshape(&pairs, &[-1, pairs::terms(shape) as i64]);
 
@@ -177,7 +179,8 @@ impl ExportedModel {
 
     /// Adds the outputs, given the logits of the rows as they are `shown` and as they are `ranked`.
     fn add_outputs(&self, graph: &mut GraphProto, shown: &str, ranked: &str) {
-        let (Self { settings, shape, dense }, mut names) = (self, Vec::new());
+        let Self { settings, shape, dense } = self;
+        let mut names = Vec::new();
         let click = graph.gather(shown, 1, &[], [CLICK]);
         if settings.has_exposures() {
             names.push(graph.apply_as("ctr", "Sigmoid", &[&click], None));
@@ -203,8 +206,8 @@ impl ExportedModel {
         if settings.has_exposures() && settings.has_conversions() {
             let mut fitted = graph.gather(shown, 1, &[], [shape.fitted_head(0)]);
             if settings.model.selection_effect {
-                let (effect, unlikely) =
-                    (graph.gather(shown, 1, &[], [shape.heads()]), graph.apply("Neg", &[&click]));
+                let effect = graph.gather(shown, 1, &[], [shape.heads()]);
+                let unlikely = graph.apply("Neg", &[&click]);
                 let surprise = graph.apply("Sigmoid", &[&unlikely]);
                 let effect = graph.apply("Mul", &[&surprise, &effect]);
                 fitted = graph.apply("Add", &[&fitted, &effect]);

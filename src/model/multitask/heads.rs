@@ -175,15 +175,18 @@ impl Heads {
         totals: &mut [f32],
         logits: &mut [f32],
     ) {
-        let (features, pairs) = (shape.features(), row.pairs.len());
+        let features = shape.features();
+        let pairs = row.pairs.len();
         for (head, total) in totals.iter_mut().enumerate() {
             *total = dot(self.weight_scales(shape, head), &row.pooled[shape.weights(head)]);
         }
         let click_pairs = dot(row.pairs, self.shared(shape, CLICK));
         logits[CLICK] = self.click_logit(shape, row);
-        let (surprise, click_scales) = (surprise(logits[CLICK]), self.weight_scales(shape, CLICK));
+        let surprise = surprise(logits[CLICK]);
+        let click_scales = self.weight_scales(shape, CLICK);
         for output in 0..shape.outputs.len() {
-            let (fitted, published) = (shape.fitted_head(output), shape.published_head(output));
+            let fitted = shape.fitted_head(output);
+            let published = shape.published_head(output);
             let (of_pairs, rest) = self.shared(shape, fitted).split_at(pairs);
             let (of_parts, of_totals) = rest[2..].split_at(features);
             let mut logit = self.own(shape, fitted, row) + dot(row.pairs, of_pairs) + row.network[fitted];
@@ -198,7 +201,8 @@ impl Heads {
             logits[fitted] = logit + selection;
             logits[shape.heads() + output] = selection;
 
-            let (bias, of_logits) = (self.0[fitted].means[0], self.shared(shape, published));
+            let bias = self.0[fitted].means[0];
+            let of_logits = self.shared(shape, published);
             let click = logits[CLICK] - self.0[CLICK].means[0];
             logits[published] =
                 bias + self.own(shape, published, row) + of_logits[0] * (logit - bias) + of_logits[1] * click;

@@ -23,7 +23,8 @@ impl LabelStatisticsRecord {
 
     /// Has a head start with another's published `level`, which rests on so many `trials`.
     pub(crate) fn inherit_level(&mut self, level: f32, trials: f64) {
-        (self.level, self.trials) = (level, 0.0);
+        self.level = level;
+        self.trials = 0.0;
         self.levels = Some(Levels::inheriting(level, trials).record);
     }
 }

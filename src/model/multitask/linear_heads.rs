@@ -20,11 +20,13 @@ pub struct LinearHeads {
 
 impl LinearHeads {
     pub fn new(shape: &ModelShape, dense: &DenseWeights) -> Self {
-        let (terms, width) = (pairs::terms(shape), logits_width(shape));
+        let terms = pairs::terms(shape);
+        let width = logits_width(shape);
         let logits = |inputs: &[f32]| {
             let (pooled, rest) = inputs.split_at(shape.row_width());
             let row = HeadInputs { pooled, pairs: &rest[..terms], network: &rest[terms..] };
-            let (mut totals, mut logits) = (vec![0.0; shape.fitted_heads()], vec![0.0; width]);
+            let mut totals = vec![0.0; shape.fitted_heads()];
+            let mut logits = vec![0.0; width];
             dense.heads.logits(shape, row, |_| 1.0, &mut totals, &mut logits);
             for output in 0..shape.outputs.len() {
                 logits[shape.fitted_head(output)] -= logits[shape.heads() + output];
@@ -32,7 +34,8 @@ impl LinearHeads {
             logits
         };
         let mut inputs = vec![0.0; shape.row_width() + terms + shape.fitted_heads()];
-        let (mut biases, mut weights) = (logits(&inputs), Vec::new());
+        let mut biases = logits(&inputs);
+        let mut weights = Vec::new();
         for at in shape.weights(CLICK).start..inputs.len() {
             inputs[at] = LARGE;
             weights

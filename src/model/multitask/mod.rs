@@ -108,8 +108,8 @@ impl Trainable for MultitaskModel {
         self.start_heads(batch)?;
         let labels = self.objective.read_labels(&self.model.shape, batch, &mut self.model.dense.labels);
         let is_repeat = batch.rows.iter().any(BatchRow::is_repeated);
-        let (step, views) =
-            (CurrentStep { batch, number: progress.steps + 1, is_repeat }, self.views(batch, &labels));
+        let step = CurrentStep { batch, number: progress.steps + 1, is_repeat };
+        let views = self.views(batch, &labels);
 
         let StepLogits { own, probed } = self.backend.forward(&mut self.model, step, &views)?;
         self.count_late_skips(progress);

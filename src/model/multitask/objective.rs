@@ -103,8 +103,8 @@ impl MultitaskObjective {
             if shape.outputs[output].is_value {
                 return Vec::new();
             }
-            let (rows, trials) =
-                (ConversionRows { weights: &level_weights, ..batch.conversions(output) }, own.trials);
+            let rows = ConversionRows { weights: &level_weights, ..batch.conversions(output) };
+            let trials = own.trials;
             own.with_levels(|levels| levels.count(&rows, trials))
         };
         let evidence = statistics[1..].iter_mut().enumerate().map(evidence).collect();
@@ -139,21 +139,24 @@ impl MultitaskObjective {
         };
         let least_amounts: Vec<_> = (0..shape.outputs.len()).map(least_amount).collect();
 
-        let (mut gradients, mut loss) = (Vec::with_capacity(2 * logits.len()), Loss::default());
-        let (mut scored, mut rates) =
-            (Vec::with_capacity(logits.len()), vec![FittedRate::default(); logits.len()]);
+        let mut gradients = Vec::with_capacity(2 * logits.len());
+        let mut loss = Loss::default();
+        let mut scored = Vec::with_capacity(logits.len());
+        let mut rates = vec![FittedRate::default(); logits.len()];
         let mut further = vec![OutputSums::default(); shape.outputs.len() - 1];
         for (at, row) in batch.rows.iter().enumerate() {
             let mut add = |head, weight, [gradient, curvature]: [f32; 2]| {
                 gradients.push(HeadGradient { row: at as u32, head, gradient, curvature, rows: 1.0, weight });
             };
-            let (weight, sampling_weight) = (batch.weights[at], labels.sampling_weights[at]);
+            let weight = batch.weights[at];
+            let sampling_weight = labels.sampling_weights[at];
             let propensity = ctrs[at].max(propensities.tau);
             let mut scores =
                 RowScores { propensity, floored: ctrs[at] < propensities.tau, ..RowScores::default() };
             scores.z[Tower::Ctr] = click_logit(at);
             if let (BatchRow::Sample { click, .. }, true) = (row, self.learns_clicks) {
-                let (rate, successes) = (ctrs[at] as f32, f32::from(*click));
+                let rate = ctrs[at] as f32;
+                let successes = f32::from(*click);
                 let counted = bounded(weight / units[CLICK], rate - successes);
                 add(CLICK, counted, of_rate(rate, Trials { trials: 1.0, successes }, counted));
                 loss = loss
@@ -197,8 +200,8 @@ impl MultitaskObjective {
                     } else {
                         let [trials, observed] =
                             [own_scores.conversion.trials, own_scores.conversion.successes].map(f64::from);
-                        let (predicted, loss) =
-                            (trials * f64::from(own_scores.fitted.rate), own_loss.value[Tower::Imputation]);
+                        let predicted = trials * f64::from(own_scores.fitted.rate);
+                        let loss = own_loss.value[Tower::Imputation];
                         further[output - 1]
                             .add(weight.into(), OutputSums { trials, observed, predicted, loss });
                     }
@@ -222,8 +225,9 @@ impl MultitaskObjective {
         propensities: BatchPropensities,
         add: &mut impl FnMut(usize, f32, [f32; 2]),
     ) -> (RowScores, Loss) {
-        let (fitted, published, design) =
-            (shape.fitted_head(output), shape.published_head(output), self.estimator.design());
+        let fitted = shape.fitted_head(output);
+        let published = shape.published_head(output);
+        let design = self.estimator.design();
         // An estimator that debiases is trained on clicks, and so with the selection effect, but is published without.
         let selection = if design.debiases { own.logits[shape.heads() + output] } else { 0.0 };
         let mut z = Logits::default();
@@ -358,7 +362,8 @@ fn allow_for_weights(
     for of in gradients {
         let fitted = if of.head < shape.fitted_heads() { of.head } else { of.head - shape.outputs.len() };
         let effect = statistics[fitted].design_effect();
-        (of.gradient, of.curvature) = (of.gradient / effect, of.curvature / effect);
+        of.gradient /= effect;
+        of.curvature /= effect;
     }
 }
 
@@ -372,7 +377,8 @@ impl ScoredBatchRow<'_> {
         dispersion: Dispersion,
         add: &mut impl FnMut(usize, f32, [f32; 2]),
     ) {
-        let (fitted, published) = (shape.fitted_head(output), shape.published_head(output));
+        let fitted = shape.fitted_head(output);
+        let published = shape.published_head(output);
         let counted = bounded(self.weight, 1.0);
         let weight = counted / dispersion.variance();
         add(

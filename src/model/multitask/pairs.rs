@@ -52,12 +52,14 @@ pub fn add(
     features: impl Iterator<Item = usize> + Clone,
     sums: &mut [ChunkSums],
 ) {
-    let (weights, vectors, chunks) =
-        (weights.as_chunks::<RANK>().0, vectors.as_chunks::<CHUNK>().0, sums.len());
+    let weights = weights.as_chunks::<RANK>().0;
+    let vectors = vectors.as_chunks::<CHUNK>().0;
+    let chunks = sums.len();
     for (chunk, kept) in sums.iter_mut().enumerate() {
         let mut sums = *kept;
         for at in features.clone().map(|feature| feature * chunks + chunk) {
-            let (weights, vector) = (weights[at], vectors[at]);
+            let weights = weights[at];
+            let vector = vectors[at];
             for (term, weight) in weights.into_iter().enumerate() {
                 let weighted: Lanes = std::array::from_fn(|at| weight * vector[at]);
                 sums.vectors[term] = std::array::from_fn(|at| sums.vectors[term][at] + weighted[at]);
@@ -94,13 +96,16 @@ pub fn backward(
     vector_gradients: &mut [f32],
     weight_gradients: &mut [TermLanes],
 ) {
-    let (weights, vectors, chunks) =
-        (weights.as_chunks::<RANK>().0, vectors.as_chunks::<CHUNK>().0, sums.len());
+    let weights = weights.as_chunks::<RANK>().0;
+    let vectors = vectors.as_chunks::<CHUNK>().0;
+    let chunks = sums.len();
     let vector_gradients = vector_gradients.as_chunks_mut::<CHUNK>().0;
     for (chunk, (sums, terms)) in sums.iter().zip(terms.as_chunks::<RANK>().0).enumerate() {
         let (sums, terms) = (sums.vectors, *terms);
         for at in (chunk..vectors.len()).step_by(chunks) {
-            let (weights, vector, mut of_vector) = (weights[at], vectors[at], vector_gradients[at]);
+            let weights = weights[at];
+            let vector = vectors[at];
+            let mut of_vector = vector_gradients[at];
             for (term, of_weight) in weight_gradients[at].iter_mut().enumerate() {
                 let others = multiply_add([-weights[term]; CHUNK], vector, sums[term]);
                 let others: Lanes = std::array::from_fn(|at| terms[term] * others[at]);

@@ -183,8 +183,9 @@ impl RowPass {
         for block in &self.blocks[..self.used] {
             let rows =
                 block.vector_gradients.chunks(stride(shape.network.inputs)).zip(&block.curvature_ratios);
-            rows.clone()
-                .for_each(|(gradients, _)| prefetch(&gradients[ids.column * shape.dim..][..shape.dim]));
+            for (gradients, _) in rows.clone() {
+                prefetch(&gradients[ids.column * shape.dim..][..shape.dim]);
+            }
             for (view, (gradients, ratio)) in
                 block.views.iter().zip(rows).filter(|(_, (_, ratio))| **ratio > 0.0)
             {
@@ -269,9 +270,12 @@ impl PassBlock {
 
     #[inline(always)]
     fn forward(&mut self, PassWeights { shape, network, pairs, heads, .. }: PassWeights<'_>) -> Result<()> {
-        let (rows, stride) = (self.views.len(), stride(shape.row_width()));
-        let (chunks, terms, fitted, width) =
-            (shape.dim / CHUNK, pairs::terms(shape), shape.fitted_heads(), logits_width(shape));
+        let rows = self.views.len();
+        let stride = stride(shape.row_width());
+        let chunks = shape.dim / CHUNK;
+        let terms = pairs::terms(shape);
+        let fitted = shape.fitted_heads();
+        let width = logits_width(shape);
         let input = MatrixView::new(&self.pooled, network.padded_rows(rows), stride, stride);
         let converting = self.views.partition_point(|view| view.needs_conversions);
         network.forward(input, converting, &mut self.tape, &mut self.network_outputs)?;
@@ -282,8 +286,8 @@ impl PassBlock {
         self.logits.clear();
         self.logits.resize(rows * width, 0.0);
         for (at, view) in self.views.iter().enumerate() {
-            let (pooled, own_terms) =
-                (&self.pooled[at * stride..][..stride], &mut self.pair_terms[at * terms..][..terms]);
+            let pooled = &self.pooled[at * stride..][..stride];
+            let own_terms = &mut self.pair_terms[at * terms..][..terms];
             let sums = &mut self.pair_sums[at * chunks..][..chunks];
             pairs::add(pairs, &pooled[shape.vectors()], 0..shape.features(), sums);
             pairs::finish(sums, own_terms);
@@ -292,8 +296,8 @@ impl PassBlock {
                 pairs: own_terms,
                 network: &self.network_outputs[at * fitted..][..fitted],
             };
-            let (totals, logits) =
-                (&mut self.totals[at * fitted..][..fitted], &mut self.logits[at * width..][..width]);
+            let totals = &mut self.totals[at * fitted..][..fitted];
+            let logits = &mut self.logits[at * width..][..width];
             if view.needs_conversions {
                 heads.logits(shape, inputs, |logit| surprise(view, logit), totals, logits);
             } else {
@@ -306,12 +310,15 @@ impl PassBlock {
     #[inline(always)]
     fn backward(&mut self, weights: PassWeights<'_>, gradients: &[&[HeadGradient]]) -> Result<()> {
         let PassWeights { shape, network, pairs, heads, .. } = weights;
-        let (rows, row_stride, vector_stride) =
-            (self.views.len(), stride(shape.row_width()), stride(shape.network.inputs));
-        let (chunks, terms, fitted, width) =
-            (shape.dim / CHUNK, pairs::terms(shape), shape.fitted_heads(), logits_width(shape));
-        let (mut of_pairs, mut of_network) =
-            (vec![0.0; rows * terms], vec![0.0; network.padded_rows(rows) * fitted]);
+        let rows = self.views.len();
+        let row_stride = stride(shape.row_width());
+        let vector_stride = stride(shape.network.inputs);
+        let chunks = shape.dim / CHUNK;
+        let terms = pairs::terms(shape);
+        let fitted = shape.fitted_heads();
+        let width = logits_width(shape);
+        let mut of_pairs = vec![0.0; rows * terms];
+        let mut of_network = vec![0.0; network.padded_rows(rows) * fitted];
         let mut values = Vec::new();
         self.gradients.clear(weights);
         self.curvature_ratios.clear();
@@ -321,16 +328,16 @@ impl PassBlock {
                 pairs: &self.pair_terms[at * terms..][..terms],
                 network: &self.network_outputs[at * fitted..][..fitted],
             };
-            let (totals, logits) =
-                (&self.totals[at * fitted..][..fitted], &self.logits[at * width..][..width]);
+            let totals = &self.totals[at * fitted..][..fitted];
+            let logits = &self.logits[at * width..][..width];
             let (mut squares, mut curvatures) = (0.0, 0.0);
             for of in gradients[at] {
                 let surprise = if of.head == CLICK { 0.0 } else { surprise(view, logits[CLICK]) };
                 heads.term_values((shape, of.head), inputs, surprise, [totals, logits], &mut values);
                 add_row(&mut self.gradients.heads[of.head], 0, &values, of.gradient, of.curvature);
                 if of.head < fitted {
-                    let (of_pairs, of_network) =
-                        (&mut of_pairs[at * terms..][..terms], &mut of_network[at * fitted..][..fitted]);
+                    let of_pairs = &mut of_pairs[at * terms..][..terms];
+                    let of_network = &mut of_network[at * fitted..][..fitted];
                     heads.backward(shape, of.head, of.gradient, of_pairs, of_network);
                     squares += of.gradient * of.gradient;
                     curvatures += of.curvature;

@@ -71,10 +71,14 @@ impl BatchIds<'_> {
         (rows, stride): (&mut [f32], usize),
         sum: &mut [f32],
     ) {
-        let (column, records, dim) = (&self.columns[feature], self.records[feature], shape.dim);
-        let (features, first_weight) = (shape.features(), shape.weights(0).start + feature);
+        let column = &self.columns[feature];
+        let records = self.records[feature];
+        let dim = shape.dim;
+        let features = shape.features();
+        let first_weight = shape.weights(0).start + feature;
         let number = shape.numbers.binary_search(&feature).ok().map(|number| shape.number_inputs(number));
-        let (gate, mut attended) = (gates[feature * dim], Vec::new());
+        let gate = gates[feature * dim];
+        let mut attended = Vec::new();
         for (view, pooled) in views.iter().zip(rows.chunks(stride)) {
             if let Some(item) = column.row(view.row as usize).first() {
                 prefetch(&records.weights[records.start_of(item)..][..records.dim]);
@@ -82,7 +86,8 @@ impl BatchIds<'_> {
             prefetch(&pooled[feature * dim..][..dim]);
         }
         for (view, pooled) in views.iter().zip(rows.chunks_mut(stride)) {
-            let (row, is_hidden) = (view.row as usize, view.hidden == HiddenFeatures::One(feature));
+            let row = view.row as usize;
+            let is_hidden = view.hidden == HiddenFeatures::One(feature);
             let record = match if is_hidden { column.empty_row() } else { column.row_or_empty(row) } {
                 [item] if item.weight == 1.0 => &records.weights[records.start_of(item)..][..records.dim],
                 items => {
@@ -119,7 +124,8 @@ impl BatchIds<'_> {
                 }
             }
             for head in 0..shape.heads() {
-                let (from, to) = (shape.head_in_record(head), first_weight + 2 * features * head);
+                let from = shape.head_in_record(head);
+                let to = first_weight + 2 * features * head;
                 pooled[to] = record[from + WEIGHT];
                 pooled[to + features] = novelty(record[from + KNOWN]);
             }

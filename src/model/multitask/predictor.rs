@@ -71,7 +71,8 @@ impl PublishedPass {
             let published = |at| output(at, ranked[shape.published_head(at)]);
             let ctr = if self.learns_clicks { sigmoid(shown[CLICK].into()) as f32 } else { f32::NAN };
             let selection = if self.has_selection_effect { (1.0 - ctr) * shown[shape.heads()] } else { 0.0 };
-            let (cvr, imputed) = (published(0), output(0, shown[shape.fitted_head(0)] + selection));
+            let cvr = published(0);
+            let imputed = output(0, shown[shape.fitted_head(0)] + selection);
             let ctcvr = ctr * if self.imputed_ctcvr { imputed } else { cvr };
             scores.predictions.push(Prediction {
                 ctr,

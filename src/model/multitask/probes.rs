@@ -42,7 +42,8 @@ pub fn gradients(
     let is_rate =
         |head: &usize| labels[*head].has_started && (*head == CLICK || !shape.outputs[head - 1].is_value);
     let of_head = |head: usize| {
-        let (without, with) = (rate(head, without), rate(head, with));
+        let without = rate(head, without);
+        let with = rate(head, with);
         // Only clicks have conversions.
         let rows = if head == CLICK { 1.0 } else { clicks };
         let curvature = rows * (without * (1.0 - without)).max(with * (1.0 - with));

@@ -107,7 +107,8 @@ impl RecordStep<'_> {
     /// Applies a batch's evidence to the record of an id that the first epoch had so many times.
     #[inline(always)]
     pub fn apply(&self, record: &mut [f32], evidence: &[f32], occurrences: u32, lengths: &[f32]) {
-        let (shape, vector) = (self.shape, self.vector_gain(record, evidence));
+        let shape = self.shape;
+        let vector = self.vector_gain(record, evidence);
         // In a later epoch, each row brings its share of the prior with it. So the record tends to its most probable value.
         let rows = self.heads(evidence)[CLICK][ROWS].max(self.heads(evidence)[shape.fitted_head(0)][ROWS]);
         let (prior_share, step) = if self.is_repeat {
@@ -130,8 +131,8 @@ impl RecordStep<'_> {
             if evidence[CURVATURE] == 0.0 && evidence[GRADIENT] == 0.0 && !self.is_repeat {
                 continue;
             }
-            let (scale, gain) =
-                (self.scales[head], step * lengths[head] * self.weight_gain(head, own, evidence, &vector));
+            let scale = self.scales[head];
+            let gain = step * lengths[head] * self.weight_gain(head, own, evidence, &vector);
             own[WEIGHT] -= gain * (scale * evidence[GRADIENT] + prior_share * own[WEIGHT] / WEIGHT_VARIANCE);
             if self.is_repeat {
                 continue;
@@ -167,7 +168,10 @@ impl RecordStep<'_> {
 
     #[inline(always)]
     fn vector_gain(&self, record: &[f32], evidence: &[f32]) -> VectorGain {
-        let (shape, mut rows, mut curvature, mut of_weights) = (self.shape, 0.0, 0.0, 0.0);
+        let shape = self.shape;
+        let mut rows = 0.0;
+        let mut curvature = 0.0;
+        let mut of_weights = 0.0;
         let heads = self.heads(record).iter().zip(self.heads(evidence)).take(shape.fitted_heads());
         for (head, (own, evidence)) in heads.enumerate() {
             rows += evidence[ROWS].max(0.0);

@@ -120,7 +120,8 @@ impl ScoringPass {
             || context.start(weights, ids, &views[..1], &ScoringBlock::default(), &shared),
         );
         // A row's logits do not depend on its block. So each thread takes a run of rows, in one block that stays in its cache.
-        let (block_rows, width) = (weights.network.block_rows(), logits_width(shape));
+        let block_rows = weights.network.block_rows();
+        let width = logits_width(shape);
         let runs = views.par_chunks(rows.div_ceil(rayon::current_num_threads()).next_multiple_of(block_rows));
         let used = runs.len();
         blocks.resize_with(blocks.len().max(used), ScoringBlock::default);
@@ -176,9 +177,11 @@ impl ScoringBlock {
         shared: &Self,
         group: &FeatureGroup,
     ) {
-        let (shape, stride, padded) =
-            (&weights.shape, weights.row_stride(), weights.padded_rows(views.len()));
-        let (pooled, chunks) = (self.pooled.ensure(padded * stride), shape.dim / CHUNK);
+        let shape = &weights.shape;
+        let stride = weights.row_stride();
+        let padded = weights.padded_rows(views.len());
+        let pooled = self.pooled.ensure(padded * stride);
+        let chunks = shape.dim / CHUNK;
         self.rows = views.len();
         if shared.rows == 0 {
             pooled.fill(0.0);
@@ -205,9 +208,11 @@ impl ScoringBlock {
         views: &[RowView],
         confounders: &FeatureGroup,
     ) -> Result<()> {
-        let (shape, stride, padded) = (&weights.shape, weights.row_stride(), weights.padded_rows(self.rows));
-        let (pooled, mut sums) =
-            (&mut self.pooled[..padded * stride], vec![ChunkSums::default(); shape.dim / CHUNK]);
+        let shape = &weights.shape;
+        let stride = weights.row_stride();
+        let padded = weights.padded_rows(self.rows);
+        let pooled = &mut self.pooled[..padded * stride];
+        let mut sums = vec![ChunkSums::default(); shape.dim / CHUNK];
         ids.pool((shape, &weights.gates), &confounders.features, views, (pooled, stride));
         for (view, logits) in
             self.logits.iter_mut().enumerate().take(1 + usize::from(shape.has_confounders()))
@@ -217,8 +222,8 @@ impl ScoringBlock {
                     weights.means.iter().for_each(|(column, mean)| row[*column] = *mean);
                 }
             }
-            let (input, outputs) =
-                (MatrixView::new(pooled, padded, stride, stride), &mut self.network_outputs);
+            let input = MatrixView::new(pooled, padded, stride, stride);
+            let outputs = &mut self.network_outputs;
             weights.network.forward_from(
                 input,
                 &confounders.inputs,
@@ -237,11 +242,12 @@ impl ScoringBlock {
                 rest[..outputs.len()].copy_from_slice(outputs);
             }
 
-            let (inputs, width) = (weights.head_inputs(), weights.logits_stride());
+            let inputs = weights.head_inputs();
+            let width = weights.logits_stride();
             let logits = logits.ensure(padded * width);
-            logits
-                .chunks_exact_mut(width)
-                .for_each(|row| row[..weights.biases.len()].copy_from_slice(&weights.biases));
+            for row in logits.chunks_exact_mut(width) {
+                row[..weights.biases.len()].copy_from_slice(&weights.biases);
+            }
             let heads = MatrixView::new(&weights.heads, inputs.len(), width, width);
             let input = MatrixView::new(pooled, padded, stride, stride).part(0..padded, inputs);
             weights.kernel.product(logits, width, input, heads, true);

@@ -49,7 +49,8 @@ struct RandomModel {
 
 impl RandomModel {
     fn new(overrides: &[&str]) -> Self {
-        let (settings, rng) = (settings(overrides), RngKey::seeded(1));
+        let settings = settings(overrides);
+        let rng = RngKey::seeded(1);
         let shape = ModelShape::new(&settings);
         let randomise = |name: &str, array: &mut [f32], bound| {
             (0..).zip(array).for_each(|(at, number)| *number = rng.named(name).at(at).uniform_within(bound));
@@ -74,10 +75,12 @@ impl RandomModel {
                     [0.5, -1.0].into_iter().for_each(|input| ids.keep_unscaled(input * row as f64));
                 });
             }
-            let (dim, mut weights) = (shape.record_width(), vec![0.0; IDS * shape.record_width()]);
+            let dim = shape.record_width();
+            let mut weights = vec![0.0; IDS * shape.record_width()];
             randomise(&format!("records {column}"), &mut weights, 0.5);
-            let (kind, slots, gradients) =
-                (FeatureKind::Id, (0..IDS as u32).collect(), vec![0.0; weights.len()]);
+            let kind = FeatureKind::Id;
+            let slots = (0..IDS as u32).collect();
+            let gradients = vec![0.0; weights.len()];
             records.push(BatchEmbeddings {
                 kind,
                 table: 0,
@@ -106,8 +109,8 @@ impl RandomModel {
             is_before_click: false,
             needs_conversions: true,
         };
-        let (views, records): (Vec<_>, Vec<_>) =
-            ((0..ROWS_IN_PASS as u32).map(view).collect(), self.records.iter().collect());
+        let views: Vec<_> = (0..ROWS_IN_PASS as u32).map(view).collect();
+        let records: Vec<_> = self.records.iter().collect();
         let mut pass = RowPass::default();
         pass.run(self.weights(&fused), BatchIds { columns: &self.columns, records: &records }, &views)
             .unwrap();
@@ -120,8 +123,9 @@ impl RandomModel {
 
     /// The gradients of the dense weights, and the evidence on the vectors.
     fn backward(&self, gradients: &[HeadGradient]) -> (DenseGradients, Vec<BatchEmbeddings>) {
-        let ((fused, mut pass), mut sums, mut records) =
-            (self.forward(), DenseGradients::default(), self.records.clone());
+        let (fused, mut pass) = self.forward();
+        let mut sums = DenseGradients::default();
+        let mut records = self.records.clone();
         sums.clear(self.weights(&fused));
         pass.backward(self.weights(&fused), gradients, &mut sums).unwrap();
         pass.sum_for_network(self.weights(&fused).network, &mut sums.network);
@@ -166,7 +170,8 @@ fn assert_slopes(what: &str, pairs: impl Iterator<Item = (f32, f32)>) {
 fn every_networks_gradients_are_the_slopes_of_its_logits() {
     for (network, _) in NETWORKS {
         let model = RandomModel::new(&[&format!("model.network={network}")]);
-        let (shape, gradients) = (model.shape.clone(), gradients_at(0..model.shape.fitted_heads()));
+        let shape = model.shape.clone();
+        let gradients = gradients_at(0..model.shape.fitted_heads());
         let (sums, records) = model.backward(&gradients);
         let slope = |number: &dyn Fn(&mut RandomModel) -> &mut f32| model.slope(&gradients, number);
 
@@ -198,8 +203,8 @@ fn each_heads_sums_are_the_slopes_of_its_logit_in_its_coefficients_and_their_squ
     let model = RandomModel::new(&[]);
     for head in 0..model.shape.heads() {
         let gradients = &gradients_at(head..head + 1)[2..3];
-        let (sums, terms) =
-            (model.backward(gradients).0.heads.swap_remove(head), model.dense.heads.0[head].means.len());
+        let sums = model.backward(gradients).0.heads.swap_remove(head);
+        let terms = model.dense.heads.0[head].means.len();
         let slopes: Vec<_> = (0..terms)
             .map(|at| model.slope(gradients, |own| &mut own.dense.heads.0[head].means[at]))
             .collect();
@@ -207,7 +212,8 @@ fn each_heads_sums_are_the_slopes_of_its_logit_in_its_coefficients_and_their_squ
             slopes.iter().map(|slope| gradients[0].curvature * (slope / gradients[0].gradient).powi(2));
         assert_slopes("head", sums.iter().copied().zip(slopes.iter().copied().chain(curvatures)));
 
-        let (shape, weight) = (model.shape.clone(), model.shape.head_in_record(head) + WEIGHT);
+        let shape = model.shape.clone();
+        let weight = model.shape.head_in_record(head) + WEIGHT;
         let of_weight =
             model.slope(gradients, |own| &mut own.records[0].weights[2 * shape.record_width() + weight]);
         let scale = model.dense.heads.weight_scales(&shape, head)[0];
@@ -221,7 +227,8 @@ fn a_vectors_curvature_is_the_gauss_newton_one() {
     let shape = model.shape.clone();
     for head in 0..shape.fitted_heads() {
         let gradients = &gradients_at(head..head + 1)[1..2];
-        let (start, HeadGradient { gradient, curvature, .. }) = (shape.record_width(), gradients[0]);
+        let start = shape.record_width();
+        let HeadGradient { gradient, curvature, .. } = gradients[0];
         let slope = |at| model.slope(gradients, |own| &mut own.records[0].weights[start + at]) / gradient;
         let expected = curvature * (0..shape.dim).map(|at| slope(at).powi(2)).sum::<f32>() / shape.dim as f32;
         let found = model.backward(gradients).1[0].gradients[start + shape.vector_known()];
@@ -275,7 +282,9 @@ fn multi_dr_has_the_papers_gradient_at_the_published_logit_for_samples_and_for_l
     let mut statistics = DenseWeights::new(&settings, &shape).unwrap().labels;
     statistics[shape.fitted_head(0)].has_started = true;
     let mut logits = vec![0.0; logits_width(&shape)];
-    (logits[CLICK], logits[shape.fitted_head(0)], logits[shape.published_head(0)]) = (-1.0, -0.5, -1.5);
+    logits[CLICK] = -1.0;
+    logits[shape.fitted_head(0)] = -0.5;
+    logits[shape.published_head(0)] = -1.5;
     let [p, m, q] = [-1.0, -0.5, -1.5].map(|logit| sigmoid(logit) as f32);
 
     let objective = MultitaskObjective::new(&settings);
@@ -312,9 +321,11 @@ impl LoneWeight {
 
     /// Takes a row whose loss is least at `target`, and returns the weight's mean and variance.
     fn observe(&mut self, target: f32, is_repeat: bool, occurrences: u32) -> [f32; 2] {
-        let (start, mut evidence) = (self.shape.head_in_record(CLICK), vec![0.0; self.record.len()]);
+        let start = self.shape.head_in_record(CLICK);
+        let mut evidence = vec![0.0; self.record.len()];
         evidence[start + GRADIENT] = Self::CURVATURE * (self.record[start + WEIGHT] - target);
-        (evidence[start + CURVATURE], evidence[start + ROWS]) = (Self::CURVATURE, 1.0);
+        evidence[start + CURVATURE] = Self::CURVATURE;
+        evidence[start + ROWS] = 1.0;
         let ones = vec![1.0; self.shape.heads()];
         RecordStep { shape: &self.shape, scales: ones.clone(), is_repeat }.apply(
             &mut self.record,
@@ -328,7 +339,8 @@ impl LoneWeight {
 
 #[test]
 fn a_weight_has_the_posterior_of_its_rows_and_later_epochs_leave_it_there() {
-    let (mut weight, targets) = (LoneWeight::new(), [1.0, -0.5, 2.0, 0.25, 1.5]);
+    let mut weight = LoneWeight::new();
+    let targets = [1.0, -0.5, 2.0, 0.25, 1.5];
     let [mean, variance] = targets.map(|target| weight.observe(target, false, 0))[targets.len() - 1];
     let precision = 1.0 / WEIGHT_VARIANCE + LoneWeight::CURVATURE * targets.len() as f32;
     assert!((variance - 1.0 / precision).abs() < 1e-6);
@@ -359,9 +371,10 @@ fn scoring_gives_the_logits_of_training_whatever_the_rows_share() {
         }
         model.dense.mean_row.fill(0.25);
         model.columns[..2].iter_mut().for_each(FeatureColumn::repeat_first_row);
-        let (shape, records): (_, Vec<_>) = (model.shape.clone(), model.records.iter().collect());
-        let (ids, (fused, mut pass)) =
-            (BatchIds { columns: &model.columns, records: &records }, model.forward());
+        let shape = model.shape.clone();
+        let records: Vec<_> = model.records.iter().collect();
+        let ids = BatchIds { columns: &model.columns, records: &records };
+        let (fused, mut pass) = model.forward();
         let expected = [HiddenFeatures::None, HiddenFeatures::Confounders].map(|hidden| {
             let view = |row| RowView { row, hidden, is_before_click: false, needs_conversions: true };
             pass.run(model.weights(&fused), ids, &(0..ROWS_IN_PASS as u32).map(view).collect::<Vec<_>>())
@@ -383,7 +396,8 @@ fn scoring_gives_the_logits_of_training_whatever_the_rows_share() {
 #[test]
 fn rows_that_need_no_conversions_give_the_same_gradients_for_less_work() {
     let model = RandomModel::new(&[]);
-    let (records, (fused, mut pass)): (Vec<_>, _) = (model.records.iter().collect(), model.forward());
+    let records: Vec<_> = model.records.iter().collect();
+    let (fused, mut pass) = model.forward();
     let mut gradients = gradients_at(0..model.shape.fitted_heads());
     gradients.retain(|of| of.head == CLICK || of.row == 3);
     let view = |row| RowView {
@@ -392,9 +406,11 @@ fn rows_that_need_no_conversions_give_the_same_gradients_for_less_work() {
         is_before_click: false,
         needs_conversions: row == 3,
     };
-    let (views, weights): (Vec<_>, _) = ((0..ROWS_IN_PASS as u32).map(view).collect(), model.weights(&fused));
+    let views: Vec<_> = (0..ROWS_IN_PASS as u32).map(view).collect();
+    let weights = model.weights(&fused);
     pass.run(weights, BatchIds { columns: &model.columns, records: &records }, &views).unwrap();
-    let (mut found, mut expected) = (DenseGradients::default(), model.backward(&gradients).0);
+    let mut found = DenseGradients::default();
+    let mut expected = model.backward(&gradients).0;
     found.clear(weights);
     pass.backward(weights, &gradients, &mut found).unwrap();
     pass.sum_for_network(weights.network, &mut found.network);

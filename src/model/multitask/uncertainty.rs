@@ -12,7 +12,8 @@ use super::shape::{KNOWN, ModelShape};
 pub fn deviations(shape: &ModelShape, heads: &Heads, ids: BatchIds<'_>, rows: usize) -> Vec<f32> {
     let mut variances = vec![0.0; rows * shape.fitted_heads()];
     for feature in (0..shape.features()).filter(|feature| !shape.confounders[*feature]) {
-        let (column, records) = (&ids.columns[feature], ids.records[feature]);
+        let column = &ids.columns[feature];
+        let records = ids.records[feature];
         let ids_of = |row| column.row_or_empty(row).iter().map(|item| (item.id, item.weight));
         if (1..rows).all(|row| ids_of(row).eq(ids_of(0))) {
             continue;

@@ -68,7 +68,8 @@ impl LiveModel {
     }
 
     pub fn adam_rates(&self, step: CurrentStep<'_>) -> AdamRates {
-        let (age, rate) = (step.number + self.dense.network.inherited_steps, self.train.learning_rate);
+        let age = step.number + self.dense.network.inherited_steps;
+        let rate = self.train.learning_rate;
         AdamRates {
             network: Adam::at(age, rate),
             few: Adam::at(age, (FEW_WEIGHTS_SPEED * rate).min(MAX_FEW_WEIGHTS_RATE)),
@@ -94,7 +95,8 @@ impl LiveModel {
         is_safe: bool,
         load: impl FnOnce(&ModelShape, &DenseWeights) -> Result<()> + Send,
     ) -> Result<bool> {
-        let (rates, mean_row_rate) = (self.adam_rates(step), self.mean_row_rate(step));
+        let rates = self.adam_rates(step);
+        let mean_row_rate = self.mean_row_rate(step);
         let Self { comm, shape, tables, dense, .. } = self;
         // The records' steps take the heads as the rows met them.
         let of_feature = |feature: usize| RecordStep {
@@ -104,7 +106,8 @@ impl LiveModel {
         };
         let record_steps: Vec<_> = (0..shape.features()).map(of_feature).collect();
         let lookups = tables.collect_gradients()?;
-        let (mut loads, mut faults) = (loads(shape, lookups, &record_steps), [f32::from(!is_safe)]);
+        let mut loads = loads(shape, lookups, &record_steps);
+        let mut faults = [f32::from(!is_safe)];
         let mut summed: Vec<_> = sums.arrays().map(Vec::as_mut_slice).collect();
         summed.extend([loads.as_flattened_mut(), row_sum, &mut faults]);
         comm.all_reduce_sums(&mut summed);
@@ -114,11 +117,9 @@ impl LiveModel {
 
         if let Some(rate) = mean_row_rate {
             let samples = step.samples();
-            dense
-                .mean_row
-                .iter_mut()
-                .zip(row_sum)
-                .for_each(|(own, sum)| *own += rate * (*sum / samples - *own));
+            for (own, sum) in dense.mean_row.iter_mut().zip(row_sum) {
+                *own += rate * (*sum / samples - *own);
+            }
         }
         let update_and_load = || {
             update_dense(shape, dense, sums, step.batch.rows.len(), rates);

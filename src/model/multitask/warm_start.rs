@@ -26,7 +26,8 @@ pub fn warm_start(
     worker: Worker,
 ) -> Result<()> {
     check(old, new)?;
-    let (origins, old_progress) = (ModelOrigins::new(old, new), ModelProgress::read(source)?);
+    let origins = ModelOrigins::new(old, new);
+    let old_progress = ModelProgress::read(source)?;
     let old_dense = DenseWeights::open(old, &origins.old, source)?;
     let mut dense = DenseWeights::new(new, &origins.new)?;
     origins.take_heads(&old_dense, &mut dense);
@@ -53,7 +54,8 @@ pub fn warm_start(
 /// Writes the weights that a warm start has made, with what the new model's progress takes from the `old` one's.
 pub fn write_dense(dense: &DenseWeights, old: &ModelProgress, target: &dyn StateStore) -> Result<()> {
     let (mut writes, mut progress) = (WriteBatch::default(), ModelProgress::default());
-    (progress.level, progress.biases_initialized) = (dense.labels[1].level, old.has_learned());
+    progress.level = dense.labels[1].level;
+    progress.biases_initialized = old.has_learned();
     progress.delays = old.delays.filter(|_| dense.labels[1].has_started);
     dense.save(&mut writes);
     writes.put_json(keys::MODEL, &progress)?;
@@ -126,7 +128,8 @@ struct ModelOrigins {
 
 impl ModelOrigins {
     fn new(old_settings: &Settings, settings: &Settings) -> Self {
-        let (old, new) = (ModelShape::new(old_settings), ModelShape::new(settings));
+        let old = ModelShape::new(old_settings);
+        let new = ModelShape::new(settings);
         let features = settings
             .features
             .keys()
@@ -200,9 +203,9 @@ impl ModelOrigins {
             self.features.iter().enumerate().filter_map(|(feature, from)| Some((feature, (*from)?)))
         {
             let columns = self.new.columns_of(feature).into_iter().zip(self.old.columns_of(from));
-            columns
-                .take_while(|(to, _)| *to < self.new.network.inputs)
-                .for_each(|(to, from)| origins[to] = Some(from));
+            for (to, from) in columns.take_while(|(to, _)| *to < self.new.network.inputs) {
+                origins[to] = Some(from);
+            }
         }
         origins
     }
@@ -219,9 +222,9 @@ impl ModelOrigins {
                 new.gates.take(self.new.features() + to, &old.gates, Some(self.old.features() + from));
             }
             new.scales.0[feature] = old.scales.0[from].clone();
-            (0..terms).for_each(|term| {
-                new.pairs.take(feature * terms + term, &old.pairs, Some(from * terms + term))
-            });
+            for term in 0..terms {
+                new.pairs.take(feature * terms + term, &old.pairs, Some(from * terms + term));
+            }
         }
         for (to, from) in self.inputs().into_iter().enumerate() {
             new.mean_row[to] = from.map_or(0.0, |from| old.mean_row[from]);
@@ -230,13 +233,16 @@ impl ModelOrigins {
 
     /// Takes the arrays that both networks have. Along an axis that runs over the inputs, those of new features are zero.
     fn take_network(&self, old: &AdamWeightsRecord, new: &mut AdamWeightsRecord) -> Result<()> {
-        let (old_arrays, inputs) = (self.old.network.arrays()?.0, self.inputs());
+        let old_arrays = self.old.network.arrays()?.0;
+        let inputs = self.inputs();
         let wider =
             NetworkShape { inputs: self.new.network.inputs + 1, ..self.new.network.clone() }.arrays()?.0;
         for (array, wider) in self.new.network.arrays()?.0.iter().zip(wider) {
             let Some(origin) = old_arrays.iter().find(|old| old.name == array.name) else { continue };
             for at in 0..array.place.len() {
-                let (mut rest, mut from, mut stride) = (at, Some(origin.place.start), 1);
+                let mut rest = at;
+                let mut from = Some(origin.place.start);
+                let mut stride = 1;
                 for (axis, length) in array.shape.iter().enumerate().rev() {
                     let index = if wider.shape[axis] == *length {
                         Some(rest % length)
@@ -246,7 +252,8 @@ impl ModelOrigins {
                     from = from
                         .zip(index.filter(|index| *index < origin.shape[axis]))
                         .map(|(from, index)| from + stride * index);
-                    (rest, stride) = (rest / length, stride * origin.shape[axis]);
+                    rest /= length;
+                    stride *= origin.shape[axis];
                 }
                 new.take(array.place.start + at, old, from);
             }

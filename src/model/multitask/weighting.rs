@@ -39,7 +39,8 @@ impl LabelStatisticsRecord {
 
     /// Takes the [`bounded`] weight of a row, and its gradient at a weight of 1.
     pub(super) fn observe_error(&mut self, weight: f32, error: f32) {
-        let (mean, count) = (self.mean_weight.get_or_insert_default(), weight * error * error);
+        let mean = self.mean_weight.get_or_insert_default();
+        let count = weight * error * error;
         if count > 0.0 {
             mean.count = (mean.count + count).min(MEMORY);
             mean.mean += (weight - mean.mean) * count / mean.count;

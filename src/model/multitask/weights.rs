@@ -73,7 +73,8 @@ impl AdamWeightsRecord {
     }
 
     pub(crate) fn set(&mut self, at: usize, weight: f32) {
-        (self.weights[at], self.average[at]) = (weight, weight);
+        self.weights[at] = weight;
+        self.average[at] = weight;
     }
 
     fn has_length(&self, length: usize) -> bool {

@@ -109,7 +109,8 @@ impl CheckpointDirectory {
         if path.exists() {
             return Ok(path);
         }
-        let (worker, path) = (self.comm.rank(), path.display());
+        let worker = self.comm.rank();
+        let path = path.display();
         Err(Error::Workers(format!(
             "worker {worker} cannot see {path}; put the checkpoints on a disk that all workers share"
         )))

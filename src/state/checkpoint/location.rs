@@ -101,7 +101,8 @@ impl CheckpointLocation {
     pub fn find(&self, name: &str) -> Result<CatalogEntry> {
         let number = checkpoint_number(Path::new(name)).or(name.parse().ok());
         self.catalog()?.chain(self.set_aside()?).find(|entry| Some(entry.number) == number).ok_or_else(|| {
-            let (path, name) = (self.path.display(), quoted(name));
+            let path = self.path.display();
+            let name = quoted(name);
             Error::Settings(format!("{path} has no checkpoint {name}; `postclick checkpoints` lists them"))
         })
     }
@@ -157,9 +158,9 @@ impl CheckpointLocation {
             for entry in self.catalog()?.filter(&wanted) {
                 match self.open(&entry) {
                     Ok(snapshot) => {
-                        damage.iter().for_each(|damage| {
-                            tracing::warn!("{damage}; falling back to {}", entry.path.display())
-                        });
+                        for damage in damage.iter() {
+                            tracing::warn!("{damage}; falling back to {}", entry.path.display());
+                        }
                         return Ok(Some(snapshot));
                     }
                     // The checkpoint was pruned meanwhile, so there is a newer one.

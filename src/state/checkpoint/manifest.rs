@@ -58,8 +58,10 @@ impl FileChecksum {
     }
 
     pub fn of_file(path: &Path) -> io::Result<Self> {
-        let (mut file, mut hasher, mut bytes, mut buffer) =
-            (File::open(path)?, Xxh3Default::new(), 0, vec![0; 256 << 10]);
+        let mut file = File::open(path)?;
+        let mut hasher = Xxh3Default::new();
+        let mut bytes = 0;
+        let mut buffer = vec![0; 256 << 10];
         loop {
             match file.read(&mut buffer)? {
                 0 => return Ok(Self::new(bytes, hasher.digest())),

@@ -37,8 +37,8 @@ mod tests {
 
     /// Writes a checkpoint every ten minutes, prunes after each, and returns the numbers that are left.
     fn kept_after(count: u64, is_healthy: impl Fn(u64) -> bool, pinned: u64) -> Vec<u64> {
-        let (mut entries, settings) =
-            (Vec::new(), CheckpointSettings { hourly: 3, daily: 2, ..CheckpointSettings::default() });
+        let mut entries = Vec::new();
+        let settings = CheckpointSettings { hourly: 3, daily: 2, ..CheckpointSettings::default() };
         for number in 0..count {
             let reason =
                 (!is_healthy(number)).then(|| GateReason { signal: String::new(), text: String::new() });

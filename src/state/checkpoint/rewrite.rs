@@ -68,7 +68,9 @@ impl CheckpointLocation {
 
     /// Returns the checkpoints that it has rewritten, and those that are damaged.
     fn rewrite_disk(&mut self, edit: PartEditor<'_>) -> Result<(Vec<PathBuf>, Vec<PathBuf>)> {
-        let (work, mut rewritten, mut damaged) = (self.path.join(WORK), Vec::new(), Vec::new());
+        let work = self.path.join(WORK);
+        let mut rewritten = Vec::new();
+        let mut damaged = Vec::new();
         // A killed run leaves its databases there.
         let clear = || remove(&work).at("remove", &work);
         for entry in self.catalog()?.chain(self.set_aside()?) {
@@ -120,7 +122,8 @@ impl CheckpointLocation {
 
 /// Writes the edited copy of a checkpoint below `work`, and returns its path.
 fn write_copy(snapshot: &Snapshot, work: &Path, edit: PartEditor<'_>) -> Result<PathBuf> {
-    let (copy, mut manifests) = (work.join("copy"), Vec::new());
+    let copy = work.join("copy");
+    let mut manifests = Vec::new();
     fs::create_dir_all(work).at("create", work)?;
     for (worker, part) in snapshot.parts.iter().enumerate() {
         let database = RocksStore::writable(&work.join(format!("edited-{worker}")))?;
@@ -138,7 +141,8 @@ fn write_copy(snapshot: &Snapshot, work: &Path, edit: PartEditor<'_>) -> Result<
         manifests.push(Manifest::list(&directory, worker, &BTreeMap::new()).at("read", &directory)?);
     }
     let format = if snapshot.format() == 1 { FORMAT } else { snapshot.format() };
-    let (mut root, mut others) = (manifests.remove(0), Vec::new());
+    let mut root = manifests.remove(0);
+    let mut others = Vec::new();
     for manifest in manifests {
         let directory = manifest::part(&copy, manifest.worker);
         others.push(Manifest { format, ..manifest }.write(&directory).at("write to", &directory)?);

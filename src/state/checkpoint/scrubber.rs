@@ -115,7 +115,8 @@ mod tests {
     fn a_change_is_found_at_once_and_one_without_a_trace_by_reading_on() {
         for leaves_trace in [true, false] {
             let directory = tempfile::tempdir().unwrap();
-            let (names, path) = (["1.sst", "2.sst", "3.sst"], |name| directory.path().join(name));
+            let names = ["1.sst", "2.sst", "3.sst"];
+            let path = |name| directory.path().join(name);
             let write = |name, contents, seconds| {
                 fs::write(path(name), contents).unwrap();
                 File::open(path(name))
@@ -129,7 +130,8 @@ mod tests {
                 known: Mutex::default(),
                 damaged: OnceLock::new(),
             };
-            let (scrubber, mut last) = (TableScrubber(tables.into()), String::new());
+            let scrubber = TableScrubber(tables.into());
+            let mut last = String::new();
             scrubber.watch(&names.map(|name| (name.to_owned(), FileChecksum::of(b"whole"))).into());
             let mut read_all = || names.map(|_| scrubber.0.verify_next(&mut last));
 

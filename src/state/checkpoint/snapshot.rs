@@ -53,8 +53,8 @@ impl Snapshot {
             Ok(current_view(manifests[0].format, part))
         };
         let parts = (0..manifests.len()).map(open).collect::<Result<Vec<_>>>()?;
-        let (store, path): (Arc<dyn StateStore>, _) =
-            (Arc::new(MergedStore(parts.clone())), entry.path.clone());
+        let store: Arc<dyn StateStore> = Arc::new(MergedStore(parts.clone()));
+        let path = entry.path.clone();
         // Pruning begins with a rename. If that has not happened yet, RocksDB found every file.
         directory.join(manifest::NAME).metadata().at("read", directory)?;
         let stored =
@@ -78,7 +78,8 @@ impl Snapshot {
     /// The checkpoint as it holds the model of a goal or of a value.
     pub fn companion(&self, companion: &Companion) -> Self {
         let own = |store| CompanionStore::of(store, &companion.output);
-        let (store, parts) = (own(&self.store), self.parts.iter().map(own).collect());
+        let store = own(&self.store);
+        let parts = self.parts.iter().map(own).collect();
         Self { settings: companion.settings.clone(), store, parts, ..self.clone() }
     }
 

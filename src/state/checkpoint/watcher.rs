@@ -59,7 +59,9 @@ impl CheckpointWatcher {
             first => first?,
         };
         self.awaits_first = first.is_none();
-        first.iter().for_each(Snapshot::warn_if_unhealthy);
+        if let Some(snapshot) = &first {
+            snapshot.warn_if_unhealthy();
+        }
         self.newest_seen = first.as_ref().map(|first| (first.entry.number, first.entry.manifest.clone()));
         Ok(first)
     }
@@ -74,8 +76,11 @@ impl CheckpointWatcher {
             return None;
         }
         let opened = self.location.open(&newest);
-        (self.newest_seen, self.failed) = (stamp, opened.is_err().then(Instant::now));
-        opened.iter().for_each(Snapshot::warn_if_unhealthy);
+        self.newest_seen = stamp;
+        self.failed = opened.is_err().then(Instant::now);
+        if let Ok(snapshot) = &opened {
+            snapshot.warn_if_unhealthy();
+        }
         self.awaits_first &= opened.is_err();
         match opened {
             Err(Error::Damaged(_))

@@ -64,21 +64,23 @@ impl CheckpointWriter {
         settings: &CheckpointSettings,
         uploader: Option<Uploader>,
     ) -> Result<Self> {
-        let ((sequence, run), rank) = (directory.clean_up(base)?, directory.comm.rank());
+        let (sequence, run) = directory.clean_up(base)?;
+        let rank = directory.comm.rank();
         let sequence = directory
             .comm
             .all_reduce(uploader.as_ref().map_or(0, Uploader::highest_number).max(sequence), u64::max)?;
         let first_written_at =
             base.map(|base| base.info().first_written_at).filter(|time| *time > EventTime::MIN);
         let work = WorkDirectory(run.join(rank.to_string()));
-        let (database, base) =
-            (work.0.join("db"), base.filter(|base| base.parts.len() == directory.comm.size()));
+        let database = work.0.join("db");
+        let base = base.filter(|base| base.parts.len() == directory.comm.size());
         let manifest = base.map(|base| base.manifests[rank].clone()).unwrap_or_default();
         let prepare = || {
             fs::create_dir_all(&database)?;
             let Some(part) = base.map(|base| manifest::part(&base.path, rank)) else { return Ok(()) };
             manifest.files.keys().try_for_each(|name| {
-                let (from, to) = (part.join(name), database.join(name));
+                let from = part.join(name);
+                let to = database.join(name);
                 if is_table(name) { link_or_copy(&from, &to) } else { copy_durably(&from, &to) }
             })
         };
@@ -121,7 +123,8 @@ impl CheckpointWriter {
     /// move to another machine. Local files are not verified again: the scrubber watches those that the trainer shares.
     pub fn open_served(&mut self) -> Result<Option<Snapshot>> {
         if let Some(entry) = catalog(&self.directory.path)?.find(CatalogEntry::is_servable) {
-            let (path, manifests) = (entry.path.clone(), Manifest::read_all(&entry.path)?);
+            let path = entry.path.clone();
+            let manifests = Manifest::read_all(&entry.path)?;
             return Snapshot::open_files(entry, &path, manifests).map(Some);
         }
         let Some(url) = self.settings.remote_url()?.filter(|_| self.parent.is_some()) else {
@@ -157,7 +160,8 @@ impl CheckpointWriter {
 
     /// Adds to the working database the record of which rows have changed since the last checkpoint.
     fn record_changes(&mut self) -> Result<()> {
-        let (changed, mut writes) = (std::mem::take(&mut *self.store.changed()), WriteBatch::default());
+        let changed = std::mem::take(&mut *self.store.changed());
+        let mut writes = WriteBatch::default();
         let stored = self.store.tables()?.iter().map(|(_, bytes)| bytes).sum();
         self.history.record(self.sequence + 1, self.parent, changed, stored, &mut writes);
         self.store.write(&mut writes)
@@ -182,8 +186,8 @@ impl CheckpointWriter {
         };
         let CheckpointDirectory { path: directory, comm, .. } = &self.directory;
         let staged_by = |worker: usize| self.work.0.with_file_name(worker.to_string()).join("staged");
-        let (staged, path) =
-            (staged_by(comm.rank()), directory.join(names::checkpoint_name(self.sequence + 1)));
+        let staged = staged_by(comm.rank());
+        let path = directory.join(names::checkpoint_name(self.sequence + 1));
         fail_point(CommitStep::Written)?;
         self.store.snapshot(&staged)?;
         let stage = || {
@@ -207,7 +211,9 @@ impl CheckpointWriter {
             publish().at("write the checkpoint", &path)?;
         }
         fail_point(CommitStep::Published)?;
-        self.uploader.iter().for_each(Uploader::announce);
+        if let Some(uploader) = &self.uploader {
+            uploader.announce();
+        }
         if comm.is_root() {
             let uploading = self.uploader.as_ref().and_then(Uploader::uploading);
             let pruned = self.directory.prune(&self.settings, uploading, &self.work.0.join("pruned"));
@@ -217,7 +223,8 @@ impl CheckpointWriter {
             }
         }
         comm.barrier()?;
-        (self.parent, self.sequence) = (Some(manifest.digest()), self.sequence + 1);
+        self.parent = Some(manifest.digest());
+        self.sequence += 1;
         self.checksums = manifest.files;
         self.scrubber.watch(&self.checksums);
         Ok(path)

@@ -22,8 +22,8 @@ struct BodyV1<'a>(&'a [u8]);
 impl From<BodyV1<'_>> for BodyRecord {
     fn from(BodyV1(bytes): BodyV1<'_>) -> Self {
         let (parts, ends) = bytes.split_last_chunk::<16>().unwrap_or((&[], &[0; 16]));
-        let (mut ends, mut start) =
-            (ends.as_chunks().0.iter().map(|end| u32::from_le_bytes(*end) as usize), 0);
+        let mut ends = ends.as_chunks().0.iter().map(|end| u32::from_le_bytes(*end) as usize);
+        let mut start = 0;
         let mut next = || {
             let end = ends.next().unwrap_or_default();
             parts.get(std::mem::replace(&mut start, end)..end).unwrap_or_default().to_vec()

@@ -100,7 +100,8 @@ impl RocksStore {
     /// Opens a working database, or creates it.
     pub fn writable(path: &Path) -> Result<Self> {
         let expiry = Arc::new(ExpiryCutoffs([i64::MIN; 2].map(AtomicI64::new)));
-        let (mut options, cutoffs) = (options(open_file_budget() as i32), expiry.clone());
+        let mut options = options(open_file_budget() as i32);
+        let cutoffs = expiry.clone();
         options.create_if_missing(true);
         options.set_compaction_filter("postclick.expiry", move |_, key: &[u8], value: &[u8]| {
             if cutoffs.covers(key, value) { Decision::Remove } else { Decision::Keep }

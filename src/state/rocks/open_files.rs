@@ -42,15 +42,14 @@ impl ReadOnlyView {
     pub fn of(checkpoint: &Path, parts: usize) -> Self {
         let names: Vec<_> =
             fs::read_dir(checkpoint).into_iter().flatten().flatten().map(|entry| entry.file_name()).collect();
-        let (tables, budget) = (
-            names.iter().filter(|name| is_table(&name.to_string_lossy())).count(),
-            open_file_budget() / parts,
-        );
+        let tables = names.iter().filter(|name| is_table(&name.to_string_lossy())).count();
+        let budget = open_file_budget() / parts;
         let max_open_files = if tables <= budget { -1 } else { budget as i32 };
         let links = TemporaryDirectory::new().ok();
         let with_hard_links = |directory: &Path| {
             let link = |name| {
-                let (from, to) = (checkpoint.join(name), directory.join(name));
+                let from = checkpoint.join(name);
+                let to = directory.join(name);
                 if from.is_dir() { Ok(()) } else { fs::hard_link(from, to) }
             };
             (tables > budget && names.iter().try_for_each(link).is_ok()).then(|| directory.to_owned())

@@ -41,7 +41,8 @@ impl SpaceReclaimer {
             self.next = ended.join().unwrap_or(self.next);
         }
         if self.check.is_none() && Instant::now() >= self.next {
-            let (store, started) = (self.store.clone(), Instant::now());
+            let store = self.store.clone();
+            let started = Instant::now();
             self.check = Some(std::thread::spawn(move || {
                 // A failure of the disk shows in the next write, with its cause.
                 _ = store.reclaim();
@@ -82,7 +83,8 @@ impl RocksStore {
     fn live_bytes(&self, stride: u8) -> Result<u64> {
         let mut options = ReadOptions::default();
         options.fill_cache(false);
-        let (mut records, mut live) = (self.db.raw_iterator_opt(options), 0);
+        let mut records = self.db.raw_iterator_opt(options);
+        let mut live = 0;
         records.seek_to_first();
         while let Some((key, value)) = records.item() {
             let own = CompanionStore::own_key(key).unwrap_or(key);

@@ -97,7 +97,8 @@ impl CachedRows {
     /// Keeps a key's row from the newest generation, and drops any that no generation in service has. Returns when the row was
     /// last used, if there is one.
     fn outdate(&mut self, key: &[u8]) -> Option<u32> {
-        let (hash, newest) = (xxh3_64(key), self.newest);
+        let hash = xxh3_64(key);
+        let newest = self.newest;
         let table = &mut self.tables[table_of(hash)];
         while let Ok(old) = table.find_entry(hash, |row| row.generations.end < newest && row.key() == key) {
             self.bytes -= old.remove().0.size();
@@ -150,7 +151,8 @@ impl RowCache {
         changed: Option<Vec<Vec<u8>>>,
     ) -> Result<()> {
         let mut rows = self.write();
-        (rows.newest, rows.budget) = (rows.newest + 1, budget);
+        rows.newest += 1;
+        rows.budget = budget;
         let newest = rows.newest;
         drop(rows);
         let mut changed = changed.unwrap_or_else(|| self.keep_recent());
@@ -198,7 +200,8 @@ impl RowCache {
     /// If the cache is nearly full, drops the rows of no generation in service, and the quarter that was used longest ago.
     fn make_room(&self) {
         let rows = self.read();
-        let (is_full, newest) = (rows.bytes > rows.budget / 8 * 7, rows.newest);
+        let is_full = rows.bytes > rows.budget / 8 * 7;
+        let newest = rows.newest;
         drop(rows);
         if !is_full {
             return;
@@ -237,8 +240,10 @@ impl StateStore for CachedStore {
     }
 
     fn get_rows(&self, keys: &[&[u8]], visit: ValueVisitor<'_>) -> Result<()> {
-        let (hashes, mut missed): (Vec<_>, _) = (keys.iter().map(|key| xxh3_64(key)).collect(), Vec::new());
-        let (rows, now) = (self.cache.read(), self.cache.clock.load(Ordering::Relaxed));
+        let hashes: Vec<_> = keys.iter().map(|key| xxh3_64(key)).collect();
+        let mut missed = Vec::new();
+        let rows = self.cache.read();
+        let now = self.cache.clock.load(Ordering::Relaxed);
         // No load in this pass depends on that of another key, so the CPU's cache misses overlap.
         let likely = hashes
             .iter()

@@ -57,7 +57,8 @@ proptest! {
 
 #[test]
 fn a_swap_keeps_the_rows_warm_even_if_it_does_not_know_what_has_changed() {
-    let (cache, working) = (Arc::new(RowCache::default()), MemoryStore::empty());
+    let cache = Arc::new(RowCache::default());
+    let working = MemoryStore::empty();
     let first = cache.next_view(working.snapshot());
     cache.advance(&*working, 1 << 20, None).unwrap();
     (0..100).for_each(|number| assert_eq!(first.get(&key(number)).unwrap(), None));
@@ -74,7 +75,8 @@ fn a_swap_keeps_the_rows_warm_even_if_it_does_not_know_what_has_changed() {
 
 #[test]
 fn no_reader_evicts_and_upkeep_drops_the_rows_that_were_used_longest_ago() {
-    let (cache, store) = (Arc::new(RowCache::default()), MemoryStore::empty());
+    let cache = Arc::new(RowCache::default());
+    let store = MemoryStore::empty();
     let view = cache.next_view(store.clone());
     cache.advance(&*store, 20_000 * (OVERHEAD + 7), None).unwrap();
     let read = |numbers: Range<u32>| numbers.for_each(|number| drop(view.get(&key(number)).unwrap()));

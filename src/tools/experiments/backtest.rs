@@ -70,7 +70,9 @@ pub fn backtest(
     let scratch = tempfile::tempdir().context("create a temporary directory")?;
     let (mut runs, span) = open_runs(variants, plan, scratch.path(), control)?;
     let ranges = periods(span, plan)?;
-    let (mut periods, mut scored, mut histories) = (Vec::new(), vec![Vec::new(); runs.len()], Vec::new());
+    let mut periods = Vec::new();
+    let mut scored = vec![Vec::new(); runs.len()];
+    let mut histories = Vec::new();
     let count = (ranges.len() * runs.len()) as f64;
     for (number, range) in ranges.iter().enumerate() {
         let (mut eval_sets, mut steps) = (Vec::new(), Vec::new());
@@ -127,10 +129,8 @@ fn open_runs(
         let (files, rows) = match variants[..at].iter().position(|other| other.decodes_like(settings)) {
             Some(other) => Clone::clone(&decoded[other]),
             None => {
-                let (files, mut rows) = (
-                    decode(&plan.input, settings, Some(&traced.names), scratch, control)?,
-                    ExternalSorter::new(scratch),
-                );
+                let files = decode(&plan.input, settings, Some(&traced.names), scratch, control)?;
+                let mut rows = ExternalSorter::new(scratch);
                 let labelling = Settings { join: variants[0].join.clone(), ..settings.clone() };
                 traced.label(
                     &labelling,
@@ -178,7 +178,8 @@ fn periods(
     if first > last {
         return Err(Error::Input("the logs have no exposure".into()));
     }
-    let (start, every) = (plan.score_from.unwrap_or(first + plan.every), plan.every);
+    let start = plan.score_from.unwrap_or(first + plan.every);
+    let every = plan.every;
     if start <= first || start > last {
         return Err(Error::Settings(format!(
             "the exposures are from {first} to {last}, so a first period at {start} leaves nothing to {}; change --every or --score-from",

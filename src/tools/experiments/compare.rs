@@ -121,7 +121,8 @@ impl Comparison {
         if let Some(at) = self.data.iter().position(|data| data.settings.decodes_like(settings)) {
             return Ok(at);
         }
-        let (scratch, joined) = (self.scratch.path(), self.input.is_joined());
+        let scratch = self.scratch.path();
+        let joined = self.input.is_joined();
         let (files, test) = match &self.test {
             TestSet::Files(paths) => {
                 (decode(&self.input, settings, None, scratch, control)?, RowSource::Files(paths.clone()))

@@ -26,7 +26,8 @@ pub fn split(
             "{exposures} exposures are too few to hold a share of {share} out; give --test"
         )));
     }
-    let ([mut training, mut held, mut rows], mut seen) = ([(); 3].map(|()| ExternalSorter::new(scratch)), 0);
+    let [mut training, mut held, mut rows] = [(); 3].map(|()| ExternalSorter::new(scratch));
+    let mut seen = 0;
     for event in files.sorted.cursor() {
         let event = event?;
         seen += u64::from(event.stream == Stream::Exposure);

@@ -23,8 +23,8 @@ fn decode(
     scratch: &Path,
     control: &RunControl<'_>,
 ) -> Result<DecodedFiles> {
-    let (mut rejections, selection) =
-        (RejectionLog::open(settings)?, EventSelection { bounds: TimeRange::ALL, traced });
+    let mut rejections = RejectionLog::open(settings)?;
+    let selection = EventSelection { bounds: TimeRange::ALL, traced };
     let files = input.decode(
         settings,
         selection,

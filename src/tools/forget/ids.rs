@@ -99,7 +99,8 @@ impl<'a> ForgottenIds<'a> {
     /// Replaces these ids in a key of those `fields`. Equal keys stay equal, so the events that wait still find each other.
     pub fn replace_in_key(&self, fields: &[String], key: &mut Vec<u8>) {
         if self.is_in_key(fields, key) {
-            let (mut old, mut new) = (FieldReader(key), Vec::new());
+            let mut old = FieldReader(key);
+            let mut new = Vec::new();
             for field in fields {
                 match old.id() {
                     id if self.is_forgotten(field, id) => {
@@ -141,7 +142,8 @@ impl<'a> ForgottenIds<'a> {
     /// of the side tables in place of their values. Says whether the features have changed.
     pub fn clear_features(&self, features: &mut Vec<u8>, resolved: bool) -> bool {
         let has_lengths = !resolved && !self.settings.tables.is_empty();
-        let (mut old, mut has_id) = (FieldReader(features), false);
+        let mut old = FieldReader(features);
+        let mut has_id = false;
         for input in &self.inputs {
             has_id |= match &input.table {
                 Some(table) if has_lengths => self.is_in_key(&self.settings.tables[table].key, old.id()),

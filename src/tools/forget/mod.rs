@@ -24,7 +24,8 @@ pub struct Forgetting {
 }
 
 pub fn forget(directory: &Path, field: &str, values: &[String]) -> Result<Forgetting> {
-    let (values, mut records) = (ForgottenValues::new(values)?, 0);
+    let values = ForgottenValues::new(values)?;
+    let mut records = 0;
     let mut copy_part = |snapshot: &Snapshot, part: &dyn StateStore, copy: &dyn StateStore| {
         let eraser = RecordEraser::new(ForgottenIds::new(&snapshot.settings, field, &values)?);
         let mut writes = WriteBatch::default();

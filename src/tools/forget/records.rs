@@ -51,7 +51,8 @@ impl<'a> RecordEraser<'a> {
 
     /// Whether a record is wholly about one of the ids: its embedding, that of a cross, its counters, or its row of a table.
     pub fn is_about_id(&self, key: &[u8]) -> bool {
-        let (key, settings) = (CompanionStore::key_in_model(key), self.ids.settings);
+        let key = CompanionStore::key_in_model(key);
+        let settings = self.ids.settings;
         if let Some(EmbeddingKey { feature, id, .. }) = EmbeddingKey::read(key) {
             let feature = String::from_utf8_lossy(feature);
             // The embeddings of counters are those of their knots.
@@ -155,7 +156,8 @@ impl<'a> RecordEraser<'a> {
         self.ids.clear_features(&mut body.features, resolved);
         // The join of a goal has taken the keys of the goals off.
         if !body.extra.is_empty() {
-            let (mut of_goals, mut extra) = (FieldReader(&body.extra), Vec::new());
+            let mut of_goals = FieldReader(&body.extra);
+            let mut extra = Vec::new();
             for goal in &self.kinds[1..] {
                 let mut key = of_goals.id().to_vec();
                 self.ids.replace_in_key(goal.key, &mut key);
@@ -189,7 +191,8 @@ impl<'a> RecordEraser<'a> {
     /// Makes the values of a table's row missing where they have one of the ids.
     fn clean_row(&self, row: &mut TableRowRecord, table: &str) {
         for values in row.versions.iter_mut().filter_map(|version| version.values.as_mut()) {
-            let (mut old, mut new) = (FieldReader(values), Vec::new());
+            let mut old = FieldReader(values);
+            let mut new = Vec::new();
             for input in self.table_inputs.get(table).into_iter().flatten() {
                 match old.id() {
                     value if self.ids.is_in_value(input, &mut FieldReader(value)) => {

@@ -75,7 +75,9 @@ impl ExposureIndex {
         let mut index: HashMap<_, _> = wanted.flatten().map(|hash| (*hash, Vec::new())).collect();
         for timed in rows {
             let hash = hash(key.iter().map(|pair| pair.exposure.rows[timed.row]));
-            hash.and_then(|hash| index.get_mut(&hash)).into_iter().for_each(|rows| rows.push(*timed));
+            if let Some(rows) = hash.and_then(|hash| index.get_mut(&hash)) {
+                rows.push(*timed);
+            }
         }
         Self(index)
     }
@@ -152,7 +154,8 @@ impl<'a> KeyTest<'a> {
             let is_clicked = |row: usize| clicked.is_some_and(|clicked| row >= back && clicked[row - back]);
             exposures.iter().copied().filter(|timed| is_clicked(timed.row)).collect()
         };
-        let (mut probes, last) = (timed_rows(theirs), ours.timing.span().1);
+        let mut probes = timed_rows(theirs);
+        let last = ours.timing.span().1;
         if !ours.log.is_whole() {
             probes.truncate(probes.partition_point(|timed| timed.time <= last.0).max(PROBES / 10));
         }
@@ -160,7 +163,8 @@ impl<'a> KeyTest<'a> {
         let step = (probes.len() / PROBES + 1) as u64;
         probes
             .retain(|timed| RngKey::seeded(theirs.log.origin(timed.row) as u64).bits().is_multiple_of(step));
-        let (controls, targets) = (where_clicked(1), clicked.map(|_| where_clicked(0)));
+        let controls = where_clicked(1);
+        let targets = clicked.map(|_| where_clicked(0));
         Self { theirs, controls, targets: targets.unwrap_or(exposures), probes }
     }
 
@@ -183,14 +187,16 @@ impl<'a> KeyTest<'a> {
                 |at| key.iter().enumerate().map(move |(field, pair)| partner_code(pair, row(at, field)));
             (0..count).map(|at| hash(codes(at))).collect()
         };
-        let (own, mixed) = (hashes(false), hashes(true));
+        let own = hashes(false);
+        let mixed = hashes(true);
         let look_up = |index: &ExposureIndex, hashes: &[Option<u64>]| -> Vec<_> {
             hashes.iter().zip(&self.probes).map(|(hash, timed)| index.find(*hash, timed.time)).collect()
         };
         let index = ExposureIndex::new(key, &self.targets, own.iter().chain(&mixed));
         let matches = look_up(&index, &own);
         let real = distinct(matches.iter().copied());
-        let (found, all) = (total_weight(&real), matches.iter().flatten());
+        let found = total_weight(&real);
+        let all = matches.iter().flatten();
         let weight = all.clone().map(|found| found.weight).sum::<f64>() / all.count().max(1) as f64;
         let beyond = |index, hashes| found - total_weight(&distinct(look_up(index, hashes).into_iter()));
 

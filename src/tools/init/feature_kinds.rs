@@ -88,7 +88,8 @@ impl GuessedKind {
 
     /// The kind of a column of lists of numbers, if those have fractions or signs as ids do not.
     fn of_measures(column: &SampleColumn, separator: char) -> Option<Self> {
-        let (mut sizes, mut counts) = (HashSet::new(), [0, 0]);
+        let mut sizes = HashSet::new();
+        let mut counts = [0, 0];
         for text in column.texts().take(EXAMINED_LISTS) {
             let items = FieldValue::Text(text).items(separator).ok()?;
             for item in &items {

@@ -44,7 +44,8 @@ pub fn choose(
     options: &ReadOptions,
     draft: &mut SettingsDraft,
 ) -> Result<()> {
-    let (labelled, added_by_join) = (LabelledRows::new(rows, labels), Settings::default().added_by_join());
+    let labelled = LabelledRows::new(rows, labels);
+    let added_by_join = Settings::default().added_by_join();
     let is_ours = |name: &String| {
         ((labels.contains(name) || name == weight) && !name.is_empty())
             || added_by_join.contains(name)
@@ -54,7 +55,8 @@ pub fn choose(
     let (mut notes, mut chosen) = (Vec::new(), Vec::new());
     draft.section("features", "");
     for column in rows.columns.iter().filter(|column| !is_ours(&column.name)) {
-        let (kind, name) = (GuessedKind::of(column), shown(&column.name));
+        let kind = GuessedKind::of(column);
+        let name = shown(&column.name);
         if let Some(reason) = exclusion_reason(column, kind, &labelled, timing) {
             notes.push(format!("{name} is left out: {reason}."));
             continue;
@@ -106,7 +108,9 @@ fn exclusion_reason(
     labelled: &LabelledRows,
     timing: Option<&TimeField>,
 ) -> Option<&'static str> {
-    let (name, present, is_id) = (&column.name, column.present(), kind == GuessedKind::Id);
+    let name = &column.name;
+    let present = column.present();
+    let is_id = kind == GuessedKind::Id;
     if let GuessedKind::Unreadable(reason) = kind {
         return Some(reason);
     }

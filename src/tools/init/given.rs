@@ -9,7 +9,8 @@ use crate::types::Result;
 impl SampledLog {
     /// The log as it is read with the options that the user gave for its stream.
     pub fn with_given(mut self, options: &InitOptions<'_>) -> Result<Self> {
-        let (given, own) = (options.read_options(self.stream)?, std::mem::take(&mut self.options));
+        let given = options.read_options(self.stream)?;
+        let own = std::mem::take(&mut self.options);
         self.options =
             ReadOptions { columns: own.columns, only: own.only, unroll: own.unroll, ..given.clone() };
         if !given.unroll.is_empty() && given.unroll != self.options.unroll {

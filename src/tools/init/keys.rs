@@ -68,7 +68,8 @@ impl KeyGuess {
         let test = KeyTest::new(ours, theirs, demands.clicked);
         let mut search = KeySearch { ours, theirs, demands, test, pairs: Vec::new(), tried: Vec::new() };
         let best = if demands.given.is_empty() { search.guess()? } else { search.take_given()? };
-        let (key, evidence) = (search.fields(&search.tried[best].pairs), &search.tried[best].evidence);
+        let key = search.fields(&search.tried[best].pairs);
+        let evidence = &search.tried[best].evidence;
         let mut fields: Vec<_> =
             key.iter().map(|pair| (pair.exposure.name.clone(), pair.partner.name.clone())).collect();
         fields.sort();
@@ -141,7 +142,9 @@ impl<'a> KeySearch<'a> {
 
     /// Whether the key names the items of the lists that were unrolled. A time alone is no key.
     fn is_admissible(&self, key: &[usize]) -> bool {
-        let (fields, ours, theirs) = (self.fields(key), &self.ours.log, &self.theirs.log);
+        let fields = self.fields(key);
+        let ours = &self.ours.log;
+        let theirs = &self.theirs.log;
         let by_position =
             self.demands.takes_position && ours.options.unroll.iter().any(|list| is_item_list(list));
         let names_ours = |pair: &&FieldPair<'_>| {
@@ -311,10 +314,14 @@ impl<'a> KeySearch<'a> {
     }
 
     fn take_given(&mut self) -> Result<usize> {
-        let (ours, theirs, section) = (self.ours, self.theirs, self.theirs.stream().name());
+        let ours = self.ours;
+        let theirs = self.theirs;
+        let section = self.theirs.stream().name();
         let column = |log: &'a TimedLog, name: &String| {
             log.log.sample.column(log.log.options.source_of(name)).ok_or_else(|| {
-                let (name, title, fields) = (shown(name), log.log.title(), log.log.sample.describe());
+                let name = shown(name);
+                let title = log.log.title();
+                let fields = log.log.sample.describe();
                 Error::Settings(format!("--set {section}.key: {name} is not in {title}, which has {fields}"))
             })
         };
@@ -323,7 +330,8 @@ impl<'a> KeySearch<'a> {
         }
         let tried = self.try_key((0..self.pairs.len()).collect());
         tried.filter(|at| self.tried[*at].evidence.share > 0.0).ok_or_else(|| {
-            let (partners, exposures) = (theirs.log.title(), ours.log.title());
+            let partners = theirs.log.title();
+            let exposures = ours.log.title();
             Error::Settings(format!(
                 "--set {section}.key: no event of {partners} has the key of one of {exposures}"
             ))
@@ -331,7 +339,8 @@ impl<'a> KeySearch<'a> {
     }
 
     fn candidate(&self, at: usize) -> CandidateSetting {
-        let (TriedKey { pairs, evidence }, section) = (&self.tried[at], self.theirs.stream().name());
+        let TriedKey { pairs, evidence } = &self.tried[at];
+        let section = self.theirs.stream().name();
         let doubt = match evidence.credit {
             KeyCredit::Vague => ", but each fits many exposures",
             KeyCredit::Chance => ", but chance would do as well",

@@ -107,7 +107,8 @@ fn refine(part: SampledLog) -> SampledLog {
 /// Splits a log by its kinds of event, if it has several. `is_mixed` says that it should.
 pub fn split(log: &SampledLog, is_mixed: bool) -> Option<EventKinds> {
     let fields = kind_fields(log, is_mixed);
-    let (main, chosen) = (*fields.first()?, selections(&fields));
+    let main = *fields.first()?;
+    let chosen = selections(&fields);
     let is_of_events = has(own_name(&main.name), EVENTS);
     let is_own =
         |(stream, rank, ..): &(Stream, u8, _, _)| *rank == 0 && log.stream.is_none_or(|own| own == *stream);

@@ -117,7 +117,8 @@ fn readings(log: &SampledLog, clicks: &[String], conversions: &[String]) -> Vec<
             is_open(clicks, first.0) && is_open(conversions, second.0) && implies(&second.1, &first.1)
         })
         .map(|(first, second)| [first.0.clone(), second.0.clone()]);
-    let (implied, none): (Vec<_>, _) = (implied.collect(), [String::new()]);
+    let implied: Vec<_> = implied.collect();
+    let none = [String::new()];
     let alone = |fields: &[String]| match log.stream {
         Some(Stream::Exposure) => product(fields, &none),
         Some(Stream::Click) => product(&none, fields),

@@ -41,13 +41,16 @@ impl LeakSign {
             (code, _) if counts[code] < 3 => 0,
             (code, _) => code as i64,
         };
-        let (mut halves, prior) = ([HashMap::new(), HashMap::new()], positives as f64 / rows.len() as f64);
+        let mut halves = [HashMap::new(), HashMap::new()];
+        let prior = positives as f64 / rows.len() as f64;
         let half = |row: usize| RngKey::seeded(row as u64).below(2) as usize;
         for (row, label) in rows {
             let (hits, trials): &mut (f64, f64) = halves[half(*row)].entry(bucket(*row)).or_default();
-            (*hits, *trials) = (*hits + f64::from(*label), *trials + 1.0);
+            *hits += f64::from(*label);
+            *trials += 1.0;
         }
-        let (mut accumulator, mut proven) = (MetricAccumulator::default(), [0, 0]);
+        let mut accumulator = MetricAccumulator::default();
+        let mut proven = [0, 0];
         for (row, label) in rows {
             let (hits, trials) = halves[1 - half(*row)].get(&bucket(*row)).copied().unwrap_or_default();
             accumulator.add(((hits + prior) / (trials + 1.0)) as f32, *label, None);
@@ -60,7 +63,8 @@ impl LeakSign {
         // A field like a follow or a refund has its usual value in nearly all rows, and another only with the label.
         let usual = (0..counts.len()).max_by_key(|code| counts[*code]).unwrap_or(0) as u32;
         let unusual = rows.iter().filter(|(row, _)| column.rows[*row] != usual);
-        let (count, exceptions) = (unusual.clone().count(), unusual.filter(|(_, label)| !label).count());
+        let count = unusual.clone().count();
+        let exceptions = unusual.filter(|(_, label)| !label).count();
         let expected = count as f64 * (1.0 - prior);
         let rules_out = halves[0].iter().any(|(bucket, (hits, trials))| {
             hits + halves[1].get(bucket).map_or(0.0, |(hits, _)| *hits) == 0.0

@@ -53,9 +53,9 @@ fn lists_in(sample: &ColumnarSample, prefix: &str, given: Option<char>, depth: u
         }
         let holds_objects = items.first().is_some_and(|item| item.starts_with('{'));
         if !holds_objects {
-            items
-                .iter_mut()
-                .for_each(|item| *item = format!("{{{}:{item}}}", FieldValue::Text(&name).json()));
+            for item in items.iter_mut() {
+                *item = format!("{{{}:{item}}}", FieldValue::Text(&name).json());
+            }
         }
         let items = ColumnarSample::of(&items);
         let inner =
@@ -138,7 +138,8 @@ pub fn unroll_rows(log: SampledLog) -> SampledLog {
     if !log.options.unroll.is_empty() || log.sample.scalars().count() == log.sample.columns.len() {
         return log;
     }
-    let (lists, is_timed) = (all(&log), TimeField::any(&log));
+    let lists = all(&log);
+    let is_timed = TimeField::any(&log);
     let has_click = |list: &ItemList| {
         list.items
             .scalars()
@@ -179,7 +180,8 @@ fn unroll_beside_clicked(log: &SampledLog, lists: &[ItemList]) -> Option<Sampled
         lists.iter().filter(|list| list.path != *clicked && !list.holds_objects).find(has_the_clicked)?;
     let unrolled = unroll(log, shown);
     let labelled = |event: &String| {
-        let (mut row, mut json) = (JsonObject::parse(event).ok()?, Vec::new());
+        let mut row = JsonObject::parse(event).ok()?;
+        let mut json = Vec::new();
         let is_clicked = row.get(clicked).lists(row.get(&shown.path)).ok()?;
         row.retain(|name| name != clicked);
         row.push(clicked.as_str(), if is_clicked { "1" } else { "0" });
@@ -197,7 +199,9 @@ fn unroll_beside_clicked(log: &SampledLog, lists: &[ItemList]) -> Option<Sampled
 /// Two lists are parallel if they always have the same length, unless that length never changes. Then an id must also
 /// keep its value from event to event, or the values must be named like positions, amounts or labels.
 fn is_parallel(ids: &SampleColumn, values: &SampleColumn, separator: char) -> bool {
-    let (mut lengths, mut known, mut repeats) = (HashSet::new(), HashMap::new(), [0, 0]);
+    let mut lengths = HashSet::new();
+    let mut known = HashMap::new();
+    let mut repeats = [0, 0];
     for row in (0..ids.rows.len()).filter(|row| values.rows[*row] > 0) {
         let [ids, values] = [ids, values].map(|column| items(column.text(row), separator));
         if ids.len() != values.len() {
@@ -245,7 +249,10 @@ fn unroll_paths(log: &SampledLog, paths: Vec<String>, lists: &[&ItemList]) -> Sa
         ..log.options.clone()
     };
     let unroller = Unroller::new(&options, hidden.iter().map(String::as_str));
-    let (mut rows, mut origins, mut bytes, mut read) = (Vec::new(), Vec::new(), 0, 0);
+    let mut rows = Vec::new();
+    let mut origins = Vec::new();
+    let mut bytes = 0;
+    let mut read = 0;
     while read < log.events.len() && rows.len() < MAX_UNROLLED_ROWS && bytes < 2 * MAX_BYTES {
         if let (Some(unroller), Ok(event)) = (&unroller, JsonObject::parse(&log.events[read])) {
             _ = unroller.unroll(&event, |row| {

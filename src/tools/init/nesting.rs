@@ -37,7 +37,8 @@ impl NestedFields {
                 if !holds_objects(value) {
                     return false;
                 }
-                let (seen, mut count) = (paths.entry_ref(path).or_default(), 0);
+                let seen = paths.entry_ref(path).or_default();
+                let mut count = 0;
                 value.for_each_child(|name, child| {
                     count += 1;
                     seen.has_non_number |= !matches!(child, FieldValue::Digits(_) | FieldValue::Number(_));

@@ -73,8 +73,8 @@ fn counts_rows(column: &SampleColumn) -> bool {
 
 /// Whether a field measures something. Two amounts may be equal, but neither points to the other.
 fn is_amount(column: &SampleColumn) -> bool {
-    let (name, is_number) =
-        (own_name(&column.name), |text: &str| text.replace(',', ".").parse::<f64>().is_ok());
+    let name = own_name(&column.name);
+    let is_number = |text: &str| text.replace(',', ".").parse::<f64>().is_ok();
     !has(name, IDS)
         && column.fraction(is_number) > 0.9
         && (column.fraction(|text| text.contains(['.', ','])) > 0.2

@@ -45,7 +45,8 @@ pub fn attention(
             && is_id_of(&column.name, ITEMS)
             && 2 * ids.iter().filter(|id| column.index.contains_key(*id)).count() > ids.len()
     })?;
-    let (name, item) = (shown(&list.name), inline(&item.name.as_str().into()));
+    let name = shown(&list.name);
+    let item = inline(&item.name.as_str().into());
     Some(format!("If {name} is a history of items, try {{ kind = \"ids\", attend = {item} }}."))
 }
 

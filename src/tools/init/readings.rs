@@ -67,14 +67,15 @@ pub fn link(logs: StreamLogs, options: &InitOptions<'_>) -> Result<LinkedLogs> {
         Some(pair) => pair,
         None if partners.len() > 1 => link_first(partners.remove(0), &partners[0], options)?,
         None => {
-            let (name, advice) =
-                (&partners[0].name, "say which are the exposures with --set exposure.where.FIELD=VALUE");
+            let name = &partners[0].name;
+            let advice = "say which are the exposures with --set exposure.where.FIELD=VALUE";
             return Err(Error::Input(format!(
                 "no kind of event in {name} comes before the clicks; {advice}"
             )));
         }
     };
-    let (clicked, mut linked) = (partner.key.matched_exposures(&first), vec![partner]);
+    let clicked = partner.key.matched_exposures(&first);
+    let mut linked = vec![partner];
     for log in &partners[1..] {
         let given = options.key(log.stream.unwrap_or(Stream::Conversion))?;
         let demands =
@@ -91,7 +92,8 @@ fn link_exposures(
     clicks: &Rc<SampledLog>,
     options: &InitOptions<'_>,
 ) -> Result<Option<LinkedPair>> {
-    let (mut best, mut first_error) = (None::<LinkedPair>, None);
+    let mut best = None::<LinkedPair>;
+    let mut first_error = None;
     for (at, log) in logs.into_iter().enumerate() {
         let is_known = |kind: &String| event_kind(kind) == Some((Stream::Exposure, 0));
         let is_guess =
@@ -113,7 +115,8 @@ fn link_exposures(
 
 fn timed(log: Rc<SampledLog>, exposures: Option<&TimeField>) -> Result<TimedLog> {
     let timing = TimeField::find(&log, exposures)?.ok_or_else(|| {
-        let (advice, fields) = ("name its pattern with --set time_format=…", log.sample.describe());
+        let advice = "name its pattern with --set time_format=…";
+        let fields = log.sample.describe();
         Error::Input(format!("no field of {} looks like a time; {advice}. It has {fields}", log.name))
     })?;
     Ok(TimedLog { log, timing: timing.into() })
@@ -252,7 +255,8 @@ fn likeliest_list(mut pairs: Vec<LinkedPair>) -> Result<LinkedPair> {
         let about = format!("it has the items of {:.0}% of them", 100.0 * pair.partner.key.share);
         CandidateSetting::new(about).set(pair.first.stream().name(), "unroll", pair.list())
     };
-    let (name, partners) = (pairs[0].first.log.title(), pairs[0].partner.timed.stream().plural());
+    let name = pairs[0].first.log.title();
+    let partners = pairs[0].partner.timed.stream().plural();
     Err(undecided(
         &format!("more than one list of {name} has the items of the {partners}."),
         pairs.iter().map(candidate),

@@ -110,7 +110,8 @@ fn by_stream(
     {
         others.clear();
     }
-    let (mut slots, count) = (PerStream::<Option<SampledLog>>::default(), logs.len());
+    let mut slots = PerStream::<Option<SampledLog>>::default();
+    let count = logs.len();
     for log in logs {
         let may_be_exposures = match &slots[Stream::Click] {
             Some(clicks) => slots[Stream::Conversion].is_some() || log.size() > clicks.size(),

@@ -131,8 +131,9 @@ pub struct ColumnarSample {
 
 impl ColumnarSample {
     pub fn of(events: &[String]) -> Self {
-        let (nested, mut columns, mut indexes) =
-            (NestedFields::of(events), Vec::<SampleColumn>::new(), HashMap::<String, usize>::new());
+        let nested = NestedFields::of(events);
+        let mut columns = Vec::<SampleColumn>::new();
+        let mut indexes = HashMap::<String, usize>::new();
         for (row, event) in events.iter().enumerate() {
             visit(FieldValue::Map(event), "", &mut |name, value| {
                 let descends = nested.has_fields(name, value);

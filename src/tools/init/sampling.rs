@@ -154,8 +154,8 @@ fn sample_topic(topic: &str, options: &InitOptions<'_>) -> Result<SampledLog> {
         topics: vec![topic.into()],
         ..SampledLog::default()
     };
-    (log.share, log.options) =
-        ((events.json.len() as f64 / total as f64).min(1.0), settings.joined.read_options());
+    log.share = (events.json.len() as f64 / total as f64).min(1.0);
+    log.options = settings.joined.read_options();
     Ok(log.with_events(events.json))
 }
 
@@ -166,13 +166,12 @@ fn sample_files(
 ) -> Result<SampledLog> {
     let more = if log.files.len() > 1 { format!(" and {} more", log.files.len() - 1) } else { String::new() };
     log.name = format!("{}{more}", log.files[0].display());
-    let (mut events, mut first_rejection, mut settings) =
-        (SampledEvents::default(), None, sampling_settings(options, log.stream)?);
+    let mut events = SampledEvents::default();
+    let mut first_rejection = None;
+    let mut settings = sampling_settings(options, log.stream)?;
     let mut scan = |settings: &Settings, events: &mut SampledEvents, most: usize| {
-        let (decoder, progress) =
-            (EventDecoder::new(settings, RecordRole::Sampled, KeepJson::Original)?, |share| {
-                control.reading(share)
-            });
+        let decoder = EventDecoder::new(settings, RecordRole::Sampled, KeepJson::Original)?;
+        let progress = |share| control.reading(share);
         let scanner = FileScanner::new(&log.files, &progress)?;
         let scanned = scanner.scan(&log.files, decoder, |_, entry| match entry {
             ScannedRecord::Event { body, .. }

@@ -48,7 +48,8 @@ pub fn write_options(log: &SampledLog, options: &ReadOptions, draft: &mut Settin
 
 /// Writes a section for each stream.
 pub fn write_streams(logs: &LinkedLogs, given: &InitOptions<'_>, draft: &mut SettingsDraft) -> Result<()> {
-    let (first, next) = (&logs.first, &logs.partners[0]);
+    let first = &logs.first;
+    let next = &logs.partners[0];
     let mut written = vec![narrowed(first, &next.key.matched_exposures(first), given)];
     select_keyed(&mut written[0], &first.log, next.key.fields.iter().map(|(own, _)| own));
     write_source(first, &written[0], draft);
@@ -108,7 +109,8 @@ fn add_renames(options: &mut ReadOptions, partner: &TimedLog, first: &TimedLog, 
 
 /// The log's options, without the guessed kinds of event whose rows hardly ever join.
 fn narrowed(timed: &TimedLog, is_joined: &[bool], given: &InitOptions<'_>) -> ReadOptions {
-    let (log, mut options) = (&timed.log, timed.log.options.clone());
+    let log = &timed.log;
+    let mut options = timed.log.options.clone();
     let is_guessed =
         !given.applies(timed.stream(), "where") && !log.kinds.is_empty() && log.row_prefix.is_empty();
     for (field, kinds) in options.only.iter_mut().filter(|_| is_guessed) {
@@ -188,7 +190,9 @@ fn note_sources(logs: &LinkedLogs, written: &[ReadOptions], draft: &mut Settings
                 && (timed.stream() != Stream::Exposure || other.log.options.only.is_empty())
         };
         if logs.all().any(is_shared) {
-            let (name, events, section) = (&timed.log.name, timed.stream().plural(), timed.stream().name());
+            let name = &timed.log.name;
+            let events = timed.stream().plural();
+            let section = timed.stream().name();
             draft.note(&format!(
                 "Every event of {name} is taken for one of the {events}. If only some are, add --set '{section}.where={{FIELD=\"VALUE\"}}'."
             ));

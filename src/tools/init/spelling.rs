@@ -31,7 +31,8 @@ pub fn mismatches<'a>(ours: &'a SampledLog, theirs: &SampledLog) -> Vec<(&'a str
             let twins: Vec<_> =
                 unknown.filter_map(|id| Some((*known.get(&id.to_lowercase())?, id))).collect();
             let (one, twin) = twins.first().filter(|_| 100 * twins.len() >= other.distinct().min(1000))?;
-            let (name, places) = (shown(&own.name), places(one, twin));
+            let name = shown(&own.name);
+            let places = places(one, twin);
             Some(format!(
                 "Values of {name} differ only in letter case, and so do not match: they are {places}."
             ))

@@ -68,9 +68,11 @@ impl TimeRank {
                                  previous prev last expire expiry user item product session";
         const OF_TRANSPORT: &str = "ingest ingested received sent updated modified load loaded etl collector original \
                                     shipped delivered processed";
-        let (name, own) = (timing.field.trim_start_matches(EVENT_PREFIX), own_name(&timing.field));
+        let name = timing.field.trim_start_matches(EVENT_PREFIX);
+        let own = own_name(&timing.field);
         let steps = timing.times.windows(2).filter_map(|pair| Some(pair[1]?.cmp(&pair[0]?)));
-        let (later, earlier) = (steps.clone().filter(|step| step.is_gt()), steps.filter(|step| step.is_lt()));
+        let later = steps.clone().filter(|step| step.is_gt());
+        let earlier = steps.filter(|step| step.is_lt());
         let named_stream = words::stream(own);
         let is_of_own_stream = named_stream.is_some() && named_stream == log.stream;
         Self {
@@ -152,8 +154,8 @@ impl TimeField {
 
     /// Whether most of these times, of those in the span of another log's, are times of that log.
     pub fn repeats(&self, other: &Self) -> bool {
-        let (known, (first, last)): (HashSet<_>, _) =
-            (other.times.iter().flatten().map(|time| time.0).collect(), other.span());
+        let known: HashSet<_> = other.times.iter().flatten().map(|time| time.0).collect();
+        let (first, last) = other.span();
         let within = self.times.iter().flatten().filter(|time| (first..=last).contains(*time));
         10 * within.clone().filter(|time| known.contains(&time.0)).count() > 8 * within.count()
     }
@@ -161,10 +163,8 @@ impl TimeField {
     /// Reads a column as times, or returns `None` if it does not hold any.
     pub fn of(column: &SampleColumn, options: &ReadOptions) -> Option<Self> {
         let example = column.texts().next()?;
-        let (oldest, latest) = (
-            if is_named_like_time(&column.name) { EventTime(0) } else { OLDEST },
-            EventTime::now() + Span::seconds(86_400),
-        );
+        let oldest = if is_named_like_time(&column.name) { EventTime(0) } else { OLDEST };
+        let latest = EventTime::now() + Span::seconds(86_400);
         let read = |pattern: Option<String>| {
             let clock = TimeParser::new(
                 pattern.as_deref().or(options.time_format.as_deref()),

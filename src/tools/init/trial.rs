@@ -61,10 +61,11 @@ pub fn run(logs: &LinkedLogs, toml: &str, control: &RunControl<'_>) -> Result<Tr
     };
     let overrides: Vec<_> = logs.all().flat_map(|timed| as_sampled(timed.stream())).collect();
     let settings = Settings::parse("the guessed settings", toml, &overrides, SettingsPurpose::Join)?;
-    let (scratch, mut paths) =
-        (tempfile::tempdir().context("create a temporary directory")?, LogPaths::default());
+    let scratch = tempfile::tempdir().context("create a temporary directory")?;
+    let mut paths = LogPaths::default();
     for timed in logs.all() {
-        let (stream, log) = (timed.stream(), &timed.log);
+        let stream = timed.stream();
+        let log = &timed.log;
         let path = scratch.path().join(format!("sampled-{}", stream.plural()));
         std::fs::write(&path, log.events.join("\n")).at("write", &path)?;
         paths[stream].push(path);

@@ -30,7 +30,8 @@ impl SampledDelays {
     /// Notes why the times of the exposures' log and of the partners' may not be comparable. It fails where the delays
     /// show that times which name no zone are not in the zone of the others.
     pub fn check_clocks(&self, clocks: [&TimedLog; 2], draft: &mut SettingsDraft) -> Result<()> {
-        let ([ours, theirs], usual) = (clocks, self.quantile(0.5));
+        let [ours, theirs] = clocks;
+        let usual = self.quantile(0.5);
         if let Some(log) = clocks.iter().find(|log| log.timing.are_dates()) {
             let events = log.stream().plural();
             draft.note(&format!(
@@ -48,8 +49,9 @@ impl SampledDelays {
             (theirs.stream() == Stream::Click || is_mixed) && self.quantile(0.05) > Span::seconds(1500).0;
         if usual < -Span::seconds(60).0 || is_late {
             let side = if usual < 0 { "before" } else { "after" };
-            let (partners, exposures, gap) =
-                (theirs.stream().plural(), ours.stream().plural(), seconds(usual.abs()));
+            let partners = theirs.stream().plural();
+            let exposures = ours.stream().plural();
+            let gap = seconds(usual.abs());
             let problem = format!("{partners} come about {gap} {side} the {exposures}");
             let is_zoned = clocks.iter().any(|log| log.log.options.timezone.is_some());
             if suspect.timing.is_local && !is_zoned && (1..=28).contains(&half_hours.abs()) {

@@ -107,12 +107,14 @@ impl Market {
     }
 
     fn draw(&self, rng: RngKey, visit: RngKey, time: f64) -> SimulatedExposure {
-        let (user, mut item) = (long_tailed(visit.at(0), USERS, 10.0), long_tailed(rng.at(1), ITEMS, 5.0));
+        let user = long_tailed(visit.at(0), USERS, 10.0);
+        let mut item = long_tailed(rng.at(1), ITEMS, 5.0);
         if self.preset == Preset::Moving {
             // Each rank of popularity is held by one item after another.
             item += ITEMS * (time / ITEM_LIFE + self.rng.named("launch").at(item).uniform()) as u64;
         }
-        let (of_user, of_item) = (self.rng.named("user").at(user), self.rng.named("item").at(item));
+        let of_user = self.rng.named("user").at(user);
+        let of_item = self.rng.named("item").at(item);
         let category = long_tailed(of_item.at(0), 80, 8.0);
         let dearness = 0.6 * self.rng.named("price").at(category).normal() + 0.6 * of_item.at(4).normal();
         let mut exposure = SimulatedExposure {
@@ -225,8 +227,8 @@ impl Market {
         // Each segment has a budget, and shuns what costs more.
         let excess =
             (exposure.price.max(0.01).ln() - 3.0 - 0.7 * self.effect("budget", segment, 0.0, time)).max(0.0);
-        let (slot, intent) =
-            ((exposure.position as f64).ln(), exposure.page as f64 / (PAGES.len() - 1) as f64);
+        let slot = (exposure.position as f64).ln();
+        let intent = exposure.page as f64 / (PAGES.len() - 1) as f64;
         // A phone shows less of the list at once.
         let steepness = if exposure.device == 0 { 0.9 } else { 0.6 };
         [

@@ -116,10 +116,11 @@ impl Simulation {
     ) -> io::Result<()> {
         let create = |stream| File::create(&logs(directory)[stream]).map(BufWriter::new);
         let mut exposures = create(Stream::Exposure)?;
-        let (mut clicks, mut conversions) =
-            (DelayedLog::new(create(Stream::Click)?), DelayedLog::new(create(Stream::Conversion)?));
+        let mut clicks = DelayedLog::new(create(Stream::Click)?);
+        let mut conversions = DelayedLog::new(create(Stream::Conversion)?);
         for request in 0..self.exposures {
-            let (rng, time) = (RngKey::seeded(self.seed).named("log").at(request), shop.time(request));
+            let rng = RngKey::seeded(self.seed).named("log").at(request);
+            let time = shop.time(request);
             let (exposure, rates) = shop.exposure(rng.named("exposure"), request);
             write_fields(&mut exposures, time, request, &exposure, self.preset)?;
             exposures.write_all(b"}\n")?;
@@ -136,8 +137,9 @@ impl Simulation {
             conversions.write_until(time)?;
         }
         let end = shop.time(self.exposures) + WINDOW;
-        (written.exposures, written.clicks, written.conversions) =
-            (self.exposures, clicks.finish(end)?, conversions.finish(end)?);
+        written.exposures = self.exposures;
+        written.clicks = clicks.finish(end)?;
+        written.conversions = conversions.finish(end)?;
         exposures.flush()
     }
 
@@ -150,20 +152,25 @@ impl Simulation {
         let mut out = BufWriter::new(File::create(directory.join(TEST))?);
         let (mut ctrs, mut cvrs) = (0.0, 0.0);
         for row in 0..self.test_rows {
-            let (rng, request) = (RngKey::seeded(self.seed).named("test").at(row), self.exposures + row);
+            let rng = RngKey::seeded(self.seed).named("test").at(row);
+            let request = self.exposures + row;
             let (exposure, rates @ TrueRates { ctr, cvr }) = shop.exposure(rng.named("exposure"), request);
             let (click, conversion) = outcome(rng, rates);
             write_fields(&mut out, shop.time(request), request, &exposure, self.preset)?;
-            let (click, conversion) = (u8::from(click), u8::from(conversion));
+            let click = u8::from(click);
+            let conversion = u8::from(conversion);
             writeln!(
                 out,
                 r#","click":{click},"conversion":{conversion},"true_ctr":{},"true_cvr":{}}}"#,
                 ctr as f32, cvr as f32
             )?;
-            (ctrs, cvrs) = (ctrs + ctr, cvrs + cvr);
+            ctrs += ctr;
+            cvrs += cvr;
         }
         let mean = |sum: f64| (self.test_rows > 0).then(|| sum / self.test_rows as f64);
-        (written.test_rows, written.true_ctr, written.true_cvr) = (self.test_rows, mean(ctrs), mean(cvrs));
+        written.test_rows = self.test_rows;
+        written.true_ctr = mean(ctrs);
+        written.true_cvr = mean(cvrs);
         out.flush()
     }
 
@@ -216,7 +223,8 @@ fn write_fields(
         position,
         ..
     } = exposure;
-    let (device, page) = (DEVICES[exposure.device], PAGES[exposure.page]);
+    let device = DEVICES[exposure.device];
+    let page = PAGES[exposure.page];
     write!(
         out,
         r#"{{"ts":{time},"request_id":{request},"user_id":{user},"item_id":{item},"segment":{segment},"device":"{device}","#

@@ -72,8 +72,10 @@ impl SimulatedShop {
     }
 
     fn draw(&self, rng: RngKey) -> SimulatedExposure {
-        let (user, item) = (zipf(rng.at(0), self.users), zipf(rng.at(1), self.items));
-        let (of_user, of_item) = (self.rng.named("user").at(user), self.rng.named("item").at(item));
+        let user = zipf(rng.at(0), self.users);
+        let item = zipf(rng.at(1), self.items);
+        let of_user = self.rng.named("user").at(user);
+        let of_item = self.rng.named("item").at(item);
         SimulatedExposure {
             user,
             item,

@@ -31,14 +31,18 @@ pub const IDS: [&str; 8] =
 
 /// The values of [`NUMBERS`] and then of [`IDS`]. NaN is a missing one.
 pub fn draw(shop: RngKey, rng: RngKey, visit: RngKey, exposure: &SimulatedExposure) -> Vec<f64> {
-    let (hotel, user) = (shop.named("hotel").at(exposure.item), shop.named("guest").at(exposure.user));
-    let (price, visit, rng) = (exposure.price, visit.named("search"), rng.named("offer"));
+    let hotel = shop.named("hotel").at(exposure.item);
+    let user = shop.named("guest").at(exposure.user);
+    let price = exposure.price;
+    let visit = visit.named("search");
+    let rng = rng.named("offer");
     let unless = |is_missing: bool, value: f64| if is_missing { f64::NAN } else { value };
     let log_normal = |rng: RngKey, mean: f64, deviation: f64| (mean + deviation * rng.normal()).exp();
     let stars = (3.0 + 0.8 * (price.ln() - 3.0) + 0.7 * hotel.at(0).normal()).round().clamp(1.0, 5.0);
     let reviews = log_normal(hotel.at(1), 3.5, 1.8).floor();
     let score = (7.8 + 0.2 * (stars - 3.0) + 0.9 * hotel.at(2).normal()).clamp(2.0, 10.0);
-    let (distance, nights) = (log_normal(rng.at(0), 0.8, 1.0), log_normal(visit.at(0), 0.8, 0.7).ceil());
+    let distance = log_normal(rng.at(0), 0.8, 1.0);
+    let nights = log_normal(visit.at(0), 0.8, 0.7).ceil();
     let country = user.at(1).below(6) * user.at(2).below(6);
     vec![
         unless(rng.at(1).uniform() < 0.25, price * log_normal(rng.at(2), 0.0, 0.15)),
@@ -84,7 +88,8 @@ pub fn logits(exposure: &SimulatedExposure) -> [f64; 2] {
     let too_dear = or_zero((exposure.price / spend).ln().abs() - 0.7);
     // A score is believed only if enough guests gave it.
     let reputation = (score - 7.8).clamp(-2.0, 2.0) * sigmoid((reviews - 30.0) / 8.0) * is(reviews > 0.0);
-    let (is_family, is_business) = (party == 3.0, party == 0.0);
+    let is_family = party == 3.0;
+    let is_business = party == 0.0;
     let is_far = distance > if nights <= 2.0 { 2.0 } else { 8.0 };
     let is_urgent = rooms <= 3.0 && ahead < 7.0;
     [

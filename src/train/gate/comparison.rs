@@ -37,7 +37,8 @@ impl ModelComparison {
         let clicks: Vec<_> = exposures.iter().zip(&served[CTR]).map(expected_clicks).collect();
         let means = |(output, (new, served)): (usize, (&Vec<f64>, &Vec<f64>))| {
             let weights = if output == CTR { &exposures } else { &clicks };
-            let ((new, error), (served, _)) = (mean_and_error(new, weights), mean_and_error(served, weights));
+            let (new, error) = mean_and_error(new, weights);
+            let (served, _) = mean_and_error(served, weights);
             (new > 0.0 && served > 0.0).then_some(OutputMeans { new, served, error: error / new })
         };
         let means: Vec<_> = new.iter().zip(served).enumerate().map(means).collect();
@@ -59,7 +60,8 @@ fn log_losses(rows: &[RecentRow], weights: &[f64], rates: [&[f64]; 2]) -> LogLos
 
 /// A weighted mean, and its standard error.
 fn mean_and_error(values: &[f64], weights: &[f64]) -> (f64, f64) {
-    let (total, pairs) = (weights.iter().sum::<f64>(), || values.iter().zip(weights));
+    let total = weights.iter().sum::<f64>();
+    let pairs = || values.iter().zip(weights);
     let mean = pairs().map(|(value, weight)| weight * value).sum::<f64>() / total;
     let squares: f64 = pairs().map(|(value, weight)| (weight * (value - mean)).powi(2)).sum();
     (mean, squares.sqrt() / total)

@@ -52,7 +52,8 @@ impl CheckpointEvaluator {
         counts: EventCounts,
         now: EventTime,
     ) -> Result<Vec<GateReason>> {
-        let (tally, before) = (model.take_tally()?, std::mem::replace(&mut self.counts, counts));
+        let tally = model.take_tally()?;
+        let before = std::mem::replace(&mut self.counts, counts);
         self.features.add(settings.features.keys().zip(&tally.features));
         if !settings.gate.enabled {
             self.accept();

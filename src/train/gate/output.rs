@@ -59,7 +59,8 @@ pub struct OutputState {
 
 impl OutputState {
     pub fn add_trusted(&mut self, labels: Ratio, limit: SignalLimit, now: EventTime) {
-        let ([fewest, most], events) = (RECENT_EVENTS, events_in(self.recent, limit));
+        let [fewest, most] = RECENT_EVENTS;
+        let events = events_in(self.recent, limit);
         if events > fewest {
             let faded =
                 events * ((self.labelled_at.seconds() - now.seconds()).min(0.0) / RECENT_SECONDS).exp();
@@ -95,8 +96,8 @@ impl OutputState {
             return self.recovery.map(|_| MeanFault::NotRecovered);
         };
         let margin = |events: f64| SIGNIFICANCE * (events.recip() + means.error.powi(2)).sqrt();
-        let (distance, recent_margin) =
-            (self.distance(means.new, labels), margin(events_in(self.recent, limit)));
+        let distance = self.distance(means.new, labels);
+        let recent_margin = margin(events_in(self.recent, limit));
         let excess = distance - self.distance(means.served, labels);
         let Some(events) = self.recovery else {
             return (excess > tolerance + recent_margin).then_some(MeanFault::Worse(labels));

@@ -94,7 +94,8 @@ impl Signal {
     /// Adds the latest figure. Once there is enough to judge by, it updates `fault` and returns what it has judged.
     pub fn observe(&mut self, rule: &SignalRule, latest: Ratio, now: EventTime) -> Option<Ratio> {
         self.pending = self.pending.plus(latest);
-        let (value, limit) = (self.pending.value()?, rule.limit);
+        let value = self.pending.value()?;
+        let limit = rule.limit;
         let highest = value.max(self.usual).max(self.fault.as_ref().map_or(0.0, |fault| fault.value));
         let events = limit.events(value.max(self.usual), self.pending.trials);
         let excess = if self.events > 0.0 { limit.excess(value, self.usual) } else { 0.0 };

@@ -49,7 +49,8 @@ pub fn loss_signals(
         let new = |count: fn(&StreamCounts) -> u64| {
             count(&now[stream]).saturating_sub(count(&before[stream])) as f64
         };
-        let (events, output) = (stream.plural(), if stream == Stream::Conversion { CVR } else { CTR });
+        let events = stream.plural();
+        let output = if stream == Stream::Conversion { CVR } else { CTR };
 
         let subject = format!("the share of {events} that are well formed");
         let read = new(|counts| counts.read);

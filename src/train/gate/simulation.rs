@@ -140,8 +140,8 @@ impl MonthOfShop {
             }
         };
         for tick in 0..TICKS {
-            let (begins, rng) =
-                (tick as f64 / TICKS_PER_HOUR as f64, RngKey::seeded(self.seed).at(tick as u64));
+            let begins = tick as f64 / TICKS_PER_HOUR as f64;
+            let rng = RngKey::seeded(self.seed).at(tick as u64);
             let sale = if self.during(Happening::Sale, begins).is_some() { 2.0 } else { 1.0 };
             let visits = self.peak * sale * (0.05 + 0.95 * daylight(begins)) / TICKS_PER_HOUR as f64;
             for rng in (0..visits as u64).map(|visit| rng.at(visit)) {
@@ -157,10 +157,12 @@ impl MonthOfShop {
 
     /// Logs one person's exposure, and what comes of it.
     fn visit(&self, hour: f64, rng: RngKey, log: &mut impl FnMut(f64, Stream, EventBody)) {
-        let (draw, key) = (|part| rng.at(part).uniform(), rng.bits().to_be_bytes());
+        let draw = |part| rng.at(part).uniform();
+        let key = rng.bits().to_be_bytes();
         let strength = |kind| self.during(kind, hour).map(|episode| episode.strength);
         let is_guest = strength(Happening::Campaign).is_some_and(|strength| draw(0) < 0.2 + 0.3 * strength);
-        let (user, item) = (rng.at(1).below(USERS) as u8, rng.at(2).below(ITEMS) as u8);
+        let user = rng.at(1).below(USERS) as u8;
+        let item = rng.at(2).below(ITEMS) as u8;
         let shown =
             features((!is_guest).then_some(user), strength(Happening::MissingItem).is_none().then_some(item));
         log(hour, Stream::Exposure, EventBody::of([&[], &key, &key, &shown]));
@@ -206,7 +208,8 @@ impl MonthOfShop {
         };
         let rng = RngKey::seeded(self.seed).named("bot").at(user.into());
         for rng in (0..(self.peak * (1.0 + 4.0 * episode.strength)) as u64).map(|event| rng.at(event)) {
-            let ([begins, ends], key) = (episode.hours, rng.bits().to_be_bytes());
+            let [begins, ends] = episode.hours;
+            let key = rng.bits().to_be_bytes();
             let hour = begins + (ends - begins) * rng.at(0).uniform();
             if is_shown {
                 let shown = features(Some(user), Some(rng.at(1).below(ITEMS) as u8));
@@ -223,7 +226,8 @@ impl MonthOfShop {
             Settings::with(&["edition=3", "join.attribution=1d", "model.dim=4", "model.hidden=[8]"]);
         settings.features = toml::from_str("item = 'id'\nuser = 'id'").unwrap();
         settings.gate.enabled = has_gate;
-        let (memory, comm) = (MemoryStore::empty(), Communicator::SINGLE);
+        let memory = MemoryStore::empty();
+        let comm = Communicator::SINGLE;
         let store: Arc<dyn StateStore> = memory.clone();
         let mut learners = Learner::open_all(&settings, &store, &comm).unwrap();
         let mut joins = GoalJoin::open_all(&settings, &store, &comm).unwrap();
@@ -237,8 +241,8 @@ impl MonthOfShop {
             let now = EventTime(0) + Span::seconds(tick * 3600 / TICKS_PER_HOUR as i64);
             month.exposures += events.iter().filter(|event| event.stream == Stream::Exposure).count() as u64;
             GoalJoin::process(&mut joins, events, now, &mut learners).unwrap();
-            let (counts, StoredModel { batcher, runner, .. }) =
-                (learners[0].own_counts(), &learners[0].models[0]);
+            let counts = learners[0].own_counts();
+            let StoredModel { batcher, runner, .. } = &learners[0].models[0];
             let open = |store: &Option<_>| {
                 store.as_ref().map(|store| Predictor::open(&settings, store, false)).transpose()
             };
@@ -318,7 +322,8 @@ fn ordinary_months_are_hardly_held_back_and_faults_hardly_reach_the_served_rates
     let (first, end) = seeds.split_once("..").unwrap();
     let mut totals: [MonthTotals; 4] = Default::default();
     for shop in (first.parse().unwrap()..end.parse().unwrap()).map(MonthOfShop::drawn) {
-        let (calm, faulty) = (shop.run(true), shop.with(FAULTS, 2));
+        let calm = shop.run(true);
+        let faulty = shop.with(FAULTS, 2);
         let others = [shop.with(&[Happening::ClickBot], 4).run(true), faulty.run(true), faulty.run(false)];
         for (total, month) in totals.iter_mut().zip([&calm].into_iter().chain(&others)) {
             total.add(month, &calm);

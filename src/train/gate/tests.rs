@@ -21,10 +21,13 @@ const ALL_CLICKED: ShopMinute = ShopMinute { ctr: 1.0, predicted: 0.9, ..CALM };
 fn verdicts(periods: &[(usize, ShopMinute)]) -> (Vec<Vec<String>>, f64) {
     let mut settings: Settings = toml::from_str("features = { user = \"id\" }").unwrap();
     settings.join.window = Span::seconds(60);
-    let (mut gate, mut served, mut verdicts) = (Gate::default(), periods[0].1.predicted, Vec::new());
+    let mut gate = Gate::default();
+    let mut served = periods[0].1.predicted;
+    let mut verdicts = Vec::new();
     for (minute, shop) in (0..).zip(periods.iter().flat_map(|(minutes, shop)| vec![*shop; *minutes])) {
-        let (time, clicks, mut counts) =
-            (EventTime(0) + Span::seconds(60 * minute), shop.rows * shop.ctr, EventCounts::default());
+        let time = EventTime(0) + Span::seconds(60 * minute);
+        let clicks = shop.rows * shop.ctr;
+        let mut counts = EventCounts::default();
         counts[Stream::Click].used = clicks as u64;
         counts[Stream::Click].orphan = (clicks * shop.orphan_share / (1.0 - shop.orphan_share)) as u64;
         let missing = (shop.rows * shop.missing_share) as u64;
@@ -61,10 +64,8 @@ fn changes_that_do_no_harm_hold_nothing_back() {
 
 #[test]
 fn lost_clicks_are_named_and_hold_the_model_back_for_one_more_window() {
-    let (lost, sagged) = (
-        ShopMinute { ctr: 0.14, predicted: 0.15, orphan_share: 0.3, ..CALM },
-        ShopMinute { ctr: 0.14, predicted: 0.15, ..CALM },
-    );
+    let lost = ShopMinute { ctr: 0.14, predicted: 0.15, orphan_share: 0.3, ..CALM };
+    let sagged = ShopMinute { ctr: 0.14, predicted: 0.15, ..CALM };
     let (verdicts, _) = verdicts(&[(10, CALM), (600, lost), (1, sagged), (9, CALM)]);
     assert!(verdicts[10..610].iter().all(|reasons| *reasons == ["clicks.join_rate", "ctr.predictions"]));
     assert_eq!(verdicts[610], ["recovery"]);
@@ -123,8 +124,8 @@ fn a_rate_that_was_taken_as_normal_on_little_evidence_holds_nothing_back_for_goo
 
 #[test]
 fn a_burst_does_not_become_the_usual_rate() {
-    let (burst, after) =
-        (ShopMinute { rows: 1e9, ctr: 0.34, ..CALM }, ShopMinute { ctr: 0.15, predicted: 0.15, ..CALM });
+    let burst = ShopMinute { rows: 1e9, ctr: 0.34, ..CALM };
+    let after = ShopMinute { ctr: 0.15, predicted: 0.15, ..CALM };
     assert_eq!(
         held(&[(10, CALM), (1, burst), (1, CALM), (240, ShopMinute { ctr: 0.15, ..CALM }), (10, after)]),
         0

@@ -55,7 +55,8 @@ impl FeatureMapping {
     }
 
     fn rewrite(&self, features: &[u8], exposed: EventTime, [had_lengths, has_lengths]: [bool; 2]) -> Vec<u8> {
-        let (mut reader, mut inputs) = (FieldReader(features), Vec::new());
+        let mut reader = FieldReader(features);
+        let mut inputs = Vec::new();
         for input in &self.old_inputs {
             inputs.push(if had_lengths { reader.id() } else { input.take(&mut reader) });
         }

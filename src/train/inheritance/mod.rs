@@ -66,10 +66,12 @@ impl Inheritance {
         joins: &mut [GoalJoin],
         learners: &mut [Learner],
     ) -> Result<Vec<Event>> {
-        let (kinds, old_kinds) = (self.settings.conversion_kinds(), self.source.settings.conversion_kinds());
+        let kinds = self.settings.conversion_kinds();
+        let old_kinds = self.source.settings.conversion_kinds();
         let origin = |kind: &ConversionKind<'_>| old_kinds.iter().find(|old| self.has_same_keys(old, kind));
         let origins: Vec<_> = kinds.iter().map(|kind| origin(kind).map(|old| old.number)).collect();
-        let (buffer, mut dropped) = (self.old_buffer()?, Vec::new());
+        let buffer = self.old_buffer()?;
+        let mut dropped = Vec::new();
         let mut taken = Vec::new();
         for kind in &kinds {
             let old = match origin(kind) {
@@ -119,7 +121,8 @@ impl Inheritance {
     }
 
     fn old_buffer(&self) -> Result<ReorderBuffer> {
-        let (parts, routing) = (self.source.parts.iter(), Routing::of(&self.source.settings));
+        let parts = self.source.parts.iter();
+        let routing = Routing::of(&self.source.settings);
         let buffers =
             parts.filter_map(|part| part.state(keys::REORDER).transpose()).collect::<Result<_>>()?;
         Ok(ReorderBuffer::reshard(buffers, self.comm.worker, |event| routing.first_key(event)))
@@ -150,7 +153,8 @@ impl Inheritance {
         origins: &[Option<usize>],
         dropped: &mut Vec<ClickId>,
     ) -> Result<()> {
-        let (is_classic, kinds) = (self.settings.edition.is_classic(), self.settings.conversion_kinds());
+        let is_classic = self.settings.edition.is_classic();
+        let kinds = self.settings.conversion_kinds();
         let goal_keys = |body: &EventBody| {
             let mut keys = Vec::new();
             for (goal, origin) in kinds.iter().zip(origins).skip(1).filter(|_| !is_classic) {
@@ -166,7 +170,8 @@ impl Inheritance {
             convert: &|features, exposed| self.features.resolved(features, exposed),
             goal_keys: &goal_keys,
         };
-        let (settings, target) = (self.settings.for_rate(kind), store_of_kind(&self.store, kind));
+        let settings = self.settings.for_rate(kind);
+        let target = store_of_kind(&self.store, kind);
         if kind.number > 0 && !is_classic {
             return transfer.write_follower(&settings, dropped, &target);
         }
@@ -189,8 +194,8 @@ impl Inheritance {
             let features = self.features.resolved(body.part(BodyPart::Features), partial.time);
             *body = body.with(&[(BodyPart::Features, &features)]);
         }
-        let (old_outputs, outputs) =
-            (self.source.settings.further_outputs(), self.settings.further_outputs());
+        let old_outputs = self.source.settings.further_outputs();
+        let outputs = self.settings.further_outputs();
         partial.renumber_outputs(|old| {
             let at = outputs.iter().position(|output| output.name == old_outputs[old - 1].name);
             at.filter(|_| !self.settings.edition.is_classic()).map(|at| at + 1)

@@ -123,8 +123,8 @@ pub fn record_run(status: &TrainStatus, first: &TrainStatus) {
     }
     let [now, before] = [status, first].map(|status| [status.metrics.steps, status.metrics.skipped_steps]);
     for (at, outcome) in ["taken", "skipped"].into_iter().enumerate() {
-        let (labels, help) =
-            (vec![Label::new("outcome", outcome)], "Training steps, since this trainer started");
+        let labels = vec![Label::new("outcome", outcome)];
+        let help = "Training steps, since this trainer started";
         count("postclick_run_steps_total".into(), help.into(), labels, now[at].saturating_sub(before[at]));
     }
 }
@@ -243,10 +243,8 @@ fn learning(metrics: &TrainMetrics) {
 
 fn upstream(status: &TrainStatus) {
     for stream in Stream::ALL {
-        let (labels, stalls) = (
-            [("stream", stream.plural())],
-            status.backlog.stalls.iter().filter(|stall| stall.stream == stream),
-        );
+        let labels = [("stream", stream.plural())];
+        let stalls = status.backlog.stalls.iter().filter(|stall| stall.stream == stream);
         set(
             "postclick_stalled_seconds",
             "How long a stall of the stream has held the watermark",

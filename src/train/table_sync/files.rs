@@ -65,19 +65,24 @@ pub fn load(
     scratch: &Path,
     progress: ProgressCallback<'_>,
 ) -> Result<u64> {
-    let (mut sorter, mut bytes) = (ExternalSorter::new(scratch), Vec::new());
+    let mut sorter = ExternalSorter::new(scratch);
+    let mut bytes = Vec::new();
     let decoder = EventDecoder::new(settings, RecordRole::TableRow(name), KeepJson::Nothing)?;
     FileScanner::new(paths, progress)?.scan(paths, decoder, |file, record| match record {
         ScannedRecord::Event { line, time, body } => {
-            let (key, values) = (part(body, BodyPart::Id), part(body, BodyPart::Features));
+            let key = part(body, BodyPart::Id);
+            let values = part(body, BodyPart::Features);
             bytes.clear();
             SortedRow { key, time, file: file as u32, line, values }.write(&mut bytes);
             sorter.push(EventTime::MIN, Stream::Exposure, &bytes)
         }
         ScannedRecord::Rejected(row) => Err(Error::Input(format!("{}: {}", row.place, row.cause))),
     })?;
-    let (prefix, mut writes) = (keys::rows_of(keys::TABLE_ROWS, name), WriteBatch::default());
-    let (sorted, mut record, mut count) = (sorter.finish()?, TableRowRecord::default(), 0);
+    let prefix = keys::rows_of(keys::TABLE_ROWS, name);
+    let mut writes = WriteBatch::default();
+    let sorted = sorter.finish()?;
+    let mut record = TableRowRecord::default();
+    let mut count = 0;
     let mut rows = sorted.cursor().peekable();
     while let Some(row) = rows.next().transpose()? {
         let row = SortedRow::read(row.body.bytes());

@@ -141,8 +141,8 @@ impl TableSync {
         new: &Settings,
         target: &dyn StateStore,
     ) -> Result<()> {
-        let (mut sources, mut writes): (TableSources, _) =
-            (source.json(keys::TABLES)?.unwrap_or_default(), WriteBatch::default());
+        let mut sources: TableSources = source.json(keys::TABLES)?.unwrap_or_default();
+        let mut writes = WriteBatch::default();
         let reading = |settings: &Settings, name: &str| {
             Some((settings.tables.get(name)?.key.clone(), settings.inputs_from(name)))
         };

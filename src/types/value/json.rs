@@ -85,7 +85,8 @@ impl<'a> JsonScanner<'a> {
         match self.peek() {
             b'"' => self.string(),
             b'0'..=b'9' => {
-                let (start, rest) = (self.at, self.rest());
+                let start = self.at;
+                let rest = self.rest();
                 let count = leading(rest, |word| outside(word, b'0', b'9'));
                 if matches!(rest.get(count), Some(b'.' | b'e' | b'E')) || (count > 1 && rest[0] == b'0') {
                     return self.number();
@@ -158,7 +159,8 @@ impl<'a> JsonScanner<'a> {
                 !(outside(word, b'"', b'"') & outside(word, b'\\', b'\\') & outside(word, 0, 0x1f))
             });
             if self.eat(b'"') {
-                let (quoted, inner) = (start..self.at, start + 1..self.at - 1);
+                let quoted = start..self.at;
+                let inner = start + 1..self.at - 1;
                 return Ok(if escaped {
                     FieldValue::Escaped(&self.text[quoted])
                 } else {

@@ -244,7 +244,8 @@ impl ExactDecimal {
 
     /// The number written without an exponent, or `None` if that would be very long.
     fn plain(&self) -> Option<String> {
-        let (digits, sign) = (&self.digits, if self.negative { "-" } else { "" });
+        let digits = &self.digits;
+        let sign = if self.negative { "-" } else { "" };
         let width = self.point.unsigned_abs() as usize;
         match self.point {
             1..=64 if width >= digits.len() => Some(format!("{sign}{digits:0<width$}")),

@@ -12,7 +12,8 @@ pub struct JsonObject<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
 impl<'a> JsonObject<'a> {
     pub fn parse(object: &'a str) -> Result<Self, Cause> {
-        let (mut members, mut scanner) = (Vec::new(), JsonScanner::new(object));
+        let mut members = Vec::new();
+        let mut scanner = JsonScanner::new(object);
         scanner.object(|scanner| {
             members.push((scanner.name()?.text()?, scanner.raw_value()?.1.into()));
             Ok::<_, Cause>(())

@@ -36,8 +36,8 @@ impl<'a> TableConverter<'a> {
     /// others but `error`.
     pub fn new(lines: File, paths: &'a [String], last: &[&str]) -> io::Result<Self> {
         let mut table = Self { lines, paths, columns: Vec::new(), column_index: HashMap::new() };
-        let (mut columns, mut indexes) =
-            (Vec::<(String, ColumnType)>::new(), HashMap::<String, usize>::new());
+        let mut columns = Vec::<(String, ColumnType)>::new();
+        let mut indexes = HashMap::<String, usize>::new();
         for line in table.lines()? {
             table.cells(&line?, "", &mut |name, value| {
                 let at = *indexes.entry_ref(name).or_insert(columns.len());
@@ -105,7 +105,8 @@ impl<'a> TableConverter<'a> {
                 text
             }
         };
-        let (mut out, delimiter) = (io::BufWriter::new(out), delimiter.to_string());
+        let mut out = io::BufWriter::new(out);
+        let delimiter = delimiter.to_string();
         let header: Vec<_> = self.columns.iter().map(|(name, _)| cell(FieldValue::Text(name))).collect();
         writeln!(out, "{}", header.join(&delimiter))?;
         for line in self.lines()? {

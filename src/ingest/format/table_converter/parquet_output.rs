@@ -31,7 +31,8 @@ impl TableConverter<'_> {
             bytes += line.len() + self.columns.len() * size_of::<String>();
             if bytes >= BATCH_BYTES {
                 writer.write(&self.batch(&rows)?)?;
-                (rows, bytes) = (Vec::new(), 0);
+                rows = Vec::new();
+                bytes = 0;
             }
             if bytes == 0 && writer.in_progress_size() >= GROUP_BYTES {
                 writer.flush()?;
@@ -66,8 +67,8 @@ fn array(kind: &ColumnType, values: &[FieldValue<'_>]) -> Result<ArrayRef, Arrow
             Arc::new(present.map(|value| value?.number().ok()).collect::<Float64Array>())
         }
         ColumnType::List(of) => {
-            let (lists, mut offsets): (Vec<_>, _) =
-                (values.iter().map(|list| items(*list)).collect(), OffsetBufferBuilder::new(values.len()));
+            let lists: Vec<_> = values.iter().map(|list| items(*list)).collect();
+            let mut offsets = OffsetBufferBuilder::new(values.len());
             lists.iter().for_each(|list| offsets.push_length(list.len()));
             // Lists that are all empty are most likely of ids.
             let of = if **of == ColumnType::Unknown { &ColumnType::Integer { small: true } } else { of };

@@ -25,7 +25,8 @@ impl KafkaSource {
         settings: &Settings,
         waiting: ProgressCallback<'_>,
     ) -> Result<TopicOffsets> {
-        let (mut answered, mut warned) = (Instant::now(), false);
+        let mut answered = Instant::now();
+        let mut warned = false;
         loop {
             waiting(0.0)?;
             let latest = match self.connection.offset_poller.reports.recv_timeout(Duration::from_millis(100))
@@ -101,7 +102,8 @@ impl KafkaSource {
         offsets: &Range<i64>,
     ) -> Result<()> {
         let name = &self.topics[topic].name;
-        let (now, stream) = (EventTime::now(), self.topics[topic].stream);
+        let now = EventTime::now();
+        let stream = self.topics[topic].stream;
         let mut stored =
             self.histories.get_mut(name).and_then(|topic| topic.remove(&partition)).unwrap_or_default();
         let mut streams = PerStream::from_fn(|stream| stored.remove(stream.name()).unwrap_or_default());
@@ -165,13 +167,15 @@ impl KafkaSource {
 
     /// Takes in the latest `offsets` of a partition whose log has only grown.
     fn update_partition(&mut self, at: usize, offsets: &Range<i64>, latest: &TopicOffsets) -> Result<()> {
-        let (state, now) = (&mut self.partitions[at], EventTime::now());
+        let state = &mut self.partitions[at];
+        let now = EventTime::now();
         let (topic, partition) = (state.topic, state.partition);
         let is_open =
             latest.uncommitted_ends[topic].get(partition as usize).is_some_and(|end| *end > offsets.end);
         let since = state.open_since.filter(|_| offsets.end == state.end).unwrap_or(now);
         state.open_since = is_open.then_some(since);
-        (state.earliest, state.end) = (offsets.start, offsets.end);
+        state.earliest = offsets.start;
+        state.end = offsets.end;
         // With `source.allow_data_loss`, the client passes over removed records without a word. Transactions leave holes in
         // the offsets too, so a hole is a loss only if the log now starts after it.
         let asked_at = now - Span::from(latest.started.elapsed());
@@ -190,10 +194,13 @@ impl KafkaSource {
         self.report_data_loss(topic, Some(partition), &DataLoss::Recreated)?;
         self.awaiting_schema.remove(&at);
         let state = &mut self.partitions[at];
-        (state.position, state.start, state.end) =
-            (PartitionPosition { overlaps: true, ..PartitionPosition::default() }, 0, end);
-        (state.streams, state.jumped_over) = (PerStream::default(), None);
-        (state.unverified, state.end_when_fetched) = (false, 0);
+        state.position = PartitionPosition { overlaps: true, ..PartitionPosition::default() };
+        state.start = 0;
+        state.end = end;
+        state.streams = PerStream::default();
+        state.jumped_over = None;
+        state.unverified = false;
+        state.end_when_fetched = 0;
         state.stop = if self.plan.stop_at_end { state.stop.min(end) } else { state.stop };
         let name = &self.topics[topic].name;
         let sought = self.connection.consumer.seek(name, partition, Offset::Beginning, CONNECT_TIMEOUT);

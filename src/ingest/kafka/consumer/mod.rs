@@ -106,7 +106,8 @@ impl KafkaSource {
             stored.values_mut().flat_map(BTreeMap::values_mut).for_each(|position| position.overlaps = true);
         }
         let same_topics = topics.iter().all(|topic| stored.contains_key(&topic.name));
-        let (config, now) = (client::consumer_config(settings), Instant::now());
+        let config = client::consumer_config(settings);
+        let now = Instant::now();
         let stored_counts =
             topics.iter().map(|topic| stored.get(&topic.name).map_or(0, BTreeMap::len)).collect();
         let mut source = Self {
@@ -184,7 +185,8 @@ impl Source for KafkaSource {
         if self.needs_dedup {
             return Ok(());
         }
-        let (before, now) = (arrivals.len(), EventTime::now());
+        let before = arrivals.len();
+        let now = EventTime::now();
         let mut context = PollContext { arrivals, counts, rejections, now };
         let wait = if wait { TICK } else { Duration::ZERO };
         match self.tracker.next_to_read(&self.partitions, now) {
@@ -217,14 +219,15 @@ impl Source for KafkaSource {
     fn frontier(&mut self, traffic: &Traffic) -> Frontier {
         let frontier = self.tracker.frontier(&mut self.partitions, traffic);
         self.report_stalls();
-        self.topics
-            .iter_mut()
-            .for_each(|topic| topic.warn_of_unseen_fields(!matches!(frontier, Frontier::At(_))));
+        for topic in &mut self.topics {
+            topic.warn_of_unseen_fields(!matches!(frontier, Frontier::At(_)));
+        }
         frontier
     }
 
     fn set_dedup(&mut self, taken: DedupFilter) {
-        (self.dedup, self.needs_dedup) = (taken, false);
+        self.dedup = taken;
+        self.needs_dedup = false;
     }
 
     fn progress(&self) -> SourceProgress {

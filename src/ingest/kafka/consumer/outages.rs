@@ -77,7 +77,8 @@ impl KafkaSource {
 
     /// Connects again if reading has stood still for no reason. `interval` is the time since the last call.
     pub(super) fn watch_reading(&mut self, interval: Duration, now: EventTime) -> Result<()> {
-        let (awaited, was_stuck) = (self.overdue_record(now), self.watchdog.is_stuck());
+        let awaited = self.overdue_record(now);
+        let was_stuck = self.watchdog.is_stuck();
         if let (Some(waited), Some(awaited)) = (self.watchdog.check(awaited, interval), awaited) {
             let state = &self.partitions[awaited.partition];
             tracing::warn!(

@@ -76,13 +76,14 @@ impl KafkaSource {
         record: &impl Message,
         context: &mut PollContext<'_>,
     ) -> Result<AfterRecord> {
-        let (state, offset, payload) =
-            (&mut self.partitions[at], record.offset(), record.payload().unwrap_or_default());
+        let state = &mut self.partitions[at];
+        let offset = record.offset();
+        let payload = record.payload().unwrap_or_default();
         let hash = xxh3_64_with_seed(payload, record.timestamp().to_millis().unwrap_or(0) as u64);
         state.unverified = false;
         if offset < state.position.next {
-            let (replaced, end) =
-                (state.position.last.is_some_and(|last| last.0 == offset && last.1 != hash), state.end);
+            let replaced = state.position.last.is_some_and(|last| last.0 == offset && last.1 != hash);
+            let end = state.end;
             return if replaced {
                 self.restart(at, end).map(|()| AfterRecord::Stop)
             } else {
@@ -99,10 +100,11 @@ impl KafkaSource {
         {
             return Ok(AfterRecord::Later(cause));
         }
-        let (before, produced_at) =
-            (state.position, record.timestamp().to_millis().map_or(context.now, EventTime::from_millis));
+        let before = state.position;
+        let produced_at = record.timestamp().to_millis().map_or(context.now, EventTime::from_millis);
         state.skip_to(offset, context.now);
-        (state.position.next, state.position.last) = (offset + 1, Some((offset, hash)));
+        state.position.next = offset + 1;
+        state.position.last = Some((offset, hash));
         let mut rejected = Vec::new();
         for outcome in outcomes.drain(..) {
             outcome.map_or_else(

@@ -86,8 +86,8 @@ impl TopicDecoder {
             Err(RecordError::Fatal(error)) => return Err(error),
         };
         for (stream, reader) in &mut self.readers {
-            let (mut reads, section) =
-                (smallvec::SmallVec::<[_; 1]>::new(), reader.decoder().section.clone());
+            let mut reads = smallvec::SmallVec::<[_; 1]>::new();
+            let section = reader.decoder().section.clone();
             self.body.clear();
             match &json {
                 Ok(json) => reader.read(json, now, &mut self.body, |read| reads.push(read)),

@@ -39,8 +39,8 @@ impl SimulatedConsumer {
     }
 
     fn deliver(&mut self, at: usize, time: EventTime) {
-        let (event, now) =
-            (Event { time, stream: STREAMS[at], body: postcard::from_bytes(&[0]).unwrap() }, self.now());
+        let event = Event { time, stream: STREAMS[at], body: postcard::from_bytes(&[0]).unwrap() };
+        let now = self.now();
         self.partitions[at].observe(&event, now, now, self.settings.join.disorder);
         self.exposures += u64::from(event.stream == Stream::Exposure);
     }
@@ -68,7 +68,8 @@ const BUSY: [i64; 4] = [50, 50, 20, 5];
 #[test]
 fn any_partition_that_stalls_holds_the_frontier_until_it_has_caught_up() {
     for stalled in 0..4 {
-        let (mut consumer, mut rates) = (SimulatedConsumer::after(BUSY), BUSY);
+        let mut consumer = SimulatedConsumer::after(BUSY);
+        let mut rates = BUSY;
         rates[stalled] = 0;
         assert_eq!(consumer.run(600, rates), Some(300), "{stalled}");
         for second in 301..=900 {
@@ -80,7 +81,8 @@ fn any_partition_that_stalls_holds_the_frontier_until_it_has_caught_up() {
 
 #[test]
 fn a_stall_holds_the_frontier_no_longer_than_max_stall() {
-    let (mut consumer, no_clicks) = (SimulatedConsumer::after(BUSY), [5, 5, 0, 0]);
+    let mut consumer = SimulatedConsumer::after(BUSY);
+    let no_clicks = [5, 5, 0, 0];
     assert_eq!(consumer.run(3599, no_clicks), Some(300));
     assert_eq!(consumer.run(2, no_clicks), Some(3901));
 }
@@ -97,7 +99,8 @@ fn when_all_fall_silent_no_window_closes_even_if_exposures_come_back_first() {
 
 #[test]
 fn a_thin_stream_holds_nothing_up() {
-    let (mut consumer, rates) = (SimulatedConsumer::after([50, 50, 20, 0]), [50, 50, 20, 0]);
+    let mut consumer = SimulatedConsumer::after([50, 50, 20, 0]);
+    let rates = [50, 50, 20, 0];
     for _ in 0..40 {
         consumer.deliver(3, consumer.now());
         assert_eq!(consumer.run(200, rates), Some(consumer.second));
@@ -116,7 +119,8 @@ fn a_night_holds_nothing_up_for_long() {
 
 #[test]
 fn an_open_transaction_is_not_idleness() {
-    let (mut consumer, rates) = (SimulatedConsumer::after([50, 50, 0, 0]), [50, 50, 0, 0]);
+    let mut consumer = SimulatedConsumer::after([50, 50, 0, 0]);
+    let rates = [50, 50, 0, 0];
     consumer.deliver(2, consumer.now());
     consumer.partitions[2].open_since = Some(consumer.now());
     assert_eq!(consumer.run(120, rates), Some(300));

@@ -107,7 +107,8 @@ impl RegistryClient {
             }
             _ => self.outage = None,
         }
-        let (fetched, now) = (self.fetch(subject, id).map(Arc::new), Instant::now());
+        let fetched = self.fetch(subject, id).map(Arc::new);
+        let now = Instant::now();
         let cache = self.schemas.entry_ref(subject.topic).or_default();
         cache.retain(|_, cached| !matches!(cached, CachedSchema::Unusable(_, until) if *until <= now));
         match &fetched {
@@ -167,7 +168,8 @@ impl RegistryClient {
                 self.url
             )));
         };
-        let (mut imports, mut wanted) = (BTreeMap::new(), references.unwrap_or_default());
+        let mut imports = BTreeMap::new();
+        let mut wanted = references.unwrap_or_default();
         while let Some(SchemaReference { name, subject, version }) = wanted.pop() {
             if imports.len() == MAX_REFERENCES {
                 return Err(unusable("it has over 1000 references"));

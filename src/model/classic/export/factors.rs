@@ -62,7 +62,8 @@ fn task_values(graph: &mut GraphProto, factors: &str, task: Outcome) -> TaskValu
         let places = graph.integers(&name(&format!("{part}.columns")), shape, &places);
         graph.apply_as(&name(part), "Gather", &[factors, &places], Some(("axis", 2)))
     };
-    let (vectors, weights) = (columns("vector", &[RANK], 0), columns("weight", &[], WEIGHT));
+    let vectors = columns("vector", &[RANK], 0);
+    let weights = columns("weight", &[], WEIGHT);
     let known = [columns("weight_known", &[], WEIGHT_KNOWN), columns("vector_known", &[], VECTOR_KNOWN)];
     let unknown = known.map(|known| {
         let left = graph.apply("Sub", &["one", &known]);
@@ -77,8 +78,8 @@ fn task_values(graph: &mut GraphProto, factors: &str, task: Outcome) -> TaskValu
     });
     let twice = graph.apply("MatMul", &[&products, "each_feature"]);
     let pairs = graph.apply("Mul", &[&twice, "half"]);
-    let (linear, bias_and_pairs) =
-        (graph.apply("Add", &[&scaled, &novel]), graph.apply("Add", &[&pairs, &name("bias")]));
+    let linear = graph.apply("Add", &[&scaled, &novel]);
+    let bias_and_pairs = graph.apply("Add", &[&pairs, &name("bias")]);
     TaskValues { weights, unknown, linear, steepness, bias_and_pairs, pairs }
 }
 

@@ -16,8 +16,8 @@ pub fn arrays(model: &PublishedModel) -> Vec<NamedArray> {
     let mut arrays = Vec::new();
     for tower in &model.towers {
         for (at, layer) in tower.layers.iter().enumerate() {
-            let (outputs, name) =
-                (layer.biases.len(), |array| format!("{}.{at}.{array}", tower.tower.name()));
+            let outputs = layer.biases.len();
+            let name = |array| format!("{}.{at}.{array}", tower.tower.name());
             arrays.push(NamedArray {
                 name: name("weight"),
                 shape: vec![outputs, layer.inputs],
@@ -46,7 +46,8 @@ pub fn encode(model: &PublishedModel, predicts_value: bool) -> Vec<u8> {
         .as_ref()
         .map(|own| factors::add(&mut graph, &own.arrays, &input(FACTOR_TABLE), own.missing.len()));
     for published in &model.towers {
-        let (mut values, tower) = (input(published.table), published.tower);
+        let mut values = input(published.table);
+        let tower = published.tower;
         for (at, layer) in published.layers.iter().enumerate() {
             let name = |part: &str| format!("{}.{at}.{part}", tower.name());
             // The CVR tower does not see the confounders, so its first layer is padded with zeros for them.

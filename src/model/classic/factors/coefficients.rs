@@ -64,7 +64,10 @@ impl TaskCoefficients {
                 Term::Bias => own.bias = mean,
                 Term::Weight(_) => own.weights.push(mean),
                 Term::Novelty(_) => own.novelties.push(mean),
-                Term::Pair(a, b) => (own.pairs[a * features + b], own.pairs[b * features + a]) = (mean, mean),
+                Term::Pair(a, b) => {
+                    own.pairs[a * features + b] = mean;
+                    own.pairs[b * features + a] = mean;
+                }
                 Term::Missing(feature, at) => own.missing[feature][at] = mean,
                 Term::ClickWeight(_) | Term::ClickPairs | Term::ClickTotal => {}
             }
@@ -92,8 +95,12 @@ impl TaskCoefficients {
             }
             *slope = sum;
             pairs += dot(&sum, &vector_of(own));
-            *if confounders[feature] { &mut row.confounders } else { &mut linear } +=
-                self.linear(feature, own);
+            let term = self.linear(feature, own);
+            if confounders[feature] {
+                row.confounders += term;
+            } else {
+                linear += term;
+            }
         }
         row.pairs = pairs / 2.0;
         linear + row.pairs

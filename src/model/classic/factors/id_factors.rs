@@ -150,8 +150,8 @@ impl KalmanStep {
         for (task, (factors, evidence)) in
             Outcome::ALL.into_iter().cycle().zip(pairs).filter(|(_, (_, evidence))| evidence[ROWS] > 0.0)
         {
-            let ([of_weight, of_vector], [rows, removed]) =
-                (self.gains(task, factors, evidence), &mut load[task as usize]);
+            let [of_weight, of_vector] = self.gains(task, factors, evidence);
+            let [rows, removed] = &mut load[task as usize];
             *rows += evidence[ROWS];
             *removed += evidence[ROWS]
                 * (of_weight * evidence[WEIGHT_KNOWN] + RANK as f32 * of_vector * evidence[VECTOR_KNOWN]);
@@ -176,10 +176,9 @@ impl KalmanStep {
             Outcome::ALL.into_iter().zip(pairs).filter(|(_, (_, evidence))| evidence[ROWS] > 0.0)
         {
             let [of_weight, of_vector] = self.gains(task, factors, evidence);
-            factors[..RANK]
-                .iter_mut()
-                .zip(evidence)
-                .for_each(|(number, gradient)| *number -= of_vector * gradient);
+            for (number, gradient) in factors[..RANK].iter_mut().zip(evidence) {
+                *number -= of_vector * gradient;
+            }
             factors[WEIGHT] -= of_weight * evidence[WEIGHT];
             factors[WEIGHT_KNOWN] += unknown(factors[WEIGHT_KNOWN]) * of_weight * evidence[WEIGHT_KNOWN];
             factors[VECTOR_KNOWN] += unknown(factors[VECTOR_KNOWN]) * of_vector * evidence[VECTOR_KNOWN];

@@ -1,4 +1,4 @@
-//! A Bayesian factorisation machine, whose logits are added to the towers'. `docs/editions.md` describes it.
+//! A Bayesian, field-weighted factorisation machine, whose logits are added to the towers'. `docs/editions.md` describes it.
 //!
 //! It is trained on the clicks and the conversions themselves, whatever the estimator. The towers then learn what it
 //! has left over, by the estimator's loss.
@@ -205,7 +205,8 @@ impl FactorModel {
         rows: &[Vec<u32>],
         logits: &mut [Vec<f32>],
     ) -> Vec<FactorLogits> {
-        let (own, share) = (self.forward(pass.columns, &pass.ids, pass.roles), self.share(pass.steps));
+        let own = self.forward(pass.columns, &pass.ids, pass.roles);
+        let share = self.share(pass.steps);
         for ((tower, rows), logits) in towers.iter().zip(rows).zip(logits) {
             for (row, logit) in rows.iter().map(|row| *row as usize).zip(logits) {
                 *logit += share * self.offset(*tower, &own[row], pass.roles[row].is_published);
@@ -253,8 +254,8 @@ impl FactorModel {
         ids: &[&mut BatchEmbeddings],
         roles: &[RowRole],
     ) -> Vec<FactorLogits> {
-        let (mut blocks, mut logits) =
-            (std::mem::take(&mut self.blocks), vec![FactorLogits::default(); roles.len()]);
+        let mut blocks = std::mem::take(&mut self.blocks);
+        let mut logits = vec![FactorLogits::default(); roles.len()];
         blocks.resize_with(roles.len().div_ceil(BLOCK_ROWS), || BlockPass::new(columns.len()));
         let ids: Vec<&BatchEmbeddings> = ids.iter().map(|ids| &**ids).collect();
         let input = FactorInput { columns, ids: &ids };

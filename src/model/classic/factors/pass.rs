@@ -150,7 +150,8 @@ impl BlockPass {
         input: FactorInput<'_>,
         row: usize,
     ) -> f32 {
-        let (own, features) = (&coefficients.tasks[task], input.columns.iter().zip(input.ids));
+        let own = &coefficients.tasks[task];
+        let features = input.columns.iter().zip(input.ids);
         for ((pooled, missing), (column, ids)) in
             self.rows[task].factors.iter_mut().zip(&own.missing).zip(features)
         {
@@ -179,8 +180,8 @@ impl BlockPass {
         let click = &self.rows[Outcome::Click];
         let pairs_rise = surprise * Coefficients::pairs_variance(click);
         logits.conversion = own + coefficients.click_pairs * click.pairs;
-        (logits.selection, logits.confounders) =
-            (coefficients.click_pairs * pairs_rise, self.rows[Outcome::Conversion].confounders);
+        logits.selection = coefficients.click_pairs * pairs_rise;
+        logits.confounders = self.rows[Outcome::Conversion].confounders;
         self.click_parts.clear();
         let mut total = click.pairs + pairs_rise;
         for (feature, factors) in click.factors.iter().enumerate() {
@@ -209,7 +210,8 @@ impl BlockPass {
         row: usize,
         [gradient, curvature]: [f32; 2],
     ) {
-        let (TaskRow { factors, slopes, .. }, terms) = (&self.rows[task], &mut self.terms);
+        let TaskRow { factors, slopes, .. } = &self.rows[task];
+        let terms = &mut self.terms;
         // These are the values of `Term::all`, in its order.
         terms.clear();
         terms.push(1.0);
@@ -221,7 +223,8 @@ impl BlockPass {
         if task == Outcome::Conversion {
             terms.extend_from_slice(&self.click_parts);
         }
-        let (evidence, scales) = (&mut self.evidence[task], &coefficients.tasks[task].weights);
+        let evidence = &mut self.evidence[task];
+        let scales = &coefficients.tasks[task].weights;
         add_row(&mut evidence.head, 0, terms, gradient, curvature);
         evidence.rows.push(row as u32);
         for (feature, (slope, scale)) in slopes.iter().zip(scales).enumerate() {
@@ -235,8 +238,10 @@ impl BlockPass {
     /// How the task's own logit would change if the feature were missing: by its weight, its novelty and its pairs.
     #[inline(always)]
     fn change_if_missing(&self, task: Outcome, coefficients: &Coefficients, feature: usize) -> [f32; 3] {
-        let (own, row) = (&coefficients.tasks[task], &self.rows[task]);
-        let (missing, actual) = (&own.missing[feature], &row.factors[feature]);
+        let own = &coefficients.tasks[task];
+        let row = &self.rows[task];
+        let missing = &own.missing[feature];
+        let actual = &row.factors[feature];
         [
             own.weights[feature] * (missing[WEIGHT] - actual[WEIGHT]),
             own.novelties[feature] * (1.0 - unknown(actual[WEIGHT_KNOWN])),
@@ -254,7 +259,8 @@ impl BlockPass {
         weight: f32,
         [without, with]: [f32; 2],
     ) {
-        let (scales, slope) = (&coefficients.tasks[task].weights, &self.rows[task].slopes[feature]);
+        let scales = &coefficients.tasks[task].weights;
+        let slope = &self.rows[task].slopes[feature];
         let curvature = (without * (1.0 - without)).max(with * (1.0 - with));
         self.evidence[task].add_to_missing(
             scales.len() - feature,

@@ -14,7 +14,8 @@ pub struct PublishedFactors {
 impl FactorModel {
     /// The machine as it scores after this many `steps`.
     pub fn published(&self, steps: u64) -> PublishedFactors {
-        let (coefficients, features) = (&self.coefficients, self.coefficients.confounders.len());
+        let coefficients = &self.coefficients;
+        let features = self.coefficients.confounders.len();
         let array = |name: &str, shape: &[usize], values: Vec<f32>| NamedArray {
             name: format!("factors.{name}"),
             shape: shape.into(),

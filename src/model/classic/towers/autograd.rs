@@ -59,7 +59,8 @@ impl AutogradBackend {
 
 impl AutogradTower {
     fn forward(&self, mut values: Tensor, operands: DType, leaves: &mut Vec<Var>) -> Result<Tensor> {
-        let (layers, weights) = (self.shape.layers(), &self.weights);
+        let layers = self.shape.layers();
+        let weights = &self.weights;
         let mut leaf = |range: &std::ops::Range<usize>| {
             let leaf = Var::from_tensor(&weights.narrow(0, range.start, range.len())?)?;
             leaves.push(leaf.clone());
@@ -104,7 +105,9 @@ impl TowerBackend for AutogradBackend {
         };
         let numbers: Vec<u32> = self.towers.iter().zip(rows).flat_map(in_all).collect();
         let numbers = Tensor::new(&numbers[..], &self.device)?;
-        let (mut logits, mut leaves, mut start) = (Vec::new(), vec![Vec::new(); rows.len()], 0);
+        let mut logits = Vec::new();
+        let mut leaves = vec![Vec::new(); rows.len()];
+        let mut start = 0;
         for ((tower, rows), leaves) in
             self.towers.iter().zip(rows).zip(&mut leaves).filter(|((_, rows), _)| !rows.is_empty())
         {
@@ -165,7 +168,8 @@ impl TowerBackend for AutogradBackend {
 
     fn parameters(&mut self, _: &Communicator) -> Result<Vec<TowerParameters>> {
         let download = |tower: &AutogradTower| {
-            let (weights, average) = (tower.weights.to_vec1()?, tower.average.to_vec1()?);
+            let weights = tower.weights.to_vec1()?;
+            let average = tower.average.to_vec1()?;
             Ok(TowerParameters {
                 weights,
                 average,

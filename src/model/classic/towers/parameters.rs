@@ -32,7 +32,8 @@ impl TowerShape {
     pub fn layers(&self) -> Vec<LayerLayout> {
         let mut end = 0;
         let layer = |pair: &[usize]| {
-            let (start, middle) = (end, end + pair[0] * pair[1]);
+            let start = end;
+            let middle = end + pair[0] * pair[1];
             end = middle + pair[1];
             LayerLayout { inputs: pair[0], outputs: pair[1], matrix: start..middle, biases: middle..end }
         };

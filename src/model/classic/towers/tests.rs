@@ -150,7 +150,8 @@ fn bf16_is_close_to_f32_in_outputs_and_gradients() {
 fn assert_backends_agree(mut fused: Box<dyn TowerBackend>, mut reference: Box<dyn TowerBackend>) {
     for step in 0..6 {
         let case = PassInputs::at(step);
-        let (ours, theirs) = (case.pass(&mut *fused), case.pass(&mut *reference));
+        let ours = case.pass(&mut *fused);
+        let theirs = case.pass(&mut *reference);
         assert_close(&ours.0, &theirs.0, 1e-4);
         assert_close(&ours.1, &theirs.1, 1e-4);
         let update = TowerUpdate::at(step as u64 + 1, &TrainSettings::default());
@@ -171,16 +172,16 @@ fn assert_same_parameters(fused: &mut dyn TowerBackend, reference: &mut dyn Towe
         .zip(parameters())
     {
         assert_ne!(ours.weights, before.weights);
-        ours.named_mut()
-            .into_iter()
-            .zip(theirs.named_mut())
-            .for_each(|((_, ours), (_, theirs))| assert_close(ours, theirs, 1e-4));
+        for ((_, ours), (_, theirs)) in ours.named_mut().into_iter().zip(theirs.named_mut()) {
+            assert_close(ours, theirs, 1e-4);
+        }
     }
 }
 
 #[test]
 fn the_gradient_of_the_input_matches_finite_differences() {
-    let (case, mut fused) = (PassInputs::at(0), fused(Kernel::best(Precision::F32)));
+    let case = PassInputs::at(0);
+    let mut fused = fused(Kernel::best(Precision::F32));
     let (_, gradient) = case.pass(&mut *fused);
     let mut objective = |by: f32| {
         let mut moved = PassInputs::at(0);
@@ -206,7 +207,8 @@ fn the_gradient_of_the_input_matches_finite_differences() {
 #[test]
 fn a_logit_does_not_depend_on_the_other_rows() {
     for kernel in Kernel::available() {
-        let (case, mut fused) = (PassInputs::at(0), fused(kernel));
+        let case = PassInputs::at(0);
+        let mut fused = fused(kernel);
         let together = fused.forward(&case.inputs, &case.rows, Pass::Training).unwrap();
         for (row, logit) in together[0].iter().enumerate() {
             let alone = fused

@@ -42,8 +42,8 @@ impl WeightArrays {
         let mut weights = Vec::with_capacity(self.len());
         for WeightArray { name, shape, place, constant } in &self.0 {
             let size = if name.starts_with(OUTPUT_PREFIX) { OUTPUT_SIZE } else { 1.0 };
-            let (bound, rng) =
-                (size * (6.0 / shape.last().copied().unwrap_or(1) as f32).sqrt(), rng.named(name));
+            let bound = size * (6.0 / shape.last().copied().unwrap_or(1) as f32).sqrt();
+            let rng = rng.named(name);
             weights.extend(
                 (0..place.len() as u64)
                     .map(|at| constant.unwrap_or_else(|| rng.at(at).uniform_within(bound))),

@@ -70,8 +70,8 @@ impl FusedLayer {
         };
         let units: Vec<[usize; 2]> = arrays.as_chunks().0.iter().flat_map(of_pair).map(Into::into).collect();
         let [wide, high] = [inputs, units.len()].map(|width| width.next_multiple_of(LINE));
-        let (by_unit, by_input) =
-            (AlignedBuffer::zeros(high * stride(wide)), AlignedBuffer::zeros(wide * stride(high)));
+        let by_unit = AlignedBuffer::zeros(high * stride(wide));
+        let by_input = AlignedBuffer::zeros(wide * stride(high));
         Self { inputs, units, by_unit, by_input, biases: vec![0.0; high] }
     }
 
@@ -195,7 +195,8 @@ impl FusedMlp {
     fn finish(&self, tower: usize, rows: usize, activations: &mut [AlignedBuffer], outputs: &mut [f32]) {
         let layers = &self.towers[tower];
         for (at, layer) in layers.iter().enumerate() {
-            let ([wide, _], (earlier, own)) = (layer.padded(), activations.split_at_mut(at));
+            let [wide, _] = layer.padded();
+            let (earlier, own) = activations.split_at_mut(at);
             let sums = own[0].ensure(rows * layer.stride());
             if let Some(below) = earlier.last() {
                 layer.multiply(
@@ -235,7 +236,9 @@ impl FusedMlp {
     ) {
         let FusedTape { activations, rows, gradients, above, below } = tape;
         for (tower, layers) in self.towers.iter().enumerate() {
-            let (activations, rows, gradients) = (&activations[tower], rows[tower], &mut gradients[tower]);
+            let activations = &activations[tower];
+            let rows = rows[tower];
+            let gradients = &mut gradients[tower];
             gradients.resize_with(layers.len(), Default::default);
             let units = layers[layers.len() - 1].units.len();
             let of_units = above.ensure(rows * stride(units));
@@ -263,10 +266,9 @@ impl FusedMlp {
                 );
                 of_biases.clear();
                 of_biases.resize(high, 0.0);
-                above
-                    .chunks(stride(high))
-                    .take(rows)
-                    .for_each(|row| add_scaled(of_biases, &row[..high], 1.0));
+                for row in above.chunks(stride(high)).take(rows) {
+                    add_scaled(of_biases, &row[..high], 1.0);
+                }
 
                 let weights = MatrixView::new(&layer.by_unit, units, wide, stride(wide));
                 if at == 0 {

@@ -94,7 +94,9 @@ impl CandleNetwork {
         weights: &Tensor,
         operands: DType,
     ) -> Result<Self> {
-        let (mut variables, mut tensors, device) = (Vec::new(), HashMap::new(), weights.device().clone());
+        let mut variables = Vec::new();
+        let mut tensors = HashMap::new();
+        let device = weights.device().clone();
         for WeightArray { name, shape, place, .. } in &arrays.0 {
             let variable =
                 Var::from_tensor(&weights.narrow(0, place.start, place.len())?.reshape(&shape[..])?)?;

@@ -164,7 +164,8 @@ impl KnotsRecord {
                     return (0..INPUTS_PER_NUMBER).for_each(|_| ids.keep_unscaled(0.0));
                 }
                 let at = self.knots.partition_point(|knot| knot.value <= *value).max(1) - 1;
-                let (knot, mut rank) = (&self.knots[at], self.knots[at].rank);
+                let knot = &self.knots[at];
+                let mut rank = self.knots[at].rank;
                 let next = self.knots.get(at + 1).filter(|_| *value > knot.value);
                 let share =
                     next.map_or(0.0, |next| ((value - knot.value) / (next.value - knot.value)) as f32);

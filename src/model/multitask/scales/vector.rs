@@ -36,7 +36,8 @@ impl VectorCentreRecord {
 
     /// Makes a column whose ids are each vector's indexes and the knots of its length. They count as the row's `occurrences`.
     pub(crate) fn encode(&self, values: &[f64], occurrences: impl Fn(usize) -> u32) -> FeatureColumn {
-        let (mut builder, spread) = (ColumnBuilder::default(), self.spread());
+        let mut builder = ColumnBuilder::default();
+        let spread = self.spread();
         builder.start(values.len() / self.mean.len());
         for index in 0..self.mean.len() {
             builder.count(itoa::Buffer::new().format(index).as_bytes(), 0);
@@ -50,9 +51,9 @@ impl VectorCentreRecord {
                 if own > 0.0 {
                     let centred = vector.iter().zip(&self.mean).map(|(number, mean)| number / own - mean);
                     let divisor = spread.max(length(centred.clone()) / MAX_LENGTH);
-                    (0..)
-                        .zip(centred)
-                        .for_each(|(index, number)| ids.add_counted(index, (number / divisor) as f32));
+                    for (index, number) in (0..).zip(centred) {
+                        ids.add_counted(index, (number / divisor) as f32);
+                    }
                 }
             });
         }

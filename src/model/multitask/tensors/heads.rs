@@ -28,7 +28,8 @@ pub struct HeadOutputs {
 impl HeadOutputs {
     /// `means` has a row of coefficients for each head.
     pub fn new(shape: &ModelShape, means: &Tensor, rows: &HeadRows<'_>) -> Result<Self> {
-        let (features, pairs) = (shape.features(), rows.pairs.dim(1)?);
+        let features = shape.features();
+        let pairs = rows.pairs.dim(1)?;
         let first_shared = 1 + 2 * features;
         // The products of some values with a head's coefficients from the `first` on.
         let dot = |values: &Tensor, head: usize, first: usize| {
@@ -39,7 +40,8 @@ impl HeadOutputs {
             let own = columns(rows.pooled, shape.weights(head).start..shape.novelties(head).end)?;
             Tensor::cat(&[&[ones.clone(), own], shared].concat(), 1)
         };
-        let (network, bias) = (|head| columns(rows.network, head..head + 1), |head| means.i((head, 0..1)));
+        let network = |head| columns(rows.network, head..head + 1);
+        let bias = |head| means.i((head, 0..1));
 
         let mut terms = vec![terms_with(CLICK, std::slice::from_ref(rows.pairs))?];
         let click = (dot(&terms[CLICK], CLICK, 0)? + network(CLICK)?)?;
@@ -54,7 +56,8 @@ impl HeadOutputs {
         let totals = (1..shape.fitted_heads()).map(total).collect::<Result<Vec<_>>>()?;
         let of_click = [rows.pairs.clone(), dot(rows.pairs, CLICK, first_shared)?, network(CLICK)?];
 
-        let (mut fitted, mut selections) = (vec![click.clone()], Vec::new());
+        let mut fitted = vec![click.clone()];
+        let mut selections = Vec::new();
         for (output, own) in shape.outputs.iter().enumerate() {
             let head = shape.fitted_head(output);
             let with_total = |parts: &Tensor| Tensor::cat(&[parts, &parts.sum_keepdim(1)?], 1);
@@ -64,9 +67,11 @@ impl HeadOutputs {
             fitted.push((dot(&terms[head], head, 0)? + network(head)?)?);
             selections.push(dot(&with_total(&rises)?, head, first_shared + pairs + 2)?);
         }
-        let (mut logits, click) = (fitted.clone(), click.broadcast_sub(&bias(CLICK)?)?);
+        let mut logits = fitted.clone();
+        let click = click.broadcast_sub(&bias(CLICK)?)?;
         for (output, selection) in selections.iter().enumerate() {
-            let (own, head) = (shape.fitted_head(output), shape.published_head(output));
+            let own = shape.fitted_head(output);
+            let head = shape.published_head(output);
             terms.push(terms_with(
                 head,
                 &[(&fitted[own] - selection)?.broadcast_sub(&bias(own)?)?, click.clone()],
@@ -85,8 +90,8 @@ impl HeadOutputs {
     /// `curvatures` have a column for each head.
     pub fn sums(&self, gradients: &Tensor, curvatures: &Tensor, width: usize) -> Result<Tensor> {
         let of_head = |(head, terms): (usize, &Tensor)| {
-            let (gradients, curvatures) =
-                (columns(gradients, head..head + 1)?, columns(curvatures, head..head + 1)?);
+            let gradients = columns(gradients, head..head + 1)?;
+            let curvatures = columns(curvatures, head..head + 1)?;
             let sums = [
                 sum_over_rows(&gradients, terms)?,
                 sum_over_rows(&curvatures, &terms.sqr()?)?,

@@ -69,7 +69,8 @@ impl<'a> ViewedIds<'a> {
     /// ids whatever the signs and the sum of their weights.
     pub fn pooling(&self, device: &Device) -> Result<SumPlan> {
         let of_feature = |feature: usize| {
-            let (column, mut list) = (&self.ids.columns[feature], SumList::default());
+            let column = &self.ids.columns[feature];
+            let mut list = SumList::default();
             for view in 0..self.rows {
                 let items =
                     self.row(view, feature).map_or(column.empty_row(), |row| column.row_or_empty(row));
@@ -93,7 +94,8 @@ impl<'a> ViewedIds<'a> {
     pub fn unpooling(&self, shown: usize, device: &Device) -> Result<SumPlan> {
         let features = self.features().len();
         let of_feature = |feature: usize| {
-            let (column, records) = (&self.ids.columns[feature], self.ids.records[feature]);
+            let column = &self.ids.columns[feature];
+            let records = self.ids.records[feature];
             let of_view = |(at, view): (usize, &RowView)| {
                 column.row_or_empty(view.row as usize).iter().map(move |item| {
                     let term = WeightedRow {
@@ -120,8 +122,10 @@ impl<'a> ViewedIds<'a> {
         if self.ids.columns.iter().all(|column| column.attended.is_none()) {
             return Ok(None);
         }
-        let (mut slots, mut candidates, mut weights, mut list) =
-            (Vec::new(), Vec::new(), Vec::new(), SumList::default());
+        let mut slots = Vec::new();
+        let mut candidates = Vec::new();
+        let mut weights = Vec::new();
+        let mut list = SumList::default();
         for (feature, view) in
             self.features().flat_map(|feature| (0..self.rows).map(move |view| (feature, view)))
         {

@@ -130,8 +130,8 @@ impl TensorStep {
         let is_sample = |view: &RowView| {
             view.hidden == HiddenFeatures::None && step.batch.local_row(view.row).is_sample()
         };
-        let (is_before_click, is_sample) =
-            (ids.flags(|view| view.is_before_click, device)?, ids.flags(is_sample, device)?);
+        let is_before_click = ids.flags(|view| view.is_before_click, device)?;
+        let is_sample = ids.flags(is_sample, device)?;
         let network = CandleNetwork::new(&shape.network, &self.arrays, &self.weights.network, self.operands)?;
         let pooled = pooling::pool(&self.layout, &self.weights, &ids, &records)?;
         let pass = TensorPass::new(&self.layout, (&self.weights, &network), pooled, &is_before_click)?;
@@ -145,7 +145,8 @@ impl TensorStep {
     fn queue_backward(&self, gradients: &[HeadGradient]) -> Result<BackwardStep> {
         let ForwardStep { network, ranked_views, pass, .. } = begun(self.forward.as_ref())?;
         let of_view = |of: &HeadGradient| {
-            let (row, is_ranked) = (of.row as usize, self.layout.shape.is_trained_as_ranked(of.head));
+            let row = of.row as usize;
+            let is_ranked = self.layout.shape.is_trained_as_ranked(of.head);
             (if is_ranked { ranked_views[row] } else { row }, *of)
         };
         let loss = LossTensors::new(&self.layout, pass.pooled.dim(0)?, gradients.iter().map(of_view))?;
@@ -315,7 +316,8 @@ fn guard(gradients: [&Tensor; 5]) -> candle_core::Result<StepGuard> {
 
 /// Splits the `logits` of all `views` by their kind.
 fn step_logits(shape: &ModelShape, views: &StepViews, logits: &[f32]) -> StepLogits {
-    let (width, mut first) = (logits_width(shape), 0);
+    let width = logits_width(shape);
+    let mut first = 0;
     let by_kind = [&views.shown, &views.ranked, &views.probed].map(|views| {
         let own = logits[first * width..].chunks_exact(width);
         first += views.len();

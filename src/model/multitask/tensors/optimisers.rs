@@ -55,8 +55,8 @@ impl AdamState {
     ) -> Result<()> {
         let blend =
             |old: &Tensor, new: &Tensor, kept: f32| (old * f64::from(kept))? + (new * f64::from(1.0 - kept))?;
-        let (mean, square) =
-            (blend(&self.mean, gradients, BETA1)?, blend(&self.square, &gradients.sqr()?, BETA2)?);
+        let mean = blend(&self.mean, gradients, BETA1)?;
+        let square = blend(&self.square, &gradients.sqr()?, BETA2)?;
         let moved =
             (&*weights - ((&mean * f64::from(adam.rate))? / (square.sqrt()? + f64::from(adam.epsilon))?)?)?;
         let average = (&self.average + ((&moved - &self.average)? * f64::from(averaging))?)?;
@@ -80,7 +80,8 @@ struct RegressionState {
 
 impl RegressionState {
     fn upload(layout: &TensorLayout, DenseWeights { heads, .. }: &DenseWeights) -> Result<Self> {
-        let (device, features) = (&layout.device, layout.shape.features());
+        let device = &layout.device;
+        let features = layout.shape.features();
         Ok(Self {
             variances: by_head(heads, |head| head.variances.clone(), device)?,
             centres: by_head(heads, |head| head.centres.clone(), device)?,
@@ -96,9 +97,11 @@ impl RegressionState {
     }
 
     fn step(&mut self, means: &mut Tensor, sums: &Tensor, rows: usize, guard: &StepGuard) -> Result<()> {
-        let (gradients, curvatures, leverages) =
-            (sums.get_on_dim(1, 0)?, sums.get_on_dim(1, 1)?, sums.get_on_dim(1, 2)?);
-        let (of_bias, bias_curvature) = (columns(&gradients, 0..1)?, columns(&curvatures, 0..1)?);
+        let gradients = sums.get_on_dim(1, 0)?;
+        let curvatures = sums.get_on_dim(1, 1)?;
+        let leverages = sums.get_on_dim(1, 2)?;
+        let of_bias = columns(&gradients, 0..1)?;
+        let bias_curvature = columns(&curvatures, 0..1)?;
         let ridges = self.noise.broadcast_mul(&bias_curvature)?;
         let gradients = ((gradients + (&ridges * &*means)?)? - self.centres.broadcast_mul(&of_bias)?)?;
         let offsets = (&leverages - self.centres.broadcast_mul(&bias_curvature)?)?;

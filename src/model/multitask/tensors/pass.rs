@@ -27,7 +27,8 @@ impl LossTensors {
         rows: usize,
         of_views: impl Iterator<Item = (usize, HeadGradient)>,
     ) -> Result<Self> {
-        let (heads, fitted) = (layout.shape.heads(), layout.shape.fitted_heads());
+        let heads = layout.shape.heads();
+        let fitted = layout.shape.fitted_heads();
         let width = 2 * heads + 1;
         let mut all = vec![0f32; rows * width];
         for (view, of) in of_views {
@@ -113,7 +114,8 @@ impl TensorPass {
         (loss, vectors): (&LossTensors, &VectorGradients),
         shown: usize,
     ) -> Result<Tensor> {
-        let (shape, part) = (&layout.shape, |range| columns(&self.pooled, range));
+        let shape = &layout.shape;
+        let part = |range| columns(&self.pooled, range);
         let remainder = |own: Tensor| own.affine(-1.0, 1.0)?.maximum(MIN_REMAINDER);
         let variances = (part(shape.vector_novelties())?.unsqueeze(2)? * f64::from(VECTOR_VARIANCE))?;
         let without = (&variances / remainder((&variances * &vectors.curvatures)?)?)?;
@@ -126,8 +128,8 @@ impl TensorPass {
         let priors = (0..self.pooled.dim(0)?).map(|row| if row < shown { WEIGHT_VARIANCE } else { 0.0 });
         let priors = Tensor::from_iter(priors, &layout.device)?.unsqueeze(1)?;
         for head in 0..shape.heads() {
-            let (scales, novelties) =
-                (weights.heads.i((head, 1..=shape.features()))?, part(shape.novelties(head))?);
+            let scales = weights.heads.i((head, 1..=shape.features()))?;
+            let novelties = part(shape.novelties(head))?;
             let times_variance = |of_heads: &Tensor| columns(of_heads, head..head + 1)? * &priors;
             let own =
                 novelties.broadcast_mul(&scales.sqr()?)?.broadcast_mul(&times_variance(&loss.curvatures)?)?;
@@ -143,7 +145,9 @@ impl TensorPass {
 
 /// The terms of the [pairs](crate::model::multitask::pairs) of each row's `vectors`.
 fn pairs(shape: &ModelShape, weights: &Tensor, vectors: &Tensor) -> Result<Tensor> {
-    let (rows, features, chunks) = (vectors.dim(0)?, shape.features(), shape.dim / CHUNK);
+    let rows = vectors.dim(0)?;
+    let features = shape.features();
+    let chunks = shape.dim / CHUNK;
     let weights = weights.reshape((features, chunks, RANK))?.permute((1, 2, 0))?.contiguous()?;
     let vectors = vectors.reshape((rows, features, chunks, CHUNK))?.permute((2, 1, 0, 3))?.contiguous()?;
     let sums = weights.matmul(&vectors.flatten_from(2)?)?.reshape((chunks, RANK, rows, CHUNK))?;

@@ -17,7 +17,8 @@ pub fn pool(
     records: &Tensor,
 ) -> Result<Tensor> {
     let TensorLayout { shape, device, .. } = layout;
-    let (features, rows) = (shape.features(), ids.rows);
+    let features = shape.features();
+    let rows = ids.rows;
     let sums = ids.pooling(device)?.apply(records, &layout.record_kinds)?;
 
     let mut vectors = columns(&sums, 0..shape.dim)?;
@@ -43,7 +44,8 @@ pub fn pool(
 fn attended_means(layout: &TensorLayout, ids: &AttendedIds, records: &Tensor) -> Result<Tensor> {
     let dim = layout.shape.dim;
     let vectors = columns(records, 0..dim)?.contiguous()?;
-    let (own, candidates) = (vectors.index_select(&ids.slots, 0)?, vectors.index_select(&ids.candidates, 0)?);
+    let own = vectors.index_select(&ids.slots, 0)?;
+    let candidates = vectors.index_select(&ids.candidates, 0)?;
     let length = |vectors: &Tensor| (vectors.sqr()?.sum_keepdim(1)? + f64::from(EPSILON))?.sqrt();
     let cosines = ((&own * &candidates)?.sum_keepdim(1)? / (length(&own)? * length(&candidates)?)?)?;
     let shares = (&ids.weights * (cosines * f64::from(SHARPNESS))?.exp()?)?;

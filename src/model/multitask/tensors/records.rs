@@ -25,8 +25,10 @@ pub struct SlotTensors {
 
 impl SlotTensors {
     pub fn upload(layout: &TensorLayout, lookups: &[FeatureLookup]) -> Result<Self> {
-        let (mut features, mut has_record, mut occurrences, mut evidence) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut features = Vec::new();
+        let mut has_record = Vec::new();
+        let mut occurrences = Vec::new();
+        let mut evidence = Vec::new();
         for (feature, FeatureLookup { batch, fetched, .. }) in (0u32..).zip(lookups) {
             for (fetched, own) in fetched.iter().zip(batch.gradients.chunks_exact(batch.dim)) {
                 features.push(feature);
@@ -98,9 +100,10 @@ impl<'a> RecordTensors<'a> {
     /// The records after their steps. Those of a later epoch learn nothing of the variances.
     pub fn step(&self, is_repeat: bool) -> Result<Tensor> {
         let (mut vector_gains, mut gains) = self.gains()?;
-        let (mut of_vectors, mut of_weights) =
-            (self.vector_gradients.clone(), (&self.scales * &self.evidence[GRADIENT])?);
-        let (mut vector_known, mut heads) = (self.vector_known.clone(), self.heads.clone());
+        let mut of_vectors = self.vector_gradients.clone();
+        let mut of_weights = (&self.scales * &self.evidence[GRADIENT])?;
+        let mut vector_known = self.vector_known.clone();
+        let mut heads = self.heads.clone();
         if is_repeat {
             let rows = self.evidence[ROWS].narrow(0, CLICK, 2)?.max_keepdim(0)?;
             let prior_shares = rows.broadcast_div(&self.slots.occurrences)?.clamp(0f32, 1f32)?;
@@ -108,7 +111,8 @@ impl<'a> RecordTensors<'a> {
                 + self.vectors.broadcast_mul(&times(&prior_shares, VECTOR_VARIANCE.recip())?.t()?)?)?;
             of_weights = (of_weights
                 + heads[WEIGHT].broadcast_mul(&times(&prior_shares, WEIGHT_VARIANCE.recip())?)?)?;
-            (vector_gains, gains) = (times(&vector_gains, REPEATED_STEP)?, times(&gains, REPEATED_STEP)?);
+            vector_gains = times(&vector_gains, REPEATED_STEP)?;
+            gains = times(&gains, REPEATED_STEP)?;
         } else {
             vector_known =
                 (&vector_known + ((novelty(&vector_known)? * &vector_gains)? * &self.vector_curvatures)?)?;
@@ -130,12 +134,12 @@ impl<'a> RecordTensors<'a> {
                 .affine(f64::from(ROWS_PER_DAMPING.recip()), 1.0)?
                 .minimum(most_sharing(shape))
         };
-        let (rows, variances) =
-            (self.evidence[ROWS].relu()?, times(&novelty(&self.heads[KNOWN])?, WEIGHT_VARIANCE)?);
+        let rows = self.evidence[ROWS].relu()?;
+        let variances = times(&novelty(&self.heads[KNOWN])?, WEIGHT_VARIANCE)?;
         let loads = (&variances * &self.curvatures)?;
 
-        let (vector_rows, vector_variances) =
-            (over_fitted(&rows)?, times(&novelty(&self.vector_known)?, VECTOR_VARIANCE)?);
+        let vector_rows = over_fitted(&rows)?;
+        let vector_variances = times(&novelty(&self.vector_known)?, VECTOR_VARIANCE)?;
         let all_curvatures = times(&self.vector_curvatures, shape.dim as f32)?;
         let growth = (times(&vector_variances, growth_damping(shape))?
             * over_fitted(&self.evidence[CURVATURE])?.sqrt()?)?;
@@ -161,9 +165,11 @@ impl<'a> RecordTensors<'a> {
 
     /// The weights' known shares and trends after steps with these `gains`.
     fn known_shares_and_trends(&self, gains: &Tensor) -> Result<[Tensor; 2]> {
-        let (old_known, old_trends) = (&self.heads[KNOWN], &self.heads[TREND]);
-        let (gradients, curvatures, zeros) =
-            (&self.evidence[GRADIENT], &self.evidence[CURVATURE], gains.zeros_like()?);
+        let old_known = &self.heads[KNOWN];
+        let old_trends = &self.heads[TREND];
+        let gradients = &self.evidence[GRADIENT];
+        let curvatures = &self.evidence[CURVATURE];
+        let zeros = gains.zeros_like()?;
         let known = (old_known + ((novelty(old_known)? * gains)? * &self.curvatures)?)?;
 
         let left = novelty(&known)?;

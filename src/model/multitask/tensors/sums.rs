@@ -85,7 +85,8 @@ impl SumPlan {
         // CUDA launches no kernel on an empty tensor.
         let weights =
             (!open.is_empty()).then(|| Tensor::from_vec(weights, (gathered.len(), 2), device)).transpose()?;
-        let (mut rounds, mut first) = (Vec::new(), rows as u32);
+        let mut rounds = Vec::new();
+        let mut first = rows as u32;
         while !open.is_empty() {
             let mut next = Vec::new();
             open.retain_mut(|(sum, groups)| {
@@ -105,7 +106,8 @@ impl SumPlan {
 
     /// Computes a row for each sum. `kinds` has the kind of each of the source's columns: 0 or 1.
     pub fn apply(&self, source: &Tensor, kinds: &Tensor) -> Result<Tensor> {
-        let (mut all, width) = (vec![source.contiguous()?], source.dim(1)?);
+        let mut all = vec![source.contiguous()?];
+        let width = source.dim(1)?;
         for (round, indexes) in self.rounds.iter().enumerate() {
             let mut terms = all[round].index_select(indexes, 0)?;
             if let Some(weights) = self.weights.as_ref().filter(|_| round == 0) {
@@ -142,9 +144,9 @@ mod tests {
             });
             let mut expected = vec![vec![0.0; 2]; lengths.len()];
             for (sum, WeightedRow { row, weights }) in terms.clone() {
-                (0..2).for_each(|column| {
-                    expected[sum][column] += weights[column] * source[row as usize][column]
-                });
+                for column in 0..2 {
+                    expected[sum][column] += weights[column] * source[row as usize][column];
+                }
             }
             let plan =
                 SumPlan::new(&[SumList::sorted(lengths.len(), terms)], source.len(), &Device::Cpu).unwrap();

@@ -111,11 +111,13 @@ impl Run {
 
 /// The batch of a step, which comes an hour after the last. Some features are missing in some rows.
 fn batch(model: &MultitaskModel, step: u64, repeated: bool) -> Batch {
-    let (mut rows, mut columns) = (Vec::new(), [(); 6].map(|()| ColumnBuilder::default()));
+    let mut rows = Vec::new();
+    let mut columns = [(); 6].map(|()| ColumnBuilder::default());
     for id in step * SAMPLES..(step + 1) * SAMPLES {
         let draw = |name: &str, values: u64| RngKey::seeded(id).named(name).below(values);
         let is_bot = step == BOT.1 && id % 4 == 0;
-        let (item, user) = (draw("item", 20), if is_bot { BOT.0 } else { draw("user", 400) });
+        let item = draw("item", 20);
+        let user = if is_bot { BOT.0 } else { draw("user", 400) };
         // From the eighth step on, the first item is liked far more.
         let click = is_bot || draw("click", 40) < if item == 0 && step >= 8 { 30 } else { item };
         let converts = click && draw("conversion", 3) == 0;
@@ -203,7 +205,8 @@ fn short_operands_change_the_network_a_little() {
     let mut halved = Run::new("candle", &[]);
     let device = OpenDevice { operands: DType::F16, ..OpenDevice::cpu() };
     halved.model.backend = Box::new(TensorStep::new(&halved.model.model, device).unwrap());
-    let (mut exact, mut halved) = (Run::new("candle", &[]).train(0..3, false), halved.train(0..3, false));
+    let mut exact = Run::new("candle", &[]).train(0..3, false);
+    let mut halved = halved.train(0..3, false);
     assert!(exact.state() != halved.state());
     assert_alike("f16", [exact, halved], 0.1);
 }
@@ -240,7 +243,9 @@ fn the_device_leaves_out_an_update_that_is_not_finite_and_it_is_counted() {
     // The first layer of the click tower gives tiny numbers, and the next has huge weights. So only the gradients are huge.
     let MultitaskModel { model, backend, .. } = &mut run.model;
     let arrays = model.shape.network.arrays().unwrap().0;
-    let (matrix, biases, next) = (&arrays[0].place, &arrays[1].place, &arrays[2].place);
+    let matrix = &arrays[0].place;
+    let biases = &arrays[1].place;
+    let next = &arrays[2].place;
     model.dense.network.weights[matrix.clone()].fill(0.0);
     model.dense.network.weights[biases.clone()].fill(1e-20);
     model.dense.network.weights[next.clone()].fill(1e18);

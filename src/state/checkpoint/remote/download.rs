@@ -39,7 +39,8 @@ impl Downloads {
                 none.insert(TemporaryDirectory::new().context("create a directory for downloads in TMPDIR")?)
             }
         };
-        let (cache, checkpoint) = (root.path().join(FILES), root.path().join("checkpoint"));
+        let cache = root.path().join(FILES);
+        let checkpoint = root.path().join("checkpoint");
         fs::create_dir_all(&cache).at("create", &cache)?;
         let (manifests, texts): (Vec<_>, Vec<_>) = remote.manifests(entry)?.into_iter().unzip();
         let files = manifests.iter().flat_map(|manifest| &manifest.files);
@@ -85,8 +86,8 @@ fn download(remote: &RemoteDirectory, expected: &FileChecksum, path: &Path) -> R
         return Ok(Some("has the wrong size"));
     }
     let partial = path.with_extension("partial");
-    let (mut file, mut reader) =
-        (File::create(&partial).at("write", &partial)?, ObjectReader::open(object, Duration::ZERO)?);
+    let mut file = File::create(&partial).at("write", &partial)?;
+    let mut reader = ObjectReader::open(object, Duration::ZERO)?;
     let mut hasher = xxhash_rust::xxh3::Xxh3Default::new();
     while let Some(range) = reader.next_range()? {
         hasher.update(&range);

@@ -123,7 +123,8 @@ impl RemoteDirectory {
 /// Calls `transfer` for every item, a few at a time, and stops at the first failure.
 fn in_parallel<T: Sync>(items: &[T], transfer: impl Fn(&T) -> Result<()> + Sync) -> Result<()> {
     const TRANSFERS: usize = 4;
-    let (queue, failure) = (std::sync::Mutex::new(items.iter()), std::sync::OnceLock::new());
+    let queue = std::sync::Mutex::new(items.iter());
+    let failure = std::sync::OnceLock::new();
     let next = || queue.lock().ok()?.next().filter(|_| failure.get().is_none());
     std::thread::scope(|scope| {
         for _ in 0..TRANSFERS.min(items.len()) {

@@ -216,14 +216,15 @@ mod tests {
     fn bucket(writer: &str, numbers: &[u64]) -> RemoteCatalog {
         let mut catalog = RemoteCatalog::default();
         catalog.writer = Some(Writer { directory: writer.into(), run: None });
-        entries(0, numbers)
-            .iter()
-            .for_each(|entry| catalog.add(entry, &CheckpointSettings::default()).unwrap());
+        for entry in entries(0, numbers).iter() {
+            catalog.add(entry, &CheckpointSettings::default()).unwrap();
+        }
         catalog
     }
 
     fn disk(id: Option<&str>, seed: u64, numbers: &[u64]) -> LocalState {
-        let (in_use, newest_whole) = (entries(seed, numbers), numbers.first().copied());
+        let in_use = entries(seed, numbers);
+        let newest_whole = numbers.first().copied();
         LocalState { in_use, newest_whole, id: id.map(Into::into), ..LocalState::default() }
     }
 
@@ -244,8 +245,8 @@ mod tests {
 
     #[test]
     fn a_local_rollback_sets_aside_even_what_the_disk_had_pruned() {
-        let (local, mut remote) =
-            (LocalState { set_aside: entries(0, &[7]), ..disk(Some("a"), 0, &[4]) }, bucket("a", &[7, 6, 4]));
+        let local = LocalState { set_aside: entries(0, &[7]), ..disk(Some("a"), 0, &[4]) };
+        let mut remote = bucket("a", &[7, 6, 4]);
         local.repeat_rollbacks(&mut remote);
         assert_eq!(remote.in_use().map(|entry| entry.number).collect::<Vec<_>>(), [4]);
         assert_eq!(local.origin(&remote), Origin::Local);

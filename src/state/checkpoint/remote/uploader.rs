@@ -63,7 +63,8 @@ impl Uploader {
         stopped: &dyn Fn() -> bool,
     ) -> Result<Option<Self>> {
         let Some(url) = settings.remote_url()?.filter(|_| directory.comm.is_root()) else { return Ok(None) };
-        let (remote, directory) = (RemoteDirectory::open(url)?, directory.path.clone());
+        let remote = RemoteDirectory::open(url)?;
+        let directory = directory.path.clone();
         let state = Mutex::new(UploadState { waiting: vec![Instant::now()], ..UploadState::default() });
         let uploader = Self(Arc::new(Shared {
             remote,
@@ -84,7 +85,8 @@ impl Uploader {
             claim => {
                 let claim = claim?;
                 uploader.0.change(|state| {
-                    (state.writer, state.catalog) = (Some(claim.writer.clone()), claim.catalog.clone())
+                    state.writer = Some(claim.writer.clone());
+                    state.catalog = claim.catalog.clone()
                 });
                 claim.restore(remote, directory)?;
             }
@@ -132,7 +134,8 @@ impl Uploader {
 
     /// Waits until the bucket has the newest checkpoint, and returns whether it has. A run that is `stopped` gives up with a warning.
     pub fn finish(&self, stopped: &dyn Fn() -> bool) -> Result<bool> {
-        let (started, mut stopped_at) = (Instant::now(), None);
+        let started = Instant::now();
+        let mut stopped_at = None;
         let advice = format!(
             "the checkpoint is safe in {}, and the next run there uploads it",
             self.0.directory.display()
@@ -185,7 +188,11 @@ impl Shared {
 
     fn refuse(&self, error: &Error) {
         let refusal = format!("cannot write to {}: {error}", self.remote.url);
-        self.change(|state| (state.refusal, state.writer, state.is_closed) = (Some(refusal), None, true));
+        self.change(|state| {
+            state.refusal = Some(refusal);
+            state.writer = None;
+            state.is_closed = true;
+        });
     }
 
     fn keep_lease(&self) {
@@ -257,7 +264,8 @@ impl Shared {
         let mark = |entry: &CatalogEntry| (entry.number, entry.accepted);
         for entry in needed.iter().filter(|entry| !published.contains(&mark(entry))) {
             self.state().uploading = Some(entry.number);
-            let (started, catalog) = (Instant::now(), publisher.publish(entry)?);
+            let started = Instant::now();
+            let catalog = publisher.publish(entry)?;
             self.state().catalog = catalog;
             let upload_ms = started.elapsed().as_millis() as u64;
             tracing::info!(target: "checkpoint", upload_ms, "uploaded {}", self.remote.url.join(&entry.name()));

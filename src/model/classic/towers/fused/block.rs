@@ -56,7 +56,8 @@ impl RowBlock {
         is_training: bool,
         scratch: &mut ThreadScratch,
     ) {
-        let (kernel, rows) = (self.kernel, logits.len().next_multiple_of(self.kernel.row_multiple()));
+        let kernel = self.kernel;
+        let rows = logits.len().next_multiple_of(self.kernel.row_multiple());
         self.rows = rows;
         for (at, row) in scratch.rows(rows, layers[0].inputs).enumerate() {
             let input = match pooled.rows.get(at) {
@@ -110,7 +111,8 @@ impl RowBlock {
                 Some(&mut activations.deltas),
                 layer.inputs,
             );
-            let (stride, length) = (stride(layer.inputs), out.len());
+            let stride = stride(layer.inputs);
+            let length = out.len();
             let out = if at == 0 { self.input_gradient.ensure(length) } else { out };
             for (slab, panel) in layer.transposed().enumerate().filter(|_| at > 0 || to_input) {
                 kernel.product_of_either(&mut out[slab * SLAB..], stride, left, panel, false);

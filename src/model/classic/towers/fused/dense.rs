@@ -30,8 +30,8 @@ pub struct DenseLayer {
 
 impl DenseLayer {
     pub fn new(kernel: Kernel, layout: LayerLayout, parameters: &mut TowerParameters) -> Self {
-        let (inputs, outputs) =
-            (layout.inputs.max(1).next_multiple_of(LINE), layout.outputs.next_multiple_of(LINE));
+        let inputs = layout.inputs.max(1).next_multiple_of(LINE);
+        let outputs = layout.outputs.next_multiple_of(LINE);
         let stride = stride(outputs);
         let mut dense = Self {
             kernel,

@@ -54,12 +54,10 @@ impl LayerStateChunk<'_> {
             || {
                 let length = self.gradient.len();
                 let [weights, average, mean, square] = &mut self.arrays;
-                let (weights, average, mean, square) = (
-                    &mut weights[..length],
-                    &mut average[..length],
-                    &mut mean[..length],
-                    &mut square[..length],
-                );
+                let weights = &mut weights[..length];
+                let average = &mut average[..length];
+                let mean = &mut mean[..length];
+                let square = &mut square[..length];
                 for (at, gradient) in self.gradient.iter().enumerate() {
                     let gradient = gradient * update.scale + l2 * weights[at];
                     let change = update.adam.change(&mut mean[at], &mut square[at], gradient);

@@ -135,7 +135,8 @@ impl FusedTower {
 
     fn backward(&mut self, gradients: &[f32]) -> bool {
         let to_input = self.shape.input_gradient > 0.0;
-        let (layers, blocks) = (&mut self.layers, &mut self.blocks[..gradients.len().div_ceil(BLOCK_ROWS)]);
+        let layers = &mut self.layers;
+        let blocks = &mut self.blocks[..gradients.len().div_ceil(BLOCK_ROWS)];
         blocks.par_iter_mut().zip(gradients.par_chunks(BLOCK_ROWS)).with_max_len(1).for_each(
             |(block, gradients)| {
                 ThreadScratch::with(

@@ -52,7 +52,8 @@ impl ThreadScratch {
         kept: Option<&mut AlignedBuffer>,
         next_width: usize,
     ) -> ((MatrixView<'_>, &SparseRows), &mut [f32]) {
-        let (from, words) = (stride(width), width / kernel.pack());
+        let from = stride(width);
+        let words = width / kernel.pack();
         let kept = kept.map_or(&mut [][..], |kept| {
             // Only whole lines of rows can be transposed.
             let pairs = rows / kernel.pack();
@@ -84,7 +85,8 @@ impl ThreadScratch {
         paired: &mut [f32],
         transposed: &mut [f32],
     ) {
-        let (rows, words) = (weights.len() / stride(width), width / kernel.pack());
+        let rows = weights.len() / stride(width);
+        let words = width / kernel.pack();
         let along = if kernel.pack() == 1 {
             MatrixView::new(weights, rows, width, stride(width))
         } else {
@@ -98,11 +100,13 @@ impl ThreadScratch {
 /// Packs rows of `width` numbers as bf16, both as a left operand and as a right one.
 #[inline(always)]
 fn pair(values: &[f32], width: usize, along: &mut AlignedBuffer, across: &mut [f32]) {
-    let (from, to) = (stride(width), stride(width / 2));
+    let from = stride(width);
+    let to = stride(width / 2);
     let along = along.ensure(values.len() / from * to).chunks_exact_mut(2 * to);
     let mut across = across.chunks_exact_mut(from);
     for (rows, along) in values.chunks_exact(2 * from).zip(along) {
-        let (first, second) = (&rows[..width], &rows[from..][..width]);
+        let first = &rows[..width];
+        let second = &rows[from..][..width];
         pair_along(along, first);
         pair_along(&mut along[to..], second);
         pair_across(across.next().unwrap_or_default(), first, second);
