@@ -9,13 +9,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from harness import STREAMS, logs, overrides, postclick, table
+from harness import STREAMS, logs, postclick, table
 
 START_MS, HOUR_MS = 1_700_006_400_000, 3_600_000
 HOURS, SALE = 96, range(60, 66)
 PER_HOUR = 20_000
 
 SETTINGS = """
+edition = 3
 exposure = { time = "ts" }
 click = { time = "ts", key = ["id"] }
 conversion = { time = "ts", key = ["id"] }
@@ -78,14 +79,13 @@ def arrivals(shop: Path) -> None:
     rows = []
     for name, delays in DELAYS.items():
         truth = write_shop(shop, delays)
-        for edition in (1, 2):
-            errors = [0.0]
-            for hour in range(HOURS + 1):
-                flags = [*overrides(f"edition={edition}"), *["--flush"] * (hour == HOURS)]
-                postclick("replay", *logs(shop / str(hour)), "--checkpoint", shop / "model", *flags)
-                scores = postclick("predict", "--checkpoint", shop / "model", shop / "probe.jsonl").rows
-                errors.append(float(np.mean([score["cvr"] for score in scores])) / truth - 1)
-            shutil.rmtree(shop / "model")
-            worst = (max((errors[hour] for hour in hours), key=abs) for hours in PERIODS.values())
-            rows.append([name, str(edition), *(f"{error:+.0%}" for error in (*worst, errors[-1]))])
-    table(["Delays", "Edition", *PERIODS, "After the last order"], rows)
+        errors = [0.0]
+        for hour in range(HOURS + 1):
+            flags = ["--flush"] if hour == HOURS else []
+            postclick("replay", *logs(shop / str(hour)), "--checkpoint", shop / "model", *flags)
+            scores = postclick("predict", "--checkpoint", shop / "model", shop / "probe.jsonl").rows
+            errors.append(float(np.mean([score["cvr"] for score in scores])) / truth - 1)
+        shutil.rmtree(shop / "model")
+        worst = (max((errors[hour] for hour in hours), key=abs) for hours in PERIODS.values())
+        rows.append([name, *(f"{error:+.0%}" for error in (*worst, errors[-1]))])
+    table(["Delays", *PERIODS, "After the last order"], rows)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import resource
 import socket
 import subprocess
@@ -37,12 +36,6 @@ class Run:
     @property
     def rows(self) -> list[Any]:
         return [json.loads(line) for line in self.stdout.splitlines()]
-
-
-def precisions() -> tuple[str, ...]:
-    """On a CPU without it, bf16 would be f32 under another name."""
-    has_bf16 = "avx512_bf16" in Path("/proc/cpuinfo").read_text() and "POSTCLICK_ONLY_AVX2" not in os.environ
-    return ("f32", "bf16") if has_bf16 else ("f32",)
 
 
 def command(*arguments: Argument) -> list[str]:
@@ -80,12 +73,6 @@ def cpu_seconds(run: Callable[[], object]) -> float:
 
 def config(shop: Path) -> list[Argument]:
     return ["--config", shop / "postclick.toml"]
-
-
-def use_first_edition(shop: Path) -> None:
-    """Gives a simulated shop the paper's model alone: edition 1."""
-    settings = shop / "postclick.toml"
-    settings.write_text(re.sub(r"(?m)^edition = .*$", "edition = 1", settings.read_text()))
 
 
 def logs(shop: Path) -> list[Argument]:

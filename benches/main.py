@@ -8,8 +8,8 @@ from pathlib import Path
 # Each benchmark is the function of its name in one of these modules.
 MODULES = {
     "training_speed": ["training"],
-    "speed": ["paper", "join", "topics", "untuned", "negatives"],
-    "quality": ["simulator", "sweeps", "theorems", "kuairand", "coat"],
+    "speed": ["join", "topics", "negatives"],
+    "quality": ["simulator", "sweep", "kuairand", "coat"],
     "markets": ["markets", "market_peers", "wide_markets", "wide_peers", "slots", "delay"],
     "public_logs": ["public_logs"],
     "cost": ["cost"],

@@ -1,4 +1,4 @@
-"""The experiments of docs/model.md: postclick beside its peers on the simulator's presets, and what each part adds."""
+"""postclick beside its peers on the simulator's presets, and what the estimator adds and delays cost there."""
 
 import functools
 import io
@@ -136,12 +136,6 @@ def wide_peers(work: Path) -> None:
 
 
 def delay(work: Path) -> None:
-    """Each market with its delays, and with the same outcomes right after their clicks."""
-    runs: dict[str, dict[str, list[Scores]]] = defaultdict(lambda: defaultdict(list))
-    for preset in PRESETS:
-        for seed in SEEDS:
-            for name, flags in {"late": [], "prompt": ["--prompt"]}.items():
-                postclick("simulate", "--output", work / "shop", "--preset", preset, "--seed", seed, *flags)
-                runs[name][preset].append(ours(work / "shop", ""))
-                shutil.rmtree(work / "shop")
-    tabulate(runs)
+    """The markets of `markets`, with the same outcomes right after their clicks."""
+    runs = {preset: [ours(shop, "") for shop in shops(work, preset, SEEDS, "--prompt")] for preset in PRESETS}
+    tabulate({"Edition 3, with prompt conversions": runs})

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from itertools import chain
 from pathlib import Path
 
-from harness import STREAMS, Argument, Run, command, config, kafka, logs, overrides, postclick, table, use_first_edition
+from harness import STREAMS, Argument, Run, command, config, kafka, logs, overrides, postclick, table
 
 KILLS = 50
 FEATURES = "abcd"
@@ -81,7 +81,7 @@ def train_on_ids(shop: Path, ids: Iterable[int], start_ms: int, *settings: str) 
     shop.mkdir(exist_ok=True)
     sections = "".join(f'[{name}]\ntime = "ts"\nkey = "ts"\n' for name in ("click", "conversion"))
     features = "".join(f'{name} = "id"\n' for name in FEATURES)
-    (shop / "postclick.toml").write_text(f'[exposure]\ntime = "ts"\n{sections}[features]\n{features}')
+    (shop / "postclick.toml").write_text(f'edition = 3\n[exposure]\ntime = "ts"\n{sections}[features]\n{features}')
     with (shop / "exposures.jsonl").open("w") as exposures, (shop / "clicks.jsonl").open("w") as clicks:
         for row, number in enumerate(ids):
             at = 1_700_000_000_000 + start_ms + 10 * row
@@ -110,7 +110,6 @@ def growth(work: Path) -> None:
     for size in (1, 10):
         shop = work / str(size)
         written = postclick("simulate", "--output", shop, "--exposures", size * 850_000, "--ids", 10_000).summary
-        use_first_edition(shop)
         events[size] = sum(written[stream] for stream in STREAMS)
     for attempt, size in enumerate([1, 10] * 3):
         run = postclick("replay", *logs(work / str(size)), "--flush", "--checkpoint", work / f"model{attempt}")

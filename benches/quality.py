@@ -1,4 +1,4 @@
-"""The experiments of docs/estimators.md, each over five seeds."""
+"""What the estimators add, on the simulator and on two public logs, over three seeds."""
 
 import json
 import math
@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from harness import ROOT, STREAMS, Argument, config, logs, overrides, postclick, table, use_first_edition
+from harness import ROOT, STREAMS, Argument, config, logs, overrides, postclick, table
 
-SEEDS = range(5)
+SEEDS = range(3)
+# The other four give the same models as these.
+ESTIMATORS = "base,oversampling,esmm,naive-imputation,heuristic-dr,multi-ipw,multi-dr"
 
 Figure = Callable[[Any], float]
 """Takes one run of `compare`, or the result of `evaluate`."""
@@ -58,7 +60,6 @@ def on_shops(shop: Path, *arguments: Argument) -> dict[str, list[Any]]:
     runs = defaultdict(list)
     for seed in SEEDS:
         postclick("simulate", "--output", shop, "--seed", seed)
-        use_first_edition(shop)
         best = statistics.fmean(entropy(row["true_cvr"], row["true_cvr"]) for row in shop_rows(shop))
         once: list[Argument] = ["--test", shop / "test.jsonl", "--seeds", 1, *overrides(f"train.seed={seed}")]
         for name, (run,) in compare(*logs(shop), *once, *arguments).items():
@@ -70,7 +71,7 @@ AGAINST_TRUTH = BIAS | {"Excess log loss": lambda run: run["excess"], "CVR AUC":
 
 
 def simulator(shop: Path) -> None:
-    runs = on_shops(shop, "--estimators", "all")
+    runs = on_shops(shop, "--estimators", ESTIMATORS)
     tabulate(runs, AGAINST_TRUTH)
     estimates: dict[str, Figure] = {
         "Log loss among clicked rows, less the true one": lambda run: run["cvr"]["logloss"] - run["truth"]["logloss"],
@@ -80,57 +81,28 @@ def simulator(shop: Path) -> None:
     tabulate({name: runs[name] for name in ("base", "multi-dr")}, estimates)
 
 
-def sweeps(shop: Path) -> None:
-    tabulate(on_shops(shop, "--estimators", "multi-ipw,multi-dr", "--sweep", "model.share=0,0.5,0.9"), AGAINST_TRUTH)
-    tabulate(on_shops(shop, "--sweep", "model.lambda=1,1.5,3,7"), AGAINST_TRUTH)
-
-
-def theorems(shop: Path) -> None:
-    """Estimates the loss of a fixed predictor from the clicks, with true rates or with constants in their place."""
-    ratios = defaultdict(list)
-    for seed in SEEDS:
-        postclick("simulate", "--output", shop, "--seed", seed, "--exposures", 0, "--test-rows", 300_000)
-        rows = shop_rows(shop)
-        clicks = sum(row["click"] for row in rows)
-        p_wrong, m_wrong, q = clicks / len(rows), sum(row["conversion"] for row in rows) / clicks, 0.1
-        truth = statistics.fmean(entropy(row["true_cvr"], q) for row in rows)
-        for propensity in ("right", "wrong"):
-            weights = [row["click"] / (row["true_ctr"] if propensity == "right" else p_wrong) for row in rows]
-            errors = [entropy(row["conversion"], q) for row in rows]
-            imputations = {
-                "none (IPW)": [0.0] * len(rows),
-                "right": [entropy(row["true_cvr"], q) for row in rows],
-                "wrong": [entropy(m_wrong, q)] * len(rows),
-            }
-            for imputation, imputed in imputations.items():
-                terms = (
-                    guess + weight * (e - guess) for weight, e, guess in zip(weights, errors, imputed, strict=True)
-                )
-                ratios[propensity, imputation].append(statistics.fmean(terms) / truth)
-    table(["Propensity", "Imputation", "Estimate / true loss"], [[*case, spread(ratios[case])] for case in ratios])
+def sweep(shop: Path) -> None:
+    tabulate(on_shops(shop, "--sweep", "model.lambda=1,1.5,7"), AGAINST_TRUTH)
 
 
 def public(name: str) -> Path:
     if "POSTCLICK_DATA" not in os.environ:
-        raise SystemExit(f"set POSTCLICK_DATA to the folder that holds {name}/; see docs/estimators.md")
+        raise SystemExit(f"set POSTCLICK_DATA to the folder that holds {name}/; see docs/results.md")
     return Path(os.environ["POSTCLICK_DATA"]) / name
 
 
-EVERY: list[Argument] = ["--estimators", "all", "--seeds", len(SEEDS)]
+EVERY: list[Argument] = ["--estimators", ESTIMATORS, "--seeds", len(SEEDS)]
 
 
 def kuairand(_: Path) -> None:
     data = public("kuairand")
     files = [part for name in STREAMS for part in (f"--{name}", f"{data}/{name}.jsonl.gz")]
-    inputs: list[Argument] = [*config(data), *files, "--test", data / "test.jsonl.gz"]
+    inputs: list[Argument] = [*config(data), *overrides("edition=3"), *files, "--test", data / "test.jsonl.gz"]
     tabulate(compare(*inputs, *EVERY), AUCS | CALIBRATION)
 
 
 def coat(_: Path) -> None:
     files: list[Argument] = ["--joined", public("coat") / "train.csv.gz", "--test", public("coat") / "test.csv.gz"]
     inputs: list[Argument] = ["--config", ROOT / "examples/coat.toml", *files]
-    # These had the best CVR AUC in edition 1, on the last quarter of the training file.
-    first = overrides("edition=1", "model.dim=32", "model.share=0.5", "train.batch=1024", "train.shuffle=false")
-    first += overrides("train.epochs=3", "train.learning_rate=0.001", "train.embedding_learning_rate=0.07")
-    runs = compare(*inputs, *EVERY, *first)
+    runs = compare(*inputs, *EVERY)
     tabulate(runs, {name: figure for name, figure in (AUCS | CALIBRATION).items() if name.startswith("CVR")})

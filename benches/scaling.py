@@ -46,7 +46,11 @@ def worker_quality(work: Path) -> None:
     files: list[Argument] = [part for name in STREAMS for part in (f"--{name}", data / f"{name}.jsonl.gz")]
     for count, seed in ((1, 0), (2, 0), (3, 0), (1, 1), (1, 2), (1, 3), (1, 4)):
         model = ["--checkpoint", str(work / f"{count}-{seed}")]
-        settings = ["--config", data / "postclick.toml", *overrides(f"train.seed={seed}", "train.threads=1")]
+        settings = [
+            "--config",
+            data / "postclick.toml",
+            *overrides("edition=3", f"train.seed={seed}", "train.threads=1"),
+        ]
         summary = postclick("replay", *settings, *files, "--flush", *model, workers=count).summary
         figures = postclick("evaluate", *model, data / "test.jsonl.gz", "--bootstrap", 0).summary
         used = [summary["exposures"]["trained"], *(summary[stream]["joined"] for stream in STREAMS[1:])]

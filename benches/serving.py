@@ -121,7 +121,9 @@ def freshness(shop: Path) -> None:
     waiting, every, rate, probes = 1.5, 2, 5000, 30
     streams = "".join(f'[{name}]\ntime = "ts"\nkey = "n"\n' for name in ("click", "conversion"))
     rules = f'[join]\nwindow = "1s"\ndisorder = "400ms"\nskew = "100ms"\n[checkpoint]\nevery = "{every}s"\n'
-    (shop / "postclick.toml").write_text(f'[exposure]\ntime = "ts"\n{streams}{rules}[features]\nitem = "id"\n')
+    (shop / "postclick.toml").write_text(
+        f'edition = 3\n[exposure]\ntime = "ts"\n{streams}{rules}[features]\nitem = "id"\n'
+    )
     (shop / "model").mkdir()
     with kafka(shop) as broker, server(shop / "model") as (url, _):
         broker.create_topics(shop)

@@ -24,6 +24,7 @@ START, HOUR, DAY = 1_735_689_600, 3600, 86_400
 TICK, TICK_WALL_SECONDS = 1800, 0.15
 FAULTS = ("stall", "gap", "clock", "key", "feature", "all clicked", "kill")
 SETTINGS = """
+edition = 3
 exposure.time = "ts"
 click = { time = "ts", key = ["id"] }
 conversion = { time = "ts", key = ["id"] }

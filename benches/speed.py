@@ -1,32 +1,30 @@
-"""The paper's model, sampled negatives, Kafka and the join. Entrants run in turn, on the same data and cores."""
+"""Sampled negatives, Kafka and the join. Entrants run in turn, on the same data and cores."""
 
 import shutil
 import statistics
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy
 import polars
-import torch
 
 import joins
-import peers
-from harness import ROUNDS, Argument, config, kafka, logs, overrides, postclick, precisions, table
-from peers import Result
-from workloads import PAPER, SMALL, Workload
-
-PRECISIONS = precisions()
+from harness import ROUNDS, Argument, config, kafka, logs, overrides, postclick, table
+from workloads import PAPER, SMALL
 
 
-# A shape is compiled for each padded number of clicked rows.
-torch._dynamo.config.recompile_limit = 64
+@dataclass
+class Result:
+    rows_per_second: float
+    # Of CTR and CVR on the test file, if something was trained.
+    loglosses: list[float]
 
 
-def compare(title: str, entrants: Mapping[str, Callable[[], Result]], baselines: list[str]) -> dict[str, float]:
-    """Runs each entrant once per round. Prints, and returns, the median rows per second."""
+def compare(title: str, entrants: Mapping[str, Callable[[], Result]], baselines: list[str]) -> None:
+    """Runs each entrant once per round. Prints the median rows per second."""
     results: dict[str, list[Result]] = {name: [] for name in entrants}
     for _ in range(ROUNDS):
         for name, run in entrants.items():
@@ -41,7 +39,6 @@ def compare(title: str, entrants: Mapping[str, Callable[[], Result]], baselines:
     ]
     header = [title, "Rows/s", "Range", *(f"vs {name}" for name in baselines), "CTR log loss", "CVR log loss"]
     table(header[: len(rows[0])], rows)
-    return medians
 
 
 def train(shop: Path, *arguments: Argument) -> Result:
@@ -51,43 +48,6 @@ def train(shop: Path, *arguments: Argument) -> Result:
     run = postclick(*arguments, "--flush", "--checkpoint", model)
     scores = postclick("evaluate", "--checkpoint", model, shop / "test.jsonl", "--bootstrap", 0).summary
     return Result(run.summary["exposures"]["trained"] / run.seconds, [scores[k]["logloss"] for k in ("ctr", "cvr")])
-
-
-def train_towers(workload: Workload, shop: Path, precision: str, grouped: bool = True) -> Result:
-    grouping = overrides(f"train.group_ids={str(grouped).lower()}")
-    return train(shop, "replay", *logs(shop), *workload.settings(precision), *grouping)
-
-
-def training(workload: Workload, shop: Path) -> dict[str, float]:
-    workload.simulate(shop)
-    data = peers.load(shop / "joined.jsonl", shop / "test.jsonl")
-    entrants: dict[str, Callable[[], Result]] = {
-        "postclick f32, ungrouped": partial(train_towers, workload, shop, "f32", grouped=False),
-        **{f"postclick {p}": partial(train_towers, workload, shop, p) for p in PRECISIONS},
-        **{f"tuned {p}": tuned(workload, data, p) for p in PRECISIONS},
-    }
-    return compare(f"Training, *{workload.name}*", entrants, [f"tuned {p}" for p in PRECISIONS])
-
-
-def tuned(workload: Workload, data: peers.Data, precision: str) -> Callable[[], Result]:
-    """The tuned peer, which has been run once, so that its compilation is not timed."""
-
-    def run() -> Result:
-        return peers.train(peers.TunedMultiDr(workload, data, precision), data)
-
-    run()
-    return run
-
-
-def untuned(shop: Path) -> None:
-    PAPER.simulate(shop)
-    data = peers.load(shop / "joined.jsonl", shop / "test.jsonl")
-    entrants: dict[str, Callable[[], Result]] = {
-        "postclick f32": partial(train_towers, PAPER, shop, "f32"),
-        "usual": lambda: peers.train(peers.MultiDr(PAPER, data), data),
-        "torch-rechub ESMM": lambda: peers.train(peers.RechubEsmm(PAPER, data), data),
-    }
-    compare("Training, *paper*", entrants, ["usual"])
 
 
 def negatives(shop: Path) -> None:
@@ -121,29 +81,6 @@ def negatives(shop: Path) -> None:
     table(["Share", "CTR: excess log loss, mean over truth", "CVR"], rows)
 
 
-def peak(precision: str) -> float:
-    """Operations per second of the fastest large square product, in PyTorch or NumPy."""
-    matrix = torch.randn(2048, 2048)
-    operands = [matrix.bfloat16()] if precision == "bf16" else [matrix, matrix.to_mkldnn(), numpy.asarray(matrix)]
-
-    def seconds(operand: Any) -> float:
-        multiply = numpy.matmul if isinstance(operand, numpy.ndarray) else torch.nn.functional.linear
-        started = time.perf_counter()
-        multiply(operand, operand)
-        return time.perf_counter() - started
-
-    return 2 * 2048**3 / min(seconds(operand) for operand in operands for _ in range(20))
-
-
-def paper(shop: Path) -> None:
-    speeds = training(PAPER, shop)
-    rates = {p: (speeds[f"postclick {p}"] * PAPER.operations_per_row(), peak(p)) for p in PRECISIONS}
-    table(
-        ["Precision", "postclick, end to end", "Measured peak", "Share"],
-        [[p, *(f"{rate / 1e9:.0f} GFLOP/s" for rate in pair), f"{pair[0] / pair[1]:.0%}"] for p, pair in rates.items()],
-    )
-
-
 def topics(shop: Path) -> None:
     PAPER.write_logs(shop)
     with kafka(shop) as broker:
@@ -156,7 +93,7 @@ def topics(shop: Path) -> None:
 
 
 def join(shop: Path) -> None:
-    SMALL.simulate(shop)
+    SMALL.write_logs(shop)
 
     def timed(write: Callable[[Path, Path], object], output: Path) -> Result:
         output.unlink(missing_ok=True)

@@ -12,7 +12,7 @@ use super::{embeddings, lookups, manifest};
 use crate::config::Settings;
 use crate::lookup::{Counters, SideTables};
 use crate::model::onnx::NamedArray;
-use crate::model::{ModelProgress, StoredModel, family};
+use crate::model::{ModelProgress, ModelSource, family};
 use crate::state::{Snapshot, is_checkpoint};
 use crate::types::{Error, IoContext, Result};
 
@@ -69,7 +69,7 @@ fn write(
     let progress = ModelProgress::read(&snapshot.store)?;
     let [weights, graph, table, summary] = FILES.map(|name| directory.join(name));
     let mut files = Vec::from(FILES);
-    let model = family(settings).open_for_export(StoredModel {
+    let model = family(settings).open_for_export(ModelSource {
         settings,
         store: &snapshot.store,
         progress: &progress,

@@ -17,9 +17,9 @@ use crate::features::{FeatureColumn, FeatureSettings};
 use crate::state::{StateStore, WriteBatch};
 use crate::types::{EventTime, Result};
 
-/// A model as a store holds it. An empty store holds a new one.
+/// What a model is opened from. An empty store gives a new one.
 #[derive(Clone, Copy)]
-pub struct StoredModel<'a> {
+pub struct ModelSource<'a> {
     pub settings: &'a Settings,
     pub store: &'a Arc<dyn StateStore>,
     pub progress: &'a ModelProgress,
@@ -27,11 +27,11 @@ pub struct StoredModel<'a> {
 
 /// The dimensions of a family's models, and the three ways to open one.
 pub trait ModelFamily {
-    fn open_for_training(&self, model: StoredModel<'_>, comm: &Communicator) -> Result<Box<dyn Trainable>>;
+    fn open_for_training(&self, model: ModelSource<'_>, comm: &Communicator) -> Result<Box<dyn Trainable>>;
 
-    fn open_for_scoring(&self, model: StoredModel<'_>, with_imputation: bool) -> Result<Box<dyn Published>>;
+    fn open_for_scoring(&self, model: ModelSource<'_>, with_imputation: bool) -> Result<Box<dyn Published>>;
 
-    fn open_for_export(&self, model: StoredModel<'_>) -> Result<Box<dyn Exportable>>;
+    fn open_for_export(&self, model: ModelSource<'_>) -> Result<Box<dyn Exportable>>;
 
     fn table_layouts(&self, settings: &Settings) -> Vec<TableLayout>;
 

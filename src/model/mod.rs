@@ -45,7 +45,7 @@ pub use self::embedding::StoredEmbeddings;
 pub use self::estimator::{design, sigmoid};
 pub use self::explainer::Explainer;
 pub use self::explanation::Explanation;
-pub use self::family::{Exportable, StoredModel};
+pub use self::family::{Exportable, ModelSource};
 use self::family::{ModelFamily, Trainable, TrainedStep};
 pub use self::kernel::Kernel;
 pub use self::metrics::{BinaryMetrics, MetricAccumulator, cross_entropy, weighted_auc};
@@ -92,7 +92,7 @@ impl Model {
     /// Opens the model that `store` holds, or a new one.
     pub fn open(settings: &Settings, store: &Arc<dyn StateStore>, comm: &Communicator) -> Result<Self> {
         let progress = ModelProgress::read(store)?;
-        let model = StoredModel { settings, store, progress: &progress };
+        let model = ModelSource { settings, store, progress: &progress };
         let mut weights = family(settings).open_for_training(model, comm)?;
         weights.tables().preload()?;
         weights.tables().shard(comm);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::family::{Published, StoredModel};
+use super::family::{ModelSource, Published};
 use super::prediction::{Prediction, Scores};
 use super::progress::ModelProgress;
 use super::tally::FeatureTally;
@@ -22,7 +22,7 @@ pub struct Predictor {
 impl Predictor {
     pub fn open(settings: &Settings, store: &Arc<dyn StateStore>, with_imputation: bool) -> Result<Self> {
         let progress = ModelProgress::read(store)?;
-        let stored = StoredModel { settings, store, progress: &progress };
+        let stored = ModelSource { settings, store, progress: &progress };
         let mut model = super::family(settings).open_for_scoring(stored, with_imputation)?;
         model.tables().make_read_only();
         Ok(Self { encoder: progress.encoder(settings), counters: Counters::open(settings, store)?, model })

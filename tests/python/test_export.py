@@ -1,7 +1,7 @@
 """What other programs make of an export and of a checkpoint, going by the docs."""
 
 import json
-import re
+import runpy
 import shutil
 import struct
 
@@ -25,11 +25,7 @@ ODD_ROWS = [
 ]
 
 
-def recipe(page):
-    """Runs the Python in a page of the docs, and returns what it defines."""
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)[1], names)
-    return names
+Model = runpy.run_path(ROOT / "examples/exported_model.py")["Model"]
 
 
 def exported(shop, tmp_path, model):
@@ -54,7 +50,7 @@ def test_onnxruntime_reproduces_predict(shop, tmp_path, edition, setting):
     # The encoder of format 1 reads this key, and so fails on a model that it would misread.
     assert ("width" in json.loads((tmp_path / "manifest.json").read_text())) == (edition == 1)
     onnx.checker.check_model(tmp_path / "towers.onnx", full_check=True)
-    found = recipe("export.md")["Model"](tmp_path).predict(rows)
+    found = Model(tmp_path).predict(rows)
     for task in ("ctr", "cvr", "ctcvr"):
         np.testing.assert_allclose(found[task], [row[task] for row in expected], rtol=0, atol=1e-5)
 
@@ -64,7 +60,7 @@ def test_the_encoder_fails_clearly_unless_it_is_given_computed_values_and_words(
     computed = ['features.price={kind="number",expr="price*2"}', "features.device=text"]
     shop.replay(f"computed-{edition}", f"edition={edition}", *computed)
     shop.run("export", "--checkpoint", f"computed-{edition}", "--output", tmp_path)
-    model, rows = recipe("export.md")["Model"](tmp_path), shop.rows("test")
+    model, rows = Model(tmp_path), shop.rows("test")
     with pytest.raises(ValueError, match="computed"):
         model.predict(rows)
     found = model.predict([row | {"computed": {"price": row["price"] * 2, "device": [row["device"]]}} for row in rows])
@@ -93,7 +89,7 @@ def test_the_encoder_reads_vectors_and_entries_and_a_model_of_one_label(shop, tm
     model = ["--checkpoint", tmp_path / "model"]
     shop.run("replay", "--config", tmp_path / "one.toml", "--joined", tmp_path / "rows.jsonl", "--flush", *model)
     shop.run("export", *model, "--output", tmp_path / "export")
-    found = recipe("export.md")["Model"](tmp_path / "export").predict(rows)
+    found = Model(tmp_path / "export").predict(rows)
     expected = [row["ctr"] for row in shop.predictions(tmp_path / "model", tmp_path / "rows.jsonl")]
     assert list(found) == ["ctr"]
     np.testing.assert_allclose(found["ctr"], expected, rtol=0, atol=1e-5)
@@ -126,7 +122,7 @@ def test_the_encoder_reads_crosses_histories_tables_and_counters_for_every_outpu
     shop.run("export", *model, "--output", tmp_path / "export")
     rows = [*rows[:200], {}, {"item_id": 999, "user_id": "new", "seen": [999, 999]}, {"seen": {"3": -2, "4": 0.5}}]
     (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
-    found = recipe("export.md")["Model"](tmp_path / "export").predict(rows)
+    found = Model(tmp_path / "export").predict(rows)
     expected = shop.predictions(tmp_path / "model", tmp_path / "rows.jsonl")
     assert list(found) == list(expected[0]) == ["ctr", "cvr", "ctcvr", "value", "cvr_cart"]
     for output, values in found.items():
@@ -137,7 +133,7 @@ def test_the_safetensors_are_the_same_towers(shop, tmp_path):
     shop.replay("towers-alone", "edition=1")
     rows, expected = exported(shop, tmp_path, "towers-alone")
     model, tensors = (
-        recipe("export.md")["Model"](tmp_path),
+        Model(tmp_path),
         safetensors.numpy.load_file(tmp_path / "towers.safetensors"),
     )
     for name, tower in model.manifest["towers"].items():

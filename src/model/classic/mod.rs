@@ -34,7 +34,7 @@ pub use self::warm_start::warm_start;
 use super::batch::{Batch, BatchRow};
 use super::embedding::{EmbeddingTables, TableLayout, TrainingLookup};
 use super::estimator::sigmoid;
-use super::family::{Exportable, ModelFamily, Published, StoredModel, Trainable, TrainedStep};
+use super::family::{Exportable, ModelFamily, ModelSource, Published, Trainable, TrainedStep};
 use super::levels::{ConversionEvidence, FittedRate, Levels};
 use super::progress::ModelProgress;
 use super::scores::{BatchLoss, RowScores};
@@ -51,15 +51,15 @@ use crate::types::{EventTime, Result};
 pub struct ClassicFamily;
 
 impl ModelFamily for ClassicFamily {
-    fn open_for_training(&self, model: StoredModel<'_>, comm: &Communicator) -> Result<Box<dyn Trainable>> {
+    fn open_for_training(&self, model: ModelSource<'_>, comm: &Communicator) -> Result<Box<dyn Trainable>> {
         Ok(Box::new(TowerModel::open(model, comm)?))
     }
 
-    fn open_for_scoring(&self, model: StoredModel<'_>, with_imputation: bool) -> Result<Box<dyn Published>> {
+    fn open_for_scoring(&self, model: ModelSource<'_>, with_imputation: bool) -> Result<Box<dyn Published>> {
         Ok(Box::new(TowerPredictor::open(model, with_imputation)?))
     }
 
-    fn open_for_export(&self, model: StoredModel<'_>) -> Result<Box<dyn Exportable>> {
+    fn open_for_export(&self, model: ModelSource<'_>) -> Result<Box<dyn Exportable>> {
         Ok(Box::new(ExportedTowers::read(model)?))
     }
 
@@ -195,7 +195,7 @@ impl Trainable for TowerModel {
 impl TowerModel {
     /// Opens the model that `store` holds, or a new one.
     pub fn open(
-        StoredModel { settings, store, progress }: StoredModel<'_>,
+        ModelSource { settings, store, progress }: ModelSource<'_>,
         comm: &Communicator,
     ) -> Result<Self> {
         let layout = ModelLayout::new(settings);

@@ -9,7 +9,7 @@ use crate::features::FeatureColumn;
 use crate::model::device::Hardware;
 use crate::model::embedding::EmbeddingTables;
 use crate::model::estimator::sigmoid;
-use crate::model::family::{Published, StoredModel};
+use crate::model::family::{ModelSource, Published};
 use crate::model::prediction::{Prediction, Scores, value_of};
 use crate::model::tower::{PerTower, Tower};
 use crate::types::Result;
@@ -72,7 +72,7 @@ pub struct TowerPredictor {
 
 impl TowerPredictor {
     pub fn open(
-        StoredModel { settings, store, progress }: StoredModel<'_>,
+        ModelSource { settings, store, progress }: ModelSource<'_>,
         with_imputation: bool,
     ) -> Result<Self> {
         let layout = ModelLayout::published(settings, with_imputation);

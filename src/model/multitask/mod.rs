@@ -53,7 +53,7 @@ use self::weights::DenseWeights;
 use super::batch::{Batch, BatchRow};
 use super::device::Hardware;
 use super::embedding::{EmbeddingTables, TableLayout};
-use super::family::{Exportable, ModelFamily, Published, StoredModel, Trainable, TrainedStep};
+use super::family::{Exportable, ModelFamily, ModelSource, Published, Trainable, TrainedStep};
 use super::progress::ModelProgress;
 use super::tower::Tower;
 use crate::comm::Communicator;
@@ -66,16 +66,16 @@ use crate::types::{EventTime, Result};
 pub struct MultitaskFamily;
 
 impl ModelFamily for MultitaskFamily {
-    fn open_for_training(&self, model: StoredModel<'_>, comm: &Communicator) -> Result<Box<dyn Trainable>> {
+    fn open_for_training(&self, model: ModelSource<'_>, comm: &Communicator) -> Result<Box<dyn Trainable>> {
         Ok(Box::new(MultitaskModel::open(model, comm)?))
     }
 
     /// The imputation is a head like any other, so it is always computed.
-    fn open_for_scoring(&self, model: StoredModel<'_>, _: bool) -> Result<Box<dyn Published>> {
+    fn open_for_scoring(&self, model: ModelSource<'_>, _: bool) -> Result<Box<dyn Published>> {
         Ok(Box::new(MultitaskPredictor::open(model)?))
     }
 
-    fn open_for_export(&self, model: StoredModel<'_>) -> Result<Box<dyn Exportable>> {
+    fn open_for_export(&self, model: ModelSource<'_>) -> Result<Box<dyn Exportable>> {
         Ok(Box::new(ExportedModel::read(model.settings, model.store)?))
     }
 
@@ -188,7 +188,7 @@ impl Trainable for MultitaskModel {
 impl MultitaskModel {
     /// Opens the model that `store` holds, or a new one.
     pub fn open(
-        StoredModel { settings, store, progress }: StoredModel<'_>,
+        ModelSource { settings, store, progress }: ModelSource<'_>,
         comm: &Communicator,
     ) -> Result<Self> {
         let shape = ModelShape::new(settings);

@@ -10,7 +10,7 @@ use crate::features::FeatureColumn;
 use crate::model::device::Hardware;
 use crate::model::embedding::EmbeddingTables;
 use crate::model::estimator::sigmoid;
-use crate::model::family::{Published, StoredModel};
+use crate::model::family::{ModelSource, Published};
 use crate::model::prediction::{Prediction, Scores, value_of};
 use crate::types::Result;
 
@@ -94,7 +94,7 @@ pub struct MultitaskPredictor {
 }
 
 impl MultitaskPredictor {
-    pub fn open(StoredModel { settings, store, progress }: StoredModel<'_>) -> Result<Self> {
+    pub fn open(ModelSource { settings, store, progress }: ModelSource<'_>) -> Result<Self> {
         let shape = ModelShape::new(settings);
         let dense = DenseWeights::open(settings, &shape, store)?;
         Ok(Self {

@@ -10,7 +10,7 @@ use self::towers::PublishedModel;
 use super::factors::FACTOR_TABLE;
 use crate::config::Settings;
 use crate::features::{NumberScale, Pooling};
-use crate::model::family::{Exportable, StoredModel};
+use crate::model::family::{Exportable, ModelSource};
 use crate::model::onnx::NamedArray;
 use crate::model::progress::ModelProgress;
 use crate::types::Result;
@@ -23,7 +23,7 @@ pub struct ExportedTowers {
 }
 
 impl ExportedTowers {
-    pub fn read(StoredModel { settings, store, progress }: StoredModel<'_>) -> Result<Self> {
+    pub fn read(ModelSource { settings, store, progress }: ModelSource<'_>) -> Result<Self> {
         let model = PublishedModel::read(settings, &**store, progress)?;
         Ok(Self { settings: settings.clone(), progress: progress.clone(), model })
     }

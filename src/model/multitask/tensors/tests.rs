@@ -11,7 +11,7 @@ use crate::config::{Settings, SettingsPurpose};
 use crate::features::attention::AttendedHistory;
 use crate::features::{ColumnBuilder, FeatureColumn};
 use crate::join::{AmountChange, ConversionLabel};
-use crate::model::StoredModel;
+use crate::model::ModelSource;
 use crate::model::batch::{Batch, BatchRow, FurtherOutcome};
 use crate::model::candle_device::OpenDevice;
 use crate::model::device::CudaSupport;
@@ -60,7 +60,7 @@ impl Run {
         let progress = ModelProgress::default();
         Self {
             model: MultitaskModel::open(
-                StoredModel { settings: &settings, store: &store, progress: &progress },
+                ModelSource { settings: &settings, store: &store, progress: &progress },
                 &Communicator::SINGLE,
             )
             .unwrap(),
