@@ -32,7 +32,7 @@ impl fmt::Display for EstimatorName {
     }
 }
 
-/// The towers and their loss.
+/// The model and its loss.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(rename = "Model")]
@@ -43,7 +43,7 @@ pub struct ModelSettings {
     pub network: Option<String>,
     /// The width of an embedding.
     pub dim: usize,
-    /// The widths of each tower's hidden layers.
+    /// The widths of the network's hidden layers.
     pub hidden: Vec<usize>,
     /// Whether `hidden` is only the default of an edition after the first, and so gives way to a checkpoint's widths.
     #[serde(skip)]
@@ -55,7 +55,7 @@ pub struct ModelSettings {
     pub floor: f64,
     /// τ is at least this share of the way from the batch's smallest propensity to its mean.
     pub share: f64,
-    /// λ: the CVR and imputation towers see about this many rows per click.
+    /// λ: the estimator's loss sees about this many rows per click.
     pub lambda: f64,
     /// η: the rate that `heuristic-dr` imputes.
     pub eta: f64,
@@ -67,11 +67,11 @@ pub struct ModelSettings {
     pub imputation_l2: f32,
     /// Whether a factorisation machine stands beside the towers.
     pub factors: bool,
-    /// The event time after which the factorisation machine is half as sure of an id that it has not seen.
+    /// The event time after which the model is half as sure of an id that it has not seen.
     pub memory: Span,
-    /// Whether CVR leaves out what a click reveals of unrecorded appeal. It needs `factors` and a debiasing estimator.
+    /// Whether CVR leaves out what a click reveals of unrecorded appeal. It needs a debiasing estimator, and before edition 3 `factors`.
     pub selection_effect: bool,
-    /// Whether `ctcvr` is CTR times the imputation tower's rate, which sees the confounders, instead of times CVR.
+    /// Whether `ctcvr` is CTR times the imputed rate, which sees the confounders, instead of times CVR.
     pub imputed_ctcvr: bool,
     /// The share of the CVR and imputation towers' gradients that reaches embeddings which the CTR tower reads too.
     pub cvr_gradient: f32,
@@ -126,7 +126,7 @@ pub enum EmbeddingOptimizer {
     Adam,
 }
 
-/// The code that computes the towers.
+/// The code that computes a step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Backend {
@@ -136,12 +136,12 @@ pub enum Backend {
     Candle,
 }
 
-/// The number format of the towers' matrix products.
+/// The number format of the network's matrix products.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Precision {
     F32,
-    /// The towers' products take bf16 operands. Sums, weights and optimiser state stay f32.
+    /// The network's products take bf16 operands. Sums, weights and optimiser state stay f32.
     Bf16,
 }
 
@@ -160,12 +160,12 @@ pub struct TrainSettings {
     pub epochs: u32,
     /// Whether joined rows that have no time are shuffled. By default they are if their labels are not spread evenly.
     pub shuffle: Option<bool>,
-    /// Adam's rate for the towers.
+    /// Adam's rate for the dense weights.
     pub learning_rate: f32,
     pub embedding_optimizer: EmbeddingOptimizer,
     /// By default 0.15 for Adagrad, and `learning_rate` for Adam.
     pub embedding_learning_rate: Option<f32>,
-    /// The lowest rate of the moving average of the towers' weights. Predictions use that average.
+    /// The lowest rate of the moving average of the dense weights. Predictions use that average.
     pub averaging: f32,
     /// Also end a batch whenever event time passes a multiple of this.
     pub max_wait: Option<Span>,
@@ -221,7 +221,7 @@ impl TrainSettings {
 pub struct EmbeddingSettings {
     /// An id gets an embedding of its own once it has been seen this many times.
     pub admit: u32,
-    /// In later epochs, the towers see only the ids that were seen this many times in the first.
+    /// In later epochs of editions 1 and 2, the towers see only the ids that were seen this many times in the first.
     pub revisit: u32,
     /// An id that is not seen for this long, in event time, is forgotten.
     pub ttl: Option<Span>,

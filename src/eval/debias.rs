@@ -38,7 +38,7 @@ pub type DebiasTerms = [f64; 5];
 impl DebiasReference {
     /// Takes the reference from one model's predictions.
     ///
-    /// A model with no imputation tower imputes its own CVR. If all rows are clicked, each gets weight 1. If
+    /// A model that imputes nothing gives its own CVR. If all rows are clicked, each gets weight 1. If
     /// the model predicts only one of CTR and CVR, no row has a weight and nothing is estimated.
     pub fn from(eval_set: &EvalSet) -> Self {
         let all_clicked = eval_set.rows.iter().all(|row| row.click);

@@ -1,6 +1,6 @@
 //! Histories that attend to the candidate, as in DIN (Zhou et al., KDD 2018).
 //!
-//! The towers get the mean of the history's embeddings in the *candidate's* table, weighted by a softmax of their cosines
+//! The model gets the mean of the history's embeddings in the *candidate's* table, weighted by a softmax of their cosines
 //! with the candidate. To that is added the history's own embedding of how often it holds the candidate itself.
 
 pub use super::column::AttendedHistory;

@@ -1,6 +1,6 @@
 //! The `id` kind: one category, such as a user or an item.
 //!
-//! A body holds the id after its length. The towers get the id's embedding, or the shared row if it has none.
+//! A body holds the id after its length. The model gets the id's record.
 
 use serde_json::Value;
 

@@ -1,7 +1,7 @@
 //! The `ids` kind: a list of categories, or a map from category to weight.
 //!
-//! A body holds each id followed by its weight as a big-endian `f32`, and then an empty id. The towers get the
-//! weighted sum or mean of the ids' embeddings, to which an id without an embedding adds nothing.
+//! A body holds each id followed by its weight as a big-endian `f32`, and then an empty id. The model gets the
+//! weighted sum or mean of the ids' records.
 
 use std::borrow::Cow;
 

@@ -1,8 +1,7 @@
 //! The `number` kind: a number of any size.
 //!
-//! A body holds it as a big-endian `f64`, which is NaN if it is missing. The towers get a blend of the embeddings of
-//! the two knots around it on a logarithmic scale. That is continuous, and keeps the towers' input small whatever the
-//! number's size.
+//! A body holds it as a big-endian `f64`, which is NaN if it is missing. Edition 3 takes the number itself, and scales it by its
+//! quantiles. Editions 1 and 2 get a blend of the embeddings of the two knots around it on a logarithmic scale.
 
 use serde_json::{Value, json};
 

@@ -22,8 +22,7 @@ pub struct FeatureSettings {
     /// The width of its embedding, if not `model.dim`.
     #[serde(default)]
     pub dim: Option<usize>,
-    /// Whether the feature explains who clicks but is unknown when ranking, like the slot. It is hidden from
-    /// the CVR tower.
+    /// Whether the feature explains who clicks but is unknown when ranking, like the slot. CVR leaves it out.
     #[serde(default)]
     pub confounder: bool,
     /// What separates the items of a list or a vector that is written as text. A comma by default.

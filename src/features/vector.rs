@@ -1,8 +1,8 @@
 //! The `vector` kind: a fixed count of numbers, such as another model's embedding of an item.
 //!
 //! A body holds the numbers as big-endian `f32`s after their length in bytes, which is zero if the vector is missing.
-//! Each index has an embedding, and the towers get their sum, weighted by the vector's direction. The vector's length
-//! is added as a `number` is. So the towers' input stays small whatever the vector's scale.
+//! Each index has a record, and the model gets their sum, weighted by the vector's direction. The vector's length
+//! is added as a `number` is. So the model's input stays small whatever the vector's scale.
 
 use serde_json::Value;
 

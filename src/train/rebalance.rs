@@ -41,7 +41,7 @@ impl RebalancedRows {
     }
 }
 
-/// Chooses the worker of each row, round-robin. Clicked rows cost more, as they go through more towers, so
+/// Chooses the worker of each row, round-robin. Clicked rows cost more, as they train conversions too, so
 /// they are spread first.
 fn assign_workers(rows: &[BatchRow], workers: usize) -> Vec<usize> {
     let is_light = |row: &BatchRow| matches!(row, BatchRow::Sample { click: false, .. });

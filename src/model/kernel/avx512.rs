@@ -1,7 +1,7 @@
 //! The AVX-512 kernel. It works in tiles of 6 rows by 64 columns, which fill 24 of the 32 registers.
 //!
 //! One tile serves both precisions: its step is a multiply-add of f32s, or of pairs of bf16s into an f32.
-//! Unlike a general library, it repacks nothing: the towers keep their operands in the form that it reads.
+//! Unlike a general library, it repacks nothing: the models keep their operands in the form that it reads.
 
 use std::arch::x86_64::*;
 use std::mem::transmute;

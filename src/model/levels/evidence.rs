@@ -1,4 +1,4 @@
-//! What a row says of conversions, as trials and successes. The towers and the factorisation machine both learn from that.
+//! What a row says of conversions, as trials and successes. The models of all editions learn from that.
 
 use crate::join::{ConversionLabel, DelayCurve};
 

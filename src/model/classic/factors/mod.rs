@@ -96,7 +96,7 @@ pub struct RowRole {
     is_published: bool,
 }
 
-/// The feature whose stand-in a row trains.
+/// The feature whose missing value a row trains.
 #[derive(Clone, Copy)]
 struct Probe {
     feature: usize,

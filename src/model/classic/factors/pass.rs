@@ -11,7 +11,7 @@ use crate::model::levels::Trials;
 use crate::model::likelihood::{of_amount, of_rate};
 use crate::model::regression::{SUMS, add_row};
 
-/// A feature's stand-in learns to reproduce the predictions of rows that have the feature, as if this share of the rows
+/// The factors of a feature's missing value learn to reproduce the predictions of rows that have the feature, as if this share of the rows
 /// lacked it. Where the feature is missing more often, the labels of those rows decide.
 const PROBE_SHARE: f32 = 0.003;
 
@@ -273,7 +273,7 @@ impl BlockPass {
 }
 
 impl TaskEvidence {
-    /// Adds to the stand-in of the feature that is so many `from_end`.
+    /// Adds to the missing value of the feature that is so many `from_end`.
     #[inline(always)]
     fn add_to_missing(
         &mut self,
