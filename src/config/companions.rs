@@ -112,6 +112,15 @@ impl Settings {
         [first].into_iter().chain(goals).collect()
     }
 
+    /// The goals that select some of the conversions' events, though `[conversion]` takes them all.
+    pub fn goals_among_conversions(&self) -> impl Iterator<Item = &String> {
+        let takes_all = self.conversion.read_options().only.is_empty();
+        let selects = |goal: &GoalSettings| {
+            goal.path.is_empty() && goal.topic.is_empty() && !goal.read_options().only.is_empty()
+        };
+        self.goals.iter().filter(move |(_, goal)| takes_all && selects(goal)).map(|(name, _)| name)
+    }
+
     /// The outputs beyond the three rates, in order: each goal's rate, and after a kind's rate its value.
     pub fn further_outputs(&self) -> Vec<FurtherOutput> {
         let mut outputs = Vec::new();

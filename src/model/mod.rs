@@ -235,10 +235,15 @@ pub fn check_device(settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-/// Refuses a network that there is not, and notes the settings that mean nothing to the model.
+/// Refuses a network that there is not, and notes the settings that mean nothing to the model, or are likely a mistake.
 pub fn check_model(settings: &Settings) -> Result<()> {
     for key in settings.settings_without_effect() {
         tracing::info!("{key} has no effect in edition {}", settings.edition.0);
+    }
+    for goal in settings.goals_among_conversions() {
+        tracing::warn!(
+            "the events of goals.{goal} also count as conversions; if they are none, set conversion.where"
+        );
     }
     dense_parameters(settings).map(drop)
 }

@@ -76,7 +76,7 @@ pub fn open_directory(
     if let Some(change) = settings.changes_from(&base.settings, has_join).next() {
         return Err(Error::Settings(format!(
             "cannot resume {}: {change}. Restore the setting, or train into a new --checkpoint \
-             directory with --warm-start {}",
+             directory with --warm-start {} (or without, for another model.dim or model.hidden)",
             base.path.display(),
             settings.checkpoint.dir.display()
         )));

@@ -199,3 +199,14 @@ fn in_joined_rows_a_goal_reaches_the_counters_at_its_own_time() {
     });
     assert!(own["cvr_cart"] == later["cvr_cart"] && own["cvr"] != later["cvr"], "{own} {later}");
 }
+
+#[test]
+fn a_goal_whose_events_also_count_as_conversions_gets_a_warning() {
+    let shop = Shop::with(100);
+    let goal = r#"--set goals.cart={time="ts",key=["request_id","item_id"],where={type="cart"}}"#;
+    let warns = |flags: &str| {
+        shop.ok(&format!("replay {LOGS} {goal} {flags}")).stderr.contains("also count as conversions")
+    };
+    assert!(warns("--checkpoint all"));
+    assert!(!warns(r#"--checkpoint orders --set conversion.where={type=""}"#));
+}

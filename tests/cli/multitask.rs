@@ -7,6 +7,8 @@ use crate::init_shapes::with;
 use crate::support::pages::draw;
 use crate::support::{LOGS, START, Shop, assert_says, counts};
 
+const NETWORKS: [&str; 3] = ["mlp", "cross", "mmoe"];
+
 fn sigmoid(logit: f64) -> f64 {
     1.0 / (1.0 + (-logit).exp())
 }
@@ -44,7 +46,7 @@ fn every_network_learns_a_ratio_of_two_numbers() {
         let (bid, gap) = (500f64.powf(uniform(at, 0)), uniform(at, 1) - 0.5);
         (json!({ "bid": bid, "floor": bid * gap.exp() }), 0.5, sigmoid(-1.0 + 4.0 * gap))
     };
-    for network in ["mlp", "cross", "mmoe"] {
+    for network in NETWORKS {
         let settings =
             format!("model.network = '{network}'\nfeatures = {{ bid = 'number', floor = 'number' }}");
         let error = scaled_error(&trained(&settings, (0..80_000).map(|at| labelled(at, truth(at)))), truth);
@@ -158,7 +160,7 @@ fn epochs_over_noise_do_little_harm() {
 #[test]
 fn every_network_resumes_to_the_bit_with_goals_and_every_kind_of_feature() {
     let shop = Shop::with_everything(3000);
-    for network in ["mlp", "cross", "mmoe"] {
+    for network in NETWORKS {
         let setting = format!("--set model.network={network}");
         shop.replay(&format!("whole-{network}"), &setting);
         shop.ok(&format!("replay {LOGS} --checkpoint {network} --until 2025-01-01T00:01:30Z {setting}"));

@@ -235,7 +235,9 @@ fn is_alike(old: &Settings, was: &FeatureSettings, new: &Settings, is: &FeatureS
 
 fn check(old: &Settings, new: &Settings) -> Result<()> {
     let refuse = |key: &str, was: String| {
-        Err(Error::Settings(format!("--warm-start: {key} must be as it was: {was}")))
+        Err(Error::Settings(format!(
+            "--warm-start: {key} must be as it was: {was}; to change it, leave out --warm-start"
+        )))
     };
     // Editions differ in their defaults, so between them whatever does not fit is left out.
     let is_strict = old.edition == new.edition;

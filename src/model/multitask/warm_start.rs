@@ -102,7 +102,9 @@ pub fn is_alike(was: &FeatureSettings, is: &FeatureSettings) -> bool {
 
 fn check(old: &Settings, new: &Settings) -> Result<()> {
     let refuse = |key: &str, was: String| {
-        Err(Error::Settings(format!("--warm-start: {key} must be as it was: {was}")))
+        Err(Error::Settings(format!(
+            "--warm-start: {key} must be as it was: {was}; to change it, leave out --warm-start"
+        )))
     };
     if old.model.hidden != new.model.hidden && old.model.network == new.model.network {
         return refuse("model.hidden", format!("{:?}", old.model.hidden));

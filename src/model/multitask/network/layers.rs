@@ -47,7 +47,7 @@ impl Module for ReluLayers {
 }
 
 /// A last layer with a unit for each of these outputs. Each unit's weights have the name of its output, so that a warm start
-/// finds them among other outputs.
+/// finds them among other outputs. `weights` must be the network's root, as those names also give them small initial weights.
 pub fn output_layer(inputs: usize, outputs: &[String], weights: &VarBuilder) -> Result<Linear> {
     let (mut matrices, mut biases) = (Vec::new(), Vec::new());
     for output in outputs {

@@ -73,8 +73,8 @@ pub struct CandleNetwork {
     pub device: Device,
     inputs: usize,
     operands: DType,
-    /// The variable of each array.
-    variables: Vec<Var>,
+    /// The name and the variable of each array.
+    variables: Vec<(String, Var)>,
 }
 
 /// What a block of rows keeps from its passes.
@@ -101,7 +101,7 @@ impl CandleNetwork {
             let variable =
                 Var::from_tensor(&weights.narrow(0, place.start, place.len())?.reshape(&shape[..])?)?;
             tensors.insert(name.clone(), variable.as_tensor().clone());
-            variables.push(variable);
+            variables.push((name.clone(), variable));
         }
         let module = shape.builder()?(shape, &VarBuilder::from_tensors(tensors, operands, &device))?;
         Ok(Self { module, device, inputs: shape.inputs, operands, variables })
@@ -121,10 +121,19 @@ impl CandleNetwork {
         self.module.forward(&input.to_dtype(self.operands)?)?.to_dtype(DType::F32)
     }
 
-    /// The gradients of all weights, as one list.
+    /// The gradients of all weights, as one list. An array without one is an error, because it would silently never learn.
     pub fn gradients(&self, store: &GradStore) -> candle_core::Result<Tensor> {
-        let arrays = self.variables.iter().map(|variable| gradient(store, variable)?.flatten_all());
-        Tensor::cat(&arrays.collect::<candle_core::Result<Vec<_>>>()?, 0)
+        let mut arrays = Vec::new();
+        for (name, variable) in &self.variables {
+            let Some(gradient) = store.get(variable) else {
+                candle_core::bail!(
+                    "no gradient reaches the network's array {name}; candle's LayerNorm, rms_norm and softmax_last_dim \
+                     pass none back, so use layer_norm_slow, rms_norm_slow and softmax"
+                )
+            };
+            arrays.push(gradient.detach().flatten_all()?);
+        }
+        Tensor::cat(&arrays, 0)
     }
 
     pub fn forward(
@@ -162,4 +171,26 @@ impl CandleNetwork {
 /// The gradient of a variable. It is zero if the result does not depend on that.
 pub fn gradient(store: &GradStore, variable: &Var) -> candle_core::Result<Tensor> {
     store.get(variable).map_or_else(|| variable.zeros_like(), |found| Ok(found.detach()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_array_that_no_gradient_reaches_is_named() {
+        let shape = NetworkShape {
+            name: "mlp".into(),
+            inputs: 2,
+            hidden: vec![3],
+            outputs: vec!["ctr".into(), "cvr".into()],
+        };
+        let arrays = shape.arrays().unwrap();
+        let network = CandleNetwork::upload(&shape, &arrays, &vec![0.5; arrays.len()], &Device::Cpu).unwrap();
+        let logits = network.logits(&Tensor::new(&[[1.0f32, 2.0]], &Device::Cpu).unwrap()).unwrap();
+        let gradients = |logits: &Tensor| network.gradients(&logits.sum_all().unwrap().backward().unwrap());
+        assert_eq!(gradients(&logits).unwrap().elem_count(), arrays.len());
+        let cut_off = candle_nn::ops::softmax_last_dim(&logits).unwrap();
+        assert!(gradients(&cut_off).unwrap_err().to_string().contains("array clicks.0.weight"));
+    }
 }
