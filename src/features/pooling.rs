@@ -30,18 +30,18 @@ impl BatchEmbeddings {
 
     /// Adds the weighted sum of one row's embeddings to `sum`.
     #[inline(always)]
-    pub fn add_row(&self, column: &FeatureColumn, row: usize, sum: &mut [f32]) {
+    fn add_row(&self, column: &FeatureColumn, row: usize, sum: &mut [f32]) {
         for item in column.row(row) {
             add_scaled(sum, &self.weights[self.start_of(item)..][..self.dim], item.weight);
         }
     }
 
-    /// The backward pass of [`add_row`](Self::add_row), for `share` of the sum's `gradient`.
+    /// The backward pass of [`add_row`](Self::add_row).
     #[inline(always)]
-    pub fn add_row_gradient(&mut self, column: &FeatureColumn, row: usize, gradient: &[f32], share: f32) {
+    fn add_row_gradient(&mut self, column: &FeatureColumn, row: usize, gradient: &[f32]) {
         for item in column.row(row) {
             let start = self.start_of(item);
-            add_scaled(&mut self.gradients[start..][..self.dim], gradient, share * item.weight);
+            add_scaled(&mut self.gradients[start..][..self.dim], gradient, item.weight);
         }
     }
 
@@ -79,7 +79,7 @@ impl BatchEmbeddings {
             #[inline(always)]
             || {
                 for (row, gradient) in input_gradient.chunks_exact(width).enumerate() {
-                    self.add_row_gradient(column, row, &gradient[offset..][..dim], 1.0);
+                    self.add_row_gradient(column, row, &gradient[offset..][..dim]);
                 }
             },
         );
