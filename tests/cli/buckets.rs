@@ -106,7 +106,9 @@ fn a_second_trainer_is_refused_and_one_that_froze_is_replaced_and_writes_no_more
     let first = first.signal("STOP");
     let mut second = shop.spawn(&train("b"));
     second.wait_for_log("uploaded");
-    assert_says(&second.stderr(), &["another trainer holds", "resuming from"]);
+    // Another thread uploads, so this line may come before that one or after it.
+    second.wait_for_log("resuming from");
+    assert_says(&second.stderr(), &["another trainer holds"]);
     // A copy of the running trainer's directory is another trainer too.
     fs::create_dir(shop.path("c"))
         .and_then(|()| fs::copy(shop.path("b/.remote"), shop.path("c/.remote")))
